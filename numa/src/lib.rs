@@ -1,0 +1,1 @@
+//! Where threads, memory and interrupts belong on a host.

@@ -1,0 +1,1 @@
+//! A RESP load generator.

@@ -1,0 +1,6 @@
+//! A Redis-compatible server: thread-per-core, shared-nothing, on io_uring.
+//!
+//! `docs/architecture.md` is the map of these modules.
+
+pub mod resp;
+pub mod types;

@@ -1,0 +1,3 @@
+//! Redis's wire protocol: requests in, replies out, and the spelling of numbers.
+
+pub mod integer;

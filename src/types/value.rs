@@ -1,0 +1,183 @@
+//! What every data type is built on: the two forms of a value, and the places that hold one.
+
+use std::any::Any;
+use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
+use std::sync::LazyLock;
+
+/// The type of a key's value, as far as its header tells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    Stream,
+    /// Always boxed: the [`Object`] says which type it is.
+    Custom,
+}
+
+/// The big form of a value.
+pub trait Object: Any + Send + Sync {
+    /// The answer to `OBJECT ENCODING`.
+    fn encoding(&self) -> &'static str;
+
+    /// Whether nothing is left, so that the key should go. Types that outlive their contents say no.
+    fn is_empty(&self) -> bool;
+
+    /// The heap bytes that the value holds, exactly or by a quick estimate.
+    fn memory(&self) -> usize;
+
+    /// A copy that shares every chunk until either side writes to it.
+    fn share(&self) -> Box<dyn Object>;
+
+    /// Frees some tens of microseconds' worth of a value that is being discarded, and returns
+    /// whether so little is left that dropping it is as quick. Nothing else is called afterwards.
+    fn dismantle(&mut self) -> bool;
+
+    /// The earliest deadline among the value's own members, in Unix milliseconds.
+    fn next_deadline_ms(&self) -> Option<u64> {
+        None
+    }
+
+    /// The answer to `TYPE`, for a value of [`Kind::Custom`].
+    fn custom_name(&self) -> Option<&'static str> {
+        None
+    }
+}
+
+/// A value, borrowed for reading.
+#[derive(Clone, Copy)]
+pub enum Stored<'a> {
+    Packed(&'a [u8]),
+    Boxed(&'a dyn Object),
+}
+
+/// A value, borrowed for a change that keeps its form and, if packed, its length.
+pub enum StoredMut<'a> {
+    Packed(&'a mut [u8]),
+    Boxed(&'a mut dyn Object),
+}
+
+/// A value that belongs to no key. No packed bytes at all are the empty value of every type.
+pub enum Value {
+    Packed(Vec<u8>),
+    Boxed(Box<dyn Object>),
+}
+
+/// A place that holds a value.
+pub trait Holder {
+    fn stored(&self) -> Stored<'_>;
+}
+
+/// A place whose value can be changed.
+pub trait Cell: Holder {
+    fn stored_mut(&mut self) -> StoredMut<'_>;
+
+    /// Replaces `range` of the packed bytes with `len` bytes, and returns those for the caller to fill.
+    fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8];
+
+    /// Replaces the value, in whichever form, with packed bytes.
+    fn set_packed(&mut self, bytes: &[u8]);
+
+    /// Replaces the value, in whichever form, with an object.
+    fn set_boxed(&mut self, object: Box<dyn Object>);
+}
+
+/// Names a type to the keyspace, as in `keys.read::<Hash>(key)`.
+pub trait DataType {
+    const KIND: Kind;
+
+    /// The type's methods, over the place `C`.
+    type In<C>;
+
+    fn wrap<C>(place: C) -> Self::In<C>;
+
+    /// Tells apart the types that share [`Kind::Custom`].
+    fn accepts(_stored: Stored<'_>) -> bool {
+        true
+    }
+}
+
+impl dyn Object {
+    /// The object as the type that its key's [`Kind`] vouches for.
+    #[inline]
+    pub fn cast<T: Object>(&self) -> &T {
+        (self as &dyn Any).downcast_ref().expect("a value's object matches its kind")
+    }
+
+    #[inline]
+    pub fn cast_mut<T: Object>(&mut self) -> &mut T {
+        (self as &mut dyn Any).downcast_mut().expect("a value's object matches its kind")
+    }
+
+    pub fn is<T: Object>(&self) -> bool {
+        (self as &dyn Any).is::<T>()
+    }
+}
+
+impl Stored<'_> {
+    /// A copy that costs little however big the value is.
+    pub fn share(self) -> Value {
+        match self {
+            Stored::Packed(bytes) => Value::Packed(bytes.to_vec()),
+            Stored::Boxed(object) => Value::Boxed(object.share()),
+        }
+    }
+}
+
+impl Holder for Stored<'_> {
+    #[inline]
+    fn stored(&self) -> Stored<'_> {
+        *self
+    }
+}
+
+impl Default for Value {
+    fn default() -> Value {
+        Value::Packed(Vec::new())
+    }
+}
+
+impl Holder for Value {
+    fn stored(&self) -> Stored<'_> {
+        match self {
+            Value::Packed(bytes) => Stored::Packed(bytes),
+            Value::Boxed(object) => Stored::Boxed(&**object),
+        }
+    }
+}
+
+impl Cell for Value {
+    fn stored_mut(&mut self) -> StoredMut<'_> {
+        match self {
+            Value::Packed(bytes) => StoredMut::Packed(bytes),
+            Value::Boxed(object) => StoredMut::Boxed(&mut **object),
+        }
+    }
+
+    fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
+        let Value::Packed(bytes) = self else { panic!("only a packed value is spliced") };
+        let start = range.start;
+        bytes.splice(range, std::iter::repeat_n(0, len));
+        &mut bytes[start..start + len]
+    }
+
+    fn set_packed(&mut self, bytes: &[u8]) {
+        *self = Value::Packed(bytes.to_vec());
+    }
+
+    fn set_boxed(&mut self, object: Box<dyn Object>) {
+        *self = Value::Boxed(object);
+    }
+}
+
+/// The hash of a key or member. It is seeded for each process, so clients cannot aim collisions.
+#[inline]
+pub fn hash_bytes(bytes: &[u8]) -> u64 {
+    static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+    let mut hasher = SEED.build_hasher();
+    hasher.write(bytes);
+    hasher.finish()
+}
