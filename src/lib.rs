@@ -2,5 +2,6 @@
 //!
 //! `docs/architecture.md` is the map of these modules.
 
+pub mod memory;
 pub mod resp;
 pub mod types;
