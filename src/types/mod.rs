@@ -47,3 +47,8 @@ macro_rules! data_type {
 mod value;
 
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
+
+/// A copy-on-write pointer to a chunk: `Shared::make_mut` copies the chunk if a snapshot holds it too.
+///
+/// It has no weak references, so unlike the standard `Arc` it learns that it is unique from a plain load.
+pub use triomphe::Arc as Shared;
