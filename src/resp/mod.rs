@@ -1,3 +1,5 @@
 //! Redis's wire protocol: requests in, replies out, and the spelling of numbers.
 
+pub mod glob;
 pub mod integer;
+pub mod quoting;
