@@ -1,1 +1,27 @@
 //! Where threads, memory and interrupts belong on a host.
+//!
+//! A [`Host`] describes the machine and the part of it that this process may use. [`plan`] completes an operator's
+//! [`Request`] into a [`Plan`], and is a pure function, so it plans as well for a host that is only described.
+//! Threads then take their places with [`enter`] and [`enter_housekeeping`].
+
+mod cgroup;
+mod cpulist;
+mod error;
+mod files;
+mod host;
+pub mod memory;
+mod nic;
+mod plan;
+mod rivals;
+mod steering;
+mod thread;
+
+pub use cpulist::CpuList;
+pub use error::Error;
+pub use files::Files;
+pub use host::{Cache, Cpu, Host, Node};
+pub use nic::Nic;
+pub use plan::{MAX_SHARDS, Place, Plan, Request, plan};
+pub use rivals::rival_warnings;
+pub use steering::Steering;
+pub use thread::{enter, enter_housekeeping};
