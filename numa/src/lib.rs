@@ -6,22 +6,28 @@
 
 mod cgroup;
 mod cpulist;
+pub mod doctor;
+mod drawing;
 mod error;
 mod files;
 mod host;
 pub mod memory;
 mod nic;
 mod plan;
+mod report;
 mod rivals;
 mod steering;
 mod thread;
+pub mod tune;
 
 pub use cpulist::CpuList;
+pub use drawing::Drawing;
 pub use error::Error;
 pub use files::Files;
 pub use host::{Cache, Cpu, Host, Node};
 pub use nic::Nic;
 pub use plan::{MAX_SHARDS, Place, Plan, Request, plan};
+pub use report::Report;
 pub use rivals::rival_warnings;
 pub use steering::Steering;
 pub use thread::{enter, enter_housekeeping};

@@ -1,0 +1,107 @@
+//! Checks of the kernel's settings and the process's limits.
+
+use super::{Finding, Patient};
+
+/// Descriptors beyond the clients': listeners, logs and data files, and each shard's rings and wake-ups.
+const SPARE_FILES: u64 = 32;
+const FILES_PER_SHARD: u64 = 8;
+/// The kernel charges rings to the locked-memory limit. This is what glommio asks for one executor.
+const LOCKED_BYTES_PER_SHARD: u64 = 512 << 10;
+
+pub(super) fn io_uring(patient: &Patient) -> Option<Finding> {
+    let Err(cause) = &patient.io_uring else { return Some(Finding::good("available")) };
+    let advice = match patient.files.parse::<u8>("/proc/sys/kernel/io_uring_disabled") {
+        Some(1..) => "sysctl kernel.io_uring_disabled=0",
+        _ => "Use Linux 6.1 or later. In a container, allow io_uring_setup, io_uring_enter and io_uring_register.",
+    };
+    Some(Finding::good(format!("the server will use epoll: {cause}")).unless(true, advice))
+}
+
+pub(super) fn huge_pages(patient: &Patient) -> Option<Finding> {
+    const DIRECTORY: &str = "/sys/kernel/mm/transparent_hugepage";
+    // These files list the choices, with the present one in brackets.
+    let chosen = |file: &str| {
+        let choices = patient.files.read(format!("{DIRECTORY}/{file}"))?;
+        Some(choices.split_once('[')?.1.split_once(']')?.0.to_owned())
+    };
+    let (enabled, defrag) = (chosen("enabled")?, chosen("defrag")?);
+    let finding = Finding::good(format!("transparent huge pages: {enabled}, defrag: {defrag}"));
+    Some(if enabled == "never" {
+        finding.unless(true, format!("The huge-pages setting can do nothing: echo madvise > {DIRECTORY}/enabled"))
+    } else {
+        let stalls = !matches!(&*defrag, "defer" | "never");
+        finding
+            .unless(stalls, format!("A fault on a huge page can wait for compaction: echo defer > {DIRECTORY}/defrag"))
+    })
+}
+
+pub(super) fn swap(patient: &Patient) -> Option<Finding> {
+    let kibibytes: u64 = patient.files.field("/proc/meminfo", "SwapTotal:")?;
+    if kibibytes == 0 {
+        return Some(Finding::good("none"));
+    }
+    let swappiness: u32 = patient.files.parse("/proc/sys/vm/swappiness")?;
+    let finding = Finding::good(format!("{} MiB, swappiness {swappiness}", kibibytes >> 10));
+    Some(finding.unless(swappiness > 1, "One swapped page stalls a whole shard: sysctl vm.swappiness=1, or swapoff -a"))
+}
+
+/// A sysctl that should be 0 on a host with several nodes.
+fn off_with_several_nodes(patient: &Patient, sysctl: &str, harm: &str) -> Option<Finding> {
+    if patient.host.nodes.len() == 1 {
+        return Some(Finding::good("no matter on one node"));
+    }
+    let value: u32 = patient.files.parse(format!("/proc/sys/{}", sysctl.replace('.', "/")))?;
+    Some(Finding::good(format!("{sysctl} is {value}")).unless(value != 0, format!("{harm}: sysctl {sysctl}=0")))
+}
+
+pub(super) fn numa_balancing(patient: &Patient) -> Option<Finding> {
+    off_with_several_nodes(patient, "kernel.numa_balancing", "The kernel unmaps pages to see who faults on them")
+}
+
+pub(super) fn zone_reclaim(patient: &Patient) -> Option<Finding> {
+    off_with_several_nodes(patient, "vm.zone_reclaim_mode", "A full node stalls to reclaim where it could spill")
+}
+
+pub(super) fn clock_source(patient: &Patient) -> Option<Finding> {
+    const DIRECTORY: &str = "/sys/devices/system/clocksource/clocksource0";
+    /// Those that a process can read without a system call.
+    const FAST: [&str; 4] = ["tsc", "arch_sys_counter", "kvm-clock", "hyperv_clocksource_tsc_page"];
+    let current = patient.files.read(format!("{DIRECTORY}/current_clocksource"))?;
+    let available = patient.files.read(format!("{DIRECTORY}/available_clocksource")).unwrap_or_default();
+    let remedy = match available.split(' ').find(|source| FAST.contains(source)) {
+        Some(source) => format!("echo {source} > {DIRECTORY}/current_clocksource"),
+        None => "see dmesg for why the kernel gave up the TSC".into(),
+    };
+    let slow = !FAST.contains(&&*current);
+    Some(Finding::good(current).unless(slow, format!("Reading this clock is slow: {remedy}")))
+}
+
+pub(super) fn somaxconn(patient: &Patient) -> Option<Finding> {
+    let (limit, backlog) = (patient.files.parse::<u64>("/proc/sys/net/core/somaxconn")?, patient.tcp_backlog);
+    let finding = Finding::good(format!("{limit}, for a tcp-backlog of {backlog}"));
+    Some(finding.unless(limit < backlog, format!("sysctl net.core.somaxconn={backlog}")))
+}
+
+/// The soft and the hard limit on a line of `/proc/self/limits`. `u64::MAX` stands for "unlimited".
+fn limits(patient: &Patient, name: &str) -> Option<(u64, u64)> {
+    let table = patient.files.read("/proc/self/limits")?;
+    let line = table.lines().find_map(|line| line.strip_prefix(name))?;
+    let mut values = line.split_whitespace().map(|value| value.parse().unwrap_or(u64::MAX));
+    values.next().zip(values.next())
+}
+
+pub(super) fn open_files(patient: &Patient) -> Option<Finding> {
+    // The server raises its soft limit by itself.
+    let (_, hard) = limits(patient, "Max open files")?;
+    let needed = patient.max_clients.saturating_add(SPARE_FILES + FILES_PER_SHARD * patient.plan.shards.len() as u64);
+    let finding = Finding::good(format!("at most {hard}, for a maxclients of {}", patient.max_clients));
+    Some(finding.unless(hard < needed, format!("ulimit -n {needed}, or LimitNOFILE={needed} in the systemd unit")))
+}
+
+pub(super) fn locked_memory(patient: &Patient) -> Option<Finding> {
+    let (soft, _) = limits(patient, "Max locked memory")?;
+    let needed = LOCKED_BYTES_PER_SHARD * patient.plan.shards.len() as u64;
+    let found = if soft == u64::MAX { "unlimited".into() } else { format!("{} KiB", soft >> 10) };
+    let advice = "The shards' rings may not fit: ulimit -l unlimited, or LimitMEMLOCK=infinity in the systemd unit";
+    Some(Finding::good(found).unless(soft < needed, advice))
+}
