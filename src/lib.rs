@@ -2,6 +2,7 @@
 //!
 //! `docs/architecture.md` is the map of these modules.
 
+pub mod config;
 pub mod memory;
 pub mod resp;
 pub mod types;

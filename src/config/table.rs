@@ -1,0 +1,476 @@
+//! Every setting, declared once. The file, the flags, `CONFIG` and `docs/settings.md` all come from this table.
+//!
+//! A row starts with its [`State`]. After a change here, `UPDATE_DOCS=1 cargo test reference` rewrites the page.
+
+use std::path::PathBuf;
+
+use numa::{CpuList, MAX_SHARDS};
+
+use super::Directives;
+use super::choices::*;
+use super::compound::*;
+use super::events::{EventClasses, Letters};
+use super::setting::{Flag, Setting, State, settings};
+use super::syntax::*;
+
+const INT: i64 = i32::MAX as i64;
+const LONG: i64 = i64::MAX;
+const MIB: i64 = 1 << 20;
+const PORT: Integer = Integer(0, 65535);
+/// Offsets into a request are 32 bits wide.
+const REQUEST_SIZE: Clamped<Bytes> = Clamped(Bytes(MIB), 0, u32::MAX as usize);
+
+settings! {
+    "Cores and memory placement" {
+        /// The number of shards, which may exceed the cores. `auto` is one for each usable physical core.
+        Works "shards" => shards: Option<usize> = "auto", Auto(Integer(1, MAX_SHARDS as i64)), Fixed;
+        /// The cores that run shards. Planned from the topology if empty.
+        Works "shard-cores" => shard_cores: Option<CpuList> = "", Optional(List), Fixed;
+        /// The cores for syncing, snapshot writing and freeing. Planned if empty.
+        Works "housekeeping-cores" => housekeeping_cores: Option<CpuList> = "", Optional(List), Fixed;
+        /// The cores that `percore tune` gives the NIC's interrupts to. Planned if empty.
+        Works "irq-cores" => irq_cores: Option<CpuList> = "", Optional(List), Fixed;
+        /// The network interface that clients arrive on.
+        Works "nic" => nic: Option<String> = "", Optional(Text), Fixed;
+        /// Keeps the shards to these NUMA nodes.
+        Works "numa-nodes" => numa_nodes: Option<CpuList> = "", Optional(List), Fixed;
+        /// Pins each thread to its core. `auto` does so, except under a CPU quota without a cpuset.
+        Works "pin-cores" => pin_cores: Option<bool> = "auto", Auto(YesNo), Fixed;
+        /// The kernel interface for sockets. `auto` is io_uring where it is allowed, and epoll elsewhere.
+        Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed;
+        /// The longest time, in microseconds, that a core polls for work before it sleeps.
+        Works "busy-poll-us" => busy_poll_us: u32 = "50", Integer(0, 1_000_000);
+        /// Asks for transparent huge pages for the shards' memory.
+        Works "huge-pages" => huge_pages: bool = "no", YesNo, Fixed;
+        /// A NUMA node with memory alone, such as CXL, that takes the big values.
+        Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed;
+        /// The size from which a value goes to `memory-tier-node`.
+        Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1), Fixed;
+        /// Stands for `shard-cores` if that is empty.
+        Works "server-cpulist" | "server_cpulist" => server_cpulist: Option<CpuList> = "", Optional(List), Fixed;
+        /// With `bgsave-cpulist`, stands for `housekeeping-cores` if that is empty.
+        Works "bio-cpulist" | "bio_cpulist" => bio_cpulist: Option<CpuList> = "", Optional(List), Fixed;
+        /// With `bio-cpulist`, stands for `housekeeping-cores` if that is empty.
+        Works "bgsave-cpulist" | "bgsave_cpulist" => bgsave_cpulist: Option<CpuList> = "", Optional(List), Fixed;
+        /// There is no rewriting process to place.
+        NoEffect "aof-rewrite-cpulist" | "aof_rewrite_cpulist" => aof_rewrite_cpulist: String = "", Text, Fixed;
+        /// Every shard does its own I/O.
+        NoEffect "io-threads" => io_threads: u8 = "1", Integer(1, 128), Fixed;
+        /// A whole batch is always prefetched.
+        NoEffect "prefetch-batch-max-size" => prefetch_batch_max_size: u8 = "16", Integer(0, 128), Hidden;
+        /// See `huge-pages`.
+        NoEffect "disable-thp" => disable_thp: bool = "yes", YesNo, Fixed;
+        /// The allocator is not jemalloc.
+        NoEffect "jemalloc-bg-thread" => jemalloc_bg_thread: bool = "yes", YesNo;
+    }
+
+    "Connections" {
+        /// The addresses to listen on. One with a leading `-` is skipped if the host lacks it.
+        Works "bind" => bind: Vec<BindAddress> = "* -::*", Parts, Fixed;
+        /// The TCP port, or 0 for none.
+        Works "port" => port: u16 = "6379", PORT, Fixed;
+        /// The length of the kernel's queue of connections not yet accepted.
+        Works "tcp-backlog" => tcp_backlog: i32 = "511", Integer(0, INT), Fixed;
+        /// A Unix socket to listen on.
+        Works "unixsocket" => unixsocket: Option<PathBuf> = "", Optional(Text), Fixed;
+        /// The Unix socket's permissions, or 0 to leave them to the umask.
+        Works "unixsocketperm" => unixsocketperm: u32 = "0", Octal, Fixed;
+        /// Closes a connection after this many idle seconds, or never if 0.
+        Works "timeout" => timeout_secs: u32 = "0", Integer(0, INT);
+        /// The idle seconds before TCP probes a peer, or 0 for no probes.
+        Works "tcp-keepalive" => tcp_keepalive_secs: u32 = "300", Integer(0, INT);
+        /// The most connections at a time.
+        Works "maxclients" => maxclients: usize = "10000", Integer(1, u32::MAX as i64);
+        /// The longest argument, and the longest string value.
+        Works "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", REQUEST_SIZE;
+        /// Closes a connection that has sent this much that has not run yet.
+        Works "client-query-buffer-limit" => client_query_buffer_limit: usize = "1gb", REQUEST_SIZE;
+        /// Closes a `normal`, `replica` or `pubsub` client whose unsent replies pass the hard limit, or stay over the
+        /// soft one for so many seconds.
+        Works "client-output-buffer-limit" => client_output_buffer_limit: OutputLimits =
+            "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", Parts;
+        /// The local address of outgoing connections.
+        NotBuilt "bind-source-addr" => bind_source_addr: Option<String> = "", Optional(Text);
+        /// A mark on the listening sockets, for firewall and routing rules.
+        Refused "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, u32::MAX as i64), Fixed;
+        /// Connections are accepted as they come.
+        NoEffect "max-new-connections-per-cycle" => max_new_connections_per_cycle: usize = "10", Count;
+        /// Connections are accepted as they come.
+        NoEffect "max-new-tls-connections-per-cycle" => max_new_tls_connections_per_cycle: usize = "1", Count;
+    }
+
+    "Access" {
+        /// Turns away clients from other hosts while the default user has no password.
+        Works "protected-mode" => protected_mode: bool = "yes", YesNo;
+        /// The default user's password.
+        Works "requirepass" => requirepass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        /// The file that holds the users, for `ACL LOAD` and `ACL SAVE`.
+        Works "aclfile" => aclfile: Option<PathBuf> = "", Optional(Text), Fixed;
+        /// The most entries in `ACL LOG`.
+        Works "acllog-max-len" => acllog_max_len: usize = "128", Integer(0, LONG);
+        /// The channels that a new user may use.
+        Works "acl-pubsub-default" => acl_pubsub_default: ChannelDefault = "resetchannels", OneOf;
+        /// Who may change the settings that choose where the server writes.
+        Works "enable-protected-configs" => enable_protected_configs: Guard = "no", OneOf, Fixed;
+        /// Who may run `DEBUG`.
+        Works "enable-debug-command" => enable_debug_command: Guard = "no", OneOf, Fixed;
+        /// Modules cannot be loaded.
+        NoEffect "enable-module-command" => enable_module_command: Guard = "no", OneOf, Fixed;
+    }
+
+    "TLS" {
+        /// The port for TLS, or 0 for none.
+        Works "tls-port" => tls_port: u16 = "0", PORT, Fixed;
+        /// The server's certificate chain, in PEM.
+        Works "tls-cert-file" => tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// The server's private key, in PEM.
+        Works "tls-key-file" => tls_key_file: Option<PathBuf> = "", Optional(Text);
+        /// The authorities that sign clients' certificates, in PEM.
+        Works "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// A directory of such authorities.
+        Works "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        /// Whether a client must show a certificate.
+        Works "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
+        /// The versions allowed, out of `TLSv1.2` and `TLSv1.3`. Both if empty.
+        Works "tls-protocols" => tls_protocols: String = "", Text;
+        /// The cipher suites allowed in TLS 1.3, separated by colons.
+        Works "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
+        /// Picks the cipher suite by the server's order, not the client's.
+        Works "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
+        /// Lets clients resume sessions.
+        Works "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
+        /// The most sessions kept for resumption.
+        Works "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
+        /// The seconds for which a session can be resumed.
+        NotBuilt "tls-session-cache-timeout" => tls_session_cache_timeout_secs: u32 = "300", Integer(0, INT);
+        /// An OpenSSL cipher string. TLS 1.2 always uses ECDHE with an AEAD cipher.
+        NoEffect "tls-ciphers" => tls_ciphers: String = "", Text;
+        /// Finite-field Diffie-Hellman is never offered.
+        NoEffect "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Optional(Text);
+        /// The passphrase of an encrypted `tls-key-file`.
+        Refused "tls-key-file-pass" => tls_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        /// The certificate for links to other servers.
+        NotBuilt "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// The private key for links to other servers.
+        NotBuilt "tls-client-key-file" => tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        /// The passphrase of an encrypted `tls-client-key-file`.
+        NotBuilt "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        /// Uses TLS on the link to the master.
+        Refused "tls-replication" => tls_replication: bool = "no", YesNo;
+        /// Uses TLS on the cluster bus.
+        Refused "tls-cluster" => tls_cluster: bool = "no", YesNo;
+    }
+
+    "Process and log" {
+        /// Detaches from the terminal, unless a supervisor is in use.
+        Works "daemonize" => daemonize: bool = "no", YesNo, Fixed;
+        /// The supervisor to tell when the server is ready.
+        Works "supervised" => supervised: Supervisor = "no", OneOf, Fixed;
+        /// A file that holds the process id while the server runs. A daemon's default is `/var/run/redis.pid`.
+        Works "pidfile" => pidfile: Option<PathBuf> = "", Optional(Text), Fixed;
+        /// The working directory, which holds the data files.
+        Works "dir" => dir: PathBuf = ".", Text, Protected;
+        /// The least severe lines that are logged.
+        Works "loglevel" => loglevel: LogLevel = "notice", OneOf;
+        /// The log's file, or standard output if empty. It is opened for each line, so it can be rotated.
+        Works "logfile" => logfile: Option<PathBuf> = "", Optional(Text), Protected;
+        /// Redis's line format, or one JSON object a line.
+        Works "log-format" => log_format: LogFormat = "redis", OneOf;
+        /// Also logs to syslog.
+        Works "syslog-enabled" => syslog_enabled: bool = "no", YesNo, Fixed;
+        /// The program's name in syslog.
+        Works "syslog-ident" => syslog_ident: String = "redis", Text, Fixed;
+        /// The facility in syslog.
+        Works "syslog-facility" => syslog_facility: SyslogFacility = "local0", OneOf, Fixed;
+        /// What SIGINT does, as options of `SHUTDOWN`.
+        NotBuilt "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions = "default", Parts;
+        /// What SIGTERM does, as options of `SHUTDOWN`.
+        NotBuilt "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", Parts;
+        /// The seconds that a shutdown waits for replicas to catch up.
+        NotBuilt "shutdown-timeout" => shutdown_timeout_secs: u32 = "10", Integer(0, INT);
+        /// Sets the process's score with the kernel's out-of-memory killer.
+        NotBuilt "oom-score-adj" => oom_score_adj: OomScoreAdjust = "no", OneOf;
+        /// The scores for `oom-score-adj`.
+        NotBuilt "oom-score-adj-values" => oom_score_adj_values: [i16; 3] = "0 200 800", Parts;
+        /// There is no periodic tick to tune.
+        NoEffect "hz" => hz: usize = "10", Clamped(Integer(0, INT), 1, 500);
+        /// There is no periodic tick to tune.
+        NoEffect "dynamic-hz" => dynamic_hz: bool = "yes", YesNo;
+        /// There is no logo.
+        NoEffect "always-show-logo" => always_show_logo: bool = "no", YesNo, Fixed;
+        /// The process keeps its command line as its title.
+        NoEffect "set-proc-title" => set_proc_title: bool = "yes", YesNo, Fixed;
+        /// The process keeps its command line as its title.
+        NoEffect "proc-title-template" => proc_title_template: String = "{title} {listen-addr} {server-mode}", Text;
+        /// Strings always compare as bytes.
+        NoEffect "locale-collate" => locale_collate: String = "", Text;
+        /// No warning stops the start.
+        NoEffect "ignore-warnings" => ignore_warnings: String = "", Text;
+        /// There is no crash report with keys and values in it.
+        NoEffect "hide-user-data-from-log" => hide_user_data_from_log: bool = "no", YesNo;
+        /// A crash always logs its message.
+        NoEffect "crash-log-enabled" => crash_log_enabled: bool = "yes", YesNo;
+        /// A crash never tests the memory.
+        NoEffect "crash-memcheck-enabled" => crash_memcheck_enabled: bool = "yes", YesNo;
+        /// A crash always aborts.
+        NoEffect "use-exit-on-panic" => use_exit_on_panic: bool = "no", YesNo, Hidden;
+        /// There is no watchdog.
+        NoEffect "watchdog-period" => watchdog_period_ms: u32 = "0", Integer(0, INT), Hidden;
+    }
+
+    "Data" {
+        /// The number of databases.
+        Works "databases" => databases: usize = "16", Integer(1, 65536), Fixed;
+        /// The most fields in a packed hash.
+        Works "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize = "512", Count;
+        /// The longest field or value in a packed hash.
+        Works "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: usize = "64", Bytes(0);
+        /// The most elements in a list's block, or from -1 to -5 for blocks of 4, 8, 16, 32 or 64 KB.
+        Works "list-max-listpack-size" | "list-max-ziplist-size" => list_max_listpack_size: i32 =
+            "-2", Integer(-INT - 1, INT);
+        /// The most members in a packed set of integers.
+        Works "set-max-intset-entries" => set_max_intset_entries: usize = "512", Count;
+        /// The most members in a packed set of strings.
+        Works "set-max-listpack-entries" => set_max_listpack_entries: usize = "128", Count;
+        /// The longest member in a packed set.
+        Works "set-max-listpack-value" => set_max_listpack_value: usize = "64", Bytes(0);
+        /// The most members in a packed sorted set.
+        Works "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize = "128", Count;
+        /// The longest member in a packed sorted set.
+        Works "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize = "64", Bytes(0);
+        /// The size at which a HyperLogLog turns dense.
+        Works "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize = "3000", Bytes(0);
+        /// The most bytes in a stream's block, or 0 for no limit.
+        Works "stream-node-max-bytes" => stream_node_max_bytes: usize = "4096", Bytes(0);
+        /// The most entries in a stream's block, or 0 for no limit.
+        Works "stream-node-max-entries" => stream_node_max_entries: usize = "100", Integer(0, LONG);
+        /// Lists are not compressed.
+        NoEffect "list-compress-depth" => list_compress_depth: u32 = "0", Integer(0, INT);
+        /// Tables grow one segment at a time, and are never rehashed whole.
+        NoEffect "activerehashing" => activerehashing: bool = "yes", YesNo;
+        /// There are no vector sets.
+        NoEffect "vset-force-single-threaded-execution" => vset_force_single_threaded_execution: bool = "no", YesNo;
+    }
+
+    "Scripts, notifications and monitoring" {
+        /// The milliseconds that a script runs before other clients get `-BUSY`, or 0 for ever.
+        Works "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold_ms: u64 = "5000", Integer(0, LONG);
+        /// Scripts never get `getfenv`, `setfenv` or `newproxy`.
+        NoEffect "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, Fixed, Hidden;
+        /// The classes of keyspace notification to publish.
+        Works "notify-keyspace-events" => notify_keyspace_events: EventClasses = "", Letters;
+        /// The most keys remembered for client-side caching, or 0 for no limit.
+        Works "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Count;
+        /// The microseconds from which a command enters the slow log, or -1 for never.
+        Works "slowlog-log-slower-than" => slowlog_log_slower_than_us: i64 = "10000", Integer(-1, LONG);
+        /// The most entries in the slow log.
+        Works "slowlog-max-len" => slowlog_max_len: usize = "128", Integer(0, LONG);
+        /// The milliseconds from which `LATENCY` records an event, or 0 for never.
+        NotBuilt "latency-monitor-threshold" => latency_monitor_threshold_ms: u64 = "0", Integer(0, LONG);
+        /// Keeps a histogram of each command's latency.
+        NotBuilt "latency-tracking" => latency_tracking: bool = "yes", YesNo;
+        /// The percentiles in `INFO latencystats`.
+        NotBuilt "latency-tracking-info-percentiles" => latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Parts;
+    }
+
+    "Memory limit" {
+        /// The most memory for the whole server, or 0 for no limit.
+        Refused "maxmemory" => maxmemory: usize = "0", Bytes(0);
+        /// Which keys to evict at the limit.
+        NotBuilt "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf;
+        /// The keys compared for each eviction.
+        NotBuilt "maxmemory-samples" => maxmemory_samples: usize = "5", Integer(1, 64);
+        /// The most memory for all connections' buffers, or 0 for no limit.
+        Refused "maxmemory-clients" => maxmemory_clients: MemoryShare = "0", BytesOrPercent;
+        /// How much latency eviction may cause.
+        NotBuilt "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = "10", Integer(0, 100);
+        /// How slowly a key's frequency counter rises.
+        NotBuilt "lfu-log-factor" => lfu_log_factor: u32 = "10", Integer(0, INT);
+        /// The minutes in which an idle key's frequency counter falls by one.
+        NotBuilt "lfu-decay-time" => lfu_decay_minutes: u32 = "1", Integer(0, INT);
+        /// Moves values out of sparse slabs, to give memory back.
+        NotBuilt "activedefrag" => activedefrag: bool = "no", YesNo;
+        /// The least waste at which defragmentation starts.
+        NotBuilt "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize = "100mb", Bytes(1);
+        /// The percentage of waste at which defragmentation starts.
+        NotBuilt "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000);
+        /// The percentage of waste at which defragmentation works hardest.
+        NotBuilt "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "100", Integer(0, 1000);
+        /// The least percentage of a core that defragmentation takes.
+        NotBuilt "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99);
+        /// The greatest percentage of a core that defragmentation takes.
+        NotBuilt "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99);
+        /// Background work is sliced by time.
+        NoEffect "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000", Integer(1, LONG);
+        /// Background work is sliced by time.
+        NoEffect "active-expire-effort" => active_expire_effort: u8 = "1", Integer(1, 10);
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = "no", YesNo;
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo;
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = "no", YesNo;
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = "no", YesNo;
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = "no", YesNo;
+        /// A value is freed in the same way, whatever removes it.
+        NoEffect "replica-lazy-flush" | "slave-lazy-flush" => replica_lazy_flush: bool = "no", YesNo;
+    }
+
+    "Snapshots" {
+        /// Saves once so many seconds have passed and so many changes were made.
+        NotBuilt "save" => save: Vec<SavePoint> = "3600 1 300 100 60 10000", Parts;
+        /// The snapshot's file.
+        NotBuilt "dbfilename" => dbfilename: PathBuf = "dump.rdb", FileName("dbfilename"), Protected;
+        /// Refuses writes while the last snapshot has failed.
+        NotBuilt "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo;
+        /// Compresses long strings in snapshots.
+        NotBuilt "rdbcompression" => rdbcompression: bool = "yes", YesNo;
+        /// Writes and verifies a snapshot's checksum.
+        NotBuilt "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
+        /// Syncs a snapshot bit by bit as it is written.
+        NotBuilt "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
+        /// Deletes the snapshots made for replication, on a server that does not persist.
+        NotBuilt "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
+        /// For tests: the microseconds to wait after saving each key.
+        NotBuilt "rdb-key-save-delay" => rdb_key_save_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
+        /// For tests: the microseconds to wait after loading each key.
+        NotBuilt "key-load-delay" => key_load_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
+        /// Loading is sliced by time.
+        NoEffect "loading-process-events-interval-bytes" => loading_process_events_interval_bytes: usize =
+            "512kb", Bytes(1024), Hidden;
+        /// Every payload is checked in full.
+        NoEffect "sanitize-dump-payload" => sanitize_dump_payload: Sanitize = "no", OneOf;
+    }
+
+    "Append-only file" {
+        /// Logs every write before its reply leaves.
+        Refused "appendonly" => appendonly: bool = "no", YesNo;
+        /// When the log is synced to the disk.
+        NotBuilt "appendfsync" => appendfsync: AppendFsync = "everysec", OneOf;
+        /// The stem of the names of the log's files.
+        NotBuilt "appendfilename" => appendfilename: PathBuf = "appendonly.aof", FileName("appendfilename"), Fixed;
+        /// The directory of the log's files.
+        NotBuilt "appenddirname" => appenddirname: PathBuf = "appendonlydir", FileName("appenddirname"), Fixed;
+        /// Skips syncing while a snapshot or a rewrite runs.
+        NotBuilt "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = "no", YesNo;
+        /// Rewrites the log when it has grown by this percentage, or never if 0.
+        NotBuilt "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u32 = "100", Integer(0, INT);
+        /// The size under which the log is not rewritten automatically.
+        NotBuilt "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
+        /// Cuts a torn tail off the log at start, instead of stopping.
+        NotBuilt "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
+        /// Writes the log's base as a snapshot, not as commands.
+        NotBuilt "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo;
+        /// Notes the time in the log.
+        NotBuilt "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo;
+        /// Syncs a rewrite bit by bit as it is written.
+        NotBuilt "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo;
+        /// For tests: keeps the files that a rewrite replaces.
+        NotBuilt "aof-disable-auto-gc" => aof_disable_auto_gc: bool = "no", YesNo, Hidden;
+    }
+
+    "Replication" {
+        /// The master to replicate.
+        Refused "replicaof" | "slaveof" => replicaof: Option<Master> = "", Parts, Fixed;
+        /// The user on the master.
+        NotBuilt "masteruser" => masteruser: Option<Vec<u8>> = "", Optional(Text), Secret;
+        /// The password on the master.
+        NotBuilt "masterauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
+        /// Refuses writes on a replica.
+        NotBuilt "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo;
+        /// Answers reads while the link to the master is down.
+        NotBuilt "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes", YesNo;
+        /// Sentinel promotes the replica with the lowest priority, but never one with 0.
+        NotBuilt "replica-priority" | "slave-priority" => replica_priority: u32 = "100", Integer(0, INT);
+        /// Lets Sentinel tell clients of this replica.
+        NotBuilt "replica-announced" => replica_announced: bool = "yes", YesNo;
+        /// The address that a replica reports to its master.
+        NotBuilt "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
+        /// The port that a replica reports to its master.
+        NotBuilt "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", PORT;
+        /// Leaves eviction to the master.
+        NotBuilt "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
+        /// Goes on applying the master's writes when the disk fails.
+        NotBuilt "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
+        /// The most of the master's stream that a replica holds during a full sync.
+        NotBuilt "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
+        /// Refuses writes with fewer replicas than this in touch.
+        Refused "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
+        /// The seconds of silence after which a replica is out of touch.
+        NotBuilt "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag_secs: u32 = "10", Integer(0, INT);
+        /// The bytes of recent writes kept for partial resyncs.
+        NotBuilt "repl-backlog-size" => repl_backlog_bytes: usize = "1mb", Bytes(1);
+        /// The seconds without replicas after which the backlog is freed, or 0 for never.
+        NotBuilt "repl-backlog-ttl" => repl_backlog_ttl_secs: u64 = "3600", Integer(0, LONG);
+        /// The seconds of silence after which a link is dropped.
+        NotBuilt "repl-timeout" => repl_timeout_secs: u32 = "60", Integer(1, INT);
+        /// The seconds between a master's pings.
+        NotBuilt "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period_secs: u32 =
+            "10", Integer(1, INT);
+        /// Sends a full sync straight to the socket.
+        NotBuilt "repl-diskless-sync" => repl_diskless_sync: bool = "yes", YesNo;
+        /// The seconds that a diskless sync waits for more replicas.
+        NotBuilt "repl-diskless-sync-delay" => repl_diskless_sync_delay_secs: u32 = "5", Integer(0, INT);
+        /// The number of replicas that ends that wait, or 0 for none.
+        NotBuilt "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT);
+        /// When a replica loads straight from the socket.
+        NotBuilt "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
+        /// Lets TCP merge small packets to replicas.
+        NotBuilt "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
+        /// Sends a full sync on a connection of its own.
+        NotBuilt "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
+        /// What to do when a command from the master or the append-only file fails.
+        NotBuilt "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
+    }
+
+    "Cluster" {
+        /// Runs as a node of a Redis Cluster.
+        Refused "cluster-enabled" => cluster_enabled: bool = "no", YesNo, Fixed;
+        /// The file in which the node keeps the cluster's state.
+        NotBuilt "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text, Fixed;
+        /// The bus's port, or 0 for `port` plus 10000.
+        NotBuilt "cluster-port" => cluster_port: u16 = "0", PORT, Fixed;
+        /// The milliseconds of silence after which a node is suspected.
+        NotBuilt "cluster-node-timeout" => cluster_node_timeout_ms: u64 = "15000", Integer(0, LONG);
+        /// For tests: the milliseconds between pings.
+        NotBuilt "cluster-ping-interval" => cluster_ping_interval_ms: u64 = "0", Integer(0, LONG), Hidden;
+        /// Stops serving while any slot has no owner.
+        NotBuilt "cluster-require-full-coverage" => cluster_require_full_coverage: bool = "yes", YesNo;
+        /// Answers reads while the cluster is down.
+        NotBuilt "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = "no", YesNo;
+        /// Serves shard channels while the cluster is down.
+        NotBuilt "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes", YesNo;
+        /// Lets a replica move to a master that has none.
+        NotBuilt "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = "yes", YesNo;
+        /// The replicas that a master keeps when one moves away.
+        NotBuilt "cluster-migration-barrier" => cluster_migration_barrier: usize = "1", Integer(0, INT);
+        /// Keeps this replica from taking over by itself.
+        NotBuilt "cluster-replica-no-failover" | "cluster-slave-no-failover" => cluster_replica_no_failover: bool =
+            "no", YesNo;
+        /// The node time-outs without its master after which a replica is too stale to take over.
+        NotBuilt "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
+            cluster_replica_validity_factor: u32 = "10", Integer(0, INT);
+        /// The address that the node gives out.
+        NotBuilt "cluster-announce-ip" => cluster_announce_ip: Option<String> = "", Optional(Text);
+        /// The client port that the node gives out.
+        NotBuilt "cluster-announce-port" => cluster_announce_port: u16 = "0", PORT;
+        /// The TLS port that the node gives out.
+        NotBuilt "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = "0", PORT;
+        /// The bus port that the node gives out.
+        NotBuilt "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = "0", PORT;
+        /// The host name that the node gives out.
+        NotBuilt "cluster-announce-hostname" => cluster_announce_hostname: Option<String> = "", Optional(Text);
+        /// The node's name in logs.
+        NotBuilt "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String> = "", Optional(Text);
+        /// How redirections name a node.
+        NotBuilt "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip", OneOf;
+        /// The most unsent bytes on a bus link, or 0 for no limit.
+        NotBuilt "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
+        /// Counts CPU time and traffic for each slot.
+        NotBuilt "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
+        /// The percentage of commands checked for whether they would work in a cluster.
+        NotBuilt "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100);
+    }
+}
