@@ -44,6 +44,7 @@ macro_rules! data_type {
     };
 }
 
+pub mod dict;
 mod value;
 
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
