@@ -45,6 +45,8 @@ macro_rules! data_type {
 }
 
 pub mod dict;
+mod rows;
+pub mod set;
 mod value;
 
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};

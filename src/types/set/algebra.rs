@@ -1,0 +1,69 @@
+//! Intersection, union and difference.
+
+use super::intset::{self, Intset};
+use super::{Form, Limits, Member, Set};
+use crate::resp::integer;
+use crate::types::{Holder, Value};
+
+/// The members that all the sets have, in the order of the smallest. It sorts the sets by size.
+pub fn intersection<C: Holder>(sets: &mut [Set<C>]) -> Box<dyn Iterator<Item = Member<'_>> + '_> {
+    sets.sort_by_cached_key(Set::len);
+    if let Some([smallest, others @ ..]) = intsets(sets).as_deref() {
+        let mut numbers = smallest.iter().collect();
+        others.iter().for_each(|other| other.intersect(&mut numbers));
+        return Box::new(numbers.into_iter().map(Member::from));
+    }
+    let Some((smallest, others)) = sets.split_first() else { return Box::new(std::iter::empty()) };
+    Box::new(smallest.iter().filter(|member| others.iter().all(|other| other.contains(member))))
+}
+
+/// The members that any of the sets has.
+pub fn union<C: Holder>(sets: &[Set<C>], limits: &Limits) -> Set<Value> {
+    if let Some(intsets) = intsets(sets) {
+        let mut numbers: Vec<i64> = intsets.into_iter().flat_map(Intset::iter).collect();
+        numbers.sort();
+        numbers.dedup();
+        if numbers.len() <= limits.intset_entries {
+            return Set(Value::Packed(intset::pack(&numbers)));
+        }
+    }
+    Set::from_members(sets.iter().flat_map(Set::iter), limits)
+}
+
+/// The members of `first` that none of the `others` has, in its order.
+pub fn difference<'a, C: Holder>(first: &'a Set<C>, others: &[Set<C>]) -> Vec<Member<'a>> {
+    // Asking each of many small sets about each member would take time in their product.
+    let others_len: usize = others.iter().map(Set::len).sum();
+    if others.len() > 2 && others_len < first.len().saturating_mul(others.len()) / 4 {
+        let unwanted = union(others, &Limits { listpack_entries: 0, ..Limits::default() });
+        return first.iter().filter(|member| !unwanted.contains(member)).collect();
+    }
+    first.iter().filter(|member| !others.iter().any(|other| other.contains(member))).collect()
+}
+
+impl Set<Value> {
+    /// The set that adding the members one by one gives.
+    pub fn from_members<'a>(members: impl IntoIterator<Item = Member<'a>>, limits: &Limits) -> Set<Value> {
+        let mut set = Set(Value::default());
+        for member in members {
+            set.insert(&member, limits);
+        }
+        set
+    }
+
+    /// A set of distinct members, which keeps their order if it is a listpack, even where they start with integers.
+    pub fn from_distinct(members: &[Member<'_>], limits: &Limits) -> Set<Value> {
+        let mut set = Set(Value::default());
+        if let Some(text) = members.iter().find(|member| integer::parse(member).is_none()).or(members.first()) {
+            set.reserve(members.len(), text, limits);
+        }
+        for member in members {
+            set.insert(member, limits);
+        }
+        set
+    }
+}
+
+fn intsets<C: Holder>(sets: &[Set<C>]) -> Option<Vec<Intset<'_>>> {
+    sets.iter().map(|set| if let Form::Integers(intset) = set.form() { Some(intset) } else { None }).collect()
+}
