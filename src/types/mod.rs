@@ -47,6 +47,7 @@ macro_rules! data_type {
 pub mod dict;
 mod rows;
 pub mod set;
+pub mod string;
 mod value;
 
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
