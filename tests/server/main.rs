@@ -1,0 +1,1 @@
+//! Black-box tests: each starts the real binary and talks to it over sockets. A file holds one topic.

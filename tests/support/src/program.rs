@@ -1,0 +1,53 @@
+//! The servers that can be started, and where their binaries are.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    Percore,
+    /// Redis 8.2, the reference for every reply.
+    Redis8,
+    /// Redis 7.0, as Debian ships it.
+    Redis7,
+    Valkey9,
+}
+
+impl Program {
+    pub const ALL: [Program; 4] = [Program::Percore, Program::Redis8, Program::Redis7, Program::Valkey9];
+
+    /// A peer's name is the one that `scripts/peer` knows it by.
+    pub fn name(self) -> &'static str {
+        match self {
+            Program::Percore => "percore",
+            Program::Redis8 => "redis8",
+            Program::Redis7 => "redis7",
+            Program::Valkey9 => "valkey9",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Program> {
+        Program::ALL.into_iter().find(|program| program.name() == name)
+    }
+
+    /// The program's binary. A peer is fetched on first use.
+    pub fn path(self) -> PathBuf {
+        if self == Program::Percore {
+            return env::var_os("PERCORE")
+                .map_or_else(built_percore, |path| std::path::absolute(path).expect("PERCORE is a path"));
+        }
+        let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/peer");
+        let output =
+            Command::new(script).arg(self.name()).stderr(Stdio::inherit()).output().expect("scripts/peer runs");
+        assert!(output.status.success(), "scripts/peer could not fetch {}", self.name());
+        PathBuf::from(String::from_utf8_lossy(&output.stdout).trim_end())
+    }
+}
+
+/// Cargo puts binaries in the profile's folder, and tests one level below it.
+fn built_percore() -> PathBuf {
+    let caller = env::current_exe().expect("the path of this program");
+    let mut candidates = caller.ancestors().skip(1).take(2).map(|folder| folder.join("percore"));
+    candidates.find(|path| path.is_file()).expect("percore is built in the same profile, or PERCORE names it")
+}
