@@ -45,8 +45,12 @@ macro_rules! data_type {
 }
 
 pub mod dict;
+pub mod element;
+pub mod list;
 mod rows;
+pub mod sequence;
 pub mod set;
+pub mod stream;
 pub mod string;
 mod value;
 

@@ -1,0 +1,179 @@
+//! Streams: a log of entries, and the consumer groups that read it.
+//!
+//! A block of the log holds the same entries as a node of Redis's would, though in fewer bytes,
+//! because approximate trimming drops whole blocks and so shows clients where they end.
+
+mod block;
+mod group;
+mod id;
+mod log;
+#[cfg(test)]
+mod tests;
+
+pub use self::block::{Entry, Field};
+pub use self::group::{Consumer, Group, Name, Pending};
+pub use self::id::{Id, IdText};
+pub use self::log::{Log, Threshold};
+use super::sequence::{DISMANTLE_BUDGET, Dismantle, SortedMap};
+use super::{Cell, Holder, Object, Stored, StoredMut};
+
+/// The most bytes in a block, whatever the settings, and in an entry.
+pub const MAX_BLOCK_BYTES: usize = 1 << 30;
+
+/// When a block is full.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    max_entries: usize,
+    max_bytes: usize,
+}
+
+impl Limits {
+    /// Reads `stream-node-max-entries` and `stream-node-max-bytes`, where zero is no limit.
+    #[inline]
+    pub fn new(max_entries: usize, max_bytes: usize) -> Limits {
+        let or_unlimited = |limit| if limit == 0 { usize::MAX } else { limit };
+        Limits { max_entries: or_unlimited(max_entries), max_bytes: or_unlimited(max_bytes).min(MAX_BLOCK_BYTES) }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Limits {
+        Limits::new(100, 4096)
+    }
+}
+
+/// What a deletion does about the groups that still refer to an entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum References {
+    /// Deletes the entry, and leaves it pending.
+    #[default]
+    Keep,
+    /// Deletes the entry, and drops it from every group.
+    Delete,
+    /// Spares the entry until every group has read and acknowledged it.
+    Respect,
+}
+
+/// A request to remove a stream's oldest entries.
+#[derive(Clone, Copy, Debug)]
+pub struct Trim {
+    pub threshold: Threshold,
+    pub references: References,
+    /// Makes the trim approximate: it only drops whole blocks, of at most this many entries in all.
+    pub limit: Option<u64>,
+}
+
+crate::data_type!(
+    /// A stream, which is boxed from its first write on, and outlives its entries.
+    Stream: Stream
+);
+
+#[derive(Clone, Default)]
+pub struct Contents {
+    pub log: Log,
+    pub groups: SortedMap<Name, Group>,
+}
+
+impl<C: Holder> Stream<C> {
+    #[inline]
+    pub fn contents(&self) -> &Contents {
+        static EMPTY: Contents = Contents { log: Log::new(), groups: SortedMap::new() };
+        match self.0.stored() {
+            Stored::Packed(_) => &EMPTY,
+            Stored::Boxed(object) => object.cast(),
+        }
+    }
+
+    #[inline]
+    pub fn log(&self) -> &Log {
+        &self.contents().log
+    }
+
+    pub fn group(&self, name: &[u8]) -> Option<&Group> {
+        self.contents().groups.get(name)
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        self.contents().encoding()
+    }
+}
+
+impl<C: Cell> Stream<C> {
+    #[inline]
+    pub fn contents_mut(&mut self) -> &mut Contents {
+        if let Stored::Packed(_) = self.0.stored() {
+            self.0.set_boxed(Box::new(Contents::default()));
+        }
+        let StoredMut::Boxed(object) = self.0.stored_mut() else { unreachable!("the stream is boxed") };
+        object.cast_mut()
+    }
+}
+
+impl Contents {
+    /// Returns how many entries were removed.
+    #[inline]
+    pub fn trim(&mut self, trim: Trim) -> u64 {
+        let Contents { log, groups } = self;
+        let len = log.len();
+        match (trim.references, trim.limit) {
+            (References::Keep, Some(limit)) => log.trim_blocks(trim.threshold, limit),
+            // Redis 8.2 drops no block unread, and reads none when the trim is approximate.
+            (_, Some(_)) => {}
+            (References::Keep, None) => {
+                log.trim_blocks(trim.threshold, u64::MAX);
+                log.trim_entries(trim.threshold, |_| true);
+            }
+            (references, None) => log.trim_entries(trim.threshold, |id| release(groups, id, references)),
+        }
+        len - log.len()
+    }
+
+    /// Does about the groups' references to `id` as `references` says. Returns whether the entry may go.
+    pub fn release(&mut self, id: Id, references: References) -> bool {
+        release(&mut self.groups, id, references)
+    }
+}
+
+fn release(groups: &mut SortedMap<Name, Group>, id: Id, references: References) -> bool {
+    let is_pending = |group: &Group| group.pending().get(&id).is_some();
+    match references {
+        References::Keep => true,
+        References::Respect => groups.iter().all(|(_, group)| id <= group.last_id && !is_pending(group)),
+        References::Delete => {
+            let holders: Vec<_> =
+                groups.iter().filter(|(_, group)| is_pending(group)).map(|pair| pair.0.clone()).collect();
+            holders.iter().for_each(|name| _ = groups.get_mut(name).map(|group| group.acknowledge(id)));
+            true
+        }
+    }
+}
+
+impl Object for Contents {
+    fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    fn is_empty(&self) -> bool {
+        false
+    }
+
+    /// Scales up from the first few groups, to be quick however many there are.
+    fn memory(&self) -> usize {
+        const SAMPLES: usize = 8;
+        let mut bytes = size_of::<Contents>() + self.log.memory();
+        if !self.groups.is_empty() {
+            let sampled: usize = self.groups.iter().take(SAMPLES).map(|(_, group)| group.memory()).sum();
+            bytes += self.groups.memory() + sampled / self.groups.len().min(SAMPLES) * self.groups.len();
+        }
+        bytes
+    }
+
+    fn share(&self) -> Box<dyn Object> {
+        Box::new(self.clone())
+    }
+
+    fn dismantle(&mut self) -> bool {
+        let mut budget = DISMANTLE_BUDGET;
+        self.log.dismantle(&mut budget) && self.groups.dismantle(&mut budget)
+    }
+}
