@@ -44,6 +44,8 @@ macro_rules! data_type {
     };
 }
 
+pub mod bloom;
+pub mod custom;
 pub mod dict;
 pub mod element;
 pub mod list;
@@ -52,6 +54,7 @@ pub mod sequence;
 pub mod set;
 pub mod stream;
 pub mod string;
+pub mod time_series;
 mod value;
 
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
