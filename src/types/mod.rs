@@ -53,6 +53,7 @@ mod rows;
 pub mod sequence;
 pub mod set;
 pub mod stream;
+pub mod sorted_set;
 pub mod string;
 pub mod time_series;
 mod value;
