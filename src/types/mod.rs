@@ -47,6 +47,7 @@ macro_rules! data_type {
 pub mod bloom;
 pub mod custom;
 pub mod dict;
+pub mod hash;
 pub mod element;
 pub mod list;
 mod rows;

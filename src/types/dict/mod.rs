@@ -53,6 +53,12 @@ impl Dict {
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
+        self.get_record(key).map(|(_, value)| value)
+    }
+
+    /// The table's own copy of the key, and its value.
+    #[inline]
+    pub fn get_record(&self, key: &[u8]) -> Option<(&[u8], &[u8])> {
         let hash = hash_bytes(key);
         self.root.segment(hash).get(hash, key)
     }

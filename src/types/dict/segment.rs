@@ -99,9 +99,9 @@ impl Segment {
     }
 
     #[inline]
-    pub fn get(&self, hash: u64, key: &[u8]) -> Option<&[u8]> {
+    pub fn get(&self, hash: u64, key: &[u8]) -> Option<(&[u8], &[u8])> {
         let slot = self.index[self.find(hash, key)];
-        (!slot.is_vacant()).then(|| self.arena.get(slot.address).1)
+        (!slot.is_vacant()).then(|| self.arena.get(slot.address))
     }
 
     /// Returns whether the key is new. The segment must not be full.
