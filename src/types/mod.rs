@@ -47,7 +47,9 @@ macro_rules! data_type {
 pub mod bloom;
 pub mod custom;
 pub mod dict;
+pub mod geo;
 pub mod hash;
+pub mod hyperloglog;
 pub mod element;
 pub mod list;
 mod rows;
