@@ -1,1 +1,9 @@
-//! A RESP load generator.
+//! A RESP load generator, a server that stores nothing, and side-by-side reports. See `perf/README.md`.
+
+pub mod compare;
+pub mod floor;
+mod frame;
+pub mod host;
+pub mod load;
+mod ring;
+mod template;

@@ -26,7 +26,7 @@ pub use client::{Client, Info};
 pub use port::Port;
 pub use program::Program;
 pub use reply::Reply;
-pub use request::{Request, encode, split_words};
+pub use request::{Request, encode, split_words, try_split_words};
 pub use server::{Launch, Server};
 
 /// How long anything may take before it counts as a hang. It is generous, for loaded machines.

@@ -57,31 +57,37 @@ pub fn encode(request: impl Request) -> Vec<u8> {
 
 /// Splits a line at white space. A word may be in `'single quotes'`, taken as it is, or in
 /// `"double quotes"`, where `\xff`, `\r`, `\n`, `\t`, `\"` and `\\` are escapes.
+#[track_caller]
 pub fn split_words(line: &str) -> Vec<Vec<u8>> {
+    try_split_words(line).unwrap_or_else(|| panic!("a bad quote or escape in {line}"))
+}
+
+pub fn try_split_words(line: &str) -> Option<Vec<Vec<u8>>> {
     let mut bytes = line.bytes();
     let mut words = Vec::new();
     while let Some(first) = bytes.find(|byte| !byte.is_ascii_whitespace()) {
         words.push(match first {
-            b'\'' => bytes.by_ref().take_while(|&byte| byte != b'\'').collect(),
-            b'"' => std::iter::from_fn(|| next_in_quotes(&mut bytes)).collect(),
+            b'\'' | b'"' => quoted(first, &mut bytes)?,
             _ => [first].into_iter().chain(bytes.by_ref().take_while(|byte| !byte.is_ascii_whitespace())).collect(),
         });
     }
-    words
+    Some(words)
 }
 
-fn next_in_quotes(bytes: &mut impl Iterator<Item = u8>) -> Option<u8> {
-    let mut next = || bytes.next().expect("a closing quote");
-    let hex = |digit: u8| char::from(digit).to_digit(16).expect("a hex digit") as u8;
-    Some(match next() {
-        b'"' => return None,
-        b'\\' => match next() {
-            b'x' => hex(next()) * 16 + hex(next()),
-            b'r' => b'\r',
-            b'n' => b'\n',
-            b't' => b'\t',
-            other => other,
-        },
-        byte => byte,
-    })
+fn quoted(quote: u8, bytes: &mut impl Iterator<Item = u8>) -> Option<Vec<u8>> {
+    let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
+    let mut word = Vec::new();
+    loop {
+        word.push(match bytes.next()? {
+            byte if byte == quote => return Some(word),
+            b'\\' if quote == b'"' => match bytes.next()? {
+                b'x' => hex(bytes.next()?)? * 16 + hex(bytes.next()?)?,
+                b'r' => b'\r',
+                b'n' => b'\n',
+                b't' => b'\t',
+                other => other,
+            },
+            byte => byte,
+        });
+    }
 }

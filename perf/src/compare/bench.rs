@@ -1,0 +1,182 @@
+//! The ways in which a figure is measured.
+
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
+
+use support::{Client, Launch, Program, Reply, Server};
+
+use super::PROGRAMS;
+use crate::host::format_cores;
+use crate::load::{Load, Pace, Report};
+
+const FILL_DEPTH: usize = 64;
+const FILL_PATIENCE: Duration = Duration::from_secs(300);
+
+/// A figure for each of [`PROGRAMS`].
+pub type Figures = io::Result<[f64; 3]>;
+
+pub struct Bench {
+    pub server_cores: Vec<usize>,
+    pub load_cores: Vec<usize>,
+    pub rounds: usize,
+    pub sample_time: Duration,
+    /// Divides every count of keys, for a quick look or a small machine.
+    pub shrink: u64,
+}
+
+/// What a server is filled with, and then asked.
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub settings: &'static [(&'static str, &'static str)],
+    pub fill: &'static str,
+    pub commands: &'static [&'static str],
+    pub pace: Pace,
+    pub connections: usize,
+    pub keys: u64,
+    pub value_bytes: usize,
+}
+
+/// Work that a server does beside its requests.
+#[derive(Clone, Copy)]
+pub struct Chore {
+    pub start: fn(&mut Client) -> Reply,
+    pub is_done: fn(&mut Client) -> bool,
+}
+
+/// Where the server and the load run.
+#[derive(Clone, Copy)]
+struct Placement<'a> {
+    server: &'a [usize],
+    load: &'a [usize],
+}
+
+impl Bench {
+    /// One figure of a workload's report, with one core for the server.
+    pub fn on_one_core(&self, workload: Workload, figure: fn(&Report) -> f64) -> Figures {
+        let placement = self.one_core();
+        let launches = PROGRAMS.map(|program| placement.launch(program, workload));
+        let figures = self.in_turns(launches, placement, workload, figure)?;
+        Ok([figures[0], figures[1], figures[2]])
+    }
+
+    /// Thousands of requests a second on several cores. A peer runs with and without I/O threads, and its best counts.
+    pub fn on_all_cores(&self, workload: Workload) -> Figures {
+        // With one core for each side, the only way to have two shards is to share both.
+        let shared = [self.server_cores[0], self.load_cores[0]];
+        let placement = match self.server_cores.len() {
+            1 => Placement { server: &shared, load: &[] },
+            _ => Placement { server: &self.server_cores, load: &self.load_cores },
+        };
+        let plain = PROGRAMS.map(|program| placement.launch(program, workload));
+        let threaded = |&peer| placement.launch(peer, workload).set("io-threads", placement.server.len());
+        let launches = plain.into_iter().chain(PROGRAMS[1..].iter().map(threaded));
+        let rates = self.in_turns(launches, placement, workload, |report| report.per_second() / 1e3)?;
+        Ok([rates[0], rates[1].max(rates[3]), rates[2].max(rates[4])])
+    }
+
+    /// Resident bytes for each request of the fill.
+    pub fn memory(&self, workload: Workload) -> Figures {
+        self.with_each(workload, |server| {
+            let before = server.resident_bytes();
+            let filled = self.fill(server, self.one_core(), Workload { connections: 4, ..workload })?;
+            // A peer may still hold the old half of a table that has just grown.
+            thread::sleep(Duration::from_secs(1));
+            Ok(server.resident_bytes().saturating_sub(before) as f64 / filled.replies as f64)
+        })
+    }
+
+    /// The 99th percentile of latency, in microseconds, while a chore is done.
+    pub fn during(&self, workload: Workload, chore: Chore) -> Figures {
+        self.with_each(workload, |server| {
+            self.fill(server, self.one_core(), workload)?;
+            let load = Load { duration: 3 * self.sample_time, ..self.load(server, self.one_core(), workload) };
+            let traffic = thread::spawn(move || load.run());
+            thread::sleep(self.sample_time / 3);
+            let mut client = server.try_client()?;
+            let started = (chore.start)(&mut client);
+            let report = traffic.join().expect("no panic")?.without_errors()?;
+            // Putting the work off is no cure for a stall.
+            let deadline = Instant::now() + support::PATIENCE;
+            while !started.is_error() && Instant::now() < deadline {
+                if (chore.is_done)(&mut client) {
+                    return Ok(report.latency_us(0.99));
+                }
+                thread::sleep(Duration::from_millis(100));
+            }
+            Err(io::Error::other(format!("the work was not done after the reply {started}")))
+        })
+    }
+
+    fn one_core(&self) -> Placement<'_> {
+        Placement { server: &self.server_cores[..1], load: &self.load_cores }
+    }
+
+    fn with_each(&self, workload: Workload, measure: impl Fn(&Server) -> io::Result<f64>) -> Figures {
+        let [ours, redis, valkey] = PROGRAMS.map(|program| measure(&self.one_core().launch(program, workload).start()));
+        Ok([ours?, redis?, valkey?])
+    }
+
+    /// The median for each server. They are sampled in turn, so that a noisy moment hits them alike.
+    fn in_turns(
+        &self,
+        launches: impl IntoIterator<Item = Launch>,
+        placement: Placement<'_>,
+        workload: Workload,
+        figure: fn(&Report) -> f64,
+    ) -> io::Result<Vec<f64>> {
+        let servers: Vec<_> = launches.into_iter().map(Launch::start).collect();
+        servers.iter().try_for_each(|server| self.fill(server, placement, workload).map(drop))?;
+        let mut samples = vec![Vec::new(); servers.len()];
+        for _ in 0..self.rounds {
+            for (server, samples) in servers.iter().zip(&mut samples) {
+                samples.push(figure(&self.load(server, placement, workload).run()?.without_errors()?));
+            }
+        }
+        let median = |mut samples: Vec<f64>| *samples.select_nth_unstable_by(self.rounds / 2, f64::total_cmp).1;
+        Ok(samples.into_iter().map(median).collect())
+    }
+
+    fn fill(&self, server: &Server, placement: Placement<'_>, workload: Workload) -> io::Result<Report> {
+        let load = self.load(server, placement, Workload { pace: Pace::Fill { depth: FILL_DEPTH }, ..workload });
+        Load { commands: vec![workload.fill.to_owned()], duration: FILL_PATIENCE, ..load }.run()?.without_errors()
+    }
+
+    fn load(&self, server: &Server, placement: Placement<'_>, workload: Workload) -> Load {
+        Load {
+            pace: workload.pace,
+            duration: self.sample_time,
+            connections: workload.connections,
+            keys: workload.keys.div_ceil(self.shrink),
+            value_bytes: workload.value_bytes,
+            cores: placement.load.to_vec(),
+            spin: !placement.load.is_empty(),
+            server_pid: Some(server.pid()),
+            ..Load::new(server.port(), workload.commands)
+        }
+    }
+}
+
+impl Placement<'_> {
+    fn launch(self, program: Program, workload: Workload) -> Launch {
+        // The parent-death signal ends the server however this process ends.
+        let wrapper = ["setpriv", "--pdeathsig", "KILL", "taskset", "-c", &format_cores(self.server)];
+        workload
+            .settings
+            .iter()
+            .fold(Launch::new(program).under(&wrapper), |launch, (name, value)| launch.set(name, value))
+    }
+}
+
+impl fmt::Display for Bench {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (server, load) = (format_cores(&self.server_cores), format_cores(&self.load_cores));
+        write!(out, "Loopback, with the server on cores {server} and the load on cores {load}")?;
+        if self.server_cores.len() == 1 {
+            write!(out, "; for several cores, they share two")?;
+        }
+        if self.shrink > 1 {
+            write!(out, "; 1/{} of the usual keys", self.shrink)?;
+        }
+        write!(out, ". A speed or latency is the median of {} runs of {:?}.", self.rounds, self.sample_time)
+    }
+}

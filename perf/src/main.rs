@@ -1,0 +1,142 @@
+//! The command line of the measuring tools.
+
+use std::io::{self, Write};
+use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use perf::compare::{self, Bench};
+use perf::load::{Load, Pace};
+use perf::{floor, host};
+
+fn option(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).help(help)
+}
+
+fn switch(name: &'static str, help: &'static str) -> Arg {
+    option(name, help).action(ArgAction::SetTrue)
+}
+
+fn count(name: &'static str, help: &'static str) -> Arg {
+    option(name, help).value_name("N").value_parser(value_parser!(u32).range(1..))
+}
+
+fn cores(name: &'static str, help: &'static str) -> Arg {
+    option(name, help).value_name("LIST").value_parser(host::parse_cores)
+}
+
+fn seconds(help: &'static str) -> Arg {
+    let parse = |text: &str| text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    option("seconds", help).value_parser(move |text: &str| parse(text).ok_or("expected a number of seconds"))
+}
+
+fn command_line() -> Command {
+    let port = option("port", "The server's port").required(true).value_parser(value_parser!(u16));
+    let load = Command::new("load").about("Sends commands to a server, and prints one line of JSON").args([
+        Arg::new("command").required(true).num_args(1..).help("Sent in turn: % is a key, # a number and @ a value"),
+        option("host", "The server's address").default_value("127.0.0.1").value_parser(value_parser!(IpAddr)),
+        port.clone(),
+        count("connections", "Connections in all").default_value("50"),
+        count("depth", "Requests in each pipeline").default_value("1"),
+        count("rate", "Requests a second, whatever the server does (an open loop)")
+            .conflicts_with_all(["depth", "fill"]),
+        switch("fill", "Use each key once, in order, and then stop"),
+        count("keys", "Distinct keys").default_value("1000000"),
+        count("size", "Bytes in a value").default_value("32"),
+        seconds("How long to run").default_value("3").conflicts_with("fill"),
+        cores("cores", "Run a pinned thread on each of these cores"),
+        switch("sleep", "Sleep between replies, to share a core with the server"),
+        count("pid", "Also report this process's CPU time for a request"),
+    ]);
+    let compare =
+        Command::new("compare").about("Measures percore beside Redis and Valkey, and prints Markdown").args([
+            Arg::new("prefix").num_args(0..).help("Only the rows that start so, such as cpu or cpu/get-set"),
+            switch("list", "Print the names of the rows"),
+            cores("server-cores", "The server's cores [default: the first half]"),
+            cores("load-cores", "The generator's cores [default: the rest]"),
+            count("rounds", "Runs of each server to take the median of").default_value("3"),
+            seconds("The length of a run").default_value("1"),
+            count("shrink", "Divide every count of keys by this").default_value("1"),
+        ]);
+    let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
+    Command::new("percore-perf")
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands([load, compare, floor])
+}
+
+/// The value of an option that is required or has a default.
+fn value<T: Clone + Send + Sync + 'static>(arguments: &ArgMatches, name: &str) -> T {
+    arguments.get_one::<T>(name).expect("the option always has a value").clone()
+}
+
+fn words(arguments: &ArgMatches, name: &str) -> Vec<String> {
+    arguments.get_many(name).unwrap_or_default().cloned().collect()
+}
+
+fn run_load(arguments: &ArgMatches) -> io::Result<()> {
+    let count = |name| value::<u32>(arguments, name) as usize;
+    let (pace, duration) = match arguments.get_one::<u32>("rate") {
+        Some(&rate) => (Pace::Open { per_second: rate.into() }, value(arguments, "seconds")),
+        None if arguments.get_flag("fill") => (Pace::Fill { depth: count("depth") }, Duration::MAX),
+        None => (Pace::Closed { depth: count("depth") }, value(arguments, "seconds")),
+    };
+    let load = Load {
+        address: (value::<IpAddr>(arguments, "host"), value(arguments, "port")).into(),
+        commands: words(arguments, "command"),
+        pace,
+        duration,
+        connections: count("connections"),
+        keys: count("keys") as u64,
+        value_bytes: count("size"),
+        cores: arguments.get_one("cores").cloned().unwrap_or_default(),
+        spin: !arguments.get_flag("sleep"),
+        server_pid: arguments.get_one("pid").copied(),
+    };
+    let report = load.run()?;
+    let totals = [("replies", report.replies), ("misses", report.misses), ("errors", report.errors)];
+    let quantiles = [("p50_us", 0.5), ("p99_us", 0.99), ("p999_us", 0.999), ("max_us", 1.0)];
+    let mut fields = vec![format!(r#""per_second": {:.0}"#, report.per_second())];
+    fields.extend(report.cpu_ns_per_request().map(|cpu_ns| format!(r#""cpu_ns": {cpu_ns:.0}"#)));
+    fields.extend(quantiles.map(|(name, quantile)| format!(r#""{name}": {:.1}"#, report.latency_us(quantile))));
+    fields.extend(totals.map(|(name, total)| format!(r#""{name}": {total}"#)));
+    writeln!(io::stdout(), "{{{}}}", fields.join(", "))?;
+    report.without_errors().map(drop)
+}
+
+fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
+    if arguments.get_flag("list") {
+        return writeln!(io::stdout(), "{}", compare::row_names().join("\n"));
+    }
+    let allowed = host::allowed_cores();
+    let chosen = |name| arguments.get_one::<Vec<usize>>(name).cloned();
+    let server_cores = chosen("server-cores").unwrap_or_else(|| allowed[..allowed.len() / 2].to_vec());
+    let rest = || allowed.iter().copied().filter(|core| !server_cores.contains(core)).collect();
+    let load_cores = chosen("load-cores").unwrap_or_else(rest);
+    let overlap = load_cores.iter().any(|core| server_cores.contains(core));
+    let foreign = server_cores.iter().chain(&load_cores).any(|core| !allowed.contains(core));
+    if server_cores.is_empty() || load_cores.is_empty() || overlap || foreign {
+        let allowed = host::format_cores(&allowed);
+        return Err(io::Error::other(format!(
+            "the server and the load each need cores of their own, out of {allowed}"
+        )));
+    }
+    let (rounds, shrink) = (value::<u32>(arguments, "rounds") as usize, value::<u32>(arguments, "shrink").into());
+    let bench = Bench { server_cores, load_cores, rounds, sample_time: value(arguments, "seconds"), shrink };
+    compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
+}
+
+fn run_floor(arguments: &ArgMatches) -> io::Result<()> {
+    match floor::serve(TcpListener::bind((Ipv4Addr::LOCALHOST, value(arguments, "port")))?)? {}
+}
+
+fn main() -> ExitCode {
+    let outcome = match command_line().get_matches().subcommand() {
+        Some(("load", arguments)) => run_load(arguments),
+        Some(("compare", arguments)) => run_compare(arguments),
+        Some(("floor", arguments)) => run_floor(arguments),
+        _ => unreachable!("a subcommand is required"),
+    };
+    outcome.inspect_err(|error| eprintln!("percore-perf: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
