@@ -3,15 +3,23 @@
 mod choices;
 mod compound;
 mod events;
+mod loader;
+mod reference;
+mod rewrite;
 mod setting;
 mod syntax;
 mod table;
+pub mod text;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 pub use choices::*;
 pub use compound::{BindAddress, Master, MemoryShare, OutputLimit, OutputLimits, SavePoint, ShutdownOptions};
 pub use events::EventClasses;
+pub use loader::{Loader, Place};
+pub use reference::reference;
+pub use rewrite::rewrite;
 pub use setting::{Flag, Setting, State};
 pub use syntax::parse_bytes;
 pub use table::Config;
@@ -23,13 +31,14 @@ pub struct Directives {
     pub file: Option<PathBuf>,
     pub renames: Vec<Rename>,
     pub users: Vec<UserLine>,
+    /// The names used that Redis itself has dropped.
+    pub obsolete: BTreeSet<String>,
 }
 
 /// A `rename-command` line.
 #[derive(Clone)]
 pub struct Rename {
-    /// Where the line is, for messages.
-    pub place: String,
+    pub place: Place,
     pub from: Vec<u8>,
     /// Empty to remove the command.
     pub to: Vec<u8>,
@@ -38,8 +47,7 @@ pub struct Rename {
 /// A `user` line.
 #[derive(Clone)]
 pub struct UserLine {
-    /// Where the line is, for messages.
-    pub place: String,
+    pub place: Place,
     pub name: Vec<u8>,
     pub rules: Vec<Vec<u8>>,
 }
@@ -56,6 +64,20 @@ impl Config {
             nic: self.nic.clone(),
             numa_nodes: self.numa_nodes.clone(),
             pin: self.pin_cores,
+        }
+    }
+
+    /// Logs each setting that does nothing, if it is off its default here and was not in `earlier`.
+    pub fn log_ignored_settings(&self, earlier: &Self) {
+        let ignored = Setting::all().iter().filter(|setting| setting.state != State::Works);
+        for setting in ignored.filter(|setting| !setting.is_default(self) && setting.is_default(earlier)) {
+            match setting.state {
+                State::NoEffect => tracing::info!("'{}' has no effect in percore. {}", setting.name(), setting.summary),
+                _ => tracing::warn!("'{}' is ignored: this version of percore lacks its feature.", setting.name()),
+            }
+        }
+        for name in self.directives.obsolete.difference(&earlier.directives.obsolete) {
+            tracing::info!("'{name}' is obsolete, and has no effect.");
         }
     }
 }

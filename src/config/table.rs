@@ -1,6 +1,6 @@
 //! Every setting, declared once. The file, the flags, `CONFIG` and `docs/settings.md` all come from this table.
 //!
-//! A row starts with its [`State`]. After a change here, `UPDATE_DOCS=1 cargo test reference` rewrites the page.
+//! A row starts with its [`State`]. After a change here, `UPDATE_DOCS=1 cargo test --test server docs` rewrites the page.
 
 use std::path::PathBuf;
 

@@ -1,1 +1,3 @@
 //! Black-box tests: each starts the real binary and talks to it over sockets. A file holds one topic.
+
+mod docs;

@@ -1,0 +1,267 @@
+//! Reads the lines of files and flags into a [`Config`].
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{fmt, fs};
+
+use super::setting::Words;
+use super::syntax::WRONG_ARITY;
+use super::{Config, Flag, Rename, Setting, UserLine, text};
+use crate::resp::{glob, quoting};
+
+const DIRECTIVES: [&str; 3] = ["include", "rename-command", "user"];
+/// Names that Redis once had, and still skips.
+const OBSOLETE: [&str; 4] =
+    ["io-threads-do-reads", "list-max-ziplist-entries", "list-max-ziplist-value", "lua-replicate-commands"];
+
+/// Where a line comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// A file's path, or words such as "command line".
+    pub source: String,
+    pub line: Option<usize>,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.source)?;
+        self.line.map_or(Ok(()), |line| write!(out, ":{line}"))
+    }
+}
+
+/// Later lines override earlier ones. Every error is a whole message, which starts with its place.
+#[derive(Default)]
+pub struct Loader {
+    config: Config,
+    /// The first `save` line replaces the default points, and later ones add to them.
+    has_save_line: bool,
+    /// The files being read, outermost first.
+    open_files: Vec<PathBuf>,
+}
+
+impl Loader {
+    pub fn finish(self) -> Config {
+        self.config
+    }
+
+    /// Reads the file that `CONFIG REWRITE` will update.
+    pub fn read_main_file(&mut self, path: &Path) -> Result<(), String> {
+        self.config.directives.file = std::path::absolute(path).ok();
+        self.read_file(path, "")
+    }
+
+    /// Reads what [`text::read`] returned.
+    pub fn read_text(&mut self, source: &str, contents: &[u8]) -> Result<(), String> {
+        let mut lines = text::lines(contents).filter(|(_, line)| !text::is_comment(line));
+        lines.try_for_each(|(number, line)| self.read_line(&Place { source: source.into(), line: Some(number) }, line))
+    }
+
+    pub fn read_line(&mut self, place: &Place, line: &[u8]) -> Result<(), String> {
+        let words = quoting::split(line).ok_or_else(|| format!("{place}: Unbalanced quotes in configuration line"))?;
+        let Some((name, values)) = words.split_first() else { return Ok(()) };
+        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+        if let ("include", [pattern]) = (name.as_str(), values) {
+            // As in Redis, a relative path starts from the latest `dir`.
+            let paths = expand(&self.config.dir, Path::new(OsStr::from_bytes(pattern)));
+            return paths.iter().try_for_each(|path| self.read_file(path, &format!("{place}: ")));
+        }
+        self.apply(place, &name, values).map_err(|why| {
+            let hint = if why == WRONG_ARITY { arity_hint(values) } else { "" };
+            format!("{place}: '{}': {why}{hint}", excerpt(&name, values, line))
+        })
+    }
+
+    fn read_file(&mut self, path: &Path, context: &str) -> Result<(), String> {
+        let fail = |why: &dyn fmt::Display| format!("{context}can't open config file '{}': {why}", path.display());
+        let contents = text::read(path).map_err(|error| fail(&error))?;
+        let identity = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        if self.open_files.contains(&identity) {
+            return Err(fail(&"it includes itself"));
+        }
+        self.open_files.push(identity);
+        self.read_text(&path.display().to_string(), &contents)?;
+        self.open_files.pop();
+        Ok(())
+    }
+
+    fn apply(&mut self, place: &Place, name: &str, values: &Words) -> Result<(), String> {
+        let directives = &mut self.config.directives;
+        match (name, values) {
+            ("rename-command", [from, to]) => {
+                directives.renames.push(Rename { place: place.clone(), from: from.clone(), to: to.clone() });
+            }
+            ("user", [name, rules @ ..]) => {
+                if directives.users.iter().any(|user| user.name == *name && user.place.source == place.source) {
+                    return Err("Duplicate user found. A user can only be defined once in a file".into());
+                }
+                directives.users.push(UserLine { place: place.clone(), name: name.clone(), rules: rules.to_vec() });
+            }
+            ("loadmodule", _) => {
+                return Err("percore cannot load modules. Bloom filters and time series are built in".into());
+            }
+            ("sentinel", _) => return Err("this is a file for redis-sentinel, which percore does not replace".into()),
+            _ if DIRECTIVES.contains(&name) => return Err(WRONG_ARITY.into()),
+            _ if OBSOLETE.contains(&name) => drop(directives.obsolete.insert(name.into())),
+            _ => self.set(Setting::find(name.as_bytes()).ok_or_else(|| unknown_name(name))?, values)?,
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, setting: &Setting, values: &Words) -> Result<(), String> {
+        let values = match values {
+            [joined] if (setting.takes_many_words)() => &quoting::split(joined).ok_or("Unbalanced quotes")?,
+            _ => values,
+        };
+        let (old_dir, old_points) = (self.config.dir.clone(), self.config.save.clone());
+        setting.set_words(&mut self.config, values)?;
+        match setting.name() {
+            "dir" => self.config.dir = old_dir.join(&self.config.dir),
+            "save" if std::mem::replace(&mut self.has_save_line, true) && !values.is_empty() => {
+                self.config.save.splice(..0, old_points);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The line for a message: without what may be a secret, and with nothing that a terminal would act on.
+fn excerpt(name: &str, values: &Words, line: &[u8]) -> String {
+    let shown = match Setting::find(name.as_bytes()) {
+        Some(setting) if !setting.is(Flag::Secret) => line.trim_ascii(),
+        _ if name == "user" && !values.is_empty() => &[b"user ", &values[0][..]].concat(),
+        _ => stem(name).as_bytes(),
+    };
+    let escape = |&byte: &u8| if byte == b'"' { "\"".into() } else { byte.escape_ascii().to_string() };
+    shown.iter().take(200).map(escape).collect()
+}
+
+/// The name in a word such as `port=6379` or `port:`.
+fn stem(word: &str) -> &str {
+    word.split(['=', ':', '\u{a0}']).next().unwrap_or(word)
+}
+
+fn arity_hint(values: &Words) -> &'static str {
+    match values {
+        [sign, _, ..] if sign == b"=" => " (write the value after the name, with no '=')",
+        _ if values.iter().any(|word| word.starts_with(b"#")) => " (a comment needs a line of its own)",
+        [_, _, ..] => " (a value with spaces needs quotes)",
+        _ => "",
+    }
+}
+
+fn unknown_name(word: &str) -> String {
+    let typed: String = stem(word).chars().take(64).collect();
+    let names = Setting::all().iter().flat_map(|setting| setting.names).chain(&DIRECTIVES);
+    let nearest = names.min_by_key(|name| strsim::damerau_levenshtein(name, &typed)).expect("there are settings");
+    if *nearest == typed {
+        return "Bad directive: only a plain space may follow the name".into();
+    }
+    format!("Bad directive: there is no such setting. The nearest is '{nearest}'")
+}
+
+/// The files that a path with wildcards names, in order. A path with none names itself, whether or not it exists.
+fn expand(base: &Path, pattern: &Path) -> Vec<PathBuf> {
+    let has_wildcard = |text: &OsStr| text.as_bytes().iter().any(|byte| b"*?[".contains(byte));
+    if !has_wildcard(pattern.as_os_str()) {
+        return vec![base.join(pattern)];
+    }
+    let mut paths = vec![base.to_path_buf()];
+    for part in pattern {
+        if !has_wildcard(part) {
+            paths.iter_mut().for_each(|path| path.push(part));
+            continue;
+        }
+        let (part, entries) = (part.as_bytes(), paths.iter().flat_map(fs::read_dir).flatten().flatten());
+        let is_match = |name: &[u8]| glob::matches(part, name) && (name[0] != b'.' || part[0] == b'.');
+        paths = entries.filter(|entry| is_match(entry.file_name().as_bytes())).map(|entry| entry.path()).collect();
+    }
+    paths.retain(|path| path.exists());
+    paths.sort();
+    paths
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(contents: &str) -> Result<Config, String> {
+        let mut loader = Loader::default();
+        loader.read_text("redis.conf", contents.as_bytes())?;
+        Ok(loader.finish())
+    }
+
+    #[test]
+    fn lines_set_values() {
+        let cases = [
+            ("  PORT\t7000 ", "port", "7000"),
+            ("# port 1\nport 2\nport 3", "port", "3"),
+            (r#"requirepass "a b\x21""#, "requirepass", "a b!"),
+            ("repl-backlog-size 1GB", "repl-backlog-size", "1073741824"),
+            ("repl-backlog-size 2k", "repl-backlog-size", "2000"),
+            ("proto-max-bulk-len 10gb", "proto-max-bulk-len", "4294967295"),
+            ("hash-max-ziplist-entries 7", "hash-max-listpack-entries", "7"),
+            ("slaveof no one", "replicaof", ""),
+            ("save 900 1\nsave \"60 5\"", "save", "900 1 60 5"),
+            ("save 900 1\nsave \"\"", "save", ""),
+            ("bind 127.0.0.1 -::1", "bind", "127.0.0.1 -::1"),
+            ("notify-keyspace-events mEKg$lshzxetd", "notify-keyspace-events", "AKEm"),
+            ("dir /var\ndir lib", "dir", "/var/lib"),
+            ("shard-cores 8,2-5", "shard-cores", "2-5,8"),
+            ("io-threads 4\nio-threads-do-reads yes", "io-threads", "4"),
+            (
+                "client-output-buffer-limit normal 1 2 3\nclient-output-buffer-limit replica 1kb 0 0",
+                "client-output-buffer-limit",
+                "normal 1 2 3 slave 1024 0 0 pubsub 33554432 8388608 60",
+            ),
+        ];
+        for (contents, name, value) in cases {
+            let shown = Setting::find(name.as_bytes()).unwrap().get(&load(contents).unwrap());
+            assert_eq!(String::from_utf8(shown).unwrap(), value, "{contents}");
+        }
+    }
+
+    #[test]
+    fn mistakes_name_the_place_and_the_cause() {
+        let cases = [
+            (
+                "\nmaxclient 5",
+                "redis.conf:2: 'maxclient': Bad directive: there is no such setting. The nearest is 'maxclients'",
+            ),
+            ("port 70000", "redis.conf:1: 'port 70000': argument must be between 0 and 65535 inclusive"),
+            ("port 1 # mine", "a comment needs a line of its own"),
+            ("port=1", "only a plain space may follow the name"),
+            ("port \"1", "redis.conf:1: Unbalanced quotes"),
+            ("port \x1b[2J", r"'port \x1b[2J'"),
+            ("socket-mark-id 1", "does not support 'socket-mark-id'"),
+            ("loadmodule x.so", "cannot load modules"),
+            ("user a on\nuser a off", "redis.conf:2: 'user a': Duplicate user"),
+            ("include /no/such.conf", "redis.conf:1: can't open config file '/no/such.conf'"),
+        ];
+        for (contents, expected) in cases {
+            let error = load(contents).err().unwrap();
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn messages_keep_secrets() {
+        for contents in ["requirepass hunter2 x", "requirepas hunter2", "requirepass=hunter2", "requirepass 'hunter2"] {
+            assert!(!load(contents).err().unwrap().contains("hunter2"), "{contents}");
+        }
+    }
+
+    #[test]
+    fn includes_take_wildcards_and_refuse_cycles() {
+        let dir = tempfile::tempdir().unwrap();
+        for (name, contents) in [("b.conf", "port 2"), ("a.conf", "port 1\ndatabases 3"), ("loop", "include loop")] {
+            fs::write(dir.path().join(name), contents).unwrap();
+        }
+        let include = |pattern| load(&format!("dir {}\ninclude {pattern}", dir.path().display()));
+        let config = include("*.conf").unwrap();
+        assert_eq!((config.port, config.databases), (2, 3));
+        assert_eq!(include("*.none").unwrap().port, 6379);
+        assert!(include("loop").err().unwrap().contains("includes itself"));
+    }
+}
