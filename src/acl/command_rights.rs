@@ -1,0 +1,89 @@
+//! The commands that a selector allows: the `+` and `-` rules, and the table that they work out to.
+
+use super::catalog::{Catalog, Categories, is_in_family};
+use super::user::RuleError;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct CommandRights {
+    /// Whether the rules start from `+@all` or from `-@all`.
+    starts_open: bool,
+    /// The later rules, in lower case and in order, less those that a still later one overrides by name.
+    rules: Vec<Vec<u8>>,
+    /// By command id. Empty until there is a rule.
+    allowed: Vec<bool>,
+    /// Commands that are allowed with one first argument, as by `+select|0`.
+    first_args: Vec<(usize, Vec<u8>)>,
+}
+
+impl CommandRights {
+    pub fn all() -> Self {
+        Self { starts_open: true, ..Self::default() }
+    }
+
+    pub fn allow_all(&self) -> bool {
+        self.starts_open && self.rules.is_empty()
+    }
+
+    #[inline]
+    pub fn allow(&self, command: usize, first_arg: Option<&[u8]>) -> bool {
+        let is_listed =
+            |arg: &[u8]| self.first_args.iter().any(|(id, ok)| *id == command && ok.eq_ignore_ascii_case(arg));
+        self.allowed.get(command).copied().unwrap_or(self.starts_open) || first_arg.is_some_and(is_listed)
+    }
+
+    /// Applies `+target` or `-target`.
+    pub fn change(&mut self, allow: bool, target: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
+        let target = target.to_ascii_lowercase();
+        if target == b"@all" {
+            *self = Self { starts_open: allow, ..Self::default() };
+            return Ok(());
+        }
+        if let Some(category) = target.strip_prefix(b"@") {
+            let category = Categories::named(category).ok_or(RuleError::UnknownCommand)?;
+            self.set(catalog.ids_in(category), allow, catalog);
+        } else if catalog.id(&target).is_some() {
+            self.set(catalog.family(&target), allow, catalog);
+        } else if allow {
+            self.allow_first_arg(&target, catalog)?;
+        } else {
+            return Err(RuleError::UnknownCommand);
+        }
+        self.rules.retain(|rule| !is_in_family(&rule[1..], &target));
+        self.rules.push([if allow { b"+" } else { b"-" }, &target[..]].concat());
+        Ok(())
+    }
+
+    fn set(&mut self, commands: impl Iterator<Item = usize>, allow: bool, catalog: &Catalog) {
+        self.allowed.resize(catalog.0.len(), self.starts_open);
+        for command in commands {
+            self.allowed[command] = allow;
+            self.first_args.retain(|(id, _)| *id != command);
+        }
+    }
+
+    fn allow_first_arg(&mut self, target: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
+        let bar = memchr::memrchr(b'|', target).ok_or(RuleError::UnknownCommand)?;
+        let (name, arg) = (&target[..bar], &target[bar + 1..]);
+        let command = catalog.id(name).ok_or(RuleError::UnknownCommand)?;
+        if name.contains(&b'|') {
+            return Err(RuleError::FirstArgOfSubcommand);
+        }
+        // White space would split the rule in two when it is saved and read back.
+        if arg.is_empty() || super::selector::has_space(arg) {
+            return Err(RuleError::Syntax);
+        }
+        if catalog.family(name).count() > 1 {
+            return Err(RuleError::UnknownCommand);
+        }
+        let entry = (command, arg.to_vec());
+        if !self.first_args.contains(&entry) {
+            self.first_args.push(entry);
+        }
+        Ok(())
+    }
+
+    pub fn describe(&self) -> Vec<u8> {
+        let start = if self.starts_open { b"+@all" } else { b"-@all" };
+        [&[start.to_vec()], &self.rules[..]].concat().join(&b' ')
+    }
+}

@@ -1,0 +1,19 @@
+//! Users and their rights, as plain data.
+//!
+//! This module knows a command only by its entry in a [`Catalog`], and a request only as the keys and channels that it
+//! touches. [`Users`] is a value: a change makes a new one, which the server swaps in at one point in its order.
+
+mod catalog;
+mod command_rights;
+mod file;
+mod log;
+mod password;
+mod selector;
+mod user;
+mod users;
+
+pub use catalog::{Catalog, Categories, CommandEntry};
+pub use log::{Context, Incident, Log, LogEntry, Reason};
+pub use selector::{Access, Denial, KeyUse, Request, Selector};
+pub use user::{RuleError, User, UserId};
+pub use users::{DEFAULT_USER, Users};

@@ -1,0 +1,177 @@
+//! A selector: one set of commands, keys and channels. A request must fit inside a single selector.
+
+use super::catalog::Catalog;
+use super::command_rights::CommandRights;
+use super::user::RuleError;
+use crate::config::ChannelDefault;
+use crate::resp::glob;
+
+bitflags::bitflags! {
+    /// What a request does with a key's contents. Empty for one, such as `EXISTS`, that only looks at its outside.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct KeyUse: u8 {
+        const READ = 1;
+        const WRITE = 1 << 1;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access<'a> {
+    Key(&'a [u8], KeyUse),
+    /// Keys that are only known as the command runs, as with `SORT ... BY`.
+    AnyKey(KeyUse),
+    Channel(&'a [u8]),
+    /// A pattern to subscribe to. It must be, letter for letter, one of the user's.
+    ChannelPattern(&'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    /// An id in the [`Catalog`]: the subcommand's, if there is one.
+    pub command: usize,
+    pub first_arg: Option<&'a [u8]>,
+    pub accesses: &'a [Access<'a>],
+}
+
+/// Why a request is refused. Of several selectors' reasons, the greatest is the one that came closest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Denial {
+    Command,
+    /// The position in [`Request::accesses`].
+    Access(usize),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct KeyPattern {
+    pattern: Vec<u8>,
+    uses: KeyUse,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Selector {
+    commands: CommandRights,
+    all_keys: bool,
+    keys: Vec<KeyPattern>,
+    all_channels: bool,
+    channels: Vec<Vec<u8>>,
+}
+
+/// Such bytes could not be told from the separators in `ACL LIST` and in the files.
+pub(super) fn has_space(word: &[u8]) -> bool {
+    word.iter().any(|byte| matches!(byte, 0 | b' ' | b'\t'..=b'\r'))
+}
+
+impl Selector {
+    pub(super) fn new(channels: ChannelDefault) -> Self {
+        Self { all_channels: channels == ChannelDefault::AllChannels, ..Self::default() }
+    }
+
+    pub(super) fn unrestricted() -> Self {
+        Self { commands: CommandRights::all(), all_keys: true, all_channels: true, ..Self::default() }
+    }
+
+    pub(super) fn is_unrestricted(&self) -> bool {
+        self.all_keys && self.all_channels && self.commands.allow_all()
+    }
+
+    pub(super) fn check(&self, request: &Request) -> Result<(), Denial> {
+        if !self.commands.allow(request.command, request.first_arg) {
+            return Err(Denial::Command);
+        }
+        request.accesses.iter().position(|access| !self.allows(access)).map_or(Ok(()), |at| Err(Denial::Access(at)))
+    }
+
+    pub(super) fn allows(&self, access: &Access) -> bool {
+        let key_patterns = |uses| self.keys.iter().filter(move |key| key.uses.contains(uses)).map(|key| &key.pattern);
+        match *access {
+            Access::Key(key, uses) => self.all_keys || key_patterns(uses).any(|pattern| glob::matches(pattern, key)),
+            Access::AnyKey(uses) => self.all_keys || key_patterns(uses).any(|pattern| pattern == b"*"),
+            Access::Channel(name) => self.all_channels || self.channels.iter().any(|ours| glob::matches(ours, name)),
+            Access::ChannelPattern(pattern) => self.all_channels || self.channels.iter().any(|ours| ours == pattern),
+        }
+    }
+
+    pub(super) fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
+        match rule.to_ascii_lowercase().as_slice() {
+            b"allkeys" | b"~*" => (self.all_keys, self.keys) = (true, Vec::new()),
+            b"resetkeys" => (self.all_keys, self.keys) = (false, Vec::new()),
+            b"allchannels" | b"&*" => (self.all_channels, self.channels) = (true, Vec::new()),
+            b"resetchannels" => (self.all_channels, self.channels) = (false, Vec::new()),
+            b"allcommands" => self.commands = CommandRights::all(),
+            b"nocommands" => self.commands = CommandRights::default(),
+            [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
+            [b'&', ..] => self.add_channel_pattern(&rule[1..])?,
+            [sign @ (b'+' | b'-'), target @ ..] => self.commands.change(*sign == b'+', target, catalog)?,
+            _ => return Err(RuleError::Syntax),
+        }
+        Ok(())
+    }
+
+    fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), RuleError> {
+        if self.all_keys {
+            return Err(RuleError::PatternAfterAllKeys);
+        }
+        let (prefix, pattern) = memchr::memchr(b'~', rule).map_or((rule, &[][..]), |at| (&rule[..at], &rule[at + 1..]));
+        let use_of = |letter: &u8| match letter.to_ascii_uppercase() {
+            b'R' => Some(KeyUse::READ),
+            b'W' => Some(KeyUse::WRITE),
+            _ => None,
+        };
+        let uses = match prefix {
+            [] => Some(KeyUse::all()),
+            [_percent, letters @ ..] => letters.iter().map(use_of).collect(),
+        };
+        let uses = uses.filter(|uses| !uses.is_empty() && !has_space(pattern)).ok_or(RuleError::Syntax)?;
+        match self.keys.iter_mut().find(|key| key.pattern == pattern) {
+            Some(key) => key.uses |= uses,
+            None => self.keys.push(KeyPattern { pattern: pattern.to_vec(), uses }),
+        }
+        // This prints as `~*`, after which no pattern could be read back.
+        if self.keys.iter().any(|key| key.pattern == b"*" && key.uses.is_all()) {
+            (self.all_keys, self.keys) = (true, Vec::new());
+        }
+        Ok(())
+    }
+
+    fn add_channel_pattern(&mut self, pattern: &[u8]) -> Result<(), RuleError> {
+        if self.all_channels {
+            return Err(RuleError::PatternAfterAllChannels);
+        }
+        if has_space(pattern) {
+            return Err(RuleError::Syntax);
+        }
+        if !self.channels.iter().any(|ours| ours == pattern) {
+            self.channels.push(pattern.to_vec());
+        }
+        Ok(())
+    }
+
+    pub fn describe_commands(&self) -> Vec<u8> {
+        self.commands.describe()
+    }
+
+    pub fn describe_keys(&self) -> Vec<u8> {
+        let rule = |key: &KeyPattern| {
+            let prefix: &[u8] = match key.uses {
+                KeyUse::READ => b"%R~",
+                KeyUse::WRITE => b"%W~",
+                _ => b"~",
+            };
+            [prefix, &key.pattern].concat()
+        };
+        if self.all_keys { b"~*".to_vec() } else { self.keys.iter().map(rule).collect::<Vec<_>>().join(&b' ') }
+    }
+
+    pub fn describe_channels(&self) -> Vec<u8> {
+        let rule = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
+        if self.all_channels { b"&*".to_vec() } else { self.channels.iter().map(rule).collect::<Vec<_>>().join(&b' ') }
+    }
+
+    /// Rules that rebuild this selector, whatever `acl-pubsub-default` is then.
+    pub(super) fn describe(&self) -> Vec<u8> {
+        let reset = if self.all_channels { Vec::new() } else { b"resetchannels".to_vec() };
+        let mut parts = vec![self.describe_keys(), reset, self.describe_channels(), self.describe_commands()];
+        parts.retain(|part| !part.is_empty());
+        parts.join(&b' ')
+    }
+}
