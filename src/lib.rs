@@ -2,7 +2,13 @@
 //!
 //! `docs/architecture.md` is the map of these modules.
 
+pub mod acl;
+pub mod cli;
 pub mod config;
+pub mod log;
 pub mod memory;
 pub mod resp;
 pub mod types;
+
+/// The version of Redis whose behaviour this server follows, and which it reports to clients.
+pub const REDIS_VERSION: &str = "8.2.0";

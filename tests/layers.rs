@@ -18,11 +18,12 @@ const LAYERS: &[&[&str]] = &[
     &["persist"],
     &["keyspace"],
     &["types"],
-    &["resp", "config", "stats"],
+    &["resp", "config", "log", "stats"],
     &["memory"],
 ];
 
-const MAY_TOUCH_THE_HOST: [&str; 2] = ["cli", "runtime"];
+/// The log is here because it stamps its own lines.
+const MAY_TOUCH_THE_HOST: [&str; 3] = ["cli", "runtime", "log"];
 
 const THE_HOST: [&str; 12] = [
     "Instant::now",

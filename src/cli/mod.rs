@@ -1,0 +1,86 @@
+//! The command line: `redis-server`'s, and subcommands for the operator.
+
+mod daemon;
+mod serve;
+mod settings;
+mod supervisor;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+/// A tool that runs instead of the server. It gets the arguments after its name.
+struct Subcommand {
+    name: &'static str,
+    summary: &'static str,
+    run: fn(&[OsString]) -> Result<ExitCode, String>,
+}
+
+const SUBCOMMANDS: &[Subcommand] = &[];
+
+const USAGE: &str = "\
+percore: a Redis-compatible server that uses every core
+
+Usage:
+  percore [FILE] [--SETTING VALUE...]... [-]
+  percore COMMAND [--help]
+  percore --help | --version
+
+FILE is a redis.conf, and - reads more of one from standard input. Flags override both.
+Any setting is a flag: see docs/settings.md, or ask a server for CONFIG GET '*'.
+
+Examples:
+  percore                                 port 6379, a shard for each physical core
+  percore --port 7000 --shard-cores 2-5,8
+  percore /etc/redis/redis.conf --loglevel verbose
+
+Commands:
+";
+
+const SENTINEL: &str = "percore has no Sentinel mode. Run Redis's own redis-sentinel, which is a separate program.";
+
+pub fn main() -> ExitCode {
+    let mut args = std::env::args_os();
+    let path = args.next().unwrap_or_default();
+    let program = Path::new(&path).file_name().and_then(|name| name.to_str()).unwrap_or("percore");
+    run(program, &args.collect::<Vec<_>>()).unwrap_or_else(|message| {
+        let _ = writeln!(io::stderr(), "percore: {message}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(program: &str, args: &[OsString]) -> Result<ExitCode, String> {
+    let first = args.first().and_then(|arg| arg.to_str()).unwrap_or_default();
+    if let Some(subcommand) = SUBCOMMANDS.iter().find(|subcommand| subcommand.name == first) {
+        return (subcommand.run)(&args[1..]);
+    }
+    match first {
+        "-h" | "--help" => print(&help()),
+        "-v" | "--version" => print(&version(program)),
+        _ if program == "redis-sentinel" || args.iter().any(|arg| arg == "--sentinel") => Err(SENTINEL.into()),
+        _ => serve::run(settings::load(args)?),
+    }
+}
+
+/// Unlike `print!`, this takes a closed pipe calmly.
+fn print(text: &str) -> Result<ExitCode, String> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("can't write the output: {error}")),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+fn help() -> String {
+    let line = |subcommand: &Subcommand| format!("  {:<10}{}\n", subcommand.name, subcommand.summary);
+    USAGE.to_string() + &SUBCOMMANDS.iter().map(line).collect::<String>()
+}
+
+fn version(program: &str) -> String {
+    let (ours, redis) = (env!("CARGO_PKG_VERSION"), crate::REDIS_VERSION);
+    match program {
+        // Scripts read the version from this form.
+        "redis-server" => format!("Redis server v={redis} percore={ours} malloc=mimalloc bits={}\n", usize::BITS),
+        _ => format!("percore {ours}, compatible with Redis v={redis}\n"),
+    }
+}

@@ -1,0 +1,65 @@
+//! The life of the server's process, around the runtime.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::{env, fs};
+
+use super::daemon::Daemon;
+use super::supervisor::Supervision;
+use crate::config::Config;
+use crate::log;
+
+const DAEMON_PIDFILE: &str = "/var/run/redis.pid";
+
+pub fn run(mut config: Config) -> Result<ExitCode, String> {
+    config.dir = env::set_current_dir(&config.dir)
+        .and_then(|()| env::current_dir())
+        .map_err(|error| format!("can't enter 'dir' {}: {error}", config.dir.display()))?;
+    log::install(&config)?;
+
+    let supervision = Supervision::find(config.supervised);
+    let daemon = (config.daemonize && supervision.is_none()).then(Daemon::fork).transpose()?;
+    config.log_ignored_settings(&Config::default());
+
+    let pid_path = config.pidfile.as_deref().or(daemon.is_some().then_some(Path::new(DAEMON_PIDFILE)));
+    let pid_path = pid_path.map(|path| config.dir.join(path));
+    let logs_to_file = config.logfile.is_some();
+    let mut pidfile = None;
+    // The pidfile waits until the ports are ours, so that a second start cannot take it from a running server.
+    let ready = || {
+        pidfile = pid_path.and_then(Pidfile::create);
+        supervision.inspect(Supervision::announce_ready);
+        if let Some(daemon) = daemon {
+            daemon.detach();
+        }
+    };
+    serve(config, ready).inspect_err(|message| {
+        if logs_to_file {
+            tracing::error!("{message}");
+        }
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn serve(_config: Config, ready: impl FnOnce()) -> Result<(), String> {
+    ready();
+    Ok(())
+}
+
+/// Removed when dropped.
+struct Pidfile(PathBuf);
+
+impl Pidfile {
+    /// As in Redis, a failure is only logged.
+    fn create(path: PathBuf) -> Option<Self> {
+        let written = fs::write(&path, format!("{}\n", std::process::id()));
+        written.inspect_err(|error| tracing::warn!("Failed to write PID file {}: {error}", path.display())).ok()?;
+        Some(Self(path))
+    }
+}
+
+impl Drop for Pidfile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}

@@ -1,0 +1,77 @@
+//! Settings on the command line, in `redis-server`'s grammar: `[FILE] [--name value...]... [-]`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use crate::config::{Config, Loader, Place, text};
+use crate::resp::quoting;
+
+/// Reads the file, then standard input, then the flags.
+pub fn load(mut args: &[OsString]) -> Result<Config, String> {
+    let mut loader = Loader::default();
+    if let Some(path) = args.split_first().map(|(first, _)| first).filter(|first| !first.as_bytes().starts_with(b"-")) {
+        loader.read_main_file(Path::new(path))?;
+        args = &args[1..];
+    }
+    let without_dash = match args {
+        [dash, rest @ ..] if dash == "-" => Some(rest),
+        [rest @ .., dash] if dash == "-" => Some(rest),
+        _ => None,
+    };
+    if let Some(rest) = without_dash {
+        let contents = text::read_from(std::io::stdin()).map_err(|why| format!("can't read standard input: {why}"))?;
+        loader.read_text("standard input", &contents)?;
+        args = rest;
+    }
+    let place = Place { source: "command line".into(), line: None };
+    lines(args).iter().try_for_each(|line| loader.read_line(&place, line))?;
+    Ok(loader.finish())
+}
+
+/// Turns flags into the lines of a file.
+///
+/// The word after a bare name is its value even if it starts with `--`, except after `--save`, which may stand alone.
+/// A flag may hold its value too, as in `"--port 7000"` or `--port=7000`.
+fn lines(args: &[OsString]) -> Vec<Vec<u8>> {
+    let mut lines: Vec<Vec<u8>> = Vec::new();
+    let mut needs_value = false;
+    for arg in args.iter().map(|arg| arg.as_bytes()) {
+        match (arg.strip_prefix(b"--").filter(|_| !needs_value), lines.last_mut()) {
+            (Some(flag), _) => {
+                let name_len = flag.iter().position(|byte| b"= ".contains(byte));
+                needs_value = name_len.is_none() && !flag.eq_ignore_ascii_case(b"save");
+                lines.push(match name_len.map(|len| flag.split_at(len)) {
+                    Some((name, [b'=', value @ ..])) => [name, b" ", quoting::quote(value).as_bytes()].concat(),
+                    _ => flag.to_vec(),
+                });
+            }
+            (None, Some(line)) => {
+                line.extend(format!(" {}", quoting::quote(arg)).bytes());
+                needs_value = false;
+            }
+            (None, None) => lines.push(quoting::quote(arg).into_bytes()),
+        }
+    }
+    lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_become_lines() {
+        let cases: &[(&[&str], &str)] = &[
+            (&["--port", "1", "--bind", "a", "-::1"], r#"port "1"|bind "a" "-::1""#),
+            (&["--requirepass", "--x y", "--dir", ""], r#"requirepass "--x y"|dir """#),
+            (&["--save", "--port", "1"], r#"save|port "1""#),
+            (&["--port 1", "--requirepass=a b=c"], r#"port 1|requirepass "a b=c""#),
+            (&["loglevel", "debug"], r#""loglevel" "debug""#),
+        ];
+        for (args, expected) in cases {
+            let args: Vec<_> = args.iter().map(OsString::from).collect();
+            assert_eq!(String::from_utf8(lines(&args).join(&b'|')).unwrap(), *expected);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The forms of one line of the log.
+
+use std::fmt::{Debug, Write};
+
+use tracing::field::Field;
+use tracing::{Event, Level};
+
+use super::local_time::LocalTime;
+use crate::config::{LogFormat, SyslogFacility};
+
+pub(super) struct Line {
+    pid: u32,
+    time: LocalTime,
+    level: Level,
+    message: String,
+}
+
+impl Line {
+    pub fn of(event: &Event) -> Self {
+        let mut message = String::new();
+        event.record(&mut |field: &Field, value: &dyn Debug| {
+            let _ = match field.name() {
+                "message" => write!(message, "{value:?}"),
+                name => write!(message, " {name}={value:?}"),
+            };
+        });
+        Self { pid: std::process::id(), time: LocalTime::now(), level: *event.metadata().level(), message }
+    }
+
+    /// With its line end.
+    pub fn format(&self, format: LogFormat) -> String {
+        let Self { pid, time, .. } = self;
+        let (mark, level, _) = self.severity();
+        match format {
+            LogFormat::Redis => format!("{pid}:M {} {mark} {}\n", time.as_redis(), self.escaped_message()),
+            LogFormat::Json => {
+                let (time, message) = (time.as_rfc3339(), serde_json::Value::from(self.escaped_message()));
+                format!("{{\"time\":\"{time}\",\"pid\":{pid},\"level\":\"{level}\",\"message\":{message}}}\n")
+            }
+        }
+    }
+
+    pub fn for_syslog(&self, facility: SyslogFacility, ident: &str) -> String {
+        // RFC 5424 numbers `user` 1, and `local0` to `local7` from 16.
+        let facility = if facility == SyslogFacility::User { 1 } else { 15 + facility as u8 };
+        format!("<{}>{ident}[{}]: {}", facility * 8 + self.severity().2, self.pid, self.escaped_message())
+    }
+
+    /// Redis's mark and name for the level, and syslog's number.
+    fn severity(&self) -> (char, &'static str, u8) {
+        match self.level {
+            Level::TRACE => ('.', "debug", 7),
+            Level::DEBUG => ('-', "verbose", 6),
+            Level::INFO => ('*', "notice", 5),
+            _ => ('#', "warning", 4),
+        }
+    }
+
+    fn escaped_message(&self) -> String {
+        let mut escaped = String::with_capacity(self.message.len());
+        for character in self.message.chars() {
+            // Unicode's line separators and changes of direction disguise a line as well as a control character does.
+            if character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+                escaped.extend(character.escape_default());
+            } else {
+                escaped.push(character);
+            }
+        }
+        escaped
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn line(message: &str) -> Line {
+        let time =
+            LocalTime { year: 2025, month: 3, day: 7, hour: 9, minute: 5, second: 1, milli: 42, offset_minutes: -210 };
+        Line { pid: 77, time, level: Level::INFO, message: message.into() }
+    }
+
+    #[test]
+    fn a_message_stays_on_its_line() {
+        let line = line("é\n\"x\"\x1b");
+        assert_eq!(line.format(LogFormat::Redis), "77:M 07 Mar 2025 09:05:01.042 * é\\n\"x\"\\u{1b}\n");
+        assert_eq!(line.for_syslog(SyslogFacility::Local0, "redis"), "<133>redis[77]: é\\n\"x\"\\u{1b}");
+    }
+
+    #[test]
+    fn json_has_the_same_facts() {
+        let object: serde_json::Value = serde_json::from_str(&line("say \"hi\"").format(LogFormat::Json)).unwrap();
+        let time = "2025-03-07T09:05:01.042-03:30";
+        assert_eq!(object, serde_json::json!({"time": time, "pid": 77, "level": "notice", "message": "say \"hi\""}));
+    }
+}
