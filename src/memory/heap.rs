@@ -1,0 +1,90 @@
+//! The process's allocator: mimalloc, with an account of the bytes in use.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
+
+use crossbeam_utils::CachePadded;
+use mimalloc::MiMalloc;
+
+const ACCOUNTS: usize = 512;
+
+/// Each thread adds to a cache line of its own. One can go negative, since any thread may free.
+static BALANCES: [CachePadded<AtomicIsize>; ACCOUNTS] = [const { CachePadded::new(AtomicIsize::new(0)) }; ACCOUNTS];
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static BALANCE: Cell<Option<&'static AtomicIsize>> = const { Cell::new(None) };
+}
+
+/// Adds to the bytes in use.
+#[inline]
+pub(super) fn account(bytes: isize) {
+    let balance = BALANCE.get().unwrap_or_else(|| {
+        let own = &*BALANCES[THREADS.fetch_add(1, Relaxed) % ACCOUNTS];
+        BALANCE.set(Some(own));
+        own
+    });
+    balance.fetch_add(bytes, Relaxed);
+}
+
+/// The bytes in use by the whole process, in slabs and on the heap. It reads a line for each thread.
+pub fn used_bytes() -> usize {
+    let balances = &BALANCES[..THREADS.load(Relaxed).min(ACCOUNTS)];
+    balances.iter().map(|balance| balance.load(Relaxed)).sum::<isize>().max(0) as usize
+}
+
+/// The size of the block that the heap gives for `bytes`: a multiple of 16, in four steps to a doubling.
+#[inline]
+pub fn block_bytes(bytes: usize) -> usize {
+    let step = match bytes {
+        0..=8 => 8,
+        9..=128 => 16,
+        129..=0x1_0000 => 1 << ((bytes - 1).ilog2() - 2),
+        _ => 4096,
+    };
+    (bytes + step - 1) & !(step - 1)
+}
+
+/// Lets the heap return this thread's free pages to the kernel: those that have lain idle, or all.
+pub fn collect(all: bool) {
+    // SAFETY: this has no preconditions.
+    unsafe { libmimalloc_sys::mi_collect(all) }
+}
+
+struct Heap;
+
+#[global_allocator]
+static HEAP: Heap = Heap;
+
+// SAFETY: every call goes to mimalloc unchanged, and the account itself allocates nothing.
+unsafe impl GlobalAlloc for Heap {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        account(block_bytes(layout.size()) as isize);
+        // SAFETY: the caller's promises are passed on.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        account(block_bytes(layout.size()) as isize);
+        // SAFETY: the caller's promises are passed on.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        account(-(block_bytes(layout.size()) as isize));
+        // SAFETY: the caller's promises are passed on.
+        unsafe { MiMalloc.dealloc(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        account(block_bytes(new_size) as isize - block_bytes(layout.size()) as isize);
+        // SAFETY: the caller's promises are passed on.
+        unsafe { MiMalloc.realloc(block, layout, new_size) }
+    }
+}

@@ -1,0 +1,190 @@
+//! The allocator of one shard's entries.
+//!
+//! Small blocks come in 8-byte size classes, from pages that each hold one class. The slabs are a
+//! plain value that travels with its shard, so a block may be freed on another core than made it.
+//! Bigger blocks come from the heap.
+
+use std::alloc::Layout;
+use std::ptr::NonNull;
+
+use super::heap;
+use super::pages::{PAGE_BYTES, Pages, Placement};
+
+const MAX_SMALL_BYTES: usize = 1024;
+const CLASSES: usize = MAX_SMALL_BYTES / 8 + 1;
+const FULL: u32 = u32::MAX;
+
+/// The first cache line of a page. Blocks fill the rest.
+#[repr(align(64))]
+struct Page {
+    /// The freed blocks, each of which starts with the address of the next.
+    freed: Option<NonNull<u8>>,
+    /// The offset of the first block that was never used.
+    untouched: u32,
+    used_blocks: u32,
+    /// The page's index in its class's list of open pages, or [`FULL`].
+    index: u32,
+}
+
+pub struct Slabs {
+    /// For each class, the pages with room. The last is the one to fill.
+    open: [Vec<NonNull<Page>>; CLASSES],
+    pages: Pages,
+    small_bytes: usize,
+    reported_bytes: usize,
+}
+
+// SAFETY: the pointers are into pages that the slabs own, and nothing ties those to a thread.
+unsafe impl Send for Slabs {}
+
+impl Slabs {
+    pub fn new(placement: Placement) -> Slabs {
+        Slabs { open: [const { Vec::new() }; CLASSES], pages: Pages::new(placement), small_bytes: 0, reported_bytes: 0 }
+    }
+
+    /// The size of the block that holds `bytes`. Sizes with the same answer are interchangeable.
+    #[inline]
+    pub fn block_bytes(bytes: usize) -> usize {
+        if bytes <= MAX_SMALL_BYTES { bytes.next_multiple_of(8) } else { heap::block_bytes(bytes) }
+    }
+
+    /// A block of at least `bytes`, which is not zero, aligned to 8. It lasts until it is freed or the slabs go.
+    #[inline]
+    pub fn allocate(&mut self, bytes: usize) -> NonNull<u8> {
+        let bytes = Slabs::block_bytes(bytes);
+        if bytes > MAX_SMALL_BYTES {
+            // SAFETY: the layout is not empty.
+            let block = NonNull::new(unsafe { std::alloc::alloc(layout(bytes)) });
+            return block.unwrap_or_else(|| std::alloc::handle_alloc_error(layout(bytes)));
+        }
+        let mut start = self.open[bytes / 8].last().copied().unwrap_or_else(|| self.open_page(bytes));
+        // SAFETY: an open page starts with its header, which nothing else refers to.
+        let page = unsafe { start.as_mut() };
+        let block = if let Some(block) = page.freed {
+            // SAFETY: `free` wrote a link at the start of this aligned block.
+            page.freed = unsafe { block.cast().read() };
+            block
+        } else {
+            page.untouched += bytes as u32;
+            // SAFETY: the page is open and has no freed block, so this block is inside it.
+            unsafe { start.cast().add(page.untouched as usize - bytes) }
+        };
+        page.used_blocks += 1;
+        if page.freed.is_none() && page.untouched as usize + bytes > PAGE_BYTES {
+            page.index = FULL;
+            self.open[bytes / 8].pop();
+        }
+        self.small_bytes += bytes;
+        block
+    }
+
+    /// # Safety
+    /// `block` came from these slabs for a size interchangeable with `bytes`, and is not used again.
+    #[inline]
+    pub unsafe fn free(&mut self, block: NonNull<u8>, bytes: usize) {
+        let bytes = Slabs::block_bytes(bytes);
+        if bytes > MAX_SMALL_BYTES {
+            // SAFETY: `allocate` took it from the heap with this layout.
+            return unsafe { std::alloc::dealloc(block.as_ptr(), layout(bytes)) };
+        }
+        // SAFETY: pages are aligned to their size, so this is the start of the block's own page.
+        let mut start = unsafe { block.sub(block.addr().get() % PAGE_BYTES) }.cast::<Page>();
+        // SAFETY: a page in use starts with its header, and the block is ours to write.
+        let page = unsafe {
+            block.cast().write(start.as_ref().freed);
+            start.as_mut()
+        };
+        page.freed = Some(block);
+        page.used_blocks -= 1;
+        self.small_bytes -= bytes;
+        let open = &mut self.open[bytes / 8];
+        if page.index == FULL {
+            page.index = open.len() as u32;
+            open.push(start);
+        } else if page.used_blocks == 0 {
+            let index = page.index;
+            open.swap_remove(index as usize);
+            if let Some(moved) = open.get_mut(index as usize) {
+                // SAFETY: as above, for another open page.
+                unsafe { moved.as_mut().index = index };
+            }
+            self.pages.give_back(start.cast());
+        }
+    }
+
+    fn open_page(&mut self, bytes: usize) -> NonNull<Page> {
+        let start = self.pages.take().cast();
+        // SAFETY: the page is ours, aligned, and larger than its header.
+        unsafe { start.write(Page { freed: None, untouched: size_of::<Page>() as u32, used_blocks: 0, index: 0 }) };
+        self.open[bytes / 8].push(start);
+        start
+    }
+
+    /// Brings the process's account of memory up to date, which is too dear to do for each block.
+    #[inline]
+    pub fn report(&mut self) {
+        if self.small_bytes != self.reported_bytes {
+            heap::account(self.small_bytes as isize - self.reported_bytes as isize);
+            self.reported_bytes = self.small_bytes;
+        }
+    }
+
+    /// Returns a slice's worth of free pages to the kernel, and says whether more could go.
+    pub fn trim(&mut self) -> bool {
+        self.pages.release(4, 8)
+    }
+
+    /// The bytes of the small blocks in use.
+    pub fn used_bytes(&self) -> usize {
+        self.small_bytes
+    }
+
+    /// The bytes of the pages that hold those blocks, and of free pages not yet returned.
+    pub fn held_bytes(&self) -> usize {
+        self.pages.held_bytes()
+    }
+
+    /// The address and length of each mapping.
+    pub fn regions(&self) -> &[(usize, usize)] {
+        self.pages.regions()
+    }
+}
+
+impl Drop for Slabs {
+    fn drop(&mut self) {
+        self.small_bytes = 0;
+        self.report();
+    }
+}
+
+fn layout(bytes: usize) -> Layout {
+    Layout::from_size_align(bytes, 8).expect("an entry is smaller than the address space")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_never_overlap_and_free_pages_go_back() {
+        let (mut slabs, mut live, mut random) = (Slabs::new(Placement::default()), Vec::new(), fastrand::Rng::with_seed(1));
+        for step in 0..60_000 {
+            if step < 30_000 && random.u8(..3) > 0 {
+                let (bytes, fill) = ([1, 8, 50, 1000, 1024, 1025][random.usize(..6)], random.u8(..));
+                let block = slabs.allocate(bytes);
+                // SAFETY: the block has that many bytes.
+                unsafe { block.write_bytes(fill, bytes) };
+                live.push((block, bytes, fill));
+            } else if !live.is_empty() {
+                let (block, bytes, fill) = live.swap_remove(random.usize(..live.len()));
+                // SAFETY: the block is live, was filled, and is forgotten here.
+                unsafe {
+                    assert_eq!(std::slice::from_raw_parts(block.as_ptr(), bytes), vec![fill; bytes]);
+                    slabs.free(block, bytes);
+                }
+            }
+        }
+        while slabs.trim() {}
+        assert_eq!((slabs.used_bytes(), slabs.held_bytes()), (0, 4 * PAGE_BYTES));
+    }
+}

@@ -1,0 +1,372 @@
+//! Replies, encoded for the wire as they are made.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::float;
+
+/// Shared bytes shorter than this are cheaper to copy than to refer to.
+const MIN_SHARED_BYTES: usize = 2048;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+/// A sequence of encoded replies. Big values are held by reference until they are sent.
+///
+/// The methods name RESP3's types, and write what Redis writes in their place under RESP2.
+#[derive(Clone, Default)]
+pub struct Replies {
+    bytes: Vec<u8>,
+    attachments: Vec<Attachment>,
+    attached_bytes: usize,
+    pub protocol: Protocol,
+}
+
+/// Shared bytes that belong just before `bytes[at]`.
+#[derive(Clone)]
+struct Attachment {
+    at: usize,
+    source: Arc<[u8]>,
+    range: Range<usize>,
+}
+
+/// A place between two replies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mark {
+    bytes: usize,
+    attachments: usize,
+}
+
+impl Mark {
+    /// The place `count` plain bytes further on.
+    #[must_use]
+    pub fn skip(self, count: usize) -> Mark {
+        Mark { bytes: self.bytes + count, ..self }
+    }
+}
+
+/// How far [`Replies::read`] has come.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    mark: Mark,
+    into_attachment: usize,
+}
+
+impl Replies {
+    pub fn new(protocol: Protocol) -> Replies {
+        Replies { protocol, ..Replies::default() }
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A status line, which holds no line break.
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// An error line. Line breaks in it become spaces, so a client's text cannot forge a reply.
+    pub fn error(&mut self, text: &[u8]) {
+        self.bytes.push(b'-');
+        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn integer(&mut self, number: i64) {
+        match usize::try_from(number) {
+            Ok(count) => self.header(b':', count),
+            Err(_) => self.line(b':', itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    /// An integer that counts something.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        self.header(b':', count);
+    }
+
+    /// The integer 1 or 0, in either protocol.
+    #[inline]
+    pub fn flag(&mut self, yes: bool) {
+        self.count(usize::from(yes));
+    }
+
+    pub fn boolean(&mut self, yes: bool) {
+        if self.is_resp3() { self.raw(if yes { b"#t\r\n" } else { b"#f\r\n" }) } else { self.flag(yes) }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        self.bytes.reserve(bytes.len() + 32);
+        self.header(b'$', bytes.len());
+        self.raw(bytes);
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An integer's digits, as a string.
+    pub fn bulk_integer(&mut self, number: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(number));
+    }
+
+    /// A string of `len` bytes, which `fill` adds with [`Replies::raw`] and [`Replies::shared`].
+    pub fn bulk_with(&mut self, len: usize, fill: impl FnOnce(&mut Replies)) {
+        self.header(b'$', len);
+        fill(self);
+        self.raw(b"\r\n");
+    }
+
+    /// Plain text, meant to be shown as it is.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        self.header(b'=', text.len() + 4);
+        [b"txt:", text, b"\r\n"].into_iter().for_each(|piece| self.raw(piece));
+    }
+
+    pub fn double(&mut self, number: f64) {
+        let start = self.mark();
+        float::write(number, &mut self.bytes);
+        let len = self.bytes.len() - start.bytes;
+        self.raw(b"\r\n");
+        if self.is_resp3() { self.bytes.insert(start.bytes, b',') } else { self.prepend(start, |to| to.header(b'$', len)) }
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"$-1\r\n") }
+    }
+
+    pub fn null_array(&mut self) {
+        if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"*-1\r\n") }
+    }
+
+    /// Announces `len` replies, which follow.
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        self.header(b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.header(if self.is_resp3() { b'~' } else { b'*' }, len);
+    }
+
+    /// Announces `pairs` names, each followed by its value.
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { self.header(b'%', pairs) } else { self.header(b'*', 2 * pairs) }
+    }
+
+    pub fn push(&mut self, len: usize) {
+        self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
+    }
+
+    /// An array of strings.
+    pub fn bulks<B: AsRef<[u8]>>(&mut self, items: impl IntoIterator<Item = B, IntoIter: ExactSizeIterator>) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    /// Puts what `header` writes at `mark`, for an aggregate whose length is known only at its end:
+    /// `reply.prepend(start, |reply| reply.array(found))`.
+    pub fn prepend(&mut self, mark: Mark, header: impl FnOnce(&mut Replies)) {
+        let end = self.bytes.len();
+        header(self);
+        let added = self.bytes.len() - end;
+        self.bytes[mark.bytes..].rotate_right(added);
+        self.attachments[mark.attachments..].iter_mut().for_each(|attachment| attachment.at += added);
+    }
+
+    /// Bytes that are already encoded.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// As [`Replies::raw`], by reference.
+    pub fn shared(&mut self, source: &Arc<[u8]>, range: Range<usize>) {
+        if range.len() < MIN_SHARED_BYTES {
+            return self.raw(&source[range]);
+        }
+        self.attached_bytes += range.len();
+        self.attachments.push(Attachment { at: self.bytes.len(), source: source.clone(), range });
+    }
+
+    #[inline(always)]
+    fn header(&mut self, kind: u8, number: usize) {
+        match number {
+            0..10 => self.raw(&[kind, b'0' + number as u8, b'\r', b'\n']),
+            10..100 => self.raw(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n']),
+            _ => self.long_header(kind, number),
+        }
+    }
+
+    fn long_header(&mut self, kind: u8, number: usize) {
+        self.line(kind, itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.raw(text);
+        self.raw(b"\r\n");
+    }
+}
+
+/// The replies as a buffer, which the server cuts, joins and sends.
+impl Replies {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() + self.attached_bytes
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.attachments.capacity() * size_of::<Attachment>()
+    }
+
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark { bytes: self.bytes.len(), attachments: self.attachments.len() }
+    }
+
+    /// Takes back everything after `mark`.
+    #[inline]
+    pub fn truncate(&mut self, mark: Mark) {
+        self.bytes.truncate(mark.bytes);
+        if mark.attachments < self.attachments.len() {
+            self.attached_bytes -= self.attachments.drain(mark.attachments..).map(|gone| gone.range.len()).sum::<usize>();
+        }
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.truncate(Mark::default());
+    }
+
+    /// The bytes in `range`, leaving out what is held by reference.
+    #[inline]
+    pub fn plain(&self, range: Range<Mark>) -> &[u8] {
+        &self.bytes[range.start.bytes..range.end.bytes]
+    }
+
+    /// All the bytes, if none is held by reference.
+    #[inline]
+    pub fn contiguous(&self) -> Option<&[u8]> {
+        self.attachments.is_empty().then_some(&self.bytes)
+    }
+
+    /// Adds the part of `other` in `range`.
+    #[inline]
+    pub fn append(&mut self, other: &Replies, range: Range<Mark>) {
+        for attachment in &other.attachments[range.start.attachments..range.end.attachments] {
+            self.attached_bytes += attachment.range.len();
+            let at = self.bytes.len() + attachment.at - range.start.bytes;
+            self.attachments.push(Attachment { at, ..attachment.clone() });
+        }
+        self.raw(other.plain(range));
+    }
+
+    /// Moves all of `other` to the end, without copying if this is empty.
+    #[inline]
+    pub fn absorb(&mut self, other: &mut Replies) {
+        if self.is_empty() {
+            std::mem::swap(&mut self.bytes, &mut other.bytes);
+            std::mem::swap(&mut self.attachments, &mut other.attachments);
+            std::mem::swap(&mut self.attached_bytes, &mut other.attached_bytes);
+        } else {
+            self.append(other, Mark::default()..other.mark());
+            other.clear();
+        }
+    }
+
+    /// Copies bytes from `progress` on into `out`, until `out` holds `limit` or none is left.
+    pub fn read(&self, progress: &mut Progress, out: &mut Vec<u8>, limit: usize) {
+        while out.len() < limit && progress.mark != self.mark() {
+            let next = self.attachments.get(progress.mark.attachments);
+            let plain = &self.bytes[progress.mark.bytes..next.map_or(self.bytes.len(), |next| next.at)];
+            let room = limit - out.len();
+            let Some(next) = next.filter(|_| plain.is_empty()) else {
+                out.extend_from_slice(&plain[..plain.len().min(room)]);
+                progress.mark.bytes += plain.len().min(room);
+                continue;
+            };
+            let rest = &next.source[next.range.start + progress.into_attachment..next.range.end];
+            out.extend_from_slice(&rest[..rest.len().min(room)]);
+            progress.into_attachment += rest.len().min(room);
+            if rest.len() <= room {
+                progress.mark.attachments += 1;
+                progress.into_attachment = 0;
+            }
+        }
+    }
+
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.len());
+        self.read(&mut Progress::default(), &mut bytes, usize::MAX);
+        bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_protocol_gets_its_own_types() {
+        let write = |protocol| {
+            let mut reply = Replies::new(protocol);
+            reply.map(1);
+            reply.double(1.5);
+            reply.null();
+            reply.integer(-120);
+            reply.error(b"ERR a\r\nb");
+            String::from_utf8(reply.to_vec()).unwrap()
+        };
+        assert_eq!(write(Protocol::Resp2), "*2\r\n$3\r\n1.5\r\n$-1\r\n:-120\r\n-ERR a  b\r\n");
+        assert_eq!(write(Protocol::Resp3), "%1\r\n,1.5\r\n_\r\n:-120\r\n-ERR a  b\r\n");
+    }
+
+    #[test]
+    fn shared_bytes_keep_their_place_through_cuts_and_joins() {
+        let big: Arc<[u8]> = (0..5000).map(|n| n as u8).collect();
+        let mut part = Replies::default();
+        part.ok();
+        let start = part.mark();
+        part.bulk_with(7000, |part| [0..4000, 1000..4000].into_iter().for_each(|range| part.shared(&big, range)));
+        part.prepend(start, |part| part.array(1));
+        let mut whole = Replies::default();
+        whole.count(7);
+        whole.append(&part, start..part.mark());
+
+        let expected = [b":7\r\n*1\r\n$7000\r\n", &big[..4000], &big[1000..4000], b"\r\n"].concat();
+        let (mut progress, mut sent) = (Progress::default(), Vec::new());
+        (1..=30).for_each(|step| whole.read(&mut progress, &mut sent, step * 333));
+        assert_eq!((whole.len(), sent), (expected.len(), expected));
+    }
+}

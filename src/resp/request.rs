@@ -1,0 +1,202 @@
+//! Finds requests in the bytes that a client has sent.
+//!
+//! Nothing is copied and nothing is sized by what a client announces. A request that arrives in
+//! pieces is skimmed as they come, and parsed once it is whole, so its cost stays linear.
+
+use super::{Error, Span, integer, quoting};
+
+/// The longest inline request, and the longest line that announces a length.
+const MAX_LINE_BYTES: usize = 64 << 10;
+
+/// What a client may announce.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_bulk_bytes: usize,
+    /// Until it has authenticated, a client gets ten short words.
+    pub authenticated: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Parsed {
+    /// A request that ends before this offset. Its spans were added, and there may be none.
+    Request(usize),
+    /// An inline request that ends before this offset, with its words.
+    Inline(usize, Vec<Vec<u8>>),
+    Incomplete,
+}
+
+/// Remembers how much of an incomplete request has been checked.
+#[derive(Default)]
+pub struct Parser {
+    checked_bytes: usize,
+    words_left: usize,
+}
+
+impl Parser {
+    /// Parses the request at `input[start..]`. After `Incomplete`, the next call must be for the same request.
+    #[inline]
+    pub fn parse(&mut self, input: &[u8], start: usize, limits: Limits, spans: &mut Vec<Span>) -> Result<Parsed, Error> {
+        if self.words_left > 0 && self.words(input, start, limits, |_| ())?.is_none() {
+            return Ok(Parsed::Incomplete);
+        }
+        match input.get(start) {
+            Some(b'*') => {}
+            Some(_) => return inline(input, start),
+            None => return Ok(Parsed::Incomplete),
+        }
+        let Some((count, after)) = word_count(input, start, limits)? else { return Ok(Parsed::Incomplete) };
+        (self.checked_bytes, self.words_left) = (after - start, count);
+        let first = spans.len();
+        let end = self.words(input, start, limits, |span| spans.push(span))?;
+        Ok(end.map(Parsed::Request).unwrap_or_else(|| {
+            spans.truncate(first);
+            Parsed::Incomplete
+        }))
+    }
+
+    /// Steps over the words that are left, and returns the request's end if they are all there.
+    #[inline(always)]
+    fn words(
+        &mut self,
+        input: &[u8],
+        start: usize,
+        limits: Limits,
+        mut found: impl FnMut(Span),
+    ) -> Result<Option<usize>, Error> {
+        let (mut at, mut left) = (start + self.checked_bytes, self.words_left);
+        while left > 0 {
+            let announced = match short_number(input, at, b'$') {
+                None => word_length(input, at, limits)?,
+                short => short,
+            };
+            let Some((len, body)) = announced.filter(|(len, body)| body + len + 2 <= input.len()) else { break };
+            found(Span { start: body as u32, len: len as u32 });
+            (at, left) = (body + len + 2, left - 1);
+        }
+        (self.checked_bytes, self.words_left) = (at - start, left);
+        Ok((left == 0).then_some(at))
+    }
+}
+
+/// The common case: `marker`, one or two digits and a line end. Returns the number and what follows.
+#[inline(always)]
+fn short_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
+    let &[first, high, low, third, _] = input.get(at..)?.first_chunk()?;
+    let (high, digit) = (usize::from(high.wrapping_sub(b'0')), usize::from(low.wrapping_sub(b'0')));
+    if first != marker || high > 9 {
+        None
+    } else if low == b'\r' {
+        Some((high, at + 4))
+    } else {
+        (high > 0 && digit <= 9 && third == b'\r').then_some((high * 10 + digit, at + 5))
+    }
+}
+
+#[inline(always)]
+fn word_count(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, usize)>, Error> {
+    if let Some(short) = short_number(input, at, b'*').filter(|&(count, _)| count <= 10) {
+        return Ok(Some(short));
+    }
+    let Some((line, after)) = line(input, at, "too big mbulk count string")? else { return Ok(None) };
+    match integer::parse(&line[1..]).filter(|&count| count <= i32::MAX.into()) {
+        None => Err(refuse("invalid multibulk length")),
+        Some(11..) if !limits.authenticated => Err(refuse("unauthenticated multibulk length")),
+        Some(count) => Ok(Some((count.max(0) as usize, after))),
+    }
+}
+
+fn word_length(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, usize)>, Error> {
+    let Some((line, after)) = line(input, at, "too big bulk count string")? else { return Ok(None) };
+    if input[at] != b'$' {
+        return Err(Error::quoting("ERR Protocol error: expected '$', got '", &input[at..=at], "'"));
+    }
+    let len = integer::parse(&line[1..]).and_then(|len| usize::try_from(len).ok());
+    match len.filter(|&len| len <= limits.max_bulk_bytes) {
+        None => Err(refuse("invalid bulk length")),
+        Some(16385..) if !limits.authenticated => Err(refuse("unauthenticated bulk length")),
+        Some(len) => Ok(Some((len, after))),
+    }
+}
+
+/// The line at `at` without its end, and the offset after it. As in Redis, any byte may follow the CR.
+fn line<'a>(input: &'a [u8], at: usize, too_long: &str) -> Result<Option<(&'a [u8], usize)>, Error> {
+    let rest = &input[at..];
+    match memchr::memchr(b'\r', rest) {
+        Some(len) => Ok((len + 2 <= rest.len()).then(|| (&rest[..len], at + len + 2))),
+        None if rest.len() > MAX_LINE_BYTES => Err(refuse(too_long)),
+        None => Ok(None),
+    }
+}
+
+#[cold]
+fn inline(input: &[u8], start: usize) -> Result<Parsed, Error> {
+    let rest = &input[start..];
+    let Some(len) = memchr::memchr(b'\n', rest) else {
+        return if rest.len() > MAX_LINE_BYTES { Err(refuse("too big inline request")) } else { Ok(Parsed::Incomplete) };
+    };
+    let line = rest[..len].strip_suffix(b"\r").unwrap_or(&rest[..len]);
+    let words = quoting::split(line).ok_or_else(|| refuse("unbalanced quotes in request"))?;
+    Ok(Parsed::Inline(start + len + 1, words))
+}
+
+#[cold]
+fn refuse(what: &str) -> Error {
+    format!("ERR Protocol error: {what}").into()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::resp::Replies;
+
+    const LIMITS: Limits = Limits { max_bulk_bytes: 1 << 20, authenticated: true };
+
+    /// The requests in `input`, when it arrives `step` bytes at a time.
+    fn requests(input: &[u8], step: usize) -> Result<Vec<Vec<Vec<u8>>>, Error> {
+        let (mut parser, mut start, mut found) = (Parser::default(), 0, Vec::new());
+        for arrived in (step..input.len() + step).step_by(step).map(|len| &input[..len.min(input.len())]) {
+            loop {
+                let mut spans = Vec::new();
+                let words;
+                (start, words) = match parser.parse(arrived, start, LIMITS, &mut spans)? {
+                    Parsed::Request(end) => (end, spans.iter().map(|span| span.of(input).to_vec()).collect()),
+                    Parsed::Inline(end, words) => (end, words),
+                    Parsed::Incomplete => break,
+                };
+                found.push(words);
+            }
+        }
+        Ok(found)
+    }
+
+    proptest! {
+        #[test]
+        fn any_cut_gives_the_same_requests(sent in vec(vec(vec(any::<u8>(), 0..130), 0..13), 0..4), step in 1..200usize) {
+            let mut encoded = Replies::default();
+            sent.iter().for_each(|words| encoded.bulks(words));
+            prop_assert_eq!(requests(&encoded.to_vec(), step), Ok(sent));
+        }
+
+        #[test]
+        fn noise_is_judged_the_same_however_it_is_cut(noise in "([*$]-?[0-9]{0,2}(\r\n)?|[a\"\r\n ]){0,20}") {
+            prop_assert_eq!(requests(noise.as_bytes(), 1), requests(noise.as_bytes(), 1000));
+        }
+    }
+
+    #[test]
+    fn malformed_requests_get_redis_s_errors() {
+        for (input, error) in [
+            ("*x\r\n", "invalid multibulk length"),
+            ("*1\r\n$-1\r\n", "invalid bulk length"),
+            ("*1\r\n$01\r\n", "invalid bulk length"),
+            ("*1\r\n$2000000\r\n", "invalid bulk length"),
+            ("*1\r\nfoo\r\n", "expected '$', got 'f'"),
+            ("get \"a\r\n", "unbalanced quotes in request"),
+        ] {
+            assert_eq!(requests(input.as_bytes(), 100), Err(refuse(error)));
+        }
+    }
+}
