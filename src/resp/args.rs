@@ -57,7 +57,7 @@ impl<'a> Args<'a> {
 
     /// Whether no word is left after the cursor.
     #[inline]
-    pub fn is_empty(&self) -> bool {
+    pub fn is_done(&self) -> bool {
         self.at == self.spans.len()
     }
 
@@ -114,7 +114,7 @@ impl<'a> Args<'a> {
     /// Refuses any word that is left.
     #[inline]
     pub fn end(&self) -> Result<(), Error> {
-        if self.is_empty() { Ok(()) } else { Err(Error::SYNTAX) }
+        if self.is_done() { Ok(()) } else { Err(Error::SYNTAX) }
     }
 
     /// The name and the words in `range` as a request of their own, which `room` lends the space for.
@@ -208,7 +208,7 @@ impl FromArgs<'_> for f64 {
 impl<'a, T: FromArgs<'a>> FromArgs<'a> for Option<T> {
     #[inline]
     fn from_args(args: &mut Args<'a>) -> Result<Self, Error> {
-        if args.is_empty() { Ok(None) } else { args.parse().map(Some) }
+        if args.is_done() { Ok(None) } else { args.parse().map(Some) }
     }
 }
 
