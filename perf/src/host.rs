@@ -4,6 +4,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use core_affinity::CoreId;
+use support::{Launch, Program};
 
 /// The cores that this process may run on.
 pub fn allowed_cores() -> Vec<usize> {
@@ -17,17 +18,18 @@ pub fn pin_this_thread(core: usize) -> io::Result<()> {
 
 /// Reads a list such as `2-5,8`.
 pub fn parse_cores(list: &str) -> Result<Vec<usize>, String> {
-    let range = |part: &str| {
-        let (first, last) = part.split_once('-').unwrap_or((part, part));
-        Some(usize::from(first.parse::<u16>().ok()?)..=usize::from(last.parse::<u16>().ok()?)).filter(|r| !r.is_empty())
-    };
-    let ranges: Option<Vec<_>> = list.split(',').map(range).collect();
-    Ok(ranges.ok_or("expected a list of cores such as 2-5,8")?.into_iter().flatten().collect())
+    let cores: numa::CpuList = list.parse().map_err(|error: numa::Error| error.to_string())?;
+    if cores.is_empty() { Err("expected a list of cores such as 2-5,8".into()) } else { Ok(cores.iter().collect()) }
 }
 
 /// The list that `taskset -c` takes.
 pub fn format_cores(cores: &[usize]) -> String {
     cores.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
+}
+
+/// A server that keeps to `cores`. The parent-death signal ends it however this process ends.
+pub fn launch_on(program: Program, cores: &[usize]) -> Launch {
+    Launch::new(program).under(&["setpriv", "--pdeathsig", "KILL", "taskset", "-c", &format_cores(cores)])
 }
 
 /// The processor time that all the threads of a process have used, in the kernel too.

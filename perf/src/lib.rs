@@ -5,5 +5,6 @@ pub mod floor;
 mod frame;
 pub mod host;
 pub mod load;
+pub mod pinning;
 mod ring;
 mod template;

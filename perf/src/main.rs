@@ -2,12 +2,14 @@
 
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
 use perf::load::{Load, Pace};
+use perf::pinning::Study;
 use perf::{floor, host};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
@@ -60,10 +62,31 @@ fn command_line() -> Command {
             count("shrink", "Divide every count of keys by this").default_value("1"),
         ]);
     let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
-    Command::new("percore-perf")
-        .subcommand_required(true)
-        .arg_required_else_help(true)
-        .subcommands([load, compare, floor])
+    Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
+        load,
+        compare,
+        pinning_command(),
+        floor,
+    ])
+}
+
+fn pinning_command() -> Command {
+    let setting = |text: &str| text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()));
+    Command::new("pinning").about("Measures and plots latency against load, pinned and unpinned, beside Redis").args([
+        cores("shard-cores", "The pinned shards' cores [default: each physical core that the load leaves]"),
+        cores("load-cores", "The generator's cores [default: a quarter of the physical cores]"),
+        option("set", "A setting for percore, such as huge-pages=yes")
+            .value_name("NAME=VALUE")
+            .action(ArgAction::Append)
+            .value_parser(move |text: &str| setting(text).ok_or("expected NAME=VALUE")),
+        count("rates", "Requests a second").value_delimiter(',').default_value("10000,25000,50000,75000,100000"),
+        count("keys", "Distinct keys").default_value("1000000"),
+        count("rounds", "Runs of each server to take the median of").default_value("3"),
+        seconds("The length of a run").default_value("2"),
+        option("plot", "The SVG file to write")
+            .default_value("target/pinning.svg")
+            .value_parser(value_parser!(PathBuf)),
+    ])
 }
 
 /// The value of an option that is required or has a default.
@@ -127,6 +150,23 @@ fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
     compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
 }
 
+fn run_pinning(arguments: &ArgMatches) -> io::Result<()> {
+    let cores = |name| arguments.get_one::<Vec<usize>>(name).map(|cores| cores.iter().copied().collect());
+    let mut rates: Vec<u64> = arguments.get_many::<u32>("rates").unwrap_or_default().map(|&rate| rate.into()).collect();
+    rates.sort_unstable();
+    let study = Study {
+        shard_cores: cores("shard-cores"),
+        load_cores: cores("load-cores"),
+        settings: arguments.get_many("set").unwrap_or_default().cloned().collect(),
+        rates,
+        keys: value::<u32>(arguments, "keys").into(),
+        rounds: value::<u32>(arguments, "rounds") as usize,
+        sample_time: value(arguments, "seconds"),
+        plot_file: value(arguments, "plot"),
+    };
+    study.run(&mut io::stdout())
+}
+
 fn run_floor(arguments: &ArgMatches) -> io::Result<()> {
     match floor::serve(TcpListener::bind((Ipv4Addr::LOCALHOST, value(arguments, "port")))?)? {}
 }
@@ -135,6 +175,7 @@ fn main() -> ExitCode {
     let outcome = match command_line().get_matches().subcommand() {
         Some(("load", arguments)) => run_load(arguments),
         Some(("compare", arguments)) => run_compare(arguments),
+        Some(("pinning", arguments)) => run_pinning(arguments),
         Some(("floor", arguments)) => run_floor(arguments),
         _ => unreachable!("a subcommand is required"),
     };

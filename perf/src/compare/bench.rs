@@ -6,7 +6,7 @@ use std::{fmt, io, thread};
 use support::{Client, Launch, Program, Reply, Server};
 
 use super::PROGRAMS;
-use crate::host::format_cores;
+use crate::host::{format_cores, launch_on};
 use crate::load::{Load, Pace, Report};
 
 const FILL_DEPTH: usize = 64;
@@ -158,12 +158,8 @@ impl Bench {
 
 impl Placement<'_> {
     fn launch(self, program: Program, workload: Workload) -> Launch {
-        // The parent-death signal ends the server however this process ends.
-        let wrapper = ["setpriv", "--pdeathsig", "KILL", "taskset", "-c", &format_cores(self.server)];
-        workload
-            .settings
-            .iter()
-            .fold(Launch::new(program).under(&wrapper), |launch, (name, value)| launch.set(name, value))
+        let launch = launch_on(program, self.server);
+        workload.settings.iter().fold(launch, |launch, (name, value)| launch.set(name, value))
     }
 }
 
