@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use crate::{Cpu, CpuList, Host, Node, Plan, Report};
 
 /// Prints as a configuration file, in which the picture is a comment, so that the output can be included as it is.
-pub struct Drawing<'a> {
-    pub host: &'a Host,
-    pub plan: &'a Plan,
+pub struct Drawing {
+    pub host: Host,
+    pub plan: Plan,
 }
 
 struct Branch {
@@ -47,7 +47,7 @@ fn size_suffix(bytes: u64) -> String {
     }
 }
 
-impl Drawing<'_> {
+impl Drawing {
     fn roles(&self, id: usize) -> Vec<String> {
         let shards = self.plan.shards.iter().enumerate().filter(|(_, place)| place.cpu == id);
         let others = [
@@ -109,7 +109,7 @@ impl Drawing<'_> {
 
     /// The settings that reproduce the plan.
     fn core_map(&self) -> Vec<(&'static str, String)> {
-        let Plan { shards, pinned, housekeeping, irq, nic, .. } = self.plan;
+        let Plan { shards, pinned, housekeeping, irq, nic, .. } = &self.plan;
         let mut map =
             vec![("shards", shards.len().to_string()), ("pin-cores", if *pinned { "yes" } else { "no" }.into())];
         if *pinned {
@@ -125,7 +125,7 @@ impl Drawing<'_> {
     }
 }
 
-impl Display for Drawing<'_> {
+impl Display for Drawing {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let tree = self.tree();
         writeln!(f, "# {}", tree.label)?;
@@ -138,7 +138,7 @@ impl Display for Drawing<'_> {
     }
 }
 
-impl Report for Drawing<'_> {
+impl Report for Drawing {
     fn to_json(&self) -> Value {
         let Self { host, plan } = self;
         let ids = |cpus: &CpuList| Value::from_iter(cpus.iter());
@@ -173,7 +173,7 @@ mod tests {
     fn the_picture_is_a_comment_above_the_core_map() {
         let mut host = Host::synthetic("pack:2 [numa(memory=17179869184)] l3:1(size=33554432) core:1 pu:2").unwrap();
         host.nics.push(Nic { name: "eth0".into(), node: Some(1), up: true });
-        let drawing = Drawing { host: &host, plan: &plan(&host, &Request::default()).unwrap() };
+        let drawing = Drawing { plan: plan(&host, &Request::default()).unwrap(), host };
         let expected = "\
 # host
 # ├─ socket 0

@@ -1,6 +1,7 @@
 //! The command line: `redis-server`'s, and subcommands for the operator.
 
 mod daemon;
+mod host;
 mod serve;
 mod settings;
 mod supervisor;
@@ -17,7 +18,11 @@ struct Subcommand {
     run: fn(&[OsString]) -> Result<ExitCode, String>,
 }
 
-const SUBCOMMANDS: &[Subcommand] = &[];
+const SUBCOMMANDS: &[Subcommand] = &[
+    Subcommand { name: "topology", summary: "Draw the host, and print a core map for it", run: host::topology },
+    Subcommand { name: "tune", summary: "Show, apply or revert the NIC's interrupt affinities", run: host::tune },
+    Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
+];
 
 const USAGE: &str = "\
 percore: a Redis-compatible server that uses every core
