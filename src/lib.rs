@@ -8,6 +8,7 @@ pub mod config;
 pub mod log;
 pub mod memory;
 pub mod resp;
+pub mod script;
 pub mod types;
 
 /// The version of Redis whose behaviour this server follows, and which it reports to clients.

@@ -138,12 +138,20 @@ impl Replies {
 
     /// Plain text, meant to be shown as it is.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
-        let text = text.as_ref();
+        self.verbatim_as(*b"txt", text.as_ref());
+    }
+
+    pub fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
         self.header(b'=', text.len() + 4);
-        [b"txt:", text, b"\r\n"].into_iter().for_each(|piece| self.raw(piece));
+        [&format[..], b":", text, b"\r\n"].into_iter().for_each(|piece| self.raw(piece));
+    }
+
+    /// An integer of any size. The digits hold no line break.
+    pub fn big_number(&mut self, digits: &[u8]) {
+        if self.is_resp3() { self.line(b'(', digits) } else { self.bulk(digits) }
     }
 
     pub fn double(&mut self, number: f64) {
