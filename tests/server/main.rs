@@ -1,3 +1,9 @@
 //! Black-box tests: each starts the real binary and talks to it over sockets. A file holds one topic.
 
 mod docs;
+mod expiry;
+mod limits;
+mod order;
+mod process;
+mod protocol;
+mod scan;

@@ -1,0 +1,88 @@
+//! `SCAN` returns every key that is there from its start to its end, whatever else happens.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use support::{Client, Reply, Server};
+
+const STAYING: Range<usize> = 0..1000;
+const PASSING: usize = 40_000;
+
+fn names(prefix: &str, numbers: Range<usize>) -> impl Iterator<Item = String> {
+    numbers.map(move |n| format!("{prefix}:{n}"))
+}
+
+fn add(client: &mut Client, prefix: &str, numbers: Range<usize>) {
+    client.pipeline(names(prefix, numbers).map(|key| ["SET".to_owned(), key, "v".to_owned()]));
+}
+
+/// Scans to the end, and calls `between` with the number of each page that is not the last.
+fn scan(client: &mut Client, options: &str, mut between: impl FnMut(&mut Client, usize)) -> BTreeSet<String> {
+    let (mut seen, mut cursor) = (BTreeSet::new(), 0);
+    for page in 0.. {
+        let reply = client.call(format!("SCAN {cursor} {options}"));
+        cursor = reply.items()[0].integer();
+        assert!((0..1 << 53).contains(&cursor), "JavaScript cannot hold the cursor {cursor}");
+        seen.extend(reply.items()[1].items().iter().map(Reply::text));
+        if cursor == 0 {
+            break;
+        }
+        between(client, page);
+    }
+    seen
+}
+
+/// Scans while `change` is applied to all the passing keys, a thousand after each page.
+fn assert_no_key_is_missed(client: &mut Client, change: impl Fn(&mut Client, Range<usize>)) {
+    let mut changed = 0;
+    let seen = scan(client, "MATCH stays:* COUNT 10", |client, page| {
+        if page % 2 == 1 && changed < PASSING {
+            change(client, changed..changed + 1000);
+            changed += 1000;
+        }
+    });
+    assert_eq!(changed, PASSING, "the scan ended before the table had changed");
+    assert!(seen == names("stays", STAYING).collect(), "{} keys were seen", seen.len());
+}
+
+#[test]
+fn no_key_is_missed_while_tables_grow_and_shrink() {
+    for shards in [1, 3] {
+        let server = Server::percore().shards(shards).start();
+        let mut client = server.client();
+        add(&mut client, "stays", STAYING);
+        assert_no_key_is_missed(&mut client, |client, numbers| add(client, "passes", numbers));
+        assert_no_key_is_missed(&mut client, |client, numbers| {
+            client.check(["DEL".to_owned()].into_iter().chain(names("passes", numbers)).collect::<Vec<_>>(), "1000");
+        });
+    }
+}
+
+#[test]
+fn a_small_keyspace_takes_one_page_at_any_shard_count() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    client.check("SCAN 0", r#"["0", []]"#);
+    add(&mut client, "key", 0..5);
+    assert_eq!(scan(&mut client, "", |_, _| panic!("there was a second page")), names("key", 0..5).collect());
+}
+
+#[test]
+fn a_made_up_cursor_comes_to_an_end() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    add(&mut client, "key", 0..100);
+    for cursor in [1, 12345, 1 << 40, 1 << 53, u64::MAX] {
+        client.check(format!("SCAN {cursor} COUNT 100000"), r#"["0", ..."#);
+    }
+}
+
+#[test]
+fn randomkey_reaches_every_key() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    client.check("RANDOMKEY", "nil");
+    add(&mut client, "key", 0..20);
+    let drawn: BTreeSet<_> = client.pipeline(["RANDOMKEY"; 5000]).iter().map(Reply::text).collect();
+    assert_eq!(drawn, names("key", 0..20).collect());
+}
