@@ -7,6 +7,7 @@ pub mod cli;
 pub mod config;
 pub mod log;
 pub mod memory;
+pub mod persist;
 pub mod resp;
 pub mod script;
 pub mod types;

@@ -39,6 +39,15 @@ impl<'a> Element<'a> {
         }
     }
 
+    /// The string, spelled into `digits` if it is an integer.
+    #[inline]
+    pub fn bytes(self, digits: &'a mut itoa::Buffer) -> &'a [u8] {
+        match self {
+            Element::Integer(number) => digits.format(number).as_bytes(),
+            Element::Text(text) => text,
+        }
+    }
+
     pub fn to_vec(self) -> Vec<u8> {
         self.with_bytes(<[u8]>::to_vec)
     }

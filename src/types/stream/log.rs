@@ -54,6 +54,11 @@ impl Log {
         self.blocks.block_count()
     }
 
+    /// The entries of each block.
+    pub fn blocks(&self) -> impl Iterator<Item = impl Iterator<Item = Entry<'_>>> {
+        self.blocks.walk(&mut End::Front, End::Front).map(|block| block.entries(End::Front))
+    }
+
     /// The first entry's identifier, or zero.
     pub fn first_id(&self) -> Id {
         self.first_id
@@ -220,7 +225,7 @@ impl Log {
     }
 
     /// How many entries the stream has ever had up to and including `id`, where that can be told.
-    pub(super) fn entries_up_to(&self, id: Id) -> Option<u64> {
+    pub fn entries_up_to(&self, id: Id) -> Option<u64> {
         if self.entries_added == 0 || (self.len == 0 && id <= self.last_id) {
             return Some(self.entries_added);
         }

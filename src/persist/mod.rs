@@ -1,0 +1,3 @@
+//! Redis's file formats, as state machines with no I/O of their own.
+
+pub mod rdb;
