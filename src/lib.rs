@@ -4,12 +4,17 @@
 
 pub mod acl;
 pub mod cli;
+pub mod commands;
 pub mod config;
+pub mod hub;
+pub mod keyspace;
 pub mod log;
 pub mod memory;
 pub mod persist;
 pub mod resp;
 pub mod script;
+pub mod server;
+pub mod stats;
 pub mod types;
 
 /// The version of Redis whose behaviour this server follows, and which it reports to clients.

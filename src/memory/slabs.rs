@@ -167,7 +167,8 @@ mod tests {
 
     #[test]
     fn blocks_never_overlap_and_free_pages_go_back() {
-        let (mut slabs, mut live, mut random) = (Slabs::new(Placement::default()), Vec::new(), fastrand::Rng::with_seed(1));
+        let (mut slabs, mut live, mut random) =
+            (Slabs::new(Placement::default()), Vec::new(), fastrand::Rng::with_seed(1));
         for step in 0..60_000 {
             if step < 30_000 && random.u8(..3) > 0 {
                 let (bytes, fill) = ([1, 8, 50, 1000, 1024, 1025][random.usize(..6)], random.u8(..));

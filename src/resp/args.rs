@@ -246,6 +246,12 @@ impl Words {
         self.push(itoa::Buffer::new().format(number).as_bytes())
     }
 
+    /// Adds each of `words`.
+    pub fn all(&mut self, words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> &mut Words {
+        self.extend(words);
+        self
+    }
+
     #[inline]
     pub fn args(&self) -> Args<'_> {
         Args::new(&self.bytes, &self.spans)
@@ -274,6 +280,14 @@ impl Words {
 
     pub fn capacity(&self) -> usize {
         self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
+    }
+
+    /// Empties the words, and keeps their room unless it is unusually large.
+    #[inline]
+    pub fn recycle(&mut self) {
+        self.clear();
+        self.bytes.shrink_to(64 << 10);
+        self.spans.shrink_to(8 << 10);
     }
 
     #[inline]

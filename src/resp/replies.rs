@@ -159,7 +159,11 @@ impl Replies {
         float::write(number, &mut self.bytes);
         let len = self.bytes.len() - start.bytes;
         self.raw(b"\r\n");
-        if self.is_resp3() { self.bytes.insert(start.bytes, b',') } else { self.prepend(start, |to| to.header(b'$', len)) }
+        if self.is_resp3() {
+            self.bytes.insert(start.bytes, b',')
+        } else {
+            self.prepend(start, |to| to.header(b'$', len))
+        }
     }
 
     #[inline]
@@ -268,7 +272,8 @@ impl Replies {
     pub fn truncate(&mut self, mark: Mark) {
         self.bytes.truncate(mark.bytes);
         if mark.attachments < self.attachments.len() {
-            self.attached_bytes -= self.attachments.drain(mark.attachments..).map(|gone| gone.range.len()).sum::<usize>();
+            self.attached_bytes -=
+                self.attachments.drain(mark.attachments..).map(|gone| gone.range.len()).sum::<usize>();
         }
     }
 

@@ -35,7 +35,13 @@ pub struct Parser {
 impl Parser {
     /// Parses the request at `input[start..]`. After `Incomplete`, the next call must be for the same request.
     #[inline]
-    pub fn parse(&mut self, input: &[u8], start: usize, limits: Limits, spans: &mut Vec<Span>) -> Result<Parsed, Error> {
+    pub fn parse(
+        &mut self,
+        input: &[u8],
+        start: usize,
+        limits: Limits,
+        spans: &mut Vec<Span>,
+    ) -> Result<Parsed, Error> {
         if self.words_left > 0 && self.words(input, start, limits, |_| ())?.is_none() {
             return Ok(Parsed::Incomplete);
         }
@@ -132,7 +138,11 @@ fn line<'a>(input: &'a [u8], at: usize, too_long: &str) -> Result<Option<(&'a [u
 fn inline(input: &[u8], start: usize) -> Result<Parsed, Error> {
     let rest = &input[start..];
     let Some(len) = memchr::memchr(b'\n', rest) else {
-        return if rest.len() > MAX_LINE_BYTES { Err(refuse("too big inline request")) } else { Ok(Parsed::Incomplete) };
+        return if rest.len() > MAX_LINE_BYTES {
+            Err(refuse("too big inline request"))
+        } else {
+            Ok(Parsed::Incomplete)
+        };
     };
     let line = rest[..len].strip_suffix(b"\r").unwrap_or(&rest[..len]);
     let words = quoting::split(line).ok_or_else(|| refuse("unbalanced quotes in request"))?;

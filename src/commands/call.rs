@@ -1,0 +1,123 @@
+//! One run of one handler.
+
+use std::sync::Arc;
+
+use super::{Command, Flag, Log, Suspension};
+use crate::hub::{Hub, Moment};
+use crate::keyspace::Keys;
+use crate::resp::{Args, Replies};
+use crate::server::{Caller, Client, Mode, Rules, Server};
+use crate::stats::{CoreStats, ticks};
+
+/// All that a handler sees. The fields can be borrowed apart: a value in `keys` goes straight to `reply`.
+pub struct Call<'a> {
+    pub command: &'static Command,
+    /// The request, with its cursor after the name of the command or subcommand.
+    pub args: Args<'a>,
+    pub keys: &'a mut Keys,
+    pub reply: &'a mut Replies,
+    pub log: &'a mut Log,
+    pub caller: &'a mut Caller,
+    pub client: &'a Arc<Client>,
+    /// The settings are `rules.config`.
+    pub rules: &'a Rules,
+    pub server: &'a Arc<Server>,
+    pub context: &'a mut Context,
+    /// Serves this core's other connections for a moment, as far as they need no shard. For a busy script.
+    pub pump: &'a mut dyn FnMut(),
+}
+
+/// What passes between a handler and the core that runs it, apart from keys and replies.
+#[derive(Default)]
+pub struct Context {
+    pub core: usize,
+    pub ticket: u64,
+    /// In hand for a command that is flagged `Hub`, or that takes everything.
+    pub hub: Option<Box<Hub>>,
+    /// Whether the command is inside a transaction or a script, where it cannot wait.
+    pub is_nested: bool,
+    /// Whether the command is being run again for a client that it blocked.
+    pub is_retry: bool,
+    pub suspension: Option<Suspension>,
+    /// The rules that hold from the end of this command on.
+    pub amended: Option<Box<Rules>>,
+    /// When the last command ended, and so when the next starts: one reading of the clock for each.
+    pub lap_ticks: u64,
+}
+
+impl Call<'_> {
+    #[inline]
+    pub fn stats(&self) -> &CoreStats {
+        self.server.stats.core(self.context.core)
+    }
+
+    /// This command's place in the order.
+    pub fn moment(&self) -> Moment {
+        Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit }
+    }
+
+    pub fn hub(&mut self) -> &mut Hub {
+        self.context.hub.as_mut().expect("a command that uses the hub declares so")
+    }
+
+    /// The rules to come, for an `Exclusive` command to change. If it then fails, they are dropped.
+    pub fn amend(&mut self) -> &mut Rules {
+        assert!(self.command.is(Flag::Exclusive), "a command that changes the rules declares so");
+        self.context.amended.get_or_insert_with(|| Box::new(self.rules.clone()))
+    }
+
+    /// Runs another command as part of this one, with its reply in `reply`, and says whether it succeeded.
+    pub fn nest(&mut self, command: &'static Command, args: Args, caller: &mut Caller, reply: &mut Replies) -> bool {
+        let outer_lap_ticks = std::mem::replace(&mut self.context.lap_ticks, ticks::now());
+        let was_nested = std::mem::replace(&mut self.context.is_nested, true);
+        let Call { keys, log, client, rules, server, context, pump, .. } = self;
+        let succeeded =
+            Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }.run(true);
+        (self.context.lap_ticks, self.context.is_nested, self.keys.db) = (outer_lap_ticks, was_nested, self.caller.db);
+        succeeded
+    }
+
+    /// Runs the handler, with all that goes with it, and says whether it succeeded. `counts` is false
+    /// for what is not a call of its own: a later key of a request that was split, or a retry.
+    #[inline]
+    pub fn run(&mut self, counts: bool) -> bool {
+        let (request, mark, changes) = (self.args.from(0), self.reply.mark(), self.keys.journal.changes);
+        self.args = request.from(1 + usize::from(self.command.is_subcommand));
+        self.reply.protocol = self.caller.protocol;
+        self.keys.db = self.caller.db;
+        self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
+
+        let outcome = (self.command.run)(self);
+
+        if self.keys.journal.audience.log {
+            let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
+            self.log.finish(&mut self.keys.journal, self.keys.db, changed.then_some(request));
+        }
+        if self.context.hub.is_some() {
+            self.context.tell_hub(self.keys, self.server);
+        }
+        let stats = self.server.stats.core(self.context.core);
+        let (usage, now_ticks) = (&stats.commands[self.command.id()], ticks::now());
+        usage.calls.add(counts.into());
+        usage.ticks.add(now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks)));
+        if let Err(error) = &outcome {
+            usage.failed.add(1);
+            stats.count_error(error.text());
+            self.context.amended = None;
+            self.reply.truncate(mark);
+            self.reply.error(error.text());
+        }
+        outcome.is_ok()
+    }
+}
+
+impl Context {
+    /// Hands the notes so far to the hub, if it is in hand, so that they precede what it is asked next.
+    #[inline]
+    pub fn tell_hub(&mut self, keys: &mut Keys, server: &Server) {
+        if let Some(hub) = self.hub.as_mut().filter(|_| !keys.journal.notes.is_empty()) {
+            hub.observe(self.ticket, keys.journal.notes.iter(), &server.post);
+            keys.journal.notes.clear();
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! What the server knows of a command without running it.
+
+use super::Call;
+use super::key_spec::{KeyFinder, KeyFlags, KeySpec};
+use crate::acl::Categories;
+use crate::keyspace::Entry;
+use crate::resp::{Args, Outcome};
+use crate::server::Server;
+
+/// Every command and subcommand, gathered by the linker from wherever it is declared.
+#[linkme::distributed_slice]
+pub static COMMANDS: [Command];
+
+/// Declares a command. This is the one source for dispatch, routing, ACL, `COMMAND` and the manual.
+///
+/// The comment is its summary, and the string its syntax, which starts with its name: `CONFIG|GET` for
+/// a subcommand. What follows the flags is any of [`Command`]'s builder methods.
+#[macro_export]
+macro_rules! command {
+    (
+        $(#[doc = $summary:literal])+
+        $syntax:literal, group = $group:ident, arity = $arity:literal, flags = [$($flag:ident),*]
+        $(, keys = [$($key:expr),+ $(,)?])? $(, acl = [$($category:ident),+])?
+        , run = $run:expr $(, $method:ident = $value:expr)* $(,)?
+    ) => {
+        const _: () = {
+            #[allow(unused_imports)]
+            use $crate::commands::{Command, Flag, Group, Join, key_spec::*};
+
+            #[linkme::distributed_slice($crate::commands::COMMANDS)]
+            static DECLARED: Command = Command::new($syntax, concat!($($summary),+), Group::$group, $arity, $run)
+                $(.flag(Flag::$flag))*
+                $(.keys(&[$($key),+]))?
+                $($(.category($crate::acl::Categories::$category))+)?
+                $(.$method($value))*;
+        };
+    };
+}
+
+pub type Handler = fn(&mut Call) -> Outcome;
+
+/// Starts loading what the handler will read, given what is probably the entry of its first key. It is
+/// called for stage 0 and then 1, each for a whole batch of requests, so that their cache misses overlap.
+pub type Prefetch = fn(&Entry, Args, usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flag {
+    Write,
+    ReadOnly,
+    DenyOom,
+    Admin,
+    PubSub,
+    NoScript,
+    /// May suspend its connection, so nothing that follows it runs until it is done.
+    Blocking,
+    Loading,
+    Stale,
+    SkipMonitor,
+    SkipSlowlog,
+    Asking,
+    Fast,
+    NoAuth,
+    MayReplicate,
+    NoMandatoryKeys,
+    Protected,
+    NoAsyncLoading,
+    NoMulti,
+    /// Runs even while a script is busy. It must then need no shard.
+    AllowBusy,
+
+    // The rest are not Redis's. They say what a command needs besides the shards of its keys.
+    /// Has subcommands, named by its first argument.
+    Container,
+    /// Changes its [`Caller`](crate::server::Caller).
+    Session,
+    /// Takes every shard.
+    AllShards,
+    /// Takes the hub.
+    Hub,
+    /// Takes the shards of the keys that its client watches.
+    Watched,
+    /// May change the rules. It takes everything, and no other request is admitted meanwhile.
+    Exclusive,
+    /// Runs at once inside `MULTI`, rather than being queued.
+    Unqueued,
+    /// A RESP2 client may send it while it is subscribed.
+    WhileSubscribed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    Generic,
+    String,
+    Bitmap,
+    Hash,
+    List,
+    Set,
+    SortedSet,
+    Stream,
+    Geo,
+    HyperLogLog,
+    Bloom,
+    TimeSeries,
+    Connection,
+    Transactions,
+    PubSub,
+    Scripting,
+    Server,
+    Cluster,
+}
+
+/// How to join the replies of a command that treats each key alone. Declaring one lets the server run
+/// the handler once for each key, on that key's own core, with the command's name and that key's words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Join {
+    /// Each reply is an array of one.
+    Array,
+    Sum,
+    /// Each reply is `OK`.
+    Ok,
+}
+
+pub struct Command {
+    pub syntax: &'static str,
+    summary: &'static str,
+    pub is_subcommand: bool,
+    pub group: Group,
+    /// The number of words, the name included. If negative, the least number.
+    pub arity: i32,
+    flags: u32,
+    pub keys: &'static [KeySpec],
+    extra_categories: Categories,
+    pub run: Handler,
+    pub find_keys: Option<KeyFinder>,
+    pub takes_all_if: Option<fn(Args, &Server) -> bool>,
+    pub join: Option<Join>,
+    pub prefetch: Option<Prefetch>,
+}
+
+/// What `command!` calls.
+impl Command {
+    pub const fn new(syntax: &'static str, summary: &'static str, group: Group, arity: i32, run: Handler) -> Command {
+        let (text, mut name_end) = (syntax.as_bytes(), 0);
+        while name_end < text.len() && text[name_end] != b' ' && text[name_end] != b'|' {
+            name_end += 1;
+        }
+        Command {
+            syntax,
+            summary,
+            is_subcommand: name_end < text.len() && text[name_end] == b'|',
+            group,
+            arity,
+            flags: 0,
+            keys: &[],
+            extra_categories: Categories::empty(),
+            run,
+            find_keys: None,
+            takes_all_if: None,
+            join: None,
+            prefetch: None,
+        }
+    }
+
+    pub const fn flag(self, flag: Flag) -> Command {
+        Command { flags: self.flags | 1 << flag as u32, ..self }
+    }
+
+    pub const fn keys(self, keys: &'static [KeySpec]) -> Command {
+        Command { keys, ..self }
+    }
+
+    /// An ACL category that does not follow from the group and the flags.
+    pub const fn category(self, category: Categories) -> Command {
+        Command { extra_categories: self.extra_categories.union(category), ..self }
+    }
+
+    /// Finds the keys in place of the specs, which then only describe them.
+    pub const fn find_keys(self, find: KeyFinder) -> Command {
+        Command { find_keys: Some(find), ..self }
+    }
+
+    /// Takes every shard and the hub for the requests that may touch keys which they do not name.
+    pub const fn takes_all_if(self, test: fn(Args, &Server) -> bool) -> Command {
+        Command { takes_all_if: Some(test), ..self }
+    }
+
+    pub const fn join(self, join: Join) -> Command {
+        Command { join: Some(join), ..self }
+    }
+
+    pub const fn prefetch(self, prefetch: Prefetch) -> Command {
+        Command { prefetch: Some(prefetch), ..self }
+    }
+}
+
+impl Command {
+    /// Its index in [`COMMANDS`], which holds for one build.
+    #[inline]
+    pub fn id(&self) -> usize {
+        (std::ptr::from_ref(self).addr() - COMMANDS.as_ptr().addr()) / size_of::<Command>()
+    }
+
+    /// In upper case, and a subcommand's as in `CONFIG|GET`.
+    pub fn name(&self) -> &'static str {
+        self.syntax.split(' ').next().unwrap_or_default()
+    }
+
+    /// The name as Redis reports it.
+    pub fn lower_name(&self) -> String {
+        self.name().to_ascii_lowercase()
+    }
+
+    pub fn summary(&self) -> &'static str {
+        self.summary.trim()
+    }
+
+    #[inline]
+    pub fn is(&self, flag: Flag) -> bool {
+        self.is_any([flag])
+    }
+
+    #[inline]
+    pub fn is_any<const N: usize>(&self, flags: [Flag; N]) -> bool {
+        self.flags & flags.into_iter().fold(0, |bits, flag| bits | 1 << flag as u32) != 0
+    }
+
+    #[inline]
+    pub fn takes(&self, words: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        words == arity || (self.arity < 0 && words > arity)
+    }
+
+    /// Visits the index of each key in a request, and of each shard channel.
+    #[inline]
+    pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, KeyFlags)) {
+        match self.find_keys {
+            Some(find) => find(args, &mut visit),
+            None => self.keys.iter().for_each(|spec| spec.find(args).for_each(|index| visit(index, spec.flags))),
+        }
+    }
+
+    pub fn categories(&self) -> Categories {
+        let of_group = match self.group {
+            Group::Generic => Categories::KEYSPACE,
+            Group::String => Categories::STRING,
+            Group::Bitmap => Categories::BITMAP,
+            Group::Hash => Categories::HASH,
+            Group::List => Categories::LIST,
+            Group::Set => Categories::SET,
+            Group::SortedSet => Categories::SORTEDSET,
+            Group::Stream => Categories::STREAM,
+            Group::Geo => Categories::GEO,
+            Group::HyperLogLog => Categories::HYPERLOGLOG,
+            Group::Bloom => Categories::BLOOM,
+            Group::TimeSeries => Categories::TIMESERIES,
+            Group::Connection => Categories::CONNECTION,
+            Group::Transactions => Categories::TRANSACTION,
+            Group::Scripting => Categories::SCRIPTING,
+            Group::PubSub | Group::Server | Group::Cluster => Categories::empty(),
+        };
+        let implied = [
+            (!self.is(Flag::Container), of_group),
+            (self.is(Flag::Write), Categories::WRITE),
+            (self.is(Flag::ReadOnly) && self.group != Group::Scripting, Categories::READ),
+            (self.is(Flag::Admin), Categories::ADMIN | Categories::DANGEROUS),
+            (self.is(Flag::PubSub), Categories::PUBSUB),
+            (self.is(Flag::Blocking) && !self.is(Flag::Admin), Categories::BLOCKING),
+            (self.is(Flag::Fast), Categories::FAST),
+            (!self.is(Flag::Fast), Categories::SLOW),
+        ];
+        implied.into_iter().filter(|&(holds, _)| holds).fold(self.extra_categories, |all, (_, more)| all | more)
+    }
+}

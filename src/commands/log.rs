@@ -1,0 +1,46 @@
+//! What a command leaves in the log that the append-only file and replicas follow.
+
+use crate::keyspace::Journal;
+use crate::resp::{Args, Words};
+
+/// A `Write` command that changed something is logged as it was sent, unless it says otherwise here.
+/// It must do so wherever a replay could differ: on randomness, relative time, floats or blocking.
+#[derive(Default)]
+pub struct Log {
+    /// Whether anyone reads the log.
+    pub is_on: bool,
+    is_replaced: bool,
+    words: Words,
+    /// Where each command ends in `words`.
+    ends: Vec<usize>,
+}
+
+impl Log {
+    /// Logs the command that `write` spells, in place of the request. Each call adds one more.
+    ///
+    /// `call.log.instead(|words| words.push(b"PEXPIREAT").push(key).number(deadline_ms))`
+    #[inline]
+    pub fn instead(&mut self, write: impl FnOnce(&mut Words) -> &mut Words) {
+        if self.is_on {
+            self.is_replaced = true;
+            self.ends.push(write(&mut self.words).len());
+        }
+    }
+
+    /// Keeps the request out of the log.
+    #[inline]
+    pub fn nothing(&mut self) {
+        self.is_replaced = self.is_on;
+    }
+
+    pub(super) fn finish(&mut self, journal: &mut Journal, db: u16, request: Option<Args>) {
+        if !std::mem::take(&mut self.is_replaced) {
+            return request.into_iter().for_each(|request| journal.effect(db, request));
+        }
+        let mut start = 0;
+        for end in self.ends.drain(..) {
+            journal.effect(db, self.words.slice(std::mem::replace(&mut start, end)..end));
+        }
+        self.words.recycle();
+    }
+}

@@ -1,0 +1,28 @@
+//! The commands. Each is declared with `command!` just above its handler, in the file of its group.
+
+mod admission;
+mod call;
+mod declaration;
+pub mod key_spec;
+mod log;
+mod table;
+mod waiting;
+
+mod generic;
+mod string;
+
+pub use admission::{Applicant, admit};
+pub use call::{Call, Context};
+pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
+pub use log::Log;
+pub use table::{Table, catalog, help, needs_subcommand, rename, table};
+pub use waiting::{Suspension, Timeout, Wait};
+
+/// What nearly every file of handlers needs.
+pub mod prelude {
+    pub use super::{Call, Timeout};
+    pub use crate::command;
+    pub use crate::keyspace::{Contents, Deadline, Event, Key};
+    pub use crate::resp::{Args, Error, Keyword, Outcome, Replies};
+    pub use crate::types::{Holder, Kind};
+}

@@ -1,0 +1,175 @@
+//! Finds a command by the name that a client sends.
+
+use std::sync::{LazyLock, OnceLock};
+
+use super::{COMMANDS, Call, Command, Flag};
+use crate::acl::{Catalog, CommandEntry};
+use crate::config::Rename;
+use crate::resp::{Args, Error, Outcome};
+
+const BUCKETS: usize = 2048;
+const MAX_NAME_BYTES: usize = 128;
+
+static TABLE: OnceLock<Table> = OnceLock::new();
+
+static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
+    let entry = |command: &Command| CommandEntry { name: command.lower_name(), categories: command.categories() };
+    Catalog(COMMANDS.iter().map(entry).collect())
+});
+
+/// The commands as ACL sees them, by id.
+pub fn catalog() -> &'static Catalog {
+    &CATALOG
+}
+
+/// The commands under the names that this process serves them by.
+#[inline]
+pub fn table() -> &'static Table {
+    TABLE.get_or_init(|| Table::new(&[]).expect("nothing is renamed"))
+}
+
+/// Applies `rename-command`, before anything is looked up.
+pub fn rename(renames: &[Rename]) -> Result<(), String> {
+    TABLE.set(Table::new(renames)?).map_err(|_| "commands are renamed before any is used".into())
+}
+
+struct Named {
+    /// In lower case.
+    name: Vec<u8>,
+    command: &'static Command,
+    subcommands: Vec<Named>,
+}
+
+pub struct Table {
+    /// Sorted by name.
+    named: Vec<Named>,
+    /// Open-addressed indices into `named`.
+    buckets: Box<[u16; BUCKETS]>,
+}
+
+#[inline]
+fn home(name: &[u8]) -> usize {
+    name.iter().fold(0usize, |hash, &byte| hash.wrapping_mul(33) + usize::from(byte & 0x1f)) % BUCKETS
+}
+
+/// The commands whose names are `prefix` and one word more.
+fn family(prefix: &str) -> Vec<Named> {
+    let member = |command: &'static Command| {
+        let name = command.name().strip_prefix(prefix).filter(|name| !name.contains('|'))?;
+        let subcommands = if command.is(Flag::Container) { family(&format!("{name}|")) } else { Vec::new() };
+        Some(Named { name: name.to_ascii_lowercase().into(), command, subcommands })
+    };
+    let mut members: Vec<Named> = COMMANDS.iter().filter_map(member).collect();
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+    members
+}
+
+impl Table {
+    fn new(renames: &[Rename]) -> Result<Table, String> {
+        let mut named = family("");
+        for Rename { place, from, to } in renames {
+            let position = |name: &[u8]| named.iter().position(|known| known.name.eq_ignore_ascii_case(name));
+            let index = position(from).ok_or_else(|| format!("{place}: No such command in rename-command"))?;
+            if position(to).is_some_and(|other| other != index) || to.len() > MAX_NAME_BYTES {
+                return Err(format!("{place}: Target command name already exists, or is too long"));
+            }
+            named[index].name = to.to_ascii_lowercase();
+            named.retain(|known| !known.name.is_empty());
+        }
+        let mut buckets = Box::new([u16::MAX; BUCKETS]);
+        for (index, known) in named.iter().enumerate() {
+            let vacant = (home(&known.name)..).map(|at| at % BUCKETS).find(|&at| buckets[at] == u16::MAX);
+            buckets[vacant.expect("the table is never full")] = index as u16;
+        }
+        Ok(Table { named, buckets })
+    }
+
+    #[inline]
+    fn named(&self, name: &[u8]) -> Option<&Named> {
+        let mut at = (name.len() <= MAX_NAME_BYTES).then(|| home(name))?;
+        loop {
+            let known = self.named.get(usize::from(self.buckets[at % BUCKETS]))?;
+            if known.name.len() == name.len() && known.name.iter().zip(name).all(|(a, b)| *a == b.to_ascii_lowercase())
+            {
+                return Some(known);
+            }
+            at += 1;
+        }
+    }
+
+    /// The command or subcommand that a request names. Its number of words is not checked.
+    #[inline]
+    pub fn find(&self, args: Args) -> Result<&'static Command, Error> {
+        let known = self.named(args.word(0)).ok_or_else(|| unknown_command(args))?;
+        if known.subcommands.is_empty() || args.total() == 1 {
+            return Ok(known.command);
+        }
+        let found = known.subcommands.iter().find(|sub| sub.name.eq_ignore_ascii_case(args.word(1)));
+        found.map(|sub| sub.command).ok_or_else(|| {
+            let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(args.word(0)).to_ascii_uppercase());
+            Error::quoting("ERR unknown subcommand '", clip(args.word(1), MAX_NAME_BYTES), &advice)
+        })
+    }
+
+    /// The commands that are served, without their subcommands, each with its name in lower case.
+    pub fn commands(&self) -> impl ExactSizeIterator<Item = (&[u8], &'static Command)> {
+        self.named.iter().map(|known| (&known.name[..], known.command))
+    }
+
+    /// In order of name.
+    pub fn subcommands(&self, container: &Command) -> Vec<&'static Command> {
+        let known = self.named.iter().find(|known| known.command.id() == container.id());
+        known.into_iter().flat_map(|known| &known.subcommands).map(|sub| sub.command).collect()
+    }
+}
+
+/// At most `limit` bytes of a word, and none after a zero.
+fn clip(word: &[u8], limit: usize) -> &[u8] {
+    let word = &word[..word.len().min(limit)];
+    &word[..memchr::memchr(0, word).unwrap_or(word.len())]
+}
+
+#[cold]
+fn unknown_command(args: Args) -> Error {
+    let mut quoted = Vec::new();
+    for word in args.from(1) {
+        let Some(room @ 1..) = MAX_NAME_BYTES.checked_sub(quoted.len()) else { break };
+        quoted.extend([b"'", clip(word, room), b"' "].concat());
+    }
+    [b"ERR unknown command '", clip(args.word(0), MAX_NAME_BYTES), b"', with args beginning with: ", &quoted]
+        .concat()
+        .into()
+}
+
+/// The handler of a container that does nothing by itself.
+pub fn needs_subcommand(call: &mut Call) -> Outcome {
+    Err(Error::arity(call.command.name()))
+}
+
+/// The handler of every `HELP` subcommand. It lists its siblings from their declarations.
+pub fn help(call: &mut Call) -> Outcome {
+    let (container, _) = call.command.name().split_once('|').unwrap_or_default();
+    let siblings = family(&format!("{container}|"));
+    call.reply.array(1 + 2 * siblings.len());
+    call.reply.status(format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"));
+    let (help, others): (Vec<_>, Vec<_>) = siblings.iter().partition(|sibling| sibling.name == b"help");
+    for Named { command, .. } in others.into_iter().chain(help) {
+        call.reply.status(&command.syntax[container.len() + 1..]);
+        call.reply.status(format!("    {}", command.summary()));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::Words;
+
+    #[test]
+    fn every_command_is_declared_once_and_found_by_its_name() {
+        for command in COMMANDS {
+            let words: Words = command.name().split('|').collect();
+            assert_eq!(table().find(words.args()).map(Command::id), Ok(command.id()), "{}", command.name());
+        }
+    }
+}

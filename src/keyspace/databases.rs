@@ -1,0 +1,87 @@
+//! What concerns a whole database. All of it needs every shard in hand.
+
+use super::table::Table;
+use super::{Entry, Keys, Note};
+use crate::types::hash_bytes;
+
+/// A cursor is the top of a hash. It fits a double, since some clients keep it in one.
+const CURSOR_BITS: u32 = 52;
+
+impl Keys {
+    /// How many databases there are.
+    pub fn database_count(&self) -> usize {
+        self.shards().next().map_or(0, |shard| shard.databases.len())
+    }
+
+    /// The keys in the current database, those that have expired but are not yet reclaimed included.
+    pub fn count(&self) -> usize {
+        self.shards().map(|shard| shard.table(self.db).len()).sum()
+    }
+
+    /// Visits about `count` keys from `cursor` on, and returns the next cursor, or zero at the end.
+    ///
+    /// A whole scan visits every key that lasts through it exactly once. It skips expired keys.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
+        let (cursor, end) = (cursor & ((1 << CURSOR_BITS) - 1), 1u128 << CURSOR_BITS);
+        let width = (end * count as u128 / self.count().max(1) as u128).max(1);
+        let next = (u128::from(cursor) + width).min(end);
+        let hashes = cursor << (64 - CURSOR_BITS)..=((next << (64 - CURSOR_BITS)) - 1) as u64;
+        for shard in self.shards() {
+            shard.table(self.db).visit(hashes.clone(), &mut |entry| {
+                if !self.is_expired(entry) {
+                    visit(entry);
+                }
+            });
+        }
+        (next % end) as u64
+    }
+
+    /// A key at random. Expired keys that it meets are reclaimed.
+    pub fn random_key(&mut self) -> Option<Vec<u8>> {
+        /// Where expired keys cannot be reclaimed, one of them is returned in the end, as Redis does.
+        const HIDDEN_TRIES: usize = 100;
+        let (mut random, mut hidden) = (self.random.fork(), 0);
+        loop {
+            let count = self.count();
+            let mut rank = (count > 0).then(|| random.usize(..count))?;
+            let holds_rank = |table: &&Table| rank.checked_sub(table.len()).map(|rest| rank = rest).is_none();
+            let table = self.shards().map(|shard| shard.table(self.db)).find(holds_rank)?;
+            let key = table.random(&mut random)?.key().to_vec();
+            if self.contains(&key) || hidden == HIDDEN_TRIES {
+                return Some(key);
+            }
+            hidden += usize::from(self.count() == count);
+        }
+    }
+
+    /// Deletes every key of a database. The memory is freed between requests.
+    pub fn flush(&mut self, db: u16) {
+        self.signal_keys_of(&[db]);
+        self.shards_mut().for_each(|shard| shard.clear(db));
+    }
+
+    /// Exchanges the keys of two databases. Watchers and waiters stay with their number.
+    pub fn swap(&mut self, first: u16, second: u16) {
+        self.signal_keys_of(&[first, second]);
+        for shard in self.shards_mut() {
+            shard.databases.swap(first.into(), second.into());
+            shard.changes += 1;
+        }
+    }
+
+    /// Tells those who care about a key of these databases, if any of them has that key.
+    fn signal_keys_of(&mut self, dbs: &[u16]) {
+        self.journal.changes += 1;
+        if self.journal.audience.tracking {
+            self.journal.note(dbs[0], Note::Flushed, &[]);
+        }
+        for index in self.held() {
+            let (shard, journal) = self.split(index);
+            for interest in shard.interests.iter().filter(|interest| dbs.contains(&interest.db)) {
+                if dbs.iter().any(|&db| shard.table(db).find(hash_bytes(&interest.key), &interest.key).is_some()) {
+                    interest.signal(journal);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Reclaims expired keys and hash fields that nobody reads.
+//!
+//! Redis samples keys at random, and gives up while most are live. Here each segment of a table, and
+//! each bucket, notes its earliest deadline. A sweep reads those notes, and only the keys near one
+//! that is due. So it finds every expired key on each pass, at little cost when there are few.
+
+use super::{Keys, Write};
+use crate::resp::Words;
+use crate::types::hash::Hash;
+
+const BUCKETS_PER_SLICE: usize = 32;
+const MEMBERS_PER_SLICE: usize = 256;
+
+impl Keys {
+    /// Does one slice of a pass over shard `index`, and says whether the pass has further to go.
+    pub fn expire_slice(&mut self, index: usize) -> bool {
+        let (now_ms, mut budget, mut due) = (self.now_ms, BUCKETS_PER_SLICE, Words::default());
+        loop {
+            let shard = self.split(index).0;
+            let db = shard.sweep_db;
+            let swept = shard.table_mut(db).sweep(now_ms, &mut budget, &mut |entry| _ = due.push(entry.key()));
+            let is_last = usize::from(db) + 1 == shard.databases.len();
+            if swept {
+                shard.sweep_db = if is_last { 0 } else { db + 1 };
+            }
+            let mut members = MEMBERS_PER_SLICE;
+            self.in_db(db, |keys| due.args().for_each(|key| keys.reap(key, &mut members)));
+            due.clear();
+            if !swept || is_last || members == 0 {
+                return !swept || members == 0;
+            }
+        }
+    }
+
+    /// Deletes a key that is due, or else up to `budget` of its fields.
+    fn reap(&mut self, key: &[u8], budget: &mut usize) {
+        let (now_ms, touches) = (self.now_ms, std::mem::replace(&mut self.touches, false));
+        if let Ok(Some(mut hash)) = self.write::<Hash>(key) {
+            *budget -= hash.reclaim_fields(now_ms, *budget);
+        }
+        self.touches = touches;
+    }
+}
+
+impl Hash<Write<'_>> {
+    /// Deletes up to `limit` fields that have expired, logs and announces that, and returns how many.
+    pub fn reclaim_fields(&mut self, now_ms: u64, limit: usize) -> usize {
+        let fields = self.expire(now_ms, limit);
+        self.0.expired_fields(&fields);
+        fields.len()
+    }
+}

@@ -1,0 +1,63 @@
+//! The clients that care about one of a shard's keys, whether or not it exists: watchers and waiters.
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hashbrown::HashTable;
+
+use super::Journal;
+use crate::types::hash_bytes;
+
+/// Set when a key that a client watches is changed. The order makes it visible to that client's `EXEC`.
+pub type Watch = Arc<AtomicBool>;
+
+/// A blocked client. The keyspace keeps its place in line, and the order knows what it waits to do.
+pub type Waiter = Arc<dyn Any + Send + Sync>;
+
+pub struct Interest {
+    pub db: u16,
+    pub key: Box<[u8]>,
+    pub watches: Vec<Watch>,
+    /// In order of arrival.
+    pub waiters: VecDeque<Waiter>,
+}
+
+impl Interest {
+    pub(super) fn signal(&self, journal: &mut Journal) {
+        self.watches.iter().for_each(|watch| watch.store(true, Ordering::Relaxed));
+        if !self.waiters.is_empty() && journal.fed.last().is_none_or(|(db, key)| (*db, key) != (self.db, &self.key)) {
+            journal.fed.push((self.db, self.key.clone()));
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Interests(HashTable<Interest>);
+
+impl Interests {
+    #[inline]
+    pub fn get(&self, db: u16, key: &[u8]) -> Option<&Interest> {
+        if self.0.is_empty() {
+            return None;
+        }
+        self.0.find(hash_bytes(key), |interest| interest.db == db && *interest.key == *key)
+    }
+
+    /// Lets `change` add or remove watchers and waiters of a key.
+    pub fn update(&mut self, db: u16, key: &[u8], change: impl FnOnce(&mut Interest)) {
+        let is_it = |interest: &Interest| interest.db == db && *interest.key == *key;
+        let entry = self.0.entry(hash_bytes(key), is_it, |interest| hash_bytes(&interest.key));
+        let mut entry =
+            entry.or_insert_with(|| Interest { db, key: key.into(), watches: Vec::new(), waiters: VecDeque::new() });
+        change(entry.get_mut());
+        if entry.get().watches.is_empty() && entry.get().waiters.is_empty() {
+            entry.remove();
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Interest> {
+        self.0.iter()
+    }
+}

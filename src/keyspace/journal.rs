@@ -1,0 +1,156 @@
+//! What a request did besides reply, for those who follow the data: the log, subscribers and caches.
+
+use std::ops::Range;
+
+use crate::config::EventClasses;
+
+/// A keyspace notification, by Redis's class and name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub class: EventClasses,
+    pub name: &'static str,
+}
+
+macro_rules! classes {
+    ($($constructor:ident: $class:ident),+) => {$(
+        pub const fn $constructor(name: &'static str) -> Event {
+            Event { class: EventClasses::$class, name }
+        }
+    )+};
+}
+
+impl Event {
+    classes!(generic: GENERIC, string: STRING, list: LIST, set: SET, hash: HASH, zset: ZSET, stream: STREAM, module: MODULE);
+
+    /// For a change that Redis does not announce.
+    pub const NONE: Event = Event { class: EventClasses::empty(), name: "" };
+    pub const DEL: Event = Event::generic("del");
+    pub const EXPIRE: Event = Event::generic("expire");
+    pub const EXPIRED: Event = Event { class: EventClasses::EXPIRED, name: "expired" };
+    pub(super) const NEW: Event = Event { class: EventClasses::NEW_KEY, name: "new" };
+    pub(super) const MISS: Event = Event { class: EventClasses::KEY_MISS, name: "keymiss" };
+    pub(super) const OVERWRITTEN: Event = Event { class: EventClasses::OVERWRITTEN, name: "overwritten" };
+    pub(super) const TYPE_CHANGED: Event = Event { class: EventClasses::TYPE_CHANGED, name: "type_changed" };
+}
+
+/// Which notes anyone wants. With no consumer, nothing is written down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Audience {
+    /// An append-only file or a replica.
+    pub log: bool,
+    /// A client that caches keys.
+    pub tracking: bool,
+    pub events: EventClasses,
+}
+
+impl Audience {
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        !self.log && !self.tracking && !self.events.publishes(!(EventClasses::KEYSPACE | EventClasses::KEYEVENT))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Note {
+    /// The bytes are a command, in RESP, that repeats a change.
+    Effect,
+    /// The bytes are the key.
+    Event(Event),
+    /// The bytes are a key whose value changed or went.
+    Modified,
+    /// Every key of the database went, or was swapped.
+    Flushed,
+}
+
+/// A place in a round. Notes from different shards sort by it into the order of the requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    /// The same for all that is atomic: a command, a transaction or a script.
+    pub unit: u32,
+    pub step: u32,
+}
+
+pub struct Record {
+    pub position: Position,
+    /// The id of the client that caused it, or zero.
+    pub client: u64,
+    pub db: u16,
+    pub note: Note,
+    bytes: Range<usize>,
+}
+
+/// Notes, in the order in which they were made.
+#[derive(Default)]
+pub struct Notes {
+    records: Vec<Record>,
+    bytes: Vec<u8>,
+}
+
+impl Notes {
+    pub fn iter(&self) -> impl Iterator<Item = (&Record, &[u8])> {
+        self.records.iter().map(|record| (record, &self.bytes[record.bytes.clone()]))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    pub fn clear(&mut self) {
+        self.records.clear();
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 20);
+    }
+}
+
+#[derive(Default)]
+pub struct Journal {
+    pub audience: Audience,
+    pub position: Position,
+    pub client: u64,
+    /// Goes up with each change that a command makes. Expiry is not one.
+    pub changes: u64,
+    /// The keys that were written while clients wait for them, with their databases.
+    pub fed: Vec<(u16, Box<[u8]>)>,
+    pub notes: Notes,
+}
+
+impl Journal {
+    pub fn note(&mut self, db: u16, note: Note, bytes: &[u8]) {
+        let start = self.notes.bytes.len();
+        self.notes.bytes.extend_from_slice(bytes);
+        self.record(db, note, start);
+    }
+
+    fn record(&mut self, db: u16, note: Note, start: usize) {
+        let bytes = start..self.notes.bytes.len();
+        self.notes.records.push(Record { position: self.position, client: self.client, db, note, bytes });
+    }
+
+    #[inline]
+    pub fn event(&mut self, db: u16, event: Event, key: &[u8]) {
+        if self.audience.events.publishes(event.class) {
+            self.note(db, Note::Event(event), key);
+        }
+    }
+
+    /// Logs a command that repeats a change.
+    pub fn effect<'a>(&mut self, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
+        if !self.audience.log {
+            return;
+        }
+        let (start, out) = (self.notes.bytes.len(), &mut self.notes.bytes);
+        let header = |out: &mut Vec<u8>, kind: u8, len: usize| {
+            out.push(kind);
+            out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+            out.extend_from_slice(b"\r\n");
+        };
+        header(out, b'*', words.clone().count());
+        for word in words {
+            header(out, b'$', word.len());
+            out.extend_from_slice(word);
+            out.extend_from_slice(b"\r\n");
+        }
+        self.record(db, Note::Effect, start);
+    }
+}

@@ -1,0 +1,336 @@
+//! The keyspace as a command sees it: one map, wherever the keys live.
+
+use super::entry::{Entry, Loose};
+use super::table::Place;
+use super::{Contents, Event, Journal, Shard, Write, shard_of, slot_of};
+use crate::resp::Error;
+use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
+
+/// Keys are any bytes.
+pub type Key<'a> = &'a [u8];
+
+/// The seconds of the 24-bit clock that dates each key's last use.
+const ACCESS_CLOCK_MASK: u32 = (1 << 24) - 1;
+
+/// What a look-up does with a key whose deadline has passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Expiry {
+    #[default]
+    Delete,
+    /// Readers miss it, but it stays: writes are paused, or its deletion is the master's to order.
+    Hide,
+    /// It is as live as any: a log is being replayed, which holds its own deletions.
+    Ignore,
+}
+
+/// The deadline of a key that is overwritten.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deadline {
+    Keep,
+    Never,
+    AtMs(u64),
+}
+
+/// A view of the shards that this core holds, from one database at one moment.
+///
+/// The order lends it the shard of every key that a command declares. To touch another is a bug.
+pub struct Keys {
+    shards: Box<[Option<Box<Shard>>]>,
+    held: Vec<usize>,
+    pub db: u16,
+    /// The time of the round, in Unix milliseconds. It stands still during a command.
+    pub now_ms: u64,
+    pub expiry: Expiry,
+    /// Whether a look-up counts as a use of the key.
+    pub touches: bool,
+    pub journal: Journal,
+    pub random: fastrand::Rng,
+}
+
+/// The outcome of a look-up.
+#[derive(Clone, Copy)]
+struct Found {
+    shard: usize,
+    hash: u64,
+    place: Option<Place>,
+}
+
+/// The shards in hand.
+impl Keys {
+    /// A view with room for `shards`, and none in it.
+    pub fn new(shards: usize) -> Keys {
+        Keys {
+            shards: std::iter::repeat_with(|| None).take(shards).collect(),
+            held: Vec::new(),
+            db: 0,
+            now_ms: 0,
+            expiry: Expiry::Delete,
+            touches: true,
+            journal: Journal::default(),
+            random: fastrand::Rng::new(),
+        }
+    }
+
+    #[inline]
+    pub fn hold(&mut self, shard: Box<Shard>) {
+        let index = shard.index;
+        self.held.push(index);
+        self.shards[index] = Some(shard);
+    }
+
+    /// Gives up the shard that was taken last.
+    #[inline]
+    pub fn release(&mut self) -> Option<Box<Shard>> {
+        let mut shard = self.shards[self.held.pop()?].take()?;
+        shard.slabs.report();
+        Some(shard)
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {
+        self.held.iter().map(|&index| self.shard(index))
+    }
+
+    pub fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        self.shards.iter_mut().flatten().map(|shard| &mut **shard)
+    }
+
+    /// How many shards the server has.
+    pub fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// Whether the shard of `key` is in hand.
+    pub fn holds(&self, key: Key) -> bool {
+        self.held.len() == self.shards.len() || self.shards[shard_of(slot_of(key), self.shards.len())].is_some()
+    }
+
+    #[inline]
+    pub fn shard_index(&self, key: Key) -> usize {
+        debug_assert!(self.holds(key), "a command touches only the keys that it declares");
+        match self.held[..] {
+            [only] => only,
+            _ => shard_of(slot_of(key), self.shards.len()),
+        }
+    }
+
+    #[inline]
+    pub fn shard(&self, index: usize) -> &Shard {
+        self.shards[index].as_deref().expect("a command touches only the keys that it declares")
+    }
+
+    /// The shard of `key`.
+    pub fn owner(&mut self, key: Key) -> &mut Shard {
+        self.split(self.shard_index(key)).0
+    }
+
+    #[inline]
+    pub(super) fn split(&mut self, index: usize) -> (&mut Shard, &mut Journal) {
+        (
+            self.shards[index].as_deref_mut().expect("a command touches only the keys that it declares"),
+            &mut self.journal,
+        )
+    }
+
+    pub(super) fn held(&self) -> Vec<usize> {
+        self.held.clone()
+    }
+
+    /// Runs `work` in another database, which must exist.
+    pub fn in_db<T>(&mut self, db: u16, work: impl FnOnce(&mut Keys) -> T) -> T {
+        let own = std::mem::replace(&mut self.db, db);
+        let result = work(self);
+        self.db = own;
+        result
+    }
+}
+
+/// Reading. Each of these counts as a hit or a miss, except `peek` and `contains`.
+impl Keys {
+    /// The value of a key that must be a `T` if it exists.
+    #[inline]
+    pub fn read<T: DataType>(&mut self, key: Key) -> Result<Option<T::In<Stored<'_>>>, Error> {
+        self.read_any(key).map(typed::<T>).transpose()
+    }
+
+    /// As [`Keys::read`], for several keys at once.
+    pub fn read_many<'k, T: DataType>(
+        &mut self,
+        keys: impl IntoIterator<Item = Key<'k>, IntoIter: Clone>,
+    ) -> Result<Vec<Option<T::In<Stored<'_>>>>, Error> {
+        let keys = keys.into_iter();
+        keys.clone().try_for_each(|key| self.read::<T>(key).map(drop))?;
+        keys.map(|key| self.peek(key).map(typed::<T>).transpose()).collect()
+    }
+
+    /// A key of any type.
+    #[inline]
+    pub fn read_any(&mut self, key: Key) -> Option<&Entry> {
+        self.look(key, self.touches)
+    }
+
+    /// A key of any type, without counting as a use of it.
+    pub fn inspect(&mut self, key: Key) -> Option<&Entry> {
+        self.look(key, false)
+    }
+
+    /// A live key, with no side effect at all.
+    pub fn peek(&self, key: Key) -> Option<&Entry> {
+        let table = self.shard(self.shard_index(key)).table(self.db);
+        Some(table.get(table.find(hash_bytes(key), key)?)).filter(|entry| !self.is_expired(entry))
+    }
+
+    /// Whether the key exists. One that has expired is reclaimed.
+    pub fn contains(&mut self, key: Key) -> bool {
+        self.find(key, self.expiry).place.is_some()
+    }
+
+    /// How long ago the key was last used.
+    pub fn idle_seconds(now_ms: u64, entry: &Entry) -> u32 {
+        Keys::access_at(now_ms).wrapping_sub(entry.access()) & ACCESS_CLOCK_MASK
+    }
+
+    /// What [`Entry::access`] is for a key that was last used at `time_ms`.
+    #[inline]
+    pub fn access_at(time_ms: u64) -> u32 {
+        (time_ms / 1000) as u32 & ACCESS_CLOCK_MASK
+    }
+
+    #[inline]
+    pub fn is_expired(&self, entry: &Entry) -> bool {
+        entry.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms && self.expiry != Expiry::Ignore)
+    }
+
+    #[inline]
+    fn look(&mut self, key: Key, touches: bool) -> Option<&Entry> {
+        let (found, db, access) = (self.find(key, self.expiry), self.db, Keys::access_at(self.now_ms));
+        let (shard, journal) = self.split(found.shard);
+        let Some(place) = found.place else {
+            shard.tally.misses += 1;
+            journal.event(db, Event::MISS, key);
+            return None;
+        };
+        shard.tally.hits += 1;
+        let entry = shard.table_mut(db).get_mut(place);
+        if touches && entry.access() != access {
+            entry.set_access(access);
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    fn find(&mut self, key: Key, expiry: Expiry) -> Found {
+        let (shard, hash) = (self.shard_index(key), hash_bytes(key));
+        let table = self.shard(shard).table(self.db);
+        let place = table.find(hash, key);
+        let found = Found { shard, hash, place };
+        if place.is_some_and(|place| self.is_expired(table.get(place))) {
+            self.reclaim(key, found, expiry)
+        } else {
+            found
+        }
+    }
+
+    #[cold]
+    fn reclaim(&mut self, key: Key, found: Found, expiry: Expiry) -> Found {
+        if let Some(place) = found.place.filter(|_| expiry == Expiry::Delete) {
+            let db = self.db;
+            Write::open(self.split(found.shard), (db, key, found.hash), place, false).expire();
+        }
+        Found { place: None, ..found }
+    }
+}
+
+/// Writing.
+impl Keys {
+    /// Opens a key that must be a `T` if it exists.
+    #[inline]
+    pub fn write<'a, T: DataType>(&'a mut self, key: Key<'a>) -> Result<Option<T::In<Write<'a>>>, Error> {
+        self.write_any(key).map(|write| check::<T>(write.entry()).map(|()| T::wrap(write))).transpose()
+    }
+
+    /// Opens a key that must be a `T`. One that does not exist starts as no packed bytes.
+    #[inline]
+    pub fn write_or_create<'a, T: DataType>(&'a mut self, key: Key<'a>) -> Result<T::In<Write<'a>>, Error> {
+        let found = self.find(key, Expiry::Delete);
+        let Some(place) = found.place else { return Ok(T::wrap(self.create(key, found, T::KIND, &[], None))) };
+        let write = self.open(key, found, place, false);
+        check::<T>(write.entry()).map(|()| T::wrap(write))
+    }
+
+    /// Opens a key of any type.
+    #[inline]
+    pub fn write_any<'a>(&'a mut self, key: Key<'a>) -> Option<Write<'a>> {
+        let found = self.find(key, Expiry::Delete);
+        Some(self.open(key, found, found.place?, false))
+    }
+
+    /// Sets a key to a packed value, whatever it held. The caller then says `changed`.
+    #[inline]
+    pub fn put_packed<'a>(&'a mut self, key: Key<'a>, kind: Kind, bytes: &[u8], deadline: Deadline) -> Write<'a> {
+        let found = self.find(key, Expiry::Delete);
+        let deadline_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };
+        let Some(place) = found.place else { return self.create(key, found, kind, bytes, deadline_ms) };
+        let mut write = self.open(key, found, place, false);
+        write.announce(Event::OVERWRITTEN);
+        if write.entry().kind() != kind {
+            write.entry_mut().set_kind(kind);
+            write.announce(Event::TYPE_CHANGED);
+        }
+        write.set_packed(bytes);
+        if deadline != Deadline::Keep {
+            write.set_deadline(deadline_ms);
+        }
+        write
+    }
+
+    /// Sets a key to `contents`, whatever it held. They are not an empty collection. The caller then says `changed`.
+    pub fn put<'a>(&'a mut self, key: Key<'a>, contents: Contents) -> Write<'a> {
+        let deadline = contents.deadline_ms.map_or(Deadline::Never, Deadline::AtMs);
+        if let Stored::Packed(bytes) = contents.value.stored() {
+            return self.put_packed(key, contents.kind, bytes, deadline);
+        }
+        let mut write = self.put_packed(key, contents.kind, &[], deadline);
+        write.set_value(contents.value);
+        write
+    }
+
+    /// Deletes a key of any type with the event `del`, and says whether it existed.
+    #[inline]
+    pub fn delete(&mut self, key: Key) -> bool {
+        self.write_any(key).map(|write| write.delete(Event::DEL)).is_some()
+    }
+
+    #[inline]
+    fn create<'a>(
+        &'a mut self,
+        key: Key<'a>,
+        found: Found,
+        kind: Kind,
+        bytes: &[u8],
+        deadline_ms: Option<u64>,
+    ) -> Write<'a> {
+        let db = self.db;
+        let shard = self.split(found.shard).0;
+        let entry = Loose::new(&mut shard.slabs, kind, key, bytes, deadline_ms);
+        let place = shard.insert(db, found.hash, entry);
+        self.open(key, found, place, true)
+    }
+
+    #[inline]
+    fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place, created: bool) -> Write<'a> {
+        let (db, access) = (self.db, (self.touches || created).then(|| Keys::access_at(self.now_ms)));
+        let mut write = Write::open(self.split(found.shard), (db, key, found.hash), place, created);
+        access.inspect(|&access| write.set_access(access));
+        write
+    }
+}
+
+#[inline]
+fn check<T: DataType>(entry: &Entry) -> Result<(), Error> {
+    if entry.kind() == T::KIND && T::accepts(entry.stored()) { Ok(()) } else { Err(Error::WRONG_TYPE) }
+}
+
+#[inline]
+fn typed<T: DataType>(entry: &Entry) -> Result<T::In<Stored<'_>>, Error> {
+    check::<T>(entry).map(|()| T::wrap(entry.stored()))
+}

@@ -1,0 +1,20 @@
+//! The keys: shards, their tables and deadlines, and the view of them that commands get.
+
+mod databases;
+mod entry;
+mod expiry;
+mod interests;
+mod journal;
+mod keys;
+mod shard;
+mod slot;
+mod table;
+mod write;
+
+pub use entry::Entry;
+pub use interests::{Interest, Interests, Waiter, Watch};
+pub use journal::{Audience, Event, Journal, Note, Notes, Position, Record};
+pub use keys::{Deadline, Expiry, Key, Keys};
+pub use shard::{Database, Shard, Tally};
+pub use slot::{SLOTS, ShardSet, shard_of, slot_of};
+pub use write::{Contents, Write};

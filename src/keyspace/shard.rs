@@ -1,0 +1,200 @@
+//! One shard: a plain value that does no I/O, so that it can be lent to any core.
+
+use super::entry::{Entry, Loose};
+use super::table::{Place, Table};
+use super::{Interests, Journal, Note};
+use crate::memory::{Placement, Slabs};
+use crate::types::Object;
+
+/// One shard's part of a database.
+#[derive(Default)]
+pub struct Database {
+    pub(super) table: Table,
+    expiring_keys: usize,
+    deadline_sum_ms: u128,
+}
+
+impl Database {
+    /// Keys that are past their deadline count until they are reclaimed, as in Redis.
+    pub fn keys(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn expiring_keys(&self) -> usize {
+        self.expiring_keys
+    }
+
+    pub fn deadline_sum_ms(&self) -> u128 {
+        self.deadline_sum_ms
+    }
+
+    pub fn table_bytes(&self) -> usize {
+        self.table.memory()
+    }
+
+    #[inline]
+    pub(super) fn count_deadline(&mut self, old_ms: Option<u64>, new_ms: Option<u64>) {
+        if old_ms != new_ms {
+            self.expiring_keys = self.expiring_keys + usize::from(new_ms.is_some()) - usize::from(old_ms.is_some());
+            self.deadline_sum_ms =
+                self.deadline_sum_ms + u128::from(new_ms.unwrap_or(0)) - u128::from(old_ms.unwrap_or(0));
+        }
+    }
+}
+
+/// What `CONFIG RESETSTAT` clears.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired_keys: u64,
+    pub expired_members: u64,
+}
+
+/// What is too big to free at once.
+enum Garbage {
+    Object(Box<dyn Object>),
+    Table(Table),
+}
+
+pub struct Shard {
+    pub index: usize,
+    pub(super) databases: Box<[Database]>,
+    pub interests: Interests,
+    pub tally: Tally,
+    /// How many changes the shard has ever taken.
+    pub changes: u64,
+    /// The next database to look for expired keys in.
+    pub(super) sweep_db: u16,
+    garbage: Vec<Garbage>,
+    pub slabs: Slabs,
+}
+
+impl Shard {
+    pub fn new(index: usize, databases: usize, placement: Placement) -> Box<Shard> {
+        Box::new(Shard {
+            index,
+            databases: std::iter::repeat_with(Database::default).take(databases).collect(),
+            interests: Interests::default(),
+            tally: Tally::default(),
+            changes: 0,
+            sweep_db: 0,
+            garbage: Vec::new(),
+            slabs: Slabs::new(placement),
+        })
+    }
+
+    pub fn databases(&self) -> &[Database] {
+        &self.databases
+    }
+
+    /// How many values and tables wait to be freed.
+    pub fn garbage(&self) -> usize {
+        self.garbage.len()
+    }
+
+    #[inline]
+    pub(super) fn table(&self, db: u16) -> &Table {
+        &self.databases[usize::from(db)].table
+    }
+
+    #[inline]
+    pub(super) fn table_mut(&mut self, db: u16) -> &mut Table {
+        &mut self.databases[usize::from(db)].table
+    }
+
+    /// The first of two steps that bring a key into the cache, well before it is looked up.
+    #[inline]
+    pub fn prefetch_bucket(&self, db: u16, hash: u64) {
+        self.table(db).prefetch_bucket(hash);
+    }
+
+    /// The second step. It returns the entry that is probably the key's, which is not yet worth reading.
+    #[inline]
+    pub fn prefetch_entry(&self, db: u16, hash: u64) -> Option<&Entry> {
+        let entry = self.table(db).guess(hash)?;
+        let start = std::ptr::from_ref(entry).cast::<u8>();
+        crate::memory::prefetch(start);
+        crate::memory::prefetch(start.wrapping_add(56));
+        Some(entry)
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, db: u16, hash: u64, entry: Loose) -> Place {
+        let database = &mut self.databases[usize::from(db)];
+        database.count_deadline(None, entry.deadline_ms());
+        database.table.insert(hash, entry)
+    }
+
+    /// Takes an entry out and frees it. Nobody is told.
+    #[inline]
+    pub(super) fn remove(&mut self, db: u16, hash: u64, place: Place) {
+        let database = &mut self.databases[usize::from(db)];
+        let entry = database.table.remove(hash, place);
+        database.count_deadline(entry.deadline_ms(), None);
+        if let Some(object) = entry.free(&mut self.slabs) {
+            self.discard(object);
+        }
+    }
+
+    /// Tells watchers, waiters and caches that a key has changed.
+    #[inline]
+    pub(super) fn signal(&mut self, db: u16, key: &[u8], journal: &mut Journal) {
+        self.changes += 1;
+        if let Some(interest) = self.interests.get(db, key) {
+            interest.signal(journal);
+        }
+        if journal.audience.tracking {
+            journal.note(db, Note::Modified, key);
+        }
+    }
+
+    /// Frees a slice of `object` now, and the rest between requests.
+    pub(super) fn discard(&mut self, mut object: Box<dyn Object>) {
+        if !object.dismantle() {
+            self.garbage.push(Garbage::Object(object));
+        }
+    }
+
+    /// Empties a database at once, and frees its keys between requests.
+    pub(super) fn clear(&mut self, db: u16) {
+        let table = std::mem::take(&mut self.databases[usize::from(db)]).table;
+        self.changes += table.len() as u64;
+        if table.len() > 0 {
+            self.garbage.push(Garbage::Table(table));
+            self.free_garbage();
+        }
+    }
+
+    /// Frees a slice of what was discarded, and says whether any is left.
+    pub fn free_garbage(&mut self) -> bool {
+        /// Objects of a flushed table are small more often than not, so a slice takes several.
+        const SMALL_OBJECTS: usize = 16;
+        for _ in 0..SMALL_OBJECTS {
+            match self.garbage.pop() {
+                Some(Garbage::Object(mut object)) => {
+                    if object.dismantle() {
+                        continue;
+                    }
+                    self.garbage.push(Garbage::Object(object));
+                }
+                Some(Garbage::Table(mut table)) => {
+                    let below_its_objects = self.garbage.len();
+                    if !table.dismantle(|entry| self.garbage.extend(entry.free(&mut self.slabs).map(Garbage::Object))) {
+                        self.garbage.insert(below_its_objects, Garbage::Table(table));
+                    }
+                }
+                None => self.garbage.shrink_to(SMALL_OBJECTS),
+            }
+            break;
+        }
+        !self.garbage.is_empty()
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        (0..self.databases.len()).for_each(|db| self.clear(db as u16));
+        while self.free_garbage() {}
+    }
+}

@@ -1,0 +1,222 @@
+//! The hash table of one database in one shard.
+//!
+//! It is a linear hash table of segments. A segment holds the keys whose hashes start with the same
+//! bits, a thousand or two, and is rebuilt at another size when it gets full or sparse. As the table
+//! grows, segments split in turn. So no step moves more than one segment's keys, and the table stays
+//! about four fifths full: some ten bytes a key.
+//!
+//! Segments and their buckets are in the order of the hashes. A position in a scan is just a hash,
+//! which means the same at any size, and in every shard.
+
+mod bucket;
+mod segment;
+
+use std::ops::RangeInclusive;
+
+use segment::{Segment, Spot};
+
+use super::entry::{Entry, Loose};
+use crate::types::hash_bytes;
+
+const KEYS_PER_SEGMENT: usize = 1024;
+
+/// Where an entry is, until the next insertion or removal.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    segment: u32,
+    spot: Spot,
+}
+
+/// Owns its entries, but cannot free them: [`Table::dismantle`] hands them to someone who can.
+#[derive(Default)]
+pub(super) struct Table {
+    /// Indexed by the leading bits of the hash, reversed, so that a split only adds one at the end.
+    segments: Vec<Segment>,
+    len: usize,
+    /// The next segment for [`Table::sweep`].
+    sweep_at: usize,
+}
+
+impl Table {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn memory(&self) -> usize {
+        self.segments.capacity() * size_of::<Segment>() + self.segments.iter().map(Segment::memory).sum::<usize>()
+    }
+
+    /// Zero for a table with no segment.
+    #[inline]
+    fn index(&self, hash: u64) -> usize {
+        let mask = u32::MAX >> (self.segments.len() as u32 | 1).leading_zeros();
+        let index = ((hash >> 32) as u32).reverse_bits() & mask;
+        (if index as usize >= self.segments.len() { index & mask >> 1 } else { index }) as usize
+    }
+
+    #[inline]
+    fn segment(&self, hash: u64) -> Option<&Segment> {
+        self.segments.get(self.index(hash))
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.segment(hash).inspect(|segment| segment.prefetch_bucket(hash));
+    }
+
+    /// The entry that most likely has this hash, found without reading any.
+    #[inline]
+    pub fn guess(&self, hash: u64) -> Option<&Entry> {
+        self.segment(hash)?.guess(hash)
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<Place> {
+        let index = self.index(hash);
+        let spot = self.segments.get(index)?.probe(hash, |entry| entry.key() == key)?;
+        Some(Place { segment: index as u32, spot })
+    }
+
+    #[inline]
+    pub fn get(&self, place: Place) -> &Entry {
+        self.segments[place.segment as usize].get(place.spot)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, place: Place) -> &mut Entry {
+        self.segments[place.segment as usize].get_mut(place.spot)
+    }
+
+    /// Lets `change` move the entry in memory. It keeps its key and its place.
+    #[inline]
+    pub fn update(&mut self, place: Place, change: impl FnOnce(Loose) -> Loose) {
+        self.segments[place.segment as usize].update(place.spot, change);
+    }
+
+    /// Has [`Table::sweep`] look at this entry once `due_ms` has passed.
+    #[inline]
+    pub fn note_due(&mut self, place: Place, due_ms: u64) {
+        self.segments[place.segment as usize].note_due(place.spot, due_ms);
+    }
+
+    /// Adds an entry whose key is not in the table.
+    #[inline]
+    pub fn insert(&mut self, hash: u64, entry: Loose) -> Place {
+        if self.len >= self.segments.len() * KEYS_PER_SEGMENT {
+            self.split();
+        }
+        let index = self.index(hash);
+        if self.segments[index].is_full() {
+            self.rebuild(index, self.segments[index].len() + 1);
+        }
+        self.len += 1;
+        Place { segment: index as u32, spot: self.segments[index].insert(hash, entry) }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: u64, place: Place) -> Loose {
+        let index = place.segment as usize;
+        let entry = self.segments[index].remove(hash, place.spot);
+        self.len -= 1;
+        if self.len < (self.segments.len() - 1) * (KEYS_PER_SEGMENT / 4) {
+            self.merge();
+        } else if self.segments[index].is_sparse() {
+            self.rebuild(index, self.segments[index].len() * 5 / 4);
+        }
+        entry
+    }
+
+    #[cold]
+    fn rebuild(&mut self, index: usize, room: usize) {
+        let segment = &mut self.segments[index];
+        std::mem::replace(segment, Segment::new(segment.depth(), room)).pour_into(segment);
+    }
+
+    /// The segment that the one at `index` was split from.
+    fn parent(index: usize) -> usize {
+        index - (1 << index.ilog2())
+    }
+
+    #[cold]
+    fn split(&mut self) {
+        if self.segments.is_empty() {
+            return self.segments.push(Segment::new(0, 1));
+        }
+        let parent = Table::parent(self.segments.len());
+        let depth = self.segments[parent].depth() + 1;
+        let mut halves = [(); 2].map(|()| Vec::with_capacity(self.segments[parent].len()));
+        std::mem::replace(&mut self.segments[parent], Segment::new(depth, 0)).drain(|entry| {
+            let hash = hash_bytes(entry.key());
+            halves[(hash >> (64 - depth)) as usize & 1].push((hash, entry));
+        });
+        let [low, high] = halves.map(|half| {
+            let mut segment = Segment::new(depth, half.len());
+            half.into_iter().for_each(|(hash, entry)| _ = segment.insert(hash, entry));
+            segment
+        });
+        self.segments[parent] = low;
+        self.segments.push(high);
+    }
+
+    #[cold]
+    fn merge(&mut self) {
+        let child = self.segments.pop().expect("a table that merges has two segments");
+        let parent = Table::parent(self.segments.len());
+        let parent = &mut self.segments[parent];
+        let merged = Segment::new(parent.depth() - 1, parent.len() + child.len());
+        std::mem::replace(parent, merged).pour_into(parent);
+        child.pour_into(parent);
+        if self.segments.len() < self.segments.capacity() / 4 {
+            self.segments.shrink_to(self.segments.len() * 2);
+        }
+    }
+
+    /// Visits the entries whose hashes are in `hashes`.
+    pub fn visit<'a>(&'a self, hashes: RangeInclusive<u64>, visit: &mut impl FnMut(&'a Entry)) {
+        let (mut first, last) = hashes.into_inner();
+        while let Some(segment) = self.segment(first) {
+            let end = last.min(first | u64::MAX >> segment.depth());
+            segment.visit(first..=end, visit);
+            if end == last {
+                break;
+            }
+            first = end + 1;
+        }
+    }
+
+    pub fn random(&self, random: &mut fastrand::Rng) -> Option<&Entry> {
+        let throws = std::iter::repeat_with(|| random.u64(..)).take_while(|_| self.len > 0);
+        throws.into_iter().find_map(|dice| self.segment(dice)?.sample(dice))
+    }
+
+    /// Goes on looking for entries that are past due, for as many buckets as `budget` allows, and says
+    /// whether it reached the end of the table. The caller removes those found, or notes them again.
+    pub fn sweep(&mut self, now_ms: u64, budget: &mut usize, found: &mut impl FnMut(&Entry)) -> bool {
+        const SEGMENTS_PER_BUCKET: usize = 128;
+        while let Some(segment) = self.segments.get_mut(self.sweep_at) {
+            if segment.may_be_due(now_ms) {
+                segment.sweep(now_ms, budget, found);
+            }
+            if *budget == 0 {
+                return false;
+            }
+            self.sweep_at += 1;
+            *budget -= usize::from(self.sweep_at.is_multiple_of(SEGMENTS_PER_BUCKET));
+        }
+        self.sweep_at = 0;
+        true
+    }
+
+    /// Hands over one segment's entries, and says whether the table is gone. Nothing else may follow.
+    pub fn dismantle(&mut self, take: impl FnMut(Loose)) -> bool {
+        if let Some(segment) = self.segments.pop() {
+            self.len -= segment.len();
+            segment.drain(take);
+        }
+        self.segments.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,247 @@
+//! The keys whose hashes share a prefix: a small open-addressed table that is rebuilt whole.
+
+use std::ops::RangeInclusive;
+
+use super::bucket::{Bucket, LANES};
+use crate::keyspace::entry::{Entry, Loose};
+use crate::memory::{block_bytes, prefetch};
+use crate::types::hash_bytes;
+
+/// Of a bucket's nine lanes, this many quarters are filled on average before the segment grows.
+const MAX_QUARTERS: usize = 31;
+const NEVER: u64 = u64::MAX;
+
+/// An occupied lane's place in its segment.
+#[derive(Clone, Copy)]
+pub(super) struct Spot {
+    bucket: u32,
+    lane: u32,
+}
+
+/// Every occupied lane holds the address of a live entry, which the segment owns.
+pub(super) struct Segment {
+    buckets: Box<[Bucket]>,
+    len: u32,
+    /// How many leading bits its hashes share.
+    depth: u32,
+    /// Absent until some key has a deadline.
+    due: Option<Box<Due>>,
+    /// No deadline in the segment is earlier.
+    earliest_ms: u64,
+}
+
+/// For each bucket, a time before which none of its keys falls due. Expiry reads this, not the keys.
+struct Due(Box<[u64]>);
+
+impl Segment {
+    /// A segment with room for `keys`, and for as many more as the heap's size classes give for nothing.
+    pub fn new(depth: u32, keys: usize) -> Segment {
+        let count = block_bytes((keys * 4).div_ceil(MAX_QUARTERS).max(1) * size_of::<Bucket>()) / size_of::<Bucket>();
+        Segment { buckets: vec![Bucket::NEW; count].into(), len: 0, depth, due: None, earliest_ms: NEVER }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    pub fn depth(&self) -> u32 {
+        self.depth
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        (self.len() + 1) * 4 > self.buckets.len() * MAX_QUARTERS
+    }
+
+    #[inline]
+    pub fn is_sparse(&self) -> bool {
+        self.len() * 3 + 3 < self.buckets.len() * LANES - LANES
+    }
+
+    pub fn memory(&self) -> usize {
+        size_of_val(&*self.buckets) + self.due.as_ref().map_or(0, |due| size_of_val(&*due.0))
+    }
+
+    /// The bucket where a search starts. It rises with the hash, so that bucket order is hash order.
+    #[inline]
+    fn home(&self, hash: u64) -> usize {
+        ((u128::from(hash << self.depth) * self.buckets.len() as u128) >> 64) as usize
+    }
+
+    #[inline]
+    fn after(&self, bucket: usize) -> usize {
+        if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
+    }
+
+    #[inline]
+    fn entry(&self, bucket: usize, lane: usize) -> &Entry {
+        // SAFETY: callers name an occupied lane, whose entry lives while the segment is borrowed.
+        unsafe { Entry::at(self.buckets[bucket].address(lane)) }
+    }
+
+    #[inline]
+    pub fn get(&self, spot: Spot) -> &Entry {
+        assert!(self.buckets[spot.bucket as usize].holds(spot.lane as usize));
+        self.entry(spot.bucket as usize, spot.lane as usize)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, spot: Spot) -> &mut Entry {
+        let address = std::ptr::from_ref(self.get(spot)).addr();
+        // SAFETY: the segment owns the entry, and is borrowed uniquely.
+        unsafe { &mut *std::ptr::with_exposed_provenance_mut(address) }
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        let home = self.buckets.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_add(1));
+    }
+
+    /// The first entry whose tag matches, which is nearly always the key's. No entry is read.
+    #[inline]
+    pub fn guess(&self, hash: u64) -> Option<&Entry> {
+        self.probe(hash, |_| true).map(|spot| self.entry(spot.bucket as usize, spot.lane as usize))
+    }
+
+    #[inline]
+    pub fn probe(&self, hash: u64, matches: impl Fn(&Entry) -> bool) -> Option<Spot> {
+        let mut at = self.home(hash);
+        for _ in 0..self.buckets.len() {
+            let bucket = &self.buckets[at];
+            if let Some(lane) = bucket.candidates(hash).find(|&lane| matches(self.entry(at, lane))) {
+                return Some(Spot { bucket: at as u32, lane: lane as u32 });
+            }
+            if !bucket.overflowed() {
+                break;
+            }
+            at = self.after(at);
+        }
+        None
+    }
+
+    /// Adds an entry to a segment that is not full.
+    #[inline]
+    pub fn insert(&mut self, hash: u64, entry: Loose) -> Spot {
+        let (mut at, due_ms) = (self.home(hash), entry.due_ms());
+        let lane = loop {
+            if let Some(lane) = self.buckets[at].vacancy() {
+                break lane;
+            }
+            self.buckets[at].count_overflow(1);
+            at = self.after(at);
+        };
+        self.buckets[at].fill(lane, hash, entry.into_address());
+        self.len += 1;
+        let spot = Spot { bucket: at as u32, lane: lane as u32 };
+        due_ms.inspect(|&due_ms| self.note_due(spot, due_ms));
+        spot
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: u64, spot: Spot) -> Loose {
+        let mut at = self.home(hash);
+        while at != spot.bucket as usize {
+            self.buckets[at].count_overflow(-1);
+            at = self.after(at);
+        }
+        self.len -= 1;
+        let entry = self.disown(spot);
+        self.buckets[at].vacate(spot.lane as usize);
+        entry
+    }
+
+    /// Lets `change` move the entry. Its key must stay the same.
+    #[inline]
+    pub fn update(&mut self, spot: Spot, change: impl FnOnce(Loose) -> Loose) {
+        let entry = change(self.disown(spot));
+        self.buckets[spot.bucket as usize].set_address(spot.lane as usize, entry.into_address());
+    }
+
+    /// The caller then overwrites or vacates the lane. A panic in between aborts the process.
+    #[inline]
+    fn disown(&mut self, spot: Spot) -> Loose {
+        // SAFETY: the lane held the only copy of the address, and is not read again.
+        unsafe { Loose::from_address(std::ptr::from_ref(self.get(spot)).addr()) }
+    }
+
+    /// Takes every entry out.
+    pub fn drain(self, mut take: impl FnMut(Loose)) {
+        const BUCKETS_AHEAD: usize = 4;
+        (0..BUCKETS_AHEAD).for_each(|at| self.prefetch_entries(at));
+        for (at, bucket) in self.buckets.iter().enumerate() {
+            self.prefetch_entries(at + BUCKETS_AHEAD);
+            // SAFETY: each occupied lane is read once, and the segment is then gone.
+            bucket.occupied().for_each(|lane| take(unsafe { Loose::from_address(bucket.address(lane)) }));
+        }
+    }
+
+    /// Moves every entry to `to`, which has room for them.
+    pub fn pour_into(self, to: &mut Segment) {
+        self.drain(|entry| _ = to.insert(hash_bytes(entry.key()), entry));
+    }
+
+    #[inline]
+    fn prefetch_entries(&self, at: usize) {
+        for lane in self.buckets.get(at).into_iter().flat_map(Bucket::occupied) {
+            let entry = std::ptr::from_ref(self.entry(at, lane)).cast::<u8>();
+            prefetch(entry);
+            prefetch(entry.wrapping_add(24));
+        }
+    }
+
+    /// Visits the entries whose hashes are in `hashes`, all of which belong to this segment.
+    pub fn visit<'a>(&'a self, hashes: RangeInclusive<u64>, visit: &mut impl FnMut(&'a Entry)) {
+        let mut at = self.home(*hashes.start());
+        let homes = self.home(*hashes.end()) - at + 1;
+        self.prefetch_entries(at);
+        for visited in 1..=self.buckets.len() {
+            self.prefetch_entries(at + 1);
+            let entries = self.buckets[at].occupied().map(|lane| self.entry(at, lane));
+            entries.filter(|entry| hashes.contains(&hash_bytes(entry.key()))).for_each(&mut *visit);
+            if visited >= homes && !self.buckets[at].overflowed() {
+                break;
+            }
+            at = self.after(at);
+        }
+    }
+
+    /// The entry in the lane that `dice` picks, if there is one.
+    pub fn sample(&self, dice: u64) -> Option<&Entry> {
+        let (at, lane) = (self.home(dice), dice as u16 as usize % LANES);
+        self.buckets[at].holds(lane).then(|| self.entry(at, lane))
+    }
+
+    #[inline]
+    pub fn note_due(&mut self, spot: Spot, due_ms: u64) {
+        let due = self.due.get_or_insert_with(|| Box::new(Due(vec![NEVER; self.buckets.len()].into())));
+        let noted_ms = &mut due.0[spot.bucket as usize];
+        *noted_ms = due_ms.min(*noted_ms);
+        self.earliest_ms = self.earliest_ms.min(due_ms);
+    }
+
+    #[inline]
+    pub fn may_be_due(&self, now_ms: u64) -> bool {
+        self.earliest_ms < now_ms
+    }
+
+    /// Hands over the entries that are past due, and forgets that they are. Each bucket that it reads
+    /// takes one from `budget`, and it stops when that is spent.
+    pub fn sweep(&mut self, now_ms: u64, budget: &mut usize, found: &mut impl FnMut(&Entry)) {
+        let Some(mut due) = self.due.take() else { return };
+        for (at, noted_ms) in due.0.iter_mut().enumerate().filter(|(_, noted_ms)| **noted_ms < now_ms).take(*budget) {
+            *budget -= 1;
+            *noted_ms = NEVER;
+            self.prefetch_entries(at);
+            for entry in self.buckets[at].occupied().map(|lane| self.entry(at, lane)) {
+                match entry.due_ms().unwrap_or(NEVER) {
+                    due_ms if due_ms < now_ms => found(entry),
+                    due_ms => *noted_ms = due_ms.min(*noted_ms),
+                }
+            }
+        }
+        self.earliest_ms = due.0.iter().copied().min().unwrap_or(NEVER);
+        self.due = Some(due).filter(|_| self.earliest_ms != NEVER);
+    }
+}

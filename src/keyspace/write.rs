@@ -1,0 +1,238 @@
+//! The one write path.
+
+use std::ops::Range;
+
+use super::entry::{Entry, Loose};
+use super::table::Place;
+use super::{Event, Journal, Shard};
+use crate::memory::Slabs;
+use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value};
+
+/// A key, open for writing.
+///
+/// A handler changes the value through it, and says so with [`Write::changed`]. When the guard drops it
+/// deletes an emptied collection and tells watchers, waiters and caches. A key that was created for a
+/// write that never came is removed without a trace, so an error needs no cleaning up.
+pub struct Write<'a> {
+    shard: &'a mut Shard,
+    journal: &'a mut Journal,
+    key: &'a [u8],
+    db: u16,
+    hash: u64,
+    place: Place,
+    /// The key did not exist before.
+    created: bool,
+    announced: bool,
+    signals: bool,
+    doomed: bool,
+}
+
+/// A key's value and what goes with it, on its way to another key.
+pub struct Contents {
+    pub kind: Kind,
+    pub value: Value,
+    pub deadline_ms: Option<u64>,
+}
+
+impl Contents {
+    /// A copy of an entry that costs little however big the value is.
+    pub fn of(entry: &Entry) -> Contents {
+        Contents { kind: entry.kind(), value: entry.stored().share(), deadline_ms: entry.deadline_ms() }
+    }
+}
+
+impl<'a> Write<'a> {
+    #[inline]
+    pub(super) fn open(
+        (shard, journal): (&'a mut Shard, &'a mut Journal),
+        (db, key, hash): (u16, &'a [u8], u64),
+        place: Place,
+        created: bool,
+    ) -> Write<'a> {
+        Write { shard, journal, key, db, hash, place, created, announced: false, signals: false, doomed: false }
+    }
+
+    #[inline]
+    pub fn entry(&self) -> &Entry {
+        self.shard.table(self.db).get(self.place)
+    }
+
+    #[inline]
+    pub(super) fn entry_mut(&mut self) -> &mut Entry {
+        self.shard.table_mut(self.db).get_mut(self.place)
+    }
+
+    /// Whether the key did not exist before this guard.
+    #[inline]
+    pub fn is_new(&self) -> bool {
+        self.created
+    }
+
+    /// Records a change, so that the command is logged, and announces `event`. It may be called again.
+    #[inline]
+    pub fn changed(&mut self, event: Event) {
+        self.signals = true;
+        self.changed_aside(event);
+    }
+
+    /// As [`Write::changed`], for a change that watchers, waiters and caches do not see, as to a consumer group.
+    #[inline]
+    pub fn changed_aside(&mut self, event: Event) {
+        self.journal.changes += 1;
+        self.announce(event);
+    }
+
+    /// Records that these fields of a hash were removed for their age, whether or not the command is logged.
+    pub fn expired_fields(&mut self, fields: &[impl AsRef<[u8]>]) {
+        if !fields.is_empty() {
+            self.signals = true;
+            self.shard.tally.expired_members += fields.len() as u64;
+            self.journal.effect(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
+            self.announce(Event::hash("hexpired"));
+        }
+    }
+
+    #[inline]
+    pub(super) fn announce(&mut self, event: Event) {
+        if !std::mem::replace(&mut self.announced, true) && self.created {
+            self.journal.event(self.db, Event::NEW, self.key);
+        }
+        self.journal.event(self.db, event, self.key);
+    }
+
+    /// Gives the key a deadline, in Unix milliseconds, or takes it away.
+    #[inline]
+    pub fn set_deadline(&mut self, deadline_ms: Option<u64>) {
+        let old_ms = self.entry().deadline_ms();
+        if old_ms != deadline_ms {
+            self.shard.databases[usize::from(self.db)].count_deadline(old_ms, deadline_ms);
+            self.reshape(|entry, slabs| entry.set_deadline(slabs, deadline_ms));
+        }
+    }
+
+    /// Sets what [`Entry::access`] returns.
+    pub fn set_access(&mut self, access: u32) {
+        self.entry_mut().set_access(access);
+    }
+
+    pub fn set_value(&mut self, value: Value) {
+        match value {
+            Value::Packed(bytes) => self.set_packed(&bytes),
+            Value::Boxed(object) => self.set_boxed(object),
+        }
+    }
+
+    /// Deletes the key, and announces `event`.
+    #[inline]
+    pub fn delete(mut self, event: Event) {
+        self.doomed = true;
+        self.changed(event);
+    }
+
+    /// As [`Write::delete`], but hands the contents over.
+    pub fn take(mut self, event: Event) -> Contents {
+        let value = self.entry_mut().take_object().map_or_else(|| self.stored().share(), Value::Boxed);
+        let contents = Contents { kind: self.entry().kind(), value, deadline_ms: self.entry().deadline_ms() };
+        self.delete(event);
+        contents
+    }
+
+    /// Deletes the key because its deadline has passed.
+    pub(super) fn expire(mut self) {
+        (self.doomed, self.signals) = (true, true);
+        self.shard.tally.expired_keys += 1;
+        self.journal.effect(self.db, [b"DEL", self.key].into_iter());
+        self.announce(Event::EXPIRED);
+    }
+
+    #[inline]
+    fn reshape(&mut self, change: impl FnOnce(Loose, &mut Slabs) -> Loose) {
+        let Shard { databases, slabs, .. } = &mut *self.shard;
+        databases[usize::from(self.db)].table.update(self.place, |entry| change(entry, slabs));
+    }
+
+    /// Discards the object, if there is one, and returns the length of the packed bytes that are left.
+    #[inline]
+    fn unbox(&mut self) -> usize {
+        if let Some(object) = self.entry_mut().take_object() {
+            self.shard.discard(object);
+        }
+        self.packed_mut().len()
+    }
+
+    #[inline]
+    fn packed_mut(&mut self) -> &mut [u8] {
+        match self.entry_mut().stored_mut() {
+            StoredMut::Packed(bytes) => bytes,
+            StoredMut::Boxed(_) => panic!("the value is packed"),
+        }
+    }
+}
+
+impl Holder for Write<'_> {
+    #[inline]
+    fn stored(&self) -> Stored<'_> {
+        self.entry().stored()
+    }
+}
+
+impl Cell for Write<'_> {
+    #[inline]
+    fn stored_mut(&mut self) -> StoredMut<'_> {
+        let entry = self.entry_mut();
+        entry.set_edited(true);
+        entry.stored_mut()
+    }
+
+    #[inline]
+    fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
+        let start = range.start;
+        self.reshape(|entry, slabs| entry.splice(slabs, range, len));
+        self.entry_mut().set_edited(true);
+        &mut self.packed_mut()[start..start + len]
+    }
+
+    #[inline]
+    fn set_packed(&mut self, bytes: &[u8]) {
+        let entry = self.entry_mut();
+        if entry.is_edited() {
+            entry.set_edited(false);
+        }
+        match entry.stored_mut() {
+            StoredMut::Packed(old) if old.len() == bytes.len() => old.copy_from_slice(bytes),
+            _ => {
+                let old_len = self.unbox();
+                self.reshape(|entry, slabs| entry.splice(slabs, 0..old_len, bytes.len()));
+                self.packed_mut().copy_from_slice(bytes);
+            }
+        }
+    }
+
+    fn set_boxed(&mut self, object: Box<dyn Object>) {
+        self.unbox();
+        self.reshape(|entry, slabs| entry.set_object(slabs, object));
+    }
+}
+
+impl Drop for Write<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let entry = self.entry();
+        let emptied = entry.kind() != Kind::String
+            && match entry.stored() {
+                Stored::Packed(bytes) => bytes.is_empty(),
+                Stored::Boxed(object) => object.is_empty(),
+            };
+        if self.doomed || emptied || (self.created && !self.announced) {
+            if !self.doomed && self.announced {
+                self.journal.event(self.db, Event::DEL, self.key);
+            }
+            self.shard.remove(self.db, self.hash, self.place);
+        } else if let Some(due_ms) = entry.due_ms() {
+            self.shard.table_mut(self.db).note_due(self.place, due_ms);
+        }
+        if self.signals {
+            self.shard.signal(self.db, self.key, self.journal);
+        }
+    }
+}

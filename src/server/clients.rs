@@ -1,0 +1,161 @@
+//! What other cores may know of a connection.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::acl::User;
+use crate::hub::Address;
+use crate::keyspace::Watch;
+use crate::resp::Protocol;
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Mode: u32 {
+        const AUTHENTICATED = 1;
+        /// Its user lacks some right, so that each request must be checked.
+        const RESTRICTED = 1 << 1;
+        const IN_MULTI = 1 << 2;
+        const WATCHING = 1 << 3;
+        const SUBSCRIBED = 1 << 4;
+        const TRACKING = 1 << 5;
+        const MONITOR = 1 << 6;
+        const REPLY_OFF = 1 << 7;
+        /// The reply to the next request is dropped.
+        const REPLY_SKIP = 1 << 8;
+        const NO_TOUCH = 1 << 9;
+        const NO_EVICT = 1 << 10;
+        /// It closes once its replies are sent.
+        const QUITTING = 1 << 11;
+    }
+}
+
+impl Mode {
+    /// Modes in which pushes arrive, which must keep their place among the replies.
+    pub const LISTENING: Mode = Mode::SUBSCRIBED.union(Mode::TRACKING).union(Mode::MONITOR);
+}
+
+/// The state of a connection that travels with its requests. Only a `Session` command may change it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    pub db: u16,
+    pub protocol: Protocol,
+    pub mode: Mode,
+}
+
+/// The two ends of a connection.
+#[derive(Clone, Debug, Default)]
+pub struct Endpoints {
+    pub peer: String,
+    pub local: String,
+    /// Over loopback or a Unix socket.
+    pub is_local: bool,
+    pub is_unix: bool,
+    /// Open until the client has left the registry, and has no wait in any shard.
+    pub fd: Option<i32>,
+}
+
+pub struct Client {
+    pub address: Address,
+    pub endpoints: Endpoints,
+    pub connected_ms: u64,
+    pub watch: Watch,
+    closing: AtomicBool,
+    profile: Mutex<Profile>,
+}
+
+/// What changes. The connection's core brings it up to date once for each batch of requests.
+pub struct Profile {
+    pub caller: Caller,
+    pub user: Arc<User>,
+    pub name: Vec<u8>,
+    pub library_name: Vec<u8>,
+    pub library_version: Vec<u8>,
+    /// Each watched key, with its database.
+    pub watched: Vec<(u16, Box<[u8]>)>,
+    pub activity: Activity,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Activity {
+    pub last_active_ms: u64,
+    /// An id in the command table.
+    pub last_command: Option<usize>,
+    pub is_blocked: bool,
+    pub queued_commands: usize,
+    pub queued_bytes: usize,
+    pub input_bytes: usize,
+    pub output_bytes: usize,
+    pub total_input_bytes: u64,
+    pub total_output_bytes: u64,
+    pub total_commands: u64,
+}
+
+impl Client {
+    pub fn new(address: Address, endpoints: Endpoints, user: Arc<User>, now_ms: u64) -> Client {
+        let profile = Profile {
+            caller: Caller::default(),
+            user,
+            name: Vec::new(),
+            library_name: Vec::new(),
+            library_version: Vec::new(),
+            watched: Vec::new(),
+            activity: Activity { last_active_ms: now_ms, ..Activity::default() },
+        };
+        let (watch, closing) = Default::default();
+        Client { address, endpoints, connected_ms: now_ms, watch, closing, profile: Mutex::new(profile) }
+    }
+
+    pub fn id(&self) -> u64 {
+        self.address.id
+    }
+
+    #[inline]
+    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+        self.profile.lock()
+    }
+
+    /// Marks the client as on its way out: it is not listed, and takes nothing more. Says whether that is news.
+    pub fn start_closing(&self) -> bool {
+        !self.closing.swap(true, Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::Relaxed)
+    }
+}
+
+/// Every connection of the server. Requests never come here, only connecting, closing and `CLIENT`.
+#[derive(Default)]
+pub struct Clients {
+    by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+}
+
+impl Clients {
+    pub fn next_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    /// Adds a client unless there are `limit` already.
+    pub fn admit(&self, client: &Arc<Client>, limit: usize) -> bool {
+        let mut by_id = self.by_id.lock();
+        by_id.len() < limit && by_id.insert(client.id(), client.clone()).is_none()
+    }
+
+    pub fn remove(&self, id: u64) {
+        self.by_id.lock().remove(&id);
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.by_id.lock().get(&id).filter(|client| !client.is_closing()).cloned()
+    }
+
+    /// In order of id.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().filter(|client| !client.is_closing()).cloned().collect()
+    }
+}

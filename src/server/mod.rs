@@ -1,0 +1,81 @@
+//! What all cores share.
+
+mod clients;
+mod rules;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
+pub use rules::{Links, Rules};
+
+use crate::hub::Post;
+use crate::stats::Stats;
+
+/// What commands ask of the world outside. The runtime answers, or a simulation does.
+pub trait Environment: Send + Sync {
+    /// The host's clock, in Unix microseconds.
+    fn unix_micros(&self) -> u64;
+
+    /// Whether the other end of a connection has closed it, though its core may not have heard yet.
+    fn has_hung_up(&self, fd: i32) -> bool;
+
+    /// The name of the system call interface that the cores wait on.
+    fn backend(&self) -> &'static str;
+}
+
+pub struct Server {
+    /// The place of each shard, and so of each core.
+    pub plan: numa::Plan,
+    pub environment: Box<dyn Environment>,
+    pub post: Post,
+    pub clients: Clients,
+    pub stats: Stats,
+    pub started_ms: u64,
+    /// Forty hexadecimal digits that tell this run of the server from any other.
+    pub run_id: String,
+    /// A script has run past its time limit. Requests that could only wait for it are refused.
+    busy: AtomicBool,
+    stopping: AtomicBool,
+}
+
+impl Server {
+    pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, post: Post, commands: usize) -> Server {
+        Server {
+            stats: Stats::new(plan.shards.len(), commands),
+            started_ms: environment.unix_micros() / 1000,
+            run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
+            clients: Clients::default(),
+            busy: AtomicBool::new(false),
+            stopping: AtomicBool::new(false),
+            plan,
+            environment,
+            post,
+        }
+    }
+
+    #[inline]
+    pub fn shard_count(&self) -> usize {
+        self.plan.shards.len()
+    }
+
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.busy.load(Ordering::Relaxed)
+    }
+
+    pub fn set_busy(&self, busy: bool) {
+        self.busy.store(busy, Ordering::Relaxed);
+        self.post.wake_all();
+    }
+
+    /// Has every core leave its loop.
+    pub fn stop(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+        self.post.wake_all();
+    }
+
+    #[inline]
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+}

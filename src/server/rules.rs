@@ -1,0 +1,65 @@
+//! What decides whether and where a request may run.
+
+use crate::acl::Users;
+use crate::config::Config;
+use crate::keyspace::{Audience, SLOTS, ShardSet};
+
+/// Below this threshold the slow log is a trace, and must list whole commands in their order.
+const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
+
+/// An immutable value that every core reads without a lock. An `Exclusive` command replaces it at one
+/// point in the order, and each request runs under the rules that admitted it.
+#[derive(Clone)]
+pub struct Rules {
+    pub config: Config,
+    pub users: Users,
+    pub links: Links,
+    /// How far the host's clock has been set since the server started.
+    pub clock_step_ms: i64,
+}
+
+impl Rules {
+    pub fn new(config: Config, users: Users) -> Rules {
+        Rules { config, users, links: Links::default(), clock_step_ms: 0 }
+    }
+
+    /// Who follows the data.
+    #[inline]
+    pub fn audience(&self) -> Audience {
+        Audience { log: false, tracking: false, events: self.config.notify_keyspace_events }
+    }
+
+    /// Whether each connection's commands must run whole and one after another, on one core.
+    #[inline]
+    pub fn is_serial(&self) -> bool {
+        TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
+    }
+}
+
+/// The slots in which clients have lately blocked on several keys, as `BLMOVE` does.
+///
+/// Serving such a client takes the shards of all its keys, at the moment of the write that feeds it.
+/// So a write to a linked slot borrows every linked shard.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Links {
+    slots: Vec<u64>,
+    pub shards: ShardSet,
+}
+
+impl Links {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    #[inline]
+    pub fn contains(&self, slot: u16) -> bool {
+        self.slots.get(usize::from(slot) / 64).is_some_and(|word| word >> (slot % 64) & 1 != 0)
+    }
+
+    pub fn insert(&mut self, slot: u16, shard: usize) {
+        self.slots.resize(SLOTS / 64, 0);
+        self.slots[usize::from(slot) / 64] |= 1 << (slot % 64);
+        self.shards.insert(shard);
+    }
+}

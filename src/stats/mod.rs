@@ -1,0 +1,180 @@
+//! Counters. Each core writes its own, and `INFO` adds them up.
+
+pub mod ticks;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+/// Scripts can invent error codes without end.
+const MAX_ERROR_CODES: usize = 128;
+
+/// A number that one thread writes, with no locked instruction, and that any may read.
+#[derive(Default)]
+pub struct Gauge(AtomicU64);
+
+impl Gauge {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub fn sub(&self, amount: u64) {
+        self.add(amount.wrapping_neg());
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// A count that one thread adds to, and that any may reset without racing with it.
+#[derive(Default)]
+pub struct Counter {
+    total: Gauge,
+    at_reset: Gauge,
+}
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.total.add(amount);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.total.get().saturating_sub(self.at_reset.get())
+    }
+
+    pub fn reset(&self) {
+        self.at_reset.set(self.total.get());
+    }
+}
+
+macro_rules! counters {
+    ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)+ }) => {
+        $(#[$doc])*
+        #[derive(Default)]
+        #[repr(align(64))]
+        pub struct $name {
+            $($(#[$field_doc])* pub $field: Counter,)+
+        }
+
+        impl $name {
+            fn reset(&self) {
+                $(self.$field.reset();)+
+            }
+        }
+    };
+}
+
+counters!(
+    /// The use of one command.
+    CommandCounters {
+        calls,
+        ticks,
+        /// Refused before they ran.
+        rejected,
+        failed,
+    }
+);
+
+counters!(
+    /// What one core has done.
+    Counters {
+        connections_received,
+        connections_rejected,
+        /// Requests from this core's connections.
+        requests,
+        input_bytes,
+        output_bytes,
+        reads,
+        writes,
+        error_replies,
+        query_limit_disconnections,
+        output_limit_disconnections,
+        rounds,
+        /// Rounds that borrowed more than one shard.
+        joint_rounds,
+        /// Parts of other cores' shards that this core ran itself.
+        borrowed_parts,
+        /// Turns of the loop that found work, and the time that they took.
+        turns,
+        busy_ticks,
+    }
+);
+
+pub struct CoreStats {
+    pub counters: Counters,
+    /// Indexed by a command's id.
+    pub commands: Box<[CommandCounters]>,
+    pub blocked_clients: Gauge,
+    /// Requests a second, and bytes a second in and out, over the last second or so.
+    pub rates: [Gauge; 3],
+    errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
+}
+
+impl CoreStats {
+    /// Counts an error reply under its code, which is its first word.
+    #[cold]
+    pub fn count_error(&self, text: &[u8]) {
+        self.counters.error_replies.add(1);
+        let code = text.iter().take(32).position(|&byte| byte == b' ').map_or(&b"ERR"[..], |len| &text[..len]);
+        let mut errors = self.errors.lock();
+        if let Some(count) = errors.get_mut(code) {
+            *count += 1;
+        } else if errors.len() < MAX_ERROR_CODES {
+            errors.insert(code.into(), 1);
+        }
+    }
+}
+
+pub struct Stats(Box<[CachePadded<CoreStats>]>);
+
+impl Stats {
+    pub fn new(cores: usize, commands: usize) -> Stats {
+        let core = || CoreStats {
+            counters: Counters::default(),
+            commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
+            blocked_clients: Gauge::default(),
+            rates: Default::default(),
+            errors: Mutex::default(),
+        };
+        Stats(std::iter::repeat_with(core).map(CachePadded::new).take(cores).collect())
+    }
+
+    #[inline]
+    pub fn core(&self, core: usize) -> &CoreStats {
+        &self.0[core]
+    }
+
+    pub fn sum(&self, figure: impl Fn(&CoreStats) -> u64) -> u64 {
+        self.0.iter().map(|core| figure(core)).sum()
+    }
+
+    /// The count of error replies under each code.
+    pub fn errors(&self) -> BTreeMap<Box<[u8]>, u64> {
+        let mut all = BTreeMap::new();
+        for core in &self.0 {
+            core.errors.lock().iter().for_each(|(code, count)| *all.entry(code.clone()).or_default() += count);
+        }
+        all
+    }
+
+    pub fn reset(&self) {
+        for core in &self.0 {
+            core.counters.reset();
+            core.commands.iter().for_each(CommandCounters::reset);
+            core.errors.lock().clear();
+        }
+    }
+}
