@@ -45,7 +45,7 @@ settings! {
         /// A NUMA node with memory alone, such as CXL, that takes the big values.
         Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed;
         /// The size from which a value goes to `memory-tier-node`.
-        Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1), Fixed;
+        Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1024), Fixed;
         /// Stands for `shard-cores` if that is empty.
         Works "server-cpulist" | "server_cpulist" => server_cpulist: Option<CpuList> = "", Optional(List), Fixed;
         /// With `bgsave-cpulist`, stands for `housekeeping-cores` if that is empty.

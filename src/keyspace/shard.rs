@@ -3,7 +3,7 @@
 use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
-use crate::memory::{Placement, Slabs};
+use crate::memory::{Placement, Slabs, Visit};
 use crate::types::Object;
 
 /// One shard's part of a database.
@@ -121,6 +121,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn insert(&mut self, db: u16, hash: u64, entry: Loose) -> Place {
+        let _visit = Visit::to(self.slabs.home());
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
         database.table.insert(hash, entry)

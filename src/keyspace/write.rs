@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::entry::{Entry, Loose};
 use super::table::Place;
 use super::{Event, Journal, Shard};
-use crate::memory::Slabs;
+use crate::memory::{Home, Slabs, Visit};
 use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value};
 
 /// A key, open for writing.
@@ -25,6 +25,8 @@ pub struct Write<'a> {
     announced: bool,
     signals: bool,
     doomed: bool,
+    /// The value grows on its shard's node, whichever core holds the shard.
+    visit: Visit,
 }
 
 /// A key's value and what goes with it, on its way to another key.
@@ -49,7 +51,8 @@ impl<'a> Write<'a> {
         place: Place,
         created: bool,
     ) -> Write<'a> {
-        Write { shard, journal, key, db, hash, place, created, announced: false, signals: false, doomed: false }
+        let visit = Visit::to(shard.slabs.home());
+        Write { shard, journal, key, db, hash, place, created, announced: false, signals: false, doomed: false, visit }
     }
 
     #[inline]
@@ -179,6 +182,9 @@ impl Holder for Write<'_> {
 impl Cell for Write<'_> {
     #[inline]
     fn stored_mut(&mut self) -> StoredMut<'_> {
+        if let Stored::Boxed(object) = self.stored() {
+            self.visit.move_to(Home::tier_for(|| object.memory()));
+        }
         let entry = self.entry_mut();
         entry.set_edited(true);
         entry.stored_mut()
@@ -217,6 +223,7 @@ impl Cell for Write<'_> {
 impl Drop for Write<'_> {
     #[inline]
     fn drop(&mut self) {
+        self.visit.move_to(self.shard.slabs.home());
         let entry = self.entry();
         let emptied = entry.kind() != Kind::String
             && match entry.stored() {

@@ -2,11 +2,15 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
+use libmimalloc_sys::{mi_heap_malloc_aligned, mi_heap_realloc_aligned, mi_heap_t, mi_heap_zalloc_aligned};
 use mimalloc::MiMalloc;
+
+use super::Home;
 
 const ACCOUNTS: usize = 512;
 
@@ -49,8 +53,15 @@ pub fn block_bytes(bytes: usize) -> usize {
 
 /// Lets the heap return this thread's free pages to the kernel: those that have lain idle, or all.
 pub fn collect(all: bool) {
+    Home::collect_for_thread(all);
     // SAFETY: this has no preconditions.
     unsafe { libmimalloc_sys::mi_collect(all) }
+}
+
+/// A block from the home that the thread is visiting, if any.
+#[inline]
+fn at_home(bytes: usize, allocate: impl Fn(*mut mi_heap_t) -> *mut c_void) -> Option<*mut u8> {
+    Home::current()?.serve(bytes, allocate)
 }
 
 struct Heap;
@@ -58,20 +69,27 @@ struct Heap;
 #[global_allocator]
 static HEAP: Heap = Heap;
 
-// SAFETY: every call goes to mimalloc unchanged, and the account itself allocates nothing.
+// SAFETY: every call goes to one of mimalloc's heaps, any of which frees another's blocks. The account and
+// the homes themselves allocate nothing.
 unsafe impl GlobalAlloc for Heap {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         account(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe {
+            at_home(layout.size(), |heap| mi_heap_malloc_aligned(heap, layout.size(), layout.align()))
+                .unwrap_or_else(|| MiMalloc.alloc(layout))
+        }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         account(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        unsafe {
+            at_home(layout.size(), |heap| mi_heap_zalloc_aligned(heap, layout.size(), layout.align()))
+                .unwrap_or_else(|| MiMalloc.alloc_zeroed(layout))
+        }
     }
 
     #[inline]
@@ -85,6 +103,9 @@ unsafe impl GlobalAlloc for Heap {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         account(block_bytes(new_size) as isize - block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
-        unsafe { MiMalloc.realloc(block, layout, new_size) }
+        unsafe {
+            at_home(new_size, |heap| mi_heap_realloc_aligned(heap, block.cast(), new_size, layout.align()))
+                .unwrap_or_else(|| MiMalloc.realloc(block, layout, new_size))
+        }
     }
 }

@@ -1,6 +1,9 @@
 //! The pages of one shard's slabs, mapped from the kernel on the shard's node.
 
+use std::io;
 use std::ptr::NonNull;
+
+use super::Home;
 
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -13,6 +16,8 @@ const HUGE_PAGES_FROM_BYTES: usize = 4 << 20;
 pub struct Placement {
     /// The NUMA node to prefer.
     pub node: Option<usize>,
+    /// The heap on that node, for tables and whatever else is too big for a slab.
+    pub home: Option<&'static Home>,
     pub huge_pages: bool,
 }
 
@@ -35,6 +40,11 @@ impl Pages {
         let mut pages = Pages::default();
         pages.placement = placement;
         pages
+    }
+
+    #[inline]
+    pub fn home(&self) -> Option<&'static Home> {
+        self.placement.home
     }
 
     pub fn take(&mut self) -> NonNull<u8> {
@@ -76,22 +86,30 @@ impl Pages {
     fn map_region(&mut self) {
         let usable = self.mapped_bytes.clamp(HUGE_PAGES_FROM_BYTES, MAX_REGION_BYTES);
         let len = usable + HUGE_PAGE_BYTES;
-        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-        // SAFETY: a new anonymous mapping overlaps nothing.
-        let mapping = unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags | libc::MAP_NORESERVE, -1, 0) };
-        assert!(mapping != libc::MAP_FAILED, "out of memory: {}", std::io::Error::last_os_error());
-        if let Some(node) = self.placement.node {
-            // Where the kernel refuses, the pages come from the node of the thread that first touches them.
-            let _ = numa::memory::prefer_node(mapping.cast(), len, node);
-        }
-        let address = mapping.expose_provenance();
         let huge = self.placement.huge_pages && self.mapped_bytes >= HUGE_PAGES_FROM_BYTES;
-        advise(address, len, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
+        let mapping = map_on_node(len, self.placement.node, huge);
+        let address = mapping.unwrap_or_else(|error| panic!("out of memory: {error}")).expose_provenance();
         let start = address.next_multiple_of(HUGE_PAGE_BYTES);
         self.regions.push((address, len));
         self.mapped_bytes += usable;
         self.untouched = start..start + usable;
     }
+}
+
+/// Maps zeroed memory, which costs nothing until it is touched.
+pub(super) fn map_on_node(len: usize, node: Option<usize>, huge_pages: bool) -> io::Result<*mut u8> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a new anonymous mapping overlaps nothing.
+    let mapping = unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags | libc::MAP_NORESERVE, -1, 0) };
+    if mapping == libc::MAP_FAILED {
+        return Err(io::Error::last_os_error());
+    }
+    if let Some(node) = node {
+        // Where the kernel refuses, the pages come from the node of the thread that first touches them.
+        let _ = numa::memory::prefer_node(mapping.cast(), len, node);
+    }
+    advise(mapping.expose_provenance(), len, if huge_pages { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
+    Ok(mapping.cast())
 }
 
 fn advise(address: usize, len: usize, advice: libc::c_int) {

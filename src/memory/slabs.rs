@@ -7,8 +7,8 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::heap;
 use super::pages::{PAGE_BYTES, Pages, Placement};
+use super::{Home, Visit, heap};
 
 const MAX_SMALL_BYTES: usize = 1024;
 const CLASSES: usize = MAX_SMALL_BYTES / 8 + 1;
@@ -42,6 +42,12 @@ impl Slabs {
         Slabs { open: [const { Vec::new() }; CLASSES], pages: Pages::new(placement), small_bytes: 0, reported_bytes: 0 }
     }
 
+    /// The heap on the shard's node, if it is bound to one.
+    #[inline]
+    pub fn home(&self) -> Option<&'static Home> {
+        self.pages.home()
+    }
+
     /// The size of the block that holds `bytes`. Sizes with the same answer are interchangeable.
     #[inline]
     pub fn block_bytes(bytes: usize) -> usize {
@@ -53,6 +59,7 @@ impl Slabs {
     pub fn allocate(&mut self, bytes: usize) -> NonNull<u8> {
         let bytes = Slabs::block_bytes(bytes);
         if bytes > MAX_SMALL_BYTES {
+            let _visit = Visit::to(self.home());
             // SAFETY: the layout is not empty.
             let block = NonNull::new(unsafe { std::alloc::alloc(layout(bytes)) });
             return block.unwrap_or_else(|| std::alloc::handle_alloc_error(layout(bytes)));

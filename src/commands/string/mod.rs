@@ -28,7 +28,7 @@ fn reply_text(reply: &mut Replies, text: Option<Text<impl Holder>>) {
 /// Sets a key to a string, whatever it held.
 #[inline]
 fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
-    let packs = value.len() <= crate::types::string::MAX_PACKED;
+    let packs = crate::types::string::packs(value.len());
     let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);
     if !packs {
         write.set_value(Text::value_of(value));

@@ -232,7 +232,8 @@ impl<C: Cell> HyperLogLog<C> {
         let mut bytes = [0; HEADER_BYTES + dense::BYTES];
         bytes[..HEADER_BYTES].copy_from_slice(&self.header);
         dense::pack(&union.ranks, bytes.last_chunk_mut().expect("the body ends the string"));
-        self.text.set(&bytes);
+        // Registers are raised in place, so they stay packed even where a string of their size would not.
+        self.text.set_packed(&bytes);
     }
 
     fn raise(

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
+use crate::memory::{Home, Visit};
 use crate::types::Object;
 
 /// With its reference counts, a full chunk fills an allocation of 16 KB exactly.
@@ -102,6 +103,7 @@ impl Chunked {
         }
         let end = start + part.len();
         let group = Arc::make_mut(slot_at(&mut self.groups, index / GROUP_CHUNKS).get_or_insert_default());
+        let _visit = Visit::to(Home::tier_for(|| self.len));
         let chunk = match slot_at(group, index % GROUP_CHUNKS) {
             Some(chunk) if end <= old_len => {
                 Arc::make_mut(chunk)[start..end].copy_from_slice(part);

@@ -17,10 +17,17 @@ pub use chunked::Chunked;
 use chunked::{Span, ZEROS};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
+use crate::memory::Home;
 use crate::resp::integer;
 
 /// The longest string that is kept beside its key.
 pub const MAX_PACKED: usize = 16 * 1024;
+
+/// Whether a string is kept beside its key. One that belongs in the memory tier is not, since keys stay out of it.
+#[inline]
+pub fn packs(len: usize) -> bool {
+    len <= MAX_EMBEDDED || (len <= MAX_PACKED && Home::tier_for(|| len).is_none())
+}
 
 /// The longest string that Redis calls `embstr`.
 const MAX_EMBEDDED: usize = 44;
@@ -139,7 +146,7 @@ impl<C: Holder> Text<C> {
 impl<C: Cell> Text<C> {
     #[inline]
     pub fn set(&mut self, bytes: &[u8]) {
-        if bytes.len() <= MAX_PACKED {
+        if packs(bytes.len()) {
             self.0.set_packed(bytes);
         } else {
             self.0.set_boxed(Box::new(Chunked::from(bytes)));
@@ -172,7 +179,7 @@ impl<C: Cell> Text<C> {
         }
         match self.0.stored_mut() {
             StoredMut::Boxed(object) => object.cast_mut::<Chunked>().grow_to(len),
-            StoredMut::Packed(_) if len <= MAX_PACKED => self.0.splice(old_len..old_len, len - old_len).fill(0),
+            StoredMut::Packed(_) if packs(len) => self.0.splice(old_len..old_len, len - old_len).fill(0),
             StoredMut::Packed(bytes) => {
                 let mut chunked = Chunked::from(&*bytes);
                 chunked.grow_to(len);

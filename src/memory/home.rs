@@ -1,0 +1,216 @@
+//! Heaps whose pages come from one NUMA node.
+//!
+//! The ordinary heap hands a page that one thread freed to any other, so over time its pages are on no particular node.
+//! A [`Home`] keeps to address ranges of its own, which the kernel fills from the home's node while it has room. A
+//! thread allocates there for as long as it holds a [`Visit`], and any thread may free the blocks.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
+
+use libmimalloc_sys::{mi_heap_collect, mi_heap_new_in_arena, mi_heap_t, mi_manage_os_memory_ex};
+
+use super::pages::map_on_node;
+
+/// mimalloc keeps a heap to one arena, of less than 16 GiB, so a home is a ring of heaps.
+const ARENA_BYTES: usize = 15 << 30;
+const MAX_ARENAS: usize = 128;
+/// A block above this share of an arena is left to the ordinary heap, so that no one request can use up arenas.
+const MAX_BLOCK_SHARE: usize = 16;
+
+thread_local! {
+    static CURRENT: Cell<Option<&'static Home>> = const { Cell::new(None) };
+}
+
+static TIER: OnceLock<(&'static Home, usize)> = OnceLock::new();
+
+#[derive(Debug)]
+pub struct Home {
+    node: usize,
+    huge_pages: bool,
+    arena_bytes: usize,
+    /// The first `count` are heaps, which are never deleted.
+    heaps: [AtomicPtr<mi_heap_t>; MAX_ARENAS],
+    count: AtomicUsize,
+    /// The heap that last had room.
+    filling: AtomicUsize,
+    growing: Mutex<()>,
+    /// No more address space could be had. The ordinary heap serves from then on.
+    closed: AtomicBool,
+}
+
+/// While it lives, the thread's allocations go to a home. Visits must end in the reverse order of their start.
+#[derive(Default)]
+#[must_use]
+pub struct Visit {
+    /// Where the thread allocated before, if this visit moved it.
+    back: Option<Option<&'static Home>>,
+    of_one_thread: PhantomData<*const ()>,
+}
+
+impl Home {
+    /// A home lasts as long as the process, since its blocks may.
+    pub fn on_node(node: usize, huge_pages: bool) -> &'static Home {
+        Home::with_arenas_of(ARENA_BYTES, node, huge_pages)
+    }
+
+    fn with_arenas_of(arena_bytes: usize, node: usize, huge_pages: bool) -> &'static Home {
+        let (count, filling, growing, closed) = Default::default();
+        let heaps = [const { AtomicPtr::new(ptr::null_mut()) }; MAX_ARENAS];
+        Box::leak(Box::new(Home { node, huge_pages, arena_bytes, heaps, count, filling, growing, closed }))
+    }
+
+    /// Makes this the place for values of at least `min_bytes`. Only the first call counts.
+    pub fn make_tier(&'static self, min_bytes: usize) {
+        let _ = TIER.set((self, min_bytes));
+    }
+
+    /// The tier's home, if there is a tier and a value of this size belongs there.
+    #[inline]
+    pub fn tier_for(value_bytes: impl FnOnce() -> usize) -> Option<&'static Home> {
+        TIER.get().filter(|(_, min_bytes)| value_bytes() >= *min_bytes).map(|(home, _)| *home)
+    }
+
+    #[inline]
+    pub(super) fn current() -> Option<&'static Home> {
+        CURRENT.get()
+    }
+
+    /// Tries `allocate` on each heap, adding one if all are full. `None` leaves the block to the ordinary heap.
+    #[inline(never)]
+    pub(super) fn serve(&self, bytes: usize, allocate: impl Fn(*mut mi_heap_t) -> *mut c_void) -> Option<*mut u8> {
+        while bytes <= self.arena_bytes / MAX_BLOCK_SHARE && !self.closed.load(Relaxed) {
+            let (count, filling) = (self.count.load(Acquire), self.filling.load(Relaxed));
+            for index in (filling..count).chain(0..filling.min(count)) {
+                let block = allocate(self.heaps[index].load(Relaxed));
+                if !block.is_null() {
+                    if index != filling {
+                        self.filling.store(index, Relaxed);
+                    }
+                    return Some(block.cast());
+                }
+            }
+            self.grow_beyond(count);
+        }
+        None
+    }
+
+    /// This runs inside the allocator, and so must not allocate.
+    #[cold]
+    fn grow_beyond(&self, count: usize) {
+        let _alone = self.growing.lock();
+        if self.count.load(Relaxed) > count {
+            return;
+        }
+        match self.heaps.get(count).and_then(|slot| Some((slot, self.new_heap()?))) {
+            Some((slot, heap)) => {
+                slot.store(heap, Relaxed);
+                self.count.store(count + 1, Release);
+                self.filling.store(count, Relaxed);
+            }
+            None => self.closed.store(true, Relaxed),
+        }
+    }
+
+    fn new_heap(&self) -> Option<*mut mi_heap_t> {
+        let start = map_on_node(self.arena_bytes, Some(self.node), self.huge_pages).ok()?;
+        let (committed, pinned, zeroed, any_node, exclusive) = (true, false, true, -1, true);
+        let (len, mut arena) = (self.arena_bytes, ptr::null_mut());
+        // SAFETY: the mapping is new, writable and zero, and is mimalloc's for good.
+        let heap = unsafe {
+            mi_manage_os_memory_ex(start.cast(), len, committed, pinned, zeroed, any_node, exclusive, &mut arena)
+                .then(|| mi_heap_new_in_arena(arena))
+        };
+        heap.filter(|heap| !heap.is_null())
+    }
+
+    /// See [`super::collect`].
+    pub(super) fn collect_for_thread(all: bool) {
+        for home in Home::current().into_iter().chain(TIER.get().map(|(home, _)| *home)) {
+            for heap in &home.heaps[..home.count.load(Acquire)] {
+                // SAFETY: the heap is live, and any thread may collect its own part of it.
+                unsafe { mi_heap_collect(heap.load(Relaxed), all) };
+            }
+        }
+    }
+}
+
+impl Visit {
+    /// With no home, the thread stays where it is.
+    #[inline]
+    pub fn to(home: Option<&'static Home>) -> Visit {
+        let mut visit = Visit::default();
+        visit.move_to(home);
+        visit
+    }
+
+    /// Changes the home for the rest of this visit.
+    #[inline]
+    pub fn move_to(&mut self, home: Option<&'static Home>) {
+        if home.is_some() {
+            self.back.get_or_insert(CURRENT.replace(home));
+        }
+    }
+}
+
+impl Drop for Visit {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(back) = self.back {
+            CURRENT.set(back);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    unsafe extern "C" {
+        fn mi_heap_contains(heap: *const mi_heap_t, block: *const c_void) -> bool;
+    }
+
+    fn holds(home: &Home, block: &[u8]) -> bool {
+        let heaps = &home.heaps[..home.count.load(Acquire)];
+        // SAFETY: the heaps and the block are live.
+        heaps.iter().any(|heap| unsafe { mi_heap_contains(heap.load(Relaxed), block.as_ptr().cast()) })
+    }
+
+    #[test]
+    fn visits_nest_and_blocks_outlive_them() {
+        let [outer, inner] = [(); 2].map(|()| Home::on_node(0, false));
+        let visit = Visit::to(Some(outer));
+        let mut moving = Visit::to(None);
+        let first = vec![1u8; 100];
+        moving.move_to(Some(inner));
+        let second = vec![0u8; 5000];
+        drop(moving);
+        let mut third = second.clone();
+        third.resize(100_000, 3);
+        drop(visit);
+        let fourth = vec![4u8; 100];
+        assert!(holds(outer, &first) && holds(inner, &second) && holds(outer, &third));
+        assert!(!holds(outer, &fourth) && !holds(inner, &fourth));
+        assert_eq!((third[4999], third[5000]), (0, 3));
+        std::thread::spawn(move || drop((first, second, third))).join().unwrap();
+    }
+
+    #[test]
+    fn a_full_home_grows_and_then_reuses_its_room() {
+        let home = Home::with_arenas_of(64 << 20, 0, false);
+        let _visit = Visit::to(Some(home));
+        let fill = || {
+            let blocks: Vec<Vec<u8>> = (0..80).map(|_| Vec::with_capacity(2 << 20)).collect();
+            assert!(blocks.iter().all(|block| holds(home, block)));
+            home.count.load(Acquire)
+        };
+        let arenas = fill();
+        assert!(arenas >= 3);
+        assert_eq!([fill(), fill()], [arenas; 2]);
+        assert!(!holds(home, &Vec::with_capacity(100 << 20)));
+    }
+}
