@@ -8,7 +8,7 @@ use super::selector::{Access, Denial, Request, Selector};
 use crate::config::ChannelDefault;
 
 /// Outlives changes to a user, but not its deletion: a new user of the same name has a new id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UserId(pub(super) u64);
 
 impl UserId {

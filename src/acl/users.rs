@@ -15,6 +15,8 @@ pub const DEFAULT_USER: &[u8] = b"default";
 #[derive(Clone)]
 pub struct Users {
     by_name: BTreeMap<Vec<u8>, Arc<User>>,
+    /// In order of id, and so with the default user first. Every request looks here.
+    by_id: Vec<(UserId, Arc<User>)>,
     last_id: u64,
 }
 
@@ -28,7 +30,9 @@ pub(super) enum Refusal {
 
 impl Default for Users {
     fn default() -> Self {
-        Self { by_name: [(DEFAULT_USER.to_vec(), Arc::new(User::initial()))].into(), last_id: 0 }
+        let mut users = Self { by_name: BTreeMap::new(), by_id: Vec::new(), last_id: 0 };
+        users.insert(User::initial());
+        users
     }
 }
 
@@ -38,12 +42,23 @@ impl Users {
     }
 
     pub fn default_user(&self) -> &Arc<User> {
-        &self.by_name[DEFAULT_USER]
+        &self.by_id[0].1
+    }
+
+    /// `None` if the user was deleted.
+    #[inline]
+    pub fn with_id(&self, id: UserId) -> Option<&Arc<User>> {
+        self.position(id).ok().map(|at| &self.by_id[at].1)
+    }
+
+    #[inline]
+    fn position(&self, id: UserId) -> Result<usize, usize> {
+        self.by_id.binary_search_by_key(&id, |&(id, _)| id)
     }
 
     /// What has become of a user from an earlier set. `None` if it was deleted since.
     pub fn successor(&self, earlier: &User) -> Option<&Arc<User>> {
-        self.get(earlier.name()).filter(|user| user.id() == earlier.id())
+        self.with_id(earlier.id())
     }
 
     /// In order of name.
@@ -89,7 +104,9 @@ impl Users {
 
     /// Returns whether the user was there. The default user stays.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        name != DEFAULT_USER && self.by_name.remove(name).is_some()
+        let count = self.by_id.len();
+        self.retain(|other| other != name);
+        self.by_id.len() < count
     }
 
     /// The id of the user of this name, or else a fresh one.
@@ -101,11 +118,17 @@ impl Users {
     }
 
     pub(super) fn insert(&mut self, user: User) {
-        self.by_name.insert(user.name().to_vec(), Arc::new(user));
+        let user = Arc::new(user);
+        self.by_name.insert(user.name().to_vec(), user.clone());
+        match self.position(user.id()) {
+            Ok(at) => self.by_id[at].1 = user,
+            Err(at) => self.by_id.insert(at, (user.id(), user)),
+        }
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&[u8]) -> bool) {
         self.by_name.retain(|name, _| name == DEFAULT_USER || keep(name));
+        self.by_id.retain(|(_, user)| self.by_name.contains_key(user.name()));
     }
 
     pub(super) fn insert_with_rules(

@@ -1,7 +1,8 @@
 //! Whether a request may run. It is asked once, on the connection's own core, and again for each
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
-use super::{Command, Flag};
+use super::{Command, Flag, access};
+use crate::acl::Context;
 use crate::resp::{Args, Error, Protocol};
 use crate::server::{Caller, Client, Mode, Rules, Server};
 
@@ -14,17 +15,35 @@ pub struct Applicant<'a> {
     pub client: &'a Client,
 }
 
+const DEBUG_GUARDED: Error = Error::new(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a \
+     local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
+);
+
+/// For a request as it arrives.
 #[inline]
-pub fn admit(applicant: Applicant, _rules: &Rules, _server: &Server) -> Result<(), Error> {
-    let Applicant { command, args, caller, .. } = applicant;
+pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(), Error> {
+    admit_nested(applicant, Context::TopLevel, rules, server)
+}
+
+/// For a command that `EXEC` or a script is about to run. A lack of rights is worded and logged as theirs.
+#[inline]
+pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Applicant { command, args, caller, client } = applicant;
     if !command.takes(args.total()) {
         return Err(Error::arity(command.name()));
     }
-    if !caller.mode.contains(Mode::AUTHENTICATED) && !command.is(Flag::NoAuth) {
+    if command.is(Flag::Protected) && !rules.config.enable_debug_command.allows(client.endpoints.is_local) {
+        return Err(DEBUG_GUARDED);
+    }
+    if !caller.mode.contains(Mode::AUTHENTICATED) && !command.is(Flag::NoAuth) && !rules.users.is_open() {
         return Err(Error::new("NOAUTH Authentication required."));
     }
     if caller.mode.contains(Mode::IN_MULTI) && command.is(Flag::NoMulti) {
         return Err(Error::new("ERR Command not allowed inside a transaction"));
+    }
+    if !rules.users.with_id(caller.user).is_some_and(|user| user.is_unrestricted()) {
+        access::enforce(applicant, context, rules, server)?;
     }
     if caller.mode.contains(Mode::SUBSCRIBED)
         && caller.protocol == Protocol::Resp2

@@ -1,5 +1,6 @@
 //! The commands. Each is declared with `command!` just above its handler, in the file of its group.
 
+pub mod access;
 mod admission;
 mod call;
 mod declaration;
@@ -8,12 +9,15 @@ mod log;
 mod table;
 mod waiting;
 
+mod config;
 mod generic;
+mod introspection;
 mod string;
 
-pub use admission::{Applicant, admit};
+pub use admission::{Applicant, admit, admit_nested};
 pub use call::{Call, Context};
 pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
+pub use introspection::reference;
 pub use log::Log;
 pub use table::{Table, catalog, help, needs_subcommand, rename, table};
 pub use waiting::{Suspension, Timeout, Wait};

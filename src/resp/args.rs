@@ -43,6 +43,12 @@ impl<'a> Args<'a> {
         Args { at: index.min(self.spans.len()), ..self }
     }
 
+    /// The words after the cursor as a request of their own, as `COMMAND GETKEYS` has one.
+    #[must_use]
+    pub fn rest(self) -> Args<'a> {
+        Args::new(self.bytes, &self.spans[self.at..])
+    }
+
     /// How many words the request has in all, its name included.
     #[inline]
     pub fn total(&self) -> usize {

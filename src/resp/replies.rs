@@ -194,6 +194,12 @@ impl Replies {
         self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
     }
 
+    /// The name of a pair in a map, whose value comes next: `reply.field("length").count(3)`.
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> &mut Replies {
+        self.bulk(name);
+        self
+    }
+
     /// An array of strings.
     pub fn bulks<B: AsRef<[u8]>>(&mut self, items: impl IntoIterator<Item = B, IntoIter: ExactSizeIterator>) {
         let items = items.into_iter();

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::acl::User;
+use crate::acl::{User, UserId};
 use crate::hub::Address;
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
@@ -43,6 +43,8 @@ pub struct Caller {
     pub db: u16,
     pub protocol: Protocol,
     pub mode: Mode,
+    /// Its rights are looked up in the rules for each request, so a change holds from its point in the order.
+    pub user: UserId,
 }
 
 /// The two ends of a connection.

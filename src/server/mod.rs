@@ -5,9 +5,12 @@ mod rules;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use parking_lot::Mutex;
+
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use rules::{Links, Rules};
 
+use crate::acl;
 use crate::hub::Post;
 use crate::stats::Stats;
 
@@ -30,6 +33,8 @@ pub struct Server {
     pub post: Post,
     pub clients: Clients,
     pub stats: Stats,
+    /// Locked only when a request is refused.
+    pub acl_log: Mutex<acl::Log>,
     pub started_ms: u64,
     /// Forty hexadecimal digits that tell this run of the server from any other.
     pub run_id: String,
@@ -45,6 +50,7 @@ impl Server {
             started_ms: environment.unix_micros() / 1000,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
+            acl_log: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             plan,

@@ -1,0 +1,119 @@
+//! Checks a request against its user's rights.
+
+use smallvec::SmallVec;
+
+use crate::acl::{Access, Context, Denial, Incident, KeyUse, Reason, Request, User};
+use crate::commands::key_spec::KeyFlags;
+use crate::commands::{Applicant, Call, Command, Flag};
+use crate::resp::{Args, Error};
+use crate::server::{Mode, Rules, Server};
+
+type Accesses<'a> = SmallVec<[Access<'a>; 8]>;
+
+/// The right that a user lacks for a request.
+pub struct Refusal {
+    reason: Reason,
+    /// The command, key or channel.
+    object: Vec<u8>,
+}
+
+impl Refusal {
+    /// Names the key or channel, as the reply to a refused request does not.
+    pub fn explain(&self, user: &User) -> Vec<u8> {
+        let verb = if self.reason == Reason::Command { "run" } else { "access" };
+        let (before, after) = (format!(" has no permissions to {verb} the '"), format!("' {}", self.reason.as_str()));
+        [b"User ", user.name(), before.as_bytes(), &self.object, after.as_bytes()].concat()
+    }
+
+    fn error(&self, user: &User, context: Context) -> Error {
+        let cause = match (context, self.reason) {
+            (Context::Multi, Reason::Command) => "no permission to execute the command or subcommand".into(),
+            (Context::Multi, Reason::Key) => "no permission to touch the specified keys".into(),
+            (Context::Multi, _) => "no permission to access one of the channels used as arguments".into(),
+            (_, Reason::Command) => self.explain(user),
+            (_, reason) => format!("No permissions to access a {}", reason.as_str()).into(),
+        };
+        let opening = match context {
+            Context::TopLevel => "NOPERM ",
+            Context::Script => "ERR ACL failure in script: ",
+            Context::Multi => {
+                "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
+                 This command is no longer allowed for the following reason: "
+            }
+        };
+        [opening.as_bytes(), &cause].concat().into()
+    }
+}
+
+/// Whether `user` may make this request, which has the right number of words. Nothing is logged.
+pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> {
+    if command.is(Flag::NoAuth) {
+        return Ok(());
+    }
+    let accesses = accesses(command, args);
+    user.check(&Request { command: command.id(), first_arg: args.get(1), accesses: &accesses }).map_err(|denial| {
+        let Denial::Access(at) = denial else {
+            return Refusal { reason: Reason::Command, object: command.lower_name().into() };
+        };
+        match accesses[at] {
+            Access::Key(key, _) => Refusal { reason: Reason::Key, object: key.into() },
+            Access::AnyKey(_) => Refusal { reason: Reason::Key, object: b"*".into() },
+            Access::Channel(name) | Access::ChannelPattern(name) => {
+                Refusal { reason: Reason::Channel, object: name.into() }
+            }
+        }
+    })
+}
+
+/// For a command that goes on to read keys which it does not name. The selector that allows it must allow that too.
+pub fn may_read_any_key(call: &Call) -> bool {
+    let mut accesses = accesses(call.command, call.args);
+    accesses.push(Access::AnyKey(KeyUse::READ));
+    let request = Request { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
+    call.rules.users.with_id(call.caller.user).is_some_and(|user| user.check(&request).is_ok())
+}
+
+fn accesses<'a>(command: &Command, args: Args<'a>) -> Accesses<'a> {
+    let mut accesses = Accesses::new();
+    command.for_each_key(args, |index, flags| {
+        if !flags.contains(KeyFlags::NOT_KEY) {
+            accesses.push(Access::Key(args.word(index), flags.rights()));
+        }
+    });
+    // Anyone may unsubscribe, and `PUBSUB` needs only the right to run it.
+    if command.is(Flag::PubSub) {
+        match command.name() {
+            "PUBLISH" | "SPUBLISH" => accesses.push(Access::Channel(args.word(1))),
+            "SUBSCRIBE" | "SSUBSCRIBE" => accesses.extend(args.from(1).map(Access::Channel)),
+            "PSUBSCRIBE" => accesses.extend(args.from(1).map(Access::ChannelPattern)),
+            _ => {}
+        }
+    }
+    accesses
+}
+
+/// Turns a lack of rights into an entry in the log and an error.
+#[inline(never)]
+pub fn enforce(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Applicant { command, args, caller, .. } = applicant;
+    let Some(user) = rules.users.with_id(caller.user) else {
+        // The connection is being closed, and this request was already on its way.
+        return Err(Error::new("NOPERM The user of this connection was deleted"));
+    };
+    check(user, command, args).map_err(|refusal| {
+        let error = refusal.error(user, context);
+        let Refusal { reason, object } = refusal;
+        record(Incident { reason, context, object, username: user.name().into() }, applicant, rules, server);
+        error
+    })
+}
+
+#[cold]
+pub(super) fn record(mut incident: Incident, applicant: Applicant, rules: &Rules, server: &Server) {
+    if incident.context == Context::TopLevel && applicant.caller.mode.contains(Mode::IN_MULTI) {
+        incident.context = Context::Multi;
+    }
+    let (client, now_ms) = (applicant.client, server.environment.unix_micros() / 1000);
+    let client_info = format!("id={} addr={} laddr={}", client.id(), client.endpoints.peer, client.endpoints.local);
+    server.acl_log.lock().record(incident, client_info.into(), now_ms, rules.config.acllog_max_len);
+}

@@ -1,0 +1,140 @@
+//! `CONFIG`: reads and changes the settings.
+
+use std::collections::{BTreeMap, HashSet};
+use std::env;
+
+use super::prelude::*;
+use super::{help, needs_subcommand};
+use crate::config::{self, Config, Setting};
+use crate::log;
+use crate::resp::glob;
+
+command! {
+    /// Reads and changes the settings.
+    "CONFIG", group = Server, arity = -2, flags = [Container], run = needs_subcommand
+}
+
+command! {
+    /// Prints this help.
+    "CONFIG|HELP", group = Server, arity = 2, flags = [Loading, Stale], run = help
+}
+
+command! {
+    /// Returns the settings that have these names, or that match these patterns.
+    "CONFIG|GET parameter [parameter ...]", group = Server, arity = -3, flags = [Admin, NoScript, Loading, Stale],
+    run = get
+}
+
+fn get(call: &mut Call) -> Outcome {
+    // By the name in lower case. A name is returned as it was asked for, so that a client can look it up.
+    let mut found = BTreeMap::new();
+    for asked in call.args {
+        if let Some(setting) = Setting::find(asked) {
+            found.entry(asked.to_ascii_lowercase()).or_insert((asked, setting));
+            continue;
+        }
+        for setting in Setting::all().iter().filter(|setting| !setting.is(config::Flag::Hidden)) {
+            let names = setting.names.iter().map(|name| name.as_bytes());
+            for name in names.filter(|name| glob::matches_ignoring_case(asked, name)) {
+                found.entry(name.to_vec()).or_insert((name, setting));
+            }
+        }
+    }
+    call.reply.map(found.len());
+    for (name, setting) in found.into_values() {
+        call.reply.field(name).bulk(setting.get(&call.rules.config));
+    }
+    Ok(())
+}
+
+command! {
+    /// Changes settings: all of them, or on any error none.
+    "CONFIG|SET parameter value [parameter value ...]", group = Server, arity = -4,
+    flags = [Admin, NoScript, Loading, Stale, Exclusive], run = set
+}
+
+fn set(call: &mut Call) -> Outcome {
+    let old = &call.rules.config;
+    let mut new = old.clone();
+    for (setting, (name, value)) in changeable_settings(call)?.into_iter().zip(call.args.pairs()) {
+        setting.set(&mut new, value).map_err(|why| failure(&name.to_ascii_lowercase(), &why))?;
+    }
+    follow_in_process(old, &mut new)?;
+    let rules = call.amend();
+    if new.requirepass != old.requirepass {
+        rules.users.require_password(new.requirepass.as_deref());
+    }
+    rules.config = new;
+    call.reply.ok();
+    Ok(())
+}
+
+/// The settings that a `CONFIG SET` names, if this client may change them all.
+fn changeable_settings(call: &Call) -> Result<Vec<&'static Setting>, Error> {
+    if !call.args.len().is_multiple_of(2) {
+        return Err(Error::SYNTAX);
+    }
+    let may_change_protected = call.rules.config.enable_protected_configs.allows(call.client.endpoints.is_local);
+    let mut named = HashSet::new();
+    let look_up = |(name, _)| match Setting::find(name) {
+        None => Err(Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'")),
+        Some(setting) if setting.is(config::Flag::Fixed) => Err(failure(name, "can't set immutable config")),
+        Some(setting) if setting.is(config::Flag::Protected) && !may_change_protected => {
+            Err(failure(name, "can't set protected config"))
+        }
+        Some(_) if !named.insert(name.to_ascii_lowercase()) => Err(failure(name, "duplicate parameter")),
+        Some(setting) => Ok(setting),
+    };
+    call.args.pairs().map(look_up).collect()
+}
+
+/// Follows the settings that belong to the process, not to the rules. Whatever can fail comes first.
+fn follow_in_process(old: &Config, new: &mut Config) -> Outcome {
+    let bad_dir = |error: std::io::Error| failure(b"dir", error.to_string().split(" (os error").next().unwrap_or(""));
+    let moves = new.dir != old.dir;
+    if moves {
+        new.dir = new.dir.canonicalize().map_err(bad_dir)?;
+    }
+    if moves || new.logfile != old.logfile {
+        log::check(new).map_err(|why| failure(b"logfile", &why))?;
+    }
+    if moves {
+        env::set_current_dir(&new.dir).map_err(bad_dir)?;
+    }
+    log::configure(new);
+    new.log_ignored_settings(old);
+    Ok(())
+}
+
+fn failure(name: &[u8], why: &str) -> Error {
+    Error::quoting("ERR CONFIG SET failed (possibly related to argument '", name, &format!("') - {why}"))
+}
+
+command! {
+    /// Writes the present settings and users into the file that the server started from.
+    "CONFIG|REWRITE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Hub], run = rewrite
+}
+
+fn rewrite(call: &mut Call) -> Outcome {
+    let config = &call.rules.config;
+    let path = config.directives.file.as_ref().ok_or(Error::new("ERR The server is running without a config file"))?;
+    config::rewrite(path, config, call.rules.users.config_lines(config)).map_err(|error| {
+        tracing::warn!("CONFIG REWRITE failed: {error}");
+        format!("ERR Rewriting config file: {error}")
+    })?;
+    tracing::info!("CONFIG REWRITE executed with success.");
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Sets the counters in `INFO` back to zero.
+    "CONFIG|RESETSTAT", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, AllShards], run = resetstat
+}
+
+fn resetstat(call: &mut Call) -> Outcome {
+    call.server.stats.reset();
+    call.server.acl_log.lock().reset_totals();
+    call.reply.ok();
+    Ok(())
+}

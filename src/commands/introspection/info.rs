@@ -1,0 +1,136 @@
+//! One command's entry in `COMMAND INFO`.
+
+use crate::commands::key_spec::{Begin, Extent, KeyFlags, KeySpec};
+use crate::commands::{Command, Flag, Join, table};
+use crate::resp::Replies;
+
+/// The flags that Redis shows, in its order.
+const FLAG_NAMES: [(Flag, &str); 18] = [
+    (Flag::Write, "write"),
+    (Flag::ReadOnly, "readonly"),
+    (Flag::DenyOom, "denyoom"),
+    (Flag::Admin, "admin"),
+    (Flag::PubSub, "pubsub"),
+    (Flag::NoScript, "noscript"),
+    (Flag::Blocking, "blocking"),
+    (Flag::Loading, "loading"),
+    (Flag::Stale, "stale"),
+    (Flag::SkipMonitor, "skip_monitor"),
+    (Flag::SkipSlowlog, "skip_slowlog"),
+    (Flag::Asking, "asking"),
+    (Flag::Fast, "fast"),
+    (Flag::NoAuth, "no_auth"),
+    (Flag::NoMandatoryKeys, "no_mandatory_keys"),
+    (Flag::NoAsyncLoading, "no_async_loading"),
+    (Flag::NoMulti, "no_multi"),
+    (Flag::AllowBusy, "allow_busy"),
+];
+
+pub(super) fn reply(reply: &mut Replies, command: &Command) {
+    let range = KeyRange::of(command);
+    let flags = FLAG_NAMES.iter().filter(|(flag, _)| command.is(*flag)).map(|(_, name)| *name);
+    reply.array(10);
+    reply.bulk(command.lower_name());
+    reply.integer(command.arity.into());
+    reply_statuses(reply, flags.chain(range.misses_keys.then_some("movablekeys")));
+    [range.first, range.last, range.step].into_iter().for_each(|number| reply.integer(number));
+    reply_statuses(reply, command.categories().names().map(|name| format!("@{name}")));
+    reply.set(tips(command).len());
+    tips(command).iter().for_each(|tip| reply.bulk(tip));
+    reply.set(command.keys.len());
+    command.keys.iter().for_each(|spec| reply_key_spec(reply, spec));
+    match &table().subcommands(command)[..] {
+        [] => reply.set(0),
+        subcommands => {
+            reply.array(subcommands.len());
+            subcommands.iter().for_each(|subcommand| self::reply(reply, subcommand));
+        }
+    }
+}
+
+pub(super) fn reply_statuses<S: AsRef<[u8]>>(reply: &mut Replies, items: impl IntoIterator<Item = S>) {
+    let items: Vec<S> = items.into_iter().collect();
+    reply.set(items.len());
+    items.into_iter().for_each(|item| reply.status(item));
+}
+
+/// How a cluster client can split the command over nodes, which is how this server splits it over shards.
+fn tips(command: &Command) -> &'static [&'static str] {
+    match command.join {
+        None => &[],
+        Some(Join::Array) => &["request_policy:multi_shard"],
+        Some(Join::Sum) => &["request_policy:multi_shard", "response_policy:agg_sum"],
+        Some(Join::Ok) => &["request_policy:multi_shard", "response_policy:all_succeeded"],
+    }
+}
+
+pub(super) fn reply_key_flags(reply: &mut Replies, flags: KeyFlags) {
+    let spell = |(name, _): (&str, _)| if name.len() == 2 { name.into() } else { name.to_ascii_lowercase() };
+    reply_statuses(reply, flags.iter_names().map(spell));
+}
+
+fn reply_key_spec(reply: &mut Replies, spec: &KeySpec) {
+    reply.map(3);
+    reply_key_flags(reply.field("flags"), spec.flags);
+    reply.bulk("begin_search");
+    match spec.begin {
+        Begin::Index(index) => reply_search(reply, "index", 1).field("index").count(index),
+        Begin::Keyword(keyword, from) => {
+            reply_search(reply, "keyword", 2).field("keyword").bulk(keyword);
+            reply.field("startfrom").count(from);
+        }
+    }
+    let (kind, numbers) = match spec.extent {
+        Extent::Range { last, step, limit } => {
+            ("range", [("lastkey", last as i64), ("keystep", step as i64), ("limit", limit as i64)])
+        }
+        Extent::Counted => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+    };
+    reply_search(reply.field("find_keys"), kind, numbers.len());
+    numbers.into_iter().for_each(|(name, number)| reply.field(name).integer(number));
+}
+
+/// Opens a step of the search for keys, whose `pairs` details follow.
+fn reply_search<'a>(reply: &'a mut Replies, kind: &str, pairs: usize) -> &'a mut Replies {
+    reply.map(2);
+    reply.field("type").bulk(kind);
+    reply.field("spec").map(pairs);
+    reply
+}
+
+/// The keys at fixed positions, as the one range that older clients go by.
+#[derive(Default)]
+struct KeyRange {
+    first: i64,
+    last: i64,
+    step: i64,
+    /// There may be keys outside it, so a client must ask `COMMAND GETKEYS`.
+    misses_keys: bool,
+}
+
+impl KeyRange {
+    fn of(command: &Command) -> Self {
+        // A finder is there either to tell a key's flags, or to find keys that the specs cannot.
+        let has_variable_flags = command.keys.iter().any(|spec| spec.flags.contains(KeyFlags::VARIABLE_FLAGS));
+        let mut range = Self { misses_keys: command.find_keys.is_some() && !has_variable_flags, ..Self::default() };
+        for spec in command.keys {
+            range.misses_keys |= !range.extend(spec) || spec.flags.contains(KeyFlags::INCOMPLETE);
+        }
+        range
+    }
+
+    /// Takes in a spec's keys if they carry the range on, and says whether they did.
+    fn extend(&mut self, spec: &KeySpec) -> bool {
+        let (Begin::Index(first), Extent::Range { last, step, limit: 0 }) = (spec.begin, spec.extent) else {
+            return false;
+        };
+        let (first, last, step) = (first as i64, last as i64, step as i64);
+        if self.step == 0 {
+            (self.first, self.step) = (first, step);
+        } else if (first, step, self.step) != (self.last + 1, 1, 1) {
+            return false;
+        }
+        self.last = if last < 0 { last } else { first + last };
+        true
+    }
+}
