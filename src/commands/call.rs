@@ -43,6 +43,8 @@ pub struct Context {
     pub amended: Option<Box<Rules>>,
     /// When the last command ended, and so when the next starts: one reading of the clock for each.
     pub lap_ticks: u64,
+    /// When `TIME` last ran on this core, and what it said.
+    pub told_time_us: Option<(Moment, u64)>,
 }
 
 impl Call<'_> {

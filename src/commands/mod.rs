@@ -9,10 +9,13 @@ mod log;
 mod table;
 mod waiting;
 
+mod bitmap;
 mod config;
 mod generic;
 mod introspection;
+mod lolwut;
 mod string;
+mod time;
 
 pub use admission::{Applicant, admit, admit_nested};
 pub use call::{Call, Context};

@@ -1,5 +1,12 @@
 //! Commands on keys of any type.
 
+mod database;
+mod expire;
+mod object;
+mod rename;
+
+pub(super) use expire::{TimeForm, expire_at, persist_key};
+
 use super::prelude::*;
 
 command! {
@@ -8,7 +15,37 @@ command! {
     run = del, join = Join::Sum
 }
 
+command! {
+    /// The same as DEL: both free big values between requests.
+    "UNLINK key [key ...]", group = Generic, arity = -2, flags = [Write, Fast], keys = [keys_from(1, -1, 1, REMOVE)],
+    run = del, join = Join::Sum
+}
+
 fn del(call: &mut Call) -> Outcome {
     call.reply.count(call.args.filter(|key| call.keys.delete(key)).count());
+    Ok(())
+}
+
+command! {
+    /// Returns how many of the keys exist.
+    "EXISTS key [key ...]", group = Generic, arity = -2, flags = [ReadOnly, Fast], keys = [keys_from(1, -1, 1, LOOK)],
+    run = exists, join = Join::Sum
+}
+
+fn exists(call: &mut Call) -> Outcome {
+    call.reply.count(call.args.filter(|key| call.keys.inspect(key).is_some()).count());
+    Ok(())
+}
+
+command! {
+    /// Marks keys as just used, and returns how many of them exist.
+    "TOUCH key [key ...]", group = Generic, arity = -2, flags = [ReadOnly, Fast], keys = [keys_from(1, -1, 1, LOOK)],
+    run = touch, join = Join::Sum
+}
+
+fn touch(call: &mut Call) -> Outcome {
+    // It is the one command that `CLIENT NO-TOUCH` does not apply to.
+    call.keys.touches = true;
+    call.reply.count(call.args.filter(|key| call.keys.read_any(key).is_some()).count());
     Ok(())
 }

@@ -1,5 +1,12 @@
 //! Strings.
 
+mod counter;
+mod lcs;
+mod range;
+mod set;
+
+pub(super) use range::{clamp_range, max_string_bytes};
+
 use super::prelude::*;
 use crate::types::string::{Piece, Text};
 
@@ -23,17 +30,6 @@ fn reply_text(reply: &mut Replies, text: Option<Text<impl Holder>>) {
         Some(text) => reply_range(reply, &text, 0..text.len()),
         None => reply.null(),
     }
-}
-
-/// Sets a key to a string, whatever it held.
-#[inline]
-fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
-    let packs = crate::types::string::packs(value.len());
-    let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);
-    if !packs {
-        write.set_value(Text::value_of(value));
-    }
-    write.changed(Event::string("set"));
 }
 
 command! {
@@ -62,35 +58,26 @@ fn mget(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Sets several keys to strings, all at once.
-    "MSET key value [key value ...]", group = String, arity = -3, flags = [Write, DenyOom],
-    keys = [keys_from(1, -1, 2, REPLACE)], run = mset, join = Join::Ok
+    /// Returns the length of the string at a key.
+    "STRLEN key", group = String, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, LOOK)], run = strlen
 }
 
-fn mset(call: &mut Call) -> Outcome {
-    if !call.args.len().is_multiple_of(2) {
-        return Err(Error::arity("mset"));
-    }
-    for (key, value) in call.args.pairs() {
-        store(call, key, value, Deadline::Never);
-    }
-    call.reply.ok();
+fn strlen(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    call.reply.count(call.keys.read::<Text>(key)?.map_or(0, |text| text.len()));
     Ok(())
 }
 
 command! {
-    /// Adds to the integer at a key, which starts at zero.
-    "INCRBY key increment", group = String, arity = 3, flags = [Write, DenyOom, Fast],
-    keys = [key_at(1, UPDATE.reading())], run = incrby
+    /// Returns the string at a key, and deletes the key.
+    "GETDEL key", group = String, arity = 2, flags = [Write, Fast], keys = [key_at(1, DELETE.reading())], run = getdel
 }
 
-fn incrby(call: &mut Call) -> Outcome {
-    let (key, step): (Key, i64) = call.args.parse()?;
-    let mut text = call.keys.write_or_create::<Text>(key)?;
-    let old = if text.is_new() { 0 } else { text.integer().ok_or(Error::NOT_INTEGER)? };
-    let total = old.checked_add(step).ok_or(Error::OVERFLOW)?;
-    text.set_integer(total);
-    text.changed(Event::string("incrby"));
-    call.reply.integer(total);
+fn getdel(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    reply_text(call.reply, call.keys.read::<Text>(key)?);
+    if call.keys.delete(key) {
+        call.log.instead(|words| words.push(b"DEL").push(key));
+    }
     Ok(())
 }

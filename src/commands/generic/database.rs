@@ -1,0 +1,88 @@
+//! Commands on a whole database.
+
+use crate::commands::prelude::*;
+use crate::resp::{glob, integer};
+
+/// Takes the number of a database.
+pub fn database(call: &mut Call) -> Result<u16, Error> {
+    let number = i32::try_from(call.args.parse::<i64>()?);
+    let beyond = Error::new("ERR value is out of range, value must between -2147483648 and 2147483647");
+    existing(call, number.map_err(|_| beyond)?)
+}
+
+fn existing(call: &Call, number: i32) -> Result<u16, Error> {
+    u16::try_from(number).ok().filter(|&db| usize::from(db) < call.keys.database_count()).ok_or(Error::BAD_DB)
+}
+
+command! {
+    /// Returns the number of keys in the database.
+    "DBSIZE", group = Server, arity = 1, flags = [ReadOnly, Fast, AllShards], acl = [KEYSPACE], run = dbsize
+}
+
+fn dbsize(call: &mut Call) -> Outcome {
+    call.reply.count(call.keys.count());
+    Ok(())
+}
+
+command! {
+    /// Returns a key at random.
+    "RANDOMKEY", group = Generic, arity = 1, flags = [ReadOnly, AllShards], run = randomkey
+}
+
+fn randomkey(call: &mut Call) -> Outcome {
+    call.reply.bulk_or_null(call.keys.random_key());
+    Ok(())
+}
+
+command! {
+    /// Returns every key that matches a pattern.
+    "KEYS pattern", group = Generic, arity = 2, flags = [ReadOnly, AllShards], acl = [DANGEROUS], run = keys
+}
+
+fn keys(call: &mut Call) -> Outcome {
+    let (pattern, start, mut found): (&[u8], _, _) = (call.args.parse()?, call.reply.mark(), 0);
+    call.keys.scan(0, usize::MAX, |entry| {
+        if pattern == b"*" || glob::matches(pattern, entry.key()) {
+            call.reply.bulk(entry.key());
+            found += 1;
+        }
+    });
+    call.reply.prepend(start, |reply| reply.array(found));
+    Ok(())
+}
+
+command! {
+    /// Deletes every key of the database. In either mode, the memory is freed between requests.
+    "FLUSHDB [ASYNC | SYNC]", group = Server, arity = -1, flags = [Write, AllShards], acl = [KEYSPACE, DANGEROUS],
+    run = |call| flush(call, call.keys.db.into()..usize::from(call.keys.db) + 1)
+}
+
+command! {
+    /// Deletes every key of every database. In either mode, the memory is freed between requests.
+    "FLUSHALL [ASYNC | SYNC]", group = Server, arity = -1, flags = [Write, AllShards], acl = [KEYSPACE, DANGEROUS],
+    run = |call| flush(call, 0..call.keys.database_count())
+}
+
+fn flush(call: &mut Call, databases: std::ops::Range<usize>) -> Outcome {
+    let _ = call.args.keyword("ASYNC") || call.args.keyword("SYNC");
+    call.args.end()?;
+    databases.for_each(|db| call.keys.flush(db as u16));
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Exchanges the keys of two databases.
+    "SWAPDB index1 index2", group = Server, arity = 3, flags = [Write, Fast, AllShards], acl = [KEYSPACE, DANGEROUS],
+    run = swapdb
+}
+
+fn swapdb(call: &mut Call) -> Outcome {
+    let number = |index| integer::parse(call.args.word(index)).and_then(|number| i32::try_from(number).ok());
+    let first = number(1).ok_or(Error::new("ERR invalid first DB index"))?;
+    let second = number(2).ok_or(Error::new("ERR invalid second DB index"))?;
+    let (first, second) = (existing(call, first)?, existing(call, second)?);
+    call.keys.swap(first, second);
+    call.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,207 @@
+//! Deadlines.
+
+use crate::commands::prelude::*;
+use crate::keyspace::Expiry;
+use crate::resp::integer;
+
+/// The ways in which a request or a reply states a time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TimeForm {
+    Seconds,
+    Milliseconds,
+    UnixSeconds,
+    UnixMilliseconds,
+}
+
+impl TimeForm {
+    pub fn of_option(option: &str) -> Option<TimeForm> {
+        match option {
+            "EX" => Some(TimeForm::Seconds),
+            "PX" => Some(TimeForm::Milliseconds),
+            "EXAT" => Some(TimeForm::UnixSeconds),
+            "PXAT" => Some(TimeForm::UnixMilliseconds),
+            _ => None,
+        }
+    }
+
+    /// The deadline that `time` states, where a time that is not above zero is a mistake.
+    pub fn positive_deadline_ms(self, call: &Call, time: &[u8]) -> Result<u64, Error> {
+        match integer::parse(time).ok_or(Error::NOT_INTEGER)? {
+            time @ 1.. => self.deadline_ms(call, time),
+            _ => Err(invalid_time(call)),
+        }
+    }
+
+    /// The deadline that `time` states, or zero for one before 1970.
+    fn deadline_ms(self, call: &Call, time: i64) -> Result<u64, Error> {
+        let (unit_ms, origin_ms) = self.scale(call.keys.now_ms);
+        let deadline_ms = time.checked_mul(unit_ms as i64).and_then(|time_ms| time_ms.checked_add_unsigned(origin_ms));
+        Ok(deadline_ms.ok_or_else(|| invalid_time(call))?.max(0) as u64)
+    }
+
+    /// States a deadline, to the nearest unit.
+    fn express(self, deadline_ms: u64, now_ms: u64) -> i64 {
+        let (unit_ms, origin_ms) = self.scale(now_ms);
+        ((deadline_ms.saturating_sub(origin_ms) + unit_ms / 2) / unit_ms) as i64
+    }
+
+    /// The unit, and the moment that it counts from.
+    fn scale(self, now_ms: u64) -> (u64, u64) {
+        match self {
+            TimeForm::Seconds => (1000, now_ms),
+            TimeForm::Milliseconds => (1, now_ms),
+            TimeForm::UnixSeconds => (1000, 0),
+            TimeForm::UnixMilliseconds => (1, 0),
+        }
+    }
+}
+
+#[cold]
+fn invalid_time(call: &Call) -> Error {
+    format!("ERR invalid expire time in '{}' command", call.command.lower_name()).into()
+}
+
+/// Gives a key a deadline, or deletes it if that has passed. Either is logged so that a replay does the same.
+pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
+    let has_passed = deadline_ms <= call.keys.now_ms && call.keys.expiry != Expiry::Ignore;
+    let Some(mut write) = call.keys.write_any(key) else { return };
+    if has_passed {
+        write.delete(Event::DEL);
+        call.log.instead(|words| words.push(b"DEL").push(key));
+    } else {
+        write.set_deadline(Some(deadline_ms));
+        write.changed(Event::EXPIRE);
+        call.log.instead(|words| words.push(b"PEXPIREAT").push(key).number(deadline_ms));
+    }
+}
+
+/// Lifts a key's deadline, and says whether it had one.
+pub fn persist_key(call: &mut Call, key: Key) -> bool {
+    let Some(mut write) = call.keys.write_any(key).filter(|write| write.entry().deadline_ms().is_some()) else {
+        return false;
+    };
+    write.set_deadline(None);
+    write.changed(Event::generic("persist"));
+    true
+}
+
+/// What must hold of the old deadline for a new one to be set.
+#[derive(Default)]
+struct Conditions {
+    absent: bool,
+    present: bool,
+    earlier: bool,
+    later: bool,
+}
+
+impl Conditions {
+    fn parse(words: Args) -> Result<Conditions, Error> {
+        let mut old = Conditions::default();
+        for word in words {
+            match Keyword::new(word).as_str() {
+                "NX" => old.absent = true,
+                "XX" => old.present = true,
+                "GT" => old.earlier = true,
+                "LT" => old.later = true,
+                _ => return Err(Error::quoting("ERR Unsupported option ", word, "")),
+            }
+        }
+        if old.absent && (old.present || old.earlier || old.later) {
+            return Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"));
+        }
+        if old.earlier && old.later {
+            return Err(Error::new("ERR GT and LT options at the same time are not compatible"));
+        }
+        Ok(old)
+    }
+
+    /// No deadline counts as later than any.
+    fn hold(&self, old_ms: Option<u64>, new_ms: u64) -> bool {
+        match old_ms {
+            None => !self.present && !self.earlier,
+            Some(old_ms) => !self.absent && (!self.earlier || old_ms < new_ms) && (!self.later || old_ms > new_ms),
+        }
+    }
+}
+
+command! {
+    /// Has a key expire after some seconds.
+    "EXPIRE key seconds [NX | XX | GT | LT]", group = Generic, arity = -3, flags = [Write, Fast],
+    keys = [key_at(1, UPDATE)], run = |call| expire(call, TimeForm::Seconds)
+}
+
+command! {
+    /// Has a key expire after some milliseconds.
+    "PEXPIRE key milliseconds [NX | XX | GT | LT]", group = Generic, arity = -3, flags = [Write, Fast],
+    keys = [key_at(1, UPDATE)], run = |call| expire(call, TimeForm::Milliseconds)
+}
+
+command! {
+    /// Has a key expire at a Unix time in seconds.
+    "EXPIREAT key unix-seconds [NX | XX | GT | LT]", group = Generic, arity = -3, flags = [Write, Fast],
+    keys = [key_at(1, UPDATE)], run = |call| expire(call, TimeForm::UnixSeconds)
+}
+
+command! {
+    /// Has a key expire at a Unix time in milliseconds.
+    "PEXPIREAT key unix-milliseconds [NX | XX | GT | LT]", group = Generic, arity = -3, flags = [Write, Fast],
+    keys = [key_at(1, UPDATE)], run = |call| expire(call, TimeForm::UnixMilliseconds)
+}
+
+fn expire(call: &mut Call, form: TimeForm) -> Outcome {
+    let conditions = Conditions::parse(call.args.from(3))?;
+    let (key, time): (Key, i64) = call.args.parse()?;
+    let deadline_ms = form.deadline_ms(call, time)?;
+    let applies =
+        call.keys.write_any(key).is_some_and(|write| conditions.hold(write.entry().deadline_ms(), deadline_ms));
+    if applies {
+        expire_at(call, key, deadline_ms);
+    }
+    call.reply.flag(applies);
+    Ok(())
+}
+
+command! {
+    /// Lifts a key's deadline.
+    "PERSIST key", group = Generic, arity = 2, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = persist
+}
+
+fn persist(call: &mut Call) -> Outcome {
+    let had_deadline = persist_key(call, call.args.word(1));
+    call.reply.flag(had_deadline);
+    Ok(())
+}
+
+command! {
+    /// Returns the seconds that a key has left, -1 if it has no deadline, or -2 if it does not exist.
+    "TTL key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
+    run = |call| deadline(call, TimeForm::Seconds)
+}
+
+command! {
+    /// As TTL, in milliseconds.
+    "PTTL key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
+    run = |call| deadline(call, TimeForm::Milliseconds)
+}
+
+command! {
+    /// As TTL, as a Unix time in seconds.
+    "EXPIRETIME key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
+    run = |call| deadline(call, TimeForm::UnixSeconds)
+}
+
+command! {
+    /// As TTL, as a Unix time in milliseconds.
+    "PEXPIRETIME key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
+    run = |call| deadline(call, TimeForm::UnixMilliseconds)
+}
+
+fn deadline(call: &mut Call, form: TimeForm) -> Outcome {
+    let key: Key = call.args.parse()?;
+    call.reply.integer(match call.keys.inspect(key).map(|entry| entry.deadline_ms()) {
+        Some(Some(deadline_ms)) => form.express(deadline_ms, call.keys.now_ms),
+        Some(None) => -1,
+        None => -2,
+    });
+    Ok(())
+}

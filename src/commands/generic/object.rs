@@ -1,0 +1,106 @@
+//! What a key holds, and how.
+
+use crate::commands::prelude::*;
+use crate::commands::{help, needs_subcommand};
+use crate::keyspace::{Entry, Keys};
+use crate::types::Stored;
+use crate::types::hash::Hash;
+use crate::types::list::List;
+use crate::types::set::Set;
+use crate::types::sorted_set::SortedSet;
+use crate::types::stream::Stream;
+use crate::types::string::Text;
+
+/// The answer to `TYPE`.
+pub fn type_name(entry: &Entry) -> &'static str {
+    match (entry.kind(), entry.stored()) {
+        (Kind::String, _) => "string",
+        (Kind::List, _) => "list",
+        (Kind::Set, _) => "set",
+        (Kind::SortedSet, _) => "zset",
+        (Kind::Hash, _) => "hash",
+        (Kind::Stream, _) => "stream",
+        (Kind::Custom, Stored::Boxed(object)) => object.custom_name().expect("a custom type has a name"),
+        (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom type is boxed"),
+    }
+}
+
+/// The answer to `OBJECT ENCODING`.
+pub fn encoding(entry: &Entry) -> &'static str {
+    let stored = entry.stored();
+    match entry.kind() {
+        Kind::String if !entry.is_edited() => Text(stored).encoding(),
+        Kind::String | Kind::Custom => "raw",
+        Kind::List => List(stored).encoding(),
+        Kind::Set => Set(stored).encoding(),
+        Kind::SortedSet => SortedSet(stored).encoding(),
+        Kind::Hash => Hash(stored).encoding(),
+        Kind::Stream => Stream(stored).encoding(),
+    }
+}
+
+command! {
+    /// Returns the type of a key's value.
+    "TYPE key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, LOOK)], run = type_of
+}
+
+fn type_of(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    call.reply.status(call.keys.inspect(key).map_or("none", type_name));
+    Ok(())
+}
+
+command! {
+    /// Describes how a key is stored.
+    "OBJECT", group = Generic, arity = -2, flags = [Container], run = needs_subcommand
+}
+
+command! {
+    /// Print this help.
+    "OBJECT|HELP", group = Generic, arity = 2, flags = [Loading, Stale], run = help
+}
+
+command! {
+    /// Returns Redis's name for the form of a key's value.
+    "OBJECT|ENCODING key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
+    run = object_encoding
+}
+
+fn object_encoding(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    call.reply.bulk_or_null(call.keys.inspect(key).map(encoding));
+    Ok(())
+}
+
+command! {
+    /// Returns 1 for a key that exists, since no value belongs to two keys.
+    "OBJECT|REFCOUNT key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
+    run = |call| reply_figure(call, |_, _| Ok(1))
+}
+
+command! {
+    /// Returns the seconds since a key was last used.
+    "OBJECT|IDLETIME key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
+    run = |call| reply_figure(call, |now_ms, entry| Ok(Keys::idle_seconds(now_ms, entry)))
+}
+
+command! {
+    /// Returns how often a key is used, under an LFU eviction policy.
+    "OBJECT|FREQ key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
+    run = |call| reply_figure(call, |_, _| Err(NOT_LFU))
+}
+
+const NOT_LFU: Error = Error::new(
+    "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching \
+     between policies at runtime LRU and LFU data will take some time to adjust.",
+);
+
+/// Replies with a figure of the key, given the time, or with a null if it does not exist.
+fn reply_figure(call: &mut Call, figure: fn(u64, &Entry) -> Result<u32, Error>) -> Outcome {
+    let (key, now_ms): (Key, _) = (call.args.parse()?, call.keys.now_ms);
+    match call.keys.inspect(key) {
+        Some(entry) => call.reply.integer(figure(now_ms, entry)?.into()),
+        None => call.reply.null(),
+    }
+    Ok(())
+}

@@ -1,0 +1,89 @@
+//! Taking a value to another key or database.
+
+use super::database::database;
+use crate::commands::prelude::*;
+
+const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
+
+command! {
+    /// Renames a key, replacing any key of the new name.
+    "RENAME key newkey", group = Generic, arity = 3, flags = [Write],
+    keys = [key_at(1, DELETE.reading()), key_at(2, REPLACE)], run = rename
+}
+
+fn rename(call: &mut Call) -> Outcome {
+    rename_key(call, true)?;
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Renames a key, unless the new name is taken.
+    "RENAMENX key newkey", group = Generic, arity = 3, flags = [Write, Fast],
+    keys = [key_at(1, DELETE.reading()), key_at(2, CREATE)], run = renamenx
+}
+
+fn renamenx(call: &mut Call) -> Outcome {
+    let renamed = rename_key(call, false)?;
+    call.reply.flag(renamed);
+    Ok(())
+}
+
+fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
+    let (from, to): (Key, Key) = call.args.parse()?;
+    let is_free = from != to && (replaces || call.keys.write_any(to).is_none());
+    let source = call.keys.write_any(from).ok_or(Error::NO_SUCH_KEY)?;
+    if is_free {
+        let contents = source.take(Event::generic("rename_from"));
+        call.keys.put(to, contents).changed(Event::generic("rename_to"));
+    }
+    Ok(is_free)
+}
+
+command! {
+    /// Copies a key's value and deadline. A big value is shared until either key is written.
+    "COPY source destination [DB database] [REPLACE]", group = Generic, arity = -3, flags = [Write, DenyOom],
+    keys = [key_at(1, READ), key_at(2, REPLACE)], run = copy
+}
+
+fn copy(call: &mut Call) -> Outcome {
+    let (from, to): (Key, Key) = call.args.parse()?;
+    let (mut db, mut replaces) = (call.keys.db, false);
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "DB" => db = database(call)?,
+            "REPLACE" => replaces = true,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    if (from, call.keys.db) == (to, db) {
+        return Err(SAME_KEY);
+    }
+    let contents = call.keys.read_any(from).map(Contents::of);
+    let copied = call.keys.in_db(db, |keys| {
+        let contents = contents.filter(|_| replaces || keys.write_any(to).is_none());
+        contents.map(|contents| keys.put(to, contents).changed(Event::generic("copy_to")))
+    });
+    call.reply.flag(copied.is_some());
+    Ok(())
+}
+
+command! {
+    /// Moves a key to another database, unless it exists there.
+    "MOVE key database", group = Generic, arity = 3, flags = [Write, Fast], keys = [key_at(1, UPDATE.reading())],
+    run = move_key
+}
+
+fn move_key(call: &mut Call) -> Outcome {
+    let (key, db): (Key, u16) = (call.args.parse()?, database(call)?);
+    if db == call.keys.db {
+        return Err(SAME_KEY);
+    }
+    let is_free = call.keys.in_db(db, |keys| keys.write_any(key).is_none());
+    let contents = call.keys.write_any(key).filter(|_| is_free).map(|source| source.take(Event::generic("move_from")));
+    call.reply.flag(contents.is_some());
+    if let Some(contents) = contents {
+        call.keys.in_db(db, |keys| keys.put(key, contents).changed(Event::generic("move_to")));
+    }
+    Ok(())
+}
