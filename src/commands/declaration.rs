@@ -5,7 +5,7 @@ use super::key_spec::{KeyFinder, KeyFlags, KeySpec};
 use crate::acl::Categories;
 use crate::keyspace::Entry;
 use crate::resp::{Args, Outcome};
-use crate::server::Server;
+use crate::server::{Rules, Server};
 
 /// Every command and subcommand, gathered by the linker from wherever it is declared.
 #[linkme::distributed_slice]
@@ -132,7 +132,7 @@ pub struct Command {
     extra_categories: Categories,
     pub run: Handler,
     pub find_keys: Option<KeyFinder>,
-    pub takes_all_if: Option<fn(Args, &Server) -> bool>,
+    pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
     pub prefetch: Option<Prefetch>,
 }
@@ -180,7 +180,7 @@ impl Command {
     }
 
     /// Takes every shard and the hub for the requests that may touch keys which they do not name.
-    pub const fn takes_all_if(self, test: fn(Args, &Server) -> bool) -> Command {
+    pub const fn takes_all_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
         Command { takes_all_if: Some(test), ..self }
     }
 

@@ -1,6 +1,6 @@
 //! What a command leaves in the log that the append-only file and replicas follow.
 
-use crate::keyspace::Journal;
+use crate::keyspace::{Destinations, Journal};
 use crate::resp::{Args, Words};
 
 /// A `Write` command that changed something is logged as it was sent, unless it says otherwise here.
@@ -9,6 +9,7 @@ use crate::resp::{Args, Words};
 pub struct Log {
     /// Whether anyone reads the log.
     pub is_on: bool,
+    pub destinations: Destinations,
     is_replaced: bool,
     words: Words,
     /// Where each command ends in `words`.
@@ -35,11 +36,11 @@ impl Log {
 
     pub(super) fn finish(&mut self, journal: &mut Journal, db: u16, request: Option<Args>) {
         if !std::mem::take(&mut self.is_replaced) {
-            return request.into_iter().for_each(|request| journal.effect(db, request));
+            return request.into_iter().for_each(|request| journal.effect_for(self.destinations, db, request));
         }
         let mut start = 0;
         for end in self.ends.drain(..) {
-            journal.effect(db, self.words.slice(std::mem::replace(&mut start, end)..end));
+            journal.effect_for(self.destinations, db, self.words.slice(std::mem::replace(&mut start, end)..end));
         }
         self.words.recycle();
     }

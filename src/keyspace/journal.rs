@@ -50,10 +50,25 @@ impl Audience {
     }
 }
 
+bitflags::bitflags! {
+    /// Which readers of the log get an effect, as `redis.set_repl` numbers them. Only a script leaves any out.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Destinations: u8 {
+        const AOF = 1;
+        const REPLICAS = 2;
+    }
+}
+
+impl Default for Destinations {
+    fn default() -> Destinations {
+        Destinations::all()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Note {
     /// The bytes are a command, in RESP, that repeats a change.
-    Effect,
+    Effect(Destinations),
     /// The bytes are the key.
     Event(Event),
     /// The bytes are a key whose value changed or went.
@@ -136,7 +151,11 @@ impl Journal {
 
     /// Logs a command that repeats a change.
     pub fn effect<'a>(&mut self, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
-        if !self.audience.log {
+        self.effect_for(Destinations::all(), db, words);
+    }
+
+    pub fn effect_for<'a>(&mut self, readers: Destinations, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
+        if !self.audience.log || readers.is_empty() {
             return;
         }
         let (start, out) = (self.notes.bytes.len(), &mut self.notes.bytes);
@@ -151,6 +170,6 @@ impl Journal {
             out.extend_from_slice(word);
             out.extend_from_slice(b"\r\n");
         }
-        self.record(db, Note::Effect, start);
+        self.record(db, Note::Effect(readers), start);
     }
 }

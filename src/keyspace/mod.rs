@@ -13,7 +13,7 @@ mod write;
 
 pub use entry::Entry;
 pub use interests::{Interest, Interests, Waiter, Watch};
-pub use journal::{Audience, Event, Journal, Note, Notes, Position, Record};
+pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position, Record};
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use shard::{Database, Shard, Tally};
 pub use slot::{SLOTS, ShardSet, shard_of, slot_of};

@@ -300,6 +300,15 @@ impl Replies {
         self.attachments.is_empty().then_some(&self.bytes)
     }
 
+    /// All the bytes, once those held by reference have been copied in.
+    #[inline]
+    pub fn flatten(&mut self) -> &[u8] {
+        if !self.attachments.is_empty() {
+            *self = Replies { bytes: self.to_vec(), ..Replies::new(self.protocol) };
+        }
+        &self.bytes
+    }
+
     /// Adds the part of `other` in `range`.
     #[inline]
     pub fn append(&mut self, other: &Replies, range: Range<Mark>) {

@@ -1,11 +1,11 @@
 //! The `redis` table.
 
-use super::digest::Digest;
 use super::from_resp::push_reply;
-use super::host::Destinations;
 use super::vm::{Native, Raise, Return, Returned, Stack, TOP, Type};
 use crate::REDIS_VERSION;
+use crate::keyspace::Destinations;
 use crate::resp::{Words, float};
+use crate::server::scripts::Digest;
 
 /// What a command costs, as a number of checkpoints.
 const STEPS_PER_COMMAND: u32 = 16;

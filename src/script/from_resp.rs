@@ -33,7 +33,7 @@ impl<'a> Reader<'a> {
             b'$' | b'*' if line == b"-1" => stack.push_boolean(false),
             b'$' => stack.push_bytes(self.take(length()?)?),
             b'*' | b'>' => self.array(length()?)?,
-            b'+' => self.wrapped("ok", |_| Some(stack.push_bytes(line)))?,
+            b'+' | b'(' => stack.push_bytes(line),
             b'-' => {
                 stack.push_error_table(line);
                 stack.push_boolean(true);
@@ -41,30 +41,29 @@ impl<'a> Reader<'a> {
             }
             b'_' => stack.push_nil(),
             b'#' => stack.push_boolean(line == b"t"),
-            b',' => self.wrapped("double", |_| Some(stack.push_number(float::parse(line).unwrap_or(f64::NAN))))?,
-            b'(' => self.wrapped("big_number", |_| Some(stack.push_bytes(line)))?,
-            b'=' => self.wrapped("verbatim_string", |reader| reader.verbatim(length()?))?,
-            b'%' => self.wrapped("map", |reader| reader.table(length()?, Self::value))?,
-            b'~' => self.wrapped("set", |reader| reader.table(length()?, |_| Some(stack.push_boolean(true))))?,
+            b',' => stack.push_number(float::parse(line).unwrap_or(f64::NAN)),
+            b'=' => self.verbatim(length()?)?,
+            b'%' => self.table(length()?, true)?,
+            b'~' => self.table(length()?, false)?,
             b'|' => {
                 // Scripts do not see attributes.
-                self.table(length()?, Self::value)?;
+                self.table(length()?, true)?;
                 stack.pop(1);
                 self.value()?;
             }
             _ => return None,
         }
-        Some(())
+        tag(kind).map_or(Some(()), |field| self.wrap(field))
     }
 
     fn open_table(&self, items: usize, fields: usize) -> Option<()> {
         self.stack.reserve(8).then(|| self.stack.push_table(items, fields))
     }
 
-    /// Pushes a table whose one field is what `push` pushes.
-    fn wrapped(&mut self, field: &str, push: impl FnOnce(&mut Self) -> Option<()>) -> Option<()> {
+    /// Replaces the value on top with a table that has it as its one field.
+    fn wrap(&mut self, field: &str) -> Option<()> {
         self.open_table(0, 1)?;
-        push(self)?;
+        self.stack.insert(-2);
         self.stack.set_field(-2, field);
         Some(())
     }
@@ -78,11 +77,15 @@ impl<'a> Reader<'a> {
         Some(())
     }
 
-    fn table(&mut self, length: usize, push_value: impl Fn(&mut Self) -> Option<()>) -> Option<()> {
+    fn table(&mut self, length: usize, has_values: bool) -> Option<()> {
         self.open_table(0, 0)?;
         for _ in 0..length {
             self.value()?;
-            push_value(self)?;
+            if has_values {
+                self.value()?
+            } else {
+                self.stack.push_boolean(true)
+            }
             // A table cannot hold a null key.
             self.stack.store(-3);
         }
@@ -98,4 +101,17 @@ impl<'a> Reader<'a> {
         }
         Some(())
     }
+}
+
+/// The field that holds a reply of this kind, if Lua has no type for it.
+fn tag(kind: u8) -> Option<&'static str> {
+    Some(match kind {
+        b'+' => "ok",
+        b',' => "double",
+        b'(' => "big_number",
+        b'=' => "verbatim_string",
+        b'%' => "map",
+        b'~' => "set",
+        _ => return None,
+    })
 }

@@ -1,39 +1,10 @@
 //! The `#!` line that starts a function library, and may start a script.
 
 use crate::resp::{Error, quoting};
-
-bitflags::bitflags! {
-    /// What a script or function declares about itself.
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Flags: u8 {
-        const NO_WRITES = 1;
-        const ALLOW_OOM = 1 << 1;
-        const ALLOW_STALE = 1 << 2;
-        const NO_CLUSTER = 1 << 3;
-        const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
-    }
-}
-
-const FLAG_NAMES: [(&str, Flags); 5] = [
-    ("no-writes", Flags::NO_WRITES),
-    ("allow-oom", Flags::ALLOW_OOM),
-    ("allow-stale", Flags::ALLOW_STALE),
-    ("no-cluster", Flags::NO_CLUSTER),
-    ("allow-cross-slot-keys", Flags::ALLOW_CROSS_SLOT_KEYS),
-];
+use crate::server::scripts::Flags;
 
 pub const BAD_NAME: &str =
     "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
-
-impl Flags {
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
-        FLAG_NAMES.iter().find(|(known, _)| known.as_bytes() == name).map(|&(_, flag)| flag)
-    }
-
-    pub fn names(self) -> impl Iterator<Item = &'static str> {
-        FLAG_NAMES.into_iter().filter(move |&(_, flag)| self.contains(flag)).map(|(name, _)| name)
-    }
-}
 
 /// The Lua in `source`. It keeps the header's line break, so that line numbers are those of the source.
 pub fn body(source: &[u8]) -> &[u8] {

@@ -1,27 +1,13 @@
 //! What the engine asks of the server.
 
+use crate::keyspace::Destinations;
 use crate::resp::Args;
 
-bitflags::bitflags! {
-    /// Where a script's writes are logged, as `redis.set_repl` numbers it.
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Destinations: u8 {
-        const AOF = 1;
-        const REPLICAS = 2;
-    }
-}
-
 /// What a script has chosen for the commands that it calls.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CallOptions {
     pub resp3: bool,
     pub destinations: Destinations,
-}
-
-impl Default for CallOptions {
-    fn default() -> Self {
-        Self { resp3: false, destinations: Destinations::all() }
-    }
 }
 
 pub trait Host {

@@ -1,22 +1,34 @@
-//! Lua scripts and function libraries.
+//! Lua scripts and function libraries. `docs/scripting.md` says what a user sees.
+//!
+//! From the top down:
+//!
+//! - `commands` has `EVAL`, `FCALL` and their kin. They find compiled code in the core's `interpreter`.
+//! - `bridge` is the server as a running script meets it, and `vigil` watches over one that runs long.
+//! - `proof` and `reach` work out from a source which shards it needs.
+//! - `engine` is one interpreter in its `sandbox`, with the `api` and `libs`. It knows the server only as a `host`.
+//! - `vm` wraps Lua's C API.
 
 mod api;
-pub mod digest;
-pub mod engine;
+mod bridge;
+mod commands;
+mod engine;
 mod from_resp;
-pub mod header;
-pub mod host;
+mod header;
+mod host;
+mod interpreter;
+pub mod library;
 mod libs;
-pub mod proof;
+mod proof;
+mod reach;
 mod register;
 mod run;
 mod sandbox;
+#[cfg(test)]
+mod tests;
 mod to_resp;
+mod vigil;
 mod vm;
 
 /// The stack that a thread needs to run scripts. Lua nests 200 C calls, of up to 10 kB each, and on top of those a
 /// conversion recurses through at most 8,000 tables.
 pub const THREAD_STACK_BYTES: usize = 16 << 20;
-
-#[cfg(test)]
-mod tests;

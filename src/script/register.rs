@@ -1,16 +1,9 @@
 //! `redis.register_function`, by which a library declares its functions while it loads.
 
 use super::api;
-use super::header::{self, Flags};
+use super::header;
 use super::vm::{Index, Raise, Reference, Return, Returned, Stack, TOP, Type};
-
-/// A function as its library declared it.
-#[derive(Debug, Default)]
-pub struct Declaration {
-    pub name: String,
-    pub description: Option<Vec<u8>>,
-    pub flags: Flags,
-}
+use crate::server::scripts::{Declaration, Flags};
 
 pub struct Registration {
     pub declaration: Declaration,

@@ -29,6 +29,8 @@ bitflags::bitflags! {
         const NO_EVICT = 1 << 10;
         /// It closes once its replies are sent.
         const QUITTING = 1 << 11;
+        /// Never a connection's own: the caller is a script that it runs.
+        const IN_SCRIPT = 1 << 31;
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod clients;
 mod rules;
+pub mod scripts;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,6 +12,7 @@ pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use rules::{Links, Rules};
 
 use crate::acl;
+use self::scripts::Scripts;
 use crate::hub::Post;
 use crate::stats::Stats;
 
@@ -33,6 +35,7 @@ pub struct Server {
     pub post: Post,
     pub clients: Clients,
     pub stats: Stats,
+    pub scripts: Scripts,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
     pub started_ms: u64,
@@ -47,6 +50,7 @@ impl Server {
     pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, post: Post, commands: usize) -> Server {
         Server {
             stats: Stats::new(plan.shards.len(), commands),
+            scripts: Scripts::new(plan.shards.len()),
             started_ms: environment.unix_micros() / 1000,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),

@@ -1,5 +1,8 @@
 //! What decides whether and where a request may run.
 
+use std::sync::Arc;
+
+use super::scripts::Libraries;
 use crate::acl::Users;
 use crate::config::Config;
 use crate::keyspace::{Audience, SLOTS, ShardSet};
@@ -14,13 +17,14 @@ pub struct Rules {
     pub config: Config,
     pub users: Users,
     pub links: Links,
+    pub libraries: Arc<Libraries>,
     /// How far the host's clock has been set since the server started.
     pub clock_step_ms: i64,
 }
 
 impl Rules {
     pub fn new(config: Config, users: Users) -> Rules {
-        Rules { config, users, links: Links::default(), clock_step_ms: 0 }
+        Rules { config, users, links: Links::default(), libraries: Arc::default(), clock_step_ms: 0 }
     }
 
     /// Who follows the data.

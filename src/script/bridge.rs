@@ -1,0 +1,199 @@
+//! The server as a running script meets it: what it may call, and what happens when it runs long.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::engine::{Code, Engine, Invocation};
+use super::host::{CallOptions, Host};
+use super::reach::is_global;
+use super::vigil::Vigil;
+use crate::acl::{Context, Request};
+use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, table};
+use crate::keyspace::Destinations;
+use crate::memory;
+use crate::resp::{Args, Error, Outcome, Protocol, Replies};
+use crate::server::scripts::{Flags, Reach};
+use crate::server::{Caller, Mode, Rules};
+
+/// The most that the buffer for replies keeps between runs.
+const MAX_IDLE_REPLY_BYTES: usize = 64 << 10;
+
+const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
+
+thread_local! {
+    static SPARE_REPLY: Cell<Replies> = Cell::default();
+}
+
+/// What is about to run.
+pub struct Subject<'a> {
+    /// The digest of a script, or the name of a function.
+    pub name: &'a [u8],
+    /// `None` for a script with no `#!` line.
+    pub flags: Option<Flags>,
+    pub reach: Reach,
+    pub keys: Args<'a>,
+    pub arguments: Args<'a>,
+}
+
+/// Whether a script needs every shard. One without keys does, since nothing else would give it a place in the order.
+#[inline]
+pub fn takes_all(reach: Reach, key_count: usize, rules: &Rules) -> bool {
+    key_count == 0 || reach == Reach::Everything || (reach == Reach::Unproven && !rules.config.lua_strict_keys)
+}
+
+/// Runs a script or function as the rest of `call`.
+#[inline]
+pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
+    let declared = subject.flags.unwrap_or_default();
+    let declares_writes = subject.flags.is_some() && !declared.contains(Flags::NO_WRITES);
+    if declares_writes && call.command.is(Flag::ReadOnly) {
+        return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && is_out_of_memory(call.rules);
+    if declares_writes && lacks_memory {
+        return Err(OUT_OF_MEMORY);
+    }
+    let Subject { name, keys, arguments, .. } = *subject;
+    let invocation = Invocation { name, keys, arguments, limit_bytes: call.rules.config.lua_memory_limit };
+    let mut result = std::mem::take(call.reply);
+    let mut bridge = Bridge {
+        caller: Caller {
+            mode: (call.caller.mode - Mode::IN_MULTI - Mode::SUBSCRIBED) | Mode::IN_SCRIPT,
+            ..*call.caller
+        },
+        may_write: !declared.contains(Flags::NO_WRITES) && !call.command.is(Flag::ReadOnly),
+        takes_all: takes_all(subject.reach, keys.len(), call.rules),
+        lacks_memory,
+        has_failed: false,
+        vigil: Vigil::new(matches!(code, Code::Function(_)).then_some(name)),
+        reply: SPARE_REPLY.take(),
+        keys,
+        call,
+    };
+    engine.run(code, &invocation, &mut bridge, &mut result);
+    bridge.finish();
+    *call.reply = result;
+    Ok(())
+}
+
+fn is_out_of_memory(rules: &Rules) -> bool {
+    rules.config.maxmemory != 0 && memory::used_bytes() > rules.config.maxmemory
+}
+
+struct Bridge<'a, 'call> {
+    call: &'a mut Call<'call>,
+    /// The script's own, so that its `SELECT` ends with it.
+    caller: Caller,
+    keys: Args<'a>,
+    may_write: bool,
+    takes_all: bool,
+    /// As it was when the script began.
+    lacks_memory: bool,
+    has_failed: bool,
+    vigil: Vigil<'a>,
+    reply: Replies,
+}
+
+impl Bridge<'_, '_> {
+    fn finish(self) {
+        self.vigil.finish(self.call);
+        self.call.stats().commands[self.call.command.id()].failed.add(self.has_failed.into());
+        if self.reply.capacity() <= MAX_IDLE_REPLY_BYTES {
+            SPARE_REPLY.set(self.reply);
+        }
+    }
+
+    /// Whether the script may run a command now.
+    #[inline]
+    fn check(&mut self, command: &'static Command, args: Args) -> Outcome {
+        if !command.takes(args.total()) {
+            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        }
+        if command.is(Flag::NoScript) && !self.call.server.scripts.may_call_anything.load(Relaxed) {
+            return Err(Error::new("ERR This Redis command is not allowed from script"));
+        }
+        let applicant = Applicant { command, args, caller: self.caller, client: self.call.client };
+        admit_nested(applicant, Context::Script, self.call.rules, self.call.server)?;
+        if !self.may_write && command.is_any([Flag::Write, Flag::MayReplicate]) {
+            return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
+        }
+        // A script that has begun to write is let finish.
+        if self.lacks_memory && command.is(Flag::DenyOom) && !self.vigil.has_written() {
+            return Err(OUT_OF_MEMORY);
+        }
+        self.check_reach(command, args)?;
+        if command.is(Flag::Write) { self.vigil.start_writing(self.call) } else { Ok(()) }
+    }
+
+    /// Holds a script to its keys, unless it may touch any. For one that is proven, this only checks the proof.
+    #[inline]
+    fn check_reach(&self, command: &'static Command, args: Args) -> Outcome {
+        let Call { rules, server, .. } = &*self.call;
+        if !self.takes_all && (is_global(command) || command.takes_all_if.is_some_and(|test| test(args, rules, server)))
+        {
+            let name = command.lower_name();
+            return Err(format!("ERR Script called '{name}', which needs every shard, under lua-strict-keys").into());
+        }
+        if self.takes_all && !rules.config.lua_strict_keys {
+            return Ok(());
+        }
+        let mut undeclared = None;
+        command.for_each_key(args, |index, _| {
+            let key = args.word(index);
+            let is_allowed = if rules.config.lua_strict_keys {
+                self.keys.clone().any(|own| own == key)
+            } else {
+                self.call.keys.holds(key)
+            };
+            undeclared = undeclared.or((!is_allowed).then_some(key));
+        });
+        undeclared
+            .map_or(Ok(()), |key| Err(Error::quoting("ERR Script attempted to access undeclared key '", key, "'")))
+    }
+
+    #[cold]
+    fn refuse(&mut self, command: Option<&Command>, error: &Error) {
+        let stats = self.call.stats();
+        command.inspect(|command| stats.commands[command.id()].rejected.add(1));
+        stats.count_error(error.text());
+        self.reply.error(error.text());
+    }
+}
+
+impl Host for Bridge<'_, '_> {
+    fn call(&mut self, argv: Args, options: CallOptions) -> &[u8] {
+        self.reply.clear();
+        self.caller.protocol = if options.resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
+        match table().find(argv).map(|command| (command, self.check(command, argv))) {
+            Ok((command, Ok(()))) => {
+                self.call.log.destinations = options.destinations;
+                self.call.nest(command, argv, &mut self.caller, &mut self.reply);
+                self.call.log.destinations = Destinations::all();
+            }
+            Ok((command, Err(error))) => self.refuse(Some(command), &error),
+            Err(_) => self.refuse(None, &Error::new("ERR Unknown Redis command called from script")),
+        }
+        self.reply.flatten()
+    }
+
+    fn permits(&mut self, argv: Args) -> Result<bool, &'static str> {
+        let command = table().find(argv).map_err(|_| "ERR Invalid command passed to redis.acl_check_cmd()")?;
+        let Some(user) = self.call.rules.users.with_id(self.caller.user) else { return Ok(false) };
+        if command.takes(argv.total()) {
+            return Ok(access::check(user, command, argv).is_ok());
+        }
+        // A malformed request has no keys to check.
+        Ok(user.check(&Request { command: command.id(), first_arg: argv.get(1), accesses: &[] }).is_ok())
+    }
+
+    fn replied_with_error(&mut self, text: &[u8], counted: bool) {
+        self.has_failed = true;
+        if !counted {
+            self.call.stats().count_error(text);
+        }
+    }
+
+    fn reason_to_stop(&mut self) -> Option<&'static str> {
+        self.vigil.poll(self.call)
+    }
+}

@@ -1,0 +1,151 @@
+//! `EVAL`, its variants, and `SCRIPT`.
+
+use super::{has_flush_mode, key_count, split_keys, with_interpreter};
+use crate::commands::prelude::*;
+use crate::commands::{help, needs_subcommand};
+use crate::script::bridge::{self, Subject};
+use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
+use crate::server::scripts::Digest;
+use crate::server::{Rules, Server};
+
+command!(
+    /// Runs a Lua script.
+    "EVAL script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
+    flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
+    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all
+);
+
+command!(
+    /// Runs a Lua script that may not write.
+    "EVAL_RO script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
+    flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
+    keys = [keys_counted(2, READ)], run = eval, takes_all_if = eval_takes_all
+);
+
+fn eval(call: &mut Call) -> Outcome {
+    let source = call.args.parse()?;
+    run(call, Naming::Source(source))
+}
+
+fn eval_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
+    takes_all(Naming::Source(request.word(1)), request, rules, server)
+}
+
+command!(
+    /// Runs a cached Lua script, named by its SHA-1 sum.
+    "EVALSHA sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
+    flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
+    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all
+);
+
+command!(
+    /// Runs a cached Lua script that may not write.
+    "EVALSHA_RO sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
+    flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
+    keys = [keys_counted(2, READ)], run = evalsha, takes_all_if = evalsha_takes_all
+);
+
+fn evalsha(call: &mut Call) -> Outcome {
+    let digest = Digest::parse(call.args.parse()?).ok_or(NO_SCRIPT)?;
+    run(call, Naming::Digest(digest))
+}
+
+fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
+    Digest::parse(request.word(1)).is_some_and(|digest| takes_all(Naming::Digest(digest), request, rules, server))
+}
+
+/// A script that the server does not have yet takes everything, so that what follows it in the order finds it.
+#[inline]
+fn takes_all(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
+    let cache = &server.scripts.cache;
+    let reach = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.reach)).flatten();
+    reach.is_none_or(|reach| bridge::takes_all(reach, key_count(request), rules))
+}
+
+fn run(call: &mut Call, naming: Naming) -> Outcome {
+    let count = call.args.parse()?;
+    let (keys, arguments) = split_keys(call.args, count)?;
+    with_interpreter(call, |call, interpreter| {
+        let limit_bytes = call.rules.config.lua_memory_limit;
+        let (engine, script, code) = interpreter.prepare(naming, &call.server.scripts.cache, limit_bytes)?;
+        script.touch();
+        let name = script.digest.as_bytes();
+        bridge::run(call, engine, code, &Subject { name, flags: script.flags, reach: script.reach, keys, arguments })
+    })
+}
+
+command!(
+    /// Manages Lua scripts.
+    "SCRIPT", group = Scripting, arity = -2, flags = [Container], run = needs_subcommand
+);
+
+command!(
+    /// Prints this help.
+    "SCRIPT|HELP", group = Scripting, arity = 2, flags = [Loading, Stale], run = help
+);
+
+command!(
+    /// Caches a script without running it, and returns its SHA-1 sum.
+    "SCRIPT|LOAD script", group = Scripting, arity = 3, flags = [NoScript, Stale, AllShards], run = load
+);
+
+fn load(call: &mut Call) -> Outcome {
+    let naming = Naming::Source(call.args.parse()?);
+    with_interpreter(call, |call, interpreter| {
+        let cache = &call.server.scripts.cache;
+        let (_, script, _) = interpreter.prepare(naming, cache, call.rules.config.lua_memory_limit)?;
+        cache.pin(&script.digest);
+        call.reply.bulk(script.digest.as_bytes());
+        Ok(())
+    })
+}
+
+command!(
+    /// Says which of some scripts are cached.
+    "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, AllShards], run = exists
+);
+
+fn exists(call: &mut Call) -> Outcome {
+    call.reply.array(call.args.len());
+    for word in call.args {
+        call.reply.flag(Digest::parse(word).and_then(|digest| call.server.scripts.cache.get(&digest)).is_some());
+    }
+    Ok(())
+}
+
+command!(
+    /// Empties the cache of scripts.
+    "SCRIPT|FLUSH [ASYNC|SYNC]", group = Scripting, arity = -2, flags = [NoScript, Exclusive], run = flush
+);
+
+fn flush(call: &mut Call) -> Outcome {
+    if !has_flush_mode(call.args) {
+        return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    call.server.scripts.cache.flush();
+    // This core drops its interpreter now, and each other when it next meets a script.
+    with_interpreter(call, |_, _| Ok(())).map(|()| call.reply.ok())
+}
+
+command!(
+    /// Stops the running script, unless it has written.
+    "SCRIPT|KILL", group = Scripting, arity = 2, flags = [NoScript, AllowBusy], run = kill
+);
+
+fn kill(call: &mut Call) -> Outcome {
+    call.server.scripts.watchlist.kill(false).map(|()| call.reply.ok())
+}
+
+command!(
+    /// Takes only NO, since there is no Lua debugger.
+    "SCRIPT|DEBUG YES|SYNC|NO", group = Scripting, arity = 3, flags = [NoScript], run = debug
+);
+
+fn debug(call: &mut Call) -> Outcome {
+    match call.args.parse::<Keyword>()?.as_str() {
+        "NO" => call.reply.ok(),
+        "YES" | "SYNC" => return Err(Error::new("ERR The Lua debugger is not supported")),
+        _ => return Err(Error::new("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+    Ok(())
+}

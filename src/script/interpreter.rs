@@ -1,0 +1,183 @@
+//! This core's engine, and its memory of the server's scripts and libraries.
+//!
+//! A request for a script that the core has met takes no lock and writes nothing that another core reads. `EVAL`
+//! finds it by a quick hash of its source, so SHA-1 is computed once for each script and core.
+
+use std::cell::RefCell;
+use std::hash::BuildHasher;
+use std::sync::{Arc, Weak};
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use super::engine::{Code, Engine};
+use super::host::Host;
+use super::{header, proof, reach};
+use crate::resp::Error;
+use crate::server::scripts::{Cache, Digest, Library, Script};
+
+/// The fewest scripts that a core remembers before it looks for evicted ones to forget.
+const MIN_SWEEP_SCRIPTS: usize = 1024;
+
+thread_local! {
+    static INTERPRETER: RefCell<Interpreter> = RefCell::default();
+}
+
+/// How a request names a script.
+#[derive(Clone, Copy)]
+pub enum Naming<'a> {
+    Source(&'a [u8]),
+    Digest(Digest),
+}
+
+struct Known {
+    script: Arc<Script>,
+    /// Compiled when it first runs here. A core may only ever plan it.
+    code: Option<Code>,
+}
+
+#[derive(Default)]
+pub struct Interpreter {
+    /// Of the cache that all this comes from.
+    generation: u64,
+    engine: Option<Engine>,
+    scripts: Vec<Known>,
+    by_source: HashTable<usize>,
+    by_digest: HashTable<usize>,
+    hasher: RandomState,
+    sweep_at: usize,
+    libraries: Vec<(Weak<Library>, Vec<Code>)>,
+}
+
+impl Interpreter {
+    /// Gives nothing while a busy script is serving the core's connections from inside the interpreter.
+    #[inline]
+    pub fn with<T>(cache: &Cache, work: impl FnOnce(&mut Interpreter) -> T) -> Option<T> {
+        INTERPRETER.with(|interpreter| {
+            let mut interpreter = interpreter.try_borrow_mut().ok()?;
+            if interpreter.generation != cache.generation() {
+                *interpreter = Interpreter { generation: cache.generation(), ..Interpreter::default() };
+            }
+            Some(work(&mut interpreter))
+        })
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.engine.as_ref().map_or(0, Engine::used_bytes)
+    }
+
+    /// A script that the server has.
+    #[inline]
+    pub fn find(&mut self, naming: Naming, cache: &Cache) -> Option<&Script> {
+        self.position(naming, cache).map(|index| &*self.scripts[index].script)
+    }
+
+    /// A script that is ready to run. One that is new joins the server's cache, if it compiles.
+    #[inline]
+    pub fn prepare(
+        &mut self,
+        naming: Naming,
+        cache: &Cache,
+        limit_bytes: usize,
+    ) -> Result<(&mut Engine, &Script, Code), Error> {
+        let index = match (self.position(naming, cache), naming) {
+            (Some(index), _) => index,
+            (None, Naming::Source(source)) => self.admit(source, cache, limit_bytes)?,
+            (None, Naming::Digest(_)) => return Err(NO_SCRIPT),
+        };
+        let (engine, known) = (self.engine.get_or_insert_default(), &mut self.scripts[index]);
+        let code = match known.code {
+            Some(code) => code,
+            None => *known.code.insert(engine.compile_script(&known.script.source, limit_bytes)?),
+        };
+        Ok((engine, &known.script, code))
+    }
+
+    #[cold]
+    fn admit(&mut self, source: &[u8], cache: &Cache, limit_bytes: usize) -> Result<usize, Error> {
+        let flags = header::script_flags(source)?;
+        let code = self.engine.get_or_insert_default().compile_script(source, limit_bytes)?;
+        let reach = reach::reach(&proof::analyse(header::body(source)));
+        Ok(self.remember(Known { script: cache.insert(Script::new(source, flags, reach)), code: Some(code) }))
+    }
+
+    #[inline]
+    fn position(&mut self, naming: Naming, cache: &Cache) -> Option<usize> {
+        let live = |index: usize| Some(&self.scripts[index].script).filter(|script| !script.is_evicted());
+        let remembered = match naming {
+            Naming::Source(source) => self.by_source.find(self.hasher.hash_one(source), |&index| {
+                live(index).is_some_and(|script| *script.source == *source)
+            }),
+            Naming::Digest(digest) => self
+                .by_digest
+                .find(self.hasher.hash_one(digest), |&index| live(index).is_some_and(|script| script.digest == digest)),
+        };
+        remembered.copied().or_else(|| self.fetch(naming, cache))
+    }
+
+    #[cold]
+    fn fetch(&mut self, naming: Naming, cache: &Cache) -> Option<usize> {
+        let digest = match naming {
+            Naming::Source(source) => Digest::of(source),
+            Naming::Digest(digest) => digest,
+        };
+        let script = cache.get(&digest)?;
+        // Two sources can be made to share a SHA-1 sum. As in Redis, both then name the first.
+        let remembered = self
+            .by_digest
+            .find(self.hasher.hash_one(digest), |&index| Arc::ptr_eq(&self.scripts[index].script, &script));
+        Some(remembered.copied().unwrap_or_else(|| self.remember(Known { script, code: None })))
+    }
+
+    fn remember(&mut self, known: Known) -> usize {
+        if self.scripts.len() >= self.sweep_at {
+            self.forget_evicted();
+        }
+        self.index(known)
+    }
+
+    fn index(&mut self, known: Known) -> usize {
+        let index = self.scripts.len();
+        self.scripts.push(known);
+        let of_source = |&index: &usize| self.hasher.hash_one(&*self.scripts[index].script.source);
+        let of_digest = |&index: &usize| self.hasher.hash_one(self.scripts[index].script.digest);
+        self.by_source.insert_unique(of_source(&index), index, of_source);
+        self.by_digest.insert_unique(of_digest(&index), index, of_digest);
+        index
+    }
+
+    fn forget_evicted(&mut self) {
+        self.by_source.clear();
+        self.by_digest.clear();
+        for known in std::mem::take(&mut self.scripts) {
+            if !known.script.is_evicted() {
+                self.index(known);
+            } else if let Some((engine, code)) = self.engine.as_mut().zip(known.code) {
+                engine.release(code);
+            }
+        }
+        self.sweep_at = MIN_SWEEP_SCRIPTS.max(2 * self.scripts.len());
+    }
+
+    /// The functions of a library without state, which is loaded here if this is its first call on this core.
+    #[inline]
+    pub fn prepare_library(
+        &mut self,
+        library: &Arc<Library>,
+        limit_bytes: usize,
+        host: &mut dyn Host,
+    ) -> Result<(&mut Engine, &[Code]), Error> {
+        let engine = self.engine.get_or_insert_default();
+        let loaded = self.libraries.iter().position(|(known, _)| known.as_ptr() == Arc::as_ptr(library));
+        if loaded.is_none() {
+            let deleted = self.libraries.extract_if(.., |(known, _)| known.strong_count() == 0);
+            deleted.flat_map(|(_, functions)| functions).for_each(|code| engine.release(code));
+            let registrations = engine.load_library(&library.source, limit_bytes, true, host)?;
+            let functions = registrations.iter().map(|registration| Code::Function(registration.callback));
+            self.libraries.push((Arc::downgrade(library), functions.collect()));
+        }
+        Ok((engine, &self.libraries[loaded.unwrap_or(self.libraries.len() - 1)].1))
+    }
+}
+
+pub const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
