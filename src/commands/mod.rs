@@ -6,14 +6,19 @@ mod call;
 mod declaration;
 pub mod key_spec;
 mod log;
+mod sampling;
+mod scanning;
 mod table;
 mod waiting;
 
 mod bitmap;
 mod config;
 mod generic;
+mod hash;
 mod introspection;
 mod lolwut;
+mod set;
+mod sort;
 mod string;
 mod time;
 

@@ -95,6 +95,14 @@ impl<'a> Write<'a> {
         }
     }
 
+    /// Goes on as if the key, which was emptied, had been deleted and then created for this guard.
+    pub fn start_over(&mut self) {
+        self.announce(Event::DEL);
+        self.set_deadline(None);
+        self.set_packed(&[]);
+        (self.created, self.announced) = (true, false);
+    }
+
     #[inline]
     pub(super) fn announce(&mut self, event: Event) {
         if !std::mem::replace(&mut self.announced, true) && self.created {

@@ -9,8 +9,8 @@ use crate::types::rows::Rows;
 /// The length of `i64::MIN` in decimal.
 const MAX_DIGITS: usize = 20;
 
-/// Dereferences to the member's bytes.
-#[derive(Clone, Copy)]
+/// Dereferences to the member's bytes. Only members of one set can be compared as they are.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Member<'a> {
     Stored(&'a [u8]),
     Spelled { digits: [u8; MAX_DIGITS], len: u8 },
@@ -36,6 +36,13 @@ impl Deref for Member<'_> {
             Member::Stored(bytes) => bytes,
             Member::Spelled { digits, len } => &digits[..usize::from(*len)],
         }
+    }
+}
+
+impl AsRef<[u8]> for Member<'_> {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

@@ -16,6 +16,7 @@ pub use algebra::{difference, intersection, union};
 use intset::Intset;
 pub use member::Member;
 use member::Members;
+use smallvec::SmallVec;
 
 use super::dict::Dict;
 use super::rows::{self, Rows, packed};
@@ -173,6 +174,13 @@ impl<C: Cell> Set<C> {
             self.0.set_packed(&[]);
         }
         true
+    }
+
+    /// Removes a member at random.
+    pub fn pop(&mut self) -> Option<SmallVec<[u8; 64]>> {
+        let member = SmallVec::from_slice(&self.random()?);
+        self.remove(&member);
+        Some(member)
     }
 
     fn insert_packed(&mut self, member: &[u8], limits: &Limits) -> bool {

@@ -1,0 +1,84 @@
+//! Hashes.
+//!
+//! A field whose deadline has passed stays until something meets it. So each command first reclaims the
+//! expired ones among the fields that it names, and one that lists a hash leaves them out.
+
+mod deadlines;
+mod read;
+mod write;
+
+use super::prelude::*;
+use crate::keyspace::{Entry, Expiry, Keys, Write};
+use crate::types::Stored;
+use crate::types::hash::{Hash, Limits};
+
+#[inline]
+fn limits(call: &Call) -> Limits {
+    let config = &call.rules.config;
+    Limits { listpack_entries: config.hash_max_listpack_entries, listpack_value_bytes: config.hash_max_listpack_value }
+}
+
+/// For the commands whose third word is a field.
+fn prefetch_field(entry: &Entry, args: Args, stage: usize) {
+    if let (Kind::Hash, Some(name)) = (entry.kind(), args.get(2)) {
+        Hash(entry.stored()).prefetch(name, stage);
+    }
+}
+
+/// The time by which fields have expired. None has while a log is replayed, as it holds its own deletions.
+#[inline]
+pub(super) fn horizon_ms(keys: &Keys) -> u64 {
+    if keys.expiry == Expiry::Ignore { 0 } else { keys.now_ms }
+}
+
+/// Opens a hash for writing, without those of the named fields that have expired.
+#[inline]
+fn open<'a, 'n>(
+    keys: &'a mut Keys,
+    key: Key<'a>,
+    names: impl IntoIterator<Item = &'n [u8]>,
+) -> Result<Hash<Write<'a>>, Error> {
+    let now_ms = horizon_ms(keys);
+    let mut hash = keys.write_or_create::<Hash>(key)?;
+    if hash.has_expired(now_ms) {
+        reclaim(&mut hash, names, now_ms);
+    }
+    Ok(hash)
+}
+
+#[cold]
+fn reclaim<'n>(hash: &mut Hash<Write>, names: impl IntoIterator<Item = &'n [u8]>, now_ms: u64) {
+    let mut expired: Vec<_> = names.into_iter().collect();
+    expired.retain(|name| hash.get(name).is_some_and(|field| field.is_expired(now_ms)) && hash.remove(name));
+    hash.expired_fields(&expired);
+    if hash.is_empty() {
+        hash.start_over();
+    }
+}
+
+/// Shows `visit` the live value of each named field, and then reclaims those that it found expired.
+#[inline]
+pub(super) fn read_values<'n>(
+    keys: &mut Keys,
+    key: Key,
+    names: impl IntoIterator<Item = &'n [u8]> + Clone,
+    mut visit: impl FnMut(Option<&[u8]>),
+) -> Outcome {
+    let (now_ms, mut met_expired) = (horizon_ms(keys), false);
+    let hash = or_empty(keys.read::<Hash>(key)?);
+    for name in names.clone() {
+        let field = hash.get(name);
+        let is_expired = field.is_some_and(|field| field.is_expired(now_ms));
+        met_expired |= is_expired;
+        visit(field.filter(|_| !is_expired).map(|field| field.value));
+    }
+    if met_expired && keys.expiry == Expiry::Delete {
+        open(keys, key, names)?;
+    }
+    Ok(())
+}
+
+#[inline]
+fn or_empty(hash: Option<Hash<Stored>>) -> Hash<Stored> {
+    hash.unwrap_or(Hash(Stored::Packed(&[])))
+}

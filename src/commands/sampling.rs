@@ -1,0 +1,96 @@
+//! How `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER` read their counts and choose their members.
+
+use std::hash::Hash;
+
+use hashbrown::HashSet;
+
+use super::prelude::*;
+
+const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
+/// With repeats, a reply is not bounded by the size of the value. So it is by these.
+const MAX_REPEATS: usize = 1 << 24;
+const MAX_REPEATS_BYTES: usize = 1 << 30;
+
+/// A collection that is not empty.
+pub struct Population<All, Any> {
+    pub len: usize,
+    /// An iterator over the members.
+    pub all: All,
+    /// A function that returns a member at random.
+    pub any: Any,
+}
+
+impl<T: Copy, All: Iterator<Item = T>, Any: FnMut() -> T> Population<All, Any> {
+    /// Chooses `count` different members, or all. `identity` tells them apart.
+    pub fn distinct<I: Hash + Eq>(mut self, count: usize, identity: impl Fn(T) -> I) -> Vec<T> {
+        if count.saturating_mul(8) < self.len {
+            let mut seen = HashSet::with_capacity(count);
+            let draws = std::iter::repeat_with(&mut self.any);
+            return draws.filter(|&member| seen.insert(identity(member))).take(count).collect();
+        }
+        // One pass, which takes each member with the chance that leaves every subset equally likely.
+        let mut chosen = Vec::with_capacity(count.min(self.len));
+        for (member, left) in self.all.zip((1..=self.len).rev()) {
+            if fastrand::usize(..left) < count - chosen.len() {
+                chosen.push(member);
+            }
+        }
+        chosen
+    }
+}
+
+/// The count of a request, and whether it asks for values or scores too.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    count: usize,
+    repeats: bool,
+    pub with_values: bool,
+}
+
+impl Sample {
+    /// Reads a count, which allows repeats if it is negative, and then `keyword` or nothing.
+    pub fn parse(mut args: Args, keyword: Option<&str>) -> Result<Sample, Error> {
+        let count: i64 = args.parse()?;
+        if count == i64::MIN {
+            return Err(format!("ERR value is out of range, value must between -{0} and {0}", i64::MAX).into());
+        }
+        let with_values = keyword.is_some_and(|keyword| args.keyword(keyword));
+        args.end()?;
+        if with_values && count.abs() > i64::MAX / 2 {
+            return Err(OUT_OF_RANGE);
+        }
+        Ok(Sample { count: count.unsigned_abs() as usize, repeats: count < 0, with_values })
+    }
+
+    /// Replies with the sample. `write` adds one member, and its value if that was asked for.
+    pub fn reply<T: Copy, I: Hash + Eq>(
+        self,
+        reply: &mut Replies,
+        mut population: Population<impl Iterator<Item = T>, impl FnMut() -> T>,
+        identity: impl Fn(T) -> I,
+        write: impl Fn(&mut Replies, T),
+    ) -> Outcome {
+        let count = if self.repeats { self.count } else { self.count.min(population.len) };
+        let (nests, start) = (self.with_values && reply.is_resp3(), reply.len());
+        reply.array(if self.with_values && !nests { 2 * count } else { count });
+        let add = |reply: &mut Replies, member| {
+            if nests {
+                reply.array(2);
+            }
+            write(reply, member);
+        };
+        if !self.repeats {
+            population.distinct(count, identity).into_iter().for_each(|member| add(reply, member));
+            return Ok(());
+        }
+        // A draw from a packed value walks it, so many draws are quicker from a list of its members.
+        let listed: Vec<T> = if count > population.len / 8 { population.all.collect() } else { Vec::new() };
+        for _ in 0..count {
+            if count > MAX_REPEATS || reply.len() - start > MAX_REPEATS_BYTES {
+                return Err(OUT_OF_RANGE);
+            }
+            add(reply, fastrand::choice(&listed).copied().unwrap_or_else(&mut population.any));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! The cursor, the options and the reply of `HSCAN`, `SSCAN` and `ZSCAN`.
+
+use super::prelude::*;
+use crate::resp::glob;
+
+pub struct Scan<'a> {
+    pub count: usize,
+    pub with_values: bool,
+    pattern: Option<&'a [u8]>,
+}
+
+/// Reads a cursor as C's `strtoull` does, which lets white space and a plus sign lead.
+pub fn parse_cursor(word: &[u8]) -> Result<u64, Error> {
+    let text = std::str::from_utf8(word.trim_ascii_start()).ok();
+    text.and_then(|text| text.parse().ok()).ok_or(Error::new("ERR invalid cursor"))
+}
+
+impl<'a> Scan<'a> {
+    /// Reads the options that follow the cursor. Redis does so only if the key exists.
+    pub fn parse(mut args: Args<'a>, kind: Kind) -> Result<Scan<'a>, Error> {
+        let mut scan = Scan { count: 10, with_values: true, pattern: None };
+        while let Some(option) = args.option() {
+            match option.as_str() {
+                "COUNT" => {
+                    let count = usize::try_from(args.parse::<i64>()?).ok();
+                    scan.count = count.filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
+                }
+                "MATCH" => scan.pattern = Some(args.parse()?).filter(|pattern| pattern != b"*"),
+                "NOVALUES" if kind == Kind::Hash => scan.with_values = false,
+                "NOVALUES" => return Err(Error::new("ERR NOVALUES option can only be used in HSCAN")),
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(scan)
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
+        self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
+    }
+}
+
+/// Replies with one page. `fill` writes its strings, and returns the next cursor and how many it wrote.
+pub fn reply_page(reply: &mut Replies, fill: impl FnOnce(&mut Replies) -> (u64, usize)) {
+    let start = reply.mark();
+    let (cursor, strings) = fill(reply);
+    reply.prepend(start, |reply| {
+        reply.array(2);
+        reply.bulk_integer(cursor);
+        reply.array(strings);
+    });
+}

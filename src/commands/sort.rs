@@ -1,0 +1,273 @@
+//! `SORT`: the elements of a list, a set or a sorted set, ordered by themselves or by other keys.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::hash::read_values;
+use super::key_spec::{KeyFlags, READ, REPLACE};
+use super::prelude::*;
+use crate::acl::{Access, KeyUse, Request};
+use crate::keyspace::Keys;
+use crate::resp::float;
+use crate::server::{Mode, Server};
+use crate::types::list::{self, List};
+use crate::types::sequence::End;
+use crate::types::set::Set;
+use crate::types::sorted_set::SortedSet;
+use crate::types::string::Text;
+use crate::types::{Stored, Value};
+
+type Bytes = SmallVec<[u8; 24]>;
+
+command! {
+    /// Sorts the elements of a list, a set or a sorted set, and returns or stores them.
+    "SORT key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] \
+     [STORE destination]",
+    group = List, arity = -2, flags = [Write, DenyOom], keys = [key_at(1, READ), key_after("STORE", 2, REPLACE)],
+    acl = [SET, SORTEDSET, DANGEROUS], run = sort, find_keys = find_keys, takes_all_if = reads_other_keys
+}
+
+command! {
+    /// As `SORT`, without `STORE`.
+    "SORT_RO key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]",
+    group = List, arity = -2, flags = [ReadOnly], keys = [key_at(1, READ)], acl = [SET, SORTEDSET, DANGEROUS],
+    run = sort, find_keys = |_, visit| visit(1, READ), takes_all_if = reads_other_keys
+}
+
+/// Each option that takes one word, with the index of that word. It steps as [`Query::parse`] does.
+fn operands(args: Args) -> impl Iterator<Item = (Keyword, usize)> {
+    let mut args = args.from(2);
+    std::iter::from_fn(move || {
+        loop {
+            let option = args.option()?;
+            match option.as_str() {
+                "BY" | "GET" | "STORE" => return args.next().map(|_| (option, args.index() - 1)),
+                "LIMIT" => _ = args.nth(1),
+                _ => {}
+            }
+        }
+    })
+}
+
+fn find_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
+    visit(1, READ);
+    if let Some((_, index)) = operands(args).filter(|(option, _)| option.as_str() == "STORE").last() {
+        visit(index, REPLACE);
+    }
+}
+
+fn reads_other_keys(args: Args, _: &Server) -> bool {
+    operands(args).any(|(option, index)| option.as_str() != "STORE" && args.word(index).contains(&b'*'))
+}
+
+/// What a `BY` or `GET` option makes of an element.
+#[derive(Clone, Copy)]
+enum Pattern<'a> {
+    /// `#`
+    Element,
+    /// A pattern with no `*`.
+    Nothing,
+    /// `prefix*suffix`, or `prefix*suffix->field`.
+    Key { prefix: &'a [u8], suffix: &'a [u8], field: Option<&'a [u8]> },
+}
+
+impl<'a> Pattern<'a> {
+    fn new(word: &'a [u8]) -> Pattern<'a> {
+        let Some(star) = memchr::memchr(b'*', word) else {
+            return if word == b"#" { Pattern::Element } else { Pattern::Nothing };
+        };
+        let (prefix, rest) = (&word[..star], &word[star + 1..]);
+        match memchr::memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len()) {
+            Some(arrow) => Pattern::Key { prefix, suffix: &rest[..arrow], field: Some(&rest[arrow + 2..]) },
+            None => Pattern::Key { prefix, suffix: rest, field: None },
+        }
+    }
+
+    /// A key of the wrong type counts as missing.
+    fn look_up(self, keys: &mut Keys, element: &[u8]) -> Option<Bytes> {
+        let (key, field) = match self {
+            Pattern::Element => return Some(Bytes::from_slice(element)),
+            Pattern::Nothing => return None,
+            Pattern::Key { prefix, suffix, field } => ([prefix, element, suffix].concat(), field),
+        };
+        let Some(field) = field else { return Some(Bytes::from_slice(&keys.read::<Text>(&key).ok()??.contiguous())) };
+        let mut found = None;
+        read_values(keys, &key, [field], |value| found = value.map(Bytes::from_slice)).ok()?;
+        found
+    }
+}
+
+struct Query<'a> {
+    key: Key<'a>,
+    /// What to sort by, unless the elements stay in their own order.
+    by: Option<Pattern<'a>>,
+    get: Vec<Pattern<'a>>,
+    /// The offset and the count. A negative count is no limit.
+    limit: (i64, i64),
+    descending: bool,
+    alpha: bool,
+    store: Option<Key<'a>>,
+}
+
+impl<'a> Query<'a> {
+    fn parse(call: &mut Call<'a>) -> Result<Query<'a>, Error> {
+        let (key, by) = (call.args.parse()?, Some(Pattern::Element));
+        let mut query =
+            Query { key, by, get: Vec::new(), limit: (0, -1), descending: false, alpha: false, store: None };
+        while let Some(option) = call.args.option() {
+            match option.as_str() {
+                "ASC" => query.descending = false,
+                "DESC" => query.descending = true,
+                "ALPHA" => query.alpha = true,
+                "LIMIT" if call.args.len() >= 2 => query.limit = call.args.parse()?,
+                "STORE" if call.command.is(super::Flag::Write) => query.store = Some(call.args.parse()?),
+                "BY" => match Pattern::new(call.args.parse()?) {
+                    pattern @ Pattern::Key { .. } => {
+                        check_rights(call, "BY")?;
+                        query.by = query.by.and(Some(pattern));
+                    }
+                    _ => query.by = None,
+                },
+                "GET" => {
+                    query.get.push(Pattern::new(call.args.parse()?));
+                    check_rights(call, "GET")?;
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        if query.get.is_empty() {
+            query.get.push(Pattern::Element);
+        }
+        Ok(query)
+    }
+
+    /// The ranks that `LIMIT` leaves of `len` elements.
+    fn window(&self, len: usize) -> Range<usize> {
+        let start = usize::try_from(self.limit.0).unwrap_or(0).min(len);
+        start..start + usize::try_from(self.limit.1).unwrap_or(len).min(len - start)
+    }
+
+    /// The elements of the result, in order.
+    fn select(&mut self, call: &mut Call) -> Result<Vec<Bytes>, Error> {
+        let Some(entry) = call.keys.read_any(self.key) else { return Ok(Vec::new()) };
+        // A set has no order of its own that a replica would share.
+        if self.by.is_none() && entry.kind() == Kind::Set && self.store.is_some() {
+            (self.by, self.alpha) = (Some(Pattern::Element), true);
+        }
+        let elements = self.elements(entry.kind(), entry.stored())?;
+        let Some(by) = self.by else { return Ok(elements) };
+        let weights = elements.iter().map(|element| by.look_up(call.keys, element));
+        let ranks = if self.alpha {
+            // Redis collates a reply with `strcoll`, which stops at a NUL.
+            let collated = |mut text: Bytes| {
+                text.truncate(memchr::memchr(0, &text).filter(|_| self.store.is_none()).unwrap_or(text.len()));
+                text
+            };
+            let texts: Vec<_> = weights.map(|weight| weight.map(collated)).collect();
+            self.rank(texts.len(), |left, right| texts[left].cmp(&texts[right]))
+        } else {
+            let scores: Option<Vec<f64>> =
+                weights.map(|weight| weight.map_or(Some(0.0), |text| score(&text))).collect();
+            let scores = scores.ok_or(Error::new("ERR One or more scores can't be converted into double"))?;
+            self.rank(scores.len(), |left, right| {
+                scores[left].total_cmp(&scores[right]).then_with(|| elements[left].cmp(&elements[right]))
+            })
+        };
+        Ok(ranks.into_iter().map(|index| elements[index].clone()).collect())
+    }
+
+    /// All the elements if they are to be sorted, and otherwise those of the result.
+    fn elements(&self, kind: Kind, stored: Stored) -> Result<Vec<Bytes>, Error> {
+        let ranks = |len| if self.by.is_some() { 0..len } else { self.window(len) };
+        let backwards = self.by.is_none() && self.descending;
+        Ok(match kind {
+            Kind::List => {
+                let (list, from) = (List(stored), if backwards { End::Back } else { End::Front });
+                let ranks = ranks(list.len());
+                list.walk(from, ranks.start)
+                    .take(ranks.len())
+                    .map(|element| element.with_bytes(Bytes::from_slice))
+                    .collect()
+            }
+            Kind::SortedSet => {
+                let set = SortedSet(stored);
+                let ranks = ranks(set.len());
+                let ranks = if backwards { set.len() - ranks.end..set.len() - ranks.start } else { ranks };
+                set.range(ranks, backwards).map(|(member, _)| Bytes::from_slice(member)).collect()
+            }
+            Kind::Set => {
+                let set = Set(stored);
+                let ranks = ranks(set.len());
+                let members = set.iter().skip(ranks.start).take(ranks.len());
+                let mut members: Vec<_> = members.map(|member| Bytes::from_slice(&member)).collect();
+                // Equal weights keep this order, so a replica must start from the same.
+                if self.store.is_some() && self.alpha && matches!(self.by, Some(Pattern::Key { .. })) {
+                    members.sort_unstable();
+                }
+                members
+            }
+            _ => return Err(Error::WRONG_TYPE),
+        })
+    }
+
+    /// The indices of the elements in the window, in order. What lies outside it is not sorted.
+    fn rank(&self, len: usize, compare: impl Fn(usize, usize) -> std::cmp::Ordering) -> Vec<usize> {
+        let order = |&left: &usize, &right: &usize| {
+            if self.descending { compare(right, left) } else { compare(left, right) }.then(left.cmp(&right))
+        };
+        let (window, mut indices) = (self.window(len), (0..len).collect::<Vec<_>>());
+        if window.end < len {
+            indices.select_nth_unstable_by(window.end, order);
+            indices.truncate(window.end);
+        }
+        if (1..indices.len()).contains(&window.start) {
+            indices.select_nth_unstable_by(window.start, order);
+        }
+        indices.drain(..window.start);
+        indices.sort_unstable_by(order);
+        indices
+    }
+}
+
+/// Adding zero turns -0 into 0, so that the total order of floats is their numeric order.
+fn score(text: &[u8]) -> Option<f64> {
+    float::parse_saturating(text).map(|score| score + 0.0)
+}
+
+/// A pattern can name any key, so one selector of the user must allow both the request and reading every key.
+fn check_rights(call: &Call, option: &str) -> Outcome {
+    if !call.caller.mode.contains(Mode::RESTRICTED) {
+        return Ok(());
+    }
+    let mut accesses = vec![Access::AnyKey(KeyUse::READ)];
+    call.command
+        .for_each_key(call.args, |index, flags| accesses.push(Access::Key(call.args.word(index), flags.rights())));
+    let request = Request { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
+    let denial = || format!("ERR {option} option of SORT denied due to insufficient ACL permissions.");
+    call.client.profile().user.check(&request).map_err(|_| denial().into())
+}
+
+fn sort(call: &mut Call) -> Outcome {
+    let mut query = Query::parse(call)?;
+    let elements = query.select(call)?;
+    let cells = elements.iter().flat_map(|element| query.get.iter().map(move |pattern| (pattern, element)));
+    let values = cells.map(|(pattern, element)| pattern.look_up(call.keys, element));
+    let len = elements.len() * query.get.len();
+    let Some(destination) = query.store else {
+        call.reply.array(len);
+        values.for_each(|value| call.reply.bulk_or_null(value));
+        return Ok(());
+    };
+    let limits = list::Limits::new(call.rules.config.list_max_listpack_size.into());
+    let mut list = List(Value::default());
+    values.for_each(|value| list.push(End::Back, &value.unwrap_or_default(), limits));
+    if len == 0 {
+        call.keys.delete(destination);
+    } else {
+        let contents = Contents { kind: Kind::List, value: list.0, deadline_ms: None };
+        call.keys.put(destination, contents).changed(Event::list("sortstore"));
+    }
+    call.reply.count(len);
+    Ok(())
+}
