@@ -1,4 +1,4 @@
-//! The cursor, the options and the reply of `HSCAN`, `SSCAN` and `ZSCAN`.
+//! The cursor, the options and the reply of `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN`.
 
 use super::prelude::*;
 use crate::resp::glob;
@@ -6,6 +6,7 @@ use crate::resp::glob;
 pub struct Scan<'a> {
     pub count: usize,
     pub with_values: bool,
+    pub type_name: Option<&'a [u8]>,
     pattern: Option<&'a [u8]>,
 }
 
@@ -16,9 +17,10 @@ pub fn parse_cursor(word: &[u8]) -> Result<u64, Error> {
 }
 
 impl<'a> Scan<'a> {
-    /// Reads the options that follow the cursor. Redis does so only if the key exists.
-    pub fn parse(mut args: Args<'a>, kind: Kind) -> Result<Scan<'a>, Error> {
-        let mut scan = Scan { count: 10, with_values: true, pattern: None };
+    /// Reads the options that follow the cursor, for a value of some kind or, with `None`, for the database.
+    pub fn parse(mut args: Args<'a>, kind: impl Into<Option<Kind>>) -> Result<Scan<'a>, Error> {
+        let kind = kind.into();
+        let mut scan = Scan { count: 10, with_values: true, type_name: None, pattern: None };
         while let Some(option) = args.option() {
             match option.as_str() {
                 "COUNT" => {
@@ -26,7 +28,8 @@ impl<'a> Scan<'a> {
                     scan.count = count.filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
                 }
                 "MATCH" => scan.pattern = Some(args.parse()?).filter(|pattern| pattern != b"*"),
-                "NOVALUES" if kind == Kind::Hash => scan.with_values = false,
+                "TYPE" if kind.is_none() => scan.type_name = Some(args.parse()?),
+                "NOVALUES" if kind == Some(Kind::Hash) => scan.with_values = false,
                 "NOVALUES" => return Err(Error::new("ERR NOVALUES option can only be used in HSCAN")),
                 _ => return Err(Error::SYNTAX),
             }

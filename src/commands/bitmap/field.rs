@@ -113,7 +113,7 @@ fn parse_operations(call: &mut Call) -> Result<Operations, Error> {
 
 command! {
     /// Reads, sets and adds to integers inside the string at a key.
-    "BITFIELD key [GET type offset | SET type offset value | INCRBY type offset increment | OVERFLOW WRAP | SAT | FAIL ...]",
+    "BITFIELD key [<GET type offset | [OVERFLOW WRAP|SAT|FAIL] <SET type offset value | INCRBY type offset step>> ...]",
     group = Bitmap, arity = -2, flags = [Write, DenyOom],
     keys = [key_at(1, UPDATE.reading().union(KeyFlags::VARIABLE_FLAGS))], run = bitfield, find_keys = key_of_bitfield
 }

@@ -126,7 +126,7 @@ fn bitpos(call: &mut Call) -> Outcome {
 
 command! {
     /// Combines strings bit by bit, stores the result, and returns its length.
-    "BITOP AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE destination key [key ...]", group = Bitmap, arity = -4,
+    "BITOP AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE destination key [key ...]", group = Bitmap, arity = -4,
     flags = [Write, DenyOom], keys = [key_at(2, REPLACE), keys_from(3, -1, 1, READ)], run = bitop
 }
 

@@ -1,6 +1,10 @@
 //! Commands on a whole database.
 
+use std::ops::Range;
+
+use super::object::type_name;
 use crate::commands::prelude::*;
+use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::resp::{glob, integer};
 
 /// Takes the number of a database.
@@ -52,6 +56,29 @@ fn keys(call: &mut Call) -> Outcome {
 }
 
 command! {
+    /// Returns some keys and the cursor to go on from. A whole scan returns each key that lasts through it once.
+    "SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]", group = Generic, arity = -2, flags = [ReadOnly, AllShards],
+    run = scan
+}
+
+fn scan(call: &mut Call) -> Outcome {
+    let cursor = parse_cursor(call.args.parse()?)?;
+    let scan = Scan::parse(call.args, None)?;
+    reply_page(call.reply, |reply| {
+        let mut found = 0;
+        let next = call.keys.scan(cursor, scan.count, |entry| {
+            let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
+            if is_of_type && scan.matches(entry.key()) {
+                reply.bulk(entry.key());
+                found += 1;
+            }
+        });
+        (next, found)
+    });
+    Ok(())
+}
+
+command! {
     /// Deletes every key of the database. In either mode, the memory is freed between requests.
     "FLUSHDB [ASYNC | SYNC]", group = Server, arity = -1, flags = [Write, AllShards], acl = [KEYSPACE, DANGEROUS],
     run = |call| flush(call, call.keys.db.into()..usize::from(call.keys.db) + 1)
@@ -63,7 +90,7 @@ command! {
     run = |call| flush(call, 0..call.keys.database_count())
 }
 
-fn flush(call: &mut Call, databases: std::ops::Range<usize>) -> Outcome {
+fn flush(call: &mut Call, databases: Range<usize>) -> Outcome {
     let _ = call.args.keyword("ASYNC") || call.args.keyword("SYNC");
     call.args.end()?;
     databases.for_each(|db| call.keys.flush(db as u16));
