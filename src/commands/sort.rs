@@ -57,7 +57,7 @@ fn find_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
     }
 }
 
-fn reads_other_keys(args: Args, _: &Server) -> bool {
+fn reads_other_keys(args: Args, _: &Rules, _: &Server) -> bool {
     operands(args).any(|(option, index)| option.as_str() != "STORE" && args.word(index).contains(&b'*'))
 }
 
