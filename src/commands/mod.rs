@@ -14,11 +14,14 @@ mod waiting;
 mod bitmap;
 mod config;
 mod generic;
+mod geo;
 mod hash;
+mod hyperloglog;
 mod introspection;
 mod lolwut;
 mod set;
 mod sort;
+mod sorted_set;
 mod string;
 mod time;
 

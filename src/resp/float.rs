@@ -140,6 +140,21 @@ fn write_general(number: f64, out: &mut Vec<u8>) {
     }
 }
 
+/// Appends what C's `%.17g` does: seventeen significant digits, less any trailing zeros.
+pub fn write_17_digits(number: f64, out: &mut Vec<u8>) {
+    if !number.is_finite() || (number.fract() == 0.0 && number.abs() < 1e17) {
+        return write(number, out);
+    }
+    let scientific = format!("{number:.16e}");
+    let (mantissa, exponent) = scientific.split_once('e').expect("the notation has an exponent");
+    let trimmed = |digits: &str| digits.trim_end_matches('0').trim_end_matches('.').to_owned();
+    let text = match exponent.parse::<i32>().expect("an exponent is an integer") {
+        exponent @ -4..17 => trimmed(&format!("{number:.*}", (16 - exponent) as usize)),
+        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
+    };
+    out.extend_from_slice(text.as_bytes());
+}
+
 /// Spells `digits` times ten to the `exponent`, in the notation that Redis chooses.
 fn place_point(digits: &[u8], exponent: i32, out: &mut Vec<u8>) {
     let whole_digits = digits.len() as i32 + exponent;
@@ -201,6 +216,17 @@ mod tests {
             ("-0X.8p2", "-2"),
         ] {
             assert_eq!(parse(text.as_bytes()).map(spell).as_deref(), Some(spelling), "{text}");
+        }
+    }
+
+    #[test]
+    fn spells_seventeen_digits_as_c_does() {
+        for (number, spelling) in
+            [(0.1, "0.10000000000000001"), (-2.5, "-2.5"), (1e17, "1e+17"), (1e-5, "1.0000000000000001e-05")]
+        {
+            let mut out = Vec::new();
+            write_17_digits(number, &mut out);
+            assert_eq!(out, spelling.as_bytes());
         }
     }
 

@@ -39,6 +39,10 @@ macro_rules! groups {
 groups! {
     bitmap,
     generic,
+    geo,
+    hyperloglog,
+    sorted_set,
+    sorted_set_big,
     string,
     transaction,
 }

@@ -160,16 +160,6 @@ impl<C: Holder> HyperLogLog<C> {
     pub fn runs(&self) -> Option<Vec<Run>> {
         (!self.is_dense()).then(|| sparse::runs(&self.body()).collect())
     }
-
-    /// Whether adding the element might change anything. Once a HyperLogLog is dense, it seldom does.
-    #[inline]
-    pub fn may_learn_from(&self, element: &[u8]) -> bool {
-        let Some(body) = self.text.packed().and_then(|bytes| self.dense_body(&bytes[HEADER_BYTES..])) else {
-            return true;
-        };
-        let (register, rank) = observe(element);
-        dense::get(body, register) < rank
-    }
 }
 
 impl<C: Cell> HyperLogLog<C> {
@@ -203,6 +193,18 @@ impl<C: Cell> HyperLogLog<C> {
             self.outdate_cache();
         }
         Ok(rose)
+    }
+
+    /// As [`HyperLogLog::add`], for several elements. If it fails, it has changed nothing.
+    pub fn add_all<'a>(
+        &mut self,
+        mut elements: impl ExactSizeIterator<Item = &'a [u8]>,
+        sparse_max_bytes: usize,
+    ) -> Result<bool, Fault> {
+        if elements.len() > 1 && !self.is_dense() {
+            sparse::for_each_run(&self.body(), |_, _| {})?;
+        }
+        elements.try_fold(false, |rose, element| Ok(self.add(element, sparse_max_bytes)? || rose))
     }
 
     /// Takes on the registers of a union that it is a part of.
@@ -264,7 +266,7 @@ impl<C: Cell> HyperLogLog<C> {
     }
 }
 
-/// Checks that the two encodings agree, in every kernel, and that their estimate is close.
+/// Checks that the two encodings agree, and that their estimate is close.
 pub fn self_test(elements: u32) -> Result<(), &'static str> {
     let [mut sparse, mut dense] = [(); 2].map(|()| HyperLogLog::create(Text(super::Value::default())));
     let first = fastrand::u64(..u64::MAX / 2);

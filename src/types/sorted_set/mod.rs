@@ -3,6 +3,7 @@
 //! Both forms count their members, so every kind of range is first turned into a range of ranks, and
 //! only ranks are read or removed. No score is ever NaN.
 
+pub mod algebra;
 mod big;
 mod bounds;
 mod chunked;
@@ -171,6 +172,11 @@ impl<C: Holder> SortedSet<C> {
         self.range(0..self.len(), false)
     }
 
+    /// Any member of a set that is not empty, each as likely as the next.
+    pub fn random(&self) -> Item<'_> {
+        self.at(fastrand::usize(..self.len()))
+    }
+
     /// The member of a rank that exists.
     pub fn at(&self, rank: usize) -> Item<'_> {
         self.range(rank..rank + 1, false).next().expect("the rank exists")
@@ -243,6 +249,10 @@ impl<C: Cell> SortedSet<C> {
 
     /// Removes the members of these ranks, all of which exist.
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
+        if ranks.len() == self.len() {
+            // The place that holds a big set can free it a piece at a time.
+            return self.0.set_packed(&[]);
+        }
         let Form::Packed(bytes) = self.form() else { return self.big_mut().remove_ranks(ranks) };
         let (count, span) = (ranks.len(), packed::span_of(bytes, ranks));
         packed::remove(&mut self.0, span, count);

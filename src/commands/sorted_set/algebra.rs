@@ -1,0 +1,162 @@
+//! Unions, intersections and differences.
+
+use std::ops::ControlFlow;
+
+use super::{Layout, limits, store};
+use crate::commands::prelude::*;
+use crate::keyspace::Keys;
+use crate::resp::{float, integer};
+use crate::types::Stored;
+use crate::types::set::Set;
+use crate::types::sorted_set::algebra::{Aggregate, Operand, Scored, Source, difference, intersect, union};
+use crate::types::sorted_set::{Item, SortedSet, compare};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operator {
+    Union,
+    Intersection,
+    Difference,
+}
+
+/// Reads a count of keys, and the sets at that many keys.
+fn operands<'k>(args: &mut Args, keys: &'k mut Keys, command: &str) -> Result<Vec<Operand<'k>>, Error> {
+    let Ok(count @ 1..) = usize::try_from(args.parse::<i64>()?) else {
+        return Err(format!("ERR at least 1 input key is needed for '{}' command", command.to_lowercase()).into());
+    };
+    let names = args.split_off(count).ok_or(Error::SYNTAX)?;
+    for name in names {
+        if keys.read_any(name).is_some_and(|entry| !matches!(entry.kind(), Kind::SortedSet | Kind::Set)) {
+            return Err(Error::WRONG_TYPE);
+        }
+    }
+    let source = |name| match Keys::peek(keys, name) {
+        Some(entry) if entry.kind() == Kind::Set => Source::Plain(Set(entry.stored())),
+        entry => Source::Sorted(SortedSet(entry.map_or(Stored::Packed(&[]), |entry| entry.stored()))),
+    };
+    Ok(names.map(source).map(|source| Operand { source, weight: 1.0 }).collect())
+}
+
+/// Reads the options and works out the result. Also returns whether `WITHSCORES` was given.
+fn evaluate<'a>(
+    args: &mut Args,
+    operands: &'a mut [Operand],
+    operator: Operator,
+    has_scores_option: bool,
+) -> Result<(Vec<Scored<'a>>, bool), Error> {
+    let (mut aggregate, mut with_scores) = (Aggregate::Sum, false);
+    while let Some(option) = args.option() {
+        match option.as_str() {
+            "WEIGHTS" if operator != Operator::Difference && args.len() >= operands.len() => {
+                for operand in operands.iter_mut() {
+                    operand.weight =
+                        float::parse(args.parse()?).ok_or(Error::new("ERR weight value is not a float"))?;
+                }
+            }
+            "AGGREGATE" if operator != Operator::Difference => {
+                aggregate = match args.parse::<Keyword>()?.as_str() {
+                    "SUM" => Aggregate::Sum,
+                    "MIN" => Aggregate::Min,
+                    "MAX" => Aggregate::Max,
+                    _ => return Err(Error::SYNTAX),
+                };
+            }
+            "WITHSCORES" if has_scores_option => with_scores = true,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let mut result = Vec::new();
+    match operator {
+        Operator::Union => result = union(operands, aggregate),
+        Operator::Difference => result = difference(operands),
+        Operator::Intersection => intersect(operands, aggregate, |scored| {
+            result.push(scored);
+            ControlFlow::Continue(())
+        }),
+    }
+    Ok((result, with_scores))
+}
+
+fn items<'a>(result: &'a [Scored]) -> Vec<Item<'a>> {
+    result.iter().map(|(member, score)| (&**member, *score)).collect()
+}
+
+command! {
+    /// Returns the members that are in any of some sets.
+    "ZUNION numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]",
+    group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
+    run = |call| reply_with(call, Operator::Union)
+}
+
+command! {
+    /// Returns the members that are in all of some sets.
+    "ZINTER numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]",
+    group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
+    run = |call| reply_with(call, Operator::Intersection)
+}
+
+command! {
+    /// Returns the members of the first set that are in none of the others.
+    "ZDIFF numkeys key [key ...] [WITHSCORES]", group = SortedSet, arity = -3, flags = [ReadOnly],
+    keys = [keys_counted(1, READ)], run = |call| reply_with(call, Operator::Difference)
+}
+
+fn reply_with(call: &mut Call, operator: Operator) -> Outcome {
+    let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
+    let (result, with_scores) = evaluate(&mut call.args, &mut operands, operator, true)?;
+    let mut items = items(&result);
+    items.sort_unstable_by(compare);
+    Layout::of(call.reply, with_scores).list(call.reply, items.len(), items.into_iter());
+    Ok(())
+}
+
+command! {
+    /// Stores the members that are in any of some sets.
+    "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX]",
+    group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
+    run = |call| store_result(call, Operator::Union, "zunionstore")
+}
+
+command! {
+    /// Stores the members that are in all of some sets.
+    "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX]",
+    group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
+    run = |call| store_result(call, Operator::Intersection, "zinterstore")
+}
+
+command! {
+    /// Stores the members of the first set that are in none of the others.
+    "ZDIFFSTORE destination numkeys key [key ...]", group = SortedSet, arity = -4, flags = [Write, DenyOom],
+    keys = [key_at(1, REPLACE), keys_counted(2, READ)],
+    run = |call| store_result(call, Operator::Difference, "zdiffstore")
+}
+
+fn store_result(call: &mut Call, operator: Operator, event: &'static str) -> Outcome {
+    let destination: Key = call.args.parse()?;
+    let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
+    let (result, _) = evaluate(&mut call.args, &mut operands, operator, false)?;
+    let value = SortedSet::build(&mut items(&result), limits(&call.rules.config));
+    store(call, destination, value, event);
+    Ok(())
+}
+
+command! {
+    /// Returns the number of members that are in all of some sets, counting no further than a limit.
+    "ZINTERCARD numkeys key [key ...] [LIMIT limit]", group = SortedSet, arity = -3, flags = [ReadOnly],
+    keys = [keys_counted(1, READ)], run = zintercard
+}
+
+fn zintercard(call: &mut Call) -> Outcome {
+    let operands = operands(&mut call.args, call.keys, call.command.name())?;
+    let (mut count, mut limit) = (0, 0);
+    while call.args.keyword("LIMIT") {
+        let number = integer::parse(call.args.parse()?).filter(|number| *number >= 0);
+        limit = number.ok_or(Error::new("ERR LIMIT can't be negative"))?;
+    }
+    call.args.end()?;
+    intersect(&operands, Aggregate::Sum, |_| {
+        count += 1;
+        if count == limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    call.reply.integer(count);
+    Ok(())
+}
