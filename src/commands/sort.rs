@@ -10,7 +10,7 @@ use super::prelude::*;
 use crate::acl::{Access, KeyUse, Request};
 use crate::keyspace::Keys;
 use crate::resp::float;
-use crate::server::{Mode, Server};
+use crate::server::{Mode, Rules, Server};
 use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::Set;
