@@ -43,6 +43,12 @@ groups! {
     hyperloglog,
     sorted_set,
     sorted_set_big,
+    list,
+    list_blocks,
+    list_encoding,
+    list_encoding_by_count,
+    stream,
+    stream_blocks,
     string,
     transaction,
 }

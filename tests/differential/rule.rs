@@ -13,6 +13,7 @@ pub enum Rule {
     Near(f64),
     Shape,
     Kind,
+    Timeless,
     /// The command is repeated to the end of its iteration, which returns runs of this many elements.
     Scan(usize),
 }
@@ -26,6 +27,7 @@ impl Rule {
             ["near", tolerance] => Rule::Near(tolerance.parse().expect("a tolerance")),
             ["shape"] => Rule::Shape,
             ["kind"] => Rule::Kind,
+            ["timeless"] => Rule::Timeless,
             ["scan"] => Rule::Scan(1),
             ["scan", "pairs"] => Rule::Scan(2),
             _ => panic!("{text:?} is not a rule"),
@@ -43,6 +45,7 @@ impl Rule {
             (Rule::Kind, _) | (Rule::Shape, None) => true,
             (Rule::Unordered(run), Some((wanted, got))) => sorted_runs(wanted, run) == sorted_runs(got, run),
             (Rule::Scan(run), Some((wanted, got))) => distinct_runs(wanted, run) == distinct_runs(got, run),
+            (Rule::Timeless, _) => timeless(wanted.clone()) == timeless(got.clone()),
             (Rule::Deep, _) => deeply_sorted(wanted.clone()) == deeply_sorted(got.clone()),
             (Rule::Shape | Rule::Near(_), Some((wanted, got))) => {
                 wanted.len() == got.len() && wanted.iter().zip(got).all(|(wanted, got)| self.accepts(wanted, got))
@@ -74,6 +77,25 @@ fn deeply_sorted(mut reply: Reply) -> Reply {
         *items = items.drain(..).map(deeply_sorted).collect();
         items.sort();
     }
+    reply
+}
+
+/// Zeroes what a stream's reports take from the clock, or from the shape of Redis's own index.
+fn timeless(mut reply: Reply) -> Reply {
+    const NAMES: [&[u8]; 5] = [b"idle", b"inactive", b"seen-time", b"active-time", b"radix-tree-nodes"];
+    let Some(items) = reply.aggregate_mut() else { return reply };
+    // A pending entry ends in a time and a count.
+    if let [Reply::Bulk(_), .., Reply::Integer(time), Reply::Integer(_)] = &mut items[..] {
+        *time = 0;
+    }
+    for pair in items.chunks_mut(2) {
+        if let [Reply::Bulk(name), Reply::Integer(value @ 0..)] = pair
+            && NAMES.contains(&&name[..])
+        {
+            *value = 0;
+        }
+    }
+    *items = items.drain(..).map(timeless).collect();
     reply
 }
 

@@ -7,3 +7,4 @@ mod order;
 mod process;
 mod protocol;
 mod scan;
+mod blocking;
