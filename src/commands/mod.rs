@@ -22,6 +22,8 @@ mod lolwut;
 mod set;
 mod sort;
 mod sorted_set;
+mod list;
+mod stream;
 mod string;
 mod time;
 

@@ -27,6 +27,10 @@ pub struct Interest {
 impl Interest {
     pub(super) fn signal(&self, journal: &mut Journal) {
         self.watches.iter().for_each(|watch| watch.store(true, Ordering::Relaxed));
+        self.wake(journal);
+    }
+
+    pub(super) fn wake(&self, journal: &mut Journal) {
         if !self.waiters.is_empty() && journal.fed.last().is_none_or(|(db, key)| (*db, key) != (self.db, &self.key)) {
             journal.fed.push((self.db, self.key.clone()));
         }

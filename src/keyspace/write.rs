@@ -85,6 +85,13 @@ impl<'a> Write<'a> {
         self.announce(event);
     }
 
+    /// Has the clients that wait for the key try again, though its watchers and caches see no change.
+    pub fn wake_waiters(&mut self) {
+        if let Some(interest) = self.shard.interests.get(self.db, self.key) {
+            interest.wake(self.journal);
+        }
+    }
+
     /// Records that these fields of a hash were removed for their age, whether or not the command is logged.
     pub fn expired_fields(&mut self, fields: &[impl AsRef<[u8]>]) {
         if !fields.is_empty() {

@@ -237,7 +237,9 @@ fn a_group_hands_each_entry_to_one_waiter_in_turn() {
 fn a_group_reader_is_told_when_its_group_is_gone() {
     let mut scene = Scene::new();
     let endings = ["XGROUP DESTROY s g", "DEL s", "PEXPIRE s 1", "RENAME s t", "FLUSHDB", "FLUSHALL", "SWAPDB 0 1"];
-    for (ending, error) in endings.map(|ending| (ending, "-NOGROUP...")).into_iter().chain([("SET s x", "-WRONGTYPE...")]) {
+    for (ending, error) in
+        endings.map(|ending| (ending, "-NOGROUP...")).into_iter().chain([("SET s x", "-WRONGTYPE...")])
+    {
         scene.feeder.check("XGROUP CREATE s g $ MKSTREAM", "OK");
         let mut reader = scene.block_on("XREADGROUP GROUP g c BLOCK 0 STREAMS s >");
         scene.feeder.call(ending);

@@ -152,6 +152,13 @@ impl<C: Cell> List<C> {
         self.settle(limits);
     }
 
+    /// Moves the element at the end `from`, which is `string`, to the end `to`.
+    pub fn cycle(&mut self, from: End, to: End, string: &[u8], limits: Limits) {
+        self.cut(from, 1);
+        self.push(to, string, limits);
+        self.settle(limits);
+    }
+
     /// Removes all but the elements at `indices`.
     pub fn keep(&mut self, indices: Range<usize>, limits: Limits) {
         self.cut(End::Back, self.len().saturating_sub(indices.end));

@@ -128,6 +128,11 @@ impl Contents {
         len - log.len()
     }
 
+    /// Whether any group has `id` pending.
+    pub fn is_pending(&self, id: Id) -> bool {
+        self.groups.iter().any(|(_, group)| group.pending().get(&id).is_some())
+    }
+
     /// Does about the groups' references to `id` as `references` says. Returns whether the entry may go.
     pub fn release(&mut self, id: Id, references: References) -> bool {
         release(&mut self.groups, id, references)

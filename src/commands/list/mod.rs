@@ -1,0 +1,221 @@
+//! Lists: reading them, and changing them anywhere but at the ends.
+
+mod ends;
+
+use std::ops::Range;
+
+use super::prelude::*;
+use crate::types::Cell;
+use crate::types::element::Element;
+use crate::types::list::{Limits, List};
+use crate::types::sequence::End;
+
+#[inline]
+fn limits(call: &Call) -> Limits {
+    Limits::new(call.rules.config.list_max_listpack_size.into())
+}
+
+#[inline]
+pub(super) fn reply_element(reply: &mut Replies, element: Element) {
+    element.with_bytes(|bytes| reply.bulk(bytes));
+}
+
+/// Takes an integer that is at least `least`, and gives `refusal` for any other word.
+pub(super) fn parse_at_least(args: &mut Args, least: usize, refusal: Error) -> Result<usize, Error> {
+    let number = crate::resp::integer::parse(args.parse()?).and_then(|number| usize::try_from(number).ok());
+    number.filter(|&number| number >= least).ok_or(refusal)
+}
+
+/// Takes a number whose sign names the end to count from.
+fn parse_directed(args: &mut Args) -> Result<(End, usize), Error> {
+    match args.parse()? {
+        i64::MIN => Err(format!("ERR value is out of range, value must between {} and {}", -i64::MAX, i64::MAX).into()),
+        number => Ok((if number < 0 { End::Back } else { End::Front }, number.unsigned_abs() as usize)),
+    }
+}
+
+/// The position of an index that counts from the back if it is negative.
+fn position(index: i64, len: usize) -> Option<usize> {
+    usize::try_from(if index < 0 { index + len as i64 } else { index }).ok().filter(|&position| position < len)
+}
+
+/// The positions from `first` to `last`, as far as they exist.
+fn positions(first: i64, last: i64, len: usize) -> Range<usize> {
+    let absolute = |index: i64| if index < 0 { index + len as i64 } else { index };
+    let clamp = |position: i64| position.clamp(0, len as i64) as usize;
+    clamp(absolute(first))..clamp(absolute(last).saturating_add(1))
+}
+
+command! {
+    /// Returns the length of a list.
+    "LLEN key", group = List, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, LOOK)], run = llen
+}
+
+fn llen(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    call.reply.count(call.keys.read::<List>(key)?.map_or(0, |list| list.len()));
+    Ok(())
+}
+
+command! {
+    /// Returns the element at an index of a list.
+    "LINDEX key index", group = List, arity = 3, flags = [ReadOnly], keys = [key_at(1, READ)], run = lindex
+}
+
+fn lindex(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    let list = call.keys.read::<List>(key)?;
+    let element = match &list {
+        Some(list) => position(call.args.parse()?, list.len()).and_then(|index| list.walk(End::Front, index).next()),
+        None => None,
+    };
+    match element {
+        Some(element) => reply_element(call.reply, element),
+        None => call.reply.null(),
+    }
+    Ok(())
+}
+
+command! {
+    /// Returns the elements of a list from one index to another.
+    "LRANGE key start stop", group = List, arity = 4, flags = [ReadOnly], keys = [key_at(1, READ)], run = lrange
+}
+
+fn lrange(call: &mut Call) -> Outcome {
+    let (key, first, last): (Key, i64, i64) = call.args.parse()?;
+    let Some(list) = call.keys.read::<List>(key)? else {
+        call.reply.array(0);
+        return Ok(());
+    };
+    let range = positions(first, last, list.len());
+    call.reply.array(range.len());
+    list.walk(End::Front, range.start).take(range.len()).for_each(|element| reply_element(call.reply, element));
+    Ok(())
+}
+
+command! {
+    /// Returns the index of an element in a list, or the indices of several matches.
+    "LPOS key element [RANK rank] [COUNT num-matches] [MAXLEN len]", group = List, arity = -3, flags = [ReadOnly],
+    keys = [key_at(1, READ)], run = lpos
+}
+
+fn lpos(call: &mut Call) -> Outcome {
+    const ZERO_RANK: Error = Error::new(
+        "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
+         or use negative to start from the end of the list",
+    );
+    let (key, wanted): (Key, &[u8]) = call.args.parse()?;
+    let (mut from, mut rank, mut count, mut max_len) = (End::Front, 1, None, 0);
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "RANK" => {
+                (from, rank) = Some(parse_directed(&mut call.args)?).filter(|rank| rank.1 > 0).ok_or(ZERO_RANK)?
+            }
+            "COUNT" => count = Some(parse_at_least(&mut call.args, 0, Error::new("ERR COUNT can't be negative"))?),
+            "MAXLEN" => max_len = parse_at_least(&mut call.args, 0, Error::new("ERR MAXLEN can't be negative"))?,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let (list, wanted) = (call.keys.read::<List>(key)?, Element::new(wanted));
+    let indexed = list.iter().flat_map(|list| from.walk(0..list.len()).zip(list.walk(from, 0)));
+    let mut matches = indexed.take(zero_is_all(max_len)).filter(|&(_, element)| element == wanted).skip(rank - 1);
+    if let Some(count) = count {
+        let start = call.reply.mark();
+        let found = matches.take(zero_is_all(count)).map(|(index, _)| call.reply.count(index)).count();
+        call.reply.prepend(start, |reply| reply.array(found));
+    } else if let Some((index, _)) = matches.next() {
+        call.reply.count(index);
+    } else {
+        call.reply.null();
+    }
+    Ok(())
+}
+
+pub(super) fn zero_is_all(count: usize) -> usize {
+    if count == 0 { usize::MAX } else { count }
+}
+
+command! {
+    /// Replaces the element at an index of a list.
+    "LSET key index element", group = List, arity = 4, flags = [Write, DenyOom], keys = [key_at(1, UPDATE)], run = lset
+}
+
+fn lset(call: &mut Call) -> Outcome {
+    let (key, limits): (Key, _) = (call.args.parse()?, limits(call));
+    let mut list = call.keys.write::<List>(key)?.ok_or(Error::NO_SUCH_KEY)?;
+    let (index, element) = call.args.parse()?;
+    let index = position(index, list.len()).ok_or(Error::new("ERR index out of range"))?;
+    list.set(index, element, limits);
+    list.changed(Event::list("lset"));
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Inserts an element next to the first match of another in a list, and returns the length.
+    "LINSERT key BEFORE|AFTER pivot element", group = List, arity = 5, flags = [Write, DenyOom],
+    keys = [key_at(1, INSERT)], run = linsert
+}
+
+fn linsert(call: &mut Call) -> Outcome {
+    let (key, side, pivot, element): (Key, Keyword, &[u8], &[u8]) = call.args.parse()?;
+    let offset = ["BEFORE", "AFTER"].iter().position(|&name| name == side.as_str()).ok_or(Error::SYNTAX)?;
+    let (pivot, limits) = (Element::new(pivot), limits(call));
+    let Some(mut list) = call.keys.write::<List>(key)? else {
+        call.reply.count(0);
+        return Ok(());
+    };
+    let Some(index) = list.iter().position(|element| element == pivot) else {
+        call.reply.integer(-1);
+        return Ok(());
+    };
+    list.insert(index + offset, element, limits);
+    list.changed(Event::list("linsert"));
+    call.reply.count(list.len());
+    Ok(())
+}
+
+command! {
+    /// Removes matches of an element from a list: the first `count`, the last if that is negative, or all if zero.
+    "LREM key count element", group = List, arity = 4, flags = [Write], keys = [key_at(1, DELETE)], run = lrem
+}
+
+fn lrem(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    let (from, count) = parse_directed(&mut call.args)?;
+    let (element, limits) = (call.args.parse()?, limits(call));
+    let mut removed = 0;
+    if let Some(mut list) = call.keys.write::<List>(key)? {
+        removed = list.remove(element, zero_is_all(count), from, limits);
+        if removed > 0 {
+            list.changed(Event::list("lrem"));
+        }
+    }
+    call.reply.count(removed);
+    Ok(())
+}
+
+command! {
+    /// Removes the elements of a list that lie outside two indices.
+    "LTRIM key start stop", group = List, arity = 4, flags = [Write], keys = [key_at(1, DELETE)], run = ltrim
+}
+
+fn ltrim(call: &mut Call) -> Outcome {
+    let (key, first, last): (Key, i64, i64) = call.args.parse()?;
+    let limits = limits(call);
+    if let Some(mut list) = call.keys.write::<List>(key)? {
+        let kept = positions(first, last, list.len());
+        // Redis announces a trim that removes nothing, but does not log it.
+        if kept.len() == list.len() {
+            call.log.nothing();
+        }
+        if kept.is_empty() {
+            list.set_packed(&[])
+        } else {
+            list.keep(kept, limits)
+        }
+        list.changed(Event::list("ltrim"));
+    }
+    call.reply.ok();
+    Ok(())
+}

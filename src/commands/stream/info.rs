@@ -1,0 +1,147 @@
+//! Reports on streams, groups and consumers.
+
+use super::{bad_subcommand, no_group, reply_each, reply_entry, reply_id};
+use crate::commands::list::zero_is_all;
+use crate::commands::prelude::*;
+use crate::commands::{help, needs_subcommand};
+use crate::types::sequence::End;
+use crate::types::stream::{Group, Id, Log, Pending, Stream};
+
+/// How many items each list of a full report has, unless the client says.
+const DEFAULT_COUNT: usize = 10;
+
+command! {
+    /// Reports on a stream.
+    "XINFO subcommand", group = Stream, arity = -2, flags = [Container], run = needs_subcommand
+}
+
+command! {
+    /// Lists the subcommands.
+    "XINFO|HELP", group = Stream, arity = 2, flags = [Loading, Stale], run = help
+}
+
+/// Writes the name of a map's field, whose value is to follow.
+fn field<'r>(reply: &'r mut Replies, name: &str) -> &'r mut Replies {
+    reply.bulk(name);
+    reply
+}
+
+command! {
+    /// Describes a stream, or with FULL also lists its entries, groups and consumers.
+    "XINFO|STREAM key [FULL [COUNT count]]", group = Stream, arity = -3, flags = [ReadOnly], keys = [key_at(2, READ)],
+    run = stream
+}
+
+fn stream(call: &mut Call) -> Outcome {
+    let stream = call.keys.read::<Stream>(call.args.parse()?)?.ok_or(Error::NO_SUCH_KEY)?;
+    let full_count = match call.args.len() {
+        0 => None,
+        1 if call.args.keyword("FULL") => Some(DEFAULT_COUNT),
+        3 if call.args.keyword("FULL") && call.args.keyword("COUNT") => {
+            Some(usize::try_from(call.args.parse::<i64>()?).map_or(DEFAULT_COUNT, zero_is_all))
+        }
+        _ => return Err(bad_subcommand(call.args)),
+    };
+    let (log, groups, reply) = (stream.log(), &stream.contents().groups, &mut *call.reply);
+    reply.map(if full_count.is_some() { 9 } else { 10 });
+    field(reply, "length").integer(log.len() as i64);
+    // The blocks are in no radix tree. The smallest that could hold them stands in for it.
+    field(reply, "radix-tree-keys").count(log.block_count());
+    field(reply, "radix-tree-nodes").count(log.block_count() + 1);
+    reply_id(field(reply, "last-generated-id"), log.last_id);
+    reply_id(field(reply, "max-deleted-entry-id"), log.max_deleted_id);
+    field(reply, "entries-added").integer(log.entries_added as i64);
+    reply_id(field(reply, "recorded-first-entry-id"), log.first_id());
+    if let Some(count) = full_count {
+        reply_each(field(reply, "entries"), log.iter().take(count), reply_entry);
+        field(reply, "groups").array(groups.len());
+        groups.iter().for_each(|(name, group)| reply_full_group(reply, name, group, log, count));
+        return Ok(());
+    }
+    field(reply, "groups").count(groups.len());
+    for (name, end) in [("first-entry", End::Front), ("last-entry", End::Back)] {
+        match log.end(end) {
+            Some(entry) => reply_entry(field(reply, name), entry),
+            None => field(reply, name).null(),
+        }
+    }
+    Ok(())
+}
+
+fn reply_full_group(reply: &mut Replies, name: &[u8], group: &Group, log: &Log, count: usize) {
+    reply.map(7);
+    field(reply, "name").bulk(name);
+    reply_progress(reply, group, log);
+    reply_pending(reply, group.pending().len(), group.pending().iter().take(count), true);
+    field(reply, "consumers").array(group.consumers().len());
+    for (name, consumer) in group.consumers().iter() {
+        reply.map(5);
+        field(reply, "name").bulk(name);
+        field(reply, "seen-time").integer(consumer.seen_ms as i64);
+        field(reply, "active-time").integer(consumer.active_ms.map_or(-1, |active_ms| active_ms as i64));
+        reply_pending(reply, consumer.pending().len(), group.pending_of(consumer, Id::MIN).take(count), false);
+    }
+}
+
+/// Three fields of a group's map.
+fn reply_progress(reply: &mut Replies, group: &Group, log: &Log) {
+    reply_id(field(reply, "last-delivered-id"), group.last_id);
+    for (name, number) in [("entries-read", group.entries_read.map(|read| read as i64)), ("lag", group.lag(log))] {
+        match number {
+            Some(number) => field(reply, name).integer(number),
+            None => field(reply, name).null(),
+        }
+    }
+}
+
+/// Two fields of a group's or a consumer's map.
+fn reply_pending<'p>(reply: &mut Replies, len: usize, listed: impl Iterator<Item = &'p (Id, Pending)>, named: bool) {
+    field(reply, "pel-count").count(len);
+    reply_each(field(reply, "pending"), listed, |reply, (id, pending)| {
+        reply.array(3 + usize::from(named));
+        reply_id(reply, *id);
+        if named {
+            reply.bulk(&pending.consumer);
+        }
+        reply.integer(pending.delivered_ms as i64);
+        reply.integer(pending.deliveries as i64);
+    });
+}
+
+command! {
+    /// Describes the groups of a stream, and how far each lags behind.
+    "XINFO|GROUPS key", group = Stream, arity = 3, flags = [ReadOnly], keys = [key_at(2, READ)], run = groups
+}
+
+fn groups(call: &mut Call) -> Outcome {
+    let stream = call.keys.read::<Stream>(call.args.parse()?)?.ok_or(Error::NO_SUCH_KEY)?;
+    reply_each(call.reply, stream.contents().groups.iter(), |reply, (name, group)| {
+        reply.map(6);
+        field(reply, "name").bulk(name);
+        field(reply, "consumers").count(group.consumers().len());
+        field(reply, "pending").count(group.pending().len());
+        reply_progress(reply, group, stream.log());
+    });
+    Ok(())
+}
+
+command! {
+    /// Describes the consumers of a group.
+    "XINFO|CONSUMERS key group", group = Stream, arity = 4, flags = [ReadOnly], keys = [key_at(2, READ)],
+    run = consumers
+}
+
+fn consumers(call: &mut Call) -> Outcome {
+    let ((key, name), now_ms): ((Key, &[u8]), _) = (call.args.parse()?, call.keys.now_ms);
+    let stream = call.keys.read::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
+    let group = stream.group(name).ok_or_else(|| no_group(key, name))?;
+    let since = |time_ms| now_ms.saturating_sub(time_ms) as i64;
+    reply_each(call.reply, group.consumers().iter(), |reply, (name, consumer)| {
+        reply.map(4);
+        field(reply, "name").bulk(name);
+        field(reply, "pending").count(consumer.pending().len());
+        field(reply, "idle").integer(since(consumer.seen_ms));
+        field(reply, "inactive").integer(consumer.active_ms.map_or(-1, since));
+    });
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! Streams.
+
+mod claim;
+mod group;
+mod ids;
+mod info;
+mod pending;
+mod read;
+mod visit;
+mod write;
+
+use super::list::reply_element;
+use super::prelude::*;
+use crate::types::stream::{Entry, Id};
+
+#[inline]
+fn reply_id(reply: &mut Replies, id: Id) {
+    reply.bulk(&*id.text());
+}
+
+fn reply_entry(reply: &mut Replies, entry: Entry) {
+    reply.array(2);
+    reply_id(reply, entry.id);
+    reply.array(2 * entry.field_count());
+    for (name, value) in entry.fields() {
+        reply_element(reply, name);
+        reply_element(reply, value);
+    }
+}
+
+/// Replies with an array of what `reply_item` makes of each of `items`.
+fn reply_each<T>(reply: &mut Replies, items: impl Iterator<Item = T>, mut reply_item: impl FnMut(&mut Replies, T)) {
+    let start = reply.mark();
+    let count = items.map(|item| reply_item(reply, item)).count();
+    reply.prepend(start, |reply| reply.array(count));
+}
+
+/// Takes a count, of which a negative one is zero.
+fn parse_count(args: &mut Args) -> Result<usize, Error> {
+    Ok(usize::try_from(args.parse::<i64>()?).unwrap_or(0))
+}
+
+/// An error that quotes two names, each after its text.
+fn quoting_both(first: (&str, &[u8]), second: (&str, &[u8]), after: &str) -> Error {
+    [Error::quoting(first.0, first.1, "").text(), Error::quoting(second.0, second.1, after).text()].concat().into()
+}
+
+fn no_key_or_group(key: Key, group: &[u8], after: &str) -> Error {
+    quoting_both(("NOGROUP No such key '", key), ("' or consumer group '", group), &format!("'{after}"))
+}
+
+fn no_group(key: Key, group: &[u8]) -> Error {
+    quoting_both(("NOGROUP No such consumer group '", group), ("' for key name '", key), "'")
+}
+
+/// The error for options that a subcommand does not take.
+fn bad_subcommand(args: Args) -> Error {
+    let advice = format!("'. Try {} HELP.", Keyword::new(args.word(0)).as_str());
+    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", args.word(1), &advice)
+}

@@ -1,0 +1,138 @@
+//! What a consumer does to its group in one command, and how that is logged.
+//!
+//! Deliveries and claims depend on the clock, so the log never has the request. It has an `XCLAIM`
+//! that forces each pending entry into its new state, and an `XGROUP SETID` for the group's progress.
+
+use crate::commands::prelude::*;
+use crate::keyspace::Write;
+use crate::types::stream::{Consumer, Group, Id, Log, Name, Pending, Stream};
+
+pub struct Visit<'a> {
+    pub log: &'a Log,
+    pub group: &'a mut Group,
+    pub now_ms: u64,
+    key: Key<'a>,
+    group_name: &'a [u8],
+    consumer: Name,
+    effects: &'a mut crate::commands::Log,
+    /// Whether the consumer was handed an entry to acknowledge.
+    is_active: bool,
+    has_changed_pending: bool,
+    /// Whether the log has yet to learn of the consumer, and of the group's progress.
+    owes_consumer: bool,
+    owes_progress: bool,
+}
+
+impl Visit<'_> {
+    /// Enrols the consumer in the group, which exists, and lets `act` change the group on its behalf.
+    pub fn make(
+        stream: &mut Stream<Write>,
+        (key, group_name, consumer): (Key, &[u8], &[u8]),
+        now_ms: u64,
+        effects: &mut crate::commands::Log,
+        act: impl FnOnce(&mut Visit),
+    ) {
+        let contents = stream.contents_mut();
+        let group = contents.groups.get_mut(group_name).expect("the group was looked up before");
+        let (consumer, is_new) = group.enrol(consumer, now_ms);
+        let mut visit = Visit {
+            log: &contents.log,
+            group,
+            now_ms,
+            key,
+            group_name,
+            consumer,
+            effects,
+            is_active: false,
+            has_changed_pending: false,
+            owes_consumer: is_new,
+            owes_progress: false,
+        };
+        act(&mut visit);
+        let has_changed = visit.has_changed_pending || visit.owes_progress;
+        visit.finish();
+        if is_new {
+            stream.changed_aside(Event::stream("xgroup-createconsumer"));
+        } else if has_changed {
+            stream.changed_aside(Event::NONE);
+        }
+    }
+
+    pub fn consumer(&self) -> &Consumer {
+        self.group.consumers().get(&*self.consumer).expect("the consumer is enrolled")
+    }
+
+    /// Hands the consumer the group's next entry.
+    pub fn deliver(&mut self, id: Id, needs_ack: bool) {
+        self.group.advance(id, self.log);
+        if needs_ack {
+            self.claim(id, self.now_ms, 1);
+        }
+        self.owes_progress = true;
+    }
+
+    /// Counts another delivery of an entry that the consumer has pending.
+    pub fn deliver_again(&mut self, id: Id) {
+        let deliveries = self.group.pending().get(&id).map_or(0, |pending| pending.deliveries);
+        self.assign(id, self.now_ms, deliveries.saturating_add(1));
+    }
+
+    /// Makes an entry pending for the consumer, whoever had it.
+    pub fn claim(&mut self, id: Id, delivered_ms: u64, deliveries: u64) {
+        self.is_active = true;
+        self.assign(id, delivered_ms, deliveries);
+    }
+
+    /// Forgets a pending entry that the stream no longer has, as a replica then does on being told to claim it.
+    pub fn forget(&mut self, id: Id) {
+        if let Some(pending) = self.group.pending().get(&id).cloned() {
+            self.log_claim(id, &pending);
+            self.group.acknowledge(id);
+        }
+    }
+
+    /// Moves the group on to `id`, if that is ahead.
+    pub fn skip_to(&mut self, id: Id) {
+        if id > self.group.last_id {
+            self.group.last_id = id;
+            self.owes_progress = true;
+        }
+    }
+
+    fn assign(&mut self, id: Id, delivered_ms: u64, deliveries: u64) {
+        let pending = Pending { consumer: self.consumer.clone(), delivered_ms, deliveries };
+        self.log_claim(id, &pending);
+        self.group.assign(id, pending);
+        self.owes_consumer = false;
+    }
+
+    fn log_claim(&mut self, id: Id, pending: &Pending) {
+        self.effects.instead(|words| {
+            words.extend([b"XCLAIM", self.key, self.group_name, &pending.consumer, b"0", &id.text()]);
+            words.push(b"TIME").number(pending.delivered_ms).push(b"RETRYCOUNT").number(pending.deliveries);
+            words.push(b"FORCE").push(b"JUSTID").push(b"LASTID").push(&self.group.last_id.text())
+        });
+        (self.has_changed_pending, self.owes_progress) = (true, false);
+    }
+
+    fn finish(self) {
+        let consumer = self.group.consumer_mut(&self.consumer).expect("the consumer is enrolled");
+        consumer.seen_ms = self.now_ms;
+        if self.is_active {
+            consumer.active_ms = Some(self.now_ms);
+        }
+        let (key, group_name) = (self.key, self.group_name);
+        self.effects.nothing();
+        if self.owes_consumer {
+            self.effects.instead(|words| {
+                words.push(b"XGROUP").push(b"CREATECONSUMER").push(key).push(group_name).push(&self.consumer)
+            });
+        }
+        if self.owes_progress {
+            self.effects.instead(|words| {
+                words.extend([b"XGROUP", &b"SETID"[..], key, group_name, &self.group.last_id.text(), b"ENTRIESREAD"]);
+                words.number(self.group.entries_read.map_or(-1, |read| read as i64))
+            });
+        }
+    }
+}

@@ -1,0 +1,325 @@
+//! Adding and removing entries.
+
+use super::ids::{self, NewId};
+use super::reply_id;
+use crate::commands::list::parse_at_least;
+use crate::commands::prelude::*;
+use crate::keyspace::{Expiry, Write};
+use crate::resp::Words;
+use crate::types::sequence::End;
+use crate::types::stream::{Id, Limits, Log, MAX_BLOCK_BYTES, References, Stream, Threshold, Trim};
+
+const REFERENCES: [(&str, References); 3] =
+    [("KEEPREF", References::Keep), ("DELREF", References::Delete), ("ACKED", References::Respect)];
+
+/// Takes the word that says what to do about references, unless one was `given` before.
+#[inline]
+fn take_references(args: &mut Args, given: &mut Option<References>) -> bool {
+    if given.is_some() {
+        return false;
+    }
+    *given = REFERENCES.iter().find(|(name, _)| args.keyword(name)).map(|&(_, references)| references);
+    given.is_some()
+}
+
+/// The options that `XADD` and `XTRIM` share, as far as they have been read.
+#[derive(Default)]
+struct TrimOptions {
+    threshold: Option<Threshold>,
+    is_approximate: bool,
+    limit: Option<u64>,
+    references: Option<References>,
+}
+
+impl TrimOptions {
+    /// Takes one option, and returns whether there was one.
+    #[inline]
+    fn take(&mut self, args: &mut Args) -> Result<bool, Error> {
+        let unsigned = |args: &mut Args, refusal| u64::try_from(args.parse::<i64>()?).map_err(|_| Error::new(refusal));
+        let has_value = args.len() >= 2;
+        if has_value && args.keyword("MAXLEN") {
+            self.take_precision(args)?;
+            self.threshold = Some(Threshold::MaxLen(unsigned(args, "ERR The MAXLEN argument must be >= 0.")?));
+        } else if has_value && args.keyword("MINID") {
+            self.take_precision(args)?;
+            self.threshold = Some(Threshold::MinId(args.parse()?));
+        } else if has_value && args.keyword("LIMIT") {
+            self.limit = Some(unsigned(args, "ERR The LIMIT argument must be >= 0.")?);
+        } else {
+            return Ok(take_references(args, &mut self.references));
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn take_precision(&mut self, args: &mut Args) -> Outcome {
+        if self.threshold.is_some() {
+            return Err(Error::new("ERR syntax error, MAXLEN and MINID options at the same time are not compatible"));
+        }
+        if args.len() >= 2 && !args.keyword("=") {
+            self.is_approximate = args.keyword("~");
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn finish(self, call: &Call) -> Result<Option<Trim>, Error> {
+        if self.threshold.is_none() && self.limit.is_some_and(|limit| limit > 0) {
+            return Err(Error::new("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy"));
+        }
+        // In a log, Redis makes a trim exact but leaves its limit in.
+        if self.limit.is_some() && !self.is_approximate && call.keys.expiry != Expiry::Ignore {
+            return Err(Error::new("ERR syntax error, LIMIT cannot be used without the special ~ option"));
+        }
+        let limit = self.is_approximate.then(|| match (self.limit, call.rules.config.stream_node_max_entries as u64) {
+            (Some(0), _) => u64::MAX,
+            (Some(limit), _) => limit,
+            (None, 0) => 10_000,
+            (None, block_entries) => block_entries.saturating_mul(100).min(1_000_000),
+        });
+        let references = self.references.unwrap_or_default();
+        Ok(self.threshold.map(|threshold| Trim { threshold, references, limit }))
+    }
+}
+
+#[inline]
+fn apply_trim(stream: &mut Stream<Write>, trim: Trim) -> u64 {
+    let removed = stream.contents_mut().trim(trim);
+    if removed > 0 {
+        stream.changed(Event::stream("xtrim"));
+    }
+    removed
+}
+
+/// Spells the exact trim that has the effect which `trim` had on `log`, wherever a replica's blocks end.
+fn spell_trim<'w>(words: &'w mut Words, trim: Trim, log: &Log) -> &'w mut Words {
+    let threshold = match trim.threshold {
+        threshold if trim.limit.is_none() => threshold,
+        Threshold::MaxLen(_) => Threshold::MaxLen(log.len()),
+        Threshold::MinId(_) => Threshold::MinId(if log.is_empty() { Id::MAX } else { log.first_id() }),
+    };
+    match threshold {
+        Threshold::MaxLen(len) => words.push(b"MAXLEN").push(b"=").number(len),
+        Threshold::MinId(id) => words.push(b"MINID").push(b"=").push(&id.text()),
+    };
+    // The default goes unsaid, for replicas that predate the others.
+    words.extend(REFERENCES[1..].iter().filter(|named| named.1 == trim.references).map(|named| named.0));
+    words
+}
+
+command! {
+    /// Appends an entry to a stream, trims the stream if asked to, and returns the entry's identifier.
+    "XADD key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value \
+     [field value ...]",
+    group = Stream, arity = -5, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = xadd
+}
+
+fn xadd(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    let (mut options, mut may_create) = (TrimOptions::default(), true);
+    while call.args.peek().is_some_and(|word| word.first().is_some_and(u8::is_ascii_alphabetic)) {
+        if options.take(&mut call.args)? {
+            continue;
+        }
+        if !call.args.keyword("NOMKSTREAM") {
+            break;
+        }
+        may_create = false;
+    }
+    let wanted = call.args.next().map_or(Ok(NewId::Any), NewId::parse)?;
+    let (trim, fields) = (options.finish(call)?, call.args);
+    if fields.is_done() || !fields.len().is_multiple_of(2) {
+        return Err(Error::arity("xadd"));
+    }
+    if wanted == NewId::Exactly(Id::MIN) {
+        return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
+    }
+
+    let (config, now_ms) = (&call.rules.config, call.keys.now_ms);
+    let mut stream = call.keys.write_or_create::<Stream>(key)?;
+    if stream.is_new() && !may_create {
+        call.reply.null();
+        return Ok(());
+    }
+    let log = &mut stream.contents_mut().log;
+    let id = wanted.after(log.last_id, now_ms)?;
+    if fields.map(<[u8]>::len).sum::<usize>() > MAX_BLOCK_BYTES {
+        return Err(Error::new("ERR Elements are too large to be stored"));
+    }
+    log.append(id, fields.pairs(), Limits::new(config.stream_node_max_entries, config.stream_node_max_bytes));
+    stream.changed(Event::stream("xadd"));
+    trim.inspect(|&trim| _ = apply_trim(&mut stream, trim));
+
+    call.log.instead(|words| {
+        words.push(b"XADD").push(key);
+        trim.inspect(|&trim| _ = spell_trim(words, trim, stream.log()));
+        words.push(&id.text()).extend(fields);
+        words
+    });
+    reply_id(call.reply, id);
+    Ok(())
+}
+
+command! {
+    /// Removes the oldest entries of a stream, and returns how many.
+    "XTRIM key MAXLEN|MINID [=|~] threshold [LIMIT count] [KEEPREF|DELREF|ACKED]", group = Stream, arity = -4,
+    flags = [Write], keys = [key_at(1, DELETE)], run = xtrim
+}
+
+fn xtrim(call: &mut Call) -> Outcome {
+    const NO_STRATEGY: Error = Error::new("ERR syntax error, XTRIM must be called with a trimming strategy");
+    let key: Key = call.args.parse()?;
+    let mut options = TrimOptions::default();
+    while options.take(&mut call.args)? {}
+    call.args.end()?;
+    if options.threshold.is_none() {
+        options.limit = options.limit.filter(|&limit| limit > 0);
+    }
+    let trim = options.finish(call)?.ok_or(NO_STRATEGY)?;
+    let mut removed = 0;
+    if let Some(mut stream) = call.keys.write::<Stream>(key)? {
+        removed = apply_trim(&mut stream, trim);
+        if removed > 0 {
+            call.log.instead(|words| spell_trim(words.push(b"XTRIM").push(key), trim, stream.log()));
+        }
+    }
+    call.reply.count(removed as usize);
+    Ok(())
+}
+
+command! {
+    /// Deletes entries from a stream, and returns how many there were.
+    "XDEL key id [id ...]", group = Stream, arity = -3, flags = [Write, Fast], keys = [key_at(1, DELETE)], run = xdel
+}
+
+fn xdel(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    let mut deleted = 0;
+    if let Some(mut stream) = call.keys.write::<Stream>(key)? {
+        deleted = ids::all(call.args)?.into_iter().filter(|&id| stream.contents_mut().log.delete(id)).count();
+        if deleted > 0 {
+            stream.changed(Event::stream("xdel"));
+        }
+    }
+    call.reply.count(deleted);
+    Ok(())
+}
+
+command! {
+    /// Deletes entries from a stream. Returns for each 1, or -1 if it is not there, or 2 if a group still needs it.
+    "XDELEX key [KEEPREF|DELREF|ACKED] IDS numids id [id ...]", group = Stream, arity = -5, flags = [Write, Fast],
+    keys = [key_at(1, DELETE)], run = xdelex
+}
+
+fn xdelex(call: &mut Call) -> Outcome {
+    let key: Key = call.args.parse()?;
+    delete_each(call, key, None)
+}
+
+command! {
+    /// Acknowledges entries that are pending in a group, and deletes those as XDELEX does.
+    "XACKDEL key group [KEEPREF|DELREF|ACKED] IDS numids id [id ...]", group = Stream, arity = -6,
+    flags = [Write, Fast], keys = [key_at(1, UPDATE.union(DELETE))], run = xackdel
+}
+
+fn xackdel(call: &mut Call) -> Outcome {
+    let (key, group) = call.args.parse()?;
+    delete_each(call, key, Some(group))
+}
+
+/// What became of an entry that was to be deleted, by its code in the reply.
+#[derive(Clone, Copy)]
+enum Fate {
+    Missing = -1,
+    Deleted = 1,
+    Referenced = 2,
+}
+
+fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcome {
+    let stream = call.keys.write::<Stream>(key)?;
+    let (references, words) = parse_deletion(call.args)?;
+    call.reply.array(words.len());
+    let Some(mut stream) = stream.filter(|stream| acknowledger.is_none_or(|name| stream.group(name).is_some())) else {
+        words.for_each(|_| call.reply.integer(Fate::Missing as i64));
+        return Ok(());
+    };
+    let contents = stream.contents_mut();
+    let (len, mut groups_changed) = (contents.log.len(), false);
+    for id in ids::all(words)? {
+        let acknowledged =
+            acknowledger.and_then(|name| contents.groups.get_mut(name)).map(|group| group.acknowledge(id));
+        groups_changed |= acknowledged.unwrap_or_else(|| references == References::Delete && contents.is_pending(id));
+        let fate = match acknowledged {
+            Some(false) => Fate::Missing,
+            _ if !contents.release(id, references) => Fate::Referenced,
+            _ if contents.log.delete(id) => Fate::Deleted,
+            Some(true) => Fate::Deleted,
+            None => Fate::Missing,
+        };
+        call.reply.integer(fate as i64);
+    }
+    if contents.log.len() < len {
+        stream.changed(Event::stream("xdel"));
+    } else if groups_changed {
+        stream.changed_aside(Event::NONE);
+    }
+    Ok(())
+}
+
+fn parse_deletion(mut args: Args) -> Result<(References, Args), Error> {
+    const MISCOUNTED: Error = Error::new("ERR The `numids` parameter must match the number of arguments");
+    let (mut references, mut ids) = (None, None);
+    while !args.is_done() {
+        if args.keyword("IDS") {
+            let count = parse_at_least(&mut args, 1, Error::new("ERR Number of IDs must be a positive integer"))?;
+            ids = Some(args.split_off(count).ok_or(MISCOUNTED)?);
+        } else if !take_references(&mut args, &mut references) {
+            return Err(Error::SYNTAX);
+        }
+    }
+    Ok((references.unwrap_or_default(), ids.ok_or(Error::new("ERR IDS option is required"))?))
+}
+
+command! {
+    /// Sets the last identifier of a stream, and the counters from which its groups' lag is worked out.
+    "XSETID key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]", group = Stream, arity = -3,
+    flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = xsetid
+}
+
+fn xsetid(call: &mut Call) -> Outcome {
+    let too_small = |than: &str| Err(format!("ERR The ID specified in XSETID is smaller than {than}").into());
+    let (key, last_id): (Key, Id) = call.args.parse()?;
+    let (mut entries_added, mut max_deleted_id) = (None, Id::MIN);
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "ENTRIESADDED" => {
+                let count = u64::try_from(call.args.parse::<i64>()?);
+                entries_added = Some(count.map_err(|_| Error::new("ERR entries_added must be positive"))?);
+            }
+            "MAXDELETEDID" => max_deleted_id = call.args.parse()?,
+            _ => return Err(Error::SYNTAX),
+        }
+        if last_id < max_deleted_id {
+            return too_small("the provided max_deleted_entry_id");
+        }
+    }
+    let mut stream = call.keys.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
+    let log = &mut stream.contents_mut().log;
+    if last_id < log.max_deleted_id {
+        return too_small("current max_deleted_entry_id");
+    }
+    if log.end(End::Back).is_some_and(|top| last_id < top.id) {
+        return too_small("the target stream top item");
+    }
+    if entries_added.is_some_and(|count| count < log.len()) {
+        return Err(Error::new("ERR The entries_added specified in XSETID is smaller than the target stream length"));
+    }
+    log.last_id = last_id;
+    log.entries_added = entries_added.unwrap_or(log.entries_added);
+    if max_deleted_id != Id::MIN {
+        log.max_deleted_id = max_deleted_id;
+    }
+    stream.changed_aside(Event::stream("xsetid"));
+    call.reply.ok();
+    Ok(())
+}
