@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::access;
 use super::hash::read_values;
 use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
-use crate::acl::{Access, KeyUse, Request};
 use crate::keyspace::Keys;
 use crate::resp::float;
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Rules, Server};
 use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::Set;
@@ -237,15 +237,10 @@ fn score(text: &[u8]) -> Option<f64> {
 
 /// A pattern can name any key, so one selector of the user must allow both the request and reading every key.
 fn check_rights(call: &Call, option: &str) -> Outcome {
-    if !call.caller.mode.contains(Mode::RESTRICTED) {
+    if access::may_read_any_key(call) {
         return Ok(());
     }
-    let mut accesses = vec![Access::AnyKey(KeyUse::READ)];
-    call.command
-        .for_each_key(call.args, |index, flags| accesses.push(Access::Key(call.args.word(index), flags.rights())));
-    let request = Request { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
-    let denial = || format!("ERR {option} option of SORT denied due to insufficient ACL permissions.");
-    call.client.profile().user.check(&request).map_err(|_| denial().into())
+    Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())
 }
 
 fn sort(call: &mut Call) -> Outcome {

@@ -69,7 +69,9 @@ impl Config {
 
     /// Logs each setting that does nothing, if it is off its default here and was not in `earlier`.
     pub fn log_ignored_settings(&self, earlier: &Self) {
-        let ignored = Setting::all().iter().filter(|setting| setting.state != State::Works);
+        // An empty value, as in `save ""`, asks for nothing.
+        let is_ignored = |setting: &&Setting| setting.state != State::Works && !setting.get(self).is_empty();
+        let ignored = Setting::all().iter().filter(is_ignored);
         for setting in ignored.filter(|setting| !setting.is_default(self) && setting.is_default(earlier)) {
             match setting.state {
                 State::NoEffect => tracing::info!("'{}' has no effect in percore. {}", setting.name(), setting.summary),

@@ -21,3 +21,8 @@ fn check(page: &str, generated: &str) {
 fn settings_page_is_current() {
     check("settings.md", &percore::config::reference());
 }
+
+#[test]
+fn command_list_is_current() {
+    check("compatibility.md", &percore::commands::reference());
+}

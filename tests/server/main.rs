@@ -1,5 +1,8 @@
 //! Black-box tests: each starts the real binary and talks to it over sockets. A file holds one topic.
 
+mod access;
+mod blocking;
+mod command_table;
 mod docs;
 mod expiry;
 mod limits;
@@ -7,4 +10,5 @@ mod order;
 mod process;
 mod protocol;
 mod scan;
-mod blocking;
+mod settings;
+mod startup;

@@ -75,10 +75,10 @@ fn load(call: &mut Call) -> Outcome {
 /// Also closes the connections that the new users leave without a right to be there.
 fn replace_users(call: &mut Call, users: Users) {
     for client in call.server.clients.all() {
-        if users.successor(&client.profile().user).is_some() {
-            continue;
-        }
-        if client.id() == call.client.id() {
+        let mut profile = client.profile();
+        if let Some(user) = users.successor(&profile.user) {
+            profile.user = user.clone();
+        } else if client.id() == call.client.id() {
             call.caller.mode |= Mode::QUITTING;
         } else if client.start_closing() {
             call.server.post.send(client.address, Letter::Kill);

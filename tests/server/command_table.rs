@@ -1,0 +1,91 @@
+//! `COMMAND`, and through it every declaration, against Redis's. ACL and cluster clients rely on these.
+
+use support::{Reply, Server};
+
+/// What Redis has as modules.
+const PREFIXES_WITHOUT_PEER: [&str; 2] = ["bf.", "ts."];
+
+/// The parts of an entry in `COMMAND INFO` that decide routing and rights.
+fn essentials(entry: &Reply) -> String {
+    let [_name, arity, flags, first, last, step, categories, _tips, specs, _subcommands] = entry.items() else {
+        panic!("a malformed entry: {entry}");
+    };
+    // Redis lists keys that it cannot describe as "unknown", and no client can use those.
+    let is_searchable = |spec: &&Reply| spec.field("begin_search").field("type").text() != "unknown";
+    let describe =
+        |spec: &Reply| ["flags", "begin_search", "find_keys"].map(|name| spec.field(name).to_string()).join(" ");
+    let specs: Vec<_> = specs.items().iter().filter(is_searchable).map(describe).collect();
+    format!("{arity} {flags} {first} {last} {step} {categories} {}", specs.join(" "))
+}
+
+#[test]
+fn declarations_agree_with_redis() {
+    let servers = [Server::percore().start(), Server::redis().start()];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::resp3_client);
+    let names: Vec<_> = ours.call("COMMAND LIST").items().iter().map(Reply::text).collect();
+    let mut faults = Vec::new();
+    for name in names.iter().filter(|name| !PREFIXES_WITHOUT_PEER.iter().any(|prefix| name.starts_with(prefix))) {
+        let [ours, theirs] = [&mut ours, &mut theirs].map(|client| client.call(format!("COMMAND INFO {name}")));
+        if !theirs.items()[0].is_nil() && essentials(&ours.items()[0]) != essentials(&theirs.items()[0]) {
+            faults.push(format!(
+                "{name}\n  ours:  {}\n  Redis: {}",
+                essentials(&ours.items()[0]),
+                essentials(&theirs.items()[0])
+            ));
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+fn keys_are_found_as_in_redis() {
+    let requests = [
+        "GET",
+        "PING",
+        "NOSUCH k",
+        "SET k v",
+        "SET k v GET",
+        "MSET a 1 b 2",
+        "LMOVE a b LEFT LEFT",
+        "BITFIELD k GET u8 0",
+        "BITFIELD k GET u8 0 SET u8 0 1",
+        "ZUNIONSTORE d 2 a b WEIGHTS 1 2",
+        "ZUNION 3 a b",
+        "XREAD COUNT 1 STREAMS a b 0 0",
+        "XREADGROUP GROUP streams c STREAMS a >",
+        "SORT k BY store STORE d",
+        "GEORADIUS k 0 0 1 m STORE d",
+        "EVAL script 1 k arg",
+        "EVAL script 3 k",
+        "OBJECT ENCODING k",
+    ];
+    let servers = [Server::percore().start(), Server::redis().start()];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::resp3_client);
+    for request in requests.map(|request| format!("COMMAND GETKEYSANDFLAGS {request}")) {
+        assert_eq!(ours.call(&*request).to_string(), theirs.call(&*request).to_string(), "{request}");
+    }
+}
+
+#[test]
+fn commands_are_listed_and_looked_up() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    assert_eq!(client.call("COMMAND").items().len() as i64, client.call("COMMAND COUNT").integer());
+    client.check("COMMAND LIST FILTERBY PATTERN CONFIG|*re*", r#"["config|resetstat", "config|rewrite"]"#);
+    client.check("COMMAND LIST FILTERBY ACLCAT transaction", r#"["discard", "exec", "multi", "unwatch", "watch"]"#);
+    client.check("COMMAND LIST FILTERBY", "-ERR syntax error");
+    client.check("COMMAND INFO nosuch get|key config|get|key", "[nil, nil, nil]");
+}
+
+#[test]
+fn docs_describe_every_command() {
+    let server = Server::percore().start();
+    let mut client = server.resp3_client();
+    let docs = client.call("COMMAND DOCS");
+    assert_eq!(docs.aggregate().unwrap().len() as i64, 2 * client.call("COMMAND COUNT").integer());
+    assert_eq!(docs.field("config").field("subcommands").field("config|get").field("group").text(), "server");
+    assert_eq!(
+        docs.field("mget").field("arguments").to_string(),
+        r#"[{"name": "key", "type": "key", "flags": ~[multiple], "display_text": "key"}]"#
+    );
+}
