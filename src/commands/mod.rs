@@ -13,6 +13,8 @@ mod waiting;
 
 mod bitmap;
 mod config;
+mod bloom;
+mod dump;
 mod generic;
 mod geo;
 mod hash;
@@ -26,6 +28,7 @@ mod list;
 mod stream;
 mod string;
 mod time;
+mod time_series;
 
 pub use admission::{Applicant, admit, admit_nested};
 pub use call::{Call, Context};

@@ -273,7 +273,7 @@ impl Keys {
         let mut write = self.open(key, found, place, false);
         write.announce(Event::OVERWRITTEN);
         if write.entry().kind() != kind {
-            write.entry_mut().set_kind(kind);
+            write.set_kind(kind);
             write.announce(Event::TYPE_CHANGED);
         }
         write.set_packed(bytes);

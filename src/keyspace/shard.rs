@@ -4,7 +4,8 @@ use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
 use crate::memory::{Placement, Slabs, Visit};
-use crate::types::Object;
+use crate::types::dict::Dict;
+use crate::types::{Kind, Object};
 
 /// One shard's part of a database.
 #[derive(Default)]
@@ -12,6 +13,8 @@ pub struct Database {
     pub(super) table: Table,
     expiring_keys: usize,
     deadline_sum_ms: u128,
+    /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
+    pub(super) custom_keys: Option<Box<Dict>>,
 }
 
 impl Database {
@@ -30,6 +33,15 @@ impl Database {
 
     pub fn table_bytes(&self) -> usize {
         self.table.memory()
+    }
+
+    /// Notes that `key` comes to hold a value of `kind`, or ceases to.
+    #[inline]
+    pub(super) fn list_kind(&mut self, key: &[u8], kind: Kind, holds: bool) {
+        if kind == Kind::Custom {
+            let keys = self.custom_keys.get_or_insert_default();
+            _ = if holds { keys.insert(key, &[]) } else { keys.remove(key) };
+        }
     }
 
     #[inline]
@@ -55,6 +67,7 @@ pub struct Tally {
 enum Garbage {
     Object(Box<dyn Object>),
     Table(Table),
+    Keys(Box<Dict>),
 }
 
 pub struct Shard {
@@ -124,6 +137,7 @@ impl Shard {
         let _visit = Visit::to(self.slabs.home());
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
+        database.list_kind(entry.key(), entry.kind(), true);
         database.table.insert(hash, entry)
     }
 
@@ -133,6 +147,7 @@ impl Shard {
         let database = &mut self.databases[usize::from(db)];
         let entry = database.table.remove(hash, place);
         database.count_deadline(entry.deadline_ms(), None);
+        database.list_kind(entry.key(), entry.kind(), false);
         if let Some(object) = entry.free(&mut self.slabs) {
             self.discard(object);
         }
@@ -159,7 +174,8 @@ impl Shard {
 
     /// Empties a database at once, and frees its keys between requests.
     pub(super) fn clear(&mut self, db: u16) {
-        let table = std::mem::take(&mut self.databases[usize::from(db)]).table;
+        let Database { table, custom_keys, .. } = std::mem::take(&mut self.databases[usize::from(db)]);
+        self.garbage.extend(custom_keys.map(Garbage::Keys));
         self.changes += table.len() as u64;
         if table.len() > 0 {
             self.garbage.push(Garbage::Table(table));
@@ -184,6 +200,9 @@ impl Shard {
                     if !table.dismantle(|entry| self.garbage.extend(entry.free(&mut self.slabs).map(Garbage::Object))) {
                         self.garbage.insert(below_its_objects, Garbage::Table(table));
                     }
+                }
+                Some(Garbage::Keys(mut keys)) => {
+                    self.garbage.extend((!keys.dismantle()).then_some(Garbage::Keys(keys)))
                 }
                 None => self.garbage.shrink_to(SMALL_OBJECTS),
             }

@@ -118,6 +118,14 @@ impl<'a> Write<'a> {
         self.journal.event(self.db, event, self.key);
     }
 
+    pub(super) fn set_kind(&mut self, kind: Kind) {
+        let old_kind = self.entry().kind();
+        let database = &mut self.shard.databases[usize::from(self.db)];
+        database.list_kind(self.key, old_kind, false);
+        database.list_kind(self.key, kind, true);
+        self.entry_mut().set_kind(kind);
+    }
+
     /// Gives the key a deadline, in Unix milliseconds, or takes it away.
     #[inline]
     pub fn set_deadline(&mut self, deadline_ms: Option<u64>) {

@@ -100,11 +100,6 @@ impl<T: CustomType> DataType for T {
 pub struct Custom<T, C>(C, PhantomData<T>);
 
 impl<T: CustomType, C: Holder> Custom<T, C> {
-    /// Whether the key was only just created, and still waits for [`set`](Self::set).
-    pub fn is_vacant(&self) -> bool {
-        matches!(self.0.stored(), Stored::Packed(_))
-    }
-
     pub fn value(&self) -> &T {
         let Stored::Boxed(object) = self.0.stored() else { panic!("a new key is set before it is read") };
         object.cast()
@@ -240,7 +235,6 @@ pub(crate) mod tests {
     #[test]
     fn a_place_holds_one_custom_type_and_no_other() {
         let mut tally = Tally::wrap(crate::types::Value::default());
-        assert!(tally.is_vacant());
         tally.set(Tally::default());
         let snapshot = Tally::wrap(tally.stored().share());
         tally.value_mut().count += 2;

@@ -18,6 +18,22 @@ pub enum Kind {
     Custom,
 }
 
+impl Kind {
+    /// The answer to `TYPE`, for a value of this kind.
+    pub fn name_of(self, value: Stored) -> &'static str {
+        match (self, value) {
+            (Kind::String, _) => "string",
+            (Kind::List, _) => "list",
+            (Kind::Set, _) => "set",
+            (Kind::SortedSet, _) => "zset",
+            (Kind::Hash, _) => "hash",
+            (Kind::Stream, _) => "stream",
+            (Kind::Custom, Stored::Boxed(object)) => object.custom_name().unwrap_or("none"),
+            (Kind::Custom, Stored::Packed(_)) => "none",
+        }
+    }
+}
+
 /// The big form of a value.
 pub trait Object: Any + Send + Sync {
     /// The answer to `OBJECT ENCODING`.

@@ -1,0 +1,93 @@
+//! Moving one value between servers, in the RDB format.
+
+use super::prelude::*;
+use crate::keyspace::{Expiry, Keys};
+use crate::persist::rdb::Limits;
+use crate::persist::rdb::payload::{self, Payload};
+
+command! {
+    /// Returns a key's value in a form that RESTORE takes.
+    "DUMP key", group = Generic, arity = 2, flags = [ReadOnly], keys = [key_at(1, READ)], run = dump
+}
+
+fn dump(call: &mut Call) -> Outcome {
+    let entry = call.keys.read_any(call.args.parse()?);
+    let compresses = call.rules.config.rdbcompression;
+    call.reply.bulk_or_null(entry.map(|entry| payload::dump(entry.kind(), entry.stored(), compresses)));
+    Ok(())
+}
+
+command! {
+    /// Creates a key from what DUMP returned.
+    "RESTORE key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", group = Generic,
+    arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)], acl = [DANGEROUS], run = restore
+}
+
+#[derive(Default)]
+struct RestoreOptions {
+    replaces: bool,
+    is_absolute: bool,
+    idle_seconds: Option<u64>,
+    frequency: Option<u8>,
+}
+
+impl RestoreOptions {
+    fn parse(mut args: Args) -> Result<RestoreOptions, Error> {
+        let mut options = RestoreOptions::default();
+        while let Some(option) = args.option() {
+            match option.as_str() {
+                "REPLACE" => options.replaces = true,
+                "ABSTTL" => options.is_absolute = true,
+                "IDLETIME" if options.frequency.is_none() => {
+                    let seconds = args.parse::<i64>()?.try_into();
+                    options.idle_seconds =
+                        Some(seconds.or(Err(Error::new("ERR Invalid IDLETIME value, must be >= 0")))?);
+                }
+                "FREQ" if options.idle_seconds.is_none() => {
+                    let frequency = args.parse::<i64>()?.try_into();
+                    options.frequency =
+                        Some(frequency.or(Err(Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255")))?);
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(call: &mut Call) -> Outcome {
+    /// The longest that the clock of a key's last use can tell.
+    const MAX_IDLE_SECONDS: u64 = (1 << 24) - 1;
+
+    let (key, options) = (call.args.parse()?, RestoreOptions::parse(call.args.from(4))?);
+    if !options.replaces && call.keys.contains(key) {
+        return Err(Error::new("BUSYKEY Target key name already exists."));
+    }
+    let (ttl_ms, payload): (i64, &[u8]) = call.args.parse()?;
+    if ttl_ms < 0 {
+        return Err(Error::new("ERR Invalid TTL value, must be >= 0"));
+    }
+    let opened = Payload::open(payload).or(Err(Error::new("ERR DUMP payload version or checksum are wrong")))?;
+    let (kind, value) = opened.value(&Limits::from(&call.rules.config)).or(Err(Error::new("ERR Bad data format")))?;
+
+    let now_ms = call.keys.now_ms;
+    let start_ms = if options.is_absolute { 0 } else { now_ms as i64 };
+    let deadline_ms = (ttl_ms > 0).then(|| start_ms.saturating_add(ttl_ms) as u64);
+    call.reply.ok();
+    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) && call.keys.expiry == Expiry::Delete {
+        if call.keys.delete(key) {
+            call.log.instead(|words| words.push(b"DEL").push(key));
+        }
+        return Ok(());
+    }
+    let mut write = call.keys.put(key, Contents { kind, value, deadline_ms });
+    let idle_ms = 1000 * options.idle_seconds.unwrap_or(0).min(MAX_IDLE_SECONDS);
+    write.set_access(Keys::access_at(now_ms.saturating_sub(idle_ms)));
+    write.changed(Event::generic("restore"));
+    if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
+        call.log.instead(|words| {
+            words.push(b"RESTORE").push(key).number(deadline_ms).all(call.args.from(3)).push(b"ABSTTL")
+        });
+    }
+    Ok(())
+}
