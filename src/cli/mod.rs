@@ -1,9 +1,12 @@
 //! The command line: `redis-server`'s, and subcommands for the operator.
 
+mod check;
 mod daemon;
 mod host;
+mod inspect;
 mod serve;
 mod settings;
+mod snapshot_file;
 mod supervisor;
 
 use std::ffi::OsString;
@@ -22,6 +25,8 @@ const SUBCOMMANDS: &[Subcommand] = &[
     Subcommand { name: "topology", summary: "Draw the host, and print a core map for it", run: host::topology },
     Subcommand { name: "tune", summary: "Show, apply or revert the NIC's interrupt affinities", run: host::tune },
     Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
+    Subcommand { name: "check", summary: "List what percore would refuse in a snapshot or redis.conf", run: check::run },
+    Subcommand { name: "inspect", summary: "Report a snapshot's memory by type, prefix and key", run: inspect::run },
 ];
 
 const USAGE: &str = "\

@@ -99,8 +99,8 @@ impl Framer {
     }
 
     /// To be called when there is no more to feed. It fails if the file was cut short.
-    pub fn finish(&self) -> Result<()> {
-        if self.is_finished { Ok(()) } else { Err(self.shortfall) }
+    pub fn finish(&self) -> Result<Version> {
+        self.version.filter(|_| self.is_finished).ok_or(self.shortfall)
     }
 
     /// Visits every whole record in `bytes`, and returns how many bytes that consumed. The next call must start

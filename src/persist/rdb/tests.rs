@@ -128,7 +128,7 @@ fn load(file: &[u8], piece_len: usize) -> Result<Vec<String>, Error> {
         }
         buffer.drain(..consumed);
     }
-    framer.finish().map(|()| lines)
+    framer.finish().map(|_| lines)
 }
 
 const METADATA: Metadata = Metadata { deadline_ms: Some(5), idle_seconds: Some(70), frequency: Some(9) };

@@ -1,0 +1,136 @@
+//! `percore check`: what percore would refuse in a file, told before anybody depends on it.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::process::ExitCode;
+
+use super::{print, snapshot_file};
+use crate::acl::Users;
+use crate::commands;
+use crate::config::{Config, Loader, Place, Setting, State, text};
+use crate::persist::rdb::{Limits, Record, Version};
+
+const USAGE: &str = "\
+Usage: percore check FILE
+
+Verifies an RDB snapshot or a redis.conf, and lists all that percore would refuse in it. It changes nothing.
+The exit status is 0 if percore can use the file, and 1 if not. See docs/files.md.
+";
+
+/// A file of a million foreign keys needs no million lines.
+const MAX_PROBLEMS_SHOWN: usize = 100;
+
+#[derive(Default)]
+struct Findings {
+    /// Facts and warnings, which do not stop a start.
+    notes: Vec<String>,
+    problems: Vec<String>,
+    problem_count: usize,
+}
+
+impl Findings {
+    fn refuse(&mut self, problem: String) {
+        self.problem_count += 1;
+        if self.problems.len() < MAX_PROBLEMS_SHOWN {
+            self.problems.push(problem);
+        }
+    }
+}
+
+enum Format {
+    Snapshot,
+    Log,
+    Settings,
+}
+
+pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
+    let path = match args {
+        _ if args.iter().any(|arg| arg == "--help" || arg == "-h") => return print(USAGE),
+        [path] => Path::new(path),
+        _ => return Err("check takes one file: see percore check --help".into()),
+    };
+    let findings = match format_of(path)? {
+        Format::Snapshot => check_snapshot(path)?,
+        Format::Log => return Err(format!("'{}' is an append-only file, which check cannot read", path.display())),
+        Format::Settings => check_settings(path)?,
+    };
+    let mut lines = findings.notes;
+    lines.extend(findings.problems.iter().map(|problem| format!("refused: {problem}")));
+    lines.push(match findings.problem_count {
+        0 => "OK: percore can use this file.\n".into(),
+        1 => "percore would refuse this file, for 1 reason.\n".into(),
+        count @ ..=MAX_PROBLEMS_SHOWN => format!("percore would refuse this file, for {count} reasons.\n"),
+        count => {
+            format!("percore would refuse this file, for {count} reasons. The first {MAX_PROBLEMS_SHOWN} are shown.\n")
+        }
+    });
+    print(&lines.join("\n"))?;
+    Ok(if findings.problem_count == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// The name counts as well as the first bytes, or a snapshot that has lost those would pass for empty settings.
+fn format_of(path: &Path) -> Result<Format, String> {
+    let mut start = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(Version::HEADER_LEN as u64).read_to_end(&mut start))
+        .map_err(|error| snapshot_file::cannot_read(path, &error))?;
+    Ok(match path.extension().and_then(|extension| extension.to_str()) {
+        Some("aof" | "manifest") => Format::Log,
+        Some("rdb") => Format::Snapshot,
+        _ if Version::of_header(&start).is_some() => Format::Snapshot,
+        _ if start.starts_with(b"*") => Format::Log,
+        _ => Format::Settings,
+    })
+}
+
+fn check_snapshot(path: &Path) -> Result<Findings, String> {
+    let (mut findings, limits) = (Findings::default(), Limits::default());
+    let (mut keys, mut libraries, mut last_db) = (0u64, 0u64, 0);
+    let outcome = snapshot_file::read(path, |record, bytes| match record {
+        Record::Key(record) => {
+            (keys, last_db) = (keys + 1, last_db.max(record.db));
+            if let Err(error) = record.value.decode(bytes, &limits) {
+                findings.refuse(format!(
+                    "key {} in database {}: {error}",
+                    snapshot_file::shown(&record.key),
+                    record.db
+                ));
+            }
+        }
+        Record::Function(_) => libraries += 1,
+        Record::Refused(error) => findings.refuse(error.to_string()),
+        Record::Aux { .. } | Record::SizeHint { .. } => {}
+    })?;
+    match outcome {
+        Ok(version) => findings.notes.push(format!("{version}; keys: {keys}; function libraries: {libraries}")),
+        Err(error) => findings.refuse(error.to_string()),
+    }
+    if u64::from(last_db) >= Config::default().databases as u64 {
+        findings.notes.push(format!("note: database {last_db} is used, so 'databases' must be raised above that"));
+    }
+    Ok(findings)
+}
+
+fn check_settings(path: &Path) -> Result<Findings, String> {
+    let contents = text::read(path).map_err(|error| snapshot_file::cannot_read(path, &error))?;
+    let (mut findings, mut loader) = (Findings::default(), Loader::default());
+    for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
+        let place = Place { source: path.display().to_string(), line: Some(number) };
+        loader.read_line(&place, line).unwrap_or_else(|problem| findings.refuse(problem));
+    }
+    let config = loader.finish();
+    let startup =
+        [commands::rename(&config.directives.renames), Users::from_config(&config, commands::catalog()).map(drop)];
+    startup.into_iter().filter_map(Result::err).for_each(|problem| findings.refuse(problem));
+    for setting in Setting::all().iter().filter(|setting| !setting.is_default(&config)) {
+        findings.notes.push(match setting.state {
+            State::Works | State::Refused => continue,
+            State::NoEffect => format!("note: '{}' has no effect in percore", setting.name()),
+            State::NotBuilt => format!("warning: '{}' is ignored: percore lacks its feature", setting.name()),
+        });
+    }
+    findings.notes.extend(config.directives.obsolete.iter().map(|name| format!("note: '{name}' is obsolete")));
+    Ok(findings)
+}
