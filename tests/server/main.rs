@@ -3,8 +3,11 @@
 mod access;
 mod blocking;
 mod command_table;
+mod bloom;
 mod docs;
+mod dump;
 mod expiry;
+mod file_tools;
 mod limits;
 mod order;
 mod process;
@@ -12,3 +15,4 @@ mod protocol;
 mod scan;
 mod settings;
 mod startup;
+mod time_series;
