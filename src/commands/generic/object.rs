@@ -3,7 +3,6 @@
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
 use crate::keyspace::{Entry, Keys};
-use crate::types::Stored;
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -13,16 +12,7 @@ use crate::types::string::Text;
 
 /// The answer to `TYPE`.
 pub fn type_name(entry: &Entry) -> &'static str {
-    match (entry.kind(), entry.stored()) {
-        (Kind::String, _) => "string",
-        (Kind::List, _) => "list",
-        (Kind::Set, _) => "set",
-        (Kind::SortedSet, _) => "zset",
-        (Kind::Hash, _) => "hash",
-        (Kind::Stream, _) => "stream",
-        (Kind::Custom, Stored::Boxed(object)) => object.custom_name().expect("a custom type has a name"),
-        (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom type is boxed"),
-    }
+    entry.kind().name_of(entry.stored())
 }
 
 /// The answer to `OBJECT ENCODING`.
