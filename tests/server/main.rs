@@ -16,3 +16,5 @@ mod scan;
 mod settings;
 mod startup;
 mod time_series;
+mod blocking;
+mod strings;
