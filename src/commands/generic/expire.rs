@@ -1,65 +1,8 @@
 //! Deadlines.
 
 use crate::commands::prelude::*;
+use crate::commands::time::{LAST_DEADLINE_MS, TimeForm};
 use crate::keyspace::Expiry;
-use crate::resp::integer;
-
-/// The ways in which a request or a reply states a time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum TimeForm {
-    Seconds,
-    Milliseconds,
-    UnixSeconds,
-    UnixMilliseconds,
-}
-
-impl TimeForm {
-    pub fn of_option(option: &str) -> Option<TimeForm> {
-        match option {
-            "EX" => Some(TimeForm::Seconds),
-            "PX" => Some(TimeForm::Milliseconds),
-            "EXAT" => Some(TimeForm::UnixSeconds),
-            "PXAT" => Some(TimeForm::UnixMilliseconds),
-            _ => None,
-        }
-    }
-
-    /// The deadline that `time` states, where a time that is not above zero is a mistake.
-    pub fn positive_deadline_ms(self, call: &Call, time: &[u8]) -> Result<u64, Error> {
-        match integer::parse(time).ok_or(Error::NOT_INTEGER)? {
-            time @ 1.. => self.deadline_ms(call, time),
-            _ => Err(invalid_time(call)),
-        }
-    }
-
-    /// The deadline that `time` states, or zero for one before 1970.
-    fn deadline_ms(self, call: &Call, time: i64) -> Result<u64, Error> {
-        let (unit_ms, origin_ms) = self.scale(call.keys.now_ms);
-        let deadline_ms = time.checked_mul(unit_ms as i64).and_then(|time_ms| time_ms.checked_add_unsigned(origin_ms));
-        Ok(deadline_ms.ok_or_else(|| invalid_time(call))?.max(0) as u64)
-    }
-
-    /// States a deadline, to the nearest unit.
-    fn express(self, deadline_ms: u64, now_ms: u64) -> i64 {
-        let (unit_ms, origin_ms) = self.scale(now_ms);
-        ((deadline_ms.saturating_sub(origin_ms) + unit_ms / 2) / unit_ms) as i64
-    }
-
-    /// The unit, and the moment that it counts from.
-    fn scale(self, now_ms: u64) -> (u64, u64) {
-        match self {
-            TimeForm::Seconds => (1000, now_ms),
-            TimeForm::Milliseconds => (1, now_ms),
-            TimeForm::UnixSeconds => (1000, 0),
-            TimeForm::UnixMilliseconds => (1, 0),
-        }
-    }
-}
-
-#[cold]
-fn invalid_time(call: &Call) -> Error {
-    format!("ERR invalid expire time in '{}' command", call.command.lower_name()).into()
-}
 
 /// Gives a key a deadline, or deletes it if that has passed. Either is logged so that a replay does the same.
 pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
@@ -151,7 +94,7 @@ command! {
 fn expire(call: &mut Call, form: TimeForm) -> Outcome {
     let conditions = Conditions::parse(call.args.from(3))?;
     let (key, time): (Key, i64) = call.args.parse()?;
-    let deadline_ms = form.deadline_ms(call, time)?;
+    let deadline_ms = form.deadline_ms(call, time, LAST_DEADLINE_MS)?;
     let applies =
         call.keys.write_any(key).is_some_and(|write| conditions.hold(write.entry().deadline_ms(), deadline_ms));
     if applies {

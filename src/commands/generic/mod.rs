@@ -5,7 +5,7 @@ mod expire;
 mod object;
 mod rename;
 
-pub(super) use expire::{TimeForm, expire_at, persist_key};
+pub(super) use expire::{expire_at, persist_key};
 
 use super::prelude::*;
 

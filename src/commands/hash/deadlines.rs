@@ -3,6 +3,7 @@
 use super::{limits, open, or_empty};
 use crate::commands::Log;
 use crate::commands::prelude::*;
+use crate::commands::time::TimeForm;
 use crate::keyspace::{Expiry, Keys, Write};
 use crate::resp::integer;
 use crate::types::hash::{Field, Hash, MAX_DEADLINE_MS};
@@ -15,42 +16,11 @@ const DELETED: i64 = 2;
 
 const BAD_COUNT: Error = Error::new("ERR Number of fields must be a positive integer");
 
-/// How a request spells a time, and how a reply does.
-#[derive(Clone, Copy)]
-struct Scale {
-    unit_ms: u64,
-    is_relative: bool,
-}
-
-const EX: Scale = Scale { unit_ms: 1000, is_relative: true };
-const PX: Scale = Scale { unit_ms: 1, is_relative: true };
-const EXAT: Scale = Scale { unit_ms: 1000, is_relative: false };
-const PXAT: Scale = Scale { unit_ms: 1, is_relative: false };
-
-impl Scale {
-    fn named(option: &Keyword) -> Option<Scale> {
-        match option.as_str() {
-            "EX" => Some(EX),
-            "PX" => Some(PX),
-            "EXAT" => Some(EXAT),
-            "PXAT" => Some(PXAT),
-            _ => None,
-        }
-    }
-
-    fn origin_ms(self, keys: &Keys) -> u64 {
-        if self.is_relative { keys.now_ms } else { 0 }
-    }
-
-    /// Takes the next word as a deadline.
-    fn parse(self, call: &mut Call) -> Result<u64, Error> {
-        let time: i64 = call.args.parse()?;
-        let time = u64::try_from(time).map_err(|_| Error::new("ERR invalid expire time, must be >= 0"))?;
-        let deadline_ms = time.saturating_mul(self.unit_ms).saturating_add(self.origin_ms(call.keys));
-        if deadline_ms > MAX_DEADLINE_MS {
-            return Err(format!("ERR invalid expire time in '{}' command", call.command.lower_name()).into());
-        }
-        Ok(deadline_ms)
+/// Takes the next word as a deadline.
+fn parse_deadline(call: &mut Call, form: TimeForm) -> Result<u64, Error> {
+    match call.args.parse()? {
+        ..0 => Err(Error::new("ERR invalid expire time, must be >= 0")),
+        time => form.deadline_ms(call, time, MAX_DEADLINE_MS),
     }
 }
 
@@ -123,29 +93,29 @@ impl<'a> Expiring<'a> {
 command! {
     /// Gives fields a time to live, in seconds.
     "HEXPIRE key seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash, arity = -6,
-    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, EX)
+    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::Seconds)
 }
 
 command! {
     /// Gives fields a time to live, in milliseconds.
     "HPEXPIRE key milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash, arity = -6,
-    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, PX)
+    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::Milliseconds)
 }
 
 command! {
     /// Gives fields a deadline, in Unix seconds.
     "HEXPIREAT key unix-time-seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash, arity = -6,
-    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, EXAT)
+    flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::UnixSeconds)
 }
 
 command! {
     /// Gives fields a deadline, in Unix milliseconds.
     "HPEXPIREAT key unix-time-milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash,
-    arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, PXAT)
+    arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::UnixMilliseconds)
 }
 
-fn hexpire(call: &mut Call, scale: Scale) -> Outcome {
-    let (key, new_ms) = (parse_key(call)?, scale.parse(call)?);
+fn hexpire(call: &mut Call, form: TimeForm) -> Outcome {
+    let (key, new_ms) = (parse_key(call)?, parse_deadline(call, form)?);
     let condition = ["NX", "XX", "GT", "LT"].into_iter().find(|condition| call.args.keyword(condition));
     let names = parse_names(call.args, Error::new("ERR Parameter `numFields` should be greater than 0"))?;
     let allows = |old_ms: Option<u64>| match condition {
@@ -173,36 +143,37 @@ fn hexpire(call: &mut Call, scale: Scale) -> Outcome {
 command! {
     /// Returns the time that each field has left, in seconds.
     "HTTL key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
-    keys = [key_at(1, READ)], run = |call| httl(call, EX)
+    keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::Seconds)
 }
 
 command! {
     /// Returns the time that each field has left, in milliseconds.
     "HPTTL key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
-    keys = [key_at(1, READ)], run = |call| httl(call, PX)
+    keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::Milliseconds)
 }
 
 command! {
     /// Returns the deadline of each field, in Unix seconds.
     "HEXPIRETIME key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
-    keys = [key_at(1, READ)], run = |call| httl(call, EXAT)
+    keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::UnixSeconds)
 }
 
 command! {
     /// Returns the deadline of each field, in Unix milliseconds.
     "HPEXPIRETIME key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
-    keys = [key_at(1, READ)], run = |call| httl(call, PXAT)
+    keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::UnixMilliseconds)
 }
 
-fn httl(call: &mut Call, scale: Scale) -> Outcome {
-    let (key, now_ms, origin_ms): (Key, _, _) = (call.args.parse()?, call.keys.now_ms, scale.origin_ms(call.keys));
+fn httl(call: &mut Call, form: TimeForm) -> Outcome {
+    let (key, now_ms): (Key, _) = (call.args.parse()?, call.keys.now_ms);
+    let (unit_ms, origin_ms) = form.scale(now_ms);
     let hash = or_empty(call.keys.read::<Hash>(key)?);
     let names = parse_names(call.args, BAD_COUNT)?;
     call.reply.array(names.len());
     for name in names {
         call.reply.integer(match hash.get(name).map(|field| field.deadline_ms) {
             Some(None) => NO_DEADLINE,
-            Some(Some(deadline_ms)) if deadline_ms > now_ms => (deadline_ms - origin_ms).div_ceil(scale.unit_ms) as i64,
+            Some(Some(deadline_ms)) if deadline_ms > now_ms => (deadline_ms - origin_ms).div_ceil(unit_ms) as i64,
             _ => NO_FIELD,
         });
     }
@@ -272,12 +243,14 @@ fn hgetex(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
     let persists = call.args.keyword("PERSIST");
     let mut expiring = None;
-    if let Some(scale) = call.args.clone().option().as_ref().and_then(Scale::named).filter(|_| !persists) {
+    if let Some(form) =
+        call.args.clone().option().and_then(|option| TimeForm::of_option(option.as_str())).filter(|_| !persists)
+    {
         if call.args.len() < 4 {
             return Err(Error::arity("hgetex"));
         }
         call.args.next();
-        expiring = Some(Expiring::new(scale.parse(call)?, call.keys));
+        expiring = Some(Expiring::new(parse_deadline(call, form)?, call.keys));
     }
     let names = parse_names(call.args, BAD_COUNT)?;
     let mut hash = open(call.keys, key, names)?;
@@ -354,7 +327,7 @@ fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Err
     while !call.args.keyword("FIELDS") {
         let word = call.args.next().ok_or_else(|| Error::arity("hsetex"))?;
         let option = Keyword::new(word);
-        match (option.as_str(), Scale::named(&option)) {
+        match (option.as_str(), TimeForm::of_option(option.as_str())) {
             ("FNX" | "FXX", _) if must_exist.is_some() => {
                 return Err(Error::new("ERR Only one of FXX or FNX arguments can be specified"));
             }
@@ -363,7 +336,7 @@ fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Err
             }
             (condition @ ("FNX" | "FXX"), _) => must_exist = Some(condition == "FXX"),
             ("KEEPTTL", _) => deadline = Deadline::Keep,
-            (_, Some(scale)) => deadline = Deadline::AtMs(scale.parse(call)?),
+            (_, Some(form)) => deadline = Deadline::AtMs(parse_deadline(call, form)?),
             _ => return Err(Error::quoting("ERR unknown argument: ", word, "")),
         }
     }

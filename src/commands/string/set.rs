@@ -1,9 +1,10 @@
 //! Setting whole strings, and their deadlines with them.
 
 use super::reply_text;
-use crate::commands::generic::{TimeForm, expire_at, persist_key};
+use crate::commands::generic::{expire_at, persist_key};
 use crate::commands::key_spec::{KeyFlags, REPLACE, UPDATE};
 use crate::commands::prelude::*;
+use crate::commands::time::TimeForm;
 use crate::types::string::{MAX_PACKED, Text};
 
 /// Sets a key to a string, whatever it held.
