@@ -4,6 +4,7 @@
 
 pub mod acl;
 pub mod cli;
+pub mod client;
 pub mod commands;
 pub mod config;
 pub mod hub;
@@ -11,7 +12,9 @@ pub mod keyspace;
 pub mod log;
 pub mod memory;
 pub mod persist;
+pub mod order;
 pub mod resp;
+pub mod runtime;
 pub mod script;
 pub mod server;
 pub mod stats;

@@ -7,7 +7,7 @@ use std::{env, fs};
 use super::daemon::Daemon;
 use super::supervisor::Supervision;
 use crate::config::Config;
-use crate::log;
+use crate::{log, runtime};
 
 const DAEMON_PIDFILE: &str = "/var/run/redis.pid";
 
@@ -33,17 +33,12 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
             daemon.detach();
         }
     };
-    serve(config, ready).inspect_err(|message| {
+    runtime::serve(config, ready).inspect_err(|message| {
         if logs_to_file {
             tracing::error!("{message}");
         }
     })?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn serve(_config: Config, ready: impl FnOnce()) -> Result<(), String> {
-    ready();
-    Ok(())
 }
 
 /// Removed when dropped.

@@ -103,8 +103,7 @@ impl Call<'_> {
         usage.calls.add(counts.into());
         usage.ticks.add(now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks)));
         if let Err(error) = &outcome {
-            usage.failed.add(1);
-            stats.count_error(error.text());
+            stats.count_failure(self.command.id(), error.text());
             self.context.amended = None;
             self.reply.truncate(mark);
             self.reply.error(error.text());

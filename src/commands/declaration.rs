@@ -1,7 +1,7 @@
 //! What the server knows of a command without running it.
 
 use super::Call;
-use super::key_spec::{KeyFinder, KeyFlags, KeySpec};
+use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
 use crate::acl::Categories;
 use crate::keyspace::Entry;
 use crate::resp::{Args, Outcome};
@@ -230,12 +230,26 @@ impl Command {
         words == arity || (self.arity < 0 && words > arity)
     }
 
+    /// For a command that can be split by key, how many words each key has, itself included.
+    #[inline]
+    pub fn words_per_key(&self) -> Option<usize> {
+        match (self.join, self.keys) {
+            (Some(_), [KeySpec { extent: Extent::Range { step, .. }, .. }]) => Some(*step),
+            _ => None,
+        }
+    }
+
     /// Visits the index of each key in a request, and of each shard channel.
     #[inline]
     pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, KeyFlags)) {
-        match self.find_keys {
-            Some(find) => find(args, &mut visit),
-            None => self.keys.iter().for_each(|spec| spec.find(args).for_each(|index| visit(index, spec.flags))),
+        match (self.find_keys, self.keys) {
+            (Some(find), _) => find(args, &mut visit),
+            (_, &[KeySpec { begin: Begin::Index(index), extent: Extent::Range { last: 0, .. }, flags }]) => {
+                if index < args.total() {
+                    visit(index, flags);
+                }
+            }
+            _ => self.keys.iter().for_each(|spec| spec.find(args).for_each(|index| visit(index, spec.flags))),
         }
     }
 

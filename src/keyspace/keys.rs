@@ -118,6 +118,14 @@ impl Keys {
         self.shards[index].as_deref().expect("a command touches only the keys that it declares")
     }
 
+    pub fn holds_shard(&self, index: usize) -> bool {
+        self.shards[index].is_some()
+    }
+
+    pub fn shard_mut(&mut self, index: usize) -> &mut Shard {
+        self.split(index).0
+    }
+
     /// The shard of `key`.
     pub fn owner(&mut self, key: Key) -> &mut Shard {
         self.split(self.shard_index(key)).0

@@ -309,6 +309,20 @@ impl Replies {
         &self.bytes
     }
 
+    /// Takes all the bytes away, with their buffer, if none is held by reference.
+    #[inline]
+    pub fn take_plain(&mut self) -> Option<Vec<u8>> {
+        self.attachments.is_empty().then(|| std::mem::take(&mut self.bytes))
+    }
+
+    /// Has the replies start in an empty buffer from `spare`, unless they have one.
+    #[inline]
+    pub fn provide(&mut self, spare: impl FnOnce() -> Vec<u8>) {
+        if self.bytes.capacity() == 0 {
+            self.bytes = spare();
+        }
+    }
+
     /// Adds the part of `other` in `range`.
     #[inline]
     pub fn append(&mut self, other: &Replies, range: Range<Mark>) {
@@ -323,6 +337,9 @@ impl Replies {
     /// Moves all of `other` to the end, without copying if this is empty.
     #[inline]
     pub fn absorb(&mut self, other: &mut Replies) {
+        if other.is_empty() {
+            return;
+        }
         if self.is_empty() {
             std::mem::swap(&mut self.bytes, &mut other.bytes);
             std::mem::swap(&mut self.attachments, &mut other.attachments);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::acl::{User, UserId};
+use crate::acl::{User, UserId, Users};
 use crate::hub::Address;
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
@@ -15,8 +15,6 @@ bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Mode: u32 {
         const AUTHENTICATED = 1;
-        /// Its user lacks some right, so that each request must be checked.
-        const RESTRICTED = 1 << 1;
         const IN_MULTI = 1 << 2;
         const WATCHING = 1 << 3;
         const SUBSCRIBED = 1 << 4;
@@ -29,6 +27,8 @@ bitflags::bitflags! {
         const NO_EVICT = 1 << 10;
         /// It closes once its replies are sent.
         const QUITTING = 1 << 11;
+        /// Its socket takes nothing more, so replies are dropped.
+        const DEAF = 1 << 12;
         /// Never a connection's own: the caller is a script that it runs.
         const IN_SCRIPT = 1 << 31;
     }
@@ -40,13 +40,20 @@ impl Mode {
 }
 
 /// The state of a connection that travels with its requests. Only a `Session` command may change it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Caller {
     pub db: u16,
     pub protocol: Protocol,
     pub mode: Mode,
     /// Its rights are looked up in the rules for each request, so a change holds from its point in the order.
     pub user: UserId,
+}
+
+impl Caller {
+    /// The state of a new connection.
+    pub fn new(users: &Users) -> Caller {
+        Caller { mode: if users.is_open() { Mode::AUTHENTICATED } else { Mode::empty() }, ..Caller::default() }
+    }
 }
 
 /// The two ends of a connection.
@@ -67,6 +74,7 @@ pub struct Client {
     pub connected_ms: u64,
     pub watch: Watch,
     closing: AtomicBool,
+    blocked: AtomicBool,
     profile: Mutex<Profile>,
 }
 
@@ -87,7 +95,6 @@ pub struct Activity {
     pub last_active_ms: u64,
     /// An id in the command table.
     pub last_command: Option<usize>,
-    pub is_blocked: bool,
     pub queued_commands: usize,
     pub queued_bytes: usize,
     pub input_bytes: usize,
@@ -108,8 +115,8 @@ impl Client {
             watched: Vec::new(),
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
         };
-        let (watch, closing) = Default::default();
-        Client { address, endpoints, connected_ms: now_ms, watch, closing, profile: Mutex::new(profile) }
+        let (watch, closing, blocked) = Default::default();
+        Client { address, endpoints, connected_ms: now_ms, watch, closing, blocked, profile: Mutex::new(profile) }
     }
 
     pub fn id(&self) -> u64 {
@@ -119,6 +126,15 @@ impl Client {
     #[inline]
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
         self.profile.lock()
+    }
+
+    /// Whether it waits for keys. This changes within the order, with the shards of those keys in hand.
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.load(Ordering::Relaxed)
+    }
+
+    pub fn set_blocked(&self, blocked: bool) {
+        self.blocked.store(blocked, Ordering::Relaxed);
     }
 
     /// Marks the client as on its way out: it is not listed, and takes nothing more. Says whether that is news.

@@ -4,7 +4,9 @@ mod clients;
 mod rules;
 pub mod scripts;
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -21,11 +23,27 @@ pub trait Environment: Send + Sync {
     /// The host's clock, in Unix microseconds.
     fn unix_micros(&self) -> u64;
 
+    /// How far the host's clock has been set since the server started.
+    fn clock_step_ms(&self) -> i64;
+
     /// Whether the other end of a connection has closed it, though its core may not have heard yet.
     fn has_hung_up(&self, fd: i32) -> bool;
 
     /// The name of the system call interface that the cores wait on.
     fn backend(&self) -> &'static str;
+
+    fn process(&self) -> Process;
+}
+
+/// What the operating system says of this process.
+#[derive(Default)]
+pub struct Process {
+    pub system: &'static str,
+    pub system_memory_bytes: u64,
+    pub executable: PathBuf,
+    pub resident_bytes: u64,
+    pub user_time: Duration,
+    pub system_time: Duration,
 }
 
 pub struct Server {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::scripts::Libraries;
 use crate::acl::Users;
 use crate::config::Config;
-use crate::keyspace::{Audience, SLOTS, ShardSet};
+use crate::keyspace::{Audience, Expiry, SLOTS, ShardSet};
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
 const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
@@ -20,17 +20,24 @@ pub struct Rules {
     pub libraries: Arc<Libraries>,
     /// How far the host's clock has been set since the server started.
     pub clock_step_ms: i64,
+    /// Whether expired keys that nobody reads are looked for.
+    pub expires_actively: bool,
 }
 
 impl Rules {
     pub fn new(config: Config, users: Users) -> Rules {
-        Rules { config, users, links: Links::default(), libraries: Arc::default(), clock_step_ms: 0 }
+        Rules { config, users, links: Links::default(), libraries: Arc::default(), clock_step_ms: 0, expires_actively: true }
     }
 
     /// Who follows the data.
     #[inline]
     pub fn audience(&self) -> Audience {
         Audience { log: false, tracking: false, events: self.config.notify_keyspace_events }
+    }
+
+    #[inline]
+    pub fn expiry(&self) -> Expiry {
+        Expiry::Delete
     }
 
     /// Whether each connection's commands must run whole and one after another, on one core.

@@ -23,11 +23,6 @@ impl Gauge {
     }
 
     #[inline]
-    pub fn sub(&self, amount: u64) {
-        self.add(amount.wrapping_neg());
-    }
-
-    #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
@@ -117,13 +112,26 @@ pub struct CoreStats {
     pub counters: Counters,
     /// Indexed by a command's id.
     pub commands: Box<[CommandCounters]>,
-    pub blocked_clients: Gauge,
     /// Requests a second, and bytes a second in and out, over the last second or so.
     pub rates: [Gauge; 3],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
 }
 
 impl CoreStats {
+    /// Counts the error of a command, by its id, that was not admitted.
+    #[cold]
+    pub fn count_refusal(&self, command: usize, text: &[u8]) {
+        self.commands[command].rejected.add(1);
+        self.count_error(text);
+    }
+
+    /// Counts the error of a command, by its id, that ran.
+    #[cold]
+    pub fn count_failure(&self, command: usize, text: &[u8]) {
+        self.commands[command].failed.add(1);
+        self.count_error(text);
+    }
+
     /// Counts an error reply under its code, which is its first word.
     #[cold]
     pub fn count_error(&self, text: &[u8]) {
@@ -145,7 +153,6 @@ impl Stats {
         let core = || CoreStats {
             counters: Counters::default(),
             commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
-            blocked_clients: Gauge::default(),
             rates: Default::default(),
             errors: Mutex::default(),
         };

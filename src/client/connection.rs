@@ -1,0 +1,165 @@
+//! One connection's state, on its own core.
+
+use std::sync::Arc;
+
+use super::input::Input;
+use super::output::Output;
+use super::transaction::Transaction;
+use crate::commands::Command;
+use crate::config::{Config, OutputLimit};
+use crate::hub::Letter;
+use crate::order::Waiter;
+use crate::resp::Protocol;
+use crate::server::{Activity, Caller, Client, Mode, Rules};
+
+/// A run starts at this many requests, and grows while their replies are small.
+const FIRST_RUN_REQUESTS: usize = 16;
+const MAX_RUN_REQUESTS: usize = 1024;
+const RUN_REPLY_BYTES: usize = 512 << 10;
+/// With this much unsent, a client's requests wait, unless that many bytes of them wait too.
+const PILED_OUTPUT_BYTES: usize = 16 << 20;
+/// All that a client may make the server hold, each way, before it has authenticated.
+pub(super) const UNAUTHENTICATED_BYTES: usize = 20 << 10;
+
+#[derive(Default)]
+pub(super) enum State {
+    #[default]
+    Idle,
+    /// Its run is in flight.
+    Running,
+    /// It waits for keys, until this time. The waiter is taken once its cancellation has started.
+    Waiting { waiter: Option<Arc<Waiter>>, deadline_ms: Option<u64> },
+    Deferred,
+}
+
+/// How far a connection is from gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Life {
+    #[default]
+    Open,
+    /// The client sends no more. What it has sent still runs.
+    InputEnded,
+    /// Nothing more runs. What is unsent is still sent.
+    Flushing,
+    /// Nothing more is sent. It waits only for its run or its wait to end.
+    Cut,
+    /// Its socket is being closed.
+    Gone,
+}
+
+pub(super) struct Connection {
+    pub client: Arc<Client>,
+    pub caller: Caller,
+    pub state: State,
+    pub life: Life,
+    pub input: Input,
+    pub output: Output,
+    pub transaction: Option<Box<Transaction>>,
+    /// Letters that came while its run was in flight.
+    pub letters: Vec<Letter>,
+    /// Whether the input may hold a whole request.
+    pub has_requests: bool,
+    /// Whether the replies of the run in flight are dropped.
+    pub is_muted: bool,
+    /// Whether it is on the front's lists of those to plan for, and of those to flush.
+    pub is_ready: bool,
+    pub is_dirty: bool,
+    pub run_limit: usize,
+    /// The epoch of the rules that it last sent requests under.
+    pub epoch: u64,
+    pub last_command: Option<&'static Command>,
+    pub activity: Activity,
+}
+
+impl Connection {
+    pub fn new(client: Arc<Client>, caller: Caller, epoch: u64) -> Connection {
+        let activity = client.profile().activity;
+        Connection {
+            client,
+            caller,
+            state: State::Idle,
+            life: Life::Open,
+            input: Input::default(),
+            output: Output::default(),
+            transaction: None,
+            letters: Vec::new(),
+            has_requests: false,
+            is_muted: false,
+            is_ready: false,
+            is_dirty: false,
+            run_limit: FIRST_RUN_REQUESTS,
+            epoch,
+            last_command: None,
+            activity,
+        }
+    }
+
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        matches!(self.state, State::Idle)
+    }
+
+    /// Catches up with new rules, and says whether the user is still there.
+    pub fn follow(&mut self, rules: &Rules, epoch: u64) -> bool {
+        self.epoch = epoch;
+        if rules.users.is_open() {
+            self.caller.mode.insert(Mode::AUTHENTICATED);
+        }
+        rules.users.with_id(self.caller.user).is_some()
+    }
+
+    #[inline]
+    pub fn output_limit<'a>(&self, config: &'a Config) -> &'a OutputLimit {
+        const UNAUTHENTICATED: OutputLimit = OutputLimit { hard_bytes: UNAUTHENTICATED_BYTES as u64, soft_bytes: 0, soft_seconds: 0 };
+        match self.caller.mode {
+            mode if !mode.contains(Mode::AUTHENTICATED) => &UNAUTHENTICATED,
+            mode if mode.contains(Mode::SUBSCRIBED) => &config.client_output_buffer_limit.pubsub,
+            _ => &config.client_output_buffer_limit.normal,
+        }
+    }
+
+    /// Whether its requests should wait for it to read. A limit of the operator's is left to act instead.
+    #[inline]
+    pub fn is_piled_up(&self, config: &Config) -> bool {
+        self.output.len() > PILED_OUTPUT_BYTES && self.input.len() < config.client_query_buffer_limit / 2 && {
+            let limit = self.output_limit(config);
+            limit.hard_bytes == 0 && limit.soft_bytes == 0
+        }
+    }
+
+    /// Sizes the next run by the replies to the last.
+    #[inline]
+    pub fn adapt_run_limit(&mut self, requests: usize, reply_bytes: usize) {
+        if reply_bytes > RUN_REPLY_BYTES {
+            self.run_limit = (requests * RUN_REPLY_BYTES / reply_bytes).max(1);
+        } else if requests >= self.run_limit && reply_bytes < RUN_REPLY_BYTES / 2 {
+            self.run_limit = (self.run_limit * 2).min(MAX_RUN_REQUESTS);
+        }
+    }
+
+    /// See [`Letter::Push`].
+    pub fn push(&mut self, message: &Arc<[u8]>) {
+        let is_array = message.starts_with(b">") && self.caller.protocol == Protocol::Resp2;
+        if is_array {
+            self.output.pending.raw(b"*");
+        }
+        self.output.pending.shared(message, usize::from(is_array)..message.len());
+    }
+
+    /// Brings what other cores can see up to date.
+    #[inline]
+    pub fn publish(&mut self) {
+        let transaction = self.transaction.as_deref();
+        let mut profile = self.client.profile();
+        profile.caller = self.caller;
+        profile.caller.mode.set(Mode::IN_MULTI, transaction.is_some());
+        profile.activity = Activity {
+            last_command: self.last_command.map(Command::id),
+            queued_commands: transaction.map_or(0, Transaction::len),
+            queued_bytes: transaction.map_or(0, Transaction::memory),
+            input_bytes: self.input.len(),
+            output_bytes: self.output.len(),
+            ..self.activity
+        };
+    }
+}

@@ -1,0 +1,135 @@
+//! A core as a state machine: its connections, and its share of the order's work.
+
+mod connection;
+mod front;
+mod input;
+mod output;
+mod planner;
+mod transaction;
+mod upkeep;
+
+use std::sync::Arc;
+
+pub use front::{Directive, Front, Slot};
+
+use crate::order::{Job, Order, Worker, chores};
+use crate::server::Rules;
+use upkeep::Upkeep;
+
+/// How often a turn goes round while it makes progress, before the sockets are looked at again.
+const LAPS_PER_TURN: usize = 4;
+
+/// Moves bytes between the sockets and the front without waiting, and sets its time.
+pub type Exchange<'a> = &'a mut dyn FnMut(&mut Front);
+
+pub struct Core {
+    pub front: Front,
+    worker: Worker,
+    upkeep: Upkeep,
+}
+
+impl Core {
+    pub fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Core {
+        let mut front = Front::new(order.clone(), core, now_ms);
+        front.dispatcher.start(chores::tidy(core));
+        Core { front, worker: Worker::new(order, core), upkeep: Upkeep::default() }
+    }
+
+    #[inline]
+    pub fn rules(&self) -> &Rules {
+        self.front.dispatcher.rules()
+    }
+
+    /// Has a job's first slice go into the next turn.
+    pub fn start(&mut self, job: Job) {
+        self.front.dispatcher.start(job);
+    }
+
+    /// Does what can be done now, and says whether there was anything. `exchange` is called only from
+    /// within a script that has run for too long.
+    pub fn turn(&mut self, exchange: Exchange) -> bool {
+        self.front.time_out_waits();
+        let mut any = self.collect();
+        for _ in 0..LAPS_PER_TURN {
+            if !(self.dispatch() | self.work(exchange) | self.collect()) {
+                break;
+            }
+            any = true;
+        }
+        any
+    }
+
+    /// The first step of a lap: puts what the connections have sent into the order.
+    pub fn dispatch(&mut self) -> bool {
+        if !self.front.has_plans() {
+            return false;
+        }
+        if !self.front.dispatcher.begin() {
+            if self.front.server.is_busy() {
+                self.front.plan();
+            }
+            return false;
+        }
+        self.front.plan();
+        let now_ms = self.front.now_ms;
+        self.worker.post(&mut self.front.dispatcher, now_ms);
+        true
+    }
+
+    /// The second: runs what is due at the shards in reach.
+    pub fn work(&mut self, exchange: Exchange) -> bool {
+        self.worker.work(&mut || pump(&mut self.front, exchange))
+    }
+
+    /// The third: takes in replies and letters.
+    pub fn collect(&mut self) -> bool {
+        self.front.has_news() && self.front.collect()
+    }
+
+    /// For a core that would otherwise sleep: runs a neighbour's part that its own clients wait for.
+    pub fn help(&mut self, exchange: Exchange) -> bool {
+        self.is_awaiting() && self.worker.help(&mut || pump(&mut self.front, exchange))
+    }
+
+    /// Whether any of its rounds is in flight.
+    #[inline]
+    pub fn is_awaiting(&self) -> bool {
+        !self.front.dispatcher.is_idle()
+    }
+
+    /// Whether a turn would find work. Whoever makes this true for a parked core also wakes it.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        self.worker.has_work() || self.front.has_news() || self.front.has_plans() || self.front.has_directives()
+    }
+
+    /// When [`Core::background`] is next due.
+    #[inline]
+    pub fn background_due_ms(&self) -> u64 {
+        self.front.dispatcher.next_slice_ms().map_or(self.upkeep.due_ms, |due_ms| due_ms.min(self.upkeep.due_ms))
+    }
+
+    /// When the core must wake, if nothing else wakes it.
+    #[inline]
+    pub fn wake_ms(&self) -> u64 {
+        self.front.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms).min(self.background_due_ms())
+    }
+
+    /// Does one slice of each piece of background work that is due.
+    pub fn background(&mut self, exchange: Exchange) {
+        if self.upkeep.due_ms <= self.front.now_ms {
+            self.upkeep.tick(&mut self.front);
+        }
+        self.front.dispatcher.release_slices(self.front.now_ms);
+        self.turn(exchange);
+    }
+}
+
+/// Serves the connections of a core whose worker is inside a busy script. Requests that need a shard
+/// are refused by admission, or else wait for the script.
+fn pump(front: &mut Front, exchange: Exchange) {
+    exchange(front);
+    front.collect();
+    front.plan();
+    exchange(front);
+}

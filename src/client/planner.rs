@@ -1,0 +1,284 @@
+//! Turns a connection's input into its next run: parses, admits, and queues for transactions.
+
+use std::borrow::Cow;
+
+use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
+use super::transaction::Transaction;
+use crate::acl;
+use crate::commands::{self, Applicant, Command, Flag, Table};
+use crate::order::{self, Action, Extent, Reach, Run};
+use crate::resp::request::{Limits, Parsed};
+use crate::resp::{Args, Error, Replies};
+use crate::server::{Mode, Rules, Server};
+use crate::stats::CoreStats;
+
+/// A run ends once its requests are this long, so that no client holds a shard for long.
+const MAX_RUN_BYTES: usize = 1 << 20;
+
+/// Why a run ends where it does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Ending {
+    /// The input holds no further request.
+    Drained,
+    /// More may follow once this run has returned.
+    Full,
+    /// The next request changes the rules, and the gate is not yet ours.
+    NeedsGate,
+}
+
+pub(super) struct Planner<'a> {
+    pub connection: &'a mut Connection,
+    pub run: &'a mut Run,
+    pub rules: &'a Rules,
+    pub server: &'a Server,
+    pub stats: &'a CoreStats,
+    pub table: &'static Table,
+    pub holds_gate: bool,
+    #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
+    pub spare_transactions: &'a mut Vec<Box<Transaction>>,
+}
+
+impl Planner<'_> {
+    /// Fills the run, which has the connection's input.
+    #[inline]
+    pub fn plan(&mut self) -> Ending {
+        let mode = self.connection.caller.mode;
+        let limits = Limits { max_bulk_bytes: self.rules.config.proto_max_bulk_len, authenticated: mode.contains(Mode::AUTHENTICATED) };
+        // A push can be placed before or after a run, but not inside one.
+        let limit = if mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP) { 1 } else { self.connection.run_limit };
+        let (first_byte, mut taken) = (self.connection.input.start, 0);
+        let ending = loop {
+            if self.connection.input.start == self.run.text.input.len() {
+                break Ending::Drained;
+            }
+            if taken == limit || self.connection.input.start - first_byte > MAX_RUN_BYTES {
+                break Ending::Full;
+            }
+            let Some((extent, end)) = self.parse(limits) else { break Ending::Drained };
+            let is_last = match extent.words.is_empty() {
+                true => false,
+                false => match self.take(extent) {
+                    Ok(is_last) => is_last,
+                    Err(ending) => break ending,
+                },
+            };
+            self.connection.input.start = end;
+            taken += 1;
+            if is_last {
+                break Ending::Full;
+            }
+        };
+        self.connection.activity.total_commands += taken as u64;
+        self.stats.counters.requests.add(taken as u64);
+        ending
+    }
+
+    /// The next request, and where it ends.
+    #[inline]
+    fn parse(&mut self, limits: Limits) -> Option<(Extent, usize)> {
+        let (input, text) = (&mut self.connection.input, &mut self.run.text);
+        let (first_span, first_owned) = (text.spans.len() as u32, text.owned.len() as u32);
+        match input.parser.parse(&text.input, input.start, limits, &mut text.spans) {
+            Ok(Parsed::Request(end)) => Some((Extent { words: first_span..text.spans.len() as u32, is_owned: false }, end)),
+            Ok(Parsed::Inline(end, words)) => {
+                text.owned.extend(words);
+                Some((Extent { words: first_owned..text.owned.len() as u32, is_owned: true }, end))
+            }
+            Ok(Parsed::Incomplete) => {
+                if !limits.authenticated && text.input.len() - input.start > UNAUTHENTICATED_BYTES {
+                    self.stats.counters.query_limit_disconnections.add(1);
+                    self.connection.life = Life::Flushing;
+                }
+                None
+            }
+            Err(error) => {
+                tracing::debug!("{error} from client id={}", self.connection.client.id());
+                self.stats.count_error(error.text());
+                self.say_error(&error, None);
+                self.connection.life = Life::Flushing;
+                None
+            }
+        }
+    }
+
+    /// Adds a request to the run, and says whether it must be the last. Or leaves it for a later run.
+    #[inline]
+    fn take(&mut self, extent: Extent) -> Result<bool, Ending> {
+        let args = self.run.text.args(&extent);
+        let command = match self.table.find(args) {
+            Ok(command) => command,
+            Err(error) => return Ok(self.refuse_unknown(&extent, &error)),
+        };
+        let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
+        let is_special = !is_queued && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
+        if is_special && self.must_start_run(command) && !self.run.requests.is_empty() {
+            return Err(Ending::Full);
+        }
+        self.connection.last_command = Some(command);
+        if let Err(error) = self.admit(command, args) {
+            return Ok(self.refuse(command, &error));
+        }
+        if is_special {
+            return self.take_special(command, extent);
+        }
+        match &mut self.connection.transaction {
+            Some(transaction) => {
+                if !transaction.is_doomed {
+                    transaction.push(command, args);
+                }
+                self.run.push(Action::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
+            }
+            None => self.run.push_call(command, extent, None, self.rules, self.server),
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    fn admit(&self, command: &'static Command, args: Args) -> Result<(), Error> {
+        let mut caller = self.connection.caller;
+        caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
+        commands::admit(Applicant { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+    }
+
+    /// Whether the command may change the connection's state, and so runs alone.
+    fn must_start_run(&self, command: &Command) -> bool {
+        command.is(Flag::Session)
+            || command.is(Flag::Watched) && self.connection.caller.mode.contains(Mode::WATCHING)
+            || command.is(Flag::Watched) && self.connection.transaction.as_ref().is_some_and(|queued| queued.changes_session)
+    }
+
+    fn take_special(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        let runs_alone = self.must_start_run(command);
+        let in_multi = self.connection.transaction.is_some();
+        let name = if command.is(Flag::Unqueued) { command.name() } else { "" };
+        let mistake = match (name, in_multi) {
+            ("MULTI", true) => "ERR MULTI calls can not be nested",
+            ("WATCH", true) => "ERR WATCH inside MULTI is not allowed",
+            ("EXEC", false) => "ERR EXEC without MULTI",
+            ("DISCARD", false) => "ERR DISCARD without MULTI",
+            ("EXEC", true) => return self.exec(command, extent).map(|is_exclusive| is_exclusive || runs_alone),
+            (name, _) => {
+                let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
+                if is_exclusive {
+                    self.require_gate()?;
+                }
+                match name {
+                    "MULTI" => self.connection.transaction = Some(self.spare_transactions.pop().unwrap_or_default()),
+                    "DISCARD" | "RESET" => self.end_transaction(),
+                    _ => {}
+                }
+                self.run.push_call(command, extent, None, self.rules, self.server);
+                return Ok(runs_alone || is_exclusive || command.is(Flag::Blocking));
+            }
+        };
+        self.fail(command, &Error::new(mistake));
+        Ok(false)
+    }
+
+    fn require_gate(&mut self) -> Result<(), Ending> {
+        if !self.holds_gate {
+            return Err(Ending::NeedsGate);
+        }
+        self.run.reach.add(Reach::exclusive(self.server));
+        Ok(())
+    }
+
+    /// Moves the queued commands into the run, and says whether they may change the rules.
+    fn exec(&mut self, exec: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        if self.connection.transaction.as_ref().is_some_and(|queued| queued.is_exclusive && !queued.is_doomed) {
+            self.require_gate()?;
+        }
+        let transaction = self.connection.transaction.take().expect("EXEC follows MULTI");
+        let unit = Some(self.run.requests.len() as u32);
+        if transaction.is_doomed {
+            let error = Error::new("EXECABORT Transaction discarded because of previous errors.");
+            self.stats.count_failure(exec.id(), error.text());
+            self.say_error(&error, None);
+        } else {
+            self.run.push(Action::Begin(transaction.len() as u32), None);
+            transaction.iter().for_each(|(command, args)| self.push_queued(command, args, unit));
+        }
+        // `EXEC` itself only drops watches, so it does not keep the round from being split.
+        let was_joint = self.run.reach.is_joint;
+        self.run.push_call(exec, extent, unit, self.rules, self.server);
+        self.run.reach.is_joint = was_joint || self.connection.caller.mode.contains(Mode::WATCHING);
+        self.connection.transaction = Some(transaction);
+        self.end_transaction();
+        Ok(self.run.reach.is_exclusive)
+    }
+
+    #[inline]
+    fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
+        let applicant = Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
+        if let Err(error) = commands::admit_nested(applicant, acl::Context::Multi, self.rules, self.server) {
+            self.stats.count_refusal(command.id(), error.text());
+            return self.say_error(&error, unit);
+        }
+        let owned = &mut self.run.text.owned;
+        let words = owned.len() as u32..owned.all(args).len() as u32;
+        self.run.push_call(command, Extent { words, is_owned: true }, unit, self.rules, self.server);
+    }
+
+    fn end_transaction(&mut self) {
+        if let Some(mut transaction) = self.connection.transaction.take().filter(|_| self.spare_transactions.len() < 16) {
+            transaction.recycle();
+            self.spare_transactions.push(transaction);
+        }
+    }
+
+    /// Refuses a request that was not admitted, and says whether it must be the run's last.
+    #[cold]
+    fn refuse(&mut self, command: &'static Command, error: &Error) -> bool {
+        if command.name() != "EXEC" {
+            self.stats.count_refusal(command.id(), error.text());
+            self.say_error(error, None);
+            self.doom_transaction();
+            return false;
+        }
+        let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+        let error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
+        self.stats.count_refusal(command.id(), error.text());
+        self.say_error(&error, None);
+        self.end_transaction();
+        let is_watching = self.connection.caller.mode.contains(Mode::WATCHING);
+        if is_watching {
+            let owned = &mut self.run.text.owned;
+            let words = owned.len() as u32..owned.push(b"EXEC").len() as u32;
+            self.run.push_call(command, Extent { words, is_owned: true }, None, self.rules, self.server);
+        }
+        is_watching
+    }
+
+    #[cold]
+    fn refuse_unknown(&mut self, extent: &Extent, error: &Error) -> bool {
+        let name = self.run.text.args(extent).word(0);
+        let is_http = name.eq_ignore_ascii_case(b"POST") || name.eq_ignore_ascii_case(b"Host:");
+        if is_http {
+            tracing::warn!("Possible SECURITY ATTACK detected: an HTTP request was sent to this port. Connection aborted.");
+            self.connection.life = Life::Flushing;
+        } else {
+            self.stats.count_error(error.text());
+            self.say_error(error, None);
+            self.doom_transaction();
+        }
+        is_http
+    }
+
+    fn doom_transaction(&mut self) {
+        self.connection.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+    }
+
+    /// Answers a command that was admitted with an error, as its handler would.
+    #[cold]
+    fn fail(&mut self, command: &Command, error: &Error) {
+        self.stats.commands[command.id()].calls.add(1);
+        self.stats.count_failure(command.id(), error.text());
+        self.say_error(error, None);
+    }
+
+    fn say_error(&mut self, error: &Error, unit: Option<u32>) {
+        let mut reply = Replies::default();
+        reply.error(error.text());
+        self.run.push(Action::Say(reply.to_vec().into()), unit);
+    }
+}

@@ -1,0 +1,87 @@
+//! What a core does by the clock, ten times a second.
+
+use super::connection::{Life, State};
+use super::front::{Front, Slot};
+use crate::order::chores;
+use crate::server::Mode;
+
+const TICK_MS: u64 = 100;
+const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
+const TICKS_PER_PRUNING: u64 = 5 * TICKS_PER_SECOND;
+/// The host's clock may be this far from ticket time before ticket time is stepped.
+const CLOCK_TOLERANCE_MS: i64 = 50;
+
+#[derive(Default)]
+pub(super) struct Upkeep {
+    pub due_ms: u64,
+    ticks: u64,
+    /// The time and the totals of requests, input and output, at each of the last second's ticks.
+    samples: [(u64, [u64; 3]); TICKS_PER_SECOND as usize],
+}
+
+impl Upkeep {
+    pub fn tick(&mut self, front: &mut Front) {
+        self.due_ms = front.now_ms + TICK_MS;
+        self.ticks += 1;
+        let phase = (self.ticks % TICKS_PER_SECOND) as usize;
+        front.dispatcher.refresh();
+        (phase..front.connections.len()).step_by(TICKS_PER_SECOND as usize).for_each(|slot| front.inspect(slot as Slot));
+        self.measure_rates(front, phase);
+        if phase == 0 {
+            front.buffers.shrink();
+            front.spare_runs.truncate(front.spare_runs.len() * 7 / 8);
+            crate::memory::collect(false);
+        }
+        if front.core == 0 {
+            self.look_after_rules(front);
+        }
+    }
+
+    fn measure_rates(&mut self, front: &Front, phase: usize) {
+        let stats = front.server.stats.core(front.core);
+        let totals = [&stats.counters.requests, &stats.counters.input_bytes, &stats.counters.output_bytes].map(|total| total.get());
+        let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
+        let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
+        for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {
+            rate.set(total.saturating_sub(earlier) * 1000 / elapsed_ms);
+        }
+    }
+
+    fn look_after_rules(&self, front: &mut Front) {
+        let (server, rules) = (&front.server, front.dispatcher.rules().clone());
+        if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
+            front.dispatcher.start(chores::prune_links(server));
+        }
+        let step_ms = server.environment.clock_step_ms();
+        if (step_ms - rules.clock_step_ms).abs() > CLOCK_TOLERANCE_MS && front.dispatcher.may_begin() {
+            front.dispatcher.start(chores::step_clock(server, step_ms));
+        }
+    }
+}
+
+impl Front {
+    /// Holds a connection to the limits that depend on time. Each is looked at once a second.
+    fn inspect(&mut self, slot: Slot) {
+        let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
+        let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;
+        let may_idle = !connection.is_idle() || connection.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR);
+        if !matches!(connection.state, State::Running) {
+            connection.publish();
+        }
+        if timeout_ms > 0 && !may_idle && self.now_ms - connection.activity.last_active_ms > timeout_ms {
+            tracing::debug!("Closing idle client id={}", connection.client.id());
+            self.end(slot, Life::Cut);
+        } else {
+            self.review(slot);
+        }
+    }
+
+    /// Ends the waits whose time is up.
+    #[inline]
+    pub(super) fn time_out_waits(&mut self) {
+        while let Some(&(_, slot)) = self.deadlines.first().filter(|(deadline_ms, _)| *deadline_ms <= self.now_ms) {
+            self.deadlines.pop_first();
+            self.cancel_wait(slot, None);
+        }
+    }
+}

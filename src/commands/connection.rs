@@ -1,0 +1,147 @@
+//! The basics of a connection.
+
+use super::access::{log_in, log_out};
+use super::prelude::*;
+use super::transactions::forget_watches;
+use crate::resp::{Protocol, integer};
+use crate::server::{Caller, Mode};
+
+command! {
+    /// Answers, to show that the server is there.
+    "PING [message]", group = Connection, arity = -1, flags = [Fast, WhileSubscribed], run = ping
+}
+
+fn ping(call: &mut Call) -> Outcome {
+    let message: Option<&[u8]> = call.args.parse()?;
+    call.args.end().map_err(|_| Error::arity("ping"))?;
+    match message {
+        _ if call.caller.mode.contains(Mode::SUBSCRIBED) && !call.reply.is_resp3() => {
+            call.reply.bulks([b"pong", message.unwrap_or_default()]);
+        }
+        Some(message) => call.reply.bulk(message),
+        None => call.reply.raw(b"+PONG\r\n"),
+    }
+    Ok(())
+}
+
+command! {
+    /// Returns its argument.
+    "ECHO message", group = Connection, arity = 2, flags = [Loading, Stale, Fast], run = echo
+}
+
+fn echo(call: &mut Call) -> Outcome {
+    call.reply.bulk(call.args.word(1));
+    Ok(())
+}
+
+command! {
+    /// Chooses the database for this connection's commands.
+    "SELECT index", group = Connection, arity = 2, flags = [Loading, Stale, Fast, Session], run = select
+}
+
+fn select(call: &mut Call) -> Outcome {
+    let index = i32::try_from(call.args.parse::<i64>()?)
+        .map_err(|_| Error::new("ERR value is out of range, value must between -2147483648 and 2147483647"))?;
+    let index = u16::try_from(index).ok().filter(|&index| usize::from(index) < call.rules.config.databases);
+    call.caller.db = index.ok_or(Error::BAD_DB)?;
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Closes the connection once its replies are sent.
+    "QUIT", group = Connection, arity = -1,
+    flags = [NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Session, Unqueued, WhileSubscribed], run = quit
+}
+
+fn quit(call: &mut Call) -> Outcome {
+    call.caller.mode.insert(Mode::QUITTING);
+    call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Returns the connection to the state of a new one.
+    "RESET", group = Connection, arity = 1,
+    flags = [NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Session, Unqueued, Watched, WhileSubscribed], run = reset
+}
+
+fn reset(call: &mut Call) -> Outcome {
+    forget_watches(call);
+    *call.caller = Caller::default();
+    log_out(call);
+    call.client.profile().name.clear();
+    call.reply.status("RESET");
+    Ok(())
+}
+
+command! {
+    /// Chooses the protocol, and can log in and name the connection. It describes the server.
+    "HELLO [protover [AUTH username password] [SETNAME clientname]]", group = Connection, arity = -1,
+    flags = [NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Session], run = hello
+}
+
+fn hello(call: &mut Call) -> Outcome {
+    let protocol = match call.args.next().map(integer::parse) {
+        None => call.caller.protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(Error::new("ERR Protocol version is not an integer or out of range")),
+    };
+    let (mut credentials, mut name) = (None, None);
+    while let Some(option) = call.args.next() {
+        match (Keyword::new(option).as_str(), call.args.len()) {
+            ("AUTH", 2..) => credentials = Some(call.args.parse::<(&[u8], &[u8])>()?),
+            ("SETNAME", 1..) => name = Some(checked_name(call.args.parse()?)?),
+            _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'")),
+        }
+    }
+    if let Some((user, password)) = credentials {
+        log_in(call, user, password)?;
+    }
+    if !call.caller.mode.contains(Mode::AUTHENTICATED) {
+        return Err(Error::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
+             <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the \
+             same time",
+        ));
+    }
+    name.inspect(|name| call.client.profile().name = name.to_vec());
+    (call.caller.protocol, call.reply.protocol) = (protocol, protocol);
+
+    let reply = &mut *call.reply;
+    reply.map(7);
+    ["server", "redis", "version", crate::REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
+    reply.integer(if reply.is_resp3() { 3 } else { 2 });
+    reply.bulk("id");
+    reply.integer(call.client.id() as i64);
+    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| reply.bulk(word));
+    reply.array(0);
+    Ok(())
+}
+
+pub(super) fn checked_name(name: &[u8]) -> Result<&[u8], Error> {
+    let refusal = Error::new("ERR Client names cannot contain spaces, newlines or special characters.");
+    if name.iter().all(u8::is_ascii_graphic) { Ok(name) } else { Err(refusal) }
+}
+
+command! {
+    /// Stops the server.
+    "SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", group = Server, arity = -1,
+    flags = [Admin, NoScript, Loading, Stale, NoMulti, AllowBusy, Blocking], run = shutdown
+}
+
+fn shutdown(call: &mut Call) -> Outcome {
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "NOSAVE" | "NOW" | "FORCE" => {}
+            "ABORT" => return Err(Error::new("ERR No shutdown in progress.")),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    tracing::warn!("User requested shutdown...");
+    call.defer();
+    call.server.stop();
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! The sections about the data and its memory.
+
+use super::Page;
+use crate::commands::Call;
+use crate::keyspace::{Database, Shard};
+use crate::memory;
+
+pub(super) fn memory(page: &mut Page, call: &Call) {
+    let (config, process) = (&call.rules.config, call.server.environment.process());
+    let used_bytes = memory::used_bytes() as u64;
+    page.bytes("used_memory", used_bytes);
+    page.bytes("used_memory_rss", process.resident_bytes);
+    page.bytes("total_system_memory", process.system_memory_bytes);
+    page.bytes("maxmemory", config.maxmemory as u64);
+    page.field("maxmemory_policy", config.maxmemory_policy.as_str());
+    page.field("mem_fragmentation_ratio", format_args!("{:.2}", process.resident_bytes as f64 / used_bytes as f64));
+    page.field("mem_fragmentation_bytes", process.resident_bytes as i64 - used_bytes as i64);
+    page.field("mem_allocator", "mimalloc");
+    page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
+}
+
+pub(super) fn persistence(page: &mut Page, call: &Call) {
+    page.field("loading", 0);
+    page.field("async_loading", 0);
+    page.field("rdb_changes_since_last_save", call.keys.shards().map(|shard| shard.changes).sum::<u64>());
+    page.field("rdb_bgsave_in_progress", 0);
+    page.field("aof_enabled", 0);
+    page.field("aof_rewrite_in_progress", 0);
+}
+
+pub(super) fn keyspace(page: &mut Page, call: &Call) {
+    for db in 0..call.keys.database_count() {
+        let parts = call.keys.shards().map(|shard| &shard.databases()[db]);
+        let keys: usize = parts.clone().map(Database::keys).sum();
+        if keys > 0 {
+            let expiring: usize = parts.clone().map(Database::expiring_keys).sum();
+            let mean_deadline_ms = parts.map(Database::deadline_sum_ms).sum::<u128>() / expiring.max(1) as u128;
+            let mean_ttl_ms = mean_deadline_ms.saturating_sub(call.keys.now_ms.into());
+            page.field(format_args!("db{db}"), format_args!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms}"));
+        }
+    }
+}

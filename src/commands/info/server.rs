@@ -1,0 +1,66 @@
+//! The sections about the process and its connections.
+
+use super::Page;
+use crate::commands::Call;
+use crate::keyspace::Interest;
+use crate::server::Mode;
+
+pub(super) fn server(page: &mut Page, call: &Call) {
+    let (server, config, process) = (call.server, &call.rules.config, call.server.environment.process());
+    let now_us = server.environment.unix_micros();
+    let uptime_secs = (now_us / 1000).saturating_sub(server.started_ms.saturating_add_signed(call.rules.clock_step_ms)) / 1000;
+    page.field("redis_version", crate::REDIS_VERSION);
+    page.field("redis_git_sha1", "00000000");
+    page.field("redis_git_dirty", 0);
+    page.field("redis_mode", "standalone");
+    page.field("os", process.system);
+    page.field("arch_bits", usize::BITS);
+    page.field("multiplexing_api", server.environment.backend());
+    page.field("process_id", std::process::id());
+    page.field("run_id", &server.run_id);
+    page.field("tcp_port", config.port);
+    page.field("server_time_usec", now_us);
+    page.field("uptime_in_seconds", uptime_secs);
+    page.field("uptime_in_days", uptime_secs / 86400);
+    page.field("hz", config.hz);
+    page.field("configured_hz", config.hz);
+    page.field("lru_clock", crate::keyspace::Keys::access_at(call.keys.now_ms));
+    page.field("executable", process.executable.display());
+    page.field("config_file", config.directives.file.clone().unwrap_or_default().display());
+    page.field("percore_version", env!("CARGO_PKG_VERSION"));
+}
+
+pub(super) fn clients(page: &mut Page, call: &Call) {
+    let clients = call.server.clients.all();
+    let profiles: Vec<_> = clients.iter().map(|client| client.profile()).map(|seen| (seen.caller.mode, seen.activity)).collect();
+    let count = |mode| profiles.iter().filter(|(modes, _)| modes.contains(mode)).count();
+    let keys = |test: fn(&Interest) -> bool| call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count();
+    page.field("connected_clients", clients.len());
+    page.field("cluster_connections", 0);
+    page.field("maxclients", call.rules.config.maxclients);
+    page.field("client_recent_max_input_buffer", profiles.iter().map(|(_, seen)| seen.input_bytes).max().unwrap_or(0));
+    page.field("client_recent_max_output_buffer", profiles.iter().map(|(_, seen)| seen.output_bytes).max().unwrap_or(0));
+    page.field("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
+    page.field("tracking_clients", count(Mode::TRACKING));
+    page.field("pubsub_clients", count(Mode::SUBSCRIBED));
+    page.field("watching_clients", count(Mode::WATCHING));
+    page.field("total_watched_keys", keys(|key| !key.watches.is_empty()));
+    page.field("total_blocking_keys", keys(|key| !key.waiters.is_empty()));
+}
+
+pub(super) fn replication(page: &mut Page, _: &Call) {
+    page.field("role", "master");
+    page.field("connected_slaves", 0);
+}
+
+pub(super) fn cpu(page: &mut Page, call: &Call) {
+    let process = call.server.environment.process();
+    page.field("used_cpu_sys", format_args!("{:.6}", process.system_time.as_secs_f64()));
+    page.field("used_cpu_user", format_args!("{:.6}", process.user_time.as_secs_f64()));
+    page.field("used_cpu_sys_children", "0.000000");
+    page.field("used_cpu_user_children", "0.000000");
+}
+
+pub(super) fn cluster(page: &mut Page, _: &Call) {
+    page.field("cluster_enabled", 0);
+}

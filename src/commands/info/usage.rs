@@ -1,0 +1,68 @@
+//! The sections that count what has happened.
+
+use super::Page;
+use crate::commands::{COMMANDS, Call};
+use crate::keyspace::Tally;
+use crate::stats::{CommandCounters, Counter, Counters, ticks};
+
+fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
+    call.server.stats.sum(|core| counter(&core.counters).get())
+}
+
+pub(super) fn stats(page: &mut Page, call: &Call) {
+    let stats = &call.server.stats;
+    let tally = |figure: fn(&Tally) -> u64| call.keys.shards().map(|shard| figure(&shard.tally)).sum::<u64>();
+    let rate = |index: usize| stats.sum(|core| core.rates[index].get());
+    page.field("total_connections_received", total(call, |core| &core.connections_received));
+    page.field("total_commands_processed", stats.sum(|core| core.commands.iter().map(|usage| usage.calls.get()).sum()));
+    page.field("instantaneous_ops_per_sec", rate(0));
+    page.field("total_net_input_bytes", total(call, |core| &core.input_bytes));
+    page.field("total_net_output_bytes", total(call, |core| &core.output_bytes));
+    page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) as f64 / 1024.0));
+    page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) as f64 / 1024.0));
+    page.field("rejected_connections", total(call, |core| &core.connections_rejected));
+    page.field("expired_subkeys", tally(|shard| shard.expired_members));
+    page.field("expired_keys", tally(|shard| shard.expired_keys));
+    page.field("keyspace_hits", tally(|shard| shard.hits));
+    page.field("keyspace_misses", tally(|shard| shard.misses));
+    page.field("total_forks", 0);
+    page.field("total_error_replies", total(call, |core| &core.error_replies));
+    page.field("total_reads_processed", total(call, |core| &core.reads));
+    page.field("total_writes_processed", total(call, |core| &core.writes));
+    page.field("client_query_buffer_limit_disconnections", total(call, |core| &core.query_limit_disconnections));
+    page.field("client_output_buffer_limit_disconnections", total(call, |core| &core.output_limit_disconnections));
+    page.field("eventloop_cycles", total(call, |core| &core.turns));
+    page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
+}
+
+pub(super) fn commands(page: &mut Page, call: &Call) {
+    let mut commands: Vec<_> = COMMANDS.iter().collect();
+    commands.sort_by_key(|command| command.name());
+    for command in commands {
+        let sum = |counter: fn(&CommandCounters) -> &Counter| call.server.stats.sum(|core| counter(&core.commands[command.id()]).get());
+        let (calls, rejected, failed) = (sum(|usage| &usage.calls), sum(|usage| &usage.rejected), sum(|usage| &usage.failed));
+        if calls + rejected + failed > 0 {
+            let usec = ticks::to_micros(sum(|usage| &usage.ticks));
+            let each = usec as f64 / calls.max(1) as f64;
+            page.field(
+                format_args!("cmdstat_{}", command.lower_name()),
+                format_args!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+}
+
+pub(super) fn errors(page: &mut Page, call: &Call) {
+    for (code, count) in call.server.stats.errors() {
+        let code = String::from_utf8_lossy(&code).replace(['#', ':'], "_");
+        page.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+pub(super) fn percore(page: &mut Page, call: &Call) {
+    page.field("shards", call.server.shard_count());
+    page.field("rounds", total(call, |core| &core.rounds));
+    page.field("joint_rounds", total(call, |core| &core.joint_rounds));
+    page.field("borrowed_parts", total(call, |core| &core.borrowed_parts));
+    page.field("linked_shards", call.rules.links.shards.len());
+}

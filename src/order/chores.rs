@@ -1,0 +1,49 @@
+//! The jobs that keep a shard and the rules tidy.
+
+use super::blocked::Waiter;
+use super::{Job, Next, Reach, Site};
+use crate::keyspace::{Expiry, ShardSet};
+use crate::server::{Links, Server};
+use crate::stats::ticks;
+
+const REST_MS: u64 = 50;
+const SLICE_US: u64 = 50;
+
+/// Reclaims a shard's expired keys, frees its garbage, and returns its spare pages.
+pub fn tidy(shard: usize) -> Job {
+    Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
+        let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
+        let mut may_expire = site.keys.expiry == Expiry::Delete && site.rules.expires_actively;
+        loop {
+            may_expire = may_expire && site.keys.expire_slice(shard);
+            let shard = site.keys.shard_mut(shard);
+            if !(shard.free_garbage() || may_expire || shard.slabs.trim()) {
+                return Next::AfterMs(REST_MS);
+            }
+            if ticks::now() >= end_ticks {
+                return Next::Soon;
+            }
+        }
+    })
+}
+
+/// Unlinks the slots that no blocked client needs any longer.
+pub fn prune_links(server: &Server) -> Job {
+    Job::new(Reach::exclusive(server), |site: &mut Site| {
+        let mut links = Links::default();
+        let waiters = site.keys.shards().flat_map(|shard| shard.interests.iter()).flat_map(|interest| &interest.waiters);
+        waiters.for_each(|waiter| Waiter::of(waiter).link(&mut links, site.server.shard_count()));
+        if links != site.rules.links {
+            site.amend().links = links;
+        }
+        Next::Never
+    })
+}
+
+/// Has ticket time follow the host's clock, after that was set.
+pub fn step_clock(server: &Server, clock_step_ms: i64) -> Job {
+    Job::new(Reach::exclusive(server), move |site| {
+        site.amend().clock_step_ms = clock_step_ms;
+        Next::Never
+    })
+}

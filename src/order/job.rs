@@ -1,0 +1,45 @@
+//! The server's own work, which takes its place in the order as requests do.
+
+use std::sync::Arc;
+
+use super::Reach;
+use crate::commands::Context;
+use crate::keyspace::Keys;
+use crate::server::{Rules, Server};
+
+/// What a job has to work with: all that its reach asked for.
+pub struct Site<'a> {
+    pub keys: &'a mut Keys,
+    pub context: &'a mut Context,
+    pub rules: &'a Rules,
+    pub server: &'a Arc<Server>,
+}
+
+impl Site<'_> {
+    /// The rules to come, for a job whose reach is exclusive.
+    pub fn amend(&mut self) -> &mut Rules {
+        self.context.amended.get_or_insert_with(|| Box::new(self.rules.clone()))
+    }
+}
+
+/// When a job wants its next slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Never,
+    /// As soon as its core has looked for requests.
+    Soon,
+    AfterMs(u64),
+}
+
+/// Work in slices of about 100 microseconds, each in a round of its own.
+pub struct Job {
+    pub(super) reach: Reach,
+    pub(super) slice: Box<dyn FnMut(&mut Site) -> Next + Send>,
+    pub(super) next: Next,
+}
+
+impl Job {
+    pub fn new(reach: Reach, slice: impl FnMut(&mut Site) -> Next + Send + 'static) -> Job {
+        Job { reach, slice: Box::new(slice), next: Next::Soon }
+    }
+}

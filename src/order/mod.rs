@@ -1,0 +1,93 @@
+//! One order without one thread.
+//!
+//! In each turn a core gathers the [`Run`]s of its connections into rounds, and each round takes one
+//! ticket. Every shard serves the rounds that need it in ticket order, so each round is atomic, and
+//! the tickets are the server's one order.
+//!
+//! - A *split* round has a part for each shard. The parts run in parallel, and the origin joins the replies.
+//! - A *joint* round borrows its shards. Each is lent as its line reaches the round, and the core that
+//!   brings the last one runs plain single-threaded commands over them all. Nobody blocks on a loan.
+//! - An *exclusive* round is a joint round on everything, which may change the rules.
+//!
+//! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
+
+mod blocked;
+pub mod chores;
+mod dispatcher;
+mod gate;
+mod job;
+mod prefetch;
+mod round;
+mod routing;
+mod run;
+mod runner;
+mod splitter;
+mod station;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crossbeam_queue::SegQueue;
+use crossbeam_utils::CachePadded;
+
+pub use blocked::Waiter;
+pub use dispatcher::Dispatcher;
+pub use job::{Job, Next, Site};
+pub use routing::{Reach, is_exclusive};
+pub use run::{Action, Extent, Run, Suspended, Text};
+pub use runner::Pump;
+pub use worker::Worker;
+
+use crate::keyspace::Shard;
+use crate::server::{Rules, Server};
+use gate::Gate;
+use round::Round;
+use station::Station;
+
+/// Where the cores meet.
+pub struct Order {
+    pub server: Arc<Server>,
+    /// The shards, and then the hub.
+    stations: Box<[CachePadded<Station>]>,
+    /// For each core, its rounds that are done.
+    returns: Box<[SegQueue<Round>]>,
+    last_ticket: CachePadded<AtomicU64>,
+    gate: Gate,
+}
+
+impl Order {
+    pub fn new(server: Arc<Server>, rules: Rules, shards: impl IntoIterator<Item = Box<Shard>>) -> Arc<Order> {
+        let cores = server.shard_count();
+        let shards = shards.into_iter().map(|shard| Station::new(shard.index, Some(shard), None));
+        Arc::new(Order {
+            stations: shards.chain([Station::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
+            returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
+            last_ticket: CachePadded::default(),
+            gate: Gate::new(cores, rules),
+            server,
+        })
+    }
+
+    /// The rules of the moment, for threads that plan nothing.
+    pub fn rules(&self) -> Arc<Rules> {
+        self.gate.rules()
+    }
+
+    #[inline]
+    fn hub(&self) -> usize {
+        self.stations.len() - 1
+    }
+
+    /// The next ticket, which is above `floor`.
+    #[inline]
+    fn take_ticket(&self, floor: u64) -> u64 {
+        loop {
+            let last = self.last_ticket.fetch_add(1, Ordering::AcqRel);
+            if last >= floor {
+                return last + 1;
+            }
+            self.last_ticket.fetch_max(floor, Ordering::AcqRel);
+        }
+    }
+}

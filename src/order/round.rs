@@ -1,0 +1,108 @@
+//! A round: what one core puts into the order under one ticket.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::station::Desk;
+use super::{Job, Reach, Run};
+use crate::hub::Address;
+use crate::keyspace::Notes;
+use crate::resp::{Mark, Replies};
+use crate::server::Rules;
+
+/// A ticket is a time in milliseconds, and then this many bits of sequence. So one atomic operation
+/// gives a round its place and its time, and time never runs against the order.
+pub(super) const SEQUENCE_BITS: u32 = 22;
+
+/// While it is in flight, a round is shared by the stations that it stops at, each through an `Arc`.
+/// Whoever drops the last one owns the round again, and moves it on. That count is all the
+/// coordination there is.
+pub struct Round {
+    pub(super) ticket: Ticket,
+    pub(super) origin: usize,
+    pub(super) rules: Arc<Rules>,
+    pub(super) reach: Reach,
+    /// Whether it passes through the hub after its shards.
+    pub(super) is_observed: bool,
+    #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
+    pub(super) runs: Vec<Box<Run>>,
+    /// For a split round, one for each shard. A joint round has none.
+    pub(super) parts: Vec<Mutex<Part>>,
+    pub(super) joint: Mutex<Joint>,
+    pub(super) visit: Option<Arc<Visit>>,
+}
+
+/// Zero until the round has been posted everywhere, and has taken its number.
+#[derive(Default)]
+pub(super) struct Ticket(AtomicU64);
+
+impl Ticket {
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn set(&self, number: u64) {
+        self.0.store(number, Ordering::Release);
+    }
+}
+
+/// One shard's share of a split round. Its lock is taken once, and never contended.
+#[derive(Default)]
+pub(super) struct Part {
+    pub shard: usize,
+    pub steps: Vec<Step>,
+    pub replies: Replies,
+    /// Where the reply of each step ends.
+    pub ends: Vec<Mark>,
+    pub fallout: Fallout,
+}
+
+#[derive(Default)]
+pub(super) struct Joint {
+    /// The desks that have reached the round, and wait for the rest.
+    #[expect(clippy::vec_box, reason = "a desk is handed over as one pointer")]
+    pub lent: Vec<Box<Desk>>,
+    pub job: Option<Job>,
+    pub fallout: Fallout,
+}
+
+/// One run of a handler.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub run: u32,
+    pub request: u32,
+    /// The index of the one key to handle, or zero for the whole request.
+    pub word: u32,
+    /// Its place among the steps of all parts.
+    pub sequence: u32,
+}
+
+/// What running requests leaves besides their replies.
+#[derive(Default)]
+pub(super) struct Fallout {
+    pub notes: Notes,
+    /// Replies for blocked clients that were served.
+    pub served: Vec<(Address, Replies)>,
+}
+
+/// A round's place in the hub's line, which the round fills once its shards are done.
+#[derive(Default)]
+pub(super) struct Visit {
+    pub ticket: Ticket,
+    pub round: Mutex<Option<Round>>,
+}
+
+impl Round {
+    /// The round's time, in Unix milliseconds.
+    pub(super) fn now_ms(&self) -> u64 {
+        (self.ticket.get() >> SEQUENCE_BITS).saturating_add_signed(self.rules.clock_step_ms)
+    }
+
+    pub(super) fn fallouts(&mut self) -> impl Iterator<Item = &mut Fallout> {
+        self.parts.iter_mut().map(|part| &mut part.get_mut().fallout).chain([&mut self.joint.get_mut().fallout])
+    }
+}

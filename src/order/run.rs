@@ -1,0 +1,108 @@
+//! A run: the requests of one connection that enter the order together.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Reach;
+use super::blocked::Waiter;
+use crate::commands::Command;
+use crate::resp::{Args, Replies, Span, Words};
+use crate::server::{Caller, Client};
+
+/// A connection has at most one run in flight, which owns the bytes that its requests point into.
+#[derive(Default)]
+pub struct Run {
+    pub client: Option<Arc<Client>>,
+    pub caller: Caller,
+    pub text: Text,
+    pub requests: Vec<Request>,
+    pub reach: Reach,
+    /// The shard of each key of the requests that are routed [`Route::PerKey`], in order.
+    pub(super) key_shards: Vec<u8>,
+    /// How many requests precede this run in its round.
+    pub(super) offset: u32,
+    pub replies: Replies,
+    pub suspended: Option<Suspended>,
+}
+
+/// The words of a run's requests.
+#[derive(Default)]
+pub struct Text {
+    /// What the connection received.
+    pub input: Vec<u8>,
+    pub spans: Vec<Span>,
+    /// Words that are not in the input as they are: those of inline requests and of transactions.
+    pub owned: Words,
+}
+
+/// Which words of a [`Text`] are one request's.
+#[derive(Clone, Debug, Default)]
+pub struct Extent {
+    pub words: Range<u32>,
+    pub is_owned: bool,
+}
+
+impl Text {
+    #[inline]
+    pub fn args(&self, extent: &Extent) -> Args<'_> {
+        let words = extent.words.start as usize..extent.words.end as usize;
+        if extent.is_owned { self.owned.slice(words) } else { Args::new(&self.input, &self.spans[words]) }
+    }
+}
+
+pub struct Request {
+    pub action: Action,
+    /// The index of the first request of the transaction that this is part of, or else its own.
+    pub(super) unit: u32,
+    pub(super) route: Route,
+}
+
+pub enum Action {
+    Call(&'static Command, Extent),
+    /// A reply that the connection's core has settled already, encoded.
+    Say(Cow<'static, [u8]>),
+    /// Opens a transaction. So many requests follow it, and then the call of `EXEC` itself.
+    Begin(u32),
+}
+
+/// Where a request runs, if its round is split.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    Origin,
+    Shard(u8),
+    PerKey,
+}
+
+/// Why a connection gets no reply to the last request of its run yet.
+pub enum Suspended {
+    Keys { waiter: Arc<Waiter>, timeout_ms: Option<u64> },
+    Deferred,
+}
+
+impl Run {
+    #[inline]
+    pub fn client(&self) -> &Arc<Client> {
+        self.client.as_ref().expect("a run in use has a client")
+    }
+
+    /// Its first request's [`Position::unit`](crate::keyspace::Position::unit).
+    pub fn first_unit(&self) -> u32 {
+        2 * self.offset
+    }
+
+    /// Empties the run for another connection, which brings its own input.
+    pub fn recycle(&mut self) {
+        const KEPT_ITEMS: usize = 8 << 10;
+        self.client = None;
+        self.reach = Reach::default();
+        self.requests.clear();
+        self.requests.shrink_to(KEPT_ITEMS);
+        self.key_shards.clear();
+        self.key_shards.shrink_to(KEPT_ITEMS);
+        self.text.spans.clear();
+        self.text.spans.shrink_to(KEPT_ITEMS);
+        self.text.owned.recycle();
+        self.replies.clear();
+    }
+}

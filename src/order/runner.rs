@@ -1,0 +1,183 @@
+//! Runs requests against whatever shards are in hand.
+
+use std::sync::Arc;
+
+use super::blocked::Waiter;
+use super::prefetch::{BATCH_STEPS, prefetch};
+use super::round::{Fallout, Part, Step};
+use super::run::{Action, Run, Suspended};
+use super::{Job, Site, routing};
+use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
+use crate::hub::Address;
+use crate::keyspace::{Keys, Position};
+use crate::resp::{Args, Replies, Span};
+use crate::server::{Caller, Client, Rules, Server};
+use crate::stats::ticks;
+
+/// See [`Call::pump`].
+pub type Pump<'a> = &'a mut dyn FnMut();
+
+pub(super) struct Runner {
+    pub server: Arc<Server>,
+    pub keys: Keys,
+    pub context: Context,
+    pub served: Vec<(Address, Replies)>,
+    log: Log,
+    steps: Vec<Step>,
+}
+
+impl Runner {
+    pub fn new(server: Arc<Server>, core: usize) -> Runner {
+        let (keys, context) = (Keys::new(server.shard_count()), Context { core, ..Context::default() });
+        Runner { server, keys, context, served: Vec::new(), log: Log::default(), steps: Vec::new() }
+    }
+
+    /// Gets ready for the work of one ticket.
+    #[inline]
+    pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
+        (self.context.ticket, self.context.lap_ticks, self.keys.now_ms) = (ticket, ticks::now(), now_ms);
+        self.follow(rules);
+    }
+
+    #[inline]
+    fn follow(&mut self, rules: &Rules) {
+        self.keys.journal.audience = rules.audience();
+        self.keys.expiry = rules.expiry();
+        self.log.is_on = self.keys.journal.audience.log;
+    }
+
+    /// Moves what the work has left behind to `fallout`, which is empty.
+    #[inline]
+    pub fn finish(&mut self, fallout: &mut Fallout) {
+        self.context.tell_hub(&mut self.keys, &self.server);
+        if !self.keys.journal.notes.is_empty() {
+            std::mem::swap(&mut self.keys.journal.notes, &mut fallout.notes);
+        }
+        fallout.served.append(&mut self.served);
+    }
+
+    #[inline]
+    #[expect(clippy::too_many_arguments, reason = "these are the fields of a call that differ between requests")]
+    pub fn call<'a>(
+        &'a mut self,
+        command: &'static Command,
+        args: Args<'a>,
+        client: &'a Arc<Client>,
+        caller: &'a mut Caller,
+        reply: &'a mut Replies,
+        rules: &'a Rules,
+        pump: Pump<'a>,
+    ) -> Call<'a> {
+        self.keys.journal.client = client.id();
+        let Runner { server, keys, context, log, .. } = self;
+        Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }
+    }
+
+    /// Runs one shard's part of a split round.
+    pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
+        let mut room = [Span::default(); 3];
+        for batch in part.steps.chunks(BATCH_STEPS) {
+            prefetch(&self.keys, runs, batch);
+            for step in batch {
+                let run = &runs[step.run as usize];
+                let request = &run.requests[step.request as usize];
+                let Action::Call(command, extent) = &request.action else { unreachable!("only calls go to shards") };
+                self.advance(Position { unit: 2 * (run.offset + request.unit), step: step.sequence }, rules, pump);
+                let (mut args, word) = (run.text.args(extent), step.word as usize);
+                if let Some(len) = command.words_per_key().filter(|_| word > 0) {
+                    args = args.narrow(word..word + len, &mut room);
+                }
+                self.context.is_nested = request.unit != step.request;
+                self.call(command, args, run.client(), &mut run.caller.clone(), &mut part.replies, rules, pump).run(word <= 1);
+                part.ends.push(part.replies.mark());
+            }
+        }
+        self.serve_waiters(rules, pump);
+    }
+
+    /// Moves on to a step. If it starts another command or transaction, those whom the last one fed go first.
+    #[inline]
+    fn advance(&mut self, position: Position, rules: &Rules, pump: Pump) {
+        if !self.keys.journal.fed.is_empty() && self.keys.journal.position.unit != position.unit {
+            self.serve_waiters(rules, pump);
+        }
+        self.keys.journal.position = position;
+    }
+
+    /// Runs whole runs, with all that they need in hand. Their commands may replace `rules`.
+    pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
+        let mut steps = std::mem::take(&mut self.steps);
+        for (index, run) in runs.iter().enumerate() {
+            let step = |request| Step { run: index as u32, request, word: 0, sequence: 0 };
+            steps.extend((0..run.requests.len() as u32).map(step));
+        }
+        let mut skipped = 0;
+        for batch in steps.chunks(BATCH_STEPS) {
+            prefetch(&self.keys, runs, batch);
+            for step in batch {
+                let run = &mut runs[step.run as usize];
+                self.advance(Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 }, rules, pump);
+                skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, step.request as usize, rules, pump) };
+            }
+        }
+        self.serve_waiters(rules, pump);
+        steps.clear();
+        steps.shrink_to(64 << 10);
+        self.steps = steps;
+    }
+
+    /// Runs a request whole, and returns how many of those after it are not to run.
+    #[inline]
+    pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>, pump: Pump) -> u32 {
+        let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
+        match &request.action {
+            Action::Say(reply) => run.replies.raw(reply),
+            &Action::Begin(count) if transactions::is_spoiled(&mut self.keys, client, run.caller) => {
+                run.replies.protocol = run.caller.protocol;
+                run.replies.null_array();
+                return count;
+            }
+            &Action::Begin(count) => run.replies.array(count as usize),
+            Action::Call(command, extent) => {
+                let args = run.text.args(extent);
+                self.context.is_nested = request.unit as usize != index;
+                self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
+                if command.is(Flag::Blocking) {
+                    let applicant = Applicant { command, args, caller: run.caller, client };
+                    run.suspended = self.suspend(applicant, client, run.reach.is_exclusive.then_some(rules));
+                }
+                self.adopt_amendment(rules);
+            }
+        }
+        0
+    }
+
+    /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's slots.
+    fn suspend(&mut self, applicant: Applicant, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
+        if let Some(rules) = exclusive {
+            let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
+            routing::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
+        }
+        Some(match self.context.suspension.take()? {
+            Suspension::Keys(wait) => {
+                Suspended::Keys { timeout_ms: wait.timeout.0, waiter: Waiter::enlist(applicant, client, *wait, &mut self.keys) }
+            }
+            Suspension::Deferred => Suspended::Deferred,
+        })
+    }
+
+    pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
+        (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
+        job.next = (job.slice)(&mut Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server });
+        self.adopt_amendment(rules);
+        self.serve_waiters(rules, pump);
+    }
+
+    #[inline]
+    fn adopt_amendment(&mut self, rules: &mut Arc<Rules>) {
+        if let Some(amended) = self.context.amended.take() {
+            *rules = amended.into();
+            self.follow(rules);
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! What the loop needs of io_uring or epoll.
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use crate::client::Slot;
+
+/// Something that has happened to a socket.
+pub(super) enum Completion<'a> {
+    Received(Slot, &'a [u8]),
+    /// Nothing more will be received.
+    InputEnded(Slot),
+    /// The bytes have all been sent, or else the socket has failed.
+    Sent(Slot, Vec<u8>, bool),
+    Closed(Slot),
+}
+
+/// How long to wait when nothing has happened.
+#[derive(Clone, Copy)]
+pub(super) enum Patience {
+    None,
+    /// Until the core's doorbell rings or this time comes, which is this far off.
+    Until { wake_ms: u64, left: Duration },
+}
+
+pub(super) trait Backend {
+    /// Starts receiving from a socket that does not block.
+    fn attach(&mut self, slot: Slot, socket: OwnedFd);
+
+    /// Sends all of `bytes`. A socket has one send at a time, which may complete at once.
+    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>>;
+
+    /// Closes a socket, and gives up on its send. That may complete at once.
+    fn close(&mut self, slot: Slot) -> Option<Completion<'static>>;
+
+    /// Starts what was asked for.
+    fn flush(&mut self);
+
+    /// Whether the last poll found anything.
+    fn has_completions(&mut self) -> bool;
+
+    /// Starts what was asked for, and waits for something to happen.
+    fn poll(&mut self, patience: Patience);
+
+    /// Reports what the last poll found.
+    fn reap(&mut self, report: impl FnMut(Completion));
+}

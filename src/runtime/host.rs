@@ -1,0 +1,96 @@
+//! The clocks, and the rest of what commands ask of the operating system.
+
+use std::sync::OnceLock;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::server::{Environment, Process};
+
+/// Milliseconds that never step, and that agreed with Unix time when the server started.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    start: Instant,
+    start_unix: Duration,
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl Clock {
+    pub fn start() -> Clock {
+        Clock { start: Instant::now(), start_unix: unix_time() }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Duration {
+        self.start_unix + self.start.elapsed()
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> u64 {
+        let now = self.now();
+        now.as_secs() * 1000 + u64::from(now.subsec_millis())
+    }
+}
+
+pub(super) struct System {
+    pub clock: Clock,
+    pub backend: &'static str,
+}
+
+impl Environment for System {
+    fn unix_micros(&self) -> u64 {
+        unix_time().as_micros() as u64
+    }
+
+    fn clock_step_ms(&self) -> i64 {
+        // A thread that is preempted between two readings sees a step that is not there. It will not be twice.
+        let step_us = || unix_time().as_micros() as i64 - self.clock.now().as_micros() as i64;
+        step_us().max(step_us()) / 1000
+    }
+
+    fn has_hung_up(&self, fd: i32) -> bool {
+        let mut probe = libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 };
+        // SAFETY: the call reads and writes the one entry that it is given.
+        unsafe { libc::poll(&raw mut probe, 1, 0) > 0 }
+    }
+
+    fn backend(&self) -> &'static str {
+        self.backend
+    }
+
+    fn process(&self) -> Process {
+        static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
+        let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
+        // SAFETY: these calls only read settings, or fill the structure that they are given.
+        let (page_bytes, pages, usage) = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
+            (libc::sysconf(libc::_SC_PAGESIZE) as u64, libc::sysconf(libc::_SC_PHYS_PAGES) as u64, usage)
+        };
+        let (system, system_memory_bytes) = SYSTEM.get_or_init(|| {
+            (format!("Linux {} {}", read("/proc/sys/kernel/osrelease").trim(), std::env::consts::ARCH), pages * page_bytes)
+        });
+        let resident_pages = read("/proc/self/statm").split(' ').nth(1).and_then(|pages| pages.parse().ok());
+        let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+        Process {
+            system,
+            system_memory_bytes: *system_memory_bytes,
+            executable: std::env::current_exe().unwrap_or_default(),
+            resident_bytes: resident_pages.unwrap_or(0u64) * page_bytes,
+            user_time: duration(usage.ru_utime),
+            system_time: duration(usage.ru_stime),
+        }
+    }
+}
+
+/// Raises the limit on open files as far as `wanted` if it can, and returns the limit.
+pub(super) fn raise_file_limit(wanted: u64) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: each call reads or fills only the structure that it is given.
+    unsafe {
+        libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit);
+        let raised = libc::rlimit { rlim_cur: wanted.clamp(limit.rlim_cur, limit.rlim_max), ..limit };
+        if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 { raised.rlim_cur } else { limit.rlim_cur }
+    }
+}

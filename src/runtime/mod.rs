@@ -1,0 +1,212 @@
+//! Threads, sockets and clocks: all that the rest of the server is kept free of.
+
+mod backend;
+mod epoll;
+mod event_loop;
+mod executor;
+mod host;
+mod listener;
+mod signals;
+mod spin;
+mod uring;
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use crate::acl::Users;
+use crate::commands::{self, COMMANDS};
+use crate::config::{Config, IoBackend};
+use crate::hub::{Bell, Post};
+use crate::keyspace::Shard;
+use crate::memory::Placement;
+use crate::order::Order;
+use crate::server::{Rules, Server};
+use backend::Backend;
+use epoll::Epoll;
+use event_loop::EventLoop;
+use executor::Executor;
+use host::{Clock, System};
+use listener::{Acceptor, Dock, Listener};
+use signals::{Doorbell, Signals};
+use uring::Uring;
+
+/// Lua and its codecs recurse, to a bounded depth.
+const STACK_BYTES: usize = 16 << 20;
+/// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
+const OWN_FILES: u64 = 32;
+const OWN_FILES_PER_CORE: u64 = 10;
+
+/// Serves until it is told to stop. `ready` is called once connections are being accepted.
+pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
+    let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
+    let (version, pid) = (env!("CARGO_PKG_VERSION"), std::process::id());
+    tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
+    tracing::info!("Redis version={}, percore version={version}, bits=64, pid={pid}, just started", crate::REDIS_VERSION);
+
+    let host = numa::Host::discover().map_err(|error| error.to_string())?;
+    let plan = numa::plan(&host, &config.placement()).map_err(|error| error.to_string())?;
+    plan.warnings.iter().for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    numa::enter_housekeeping(&plan.housekeeping, plan.pinned).map_err(|error| format!("housekeeping-cores: {error}"))?;
+    fit_file_limit(&mut config, plan.shards.len())?;
+    commands::rename(&config.directives.renames)?;
+    let users = Users::from_config(&config, commands::catalog())?;
+    let listeners = listener::listen(&config)?;
+
+    let steering = numa::Steering::new(&host, &plan);
+    let cores = Cores::start(plan, Rules::new(config, users))?;
+    let rules = cores.order.rules();
+    tracing::info!("Running mode=standalone, port={}.", rules.config.port);
+    tracing::info!("Server initialized");
+    ready();
+    if rules.config.port != 0 {
+        tracing::info!("Ready to accept connections tcp");
+    }
+    rules.config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
+
+    let server = &*cores.order.server;
+    let mut acceptor = Acceptor { server, docks: &cores.docks, steering, spare: File::open("/dev/null").ok() };
+    while !server.is_stopping() {
+        for listener in wait_for_news(&listeners, &signals, &cores.stopped) {
+            acceptor.accept(listener, &cores.order.rules().config);
+        }
+        if let Some(signal) = signals.take() {
+            tracing::warn!("Received {signal} scheduling shutdown...");
+            tracing::warn!("User requested shutdown...");
+            server.stop();
+        }
+    }
+    drop(listeners);
+    cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
+    tracing::warn!("Redis is now ready to exit, bye bye...");
+    Ok(())
+}
+
+/// Makes room for `maxclients`, or else lowers it.
+fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
+    let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64;
+    let limit = host::raise_file_limit(u64::MAX);
+    let room = limit.checked_sub(own + 1).ok_or_else(|| format!("'ulimit -n' is {limit}: {cores} shards need over {own}"))? + 1;
+    if room < config.maxclients as u64 {
+        tracing::warn!("maxclients has been reduced to {room}, since 'ulimit -n' is {limit}. Raise that to have more.");
+        config.maxclients = room as usize;
+    }
+    Ok(())
+}
+
+/// Sleeps until there is a signal, a core has stopped, or some listeners have connections. Returns those.
+fn wait_for_news<'a>(listeners: &'a [Listener], signals: &Signals, stopped: &Doorbell) -> impl Iterator<Item = &'a Listener> {
+    let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain([signals.as_raw_fd(), stopped.as_raw_fd()]);
+    let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
+    // SAFETY: the call reads and writes as many entries as it is told there are.
+    unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, -1) };
+    listeners.iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
+}
+
+/// The running cores.
+struct Cores {
+    order: Arc<Order>,
+    docks: Arc<[Dock]>,
+    threads: Vec<thread::JoinHandle<()>>,
+    /// Rung by each core as it leaves its loop.
+    stopped: Arc<Doorbell>,
+}
+
+/// What a core's thread starts with.
+struct Seat {
+    order: Arc<Order>,
+    index: usize,
+    docks: Arc<[Dock]>,
+    clock: Clock,
+    doorbell: Arc<Doorbell>,
+    backend: IoBackend,
+    started: mpsc::Sender<Result<(), String>>,
+}
+
+impl Cores {
+    fn start(plan: numa::Plan, rules: Rules) -> Result<Cores, String> {
+        let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
+        let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
+        let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
+        let name = if backend == IoBackend::Epoll { "epoll" } else { "io_uring" };
+        let placement = if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
+        tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
+
+        let placement = |index| Placement { node: plan.memory_node(index), home: None, huge_pages: rules.config.huge_pages };
+        let shards: Vec<_> = (0..doorbells.len()).map(|index| Shard::new(index, rules.config.databases, placement(index))).collect();
+        let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
+        let server = Server::new(plan, Box::new(System { clock, backend: name }), post, COMMANDS.len());
+        let order = Order::new(Arc::new(server), rules, shards);
+        let mut cores = Cores { docks: doorbells.iter().map(|_| Dock::default()).collect(), order, threads: Vec::new(), stopped: doorbell()? };
+
+        let (started, outcomes) = mpsc::channel();
+        for (index, doorbell) in doorbells.into_iter().enumerate() {
+            let (order, docks, stopped) = (cores.order.clone(), cores.docks.clone(), cores.stopped.clone());
+            let seat = Seat { order, index, docks, clock, doorbell, backend, started: started.clone() };
+            let spawned = thread::Builder::new().name(format!("shard-{index}")).stack_size(STACK_BYTES).spawn(move || {
+                let started = seat.started.clone();
+                let _ = seat.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
+                stopped.ring();
+            });
+            cores.threads.push(spawned.map_err(|error| format!("cannot start a thread: {error}"))?);
+        }
+        outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
+        Ok(cores)
+    }
+}
+
+/// Settles `auto` on epoll if not even one ring can be made. Otherwise each core still may fall back.
+fn choose_backend(wanted: IoBackend, doorbell: &Doorbell) -> Result<IoBackend, String> {
+    match (wanted, (wanted != IoBackend::Epoll).then(|| Uring::new(doorbell.as_raw_fd()))) {
+        (IoBackend::Uring, Some(Err(error))) => Err(format!("io-backend is uring, but {}", explain(&error))),
+        (_, Some(Err(error))) => {
+            tracing::warn!("Using epoll, since {}", explain(&error));
+            Ok(IoBackend::Epoll)
+        }
+        _ => Ok(wanted),
+    }
+}
+
+fn explain(error: &std::io::Error) -> String {
+    let cause = match error.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => "is denied, by a seccomp profile or kernel.io_uring_disabled, or absent",
+        Some(libc::ENOMEM) => "is short of locked memory (see 'ulimit -l')",
+        Some(libc::EINVAL) => "is too old: Linux 6.0 is needed",
+        _ => "cannot start",
+    };
+    format!("io_uring {cause}: {error}")
+}
+
+impl Seat {
+    /// Runs one core until the server stops.
+    fn occupy(self) -> Result<(), String> {
+        let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
+        let plan = &self.order.server.plan;
+        numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
+        let doorbell = self.doorbell.as_raw_fd();
+        let on_uring = executor.map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));
+        match on_uring {
+            Some(Ok((executor, uring))) => {
+                executor.run(self.into_loop(uring));
+                return Ok(());
+            }
+            Some(Err(error)) if self.backend == IoBackend::Uring => return Err(error),
+            Some(Err(error)) => tracing::warn!("Using epoll on shard {}, since {error}", self.index),
+            None => {}
+        }
+        let mut event_loop = self.into_loop(Epoll::new(doorbell).map_err(|error| error.to_string())?).borrow_mut();
+        while event_loop.serve() {
+            event_loop.background();
+        }
+        Ok(())
+    }
+
+    /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
+    fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
+        let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.clock);
+        let _ = self.started.send(Ok(()));
+        Box::leak(Box::new(RefCell::new(event_loop)))
+    }
+}

@@ -1,0 +1,68 @@
+//! File descriptors that wake a thread: for signals, and for other threads.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+/// Takes ownership of the result of a call that opens a file descriptor.
+///
+/// # Safety
+/// `fd` is negative, or open and owned by nobody.
+pub(super) unsafe fn adopt(fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: as the caller promises.
+    if fd < 0 { Err(io::Error::last_os_error()) } else { Ok(unsafe { OwnedFd::from_raw_fd(fd) }) }
+}
+
+/// An eventfd. Its listener watches for edges, so the count is never read.
+pub struct Doorbell(File);
+
+impl Doorbell {
+    pub fn new() -> io::Result<Doorbell> {
+        // SAFETY: the descriptor is new.
+        Ok(Doorbell(unsafe { adopt(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)) }?.into()))
+    }
+
+    pub fn ring(&self) {
+        // It fails only when the count is full, which takes 2^64 rings.
+        let _ = (&self.0).write(&1u64.to_ne_bytes());
+    }
+}
+
+impl AsRawFd for Doorbell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+/// The signals that ask the server to stop, as something to read.
+pub(super) struct Signals(File);
+
+impl Signals {
+    /// Threads that are spawned afterwards leave those signals to this one.
+    pub fn catch() -> io::Result<Signals> {
+        // SAFETY: the set is initialised before it is read, and the descriptor is new.
+        let fd = unsafe {
+            let mut set: libc::sigset_t = std::mem::zeroed();
+            libc::sigemptyset(&raw mut set);
+            libc::sigaddset(&raw mut set, libc::SIGTERM);
+            libc::sigaddset(&raw mut set, libc::SIGINT);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, std::ptr::null_mut());
+            libc::signal(libc::SIGHUP, libc::SIG_IGN);
+            adopt(libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK))
+        };
+        Ok(Signals(fd?.into()))
+    }
+
+    /// The name of a signal that has arrived.
+    pub fn take(&self) -> Option<&'static str> {
+        let mut info = [0; size_of::<libc::signalfd_siginfo>()];
+        (&self.0).read_exact(&mut info).ok()?;
+        Some(if i32::from_ne_bytes(*info.first_chunk()?) == libc::SIGINT { "SIGINT" } else { "SIGTERM" })
+    }
+}
+
+impl AsRawFd for Signals {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

@@ -1,0 +1,219 @@
+//! Sockets on io_uring: one multishot receive for each, provided buffers, and one system call for each turn.
+
+mod buffers;
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+
+use io_uring::types::{Fd, Timespec};
+use io_uring::{IoUring, Probe, cqueue, opcode, squeue};
+
+use super::backend::{Backend, Completion, Patience};
+use crate::client::Slot;
+use buffers::Buffers;
+
+const SUBMISSIONS: u32 = 256;
+const COMPLETIONS: u32 = 2048;
+
+// What a completion is of, in the low bits of its tag. The rest is a slot, or a time.
+const RECEIVE: u64 = 0;
+const SEND: u64 = 1;
+const DOORBELL: u64 = 2;
+const ALARM: u64 = 3;
+
+struct Socket {
+    fd: OwnedFd,
+    is_receiving: bool,
+    /// The bytes that the kernel is reading, and how many of them it has sent before.
+    sending: Option<(Vec<u8>, usize)>,
+    is_closing: bool,
+}
+
+/// Once a socket is attached it must never be dropped, since the kernel may be using its buffers.
+pub(super) struct Uring {
+    ring: IoUring,
+    buffers: Buffers,
+    sockets: Vec<Option<Socket>>,
+    doorbell: RawFd,
+    /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is left to ring.
+    alarm_ms: u64,
+    completions: Vec<cqueue::Entry>,
+}
+
+impl Uring {
+    /// A ring for the calling thread alone.
+    pub fn new(doorbell: RawFd) -> io::Result<Uring> {
+        let mut builder = IoUring::builder();
+        builder.setup_single_issuer().setup_coop_taskrun().setup_taskrun_flag().setup_submit_all().setup_cqsize(COMPLETIONS);
+        // Deferring the kernel's share of each receive until we ask for it needs Linux 6.1.
+        let ring = builder.clone().setup_defer_taskrun().build(SUBMISSIONS).or_else(|_| builder.build(SUBMISSIONS))?;
+        let mut probe = Probe::new();
+        ring.submitter().register_probe(&mut probe)?;
+        if !probe.is_supported(opcode::SendZc::CODE) {
+            return Err(io::Error::other("multishot receive needs Linux 6.0"));
+        }
+        let buffers = Buffers::register(&ring)?;
+        let mut uring = Uring { ring, buffers, sockets: Vec::new(), doorbell, alarm_ms: u64::MAX, completions: Vec::new() };
+        uring.watch_doorbell();
+        Ok(uring)
+    }
+
+    /// # Safety
+    /// Whatever `entry` points to stays in place for as long as its kind of operation reads it.
+    #[inline]
+    unsafe fn push(&mut self, entry: squeue::Entry, subject: u64, kind: u64) {
+        let entry = entry.user_data(subject << 2 | kind);
+        // SAFETY: as the caller promises.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            self.enter(0);
+        }
+    }
+
+    /// Submits what is queued, has the kernel finish the receives that are ready, and waits for `wanted` completions.
+    fn enter(&mut self, wanted: u32) {
+        let queued = self.ring.submission().len() as u32;
+        // SAFETY: no argument is passed.
+        let entered = unsafe { self.ring.submitter().enter::<()>(queued, wanted, io_uring::EnterFlags::GETEVENTS.bits(), None) };
+        if let Err(error) = entered {
+            let is_passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM));
+            assert!(is_passing, "io_uring_enter failed: {error}");
+            self.completions.extend(self.ring.completion());
+        }
+    }
+
+    fn watch_doorbell(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true);
+        // SAFETY: it points to nothing.
+        unsafe { self.push(poll.build(), 0, DOORBELL) };
+    }
+
+    #[inline]
+    fn socket(&mut self, slot: Slot) -> &mut Socket {
+        self.sockets[slot as usize].as_mut().expect("a socket stays until its operations are over")
+    }
+
+    fn start_receiving(&mut self, slot: Slot) {
+        let receive = opcode::RecvMulti::new(Fd(self.socket(slot).fd.as_raw_fd()), buffers::GROUP);
+        // SAFETY: it points to nothing but the provided buffers, which live as long as the ring.
+        unsafe { self.push(receive.build(), slot.into(), RECEIVE) };
+    }
+
+    #[inline]
+    fn start_sending(&mut self, slot: Slot, bytes: Vec<u8>, offset: usize) {
+        let socket = self.socket(slot);
+        let rest = &socket.sending.insert((bytes, offset)).0[offset..];
+        let send = opcode::Send::new(Fd(socket.fd.as_raw_fd()), rest.as_ptr(), rest.len().min(1 << 30) as u32);
+        // SAFETY: the socket holds the bytes, untouched, until the send's completion.
+        unsafe { self.push(send.flags(libc::MSG_NOSIGNAL).build(), slot.into(), SEND) };
+    }
+
+    #[inline]
+    fn on_receive(&mut self, slot: Slot, done: &cqueue::Entry, report: &mut impl FnMut(Completion)) {
+        if let Some(id) = cqueue::buffer_select(done.flags()) {
+            self.buffers.consume(id, done.result().max(0) as usize, |bytes| report(Completion::Received(slot, bytes)));
+        }
+        if cqueue::more(done.flags()) {
+            return;
+        }
+        if (done.result() > 0 || done.result() == -libc::ENOBUFS) && !self.socket(slot).is_closing {
+            return self.start_receiving(slot);
+        }
+        self.socket(slot).is_receiving = false;
+        report(self.finish_closing(slot).unwrap_or(Completion::InputEnded(slot)));
+    }
+
+    #[inline]
+    fn on_send(&mut self, slot: Slot, result: i32, report: &mut impl FnMut(Completion)) {
+        let socket = self.socket(slot);
+        let (bytes, offset) = socket.sending.take().expect("a send completes once");
+        let offset = offset + result.max(0) as usize;
+        if socket.is_closing {
+            self.finish_closing(slot).into_iter().for_each(report);
+        } else if result > 0 && offset < bytes.len() {
+            self.start_sending(slot, bytes, offset);
+        } else {
+            report(Completion::Sent(slot, bytes, result > 0));
+        }
+    }
+
+    fn finish_closing(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        let is_done = |socket: &mut Socket| socket.is_closing && !socket.is_receiving && socket.sending.is_none();
+        self.sockets[slot as usize].take_if(is_done).map(|_| Completion::Closed(slot))
+    }
+}
+
+impl Backend for Uring {
+    fn attach(&mut self, slot: Slot, fd: OwnedFd) {
+        if self.sockets.len() <= slot as usize {
+            self.sockets.resize_with(slot as usize + 1, || None);
+        }
+        self.sockets[slot as usize] = Some(Socket { fd, is_receiving: true, sending: None, is_closing: false });
+        self.start_receiving(slot);
+    }
+
+    #[inline]
+    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
+        self.start_sending(slot, bytes, 0);
+        None
+    }
+
+    fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        let socket = self.socket(slot);
+        socket.is_closing = true;
+        // This ends the receive and any send. The descriptor is closed once both have said so.
+        let _ = socket2::SockRef::from(&socket.fd).shutdown(std::net::Shutdown::Both);
+        self.finish_closing(slot)
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        let submissions = self.ring.submission();
+        let is_needed = submissions.taskrun() || !submissions.is_empty() || submissions.cq_overflow();
+        drop(submissions);
+        if is_needed {
+            self.enter(0);
+        }
+    }
+
+    #[inline]
+    fn has_completions(&mut self) -> bool {
+        !self.completions.is_empty() || !self.ring.completion().is_empty()
+    }
+
+    #[inline]
+    fn poll(&mut self, patience: Patience) {
+        match patience {
+            Patience::None => self.flush(),
+            Patience::Until { .. } if !self.completions.is_empty() => self.flush(),
+            Patience::Until { wake_ms, .. } if wake_ms >= self.alarm_ms => self.enter(1),
+            Patience::Until { wake_ms, left } => {
+                let left = Timespec::from(left);
+                self.alarm_ms = wake_ms;
+                // SAFETY: the time is read as the entry is submitted, which the loop below sees to.
+                unsafe { self.push(opcode::Timeout::new(&raw const left).build(), wake_ms, ALARM) };
+                while !self.ring.submission().is_empty() {
+                    self.enter(1);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn reap(&mut self, mut report: impl FnMut(Completion)) {
+        let mut completions = std::mem::take(&mut self.completions);
+        completions.extend(self.ring.completion());
+        for done in completions.drain(..) {
+            let subject = done.user_data() >> 2;
+            match done.user_data() & 3 {
+                RECEIVE => self.on_receive(subject as Slot, &done, &mut report),
+                SEND => self.on_send(subject as Slot, done.result(), &mut report),
+                DOORBELL if !cqueue::more(done.flags()) => self.watch_doorbell(),
+                ALARM if subject == self.alarm_ms => self.alarm_ms = u64::MAX,
+                _ => {}
+            }
+        }
+        if self.completions.is_empty() {
+            self.completions = completions;
+        }
+    }
+}
