@@ -25,7 +25,11 @@ const SUBCOMMANDS: &[Subcommand] = &[
     Subcommand { name: "topology", summary: "Draw the host, and print a core map for it", run: host::topology },
     Subcommand { name: "tune", summary: "Show, apply or revert the NIC's interrupt affinities", run: host::tune },
     Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
-    Subcommand { name: "check", summary: "List what percore would refuse in a snapshot or redis.conf", run: check::run },
+    Subcommand {
+        name: "check",
+        summary: "List what percore would refuse in a snapshot or redis.conf",
+        run: check::run,
+    },
     Subcommand { name: "inspect", summary: "Report a snapshot's memory by type, prefix and key", run: inspect::run },
 ];
 

@@ -28,7 +28,10 @@ pub(super) enum State {
     /// Its run is in flight.
     Running,
     /// It waits for keys, until this time. The waiter is taken once its cancellation has started.
-    Waiting { waiter: Option<Arc<Waiter>>, deadline_ms: Option<u64> },
+    Waiting {
+        waiter: Option<Arc<Waiter>>,
+        deadline_ms: Option<u64>,
+    },
     Deferred,
 }
 
@@ -110,7 +113,8 @@ impl Connection {
 
     #[inline]
     pub fn output_limit<'a>(&self, config: &'a Config) -> &'a OutputLimit {
-        const UNAUTHENTICATED: OutputLimit = OutputLimit { hard_bytes: UNAUTHENTICATED_BYTES as u64, soft_bytes: 0, soft_seconds: 0 };
+        const UNAUTHENTICATED: OutputLimit =
+            OutputLimit { hard_bytes: UNAUTHENTICATED_BYTES as u64, soft_bytes: 0, soft_seconds: 0 };
         match self.caller.mode {
             mode if !mode.contains(Mode::AUTHENTICATED) => &UNAUTHENTICATED,
             mode if mode.contains(Mode::SUBSCRIBED) => &config.client_output_buffer_limit.pubsub,

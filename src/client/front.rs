@@ -93,7 +93,8 @@ impl Front {
         let refusal = if rules.config.protected_mode && user.takes_any_password() && !client.endpoints.is_local {
             Some(PROTECTED_MODE)
         } else {
-            (!self.server.clients.admit(&client, rules.config.maxclients)).then_some("-ERR max number of clients reached\r\n")
+            (!self.server.clients.admit(&client, rules.config.maxclients))
+                .then_some("-ERR max number of clients reached\r\n")
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
         if let Some(refusal) = refusal {
@@ -119,7 +120,9 @@ impl Front {
             return;
         }
         let queued_bytes = connection.transaction.as_ref().map_or(0, |transaction| transaction.memory());
-        if connection.input.len() + queued_bytes + bytes.len() > self.dispatcher.rules().config.client_query_buffer_limit {
+        if connection.input.len() + queued_bytes + bytes.len()
+            > self.dispatcher.rules().config.client_query_buffer_limit
+        {
             tracing::warn!("Closing client that reached max query buffer length: id={}", connection.client.id());
             counters.query_limit_disconnections.add(1);
             return self.end(slot, Life::Cut);
@@ -173,7 +176,8 @@ impl Front {
             {
                 return Some(Directive::Send(slot, chunk));
             }
-            let is_finished = connection.life == Life::Cut || connection.life == Life::Flushing && connection.output.len() == 0;
+            let is_finished =
+                connection.life == Life::Cut || connection.life == Life::Flushing && connection.output.len() == 0;
             if is_finished && matches!(connection.state, State::Idle | State::Deferred) {
                 self.retire(slot);
                 return Some(Directive::Close(slot));
@@ -192,7 +196,8 @@ impl Front {
 impl Front {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        (!self.ready.is_empty() || self.dispatcher.has_plans()) && (self.dispatcher.may_begin() || self.server.is_busy())
+        (!self.ready.is_empty() || self.dispatcher.has_plans())
+            && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
     #[inline]
@@ -220,7 +225,9 @@ impl Front {
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if connection.client.is_closing() || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch)) {
+        if connection.client.is_closing()
+            || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
+        {
             return self.end(slot, Life::Cut);
         }
         let mut run = self.spare_runs.pop().unwrap_or_default();
@@ -372,7 +379,10 @@ impl Front {
         if connection.is_idle() && connection.life < Life::Flushing {
             if !connection.has_requests && connection.life == Life::InputEnded {
                 connection.life = Life::Flushing;
-            } else if connection.has_requests && !connection.is_piled_up(config) && !std::mem::replace(&mut connection.is_ready, true) {
+            } else if connection.has_requests
+                && !connection.is_piled_up(config)
+                && !std::mem::replace(&mut connection.is_ready, true)
+            {
                 self.ready.push(slot);
             }
         }
@@ -393,7 +403,12 @@ impl Front {
         client.start_closing();
         self.server.clients.remove(client.id());
         if connection.caller.mode.contains(Mode::WATCHING) {
-            let shards = client.profile().watched.iter().map(|(_, key)| shard_of(slot_of(key), self.server.shard_count())).collect();
+            let shards = client
+                .profile()
+                .watched
+                .iter()
+                .map(|(_, key)| shard_of(slot_of(key), self.server.shard_count()))
+                .collect();
             self.dispatcher.start(Job::new(Reach::shards(shards), move |site| {
                 transactions::drop_watches(site.keys, &client);
                 Next::Never

@@ -43,7 +43,10 @@ impl Planner<'_> {
     #[inline]
     pub fn plan(&mut self) -> Ending {
         let mode = self.connection.caller.mode;
-        let limits = Limits { max_bulk_bytes: self.rules.config.proto_max_bulk_len, authenticated: mode.contains(Mode::AUTHENTICATED) };
+        let limits = Limits {
+            max_bulk_bytes: self.rules.config.proto_max_bulk_len,
+            authenticated: mode.contains(Mode::AUTHENTICATED),
+        };
         // A push can be placed before or after a run, but not inside one.
         let limit = if mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP) { 1 } else { self.connection.run_limit };
         let (first_byte, mut taken) = (self.connection.input.start, 0);
@@ -79,7 +82,9 @@ impl Planner<'_> {
         let (input, text) = (&mut self.connection.input, &mut self.run.text);
         let (first_span, first_owned) = (text.spans.len() as u32, text.owned.len() as u32);
         match input.parser.parse(&text.input, input.start, limits, &mut text.spans) {
-            Ok(Parsed::Request(end)) => Some((Extent { words: first_span..text.spans.len() as u32, is_owned: false }, end)),
+            Ok(Parsed::Request(end)) => {
+                Some((Extent { words: first_span..text.spans.len() as u32, is_owned: false }, end))
+            }
             Ok(Parsed::Inline(end, words)) => {
                 text.owned.extend(words);
                 Some((Extent { words: first_owned..text.owned.len() as u32, is_owned: true }, end))
@@ -110,7 +115,8 @@ impl Planner<'_> {
             Err(error) => return Ok(self.refuse_unknown(&extent, &error)),
         };
         let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
-        let is_special = !is_queued && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
+        let is_special = !is_queued
+            && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
         if is_special && self.must_start_run(command) && !self.run.requests.is_empty() {
             return Err(Ending::Full);
         }
@@ -144,7 +150,8 @@ impl Planner<'_> {
     fn must_start_run(&self, command: &Command) -> bool {
         command.is(Flag::Session)
             || command.is(Flag::Watched) && self.connection.caller.mode.contains(Mode::WATCHING)
-            || command.is(Flag::Watched) && self.connection.transaction.as_ref().is_some_and(|queued| queued.changes_session)
+            || command.is(Flag::Watched)
+                && self.connection.transaction.as_ref().is_some_and(|queued| queued.changes_session)
     }
 
     fn take_special(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
@@ -220,7 +227,8 @@ impl Planner<'_> {
     }
 
     fn end_transaction(&mut self) {
-        if let Some(mut transaction) = self.connection.transaction.take().filter(|_| self.spare_transactions.len() < 16) {
+        if let Some(mut transaction) = self.connection.transaction.take().filter(|_| self.spare_transactions.len() < 16)
+        {
             transaction.recycle();
             self.spare_transactions.push(transaction);
         }
@@ -254,7 +262,9 @@ impl Planner<'_> {
         let name = self.run.text.args(extent).word(0);
         let is_http = name.eq_ignore_ascii_case(b"POST") || name.eq_ignore_ascii_case(b"Host:");
         if is_http {
-            tracing::warn!("Possible SECURITY ATTACK detected: an HTTP request was sent to this port. Connection aborted.");
+            tracing::warn!(
+                "Possible SECURITY ATTACK detected: an HTTP request was sent to this port. Connection aborted."
+            );
             self.connection.life = Life::Flushing;
         } else {
             self.stats.count_error(error.text());

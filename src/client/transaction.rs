@@ -35,7 +35,9 @@ impl Transaction {
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (&'static Command, Args<'_>)> {
         let mut start = 0;
-        self.commands.iter().map(move |&(command, end)| (command, self.words.slice(std::mem::replace(&mut start, end)..end)))
+        self.commands
+            .iter()
+            .map(move |&(command, end)| (command, self.words.slice(std::mem::replace(&mut start, end)..end)))
     }
 
     /// Empties the transaction, keeping its room for the next.

@@ -25,7 +25,9 @@ impl Upkeep {
         self.ticks += 1;
         let phase = (self.ticks % TICKS_PER_SECOND) as usize;
         front.dispatcher.refresh();
-        (phase..front.connections.len()).step_by(TICKS_PER_SECOND as usize).for_each(|slot| front.inspect(slot as Slot));
+        (phase..front.connections.len())
+            .step_by(TICKS_PER_SECOND as usize)
+            .for_each(|slot| front.inspect(slot as Slot));
         self.measure_rates(front, phase);
         if phase == 0 {
             front.buffers.shrink();
@@ -39,7 +41,8 @@ impl Upkeep {
 
     fn measure_rates(&mut self, front: &Front, phase: usize) {
         let stats = front.server.stats.core(front.core);
-        let totals = [&stats.counters.requests, &stats.counters.input_bytes, &stats.counters.output_bytes].map(|total| total.get());
+        let totals = [&stats.counters.requests, &stats.counters.input_bytes, &stats.counters.output_bytes]
+            .map(|total| total.get());
         let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
         let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
         for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {

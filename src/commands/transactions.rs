@@ -82,7 +82,9 @@ pub(super) fn forget_watches(call: &mut Call) {
 pub fn drop_watches(keys: &mut Keys, client: &Client) {
     let watched = std::mem::take(&mut client.profile().watched);
     for (db, key) in watched {
-        let leave = |interest: &mut crate::keyspace::Interest| interest.watches.retain(|other| !Arc::ptr_eq(other, &client.watch));
+        let leave = |interest: &mut crate::keyspace::Interest| {
+            interest.watches.retain(|other| !Arc::ptr_eq(other, &client.watch))
+        };
         keys.owner(&key).interests.update(db, &key, leave);
     }
     client.watch.store(false, Ordering::Relaxed);

@@ -128,7 +128,8 @@ impl Runner {
         let (mut passed, mut has_served) = (0, false);
         while let Some(next) = self.keys.owner(key).interests.get(db, key).and_then(|line| line.waiters.get(passed)) {
             let next = next.clone();
-            let (waiter, kind) = (Waiter::of(&next), self.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind())));
+            let (waiter, kind) =
+                (Waiter::of(&next), self.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind())));
             if kind.is_none() && has_served && !waiter.wakes_when_gone {
                 return;
             }
@@ -150,7 +151,16 @@ impl Runner {
             reply.error(error.text());
         } else {
             (self.context.is_retry, self.context.is_nested) = (true, false);
-            self.call(waiter.command, applicant.args, &waiter.client, &mut waiter.caller.clone(), &mut reply, rules, pump).run(false);
+            self.call(
+                waiter.command,
+                applicant.args,
+                &waiter.client,
+                &mut waiter.caller.clone(),
+                &mut reply,
+                rules,
+                pump,
+            )
+            .run(false);
             self.context.is_retry = false;
             if self.context.suspension.take().is_some() {
                 return false;

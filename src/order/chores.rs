@@ -31,7 +31,8 @@ pub fn tidy(shard: usize) -> Job {
 pub fn prune_links(server: &Server) -> Job {
     Job::new(Reach::exclusive(server), |site: &mut Site| {
         let mut links = Links::default();
-        let waiters = site.keys.shards().flat_map(|shard| shard.interests.iter()).flat_map(|interest| &interest.waiters);
+        let waiters =
+            site.keys.shards().flat_map(|shard| shard.interests.iter()).flat_map(|interest| &interest.waiters);
         waiters.for_each(|waiter| Waiter::of(waiter).link(&mut links, site.server.shard_count()));
         if links != site.rules.links {
             site.amend().links = links;

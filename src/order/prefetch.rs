@@ -34,7 +34,8 @@ pub(super) fn prefetch(keys: &Keys, runs: &[Box<Run>], steps: &[Step]) {
         let mut start = |index: usize, flags: KeyFlags| {
             if probes.len() < MAX_KEYS && !flags.contains(KeyFlags::NOT_KEY) {
                 let key = args.word(index);
-                let probe = Probe { shard: keys.shard(keys.shard_index(key)), hash: hash_bytes(key), db: run.caller.db };
+                let probe =
+                    Probe { shard: keys.shard(keys.shard_index(key)), hash: hash_bytes(key), db: run.caller.db };
                 probe.shard.prefetch_bucket(probe.db, probe.hash);
                 probes.push(probe);
             }

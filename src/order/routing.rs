@@ -78,7 +78,14 @@ impl Run {
 
     /// Adds the call of a command that has been admitted.
     #[inline]
-    pub fn push_call(&mut self, command: &'static Command, extent: Extent, unit: Option<u32>, rules: &Rules, server: &Server) {
+    pub fn push_call(
+        &mut self,
+        command: &'static Command,
+        extent: Extent,
+        unit: Option<u32>,
+        rules: &Rules,
+        server: &Server,
+    ) {
         if command.is_any([Flag::Exclusive, Flag::AllShards, Flag::Hub, Flag::Watched, Flag::Session, Flag::Blocking])
             || command.takes_all_if.is_some()
         {
@@ -118,7 +125,8 @@ impl Run {
     #[inline]
     fn route_keys(&mut self, command: &Command, extent: &Extent, links: &Links, shards: usize) -> Route {
         let (args, first) = (self.text.args(extent), self.key_shards.len());
-        let (heeds_links, mut is_linked) = (!links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking)), false);
+        let (heeds_links, mut is_linked) =
+            (!links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking)), false);
         command.for_each_key(args, |index, flags| {
             if !flags.contains(KeyFlags::NOT_KEY) {
                 let slot = slot_of(args.word(index));
@@ -133,8 +141,12 @@ impl Run {
         }
         let route = match self.key_shards[first..] {
             [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
-            [_, ..] if command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
-                && args.total() <= MAX_SPLIT_WORDS => return Route::PerKey,
+            [_, ..]
+                if command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
+                    && args.total() <= MAX_SPLIT_WORDS =>
+            {
+                return Route::PerKey;
+            }
             _ => {
                 self.reach.is_joint = true;
                 Route::Origin

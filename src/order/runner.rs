@@ -88,7 +88,8 @@ impl Runner {
                     args = args.narrow(word..word + len, &mut room);
                 }
                 self.context.is_nested = request.unit != step.request;
-                self.call(command, args, run.client(), &mut run.caller.clone(), &mut part.replies, rules, pump).run(word <= 1);
+                self.call(command, args, run.client(), &mut run.caller.clone(), &mut part.replies, rules, pump)
+                    .run(word <= 1);
                 part.ends.push(part.replies.mark());
             }
         }
@@ -116,8 +117,13 @@ impl Runner {
             prefetch(&self.keys, runs, batch);
             for step in batch {
                 let run = &mut runs[step.run as usize];
-                self.advance(Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 }, rules, pump);
-                skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, step.request as usize, rules, pump) };
+                self.advance(
+                    Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 },
+                    rules,
+                    pump,
+                );
+                skipped =
+                    if skipped > 0 { skipped - 1 } else { self.run_request(run, step.request as usize, rules, pump) };
             }
         }
         self.serve_waiters(rules, pump);
@@ -159,16 +165,18 @@ impl Runner {
             routing::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
         }
         Some(match self.context.suspension.take()? {
-            Suspension::Keys(wait) => {
-                Suspended::Keys { timeout_ms: wait.timeout.0, waiter: Waiter::enlist(applicant, client, *wait, &mut self.keys) }
-            }
+            Suspension::Keys(wait) => Suspended::Keys {
+                timeout_ms: wait.timeout.0,
+                waiter: Waiter::enlist(applicant, client, *wait, &mut self.keys),
+            },
             Suspension::Deferred => Suspended::Deferred,
         })
     }
 
     pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
         (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
-        job.next = (job.slice)(&mut Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server });
+        job.next =
+            (job.slice)(&mut Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server });
         self.adopt_amendment(rules);
         self.serve_waiters(rules, pump);
     }

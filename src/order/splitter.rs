@@ -46,7 +46,9 @@ impl Splitter {
                 match request.route {
                     Route::Origin => {}
                     Route::Shard(shard) => deal(shard, 0),
-                    Route::PerKey => keys_of(&request.action).1.zip(&mut key_shards).for_each(|(word, &shard)| deal(shard, word)),
+                    Route::PerKey => {
+                        keys_of(&request.action).1.zip(&mut key_shards).for_each(|(word, &shard)| deal(shard, word))
+                    }
                 }
             }
         }
@@ -79,7 +81,11 @@ impl Splitter {
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);
                         key_shards = key_shards.end..key_shards.end + words.len();
-                        join_keys(join, run.key_shards[key_shards.clone()].iter().map(|&shard| next(shard)), &mut run.replies);
+                        join_keys(
+                            join,
+                            run.key_shards[key_shards.clone()].iter().map(|&shard| next(shard)),
+                            &mut run.replies,
+                        );
                     }
                 }
             }

@@ -113,7 +113,8 @@ impl Desk {
                 self.horizon = self.line.back().map_or(self.complete_to, |(ticket, _)| *ticket);
                 self.arrivals.extend(std::iter::from_fn(|| station.inbox.pop()));
             }
-            if (self.line.is_empty() && self.arrivals.is_empty()) || self.arrivals.iter().any(|stop| stop.ticket() == 0) {
+            if (self.line.is_empty() && self.arrivals.is_empty()) || self.arrivals.iter().any(|stop| stop.ticket() == 0)
+            {
                 return None;
             }
             self.complete_to = self.horizon;

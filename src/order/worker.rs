@@ -34,7 +34,15 @@ impl Worker {
         let places = &order.server.plan.shards;
         let neighbours = (0..places.len()).filter(|&shard| places[shard].node == places[core].node).collect();
         let runner = Runner::new(order.server.clone(), core);
-        Worker { order, core, runner, neighbours, awaited: ShardSet::default(), desks: Vec::new(), overtaken: Vec::new() }
+        Worker {
+            order,
+            core,
+            runner,
+            neighbours,
+            awaited: ShardSet::default(),
+            desks: Vec::new(),
+            overtaken: Vec::new(),
+        }
     }
 
     /// Gives the rounds that `dispatcher` has planned their places in the order.
@@ -47,13 +55,23 @@ impl Worker {
 
     fn post_round(&mut self, mut round: Round, now_ms: u64) {
         let (order, reach, hub) = (&*self.order, round.reach, self.order.hub());
-        let small: ShardSet = round.parts.iter_mut().map(|part| part.get_mut()).filter(|part| part.steps.len() < STEPS_WORTH_WAKING).map(|part| part.shard).collect();
+        let small: ShardSet = round
+            .parts
+            .iter_mut()
+            .map(|part| part.get_mut())
+            .filter(|part| part.steps.len() < STEPS_WORTH_WAKING)
+            .map(|part| part.shard)
+            .collect();
         let visit = (round.is_observed && !reach.hub).then(Arc::<Visit>::default);
         round.visit.clone_from(&visit);
 
         let round = Arc::new(round);
         for (part, shard) in reach.shards.iter().enumerate() {
-            order.stations[shard].post(if reach.is_joint { Stop::Loan(round.clone()) } else { Stop::Part(round.clone(), part) });
+            order.stations[shard].post(if reach.is_joint {
+                Stop::Loan(round.clone())
+            } else {
+                Stop::Part(round.clone(), part)
+            });
         }
         if let Some(stop) = visit.clone().map(Stop::Visit).or_else(|| reach.hub.then(|| Stop::Loan(round.clone()))) {
             order.stations[hub].post(stop);
@@ -67,7 +85,8 @@ impl Worker {
         stations.clone().for_each(|station| order.stations[station].call());
         fence(Ordering::SeqCst);
         for station in stations {
-            let stands_in = || small.contains(station) && self.neighbours.contains(station) && order.server.post.is_parked(station);
+            let stands_in =
+                || small.contains(station) && self.neighbours.contains(station) && order.server.post.is_parked(station);
             if station == hub || reach.is_joint || station == self.core || stands_in() {
                 self.desks.extend(order.stations[station].take());
             } else {
@@ -94,7 +113,11 @@ impl Worker {
     /// For a core with nothing else to do: serves the neighbours' shards that its own rounds wait for,
     /// where their cores are busy elsewhere. Says whether there were any.
     pub fn help(&mut self, pump: Pump) -> bool {
-        let stations = self.awaited.iter().filter(|&shard| self.neighbours.contains(shard)).map(|shard| &self.order.stations[shard]);
+        let stations = self
+            .awaited
+            .iter()
+            .filter(|&shard| self.neighbours.contains(shard))
+            .map(|shard| &self.order.stations[shard]);
         self.desks.extend(stations.filter(|station| station.is_unattended()).find_map(|station| station.take()));
         self.serve_desks(true, pump)
     }
@@ -116,7 +139,10 @@ impl Worker {
     fn serve(&mut self, mut desk: Box<Desk>, has_time: bool, is_eager: bool, pump: Pump) {
         let (index, is_hub) = (desk.station, desk.hub.is_some());
         let station = &self.order.stations[index];
-        let may_run_parts = || index == self.core || self.neighbours.contains(index) && (is_eager || self.order.server.post.is_parked(index));
+        let may_run_parts = || {
+            index == self.core
+                || self.neighbours.contains(index) && (is_eager || self.order.server.post.is_parked(index))
+        };
         match desk.peek(station) {
             Some(_) if is_hub => {}
             Some(Stop::Loan(round)) if has_time || round.origin == self.core => {}

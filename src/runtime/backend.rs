@@ -20,7 +20,10 @@ pub(super) enum Completion<'a> {
 pub(super) enum Patience {
     None,
     /// Until the core's doorbell rings or this time comes, which is this far off.
-    Until { wake_ms: u64, left: Duration },
+    Until {
+        wake_ms: u64,
+        left: Duration,
+    },
 }
 
 pub(super) trait Backend {

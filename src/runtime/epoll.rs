@@ -36,7 +36,14 @@ impl Epoll {
         let epoll = unsafe { adopt(libc::epoll_create1(libc::EPOLL_CLOEXEC)) }?;
         control(&epoll, libc::EPOLL_CTL_ADD, doorbell, (libc::EPOLLIN | libc::EPOLLET) as u32, DOORBELL)?;
         let events = vec![libc::epoll_event { events: 0, u64: 0 }; EVENTS];
-        Ok(Epoll { epoll, sockets: Vec::new(), events, ready: 0, scratch: vec![0; READ_BYTES].into(), failed: Vec::new() })
+        Ok(Epoll {
+            epoll,
+            sockets: Vec::new(),
+            events,
+            ready: 0,
+            scratch: vec![0; READ_BYTES].into(),
+            failed: Vec::new(),
+        })
     }
 
     /// Has epoll watch for just what the socket waits for.
@@ -70,7 +77,12 @@ impl Epoll {
             }
         }
         if events != libc::EPOLLIN as u32 {
-            socket.sending.take().and_then(|(bytes, offset)| socket.write(slot, bytes, offset)).into_iter().for_each(report);
+            socket
+                .sending
+                .take()
+                .and_then(|(bytes, offset)| socket.write(slot, bytes, offset))
+                .into_iter()
+                .for_each(report);
         }
         self.update_interest(slot);
     }
@@ -79,7 +91,11 @@ impl Epoll {
 fn control(epoll: &OwnedFd, operation: i32, fd: RawFd, events: u32, tag: u64) -> io::Result<()> {
     let mut event = libc::epoll_event { events, u64: tag };
     // SAFETY: the call only reads the event.
-    if unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &raw mut event) } < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &raw mut event) } < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 impl Socket {
@@ -103,7 +119,8 @@ impl Backend for Epoll {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
-        self.sockets[slot as usize] = Some(Socket { socket: fd.into(), is_receiving: true, sending: None, interest: 0 });
+        self.sockets[slot as usize] =
+            Some(Socket { socket: fd.into(), is_receiving: true, sending: None, interest: 0 });
         self.update_interest(slot);
     }
 
@@ -129,7 +146,8 @@ impl Backend for Epoll {
             _ => 0,
         };
         // SAFETY: there is room for as many events as the call is told.
-        let ready = unsafe { libc::epoll_wait(self.epoll.as_raw_fd(), self.events.as_mut_ptr(), EVENTS as i32, timeout_ms) };
+        let ready =
+            unsafe { libc::epoll_wait(self.epoll.as_raw_fd(), self.events.as_mut_ptr(), EVENTS as i32, timeout_ms) };
         self.ready = ready.max(0) as usize;
     }
 

@@ -85,7 +85,9 @@ impl<B: Backend> EventLoop<B> {
         }
         let now = self.wire.clock.now();
         let wake_ms = self.core.wake_ms();
-        let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else { return self.wire.backend.poll(Patience::None) };
+        let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
+            return self.wire.backend.poll(Patience::None);
+        };
         if self.spin(left) {
             return;
         }
@@ -141,7 +143,9 @@ impl<B: Backend> Wire<B> {
                 Directive::Send(slot, bytes) => self.backend.send(slot, bytes),
                 Directive::Close(slot) => self.backend.close(slot),
             };
-            completion.into_iter().for_each(|completion| report(completion, front, &self.docks[self.index], &mut self.spin));
+            completion
+                .into_iter()
+                .for_each(|completion| report(completion, front, &self.docks[self.index], &mut self.spin));
         }
     }
 

@@ -40,7 +40,11 @@ impl Executor {
             })
         };
         self.0.run(async move {
-            let queue = glommio::executor().create_task_queue(Shares::Static(BACKGROUND_SHARES), Latency::NotImportant, "background");
+            let queue = glommio::executor().create_task_queue(
+                Shares::Static(BACKGROUND_SHARES),
+                Latency::NotImportant,
+                "background",
+            );
             let _background = glommio::spawn_local_into(background, queue).expect("the queue exists");
             while event_loop.borrow_mut().serve() {
                 resting.take().into_iter().for_each(Waker::wake);

@@ -69,7 +69,10 @@ impl Environment for System {
             (libc::sysconf(libc::_SC_PAGESIZE) as u64, libc::sysconf(libc::_SC_PHYS_PAGES) as u64, usage)
         };
         let (system, system_memory_bytes) = SYSTEM.get_or_init(|| {
-            (format!("Linux {} {}", read("/proc/sys/kernel/osrelease").trim(), std::env::consts::ARCH), pages * page_bytes)
+            (
+                format!("Linux {} {}", read("/proc/sys/kernel/osrelease").trim(), std::env::consts::ARCH),
+                pages * page_bytes,
+            )
         });
         let resident_pages = read("/proc/self/statm").split(' ').nth(1).and_then(|pages| pages.parse().ok());
         let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);

@@ -51,13 +51,18 @@ pub(super) fn listen(config: &Config) -> Result<Vec<Listener>, String> {
                 tracing::warn!("Not listening on {}:{}: {error}", address.host, config.port);
             }
             Err(error) => {
-                tracing::warn!("Could not create server TCP listening socket {}:{}: bind: {error}", address.host, config.port);
+                tracing::warn!(
+                    "Could not create server TCP listening socket {}:{}: bind: {error}",
+                    address.host,
+                    config.port
+                );
                 return Err(format!("Failed listening on port {} (tcp), aborting: {error}", config.port));
             }
         }
     }
     if let Some(path) = &config.unixsocket {
-        let socket = listen_unix(path, config).map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
+        let socket = listen_unix(path, config)
+            .map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
         listeners.push(Listener { socket, path: Some(path.clone()) });
     }
     if listeners.is_empty() { Err("Configured to not listen anywhere, exiting.".into()) } else { Ok(listeners) }
@@ -113,7 +118,9 @@ impl Acceptor<'_> {
         for _ in 0..AT_A_TIME {
             match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
                 Ok((socket, peer)) => self.hand_over(socket, &peer, listener, config),
-                Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => return self.turn_away(listener),
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                    return self.turn_away(listener);
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => tracing::debug!("Accepting client connection: {error}"),
             }
@@ -126,7 +133,8 @@ impl Acceptor<'_> {
             if config.tcp_keepalive_secs > 0 {
                 let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());
                 let interval = (idle / 3).max(Duration::from_secs(1));
-                let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3));
+                let _ = socket
+                    .set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3));
             }
             let local = socket.local_addr().ok().and_then(|local| local.as_socket()).map(|local| local.to_string());
             let is_local = peer.ip().to_canonical().is_loopback();
@@ -135,7 +143,8 @@ impl Acceptor<'_> {
             let name = format!("{}:0", listener.path.as_deref().unwrap_or(Path::new("")).display());
             Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, fd }
         };
-        let core = self.steering.pick(socket.cpu_affinity().ok(), |core| self.docks[core].connections.load(Ordering::Relaxed));
+        let core =
+            self.steering.pick(socket.cpu_affinity().ok(), |core| self.docks[core].connections.load(Ordering::Relaxed));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
         self.docks[core].arrivals.push(Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints });
         self.server.post.wake(core);

@@ -44,12 +44,16 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
     let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     let (version, pid) = (env!("CARGO_PKG_VERSION"), std::process::id());
     tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
-    tracing::info!("Redis version={}, percore version={version}, bits=64, pid={pid}, just started", crate::REDIS_VERSION);
+    tracing::info!(
+        "Redis version={}, percore version={version}, bits=64, pid={pid}, just started",
+        crate::REDIS_VERSION
+    );
 
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
     let plan = numa::plan(&host, &config.placement()).map_err(|error| error.to_string())?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("WARNING: {warning}"));
-    numa::enter_housekeeping(&plan.housekeeping, plan.pinned).map_err(|error| format!("housekeeping-cores: {error}"))?;
+    numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
+        .map_err(|error| format!("housekeeping-cores: {error}"))?;
     fit_file_limit(&mut config, plan.shards.len())?;
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
@@ -88,7 +92,9 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
 fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
     let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64;
     let limit = host::raise_file_limit(u64::MAX);
-    let room = limit.checked_sub(own + 1).ok_or_else(|| format!("'ulimit -n' is {limit}: {cores} shards need over {own}"))? + 1;
+    let room =
+        limit.checked_sub(own + 1).ok_or_else(|| format!("'ulimit -n' is {limit}: {cores} shards need over {own}"))?
+            + 1;
     if room < config.maxclients as u64 {
         tracing::warn!("maxclients has been reduced to {room}, since 'ulimit -n' is {limit}. Raise that to have more.");
         config.maxclients = room as usize;
@@ -97,8 +103,13 @@ fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
 }
 
 /// Sleeps until there is a signal, a core has stopped, or some listeners have connections. Returns those.
-fn wait_for_news<'a>(listeners: &'a [Listener], signals: &Signals, stopped: &Doorbell) -> impl Iterator<Item = &'a Listener> {
-    let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain([signals.as_raw_fd(), stopped.as_raw_fd()]);
+fn wait_for_news<'a>(
+    listeners: &'a [Listener],
+    signals: &Signals,
+    stopped: &Doorbell,
+) -> impl Iterator<Item = &'a Listener> {
+    let fds =
+        listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain([signals.as_raw_fd(), stopped.as_raw_fd()]);
     let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
     // SAFETY: the call reads and writes as many entries as it is told there are.
     unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, -1) };
@@ -131,25 +142,34 @@ impl Cores {
         let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
         let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
         let name = if backend == IoBackend::Epoll { "epoll" } else { "io_uring" };
-        let placement = if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
+        let placement =
+            if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
         tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
 
-        let placement = |index| Placement { node: plan.memory_node(index), home: None, huge_pages: rules.config.huge_pages };
-        let shards: Vec<_> = (0..doorbells.len()).map(|index| Shard::new(index, rules.config.databases, placement(index))).collect();
+        let placement =
+            |index| Placement { node: plan.memory_node(index), home: None, huge_pages: rules.config.huge_pages };
+        let shards: Vec<_> =
+            (0..doorbells.len()).map(|index| Shard::new(index, rules.config.databases, placement(index))).collect();
         let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
         let server = Server::new(plan, Box::new(System { clock, backend: name }), post, COMMANDS.len());
         let order = Order::new(Arc::new(server), rules, shards);
-        let mut cores = Cores { docks: doorbells.iter().map(|_| Dock::default()).collect(), order, threads: Vec::new(), stopped: doorbell()? };
+        let mut cores = Cores {
+            docks: doorbells.iter().map(|_| Dock::default()).collect(),
+            order,
+            threads: Vec::new(),
+            stopped: doorbell()?,
+        };
 
         let (started, outcomes) = mpsc::channel();
         for (index, doorbell) in doorbells.into_iter().enumerate() {
             let (order, docks, stopped) = (cores.order.clone(), cores.docks.clone(), cores.stopped.clone());
             let seat = Seat { order, index, docks, clock, doorbell, backend, started: started.clone() };
-            let spawned = thread::Builder::new().name(format!("shard-{index}")).stack_size(STACK_BYTES).spawn(move || {
-                let started = seat.started.clone();
-                let _ = seat.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
-                stopped.ring();
-            });
+            let spawned =
+                thread::Builder::new().name(format!("shard-{index}")).stack_size(STACK_BYTES).spawn(move || {
+                    let started = seat.started.clone();
+                    let _ = seat.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
+                    stopped.ring();
+                });
             cores.threads.push(spawned.map_err(|error| format!("cannot start a thread: {error}"))?);
         }
         outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
@@ -171,7 +191,9 @@ fn choose_backend(wanted: IoBackend, doorbell: &Doorbell) -> Result<IoBackend, S
 
 fn explain(error: &std::io::Error) -> String {
     let cause = match error.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => "is denied, by a seccomp profile or kernel.io_uring_disabled, or absent",
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
+            "is denied, by a seccomp profile or kernel.io_uring_disabled, or absent"
+        }
         Some(libc::ENOMEM) => "is short of locked memory (see 'ulimit -l')",
         Some(libc::EINVAL) => "is too old: Linux 6.0 is needed",
         _ => "cannot start",
@@ -186,7 +208,8 @@ impl Seat {
         let plan = &self.order.server.plan;
         numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
         let doorbell = self.doorbell.as_raw_fd();
-        let on_uring = executor.map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));
+        let on_uring = executor
+            .map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));
         match on_uring {
             Some(Ok((executor, uring))) => {
                 executor.run(self.into_loop(uring));

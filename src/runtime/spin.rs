@@ -31,7 +31,8 @@ impl Spin {
 
     #[inline]
     pub fn is_worth_it(&mut self, awaits_other_cores: bool) -> bool {
-        (awaits_other_cores || self.streak >= DIALOGUE_READS) && self.skips.checked_sub(1).inspect(|&left| self.skips = left).is_none()
+        (awaits_other_cores || self.streak >= DIALOGUE_READS)
+            && self.skips.checked_sub(1).inspect(|&left| self.skips = left).is_none()
     }
 
     pub fn learn(&mut self, found_work: bool) {

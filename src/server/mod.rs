@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use rules::{Links, Rules};
 
-use crate::acl;
 use self::scripts::Scripts;
+use crate::acl;
 use crate::hub::Post;
 use crate::stats::Stats;
 

@@ -26,7 +26,14 @@ pub struct Rules {
 
 impl Rules {
     pub fn new(config: Config, users: Users) -> Rules {
-        Rules { config, users, links: Links::default(), libraries: Arc::default(), clock_step_ms: 0, expires_actively: true }
+        Rules {
+            config,
+            users,
+            links: Links::default(),
+            libraries: Arc::default(),
+            clock_step_ms: 0,
+            expires_actively: true,
+        }
     }
 
     /// Who follows the data.

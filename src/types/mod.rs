@@ -47,16 +47,16 @@ macro_rules! data_type {
 pub mod bloom;
 pub mod custom;
 pub mod dict;
+pub mod element;
 pub mod geo;
 pub mod hash;
 pub mod hyperloglog;
-pub mod element;
 pub mod list;
 mod rows;
 pub mod sequence;
 pub mod set;
-pub mod stream;
 pub mod sorted_set;
+pub mod stream;
 pub mod string;
 pub mod time_series;
 mod value;

@@ -2,8 +2,8 @@
 
 mod access;
 mod blocking;
-mod command_table;
 mod bloom;
+mod command_table;
 mod docs;
 mod dump;
 mod expiry;

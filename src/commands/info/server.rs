@@ -8,7 +8,8 @@ use crate::server::Mode;
 pub(super) fn server(page: &mut Page, call: &Call) {
     let (server, config, process) = (call.server, &call.rules.config, call.server.environment.process());
     let now_us = server.environment.unix_micros();
-    let uptime_secs = (now_us / 1000).saturating_sub(server.started_ms.saturating_add_signed(call.rules.clock_step_ms)) / 1000;
+    let uptime_secs =
+        (now_us / 1000).saturating_sub(server.started_ms.saturating_add_signed(call.rules.clock_step_ms)) / 1000;
     page.field("redis_version", crate::REDIS_VERSION);
     page.field("redis_git_sha1", "00000000");
     page.field("redis_git_dirty", 0);
@@ -32,14 +33,20 @@ pub(super) fn server(page: &mut Page, call: &Call) {
 
 pub(super) fn clients(page: &mut Page, call: &Call) {
     let clients = call.server.clients.all();
-    let profiles: Vec<_> = clients.iter().map(|client| client.profile()).map(|seen| (seen.caller.mode, seen.activity)).collect();
+    let profiles: Vec<_> =
+        clients.iter().map(|client| client.profile()).map(|seen| (seen.caller.mode, seen.activity)).collect();
     let count = |mode| profiles.iter().filter(|(modes, _)| modes.contains(mode)).count();
-    let keys = |test: fn(&Interest) -> bool| call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count();
+    let keys = |test: fn(&Interest) -> bool| {
+        call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count()
+    };
     page.field("connected_clients", clients.len());
     page.field("cluster_connections", 0);
     page.field("maxclients", call.rules.config.maxclients);
     page.field("client_recent_max_input_buffer", profiles.iter().map(|(_, seen)| seen.input_bytes).max().unwrap_or(0));
-    page.field("client_recent_max_output_buffer", profiles.iter().map(|(_, seen)| seen.output_bytes).max().unwrap_or(0));
+    page.field(
+        "client_recent_max_output_buffer",
+        profiles.iter().map(|(_, seen)| seen.output_bytes).max().unwrap_or(0),
+    );
     page.field("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
     page.field("tracking_clients", count(Mode::TRACKING));
     page.field("pubsub_clients", count(Mode::SUBSCRIBED));

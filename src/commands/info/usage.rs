@@ -39,14 +39,19 @@ pub(super) fn commands(page: &mut Page, call: &Call) {
     let mut commands: Vec<_> = COMMANDS.iter().collect();
     commands.sort_by_key(|command| command.name());
     for command in commands {
-        let sum = |counter: fn(&CommandCounters) -> &Counter| call.server.stats.sum(|core| counter(&core.commands[command.id()]).get());
-        let (calls, rejected, failed) = (sum(|usage| &usage.calls), sum(|usage| &usage.rejected), sum(|usage| &usage.failed));
+        let sum = |counter: fn(&CommandCounters) -> &Counter| {
+            call.server.stats.sum(|core| counter(&core.commands[command.id()]).get())
+        };
+        let (calls, rejected, failed) =
+            (sum(|usage| &usage.calls), sum(|usage| &usage.rejected), sum(|usage| &usage.failed));
         if calls + rejected + failed > 0 {
             let usec = ticks::to_micros(sum(|usage| &usage.ticks));
             let each = usec as f64 / calls.max(1) as f64;
             page.field(
                 format_args!("cmdstat_{}", command.lower_name()),
-                format_args!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
+                format_args!(
+                    "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+                ),
             );
         }
     }

@@ -44,7 +44,12 @@ impl Uring {
     /// A ring for the calling thread alone.
     pub fn new(doorbell: RawFd) -> io::Result<Uring> {
         let mut builder = IoUring::builder();
-        builder.setup_single_issuer().setup_coop_taskrun().setup_taskrun_flag().setup_submit_all().setup_cqsize(COMPLETIONS);
+        builder
+            .setup_single_issuer()
+            .setup_coop_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS);
         // Deferring the kernel's share of each receive until we ask for it needs Linux 6.1.
         let ring = builder.clone().setup_defer_taskrun().build(SUBMISSIONS).or_else(|_| builder.build(SUBMISSIONS))?;
         let mut probe = Probe::new();
@@ -53,7 +58,8 @@ impl Uring {
             return Err(io::Error::other("multishot receive needs Linux 6.0"));
         }
         let buffers = Buffers::register(&ring)?;
-        let mut uring = Uring { ring, buffers, sockets: Vec::new(), doorbell, alarm_ms: u64::MAX, completions: Vec::new() };
+        let mut uring =
+            Uring { ring, buffers, sockets: Vec::new(), doorbell, alarm_ms: u64::MAX, completions: Vec::new() };
         uring.watch_doorbell();
         Ok(uring)
     }
@@ -73,9 +79,11 @@ impl Uring {
     fn enter(&mut self, wanted: u32) {
         let queued = self.ring.submission().len() as u32;
         // SAFETY: no argument is passed.
-        let entered = unsafe { self.ring.submitter().enter::<()>(queued, wanted, io_uring::EnterFlags::GETEVENTS.bits(), None) };
+        let entered =
+            unsafe { self.ring.submitter().enter::<()>(queued, wanted, io_uring::EnterFlags::GETEVENTS.bits(), None) };
         if let Err(error) = entered {
-            let is_passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM));
+            let is_passing =
+                matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM));
             assert!(is_passing, "io_uring_enter failed: {error}");
             self.completions.extend(self.ring.completion());
         }
