@@ -15,6 +15,5 @@ mod protocol;
 mod scan;
 mod settings;
 mod startup;
-mod time_series;
-mod blocking;
 mod strings;
+mod time_series;
