@@ -17,3 +17,5 @@ mod settings;
 mod startup;
 mod strings;
 mod time_series;
+mod list;
+mod stream;
