@@ -49,6 +49,13 @@ groups! {
     list_encoding_by_count,
     stream,
     stream_blocks,
+    hash,
+    hash_fields,
+    hash_tables,
+    set,
+    set_members,
+    set_tables,
+    sort,
     string,
     transaction,
 }

@@ -7,7 +7,7 @@ fn now_ms(client: &mut Client) -> i64 {
     time.items()[0].integer() * 1000 + time.items()[1].integer() / 1000
 }
 
-fn let_pass(client: &mut Client, duration_ms: i64) {
+pub fn let_pass(client: &mut Client, duration_ms: i64) {
     let end_ms = now_ms(client) + duration_ms;
     wait_until("the server's clock has moved on", || now_ms(client) > end_ms);
 }
