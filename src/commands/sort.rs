@@ -10,7 +10,7 @@ use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
 use crate::keyspace::Keys;
 use crate::resp::float;
-use crate::server::{Rules, Server};
+use crate::server::{Mode, Rules, Server};
 use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::Set;
@@ -152,7 +152,8 @@ impl<'a> Query<'a> {
     fn select(&mut self, call: &mut Call) -> Result<Vec<Bytes>, Error> {
         let Some(entry) = call.keys.read_any(self.key) else { return Ok(Vec::new()) };
         // A set has no order of its own that a replica would share.
-        if self.by.is_none() && entry.kind() == Kind::Set && self.store.is_some() {
+        let must_repeat = self.store.is_some() || call.caller.mode.contains(Mode::IN_SCRIPT);
+        if self.by.is_none() && entry.kind() == Kind::Set && must_repeat {
             (self.by, self.alpha) = (Some(Pattern::Element), true);
         }
         let elements = self.elements(entry.kind(), entry.stored())?;
