@@ -299,7 +299,9 @@ fn hsetex(call: &mut Call) -> Outcome {
     for (name, value) in pairs.pairs() {
         let deadline_ms =
             if deadline == Deadline::Keep { hash.get(name).and_then(|old| old.deadline_ms) } else { new_ms };
-        hash.put(Field { name, value, deadline_ms }, &limits);
+        if !hash.put(Field { name, value, deadline_ms }, &limits) && new_ms.is_some() {
+            hash.set_deadline(name, new_ms);
+        }
     }
     hash.changed(Event::hash("hset"));
     if let Some(mut expiring) = passed {
@@ -340,7 +342,7 @@ fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Err
             _ => return Err(Error::quoting("ERR unknown argument: ", word, "")),
         }
     }
-    if call.args.len() < 2 {
+    if call.args.len() < 3 {
         return Err(Error::arity("hsetex"));
     }
     let count = parse_count(&mut call.args).filter(|&count| i32::try_from(count).is_ok());

@@ -226,12 +226,14 @@ impl<C: Cell> Hash<C> {
 
     /// Gives a field a deadline of at most [`MAX_DEADLINE_MS`], or takes it away. A missing field is left missing.
     pub fn set_deadline(&mut self, name: &[u8], deadline_ms: Option<u64>) {
-        let Some(field) = self.get(name).filter(|field| field.deadline_ms != deadline_ms) else { return };
+        let Some(field) = self.get(name).filter(|field| field.deadline_ms.or(deadline_ms).is_some()) else { return };
         if let Form::Table(_) = self.form() {
             return self.object().cast_mut::<Table>().set_deadline(name, deadline_ms);
         }
         let value = field.value.to_vec();
         self.allow_deadlines();
+        // Even under the same deadline, Redis moves the field ahead of its equals.
+        self.remove(name);
         self.object().cast_mut::<Timed>().put(Field { name, value: &value, deadline_ms });
     }
 
