@@ -109,10 +109,10 @@ impl Core {
         self.front.dispatcher.next_slice_ms().map_or(self.upkeep.due_ms, |due_ms| due_ms.min(self.upkeep.due_ms))
     }
 
-    /// When the core must wake, if nothing else wakes it.
+    /// When the next wait for keys times out.
     #[inline]
-    pub fn wake_ms(&self) -> u64 {
-        self.front.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms).min(self.background_due_ms())
+    pub fn next_timeout_ms(&self) -> u64 {
+        self.front.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms)
     }
 
     /// Does one slice of each piece of background work that is due.

@@ -99,12 +99,12 @@ impl Worker {
     /// Whether [`Worker::work`] would find something to do.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.order.stations[self.core].is_unattended()
+        !self.desks.is_empty() || !self.overtaken.is_empty() || self.order.stations[self.core].is_unattended()
     }
 
     /// Serves this core's own shard, and those that it has just picked up. Says whether there were any.
     pub fn work(&mut self, pump: Pump) -> bool {
-        if self.has_work() {
+        if self.order.stations[self.core].is_unattended() {
             self.desks.extend(self.order.stations[self.core].take());
         }
         self.serve_desks(false, pump)

@@ -84,7 +84,7 @@ impl<B: Backend> EventLoop<B> {
             }
         }
         let now = self.wire.clock.now();
-        let wake_ms = self.core.wake_ms();
+        let wake_ms = self.core.next_timeout_ms().min(self.core.background_due_ms());
         let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
             return self.wire.backend.poll(Patience::None);
         };

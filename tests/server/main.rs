@@ -2,6 +2,7 @@
 
 mod access;
 mod blocking;
+mod blocking;
 mod bloom;
 mod command_table;
 mod docs;

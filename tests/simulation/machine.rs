@@ -1,0 +1,81 @@
+//! A whole server in memory: cores that are stepped by hand, with no sockets, threads or clock.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use percore::acl::Users;
+use percore::client::{Core, Directive, Slot};
+use percore::commands::COMMANDS;
+use percore::config::Config;
+use percore::hub::{Bell, Post};
+use percore::keyspace::Shard;
+use percore::memory::Placement;
+use percore::order::Order;
+use percore::server::{Endpoints, Environment, Process, Rules, Server};
+
+pub const START_MS: u64 = 1_700_000_000_000;
+
+struct Nowhere;
+
+impl Environment for Nowhere {
+    fn unix_micros(&self) -> u64 {
+        START_MS * 1000
+    }
+
+    fn clock_step_ms(&self) -> i64 {
+        0
+    }
+
+    fn has_hung_up(&self, _fd: i32) -> bool {
+        false
+    }
+
+    fn backend(&self) -> &'static str {
+        "none"
+    }
+
+    fn process(&self) -> Process {
+        Process::default()
+    }
+}
+
+pub struct Machine {
+    pub server: Arc<Server>,
+    pub cores: Vec<Core>,
+    /// Whether each core's bell has rung.
+    pub bells: Vec<Arc<AtomicBool>>,
+}
+
+impl Machine {
+    /// `shards` cores, on a host of `nodes` NUMA nodes.
+    pub fn new(shards: usize, nodes: usize, config: Config) -> Machine {
+        let host = numa::Host::synthetic(&format!("pack:{nodes} [numa] core:{shards} pu:1")).expect("a valid host");
+        let plan = numa::plan(&host, &numa::Request { shards: Some(shards), ..Default::default() }).expect("a plan");
+        let bells: Vec<Arc<AtomicBool>> = (0..shards).map(|_| Arc::default()).collect();
+        let ring = |bell: Arc<AtomicBool>| Box::new(move || bell.store(true, Ordering::Relaxed)) as Bell;
+        let post = Post::new(bells.iter().cloned().map(ring));
+        let server = Arc::new(Server::new(plan, Box::new(Nowhere), post, COMMANDS.len()));
+        let placement = Placement { huge_pages: config.huge_pages, ..Placement::default() };
+        let keyspace: Vec<_> = (0..shards).map(|index| Shard::new(index, config.databases, placement)).collect();
+        let order = Order::new(server.clone(), Rules::new(config, Users::default()), keyspace);
+        Machine { cores: (0..shards).map(|index| Core::new(order.clone(), index, START_MS)).collect(), server, bells }
+    }
+
+    pub fn connect(&mut self, core: usize) -> Slot {
+        let endpoints = Endpoints { is_local: true, ..Endpoints::default() };
+        self.cores[core].front.open(self.server.clients.next_id(), endpoints)
+    }
+}
+
+/// Shows `read` all that a core has to send.
+pub fn flush(core: &mut Core, mut read: impl FnMut(Slot, &[u8])) {
+    while let Some(directive) = core.front.next_directive() {
+        match directive {
+            Directive::Send(slot, bytes) => {
+                read(slot, &bytes);
+                core.front.sent(slot, bytes, true);
+            }
+            Directive::Close(slot) => core.front.closed(slot),
+        }
+    }
+}
