@@ -8,6 +8,8 @@ use std::ptr;
 
 use libc::{c_int, c_long, c_ulong};
 
+use crate::{CpuList, Error, Host};
+
 /// The most nodes that Linux can be built for.
 const MAX_NODES: usize = 1024;
 const WORD_BITS: usize = c_ulong::BITS as usize;
@@ -47,6 +49,20 @@ pub(crate) fn thread_has_policy() -> bool {
     // SAFETY: given no mask and no flags, the call writes `mode` alone.
     unsafe { libc::syscall(libc::SYS_get_mempolicy, &raw mut mode, 0usize, 0usize, 0usize, 0usize) };
     mode != libc::MPOL_DEFAULT
+}
+
+/// Refuses a `memory-tier-node` that cannot serve, and returns a warning about one that is ordinary memory.
+pub fn check_tier(host: &Host, id: usize) -> Result<Option<String>, Error> {
+    let refusal = |cause: &str| Err(Error(format!("memory-tier-node names node {id}, {cause}")));
+    let all: CpuList = host.nodes.iter().map(|node| node.id).collect();
+    match host.node(id) {
+        None => refusal(&format!("which this host does not have (it has {all})")),
+        Some(node) if !node.allowed => refusal("which this process's cpuset.mems forbids"),
+        Some(node) if node.memory_bytes == 0 => refusal("which has no memory online"),
+        Some(node) => Ok((!node.cpus.is_empty()).then(|| {
+            format!("memory-tier-node {id} has cores of its own. `percore topology` shows the nodes with memory only.")
+        })),
+    }
 }
 
 /// The node that holds the page at each address, or `None` for a page that is not in memory.

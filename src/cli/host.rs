@@ -84,7 +84,7 @@ pub fn doctor(args: &[OsString]) -> Result<ExitCode, String> {
             files: &Files::system(),
             plan: &numa::plan(&host, &config.placement())?,
             host: &host,
-            io_uring: io_uring::IoUring::new(8).map(drop).map_err(|error| error.to_string()),
+            io_uring: crate::runtime::probe_uring(),
             max_clients: config.maxclients as u64,
             tcp_backlog: config.tcp_backlog.unsigned_abs().into(),
             jitter_span: Duration::from_millis(jitter_ms.into()),

@@ -4,6 +4,7 @@ use super::connection::{Life, State};
 use super::front::{Front, Slot};
 use crate::order::chores;
 use crate::server::Mode;
+use crate::stats::Counters;
 
 const TICK_MS: u64 = 100;
 const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
@@ -15,8 +16,8 @@ const CLOCK_TOLERANCE_MS: i64 = 50;
 pub(super) struct Upkeep {
     pub due_ms: u64,
     ticks: u64,
-    /// The time and the totals of requests, input and output, at each of the last second's ticks.
-    samples: [(u64, [u64; 3]); TICKS_PER_SECOND as usize],
+    /// The time and the totals of requests, input, output and busy time, at each of the last second's ticks.
+    samples: [(u64, [u64; 4]); TICKS_PER_SECOND as usize],
 }
 
 impl Upkeep {
@@ -41,8 +42,8 @@ impl Upkeep {
 
     fn measure_rates(&mut self, front: &Front, phase: usize) {
         let stats = front.server.stats.core(front.core);
-        let totals = [&stats.counters.requests, &stats.counters.input_bytes, &stats.counters.output_bytes]
-            .map(|total| total.get());
+        let Counters { requests, input_bytes, output_bytes, busy_ticks, .. } = &stats.counters;
+        let totals = [requests, input_bytes, output_bytes, busy_ticks].map(|total| total.get());
         let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
         let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
         for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {

@@ -101,6 +101,21 @@ impl Shard {
         &self.databases
     }
 
+    /// About `count` entries at random, from each database in proportion, or all if there are no more than that.
+    pub fn sample(&self, count: usize, random: &mut fastrand::Rng) -> Vec<&Entry> {
+        let (keys, mut entries) = (self.databases.iter().map(Database::keys).sum::<usize>(), Vec::new());
+        for Database { table, .. } in self.databases.iter().filter(|database| database.keys() > 0) {
+            if keys <= count {
+                table.visit(0..=u64::MAX, &mut |entry| entries.push(entry));
+            } else {
+                // Rounding at random keeps many small databases from being all left out, or all let in.
+                let share = (count * table.len() + random.usize(..keys)) / keys;
+                entries.extend((0..share).filter_map(|_| table.random(random)));
+            }
+        }
+        entries
+    }
+
     /// How many values and tables wait to be freed.
     pub fn garbage(&self) -> usize {
         self.garbage.len()

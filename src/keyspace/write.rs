@@ -246,6 +246,8 @@ impl Cell for Write<'_> {
 impl Drop for Write<'_> {
     #[inline]
     fn drop(&mut self) {
+        // The table may change below, and does not belong in the tier.
+        self.visit = Visit::default();
         self.visit.move_to(self.shard.slabs.home());
         let entry = self.entry();
         let emptied = entry.kind() != Kind::String

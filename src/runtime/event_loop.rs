@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::backend::{Backend, Completion, Patience};
 use super::host::Clock;
 use super::listener::Dock;
+use super::placement::involuntary_switches;
 use super::spin::Spin;
 use crate::client::{Core, Directive, Front};
 use crate::order::Order;
@@ -62,6 +63,7 @@ impl<B: Backend> EventLoop<B> {
         let (wire, start_ticks) = (&mut self.wire, ticks::now());
         self.core.background(&mut |front| wire.exchange(front));
         self.wire.give_out(&mut self.core.front);
+        self.server.stats.core(self.index).involuntary_switches.set(involuntary_switches());
         self.account(start_ticks);
     }
 

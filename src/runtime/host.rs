@@ -59,6 +59,10 @@ impl Environment for System {
         self.backend
     }
 
+    fn nodes_at(&self, addresses: &[usize]) -> Vec<Option<usize>> {
+        numa::memory::nodes_at(addresses).unwrap_or_default()
+    }
+
     fn process(&self) -> Process {
         static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
         let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();

@@ -6,6 +6,7 @@ mod event_loop;
 mod executor;
 mod host;
 mod listener;
+mod placement;
 mod signals;
 mod spin;
 mod uring;
@@ -21,7 +22,7 @@ use crate::commands::{self, COMMANDS};
 use crate::config::{Config, IoBackend};
 use crate::hub::{Bell, Post};
 use crate::keyspace::Shard;
-use crate::memory::Placement;
+use crate::memory::{Placement, Visit};
 use crate::order::Order;
 use crate::server::{Rules, Server};
 use backend::Backend;
@@ -51,7 +52,9 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
 
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
     let plan = numa::plan(&host, &config.placement()).map_err(|error| error.to_string())?;
-    plan.warnings.iter().for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
+    plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    let placements = placement::arrange_memory(&host, &plan, &config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
         .map_err(|error| format!("housekeeping-cores: {error}"))?;
     fit_file_limit(&mut config, plan.shards.len())?;
@@ -60,7 +63,7 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
     let listeners = listener::listen(&config)?;
 
     let steering = numa::Steering::new(&host, &plan);
-    let cores = Cores::start(plan, Rules::new(config, users))?;
+    let cores = Cores::start(plan, &placements, Rules::new(config, users))?;
     let rules = cores.order.rules();
     tracing::info!("Running mode=standalone, port={}.", rules.config.port);
     tracing::info!("Server initialized");
@@ -129,6 +132,7 @@ struct Cores {
 struct Seat {
     order: Arc<Order>,
     index: usize,
+    placement: Placement,
     docks: Arc<[Dock]>,
     clock: Clock,
     doorbell: Arc<Doorbell>,
@@ -137,7 +141,7 @@ struct Seat {
 }
 
 impl Cores {
-    fn start(plan: numa::Plan, rules: Rules) -> Result<Cores, String> {
+    fn start(plan: numa::Plan, placements: &[Placement], rules: Rules) -> Result<Cores, String> {
         let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
         let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
         let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
@@ -146,10 +150,8 @@ impl Cores {
             if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
         tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
 
-        let placement =
-            |index| Placement { node: plan.memory_node(index), home: None, huge_pages: rules.config.huge_pages };
-        let shards: Vec<_> =
-            (0..doorbells.len()).map(|index| Shard::new(index, rules.config.databases, placement(index))).collect();
+        let shard = |(index, placement)| Shard::new(index, rules.config.databases, placement);
+        let shards: Vec<_> = placements.iter().copied().enumerate().map(shard).collect();
         let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
         let server = Server::new(plan, Box::new(System { clock, backend: name }), post, COMMANDS.len());
         let order = Order::new(Arc::new(server), rules, shards);
@@ -163,7 +165,16 @@ impl Cores {
         let (started, outcomes) = mpsc::channel();
         for (index, doorbell) in doorbells.into_iter().enumerate() {
             let (order, docks, stopped) = (cores.order.clone(), cores.docks.clone(), cores.stopped.clone());
-            let seat = Seat { order, index, docks, clock, doorbell, backend, started: started.clone() };
+            let seat = Seat {
+                order,
+                index,
+                placement: placements[index],
+                docks,
+                clock,
+                doorbell,
+                backend,
+                started: started.clone(),
+            };
             let spawned =
                 thread::Builder::new().name(format!("shard-{index}")).stack_size(STACK_BYTES).spawn(move || {
                     let started = seat.started.clone();
@@ -175,6 +186,12 @@ impl Cores {
         outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
         Ok(cores)
     }
+}
+
+/// Whether a core could have its ring, or why not.
+pub fn probe_uring() -> Result<(), String> {
+    let doorbell = Doorbell::new().map_err(|error| error.to_string())?;
+    Uring::new(doorbell.as_raw_fd()).map(drop).map_err(|error| explain(&error))
 }
 
 /// Settles `auto` on epoll if not even one ring can be made. Otherwise each core still may fall back.
@@ -207,6 +224,7 @@ impl Seat {
         let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
         let plan = &self.order.server.plan;
         numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
+        let _for_life = Visit::to(self.placement.home);
         let doorbell = self.doorbell.as_raw_fd();
         let on_uring = executor
             .map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));

@@ -32,6 +32,11 @@ pub trait Environment: Send + Sync {
     /// The name of the system call interface that the cores wait on.
     fn backend(&self) -> &'static str;
 
+    /// The NUMA node of the page at each address, or nothing if the host does not tell.
+    fn nodes_at(&self, _addresses: &[usize]) -> Vec<Option<usize>> {
+        Vec::new()
+    }
+
     fn process(&self) -> Process;
 }
 

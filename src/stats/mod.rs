@@ -112,8 +112,9 @@ pub struct CoreStats {
     pub counters: Counters,
     /// Indexed by a command's id.
     pub commands: Box<[CommandCounters]>,
-    /// Requests a second, and bytes a second in and out, over the last second or so.
-    pub rates: [Gauge; 3],
+    pub involuntary_switches: Gauge,
+    /// Requests, bytes in, bytes out and busy ticks, each a second, over the last second or so.
+    pub rates: [Gauge; 4],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
 }
 
@@ -153,6 +154,7 @@ impl Stats {
         let core = || CoreStats {
             counters: Counters::default(),
             commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
+            involuntary_switches: Gauge::default(),
             rates: Default::default(),
             errors: Mutex::default(),
         };

@@ -12,6 +12,7 @@ mod file_tools;
 mod field_expiry;
 mod limits;
 mod order;
+mod placement;
 mod process;
 mod protocol;
 mod sampling;

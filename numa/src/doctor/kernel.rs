@@ -4,7 +4,7 @@ use super::{Finding, Patient};
 
 /// Descriptors beyond the clients': listeners, logs and data files, and each shard's rings and wake-ups.
 const SPARE_FILES: u64 = 32;
-const FILES_PER_SHARD: u64 = 8;
+const FILES_PER_SHARD: u64 = 10;
 /// The kernel charges rings to the locked-memory limit. This is what glommio asks for one executor.
 const LOCKED_BYTES_PER_SHARD: u64 = 512 << 10;
 
@@ -14,7 +14,7 @@ pub(super) fn io_uring(patient: &Patient) -> Option<Finding> {
         Some(1..) => "sysctl kernel.io_uring_disabled=0",
         _ => "Use Linux 6.1 or later. In a container, allow io_uring_setup, io_uring_enter and io_uring_register.",
     };
-    Some(Finding::good(format!("the server will use epoll: {cause}")).unless(true, advice))
+    Some(Finding::good(format!("the server will use epoll, since {cause}")).unless(true, advice))
 }
 
 pub(super) fn huge_pages(patient: &Patient) -> Option<Finding> {

@@ -2,6 +2,7 @@
 
 mod data;
 mod server;
+mod shards;
 mod usage;
 
 use std::fmt::{Display, Write};
@@ -31,6 +32,7 @@ const SECTIONS: &[Section] = &[
     ("Cluster", Shown::ByDefault, server::cluster),
     ("Keyspace", Shown::ByDefault, data::keyspace),
     ("Percore", Shown::ByDefault, usage::percore),
+    ("Shards", Shown::OnRequest, shards::shards),
 ];
 
 #[derive(Default)]

@@ -1,0 +1,37 @@
+//! Where each shard's memory comes from, and the tier's.
+
+use std::collections::BTreeMap;
+
+use numa::{Host, Plan};
+
+use crate::config::Config;
+use crate::memory::{Home, Placement};
+
+/// Sets up the memory of the process as the settings ask, and returns the placement of each shard.
+pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Placement>, String> {
+    let huge_pages = config.huge_pages;
+    if !huge_pages {
+        // mimalloc asks for them by itself, and a host may hand them out unasked.
+        // SAFETY: this sets a flag of the process, and touches no memory.
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) };
+    }
+    if let Some(node) = config.memory_tier_node.map(|node| node as usize) {
+        if let Some(warning) = numa::memory::check_tier(host, node).map_err(|error| error.to_string())? {
+            tracing::warn!("WARNING: {warning}");
+        }
+        Home::on_node(node, huge_pages).make_tier(config.memory_tier_min_bytes);
+    }
+    let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::on_node(node, huge_pages))).collect();
+    let placement = |node: Option<usize>| Placement { node, home: node.map(|node| homes[&node]), huge_pages };
+    Ok((0..plan.shards.len()).map(|shard| placement(plan.memory_node(shard))).collect())
+}
+
+/// How often the kernel has taken the calling thread's core away while it had work.
+pub(super) fn involuntary_switches() -> u64 {
+    // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage.ru_nivcsw as u64
+    }
+}
