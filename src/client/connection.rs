@@ -67,6 +67,8 @@ pub(super) struct Connection {
     /// Whether it is on the front's lists of those to plan for, and of those to flush.
     pub is_ready: bool,
     pub is_dirty: bool,
+    /// Whether its next request is held back for a long script.
+    pub is_stalled: bool,
     pub run_limit: usize,
     /// The epoch of the rules that it last sent requests under.
     pub epoch: u64,
@@ -90,6 +92,7 @@ impl Connection {
             is_muted: false,
             is_ready: false,
             is_dirty: false,
+            is_stalled: false,
             run_limit: FIRST_RUN_REQUESTS,
             epoch,
             last_command: None,

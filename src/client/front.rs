@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::connection::{Connection, Life, State};
 use super::input::Buffers;
 use super::planner::{Ending, Planner};
+use super::stall::Stall;
 use super::transaction::Transaction;
 use crate::commands::{self, transactions};
 use crate::hub::{Address, Letter, Moment};
@@ -46,6 +47,7 @@ pub struct Front {
     ready: Vec<Slot>,
     /// Connections that may have something to send, or be due to close.
     dirty: Vec<Slot>,
+    stall: Stall,
     /// When each wait for keys times out.
     pub(super) deadlines: BTreeSet<(u64, Slot)>,
     pub(super) buffers: Buffers,
@@ -66,6 +68,7 @@ impl Front {
             vacant: Vec::new(),
             ready: Vec::new(),
             dirty: Vec::new(),
+            stall: Stall::default(),
             deadlines: BTreeSet::new(),
             buffers: Buffers::default(),
             finished: Vec::new(),
@@ -196,7 +199,7 @@ impl Front {
 impl Front {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        (!self.ready.is_empty() || self.dispatcher.has_plans())
+        (!self.ready.is_empty() || self.dispatcher.has_plans() || self.stall.may_end(&self.server))
             && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
@@ -212,6 +215,12 @@ impl Front {
 
     /// Makes a run of what each ready connection has sent.
     pub(super) fn plan(&mut self) {
+        for slot in self.stall.refresh(&self.server) {
+            if let Some(connection) = &mut self.connections[slot as usize] {
+                connection.is_stalled = false;
+                self.review(slot);
+            }
+        }
         let (epoch, count) = (self.dispatcher.refresh(), self.ready.len());
         for index in 0..count {
             self.plan_run(self.ready[index], epoch);
@@ -243,11 +252,15 @@ impl Front {
             stats: self.server.stats.core(self.core),
             table: commands::table(),
             holds_gate: self.dispatcher.holds_gate(),
+            stalled_shards: self.stall.shards,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
         if ending == Ending::NeedsGate {
             self.dispatcher.claim_gate();
+        } else if ending == Ending::Stalled {
+            connection.is_stalled = true;
+            self.stall.connections.push(slot);
         }
         connection.input.pause(run.text.input.len());
         connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;
@@ -380,6 +393,7 @@ impl Front {
             if !connection.has_requests && connection.life == Life::InputEnded {
                 connection.life = Life::Flushing;
             } else if connection.has_requests
+                && !connection.is_stalled
                 && !connection.is_piled_up(config)
                 && !std::mem::replace(&mut connection.is_ready, true)
             {

@@ -5,6 +5,7 @@ mod front;
 mod input;
 mod output;
 mod planner;
+mod stall;
 mod transaction;
 mod upkeep;
 

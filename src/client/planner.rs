@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 
 use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
+use super::stall;
 use super::transaction::Transaction;
 use crate::acl;
 use crate::commands::{self, Applicant, Command, Flag, Table};
+use crate::keyspace::ShardSet;
 use crate::order::{self, Action, Extent, Reach, Run};
 use crate::resp::request::{Limits, Parsed};
 use crate::resp::{Args, Error, Replies};
@@ -24,6 +26,8 @@ pub(super) enum Ending {
     Full,
     /// The next request changes the rules, and the gate is not yet ours.
     NeedsGate,
+    /// The next request needs a shard that a long script has.
+    Stalled,
 }
 
 pub(super) struct Planner<'a> {
@@ -34,6 +38,7 @@ pub(super) struct Planner<'a> {
     pub stats: &'a CoreStats,
     pub table: &'static Table,
     pub holds_gate: bool,
+    pub stalled_shards: ShardSet,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
     pub spare_transactions: &'a mut Vec<Box<Transaction>>,
 }
@@ -124,6 +129,9 @@ impl Planner<'_> {
         if let Err(error) = self.admit(command, args) {
             return Ok(self.refuse(command, &error));
         }
+        if !self.stalled_shards.is_empty() && !is_queued && self.must_wait(command, args) {
+            return Err(Ending::Stalled);
+        }
         if is_special {
             return self.take_special(command, extent);
         }
@@ -144,6 +152,14 @@ impl Planner<'_> {
         let mut caller = self.connection.caller;
         caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
         commands::admit(Applicant { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+    }
+
+    #[cold]
+    fn must_wait(&self, command: &Command, args: Args) -> bool {
+        let waits = |(command, args)| stall::must_wait(self.stalled_shards, command, args, self.rules, self.server);
+        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        waits((command, args))
+            || transaction.is_some_and(|queued| queued.iter().any(|(command, args)| waits((command, args))))
     }
 
     /// Whether the command may change the connection's state, and so runs alone.

@@ -23,7 +23,11 @@ const DEBUG_GUARDED: Error = Error::new(
 /// For a request as it arrives.
 #[inline]
 pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(), Error> {
-    admit_nested(applicant, Context::TopLevel, rules, server)
+    admit_nested(applicant, Context::TopLevel, rules, server)?;
+    if server.is_busy() && !applicant.command.is(Flag::AllowBusy) {
+        return Err(server.scripts.watchlist.busy_error());
+    }
+    Ok(())
 }
 
 /// For a command that `EXEC` or a script is about to run. A lack of rights is worded and logged as theirs.

@@ -134,6 +134,7 @@ command! {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
+    call.server.scripts.cache.evictions.reset();
     call.server.acl_log.lock().reset_totals();
     call.reply.ok();
     Ok(())

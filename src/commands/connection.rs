@@ -133,12 +133,17 @@ command! {
 }
 
 fn shutdown(call: &mut Call) -> Outcome {
+    let mut may_save = true;
     while let Some(option) = call.args.option() {
         match option.as_str() {
-            "NOSAVE" | "NOW" | "FORCE" => {}
+            "NOSAVE" => may_save = false,
+            "NOW" | "FORCE" => {}
             "ABORT" => return Err(Error::new("ERR No shutdown in progress.")),
             _ => return Err(Error::SYNTAX),
         }
+    }
+    if may_save && call.server.is_busy() {
+        return Err(call.server.scripts.watchlist.busy_error());
     }
     tracing::warn!("User requested shutdown...");
     call.defer();

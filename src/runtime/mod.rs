@@ -24,6 +24,7 @@ use crate::hub::{Bell, Post};
 use crate::keyspace::Shard;
 use crate::memory::{Placement, Visit};
 use crate::order::Order;
+use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Rules, Server};
 use backend::Backend;
 use epoll::Epoll;
@@ -34,8 +35,6 @@ use listener::{Acceptor, Dock, Listener};
 use signals::{Doorbell, Signals};
 use uring::Uring;
 
-/// Lua and its codecs recurse, to a bounded depth.
-const STACK_BYTES: usize = 16 << 20;
 /// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
 const OWN_FILES: u64 = 32;
 const OWN_FILES_PER_CORE: u64 = 10;
@@ -176,7 +175,7 @@ impl Cores {
                 started: started.clone(),
             };
             let spawned =
-                thread::Builder::new().name(format!("shard-{index}")).stack_size(STACK_BYTES).spawn(move || {
+                thread::Builder::new().name(format!("shard-{index}")).stack_size(THREAD_STACK_BYTES).spawn(move || {
                     let started = seat.started.clone();
                     let _ = seat.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
                     stopped.ring();

@@ -62,7 +62,7 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
             ..*call.caller
         },
         may_write: !declared.contains(Flags::NO_WRITES) && !call.command.is(Flag::ReadOnly),
-        takes_all: takes_all(subject.reach, keys.len(), call.rules),
+        takes_all: takes_all(subject.reach, keys.len(), call.rules) && holds_everything(call),
         lacks_memory,
         has_failed: false,
         vigil: Vigil::new(matches!(code, Code::Function(_)).then_some(name)),
@@ -74,6 +74,10 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     bridge.finish();
     *call.reply = result;
     Ok(())
+}
+
+fn holds_everything(call: &Call) -> bool {
+    call.context.hub.is_some() && call.keys.shards().count() == call.keys.shard_count()
 }
 
 fn is_out_of_memory(rules: &Rules) -> bool {

@@ -1,8 +1,9 @@
 //! Keeps watch over a script that runs long.
 //!
 //! A script passes through up to three stages. At first nobody else knows of it, which costs nothing. After a
-//! millisecond it joins the server's watchlist, where any other core can kill it. Past `busy-reply-threshold` it makes
-//! the server busy, and from then on serves its own core's connections between its instructions.
+//! millisecond it joins the server's watchlist, where any other core can kill it, and requests for its shards wait
+//! unplanned. Past `busy-reply-threshold` it makes the server busy, which refuses those, and from then on it serves
+//! its own core's connections between its instructions.
 
 use crate::commands::Call;
 use crate::resp::{Error, Outcome};
@@ -69,8 +70,11 @@ impl<'a> Vigil<'a> {
             self.stage = Stage::Busy;
             let container = if self.function.is_some() { "FUNCTION" } else { "SCRIPT" };
             tracing::warn!("A script is still running after {} ms. {container} KILL may stop it.", elapsed_us / 1000);
-            update(call, |runner| runner.is_busy = true);
-            call.server.set_busy(true);
+            update(call, |runner| {
+                runner.is_busy = true;
+                call.server.set_busy(true);
+            });
+            announce(call);
         }
         if self.stage == Stage::Busy {
             (call.pump)();
@@ -85,6 +89,7 @@ impl<'a> Vigil<'a> {
         self.stage = Stage::Listed;
         let runner = Runner {
             core: call.context.core,
+            shards: call.keys.shards().map(|shard| shard.index).collect(),
             function: self.function.map(|name| String::from_utf8_lossy(name).into()),
             request: call.args.from(0).map(|word| &word[..word.len().min(MAX_SHOWN_BYTES)]).collect(),
             started_ticks,
@@ -93,6 +98,7 @@ impl<'a> Vigil<'a> {
             is_killed: false,
         };
         call.server.scripts.watchlist.runners().push(runner);
+        call.server.scripts.watchlist.advance_epoch();
     }
 
     fn epitaph(&self) -> &'static str {
@@ -107,12 +113,18 @@ impl<'a> Vigil<'a> {
         if self.stage > Stage::Unlisted {
             let mut runners = call.server.scripts.watchlist.runners();
             runners.retain(|runner| runner.core != call.context.core);
-            // Under the lock, so that this cannot undo what a script that is turning busy does next.
             if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
                 call.server.set_busy(false);
             }
+            announce(call);
         }
     }
+}
+
+/// Has every core look again at the requests that it has held back.
+fn announce(call: &Call) {
+    call.server.scripts.watchlist.advance_epoch();
+    call.server.post.wake_all();
 }
 
 /// Works on the entry of this core's script in the watchlist.

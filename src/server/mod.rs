@@ -96,9 +96,9 @@ impl Server {
         self.busy.load(Ordering::Relaxed)
     }
 
+    /// The caller then wakes every core.
     pub fn set_busy(&self, busy: bool) {
         self.busy.store(busy, Ordering::Relaxed);
-        self.post.wake_all();
     }
 
     /// Has every core leave its loop.

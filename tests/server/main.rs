@@ -17,6 +17,7 @@ mod process;
 mod protocol;
 mod sampling;
 mod scan;
+mod scripts;
 mod settings;
 mod startup;
 mod strings;

@@ -11,12 +11,27 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.bytes("used_memory", used_bytes);
     page.bytes("used_memory_rss", process.resident_bytes);
     page.bytes("total_system_memory", process.system_memory_bytes);
+    scripts(page, call);
     page.bytes("maxmemory", config.maxmemory as u64);
     page.field("maxmemory_policy", config.maxmemory_policy.as_str());
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", process.resident_bytes as f64 / used_bytes as f64));
     page.field("mem_fragmentation_bytes", process.resident_bytes as i64 - used_bytes as i64);
     page.field("mem_allocator", "mimalloc");
     page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
+}
+
+fn scripts(page: &mut Page, call: &Call) {
+    let (scripts, libraries) = (&call.server.scripts, &call.rules.libraries);
+    let heaps = scripts.heap_bytes.iter().map(|heap| heap.get());
+    let (cached, cached_bytes) = scripts.cache.size();
+    page.bytes("used_memory_lua", heaps.clone().max().unwrap_or(0));
+    page.bytes("used_memory_vm_total", heaps.sum());
+    page.field("used_memory_scripts_eval", cached_bytes);
+    page.field("used_memory_functions", libraries.bytes());
+    page.bytes("used_memory_scripts", (cached_bytes + libraries.bytes()) as u64);
+    page.field("number_of_cached_scripts", cached);
+    page.field("number_of_functions", libraries.function_count());
+    page.field("number_of_libraries", libraries.iter().len());
 }
 
 pub(super) fn persistence(page: &mut Page, call: &Call) {

@@ -1,11 +1,15 @@
 //! The scripts that have been running for a while, which any core can see and kill. Quick ones never appear here.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::keyspace::ShardSet;
 use crate::resp::{Error, Words};
 
 pub struct Runner {
     pub core: usize,
+    pub shards: ShardSet,
     /// The name of the function, if it is not an `EVAL` script.
     pub function: Option<String>,
     pub request: Words,
@@ -18,11 +22,31 @@ pub struct Runner {
 }
 
 #[derive(Default)]
-pub struct Watchlist(Mutex<Vec<Runner>>);
+pub struct Watchlist {
+    runners: Mutex<Vec<Runner>>,
+    epoch: AtomicU64,
+}
 
 impl Watchlist {
     pub fn runners(&self) -> MutexGuard<'_, Vec<Runner>> {
-        self.0.lock()
+        self.runners.lock()
+    }
+
+    /// Changes whenever [`Watchlist::stalled_shards`] may have.
+    #[inline]
+    pub fn epoch(&self) -> u64 {
+        self.epoch.load(Ordering::Acquire)
+    }
+
+    /// For whoever has added a runner, removed one or made one busy.
+    pub fn advance_epoch(&self) {
+        self.epoch.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// The shards that a request should wait for before it takes a ticket. Once it had one, it could not be told that
+    /// the server is busy.
+    pub fn stalled_shards(&self) -> ShardSet {
+        self.runners().iter().fold(ShardSet::default(), |all, runner| all.union(runner.shards))
     }
 
     /// The error for a request that could only wait for a busy script.
