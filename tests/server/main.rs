@@ -24,3 +24,4 @@ mod strings;
 mod time_series;
 mod list;
 mod stream;
+mod sorted_sets;
