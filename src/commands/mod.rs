@@ -6,6 +6,7 @@ mod call;
 mod declaration;
 pub mod key_spec;
 mod log;
+mod popping;
 mod sampling;
 mod scanning;
 mod table;

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{limits, parse_at_least, reply_element};
+use crate::commands::popping::parse_multiple_pop;
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
 use crate::resp::FromArgs;
@@ -155,14 +156,8 @@ struct PopFirst<'a> {
 }
 
 impl<'a> PopFirst<'a> {
-    fn parse(mut args: Args<'a>) -> Result<PopFirst<'a>, Error> {
-        let key_count = parse_at_least(&mut args, 1, Error::new("ERR numkeys should be greater than 0"))?;
-        let keys = args.split_off(key_count).ok_or(Error::SYNTAX)?;
-        let (end, mut count) = (args.parse()?, 1);
-        if args.keyword("COUNT") {
-            count = parse_at_least(&mut args, 1, Error::new("ERR count should be greater than 0"))?;
-        }
-        args.end()?;
+    fn parse(args: Args<'a>) -> Result<PopFirst<'a>, Error> {
+        let (keys, end, count) = parse_multiple_pop(args)?;
         Ok(PopFirst { keys, end, count: Some(count) })
     }
 

@@ -1,9 +1,11 @@
 //! Taking members off either end, at once or when there are some.
 
 use super::Layout;
+use crate::commands::list::parse_at_least;
+use crate::commands::popping::parse_multiple_pop;
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
-use crate::resp::integer;
+use crate::resp::FromArgs;
 use crate::types::sorted_set::SortedSet;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,9 +29,14 @@ impl End {
     }
 }
 
-fn parse_at_least(args: &mut Args, least: usize, error: Error) -> Result<usize, Error> {
-    let number = integer::parse(args.parse()?).and_then(|number| usize::try_from(number).ok());
-    number.filter(|number| *number >= least).ok_or(error)
+impl FromArgs<'_> for End {
+    fn from_args(args: &mut Args) -> Result<End, Error> {
+        match args.parse::<Keyword>()?.as_str() {
+            "MIN" => Ok(End::Min),
+            "MAX" => Ok(End::Max),
+            _ => Err(Error::SYNTAX),
+        }
+    }
 }
 
 command! {
@@ -119,20 +126,7 @@ fn bzmpop(call: &mut Call) -> Outcome {
 }
 
 fn multiple_pop(call: &mut Call, timeout: Option<&[u8]>) -> Outcome {
-    let args = &mut call.args;
-    let key_count = parse_at_least(args, 1, Error::new("ERR numkeys should be greater than 0"))?;
-    let keys = args.split_off(key_count).ok_or(Error::SYNTAX)?;
-    let end = match args.parse::<Keyword>()?.as_str() {
-        "MIN" => End::Min,
-        "MAX" => End::Max,
-        _ => return Err(Error::SYNTAX),
-    };
-    let count = if args.keyword("COUNT") {
-        parse_at_least(args, 1, Error::new("ERR count should be greater than 0"))?
-    } else {
-        1
-    };
-    args.end()?;
+    let (keys, end, count) = parse_multiple_pop(call.args)?;
     let timeout = timeout.map(|word| Timeout::from_seconds(word, call.keys.now_ms)).transpose()?;
     pop_first(call, keys, end, Some(count), timeout)
 }

@@ -21,7 +21,8 @@ fn zrandmember(call: &mut Call) -> Outcome {
         (set, None) => call.reply.bulk_or_null(set.as_ref().map(|set| set.random().0)),
         (None, Some(_)) => call.reply.array(0),
         (Some(set), Some(sample)) => {
-            let members = Population { len: set.len(), all: set.iter(), any: || set.random() };
+            // Asked for all of them, Redis lists the members from the highest score down.
+            let members = Population { len: set.len(), all: set.range(0..set.len(), true), any: || set.random() };
             let layout = if sample.with_values { Layout::Flat } else { Layout::Members };
             sample.reply(call.reply, members, |(member, _)| member, |reply, item| layout.item(reply, item))?;
         }
