@@ -2,7 +2,6 @@
 
 mod access;
 mod blocking;
-mod blocking;
 mod bloom;
 mod command_table;
 mod docs;
