@@ -23,7 +23,8 @@ const LAYERS: &[&[&str]] = &[
 ];
 
 /// The log is here because it stamps its own lines.
-const MAY_TOUCH_THE_HOST: [&str; 3] = ["cli", "runtime", "log"];
+/// The log dates its lines and the tick counter times commands. Neither decides anything.
+const MAY_TOUCH_THE_HOST: [&str; 4] = ["cli", "runtime", "log", "stats/ticks.rs"];
 
 const THE_HOST: [&str; 12] = [
     "Instant::now",
@@ -113,7 +114,7 @@ fn imports_point_down() {
 #[test]
 fn only_the_top_touches_sockets_clocks_and_threads() {
     let mut faults = Vec::new();
-    for source in sources().iter().filter(|source| !MAY_TOUCH_THE_HOST.contains(&&*source.module)) {
+    for source in sources().iter().filter(|source| !MAY_TOUCH_THE_HOST.iter().any(|top| source.path.starts_with(top))) {
         let used = THE_HOST.iter().filter(|name| source.code.contains(**name));
         faults.extend(used.map(|name| format!("{} uses {name}", source.path.display())));
     }

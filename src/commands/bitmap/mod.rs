@@ -30,13 +30,16 @@ impl Extent {
         if args.len() > 3 {
             return Err(Error::SYNTAX);
         }
-        let (first, last, unit): (Option<i64>, Option<i64>, Option<Keyword>) = args.parse()?;
-        let unit_bits = match unit.as_ref().map(Keyword::as_str) {
-            None | Some("BYTE") => 8,
-            Some("BIT") => 1,
-            Some(_) => return Err(Error::SYNTAX),
-        };
-        Ok(Extent { first: first.unwrap_or(0), last, unit_bits })
+        let (first, last, unit): (Option<i64>, Option<i64>, Option<&[u8]>) = args.parse()?;
+        Ok(Extent { first: first.unwrap_or(0), last, unit_bits: Extent::unit_bits(unit)? })
+    }
+
+    fn unit_bits(unit: Option<&[u8]>) -> Result<u64, Error> {
+        match unit.map(Keyword::new).as_ref().map(Keyword::as_str) {
+            None | Some("BYTE") => Ok(8),
+            Some("BIT") => Ok(1),
+            Some(_) => Err(Error::SYNTAX),
+        }
     }
 
     fn bits_of(&self, text: &Text<impl Holder>) -> Range<u64> {
@@ -110,6 +113,10 @@ fn bitpos(call: &mut Call) -> Outcome {
         (key, bit @ (0 | 1)) => (key, bit == 1),
         _ => return Err(Error::new("ERR The bit argument must be 1 or 0.")),
     };
+    // Here Redis finds fault with the unit after the start but before the end.
+    if call.args.peek().and_then(integer::parse).is_some() {
+        Extent::unit_bits(call.args.get(5))?;
+    }
     let extent = Extent::parse(&mut call.args)?;
     let found = match call.keys.read::<Text>(key)? {
         None => (!wanted).then_some(0),

@@ -19,13 +19,25 @@ pub fn type_name(entry: &Entry) -> &'static str {
 pub fn encoding(entry: &Entry) -> &'static str {
     let stored = entry.stored();
     match entry.kind() {
-        Kind::String if !entry.is_edited() => Text(stored).encoding(),
+        Kind::String if !entry.is_edited() => string_encoding(entry),
         Kind::String | Kind::Custom => "raw",
         Kind::List => List(stored).encoding(),
         Kind::Set => Set(stored).encoding(),
         Kind::SortedSet => SortedSet(stored).encoding(),
         Kind::Hash => Hash(stored).encoding(),
         Kind::Stream => Stream(stored).encoding(),
+    }
+}
+
+/// Redis embeds a string that fits one cache line together with its key and deadline.
+fn string_encoding(entry: &Entry) -> &'static str {
+    const ROOM_BYTES: usize = 41;
+    let text = Text(entry.stored());
+    let bytes = entry.key().len() + text.len() + entry.deadline_ms().map_or(0, |_| size_of::<u64>());
+    match text.integer() {
+        Some(_) => "int",
+        None if bytes <= ROOM_BYTES => "embstr",
+        None => "raw",
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::commands::prelude::*;
 use crate::resp::float::LongDouble;
-use crate::types::string::Text;
+use crate::types::string::{MAX_PACKED, Text};
 
 command! {
     /// Adds one to the integer at a key, which starts at zero.
@@ -57,7 +57,11 @@ command! {
 fn incrbyfloat(call: &mut Call) -> Outcome {
     let (key, step): (Key, &[u8]) = call.args.parse()?;
     let mut text = call.keys.write_or_create::<Text>(key)?;
-    let old = if text.is_new() { Some(LongDouble::ZERO) } else { text.packed().and_then(LongDouble::parse) };
+    let old = match text.len() {
+        _ if text.is_new() => Some(LongDouble::ZERO),
+        ..=MAX_PACKED => LongDouble::parse(&text.contiguous()),
+        _ => None,
+    };
     let (old, step) = old.zip(LongDouble::parse(step)).ok_or(Error::NOT_FLOAT)?;
     let total = old.checked_add(step).ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_bytes();
     text.set(&total);

@@ -23,14 +23,14 @@ use crate::resp::integer;
 /// The longest string that is kept beside its key.
 pub const MAX_PACKED: usize = 16 * 1024;
 
+/// A string this short is always packed, so every counter is.
+const ALWAYS_PACKED: usize = 44;
+
 /// Whether a string is kept beside its key. One that belongs in the memory tier is not, since keys stay out of it.
 #[inline]
 pub fn packs(len: usize) -> bool {
-    len <= MAX_EMBEDDED || (len <= MAX_PACKED && Home::tier_for(|| len).is_none())
+    len <= ALWAYS_PACKED || (len <= MAX_PACKED && Home::tier_for(|| len).is_none())
 }
-
-/// The longest string that Redis calls `embstr`.
-const MAX_EMBEDDED: usize = 44;
 
 data_type!(
     /// A string of any bytes.
@@ -94,15 +94,6 @@ impl<C: Holder> Text<C> {
     #[inline]
     pub fn integer(&self) -> Option<i64> {
         self.packed().and_then(integer::parse)
-    }
-
-    /// The answer to `OBJECT ENCODING`.
-    pub fn encoding(&self) -> &'static str {
-        match self.packed() {
-            Some(bytes) if integer::parse(bytes).is_some() => "int",
-            Some(bytes) if bytes.len() <= MAX_EMBEDDED => "embstr",
-            _ => "raw",
-        }
     }
 
     /// The bytes of `range` in order, without copying a chunked string.
