@@ -4,6 +4,7 @@ mod episode;
 mod group;
 mod pattern;
 mod rule;
+mod scripts;
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
