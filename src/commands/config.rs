@@ -6,6 +6,7 @@ use std::env;
 use super::prelude::*;
 use super::{help, needs_subcommand};
 use crate::config::{self, Config, Setting};
+use crate::keyspace::Tally;
 use crate::log;
 use crate::resp::glob;
 
@@ -134,6 +135,7 @@ command! {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
+    call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
     call.server.scripts.cache.evictions.reset();
     call.server.acl_log.lock().reset_totals();
     call.reply.ok();

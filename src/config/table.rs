@@ -196,8 +196,8 @@ settings! {
         NoEffect "hz" => hz: usize = "10", Clamped(Integer(0, INT), 1, 500);
         /// There is no periodic tick to tune.
         NoEffect "dynamic-hz" => dynamic_hz: bool = "yes", YesNo;
-        /// There is no logo.
-        NoEffect "always-show-logo" => always_show_logo: bool = "no", YesNo, Fixed;
+        /// Logs the `PID:` line that Redis prints beside its logo. There is no logo.
+        Works "always-show-logo" => always_show_logo: bool = "no", YesNo, Fixed;
         /// The process keeps its command line as its title.
         NoEffect "set-proc-title" => set_proc_title: bool = "yes", YesNo, Fixed;
         /// The process keeps its command line as its title.

@@ -65,6 +65,10 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
     let cores = Cores::start(plan, &placements, Rules::new(config, users))?;
     let rules = cores.order.rules();
     tracing::info!("Running mode=standalone, port={}.", rules.config.port);
+    // Redis has this beside its logo, and its test harness waits for it.
+    if rules.config.always_show_logo {
+        tracing::info!("PID: {}", std::process::id());
+    }
     tracing::info!("Server initialized");
     ready();
     if rules.config.port != 0 {

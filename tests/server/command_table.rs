@@ -2,19 +2,13 @@
 
 use support::{Reply, Server};
 
-/// What Redis has as modules.
-const PREFIXES_WITHOUT_PEER: [&str; 2] = ["bf.", "ts."];
-
 /// The parts of an entry in `COMMAND INFO` that decide routing and rights.
-fn essentials(entry: &Reply) -> String {
+fn essentials(entry: &Reply, spec_count: usize) -> String {
     let [_name, arity, flags, first, last, step, categories, _tips, specs, _subcommands] = entry.items() else {
         panic!("a malformed entry: {entry}");
     };
-    // Redis lists keys that it cannot describe as "unknown", and no client can use those.
-    let is_searchable = |spec: &&Reply| spec.field("begin_search").field("type").text() != "unknown";
-    let describe =
-        |spec: &Reply| ["flags", "begin_search", "find_keys"].map(|name| spec.field(name).to_string()).join(" ");
-    let specs: Vec<_> = specs.items().iter().filter(is_searchable).map(describe).collect();
+    let describe = |spec: &Reply| ["flags", "begin_search", "find_keys"].map(|name| spec.field(name).to_string());
+    let specs: Vec<_> = specs.items().iter().take(spec_count).flat_map(describe).collect();
     format!("{arity} {flags} {first} {last} {step} {categories} {}", specs.join(" "))
 }
 
@@ -22,16 +16,17 @@ fn essentials(entry: &Reply) -> String {
 fn declarations_agree_with_redis() {
     let servers = [Server::percore().start(), Server::redis().start()];
     let [mut ours, mut theirs] = servers.each_ref().map(Server::resp3_client);
-    let names: Vec<_> = ours.call("COMMAND LIST").items().iter().map(Reply::text).collect();
     let mut faults = Vec::new();
-    for name in names.iter().filter(|name| !PREFIXES_WITHOUT_PEER.iter().any(|prefix| name.starts_with(prefix))) {
-        let [ours, theirs] = [&mut ours, &mut theirs].map(|client| client.call(format!("COMMAND INFO {name}")));
-        if !theirs.items()[0].is_nil() && essentials(&ours.items()[0]) != essentials(&theirs.items()[0]) {
-            faults.push(format!(
-                "{name}\n  ours:  {}\n  Redis: {}",
-                essentials(&ours.items()[0]),
-                essentials(&theirs.items()[0])
-            ));
+    for name in ours.call("COMMAND LIST").items().iter().map(Reply::text) {
+        let entries = [&mut ours, &mut theirs].map(|client| client.call(["COMMAND", "INFO", &name]).items()[0].clone());
+        // Redis has the Bloom filter and the time series only as modules.
+        let Some(redis_specs) = entries[1].aggregate().map(|entry| entry[8].items()) else { continue };
+        // It also has "unknown" specs, for keys that it cannot describe. The comparison stops at those.
+        let is_unknown = |spec: &Reply| spec.field("begin_search").field("type").text() == "unknown";
+        let spec_count = redis_specs.iter().position(is_unknown).unwrap_or(usize::MAX);
+        let [ours, theirs] = entries.each_ref().map(|entry| essentials(entry, spec_count));
+        if ours != theirs {
+            faults.push(format!("{name}\n  ours:  {ours}\n  Redis: {theirs}"));
         }
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));

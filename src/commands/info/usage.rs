@@ -1,6 +1,7 @@
 //! The sections that count what has happened.
 
 use super::Page;
+use crate::acl;
 use crate::commands::{COMMANDS, Call};
 use crate::keyspace::Tally;
 use crate::stats::{CommandCounters, Counter, Counters, ticks};
@@ -34,6 +35,9 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("client_output_buffer_limit_disconnections", total(call, |core| &core.output_limit_disconnections));
     page.field("eventloop_cycles", total(call, |core| &core.turns));
     page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
+    for (name, reason) in ["auth", "cmd", "key", "channel"].into_iter().zip(acl::Reason::ALL) {
+        page.field(format_args!("acl_access_denied_{name}"), call.server.acl_log.lock().total(reason));
+    }
 }
 
 pub(super) fn commands(page: &mut Page, call: &Call) {

@@ -28,7 +28,9 @@ const FLAG_NAMES: [(Flag, &str); 18] = [
 
 pub(super) fn reply(reply: &mut Replies, command: &Command) {
     let range = KeyRange::of(command);
-    let flags = FLAG_NAMES.iter().filter(|(flag, _)| command.is(*flag)).map(|(_, name)| *name);
+    // `SHUTDOWN` suspends its connection too, but to a client the flag means waiting for data.
+    let is_shown = |flag| command.is(flag) && !(flag == Flag::Blocking && command.is(Flag::Admin));
+    let flags = FLAG_NAMES.iter().filter(|(flag, _)| is_shown(*flag)).map(|(_, name)| *name);
     reply.array(10);
     reply.bulk(command.lower_name());
     reply.integer(command.arity.into());
