@@ -129,6 +129,8 @@ pub struct Command {
     pub arity: i32,
     flags: u32,
     pub keys: &'static [KeySpec],
+    /// The index of the one key that every request has, if it is that simple.
+    pub sole_key: Option<u8>,
     extra_categories: Categories,
     pub run: Handler,
     pub find_keys: Option<KeyFinder>,
@@ -152,6 +154,7 @@ impl Command {
             arity,
             flags: 0,
             keys: &[],
+            sole_key: None,
             extra_categories: Categories::empty(),
             run,
             find_keys: None,
@@ -166,7 +169,15 @@ impl Command {
     }
 
     pub const fn keys(self, keys: &'static [KeySpec]) -> Command {
-        Command { keys, ..self }
+        let sole_key = match keys {
+            &[KeySpec { begin: Begin::Index(index), extent: Extent::Range { last: 0, .. }, flags }]
+                if index < self.arity.unsigned_abs() as usize && !flags.contains(KeyFlags::NOT_KEY) =>
+            {
+                Some(index as u8)
+            }
+            _ => None,
+        };
+        Command { keys, sole_key, ..self }
     }
 
     /// An ACL category that does not follow from the group and the flags.
@@ -176,7 +187,8 @@ impl Command {
 
     /// Finds the keys in place of the specs, which then only describe them.
     pub const fn find_keys(self, find: KeyFinder) -> Command {
-        Command { find_keys: Some(find), ..self }
+        let finds_only_flags = matches!(self.keys, [only] if only.flags.contains(KeyFlags::VARIABLE_FLAGS));
+        Command { find_keys: Some(find), sole_key: if finds_only_flags { self.sole_key } else { None }, ..self }
     }
 
     /// Takes every shard and the hub for the requests that may touch keys which they do not name.
@@ -242,14 +254,9 @@ impl Command {
     /// Visits the index of each key in a request, and of each shard channel.
     #[inline]
     pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, KeyFlags)) {
-        match (self.find_keys, self.keys) {
-            (Some(find), _) => find(args, &mut visit),
-            (_, &[KeySpec { begin: Begin::Index(index), extent: Extent::Range { last: 0, .. }, flags }]) => {
-                if index < args.total() {
-                    visit(index, flags);
-                }
-            }
-            _ => self.keys.iter().for_each(|spec| spec.find(args).for_each(|index| visit(index, spec.flags))),
+        match self.find_keys {
+            Some(find) => find(args, &mut visit),
+            None => self.keys.iter().for_each(|spec| spec.find(args).for_each(|index| visit(index, spec.flags))),
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::{LazyLock, OnceLock};
 use super::{COMMANDS, Call, Command, Flag};
 use crate::acl::{Catalog, CommandEntry};
 use crate::config::Rename;
-use crate::resp::{Args, Error, Outcome};
+use crate::resp::{Args, Error, Outcome, head};
 
 const BUCKETS: usize = 2048;
 const MAX_NAME_BYTES: usize = 128;
@@ -43,13 +43,24 @@ struct Named {
 pub struct Table {
     /// Sorted by name.
     named: Vec<Named>,
-    /// Open-addressed indices into `named`.
-    buckets: Box<[u16; BUCKETS]>,
+    /// Open-addressed, by the first eight bytes of a name.
+    buckets: Box<[Option<Bucket>; BUCKETS]>,
+}
+
+/// Enough to recognise most names in one comparison.
+#[derive(Clone, Copy)]
+struct Bucket {
+    /// As [`Args::name_head`], in lower case, and the bits of it that only tell a letter's case.
+    head: u64,
+    case_bits: u64,
+    command: &'static Command,
+    len: u32,
+    index: u32,
 }
 
 #[inline]
-fn home(name: &[u8]) -> usize {
-    name.iter().fold(0usize, |hash, &byte| hash.wrapping_mul(33) + usize::from(byte & 0x1f)) % BUCKETS
+fn home(head: u64) -> usize {
+    ((head | u64::from_ne_bytes([0x20; 8])).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BUCKETS.ilog2())) as usize
 }
 
 /// The commands whose names are `prefix` and one word more.
@@ -76,34 +87,36 @@ impl Table {
             named[index].name = to.to_ascii_lowercase();
             named.retain(|known| !known.name.is_empty());
         }
-        let mut buckets = Box::new([u16::MAX; BUCKETS]);
-        for (index, known) in named.iter().enumerate() {
-            let vacant = (home(&known.name)..).map(|at| at % BUCKETS).find(|&at| buckets[at] == u16::MAX);
-            buckets[vacant.expect("the table is never full")] = index as u16;
+        let mut buckets = Box::new([None; BUCKETS]);
+        for (index, &Named { ref name, command, .. }) in named.iter().enumerate() {
+            let (head, upper_head) = (head(name), head(&name.to_ascii_uppercase()));
+            let bucket = Bucket { head, case_bits: head ^ upper_head, command, len: name.len() as u32, index: index as u32 };
+            let vacant = (home(head)..).map(|at| at % BUCKETS).find(|&at| buckets[at].is_none());
+            buckets[vacant.expect("the table is never full")] = Some(bucket);
         }
         Ok(Table { named, buckets })
-    }
-
-    #[inline]
-    fn named(&self, name: &[u8]) -> Option<&Named> {
-        let mut at = (name.len() <= MAX_NAME_BYTES).then(|| home(name))?;
-        loop {
-            let known = self.named.get(usize::from(self.buckets[at % BUCKETS]))?;
-            if known.name.len() == name.len() && known.name.iter().zip(name).all(|(a, b)| *a == b.to_ascii_lowercase())
-            {
-                return Some(known);
-            }
-            at += 1;
-        }
     }
 
     /// The command or subcommand that a request names. Its number of words is not checked.
     #[inline]
     pub fn find(&self, args: Args) -> Result<&'static Command, Error> {
-        let known = self.named(args.word(0)).ok_or_else(|| unknown_command(args))?;
-        if known.subcommands.is_empty() || args.total() == 1 {
-            return Ok(known.command);
+        let (name, head) = (args.word(0), args.name_head());
+        let mut at = home(head);
+        while let Some(bucket) = &self.buckets[at % BUCKETS] {
+            let known = || &self.named[bucket.index as usize];
+            if head | bucket.case_bits == bucket.head
+                && name.len() == bucket.len as usize
+                && (name.len() <= 8 || name.eq_ignore_ascii_case(&known().name))
+            {
+                let has_subcommand = bucket.command.is(Flag::Container) && args.total() > 1;
+                return if has_subcommand { Table::find_subcommand(known(), args) } else { Ok(bucket.command) };
+            }
+            at += 1;
         }
+        Err(unknown_command(args))
+    }
+
+    fn find_subcommand(known: &Named, args: Args) -> Result<&'static Command, Error> {
         let found = known.subcommands.iter().find(|sub| sub.name.eq_ignore_ascii_case(args.word(1)));
         found.map(|sub| sub.command).ok_or_else(|| {
             let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(args.word(0)).to_ascii_uppercase());

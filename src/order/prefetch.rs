@@ -1,58 +1,102 @@
-//! Loads the keys of a batch of steps into the cache before any of them runs.
+//! Loads the keys of coming steps into the cache while earlier ones run.
 //!
 //! A look-up in a big table misses the cache twice, for the bucket and for the entry, and one in a big
-//! value twice more. Each pass here starts one of those loads for every step, so that they overlap.
-
-use smallvec::SmallVec;
+//! value twice more. Each of those loads needs the one before. So they are stages of a pipeline, each
+//! a few steps nearer to the step that is running, and by its turn a step finds all it needs at hand.
 
 use super::round::Step;
 use super::run::{Action, Run};
-use crate::commands::Prefetch;
 use crate::commands::key_spec::KeyFlags;
-use crate::keyspace::{Keys, Shard};
-use crate::resp::Args;
+use crate::keyspace::Keys;
 use crate::types::hash_bytes;
 
-/// Enough steps to keep the memory bus busy, and few enough that their lines stay in the first-level cache.
-pub(super) const BATCH_STEPS: usize = 32;
-const MAX_KEYS: usize = 512;
+/// The stages move in strides of this many steps, and so many strides ahead of the running one.
+pub(super) const STRIDE: usize = 4;
+const BUCKET_LEAD: usize = 5;
+const ENTRY_LEAD: usize = 3;
+const VALUE_LEADS: [usize; 2] = [2, 1];
 
-struct Probe<'a> {
-    shard: &'a Shard,
+/// The keys of one stride that are prefetched. More would push each other out of the cache.
+const MAX_PROBES: usize = 64;
+
+#[derive(Clone, Copy)]
+struct Probe {
     hash: u64,
+    shard: u16,
     db: u16,
 }
 
-#[inline]
-pub(super) fn prefetch(keys: &Keys, runs: &[Box<Run>], steps: &[Step]) {
-    let mut probes = SmallVec::<[Probe; MAX_KEYS]>::new();
-    let mut deep = SmallVec::<[(usize, Prefetch, Args); BATCH_STEPS]>::new();
-    for step in steps {
-        let run = &runs[step.run as usize];
-        let Action::Call(command, extent) = &run.requests[step.request as usize].action else { continue };
-        let (args, first) = (run.text.args(extent), probes.len());
-        let mut start = |index: usize, flags: KeyFlags| {
-            if probes.len() < MAX_KEYS && !flags.contains(KeyFlags::NOT_KEY) {
-                let key = args.word(index);
-                let probe =
-                    Probe { shard: keys.shard(keys.shard_index(key)), hash: hash_bytes(key), db: run.caller.db };
-                probe.shard.prefetch_bucket(probe.db, probe.hash);
-                probes.push(probe);
-            }
-        };
-        match step.word {
-            0 => command.for_each_key(args, start),
-            word => start(word as usize, KeyFlags::empty()),
+#[derive(Default)]
+struct Stride {
+    probes: Vec<Probe>,
+    /// The steps whose commands can prefetch within a value, each with its first key.
+    deep: Vec<(Step, Probe)>,
+}
+
+#[derive(Default)]
+pub(super) struct Prefetcher {
+    /// Indexed by a stride's number, modulo their count.
+    strides: [Stride; 8],
+}
+
+impl Prefetcher {
+    /// To be called before each stride of `steps`, in order, with its number.
+    #[inline]
+    pub fn advance(&mut self, keys: &Keys, runs: &[Box<Run>], steps: &[Step], running: usize) {
+        let count = steps.len().div_ceil(STRIDE);
+        // At the start, each stage has all the strides up to its lead to catch up on.
+        let due = |lead: usize| if running == 0 { 0 } else { running + lead }..count.min(running + lead + 1);
+        for number in due(BUCKET_LEAD) {
+            let steps = &steps[number * STRIDE..];
+            self.strides[number % 8].load_buckets(keys, runs, &steps[..steps.len().min(STRIDE)]);
         }
-        if let Some(hook) = command.prefetch.filter(|_| probes.len() > first) {
-            deep.push((first, hook, args));
+        for probe in due(ENTRY_LEAD).flat_map(|number| &self.strides[number % 8].probes) {
+            keys.shard(probe.shard.into()).prefetch_entry(probe.db, probe.hash);
+        }
+        for (stage, lead) in VALUE_LEADS.into_iter().enumerate() {
+            due(lead).for_each(|number| self.strides[number % 8].load_values(keys, runs, stage));
         }
     }
-    probes.iter().for_each(|probe| _ = probe.shard.prefetch_entry(probe.db, probe.hash));
-    for stage in 0..2 {
-        for &(index, hook, args) in &deep {
-            let Probe { shard, hash, db } = probes[index];
-            shard.prefetch_entry(db, hash).inspect(|entry| hook(entry, args, stage));
+}
+
+impl Stride {
+    #[inline]
+    fn load_buckets(&mut self, keys: &Keys, runs: &[Box<Run>], steps: &[Step]) {
+        self.probes.clear();
+        self.deep.clear();
+        for step in steps {
+            let run = &runs[step.run as usize];
+            let Action::Call(command, extent) = &run.requests[step.request as usize].action else { continue };
+            let (args, first, db) = (run.text.args(extent), self.probes.len(), run.caller.db);
+            let mut load = |index: usize, flags: KeyFlags| {
+                if self.probes.len() < MAX_PROBES && !flags.contains(KeyFlags::NOT_KEY) {
+                    let key = args.word(index);
+                    let (shard, hash) = (keys.shard_index(key), hash_bytes(key));
+                    keys.shard(shard).prefetch_bucket(db, hash);
+                    self.probes.push(Probe { hash, shard: shard as u16, db });
+                }
+            };
+            match (step.word, command.sole_key) {
+                (0, None) => command.for_each_key(args, &mut load as &mut dyn FnMut(usize, KeyFlags)),
+                (0, Some(index)) => load(index.into(), KeyFlags::empty()),
+                (word, _) => load(word as usize, KeyFlags::empty()),
+            }
+            if command.prefetch.is_some() {
+                self.deep.extend(self.probes.get(first).map(|&probe| (*step, probe)));
+            }
+        }
+    }
+
+    #[inline]
+    fn load_values(&self, keys: &Keys, runs: &[Box<Run>], stage: usize) {
+        for (step, probe) in &self.deep {
+            let run = &runs[step.run as usize];
+            if let Action::Call(command, extent) = &run.requests[step.request as usize].action
+                && let Some(hook) = command.prefetch
+                && let Some(entry) = keys.shard(probe.shard.into()).prefetch_entry(probe.db, probe.hash)
+            {
+                hook(entry, run.text.args(extent), stage);
+            }
         }
     }
 }

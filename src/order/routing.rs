@@ -98,6 +98,10 @@ impl Run {
         } else if server.shard_count() == 1 {
             self.reach.shards.insert(0);
             Route::Shard(0)
+        } else if let Some(index) = command.sole_key.filter(|_| rules.links.is_empty()) {
+            let shard = shard_of(slot_of(self.text.args(&extent).word(index.into())), server.shard_count());
+            self.reach.shards.insert(shard);
+            Route::Shard(shard as u8)
         } else {
             self.route_keys(command, &extent, &rules.links, server.shard_count())
         };

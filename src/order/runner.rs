@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::prefetch::{BATCH_STEPS, prefetch};
+use super::prefetch::{Prefetcher, STRIDE};
 use super::round::{Fallout, Part, Step};
 use super::run::{Action, Run, Suspended};
 use super::{Job, Site, routing};
@@ -24,12 +24,13 @@ pub(super) struct Runner {
     pub served: Vec<(Address, Replies)>,
     log: Log,
     steps: Vec<Step>,
+    prefetcher: Prefetcher,
 }
 
 impl Runner {
     pub fn new(server: Arc<Server>, core: usize) -> Runner {
         let (keys, context) = (Keys::new(server.shard_count()), Context { core, ..Context::default() });
-        Runner { server, keys, context, served: Vec::new(), log: Log::default(), steps: Vec::new() }
+        Runner { server, keys, context, served: Vec::new(), log: Log::default(), steps: Vec::new(), prefetcher: Prefetcher::default() }
     }
 
     /// Gets ready for the work of one ticket.
@@ -76,9 +77,9 @@ impl Runner {
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
         let mut room = [Span::default(); 3];
-        for batch in part.steps.chunks(BATCH_STEPS) {
-            prefetch(&self.keys, runs, batch);
-            for step in batch {
+        for (number, stride) in part.steps.chunks(STRIDE).enumerate() {
+            self.prefetcher.advance(&self.keys, runs, &part.steps, number);
+            for step in stride {
                 let run = &runs[step.run as usize];
                 let request = &run.requests[step.request as usize];
                 let Action::Call(command, extent) = &request.action else { unreachable!("only calls go to shards") };
@@ -113,9 +114,9 @@ impl Runner {
             steps.extend((0..run.requests.len() as u32).map(step));
         }
         let mut skipped = 0;
-        for batch in steps.chunks(BATCH_STEPS) {
-            prefetch(&self.keys, runs, batch);
-            for step in batch {
+        for (number, stride) in steps.chunks(STRIDE).enumerate() {
+            self.prefetcher.advance(&self.keys, runs, &steps, number);
+            for step in stride {
                 let run = &mut runs[step.run as usize];
                 self.advance(
                     Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 },

@@ -78,6 +78,16 @@ impl<'a> Args<'a> {
         Some(self.spans.get(index)?.of(self.bytes))
     }
 
+    /// The first eight bytes of the command's name, padded with zeros, as a little-endian number.
+    #[inline]
+    pub fn name_head(&self) -> u64 {
+        let Span { start, len } = self.spans[0];
+        match self.bytes[start as usize..].first_chunk() {
+            Some(&eight) if len < 8 => u64::from_le_bytes(eight) & ((1 << (8 * len)) - 1),
+            _ => head(self.word(0)),
+        }
+    }
+
     #[inline]
     pub fn peek(&self) -> Option<&'a [u8]> {
         self.get(self.at)
@@ -152,6 +162,11 @@ impl<'a> Iterator for Args<'a> {
 }
 
 impl ExactSizeIterator for Args<'_> {}
+
+/// As [`Args::name_head`], of any word.
+pub fn head(word: &[u8]) -> u64 {
+    word.iter().take(8).rfold(0, |head, &byte| head << 8 | u64::from(byte))
+}
 
 /// A word in upper case. One that is too long or not text is empty, and so matches no keyword.
 #[derive(Clone, Copy)]

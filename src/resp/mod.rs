@@ -9,6 +9,6 @@ pub mod quoting;
 mod replies;
 pub mod request;
 
-pub use args::{Args, FromArgs, Keyword, Span, Words};
+pub use args::{Args, FromArgs, Keyword, Span, Words, head};
 pub use error::{Error, Outcome};
 pub use replies::{Mark, Progress, Protocol, Replies};

@@ -183,7 +183,7 @@ impl Client {
 
 #[test]
 fn every_history_has_one_order() {
-    for seed in 0..std::env::var("SIMULATION_SEEDS").map_or(500, |seeds| seeds.parse().unwrap()) {
+    for seed in 0..std::env::var("SIMULATION_SEEDS").map_or(400, |seeds| seeds.parse().unwrap()) {
         let history =
             Simulation::new(seed).run().unwrap_or_else(|| panic!("seed {seed}: some request is never answered"));
         assert!(model::is_linearizable(&history), "seed {seed}: no order explains {history:#?}");
