@@ -26,7 +26,7 @@ fn command() -> Command {
     Command::new("percore inspect")
         .no_binary_name(true)
         .about("Estimates the memory that percore needs for an RDB snapshot. See docs/files.md.")
-        .arg(Arg::new("FILE").required(true).value_parser(value_parser!(PathBuf)))
+        .arg(Arg::new("FILE").required(true).value_parser(value_parser!(PathBuf)).help("The snapshot"))
         .arg(option("top", "N", "10").value_parser(value_parser!(usize)).help("How many prefixes and keys to list"))
         .arg(option("separator", "CHARACTERS", ":").help("A prefix ends at any of these"))
         .arg(option("depth", "N", "1").value_parser(value_parser!(usize)).help("How many parts a prefix has at most"))

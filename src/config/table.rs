@@ -330,7 +330,7 @@ settings! {
         /// Refuses writes while the last snapshot has failed.
         NotBuilt "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo;
         /// Compresses long strings in snapshots.
-        NotBuilt "rdbcompression" => rdbcompression: bool = "yes", YesNo;
+        Works "rdbcompression" => rdbcompression: bool = "yes", YesNo;
         /// Writes and verifies a snapshot's checksum.
         NotBuilt "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
         /// Syncs a snapshot bit by bit as it is written.

@@ -112,6 +112,18 @@ fn custom_types_pass_between_two_percores_and_redis_refuses_them() {
     redis.check([b"RESTORE", &b"key"[..], b"0", from.call("DUMP filter").bytes()], "-ERR Bad data format");
 }
 
+/// This holds a filter's hash and a chunk's coding still, as well as the layouts.
+#[test]
+fn the_first_saved_form_of_each_custom_type_still_loads() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.check([b"RESTORE", &b"filter"[..], b"0", include_bytes!("../fixtures/bloom-0.payload")], "OK");
+    client.check("BF.MEXISTS filter a b c d", "[1, 1, 1, 0]");
+    client.check([b"RESTORE", &b"series"[..], b"0", include_bytes!("../fixtures/time-series-0.payload")], "OK");
+    let samples = "[[1000, 1], [2000, 1], [3000, 2], [3007, 2.25], [4000, 0.1234567890123], [5000, -70000], [6000, 9]]";
+    client.check("TS.MRANGE - + FILTER a=b", &format!(r#"[["series", [], {samples}]]"#));
+}
+
 #[test]
 fn restore_answers_as_redis_does() {
     let servers = [Server::percore().start(), Server::redis().start()];
