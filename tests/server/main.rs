@@ -22,6 +22,5 @@ mod settings;
 mod sorted_sets;
 mod startup;
 mod stream;
-mod time_series;
 mod strings;
 mod time_series;
