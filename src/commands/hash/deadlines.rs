@@ -111,7 +111,8 @@ command! {
 command! {
     /// Gives fields a deadline, in Unix milliseconds.
     "HPEXPIREAT key unix-time-milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash,
-    arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::UnixMilliseconds)
+    arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)],
+    run = |call| hexpire(call, TimeForm::UnixMilliseconds)
 }
 
 fn hexpire(call: &mut Call, form: TimeForm) -> Outcome {
@@ -246,11 +247,11 @@ fn hgetex(call: &mut Call) -> Outcome {
     if let Some(form) =
         call.args.clone().option().and_then(|option| TimeForm::of_option(option.as_str())).filter(|_| !persists)
     {
-        if call.args.len() < 4 {
-            return Err(Error::arity("hgetex"));
-        }
         call.args.next();
         expiring = Some(Expiring::new(parse_deadline(call, form)?, call.keys));
+    }
+    if call.args.len() < 2 {
+        return Err(Error::arity("hgetex"));
     }
     let names = parse_names(call.args, BAD_COUNT)?;
     let mut hash = open(call.keys, key, names)?;

@@ -7,12 +7,23 @@ use crate::resp::integer;
 use crate::types::set::{Limits, Set, difference, intersection, union};
 use crate::types::{Stored, Value};
 
+type Combine = fn(&mut [Set<Stored>], &Limits) -> Set<Value>;
+
 fn operands<'a>(keys: &'a mut Keys, names: Args) -> Result<Vec<Set<Stored<'a>>>, Error> {
     Ok(keys.read_many::<Set>(names)?.into_iter().map(or_empty).collect())
 }
 
+/// Replies with what `combine` makes of the keys.
+fn send(call: &mut Call, combine: Combine) -> Outcome {
+    // A listpack is slow to add to, and nothing is saved by packing what is only sent.
+    let limits = Limits { listpack_entries: 0, ..limits(call) };
+    let result = combine(&mut operands(call.keys, call.args)?, &limits);
+    reply_members(call.reply, result.len(), result.iter());
+    Ok(())
+}
+
 /// Replaces the first key with what `combine` makes of the others, or deletes it if that is empty.
-fn store(call: &mut Call, event: &'static str, combine: fn(&mut [Set<Stored>], &Limits) -> Set<Value>) -> Outcome {
+fn store(call: &mut Call, event: &'static str, combine: Combine) -> Outcome {
     let (destination, limits): (Key, _) = (call.args.parse()?, limits(call));
     let result = combine(&mut operands(call.keys, call.args)?, &limits);
     call.reply.count(result.len());
@@ -27,7 +38,8 @@ fn store(call: &mut Call, event: &'static str, combine: fn(&mut [Set<Stored>], &
 
 command! {
     /// Returns the members that all the sets have.
-    "SINTER key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)], run = sinter
+    "SINTER key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)],
+    run = sinter
 }
 
 fn sinter(call: &mut Call) -> Outcome {
@@ -71,45 +83,26 @@ fn sintercard(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns the members that any of the sets has.
-    "SUNION key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)], run = sunion
-}
-
-fn sunion(call: &mut Call) -> Outcome {
-    // A listpack is slow to add to, and nothing is saved by packing what is only sent.
-    let limits = Limits { listpack_entries: 0, ..limits(call) };
-    let result = union(&operands(call.keys, call.args)?, &limits);
-    reply_members(call.reply, result.len(), result.iter());
-    Ok(())
+    "SUNION key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)],
+    run = |call| send(call, |sets, limits| union(sets, limits))
 }
 
 command! {
     /// Stores the members that any of the sets has, and returns their number.
     "SUNIONSTORE destination key [key ...]", group = Set, arity = -3, flags = [Write, DenyOom],
-    keys = [key_at(1, REPLACE), keys_from(2, -1, 1, READ)], run = sunionstore
-}
-
-fn sunionstore(call: &mut Call) -> Outcome {
-    store(call, "sunionstore", |sets, limits| union(sets, limits))
+    keys = [key_at(1, REPLACE), keys_from(2, -1, 1, READ)],
+    run = |call| store(call, "sunionstore", |sets, limits| union(sets, limits))
 }
 
 command! {
     /// Returns the members of the first set that no other has.
-    "SDIFF key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)], run = sdiff
-}
-
-fn sdiff(call: &mut Call) -> Outcome {
-    let sets = operands(call.keys, call.args)?;
-    let members = difference(&sets[0], &sets[1..]);
-    reply_members(call.reply, members.len(), members);
-    Ok(())
+    "SDIFF key [key ...]", group = Set, arity = -2, flags = [ReadOnly], keys = [keys_from(1, -1, 1, READ)],
+    run = |call| send(call, |sets, limits| difference(sets, limits))
 }
 
 command! {
     /// Stores the members of the first set that no other has, and returns their number.
     "SDIFFSTORE destination key [key ...]", group = Set, arity = -3, flags = [Write, DenyOom],
-    keys = [key_at(1, REPLACE), keys_from(2, -1, 1, READ)], run = sdiffstore
-}
-
-fn sdiffstore(call: &mut Call) -> Outcome {
-    store(call, "sdiffstore", |sets, limits| Set::from_members(difference(&sets[0], &sets[1..]), limits))
+    keys = [key_at(1, REPLACE), keys_from(2, -1, 1, READ)],
+    run = |call| store(call, "sdiffstore", |sets, limits| difference(sets, limits))
 }

@@ -30,15 +30,20 @@ pub fn union<C: Holder>(sets: &[Set<C>], limits: &Limits) -> Set<Value> {
     Set::from_members(sets.iter().flat_map(Set::iter), limits)
 }
 
-/// The members of `first` that none of the `others` has, in its order.
-pub fn difference<'a, C: Holder>(first: &'a Set<C>, others: &[Set<C>]) -> Vec<Member<'a>> {
-    // Asking each of many small sets about each member would take time in their product.
-    let others_len: usize = others.iter().map(Set::len).sum();
-    if others.len() > 2 && others_len < first.len().saturating_mul(others.len()) / 4 {
-        let unwanted = union(others, &Limits { listpack_entries: 0, ..Limits::default() });
-        return first.iter().filter(|member| !unwanted.contains(member)).collect();
+/// The members of the first set that none of the others has.
+pub fn difference<C: Holder>(sets: &[Set<C>], limits: &Limits) -> Set<Value> {
+    let (first, others) = sets.split_first().expect("a difference has a first set");
+    // The choice between asking and removing shows in the result's encoding, so it is made as Redis makes it.
+    let questions = first.len().saturating_mul(sets.iter().filter(|set| !set.is_empty()).count()) / 2;
+    if questions <= sets.iter().map(Set::len).sum::<usize>() {
+        let kept = first.iter().filter(|member| !others.iter().any(|other| other.contains(member)));
+        return Set::from_members(kept, limits);
     }
-    first.iter().filter(|member| !others.iter().any(|other| other.contains(member))).collect()
+    let mut result = Set::from_members(first.iter(), limits);
+    for member in others.iter().flat_map(Set::iter) {
+        result.remove(&member);
+    }
+    result
 }
 
 impl Set<Value> {
