@@ -90,7 +90,8 @@ impl Table {
         let mut buckets = Box::new([None; BUCKETS]);
         for (index, &Named { ref name, command, .. }) in named.iter().enumerate() {
             let (head, upper_head) = (head(name), head(&name.to_ascii_uppercase()));
-            let bucket = Bucket { head, case_bits: head ^ upper_head, command, len: name.len() as u32, index: index as u32 };
+            let bucket =
+                Bucket { head, case_bits: head ^ upper_head, command, len: name.len() as u32, index: index as u32 };
             let vacant = (home(head)..).map(|at| at % BUCKETS).find(|&at| buckets[at].is_none());
             buckets[vacant.expect("the table is never full")] = Some(bucket);
         }

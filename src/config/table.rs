@@ -255,7 +255,7 @@ settings! {
     "Scripts, notifications and monitoring" {
         /// The milliseconds that a script runs before other clients get `-BUSY`, or 0 for ever.
         Works "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold_ms: u64 = "5000", Integer(0, LONG);
-        /// The most memory that one Lua interpreter, with the reply that it is making, may take.
+        /// The most that one Lua interpreter may hold, with the reply that it is making. Over 2gb acts as 2gb.
         Works "lua-memory-limit" => lua_memory_limit: usize = "1gb", Bytes(MIB);
         /// Refuses a script any key that is not in its `KEYS`, so that unproven scripts run in parallel too.
         Works "lua-strict-keys" => lua_strict_keys: bool = "no", YesNo;

@@ -30,7 +30,15 @@ pub(super) struct Runner {
 impl Runner {
     pub fn new(server: Arc<Server>, core: usize) -> Runner {
         let (keys, context) = (Keys::new(server.shard_count()), Context { core, ..Context::default() });
-        Runner { server, keys, context, served: Vec::new(), log: Log::default(), steps: Vec::new(), prefetcher: Prefetcher::default() }
+        Runner {
+            server,
+            keys,
+            context,
+            served: Vec::new(),
+            log: Log::default(),
+            steps: Vec::new(),
+            prefetcher: Prefetcher::default(),
+        }
     }
 
     /// Gets ready for the work of one ticket.

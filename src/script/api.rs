@@ -10,9 +10,6 @@ use crate::server::scripts::Digest;
 /// What a command costs, as a number of checkpoints.
 const STEPS_PER_COMMAND: u32 = 16;
 
-/// The offsets of a request's words are 32 bits wide.
-const MAX_COMMAND_BYTES: usize = 2 << 30;
-
 const FUNCTIONS: &[(&str, Native)] = &[
     ("call", |stack| if run_command(stack)? { Ok(Return::Values(1)) } else { Err(Raise::Top) }),
     ("pcall", |stack| run_command(stack).map(|_| Return::Values(1))),
@@ -71,13 +68,13 @@ fn run_command(stack: Stack) -> Result<bool, Raise> {
         stack.push_error_table(error.as_bytes());
         return Ok(false);
     }
-    let succeeded = stack.with_host(|host| {
+    // The arguments may have filled the stack.
+    stack.truncate(0);
+    stack.with_host(|host| {
         let reply = host.call(run.argv.args(), run.options);
         stack.afford(reply.len())?;
         push_reply(stack, reply).map(|()| !reply.starts_with(b"-"))
-    })?;
-    stack.afford(0)?;
-    Ok(succeeded)
+    })
 }
 
 #[inline]
@@ -89,8 +86,8 @@ fn gather_argv(stack: Stack, argv: &mut Words) -> Result<(), &'static str> {
             continue;
         }
         let word = stack.bytes(index).ok_or("ERR Lua redis lib command arguments must be strings or integers")?;
-        let total_bytes = argv.memory() + word.len();
-        if total_bytes > MAX_COMMAND_BYTES || stack.afford(total_bytes).is_err() {
+        // This also keeps the words under the 4 GB that their offsets can reach.
+        if stack.afford(argv.memory() + word.len()).is_err() {
             return Err("ERR not enough memory");
         }
         argv.push(word);

@@ -80,7 +80,12 @@ impl Engine {
             compile(stack, source, b"@user_function", "ERR Error compiling function: ")?;
             stack.run().registrations = Some(Vec::new());
             stack.run().muted = muted;
-            let loaded = sandbox.while_loading(stack, || stack.protected_call(0, None));
+            let loaded = sandbox.while_loading(stack, || {
+                let loaded = stack.protected_call(0, None);
+                // Only an error is of use, and results could fill the stack.
+                stack.truncate(1);
+                loaded
+            });
             let registrations = stack.run().registrations.take().unwrap_or_default();
             stack.run().reset();
             if !loaded {

@@ -9,7 +9,9 @@ pub const COUNTED: &str = "ignore_error_stats_update";
 /// Pushes the value of one reply that the server wrote.
 #[inline]
 pub fn push_reply(stack: Stack, reply: &[u8]) -> Result<(), Raise> {
-    Reader { stack, rest: reply }.value().ok_or(Raise::Plain("reached lua stack limit"))
+    let outcome = Reader { stack, rest: reply }.value();
+    stack.afford(0)?;
+    outcome.ok_or(Raise::Plain("reached lua stack limit"))
 }
 
 struct Reader<'a> {
@@ -26,6 +28,7 @@ impl<'a> Reader<'a> {
 
     fn value(&mut self) -> Option<()> {
         let stack = self.stack;
+        stack.afford(0).ok()?;
         let (&kind, line) = self.take(self.rest.iter().position(|&byte| byte == b'\r')?)?.split_first()?;
         let length = || usize::try_from(integer::parse(line)?).ok();
         match kind {

@@ -66,6 +66,12 @@ fn every_type_of_reply_passes_through_a_script() {
 }
 
 #[test]
+fn a_full_stack_leaves_room_for_a_reply() {
+    let source = "local t = {} for i = 1, 7999 do t[i] = '+OK\\r\\n' end return redis.call(unpack(t))";
+    check(u32::MAX, &[(source, "+OK"), ("return ('x'):rep(7990):byte(1, -1)", ":120")]);
+}
+
+#[test]
 fn nothing_that_a_script_sets_outlasts_it() {
     check(
         u32::MAX,
@@ -173,6 +179,7 @@ fn a_library_sees_little_while_it_loads_and_everything_later() {
         engine.load_library(source.as_bytes(), LIMIT_BYTES, false, &mut Echo { reply: Vec::new(), polls_left: 3 })
     };
     assert!(load("return math.pi").is_err_and(|error| error.to_string().ends_with("global variable 'math'")));
+    assert!(load("return ('x'):rep(7990):byte(1, -1)").is_err_and(|error| error.text().ends_with(b"registered")));
     assert!(load("while true do end").is_err_and(|error| error.to_string().ends_with("ERR stopped")));
     let functions = load("redis.register_function('f', function(keys, args) return math.max(#keys, #args) end)");
     assert_eq!(run(&mut engine, Code::Function(functions.unwrap()[0].callback), 3), ":2 ");

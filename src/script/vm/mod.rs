@@ -23,6 +23,8 @@ pub use self::stack::{COMPANION, Index, Reference, Stack, TOP, Type};
 use super::host::Host;
 use super::run::Run;
 
+/// Below this, no table can reach the size at which Lua raises an error rather than let it grow.
+const MAX_LIMIT_BYTES: usize = 2 << 30;
 /// How many instructions a script runs between two questions to its host: about 100 µs.
 const INSTRUCTIONS_PER_POLL: i32 = 20_000;
 /// The same for [`Stack::checkpoint`], whose steps are dearer.
@@ -98,7 +100,7 @@ impl Vm {
     }
 
     pub fn set_limit(&mut self, limit_bytes: usize) {
-        self.context().limit_bytes.set(limit_bytes);
+        self.context().limit_bytes.set(limit_bytes.min(MAX_LIMIT_BYTES));
     }
 
     /// Whether memory has been refused since the last time that this was asked.
