@@ -95,7 +95,7 @@ fn pfmerge(call: &mut Call) -> Outcome {
 
 command! {
     /// Shows or changes how a HyperLogLog is encoded. `GETREG` makes it dense, as `TODENSE` does.
-    "PFDEBUG ENCODING | DECODE | GETREG | TODENSE key", group = HyperLogLog, arity = 3, flags = [Write, DenyOom, Admin],
+    "PFDEBUG ENCODING|DECODE|GETREG|TODENSE key", group = HyperLogLog, arity = 3, flags = [Write, DenyOom, Admin],
     keys = [key_at(2, KeyFlags::RW.reading())], run = pfdebug
 }
 

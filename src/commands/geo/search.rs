@@ -225,16 +225,17 @@ fn radius_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
 
 command! {
     /// Returns the members within a circle or a box.
-    "GEOSEARCH key FROMMEMBER member | FROMLONLAT longitude latitude BYRADIUS radius unit | BYBOX width height unit \
-     [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+    "GEOSEARCH key <FROMMEMBER member | FROMLONLAT longitude latitude> \
+     <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] \
+     [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
     group = Geo, arity = -7, flags = [ReadOnly], keys = [key_at(1, READ)],
     run = |call| search(call, Dialect::Search { stores: false })
 }
 
 command! {
     /// Stores the members within a circle or a box, with their places or their distances.
-    "GEOSEARCHSTORE destination source FROMMEMBER member | FROMLONLAT longitude latitude \
-     BYRADIUS radius unit | BYBOX width height unit [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
+    "GEOSEARCHSTORE destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
+     <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
     group = Geo, arity = -8, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), key_at(2, READ)],
     run = |call| search(call, Dialect::Search { stores: true })
 }

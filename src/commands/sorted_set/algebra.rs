@@ -82,14 +82,14 @@ fn items<'a>(result: &'a [Scored]) -> Vec<Item<'a>> {
 
 command! {
     /// Returns the members that are in any of some sets.
-    "ZUNION numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]",
+    "ZUNION numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX] [WITHSCORES]",
     group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
     run = |call| reply_with(call, Operator::Union)
 }
 
 command! {
     /// Returns the members that are in all of some sets.
-    "ZINTER numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]",
+    "ZINTER numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX] [WITHSCORES]",
     group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
     run = |call| reply_with(call, Operator::Intersection)
 }
@@ -111,14 +111,14 @@ fn reply_with(call: &mut Call, operator: Operator) -> Outcome {
 
 command! {
     /// Stores the members that are in any of some sets.
-    "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX]",
+    "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
     run = |call| store_result(call, Operator::Union, "zunionstore")
 }
 
 command! {
     /// Stores the members that are in all of some sets.
-    "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX]",
+    "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
     run = |call| store_result(call, Operator::Intersection, "zinterstore")
 }

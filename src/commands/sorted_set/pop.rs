@@ -110,13 +110,13 @@ fn blocking_pop(call: &mut Call, end: End) -> Outcome {
 
 command! {
     /// Removes and returns members from one end of the first set that exists.
-    "ZMPOP numkeys key [key ...] MIN | MAX [COUNT count]", group = SortedSet, arity = -4, flags = [Write],
+    "ZMPOP numkeys key [key ...] MIN|MAX [COUNT count]", group = SortedSet, arity = -4, flags = [Write],
     keys = [keys_counted(1, DELETE.reading())], run = |call| multiple_pop(call, None)
 }
 
 command! {
     /// Removes and returns members from one end of the first set that exists, waiting for one.
-    "BZMPOP timeout numkeys key [key ...] MIN | MAX [COUNT count]", group = SortedSet, arity = -5,
+    "BZMPOP timeout numkeys key [key ...] MIN|MAX [COUNT count]", group = SortedSet, arity = -5,
     flags = [Write, Blocking], keys = [keys_counted(2, DELETE.reading())], run = bzmpop
 }
 

@@ -13,7 +13,7 @@ const NO_KEY: Error = Error::new(
 
 command! {
     /// Manages the consumer groups of a stream.
-    "XGROUP subcommand", group = Stream, arity = -2, flags = [Container], run = needs_subcommand
+    "XGROUP", group = Stream, arity = -2, flags = [Container], run = needs_subcommand
 }
 
 command! {
@@ -54,7 +54,7 @@ fn group_of<'a>(stream: &'a mut Stream<Write>, key: Key, name: &[u8]) -> Result<
 
 command! {
     /// Creates a group, which will be given the entries after an identifier.
-    "XGROUP|CREATE key group id|$ [MKSTREAM] [ENTRIESREAD entries-read]", group = Stream, arity = -5,
+    "XGROUP|CREATE key group <id|$> [MKSTREAM] [ENTRIESREAD entries-read]", group = Stream, arity = -5,
     flags = [Write, DenyOom], keys = [key_at(2, INSERT)], run = create
 }
 
@@ -87,7 +87,7 @@ fn create(call: &mut Call) -> Outcome {
 
 command! {
     /// Sets the last entry that a group counts as delivered.
-    "XGROUP|SETID key group id|$ [ENTRIESREAD entries-read]", group = Stream, arity = -5, flags = [Write],
+    "XGROUP|SETID key group <id|$> [ENTRIESREAD entries-read]", group = Stream, arity = -5, flags = [Write],
     keys = [key_at(2, UPDATE)], run = setid
 }
 

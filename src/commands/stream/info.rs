@@ -12,7 +12,7 @@ const DEFAULT_COUNT: usize = 10;
 
 command! {
     /// Reports on a stream.
-    "XINFO subcommand", group = Stream, arity = -2, flags = [Container], run = needs_subcommand
+    "XINFO", group = Stream, arity = -2, flags = [Container], run = needs_subcommand
 }
 
 command! {

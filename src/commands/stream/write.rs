@@ -109,7 +109,7 @@ fn spell_trim<'w>(words: &'w mut Words, trim: Trim, log: &Log) -> &'w mut Words 
 
 command! {
     /// Appends an entry to a stream, trims the stream if asked to, and returns the entry's identifier.
-    "XADD key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value \
+    "XADD key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [MAXLEN|MINID [=|~] threshold [LIMIT count]] <*|id> field value \
      [field value ...]",
     group = Stream, arity = -5, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = xadd
 }
