@@ -41,6 +41,10 @@ pub struct Loader {
 }
 
 impl Loader {
+    pub(super) fn starting_in(dir: &Path) -> Self {
+        Self { config: Config { dir: dir.into(), ..Config::default() }, ..Self::default() }
+    }
+
     pub fn finish(self) -> Config {
         self.config
     }
@@ -48,6 +52,7 @@ impl Loader {
     /// Reads the file that `CONFIG REWRITE` will update.
     pub fn read_main_file(&mut self, path: &Path) -> Result<(), String> {
         self.config.directives.file = std::path::absolute(path).ok();
+        self.config.directives.start_dir = std::env::current_dir().unwrap_or_default();
         self.read_file(path, "")
     }
 

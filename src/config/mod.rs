@@ -29,6 +29,8 @@ pub use table::Config;
 pub struct Directives {
     /// The absolute path of the file that `CONFIG REWRITE` updates.
     pub file: Option<PathBuf>,
+    /// The working directory when that file was read, which its relative paths start from.
+    pub start_dir: PathBuf,
     pub renames: Vec<Rename>,
     pub users: Vec<UserLine>,
     /// The names used that Redis itself has dropped.

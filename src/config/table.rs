@@ -120,27 +120,27 @@ settings! {
 
     "TLS" {
         /// The port for TLS, or 0 for none.
-        Works "tls-port" => tls_port: u16 = "0", PORT, Fixed;
+        Refused "tls-port" => tls_port: u16 = "0", PORT, Fixed;
         /// The server's certificate chain, in PEM.
-        Works "tls-cert-file" => tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        NotBuilt "tls-cert-file" => tls_cert_file: Option<PathBuf> = "", Optional(Text);
         /// The server's private key, in PEM.
-        Works "tls-key-file" => tls_key_file: Option<PathBuf> = "", Optional(Text);
+        NotBuilt "tls-key-file" => tls_key_file: Option<PathBuf> = "", Optional(Text);
         /// The authorities that sign clients' certificates, in PEM.
-        Works "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        NotBuilt "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
         /// A directory of such authorities.
-        Works "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        NotBuilt "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
         /// Whether a client must show a certificate.
-        Works "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
+        NotBuilt "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
         /// The versions allowed, out of `TLSv1.2` and `TLSv1.3`. Both if empty.
-        Works "tls-protocols" => tls_protocols: String = "", Text;
+        NotBuilt "tls-protocols" => tls_protocols: String = "", Text;
         /// The cipher suites allowed in TLS 1.3, separated by colons.
-        Works "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
+        NotBuilt "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
         /// Picks the cipher suite by the server's order, not the client's.
-        Works "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
+        NotBuilt "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
         /// Lets clients resume sessions.
-        Works "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
+        NotBuilt "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
         /// The most sessions kept for resumption.
-        Works "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
+        NotBuilt "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
         /// The seconds for which a session can be resumed.
         NotBuilt "tls-session-cache-timeout" => tls_session_cache_timeout_secs: u32 = "300", Integer(0, INT);
         /// An OpenSSL cipher string. TLS 1.2 always uses ECDHE with an AEAD cipher.

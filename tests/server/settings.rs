@@ -107,6 +107,16 @@ fn a_rewritten_file_starts_the_same_server() {
 }
 
 #[test]
+fn a_rewrite_finds_a_relative_include_after_the_server_has_moved() {
+    let launch =
+        Server::percore().file("common.conf", "timeout 50").config("include common.conf\ndir data").unset("dir");
+    fs::create_dir(launch.dir().join("data")).unwrap();
+    let server = launch.start();
+    server.client().check("CONFIG REWRITE", "OK");
+    assert!(!fs::read_to_string(server.dir().join("redis.conf")).unwrap().contains("timeout"));
+}
+
+#[test]
 fn the_log_follows_its_settings() {
     let server = Server::percore().set("enable-protected-configs", "yes").start();
     let mut client = server.client();
