@@ -265,6 +265,8 @@ impl Drop for Write<'_> {
         }
         if self.signals {
             self.shard.signal(self.db, self.key, self.journal);
+        } else if self.announced {
+            self.shard.changes += 1;
         }
     }
 }
