@@ -22,6 +22,8 @@ pub struct Interest {
     pub watches: Vec<Watch>,
     /// In order of arrival.
     pub waiters: VecDeque<Waiter>,
+    /// How many of the waiters must hear that the key has gone.
+    pub woken_when_gone: usize,
 }
 
 impl Interest {
@@ -53,8 +55,13 @@ impl Interests {
     pub fn update(&mut self, db: u16, key: &[u8], change: impl FnOnce(&mut Interest)) {
         let is_it = |interest: &Interest| interest.db == db && *interest.key == *key;
         let entry = self.0.entry(hash_bytes(key), is_it, |interest| hash_bytes(&interest.key));
-        let mut entry =
-            entry.or_insert_with(|| Interest { db, key: key.into(), watches: Vec::new(), waiters: VecDeque::new() });
+        let mut entry = entry.or_insert_with(|| Interest {
+            db,
+            key: key.into(),
+            watches: Vec::new(),
+            waiters: VecDeque::new(),
+            woken_when_gone: 0,
+        });
         change(entry.get_mut());
         if entry.get().watches.is_empty() && entry.get().waiters.is_empty() {
             entry.remove();

@@ -50,6 +50,7 @@ impl Waiter {
             keys.owner(key).interests.update(caller.db, key, |interest| {
                 if interest.waiters.back().is_none_or(|last| !waiter.is(last)) {
                     interest.waiters.push_back(waiter.clone());
+                    interest.woken_when_gone += usize::from(waiter.wakes_when_gone);
                 }
             });
         }
@@ -76,7 +77,10 @@ impl Waiter {
         }
         for key in self.keys.args() {
             keys.owner(key).interests.update(self.caller.db, key, |interest| {
-                interest.waiters.iter().position(|other| self.is(other)).map(|at| interest.waiters.remove(at));
+                if let Some(at) = interest.waiters.iter().position(|other| self.is(other)) {
+                    interest.waiters.remove(at);
+                    interest.woken_when_gone -= usize::from(self.wakes_when_gone);
+                }
             });
         }
         self.client.set_blocked(false);
@@ -125,21 +129,27 @@ impl Runner {
     }
 
     fn serve_line(&mut self, db: u16, key: &[u8], rules: &Rules, pump: Pump) {
-        let (mut passed, mut has_served) = (0, false);
-        while let Some(next) = self.keys.owner(key).interests.get(db, key).and_then(|line| line.waiters.get(passed)) {
-            let next = next.clone();
-            let (waiter, kind) =
-                (Waiter::of(&next), self.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind())));
-            if kind.is_none() && has_served && !waiter.wakes_when_gone {
-                return;
-            }
-            let may_run = (kind == Some(waiter.kind) || waiter.wakes_when_gone)
-                && waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
-            if may_run && waiter.is_listening(&self.server) && self.retry(waiter, rules, pump) {
-                has_served |= kind.is_some();
-            } else {
+        let (mut passed, mut has_missed_one) = (0, false);
+        loop {
+            let kind = self.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind()));
+            let line = self.keys.owner(key).interests.get(db, key);
+            let line = line.filter(|line| kind.is_some() || line.woken_when_gone > 0);
+            let Some(next) = line.and_then(|line| line.waiters.get(passed)).cloned() else { break };
+            let waiter = Waiter::of(&next);
+            let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
+            let is_in_hand = waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
+            has_missed_one |= is_due && !is_in_hand;
+            if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.retry(waiter, rules, pump)) {
                 passed += 1;
             }
+        }
+        // A command that writes the key takes the linked shards, but expiry and eviction do not.
+        if has_missed_one {
+            let key = Box::<[u8]>::from(key);
+            self.sequels.push(Job::new(Reach::shards(ShardSet::all(self.server.shard_count())), move |site| {
+                site.keys.journal.fed.push((db, key.clone()));
+                Next::Never
+            }));
         }
     }
 

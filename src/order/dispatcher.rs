@@ -234,6 +234,7 @@ impl Dispatcher {
         for mut round in self.returned.drain(..) {
             self.rounds_in_flight -= 1;
             let ticket = round.ticket.get();
+            round.fallouts().for_each(|fallout| self.later.extend(fallout.sequels.drain(..).map(|job| (now_ms, job))));
             if !round.parts.is_empty() {
                 self.runner.start(ticket, round.now_ms(), &round.rules);
                 self.splitter.join(&mut round, &mut self.runner);

@@ -87,6 +87,8 @@ pub(super) struct Fallout {
     pub notes: Notes,
     /// Replies for blocked clients that were served.
     pub served: Vec<(Address, Replies)>,
+    /// Work that turned out to need shards which were not in hand. The round's origin starts it.
+    pub sequels: Vec<Job>,
 }
 
 /// A round's place in the hub's line, which the round fills once its shards are done.

@@ -22,6 +22,7 @@ pub(super) struct Runner {
     pub keys: Keys,
     pub context: Context,
     pub served: Vec<(Address, Replies)>,
+    pub sequels: Vec<Job>,
     log: Log,
     steps: Vec<Step>,
     prefetcher: Prefetcher,
@@ -35,6 +36,7 @@ impl Runner {
             keys,
             context,
             served: Vec::new(),
+            sequels: Vec::new(),
             log: Log::default(),
             steps: Vec::new(),
             prefetcher: Prefetcher::default(),
@@ -63,6 +65,7 @@ impl Runner {
             std::mem::swap(&mut self.keys.journal.notes, &mut fallout.notes);
         }
         fallout.served.append(&mut self.served);
+        fallout.sequels.append(&mut self.sequels);
     }
 
     #[inline]

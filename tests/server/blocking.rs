@@ -247,6 +247,17 @@ fn a_group_reader_is_told_when_its_group_is_gone() {
     }
 }
 
+#[test]
+fn a_reader_of_streams_on_several_shards_is_told_when_one_expires() {
+    let mut scene = Scene::new();
+    for key in KEYS {
+        scene.feeder.pipeline(KEYS.map(|key| format!("XGROUP CREATE {key} g $ MKSTREAM")));
+        let mut reader = scene.block_on("XREADGROUP GROUP g c BLOCK 0 STREAMS a b c d e f > > > > > >");
+        scene.feeder.check(format!("PEXPIRE {key} 20"), "1");
+        reader.check_next(&format!("-NOGROUP No such key '{key}'..."));
+    }
+}
+
 const JOBS: usize = 600;
 
 /// Pushes numbered jobs on to two queues, at about the pace at which 1 ms waits run out.
