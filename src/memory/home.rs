@@ -24,6 +24,7 @@ const MAX_BLOCK_SHARE: usize = 16;
 
 thread_local! {
     static CURRENT: Cell<Option<&'static Home>> = const { Cell::new(None) };
+    static BUILDING: Cell<bool> = const { Cell::new(false) };
 }
 
 static TIER: OnceLock<(&'static Home, usize)> = OnceLock::new();
@@ -73,6 +74,22 @@ impl Home {
     #[inline]
     pub fn tier_for(value_bytes: impl FnOnce() -> usize) -> Option<&'static Home> {
         TIER.get().filter(|(_, min_bytes)| value_bytes() >= *min_bytes).map(|(home, _)| *home)
+    }
+
+    /// Runs `build`, which makes one value, in the tier from when [`Home::note_size`] hears that the value is big.
+    pub fn build_value<T>(build: impl FnOnce() -> T) -> T {
+        let _back = Visit { back: Some(CURRENT.get()), of_one_thread: PhantomData };
+        let was_building = BUILDING.replace(true);
+        let value = build();
+        BUILDING.set(was_building);
+        value
+    }
+
+    #[inline]
+    pub fn note_size(value_bytes: impl FnOnce() -> usize) {
+        if let Some(tier) = Home::tier_for(value_bytes).filter(|_| BUILDING.get()) {
+            CURRENT.set(Some(tier));
+        }
     }
 
     #[inline]

@@ -5,6 +5,8 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::LazyLock;
 
+use crate::memory::Home;
+
 /// The type of a key's value, as far as its header tells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -169,7 +171,10 @@ impl Cell for Value {
     fn stored_mut(&mut self) -> StoredMut<'_> {
         match self {
             Value::Packed(bytes) => StoredMut::Packed(bytes),
-            Value::Boxed(object) => StoredMut::Boxed(&mut **object),
+            Value::Boxed(object) => {
+                Home::note_size(|| object.memory());
+                StoredMut::Boxed(&mut **object)
+            }
         }
     }
 

@@ -5,12 +5,12 @@ use crate::commands::generic::{expire_at, persist_key};
 use crate::commands::key_spec::{KeyFlags, REPLACE, UPDATE};
 use crate::commands::prelude::*;
 use crate::commands::time::TimeForm;
-use crate::types::string::{MAX_PACKED, Text};
+use crate::types::string::{self, Text};
 
 /// Sets a key to a string, whatever it held.
 #[inline]
 fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
-    let packs = value.len() <= MAX_PACKED;
+    let packs = string::packs(value.len());
     let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);
     if !packs {
         write.set_value(Text::value_of(value));

@@ -13,6 +13,7 @@ use super::framer::Framed;
 use super::input::Input;
 use super::{module, stream};
 use crate::config::Config;
+use crate::memory::Home;
 use crate::resp::{float, integer};
 use crate::types::element::Element;
 use crate::types::hash::{self, Field, Hash};
@@ -72,6 +73,10 @@ impl Framed {
 }
 
 pub fn decode(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(Kind, Value)>> {
+    Home::build_value(|| build(layout, input, limits))
+}
+
+fn build(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(Kind, Value)>> {
     use Layout as L;
     let (kind, value) = match layout {
         L::String => return Ok(Some((Kind::String, Text::value_of(&input.string()?)))),
