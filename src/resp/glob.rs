@@ -3,6 +3,9 @@
 //! Every element but `*` consumes exactly one byte, so a mismatch need only go back to the latest star: anything that
 //! an earlier star could absorb, that one can too. Matching takes O(pattern × text) time at worst, and no stack.
 
+/// Redis matches nothing with a pattern that has more runs of stars than this.
+const MAX_STAR_RUNS: usize = 1000;
+
 /// As in Redis, the empty text matches only the empty pattern, not even `*`. Commands that list everything for a lone
 /// `*` (`KEYS`, `SCAN`) test for that pattern first.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
@@ -20,10 +23,15 @@ fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 +
     }
     // The pattern after the latest star, and the text to try it on if the present attempt fails.
     let mut retry = None;
+    let mut star_runs = 0;
     while let [byte, text_after @ ..] = text {
         if let [b'*', after_star @ ..] = pattern {
             if after_star.is_empty() {
                 return true;
+            }
+            star_runs += usize::from(after_star[0] != b'*');
+            if star_runs > MAX_STAR_RUNS {
+                return false;
             }
             pattern = after_star;
             retry = Some((after_star, text_after));

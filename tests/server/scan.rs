@@ -86,3 +86,14 @@ fn randomkey_reaches_every_key() {
     let drawn: BTreeSet<_> = client.pipeline(["RANDOMKEY"; 5000]).iter().map(Reply::text).collect();
     assert_eq!(drawn, names("key", 0..20).collect());
 }
+
+#[test]
+fn a_pattern_has_as_many_stars_as_redis_allows() {
+    for launch in [Server::percore(), Server::redis()] {
+        let server = launch.start();
+        let mut client = server.client();
+        client.check(["SET", &"a".repeat(2000), "v"], "OK");
+        let found = [1000, 1001].map(|stars| client.call(["KEYS", &("**?".repeat(stars) + "*")]).items().len());
+        assert_eq!(found, [1, 0]);
+    }
+}

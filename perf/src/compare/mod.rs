@@ -58,7 +58,7 @@ fn cells(bench: &Bench, row: &Row, better: Better) -> io::Result<String> {
 fn version(program: Program) -> io::Result<String> {
     let output = Command::new(program.path()).arg("--version").output()?;
     let text = String::from_utf8_lossy(&output.stdout);
-    let mut words = text.split_whitespace().map(|word| word.trim_start_matches("v="));
+    let mut words = text.split_whitespace().map(|word| word.trim_start_matches("v=").trim_end_matches(','));
     let name = words.next().unwrap_or(program.name());
     Ok(format!("{name} {}", words.find(|word| word.starts_with(char::is_numeric)).unwrap_or_default()))
 }

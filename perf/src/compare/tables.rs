@@ -34,9 +34,8 @@ const GET_SET: Workload = Workload {
 const TEN_FIELDS: &str =
     "HSET % field0 @ field1 @ field2 @ field3 @ field4 @ field5 @ field6 @ field7 @ field8 @ field9 @";
 const TRANSACTION: &[&str] = &["MULTI", "SET % @", "GET %", "EXEC"];
-const RATE_LIMITER: &[&str] = &[
-    r#"EVAL "local n = redis.call('INCR', KEYS[1]) if n == 1 then redis.call('EXPIRE', KEYS[1], 600) end return n" 1 %"#,
-];
+const RATE_LIMITER: &[&str] = &["EVAL \"local n = redis.call('INCR', KEYS[1]) \
+    if n == 1 then redis.call('EXPIRE', KEYS[1], 600) end return n\" 1 %"];
 
 pub fn tables() -> Vec<Table> {
     let table = |name, title, better, rows| Table { name, title, better, rows };

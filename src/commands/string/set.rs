@@ -56,7 +56,8 @@ impl<'a> Lifetime<'a> {
 
 command! {
     /// Sets a key to a string, whatever it held.
-    "SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
+    "SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | \
+     PXAT unix-milliseconds | KEEPTTL]",
     group = String, arity = -3, flags = [Write, DenyOom],
     keys = [key_at(1, UPDATE.reading().union(KeyFlags::VARIABLE_FLAGS))], run = set, find_keys = key_of_set
 }
@@ -106,7 +107,8 @@ fn set_with_options(call: &mut Call, key: Key, value: &[u8]) -> Outcome {
 
 command! {
     /// Sets a key to a string, unless it exists.
-    "SETNX key value", group = String, arity = 3, flags = [Write, DenyOom, Fast], keys = [key_at(1, CREATE)], run = msetnx
+    "SETNX key value", group = String, arity = 3, flags = [Write, DenyOom, Fast], keys = [key_at(1, CREATE)],
+    run = msetnx
 }
 
 command! {

@@ -88,7 +88,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn the_chosen_kernels_agree_with_their_twins(left in vec(any::<u8>(), 0..300), right in vec(any::<u8>(), 0..300)) {
+        fn kernels_agree_with_their_twins(left in vec(any::<u8>(), 0..300), right in vec(any::<u8>(), 0..300)) {
             prop_assert_eq!(super::count_ones(&left), super::portable::count_ones(&left));
             let (mut chosen, mut portable) = (left.clone(), left);
             super::merge_into(&mut chosen, &right, |a, b| a & !b);

@@ -85,7 +85,7 @@ proptest! {
     }
 
     #[test]
-    fn a_field_changes_its_own_bits_alone(writes in writes(), at in (offsets(), 0..8u64), width in 1..=64u32, value: u64) {
+    fn a_field_changes_only_its_bits(writes in writes(), at in (offsets(), 0..8u64), width in 1..=64u32, value: u64) {
         let (mut text, model) = build(&writes);
         let offset = at.0 as u64 * 8 + at.1;
         let end = offset + u64::from(width);
