@@ -108,7 +108,10 @@ impl Dispatcher {
     /// Whether there is anything to plan besides requests.
     #[inline]
     pub fn has_plans(&self) -> bool {
-        !self.jobs.is_empty() || self.claim != Claim::None || self.batches.iter().any(|batch| !batch.runs.is_empty())
+        !self.jobs.is_empty()
+            || !self.order.errands[self.core].is_empty()
+            || self.claim != Claim::None
+            || self.batches.iter().any(|batch| !batch.runs.is_empty())
     }
 
     /// Whether an exclusive run may be added now. If not, it should ask again in the next planning.
@@ -160,7 +163,10 @@ impl Dispatcher {
 
     /// Ends planning, and hands each round to `post`. The exclusive one, if any, goes last.
     pub(super) fn seal(&mut self, mut post: impl FnMut(Round)) {
-        let (mut exclusive_job, mut needs_gate) = (None, false);
+        let (mut exclusive_job, mut needs_gate, errands) = (None, false, &self.order.errands[self.core]);
+        while !errands.is_empty() {
+            self.jobs.extend(errands.pop());
+        }
         for job in std::mem::take(&mut self.jobs) {
             if !job.reach.is_exclusive {
                 post(self.round(Batch { reach: job.reach, ..Batch::default() }, Some(job)));

@@ -52,6 +52,8 @@ pub struct Order {
     stations: Box<[CachePadded<Station>]>,
     /// For each core, its rounds that are done.
     returns: Box<[SegQueue<Round>]>,
+    /// For each core, the jobs that other threads have given it.
+    errands: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
     gate: Gate,
 }
@@ -63,6 +65,7 @@ impl Order {
         Arc::new(Order {
             stations: shards.chain([Station::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
+            errands: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             gate: Gate::new(cores, rules),
             server,
@@ -72,6 +75,12 @@ impl Order {
     /// The rules of the moment, for threads that plan nothing.
     pub fn rules(&self) -> Arc<Rules> {
         self.gate.rules()
+    }
+
+    /// Has `core` start a job. Any thread may call this.
+    pub fn submit(&self, core: usize, job: Job) {
+        self.errands[core].push(job);
+        self.server.post.wake(core);
     }
 
     #[inline]
