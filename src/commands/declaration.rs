@@ -4,6 +4,7 @@ use super::Call;
 use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
 use crate::acl::Categories;
 use crate::keyspace::Entry;
+use crate::memory::Burst;
 use crate::resp::{Args, Outcome};
 use crate::server::{Rules, Server};
 
@@ -39,9 +40,9 @@ macro_rules! command {
 
 pub type Handler = fn(&mut Call) -> Outcome;
 
-/// Starts loading what the handler will read, given what is probably the entry of its first key. It is
+/// Says what the handler will read, given what is probably the entry of its first key. It is
 /// called for stage 0 and then 1, each for a whole batch of requests, so that their cache misses overlap.
-pub type Prefetch = fn(&Entry, Args, usize);
+pub type Prefetch = fn(&Entry, Args, usize, &mut Burst);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flag {

@@ -41,7 +41,7 @@ settings! {
         /// The longest time, in microseconds, that a core polls for work before it sleeps.
         Works "busy-poll-us" => busy_poll_us: u32 = "50", Integer(0, 1_000_000);
         /// Asks for transparent huge pages for the shards' memory.
-        Works "huge-pages" => huge_pages: bool = "no", YesNo, Fixed;
+        Works "huge-pages" => huge_pages: bool = "yes", YesNo, Fixed;
         /// A NUMA node with memory alone, such as CXL, that takes the big values.
         Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed;
         /// The size from which a value goes to `memory-tier-node`.

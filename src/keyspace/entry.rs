@@ -11,7 +11,7 @@
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::{self, NonNull};
 
-use crate::memory::{Slabs, prefetch};
+use crate::memory::Slabs;
 use crate::types::{Holder, Kind, Object, Stored, StoredMut};
 
 const HEADER_BYTES: usize = 6;
@@ -176,12 +176,6 @@ impl Entry {
     pub fn memory(&self) -> usize {
         let block_bytes = Slabs::block_bytes(self.shape().size());
         if let Stored::Boxed(object) = self.stored() { block_bytes + object.memory() } else { block_bytes }
-    }
-
-    /// Starts loading the first few cache lines of a packed value.
-    #[inline]
-    pub fn prefetch_value(&self) {
-        (128..self.shape().size().min(512) + 64).step_by(64).for_each(|at| prefetch(self.start().wrapping_add(at)));
     }
 
     #[inline]

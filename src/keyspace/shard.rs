@@ -3,7 +3,7 @@
 use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
-use crate::memory::{Placement, Slabs, Visit};
+use crate::memory::{Burst, Placement, Slabs, Visit};
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
@@ -131,20 +131,16 @@ impl Shard {
         &mut self.databases[usize::from(db)].table
     }
 
-    /// The first of two steps that bring a key into the cache, well before it is looked up.
+    /// The first step in bringing a key into the cache, well before it is looked up.
     #[inline]
-    pub fn prefetch_bucket(&self, db: u16, hash: u64) {
-        self.table(db).prefetch_bucket(hash);
+    pub fn prefetch_bucket(&self, db: u16, hash: u64, burst: &mut Burst) {
+        self.table(db).prefetch_bucket(hash, burst);
     }
 
-    /// The second step. It returns the entry that is probably the key's, which is not yet worth reading.
+    /// The entry that most likely has this hash, found from the bucket alone.
     #[inline]
-    pub fn prefetch_entry(&self, db: u16, hash: u64) -> Option<&Entry> {
-        let entry = self.table(db).guess(hash)?;
-        let start = std::ptr::from_ref(entry).cast::<u8>();
-        crate::memory::prefetch(start);
-        crate::memory::prefetch(start.wrapping_add(56));
-        Some(entry)
+    pub fn guess(&self, db: u16, hash: u64) -> Option<&Entry> {
+        self.table(db).guess(hash)
     }
 
     #[inline]

@@ -7,23 +7,33 @@
 use super::round::Step;
 use super::run::{Action, Run};
 use crate::commands::key_spec::KeyFlags;
-use crate::keyspace::Keys;
+use crate::keyspace::{Entry, Keys};
+use crate::memory::Burst;
 use crate::types::hash_bytes;
 
 /// The stages move in strides of this many steps, and so many strides ahead of the running one.
-pub(super) const STRIDE: usize = 4;
-const BUCKET_LEAD: usize = 5;
+pub(super) const STRIDE: usize = 16;
+const BUCKET_LEAD: usize = 4;
 const ENTRY_LEAD: usize = 3;
 const VALUE_LEADS: [usize; 2] = [2, 1];
 
 /// The keys of one stride that are prefetched. More would push each other out of the cache.
-const MAX_PROBES: usize = 64;
+const MAX_PROBES: usize = 256;
+/// An entry's size is not known until it is read. Most keys with a short string end within this.
+const SMALL_ENTRY_BYTES: usize = 55;
 
 #[derive(Clone, Copy)]
 struct Probe {
     hash: u64,
     shard: u16,
     db: u16,
+}
+
+impl Probe {
+    #[inline]
+    fn entry(self, keys: &Keys) -> Option<&Entry> {
+        keys.shard(self.shard.into()).guess(self.db, self.hash)
+    }
 }
 
 #[derive(Default)]
@@ -37,6 +47,7 @@ struct Stride {
 pub(super) struct Prefetcher {
     /// Indexed by a stride's number, modulo their count.
     strides: [Stride; 8],
+    burst: Burst,
 }
 
 impl Prefetcher {
@@ -48,20 +59,23 @@ impl Prefetcher {
         let due = |lead: usize| if running == 0 { 0 } else { running + lead }..count.min(running + lead + 1);
         for number in due(BUCKET_LEAD) {
             let steps = &steps[number * STRIDE..];
-            self.strides[number % 8].load_buckets(keys, runs, &steps[..steps.len().min(STRIDE)]);
+            self.strides[number % 8].load_buckets(keys, runs, &steps[..steps.len().min(STRIDE)], &mut self.burst);
         }
+        self.burst.issue();
         for probe in due(ENTRY_LEAD).flat_map(|number| &self.strides[number % 8].probes) {
-            keys.shard(probe.shard.into()).prefetch_entry(probe.db, probe.hash);
+            probe.entry(keys).inspect(|&entry| self.burst.add_span(entry, SMALL_ENTRY_BYTES));
         }
+        self.burst.issue();
         for (stage, lead) in VALUE_LEADS.into_iter().enumerate() {
-            due(lead).for_each(|number| self.strides[number % 8].load_values(keys, runs, stage));
+            due(lead).for_each(|number| self.strides[number % 8].load_values(keys, runs, stage, &mut self.burst));
+            self.burst.issue();
         }
     }
 }
 
 impl Stride {
     #[inline]
-    fn load_buckets(&mut self, keys: &Keys, runs: &[Box<Run>], steps: &[Step]) {
+    fn load_buckets(&mut self, keys: &Keys, runs: &[Box<Run>], steps: &[Step], burst: &mut Burst) {
         self.probes.clear();
         self.deep.clear();
         for step in steps {
@@ -72,7 +86,7 @@ impl Stride {
                 if self.probes.len() < MAX_PROBES && !flags.contains(KeyFlags::NOT_KEY) {
                     let key = args.word(index);
                     let (shard, hash) = (keys.shard_index(key), hash_bytes(key));
-                    keys.shard(shard).prefetch_bucket(db, hash);
+                    keys.shard(shard).prefetch_bucket(db, hash, burst);
                     self.probes.push(Probe { hash, shard: shard as u16, db });
                 }
             };
@@ -88,14 +102,14 @@ impl Stride {
     }
 
     #[inline]
-    fn load_values(&self, keys: &Keys, runs: &[Box<Run>], stage: usize) {
+    fn load_values(&self, keys: &Keys, runs: &[Box<Run>], stage: usize, burst: &mut Burst) {
         for (step, probe) in &self.deep {
             let run = &runs[step.run as usize];
             if let Action::Call(command, extent) = &run.requests[step.request as usize].action
                 && let Some(hook) = command.prefetch
-                && let Some(entry) = keys.shard(probe.shard.into()).prefetch_entry(probe.db, probe.hash)
+                && let Some(entry) = probe.entry(keys)
             {
-                hook(entry, run.text.args(extent), stage);
+                hook(entry, run.text.args(extent), stage, burst);
             }
         }
     }

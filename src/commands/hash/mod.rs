@@ -9,6 +9,7 @@ mod write;
 
 use super::prelude::*;
 use crate::keyspace::{Entry, Expiry, Keys, Write};
+use crate::memory::Burst;
 use crate::types::Stored;
 use crate::types::hash::{Hash, Limits};
 
@@ -19,9 +20,9 @@ fn limits(call: &Call) -> Limits {
 }
 
 /// For the commands whose third word is a field.
-fn prefetch_field(entry: &Entry, args: Args, stage: usize) {
+fn prefetch_field(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
     if let (Kind::Hash, Some(name)) = (entry.kind(), args.get(2)) {
-        Hash(entry.stored()).prefetch(name, stage);
+        Hash(entry.stored()).prefetch(name, stage, burst);
     }
 }
 

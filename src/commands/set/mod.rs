@@ -6,6 +6,7 @@ use super::prelude::*;
 use super::sampling::{Population, Sample};
 use super::scanning::{Scan, parse_cursor, reply_page};
 use crate::keyspace::Entry;
+use crate::memory::Burst;
 use crate::resp::integer;
 use crate::types::Stored;
 use crate::types::set::{Limits, Member, Set};
@@ -27,9 +28,9 @@ fn limits(call: &Call) -> Limits {
 }
 
 /// For the commands whose third word is a member.
-fn prefetch_member(entry: &Entry, args: Args, stage: usize) {
+fn prefetch_member(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
     if let (Kind::Set, Some(member)) = (entry.kind(), args.get(2)) {
-        Set(entry.stored()).prefetch(member, stage);
+        Set(entry.stored()).prefetch(member, stage, burst);
     }
 }
 

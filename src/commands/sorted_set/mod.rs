@@ -11,6 +11,7 @@ pub(super) use add::{Conditions, add_all};
 use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::Entry;
+use crate::memory::Burst;
 use crate::types::Value;
 use crate::types::sorted_set::{Item, Limits, SortedSet};
 
@@ -74,19 +75,19 @@ impl Layout {
 }
 
 #[inline]
-fn prefetch(entry: &Entry, member: Option<&[u8]>, stage: usize) {
+fn prefetch(entry: &Entry, member: Option<&[u8]>, stage: usize, burst: &mut Burst) {
     if let Some(member) = member.filter(|_| entry.kind() == Kind::SortedSet) {
-        SortedSet(entry.stored()).prefetch(member, stage);
+        SortedSet(entry.stored()).prefetch(member, stage, burst);
     }
 }
 
 /// For a command whose second argument is a member.
-fn prefetch_second(entry: &Entry, args: Args, stage: usize) {
-    prefetch(entry, args.get(2), stage);
+fn prefetch_second(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(entry, args.get(2), stage, burst);
 }
 
-fn prefetch_last(entry: &Entry, args: Args, stage: usize) {
-    prefetch(entry, args.get(args.total() - 1), stage);
+fn prefetch_last(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(entry, args.get(args.total() - 1), stage, burst);
 }
 
 fn reply_score(reply: &mut Replies, score: Option<f64>) {

@@ -16,6 +16,7 @@ use std::ops::RangeInclusive;
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};
+use crate::memory::Burst;
 use crate::types::hash_bytes;
 
 const KEYS_PER_SEGMENT: usize = 1024;
@@ -61,8 +62,8 @@ impl Table {
     }
 
     #[inline]
-    pub fn prefetch_bucket(&self, hash: u64) {
-        self.segment(hash).inspect(|segment| segment.prefetch_bucket(hash));
+    pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
+        self.segment(hash).inspect(|segment| segment.prefetch_bucket(hash, burst));
     }
 
     /// The entry that most likely has this hash, found without reading any.

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::bucket::{Bucket, LANES};
 use crate::keyspace::entry::{Entry, Loose};
-use crate::memory::{block_bytes, prefetch};
+use crate::memory::{Burst, block_bytes, prefetch};
 use crate::types::hash_bytes;
 
 /// Of a bucket's nine lanes, this many quarters are filled on average before the segment grows.
@@ -93,10 +93,8 @@ impl Segment {
     }
 
     #[inline]
-    pub fn prefetch_bucket(&self, hash: u64) {
-        let home = self.buckets.as_ptr().wrapping_add(self.home(hash));
-        prefetch(home);
-        prefetch(home.wrapping_add(1));
+    pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
+        burst.add_span(self.buckets.as_ptr().wrapping_add(self.home(hash)), size_of::<Bucket>());
     }
 
     /// The first entry whose tag matches, which is nearly always the key's. No entry is read.

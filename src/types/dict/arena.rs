@@ -11,7 +11,7 @@
 use std::iter::repeat_n;
 use std::ops::Range;
 
-use crate::memory::prefetch;
+use crate::memory::Burst;
 use crate::types::Shared;
 
 const OFFSET_BITS: u32 = 10;
@@ -157,23 +157,22 @@ impl Arena {
     }
 
     #[inline]
-    pub fn prefetch_page_table(&self) {
-        self.pages.iter().step_by(4).for_each(|entry| prefetch(entry));
+    pub fn prefetch_page_table(&self, burst: &mut Burst) {
+        self.pages.iter().step_by(4).for_each(|entry| burst.add(entry));
     }
 
     #[inline]
-    pub fn prefetch_record(&self, address: Address) {
+    pub fn prefetch_record(&self, address: Address, burst: &mut Burst) {
         let start = self.page(address)[..].as_ptr().wrapping_add(address.offset());
-        prefetch(start);
-        prefetch(start.wrapping_add(48));
+        burst.add_span(start, 48);
     }
 
     /// Prefetches what [`Arena::push`] touches.
     #[inline]
-    pub fn prefetch_tail(&self) {
+    pub fn prefetch_tail(&self, burst: &mut Burst) {
         if let Some(page) = &self.pages[self.tail.page()] {
-            prefetch(page.heap_ptr());
-            self.prefetch_record(self.tail);
+            burst.add(page.heap_ptr());
+            self.prefetch_record(self.tail, burst);
         }
     }
 

@@ -18,6 +18,7 @@ use segment::{PREFIX_BITS, Records, Segment};
 use trie::Node;
 
 use super::hash_bytes;
+use crate::memory::Burst;
 
 /// How many segments one call of [`Dict::dismantle`] frees.
 const DISMANTLE_SEGMENTS: usize = 16;
@@ -111,10 +112,10 @@ impl Dict {
 
     /// Starts loading what a look-up of `key` needs: its slot at stage 0, and its record at stage 1.
     #[inline]
-    pub fn prefetch(&self, key: &[u8], stage: usize) {
+    pub fn prefetch(&self, key: &[u8], stage: usize, burst: &mut Burst) {
         let hash = hash_bytes(key);
         let segment = self.root.segment(hash);
-        if stage == 0 { segment.prefetch_index(hash) } else { segment.prefetch_record(hash) }
+        if stage == 0 { segment.prefetch_index(hash, burst) } else { segment.prefetch_record(hash, burst) }
     }
 
     /// As [`Object::dismantle`](super::Object::dismantle).

@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 
 use super::arena::{Address, Arena, COUNT_BYTES, unshare};
-use crate::memory::prefetch;
+use crate::memory::Burst;
 use crate::types::{Shared, hash_bytes};
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
@@ -169,23 +169,23 @@ impl Segment {
     }
 
     #[inline]
-    pub fn prefetch_index(&self, hash: u64) {
+    pub fn prefetch_index(&self, hash: u64, burst: &mut Burst) {
         let first = self.index[..].as_ptr().wrapping_add(home(tag_of(hash), self.index.len()));
-        prefetch(first);
-        prefetch(first.wrapping_add(4));
-        self.arena.prefetch_page_table();
+        burst.add(first);
+        burst.add(first.wrapping_add(4));
+        self.arena.prefetch_page_table(burst);
     }
 
     /// Prefetches the record that the hash leads to or, if there is none, what inserting one touches.
     #[inline]
-    pub fn prefetch_record(&self, hash: u64) {
+    pub fn prefetch_record(&self, hash: u64, burst: &mut Burst) {
         let tag = tag_of(hash);
         let slot = self.index[probe(&self.index, tag, |slot| slot.tag == tag)];
         if slot.is_vacant() {
-            prefetch(self.index.heap_ptr());
-            self.arena.prefetch_tail();
+            burst.add(self.index.heap_ptr());
+            self.arena.prefetch_tail(burst);
         } else {
-            self.arena.prefetch_record(slot.address);
+            self.arena.prefetch_record(slot.address, burst);
         }
     }
 

@@ -20,7 +20,7 @@ fn assert_same(dict: &Dict, model: &Model) {
     assert_eq!(dict.len(), model.len());
     assert_eq!(&dict.iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect::<Model>(), model);
     for (key, value) in model {
-        (0..2).for_each(|stage| dict.prefetch(key, stage));
+        (0..2).for_each(|stage| dict.prefetch(key, stage, &mut Default::default()));
         assert_eq!(dict.get(key), Some(&value[..]));
     }
 }

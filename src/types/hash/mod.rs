@@ -19,7 +19,7 @@ use timed::Timed;
 
 use super::rows::{self, Row, Rows, packed};
 use super::{Cell, Holder, Object, Stored, StoredMut, dict};
-use crate::memory::prefetch;
+use crate::memory::Burst;
 
 /// The latest deadline that Redis gives a field.
 pub const MAX_DEADLINE_MS: u64 = (1 << 46) - 1;
@@ -145,13 +145,13 @@ impl<C: Holder> Hash<C> {
 
     /// As [`Dict::prefetch`](dict::Dict::prefetch). For a packed hash, stage 0 loads the rows.
     #[inline]
-    pub fn prefetch(&self, name: &[u8], stage: usize) {
+    pub fn prefetch(&self, name: &[u8], stage: usize, burst: &mut Burst) {
         match self.form() {
             Form::Rows(_) if stage == 0 => {
                 let bytes = packed(&self.0);
-                bytes.iter().step_by(64).take(PREFETCH_LINES).chain(bytes.last()).for_each(|byte| prefetch(byte));
+                bytes.iter().step_by(64).take(PREFETCH_LINES).chain(bytes.last()).for_each(|byte| burst.add(byte));
             }
-            Form::Table(table) => table.values().prefetch(name, stage),
+            Form::Table(table) => table.values().prefetch(name, stage, burst),
             _ => {}
         }
     }

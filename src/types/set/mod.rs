@@ -21,6 +21,7 @@ use smallvec::SmallVec;
 use super::dict::Dict;
 use super::rows::{self, Rows, packed};
 use super::{Cell, Holder, Object, Stored, StoredMut, Value};
+use crate::memory::Burst;
 use crate::resp::integer;
 
 const ROWS_MARK: u8 = 0;
@@ -111,9 +112,9 @@ impl<C: Holder> Set<C> {
 
     /// As [`Dict::prefetch`].
     #[inline]
-    pub fn prefetch(&self, member: &[u8], stage: usize) {
+    pub fn prefetch(&self, member: &[u8], stage: usize, burst: &mut Burst) {
         if let Form::Table(dict) = self.form() {
-            dict.prefetch(member, stage);
+            dict.prefetch(member, stage, burst);
         }
     }
 

@@ -9,6 +9,7 @@ use super::index::{Index, hash_member};
 use super::records::{Id, Records};
 use super::tree::{Search, Tree};
 use super::{Change, Item};
+use crate::memory::{Burst, prefetch};
 use crate::types::Object;
 
 /// Up to this many records of equal score are fetched together before they are compared.
@@ -34,7 +35,7 @@ fn seek<'a>(records: &'a Records, score: f64, member: &'a [u8], id: Option<Id>) 
         if let Some(at) = id.and_then(|id| ties.iter().position(|tie| *tie == id)) {
             return below + at + 1;
         }
-        ties.iter().step_by(ties.len().div_ceil(PREFETCHED_TIES)).for_each(|tie| records.prefetch(*tie));
+        ties.iter().step_by(ties.len().div_ceil(PREFETCHED_TIES)).for_each(|tie| records.prefetch(*tie, prefetch));
         below + ties.partition_point(|tie| records.member(*tie) < member)
     }
 }
@@ -88,12 +89,12 @@ impl Big {
     }
 
     #[inline]
-    pub fn prefetch(&self, member: &[u8], stage: usize) {
+    pub fn prefetch(&self, member: &[u8], stage: usize, burst: &mut Burst) {
         let hash = hash_member(member);
         if stage == 0 {
-            self.index.prefetch(hash);
+            self.index.prefetch(hash, burst);
         } else if let Some(id) = self.index.find(hash, |_| true) {
-            self.records.prefetch(id);
+            self.records.prefetch(id, |line| burst.add(line));
         }
     }
 
@@ -202,7 +203,7 @@ pub struct Iter<'a> {
 impl Iter<'_> {
     fn next_run(&mut self) {
         let run = self.set.tree.run(self.ranks.clone(), self.reverse);
-        run.iter().for_each(|id| self.set.records.prefetch(*id));
+        run.iter().for_each(|id| self.set.records.prefetch(*id, prefetch));
         if self.reverse {
             self.ranks.end -= run.len();
         } else {

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::chunked::{Chunked, unshare};
 use super::records::Id;
-use crate::memory::prefetch;
+use crate::memory::Burst;
 use crate::types::{Shared, hash_bytes};
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
@@ -142,11 +142,11 @@ impl Index {
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: u32) {
+    pub fn prefetch(&self, hash: u32, burst: &mut Burst) {
         let slots = &self.segments[self.route(hash).0].slots;
         let first = slots[..].as_ptr().wrapping_add(home(hash, slots.len()));
-        prefetch(first);
-        prefetch(first.wrapping_add(6));
+        burst.add(first);
+        burst.add(first.wrapping_add(6));
     }
 
     pub fn insert(&mut self, hash: u32, id: Id) {

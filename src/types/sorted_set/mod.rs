@@ -22,6 +22,7 @@ use big::Big;
 pub use bounds::{MemberCut, ScoreCut};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
+use crate::memory::Burst;
 
 crate::data_type!(
     /// A set of members, each with a score.
@@ -195,9 +196,9 @@ impl<C: Holder> SortedSet<C> {
 
     /// Starts loading what a look-up of `member` reads: at stage 0 its bucket, and then its record.
     #[inline]
-    pub fn prefetch(&self, member: &[u8], stage: usize) {
+    pub fn prefetch(&self, member: &[u8], stage: usize, burst: &mut Burst) {
         if let Form::Big(big) = self.form() {
-            big.prefetch(member, stage);
+            big.prefetch(member, stage, burst);
         }
     }
 }

@@ -4,7 +4,6 @@
 //! its number leads to its bytes with one cache miss. A slot is `[score: f64][length: u8][member]`.
 
 use super::chunked::{Chunked, unshare};
-use crate::memory::prefetch;
 use crate::types::Shared;
 
 /// A page's number times 64, plus a slot's. So `Id::MAX` is no record's.
@@ -131,15 +130,15 @@ impl Records {
     }
 
     #[inline]
-    pub fn prefetch(&self, id: Id) {
+    pub fn prefetch(&self, id: Id, mut load: impl FnMut(*const u8)) {
         let (page, slot) = locate(id);
         let page = &self.pages[page];
         if let Slots::Inline(bytes) = &page.slots {
             let start = bytes[..].as_ptr().wrapping_add(slot * page.stride());
-            prefetch(start);
-            prefetch(start.wrapping_add(page.stride() - 1));
+            load(start);
+            load(start.wrapping_add(page.stride() - 1));
             // A write looks at the reference count, which comes just before the bytes.
-            prefetch(bytes[..].as_ptr().wrapping_sub(1));
+            load(bytes[..].as_ptr().wrapping_sub(1));
         }
     }
 
