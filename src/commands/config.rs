@@ -5,7 +5,7 @@ use std::env;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
-use crate::config::{self, Config, Setting};
+use crate::config::{self, Config, Coverage, Setting};
 use crate::keyspace::Tally;
 use crate::log;
 use crate::resp::glob;
@@ -113,13 +113,14 @@ fn failure(name: &[u8], why: &str) -> Error {
 
 command! {
     /// Writes the present settings and users into the file that the server started from.
-    "CONFIG|REWRITE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Hub], run = rewrite
+    "CONFIG|REWRITE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Hub],
+    run = |call| rewrite(call, Coverage::Changes)
 }
 
-fn rewrite(call: &mut Call) -> Outcome {
+pub(super) fn rewrite(call: &mut Call, coverage: Coverage) -> Outcome {
     let config = &call.rules.config;
     let path = config.directives.file.as_ref().ok_or(Error::new("ERR The server is running without a config file"))?;
-    config::rewrite(path, config, call.rules.users.config_lines(config)).map_err(|error| {
+    config::rewrite(path, config, call.rules.users.config_lines(config), coverage).map_err(|error| {
         tracing::warn!("CONFIG REWRITE failed: {error}");
         format!("ERR Rewriting config file: {error}")
     })?;

@@ -16,6 +16,7 @@ mod bitmap;
 mod bloom;
 mod config;
 mod connection;
+mod debug;
 mod dump;
 mod generic;
 mod geo;

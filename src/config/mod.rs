@@ -19,7 +19,7 @@ pub use compound::{BindAddress, Master, MemoryShare, OutputLimit, OutputLimits, 
 pub use events::EventClasses;
 pub use loader::{Loader, Place};
 pub use reference::reference;
-pub use rewrite::rewrite;
+pub use rewrite::{Coverage, rewrite};
 pub use setting::{Flag, Setting, State};
 pub use syntax::parse_bytes;
 pub use table::Config;

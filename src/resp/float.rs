@@ -123,7 +123,8 @@ pub fn write(number: f64, out: &mut Vec<u8>) {
     }
 }
 
-fn write_general(number: f64, out: &mut Vec<u8>) {
+/// Appends the shortest spelling, which for a round number such as `1e+8` has an exponent.
+pub fn write_general(number: f64, out: &mut Vec<u8>) {
     if number.is_nan() {
         return out.extend_from_slice(b"nan");
     }

@@ -63,6 +63,10 @@ impl Environment for System {
         numa::memory::nodes_at(addresses).unwrap_or_default()
     }
 
+    fn sleep(&self, duration: Duration) {
+        std::thread::sleep(duration);
+    }
+
     fn process(&self) -> Process {
         static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
         let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();

@@ -38,6 +38,9 @@ pub trait Environment: Send + Sync {
     }
 
     fn process(&self) -> Process;
+
+    /// Stops the calling core, for `DEBUG SLEEP`.
+    fn sleep(&self, _duration: Duration) {}
 }
 
 /// What the operating system says of this process.

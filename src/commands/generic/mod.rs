@@ -6,6 +6,7 @@ mod object;
 mod rename;
 
 pub(super) use expire::{expire_at, persist_key};
+pub(super) use object::encoding;
 
 use super::prelude::*;
 
