@@ -41,6 +41,8 @@ pub struct Front {
     pub(super) dispatcher: Dispatcher,
     pub(super) connections: Vec<Option<Box<Connection>>>,
     vacant: Vec<Slot>,
+    /// The ids and slots of the connections that have a feed.
+    pub(super) appliers: Vec<(u64, Slot)>,
     /// Milliseconds on a clock that never steps, and that agreed with Unix time at the start.
     pub(super) now_ms: u64,
     /// Connections that may have requests to plan.
@@ -66,6 +68,7 @@ impl Front {
             dispatcher: Dispatcher::new(order, core),
             connections: Vec::new(),
             vacant: Vec::new(),
+            appliers: Vec::new(),
             ready: Vec::new(),
             dirty: Vec::new(),
             stall: Stall::default(),
@@ -86,10 +89,7 @@ impl Front {
 
     /// Takes on a connection, whose id is from [`Clients::next_id`](crate::server::Clients::next_id).
     pub fn open(&mut self, id: u64, endpoints: Endpoints) -> Slot {
-        let slot = self.vacant.pop().unwrap_or_else(|| {
-            self.connections.push(None);
-            self.connections.len() as Slot - 1
-        });
+        let slot = self.vacant_slot();
         let (epoch, rules) = (self.dispatcher.refresh(), self.dispatcher.rules());
         let (address, user) = (Address { id, core: self.core as u16, slot }, rules.users.default_user());
         let client = Arc::new(Client::new(address, endpoints, user.clone(), self.now_ms));
@@ -111,6 +111,13 @@ impl Front {
         self.connections[slot as usize] = Some(connection);
         self.review(slot);
         slot
+    }
+
+    pub(super) fn vacant_slot(&mut self) -> Slot {
+        self.vacant.pop().unwrap_or_else(|| {
+            self.connections.push(None);
+            self.connections.len() as Slot - 1
+        })
     }
 
     #[inline]
@@ -182,8 +189,10 @@ impl Front {
             let is_finished =
                 connection.life == Life::Cut || connection.life == Life::Flushing && connection.output.len() == 0;
             if is_finished && matches!(connection.state, State::Idle | State::Deferred) {
+                let feed = connection.client.feed.clone();
                 self.retire(slot);
-                return Some(Directive::Close(slot));
+                let Some(feed) = feed else { return Some(Directive::Close(slot)) };
+                self.close_applier(slot, &feed);
             }
         }
         None
@@ -234,7 +243,7 @@ impl Front {
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if connection.client.is_closing()
+        if (connection.client.is_closing() && !connection.caller.mode.contains(Mode::APPLIER))
             || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
         {
             return self.end(slot, Life::Cut);
@@ -282,7 +291,12 @@ impl Front {
         let mut any = false;
         while let Some((address, letter)) = self.server.post.receive(self.core) {
             any = true;
-            if self.connections[address.slot as usize].as_ref().is_some_and(|found| found.client.id() == address.id) {
+            if let Letter::Feed(feed) = &letter {
+                self.attend_feed(feed);
+            } else if self.connections[address.slot as usize]
+                .as_ref()
+                .is_some_and(|found| found.client.id() == address.id)
+            {
                 self.deliver(address.slot, letter);
             }
         }
@@ -328,6 +342,9 @@ impl Front {
         if std::mem::replace(&mut connection.caller, run.caller) != run.caller {
             connection.publish();
         }
+        if run.caller.mode.contains(Mode::APPLIER) {
+            connection.client.feed.iter().for_each(|feed| feed.report(connection.input.len(), run.caller.db));
+        }
         let life = if run.caller.mode.contains(Mode::QUITTING) { Life::Flushing } else { connection.life };
         if self.spare_runs.len() < MAX_SPARE_RUNS {
             run.recycle();
@@ -341,7 +358,11 @@ impl Front {
         let connection = occupant(&mut self.connections, slot);
         let is_heard = connection.life < Life::Cut && !connection.caller.mode.contains(Mode::DEAF);
         match (letter, &connection.state) {
-            (Letter::Kill, _) => return self.end(slot, Life::Cut),
+            (Letter::Kill, _) => match connection.client.feed.clone() {
+                Some(feed) => return self.end_applier(&feed),
+                None => return self.end(slot, Life::Cut),
+            },
+            (Letter::Feed(_), _) => unreachable!("a feed's letter is for no connection"),
             (letter, State::Running) => return connection.letters.push(letter),
             (Letter::Push(_, message), _) if is_heard => connection.push(&message),
             (Letter::Push(..), _) => {}

@@ -1,5 +1,6 @@
 //! A core as a state machine: its connections, and its share of the order's work.
 
+mod applier;
 mod connection;
 mod front;
 mod input;

@@ -49,7 +49,11 @@ impl Planner<'_> {
     pub fn plan(&mut self) -> Ending {
         let mode = self.connection.caller.mode;
         let limits = Limits {
-            max_bulk_bytes: self.rules.config.proto_max_bulk_len,
+            max_bulk_bytes: if mode.contains(Mode::APPLIER) {
+                u32::MAX as usize
+            } else {
+                self.rules.config.proto_max_bulk_len
+            },
             authenticated: mode.contains(Mode::AUTHENTICATED),
         };
         // A push can be placed before or after a run, but not inside one.
@@ -303,6 +307,9 @@ impl Planner<'_> {
     }
 
     fn say_error(&mut self, error: &Error, unit: Option<u32>) {
+        if let Some(feed) = &self.connection.client.feed {
+            feed.fail(self.connection.last_command.map_or("", Command::name), error.text());
+        }
         let mut reply = Replies::default();
         reply.error(error.text());
         self.run.push(Action::Say(reply.to_vec().into()), unit);

@@ -24,7 +24,7 @@ const DEBUG_GUARDED: Error = Error::new(
 #[inline]
 pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(), Error> {
     admit_nested(applicant, Context::TopLevel, rules, server)?;
-    if server.is_busy() && !applicant.command.is(Flag::AllowBusy) {
+    if server.is_busy() && !applicant.command.is(Flag::AllowBusy) && !applicant.caller.mode.contains(Mode::APPLIER) {
         return Err(server.scripts.watchlist.busy_error());
     }
     Ok(())
@@ -36,6 +36,9 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
     let Applicant { command, args, caller, client } = applicant;
     if !command.takes(args.total()) {
         return Err(Error::arity(command.name()));
+    }
+    if caller.mode.contains(Mode::APPLIER) {
+        return admit_replayed(command);
     }
     if command.is(Flag::Protected) && !rules.config.enable_debug_command.allows(client.endpoints.is_local) {
         return Err(DEBUG_GUARDED);
@@ -55,6 +58,14 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
     {
         let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
         return Err(format!("ERR Can't execute '{}': {allowed}", command.lower_name()).into());
+    }
+    Ok(())
+}
+
+/// What a log holds was admitted when it first ran. But no log administers the server or changes its connection.
+fn admit_replayed(command: &Command) -> Result<(), Error> {
+    if command.is_any([Flag::Session, Flag::Admin]) && !matches!(command.name(), "SELECT" | "REPLCONF") {
+        return Err(format!("ERR '{}' has no place in a log", command.lower_name()).into());
     }
     Ok(())
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Command, Flag, Log, Suspension};
 use crate::hub::{Hub, Moment};
-use crate::keyspace::Keys;
-use crate::resp::{Args, Replies};
+use crate::keyspace::{Expiry, Keys};
+use crate::resp::{Args, Outcome, Replies};
 use crate::server::{Caller, Client, Mode, Rules, Server};
 use crate::stats::{CoreStats, ticks};
 
@@ -89,7 +89,7 @@ impl Call<'_> {
         self.keys.db = self.caller.db;
         self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
 
-        let outcome = (self.command.run)(self);
+        let outcome = if self.caller.mode.contains(Mode::APPLIER) { self.replay() } else { (self.command.run)(self) };
 
         if self.keys.journal.audience.log {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
@@ -109,6 +109,21 @@ impl Call<'_> {
             self.reply.error(error.text());
         }
         outcome.is_ok()
+    }
+
+    /// Runs the handler for a log, which holds its own deletions and cannot wait.
+    #[inline(never)]
+    fn replay(&mut self) -> Outcome {
+        let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
+        let was_nested = std::mem::replace(&mut self.context.is_nested, true);
+        let outcome = (self.command.run)(self);
+        (self.keys.expiry, self.context.is_nested) = (expiry, was_nested);
+        if let (Err(error), Some(feed)) = (&outcome, &self.client.feed)
+            && !self.caller.mode.contains(Mode::IN_SCRIPT)
+        {
+            feed.fail(self.command.name(), error.text());
+        }
+        outcome
     }
 }
 

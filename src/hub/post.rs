@@ -34,6 +34,8 @@ pub enum Letter {
     Unblock { error: Option<&'static str> },
     /// Closes the connection.
     Kill,
+    /// There is news in a feed. It is for a core, whatever else its address says.
+    Feed(Arc<super::Feed>),
 }
 
 /// Wakes a core from its sleep, from any thread.

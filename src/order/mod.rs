@@ -15,6 +15,7 @@ mod blocked;
 pub mod chores;
 mod dispatcher;
 mod gate;
+mod held;
 mod job;
 mod prefetch;
 mod round;
@@ -33,6 +34,7 @@ use crossbeam_utils::CachePadded;
 
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
+pub use held::Unwritten;
 pub use job::{Job, Next, Site};
 pub use routing::{Reach, is_exclusive};
 pub use run::{Action, Extent, Run, Suspended, Text};
@@ -56,6 +58,7 @@ pub struct Order {
     errands: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
     gate: Gate,
+    held: held::Held,
 }
 
 impl Order {
@@ -68,6 +71,7 @@ impl Order {
             errands: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             gate: Gate::new(cores, rules),
+            held: held::Held::default(),
             server,
         })
     }

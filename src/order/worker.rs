@@ -7,7 +7,7 @@ use super::round::{Round, SEQUENCE_BITS, Visit};
 use super::runner::{Pump, Runner};
 use super::station::{Desk, Stop};
 use super::{Dispatcher, Order};
-use crate::hub::Letter;
+use crate::hub::Due;
 use crate::keyspace::ShardSet;
 
 /// How many stops a core serves before it looks after its own connections again.
@@ -165,9 +165,9 @@ impl Worker {
             }
             Stop::Visit(visit) => {
                 let mut round = visit.round.lock().take().expect("a visit is served once its round has come");
-                self.observe(&mut desk, &mut round);
+                let due = self.observe(&mut desk, &mut round);
                 self.desks.push(desk);
-                return self.deliver(round);
+                return self.deliver(round, due);
             }
         };
         if let Some(round) = Arc::into_inner(round) {
@@ -198,10 +198,8 @@ impl Worker {
 
     /// Moves on a round that has passed all of its stations, or that has borrowed them all.
     fn complete(&mut self, mut round: Round, pump: Pump) {
-        if round.reach.is_joint {
-            self.run_joint(&mut round, pump);
-        }
-        let Some(visit) = round.visit.take() else { return self.deliver(round) };
+        let due = if round.reach.is_joint { self.run_joint(&mut round, pump) } else { None };
+        let Some(visit) = round.visit.take() else { return self.deliver(round, due) };
         *visit.round.lock() = Some(round);
         let hub = &self.order.stations[self.order.hub()];
         hub.call();
@@ -209,7 +207,7 @@ impl Worker {
         self.desks.extend(hub.take());
     }
 
-    fn run_joint(&mut self, round: &mut Round, pump: Pump) {
+    fn run_joint(&mut self, round: &mut Round, pump: Pump) -> Option<Due> {
         let (ticket, now_ms, runner) = (round.ticket.get(), round.now_ms(), &mut self.runner);
         let joint = round.joint.get_mut();
         for desk in &mut joint.lent {
@@ -224,6 +222,7 @@ impl Worker {
             None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
         }
         runner.finish(&mut joint.fallout);
+        let due = runner.context.hub.as_mut().and_then(|hub| hub.log.end_round());
         while let Some(mut desk) = joint.lent.pop() {
             if desk.station == self.order.hub() {
                 desk.hub = runner.context.hub.take();
@@ -236,24 +235,26 @@ impl Worker {
             self.order.gate.open(round.rules.clone());
             self.order.server.post.wake_all();
         }
+        due
     }
 
-    fn observe(&mut self, desk: &mut Desk, round: &mut Round) {
+    fn observe(&mut self, desk: &mut Desk, round: &mut Round) -> Option<Due> {
         let (ticket, hub) = (round.ticket.get(), desk.hub.as_mut().expect("a visit is to the hub"));
         let mut notes: Vec<_> = round.fallouts().flat_map(|fallout| fallout.notes.iter()).collect();
         notes.sort_by_key(|(record, _)| record.position);
         hub.observe(ticket, notes.into_iter(), &self.order.server.post);
+        hub.log.end_round()
     }
 
-    /// Sends a round home, and with it the replies to the blocked clients that it served.
-    fn deliver(&mut self, mut round: Round) {
-        let (post, origin) = (&self.order.server.post, round.origin);
-        for fallout in round.fallouts() {
-            fallout.served.drain(..).for_each(|(address, reply)| post.send(address, Letter::Resume(reply)));
-        }
-        self.order.returns[origin].push(round);
-        if origin != self.core {
-            post.wake(origin);
+    /// Sends a round home, once the log has come as far as is `due`.
+    #[inline]
+    fn deliver(&mut self, round: Round, due: Option<Due>) {
+        let round = match due {
+            Some(due) => self.order.hold(round, due),
+            None => Some(round),
+        };
+        if let Some(origin) = round.map(|round| self.order.send_home(round)).filter(|&origin| origin != self.core) {
+            self.order.server.post.wake(origin);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Threads, sockets and clocks: all that the rest of the server is kept free of.
 
+pub mod applier;
 mod backend;
 mod epoll;
 mod event_loop;

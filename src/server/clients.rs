@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::acl::{User, UserId, Users};
-use crate::hub::Address;
+use crate::hub::{Address, Feed};
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
 
@@ -29,6 +29,8 @@ bitflags::bitflags! {
         const QUITTING = 1 << 11;
         /// Its socket takes nothing more, so replies are dropped.
         const DEAF = 1 << 12;
+        /// It has no socket, and applies the commands of a master or of the append-only file.
+        const APPLIER = 1 << 24;
         /// Never a connection's own: the caller is a script that it runs.
         const IN_SCRIPT = 1 << 31;
     }
@@ -73,6 +75,8 @@ pub struct Client {
     pub endpoints: Endpoints,
     pub connected_ms: u64,
     pub watch: Watch,
+    /// Where the commands come from, in [`Mode::APPLIER`].
+    pub feed: Option<Arc<Feed>>,
     closing: AtomicBool,
     blocked: AtomicBool,
     profile: Mutex<Profile>,
@@ -116,7 +120,16 @@ impl Client {
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
         };
         let (watch, closing, blocked) = Default::default();
-        Client { address, endpoints, connected_ms: now_ms, watch, closing, blocked, profile: Mutex::new(profile) }
+        Client {
+            address,
+            endpoints,
+            connected_ms: now_ms,
+            feed: None,
+            watch,
+            closing,
+            blocked,
+            profile: Mutex::new(profile),
+        }
     }
 
     pub fn id(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! What all cores share.
 
+pub mod aof;
 mod clients;
 mod rules;
 pub mod scripts;
@@ -62,6 +63,7 @@ pub struct Server {
     pub clients: Clients,
     pub stats: Stats,
     pub scripts: Scripts,
+    pub aof: aof::Aof,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
     pub started_ms: u64,
@@ -80,6 +82,7 @@ impl Server {
             started_ms: environment.unix_micros() / 1000,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
+            aof: aof::Aof::default(),
             acl_log: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::scripts::Libraries;
 use crate::acl::Users;
 use crate::config::Config;
-use crate::keyspace::{Audience, Expiry, SLOTS, ShardSet};
+use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
 const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
@@ -17,6 +17,8 @@ pub struct Rules {
     pub config: Config,
     pub users: Users,
     pub links: Links,
+    /// Who reads the log.
+    pub logs: Destinations,
     pub libraries: Arc<Libraries>,
     /// How far the host's clock has been set since the server started.
     pub clock_step_ms: i64,
@@ -30,6 +32,7 @@ impl Rules {
             config,
             users,
             links: Links::default(),
+            logs: Destinations::empty(),
             libraries: Arc::default(),
             clock_step_ms: 0,
             expires_actively: true,
@@ -39,7 +42,7 @@ impl Rules {
     /// Who follows the data.
     #[inline]
     pub fn audience(&self) -> Audience {
-        Audience { log: false, tracking: false, events: self.config.notify_keyspace_events }
+        Audience { log: !self.logs.is_empty(), tracking: false, events: self.config.notify_keyspace_events }
     }
 
     #[inline]

@@ -1,0 +1,172 @@
+//! Cuts a stream of commands into whole units, so that nobody applies half a command or half a transaction.
+
+use std::fmt;
+
+use crate::resp::request::{Limits, Parsed, Parser};
+use crate::resp::{Args, Span};
+
+/// Words are found by 32-bit offsets.
+const MAX_UNIT_BYTES: usize = 3 << 30;
+const MAX_ANNOTATION_BYTES: usize = 1024;
+const LIMITS: Limits = Limits { max_bulk_bytes: MAX_UNIT_BYTES, authenticated: true };
+
+/// Bytes that no server writes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Damage {
+    /// Where the command starts, in the stream.
+    pub offset: u64,
+    pub reason: String,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} at offset {}", self.reason, self.offset)
+    }
+}
+
+#[derive(Default)]
+pub struct Framer {
+    /// What has come and has not been returned.
+    held: Vec<u8>,
+    /// Where `held` starts in the stream.
+    held_offset: u64,
+    /// Where the last whole unit ends in `held`, and the last whole command.
+    unit_end: usize,
+    command_end: usize,
+    is_in_transaction: bool,
+    parser: Parser,
+    spans: Vec<Span>,
+}
+
+impl Framer {
+    /// Takes the next bytes, and returns the units that are whole now. `inspect` sees each command as it completes.
+    ///
+    /// The bytes are unchanged, except that an annotation, a line that starts with `#`, is made blank.
+    pub fn push(&mut self, bytes: &[u8], mut inspect: impl FnMut(Args)) -> Result<Vec<u8>, Damage> {
+        self.push_judged(bytes, |args| {
+            inspect(args);
+            Ok(())
+        })
+    }
+
+    /// As [`Framer::push`], where a command that `judge` refuses is damage.
+    pub fn push_judged(
+        &mut self,
+        bytes: &[u8],
+        mut judge: impl FnMut(Args) -> Result<(), String>,
+    ) -> Result<Vec<u8>, Damage> {
+        self.held.extend_from_slice(bytes);
+        loop {
+            let offset = self.held_offset + self.command_end as u64;
+            let Some(end) = self.next_end(&mut judge).map_err(|reason| Damage { offset, reason })? else { break };
+            self.command_end = end;
+            if !self.is_in_transaction {
+                self.unit_end = end;
+            }
+        }
+        if self.unit_end == 0 {
+            return Ok(Vec::new());
+        }
+        let rest = self.held.split_off(self.unit_end);
+        self.held_offset += self.unit_end as u64;
+        self.command_end -= std::mem::take(&mut self.unit_end);
+        Ok(std::mem::replace(&mut self.held, rest))
+    }
+
+    /// Where the last whole unit ends in the stream.
+    pub fn whole_bytes(&self) -> u64 {
+        self.held_offset + self.unit_end as u64
+    }
+
+    /// Whether the stream so far ends between a `MULTI` and its `EXEC`.
+    pub fn is_in_transaction(&self) -> bool {
+        self.is_in_transaction
+    }
+
+    /// Where the next command or annotation ends, if it is all there.
+    fn next_end(&mut self, judge: &mut impl FnMut(Args) -> Result<(), String>) -> Result<Option<usize>, String> {
+        if self.held.len() > MAX_UNIT_BYTES {
+            return Err("a command or transaction of over 3 GB".into());
+        }
+        match self.held.get(self.command_end) {
+            None => return Ok(None),
+            Some(b'#') => return self.blank_annotation(),
+            Some(b'*') => {}
+            Some(other) => return Err(format!("expected '*', got '{}'", other.escape_ascii())),
+        }
+        self.spans.clear();
+        let end = match self.parser.parse(&self.held, self.command_end, LIMITS, &mut self.spans) {
+            Ok(Parsed::Request(end)) => end,
+            Ok(_) => return Ok(None),
+            Err(error) => return Err(error.to_string().replace("ERR Protocol error: ", "").escape_debug().to_string()),
+        };
+        let is_closed = |span: &Span| self.held[(span.start + span.len) as usize..].starts_with(b"\r\n");
+        if self.spans.is_empty() || !self.spans.iter().all(is_closed) {
+            return Err("a malformed command".into());
+        }
+        let args = Args::new(&self.held, &self.spans);
+        let is = |name: &[u8]| args.word(0).eq_ignore_ascii_case(name);
+        self.is_in_transaction = match self.is_in_transaction {
+            true if is(b"MULTI") => return Err("a MULTI inside a transaction".into()),
+            false if is(b"EXEC") => return Err("an EXEC without a MULTI".into()),
+            true => !is(b"EXEC") && !is(b"DISCARD"),
+            false => is(b"MULTI"),
+        };
+        judge(args).map(|()| Some(end))
+    }
+
+    fn blank_annotation(&mut self) -> Result<Option<usize>, String> {
+        let rest = &mut self.held[self.command_end..];
+        match rest.iter().take(MAX_ANNOTATION_BYTES).position(|&byte| byte == b'\n') {
+            Some(len) => {
+                rest[..len].fill(b' ');
+                Ok(Some(self.command_end + len + 1))
+            }
+            None if rest.len() >= MAX_ANNOTATION_BYTES => Err("an annotation with no end".into()),
+            None => Ok(None),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const SET: &str = "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$2\r\n\r\n\r\n";
+    const MULTI: &str = "*1\r\n$5\r\nmulti\r\n";
+    const EXEC: &str = "*1\r\n$4\r\nEXEC\r\n";
+
+    fn batches(stream: &[u8], step: usize) -> Result<Vec<Vec<u8>>, Damage> {
+        let mut framer = Framer::default();
+        stream.chunks(step).map(|piece| framer.push(piece, |_| ())).collect()
+    }
+
+    #[test]
+    fn batches_end_only_where_units_do() {
+        let units = [SET.to_owned(), [MULTI, SET, SET, EXEC].concat(), SET.to_owned()];
+        let stream = [&units.concat(), MULTI, SET].concat();
+        let found = batches(stream.as_bytes(), 1).unwrap();
+        assert!(found.iter().filter(|batch| !batch.is_empty()).eq(units.iter().map(String::as_bytes)));
+        for step in 2..stream.len() {
+            assert_eq!(batches(stream.as_bytes(), step).unwrap().concat(), units.concat().as_bytes());
+        }
+    }
+
+    #[test]
+    fn damage_is_reported_at_its_command() {
+        for bad in ["SET k v\r\n", "*0\r\n", "*1\r\n$1\r\nabc", "*1\r\n:1\r\n", EXEC] {
+            let damage = batches([SET, bad, SET].concat().as_bytes(), 7).unwrap_err();
+            assert_eq!(damage.offset, SET.len() as u64, "{bad:?}");
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn noise_is_judged_the_same_however_it_is_cut(noise in "(\\*[12]\r\n|\\$[014]\r\n|EXEC|[a#\r\n]|\r\n){0,20}") {
+            let whole = |step| batches(noise.as_bytes(), step).map(|batches| batches.concat());
+            prop_assert_eq!(whole(1), whole(1000));
+        }
+    }
+}
