@@ -115,13 +115,14 @@ impl Connection {
     }
 
     #[inline]
-    pub fn output_limit<'a>(&self, config: &'a Config) -> &'a OutputLimit {
+    pub fn output_limit(&self, config: &Config) -> OutputLimit {
         const UNAUTHENTICATED: OutputLimit =
             OutputLimit { hard_bytes: UNAUTHENTICATED_BYTES as u64, soft_bytes: 0, soft_seconds: 0 };
         match self.caller.mode {
-            mode if !mode.contains(Mode::AUTHENTICATED) => &UNAUTHENTICATED,
-            mode if mode.contains(Mode::SUBSCRIBED) => &config.client_output_buffer_limit.pubsub,
-            _ => &config.client_output_buffer_limit.normal,
+            mode if !mode.contains(Mode::AUTHENTICATED) => UNAUTHENTICATED,
+            mode if mode.contains(Mode::REPLICA) => config.replica_output_limit(),
+            mode if mode.contains(Mode::SUBSCRIBED) => config.client_output_buffer_limit.pubsub,
+            _ => config.client_output_buffer_limit.normal,
         }
     }
 

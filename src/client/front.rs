@@ -365,7 +365,8 @@ impl Front {
             (Letter::Feed(_), _) => unreachable!("a feed's letter is for no connection"),
             (letter, State::Running) => return connection.letters.push(letter),
             (Letter::Push(_, message), _) if is_heard => connection.push(&message),
-            (Letter::Push(..), _) => {}
+            (Letter::Stream(chunk), _) if is_heard => connection.output.pending.shared(&chunk, 0..chunk.len()),
+            (Letter::Push(..) | Letter::Stream(_), _) => {}
             (Letter::Unblock { error }, _) => self.cancel_wait(slot, error),
             (Letter::Resume(mut reply), state) => {
                 if let State::Waiting { deadline_ms: Some(deadline_ms), .. } = state {

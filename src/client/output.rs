@@ -57,12 +57,7 @@ impl Output {
 
     /// Whether the connection should be closed for reading too slowly.
     #[inline]
-    pub fn breaks(&mut self, limit: &OutputLimit, now_ms: u64) -> bool {
-        let len = self.len() as u64;
-        let is_over = |limit_bytes: u64| limit_bytes > 0 && len >= limit_bytes;
-        self.over_soft_limit_since_ms =
-            is_over(limit.soft_bytes).then(|| self.over_soft_limit_since_ms.unwrap_or(now_ms));
-        is_over(limit.hard_bytes)
-            || self.over_soft_limit_since_ms.is_some_and(|since_ms| (now_ms - since_ms) / 1000 > limit.soft_seconds)
+    pub fn breaks(&mut self, limit: OutputLimit, now_ms: u64) -> bool {
+        limit.is_broken_by(self.len() as u64, &mut self.over_soft_limit_since_ms, now_ms)
     }
 }

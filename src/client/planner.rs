@@ -183,7 +183,12 @@ impl Planner<'_> {
             ("WATCH", true) => "ERR WATCH inside MULTI is not allowed",
             ("EXEC", false) => "ERR EXEC without MULTI",
             ("DISCARD", false) => "ERR DISCARD without MULTI",
-            ("EXEC", true) => return self.exec(command, extent).map(|is_exclusive| is_exclusive || runs_alone),
+            ("EXEC", true) => {
+                return match self.admit_transaction() {
+                    Ok(()) => self.exec(command, extent).map(|is_exclusive| is_exclusive || runs_alone),
+                    Err(error) => Ok(self.refuse(command, &error)),
+                };
+            }
             (name, _) => {
                 let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
                 if is_exclusive {
@@ -200,6 +205,14 @@ impl Planner<'_> {
         };
         self.fail(command, &Error::new(mistake));
         Ok(false)
+    }
+
+    /// What refuses a transaction as a whole, if it refuses any of its commands now.
+    #[inline]
+    fn admit_transaction(&self) -> Result<(), Error> {
+        let mut queued = self.connection.transaction.iter().flat_map(|transaction| transaction.iter());
+        let mode = self.connection.caller.mode;
+        queued.try_for_each(|(command, _)| commands::replication::admit(command, mode, self.rules, self.server))
     }
 
     fn require_gate(&mut self) -> Result<(), Ending> {

@@ -69,7 +69,7 @@ impl Front {
         let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
         let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;
         let may_idle = !connection.is_idle()
-            || connection.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER);
+            || connection.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }

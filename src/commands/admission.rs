@@ -1,7 +1,7 @@
 //! Whether a request may run. It is asked once, on the connection's own core, and again for each
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
-use super::{Command, Flag, access};
+use super::{Command, Flag, access, replication};
 use crate::acl::Context;
 use crate::resp::{Args, Error, Protocol};
 use crate::server::{Caller, Client, Mode, Rules, Server};
@@ -52,6 +52,7 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
     if !rules.users.with_id(caller.user).is_some_and(|user| user.is_unrestricted()) {
         access::enforce(applicant, context, rules, server)?;
     }
+    replication::admit(command, caller.mode, rules, server)?;
     if caller.mode.contains(Mode::SUBSCRIBED)
         && caller.protocol == Protocol::Resp2
         && !command.is(Flag::WhileSubscribed)

@@ -61,6 +61,7 @@ fn set(call: &mut Call) -> Outcome {
         setting.set(&mut new, value).map_err(|why| failure(&name.to_ascii_lowercase(), &why))?;
     }
     follow_in_process(old, &mut new)?;
+    call.server.ledger().configure(&new);
     let rules = call.amend();
     if new.requirepass != old.requirepass {
         rules.users.require_password(new.requirepass.as_deref());
@@ -136,6 +137,7 @@ command! {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
+    call.server.ledger().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
     call.server.scripts.cache.evictions.reset();
     call.server.acl_log.lock().reset_totals();

@@ -116,7 +116,8 @@ fn hello(call: &mut Call) -> Outcome {
     reply.integer(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.integer(call.client.id() as i64);
-    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| reply.bulk(word));
+    let role = if call.rules.is_replica() { "replica" } else { "master" };
+    ["mode", "standalone", "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }

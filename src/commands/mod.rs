@@ -26,6 +26,7 @@ pub mod info;
 mod introspection;
 mod list;
 mod lolwut;
+pub mod replication;
 mod set;
 mod sort;
 mod sorted_set;

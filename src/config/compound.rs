@@ -119,6 +119,17 @@ pub struct OutputLimit {
     pub soft_seconds: u64,
 }
 
+impl OutputLimit {
+    /// Whether `bytes` are too many. `over_soft_since_ms` is the caller's to keep from one call to the next.
+    #[inline]
+    pub fn is_broken_by(&self, bytes: u64, over_soft_since_ms: &mut Option<u64>, now_ms: u64) -> bool {
+        let is_over = |limit_bytes: u64| limit_bytes > 0 && bytes >= limit_bytes;
+        *over_soft_since_ms = is_over(self.soft_bytes).then(|| over_soft_since_ms.unwrap_or(now_ms));
+        is_over(self.hard_bytes)
+            || over_soft_since_ms.is_some_and(|since_ms| now_ms.saturating_sub(since_ms) / 1000 > self.soft_seconds)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutputLimits {
     pub normal: OutputLimit,

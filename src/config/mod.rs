@@ -55,6 +55,13 @@ pub struct UserLine {
 }
 
 impl Config {
+    /// The limit on what a replica has yet to be sent. It leaves room for a partial resync of the whole backlog.
+    pub fn replica_output_limit(&self) -> OutputLimit {
+        let limit = self.client_output_buffer_limit.replica;
+        let least_bytes = if limit.hard_bytes == 0 { 0 } else { self.repl_backlog_bytes as u64 };
+        OutputLimit { hard_bytes: limit.hard_bytes.max(least_bytes), ..limit }
+    }
+
     /// The core map, for the planner to complete.
     pub fn placement(&self) -> numa::Request {
         let background_cores = [&self.bio_cpulist, &self.bgsave_cpulist].into_iter().flatten().cloned();

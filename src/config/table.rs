@@ -383,13 +383,13 @@ settings! {
         /// The password on the master.
         NotBuilt "masterauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Refuses writes on a replica.
-        NotBuilt "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo;
+        Works "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo;
         /// Answers reads while the link to the master is down.
-        NotBuilt "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes", YesNo;
+        Works "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes", YesNo;
         /// Sentinel promotes the replica with the lowest priority, but never one with 0.
-        NotBuilt "replica-priority" | "slave-priority" => replica_priority: u32 = "100", Integer(0, INT);
+        Works "replica-priority" | "slave-priority" => replica_priority: u32 = "100", Integer(0, INT);
         /// Lets Sentinel tell clients of this replica.
-        NotBuilt "replica-announced" => replica_announced: bool = "yes", YesNo;
+        Works "replica-announced" => replica_announced: bool = "yes", YesNo;
         /// The address that a replica reports to its master.
         NotBuilt "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
         /// The port that a replica reports to its master.
@@ -401,9 +401,9 @@ settings! {
         /// The most of the master's stream that a replica holds during a full sync.
         NotBuilt "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
         /// Refuses writes with fewer replicas than this in touch.
-        Refused "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
+        Works "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
         /// The seconds of silence after which a replica is out of touch.
-        NotBuilt "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag_secs: u32 = "10", Integer(0, INT);
+        Works "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag_secs: u32 = "10", Integer(0, INT);
         /// The bytes of recent writes kept for partial resyncs.
         NotBuilt "repl-backlog-size" => repl_backlog_bytes: usize = "1mb", Bytes(1);
         /// The seconds without replicas after which the backlog is freed, or 0 for never.

@@ -28,6 +28,8 @@ pub enum Letter {
     /// A message that the client did not ask for, encoded once for all who get it. If it starts as a
     /// RESP3 push, a RESP2 client gets it as an array. It is sent after the replies up to its moment.
     Push(Moment, Arc<[u8]>),
+    /// The next bytes for a replica.
+    Stream(Arc<[u8]>),
     /// The reply that a suspended connection waits for.
     Resume(Replies),
     /// Ends a wait for keys, as if it had timed out, or with an error.

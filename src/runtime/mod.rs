@@ -8,6 +8,7 @@ mod executor;
 mod host;
 mod listener;
 mod placement;
+mod replication;
 mod signals;
 mod spin;
 mod uring;
@@ -64,6 +65,7 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
 
     let steering = numa::Steering::new(&host, &plan);
     let cores = Cores::start(plan, &placements, Rules::new(config, users))?;
+    replication::start(&cores.order)?;
     let rules = cores.order.rules();
     tracing::info!("Running mode=standalone, port={}.", rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.

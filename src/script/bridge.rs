@@ -8,7 +8,7 @@ use super::host::{CallOptions, Host};
 use super::reach::is_global;
 use super::vigil::Vigil;
 use crate::acl::{Context, Request};
-use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, table};
+use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, table};
 use crate::keyspace::Destinations;
 use crate::memory;
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
@@ -48,6 +48,12 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     let declares_writes = subject.flags.is_some() && !declared.contains(Flags::NO_WRITES);
     if declares_writes && call.command.is(Flag::ReadOnly) {
         return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    if declares_writes {
+        replication::check_writable(call.rules, call.server)?;
+    }
+    if !declared.contains(Flags::ALLOW_STALE) && replication::is_stale(call.rules, call.server) {
+        return Err(replication::MASTER_DOWN);
     }
     let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && is_out_of_memory(call.rules);
     if declares_writes && lacks_memory {
@@ -122,6 +128,9 @@ impl Bridge<'_, '_> {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
         // A script that has begun to write is let finish.
+        if command.is(Flag::Write) && !self.vigil.has_written() {
+            replication::check_writable(self.call.rules, self.call.server)?;
+        }
         if self.lacks_memory && command.is(Flag::DenyOom) && !self.vigil.has_written() {
             return Err(OUT_OF_MEMORY);
         }

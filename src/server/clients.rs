@@ -31,6 +31,8 @@ bitflags::bitflags! {
         const DEAF = 1 << 12;
         /// It has no socket, and applies the commands of a master or of the append-only file.
         const APPLIER = 1 << 24;
+        /// It is sent the replication stream, and no replies.
+        const REPLICA = 1 << 20;
         /// Never a connection's own: the caller is a script that it runs.
         const IN_SCRIPT = 1 << 31;
     }

@@ -2,6 +2,7 @@
 
 pub mod aof;
 mod clients;
+pub mod replication;
 mod rules;
 pub mod scripts;
 
@@ -14,6 +15,7 @@ use parking_lot::Mutex;
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use rules::{Links, Rules};
 
+use self::replication::Replication;
 use self::scripts::Scripts;
 use crate::acl;
 use crate::hub::Post;
@@ -64,6 +66,7 @@ pub struct Server {
     pub stats: Stats,
     pub scripts: Scripts,
     pub aof: aof::Aof,
+    pub replication: Replication,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
     pub started_ms: u64,
@@ -83,6 +86,7 @@ impl Server {
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
             aof: aof::Aof::default(),
+            replication: Replication::default(),
             acl_log: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),

@@ -47,7 +47,12 @@ impl Rules {
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        Expiry::Delete
+        if self.is_replica() { Expiry::Hide } else { Expiry::Delete }
+    }
+
+    #[inline]
+    pub fn is_replica(&self) -> bool {
+        self.config.replicaof.is_some()
     }
 
     /// Whether each connection's commands must run whole and one after another, on one core.

@@ -16,6 +16,7 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.field("maxmemory_policy", config.maxmemory_policy.as_str());
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", process.resident_bytes as f64 / used_bytes as f64));
     page.field("mem_fragmentation_bytes", process.resident_bytes as i64 - used_bytes as i64);
+    super::replication::memory(page, call);
     page.field("mem_allocator", "mimalloc");
     page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
 }

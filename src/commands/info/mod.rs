@@ -1,6 +1,7 @@
 //! `INFO`: Redis's sections and fields, in Redis's order, and then our own sections.
 
 mod data;
+mod replication;
 mod server;
 mod shards;
 mod usage;
@@ -24,7 +25,7 @@ const SECTIONS: &[Section] = &[
     ("Memory", Shown::ByDefault, data::memory),
     ("Persistence", Shown::ByDefault, data::persistence),
     ("Stats", Shown::ByDefault, usage::stats),
-    ("Replication", Shown::ByDefault, server::replication),
+    ("Replication", Shown::ByDefault, replication::replication),
     ("CPU", Shown::ByDefault, server::cpu),
     ("Modules", Shown::ByDefault, |_, _| ()),
     ("Commandstats", Shown::OnRequest, usage::commands),

@@ -55,11 +55,6 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
     page.field("total_blocking_keys", keys(|key| !key.waiters.is_empty()));
 }
 
-pub(super) fn replication(page: &mut Page, _: &Call) {
-    page.field("role", "master");
-    page.field("connected_slaves", 0);
-}
-
 pub(super) fn cpu(page: &mut Page, call: &Call) {
     let process = call.server.environment.process();
     page.field("used_cpu_sys", format_args!("{:.6}", process.system_time.as_secs_f64()));

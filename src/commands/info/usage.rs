@@ -22,6 +22,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) as f64 / 1024.0));
     page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) as f64 / 1024.0));
     page.field("rejected_connections", total(call, |core| &core.connections_rejected));
+    super::replication::stats(page, call);
     page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
     page.field("expired_subkeys", tally(|shard| shard.expired_members));
     page.field("expired_keys", tally(|shard| shard.expired_keys));

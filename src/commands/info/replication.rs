@@ -1,0 +1,99 @@
+//! The section on replication, and its fields in other sections.
+
+use super::Page;
+use crate::commands::Call;
+use crate::config::{Config, Master};
+use crate::server::replication::{Ledger, Phase, Stage, StreamId};
+
+pub(super) fn replication(page: &mut Page, call: &Call) {
+    let (ledger, config) = (call.server.ledger(), &call.rules.config);
+    page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
+    if let Some(master) = &config.replicaof {
+        link(page, &ledger, master, config);
+    }
+    replicas(page, &ledger, config);
+    let history = &ledger.history;
+    page.field("master_failover_state", "no-failover");
+    page.field("master_replid", history.now.id);
+    page.field("master_replid2", history.branch.map_or(StreamId::NONE, |branch| branch.id));
+    page.field("master_repl_offset", history.now.offset);
+    page.field("second_repl_offset", history.branch.map_or(-1, |branch| branch.offset as i64 + 1));
+    page.field("repl_backlog_active", u8::from(history.backlog.is_some()));
+    page.field("repl_backlog_size", config.repl_backlog_bytes);
+    let first_offset = history.backlog.as_ref().map_or(0, |backlog| history.now.offset + 1 - backlog.bytes() as u64);
+    page.field("repl_backlog_first_byte_offset", first_offset);
+    page.field("repl_backlog_histlen", history.backlog_bytes());
+}
+
+fn link(page: &mut Page, ledger: &Ledger, master: &Master, config: &Config) {
+    let (link, offset) = (&ledger.link, ledger.history.now.offset);
+    let is_up = link.phase == Phase::Connected;
+    let secs_since = |then_ms: u64| (ledger.now_ms.saturating_sub(then_ms) / 1000) as i64;
+    page.field("master_host", &master.host);
+    page.field("master_port", master.port);
+    page.field("master_link_status", if is_up { "up" } else { "down" });
+    page.field("master_last_io_seconds_ago", if is_up { secs_since(link.heard_ms) } else { -1 });
+    page.field("master_sync_in_progress", u8::from(link.phase == Phase::Sync));
+    page.field("slave_read_repl_offset", if is_up { link.read_offset } else { offset });
+    page.field("slave_repl_offset", offset);
+    page.field("replica_full_sync_buffer_size", 0);
+    page.field("replica_full_sync_buffer_peak", 0);
+    page.field("master_current_sync_attempts", link.attempts);
+    page.field("master_total_sync_attempts", link.total_attempts);
+    if link.phase == Phase::Sync {
+        let (total, read) = (link.payload_bytes.unwrap_or(0), link.payload_read_bytes);
+        page.field("master_sync_total_bytes", total);
+        page.field("master_sync_read_bytes", read);
+        page.field("master_sync_left_bytes", total as i64 - read as i64);
+        let percent = if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 };
+        page.field("master_sync_perc", format_args!("{percent:.2}"));
+        page.field("master_sync_last_io_seconds_ago", secs_since(link.heard_ms));
+    }
+    if is_up {
+        page.field("master_link_up_since_seconds", secs_since(link.changed_ms));
+    } else {
+        page.field("master_link_down_since_seconds", link.lost_ms.map_or(-1, secs_since));
+    }
+    let down_now_secs = if is_up { 0 } else { secs_since(link.changed_ms) };
+    page.field("total_disconnect_time_sec", (link.down_total_ms / 1000) as i64 + down_now_secs);
+    page.field("slave_priority", config.replica_priority);
+    page.field("slave_read_only", u8::from(config.replica_read_only));
+    page.field("replica_announced", u8::from(config.replica_announced));
+}
+
+fn replicas(page: &mut Page, ledger: &Ledger, config: &Config) {
+    page.field("connected_slaves", ledger.replicas().count());
+    if config.min_replicas_to_write > 0 && config.min_replicas_max_lag_secs > 0 {
+        page.field("min_slaves_good_slaves", ledger.good_replicas());
+    }
+    for (index, replica) in ledger.replicas().enumerate() {
+        let (state, lag_secs) = match replica.stage {
+            Stage::Introducing | Stage::Queued => ("wait_bgsave", 0),
+            Stage::Receiving(_) => ("send_bulk", 0),
+            Stage::Loading(_) | Stage::Online => ("online", replica.lag_secs(ledger.now_ms)),
+        };
+        let (ip, port, offset) = (replica.ip(), replica.traits.port, replica.applied_offset);
+        page.field(
+            format_args!("slave{index}"),
+            format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs}"),
+        );
+    }
+}
+
+pub(super) fn stats(page: &mut Page, call: &Call) {
+    let totals = &call.server.ledger().totals;
+    page.field("total_net_repl_input_bytes", totals.input_bytes);
+    page.field("total_net_repl_output_bytes", totals.output_bytes);
+    page.field("sync_full", totals.full_syncs);
+    page.field("sync_partial_ok", totals.resumptions);
+    page.field("sync_partial_err", totals.refused_resumptions);
+}
+
+pub(super) fn memory(page: &mut Page, call: &Call) {
+    let ledger = call.server.ledger();
+    let unsent = ledger.replicas().map(|replica| replica.client.profile().activity.output_bytes).max().unwrap_or(0);
+    let backlog_bytes = ledger.history.backlog_bytes();
+    page.field("mem_replication_backlog", backlog_bytes);
+    page.field("mem_total_replication_buffers", backlog_bytes + unsent);
+    page.field("mem_clients_slaves", unsent);
+}

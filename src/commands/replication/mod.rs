@@ -1,0 +1,46 @@
+//! Masters and replicas: the role, what it forbids, and the commands between the two.
+
+mod role;
+mod wait;
+
+use super::{Command, Flag};
+use crate::resp::{Error, Outcome};
+use crate::server::{Mode, Rules, Server};
+
+const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
+const NO_REPLICAS: Error = Error::new("NOREPLICAS Not enough good replicas to write.");
+pub const MASTER_DOWN: Error =
+    Error::new("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+
+/// Whether the role lets a client run a command.
+#[inline]
+pub fn admit(command: &Command, mode: Mode, rules: &Rules, server: &Server) -> Outcome {
+    if !rules.is_replica() && rules.config.min_replicas_to_write == 0 || mode.contains(Mode::APPLIER) {
+        return Ok(());
+    }
+    let is_in_script = mode.contains(Mode::IN_SCRIPT);
+    // A script is asked for itself, since one that has begun to write must be let finish.
+    if command.is(Flag::Write) && !is_in_script {
+        check_writable(rules, server)?;
+    }
+    match !command.is(Flag::Stale) && is_stale(rules, server) {
+        true if is_in_script => Err(Error::new("ERR Can not execute the command on a stale replica")),
+        true => Err(MASTER_DOWN),
+        false => Ok(()),
+    }
+}
+
+#[inline]
+pub fn check_writable(rules: &Rules, server: &Server) -> Outcome {
+    if rules.is_replica() {
+        return if rules.config.replica_read_only { Err(READ_ONLY) } else { Ok(()) };
+    }
+    let is_met = rules.config.min_replicas_to_write == 0 || server.replication.has_enough_replicas();
+    if is_met { Ok(()) } else { Err(NO_REPLICAS) }
+}
+
+/// Whether this is a replica that has lost its master, and is set to serve no data then.
+#[inline]
+pub fn is_stale(rules: &Rules, server: &Server) -> bool {
+    rules.is_replica() && !rules.config.replica_serve_stale_data && !server.replication.is_link_up()
+}

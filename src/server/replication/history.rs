@@ -1,0 +1,108 @@
+//! Which stream of writes the data comes from, and how far along it is.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::backlog::Backlog;
+
+/// Names a stream. Two servers with the same id and offset hold the same data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamId([u8; 40]);
+
+impl StreamId {
+    pub const NONE: StreamId = StreamId([b'0'; 40]);
+
+    pub fn random() -> StreamId {
+        StreamId(std::array::from_fn(|_| fastrand::digit(16) as u8))
+    }
+
+    pub fn parse(text: &[u8]) -> Option<StreamId> {
+        let digits: [u8; 40] = text.try_into().ok()?;
+        digits.iter().all(u8::is_ascii_alphanumeric).then(|| StreamId(digits.map(|digit| digit.to_ascii_lowercase())))
+    }
+}
+
+impl fmt::Display for StreamId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.escape_ascii().fmt(out)
+    }
+}
+
+/// A point in a stream: after `offset` bytes of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Point {
+    pub id: StreamId,
+    pub offset: u64,
+}
+
+pub struct History {
+    pub now: Point,
+    /// Where this stream branched off another, at a promotion. Up to there the two are the same bytes.
+    pub branch: Option<Point>,
+    /// Without one, writes are not counted, and `now` says nothing of the data.
+    pub backlog: Option<Backlog>,
+}
+
+impl Default for History {
+    fn default() -> History {
+        History::unrelated(0)
+    }
+}
+
+impl History {
+    /// A stream that no other server knows.
+    pub fn unrelated(offset: u64) -> History {
+        History { now: Point { id: StreamId::random(), offset }, branch: None, backlog: None }
+    }
+
+    pub fn starting_at(now: Point) -> History {
+        History { now, branch: None, backlog: Some(Backlog::default()) }
+    }
+
+    /// Goes on under another name, and still answers to the old one for what came before.
+    pub fn branch_as(&mut self, id: StreamId) {
+        self.branch = Some(self.now);
+        self.now.id = id;
+    }
+
+    pub fn backlog_bytes(&self) -> usize {
+        self.backlog.as_ref().map_or(0, Backlog::bytes)
+    }
+
+    /// All that follows `point`, or why that is not to be had.
+    pub fn since(&self, point: Point) -> Result<Vec<Arc<[u8]>>, &'static str> {
+        let is_ours = |known: Point| known.id == point.id && point.offset <= known.offset;
+        if !is_ours(self.now) && !self.branch.is_some_and(is_ours) {
+            return Err("its replication ID and offset are not of this history");
+        }
+        let missed = (self.now.offset - point.offset) as usize;
+        let backlog = self.backlog.as_ref().filter(|backlog| backlog.bytes() >= missed);
+        backlog.map(|backlog| backlog.latest(missed)).ok_or("lack of backlog")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn write(history: &mut History, text: &str) {
+        history.backlog.as_mut().unwrap().push(&text.as_bytes().into());
+        history.now.offset += text.len() as u64;
+    }
+
+    #[test]
+    fn the_old_id_holds_only_up_to_the_branch() {
+        let (old, new) = (StreamId::random(), StreamId::random());
+        let mut history = History::starting_at(Point { id: old, offset: 10 });
+        write(&mut history, "abc");
+        history.branch_as(new);
+        write(&mut history, "de");
+        let since = |id, offset| history.since(Point { id, offset }).ok().map(|chunks| chunks.concat());
+        assert_eq!(since(old, 11).unwrap(), b"bcde");
+        assert_eq!(since(old, 13).unwrap(), b"de");
+        assert_eq!(since(new, 15).unwrap(), b"");
+        for (id, offset) in [(old, 14), (old, 9), (new, 16), (StreamId::NONE, 12)] {
+            assert_eq!(since(id, offset), None);
+        }
+    }
+}
