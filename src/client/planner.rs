@@ -6,12 +6,12 @@ use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
 use super::stall;
 use super::transaction::Transaction;
 use crate::acl;
-use crate::commands::{self, Applicant, Command, Flag, Table};
+use crate::commands::{self, Applicant, Command, Flag, Group, Table};
 use crate::keyspace::ShardSet;
 use crate::order::{self, Action, Extent, Reach, Run};
 use crate::resp::request::{Limits, Parsed};
 use crate::resp::{Args, Error, Replies};
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Mode, Pressure, Rules, Server};
 use crate::stats::CoreStats;
 
 /// A run ends once its requests are this long, so that no client holds a shard for long.
@@ -133,6 +133,13 @@ impl Planner<'_> {
         if let Err(error) = self.admit(command, args) {
             return Ok(self.refuse(command, &error));
         }
+        if self.rules.config.maxmemory != 0 && self.needs_memory(command) {
+            if self.server.budget.is_exhausted(self.rules) && (command.is(Flag::DenyOom) || command.name() == "EXEC") {
+                return Ok(self.refuse(command, &Error::OUT_OF_MEMORY));
+            } else if self.server.budget.pressure() == Pressure::Behind {
+                return Err(Ending::Full);
+            }
+        }
         if !self.stalled_shards.is_empty() && !is_queued && self.must_wait(command, args) {
             return Err(Ending::Stalled);
         }
@@ -156,6 +163,14 @@ impl Planner<'_> {
         let mut caller = self.connection.caller;
         caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
         commands::admit(Applicant { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+    }
+
+    /// Whether the command may grow the data. A transaction is admitted or refused whole, and a script judges itself.
+    fn needs_memory(&self, command: &Command) -> bool {
+        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        command.is(Flag::DenyOom)
+            || command.group == Group::Scripting && !command.is_any([Flag::ReadOnly, Flag::AllowBusy])
+            || transaction.is_some_and(|queued| queued.iter().any(|(command, _)| command.is(Flag::DenyOom)))
     }
 
     #[cold]

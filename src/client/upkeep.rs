@@ -53,6 +53,7 @@ impl Upkeep {
 
     fn look_after_rules(&self, front: &mut Front) {
         let (server, rules) = (&front.server, front.dispatcher.rules().clone());
+        server.budget.observe(&rules, front.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
             front.dispatcher.start(chores::prune_links(server));
         }

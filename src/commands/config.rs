@@ -139,6 +139,7 @@ fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
     call.server.ledger().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
+    call.server.budget.reset_stats();
     call.server.scripts.cache.evictions.reset();
     call.server.acl_log.lock().reset_totals();
     call.reply.ok();

@@ -1,7 +1,7 @@
 //! Moving one value between servers, in the RDB format.
 
 use super::prelude::*;
-use crate::keyspace::{Expiry, Keys};
+use crate::keyspace::Expiry;
 use crate::persist::rdb::Limits;
 use crate::persist::rdb::payload::{self, Payload};
 
@@ -56,9 +56,6 @@ impl RestoreOptions {
 }
 
 fn restore(call: &mut Call) -> Outcome {
-    /// The longest that the clock of a key's last use can tell.
-    const MAX_IDLE_SECONDS: u64 = (1 << 24) - 1;
-
     let (key, options) = (call.args.parse()?, RestoreOptions::parse(call.args.from(4))?);
     if !options.replaces && call.keys.contains(key) {
         return Err(Error::new("BUSYKEY Target key name already exists."));
@@ -80,9 +77,9 @@ fn restore(call: &mut Call) -> Outcome {
         }
         return Ok(());
     }
+    let access = call.keys.usage.restored(now_ms, options.idle_seconds, options.frequency);
     let mut write = call.keys.put(key, Contents { kind, value, deadline_ms });
-    let idle_ms = 1000 * options.idle_seconds.unwrap_or(0).min(MAX_IDLE_SECONDS);
-    write.set_access(Keys::access_at(now_ms.saturating_sub(idle_ms)));
+    write.set_access(access);
     write.changed(Event::generic("restore"));
     if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
         call.log.instead(|words| {

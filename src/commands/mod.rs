@@ -27,6 +27,7 @@ mod introspection;
 mod list;
 mod lolwut;
 pub mod replication;
+mod memory;
 mod set;
 mod sort;
 mod sorted_set;

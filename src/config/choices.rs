@@ -82,6 +82,17 @@ choices! {
     }
 }
 
+impl EvictionPolicy {
+    /// Whether it evicts only keys with deadlines.
+    pub fn is_volatile(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl)
+    }
+
+    pub fn is_random(self) -> bool {
+        matches!(self, Self::VolatileRandom | Self::AllKeysRandom)
+    }
+}
+
 impl Guard {
     pub fn allows(self, client_is_local: bool) -> bool {
         self == Self::Yes || (self == Self::Local && client_is_local)

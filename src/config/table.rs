@@ -279,19 +279,19 @@ settings! {
 
     "Memory limit" {
         /// The most memory for the whole server, or 0 for no limit.
-        Refused "maxmemory" => maxmemory: usize = "0", Bytes(0);
+        Works "maxmemory" => maxmemory: usize = "0", Bytes(0);
         /// Which keys to evict at the limit.
-        NotBuilt "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf;
+        Works "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf;
         /// The keys compared for each eviction.
-        NotBuilt "maxmemory-samples" => maxmemory_samples: usize = "5", Integer(1, 64);
+        Works "maxmemory-samples" => maxmemory_samples: usize = "5", Integer(1, 64);
         /// The most memory for all connections' buffers, or 0 for no limit.
         Refused "maxmemory-clients" => maxmemory_clients: MemoryShare = "0", BytesOrPercent;
-        /// How much latency eviction may cause.
-        NotBuilt "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = "10", Integer(0, 100);
+        /// Eviction is always in short slices, and writers wait if they outrun it.
+        NoEffect "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = "10", Integer(0, 100);
         /// How slowly a key's frequency counter rises.
-        NotBuilt "lfu-log-factor" => lfu_log_factor: u32 = "10", Integer(0, INT);
+        Works "lfu-log-factor" => lfu_log_factor: u32 = "10", Integer(0, INT);
         /// The minutes in which an idle key's frequency counter falls by one.
-        NotBuilt "lfu-decay-time" => lfu_decay_minutes: u32 = "1", Integer(0, INT);
+        Works "lfu-decay-time" => lfu_decay_minutes: u32 = "1", Integer(0, INT);
         /// Moves values out of sparse slabs, to give memory back.
         NotBuilt "activedefrag" => activedefrag: bool = "no", YesNo;
         /// The least waste at which defragmentation starts.

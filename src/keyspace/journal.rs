@@ -27,6 +27,7 @@ impl Event {
     pub const DEL: Event = Event::generic("del");
     pub const EXPIRE: Event = Event::generic("expire");
     pub const EXPIRED: Event = Event { class: EventClasses::EXPIRED, name: "expired" };
+    pub(super) const EVICTED: Event = Event { class: EventClasses::EVICTED, name: "evicted" };
     pub(super) const NEW: Event = Event { class: EventClasses::NEW_KEY, name: "new" };
     pub(super) const MISS: Event = Event { class: EventClasses::KEY_MISS, name: "keymiss" };
     pub(super) const OVERWRITTEN: Event = Event { class: EventClasses::OVERWRITTEN, name: "overwritten" };

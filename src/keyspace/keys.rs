@@ -2,7 +2,7 @@
 
 use super::entry::{Entry, Loose};
 use super::table::Place;
-use super::{Contents, Event, Journal, Shard, Write, shard_of, slot_of};
+use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 
@@ -43,6 +43,7 @@ pub struct Keys {
     pub expiry: Expiry,
     /// Whether a look-up counts as a use of the key.
     pub touches: bool,
+    pub usage: Usage,
     pub journal: Journal,
     pub random: fastrand::Rng,
 }
@@ -66,6 +67,7 @@ impl Keys {
             now_ms: 0,
             expiry: Expiry::Delete,
             touches: true,
+            usage: Usage::default(),
             journal: Journal::default(),
             random: fastrand::Rng::new(),
         }
@@ -84,6 +86,13 @@ impl Keys {
         let mut shard = self.shards[self.held.pop()?].take()?;
         shard.slabs.report();
         Some(shard)
+    }
+
+    /// Brings the process's account of memory up to date with the shards in hand.
+    pub fn report_memory(&mut self) {
+        for &index in &self.held {
+            self.shards[index].iter_mut().for_each(|shard| shard.slabs.report());
+        }
     }
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> + Clone {
@@ -210,7 +219,7 @@ impl Keys {
 
     #[inline]
     fn look(&mut self, key: Key, touches: bool) -> Option<&Entry> {
-        let (found, db, access) = (self.find(key, self.expiry), self.db, Keys::access_at(self.now_ms));
+        let (found, db, usage, now_ms) = (self.find(key, self.expiry), self.db, self.usage, self.now_ms);
         let (shard, journal) = self.split(found.shard);
         let Some(place) = found.place else {
             shard.tally.misses += 1;
@@ -219,6 +228,7 @@ impl Keys {
         };
         shard.tally.hits += 1;
         let entry = shard.table_mut(db).get_mut(place);
+        let access = usage.touched(entry.access(), now_ms);
         if touches && entry.access() != access {
             entry.set_access(access);
         }
@@ -326,9 +336,14 @@ impl Keys {
 
     #[inline]
     fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place, created: bool) -> Write<'a> {
-        let (db, access) = (self.db, (self.touches || created).then(|| Keys::access_at(self.now_ms)));
+        let (db, touches, usage, now_ms) = (self.db, self.touches, self.usage, self.now_ms);
         let mut write = Write::open(self.split(found.shard), (db, key, found.hash), place, created);
-        access.inspect(|&access| write.set_access(access));
+        if created {
+            write.set_access(usage.first(now_ms));
+        } else if touches {
+            let entry = write.entry_mut();
+            entry.set_access(usage.touched(entry.access(), now_ms));
+        }
         write
     }
 }

@@ -2,6 +2,7 @@
 
 mod databases;
 mod entry;
+mod eviction;
 mod expiry;
 mod interests;
 mod journal;
@@ -9,6 +10,7 @@ mod keys;
 mod shard;
 mod slot;
 mod table;
+mod usage;
 mod write;
 
 pub use entry::Entry;
@@ -17,4 +19,5 @@ pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position,
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use shard::{Database, Shard, Tally};
 pub use slot::{SLOTS, ShardSet, shard_of, slot_of};
+pub use usage::Usage;
 pub use write::{Contents, Write};

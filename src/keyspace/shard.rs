@@ -61,6 +61,7 @@ pub struct Tally {
     pub misses: u64,
     pub expired_keys: u64,
     pub expired_members: u64,
+    pub evicted_keys: u64,
 }
 
 /// What is too big to free at once.

@@ -164,11 +164,22 @@ impl<'a> Write<'a> {
     }
 
     /// Deletes the key because its deadline has passed.
-    pub(super) fn expire(mut self) {
-        (self.doomed, self.signals) = (true, true);
+    pub(super) fn expire(self) {
         self.shard.tally.expired_keys += 1;
+        self.reclaim(Event::EXPIRED);
+    }
+
+    /// Deletes the key to make room.
+    pub(super) fn evict(self) {
+        self.shard.tally.evicted_keys += 1;
+        self.reclaim(Event::EVICTED);
+    }
+
+    /// A deletion that no command asked for, and that is logged by itself.
+    fn reclaim(mut self, event: Event) {
+        (self.doomed, self.signals) = (true, true);
         self.journal.effect(self.db, [b"DEL", self.key].into_iter());
-        self.announce(Event::EXPIRED);
+        self.announce(event);
     }
 
     #[inline]

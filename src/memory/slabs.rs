@@ -141,6 +141,11 @@ impl Slabs {
         self.pages.release(4, 8)
     }
 
+    /// Returns every free page to the kernel.
+    pub fn purge(&mut self) {
+        self.pages.release(0, usize::MAX);
+    }
+
     /// The bytes of the small blocks in use.
     pub fn used_bytes(&self) -> usize {
         self.small_bytes

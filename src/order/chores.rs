@@ -1,6 +1,7 @@
 //! The jobs that keep a shard and the rules tidy.
 
 use super::blocked::Waiter;
+use super::relief::{self, Relief};
 use super::{Job, Next, Reach, Site};
 use crate::keyspace::{Expiry, ShardSet};
 use crate::server::{Links, Server};
@@ -9,16 +10,21 @@ use crate::stats::ticks;
 const REST_MS: u64 = 50;
 const SLICE_US: u64 = 50;
 
-/// Reclaims a shard's expired keys, frees its garbage, and returns its spare pages.
+/// Reclaims a shard's expired keys, frees its garbage, evicts its share, and returns its spare pages.
 pub fn tidy(shard: usize) -> Job {
     Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
+        let rest = match relief::evict_ahead(site.keys, site.rules, site.server, shard) {
+            Relief::Unfinished => Next::Soon,
+            Relief::Deferred => Next::AfterMs(1),
+            Relief::Enough | Relief::Exhausted => Next::AfterMs(REST_MS),
+        };
         let mut may_expire = site.keys.expiry == Expiry::Delete && site.rules.expires_actively;
         loop {
             may_expire = may_expire && site.keys.expire_slice(shard);
             let shard = site.keys.shard_mut(shard);
             if !(shard.free_garbage() || may_expire || shard.slabs.trim()) {
-                return Next::AfterMs(REST_MS);
+                return rest;
             }
             if ticks::now() >= end_ticks {
                 return Next::Soon;

@@ -18,6 +18,7 @@ mod gate;
 mod held;
 mod job;
 mod prefetch;
+mod relief;
 mod round;
 mod routing;
 mod run;

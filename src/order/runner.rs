@@ -6,10 +6,10 @@ use super::blocked::Waiter;
 use super::prefetch::{Prefetcher, STRIDE};
 use super::round::{Fallout, Part, Step};
 use super::run::{Action, Run, Suspended};
-use super::{Job, Site, routing};
+use super::{Job, Site, relief, routing};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
 use crate::hub::Address;
-use crate::keyspace::{Keys, Position};
+use crate::keyspace::{Keys, Position, Usage};
 use crate::resp::{Args, Replies, Span};
 use crate::server::{Caller, Client, Rules, Server};
 use crate::stats::ticks;
@@ -26,6 +26,8 @@ pub(super) struct Runner {
     log: Log,
     steps: Vec<Step>,
     prefetcher: Prefetcher,
+    /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
+    settled_changes: Option<u64>,
 }
 
 impl Runner {
@@ -40,6 +42,7 @@ impl Runner {
             log: Log::default(),
             steps: Vec::new(),
             prefetcher: Prefetcher::default(),
+            settled_changes: Some(0),
         }
     }
 
@@ -54,6 +57,7 @@ impl Runner {
     fn follow(&mut self, rules: &Rules) {
         self.keys.journal.audience = rules.audience();
         self.keys.expiry = rules.expiry();
+        self.keys.usage = Usage::under(&rules.config);
         self.log.is_on = self.keys.journal.audience.log;
     }
 
@@ -106,6 +110,20 @@ impl Runner {
             }
         }
         self.serve_waiters(rules, pump);
+        self.settle(rules, pump);
+    }
+
+    /// Ends a round that wrote, or that changed the limit on memory, with the eviction that it calls for.
+    #[inline]
+    fn settle(&mut self, rules: &Rules, pump: Pump) {
+        let changes = self.keys.journal.changes;
+        let settled = self.settled_changes.replace(changes);
+        if rules.config.maxmemory != 0 && settled != Some(changes) {
+            (self.keys.journal.client, self.keys.journal.position) = (0, Position { unit: u32::MAX - 1, step: 0 });
+            let unpaid = settled.map_or(0, |settled| changes - settled);
+            self.sequels.extend(relief::settle(&mut self.keys, rules, &self.server, unpaid));
+            self.serve_waiters(rules, pump);
+        }
     }
 
     /// Moves on to a step. If it starts another command or transaction, those whom the last one fed go first.
@@ -139,6 +157,7 @@ impl Runner {
             }
         }
         self.serve_waiters(rules, pump);
+        self.settle(rules, pump);
         steps.clear();
         steps.shrink_to(64 << 10);
         self.steps = steps;
@@ -196,6 +215,11 @@ impl Runner {
     #[inline]
     fn adopt_amendment(&mut self, rules: &mut Arc<Rules>) {
         if let Some(amended) = self.context.amended.take() {
+            let terms = |rules: &Rules| (rules.memory_limit(), rules.config.maxmemory_policy);
+            if terms(rules) != terms(&amended) {
+                self.server.budget.restart();
+                self.settled_changes = None;
+            }
             *rules = amended.into();
             self.follow(rules);
         }

@@ -10,15 +10,12 @@ use super::vigil::Vigil;
 use crate::acl::{Context, Request};
 use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, table};
 use crate::keyspace::Destinations;
-use crate::memory;
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 use crate::server::scripts::{Flags, Reach};
 use crate::server::{Caller, Mode, Rules};
 
 /// The most that the buffer for replies keeps between runs.
 const MAX_IDLE_REPLY_BYTES: usize = 64 << 10;
-
-const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
 
 thread_local! {
     static SPARE_REPLY: Cell<Replies> = Cell::default();
@@ -55,9 +52,9 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     if !declared.contains(Flags::ALLOW_STALE) && replication::is_stale(call.rules, call.server) {
         return Err(replication::MASTER_DOWN);
     }
-    let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && is_out_of_memory(call.rules);
+    let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && call.server.budget.is_exhausted(call.rules);
     if declares_writes && lacks_memory {
-        return Err(OUT_OF_MEMORY);
+        return Err(Error::OUT_OF_MEMORY);
     }
     let Subject { name, keys, arguments, .. } = *subject;
     let invocation = Invocation { name, keys, arguments, limit_bytes: call.rules.config.lua_memory_limit };
@@ -84,10 +81,6 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
 
 fn holds_everything(call: &Call) -> bool {
     call.context.hub.is_some() && call.keys.shards().count() == call.keys.shard_count()
-}
-
-fn is_out_of_memory(rules: &Rules) -> bool {
-    rules.config.maxmemory != 0 && memory::used_bytes() > rules.config.maxmemory
 }
 
 struct Bridge<'a, 'call> {
@@ -132,7 +125,7 @@ impl Bridge<'_, '_> {
             replication::check_writable(self.call.rules, self.call.server)?;
         }
         if self.lacks_memory && command.is(Flag::DenyOom) && !self.vigil.has_written() {
-            return Err(OUT_OF_MEMORY);
+            return Err(Error::OUT_OF_MEMORY);
         }
         self.check_reach(command, args)?;
         if command.is(Flag::Write) { self.vigil.start_writing(self.call) } else { Ok(()) }

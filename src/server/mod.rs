@@ -1,6 +1,7 @@
 //! What all cores share.
 
 pub mod aof;
+mod budget;
 mod clients;
 pub mod replication;
 mod rules;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use rules::{Links, Rules};
 
@@ -64,6 +66,7 @@ pub struct Server {
     pub post: Post,
     pub clients: Clients,
     pub stats: Stats,
+    pub budget: Budget,
     pub scripts: Scripts,
     pub aof: aof::Aof,
     pub replication: Replication,
@@ -81,6 +84,7 @@ impl Server {
     pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, post: Post, commands: usize) -> Server {
         Server {
             stats: Stats::new(plan.shards.len(), commands),
+            budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
             started_ms: environment.unix_micros() / 1000,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),

@@ -55,6 +55,12 @@ impl Rules {
         self.config.replicaof.is_some()
     }
 
+    /// `maxmemory`, unless there is none, or keys may not go at this server's own wish.
+    #[inline]
+    pub fn memory_limit(&self) -> Option<usize> {
+        Some(self.config.maxmemory).filter(|&bytes| bytes != 0 && self.expiry() == Expiry::Delete)
+    }
+
     /// Whether each connection's commands must run whole and one after another, on one core.
     #[inline]
     pub fn is_serial(&self) -> bool {

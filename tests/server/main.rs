@@ -6,6 +6,7 @@ mod bloom;
 mod command_table;
 mod docs;
 mod dump;
+mod eviction;
 mod expiry;
 mod field_expiry;
 mod file_tools;

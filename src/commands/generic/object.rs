@@ -2,7 +2,7 @@
 
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
-use crate::keyspace::{Entry, Keys};
+use crate::keyspace::{Entry, Usage};
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -77,31 +77,35 @@ fn object_encoding(call: &mut Call) -> Outcome {
 command! {
     /// Returns 1 for a key that exists, since no value belongs to two keys.
     "OBJECT|REFCOUNT key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
-    run = |call| reply_figure(call, |_, _| Ok(1))
+    run = |call| reply_figure(call, |_, _, _| Ok(1))
 }
 
 command! {
     /// Returns the seconds since a key was last used.
     "OBJECT|IDLETIME key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
-    run = |call| reply_figure(call, |now_ms, entry| Ok(Keys::idle_seconds(now_ms, entry)))
+    run = |call| reply_figure(call, |usage, access, now_ms| usage.idle_seconds(access, now_ms).ok_or(NOT_LRU))
 }
 
 command! {
     /// Returns how often a key is used, under an LFU eviction policy.
     "OBJECT|FREQ key", group = Generic, arity = 3, flags = [ReadOnly], keys = [key_at(2, LOOK)],
-    run = |call| reply_figure(call, |_, _| Err(NOT_LFU))
+    run = |call| reply_figure(call, |usage, access, now_ms| usage.frequency(access, now_ms).map(u32::from).ok_or(NOT_LFU))
 }
 
+const NOT_LRU: Error = Error::new(
+    "ERR An LFU maxmemory policy is selected, idle time not tracked. Please note that when switching between \
+     policies at runtime LRU and LFU data will take some time to adjust.",
+);
 const NOT_LFU: Error = Error::new(
     "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching \
      between policies at runtime LRU and LFU data will take some time to adjust.",
 );
 
-/// Replies with a figure of the key, given the time, or with a null if it does not exist.
-fn reply_figure(call: &mut Call, figure: fn(u64, &Entry) -> Result<u32, Error>) -> Outcome {
-    let (key, now_ms): (Key, _) = (call.args.parse()?, call.keys.now_ms);
+/// Replies with a figure of the key, given its access bits and the time, or with a null if it does not exist.
+fn reply_figure(call: &mut Call, figure: fn(Usage, u32, u64) -> Result<u32, Error>) -> Outcome {
+    let (key, usage, now_ms): (Key, _, _) = (call.args.parse()?, call.keys.usage, call.keys.now_ms);
     match call.keys.inspect(key) {
-        Some(entry) => call.reply.integer(figure(now_ms, entry)?.into()),
+        Some(entry) => call.reply.integer(figure(usage, entry.access(), now_ms)?.into()),
         None => call.reply.null(),
     }
     Ok(())

@@ -2,21 +2,33 @@
 
 use super::Page;
 use crate::commands::Call;
+use crate::commands::memory::{Accounts, ratio};
 use crate::keyspace::{Database, Shard};
-use crate::memory;
 
 pub(super) fn memory(page: &mut Page, call: &Call) {
     let (config, process) = (&call.rules.config, call.server.environment.process());
-    let used_bytes = memory::used_bytes() as u64;
+    let accounts = Accounts::of(call);
+    let used_bytes = accounts.used as u64;
     page.bytes("used_memory", used_bytes);
     page.bytes("used_memory_rss", process.resident_bytes);
+    page.bytes("used_memory_peak", accounts.peak as u64);
+    page.field("used_memory_peak_perc", format_args!("{:.2}%", 100.0 * ratio(accounts.used, accounts.peak)));
+    page.field("used_memory_overhead", accounts.overhead());
+    page.field("used_memory_startup", accounts.startup);
+    page.field("used_memory_dataset", accounts.dataset());
+    page.field("used_memory_dataset_perc", format_args!("{:.2}%", accounts.dataset_percent()));
+    page.field("allocator_allocated", accounts.used);
+    page.field("allocator_active", accounts.active());
     page.bytes("total_system_memory", process.system_memory_bytes);
     scripts(page, call);
     page.bytes("maxmemory", config.maxmemory as u64);
     page.field("maxmemory_policy", config.maxmemory_policy.as_str());
+    page.field("allocator_frag_ratio", format_args!("{:.2}", ratio(accounts.active(), accounts.used)));
+    page.field("allocator_frag_bytes", accounts.slab_waste());
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", process.resident_bytes as f64 / used_bytes as f64));
     page.field("mem_fragmentation_bytes", process.resident_bytes as i64 - used_bytes as i64);
     super::replication::memory(page, call);
+    page.field("mem_clients_normal", accounts.clients);
     page.field("mem_allocator", "mimalloc");
     page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
 }

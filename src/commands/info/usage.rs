@@ -26,6 +26,10 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
     page.field("expired_subkeys", tally(|shard| shard.expired_members));
     page.field("expired_keys", tally(|shard| shard.expired_keys));
+    page.field("evicted_keys", tally(|shard| shard.evicted_keys));
+    let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
+    page.field("total_eviction_exceeded_time", exceeded_ms);
+    page.field("current_eviction_exceeded_time", currently_exceeded_ms);
     page.field("keyspace_hits", tally(|shard| shard.hits));
     page.field("keyspace_misses", tally(|shard| shard.misses));
     page.field("total_forks", 0);

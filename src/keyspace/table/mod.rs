@@ -36,6 +36,8 @@ pub(super) struct Table {
     len: usize,
     /// The next segment for [`Table::sweep`].
     sweep_at: usize,
+    /// The next segment and bucket for [`Table::tour`].
+    hand: (usize, usize),
 }
 
 impl Table {
@@ -207,6 +209,22 @@ impl Table {
         }
         self.sweep_at = 0;
         true
+    }
+
+    /// Goes on round the table until it has passed `count` entries, or else read `buckets`. It may be
+    /// told to pass only entries with deadlines.
+    pub fn tour(&mut self, mut count: usize, expiring: bool, buckets: usize, pass: &mut impl FnMut(Place, &Entry)) {
+        const SEGMENTS_PER_BUCKET: usize = 16;
+        let mut budget = buckets * SEGMENTS_PER_BUCKET;
+        while count > 0 && budget > 0 && self.len > 0 {
+            let index = if self.hand.0 < self.segments.len() { self.hand.0 } else { 0 };
+            let next = self.segments[index].tour(self.hand.1, expiring, &mut |spot, entry| {
+                count = count.saturating_sub(1);
+                pass(Place { segment: index as u32, spot }, entry);
+            });
+            budget = budget.saturating_sub(if next.is_some() { SEGMENTS_PER_BUCKET } else { 1 });
+            self.hand = next.map_or((index + 1, 0), |bucket| (index, bucket));
+        }
     }
 
     /// Hands over one segment's entries, and says whether the table is gone. Nothing else may follow.

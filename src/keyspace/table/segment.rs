@@ -205,6 +205,28 @@ impl Segment {
         }
     }
 
+    /// Passes the entries of the first bucket from `from` on, and returns the next, or `None` if there was
+    /// no such bucket. With `expiring` it skips the buckets, and the entries, that have no deadline.
+    pub fn tour(&mut self, from: usize, expiring: bool, pass: &mut impl FnMut(Spot, &Entry)) -> Option<usize> {
+        let at = match expiring {
+            true => from + self.due.as_ref()?.0.get(from..)?.iter().position(|&noted_ms| noted_ms != NEVER)?,
+            false => Some(from).filter(|&at| at < self.buckets.len())?,
+        };
+        (at..at + 3).for_each(|ahead| self.prefetch_entries(ahead));
+        let mut is_due = false;
+        for lane in self.buckets[at].occupied() {
+            let entry = self.entry(at, lane);
+            is_due |= !expiring || entry.due_ms().is_some();
+            if !expiring || entry.deadline_ms().is_some() {
+                pass(Spot { bucket: at as u32, lane: lane as u32 }, entry);
+            }
+        }
+        if let Some(due) = self.due.as_mut().filter(|_| !is_due) {
+            due.0[at] = NEVER;
+        }
+        Some(at + 1)
+    }
+
     /// The entry in the lane that `dice` picks, if there is one.
     pub fn sample(&self, dice: u64) -> Option<&Entry> {
         let (at, lane) = (self.home(dice), dice as u16 as usize % LANES);
