@@ -16,8 +16,8 @@ const CLOCK_TOLERANCE_MS: i64 = 50;
 pub(super) struct Upkeep {
     pub due_ms: u64,
     ticks: u64,
-    /// The time and the totals of requests, input, output and busy time, at each of the last second's ticks.
-    samples: [(u64, [u64; 4]); TICKS_PER_SECOND as usize],
+    /// The time and the totals of requests, input, output, busy time and turns, at each of the last second's ticks.
+    samples: [(u64, [u64; 5]); TICKS_PER_SECOND as usize],
 }
 
 impl Upkeep {
@@ -30,6 +30,7 @@ impl Upkeep {
             .step_by(TICKS_PER_SECOND as usize)
             .for_each(|slot| front.inspect(slot as Slot));
         self.measure_rates(front, phase);
+        front.server.stats.core(front.core).timed_waits.set(front.deadlines.len() as u64);
         if phase == 0 {
             front.buffers.shrink();
             front.spare_runs.truncate(front.spare_runs.len() * 7 / 8);
@@ -42,8 +43,8 @@ impl Upkeep {
 
     fn measure_rates(&mut self, front: &Front, phase: usize) {
         let stats = front.server.stats.core(front.core);
-        let Counters { requests, input_bytes, output_bytes, busy_ticks, .. } = &stats.counters;
-        let totals = [requests, input_bytes, output_bytes, busy_ticks].map(|total| total.get());
+        let Counters { requests, input_bytes, output_bytes, busy_ticks, turns, .. } = &stats.counters;
+        let totals = [requests, input_bytes, output_bytes, busy_ticks, turns].map(|total| total.get());
         let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
         let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
         for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {

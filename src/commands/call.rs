@@ -6,6 +6,7 @@ use super::{Command, Flag, Log, Suspension};
 use crate::hub::{Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
 use crate::resp::{Args, Outcome, Replies};
+use crate::server::latency::Cause;
 use crate::server::{Caller, Client, Mode, Rules, Server};
 use crate::stats::{CoreStats, ticks};
 
@@ -98,17 +99,29 @@ impl Call<'_> {
         if self.context.hub.is_some() {
             self.context.tell_hub(self.keys, self.server);
         }
-        let stats = self.server.stats.core(self.context.core);
-        let (usage, now_ticks) = (&stats.commands[self.command.id()], ticks::now());
-        usage.calls.add(counts.into());
-        usage.ticks.add(now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks)));
+        self.account(counts);
         if let Err(error) = &outcome {
-            stats.count_failure(self.command.id(), error.text());
+            self.stats().count_failure(self.command.id(), error.text());
             self.context.amended = None;
             self.reply.truncate(mark);
             self.reply.error(error.text());
         }
         outcome.is_ok()
+    }
+
+    /// Charges the time since the last command ended to this one.
+    #[inline]
+    fn account(&mut self, counts: bool) {
+        let now_ticks = ticks::now();
+        let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
+        let (stats, id) = (self.stats(), self.command.id());
+        stats.commands[id].calls.add(counts.into());
+        stats.commands[id].ticks.add(elapsed_ticks);
+        if counts && self.rules.config.latency_tracking {
+            stats.record_duration(id, elapsed_ticks);
+        }
+        let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
+        self.server.note_delay(cause, elapsed_ticks);
     }
 
     /// Runs the handler for a log, which holds its own deletions and cannot wait.

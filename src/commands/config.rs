@@ -62,6 +62,7 @@ fn set(call: &mut Call) -> Outcome {
     }
     follow_in_process(old, &mut new)?;
     call.server.ledger().configure(&new);
+    call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let rules = call.amend();
     if new.requirepass != old.requirepass {
         rules.users.require_password(new.requirepass.as_deref());

@@ -65,6 +65,7 @@ fn restore(call: &mut Call) -> Outcome {
         return Err(Error::new("ERR Invalid TTL value, must be >= 0"));
     }
     let opened = Payload::open(payload).or(Err(Error::new("ERR DUMP payload version or checksum are wrong")))?;
+    call.stats().counters.payloads_checked.add(1);
     let (kind, value) = opened.value(&Limits::from(&call.rules.config)).or(Err(Error::new("ERR Bad data format")))?;
 
     let now_ms = call.keys.now_ms;

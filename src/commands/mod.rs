@@ -24,6 +24,7 @@ mod hash;
 mod hyperloglog;
 pub mod info;
 mod introspection;
+mod latency;
 mod list;
 mod lolwut;
 pub mod replication;

@@ -270,11 +270,11 @@ settings! {
         /// The most entries in the slow log.
         Works "slowlog-max-len" => slowlog_max_len: usize = "128", Integer(0, LONG);
         /// The milliseconds from which `LATENCY` records an event, or 0 for never.
-        NotBuilt "latency-monitor-threshold" => latency_monitor_threshold_ms: u64 = "0", Integer(0, LONG);
+        Works "latency-monitor-threshold" => latency_monitor_threshold_ms: u64 = "0", Integer(0, LONG);
         /// Keeps a histogram of each command's latency.
-        NotBuilt "latency-tracking" => latency_tracking: bool = "yes", YesNo;
+        Works "latency-tracking" => latency_tracking: bool = "yes", YesNo;
         /// The percentiles in `INFO latencystats`.
-        NotBuilt "latency-tracking-info-percentiles" => latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Parts;
+        Works "latency-tracking-info-percentiles" => latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Parts;
     }
 
     "Memory limit" {

@@ -4,6 +4,7 @@ use super::blocked::Waiter;
 use super::relief::{self, Relief};
 use super::{Job, Next, Reach, Site};
 use crate::keyspace::{Expiry, ShardSet};
+use crate::server::latency::Cause;
 use crate::server::{Links, Server};
 use crate::stats::ticks;
 
@@ -19,18 +20,23 @@ pub fn tidy(shard: usize) -> Job {
             Relief::Deferred => Next::AfterMs(1),
             Relief::Enough | Relief::Exhausted => Next::AfterMs(REST_MS),
         };
+        let counters = &site.server.stats.core(site.context.core).counters;
         let mut may_expire = site.keys.expiry == Expiry::Delete && site.rules.expires_actively;
         loop {
+            let start_ticks = ticks::now();
             may_expire = may_expire && site.keys.expire_slice(shard);
+            counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
             let shard = site.keys.shard_mut(shard);
             if !(shard.free_garbage() || may_expire || shard.slabs.trim()) {
                 return rest;
             }
             if ticks::now() >= end_ticks {
+                counters.expiry_overruns.add(may_expire.into());
                 return Next::Soon;
             }
         }
     })
+    .known_as(Cause::EXPIRE_CYCLE)
 }
 
 /// Unlinks the slots that no blocked client needs any longer.

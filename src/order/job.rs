@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Reach;
 use crate::commands::Context;
 use crate::keyspace::Keys;
+use crate::server::latency::Cause;
 use crate::server::{Rules, Server};
 
 /// What a job has to work with: all that its reach asked for.
@@ -36,10 +37,16 @@ pub struct Job {
     pub(super) reach: Reach,
     pub(super) slice: Box<dyn FnMut(&mut Site) -> Next + Send>,
     pub(super) next: Next,
+    pub(super) cause: Cause,
 }
 
 impl Job {
     pub fn new(reach: Reach, slice: impl FnMut(&mut Site) -> Next + Send + 'static) -> Job {
-        Job { reach, slice: Box::new(slice), next: Next::Soon }
+        Job { reach, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB }
+    }
+
+    /// Has the latency monitor report a slice that overruns under a name of its own.
+    pub fn known_as(self, cause: Cause) -> Job {
+        Job { cause, ..self }
     }
 }

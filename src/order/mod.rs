@@ -65,6 +65,7 @@ pub struct Order {
 impl Order {
     pub fn new(server: Arc<Server>, rules: Rules, shards: impl IntoIterator<Item = Box<Shard>>) -> Arc<Order> {
         let cores = server.shard_count();
+        server.latency.set_threshold(rules.config.latency_monitor_threshold_ms);
         let shards = shards.into_iter().map(|shard| Station::new(shard.index, Some(shard), None));
         Arc::new(Order {
             stations: shards.chain([Station::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),

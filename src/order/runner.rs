@@ -206,8 +206,8 @@ impl Runner {
 
     pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
         (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
-        job.next =
-            (job.slice)(&mut Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server });
+        let mut site = Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server };
+        job.next = self.server.timed(job.cause, || (job.slice)(&mut site));
         self.adopt_amendment(rules);
         self.serve_waiters(rules, pump);
     }

@@ -12,6 +12,7 @@ use super::spin::Spin;
 use crate::client::{Core, Directive, Front};
 use crate::order::Order;
 use crate::server::Server;
+use crate::server::latency::Cause;
 use crate::stats::ticks;
 
 pub(super) struct EventLoop<B> {
@@ -70,7 +71,9 @@ impl<B: Backend> EventLoop<B> {
     fn account(&self, start_ticks: u64) {
         let counters = &self.server.stats.core(self.index).counters;
         counters.turns.add(1);
-        counters.busy_ticks.add(ticks::now().saturating_sub(start_ticks));
+        let elapsed_ticks = ticks::now().saturating_sub(start_ticks);
+        counters.busy_ticks.add(elapsed_ticks);
+        self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
     }
 
     fn has_work(&self) -> bool {

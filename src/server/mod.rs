@@ -3,6 +3,7 @@
 pub mod aof;
 mod budget;
 mod clients;
+pub mod latency;
 pub mod replication;
 mod rules;
 pub mod scripts;
@@ -67,6 +68,7 @@ pub struct Server {
     pub clients: Clients,
     pub stats: Stats,
     pub budget: Budget,
+    pub latency: latency::Monitor,
     pub scripts: Scripts,
     pub aof: aof::Aof,
     pub replication: Replication,
@@ -91,6 +93,7 @@ impl Server {
             clients: Clients::default(),
             aof: aof::Aof::default(),
             replication: Replication::default(),
+            latency: latency::Monitor::default(),
             acl_log: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),

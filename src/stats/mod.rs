@@ -1,13 +1,18 @@
 //! Counters. Each core writes its own, and `INFO` adds them up.
 
+mod histogram;
 pub mod ticks;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
+
+pub use histogram::Distribution;
+use histogram::Histogram;
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;
@@ -105,6 +110,10 @@ counters!(
         /// Turns of the loop that found work, and the time that they took.
         turns,
         busy_ticks,
+        /// The time spent in looking for expired keys, and the slices of it that ended with more to do.
+        expiry_ticks,
+        expiry_overruns,
+        payloads_checked,
     }
 );
 
@@ -112,13 +121,23 @@ pub struct CoreStats {
     pub counters: Counters,
     /// Indexed by a command's id.
     pub commands: Box<[CommandCounters]>,
+    /// Likewise, each made at the command's first run.
+    histograms: Box<[OnceLock<Box<Histogram>>]>,
     pub involuntary_switches: Gauge,
-    /// Requests, bytes in, bytes out and busy ticks, each a second, over the last second or so.
-    pub rates: [Gauge; 4],
+    /// Clients of this core that are blocked with a timeout.
+    pub timed_waits: Gauge,
+    /// Requests, bytes in, bytes out, busy ticks and turns, each a second, over the last second or so.
+    pub rates: [Gauge; 5],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
 }
 
 impl CoreStats {
+    /// Notes how long a run of a command, by its id, took.
+    #[inline]
+    pub fn record_duration(&self, command: usize, ticks: u64) {
+        self.histograms[command].get_or_init(Histogram::new).record(ticks);
+    }
+
     /// Counts the error of a command, by its id, that was not admitted.
     #[cold]
     pub fn count_refusal(&self, command: usize, text: &[u8]) {
@@ -154,7 +173,9 @@ impl Stats {
         let core = || CoreStats {
             counters: Counters::default(),
             commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
+            histograms: std::iter::repeat_with(OnceLock::new).take(commands).collect(),
             involuntary_switches: Gauge::default(),
+            timed_waits: Gauge::default(),
             rates: Default::default(),
             errors: Mutex::default(),
         };
@@ -170,6 +191,11 @@ impl Stats {
         self.0.iter().map(|core| figure(core)).sum()
     }
 
+    /// How long the runs of a command, by its id, have taken, if any were timed.
+    pub fn durations(&self, command: usize) -> Option<Distribution> {
+        Distribution::of(&Vec::from_iter(self.0.iter().filter_map(|core| Some(&**core.histograms[command].get()?))))
+    }
+
     /// The count of error replies under each code.
     pub fn errors(&self) -> BTreeMap<Box<[u8]>, u64> {
         let mut all = BTreeMap::new();
@@ -183,6 +209,7 @@ impl Stats {
         for core in &self.0 {
             core.counters.reset();
             core.commands.iter().for_each(CommandCounters::reset);
+            core.histograms.iter().filter_map(OnceLock::get).for_each(|histogram| histogram.reset());
             core.errors.lock().clear();
         }
     }

@@ -4,12 +4,12 @@ use support::{Reply, Server};
 
 /// The parts of an entry in `COMMAND INFO` that decide routing and rights.
 fn essentials(entry: &Reply, spec_count: usize) -> String {
-    let [_name, arity, flags, first, last, step, categories, _tips, specs, _subcommands] = entry.items() else {
+    let [_name, arity, flags, first, last, step, categories, tips, specs, _subcommands] = entry.items() else {
         panic!("a malformed entry: {entry}");
     };
     let describe = |spec: &Reply| ["flags", "begin_search", "find_keys"].map(|name| spec.field(name).to_string());
     let specs: Vec<_> = specs.items().iter().take(spec_count).flat_map(describe).collect();
-    format!("{arity} {flags} {first} {last} {step} {categories} {}", specs.join(" "))
+    format!("{arity} {flags} {first} {last} {step} {categories} {tips} {}", specs.join(" "))
 }
 
 #[test]

@@ -16,6 +16,7 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("redis_mode", "standalone");
     page.field("os", process.system);
     page.field("arch_bits", usize::BITS);
+    page.field("monotonic_clock", "POSIX clock_gettime");
     page.field("multiplexing_api", server.environment.backend());
     page.field("process_id", std::process::id());
     page.field("run_id", &server.run_id);
@@ -28,7 +29,14 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("lru_clock", crate::keyspace::Keys::access_at(call.keys.now_ms));
     page.field("executable", process.executable.display());
     page.field("config_file", config.directives.file.clone().unwrap_or_default().display());
-    page.field("percore_version", env!("CARGO_PKG_VERSION"));
+    page.field("io_threads_active", u8::from(server.shard_count() > 1));
+    if config.port != 0 {
+        let addresses: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
+        page.field("listener0", format_args!("name=tcp{addresses},port={}", config.port));
+    }
+    if let Some(path) = &config.unixsocket {
+        page.field("listener1", format_args!("name=unix,bind={}", path.display()));
+    }
 }
 
 pub(super) fn clients(page: &mut Page, call: &Call) {
@@ -51,8 +59,10 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
     page.field("tracking_clients", count(Mode::TRACKING));
     page.field("pubsub_clients", count(Mode::SUBSCRIBED));
     page.field("watching_clients", count(Mode::WATCHING));
+    page.field("clients_in_timeout_table", call.server.stats.sum(|core| core.timed_waits.get()));
     page.field("total_watched_keys", keys(|key| !key.watches.is_empty()));
     page.field("total_blocking_keys", keys(|key| !key.waiters.is_empty()));
+    page.field("total_blocking_keys_on_nokey", keys(|key| key.woken_when_gone > 0));
 }
 
 pub(super) fn cpu(page: &mut Page, call: &Call) {

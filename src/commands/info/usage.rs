@@ -2,7 +2,7 @@
 
 use super::Page;
 use crate::acl;
-use crate::commands::{COMMANDS, Call};
+use crate::commands::{COMMANDS, Call, Command};
 use crate::keyspace::Tally;
 use crate::stats::{CommandCounters, Counter, Counters, ticks};
 
@@ -23,32 +23,54 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) as f64 / 1024.0));
     page.field("rejected_connections", total(call, |core| &core.connections_rejected));
     super::replication::stats(page, call);
-    page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
     page.field("expired_subkeys", tally(|shard| shard.expired_members));
     page.field("expired_keys", tally(|shard| shard.expired_keys));
+    page.field("expired_time_cap_reached_count", total(call, |core| &core.expiry_overruns));
+    page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
     page.field("evicted_keys", tally(|shard| shard.evicted_keys));
+    page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
     let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
     page.field("total_eviction_exceeded_time", exceeded_ms);
     page.field("current_eviction_exceeded_time", currently_exceeded_ms);
     page.field("keyspace_hits", tally(|shard| shard.hits));
     page.field("keyspace_misses", tally(|shard| shard.misses));
+    page.field("latest_fork_usec", 0);
     page.field("total_forks", 0);
+    page.field("migrate_cached_sockets", 0);
     page.field("total_error_replies", total(call, |core| &core.error_replies));
+    page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
     page.field("total_reads_processed", total(call, |core| &core.reads));
     page.field("total_writes_processed", total(call, |core| &core.writes));
     page.field("client_query_buffer_limit_disconnections", total(call, |core| &core.query_limit_disconnections));
     page.field("client_output_buffer_limit_disconnections", total(call, |core| &core.output_limit_disconnections));
     page.field("eventloop_cycles", total(call, |core| &core.turns));
     page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
+    page.field("instantaneous_eventloop_cycles_per_sec", rate(4));
+    page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(3) / rate(4).max(1)));
     for (name, reason) in ["auth", "cmd", "key", "channel"].into_iter().zip(acl::Reason::ALL) {
         page.field(format_args!("acl_access_denied_{name}"), call.server.acl_log.lock().total(reason));
     }
 }
 
-pub(super) fn commands(page: &mut Page, call: &Call) {
+/// Every core does its own I/O.
+pub(super) fn threads(page: &mut Page, call: &Call) {
+    let clients = call.server.clients.all();
+    for core in 0..call.server.shard_count() {
+        let Counters { reads, writes, .. } = &call.server.stats.core(core).counters;
+        let clients = clients.iter().filter(|client| usize::from(client.address.core) == core).count();
+        let figures = format!("clients={clients},reads={},writes={}", reads.get(), writes.get());
+        page.field(format_args!("io_thread_{core}"), figures);
+    }
+}
+
+fn commands_by_name() -> Vec<&'static Command> {
     let mut commands: Vec<_> = COMMANDS.iter().collect();
-    commands.sort_by_key(|command| command.name());
-    for command in commands {
+    commands.sort_by_cached_key(|command| command.name());
+    commands
+}
+
+pub(super) fn commands(page: &mut Page, call: &Call) {
+    for command in commands_by_name() {
         let sum = |counter: fn(&CommandCounters) -> &Counter| {
             call.server.stats.sum(|core| counter(&core.commands[command.id()]).get())
         };
@@ -74,7 +96,18 @@ pub(super) fn errors(page: &mut Page, call: &Call) {
     }
 }
 
+pub(super) fn latencies(page: &mut Page, call: &Call) {
+    let config = &call.rules.config;
+    for command in commands_by_name().into_iter().filter(|_| config.latency_tracking) {
+        let Some(durations) = call.server.stats.durations(command.id()) else { continue };
+        let figure = |&percent: &f64| format!("p{percent}={:.3}", durations.percentile_ns(percent) as f64 / 1000.0);
+        let figures: Vec<_> = config.latency_tracking_info_percentiles.iter().map(figure).collect();
+        page.field(format_args!("latency_percentiles_usec_{}", command.lower_name()), figures.join(","));
+    }
+}
+
 pub(super) fn percore(page: &mut Page, call: &Call) {
+    page.field("percore_version", env!("CARGO_PKG_VERSION"));
     page.field("shards", call.server.shard_count());
     page.field("rounds", total(call, |core| &core.rounds));
     page.field("joint_rounds", total(call, |core| &core.joint_rounds));

@@ -1,7 +1,8 @@
 //! One command's entry in `COMMAND INFO`.
 
+use super::tips;
 use crate::commands::key_spec::{Begin, Extent, KeyFlags, KeySpec};
-use crate::commands::{Command, Flag, Join, table};
+use crate::commands::{Command, Flag, table};
 use crate::resp::Replies;
 
 /// The flags that Redis shows, in its order.
@@ -37,8 +38,9 @@ pub(super) fn reply(reply: &mut Replies, command: &Command) {
     reply_statuses(reply, flags.chain(range.misses_keys.then_some("movablekeys")));
     [range.first, range.last, range.step].into_iter().for_each(|number| reply.integer(number));
     reply_statuses(reply, command.categories().names().map(|name| format!("@{name}")));
-    reply.set(tips(command).len());
-    tips(command).iter().for_each(|tip| reply.bulk(tip));
+    let tips = tips::of(command);
+    reply.set(tips.len());
+    tips.iter().for_each(|tip| reply.bulk(tip));
     reply.set(command.keys.len());
     command.keys.iter().for_each(|spec| reply_key_spec(reply, spec));
     match &table().subcommands(command)[..] {
@@ -54,16 +56,6 @@ pub(super) fn reply_statuses<S: AsRef<[u8]>>(reply: &mut Replies, items: impl In
     let items: Vec<S> = items.into_iter().collect();
     reply.set(items.len());
     items.into_iter().for_each(|item| reply.status(item));
-}
-
-/// How a cluster client can split the command over nodes, which is how this server splits it over shards.
-fn tips(command: &Command) -> &'static [&'static str] {
-    match command.join {
-        None => &[],
-        Some(Join::Array) => &["request_policy:multi_shard"],
-        Some(Join::Sum) => &["request_policy:multi_shard", "response_policy:agg_sum"],
-        Some(Join::Ok) => &["request_policy:multi_shard", "response_policy:all_succeeded"],
-    }
 }
 
 pub(super) fn reply_key_flags(reply: &mut Replies, flags: KeyFlags) {

@@ -3,6 +3,7 @@
 mod docs;
 mod info;
 mod syntax;
+mod tips;
 
 pub use docs::reference;
 
