@@ -99,7 +99,7 @@ impl Table {
     }
 
     /// The command or subcommand that a request names. Its number of words is not checked.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, args: Args) -> Result<&'static Command, Error> {
         let (name, head) = (args.word(0), args.name_head());
         let mut at = home(head);

@@ -141,6 +141,21 @@ impl Entry {
         self.bytes(shape.key_at(), shape.key_len)
     }
 
+    /// Compares a key of the usual length in two overlapping loads, which costs less than a call.
+    #[inline(always)]
+    pub(super) fn has_key(&self, key: &[u8]) -> bool {
+        fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+            (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+        }
+        let own = self.key();
+        own.len() == key.len()
+            && match key.len() {
+                8..=16 => ends_match::<8>(own, key),
+                17..=32 => ends_match::<16>(own, key),
+                _ => own == key,
+            }
+    }
+
     #[inline]
     pub fn kind(&self) -> Kind {
         KINDS[(self.header() & KIND) as usize]

@@ -334,7 +334,7 @@ impl Keys {
         self.open(key, found, place, true)
     }
 
-    #[inline]
+    #[inline(always)]
     fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place, created: bool) -> Write<'a> {
         let (db, touches, usage, now_ms) = (self.db, self.touches, self.usage, self.now_ms);
         let mut write = Write::open(self.split(found.shard), (db, key, found.hash), place, created);

@@ -55,12 +55,12 @@ impl<'a> Write<'a> {
         Write { shard, journal, key, db, hash, place, created, announced: false, signals: false, doomed: false, visit }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self) -> &Entry {
         self.shard.table(self.db).get(self.place)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn entry_mut(&mut self) -> &mut Entry {
         self.shard.table_mut(self.db).get_mut(self.place)
     }

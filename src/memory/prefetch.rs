@@ -1,18 +1,20 @@
 //! Hints to the cache.
 
 /// Asks the processor to start loading the cache line at `address`, which need not be valid.
+///
+/// It asks for the second level. The first tracks only some twenty misses, and drops any hint beyond those.
 #[inline(always)]
 pub fn prefetch<T: ?Sized>(address: *const T) {
     let address = address.cast::<i8>();
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and SSE is part of every x86-64.
     unsafe {
-        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T0);
+        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T1);
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch never faults, and changes no register or memory.
     unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
     }
     let _ = address;
 }

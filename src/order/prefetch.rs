@@ -12,7 +12,7 @@ use crate::memory::Burst;
 use crate::types::hash_bytes;
 
 /// The stages move in strides of this many steps, and so many strides ahead of the running one.
-pub(super) const STRIDE: usize = 16;
+pub(super) const STRIDE: usize = 8;
 const BUCKET_LEAD: usize = 4;
 const ENTRY_LEAD: usize = 3;
 const VALUE_LEADS: [usize; 2] = [2, 1];

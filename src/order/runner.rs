@@ -164,7 +164,7 @@ impl Runner {
     }
 
     /// Runs a request whole, and returns how many of those after it are not to run.
-    #[inline]
+    #[inline(always)]
     pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>, pump: Pump) -> u32 {
         let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
         match &request.action {

@@ -77,16 +77,16 @@ impl Table {
     #[inline]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Place> {
         let index = self.index(hash);
-        let spot = self.segments.get(index)?.probe(hash, |entry| entry.key() == key)?;
+        let spot = self.segments.get(index)?.probe(hash, |entry| entry.has_key(key))?;
         Some(Place { segment: index as u32, spot })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, place: Place) -> &Entry {
         self.segments[place.segment as usize].get(place.spot)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, place: Place) -> &mut Entry {
         self.segments[place.segment as usize].get_mut(place.spot)
     }

@@ -79,13 +79,13 @@ impl Segment {
         unsafe { Entry::at(self.buckets[bucket].address(lane)) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, spot: Spot) -> &Entry {
         assert!(self.buckets[spot.bucket as usize].holds(spot.lane as usize));
         self.entry(spot.bucket as usize, spot.lane as usize)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, spot: Spot) -> &mut Entry {
         let address = std::ptr::from_ref(self.get(spot)).addr();
         // SAFETY: the segment owns the entry, and is borrowed uniquely.
@@ -103,7 +103,7 @@ impl Segment {
         self.probe(hash, |_| true).map(|spot| self.entry(spot.bucket as usize, spot.lane as usize))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn probe(&self, hash: u64, matches: impl Fn(&Entry) -> bool) -> Option<Spot> {
         let mut at = self.home(hash);
         for _ in 0..self.buckets.len() {
