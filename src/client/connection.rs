@@ -9,7 +9,6 @@ use crate::commands::Command;
 use crate::config::{Config, OutputLimit};
 use crate::hub::Letter;
 use crate::order::Waiter;
-use crate::resp::Protocol;
 use crate::server::{Activity, Caller, Client, Mode, Rules};
 
 /// A run starts at this many requests, and grows while their replies are small.
@@ -60,6 +59,8 @@ pub(super) struct Connection {
     pub transaction: Option<Box<Transaction>>,
     /// Letters that came while its run was in flight.
     pub letters: Vec<Letter>,
+    /// See [`Letter::Served`].
+    pub awaits_reply: bool,
     /// Whether the input may hold a whole request.
     pub has_requests: bool,
     /// Whether the replies of the run in flight are dropped.
@@ -67,7 +68,7 @@ pub(super) struct Connection {
     /// Whether it is on the front's lists of those to plan for, and of those to flush.
     pub is_ready: bool,
     pub is_dirty: bool,
-    /// Whether its next request is held back for a long script.
+    /// Whether its next request is held back, for a long script or by a pause.
     pub is_stalled: bool,
     pub run_limit: usize,
     /// The epoch of the rules that it last sent requests under.
@@ -88,6 +89,7 @@ impl Connection {
             output: Output::default(),
             transaction: None,
             letters: Vec::new(),
+            awaits_reply: false,
             has_requests: false,
             is_muted: false,
             is_ready: false,
@@ -145,13 +147,16 @@ impl Connection {
         }
     }
 
-    /// See [`Letter::Push`].
-    pub fn push(&mut self, message: &Arc<[u8]>) {
-        let is_array = message.starts_with(b">") && self.caller.protocol == Protocol::Resp2;
-        if is_array {
-            self.output.pending.raw(b"*");
+    /// Takes on the state that a run has left it in.
+    #[inline(never)]
+    pub fn adopt(&mut self, mut caller: Caller) {
+        // `CLIENT CACHING` holds for one request or transaction, not counting other uses of `CLIENT`.
+        if self.transaction.is_none() && !self.last_command.is_some_and(|last| last.name().starts_with("CLIENT")) {
+            caller.mode.remove(Mode::CACHING);
         }
-        self.output.pending.shared(message, usize::from(is_array)..message.len());
+        caller.mode.remove(Mode::ANSWERED);
+        self.caller = caller;
+        self.publish();
     }
 
     /// Brings what other cores can see up to date.

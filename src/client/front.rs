@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 use super::connection::{Connection, Life, State};
 use super::input::Buffers;
+use super::pause::Paused;
 use super::planner::{Ending, Planner};
 use super::stall::Stall;
 use super::transaction::Transaction;
 use crate::commands::{self, transactions};
 use crate::hub::{Address, Letter, Moment};
 use crate::keyspace::{shard_of, slot_of};
-use crate::order::{Dispatcher, Job, Next, Order, Reach, Run, Suspended};
+use crate::order::{Dispatcher, Job, Next, Order, Reach, Run, Suspended, chores};
 use crate::server::{Caller, Client, Endpoints, Mode, Server};
 use crate::stats::Counters;
 
 /// While more of a pipeline is running, less than this is held back, to go out in one write with the rest.
 const CORK_BYTES: usize = 32 << 10;
+/// With more than this unsent, what `CLIENT LIST` shows of a connection is kept up to date.
+const BACKLOG_BYTES: usize = 32 << 10;
 const MAX_SPARE_RUNS: usize = 256;
 
 const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
@@ -50,6 +53,7 @@ pub struct Front {
     /// Connections that may have something to send, or be due to close.
     dirty: Vec<Slot>,
     stall: Stall,
+    pub(super) paused: Paused,
     /// When each wait for keys times out.
     pub(super) deadlines: BTreeSet<(u64, Slot)>,
     pub(super) buffers: Buffers,
@@ -72,6 +76,7 @@ impl Front {
             ready: Vec::new(),
             dirty: Vec::new(),
             stall: Stall::default(),
+            paused: Paused::default(),
             deadlines: BTreeSet::new(),
             buffers: Buffers::default(),
             finished: Vec::new(),
@@ -208,7 +213,10 @@ impl Front {
 impl Front {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        (!self.ready.is_empty() || self.dispatcher.has_plans() || self.stall.may_end(&self.server))
+        (!self.ready.is_empty()
+            || self.dispatcher.has_plans()
+            || self.stall.may_end(&self.server)
+            || self.paused.may_end(&self.dispatcher))
             && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
@@ -230,7 +238,9 @@ impl Front {
                 self.review(slot);
             }
         }
-        let (epoch, count) = (self.dispatcher.refresh(), self.ready.len());
+        let epoch = self.dispatcher.refresh();
+        self.reconsider_paused(epoch);
+        let count = self.ready.len();
         for index in 0..count {
             self.plan_run(self.ready[index], epoch);
         }
@@ -270,6 +280,8 @@ impl Front {
         } else if ending == Ending::Stalled {
             connection.is_stalled = true;
             self.stall.connections.push(slot);
+        } else if ending == Ending::Paused {
+            self.paused.hold(connection);
         }
         connection.input.pause(run.text.input.len());
         connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;
@@ -313,17 +325,9 @@ impl Front {
         let connection = occupant(&mut self.connections, slot);
         let mut letters = std::mem::take(&mut connection.letters);
         let moment = Moment { ticket, unit: run.first_unit() };
-        letters.retain(|letter| match letter {
-            Letter::Push(earlier, message) if *earlier < moment => {
-                connection.push(message);
-                false
-            }
-            _ => true,
-        });
+        letters.extract_if(.., |letter| letter.precedes(moment)).for_each(|letter| connection.push(&letter));
 
-        // Only the command that turns replies back on is answered while they are off.
-        let was_off = connection.caller.mode.contains(Mode::REPLY_OFF);
-        let is_muted = connection.is_muted && (!was_off || run.caller.mode.contains(Mode::REPLY_OFF));
+        let is_muted = connection.is_muted && !run.caller.mode.contains(Mode::ANSWERED);
         run.caller.mode |= connection.caller.mode & Mode::DEAF;
         connection.adapt_run_limit(run.requests.len(), run.replies.len());
         if !is_muted && !run.caller.mode.contains(Mode::DEAF) {
@@ -339,8 +343,8 @@ impl Front {
                 State::Waiting { waiter: Some(waiter), deadline_ms }
             }
         };
-        if std::mem::replace(&mut connection.caller, run.caller) != run.caller {
-            connection.publish();
+        if connection.caller != run.caller || run.caller.mode.contains(Mode::CACHING) {
+            connection.adopt(run.caller);
         }
         if run.caller.mode.contains(Mode::APPLIER) {
             connection.client.feed.iter().for_each(|feed| feed.report(connection.input.len(), run.caller.db));
@@ -352,33 +356,6 @@ impl Front {
         }
         letters.into_iter().for_each(|letter| self.deliver(slot, letter));
         self.end(slot, life);
-    }
-
-    fn deliver(&mut self, slot: Slot, letter: Letter) {
-        let connection = occupant(&mut self.connections, slot);
-        let is_heard = connection.life < Life::Cut && !connection.caller.mode.contains(Mode::DEAF);
-        match (letter, &connection.state) {
-            (Letter::Kill, _) => match connection.client.feed.clone() {
-                Some(feed) => return self.end_applier(&feed),
-                None => return self.end(slot, Life::Cut),
-            },
-            (Letter::Feed(_), _) => unreachable!("a feed's letter is for no connection"),
-            (letter, State::Running) => return connection.letters.push(letter),
-            (Letter::Push(_, message), _) if is_heard => connection.push(&message),
-            (Letter::Stream(chunk), _) if is_heard => connection.output.pending.shared(&chunk, 0..chunk.len()),
-            (Letter::Push(..) | Letter::Stream(_), _) => {}
-            (Letter::Unblock { error }, _) => self.cancel_wait(slot, error),
-            (Letter::Resume(mut reply), state) => {
-                if let State::Waiting { deadline_ms: Some(deadline_ms), .. } = state {
-                    self.deadlines.remove(&(*deadline_ms, slot));
-                }
-                if is_heard && !connection.is_muted {
-                    connection.output.pending.absorb(&mut reply);
-                }
-                connection.state = State::Idle;
-            }
-        }
-        self.review(slot);
     }
 
     /// Starts to take a connection out of the lines that it waits in. A [`Letter::Resume`] ends its wait.
@@ -411,8 +388,11 @@ impl Front {
             self.server.stats.core(self.core).counters.output_limit_disconnections.add(1);
             return self.end(slot, Life::Cut);
         }
+        if connection.output.len() > BACKLOG_BYTES {
+            connection.publish();
+        }
         if connection.is_idle() && connection.life < Life::Flushing {
-            if !connection.has_requests && connection.life == Life::InputEnded {
+            if connection.life == Life::InputEnded && (!connection.has_requests || connection.is_abandoned_in_pause()) {
                 connection.life = Life::Flushing;
             } else if connection.has_requests
                 && !connection.is_stalled
@@ -438,6 +418,9 @@ impl Front {
         let client = connection.client.clone();
         client.start_closing();
         self.server.clients.remove(client.id());
+        if connection.caller.mode.intersects(Mode::LISTENING) {
+            self.dispatcher.start(chores::leave_hub(client.id()));
+        }
         if connection.caller.mode.contains(Mode::WATCHING) {
             let shards = client
                 .profile()
@@ -454,6 +437,6 @@ impl Front {
 }
 
 #[inline]
-fn occupant(connections: &mut [Option<Box<Connection>>], slot: Slot) -> &mut Connection {
+pub(super) fn occupant(connections: &mut [Option<Box<Connection>>], slot: Slot) -> &mut Connection {
     connections[slot as usize].as_mut().expect("a slot is used only while its connection lives")
 }

@@ -28,6 +28,8 @@ pub(super) enum Ending {
     NeedsGate,
     /// The next request needs a shard that a long script has.
     Stalled,
+    /// The next request is held back by a pause.
+    Paused,
 }
 
 pub(super) struct Planner<'a> {
@@ -139,6 +141,9 @@ impl Planner<'_> {
             } else if self.server.budget.pressure() == Pressure::Behind {
                 return Err(Ending::Full);
             }
+        }
+        if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
+            return Err(Ending::Paused);
         }
         if !self.stalled_shards.is_empty() && !is_queued && self.must_wait(command, args) {
             return Err(Ending::Stalled);

@@ -58,6 +58,13 @@ impl Upkeep {
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
             front.dispatcher.start(chores::prune_links(server));
         }
+        if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && (rules.is_tracked || rules.is_monitored) {
+            front.dispatcher.start(chores::drain_tracking());
+            front.dispatcher.start(chores::prune_audience(server));
+        }
+        if rules.pause.is_over(front.now_ms) && front.dispatcher.may_begin() {
+            front.dispatcher.start(chores::lift_pause(server, front.now_ms));
+        }
         let step_ms = server.environment.clock_step_ms();
         if (step_ms - rules.clock_step_ms).abs() > CLOCK_TOLERANCE_MS && front.dispatcher.may_begin() {
             front.dispatcher.start(chores::step_clock(server, step_ms));
@@ -71,6 +78,7 @@ impl Front {
         let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
         let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;
         let may_idle = !connection.is_idle()
+            || connection.is_stalled
             || connection.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
         if !matches!(connection.state, State::Running) {
             connection.publish();

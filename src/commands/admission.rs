@@ -53,6 +53,13 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
         access::enforce(applicant, context, rules, server)?;
     }
     replication::admit(command, caller.mode, rules, server)?;
+    if caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR) { admit_from_listener(command, caller) } else { Ok(()) }
+}
+
+fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
+    if caller.mode.contains(Mode::MONITOR) && command.is_any([Flag::Write, Flag::ReadOnly, Flag::MayReplicate]) {
+        return Err(Error::new("ERR Replica can't interact with the keyspace"));
+    }
     if caller.mode.contains(Mode::SUBSCRIBED)
         && caller.protocol == Protocol::Resp2
         && !command.is(Flag::WhileSubscribed)

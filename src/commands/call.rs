@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Command, Flag, Log, Suspension};
 use crate::hub::{Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::resp::{Args, Outcome, Replies};
+use crate::resp::{Args, Error, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::{Caller, Client, Mode, Rules, Server};
 use crate::stats::{CoreStats, ticks};
@@ -44,6 +44,8 @@ pub struct Context {
     pub amended: Option<Box<Rules>>,
     /// When the last command ended, and so when the next starts: one reading of the clock for each.
     pub lap_ticks: u64,
+    /// A command that takes this long is looked at more closely.
+    pub slow_ticks: u64,
     /// When `TIME` last ran on this core, and what it said.
     pub told_time_us: Option<(Moment, u64)>,
 }
@@ -60,7 +62,21 @@ impl Call<'_> {
     }
 
     pub fn hub(&mut self) -> &mut Hub {
-        self.context.hub.as_mut().expect("a command that uses the hub declares so")
+        self.context.hub()
+    }
+
+    /// The time on the cores' clock, which never steps.
+    pub fn steady_ms(&self) -> u64 {
+        self.keys.now_ms.saturating_add_signed(-self.rules.clock_step_ms)
+    }
+
+    /// Refuses a subcommand that has more than so many words after its name.
+    pub fn takes_at_most(&self, count: usize) -> Outcome {
+        if self.args.total() <= 2 + count {
+            return Ok(());
+        }
+        let advice = format!("'. Try {} HELP.", self.command.name().split('|').next().unwrap_or_default());
+        Err(Error::quoting("ERR unknown subcommand or wrong number of arguments for '", self.args.word(1), &advice))
     }
 
     /// The rules to come, for an `Exclusive` command to change. If it then fails, they are dropped.
@@ -96,22 +112,25 @@ impl Call<'_> {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
             self.log.finish(&mut self.keys.journal, self.keys.db, changed.then_some(request));
         }
+        if self.keys.journal.audience.tracking | self.keys.journal.audience.monitors {
+            self.note_for_listeners(request, counts);
+        }
         if self.context.hub.is_some() {
             self.context.tell_hub(self.keys, self.server);
         }
-        self.account(counts);
         if let Err(error) = &outcome {
             self.stats().count_failure(self.command.id(), error.text());
             self.context.amended = None;
             self.reply.truncate(mark);
             self.reply.error(error.text());
         }
+        self.account(request, counts);
         outcome.is_ok()
     }
 
     /// Charges the time since the last command ended to this one.
     #[inline]
-    fn account(&mut self, counts: bool) {
+    fn account(&mut self, request: Args, counts: bool) {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
         let (stats, id) = (self.stats(), self.command.id());
@@ -122,6 +141,19 @@ impl Call<'_> {
         }
         let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
         self.server.note_delay(cause, elapsed_ticks);
+        if elapsed_ticks >= self.context.slow_ticks {
+            self.note_slowness(request, elapsed_ticks);
+        }
+    }
+
+    #[inline(never)]
+    fn note_for_listeners(&mut self, request: Args, counts: bool) {
+        if self.caller.mode.contains(Mode::TRACKING) {
+            self.note_reads(request);
+        }
+        if self.keys.journal.audience.monitors && counts && !self.command.is(Flag::SkipMonitor) {
+            self.show_to_monitors(request);
+        }
     }
 
     /// Runs the handler for a log, which holds its own deletions and cannot wait.
@@ -141,6 +173,10 @@ impl Call<'_> {
 }
 
 impl Context {
+    pub fn hub(&mut self) -> &mut Hub {
+        self.hub.as_mut().expect("work that uses the hub declares so")
+    }
+
     /// Hands the notes so far to the hub, if it is in hand, so that they precede what it is asked next.
     #[inline]
     pub fn tell_hub(&mut self, keys: &mut Keys, server: &Server) {

@@ -63,6 +63,10 @@ fn set(call: &mut Call) -> Outcome {
     follow_in_process(old, &mut new)?;
     call.server.ledger().configure(&new);
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
+    let moment = call.moment();
+    call.context.hub().tracking.limit(new.tracking_table_max_keys, moment, &call.server.post);
+    // The slow log judges this very command by the new settings.
+    call.context.slow_ticks = 0;
     let rules = call.amend();
     if new.requirepass != old.requirepass {
         rules.users.require_password(new.requirepass.as_deref());

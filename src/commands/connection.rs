@@ -68,7 +68,12 @@ command! {
 
 fn reset(call: &mut Call) -> Outcome {
     forget_watches(call);
-    *call.caller = Caller::default();
+    if call.caller.mode.intersects(Mode::LISTENING) {
+        call.context.hub().forget(call.client.id());
+        let mut profile = call.client.profile();
+        (profile.subscriptions, profile.tracker) = Default::default();
+    }
+    *call.caller = Caller { mode: Mode::ANSWERED, ..Caller::default() };
     log_out(call);
     call.client.profile().name.clear();
     call.reply.status("RESET");

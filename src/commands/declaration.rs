@@ -136,6 +136,7 @@ pub struct Command {
     pub run: Handler,
     pub find_keys: Option<KeyFinder>,
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
+    writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
     pub prefetch: Option<Prefetch>,
 }
@@ -160,6 +161,7 @@ impl Command {
             run,
             find_keys: None,
             takes_all_if: None,
+            writes_if: None,
             join: None,
             prefetch: None,
         }
@@ -195,6 +197,11 @@ impl Command {
     /// Takes every shard and the hub for the requests that may touch keys which they do not name.
     pub const fn takes_all_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
         Command { takes_all_if: Some(test), ..self }
+    }
+
+    /// Narrows `MayReplicate` to some requests.
+    pub const fn writes_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
+        Command { writes_if: Some(test), ..self }
     }
 
     pub const fn join(self, join: Join) -> Command {
@@ -241,6 +248,12 @@ impl Command {
     pub fn takes(&self, words: usize) -> bool {
         let arity = self.arity.unsigned_abs() as usize;
         words == arity || (self.arity < 0 && words > arity)
+    }
+
+    /// Whether a request, which has the right number of words, could add to the log.
+    pub fn may_write(&self, args: Args, rules: &Rules, server: &Server) -> bool {
+        self.is(Flag::Write)
+            || self.is(Flag::MayReplicate) && self.writes_if.is_none_or(|test| test(args, rules, server))
     }
 
     /// For a command that can be split by key, how many words each key has, itself included.

@@ -28,6 +28,10 @@ pub enum Letter {
     /// A message that the client did not ask for, encoded once for all who get it. If it starts as a
     /// RESP3 push, a RESP2 client gets it as an array. It is sent after the replies up to its moment.
     Push(Moment, Arc<[u8]>),
+    /// Tells a cache to drop keys. It is placed as a push is.
+    Invalidate(Moment, super::Invalidation),
+    /// A caching client's wait has ended. The pushes that follow must not overtake its [`Letter::Resume`].
+    Served,
     /// The next bytes for a replica.
     Stream(Arc<[u8]>),
     /// The reply that a suspended connection waits for.
@@ -38,6 +42,14 @@ pub enum Letter {
     Kill,
     /// There is news in a feed. It is for a core, whatever else its address says.
     Feed(Arc<super::Feed>),
+}
+
+impl Letter {
+    /// Whether it is a push that belongs before the replies of `moment`.
+    #[inline]
+    pub fn precedes(&self, moment: Moment) -> bool {
+        matches!(self, Letter::Push(own, _) | Letter::Invalidate(own, _) if *own < moment)
+    }
 }
 
 /// Wakes a core from its sleep, from any thread.

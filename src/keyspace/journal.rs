@@ -41,13 +41,17 @@ pub struct Audience {
     pub log: bool,
     /// A client that caches keys.
     pub tracking: bool,
+    pub monitors: bool,
     pub events: EventClasses,
 }
 
 impl Audience {
     #[inline]
     pub fn is_empty(self) -> bool {
-        !self.log && !self.tracking && !self.events.publishes(!(EventClasses::KEYSPACE | EventClasses::KEYEVENT))
+        !self.log
+            && !self.tracking
+            && !self.monitors
+            && !self.events.publishes(!(EventClasses::KEYSPACE | EventClasses::KEYEVENT))
     }
 }
 
@@ -70,12 +74,18 @@ impl Default for Destinations {
 pub enum Note {
     /// The bytes are a command, in RESP, that repeats a change.
     Effect(Destinations),
-    /// The bytes are the key.
+    /// The bytes are the key. The class includes the kinds of channel to publish on.
     Event(Event),
     /// The bytes are a key whose value changed or went.
     Modified,
     /// Every key of the database went, or was swapped.
     Flushed,
+    /// The bytes are a key that a caching client has read.
+    Read,
+    /// A caching client that was blocked has been served, by the command whose notes follow.
+    Served,
+    /// The bytes are a line for monitors.
+    Shown,
 }
 
 /// A place in a round. Notes from different shards sort by it into the order of the requests.
@@ -112,6 +122,10 @@ impl Notes {
         self.records.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
     pub fn clear(&mut self) {
         self.records.clear();
         self.bytes.clear();
@@ -138,6 +152,12 @@ impl Journal {
         self.record(db, note, start);
     }
 
+    /// Makes a note with no bytes, as if it had been made when there were only `earlier`.
+    pub fn backdate(&mut self, note: Note, earlier: usize) {
+        self.note(0, note, &[]);
+        self.notes.records[earlier..].rotate_right(1);
+    }
+
     fn record(&mut self, db: u16, note: Note, start: usize) {
         let bytes = start..self.notes.bytes.len();
         self.notes.records.push(Record { position: self.position, client: self.client, db, note, bytes });
@@ -146,7 +166,8 @@ impl Journal {
     #[inline]
     pub fn event(&mut self, db: u16, event: Event, key: &[u8]) {
         if self.audience.events.publishes(event.class) {
-            self.note(db, Note::Event(event), key);
+            let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
+            self.note(db, Note::Event(Event { class: event.class | channels, ..event }), key);
         }
     }
 

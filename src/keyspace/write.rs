@@ -177,9 +177,13 @@ impl<'a> Write<'a> {
 
     /// A deletion that no command asked for, and that is logged by itself.
     fn reclaim(mut self, event: Event) {
-        (self.doomed, self.signals) = (true, true);
+        self.doomed = true;
         self.journal.effect(self.db, [b"DEL", self.key].into_iter());
         self.announce(event);
+        // It is no client's write, so even a cache that is not told of its own must hear of it.
+        let client = std::mem::take(&mut self.journal.client);
+        self.shard.signal(self.db, self.key, self.journal);
+        (self.journal.client, self.announced) = (client, false);
     }
 
     #[inline]

@@ -11,9 +11,9 @@ use super::runner::{Pump, Runner};
 use super::{Job, Next, Reach, routing};
 use crate::commands::{Applicant, Command, Wait, admit};
 use crate::hub::Letter;
-use crate::keyspace::{self, Keys, ShardSet};
+use crate::keyspace::{self, Keys, Note, ShardSet};
 use crate::resp::{Args, Replies, Words};
-use crate::server::{Caller, Client, Links, Rules, Server};
+use crate::server::{Caller, Client, Links, Mode, Rules, Server};
 use crate::types::Kind;
 
 pub struct Waiter {
@@ -105,9 +105,12 @@ impl Waiter {
         })
     }
 
-    /// Whether the client can take an element. One that has hung up would lose it.
+    /// Whether the client can take an element. One that has hung up would lose it, and one that `CLIENT UNBLOCK`
+    /// has marked is promised another reply.
     fn is_listening(&self, server: &Server) -> bool {
-        !self.client.is_closing() && !self.client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd))
+        self.client.is_blocked()
+            && !self.client.is_closing()
+            && !self.client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd))
     }
 
     fn applicant(&self) -> Applicant<'_> {
@@ -139,7 +142,7 @@ impl Runner {
             let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
             let is_in_hand = waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
             has_missed_one |= is_due && !is_in_hand;
-            if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.retry(waiter, rules, pump)) {
+            if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.serve(waiter, rules, pump)) {
                 passed += 1;
             }
         }
@@ -151,6 +154,22 @@ impl Runner {
                 Next::Never
             }));
         }
+    }
+
+    /// As [`Runner::retry`]. A caching client is also warned that its reply is coming, ahead of any invalidation.
+    fn serve(&mut self, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
+        if !waiter.caller.mode.contains(Mode::TRACKING) {
+            return self.retry(waiter, rules, pump);
+        }
+        let (hub, earlier_notes) = (self.context.hub.take(), self.keys.journal.notes.len());
+        let is_served = self.retry(waiter, rules, pump);
+        if is_served {
+            self.keys.journal.client = waiter.client.id();
+            self.keys.journal.backdate(Note::Served, earlier_notes);
+        }
+        self.context.hub = hub;
+        self.context.tell_hub(&mut self.keys, &self.server);
+        is_served
     }
 
     /// Runs a waiter's command again, and says whether that ended its wait.

@@ -53,6 +53,42 @@ pub fn prune_links(server: &Server) -> Job {
     })
 }
 
+/// Stops the taking of notes for caches and monitors, once there are none.
+pub fn prune_audience(server: &Server) -> Job {
+    Job::new(Reach::exclusive(server), |site: &mut Site| {
+        let hub = site.context.hub();
+        let (is_tracked, is_monitored) = (!hub.tracking.is_empty(), !hub.monitors.is_empty());
+        if (is_tracked, is_monitored) != (site.rules.is_tracked, site.rules.is_monitored) {
+            let rules = site.amend();
+            (rules.is_tracked, rules.is_monitored) = (is_tracked, is_monitored);
+        }
+        Next::Never
+    })
+}
+
+/// Frees the table of cached keys, if nobody caches any longer.
+pub fn drain_tracking() -> Job {
+    Job::new(Reach::hub(), |site| if site.context.hub().tracking.drain() { Next::Soon } else { Next::Never })
+}
+
+/// Ends all listening of a client that has gone.
+pub fn leave_hub(client: u64) -> Job {
+    Job::new(Reach::hub(), move |site| {
+        site.context.hub().forget(client);
+        Next::Never
+    })
+}
+
+/// Ends a pause that was over at `now_ms`, unless it has been extended since.
+pub fn lift_pause(server: &Server, now_ms: u64) -> Job {
+    Job::new(Reach::exclusive(server), move |site| {
+        if site.rules.pause.is_over(now_ms) {
+            site.amend().pause.lift();
+        }
+        Next::Never
+    })
+}
+
 /// Has ticket time follow the host's clock, after that was set.
 pub fn step_clock(server: &Server, clock_step_ms: i64) -> Job {
     Job::new(Reach::exclusive(server), move |site| {

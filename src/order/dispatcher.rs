@@ -87,6 +87,12 @@ impl Dispatcher {
         epoch
     }
 
+    /// Whether [`Dispatcher::refresh`] would return another number than `epoch`.
+    #[inline]
+    pub fn is_past(&self, epoch: u64) -> bool {
+        self.order.gate.epoch() != epoch
+    }
+
     /// Starts planning, unless the rules are being changed. [`Worker::post`](super::Worker::post) ends it.
     pub fn begin(&mut self) -> bool {
         let gate = &self.order.gate;
@@ -134,6 +140,10 @@ impl Dispatcher {
         if run.reach.is_empty() && (!(is_heard || is_serial) || self.server().is_busy()) {
             self.runner.start(0, now_ms.saturating_add_signed(self.rules.clock_step_ms), &self.rules);
             self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules, &mut || ());
+            if is_serial {
+                // What slips past a busy script has no place in the order, so monitors cannot be shown it.
+                self.runner.keys.journal.notes.clear();
+            }
             return Some(run);
         }
         run.reach.is_joint |= is_serial || run.reach.shards.is_empty() || self.server().shard_count() == 1;

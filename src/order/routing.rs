@@ -26,6 +26,10 @@ impl Reach {
         Reach { shards, is_joint: true, ..Reach::default() }
     }
 
+    pub fn hub() -> Reach {
+        Reach { hub: true, is_joint: true, ..Reach::default() }
+    }
+
     pub fn everything(server: &Server) -> Reach {
         Reach { hub: true, ..Reach::shards(ShardSet::all(server.shard_count())) }
     }
@@ -122,7 +126,8 @@ impl Run {
             let shards = self.client().profile().watched.iter().map(owner).collect();
             self.reach.add(Reach::shards(shards));
         }
-        self.reach.hub |= command.is(Flag::Hub);
+        let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.name() == "RESET";
+        self.reach.hub |= command.is(Flag::Hub) || stops_listening;
         self.reach.is_joint |= command.is_any([Flag::Hub, Flag::Session, Flag::Blocking]);
     }
 

@@ -57,6 +57,7 @@ impl Runner {
     fn follow(&mut self, rules: &Rules) {
         self.keys.journal.audience = rules.audience();
         self.keys.expiry = rules.expiry();
+        self.context.slow_ticks = crate::commands::slow_ticks(&rules.config);
         self.keys.usage = Usage::under(&rules.config);
         self.log.is_on = self.keys.journal.audience.log;
     }

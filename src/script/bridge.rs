@@ -38,6 +38,11 @@ pub fn takes_all(reach: Reach, key_count: usize, rules: &Rules) -> bool {
     key_count == 0 || reach == Reach::Everything || (reach == Reach::Unproven && !rules.config.lua_strict_keys)
 }
 
+/// Whether a script with these flags is let write.
+pub fn may_write(flags: Option<Flags>) -> bool {
+    !flags.unwrap_or_default().contains(Flags::NO_WRITES)
+}
+
 /// Runs a script or function as the rest of `call`.
 #[inline]
 pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
@@ -55,6 +60,9 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && call.server.budget.is_exhausted(call.rules);
     if declares_writes && lacks_memory {
         return Err(Error::OUT_OF_MEMORY);
+    }
+    if call.keys.journal.audience.monitors {
+        call.show_to_monitors(call.args.from(0));
     }
     let Subject { name, keys, arguments, .. } = *subject;
     let invocation = Invocation { name, keys, arguments, limit_bytes: call.rules.config.lua_memory_limit };

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::acl::{User, UserId, Users};
-use crate::hub::{Address, Feed};
+use crate::hub::{Address, Feed, Recipient, Tracker};
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
 
@@ -29,6 +29,13 @@ bitflags::bitflags! {
         const QUITTING = 1 << 11;
         /// Its socket takes nothing more, so replies are dropped.
         const DEAF = 1 << 12;
+        /// The reply to the run in flight is sent even though replies are off.
+        const ANSWERED = 1 << 13;
+        const BROADCAST = 1 << 14;
+        const OPT_IN = 1 << 15;
+        const OPT_OUT = 1 << 16;
+        /// The next request's reads are the exception to `OPT_IN` or `OPT_OUT`.
+        const CACHING = 1 << 17;
         /// It has no socket, and applies the commands of a master or of the append-only file.
         const APPLIER = 1 << 24;
         /// It is sent the replication stream, and no replies.
@@ -41,6 +48,7 @@ bitflags::bitflags! {
 impl Mode {
     /// Modes in which pushes arrive, which must keep their place among the replies.
     pub const LISTENING: Mode = Mode::SUBSCRIBED.union(Mode::TRACKING).union(Mode::MONITOR);
+    pub const TRACKING_OPTIONS: Mode = Mode::BROADCAST.union(Mode::OPT_IN).union(Mode::OPT_OUT);
 }
 
 /// The state of a connection that travels with its requests. Only a `Session` command may change it.
@@ -93,7 +101,17 @@ pub struct Profile {
     pub library_version: Vec<u8>,
     /// Each watched key, with its database.
     pub watched: Vec<(u16, Box<[u8]>)>,
+    /// How many it has to each [`Topic`](crate::hub::Topic).
+    pub subscriptions: [usize; 3],
+    pub tracker: Option<Arc<Tracker>>,
     pub activity: Activity,
+}
+
+impl Profile {
+    /// As `CLIENT GETREDIR` has it.
+    pub fn redirect_id(&self) -> i64 {
+        self.tracker.as_ref().map_or(-1, |tracker| tracker.redirect_id().cast_signed())
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -101,6 +119,8 @@ pub struct Activity {
     pub last_active_ms: u64,
     /// An id in the command table.
     pub last_command: Option<usize>,
+    /// Whether a pause holds its next request back.
+    pub is_paused: bool,
     pub queued_commands: usize,
     pub queued_bytes: usize,
     pub input_bytes: usize,
@@ -119,6 +139,8 @@ impl Client {
             library_name: Vec::new(),
             library_version: Vec::new(),
             watched: Vec::new(),
+            subscriptions: [0; 3],
+            tracker: None,
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
         };
         let (watch, closing, blocked) = Default::default();
@@ -160,6 +182,12 @@ impl Client {
     #[inline]
     pub fn is_closing(&self) -> bool {
         self.closing.load(Ordering::Relaxed)
+    }
+}
+
+impl Recipient for Client {
+    fn reachable_at(&self) -> Option<Address> {
+        (!self.is_closing() && !self.profile().caller.mode.contains(Mode::QUITTING)).then_some(self.address)
     }
 }
 

@@ -4,9 +4,11 @@ pub mod aof;
 mod budget;
 mod clients;
 pub mod latency;
+mod pause;
 pub mod replication;
 mod rules;
 pub mod scripts;
+mod slowlog;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,7 +18,9 @@ use parking_lot::Mutex;
 
 pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
+pub use pause::{Held, Pause};
 pub use rules::{Links, Rules};
+pub use slowlog::{SlowCommand, SlowLog};
 
 use self::replication::Replication;
 use self::scripts::Scripts;
@@ -74,6 +78,8 @@ pub struct Server {
     pub replication: Replication,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
+    /// Locked only after a slow command.
+    pub slowlog: Mutex<SlowLog>,
     pub started_ms: u64,
     /// Forty hexadecimal digits that tell this run of the server from any other.
     pub run_id: String,
@@ -95,6 +101,7 @@ impl Server {
             replication: Replication::default(),
             latency: latency::Monitor::default(),
             acl_log: Mutex::default(),
+            slowlog: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             plan,

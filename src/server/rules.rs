@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Pause;
 use super::scripts::Libraries;
 use crate::acl::Users;
 use crate::config::Config;
@@ -17,6 +18,10 @@ pub struct Rules {
     pub config: Config,
     pub users: Users,
     pub links: Links,
+    pub pause: Pause,
+    /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
+    pub is_tracked: bool,
+    pub is_monitored: bool,
     /// Who reads the log.
     pub logs: Destinations,
     pub libraries: Arc<Libraries>,
@@ -32,6 +37,9 @@ impl Rules {
             config,
             users,
             links: Links::default(),
+            pause: Pause::default(),
+            is_tracked: false,
+            is_monitored: false,
             logs: Destinations::empty(),
             libraries: Arc::default(),
             clock_step_ms: 0,
@@ -42,12 +50,17 @@ impl Rules {
     /// Who follows the data.
     #[inline]
     pub fn audience(&self) -> Audience {
-        Audience { log: !self.logs.is_empty(), tracking: false, events: self.config.notify_keyspace_events }
+        Audience {
+            log: !self.logs.is_empty(),
+            tracking: self.is_tracked,
+            monitors: self.is_monitored,
+            events: self.config.notify_keyspace_events,
+        }
     }
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        if self.is_replica() { Expiry::Hide } else { Expiry::Delete }
+        if self.is_replica() || self.pause.is_on() { Expiry::Hide } else { Expiry::Delete }
     }
 
     #[inline]
@@ -64,7 +77,7 @@ impl Rules {
     /// Whether each connection's commands must run whole and one after another, on one core.
     #[inline]
     pub fn is_serial(&self) -> bool {
-        TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
+        self.is_monitored || TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
     }
 }
 

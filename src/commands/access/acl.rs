@@ -5,12 +5,12 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use super::check;
-use crate::acl::{Categories, DEFAULT_USER, LogEntry, Selector, Users};
+use crate::acl::{Access, Categories, DEFAULT_USER, LogEntry, Selector, User, Users};
+use crate::commands::client::disconnect;
 use crate::commands::prelude::*;
 use crate::commands::{catalog, help, needs_subcommand, table};
 use crate::config::Config;
-use crate::hub::Letter;
-use crate::server::Mode;
+use crate::hub::{Hub, Topic};
 
 const NO_FILE: Error = Error::new(
     "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \
@@ -75,16 +75,21 @@ fn load(call: &mut Call) -> Outcome {
 /// Also closes the connections that the new users leave without a right to be there.
 fn replace_users(call: &mut Call, users: Users) {
     for client in call.server.clients.all() {
-        let mut profile = client.profile();
-        if let Some(user) = users.successor(&profile.user) {
-            profile.user = user.clone();
-        } else if client.id() == call.client.id() {
-            call.caller.mode |= Mode::QUITTING;
-        } else if client.start_closing() {
-            call.server.post.send(client.address, Letter::Kill);
+        let successor = users.successor(&client.profile().user);
+        match successor.filter(|user| may_stay_subscribed(call.context.hub(), client.id(), user)) {
+            Some(user) => client.profile().user = user.clone(),
+            None => _ = disconnect(call, &client),
         }
     }
     call.amend().users = users;
+}
+
+fn may_stay_subscribed(hub: &Hub, client: u64, user: &User) -> bool {
+    Topic::ALL.into_iter().all(|topic| {
+        hub.subscriptions.of(client, topic).iter().all(|name| {
+            user.allows(&if topic == Topic::Pattern { Access::ChannelPattern(name) } else { Access::Channel(name) })
+        })
+    })
 }
 
 command! {
@@ -185,10 +190,7 @@ fn cat(call: &mut Call) -> Outcome {
 }
 
 fn optional_argument<'a>(call: &Call<'a>) -> Result<Option<&'a [u8]>, Error> {
-    if call.args.len() > 1 {
-        let before = "ERR unknown subcommand or wrong number of arguments for '";
-        return Err(Error::quoting(before, call.args.word(1), "'. Try ACL HELP."));
-    }
+    call.takes_at_most(1)?;
     Ok(call.args.peek())
 }
 

@@ -3,10 +3,11 @@
 use smallvec::SmallVec;
 
 use crate::acl::{Access, Context, Denial, Incident, KeyUse, Reason, Request, User};
+use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Applicant, COMMANDS, Call, Command, Flag};
+use crate::commands::{Applicant, Call, Command, Flag};
 use crate::resp::{Args, Error};
-use crate::server::{Endpoints, Mode, Rules, Server};
+use crate::server::{Mode, Rules, Server};
 
 type Accesses<'a> = SmallVec<[Access<'a>; 8]>;
 
@@ -110,22 +111,16 @@ pub fn enforce(applicant: Applicant, context: Context, rules: &Rules, server: &S
 
 #[cold]
 pub(super) fn record(mut incident: Incident, applicant: Applicant, rules: &Rules, server: &Server) {
-    let client_info = describe_client(applicant, incident.context);
+    let now_ms = server.environment.unix_micros() / 1000;
+    let client_info = describe_client(applicant, incident.context, now_ms.saturating_add_signed(-rules.clock_step_ms));
     if incident.context == Context::TopLevel && applicant.caller.mode.contains(Mode::IN_MULTI) {
         incident.context = Context::Multi;
     }
-    let now_ms = server.environment.unix_micros() / 1000;
     server.acl_log.lock().record(incident, client_info, now_ms, rules.config.acllog_max_len);
 }
 
-/// The fields of `CLIENT LIST` that tell who was refused.
-fn describe_client(Applicant { command, caller, client, .. }: Applicant, context: Context) -> Vec<u8> {
-    let (profile, Endpoints { peer, local, .. }) = (client.profile(), &client.endpoints);
-    let sent = match context {
-        Context::TopLevel => command.lower_name(),
-        Context::Multi => "exec".into(),
-        Context::Script => profile.activity.last_command.map_or("NULL".into(), |id| COMMANDS[id].lower_name()),
-    };
-    let [name, user] = [&profile.name[..], profile.user.name()].map(String::from_utf8_lossy);
-    format!("id={} addr={peer} laddr={local} name={name} db={} cmd={sent} user={user}", client.id(), caller.db).into()
+/// The refused client's line of `CLIENT LIST`, which names the command that it sent itself.
+fn describe_client(applicant: Applicant, context: Context, now_ms: u64) -> Vec<u8> {
+    let Applicant { command, args, caller, client } = applicant;
+    describe(client, (context == Context::TopLevel).then_some((command, args, caller)), now_ms)
 }

@@ -66,7 +66,7 @@ impl Page {
 
 command! {
     /// Returns facts and figures about the server.
-    "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards], acl = [DANGEROUS],
+    "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards, Hub], acl = [DANGEROUS],
     run = info
 }
 

@@ -55,7 +55,8 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
         "client_recent_max_output_buffer",
         profiles.iter().map(|(_, seen)| seen.output_bytes).max().unwrap_or(0),
     );
-    page.field("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
+    let paused = profiles.iter().filter(|(_, seen)| seen.is_paused).count();
+    page.field("blocked_clients", paused + clients.iter().filter(|client| client.is_blocked()).count());
     page.field("tracking_clients", count(Mode::TRACKING));
     page.field("pubsub_clients", count(Mode::SUBSCRIBED));
     page.field("watching_clients", count(Mode::WATCHING));

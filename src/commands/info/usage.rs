@@ -3,6 +3,7 @@
 use super::Page;
 use crate::acl;
 use crate::commands::{COMMANDS, Call, Command};
+use crate::hub::Topic;
 use crate::keyspace::Tally;
 use crate::stats::{CommandCounters, Counter, Counters, ticks};
 
@@ -34,9 +35,16 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("current_eviction_exceeded_time", currently_exceeded_ms);
     page.field("keyspace_hits", tally(|shard| shard.hits));
     page.field("keyspace_misses", tally(|shard| shard.misses));
+    let hub = call.context.hub.as_ref().expect("INFO takes the hub");
+    for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
+        page.field(name, hub.subscriptions.names(topic).len());
+    }
     page.field("latest_fork_usec", 0);
     page.field("total_forks", 0);
     page.field("migrate_cached_sockets", 0);
+    for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(hub.tracking.totals()) {
+        page.field(format_args!("tracking_total_{name}"), total);
+    }
     page.field("total_error_replies", total(call, |core| &core.error_replies));
     page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
     page.field("total_reads_processed", total(call, |core| &core.reads));

@@ -4,6 +4,7 @@ use super::{has_flush_mode, key_count, split_keys, with_interpreter};
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
 use crate::script::bridge::{self, Subject};
+use crate::script::header;
 use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
 use crate::server::scripts::Digest;
 use crate::server::{Rules, Server};
@@ -12,7 +13,8 @@ command!(
     /// Runs a Lua script.
     "EVAL script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all
+    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all,
+    writes_if = |request, _, _| bridge::may_write(header::script_flags(request.word(1)).ok().flatten())
 );
 
 command!(
@@ -35,7 +37,7 @@ command!(
     /// Runs a cached Lua script, named by its SHA-1 sum.
     "EVALSHA sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all
+    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all, writes_if = evalsha_writes
 );
 
 command!(
@@ -48,6 +50,11 @@ command!(
 fn evalsha(call: &mut Call) -> Outcome {
     let digest = Digest::parse(call.args.parse()?).ok_or(NO_SCRIPT)?;
     run(call, Naming::Digest(digest))
+}
+
+fn evalsha_writes(request: Args, _: &Rules, server: &Server) -> bool {
+    let script = Digest::parse(request.word(1)).and_then(|digest| server.scripts.cache.get(&digest));
+    bridge::may_write(script.and_then(|script| script.flags))
 }
 
 fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {

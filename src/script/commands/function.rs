@@ -20,7 +20,7 @@ command!(
     /// Calls a function.
     "FCALL function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all
+    keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, writes_if = writes
 );
 
 command!(
@@ -29,6 +29,10 @@ command!(
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)], run = fcall, takes_all_if = takes_all
 );
+
+fn writes(request: Args, rules: &Rules, _: &Server) -> bool {
+    bridge::may_write(rules.libraries.find(request.word(1)).map(|(library, index)| library.functions[index].flags))
+}
 
 fn takes_all(request: Args, rules: &Rules, _: &Server) -> bool {
     let found = rules.libraries.find(request.word(1));

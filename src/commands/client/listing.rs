@@ -1,0 +1,157 @@
+//! `CLIENT LIST` and `CLIENT INFO`: a line for each connection, from what its core last published.
+
+use std::io::Write;
+
+use crate::commands::prelude::*;
+use crate::commands::{COMMANDS, Command};
+use crate::resp::{Protocol, integer};
+use crate::server::{Activity, Caller, Client, Mode, Profile};
+
+/// The kinds of connection that `TYPE` tells apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Class {
+    Normal,
+    Subscriber,
+    Replica,
+    Master,
+}
+
+impl Class {
+    pub fn named(name: &[u8]) -> Result<Class, Error> {
+        match Keyword::new(name).as_str() {
+            "NORMAL" => Ok(Class::Normal),
+            "PUBSUB" => Ok(Class::Subscriber),
+            "REPLICA" | "SLAVE" => Ok(Class::Replica),
+            "MASTER" => Ok(Class::Master),
+            _ => Err(Error::quoting("ERR Unknown client type '", name, "'")),
+        }
+    }
+
+    pub fn of(client: &Client) -> Class {
+        match client.profile().caller.mode {
+            mode if mode.contains(Mode::APPLIER) => Class::Master,
+            mode if mode.contains(Mode::REPLICA) => Class::Replica,
+            mode if mode.contains(Mode::SUBSCRIBED) => Class::Subscriber,
+            _ => Class::Normal,
+        }
+    }
+}
+
+command! {
+    /// Describes every connection, or some.
+    "CLIENT|LIST [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id [client-id ...]]", group = Connection,
+    arity = -2, flags = [Admin, NoScript, Loading, Stale], run = list
+}
+
+fn list(call: &mut Call) -> Outcome {
+    let registry = &call.server.clients;
+    let clients = match (call.args.option().as_ref().map(Keyword::as_str), call.args.len()) {
+        (None, _) => registry.all(),
+        (Some("TYPE"), 1) => {
+            let class = Class::named(call.args.parse()?)?;
+            registry.all().into_iter().filter(|client| Class::of(client) == class).collect()
+        }
+        (Some("ID"), 1..) => {
+            let ids: Option<Vec<i64>> = call.args.map(integer::parse).collect();
+            let ids = ids.ok_or(Error::new("ERR Invalid client ID"))?;
+            ids.into_iter().filter_map(|id| registry.get(id.cast_unsigned())).collect()
+        }
+        _ => return Err(Error::SYNTAX),
+    };
+    reply_lines(call, clients.iter().map(|client| &**client))
+}
+
+command! {
+    /// Describes this connection.
+    "CLIENT|INFO", group = Connection, arity = 2, flags = [NoScript, Loading, Stale], run = info
+}
+
+fn info(call: &mut Call) -> Outcome {
+    let client: &Client = call.client;
+    reply_lines(call, [client].into_iter())
+}
+
+fn reply_lines<'a>(call: &mut Call, clients: impl Iterator<Item = &'a Client>) -> Outcome {
+    let (mut text, now_ms) = (Vec::new(), call.steady_ms());
+    for client in clients {
+        let running = (client.id() == call.client.id()).then(|| (call.command, call.args.from(0), *call.caller));
+        text.extend(describe(client, running, now_ms));
+        text.push(b'\n');
+    }
+    call.reply.verbatim(text);
+    Ok(())
+}
+
+/// A connection's line. `running` is the request that it is in the middle of, which its profile does not show.
+pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_ms: u64) -> Vec<u8> {
+    let (profile, ends) = (client.profile(), &client.endpoints);
+    let Activity { queued_commands, queued_bytes, input_bytes, output_bytes, .. } = profile.activity;
+    let Activity { last_active_ms, total_input_bytes, total_output_bytes, total_commands, .. } = profile.activity;
+    let caller = running.map_or(profile.caller, |(_, _, caller)| caller);
+    let command = running.map(|(command, ..)| command).or(profile.activity.last_command.map(|id| &COMMANDS[id]));
+    let argument_bytes: usize = running.map_or(0, |(_, request, _)| request.map(<[u8]>::len).sum());
+    let input_bytes = input_bytes + running.map_or(0, |(_, request, _)| encoded_bytes(request));
+    let [channels, patterns, shard_channels] = profile.subscriptions;
+    let text = String::from_utf8_lossy;
+
+    let mut line = Vec::new();
+    let _ = write!(
+        line,
+        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
+         ssub={shard_channels} multi={} watch={} qbuf={input_bytes} qbuf-free=0 argv-mem={argument_bytes} \
+         multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll={} omem={output_bytes} tot-mem={} events={} cmd={} user={} \
+         redir={} resp={} lib-name={} lib-ver={} io-thread={} tot-net-in={total_input_bytes} \
+         tot-net-out={total_output_bytes} tot-cmds={}",
+        client.id(),
+        ends.peer,
+        ends.local,
+        ends.fd.unwrap_or(-1),
+        text(&profile.name),
+        now_ms.saturating_sub(client.connected_ms) / 1000,
+        now_ms.saturating_sub(last_active_ms) / 1000,
+        flags(client, &profile, caller.mode),
+        caller.db,
+        if caller.mode.contains(Mode::IN_MULTI) { queued_commands.cast_signed() } else { -1 },
+        profile.watched.len(),
+        u8::from(output_bytes > 0),
+        size_of::<Client>() + input_bytes + queued_bytes + output_bytes,
+        if output_bytes > 0 { "rw" } else { "r" },
+        command.map_or("NULL".into(), Command::lower_name),
+        text(profile.user.name()),
+        profile.redirect_id(),
+        if caller.protocol == Protocol::Resp3 { 3 } else { 2 },
+        text(&profile.library_name),
+        text(&profile.library_version),
+        client.address.core,
+        total_commands.saturating_sub(running.is_some().into()),
+    );
+    line
+}
+
+/// The length of a request in RESP.
+fn encoded_bytes(request: Args) -> usize {
+    let header_bytes = |number: usize| itoa::Buffer::new().format(number).len() + "*\r\n".len();
+    header_bytes(request.total()) + request.map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
+}
+
+fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
+    let tracker = profile.tracker.as_deref();
+    let letters = [
+        ('O', mode.contains(Mode::MONITOR)),
+        ('S', mode.contains(Mode::REPLICA)),
+        ('M', mode.contains(Mode::APPLIER)),
+        ('P', mode.contains(Mode::SUBSCRIBED)),
+        ('x', mode.contains(Mode::IN_MULTI)),
+        ('b', client.is_blocked() || profile.activity.is_paused),
+        ('t', tracker.is_some()),
+        ('R', tracker.is_some_and(|tracker| tracker.is_broken())),
+        ('B', tracker.is_some_and(|tracker| tracker.is_broadcast())),
+        ('d', client.watch.load(std::sync::atomic::Ordering::Relaxed)),
+        ('c', mode.contains(Mode::QUITTING)),
+        ('U', client.endpoints.is_unix),
+        ('e', mode.contains(Mode::NO_EVICT)),
+        ('T', mode.contains(Mode::NO_TOUCH)),
+    ];
+    let flags: String = letters.into_iter().filter_map(|(letter, holds)| holds.then_some(letter)).collect();
+    if flags.is_empty() { "N".into() } else { flags }
+}
