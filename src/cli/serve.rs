@@ -26,14 +26,14 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
     let logs_to_file = config.logfile.is_some();
     let mut pidfile = None;
     // The pidfile waits until the ports are ours, so that a second start cannot take it from a running server.
-    let ready = || {
+    let listening = || {
         pidfile = pid_path.and_then(Pidfile::create);
-        supervision.inspect(Supervision::announce_ready);
         if let Some(daemon) = daemon {
             daemon.detach();
         }
     };
-    runtime::serve(config, ready).inspect_err(|message| {
+    let ready = move || supervision.iter().for_each(Supervision::announce_ready);
+    runtime::serve(config, listening, ready).inspect_err(|message| {
         if logs_to_file {
             tracing::error!("{message}");
         }

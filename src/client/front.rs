@@ -272,6 +272,7 @@ impl Front {
             table: commands::table(),
             holds_gate: self.dispatcher.holds_gate(),
             stalled_shards: self.stall.shards,
+            holds_writes: self.stall.holds_writes(),
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();

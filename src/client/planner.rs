@@ -26,7 +26,7 @@ pub(super) enum Ending {
     Full,
     /// The next request changes the rules, and the gate is not yet ours.
     NeedsGate,
-    /// The next request needs a shard that a long script has.
+    /// The next request needs a shard that a long script has, or is a write that a snapshot cannot keep up with.
     Stalled,
     /// The next request is held back by a pause.
     Paused,
@@ -41,6 +41,7 @@ pub(super) struct Planner<'a> {
     pub table: &'static Table,
     pub holds_gate: bool,
     pub stalled_shards: ShardSet,
+    pub holds_writes: bool,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
     pub spare_transactions: &'a mut Vec<Box<Transaction>>,
 }
@@ -145,7 +146,7 @@ impl Planner<'_> {
         if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
             return Err(Ending::Paused);
         }
-        if !self.stalled_shards.is_empty() && !is_queued && self.must_wait(command, args) {
+        if (self.holds_writes || !self.stalled_shards.is_empty()) && !is_queued && self.must_wait(command, args) {
             return Err(Ending::Stalled);
         }
         if is_special {
@@ -180,7 +181,11 @@ impl Planner<'_> {
 
     #[cold]
     fn must_wait(&self, command: &Command, args: Args) -> bool {
-        let waits = |(command, args)| stall::must_wait(self.stalled_shards, command, args, self.rules, self.server);
+        let waits = |(command, args): (&Command, Args)| {
+            self.holds_writes && command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub
+                || !self.stalled_shards.is_empty()
+                    && stall::must_wait(self.stalled_shards, command, args, self.rules, self.server)
+        };
         let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
         waits((command, args))
             || transaction.is_some_and(|queued| queued.iter().any(|(command, args)| waits((command, args))))
@@ -232,7 +237,12 @@ impl Planner<'_> {
     fn admit_transaction(&self) -> Result<(), Error> {
         let mut queued = self.connection.transaction.iter().flat_map(|transaction| transaction.iter());
         let mode = self.connection.caller.mode;
-        queued.try_for_each(|(command, _)| commands::replication::admit(command, mode, self.rules, self.server))
+        queued.try_for_each(|(command, _)| {
+            if !mode.contains(Mode::APPLIER) {
+                commands::saving::admit_queued(command, self.rules)?;
+            }
+            commands::replication::admit(command, mode, self.rules, self.server)
+        })
     }
 
     fn require_gate(&mut self) -> Result<(), Ending> {

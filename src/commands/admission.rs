@@ -1,7 +1,7 @@
 //! Whether a request may run. It is asked once, on the connection's own core, and again for each
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
-use super::{Command, Flag, access, replication};
+use super::{Command, Flag, access, replication, saving};
 use crate::acl::Context;
 use crate::resp::{Args, Error, Protocol};
 use crate::server::{Caller, Client, Mode, Rules, Server};
@@ -24,6 +24,9 @@ const DEBUG_GUARDED: Error = Error::new(
 #[inline]
 pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(), Error> {
     admit_nested(applicant, Context::TopLevel, rules, server)?;
+    if rules.is_loading && !applicant.command.is(Flag::Loading) && !applicant.caller.mode.contains(Mode::APPLIER) {
+        return Err(saving::LOADING);
+    }
     if server.is_busy() && !applicant.command.is(Flag::AllowBusy) && !applicant.caller.mode.contains(Mode::APPLIER) {
         return Err(server.scripts.watchlist.busy_error());
     }
@@ -52,6 +55,7 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
     if !rules.users.with_id(caller.user).is_some_and(|user| user.is_unrestricted()) {
         access::enforce(applicant, context, rules, server)?;
     }
+    saving::admit(command, rules)?;
     replication::admit(command, caller.mode, rules, server)?;
     if caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR) { admit_from_listener(command, caller) } else { Ok(()) }
 }

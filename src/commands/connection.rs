@@ -131,28 +131,3 @@ pub(super) fn checked_name(name: &[u8]) -> Result<&[u8], Error> {
     let refusal = Error::new("ERR Client names cannot contain spaces, newlines or special characters.");
     if name.iter().all(u8::is_ascii_graphic) { Ok(name) } else { Err(refusal) }
 }
-
-command! {
-    /// Stops the server.
-    "SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", group = Server, arity = -1,
-    flags = [Admin, NoScript, Loading, Stale, NoMulti, AllowBusy, Blocking], run = shutdown
-}
-
-fn shutdown(call: &mut Call) -> Outcome {
-    let mut may_save = true;
-    while let Some(option) = call.args.option() {
-        match option.as_str() {
-            "NOSAVE" => may_save = false,
-            "NOW" | "FORCE" => {}
-            "ABORT" => return Err(Error::new("ERR No shutdown in progress.")),
-            _ => return Err(Error::SYNTAX),
-        }
-    }
-    if may_save && call.server.is_busy() {
-        return Err(call.server.scripts.watchlist.busy_error());
-    }
-    tracing::warn!("User requested shutdown...");
-    call.defer();
-    call.server.stop();
-    Ok(())
-}

@@ -33,6 +33,7 @@ mod memory;
 mod monitor;
 mod pubsub;
 pub mod replication;
+pub mod saving;
 mod set;
 mod slowlog;
 mod sort;

@@ -183,9 +183,9 @@ settings! {
         /// The facility in syslog.
         Works "syslog-facility" => syslog_facility: SyslogFacility = "local0", OneOf, Fixed;
         /// What SIGINT does, as options of `SHUTDOWN`.
-        NotBuilt "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions = "default", Parts;
+        Works "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions = "default", Parts;
         /// What SIGTERM does, as options of `SHUTDOWN`.
-        NotBuilt "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", Parts;
+        Works "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", Parts;
         /// The seconds that a shutdown waits for replicas to catch up.
         NotBuilt "shutdown-timeout" => shutdown_timeout_secs: u32 = "10", Integer(0, INT);
         /// Sets the process's score with the kernel's out-of-memory killer.
@@ -324,23 +324,23 @@ settings! {
 
     "Snapshots" {
         /// Saves once so many seconds have passed and so many changes were made.
-        NotBuilt "save" => save: Vec<SavePoint> = "3600 1 300 100 60 10000", Parts;
+        Works "save" => save: Vec<SavePoint> = "3600 1 300 100 60 10000", Parts;
         /// The snapshot's file.
-        NotBuilt "dbfilename" => dbfilename: PathBuf = "dump.rdb", FileName("dbfilename"), Protected;
+        Works "dbfilename" => dbfilename: PathBuf = "dump.rdb", FileName("dbfilename"), Protected;
         /// Refuses writes while the last snapshot has failed.
-        NotBuilt "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo;
+        Works "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo;
         /// Compresses long strings in snapshots.
         Works "rdbcompression" => rdbcompression: bool = "yes", YesNo;
         /// Writes and verifies a snapshot's checksum.
-        NotBuilt "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
+        Works "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
         /// Syncs a snapshot bit by bit as it is written.
-        NotBuilt "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
+        Works "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
         /// Deletes the snapshots made for replication, on a server that does not persist.
         NotBuilt "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
         /// For tests: the microseconds to wait after saving each key.
-        NotBuilt "rdb-key-save-delay" => rdb_key_save_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
+        Works "rdb-key-save-delay" => rdb_key_save_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
         /// For tests: the microseconds to wait after loading each key.
-        NotBuilt "key-load-delay" => key_load_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
+        Works "key-load-delay" => key_load_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
         /// Loading is sliced by time.
         NoEffect "loading-process-events-interval-bytes" => loading_process_events_interval_bytes: usize =
             "512kb", Bytes(1024), Hidden;

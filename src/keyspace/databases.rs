@@ -72,6 +72,7 @@ impl Keys {
         for shard in self.shards_mut() {
             shard.databases.swap(first.into(), second.into());
             shard.changes += 1;
+            shard.cut.iter_mut().for_each(|cut| cut.first_db = 0);
         }
     }
 

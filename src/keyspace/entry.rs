@@ -21,6 +21,7 @@ const KIND: u64 = 0b111;
 const BOXED: u64 = 1 << 3;
 const HAS_DEADLINE: u64 = 1 << 4;
 const EDITED: u64 = 1 << 5;
+const MARK: u64 = 1 << 6;
 const KEY_LEN_SHIFT: u32 = 7;
 const VALUE_LEN_SHIFT: u32 = 15;
 const LENGTHS: u64 = 0x1_ffff << KEY_LEN_SHIFT;
@@ -179,6 +180,23 @@ impl Entry {
     /// Whether a packed value was changed in part since it was last set whole. Redis calls such a string `raw`.
     pub fn is_edited(&self) -> bool {
         self.header() & EDITED != 0
+    }
+
+    /// Whether the running snapshot has no more use for the entry.
+    #[inline]
+    pub(super) fn is_marked(&self) -> bool {
+        self.header() & MARK != 0
+    }
+
+    pub(super) fn set_marked(&mut self, marked: bool) {
+        self.set_header(MARK, if marked { MARK } else { 0 });
+    }
+
+    /// Whether it is a hash in which some field has a deadline.
+    #[inline]
+    pub(super) fn is_timed_hash(&self) -> bool {
+        self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED
+            && matches!(self.stored(), Stored::Boxed(object) if object.next_deadline_ms().is_some())
     }
 
     /// Twenty-four bits about when or how often the key is used.

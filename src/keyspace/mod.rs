@@ -1,5 +1,6 @@
 //! The keys: shards, their tables and deadlines, and the view of them that commands get.
 
+mod cut;
 mod databases;
 mod entry;
 mod eviction;
@@ -13,6 +14,7 @@ mod table;
 mod usage;
 mod write;
 
+pub use cut::{Demand, Saver};
 pub use entry::Entry;
 pub use interests::{Interest, Interests, Waiter, Watch};
 pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position, Record};

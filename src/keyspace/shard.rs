@@ -1,5 +1,6 @@
 //! One shard: a plain value that does no I/O, so that it can be lent to any core.
 
+use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
@@ -13,6 +14,9 @@ pub struct Database {
     pub(super) table: Table,
     expiring_keys: usize,
     deadline_sum_ms: u128,
+    pub(super) timed_hashes: usize,
+    /// Present while a snapshot has yet to pass some of the keys.
+    pub(super) walk: Option<Walk>,
     /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
     pub(super) custom_keys: Option<Box<Dict>>,
 }
@@ -29,6 +33,11 @@ impl Database {
 
     pub fn deadline_sum_ms(&self) -> u128 {
         self.deadline_sum_ms
+    }
+
+    /// The hashes in which some field has a deadline. Only newer files can hold those.
+    pub fn timed_hashes(&self) -> usize {
+        self.timed_hashes
     }
 
     pub fn table_bytes(&self) -> usize {
@@ -74,6 +83,7 @@ enum Garbage {
 pub struct Shard {
     pub index: usize,
     pub(super) databases: Box<[Database]>,
+    pub(super) cut: Option<Box<Cut>>,
     pub interests: Interests,
     pub tally: Tally,
     /// How many changes the shard has ever taken.
@@ -89,6 +99,7 @@ impl Shard {
         Box::new(Shard {
             index,
             databases: std::iter::repeat_with(Database::default).take(databases).collect(),
+            cut: None,
             interests: Interests::default(),
             tally: Tally::default(),
             changes: 0,
@@ -186,9 +197,16 @@ impl Shard {
 
     /// Empties a database at once, and frees its keys between requests.
     pub(super) fn clear(&mut self, db: u16) {
-        let Database { table, custom_keys, .. } = std::mem::take(&mut self.databases[usize::from(db)]);
+        let database = std::mem::take(&mut self.databases[usize::from(db)]);
+        self.changes += database.keys() as u64;
+        match self.cut.as_mut().filter(|_| database.walk.is_some()) {
+            Some(cut) => cut.flushed.push(database),
+            None => self.discard_database(database),
+        }
+    }
+
+    pub(super) fn discard_database(&mut self, Database { table, custom_keys, .. }: Database) {
         self.garbage.extend(custom_keys.map(Garbage::Keys));
-        self.changes += table.len() as u64;
         if table.len() > 0 {
             self.garbage.push(Garbage::Table(table));
             self.free_garbage();
@@ -226,6 +244,7 @@ impl Shard {
 
 impl Drop for Shard {
     fn drop(&mut self) {
+        self.cut.take().into_iter().flat_map(|cut| cut.flushed).for_each(|database| self.discard_database(database));
         (0..self.databases.len()).for_each(|db| self.clear(db as u16));
         while self.free_garbage() {}
     }

@@ -25,6 +25,7 @@ pub struct Write<'a> {
     announced: bool,
     signals: bool,
     doomed: bool,
+    was_timed_hash: bool,
     /// The value grows on its shard's node, whichever core holds the shard.
     visit: Visit,
 }
@@ -51,8 +52,12 @@ impl<'a> Write<'a> {
         place: Place,
         created: bool,
     ) -> Write<'a> {
-        let visit = Visit::to(shard.slabs.home());
-        Write { shard, journal, key, db, hash, place, created, announced: false, signals: false, doomed: false, visit }
+        if shard.cut.is_some() {
+            shard.preserve(db, hash, place, created);
+        }
+        let (visit, was_timed_hash) = (Visit::to(shard.slabs.home()), shard.table(db).get(place).is_timed_hash());
+        let (announced, signals, doomed) = (false, false, false);
+        Write { shard, journal, key, db, hash, place, created, announced, signals, doomed, was_timed_hash, visit }
     }
 
     #[inline(always)]
@@ -270,13 +275,19 @@ impl Drop for Write<'_> {
                 Stored::Packed(bytes) => bytes.is_empty(),
                 Stored::Boxed(object) => object.is_empty(),
             };
-        if self.doomed || emptied || (self.created && !self.announced) {
+        let goes = self.doomed || emptied || (self.created && !self.announced);
+        let is_timed_hash = !goes && entry.is_timed_hash();
+        if goes {
             if !self.doomed && self.announced {
                 self.journal.event(self.db, Event::DEL, self.key);
             }
             self.shard.remove(self.db, self.hash, self.place);
         } else if let Some(due_ms) = entry.due_ms() {
             self.shard.table_mut(self.db).note_due(self.place, due_ms);
+        }
+        if is_timed_hash != self.was_timed_hash {
+            let count = &mut self.shard.databases[usize::from(self.db)].timed_hashes;
+            *count = if is_timed_hash { *count + 1 } else { *count - 1 };
         }
         if self.signals {
             self.shard.signal(self.db, self.key, self.journal);

@@ -3,7 +3,7 @@
 use super::blocked::Waiter;
 use super::relief::{self, Relief};
 use super::{Job, Next, Reach, Site};
-use crate::keyspace::{Expiry, ShardSet};
+use crate::keyspace::{Demand, Expiry, ShardSet};
 use crate::server::latency::Cause;
 use crate::server::{Links, Server};
 use crate::stats::ticks;
@@ -37,6 +37,21 @@ pub fn tidy(shard: usize) -> Job {
         }
     })
     .known_as(Cause::EXPIRE_CYCLE)
+}
+
+/// Hands a shard's keys to the snapshot that has cut it.
+pub fn walk(shard: usize) -> Job {
+    Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
+        let (shard, end_ticks) = (site.keys.shard_mut(shard), ticks::now() + ticks::from_micros(SLICE_US));
+        loop {
+            match shard.walk() {
+                Demand::More if ticks::now() < end_ticks => {}
+                Demand::More => return Next::Soon,
+                Demand::Later => return Next::AfterMs(1),
+                Demand::Over => return Next::Never,
+            }
+        }
+    })
 }
 
 /// Unlinks the slots that no blocked client needs any longer.

@@ -1,4 +1,8 @@
-//! Redis's file formats, as state machines with no I/O of their own.
+//! Redis's file formats, the saving and loading of whole files, and the file layer under them.
 
 pub mod aof;
+pub mod disk;
+pub mod handover;
+pub mod load;
 pub mod rdb;
+pub mod save;

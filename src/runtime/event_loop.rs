@@ -47,10 +47,11 @@ impl<B: Backend> EventLoop<B> {
             if self.core.turn(&mut |front| wire.exchange(front)) {
                 self.account(start_ticks);
             }
-            self.wire.give_out(&mut self.core.front);
+            // What ran after the last save is never acknowledged.
             if self.server.is_stopping() {
                 return false;
             }
+            self.wire.give_out(&mut self.core.front);
             if self.core.background_due_ms() <= now_ms {
                 // The replies leave first.
                 self.wire.backend.flush();
@@ -63,7 +64,9 @@ impl<B: Backend> EventLoop<B> {
     pub fn background(&mut self) {
         let (wire, start_ticks) = (&mut self.wire, ticks::now());
         self.core.background(&mut |front| wire.exchange(front));
-        self.wire.give_out(&mut self.core.front);
+        if !self.server.is_stopping() {
+            self.wire.give_out(&mut self.core.front);
+        }
         self.server.stats.core(self.index).involuntary_switches.set(involuntary_switches());
         self.account(start_ticks);
     }

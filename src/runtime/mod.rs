@@ -3,14 +3,19 @@
 pub mod applier;
 mod backend;
 mod epoll;
+pub mod errand;
 mod event_loop;
 mod executor;
 mod host;
 mod listener;
+pub mod loading;
 mod placement;
 mod replication;
+mod shutdown;
 mod signals;
 mod spin;
+mod startup;
+mod steward;
 mod uring;
 
 use std::cell::RefCell;
@@ -35,14 +40,19 @@ use executor::Executor;
 use host::{Clock, System};
 use listener::{Acceptor, Dock, Listener};
 use signals::{Doorbell, Signals};
+use startup::Startup;
 use uring::Uring;
 
 /// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
 const OWN_FILES: u64 = 32;
 const OWN_FILES_PER_CORE: u64 = 10;
 
-/// Serves until it is told to stop. `ready` is called once connections are being accepted.
-pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
+/// Serves until it is told to stop. `listening` is called once the ports are ours, and `ready` once the data is loaded.
+pub fn serve(
+    mut config: Config,
+    listening: impl FnOnce(),
+    ready: impl FnOnce() + Send + 'static,
+) -> Result<(), String> {
     let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     let (version, pid) = (env!("CARGO_PKG_VERSION"), std::process::id());
     tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
@@ -64,7 +74,8 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
     let listeners = listener::listen(&config)?;
 
     let steering = numa::Steering::new(&host, &plan);
-    let cores = Cores::start(plan, &placements, Rules::new(config, users))?;
+    let cores = Cores::start(plan, &placements, Rules { is_loading: true, ..Rules::new(config, users) })?;
+    steward::start(&cores.order)?;
     replication::start(&cores.order)?;
     let rules = cores.order.rules();
     tracing::info!("Running mode=standalone, port={}.", rules.config.port);
@@ -73,11 +84,11 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
         tracing::info!("PID: {}", std::process::id());
     }
     tracing::info!("Server initialized");
-    ready();
-    if rules.config.port != 0 {
-        tracing::info!("Ready to accept connections tcp");
-    }
-    rules.config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
+    listening();
+    let startup = Startup::begin(&cores.order, |order| {
+        announce_ready(&order.rules().config);
+        ready();
+    })?;
 
     let server = &*cores.order.server;
     let mut acceptor = Acceptor { server, docks: &cores.docks, steering, spare: File::open("/dev/null").ok() };
@@ -86,15 +97,21 @@ pub fn serve(mut config: Config, ready: impl FnOnce()) -> Result<(), String> {
             acceptor.accept(listener, &cores.order.rules().config);
         }
         if let Some(signal) = signals.take() {
-            tracing::warn!("Received {signal} scheduling shutdown...");
-            tracing::warn!("User requested shutdown...");
-            server.stop();
+            shutdown::on_signal(&cores.order, signal);
         }
     }
     drop(listeners);
     cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
+    startup.outcome()?;
     tracing::warn!("Redis is now ready to exit, bye bye...");
     Ok(())
+}
+
+fn announce_ready(config: &Config) {
+    if config.port != 0 {
+        tracing::info!("Ready to accept connections tcp");
+    }
+    config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
 }
 
 /// Makes room for `maxclients`, or else lowers it.

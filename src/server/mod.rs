@@ -4,14 +4,19 @@ pub mod aof;
 mod budget;
 mod clients;
 pub mod latency;
+pub mod loading;
 mod pause;
 pub mod replication;
 mod rules;
+pub mod saves;
 pub mod scripts;
 mod slowlog;
+pub mod snapshots;
+pub mod steward;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -22,10 +27,15 @@ pub use pause::{Held, Pause};
 pub use rules::{Links, Rules};
 pub use slowlog::{SlowCommand, SlowLog};
 
+use self::loading::Loading;
 use self::replication::Replication;
+use self::saves::Saves;
 use self::scripts::Scripts;
+use self::snapshots::Snapshots;
+use self::steward::{Request, Steward};
 use crate::acl;
 use crate::hub::Post;
+use crate::persist::disk::{Disk, FileSystem};
 use crate::stats::Stats;
 
 /// What commands ask of the world outside. The runtime answers, or a simulation does.
@@ -48,6 +58,10 @@ pub trait Environment: Send + Sync {
     }
 
     fn process(&self) -> Process;
+
+    fn disk(&self) -> &dyn Disk {
+        &FileSystem
+    }
 
     /// Stops the calling core, for `DEBUG SLEEP`.
     fn sleep(&self, _duration: Duration) {}
@@ -74,6 +88,12 @@ pub struct Server {
     pub budget: Budget,
     pub latency: latency::Monitor,
     pub scripts: Scripts,
+    pub snapshots: Snapshots,
+    pub saves: Saves,
+    pub loading: Loading,
+    pub steward: Steward,
+    /// Until the steward starts.
+    requests: Mutex<Option<mpsc::Receiver<Request>>>,
     pub aof: aof::Aof,
     pub replication: Replication,
     /// Locked only when a request is refused.
@@ -90,11 +110,17 @@ pub struct Server {
 
 impl Server {
     pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, post: Post, commands: usize) -> Server {
+        let ((steward, requests), started_ms) = (Steward::new(), environment.unix_micros() / 1000);
         Server {
             stats: Stats::new(plan.shards.len(), commands),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
-            started_ms: environment.unix_micros() / 1000,
+            snapshots: Snapshots::new(steward.clone()),
+            saves: Saves::new(started_ms),
+            loading: Loading::default(),
+            steward,
+            requests: Mutex::new(Some(requests)),
+            started_ms,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
             aof: aof::Aof::default(),
@@ -123,6 +149,11 @@ impl Server {
     /// The caller then wakes every core.
     pub fn set_busy(&self, busy: bool) {
         self.busy.store(busy, Ordering::Relaxed);
+    }
+
+    /// What is asked of the steward, for the first who calls.
+    pub fn take_requests(&self) -> Option<mpsc::Receiver<Request>> {
+        self.requests.lock().take()
     }
 
     /// Has every core leave its loop.

@@ -29,6 +29,10 @@ pub struct Rules {
     pub clock_step_ms: i64,
     /// Whether expired keys that nobody reads are looked for.
     pub expires_actively: bool,
+    /// Whether the data is being loaded, and so is not served.
+    pub is_loading: bool,
+    /// Whether a background save has failed, and no save has succeeded since.
+    pub save_has_failed: bool,
 }
 
 impl Rules {
@@ -44,6 +48,8 @@ impl Rules {
             libraries: Arc::default(),
             clock_step_ms: 0,
             expires_actively: true,
+            is_loading: false,
+            save_has_failed: false,
         }
     }
 
@@ -60,6 +66,9 @@ impl Rules {
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
+        if self.is_loading {
+            return Expiry::Ignore;
+        }
         if self.is_replica() || self.pause.is_on() { Expiry::Hide } else { Expiry::Delete }
     }
 

@@ -49,6 +49,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("POPULATE count [prefix [size]]", 1..=3, keys::populate, "Creates strings, which the log does not record."),
     row("PROTOCOL type", 1..=1, protocol::sample, "Replies with a sample of a RESP3 type."),
     row("QUICKLIST-PACKED-THRESHOLD size", 1..=1, no_effect, "Has no effect: lists have one kind of block."),
+    row("RELOAD [NOSAVE] [NOFLUSH] [MERGE]", ANY, super::saving::reload, "Saves, empties the server, and loads."),
     row("REPLYBUFFER setting value", 2..=2, no_effect, "Has no effect: an idle client holds no reply buffer."),
     row("SET-ACTIVE-EXPIRE <0 | 1>", 1..=1, set_active_expire, "With 0, keys expire only as they are looked up."),
     row("SET-DISABLE-DENY-SCRIPTS <0 | 1>", 1..=1, free_scripts, "With 1, scripts may call noscript commands."),

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::object::type_name;
 use crate::commands::prelude::*;
+use crate::commands::saving;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::resp::{glob, integer};
 
@@ -87,7 +88,7 @@ command! {
 command! {
     /// Deletes every key of every database. In either mode, the memory is freed between requests.
     "FLUSHALL [ASYNC | SYNC]", group = Server, arity = -1, flags = [Write, AllShards], acl = [KEYSPACE, DANGEROUS],
-    run = |call| flush(call, 0..call.keys.database_count())
+    run = |call| flush(call, 0..call.keys.database_count()).map(|()| saving::forget_flushed(call))
 }
 
 fn flush(call: &mut Call, databases: Range<usize>) -> Outcome {

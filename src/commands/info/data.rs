@@ -47,15 +47,6 @@ fn scripts(page: &mut Page, call: &Call) {
     page.field("number_of_libraries", libraries.iter().len());
 }
 
-pub(super) fn persistence(page: &mut Page, call: &Call) {
-    page.field("loading", 0);
-    page.field("async_loading", 0);
-    page.field("rdb_changes_since_last_save", call.keys.shards().map(|shard| shard.changes).sum::<u64>());
-    page.field("rdb_bgsave_in_progress", 0);
-    page.field("aof_enabled", 0);
-    page.field("aof_rewrite_in_progress", 0);
-}
-
 pub(super) fn keyspace(page: &mut Page, call: &Call) {
     for db in 0..call.keys.database_count() {
         let parts = call.keys.shards().map(|shard| &shard.databases()[db]);

@@ -1,6 +1,7 @@
 //! `INFO`: Redis's sections and fields, in Redis's order, and then our own sections.
 
 mod data;
+mod persistence;
 mod replication;
 mod server;
 mod shards;
@@ -23,7 +24,7 @@ const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, server::server),
     ("Clients", Shown::ByDefault, server::clients),
     ("Memory", Shown::ByDefault, data::memory),
-    ("Persistence", Shown::ByDefault, data::persistence),
+    ("Persistence", Shown::ByDefault, persistence::persistence),
     ("Threads", Shown::ByDefault, usage::threads),
     ("Stats", Shown::ByDefault, usage::stats),
     ("Replication", Shown::ByDefault, replication::replication),

@@ -1,0 +1,145 @@
+//! Saving the data, and stopping the server.
+
+use super::prelude::*;
+use super::{Command, Flag};
+use crate::config::ShutdownOptions;
+use crate::server::snapshots::Purpose;
+use crate::server::steward::{Reload, Request};
+use crate::server::{Rules, saves};
+
+const IN_PROGRESS: Error = Error::new("ERR Background save already in progress");
+pub(super) const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
+const CANNOT_SAVE: Error = Error::new(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. Commands that \
+     may modify the data set are disabled, because this instance is configured to report errors during writes if RDB \
+     snapshotting fails (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB \
+     error.",
+);
+
+/// Refuses writes while saving fails. `PING` is refused too, so that health checks notice.
+#[inline]
+pub fn admit(command: &Command, rules: &Rules) -> Outcome {
+    let refuses = rules.save_has_failed
+        && rules.config.stop_writes_on_bgsave_error
+        && !rules.config.save.is_empty()
+        && (command.is(Flag::Write) || command.name() == "PING");
+    if refuses { Err(CANNOT_SAVE) } else { Ok(()) }
+}
+
+/// For each command of a transaction at `EXEC`, which a refusal discards whole.
+#[inline]
+pub fn admit_queued(command: &Command, rules: &Rules) -> Outcome {
+    if rules.is_loading && !command.is(Flag::Loading) { Err(LOADING) } else { admit(command, rules) }
+}
+
+command! {
+    /// Saves a snapshot, and replies when it is on the disk. Other clients are served meanwhile.
+    "SAVE", group = Server, arity = 1, flags = [Admin, NoScript, NoAsyncLoading, NoMulti, Blocking], run = save
+}
+
+fn save(call: &mut Call) -> Outcome {
+    if call.server.snapshots.running() == Some(Purpose::Save) {
+        return Err(IN_PROGRESS);
+    }
+    let client = call.defer().ok_or(Error::new("ERR Command not allowed inside a transaction"))?;
+    call.server.steward.ask(Request::SaveInTurn(Some(client)));
+    Ok(())
+}
+
+command! {
+    /// Saves a snapshot of this moment in the background.
+    "BGSAVE [SCHEDULE]", group = Server, arity = -1, flags = [Admin, NoScript, NoAsyncLoading, AllShards], run = bgsave
+}
+
+fn bgsave(call: &mut Call) -> Outcome {
+    let may_wait = call.args.keyword("SCHEDULE");
+    call.args.end()?;
+    // A snapshot never holds half a transaction.
+    let started = match call.context.is_nested {
+        true => Err(call.server.snapshots.running()),
+        false => saves::start(call.keys, call.rules, call.server).map_err(Some),
+    };
+    match started {
+        Ok(()) => call.reply.status("Background saving started"),
+        Err(Some(Purpose::Save | Purpose::Replica)) => return Err(IN_PROGRESS),
+        Err(Some(Purpose::Rewrite)) if !(may_wait || call.context.is_nested) => {
+            return Err(Error::new(
+                "ERR Another child process is active (AOF?): can't BGSAVE right now. \
+                 Use BGSAVE SCHEDULE in order to schedule a BGSAVE whenever possible.",
+            ));
+        }
+        Err(_) => {
+            saves::schedule(call.server);
+            call.reply.status("Background saving scheduled");
+        }
+    }
+    Ok(())
+}
+
+command! {
+    /// Returns the Unix time of the last successful save.
+    "LASTSAVE", group = Server, arity = 1, flags = [Loading, Stale, Fast], acl = [ADMIN, DANGEROUS], run = lastsave
+}
+
+fn lastsave(call: &mut Call) -> Outcome {
+    call.reply.count((call.server.saves.history().last_success_ms / 1000) as usize);
+    Ok(())
+}
+
+/// Follows `FLUSHALL`: a running save is called off, and with save points the file is emptied too.
+pub(super) fn forget_flushed(call: &Call) {
+    call.server.snapshots.cancel_save();
+    if call.rules.config.save.is_empty() || call.rules.is_loading {
+    } else if call.context.is_nested {
+        saves::schedule(call.server);
+    } else {
+        saves::save_at_once(call.keys, call.rules, call.server);
+    }
+}
+
+/// `DEBUG RELOAD`.
+pub(super) fn reload(call: &mut Call) -> Outcome {
+    let mut options = Reload { saves: true, flushes: true, merges: false };
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "NOSAVE" => options.saves = false,
+            "NOFLUSH" => options.flushes = false,
+            "MERGE" => options.merges = true,
+            _ => return Err(Error::new("ERR DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.")),
+        }
+    }
+    if call.rules.is_loading {
+        return Err(LOADING);
+    }
+    let client = call.defer().ok_or(Error::new("ERR DEBUG RELOAD is not allowed inside a transaction or script"))?;
+    call.server.steward.ask(Request::Reload(options, client));
+    Ok(())
+}
+
+command! {
+    /// Stops the server. It saves first if there are save points.
+    "SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", group = Server, arity = -1,
+    flags = [Admin, NoScript, Loading, Stale, NoMulti, AllowBusy, Blocking], run = shutdown
+}
+
+fn shutdown(call: &mut Call) -> Outcome {
+    let (mut options, mut aborts) = (ShutdownOptions::empty(), false);
+    while let Some(option) = call.args.option() {
+        match option.as_str() {
+            "ABORT" => aborts = true,
+            name => options |= ShutdownOptions::from_name(name).ok_or(Error::SYNTAX)?,
+        }
+    }
+    if options.contains(ShutdownOptions::SAVE | ShutdownOptions::NOSAVE) || (aborts && !options.is_empty()) {
+        return Err(Error::SYNTAX);
+    }
+    if aborts {
+        return Err(Error::new("ERR No shutdown in progress."));
+    }
+    if !options.contains(ShutdownOptions::NOSAVE) && call.server.is_busy() {
+        return Err(call.server.scripts.watchlist.busy_error());
+    }
+    let client = call.defer();
+    call.server.steward.ask(Request::Shutdown(options, client));
+    Ok(())
+}

@@ -1,0 +1,223 @@
+//! A shard's part in a snapshot: copy-on-write, key by key.
+//!
+//! From the cut on, a walker goes through each table by ranges of hashes and hands over the entries. A key that is
+//! written before the walker reaches it is handed over first, and marked, as is one that is created ahead of the
+//! walker. The walker skips the marked and clears their marks, so between snapshots no entry has one.
+//!
+//! The ranges are taken in bit-reversed order. Keys in plain hash order would all land in one segment of a table
+//! that is filled from the snapshot under the same seed.
+
+use std::ops::RangeInclusive;
+
+use super::table::{Place, Table};
+use super::{Database, Entry, Shard};
+use crate::resp::Words;
+use crate::types::hash_bytes;
+
+/// A range should hold about this many bytes of entries, and at most this many keys.
+const RANGE_BYTES: usize = 8 << 10;
+const RANGE_KEYS: usize = 128;
+/// A table that is small at the cut may have grown by the time it is walked.
+const MIN_RANGE_BITS: u32 = 6;
+
+/// Takes each entry that a shard had at the cut, once and unchanged. It is dropped after the last.
+pub trait Saver: Send {
+    /// `db` is the number that the entry's database had at the cut.
+    fn save(&mut self, db: u16, entry: &Entry);
+
+    fn demand(&self) -> Demand;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Demand {
+    More,
+    /// The walker should rest. Writes still hand over their keys.
+    Later,
+    /// Nothing more is wanted.
+    Over,
+}
+
+pub(super) struct Cut {
+    saver: Box<dyn Saver>,
+    /// Databases that were flushed before they were saved.
+    pub flushed: Vec<Database>,
+    /// No database below this one has a walk.
+    pub first_db: usize,
+    /// The marked keys of the range in hand.
+    marked: Words,
+}
+
+/// The walker's place in one database. It moves with the keys when those are swapped or flushed.
+pub(super) struct Walk {
+    db: u16,
+    /// There are two to the power of this many ranges.
+    bits: u32,
+    ranges_done: u64,
+    has_marks: bool,
+}
+
+impl Walk {
+    fn new(db: u16, ranges: usize) -> Walk {
+        Walk { db, bits: ranges.next_power_of_two().ilog2().max(MIN_RANGE_BITS), ranges_done: 0, has_marks: false }
+    }
+
+    fn has_passed(&self, hash: u64) -> bool {
+        hash.reverse_bits() & ((1 << self.bits) - 1) < self.ranges_done
+    }
+
+    fn next_range(&mut self) -> Option<RangeInclusive<u64>> {
+        let first = (self.ranges_done >> self.bits == 0).then(|| self.ranges_done.reverse_bits())?;
+        self.ranges_done += 1;
+        Some(first..=first | u64::MAX >> self.bits)
+    }
+}
+
+impl Shard {
+    /// Starts handing the keys of this moment to `saver`. The last cut must be over.
+    pub fn cut(&mut self, saver: Box<dyn Saver>) {
+        assert!(self.cut.is_none(), "a shard takes part in one snapshot at a time");
+        let keys: usize = self.databases.iter().map(Database::keys).sum();
+        let range_keys = (RANGE_BYTES * keys / self.slabs.used_bytes().max(1)).clamp(1, RANGE_KEYS);
+        for (db, database) in self.databases.iter_mut().enumerate().filter(|(_, database)| database.keys() > 0) {
+            database.walk = Some(Walk::new(db as u16, database.keys() / range_keys));
+        }
+        self.cut = Some(Box::new(Cut { saver, flushed: Vec::new(), first_db: 0, marked: Words::default() }));
+    }
+
+    /// Visits a whole database at once, in an order as scattered as the walker's.
+    pub fn visit_scattered(&self, db: u16, mut visit: impl FnMut(&Entry)) {
+        let mut walk = Walk::new(db, self.table(db).len() / RANGE_KEYS);
+        std::iter::from_fn(|| walk.next_range()).for_each(|range| self.table(db).visit(range, &mut visit));
+    }
+
+    /// Comes before any change to an entry, while there is a cut.
+    #[cold]
+    pub(super) fn preserve(&mut self, db: u16, hash: u64, place: Place, is_new: bool) {
+        let Database { table, walk, .. } = &mut self.databases[usize::from(db)];
+        let (Some(cut), Some(walk)) = (&mut self.cut, walk) else { return };
+        let entry = table.get_mut(place);
+        if !entry.is_marked() && !walk.has_passed(hash) {
+            if !is_new {
+                cut.saver.save(walk.db, entry);
+            }
+            entry.set_marked(true);
+            walk.has_marks = true;
+        }
+    }
+
+    /// Walks one range, and says when to come again. With [`Demand::Over`], the cut is gone.
+    pub fn walk(&mut self) -> Demand {
+        let Some(cut) = self.cut.as_deref_mut() else { return Demand::Over };
+        let is_wanted = match cut.saver.demand() {
+            Demand::Later => return Demand::Later,
+            demand => demand == Demand::More,
+        };
+        if let Some(database) = cut.flushed.last_mut() {
+            if !(is_wanted && database.walk_range(Some(&mut *cut.saver), &mut cut.marked)) {
+                let database = cut.flushed.pop().expect("it was just walked");
+                self.discard_database(database);
+            }
+            return Demand::More;
+        }
+        while let Some(database) = self.databases.get_mut(cut.first_db) {
+            if database.walk_range(is_wanted.then_some(&mut *cut.saver), &mut cut.marked) {
+                return Demand::More;
+            }
+            cut.first_db += 1;
+        }
+        self.cut = None;
+        Demand::Over
+    }
+}
+
+impl Database {
+    /// Says whether there was a range left. Without a saver, it only clears marks.
+    fn walk_range(&mut self, mut saver: Option<&mut (dyn Saver + 'static)>, marked: &mut Words) -> bool {
+        let walk = self.walk.as_mut().filter(|walk| walk.has_marks || saver.is_some());
+        let Some((db, range)) = walk.and_then(|walk| Some((walk.db, walk.next_range()?))) else {
+            self.walk = None;
+            return false;
+        };
+        self.table.visit(range, &mut |entry| match &mut saver {
+            _ if entry.is_marked() => _ = marked.push(entry.key()),
+            Some(saver) => saver.save(db, entry),
+            None => {}
+        });
+        marked.args().for_each(|key| unmark(&mut self.table, key));
+        marked.recycle();
+        true
+    }
+}
+
+fn unmark(table: &mut Table, key: &[u8]) {
+    let place = table.find(hash_bytes(key), key).expect("the key was just visited");
+    table.get_mut(place).set_marked(false);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::sync::Arc;
+
+    use parking_lot::Mutex;
+
+    use super::*;
+    use crate::keyspace::{Deadline, Event, Keys};
+    use crate::memory::Placement;
+    use crate::types::{Holder, Kind, Stored};
+
+    const DATABASES: u16 = 3;
+
+    type Image = BTreeMap<(u16, Vec<u8>), (Vec<u8>, Option<u64>)>;
+
+    /// What it was handed, and whether it wants no more.
+    #[derive(Clone, Default)]
+    struct Collector(Arc<Mutex<(Image, bool)>>);
+
+    impl Saver for Collector {
+        fn save(&mut self, db: u16, entry: &Entry) {
+            let Stored::Packed(value) = entry.stored() else { panic!("packed") };
+            let earlier = self.0.lock().0.insert((db, entry.key().to_vec()), (value.to_vec(), entry.deadline_ms()));
+            assert_eq!(earlier, None);
+        }
+
+        fn demand(&self) -> Demand {
+            if self.0.lock().1 { Demand::Over } else { Demand::More }
+        }
+    }
+
+    fn image(shard: &Shard) -> Image {
+        let mut collector = Collector::default();
+        (0..DATABASES).for_each(|db| shard.table(db).visit(0..=u64::MAX, &mut |entry| collector.save(db, entry)));
+        std::mem::take(&mut collector.0.lock().0)
+    }
+
+    fn disturb(keys: &mut Keys, random: &mut fastrand::Rng) {
+        (keys.db, keys.now_ms) = (random.u16(..DATABASES), keys.now_ms + 1);
+        let (key, value) = (random.u16(..3000).to_string(), vec![random.u8(..); random.usize(..40)]);
+        let deadline = if random.bool() { Deadline::Never } else { Deadline::AtMs(keys.now_ms + random.u64(..5000)) };
+        match random.u16(..3000) {
+            0 => keys.flush(keys.db),
+            1..10 => keys.swap(keys.db, random.u16(..DATABASES)),
+            10..40 => _ = keys.expire_slice(0),
+            40..600 => _ = keys.delete(key.as_bytes()),
+            _ => keys.put_packed(key.as_bytes(), Kind::String, &value, deadline).changed(Event::DEL),
+        }
+    }
+
+    #[test]
+    fn a_cut_yields_its_moment_whatever_follows_it_or_was_cancelled_before() {
+        let (mut keys, mut random) = (Keys::new(1), fastrand::Rng::with_seed(1));
+        keys.hold(Shard::new(0, DATABASES.into(), Placement::default()));
+        for _ in 0..30 {
+            (0..2000).for_each(|_| disturb(&mut keys, &mut random));
+            let (expected, collector, cancels) = (image(keys.shard(0)), Collector::default(), random.u8(..3) == 0);
+            keys.shard_mut(0).cut(Box::new(collector.clone()));
+            while keys.shard_mut(0).walk() != Demand::Over {
+                (0..random.u8(..30)).for_each(|_| disturb(&mut keys, &mut random));
+                collector.0.lock().1 |= cancels && random.u8(..40) == 0;
+            }
+            assert!(cancels || collector.0.lock().0 == expected);
+        }
+    }
+}

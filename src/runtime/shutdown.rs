@@ -1,0 +1,55 @@
+//! Stopping the server, for `SHUTDOWN` or a signal.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::errand;
+use crate::config::ShutdownOptions;
+use crate::order::{Order, Reach};
+use crate::server::saves;
+use crate::server::steward::Request;
+
+/// How many final saves are running or waiting for the shards.
+static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
+
+pub(super) fn on_signal(order: &Order, signal: &str) {
+    let config = &order.rules().config;
+    let options = if signal == "SIGINT" { config.shutdown_on_sigint } else { config.shutdown_on_sigterm };
+    if signal == "SIGINT" && UNDER_WAY.load(Ordering::Relaxed) > 0 {
+        tracing::warn!("You insist... exiting now.");
+        std::process::exit(1);
+    }
+    tracing::warn!("Received {signal} scheduling shutdown...");
+    order.server.steward.ask(Request::Shutdown(options, None));
+}
+
+/// Saves if it should, and stops the server. It returns false if the save failed, and the server goes on.
+pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
+    let (server, rules) = (&order.server, order.rules());
+    tracing::warn!("User requested shutdown...");
+    if server.snapshots.cancel_save() {
+        tracing::warn!("There is a background save in progress. Calling it off!");
+        // Its thread may not outlive us long enough to remove the file, which may not exist yet.
+        let _ = server.environment.disk().remove(&saves::temporary_path(&rules.config));
+    }
+    let is_wanted = options.contains(ShutdownOptions::SAVE) || !rules.config.save.is_empty();
+    if !is_wanted || options.contains(ShutdownOptions::NOSAVE) || rules.is_loading {
+        server.stop();
+        return true;
+    }
+    tracing::info!("Saving the final RDB snapshot before exiting.");
+    UNDER_WAY.fetch_add(1, Ordering::Relaxed);
+    // The server stops before the shards are let go, so no write is acknowledged that the file lacks.
+    errand::run(order, Reach::exclusive(server), move |site| {
+        if site.rules.is_loading || saves::save_at_once(site.keys, site.rules, site.server) {
+            site.server.stop();
+        } else if options.contains(ShutdownOptions::FORCE) {
+            tracing::warn!("Error trying to save the DB. Exit anyway.");
+            site.server.stop();
+        } else {
+            tracing::warn!("Error trying to save the DB, can't exit.");
+            tracing::warn!("Errors trying to shut down the server. Check the logs for more information.");
+        }
+    });
+    UNDER_WAY.fetch_sub(1, Ordering::Relaxed);
+    server.is_stopping()
+}
