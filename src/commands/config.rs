@@ -9,6 +9,7 @@ use crate::config::{self, Config, Coverage, Setting};
 use crate::keyspace::Tally;
 use crate::log;
 use crate::resp::glob;
+use crate::server::Tls;
 
 command! {
     /// Reads and changes the settings.
@@ -60,6 +61,7 @@ fn set(call: &mut Call) -> Outcome {
     for (setting, (name, value)) in changeable_settings(call)?.into_iter().zip(call.args.pairs()) {
         setting.set(&mut new, value).map_err(|why| failure(&name.to_ascii_lowercase(), &why))?;
     }
+    let tls = reload_tls(call, &new)?;
     follow_in_process(old, &mut new)?;
     call.server.ledger().configure(&new);
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
@@ -68,6 +70,7 @@ fn set(call: &mut Call) -> Outcome {
     // The slow log judges this very command by the new settings.
     call.context.slow_ticks = 0;
     let rules = call.amend();
+    rules.tls = tls;
     if new.requirepass != old.requirepass {
         rules.users.require_password(new.requirepass.as_deref());
     }
@@ -93,6 +96,16 @@ fn changeable_settings(call: &Call) -> Result<Vec<&'static Setting>, Error> {
         Some(setting) => Ok(setting),
     };
     call.args.pairs().map(look_up).collect()
+}
+
+/// Naming any TLS setting reads the files again, even with its old value: that is how a renewed certificate is loaded.
+fn reload_tls(call: &Call, new: &Config) -> Result<Tls, Error> {
+    let mut names = call.args.pairs().map(|(name, _)| name.to_ascii_lowercase());
+    let Some(name) = names.find(|name| name.starts_with(b"tls-")) else { return Ok(call.rules.tls.clone()) };
+    Tls::load(new).map_err(|why| {
+        tracing::warn!("Failed to configure TLS: {why}");
+        failure(&name, "Unable to update TLS configuration. Check server logs.")
+    })
 }
 
 /// Follows the settings that belong to the process, not to the rules. Whatever can fail comes first.

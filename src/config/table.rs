@@ -120,29 +120,29 @@ settings! {
 
     "TLS" {
         /// The port for TLS, or 0 for none.
-        Refused "tls-port" => tls_port: u16 = "0", PORT, Fixed;
+        Works "tls-port" => tls_port: u16 = "0", PORT, Fixed;
         /// The server's certificate chain, in PEM.
-        NotBuilt "tls-cert-file" => tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        Works "tls-cert-file" => tls_cert_file: Option<PathBuf> = "", Optional(Text);
         /// The server's private key, in PEM.
-        NotBuilt "tls-key-file" => tls_key_file: Option<PathBuf> = "", Optional(Text);
+        Works "tls-key-file" => tls_key_file: Option<PathBuf> = "", Optional(Text);
         /// The authorities that sign clients' certificates, in PEM.
-        NotBuilt "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        Works "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
         /// A directory of such authorities.
-        NotBuilt "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        Works "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
         /// Whether a client must show a certificate.
-        NotBuilt "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
+        Works "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
         /// The versions allowed, out of `TLSv1.2` and `TLSv1.3`. Both if empty.
-        NotBuilt "tls-protocols" => tls_protocols: String = "", Text;
+        Works "tls-protocols" => tls_protocols: String = "", Text;
         /// The cipher suites allowed in TLS 1.3, separated by colons.
-        NotBuilt "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
+        Works "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
         /// Picks the cipher suite by the server's order, not the client's.
-        NotBuilt "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
+        Works "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
         /// Lets clients resume sessions.
-        NotBuilt "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
+        Works "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
         /// The most sessions kept for resumption.
-        NotBuilt "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
+        Works "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
         /// The seconds for which a session can be resumed.
-        NotBuilt "tls-session-cache-timeout" => tls_session_cache_timeout_secs: u32 = "300", Integer(0, INT);
+        Works "tls-session-cache-timeout" => tls_session_cache_timeout_secs: u32 = "300", Integer(0, INT);
         /// An OpenSSL cipher string. TLS 1.2 always uses ECDHE with an AEAD cipher.
         NoEffect "tls-ciphers" => tls_ciphers: String = "", Text;
         /// Finite-field Diffie-Hellman is never offered.
@@ -154,7 +154,7 @@ settings! {
         /// The private key for links to other servers.
         NotBuilt "tls-client-key-file" => tls_client_key_file: Option<PathBuf> = "", Optional(Text);
         /// The passphrase of an encrypted `tls-client-key-file`.
-        NotBuilt "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Refused "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Uses TLS on the link to the master.
         Refused "tls-replication" => tls_replication: bool = "no", YesNo;
         /// Uses TLS on the cluster bus.

@@ -15,6 +15,13 @@ pub(super) enum Completion<'a> {
     Closed(Slot),
 }
 
+impl Completion<'_> {
+    pub fn slot(&self) -> Slot {
+        let (Self::Received(slot, _) | Self::InputEnded(slot) | Self::Sent(slot, ..) | Self::Closed(slot)) = self;
+        *slot
+    }
+}
+
 /// How long to wait when nothing has happened.
 #[derive(Clone, Copy)]
 pub(super) enum Patience {

@@ -9,6 +9,7 @@ use super::host::Clock;
 use super::listener::Dock;
 use super::placement::involuntary_switches;
 use super::spin::Spin;
+use super::tls::Layer;
 use crate::client::{Core, Directive, Front};
 use crate::order::Order;
 use crate::server::Server;
@@ -24,7 +25,7 @@ pub(super) struct EventLoop<B> {
 
 /// The sockets' side of the loop.
 struct Wire<B> {
-    backend: B,
+    backend: Layer<B>,
     docks: Arc<[Dock]>,
     index: usize,
     clock: Clock,
@@ -33,7 +34,7 @@ struct Wire<B> {
 
 impl<B: Backend> EventLoop<B> {
     pub fn new(order: Arc<Order>, index: usize, backend: B, docks: Arc<[Dock]>, clock: Clock) -> EventLoop<B> {
-        let wire = Wire { backend, docks, index, clock, spin: Spin::default() };
+        let wire = Wire { backend: Layer::new(backend), docks, index, clock, spin: Spin::default() };
         EventLoop { server: order.server.clone(), core: Core::new(order, index, clock.now_ms()), wire, index }
     }
 
@@ -138,7 +139,9 @@ impl<B: Backend> Wire<B> {
         let (now_ms, dock) = (self.clock.now_ms(), &self.docks[self.index]);
         front.set_time(now_ms);
         while let Some(arrival) = (!dock.arrivals.is_empty()).then(|| dock.arrivals.pop()).flatten() {
-            self.backend.attach(front.open(arrival.id, arrival.endpoints), arrival.socket);
+            let slot = front.open(arrival.id, arrival.endpoints);
+            self.backend.attach(slot, arrival.socket);
+            arrival.session.into_iter().for_each(|session| self.backend.secure(slot, session));
         }
         self.backend.reap(|completion| report(completion, front, dock, &mut self.spin));
         now_ms

@@ -10,8 +10,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam_queue::SegQueue;
+use rustls::ServerConnection;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
+use super::tls::Handshakes;
 use crate::config::{BindAddress, Config};
 use crate::server::{Endpoints, Server};
 
@@ -20,6 +22,8 @@ pub(super) struct Arrival {
     pub id: u64,
     pub socket: OwnedFd,
     pub endpoints: Endpoints,
+    /// What the TLS handshake has agreed, if there was one.
+    pub session: Option<Box<ServerConnection>>,
 }
 
 /// Where one core gets its connections.
@@ -33,6 +37,7 @@ pub(super) struct Listener {
     pub socket: Socket,
     /// A Unix socket's file, which goes when the listener does.
     path: Option<PathBuf>,
+    is_tls: bool,
 }
 
 impl Drop for Listener {
@@ -44,26 +49,24 @@ impl Drop for Listener {
 /// Opens every socket that the settings name.
 pub(super) fn listen(config: &Config) -> Result<Vec<Listener>, String> {
     let mut listeners = Vec::new();
-    for address in config.bind.iter().filter(|_| config.port != 0) {
-        match listen_tcp(address, config.port, config.tcp_backlog) {
-            Ok(socket) => listeners.push(Listener { socket, path: None }),
+    let ports = [(config.port, false), (config.tls_port, true)].into_iter().filter(|(port, _)| *port != 0);
+    for ((port, is_tls), address) in ports.flat_map(|port| config.bind.iter().map(move |address| (port, address))) {
+        match listen_tcp(address, port, config.tcp_backlog) {
+            Ok(socket) => listeners.push(Listener { socket, path: None, is_tls }),
             Err(error) if is_absent(&error, address.optional) => {
-                tracing::warn!("Not listening on {}:{}: {error}", address.host, config.port);
+                tracing::warn!("Not listening on {}:{port}: {error}", address.host);
             }
             Err(error) => {
-                tracing::warn!(
-                    "Could not create server TCP listening socket {}:{}: bind: {error}",
-                    address.host,
-                    config.port
-                );
-                return Err(format!("Failed listening on port {} (tcp), aborting: {error}", config.port));
+                tracing::warn!("Could not create server TCP listening socket {}:{port}: bind: {error}", address.host);
+                let kind = if is_tls { "tls" } else { "tcp" };
+                return Err(format!("Failed listening on port {port} ({kind}), aborting: {error}"));
             }
         }
     }
     if let Some(path) = &config.unixsocket {
         let socket = listen_unix(path, config)
             .map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
-        listeners.push(Listener { socket, path: Some(path.clone()) });
+        listeners.push(Listener { socket, path: Some(path.clone()), is_tls: false });
     }
     if listeners.is_empty() { Err("Configured to not listen anywhere, exiting.".into()) } else { Ok(listeners) }
 }
@@ -107,6 +110,8 @@ pub(super) struct Acceptor<'a> {
     pub server: &'a Server,
     pub docks: &'a [Dock],
     pub steering: numa::Steering,
+    /// There if a listener is for TLS.
+    pub handshakes: Option<Handshakes>,
     /// Given up when there is no other descriptor, so that a client can be told so.
     pub spare: Option<File>,
 }
@@ -146,7 +151,11 @@ impl Acceptor<'_> {
         let core =
             self.steering.pick(socket.cpu_affinity().ok(), |core| self.docks[core].connections.load(Ordering::Relaxed));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
-        self.docks[core].arrivals.push(Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints });
+        let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
+        if listener.is_tls {
+            return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
+        }
+        self.docks[core].arrivals.push(arrival);
         self.server.post.wake(core);
     }
 

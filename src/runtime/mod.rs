@@ -7,6 +7,7 @@ pub mod errand;
 mod event_loop;
 mod executor;
 mod host;
+pub mod link;
 mod listener;
 pub mod loading;
 mod placement;
@@ -16,6 +17,7 @@ mod signals;
 mod spin;
 mod startup;
 mod steward;
+mod tls;
 mod uring;
 
 use std::cell::RefCell;
@@ -32,7 +34,7 @@ use crate::keyspace::Shard;
 use crate::memory::{Placement, Visit};
 use crate::order::Order;
 use crate::script::THREAD_STACK_BYTES;
-use crate::server::{Rules, Server};
+use crate::server::{Rules, Server, Tls};
 use backend::Backend;
 use epoll::Epoll;
 use event_loop::EventLoop;
@@ -41,6 +43,7 @@ use host::{Clock, System};
 use listener::{Acceptor, Dock, Listener};
 use signals::{Doorbell, Signals};
 use startup::Startup;
+use tls::Handshakes;
 use uring::Uring;
 
 /// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
@@ -71,13 +74,16 @@ pub fn serve(
     fit_file_limit(&mut config, plan.shards.len())?;
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
+    let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
     let listeners = listener::listen(&config)?;
 
     let steering = numa::Steering::new(&host, &plan);
-    let cores = Cores::start(plan, &placements, Rules { is_loading: true, ..Rules::new(config, users) })?;
+    let cores = Cores::start(plan, &placements, Rules { is_loading: true, tls, ..Rules::new(config, users) })?;
     steward::start(&cores.order)?;
     replication::start(&cores.order)?;
     let rules = cores.order.rules();
+    let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(cores.order.clone(), cores.docks.clone()));
+    let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
     tracing::info!("Running mode=standalone, port={}.", rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.
     if rules.config.always_show_logo {
@@ -91,7 +97,8 @@ pub fn serve(
     })?;
 
     let server = &*cores.order.server;
-    let mut acceptor = Acceptor { server, docks: &cores.docks, steering, spare: File::open("/dev/null").ok() };
+    let mut acceptor =
+        Acceptor { server, docks: &cores.docks, steering, handshakes, spare: File::open("/dev/null").ok() };
     while !server.is_stopping() {
         for listener in wait_for_news(&listeners, &signals, &cores.stopped) {
             acceptor.accept(listener, &cores.order.rules().config);
@@ -110,6 +117,9 @@ pub fn serve(
 fn announce_ready(config: &Config) {
     if config.port != 0 {
         tracing::info!("Ready to accept connections tcp");
+    }
+    if config.tls_port != 0 {
+        tracing::info!("Ready to accept connections tls");
     }
     config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
 }

@@ -13,6 +13,7 @@ pub mod scripts;
 mod slowlog;
 pub mod snapshots;
 pub mod steward;
+mod tls;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -26,6 +27,7 @@ pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use pause::{Held, Pause};
 pub use rules::{Links, Rules};
 pub use slowlog::{SlowCommand, SlowLog};
+pub use tls::Tls;
 
 use self::loading::Loading;
 use self::replication::Replication;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Pause;
+use super::Tls;
 use super::scripts::Libraries;
 use crate::acl::Users;
 use crate::config::Config;
@@ -17,6 +18,7 @@ const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
 pub struct Rules {
     pub config: Config,
     pub users: Users,
+    pub tls: Tls,
     pub links: Links,
     pub pause: Pause,
     /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
@@ -40,6 +42,7 @@ impl Rules {
         Rules {
             config,
             users,
+            tls: Tls::default(),
             links: Links::default(),
             pause: Pause::default(),
             is_tracked: false,

@@ -27,3 +27,4 @@ mod startup;
 mod stream;
 mod strings;
 mod time_series;
+mod tls;

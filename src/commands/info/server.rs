@@ -20,7 +20,7 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("multiplexing_api", server.environment.backend());
     page.field("process_id", std::process::id());
     page.field("run_id", &server.run_id);
-    page.field("tcp_port", config.port);
+    page.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     page.field("server_time_usec", now_us);
     page.field("uptime_in_seconds", uptime_secs);
     page.field("uptime_in_days", uptime_secs / 86400);

@@ -1,0 +1,68 @@
+//! A blocking connection to another server, plain or over TLS, for threads that serve no shard.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection};
+
+pub struct Link {
+    socket: TcpStream,
+    tls: Option<Box<ClientConnection>>,
+}
+
+impl Link {
+    /// Connects, and shakes hands if there is `tls`. `timeout` limits that, and then each read and write.
+    pub fn connect(host: &str, port: u16, timeout: Duration, tls: Option<&Arc<ClientConfig>>) -> io::Result<Link> {
+        let mut connected = Err(ErrorKind::AddrNotAvailable.into());
+        for address in (host, port).to_socket_addrs()? {
+            connected = connected.or_else(|_: io::Error| TcpStream::connect_timeout(&address, timeout));
+        }
+        let socket = connected?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(timeout))?;
+        socket.set_write_timeout(Some(timeout))?;
+        Link::over(socket, host, tls)
+    }
+
+    /// The same over a socket that is connected to `host`.
+    pub fn over(mut socket: TcpStream, host: &str, tls: Option<&Arc<ClientConfig>>) -> io::Result<Link> {
+        let Some(config) = tls else { return Ok(Link { socket, tls: None }) };
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(socket.peer_addr()?.ip().into());
+        let mut tls = Box::new(ClientConnection::new(config.clone(), name).map_err(io::Error::other)?);
+        tls.complete_io(&mut socket)?;
+        if tls.is_handshaking() { Err(ErrorKind::TimedOut.into()) } else { Ok(Link { socket, tls: Some(tls) }) }
+    }
+
+    /// For time-outs, addresses and shutting down. Do not poll it: TLS may hold input that it no longer has.
+    pub fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+}
+
+/// A read that times out loses nothing, and may be tried again.
+impl Read for Link {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            Some(tls) => rustls::Stream::new(&mut **tls, &mut self.socket).read(buffer),
+            None => self.socket.read(buffer),
+        }
+    }
+}
+
+impl Write for Link {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let Some(tls) = &mut self.tls else { return self.socket.write(bytes) };
+        let len = tls.writer().write(bytes)?;
+        self.flush().map(|()| len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
+            tls.write_tls(&mut self.socket)?;
+        }
+        Ok(())
+    }
+}

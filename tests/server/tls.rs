@@ -1,0 +1,342 @@
+//! The TLS port, with certificates that `openssl` makes for each test.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use percore::runtime::link::Link;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::version::{TLS12, TLS13};
+use rustls::{
+    CipherSuite, ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned, SupportedProtocolVersion,
+};
+use support::{Client, Launch, PATIENCE, Port, Server, encode, wait_until};
+use tempfile::TempDir;
+
+type Stream = StreamOwned<ClientConnection, TcpStream>;
+
+/// A certificate authority, and the certificates `server` and `client` that it has signed.
+pub struct Authority(TempDir);
+
+impl Authority {
+    pub fn new() -> Authority {
+        const NEW: &str = "req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
+        const SIGNED: &str = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE";
+        let authority = Authority(TempDir::new().unwrap());
+        authority.openssl(&format!("{NEW} -subj /CN=authority -keyout ca.key -out ca.crt"));
+        for name in ["server", "client"] {
+            let names = format!("-subj /CN={name} -addext subjectAltName=DNS:{name}");
+            authority.openssl(&format!("{NEW} {SIGNED} {names} -keyout {name}.key -out {name}.crt"));
+        }
+        authority
+    }
+
+    fn openssl(&self, arguments: &str) {
+        let output = Command::new("openssl").args(arguments.split(' ')).current_dir(&self.0).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+
+    fn file(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Gives a server its certificate, and has it trust this authority.
+    pub fn equip(&self, launch: Launch) -> Launch {
+        let files = [("tls-cert-file", "server.crt"), ("tls-key-file", "server.key"), ("tls-ca-cert-file", "ca.crt")];
+        files.into_iter().fold(launch, |launch, (setting, name)| launch.set(setting, self.file(name).display()))
+    }
+
+    /// A client that trusts this authority, and shows a certificate from `signer`.
+    fn client(&self, version: &'static SupportedProtocolVersion, signer: Option<&Authority>) -> Arc<ClientConfig> {
+        let certificate = |file: &Path| CertificateDer::from_pem_file(file).unwrap();
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate(&self.file("ca.crt"))).unwrap();
+        #[allow(deprecated, reason = "it takes the one provider that is built, as the server does")]
+        let builder = ClientConfig::builder_with_protocol_versions(&[version]).with_root_certificates(roots);
+        let Some(signer) = signer else { return Arc::new(builder.with_no_client_auth()) };
+        let key = PrivateKeyDer::from_pem_file(signer.file("client.key")).unwrap();
+        Arc::new(builder.with_client_auth_cert(vec![certificate(&signer.file("client.crt"))], key).unwrap())
+    }
+}
+
+/// A server with a TLS port beside its plain one.
+struct Site {
+    server: Server,
+    port: Port,
+    authority: Authority,
+}
+
+impl Site {
+    fn start(adjust: impl FnOnce(Launch) -> Launch) -> Site {
+        let (authority, port) = (Authority::new(), Port::reserve());
+        let server = adjust(authority.equip(Server::percore()).set("tls-port", port.number)).start();
+        Site { server, port, authority }
+    }
+
+    fn trusted(&self, version: &'static SupportedProtocolVersion) -> Arc<ClientConfig> {
+        self.authority.client(version, Some(&self.authority))
+    }
+
+    fn socket(&self) -> TcpStream {
+        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port.number)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+    }
+
+    fn stream(&self, config: &Arc<ClientConfig>) -> Stream {
+        StreamOwned::new(ClientConnection::new(config.clone(), "server".try_into().unwrap()).unwrap(), self.socket())
+    }
+
+    fn client(&self) -> Client {
+        Client::over(self.stream(&self.trusted(&TLS13)))
+    }
+
+    /// The connection, if the server answers on it.
+    fn served(&self, config: &Arc<ClientConfig>) -> Option<ClientConnection> {
+        let (mut stream, mut reply) = (self.stream(config), [0; 7]);
+        stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut reply)).ok()?;
+        assert_eq!(&reply, b"+PONG\r\n");
+        Some(stream.conn)
+    }
+
+    fn set(&self, name: &str, value: &str) {
+        self.server.client().check(["CONFIG", "SET", name, value], "OK");
+    }
+}
+
+/// What arrives until the server closes or resets the connection.
+fn rest_of(mut socket: TcpStream) -> Vec<u8> {
+    let mut rest = Vec::new();
+    if let Err(error) = socket.read_to_end(&mut rest) {
+        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+    }
+    rest
+}
+
+#[test]
+fn both_versions_carry_pipelines_and_big_values() {
+    let site = Site::start(|launch| launch);
+    let big: Vec<u8> = (0..6_000_000u32).map(|index| (index % 251) as u8).collect();
+    for version in [&TLS12, &TLS13] {
+        let mut client = Client::over(site.stream(&site.trusted(version)));
+        client.check([&b"SET"[..], b"big", &big], "OK");
+        let replies = client.pipeline(["DEL count", "GET big", "INCR count", "GET big", "INCR count"]);
+        assert!(replies[1].bytes() == big && replies[3].bytes() == big);
+        assert_eq!((replies[2].integer(), replies[4].integer()), (1, 2));
+    }
+    site.server.client().check("STRLEN big", "6000000");
+}
+
+#[test]
+fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
+    let site = Site::start(|launch| launch);
+    let mut stream = site.stream(&site.trusted(&TLS13));
+    stream.conn.writer().write_all(b"ECHO early\r\n").unwrap();
+    let mut reply = [0; 11];
+    stream.read_exact(&mut reply).unwrap();
+    assert_eq!(&reply, b"$5\r\nearly\r\n");
+
+    let mut records = Vec::new();
+    stream.conn.refresh_traffic_keys().unwrap();
+    stream.conn.writer().write_all(&encode("ECHO later")).unwrap();
+    stream.conn.write_tls(&mut records).unwrap();
+    stream.sock.set_nodelay(true).unwrap();
+    records.chunks(1).for_each(|byte| stream.sock.write_all(byte).unwrap());
+    Client::over(stream).check_bytes(b"$5\r\nlater\r\n");
+}
+
+#[test]
+fn either_side_may_close_in_good_order() {
+    let site = Site::start(|launch| launch);
+    for (request, client_closes) in [("QUIT", false), ("SET key value", true)] {
+        let (mut stream, mut rest) = (site.stream(&site.trusted(&TLS13)), Vec::new());
+        stream.write_all(&encode(request)).unwrap();
+        if client_closes {
+            stream.conn.send_close_notify();
+        }
+        stream.read_to_end(&mut rest).expect("the server says that it is closing");
+        assert_eq!(rest, b"+OK\r\n");
+    }
+}
+
+#[test]
+fn plain_and_secure_connections_take_turns_in_one_slot() {
+    let site = Site::start(|launch| launch.shards(1));
+    let mut watcher = site.server.client();
+    for turn in 1..=6 {
+        let mut client = if turn % 2 == 0 { site.client() } else { site.server.client() };
+        assert_eq!(client.call("INCR turns").integer(), turn);
+        client.check("SETRANGE big 20000000 x", "20000001");
+        client.send("GET big");
+        drop(client);
+        wait_until("it has gone", || watcher.info("clients").number("connected_clients") == 1);
+    }
+}
+
+#[test]
+fn client_certificates_are_checked_as_the_setting_says() {
+    let (site, stranger) = (Site::start(|launch| launch), Authority::new());
+    for (setting, served) in [("yes", [true, false, false]), ("optional", [true, true, false]), ("no", [true; 3])] {
+        site.set("tls-auth-clients", setting);
+        for version in [&TLS12, &TLS13] {
+            let signers = [Some(&site.authority), None, Some(&stranger)];
+            let found = signers.map(|signer| site.served(&site.authority.client(version, signer)).is_some());
+            assert_eq!(found, served, "{setting}, {version:?}");
+        }
+    }
+    site.server.wait_for_log("Error accepting a client connection");
+}
+
+#[test]
+fn a_folder_of_authorities_counts_once_it_is_hashed() {
+    let (site, other) = (Site::start(|launch| launch), Authority::new());
+    let (client, folder) = (site.authority.client(&TLS13, Some(&other)), other.file("trusted"));
+    fs::create_dir(&folder).unwrap();
+    fs::copy(other.file("ca.crt"), folder.join("ca.crt")).unwrap();
+    site.set("tls-ca-cert-dir", folder.to_str().unwrap());
+    assert!(site.served(&client).is_none());
+    other.openssl("rehash trusted");
+    site.set("tls-ca-cert-dir", folder.to_str().unwrap());
+    assert!(site.served(&client).is_some());
+}
+
+#[test]
+fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
+    let (site, renewed) = (Site::start(|launch| launch.set("tls-auth-clients", "no")), Authority::new());
+    let (mut before, path) = (site.client(), site.authority.file("server.crt"));
+    let reload = ["CONFIG", "SET", "tls-cert-file", path.to_str().unwrap()];
+
+    fs::copy(renewed.file("server.crt"), &path).unwrap();
+    assert!(format!("{:?}", before.call(reload)).contains("Unable to update TLS configuration"));
+    assert!(site.served(&site.trusted(&TLS13)).is_some());
+
+    fs::copy(renewed.file("server.key"), site.authority.file("server.key")).unwrap();
+    before.check(reload, "OK");
+    assert!(site.served(&site.trusted(&TLS13)).is_none());
+    assert!(site.served(&renewed.client(&TLS13, None)).is_some());
+    before.check("PING", "PONG");
+}
+
+#[test]
+fn versions_and_suites_follow_the_settings() {
+    let site = Site::start(|launch| launch.set("tls-protocols", "TLSv1.3"));
+    assert!(site.served(&site.trusted(&TLS12)).is_none());
+    let suite = || site.served(&site.trusted(&TLS13)).unwrap().negotiated_cipher_suite().unwrap().suite();
+    site.set("tls-ciphersuites", "TLS_CHACHA20_POLY1305_SHA256:TLS_AES_128_GCM_SHA256");
+    assert_eq!(suite(), CipherSuite::TLS13_AES_128_GCM_SHA256);
+    site.set("tls-prefer-server-ciphers", "yes");
+    assert_eq!(suite(), CipherSuite::TLS13_CHACHA20_POLY1305_SHA256);
+    for request in ["tls-protocols TLSv1.1", "tls-protocols SSLv3", "tls-ciphersuites NONE", "tls-ca-cert-file ''"] {
+        assert!(site.server.client().call(format!("CONFIG SET {request}")).is_error(), "{request}");
+    }
+}
+
+#[test]
+fn sessions_resume_within_the_limits_of_the_cache() {
+    let site = Site::start(|launch| launch);
+    let resumes = |version, others: usize| {
+        let config = site.trusted(version);
+        site.served(&config).unwrap();
+        (0..others).for_each(|_| drop(site.served(&site.trusted(version))));
+        site.served(&config).unwrap().handshake_kind() == Some(HandshakeKind::Resumed)
+    };
+    assert!(resumes(&TLS12, 4) && resumes(&TLS13, 4));
+    site.set("tls-session-cache-size", "3");
+    assert!(resumes(&TLS12, 0) && !resumes(&TLS12, 4));
+    site.set("tls-session-cache-timeout", "0");
+    assert!(!resumes(&TLS13, 0));
+    site.server.client().check("CONFIG SET tls-session-cache-timeout 300 tls-session-caching no", "OK");
+    assert!(!resumes(&TLS12, 0) && !resumes(&TLS13, 0));
+}
+
+#[test]
+fn what_is_not_tls_closes_only_its_own_connection() {
+    let site = Site::start(|launch| launch);
+    let mut socket = site.socket();
+    socket.write_all(b"SET key value\r\n").unwrap();
+    assert!(!rest_of(socket).starts_with(b"+OK"));
+
+    let (mut stream, mut records) = (site.stream(&site.trusted(&TLS13)), Vec::new());
+    stream.flush().unwrap();
+    stream.conn.writer().write_all(b"SET key value\r\n").unwrap();
+    stream.conn.write_tls(&mut records).unwrap();
+    *records.last_mut().unwrap() ^= 1;
+    stream.sock.write_all(&records).unwrap();
+    rest_of(stream.sock);
+    site.client().check("GET key", "nil");
+}
+
+#[test]
+fn handshakes_are_limited_in_size_number_and_time() {
+    let site = Site::start(|launch| launch.set("maxclients", 2));
+    // A greeting that announces 65,000 bytes, and brings them one to a record.
+    let (mut socket, start) = (site.socket(), [22, 3, 1, 0, 4, 1, 0, 0xfd, 0xe8]);
+    let _ = socket.write_all(&[&start[..], &[22, 3, 1, 0, 1, 0].repeat(20_000)].concat());
+    rest_of(socket);
+    assert!(!site.server.log().contains("timed out"));
+
+    let silent = [site.socket(), site.socket()];
+    rest_of(site.socket());
+    site.server.wait_for_log("as many handshakes as maxclients");
+    silent.into_iter().for_each(|socket| assert_eq!(rest_of(socket), b""));
+    site.server.wait_for_log("timed out");
+    site.client().check("PING", "PONG");
+}
+
+#[test]
+fn a_client_over_the_limit_is_told_so_in_tls() {
+    let site = Site::start(|launch| launch);
+    let mut first = site.client();
+    first.check("CONFIG SET maxclients 1", "OK");
+    site.client().check_bytes(b"-ERR max number of clients reached\r\n");
+}
+
+#[test]
+fn bad_settings_stop_the_start() {
+    let (authority, port) = (Authority::new(), Port::reserve());
+    for (setting, value, complaint) in [
+        ("tls-cert-file", "", "tls-cert-file"),
+        ("tls-cert-file", "absent.crt", "absent.crt"),
+        ("tls-key-file", authority.file("client.key").to_str().unwrap(), "cannot be used with"),
+        ("tls-key-file", authority.file("ca.crt").to_str().unwrap(), "private key"),
+        ("tls-ca-cert-file", "", "tls-ca-cert-file"),
+    ] {
+        let said = authority.equip(Server::percore()).set("tls-port", port.number).set(setting, value).refusal();
+        assert!(said.contains(complaint), "{said}");
+    }
+}
+
+#[test]
+fn redis_cli_connects_through_openssl() {
+    let site = Site::start(|launch| launch);
+    let output = Command::new("redis-cli")
+        .args("--tls --cacert ca.crt --cert client.crt --key client.key -p".split(' '))
+        .args([&site.port.number.to_string(), "ECHO", "hello"])
+        .current_dir(&site.authority.0)
+        .output()
+        .unwrap();
+    assert_eq!(output.stdout, b"hello\n", "{output:?}");
+}
+
+#[test]
+fn outgoing_links_trust_the_authority_and_ignore_the_name() {
+    let (site, stranger) = (Site::start(|launch| launch), Authority::new());
+    let connect = |trusted: &Authority| {
+        let config = percore::config::Config {
+            tls_replication: true,
+            tls_client_cert_file: Some(site.authority.file("client.crt")),
+            tls_client_key_file: Some(site.authority.file("client.key")),
+            tls_ca_cert_file: Some(trusted.file("ca.crt")),
+            ..Default::default()
+        };
+        let tls = percore::server::Tls::load(&config).unwrap();
+        Link::connect("127.0.0.1", site.port.number, PATIENCE, tls.outgoing.as_ref())
+    };
+    let (mut client, value) = (Client::over(connect(&site.authority).unwrap()), "x".repeat(300_000));
+    assert_eq!(client.call(["ECHO", &value]).text(), value);
+    assert!(connect(&stranger).is_err());
+}
