@@ -3,11 +3,22 @@
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/percore
 venv=$cache/venv
-export PIP_DISABLE_PIP_VERSION_CHECK=1
+export PIP_DISABLE_PIP_VERSION_CHECK=1 PYTHONDONTWRITEBYTECODE=1 CARGO_NET_RETRY=${CARGO_NET_RETRY:-8}
 
 fail() {
     echo "$(basename "$0"): $*" >&2
     exit 1
+}
+
+# retry COMMAND...: for what downloads.
+retry() {
+    local pause_s
+    for pause_s in 2 10 30; do
+        "$@" && return
+        echo "Trying again in $pause_s s: $*" >&2
+        sleep "$pause_s"
+    done
+    "$@"
 }
 
 as_root() {
@@ -20,13 +31,23 @@ as_root() {
     fi
 }
 
+# One source that cannot be reached fails the update, though the others may have all that is needed.
+update_package_lists() {
+    as_root apt-get update -qq -o Acquire::Retries=3 >&2 || true
+}
+
+try_packages() {
+    update_package_lists
+    as_root env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --no-install-recommends -o Acquire::Retries=3 -o DPkg::Lock::Timeout=300 "$@" >&2
+}
+
 # install_packages PACKAGE...: by their names in Debian and Ubuntu.
 install_packages() {
     command -v apt-get >/dev/null || fail "install your system's equivalents of these Debian packages: $*"
     echo "Installing $*" >&2
-    as_root apt-get update -qq >&2
-    as_root env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -qq --no-install-recommends -o DPkg::Lock::Timeout=300 "$@" >&2
+    as_root true || fail "root is needed to install: $*"
+    retry try_packages "$@" || fail "could not install: $*"
 }
 
 # need_packages PROOF=PACKAGE...: installs each package whose proof is missing. A proof is a command,
@@ -55,10 +76,40 @@ need_toolchain() {
     need_packages cc=build-essential pkg-config=pkg-config hwloc.pc=libhwloc-dev libudev.pc=libudev-dev
 }
 
+# Exports PERCORE: the binary that it names already, or else a debug build. Call it in the project's root.
+need_percore() {
+    if [[ -z ${PERCORE:-} ]]; then
+        need_toolchain
+        # Cargo builds the binary for any test, and this way with the features that the other tests built it with.
+        cargo test --workspace --locked --no-run --test layers
+        PERCORE=${CARGO_TARGET_DIR:-target}/debug/percore
+    fi
+    export PERCORE
+}
+
 # A virtual environment at $venv, which keeps Python packages out of the system.
 need_python() {
     if ! "$venv/bin/pip" --version &>/dev/null; then
         python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
         python3 -m venv --clear "$venv"
     fi
+}
+
+# The pinned Python packages of tests/apps, which include the linters. Call it in the project's root.
+need_python_packages() {
+    need_python
+    retry "$venv/bin/pip" install --quiet --requirement tests/apps/requirements.txt
+}
+
+# The pinned npm packages of tests/apps, in $NODE_PATH. Call it in the project's root.
+need_node_packages() {
+    local folder
+    need_packages node=nodejs npm=npm
+    folder=$cache/node-$(cksum <tests/apps/node/package-lock.json | cut -d' ' -f1)
+    if [[ ! -e $folder/installed ]]; then
+        install -D -m 644 -t "$folder" tests/apps/node/package{,-lock}.json
+        retry npm ci --prefix "$folder" --include dev --ignore-scripts --no-audit --no-fund --loglevel error
+        touch "$folder/installed"
+    fi
+    export NODE_PATH=$folder/node_modules
 }
