@@ -20,6 +20,8 @@ use crate::stats::Counters;
 const CORK_BYTES: usize = 32 << 10;
 /// With more than this unsent, what `CLIENT LIST` shows of a connection is kept up to date.
 const BACKLOG_BYTES: usize = 32 << 10;
+/// A round takes about this much input, so that its requests, keys and replies stay in the cache together.
+const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
 const MAX_SPARE_RUNS: usize = 256;
 
 const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
@@ -230,7 +232,7 @@ impl Front {
         !self.dirty.is_empty()
     }
 
-    /// Makes a run of what each ready connection has sent.
+    /// Makes a run of what each ready connection has sent, until the round is full.
     pub(super) fn plan(&mut self) {
         for slot in self.stall.refresh(&self.server) {
             if let Some(connection) = &mut self.connections[slot as usize] {
@@ -240,11 +242,16 @@ impl Front {
         }
         let epoch = self.dispatcher.refresh();
         self.reconsider_paused(epoch);
-        let count = self.ready.len();
-        for index in 0..count {
-            self.plan_run(self.ready[index], epoch);
+        // Whoever asked for the gate must be reached while it is ours.
+        let shares = if self.dispatcher.holds_gate() { usize::MAX } else { self.server.shard_count().min(8) };
+        let (ready, mut room, mut planned) = (self.ready.len(), shares.saturating_mul(ROUND_BYTES_PER_SHARD), 0);
+        while planned < ready && room > 0 {
+            let slot = self.ready[planned];
+            room = room.saturating_sub(self.connections[slot as usize].as_ref().map_or(0, |next| next.input.len()));
+            self.plan_run(slot, epoch);
+            planned += 1;
         }
-        self.ready.drain(..count);
+        self.ready.drain(..planned);
     }
 
     #[inline]

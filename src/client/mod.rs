@@ -21,7 +21,7 @@ use crate::server::Rules;
 use upkeep::Upkeep;
 
 /// How often a turn goes round while it makes progress, before the sockets are looked at again.
-const LAPS_PER_TURN: usize = 4;
+const LAPS_PER_TURN: usize = 8;
 
 /// Moves bytes between the sockets and the front without waiting, and sets its time.
 pub type Exchange<'a> = &'a mut dyn FnMut(&mut Front);

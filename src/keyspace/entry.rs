@@ -111,7 +111,9 @@ impl Entry {
     #[inline]
     fn set_header(&mut self, mask: u64, bits: u64) {
         let header = self.header() & !mask | bits;
-        self.bytes_mut(0, HEADER_BYTES).copy_from_slice(&header.to_le_bytes()[..HEADER_BYTES]);
+        // In the same two pieces as it is read, so that the processor can forward them.
+        self.bytes_mut(0, 4).copy_from_slice(&(header as u32).to_le_bytes());
+        self.bytes_mut(4, 2).copy_from_slice(&((header >> 32) as u16).to_le_bytes());
     }
 
     #[inline]
@@ -250,7 +252,7 @@ impl Entry {
 
     #[inline]
     pub(super) fn set_access(&mut self, access: u32) {
-        self.bytes_mut(3, 3).copy_from_slice(&access.to_le_bytes()[..3]);
+        self.set_header(0xff_ffff << ACCESS_SHIFT, u64::from(access & 0xff_ffff) << ACCESS_SHIFT);
     }
 }
 

@@ -283,7 +283,7 @@ impl Keys {
     }
 
     /// Sets a key to a packed value, whatever it held. The caller then says `changed`.
-    #[inline]
+    #[inline(always)]
     pub fn put_packed<'a>(&'a mut self, key: Key<'a>, kind: Kind, bytes: &[u8], deadline: Deadline) -> Write<'a> {
         let found = self.find(key, Expiry::Delete);
         let deadline_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };

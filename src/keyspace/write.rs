@@ -194,7 +194,7 @@ impl<'a> Write<'a> {
     #[inline]
     fn reshape(&mut self, change: impl FnOnce(Loose, &mut Slabs) -> Loose) {
         let Shard { databases, slabs, .. } = &mut *self.shard;
-        databases[usize::from(self.db)].table.update(self.place, |entry| change(entry, slabs));
+        databases[usize::from(self.db)].table.update(&mut self.place, |entry| change(entry, slabs));
     }
 
     /// Discards the object, if there is one, and returns the length of the packed bytes that are left.

@@ -8,7 +8,7 @@ use crate::commands::time::TimeForm;
 use crate::types::string::{self, Text};
 
 /// Sets a key to a string, whatever it held.
-#[inline]
+#[inline(always)]
 fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     let packs = string::packs(value.len());
     let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);

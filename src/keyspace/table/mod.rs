@@ -9,6 +9,7 @@
 //! which means the same at any size, and in every shard.
 
 mod bucket;
+mod row;
 mod segment;
 
 use std::ops::RangeInclusive;
@@ -21,7 +22,7 @@ use crate::types::hash_bytes;
 
 const KEYS_PER_SEGMENT: usize = 1024;
 
-/// Where an entry is, until the next insertion or removal.
+/// Where an entry is. It must not be used after an insertion, a removal, or an update through another.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
     segment: u32,
@@ -74,7 +75,7 @@ impl Table {
         self.segment(hash)?.guess(hash)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Place> {
         let index = self.index(hash);
         let spot = self.segments.get(index)?.probe(hash, |entry| entry.has_key(key))?;
@@ -93,8 +94,8 @@ impl Table {
 
     /// Lets `change` move the entry in memory. It keeps its key and its place.
     #[inline]
-    pub fn update(&mut self, place: Place, change: impl FnOnce(Loose) -> Loose) {
-        self.segments[place.segment as usize].update(place.spot, change);
+    pub fn update(&mut self, place: &mut Place, change: impl FnOnce(Loose) -> Loose) {
+        place.spot = self.segments[place.segment as usize].update(place.spot, change);
     }
 
     /// Has [`Table::sweep`] look at this entry once `due_ms` has passed.
@@ -111,7 +112,7 @@ impl Table {
         }
         let index = self.index(hash);
         if self.segments[index].is_full() {
-            self.rebuild(index, self.segments[index].len() + 1);
+            self.rebuild(index, self.segments[index].len() * 9 / 8 + 1);
         }
         self.len += 1;
         Place { segment: index as u32, spot: self.segments[index].insert(hash, entry) }

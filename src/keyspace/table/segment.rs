@@ -1,26 +1,29 @@
 //! The keys whose hashes share a prefix: a small open-addressed table that is rebuilt whole.
 
+use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 
 use super::bucket::{Bucket, LANES};
+use super::row::Row;
 use crate::keyspace::entry::{Entry, Loose};
-use crate::memory::{Burst, block_bytes, prefetch};
+use crate::memory::{Burst, prefetch};
 use crate::types::hash_bytes;
 
 /// Of a bucket's nine lanes, this many quarters are filled on average before the segment grows.
 const MAX_QUARTERS: usize = 31;
 const NEVER: u64 = u64::MAX;
 
-/// An occupied lane's place in its segment.
+/// An occupied lane's place in its segment, and what it holds. See [`Place`](super::Place) for how long.
 #[derive(Clone, Copy)]
 pub(super) struct Spot {
     bucket: u32,
     lane: u32,
+    address: NonZeroUsize,
 }
 
 /// Every occupied lane holds the address of a live entry, which the segment owns.
 pub(super) struct Segment {
-    buckets: Box<[Bucket]>,
+    buckets: Row,
     len: u32,
     /// How many leading bits its hashes share.
     depth: u32,
@@ -34,10 +37,9 @@ pub(super) struct Segment {
 struct Due(Box<[u64]>);
 
 impl Segment {
-    /// A segment with room for `keys`, and for as many more as the heap's size classes give for nothing.
+    /// A segment with room for `keys`.
     pub fn new(depth: u32, keys: usize) -> Segment {
-        let count = block_bytes((keys * 4).div_ceil(MAX_QUARTERS).max(1) * size_of::<Bucket>()) / size_of::<Bucket>();
-        Segment { buckets: vec![Bucket::NEW; count].into(), len: 0, depth, due: None, earliest_ms: NEVER }
+        Segment { buckets: Row::new((keys * 4).div_ceil(MAX_QUARTERS)), len: 0, depth, due: None, earliest_ms: NEVER }
     }
 
     pub fn len(&self) -> usize {
@@ -55,11 +57,11 @@ impl Segment {
 
     #[inline]
     pub fn is_sparse(&self) -> bool {
-        self.len() * 3 + 3 < self.buckets.len() * LANES - LANES
+        self.len() * 3 < self.buckets.len() * LANES && self.buckets.can_shrink()
     }
 
     pub fn memory(&self) -> usize {
-        size_of_val(&*self.buckets) + self.due.as_ref().map_or(0, |due| size_of_val(&*due.0))
+        self.buckets.memory() + self.due.as_ref().map_or(0, |due| size_of_val(&*due.0))
     }
 
     /// The bucket where a search starts. It rises with the hash, so that bucket order is hash order.
@@ -81,8 +83,16 @@ impl Segment {
 
     #[inline(always)]
     pub fn get(&self, spot: Spot) -> &Entry {
-        assert!(self.buckets[spot.bucket as usize].holds(spot.lane as usize));
-        self.entry(spot.bucket as usize, spot.lane as usize)
+        debug_assert!(self.buckets[spot.bucket as usize].holds(spot.lane as usize));
+        debug_assert_eq!(self.buckets[spot.bucket as usize].address(spot.lane as usize), spot.address.get());
+        // SAFETY: a spot is used only while its lane is unchanged, so the segment owns this entry.
+        unsafe { Entry::at(spot.address.get()) }
+    }
+
+    #[inline(always)]
+    fn spot(&self, bucket: usize, lane: usize) -> Spot {
+        let address = NonZeroUsize::new(self.buckets[bucket].address(lane)).expect("the lane is occupied");
+        Spot { bucket: bucket as u32, lane: lane as u32, address }
     }
 
     #[inline(always)]
@@ -94,13 +104,13 @@ impl Segment {
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
-        burst.add_span(self.buckets.as_ptr().wrapping_add(self.home(hash)), size_of::<Bucket>());
+        burst.add_span(&self.buckets[self.home(hash)], size_of::<Bucket>());
     }
 
     /// The first entry whose tag matches, which is nearly always the key's. No entry is read.
     #[inline]
     pub fn guess(&self, hash: u64) -> Option<&Entry> {
-        self.probe(hash, |_| true).map(|spot| self.entry(spot.bucket as usize, spot.lane as usize))
+        self.probe(hash, |_| true).map(|spot| self.get(spot))
     }
 
     #[inline(always)]
@@ -109,7 +119,7 @@ impl Segment {
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[at];
             if let Some(lane) = bucket.candidates(hash).find(|&lane| matches(self.entry(at, lane))) {
-                return Some(Spot { bucket: at as u32, lane: lane as u32 });
+                return Some(self.spot(at, lane));
             }
             if !bucket.overflowed() {
                 break;
@@ -132,7 +142,7 @@ impl Segment {
         };
         self.buckets[at].fill(lane, hash, entry.into_address());
         self.len += 1;
-        let spot = Spot { bucket: at as u32, lane: lane as u32 };
+        let spot = self.spot(at, lane);
         due_ms.inspect(|&due_ms| self.note_due(spot, due_ms));
         spot
     }
@@ -152,9 +162,10 @@ impl Segment {
 
     /// Lets `change` move the entry. Its key must stay the same.
     #[inline]
-    pub fn update(&mut self, spot: Spot, change: impl FnOnce(Loose) -> Loose) {
+    pub fn update(&mut self, spot: Spot, change: impl FnOnce(Loose) -> Loose) -> Spot {
         let entry = change(self.disown(spot));
         self.buckets[spot.bucket as usize].set_address(spot.lane as usize, entry.into_address());
+        self.spot(spot.bucket as usize, spot.lane as usize)
     }
 
     /// The caller then overwrites or vacates the lane. A panic in between aborts the process.
@@ -218,7 +229,7 @@ impl Segment {
             let entry = self.entry(at, lane);
             is_due |= !expiring || entry.due_ms().is_some();
             if !expiring || entry.deadline_ms().is_some() {
-                pass(Spot { bucket: at as u32, lane: lane as u32 }, entry);
+                pass(self.spot(at, lane), entry);
             }
         }
         if let Some(due) = self.due.as_mut().filter(|_| !is_due) {
