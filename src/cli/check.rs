@@ -6,16 +6,17 @@ use std::io::Read;
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::{print, snapshot_file};
+use super::{log_file, print, snapshot_file};
 use crate::acl::Users;
 use crate::commands;
 use crate::config::{Config, Loader, Place, Setting, State, text};
 use crate::persist::rdb::{Limits, Record, Version};
 
 const USAGE: &str = "\
-Usage: percore check FILE
+Usage: percore check [--fix] FILE
 
-Verifies an RDB snapshot or a redis.conf, and lists all that percore would refuse in it. It changes nothing.
+Verifies an RDB snapshot, an append-only file or its manifest, or a redis.conf, and lists all that percore would
+refuse in it. It changes nothing, except that --fix cuts a damaged append-only file short, after keeping a copy.
 The exit status is 0 if percore can use the file, and 1 if not. See docs/files.md.
 ";
 
@@ -23,15 +24,15 @@ The exit status is 0 if percore can use the file, and 1 if not. See docs/files.m
 const MAX_PROBLEMS_SHOWN: usize = 100;
 
 #[derive(Default)]
-struct Findings {
+pub(super) struct Findings {
     /// Facts and warnings, which do not stop a start.
-    notes: Vec<String>,
+    pub notes: Vec<String>,
     problems: Vec<String>,
     problem_count: usize,
 }
 
 impl Findings {
-    fn refuse(&mut self, problem: String) {
+    pub fn refuse(&mut self, problem: String) {
         self.problem_count += 1;
         if self.problems.len() < MAX_PROBLEMS_SHOWN {
             self.problems.push(problem);
@@ -42,20 +43,25 @@ impl Findings {
 enum Format {
     Snapshot,
     Log,
+    Manifest,
     Settings,
 }
 
 pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
-    let path = match args {
+    let (path, fixes) = match args {
         _ if args.iter().any(|arg| arg == "--help" || arg == "-h") => return print(USAGE),
-        [path] => Path::new(path),
+        [path] if path != "--fix" => (Path::new(path), false),
+        [flag, path] | [path, flag] if flag == "--fix" => (Path::new(path), true),
         _ => return Err("check takes one file: see percore check --help".into()),
     };
-    let findings = match format_of(path)? {
-        Format::Snapshot => check_snapshot(path)?,
-        Format::Log => return Err(format!("'{}' is an append-only file, which check cannot read", path.display())),
-        Format::Settings => check_settings(path)?,
-    };
+    let mut findings = Findings::default();
+    match format_of(path)? {
+        Format::Log => log_file::check_file(path, true, fixes, &mut findings)?,
+        Format::Manifest => log_file::check_manifest(path, fixes, &mut findings)?,
+        _ if fixes => return Err(format!("--fix mends only an append-only file, and '{}' is none", path.display())),
+        Format::Snapshot => _ = check_snapshot(path, &mut findings)?,
+        Format::Settings => findings = check_settings(path)?,
+    }
     let mut lines = findings.notes;
     lines.extend(findings.problems.iter().map(|problem| format!("refused: {problem}")));
     lines.push(match findings.problem_count {
@@ -77,16 +83,18 @@ fn format_of(path: &Path) -> Result<Format, String> {
         .and_then(|file| file.take(Version::HEADER_LEN as u64).read_to_end(&mut start))
         .map_err(|error| snapshot_file::cannot_read(path, &error))?;
     Ok(match path.extension().and_then(|extension| extension.to_str()) {
-        Some("aof" | "manifest") => Format::Log,
+        Some("aof") => Format::Log,
+        Some("manifest") => Format::Manifest,
         Some("rdb") => Format::Snapshot,
         _ if Version::of_header(&start).is_some() => Format::Snapshot,
-        _ if start.starts_with(b"*") => Format::Log,
+        _ if start.starts_with(b"*") || start.starts_with(b"#TS:") => Format::Log,
         _ => Format::Settings,
     })
 }
 
-fn check_snapshot(path: &Path) -> Result<Findings, String> {
-    let (mut findings, limits) = (Findings::default(), Limits::default());
+/// Returns where the snapshot ends in the file, unless damage hides that.
+pub(super) fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, String> {
+    let limits = Limits::default();
     let (mut keys, mut libraries, mut last_db) = (0u64, 0u64, 0);
     let outcome = snapshot_file::read(path, |record, bytes| match record {
         Record::Key(record) => {
@@ -104,13 +112,13 @@ fn check_snapshot(path: &Path) -> Result<Findings, String> {
         Record::Aux { .. } | Record::SizeHint { .. } => {}
     })?;
     match outcome {
-        Ok(version) => findings.notes.push(format!("{version}; keys: {keys}; function libraries: {libraries}")),
+        Ok((version, _)) => findings.notes.push(format!("{version}; keys: {keys}; function libraries: {libraries}")),
         Err(error) => findings.refuse(error.to_string()),
     }
     if u64::from(last_db) >= Config::default().databases as u64 {
         findings.notes.push(format!("note: database {last_db} is used, so 'databases' must be raised above that"));
     }
-    Ok(findings)
+    Ok(outcome.ok().map(|(_, end)| end))
 }
 
 fn check_settings(path: &Path) -> Result<Findings, String> {

@@ -4,6 +4,7 @@ mod check;
 mod daemon;
 mod host;
 mod inspect;
+mod log_file;
 mod serve;
 mod settings;
 mod snapshot_file;
@@ -27,7 +28,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
     Subcommand {
         name: "check",
-        summary: "List what percore would refuse in a snapshot or redis.conf",
+        summary: "List what percore would refuse in a snapshot, append-only file or redis.conf",
         run: check::run,
     },
     Subcommand { name: "inspect", summary: "Report a snapshot's memory by type, prefix and key", run: inspect::run },

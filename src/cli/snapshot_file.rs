@@ -12,9 +12,9 @@ pub fn cannot_read(path: &Path, error: &io::Error) -> String {
     format!("can't read '{}': {error}", path.display())
 }
 
-/// Shows `visit` each record, with the bytes that its value can be decoded from. The inner error is damage that
-/// hides the rest of the file. Memory grows only with the biggest value.
-pub fn read(path: &Path, mut visit: impl FnMut(Record, &[u8])) -> Result<Result<Version, rdb::Error>, String> {
+/// Shows `visit` each record, with the bytes that its value can be decoded from, and returns the version and the
+/// length. The inner error is damage that hides the rest of the file. Memory grows only with the biggest value.
+pub fn read(path: &Path, mut visit: impl FnMut(Record, &[u8])) -> Result<Result<(Version, u64), rdb::Error>, String> {
     let file = File::open(path).map_err(|error| cannot_read(path, &error))?;
     let (mut framer, mut buffer) = (Framer::new(true), Vec::new());
     while !framer.is_finished() {
@@ -26,7 +26,7 @@ pub fn read(path: &Path, mut visit: impl FnMut(Record, &[u8])) -> Result<Result<
             Err(error) => return Ok(Err(error)),
         }
     }
-    Ok(framer.finish())
+    Ok(framer.finish().map(|version| (version, framer.offset())))
 }
 
 /// A key as a terminal can show it: quoted where it must be, and cut if it is long.

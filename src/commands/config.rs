@@ -63,6 +63,7 @@ fn set(call: &mut Call) -> Outcome {
     }
     let tls = reload_tls(call, &new)?;
     follow_in_process(old, &mut new)?;
+    super::aof::follow(call, &new);
     call.server.ledger().configure(&new);
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();

@@ -13,6 +13,7 @@ mod secrets;
 mod table;
 mod waiting;
 
+pub mod aof;
 mod bitmap;
 mod bloom;
 mod client;

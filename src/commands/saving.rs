@@ -19,11 +19,18 @@ const CANNOT_SAVE: Error = Error::new(
 /// Refuses writes while saving fails. `PING` is refused too, so that health checks notice.
 #[inline]
 pub fn admit(command: &Command, rules: &Rules) -> Outcome {
-    let refuses = rules.save_has_failed
-        && rules.config.stop_writes_on_bgsave_error
-        && !rules.config.save.is_empty()
-        && (command.is(Flag::Write) || command.name() == "PING");
-    if refuses { Err(CANNOT_SAVE) } else { Ok(()) }
+    if rules.save_has_failed || rules.aof_fault.is_some() { admit_despite_fault(command, rules) } else { Ok(()) }
+}
+
+#[cold]
+fn admit_despite_fault(command: &Command, rules: &Rules) -> Outcome {
+    if !command.is(Flag::Write) && command.name() != "PING" {
+        return Ok(());
+    }
+    if rules.save_has_failed && rules.config.stop_writes_on_bgsave_error && !rules.config.save.is_empty() {
+        return Err(CANNOT_SAVE);
+    }
+    rules.aof_fault.as_ref().map_or(Ok(()), |why| Err(format!("MISCONF Errors writing to the AOF file: {why}").into()))
 }
 
 /// For each command of a transaction at `EXEC`, which a refusal discards whole.

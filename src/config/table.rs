@@ -350,29 +350,29 @@ settings! {
 
     "Append-only file" {
         /// Logs every write before its reply leaves.
-        Refused "appendonly" => appendonly: bool = "no", YesNo;
+        Works "appendonly" => appendonly: bool = "no", YesNo;
         /// When the log is synced to the disk.
-        NotBuilt "appendfsync" => appendfsync: AppendFsync = "everysec", OneOf;
+        Works "appendfsync" => appendfsync: AppendFsync = "everysec", OneOf;
         /// The stem of the names of the log's files.
-        NotBuilt "appendfilename" => appendfilename: PathBuf = "appendonly.aof", FileName("appendfilename"), Fixed;
+        Works "appendfilename" => appendfilename: PathBuf = "appendonly.aof", FileName("appendfilename"), Fixed;
         /// The directory of the log's files.
-        NotBuilt "appenddirname" => appenddirname: PathBuf = "appendonlydir", FileName("appenddirname"), Fixed;
+        Works "appenddirname" => appenddirname: PathBuf = "appendonlydir", FileName("appenddirname"), Fixed;
         /// Skips syncing while a snapshot or a rewrite runs.
-        NotBuilt "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = "no", YesNo;
+        Works "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = "no", YesNo;
         /// Rewrites the log when it has grown by this percentage, or never if 0.
-        NotBuilt "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u32 = "100", Integer(0, INT);
+        Works "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u32 = "100", Integer(0, INT);
         /// The size under which the log is not rewritten automatically.
-        NotBuilt "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
+        Works "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
         /// Cuts a torn tail off the log at start, instead of stopping.
-        NotBuilt "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
+        Works "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
         /// Writes the log's base as a snapshot, not as commands.
-        NotBuilt "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo;
+        Works "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo;
         /// Notes the time in the log.
-        NotBuilt "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo;
+        Works "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo;
         /// Syncs a rewrite bit by bit as it is written.
-        NotBuilt "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo;
+        Works "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo;
         /// For tests: keeps the files that a rewrite replaces.
-        NotBuilt "aof-disable-auto-gc" => aof_disable_auto_gc: bool = "no", YesNo, Hidden;
+        Works "aof-disable-auto-gc" => aof_disable_auto_gc: bool = "no", YesNo, Hidden;
     }
 
     "Replication" {

@@ -1,5 +1,6 @@
 //! Threads, sockets and clocks: all that the rest of the server is kept free of.
 
+mod aof;
 pub mod applier;
 mod backend;
 mod epoll;
@@ -91,7 +92,8 @@ pub fn serve(
     }
     tracing::info!("Server initialized");
     listening();
-    let startup = Startup::begin(&cores.order, |order| {
+    let aof = aof::Threads::start(&cores.order)?;
+    let startup = Startup::begin(&cores.order, aof.desk.clone(), |order| {
         announce_ready(&order.rules().config);
         ready();
     })?;
@@ -109,6 +111,7 @@ pub fn serve(
     }
     drop(listeners);
     cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
+    aof.finish(server);
     startup.outcome()?;
     tracing::warn!("Redis is now ready to exit, bye bye...");
     Ok(())

@@ -26,6 +26,11 @@ pub(super) fn on_signal(order: &Order, signal: &str) {
 pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
     let (server, rules) = (&order.server, order.rules());
     tracing::warn!("User requested shutdown...");
+    if rules.config.appendonly && !rules.is_loading && !server.aof.is_on() && !options.contains(ShutdownOptions::FORCE)
+    {
+        tracing::warn!("Writing initial AOF, can't exit.");
+        return false;
+    }
     if server.snapshots.cancel_save() {
         tracing::warn!("There is a background save in progress. Calling it off!");
         // Its thread may not outlive us long enough to remove the file, which may not exist yet.

@@ -48,6 +48,8 @@ impl Signals {
             libc::sigaddset(&raw mut set, libc::SIGINT);
             libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, std::ptr::null_mut());
             libc::signal(libc::SIGHUP, libc::SIG_IGN);
+            // A write past `ulimit -f` then fails as one to a full disk does.
+            libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
             adopt(libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK))
         };
         Ok(Signals(fd?.into()))

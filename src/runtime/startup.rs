@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::{errand, loading};
+use super::{aof, errand, loading};
 use crate::order::Order;
 use crate::server::saves;
 
@@ -16,12 +16,16 @@ pub(super) struct Startup(mpsc::Receiver<Result<(), String>>);
 
 impl Startup {
     /// `loaded` is called once the data is being served.
-    pub fn begin(order: &Arc<Order>, loaded: impl FnOnce(&Order) + Send + 'static) -> Result<Startup, String> {
+    pub fn begin(
+        order: &Arc<Order>,
+        desk: aof::Desk,
+        loaded: impl FnOnce(&Order) + Send + 'static,
+    ) -> Result<Startup, String> {
         let (outcome, receiver) = mpsc::channel();
         let (still_loading, ended) = mpsc::channel::<()>();
         let spawned = errand::spawn("loader", order, move |order| {
             let _until_the_end = still_loading;
-            match restore(order) {
+            match restore(order, &desk) {
                 _ if order.server.is_stopping() => {}
                 Ok(()) => {
                     loading::end(order);
@@ -46,7 +50,10 @@ impl Startup {
     }
 }
 
-fn restore(order: &Arc<Order>) -> Result<(), String> {
+fn restore(order: &Arc<Order>, desk: &aof::Desk) -> Result<(), String> {
+    if order.rules().config.appendonly {
+        return aof::restore(order, desk);
+    }
     load_snapshot(order).map(drop)
 }
 

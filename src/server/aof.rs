@@ -1,18 +1,115 @@
-//! What commands know of the append-only file.
+//! What commands know of the append-only file, and what they ask of its threads.
+//!
+//! All that the writer must see in the server's order goes through one queue, which is fed with the hub in hand.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-/// Offsets are those of the hub's [`Log::aof`](crate::hub::Log::aof).
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::snapshots::{Cancel, Purpose, Snapshot};
+use super::{Rules, Server};
+use crate::hub::{Address, Hub, Sink};
+use crate::keyspace::Keys;
+
+/// What the writer is told. Offsets are those of the hub's [`Log::aof`](crate::hub::Log::aof).
+pub enum Entry {
+    /// Bytes of the log, and the offset at which they end.
+    Chunk(Arc<[u8]>, u64),
+    /// A rewrite starts here. It says whether the log is on.
+    Cut(Box<Snapshot>, bool),
+    /// What follows does not belong in the present files.
+    Close,
+    /// Nothing new, but whether writes must be refused may have changed.
+    Review,
+    /// Load the files again, and then answer this client.
+    Reload(Address),
+    /// The server has stopped.
+    Exit,
+}
+
 #[derive(Default)]
 pub struct Aof {
+    entries: Mutex<Vec<Entry>>,
+    has_entries: Condvar,
+    status: Mutex<Status>,
     is_on: AtomicBool,
     written_offset: AtomicU64,
     synced_offset: AtomicU64,
     on_sync: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
+#[derive(Clone, Default)]
+pub struct Status {
+    /// When the rewrite that runs has started, and the way to stop it.
+    pub rewrite: Option<(u64, Cancel)>,
+    /// A rewrite is to start as soon as it can.
+    pub is_scheduled: bool,
+    pub rewrites: u64,
+    /// How many rewrites in a row have failed, and when the last one did.
+    pub failures: u32,
+    pub failed_ms: u64,
+    pub last_rewrite_secs: Option<u64>,
+    pub current_bytes: u64,
+    /// The size at the start or after the last rewrite, which growth is measured from.
+    pub base_bytes: u64,
+    pub backlog_bytes: usize,
+    pub is_syncing: bool,
+}
+
+/// For commands and jobs, which have the hub.
 impl Aof {
+    /// Has the log come to the writer. It reaches files that count once a rewrite has finished.
+    pub fn attach(server: &Arc<Server>, hub: &mut Hub) {
+        let offset = hub.log.aof.offset();
+        hub.log.aof.attach(Box::new(Inlet(server.clone())), offset);
+    }
+
+    pub fn detach(&self, hub: &mut Hub) {
+        hub.log.aof.detach();
+        self.close(false);
+    }
+
+    /// Starts the files afresh, if the log is on: for when the data has changed in a way that it does not tell.
+    /// The present files stay until a rewrite has replaced them, which does not start while the server is loading.
+    pub fn restart(&self, hub: &mut Hub) {
+        if hub.log.aof.is_attached() {
+            hub.log.aof.flush();
+            self.close(true);
+        }
+    }
+
+    fn close(&self, schedules_rewrite: bool) {
+        let mut status = self.status();
+        status.rewrite.iter().for_each(|(_, cancel)| cancel.cancel());
+        (status.is_scheduled, status.failures) = (schedules_rewrite, 0);
+        self.tell(Entry::Close);
+    }
+
+    /// Starts a rewrite between two units, with every shard in hand, unless something else is taking a snapshot.
+    pub fn rewrite(server: &Server, keys: &mut Keys, rules: &Rules, hub: &mut Hub) -> bool {
+        let cancel = Cancel::default();
+        let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite, cancel.clone()) else { return false };
+        let mut status = server.aof.status();
+        (status.rewrite, status.is_scheduled) = (Some((keys.now_ms, cancel)), false);
+        status.rewrites += 1;
+        drop(status);
+        hub.log.aof.flush();
+        hub.log.aof.forget_db();
+        server.aof.tell(Entry::Cut(Box::new(turn.cut(keys, rules)), hub.log.aof.is_attached()));
+        true
+    }
+
+    pub fn tell(&self, entry: Entry) {
+        self.entries.lock().push(entry);
+        self.has_entries.notify_one();
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock()
+    }
+
     /// Whether the log is being appended to files that a restart would load.
     pub fn is_on(&self) -> bool {
         self.is_on.load(Ordering::Acquire)
@@ -30,5 +127,45 @@ impl Aof {
     /// Has `tell` called whenever [`Aof::synced_offset`] or [`Aof::is_on`] has changed. Only the first is kept.
     pub fn on_sync(&self, tell: Box<dyn Fn() + Send + Sync>) {
         let _ = self.on_sync.set(tell);
+    }
+}
+
+/// For the file's threads.
+impl Aof {
+    /// Swaps the queue for `empty`, once it has entries or `patience` has run out.
+    pub fn take_entries(&self, empty: &mut Vec<Entry>, patience: Option<Duration>) {
+        let mut entries = self.entries.lock();
+        match patience {
+            Some(patience) => _ = self.has_entries.wait_while_for(&mut entries, |queue| queue.is_empty(), patience),
+            None => self.has_entries.wait_while(&mut entries, |queue| queue.is_empty()),
+        }
+        std::mem::swap(&mut *entries, empty);
+    }
+
+    pub fn set_written(&self, offset: u64) {
+        self.written_offset.store(offset, Ordering::Release);
+    }
+
+    pub fn set_synced(&self, offset: u64) {
+        if self.synced_offset.fetch_max(offset, Ordering::AcqRel) < offset {
+            self.on_sync.get().inspect(|tell| tell());
+        }
+    }
+
+    pub fn set_on(&self, is_on: bool) {
+        if self.is_on.swap(is_on, Ordering::AcqRel) != is_on {
+            self.on_sync.get().inspect(|tell| tell());
+        }
+    }
+}
+
+struct Inlet(Arc<Server>);
+
+impl Sink for Inlet {
+    fn append(&mut self, chunk: Arc<[u8]>, end: u64) {
+        // Stopping cuts a running script short. Its round is then never written, and so never answered.
+        if !self.0.is_stopping() {
+            self.0.aof.tell(Entry::Chunk(chunk, end));
+        }
     }
 }

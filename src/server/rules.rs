@@ -35,6 +35,8 @@ pub struct Rules {
     pub is_loading: bool,
     /// Whether a background save has failed, and no save has succeeded since.
     pub save_has_failed: bool,
+    /// Why the append-only file cannot be written.
+    pub aof_fault: Option<Arc<str>>,
 }
 
 impl Rules {
@@ -53,6 +55,7 @@ impl Rules {
             expires_actively: true,
             is_loading: false,
             save_has_failed: false,
+            aof_fault: None,
         }
     }
 
@@ -60,7 +63,7 @@ impl Rules {
     #[inline]
     pub fn audience(&self) -> Audience {
         Audience {
-            log: !self.logs.is_empty(),
+            log: !self.logs.is_empty() && !self.is_loading,
             tracking: self.is_tracked,
             monitors: self.is_monitored,
             events: self.config.notify_keyspace_events,

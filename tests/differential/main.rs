@@ -3,6 +3,7 @@
 mod episode;
 mod group;
 mod pattern;
+mod replay;
 mod rule;
 mod scripts;
 
@@ -25,6 +26,14 @@ macro_rules! groups {
         fn $name() {
             compare(stringify!($name));
         })*
+
+        mod replayed {
+            $(#[test]
+            fn $name() {
+                let (seed, episodes) = (super::variable("PERCORE_SEED", 0), super::variable("PERCORE_EPISODES", 6));
+                super::replay::compare(stringify!($name), seed, episodes);
+            })*
+        }
 
         #[test]
         fn every_group_is_listed() {

@@ -1,6 +1,8 @@
 //! Black-box tests: each starts the real binary and talks to it over sockets. A file holds one topic.
 
 mod access;
+mod aof;
+mod aof_crashes;
 mod blocking;
 mod bloom;
 mod command_table;

@@ -43,6 +43,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("DIGEST-VALUE [key ...]", ANY, digest::of_values, "Returns a checksum of each key's value."),
     row("ERROR text", 1..=1, error, "Replies with the text as an error."),
     row("HELP", 0..=0, help, "Prints this help."),
+    row("LOADAOF", 0..=0, super::aof::reload, "Empties the server, and loads the append-only file."),
     row("LOG text", 1..=1, log, "Writes the text to the server's log."),
     row("OBJECT key", 1..=1, keys::describe, "Describes how a key is stored, even one that is past its deadline."),
     row("PAUSE-CRON <0 | 1>", 1..=1, no_effect, "Has no effect: there is no periodic task that does all chores."),

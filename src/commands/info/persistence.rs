@@ -1,15 +1,15 @@
 //! The section about loading, snapshots and the append-only file.
 
 use super::Page;
-use crate::commands::Call;
+use crate::commands::{Call, aof};
 use crate::server::snapshots::Purpose;
 
 pub(super) fn persistence(page: &mut Page, call: &Call) {
     page.field("loading", u8::from(call.rules.is_loading));
     page.field("async_loading", 0);
     snapshots(page, call);
-    page.field("aof_enabled", 0);
-    page.field("aof_rewrite_in_progress", 0);
+    aof::describe(page, call);
+    aof::describe_files(page, call);
     if call.rules.is_loading {
         loading(page, call);
     }

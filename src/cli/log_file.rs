@@ -1,0 +1,86 @@
+//! `percore check` for the append-only file: one file, or all that a manifest lists.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+
+use super::check::Findings;
+use super::snapshot_file::cannot_read;
+use crate::commands;
+use crate::persist::aof::{self, Manifest, Scan, Stop};
+use crate::persist::rdb::Version;
+
+/// The most that `databases` can be.
+const MAX_DATABASES: usize = 1 << 16;
+
+pub(super) fn check_manifest(path: &Path, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+    let manifest = match Manifest::parse(&fs::read(path).map_err(|error| cannot_read(path, &error))?) {
+        Ok(manifest) => manifest,
+        Err(problem) => {
+            findings.refuse(problem);
+            return Ok(());
+        }
+    };
+    let paths: Vec<_> = manifest.parts().map(|part| path.with_file_name(&part.name)).collect();
+    let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|metadata| metadata.len() == 0);
+    for (index, path) in paths.iter().enumerate() {
+        let is_last = paths[index + 1..].iter().all(is_empty);
+        check_file(path, is_last, fixes, findings).unwrap_or_else(|problem| findings.refuse(problem));
+    }
+    Ok(())
+}
+
+/// Only the last file may be cut: a hole in an earlier one would leave later commands without their causes.
+pub(super) fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+    let (unreadable, name) = (|error| cannot_read(path, &error), path.display());
+    let (mut file, mut head) = (File::open(path).map_err(unreadable)?, Vec::new());
+    (&file).take(Version::HEADER_LEN as u64).read_to_end(&mut head).map_err(unreadable)?;
+    let start = if aof::has_preamble(&head) { super::check::check_snapshot(path, findings)? } else { Some(0) };
+    let Some(start) = start else { return Ok(()) };
+    file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
+
+    let (mut scan, mut count, mut foreign) = (Scan::new(BufReader::new(file), start), 0u64, BTreeSet::new());
+    let stop = loop {
+        let outcome = scan.next(|args| {
+            count += 1;
+            foreign.extend(commands::aof::vet(args, MAX_DATABASES).err());
+            Ok(())
+        });
+        if !matches!(outcome, Ok(Some(_))) {
+            break outcome.err();
+        }
+    };
+    findings.notes.push(format!("{name}: commands: {count}"));
+    foreign.into_iter().for_each(|problem| findings.refuse(format!("{name}: {problem}")));
+    let problem = match stop {
+        None => return Ok(()),
+        Some(Stop::Unreadable(error)) => return Err(unreadable(error)),
+        Some(Stop::Damaged(damage)) => format!("{name}: {damage}"),
+        Some(Stop::Torn) => format!("{name}: a torn tail from offset {}", scan.sound_bytes()),
+    };
+    match (is_last, fixes) {
+        (false, _) => findings.refuse(format!("{problem}. It is not the last file, so it cannot be cut there")),
+        (true, false) => findings.refuse(format!("{problem}. --fix cuts the file at {}", scan.sound_bytes())),
+        (true, true) => {
+            let done = cut(path, scan.sound_bytes()).map_err(|error| format!("can't fix '{name}': {error}"))?;
+            findings.notes.push(format!("fixed: {problem}. {done}"));
+        }
+    }
+    Ok(())
+}
+
+/// Cuts a file short, once a copy of it is on the disk. Returns what it did.
+fn cut(path: &Path, len: u64) -> io::Result<String> {
+    let mut file = File::options().read(true).write(true).open(path)?;
+    let copy_path = |number| path.with_added_extension(format!("damaged-{number}"));
+    let copy_path = (1..).map(copy_path).find(|path| path.symlink_metadata().is_err()).expect("numbers never end");
+    let mut copy = File::create_new(&copy_path)?;
+    copy.set_permissions(file.metadata()?.permissions())?;
+    let old_len = io::copy(&mut file, &mut copy)?;
+    copy.sync_all()?;
+    File::open(copy_path.with_file_name("."))?.sync_all()?;
+    file.set_len(len)?;
+    file.sync_all()?;
+    Ok(format!("The last {} bytes were cut off. The whole file is kept as {}", old_len - len, copy_path.display()))
+}

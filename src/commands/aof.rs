@@ -1,0 +1,108 @@
+//! The commands that steer the append-only file.
+
+use super::info::Page;
+use super::prelude::*;
+use crate::config::Config;
+use crate::keyspace::Destinations;
+use crate::resp::integer;
+use crate::server::aof::{Aof, Entry};
+
+command! {
+    /// Rewrites the append-only file from the data, in the background.
+    "BGREWRITEAOF", group = Server, arity = 1, flags = [Admin, NoScript, NoAsyncLoading, AllShards, Hub],
+    run = bgrewriteaof
+}
+
+fn bgrewriteaof(call: &mut Call) -> Outcome {
+    if call.server.aof.status().rewrite.is_some() {
+        return Err(Error::new("ERR Background append only file rewriting already in progress"));
+    }
+    let stage = if rewrite_soon(call) { "started" } else { "scheduled" };
+    call.reply.status(format!("Background append only file rewriting {stage}"));
+    Ok(())
+}
+
+/// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
+fn rewrite_soon(call: &mut Call) -> bool {
+    let hub = call.context.hub.as_mut().expect("the command takes the hub");
+    let may_cut = !call.context.is_nested && !call.rules.is_loading;
+    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, hub);
+    if !has_started {
+        let mut status = call.server.aof.status();
+        (status.is_scheduled, status.failures) = (true, 0);
+    }
+    has_started
+}
+
+/// Follows a `CONFIG SET` that is about to succeed.
+pub(super) fn follow(call: &mut Call, new: &Config) {
+    let (server, old) = (call.server, &call.rules.config);
+    if new.appendonly && (!old.appendonly || new.dir != old.dir) {
+        call.amend().logs.insert(Destinations::AOF);
+        Aof::attach(server, call.hub());
+        server.aof.restart(call.hub());
+        rewrite_soon(call);
+    } else if old.appendonly && !new.appendonly {
+        let rules = call.amend();
+        rules.logs.remove(Destinations::AOF);
+        rules.aof_fault = None;
+        server.aof.detach(call.hub());
+    }
+}
+
+/// `DEBUG LOADAOF`.
+pub(super) fn reload(call: &mut Call) -> Outcome {
+    if call.rules.is_loading {
+        return Err(Error::new("LOADING Redis is loading the dataset in memory"));
+    }
+    let address = call.defer().ok_or(Error::new("ERR DEBUG LOADAOF cannot run inside a transaction or a script"))?;
+    call.amend().is_loading = true;
+    call.hub().log.aof.flush();
+    call.server.aof.tell(Entry::Reload(address));
+    Ok(())
+}
+
+/// Refuses a command in a file that could only be skipped, or would send the commands after it astray.
+pub fn vet(args: Args, databases: usize) -> Result<(), String> {
+    let shown = |word: &[u8]| word[..word.len().min(64)].escape_ascii().to_string();
+    let command = super::table().find(args).map_err(|_| format!("Unknown command '{}'", shown(args.word(0))))?;
+    let is_database = |word| integer::parse(word).is_some_and(|db| (0..databases as i64).contains(&db));
+    match args.get(1) {
+        _ if !command.takes(args.total()) => Err(format!("a wrong number of arguments for '{}'", command.lower_name())),
+        Some(db) if command.keys.is_empty() && command.name() == "SELECT" && !is_database(db) => {
+            Err(format!("a SELECT of '{}', while 'databases' is {databases}", shown(db)))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The fields of `INFO persistence` that are always there.
+pub(super) fn describe(page: &mut Page, call: &Call) {
+    let status = call.server.aof.status().clone();
+    let verdict = |has_failed| if has_failed { "err" } else { "ok" };
+    let running_secs = status.rewrite.as_ref().map(|(start_ms, _)| call.keys.now_ms.saturating_sub(*start_ms) / 1000);
+    page.field("aof_enabled", u8::from(call.rules.config.appendonly));
+    page.field("aof_rewrite_in_progress", u8::from(status.rewrite.is_some()));
+    page.field("aof_rewrite_scheduled", u8::from(status.is_scheduled));
+    page.field("aof_last_rewrite_time_sec", status.last_rewrite_secs.map_or(-1, |secs| secs as i64));
+    page.field("aof_current_rewrite_time_sec", running_secs.map_or(-1, |secs| secs as i64));
+    page.field("aof_last_bgrewrite_status", verdict(status.failures > 0));
+    page.field("aof_rewrites", status.rewrites);
+    page.field("aof_rewrites_consecutive_failures", status.failures);
+    page.field("aof_last_write_status", verdict(call.rules.aof_fault.is_some()));
+    page.field("aof_last_cow_size", 0);
+}
+
+/// Those that are there while the log is on.
+pub(super) fn describe_files(page: &mut Page, call: &Call) {
+    if call.rules.config.appendonly {
+        let status = call.server.aof.status().clone();
+        page.field("aof_current_size", status.current_bytes);
+        page.field("aof_base_size", status.base_bytes);
+        page.field("aof_pending_rewrite", u8::from(status.is_scheduled));
+        page.field("aof_buffer_length", status.backlog_bytes);
+        page.field("aof_pending_bio_fsync", u8::from(status.is_syncing));
+        // A write is never put off for a sync.
+        page.field("aof_delayed_fsync", 0);
+    }
+}

@@ -1,0 +1,80 @@
+//! The threads of the append-only file, all on the housekeeping cores.
+//!
+//! The *writer* appends all that has queued up in one go, syncs it under `always`, and lets the rounds go that waited
+//! for it. The *keeper* works by the clock: it syncs under `everysec`, and starts the rewrites that are due. A rewrite
+//! and a reload each get a thread for as long as they take.
+
+mod keeper;
+mod load;
+mod rewrite;
+mod writer;
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+
+use super::errand;
+use crate::config::{AppendFsync, Config};
+use crate::order::Order;
+use crate::persist::aof::{Folder, Tail};
+use crate::persist::disk::FileSystem;
+use crate::server::Server;
+use crate::server::aof::Entry;
+
+pub use load::restore;
+
+/// What the threads share. Only the writer holds the lock for more than a moment, and a rewrite as it ends.
+pub type Desk = Arc<Mutex<Option<Open>>>;
+
+/// The increment that the log goes to.
+pub struct Open {
+    tail: Tail,
+    /// It counts only once the rewrite that runs has finished.
+    is_provisional: bool,
+    /// Why the files may lack some of the log, until a rewrite has replaced them.
+    doubt: Option<String>,
+}
+
+impl Open {
+    fn listed(tail: Tail) -> Open {
+        Open { tail, is_provisional: false, doubt: None }
+    }
+}
+
+pub struct Threads {
+    pub desk: Desk,
+    writer: JoinHandle<()>,
+}
+
+impl Threads {
+    pub fn start(order: &Arc<Order>) -> Result<Threads, String> {
+        let desk = Desk::default();
+        let (for_writer, for_keeper) = (desk.clone(), desk.clone());
+        let writer = errand::spawn("aof-keeper", order, move |order| keeper::run(order, &for_keeper))
+            .and_then(|_| errand::spawn("aof-writer", order, move |order| writer::run(order, &for_writer)));
+        Ok(Threads { desk, writer: writer.map_err(|error| format!("cannot start a thread: {error}"))? })
+    }
+
+    /// Writes and syncs what is left, once the cores have stopped.
+    pub fn finish(self, server: &Server) {
+        server.aof.tell(Entry::Exit);
+        self.writer.join().expect("a panic aborts the process");
+    }
+}
+
+fn open_folder(config: &Config) -> io::Result<Folder<'static>> {
+    Folder::open(&FileSystem, config.dir.join(&config.appenddirname), config.appendfilename.clone())
+}
+
+/// The policy of the moment.
+fn sync_policy(config: &Config, server: &Server) -> AppendFsync {
+    let is_excused = config.no_appendfsync_on_rewrite && server.snapshots.running().is_some();
+    if is_excused { AppendFsync::No } else { config.appendfsync }
+}
+
+/// As `strerror` has it.
+fn reason(error: &io::Error) -> String {
+    error.to_string().split(" (os error").next().unwrap_or_default().into()
+}
