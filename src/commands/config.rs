@@ -62,7 +62,8 @@ fn set(call: &mut Call) -> Outcome {
         setting.set(&mut new, value).map_err(|why| failure(&name.to_ascii_lowercase(), &why))?;
     }
     let tls = reload_tls(call, &new)?;
-    follow_in_process(old, &mut new)?;
+    move_listeners(call, old, &new)?;
+    follow_in_process(old, &mut new).inspect_err(|_| _ = move_listeners(call, &new, old))?;
     super::aof::follow(call, &new);
     call.server.ledger().configure(&new);
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
@@ -107,6 +108,16 @@ fn reload_tls(call: &Call, new: &Config) -> Result<Tls, Error> {
         tracing::warn!("Failed to configure TLS: {why}");
         failure(&name, "Unable to update TLS configuration. Check server logs.")
     })
+}
+
+fn move_listeners(call: &Call, from: &Config, to: &Config) -> Outcome {
+    if (from.port, &from.bind) == (to.port, &to.bind) || call.server.environment.listen(to) {
+        Ok(())
+    } else if from.bind == to.bind {
+        Err(failure(b"port", "Unable to listen on this port. Check server logs."))
+    } else {
+        Err(failure(b"bind", "Failed to bind to specified addresses."))
+    }
 }
 
 /// Follows the settings that belong to the process, not to the rules. Whatever can fail comes first.

@@ -39,6 +39,7 @@ mod set;
 mod slowlog;
 mod sort;
 mod sorted_set;
+mod standalone;
 mod stream;
 mod string;
 mod time;

@@ -66,9 +66,9 @@ settings! {
 
     "Connections" {
         /// The addresses to listen on. One with a leading `-` is skipped if the host lacks it.
-        Works "bind" => bind: Vec<BindAddress> = "* -::*", Parts, Fixed;
+        Works "bind" => bind: Vec<BindAddress> = "* -::*", Parts;
         /// The TCP port, or 0 for none.
-        Works "port" => port: u16 = "6379", PORT, Fixed;
+        Works "port" => port: u16 = "6379", PORT;
         /// The length of the kernel's queue of connections not yet accepted.
         Works "tcp-backlog" => tcp_backlog: i32 = "511", Integer(0, INT), Fixed;
         /// A Unix socket to listen on.

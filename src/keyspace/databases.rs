@@ -68,11 +68,21 @@ impl Keys {
 
     /// Exchanges the keys of two databases. Watchers and waiters stay with their number.
     pub fn swap(&mut self, first: u16, second: u16) {
+        self.reclaim_watched(&[first, second]);
         self.signal_keys_of(&[first, second]);
         for shard in self.shards_mut() {
             shard.databases.swap(first.into(), second.into());
             shard.changes += 1;
             shard.cut.iter_mut().for_each(|cut| cut.first_db = 0);
+        }
+    }
+
+    /// Reclaims the expired keys that would take the place of a watched one, since to its watcher they are no change.
+    fn reclaim_watched(&mut self, dbs: &[u16]) {
+        let interests = self.shards().flat_map(|shard| shard.interests.iter());
+        let watched = interests.filter(|interest| dbs.contains(&interest.db) && !interest.watches.is_empty());
+        for key in watched.map(|interest| interest.key.clone()).collect::<Vec<_>>() {
+            dbs.iter().for_each(|&db| _ = self.in_db(db, |keys| keys.contains(&key)));
         }
     }
 

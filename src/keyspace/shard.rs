@@ -71,6 +71,8 @@ pub struct Tally {
     pub expired_keys: u64,
     pub expired_members: u64,
     pub evicted_keys: u64,
+    /// Values that were freed in slices: big ones, and those of a flushed database.
+    pub freed_later: u64,
 }
 
 /// What is too big to free at once.
@@ -221,13 +223,18 @@ impl Shard {
             match self.garbage.pop() {
                 Some(Garbage::Object(mut object)) => {
                     if object.dismantle() {
+                        self.tally.freed_later += 1;
                         continue;
                     }
                     self.garbage.push(Garbage::Object(object));
                 }
                 Some(Garbage::Table(mut table)) => {
                     let below_its_objects = self.garbage.len();
-                    if !table.dismantle(|entry| self.garbage.extend(entry.free(&mut self.slabs).map(Garbage::Object))) {
+                    let free = |entry: Loose| match entry.free(&mut self.slabs) {
+                        Some(object) => self.garbage.push(Garbage::Object(object)),
+                        None => self.tally.freed_later += 1,
+                    };
+                    if !table.dismantle(free) {
                         self.garbage.insert(below_its_objects, Garbage::Table(table));
                     }
                 }

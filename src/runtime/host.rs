@@ -1,8 +1,10 @@
 //! The clocks, and the rest of what commands ask of the operating system.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
+use super::ports::Ports;
+use crate::config::Config;
 use crate::server::{Environment, Process};
 
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
@@ -36,6 +38,7 @@ impl Clock {
 pub(super) struct System {
     pub clock: Clock,
     pub backend: &'static str,
+    pub ports: Arc<Ports>,
 }
 
 impl Environment for System {
@@ -61,6 +64,10 @@ impl Environment for System {
 
     fn nodes_at(&self, addresses: &[usize]) -> Vec<Option<usize>> {
         numa::memory::nodes_at(addresses).unwrap_or_default()
+    }
+
+    fn listen(&self, config: &Config) -> bool {
+        self.ports.follow(config).is_ok()
     }
 
     fn sleep(&self, duration: Duration) {

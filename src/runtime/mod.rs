@@ -12,6 +12,7 @@ pub mod link;
 mod listener;
 pub mod loading;
 mod placement;
+mod ports;
 mod replication;
 mod shutdown;
 mod signals;
@@ -41,7 +42,8 @@ use epoll::Epoll;
 use event_loop::EventLoop;
 use executor::Executor;
 use host::{Clock, System};
-use listener::{Acceptor, Dock, Listener};
+use listener::{Acceptor, Dock};
+use ports::{Listener, Ports};
 use signals::{Doorbell, Signals};
 use startup::Startup;
 use tls::Handshakes;
@@ -76,10 +78,11 @@ pub fn serve(
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
     let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
-    let listeners = listener::listen(&config)?;
+    let ports = Ports::open(&config)?;
 
     let steering = numa::Steering::new(&host, &plan);
-    let cores = Cores::start(plan, &placements, Rules { is_loading: true, tls, ..Rules::new(config, users) })?;
+    let cores =
+        Cores::start(plan, &placements, ports.clone(), Rules { is_loading: true, tls, ..Rules::new(config, users) })?;
     steward::start(&cores.order)?;
     replication::start(&cores.order)?;
     let rules = cores.order.rules();
@@ -102,14 +105,14 @@ pub fn serve(
     let mut acceptor =
         Acceptor { server, docks: &cores.docks, steering, handshakes, spare: File::open("/dev/null").ok() };
     while !server.is_stopping() {
-        for listener in wait_for_news(&listeners, &signals, &cores.stopped) {
-            acceptor.accept(listener, &cores.order.rules().config);
+        for listener in wait_for_news(&ports, &signals, &cores.stopped) {
+            acceptor.accept(&listener, &cores.order.rules().config);
         }
         if let Some(signal) = signals.take() {
             shutdown::on_signal(&cores.order, signal);
         }
     }
-    drop(listeners);
+    ports.close();
     cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
     aof.finish(server);
     startup.outcome()?;
@@ -141,18 +144,18 @@ fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
     Ok(())
 }
 
-/// Sleeps until there is a signal, a core has stopped, or some listeners have connections. Returns those.
-fn wait_for_news<'a>(
-    listeners: &'a [Listener],
-    signals: &Signals,
-    stopped: &Doorbell,
-) -> impl Iterator<Item = &'a Listener> {
-    let fds =
-        listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain([signals.as_raw_fd(), stopped.as_raw_fd()]);
+/// Sleeps until there is a signal, a core has stopped, or listeners change or have connections. Returns those.
+fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &Doorbell) -> impl Iterator<Item = Arc<Listener>> {
+    let listeners = ports.listeners();
+    let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
+    let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
     let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
     // SAFETY: the call reads and writes as many entries as it is told there are.
     unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, -1) };
-    listeners.iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
+    if polled.last().is_some_and(|changed| changed.revents != 0) {
+        ports.changed.silence();
+    }
+    listeners.into_iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
 }
 
 /// The running cores.
@@ -177,7 +180,7 @@ struct Seat {
 }
 
 impl Cores {
-    fn start(plan: numa::Plan, placements: &[Placement], rules: Rules) -> Result<Cores, String> {
+    fn start(plan: numa::Plan, placements: &[Placement], ports: Arc<Ports>, rules: Rules) -> Result<Cores, String> {
         let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
         let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
         let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
@@ -189,7 +192,7 @@ impl Cores {
         let shard = |(index, placement)| Shard::new(index, rules.config.databases, placement);
         let shards: Vec<_> = placements.iter().copied().enumerate().map(shard).collect();
         let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
-        let server = Server::new(plan, Box::new(System { clock, backend: name }), post, COMMANDS.len());
+        let server = Server::new(plan, Box::new(System { clock, backend: name, ports }), post, COMMANDS.len());
         let order = Order::new(Arc::new(server), rules, shards);
         let mut cores = Cores {
             docks: doorbells.iter().map(|_| Dock::default()).collect(),

@@ -26,6 +26,11 @@ impl Doorbell {
         // It fails only when the count is full, which takes 2^64 rings.
         let _ = (&self.0).write(&1u64.to_ne_bytes());
     }
+
+    /// For a bell that is polled by level, which would otherwise go on ringing.
+    pub fn silence(&self) {
+        let _ = (&self.0).read(&mut [0; 8]);
+    }
 }
 
 impl AsRawFd for Doorbell {

@@ -36,6 +36,7 @@ use self::scripts::Scripts;
 use self::snapshots::Snapshots;
 use self::steward::{Request, Steward};
 use crate::acl;
+use crate::config::Config;
 use crate::hub::Post;
 use crate::persist::disk::{Disk, FileSystem};
 use crate::stats::Stats;
@@ -63,6 +64,11 @@ pub trait Environment: Send + Sync {
 
     fn disk(&self) -> &dyn Disk {
         &FileSystem
+    }
+
+    /// Listens where the settings say from now on, and says whether it could. If not, nothing has changed.
+    fn listen(&self, _config: &Config) -> bool {
+        false
     }
 
     /// Stops the calling core, for `DEBUG SLEEP`.

@@ -74,3 +74,10 @@ fn without_active_expiry_a_key_stays_until_it_is_read() {
     client.check("DEBUG SET-ACTIVE-EXPIRE 1", "OK");
     wait_until("the key is reclaimed", || client.call("DBSIZE").integer() == 0);
 }
+
+#[test]
+fn an_expired_key_that_is_swapped_in_is_no_change_to_a_watcher() {
+    let setup = ["DEBUG SET-ACTIVE-EXPIRE 0", "SET k v PX 1", "SET live v", "DEBUG SLEEP 0.01", "SELECT 1"];
+    let rounds = ["WATCH k", "SWAPDB 0 1", "MULTI", "EXEC", "WATCH live", "SWAPDB 0 1", "MULTI", "EXEC"];
+    agree(&pair(), Server::client, &Vec::from_iter(setup.into_iter().chain(rounds).map(String::from)));
+}

@@ -1,9 +1,10 @@
 //! `CONFIG`, the settings file and the log.
 
 use std::fs;
+use std::net::TcpListener;
 
 use percore::config::{Setting, State};
-use support::Server;
+use support::{Client, Port, Server};
 
 #[test]
 fn every_redis_setting_is_here_with_its_default() {
@@ -141,4 +142,26 @@ fn resetstat_zeroes_the_counters() {
         ["keyspace_misses", "total_error_replies", "acl_access_denied_auth"].map(|name| stats.number(name)),
         [0; 3]
     );
+}
+
+#[test]
+fn the_port_and_addresses_move_or_stay_as_a_whole() {
+    let (server, port, taken) = (Server::percore().start(), Port::reserve(), Port::reserve());
+    let answers = |host: &str, port| Client::connect((host, port)).is_ok_and(|mut it| it.try_call("PING").is_ok());
+    let mut client = server.client();
+
+    let _rival = TcpListener::bind(("127.0.0.1", taken.number)).unwrap();
+    let refusal = client.call(&*format!("CONFIG SET timeout 77 port {}", taken.number)).to_string();
+    assert!(refusal.contains("'port') - Unable to listen on this port"), "{refusal}");
+    client.check("CONFIG GET timeout", r#"["timeout", "0"]"#);
+    let _rival = TcpListener::bind(("127.0.0.3", server.port())).unwrap();
+    assert!(client.call(["CONFIG", "SET", "bind", "127.0.0.2 127.0.0.3"]).is_error());
+    assert!(answers("127.0.0.1", server.port()) && !answers("127.0.0.2", server.port()));
+
+    client.check("CONFIG SET bind 127.0.0.2", "OK");
+    assert!(answers("127.0.0.2", server.port()) && !answers("127.0.0.1", server.port()));
+    client.check("CONFIG SET port 0", "OK");
+    assert!(!answers("127.0.0.2", server.port()));
+    client.check(&*format!("CONFIG SET port {}", port.number), "OK");
+    assert!(answers("127.0.0.2", port.number));
 }

@@ -31,6 +31,7 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.field("mem_clients_normal", accounts.clients);
     page.field("mem_allocator", "mimalloc");
     page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
+    page.field("lazyfreed_objects", call.keys.shards().map(|shard| shard.tally.freed_later).sum::<u64>());
 }
 
 fn scripts(page: &mut Page, call: &Call) {

@@ -66,8 +66,8 @@ pub trait Dismantle {
     }
 }
 
-/// How many allocations one step of dismantling frees.
-pub const DISMANTLE_BUDGET: usize = 256;
+/// How many allocations one step of dismantling frees. The command that deletes a value takes the first step.
+pub const DISMANTLE_BUDGET: usize = 64;
 
 /// A search, which picks its way down through ever smaller spans.
 pub trait Seek<K> {
