@@ -278,6 +278,7 @@ impl Front {
             stats: self.server.stats.core(self.core),
             table: commands::table(),
             holds_gate: self.dispatcher.holds_gate(),
+            routine: Default::default(),
             stalled_shards: self.stall.shards,
             holds_writes: self.stall.holds_writes(),
             spare_transactions: &mut self.spare_transactions,

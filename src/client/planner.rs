@@ -1,6 +1,7 @@
 //! Turns a connection's input into its next run: parses, admits, and queues for transactions.
 
 use std::borrow::Cow;
+use std::ptr::NonNull;
 
 use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
 use super::stall;
@@ -40,6 +41,8 @@ pub(super) struct Planner<'a> {
     pub stats: &'a CoreStats,
     pub table: &'static Table,
     pub holds_gate: bool,
+    /// The last few commands of this run that need not be admitted again.
+    pub routine: [Option<NonNull<Command>>; 4],
     pub stalled_shards: ShardSet,
     pub holds_writes: bool,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
@@ -126,6 +129,26 @@ impl Planner<'_> {
             Ok(command) => command,
             Err(error) => return Ok(self.refuse_unknown(&extent, &error)),
         };
+        if self.routine.contains(&Some(command.into())) && command.takes(args.total()) {
+            self.connection.last_command = Some(command);
+            self.run.push_call(command, extent, None, self.rules, self.server);
+            return Ok(false);
+        }
+        self.examine(command, extent)
+    }
+
+    /// Whether a command that was admitted now would be again in this run, whatever its arguments.
+    fn is_routine(&self) -> bool {
+        let is_unrestricted =
+            self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
+        let is_held = self.rules.pause.is_on() || self.holds_writes || !self.stalled_shards.is_empty();
+        is_unrestricted && !is_held && self.rules.config.maxmemory == 0
+    }
+
+    /// As [`Planner::take`], with every check.
+    #[inline(never)]
+    fn examine(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        let args = self.run.text.args(&extent);
         let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
         let is_special = !is_queued
             && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
@@ -150,6 +173,7 @@ impl Planner<'_> {
             return Err(Ending::Stalled);
         }
         if is_special {
+            self.routine = Default::default();
             return self.take_special(command, extent);
         }
         match &mut self.connection.transaction {
@@ -159,7 +183,12 @@ impl Planner<'_> {
                 }
                 self.run.push(Action::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
             }
-            None => self.run.push_call(command, extent, None, self.rules, self.server),
+            None => {
+                self.run.push_call(command, extent, None, self.rules, self.server);
+                if self.is_routine() {
+                    self.routine = [Some(command.into()), self.routine[0], self.routine[1], self.routine[2]];
+                }
+            }
         }
         Ok(false)
     }

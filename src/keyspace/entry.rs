@@ -11,7 +11,7 @@
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::{self, NonNull};
 
-use crate::memory::Slabs;
+use crate::memory::{Burst, Slabs};
 use crate::types::{Holder, Kind, Object, Stored, StoredMut};
 
 const HEADER_BYTES: usize = 6;
@@ -79,6 +79,13 @@ impl Entry {
     pub(super) unsafe fn at<'a>(address: usize) -> &'a Entry {
         // SAFETY: the address is not null, and the type asks for no size or alignment.
         unsafe { &*ptr::with_exposed_provenance(address) }
+    }
+
+    /// Asks for the entry at `address`. Its size is not known until it is read, but most keys with a short
+    /// string end within 56 bytes.
+    #[inline]
+    pub fn prefetch(address: usize, burst: &mut Burst) {
+        burst.add_span(ptr::without_provenance::<u8>(address), 55);
     }
 
     #[inline]

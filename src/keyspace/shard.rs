@@ -151,6 +151,12 @@ impl Shard {
         self.table(db).prefetch_bucket(hash, burst);
     }
 
+    /// The second step. If it says no, the key is further from its bucket, and [`Shard::guess`] finds it later.
+    #[inline]
+    pub fn prefetch_entry(&self, db: u16, hash: u64, burst: &mut Burst) -> bool {
+        self.table(db).prefetch_entry(hash, burst)
+    }
+
     /// The entry that most likely has this hash, found from the bucket alone.
     #[inline]
     pub fn guess(&self, db: u16, hash: u64) -> Option<&Entry> {

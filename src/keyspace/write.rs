@@ -115,7 +115,7 @@ impl<'a> Write<'a> {
         (self.created, self.announced) = (true, false);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(&mut self, event: Event) {
         if !std::mem::replace(&mut self.announced, true) && self.created {
             self.journal.event(self.db, Event::NEW, self.key);

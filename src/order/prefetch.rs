@@ -13,14 +13,12 @@ use crate::types::hash_bytes;
 
 /// The stages move in strides of this many steps, and so many strides ahead of the running one.
 pub(super) const STRIDE: usize = 8;
-const BUCKET_LEAD: usize = 4;
+const BUCKET_LEAD: usize = 5;
 const ENTRY_LEAD: usize = 3;
 const VALUE_LEADS: [usize; 2] = [2, 1];
 
 /// The keys of one stride that are prefetched. More would push each other out of the cache.
 const MAX_PROBES: usize = 256;
-/// An entry's size is not known until it is read. Most keys with a short string end within this.
-const SMALL_ENTRY_BYTES: usize = 55;
 
 #[derive(Clone, Copy)]
 struct Probe {
@@ -39,6 +37,8 @@ impl Probe {
 #[derive(Default)]
 struct Stride {
     probes: Vec<Probe>,
+    /// Those whose keys are not in their first two buckets, and so are a stage behind.
+    displaced: Vec<Probe>,
     /// The steps whose commands can prefetch within a value, each with its first key.
     deep: Vec<(Step, Probe)>,
 }
@@ -62,8 +62,9 @@ impl Prefetcher {
             self.strides[number % 8].load_buckets(keys, runs, &steps[..steps.len().min(STRIDE)], &mut self.burst);
         }
         self.burst.issue();
-        for probe in due(ENTRY_LEAD).flat_map(|number| &self.strides[number % 8].probes) {
-            probe.entry(keys).inspect(|&entry| self.burst.add_span(entry, SMALL_ENTRY_BYTES));
+        due(ENTRY_LEAD).for_each(|number| self.strides[number % 8].load_entries(keys, &mut self.burst));
+        for probe in due(ENTRY_LEAD - 1).flat_map(|number| &self.strides[number % 8].displaced) {
+            probe.entry(keys).inspect(|&entry| Entry::prefetch(std::ptr::from_ref(entry).addr(), &mut self.burst));
         }
         self.burst.issue();
         for (stage, lead) in VALUE_LEADS.into_iter().enumerate() {
@@ -86,7 +87,6 @@ impl Stride {
                 if self.probes.len() < MAX_PROBES && !flags.contains(KeyFlags::NOT_KEY) {
                     let key = args.word(index);
                     let (shard, hash) = (keys.shard_index(key), hash_bytes(key));
-                    keys.shard(shard).prefetch_bucket(db, hash, burst);
                     self.probes.push(Probe { hash, shard: shard as u16, db });
                 }
             };
@@ -99,6 +99,17 @@ impl Stride {
                 self.deep.extend(self.probes.get(first).map(|&probe| (*step, probe)));
             }
         }
+        // In a short loop of its own, so that the reads of the tables' directories overlap too.
+        self.probes
+            .iter()
+            .for_each(|probe| keys.shard(probe.shard.into()).prefetch_bucket(probe.db, probe.hash, burst));
+    }
+
+    #[inline]
+    fn load_entries(&mut self, keys: &Keys, burst: &mut Burst) {
+        let is_displaced = |probe: &&Probe| !keys.shard(probe.shard.into()).prefetch_entry(probe.db, probe.hash, burst);
+        self.displaced.clear();
+        self.displaced.extend(self.probes.iter().filter(is_displaced));
     }
 
     #[inline]

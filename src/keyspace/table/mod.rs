@@ -69,6 +69,12 @@ impl Table {
         self.segment(hash).inspect(|segment| segment.prefetch_bucket(hash, burst));
     }
 
+    /// Says whether it came as far as the entry, or to the end of the search.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64, burst: &mut Burst) -> bool {
+        self.segment(hash).is_none_or(|segment| segment.prefetch_entry(hash, burst))
+    }
+
     /// The entry that most likely has this hash, found without reading any.
     #[inline]
     pub fn guess(&self, hash: u64) -> Option<&Entry> {

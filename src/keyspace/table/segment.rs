@@ -104,7 +104,30 @@ impl Segment {
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
-        burst.add_span(&self.buckets[self.home(hash)], size_of::<Bucket>());
+        let home = self.home(hash);
+        burst.add(&self.buckets[home]);
+        burst.add(&self.buckets[self.after(home)]);
+    }
+
+    /// Asks for the entries that may be the key's, once its first two buckets are at hand. If the search
+    /// goes further it asks for the next buckets instead, and says so: waiting for those would stall.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64, burst: &mut Burst) -> bool {
+        let mut at = self.home(hash);
+        for _ in 0..2 {
+            let (bucket, mut is_found) = (&self.buckets[at], false);
+            for lane in bucket.candidates(hash) {
+                Entry::prefetch(bucket.address(lane), burst);
+                is_found = true;
+            }
+            if is_found || !bucket.overflowed() {
+                return true;
+            }
+            at = self.after(at);
+        }
+        burst.add(&self.buckets[at]);
+        burst.add(&self.buckets[self.after(at)]);
+        false
     }
 
     /// The first entry whose tag matches, which is nearly always the key's. No entry is read.
@@ -118,8 +141,11 @@ impl Segment {
         let mut at = self.home(hash);
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[at];
-            if let Some(lane) = bucket.candidates(hash).find(|&lane| matches(self.entry(at, lane))) {
-                return Some(self.spot(at, lane));
+            for lane in bucket.candidates(hash) {
+                let spot = self.spot(at, lane);
+                if matches(self.get(spot)) {
+                    return Some(spot);
+                }
             }
             if !bucket.overflowed() {
                 break;
