@@ -1,28 +1,28 @@
-//! The CPU controller of this process's control group, in version 1 or 2.
+//! The CPU and memory controllers of this process's control group, in version 1 or 2.
 
 use std::path::{Path, PathBuf};
 
 use crate::Files;
 
 /// The directories of the group and of each visible ancestor, any of which may hold a limit.
-pub(crate) fn directories(files: &Files) -> Vec<PathBuf> {
+pub(crate) fn directories(files: &Files, controller: &str) -> Vec<PathBuf> {
     let groups = files.read("/proc/self/cgroup").unwrap_or_default();
     let mounts = files.read("/proc/self/mountinfo").unwrap_or_default();
-    mounts.lines().filter_map(|mount| directories_under(mount, &groups)).flatten().collect()
+    mounts.lines().filter_map(|mount| directories_under(mount, &groups, controller)).flatten().collect()
 }
 
 /// `mount` is `ID PARENT DEVICE ROOT POINT ... - TYPE SOURCE OPTIONS`; each of `groups` is `ID:CONTROLLERS:PATH`.
-fn directories_under(mount: &str, groups: &str) -> Option<Vec<PathBuf>> {
-    let names_cpu = |list: &str| list.split(',').any(|name| name == "cpu");
+fn directories_under(mount: &str, groups: &str, controller: &str) -> Option<Vec<PathBuf>> {
+    let names_it = |list: &str| list.split(',').any(|name| name == controller);
     let (place, kind) = mount.split_once(" - ")?;
     let unified = match kind.split(' ').collect::<Vec<_>>()[..] {
         ["cgroup2", ..] => true,
-        ["cgroup", _, options] if names_cpu(options) => false,
+        ["cgroup", _, options] if names_it(options) => false,
         _ => return None,
     };
     let group = groups.lines().find_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
-        (if unified { controllers.is_empty() } else { names_cpu(controllers) }).then_some(path)
+        (if unified { controllers.is_empty() } else { names_it(controllers) }).then_some(path)
     })?;
     let mut fields = place.split(' ').skip(3);
     let (root, point) = (fields.next()?, fields.next()?);
@@ -44,7 +44,15 @@ pub(crate) fn quota_millicores(files: &Files) -> Option<u64> {
         }?;
         quota_us.saturating_mul(1000).checked_div(period_us)
     };
-    directories(files).iter().filter_map(quota_of).min()
+    directories(files, "cpu").iter().filter_map(quota_of).min()
+}
+
+/// The tightest limit on memory. Version 1 spells "no limit" as a huge number.
+pub fn memory_limit_bytes(files: &Files) -> Option<u64> {
+    let limit_of = |directory: &PathBuf| {
+        files.parse(directory.join("memory.max")).or_else(|| files.parse(directory.join("memory.limit_in_bytes")))
+    };
+    directories(files, "memory").iter().filter_map(limit_of).min()
 }
 
 #[cfg(test)]
@@ -60,7 +68,10 @@ mod tests {
             ("/sys/fs/cgroup/pods/cpu.max", "250000 100000"),
             ("/sys/fs/cgroup/pods/a/cpu.max", "400000 100000"),
             ("/sys/fs/cgroup/pods/a/b/cpu.max", "max 100000"),
+            ("/sys/fs/cgroup/pods/a/memory.max", "1048576"),
+            ("/sys/fs/cgroup/pods/a/b/memory.max", "max"),
         ]);
+        assert_eq!(memory_limit_bytes(&files), Some(1 << 20));
         assert_eq!(quota_millicores(&files), Some(2500));
     }
 

@@ -20,6 +20,7 @@ mod steering;
 mod thread;
 pub mod tune;
 
+pub use cgroup::memory_limit_bytes;
 pub use cpulist::CpuList;
 pub use drawing::Drawing;
 pub use error::Error;

@@ -5,6 +5,7 @@ pub mod floor;
 mod frame;
 pub mod host;
 pub mod load;
+pub mod memory;
 pub mod pinning;
 mod ring;
 mod template;

@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{floor, host};
+use perf::{floor, host, memory};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -61,11 +61,16 @@ fn command_line() -> Command {
             seconds("The length of a run").default_value("1"),
             count("shrink", "Divide every count of keys by this").default_value("1"),
         ]);
+    let memory = Command::new("memory").about("Measures background slices, big keyspaces and hit ratios").args([
+        Arg::new("report").num_args(0..).value_parser(memory::REPORTS).help("Only these reports"),
+        count("shrink", "Divide the counts of keys by this").default_value("1"),
+    ]);
     let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
     Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
         load,
         compare,
         pinning_command(),
+        memory,
         floor,
     ])
 }
@@ -176,6 +181,9 @@ fn main() -> ExitCode {
         Some(("load", arguments)) => run_load(arguments),
         Some(("compare", arguments)) => run_compare(arguments),
         Some(("pinning", arguments)) => run_pinning(arguments),
+        Some(("memory", arguments)) => {
+            memory::report(&words(arguments, "report"), value::<u32>(arguments, "shrink").into(), &mut io::stdout())
+        }
         Some(("floor", arguments)) => run_floor(arguments),
         _ => unreachable!("a subcommand is required"),
     };

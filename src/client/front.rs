@@ -400,6 +400,9 @@ impl Front {
         if connection.output.len() > BACKLOG_BYTES {
             connection.publish();
         }
+        if connection.is_crowding(config) {
+            return self.evict(slot);
+        }
         if connection.is_idle() && connection.life < Life::Flushing {
             if connection.life == Life::InputEnded && (!connection.has_requests || connection.is_abandoned_in_pause()) {
                 connection.life = Life::Flushing;

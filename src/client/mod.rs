@@ -2,6 +2,7 @@
 
 mod applier;
 mod connection;
+mod crowding;
 mod front;
 mod input;
 mod letters;

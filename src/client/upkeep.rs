@@ -30,6 +30,7 @@ impl Upkeep {
             .step_by(TICKS_PER_SECOND as usize)
             .for_each(|slot| front.inspect(slot as Slot));
         self.measure_rates(front, phase);
+        front.take_census();
         front.server.stats.core(front.core).timed_waits.set(front.deadlines.len() as u64);
         if phase == 0 {
             front.buffers.shrink();

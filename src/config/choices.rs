@@ -7,6 +7,9 @@ use super::syntax::{Syntax, only_word, spell};
 pub(super) struct OneOf;
 
 pub(super) fn not_one_of(words: &[&str]) -> String {
+    // The message is Redis's, word for word, so our own choice is left out.
+    let words: Vec<_> =
+        words.iter().copied().filter(|word| *word != EvictionPolicy::AllKeysAdaptive.as_str()).collect();
     format!("argument(s) must be one of the following: {}", words.join(", "))
 }
 
@@ -79,6 +82,7 @@ choices! {
         AllKeysLfu = "allkeys-lfu",
         AllKeysRandom = "allkeys-random",
         NoEviction = "noeviction",
+        AllKeysAdaptive = "allkeys-adaptive",
     }
 }
 

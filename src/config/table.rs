@@ -285,7 +285,7 @@ settings! {
         /// The keys compared for each eviction.
         Works "maxmemory-samples" => maxmemory_samples: usize = "5", Integer(1, 64);
         /// The most memory for all connections' buffers, or 0 for no limit.
-        Refused "maxmemory-clients" => maxmemory_clients: MemoryShare = "0", BytesOrPercent;
+        Works "maxmemory-clients" => maxmemory_clients: MemoryShare = "0", BytesOrPercent;
         /// Eviction is always in short slices, and writers wait if they outrun it.
         NoEffect "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = "10", Integer(0, 100);
         /// How slowly a key's frequency counter rises.
@@ -293,17 +293,17 @@ settings! {
         /// The minutes in which an idle key's frequency counter falls by one.
         Works "lfu-decay-time" => lfu_decay_minutes: u32 = "1", Integer(0, INT);
         /// Moves values out of sparse slabs, to give memory back.
-        NotBuilt "activedefrag" => activedefrag: bool = "no", YesNo;
+        Works "activedefrag" => activedefrag: bool = "no", YesNo;
         /// The least waste at which defragmentation starts.
-        NotBuilt "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize = "100mb", Bytes(1);
+        Works "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize = "100mb", Bytes(1);
         /// The percentage of waste at which defragmentation starts.
-        NotBuilt "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000);
+        Works "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000);
         /// The percentage of waste at which defragmentation works hardest.
-        NotBuilt "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "100", Integer(0, 1000);
+        Works "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "100", Integer(0, 1000);
         /// The least percentage of a core that defragmentation takes.
-        NotBuilt "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99);
+        Works "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99);
         /// The greatest percentage of a core that defragmentation takes.
-        NotBuilt "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99);
+        Works "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99);
         /// Background work is sliced by time.
         NoEffect "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000", Integer(1, LONG);
         /// Background work is sliced by time.

@@ -387,6 +387,21 @@ impl Loose {
         }
     }
 
+    /// Moves the entry if its page is being emptied, and says whether it did.
+    pub fn leave_condemned_page(self, slabs: &mut Slabs) -> (Loose, bool) {
+        let (block, size) = (self.0.cast::<u8>(), self.shape().size());
+        // SAFETY: the entry's block is from these slabs, and has that size.
+        if !unsafe { slabs.is_condemned(block, size) } {
+            return (self, false);
+        }
+        let moved = slabs.allocate(size);
+        moved.expose_provenance();
+        // SAFETY: the new block is as big, and an entry holds no address of itself. Its object goes with the copy.
+        unsafe { moved.as_ptr().copy_from_nonoverlapping(self.start(), size) };
+        self.free_block(slabs);
+        (Loose(moved.cast()), true)
+    }
+
     /// Frees the entry, and returns its object for the caller to dispose of.
     #[inline]
     pub fn free(mut self, slabs: &mut Slabs) -> Option<Box<dyn Object>> {

@@ -94,8 +94,11 @@ impl Keys {
         Victims { shard: index, keys }
     }
 
-    /// Evicts as many of `victims` as it takes to free `wanted_bytes`.
-    pub fn evict(&mut self, victims: Victims, wanted_bytes: usize) {
+    /// Evicts as many of `victims` as it takes to free `wanted_bytes`, and returns how far that moves the
+    /// adaptive policy's [`Epoch`](super::Epoch).
+    pub fn evict(&mut self, victims: Victims, wanted_bytes: usize, limit_bytes: usize) -> u64 {
+        let adapts = matches!(self.usage, Usage::Adaptive(_));
+        let key_count = self.shard(victims.shard).evictable_keys(EvictionPolicy::AllKeysAdaptive);
         let (mut names, mut freed_bytes, now_ms) = (Words::default(), 0, self.now_ms);
         for victim in &victims.keys {
             let entry = self.shard(victims.shard).table(victim.db).get(victim.place);
@@ -108,6 +111,10 @@ impl Keys {
         for (key, &Candidate { db, .. }) in names.args().zip(&victims.keys) {
             let (hash, (shard, journal)) = (hash_bytes(key), self.split(victims.shard));
             let Some(place) = shard.table(db).find(hash, key) else { continue };
+            if adapts {
+                let access = shard.table(db).get(place).access();
+                shard.tuner.get_or_insert_default().note_departure(hash, access, key_count);
+            }
             let write = Write::open((shard, journal), (db, key, hash), place, false);
             if write.entry().deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
                 write.expire();
@@ -115,5 +122,7 @@ impl Keys {
                 write.evict();
             }
         }
+        let tuner = self.shard(victims.shard).tuner.as_ref().filter(|_| adapts);
+        tuner.map_or(0, |tuner| tuner.elapsed(freed_bytes as f32 / limit_bytes as f32))
     }
 }

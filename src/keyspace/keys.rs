@@ -331,6 +331,9 @@ impl Keys {
         let shard = self.split(found.shard).0;
         let entry = Loose::new(&mut shard.slabs, kind, key, bytes, deadline_ms);
         let place = shard.insert(db, found.hash, entry);
+        if let Some(tuner) = &mut shard.tuner {
+            tuner.note_arrival(found.hash);
+        }
         self.open(key, found, place, true)
     }
 

@@ -1,7 +1,9 @@
 //! The keys: shards, their tables and deadlines, and the view of them that commands get.
 
 mod cut;
+mod adaptive;
 mod databases;
+mod defragmentation;
 mod entry;
 mod eviction;
 mod expiry;
@@ -15,6 +17,8 @@ mod usage;
 mod write;
 
 pub use cut::{Demand, Saver};
+pub use adaptive::Epoch;
+pub use defragmentation::Pass;
 pub use entry::Entry;
 pub use interests::{Interest, Interests, Waiter, Watch};
 pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position, Record};

@@ -1,6 +1,7 @@
 //! One shard: a plain value that does no I/O, so that it can be lent to any core.
 
 use super::cut::{Cut, Walk};
+use super::adaptive::Tuner;
 use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
@@ -73,6 +74,9 @@ pub struct Tally {
     pub evicted_keys: u64,
     /// Values that were freed in slices: big ones, and those of a flushed database.
     pub freed_later: u64,
+    /// The keys that defragmentation moved, and those that it passed by.
+    pub moved_keys: u64,
+    pub unmoved_keys: u64,
 }
 
 /// What is too big to free at once.
@@ -93,6 +97,10 @@ pub struct Shard {
     /// The next database to look for expired keys in.
     pub(super) sweep_db: u16,
     garbage: Vec<Garbage>,
+    /// Present once the adaptive policy has evicted a key.
+    pub(super) tuner: Option<Box<Tuner>>,
+    /// The share of a core that defragmentation takes, or zero between passes.
+    pub defragmenting_percent: u64,
     pub slabs: Slabs,
 }
 
@@ -107,6 +115,8 @@ impl Shard {
             changes: 0,
             sweep_db: 0,
             garbage: Vec::new(),
+            tuner: None,
+            defragmenting_percent: 0,
             slabs: Slabs::new(placement),
         })
     }

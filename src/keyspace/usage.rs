@@ -3,8 +3,10 @@
 //! ```text
 //! recency:    seconds of the last use 24
 //! frequency:  minutes of the last use 16 | logarithmic counter 8
+//! adaptive:   see its module
 //! ```
 
+use super::Epoch;
 use crate::config::{Config, EvictionPolicy};
 
 const ACCESS_MASK: u32 = (1 << 24) - 1;
@@ -19,6 +21,7 @@ pub enum Usage {
         log_factor: u32,
         decay_minutes: u32,
     },
+    Adaptive(Epoch),
 }
 
 #[inline]
@@ -36,11 +39,12 @@ fn with_frequency(frequency: u8, now_ms: u64) -> u32 {
 
 impl Usage {
     #[inline]
-    pub fn under(config: &Config) -> Usage {
+    pub fn under(config: &Config, epoch: impl FnOnce() -> Epoch) -> Usage {
         match config.maxmemory_policy {
             EvictionPolicy::AllKeysLfu | EvictionPolicy::VolatileLfu => {
                 Usage::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_minutes }
             }
+            EvictionPolicy::AllKeysAdaptive => Usage::Adaptive(epoch()),
             _ => Usage::Recency,
         }
     }
@@ -57,6 +61,7 @@ impl Usage {
         match self {
             Usage::Recency => seconds(now_ms.saturating_sub(1000 * idle_seconds.unwrap_or(0).min(ACCESS_MASK.into()))),
             Usage::Frequency { .. } => with_frequency(frequency.unwrap_or(FIRST_FREQUENCY), now_ms),
+            Usage::Adaptive(epoch) => epoch.first(),
         }
     }
 
@@ -70,6 +75,7 @@ impl Usage {
     fn counted(self, access: u32, now_ms: u64) -> u32 {
         match self {
             Usage::Recency => seconds(now_ms),
+            Usage::Adaptive(epoch) => epoch.touched(access),
             Usage::Frequency { log_factor, .. } => {
                 let frequency = self.frequency(access, now_ms).unwrap_or(0);
                 let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY)) * u64::from(log_factor);
@@ -85,17 +91,22 @@ impl Usage {
 
     /// The key's counter, less what it has lost by lying idle, if that is tracked.
     pub fn frequency(self, access: u32, now_ms: u64) -> Option<u8> {
-        let Usage::Frequency { decay_minutes, .. } = self else { return None };
+        let decay_minutes = match self {
+            Usage::Recency => return None,
+            Usage::Frequency { decay_minutes, .. } => decay_minutes,
+            Usage::Adaptive(epoch) => return Some(epoch.count(access).round() as u8),
+        };
         let idle_minutes = u32::from(minutes(now_ms).wrapping_sub((access >> 8) as u16));
         Some((access & 0xff).saturating_sub(idle_minutes.checked_div(decay_minutes).unwrap_or(0)) as u8)
     }
 
     /// How little the key is worth keeping: above zero, and on a scale where ratios mean something.
     pub(super) fn coldness(self, access: u32, now_ms: u64) -> f32 {
-        match self.frequency(access, now_ms) {
-            Some(frequency) => 1.0 / (f32::from(frequency) + 1.0),
+        match self {
             // The clock's step would otherwise make a key of the last second infinitely colder than one of this.
-            None => self.idle_seconds(access, now_ms).unwrap_or(0) as f32 + 2.0,
+            Usage::Recency => self.idle_seconds(access, now_ms).unwrap_or(0) as f32 + 2.0,
+            Usage::Frequency { .. } => 1.0 / (f32::from(self.frequency(access, now_ms).unwrap_or(0)) + 1.0),
+            Usage::Adaptive(epoch) => epoch.coldness(access),
         }
     }
 }

@@ -58,6 +58,15 @@ pub fn collect(all: bool) {
     unsafe { libmimalloc_sys::mi_collect(all) }
 }
 
+/// Has free pages go back to the kernel only in a [`collect`] of all, which the caller undertakes to do from now on.
+pub fn purge_only_on_request() {
+    const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
+    // A thread that has never allocated has no heap, and collects nothing.
+    drop(std::hint::black_box(Box::new(0u8)));
+    // SAFETY: the option is a number that is read afresh each time it is used.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, i32::MAX.into()) }
+}
+
 /// A block from the home that the thread is visiting, if any.
 #[inline]
 fn at_home(bytes: usize, allocate: impl Fn(*mut mi_heap_t) -> *mut c_void) -> Option<*mut u8> {

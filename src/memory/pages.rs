@@ -33,6 +33,8 @@ pub(super) struct Pages {
     warm: Vec<usize>,
     /// Free pages that the kernel has taken back.
     cold: Vec<usize>,
+    /// Huge pages are off for now, or the kernel would fill the cold pages again to make some.
+    has_holes: bool,
 }
 
 impl Pages {
@@ -49,6 +51,7 @@ impl Pages {
 
     pub fn take(&mut self) -> NonNull<u8> {
         let address = self.warm.pop().or_else(|| self.cold.pop()).unwrap_or_else(|| {
+            self.set_has_holes(false);
             if self.untouched.is_empty() {
                 self.map_region();
             }
@@ -70,7 +73,18 @@ impl Pages {
             advise(address, PAGE_BYTES, libc::MADV_DONTNEED);
             self.cold.push(address);
         }
+        if self.cold.len() * PAGE_BYTES > HUGE_PAGE_BYTES.max(self.mapped_bytes / 32) {
+            self.set_has_holes(true);
+        }
         self.warm.len() > keep
+    }
+
+    fn set_has_holes(&mut self, has_holes: bool) {
+        if std::mem::replace(&mut self.has_holes, has_holes) != has_holes && self.placement.huge_pages {
+            let advice = if has_holes { libc::MADV_NOHUGEPAGE } else { libc::MADV_HUGEPAGE };
+            // The first region is always on small pages.
+            self.regions.iter().skip(1).for_each(|&(address, len)| advise(address, len, advice));
+        }
     }
 
     /// The bytes of the pages that are in use, or free but resident.

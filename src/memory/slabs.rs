@@ -1,6 +1,7 @@
 //! The allocator of one shard's entries.
 //!
-//! Small blocks come in 8-byte size classes, from pages that each hold one class. The slabs are a
+//! Small blocks come in 8-byte size classes, from pages that each hold one class. Above a kilobyte there
+//! is a class for each number of blocks that fill a page. The slabs are a
 //! plain value that travels with its shard, so a block may be freed on another core than made it.
 //! Bigger blocks come from the heap.
 
@@ -10,8 +11,10 @@ use std::ptr::NonNull;
 use super::pages::{PAGE_BYTES, Pages, Placement};
 use super::{Home, Visit, heap};
 
-const MAX_SMALL_BYTES: usize = 1024;
-const CLASSES: usize = MAX_SMALL_BYTES / 8 + 1;
+const ROOM_BYTES: usize = PAGE_BYTES - size_of::<Page>();
+const MAX_FINE_BYTES: usize = 1024;
+const MAX_SMALL_BYTES: usize = ROOM_BYTES / 4;
+const CLASSES: usize = class_of(MAX_SMALL_BYTES) + 1;
 const FULL: u32 = u32::MAX;
 
 /// The first cache line of a page. Blocks fill the rest.
@@ -26,9 +29,62 @@ struct Page {
     index: u32,
 }
 
+#[derive(Default)]
+struct Class {
+    /// The pages with room. The last is the one to fill.
+    open: Vec<NonNull<Page>>,
+    /// How many of those, from the first, are being emptied.
+    condemned: usize,
+    pages: usize,
+    blocks: usize,
+    blocks_per_page: usize,
+}
+
+/// The class of a small block of exactly `bytes`.
+#[inline]
+const fn class_of(bytes: usize) -> usize {
+    if bytes <= MAX_FINE_BYTES {
+        bytes / 8
+    } else {
+        MAX_FINE_BYTES / 8 + PAGE_BYTES / MAX_FINE_BYTES - ROOM_BYTES / bytes
+    }
+}
+
+/// The page of a small block.
+#[inline]
+fn page_of(block: NonNull<u8>) -> NonNull<Page> {
+    NonNull::new(block.as_ptr().map_addr(|address| address & !(PAGE_BYTES - 1)).cast()).expect("no page is at zero")
+}
+
+impl Class {
+    /// The pages that it would not need if its blocks were close together.
+    fn spare_pages(&self) -> usize {
+        self.pages - self.blocks.div_ceil(self.blocks_per_page.max(1))
+    }
+
+    /// Takes an open page off the list, and keeps the condemned ones first.
+    fn close(&mut self, mut index: usize) {
+        if index < self.condemned {
+            self.condemned -= 1;
+            self.move_page(self.condemned, index);
+            index = self.condemned;
+        }
+        if index + 1 < self.open.len() {
+            self.move_page(self.open.len() - 1, index);
+        }
+        self.open.pop();
+        self.pages -= 1;
+    }
+
+    fn move_page(&mut self, from: usize, to: usize) {
+        self.open[to] = self.open[from];
+        // SAFETY: an open page starts with its header, which nothing else refers to.
+        unsafe { self.open[to].as_mut().index = to as u32 };
+    }
+}
+
 pub struct Slabs {
-    /// For each class, the pages with room. The last is the one to fill.
-    open: [Vec<NonNull<Page>>; CLASSES],
+    classes: [Class; CLASSES],
     pages: Pages,
     small_bytes: usize,
     reported_bytes: usize,
@@ -39,7 +95,8 @@ unsafe impl Send for Slabs {}
 
 impl Slabs {
     pub fn new(placement: Placement) -> Slabs {
-        Slabs { open: [const { Vec::new() }; CLASSES], pages: Pages::new(placement), small_bytes: 0, reported_bytes: 0 }
+        let classes = std::array::from_fn(|_| Class::default());
+        Slabs { classes, pages: Pages::new(placement), small_bytes: 0, reported_bytes: 0 }
     }
 
     /// The heap on the shard's node, if it is bound to one.
@@ -51,7 +108,11 @@ impl Slabs {
     /// The size of the block that holds `bytes`. Sizes with the same answer are interchangeable.
     #[inline]
     pub fn block_bytes(bytes: usize) -> usize {
-        if bytes <= MAX_SMALL_BYTES { bytes.next_multiple_of(8) } else { heap::block_bytes(bytes) }
+        match bytes.next_multiple_of(8) {
+            fine @ ..=MAX_FINE_BYTES => fine,
+            small @ ..=MAX_SMALL_BYTES => (ROOM_BYTES / (ROOM_BYTES / small)) & !7,
+            _ => heap::block_bytes(bytes),
+        }
     }
 
     /// A block of at least `bytes`, which is not zero, aligned to 8. It lasts until it is freed or the slabs go.
@@ -64,7 +125,9 @@ impl Slabs {
             let block = NonNull::new(unsafe { std::alloc::alloc(layout(bytes)) });
             return block.unwrap_or_else(|| std::alloc::handle_alloc_error(layout(bytes)));
         }
-        let mut start = self.open[bytes / 8].last().copied().unwrap_or_else(|| self.open_page(bytes));
+        let class = class_of(bytes);
+        let mut start = self.classes[class].open.last().copied().unwrap_or_else(|| self.open_page(bytes));
+        let class = &mut self.classes[class];
         // SAFETY: an open page starts with its header, which nothing else refers to.
         let page = unsafe { start.as_mut() };
         let block = if let Some(block) = page.freed {
@@ -79,8 +142,10 @@ impl Slabs {
         page.used_blocks += 1;
         if page.freed.is_none() && page.untouched as usize + bytes > PAGE_BYTES {
             page.index = FULL;
-            self.open[bytes / 8].pop();
+            class.open.pop();
+            class.condemned = class.condemned.min(class.open.len());
         }
+        class.blocks += 1;
         self.small_bytes += bytes;
         block
     }
@@ -94,8 +159,7 @@ impl Slabs {
             // SAFETY: `allocate` took it from the heap with this layout.
             return unsafe { std::alloc::dealloc(block.as_ptr(), layout(bytes)) };
         }
-        // SAFETY: pages are aligned to their size, so this is the start of the block's own page.
-        let mut start = unsafe { block.sub(block.addr().get() % PAGE_BYTES) }.cast::<Page>();
+        let mut start = page_of(block);
         // SAFETY: a page in use starts with its header, and the block is ours to write.
         let page = unsafe {
             block.cast().write(start.as_ref().freed);
@@ -104,18 +168,37 @@ impl Slabs {
         page.freed = Some(block);
         page.used_blocks -= 1;
         self.small_bytes -= bytes;
-        let open = &mut self.open[bytes / 8];
+        let class = &mut self.classes[class_of(bytes)];
+        class.blocks -= 1;
         if page.index == FULL {
-            page.index = open.len() as u32;
-            open.push(start);
+            page.index = class.open.len() as u32;
+            class.open.push(start);
         } else if page.used_blocks == 0 {
-            let index = page.index;
-            open.swap_remove(index as usize);
-            if let Some(moved) = open.get_mut(index as usize) {
-                // SAFETY: as above, for another open page.
-                unsafe { moved.as_mut().index = index };
-            }
+            class.close(page.index as usize);
             self.pages.give_back(start.cast());
+        }
+    }
+
+    /// The bytes of the pages that defragmentation could free.
+    pub fn spare_bytes(&self) -> usize {
+        self.classes.iter().map(Class::spare_pages).sum::<usize>() * PAGE_BYTES
+    }
+
+    /// Marks as many pages as are spare. The others have room for all their blocks, and are filled first.
+    pub fn condemn_spare_pages(&mut self) {
+        self.classes.iter_mut().for_each(|class| class.condemned = class.spare_pages());
+    }
+
+    /// Whether a block should move.
+    ///
+    /// # Safety
+    /// `block` is in use, and came from these slabs for a size interchangeable with `bytes`.
+    pub unsafe fn is_condemned(&self, block: NonNull<u8>, bytes: usize) -> bool {
+        let bytes = Slabs::block_bytes(bytes);
+        bytes <= MAX_SMALL_BYTES && {
+            let class = &self.classes[class_of(bytes)];
+            // SAFETY: a page in use starts with its header.
+            class.condemned < class.open.len() && (unsafe { page_of(block).as_ref().index } as usize) < class.condemned
         }
     }
 
@@ -123,7 +206,9 @@ impl Slabs {
         let start = self.pages.take().cast();
         // SAFETY: the page is ours, aligned, and larger than its header.
         unsafe { start.write(Page { freed: None, untouched: size_of::<Page>() as u32, used_blocks: 0, index: 0 }) };
-        self.open[bytes / 8].push(start);
+        let class = &mut self.classes[class_of(bytes)];
+        class.open.push(start);
+        (class.pages, class.blocks_per_page) = (class.pages + 1, ROOM_BYTES / bytes);
         start
     }
 
@@ -182,8 +267,11 @@ mod tests {
         let (mut slabs, mut live, mut random) =
             (Slabs::new(Placement::default()), Vec::new(), fastrand::Rng::with_seed(1));
         for step in 0..60_000 {
+            if step % 1000 == 0 {
+                slabs.condemn_spare_pages();
+            }
             if step < 30_000 && random.u8(..3) > 0 {
-                let (bytes, fill) = ([1, 8, 50, 1000, 1024, 1025][random.usize(..6)], random.u8(..));
+                let (bytes, fill) = ([1, 8, 50, 1024, 1025, 4100, 16_368, 16_369][random.usize(..8)], random.u8(..));
                 let block = slabs.allocate(bytes);
                 // SAFETY: the block has that many bytes.
                 unsafe { block.write_bytes(fill, bytes) };

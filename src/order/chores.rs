@@ -1,6 +1,7 @@
 //! The jobs that keep a shard and the rules tidy.
 
 use super::blocked::Waiter;
+use super::defragmenter::Defragmenter;
 use super::relief::{self, Relief};
 use super::{Job, Next, Reach, Site};
 use crate::keyspace::{Demand, Expiry, ShardSet};
@@ -11,14 +12,19 @@ use crate::stats::ticks;
 const REST_MS: u64 = 50;
 const SLICE_US: u64 = 50;
 
-/// Reclaims a shard's expired keys, frees its garbage, evicts its share, and returns its spare pages.
+/// Reclaims a shard's expired keys, frees its garbage, evicts its share, defragments it, and returns its spare pages.
 pub fn tidy(shard: usize) -> Job {
+    let mut defragmenter = Defragmenter::default();
     Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
         let rest = match relief::evict_ahead(site.keys, site.rules, site.server, shard) {
             Relief::Unfinished => Next::Soon,
             Relief::Deferred => Next::AfterMs(1),
-            Relief::Enough | Relief::Exhausted => Next::AfterMs(REST_MS),
+            Relief::Enough | Relief::Exhausted => {
+                let (count, now_ms) = (site.keys.shard_count(), site.keys.now_ms);
+                let next = defragmenter.slice(site.keys.shard_mut(shard), count, &site.rules.config, now_ms);
+                next.unwrap_or(Next::AfterMs(REST_MS))
+            }
         };
         let counters = &site.server.stats.core(site.context.core).counters;
         let mut may_expire = site.keys.expiry == Expiry::Delete && site.rules.expires_actively;

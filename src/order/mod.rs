@@ -13,6 +13,7 @@
 
 mod blocked;
 pub mod chores;
+mod defragmenter;
 mod dispatcher;
 mod gate;
 mod held;

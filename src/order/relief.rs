@@ -116,7 +116,7 @@ impl<'a> Evictor<'a> {
                 return self.keys.holds_shard(other);
             }
         }
-        self.keys.evict(victims, excess_bytes);
+        self.budget.advance_epoch(self.keys.evict(victims, excess_bytes, self.limit_bytes));
         true
     }
 

@@ -58,7 +58,7 @@ impl Runner {
         self.keys.journal.audience = rules.audience();
         self.keys.expiry = rules.expiry();
         self.context.slow_ticks = crate::commands::slow_ticks(&rules.config);
-        self.keys.usage = Usage::under(&rules.config);
+        self.keys.usage = Usage::under(&rules.config, || self.server.budget.epoch());
         self.log.is_on = self.keys.journal.audience.log;
     }
 

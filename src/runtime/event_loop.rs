@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::backend::{Backend, Completion, Patience};
 use super::host::Clock;
 use super::listener::Dock;
-use super::placement::involuntary_switches;
+use super::placement::{involuntary_switches, thread_cpu_us};
 use super::spin::Spin;
 use super::tls::Layer;
 use crate::client::{Core, Directive, Front};
@@ -63,12 +63,14 @@ impl<B: Backend> EventLoop<B> {
 
     /// Does one slice of background work.
     pub fn background(&mut self) {
-        let (wire, start_ticks) = (&mut self.wire, ticks::now());
+        let (wire, start_ticks, start_cpu_us) = (&mut self.wire, ticks::now(), thread_cpu_us());
         self.core.background(&mut |front| wire.exchange(front));
+        let stats = self.server.stats.core(self.index);
+        stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
         if !self.server.is_stopping() {
             self.wire.give_out(&mut self.core.front);
         }
-        self.server.stats.core(self.index).involuntary_switches.set(involuntary_switches());
+        stats.involuntary_switches.set(involuntary_switches());
         self.account(start_ticks);
     }
 

@@ -13,6 +13,7 @@ mod listener;
 pub mod loading;
 mod placement;
 mod ports;
+mod purger;
 mod replication;
 mod shutdown;
 mod signals;
@@ -74,6 +75,7 @@ pub fn serve(
     let placements = placement::arrange_memory(&host, &plan, &config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
         .map_err(|error| format!("housekeeping-cores: {error}"))?;
+    purger::start(&plan)?;
     fit_file_limit(&mut config, plan.shards.len())?;
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;

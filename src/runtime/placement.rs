@@ -7,6 +7,9 @@ use numa::{Host, Plan};
 use crate::config::Config;
 use crate::memory::{Home, Placement};
 
+/// The share of a control group's memory that leaves room for what `used_memory` does not count.
+const SAFE_PERCENT: u64 = 85;
+
 /// Sets up the memory of the process as the settings ask, and returns the placement of each shard.
 pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Placement>, String> {
     let huge_pages = config.huge_pages;
@@ -21,6 +24,15 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
         }
         Home::on_node(node, huge_pages).make_tier(config.memory_tier_min_bytes);
     }
+    if let Some(allowed) = numa::memory_limit_bytes(&numa::Files::system())
+        && config.maxmemory as u64 > allowed / 100 * SAFE_PERCENT
+    {
+        tracing::warn!(
+            "WARNING: maxmemory is {} bytes, but the control group allows only {allowed}, so the kernel may kill the \
+             server before it evicts. Set maxmemory to at most {SAFE_PERCENT}% of that.",
+            config.maxmemory
+        );
+    }
     let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::on_node(node, huge_pages))).collect();
     let placement = |node: Option<usize>| Placement { node, home: node.map(|node| homes[&node]), huge_pages };
     Ok((0..plan.shards.len()).map(|shard| placement(plan.memory_node(shard))).collect())
@@ -34,4 +46,12 @@ pub(super) fn involuntary_switches() -> u64 {
         libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
         usage.ru_nivcsw as u64
     }
+}
+
+/// The processor time that the calling thread has used, in the kernel too.
+pub(super) fn thread_cpu_us() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call writes only to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }

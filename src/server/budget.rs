@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use crossbeam_utils::CachePadded;
 
 use super::Rules;
+use crate::keyspace::Epoch;
 use crate::memory;
+use crate::stats::Gauge;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pressure {
@@ -18,12 +20,26 @@ pub enum Pressure {
     Full,
 }
 
+/// What one core's connections held at its last tick.
+#[derive(Default)]
+pub struct Census {
+    pub bytes: Gauge,
+    /// The most for one that may be evicted.
+    pub biggest_bytes: Gauge,
+    /// The most that is unsent to one replica. Replicas share those bytes.
+    pub replica_bytes: Gauge,
+}
+
 pub struct Budget {
     pressure: CachePadded<AtomicU8>,
     /// The least use since the limit was last changed. While that is above the limit, writers are held to it.
     ceiling_bytes: CachePadded<AtomicUsize>,
     /// For each shard, the bits of an `f32`: how cold the keys are that it would evict, or zero if not known.
     coldness: Box<[CachePadded<AtomicU32>]>,
+    epoch: CachePadded<AtomicU64>,
+    censuses: Box<[CachePadded<Census>]>,
+    /// What replicas hold beyond the backlog. To evict for it would only give them more to hold.
+    exempt_bytes: AtomicUsize,
     /// When use went over the limit, or zero, and the length of all such spells before.
     exceeded_since_ms: AtomicU64,
     exceeded_ms: AtomicU64,
@@ -37,6 +53,9 @@ impl Budget {
             pressure: CachePadded::default(),
             ceiling_bytes: CachePadded::default(),
             coldness: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
+            epoch: CachePadded::default(),
+            censuses: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
+            exempt_bytes: AtomicUsize::new(0),
             exceeded_since_ms: AtomicU64::new(0),
             exceeded_ms: AtomicU64::new(0),
             peak_bytes: AtomicUsize::new(0),
@@ -46,7 +65,29 @@ impl Budget {
 
     /// The bytes that count against the limit.
     pub fn counted_bytes(&self) -> usize {
-        memory::used_bytes()
+        memory::used_bytes().saturating_sub(self.exempt_bytes())
+    }
+
+    pub fn exempt_bytes(&self) -> usize {
+        self.exempt_bytes.load(Relaxed)
+    }
+
+    pub fn census(&self, core: usize) -> &Census {
+        &self.censuses[core]
+    }
+
+    pub fn censuses(&self) -> impl Iterator<Item = &Census> {
+        self.censuses.iter().map(|census| &**census)
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(Relaxed))
+    }
+
+    pub fn advance_epoch(&self, by: u64) {
+        if by > 0 {
+            self.epoch.fetch_add(by, Relaxed);
+        }
     }
 
     /// Whether what may need more memory is refused.
@@ -91,8 +132,10 @@ impl Budget {
         }
     }
 
-    /// Brings the records that `INFO` shows up to date, and returns the bytes in use.
+    /// Brings the exemption and the records that `INFO` shows up to date, and returns the bytes in use.
     pub fn observe(&self, rules: &Rules, now_ms: u64) -> usize {
+        let unsent_bytes = self.censuses().map(|census| census.replica_bytes.get()).max().unwrap_or(0) as usize;
+        self.exempt_bytes.store(unsent_bytes.saturating_sub(rules.config.repl_backlog_bytes), Relaxed);
         let used_bytes = memory::used_bytes();
         self.peak_bytes.fetch_max(used_bytes, Relaxed);
         let _ = self.startup_bytes.compare_exchange(0, used_bytes, Relaxed, Relaxed);

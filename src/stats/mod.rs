@@ -102,6 +102,7 @@ counters!(
         error_replies,
         query_limit_disconnections,
         output_limit_disconnections,
+        evicted_clients,
         rounds,
         /// Rounds that borrowed more than one shard.
         joint_rounds,
@@ -124,6 +125,8 @@ pub struct CoreStats {
     /// Likewise, each made at the command's first run.
     histograms: Box<[OnceLock<Box<Histogram>>]>,
     pub involuntary_switches: Gauge,
+    /// The most processor time that one turn with background work has taken.
+    pub longest_slice_us: Gauge,
     /// Clients of this core that are blocked with a timeout.
     pub timed_waits: Gauge,
     /// Requests, bytes in, bytes out, busy ticks and turns, each a second, over the last second or so.
@@ -175,6 +178,7 @@ impl Stats {
             commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
             histograms: std::iter::repeat_with(OnceLock::new).take(commands).collect(),
             involuntary_switches: Gauge::default(),
+            longest_slice_us: Gauge::default(),
             timed_waits: Gauge::default(),
             rates: Default::default(),
             errors: Mutex::default(),
@@ -208,6 +212,7 @@ impl Stats {
     pub fn reset(&self) {
         for core in &self.0 {
             core.counters.reset();
+            core.longest_slice_us.set(0);
             core.commands.iter().for_each(CommandCounters::reset);
             core.histograms.iter().filter_map(OnceLock::get).for_each(|histogram| histogram.reset());
             core.errors.lock().clear();

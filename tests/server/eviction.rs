@@ -64,7 +64,7 @@ fn a_full_server_takes_writes_again_as_soon_as_it_is_flushed() {
 
 #[test]
 fn every_policy_holds_the_limit_and_volatile_ones_spare_lasting_keys() {
-    let policies = ["lru", "lfu", "random"].map(|rule| format!("allkeys-{rule}"));
+    let policies = ["lru", "lfu", "random", "adaptive"].map(|rule| format!("allkeys-{rule}"));
     for policy in policies.into_iter().chain(["lru", "lfu", "random", "ttl"].map(|rule| format!("volatile-{rule}"))) {
         let server = Server::percore().shards(3).set("maxmemory-policy", &policy).start();
         let mut client = server.client();
@@ -103,7 +103,9 @@ fn a_hot_shard_takes_the_memory_of_cold_ones() {
 
 #[test]
 fn frequent_keys_and_late_deadlines_outlast_the_rest() {
-    for (policy, favour) in [("allkeys-lfu", "GET key:%"), ("volatile-ttl", "EXPIRE key:% 90000")] {
+    for (policy, favour) in
+        [("allkeys-lfu", "GET key:%"), ("allkeys-adaptive", "GET key:%"), ("volatile-ttl", "EXPIRE key:% 90000")]
+    {
         let server = Server::percore().shards(2).set("maxmemory-policy", policy).start();
         let mut client = server.client();
         run(&mut client, "SET key:% @ EX 1000", 0..3000);

@@ -64,7 +64,7 @@ pub(super) fn idle_states(Patient { files, plan, .. }: &Patient) -> Option<Findi
 pub(super) fn throttling(Patient { files, host, .. }: &Patient) -> Option<Finding> {
     let Some(quota) = host.quota_millicores else { return Some(Finding::good("no CPU quota")) };
     let count = |directory: &std::path::PathBuf| files.field::<u64>(directory.join("cpu.stat"), "nr_throttled ");
-    let periods = cgroup::directories(files).iter().filter_map(count).max()?;
+    let periods = cgroup::directories(files, "cpu").iter().filter_map(count).max()?;
     let finding = Finding::good(format!("a quota of {} cores, used up in {periods} periods", quota as f64 / 1000.0));
     Some(finding.unless(periods > 0, "Each one stopped every thread. Raise the quota, or replace it with a cpuset."))
 }

@@ -27,9 +27,11 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.field("allocator_frag_bytes", accounts.slab_waste());
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", process.resident_bytes as f64 / used_bytes as f64));
     page.field("mem_fragmentation_bytes", process.resident_bytes as i64 - used_bytes as i64);
+    page.field("mem_not_counted_for_evict", call.server.budget.exempt_bytes());
     super::replication::memory(page, call);
     page.field("mem_clients_normal", accounts.clients);
     page.field("mem_allocator", "mimalloc");
+    page.field("active_defrag_running", call.keys.shards().map(|shard| shard.defragmenting_percent).max().unwrap_or(0));
     page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
     page.field("lazyfreed_objects", call.keys.shards().map(|shard| shard.tally.freed_later).sum::<u64>());
 }

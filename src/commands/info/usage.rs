@@ -30,6 +30,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
     page.field("evicted_keys", tally(|shard| shard.evicted_keys));
     page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
+    page.field("evicted_clients", total(call, |core| &core.evicted_clients));
     let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
     page.field("total_eviction_exceeded_time", exceeded_ms);
     page.field("current_eviction_exceeded_time", currently_exceeded_ms);
@@ -40,6 +41,10 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
         page.field(name, hub.subscriptions.names(topic).len());
     }
     page.field("latest_fork_usec", 0);
+    for name in ["active_defrag", "active_defrag_key"] {
+        page.field(format_args!("{name}_hits"), tally(|shard| shard.moved_keys));
+        page.field(format_args!("{name}_misses"), tally(|shard| shard.unmoved_keys));
+    }
     page.field("total_forks", 0);
     page.field("migrate_cached_sockets", 0);
     for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(hub.tracking.totals()) {
@@ -120,5 +125,7 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("rounds", total(call, |core| &core.rounds));
     page.field("joint_rounds", total(call, |core| &core.joint_rounds));
     page.field("borrowed_parts", total(call, |core| &core.borrowed_parts));
+    let slices_us = (0..call.server.shard_count()).map(|core| call.server.stats.core(core).longest_slice_us.get());
+    page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
     page.field("linked_shards", call.rules.links.shards.len());
 }

@@ -234,6 +234,17 @@ impl Table {
         }
     }
 
+    /// Does [`Table::update`] for the entries of the bucket that `hand` names, by segment and bucket, and
+    /// moves the hand on. Says whether it was still in the table.
+    pub fn update_bucket(&mut self, hand: &mut (usize, usize), change: &mut impl FnMut(Loose) -> Loose) -> bool {
+        let Some(segment) = self.segments.get_mut(hand.0) else { return false };
+        let mut spots = smallvec::SmallVec::<[Spot; bucket::LANES]>::new();
+        let next = segment.tour(hand.1, false, &mut |spot, _| spots.push(spot));
+        spots.into_iter().for_each(|spot| segment.update(spot, &mut *change));
+        *hand = next.map_or((hand.0 + 1, 0), |bucket| (hand.0, bucket));
+        true
+    }
+
     /// Hands over one segment's entries, and says whether the table is gone. Nothing else may follow.
     pub fn dismantle(&mut self, take: impl FnMut(Loose)) -> bool {
         if let Some(segment) = self.segments.pop() {

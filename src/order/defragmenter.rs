@@ -1,0 +1,59 @@
+//! Decides when a shard is defragmented, and with what share of its core.
+
+use super::Next;
+use crate::config::Config;
+use crate::keyspace::{Pass, Shard};
+use crate::stats::ticks;
+
+const SLICE_US: u64 = 50;
+/// Time that was earned and not spent is kept only up to this, so that the work comes evenly.
+const MAX_CREDIT_US: i64 = 2000;
+
+#[derive(Default)]
+pub(super) struct Defragmenter {
+    pass: Option<Pass>,
+    credit_us: i64,
+    credited_ms: u64,
+}
+
+/// The percentage of a core that the shard's waste calls for, if it calls for any.
+fn effort(shard: &Shard, shard_count: usize, config: &Config) -> Option<u64> {
+    let spare_bytes = shard.slabs.spare_bytes();
+    let waste_percent = (100 * spare_bytes / shard.slabs.used_bytes().max(1)) as u64;
+    let (lower, upper) = (config.active_defrag_threshold_lower.into(), config.active_defrag_threshold_upper.into());
+    let (least, most) = (u64::from(config.active_defrag_cycle_min), u64::from(config.active_defrag_cycle_max));
+    let is_wasteful = spare_bytes > config.active_defrag_ignore_bytes / shard_count && waste_percent >= lower;
+    is_wasteful.then(|| {
+        let range = u64::saturating_sub(upper, lower).max(1);
+        (least + most.saturating_sub(least) * (waste_percent - lower).min(range) / range).min(most)
+    })
+}
+
+impl Defragmenter {
+    /// Does a slice if one is due, and says when the next is. `None` leaves that to the other chores.
+    pub fn slice(&mut self, shard: &mut Shard, shard_count: usize, config: &Config, now_ms: u64) -> Option<Next> {
+        if !config.activedefrag {
+            (self.pass, shard.defragmenting_percent) = (None, 0);
+            return None;
+        }
+        if self.pass.is_none() {
+            shard.defragmenting_percent = effort(shard, shard_count, config)?;
+        }
+        let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.credited_ms, now_ms)).min(1000);
+        self.credit_us = (self.credit_us + (elapsed_ms * 10 * shard.defragmenting_percent) as i64).min(MAX_CREDIT_US);
+        let (pass, start_ticks) = (self.pass.get_or_insert_with(|| shard.start_defragmenting()), ticks::now());
+        if self.credit_us <= 0 {
+            return Some(Next::AfterMs(1));
+        }
+        let spent_us = || ticks::to_micros(ticks::now().saturating_sub(start_ticks));
+        while spent_us() < SLICE_US {
+            if !shard.defragment(pass) {
+                (self.pass, shard.defragmenting_percent) = (None, 0);
+                return None;
+            }
+        }
+        // A thread that was preempted has not used all that time.
+        self.credit_us -= spent_us().clamp(SLICE_US, 4 * SLICE_US) as i64;
+        Some(Next::Soon)
+    }
+}

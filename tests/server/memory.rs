@@ -1,0 +1,67 @@
+//! The accounts of memory, giving it back, and the limit on clients' buffers.
+
+use support::{Client, Reply, Server, wait_until};
+
+const MEGABYTE: u64 = 1 << 20;
+
+fn value(key: usize) -> String {
+    format!("{key:08}").repeat([5, 20, 60, 120, 300, 700][key % 6])
+}
+
+fn for_keys(client: &mut Client, keys: &[usize], request: impl Fn(usize) -> String) -> Vec<Reply> {
+    keys.chunks(50).flat_map(|batch| client.pipeline(batch.iter().map(|&key| request(key)))).collect()
+}
+
+#[test]
+fn defragmentation_gives_pages_back_and_keeps_every_value() {
+    let server = Server::percore().shards(2).set("active-defrag-ignore-bytes", "1mb").start();
+    let (mut client, keys) = (server.client(), Vec::from_iter(0..20_000));
+    client.check("XADD boxed 1-1 field value", "1-1");
+    for_keys(&mut client, &keys, |key| format!("SET {key} {} EX 9000", value(key)));
+    let (kept, deleted): (Vec<usize>, Vec<usize>) = keys.iter().partition(|&key| key % 5 == 0);
+    for_keys(&mut client, &deleted, |key| format!("DEL {key}"));
+    assert!(client.call("MEMORY DOCTOR").text().contains("activedefrag"));
+
+    let before = server.resident_bytes();
+    client.check("CONFIG SET activedefrag yes", "OK");
+    wait_until("the waste is gone", || client.info("memory").number("allocator_frag_bytes") < 3 * MEGABYTE);
+    assert!(server.resident_bytes() < before - 18 * MEGABYTE);
+    assert!(client.info("stats").number("active_defrag_hits") > 1000);
+    let values = for_keys(&mut client, &kept, |key| format!("GET {key}"));
+    assert!(values.iter().zip(kept).all(|(found, key)| found.text() == value(key)));
+    assert_eq!(client.call("XLEN boxed").integer(), 1);
+}
+
+#[test]
+fn a_big_value_is_counted_and_its_pages_go_back_after_it() {
+    let server = Server::percore().shards(1).start();
+    let mut client = server.client();
+    let before = server.resident_bytes();
+    for_keys(&mut client, &Vec::from_iter(0..4000), |_| format!("APPEND big {}", "x".repeat(10_000)));
+    assert!((40_000_000..44_000_000).contains(&client.call("MEMORY USAGE big SAMPLES 0").integer()));
+    let stats = client.call("MEMORY STATS");
+    assert_eq!(stats.field("keys.count").integer(), 1);
+    assert!(stats.field("dataset.bytes").integer() > 39_000_000);
+    assert!(server.resident_bytes() > before + 35 * MEGABYTE);
+
+    client.check("DEL big", "1");
+    assert!(client.call("MEMORY USAGE big").is_nil());
+    wait_until("the pages are back", || server.resident_bytes() < before + 15 * MEGABYTE);
+    assert!(client.info("memory").number("used_memory_peak") > 40_000_000);
+}
+
+#[test]
+fn the_biggest_client_is_closed_when_all_together_hold_too_much() {
+    let server = Server::percore().shards(3).set("maxmemory-clients", "1mb").start();
+    let hold = |bytes: usize| {
+        let mut client = server.client();
+        let _ = client.try_send_bytes(format!("*2\r\n$4\r\nECHO\r\n$9000000\r\n{}", "x".repeat(bytes)).as_bytes());
+        client
+    };
+    let (_small, mut big) = ([hold(200_000), hold(200_000)], hold(900_000));
+    assert_eq!(big.read_until_closed(), b"");
+    assert_eq!(hold(2_000_000).read_until_closed(), b"");
+    let mut observer = server.client();
+    assert_eq!(observer.info("stats").number("evicted_clients"), 2);
+    assert_eq!(observer.info("clients").number("connected_clients"), 3);
+}
