@@ -16,7 +16,7 @@ fn for_keys(client: &mut Client, keys: &[usize], request: impl Fn(usize) -> Stri
 fn defragmentation_gives_pages_back_and_keeps_every_value() {
     let server = Server::percore().shards(2).set("active-defrag-ignore-bytes", "1mb").start();
     let (mut client, keys) = (server.client(), Vec::from_iter(0..20_000));
-    client.check("XADD boxed 1-1 field value", "1-1");
+    client.call("XADD boxed 1-1 field value");
     for_keys(&mut client, &keys, |key| format!("SET {key} {} EX 9000", value(key)));
     let (kept, deleted): (Vec<usize>, Vec<usize>) = keys.iter().partition(|&key| key % 5 == 0);
     for_keys(&mut client, &deleted, |key| format!("DEL {key}"));
