@@ -1,7 +1,7 @@
 //! The keys: shards, their tables and deadlines, and the view of them that commands get.
 
-mod cut;
 mod adaptive;
+mod cut;
 mod databases;
 mod defragmentation;
 mod entry;
@@ -16,8 +16,8 @@ mod table;
 mod usage;
 mod write;
 
-pub use cut::{Demand, Saver};
 pub use adaptive::Epoch;
+pub use cut::{Demand, Saver};
 pub use defragmentation::Pass;
 pub use entry::Entry;
 pub use interests::{Interest, Interests, Waiter, Watch};

@@ -1,7 +1,7 @@
 //! One shard: a plain value that does no I/O, so that it can be lent to any core.
 
-use super::cut::{Cut, Walk};
 use super::adaptive::Tuner;
+use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};

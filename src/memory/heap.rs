@@ -39,6 +39,15 @@ pub fn used_bytes() -> usize {
     balances.iter().map(|balance| balance.load(Relaxed)).sum::<isize>().max(0) as usize
 }
 
+/// Builds something that lasts as long as the process, and reserves far more than it ever touches. Like a
+/// stack, it is left out of the bytes in use.
+pub fn unaccounted<T>(build: impl FnOnce() -> T) -> T {
+    let balance = || BALANCE.get().map_or(0, |balance| balance.load(Relaxed));
+    let (before, built) = (balance(), build());
+    account(before - balance());
+    built
+}
+
 /// The size of the block that the heap gives for `bytes`: a multiple of 16, in four steps to a doubling.
 #[inline]
 pub fn block_bytes(bytes: usize) -> usize {

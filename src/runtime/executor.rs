@@ -24,7 +24,9 @@ impl Executor {
     /// Its helper thread stays on the cores that the calling thread has now.
     pub fn new() -> Result<Executor, String> {
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(8);
-        builder.preempt_timer(Duration::from_secs(10)).make().map(Executor).map_err(|error| error.to_string())
+        crate::memory::unaccounted(|| builder.preempt_timer(Duration::from_secs(10)).make())
+            .map(Executor)
+            .map_err(|error| error.to_string())
     }
 
     /// Runs the loop until the server stops.

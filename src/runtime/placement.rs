@@ -9,10 +9,13 @@ use crate::memory::{Home, Placement};
 
 /// The share of a control group's memory that leaves room for what `used_memory` does not count.
 const SAFE_PERCENT: u64 = 85;
+/// Huge pages that are barely used cost each core about 5 MB, which a smaller `maxmemory` cannot spare.
+const HUGE_PAGES_FROM_BYTES_PER_SHARD: usize = 64 << 20;
 
 /// Sets up the memory of the process as the settings ask, and returns the placement of each shard.
 pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Placement>, String> {
-    let huge_pages = config.huge_pages;
+    let is_cramped = (1..HUGE_PAGES_FROM_BYTES_PER_SHARD * plan.shards.len()).contains(&config.maxmemory);
+    let huge_pages = config.huge_pages && !is_cramped;
     if !huge_pages {
         // mimalloc asks for them by itself, and a host may hand them out unasked.
         // SAFETY: this sets a flag of the process, and touches no memory.

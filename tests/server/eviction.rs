@@ -123,7 +123,7 @@ fn twenty_megabytes_are_enough_for_sixty_four_shards() {
     let mut client = server.client();
     run(&mut client, "SET key:% @", 0..24_000);
     assert!(used(&mut client) < 21 * MEGABYTE);
-    assert!(client.call("DBSIZE").integer() > 2000);
+    assert!(client.call("DBSIZE").integer() > 8000);
 }
 
 #[test]
