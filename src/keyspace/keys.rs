@@ -9,9 +9,6 @@ use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 /// Keys are any bytes.
 pub type Key<'a> = &'a [u8];
 
-/// The seconds of the 24-bit clock that dates each key's last use.
-const ACCESS_CLOCK_MASK: u32 = (1 << 24) - 1;
-
 /// What a look-up does with a key whose deadline has passed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Expiry {
@@ -199,17 +196,6 @@ impl Keys {
     /// Whether the key exists. One that has expired is reclaimed.
     pub fn contains(&mut self, key: Key) -> bool {
         self.find(key, self.expiry).place.is_some()
-    }
-
-    /// How long ago the key was last used.
-    pub fn idle_seconds(now_ms: u64, entry: &Entry) -> u32 {
-        Keys::access_at(now_ms).wrapping_sub(entry.access()) & ACCESS_CLOCK_MASK
-    }
-
-    /// What [`Entry::access`] is for a key that was last used at `time_ms`.
-    #[inline]
-    pub fn access_at(time_ms: u64) -> u32 {
-        (time_ms / 1000) as u32 & ACCESS_CLOCK_MASK
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::io;
 
 use super::rdb::{Checksum, KeyEncoder, Metadata, Output, Version};
 use crate::config::{Config, EvictionPolicy};
-use crate::keyspace::{Entry, Keys, Usage};
+use crate::keyspace::{Entry, Epoch, Keys, Usage};
 use crate::memory;
 use crate::types::{Holder, Kind, Stored};
 
@@ -60,7 +60,8 @@ impl Outline {
             }
         }
         let is_by_recency = matches!(config.maxmemory_policy, EvictionPolicy::AllKeysLru | EvictionPolicy::VolatileLru);
-        let usage = Some(Usage::under(config)).filter(|&usage| is_by_recency || usage != Usage::Recency);
+        let usage = Some(Usage::under(config, || Epoch(0)))
+            .filter(|usage| is_by_recency || matches!(usage, Usage::Frequency { .. }));
         let style = Style { compresses: config.rdbcompression, now_ms: keys.now_ms, usage };
         Outline { style, version, has_checksum: config.rdbchecksum, used_bytes: memory::used_bytes(), functions, sizes }
     }

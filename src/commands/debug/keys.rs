@@ -27,7 +27,7 @@ pub(super) fn describe(call: &mut Call) -> Outcome {
             encoding(entry),
             payload::dump(entry.kind(), entry.stored(), compresses).len() - FRAME_BYTES,
             entry.access(),
-            Keys::idle_seconds(keys.now_ms, entry),
+            keys.usage.idle_seconds(entry.access(), keys.now_ms).unwrap_or(0),
             keys.shard_index(key),
         ))
     });

@@ -26,7 +26,7 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("uptime_in_days", uptime_secs / 86400);
     page.field("hz", config.hz);
     page.field("configured_hz", config.hz);
-    page.field("lru_clock", crate::keyspace::Keys::access_at(call.keys.now_ms));
+    page.field("lru_clock", crate::keyspace::Usage::Recency.restored(call.keys.now_ms, None, None));
     page.field("executable", process.executable.display());
     page.field("config_file", config.directives.file.clone().unwrap_or_default().display());
     page.field("io_threads_active", u8::from(server.shard_count() > 1));

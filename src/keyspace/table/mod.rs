@@ -240,7 +240,7 @@ impl Table {
         let Some(segment) = self.segments.get_mut(hand.0) else { return false };
         let mut spots = smallvec::SmallVec::<[Spot; bucket::LANES]>::new();
         let next = segment.tour(hand.1, false, &mut |spot, _| spots.push(spot));
-        spots.into_iter().for_each(|spot| segment.update(spot, &mut *change));
+        spots.into_iter().for_each(|spot| _ = segment.update(spot, &mut *change));
         *hand = next.map_or((hand.0 + 1, 0), |bucket| (hand.0, bucket));
         true
     }
