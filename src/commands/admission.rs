@@ -76,7 +76,8 @@ fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
 
 /// What a log holds was admitted when it first ran. But no log administers the server or changes its connection.
 fn admit_replayed(command: &Command) -> Result<(), Error> {
-    if command.is_any([Flag::Session, Flag::Admin]) && !matches!(command.name(), "SELECT" | "REPLCONF") {
+    let is_foreign = command.is_any([Flag::Session, Flag::Admin]) && !command.is(Flag::Write);
+    if is_foreign && !matches!(command.name(), "SELECT" | "REPLCONF") {
         return Err(format!("ERR '{}' has no place in a log", command.lower_name()).into());
     }
     Ok(())

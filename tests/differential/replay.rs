@@ -82,9 +82,10 @@ fn contents(client: &mut Client) -> BTreeMap<String, String> {
                         ["last-generated-id", "max-deleted-entry-id", "entries-added"]
                             .map(|name| stream.field(name).clone()),
                     );
+                    // Not `entries-read`: it can pass `entries-added`, and then any replay caps it, in Redis too.
                     for group in stream.field("groups").items() {
                         facts.extend(
-                            ["name", "last-delivered-id", "entries-read", "pending"]
+                            ["name", "last-delivered-id", "pending"]
                                 .map(|name| group.field(name).clone()),
                         );
                         facts.extend(
