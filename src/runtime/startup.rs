@@ -32,6 +32,8 @@ impl Startup {
                     loaded(order);
                 }
                 Err(error) => {
+                    // By now a daemon has nobody on its standard error.
+                    tracing::warn!("{error}");
                     let _ = outcome.send(Err(error));
                     order.server.stop();
                 }
