@@ -177,13 +177,15 @@ impl Entry {
         (self.header() & HAS_DEADLINE != 0).then(|| u64::from_le_bytes(self.array(self.shape().deadline_at())))
     }
 
-    /// The earliest deadline of the key or any of its members.
+    /// The earliest deadline of the key or, if it is a hash, of any of its fields.
     #[inline]
     pub(super) fn due_ms(&self) -> Option<u64> {
-        match self.stored() {
-            Stored::Boxed(object) => object.next_deadline_ms().into_iter().chain(self.deadline_ms()).min(),
-            Stored::Packed(_) => self.deadline_ms(),
+        if self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED
+            && let Stored::Boxed(object) = self.stored()
+        {
+            return object.next_deadline_ms().into_iter().chain(self.deadline_ms()).min();
         }
+        self.deadline_ms()
     }
 
     /// Whether a packed value was changed in part since it was last set whole. Redis calls such a string `raw`.

@@ -124,6 +124,12 @@ impl Keys {
         self.shards[index].as_deref().expect("a command touches only the keys that it declares")
     }
 
+    /// Whether so few keys of a database are in hand that they stay in the cache by themselves.
+    #[inline]
+    pub fn is_small(&self, db: u16) -> bool {
+        matches!(self.held[..], [only] if self.shard(only).table(db).len() < 256)
+    }
+
     pub fn holds_shard(&self, index: usize) -> bool {
         self.shards[index].is_some()
     }

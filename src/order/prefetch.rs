@@ -82,6 +82,9 @@ impl Stride {
         for step in steps {
             let run = &runs[step.run as usize];
             let Action::Call(command, extent) = &run.requests[step.request as usize].action else { continue };
+            if command.prefetch.is_none() && keys.is_small(run.caller.db) {
+                continue;
+            }
             let (args, first, db) = (run.text.args(extent), self.probes.len(), run.caller.db);
             let mut load = |index: usize, flags: KeyFlags| {
                 if self.probes.len() < MAX_PROBES && !flags.contains(KeyFlags::NOT_KEY) {

@@ -54,7 +54,10 @@ impl Table {
     /// Zero for a table with no segment.
     #[inline]
     fn index(&self, hash: u64) -> usize {
-        let mask = u32::MAX >> (self.segments.len() as u32 | 1).leading_zeros();
+        if self.segments.len() <= 1 {
+            return 0;
+        }
+        let mask = u32::MAX >> (self.segments.len() as u32).leading_zeros();
         let index = ((hash >> 32) as u32).reverse_bits() & mask;
         (if index as usize >= self.segments.len() { index & mask >> 1 } else { index }) as usize
     }
