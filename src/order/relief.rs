@@ -11,6 +11,7 @@
 use super::{Job, Next, Reach};
 use crate::config::Config;
 use crate::keyspace::{Expiry, Keys};
+use crate::server::latency::Cause;
 use crate::server::{Budget, Pressure, Rules, Server};
 use crate::stats::ticks;
 
@@ -175,6 +176,7 @@ fn catch_up(server: &Server) -> Job {
         site.server.budget.shift(Pressure::Behind, pressure);
         Next::Never
     })
+    .known_as(Cause::EVICTION_CYCLE)
 }
 
 /// A slice of one shard's own share of eviction.

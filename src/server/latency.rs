@@ -37,9 +37,25 @@ impl Cause {
         name: "expire-cycle",
         advice: "A slice of expiring keys and freeing values overran. Look for swapping, or a rival for the core.",
     };
+    pub const EVICTION_CYCLE: Cause = Cause {
+        name: "eviction-cycle",
+        advice: "Writers waited for eviction to catch up. Raise maxmemory, or write values that are smaller.",
+    };
+    pub const AOF_WRITE: Cause = Cause {
+        name: "aof-write",
+        advice: "Replies waited for a write to the append-only file. Give it a disk that nothing else is busy with.",
+    };
+    pub const AOF_FSYNC_ALWAYS: Cause = Cause {
+        name: "aof-fsync-always",
+        advice: "Replies waited for the disk to sync. Use a faster one, or 'appendfsync everysec'.",
+    };
+    pub const AOF_FSYNC: Cause = Cause {
+        name: "aof-fsync",
+        advice: "A background sync was slow. No reply waits for one, but a power cut can lose that much more.",
+    };
     pub const JOB: Cause = Cause {
         name: "job-slice",
-        advice: "A slice of the server's own work overran. Look for swapping, or a rival for the core.",
+        advice: "A slice of a snapshot, or of other work of the server's own, overran. Look for swapping.",
     };
 }
 

@@ -8,6 +8,7 @@ use crate::config::{AppendFsync, Config};
 use crate::order::{Order, Reach};
 use crate::runtime::errand;
 use crate::server::aof::{Aof, Entry, Status};
+use crate::server::latency::Cause;
 
 const TICK: Duration = Duration::from_millis(100);
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
@@ -29,7 +30,7 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
         };
         if is_due && server.aof.is_on() && server.aof.synced_offset() < server.aof.written_offset() {
             next_sync = Instant::now() + SYNC_PERIOD;
-            sync(&server.aof, desk);
+            server.timed(Cause::AOF_FSYNC, || sync(&server.aof, desk));
         }
         let is_urgent = rules.config.appendonly && desk.lock().as_ref().is_none_or(|open| open.doubt.is_some());
         let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_micros() / 1000);

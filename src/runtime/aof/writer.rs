@@ -12,6 +12,7 @@ use crate::persist::aof::{self, Folder};
 use crate::persist::disk::FileSystem;
 use crate::runtime::errand;
 use crate::server::aof::Entry;
+use crate::server::latency::Cause;
 
 /// How often a failed write is tried again.
 const RETRY: Duration = Duration::from_millis(200);
@@ -91,7 +92,8 @@ impl Writer<'_> {
     }
 
     fn write(&self, open: &mut Open, syncs: bool) -> io::Result<()> {
-        let (aof, outcome) = (&self.order.server.aof, open.tail.write(syncs));
+        let cause = if syncs { Cause::AOF_FSYNC_ALWAYS } else { Cause::AOF_WRITE };
+        let (aof, outcome) = (&self.order.server.aof, self.order.server.timed(cause, || open.tail.write(syncs)));
         let mut status = aof.status();
         status.backlog_bytes = open.tail.backlog_bytes();
         if let Err(error) = outcome.as_ref().map(|grown| status.current_bytes += grown)
