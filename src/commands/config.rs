@@ -167,6 +167,7 @@ command! {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
+    call.server.saves.history().count = 0;
     call.server.ledger().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
     call.server.budget.reset_stats();

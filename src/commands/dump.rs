@@ -23,6 +23,12 @@ command! {
     arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)], acl = [DANGEROUS], run = restore
 }
 
+command! {
+    /// As RESTORE, for a key whose slot a cluster node is importing.
+    "RESTORE-ASKING key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", group = Server,
+    arity = -4, flags = [Write, DenyOom, Asking], keys = [key_at(1, REPLACE)], acl = [KEYSPACE, DANGEROUS], run = restore
+}
+
 #[derive(Default)]
 struct RestoreOptions {
     replaces: bool,

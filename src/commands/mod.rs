@@ -31,6 +31,7 @@ mod latency;
 mod list;
 mod lolwut;
 mod memory;
+mod migrate;
 mod monitor;
 mod pubsub;
 pub mod replication;

@@ -27,6 +27,13 @@ pub fn spawn(
     })
 }
 
+/// Has this thread give way, for the rest of its life, to a shard on the same core. It keeps a tenth of a busy one.
+pub fn give_way() {
+    const NICENESS: i32 = 10;
+    // SAFETY: the call takes no pointer. On Linux it concerns only the calling thread.
+    unsafe { libc::nice(NICENESS) };
+}
+
 /// Has `work` run once, on the core of the first shard that it needs.
 pub fn submit(order: &Order, reach: Reach, work: impl FnOnce(&mut Site) + Send + 'static) {
     let mut work = Some(work);

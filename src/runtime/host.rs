@@ -1,10 +1,13 @@
 //! The clocks, and the rest of what commands ask of the operating system.
 
+use std::io;
+use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::ports::Ports;
 use crate::config::Config;
+use crate::server::targets::{Endpoint, Stream};
 use crate::server::{Environment, Process};
 
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
@@ -74,6 +77,14 @@ impl Environment for System {
         std::thread::sleep(duration);
     }
 
+    fn dial(&self, (host, port): &Endpoint, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+        let mut addresses = (host.as_str(), *port).to_socket_addrs()?;
+        let stream = addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
+        let stream = stream.ok_or(io::ErrorKind::NotConnected)?;
+        stream.set_nodelay(true)?;
+        Ok(Box::new(stream))
+    }
+
     fn process(&self) -> Process {
         static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
         let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
@@ -99,6 +110,13 @@ impl Environment for System {
             user_time: duration(usage.ru_utime),
             system_time: duration(usage.ru_stime),
         }
+    }
+}
+
+impl Stream for TcpStream {
+    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.set_read_timeout(Some(timeout))?;
+        self.set_write_timeout(Some(timeout))
     }
 }
 

@@ -25,6 +25,7 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
                 Err(mpsc::RecvTimeoutError::Timeout) => {
                     next_tick = Instant::now() + TICK;
+                    order.server.targets.close_idle(order.server.environment.unix_micros() / 1000);
                     if Arc::strong_count(&looking) == 1 {
                         watch_save_points(order, looking.clone());
                     }
@@ -41,6 +42,7 @@ fn serve(order: &Arc<Order>, request: Request) {
         Request::Walk => (0..server.shard_count()).for_each(|shard| order.submit(shard, chores::walk(shard))),
         Request::WakeCores => server.post.wake_all(),
         Request::Write(mut save) => delegate(order, "save", None, move |order| {
+            errand::give_way();
             write_in_background(order, &mut save);
             Ok(())
         }),
@@ -87,6 +89,7 @@ fn answer(server: &Server, client: Option<Address>, outcome: Result<(), &str>) {
 
 /// For a client's `SAVE`, which starts again if it is called off, or else for a background save that had to wait.
 fn save_in_turn(order: &Order, client: Option<Address>) -> Result<(), &'static str> {
+    errand::give_way();
     loop {
         let cancel = Cancel::default();
         let purpose = if client.is_some() { Purpose::AwaitedSave } else { Purpose::Save };

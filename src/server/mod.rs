@@ -13,8 +13,10 @@ pub mod scripts;
 mod slowlog;
 pub mod snapshots;
 pub mod steward;
+pub mod targets;
 mod tls;
 
+use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
@@ -35,6 +37,7 @@ use self::saves::Saves;
 use self::scripts::Scripts;
 use self::snapshots::Snapshots;
 use self::steward::{Request, Steward};
+use self::targets::{Endpoint, Stream, Targets};
 use crate::acl;
 use crate::config::Config;
 use crate::hub::Post;
@@ -71,6 +74,11 @@ pub trait Environment: Send + Sync {
         false
     }
 
+    /// Connects to another server, and blocks meanwhile.
+    fn dial(&self, _endpoint: &Endpoint, _timeout: Duration) -> io::Result<Box<dyn Stream>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Stops the calling core, for `DEBUG SLEEP`.
     fn sleep(&self, _duration: Duration) {}
 }
@@ -99,6 +107,7 @@ pub struct Server {
     pub snapshots: Snapshots,
     pub saves: Saves,
     pub loading: Loading,
+    pub targets: Targets,
     pub steward: Steward,
     /// Until the steward starts.
     requests: Mutex<Option<mpsc::Receiver<Request>>>,
@@ -126,6 +135,7 @@ impl Server {
             snapshots: Snapshots::new(steward.clone()),
             saves: Saves::new(started_ms),
             loading: Loading::default(),
+            targets: Targets::default(),
             steward,
             requests: Mutex::new(Some(requests)),
             started_ms,

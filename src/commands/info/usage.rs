@@ -46,7 +46,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
         page.field(format_args!("{name}_misses"), tally(|shard| shard.unmoved_keys));
     }
     page.field("total_forks", 0);
-    page.field("migrate_cached_sockets", 0);
+    page.field("migrate_cached_sockets", call.server.targets.count());
     for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(hub.tracking.totals()) {
         page.field(format_args!("tracking_total_{name}"), total);
     }
