@@ -65,8 +65,8 @@ pub struct KeySpec {
 #[derive(Clone, Copy, Debug)]
 pub enum Begin {
     Index(usize),
-    /// After this keyword, which is looked for from that index on.
-    Keyword(&'static str, usize),
+    /// After this keyword, which is looked for from that index on or, if that is negative, back from the end.
+    Keyword(&'static str, isize),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -95,12 +95,12 @@ pub const fn keys_counted(index: usize, flags: KeyFlags) -> KeySpec {
     KeySpec { begin: Begin::Index(index), extent: Extent::Counted, flags }
 }
 
-pub const fn key_after(keyword: &'static str, from: usize, flags: KeyFlags) -> KeySpec {
+pub const fn key_after(keyword: &'static str, from: isize, flags: KeyFlags) -> KeySpec {
     KeySpec { begin: Begin::Keyword(keyword, from), ..key_at(0, flags) }
 }
 
 /// The first half of the words after a keyword, as `XREAD` has them.
-pub const fn half_after(keyword: &'static str, from: usize, flags: KeyFlags) -> KeySpec {
+pub const fn half_after(keyword: &'static str, from: isize, flags: KeyFlags) -> KeySpec {
     KeySpec { extent: Extent::Range { last: -1, step: 1, limit: 2 }, ..key_after(keyword, from, flags) }
 }
 
@@ -117,7 +117,11 @@ impl KeySpec {
         let first = match self.begin {
             Begin::Index(index) => index,
             Begin::Keyword(keyword, from) => {
-                from + 1 + args.from(from).position(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))?
+                let is_keyword = |&index: &usize| args.word(index).eq_ignore_ascii_case(keyword.as_bytes());
+                1 + match usize::try_from(from) {
+                    Ok(from) => (from..args.total()).find(is_keyword)?,
+                    Err(_) => (1..=args.total().checked_add_signed(from)?).rfind(is_keyword)?,
+                }
             }
         };
         match self.extent {

@@ -20,7 +20,7 @@ command! {
      [KEYS key [key ...]]", group = Generic, arity = -6, flags = [Write],
     keys = [
         key_at(3, USE),
-        KeySpec { begin: Begin::Keyword("KEYS", 6), ..keys_from(0, -1, 1, USE.union(KeyFlags::INCOMPLETE)) },
+        KeySpec { begin: Begin::Keyword("KEYS", -2), ..keys_from(0, -1, 1, USE.union(KeyFlags::INCOMPLETE)) },
     ],
     acl = [DANGEROUS], run = migrate,
     find_keys = |args, found| Options::parse(args).map_or(3..4, |options| options.keys).for_each(|at| found(at, USE)),

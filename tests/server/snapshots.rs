@@ -49,7 +49,7 @@ fn fill_databases(client: &mut Client) {
 fn one_file_passes_between_peers_and_shard_counts() {
     let mut server = debuggable(Launch::new(Program::Redis7)).start();
     fill_databases(&mut server.client());
-    let expected = digest(&mut server.client());
+    let (original, mut digests) = (digest(&mut server.client()), Vec::new());
     let peer = |program| debuggable(Launch::new(program));
     for next in [
         percore(),
@@ -65,9 +65,10 @@ fn one_file_passes_between_peers_and_shard_counts() {
         client.check("FCALL answer 0", "42");
         client.check("PEXPIRETIME hash", "9000000000000");
         client.check("XPENDING stream early", r#"[2, "1-1", "3-3", [["ann", "1"], ["bob", "1"]]]"#);
-        // Valkey's digest is its own.
-        assert!(digest(&mut client) == expected || client.call("INFO server").text().contains("valkey_version"));
+        digests.push(digest(&mut client));
     }
+    // Redis 7.0 and Valkey each sum the same data in a way of their own.
+    assert_eq!([&digests[0], &digests[2], &digests[4], &digests[5]], [&digests[1], &digests[1], &digests[1], &original]);
 }
 
 #[test]
@@ -241,7 +242,7 @@ fn a_file_that_cannot_be_loaded_stops_the_start() {
     for (contents, databases, reason) in [
         (&file[..file.len() - 15], 16, "unexpected end of data (at offset"),
         (&flipped[..], 16, "wrong checksum"),
-        (b"REDIS0099", 16, "RDB version 99 is newer"),
+        (b"REDIS0042", 16, "RDB version 42 is newer"),
         (&file[..], 4, "it uses database 9, but 'databases' is 4"),
     ] {
         let log = percore().set("databases", databases).file("dump.rdb", contents).refusal();

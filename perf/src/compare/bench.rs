@@ -1,5 +1,6 @@
 //! The ways in which a figure is measured.
 
+use std::fs::File;
 use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
@@ -83,6 +84,44 @@ impl Bench {
             thread::sleep(Duration::from_secs(1));
             Ok(server.resident_bytes().saturating_sub(before) as f64 / filled.replies as f64)
         })
+    }
+
+    /// The most megabytes that a chore adds to the server and its children, under the workload.
+    pub fn memory_during(&self, workload: Workload, chore: Chore) -> Figures {
+        self.with_each(workload, |server| {
+            self.fill(server, self.one_core(), workload)?;
+            let load = Load { duration: 5 * self.sample_time, ..self.load(server, self.one_core(), workload) };
+            let traffic = thread::spawn(move || load.run());
+            thread::sleep(self.sample_time / 2);
+            let (mut client, before) = (server.try_client()?, server.resident_bytes());
+            let (started, mut peak) = ((chore.start)(&mut client), before);
+            while !(started.is_error() || (chore.is_done)(&mut client)) {
+                thread::sleep(Duration::from_millis(200));
+                peak = peak.max(server.resident_bytes());
+            }
+            traffic.join().expect("no panic")?.without_errors()?;
+            if started.is_error() { Err(io::Error::other(started.to_string())) } else { Ok((peak - before) as f64 / 1e6) }
+        })
+    }
+
+    /// Milliseconds from a start to serving, on two cores. Each server loads a file that it wrote itself.
+    pub fn load_time(&self, workload: Workload) -> Figures {
+        let cores: Vec<_> = self.server_cores.iter().chain(&self.load_cores).copied().take(2).collect();
+        let placement = Placement { server: &cores, load: &[] };
+        let [ours, redis, valkey] = PROGRAMS.map(|program| {
+            let mut server = placement.launch(program, workload).start();
+            let keys = self.fill(&server, placement, workload)?.replies;
+            server.client().check("SAVE", "OK");
+            server.kill();
+            // percore keeps what it writes out of the page cache. This puts every server's file there.
+            io::copy(&mut File::open(server.dir().join("dump.rdb"))?, &mut io::sink())?;
+            let start = Instant::now();
+            server.restart(&[]);
+            let elapsed = start.elapsed();
+            server.client().check("DBSIZE", &keys.to_string());
+            Ok::<_, io::Error>(elapsed.as_secs_f64() * 1e3)
+        });
+        Ok([ours?, redis?, valkey?])
     }
 
     /// The 99th percentile of latency, in microseconds, while a chore is done.

@@ -31,6 +31,11 @@ const GET_SET: Workload = Workload {
     value_bytes: 32,
 };
 
+const SAVE: Chore = Chore {
+    start: |client| client.call("BGSAVE"),
+    is_done: |client| client.info("persistence").number("rdb_bgsave_in_progress") == 0,
+};
+
 const TEN_FIELDS: &str =
     "HSET % field0 @ field1 @ field2 @ field3 @ field4 @ field5 @ field6 @ field7 @ field8 @ field9 @";
 const TRANSACTION: &[&str] = &["MULTI", "SET % @", "GET %", "EXEC"];
@@ -45,6 +50,7 @@ pub fn tables() -> Vec<Table> {
         table("latency", "Latency of GET and SET on one core, in microseconds", Better::Lower, latency()),
         table("memory", "Resident bytes for a key or member", Better::Lower, memory()),
         table("stall", "p99 at 20,000 requests a second during other work, in microseconds", Better::Lower, stalls()),
+        table("snapshot", "The cost of snapshots", Better::Lower, snapshots()),
         table("aof", "Thousands of SETs a second on one core with an append-only file", Better::Higher, aof()),
     ]
 }
@@ -123,10 +129,6 @@ fn stalls() -> Vec<Row> {
     let row = |name, workload, chore| {
         row(name, move |bench| bench.during(Workload { pace: Pace::Open { per_second: 20_000 }, ..workload }, chore))
     };
-    let save = Chore {
-        start: |client| client.call("BGSAVE"),
-        is_done: |client| client.info("persistence").number("rdb_bgsave_in_progress") == 0,
-    };
     let delete = Chore {
         start: |client| client.call("DEL hash"),
         is_done: |client| client.info("memory").number("used_memory") < 50_000_000,
@@ -144,11 +146,19 @@ fn stalls() -> Vec<Row> {
     };
     let big_hash = filled(3_000_000, "HSET hash % @");
     vec![
-        row("bgsave", filled(4_000_000, "SET % @"), save),
-        row("bgsave-of-big-hash", Workload { commands: &["HSET hash % @"], ..big_hash }, save),
+        row("bgsave", filled(4_000_000, "SET % @"), SAVE),
+        row("bgsave-of-big-hash", Workload { commands: &["HSET hash % @"], ..big_hash }, SAVE),
         row("del-of-big-hash", big_hash, delete),
         row("mass-expiry", Workload { commands: &["GET %"], ..filled(2_000_000, "SET % @ PX 3000") }, expire),
         row("halving-maxmemory", filled(3_000_000, "SET % @"), evict),
+    ]
+}
+
+fn snapshots() -> Vec<Row> {
+    let overwriting = Workload { keys: 3_000_000, value_bytes: 256, ..pipelined(16, &["SET % @"]) };
+    vec![
+        row("extra-mb-under-writes", move |bench| bench.memory_during(overwriting, SAVE)),
+        row("ms-to-load-10m-keys", |bench| bench.load_time(filled(10_000_000, "SET % @"))),
     ]
 }
 

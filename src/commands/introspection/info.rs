@@ -71,7 +71,7 @@ fn reply_key_spec(reply: &mut Replies, spec: &KeySpec) {
         Begin::Index(index) => reply_search(reply, "index", 1).field("index").count(index),
         Begin::Keyword(keyword, from) => {
             reply_search(reply, "keyword", 2).field("keyword").bulk(keyword);
-            reply.field("startfrom").count(from);
+            reply.field("startfrom").integer(from as i64);
         }
     }
     let (kind, numbers) = match spec.extent {

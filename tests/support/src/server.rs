@@ -170,11 +170,14 @@ impl Server {
         wait_until(&format!("the log says {text:?}"), || self.log().contains(text));
     }
 
-    /// The memory that the process has touched, counting a page that it shares in proportion.
+    /// The memory that the process and its children have touched, counting a page that is shared in proportion.
     pub fn resident_bytes(&self) -> u64 {
-        let rollup = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.pid())).expect("the server is running");
-        let kilobytes = rollup.split_whitespace().skip_while(|&word| word != "Pss:").nth(1);
-        kilobytes.and_then(|text| text.parse::<u64>().ok()).expect("a Pss line") * 1024
+        let of = |pid: &str| {
+            let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+            Some(rollup.split_whitespace().skip_while(|&word| word != "Pss:").nth(1)?.parse::<u64>().ok()? * 1024)
+        };
+        let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid())).unwrap_or_default();
+        of(&self.pid().to_string()).expect("the server is running") + children.split_whitespace().filter_map(of).sum::<u64>()
     }
 
     /// Sends a signal, such as `libc::SIGTERM`.
