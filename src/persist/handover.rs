@@ -5,6 +5,7 @@
 //!
 //! The queue is bounded twice. Walkers rest at a low mark. Old values that writes hand over cannot wait, so at a
 //! higher mark the queue calls itself congested, and the cores hold back writes until it has drained by half.
+//! Nothing else can be written in the middle of a huge value, so that mark is raised by a part of its size.
 
 use std::collections::VecDeque;
 use std::io;
@@ -86,6 +87,8 @@ struct State {
     has_overflowed: bool,
     has_reader: bool,
     peak_bytes: usize,
+    /// How far the limits are raised for what piles up behind a huge value. It shrinks with that pile.
+    allowance_bytes: usize,
 }
 
 pub struct Queue {
@@ -141,6 +144,7 @@ impl Queue {
                 writer.records(db, &parcel.records[std::mem::replace(&mut start, end)..end])?;
             }
             while let Some(Share { db, key, metadata, kind, object }) = parcel.shares.pop() {
+                self.allow(object.memory());
                 let outcome = writer.key(db, &key, metadata, kind, Stored::Boxed(&*object));
                 dismantle(object);
                 outcome?;
@@ -191,9 +195,9 @@ impl Queue {
         state.parcels.push_back(parcel);
         state.peak_bytes = state.peak_bytes.max(bytes);
         if !self.traffic.may_hold_writes() {
-            state.has_overflowed |= bytes > OVERFLOW_BYTES;
+            state.has_overflowed |= bytes > OVERFLOW_BYTES + state.allowance_bytes;
             self.is_closed.fetch_or(state.has_overflowed, Ordering::Relaxed);
-        } else if bytes > CONGESTED_BYTES && !std::mem::replace(&mut state.is_congested, true) {
+        } else if bytes > CONGESTED_BYTES + state.allowance_bytes && !std::mem::replace(&mut state.is_congested, true) {
             self.traffic.set_congested(true);
         }
         drop(state);
@@ -219,7 +223,20 @@ impl Queue {
 
     fn relieve(&self, state: &mut State, bytes: usize) {
         let left = self.bytes.fetch_sub(bytes, Ordering::Relaxed) - bytes;
-        if left <= CONGESTED_BYTES / 2 && std::mem::take(&mut state.is_congested) {
+        state.allowance_bytes = state.allowance_bytes.min(left);
+        self.review_congestion(state);
+    }
+
+    fn allow(&self, value_bytes: usize) {
+        if value_bytes > MAX_SHARE_BYTES {
+            let mut state = self.state.lock();
+            state.allowance_bytes = state.allowance_bytes.max(value_bytes / 4);
+            self.review_congestion(&mut state);
+        }
+    }
+
+    fn review_congestion(&self, state: &mut State) {
+        if self.bytes() <= CONGESTED_BYTES / 2 + state.allowance_bytes && std::mem::take(&mut state.is_congested) {
             self.traffic.set_congested(false);
         }
     }

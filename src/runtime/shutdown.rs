@@ -33,8 +33,6 @@ pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
     }
     if server.snapshots.cancel_save() {
         tracing::warn!("There is a background save in progress. Calling it off!");
-        // Its thread may not outlive us long enough to remove the file, which may not exist yet.
-        let _ = server.environment.disk().remove(&saves::temporary_path(&rules.config));
     }
     let is_wanted = options.contains(ShutdownOptions::SAVE) || !rules.config.save.is_empty();
     if !is_wanted || options.contains(ShutdownOptions::NOSAVE) || rules.is_loading {
@@ -57,4 +55,9 @@ pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
     });
     UNDER_WAY.fetch_sub(1, Ordering::Relaxed);
     server.is_stopping()
+}
+
+/// Removes the file of a save whose thread the exit cuts short. There is seldom one.
+pub(super) fn remove_draft(order: &Order) {
+    let _ = order.server.environment.disk().remove(&saves::temporary_path(&order.rules().config));
 }

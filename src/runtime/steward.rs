@@ -97,11 +97,12 @@ fn save_in_turn(order: &Order, client: Option<Address>) -> Result<(), &'static s
         let cut = errand::run(order, Reach::everything(&order.server), move |site| {
             if site.rules.is_loading {
                 site.server.saves.history().is_scheduled = false;
-                return None;
+                return Err("LOADING Redis is loading the dataset in memory");
             }
-            Some(Save::cut(turn, cancel, site.keys, site.rules, site.server))
+            // What calls off a save is meant for one whose moment has passed, and this one's has not yet come.
+            Ok((!cancel.is_cancelled()).then(|| Save::cut(turn, cancel, site.keys, site.rules, site.server)))
         });
-        let mut save = cut.flatten().ok_or("LOADING Redis is loading the dataset in memory")?;
+        let Some(mut save) = cut.ok_or("ERR")?? else { continue };
         if client.is_none() {
             tracing::info!("Background saving started");
             write_in_background(order, &mut save);

@@ -68,7 +68,10 @@ fn one_file_passes_between_peers_and_shard_counts() {
         digests.push(digest(&mut client));
     }
     // Redis 7.0 and Valkey each sum the same data in a way of their own.
-    assert_eq!([&digests[0], &digests[2], &digests[4], &digests[5]], [&digests[1], &digests[1], &digests[1], &original]);
+    assert_eq!(
+        [&digests[0], &digests[2], &digests[4], &digests[5]],
+        [&digests[1], &digests[1], &digests[1], &original]
+    );
 }
 
 #[test]
@@ -336,6 +339,6 @@ fn a_stop_at_any_point_leaves_whole_transactions() {
 
 #[test]
 #[ignore = "a soak"]
-fn hundreds_of_stops_leave_whole_transactions() {
+fn soak_with_hundreds_of_stops() {
     survives_stops(100..400);
 }

@@ -100,7 +100,11 @@ impl Bench {
                 peak = peak.max(server.resident_bytes());
             }
             traffic.join().expect("no panic")?.without_errors()?;
-            if started.is_error() { Err(io::Error::other(started.to_string())) } else { Ok((peak - before) as f64 / 1e6) }
+            if started.is_error() {
+                Err(io::Error::other(started.to_string()))
+            } else {
+                Ok((peak - before) as f64 / 1e6)
+            }
         })
     }
 

@@ -18,6 +18,7 @@ pub(super) fn start(order: &Arc<Order>, desk: &Desk, mut snapshot: Snapshot, fol
     tracing::info!("Background append only file rewriting started");
     let (shared, was_on) = (desk.clone(), desk.lock().is_some());
     let spawned = errand::spawn("aof-rewrite", order, move |order| {
+        errand::give_way();
         let outcome = folder.and_then(|folder| rewrite(order, &shared, &mut snapshot, folder, was_on));
         // No other rewrite or reload may touch the folder before this.
         conclude(&order.server, &shared, outcome, Some(snapshot));

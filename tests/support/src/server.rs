@@ -177,7 +177,8 @@ impl Server {
             Some(rollup.split_whitespace().skip_while(|&word| word != "Pss:").nth(1)?.parse::<u64>().ok()? * 1024)
         };
         let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid())).unwrap_or_default();
-        of(&self.pid().to_string()).expect("the server is running") + children.split_whitespace().filter_map(of).sum::<u64>()
+        of(&self.pid().to_string()).expect("the server is running")
+            + children.split_whitespace().filter_map(of).sum::<u64>()
     }
 
     /// Sends a signal, such as `libc::SIGTERM`.
