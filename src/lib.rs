@@ -13,6 +13,7 @@ pub mod log;
 pub mod memory;
 pub mod order;
 pub mod persist;
+pub mod replication;
 pub mod resp;
 pub mod runtime;
 pub mod script;

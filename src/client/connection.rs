@@ -57,6 +57,8 @@ pub(super) struct Connection {
     pub input: Input,
     pub output: Output,
     pub transaction: Option<Box<Transaction>>,
+    /// Where its last `MULTI` started in the input. Only the connection of a master has a use for that.
+    pub multi_start: Option<usize>,
     /// Letters that came while its run was in flight.
     pub letters: Vec<Letter>,
     /// See [`Letter::Served`].
@@ -88,6 +90,7 @@ impl Connection {
             input: Input::default(),
             output: Output::default(),
             transaction: None,
+            multi_start: None,
             letters: Vec::new(),
             awaits_reply: false,
             has_requests: false,

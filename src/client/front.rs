@@ -260,7 +260,8 @@ impl Front {
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if (connection.client.is_closing() && !connection.caller.mode.contains(Mode::APPLIER))
+        let is_applier = connection.caller.mode.contains(Mode::APPLIER);
+        if (if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() })
             || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
         {
             return self.end(slot, Life::Cut);
@@ -270,6 +271,7 @@ impl Front {
         (run.client, run.caller) = (Some(connection.client.clone()), connection.caller);
         run.caller.mode.remove(Mode::REPLY_SKIP);
         run.text.input = connection.input.lend();
+        let first_byte = connection.input.start;
         let ending = Planner {
             connection,
             run: &mut run,
@@ -291,6 +293,9 @@ impl Front {
             self.stall.connections.push(slot);
         } else if ending == Ending::Paused {
             self.paused.hold(connection);
+        }
+        if is_applier && connection.is_master() {
+            connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);
         }
         connection.input.pause(run.text.input.len());
         connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;

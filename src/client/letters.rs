@@ -25,6 +25,7 @@ impl Front {
                 connection.output.pending.shared(&chunk, 0..chunk.len())
             }
             (Letter::Stream(_), _) => {}
+            (Letter::Dismiss, _) => return self.end(slot, Life::Flushing),
             (Letter::Unblock { error }, _) => self.cancel_wait(slot, error),
             (Letter::Resume(mut reply), state) => {
                 if let State::Waiting { deadline_ms: Some(deadline_ms), .. } = state {

@@ -249,7 +249,10 @@ impl Planner<'_> {
                     self.require_gate()?;
                 }
                 match name {
-                    "MULTI" => self.connection.transaction = Some(self.spare_transactions.pop().unwrap_or_default()),
+                    "MULTI" => {
+                        self.connection.transaction = Some(self.spare_transactions.pop().unwrap_or_default());
+                        self.connection.multi_start = Some(self.connection.input.start);
+                    }
                     "DISCARD" | "RESET" => self.end_transaction(),
                     _ => {}
                 }

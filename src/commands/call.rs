@@ -7,6 +7,7 @@ use crate::hub::{Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
 use crate::resp::{Args, Error, Outcome, Replies};
 use crate::server::latency::Cause;
+use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
 use crate::stats::{CoreStats, ticks};
 
@@ -163,6 +164,9 @@ impl Call<'_> {
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
         let outcome = (self.command.run)(self);
         (self.keys.expiry, self.context.is_nested) = (expiry, was_nested);
+        if self.command.is(Flag::Session) {
+            self.client.feed.iter().for_each(|feed| feed.select(self.caller.db));
+        }
         if let (Err(error), Some(feed)) = (&outcome, &self.client.feed)
             && !self.caller.mode.contains(Mode::IN_SCRIPT)
         {
@@ -175,6 +179,18 @@ impl Call<'_> {
 impl Context {
     pub fn hub(&mut self) -> &mut Hub {
         self.hub.as_mut().expect("work that uses the hub declares so")
+    }
+
+    /// Where the replication stream stands, between two units of an exclusive round.
+    pub fn bookmark(&mut self, server: &Server) -> Option<Bookmark> {
+        self.hub().log.replicas.flush();
+        server.ledger().bookmark()
+    }
+
+    /// In an exclusive round, whose rules so far are `rules`.
+    pub fn role_change<'a>(&'a mut self, rules: &Rules, server: &'a Arc<Server>) -> RoleChange<'a> {
+        let hub = self.hub.as_mut().expect("an exclusive round has the hub");
+        RoleChange { server, hub, rules: self.amended.get_or_insert_with(|| Box::new(rules.clone())) }
     }
 
     /// Hands the notes so far to the hub, if it is in hand, so that they precede what it is asked next.

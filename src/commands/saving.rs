@@ -55,7 +55,7 @@ fn save(call: &mut Call) -> Outcome {
 
 command! {
     /// Saves a snapshot of this moment in the background.
-    "BGSAVE [SCHEDULE]", group = Server, arity = -1, flags = [Admin, NoScript, NoAsyncLoading, AllShards], run = bgsave
+    "BGSAVE [SCHEDULE]", group = Server, arity = -1, flags = [Admin, NoScript, NoAsyncLoading, Exclusive], run = bgsave
 }
 
 fn bgsave(call: &mut Call) -> Outcome {
@@ -64,7 +64,7 @@ fn bgsave(call: &mut Call) -> Outcome {
     // A snapshot never holds half a transaction.
     let started = match call.context.is_nested {
         true => Err(call.server.snapshots.running()),
-        false => saves::start(call.keys, call.rules, call.server).map_err(Some),
+        false => saves::start(call.keys, call.context.bookmark(call.server), call.rules, call.server).map_err(Some),
     };
     match started {
         Ok(()) => call.reply.status("Background saving started"),
@@ -100,7 +100,7 @@ pub(super) fn forget_flushed(call: &Call) {
     } else if call.context.is_nested {
         saves::schedule(call.server);
     } else {
-        saves::save_at_once(call.keys, call.rules, call.server);
+        saves::save_at_once(call.keys, None, call.rules, call.server);
     }
 }
 
@@ -141,7 +141,12 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Err(Error::SYNTAX);
     }
     if aborts {
-        return Err(Error::new("ERR No shutdown in progress."));
+        if !std::mem::take(&mut call.server.ledger().is_shutting_down) {
+            return Err(Error::new("ERR No shutdown in progress."));
+        }
+        tracing::info!("Shutdown manually aborted.");
+        call.reply.ok();
+        return Ok(());
     }
     if !options.contains(ShutdownOptions::NOSAVE) && call.server.is_busy() {
         return Err(call.server.scripts.watchlist.busy_error());

@@ -156,7 +156,7 @@ settings! {
         /// The passphrase of an encrypted `tls-client-key-file`.
         Refused "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Uses TLS on the link to the master.
-        Refused "tls-replication" => tls_replication: bool = "no", YesNo;
+        Works "tls-replication" => tls_replication: bool = "no", YesNo;
         /// Uses TLS on the cluster bus.
         Refused "tls-cluster" => tls_cluster: bool = "no", YesNo;
     }
@@ -187,7 +187,7 @@ settings! {
         /// What SIGTERM does, as options of `SHUTDOWN`.
         Works "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", Parts;
         /// The seconds that a shutdown waits for replicas to catch up.
-        NotBuilt "shutdown-timeout" => shutdown_timeout_secs: u32 = "10", Integer(0, INT);
+        Works "shutdown-timeout" => shutdown_timeout_secs: u32 = "10", Integer(0, INT);
         /// Sets the process's score with the kernel's out-of-memory killer.
         NotBuilt "oom-score-adj" => oom_score_adj: OomScoreAdjust = "no", OneOf;
         /// The scores for `oom-score-adj`.
@@ -336,7 +336,7 @@ settings! {
         /// Syncs a snapshot bit by bit as it is written.
         Works "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
         /// Deletes the snapshots made for replication, on a server that does not persist.
-        NotBuilt "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
+        Works "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
         /// For tests: the microseconds to wait after saving each key.
         Works "rdb-key-save-delay" => rdb_key_save_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
         /// For tests: the microseconds to wait after loading each key.
@@ -377,11 +377,11 @@ settings! {
 
     "Replication" {
         /// The master to replicate.
-        Refused "replicaof" | "slaveof" => replicaof: Option<Master> = "", Parts, Fixed;
+        Works "replicaof" | "slaveof" => replicaof: Option<Master> = "", Parts, Fixed;
         /// The user on the master.
-        NotBuilt "masteruser" => masteruser: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "masteruser" => masteruser: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// The password on the master.
-        NotBuilt "masterauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "masterauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Refuses writes on a replica.
         Works "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo;
         /// Answers reads while the link to the master is down.
@@ -391,42 +391,42 @@ settings! {
         /// Lets Sentinel tell clients of this replica.
         Works "replica-announced" => replica_announced: bool = "yes", YesNo;
         /// The address that a replica reports to its master.
-        NotBuilt "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
+        Works "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
         /// The port that a replica reports to its master.
-        NotBuilt "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", PORT;
+        Works "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", PORT;
         /// Leaves eviction to the master.
         NotBuilt "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
         /// Goes on applying the master's writes when the disk fails.
         NotBuilt "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
         /// The most of the master's stream that a replica holds during a full sync.
-        NotBuilt "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
+        NoEffect "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
         /// Refuses writes with fewer replicas than this in touch.
         Works "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
         /// The seconds of silence after which a replica is out of touch.
         Works "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag_secs: u32 = "10", Integer(0, INT);
         /// The bytes of recent writes kept for partial resyncs.
-        NotBuilt "repl-backlog-size" => repl_backlog_bytes: usize = "1mb", Bytes(1);
+        Works "repl-backlog-size" => repl_backlog_bytes: usize = "1mb", Bytes(1);
         /// The seconds without replicas after which the backlog is freed, or 0 for never.
-        NotBuilt "repl-backlog-ttl" => repl_backlog_ttl_secs: u64 = "3600", Integer(0, LONG);
+        Works "repl-backlog-ttl" => repl_backlog_ttl_secs: u64 = "3600", Integer(0, LONG);
         /// The seconds of silence after which a link is dropped.
-        NotBuilt "repl-timeout" => repl_timeout_secs: u32 = "60", Integer(1, INT);
+        Works "repl-timeout" => repl_timeout_secs: u32 = "60", Integer(1, INT);
         /// The seconds between a master's pings.
-        NotBuilt "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period_secs: u32 =
+        Works "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period_secs: u32 =
             "10", Integer(1, INT);
         /// Sends a full sync straight to the socket.
-        NotBuilt "repl-diskless-sync" => repl_diskless_sync: bool = "yes", YesNo;
+        Works "repl-diskless-sync" => repl_diskless_sync: bool = "yes", YesNo;
         /// The seconds that a diskless sync waits for more replicas.
-        NotBuilt "repl-diskless-sync-delay" => repl_diskless_sync_delay_secs: u32 = "5", Integer(0, INT);
+        Works "repl-diskless-sync-delay" => repl_diskless_sync_delay_secs: u32 = "5", Integer(0, INT);
         /// The number of replicas that ends that wait, or 0 for none.
-        NotBuilt "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT);
-        /// When a replica loads straight from the socket.
-        NotBuilt "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
+        Works "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT);
+        /// With `on-empty-db`, an empty replica loads straight from the socket. Any other goes through a file.
+        Works "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
         /// Lets TCP merge small packets to replicas.
-        NotBuilt "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
+        NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
         /// Sends a full sync on a connection of its own.
-        NotBuilt "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
+        NoEffect "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
         /// What to do when a command from the master or the append-only file fails.
-        NotBuilt "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
+        Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
     }
 
     "Cluster" {

@@ -95,6 +95,11 @@ impl Feed {
         }
     }
 
+    /// Says at once that the stream has selected a database, for a snapshot that is cut before the next report.
+    pub fn select(&self, db: u16) {
+        self.state.lock().progress.db = db;
+    }
+
     #[cold]
     pub fn fail(&self, command: &str, error: &[u8]) {
         let errors = {

@@ -38,6 +38,8 @@ pub enum Letter {
     Resume(Replies),
     /// Ends a wait for keys, as if it had timed out, or with an error.
     Unblock { error: Option<&'static str> },
+    /// Closes the connection once what it has queued is sent.
+    Dismiss,
     /// Closes the connection.
     Kill,
     /// There is news in a feed. It is for a core, whatever else its address says.

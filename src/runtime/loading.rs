@@ -92,7 +92,7 @@ pub fn load_rdb(order: &Order, reader: &mut dyn BufRead, keeps_expired: bool) ->
 
 /// Does `DEBUG RELOAD`, at one point in the order.
 pub fn reload(site: &mut Site, options: Reload) -> Result<(), &'static str> {
-    if options.saves && !saves::save_at_once(site.keys, site.rules, site.server) {
+    if options.saves && !saves::save_at_once(site.keys, site.context.bookmark(site.server), site.rules, site.server) {
         return Err("ERR");
     }
     load_at_once(site, options).map_err(|error| {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::errand;
+use super::{errand, replication};
 use crate::config::ShutdownOptions;
 use crate::order::{Order, Reach};
 use crate::server::saves;
@@ -24,8 +24,12 @@ pub(super) fn on_signal(order: &Order, signal: &str) {
 
 /// Saves if it should, and stops the server. It returns false if the save failed, and the server goes on.
 pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
-    let (server, rules) = (&order.server, order.rules());
     tracing::warn!("User requested shutdown...");
+    replication::after_replicas(order, options, || save_and_stop(order, options))
+}
+
+fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
+    let (server, rules) = (&order.server, order.rules());
     if rules.config.appendonly && !rules.is_loading && !server.aof.is_on() && !options.contains(ShutdownOptions::FORCE)
     {
         tracing::warn!("Writing initial AOF, can't exit.");
@@ -43,7 +47,9 @@ pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
     UNDER_WAY.fetch_add(1, Ordering::Relaxed);
     // The server stops before the shards are let go, so no write is acknowledged that the file lacks.
     errand::run(order, Reach::exclusive(server), move |site| {
-        if site.rules.is_loading || saves::save_at_once(site.keys, site.rules, site.server) {
+        if site.rules.is_loading
+            || saves::save_at_once(site.keys, site.context.bookmark(site.server), site.rules, site.server)
+        {
             site.server.stop();
         } else if options.contains(ShutdownOptions::FORCE) {
             tracing::warn!("Error trying to save the DB. Exit anyway.");

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::{aof, errand, loading};
+use super::{aof, errand, loading, replication};
 use crate::order::Order;
 use crate::server::saves;
 
@@ -56,7 +56,8 @@ fn restore(order: &Arc<Order>, desk: &aof::Desk) -> Result<(), String> {
     if order.rules().config.appendonly {
         return aof::restore(order, desk);
     }
-    load_snapshot(order).map(drop)
+    load_snapshot(order)?.inspect(|loaded| replication::restore(order, loaded));
+    Ok(())
 }
 
 /// Loads the snapshot file, if there is one.

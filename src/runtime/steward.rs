@@ -94,13 +94,14 @@ fn save_in_turn(order: &Order, client: Option<Address>) -> Result<(), &'static s
         let cancel = Cancel::default();
         let purpose = if client.is_some() { Purpose::AwaitedSave } else { Purpose::Save };
         let turn = order.server.snapshots.wait_for_turn(purpose, cancel.clone()).expect("only a turn is called off");
-        let cut = errand::run(order, Reach::everything(&order.server), move |site| {
+        let cut = errand::run(order, Reach::exclusive(&order.server), move |site| {
             if site.rules.is_loading {
                 site.server.saves.history().is_scheduled = false;
                 return Err("LOADING Redis is loading the dataset in memory");
             }
+            let bookmark = site.context.bookmark(site.server);
             // What calls off a save is meant for one whose moment has passed, and this one's has not yet come.
-            Ok((!cancel.is_cancelled()).then(|| Save::cut(turn, cancel, site.keys, site.rules, site.server)))
+            Ok((!cancel.is_cancelled()).then(|| Save::cut(turn, cancel, site.keys, bookmark, site.rules, site.server)))
         });
         let Some(mut save) = cut.ok_or("ERR")?? else { continue };
         if client.is_none() {
@@ -155,11 +156,19 @@ fn watch_save_points(order: &Order, looking: Arc<()>) {
     }
     let point = history.ripe_point(&rules.config, server.environment.unix_micros() / 1000);
     let Some(point) = point.filter(|_| server.snapshots.running().is_none()) else { return };
-    errand::submit(order, Reach::everything(server), move |site| {
+    // Only a bookmark needs the round to be exclusive.
+    let reach =
+        if server.ledger().history.backlog.is_some() { Reach::exclusive(server) } else { Reach::everything(server) };
+    errand::submit(order, reach, move |site| {
         if !site.rules.is_loading && site.server.saves.history().unsaved_changes(site.keys) >= point.changes {
             tracing::info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);
             // If another snapshot has slipped in, a later look starts this one.
-            let _ = saves::start(site.keys, site.rules, site.server);
+            let _ = saves::start(
+                site.keys,
+                reach.is_exclusive.then(|| site.context.bookmark(site.server)).flatten(),
+                site.rules,
+                site.server,
+            );
         }
         drop(looking);
     });

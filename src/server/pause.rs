@@ -17,17 +17,19 @@ pub struct Pause {
     until_ms: u64,
     /// Holds writes back until it is cleared, whatever clients ask.
     pub for_failover: bool,
+    /// The same, while replicas catch up before a shutdown.
+    pub for_shutdown: bool,
 }
 
 impl Pause {
     #[inline]
     pub fn held(&self) -> Held {
-        self.asked.max(if self.for_failover { Held::Writes } else { Held::Nothing })
+        self.asked.max(if self.for_failover || self.for_shutdown { Held::Writes } else { Held::Nothing })
     }
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.asked != Held::Nothing || self.for_failover
+        self.asked != Held::Nothing || self.for_failover || self.for_shutdown
     }
 
     /// A pause never shortens or narrows the one in force.
@@ -41,6 +43,6 @@ impl Pause {
 
     /// Ends what clients asked for.
     pub fn lift(&mut self) {
-        *self = Pause { for_failover: self.for_failover, ..Pause::default() };
+        (self.asked, self.until_ms) = (Held::Nothing, 0);
     }
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::replication::Bookmark;
 use super::snapshots::{self, Cancel, Purpose, Snapshot, Turn};
 use super::steward::Request;
 use super::{Rules, Server};
@@ -72,9 +73,9 @@ pub fn changes(keys: &Keys) -> u64 {
     keys.shards().map(|shard| shard.changes).sum()
 }
 
-/// The facts that the file holds besides the standard ones. It is asked at the point that the file will hold.
-fn aux(_rules: &Rules, _server: &Server) -> Vec<(&'static str, Vec<u8>)> {
-    vec![("aof-base", b"0".to_vec())]
+/// The facts that the file holds besides the standard ones.
+fn aux(bookmark: Option<Bookmark>) -> Vec<(&'static str, Vec<u8>)> {
+    bookmark.into_iter().flat_map(Bookmark::fields).chain([("aof-base", b"0".to_vec())]).collect()
 }
 
 fn now_ms(server: &Server) -> u64 {
@@ -92,9 +93,9 @@ struct Target {
 }
 
 impl Target {
-    fn new(temporary: PathBuf, cancel: Cancel, keys: &Keys, rules: &Rules, server: &Server) -> Target {
+    fn new(temporary: PathBuf, cancel: Cancel, keys: &Keys, bookmark: Option<Bookmark>, rules: &Rules) -> Target {
         let (path, is_incremental) = (path(&rules.config), rules.config.rdb_save_incremental_fsync);
-        Target { path, temporary, is_incremental, aux: aux(rules, server), changes: changes(keys), cancel }
+        Target { path, temporary, is_incremental, aux: aux(bookmark), changes: changes(keys), cancel }
     }
 
     fn fill(&self, server: &Server, write: impl FnOnce(Aux, &mut Draft) -> io::Result<u64>) -> io::Result<()> {
@@ -142,11 +143,18 @@ pub enum Ending {
 
 impl Save {
     /// `cancel` is the turn's, and `keys` holds every shard.
-    pub fn cut(turn: Turn, cancel: Cancel, keys: &mut Keys, rules: &Rules, server: &Server) -> Save {
+    pub fn cut(
+        turn: Turn,
+        cancel: Cancel,
+        keys: &mut Keys,
+        bookmark: Option<Bookmark>,
+        rules: &Rules,
+        server: &Server,
+    ) -> Save {
         let mut history = server.saves.history();
         (history.count, history.last_start_ms, history.is_scheduled) = (history.count + 1, now_ms(server), false);
         drop(history);
-        let target = Target::new(temporary_path(&rules.config), cancel, keys, rules, server);
+        let target = Target::new(temporary_path(&rules.config), cancel, keys, bookmark, rules);
         Save { snapshot: turn.cut(keys, rules), target }
     }
 
@@ -166,11 +174,11 @@ impl Save {
 }
 
 /// Starts a background save from this point in the order, unless a snapshot is running.
-pub fn start(keys: &mut Keys, rules: &Rules, server: &Server) -> Result<(), Purpose> {
+pub fn start(keys: &mut Keys, bookmark: Option<Bookmark>, rules: &Rules, server: &Server) -> Result<(), Purpose> {
     let cancel = Cancel::default();
     let turn = server.snapshots.try_turn(Purpose::Save, cancel.clone())?;
     tracing::info!("Background saving started");
-    server.steward.ask(Request::Write(Box::new(Save::cut(turn, cancel, keys, rules, server))));
+    server.steward.ask(Request::Write(Box::new(Save::cut(turn, cancel, keys, bookmark, rules, server))));
     Ok(())
 }
 
@@ -182,12 +190,12 @@ pub fn schedule(server: &Server) {
 }
 
 /// Saves while every shard stays in hand, in place of any save that is running. Says whether it succeeded.
-pub fn save_at_once(keys: &Keys, rules: &Rules, server: &Server) -> bool {
+pub fn save_at_once(keys: &Keys, bookmark: Option<Bookmark>, rules: &Rules, server: &Server) -> bool {
     server.snapshots.cancel_save();
     server.saves.history().count += 1;
     let temporary = rules.config.dir.join(format!("temp-{}-final.rdb", std::process::id()));
     let (target, outline) =
-        (Target::new(temporary, Cancel::default(), keys, rules, server), snapshots::outline(keys, rules));
+        (Target::new(temporary, Cancel::default(), keys, bookmark, rules), snapshots::outline(keys, rules));
     let outcome = target.fill(server, |aux, draft| save::write_at_once(keys, &outline, aux, draft));
     outcome.inspect_err(|error| tracing::warn!("Write error while saving DB to the disk: {error}")).is_ok()
 }

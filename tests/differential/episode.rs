@@ -51,6 +51,18 @@ impl Pair<'_> {
         difference.or_else(|| clients.audit())
     }
 
+    /// Describes the first difference in the data of any database.
+    pub fn compare_data(&self) -> Option<String> {
+        let mut clients =
+            Clients { reference: self.reference.client(), subject: self.subject.client(), queued: vec![] };
+        let used = [&mut clients.reference, &mut clients.subject].map(|client| client.info("keyspace").0);
+        let difference = used
+            .iter()
+            .flat_map(|lines| lines.keys())
+            .find_map(|name| clients.run(&[command(["SELECT", &name[2..]], Rule::Exact)]).or_else(|| clients.audit()));
+        difference.map(|difference| describe(&[], &difference))
+    }
+
     /// Drops every line that the difference does not need, and describes what is left.
     pub fn explain(&self, mut lines: Vec<Line>, mut difference: Difference) -> String {
         let mut stride = lines.len();

@@ -4,6 +4,7 @@ mod episode;
 mod group;
 mod pattern;
 mod replay;
+mod replication;
 mod rule;
 mod scripts;
 

@@ -6,7 +6,7 @@ use std::{fmt, io, thread};
 
 use support::{Client, Launch, Program, Reply, Server};
 
-use super::PROGRAMS;
+use super::{PROGRAMS, replica};
 use crate::host::{format_cores, launch_on};
 use crate::load::{Load, Pace, Report};
 
@@ -35,6 +35,7 @@ pub struct Workload {
     pub connections: usize,
     pub keys: u64,
     pub value_bytes: usize,
+    pub has_replica: bool,
 }
 
 /// Work that a server does beside its requests.
@@ -169,11 +170,18 @@ impl Bench {
     ) -> io::Result<Vec<f64>> {
         let servers: Vec<_> = launches.into_iter().map(Launch::start).collect();
         servers.iter().try_for_each(|server| self.fill(server, placement, workload).map(drop))?;
+        for mut client in servers.iter().filter(|_| workload.has_replica).map(Server::client) {
+            replica::attach(&mut client);
+            support::wait_until("the replica is online", || replica::is_online(&mut client));
+        }
         let mut samples = vec![Vec::new(); servers.len()];
         for _ in 0..self.rounds {
             for (server, samples) in servers.iter().zip(&mut samples) {
                 samples.push(figure(&self.load(server, placement, workload).run()?.without_errors()?));
             }
+        }
+        if workload.has_replica && !servers.iter().all(|server| replica::is_online(&mut server.client())) {
+            return Err(io::Error::other("a server dropped its replica"));
         }
         let median = |mut samples: Vec<f64>| *samples.select_nth_unstable_by(self.rounds / 2, f64::total_cmp).1;
         Ok(samples.into_iter().map(median).collect())

@@ -1,6 +1,7 @@
 //! percore beside Redis and Valkey, as Markdown tables.
 
 mod bench;
+mod replica;
 mod tables;
 
 use std::io::{self, Write};

@@ -1,6 +1,7 @@
 //! What is compared. Unless a row says otherwise: 50 connections, a million 16-byte keys and 32-byte values.
 
 use super::bench::{Bench, Chore, Figures, Workload};
+use super::replica;
 use crate::load::{Pace, Report};
 
 #[derive(Clone, Copy)]
@@ -29,6 +30,7 @@ const GET_SET: Workload = Workload {
     connections: 50,
     keys: 1_000_000,
     value_bytes: 32,
+    has_replica: false,
 };
 
 const SAVE: Chore = Chore {
@@ -52,6 +54,7 @@ pub fn tables() -> Vec<Table> {
         table("stall", "p99 at 20,000 requests a second during other work, in microseconds", Better::Lower, stalls()),
         table("snapshot", "The cost of snapshots", Better::Lower, snapshots()),
         table("aof", "Thousands of SETs a second on one core with an append-only file", Better::Higher, aof()),
+        table("replica", "Thousands of SETs a second on one core with one replica", Better::Higher, replicated()),
     ]
 }
 
@@ -148,6 +151,7 @@ fn stalls() -> Vec<Row> {
     vec![
         row("bgsave", filled(4_000_000, "SET % @"), SAVE),
         row("bgsave-of-big-hash", Workload { commands: &["HSET hash % @"], ..big_hash }, SAVE),
+        row("full-sync", filled(4_000_000, "SET % @"), Chore { start: replica::attach, is_done: replica::is_online }),
         row("del-of-big-hash", big_hash, delete),
         row("mass-expiry", Workload { commands: &["GET %"], ..filled(2_000_000, "SET % @ PX 3000") }, expire),
         row("halving-maxmemory", filled(3_000_000, "SET % @"), evict),
@@ -171,4 +175,12 @@ fn aof() -> Vec<Row> {
         row("everysec-depth-16", &[("appendonly", "yes"), ("appendfsync", "everysec")]),
         row("always-depth-16", &[("appendonly", "yes"), ("appendfsync", "always")]),
     ]
+}
+
+fn replicated() -> Vec<Row> {
+    let row = |name, depth| {
+        let workload = Workload { has_replica: true, ..pipelined(depth, &["SET % @"]) };
+        row(name, move |bench| bench.on_one_core(workload, |report| report.per_second() / 1e3))
+    };
+    vec![row("set-depth-1", 1), row("set-depth-16", 16)]
 }

@@ -13,10 +13,15 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     }
     replicas(page, &ledger, config);
     let history = &ledger.history;
-    page.field("master_failover_state", "no-failover");
+    let failover_state = match &ledger.failover {
+        None => "no-failover",
+        Some(failover) if failover.has_stepped_down => "failover-in-progress",
+        Some(_) => "waiting-for-sync",
+    };
+    page.field("master_failover_state", failover_state);
     page.field("master_replid", history.now.id);
     page.field("master_replid2", history.branch.map_or(StreamId::NONE, |branch| branch.id));
-    page.field("master_repl_offset", history.now.offset);
+    page.field("master_repl_offset", ledger.applied_offset());
     page.field("second_repl_offset", history.branch.map_or(-1, |branch| branch.offset as i64 + 1));
     page.field("repl_backlog_active", u8::from(history.backlog.is_some()));
     page.field("repl_backlog_size", config.repl_backlog_bytes);
@@ -26,7 +31,7 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
 }
 
 fn link(page: &mut Page, ledger: &Ledger, master: &Master, config: &Config) {
-    let (link, offset) = (&ledger.link, ledger.history.now.offset);
+    let (link, offset) = (&ledger.link, ledger.applied_offset());
     let is_up = link.phase == Phase::Connected;
     let secs_since = |then_ms: u64| (ledger.now_ms.saturating_sub(then_ms) / 1000) as i64;
     page.field("master_host", &master.host);
@@ -41,7 +46,7 @@ fn link(page: &mut Page, ledger: &Ledger, master: &Master, config: &Config) {
     page.field("master_current_sync_attempts", link.attempts);
     page.field("master_total_sync_attempts", link.total_attempts);
     if link.phase == Phase::Sync {
-        let (total, read) = (link.payload_bytes.unwrap_or(0), link.payload_read_bytes);
+        let (total, read) = (link.payload_bytes.unwrap_or(0), link.read_bytes);
         page.field("master_sync_total_bytes", total);
         page.field("master_sync_read_bytes", read);
         page.field("master_sync_left_bytes", total as i64 - read as i64);
@@ -87,6 +92,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     page.field("sync_full", totals.full_syncs);
     page.field("sync_partial_ok", totals.resumptions);
     page.field("sync_partial_err", totals.refused_resumptions);
+    page.field("unexpected_error_replies", totals.failed_commands);
 }
 
 pub(super) fn memory(page: &mut Page, call: &Call) {

@@ -1,10 +1,13 @@
 //! Masters and replicas: the role, what it forbids, and the commands between the two.
 
+mod failover;
 mod role;
+mod sync;
 mod wait;
 
-use super::{Command, Flag};
+use super::{Call, Command, Flag};
 use crate::resp::{Error, Outcome};
+use crate::server::replication::RoleChange;
 use crate::server::{Mode, Rules, Server};
 
 const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
@@ -20,10 +23,17 @@ pub fn admit(command: &Command, mode: Mode, rules: &Rules, server: &Server) -> O
     }
     let is_in_script = mode.contains(Mode::IN_SCRIPT);
     // A script is asked for itself, since one that has begun to write must be let finish.
-    if command.is(Flag::Write) && !is_in_script {
+    // During a failover a write is held, and asked for again once the role is settled.
+    if command.is(Flag::Write) && !is_in_script && !rules.pause.for_failover {
         check_writable(rules, server)?;
     }
-    match !command.is(Flag::Stale) && is_stale(rules, server) {
+    if command.is(Flag::Stale) {
+        return Ok(());
+    }
+    if server.replication.is_void() {
+        return Err(Error::new("LOADING Redis is loading the dataset in memory"));
+    }
+    match is_stale(rules, server) {
         true if is_in_script => Err(Error::new("ERR Can not execute the command on a stale replica")),
         true => Err(MASTER_DOWN),
         false => Ok(()),
@@ -43,4 +53,9 @@ pub fn check_writable(rules: &Rules, server: &Server) -> Outcome {
 #[inline]
 pub fn is_stale(rules: &Rules, server: &Server) -> bool {
     rules.is_replica() && !rules.config.replica_serve_stale_data && !server.replication.is_link_up()
+}
+
+/// For an `Exclusive` command.
+fn role_change<'a>(call: &'a mut Call) -> RoleChange<'a> {
+    call.context.role_change(call.rules, call.server)
 }

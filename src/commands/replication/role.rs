@@ -1,5 +1,6 @@
 //! Tells and changes whether this server is a master or a replica.
 
+use super::role_change;
 use crate::commands::prelude::*;
 use crate::config::Master;
 use crate::resp::integer;
@@ -18,11 +19,13 @@ command! {
 }
 
 fn replicaof(call: &mut Call) -> Outcome {
+    if call.server.ledger().failover.is_some() {
+        return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
+    }
     let (host, port): (&[u8], &[u8]) = call.args.parse()?;
     if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
         if call.rules.is_replica() {
-            call.server.lead(call.context.hub.as_mut().expect("an exclusive command has the hub"));
-            call.amend().config.replicaof = None;
+            role_change(call).lead();
             tracing::info!("MASTER MODE enabled (user request from 'id={}')", call.client.id());
         }
         call.reply.ok();
@@ -37,8 +40,7 @@ fn replicaof(call: &mut Call) -> Outcome {
         return Ok(());
     }
     tracing::info!("REPLICAOF {}:{port} enabled (user request from 'id={}')", master.host, call.client.id());
-    call.server.follow(call.context.hub.as_mut().expect("an exclusive command has the hub"));
-    call.amend().config.replicaof = Some(master);
+    role_change(call).follow(master);
     call.reply.ok();
     Ok(())
 }
@@ -50,7 +52,7 @@ command! {
 
 fn role(call: &mut Call) -> Outcome {
     let (ledger, reply) = (call.server.ledger(), &mut *call.reply);
-    let offset = ledger.history.now.offset as i64;
+    let offset = ledger.applied_offset() as i64;
     if let Some(master) = &call.rules.config.replicaof {
         reply.array(5);
         reply.field("slave").field(&master.host).integer(master.port.into());

@@ -1,7 +1,7 @@
 //! Waits until writes are safe on replicas, or on disk.
 
 use crate::commands::prelude::*;
-use crate::server::replication::{DiskGoal, Goal, Wait};
+use crate::server::replication::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 command! {
     /// Waits until so many replicas have applied the writes so far.
@@ -22,7 +22,37 @@ fn wait(call: &mut Call) -> Outcome {
     Ok(())
 }
 
+command! {
+    /// Waits until the writes so far are on disk, in this server's append-only file and in those of so many replicas.
+    "WAITAOF numlocal numreplicas timeout", group = Connection, arity = 4, flags = [Blocking, Hub], run = waitaof
+}
+
+fn waitaof(call: &mut Call) -> Outcome {
+    let needs_local = match call.args.parse::<i64>()? {
+        local @ (0 | 1) => local == 1,
+        _ => return Err(Error::new("ERR value is out of range, value must between 0 and 1")),
+    };
+    let replicas = call.args.parse().ok().filter(|&replicas| replicas >= 0).ok_or(Error::NOT_POSITIVE)?;
+    let timeout = Timeout::from_millis(call.args.parse()?, call.keys.now_ms)?;
+    if call.rules.is_replica() {
+        return Err(Error::new(
+            "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just \
+             local and are not propagated.",
+        ));
+    }
+    if needs_local && !call.rules.config.appendonly {
+        return Err(NO_APPEND_ONLY_FILE);
+    }
+    let local_offset = call.hub().log.aof.offset();
+    wait_for(call, replicas, Some(DiskGoal { needs_local, local_offset }), timeout);
+    Ok(())
+}
+
 fn wait_for(call: &mut Call, replicas: i64, disk: Option<DiskGoal>, timeout: Timeout) {
+    // Writes from earlier in the round count, but not those of a transaction that is still running.
+    if !call.context.is_nested {
+        call.hub().log.replicas.flush();
+    }
     let mut ledger = call.server.ledger();
     let goal = Goal { offset: ledger.written_offset, replicas, disk };
     if !ledger.answer(goal, call.context.is_nested, call.reply) && call.defer().is_some() {

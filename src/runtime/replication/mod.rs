@@ -1,20 +1,56 @@
 //! The threads of replication. They run on the housekeeping cores, and sleep while there is nothing to do.
+//!
+//! The keeper goes by the clock, the sender makes full syncs for replicas, and a follower is the link to one master.
 
+mod download;
+mod farewell;
+mod follower;
 mod keeper;
+mod sender;
+mod uplink;
 
 use std::sync::Arc;
-use std::thread;
 
-use crate::order::Order;
+pub(super) use farewell::after_replicas;
 
-/// Called from a thread on the housekeeping cores, whose placement the new ones inherit.
+use super::errand;
+use crate::order::{Order, Reach};
+use crate::persist::load::Loaded;
+use crate::resp::integer;
+use crate::server::replication::{Bookmark, Point, RoleChange, StreamId};
+
 pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
-    order.server.ledger().configure(&order.rules().config);
-    spawn("repl-keeper", order, keeper::run)
+    let mut ledger = order.server.ledger();
+    ledger.configure(&order.rules().config);
+    ledger.start_term(order.rules().config.replicaof.clone());
+    drop(ledger);
+    let server = order.server.clone();
+    order.server.aof.on_sync(Box::new(move || server.ledger().review()));
+    let started =
+        errand::spawn("repl-keeper", order, keeper::run).and(errand::spawn("repl-sender", order, sender::run));
+    started.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
-fn spawn(name: &str, order: &Arc<Order>, run: fn(&Arc<Order>)) -> Result<(), String> {
-    let order = order.clone();
-    let spawned = thread::Builder::new().name(name.into()).spawn(move || run(&order));
-    spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+/// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
+pub(super) fn restore(order: &Order, loaded: &Loaded) {
+    let offset = loaded.aux("repl-offset").and_then(integer::parse).and_then(|offset| offset.try_into().ok());
+    let id = loaded.aux("repl-id").and_then(StreamId::parse);
+    // Replicas would never hear of the keys that were left out for having expired.
+    if let (Some(id), Some(offset), Some(db), 0) = (id, offset, stream_db(order, loaded), loaded.expired_keys) {
+        change_role(order, move |change| change.restore(Bookmark { point: Point { id, offset }, db }));
+    }
+}
+
+/// The database that the stream had selected when a snapshot was cut.
+fn stream_db(order: &Order, loaded: &Loaded) -> Option<u16> {
+    let db = u16::try_from(integer::parse(loaded.aux("repl-stream-db")?)?).ok()?;
+    (usize::from(db) < order.rules().config.databases as usize).then_some(db)
+}
+
+/// Runs `work` in an exclusive round, and waits until the rules that it leaves are in force.
+fn change_role(order: &Order, work: impl FnOnce(&mut RoleChange) + Send + 'static) {
+    errand::run(order, Reach::exclusive(&order.server), move |site| {
+        work(&mut site.context.role_change(site.rules, site.server));
+    });
+    errand::settle(order);
 }

@@ -35,6 +35,23 @@ pub struct Point {
     pub offset: u64,
 }
 
+/// Where in a stream a snapshot was cut: all that is needed to go on from it.
+#[derive(Clone, Copy)]
+pub struct Bookmark {
+    pub point: Point,
+    /// The database that the stream had selected.
+    pub db: u16,
+}
+
+impl Bookmark {
+    /// As a snapshot holds it.
+    pub fn fields(self) -> [(&'static str, Vec<u8>); 3] {
+        let Bookmark { point: Point { id, offset }, db } = self;
+        [("repl-stream-db", db.to_string()), ("repl-id", id.to_string()), ("repl-offset", offset.to_string())]
+            .map(|(name, value)| (name, value.into()))
+    }
+}
+
 pub struct History {
     pub now: Point,
     /// Where this stream branched off another, at a promotion. Up to there the two are the same bytes.

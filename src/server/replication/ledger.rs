@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{Goal, History, Link, Phase, Point, Replica, Stage, Wait};
+use super::waits::NO_APPEND_ONLY_FILE;
+use super::{Failover, Goal, History, Link, Point, Replica, Stage, Wait};
 use crate::config::{Config, OutputLimit};
 use crate::hub::Letter;
 use crate::resp::Replies;
@@ -20,6 +21,9 @@ const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 pub struct State {
     pub history: History,
     pub link: Link,
+    pub failover: Option<Failover>,
+    /// Whether a shutdown is waiting for the replicas.
+    pub is_shutting_down: bool,
     /// With those that are still introducing themselves.
     replicas: Vec<Replica>,
     waits: Vec<Wait>,
@@ -51,6 +55,7 @@ struct Limits {
     output: OutputLimit,
     min_replicas: usize,
     max_lag_secs: u64,
+    is_appending: bool,
 }
 
 /// The state, locked.
@@ -102,31 +107,11 @@ impl<'a> Ledger<'a> {
             backlog_bytes: config.repl_backlog_bytes,
             output: config.replica_output_limit(),
             min_replicas: config.min_replicas_to_write,
+            is_appending: config.appendonly,
             max_lag_secs: config.min_replicas_max_lag_secs.into(),
         };
         self.trim();
         self.review();
-    }
-
-    pub fn set_phase(&mut self, phase: Phase) {
-        let (now_ms, link) = (self.now_ms, &mut self.state.link);
-        match (std::mem::replace(&mut link.phase, phase) == Phase::Connected, phase == Phase::Connected) {
-            (true, false) => (link.lost_ms, link.changed_ms) = (Some(now_ms), now_ms),
-            (false, true) => {
-                link.down_total_ms += now_ms.saturating_sub(std::mem::replace(&mut link.changed_ms, now_ms))
-            }
-            _ => {}
-        }
-        self.server.replication.is_link_up.store(phase == Phase::Connected, Ordering::Relaxed);
-    }
-
-    /// Disowns the link to the master of the time, if there is one.
-    pub fn start_term(&mut self) {
-        self.set_phase(Phase::Connect);
-        let Link { term, total_attempts, down_total_ms, db, .. } = self.link;
-        let changed_ms = self.now_ms;
-        self.link = Link { term: term + 1, total_attempts, down_total_ms, db, changed_ms, ..Link::default() };
-        self.tell_threads();
     }
 }
 
@@ -189,6 +174,27 @@ impl Ledger<'_> {
             Ok(missed) => self.put_online(client, missed),
             Err(_) => self.disconnect(client),
         }
+    }
+
+    /// Takes in `REPLCONF ACK`.
+    pub fn acknowledge(&mut self, client: &Arc<Client>, applied_offset: u64, synced_offset: Option<u64>) {
+        let now_ms = self.now_ms;
+        let replica = self.replica(client);
+        replica.applied_offset = replica.applied_offset.max(applied_offset);
+        replica.synced_offset = replica.synced_offset.max(synced_offset);
+        replica.heard_ms = now_ms;
+        if let (Stage::Loading(_), Some(offset)) = (replica.stage, replica.held_from()) {
+            self.catch_up(client, offset);
+        }
+        if self.failover.is_some() {
+            self.tell_threads();
+        }
+        self.review();
+    }
+
+    /// Closes the connection of a replica that wanted only a snapshot, once that has been sent.
+    pub fn dismiss(&self, client: &Client) {
+        self.server.post.send(client.address, Letter::Dismiss);
     }
 
     pub fn good_replicas(&self) -> usize {
@@ -267,7 +273,8 @@ impl Ledger<'_> {
 impl Ledger<'_> {
     /// Replies, if the goal is met or if `is_final`, and says whether it has.
     pub fn answer(&self, goal: Goal, is_final: bool, reply: &mut Replies) -> bool {
-        let tally = goal.tally(&self.replicas, None);
+        let aof = &self.server.aof;
+        let tally = goal.tally(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
         if tally.is_met || is_final {
             tally.write(reply);
         }
@@ -293,8 +300,12 @@ impl Ledger<'_> {
         let mut waits = std::mem::take(&mut self.waits);
         waits.retain(|wait| {
             let mut reply = Replies::default();
-            let is_over =
-                self.answer(wait.goal, wait.deadline_ms <= self.now_ms || wait.client.is_closing(), &mut reply);
+            let is_futile = wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.limits.is_appending;
+            if is_futile {
+                reply.error(NO_APPEND_ONLY_FILE.text());
+            }
+            let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
+            let is_over = is_futile || self.answer(wait.goal, is_final, &mut reply);
             if is_over {
                 self.resume(&wait.client, reply);
             }

@@ -4,6 +4,7 @@
 //! is behind one lock, which a round takes once if it has written while there is a backlog.
 
 mod backlog;
+mod failover;
 mod history;
 mod ledger;
 mod link;
@@ -15,11 +16,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
 
-pub use history::{History, Point, StreamId};
+pub use failover::Failover;
+pub use history::{Bookmark, History, Point, StreamId};
 pub use ledger::{Ledger, State};
 pub use link::{Link, Phase};
 pub use replica::{Replica, Stage, Traits};
-pub use waits::{DiskGoal, Goal, Wait};
+pub use role::RoleChange;
+pub use waits::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 use super::Server;
 
@@ -31,12 +34,18 @@ pub struct Replication {
     /// What admission needs of the state, to be read without the lock.
     has_enough_replicas: AtomicBool,
     is_link_up: AtomicBool,
+    is_void: AtomicBool,
 }
 
 impl Replication {
     /// Whether `min-replicas-to-write` is met.
     pub fn has_enough_replicas(&self) -> bool {
         self.has_enough_replicas.load(Ordering::Relaxed)
+    }
+
+    /// Whether a replica has given up its data for a snapshot that it then could not load.
+    pub fn is_void(&self) -> bool {
+        self.is_void.load(Ordering::Relaxed)
     }
 
     pub fn is_link_up(&self) -> bool {

@@ -44,6 +44,8 @@ pub struct Replica {
     pub synced_offset: Option<u64>,
     /// When it last acknowledged, or else entered its stage.
     pub heard_ms: u64,
+    /// How much it had sent when that was last looked at.
+    input_bytes: u64,
     pub(super) over_soft_limit_since_ms: Option<u64>,
 }
 
@@ -56,12 +58,21 @@ impl Replica {
             applied_offset: 0,
             synced_offset: None,
             heard_ms: 0,
+            input_bytes: 0,
             over_soft_limit_since_ms: None,
         }
     }
 
     pub fn enter(&mut self, stage: Stage, now_ms: u64) {
         (self.stage, self.heard_ms) = (stage, now_ms);
+    }
+
+    /// Takes any byte from it as a sign of life. One that is loading sends only newlines.
+    pub fn listen(&mut self, now_ms: u64) {
+        let input_bytes = self.client.profile().activity.total_input_bytes;
+        if std::mem::replace(&mut self.input_bytes, input_bytes) != input_bytes {
+            self.heard_ms = now_ms;
+        }
     }
 
     pub fn ip(&self) -> &str {

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use super::Replica;
-use crate::resp::Replies;
+use crate::resp::{Error, Replies};
 use crate::server::Client;
+
+pub const NO_APPEND_ONLY_FILE: Error =
+    Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
 /// What a client waits for.
 #[derive(Clone, Copy)]

@@ -1,0 +1,165 @@
+//! The link to a master: connects, syncs, applies the stream, and starts over when that fails.
+
+use std::io::{self, BufRead};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::uplink::{Term, Uplink};
+use super::{change_role, download};
+use crate::config::{Master, PropagationError};
+use crate::order::Order;
+use crate::persist::aof::Framer;
+use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Step};
+use crate::resp::Args;
+use crate::runtime::applier::Applier;
+use crate::runtime::errand;
+use crate::server::replication::{History, Phase, StreamId};
+
+/// The least time from one attempt to the next.
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
+
+pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
+    let term = Term { order, number };
+    // The round that began the term may still be running.
+    errand::settle(order);
+    loop {
+        let start = Instant::now();
+        let Err(error) = attempt(term, master);
+        let Ok(mut ledger) = term.ledger() else { return };
+        let (was_up, is_failing_over) = (ledger.link.phase == Phase::Connected, ledger.failover.is_some());
+        ledger.set_phase(Phase::Connect);
+        drop(ledger);
+        if was_up {
+            tracing::info!("Connection with master lost: {error}");
+        } else {
+            tracing::warn!("Cannot sync with MASTER {}:{}: {error}", master.host, master.port);
+        }
+        if is_failing_over {
+            end_failover(term, Err("Failover target rejected psync request"));
+        }
+        thread::sleep((if was_up { RETRY_PERIOD / 10 } else { RETRY_PERIOD }).saturating_sub(start.elapsed()));
+    }
+}
+
+fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> {
+    let mut ledger = term.ledger()?;
+    ledger.link.attempts += 1;
+    ledger.link.total_attempts += 1;
+    ledger.set_phase(Phase::Connecting);
+    drop(ledger);
+    tracing::info!("Connecting to MASTER {}:{}", master.host, master.port);
+    let mut uplink = Uplink::connect(term, master)?;
+    tracing::info!("MASTER <-> REPLICA sync started");
+    match shake_hands(&mut uplink)? {
+        Agreement::Resume(id) => resume(term, id)?,
+        Agreement::Full(point) => download::replace_data(&mut uplink, point)?,
+    }
+    let mut applier = open_applier(&uplink)?;
+    let outcome = apply_stream(&mut uplink, &mut applier);
+    drop(uplink);
+    // The next attempt asks for what follows the last byte that was applied.
+    let _ = applier.drain();
+    term.ledger()?.release_feed();
+    outcome
+}
+
+fn shake_hands(uplink: &mut Uplink) -> io::Result<Agreement> {
+    let (term, rules) = (uplink.term, uplink.term.order.rules());
+    let mut ledger = term.ledger()?;
+    ledger.set_phase(Phase::Handshake);
+    let (known, is_failover) = (ledger.history.backlog.as_ref().map(|_| ledger.history.now), ledger.failover.is_some());
+    drop(ledger);
+    let (mut handshake, mut step) = Handshake::start(&rules.config, known, is_failover);
+    loop {
+        match step {
+            Step::Send(request) => uplink.send(&request)?,
+            Step::Done(agreement) => {
+                if is_failover {
+                    end_failover(term, Ok(()));
+                }
+                return Ok(agreement);
+            }
+        }
+        step = handshake.hear(&uplink.line()?).map_err(io::Error::other)?;
+    }
+}
+
+fn end_failover(term: Term, outcome: Result<(), &'static str>) {
+    let number = term.number;
+    change_role(term.order, move |change| {
+        if change.server.ledger().link.term == number {
+            change.end_failover(outcome);
+        }
+    });
+}
+
+fn resume(term: Term, id: Option<StreamId>) -> io::Result<()> {
+    let mut ledger = term.ledger()?;
+    tracing::info!("Successful partial resynchronization with master.");
+    if let Some(id) = id.filter(|&id| id != ledger.history.now.id) {
+        tracing::info!("Master replication ID changed to {id}");
+        ledger.history.branch_as(id);
+        ledger.disconnect_replicas();
+    }
+    tracing::info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+    Ok(())
+}
+
+fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
+    let (endpoints, mut ledger) = (uplink.endpoints()?, uplink.term.ledger()?);
+    let applier = Applier::open(&uplink.term.order.server, ledger.link.db, Some(endpoints));
+    ledger.adopt_feed(applier.feed().clone());
+    Ok(applier)
+}
+
+fn apply_stream(uplink: &mut Uplink, applier: &mut Applier) -> io::Result<std::convert::Infallible> {
+    let (term, aof) = (uplink.term, &uplink.term.order.server.aof);
+    let (mut framer, mut acknowledger, mut failures) = (Framer::default(), Acknowledger::default(), 0);
+    let closed = |_| io::Error::other("its connection was closed");
+    loop {
+        let progress = applier.progress();
+        if progress.errors > failures {
+            note_failures(term, progress.errors - std::mem::replace(&mut failures, progress.errors));
+        }
+        let (now_ms, offset) = term.ledger().map(|ledger| (ledger.now_ms, ledger.applied_offset()))?;
+        let disk = aof.is_on().then(|| DiskProgress { written: aof.written_offset(), synced: aof.synced_offset() });
+        if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
+            uplink.send(&acknowledgement)?;
+        }
+
+        let (bytes, mut is_asked) = (uplink.poll()?, false);
+        let (len, units) = (bytes.len(), framer.push(bytes, |command| is_asked |= is_getack(command)));
+        uplink.consume(len);
+        term.ledger()?.link.read_offset += len as u64;
+        match units {
+            Ok(units) if units.is_empty() && !progress.is_closed => {}
+            Ok(units) => applier.apply(units).map_err(closed)?,
+            Err(damage) => {
+                // To resume would only bring the same bytes again.
+                applier.drain().map_err(closed)?;
+                term.ledger()?.replace_history(History::unrelated(offset));
+                return Err(io::Error::other(format!("Protocol error in the master's stream: {damage}")));
+            }
+        }
+        if is_asked {
+            applier.drain().map_err(closed)?;
+            acknowledger.hurry();
+        }
+    }
+}
+
+fn is_getack(command: Args) -> bool {
+    command.total() == 3
+        && command.word(0).eq_ignore_ascii_case(b"REPLCONF")
+        && command.word(1).eq_ignore_ascii_case(b"GETACK")
+}
+
+/// Each has been logged by the applier.
+fn note_failures(term: Term, count: u64) {
+    term.order.server.ledger().totals.failed_commands += count;
+    if term.order.rules().config.propagation_error_behavior != PropagationError::Ignore {
+        tracing::warn!("A command from the master has failed, and propagation-error-behavior says to stop.");
+        std::process::exit(1);
+    }
+}
