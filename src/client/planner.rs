@@ -142,7 +142,8 @@ impl Planner<'_> {
         let is_unrestricted =
             self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
         let is_held = self.rules.pause.is_on() || self.holds_writes || !self.stalled_shards.is_empty();
-        is_unrestricted && !is_held && self.rules.config.maxmemory == 0
+        let has_room = self.rules.config.maxmemory == 0 || self.server.budget.pressure() == Pressure::Bearable;
+        is_unrestricted && !is_held && has_room
     }
 
     /// As [`Planner::take`], with every check.

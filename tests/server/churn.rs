@@ -27,7 +27,7 @@ fn churn(client: &mut Client, random: &mut fastrand::Rng, filler: &str) {
 
 #[test]
 #[ignore = "takes ten minutes"]
-fn resident_memory_stays_flat() {
+fn soak_resident_memory_stays_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().expect("a number of seconds"));
     let server = Server::percore().set("maxmemory", "256mb").set("maxmemory-policy", "allkeys-lru");
     let server = server.set("maxmemory-clients", "10%").set("maxclients", 2 * CONNECTIONS);
