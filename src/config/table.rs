@@ -40,6 +40,8 @@ settings! {
         Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed;
         /// The longest time, in microseconds, that a core polls for work before it sleeps.
         Works "busy-poll-us" => busy_poll_us: u32 = "50", Integer(0, 1_000_000);
+        /// How many connections share one lightly loaded core, if they are opened between requests. 0 spreads all.
+        Works "gather-connections" => gather_connections: usize = "8", Integer(0, INT);
         /// Asks for transparent huge pages for the shards' memory.
         Works "huge-pages" => huge_pages: bool = "yes", YesNo, Fixed;
         /// A NUMA node with memory alone, such as CXL, that takes the big values.

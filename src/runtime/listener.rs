@@ -14,6 +14,7 @@ use super::ports::{Listener, Place};
 use super::tls::Handshakes;
 use crate::config::Config;
 use crate::server::{Endpoints, Server};
+use crate::stats::ticks;
 
 /// A connection on its way to its core.
 pub(super) struct Arrival {
@@ -35,6 +36,8 @@ pub(super) struct Acceptor<'a> {
     pub server: &'a Server,
     pub docks: &'a [Dock],
     pub steering: numa::Steering,
+    /// How many requests the server had read when it last accepted a connection.
+    pub requests_seen: u64,
     /// There if a listener is for TLS.
     pub handshakes: Option<Handshakes>,
     /// Given up when there is no other descriptor, so that a client can be told so.
@@ -58,7 +61,7 @@ impl Acceptor<'_> {
         }
     }
 
-    fn hand_over(&self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
+    fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
         let fd = Some(socket.as_raw_fd());
         let endpoints = if let Some(peer) = peer.as_socket() {
             if config.tcp_keepalive_secs > 0 {
@@ -75,8 +78,9 @@ impl Acceptor<'_> {
             let name = format!("{}:0", path.display());
             Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, fd }
         };
-        let core =
-            self.steering.pick(socket.cpu_affinity().ok(), |core| self.docks[core].connections.load(Ordering::Relaxed));
+        let core = self
+            .gathering_core(config.gather_connections)
+            .unwrap_or_else(|| self.steering.pick(socket.cpu_affinity().ok(), |core| self.connections(core)));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
         let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
         if matches!(listener.place, Place::Tcp { is_tls: true, .. }) {
@@ -84,6 +88,24 @@ impl Acceptor<'_> {
         }
         self.docks[core].arrivals.push(arrival);
         self.server.post.wake(core);
+    }
+
+    fn connections(&self, core: usize) -> usize {
+        self.docks[core].connections.load(Ordering::Relaxed)
+    }
+
+    /// The core that has the most connections, while they are few, light, and opened one at a time between requests.
+    ///
+    /// One core wakes once for them all, and runs their requests in the order in which they arrived, as Redis does
+    /// and as scripts and test suites expect. A pool or a benchmark opens its connections together, and is spread.
+    fn gathering_core(&mut self, limit: usize) -> Option<usize> {
+        const MAX_BUSY_US_PER_SECOND: u64 = 500_000;
+        let stats = &self.server.stats;
+        let requests = stats.sum(|core| core.counters.requests.get());
+        let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
+        let core = (0..self.docks.len()).max_by_key(|&core| self.connections(core))?;
+        let is_light = ticks::to_micros(stats.core(core).rates[3].get()) < MAX_BUSY_US_PER_SECOND;
+        (has_talked && is_light && (1..limit).contains(&self.connections(core))).then_some(core)
     }
 
     fn turn_away(&mut self, listener: &Listener) {

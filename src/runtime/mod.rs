@@ -104,8 +104,14 @@ pub fn serve(
     })?;
 
     let server = &*cores.order.server;
-    let mut acceptor =
-        Acceptor { server, docks: &cores.docks, steering, handshakes, spare: File::open("/dev/null").ok() };
+    let mut acceptor = Acceptor {
+        server,
+        docks: &cores.docks,
+        steering,
+        requests_seen: 0,
+        handshakes,
+        spare: File::open("/dev/null").ok(),
+    };
     while !server.is_stopping() {
         for listener in wait_for_news(&ports, &signals, &cores.stopped) {
             acceptor.accept(&listener, &cores.order.rules().config);

@@ -165,3 +165,16 @@ fn the_port_and_addresses_move_or_stay_as_a_whole() {
     client.check(&*format!("CONFIG SET port {}", port.number), "OK");
     assert!(answers("127.0.0.2", port.number));
 }
+
+#[test]
+fn a_few_connections_that_come_one_by_one_share_a_core() {
+    let server = Server::percore().set("gather-connections", 3).start();
+    let mut clients = Vec::new();
+    let mut most_on_a_core = || {
+        clients.push(server.client());
+        let threads = clients.last_mut().unwrap().call("INFO threads").text();
+        threads.split("clients=").skip(1).map(|rest| rest.split(',').next().unwrap().parse::<u32>().unwrap()).max()
+    };
+    let counts = [(); 5].map(|()| most_on_a_core().unwrap());
+    assert_eq!(counts[2..], [3, 3, 3], "{counts:?}");
+}

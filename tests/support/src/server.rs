@@ -119,7 +119,8 @@ impl Launch {
 impl Server {
     /// percore as tests want it: several shards whatever the machine, on the backend under test.
     pub fn percore() -> Launch {
-        let launch = Launch::new(Program::Percore).shards(3).set("pin-cores", "no");
+        // A test's few connections are spread, so that they meet across cores.
+        let launch = Launch::new(Program::Percore).shards(3).set("pin-cores", "no").set("gather-connections", 0);
         match std::env::var("PERCORE_IO_BACKEND") {
             Ok(backend) => launch.set("io-backend", backend),
             Err(_) => launch,
