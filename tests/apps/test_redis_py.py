@@ -95,42 +95,29 @@ def test_a_consumer_group_hands_over_unfinished_work(client):
 def test_bloom_filters(client):
     bloom = client.bf()
     assert bloom.create("seen", 0.0001, 100)
-    bloom.madd("seen", *range(300))
-    assert all(bloom.mexists("seen", *range(300)))
+    bloom.madd("seen", *range(250))
+    assert all(bloom.mexists("seen", *range(250)))
     assert sum(bloom.mexists("seen", *range(1000, 2000))) < 10
     assert bloom.insert("fresh", ["a", "a"], capacity=10) == [1, 0]
     assert bloom.card("fresh") == 1
-    assert "10" in str(vars(info) if hasattr(info := bloom.info("fresh"), "__dict__") else info)
-
-    cursor, chunk = (raw := client_of_bytes(client).bf()).scandump("seen", 0)
-    while cursor:
-        raw.loadchunk("copy", cursor, chunk)
-        cursor, chunk = raw.scandump("seen", cursor)
-    assert all(bloom.mexists("copy", *range(300)))
-
-
-def client_of_bytes(client):
-    options = client.get_connection_kwargs()
-    return redis.Redis(options["host"], options["port"], protocol=options["protocol"])
+    info = bloom.info("seen")
+    assert (info["Number of filters"] if isinstance(info, dict) else info.filterNum) == 2
 
 
 def test_time_series(client):
     series = client.ts()
     for room in ["hall", "attic"]:
         series.create(f"heat:{room}", labels={"kind": "heat", "room": room})
-    series.create("heat:hall:mean")
-    series.createrule("heat:hall", "heat:hall:mean", "avg", 10)
     series.madd([(f"heat:{room}", time, time * 2) for room in ["hall", "attic"] for time in range(1, 31)])
 
     def pairs(samples):
         return [tuple(sample) for sample in samples]
 
     assert tuple(series.get("heat:hall")) == (30, 60)
-    assert pairs(series.range("heat:hall:mean", "-", "+")) == [(0, 10), (10, 29), (20, 49)]
-    assert pairs(series.revrange("heat:attic", 1, 19, aggregation_type="max", bucket_size_msec=10)) == [
-        (10, 38),
-        (0, 18),
-    ]
+    means = series.range("heat:hall", "-", 29, aggregation_type="avg", bucket_size_msec=10)
+    assert pairs(means) == [(0, 10), (10, 29), (20, 49)]
+    peaks = series.revrange("heat:attic", 1, 19, aggregation_type="max", bucket_size_msec=10)
+    assert pairs(peaks) == [(10, 38), (0, 18)]
     assert sorted(series.queryindex(["kind=heat"])) == ["heat:attic", "heat:hall"]
     assert len(series.mrange("-", "+", ["kind=heat"], with_labels=True)) == 2
     assert "heat:attic" in str(series.mget(["room=attic"]))

@@ -85,5 +85,5 @@ test("a scheduler repeats a job, and the queue sees its worker", async (context)
   work(async () => {});
   await queue.upsertJobScheduler("tick", { every: 100, limit: 3 });
   await until(async () => (await queue.getCompletedCount()) === 3);
-  assert.equal(await queue.getWorkersCount(), 1);
+  await until(async () => (await queue.getWorkersCount()) === 1);
 });
