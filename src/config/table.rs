@@ -152,9 +152,9 @@ settings! {
         /// The passphrase of an encrypted `tls-key-file`.
         Refused "tls-key-file-pass" => tls_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// The certificate for links to other servers.
-        NotBuilt "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
+        Works "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
         /// The private key for links to other servers.
-        NotBuilt "tls-client-key-file" => tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        Works "tls-client-key-file" => tls_client_key_file: Option<PathBuf> = "", Optional(Text);
         /// The passphrase of an encrypted `tls-client-key-file`.
         Refused "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Uses TLS on the link to the master.
