@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use crate::resp::integer;
+use crate::server::Mode;
 
 /// The latest deadline that a key can have.
 pub const LAST_DEADLINE_MS: u64 = i64::MAX as u64;
@@ -38,7 +39,10 @@ impl TimeForm {
     pub fn deadline_ms(self, call: &Call, time: i64, last_ms: u64) -> Result<u64, Error> {
         let (unit_ms, origin_ms) = self.scale(call.keys.now_ms);
         let deadline_ms = time.checked_mul(unit_ms as i64).and_then(|time_ms| time_ms.checked_add_unsigned(origin_ms));
-        deadline_ms.map(|ms| ms.max(0) as u64).filter(|&ms| ms <= last_ms).ok_or_else(|| invalid_time(call))
+        // A master has taken the write already, and Valkey's fields may have later deadlines than ours.
+        let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+        let deadline_ms = deadline_ms.map(|ms| ms.max(0) as u64).filter(|&ms| ms <= last_ms || is_replayed);
+        deadline_ms.map(|ms| ms.min(last_ms)).ok_or_else(|| invalid_time(call))
     }
 
     /// States a deadline, to the nearest unit.

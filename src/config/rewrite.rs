@@ -54,6 +54,7 @@ fn update_in_place(contents: &[u8], config: &Config) -> Vec<Vec<u8>> {
     let update = |(_, line): (usize, &[u8])| {
         let name = quoting::split(line).and_then(|words| words.into_iter().next()).unwrap_or_default();
         match Setting::find(&name) {
+            Some(setting) if is_absent_master(setting, config) => None,
             Some(setting) => seen.insert(setting.name()).then(|| line_for(setting, config)),
             None => (!name.eq_ignore_ascii_case(b"user")).then(|| line.to_vec()),
         }
@@ -61,8 +62,13 @@ fn update_in_place(contents: &[u8], config: &Config) -> Vec<Vec<u8>> {
     text::lines(contents).filter_map(update).collect()
 }
 
+/// Redis has no empty value for `replicaof`, and must be able to start from the file too.
+fn is_absent_master(setting: &Setting, config: &Config) -> bool {
+    setting.name() == "replicaof" && config.replicaof.is_none()
+}
+
 fn line_for(setting: &Setting, config: &Config) -> Vec<u8> {
-    let value = setting.get(config);
+    let value = if is_absent_master(setting, config) { b"no one".to_vec() } else { setting.get(config) };
     let words: Vec<_> = if (setting.takes_many_words)() {
         value.split(|&byte| byte == b' ').map(quoting::quote_if_needed).collect()
     } else {

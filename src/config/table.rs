@@ -396,8 +396,8 @@ settings! {
         Works "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
         /// The port that a replica reports to its master.
         Works "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", PORT;
-        /// Leaves eviction to the master.
-        NotBuilt "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
+        /// A replica always leaves eviction to its master.
+        NoEffect "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
         /// Goes on applying the master's writes when the disk fails.
         NotBuilt "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
         /// The most of the master's stream that a replica holds during a full sync.

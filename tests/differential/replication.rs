@@ -8,11 +8,11 @@ use fastrand::Rng;
 use support::{Client, Launch, Program, Server, wait_until};
 
 use crate::episode::Pair;
-use crate::group::{FOLDER, Group, Line};
+use crate::group::{Command, FOLDER, Group, Line};
 use crate::variable;
 
-const BATCHES: usize = 8;
-const LINES_PER_BATCH: usize = 40;
+const BATCHES: usize = 4;
+const LINES_PER_BATCH: usize = 80;
 /// A link is cut after this many bytes at most. The range widens with each cut, so that any snapshot gets through.
 const FIRST_LIFE_BYTES: u64 = 20_000;
 
@@ -52,16 +52,21 @@ fn replicate(from: Program, to: Program) {
     let mut names: Vec<_> = std::fs::read_dir(FOLDER).unwrap().map(|file| file.unwrap().path()).collect();
     names.sort();
     for name in names.iter().map(|path| path.file_stem().unwrap().to_str().unwrap()) {
-        // Valkey has deadlines for fields, but does not read Redis's form of them in a snapshot.
-        if name == "common" || (to == Program::Valkey9 && name == "hash_fields") {
+        if name == "common" {
             continue;
         }
         let (group, mut client, mut judge) = (Group::load(name), master.client(), judge.as_ref().map(Server::client));
         client.check("FLUSHALL", "OK");
         client.check(["CONFIG", "SET", "repl-diskless-sync", ["yes", "no"][random.usize(..2)]], "OK");
-        for _ in 0..BATCHES {
+        for batch in 0..BATCHES {
+            if batch == BATCHES / 2 {
+                // A replica that has been a master needs a full sync.
+                replica.client().pipeline(["REPLICAOF NO ONE", &format!("REPLICAOF 127.0.0.1 {port}")]);
+            }
             let lines = std::iter::repeat_with(|| group.draw(&mut random)).take(LINES_PER_BATCH);
             let lines = lines.filter(|line| judge.as_mut().is_none_or(|judge| understands(judge, line)));
+            // Valkey has deadlines for fields, but does not read Redis's form of them in a snapshot.
+            let lines = lines.filter(|line| to != Program::Valkey9 || !line.iter().any(sets_field_deadlines));
             client.pipeline(lines.flatten().map(|command| command.words).collect::<Vec<_>>());
             await_replica(&master, &replica);
             let pair = Pair { reference: &master, subject: &replica, protocol: 2, batch_seed: 0 };
@@ -72,13 +77,18 @@ fn replicate(from: Program, to: Program) {
     }
     assert!(!replica.log().contains("== CRITICAL =="), "the replica could not apply a command");
     let syncs = master.client().info("stats");
-    assert!(syncs.number("sync_partial_ok") > 0);
+    assert!(syncs.number("sync_full") > 1 && syncs.number("sync_partial_ok") > 0);
     println!("full syncs: {}, partial: {}", syncs.number("sync_full"), syncs.number("sync_partial_ok"));
 }
 
 fn understands(judge: &mut Client, line: &Line) -> bool {
     let replies = judge.pipeline(line.iter().map(|command| &command.words));
     !replies.iter().any(|reply| reply.to_string().starts_with("-ERR"))
+}
+
+fn sets_field_deadlines(command: &Command) -> bool {
+    let name = command.words[0].to_ascii_uppercase();
+    name.starts_with(b"H") && name.windows(2).any(|letters| letters == b"EX") && name != b"HEXISTS"
 }
 
 fn await_replica(master: &Server, replica: &Server) {

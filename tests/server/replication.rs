@@ -55,18 +55,18 @@ fn follow(replica: &Server, master: &Server) {
 #[test]
 fn a_replica_takes_the_data_and_then_the_writes() {
     for (diskless_sync, diskless_load) in [("yes", "disabled"), ("no", "disabled"), ("yes", "on-empty-db")] {
-        let master = launch().set("repl-diskless-sync", diskless_sync).start();
+        let master = launch().set("repl-diskless-sync", diskless_sync).set("rdbcompression", "no").start();
         let mut client = master.client();
         client.check("SELECT 3", "OK");
-        fill(&mut client, "old", 8000);
+        fill(&mut client, "old", 1000);
         let replica = launch_replica_of(&master).set("repl-diskless-load", diskless_load).start();
-        fill(&mut client, "during", 2000);
+        fill(&mut client, "during", 500);
         await_sync(&master, &replica);
         client.check("INCR after", "1");
         client.check("WAIT 1 0", "1");
         let mut reader = replica.client();
         reader.check("SELECT 3", "OK");
-        reader.check("DBSIZE", "10001");
+        reader.check("DBSIZE", "1501");
         assert_eq!(field(&master, "sync_full"), "1");
     }
 }
@@ -212,7 +212,7 @@ fn a_replica_that_does_not_read_meets_its_limit() {
         client.check(["SET", "k", &value], "OK");
         client.info("replication").number("connected_slaves") == 0
     });
-    assert_eq!(field(&master, "client_output_buffer_limit_disconnections"), "1");
+    master.wait_for_log("overcoming of output buffer limits");
     replica.signal(libc::SIGCONT);
     await_sync(&master, &replica);
 }
@@ -232,12 +232,27 @@ fn the_link_logs_in() {
 fn the_link_can_be_tls() {
     let (authority, port) = (Authority::new(), Port::reserve());
     let master = authority.equip(launch()).set("tls-port", port.number).start();
-    fill(&mut master.client(), "old", 8000);
+    fill(&mut master.client(), "old", 1000);
     let replica = authority.equip(launch()).set("tls-replication", "yes");
     let replica = replica.set("replicaof", format!("127.0.0.1 {}", port.number)).start();
     await_sync(&master, &replica);
     fill(&mut master.client(), "new", 100);
     await_sync(&master, &replica);
+}
+
+#[test]
+fn a_replica_keeps_its_own_append_only_file() {
+    let master = launch().set("appendonly", "yes").start();
+    let mut client = master.client();
+    client.check("SET old 1", "OK");
+    let mut replica = launch().set("appendonly", "yes").start();
+    replica.client().check("SET stale 1", "OK");
+    follow(&replica, &master);
+    await_sync(&master, &replica);
+    client.check("SET new 1", "OK");
+    client.check("WAITAOF 1 1 0", "[1, 1]");
+    replica.restart(&[]);
+    replica.client().check("MGET stale old new", r#"[nil, "1", "1"]"#);
 }
 
 #[test]

@@ -91,7 +91,11 @@ fn hincrbyfloat(call: &mut Call) -> Outcome {
     let total = old.checked_add(step).ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_bytes();
     hash.put(Field { name, value: &total, deadline_ms }, &limits);
     hash.changed(Event::hash("hincrbyfloat"));
-    call.log.instead(|words| words.push(b"HSETEX").push(key).all(["KEEPTTL", "FIELDS", "1"]).push(name).push(&total));
+    // `HSET` serves wherever it can, since a replica before Redis 8 has no `HSETEX`.
+    call.log.instead(|words| match deadline_ms {
+        None => words.push(b"HSET").all([key, name, &total]),
+        Some(_) => words.push(b"HSETEX").push(key).all(["KEEPTTL", "FIELDS", "1"]).push(name).push(&total),
+    });
     call.reply.bulk(total);
     Ok(())
 }
