@@ -123,7 +123,7 @@ pub fn serve(
     ports.close();
     cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
     aof.finish(server);
-    shutdown::remove_draft(&cores.order);
+    shutdown::remove_drafts(&cores.order);
     startup.outcome()?;
     tracing::warn!("Redis is now ready to exit, bye bye...");
     Ok(())

@@ -16,6 +16,7 @@ pub(super) fn on_signal(order: &Order, signal: &str) {
     let options = if signal == "SIGINT" { config.shutdown_on_sigint } else { config.shutdown_on_sigterm };
     if signal == "SIGINT" && UNDER_WAY.load(Ordering::Relaxed) > 0 {
         tracing::warn!("You insist... exiting now.");
+        remove_drafts(order);
         std::process::exit(1);
     }
     tracing::warn!("Received {signal} scheduling shutdown...");
@@ -63,7 +64,10 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     server.is_stopping()
 }
 
-/// Removes the file of a save whose thread the exit cuts short. There is seldom one.
-pub(super) fn remove_draft(order: &Order) {
-    let _ = order.server.environment.disk().remove(&saves::temporary_path(&order.rules().config));
+/// Removes the files of saves that the exit cuts short. There is seldom one.
+pub(super) fn remove_drafts(order: &Order) {
+    let config = &order.rules().config;
+    for path in [saves::temporary_path(config), saves::urgent_temporary_path(config)] {
+        let _ = order.server.environment.disk().remove(&path);
+    }
 }

@@ -128,6 +128,11 @@ pub fn temporary_path(config: &Config) -> PathBuf {
     config.dir.join(format!("temp-{}.rdb", std::process::id()))
 }
 
+/// The file that [`save_at_once`] fills, while a save that it has called off may still have the other.
+pub fn urgent_temporary_path(config: &Config) -> PathBuf {
+    config.dir.join(format!("temp-{}-urgent.rdb", std::process::id()))
+}
+
 /// A save that has been cut, and waits for a thread to write it.
 pub struct Save {
     snapshot: Snapshot,
@@ -193,7 +198,7 @@ pub fn schedule(server: &Server) {
 pub fn save_at_once(keys: &Keys, bookmark: Option<Bookmark>, rules: &Rules, server: &Server) -> bool {
     server.snapshots.cancel_save();
     server.saves.history().count += 1;
-    let temporary = rules.config.dir.join(format!("temp-{}-final.rdb", std::process::id()));
+    let temporary = urgent_temporary_path(&rules.config);
     let (target, outline) =
         (Target::new(temporary, Cancel::default(), keys, bookmark, rules), snapshots::outline(keys, rules));
     let outcome = target.fill(server, |aux, draft| save::write_at_once(keys, &outline, aux, draft));

@@ -43,7 +43,7 @@ impl fmt::Display for Fault {
             Fault::Truncated => write!(f, "unexpected end of data"),
             Fault::Corrupt(what) => write!(f, "corrupt data: {what}"),
             Fault::Checksum { stated, computed } => {
-                write!(f, "wrong checksum: the data sums to {computed:016x}, not {stated:016x}")
+                write!(f, "wrong checksum (a CRC error): the data sums to {computed:016x}, not {stated:016x}")
             }
             Fault::UnknownType(code) => write!(f, "unknown record type {code}"),
             Fault::NewerVersion(version) => {
