@@ -122,7 +122,8 @@ pub fn slices(shrink: u64, out: &mut impl Write) -> io::Result<()> {
 
     subject = Subject::start();
     subject.scatter(many / 4);
-    let goal = subject.memory("used_memory") / 10;
+    // However tidy the slabs, each size class has a page that is part full.
+    let goal = subject.memory("used_memory") / 10 + (12 << 20);
     let start = "CONFIG SET activedefrag yes active-defrag-ignore-bytes 1mb active-defrag-threshold-lower 5";
     let cells = subject.watch(start, "allocator_frag_bytes", goal)?;
     writeln!(out, "| defragmentation after 80% of {} mixed keys went | {cells} |", many / 4)
