@@ -118,7 +118,8 @@ fn frequent_keys_and_late_deadlines_outlast_the_rest() {
 }
 
 #[test]
-fn twenty_megabytes_are_enough_for_sixty_four_shards() {
+#[ignore = "slow in a debug build: scripts/soak runs it"]
+fn soak_twenty_megabytes_are_enough_for_sixty_four_shards() {
     let server = Server::percore().shards(64).set("maxmemory", "20mb").set("maxmemory-policy", "allkeys-lru").start();
     let mut client = server.client();
     run(&mut client, "SET key:% @", 0..24_000);
