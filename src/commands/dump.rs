@@ -85,9 +85,7 @@ fn restore(call: &mut Call) -> Outcome {
         return Ok(());
     }
     let access = call.keys.usage.restored(now_ms, options.idle_seconds, options.frequency);
-    let mut write = call.keys.put(key, Contents { kind, value, deadline_ms });
-    write.set_access(access);
-    write.changed(Event::generic("restore"));
+    call.keys.install(key, Contents { kind, value, deadline_ms }, Event::generic("restore"), None).set_access(access);
     if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
         call.log.instead(|words| {
             words.push(b"RESTORE").push(key).number(deadline_ms).all(call.args.from(3)).push(b"ABSTTL")

@@ -5,6 +5,8 @@ use std::hash::Hash;
 use hashbrown::HashSet;
 
 use super::prelude::*;
+use crate::hub::{Address, Letter};
+use crate::server::{Mode, Server};
 
 const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
 /// With repeats, a reply is not bounded by the size of the value. So it is by these.
@@ -41,15 +43,45 @@ impl<T: Copy, All: Iterator<Item = T>, Any: FnMut() -> T> Population<All, Any> {
 
 /// The count of a request, and whether it asks for values or scores too.
 #[derive(Clone, Copy)]
-pub struct Sample {
+pub struct Sample<'a> {
     count: usize,
     repeats: bool,
     pub with_values: bool,
+    limit: Option<OutputLimit<'a>>,
 }
 
-impl Sample {
-    /// Reads a count, which allows repeats if it is negative, and then `keyword` or nothing.
-    pub fn parse(mut args: Args, keyword: Option<&str>) -> Result<Sample, Error> {
+/// The size of reply for which a client is closed, so that there is no point in making more of it.
+#[derive(Clone, Copy)]
+struct OutputLimit<'a> {
+    bytes: u64,
+    client: Address,
+    server: &'a Server,
+    core: usize,
+}
+
+impl<'a> OutputLimit<'a> {
+    fn of(call: &Call<'a>) -> Option<OutputLimit<'a>> {
+        let bytes = call.rules.config.client_output_buffer_limit.normal.hard_bytes;
+        let applies = bytes > 0 && !call.caller.mode.intersects(Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLY_OFF);
+        applies.then_some(OutputLimit {
+            bytes,
+            client: call.client.address,
+            server: call.server,
+            core: call.context.core,
+        })
+    }
+
+    fn enforce(self) {
+        tracing::warn!("Client id={} closed for overcoming of output buffer limits.", self.client.id);
+        self.server.stats.core(self.core).counters.output_limit_disconnections.add(1);
+        self.server.post.send(self.client, Letter::Kill);
+    }
+}
+
+impl<'a> Sample<'a> {
+    /// Reads the count after the key, which allows repeats if it is negative, and then `keyword` or nothing.
+    pub fn parse(call: &Call<'a>, keyword: Option<&str>) -> Result<Sample<'a>, Error> {
+        let mut args = call.args.from(2);
         let count: i64 = args.parse()?;
         if count == i64::MIN {
             return Err(format!("ERR value is out of range, value must between -{0} and {0}", i64::MAX).into());
@@ -59,7 +91,12 @@ impl Sample {
         if with_values && count.abs() > i64::MAX / 2 {
             return Err(OUT_OF_RANGE);
         }
-        Ok(Sample { count: count.unsigned_abs() as usize, repeats: count < 0, with_values })
+        Ok(Sample {
+            count: count.unsigned_abs() as usize,
+            repeats: count < 0,
+            with_values,
+            limit: OutputLimit::of(call),
+        })
     }
 
     /// Replies with the sample. `write` adds one member, and its value if that was asked for.
@@ -86,7 +123,11 @@ impl Sample {
         // A draw from a packed value walks it, so many draws are quicker from a list of its members.
         let listed: Vec<T> = if count > population.len / 8 { population.all.collect() } else { Vec::new() };
         for _ in 0..count {
-            if count > MAX_REPEATS || reply.len() - start > MAX_REPEATS_BYTES {
+            if let Some(limit) = self.limit.filter(|limit| (reply.len() - start) as u64 >= limit.bytes) {
+                limit.enforce();
+                break;
+            }
+            if (count > MAX_REPEATS && self.limit.is_none()) || reply.len() - start > MAX_REPEATS_BYTES {
                 return Err(OUT_OF_RANGE);
             }
             add(reply, fastrand::choice(&listed).copied().unwrap_or_else(&mut population.any));

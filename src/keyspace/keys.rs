@@ -193,6 +193,15 @@ impl Keys {
         self.look(key, false)
     }
 
+    /// As [`Keys::inspect`], but a miss is not announced.
+    pub fn inspect_quietly(&mut self, key: Key) -> Option<&Entry> {
+        if self.contains(key) {
+            return self.inspect(key);
+        }
+        self.owner(key).tally.misses += 1;
+        None
+    }
+
     /// A live key, with no side effect at all.
     pub fn peek(&self, key: Key) -> Option<&Entry> {
         let table = self.shard(self.shard_index(key)).table(self.db);
@@ -301,6 +310,30 @@ impl Keys {
         }
         let mut write = self.put_packed(key, contents.kind, &[], deadline);
         write.set_value(contents.value);
+        write
+    }
+
+    /// As [`Keys::put`], for contents that come whole from elsewhere, with the events in Redis's order. `departure`
+    /// is the event of the key that they left, with that key and its database.
+    pub fn install<'a>(
+        &'a mut self,
+        key: Key<'a>,
+        contents: Contents,
+        event: Event,
+        departure: Option<(Event, u16, Key)>,
+    ) -> Write<'a> {
+        let (db, classes) = (self.db, self.journal.audience.events);
+        let was_there = !classes.is_empty() && self.contains(key);
+        let changes_kind = was_there && self.peek(key).is_some_and(|old| old.kind() != contents.kind);
+        let aftermath = [(was_there, Event::OVERWRITTEN), (changes_kind, Event::TYPE_CHANGED)];
+        self.journal.audience.events = Default::default();
+        let mut write = self.put(key, contents);
+        write.changed(Event::NONE);
+        write.journal.audience.events = classes;
+        write.journal.event(db, Event::NEW, key);
+        departure.into_iter().for_each(|(event, db, key)| write.journal.event(db, event, key));
+        write.announce(event);
+        aftermath.into_iter().filter(|&(applies, _)| applies).for_each(|(_, event)| write.announce(event));
         write
     }
 

@@ -15,7 +15,7 @@ use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value};
 /// write that never came is removed without a trace, so an error needs no cleaning up.
 pub struct Write<'a> {
     shard: &'a mut Shard,
-    journal: &'a mut Journal,
+    pub(super) journal: &'a mut Journal,
     key: &'a [u8],
     db: u16,
     hash: u64,

@@ -1,6 +1,7 @@
 //! Sends generated commands to percore and to Redis, and compares the replies. See `README.md` beside this file.
 
 mod episode;
+mod events;
 mod group;
 mod pattern;
 mod replay;
@@ -36,6 +37,13 @@ macro_rules! groups {
             })*
         }
 
+        mod heard {
+            $(#[test]
+            fn $name() {
+                crate::events::compare(stringify!($name));
+            })*
+        }
+
         #[test]
         fn every_group_is_listed() {
             for file in std::fs::read_dir(group::FOLDER).unwrap() {
@@ -49,6 +57,7 @@ macro_rules! groups {
 
 groups! {
     bitmap,
+    client,
     generic,
     geo,
     hyperloglog,

@@ -70,7 +70,7 @@ command! {
 
 fn object_encoding(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
-    call.reply.bulk_or_null(call.keys.inspect(key).map(encoding));
+    call.reply.bulk_or_null(call.keys.inspect_quietly(key).map(encoding));
     Ok(())
 }
 
@@ -104,7 +104,7 @@ const NOT_LFU: Error = Error::new(
 /// Replies with a figure of the key, given its access bits and the time, or with a null if it does not exist.
 fn reply_figure(call: &mut Call, figure: fn(Usage, u32, u64) -> Result<u32, Error>) -> Outcome {
     let (key, usage, now_ms): (Key, _, _) = (call.args.parse()?, call.keys.usage, call.keys.now_ms);
-    match call.keys.inspect(key) {
+    match call.keys.inspect_quietly(key) {
         Some(entry) => call.reply.integer(figure(usage, entry.access(), now_ms)?.into()),
         None => call.reply.null(),
     }

@@ -34,8 +34,8 @@ fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
     let is_free = from != to && (replaces || call.keys.write_any(to).is_none());
     let source = call.keys.write_any(from).ok_or(Error::NO_SUCH_KEY)?;
     if is_free {
-        let contents = source.take(Event::generic("rename_from"));
-        call.keys.put(to, contents).changed(Event::generic("rename_to"));
+        let (contents, departure) = (source.take(Event::NONE), (Event::generic("rename_from"), call.caller.db, from));
+        call.keys.install(to, contents, Event::generic("rename_to"), Some(departure));
     }
     Ok(is_free)
 }
@@ -62,7 +62,7 @@ fn copy(call: &mut Call) -> Outcome {
     let contents = call.keys.read_any(from).map(Contents::of);
     let copied = call.keys.in_db(db, |keys| {
         let contents = contents.filter(|_| replaces || keys.write_any(to).is_none());
-        contents.map(|contents| keys.put(to, contents).changed(Event::generic("copy_to")))
+        contents.map(|contents| drop(keys.install(to, contents, Event::generic("copy_to"), None)))
     });
     call.reply.flag(copied.is_some());
     Ok(())
@@ -80,10 +80,11 @@ fn move_key(call: &mut Call) -> Outcome {
         return Err(SAME_KEY);
     }
     let is_free = call.keys.in_db(db, |keys| keys.write_any(key).is_none());
-    let contents = call.keys.write_any(key).filter(|_| is_free).map(|source| source.take(Event::generic("move_from")));
+    let contents = call.keys.write_any(key).filter(|_| is_free).map(|source| source.take(Event::NONE));
     call.reply.flag(contents.is_some());
     if let Some(contents) = contents {
-        call.keys.in_db(db, |keys| keys.put(key, contents).changed(Event::generic("move_to")));
+        let departure = (Event::generic("move_from"), call.caller.db, key);
+        call.keys.in_db(db, |keys| drop(keys.install(key, contents, Event::generic("move_to"), Some(departure))));
     }
     Ok(())
 }

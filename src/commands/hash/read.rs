@@ -102,7 +102,7 @@ command! {
 
 fn hrandfield(call: &mut Call) -> Outcome {
     let (key, now_ms): (Key, _) = (call.args.parse()?, horizon_ms(call.keys));
-    let sample = (!call.args.is_done()).then(|| Sample::parse(call.args, Some("WITHVALUES"))).transpose()?;
+    let sample = (!call.args.is_done()).then(|| Sample::parse(call, Some("WITHVALUES"))).transpose()?;
     let hash = or_empty(call.keys.read::<Hash>(key)?);
     if !hash.has_expired(now_ms) {
         let any = || hash.random().expect("a population is not empty");

@@ -219,7 +219,7 @@ command! {
 fn srandmember(call: &mut Call) -> Outcome {
     let (key, count): (Key, Option<&[u8]>) = call.args.parse()?;
     call.args.end()?;
-    let sample = count.map(|_| Sample::parse(call.args.from(2), None)).transpose()?;
+    let sample = count.map(|_| Sample::parse(call, None)).transpose()?;
     match (sample, call.keys.read::<Set>(key)?) {
         (None, set) => call.reply.bulk_or_null(or_empty(set).random()),
         (Some(_), None) => call.reply.array(0),

@@ -16,7 +16,7 @@ command! {
 
 fn zrandmember(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
-    let sample = (!call.args.is_done()).then(|| Sample::parse(call.args, Some("WITHSCORES"))).transpose()?;
+    let sample = (!call.args.is_done()).then(|| Sample::parse(call, Some("WITHSCORES"))).transpose()?;
     match (call.keys.read::<SortedSet>(key)?, sample) {
         (set, None) => call.reply.bulk_or_null(set.as_ref().map(|set| set.random().0)),
         (None, Some(_)) => call.reply.array(0),

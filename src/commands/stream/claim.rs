@@ -1,5 +1,6 @@
 //! Taking over the entries that other consumers have pending.
 
+use super::count_as_read;
 use super::visit::Visit;
 use super::{ids, no_key_or_group, reply_each, reply_entry, reply_id};
 use crate::commands::list::parse_at_least;
@@ -77,6 +78,7 @@ command! {
 
 fn xclaim(call: &mut Call) -> Outcome {
     let (names @ (key, group, _), now_ms) = (call.args.parse()?, call.keys.now_ms);
+    count_as_read(call.keys, key);
     let mut stream = open_with_group(call.keys, key, group)?;
     let mut terms = Terms::new(&mut call.args, "XCLAIM")?;
     let ids: ids::Ids = call.args.map_while(|word| ids::exact(word, 0).ok()).collect();
@@ -128,6 +130,7 @@ fn xautoclaim(call: &mut Call) -> Outcome {
             return Err(BAD_COUNT);
         }
     }
+    count_as_read(call.keys, key);
     Visit::make(&mut open_with_group(call.keys, key, group)?, names, now_ms, call.log, |visit| {
         let pending_from =
             |visit: &Visit, first| visit.group.pending().iter_from(first).next().map(|pending| pending.0);

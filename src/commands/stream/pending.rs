@@ -15,6 +15,7 @@ command! {
 
 fn xack(call: &mut Call) -> Outcome {
     let (key, name): (Key, &[u8]) = call.args.parse()?;
+    super::count_as_read(call.keys, key);
     let mut acknowledged = 0;
     if let Some(mut stream) = call.keys.write::<Stream>(key)?
         && let Some(group) = stream.contents_mut().groups.get_mut(name)

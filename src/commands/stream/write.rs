@@ -224,6 +224,7 @@ command! {
 
 fn xackdel(call: &mut Call) -> Outcome {
     let (key, group) = call.args.parse()?;
+    super::count_as_read(call.keys, key);
     delete_each(call, key, Some(group))
 }
 

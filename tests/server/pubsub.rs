@@ -1,0 +1,141 @@
+//! Messages and keyspace notifications, between clients on different cores.
+
+use std::thread;
+
+use support::{Client, Server, wait_until};
+
+fn subscriber(server: &Server, request: &str) -> Client {
+    let mut client = server.client();
+    client.call(request);
+    client
+}
+
+#[test]
+fn each_kind_of_subscription_has_its_own_framing_in_both_protocols() {
+    let server = Server::percore().start();
+    let (mut publisher, mut old, mut new) = (server.client(), server.client(), server.resp3_client());
+    for (client, kind) in [(&mut old, '*'), (&mut new, '>')] {
+        client.send("SUBSCRIBE a");
+        client.check_bytes(format!("{kind}3\r\n$9\r\nsubscribe\r\n$1\r\na\r\n:1\r\n").as_bytes());
+        assert_eq!(client.call("PSUBSCRIBE ?").items()[2].integer(), 2);
+        assert_eq!(client.call("SSUBSCRIBE a").items()[2].integer(), 1);
+    }
+    publisher.check("PUBLISH a x", "4");
+    publisher.check("SPUBLISH a y", "2");
+    for (client, kind) in [(&mut old, '*'), (&mut new, '>')] {
+        client.check_bytes(format!("{kind}3\r\n$7\r\nmessage\r\n$1\r\na\r\n$1\r\nx\r\n").as_bytes());
+        client.check_bytes(format!("{kind}4\r\n$8\r\npmessage\r\n$1\r\n?\r\n$1\r\na\r\n$1\r\nx\r\n").as_bytes());
+        client.check_bytes(format!("{kind}3\r\n$8\r\nsmessage\r\n$1\r\na\r\n$1\r\ny\r\n").as_bytes());
+    }
+    assert!(old.call("GET k").is_error());
+    new.check("GET k", "nil");
+    old.check("RESET", "RESET");
+    publisher.check("PUBSUB NUMSUB a", r#"["a", 1]"#);
+    drop(new);
+    wait_until("the last subscriber has gone", || publisher.call("PUBSUB NUMPAT").integer() == 0);
+    publisher.check("PUBSUB SHARDCHANNELS", "[]");
+}
+
+#[test]
+fn all_subscribers_hear_one_order_which_keeps_each_publishers() {
+    const PUBLISHERS: usize = 3;
+    const MESSAGES: usize = 1000;
+    let server = Server::percore().start();
+    let subscribers: Vec<_> = (0..3).map(|_| subscriber(&server, "PSUBSCRIBE *")).collect();
+    thread::scope(|scope| {
+        for publisher in 0..PUBLISHERS {
+            let mut client = server.client();
+            let messages = (0..MESSAGES).map(move |number| format!("PUBLISH c{} {publisher}:{number}", number % 7));
+            scope.spawn(move || client.pipeline(messages));
+        }
+    });
+    let hear = |mut client: Client| (0..PUBLISHERS * MESSAGES).map(|_| client.read().items()[3].text()).collect();
+    let heard: Vec<Vec<String>> = subscribers.into_iter().map(hear).collect();
+    assert!(heard.iter().all(|order| *order == heard[0]));
+    for publisher in 0..PUBLISHERS {
+        let own = heard[0].iter().filter_map(|message| message.strip_prefix(&format!("{publisher}:")));
+        assert!(own.map(|number| number.parse::<usize>().unwrap()).eq(0..MESSAGES));
+    }
+}
+
+#[test]
+fn messages_come_only_between_the_two_confirmations() {
+    let server = Server::percore().start();
+    let (mut publisher, mut client) = (server.client(), server.client());
+    let listening = thread::spawn(move || {
+        let mut heard = 0;
+        for _ in 0..300 {
+            client.check("SUBSCRIBE c", r#"["subscribe", "c", 1]"#);
+            client.send("UNSUBSCRIBE c");
+            heard +=
+                std::iter::repeat_with(|| client.read()).take_while(|push| push.items()[0].text() == "message").count();
+            client.check("PING", "PONG");
+        }
+        heard
+    });
+    let mut reached = 0;
+    while !listening.is_finished() {
+        reached += publisher.pipeline(["PUBLISH c x"; 10]).iter().map(|count| count.integer() as usize).sum::<usize>();
+    }
+    assert_eq!(listening.join().unwrap(), reached);
+}
+
+#[test]
+fn notifications_and_messages_keep_the_order_of_a_pipeline_over_shards() {
+    let server = Server::percore().set("notify-keyspace-events", "K$").start();
+    let mut listener = subscriber(&server, "PSUBSCRIBE __keyspace@0__:*");
+    let request = |number| match number % 50 {
+        49 => format!("PUBLISH __keyspace@0__:{number} set"),
+        _ => format!("SET {number} x"),
+    };
+    let mut writer = server.client();
+    writer.pipeline((0..200).map(request));
+    writer.check("MSET 200 x 201 x 202 x 203 x", "OK");
+    for number in 0..204 {
+        listener.check_next(&format!(r#"["pmessage", "__keyspace@0__:*", "__keyspace@0__:{number}", "set"]"#));
+    }
+}
+
+#[test]
+fn a_key_that_nobody_reads_is_announced_when_it_expires() {
+    let server = Server::percore().set("notify-keyspace-events", "Ex").start();
+    let mut listener = subscriber(&server, "SUBSCRIBE __keyevent@3__:expired");
+    server.client().pipeline(["SELECT 3", "SET k v PX 1"]);
+    listener.check_next(r#"["message", "__keyevent@3__:expired", "k"]"#);
+}
+
+#[test]
+fn confirmations_and_messages_pass_while_replies_are_off() {
+    let server = Server::percore().start();
+    let mut client = server.resp3_client();
+    ["CLIENT REPLY OFF", "PING", "SUBSCRIBE c", "PUBLISH c own"].into_iter().for_each(|request| client.send(request));
+    assert_eq!(client.read().items()[0].text(), "subscribe");
+    assert_eq!(client.read().items()[2].text(), "own");
+    client.check("CLIENT REPLY ON", "OK");
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_is_closed_at_its_limit() {
+    let server = Server::percore().set("client-output-buffer-limit", "pubsub 200000 0 0").start();
+    let (_deaf, mut publisher) = (subscriber(&server, "SUBSCRIBE c"), server.client());
+    let message = "x".repeat(100_000);
+    wait_until("the subscriber is closed", || publisher.call(["PUBLISH", "c", &message]).integer() == 0);
+    assert_eq!(publisher.info("stats").number("client_output_buffer_limit_disconnections"), 1);
+}
+
+#[test]
+fn a_subscriber_that_loses_its_channel_is_closed() {
+    let server = Server::percore().start();
+    let mut admin = server.client();
+    admin.check("ACL SETUSER u on nopass +@all &a &b", "OK");
+    let [mut loser, mut keeper] = ["a", "b"].map(|channel| {
+        let mut client = server.client();
+        client.pipeline(["AUTH u x", &format!("SUBSCRIBE {channel}")]);
+        client
+    });
+    admin.check("ACL SETUSER u resetchannels &b", "OK");
+    admin.check("PUBLISH a x", "0");
+    admin.check("PUBLISH b x", "1");
+    assert_eq!(loser.read_until_closed(), b"");
+    keeper.check_next(r#"["message", "b", "x"]"#);
+}
