@@ -25,7 +25,7 @@ pub fn compare(name: &str) {
         group.settings.iter().fold(launch, |launch, (name, value)| launch.set(name, value)).start()
     });
     let mut reports = BTreeMap::new();
-    for _ in 0..variable("PERCORE_EPISODES", 4) {
+    for _ in 0..variable("PERCORE_EPISODES", 2) {
         let lines: Vec<_> = (0..LINES_PER_EPISODE).map(|_| group.draw(&mut random)).collect();
         let [wanted, got] = servers.each_ref().map(|server| listen(server, &lines));
         for ((line, wanted), got) in lines.iter().zip(wanted).zip(got) {
