@@ -28,6 +28,7 @@ enum Question {
     Ping,
     Auth,
     Replconf,
+    Version,
     Psync,
 }
 
@@ -55,6 +56,8 @@ impl Handshake {
             questions.push_back((Question::Replconf, request(["REPLCONF", "ip-address", ip])));
         }
         questions.push_back((Question::Replconf, request(["REPLCONF", "capa", "eof", "capa", "psync2"])));
+        // Unless it is told this, Valkey 9 writes an older format, and fails on a hash with field deadlines.
+        questions.push_back((Question::Version, request(["REPLCONF", "version", "9.0.0"])));
 
         let mut psync = vec!["PSYNC".to_owned()];
         psync.extend(known.map_or(["?".into(), "-1".into()], |at| [at.id.to_string(), (at.offset + 1).to_string()]));
@@ -122,18 +125,19 @@ mod tests {
     fn a_replica_logs_in_and_asks_for_the_next_byte() {
         let (masteruser, masterauth) = (Some(b"copier".to_vec()), Some(b"secret".to_vec()));
         let (config, id) = (Config { masteruser, masterauth, ..Config::default() }, StreamId::random());
-        let answers = ["-NOAUTH Authentication required.", "+OK", "+OK", "-ERR what", "+CONTINUE"];
+        let answers = ["-NOAUTH Authentication required.", "+OK", "+OK", "-ERR what", "-ERR what", "+CONTINUE"];
         let (said, outcome) = talk(&config, Some(Point { id, offset: 7 }), &answers);
         let capabilities = "REPLCONF capa eof capa psync2";
         let psync = format!("PSYNC {id} 8");
-        assert_eq!(said, ["PING", "AUTH copier secret", "REPLCONF listening-port 6379", capabilities, &psync]);
+        let (port, version) = ("REPLCONF listening-port 6379", "REPLCONF version 9.0.0");
+        assert_eq!(said, ["PING", "AUTH copier secret", port, capabilities, version, &psync]);
         assert_eq!(outcome, Ok(Agreement::Resume(None)));
     }
 
     #[test]
     fn only_a_sound_answer_to_psync_is_taken() {
         let id = StreamId::random();
-        let outcome = |answer: &str| talk(&Config::default(), None, &["+PONG", "+OK", "+OK", answer]).1;
+        let outcome = |answer: &str| talk(&Config::default(), None, &["+PONG", "+OK", "+OK", "+OK", answer]).1;
         assert_eq!(outcome(&format!("+FULLRESYNC {id} 5")), Ok(Agreement::Full(Point { id, offset: 5 })));
         for answer in ["+CONTINUE", "+FULLRESYNC short 5", &format!("+FULLRESYNC {id} -5"), "-LOADING", "?"] {
             assert!(outcome(answer).is_err(), "{answer}");

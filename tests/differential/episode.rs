@@ -48,18 +48,19 @@ impl Pair<'_> {
         let mut batches = commands.chunk_by(|a, b| !is_scan(a) && !is_scan(b) && random.usize(..MEAN_BATCH) != 0);
         let difference =
             batches.find_map(|batch| if is_scan(&batch[0]) { clients.scan(&batch[0]) } else { clients.run(batch) });
-        difference.or_else(|| clients.audit())
+        difference.or_else(|| clients.audit(Rule::Exact))
     }
 
     /// Describes the first difference in the data of any database.
     pub fn compare_data(&self) -> Option<String> {
         let mut clients =
             Clients { reference: self.reference.client(), subject: self.subject.client(), queued: vec![] };
+        // Redis 7.0 spells the same score with other digits.
+        let scores = Rule::Near(0.0);
         let used = [&mut clients.reference, &mut clients.subject].map(|client| client.info("keyspace").0);
-        let difference = used
-            .iter()
-            .flat_map(|lines| lines.keys())
-            .find_map(|name| clients.run(&[command(["SELECT", &name[2..]], Rule::Exact)]).or_else(|| clients.audit()));
+        let difference = used.iter().flat_map(|lines| lines.keys()).find_map(|name| {
+            clients.run(&[command(["SELECT", &name[2..]], Rule::Exact)]).or_else(|| clients.audit(scores))
+        });
         difference.map(|difference| describe(&[], &difference))
     }
 
@@ -116,13 +117,13 @@ impl Clients {
     }
 
     /// Compares every key of the selected database.
-    fn audit(&mut self) -> Option<Difference> {
+    fn audit(&mut self, scores: Rule) -> Option<Difference> {
         let listing = [command(["DISCARD"], Rule::Exact), command(["KEYS", "*"], Rule::Unordered(1))];
         self.run(&listing).or_else(|| {
             let keys = self.reference.call("KEYS *");
             keys.items().iter().find_map(|key| {
                 let kind = self.reference.call([b"TYPE", key.bytes()]).text();
-                self.run(&inspection(&kind, key.bytes()))
+                self.run(&inspection(&kind, key.bytes(), scores))
             })
         })
     }
@@ -133,13 +134,13 @@ fn command(words: impl Request, rule: Rule) -> Command {
 }
 
 /// Commands that show all of a key.
-fn inspection(kind: &str, key: &[u8]) -> [Command; 2] {
+fn inspection(kind: &str, key: &[u8], scores: Rule) -> [Command; 2] {
     let contents = match kind {
         "string" => command([b"GET", key], Rule::Exact),
         "list" => command([b"LRANGE", key, b"0", b"-1"], Rule::Exact),
         "set" => command([b"SMEMBERS", key], Rule::Unordered(1)),
         "hash" => command([b"HGETALL", key], Rule::Unordered(2)),
-        "zset" => command([b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"], Rule::Exact),
+        "zset" => command([b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"], scores),
         "stream" => command([b"XRANGE", key, b"-", b"+"], Rule::Exact),
         _ => command([b"TYPE", key], Rule::Exact),
     };

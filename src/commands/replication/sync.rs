@@ -53,6 +53,8 @@ fn describe(traits: &mut Traits, option: &[u8], value: &[u8]) -> Outcome {
             traits.takes_mark |= value.eq_ignore_ascii_case(b"eof");
             traits.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
         }
+        // Valkey's, which chooses a format by it. Here the data alone decides that.
+        b"version" => {}
         b"rdb-only" => match number()? {
             flag @ (0 | 1) => traits.wants_no_stream = flag == 1,
             _ => return Err(Error::new("ERR value is out of range, value must between 0 and 1")),
