@@ -107,10 +107,6 @@ impl Front {
                 .then_some("-ERR max number of clients reached\r\n")
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
-        if rules.config.client_output_buffer_limit.normal.hard_bytes != 0 {
-            // As in Redis, the limit then judges a short pipeline's replies together, before any is sent.
-            connection.run_limit *= 4;
-        }
         if let Some(refusal) = refusal {
             connection.output.pending.raw(refusal.as_bytes());
             connection.life = Life::Flushing;
