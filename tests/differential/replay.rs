@@ -84,10 +84,7 @@ fn contents(client: &mut Client) -> BTreeMap<String, String> {
                     );
                     // Not `entries-read`: it can pass `entries-added`, and then any replay caps it, in Redis too.
                     for group in stream.field("groups").items() {
-                        facts.extend(
-                            ["name", "last-delivered-id", "pending"]
-                                .map(|name| group.field(name).clone()),
-                        );
+                        facts.extend(["name", "last-delivered-id", "pending"].map(|name| group.field(name).clone()));
                         facts.extend(
                             group.field("consumers").items().iter().map(|consumer| consumer.field("name").clone()),
                         );
