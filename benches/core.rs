@@ -25,13 +25,16 @@ const VALUE: [u8; 32] = [b'x'; 32];
 const CONNECTIONS: usize = 16;
 const DEPTH: usize = 64;
 
+/// Returns nanoseconds for each item.
+type Bench = fn() -> f64;
+
 fn key(number: usize) -> String {
     format!("key:{number:012}")
 }
 
 fn main() {
     let prefix = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
-    let benches: [(&str, fn() -> f64); 7] = [
+    let benches: [(&str, Bench); 7] = [
         ("parser/get-set", parser),
         ("table/insert", || best(|| (fill_table().count(), ()))),
         ("table/read", table_read),

@@ -77,7 +77,7 @@ impl<W: Write> Scribe<W> {
             Kind::List => self.batches(b"RPUSH", key, List(value).iter(), |words, element| {
                 words.push(element.bytes(&mut itoa::Buffer::new()));
             }),
-            Kind::Set => self.batches(b"SADD", key, Set(value).iter(), |words, member| _ = words.push(&*member)),
+            Kind::Set => self.batches(b"SADD", key, Set(value).iter(), |words, member| _ = words.push(&member)),
             Kind::SortedSet => self.batches(b"ZADD", key, SortedSet(value).iter(), |words, (member, score)| {
                 let mut digits = Vec::new();
                 float::write(score, &mut digits);

@@ -55,7 +55,7 @@ fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> i
     let (config, disk) = (&rules.config, term.order.server.environment.disk());
     let path: PathBuf = config.dir.join(format!("temp-sync-{}.{}.rdb", term.number, std::process::id()));
     let mut draft = Draft::create(disk, path.clone())?;
-    let mut inspector = Inspector::new(config.rdbchecksum, config.databases as usize);
+    let mut inspector = Inspector::new(config.rdbchecksum, config.databases);
     let bytes = loop {
         let received = uplink.fill_buf()?;
         let len = inspector.push(received).map_err(bad_snapshot)?;

@@ -44,7 +44,7 @@ pub(super) fn restore(order: &Order, loaded: &Loaded) {
 /// The database that the stream had selected when a snapshot was cut.
 fn stream_db(order: &Order, loaded: &Loaded) -> Option<u16> {
     let db = u16::try_from(integer::parse(loaded.aux("repl-stream-db")?)?).ok()?;
-    (usize::from(db) < order.rules().config.databases as usize).then_some(db)
+    (usize::from(db) < order.rules().config.databases).then_some(db)
 }
 
 /// Runs `work` in an exclusive round, and waits until the rules that it leaves are in force.
