@@ -129,12 +129,36 @@ impl Planner<'_> {
             Ok(command) => command,
             Err(error) => return Ok(self.refuse_unknown(&extent, &error)),
         };
-        if self.routine.contains(&Some(command.into())) && command.takes(args.total()) {
-            self.connection.last_command = Some(command);
-            self.run.push_call(command, extent, None, self.rules, self.server);
-            return Ok(false);
+        let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
+        let is_special = !is_queued
+            && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
+        if is_special && self.must_start_run(command) && !self.run.requests.is_empty() {
+            return Err(Ending::Full);
         }
-        self.examine(command, extent)
+        self.connection.last_command = Some(command);
+        if !(self.was_admitted(command) && command.takes(args.total()))
+            && let Some(is_last) = self.examine(command, &extent, is_queued)?
+        {
+            return Ok(is_last);
+        }
+        if is_special {
+            return self.take_special(command, extent);
+        }
+        match &mut self.connection.transaction {
+            Some(transaction) => {
+                if !transaction.is_doomed {
+                    transaction.push(command, self.run.text.args(&extent));
+                }
+                self.run.push(Action::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
+            }
+            None => self.run.push_call(command, extent, None, self.rules, self.server),
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    fn was_admitted(&self, command: &Command) -> bool {
+        self.routine.contains(&Some(command.into()))
     }
 
     /// Whether a command that was admitted now would be again in this run, whatever its arguments.
@@ -146,23 +170,16 @@ impl Planner<'_> {
         is_unrestricted && !is_held && has_room
     }
 
-    /// As [`Planner::take`], with every check.
+    /// Makes every check. A request that is refused is answered here, and this says whether it must be the last.
     #[inline(never)]
-    fn examine(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
-        let args = self.run.text.args(&extent);
-        let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
-        let is_special = !is_queued
-            && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
-        if is_special && self.must_start_run(command) && !self.run.requests.is_empty() {
-            return Err(Ending::Full);
-        }
-        self.connection.last_command = Some(command);
+    fn examine(&mut self, command: &'static Command, extent: &Extent, is_queued: bool) -> Result<Option<bool>, Ending> {
+        let args = self.run.text.args(extent);
         if let Err(error) = self.admit(command, args) {
-            return Ok(self.refuse(command, &error));
+            return Ok(Some(self.refuse(command, &error)));
         }
         if self.rules.config.maxmemory != 0 && self.needs_memory(command) {
             if self.server.budget.is_exhausted(self.rules) && (command.is(Flag::DenyOom) || command.name() == "EXEC") {
-                return Ok(self.refuse(command, &Error::OUT_OF_MEMORY));
+                return Ok(Some(self.refuse(command, &Error::OUT_OF_MEMORY)));
             } else if self.server.budget.pressure() == Pressure::Behind {
                 return Err(Ending::Full);
             }
@@ -173,25 +190,10 @@ impl Planner<'_> {
         if (self.holds_writes || !self.stalled_shards.is_empty()) && !is_queued && self.must_wait(command, args) {
             return Err(Ending::Stalled);
         }
-        if is_special {
-            self.routine = Default::default();
-            return self.take_special(command, extent);
+        if self.is_routine() && !command.is(Flag::NoMulti) {
+            self.routine = [Some(command.into()), self.routine[0], self.routine[1], self.routine[2]];
         }
-        match &mut self.connection.transaction {
-            Some(transaction) => {
-                if !transaction.is_doomed {
-                    transaction.push(command, args);
-                }
-                self.run.push(Action::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
-            }
-            None => {
-                self.run.push_call(command, extent, None, self.rules, self.server);
-                if self.is_routine() {
-                    self.routine = [Some(command.into()), self.routine[0], self.routine[1], self.routine[2]];
-                }
-            }
-        }
-        Ok(false)
+        Ok(None)
     }
 
     #[inline]
@@ -313,12 +315,14 @@ impl Planner<'_> {
     #[inline]
     fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
         let applicant = Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
-        if let Err(error) = commands::admit_nested(applicant, acl::Context::Multi, self.rules, self.server) {
+        if !self.was_admitted(command)
+            && let Err(error) = commands::admit_nested(applicant, acl::Context::Multi, self.rules, self.server)
+        {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);
         }
         let owned = &mut self.run.text.owned;
-        let words = owned.len() as u32..owned.all(args).len() as u32;
+        let words = owned.len() as u32..owned.push_request(args).len() as u32;
         self.run.push_call(command, Extent { words, is_owned: true }, unit, self.rules, self.server);
     }
 
@@ -356,6 +360,7 @@ impl Planner<'_> {
     #[cold]
     fn refuse_unknown(&mut self, extent: &Extent, error: &Error) -> bool {
         let name = self.run.text.args(extent).word(0);
+        self.connection.last_command = None;
         let is_http = name.eq_ignore_ascii_case(b"POST") || name.eq_ignore_ascii_case(b"Host:");
         if is_http {
             tracing::warn!(

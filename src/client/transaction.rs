@@ -17,7 +17,7 @@ pub(super) struct Transaction {
 impl Transaction {
     #[inline]
     pub fn push(&mut self, command: &'static Command, args: Args) {
-        self.words.extend(args);
+        self.words.push_request(args);
         self.commands.push((command, self.words.len()));
         self.changes_session |= command.is(Flag::Session);
         self.is_exclusive |= command.is(Flag::Exclusive);

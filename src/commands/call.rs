@@ -99,7 +99,7 @@ impl Call<'_> {
 
     /// Runs the handler, with all that goes with it, and says whether it succeeded. `counts` is false
     /// for what is not a call of its own: a later key of a request that was split, or a retry.
-    #[inline]
+    #[inline(always)]
     pub fn run(&mut self, counts: bool) -> bool {
         let (request, mark, changes) = (self.args.from(0), self.reply.mark(), self.keys.journal.changes);
         self.args = request.from(1 + usize::from(self.command.is_subcommand));

@@ -123,6 +123,7 @@ pub enum Join {
 
 pub struct Command {
     pub syntax: &'static str,
+    name: &'static str,
     summary: &'static str,
     pub is_subcommand: bool,
     pub group: Group,
@@ -144,14 +145,16 @@ pub struct Command {
 /// What `command!` calls.
 impl Command {
     pub const fn new(syntax: &'static str, summary: &'static str, group: Group, arity: i32, run: Handler) -> Command {
-        let (text, mut name_end) = (syntax.as_bytes(), 0);
-        while name_end < text.len() && text[name_end] != b' ' && text[name_end] != b'|' {
+        let (text, mut name_end, mut is_subcommand) = (syntax.as_bytes(), 0, false);
+        while name_end < text.len() && text[name_end] != b' ' {
+            is_subcommand |= text[name_end] == b'|';
             name_end += 1;
         }
         Command {
             syntax,
             summary,
-            is_subcommand: name_end < text.len() && text[name_end] == b'|',
+            name: syntax.split_at(name_end).0,
+            is_subcommand,
             group,
             arity,
             flags: 0,
@@ -221,8 +224,9 @@ impl Command {
     }
 
     /// In upper case, and a subcommand's as in `CONFIG|GET`.
+    #[inline]
     pub fn name(&self) -> &'static str {
-        self.syntax.split(' ').next().unwrap_or_default()
+        self.name
     }
 
     /// The name as Redis reports it.

@@ -227,10 +227,10 @@ impl Cell for Write<'_> {
     fn stored_mut(&mut self) -> StoredMut<'_> {
         if let Stored::Boxed(object) = self.stored() {
             self.visit.move_to(Home::tier_for(|| object.memory()));
+        } else {
+            self.entry_mut().set_edited(true);
         }
-        let entry = self.entry_mut();
-        entry.set_edited(true);
-        entry.stored_mut()
+        self.entry_mut().stored_mut()
     }
 
     #[inline]

@@ -11,8 +11,8 @@ use crate::commands::Join;
 use crate::keyspace::ShardSet;
 use crate::resp::{Mark, Replies, integer};
 
-/// A part's buffer for replies is not kept if it has grown past this.
-const MAX_KEPT_BYTES: usize = 1 << 20;
+/// A part's buffer for replies is not kept if a few big replies made it grow.
+const KEPT_BYTES_PER_STEP: usize = 8 << 10;
 
 pub(super) struct Splitter {
     spare: Vec<Part>,
@@ -91,11 +91,13 @@ impl Splitter {
             }
         }
         for part in parts {
+            let is_oversized =
+                part.replies.capacity() > (part.steps.len() * KEPT_BYTES_PER_STEP).clamp(32 << 10, 1 << 20);
             part.steps.clear();
             part.ends.clear();
             part.replies.clear();
             part.fallout.notes.clear();
-            if part.replies.capacity() > MAX_KEPT_BYTES {
+            if is_oversized {
                 *part = Part::default();
             }
         }

@@ -267,6 +267,18 @@ impl Words {
         self.push(itoa::Buffer::new().format(number).as_bytes())
     }
 
+    /// Adds all the words of a request in one copy, with whatever framing lies between them.
+    #[inline]
+    pub fn push_request(&mut self, request: Args) -> &mut Words {
+        if let (Some(first), Some(last)) = (request.spans.first(), request.spans.last()) {
+            let start = u32::try_from(self.bytes.len()).expect("a request is under 4 GB");
+            self.bytes.extend_from_slice(&request.bytes[first.start as usize..last.start as usize + last.len as usize]);
+            self.spans
+                .extend(request.spans.iter().map(|span| Span { start: span.start - first.start + start, ..*span }));
+        }
+        self
+    }
+
     /// Adds each of `words`.
     pub fn all(&mut self, words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> &mut Words {
         self.extend(words);

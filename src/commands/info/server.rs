@@ -16,7 +16,7 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("redis_mode", "standalone");
     page.field("os", process.system);
     page.field("arch_bits", usize::BITS);
-    page.field("monotonic_clock", "POSIX clock_gettime");
+    page.field("monotonic_clock", "CLOCK_MONOTONIC");
     page.field("multiplexing_api", server.environment.backend());
     page.field("process_id", std::process::id());
     page.field("run_id", &server.run_id);

@@ -71,7 +71,7 @@ enum Form<'a> {
 }
 
 impl<C: Holder> List<C> {
-    #[inline]
+    #[inline(always)]
     fn form(&self) -> Form<'_> {
         match self.0.stored() {
             Stored::Packed(packed) => Form::Packed(match packed.split_first_chunk() {
