@@ -153,8 +153,9 @@ impl Connection {
     /// Takes on the state that a run has left it in.
     #[inline(never)]
     pub fn adopt(&mut self, mut caller: Caller) {
-        // `CLIENT CACHING` holds for one request or transaction, not counting other uses of `CLIENT`.
-        if self.transaction.is_none() && !self.last_command.is_some_and(|last| last.name().starts_with("CLIENT")) {
+        // `CLIENT CACHING` holds for one request or transaction, not counting most other uses of `CLIENT`.
+        let spares = |last: &Command| last.name().starts_with("CLIENT|") && last.name() != "CLIENT|SETINFO";
+        if self.transaction.is_none() && !self.last_command.is_some_and(spares) {
             caller.mode.remove(Mode::CACHING);
         }
         caller.mode.remove(Mode::ANSWERED);

@@ -2,6 +2,7 @@
 
 use super::table::Table;
 use super::{Entry, Keys, Note};
+use crate::resp::Words;
 use crate::types::hash_bytes;
 
 /// A cursor is the top of a hash. It fits a double, since some clients keep it in one.
@@ -22,16 +23,30 @@ impl Keys {
     ///
     /// A whole scan visits every key that lasts through it exactly once. It skips expired keys.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
+        self.scan_all(cursor, count, |entry| {
+            if !self.is_expired(entry) {
+                visit(entry);
+            }
+        })
+    }
+
+    /// As [`Keys::scan`], but it reclaims the expired keys that it meets.
+    pub fn scan_and_reclaim(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&Entry)) -> u64 {
+        let mut expired = Words::default();
+        let next = self.scan_all(cursor, count, |entry| {
+            if self.is_expired(entry) { _ = expired.push(entry.key()) } else { visit(entry) }
+        });
+        expired.args().for_each(|key| _ = self.contains(key));
+        next
+    }
+
+    fn scan_all<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
         let (cursor, end) = (cursor & ((1 << CURSOR_BITS) - 1), 1u128 << CURSOR_BITS);
         let width = (end * count as u128 / self.count().max(1) as u128).max(1);
         let next = (u128::from(cursor) + width).min(end);
         let hashes = cursor << (64 - CURSOR_BITS)..=((next << (64 - CURSOR_BITS)) - 1) as u64;
         for shard in self.shards() {
-            shard.table(self.db).visit(hashes.clone(), &mut |entry| {
-                if !self.is_expired(entry) {
-                    visit(entry);
-                }
-            });
+            shard.table(self.db).visit(hashes.clone(), &mut visit);
         }
         (next % end) as u64
     }

@@ -35,6 +35,7 @@ command! {
 }
 
 fn randomkey(call: &mut Call) -> Outcome {
+    disown_deletions(call);
     call.reply.bulk_or_null(call.keys.random_key());
     Ok(())
 }
@@ -65,9 +66,10 @@ command! {
 fn scan(call: &mut Call) -> Outcome {
     let cursor = parse_cursor(call.args.parse()?)?;
     let scan = Scan::parse(call.args, None)?;
+    disown_deletions(call);
     reply_page(call.reply, |reply| {
         let mut found = 0;
-        let next = call.keys.scan(cursor, scan.count, |entry| {
+        let next = call.keys.scan_and_reclaim(cursor, scan.count, |entry| {
             let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
             if is_of_type && scan.matches(entry.key()) {
                 reply.bulk(entry.key());
@@ -113,4 +115,12 @@ fn swapdb(call: &mut Call) -> Outcome {
     call.keys.swap(first, second);
     call.reply.ok();
     Ok(())
+}
+
+/// The expired keys that a command comes across by chance are unrelated, so their deletions are logged one by one,
+/// as the server's own, rather than as a transaction.
+fn disown_deletions(call: &mut Call) {
+    if !call.context.is_nested {
+        call.keys.journal.client = 0;
+    }
 }
