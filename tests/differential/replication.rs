@@ -46,13 +46,15 @@ fn replicate(from: Program, to: Program) {
     let master = launch(from, 3).start();
     let port = start_faulty_proxy(master.port(), random.fork());
     let replica = launch(to, 5).set("replicaof", format!("127.0.0.1 {port}")).start();
-    // It tells which commands the replica lacks.
-    let judge = (to != Program::Percore).then(|| launch(to, 1).start());
+    // It tells which commands the replica lacks. Redis 7.0 also takes spellings of numbers that Redis 8.2 refuses.
+    let stricter = if from == Program::Redis7 { Program::Redis8 } else { to };
+    let judge = (stricter != Program::Percore).then(|| launch(stricter, 1).start());
 
     let mut names: Vec<_> = std::fs::read_dir(FOLDER).unwrap().map(|file| file.unwrap().path()).collect();
     names.sort();
     for name in names.iter().map(|path| path.file_stem().unwrap().to_str().unwrap()) {
-        if name == "common" {
+        // Redis 7.0 sorts by numbers such as `0x10`, which Redis 8.2 and percore refuse.
+        if name == "common" || (name, from) == ("sort", Program::Redis7) {
             continue;
         }
         let (group, mut client, mut judge) = (Group::load(name), master.client(), judge.as_ref().map(Server::client));
@@ -75,7 +77,8 @@ fn replicate(from: Program, to: Program) {
             }
         }
     }
-    assert!(!replica.log().contains("== CRITICAL =="), "the replica could not apply a command");
+    let failure = replica.log().lines().find(|line| line.contains("== CRITICAL ==")).map(String::from);
+    assert_eq!(failure, None, "the replica could not apply a command");
     let syncs = master.client().info("stats");
     assert!(syncs.number("sync_full") > 1 && syncs.number("sync_partial_ok") > 0);
     println!("full syncs: {}, partial: {}", syncs.number("sync_full"), syncs.number("sync_partial_ok"));
