@@ -1,11 +1,16 @@
 //! Pages are on their shard's node, or the tier's.
 
 use percore::keyspace::{shard_of, slot_of};
-use support::{Client, Server};
+use support::{Client, Launch, Server};
 
 use crate::{per_shard, percore, read};
 
 const MB: u64 = 1 << 20;
+
+/// These tests count tens of megabytes. One huge page under a core's buffers would be a tenth of that.
+fn on_small_pages() -> Launch {
+    percore().set("huge-pages", "no")
+}
 
 /// The anonymous bytes that the kernel has given the server on each node, whichever mapping they are in.
 fn resident(server: &Server) -> [u64; 3] {
@@ -56,7 +61,7 @@ fn fill(client: &mut Client, head: &[&str], name: &str, count: usize, value_byte
 #[test]
 #[ignore = "needs scripts/guest"]
 fn a_shard_s_pages_are_on_its_node_whichever_core_writes() {
-    let server = percore().start();
+    let server = on_small_pages().start();
     let (mut client, _others) = client_on(&server, 0);
     for (shard, node) in [(0, 0), (2, 1), (1, 0), (3, 1)] {
         let tag = tag_of(shard);
@@ -74,7 +79,7 @@ fn a_shard_s_pages_are_on_its_node_whichever_core_writes() {
 #[test]
 #[ignore = "needs scripts/guest"]
 fn a_borrowed_shard_still_grows_on_its_own_node() {
-    let server = percore().start();
+    let server = on_small_pages().start();
     let (mut client, _others) = client_on(&server, 0);
     let script = "local v = ('v'):rep(8000) \
                   for n = 1, 1000 do \
@@ -88,7 +93,7 @@ fn a_borrowed_shard_still_grows_on_its_own_node() {
 #[test]
 #[ignore = "needs scripts/guest"]
 fn big_values_go_to_the_tier_and_keys_do_not() {
-    let server = percore().set("memory-tier-node", 2).set("memory-tier-min-size", "4kb").start();
+    let server = on_small_pages().set("memory-tier-node", 2).set("memory-tier-min-size", "4kb").start();
     let (mut client, _others) = client_on(&server, 2);
     let tag = tag_of(2);
     check_growth(&server, 1, 8 * MB, || fill(&mut client, &["SET"], &format!("{tag}small"), 3000, 3000));

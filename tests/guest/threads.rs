@@ -4,16 +4,18 @@ use std::fs;
 
 use support::Server;
 
-use crate::{cpus, per_shard, percore, read, require_guest};
+use crate::{cpus, per_shard, percore, require_guest};
 
 /// Each thread's name, and the CPUs that the kernel lets it run on.
 fn affinities(server: &Server) -> Vec<(String, String)> {
     let describe = |task: fs::DirEntry| {
-        let status = read(task.path().join("status"));
+        // The thread that loads the data may end at any moment.
+        let [status, name] = ["status", "comm"].map(|file| fs::read_to_string(task.path().join(file)).ok());
+        let status = status?;
         let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
-        (read(task.path().join("comm")), allowed.trim().to_owned())
+        Some((name?.trim().to_owned(), allowed.trim().to_owned()))
     };
-    fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().flatten().map(describe).collect()
+    fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().flatten().filter_map(describe).collect()
 }
 
 /// Expects a thread named `shard-N` on each of `shards`, and every other thread on `housekeeping`.
