@@ -10,6 +10,7 @@ mod expiry;
 mod interests;
 mod journal;
 mod keys;
+mod roster;
 mod shard;
 mod slot;
 mod table;

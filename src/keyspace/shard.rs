@@ -3,6 +3,7 @@
 use super::adaptive::Tuner;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
+use super::roster::Rosters;
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note};
 use crate::memory::{Burst, Placement, Slabs, Visit};
@@ -20,6 +21,7 @@ pub struct Database {
     pub(super) walk: Option<Walk>,
     /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
     pub(super) custom_keys: Option<Box<Dict>>,
+    pub(super) rosters: Option<Box<Rosters>>,
 }
 
 impl Database {
@@ -84,6 +86,7 @@ enum Garbage {
     Object(Box<dyn Object>),
     Table(Table),
     Keys(Box<Dict>),
+    Rosters(Box<Rosters>),
 }
 
 pub struct Shard {
@@ -179,6 +182,7 @@ impl Shard {
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
         database.list_kind(entry.key(), entry.kind(), true);
+        database.rosters.iter_mut().for_each(|rosters| rosters.insert(entry.key(), hash));
         database.table.insert(hash, entry)
     }
 
@@ -189,6 +193,7 @@ impl Shard {
         let entry = database.table.remove(hash, place);
         database.count_deadline(entry.deadline_ms(), None);
         database.list_kind(entry.key(), entry.kind(), false);
+        database.rosters.iter_mut().for_each(|rosters| rosters.remove(entry.key(), hash));
         if let Some(object) = entry.free(&mut self.slabs) {
             self.discard(object);
         }
@@ -216,6 +221,7 @@ impl Shard {
     /// Empties a database at once, and frees its keys between requests.
     pub(super) fn clear(&mut self, db: u16) {
         let database = std::mem::take(&mut self.databases[usize::from(db)]);
+        self.databases[usize::from(db)].rosters = database.rosters.as_deref().map(Rosters::renewed);
         self.changes += database.keys() as u64;
         match self.cut.as_mut().filter(|_| database.walk.is_some()) {
             Some(cut) => cut.flushed.push(database),
@@ -223,7 +229,8 @@ impl Shard {
         }
     }
 
-    pub(super) fn discard_database(&mut self, Database { table, custom_keys, .. }: Database) {
+    pub(super) fn discard_database(&mut self, Database { table, custom_keys, rosters, .. }: Database) {
+        self.garbage.extend(rosters.map(Garbage::Rosters));
         self.garbage.extend(custom_keys.map(Garbage::Keys));
         if table.len() > 0 {
             self.garbage.push(Garbage::Table(table));
@@ -256,6 +263,9 @@ impl Shard {
                 }
                 Some(Garbage::Keys(mut keys)) => {
                     self.garbage.extend((!keys.dismantle()).then_some(Garbage::Keys(keys)))
+                }
+                Some(Garbage::Rosters(mut rosters)) => {
+                    self.garbage.extend((!rosters.dismantle()).then_some(Garbage::Rosters(rosters)))
                 }
                 None => self.garbage.shrink_to(SMALL_OBJECTS),
             }

@@ -12,7 +12,8 @@ use crate::stats::ticks;
 const REST_MS: u64 = 50;
 const SLICE_US: u64 = 50;
 
-/// Reclaims a shard's expired keys, frees its garbage, evicts its share, defragments it, and returns its spare pages.
+/// Reclaims a shard's expired and abandoned keys, frees its garbage, evicts its share, defragments it, and returns its
+/// spare pages.
 pub fn tidy(shard: usize) -> Job {
     let mut defragmenter = Defragmenter::default();
     Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
@@ -32,8 +33,9 @@ pub fn tidy(shard: usize) -> Job {
             let start_ticks = ticks::now();
             may_expire = may_expire && site.keys.expire_slice(shard);
             counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
+            let may_drop = site.keys.expiry == Expiry::Delete && site.keys.drop_abandoned(shard);
             let shard = site.keys.shard_mut(shard);
-            if !(shard.free_garbage() || may_expire || shard.slabs.trim()) {
+            if !(shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
                 return rest;
             }
             if ticks::now() >= end_ticks {

@@ -67,7 +67,12 @@ impl Order {
     pub fn new(server: Arc<Server>, rules: Rules, shards: impl IntoIterator<Item = Box<Shard>>) -> Arc<Order> {
         let cores = server.shard_count();
         server.latency.set_threshold(rules.config.latency_monitor_threshold_ms);
-        let shards = shards.into_iter().map(|shard| Station::new(shard.index, Some(shard), None));
+        let shards = shards.into_iter().map(|mut shard| {
+            if rules.config.cluster_enabled {
+                shard.keep_rosters(cores);
+            }
+            Station::new(shard.index, Some(shard), None)
+        });
         Arc::new(Order {
             stations: shards.chain([Station::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),

@@ -10,6 +10,7 @@ pub mod replication;
 mod rules;
 pub mod saves;
 pub mod scripts;
+mod slot_map;
 mod slowlog;
 pub mod snapshots;
 pub mod steward;
@@ -28,6 +29,7 @@ pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use pause::{Held, Pause};
 pub use rules::{Links, Rules};
+pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
 pub use slowlog::{SlowCommand, SlowLog};
 pub use tls::Tls;
 

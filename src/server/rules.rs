@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Pause;
+use super::SlotMap;
 use super::Tls;
 use super::scripts::Libraries;
 use crate::acl::Users;
@@ -21,6 +22,8 @@ pub struct Rules {
     pub tls: Tls,
     pub links: Links,
     pub pause: Pause,
+    /// There if this is a node of a cluster.
+    pub slots: Option<Arc<SlotMap>>,
     /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
     pub is_tracked: bool,
     pub is_monitored: bool,
@@ -42,6 +45,7 @@ pub struct Rules {
 impl Rules {
     pub fn new(config: Config, users: Users) -> Rules {
         Rules {
+            slots: SlotMap::at_start(&config),
             config,
             users,
             tls: Tls::default(),
