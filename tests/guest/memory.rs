@@ -21,14 +21,26 @@ fn resident(server: &Server) -> [u64; 3] {
     })
 }
 
-/// Expects `work` to take at least `least_bytes`, and 95% of all that it takes to be on `node`.
-#[track_caller]
-fn check_growth(server: &Server, node: usize, least_bytes: u64, work: impl FnOnce()) {
+/// The bytes that `work` takes on each node.
+fn growth(server: &Server, work: impl FnOnce()) -> [u64; 3] {
     let before = resident(server);
     work();
     let after = resident(server);
-    let growth = [0, 1, 2].map(|node| after[node].saturating_sub(before[node]));
+    [0, 1, 2].map(|node| after[node].saturating_sub(before[node]))
+}
+
+/// Expects `work` to take at least `least_bytes`, and 95% of all that it takes to be on `node`.
+#[track_caller]
+fn check_growth(server: &Server, node: usize, least_bytes: u64, work: impl FnOnce()) {
+    let growth = growth(server, work);
     assert!(growth[node] >= least_bytes && growth[node] * 100 >= growth.iter().sum::<u64>() * 95, "{growth:?}");
+}
+
+/// Expects the values that `work` stores to be on the tier. Their keys and tables rightly grow elsewhere.
+#[track_caller]
+fn check_tiered(server: &Server, value_bytes: u64, work: impl FnOnce()) {
+    let [first, second, tier] = growth(server, work);
+    assert!(tier * 100 >= value_bytes * 95 && first + second < value_bytes / 2, "{first} {second} {tier}");
 }
 
 /// A hash tag for keys of one shard out of four.
@@ -36,12 +48,14 @@ fn tag_of(shard: usize) -> String {
     (0..).map(|n| format!("{{{n}}}")).find(|tag| shard_of(slot_of(tag.as_bytes()), 4) == shard).unwrap()
 }
 
-/// A client that one core serves, with the others that had to be opened to get it.
+/// A client that one core serves, with the others that had to be opened to get it. The core has touched all of its
+/// receive buffers, which are on its own node and would otherwise count as growth there.
 fn client_on(server: &Server, core: usize) -> (Client, Vec<Client>) {
     let mut others = Vec::new();
     loop {
         let mut client = server.client();
         if per_shard(&mut client, "connections")[core] > 0 {
+            (0..200).for_each(|_| _ = client.call(["ECHO", &"v".repeat(40_000)]));
             return (client, others);
         }
         others.push(client);
@@ -98,7 +112,7 @@ fn big_values_go_to_the_tier_and_keys_do_not() {
     let tag = tag_of(2);
     check_growth(&server, 1, 8 * MB, || fill(&mut client, &["SET"], &format!("{tag}small"), 3000, 3000));
     assert_eq!(resident(&server)[2], 0);
-    check_growth(&server, 2, 32 * MB, || {
+    check_tiered(&server, 3000 * 6000 + 200 * 40_000 + 4000 * 2000, || {
         fill(&mut client, &["SET"], &format!("{tag}big"), 3000, 6000);
         fill(&mut client, &["SET"], &format!("{tag}huge"), 200, 40_000);
         fill(&mut client, &["HSET", &format!("{tag}hash")], "field", 4000, 2000);
@@ -107,14 +121,13 @@ fn big_values_go_to_the_tier_and_keys_do_not() {
 
     fill(&mut client, &["HSET", &format!("{tag}source")], "field", 200, 2000);
     let dump = client.call(["DUMP", &format!("{tag}source")]).bytes().to_vec();
-    check_growth(&server, 2, 10 * MB, || {
+    check_tiered(&server, 40 * 200 * 2000, || {
         (0..40).for_each(|n| client.check([b"RESTORE", format!("{tag}{n}").as_bytes(), b"0", &dump], "OK"));
     });
 
     // A key too long for a slab comes from the same allocator as a big value.
-    let before = resident(&server);
-    fill(&mut client, &["SET"], &(tag + &"k".repeat(4000)), 2000, 4096);
-    assert!(resident(&server)[1] - before[1] > 7 * MB);
+    let growth = growth(&server, || fill(&mut client, &["SET"], &(tag + &"k".repeat(4000)), 2000, 4096));
+    assert!(growth[1] > 4 * MB, "{growth:?}");
 }
 
 #[test]

@@ -160,7 +160,7 @@ impl Bench {
         Ok([ours?, redis?, valkey?])
     }
 
-    /// The median for each server. They are sampled in turn, so that a noisy moment hits them alike.
+    /// Starts and fills the servers, and takes one figure of the workload from each.
     fn in_turns(
         &self,
         launches: impl IntoIterator<Item = Launch>,
@@ -174,14 +174,21 @@ impl Bench {
             replica::attach(&mut client);
             support::wait_until("the replica is online", || replica::is_online(&mut client));
         }
+        let sample = |server: &Server| Ok(figure(&self.load(server, placement, workload).run()?.without_errors()?));
+        let figures = self.medians(&servers, sample)?;
+        if workload.has_replica && !servers.iter().all(|server| replica::is_online(&mut server.client())) {
+            return Err(io::Error::other("a server dropped its replica"));
+        }
+        Ok(figures)
+    }
+
+    /// The median for each server. They are sampled in turn, so that a noisy moment hits them alike.
+    pub fn medians(&self, servers: &[Server], sample: impl Fn(&Server) -> io::Result<f64>) -> io::Result<Vec<f64>> {
         let mut samples = vec![Vec::new(); servers.len()];
         for _ in 0..self.rounds {
             for (server, samples) in servers.iter().zip(&mut samples) {
-                samples.push(figure(&self.load(server, placement, workload).run()?.without_errors()?));
+                samples.push(sample(server)?);
             }
-        }
-        if workload.has_replica && !servers.iter().all(|server| replica::is_online(&mut server.client())) {
-            return Err(io::Error::other("a server dropped its replica"));
         }
         let median = |mut samples: Vec<f64>| *samples.select_nth_unstable_by(self.rounds / 2, f64::total_cmp).1;
         Ok(samples.into_iter().map(median).collect())

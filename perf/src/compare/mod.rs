@@ -2,6 +2,7 @@
 
 mod bench;
 mod replica;
+mod stock;
 mod tables;
 
 use std::io::{self, Write};

@@ -1,7 +1,7 @@
 //! What is compared. Unless a row says otherwise: 50 connections, a million 16-byte keys and 32-byte values.
 
 use super::bench::{Bench, Chore, Figures, Workload};
-use super::replica;
+use super::{replica, stock};
 use crate::load::{Pace, Report};
 
 #[derive(Clone, Copy)]
@@ -55,6 +55,9 @@ pub fn tables() -> Vec<Table> {
         table("snapshot", "The cost of snapshots", Better::Lower, snapshots()),
         table("aof", "Thousands of SETs a second on one core with an append-only file", Better::Higher, aof()),
         table("replica", "Thousands of SETs a second on one core with one replica", Better::Higher, replicated()),
+        table("stock", "Stock redis-benchmark, in thousands of requests a second", Better::Higher, benchmark(1)),
+        table("piped", "Stock redis-benchmark with -P 16, in thousands a second", Better::Higher, benchmark(16)),
+        table("ping", "redis-cli --latency, in microseconds", Better::Lower, vec![row("mean", Bench::stock_latency)]),
     ]
 }
 
@@ -183,4 +186,8 @@ fn replicated() -> Vec<Row> {
         row(name, move |bench| bench.on_one_core(workload, |report| report.per_second() / 1e3))
     };
     vec![row("set-depth-1", 1), row("set-depth-16", 16)]
+}
+
+fn benchmark(depth: u64) -> Vec<Row> {
+    stock::TESTS.map(|test| row(test.name, move |bench| bench.stock_benchmark(test, depth))).into()
 }
