@@ -5,6 +5,7 @@
 pub mod acl;
 pub mod cli;
 pub mod client;
+pub mod cluster;
 pub mod commands;
 pub mod config;
 pub mod hub;

@@ -66,6 +66,7 @@ fn set(call: &mut Call) -> Outcome {
     follow_in_process(old, &mut new).inspect_err(|_| _ = move_listeners(call, &new, old))?;
     super::aof::follow(call, &new);
     call.server.ledger().configure(&new);
+    call.server.cluster.get().inspect(|node| node.configure(&new));
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();
     call.context.hub().tracking.limit(new.tracking_table_max_keys, moment, &call.server.post);

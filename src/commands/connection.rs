@@ -122,7 +122,7 @@ fn hello(call: &mut Call) -> Outcome {
     reply.bulk("id");
     reply.integer(call.client.id() as i64);
     let role = if call.rules.is_replica() { "replica" } else { "master" };
-    ["mode", "standalone", "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
+    ["mode", call.rules.mode(), "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }

@@ -17,6 +17,7 @@ pub mod aof;
 mod bitmap;
 mod bloom;
 mod client;
+mod cluster;
 mod config;
 mod connection;
 mod debug;

@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
+use crate::cluster::Publication;
 use crate::hub::Topic;
 use crate::keyspace::Destinations;
 use crate::resp::glob;
@@ -100,7 +101,12 @@ command! {
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
     let ((channel, message), moment, server) = (call.args.parse()?, call.moment(), call.server);
     let reached = call.hub().subscriptions.publish(topic, channel, message, moment, &server.post);
-    call.keys.journal.effect_for(call.log.destinations & Destinations::REPLICAS, call.caller.db, call.args.from(0));
+    // In a cluster the bus reaches the replicas too.
+    if let Some(node) = server.cluster.get() {
+        node.publish(Publication { channel, message, is_sharded: topic == Topic::ShardChannel });
+    } else {
+        call.keys.journal.effect_for(call.log.destinations & Destinations::REPLICAS, call.caller.db, call.args.from(0));
+    }
     call.reply.count(reached);
     Ok(())
 }

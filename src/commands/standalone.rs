@@ -17,20 +17,8 @@ macro_rules! refused {
     )+};
 }
 
-command! {
-    /// Tells a client that this server is not part of a cluster.
-    "CLUSTER", group = Cluster, arity = -2, flags = [Container], run = needs_subcommand
-}
-
 refused! {
-    "CLUSTER|HELP", 2, [Loading, Stale];
-    "CLUSTER|INFO", 2, [Stale];
     "CLUSTER|KEYSLOT key", 3, [Stale];
-    "CLUSTER|MYID", 2, [Stale];
-    "CLUSTER|NODES", 2, [Stale];
-    "CLUSTER|RESET [HARD | SOFT]", -2, [Admin, NoScript, Stale];
-    "CLUSTER|SHARDS", 2, [Loading, Stale];
-    "CLUSTER|SLOTS", 2, [Loading, Stale];
     "ASKING", 1, [Fast], CONNECTION;
     "READONLY", 1, [Loading, Stale, Fast], CONNECTION;
     "READWRITE", 1, [Loading, Stale, Fast], CONNECTION;

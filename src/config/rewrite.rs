@@ -62,9 +62,10 @@ fn update_in_place(contents: &[u8], config: &Config) -> Vec<Vec<u8>> {
     text::lines(contents).filter_map(update).collect()
 }
 
-/// Redis has no empty value for `replicaof`, and must be able to start from the file too.
+/// Redis has no empty value for `replicaof`, and must be able to start from the file too. A node of a cluster
+/// keeps its master in `nodes.conf`.
 fn is_absent_master(setting: &Setting, config: &Config) -> bool {
-    setting.name() == "replicaof" && config.replicaof.is_none()
+    setting.name() == "replicaof" && (config.replicaof.is_none() || config.cluster_enabled)
 }
 
 fn line_for(setting: &Setting, config: &Config) -> Vec<u8> {

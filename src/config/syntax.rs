@@ -234,6 +234,36 @@ impl Syntax<PathBuf> for Text {
     }
 }
 
+/// A host's name or address, of which other nodes are told.
+pub(super) struct HostText {
+    /// Allowed besides letters and digits.
+    pub punctuation: &'static str,
+    pub len_limit: usize,
+    pub kind: &'static str,
+    pub alphabet: &'static str,
+}
+
+impl Syntax<String> for HostText {
+    fn parse(&self, words: &Words) -> Result<String, String> {
+        let (text, HostText { punctuation, len_limit, kind, alphabet }): (String, _) = (Text.parse(words)?, self);
+        if text.len() >= *len_limit {
+            Err(format!("{kind} must be less than {len_limit} characters"))
+        } else if text.chars().all(|character| character.is_ascii_alphanumeric() || punctuation.contains(character)) {
+            Ok(text)
+        } else {
+            Err(format!("{kind} may only contain alphanumeric characters, {alphabet}"))
+        }
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        spell(value)
+    }
+
+    fn describe(&self) -> String {
+        "host".into()
+    }
+}
+
 /// The name of a file inside `dir`.
 pub(super) struct FileName(pub &'static str);
 

@@ -17,6 +17,10 @@ const INT: i64 = i32::MAX as i64;
 const LONG: i64 = i64::MAX;
 const MIB: i64 = 1 << 20;
 const PORT: Integer = Integer(0, 65535);
+const HOSTNAME: HostText =
+    HostText { punctuation: "-.", len_limit: 256, kind: "Hostnames", alphabet: "hyphens or dots" };
+const ADDRESS: HostText =
+    HostText { punctuation: "-.:_%", len_limit: 46, kind: "Addresses", alphabet: "hyphens, dots or colons" };
 /// Offsets into a request are 32 bits wide.
 const REQUEST_SIZE: Clamped<Bytes> = Clamped(Bytes(MIB), 0, u32::MAX as usize);
 
@@ -160,7 +164,7 @@ settings! {
         /// Uses TLS on the link to the master.
         Works "tls-replication" => tls_replication: bool = "no", YesNo;
         /// Uses TLS on the cluster bus.
-        Refused "tls-cluster" => tls_cluster: bool = "no", YesNo;
+        Works "tls-cluster" => tls_cluster: bool = "no", YesNo;
     }
 
     "Process and log" {
@@ -433,47 +437,47 @@ settings! {
 
     "Cluster" {
         /// Runs as a node of a Redis Cluster.
-        Refused "cluster-enabled" => cluster_enabled: bool = "no", YesNo, Fixed;
+        Works "cluster-enabled" => cluster_enabled: bool = "no", YesNo, Fixed;
         /// The file in which the node keeps the cluster's state.
-        NotBuilt "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text, Fixed;
+        Works "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text, Fixed;
         /// The bus's port, or 0 for `port` plus 10000.
-        NotBuilt "cluster-port" => cluster_port: u16 = "0", PORT, Fixed;
+        Works "cluster-port" => cluster_port: u16 = "0", PORT, Fixed;
         /// The milliseconds of silence after which a node is suspected.
-        NotBuilt "cluster-node-timeout" => cluster_node_timeout_ms: u64 = "15000", Integer(0, LONG);
+        Works "cluster-node-timeout" => cluster_node_timeout_ms: u64 = "15000", Integer(0, LONG);
         /// For tests: the milliseconds between pings.
-        NotBuilt "cluster-ping-interval" => cluster_ping_interval_ms: u64 = "0", Integer(0, LONG), Hidden;
+        Works "cluster-ping-interval" => cluster_ping_interval_ms: u64 = "0", Integer(0, LONG), Hidden;
         /// Stops serving while any slot has no owner.
-        NotBuilt "cluster-require-full-coverage" => cluster_require_full_coverage: bool = "yes", YesNo;
+        Works "cluster-require-full-coverage" => cluster_require_full_coverage: bool = "yes", YesNo;
         /// Answers reads while the cluster is down.
         NotBuilt "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = "no", YesNo;
         /// Serves shard channels while the cluster is down.
         NotBuilt "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes", YesNo;
         /// Lets a replica move to a master that has none.
-        NotBuilt "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = "yes", YesNo;
+        Works "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = "yes", YesNo;
         /// The replicas that a master keeps when one moves away.
-        NotBuilt "cluster-migration-barrier" => cluster_migration_barrier: usize = "1", Integer(0, INT);
+        Works "cluster-migration-barrier" => cluster_migration_barrier: usize = "1", Integer(0, INT);
         /// Keeps this replica from taking over by itself.
-        NotBuilt "cluster-replica-no-failover" | "cluster-slave-no-failover" => cluster_replica_no_failover: bool =
+        Works "cluster-replica-no-failover" | "cluster-slave-no-failover" => cluster_replica_no_failover: bool =
             "no", YesNo;
         /// The node time-outs without its master after which a replica is too stale to take over.
-        NotBuilt "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
+        Works "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
             cluster_replica_validity_factor: u32 = "10", Integer(0, INT);
         /// The address that the node gives out.
-        NotBuilt "cluster-announce-ip" => cluster_announce_ip: Option<String> = "", Optional(Text);
+        Works "cluster-announce-ip" => cluster_announce_ip: Option<String> = "", Optional(ADDRESS);
         /// The client port that the node gives out.
-        NotBuilt "cluster-announce-port" => cluster_announce_port: u16 = "0", PORT;
+        Works "cluster-announce-port" => cluster_announce_port: u16 = "0", PORT;
         /// The TLS port that the node gives out.
-        NotBuilt "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = "0", PORT;
+        Works "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = "0", PORT;
         /// The bus port that the node gives out.
-        NotBuilt "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = "0", PORT;
+        Works "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = "0", PORT;
         /// The host name that the node gives out.
-        NotBuilt "cluster-announce-hostname" => cluster_announce_hostname: Option<String> = "", Optional(Text);
-        /// The node's name in logs.
-        NotBuilt "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String> = "", Optional(Text);
+        Works "cluster-announce-hostname" => cluster_announce_hostname: Option<String> = "", Optional(HOSTNAME);
+        /// The node's name in the logs of Redis nodes, and in `nodes.conf`.
+        Works "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String> = "", Optional(Text);
         /// How redirections name a node.
-        NotBuilt "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip", OneOf;
-        /// The most unsent bytes on a bus link, or 0 for no limit.
-        NotBuilt "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
+        Works "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip", OneOf;
+        /// The most unsent bytes on a bus link. 0 stands for 1 GiB.
+        Works "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
         /// Counts CPU time and traffic for each slot.
         NotBuilt "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
         /// The percentage of commands checked for whether they would work in a cluster.

@@ -62,7 +62,7 @@ impl Acceptor<'_> {
     }
 
     fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
-        let fd = Some(socket.as_raw_fd());
+        let (fd, is_tls) = (Some(socket.as_raw_fd()), matches!(listener.place, Place::Tcp { is_tls: true, .. }));
         let endpoints = if let Some(peer) = peer.as_socket() {
             if config.tcp_keepalive_secs > 0 {
                 let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());
@@ -72,18 +72,18 @@ impl Acceptor<'_> {
             }
             let local = socket.local_addr().ok().and_then(|local| local.as_socket()).map(|local| local.to_string());
             let is_local = peer.ip().to_canonical().is_loopback();
-            Endpoints { peer: peer.to_string(), local: local.unwrap_or_default(), is_local, is_unix: false, fd }
+            Endpoints { peer: peer.to_string(), local: local.unwrap_or_default(), is_local, is_unix: false, is_tls, fd }
         } else {
             let Place::Unix(path) = &listener.place else { return };
             let name = format!("{}:0", path.display());
-            Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, fd }
+            Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls, fd }
         };
         let core = self
             .gathering_core(config.gather_connections)
             .unwrap_or_else(|| self.steering.pick(socket.cpu_affinity().ok(), |core| self.connections(core)));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
         let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
-        if matches!(listener.place, Place::Tcp { is_tls: true, .. }) {
+        if is_tls {
             return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
         }
         self.docks[core].arrivals.push(arrival);

@@ -3,6 +3,7 @@
 mod aof;
 pub mod applier;
 mod backend;
+mod bus;
 mod epoll;
 pub mod errand;
 mod event_loop;
@@ -39,6 +40,7 @@ use crate::order::Order;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Rules, Server, Tls};
 use backend::Backend;
+use bus::Bus;
 use epoll::Epoll;
 use event_loop::EventLoop;
 use executor::Executor;
@@ -81,16 +83,18 @@ pub fn serve(
     let users = Users::from_config(&config, commands::catalog())?;
     let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
     let ports = Ports::open(&config)?;
+    let bus = config.cluster_enabled.then(|| Bus::open(&mut config)).transpose()?;
 
     let steering = numa::Steering::new(&host, &plan);
     let cores =
         Cores::start(plan, &placements, ports.clone(), Rules { is_loading: true, tls, ..Rules::new(config, users) })?;
     steward::start(&cores.order)?;
     replication::start(&cores.order)?;
+    bus.map(|bus| bus.start(&cores.order)).transpose()?;
     let rules = cores.order.rules();
     let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(cores.order.clone(), cores.docks.clone()));
     let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
-    tracing::info!("Running mode=standalone, port={}.", rules.config.port);
+    tracing::info!("Running mode={}, port={}.", rules.mode(), rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.
     if rules.config.always_show_logo {
         tracing::info!("PID: {}", std::process::id());

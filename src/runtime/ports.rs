@@ -114,6 +114,15 @@ fn open_tcp(config: &Config, open: &[Arc<Listener>]) -> Result<Vec<Arc<Listener>
     Ok(listeners)
 }
 
+/// Opens the cluster bus's sockets, on the same addresses.
+pub(super) fn open_for_bus(config: &Config, port: u16) -> Result<Vec<Socket>, String> {
+    let open = |address: &BindAddress| match listen_tcp(address, port, config.tcp_backlog) {
+        Err(error) if is_absent(&error, address.optional) => None,
+        opened => Some(opened.map_err(|error| format!("Failed listening on port {port} (cluster), aborting: {error}"))),
+    };
+    config.bind.iter().filter_map(open).collect()
+}
+
 /// Whether the host simply lacks such an address, which is no reason to stop.
 fn is_absent(error: &io::Error, is_optional: bool) -> bool {
     matches!(error.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT))

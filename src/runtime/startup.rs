@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::{aof, errand, loading, replication};
+use super::{aof, bus, errand, loading, replication};
 use crate::order::Order;
 use crate::server::saves;
 
@@ -29,6 +29,7 @@ impl Startup {
                 _ if order.server.is_stopping() => {}
                 Ok(()) => {
                     loading::end(order);
+                    bus::take_stock(order);
                     loaded(order);
                 }
                 Err(error) => {

@@ -76,6 +76,7 @@ pub struct Endpoints {
     /// Over loopback or a Unix socket.
     pub is_local: bool,
     pub is_unix: bool,
+    pub is_tls: bool,
     /// Open until the client has left the registry, and has no wait in any shard.
     pub fd: Option<i32>,
 }

@@ -3,6 +3,7 @@
 pub mod aof;
 mod budget;
 mod clients;
+pub mod cluster;
 pub mod latency;
 pub mod loading;
 mod pause;
@@ -20,7 +21,7 @@ mod tls;
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc;
+use std::sync::{OnceLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -115,6 +116,8 @@ pub struct Server {
     requests: Mutex<Option<mpsc::Receiver<Request>>>,
     pub aof: aof::Aof,
     pub replication: Replication,
+    /// There if this is a node of a cluster.
+    pub cluster: OnceLock<cluster::Membership>,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
     /// Locked only after a slow command.
@@ -145,6 +148,7 @@ impl Server {
             clients: Clients::default(),
             aof: aof::Aof::default(),
             replication: Replication::default(),
+            cluster: OnceLock::new(),
             latency: latency::Monitor::default(),
             acl_log: Mutex::default(),
             slowlog: Mutex::default(),

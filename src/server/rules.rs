@@ -87,6 +87,11 @@ impl Rules {
         self.config.replicaof.is_some()
     }
 
+    /// As `INFO` and `HELLO` have it.
+    pub fn mode(&self) -> &'static str {
+        if self.config.cluster_enabled { "cluster" } else { "standalone" }
+    }
+
     /// `maxmemory`, unless there is none, or keys may not go at this server's own wish.
     #[inline]
     pub fn memory_limit(&self) -> Option<usize> {

@@ -25,6 +25,8 @@ pub struct Tls {
     pub incoming: Option<Arc<ServerConfig>>,
     /// There if `tls-replication` or `tls-cluster` is.
     pub outgoing: Option<Arc<ClientConfig>>,
+    /// There if `tls-cluster` is. The bus has no passwords, so it always asks for a certificate.
+    pub bus: Option<Arc<ServerConfig>>,
 }
 
 impl Tls {
@@ -41,7 +43,8 @@ impl Tls {
             );
         }
         Ok(Tls {
-            incoming: listens.then(|| common.incoming(config)).transpose()?.map(Arc::new),
+            incoming: listens.then(|| common.incoming(config, config.tls_auth_clients)).transpose()?.map(Arc::new),
+            bus: config.tls_cluster.then(|| common.incoming(config, ClientAuth::Yes)).transpose()?.map(Arc::new),
             outgoing: connects.then(|| common.outgoing(config)).transpose()?.map(Arc::new),
         })
     }
@@ -63,9 +66,9 @@ impl Common {
         })
     }
 
-    fn incoming(&self, config: &Config) -> Result<ServerConfig, String> {
+    fn incoming(&self, config: &Config, auth: ClientAuth) -> Result<ServerConfig, String> {
         let verifier = WebPkiClientVerifier::builder_with_provider(self.authorities.clone(), self.provider.clone());
-        let verifier = match config.tls_auth_clients {
+        let verifier = match auth {
             ClientAuth::No => Ok(WebPkiClientVerifier::no_client_auth()),
             ClientAuth::Optional => verifier.allow_unauthenticated().build(),
             ClientAuth::Yes => verifier.build(),

@@ -13,7 +13,7 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("redis_version", crate::REDIS_VERSION);
     page.field("redis_git_sha1", "00000000");
     page.field("redis_git_dirty", 0);
-    page.field("redis_mode", "standalone");
+    page.field("redis_mode", call.rules.mode());
     page.field("os", process.system);
     page.field("arch_bits", usize::BITS);
     page.field("monotonic_clock", "CLOCK_MONOTONIC");
@@ -48,7 +48,7 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
         call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count()
     };
     page.field("connected_clients", clients.len());
-    page.field("cluster_connections", 0);
+    page.field("cluster_connections", call.server.cluster.get().map_or(0, |node| node.sockets().count));
     page.field("maxclients", call.rules.config.maxclients);
     page.field("client_recent_max_input_buffer", profiles.iter().map(|(_, seen)| seen.input_bytes).max().unwrap_or(0));
     page.field(
@@ -74,6 +74,6 @@ pub(super) fn cpu(page: &mut Page, call: &Call) {
     page.field("used_cpu_user_children", "0.000000");
 }
 
-pub(super) fn cluster(page: &mut Page, _: &Call) {
-    page.field("cluster_enabled", 0);
+pub(super) fn cluster(page: &mut Page, call: &Call) {
+    page.field("cluster_enabled", u8::from(call.rules.config.cluster_enabled));
 }

@@ -19,6 +19,9 @@ struct Options {
 }
 
 fn failover(call: &mut Call) -> Outcome {
+    if call.rules.config.cluster_enabled {
+        return Err(Error::new("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."));
+    }
     if call.args.len() == 1 && call.args.keyword("ABORT") {
         if call.server.ledger().failover.is_none() {
             return Err(Error::new("ERR No failover in progress."));

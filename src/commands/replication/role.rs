@@ -19,6 +19,9 @@ command! {
 }
 
 fn replicaof(call: &mut Call) -> Outcome {
+    if call.rules.config.cluster_enabled {
+        return Err(Error::new("ERR REPLICAOF not allowed in cluster mode."));
+    }
     if call.server.ledger().failover.is_some() {
         return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
     }

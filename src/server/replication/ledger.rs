@@ -24,6 +24,8 @@ pub struct State {
     pub failover: Option<Failover>,
     /// Whether a shutdown is waiting for the replicas.
     pub is_shutting_down: bool,
+    /// Whether the offset must stand still, while a replica in a cluster takes over.
+    pub is_still: bool,
     /// With those that are still introducing themselves.
     replicas: Vec<Replica>,
     waits: Vec<Wait>,
@@ -221,12 +223,14 @@ impl Ledger<'_> {
     }
 
     pub fn ping(&mut self) {
-        self.extend(PING.into());
+        if !self.is_still {
+            self.extend(PING.into());
+        }
     }
 
     /// Has the replicas acknowledge now, unless they have been asked since the last write.
     pub fn ask_for_acknowledgements(&mut self) {
-        if self.asked_offset <= self.written_offset && self.replicas().next().is_some() {
+        if self.asked_offset <= self.written_offset && self.replicas().next().is_some() && !self.is_still {
             self.extend(GETACK.into());
             self.asked_offset = self.history.now.offset;
         }

@@ -1,0 +1,32 @@
+//! `CLUSTER`: the nodes of a cluster, and which has which slots.
+
+mod manage;
+mod view;
+
+use super::prelude::*;
+use super::{help, needs_subcommand};
+use crate::cluster::Refusal;
+use crate::server::cluster::{Member, Membership};
+
+command! {
+    /// Shows and manages the cluster that this server is a node of.
+    "CLUSTER", group = Cluster, arity = -2, flags = [Container], run = needs_subcommand
+}
+
+command! {
+    /// Prints this help.
+    "CLUSTER|HELP", group = Cluster, arity = 2, flags = [Loading, Stale], run = |call| membership(call).and_then(|_| help(call))
+}
+
+/// Clients learn from this very error that a server is on its own.
+fn membership<'a>(call: &Call<'a>) -> Result<&'a Membership, Error> {
+    call.server.cluster.get().ok_or(Error::new("ERR This instance has cluster support disabled"))
+}
+
+fn member<'a>(call: &Call<'a>) -> Result<Member<'a>, Error> {
+    Ok(membership(call)?.lock(call.server))
+}
+
+fn refused(refusal: Refusal) -> Error {
+    Error::quoting("ERR ", refusal.as_bytes(), "")
+}

@@ -1,0 +1,69 @@
+//! Brings the server into line with the state machine: its routes, its role, its pause and its keys.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Member;
+use crate::cluster::{Cluster, Node};
+use crate::config::{Config, Master};
+use crate::keyspace::Keys;
+use crate::server::replication::RoleChange;
+use crate::server::{NodeAddress, NodeIndex, SlotMap};
+
+impl Node {
+    pub fn client_address(&self) -> NodeAddress {
+        let (ip, hostname) = (self.address.host.as_str().to_owned(), self.hostname.clone());
+        NodeAddress { ip, hostname, port: self.address.port, tls_port: self.address.tls_port }
+    }
+}
+
+/// Whom to replicate, if that is known.
+pub fn master_address(cluster: &Cluster, config: &Config) -> Option<Master> {
+    let address = cluster.master().map(|master| master.address).filter(|address| address.host.is_known())?;
+    Some(Master { host: address.host.as_str().to_owned(), port: address.port_for(config.tls_replication) })
+}
+
+impl Member<'_> {
+    /// It goes by how things stand, not by what has happened, so it may be called late or twice.
+    pub fn enact(&mut self, change: &mut RoleChange, keys: &mut Keys) {
+        self.conclude();
+        change.rules.slots = Some(Arc::new(slot_map(self)));
+        // A load must end under the role that it began with.
+        if change.rules.is_loading {
+            return;
+        }
+        match master_address(self, &change.rules.config) {
+            Some(master) if change.rules.config.replicaof.as_ref() != Some(&master) => change.follow(master),
+            None if self.myself().is_master() && change.rules.is_replica() => change.lead(),
+            _ => {}
+        }
+        self.enacted().iter().for_each(|slot| keys.abandon_slot(slot));
+
+        change.rules.pause.for_failover = self.wants_pause();
+        change.hub.log.replicas.flush();
+        let mut ledger = change.server.ledger();
+        ledger.is_still = self.wants_pause();
+        self.paused(ledger.history.now.offset);
+    }
+}
+
+fn slot_map(cluster: &Cluster) -> SlotMap {
+    let mut map = SlotMap::new(cluster.myself().client_address());
+    let mut indexes = HashMap::from_iter([(cluster.myself().id, NodeIndex::MYSELF)]);
+    let mut index = |map: &mut SlotMap, node: &Node| -> NodeIndex {
+        *indexes.entry(node.id).or_insert_with(|| map.add_node(node.client_address()))
+    };
+    map.is_down = !cluster.is_up();
+    map.master = cluster.master().map(|master| index(&mut map, master));
+    for node in cluster.nodes().iter().filter(|node| node.is_voter()) {
+        let owner = index(&mut map, node);
+        node.slots.iter().for_each(|slot| map.assign(slot, owner));
+    }
+    for (slot, target) in cluster.migrating().iter().filter_map(|(&slot, &id)| Some((slot, cluster.node(id)?))) {
+        let target = index(&mut map, target);
+        map.set_migrating(slot, target);
+    }
+    cluster.importing().keys().for_each(|&slot| map.set_importing(slot));
+    map
+}
