@@ -357,7 +357,10 @@ impl Front {
                 State::Waiting { waiter: Some(waiter), deadline_ms }
             }
         };
-        if connection.caller != run.caller || run.caller.mode.contains(Mode::CACHING) {
+        if connection.caller != run.caller || run.caller.mode.intersects(Mode::CACHING | Mode::ASKING) {
+            if !run.requests.is_empty() {
+                connection.settle_redirection(&mut run.caller);
+            }
             connection.adopt(run.caller);
         }
         if run.caller.mode.contains(Mode::APPLIER) {
@@ -409,7 +412,9 @@ impl Front {
             return self.evict(slot);
         }
         if connection.is_idle() && connection.life < Life::Flushing {
-            if connection.life == Life::InputEnded && (!connection.has_requests || connection.is_abandoned_in_pause()) {
+            if connection.life == Life::InputEnded
+                && (!connection.has_requests || connection.is_abandoned_in_pause(self.dispatcher.rules()))
+            {
                 connection.life = Life::Flushing;
             } else if connection.has_requests
                 && !connection.is_stalled

@@ -16,6 +16,11 @@ impl Front {
             },
             (Letter::Feed(_), _) => unreachable!("a feed's letter is for no connection"),
             (letter, State::Running) => return connection.letters.push(letter),
+            (Letter::Unsubscribed, _) => {
+                let is_subscribed = connection.client.profile().subscriptions != [0; 3];
+                connection.caller.mode.set(Mode::SUBSCRIBED, is_subscribed);
+                connection.publish();
+            }
             (Letter::Served, _) => connection.awaits_reply = true,
             (letter @ (Letter::Push(..) | Letter::Invalidate(..)), _) if connection.awaits_reply => {
                 connection.letters.push(letter);

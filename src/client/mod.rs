@@ -9,6 +9,7 @@ mod letters;
 mod output;
 mod pause;
 mod planner;
+mod redirection;
 mod relay;
 mod stall;
 mod transaction;

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::front::{Front, Slot};
-use crate::commands::Command;
+use crate::commands::{Command, migrate};
 use crate::order::Dispatcher;
 use crate::resp::Args;
 use crate::server::{Held, Mode, Rules, Server};
@@ -56,8 +56,18 @@ impl Connection {
                 || executed.is_some_and(|queued| queued.iter().any(|(command, args)| writes((command, args)))))
     }
 
+    /// Whether a request that has been admitted may write a key that `MIGRATE` is sending. A log's never waits.
+    #[cold]
+    pub fn awaits_departure(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
+        let waits =
+            |(command, args): (&Command, Args)| migrate::departure_before(command, args, rules, server).is_some();
+        let executed = self.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        !self.caller.mode.contains(Mode::APPLIER)
+            && executed.map_or_else(|| waits((command, args)), |queued| queued.iter().any(waits))
+    }
+
     /// For one whose input has ended: whether what it sent is dropped, as a blocked client's is. A log's never is.
-    pub fn is_abandoned_in_pause(&self) -> bool {
-        self.activity.is_paused && !self.caller.mode.contains(Mode::APPLIER)
+    pub fn is_abandoned_in_pause(&self, rules: &Rules) -> bool {
+        self.activity.is_paused && rules.pause.is_on() && !self.caller.mode.contains(Mode::APPLIER)
     }
 }

@@ -29,7 +29,7 @@ pub(super) enum Ending {
     NeedsGate,
     /// The next request needs a shard that a long script has, or is a write that a snapshot cannot keep up with.
     Stalled,
-    /// The next request is held back by a pause.
+    /// The next request is held back by a pause, or by a `MIGRATE` of its key.
     Paused,
 }
 
@@ -63,7 +63,11 @@ impl Planner<'_> {
             authenticated: mode.contains(Mode::AUTHENTICATED),
         };
         // A push can be placed before or after a run, but not inside one.
-        let limit = if mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP) { 1 } else { self.connection.run_limit };
+        let limit = if mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP | Mode::ASKING) {
+            1
+        } else {
+            self.connection.run_limit
+        };
         let (first_byte, mut taken) = (self.connection.input.start, 0);
         let ending = loop {
             if self.connection.input.start == self.run.text.input.len() {
@@ -129,13 +133,32 @@ impl Planner<'_> {
             Ok(command) => command,
             Err(error) => return Ok(self.refuse_unknown(&extent, &error)),
         };
-        let is_queued = self.connection.transaction.is_some() && !command.is(Flag::Unqueued);
-        let is_special = !is_queued
-            && command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued]);
-        if is_special && self.must_start_run(command) && !self.run.requests.is_empty() {
+        if self.is_special(command) && self.must_start_run(command) && !self.run.requests.is_empty() {
             return Err(Ending::Full);
         }
         self.connection.last_command = Some(command);
+        match &self.rules.slots {
+            Some(map) if !self.is_at_home(command, &extent, map) => self.take_or_redirect(command, extent),
+            _ => self.take_known(command, extent),
+        }
+    }
+
+    #[inline(always)]
+    fn is_queued(&self, command: &Command) -> bool {
+        self.connection.transaction.is_some() && !command.is(Flag::Unqueued)
+    }
+
+    #[inline(always)]
+    fn is_special(&self, command: &Command) -> bool {
+        command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued])
+            && !self.is_queued(command)
+    }
+
+    /// The rest of [`Planner::take`], for a request that is not for another node.
+    #[inline(always)]
+    pub(super) fn take_known(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        let (args, is_queued, is_special) =
+            (self.run.text.args(&extent), self.is_queued(command), self.is_special(command));
         if !(self.was_admitted(command) && command.takes(args.total()))
             && let Some(is_last) = self.examine(command, &extent, is_queued)?
         {
@@ -165,7 +188,10 @@ impl Planner<'_> {
     fn is_routine(&self) -> bool {
         let is_unrestricted =
             self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
-        let is_held = self.rules.pause.is_on() || self.holds_writes || !self.stalled_shards.is_empty();
+        let is_held = self.rules.pause.is_on()
+            || !self.rules.departures.is_empty()
+            || self.holds_writes
+            || !self.stalled_shards.is_empty();
         let has_room = self.rules.config.maxmemory == 0 || self.server.budget.pressure() == Pressure::Bearable;
         is_unrestricted && !is_held && has_room
     }
@@ -185,6 +211,12 @@ impl Planner<'_> {
             }
         }
         if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
+            return Err(Ending::Paused);
+        }
+        if !self.rules.departures.is_empty()
+            && !is_queued
+            && self.connection.awaits_departure(command, args, self.rules, self.server)
+        {
             return Err(Ending::Paused);
         }
         if (self.holds_writes || !self.stalled_shards.is_empty()) && !is_queued && self.must_wait(command, args) {
@@ -336,7 +368,7 @@ impl Planner<'_> {
 
     /// Refuses a request that was not admitted, and says whether it must be the run's last.
     #[cold]
-    fn refuse(&mut self, command: &'static Command, error: &Error) -> bool {
+    pub(super) fn refuse(&mut self, command: &'static Command, error: &Error) -> bool {
         if command.name() != "EXEC" {
             self.stats.count_refusal(command.id(), error.text());
             self.say_error(error, None);
@@ -344,9 +376,14 @@ impl Planner<'_> {
             return false;
         }
         let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-        let error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
+        self.abort_transaction(command, &Error::quoting("EXECABORT Transaction discarded because of: ", reason, ""))
+    }
+
+    /// As [`Planner::refuse`], for `EXEC`, with the very error to send.
+    #[cold]
+    pub(super) fn abort_transaction(&mut self, command: &'static Command, error: &Error) -> bool {
         self.stats.count_refusal(command.id(), error.text());
-        self.say_error(&error, None);
+        self.say_error(error, None);
         self.end_transaction();
         let is_watching = self.connection.caller.mode.contains(Mode::WATCHING);
         if is_watching {

@@ -36,6 +36,19 @@ pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(),
 /// For a command that `EXEC` or a script is about to run. A lack of rights is worded and logged as theirs.
 #[inline]
 pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Applicant { command, caller, .. } = applicant;
+    authorize(applicant, context, rules, server)?;
+    if caller.mode.contains(Mode::APPLIER) {
+        return Ok(());
+    }
+    saving::admit(command, rules)?;
+    replication::admit(command, caller.mode, rules, server)?;
+    if caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR) { admit_from_listener(command, caller) } else { Ok(()) }
+}
+
+/// The first part of admission: whether the request is well formed, and its caller has the right to it.
+#[inline]
+pub fn authorize(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
     let Applicant { command, args, caller, client } = applicant;
     if !command.takes(args.total()) {
         return Err(Error::arity(command.name()));
@@ -55,9 +68,7 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
     if !rules.users.with_id(caller.user).is_some_and(|user| user.is_unrestricted()) {
         access::enforce(applicant, context, rules, server)?;
     }
-    saving::admit(command, rules)?;
-    replication::admit(command, caller.mode, rules, server)?;
-    if caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR) { admit_from_listener(command, caller) } else { Ok(()) }
+    Ok(())
 }
 
 fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {

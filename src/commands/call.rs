@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Command, Flag, Log, Suspension};
-use crate::hub::{Hub, Moment};
+use crate::hub::{Address, Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::resp::{Args, Error, Outcome, Replies};
+use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
@@ -43,6 +43,8 @@ pub struct Context {
     pub suspension: Option<Suspension>,
     /// The rules that hold from the end of this command on.
     pub amended: Option<Box<Rules>>,
+    /// Replies to suspended clients, which leave with a job's round, once the log has what the job wrote.
+    pub answers: Vec<(Address, Replies)>,
     /// When the last command ended, and so when the next starts: one reading of the clock for each.
     pub lap_ticks: u64,
     /// A command that takes this long is looked at more closely.
@@ -125,13 +127,13 @@ impl Call<'_> {
             self.reply.truncate(mark);
             self.reply.error(error.text());
         }
-        self.account(request, counts);
+        self.account(request, mark, counts);
         outcome.is_ok()
     }
 
     /// Charges the time since the last command ended to this one.
     #[inline]
-    fn account(&mut self, request: Args, counts: bool) {
+    fn account(&mut self, request: Args, mark: Mark, counts: bool) {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
         let (stats, id) = (self.stats(), self.command.id());
@@ -142,6 +144,9 @@ impl Call<'_> {
         }
         let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
         self.server.note_delay(cause, elapsed_ticks);
+        if self.rules.config.cluster_slot_stats_enabled {
+            self.charge_slot(request, elapsed_ticks, self.reply.len_since(mark));
+        }
         if elapsed_ticks >= self.context.slow_ticks {
             self.note_slowness(request, elapsed_ticks);
         }

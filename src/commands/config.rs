@@ -168,6 +168,7 @@ command! {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
+    call.server.slot_costs.reset(|_| true);
     call.server.saves.history().count = 0;
     call.server.ledger().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());

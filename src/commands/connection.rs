@@ -42,6 +42,9 @@ command! {
 fn select(call: &mut Call) -> Outcome {
     let index = i32::try_from(call.args.parse::<i64>()?)
         .map_err(|_| Error::new("ERR value is out of range, value must between -2147483648 and 2147483647"))?;
+    if index != 0 {
+        super::slots::refuse_in_cluster(call, "SELECT")?;
+    }
     let index = u16::try_from(index).ok().filter(|&index| usize::from(index) < call.rules.config.databases);
     call.caller.db = index.ok_or(Error::BAD_DB)?;
     call.reply.ok();

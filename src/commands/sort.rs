@@ -8,7 +8,7 @@ use super::access;
 use super::hash::read_values;
 use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
-use crate::keyspace::Keys;
+use crate::keyspace::{Keys, hash_tag, slot_of};
 use crate::resp::float;
 use crate::server::{Mode, Rules, Server};
 use crate::types::list::{self, List};
@@ -124,6 +124,7 @@ impl<'a> Query<'a> {
                 "STORE" if call.command.is(super::Flag::Write) => query.store = Some(call.args.parse()?),
                 "BY" => match Pattern::new(call.args.parse()?) {
                     pattern @ Pattern::Key { .. } => {
+                        check_slot(call, "BY")?;
                         check_rights(call, "BY")?;
                         query.by = query.by.and(Some(pattern));
                     }
@@ -131,6 +132,7 @@ impl<'a> Query<'a> {
                 },
                 "GET" => {
                     query.get.push(Pattern::new(call.args.parse()?));
+                    check_slot(call, "GET")?;
                     check_rights(call, "GET")?;
                 }
                 _ => return Err(Error::SYNTAX),
@@ -237,6 +239,22 @@ fn score(text: &[u8]) -> Option<f64> {
 }
 
 /// A pattern can name any key, so one selector of the user must allow both the request and reading every key.
+/// In a cluster, the pattern that was just read may only name keys in the slot of the key to sort.
+fn check_slot(call: &Call, option: &str) -> Outcome {
+    let pattern = call.args.word(call.args.index() - 1);
+    if call.rules.slots.is_none() || pattern == b"#" || slot_of_pattern(pattern) == Some(slot_of(call.args.word(1))) {
+        return Ok(());
+    }
+    let reason = "when keys formed by the pattern may be in different slots.";
+    Err(format!("ERR {option} option of SORT denied in Cluster mode {reason}").into())
+}
+
+/// A pattern has a slot if it has no wildcard, or a whole hash tag before the first.
+fn slot_of_pattern(pattern: &[u8]) -> Option<u16> {
+    let fixed = pattern.split(|byte| b"*?[\\".contains(byte)).next()?;
+    (fixed.len() == pattern.len() || hash_tag(fixed).is_some()).then(|| slot_of(fixed))
+}
+
 fn check_rights(call: &Call, option: &str) -> Outcome {
     if access::may_read_any_key(call) {
         return Ok(());

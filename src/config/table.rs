@@ -449,9 +449,9 @@ settings! {
         /// Stops serving while any slot has no owner.
         Works "cluster-require-full-coverage" => cluster_require_full_coverage: bool = "yes", YesNo;
         /// Answers reads while the cluster is down.
-        NotBuilt "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = "no", YesNo;
+        Works "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = "no", YesNo;
         /// Serves shard channels while the cluster is down.
-        NotBuilt "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes", YesNo;
+        Works "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes", YesNo;
         /// Lets a replica move to a master that has none.
         Works "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = "yes", YesNo;
         /// The replicas that a master keeps when one moves away.
@@ -479,7 +479,7 @@ settings! {
         /// The most unsent bytes on a bus link. 0 stands for 1 GiB.
         Works "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
         /// Counts CPU time and traffic for each slot.
-        NotBuilt "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
+        Works "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
         /// The percentage of commands checked for whether they would work in a cluster.
         NotBuilt "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100);
     }

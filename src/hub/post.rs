@@ -32,6 +32,8 @@ pub enum Letter {
     Invalidate(Moment, super::Invalidation),
     /// A caching client's wait has ended. The pushes that follow must not overtake its [`Letter::Resume`].
     Served,
+    /// The server has ended a subscription, which may have been the last.
+    Unsubscribed,
     /// The next bytes for a replica.
     Stream(Arc<[u8]>),
     /// The reply that a suspended connection waits for.

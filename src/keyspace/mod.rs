@@ -25,6 +25,6 @@ pub use interests::{Interest, Interests, Waiter, Watch};
 pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position, Record};
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use shard::{Database, Shard, Tally};
-pub use slot::{SLOTS, ShardSet, shard_of, slot_of};
+pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
 pub use usage::Usage;
 pub use write::{Contents, Write};

@@ -15,11 +15,13 @@ static CRC_TABLES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
 /// The key's slot. Only the part in its first `{...}` counts, if that is not empty.
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
-    let tag = memchr::memchr(b'{', key).and_then(|open| {
-        let rest = &key[open + 1..];
-        memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
-    });
-    crc16(tag.unwrap_or(key)) % SLOTS as u16
+    crc16(hash_tag(key).unwrap_or(key)) % SLOTS as u16
+}
+
+#[inline]
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[memchr::memchr(b'{', key)? + 1..];
+    memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
 }
 
 /// The shard, out of `shards`, that owns `slot`. Any range of slots is spread evenly.

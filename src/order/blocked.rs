@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::runner::{Pump, Runner};
 use super::{Job, Next, Reach, routing};
-use crate::commands::{Applicant, Command, Wait, admit};
+use crate::commands::{Applicant, Command, Wait, admit, migrate, slots};
 use crate::hub::Letter;
 use crate::keyspace::{self, Keys, Note, ShardSet};
 use crate::resp::{Args, Replies, Words};
-use crate::server::{Caller, Client, Links, Mode, Rules, Server};
+use crate::server::{Caller, Client, Links, Mode, Rules, Server, SlotMap};
 use crate::types::Kind;
 
 pub struct Waiter {
@@ -142,6 +142,9 @@ impl Runner {
             let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
             let is_in_hand = waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
             has_missed_one |= is_due && !is_in_hand;
+            let departure = migrate::departure_before(waiter.command, waiter.request.args(), rules, &self.server);
+            departure.filter(|_| is_due).inspect(|departure| departure.pass_over(db, key));
+            let is_due = is_due && departure.is_none();
             if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.serve(waiter, rules, pump)) {
                 passed += 1;
             }
@@ -172,10 +175,24 @@ impl Runner {
         is_served
     }
 
+    /// Ends a wait in `slot` if it could last for ever under a new slot map.
+    pub(super) fn redirect(&mut self, waiter: &Waiter, slot: u16, map: &SlotMap, rules: &Rules) {
+        if let Err(refusal) = slots::judge_wait(waiter.command, waiter.caller.mode, slot, map)
+            && waiter.withdraw(&mut self.keys)
+        {
+            let (error, mut reply) = (refusal.error(&waiter.client, rules), Replies::default());
+            self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
+            reply.error(error.text());
+            self.served.push((waiter.client.address, reply));
+        }
+    }
+
     /// Runs a waiter's command again, and says whether that ended its wait.
     fn retry(&mut self, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
         let (applicant, mut reply) = (waiter.applicant(), Replies::default());
-        if let Err(error) = admit(applicant, rules, &self.server) {
+        let redirection = slots::judge_now(applicant, &mut self.keys, rules, &self.server);
+        let redirection = redirection.map_err(|refusal| refusal.error(&waiter.client, rules));
+        if let Err(error) = redirection.and_then(|()| admit(applicant, rules, &self.server)) {
             self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
             reply.error(error.text());
         } else {

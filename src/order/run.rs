@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Reach;
 use super::blocked::Waiter;
+use super::{Guard, Reach};
 use crate::commands::Command;
 use crate::resp::{Args, Replies, Span, Words};
 use crate::server::{Caller, Client};
@@ -64,6 +64,7 @@ pub enum Action {
     Say(Cow<'static, [u8]>),
     /// Opens a transaction. So many requests follow it, and then the call of `EXEC` itself.
     Begin(u32),
+    Guard(Box<Guard>),
 }
 
 /// Where a request runs, if its round is split.

@@ -176,11 +176,12 @@ impl Runner {
                 return count;
             }
             &Action::Begin(count) => run.replies.array(count as usize),
+            Action::Guard(_) => return self.run_guard(run, index, rules),
             Action::Call(command, extent) => {
                 let args = run.text.args(extent);
                 self.context.is_nested = request.unit as usize != index;
                 self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
-                if command.is(Flag::Blocking) {
+                if command.is_any([Flag::Blocking, Flag::Exclusive]) {
                     let applicant = Applicant { command, args, caller: run.caller, client };
                     run.suspended = self.suspend(applicant, client, run.reach.is_exclusive.then_some(rules));
                 }
@@ -192,7 +193,7 @@ impl Runner {
 
     /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's slots.
     fn suspend(&mut self, applicant: Applicant, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
-        if let Some(rules) = exclusive {
+        if let Some(rules) = exclusive.filter(|_| applicant.command.is(Flag::Blocking)) {
             let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
             routing::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
         }
@@ -209,6 +210,7 @@ impl Runner {
         (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
         let mut site = Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server };
         job.next = self.server.timed(job.cause, || (job.slice)(&mut site));
+        self.served.append(&mut self.context.answers);
         self.adopt_amendment(rules);
         self.serve_waiters(rules, pump);
     }
@@ -221,8 +223,9 @@ impl Runner {
                 self.server.budget.restart();
                 self.settled_changes = None;
             }
-            *rules = amended.into();
+            let before = std::mem::replace(rules, amended.into());
             self.follow(rules);
+            self.follow_slots(&before, rules);
         }
     }
 }

@@ -133,6 +133,12 @@ impl<'a> Args<'a> {
         if self.is_done() { Ok(()) } else { Err(Error::SYNTAX) }
     }
 
+    /// The length of the whole request in RESP.
+    pub fn encoded_bytes(self) -> usize {
+        let header_bytes = |number: usize| itoa::Buffer::new().format(number).len() + "*\r\n".len();
+        header_bytes(self.total()) + self.from(0).map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
+    }
+
     /// The name and the words in `range` as a request of their own, which `room` lends the space for.
     #[inline]
     pub fn narrow<'b>(&self, range: Range<usize>, room: &'b mut [Span; 3]) -> Args<'b>

@@ -273,6 +273,11 @@ impl Replies {
         Mark { bytes: self.bytes.len(), attachments: self.attachments.len() }
     }
 
+    pub fn len_since(&self, mark: Mark) -> usize {
+        let attached = self.attachments.iter().skip(mark.attachments).map(|attachment| attachment.range.len());
+        self.bytes.len().saturating_sub(mark.bytes) + attached.sum::<usize>()
+    }
+
     /// Takes back everything after `mark`.
     #[inline]
     pub fn truncate(&mut self, mark: Mark) {

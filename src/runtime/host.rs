@@ -1,10 +1,12 @@
 //! The clocks, and the rest of what commands ask of the operating system.
 
 use std::io;
-use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
+use rustls::ClientConfig;
+
+use super::link::Link;
 use super::ports::Ports;
 use crate::config::Config;
 use crate::server::targets::{Endpoint, Stream};
@@ -77,12 +79,13 @@ impl Environment for System {
         std::thread::sleep(duration);
     }
 
-    fn dial(&self, (host, port): &Endpoint, timeout: Duration) -> io::Result<Box<dyn Stream>> {
-        let mut addresses = (host.as_str(), *port).to_socket_addrs()?;
-        let stream = addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
-        let stream = stream.ok_or(io::ErrorKind::NotConnected)?;
-        stream.set_nodelay(true)?;
-        Ok(Box::new(stream))
+    fn dial(
+        &self,
+        (host, port): &Endpoint,
+        timeout: Duration,
+        tls: Option<&Arc<ClientConfig>>,
+    ) -> io::Result<Box<dyn Stream>> {
+        Ok(Box::new(Link::connect(host, *port, timeout, tls)?))
     }
 
     fn process(&self) -> Process {
@@ -113,10 +116,10 @@ impl Environment for System {
     }
 }
 
-impl Stream for TcpStream {
+impl Stream for Link {
     fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        self.set_read_timeout(Some(timeout))?;
-        self.set_write_timeout(Some(timeout))
+        self.socket().set_read_timeout(Some(timeout))?;
+        self.socket().set_write_timeout(Some(timeout))
     }
 }
 

@@ -79,6 +79,13 @@ pub fn serve(
         .map_err(|error| format!("housekeeping-cores: {error}"))?;
     purger::start(&plan)?;
     fit_file_limit(&mut config, plan.shards.len())?;
+    if config.cluster_enabled && config.databases > 1 {
+        tracing::warn!(
+            "WARNING: Changing databases number from {} to 1 since we are in cluster mode",
+            config.databases
+        );
+        config.databases = 1;
+    }
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
     let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use super::{errand, loading, shutdown};
 use crate::hub::{Address, Letter};
-use crate::order::{Order, Reach, chores};
+use crate::order::{Order, Reach, chores, end_migration};
 use crate::resp::Replies;
 use crate::server::Server;
 use crate::server::saves::{self, Ending, Save};
 use crate::server::snapshots::{Cancel, Purpose};
 use crate::server::steward::Request;
+use crate::server::transfer::{Departure, Receipt, Transfer};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -53,6 +54,7 @@ fn serve(order: &Arc<Order>, request: Request) {
             errand::settle(order);
             outcome.unwrap_or(Err("ERR"))
         }),
+        Request::Migrate(transfer, departure) => migrate(order, transfer, departure),
         Request::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
             if shutdown::attempt(order, options) { Ok(()) } else { Err("ERR Errors trying to SHUTDOWN. Check logs.") }
         }),
@@ -73,6 +75,20 @@ fn delegate(
             (history.has_failed, history.is_scheduled) = (true, false);
         }
         answer(&order.server, client, Err("ERR Cannot start a thread"));
+    }
+}
+
+fn migrate(order: &Arc<Order>, transfer: Box<Transfer>, departure: Arc<Departure>) {
+    let end = move |order: &Order, receipt| {
+        order.submit(departure.client.core.into(), end_migration(&order.server, departure.clone(), receipt));
+    };
+    let end_there = end.clone();
+    let send = move |order: &Arc<Order>| end_there(order, transfer.run(&order.rules(), &order.server));
+    if let Err(error) = errand::spawn("migrate", order, send) {
+        end(
+            order,
+            Receipt { moved: Default::default(), outcome: Err(format!("ERR Cannot start a thread: {error}").into()) },
+        );
     }
 }
 

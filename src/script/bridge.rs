@@ -8,8 +8,8 @@ use super::host::{CallOptions, Host};
 use super::reach::is_global;
 use super::vigil::Vigil;
 use crate::acl::{Context, Request};
-use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, table};
-use crate::keyspace::Destinations;
+use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, slots, table};
+use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 use crate::server::scripts::{Flags, Reach};
 use crate::server::{Caller, Mode, Rules};
@@ -47,6 +47,9 @@ pub fn may_write(flags: Option<Flags>) -> bool {
 #[inline]
 pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
     let declared = subject.flags.unwrap_or_default();
+    if declared.contains(Flags::NO_CLUSTER) && call.rules.slots.is_some() {
+        return Err(Error::new("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
     let declares_writes = subject.flags.is_some() && !declared.contains(Flags::NO_WRITES);
     if declares_writes && call.command.is(Flag::ReadOnly) {
         return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
@@ -75,6 +78,8 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
         may_write: !declared.contains(Flags::NO_WRITES) && !call.command.is(Flag::ReadOnly),
         takes_all: takes_all(subject.reach, keys.len(), call.rules) && holds_everything(call),
         lacks_memory,
+        keeps_to_one_slot: subject.flags.is_some() && !declared.contains(Flags::ALLOW_CROSS_SLOT_KEYS),
+        slot: None,
         has_failed: false,
         vigil: Vigil::new(matches!(code, Code::Function(_)).then_some(name)),
         reply: SPARE_REPLY.take(),
@@ -100,6 +105,9 @@ struct Bridge<'a, 'call> {
     takes_all: bool,
     /// As it was when the script began.
     lacks_memory: bool,
+    keeps_to_one_slot: bool,
+    /// In a cluster, the slot that it has used so far.
+    slot: Option<u16>,
     has_failed: bool,
     vigil: Vigil<'a>,
     reply: Replies,
@@ -136,6 +144,9 @@ impl Bridge<'_, '_> {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_reach(command, args)?;
+        if self.call.rules.slots.is_some() {
+            self.check_slot(command, args)?;
+        }
         if command.is(Flag::Write) { self.vigil.start_writing(self.call) } else { Ok(()) }
     }
 
@@ -163,6 +174,20 @@ impl Bridge<'_, '_> {
         });
         undeclared
             .map_or(Ok(()), |key| Err(Error::quoting("ERR Script attempted to access undeclared key '", key, "'")))
+    }
+
+    /// Holds a script on a cluster node to keys that are served here.
+    fn check_slot(&mut self, command: &'static Command, args: Args) -> Outcome {
+        let Call { keys, client, rules, server, .. } = &mut *self.call;
+        let applicant = Applicant { command, args, caller: self.caller, client };
+        slots::judge_now(applicant, keys, rules, server).map_err(|refusal| refusal.error_in_script(command))?;
+        if self.keeps_to_one_slot
+            && let Ok(Some(slot)) = slots::common_slot([(command, args)])
+            && *self.slot.get_or_insert_with(|| self.keys.peek().map_or(slot, slot_of)) != slot
+        {
+            return Err(Error::new("ERR Script attempted to access keys that do not hash to the same slot"));
+        }
+        Ok(())
     }
 
     #[cold]

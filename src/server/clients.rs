@@ -36,6 +36,12 @@ bitflags::bitflags! {
         const OPT_OUT = 1 << 16;
         /// The next request's reads are the exception to `OPT_IN` or `OPT_OUT`.
         const CACHING = 1 << 17;
+        /// The next request or transaction may use a slot that this node is importing.
+        const ASKING = 1 << 26;
+        /// It reads from this node what its master owns.
+        const READ_ONLY = 1 << 27;
+        /// The last request of the run in flight was redirected as it was queued, so its transaction must fail.
+        const DOOMED = 1 << 28;
         /// It has no socket, and applies the commands of a master or of the append-only file.
         const APPLIER = 1 << 24;
         /// It is sent the replication stream, and no replies.

@@ -17,14 +17,16 @@ pub mod snapshots;
 pub mod steward;
 pub mod targets;
 mod tls;
+pub mod transfer;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{OnceLock, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustls::ClientConfig;
 
 pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
@@ -45,7 +47,7 @@ use crate::acl;
 use crate::config::Config;
 use crate::hub::Post;
 use crate::persist::disk::{Disk, FileSystem};
-use crate::stats::Stats;
+use crate::stats::{SlotCosts, Stats};
 
 /// What commands ask of the world outside. The runtime answers, or a simulation does.
 pub trait Environment: Send + Sync {
@@ -78,7 +80,12 @@ pub trait Environment: Send + Sync {
     }
 
     /// Connects to another server, and blocks meanwhile.
-    fn dial(&self, _endpoint: &Endpoint, _timeout: Duration) -> io::Result<Box<dyn Stream>> {
+    fn dial(
+        &self,
+        _endpoint: &Endpoint,
+        _timeout: Duration,
+        _tls: Option<&Arc<ClientConfig>>,
+    ) -> io::Result<Box<dyn Stream>> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
@@ -104,6 +111,7 @@ pub struct Server {
     pub post: Post,
     pub clients: Clients,
     pub stats: Stats,
+    pub slot_costs: SlotCosts,
     pub budget: Budget,
     pub latency: latency::Monitor,
     pub scripts: Scripts,
@@ -135,6 +143,7 @@ impl Server {
         let ((steward, requests), started_ms) = (Steward::new(), environment.unix_micros() / 1000);
         Server {
             stats: Stats::new(plan.shards.len(), commands),
+            slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
             snapshots: Snapshots::new(steward.clone()),

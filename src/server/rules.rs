@@ -6,6 +6,7 @@ use super::Pause;
 use super::SlotMap;
 use super::Tls;
 use super::scripts::Libraries;
+use super::transfer::Departures;
 use crate::acl::Users;
 use crate::config::Config;
 use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
@@ -24,6 +25,8 @@ pub struct Rules {
     pub pause: Pause,
     /// There if this is a node of a cluster.
     pub slots: Option<Arc<SlotMap>>,
+    /// The keys that `MIGRATE` is sending, which nobody may write meanwhile.
+    pub departures: Departures,
     /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
     pub is_tracked: bool,
     pub is_monitored: bool,
@@ -51,6 +54,7 @@ impl Rules {
             tls: Tls::default(),
             links: Links::default(),
             pause: Pause::default(),
+            departures: Departures::default(),
             is_tracked: false,
             is_monitored: false,
             logs: Destinations::empty(),

@@ -1,8 +1,9 @@
 //! What commands ask of the runtime's steward: work that takes a thread or a job, which they cannot start.
 
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 
 use super::saves::Save;
+use super::transfer::{Departure, Transfer};
 use crate::config::ShutdownOptions;
 use crate::hub::Address;
 
@@ -15,6 +16,7 @@ pub enum Request {
     /// Save once no other snapshot is running.
     SaveInTurn(Option<Address>),
     Reload(Reload, Address),
+    Migrate(Box<Transfer>, Arc<Departure>),
     Shutdown(ShutdownOptions, Option<Address>),
 }
 

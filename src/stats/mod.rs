@@ -1,6 +1,7 @@
 //! Counters. Each core writes its own, and `INFO` adds them up.
 
 mod histogram;
+mod slots;
 pub mod ticks;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 
 pub use histogram::Distribution;
 use histogram::Histogram;
+pub use slots::{SlotCost, SlotCosts};
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;

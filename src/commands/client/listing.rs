@@ -90,7 +90,7 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
     let caller = running.map_or(profile.caller, |(_, _, caller)| caller);
     let command = running.map(|(command, ..)| command).or(profile.activity.last_command.map(|id| &COMMANDS[id]));
     let argument_bytes: usize = running.map_or(0, |(_, request, _)| request.map(<[u8]>::len).sum());
-    let input_bytes = input_bytes + running.map_or(0, |(_, request, _)| encoded_bytes(request));
+    let input_bytes = input_bytes + running.map_or(0, |(_, request, _)| request.encoded_bytes());
     let [channels, patterns, shard_channels] = profile.subscriptions;
     let text = String::from_utf8_lossy;
 
@@ -128,12 +128,6 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
     line
 }
 
-/// The length of a request in RESP.
-fn encoded_bytes(request: Args) -> usize {
-    let header_bytes = |number: usize| itoa::Buffer::new().format(number).len() + "*\r\n".len();
-    header_bytes(request.total()) + request.map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
-}
-
 fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
     let tracker = profile.tracker.as_deref();
     let letters = [
@@ -148,6 +142,7 @@ fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
         ('B', tracker.is_some_and(|tracker| tracker.is_broadcast())),
         ('d', client.watch.load(std::sync::atomic::Ordering::Relaxed)),
         ('c', mode.contains(Mode::QUITTING)),
+        ('r', mode.contains(Mode::READ_ONLY)),
         ('U', client.endpoints.is_unix),
         ('e', mode.contains(Mode::NO_EVICT)),
         ('T', mode.contains(Mode::NO_TOUCH)),

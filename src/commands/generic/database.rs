@@ -6,6 +6,7 @@ use super::object::type_name;
 use crate::commands::prelude::*;
 use crate::commands::saving;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
+use crate::commands::slots::refuse_in_cluster;
 use crate::resp::{glob, integer};
 
 /// Takes the number of a database.
@@ -108,6 +109,7 @@ command! {
 }
 
 fn swapdb(call: &mut Call) -> Outcome {
+    refuse_in_cluster(call, "SWAPDB")?;
     let number = |index| integer::parse(call.args.word(index)).and_then(|number| i32::try_from(number).ok());
     let first = number(1).ok_or(Error::new("ERR invalid first DB index"))?;
     let second = number(2).ok_or(Error::new("ERR invalid second DB index"))?;

@@ -2,6 +2,7 @@
 
 use super::database::database;
 use crate::commands::prelude::*;
+use crate::commands::slots::refuse_in_cluster;
 
 const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
 
@@ -75,6 +76,7 @@ command! {
 }
 
 fn move_key(call: &mut Call) -> Outcome {
+    refuse_in_cluster(call, "MOVE")?;
     let (key, db): (Key, u16) = (call.args.parse()?, database(call)?);
     if db == call.keys.db {
         return Err(SAME_KEY);

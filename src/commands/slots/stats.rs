@@ -1,0 +1,111 @@
+//! `CLUSTER SLOT-STATS`: what each slot holds, and what it has cost.
+
+use std::cmp::Reverse;
+
+use super::{as_slot, common_slot, slot_map};
+use crate::commands::prelude::*;
+use crate::keyspace::SLOTS;
+use crate::resp::integer;
+use crate::server::Mode;
+use crate::stats::{SlotCost, ticks};
+
+/// Only the first is kept without `cluster-slot-stats-enabled`.
+const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
+
+impl Call<'_> {
+    /// Charges a request to its slot. What a script calls is part of the script's own cost.
+    #[inline(never)]
+    pub(in crate::commands) fn charge_slot(&self, request: Args, ticks: u64, output_bytes: usize) {
+        if self.rules.slots.is_some()
+            && !self.caller.mode.intersects(Mode::IN_SCRIPT | Mode::APPLIER)
+            && let Ok(Some(slot)) = common_slot([(self.command, request)])
+        {
+            let input_bytes = if self.context.is_retry { 0 } else { request.encoded_bytes() as u64 };
+            self.server.slot_costs.add(slot, SlotCost { ticks, input_bytes, output_bytes: output_bytes as u64 });
+        }
+    }
+}
+
+command! {
+    /// Returns the number of keys in this node's slots, and with cluster-slot-stats-enabled their time and traffic.
+    "CLUSTER|SLOT-STATS SLOTSRANGE start-slot end-slot | ORDERBY metric [LIMIT limit] [ASC | DESC]", group = Cluster,
+    arity = -4, flags = [Loading, Stale, AllShards], run = slot_stats
+}
+
+fn slot_stats(call: &mut Call) -> Outcome {
+    let map = slot_map(call)?;
+    let metrics = &METRICS[..if call.rules.config.cluster_slot_stats_enabled { METRICS.len() } else { 1 }];
+    let (keys, costs) = (&*call.keys, &call.server.slot_costs);
+    let rows = |first: u16, last: u16| -> Vec<(u16, [u64; 4])> {
+        let row = |slot| {
+            let SlotCost { ticks, input_bytes, output_bytes } = costs.get(slot);
+            (slot, [keys.count_in_slot(slot) as u64, ticks::to_micros(ticks), input_bytes, output_bytes])
+        };
+        (first..=last).filter(|&slot| map.is_in_my_shard(slot)).map(row).collect()
+    };
+    let rows = match call.args.parse::<Keyword>()?.as_str() {
+        "SLOTSRANGE" if call.args.len() == 2 => parse_range(call.args).map(|(first, last)| rows(first, last))?,
+        "ORDERBY" => Ranking::parse(call.args, metrics)?.apply(rows(0, SLOTS as u16 - 1)),
+        _ => return call.takes_at_most(0),
+    };
+    call.reply.array(rows.len());
+    for (slot, figures) in rows {
+        call.reply.array(2);
+        call.reply.integer(slot.into());
+        call.reply.map(metrics.len());
+        metrics.iter().zip(figures).for_each(|(name, figure)| call.reply.field(name).count(figure as usize));
+    }
+    Ok(())
+}
+
+fn parse_range(mut args: Args) -> Result<(u16, u16), Error> {
+    let mut slot =
+        || args.next().and_then(integer::parse).and_then(as_slot).ok_or(Error::new("ERR Invalid or out of range slot"));
+    let (first, last) = (slot()?, slot()?);
+    if first > last {
+        return Err(format!("ERR Start slot number {first} is greater than end slot number {last}").into());
+    }
+    Ok((first, last))
+}
+
+struct Ranking {
+    /// An index into [`METRICS`].
+    metric: usize,
+    limit: usize,
+    ascends: bool,
+}
+
+impl Ranking {
+    fn parse(mut args: Args, metrics: &[&str]) -> Result<Ranking, Error> {
+        const BAD_LIMIT: Error = Error::new("ERR Limit has to lie in between 1 and 16384 (maximum number of slots).");
+        let name: &[u8] = args.parse()?;
+        let metric = metrics.iter().position(|metric| name.eq_ignore_ascii_case(metric.as_bytes()));
+        let metric = metric.ok_or(Error::new("ERR Unrecognized sort metric for ORDERBY."))?;
+        let (mut limit, mut ascends) = (None, None);
+        while let Some(option) = args.option() {
+            let is_repeated = match option.as_str() {
+                "LIMIT" if !args.is_done() => {
+                    let number = args.next().and_then(integer::parse).filter(|n| (1..=SLOTS as i64).contains(n));
+                    limit.replace(number.ok_or(BAD_LIMIT)? as usize).is_some()
+                }
+                direction @ ("ASC" | "DESC") => ascends.replace(direction == "ASC").is_some(),
+                _ => return Err(Error::SYNTAX),
+            };
+            if is_repeated {
+                return Err(Error::new("ERR Multiple filters of the same type are disallowed."));
+            }
+        }
+        Ok(Ranking { metric, limit: limit.unwrap_or(SLOTS), ascends: ascends.unwrap_or(false) })
+    }
+
+    /// Slots that tie stay in their order.
+    fn apply(self, mut rows: Vec<(u16, [u64; 4])>) -> Vec<(u16, [u64; 4])> {
+        if self.ascends {
+            rows.sort_by_key(|(_, figures)| figures[self.metric]);
+        } else {
+            rows.sort_by_key(|(_, figures)| Reverse(figures[self.metric]));
+        }
+        rows.truncate(self.limit);
+        rows
+    }
+}

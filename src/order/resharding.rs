@@ -1,0 +1,119 @@
+//! What the order does for slots and keys that move to another server.
+
+use std::sync::Arc;
+
+use super::blocked::Waiter;
+use super::runner::Runner;
+use super::{Job, Next, Reach, Run};
+use crate::commands::Command;
+use crate::commands::slots::Condition;
+use crate::hub::{Letter, Moment, Topic};
+use crate::keyspace::slot_of;
+use crate::resp::{Error, Protocol, Replies, Words};
+use crate::server::transfer::{Departure, Receipt};
+use crate::server::{Mode, Rules, Server, SlotMap};
+
+/// Stands before a request in a slot that is on the move, and redirects it if its keys are not there by then.
+pub struct Guard {
+    pub condition: Condition,
+    pub command: &'static Command,
+    /// How many of the requests that follow it stand or fall with it.
+    pub covers: u32,
+    /// Whether the request is only being queued for a transaction.
+    pub is_queued: bool,
+}
+
+impl Runner {
+    /// Returns how many requests are not to run.
+    #[cold]
+    pub(super) fn run_guard(&mut self, run: &mut Run, index: usize, rules: &Rules) -> u32 {
+        let super::Action::Guard(guard) = &run.requests[index].action else { unreachable!("the caller has looked") };
+        let Err(refusal) = guard.condition.check(&mut self.keys) else { return 0 };
+        let error = refusal.error(run.client(), rules);
+        self.server.stats.core(self.context.core).count_refusal(guard.command.id(), error.text());
+        run.replies.error(error.text());
+        run.caller.mode.set(Mode::DOOMED, guard.is_queued);
+        guard.covers
+    }
+
+    /// Follows an exclusive round's change to the rules of a cluster node.
+    #[cold]
+    pub(super) fn follow_slots(&mut self, before: &Rules, after: &Rules) {
+        let (Some(old), Some(map)) = (&before.slots, &after.slots) else { return };
+        if before.config.cluster_slot_stats_enabled && !after.config.cluster_slot_stats_enabled {
+            self.server.slot_costs.reset(|_| true);
+        }
+        if Arc::ptr_eq(old, map) {
+            return;
+        }
+        self.server.slot_costs.reset(|slot| old.is_in_my_shard(slot) != map.is_in_my_shard(slot));
+        // A replica's keys are its master's to delete. A slot that comes back must not bring stale keys with it.
+        let is_replica = map.master.is_some();
+        for slot in self.keys.recall_abandoned(|slot| is_replica || map.is_mine(slot) || map.is_importing(slot)) {
+            self.keys.drop_from_slot(slot, if is_replica { 0 } else { usize::MAX });
+        }
+        self.redirect_waiters(map, after);
+        self.dismiss_subscribers(|slot| old.is_in_my_shard(slot) && !map.is_in_my_shard(slot));
+    }
+
+    fn redirect_waiters(&mut self, map: &SlotMap, rules: &Rules) {
+        let interests = self.keys.shards().flat_map(|shard| shard.interests.iter());
+        let lines = interests.map(|interest| (slot_of(&interest.key), &interest.waiters));
+        let unsettled = lines.filter(|(slot, _)| !map.is_settled(*slot));
+        let waiters: Vec<_> =
+            unsettled.flat_map(|(slot, line)| line.iter().map(move |it| (slot, it.clone()))).collect();
+        for (slot, waiter) in waiters {
+            self.redirect(Waiter::of(&waiter), slot, map, rules);
+        }
+    }
+
+    /// Ends the subscriptions to the shard channels of the slots that have gone, and tells their clients.
+    fn dismiss_subscribers(&mut self, has_gone: impl Fn(u16) -> bool) {
+        let moment = Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit };
+        let subscriptions = &mut self.context.hub().subscriptions;
+        let channels: Words = subscriptions.names(Topic::ShardChannel).filter(|name| has_gone(slot_of(name))).collect();
+        for channel in channels.args() {
+            for address in subscriptions.subscribers(Topic::ShardChannel, channel).to_vec() {
+                subscriptions.unsubscribe(address.id, Topic::ShardChannel, channel);
+                let counts = subscriptions.counts_of(address.id);
+                self.server.clients.get(address.id).inspect(|client| client.profile().subscriptions = counts);
+                let mut push = Replies::new(Protocol::Resp3);
+                push.push(3);
+                push.field("sunsubscribe").field(channel).count(counts[Topic::ShardChannel as usize]);
+                self.server.post.send(address, Letter::Push(moment, push.flatten().into()));
+                self.server.post.send(address, Letter::Unsubscribed);
+            }
+        }
+    }
+}
+
+/// Ends a `MIGRATE`: deletes the keys that the target has taken, lets writers at them again, and answers the client.
+pub fn end_migration(server: &Server, departure: Arc<Departure>, receipt: Receipt) -> Job {
+    const DEMOTED: Error = Error::new("READONLY You can't write against a read only replica.");
+    Job::new(Reach::exclusive(server), move |site| {
+        // A pause promises that the data stands still, as for a failover.
+        if site.rules.pause.is_on() {
+            return Next::AfterMs(10);
+        }
+        let is_demoted = site.rules.is_replica() && !departure.is_from_replica && !receipt.moved.is_empty();
+        if !is_demoted && !receipt.moved.is_empty() {
+            site.keys.in_db(departure.db, |keys| receipt.moved.args().for_each(|key| _ = keys.delete(key)));
+            let deletion: Words = [&b"DEL"[..]].into_iter().chain(receipt.moved.args()).collect();
+            if !site.rules.is_replica() {
+                site.keys.journal.effect(departure.db, deletion.args());
+            }
+        }
+        site.amend().departures.remove(&departure);
+        site.keys.journal.fed.extend(departure.passed_over.lock().drain());
+        let mut reply = Replies::default();
+        match if is_demoted { Err(DEMOTED) } else { receipt.outcome.clone() } {
+            Ok(()) => reply.ok(),
+            Err(error) => {
+                site.server.stats.core(site.context.core).count_failure(departure.command_id, error.text());
+                reply.error(error.text());
+            }
+        }
+        site.context.answers.push((departure.client, reply));
+        Next::Never
+    })
+}
