@@ -18,6 +18,7 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
     log::install(&config)?;
 
     let supervision = Supervision::find(config.supervised);
+    config.directives.supervisor = supervision.as_ref().map(Supervision::kind);
     let daemon = (config.daemonize && supervision.is_none()).then(Daemon::fork).transpose()?;
     config.log_ignored_settings(&Config::default());
 

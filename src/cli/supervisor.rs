@@ -31,6 +31,13 @@ impl Supervision {
         found
     }
 
+    pub fn kind(&self) -> Supervisor {
+        match self {
+            Self::Systemd(_) => Supervisor::Systemd,
+            Self::Upstart => Supervisor::Upstart,
+        }
+    }
+
     pub fn announce_ready(&self) {
         match self {
             Self::Systemd(socket) => {

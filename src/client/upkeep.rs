@@ -16,8 +16,8 @@ const CLOCK_TOLERANCE_MS: i64 = 50;
 pub(super) struct Upkeep {
     pub due_ms: u64,
     ticks: u64,
-    /// The time and the totals of requests, input, output, busy time and turns, at each of the last second's ticks.
-    samples: [(u64, [u64; 5]); TICKS_PER_SECOND as usize],
+    /// The time and the totals that the core's `rates` are of, at each of the last second's ticks.
+    samples: [(u64, [u64; 7]); TICKS_PER_SECOND as usize],
 }
 
 impl Upkeep {
@@ -45,7 +45,12 @@ impl Upkeep {
     fn measure_rates(&mut self, front: &Front, phase: usize) {
         let stats = front.server.stats.core(front.core);
         let Counters { requests, input_bytes, output_bytes, busy_ticks, turns, .. } = &stats.counters;
-        let totals = [requests, input_bytes, output_bytes, busy_ticks, turns].map(|total| total.get());
+        let mut totals = [0; 7];
+        totals[..5].copy_from_slice(&[requests, input_bytes, output_bytes, busy_ticks, turns].map(|total| total.get()));
+        if front.core == 0 {
+            let replication = &front.server.ledger().totals;
+            totals[5..].copy_from_slice(&[replication.input_bytes, replication.output_bytes]);
+        }
         let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
         let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
         for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {

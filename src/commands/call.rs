@@ -9,7 +9,7 @@ use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
-use crate::stats::{CoreStats, ticks};
+use crate::stats::{CoreStats, Sampler, ticks};
 
 /// All that a handler sees. The fields can be borrowed apart: a value in `keys` goes straight to `reply`.
 pub struct Call<'a> {
@@ -49,6 +49,7 @@ pub struct Context {
     pub lap_ticks: u64,
     /// A command that takes this long is looked at more closely.
     pub slow_ticks: u64,
+    pub sampler: Sampler,
     /// When `TIME` last ran on this core, and what it said.
     pub told_time_us: Option<(Moment, u64)>,
 }
@@ -127,7 +128,9 @@ impl Call<'_> {
             self.reply.truncate(mark);
             self.reply.error(error.text());
         }
-        self.account(request, mark, counts);
+        if self.rules.config.command_accounting {
+            self.account(request, mark, counts);
+        }
         outcome.is_ok()
     }
 
@@ -149,6 +152,9 @@ impl Call<'_> {
         }
         if elapsed_ticks >= self.context.slow_ticks {
             self.note_slowness(request, elapsed_ticks);
+        }
+        if self.context.sampler.is_due() {
+            self.sample_key(request);
         }
     }
 

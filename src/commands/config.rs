@@ -63,7 +63,10 @@ fn set(call: &mut Call) -> Outcome {
     }
     let tls = reload_tls(call, &new)?;
     move_listeners(call, old, &new)?;
-    follow_in_process(old, &mut new).inspect_err(|_| _ = move_listeners(call, &new, old))?;
+    adjust_oom_score(call, old, &new).and_then(|()| follow_in_process(old, &mut new)).inspect_err(|_| {
+        _ = move_listeners(call, &new, old);
+        _ = adjust_oom_score(call, &new, old);
+    })?;
     super::aof::follow(call, &new);
     call.server.ledger().configure(&new);
     call.server.cluster.get().inspect(|node| node.configure(&new));
@@ -119,6 +122,15 @@ fn move_listeners(call: &Call, from: &Config, to: &Config) -> Outcome {
     } else {
         Err(failure(b"bind", "Failed to bind to specified addresses."))
     }
+}
+
+fn adjust_oom_score(call: &Call, from: &Config, to: &Config) -> Outcome {
+    let terms = |config: &Config| (config.oom_score_adj, config.oom_score_adj_values);
+    if terms(from) == terms(to) || call.server.environment.adjust_oom_score(to) {
+        return Ok(());
+    }
+    let name = if from.oom_score_adj == to.oom_score_adj { "oom-score-adj-values" } else { "oom-score-adj" };
+    Err(failure(name.as_bytes(), "Failed to set current oom_score_adj. Check server logs."))
 }
 
 /// Follows the settings that belong to the process, not to the rules. Whatever can fail comes first.

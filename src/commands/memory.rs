@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
-use crate::keyspace::{Database, Shard};
+use crate::keyspace::{Database, Entry, Shard};
 use crate::memory;
 
 /// A key's lane in its table, which is about four fifths full.
@@ -70,6 +70,10 @@ impl Accounts {
     }
 }
 
+pub(super) fn usage_of(entry: &Entry) -> usize {
+    entry.memory() + TABLE_BYTES_PER_KEY
+}
+
 pub(super) fn ratio(bytes: usize, base_bytes: usize) -> f64 {
     bytes as f64 / base_bytes.max(1) as f64
 }
@@ -98,7 +102,7 @@ fn usage(call: &mut Call) -> Outcome {
         }
     }
     match call.keys.peek(key) {
-        Some(entry) => call.reply.count(entry.memory() + TABLE_BYTES_PER_KEY),
+        Some(entry) => call.reply.count(usage_of(entry)),
         None => call.reply.null(),
     }
     Ok(())

@@ -35,6 +35,7 @@ mod memory;
 pub mod migrate;
 mod module;
 mod monitor;
+mod percore;
 mod pubsub;
 pub mod replication;
 pub mod saving;

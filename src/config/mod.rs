@@ -35,6 +35,8 @@ pub struct Directives {
     pub users: Vec<UserLine>,
     /// The names used that Redis itself has dropped.
     pub obsolete: BTreeSet<String>,
+    /// The supervisor that `supervised` has found.
+    pub supervisor: Option<Supervisor>,
 }
 
 /// A `rename-command` line.

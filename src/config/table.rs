@@ -96,7 +96,7 @@ settings! {
         Works "client-output-buffer-limit" => client_output_buffer_limit: OutputLimits =
             "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", Parts;
         /// The local address of outgoing connections.
-        NotBuilt "bind-source-addr" => bind_source_addr: Option<String> = "", Optional(Text);
+        Works "bind-source-addr" => bind_source_addr: Option<String> = "", Optional(Text);
         /// A mark on the listening sockets, for firewall and routing rules.
         Refused "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, u32::MAX as i64), Fixed;
         /// Connections are accepted as they come.
@@ -195,9 +195,9 @@ settings! {
         /// The seconds that a shutdown waits for replicas to catch up.
         Works "shutdown-timeout" => shutdown_timeout_secs: u32 = "10", Integer(0, INT);
         /// Sets the process's score with the kernel's out-of-memory killer.
-        NotBuilt "oom-score-adj" => oom_score_adj: OomScoreAdjust = "no", OneOf;
-        /// The scores for `oom-score-adj`.
-        NotBuilt "oom-score-adj-values" => oom_score_adj_values: [i16; 3] = "0 200 800", Parts;
+        Works "oom-score-adj" => oom_score_adj: OomScoreAdjust = "no", OneOf;
+        /// The scores for `oom-score-adj`. The third is unused, since there is no background process.
+        Works "oom-score-adj-values" => oom_score_adj_values: [i16; 3] = "0 200 800", Parts;
         /// There is no periodic tick to tune.
         NoEffect "hz" => hz: usize = "10", Clamped(Integer(0, INT), 1, 500);
         /// There is no periodic tick to tune.
@@ -281,6 +281,10 @@ settings! {
         Works "latency-tracking" => latency_tracking: bool = "yes", YesNo;
         /// The percentiles in `INFO latencystats`.
         Works "latency-tracking-info-percentiles" => latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Parts;
+        /// For measuring its cost: `no` leaves commands uncounted and untimed, with no slow log and no hot keys.
+        Works "command-accounting" => command_accounting: bool = "yes", YesNo, Hidden;
+        /// The port for Prometheus's metrics and for health checks, on the addresses of `bind`, or 0 for none.
+        Works "metrics-port" => metrics_port: u16 = "0", PORT, Fixed;
     }
 
     "Memory limit" {

@@ -40,6 +40,9 @@ impl Defragmenter {
             shard.defragmenting_percent = effort(shard, shard_count, config)?;
         }
         let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.credited_ms, now_ms)).min(1000);
+        let passed_ms = self.pass.as_ref().map(|_| elapsed_ms);
+        shard.tally.defragmenting_ms += passed_ms.unwrap_or(0);
+        shard.tally.last_pass_ms = passed_ms.map_or(0, |passed_ms| shard.tally.last_pass_ms + passed_ms);
         self.credit_us = (self.credit_us + (elapsed_ms * 10 * shard.defragmenting_percent) as i64).min(MAX_CREDIT_US);
         let (pass, start_ticks) = (self.pass.get_or_insert_with(|| shard.start_defragmenting()), ticks::now());
         if self.credit_us <= 0 {

@@ -9,6 +9,7 @@ use super::runner::Runner;
 use super::splitter::Splitter;
 use super::{Job, Next, Order, Reach, Run};
 use crate::server::{Mode, Rules, Server};
+use crate::stats::ticks;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Claim {
@@ -216,6 +217,7 @@ impl Dispatcher {
         Round {
             ticket: Default::default(),
             origin: self.core,
+            sealed_ticks: ticks::now(),
             rules: self.rules.clone(),
             is_observed: batch.is_heard || !self.rules.audience().is_empty(),
             parts: if batch.reach.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.reach.shards) },
@@ -249,6 +251,7 @@ impl Dispatcher {
         let any = !self.returned.is_empty();
         for mut round in self.returned.drain(..) {
             self.rounds_in_flight -= 1;
+            round.account(self.order.server.stats.core(self.core));
             let ticket = round.ticket.get();
             round.fallouts().for_each(|fallout| self.later.extend(fallout.sequels.drain(..).map(|job| (now_ms, job))));
             if !round.parts.is_empty() {

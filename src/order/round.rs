@@ -11,6 +11,7 @@ use crate::hub::Address;
 use crate::keyspace::Notes;
 use crate::resp::{Mark, Replies};
 use crate::server::Rules;
+use crate::stats::{CoreStats, ticks};
 
 /// A ticket is a time in milliseconds, and then this many bits of sequence. So one atomic operation
 /// gives a round its place and its time, and time never runs against the order.
@@ -22,6 +23,8 @@ pub(super) const SEQUENCE_BITS: u32 = 22;
 pub struct Round {
     pub(super) ticket: Ticket,
     pub(super) origin: usize,
+    /// When its planning ended, in [`ticks`](crate::stats::ticks).
+    pub(super) sealed_ticks: u64,
     pub(super) rules: Arc<Rules>,
     pub(super) reach: Reach,
     /// Whether it passes through the hub after its shards.
@@ -102,6 +105,16 @@ impl Round {
     /// The round's time, in Unix milliseconds.
     pub(super) fn now_ms(&self) -> u64 {
         (self.ticket.get() >> SEQUENCE_BITS).saturating_add_signed(self.rules.clock_step_ms)
+    }
+
+    /// Counts a round that has returned.
+    #[inline]
+    pub(super) fn account(&self, stats: &CoreStats) {
+        if let Some(last) = self.runs.last().filter(|_| self.rules.config.command_accounting) {
+            let requests = u64::from(last.offset) + last.requests.len() as u64;
+            let is_joint = self.reach.is_joint && self.reach.shards.len() > 1;
+            stats.record_round(requests, ticks::now().saturating_sub(self.sealed_ticks), is_joint);
+        }
     }
 
     pub(super) fn fallouts(&mut self) -> impl Iterator<Item = &mut Fallout> {

@@ -4,13 +4,11 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use rustls::ClientConfig;
-
 use super::link::Link;
 use super::ports::Ports;
 use crate::config::Config;
 use crate::server::targets::{Endpoint, Stream};
-use crate::server::{Environment, Process};
+use crate::server::{Environment, Process, Rules};
 
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
 #[derive(Clone, Copy)]
@@ -79,13 +77,21 @@ impl Environment for System {
         std::thread::sleep(duration);
     }
 
-    fn dial(
-        &self,
-        (host, port): &Endpoint,
-        timeout: Duration,
-        tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<Box<dyn Stream>> {
-        Ok(Box::new(Link::connect(host, *port, timeout, tls)?))
+    fn dial(&self, (host, port): &Endpoint, rules: &Rules, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+        let tls = rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_cluster);
+        Ok(Box::new(Link::connect((host, *port), rules.config.bind_source_addr.as_deref(), timeout, tls)?))
+    }
+
+    fn adjust_oom_score(&self, config: &Config) -> bool {
+        super::oom_score::follow(config)
+    }
+
+    fn main_thread_times(&self) -> [Duration; 2] {
+        let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", std::process::id())).unwrap_or_default();
+        // The thread's name, in brackets, may hold spaces. The times are the 12th and 13th fields after it.
+        let fields = stat.rsplit_once(") ").unwrap_or_default().1.split(' ');
+        let hundredths = |index| fields.clone().nth(index).and_then(|field| field.parse().ok()).unwrap_or(0u64);
+        [11, 12].map(|index| Duration::from_millis(10 * hundredths(index)))
     }
 
     fn process(&self) -> Process {
@@ -103,13 +109,15 @@ impl Environment for System {
                 pages * page_bytes,
             )
         });
-        let resident_pages = read("/proc/self/statm").split(' ').nth(1).and_then(|pages| pages.parse().ok());
+        let statm = read("/proc/self/statm");
+        let bytes = |index| statm.split(' ').nth(index).and_then(|pages| pages.parse().ok()).unwrap_or(0) * page_bytes;
         let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
         Process {
             system,
             system_memory_bytes: *system_memory_bytes,
             executable: std::env::current_exe().unwrap_or_default(),
-            resident_bytes: resident_pages.unwrap_or(0u64) * page_bytes,
+            resident_bytes: bytes(1),
+            anonymous_bytes: bytes(1).saturating_sub(bytes(2)),
             user_time: duration(usage.ru_utime),
             system_time: duration(usage.ru_stime),
         }

@@ -1,12 +1,29 @@
 //! A blocking connection to another server, plain or over TLS, for threads that serve no shard.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection};
+use socket2::{Domain, Socket, Type};
+
+/// Connects to the first address of a host that answers. `source` is `bind-source-addr`.
+pub fn dial(target: impl ToSocketAddrs, source: Option<&str>, timeout: Duration) -> io::Result<TcpStream> {
+    let connect = |address: SocketAddr| -> io::Result<TcpStream> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if let Some(source) = source {
+            let local = (source, 0).to_socket_addrs()?.find(|local| local.is_ipv4() == address.is_ipv4());
+            socket.bind(&local.ok_or(ErrorKind::AddrNotAvailable)?.into())?;
+        }
+        socket.connect_timeout(&address.into(), timeout)?;
+        socket.set_tcp_nodelay(true)?;
+        Ok(socket.into())
+    };
+    let nowhere = Err(ErrorKind::AddrNotAvailable.into());
+    target.to_socket_addrs()?.fold(nowhere, |connected, address| connected.or_else(|_| connect(address)))
+}
 
 pub struct Link {
     socket: TcpStream,
@@ -15,13 +32,13 @@ pub struct Link {
 
 impl Link {
     /// Connects, and shakes hands if there is `tls`. `timeout` limits that, and then each read and write.
-    pub fn connect(host: &str, port: u16, timeout: Duration, tls: Option<&Arc<ClientConfig>>) -> io::Result<Link> {
-        let mut connected = Err(ErrorKind::AddrNotAvailable.into());
-        for address in (host, port).to_socket_addrs()? {
-            connected = connected.or_else(|_: io::Error| TcpStream::connect_timeout(&address, timeout));
-        }
-        let socket = connected?;
-        socket.set_nodelay(true)?;
+    pub fn connect(
+        (host, port): (&str, u16),
+        source: Option<&str>,
+        timeout: Duration,
+        tls: Option<&Arc<ClientConfig>>,
+    ) -> io::Result<Link> {
+        let socket = dial((host, port), source, timeout)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
         Link::over(socket, host, tls)

@@ -10,7 +10,8 @@ use crossbeam_queue::SegQueue;
 use rustls::ServerConnection;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
-use super::ports::{Listener, Place};
+use super::metrics::Metrics;
+use super::ports::{Listener, Place, Service};
 use super::tls::Handshakes;
 use crate::config::Config;
 use crate::server::{Endpoints, Server};
@@ -40,6 +41,8 @@ pub(super) struct Acceptor<'a> {
     pub requests_seen: u64,
     /// There if a listener is for TLS.
     pub handshakes: Option<Handshakes>,
+    /// There if one is for metrics.
+    pub metrics: Option<Metrics>,
     /// Given up when there is no other descriptor, so that a client can be told so.
     pub spare: Option<File>,
 }
@@ -62,7 +65,11 @@ impl Acceptor<'_> {
     }
 
     fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
-        let (fd, is_tls) = (Some(socket.as_raw_fd()), matches!(listener.place, Place::Tcp { is_tls: true, .. }));
+        let serves = |wanted| matches!(listener.place, Place::Tcp { service, .. } if service == wanted);
+        if serves(Service::Metrics) {
+            return self.metrics.as_ref().expect("a metrics port has its thread").serve(socket.into());
+        }
+        let (fd, is_tls) = (Some(socket.as_raw_fd()), serves(Service::Tls));
         let endpoints = if let Some(peer) = peer.as_socket() {
             if config.tcp_keepalive_secs > 0 {
                 let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());

@@ -12,6 +12,8 @@ mod host;
 pub mod link;
 mod listener;
 pub mod loading;
+mod metrics;
+mod oom_score;
 mod placement;
 mod ports;
 mod purger;
@@ -46,6 +48,7 @@ use event_loop::EventLoop;
 use executor::Executor;
 use host::{Clock, System};
 use listener::{Acceptor, Dock};
+use metrics::Metrics;
 use ports::{Listener, Ports};
 use signals::{Doorbell, Signals};
 use startup::Startup;
@@ -86,6 +89,7 @@ pub fn serve(
         );
         config.databases = 1;
     }
+    oom_score::follow(&config);
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
     let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
@@ -101,6 +105,8 @@ pub fn serve(
     let rules = cores.order.rules();
     let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(cores.order.clone(), cores.docks.clone()));
     let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
+    let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(&cores.order)).transpose();
+    let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
     tracing::info!("Running mode={}, port={}.", rules.mode(), rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.
     if rules.config.always_show_logo {
@@ -121,6 +127,7 @@ pub fn serve(
         steering,
         requests_seen: 0,
         handshakes,
+        metrics,
         spare: File::open("/dev/null").ok(),
     };
     while !server.is_stopping() {
@@ -152,7 +159,8 @@ fn announce_ready(config: &Config) {
 
 /// Makes room for `maxclients`, or else lowers it.
 fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
-    let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64;
+    let for_metrics = if config.metrics_port == 0 { 0 } else { metrics::MAX_FILES };
+    let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64 + for_metrics;
     let limit = host::raise_file_limit(u64::MAX);
     let room =
         limit.checked_sub(own + 1).ok_or_else(|| format!("'ulimit -n' is {limit}: {cores} shards need over {own}"))?

@@ -13,9 +13,17 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::signals::Doorbell;
 use crate::config::{BindAddress, Config};
 
+/// What a TCP port speaks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Service {
+    Plain,
+    Tls,
+    Metrics,
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Place {
-    Tcp { host: String, port: u16, is_tls: bool },
+    Tcp { host: String, port: u16, service: Service },
     Unix(PathBuf),
 }
 
@@ -47,7 +55,7 @@ impl Ports {
                 .map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
             listeners.push(Arc::new(Listener { socket, place: Place::Unix(path.clone()) }));
         }
-        if listeners.is_empty() {
+        if listeners.iter().all(|listener| matches!(listener.place, Place::Tcp { service: Service::Metrics, .. })) {
             return Err("Configured to not listen anywhere, exiting.".into());
         }
         let changed = Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?;
@@ -71,7 +79,7 @@ impl Ports {
         let stop = |listener: &Arc<Listener>| _ = listener.socket.shutdown(Shutdown::Read);
         // `*` overlaps every address, so an old socket on a port that is still wanted must make way first.
         let in_the_way = leaving.iter().filter(|listener| {
-            matches!(listener.place, Place::Tcp { port, .. } if port == config.port || port == config.tls_port)
+            matches!(listener.place, Place::Tcp { port, .. } if services(config).any(|(wanted, _)| wanted == port))
         });
         in_the_way.clone().for_each(stop);
         let opened = open_tcp(config, &staying)
@@ -88,10 +96,14 @@ impl Ports {
     }
 }
 
+fn services(config: &Config) -> impl Iterator<Item = (u16, Service)> {
+    let all = [(config.port, Service::Plain), (config.tls_port, Service::Tls), (config.metrics_port, Service::Metrics)];
+    all.into_iter().filter(|(port, _)| *port != 0)
+}
+
 fn tcp_places(config: &Config) -> impl Iterator<Item = (Place, &BindAddress, u16)> {
-    let ports = [(config.port, false), (config.tls_port, true)].into_iter().filter(|(port, _)| *port != 0);
-    ports.flat_map(|(port, is_tls)| {
-        config.bind.iter().map(move |address| (Place::Tcp { host: address.host.clone(), port, is_tls }, address, port))
+    services(config).flat_map(|(port, service)| {
+        config.bind.iter().map(move |address| (Place::Tcp { host: address.host.clone(), port, service }, address, port))
     })
 }
 
@@ -106,7 +118,11 @@ fn open_tcp(config: &Config, open: &[Arc<Listener>]) -> Result<Vec<Arc<Listener>
             }
             Err(error) => {
                 tracing::warn!("Could not create server TCP listening socket {}:{port}: bind: {error}", address.host);
-                let kind = if matches!(place, Place::Tcp { is_tls: true, .. }) { "tls" } else { "tcp" };
+                let kind = match place {
+                    Place::Tcp { service: Service::Tls, .. } => "tls",
+                    Place::Tcp { service: Service::Metrics, .. } => "metrics",
+                    _ => "tcp",
+                };
                 return Err(format!("Failed listening on port {port} ({kind}), aborting: {error}"));
             }
         }

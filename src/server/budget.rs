@@ -44,6 +44,7 @@ pub struct Budget {
     exceeded_since_ms: AtomicU64,
     exceeded_ms: AtomicU64,
     peak_bytes: AtomicUsize,
+    peak_ms: AtomicU64,
     startup_bytes: AtomicUsize,
 }
 
@@ -59,6 +60,7 @@ impl Budget {
             exceeded_since_ms: AtomicU64::new(0),
             exceeded_ms: AtomicU64::new(0),
             peak_bytes: AtomicUsize::new(0),
+            peak_ms: AtomicU64::new(0),
             startup_bytes: AtomicUsize::new(0),
         }
     }
@@ -137,7 +139,9 @@ impl Budget {
         let unsent_bytes = self.censuses().map(|census| census.replica_bytes.get()).max().unwrap_or(0) as usize;
         self.exempt_bytes.store(unsent_bytes.saturating_sub(rules.config.repl_backlog_bytes), Relaxed);
         let used_bytes = memory::used_bytes();
-        self.peak_bytes.fetch_max(used_bytes, Relaxed);
+        if self.peak_bytes.fetch_max(used_bytes, Relaxed) < used_bytes {
+            self.peak_ms.store(now_ms, Relaxed);
+        }
         let _ = self.startup_bytes.compare_exchange(0, used_bytes, Relaxed, Relaxed);
         if rules.memory_limit().is_some_and(|limit| self.counted_bytes() > limit) {
             let _ = self.exceeded_since_ms.compare_exchange(0, now_ms, Relaxed, Relaxed);
@@ -149,6 +153,10 @@ impl Budget {
 
     pub fn peak_bytes(&self) -> usize {
         self.peak_bytes.load(Relaxed)
+    }
+
+    pub fn peak_ms(&self) -> u64 {
+        self.peak_ms.load(Relaxed)
     }
 
     pub fn startup_bytes(&self) -> usize {

@@ -26,7 +26,6 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustls::ClientConfig;
 
 pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
@@ -80,13 +79,18 @@ pub trait Environment: Send + Sync {
     }
 
     /// Connects to another server, and blocks meanwhile.
-    fn dial(
-        &self,
-        _endpoint: &Endpoint,
-        _timeout: Duration,
-        _tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<Box<dyn Stream>> {
+    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules, _timeout: Duration) -> io::Result<Box<dyn Stream>> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Follows `oom-score-adj` and the role, and says whether it could.
+    fn adjust_oom_score(&self, _config: &Config) -> bool {
+        true
+    }
+
+    /// The user and system time of the thread that accepts connections.
+    fn main_thread_times(&self) -> [Duration; 2] {
+        Default::default()
     }
 
     /// Stops the calling core, for `DEBUG SLEEP`.
@@ -100,6 +104,8 @@ pub struct Process {
     pub system_memory_bytes: u64,
     pub executable: PathBuf,
     pub resident_bytes: u64,
+    /// The part of that which no file backs.
+    pub anonymous_bytes: u64,
     pub user_time: Duration,
     pub system_time: Duration,
 }

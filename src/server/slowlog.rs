@@ -43,6 +43,11 @@ pub struct SlowLog {
 }
 
 impl SlowLog {
+    /// How many commands have ever been recorded.
+    pub fn total(&self) -> u64 {
+        self.next_id
+    }
+
     pub fn record(&mut self, command: SlowCommand) {
         self.entries.push_front((self.next_id, command));
         self.next_id += 1;

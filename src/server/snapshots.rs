@@ -30,6 +30,7 @@ pub struct Progress {
     pub total_keys: u64,
     pub written_keys: u64,
     pub queued_bytes: usize,
+    pub peak_queued_bytes: usize,
 }
 
 pub struct Snapshots(Arc<Shared>);
@@ -127,6 +128,7 @@ impl Snapshots {
             total_keys,
             written_keys: queue.written_keys(),
             queued_bytes: queue.bytes(),
+            peak_queued_bytes: queue.peak_bytes(),
         })
     }
 

@@ -110,10 +110,10 @@ impl Transfer {
     }
 
     fn deliver(&self, answers: &mut Answers, rules: &Rules, server: &Server) -> Outcome {
-        let (tls, mut may_retry) = (rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_cluster), true);
+        let mut may_retry = true;
         loop {
             let dial = || {
-                let stream = BufReader::new(server.environment.dial(&self.endpoint, self.timeout, tls).ok()?);
+                let stream = BufReader::new(server.environment.dial(&self.endpoint, rules, self.timeout).ok()?);
                 Some(Link { stream, db: None })
             };
             let link = server.targets.take(&self.endpoint).or_else(dial);

@@ -1,4 +1,4 @@
-//! How long one command's runs take, in buckets that widen as they rise.
+//! How long commands or requests take, in buckets that widen as they rise.
 //!
 //! A duration's bucket is its highest set bit and the three bits below that, so recording one is a
 //! count of leading zeros, two shifts and an increment, and a bucket's middle is within 6% of all in it.
@@ -31,8 +31,8 @@ impl Histogram {
     }
 
     #[inline]
-    pub(super) fn record(&self, ticks: u64) {
-        self.0[bucket_of(ticks.min(MAX_TICKS))].add(1);
+    pub(super) fn record(&self, ticks: u64, count: u64) {
+        self.0[bucket_of(ticks.min(MAX_TICKS))].add(count);
     }
 
     pub(super) fn reset(&self) {
@@ -41,6 +41,7 @@ impl Histogram {
 }
 
 /// The sum of several cores' histograms: each duration in nanoseconds, and how many runs took no longer.
+#[derive(Default)]
 pub struct Distribution(Vec<(u64, u64)>);
 
 impl Distribution {
@@ -59,6 +60,14 @@ impl Distribution {
 
     pub fn count(&self) -> u64 {
         self.0.last().map_or(0, |&(_, so_far)| so_far)
+    }
+
+    pub fn steps(&self) -> &[(u64, u64)] {
+        &self.0
+    }
+
+    pub fn count_within_ns(&self, bound_ns: u64) -> u64 {
+        self.0.iter().rfind(|&&(duration_ns, _)| duration_ns <= bound_ns).map_or(0, |&(_, so_far)| so_far)
     }
 
     pub fn percentile_ns(&self, percent: f64) -> u64 {
@@ -89,14 +98,14 @@ mod tests {
     #[test]
     fn percentiles_span_the_cores() {
         let [quick, slow] = [Histogram::new(), Histogram::new()];
-        (0..99).for_each(|_| quick.record(ticks::from_micros(3)));
-        slow.record(ticks::from_micros(3000));
+        (0..99).for_each(|_| quick.record(ticks::from_micros(3), 1));
+        slow.record(ticks::from_micros(3000), 1);
         let all = Distribution::of(&[&quick, &slow]).unwrap();
         assert_eq!(all.by_doubling_us(), [(4, 99), (4096, 100)]);
         for (percent, wanted_ns) in [(0.0, 3000), (99.0, 3000), (99.9, 3_000_000), (100.0, 3_000_000)] {
             assert!(all.percentile_ns(percent).abs_diff(wanted_ns) < wanted_ns / 14, "{percent}");
         }
-        slow.record(u64::MAX);
+        slow.record(u64::MAX, 1);
         slow.reset();
         assert!(Distribution::of(&[&slow]).is_none());
     }

@@ -2,6 +2,7 @@
 
 mod histogram;
 mod slots;
+mod hot_keys;
 pub mod ticks;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 pub use histogram::Distribution;
 use histogram::Histogram;
 pub use slots::{SlotCost, SlotCosts};
+pub use hot_keys::{HotKey, HotKeys, Sampler};
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;
@@ -108,6 +110,10 @@ counters!(
         rounds,
         /// Rounds that borrowed more than one shard.
         joint_rounds,
+        /// The requests in those.
+        joint_requests,
+        /// The time that requests have spent in rounds.
+        request_ticks,
         /// Parts of other cores' shards that this core ran itself.
         borrowed_parts,
         /// Turns of the loop that found work, and the time that they took.
@@ -126,13 +132,18 @@ pub struct CoreStats {
     pub commands: Box<[CommandCounters]>,
     /// Likewise, each made at the command's first run.
     histograms: Box<[OnceLock<Box<Histogram>>]>,
+    /// How long the requests of this core's connections have spent in their rounds.
+    requests: Box<Histogram>,
+    /// Locked for each sample, by this core alone unless someone asks for the keys.
+    pub hot_keys: Mutex<HotKeys>,
     pub involuntary_switches: Gauge,
     /// The most processor time that one turn with background work has taken.
     pub longest_slice_us: Gauge,
     /// Clients of this core that are blocked with a timeout.
     pub timed_waits: Gauge,
-    /// Requests, bytes in, bytes out, busy ticks and turns, each a second, over the last second or so.
-    pub rates: [Gauge; 5],
+    /// Requests, bytes in, bytes out, busy ticks, turns, and on the first core replication's bytes in and out: each a
+    /// second, over the last second or so.
+    pub rates: [Gauge; 7],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
 }
 
@@ -140,7 +151,19 @@ impl CoreStats {
     /// Notes how long a run of a command, by its id, took.
     #[inline]
     pub fn record_duration(&self, command: usize, ticks: u64) {
-        self.histograms[command].get_or_init(Histogram::new).record(ticks);
+        self.histograms[command].get_or_init(Histogram::new).record(ticks, 1);
+    }
+
+    /// Notes how long a round of this core took, from its planning until its replies were back.
+    #[inline]
+    pub fn record_round(&self, requests: u64, ticks: u64, is_joint: bool) {
+        self.requests.record(ticks, requests);
+        self.counters.request_ticks.add(requests.wrapping_mul(ticks));
+        self.counters.joint_requests.add(requests * u64::from(is_joint));
+    }
+
+    pub fn request_durations(&self) -> Distribution {
+        Distribution::of(&[&self.requests]).unwrap_or_default()
     }
 
     /// Counts the error of a command, by its id, that was not admitted.
@@ -179,6 +202,8 @@ impl Stats {
             counters: Counters::default(),
             commands: std::iter::repeat_with(CommandCounters::default).take(commands).collect(),
             histograms: std::iter::repeat_with(OnceLock::new).take(commands).collect(),
+            requests: Histogram::new(),
+            hot_keys: Mutex::default(),
             involuntary_switches: Gauge::default(),
             longest_slice_us: Gauge::default(),
             timed_waits: Gauge::default(),
@@ -217,6 +242,8 @@ impl Stats {
             core.longest_slice_us.set(0);
             core.commands.iter().for_each(CommandCounters::reset);
             core.histograms.iter().filter_map(OnceLock::get).for_each(|histogram| histogram.reset());
+            core.requests.reset();
+            core.hot_keys.lock().clear();
             core.errors.lock().clear();
         }
     }

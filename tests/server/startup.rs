@@ -80,3 +80,48 @@ fn systemd_is_told_when_the_server_is_ready() {
     server.client().check("PING", "PONG");
     assert!(server.is_running(), "a supervised server stays in the foreground");
 }
+
+#[test]
+fn the_log_can_be_json_in_a_file_that_is_rotated() {
+    let server = Server::percore().set("logfile", "percore.log").set("log-format", "json").spawn();
+    let path = server.dir().join("percore.log");
+    let messages = || -> Vec<String> {
+        let text = fs::read_to_string(&path).unwrap_or_default();
+        let lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        lines.map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()["message"].to_string()).collect()
+    };
+    wait_until("the server is ready", || messages().iter().any(|message| message.contains("Ready to accept")));
+    fs::rename(&path, path.with_extension("log.1")).unwrap();
+    server.client().check("SAVE", "OK");
+    wait_until("the new file has the save", || messages().iter().any(|message| message.contains("saved")));
+    assert_eq!(server.log(), "");
+}
+
+#[test]
+fn the_oom_score_follows_its_settings_and_the_role() {
+    let read = |process: &str| fs::read_to_string(format!("/proc/{process}/oom_score_adj")).unwrap();
+    let server = Server::percore().set("oom-score-adj", "yes").config("oom-score-adj-values 10 20 30\n").start();
+    let (mut client, master) = (server.client(), support::Port::reserve());
+    let original: i32 = read("self").trim().parse().unwrap();
+    let follow = format!("REPLICAOF 127.0.0.1 {}", master.number);
+    for (request, score) in [
+        ("CONFIG RESETSTAT", original + 10),
+        (&follow, original + 20),
+        ("REPLICAOF NO ONE", original + 10),
+        ("CONFIG SET oom-score-adj absolute oom-score-adj-values '2000 0 0'", 1000),
+    ] {
+        client.check(request, "OK");
+        assert_eq!(read(&server.pid().to_string()), format!("{}\n", score.min(1000)), "{request}");
+    }
+}
+
+#[test]
+fn outgoing_connections_start_from_bind_source_addr() {
+    let (target, source) = (Server::percore().start(), Server::percore().set("bind-source-addr", "127.0.0.2").start());
+    let (mut observer, mut client) = (target.client(), source.client());
+    client.check("SET key value", "OK");
+    client.check(format!("MIGRATE 127.0.0.1 {} key 0 60000", target.port()), "OK");
+    assert!(observer.call("CLIENT LIST").text().contains(" addr=127.0.0.2:"));
+    client.check(format!("REPLICAOF 127.0.0.1 {}", target.port()), "OK");
+    wait_until("the replica has come", || observer.call("INFO replication").text().contains("ip=127.0.0.2,"));
+}

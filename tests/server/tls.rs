@@ -334,7 +334,7 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
             ..Default::default()
         };
         let tls = percore::server::Tls::load(&config).unwrap();
-        Link::connect("127.0.0.1", site.port.number, PATIENCE, tls.outgoing.as_ref())
+        Link::connect(("127.0.0.1", site.port.number), None, PATIENCE, tls.outgoing.as_ref())
     };
     let (mut client, value) = (Client::over(connect(&site.authority).unwrap()), "x".repeat(300_000));
     assert_eq!(client.call(["ECHO", &value]).text(), value);

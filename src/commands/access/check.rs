@@ -68,8 +68,13 @@ pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> 
 
 /// For a command that goes on to read keys which it does not name. The selector that allows it must allow that too.
 pub fn may_read_any_key(call: &Call) -> bool {
+    may_read(call, None)
+}
+
+/// The same for one key that the command has come upon. `None` stands for any.
+pub fn may_read(call: &Call, key: Option<&[u8]>) -> bool {
     let mut accesses = accesses(call.command, call.args);
-    accesses.push(Access::AnyKey(KeyUse::READ));
+    accesses.push(key.map_or(Access::AnyKey(KeyUse::READ), |key| Access::Key(key, KeyUse::READ)));
     let request = Request { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
     call.rules.users.with_id(call.caller.user).is_some_and(|user| user.check(&request).is_ok())
 }

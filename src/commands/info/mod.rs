@@ -35,6 +35,8 @@ const SECTIONS: &[Section] = &[
     ("Latencystats", Shown::OnRequest, usage::latencies),
     ("Cluster", Shown::ByDefault, server::cluster),
     ("Keyspace", Shown::ByDefault, data::keyspace),
+    // Its histograms would cost every write. `percore top` and `percore inspect` find the big keys.
+    ("Keysizes", Shown::ByDefault, |_, _| ()),
     ("Percore", Shown::ByDefault, usage::percore),
     ("Shards", Shown::OnRequest, shards::shards),
 ];
@@ -57,11 +59,14 @@ impl Page {
     /// A size, and then its `_human` twin.
     pub fn bytes(&mut self, name: &str, bytes: u64) {
         self.field(name, bytes);
-        let human = match bytes.checked_ilog(1024).unwrap_or(0).min(5) as usize {
-            0 => format!("{bytes}B"),
-            power => format!("{:.2}{}", bytes as f64 / (1u64 << (10 * power)) as f64, &"BKMGTP"[power..=power]),
-        };
-        self.field(format_args!("{name}_human"), human);
+        self.field(format_args!("{name}_human"), human(bytes));
+    }
+}
+
+fn human(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0).min(5) as usize {
+        0 => format!("{bytes}B"),
+        power => format!("{:.2}{}", bytes as f64 / (1u64 << (10 * power)) as f64, &"BKMGTP"[power..=power]),
     }
 }
 

@@ -9,6 +9,8 @@ pub(super) fn persistence(page: &mut Page, call: &Call) {
     page.field("async_loading", 0);
     snapshots(page, call);
     aof::describe(page, call);
+    page.field("module_fork_in_progress", 0);
+    page.field("module_fork_last_cow_size", 0);
     aof::describe_files(page, call);
     if call.rules.is_loading {
         loading(page, call);
@@ -26,7 +28,9 @@ fn snapshots(page: &mut Page, call: &Call) {
     let seconds = |duration_ms: Option<u64>| duration_ms.map_or(-1, |duration_ms| (duration_ms / 1000) as i64);
     let running_ms = (running == Some(Purpose::Save)).then(|| call.keys.now_ms.saturating_sub(history.last_start_ms));
     let loaded = *call.server.loading.figures();
+    page.field("current_cow_peak", progress.peak_queued_bytes);
     page.field("current_cow_size", progress.queued_bytes);
+    page.field("current_cow_size_age", 0);
     page.field("current_fork_perc", percent(progress.written_keys, progress.total_keys));
     page.field("current_save_keys_processed", progress.written_keys);
     page.field("current_save_keys_total", progress.total_keys);

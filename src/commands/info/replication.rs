@@ -85,21 +85,12 @@ fn replicas(page: &mut Page, ledger: &Ledger, config: &Config) {
     }
 }
 
-pub(super) fn stats(page: &mut Page, call: &Call) {
-    let totals = &call.server.ledger().totals;
-    page.field("total_net_repl_input_bytes", totals.input_bytes);
-    page.field("total_net_repl_output_bytes", totals.output_bytes);
-    page.field("sync_full", totals.full_syncs);
-    page.field("sync_partial_ok", totals.resumptions);
-    page.field("sync_partial_err", totals.refused_resumptions);
-    page.field("unexpected_error_replies", totals.failed_commands);
-}
-
 pub(super) fn memory(page: &mut Page, call: &Call) {
     let ledger = call.server.ledger();
     let unsent = ledger.replicas().map(|replica| replica.client.profile().activity.output_bytes).max().unwrap_or(0);
     let backlog_bytes = ledger.history.backlog_bytes();
     page.field("mem_replication_backlog", backlog_bytes);
     page.field("mem_total_replication_buffers", backlog_bytes + unsent);
+    page.field("mem_replica_full_sync_buffer", 0);
     page.field("mem_clients_slaves", unsent);
 }

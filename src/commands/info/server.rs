@@ -1,7 +1,10 @@
 //! The sections about the process and its connections.
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::Page;
 use crate::commands::Call;
+use crate::config::Config;
 use crate::keyspace::Interest;
 use crate::server::Mode;
 
@@ -13,12 +16,17 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("redis_version", crate::REDIS_VERSION);
     page.field("redis_git_sha1", "00000000");
     page.field("redis_git_dirty", 0);
+    page.field("redis_build_id", format_args!("{:016x}", xxh3_64(env!("CARGO_PKG_VERSION").as_bytes())));
     page.field("redis_mode", call.rules.mode());
     page.field("os", process.system);
     page.field("arch_bits", usize::BITS);
     page.field("monotonic_clock", "CLOCK_MONOTONIC");
     page.field("multiplexing_api", server.environment.backend());
+    page.field("atomicvar_api", "rust-std");
+    // As from a Redis that another compiler has built.
+    page.field("gcc_version", "0.0.0");
     page.field("process_id", std::process::id());
+    page.field("process_supervised", config.directives.supervisor.map_or("no", |found| found.as_str()));
     page.field("run_id", &server.run_id);
     page.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     page.field("server_time_usec", now_us);
@@ -30,12 +38,19 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("executable", process.executable.display());
     page.field("config_file", config.directives.file.clone().unwrap_or_default().display());
     page.field("io_threads_active", u8::from(server.shard_count() > 1));
+    listeners(page, config);
+}
+
+fn listeners(page: &mut Page, config: &Config) {
+    let addresses: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
     if config.port != 0 {
-        let addresses: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
         page.field("listener0", format_args!("name=tcp{addresses},port={}", config.port));
     }
     if let Some(path) = &config.unixsocket {
         page.field("listener1", format_args!("name=unix,bind={}", path.display()));
+    }
+    if config.tls_port != 0 {
+        page.field("listener2", format_args!("name=tls{addresses},port={}", config.tls_port));
     }
 }
 
@@ -47,7 +62,7 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
     let keys = |test: fn(&Interest) -> bool| {
         call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count()
     };
-    page.field("connected_clients", clients.len());
+    page.field("connected_clients", clients.len() - count(Mode::REPLICA));
     page.field("cluster_connections", call.server.cluster.get().map_or(0, |node| node.sockets().count));
     page.field("maxclients", call.rules.config.maxclients);
     page.field("client_recent_max_input_buffer", profiles.iter().map(|(_, seen)| seen.input_bytes).max().unwrap_or(0));
@@ -72,6 +87,9 @@ pub(super) fn cpu(page: &mut Page, call: &Call) {
     page.field("used_cpu_user", format_args!("{:.6}", process.user_time.as_secs_f64()));
     page.field("used_cpu_sys_children", "0.000000");
     page.field("used_cpu_user_children", "0.000000");
+    let [user_time, system_time] = call.server.environment.main_thread_times();
+    page.field("used_cpu_sys_main_thread", format_args!("{:.6}", system_time.as_secs_f64()));
+    page.field("used_cpu_user_main_thread", format_args!("{:.6}", user_time.as_secs_f64()));
 }
 
 pub(super) fn cluster(page: &mut Page, call: &Call) {

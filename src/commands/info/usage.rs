@@ -4,65 +4,113 @@ use super::Page;
 use crate::acl;
 use crate::commands::{COMMANDS, Call, Command};
 use crate::hub::Topic;
-use crate::keyspace::Tally;
+use crate::keyspace::{Shard, Tally};
 use crate::stats::{CommandCounters, Counter, Counters, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| counter(&core.counters).get())
 }
 
+fn tally(call: &Call, figure: fn(&Tally) -> u64) -> u64 {
+    call.keys.shards().map(|shard| figure(&shard.tally)).sum()
+}
+
+fn rate(call: &Call, index: usize) -> u64 {
+    call.server.stats.sum(|core| core.rates[index].get())
+}
+
+fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 {
+    call.server.stats.sum(|core| core.commands.iter().map(|usage| counter(usage).get()).sum())
+}
+
 pub(super) fn stats(page: &mut Page, call: &Call) {
-    let stats = &call.server.stats;
-    let tally = |figure: fn(&Tally) -> u64| call.keys.shards().map(|shard| figure(&shard.tally)).sum::<u64>();
-    let rate = |index: usize| stats.sum(|core| core.rates[index].get());
-    page.field("total_connections_received", total(call, |core| &core.connections_received));
-    page.field("total_commands_processed", stats.sum(|core| core.commands.iter().map(|usage| usage.calls.get()).sum()));
-    page.field("instantaneous_ops_per_sec", rate(0));
-    page.field("total_net_input_bytes", total(call, |core| &core.input_bytes));
-    page.field("total_net_output_bytes", total(call, |core| &core.output_bytes));
-    page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) as f64 / 1024.0));
-    page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) as f64 / 1024.0));
-    page.field("rejected_connections", total(call, |core| &core.connections_rejected));
-    super::replication::stats(page, call);
-    page.field("expired_subkeys", tally(|shard| shard.expired_members));
-    page.field("expired_keys", tally(|shard| shard.expired_keys));
-    page.field("expired_time_cap_reached_count", total(call, |core| &core.expiry_overruns));
-    page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
-    page.field("evicted_keys", tally(|shard| shard.evicted_keys));
-    page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
-    page.field("evicted_clients", total(call, |core| &core.evicted_clients));
-    let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
-    page.field("total_eviction_exceeded_time", exceeded_ms);
-    page.field("current_eviction_exceeded_time", currently_exceeded_ms);
-    page.field("keyspace_hits", tally(|shard| shard.hits));
-    page.field("keyspace_misses", tally(|shard| shard.misses));
+    traffic(page, call);
+    keys(page, call);
     let hub = call.context.hub.as_ref().expect("INFO takes the hub");
     for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
         page.field(name, hub.subscriptions.names(topic).len());
     }
     page.field("latest_fork_usec", 0);
-    for name in ["active_defrag", "active_defrag_key"] {
-        page.field(format_args!("{name}_hits"), tally(|shard| shard.moved_keys));
-        page.field(format_args!("{name}_misses"), tally(|shard| shard.unmoved_keys));
-    }
     page.field("total_forks", 0);
     page.field("migrate_cached_sockets", call.server.targets.count());
+    page.field("slave_expires_tracked_keys", 0);
+    defragmentation(page, call);
     for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(hub.tracking.totals()) {
         page.field(format_args!("tracking_total_{name}"), total);
     }
+    page.field("unexpected_error_replies", call.server.ledger().totals.failed_commands);
     page.field("total_error_replies", total(call, |core| &core.error_replies));
     page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
-    page.field("total_reads_processed", total(call, |core| &core.reads));
-    page.field("total_writes_processed", total(call, |core| &core.writes));
-    page.field("client_query_buffer_limit_disconnections", total(call, |core| &core.query_limit_disconnections));
-    page.field("client_output_buffer_limit_disconnections", total(call, |core| &core.output_limit_disconnections));
-    page.field("eventloop_cycles", total(call, |core| &core.turns));
-    page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
-    page.field("instantaneous_eventloop_cycles_per_sec", rate(4));
-    page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(3) / rate(4).max(1)));
+    event_loops(page, call);
     for (name, reason) in ["auth", "cmd", "key", "channel"].into_iter().zip(acl::Reason::ALL) {
         page.field(format_args!("acl_access_denied_{name}"), call.server.acl_log.lock().total(reason));
     }
+}
+
+fn traffic(page: &mut Page, call: &Call) {
+    let replication = call.server.ledger().totals;
+    page.field("total_connections_received", total(call, |core| &core.connections_received));
+    page.field("total_commands_processed", over_commands(call, |usage| &usage.calls));
+    page.field("instantaneous_ops_per_sec", rate(call, 0));
+    page.field("total_net_input_bytes", total(call, |core| &core.input_bytes));
+    page.field("total_net_output_bytes", total(call, |core| &core.output_bytes));
+    page.field("total_net_repl_input_bytes", replication.input_bytes);
+    page.field("total_net_repl_output_bytes", replication.output_bytes);
+    for (name, index) in [("input", 1), ("output", 2), ("input_repl", 5), ("output_repl", 6)] {
+        page.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", rate(call, index) as f64 / 1024.0));
+    }
+    page.field("rejected_connections", total(call, |core| &core.connections_rejected));
+    page.field("sync_full", replication.full_syncs);
+    page.field("sync_partial_ok", replication.resumptions);
+    page.field("sync_partial_err", replication.refused_resumptions);
+}
+
+fn keys(page: &mut Page, call: &Call) {
+    page.field("expired_subkeys", tally(call, |shard| shard.expired_members));
+    page.field("expired_keys", tally(call, |shard| shard.expired_keys));
+    page.field("expired_stale_perc", format_args!("{:.2}", super::data::stale_percent(call)));
+    page.field("expired_time_cap_reached_count", total(call, |core| &core.expiry_overruns));
+    page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
+    page.field("evicted_keys", tally(call, |shard| shard.evicted_keys));
+    page.field("evicted_clients", total(call, |core| &core.evicted_clients));
+    page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
+    let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
+    page.field("total_eviction_exceeded_time", exceeded_ms);
+    page.field("current_eviction_exceeded_time", currently_exceeded_ms);
+    page.field("keyspace_hits", tally(call, |shard| shard.hits));
+    page.field("keyspace_misses", tally(call, |shard| shard.misses));
+}
+
+fn defragmentation(page: &mut Page, call: &Call) {
+    for name in ["active_defrag", "active_defrag_key"] {
+        page.field(format_args!("{name}_hits"), tally(call, |shard| shard.moved_keys));
+        page.field(format_args!("{name}_misses"), tally(call, |shard| shard.unmoved_keys));
+    }
+    let longest = |figure: fn(&Shard) -> u64| call.keys.shards().map(figure).max().unwrap_or(0);
+    page.field("total_active_defrag_time", longest(|shard| shard.tally.defragmenting_ms));
+    let running_ms = |shard: &Shard| if shard.defragmenting_percent > 0 { shard.tally.last_pass_ms } else { 0 };
+    page.field("current_active_defrag_time", longest(running_ms));
+}
+
+fn event_loops(page: &mut Page, call: &Call) {
+    let (reads, writes) = (total(call, |core| &core.reads), total(call, |core| &core.writes));
+    page.field("total_reads_processed", reads);
+    page.field("total_writes_processed", writes);
+    // The first core stands for Redis's main thread, as in the section on threads.
+    let first = &call.server.stats.core(0).counters;
+    page.field("io_threaded_reads_processed", reads.saturating_sub(first.reads.get()));
+    page.field("io_threaded_writes_processed", writes.saturating_sub(first.writes.get()));
+    page.field("io_threaded_total_prefetch_batches", 0);
+    page.field("io_threaded_total_prefetch_entries", 0);
+    page.field("client_query_buffer_limit_disconnections", total(call, |core| &core.query_limit_disconnections));
+    page.field("client_output_buffer_limit_disconnections", total(call, |core| &core.output_limit_disconnections));
+    page.field("reply_buffer_shrinks", 0);
+    page.field("reply_buffer_expands", 0);
+    page.field("eventloop_cycles", total(call, |core| &core.turns));
+    page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
+    page.field("eventloop_duration_cmd_sum", ticks::to_micros(over_commands(call, |usage| &usage.ticks)));
+    page.field("instantaneous_eventloop_cycles_per_sec", rate(call, 4));
+    page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(call, 3) / rate(call, 4).max(1)));
 }
 
 /// Every core does its own I/O.

@@ -48,7 +48,8 @@ impl<'a> Uplink<'a> {
     pub fn connect(term: Term<'a>, master: &Master) -> io::Result<Uplink<'a>> {
         let rules = term.order.rules();
         let tls = rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_replication);
-        let link = Link::connect(&master.host, master.port, term.timeout().min(MAX_CONNECT_TIME), tls)?;
+        let source = rules.config.bind_source_addr.as_deref();
+        let link = Link::connect((&master.host, master.port), source, term.timeout().min(MAX_CONNECT_TIME), tls)?;
         link.socket().set_read_timeout(Some(POLL))?;
         link.socket().set_write_timeout(Some(term.timeout()))?;
         let now = Instant::now();

@@ -39,7 +39,7 @@ pub struct State {
     limits: Limits,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Totals {
     pub full_syncs: u64,
     pub resumptions: u64,

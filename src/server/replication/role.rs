@@ -37,6 +37,7 @@ impl RoleChange<'_> {
         let has_backlog = ledger.history.backlog.is_some();
         drop(ledger);
         self.rules.config.replicaof = None;
+        self.server.environment.adjust_oom_score(&self.rules.config);
         self.log_writes(has_backlog);
     }
 
@@ -44,6 +45,7 @@ impl RoleChange<'_> {
     pub fn follow(&mut self, master: Master) {
         self.log_writes(false);
         let was_master = self.rules.config.replicaof.replace(master.clone()).is_none();
+        self.server.environment.adjust_oom_score(&self.rules.config);
         let mut ledger = self.server.ledger();
         ledger.start_term(Some(master));
         for client in self.server.clients.all().iter().filter(|client| was_master && client.is_blocked()) {

@@ -1,0 +1,56 @@
+//! `INFO`, field by field against Redis's.
+
+use support::{Client, Launch, Server, wait_until};
+
+/// Redis's sections and the names of their fields, in order, but for those whose names depend on the build or the data.
+fn outline(client: &mut Client) -> Vec<String> {
+    let text = client.call("INFO everything").text();
+    let names = text.lines().take_while(|&line| line != "# Percore").filter_map(|line| line.split(':').next());
+    let varies = |name: &str| {
+        ["cmdstat_", "latency_percentiles_", "db0_distrib_"].iter().any(|start| name.starts_with(start))
+            || ["", "module"].contains(&name)
+    };
+    names.filter(|name| !varies(name)).map(str::to_owned).collect()
+}
+
+#[test]
+fn sections_and_fields_are_those_of_redis_in_its_order() {
+    let launches: [fn() -> Launch; 2] = [|| Server::percore().shards(1), Server::redis];
+    let outlines = launches.map(|launch| {
+        let servers = [(); 2].map(|()| launch().set("appendonly", "yes").set("repl-diskless-sync-delay", 0).start());
+        let [mut master, mut replica] = servers.each_ref().map(Server::client);
+        master.check("SET key value", "OK");
+        master.check("INCR key", "-ERR...");
+        replica.check(format!("REPLICAOF 127.0.0.1 {}", servers[0].port()), "OK");
+        wait_until("the replica is in sync", || replica.info("replication").text("master_link_status") == "up");
+        [outline(&mut master), outline(&mut replica)]
+    });
+    assert_eq!(outlines[0], outlines[1]);
+}
+
+#[test]
+fn a_replica_is_no_client_and_its_traffic_has_a_rate() {
+    let servers = [(); 2].map(|()| Server::percore().set("repl-diskless-sync-delay", 0).start());
+    let [mut master, mut replica] = servers.each_ref().map(Server::client);
+    replica.check(format!("REPLICAOF 127.0.0.1 {}", servers[0].port()), "OK");
+    wait_until("both ends see the traffic", || {
+        master.check(["SET", "key", &"x".repeat(1000)], "OK");
+        master.info("stats").text("instantaneous_output_repl_kbps") != "0.00"
+            && replica.info("stats").text("instantaneous_input_repl_kbps") != "0.00"
+    });
+    wait_until("one client is left", || master.info("clients").number("connected_clients") == 1);
+}
+
+#[test]
+fn deadlines_show_in_the_keyspace_and_when_overdue() {
+    let server = Server::percore().set("enable-debug-command", "yes").start();
+    let mut client = server.client();
+    client.check("DEBUG SET-ACTIVE-EXPIRE 0", "OK");
+    client.check("HSETEX hash EX 1000 FIELDS 1 field value", "1");
+    client.check("SET lasting value EX 1000", "OK");
+    assert_eq!(client.info("stats").text("expired_stale_perc"), "0.00");
+    client.check("SET brief value PX 1", "OK");
+    wait_until("one of two is stale", || client.info("stats").text("expired_stale_perc") == "50.00");
+    let keyspace = client.info("keyspace");
+    assert!(keyspace.text("db0").starts_with("keys=3,expires=2,") && keyspace.text("db0").ends_with(",subexpiry=1"));
+}
