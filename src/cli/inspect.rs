@@ -10,8 +10,8 @@ use clap::{Arg, ArgAction, Command, value_parser};
 use hashbrown::HashMap;
 use serde_json::{Value as Json, json};
 
-use super::print;
 use super::snapshot_file::{self, shown};
+use super::{parse_flags, print};
 use crate::persist::rdb::{self, KeyRecord, Limits, Record};
 use crate::types::{Holder, Object, Stored};
 
@@ -34,13 +34,7 @@ fn command() -> Command {
 }
 
 pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
-    let flags = match command().try_get_matches_from(args) {
-        Ok(flags) => flags,
-        Err(error) if error.use_stderr() => {
-            return Err(error.to_string().trim_start_matches("error: ").trim_end().into());
-        }
-        Err(help) => return print(&help.to_string()),
-    };
+    let Some(flags) = parse_flags(command(), args)? else { return Ok(ExitCode::SUCCESS) };
     let path: &PathBuf = flags.get_one("FILE").expect("it is required");
     let number = |name| *flags.get_one::<usize>(name).expect("it has a default");
     let separators = flags.get_one::<String>("separator").expect("it has a default").clone().into_bytes();
@@ -167,7 +161,7 @@ impl Census {
     }
 }
 
-fn size(bytes: u64) -> String {
+pub(super) fn size(bytes: u64) -> String {
     match (bytes.max(1).ilog2() / 10).min(4) {
         0 => format!("{bytes} B"),
         power => {

@@ -9,6 +9,7 @@ mod serve;
 mod settings;
 mod snapshot_file;
 mod supervisor;
+mod top;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -23,6 +24,12 @@ struct Subcommand {
 }
 
 const SUBCOMMANDS: &[Subcommand] = &[
+    Subcommand { name: "top", summary: "Watch a running server's cores, keys and slow commands", run: top::run },
+    Subcommand {
+        name: "settings",
+        summary: "List the settings, with their meanings and defaults",
+        run: settings::list,
+    },
     Subcommand { name: "topology", summary: "Draw the host, and print a core map for it", run: host::topology },
     Subcommand { name: "tune", summary: "Show, apply or revert the NIC's interrupt affinities", run: host::tune },
     Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
@@ -43,7 +50,7 @@ Usage:
   percore --help | --version
 
 FILE is a redis.conf, and - reads more of one from standard input. Flags override both.
-Any setting is a flag: see docs/settings.md, or ask a server for CONFIG GET '*'.
+Any setting is a flag, and `percore settings` lists them.
 
 Examples:
   percore                                 port 6379, a shard for each physical core
@@ -75,6 +82,15 @@ fn run(program: &str, args: &[OsString]) -> Result<ExitCode, String> {
         "-v" | "--version" => print(&version(program)),
         _ if program == "redis-sentinel" || args.iter().any(|arg| arg == "--sentinel") => Err(SENTINEL.into()),
         _ => serve::run(settings::load(args)?),
+    }
+}
+
+/// A subcommand's flags, unless they only asked for its help.
+fn parse_flags(command: clap::Command, args: &[OsString]) -> Result<Option<clap::ArgMatches>, String> {
+    match command.try_get_matches_from(args) {
+        Ok(flags) => Ok(Some(flags)),
+        Err(error) if error.use_stderr() => Err(error.to_string().trim_start_matches("error: ").trim_end().into()),
+        Err(help) => print(&help.to_string()).map(|_| None),
     }
 }
 

@@ -3,9 +3,21 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::process::ExitCode;
 
-use crate::config::{Config, Loader, Place, text};
+use crate::config::{Config, Flag, Loader, Place, Setting, State, text};
 use crate::resp::quoting;
+
+/// `percore settings`. The shells' completions read it too.
+pub fn list(args: &[OsString]) -> Result<ExitCode, String> {
+    let about = "Lists each setting that has an effect, its meaning and [its default]. See docs/settings.md.";
+    if super::parse_flags(clap::Command::new("percore settings").no_binary_name(true).about(about), args)?.is_none() {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let listed = Setting::all().iter().filter(|setting| setting.state == State::Works && !setting.is(Flag::Hidden));
+    let line = |setting: &Setting| format!("{:<35} {} [{}]\n", setting.name(), setting.summary.trim(), setting.default);
+    super::print(&listed.map(line).collect::<String>())
+}
 
 /// Reads the file, then standard input, then the flags.
 pub fn load(mut args: &[OsString]) -> Result<Config, String> {

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
+use rustls::client::{WantsClientCert, verify_server_cert_signed_by_trust_anchor};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
-    CipherSuite, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    CipherSuite, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
     SupportedCipherSuite, SupportedProtocolVersion, version,
 };
 
@@ -47,6 +47,15 @@ impl Tls {
             bus: config.tls_cluster.then(|| common.incoming(config, ClientAuth::Yes)).transpose()?.map(Arc::new),
             outgoing: connects.then(|| common.outgoing(config)).transpose()?.map(Arc::new),
         })
+    }
+
+    /// For a tool that connects to a server. Unlike a server, it need have no certificate.
+    pub fn for_client(config: &Config) -> Result<Arc<ClientConfig>, String> {
+        let common = Common::load(config)?;
+        Ok(Arc::new(match config.tls_cert_file {
+            Some(_) => common.outgoing(config)?,
+            None => common.verifying()?.with_no_client_auth(),
+        }))
     }
 }
 
@@ -87,6 +96,10 @@ impl Common {
             Some(_) => self.identity("tls-client", &config.tls_client_cert_file, &config.tls_client_key_file),
             None => self.identity("tls", &config.tls_cert_file, &config.tls_key_file),
         };
+        Ok(self.verifying()?.with_client_cert_resolver(identity?))
+    }
+
+    fn verifying(&self) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
         let verifier = SignedByAuthority {
             authorities: self.authorities.clone(),
             algorithms: self.provider.signature_verification_algorithms,
@@ -95,8 +108,7 @@ impl Common {
             .with_protocol_versions(&self.versions)
             .map_err(|error| format!("tls-protocols: {error}"))?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
-            .with_client_cert_resolver(identity?))
+            .with_custom_certificate_verifier(Arc::new(verifier)))
     }
 
     /// A chain and its key, from the settings `PREFIX-cert-file` and `PREFIX-key-file`.

@@ -340,3 +340,15 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
     assert_eq!(client.call(["ECHO", &value]).text(), value);
     assert!(connect(&stranger).is_err());
 }
+
+#[test]
+fn top_connects_with_a_certificate_or_without() {
+    let site = Site::start(|launch| launch);
+    let [authority, certificate, key] =
+        ["ca.crt", "client.crt", "client.key"].map(|name| site.authority.file(name).display().to_string());
+    let flags = ["--tls", "--cacert", &authority, "--cert", &certificate, "--key", &key];
+    let succeeds = |flags| crate::top::top(site.port.number, flags).0;
+    assert!(succeeds(&flags[..]) && !succeeds(&flags[..3]));
+    site.set("tls-auth-clients", "no");
+    assert!(succeeds(&flags[..3]));
+}

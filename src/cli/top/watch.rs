@@ -1,0 +1,237 @@
+//! Asks the server for all that one frame shows.
+//!
+//! The cores are read at both ends of a pause in which nothing else is asked, so the view leaves out its own work.
+
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use super::scan::{BigKey, Pass};
+use super::session::{Answer, Reply, Session, Target, printable};
+use crate::cli::snapshot_file::shown;
+
+/// The most entries in each list.
+pub const ROWS: usize = 10;
+/// The scan has this part of each interval, and rests between passes.
+const SCAN_DIVISOR: u32 = 10;
+const SCAN_REST: Duration = Duration::from_secs(5);
+
+pub struct View {
+    pub summary: Answer<Summary>,
+    pub cores: Vec<Core>,
+    pub hot_keys: Answer<Vec<HotKey>>,
+    pub big_keys: Answer<Vec<BigKey>>,
+    /// How far the pass has come that the big keys and the shards' memory are from.
+    pub scanned_share: f64,
+    pub slow_commands: Answer<Vec<SlowCommand>>,
+}
+
+impl Default for View {
+    fn default() -> View {
+        View {
+            summary: Err("Measuring...".into()),
+            cores: Vec::new(),
+            hot_keys: Ok(Vec::new()),
+            big_keys: Ok(Vec::new()),
+            scanned_share: 1.0,
+            slow_commands: Ok(Vec::new()),
+        }
+    }
+}
+
+pub struct Summary {
+    pub address: String,
+    pub role: &'static str,
+    pub now_secs: u64,
+    pub uptime_secs: u64,
+    pub clients: u64,
+    pub used_bytes: u64,
+    pub max_bytes: u64,
+    /// Each database that has keys, and their number.
+    pub databases: Vec<(u64, u64)>,
+}
+
+pub struct Core {
+    /// The processor and its NUMA node, if the shard is pinned.
+    pub place: Option<(u64, u64)>,
+    pub busy_share: f64,
+    pub per_second: f64,
+    pub p99_ns: Option<u64>,
+    pub memory_bytes: Option<u64>,
+    pub joint_share: f64,
+}
+
+pub struct HotKey {
+    pub name: String,
+    pub db: u64,
+    pub per_second: u64,
+}
+
+pub struct SlowCommand {
+    pub unix_secs: u64,
+    pub duration_us: u64,
+    pub client: String,
+    pub words: String,
+}
+
+pub struct Watch {
+    target: Target,
+    interval: Duration,
+    /// With its database. It is opened again after any failure.
+    session: Option<(Session, u64)>,
+    running: Pass,
+    finished: Option<(Pass, Instant)>,
+}
+
+impl Watch {
+    /// Fails if there is no percore there, or none that shows this user its cores.
+    pub fn start(target: Target, interval: Duration) -> Result<Watch, String> {
+        let open = || {
+            let mut session = Session::open(&target)?;
+            read_cores(&mut session).map(|_| session)
+        };
+        let session = open().map_err(|error| format!("{target}: {error}"))?;
+        Ok(Watch { target, interval, session: Some((session, 0)), running: Pass::default(), finished: None })
+    }
+
+    /// Takes an interval, whether or not it succeeds.
+    pub fn look(&mut self) -> Result<View, String> {
+        self.try_look().map_err(|error| {
+            thread::sleep(self.interval);
+            format!("{}: {error}", self.target)
+        })
+    }
+
+    fn try_look(&mut self) -> io::Result<View> {
+        let (mut session, mut db) =
+            self.session.take().map_or_else(|| Session::open(&self.target).map(|s| (s, 0)), Ok)?;
+        let summary = session.call("INFO server clients memory replication keyspace")?;
+        let summary = summary.map(|info| summarise(&self.target, &String::from_utf8_lossy(info.bytes())));
+        let scan = match &summary {
+            Ok(summary) => self.scan(&mut session, &mut db, &summary.databases)?,
+            Err(refusal) => Err(refusal.clone()),
+        };
+        let pass = self.finished.as_ref().map_or(&self.running, |(pass, _)| pass);
+
+        let (before, start) = (read_cores(&mut session)?, Instant::now());
+        thread::sleep(self.interval - self.interval / SCAN_DIVISOR);
+        let (after, seconds) = (read_cores(&mut session)?, start.elapsed().as_secs_f64());
+        let cores = before.items().iter().zip(after.items()).enumerate().map(|(shard, (before, after))| Core {
+            memory_bytes: scan.is_ok().then(|| pass.shard_bytes(shard)),
+            ..core(before, after, seconds)
+        });
+        let view = View {
+            summary,
+            cores: cores.collect(),
+            hot_keys: list(&mut session, "PERCORE HOTKEYS", hot_key)?,
+            scanned_share: if scan.is_ok() { pass.scanned_share() } else { 1.0 },
+            big_keys: scan.map(|()| pass.biggest.clone()),
+            slow_commands: list(&mut session, "SLOWLOG GET", slow_command)?,
+        };
+        self.session = Some((session, db));
+        Ok(view)
+    }
+
+    fn scan(&mut self, session: &mut Session, db: &mut u64, databases: &[(u64, u64)]) -> io::Result<Answer<()>> {
+        if self.running.is_done() {
+            if self.finished.as_ref().is_some_and(|(_, end)| end.elapsed() < SCAN_REST) {
+                return Ok(Ok(()));
+            }
+            self.running = Pass::over(databases);
+        }
+        let end = Instant::now() + self.interval / SCAN_DIVISOR;
+        while !self.running.is_done() && Instant::now() < end {
+            if let Err(refusal) = self.running.step(session, db)? {
+                return Ok(Err(refusal));
+            }
+        }
+        if self.running.is_done() {
+            self.finished = Some((std::mem::take(&mut self.running), Instant::now()));
+        }
+        Ok(Ok(()))
+    }
+}
+
+fn read_cores(session: &mut Session) -> io::Result<Reply> {
+    session.call("PERCORE CORES")?.map_err(|refusal| match refusal.starts_with("ERR unknown command") {
+        true => io::Error::other("the server is not percore"),
+        false => io::Error::other(refusal),
+    })
+}
+
+fn list<T>(session: &mut Session, request: &str, parse: fn(&Reply) -> T) -> io::Result<Answer<Vec<T>>> {
+    Ok(session.call(&format!("{request} {ROWS}"))?.map(|reply| reply.items().iter().take(ROWS).map(parse).collect()))
+}
+
+fn summarise(target: &Target, info: &str) -> Summary {
+    let fields = info.lines().filter_map(|line| line.split_once(':'));
+    let text = |name| fields.clone().find(|&(field, _)| field == name).unwrap_or_default().1;
+    let number = |name| text(name).parse().unwrap_or(0u64);
+    let database = |(name, figures): (&str, &str)| {
+        Some((name.strip_prefix("db")?.parse().ok()?, figures.strip_prefix("keys=")?.split(',').next()?.parse().ok()?))
+    };
+    Summary {
+        address: target.to_string(),
+        role: if text("role") == "slave" { "replica" } else { "master" },
+        now_secs: number("server_time_usec") / 1_000_000,
+        uptime_secs: number("uptime_in_seconds"),
+        clients: number("connected_clients"),
+        used_bytes: number("used_memory"),
+        max_bytes: number("maxmemory"),
+        databases: fields.clone().filter_map(database).collect(),
+    }
+}
+
+/// What a core did between two readings. If its counters were reset meanwhile, that is nothing.
+fn core(before: &Reply, after: &Reply, seconds: f64) -> Core {
+    let growth = |name| after.field(name).count().saturating_sub(before.field(name).count()) as f64;
+    let (cpu, node) = (after.field("core"), after.field("node"));
+    let [earlier, later] = [before, after].map(|reading| {
+        let pairs = reading.field("histogram_nsec").items().chunks_exact(2);
+        pairs.map(|pair| (pair[0].count(), pair[1].count())).collect::<Vec<_>>()
+    });
+    Core {
+        place: (cpu.integer() >= 0).then(|| (cpu.count(), node.count())),
+        busy_share: (growth("busy_usec") / 1e6 / seconds).min(1.0),
+        per_second: growth("requests") / seconds,
+        p99_ns: p99_between(&earlier, &later),
+        memory_bytes: None,
+        joint_share: (growth("joint_requests") / growth("requests").max(1.0)).min(1.0),
+    }
+}
+
+/// Each histogram has durations, and how many requests took no longer.
+fn p99_between(earlier: &[(u64, u64)], later: &[(u64, u64)]) -> Option<u64> {
+    let new = |&(duration_ns, so_far): &(u64, u64)| {
+        so_far.saturating_sub(earlier.iter().rfind(|step| step.0 <= duration_ns).map_or(0, |step| step.1))
+    };
+    let total = later.last().map(new).filter(|&total| total > 0)?;
+    later.iter().find(|step| new(step) >= total - total / 100).map(|step| step.0)
+}
+
+fn hot_key(key: &Reply) -> HotKey {
+    let (db, per_second) = (key.field("db").count(), key.field("per_second").count());
+    HotKey { name: shown(key.field("key").bytes()), db, per_second }
+}
+
+fn slow_command(entry: &Reply) -> SlowCommand {
+    SlowCommand {
+        unix_secs: entry.item(1).count(),
+        duration_us: entry.item(2).count(),
+        words: Vec::from_iter(entry.item(3).items().iter().map(|word| shown(word.bytes()))).join(" "),
+        client: printable(entry.item(4).bytes()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn p99_is_of_the_requests_between_two_readings() {
+        let earlier = [(10, 5), (9000, 1000)];
+        assert_eq!(p99_between(&earlier, &[(10, 104), (500, 105), (9000, 1100)]), Some(10));
+        assert_eq!(p99_between(&earlier, &[(10, 103), (500, 105), (9000, 1100)]), Some(500));
+        assert_eq!(p99_between(&earlier, &earlier), None);
+        assert_eq!(p99_between(&earlier, &[(10, 1)]), None);
+    }
+}
