@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{floor, host, memory};
+use perf::{counting, floor, host, memory};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -65,12 +65,17 @@ fn command_line() -> Command {
         Arg::new("report").num_args(0..).value_parser(memory::REPORTS).help("Only these reports"),
         count("shrink", "Divide the counts of keys by this").default_value("1"),
     ]);
+    let counting = Command::new("counting").about("Measures what counting and timing commands costs").args([
+        count("rounds", "Pairs of runs to take the median of").default_value("25"),
+        seconds("The length of a run").default_value("0.2"),
+    ]);
     let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
     Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
         load,
         compare,
         pinning_command(),
         memory,
+        counting,
         floor,
     ])
 }
@@ -183,6 +188,9 @@ fn main() -> ExitCode {
         Some(("pinning", arguments)) => run_pinning(arguments),
         Some(("memory", arguments)) => {
             memory::report(&words(arguments, "report"), value::<u32>(arguments, "shrink").into(), &mut io::stdout())
+        }
+        Some(("counting", arguments)) => {
+            counting::report(value(arguments, "rounds"), value(arguments, "seconds"), &mut io::stdout())
         }
         Some(("floor", arguments)) => run_floor(arguments),
         _ => unreachable!("a subcommand is required"),
