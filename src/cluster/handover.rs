@@ -34,6 +34,8 @@ enum Stage {
     CatchingUp {
         offset: u64,
     },
+    /// The replica goes ahead with what it has.
+    Forcing,
     /// The master's side. It has an offset once the pause is in force.
     Yielding {
         replica: NodeId,
@@ -73,7 +75,7 @@ impl Cluster {
             }
             Failover::Force => {
                 tracing::info!("Forced failover user request accepted.");
-                Stage::CatchingUp { offset: 0 }
+                Stage::Forcing
             }
             Failover::Takeover => {
                 tracing::info!("Taking over the master (user request).");
@@ -97,11 +99,15 @@ impl Cluster {
 
     /// Whether clients are waiting for this node's offset to grow, which is then worth sensing often.
     pub fn is_catching_up(&self) -> bool {
-        matches!(self.stage(), Some(Stage::CatchingUp { offset }) if self.senses.offset < offset)
+        matches!(self.stage(), Some(Stage::CatchingUp { .. })) && !self.is_cleared_to_take_over()
     }
 
     pub(super) fn is_cleared_to_take_over(&self) -> bool {
-        matches!(self.stage(), Some(Stage::CatchingUp { offset }) if self.senses.offset >= offset)
+        match self.stage() {
+            // Before its first sync, a replica's offset is not in its master's stream.
+            Some(Stage::CatchingUp { offset }) => self.senses.synced_ms.is_some() && self.senses.offset >= offset,
+            stage => matches!(stage, Some(Stage::Forcing)),
+        }
     }
 }
 

@@ -28,7 +28,10 @@ impl Member<'_> {
     /// It goes by how things stand, not by what has happened, so it may be called late or twice.
     pub fn enact(&mut self, change: &mut RoleChange, keys: &mut Keys) {
         self.conclude();
-        change.rules.slots = Some(Arc::new(slot_map(self)));
+        let map = slot_map(self);
+        if change.rules.slots.as_deref() != Some(&map) {
+            change.rules.slots = Some(Arc::new(map));
+        }
         // A load must end under the role that it began with.
         if change.rules.is_loading {
             return;
@@ -50,20 +53,15 @@ impl Member<'_> {
 
 fn slot_map(cluster: &Cluster) -> SlotMap {
     let mut map = SlotMap::new(cluster.myself().client_address());
-    let mut indexes = HashMap::from_iter([(cluster.myself().id, NodeIndex::MYSELF)]);
-    let mut index = |map: &mut SlotMap, node: &Node| -> NodeIndex {
-        *indexes.entry(node.id).or_insert_with(|| map.add_node(node.client_address()))
-    };
+    let mut indexes = HashMap::default();
+    for node in cluster.nodes() {
+        let index = if indexes.is_empty() { NodeIndex::MYSELF } else { map.add_node(node.client_address()) };
+        indexes.insert(node.id, index);
+        node.slots.iter().for_each(|slot| map.assign(slot, index));
+    }
     map.is_down = !cluster.is_up();
-    map.master = cluster.master().map(|master| index(&mut map, master));
-    for node in cluster.nodes().iter().filter(|node| node.is_voter()) {
-        let owner = index(&mut map, node);
-        node.slots.iter().for_each(|slot| map.assign(slot, owner));
-    }
-    for (slot, target) in cluster.migrating().iter().filter_map(|(&slot, &id)| Some((slot, cluster.node(id)?))) {
-        let target = index(&mut map, target);
-        map.set_migrating(slot, target);
-    }
+    map.master = cluster.master().map(|master| indexes[&master.id]);
+    cluster.migrating().iter().for_each(|(&slot, target)| map.set_migrating(slot, indexes[target]));
     cluster.importing().keys().for_each(|&slot| map.set_importing(slot));
     map
 }

@@ -1,0 +1,112 @@
+//! Replicas take over from masters, within percore and across programs.
+
+use std::thread;
+
+use support::{Program, Server, wait_until};
+
+use crate::rig::{NODE_TIMEOUT_MS, ask, follows, form, has_flag, id, is_master, is_up, node, order, percores, settle, view};
+
+/// Counts up a key of the first master's until `server` redirects it, and returns the last count that it acknowledged.
+fn count_until_moved(server: &Server) -> Option<i64> {
+    let (mut client, mut last) = (server.client(), None);
+    wait_until("the master redirects", || {
+        let replies = client.pipeline(["INCR key:0"; 20]);
+        last = replies.iter().rfind(|reply| !reply.is_error()).map(|reply| reply.integer()).or(last);
+        replies.iter().any(|reply| reply.to_string().starts_with("-MOVED"))
+    });
+    last
+}
+
+/// The two change places while a client writes.
+fn hand_over(master: &Server, replica: &Server) {
+    let before = ask(master, "INCR key:0").integer();
+    let last = thread::scope(|scope| {
+        let writer = scope.spawn(|| count_until_moved(master));
+        // One attempt has five seconds, which a slow machine can miss.
+        let mut polls = 0..;
+        wait_until("the replica is the master", || {
+            if polls.next().unwrap() % 2000 == 0 {
+                ask(replica, "CLUSTER FAILOVER");
+            }
+            is_master(replica)
+        });
+        writer.join().unwrap().unwrap_or(before)
+    });
+    wait_until("the old master follows", || follows(master, replica) && is_up(replica));
+    replica.client().check("GET key:0", &format!("\"{last}\""));
+}
+
+/// The first master is of one program and its replica of another. They change places on request, and back by a crash.
+fn take_turns(master: Program, replica: Program) {
+    let mut servers = form([master, Program::Percore, replica, replica].map(node));
+    hand_over(&servers[0], &servers[3]);
+    settle(&servers);
+
+    let mut client = servers[3].client();
+    client.check("SET key:0 last", "OK");
+    client.check("WAIT 1 60000", "1");
+    servers[3].kill();
+    wait_until("the replica has taken over", || is_master(&servers[0]));
+    settle(&servers[..3]);
+    servers[0].client().check("GET key:0", r#""last""#);
+
+    servers[3].restart(&[]);
+    wait_until("the crashed master follows", || follows(&servers[3], &servers[0]));
+    settle(&servers);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn within_percore() {
+    take_turns(Program::Percore, Program::Percore);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn percore_replicates_redis_7() {
+    take_turns(Program::Redis7, Program::Percore);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn percore_replicates_redis_8() {
+    take_turns(Program::Redis8, Program::Percore);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn redis_8_replicates_percore() {
+    take_turns(Program::Percore, Program::Redis8);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn a_replica_that_never_had_the_data_takes_over_only_by_force() {
+    let mut servers = form(percores(4));
+    let master = id(&servers[0]);
+    servers[0].kill();
+    servers[3].restart(&[]);
+    servers[3].wait_for_log("Currently unable to failover: Disconnected from master for longer than allowed");
+    assert!(has_flag(&servers[3], &master, "fail"));
+    servers[3].client().check("CLUSTER FAILOVER", "-ERR Master is down or failed, please use CLUSTER FAILOVER FORCE");
+    order(&servers[3], "CLUSTER FAILOVER FORCE");
+    wait_until("it has taken over", || is_master(&servers[3]));
+    settle(&servers[1..]);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn a_node_whose_shards_are_all_busy_still_answers_on_the_bus() {
+    let servers = form(percores(3).map(|launch| launch.set("busy-reply-threshold", 10)));
+    let (busy, mut looping) = (id(&servers[0]), servers[0].client());
+    looping.send("EVAL 'while true do redis.call(\"DBSIZE\") end' 0");
+    wait_until("the script runs", || ask(&servers[0], "PING").to_string().starts_with("-BUSY"));
+    let answered_ms = || {
+        let line = view(&servers[1]).into_iter().find(|line| line[0] == busy).unwrap();
+        line[5].parse::<u64>().unwrap()
+    };
+    let start_ms = answered_ms();
+    wait_until("it has answered for two time-outs", || answered_ms() > start_ms + 2 * NODE_TIMEOUT_MS);
+    order(&servers[0], "SCRIPT KILL");
+    settle(&servers);
+}

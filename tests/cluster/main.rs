@@ -1,0 +1,9 @@
+//! Clusters: simulated, and of real processes, with percore alone and mixed with Redis 7.0 and 8.2.
+
+mod bus;
+mod commands;
+mod failover;
+mod partition;
+mod rig;
+mod simulation;
+mod tools;

@@ -1,0 +1,136 @@
+//! `redis-cli --cluster` through the life of a cluster.
+
+use std::fs::{self, File};
+use std::process::Stdio;
+
+use support::{Program, Server, wait_until};
+
+use crate::rig::{address, ask, cli, follows, id, is_master, node, order, settle, view};
+
+const KEYS: usize = 2000;
+
+#[track_caller]
+fn tool(arguments: String) -> String {
+    let (succeeded, output) = cli(&format!("--cluster {arguments}"), Stdio::null());
+    assert!(succeeded, "{arguments}:\n{output}");
+    output
+}
+
+/// Sends a command for each key through one node, following redirections, and returns the replies.
+fn for_each_key(entry: &Server, command: impl Fn(usize) -> String) -> Vec<String> {
+    let script = entry.dir().join("commands.txt");
+    fs::write(&script, (0..KEYS).map(|key| command(key) + "\n").collect::<String>()).unwrap();
+    let (_, output) = cli(&format!("-c -p {}", entry.port()), File::open(script).unwrap().into());
+    output.lines().filter(|line| !line.starts_with("->")).map(str::to_owned).collect()
+}
+
+#[track_caller]
+fn check(servers: &[Server]) {
+    settle(servers);
+    assert!(tool(format!("check {}", address(&servers[0]))).contains("All 16384 slots covered"));
+    let masters = servers.iter().filter(|server| is_master(server));
+    assert_eq!(masters.map(|master| ask(master, "DBSIZE").integer()).sum::<i64>(), KEYS as i64);
+}
+
+fn slot_count(server: &Server) -> usize {
+    let myself = view(server).into_iter().find(|line| line[2].contains("myself")).unwrap();
+    let len = |range: &String| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        last.parse::<usize>().unwrap() - first.parse::<usize>().unwrap() + 1
+    };
+    myself[8..].iter().map(len).sum()
+}
+
+/// Masters 0 and 2 are percore, master 1 is the other program, and so is every second node from there on.
+fn live_through(other: Program) {
+    // No failure is to be found here, however slow the machine.
+    let start = |index: usize| {
+        let program = [Program::Percore, other][index % 2];
+        let launch = node(program).set("cluster-node-timeout", 20_000);
+        if program == Program::Redis7 { launch } else { launch.set("cluster-ping-interval", 300) }.start()
+    };
+    let mut servers: Vec<_> = (0..6).map(start).collect();
+    let (entry, addresses) = (address(&servers[0]), servers.iter().map(address).collect::<Vec<_>>());
+    tool(format!("create {} --cluster-replicas 1 --cluster-yes", addresses.join(" ")));
+    settle(&servers);
+    assert_eq!(for_each_key(&servers[0], |key| format!("SET key:{key} {key}")), ["OK"; KEYS]);
+    check(&servers);
+
+    servers.push(start(6));
+    tool(format!("add-node {} {entry}", address(&servers[6])));
+    check(&servers);
+    let (first, second, newcomer) = (id(&servers[0]), id(&servers[1]), id(&servers[6]));
+    for (from, to) in [(&first, &second), (&second, &newcomer)] {
+        tool(format!("reshard {entry} --cluster-from {from} --cluster-to {to} --cluster-slots 40 --cluster-yes"));
+        check(&servers);
+    }
+    assert_eq!(slot_count(&servers[6]), 40);
+
+    servers.push(start(7));
+    tool(format!("add-node {} {entry} --cluster-slave --cluster-master-id {newcomer}", address(&servers[7])));
+    wait_until("the new replica is in sync", || follows(&servers[7], &servers[6]));
+    check(&servers);
+
+    mend_an_open_slot(&servers);
+    mend_a_lost_slot(&servers);
+
+    tool(format!("rebalance {entry} --cluster-weight {newcomer}=0 --cluster-threshold 0.01"));
+    check(&servers);
+    assert_eq!(slot_count(&servers[6]), 0);
+    assert!(servers[..3].iter().all(|master| slot_count(master).abs_diff(5461) <= 2));
+
+    for _ in 0..2 {
+        let leaver = servers.pop().unwrap();
+        tool(format!("del-node {entry} {}", id(&leaver)));
+        assert_eq!(view(&leaver).len(), 1);
+        check(&servers);
+    }
+    assert_eq!(view(&servers[0]).len(), 6);
+    let values: Vec<_> = (0..KEYS).map(|key| key.to_string()).collect();
+    assert_eq!(for_each_key(&servers[1], |key| format!("GET key:{key}")), values);
+}
+
+/// `key:0` is in this slot, which is the first master's throughout.
+const SLOT: u16 = 2592;
+
+/// A move that was broken off once the key had gone across.
+fn mend_an_open_slot(servers: &[Server]) {
+    let (source, target) = (&servers[0], &servers[1]);
+    order(target, format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", id(source)));
+    order(source, format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", id(target)));
+    order(source, format!("MIGRATE 127.0.0.1 {} key:0 0 60000", target.port()));
+    assert!(!cli(&format!("--cluster check {}", address(source)), Stdio::null()).0);
+    tool(format!("fix {}", address(source)));
+    check(servers);
+    target.client().check("GET key:0", r#""0""#);
+}
+
+/// A slot that no node has.
+fn mend_a_lost_slot(servers: &[Server]) {
+    for server in [&servers[2]].into_iter().chain(servers) {
+        ask(server, "CLUSTER DELSLOTS 16383");
+    }
+    let answers = servers[0].dir().join("answers.txt");
+    fs::write(&answers, "yes\n").unwrap();
+    let (_, output) = cli(&format!("--cluster fix {}", address(&servers[0])), File::open(answers).unwrap().into());
+    assert!(output.contains("Covering slot 16383"), "{output}");
+    check(servers);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn on_percore_alone() {
+    live_through(Program::Percore);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn mixed_with_redis_7() {
+    live_through(Program::Redis7);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn mixed_with_redis_8() {
+    live_through(Program::Redis8);
+}
