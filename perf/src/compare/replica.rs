@@ -38,7 +38,7 @@ fn follow(port: u16, pid: u64) -> io::Result<()> {
     avoid_cores_of(pid)?;
     let mut socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
     socket.set_read_timeout(Some(ACK_PERIOD))?;
-    let mut buffer = vec![0; 1 << 20];
+    let mut buffer = vec![0; 128 << 10];
     for request in ["REPLCONF capa eof capa psync2", "PSYNC ? -1"] {
         socket.write_all(&encode(request))?;
         while let Err(error) = socket.read_exact(&mut buffer[..5]) {
@@ -49,7 +49,8 @@ fn follow(port: u16, pid: u64) -> io::Result<()> {
     loop {
         match socket.read(&mut buffer) {
             Ok(0) => return Ok(()),
-            Ok(_) => {}
+            // On a small machine it shares the generator's core, and must not show up in the latencies.
+            Ok(_) => thread::yield_now(),
             Err(error) => tolerate(error)?,
         }
         if acknowledged.elapsed() >= ACK_PERIOD {

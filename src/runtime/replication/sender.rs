@@ -44,6 +44,7 @@ impl Form {
 }
 
 pub(super) fn run(order: &Arc<Order>) {
+    errand::give_way();
     let server = &order.server;
     while !server.is_stopping() {
         let (rules, mut ledger) = (order.rules(), server.ledger());
