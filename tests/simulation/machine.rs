@@ -46,11 +46,19 @@ pub struct Machine {
     pub bells: Vec<Arc<AtomicBool>>,
 }
 
+/// `shards` cores, on a host of `nodes` NUMA nodes.
+pub fn plan(shards: usize, nodes: usize) -> numa::Plan {
+    let host = numa::Host::synthetic(&format!("pack:{nodes} [numa] core:{shards} pu:1")).expect("a valid host");
+    numa::plan(&host, &numa::Request { shards: Some(shards), ..Default::default() }).expect("a plan")
+}
+
 impl Machine {
-    /// `shards` cores, on a host of `nodes` NUMA nodes.
     pub fn new(shards: usize, nodes: usize, config: Config) -> Machine {
-        let host = numa::Host::synthetic(&format!("pack:{nodes} [numa] core:{shards} pu:1")).expect("a valid host");
-        let plan = numa::plan(&host, &numa::Request { shards: Some(shards), ..Default::default() }).expect("a plan");
+        Machine::on(plan(shards, nodes), config)
+    }
+
+    pub fn on(plan: numa::Plan, config: Config) -> Machine {
+        let shards = plan.shards.len();
         let bells: Vec<Arc<AtomicBool>> = (0..shards).map(|_| Arc::default()).collect();
         let ring = |bell: Arc<AtomicBool>| Box::new(move || bell.store(true, Ordering::Relaxed)) as Bell;
         let post = Post::new(bells.iter().cloned().map(ring));
