@@ -7,6 +7,8 @@ use crate::commands::prelude::*;
 use crate::resp::float;
 use crate::types::sorted_set::{Change, Item, SortedSet};
 
+pub(super) const TOO_MANY_MEMBERS: Error = Error::new("ERR a sorted set holds at most 4000000000 members");
+
 /// The options that say which members are written, and which of those are counted.
 #[derive(Clone, Copy, Default)]
 pub struct Conditions {
@@ -27,11 +29,20 @@ impl Conditions {
     }
 }
 
+/// A set that is full may still have its scores changed.
+#[inline]
+fn check_room(set: &SortedSet<impl Holder>, items: &[Item]) -> Outcome {
+    let new_members = || items.iter().filter(|(member, _)| set.score(member).is_none()).count();
+    let fits = set.has_room_for(items.len()) || new_members() == 0 || set.has_room_for(new_members());
+    if fits { Ok(()) } else { Err(TOO_MANY_MEMBERS) }
+}
+
 /// Writes the items that the conditions allow, and replies with their count.
 #[inline]
 pub fn add_all(call: &mut Call, key: Key, items: &[Item], conditions: Conditions) -> Outcome {
     let limits = limits(&call.rules.config);
     let mut set = call.keys.write_or_create::<SortedSet>(key)?;
+    check_room(&set, items)?;
     set.expect(items.len(), limits);
     let (mut added, mut rescored) = (0, 0);
     for &(member, score) in items {
@@ -50,6 +61,7 @@ pub fn add_all(call: &mut Call, key: Key, items: &[Item], conditions: Conditions
 
 fn increment(call: &mut Call, key: Key, (member, step): Item, conditions: Conditions) -> Outcome {
     let mut set = call.keys.write_or_create::<SortedSet>(key)?;
+    check_room(&set, &[(member, step)])?;
     let mut total = None;
     let change = set.update(member, limits(&call.rules.config), |old| {
         total = Some(old.map_or(step, |old| old + step)).filter(|total| conditions.allow(old, *total));

@@ -9,7 +9,7 @@ use crate::resp::{float, integer};
 use crate::types::Stored;
 use crate::types::set::Set;
 use crate::types::sorted_set::algebra::{Aggregate, Operand, Scored, Source, difference, intersect, union};
-use crate::types::sorted_set::{Item, SortedSet, compare};
+use crate::types::sorted_set::{Item, MAX_MEMBERS, SortedSet, compare};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Operator {
@@ -134,6 +134,9 @@ fn store_result(call: &mut Call, operator: Operator, event: &'static str) -> Out
     let destination: Key = call.args.parse()?;
     let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
     let (result, _) = evaluate(&mut call.args, &mut operands, operator, false)?;
+    if result.len() > MAX_MEMBERS {
+        return Err(super::add::TOO_MANY_MEMBERS);
+    }
     let value = SortedSet::build(&mut items(&result), limits(&call.rules.config));
     store(call, destination, value, event);
     Ok(())

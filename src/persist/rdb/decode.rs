@@ -198,6 +198,9 @@ impl SortedSetBuilder {
 
 fn plain_sorted_set(layout: Layout, input: &mut Input, limits: sorted_set::Limits) -> Result<Value> {
     let count = input.length()?;
+    if count > sorted_set::MAX_MEMBERS as u64 {
+        return Err(input.corrupt("a sorted set of too many members"));
+    }
     let mut builder = SortedSetBuilder::new(count as usize, limits);
     for _ in 0..count {
         let member = input.string()?;

@@ -50,6 +50,11 @@ impl Big {
     }
 
     #[inline]
+    pub fn has_room_for(&self, additions: usize) -> bool {
+        self.records.has_room_for(additions)
+    }
+
+    #[inline]
     fn find(&self, hash: u32, member: &[u8]) -> Option<(Id, f64)> {
         let mut score = 0.0;
         let id = self.index.find(hash, |id| {

@@ -29,6 +29,9 @@ crate::data_type!(
     SortedSet: SortedSet
 );
 
+/// Somewhat fewer than the numbers that the big form has for its records.
+pub const MAX_MEMBERS: usize = 4_000_000_000;
+
 /// A member and its score.
 pub type Item<'a> = (&'a [u8], f64);
 
@@ -115,6 +118,15 @@ impl<C: Holder> SortedSet<C> {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Whether this many new members may be added.
+    #[inline]
+    pub fn has_room_for(&self, additions: usize) -> bool {
+        match self.form() {
+            Form::Packed(_) => additions <= MAX_MEMBERS - packed::MAX_ENTRIES,
+            Form::Big(big) => additions <= MAX_MEMBERS - big.len() && big.has_room_for(additions),
+        }
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {

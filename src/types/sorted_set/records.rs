@@ -11,6 +11,7 @@ pub type Id = u32;
 
 /// One short of a power of two, which leaves room for the reference count in an allocator's size class.
 const PAGE_SLOTS: usize = 63;
+const MAX_PAGES: usize = Id::MAX as usize / 64 + 1;
 const FULL: u64 = (1 << PAGE_SLOTS) - 1;
 const SCORE_BYTES: usize = size_of::<f64>();
 const HEADER_BYTES: usize = SCORE_BYTES + 1;
@@ -153,11 +154,17 @@ impl Records {
         }
     }
 
+    /// Whether there are numbers for this many more records, whatever their lengths.
+    #[inline]
+    pub fn has_room_for(&self, additions: usize) -> bool {
+        self.pages.len() + additions / PAGE_SLOTS + CLASSES < MAX_PAGES
+    }
+
     pub fn insert(&mut self, score: f64, member: &[u8]) -> Id {
         let steps = (HEADER_BYTES + member.len()).div_ceil(STRIDE_STEP_BYTES);
         let class = if steps < CLASSES { steps } else { SPILLED };
         let number = *self.open[class].get_or_insert_with(|| {
-            assert!(self.pages.len() <= Id::MAX as usize / 64, "a sorted set holds under 2^32 members");
+            assert!(self.pages.len() < MAX_PAGES, "a writer asks for room first");
             self.pages.push(Page { slots: Slots::None, live: 0, next_open: None, class: class as u8 });
             self.pages.len() as u32 - 1
         });

@@ -138,3 +138,11 @@ fn a_set_that_shrinks_at_random_gives_memory_back() {
     }
     assert!(memory(&set) < 300 * set.len(), "{}", memory(&set));
 }
+
+#[test]
+fn there_is_room_up_to_the_limit() {
+    let mut set = SortedSet(Value::default());
+    assert!(set.has_room_for(MAX_MEMBERS / 2) && !set.has_room_for(usize::MAX));
+    (0..500).for_each(|number| _ = set.insert(format!("{number}").as_bytes(), 1.0, Limits::default()));
+    assert!(set.has_room_for(MAX_MEMBERS - 500) && !set.has_room_for(MAX_MEMBERS - 499));
+}
