@@ -78,33 +78,23 @@ impl Output {
 }
 
 /// Writes one key in slices of about 16 KB, however big its value is.
-pub struct KeyEncoder {
-    paused: Paused,
-    /// Outlives the encoder's own share, so that the end of encoding frees nothing big.
-    value: Value,
-}
+pub struct KeyEncoder(Paused);
 
 impl KeyEncoder {
-    /// `value` is a [`Stored::share`] of the key's value, which may go on changing.
+    /// `value` is a [`Stored::share`] of the key's value, which may go on changing. The caller keeps another share,
+    /// so that the end of encoding frees nothing big.
     pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
         let mut out = Output::new(compresses);
         out.key_head(key, metadata, layout_of(kind, value.stored()));
-        let share = value.stored().share();
-        let paused = Paused::new(out, |mut desk| async move {
-            encode(kind, share.stored(), &mut desk.slicer()).await;
+        KeyEncoder(Paused::new(out, |mut desk| async move {
+            encode(kind, value.stored(), &mut desk.slicer()).await;
             desk
-        });
-        KeyEncoder { paused, value }
+        }))
     }
 
     /// Appends the next slice, and returns whether the record is now whole.
     pub fn step(&mut self, out: &mut Output) -> bool {
-        self.paused.resume(&mut out.bytes)
-    }
-
-    /// Gives the value back, finished or not. It may be the last holder of its chunks, and so need dismantling.
-    pub fn into_value(self) -> Value {
-        self.value
+        self.0.resume(&mut out.bytes)
     }
 }
 
