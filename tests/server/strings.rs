@@ -3,6 +3,17 @@
 use support::{Server, wait_until};
 
 #[test]
+fn clearing_a_bit_beyond_the_end_sets_memory_aside() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.pipeline(["SET near head", "SETBIT near 1600000 0", "SETBIT sparse 1600000 1", "SETBIT far 16000000 0"]);
+    let usage = ["near", "sparse", "far"].map(|key| client.call(["MEMORY", "USAGE", key]).integer());
+    assert!(usage[0] > 200_000 && usage[1] < 20_000 && usage[2] < 20_000, "{usage:?}");
+    client.check("GETRANGE near 0 4", r#""head\x00""#);
+    client.check("BITCOUNT near 4 -1", "0");
+}
+
+#[test]
 fn a_sparse_bitmap_and_its_copies_cost_only_what_is_set() {
     let server = Server::percore().start();
     let mut client = server.client();

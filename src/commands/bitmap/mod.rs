@@ -77,6 +77,10 @@ fn setbit(call: &mut Call) -> Outcome {
     let mut text = call.keys.write_or_create::<Text>(key)?;
     let old = text.bit(offset);
     if old != bit || offset / 8 >= text.len() as u64 {
+        // To clear a bit beyond the end is how an application sets a bitmap's memory aside.
+        if !bit {
+            text.reserve_to(offset as usize / 8 + 1);
+        }
         text.set_field(offset, 1, bit.into());
         text.changed(Event::string("setbit"));
     }

@@ -90,17 +90,27 @@ impl Chunked {
         while !bytes.is_empty() {
             let start = offset % CHUNK_BYTES;
             let (part, rest) = bytes.split_at(bytes.len().min(CHUNK_BYTES - start));
-            self.write_in_chunk(offset / CHUNK_BYTES, start, part);
+            if start < self.stored_len(offset / CHUNK_BYTES) || *part != ZEROS[..part.len()] {
+                self.write_in_chunk(offset / CHUNK_BYTES, start, part);
+            }
             offset += part.len();
             bytes = rest;
         }
     }
 
-    fn write_in_chunk(&mut self, index: usize, start: usize, part: &[u8]) {
-        let old_len = self.chunk(index).map_or(0, |chunk| chunk.len());
-        if start >= old_len && *part == ZEROS[..part.len()] {
-            return;
+    /// Gives memory to the bytes from `start` to the end, which are all zero.
+    pub(super) fn reserve_from(&mut self, start: usize) {
+        for index in start / CHUNK_BYTES..self.len.div_ceil(CHUNK_BYTES) {
+            self.write_in_chunk(index, (self.len - index * CHUNK_BYTES).min(CHUNK_BYTES) - 1, &[0]);
         }
+    }
+
+    fn stored_len(&self, index: usize) -> usize {
+        self.chunk(index).map_or(0, |chunk| chunk.len())
+    }
+
+    fn write_in_chunk(&mut self, index: usize, start: usize, part: &[u8]) {
+        let old_len = self.stored_len(index);
         let end = start + part.len();
         let group = Arc::make_mut(slot_at(&mut self.groups, index / GROUP_CHUNKS).get_or_insert_default());
         let _visit = Visit::to(Home::tier_for(|| self.len));

@@ -162,6 +162,18 @@ impl<C: Cell> Text<C> {
         }
     }
 
+    /// As [`Text::grow_to`], but the padding takes its memory now, unless there is so much that it would stall.
+    pub fn reserve_to(&mut self, len: usize) {
+        const MAX_RESERVED_BYTES: usize = 256 << 10;
+        let old_len = self.len();
+        self.grow_to(len);
+        if let StoredMut::Boxed(object) = self.0.stored_mut()
+            && (old_len + 1..=old_len + MAX_RESERVED_BYTES).contains(&len)
+        {
+            object.cast_mut::<Chunked>().reserve_from(old_len);
+        }
+    }
+
     /// Pads the string with zeros to at least `len` bytes.
     pub fn grow_to(&mut self, len: usize) {
         let old_len = self.len();
