@@ -12,7 +12,7 @@ use crate::order::Waiter;
 use crate::server::{Activity, Caller, Client, Mode, Rules};
 
 /// A run starts at this many requests, and grows while their replies are small.
-const FIRST_RUN_REQUESTS: usize = 16;
+const FIRST_RUN_REQUESTS: usize = 64;
 const MAX_RUN_REQUESTS: usize = 1024;
 const RUN_REPLY_BYTES: usize = 512 << 10;
 /// With this much unsent, a client's requests wait, unless that many bytes of them wait too.
