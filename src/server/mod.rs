@@ -69,7 +69,7 @@ pub trait Environment: Send + Sync {
 
     fn process(&self) -> Process;
 
-    fn disk(&self) -> &dyn Disk {
+    fn disk(&self) -> &'static dyn Disk {
         &FileSystem
     }
 

@@ -12,7 +12,7 @@ use super::{Disk, File};
 #[derive(Clone, Default)]
 pub struct Fragile(Arc<Mutex<State>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct State {
     files: Vec<Contents>,
     /// Each name's index in `files`.
@@ -22,7 +22,7 @@ struct State {
     fails_from: Option<usize>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     written: Vec<u8>,
     synced: Vec<u8>,
@@ -50,6 +50,11 @@ impl Fragile {
         let state = &mut *self.0.lock();
         state.names.clone_from(&state.synced_names);
         state.files.iter_mut().for_each(|file| file.written.clone_from(&file.synced));
+    }
+
+    /// A sound disk with the same files, which those who still hold this one cannot reach.
+    pub fn copy(&self) -> Fragile {
+        Fragile(Arc::new(Mutex::new(State { fails_from: None, ..self.0.lock().clone() })))
     }
 
     pub fn contents(&self, path: &Path) -> Option<Vec<u8>> {

@@ -12,7 +12,7 @@ use crate::hub::{Address, Letter};
 use crate::keyspace::Destinations;
 use crate::order::{Order, Reach};
 use crate::persist::aof::{self, Folder, Scan, Since, Stop};
-use crate::persist::disk::{Disk, FileSystem};
+use crate::persist::disk::Disk;
 use crate::resp::Replies;
 use crate::runtime::applier::Applier;
 use crate::runtime::{errand, loading};
@@ -30,7 +30,7 @@ pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
     if folder.manifest().parts().next().is_some() {
         tracing::info!("DB loaded from append only file: {:.3} seconds", start.elapsed().as_secs_f64());
     } else {
-        if FileSystem.size(&config.dir.join(&config.dbfilename)).is_ok() {
+        if server.environment.disk().size(&config.dir.join(&config.dbfilename)).is_ok() {
             tracing::warn!(
                 "The snapshot is not loaded, since appendonly is on. To keep its data, stop now without saving, remove \
                  the append-only folder, start with appendonly off, and turn that on with CONFIG SET."
@@ -89,7 +89,9 @@ fn reload(order: &Order, desk: &Desk) -> Result<(), String> {
 }
 
 fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
-    let mut folder = open_folder(config).map_err(|error| format!("Can't read the AOF manifest {error}"))?;
+    let disk = order.server.environment.disk();
+    let mut folder =
+        open_folder(config, &order.server).map_err(|error| format!("Can't read the AOF manifest {error}"))?;
     if folder
         .take_in_single_file()
         .map_err(|error| format!("Can't move the append only file to its folder: {error}"))?
@@ -97,7 +99,7 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
         tracing::info!("Successfully migrated an old-style AOF into the AOF directory.");
     }
     let size = |path: &Path| {
-        FileSystem.size(path).map_err(|error| format!("The append only file {} can't be read: {error}", path.display()))
+        disk.size(path).map_err(|error| format!("The append only file {} can't be read: {error}", path.display()))
     };
     let paths: Vec<_> = folder.manifest().parts().map(|part| folder.path_of(part)).collect();
     let sizes = paths.iter().map(|path| size(path)).collect::<Result<Vec<_>, _>>()?;
@@ -109,9 +111,9 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
 }
 
 fn load_file(order: &Order, config: &Config, path: &Path, is_last: bool) -> Result<(), String> {
-    let place = format!("reading the append only file {}", path.display());
+    let (disk, place) = (order.server.environment.disk(), format!("reading the append only file {}", path.display()));
     let unreadable = |error| format!("Unrecoverable error {place}: {error}");
-    let mut reader = BufReader::with_capacity(READ_BYTES, FileSystem.open(path).map_err(unreadable)?);
+    let mut reader = BufReader::with_capacity(READ_BYTES, disk.open(path).map_err(unreadable)?);
     let mut start = 0;
     if aof::has_preamble(reader.fill_buf().map_err(unreadable)?) {
         let loaded = loading::load_rdb(order, &mut reader, true);
@@ -146,18 +148,18 @@ fn load_file(order: &Order, config: &Config, path: &Path, is_last: bool) -> Resu
             "Unexpected end of file {place}: it is whole to offset {sound_bytes}. {advice}, and so does a start with \
              'aof-load-truncated yes' but for the copy."
         )),
-        Some(Stop::Torn) => cut_torn_tail(path, sound_bytes, scan.is_in_transaction()),
+        Some(Stop::Torn) => cut_torn_tail(disk, path, sound_bytes, scan.is_in_transaction()),
     }
 }
 
-fn cut_torn_tail(path: &Path, sound_bytes: u64, is_in_transaction: bool) -> Result<(), String> {
+fn cut_torn_tail(disk: &dyn Disk, path: &Path, sound_bytes: u64, is_in_transaction: bool) -> Result<(), String> {
     let name = path.display();
     if is_in_transaction {
         tracing::warn!("Revert incomplete MULTI/EXEC transaction in AOF file {name}");
     }
     tracing::warn!("!!! Warning: short read while loading the AOF file {name}!!!");
     tracing::warn!("!!! Truncating the AOF {name} at offset {sound_bytes} !!!");
-    let cut = FileSystem.append(path).and_then(|mut file| file.truncate(sound_bytes).and_then(|()| file.sync()));
+    let cut = disk.append(path).and_then(|mut file| file.truncate(sound_bytes).and_then(|()| file.sync()));
     cut.map_err(|error| format!("Error truncating the AOF file {name}: {error}"))?;
     tracing::warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
     Ok(())

@@ -7,6 +7,8 @@
 mod keeper;
 mod load;
 mod rewrite;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::io;
@@ -19,7 +21,6 @@ use super::errand;
 use crate::config::{AppendFsync, Config};
 use crate::order::Order;
 use crate::persist::aof::{Folder, Tail};
-use crate::persist::disk::FileSystem;
 use crate::server::Server;
 use crate::server::aof::Entry;
 
@@ -64,8 +65,8 @@ impl Threads {
     }
 }
 
-fn open_folder(config: &Config) -> io::Result<Folder<'static>> {
-    Folder::open(&FileSystem, config.dir.join(&config.appenddirname), config.appendfilename.clone())
+fn open_folder(config: &Config, server: &Server) -> io::Result<Folder<'static>> {
+    Folder::open(server.environment.disk(), config.dir.join(&config.appenddirname), config.appendfilename.clone())
 }
 
 /// The policy of the moment.

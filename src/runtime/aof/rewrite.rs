@@ -7,7 +7,7 @@ use super::Desk;
 use crate::config::Config;
 use crate::order::Order;
 use crate::persist::aof::{self, Folder, Since, Transcript};
-use crate::persist::disk::{Draft, FileSystem};
+use crate::persist::disk::Draft;
 use crate::runtime::errand;
 use crate::server::Server;
 use crate::server::aof::Entry;
@@ -89,7 +89,7 @@ pub(super) fn tidy(config: &Config, folder: &mut Folder) {
 
 fn conclude(server: &Server, desk: &Desk, outcome: io::Result<()>, snapshot: Option<Snapshot>) {
     if let Some(open) = desk.lock().take_if(|open| open.is_provisional) {
-        open.tail.discard(&FileSystem);
+        open.tail.discard(server.environment.disk());
     }
     let (now_ms, mut status) = (server.environment.unix_micros() / 1000, server.aof.status());
     let (start_ms, cancel) = status.rewrite.take().expect("a rewrite is noted at its cut");

@@ -9,7 +9,6 @@ use crate::config::{AppendFsync, Config};
 use crate::keyspace::Destinations;
 use crate::order::{Order, Reach, Unwritten};
 use crate::persist::aof::{self, Folder};
-use crate::persist::disk::FileSystem;
 use crate::runtime::errand;
 use crate::server::aof::Entry;
 use crate::server::latency::Cause;
@@ -126,7 +125,7 @@ impl Writer<'_> {
 
     /// Has what follows go to a new increment, and returns the folder that the new base belongs in.
     fn cut(&mut self, is_on: bool, config: &Config) -> io::Result<Folder<'static>> {
-        let (mut folder, mut desk) = (open_folder(config)?, self.desk.lock());
+        let (mut folder, mut desk) = (open_folder(config, &self.order.server)?, self.desk.lock());
         self.dated_secs = 0;
         match &mut *desk {
             _ if !is_on => {}
@@ -147,7 +146,7 @@ impl Writer<'_> {
         let closed = self.desk.lock().take();
         if let Some(mut open) = closed {
             if open.is_provisional {
-                return open.tail.discard(&FileSystem);
+                return open.tail.discard(self.order.server.environment.disk());
             }
             tracing::info!("Calling fsync() on the AOF file.");
             if let Err(error) = self.write(&mut open, true) {
