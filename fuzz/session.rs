@@ -20,6 +20,7 @@ fn config(has_tiny_blocks: bool) -> Config {
         busy_reply_threshold_ms: 50,
         rdbchecksum: false,
         databases: 3,
+        save: Vec::new(),
         ..Config::default()
     };
     let limits = percore::config::Setting::all().iter().filter(|setting| {
