@@ -204,7 +204,9 @@ impl Planner<'_> {
             return Ok(Some(self.refuse(command, &error)));
         }
         if self.rules.config.maxmemory != 0 && self.needs_memory(command) {
-            if self.server.budget.is_exhausted(self.rules) && (command.is(Flag::DenyOom) || command.name() == "EXEC") {
+            let may_refuse = (command.is(Flag::DenyOom) || command.name() == "EXEC")
+                && !self.connection.caller.mode.contains(Mode::APPLIER);
+            if may_refuse && self.server.budget.is_exhausted(self.rules) {
                 return Ok(Some(self.refuse(command, &Error::OUT_OF_MEMORY)));
             } else if self.server.budget.pressure() == Pressure::Behind {
                 return Err(Ending::Full);

@@ -27,7 +27,7 @@ fn admit_despite_fault(command: &Command, rules: &Rules) -> Outcome {
     if !command.is(Flag::Write) && command.name() != "PING" {
         return Ok(());
     }
-    if rules.save_has_failed && rules.config.stop_writes_on_bgsave_error && !rules.config.save.is_empty() {
+    if rules.is_stopped_by_save() {
         return Err(CANNOT_SAVE);
     }
     rules.aof_fault.as_ref().map_or(Ok(()), |why| Err(format!("MISCONF Errors writing to the AOF file: {why}").into()))

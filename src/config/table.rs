@@ -404,10 +404,10 @@ settings! {
         Works "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: Option<String> = "", Optional(Text);
         /// The port that a replica reports to its master.
         Works "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", PORT;
-        /// A replica always leaves eviction to its master.
-        NoEffect "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
-        /// Goes on applying the master's writes when the disk fails.
-        NotBuilt "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
+        /// A replica leaves eviction to its master.
+        Works "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
+        /// A replica goes on applying its master's writes when its disk fails, and does not exit.
+        Works "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
         /// The most of the master's stream that a replica holds during a full sync.
         NoEffect "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
         /// Refuses writes with fewer replicas than this in touch.

@@ -10,7 +10,7 @@
 
 use super::{Job, Next, Reach};
 use crate::config::Config;
-use crate::keyspace::{Expiry, Keys};
+use crate::keyspace::Keys;
 use crate::server::latency::Cause;
 use crate::server::{Budget, Pressure, Rules, Server};
 use crate::stats::ticks;
@@ -51,7 +51,7 @@ struct Evictor<'a> {
 impl<'a> Evictor<'a> {
     /// `None` while there is no limit, or no key may go.
     fn new(keys: &'a mut Keys, rules: &'a Rules, server: &'a Server) -> Option<Evictor<'a>> {
-        let limit_bytes = rules.memory_limit().filter(|_| keys.expiry == Expiry::Delete)?;
+        let limit_bytes = rules.memory_limit()?;
         Some(Evictor { keys, config: &rules.config, budget: &server.budget, limit_bytes })
     }
 

@@ -4,10 +4,10 @@ use super::request;
 
 const PERIOD_MS: u64 = 1000;
 
-/// How much of the append-only file has been written, and how much of that is on disk.
+/// How much has been logged for the append-only file, and how much of that is on disk.
 #[derive(Clone, Copy)]
 pub struct DiskProgress {
-    pub written: u64,
+    pub logged: u64,
     pub synced: u64,
 }
 
@@ -44,13 +44,13 @@ impl Acknowledger {
             (self.synced_offset, self.awaited) = (None, None);
             return;
         };
-        if disk.written <= disk.synced {
+        if disk.logged <= disk.synced {
             (self.synced_offset, self.awaited) = (Some(offset), None);
         } else if let Some((reached, _)) = self.awaited.take_if(|(_, needed)| *needed <= disk.synced) {
             self.synced_offset = Some(reached);
         }
         if self.synced_offset != Some(offset) {
-            self.awaited.get_or_insert((offset, disk.written));
+            self.awaited.get_or_insert((offset, disk.logged));
         }
     }
 }
@@ -63,7 +63,7 @@ mod tests {
     fn an_offset_is_called_synced_only_once_the_file_is() {
         let mut acknowledger = Acknowledger::default();
         let mut poll =
-            |now_ms, offset, written, synced| acknowledger.poll(now_ms, offset, Some(DiskProgress { written, synced }));
+            |now_ms, offset, logged, synced| acknowledger.poll(now_ms, offset, Some(DiskProgress { logged, synced }));
         assert_eq!(poll(1, 100, 50, 0), Some(request(["REPLCONF", "ACK", "100"])));
         assert_eq!(poll(2, 200, 90, 49), None);
         assert_eq!(poll(3, 200, 90, 50), Some(request(["REPLCONF", "ACK", "200", "FACK", "100"])));

@@ -35,6 +35,7 @@ pub struct Aof {
     has_entries: Condvar,
     status: Mutex<Status>,
     is_on: AtomicBool,
+    logged_offset: AtomicU64,
     written_offset: AtomicU64,
     synced_offset: AtomicU64,
     on_sync: OnceLock<Box<dyn Fn() + Send + Sync>>,
@@ -115,6 +116,11 @@ impl Aof {
         self.is_on.load(Ordering::Acquire)
     }
 
+    /// How much of the log has been handed to the writer. While the disk fails, rounds are answered this far.
+    pub fn logged_offset(&self) -> u64 {
+        self.logged_offset.load(Ordering::Acquire)
+    }
+
     pub fn written_offset(&self) -> u64 {
         self.written_offset.load(Ordering::Acquire)
     }
@@ -165,6 +171,7 @@ impl Sink for Inlet {
     fn append(&mut self, chunk: Arc<[u8]>, end: u64) {
         // Stopping cuts a running script short. Its round is then never written, and so never answered.
         if !self.0.is_stopping() {
+            self.0.aof.logged_offset.store(end, Ordering::Release);
             self.0.aof.tell(Entry::Chunk(chunk, end));
         }
     }

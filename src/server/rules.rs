@@ -99,7 +99,14 @@ impl Rules {
     /// `maxmemory`, unless there is none, or keys may not go at this server's own wish.
     #[inline]
     pub fn memory_limit(&self) -> Option<usize> {
-        Some(self.config.maxmemory).filter(|&bytes| bytes != 0 && self.expiry() == Expiry::Delete)
+        let defers_to_master = || self.is_replica() && self.config.replica_ignore_maxmemory;
+        Some(self.config.maxmemory)
+            .filter(|&bytes| bytes != 0 && !(self.is_loading || self.pause.is_on() || defers_to_master()))
+    }
+
+    /// Whether writes are refused because the snapshot cannot be saved.
+    pub fn is_stopped_by_save(&self) -> bool {
+        self.save_has_failed && self.config.stop_writes_on_bgsave_error && !self.config.save.is_empty()
     }
 
     /// Whether each connection's commands must run whole and one after another, on one core.

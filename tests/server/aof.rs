@@ -51,12 +51,6 @@ fn check(args: &[&str], path: PathBuf) -> (bool, String) {
 }
 
 /// Keeps a running server from making any file longer than this, as a full disk would.
-fn limit_file_size(server: &Server, bytes: u64) {
-    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: the call only reads the limit.
-    assert_eq!(unsafe { libc::prlimit(server.pid() as i32, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) }, 0);
-}
-
 fn fill(client: &mut Client, prefix: &str) {
     let commands = [
         "SET %s value PXAT 99999999999999",
@@ -235,13 +229,13 @@ fn a_full_disk_refuses_writes_until_it_is_mended() {
         let mut server = logging(Server::percore()).set("appendfsync", policy).start();
         let mut client = server.client();
         client.check("SET a 1", "OK");
-        limit_file_size(&server, 20_000);
+        server.limit(libc::RLIMIT_FSIZE, 20_000);
         let reply = server.client().try_call(["SET", "big", &"x".repeat(30_000)]);
         assert_eq!(reply.is_ok(), policy == "everysec", "only `always` promises the disk");
         client.check("INCR a", "-MISCONF Errors writing to the AOF file: File too large");
         client.check("GET a", "\"1\"");
         assert_eq!(client.info("persistence").text("aof_last_write_status"), "err");
-        limit_file_size(&server, libc::RLIM_INFINITY);
+        server.limit(libc::RLIMIT_FSIZE, libc::RLIM_INFINITY);
         wait_until("writes are admitted", || !client.call("INCR a").is_error());
         server.restart(&[]);
         server.client().check("GET a", "\"2\"");
@@ -254,7 +248,7 @@ fn a_failed_rewrite_leaves_the_files_whole() {
     let mut server = logging(Server::percore()).set("rdbcompression", "no").start();
     let mut client = server.client();
     client.call("SETRANGE big 100000 x");
-    limit_file_size(&server, 20_000);
+    server.limit(libc::RLIMIT_FSIZE, 20_000);
     client.call("BGREWRITEAOF");
     await_rewrite(&mut client);
     assert_eq!(client.info("persistence").text("aof_last_bgrewrite_status"), "err");

@@ -1,8 +1,8 @@
 //! Masters and replicas, among percore servers. `tests/differential` has the longer runs, with peers too.
 
-use std::io::{BufReader, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use support::{Client, Launch, Port, Reply, Server, encode, wait_until};
 
@@ -256,6 +256,69 @@ fn a_replica_keeps_its_own_append_only_file() {
 }
 
 #[test]
+fn a_replica_s_append_only_file_holds_a_prefix_after_a_crash_at_any_stage() {
+    let master = launch().start();
+    let (mut writer, mut replica) = (master.client(), launch().set("appendonly", "yes").start());
+    let transactions = ["SELECT 1", "MULTI", "INCR a", "INCR b", "INCR c", "EXEC"].repeat(50);
+    for stage in 0..6 {
+        follow(&replica, &master);
+        writer.pipeline(&transactions);
+        if stage % 3 > 0 {
+            await_sync(&master, &replica);
+            writer.check("WAITAOF 0 1 0", "[0, 1]");
+        }
+        if stage % 3 > 1 {
+            replica.client().call("BGREWRITEAOF");
+        }
+        writer.pipeline(&transactions);
+        replica.restart(&[]);
+        let counts = replica.client().pipeline(["SELECT 1", "INCRBY a 0", "INCRBY b 0", "INCRBY c 0"]);
+        assert!(counts[1] == counts[2] && counts[2] == counts[3], "{counts:?}");
+        assert!(stage % 3 == 0 || counts[1].integer() >= 100 * stage + 50, "{counts:?} at stage {stage}");
+    }
+}
+
+#[test]
+fn a_replica_whose_disk_fails_exits_unless_it_is_told_to_go_on() {
+    let master = launch().start();
+    let mut replica = launch_replica_of(&master).set("appendonly", "yes").start();
+    await_sync(&master, &replica);
+    let (mut writer, mut operator) = (master.client(), replica.client());
+    operator.check("CONFIG SET replica-ignore-disk-write-errors yes", "OK");
+    writer.check("INCR n", "1");
+    writer.check("WAITAOF 0 1 0", "[0, 1]");
+    replica.limit(libc::RLIMIT_FSIZE, 50_000);
+    writer.check(["SET", "big", &"x".repeat(60_000)], "OK");
+    await_field(&replica, "aof_last_write_status", "err");
+    writer.check("INCR n", "2");
+    writer.check("WAIT 1 0", "1");
+    writer.check("WAITAOF 0 1 50", "[0, 0]");
+    replica.wait_for_log("even though it is unable to write to disk");
+
+    operator.check("CONFIG SET replica-ignore-disk-write-errors no", "OK");
+    writer.check("INCR n", "3");
+    assert_eq!(replica.wait_for_exit().code(), Some(1));
+    assert!(replica.log().contains("unable to write command to disk"));
+}
+
+#[test]
+fn a_replica_evicts_only_if_it_is_told_to_and_never_refuses_its_master() {
+    let (master, middle) = pair();
+    let last = launch_replica_of(&middle).start();
+    let (mut writer, mut operator) = (master.client(), middle.client());
+    await_sync(&master, &last);
+    operator.check("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru", "OK");
+    writer.check("SET volatile 1 EX 1000", "OK");
+    await_sync(&master, &middle);
+    operator.check("CONFIG SET replica-ignore-maxmemory no", "OK");
+    await_field(&middle, "evicted_keys", "1");
+    fill(&mut writer, "k", 100);
+    await_sync(&master, &last);
+    writer.check("WAIT 1 0", "1");
+    operator.check("DBSIZE", "100");
+}
+
+#[test]
 fn a_shutdown_waits_for_replicas() {
     let (mut master, mut replica) = pair();
     let (mut operator, mut other) = (master.client(), master.client());
@@ -322,6 +385,20 @@ fn redis_cli_fetches_a_snapshot() {
         copy.client().check("DBSIZE", keys);
         copy.client().check("FCALL f 0", "7");
     }
+}
+
+#[test]
+fn redis_cli_prints_the_stream() {
+    let master = launch().start();
+    let mut follow = Command::new("timeout");
+    follow.args(["60", "stdbuf", "-oL", "redis-cli", "-p", &master.port().to_string(), "--replica"]);
+    let mut follower = follow.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until("it is online", || master.client().call("INFO replication").text().contains("state=online"));
+    master.client().check("SET key value", "OK");
+    let mut lines = BufReader::new(follower.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.any(|line| line == r#""SET","key","value""#));
+    drop(master);
+    follower.wait().unwrap();
 }
 
 /// Plays a master up to its answer to `PSYNC`, then sends `payload`, and returns the connection.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::uplink::{Term, Uplink};
 use super::{change_role, download};
+use crate::commands::{self, Flag};
 use crate::config::{Master, PropagationError};
 use crate::order::Order;
 use crate::persist::aof::Framer;
@@ -14,6 +15,7 @@ use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Step}
 use crate::resp::Args;
 use crate::runtime::applier::Applier;
 use crate::runtime::errand;
+use crate::server::Rules;
 use crate::server::replication::{History, Phase, StreamId};
 
 /// The least time from one attempt to the next.
@@ -116,6 +118,7 @@ fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
 fn apply_stream(uplink: &mut Uplink, applier: &mut Applier) -> io::Result<std::convert::Infallible> {
     let (term, aof) = (uplink.term, &uplink.term.order.server.aof);
     let (mut framer, mut acknowledger, mut failures) = (Framer::default(), Acknowledger::default(), 0);
+    let mut disk_guard = DiskGuard::default();
     let closed = |_| io::Error::other("its connection was closed");
     loop {
         let progress = applier.progress();
@@ -123,13 +126,17 @@ fn apply_stream(uplink: &mut Uplink, applier: &mut Applier) -> io::Result<std::c
             note_failures(term, progress.errors - std::mem::replace(&mut failures, progress.errors));
         }
         let (now_ms, offset) = term.ledger().map(|ledger| (ledger.now_ms, ledger.applied_offset()))?;
-        let disk = aof.is_on().then(|| DiskProgress { written: aof.written_offset(), synced: aof.synced_offset() });
+        let disk = aof.is_on().then(|| DiskProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
         if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
             uplink.send(&acknowledgement)?;
         }
 
         let (bytes, mut is_asked) = (uplink.poll()?, false);
-        let (len, units) = (bytes.len(), framer.push(bytes, |command| is_asked |= is_getack(command)));
+        let (len, rules) = (bytes.len(), term.order.rules());
+        let units = framer.push(bytes, |command| {
+            is_asked |= is_getack(command);
+            disk_guard.check(command, &rules, now_ms);
+        });
         uplink.consume(len);
         term.ledger()?.link.read_offset += len as u64;
         match units {
@@ -153,6 +160,33 @@ fn is_getack(command: Args) -> bool {
     command.total() == 3
         && command.word(0).eq_ignore_ascii_case(b"REPLCONF")
         && command.word(1).eq_ignore_ascii_case(b"GETACK")
+}
+
+/// Follows `replica-ignore-disk-write-errors`. A replica cannot refuse its master's writes, as a master does a client's.
+#[derive(Default)]
+struct DiskGuard {
+    next_warning_ms: u64,
+}
+
+impl DiskGuard {
+    #[inline]
+    fn check(&mut self, command: Args, rules: &Rules, now_ms: u64) {
+        const WARNING_PERIOD_MS: u64 = 10_000;
+        let is_write = || commands::table().find(command).is_ok_and(|command| command.is(Flag::Write));
+        if !(rules.aof_fault.is_some() || rules.is_stopped_by_save()) || !is_write() {
+            return;
+        }
+        if !rules.config.replica_ignore_disk_write_errors {
+            tracing::warn!(
+                "Replica was unable to write command to disk, and replica-ignore-disk-write-errors is 'no'."
+            );
+            std::process::exit(1);
+        }
+        if now_ms >= self.next_warning_ms {
+            self.next_warning_ms = now_ms + WARNING_PERIOD_MS;
+            tracing::warn!("Replica is applying a command even though it is unable to write to disk.");
+        }
+    }
 }
 
 /// Each has been logged by the applier.

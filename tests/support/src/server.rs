@@ -189,6 +189,18 @@ impl Server {
         assert_eq!(unsafe { libc::kill(self.pid() as i32, signal) }, 0);
     }
 
+    /// Sets a soft limit of the running process, such as `libc::RLIMIT_FSIZE`, and returns the old one.
+    pub fn limit(&self, resource: libc::__rlimit_resource_t, value: u64) -> u64 {
+        let (pid, mut old) = (self.pid() as i32, libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+        // SAFETY: each call reads or fills only the structure that it is given.
+        unsafe {
+            assert_eq!(libc::prlimit(pid, resource, std::ptr::null(), &mut old), 0);
+            let new = libc::rlimit { rlim_cur: value.min(old.rlim_max), ..old };
+            assert_eq!(libc::prlimit(pid, resource, &new, std::ptr::null_mut()), 0);
+        }
+        old.rlim_cur
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.process.try_wait().expect("the server is our child").is_none()
     }
