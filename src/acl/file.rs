@@ -34,6 +34,8 @@ impl Users {
         users.insert(initial_user(config));
         let (mut names, mut errors) = (Vec::new(), String::new());
         for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
+            let place = format!("{}:{number}", path.display());
+            text::encoding_warning(&place, line).inspect(|warning| tracing::warn!("{warning}"));
             let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
             let declared = match words[..] {
                 [_, name, ..] if names.contains(&name) => {
@@ -46,7 +48,7 @@ impl Users {
                 _ => Err("line should start with user keyword followed by the username".into()),
             };
             if let Err(why) = declared {
-                errors += &format!("{}:{number}: {why}. ", path.display());
+                errors += &format!("{place}: {why}{}. ", invisible_hint(line));
             }
         }
         if !errors.is_empty() {
@@ -96,6 +98,15 @@ impl Users {
     }
 }
 
+fn invisible_hint(line: &[u8]) -> &'static str {
+    let is_invisible = |letter: char| letter == '\u{a0}' || letter.is_control() && letter != '\t';
+    if String::from_utf8_lossy(line).contains(is_invisible) {
+        " (it has a no-break space or a control code)"
+    } else {
+        ""
+    }
+}
+
 fn initial_user(config: &Config) -> User {
     let mut user = User::initial();
     user.require_password(config.requirepass.as_deref());
@@ -137,5 +148,6 @@ mod tests {
             assert!(error.contains(part), "{error}");
         }
         assert!(!error.contains("hunter2"));
+        assert!(reload(&Users::default(), "user\u{a0}a on").err().unwrap().contains("no-break space"));
     }
 }

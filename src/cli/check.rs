@@ -139,6 +139,7 @@ fn check_settings(path: &Path) -> Result<Findings, String> {
             State::NotBuilt => format!("warning: '{}' is ignored: percore lacks its feature", setting.name()),
         });
     }
+    findings.notes.extend(config.directives.warnings.iter().map(|text| format!("warning: {text}")));
     findings.notes.extend(config.directives.obsolete.iter().map(|name| format!("note: '{name}' is obsolete")));
     Ok(findings)
 }

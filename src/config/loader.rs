@@ -66,6 +66,7 @@ impl Loader {
         let words = quoting::split(line).ok_or_else(|| format!("{place}: Unbalanced quotes in configuration line"))?;
         let Some((name, values)) = words.split_first() else { return Ok(()) };
         let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+        self.config.directives.warnings.extend(text::encoding_warning(place, line));
         if let ("include", [pattern]) = (name.as_str(), values) {
             // As in Redis, a relative path starts from the latest `dir`.
             let paths = expand(&self.config.dir, Path::new(OsStr::from_bytes(pattern)));
@@ -248,6 +249,16 @@ mod tests {
             let error = load(contents).err().unwrap();
             assert!(error.contains(expected), "{error}");
         }
+    }
+
+    #[test]
+    fn a_line_in_a_code_page_is_taken_with_a_warning() {
+        let mut loader = Loader::default();
+        loader.read_text("redis.conf", b"# caf\xe9\nrequirepass caf\xe9\nmasterauth caf\xc3\xa9").unwrap();
+        let Config { requirepass, directives, .. } = loader.finish();
+        assert_eq!(requirepass.unwrap(), b"caf\xe9");
+        let warnings = Vec::from_iter(directives.warnings);
+        assert!(matches!(&warnings[..], [only] if only.starts_with("redis.conf:2: the line is not UTF-8")));
     }
 
     #[test]

@@ -37,6 +37,7 @@ pub struct Directives {
     pub obsolete: BTreeSet<String>,
     /// The supervisor that `supervised` has found.
     pub supervisor: Option<Supervisor>,
+    pub warnings: BTreeSet<String>,
 }
 
 /// A `rename-command` line.
@@ -89,6 +90,7 @@ impl Config {
                 _ => tracing::warn!("'{}' is ignored: this version of percore lacks its feature.", setting.name()),
             }
         }
+        self.directives.warnings.difference(&earlier.directives.warnings).for_each(|text| tracing::warn!("{text}"));
         for name in self.directives.obsolete.difference(&earlier.directives.obsolete) {
             tracing::info!("'{name}' is obsolete, and has no effect.");
         }

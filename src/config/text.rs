@@ -55,6 +55,12 @@ pub fn is_comment(line: &[u8]) -> bool {
     matches!(line.trim_ascii_start(), [] | [b'#', ..])
 }
 
+/// The warning for a line that was saved in an old code page. Redis takes any bytes, so it cannot be refused.
+pub fn encoding_warning(place: impl std::fmt::Display, line: &[u8]) -> Option<String> {
+    let advice = "Its bytes are taken as they are, so a name or password in it will not match one sent as UTF-8";
+    str::from_utf8(line).is_err().then(|| format!("{place}: the line is not UTF-8. {advice}."))
+}
+
 /// Replaces a file so that a crash leaves either the old or the new one. It keeps its permissions.
 pub fn replace(path: &Path, lines: impl IntoIterator<Item = Vec<u8>>) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
