@@ -102,3 +102,127 @@ fn an_idle_connection_costs_under_four_kilobytes() {
         server.resident_bytes().saturating_sub(before) < (CONNECTIONS * 4096) as u64
     });
 }
+
+/// A figure of `/proc/PID/status`, such as the most that the process has had resident.
+fn status_bytes(server: &Server, name: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    status.split_whitespace().skip_while(|word| *word != name).nth(1).unwrap().parse::<u64>().unwrap() << 10
+}
+
+#[test]
+fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
+    let server = Server::percore().set("lua-memory-limit", "16mb").start();
+    let mut client = server.client();
+    client.pipeline(["SADD s a", "ZADD z 1 a", "HSET h f v", "SETRANGE text 1000000 x"]);
+    client.pipeline(["TS.ADD t 1 1", "TS.ADD t 1000000000000 1"]);
+    let peak_bytes = status_bytes(&server, "VmHWM:");
+    server.limit(libc::RLIMIT_AS, status_bytes(&server, "VmSize:") + 256 * MEGABYTE as u64);
+    let script = |source: &str| format!(r#"EVAL "{source}" 0"#);
+    for (request, refusal) in [
+        ("SRANDMEMBER s -16777217", "value is out of range"),
+        ("ZRANDMEMBER z -16777217", "value is out of range"),
+        ("HRANDFIELD h -16777217 WITHVALUES", "value is out of range"),
+        ("SETRANGE text 536870912 x", "string exceeds maximum allowed size"),
+        ("LCS text text", "transient memory for LCS exceeds"),
+        ("ZUNION 2000000000 z", "syntax error"),
+        ("SELECT 16", "DB index is out of range"),
+        ("BF.RESERVE b 0.01 100000000000", "Insufficient memory to create filter"),
+        ("TS.RANGE t - + AGGREGATION avg 1 EMPTY", "too many empty buckets"),
+        ("TS.CREATE u CHUNK_SIZE 8000000000", "CHUNK_SIZE value must be"),
+        (&script("return string.rep('x', 2^30)"), "not enough memory"),
+        (&script("local function f() return 1 + f() end return f()"), "stack overflow"),
+        (&script("return cjson.decode(string.rep('[', 2000))"), "too many nested data structures"),
+        (&script("return cjson.encode({[2^30] = 1})"), "excessively sparse array"),
+    ] {
+        let reply = client.call(request);
+        assert!(reply.is_error() && reply.to_string().contains(refusal), "{request} gave {reply}");
+    }
+    client.check("DBSIZE", "5");
+    assert!(status_bytes(&server, "VmHWM:") < peak_bytes + 48 * MEGABYTE as u64);
+}
+
+#[test]
+fn a_line_or_a_stranger_that_goes_on_too_long_is_cut_off() {
+    let server = Server::percore().set("requirepass", "secret").start();
+    for (is_known, request, refusal) in [
+        (true, "x".repeat((64 << 10) + 1), "too big inline request"),
+        (false, "*11\r\n".into(), "unauthenticated multibulk length"),
+        (false, "*1\r\n$16385\r\n".into(), "unauthenticated bulk length"),
+    ] {
+        let mut client = server.client();
+        if is_known {
+            client.check("AUTH secret", "OK");
+        }
+        client.send_bytes(request.as_bytes());
+        assert_eq!(client.read_until_closed(), format!("-ERR Protocol error: {refusal}\r\n").as_bytes());
+    }
+}
+
+#[test]
+fn too_many_shards_or_databases_stop_the_start() {
+    assert!(Server::percore().shards(257).refusal().contains("256"));
+    assert!(Server::percore().set("databases", 65_537).refusal().contains("65536"));
+}
+
+#[test]
+fn a_pipeline_s_replies_count_together_against_the_output_limit() {
+    let server = Server::percore().set("client-output-buffer-limit", "normal 100000 0 0").start();
+    server.client().check(["SET", "key", &"x".repeat(10_000)], "OK");
+    let mut client = server.client();
+    client.send_bytes(&["PING", "PING", "PING", "GET key"].map(encode).concat().repeat(15));
+    assert_eq!(client.read_until_closed(), b"");
+}
+
+#[test]
+fn running_out_of_file_descriptors_is_survived() {
+    let mut server = Server::percore().set("appendonly", "yes").start();
+    let mut client = server.client();
+    client.check("INCR n", "1");
+    let open = std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let plenty = server.limit(libc::RLIMIT_NOFILE, open as u64 + 8);
+    let (mut crowd, mut refusal) = (Vec::new(), Vec::new());
+    while refusal.is_empty() {
+        let mut newcomer = server.client();
+        match newcomer.try_call("PING") {
+            Ok(reply) if reply.is_error() => refusal = reply.to_string().into(),
+            _ => crowd.push(newcomer),
+        }
+    }
+    assert_eq!(refusal, b"-ERR max number of clients reached");
+    // The one descriptor that is kept in reserve is free for a moment after each refusal.
+    server.limit(libc::RLIMIT_NOFILE, 3);
+    client.check("SAVE", "-ERR...");
+    client.call("BGREWRITEAOF");
+    wait_until("the rewrite fails", || client.info("persistence").text("aof_last_bgrewrite_status") == "err");
+    client.check("INCR n", "2");
+
+    server.limit(libc::RLIMIT_NOFILE, plenty);
+    server.client().check("SAVE", "OK");
+    server.restart(&[]);
+    server.client().check("GET n", r#""2""#);
+}
+
+#[test]
+fn running_out_of_disk_is_survived_by_every_file_at_once() {
+    let launch = Server::percore().set("appendonly", "yes").set("save", "3600 1000000").set("rdbcompression", "no");
+    let mut server = launch.config("").start();
+    let mut client = server.client();
+    client.check(["SET", "old", &"x".repeat(10_000)], "OK");
+    client.check("SAVE", "OK");
+    let snapshot = std::fs::read(server.dir().join("dump.rdb")).unwrap();
+    let plenty = server.limit(libc::RLIMIT_FSIZE, 0);
+    client.check("SET new 1", "OK");
+    client.check("SET refused 1", "-MISCONF...");
+    client.check("SAVE", "-ERR...");
+    client.check("CONFIG REWRITE", "-ERR...");
+    client.call("BGREWRITEAOF");
+    wait_until("the rewrite fails", || client.info("persistence").text("aof_last_bgrewrite_status") == "err");
+    client.check("STRLEN old", "10000");
+    assert!(std::fs::read(server.dir().join("dump.rdb")).unwrap() == snapshot);
+
+    server.limit(libc::RLIMIT_FSIZE, plenty);
+    client.check("SAVE", "OK");
+    wait_until("writes are admitted", || !client.call("SET last 1").is_error());
+    server.restart(&[]);
+    server.client().check("MGET new refused last", r#"["1", nil, "1"]"#);
+}
