@@ -7,7 +7,7 @@ use fastrand::Rng;
 use percore::commands::COMMANDS;
 use percore::resp::quoting;
 
-use crate::differential::group::{FOLDER, Group};
+use crate::differential::group::Group;
 use crate::session::Session;
 
 /// These reach for files or other servers, or would lock the final check out.
@@ -118,10 +118,8 @@ pub fn mutate(input: &[u8], random: &mut Rng) -> Vec<u8> {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let (mut random, mut texts) = (Rng::with_seed(0), Vec::from(MORE_SEEDS.map(String::from)));
-    for file in std::fs::read_dir(FOLDER).expect("the groups are there").map(|file| file.expect("a file").path()) {
-        let name = file.file_stem().and_then(|name| name.to_str()).expect("a plain name");
-        let group = Group::load(name);
-        for _ in 0..if name == "common" { 0 } else { 8 } {
+    for group in Group::names().iter().map(|name| Group::load(name)) {
+        for _ in 0..8 {
             let commands = (0..20).flat_map(|_| group.draw(&mut random));
             texts.push(commands.map(|command| line_of(&command.words) + "\n").collect());
         }

@@ -32,6 +32,15 @@ pub struct Group {
 }
 
 impl Group {
+    /// Of every group, in order.
+    pub fn names() -> Vec<String> {
+        let files = std::fs::read_dir(FOLDER).expect("the groups are there").map(|file| file.expect("a file").path());
+        let mut names: Vec<String> = files.filter_map(|path| Some(path.file_stem()?.to_str()?.into())).collect();
+        names.retain(|name| name != "common");
+        names.sort();
+        names
+    }
+
     pub fn load(name: &str) -> Group {
         let mut group = Group::default();
         group.include("common");

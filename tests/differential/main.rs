@@ -8,6 +8,7 @@ mod replay;
 mod replication;
 mod rule;
 mod scripts;
+mod soak;
 
 use std::collections::BTreeMap;
 use std::str::FromStr;

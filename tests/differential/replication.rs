@@ -8,7 +8,7 @@ use fastrand::Rng;
 use support::{Client, Launch, Program, Server, wait_until};
 
 use crate::episode::Pair;
-use crate::group::{Command, FOLDER, Group, Line};
+use crate::group::{Command, Group, Line};
 use crate::variable;
 
 const BATCHES: usize = 4;
@@ -50,11 +50,9 @@ fn replicate(from: Program, to: Program) {
     let stricter = if from == Program::Redis7 { Program::Redis8 } else { to };
     let judge = (stricter != Program::Percore).then(|| launch(stricter, 1).start());
 
-    let mut names: Vec<_> = std::fs::read_dir(FOLDER).unwrap().map(|file| file.unwrap().path()).collect();
-    names.sort();
-    for name in names.iter().map(|path| path.file_stem().unwrap().to_str().unwrap()) {
+    for name in Group::names().iter().map(String::as_str) {
         // Redis 7.0 sorts by numbers such as `0x10`, which Redis 8.2 and percore refuse.
-        if name == "common" || (name, from) == ("sort", Program::Redis7) {
+        if (name, from) == ("sort", Program::Redis7) {
             continue;
         }
         let (group, mut client, mut judge) = (Group::load(name), master.client(), judge.as_ref().map(Server::client));
@@ -94,7 +92,7 @@ fn sets_field_deadlines(command: &Command) -> bool {
     name.starts_with(b"H") && name.windows(2).any(|letters| letters == b"EX") && name != b"HEXISTS"
 }
 
-fn await_replica(master: &Server, replica: &Server) {
+pub fn await_replica(master: &Server, replica: &Server) {
     let mut clients = [master, replica].map(Server::client);
     wait_until("the replica is in step", || {
         let [ahead, behind] = clients.each_mut().map(|client| client.info("replication"));

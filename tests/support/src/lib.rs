@@ -19,6 +19,7 @@ mod program;
 mod reply;
 mod request;
 mod server;
+mod tally;
 
 use std::time::{Duration, Instant};
 
@@ -28,6 +29,7 @@ pub use program::Program;
 pub use reply::Reply;
 pub use request::{Request, encode, split_words, try_split_words};
 pub use server::{Launch, Server};
+pub use tally::Tally;
 
 /// How long anything may take before it counts as a hang. It is generous, for loaded machines.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,0 +1,217 @@
+//! Everything at once, for half an hour: `scripts/soak everything`.
+//!
+//! A master and its replica keep append-only files and snapshots. The master evicts. Clients send every group's
+//! commands, read slowly, and vanish. The load comes in bouts, and in the first two thirds of the time most bouts end in
+//! the kill of a server or of the link. After each, nothing may be lost or stuck. The last third shows what leaks.
+
+use std::io::ErrorKind::{TimedOut, WouldBlock};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use support::{Client, Launch, Server, Tally, encode, split_words, wait_until};
+
+use crate::group::{Group, Line};
+use crate::pattern::Words;
+use crate::replication::await_replica;
+use crate::variable;
+
+/// No group selects these. One holds the tallies, and the other what is there to be evicted.
+const TALLIES_DB: u16 = 9;
+const CACHE_DB: u16 = 8;
+
+/// What the groups leave out.
+const OTHER_COMMANDS: [&str; 14] = [
+    "BF.MADD filter a b c",
+    "TS.ADD series * 1 RETENTION 1000 ON_DUPLICATE LAST",
+    "TS.RANGE series - + AGGREGATION avg 100",
+    "PUBLISH news item",
+    "SPUBLISH news item",
+    "RPUSH jobs job",
+    "ZADD due 1 job",
+    "XADD events MAXLEN 10 * f v",
+    "EVAL \"return redis.call('incr', KEYS[1])\" 1 scripted",
+    "FUNCTION LOAD REPLACE \"#!lua name=soak\\nredis.register_function('f', function() return redis.call('del', 'k0') end)\"",
+    "FCALL f 0",
+    "CONFIG SET notify-keyspace-events KEA",
+    "CONFIG SET notify-keyspace-events ''",
+    "INFO",
+];
+
+/// What a client sends before it stops reading, and then vanishes.
+const LAST_WORDS: [&str; 10] = [
+    "BLMOVE jobs done LEFT RIGHT 0\r\nDEL done\r\n",
+    "BZPOPMIN nothing due 0\r\n",
+    "XREAD BLOCK 0 STREAMS events nothing $ $\r\n",
+    "PSUBSCRIBE *\r\nSSUBSCRIBE news\r\n",
+    "HELLO 3\r\nCLIENT TRACKING ON\r\nMGET k0 k1 k2\r\n",
+    "HELLO 3\r\nCLIENT TRACKING ON BCAST\r\n",
+    "WATCH k0 k1\r\nMULTI\r\nSET k0 never\r\n",
+    "WAIT 2 0\r\n",
+    "SETRANGE wide 4000000 x\r\nGET wide\r\nGET wide\r\nGET wide\r\n",
+    "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$100000\r\nhalf",
+];
+
+fn launch() -> Launch {
+    let settings = "appendonly yes\nauto-aof-rewrite-min-size 8mb\nsave 4 1\nenable-debug-command yes\n\
+                    maxmemory 32mb\nmaxmemory-policy volatile-lru\nrepl-diskless-sync-delay 0\nactivedefrag yes";
+    Server::percore().unset("save").config(settings)
+}
+
+fn client_in(server: &Server, db: u16) -> Client {
+    let mut client = server.client();
+    client.check(format!("SELECT {db}"), "OK");
+    client
+}
+
+/// What the clients of one bout share.
+struct Bout<'a> {
+    groups: &'a [Group],
+    is_over: AtomicBool,
+    requests: &'a AtomicU64,
+}
+
+impl Bout<'_> {
+    /// Sends batches until the bout is over, or the server is gone. Only a kill may end a connection.
+    fn keep_sending(&self, mut client: Client, mut batch: impl FnMut() -> Vec<Words>) {
+        while !self.is_over.load(Relaxed) {
+            let requests = batch();
+            let sent = client.try_send_bytes(&requests.iter().flat_map(encode).collect::<Vec<_>>());
+            if let Err(error) = sent.and_then(|()| requests.iter().try_for_each(|_| client.try_read().map(drop))) {
+                assert!(!matches!(error.kind(), TimedOut | WouldBlock), "a client is stuck");
+                return assert!(self.is_over.load(Relaxed), "a client was cut off: {error}");
+            }
+            self.requests.fetch_add(requests.len() as u64, Relaxed);
+        }
+    }
+
+    fn assorted(&self, random: &mut Rng) -> Vec<Words> {
+        let group = &self.groups[random.usize(..self.groups.len())];
+        let spares_tallies =
+            |line: &Line| !line.iter().any(|command| command.words[0].eq_ignore_ascii_case(b"FLUSHALL"));
+        let other = split_words(OTHER_COMMANDS[random.usize(..OTHER_COMMANDS.len())]);
+        let lines = (0..random.usize(1..20)).map(|_| group.draw(random)).filter(spares_tallies);
+        lines.flatten().map(|command| command.words).chain([other]).collect()
+    }
+
+    fn come_and_vanish(&self, port: u16, mut random: Rng) {
+        let mut crowd: [Option<Client>; 16] = Default::default();
+        while !self.is_over.load(Relaxed)
+            && let Ok(mut client) = Client::connect(("127.0.0.1", port))
+        {
+            let _ = client.try_send_bytes(LAST_WORDS[random.usize(..LAST_WORDS.len())].as_bytes());
+            crowd[random.usize(..crowd.len())] = Some(client);
+            thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// Puts the master under every load for a while, and then calls `end`.
+    fn run(&self, master: &mut Server, tallies: &[Tally], random: &mut Rng, end: impl FnOnce(&mut Server)) {
+        thread::scope(|scope| {
+            for tally in tallies {
+                let (mut client, mut random) = (client_in(master, TALLIES_DB), random.fork());
+                scope.spawn(
+                    move || while !self.is_over.load(Relaxed) && tally.raise(&mut client, &mut random).is_some() {},
+                );
+            }
+            for _ in 0..3 {
+                let (client, mut random) = (master.client(), random.fork());
+                scope.spawn(move || self.keep_sending(client, || self.assorted(&mut random)));
+            }
+            let (client, mut filling) = (client_in(master, CACHE_DB), random.fork());
+            scope.spawn(move || self.keep_sending(client, || (0..8).map(|_| cache_write(&mut filling)).collect()));
+            let (port, crowding) = (master.port(), random.fork());
+            scope.spawn(move || self.come_and_vanish(port, crowding));
+            thread::sleep(Duration::from_millis(random.u64(500..5000)));
+            self.is_over.store(true, Relaxed);
+            end(master);
+        });
+    }
+}
+
+fn cache_write(random: &mut Rng) -> Words {
+    let (key, seconds) = (random.u32(..).to_string(), ["1", "10000"][random.usize(..2)]);
+    let most_bytes = 1 << random.usize(4..17);
+    ["SET", &key, &"x".repeat(random.usize(..most_bytes)), "EX", seconds].map(Vec::from).into()
+}
+
+/// Checks that no trace of the clients is left, and that the replica has caught up.
+fn check_at_rest(master: &Server, replica: &Server) {
+    let mut client = master.client();
+    wait_until("the clients are forgotten", || {
+        let info = client.info("all");
+        let traces = ["blocked_clients", "tracking_clients", "pubsub_patterns", "pubsubshard_channels"];
+        info.number("connected_clients") == 1 && traces.iter().all(|name| info.number(name) == 0)
+    });
+    // While keys go on expiring, the two cannot be compared.
+    client.check("CLIENT PAUSE 600000 WRITE", "OK");
+    await_replica(master, replica);
+    assert_eq!(replica.client().call("DEBUG DIGEST"), client.call("DEBUG DIGEST"));
+    client.check("CLIENT UNPAUSE", "OK");
+    [master, replica].iter().for_each(|server| assert!(!server.log().contains("CRITICAL"), "a logged command failed"));
+}
+
+/// The bytes in use, the open files and the threads of a server.
+fn holdings(server: &Server) -> [u64; 3] {
+    let count = |folder| std::fs::read_dir(format!("/proc/{}/{folder}", server.pid())).unwrap().count() as u64;
+    [server.client().info("memory").number("used_memory"), count("fd"), count("task")]
+}
+
+/// The least that each server holds once all but the tallies is deleted.
+fn holdings_when_empty(master: &Server, replica: &Server) -> [[u64; 3]; 2] {
+    (0..16).filter(|&db| db != TALLIES_DB).for_each(|db| client_in(master, db).check("FLUSHDB", "OK"));
+    await_replica(master, replica);
+    let mut least = [[u64::MAX; 3]; 2];
+    for _ in 0..50 {
+        thread::sleep(Duration::from_millis(200));
+        let now = [master, replica].map(holdings);
+        least.as_flattened_mut().iter_mut().zip(now.as_flattened()).for_each(|(least, now)| *least = *now.min(least));
+    }
+    least
+}
+
+#[test]
+#[ignore = "for scripts/soak"]
+fn everything() {
+    let (start, length) = (Instant::now(), Duration::from_secs(variable("SOAK_SECONDS", 1800)));
+    // The group `client` silences its connection.
+    let groups: Vec<_> = Group::names().iter().filter(|name| *name != "client").map(|name| Group::load(name)).collect();
+    let (mut random, tallies) = (Rng::with_seed(variable("PERCORE_SEED", 0)), [0, 1].map(Tally::new));
+    let mut master = launch().start();
+    let mut replica = launch().shards(2).set("replicaof", format!("127.0.0.1 {}", master.port())).start();
+    let (requests, mut faults, mut evicted_keys, mut baseline) = (AtomicU64::new(0), [0; 4], 0, None);
+    while start.elapsed() < length || baseline.is_none() {
+        let is_calm = start.elapsed() > length * 2 / 3;
+        if is_calm && baseline.is_none() {
+            baseline = Some(holdings_when_empty(&master, &replica));
+        }
+        let (fault, shards) = (if is_calm { 0 } else { random.usize(..4) }, random.usize(1..5).to_string());
+        let policy = ["always", "everysec", "no"][random.usize(..3)];
+        let bout = Bout { groups: &groups, is_over: AtomicBool::new(false), requests: &requests };
+        let evictions = |master: &Server| master.client().info("stats").number("evicted_keys");
+        let evicted_before = evictions(&master);
+        bout.run(&mut master, &tallies, &mut random, |master| {
+            evicted_keys += evictions(master) - evicted_before;
+            match fault {
+                1 => master.restart(&[("shards", &shards), ("appendfsync", policy)]),
+                2 => replica.restart(&[("shards", &shards)]),
+                3 => drop(master.client().call("CLIENT KILL TYPE replica")),
+                _ => {}
+            }
+        });
+        faults[fault] += 1;
+        let occasion = format!("after {:.0?}", start.elapsed());
+        tallies.iter().for_each(|tally| tally.audit(&mut client_in(&master, TALLIES_DB), &occasion));
+        check_at_rest(&master, &replica);
+    }
+    let (before, after) = (baseline.expect("it was measured"), holdings_when_empty(&master, &replica));
+    let transactions: u64 = tallies.iter().map(Tally::acknowledged).sum();
+    println!("{requests:?} requests, {transactions} audited transactions, {evicted_keys} keys evicted");
+    println!("bouts that ended calmly, and in a kill of the master, the replica and the link: {faults:?}");
+    println!("bytes, files and threads of each server before the last third: {before:?}, and after it: {after:?}");
+    for ([bytes, files, threads], after) in before.into_iter().zip(after) {
+        assert!(after[0] < bytes + (4 << 20) && after[1] <= files && after[2] <= threads, "something leaks");
+    }
+    assert!(transactions > 0 && evicted_keys > 0, "the load was too light");
+}
