@@ -20,6 +20,7 @@ pub mod runtime;
 pub mod script;
 pub mod server;
 pub mod stats;
+pub mod sync;
 pub mod types;
 
 /// The version of Redis whose behaviour this server follows, and which it reports to clients.

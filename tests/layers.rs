@@ -20,7 +20,7 @@ const LAYERS: &[&[&str]] = &[
     &["keyspace"],
     &["types"],
     &["resp", "config", "log", "stats"],
-    &["memory"],
+    &["memory", "sync"],
 ];
 
 /// The log is here because it stamps its own lines.

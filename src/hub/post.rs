@@ -1,12 +1,12 @@
 //! Letters to connections, which may be on any core, and the bell that wakes a sleeping core.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::atomic::Ordering;
 
-use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
 
 use crate::resp::Replies;
+use crate::sync::{AtomicBool, SegQueue, fence};
 
 /// Where a connection lives. Its slot is used again once it has closed, but never its id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

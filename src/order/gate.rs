@@ -6,12 +6,13 @@
 //! fall. The gate opens again with the new rules. In the usual case a core only reads one shared word.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use crate::server::Rules;
+use crate::sync::{AtomicBool, AtomicU64};
 
 const CLOSED: u64 = 1;
 

@@ -30,9 +30,8 @@ mod station;
 mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
-use crossbeam_queue::SegQueue;
 use crossbeam_utils::CachePadded;
 
 pub use blocked::Waiter;
@@ -47,6 +46,7 @@ pub use worker::Worker;
 
 use crate::keyspace::Shard;
 use crate::server::{Rules, Server};
+use crate::sync::{AtomicU64, SegQueue};
 use gate::Gate;
 use round::Round;
 use station::Station;

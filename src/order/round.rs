@@ -1,7 +1,7 @@
 //! A round: what one core puts into the order under one ticket.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 
@@ -12,6 +12,7 @@ use crate::keyspace::Notes;
 use crate::resp::{Mark, Replies};
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
+use crate::sync::AtomicU64;
 
 /// A ticket is a time in milliseconds, and then this many bits of sequence. So one atomic operation
 /// gives a round its place and its time, and time never runs against the order.

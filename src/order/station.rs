@@ -8,14 +8,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
-
-use crossbeam_queue::SegQueue;
-use crossbeam_utils::atomic::AtomicCell;
+use std::sync::atomic::Ordering;
 
 use super::round::{Round, Visit};
 use crate::hub::Hub;
 use crate::keyspace::Shard;
+use crate::sync::{AtomicBool, AtomicCell, SegQueue, fence};
 
 /// What a round wants of one station.
 pub(super) enum Stop {

@@ -1,7 +1,7 @@
 //! The half of a core that posts rounds, attends stations and runs what is due at them.
 
 use std::sync::Arc;
-use std::sync::atomic::{Ordering, fence};
+use std::sync::atomic::Ordering;
 
 use super::round::{Round, SEQUENCE_BITS, Visit};
 use super::runner::{Pump, Runner};
@@ -9,6 +9,7 @@ use super::station::{Desk, Stop};
 use super::{Dispatcher, Order};
 use crate::hub::Due;
 use crate::keyspace::ShardSet;
+use crate::sync::fence;
 
 /// How many stops a core serves before it looks after its own connections again.
 const STOPS_PER_TURN: usize = 64;

@@ -1,10 +1,12 @@
 """Fails percore over under Redis's own Sentinel, after a crash and after a partition.
 
-Usage: failover.py PERCORE REDIS. `scripts/test replication` runs it in a network namespace of its own, where it gives
-the first master another, joined by a veth pair that it can take down.
+Usage: failover.py PERCORE REDIS namespace|loopback. `scripts/test replication` runs it in a network namespace of its
+own, where it gives the first master another, joined by a veth pair that it can take down. On loopback there are only
+the crashes.
 """
 
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -16,9 +18,22 @@ from typing import Any
 
 import redis
 
-NEAR, FAR = "10.0.0.1", "10.0.0.2"
-FIRST, SECOND, THIRD = (FAR, 6379), (NEAR, 6380), (NEAR, 6381)
-SENTINELS = [(NEAR, port) for port in (26379, 26380, 26381)]
+PERCORE, REDIS, NETWORK = sys.argv[1:4]
+HAS_NAMESPACE = NETWORK == "namespace"
+NEAR, FAR = ("10.0.0.1", "10.0.0.2") if HAS_NAMESPACE else ("127.0.0.1", "127.0.0.1")
+
+
+def reserve_port() -> socket.socket:
+    """While this socket is open the kernel gives its port to nobody else, yet a server can listen there."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("0.0.0.0" if HAS_NAMESPACE else NEAR, 0))
+    return holder
+
+
+HOLDERS = [reserve_port() for _ in range(6)]
+FIRST, SECOND, THIRD, *SENTINELS = zip([FAR] + [NEAR] * 5, (holder.getsockname()[1] for holder in HOLDERS))
+ACCESS = "protected-mode no" if HAS_NAMESPACE else f"bind {NEAR}"
 PATIENCE_SECS = 90
 
 Address = tuple[str, int]
@@ -55,7 +70,7 @@ class Failover(unittest.TestCase):
         folder = self.folder / name
         folder.mkdir(exist_ok=True)
         if settings:
-            (folder / "conf").write_text("\n".join(["protected-mode no", f"dir {folder}", *settings, ""]))
+            (folder / "conf").write_text("\n".join([ACCESS, f"dir {folder}", *settings, ""]))
         with (folder / "log").open("a") as log:
             words = [str(folder / "conf") if word == "CONF" else word for word in command]
             process = subprocess.Popen(words, stdout=log, stderr=log)
@@ -83,7 +98,9 @@ class Failover(unittest.TestCase):
 
     def start_set(self, priorities: tuple[int, int]) -> None:
         self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
-        self.build_network()
+        self.far = ""
+        if HAS_NAMESPACE:
+            self.build_network()
         self.servers = {FIRST: self.start_percore(FIRST, [])}
         for address, priority in zip([SECOND, THIRD], priorities):
             settings = [f"replicaof {FAR} {FIRST[1]}", f"replica-priority {priority}"]
@@ -105,8 +122,8 @@ class Failover(unittest.TestCase):
         self.addCleanup(self.client.connection_pool.disconnect)
         for connection in self.sentinel.sentinels:
             self.addCleanup(connection.close)
-        self.client.set("before", "kept")
-        self.assertEqual(self.client.wait(2, 0), 2)
+        wait_until("the master takes writes", lambda: self.client.set("before", "kept"))
+        wait_until("both replicas have the write", lambda: self.client.wait(2, 500) == 2)
 
     def await_promotion(self, promoted: Address) -> None:
         wait_until("there is a new master", lambda: self.sentinel.discover_master("set") != FIRST)
@@ -139,6 +156,7 @@ class Failover(unittest.TestCase):
         self.await_promotion(SECOND)
         wait_until("the other has caught up", lambda: ask(THIRD, "GET", "last") == "1")
 
+    @unittest.skipUnless(HAS_NAMESPACE, "a partition needs a network namespace")
     def test_a_master_that_is_cut_off_stops_and_rejoins(self) -> None:
         self.start_set(priorities=(10, 100))
         run(f"{self.far} ip link set dev far down")
@@ -151,9 +169,6 @@ class Failover(unittest.TestCase):
 
 
 if __name__ == "__main__":
-    PERCORE, REDIS = sys.argv[1:3]
-    if [line.split(":")[1].strip() for line in run("ip -oneline link").splitlines()].count("lo") != 1 or run(
-        "ip route"
-    ):
+    if HAS_NAMESPACE and run("ip route"):
         sys.exit("failover.py changes the network, so it runs only in a new namespace: see scripts/test")
-    unittest.main(argv=[sys.argv[0], "--verbose", *sys.argv[3:]])
+    unittest.main(argv=[sys.argv[0], "--verbose", *sys.argv[4:]])

@@ -58,15 +58,23 @@ impl Machine {
     }
 
     pub fn on(plan: numa::Plan, config: Config) -> Machine {
-        let shards = plan.shards.len();
-        let bells: Vec<Arc<AtomicBool>> = (0..shards).map(|_| Arc::default()).collect();
+        let bells: Vec<Arc<AtomicBool>> = plan.shards.iter().map(|_| Arc::default()).collect();
         let ring = |bell: Arc<AtomicBool>| Box::new(move || bell.store(true, Ordering::Relaxed)) as Bell;
-        let post = Post::new(bells.iter().cloned().map(ring));
+        let machine = Machine::with_bells(plan, config, bells.iter().cloned().map(ring));
+        Machine { bells, ..machine }
+    }
+
+    pub fn with_bells(plan: numa::Plan, config: Config, bells: impl IntoIterator<Item = Bell>) -> Machine {
+        let (shards, post) = (plan.shards.len(), Post::new(bells));
         let server = Arc::new(Server::new(plan, Box::new(Nowhere), post, COMMANDS.len()));
         let placement = Placement { huge_pages: config.huge_pages, ..Placement::default() };
         let keyspace: Vec<_> = (0..shards).map(|index| Shard::new(index, config.databases, placement)).collect();
         let order = Order::new(server.clone(), Rules::new(config, Users::default()), keyspace);
-        Machine { cores: (0..shards).map(|index| Core::new(order.clone(), index, START_MS)).collect(), server, bells }
+        Machine {
+            cores: (0..shards).map(|index| Core::new(order.clone(), index, START_MS)).collect(),
+            server,
+            bells: Vec::new(),
+        }
     }
 
     pub fn connect(&mut self, core: usize) -> Slot {

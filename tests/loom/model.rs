@@ -1,0 +1,154 @@
+//! Two real cores under loom: `scripts/test loom`.
+//!
+//! Each core has a client with a few requests, and sleeps as the event loop does. Loom tries every interleaving of up to
+//! `LOOM_MAX_PREEMPTIONS` pre-emptions (1), and every stale read. A lost wake-up shows as a deadlock, two holders of
+//! a shard as a race, and a gap in the tickets as replies that fit no one order. An argument picks a case by name.
+//!
+//! Loom sees what is in `percore::sync`. It does not see the counts of `Arc`, or locks, which order no less than it assumes.
+
+#[allow(dead_code, reason = "the simulation uses more of it")]
+#[path = "../simulation/machine.rs"]
+mod machine;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use loom::sync::{Condvar, Mutex};
+use machine::Machine;
+use percore::client::Core;
+use percore::config::Config;
+use percore::hub::Bell;
+use percore::server::Server;
+use support::Reply;
+
+const STACK_WORDS: usize = 64 << 10;
+
+struct Case {
+    name: &'static str,
+    /// What each core's client sends, and how many replies it waits for. The keys `a` and `b` are on different shards.
+    clients: [(&'static str, usize); 2],
+    /// The replies of both that some one order gives.
+    outcomes: &'static [&'static str],
+}
+
+const CASES: [Case; 5] = [
+    Case {
+        name: "split",
+        clients: [("MSET a 1 b 1", 1), ("MGET a b", 1)],
+        outcomes: &["OK | [nil, nil]", r#"OK | ["1", "1"]"#],
+    },
+    Case { name: "joint", clients: [("MSETNX a 1 b 1", 1), ("MSETNX b 2 a 2", 1)], outcomes: &["1 | 0", "0 | 1"] },
+    Case {
+        name: "gate",
+        clients: [("CONFIG SET min-replicas-to-write 1\nGET a", 2), ("INCR a", 1)],
+        outcomes: &[r#"OK "1" | 1"#, "OK nil | -NOREPLICAS Not enough good replicas to write."],
+    },
+    Case { name: "letter", clients: [("BLPOP a 0", 1), ("RPUSH a x", 1)], outcomes: &[r#"["a", "x"] | 1"#] },
+    Case {
+        name: "hub",
+        clients: [("SUBSCRIBE c\nUNSUBSCRIBE", 2), ("PUBLISH c x", 1)],
+        outcomes: &[
+            r#"["subscribe", "c", 1] ["unsubscribe", "c", 0] | 0"#,
+            r#"["subscribe", "c", 1] ["message", "c", "x"] ["unsubscribe", "c", 0] | 1"#,
+        ],
+    },
+];
+
+#[derive(Default)]
+struct Doorbell {
+    has_rung: Mutex<bool>,
+    rung: Condvar,
+}
+
+impl Doorbell {
+    fn ring(&self) {
+        *self.has_rung.lock().unwrap() = true;
+        self.rung.notify_one();
+    }
+
+    fn wait(&self) {
+        let mut has_rung = self.has_rung.lock().unwrap();
+        while !std::mem::take(&mut *has_rung) {
+            has_rung = self.rung.wait(has_rung).unwrap();
+        }
+    }
+}
+
+struct Scene {
+    server: Arc<Server>,
+    doorbells: [Arc<Doorbell>; 2],
+    /// Hidden from loom, so that it orders nothing.
+    waiting_clients: AtomicUsize,
+}
+
+impl Scene {
+    /// Runs a core until both clients have their replies, and returns its own client's.
+    fn serve(&self, index: usize, core: &mut Core, mut replies_left: usize) -> String {
+        let mut heard = Vec::new();
+        while self.waiting_clients.load(Relaxed) > 0 {
+            let has_progressed = core.turn(&mut |_| ());
+            machine::flush(core, |_, mut bytes| {
+                while let Ok(reply) = Reply::read(&mut bytes) {
+                    heard.push(reply.to_string());
+                    if !reply.to_string().contains("message") {
+                        replies_left -= 1;
+                        self.waiting_clients.fetch_sub((replies_left == 0).into(), Relaxed);
+                    }
+                }
+            });
+            if !has_progressed && !core.help(&mut |_| ()) && self.waiting_clients.load(Relaxed) > 0 {
+                self.server.post.park(index);
+                if core.has_work() {
+                    loom::thread::yield_now()
+                } else {
+                    self.doorbells[index].wait()
+                }
+                self.server.post.unpark(index);
+            }
+        }
+        self.doorbells[1 - index].ring();
+        heard.join(" ")
+    }
+}
+
+/// Plays one interleaving, and returns which outcome it had.
+fn play(case: &'static Case, plan: &numa::Plan) -> usize {
+    let doorbells: [Arc<Doorbell>; 2] = Default::default();
+    let bells = doorbells.clone().map(|doorbell| Box::new(move || doorbell.ring()) as Bell);
+    let mut machine = Machine::with_bells(plan.clone(), Config { databases: 1, ..Config::default() }, bells);
+    // The first slice of each shard's chores would only multiply the interleavings.
+    while machine.cores.iter_mut().any(|core| core.turn(&mut |_| ())) {}
+    for (index, (requests, _)) in case.clients.iter().enumerate() {
+        let slot = machine.connect(index);
+        machine.cores[index].front.received(slot, format!("{requests}\n").as_bytes());
+    }
+    let scene = Arc::new(Scene { server: machine.server, doorbells, waiting_clients: AtomicUsize::new(2) });
+    let start = |(index, mut core): (usize, Core)| {
+        let scene = scene.clone();
+        spawn(move || (scene.serve(index, &mut core, case.clients[index].1), core))
+    };
+    let threads: Vec<_> = machine.cores.into_iter().enumerate().map(start).collect();
+    let ends: Vec<_> = threads.into_iter().map(|thread| thread.join().unwrap()).collect();
+    let outcome = format!("{} | {}", ends[0].0, ends[1].0);
+    case.outcomes.iter().position(|known| *known == outcome).unwrap_or_else(|| panic!("no order gives {outcome}"))
+}
+
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> loom::thread::JoinHandle<T> {
+    loom::thread::Builder::new().stack_size(STACK_WORDS).spawn(work).unwrap()
+}
+
+fn main() {
+    let wanted = std::env::args().nth(1).unwrap_or_default();
+    for case in CASES.iter().filter(|case| case.name.contains(&wanted)) {
+        let mut model = loom::model::Builder::new();
+        (model.preemption_bound, model.max_branches) = (model.preemption_bound.or(Some(1)), 100_000);
+        let counts: Arc<Vec<AtomicU64>> = Arc::new(case.outcomes.iter().map(|_| AtomicU64::new(0)).collect());
+        let (plan, tally) = (Arc::new(machine::plan(2, 1)), counts.clone());
+        model.check(move || {
+            let plan = plan.clone();
+            tally[spawn(move || play(case, &plan)).join().unwrap()].fetch_add(1, Relaxed);
+        });
+        println!("{}: interleavings for each outcome: {counts:?}", case.name);
+        assert!(counts.iter().all(|count| count.load(Relaxed) > 0), "the model is too narrow to reach every outcome");
+    }
+}
