@@ -9,7 +9,7 @@ use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use super::pages::{PAGE_BYTES, Pages, Placement};
-use super::{Home, Visit, heap};
+use super::{Home, Visit, heap, sanitizer};
 
 const ROOM_BYTES: usize = PAGE_BYTES - size_of::<Page>();
 const MAX_FINE_BYTES: usize = 1024;
@@ -131,6 +131,7 @@ impl Slabs {
         // SAFETY: an open page starts with its header, which nothing else refers to.
         let page = unsafe { start.as_mut() };
         let block = if let Some(block) = page.freed {
+            sanitizer::permit(block, bytes);
             // SAFETY: `free` wrote a link at the start of this aligned block.
             page.freed = unsafe { block.cast().read() };
             block
@@ -139,6 +140,7 @@ impl Slabs {
             // SAFETY: the page is open and has no freed block, so this block is inside it.
             unsafe { start.cast().add(page.untouched as usize - bytes) }
         };
+        sanitizer::permit(block, bytes);
         page.used_blocks += 1;
         if page.freed.is_none() && page.untouched as usize + bytes > PAGE_BYTES {
             page.index = FULL;
@@ -165,6 +167,7 @@ impl Slabs {
             block.cast().write(start.as_ref().freed);
             start.as_mut()
         };
+        sanitizer::forbid(block, bytes);
         page.freed = Some(block);
         page.used_blocks -= 1;
         self.small_bytes -= bytes;
@@ -203,7 +206,9 @@ impl Slabs {
     }
 
     fn open_page(&mut self, bytes: usize) -> NonNull<Page> {
-        let start = self.pages.take().cast();
+        let start: NonNull<Page> = self.pages.take().cast();
+        sanitizer::forbid(start.cast(), PAGE_BYTES);
+        sanitizer::permit(start.cast(), size_of::<Page>());
         // SAFETY: the page is ours, aligned, and larger than its header.
         unsafe { start.write(Page { freed: None, untouched: size_of::<Page>() as u32, used_blocks: 0, index: 0 }) };
         let class = &mut self.classes[class_of(bytes)];
