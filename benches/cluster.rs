@@ -25,13 +25,18 @@ fn main() {
     (world.sent_bytes, world.sent_messages) = (0, 0);
     world.run_for(SAMPLE_MS);
     let rate = |total: u64| total as f64 / (2 * masters) as f64 / (SAMPLE_MS / 1000) as f64;
-    println!("each node sends {:.1} messages and {:.0} bytes a second", rate(world.sent_messages), rate(world.sent_bytes));
+    println!(
+        "each node sends {:.1} messages and {:.0} bytes a second",
+        rate(world.sent_messages),
+        rate(world.sent_bytes)
+    );
 
     for master in 0..FAILOVERS {
         let (replica, limit_ms) = (masters + master, 10 * timeout_ms);
         let heir = world.node(replica).myself().id;
         world.crash(master);
-        let elected_ms = world.run_until(limit_ms, |world| world.node(replica).myself().is_master()).expect("an election");
+        let elected_ms =
+            world.run_until(limit_ms, |world| world.node(replica).myself().is_master()).expect("an election");
         let known_ms = world.run_until(limit_ms, |world| {
             world.nodes().all(|node| node.is_up() && node.node(heir).is_some_and(|heir| heir.is_voter()))
         });

@@ -1,8 +1,8 @@
 //! Counters. Each core writes its own, and `INFO` adds them up.
 
 mod histogram;
-mod slots;
 mod hot_keys;
+mod slots;
 pub mod ticks;
 
 use std::collections::BTreeMap;
@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 pub use histogram::Distribution;
 use histogram::Histogram;
-pub use slots::{SlotCost, SlotCosts};
 pub use hot_keys::{HotKey, HotKeys, Sampler};
+pub use slots::{SlotCost, SlotCosts};
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;

@@ -110,7 +110,8 @@ fn over_tls_only_nodes_with_a_trusted_certificate_get_in() {
         let launch = authority.equip(node(program)).set("tls-port", port.number).set("tls-cluster", "yes");
         launch.set("tls-auth-clients", "no").set("cluster-announce-ip", "localhost").start()
     };
-    let servers = [(Program::Percore, &ports[0]), (Program::Redis7, &ports[1])].map(|(it, port)| secure(it, &authority, port));
+    let servers =
+        [(Program::Percore, &ports[0]), (Program::Redis7, &ports[1])].map(|(it, port)| secure(it, &authority, port));
     let outsider = secure(Program::Percore, &Authority::new(), &ports[2]);
     order(&outsider, format!("CLUSTER MEET 127.0.0.1 {}", ports[0].number));
     order(&servers[0], "CLUSTER ADDSLOTSRANGE 0 16383");

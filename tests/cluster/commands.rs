@@ -35,7 +35,9 @@ fn steady_reply(client: &mut Client, request: &str) -> String {
         "CLUSTER NODES" => reply.text().lines().map(steady_line).collect(),
         "CLUSTER INFO" => reply.text().lines().skip(1).filter(|it| !it.contains("stats")).map(String::from).collect(),
         "CLUSTER SHARDS" => reply.aggregate_mut().unwrap().iter().map(|shard| shard.to_string()).collect(),
-        _ if request.starts_with("CLUSTER REPLICAS") => reply.items().iter().map(|it| steady_line(&it.text())).collect(),
+        _ if request.starts_with("CLUSTER REPLICAS") => {
+            reply.items().iter().map(|it| steady_line(&it.text())).collect()
+        }
         _ => return reply.to_string(),
     };
     lines.sort();
@@ -95,7 +97,8 @@ fn the_file_passes_between_percore_and_redis() {
             None => launch.file("nodes.conf", expand(OLD_FILE)).start(),
         };
         order(&server, "CLUSTER SAVECONFIG");
-        let mut lines: Vec<_> = view(&server).iter().map(|it| format!("{} {} {}", it[1], it[6], it[8..].join(" "))).collect();
+        let mut lines: Vec<_> =
+            view(&server).iter().map(|it| format!("{} {} {}", it[1], it[6], it[8..].join(" "))).collect();
         lines.sort();
         assert_eq!(lines, ["127.0.0.1:1@1,b.example 3 100-16383", &expand("127.0.0.1:7@17 2 0-99 [5->-<B>]")]);
         file = Some(fs::read_to_string(server.dir().join("nodes.conf")).unwrap());

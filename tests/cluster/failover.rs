@@ -4,7 +4,9 @@ use std::thread;
 
 use support::{Program, Server, wait_until};
 
-use crate::rig::{NODE_TIMEOUT_MS, ask, follows, form, has_flag, id, is_master, is_up, node, order, percores, settle, view};
+use crate::rig::{
+    NODE_TIMEOUT_MS, ask, follows, form, has_flag, id, is_master, is_up, node, order, percores, settle, view,
+};
 
 /// Counts up a key of the first master's until `server` redirects it, and returns the last count that it acknowledged.
 fn count_until_moved(server: &Server) -> Option<i64> {

@@ -90,7 +90,8 @@ pub fn form(launches: impl IntoIterator<Item = Launch>) -> Vec<Server> {
         wait_until("a node has met the earlier ones", || {
             let known = |observer: &Server, other: &Server| has_flag(observer, &id(other), "master");
             let mut strangers = servers[..index].iter().filter(|other| !known(server, other) || !known(other, server));
-            let meet = |other| order(server, format!("CLUSTER MEET 127.0.0.1 {} {}", Server::port(other), bus_port(other)));
+            let meet =
+                |other| order(server, format!("CLUSTER MEET 127.0.0.1 {} {}", Server::port(other), bus_port(other)));
             strangers.next().map(meet).is_none()
         });
     }

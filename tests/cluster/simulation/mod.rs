@@ -69,7 +69,10 @@ fn led_by(machine: usize) -> impl Fn(&Trial) -> bool {
 #[track_caller]
 fn expect(world: &mut Trial, what: &str, holds: impl Fn(&Trial) -> bool) -> u64 {
     world.run_until(PATIENCE_MS, holds).unwrap_or_else(|| {
-        panic!("it never came about that {what}:\n{}", world.nodes().map(|it| it.listing(false) + "\n").collect::<String>())
+        panic!(
+            "it never came about that {what}:\n{}",
+            world.nodes().map(|it| it.listing(false) + "\n").collect::<String>()
+        )
     })
 }
 
@@ -110,11 +113,15 @@ fn inflict_something(world: &mut Trial) {
             let sides: Vec<_> = (0..count).map(|_| rng.u8(..3) == 0).collect();
             partition(world, |machine| sides[machine]);
         }
-        (2, _) => world.weather.cuts = (0..count * count / 3).map(|_| (rng.usize(..count), rng.usize(..count))).collect(),
+        (2, _) => {
+            world.weather.cuts = (0..count * count / 3).map(|_| (rng.usize(..count), rng.usize(..count))).collect()
+        }
         (3, _) => (world.weather.loss, world.weather.max_delay_ms) = (rng.f64() * 0.3, rng.u64(..TIMEOUT_MS)),
         (4, _) => world.weather = Weather::default(),
         (_, false) => world.start(victim, 100),
-        (5, true) => _ = world.drive(victim, |node| node.fail_over([Failover::Graceful, Failover::Force][rng.usize(..2)])),
+        (5, true) => {
+            _ = world.drive(victim, |node| node.fail_over([Failover::Graceful, Failover::Force][rng.usize(..2)]))
+        }
         (_, true) => world.crash(victim),
     }
 }
@@ -204,7 +211,8 @@ fn a_manual_failover_waits_for_the_masters_offset() {
 fn one_spare_replica_moves_to_a_master_that_has_lost_its_own() {
     let mut world = form(3, &[0, 0, 0, 1, 2], 5);
     world.crash(6);
-    let working = |world: &Trial, master| world.node(0).replicas_of(name(world, master)).filter(|it| !it.has_failed()).count();
+    let working =
+        |world: &Trial, master| world.node(0).replicas_of(name(world, master)).filter(|it| !it.has_failed()).count();
     expect(&mut world, "a replica has moved", |world| working(world, 0) == 2);
     world.run_for(10_000);
     assert_eq!([0, 1, 2].map(|master| working(&world, master)), [2, 1, 1]);

@@ -234,7 +234,9 @@ impl<W: Witness> World<W> {
                     self.drive(machine, Cluster::tick);
                 }
             }
-            Event::Call { from, to } if self.is_open(from) && self.machines[to].node.is_some() => self.connect(from, to),
+            Event::Call { from, to } if self.is_open(from) && self.machines[to].node.is_some() => {
+                self.connect(from, to)
+            }
             Event::Arrive(end, message) if self.is_open(end) => {
                 self.drive(end.machine, |node| node.receive(end.link, wire::decode(&message).unwrap()).is_some());
             }
@@ -250,7 +252,8 @@ impl<W: Witness> World<W> {
         if self.arrival_ms(machine, from.machine).is_none() {
             return;
         }
-        let link = self.drive(machine, |node| node.accepted(Ends { peer: ip(from.machine).into(), local: ip(machine).into() }));
+        let link = self
+            .drive(machine, |node| node.accepted(Ends { peer: ip(from.machine).into(), local: ip(machine).into() }));
         let to = End { machine, life: self.machines[machine].life, link };
         for (near, far) in [(from, to), (to, from)] {
             self.machines[near.machine].links.insert(near.link, Some(Pipe { to: far, busy_until_ms: 0 }));
