@@ -4,9 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
-use support::{Client, Launch, Port, Reply, Server, encode, wait_until};
-
-use crate::tls::Authority;
+use support::{Authority, Client, Launch, Port, Reply, Server, encode, wait_until};
 
 fn launch() -> Launch {
     Server::percore().set("repl-diskless-sync-delay", 0).set("enable-debug-command", "yes")

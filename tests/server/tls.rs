@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
@@ -14,53 +14,24 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{
     CipherSuite, ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned, SupportedProtocolVersion,
 };
-use support::{Client, Launch, PATIENCE, Port, Server, encode, wait_until};
-use tempfile::TempDir;
+use support::{Authority, Client, Launch, PATIENCE, Port, Server, encode, wait_until};
 
 type Stream = StreamOwned<ClientConnection, TcpStream>;
 
-/// A certificate authority, and the certificates `server` and `client` that it has signed.
-pub struct Authority(TempDir);
-
-impl Authority {
-    pub fn new() -> Authority {
-        const NEW: &str = "req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
-        const SIGNED: &str = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE";
-        let authority = Authority(TempDir::new().unwrap());
-        authority.openssl(&format!("{NEW} -subj /CN=authority -keyout ca.key -out ca.crt"));
-        for name in ["server", "client"] {
-            let names = format!("-subj /CN={name} -addext subjectAltName=DNS:{name}");
-            authority.openssl(&format!("{NEW} {SIGNED} {names} -keyout {name}.key -out {name}.crt"));
-        }
-        authority
-    }
-
-    fn openssl(&self, arguments: &str) {
-        let output = Command::new("openssl").args(arguments.split(' ')).current_dir(&self.0).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    }
-
-    fn file(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    /// Gives a server its certificate, and has it trust this authority.
-    pub fn equip(&self, launch: Launch) -> Launch {
-        let files = [("tls-cert-file", "server.crt"), ("tls-key-file", "server.key"), ("tls-ca-cert-file", "ca.crt")];
-        files.into_iter().fold(launch, |launch, (setting, name)| launch.set(setting, self.file(name).display()))
-    }
-
-    /// A client that trusts this authority, and shows a certificate from `signer`.
-    fn client(&self, version: &'static SupportedProtocolVersion, signer: Option<&Authority>) -> Arc<ClientConfig> {
-        let certificate = |file: &Path| CertificateDer::from_pem_file(file).unwrap();
-        let mut roots = RootCertStore::empty();
-        roots.add(certificate(&self.file("ca.crt"))).unwrap();
-        #[allow(deprecated, reason = "it takes the one provider that is built, as the server does")]
-        let builder = ClientConfig::builder_with_protocol_versions(&[version]).with_root_certificates(roots);
-        let Some(signer) = signer else { return Arc::new(builder.with_no_client_auth()) };
-        let key = PrivateKeyDer::from_pem_file(signer.file("client.key")).unwrap();
-        Arc::new(builder.with_client_auth_cert(vec![certificate(&signer.file("client.crt"))], key).unwrap())
-    }
+/// A client that trusts `authority`, and shows a certificate from `signer`.
+fn trusting(
+    authority: &Authority,
+    version: &'static SupportedProtocolVersion,
+    signer: Option<&Authority>,
+) -> Arc<ClientConfig> {
+    let certificate = |file: &Path| CertificateDer::from_pem_file(file).unwrap();
+    let mut roots = RootCertStore::empty();
+    roots.add(certificate(&authority.file("ca.crt"))).unwrap();
+    #[allow(deprecated, reason = "it takes the one provider that is built, as the server does")]
+    let builder = ClientConfig::builder_with_protocol_versions(&[version]).with_root_certificates(roots);
+    let Some(signer) = signer else { return Arc::new(builder.with_no_client_auth()) };
+    let key = PrivateKeyDer::from_pem_file(signer.file("client.key")).unwrap();
+    Arc::new(builder.with_client_auth_cert(vec![certificate(&signer.file("client.crt"))], key).unwrap())
 }
 
 /// A server with a TLS port beside its plain one.
@@ -78,7 +49,7 @@ impl Site {
     }
 
     fn trusted(&self, version: &'static SupportedProtocolVersion) -> Arc<ClientConfig> {
-        self.authority.client(version, Some(&self.authority))
+        trusting(&self.authority, version, Some(&self.authority))
     }
 
     fn socket(&self) -> TcpStream {
@@ -184,7 +155,7 @@ fn client_certificates_are_checked_as_the_setting_says() {
         site.set("tls-auth-clients", setting);
         for version in [&TLS12, &TLS13] {
             let signers = [Some(&site.authority), None, Some(&stranger)];
-            let found = signers.map(|signer| site.served(&site.authority.client(version, signer)).is_some());
+            let found = signers.map(|signer| site.served(&trusting(&site.authority, version, signer)).is_some());
             assert_eq!(found, served, "{setting}, {version:?}");
         }
     }
@@ -194,7 +165,7 @@ fn client_certificates_are_checked_as_the_setting_says() {
 #[test]
 fn a_folder_of_authorities_counts_once_it_is_hashed() {
     let (site, other) = (Site::start(|launch| launch), Authority::new());
-    let (client, folder) = (site.authority.client(&TLS13, Some(&other)), other.file("trusted"));
+    let (client, folder) = (trusting(&site.authority, &TLS13, Some(&other)), other.file("trusted"));
     fs::create_dir(&folder).unwrap();
     fs::copy(other.file("ca.crt"), folder.join("ca.crt")).unwrap();
     site.set("tls-ca-cert-dir", folder.to_str().unwrap());
@@ -217,7 +188,7 @@ fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
     fs::copy(renewed.file("server.key"), site.authority.file("server.key")).unwrap();
     before.check(reload, "OK");
     assert!(site.served(&site.trusted(&TLS13)).is_none());
-    assert!(site.served(&renewed.client(&TLS13, None)).is_some());
+    assert!(site.served(&trusting(&renewed, &TLS13, None)).is_some());
     before.check("PING", "PONG");
 }
 
@@ -316,7 +287,7 @@ fn redis_cli_connects_through_openssl() {
     let output = Command::new("redis-cli")
         .args("--tls --cacert ca.crt --cert client.crt --key client.key -p".split(' '))
         .args([&site.port.number.to_string(), "ECHO", "hello"])
-        .current_dir(&site.authority.0)
+        .current_dir(site.authority.file("."))
         .output()
         .unwrap();
     assert_eq!(output.stdout, b"hello\n", "{output:?}");

@@ -13,6 +13,7 @@
 //! | `PERCORE` | the binary to start, in place of the one that was built with the caller |
 //! | `PERCORE_IO_BACKEND` | the `io-backend` of every [`Server::percore`] |
 
+mod authority;
 mod client;
 mod port;
 mod program;
@@ -23,6 +24,7 @@ mod tally;
 
 use std::time::{Duration, Instant};
 
+pub use authority::Authority;
 pub use client::{Client, Info};
 pub use port::Port;
 pub use program::Program;
