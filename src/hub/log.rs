@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::keyspace::{Destinations, Note, Record};
-use crate::resp::Replies;
+use crate::resp::request;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -161,8 +161,6 @@ impl Stream {
     }
 
     fn spell(&mut self, words: &[&[u8]]) {
-        let mut command = Replies::default();
-        command.bulks(words);
-        self.pending.extend_from_slice(&command.to_vec());
+        request::write(&mut self.pending, words).expect("a vector takes any write");
     }
 }

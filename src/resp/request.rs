@@ -1,7 +1,9 @@
-//! Finds requests in the bytes that a client has sent.
+//! Finds requests in the bytes that a client has sent, and spells those that the server sends.
 //!
 //! Nothing is copied and nothing is sized by what a client announces. A request that arrives in
 //! pieces is skimmed as they come, and parsed once it is whole, so its cost stays linear.
+
+use std::io;
 
 use super::{Error, Span, integer, quoting};
 
@@ -109,6 +111,16 @@ fn word_count(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, 
         Some(11..) if !limits.authenticated => Err(refuse("unauthenticated multibulk length")),
         Some(count) => Ok(Some((count.max(0) as usize, after))),
     }
+}
+
+/// Spells a request, in many small writes.
+pub fn write(out: &mut impl io::Write, words: &[impl AsRef<[u8]>]) -> io::Result<()> {
+    write!(out, "*{}\r\n", words.len())?;
+    words.iter().map(AsRef::as_ref).try_for_each(|word| {
+        write!(out, "${}\r\n", word.len())?;
+        out.write_all(word)?;
+        out.write_all(b"\r\n")
+    })
 }
 
 fn word_length(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, usize)>, Error> {

@@ -16,7 +16,7 @@ use super::{Rules, Server};
 use crate::hub::Address;
 use crate::keyspace::Contents;
 use crate::persist::rdb::payload;
-use crate::resp::{Error, Outcome, Words};
+use crate::resp::{Error, Outcome, Words, request};
 use crate::types::Holder;
 
 const MAX_REPLY_BYTES: u64 = 1024;
@@ -159,16 +159,16 @@ impl Transfer {
         let mut out = BufWriter::new(link.stream.get_mut());
         let mut write_all = || {
             if logs_in {
-                write_request(&mut out, &Vec::from_iter([&b"AUTH"[..]].into_iter().chain(self.login.args())))?;
+                request::write(&mut out, &Vec::from_iter([&b"AUTH"[..]].into_iter().chain(self.login.args())))?;
             }
             if selects {
-                write_request(&mut out, &[b"SELECT", self.db.to_string().as_bytes()])?;
+                request::write(&mut out, &[&b"SELECT"[..], self.db.to_string().as_bytes()])?;
             }
             for (key, contents) in &self.entries {
                 let ttl_ms = contents.deadline_ms.map_or(0, |at_ms| at_ms.saturating_sub(self.read_ms).max(1));
                 let value = payload::dump(contents.kind, contents.value.stored(), rules.config.rdbcompression);
                 let (ttl_ms, len) = (ttl_ms.to_string(), 4 + usize::from(self.replaces));
-                write_request(&mut out, &[restore, key, ttl_ms.as_bytes(), &value, b"REPLACE"][..len])?;
+                request::write(&mut out, &[restore, key, ttl_ms.as_bytes(), &value, b"REPLACE"][..len])?;
             }
             out.flush()
         };
@@ -177,15 +177,6 @@ impl Transfer {
         drop(out.into_parts());
         outcome.map(|()| usize::from(logs_in) + usize::from(selects))
     }
-}
-
-fn write_request(out: &mut impl Write, words: &[&[u8]]) -> io::Result<()> {
-    write!(out, "*{}\r\n", words.len())?;
-    words.iter().try_for_each(|word| {
-        write!(out, "${}\r\n", word.len())?;
-        out.write_all(word)?;
-        out.write_all(b"\r\n")
-    })
 }
 
 /// Reads a reply of one line, and returns its text if it is an error. Anything but that or a status breaks the link.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use crate::persist::rdb::{self, KeyRecord, Limits, Record, payload};
-use crate::resp::{Words, float};
+use crate::resp::{Words, float, request};
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -116,11 +116,6 @@ impl<W: Write> Scribe<W> {
     }
 
     fn command(&mut self, words: &[&[u8]]) -> io::Result<()> {
-        write!(self.out, "*{}\r\n", words.len())?;
-        words.iter().try_for_each(|word| {
-            write!(self.out, "${}\r\n", word.len())?;
-            self.out.write_all(word)?;
-            self.out.write_all(b"\r\n")
-        })
+        request::write(&mut self.out, words)
     }
 }
