@@ -25,7 +25,7 @@ fn bgrewriteaof(call: &mut Call) -> Outcome {
 /// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
 fn rewrite_soon(call: &mut Call) -> bool {
     let hub = call.context.hub.as_mut().expect("the command takes the hub");
-    let may_cut = !call.context.is_nested && !call.rules.is_loading;
+    let may_cut = !call.context.is_nested && !call.server.lacks_data(call.rules);
     let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, hub);
     if !has_started {
         let mut status = call.server.aof.status();

@@ -115,7 +115,7 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
             _ => return Err(Error::new("ERR DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.")),
         }
     }
-    if call.rules.is_loading {
+    if call.server.lacks_data(call.rules) {
         return Err(LOADING);
     }
     let client = call.defer().ok_or(Error::new("ERR DEBUG RELOAD is not allowed inside a transaction or script"))?;

@@ -31,8 +31,8 @@ pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
 
 fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     let (server, rules) = (&order.server, order.rules());
-    if rules.config.appendonly && !rules.is_loading && !server.aof.is_on() && !options.contains(ShutdownOptions::FORCE)
-    {
+    let lacks_data = server.lacks_data(&rules);
+    if rules.config.appendonly && !lacks_data && !server.aof.is_on() && !options.contains(ShutdownOptions::FORCE) {
         tracing::warn!("Writing initial AOF, can't exit.");
         return false;
     }
@@ -40,7 +40,7 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
         tracing::warn!("There is a background save in progress. Calling it off!");
     }
     let is_wanted = options.contains(ShutdownOptions::SAVE) || !rules.config.save.is_empty();
-    if !is_wanted || options.contains(ShutdownOptions::NOSAVE) || rules.is_loading {
+    if !is_wanted || options.contains(ShutdownOptions::NOSAVE) || lacks_data {
         server.stop();
         return true;
     }
@@ -48,7 +48,7 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     UNDER_WAY.fetch_add(1, Ordering::Relaxed);
     // The server stops before the shards are let go, so no write is acknowledged that the file lacks.
     errand::run(order, Reach::exclusive(server), move |site| {
-        if site.rules.is_loading
+        if site.server.lacks_data(site.rules)
             || saves::save_at_once(site.keys, site.context.bookmark(site.server), site.rules, site.server)
         {
             site.server.stop();

@@ -111,7 +111,7 @@ fn save_in_turn(order: &Order, client: Option<Address>) -> Result<(), &'static s
         let purpose = if client.is_some() { Purpose::AwaitedSave } else { Purpose::Save };
         let turn = order.server.snapshots.wait_for_turn(purpose, cancel.clone()).expect("only a turn is called off");
         let cut = errand::run(order, Reach::exclusive(&order.server), move |site| {
-            if site.rules.is_loading {
+            if site.server.lacks_data(site.rules) {
                 site.server.saves.history().is_scheduled = false;
                 return Err("LOADING Redis is loading the dataset in memory");
             }
@@ -176,7 +176,9 @@ fn watch_save_points(order: &Order, looking: Arc<()>) {
     let reach =
         if server.ledger().history.backlog.is_some() { Reach::exclusive(server) } else { Reach::everything(server) };
     errand::submit(order, reach, move |site| {
-        if !site.rules.is_loading && site.server.saves.history().unsaved_changes(site.keys) >= point.changes {
+        if !site.server.lacks_data(site.rules)
+            && site.server.saves.history().unsaved_changes(site.keys) >= point.changes
+        {
             tracing::info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);
             // If another snapshot has slipped in, a later look starts this one.
             let _ = saves::start(

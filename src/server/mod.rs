@@ -185,6 +185,11 @@ impl Server {
         self.busy.load(Ordering::Relaxed)
     }
 
+    /// Whether the shards hold less than the files do, so that nothing may replace those.
+    pub fn lacks_data(&self, rules: &Rules) -> bool {
+        rules.is_loading || self.replication.is_void()
+    }
+
     /// The caller then wakes every core.
     pub fn set_busy(&self, busy: bool) {
         self.busy.store(busy, Ordering::Relaxed);

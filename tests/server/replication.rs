@@ -440,3 +440,23 @@ fn a_bad_sync_never_serves_a_part() {
     await_field(&replica, "unexpected_error_replies", "1");
     assert!(replica.log().contains("unknown command"));
 }
+
+#[test]
+fn a_sync_that_fails_to_load_leaves_the_old_files() {
+    for appendonly in ["no", "yes"] {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut replica = launch().set("appendonly", appendonly).start();
+        let mut client = replica.client();
+        client.check("SET old 1", "OK");
+        client.check("SAVE", "OK");
+        client.check(format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()), "OK");
+        for failures in 0..2 {
+            let _link = fake_sync(&listener, &payload(b"\x14\x01s\x03abc"));
+            wait_until("the load fails", || replica.log().matches("Cannot sync").count() > failures);
+        }
+        client.send("SHUTDOWN SAVE");
+        replica.wait_for_exit();
+        replica.restart(&[]);
+        replica.client().check("GET old", r#""1""#);
+    }
+}

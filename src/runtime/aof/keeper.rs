@@ -34,7 +34,7 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
         }
         let is_urgent = rules.config.appendonly && desk.lock().as_ref().is_none_or(|open| open.doubt.is_some());
         let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_micros() / 1000);
-        if !rules.is_loading
+        if !server.lacks_data(&rules)
             && server.snapshots.running().is_none()
             && is_ripe(&status, &rules.config, is_urgent, now_ms)
         {
@@ -83,7 +83,10 @@ fn rewrite(order: &Order, seen: Status) {
     }
     errand::run(order, Reach::everything(&order.server), move |site| {
         let (now, hub) = (site.server.aof.status().clone(), site.context.hub.as_mut().expect("it is in reach"));
-        if !site.rules.is_loading && now.rewrites == seen.rewrites && (now.is_scheduled || hub.log.aof.is_attached()) {
+        if !site.server.lacks_data(site.rules)
+            && now.rewrites == seen.rewrites
+            && (now.is_scheduled || hub.log.aof.is_attached())
+        {
             Aof::rewrite(site.server, site.keys, site.rules, hub);
         }
     });
