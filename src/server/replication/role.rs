@@ -15,7 +15,10 @@ struct Outlet(Arc<Server>);
 
 impl Sink for Outlet {
     fn append(&mut self, chunk: Arc<[u8]>, _end: u64) {
-        self.0.ledger().append(chunk);
+        // Stopping cuts a running script short, and no replica may have half of one.
+        if !self.0.is_stopping() {
+            self.0.ledger().append(chunk);
+        }
     }
 }
 
