@@ -212,6 +212,11 @@ impl Host for Bridge<'_, '_> {
             Ok((command, Err(error))) => self.refuse(Some(command), &error),
             Err(_) => self.refuse(None, &Error::new("ERR Unknown Redis command called from script")),
         }
+        // Big values are still held by reference, so a reply can be far larger than the memory that it took.
+        if self.reply.len() > self.call.rules.config.lua_memory_limit {
+            self.reply.clear();
+            self.refuse(None, &Error::new("ERR not enough memory"));
+        }
         self.reply.flatten()
     }
 

@@ -130,6 +130,10 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
         ("TS.RANGE t - + AGGREGATION avg 1 EMPTY", "too many empty buckets"),
         ("TS.CREATE u CHUNK_SIZE 8000000000", "CHUNK_SIZE value must be"),
         (&script("return string.rep('x', 2^30)"), "not enough memory"),
+        (
+            &script("local t = {} for i = 1, 2000 do t[i] = 'text' end redis.call('mget', unpack(t))"),
+            "not enough memory",
+        ),
         (&script("local function f() return 1 + f() end return f()"), "stack overflow"),
         (&script("return cjson.decode(string.rep('[', 2000))"), "too many nested data structures"),
         (&script("return cjson.encode({[2^30] = 1})"), "excessively sparse array"),
