@@ -14,9 +14,9 @@ const TABLE_BITS: u32 = 12;
 /// The longest string that is compressed. A string's compressed length comes first, so it is one slice of work.
 pub const MAX_INPUT: usize = 1 << 16;
 
-/// The string, if `input` expands to exactly `len` bytes.
+/// The string, if `input` expands to exactly `len` bytes, and those are no more than a request could bring.
 pub fn decompress(mut input: &[u8], len: u64) -> Option<Vec<u8>> {
-    let len = usize::try_from(len).ok().filter(|&len| len / (MAX_REPEAT / 3) <= input.len())?;
+    let len = u32::try_from(len).ok().map(|len| len as usize).filter(|len| len / (MAX_REPEAT / 3) <= input.len())?;
     let mut out = Vec::with_capacity(len.min(MAX_INPUT + input.len()));
     while let Some(&control) = input.split_off_first() {
         let control = usize::from(control);
@@ -105,6 +105,13 @@ mod tests {
         for len in [0, MAX_INPUT as u64 - 1, MAX_INPUT as u64 + 1, u64::MAX] {
             assert_eq!(decompress(&compressed, len), None);
         }
+    }
+
+    #[test]
+    fn no_string_expands_to_four_gigabytes() {
+        let repeats = (1 << 32) / MAX_REPEAT + 1;
+        let bomb = [&b"\0a"[..], &[0xe0, 0xff, 0].repeat(repeats)].concat();
+        assert!(decompress(&bomb, 1 + (repeats * MAX_REPEAT) as u64).is_none());
     }
 
     proptest! {
