@@ -70,12 +70,19 @@ struct Bout<'a> {
     groups: &'a [Group],
     is_over: AtomicBool,
     requests: &'a AtomicU64,
+    /// What each client waits between batches.
+    pause: Duration,
 }
 
 impl Bout<'_> {
+    fn goes_on(&self) -> bool {
+        thread::sleep(self.pause);
+        !self.is_over.load(Relaxed)
+    }
+
     /// Sends batches until the bout is over, or the server is gone. Only a kill may end a connection.
     fn keep_sending(&self, mut client: Client, mut batch: impl FnMut() -> Vec<Words>) {
-        while !self.is_over.load(Relaxed) {
+        while self.goes_on() {
             let requests = batch();
             let sent = client.try_send_bytes(&requests.iter().flat_map(encode).collect::<Vec<_>>());
             if let Err(error) = sent.and_then(|()| requests.iter().try_for_each(|_| client.try_read().map(drop))) {
@@ -111,9 +118,7 @@ impl Bout<'_> {
         thread::scope(|scope| {
             for tally in tallies {
                 let (mut client, mut random) = (client_in(master, TALLIES_DB), random.fork());
-                scope.spawn(
-                    move || while !self.is_over.load(Relaxed) && tally.raise(&mut client, &mut random).is_some() {},
-                );
+                scope.spawn(move || while self.goes_on() && tally.raise(&mut client, &mut random).is_some() {});
             }
             for _ in 0..3 {
                 let (client, mut random) = (master.client(), random.fork());
@@ -175,6 +180,7 @@ fn holdings_when_empty(master: &Server, replica: &Server) -> [[u64; 3]; 2] {
 #[ignore = "for scripts/soak"]
 fn everything() {
     let (start, length) = (Instant::now(), Duration::from_secs(variable("SOAK_SECONDS", 1800)));
+    let pause = Duration::from_millis(variable("SOAK_PAUSE_MS", 0));
     // The group `client` silences its connection.
     let groups: Vec<_> = Group::names().iter().filter(|name| *name != "client").map(|name| Group::load(name)).collect();
     let (mut random, tallies) = (Rng::with_seed(variable("PERCORE_SEED", 0)), [0, 1].map(Tally::new));
@@ -188,7 +194,7 @@ fn everything() {
         }
         let (fault, shards) = (if is_calm { 0 } else { random.usize(..4) }, random.usize(1..5).to_string());
         let policy = ["always", "everysec", "no"][random.usize(..3)];
-        let bout = Bout { groups: &groups, is_over: AtomicBool::new(false), requests: &requests };
+        let bout = Bout { groups: &groups, is_over: AtomicBool::new(false), requests: &requests, pause };
         let evictions = |master: &Server| master.client().info("stats").number("evicted_keys");
         let evicted_before = evictions(&master);
         bout.run(&mut master, &tallies, &mut random, |master| {
