@@ -64,6 +64,24 @@ need_packages() {
     ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 }
 
+# need_unpacked COMMAND=PACKAGE...: puts each command in PATH without installing its package, which has a service.
+need_unpacked() {
+    local pair scratch folder=$cache/unpacked
+    PATH=$folder/usr/bin:$PATH
+    for pair in "$@"; do
+        [[ ! -x $folder/usr/bin/${pair%%=*} ]] || continue
+        mkdir -p "$folder"
+        scratch=$(mktemp -d)
+        # Only root can renew the lists, and those at hand may do.
+        if ! (cd "$scratch" && apt-get download -qq "${pair#*=}" 2>/dev/null); then
+            update_package_lists
+            (cd "$scratch" && retry apt-get download -qq "${pair#*=}") || fail "could not download ${pair#*=}"
+        fi
+        dpkg-deb --extract "$scratch"/*.deb "$folder"
+        rm -r "$scratch"
+    done
+}
+
 # What `cargo build` needs. Call it in the project's root.
 need_toolchain() {
     local wanted found
