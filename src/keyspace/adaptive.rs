@@ -1,107 +1,117 @@
-//! The `allkeys-adaptive` policy: counts of use that decay, at a rate that follows the workload.
+//! The `allkeys-adaptive` policy: evicts the keys that are least likely to be used next, by what it has seen.
 //!
-//! A key's count halves with each *half-life*, and the key with the lowest goes. A short half-life makes that LRU and a
-//! long one LFU. Time is told by eviction itself, so the policy is the same at any speed and size.
+//! Keys fall into *cohorts*, by how often they were used and how long ago. A shard counts the uses in each cohort, and
+//! the eviction hand, which passes every key alike, tells how big each is. Uses divided by size is the cohort's worth.
 //!
-//! A count that decays needs no second field for its age. It is kept as the time at which it will have fallen to one:
+//! So nothing is assumed about the workload. Where popularity lasts, cohorts that were often used are worth most, as
+//! in LFU. When it shifts, those of them that have lain idle stop being used, and go first. The keys of a scan are
+//! never used again, and drag their cohort down with them.
+//!
+//! Time is told by eviction itself, in *turnovers* of as many bytes as the limit, so the policy is the same at any
+//! speed and size. An entry's access bits are:
 //!
 //! ```text
-//! that time, in 2048ths of a half-life 23 | whether the key was used again after it came 1
+//! time of the last use, in 256ths of a turnover 20 | uses after the first 4
 //! ```
-//!
-//! To find the half-life, a shard remembers a sample of the keys that it evicted. If those that were never used again
-//! come back more than their share, recency deserved more weight, and the half-life shrinks. Otherwise it grows. The
-//! keys of a scan do not come back, so a scan makes the policy hold on to what it has.
 
-const TICKS_PER_HALF_LIFE: f32 = 2048.0;
-const TIME_MASK: u32 = (1 << 23) - 1;
-const REUSED: u32 = 1;
-/// A count stops at four, so that a key that was hot is forgotten within two half-lives.
-const MAX_LEAD_TICKS: u32 = 2 * TICKS_PER_HALF_LIFE as u32;
+const TICKS_PER_TURNOVER: f32 = 256.0;
+const TIME_MASK: u32 = (1 << 20) - 1;
+const USES_BITS: u32 = 4;
+const MAX_USES: u32 = (1 << USES_BITS) - 1;
 
-const GHOSTS: usize = 1024;
-/// The range of the half-life, in evictions of as many bytes as the limit.
-const MIN_HALF_LIFE: f32 = 0.125;
-const MAX_HALF_LIFE: f32 = 16.0;
-const LEARNING_RATE: f32 = 0.04;
+/// Cohorts are about a doubling wide in uses, and half a doubling in age.
+const RANK_BY_USES: [u8; MAX_USES as usize + 1] = [0, 1, 2, 3, 3, 4, 4, 4, 5, 5, 5, 5, 5, 5, 5, 6];
+const RANKS: usize = 7;
+const AGES: usize = 16;
+/// Ages are measured from this long before the last use, so that the youngest cohorts are not too narrow.
+const YOUTH_TICKS: u32 = 16;
+
+/// Each time the hand has passed this many keys, all counts fade by `FADING`.
+const KEYS_PER_FADING: u32 = 1280;
+const FADING: f32 = 0.9;
+/// A guess at a cohort's worth weighs as much as this many keys seen, and this share of all that were.
+const GUESS_KEYS: f32 = 8.0;
+const GUESS_SHARE: f32 = 0.016;
 
 /// The policy's time, which all shards share. It counts ticks, with 32 bits of fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch(pub u64);
 
 impl Epoch {
-    #[inline]
-    fn ticks(self) -> u32 {
-        (self.0 >> 32) as u32
+    /// How far the epoch moves when this share of the limit has been evicted.
+    pub(super) fn elapsed(share: f32) -> u64 {
+        (share.min(1.0) * TICKS_PER_TURNOVER * (1u64 << 32) as f32) as u64
     }
 
     /// The access bits of a new key.
     #[inline]
     pub(super) fn first(self) -> u32 {
-        (self.ticks() & TIME_MASK) << 1
-    }
-
-    /// How many half-lives ago the key's count was at its greatest possible.
-    fn age(self, access: u32) -> f32 {
-        (self.ticks().wrapping_add(MAX_LEAD_TICKS).wrapping_sub(access >> 1) & TIME_MASK) as f32 / TICKS_PER_HALF_LIFE
-    }
-
-    pub(super) fn count(self, access: u32) -> f32 {
-        (MAX_LEAD_TICKS as f32 / TICKS_PER_HALF_LIFE - self.age(access)).exp2()
+        ((self.0 >> 32) as u32 & TIME_MASK) << USES_BITS
     }
 
     pub(super) fn touched(self, access: u32) -> u32 {
-        let lead_ticks = ((self.count(access) + 1.0).log2() * TICKS_PER_HALF_LIFE) as u32;
-        (self.ticks().wrapping_add(lead_ticks.min(MAX_LEAD_TICKS)) & TIME_MASK) << 1 | REUSED
+        self.first() | ((access & MAX_USES) + 1).min(MAX_USES)
     }
 
+    /// How often the key was used, the write that made it included.
+    pub(super) fn uses(access: u32) -> u8 {
+        (access & MAX_USES) as u8 + 1
+    }
+
+    /// A measure that is blunter than a [`Model`]'s, but the same in every shard.
     pub(super) fn coldness(self, access: u32) -> f32 {
-        (2.0 * self.age(access)).min(100.0).exp2()
+        let turnovers = self.age_ticks(access) as f32 / TICKS_PER_TURNOVER;
+        (turnovers / (self.cohort(access).0 + 1) as f32).min(100.0).exp2()
+    }
+
+    /// A round that began earlier may see a key that was used a tick later.
+    fn age_ticks(self, access: u32) -> u32 {
+        let age_ticks = ((self.0 >> 32) as u32).wrapping_sub(access >> USES_BITS) & TIME_MASK;
+        if age_ticks > TIME_MASK - TICKS_PER_TURNOVER as u32 { 0 } else { age_ticks }
+    }
+
+    fn cohort(self, access: u32) -> (usize, usize) {
+        let age = u64::from(self.age_ticks(access) + YOUTH_TICKS).pow(2).ilog2() - YOUTH_TICKS.pow(2).ilog2();
+        (RANK_BY_USES[(access & MAX_USES) as usize].into(), (age as usize).min(AGES - 1))
     }
 }
 
-/// One shard's search for the half-life.
-pub(super) struct Tuner {
-    half_life: f32,
-    /// For a sample of evicted keys, some bits of the hash, and below them [`REUSED`]. Zero for none.
-    ghosts: [u32; GHOSTS],
-    /// How many ghosts there would be if every eviction left one. A power of two.
-    span: usize,
-    /// The share of reused keys among the ghosts.
-    reused_share: f32,
+#[derive(Clone, Copy, Default)]
+struct Cohort {
+    uses: f32,
+    /// How many of its keys the hand passed.
+    seen: f32,
 }
 
-impl Default for Tuner {
-    fn default() -> Tuner {
-        Tuner { half_life: 2.0, ghosts: [0; GHOSTS], span: GHOSTS, reused_share: 0.0 }
-    }
+/// What one shard has lately seen of its cohorts.
+#[derive(Default)]
+pub(super) struct Model {
+    cohorts: [[Cohort; AGES]; RANKS],
+    seen_since_fading: u32,
 }
 
-impl Tuner {
-    fn ghost(&mut self, hash: u64) -> Option<(&mut u32, u32)> {
-        Some((self.ghosts.get_mut(hash as usize & (self.span - 1))?, ((hash >> 32) as u32 | 2) & !REUSED))
+impl Model {
+    pub fn note_use(&mut self, epoch: Epoch, access: u32) {
+        let (rank, age) = epoch.cohort(access);
+        self.cohorts[rank][age].uses += 1.0;
     }
 
-    /// Hears of an eviction from a shard that has `keys`.
-    pub fn note_departure(&mut self, hash: u64, access: u32, keys: usize) {
-        self.span = (keys / 3).next_power_of_two();
-        if let Some((ghost, mark)) = self.ghost(hash) {
-            *ghost = mark | access & REUSED;
-            self.reused_share += ((access & REUSED) as f32 - self.reused_share) / GHOSTS as f32;
+    /// Hears that the hand passes a key, and says how little it is worth beside the shard's others.
+    pub fn pass(&mut self, epoch: Epoch, access: u32) -> f32 {
+        self.seen_since_fading = (self.seen_since_fading + 1) % KEYS_PER_FADING;
+        if self.seen_since_fading == 0 {
+            for cohort in self.cohorts.as_flattened_mut() {
+                *cohort = Cohort { uses: cohort.uses * FADING, seen: cohort.seen * FADING };
+            }
         }
-    }
-
-    /// Hears of a new key.
-    pub fn note_arrival(&mut self, hash: u64) {
-        if let Some((ghost, _)) = self.ghost(hash).filter(|(ghost, mark)| **ghost & !REUSED == *mark) {
-            let surprise = (std::mem::take(ghost) & REUSED) as f32 - self.reused_share;
-            self.half_life = (self.half_life * (LEARNING_RATE * surprise).exp2()).clamp(MIN_HALF_LIFE, MAX_HALF_LIFE);
-        }
-    }
-
-    /// How far the [`Epoch`] moves when this share of the limit has been evicted.
-    pub fn elapsed(&self, share: f32) -> u64 {
-        (share.min(1.0) / self.half_life * TICKS_PER_HALF_LIFE * (1u64 << 32) as f32) as u64
+        let (rank, age) = epoch.cohort(access);
+        let cohort = &mut self.cohorts[rank][age];
+        cohort.seen += 1.0;
+        // Without evidence, more uses and less age are better.
+        let guess = (rank + 1) as f32 / (age + 1) as f32 / 8.0;
+        let worth = (cohort.uses + guess * (GUESS_KEYS + GUESS_SHARE * cohort.seen)) / (cohort.seen + GUESS_KEYS);
+        // Within a cohort, the oldest goes.
+        (1.0 + epoch.age_ticks(access).min(4096) as f32 / TICKS_PER_TURNOVER / 100.0) / worth
     }
 }
 
@@ -110,24 +120,26 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_count_rises_to_four_and_halves_across_the_wrap_of_time() {
+    fn uses_stop_at_sixteen_and_age_survives_the_wrap_of_time() {
         let start = Epoch(u64::from(TIME_MASK - 10) << 32);
-        let later = Epoch(start.0 + (2048 << 32));
+        let later = Epoch(start.0 + Epoch::elapsed(1.0));
         let after = |uses| (0..uses).fold(start.first(), |access, _| start.touched(access));
-        assert_eq!([0, 1, 9].map(|uses| start.count(after(uses))), [1.0, 2.0, 4.0]);
-        assert_eq!([0, 1, 9].map(|uses| later.count(after(uses))), [0.5, 1.0, 2.0]);
+        assert_eq!([0, 1, 99].map(|uses| Epoch::uses(after(uses))), [1, 2, 16]);
+        assert_eq!([start, later].map(|epoch| epoch.age_ticks(after(3))), [0, 256]);
+        assert_eq!(start.age_ticks(Epoch(start.0 + (20 << 32)).first()), 0);
     }
 
     #[test]
-    fn the_half_life_follows_the_kind_of_key_that_comes_back() {
-        for (returning, end) in [(0, MIN_HALF_LIFE), (REUSED, MAX_HALF_LIFE)] {
-            let (mut tuner, mut random) = (Tuner::default(), fastrand::Rng::with_seed(1));
-            for _ in 0..5000 {
-                let (hash, access) = (random.u64(..), random.u32(..2));
-                tuner.note_departure(hash, access, 3000);
-                tuner.note_arrival(if access == returning { hash } else { !hash });
+    fn the_cohort_that_is_not_used_is_the_colder_whichever_it_is() {
+        let now = Epoch(Epoch::elapsed(1.0));
+        let (once_popular, fresh) = ((0..9).fold(0, |access, _| Epoch(0).touched(access)), now.first());
+        let mut model = Model::default();
+        for (used, idle) in [(once_popular, fresh), (fresh, once_popular)] {
+            for _ in 0..10_000 {
+                model.note_use(now, used);
+                _ = [used, idle].map(|access| model.pass(now, access));
             }
-            assert_eq!(tuner.half_life, end);
+            assert!(model.pass(now, idle) > 2.0 * model.pass(now, used));
         }
     }
 }

@@ -180,12 +180,26 @@ impl Entry {
     /// The earliest deadline of the key or, if it is a hash, of any of its fields.
     #[inline]
     pub(super) fn due_ms(&self) -> Option<u64> {
-        if self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED
-            && let Stored::Boxed(object) = self.stored()
-        {
-            return object.next_deadline_ms().into_iter().chain(self.deadline_ms()).min();
+        self.due_ms_given(self.field_deadline_ms())
+    }
+
+    /// As [`Entry::due_ms`], for a caller that already has [`Entry::field_deadline_ms`].
+    #[inline]
+    pub(super) fn due_ms_given(&self, field_deadline_ms: Option<u64>) -> Option<u64> {
+        match field_deadline_ms {
+            Some(field_ms) => Some(self.deadline_ms().map_or(field_ms, |own_ms| own_ms.min(field_ms))),
+            None => self.deadline_ms(),
         }
-        self.deadline_ms()
+    }
+
+    /// The earliest deadline among the fields, if it is a hash.
+    #[inline]
+    pub(super) fn field_deadline_ms(&self) -> Option<u64> {
+        let is_boxed_hash = self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED;
+        match is_boxed_hash.then(|| self.stored())? {
+            Stored::Boxed(object) => object.next_deadline_ms(),
+            Stored::Packed(_) => None,
+        }
     }
 
     /// Whether a packed value was changed in part since it was last set whole. Redis calls such a string `raw`.
@@ -201,13 +215,6 @@ impl Entry {
 
     pub(super) fn set_marked(&mut self, marked: bool) {
         self.set_header(MARK, if marked { MARK } else { 0 });
-    }
-
-    /// Whether it is a hash in which some field has a deadline.
-    #[inline]
-    pub(super) fn is_timed_hash(&self) -> bool {
-        self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED
-            && matches!(self.stored(), Stored::Boxed(object) if object.next_deadline_ms().is_some())
     }
 
     /// Twenty-four bits about when or how often the key is used.

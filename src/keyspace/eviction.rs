@@ -7,7 +7,7 @@
 use smallvec::SmallVec;
 
 use super::table::Place;
-use super::{Database, Entry, Keys, Shard, Usage, Write};
+use super::{Database, Entry, Epoch, Keys, Shard, Usage, Write};
 use crate::config::{Config, EvictionPolicy};
 use crate::resp::Words;
 use crate::types::hash_bytes;
@@ -22,6 +22,7 @@ const BUCKETS_PER_CHOICE: usize = 160;
 pub struct Victims {
     shard: usize,
     keys: SmallVec<[Candidate; 96]>,
+    coldness: Option<f32>,
 }
 
 struct Candidate {
@@ -33,7 +34,7 @@ struct Candidate {
 impl Victims {
     /// How cold they are, to compare with another shard's, or `None` if the hand passed no key.
     pub fn coldness(&self) -> Option<f32> {
-        self.keys.get(self.keys.len() / 2).map(|middle| middle.coldness)
+        self.coldness
     }
 }
 
@@ -53,9 +54,14 @@ impl Shard {
     }
 }
 
+fn has_expired(entry: &Entry, now_ms: u64) -> bool {
+    entry.deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms)
+}
+
+/// On a scale that all shards share.
 fn coldness(entry: &Entry, policy: EvictionPolicy, usage: Usage, now_ms: u64) -> f32 {
     match entry.deadline_ms() {
-        Some(deadline_ms) if deadline_ms < now_ms => f32::INFINITY,
+        _ if has_expired(entry, now_ms) => f32::INFINITY,
         Some(deadline_ms) if policy == EvictionPolicy::VolatileTtl => 1.0 / (deadline_ms - now_ms + 1000) as f32,
         _ => usage.coldness(entry.access(), now_ms),
     }
@@ -78,7 +84,13 @@ impl Keys {
             // Rounding at random keeps many small databases from being all left out, or all let in.
             let share = ((count * samples * evictable + random.usize(..total)) / total).min(evictable);
             database.table.tour(share, policy.is_volatile(), BUCKETS_PER_CHOICE, &mut |place, entry| {
-                keys.push(Candidate { coldness: coldness(entry, policy, usage, now_ms), db: db as u16, place });
+                let coldness = match usage {
+                    Usage::Adaptive(epoch) if !has_expired(entry, now_ms) => {
+                        shard.model.get_or_insert_default().pass(epoch, entry.access())
+                    }
+                    _ => coldness(entry, policy, usage, now_ms),
+                };
+                keys.push(Candidate { coldness, db: db as u16, place });
             });
         }
         let chosen = keys.len().div_ceil(samples);
@@ -91,14 +103,13 @@ impl Keys {
         if !policy.is_random() {
             keys.sort_unstable_by(|a, b| b.coldness.total_cmp(&a.coldness));
         }
-        Victims { shard: index, keys }
+        let middle = keys.get(keys.len() / 2).map(|middle| shard.table(middle.db).get(middle.place));
+        Victims { shard: index, coldness: middle.map(|entry| coldness(entry, policy, usage, now_ms)), keys }
     }
 
     /// Evicts as many of `victims` as it takes to free `wanted_bytes`, and returns how far that moves the
-    /// adaptive policy's [`Epoch`](super::Epoch).
+    /// adaptive policy's [`Epoch`].
     pub fn evict(&mut self, victims: Victims, wanted_bytes: usize, limit_bytes: usize) -> u64 {
-        let adapts = matches!(self.usage, Usage::Adaptive(_));
-        let key_count = self.shard(victims.shard).evictable_keys(EvictionPolicy::AllKeysAdaptive);
         let (mut names, mut freed_bytes, now_ms) = (Words::default(), 0, self.now_ms);
         for victim in &victims.keys {
             let entry = self.shard(victims.shard).table(victim.db).get(victim.place);
@@ -111,18 +122,13 @@ impl Keys {
         for (key, &Candidate { db, .. }) in names.args().zip(&victims.keys) {
             let (hash, (shard, journal)) = (hash_bytes(key), self.split(victims.shard));
             let Some(place) = shard.table(db).find(hash, key) else { continue };
-            if adapts {
-                let access = shard.table(db).get(place).access();
-                shard.tuner.get_or_insert_default().note_departure(hash, access, key_count);
-            }
             let write = Write::open((shard, journal), (db, key, hash), place, false);
-            if write.entry().deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
+            if has_expired(write.entry(), now_ms) {
                 write.expire();
             } else {
                 write.evict();
             }
         }
-        let tuner = self.shard(victims.shard).tuner.as_ref().filter(|_| adapts);
-        tuner.map_or(0, |tuner| tuner.elapsed(freed_bytes as f32 / limit_bytes as f32))
+        if let Usage::Adaptive(_) = self.usage { Epoch::elapsed(freed_bytes as f32 / limit_bytes as f32) } else { 0 }
     }
 }

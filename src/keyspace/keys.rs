@@ -228,12 +228,7 @@ impl Keys {
             return None;
         };
         shard.tally.hits += 1;
-        let entry = shard.table_mut(db).get_mut(place);
-        let access = usage.touched(entry.access(), now_ms);
-        if touches && entry.access() != access {
-            entry.set_access(access);
-        }
-        Some(entry)
+        Some(if touches { shard.touch(db, place, usage, now_ms) } else { shard.table(db).get(place) })
     }
 
     #[inline]
@@ -356,9 +351,6 @@ impl Keys {
         let shard = self.split(found.shard).0;
         let entry = Loose::new(&mut shard.slabs, kind, key, bytes, deadline_ms);
         let place = shard.insert(db, found.hash, entry);
-        if let Some(tuner) = &mut shard.tuner {
-            tuner.note_arrival(found.hash);
-        }
         self.open(key, found, place, true)
     }
 
@@ -369,8 +361,7 @@ impl Keys {
         if created {
             write.set_access(usage.first(now_ms));
         } else if touches {
-            let entry = write.entry_mut();
-            entry.set_access(usage.touched(entry.access(), now_ms));
+            write.touch(usage, now_ms);
         }
         write
     }

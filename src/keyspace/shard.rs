@@ -1,11 +1,11 @@
 //! One shard: a plain value that does no I/O, so that it can be lent to any core.
 
-use super::adaptive::Tuner;
+use super::adaptive::Model;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::roster::Rosters;
 use super::table::{Place, Table};
-use super::{Interests, Journal, Note};
+use super::{Interests, Journal, Note, Usage};
 use crate::memory::{Burst, Placement, Slabs, Visit};
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
@@ -103,8 +103,8 @@ pub struct Shard {
     /// The next database to look for expired keys in.
     pub(super) sweep_db: u16,
     garbage: Vec<Garbage>,
-    /// Present once the adaptive policy has evicted a key.
-    pub(super) tuner: Option<Box<Tuner>>,
+    /// Present once the adaptive policy has looked for a key to evict.
+    pub(super) model: Option<Box<Model>>,
     /// The share of a core that defragmentation takes, or zero between passes.
     pub defragmenting_percent: u64,
     pub slabs: Slabs,
@@ -121,7 +121,7 @@ impl Shard {
             changes: 0,
             sweep_db: 0,
             garbage: Vec::new(),
-            tuner: None,
+            model: None,
             defragmenting_percent: 0,
             slabs: Slabs::new(placement),
         })
@@ -159,6 +159,17 @@ impl Shard {
     #[inline]
     pub(super) fn table_mut(&mut self, db: u16) -> &mut Table {
         &mut self.databases[usize::from(db)].table
+    }
+
+    /// The entry at `place`, which counts as a use of it.
+    #[inline(always)]
+    pub(super) fn touch(&mut self, db: u16, place: Place, usage: Usage, now_ms: u64) -> &mut Entry {
+        let entry = self.databases[usize::from(db)].table.get_mut(place);
+        let access = usage.touched(entry.access(), now_ms, &mut self.model);
+        if entry.access() != access {
+            entry.set_access(access);
+        }
+        entry
     }
 
     /// The first step in bringing a key into the cache, well before it is looked up.

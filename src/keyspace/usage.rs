@@ -7,6 +7,7 @@
 //! ```
 
 use super::Epoch;
+use super::adaptive::Model;
 use crate::config::{Config, EvictionPolicy};
 
 const ACCESS_MASK: u32 = (1 << 24) - 1;
@@ -65,17 +66,20 @@ impl Usage {
         }
     }
 
-    /// The bits of a key after one more use.
+    /// The bits of a key after one more use, which the adaptive policy's `model` hears of.
     #[inline]
-    pub(super) fn touched(self, access: u32, now_ms: u64) -> u32 {
-        if self == Usage::Recency { seconds(now_ms) } else { self.counted(access, now_ms) }
+    pub(super) fn touched(self, access: u32, now_ms: u64, model: &mut Option<Box<Model>>) -> u32 {
+        if self == Usage::Recency { seconds(now_ms) } else { self.counted(access, now_ms, model) }
     }
 
     #[inline(never)]
-    fn counted(self, access: u32, now_ms: u64) -> u32 {
+    fn counted(self, access: u32, now_ms: u64, model: &mut Option<Box<Model>>) -> u32 {
         match self {
             Usage::Recency => seconds(now_ms),
-            Usage::Adaptive(epoch) => epoch.touched(access),
+            Usage::Adaptive(epoch) => {
+                model.iter_mut().for_each(|model| model.note_use(epoch, access));
+                epoch.touched(access)
+            }
             Usage::Frequency { log_factor, .. } => {
                 let frequency = self.frequency(access, now_ms).unwrap_or(0);
                 let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY)) * u64::from(log_factor);
@@ -94,7 +98,7 @@ impl Usage {
         let decay_minutes = match self {
             Usage::Recency => return None,
             Usage::Frequency { decay_minutes, .. } => decay_minutes,
-            Usage::Adaptive(epoch) => return Some(epoch.count(access).round() as u8),
+            Usage::Adaptive(_) => return Some(Epoch::uses(access)),
         };
         let idle_minutes = u32::from(minutes(now_ms).wrapping_sub((access >> 8) as u16));
         Some((access & 0xff).saturating_sub(idle_minutes.checked_div(decay_minutes).unwrap_or(0)) as u8)
@@ -119,7 +123,7 @@ mod tests {
     fn a_counter_rises_ever_more_slowly_and_falls_with_idle_time() {
         let (usage, now_ms) = (Usage::Frequency { log_factor: 10, decay_minutes: 2 }, 65_535 * 60_000);
         fastrand::seed(1);
-        let after = |uses| (0..uses).fold(usage.first(now_ms), |access, _| usage.touched(access, now_ms));
+        let after = |uses| (0..uses).fold(usage.first(now_ms), |access, _| usage.touched(access, now_ms, &mut None));
         assert_eq!(usage.frequency(after(1), now_ms), Some(6));
         assert!((14..=24).contains(&usage.frequency(after(1000), now_ms).unwrap()));
         assert_eq!(usage.frequency(after(1), now_ms + 7 * 60_000), Some(3));

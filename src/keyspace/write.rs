@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::entry::{Entry, Loose};
 use super::table::Place;
-use super::{Event, Journal, Shard};
+use super::{Event, Journal, Shard, Usage};
 use crate::memory::{Home, Slabs, Visit};
 use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value};
 
@@ -55,7 +55,8 @@ impl<'a> Write<'a> {
         if shard.cut.is_some() {
             shard.preserve(db, hash, place, created);
         }
-        let (visit, was_timed_hash) = (Visit::to(shard.slabs.home()), shard.table(db).get(place).is_timed_hash());
+        let visit = Visit::to(shard.slabs.home());
+        let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
         let (announced, signals, doomed) = (false, false, false);
         Write { shard, journal, key, db, hash, place, created, announced, signals, doomed, was_timed_hash, visit }
     }
@@ -144,6 +145,11 @@ impl<'a> Write<'a> {
     /// Sets what [`Entry::access`] returns.
     pub fn set_access(&mut self, access: u32) {
         self.entry_mut().set_access(access);
+    }
+
+    #[inline(always)]
+    pub(super) fn touch(&mut self, usage: Usage, now_ms: u64) {
+        self.shard.touch(self.db, self.place, usage, now_ms);
     }
 
     pub fn set_value(&mut self, value: Value) {
@@ -276,18 +282,18 @@ impl Drop for Write<'_> {
                 Stored::Boxed(object) => object.is_empty(),
             };
         let goes = self.doomed || emptied || (self.created && !self.announced);
-        let is_timed_hash = !goes && entry.is_timed_hash();
+        let field_deadline_ms = if goes { None } else { entry.field_deadline_ms() };
         if goes {
             if !self.doomed && self.announced {
                 self.journal.event(self.db, Event::DEL, self.key);
             }
             self.shard.remove(self.db, self.hash, self.place);
-        } else if let Some(due_ms) = entry.due_ms() {
+        } else if let Some(due_ms) = entry.due_ms_given(field_deadline_ms) {
             self.shard.table_mut(self.db).note_due(self.place, due_ms);
         }
-        if is_timed_hash != self.was_timed_hash {
+        if field_deadline_ms.is_some() != self.was_timed_hash {
             let count = &mut self.shard.databases[usize::from(self.db)].timed_hashes;
-            *count = if is_timed_hash { *count + 1 } else { *count - 1 };
+            *count = if self.was_timed_hash { *count - 1 } else { *count + 1 };
         }
         if self.signals {
             self.shard.signal(self.db, self.key, self.journal);
