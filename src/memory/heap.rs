@@ -14,35 +14,66 @@ use super::Home;
 
 const ACCOUNTS: usize = 512;
 
-/// Each thread adds to a cache line of its own. One can go negative, since any thread may free.
-static BALANCES: [CachePadded<AtomicIsize>; ACCOUNTS] = [const { CachePadded::new(AtomicIsize::new(0)) }; ACCOUNTS];
+/// One thread's part of the bytes in use. It can be negative, since any thread may free.
+struct Balance {
+    heap: AtomicIsize,
+    slabs: AtomicIsize,
+}
+
+/// Each thread adds to a cache line of its own.
+static BALANCES: [CachePadded<Balance>; ACCOUNTS] =
+    [const { CachePadded::new(Balance { heap: AtomicIsize::new(0), slabs: AtomicIsize::new(0) }) }; ACCOUNTS];
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
-    static BALANCE: Cell<Option<&'static AtomicIsize>> = const { Cell::new(None) };
+    static BALANCE: Cell<Option<&'static Balance>> = const { Cell::new(None) };
 }
 
-/// Adds to the bytes in use.
 #[inline]
-pub(super) fn account(bytes: isize) {
-    let balance = BALANCE.get().unwrap_or_else(|| {
+fn own_balance() -> &'static Balance {
+    BALANCE.get().unwrap_or_else(|| {
         let own = &*BALANCES[THREADS.fetch_add(1, Relaxed) % ACCOUNTS];
         BALANCE.set(Some(own));
         own
-    });
-    balance.fetch_add(bytes, Relaxed);
+    })
+}
+
+/// Adds to the bytes in use on the heap.
+#[inline]
+pub(super) fn account(bytes: isize) {
+    own_balance().heap.fetch_add(bytes, Relaxed);
+}
+
+#[inline]
+pub(super) fn account_slabs(bytes: isize) {
+    own_balance().slabs.fetch_add(bytes, Relaxed);
+}
+
+fn total(part: impl Fn(&Balance) -> isize) -> usize {
+    BALANCES[..THREADS.load(Relaxed).min(ACCOUNTS)].iter().map(|balance| part(balance)).sum::<isize>().max(0) as usize
 }
 
 /// The bytes in use by the whole process, in slabs and on the heap. It reads a line for each thread.
 pub fn used_bytes() -> usize {
-    let balances = &BALANCES[..THREADS.load(Relaxed).min(ACCOUNTS)];
-    balances.iter().map(|balance| balance.load(Relaxed)).sum::<isize>().max(0) as usize
+    total(|balance| balance.heap.load(Relaxed) + balance.slabs.load(Relaxed))
+}
+
+/// How full the heap is.
+pub struct Occupancy {
+    pub used_bytes: usize,
+    /// The unused room in the pages of the shards' heaps. Big buffers count against it, so it errs low.
+    pub waste_bytes: usize,
+}
+
+pub fn heap_occupancy() -> Occupancy {
+    let used_bytes = total(|balance| balance.heap.load(Relaxed));
+    Occupancy { used_bytes, waste_bytes: Home::claimed_bytes().saturating_sub(used_bytes) }
 }
 
 /// Builds something that lasts as long as the process, and reserves far more than it ever touches. Like a
 /// stack, it is left out of the bytes in use.
 pub fn unaccounted<T>(build: impl FnOnce() -> T) -> T {
-    let balance = || BALANCE.get().map_or(0, |balance| balance.load(Relaxed));
+    let balance = || own_balance().heap.load(Relaxed);
     let (before, built) = (balance(), build());
     account(before - balance());
     built

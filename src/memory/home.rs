@@ -1,26 +1,46 @@
-//! Heaps whose pages come from one NUMA node.
+//! The heaps of the shards' threads: one for each NUMA node, or one for all.
 //!
 //! The ordinary heap hands a page that one thread freed to any other, so over time its pages are on no particular node.
-//! A [`Home`] keeps to address ranges of its own, which the kernel fills from the home's node while it has room. A
-//! thread allocates there for as long as it holds a [`Visit`], and any thread may free the blocks.
+//! A [`Home`] keeps to [`Region`]s of its own, which the kernel fills from the home's node while it has room, and
+//! with huge pages where they pay. A thread allocates there for as long as it holds a [`Visit`], and any thread may
+//! free the blocks.
 
 use std::cell::Cell;
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use libmimalloc_sys::{mi_heap_collect, mi_heap_new_in_arena, mi_heap_t, mi_manage_os_memory_ex};
+use libmimalloc_sys::{mi_arena_id_t, mi_heap_collect, mi_heap_new_in_arena, mi_heap_t};
 
-use super::pages::map_on_node;
+use super::region::{Density, PAGE_BYTES, Region};
 
 /// mimalloc keeps a heap to one arena, of less than 16 GiB, so a home is a ring of heaps.
 const ARENA_BYTES: usize = 15 << 30;
 const MAX_ARENAS: usize = 128;
 /// A block above this share of an arena is left to the ordinary heap, so that no one request can use up arenas.
 const MAX_BLOCK_SHARE: usize = 16;
+/// The size of mimalloc's medium pages. Its small ones are of [`PAGE_BYTES`].
+pub(super) const MEDIUM_PAGE_BYTES: usize = 8 * PAGE_BYTES;
+/// Below this, most medium pages are the one barely used page that each thread has of each size.
+const DENSE_MEDIUM_FROM_BYTES: usize = 64 << 20;
+
+unsafe extern "C" {
+    fn mi_manage_memory(
+        start: *mut c_void,
+        size: usize,
+        is_committed: bool,
+        is_pinned: bool,
+        is_zero: bool,
+        numa_node: c_int,
+        exclusive: bool,
+        commit: unsafe extern "C" fn(bool, *mut c_void, usize, *mut bool, *mut c_void) -> bool,
+        argument: *mut c_void,
+        arena: *mut mi_arena_id_t,
+    ) -> bool;
+}
 
 thread_local! {
     static CURRENT: Cell<Option<&'static Home>> = const { Cell::new(None) };
@@ -28,10 +48,13 @@ thread_local! {
 }
 
 static TIER: OnceLock<(&'static Home, usize)> = OnceLock::new();
+/// The regions of all homes, from the first on. mimalloc has no more arenas than this.
+static REGIONS: [OnceLock<Arc<Region>>; 160] = [const { OnceLock::new() }; 160];
+static REGION_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Debug)]
 pub struct Home {
-    node: usize,
+    node: Option<usize>,
     huge_pages: bool,
     arena_bytes: usize,
     /// The first `count` are heaps, which are never deleted.
@@ -55,11 +78,11 @@ pub struct Visit {
 
 impl Home {
     /// A home lasts as long as the process, since its blocks may.
-    pub fn on_node(node: usize, huge_pages: bool) -> &'static Home {
+    pub fn new(node: Option<usize>, huge_pages: bool) -> &'static Home {
         Home::with_arenas_of(ARENA_BYTES, node, huge_pages)
     }
 
-    fn with_arenas_of(arena_bytes: usize, node: usize, huge_pages: bool) -> &'static Home {
+    fn with_arenas_of(arena_bytes: usize, node: Option<usize>, huge_pages: bool) -> &'static Home {
         let (count, filling, growing, closed) = Default::default();
         let heaps = [const { AtomicPtr::new(ptr::null_mut()) }; MAX_ARENAS];
         Box::leak(Box::new(Home { node, huge_pages, arena_bytes, heaps, count, filling, growing, closed }))
@@ -116,9 +139,10 @@ impl Home {
         None
     }
 
-    /// This runs inside the allocator, and so must not allocate.
     #[cold]
     fn grow_beyond(&self, count: usize) {
+        // This runs inside the allocator, so what it allocates must come from the ordinary heap.
+        let _away = Visit { back: Some(CURRENT.take()), of_one_thread: PhantomData };
         let _alone = self.growing.lock();
         if self.count.load(Relaxed) > count {
             return;
@@ -134,15 +158,26 @@ impl Home {
     }
 
     fn new_heap(&self) -> Option<*mut mi_heap_t> {
-        let start = map_on_node(self.arena_bytes, Some(self.node), self.huge_pages).ok()?;
-        let (committed, pinned, zeroed, any_node, exclusive) = (true, false, true, -1, true);
-        let (len, mut arena) = (self.arena_bytes, ptr::null_mut());
-        // SAFETY: the mapping is new, writable and zero, and is mimalloc's for good.
+        // With this on, as the environment could ask, mimalloc would use pages without a call of `commit`.
+        const COMMIT_ON_DEMAND: libmimalloc_sys::mi_option_t = 40;
+        // SAFETY: the option is a number that is read afresh each time it is used.
+        unsafe { libmimalloc_sys::mi_option_set(COMMIT_ON_DEMAND, 0) };
+        let region = Region::map(self.arena_bytes, self.node, self.huge_pages).ok()?;
+        let region = REGIONS.get(REGION_COUNT.fetch_add(1, Relaxed))?.get_or_init(|| region);
+        let (start, len) = (ptr::with_exposed_provenance_mut(region.addresses().start), self.arena_bytes);
+        let (committed, pinned, zeroed, any_node, exclusive) = (false, false, true, -1, true);
+        let (argument, mut arena) = (ptr::from_ref(region).cast_mut().cast(), ptr::null_mut());
+        // SAFETY: the region is new, writable and zero, and is mimalloc's for good. `commit` gets what it expects.
         let heap = unsafe {
-            mi_manage_os_memory_ex(start.cast(), len, committed, pinned, zeroed, any_node, exclusive, &mut arena)
+            mi_manage_memory(start, len, committed, pinned, zeroed, any_node, exclusive, commit, argument, &mut arena)
                 .then(|| mi_heap_new_in_arena(arena))
         };
         heap.filter(|heap| !heap.is_null())
+    }
+
+    /// The bytes of all homes' small and medium pages.
+    pub(super) fn claimed_bytes() -> usize {
+        REGIONS.iter().map_while(OnceLock::get).map(|region| region.claimed_bytes()).sum()
     }
 
     /// See [`super::collect`].
@@ -154,6 +189,34 @@ impl Home {
             }
         }
     }
+}
+
+/// What mimalloc calls before it uses pages of an arena, and to return pages that are free.
+///
+/// # Safety
+/// `region` points to the arena's entry in [`REGIONS`].
+unsafe extern "C" fn commit(
+    is_needed: bool,
+    start: *mut c_void,
+    len: usize,
+    _: *mut bool,
+    region: *mut c_void,
+) -> bool {
+    // SAFETY: the entry is static, and never changes.
+    let (region, pages) = (unsafe { &*region.cast::<Arc<Region>>() }, start.addr()..start.addr() + len);
+    if is_needed {
+        let density = match len {
+            PAGE_BYTES => Density::of_growth(),
+            MEDIUM_PAGE_BYTES if region.claimed_bytes() >= DENSE_MEDIUM_FROM_BYTES => Density::of_growth(),
+            ..=MEDIUM_PAGE_BYTES => Density::Modest,
+            _ => Density::Sparse,
+        };
+        region.claim(pages, density);
+    } else {
+        // SAFETY: mimalloc holds these free pages back meanwhile, and uses no page without asking first.
+        unsafe { region.release(pages) };
+    }
+    true
 }
 
 impl Visit {
@@ -199,7 +262,7 @@ mod tests {
 
     #[test]
     fn visits_nest_and_blocks_outlive_them() {
-        let [outer, inner] = [(); 2].map(|()| Home::on_node(0, false));
+        let [outer, inner] = [(); 2].map(|()| Home::new(None, false));
         let visit = Visit::to(Some(outer));
         let mut moving = Visit::to(None);
         let first = vec![1u8; 100];
@@ -218,7 +281,7 @@ mod tests {
 
     #[test]
     fn a_full_home_grows_and_then_reuses_its_room() {
-        let home = Home::with_arenas_of(64 << 20, 0, false);
+        let home = Home::with_arenas_of(64 << 20, Some(0), true);
         let _visit = Visit::to(Some(home));
         let fill = || {
             let blocks: Vec<Vec<u8>> = (0..80).map(|_| Vec::with_capacity(2 << 20)).collect();

@@ -1,15 +1,15 @@
 //! The pages of one shard's slabs, mapped from the kernel on the shard's node.
 
-use std::io;
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use super::Home;
+use super::region::{Density, FRAME_BYTES, PAGE_BYTES, Region};
 
-pub(super) const PAGE_BYTES: usize = 64 << 10;
-const HUGE_PAGE_BYTES: usize = 2 << 20;
-const MAX_REGION_BYTES: usize = 256 << 20;
-/// A shard smaller than this stays on small pages, so that many idle shards cost little.
-const HUGE_PAGES_FROM_BYTES: usize = 4 << 20;
+/// The size of each region but the first, which is one frame, so that a small shard reserves little.
+const REGION_BYTES: usize = 256 << 20;
 
 /// Where a shard's memory comes from.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,26 +22,24 @@ pub struct Placement {
 }
 
 /// Hands out aligned pages of [`PAGE_BYTES`], which stay mapped until it is dropped.
+///
+/// It takes free pages from the bottom and returns them from the top, so that frames end up full or empty.
 #[derive(Default)]
 pub(super) struct Pages {
     placement: Placement,
-    /// Each mapping's address and length.
-    regions: Vec<(usize, usize)>,
+    /// In the order of their addresses.
+    regions: Vec<Arc<Region>>,
     mapped_bytes: usize,
-    untouched: std::ops::Range<usize>,
+    untouched: Range<usize>,
     /// Free pages that are still resident.
-    warm: Vec<usize>,
+    warm: BTreeSet<usize>,
     /// Free pages that the kernel has taken back.
-    cold: Vec<usize>,
-    /// Huge pages are off for now, or the kernel would fill the cold pages again to make some.
-    has_holes: bool,
+    cold: BTreeSet<usize>,
 }
 
 impl Pages {
     pub fn new(placement: Placement) -> Pages {
-        let mut pages = Pages::default();
-        pages.placement = placement;
-        pages
+        Pages { placement, ..Pages::default() }
     }
 
     #[inline]
@@ -50,41 +48,38 @@ impl Pages {
     }
 
     pub fn take(&mut self) -> NonNull<u8> {
-        let address = self.warm.pop().or_else(|| self.cold.pop()).unwrap_or_else(|| {
-            self.set_has_holes(false);
-            if self.untouched.is_empty() {
-                self.map_region();
-            }
-            self.untouched.start += PAGE_BYTES;
-            self.untouched.start - PAGE_BYTES
+        let address = self.warm.pop_first().unwrap_or_else(|| {
+            let address = self.cold.pop_first().unwrap_or_else(|| self.take_untouched());
+            // Many small shards should cost little, so each starts on small pages.
+            let density = if self.regions.len() == 1 { Density::Modest } else { Density::of_growth() };
+            self.region_of(address).claim(address..address + PAGE_BYTES, density);
+            address
         });
         NonNull::new(std::ptr::with_exposed_provenance_mut(address)).expect("no mapping is at address zero")
     }
 
     /// Takes back a page, whose contents may then vanish.
+    #[inline(never)]
     pub fn give_back(&mut self, page: NonNull<u8>) {
-        self.warm.push(page.addr().get());
+        self.warm.insert(page.addr().get());
     }
 
-    /// Returns up to `limit` free pages to the kernel, keeping `keep`, and says whether more could go.
-    pub fn release(&mut self, keep: usize, limit: usize) -> bool {
-        let first = self.warm.len().saturating_sub(limit).max(keep.min(self.warm.len()));
-        for address in self.warm.drain(first..) {
-            advise(address, PAGE_BYTES, libc::MADV_DONTNEED);
-            self.cold.push(address);
+    /// Returns a run of free pages within one frame to the kernel, keeping `keep`, and says whether more could go.
+    pub fn release(&mut self, keep: usize) -> bool {
+        let Some(end) = self.warm.last().map(|last| last + PAGE_BYTES) else { return false };
+        let mut start = end;
+        while self.warm.len() > keep
+            && (start == end || !start.is_multiple_of(FRAME_BYTES))
+            && self.warm.remove(&(start - PAGE_BYTES))
+        {
+            start -= PAGE_BYTES;
+            self.cold.insert(start);
         }
-        if self.cold.len() * PAGE_BYTES > HUGE_PAGE_BYTES.max(self.mapped_bytes / 32) {
-            self.set_has_holes(true);
+        if start < end {
+            // SAFETY: the pages were given back, and every page that is lent out is claimed.
+            unsafe { self.region_of(start).release(start..end) };
         }
         self.warm.len() > keep
-    }
-
-    fn set_has_holes(&mut self, has_holes: bool) {
-        if std::mem::replace(&mut self.has_holes, has_holes) != has_holes && self.placement.huge_pages {
-            let advice = if has_holes { libc::MADV_NOHUGEPAGE } else { libc::MADV_HUGEPAGE };
-            // The first region is always on small pages.
-            self.regions.iter().skip(1).for_each(|&(address, len)| advise(address, len, advice));
-        }
     }
 
     /// The bytes of the pages that are in use, or free but resident.
@@ -92,50 +87,21 @@ impl Pages {
         self.mapped_bytes - self.untouched.len() - self.cold.len() * PAGE_BYTES
     }
 
-    pub fn regions(&self) -> &[(usize, usize)] {
-        &self.regions
+    fn region_of(&self, address: usize) -> &Arc<Region> {
+        &self.regions[self.regions.partition_point(|region| region.addresses().end <= address)]
     }
 
-    #[cold]
-    fn map_region(&mut self) {
-        let usable = self.mapped_bytes.clamp(HUGE_PAGES_FROM_BYTES, MAX_REGION_BYTES);
-        let len = usable + HUGE_PAGE_BYTES;
-        let huge = self.placement.huge_pages && self.mapped_bytes >= HUGE_PAGES_FROM_BYTES;
-        let mapping = map_on_node(len, self.placement.node, huge);
-        let address = mapping.unwrap_or_else(|error| panic!("out of memory: {error}")).expose_provenance();
-        let start = address.next_multiple_of(HUGE_PAGE_BYTES);
-        self.regions.push((address, len));
-        self.mapped_bytes += usable;
-        self.untouched = start..start + usable;
-    }
-}
-
-/// Maps zeroed memory, which costs nothing until it is touched.
-pub(super) fn map_on_node(len: usize, node: Option<usize>, huge_pages: bool) -> io::Result<*mut u8> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-    // SAFETY: a new anonymous mapping overlaps nothing.
-    let mapping = unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags | libc::MAP_NORESERVE, -1, 0) };
-    if mapping == libc::MAP_FAILED {
-        return Err(io::Error::last_os_error());
-    }
-    if let Some(node) = node {
-        // Where the kernel refuses, the pages come from the node of the thread that first touches them.
-        let _ = numa::memory::prefer_node(mapping.cast(), len, node);
-    }
-    advise(mapping.expose_provenance(), len, if huge_pages { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
-    Ok(mapping.cast())
-}
-
-fn advise(address: usize, len: usize, advice: libc::c_int) {
-    // SAFETY: the range is in one of our mappings, and only pages that hold nothing are discarded.
-    unsafe { libc::madvise(std::ptr::with_exposed_provenance_mut(address), len, advice) };
-}
-
-impl Drop for Pages {
-    fn drop(&mut self) {
-        for &(address, len) in &self.regions {
-            // SAFETY: the mapping is ours, and its pages were only lent for as long as we live.
-            unsafe { libc::munmap(std::ptr::with_exposed_provenance_mut(address), len) };
+    fn take_untouched(&mut self) -> usize {
+        if self.untouched.is_empty() {
+            let bytes = if self.regions.is_empty() { FRAME_BYTES } else { REGION_BYTES };
+            let region = Region::map(bytes, self.placement.node, self.placement.huge_pages);
+            let region = region.unwrap_or_else(|error| panic!("out of memory: {error}"));
+            self.mapped_bytes += bytes;
+            self.untouched = region.addresses();
+            self.regions.push(region);
+            self.regions.sort_by_key(|region| region.addresses().start);
         }
+        self.untouched.start += PAGE_BYTES;
+        self.untouched.start - PAGE_BYTES
     }
 }

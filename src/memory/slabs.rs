@@ -8,7 +8,8 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::pages::{PAGE_BYTES, Pages, Placement};
+use super::pages::{Pages, Placement};
+use super::region::PAGE_BYTES;
 use super::{Home, Visit, heap, sanitizer};
 
 const ROOM_BYTES: usize = PAGE_BYTES - size_of::<Page>();
@@ -221,19 +222,20 @@ impl Slabs {
     #[inline]
     pub fn report(&mut self) {
         if self.small_bytes != self.reported_bytes {
-            heap::account(self.small_bytes as isize - self.reported_bytes as isize);
+            heap::account_slabs(self.small_bytes as isize - self.reported_bytes as isize);
             self.reported_bytes = self.small_bytes;
         }
     }
 
     /// Returns a slice's worth of free pages to the kernel, and says whether more could go.
     pub fn trim(&mut self) -> bool {
-        self.pages.release(4, 8)
+        // Some stay, so that the ups and downs of a steady load do not break up huge pages.
+        self.pages.release((self.small_bytes / PAGE_BYTES / 128).max(4))
     }
 
     /// Returns every free page to the kernel.
     pub fn purge(&mut self) {
-        self.pages.release(0, usize::MAX);
+        while self.pages.release(0) {}
     }
 
     /// The bytes of the small blocks in use.
@@ -244,11 +246,6 @@ impl Slabs {
     /// The bytes of the pages that hold those blocks, and of free pages not yet returned.
     pub fn held_bytes(&self) -> usize {
         self.pages.held_bytes()
-    }
-
-    /// The address and length of each mapping.
-    pub fn regions(&self) -> &[(usize, usize)] {
-        self.pages.regions()
     }
 }
 

@@ -18,6 +18,7 @@ use parking_lot::{Condvar, Mutex};
 use super::rdb::{Metadata, Output};
 use super::save::{Aux, Outline, Style, WRITE_BYTES, Writer};
 use crate::keyspace::{Demand, Entry, Saver};
+use crate::memory::Restraint;
 use crate::types::{Holder, Kind, Object, Stored};
 
 const WALKERS_REST_BYTES: usize = 1 << 20;
@@ -135,6 +136,8 @@ impl Queue {
         delay_per_key: Duration,
         sink: &mut dyn io::Write,
     ) -> io::Result<u64> {
+        // Until this ends, each write to a big value copies chunks.
+        let _small_pages = Restraint::begin();
         let mut sink = Courteous { queue: self, sink };
         let mut writer = Writer::begin(outline, aux, &mut sink);
         while let Some(mut parcel) = self.take()? {

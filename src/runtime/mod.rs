@@ -14,9 +14,9 @@ mod listener;
 pub mod loading;
 mod metrics;
 mod oom_score;
+mod pager;
 mod placement;
 mod ports;
-mod purger;
 mod replication;
 mod shutdown;
 mod signals;
@@ -37,7 +37,7 @@ use crate::commands::{self, COMMANDS};
 use crate::config::{Config, IoBackend};
 use crate::hub::{Bell, Post};
 use crate::keyspace::Shard;
-use crate::memory::{Placement, Visit};
+use crate::memory::{Home, Visit};
 use crate::order::Order;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Rules, Server, Tls};
@@ -49,6 +49,7 @@ use executor::Executor;
 use host::{Clock, System};
 use listener::{Acceptor, Dock};
 use metrics::Metrics;
+use placement::Quarters;
 use ports::{Listener, Ports};
 use signals::{Doorbell, Signals};
 use startup::Startup;
@@ -80,7 +81,7 @@ pub fn serve(
     let placements = placement::arrange_memory(&host, &plan, &config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
         .map_err(|error| format!("housekeeping-cores: {error}"))?;
-    purger::start(&plan)?;
+    pager::start(&host, &plan)?;
     fit_file_limit(&mut config, plan.shards.len())?;
     if config.cluster_enabled && config.databases > 1 {
         tracing::warn!(
@@ -199,7 +200,7 @@ struct Cores {
 struct Seat {
     order: Arc<Order>,
     index: usize,
-    placement: Placement,
+    home: &'static Home,
     docks: Arc<[Dock]>,
     clock: Clock,
     doorbell: Arc<Doorbell>,
@@ -208,7 +209,7 @@ struct Seat {
 }
 
 impl Cores {
-    fn start(plan: numa::Plan, placements: &[Placement], ports: Arc<Ports>, rules: Rules) -> Result<Cores, String> {
+    fn start(plan: numa::Plan, placements: &[Quarters], ports: Arc<Ports>, rules: Rules) -> Result<Cores, String> {
         let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
         let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
         let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
@@ -217,7 +218,7 @@ impl Cores {
             if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
         tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
 
-        let shard = |(index, placement)| Shard::new(index, rules.config.databases, placement);
+        let shard = |(index, (placement, _))| Shard::new(index, rules.config.databases, placement);
         let shards: Vec<_> = placements.iter().copied().enumerate().map(shard).collect();
         let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
         let server = Server::new(plan, Box::new(System { clock, backend: name, ports }), post, COMMANDS.len());
@@ -235,7 +236,7 @@ impl Cores {
             let seat = Seat {
                 order,
                 index,
-                placement: placements[index],
+                home: placements[index].1,
                 docks,
                 clock,
                 doorbell,
@@ -291,7 +292,7 @@ impl Seat {
         let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
         let plan = &self.order.server.plan;
         numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
-        let _for_life = Visit::to(self.placement.home);
+        let _for_life = Visit::to(Some(self.home));
         let doorbell = self.doorbell.as_raw_fd();
         let on_uring = executor
             .map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));

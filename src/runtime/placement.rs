@@ -12,12 +12,15 @@ const SAFE_PERCENT: u64 = 85;
 /// Huge pages that are barely used cost each core about 5 MB, which a smaller `maxmemory` cannot spare.
 const HUGE_PAGES_FROM_BYTES_PER_SHARD: usize = 64 << 20;
 
-/// Sets up the memory of the process as the settings ask, and returns the placement of each shard.
-pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Placement>, String> {
+/// Where a shard's memory comes from, and the heap of its thread.
+pub(super) type Quarters = (Placement, &'static Home);
+
+/// Sets up the memory of the process as the settings ask, and returns each shard's part.
+pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Quarters>, String> {
     let is_cramped = (1..HUGE_PAGES_FROM_BYTES_PER_SHARD * plan.shards.len()).contains(&config.maxmemory);
     let huge_pages = config.huge_pages && !is_cramped;
     if !huge_pages {
-        // mimalloc asks for them by itself, and a host may hand them out unasked.
+        // A host may hand them out unasked.
         // SAFETY: this sets a flag of the process, and touches no memory.
         unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) };
     }
@@ -25,7 +28,7 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
         if let Some(warning) = numa::memory::check_tier(host, node).map_err(|error| error.to_string())? {
             tracing::warn!("WARNING: {warning}");
         }
-        Home::on_node(node, huge_pages).make_tier(config.memory_tier_min_bytes);
+        Home::new(Some(node), huge_pages).make_tier(config.memory_tier_min_bytes);
     }
     if let Some(allowed) = numa::memory_limit_bytes(&numa::Files::system())
         && config.maxmemory as u64 > allowed / 100 * SAFE_PERCENT
@@ -36,9 +39,11 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
             config.maxmemory
         );
     }
-    let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::on_node(node, huge_pages))).collect();
+    let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::new(Some(node), huge_pages))).collect();
     let placement = |node: Option<usize>| Placement { node, home: node.map(|node| homes[&node]), huge_pages };
-    Ok((0..plan.shards.len()).map(|shard| placement(plan.memory_node(shard))).collect())
+    let (placements, unbound) =
+        ((0..plan.shards.len()).map(|shard| plan.memory_node(shard)), Home::new(None, huge_pages));
+    Ok(placements.map(placement).map(|placement| (placement, placement.home.unwrap_or(unbound))).collect())
 }
 
 /// How often the kernel has taken the calling thread's core away while it had work.
