@@ -17,7 +17,7 @@ use std::ops::RangeInclusive;
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};
-use crate::memory::Burst;
+use crate::memory::{Burst, Elastic};
 use crate::types::hash_bytes;
 
 const KEYS_PER_SEGMENT: usize = 1024;
@@ -33,7 +33,7 @@ pub(super) struct Place {
 #[derive(Default)]
 pub(super) struct Table {
     /// Indexed by the leading bits of the hash, reversed, so that a split only adds one at the end.
-    segments: Vec<Segment>,
+    segments: Elastic<Segment>,
     len: usize,
     /// The next segment for [`Table::sweep`].
     sweep_at: usize,
@@ -48,7 +48,7 @@ impl Table {
     }
 
     pub fn memory(&self) -> usize {
-        self.segments.capacity() * size_of::<Segment>() + self.segments.iter().map(Segment::memory).sum::<usize>()
+        self.segments.memory() + self.segments.iter().map(Segment::memory).sum::<usize>()
     }
 
     /// Zero for a table with no segment.
@@ -180,9 +180,6 @@ impl Table {
         let merged = Segment::new(parent.depth() - 1, parent.len() + child.len());
         std::mem::replace(parent, merged).pour_into(parent);
         child.pour_into(parent);
-        if self.segments.len() < self.segments.capacity() / 4 {
-            self.segments.shrink_to(self.segments.len() * 2);
-        }
     }
 
     /// Visits the entries whose hashes are in `hashes`.
