@@ -21,9 +21,8 @@ pub(super) struct Accounts {
     pub functions: usize,
     pub tables: usize,
     pub keys: usize,
-    /// The blocks in use in the slabs, and the pages that the slabs hold.
-    pub slab_blocks: usize,
-    pub slab_pages: usize,
+    /// The unused room in the pages of the slabs and the heap, which defragmentation could win back.
+    pub waste: usize,
 }
 
 impl Accounts {
@@ -42,8 +41,8 @@ impl Accounts {
             functions: call.rules.libraries.bytes(),
             tables: databases.clone().map(Database::table_bytes).sum(),
             keys: databases.map(Database::keys).sum(),
-            slab_blocks: shards.clone().map(|shard| shard.slabs.used_bytes()).sum(),
-            slab_pages: shards.map(|shard| shard.slabs.held_bytes()).sum(),
+            waste: shards.map(|shard| shard.slabs.held_bytes() - shard.slabs.used_bytes()).sum::<usize>()
+                + memory::heap_occupancy().waste_bytes,
         }
     }
 
@@ -59,14 +58,9 @@ impl Accounts {
         100.0 * ratio(self.dataset(), self.used.saturating_sub(self.startup))
     }
 
-    /// What defragmentation could win back.
-    pub fn slab_waste(&self) -> usize {
-        self.slab_pages - self.slab_blocks
-    }
-
-    /// What is in use, and the room in the slabs' pages.
+    /// What is in use, and the room in its pages.
     pub fn active(&self) -> usize {
-        self.used + self.slab_waste()
+        self.used + self.waste
     }
 }
 
@@ -136,7 +130,7 @@ fn stats(call: &mut Call) -> Outcome {
         ("dataset.bytes", accounts.dataset()),
         ("allocator.allocated", used),
         ("allocator.active", accounts.active()),
-        ("allocator-fragmentation.bytes", accounts.slab_waste()),
+        ("allocator-fragmentation.bytes", accounts.waste),
     ];
     let ratios = [
         ("dataset.percentage", accounts.dataset_percent()),
@@ -169,7 +163,7 @@ fn doctor(call: &mut Call) -> Outcome {
     let accounts = Accounts::of(call);
     let is_notable = |bytes: usize, percent: usize| bytes > NOTABLE_BYTES.max(accounts.used / 100 * percent);
     let findings = [
-        (accounts.slab_waste(), 10, "lie unused in the slabs' pages. 'CONFIG SET activedefrag yes' wins them back."),
+        (accounts.waste, 10, "lie unused in part-empty pages. 'CONFIG SET activedefrag yes' wins them back."),
         (accounts.resident.saturating_sub(accounts.active()), 40, "are resident but not in use. Try MEMORY PURGE."),
         (accounts.clients, 10, "are in clients' buffers. CLIENT LIST shows whose, and maxmemory-clients caps them."),
         (accounts.scripts, 10, "are cached scripts. Pass values as arguments, rather than in a script's text."),

@@ -302,7 +302,7 @@ settings! {
         Works "lfu-log-factor" => lfu_log_factor: u32 = "10", Integer(0, INT);
         /// The minutes in which an idle key's frequency counter falls by one.
         Works "lfu-decay-time" => lfu_decay_minutes: u32 = "1", Integer(0, INT);
-        /// Moves values out of sparse slabs, to give memory back.
+        /// Moves values out of sparse pages, to give memory back.
         Works "activedefrag" => activedefrag: bool = "no", YesNo;
         /// The least waste at which defragmentation starts.
         Works "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize = "100mb", Bytes(1);

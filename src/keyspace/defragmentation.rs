@@ -1,37 +1,95 @@
-//! Moves a shard's entries out of the slab pages that it could do without.
+//! Moves a shard's entries out of the slab pages that it could do without, and its tables and big values out of the
+//! heap's sparse pages.
 
 use super::Shard;
+use crate::memory::{Compactor, Home, Visit};
+use crate::types::{Holder, Stored, hash_bytes};
 
 const BUCKETS_PER_STEP: usize = 16;
 
-/// How far a pass over a shard has come. The shard may change between steps, and an entry that is
+/// How far a pass over a shard has come. The shard may change between steps, and whatever is
 /// missed for that is left to the next pass.
 #[derive(Default)]
 pub struct Pass {
     db: usize,
     hand: (usize, usize),
+    /// Present if the pass takes in the heap, and so goes round twice.
+    compactor: Option<Compactor>,
+    /// The big values that the hand has just passed: each one's key and cursor.
+    values: Vec<(Box<[u8]>, u64)>,
+}
+
+impl Pass {
+    pub fn compacts_heap(&self) -> bool {
+        self.compactor.is_some()
+    }
 }
 
 impl Shard {
-    pub fn start_defragmenting(&mut self) -> Pass {
+    pub fn start_defragmenting(&mut self, compacts_heap: bool) -> Pass {
         self.slabs.condemn_spare_pages();
-        Pass::default()
+        Pass { compactor: compacts_heap.then(Compactor::default), ..Pass::default() }
     }
 
     /// Goes on for some microseconds, and says whether the pass has further to go.
     pub fn defragment(&mut self, pass: &mut Pass) -> bool {
+        let _visit = Visit::to(self.slabs.home());
+        if pass.db == self.databases.len() {
+            pass.db = 0;
+            return pass.compactor.as_mut().is_some_and(|compactor| !std::mem::replace(&mut compactor.is_moving, true));
+        }
+        match (pass.values.pop(), &mut pass.compactor) {
+            (Some((key, cursor)), Some(compactor)) => {
+                let next = self.compact_value(pass.db, &key, cursor, compactor);
+                pass.values.extend(next.map(|next| (key, next)));
+            }
+            _ => self.move_entries(pass),
+        }
+        if let Some(compactor) = &mut pass.compactor {
+            self.tally.moved_chunks += std::mem::take(&mut compactor.moved);
+            self.tally.unmoved_chunks += std::mem::take(&mut compactor.unmoved);
+        }
+        true
+    }
+
+    /// Moves the hand on by some buckets, or to the first with big values.
+    fn move_entries(&mut self, Pass { db, hand, compactor, values }: &mut Pass) {
         let Shard { databases, slabs, tally, .. } = self;
+        let table = &mut databases[*db].table;
         for _ in 0..BUCKETS_PER_STEP {
-            let Some(database) = databases.get_mut(pass.db) else { return false };
-            let goes_on = database.table.update_bucket(&mut pass.hand, &mut |entry| {
+            if let Some(compactor) = compactor.as_mut().filter(|_| hand.1 == 0) {
+                table.compact_segment(hand.0, compactor);
+            }
+            let goes_on = table.update_bucket(hand, &mut |entry| {
+                if compactor.is_some() && matches!(entry.stored(), Stored::Boxed(_)) {
+                    values.push((entry.key().into(), 0));
+                }
                 let (entry, has_moved) = entry.leave_condemned_page(slabs);
                 *if has_moved { &mut tally.moved_keys } else { &mut tally.unmoved_keys } += 1;
                 entry
             });
             if !goes_on {
-                *pass = Pass { db: pass.db + 1, hand: (0, 0) };
+                (*db, *hand) = (*db + 1, (0, 0));
+            }
+            if !goes_on || !values.is_empty() {
+                return;
             }
         }
-        true
+    }
+
+    /// A step of [`Object::compact`](crate::types::Object::compact), if the key still has a big value.
+    fn compact_value(&mut self, db: usize, key: &[u8], cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        let table = &mut self.databases[db].table;
+        let (mut place, mut next) = (table.find(hash_bytes(key), key)?, None);
+        table.update(&mut place, |mut entry| {
+            let Some(mut object) = entry.take_object() else { return entry };
+            let _visit = Visit::to(Home::tier_for(|| object.memory()));
+            if cursor == 0 {
+                compactor.visit(&mut object);
+            }
+            next = object.compact(cursor, compactor);
+            entry.set_object(&mut self.slabs, object)
+        });
+        next
     }
 }

@@ -79,6 +79,9 @@ pub struct Tally {
     /// The keys that defragmentation moved, and those that it passed by.
     pub moved_keys: u64,
     pub unmoved_keys: u64,
+    /// The same for the blocks of tables and big values.
+    pub moved_chunks: u64,
+    pub unmoved_chunks: u64,
     /// How long its passes have lasted: all of them, and the latest.
     pub defragmenting_ms: u64,
     pub last_pass_ms: u64,

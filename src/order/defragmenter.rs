@@ -3,23 +3,27 @@
 use super::Next;
 use crate::config::Config;
 use crate::keyspace::{Pass, Shard};
+use crate::memory::{self, Occupancy};
 use crate::stats::ticks;
 
 const SLICE_US: u64 = 50;
 /// Time that was earned and not spent is kept only up to this, so that the work comes evenly.
 const MAX_CREDIT_US: i64 = 2000;
+/// What a pass could not win back fades by this share at each look, so that another tries in some minutes.
+const FADING: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Defragmenter {
     pass: Option<Pass>,
     credit_us: i64,
     credited_ms: u64,
+    /// The least waste on the heap since a pass last went over it. Only what comes on top of that is spare.
+    stubborn_bytes: usize,
 }
 
-/// The percentage of a core that the shard's waste calls for, if it calls for any.
-fn effort(shard: &Shard, shard_count: usize, config: &Config) -> Option<u64> {
-    let spare_bytes = shard.slabs.spare_bytes();
-    let waste_percent = (100 * spare_bytes / shard.slabs.used_bytes().max(1)) as u64;
+/// The percentage of a core that so much waste calls for, if it calls for any.
+fn effort(spare_bytes: usize, used_bytes: usize, shard_count: usize, config: &Config) -> Option<u64> {
+    let waste_percent = (100 * spare_bytes / used_bytes.max(1)) as u64;
     let (lower, upper) = (config.active_defrag_threshold_lower.into(), config.active_defrag_threshold_upper.into());
     let (least, most) = (u64::from(config.active_defrag_cycle_min), u64::from(config.active_defrag_cycle_max));
     let is_wasteful = spare_bytes > config.active_defrag_ignore_bytes / shard_count && waste_percent >= lower;
@@ -30,6 +34,17 @@ fn effort(shard: &Shard, shard_count: usize, config: &Config) -> Option<u64> {
 }
 
 impl Defragmenter {
+    /// Starts a pass, if the shard's slabs and its equal share of the heap are wasteful enough.
+    fn start(&mut self, shard: &mut Shard, shard_count: usize, config: &Config) -> Option<Pass> {
+        let Occupancy { used_bytes, waste_bytes } = memory::heap_occupancy();
+        self.stubborn_bytes = waste_bytes.min(self.stubborn_bytes - self.stubborn_bytes / FADING);
+        let (in_slabs, on_heap) = (shard.slabs.spare_bytes(), (waste_bytes - self.stubborn_bytes) / shard_count);
+        let used_bytes = shard.slabs.used_bytes() + used_bytes / shard_count;
+        shard.defragmenting_percent = effort(in_slabs + on_heap, used_bytes, shard_count, config)?;
+        // The heap doubles the length of a pass.
+        Some(shard.start_defragmenting(on_heap > in_slabs / 16))
+    }
+
     /// Does a slice if one is due, and says when the next is. `None` leaves that to the other chores.
     pub fn slice(&mut self, shard: &mut Shard, shard_count: usize, config: &Config, now_ms: u64) -> Option<Next> {
         if !config.activedefrag {
@@ -37,20 +52,23 @@ impl Defragmenter {
             return None;
         }
         if self.pass.is_none() {
-            shard.defragmenting_percent = effort(shard, shard_count, config)?;
+            self.pass = self.start(shard, shard_count, config);
         }
         let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.credited_ms, now_ms)).min(1000);
         let passed_ms = self.pass.as_ref().map(|_| elapsed_ms);
         shard.tally.defragmenting_ms += passed_ms.unwrap_or(0);
         shard.tally.last_pass_ms = passed_ms.map_or(0, |passed_ms| shard.tally.last_pass_ms + passed_ms);
         self.credit_us = (self.credit_us + (elapsed_ms * 10 * shard.defragmenting_percent) as i64).min(MAX_CREDIT_US);
-        let (pass, start_ticks) = (self.pass.get_or_insert_with(|| shard.start_defragmenting()), ticks::now());
+        let (pass, start_ticks) = (self.pass.as_mut()?, ticks::now());
         if self.credit_us <= 0 {
             return Some(Next::AfterMs(1));
         }
         let spent_us = || ticks::to_micros(ticks::now().saturating_sub(start_ticks));
         while spent_us() < SLICE_US {
             if !shard.defragment(pass) {
+                if pass.compacts_heap() {
+                    self.stubborn_bytes = memory::heap_occupancy().waste_bytes;
+                }
                 (self.pass, shard.defragmenting_percent) = (None, 0);
                 return None;
             }

@@ -45,6 +45,7 @@ macro_rules! data_type {
 }
 
 pub mod bloom;
+mod compaction;
 pub mod custom;
 pub mod dict;
 pub mod element;

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use crate::memory::Home;
+use crate::memory::{Compactor, Home};
 
 /// The type of a key's value, as far as its header tells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +53,12 @@ pub trait Object: Any + Send + Sync {
     /// Frees some tens of microseconds' worth of a value that is being discarded, and returns
     /// whether so little is left that dropping it is as quick. Nothing else is called afterwards.
     fn dismantle(&mut self) -> bool;
+
+    /// Shows a few of the value's blocks to `compactor`, from `cursor` on, and returns the next cursor, if any. The
+    /// first is zero, and the value may change between calls.
+    fn compact(&mut self, _cursor: u64, _compactor: &mut Compactor) -> Option<u64> {
+        None
+    }
 
     /// The earliest deadline among the value's own members, in Unix milliseconds.
     fn next_deadline_ms(&self) -> Option<u64> {

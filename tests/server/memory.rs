@@ -32,6 +32,46 @@ fn defragmentation_gives_pages_back_and_keeps_every_value() {
     assert_eq!(client.call("XLEN boxed").integer(), 1);
 }
 
+/// Requests that grow the key `%` as a big value of each kind, by the member `#`.
+const GROWTHS: [&str; 7] = [
+    "HSET % # @",
+    "HSETEX % EX 9000 FIELDS 1 # @",
+    "SADD % #@",
+    "ZADD % # #@",
+    "RPUSH % #@",
+    "XADD % * field @",
+    "APPEND % @",
+];
+
+#[test]
+fn defragmentation_moves_the_chunks_of_big_values() {
+    let server = Server::percore().shards(1).set("enable-debug-command", "yes");
+    let server = server.set("active-defrag-ignore-bytes", "1mb").set("active-defrag-cycle-min", 25).start();
+    let (mut client, keys, filler) = (server.client(), Vec::from_iter(0..5 * GROWTHS.len()), "x".repeat(200));
+    for member in 0..2000 {
+        let growth = |key: usize| GROWTHS[key / 5].replace('%', &key.to_string()).replace('#', &member.to_string());
+        let replies = for_keys(&mut client, &keys, |key| growth(key).replace('@', &filler));
+        assert!(!replies.iter().any(Reply::is_error), "{replies:?}");
+    }
+    let doomed = Vec::from_iter(keys.iter().copied().filter(|key| key % 5 > 0));
+    for_keys(&mut client, &doomed, |key| format!("DEL {key}"));
+    wait_until("they are freed", || client.info("memory").number("lazyfree_pending_objects") == 0);
+    let waste = |client: &mut Client| {
+        client.check("MEMORY PURGE", "OK");
+        client.info("memory").number("allocator_frag_bytes")
+    };
+    let (before, digest) = (waste(&mut client), client.call("DEBUG DIGEST").text().to_owned());
+
+    client.check("CONFIG SET activedefrag yes", "OK");
+    wait_until("chunks have moved and the pass is over", || {
+        let info = client.info("all");
+        let moved_chunks = info.number("active_defrag_hits") - info.number("active_defrag_key_hits");
+        moved_chunks > 1000 && info.number("active_defrag_running") == 0
+    });
+    wait_until("half of the waste is gone", || waste(&mut client) < before / 2);
+    assert_eq!(client.call("DEBUG DIGEST").text(), digest);
+}
+
 #[test]
 fn a_big_value_is_counted_and_its_pages_go_back_after_it() {
     let server = Server::percore().shards(1).start();

@@ -82,10 +82,10 @@ fn keys(page: &mut Page, call: &Call) {
 }
 
 fn defragmentation(page: &mut Page, call: &Call) {
-    for name in ["active_defrag", "active_defrag_key"] {
-        page.field(format_args!("{name}_hits"), tally(call, |shard| shard.moved_keys));
-        page.field(format_args!("{name}_misses"), tally(call, |shard| shard.unmoved_keys));
-    }
+    page.field("active_defrag_hits", tally(call, |shard| shard.moved_keys + shard.moved_chunks));
+    page.field("active_defrag_misses", tally(call, |shard| shard.unmoved_keys + shard.unmoved_chunks));
+    page.field("active_defrag_key_hits", tally(call, |shard| shard.moved_keys));
+    page.field("active_defrag_key_misses", tally(call, |shard| shard.unmoved_keys));
     let longest = |figure: fn(&Shard) -> u64| call.keys.shards().map(figure).max().unwrap_or(0);
     page.field("total_active_defrag_time", longest(|shard| shard.tally.defragmenting_ms));
     let running_ms = |shard: &Shard| if shard.defragmenting_percent > 0 { shard.tally.last_pass_ms } else { 0 };

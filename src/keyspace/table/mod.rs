@@ -17,7 +17,7 @@ use std::ops::RangeInclusive;
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};
-use crate::memory::{Burst, Elastic};
+use crate::memory::{Burst, Compactor, Elastic};
 use crate::types::hash_bytes;
 
 const KEYS_PER_SEGMENT: usize = 1024;
@@ -243,6 +243,11 @@ impl Table {
         spots.into_iter().for_each(|spot| _ = segment.update(spot, &mut *change));
         *hand = next.map_or((hand.0 + 1, 0), |bucket| (hand.0, bucket));
         true
+    }
+
+    /// Shows the blocks of one segment, which no [`Place`] depends on.
+    pub fn compact_segment(&mut self, index: usize, compactor: &mut Compactor) {
+        self.segments.get_mut(index).into_iter().for_each(|segment| segment.compact(compactor));
     }
 
     /// Hands over one segment's entries, and says whether the table is gone. Nothing else may follow.

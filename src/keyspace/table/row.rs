@@ -6,6 +6,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::bucket::Bucket;
+use crate::memory::Compactor;
 
 const BLOCK_BUCKETS: usize = 16;
 
@@ -29,6 +30,11 @@ impl Row {
 
     pub fn memory(&self) -> usize {
         size_of_val(&*self.0) + self.len() * size_of::<Bucket>()
+    }
+
+    pub fn compact(&mut self, compactor: &mut Compactor) {
+        compactor.visit(&mut self.0);
+        self.0.iter_mut().for_each(|block| compactor.visit(block));
     }
 
     #[inline]

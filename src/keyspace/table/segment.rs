@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use super::bucket::{Bucket, LANES};
 use super::row::Row;
 use crate::keyspace::entry::{Entry, Loose};
-use crate::memory::{Burst, prefetch};
+use crate::memory::{Burst, Compactor, prefetch};
 use crate::types::hash_bytes;
 
 /// Of a bucket's nine lanes, this many quarters are filled on average before the segment grows.
@@ -62,6 +62,11 @@ impl Segment {
 
     pub fn memory(&self) -> usize {
         self.buckets.memory() + self.due.as_ref().map_or(0, |due| size_of_val(&*due.0))
+    }
+
+    pub fn compact(&mut self, compactor: &mut Compactor) {
+        self.buckets.compact(compactor);
+        self.due.iter_mut().for_each(|due| compactor.visit(&mut due.0));
     }
 
     /// The bucket where a search starts. It rises with the hash, so that bucket order is hash order.

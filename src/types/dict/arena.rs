@@ -11,7 +11,7 @@
 use std::iter::repeat_n;
 use std::ops::Range;
 
-use crate::memory::Burst;
+use crate::memory::{Burst, Compactor};
 use crate::types::Shared;
 
 const OFFSET_BITS: u32 = 10;
@@ -97,6 +97,11 @@ impl Arena {
 
     pub fn memory(&self) -> usize {
         COUNT_BYTES + size_of_val(&*self.pages) + self.page_bytes
+    }
+
+    pub fn compact(&mut self, compactor: &mut Compactor) {
+        compactor.visit(&mut self.pages);
+        Shared::get_mut(&mut self.pages).into_iter().flatten().flatten().for_each(|page| compactor.visit(page));
     }
 
     #[inline]

@@ -17,8 +17,9 @@ mod trie;
 use segment::{PREFIX_BITS, Records, Segment};
 use trie::Node;
 
+use super::compaction::Compact;
 use super::hash_bytes;
-use crate::memory::Burst;
+use crate::memory::{Burst, Compactor};
 
 /// How many segments one call of [`Dict::dismantle`] frees.
 const DISMANTLE_SEGMENTS: usize = 16;
@@ -128,6 +129,13 @@ impl Dict {
         let segment = self.root.segment(position << (u64::BITS - PREFIX_BITS));
         let width = END >> segment.depth();
         (segment, (position | (width - 1)) + 1)
+    }
+}
+
+impl Compact for Dict {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.root.compact(cursor << (u64::BITS - PREFIX_BITS), compactor);
+        Some(self.segment_from(cursor % END).1).filter(|&next| next < END)
     }
 }
 

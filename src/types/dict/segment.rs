@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 
 use super::arena::{Address, Arena, COUNT_BYTES, unshare};
-use crate::memory::Burst;
+use crate::memory::{Burst, Compactor};
 use crate::types::{Shared, hash_bytes};
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
@@ -96,6 +96,11 @@ impl Segment {
 
     pub fn memory(&self) -> usize {
         COUNT_BYTES + size_of_val(&*self.index) + self.arena.memory()
+    }
+
+    pub fn compact(&mut self, compactor: &mut Compactor) {
+        compactor.visit(&mut self.index);
+        self.arena.compact(compactor);
     }
 
     #[inline]

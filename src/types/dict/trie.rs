@@ -1,6 +1,7 @@
 //! The way from a hash to its segment: a trie whose branches are small directories of extendible hashing.
 
 use super::segment::Segment;
+use crate::memory::Compactor;
 use crate::types::Shared;
 
 const BRANCH_BITS: u32 = 8;
@@ -99,6 +100,22 @@ impl Node {
                     *memory -= size_of::<Branch>() + size_of::<Node>();
                 }
                 true
+            }
+        }
+    }
+
+    /// Shows the segment for `hash`, and the branches that start with it.
+    pub fn compact(&mut self, hash: u64, compactor: &mut Compactor) {
+        match self {
+            Node::Segment(segment) => segment.compact(compactor),
+            Node::Branch { branch, .. } => {
+                if hash << branch.depth == 0 {
+                    compactor.enter(branch).into_iter().for_each(|branch| compactor.visit(&mut branch.children));
+                }
+                if let Some(branch) = Shared::get_mut(branch) {
+                    let at = branch.child_of(hash);
+                    branch.children[at].compact(hash, compactor);
+                }
             }
         }
     }

@@ -1,6 +1,8 @@
 //! A big hash: Redis's `hashtable`.
 
 use super::Field;
+use crate::memory::Compactor;
+use crate::types::compaction::in_turn;
 use crate::types::dict::Dict;
 use crate::types::sorted_set::{Limits, SortedSet};
 use crate::types::{Cell, Holder, Object, Stored, StoredMut, Value};
@@ -85,6 +87,10 @@ impl Object for Table {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(Table { values: self.values.clone(), deadlines: SortedSet(self.deadlines.stored().share()) })
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        in_turn([&mut self.values, &mut self.deadlines.0], cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

@@ -1,6 +1,8 @@
 //! A small hash that has had field deadlines: Redis's `listpackex`.
 
 use super::Field;
+use crate::memory::Compactor;
+use crate::types::compaction::Compact;
 use crate::types::rows::{self, Row, Rows, packed};
 use crate::types::{Cell, Holder, Object, Value};
 
@@ -74,6 +76,10 @@ impl Object for Timed {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(Timed(self.0.stored().share()))
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.0.compact(cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::Limits;
+use crate::memory::Compactor;
 use crate::types::Shared;
+use crate::types::compaction::Compact;
 use crate::types::element::{Element, Elements};
 use crate::types::sequence::{Dismantle, End, Span};
 
@@ -94,6 +96,14 @@ impl Span for Block {
 }
 
 impl Dismantle for Block {}
+
+impl Compact for Block {
+    fn compact(&mut self, _: u64, compactor: &mut Compactor) -> Option<u64> {
+        let bytes = compactor.enter(&mut self.buffer)?;
+        compactor.visit(bytes);
+        None
+    }
+}
 
 impl Block {
     pub fn new(bytes: Vec<u8>, len: usize) -> Block {

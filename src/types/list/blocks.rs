@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use super::Limits;
 use super::block::{Block, Run};
+use crate::memory::Compactor;
 use crate::types::Object;
+use crate::types::compaction::Compact;
 use crate::types::element::{Element, Elements};
 use crate::types::sequence::{Chain, DISMANTLE_BUDGET, Dismantle, End, Position};
 
@@ -170,6 +172,10 @@ impl Object for Blocks {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(self.clone())
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.chain.compact(cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

@@ -6,6 +6,8 @@ use smallvec::SmallVec;
 
 use super::tree::Walk;
 use super::{Dismantle, End, Seek, Span, Tree};
+use crate::memory::Compactor;
+use crate::types::compaction::Compact;
 
 /// A tree with a resting place at each end. The block at an end is lifted out of the tree when it is
 /// first written to, so that a run of pushes or pops never touches the tree.
@@ -123,5 +125,14 @@ impl<T: Span + Clone> Default for Chain<T> {
 impl<T: Span + Dismantle> Dismantle for Chain<T> {
     fn dismantle(&mut self, budget: &mut usize) -> bool {
         self.tree.dismantle(budget)
+    }
+}
+
+impl<T: Span + Compact> Compact for Chain<T> {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        if cursor == 0 {
+            self.lifted.iter_mut().flatten().for_each(|block| _ = block.compact(0, compactor));
+        }
+        self.tree.compact(cursor, compactor)
     }
 }

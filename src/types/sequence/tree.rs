@@ -2,8 +2,10 @@
 
 use smallvec::SmallVec;
 
-use super::{Dismantle, End, Seek, Span};
+use super::{Dismantle, End, Position, Seek, Span};
+use crate::memory::Compactor;
 use crate::types::Shared;
+use crate::types::compaction::Compact;
 
 /// The most items or children in a node. Tests use few, so that their trees are deep.
 const FANOUT: usize = if cfg!(test) { 8 } else { 32 };
@@ -248,6 +250,40 @@ impl<T: Span> Node<T> {
 impl<T: Span + Dismantle> Dismantle for Tree<T> {
     fn dismantle(&mut self, budget: &mut usize) -> bool {
         self.root.as_mut().is_none_or(|root| root.dismantle(budget))
+    }
+}
+
+/// The cursor is a position, and a step is one leaf. Each item takes one call.
+impl<T: Span + Compact> Compact for Tree<T> {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        let root = self.root.as_mut()?;
+        let next = root.compact(cursor as usize, compactor);
+        (next < root.weight).then_some(next as u64)
+    }
+}
+
+impl<T: Span + Compact> Child<T> {
+    /// Shows the leaf at `position`, and the nodes that start with it. Returns the position after that leaf.
+    fn compact(&mut self, position: usize, compactor: &mut Compactor) -> usize {
+        if position == 0 {
+            compactor.visit(&mut self.node);
+        }
+        match Shared::get_mut(&mut self.node) {
+            Some(Node::Branch(children)) => {
+                if position == 0 {
+                    compactor.visit(children);
+                }
+                let mut within = Position(position);
+                let index = within.choose(children);
+                return position - within.0 + children[index].compact(within.0, compactor);
+            }
+            Some(Node::Leaf(items)) => {
+                compactor.visit(items);
+                items.iter_mut().for_each(|item| _ = item.compact(0, compactor));
+            }
+            None => {}
+        }
+        self.weight
     }
 }
 

@@ -21,8 +21,9 @@ use smallvec::SmallVec;
 use super::dict::Dict;
 use super::rows::{self, Rows, packed};
 use super::{Cell, Holder, Object, Stored, StoredMut, Value};
-use crate::memory::Burst;
+use crate::memory::{Burst, Compactor};
 use crate::resp::integer;
+use crate::types::compaction::Compact;
 
 const ROWS_MARK: u8 = 0;
 
@@ -247,6 +248,10 @@ impl Object for Table {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(self.clone())
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.0.compact(cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

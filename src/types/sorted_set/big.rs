@@ -9,8 +9,9 @@ use super::index::{Index, hash_member};
 use super::records::{Id, Records};
 use super::tree::{Search, Tree};
 use super::{Change, Item};
-use crate::memory::{Burst, prefetch};
+use crate::memory::{Burst, Compactor, prefetch};
 use crate::types::Object;
+use crate::types::compaction::in_turn;
 
 /// Up to this many records of equal score are fetched together before they are compared.
 const PREFETCHED_TIES: usize = 8;
@@ -189,6 +190,10 @@ impl Object for Big {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(self.clone())
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        in_turn([&mut self.records, &mut self.index, &mut self.tree], cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

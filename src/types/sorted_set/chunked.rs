@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use crate::memory::Compactor;
 use crate::types::Shared;
 
 const CHUNK_LEN: usize = 128;
@@ -37,6 +38,19 @@ impl<T: Clone> Chunked<T> {
         chunks.pop_if(|chunk| chunk.is_empty());
         self.len -= 1;
         item
+    }
+
+    /// Shows the blocks of the few items from `cursor` on, which `each` knows, and returns the next cursor.
+    pub fn compact(&mut self, cursor: u64, compactor: &mut Compactor, each: fn(&mut T, &mut Compactor)) -> Option<u64> {
+        const STEP: usize = CHUNK_LEN / 16;
+        let (index, chunks) = (cursor as usize, Shared::get_mut(&mut self.chunks)?);
+        let chunk = chunks.get_mut(index / CHUNK_LEN)?;
+        if index.is_multiple_of(CHUNK_LEN) {
+            compactor.enter(chunk).into_iter().for_each(|items| compactor.visit(items));
+        }
+        let items = Shared::get_mut(chunk).and_then(|items| items.get_mut(index % CHUNK_LEN..));
+        items.into_iter().flatten().take(STEP).for_each(|item| each(item, compactor));
+        Some(cursor + STEP as u64).filter(|&next| next < self.len as u64)
     }
 
     /// Frees one chunk of a vector that is being discarded, and returns whether little is left.

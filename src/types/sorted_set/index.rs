@@ -8,7 +8,8 @@ use smallvec::SmallVec;
 
 use super::chunked::{Chunked, unshare};
 use super::records::Id;
-use crate::memory::Burst;
+use crate::memory::{Burst, Compactor};
+use crate::types::compaction::Compact;
 use crate::types::{Shared, hash_bytes};
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
@@ -208,5 +209,11 @@ impl Index {
 
     pub fn dismantle(&mut self) -> bool {
         self.segments.dismantle()
+    }
+}
+
+impl Compact for Index {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.segments.compact(cursor, compactor, |segment, compactor| compactor.visit(&mut segment.slots))
     }
 }

@@ -4,7 +4,9 @@
 //! its number leads to its bytes with one cache miss. A slot is `[score: f64][length: u8][member]`.
 
 use super::chunked::{Chunked, unshare};
+use crate::memory::Compactor;
 use crate::types::Shared;
+use crate::types::compaction::Compact;
 
 /// A page's number times 64, plus a slot's. So `Id::MAX` is no record's.
 pub type Id = u32;
@@ -218,5 +220,20 @@ impl Records {
 
     pub fn dismantle(&mut self) -> bool {
         self.pages.dismantle()
+    }
+}
+
+impl Compact for Records {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.pages.compact(cursor, compactor, |page, compactor| match &mut page.slots {
+            Slots::None => {}
+            Slots::Inline(bytes) => compactor.visit(bytes),
+            Slots::Spilled(records) => {
+                if let Some(records) = compactor.enter(records) {
+                    compactor.visit(records);
+                    records.iter_mut().flatten().for_each(|(_, member)| compactor.visit(member));
+                }
+            }
+        })
     }
 }

@@ -8,7 +8,9 @@ use std::ops::Range;
 
 use super::node::{CAPACITY, Node};
 use super::records::Id;
+use crate::memory::Compactor;
 use crate::types::Shared;
+use crate::types::compaction::Compact;
 
 /// Every node but the root has this many rows or more.
 const MIN_ROWS: usize = CAPACITY / 4;
@@ -142,6 +144,24 @@ impl Link {
         let Link::Inner(inner) = self else { return false };
         let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
         inner.children[turn].make_room(&turns[1..]) || inner.relieve(turn)
+    }
+
+    /// Shows the leaf that holds `rank`, and the nodes that start with it. Returns the rank after that leaf.
+    fn compact(&mut self, rank: u32, compactor: &mut Compactor) -> Option<u32> {
+        let inner = match self {
+            Link::None => return None,
+            Link::Leaf(leaf) => return compactor.enter(leaf).map(|leaf| leaf.len() as u32),
+            Link::Inner(inner) if rank == 0 => compactor.enter(inner)?,
+            Link::Inner(inner) => Shared::get_mut(inner)?,
+        };
+        let (rows, mut before) = (inner.len(), 0);
+        for (child, &count) in inner.children.iter_mut().zip(&inner.counts[..rows]) {
+            if rank - before < count {
+                return Some(before + child.compact(rank - before, compactor).unwrap_or(count));
+            }
+            before += count;
+        }
+        None
     }
 
     /// Frees the last of the nodes just above the leaves, and returns whether this node is then spent.
@@ -335,5 +355,12 @@ impl Tree {
 
     pub fn dismantle(&mut self) -> bool {
         self.root.dismantle()
+    }
+}
+
+impl Compact for Tree {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        let next = self.root.compact(cursor.try_into().ok()?, compactor)?;
+        Some(next.into()).filter(|&next| next > cursor && next < self.len as u64)
     }
 }

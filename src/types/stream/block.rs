@@ -11,7 +11,9 @@
 //! | values | elements, each after its name if the entry has its own |
 
 use super::{Id, Limits};
+use crate::memory::Compactor;
 use crate::types::Shared;
+use crate::types::compaction::Compact;
 use crate::types::element::{self, Element, Elements, LISTPACK_FRAME_BYTES};
 use crate::types::sequence::{Dismantle, End, Span};
 
@@ -49,6 +51,14 @@ impl Span for Block {
 }
 
 impl Dismantle for Block {}
+
+impl Compact for Block {
+    fn compact(&mut self, _: u64, compactor: &mut Compactor) -> Option<u64> {
+        let bytes = compactor.enter(&mut self.bytes)?;
+        compactor.visit(bytes);
+        None
+    }
+}
 
 impl Block {
     /// An empty block for the entry `first`, which is expected to grow to `expected_bytes`.

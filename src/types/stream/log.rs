@@ -6,6 +6,8 @@ use smallvec::SmallVec;
 
 use super::block::{Block, Entry, Field, Verdict};
 use super::{Id, Limits};
+use crate::memory::Compactor;
+use crate::types::compaction::Compact;
 use crate::types::element::Element;
 use crate::types::sequence::{Chain, Dismantle, End, Floor};
 
@@ -251,6 +253,12 @@ impl Threshold {
             Threshold::MaxLen(max_len) => len <= max_len,
             Threshold::MinId(min_id) => id >= min_id,
         }
+    }
+}
+
+impl Compact for Log {
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.blocks.compact(cursor, compactor)
     }
 }
 

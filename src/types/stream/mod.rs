@@ -16,6 +16,8 @@ pub use self::id::{Id, IdText};
 pub use self::log::{Log, Threshold};
 use super::sequence::{DISMANTLE_BUDGET, Dismantle, SortedMap};
 use super::{Cell, Holder, Object, Stored, StoredMut};
+use crate::memory::Compactor;
+use crate::types::compaction::Compact;
 
 /// The most bytes in a block, whatever the settings, and in an entry.
 pub const MAX_BLOCK_BYTES: usize = 1 << 30;
@@ -175,6 +177,10 @@ impl Object for Contents {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(self.clone())
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.log.compact(cursor, compactor)
     }
 
     fn dismantle(&mut self) -> bool {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use crate::memory::{Home, Visit};
+use crate::memory::{Compactor, Home, Visit};
 use crate::types::Object;
 
 /// With its reference counts, a full chunk fills an allocation of 16 KB exactly.
@@ -159,6 +159,15 @@ impl Object for Chunked {
 
     fn share(&self) -> Box<dyn Object> {
         Box::new(self.clone())
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        const STEP: usize = GROUP_CHUNKS / 32;
+        let index = cursor as usize;
+        let group = self.groups.get_mut(index / GROUP_CHUNKS)?.as_mut().and_then(Arc::get_mut);
+        let chunks = group.and_then(|group| group.get_mut(index % GROUP_CHUNKS..)).into_iter().flatten();
+        chunks.take(STEP).flatten().for_each(|chunk| compactor.visit(chunk));
+        Some(cursor + STEP as u64).filter(|_| (index + STEP) * CHUNK_BYTES < self.len)
     }
 
     fn dismantle(&mut self) -> bool {
