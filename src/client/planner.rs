@@ -96,7 +96,7 @@ impl Planner<'_> {
     }
 
     /// The next request, and where it ends.
-    #[inline]
+    #[inline(always)]
     fn parse(&mut self, limits: Limits) -> Option<(Extent, usize)> {
         let (input, text) = (&mut self.connection.input, &mut self.run.text);
         let (first_span, first_owned) = (text.spans.len() as u32, text.owned.len() as u32);

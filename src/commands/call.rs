@@ -135,7 +135,7 @@ impl Call<'_> {
     }
 
     /// Charges the time since the last command ended to this one.
-    #[inline]
+    #[inline(always)]
     fn account(&mut self, request: Args, mark: Mark, counts: bool) {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));

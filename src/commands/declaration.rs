@@ -1,5 +1,7 @@
 //! What the server knows of a command without running it.
 
+use std::sync::LazyLock;
+
 use super::Call;
 use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
 use crate::acl::Categories;
@@ -220,7 +222,9 @@ impl Command {
     /// Its index in [`COMMANDS`], which holds for one build.
     #[inline]
     pub fn id(&self) -> usize {
-        (std::ptr::from_ref(self).addr() - COMMANDS.as_ptr().addr()) / size_of::<Command>()
+        // Each use of the slice itself checks the linker's work again.
+        static FIRST: LazyLock<usize> = LazyLock::new(|| COMMANDS.as_ptr().addr());
+        (std::ptr::from_ref(self).addr() - *FIRST) / size_of::<Command>()
     }
 
     /// In upper case, and a subcommand's as in `CONFIG|GET`.

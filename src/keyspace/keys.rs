@@ -2,7 +2,7 @@
 
 use super::entry::{Entry, Loose};
 use super::table::Place;
-use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
+use super::{Contents, Event, Journal, Scout, Shard, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 
@@ -124,10 +124,12 @@ impl Keys {
         self.shards[index].as_deref().expect("a command touches only the keys that it declares")
     }
 
-    /// Whether so few keys of a database are in hand that they stay in the cache by themselves.
-    #[inline]
-    pub fn is_small(&self, db: u16) -> bool {
-        matches!(self.held[..], [only] if self.shard(only).table(db).len() < 256)
+    /// A search that will bring a key into the cache. A key of a small table is there already, and gets none
+    /// unless `for_value`, as its value may be big.
+    #[inline(always)]
+    pub fn scout(&self, db: u16, key: Key, for_value: bool) -> Option<Scout<'_>> {
+        let table = self.shard(self.shard_index(key)).table(db);
+        (for_value || !table.is_small()).then(|| table.scout(hash_bytes(key)))
     }
 
     pub fn holds_shard(&self, index: usize) -> bool {
@@ -231,7 +233,7 @@ impl Keys {
         Some(if touches { shard.touch(db, place, usage, now_ms) } else { shard.table(db).get(place) })
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
         let (shard, hash) = (self.shard_index(key), hash_bytes(key));
         let table = self.shard(shard).table(self.db);

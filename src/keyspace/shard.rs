@@ -6,7 +6,7 @@ use super::entry::{Entry, Loose};
 use super::roster::Rosters;
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note, Usage};
-use crate::memory::{Burst, Placement, Slabs, Visit};
+use crate::memory::{Placement, Slabs, Visit};
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
@@ -173,24 +173,6 @@ impl Shard {
             entry.set_access(access);
         }
         entry
-    }
-
-    /// The first step in bringing a key into the cache, well before it is looked up.
-    #[inline]
-    pub fn prefetch_bucket(&self, db: u16, hash: u64, burst: &mut Burst) {
-        self.table(db).prefetch_bucket(hash, burst);
-    }
-
-    /// The second step. If it says no, the key is further from its bucket, and [`Shard::guess`] finds it later.
-    #[inline]
-    pub fn prefetch_entry(&self, db: u16, hash: u64, burst: &mut Burst) -> bool {
-        self.table(db).prefetch_entry(hash, burst)
-    }
-
-    /// The entry that most likely has this hash, found from the bucket alone.
-    #[inline]
-    pub fn guess(&self, db: u16, hash: u64) -> Option<&Entry> {
-        self.table(db).guess(hash)
     }
 
     #[inline]

@@ -15,7 +15,11 @@ static CRC_TABLES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
 /// The key's slot. Only the part in its first `{...}` counts, if that is not empty.
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
-    crc16(hash_tag(key).unwrap_or(key)) % SLOTS as u16
+    let crc = match crc16(key) {
+        (crc, false) => crc,
+        (crc, true) => hash_tag(key).map_or(crc, |tag| crc16(tag).0),
+    };
+    crc % SLOTS as u16
 }
 
 #[inline]
@@ -30,15 +34,25 @@ pub fn shard_of(slot: u16, shards: usize) -> usize {
     (u32::from(slot) % shards as u32) as usize
 }
 
-#[inline]
-fn crc16(bytes: &[u8]) -> u16 {
+/// The checksum, and whether there is a `{` among the bytes: one pass is cheaper than a search and a sum.
+#[inline(always)]
+fn crc16(bytes: &[u8]) -> (u16, bool) {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
     let tables = &*CRC_TABLES;
     let (words, rest) = bytes.as_chunks::<8>();
-    let crc = words.iter().fold(0u16, |crc, word| {
-        let word = u64::from_le_bytes(*word) ^ u64::from(crc.swap_bytes());
-        (0..8).fold(0, |sum, at| sum ^ tables[7 - at][usize::from((word >> (8 * at)) as u8)])
-    });
-    rest.iter().fold(crc, |crc, &byte| crc << 8 ^ tables[0][usize::from((crc >> 8) as u8 ^ byte)])
+    let (mut crc, mut braces) = (0u16, 0);
+    for word in words.iter().map(|word| u64::from_le_bytes(*word)) {
+        // A brace becomes zero, the only byte that gains a top bit when one is taken from it.
+        let blanked = word ^ (ONES * u64::from(b'{'));
+        braces |= blanked.wrapping_sub(ONES) & !blanked & ONES << 7;
+        let word = word ^ u64::from(crc.swap_bytes());
+        crc = (0..8).fold(0, |sum, at| sum ^ tables[7 - at][usize::from((word >> (8 * at)) as u8)]);
+    }
+    for &byte in rest {
+        braces |= u64::from(byte == b'{');
+        crc = crc << 8 ^ tables[0][usize::from((crc >> 8) as u8 ^ byte)];
+    }
+    (crc, braces != 0)
 }
 
 /// A set of shards.
@@ -109,6 +123,8 @@ mod tests {
     fn slots_are_redis_cluster_s() {
         assert_eq!(slot_of(b"123456789"), 0x31c3);
         assert_eq!(slot_of(b"a{123456789}b{c}"), 0x31c3);
+        (0..20).for_each(|at| assert_eq!(slot_of(format!("{}{{123456789}}", "x".repeat(at)).as_bytes()), 0x31c3));
+        assert_eq!(slot_of(b"12345678{a}"), slot_of(b"a"));
         for len in 0..40 {
             let key = &b"{}a tag that is empty is not a tag at all"[..len];
             assert_eq!(slot_of(key), State::<XMODEM>::calculate(key) % 16384);

@@ -81,7 +81,7 @@ impl Run {
     }
 
     /// Adds the call of a command that has been admitted.
-    #[inline]
+    #[inline(always)]
     pub fn push_call(
         &mut self,
         command: &'static Command,
@@ -131,7 +131,7 @@ impl Run {
         self.reach.is_joint |= command.is_any([Flag::Hub, Flag::Session, Flag::Blocking]);
     }
 
-    #[inline]
+    #[inline(never)]
     fn route_keys(&mut self, command: &Command, extent: &Extent, links: &Links, shards: usize) -> Route {
         let (args, first) = (self.text.args(extent), self.key_shards.len());
         let (heeds_links, mut is_linked) =

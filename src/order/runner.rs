@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::prefetch::{Prefetcher, STRIDE};
 use super::round::{Fallout, Part, Step};
 use super::run::{Action, Run, Suspended};
-use super::{Job, Site, relief, routing};
+use super::{Job, Site, prefetch, relief, routing};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
 use crate::hub::Address;
 use crate::keyspace::{Keys, Position, Usage};
+use crate::memory::Burst;
 use crate::resp::{Args, Replies, Span};
 use crate::server::{Caller, Client, Rules, Server};
 use crate::stats::ticks;
@@ -25,7 +25,7 @@ pub(super) struct Runner {
     pub sequels: Vec<Job>,
     log: Log,
     steps: Vec<Step>,
-    prefetcher: Prefetcher,
+    burst: Burst,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
 }
@@ -41,7 +41,7 @@ impl Runner {
             sequels: Vec::new(),
             log: Log::default(),
             steps: Vec::new(),
-            prefetcher: Prefetcher::default(),
+            burst: Burst::default(),
             settled_changes: Some(0),
         }
     }
@@ -92,10 +92,9 @@ impl Runner {
 
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
-        let mut room = [Span::default(); 3];
-        for (number, stride) in part.steps.chunks(STRIDE).enumerate() {
-            self.prefetcher.advance(&self.keys, runs, &part.steps, number);
-            for step in stride {
+        let (mut room, mut rest) = ([Span::default(); 3], &part.steps[..]);
+        while !rest.is_empty() {
+            for step in prefetch::next_batch(&self.keys, runs, &mut rest, &mut self.burst) {
                 let run = &runs[step.run as usize];
                 let request = &run.requests[step.request as usize];
                 let Action::Call(command, extent) = &request.action else { unreachable!("only calls go to shards") };
@@ -143,10 +142,9 @@ impl Runner {
             let step = |request| Step { run: index as u32, request, word: 0, sequence: 0 };
             steps.extend((0..run.requests.len() as u32).map(step));
         }
-        let mut skipped = 0;
-        for (number, stride) in steps.chunks(STRIDE).enumerate() {
-            self.prefetcher.advance(&self.keys, runs, &steps, number);
-            for step in stride {
+        let (mut rest, mut skipped) = (&steps[..], 0);
+        while !rest.is_empty() {
+            for step in prefetch::next_batch(&self.keys, runs, &mut rest, &mut self.burst) {
                 let run = &mut runs[step.run as usize];
                 self.advance(
                     Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 },
@@ -215,8 +213,15 @@ impl Runner {
         self.serve_waiters(rules, pump);
     }
 
-    #[inline]
+    #[inline(always)]
     fn adopt_amendment(&mut self, rules: &mut Arc<Rules>) {
+        if self.context.amended.is_some() {
+            self.replace_rules(rules);
+        }
+    }
+
+    #[cold]
+    fn replace_rules(&mut self, rules: &mut Arc<Rules>) {
         if let Some(amended) = self.context.amended.take() {
             let terms = |rules: &Rules| (rules.memory_limit(), rules.config.maxmemory_policy);
             if terms(rules) != terms(&amended) {

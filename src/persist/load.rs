@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::keyspace::{Contents, Deadline, Event, Expiry, Keys, shard_of, slot_of};
 use crate::memory::{Burst, Visit};
 use crate::resp::Words;
-use crate::types::{Kind, hash_bytes, string};
+use crate::types::{Kind, string};
 
 /// How much of the file is dealt out at once.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -178,8 +178,9 @@ impl Batch {
         let before = (mem::take(&mut keys.journal.audience), mem::replace(&mut keys.expiry, Expiry::Ignore), keys.db);
         let outcome = self.items.chunks(STRIDE).enumerate().try_for_each(|(number, items)| {
             let stride = || items.iter().zip(self.keys.slice(number * STRIDE..number * STRIDE + items.len()));
-            let (shard, mut burst) = (keys.shard(self.shard), Burst::default());
-            stride().for_each(|(item, key)| shard.prefetch_bucket(item.db, hash_bytes(key), &mut burst));
+            let mut burst = Burst::default();
+            let scouts = stride().filter_map(|(item, key)| keys.scout(item.db, key, false));
+            scouts.for_each(|mut scout| scout.set_out(&mut burst));
             burst.issue();
             stride().try_for_each(|(item, key)| match self.insert_key(keys, key, item, limits)? {
                 false if !replaces => Err(Fault::Corrupt("a key that is there already").at(item.value.offset)),

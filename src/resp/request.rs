@@ -22,7 +22,7 @@ pub struct Limits {
 pub enum Parsed {
     /// A request that ends before this offset. Its spans were added, and there may be none.
     Request(usize),
-    /// An inline request that ends before this offset, with its words.
+    /// An inline request that ends before this offset, with its words unquoted.
     Inline(usize, Vec<Vec<u8>>),
     Incomplete,
 }
@@ -36,8 +36,27 @@ pub struct Parser {
 
 impl Parser {
     /// Parses the request at `input[start..]`. After `Incomplete`, the next call must be for the same request.
-    #[inline]
+    #[inline(always)]
     pub fn parse(
+        &mut self,
+        input: &[u8],
+        start: usize,
+        limits: Limits,
+        spans: &mut Vec<Span>,
+    ) -> Result<Parsed, Error> {
+        let first = spans.len();
+        if self.words_left == 0
+            && limits.authenticated
+            && let Some(end) = short_request(input, start, spans)
+        {
+            return Ok(Parsed::Request(end));
+        }
+        spans.truncate(first);
+        self.parse_any(input, start, limits, spans)
+    }
+
+    #[inline(never)]
+    fn parse_any(
         &mut self,
         input: &[u8],
         start: usize,
@@ -49,7 +68,7 @@ impl Parser {
         }
         match input.get(start) {
             Some(b'*') => {}
-            Some(_) => return inline(input, start),
+            Some(_) => return inline(input, start, spans),
             None => return Ok(Parsed::Incomplete),
         }
         let Some((count, after)) = word_count(input, start, limits)? else { return Ok(Parsed::Incomplete) };
@@ -86,17 +105,31 @@ impl Parser {
     }
 }
 
-/// The common case: `marker`, one or two digits and a line end. Returns the number and what follows.
+/// The common case: a whole request of under 100 words, each of under 100 bytes. Returns its end.
+#[inline(always)]
+fn short_request(input: &[u8], start: usize, spans: &mut Vec<Span>) -> Option<usize> {
+    let (count, mut at) = short_number(input, start, b'*')?;
+    for _ in 0..count {
+        let (len, body) = short_number(input, at, b'$')?;
+        spans.push(Span { start: body as u32, len: len as u32 });
+        at = body + len + 2;
+    }
+    (at <= input.len()).then_some(at)
+}
+
+/// Reads `marker`, one or two digits and a line end. Returns the number and what follows.
 #[inline(always)]
 fn short_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
-    let &[first, high, low, third, _] = input.get(at..)?.first_chunk()?;
-    let (high, digit) = (usize::from(high.wrapping_sub(b'0')), usize::from(low.wrapping_sub(b'0')));
-    if first != marker || high > 9 {
-        None
-    } else if low == b'\r' {
-        Some((high, at + 4))
-    } else {
-        (high > 0 && digit <= 9 && third == b'\r').then_some((high * 10 + digit, at + 5))
+    let &[bytes @ .., _] = input.get(at..at + 5)?.first_chunk::<5>()?;
+    // Taking the expected bytes away leaves the digits, and zeros elsewhere.
+    let digits = |pattern: [u8; 4]| (u32::from_le_bytes(bytes) ^ u32::from_le_bytes(pattern)).rotate_right(8) as usize;
+    if let digit @ 0..=9 = digits([marker, b'0', b'\r', b'\n']) {
+        return Some((digit, at + 4));
+    }
+    let pair = digits([marker, b'0', b'0', b'\r']);
+    match (pair & 0xff, pair >> 8) {
+        (tens @ 1..=9, units @ 0..=9) => Some((10 * tens + units, at + 5)),
+        _ => None,
     }
 }
 
@@ -146,8 +179,7 @@ fn line<'a>(input: &'a [u8], at: usize, too_long: &str) -> Result<Option<(&'a [u
     }
 }
 
-#[cold]
-fn inline(input: &[u8], start: usize) -> Result<Parsed, Error> {
+fn inline(input: &[u8], start: usize, spans: &mut Vec<Span>) -> Result<Parsed, Error> {
     let rest = &input[start..];
     let Some(len) = memchr::memchr(b'\n', rest) else {
         return if rest.len() > MAX_LINE_BYTES {
@@ -157,6 +189,12 @@ fn inline(input: &[u8], start: usize) -> Result<Parsed, Error> {
         };
     };
     let line = rest[..len].strip_suffix(b"\r").unwrap_or(&rest[..len]);
+    if line.iter().all(|byte| matches!(byte, b' '..=b'~') && !b"\"'".contains(byte)) {
+        let span =
+            |word: &[u8]| Span { start: (word.as_ptr().addr() - input.as_ptr().addr()) as u32, len: word.len() as u32 };
+        spans.extend(line.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).map(span));
+        return Ok(Parsed::Request(start + len + 1));
+    }
     let words = quoting::split(line).ok_or_else(|| refuse("unbalanced quotes in request"))?;
     Ok(Parsed::Inline(start + len + 1, words))
 }

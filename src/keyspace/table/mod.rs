@@ -10,14 +10,16 @@
 
 mod bucket;
 mod row;
+mod scout;
 mod segment;
 
 use std::ops::RangeInclusive;
 
+pub use scout::Scout;
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};
-use crate::memory::{Burst, Compactor, Elastic};
+use crate::memory::{Compactor, Elastic};
 use crate::types::hash_bytes;
 
 const KEYS_PER_SEGMENT: usize = 1024;
@@ -32,7 +34,7 @@ pub(super) struct Place {
 /// Owns its entries, but cannot free them: [`Table::dismantle`] hands them to someone who can.
 #[derive(Default)]
 pub(super) struct Table {
-    /// Indexed by the leading bits of the hash, reversed, so that a split only adds one at the end.
+    /// Placed so that a split only adds one at the end: see [`Table::heir`].
     segments: Elastic<Segment>,
     len: usize,
     /// The next segment for [`Table::sweep`].
@@ -52,14 +54,19 @@ impl Table {
     }
 
     /// Zero for a table with no segment.
-    #[inline]
+    #[inline(always)]
     fn index(&self, hash: u64) -> usize {
-        if self.segments.len() <= 1 {
-            return 0;
-        }
-        let mask = u32::MAX >> (self.segments.len() as u32).leading_zeros();
-        let index = ((hash >> 32) as u32).reverse_bits() & mask;
-        (if index as usize >= self.segments.len() { index & mask >> 1 } else { index }) as usize
+        let count = self.segments.len().max(1);
+        // A one, and then as many bits of the hash as a segment that has been split in this lap has.
+        let path = ((hash >> 1 | 1 << 63) >> (count.leading_zeros() - 1)) as usize;
+        Table::heir(if path >> 1 < count { path } else { path >> 1 })
+    }
+
+    /// The index of the segment at the end of `path`: a one, and then the bits that its hashes start with. In a
+    /// split the half whose next bit is zero stays in its place, and the other takes the parent's path as its index.
+    #[inline(always)]
+    fn heir(path: usize) -> usize {
+        path >> 1 >> path.trailing_zeros()
     }
 
     #[inline]
@@ -67,21 +74,16 @@ impl Table {
         self.segments.get(self.index(hash))
     }
 
+    /// Whether it has so few keys that they stay in the cache by themselves.
     #[inline]
-    pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
-        self.segment(hash).inspect(|segment| segment.prefetch_bucket(hash, burst));
+    pub fn is_small(&self) -> bool {
+        self.len < 256
     }
 
-    /// Says whether it came as far as the entry, or to the end of the search.
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64, burst: &mut Burst) -> bool {
-        self.segment(hash).is_none_or(|segment| segment.prefetch_entry(hash, burst))
-    }
-
-    /// The entry that most likely has this hash, found without reading any.
-    #[inline]
-    pub fn guess(&self, hash: u64) -> Option<&Entry> {
-        self.segment(hash)?.guess(hash)
+    /// A search for a key that will bring it into the cache, well before it is looked up.
+    #[inline(always)]
+    pub fn scout(&self, hash: u64) -> Scout<'_> {
+        Scout::new(self.segment(hash), hash)
     }
 
     #[inline(always)]
@@ -93,12 +95,16 @@ impl Table {
 
     #[inline(always)]
     pub fn get(&self, place: Place) -> &Entry {
-        self.segments[place.segment as usize].get(place.spot)
+        debug_assert!(self.segments[place.segment as usize].has(place.spot));
+        // SAFETY: a place is used only while its lane is unchanged, so the table owns this entry.
+        unsafe { Entry::at(place.spot.address()) }
     }
 
     #[inline(always)]
     pub fn get_mut(&mut self, place: Place) -> &mut Entry {
-        self.segments[place.segment as usize].get_mut(place.spot)
+        let address = std::ptr::from_ref(self.get(place)).addr();
+        // SAFETY: the table owns the entry, and is borrowed uniquely.
+        unsafe { &mut *std::ptr::with_exposed_provenance_mut(address) }
     }
 
     /// Lets `change` move the entry in memory. It keeps its key and its place.
@@ -146,17 +152,12 @@ impl Table {
         std::mem::replace(segment, Segment::new(segment.depth(), room)).pour_into(segment);
     }
 
-    /// The segment that the one at `index` was split from.
-    fn parent(index: usize) -> usize {
-        index - (1 << index.ilog2())
-    }
-
     #[cold]
     fn split(&mut self) {
         if self.segments.is_empty() {
             return self.segments.push(Segment::new(0, 1));
         }
-        let parent = Table::parent(self.segments.len());
+        let parent = Table::heir(self.segments.len());
         let depth = self.segments[parent].depth() + 1;
         let mut halves = [(); 2].map(|()| Vec::with_capacity(self.segments[parent].len()));
         std::mem::replace(&mut self.segments[parent], Segment::new(depth, 0)).drain(|entry| {
@@ -175,7 +176,7 @@ impl Table {
     #[cold]
     fn merge(&mut self) {
         let child = self.segments.pop().expect("a table that merges has two segments");
-        let parent = Table::parent(self.segments.len());
+        let parent = Table::heir(self.segments.len());
         let parent = &mut self.segments[parent];
         let merged = Segment::new(parent.depth() - 1, parent.len() + child.len());
         std::mem::replace(parent, merged).pour_into(parent);

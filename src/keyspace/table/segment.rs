@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use super::bucket::{Bucket, LANES};
 use super::row::Row;
 use crate::keyspace::entry::{Entry, Loose};
-use crate::memory::{Burst, Compactor, prefetch};
+use crate::memory::{Compactor, prefetch};
 use crate::types::hash_bytes;
 
 /// Of a bucket's nine lanes, this many quarters are filled on average before the segment grows.
@@ -19,6 +19,13 @@ pub(super) struct Spot {
     bucket: u32,
     lane: u32,
     address: NonZeroUsize,
+}
+
+impl Spot {
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.address.get()
+    }
 }
 
 /// Every occupied lane holds the address of a live entry, which the segment owns.
@@ -71,12 +78,12 @@ impl Segment {
 
     /// The bucket where a search starts. It rises with the hash, so that bucket order is hash order.
     #[inline]
-    fn home(&self, hash: u64) -> usize {
+    pub fn home(&self, hash: u64) -> usize {
         ((u128::from(hash << self.depth) * self.buckets.len() as u128) >> 64) as usize
     }
 
     #[inline]
-    fn after(&self, bucket: usize) -> usize {
+    pub fn after(&self, bucket: usize) -> usize {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
@@ -86,12 +93,17 @@ impl Segment {
         unsafe { Entry::at(self.buckets[bucket].address(lane)) }
     }
 
+    /// Whether the lane still holds what it did.
+    pub fn has(&self, spot: Spot) -> bool {
+        let (bucket, lane) = (&self.buckets[spot.bucket as usize], spot.lane as usize);
+        bucket.holds(lane) && bucket.address(lane) == spot.address()
+    }
+
     #[inline(always)]
-    pub fn get(&self, spot: Spot) -> &Entry {
-        debug_assert!(self.buckets[spot.bucket as usize].holds(spot.lane as usize));
-        debug_assert_eq!(self.buckets[spot.bucket as usize].address(spot.lane as usize), spot.address.get());
+    fn get(&self, spot: Spot) -> &Entry {
+        debug_assert!(self.has(spot));
         // SAFETY: a spot is used only while its lane is unchanged, so the segment owns this entry.
-        unsafe { Entry::at(spot.address.get()) }
+        unsafe { Entry::at(spot.address()) }
     }
 
     #[inline(always)]
@@ -101,44 +113,8 @@ impl Segment {
     }
 
     #[inline(always)]
-    pub fn get_mut(&mut self, spot: Spot) -> &mut Entry {
-        let address = std::ptr::from_ref(self.get(spot)).addr();
-        // SAFETY: the segment owns the entry, and is borrowed uniquely.
-        unsafe { &mut *std::ptr::with_exposed_provenance_mut(address) }
-    }
-
-    #[inline]
-    pub fn prefetch_bucket(&self, hash: u64, burst: &mut Burst) {
-        let home = self.home(hash);
-        burst.add(&self.buckets[home]);
-        burst.add(&self.buckets[self.after(home)]);
-    }
-
-    /// Asks for the entries that may be the key's, once its first two buckets are at hand. If the search
-    /// goes further it asks for the next buckets instead, and says so: waiting for those would stall.
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64, burst: &mut Burst) -> bool {
-        let mut at = self.home(hash);
-        for _ in 0..2 {
-            let (bucket, mut is_found) = (&self.buckets[at], false);
-            for lane in bucket.candidates(hash) {
-                Entry::prefetch(bucket.address(lane), burst);
-                is_found = true;
-            }
-            if is_found || !bucket.overflowed() {
-                return true;
-            }
-            at = self.after(at);
-        }
-        burst.add(&self.buckets[at]);
-        burst.add(&self.buckets[self.after(at)]);
-        false
-    }
-
-    /// The first entry whose tag matches, which is nearly always the key's. No entry is read.
-    #[inline]
-    pub fn guess(&self, hash: u64) -> Option<&Entry> {
-        self.probe(hash, |_| true).map(|spot| self.get(spot))
+    pub fn bucket(&self, at: usize) -> &Bucket {
+        &self.buckets[at]
     }
 
     #[inline(always)]
