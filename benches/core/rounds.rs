@@ -18,6 +18,7 @@ const DEPTH: usize = 64;
 struct Rig {
     machine: Machine,
     slots: Vec<Vec<Slot>>,
+    first_cpu: usize,
 }
 
 impl Rig {
@@ -25,7 +26,7 @@ impl Rig {
         let mut machine = Machine::new(shards, 1, Config::default());
         let mut connect = |thread| (0..CONNECTIONS).map(|_| machine.connect(thread * shards / threads)).collect();
         let slots = (0..threads).map(&mut connect).collect();
-        let mut rig = Rig { machine, slots };
+        let mut rig = Rig { machine, slots, first_cpu: 0 };
         rig.play(&filling_pipelines(KEYS, DEPTH));
         rig
     }
@@ -34,8 +35,9 @@ impl Rig {
         let (threads, cores) = (self.slots.len(), &mut self.machine.cores);
         let (busy, share) = (&AtomicUsize::new(threads), cores.len() / threads);
         let work = cores.chunks_mut(share).zip(&self.slots).zip(load.chunks(load.len().div_ceil(threads)));
+        let cpus = core_affinity::get_core_ids().into_iter().flatten().cycle().skip(self.first_cpu);
         std::thread::scope(|scope| {
-            for (((cores, slots), load), cpu) in work.zip(core_affinity::get_core_ids().into_iter().flatten().cycle()) {
+            for (((cores, slots), load), cpu) in work.zip(cpus) {
                 scope.spawn(move || {
                     core_affinity::set_for_current(cpu);
                     drive(cores, slots, load, busy);
@@ -51,13 +53,27 @@ pub fn time(shards: usize, threads: usize) -> f64 {
 }
 
 /// Prints a Markdown table of one shard on one core beside two on two. They take turns, and the medians count.
+///
+/// Two servers that share nothing but the machine show what it allows, if its cores share a cache or a physical core.
 pub fn report_scaling() {
     const RUNS: usize = 21;
-    let (mut rigs, load) = ([Rig::new(1, 1), Rig::new(2, 2)], mixed_pipelines(KEYS, KEYS, DEPTH));
-    let mut runs = [(); RUNS].map(|()| rigs.each_mut().map(|rig| 1e3 / time_each(|| (KEYS, rig.play(&load)))));
-    let [one, two] = [0, 1].map(|rig| runs.select_nth_unstable_by(RUNS / 2, |a, b| a[rig].total_cmp(&b[rig])).1[rig]);
-    println!("| in process | one shard | two shards | gain |\n|---|--:|--:|--:|");
-    println!("| millions of requests a second | {one:.1} | {two:.1} | {:.2} |", two / one);
+    let load = mixed_pipelines(KEYS, KEYS, DEPTH);
+    let (mut one, mut two, mut other) = (Rig::new(1, 1), Rig::new(2, 2), Rig { first_cpu: 1, ..Rig::new(1, 1) });
+    let mut runs = [(); RUNS].map(|()| {
+        let side_by_side = |one: &mut Rig, other: &mut Rig| {
+            std::thread::scope(|scope| [one, other].into_iter().for_each(|rig| _ = scope.spawn(|| rig.play(&load))));
+        };
+        [
+            time_each(|| (KEYS, one.play(&load))),
+            time_each(|| (KEYS, two.play(&load))),
+            time_each(|| (2 * KEYS, side_by_side(&mut one, &mut other))),
+        ]
+    });
+    let rates = [0, 1, 2].map(|at| 1e3 / runs.select_nth_unstable_by(RUNS / 2, |a, b| a[at].total_cmp(&b[at])).1[at]);
+    println!("| in process | millions of requests a second | gain |\n|---|--:|--:|");
+    for (name, rate) in ["one shard", "two shards", "two servers of one shard"].into_iter().zip(rates) {
+        println!("| {name} | {rate:.1} | {:.2} |", rate / rates[0]);
+    }
 }
 
 /// Sends `load` through the first of `cores`, and keeps them all turning until no thread is busy.

@@ -18,17 +18,7 @@ pub fn report(rounds: u32, duration: Duration, out: &mut impl Write) -> io::Resu
         return Err(io::Error::other("the server and the load each need a core"));
     };
     let server = host::launch_on(Program::Percore, &[server_core]).start();
-    let load = Load {
-        duration,
-        connections: 50,
-        keys: 1_000_000,
-        cores: vec![load_core],
-        spin: true,
-        server_pid: Some(server.pid()),
-        ..Load::new(server.port(), &["GET %", "SET % @"])
-    };
-    let fill = Load { pace: Pace::Fill { depth: 64 }, duration: Duration::MAX, ..load.clone() };
-    Load { commands: vec!["SET % @".into()], ..fill }.run()?.without_errors()?;
+    let load = Load::filled(&server, load_core, duration)?;
 
     writeln!(out, "{}. Server CPU for a request, in nanoseconds.\n", host::description())?;
     writeln!(out, "| pipeline | counting | not counting | cost |\n|--:|--:|--:|--:|")?;
@@ -37,13 +27,10 @@ pub fn report(rounds: u32, duration: Duration, out: &mut impl Write) -> io::Resu
         for (round, pair) in pairs.iter_mut().enumerate() {
             for side in [round % 2, 1 - round % 2] {
                 server.client().check(["CONFIG", "SET", "command-accounting", ["yes", "no"][side]], "OK");
-                let report = Load { pace: Pace::Closed { depth }, ..load.clone() }.run()?.without_errors()?;
-                pair[side] = report.cpu_ns_per_request().expect("the server's process is known");
+                pair[side] = Load { pace: Pace::Closed { depth }, ..load.clone() }.cpu_ns_per_request()?;
             }
         }
-        let median = |figure: fn(&[f64; 2]) -> f64| {
-            *Vec::from_iter(pairs.iter().map(figure)).select_nth_unstable_by(pairs.len() / 2, f64::total_cmp).1
-        };
+        let median = |figure: fn(&[f64; 2]) -> f64| crate::median(pairs.iter().map(figure));
         let (on_ns, off_ns, lost) =
             (median(|[on, _]| *on), median(|[_, off]| *off), median(|[on, off]| 1.0 - off / on));
         writeln!(out, "| {depth} | {on_ns:.0} | {off_ns:.0} | {:.1}% |", 100.0 * lost)?;

@@ -7,6 +7,14 @@ mod frame;
 pub mod host;
 pub mod load;
 pub mod memory;
+pub mod overhead;
 pub mod pinning;
 mod ring;
 mod template;
+
+/// Of at least one figure.
+fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
+    let mut figures = Vec::from_iter(figures);
+    let middle = figures.len() / 2;
+    *figures.select_nth_unstable_by(middle, f64::total_cmp).1
+}

@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{counting, floor, host, memory};
+use perf::{counting, floor, host, memory, overhead};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -65,10 +65,12 @@ fn command_line() -> Command {
         Arg::new("report").num_args(0..).value_parser(memory::REPORTS).help("Only these reports"),
         count("shrink", "Divide the counts of keys by this").default_value("1"),
     ]);
-    let counting = Command::new("counting").about("Measures what counting and timing commands costs").args([
+    let pairs = [
         count("rounds", "Pairs of runs to take the median of").default_value("25"),
         seconds("The length of a run").default_value("0.2"),
-    ]);
+    ];
+    let counting = Command::new("counting").about("Measures what counting and timing commands costs").args(&pairs);
+    let overhead = Command::new("overhead").about("Measures percore's CPU time beside the floor's").args(&pairs);
     let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
     Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
         load,
@@ -76,6 +78,7 @@ fn command_line() -> Command {
         pinning_command(),
         memory,
         counting,
+        overhead,
         floor,
     ])
 }
@@ -191,6 +194,9 @@ fn main() -> ExitCode {
         }
         Some(("counting", arguments)) => {
             counting::report(value(arguments, "rounds"), value(arguments, "seconds"), &mut io::stdout())
+        }
+        Some(("overhead", arguments)) => {
+            overhead::report(value(arguments, "rounds"), value(arguments, "seconds"), &mut io::stdout())
         }
         Some(("floor", arguments)) => run_floor(arguments),
         _ => unreachable!("a subcommand is required"),

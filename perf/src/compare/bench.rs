@@ -190,8 +190,7 @@ impl Bench {
                 samples.push(sample(server)?);
             }
         }
-        let median = |mut samples: Vec<f64>| *samples.select_nth_unstable_by(self.rounds / 2, f64::total_cmp).1;
-        Ok(samples.into_iter().map(median).collect())
+        Ok(samples.into_iter().map(crate::median).collect())
     }
 
     fn fill(&self, server: &Server, placement: Placement<'_>, workload: Workload) -> io::Result<Report> {

@@ -92,6 +92,21 @@ impl Load {
         }
     }
 
+    /// Fills a server, and returns a load of `GET` and `SET` on its keys, sent from `core`.
+    pub fn filled(server: &support::Server, core: usize, duration: Duration) -> io::Result<Load> {
+        let load =
+            |commands| Load { cores: vec![core], server_pid: Some(server.pid()), ..Load::new(server.port(), commands) };
+        Load { pace: Pace::Fill { depth: 64 }, duration: Duration::MAX, ..load(&["SET % @"]) }
+            .run()?
+            .without_errors()?;
+        Ok(Load { duration, ..load(&["GET %", "SET % @"]) })
+    }
+
+    /// Runs a load that knows its server's process.
+    pub fn cpu_ns_per_request(&self) -> io::Result<f64> {
+        Ok(self.run()?.without_errors()?.cpu_ns_per_request().expect("the server's process is known"))
+    }
+
     pub fn run(&self) -> io::Result<Report> {
         self.validate().map_err(|fault| io::Error::new(io::ErrorKind::InvalidInput, fault))?;
         let threads = self.cores.len().clamp(1, self.connections);
