@@ -157,9 +157,8 @@ impl Planner<'_> {
     /// The rest of [`Planner::take`], for a request that is not for another node.
     #[inline(always)]
     pub(super) fn take_known(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
-        let (args, is_queued, is_special) =
-            (self.run.text.args(&extent), self.is_queued(command), self.is_special(command));
-        if !(self.was_admitted(command) && command.takes(args.total()))
+        let (is_queued, is_special) = (self.is_queued(command), self.is_special(command));
+        if !(self.was_admitted(command) && command.takes(extent.words.len()))
             && let Some(is_last) = self.examine(command, &extent, is_queued)?
         {
             return Ok(is_last);

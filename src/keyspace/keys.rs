@@ -110,7 +110,7 @@ impl Keys {
         self.held.len() == self.shards.len() || self.shards[shard_of(slot_of(key), self.shards.len())].is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn shard_index(&self, key: Key) -> usize {
         debug_assert!(self.holds(key), "a command touches only the keys that it declares");
         match self.held[..] {
@@ -129,7 +129,7 @@ impl Keys {
     #[inline(always)]
     pub fn scout(&self, db: u16, key: Key, for_value: bool) -> Option<Scout<'_>> {
         let table = self.shard(self.shard_index(key)).table(db);
-        (for_value || !table.is_small()).then(|| table.scout(hash_bytes(key)))
+        if for_value || !table.is_small() { Some(table.scout(hash_bytes(key))) } else { None }
     }
 
     pub fn holds_shard(&self, index: usize) -> bool {

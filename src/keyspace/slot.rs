@@ -13,7 +13,7 @@ static CRC_TABLES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
 });
 
 /// The key's slot. Only the part in its first `{...}` counts, if that is not empty.
-#[inline]
+#[inline(never)]
 pub fn slot_of(key: &[u8]) -> u16 {
     let crc = match crc16(key) {
         (crc, false) => crc,

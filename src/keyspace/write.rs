@@ -133,13 +133,18 @@ impl<'a> Write<'a> {
     }
 
     /// Gives the key a deadline, in Unix milliseconds, or takes it away.
-    #[inline]
+    #[inline(always)]
     pub fn set_deadline(&mut self, deadline_ms: Option<u64>) {
         let old_ms = self.entry().deadline_ms();
         if old_ms != deadline_ms {
-            self.shard.databases[usize::from(self.db)].count_deadline(old_ms, deadline_ms);
-            self.reshape(|entry, slabs| entry.set_deadline(slabs, deadline_ms));
+            self.move_deadline(old_ms, deadline_ms);
         }
+    }
+
+    #[inline(never)]
+    fn move_deadline(&mut self, old_ms: Option<u64>, deadline_ms: Option<u64>) {
+        self.shard.databases[usize::from(self.db)].count_deadline(old_ms, deadline_ms);
+        self.reshape(|entry, slabs| entry.set_deadline(slabs, deadline_ms));
     }
 
     /// Sets what [`Entry::access`] returns.

@@ -4,12 +4,12 @@
 //! more. Each of those loads needs the one before, but no key needs another's. So the batch takes each step of
 //! the way together, and waits for memory once where its keys would have waited one by one.
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 
 use super::round::Step;
 use super::run::{Action, Run};
-use crate::commands::Prefetch;
 use crate::commands::key_spec::KeyFlags;
+use crate::commands::{Command, Prefetch};
 use crate::keyspace::{Keys, Scout};
 use crate::memory::Burst;
 use crate::resp::Args;
@@ -22,9 +22,9 @@ const VALUE_STAGES: usize = 2;
 
 #[derive(Default)]
 struct Batch<'a> {
-    scouts: SmallVec<[Scout<'a>; MAX_KEYS]>,
+    scouts: ArrayVec<Scout<'a>, MAX_KEYS>,
     /// The requests whose commands can prefetch within a value, each with the index of its first scout.
-    deep: SmallVec<[(Prefetch, Args<'a>, usize); BATCH_KEYS]>,
+    deep: ArrayVec<(Prefetch, Args<'a>, usize), BATCH_KEYS>,
 }
 
 /// Prefetches for the first few of `steps`, and splits them from the rest.
@@ -48,24 +48,30 @@ impl<'a> Batch<'a> {
     fn add(&mut self, keys: &'a Keys, run: &'a Run, step: &Step) {
         let Action::Call(command, extent) = &run.requests[step.request as usize].action else { return };
         let (args, db, first) = (run.text.args(extent), run.caller.db, self.scouts.len());
-        let scout = |index: usize| keys.scout(db, args.word(index), command.prefetch.is_some());
         let sole_key = if step.word > 0 { Some(step.word as usize) } else { command.sole_key.map(usize::from) };
-        if let Some(index) = sole_key {
-            let Some(scout) = scout(index) else { return };
-            self.scouts.push(scout);
-        } else if !command.keys.is_empty() {
-            command.for_each_key(args, |index, flags| {
-                if self.scouts.len() < MAX_KEYS
-                    && !flags.contains(KeyFlags::NOT_KEY)
-                    && let Some(scout) = scout(index)
-                {
-                    self.scouts.push(scout);
-                }
-            });
+        match sole_key {
+            Some(index) => match keys.scout(db, args.word(index), command.prefetch.is_some()) {
+                Some(scout) => self.scouts.push(scout),
+                None => return,
+            },
+            None if command.keys.is_empty() => return,
+            None => self.add_each(keys, db, command, args),
         }
         if let Some(hook) = command.prefetch.filter(|_| self.scouts.len() > first) {
             self.deep.push((hook, args, first));
         }
+    }
+
+    #[inline(never)]
+    fn add_each(&mut self, keys: &'a Keys, db: u16, command: &Command, args: Args) {
+        command.for_each_key(args, |index, flags| {
+            if !self.scouts.is_full()
+                && !flags.contains(KeyFlags::NOT_KEY)
+                && let Some(scout) = keys.scout(db, args.word(index), command.prefetch.is_some())
+            {
+                self.scouts.push(scout);
+            }
+        });
     }
 
     /// Each stage is a short loop of its own, so that the processor has many keys' loads in sight at once.
@@ -74,7 +80,7 @@ impl<'a> Batch<'a> {
         let scouts = &mut self.scouts[..];
         scouts.iter_mut().for_each(|scout| scout.set_out(burst));
         burst.issue();
-        let mut displaced = SmallVec::<[&mut Scout; MAX_KEYS]>::new();
+        let mut displaced = ArrayVec::<&mut Scout, MAX_KEYS>::new();
         for scout in &mut *scouts {
             if !scout.advance(burst) {
                 displaced.push(scout);

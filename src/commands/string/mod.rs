@@ -5,17 +5,24 @@ mod lcs;
 mod range;
 mod set;
 
+use std::ops::Range;
+
 pub(super) use range::{clamp_range, max_string_bytes};
 
 use super::prelude::*;
 use crate::types::string::{Piece, Text};
 
 /// Replies with a range of a string. A big one goes by reference.
-#[inline]
-pub(super) fn reply_range(reply: &mut Replies, text: &Text<impl Holder>, range: std::ops::Range<usize>) {
-    if let Some(bytes) = text.packed() {
-        return reply.bulk(&bytes[range]);
+#[inline(always)]
+pub(super) fn reply_range(reply: &mut Replies, text: &Text<impl Holder>, range: Range<usize>) {
+    match text.packed() {
+        Some(bytes) => reply.bulk(&bytes[range]),
+        None => reply_pieces(reply, text, range),
     }
+}
+
+#[inline(never)]
+fn reply_pieces(reply: &mut Replies, text: &Text<impl Holder>, range: Range<usize>) {
     reply.bulk_with(range.len(), |reply| {
         text.pieces(range).for_each(|piece| match piece {
             Piece::Borrowed(bytes) => reply.raw(bytes),
