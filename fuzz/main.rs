@@ -4,6 +4,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
+mod cluster;
 mod commands;
 #[cfg(fuzzing)]
 mod driver;
@@ -33,8 +34,11 @@ struct Target {
 
 const TARGETS: &[Target] = &[
     Target { name: "aof", run: parsers::aof, seeds: parsers::aof_seeds },
+    Target { name: "bus", run: cluster::bus, seeds: cluster::bus_seeds },
+    Target { name: "cluster", run: cluster::cluster, seeds: cluster::cluster_seeds },
     Target { name: "commands", run: commands::run, seeds: commands::seeds },
     Target { name: "lua", run: lua::run, seeds: lua::seeds },
+    Target { name: "nodes", run: cluster::nodes, seeds: cluster::nodes_seeds },
     Target { name: "rdb", run: rdb::run, seeds: rdb::seeds },
     Target { name: "resp", run: parsers::resp, seeds: parsers::resp_seeds },
     Target { name: "settings", run: parsers::settings, seeds: parsers::settings_seeds },
