@@ -1,6 +1,6 @@
 //! Heartbeats. Each tells how its sender stands, and what that knows of a tenth of the other nodes.
 
-use super::node::ME;
+use super::node::{Dialect, ME};
 use super::wire::{Beat, Body, Gossip, Header, Marks, Rumour, Traits};
 use super::{Address, Cluster, Ends, Health, LinkId, Node, Role};
 
@@ -33,14 +33,18 @@ impl Cluster {
 
     pub(super) fn send_heartbeat(&mut self, link: LinkId, beat: Beat, receiver: Option<usize>) {
         let rumours = self.choose_subjects(receiver).into_iter().map(|at| self.rumour(&self.nodes[at])).collect();
-        let mut gossip = Gossip { rumours, hostname: self.myself().hostname.clone(), ..Gossip::default() };
-        // Redis 7.0 knows only the host name, and logs a warning for any other extension.
-        if receiver.is_some_and(|at| self.nodes[at].contact.is_extensible) {
-            let bans =
-                self.banned.iter().map(|(&id, until_ms)| (id, until_ms.saturating_sub(self.senses.now_ms) / 1000));
-            gossip.forgotten = bans.filter(|&(_, secs)| secs > 0).take(MAX_FORGOTTEN).collect();
-            (gossip.nickname, gossip.shard) = (self.myself().nickname.clone(), Some(self.myself().shard));
-        }
+        let (myself, bare) = (self.myself(), Gossip { rumours, ..Gossip::default() });
+        let gossip = match receiver.and_then(|at| self.nodes[at].contact.dialect) {
+            None => bare,
+            Some(Dialect::Redis70) => Gossip { hostname: myself.hostname.clone(), ..bare },
+            Some(Dialect::Current) => Gossip {
+                hostname: myself.hostname.clone(),
+                nickname: myself.nickname.clone(),
+                shard: Some(myself.shard),
+                forgotten: self.bans().take(MAX_FORGOTTEN).collect(),
+                ..bare
+            },
+        };
         self.send(link, Body::Heartbeat(beat, gossip));
     }
 
@@ -132,10 +136,12 @@ impl Cluster {
     fn learn_names(&mut self, sender: usize, header: &Header, gossip: &Gossip) {
         let node = &mut self.nodes[sender];
         node.declines_failover = header.traits.contains(Traits::NO_FAILOVER);
-        // A newer Redis holds its extensions back until it knows that they will be read.
-        let is_complete = gossip.shard.is_some() || !header.marks.contains(Marks::EXTENSIBLE);
+        // Later versions hold all extensions back until they know the receiver, and then always name their shard.
+        let is_current =
+            header.marks.contains(Marks::EXTENSIBLE) && (gossip.shard.is_some() || gossip.hostname.is_empty());
+        node.contact.dialect = Some(if is_current { Dialect::Current } else { Dialect::Redis70 });
         let is_renamed = (&node.hostname, &node.nickname) != (&gossip.hostname, &gossip.nickname);
-        if is_renamed && (is_complete || !gossip.hostname.is_empty()) {
+        if is_renamed && (gossip.shard.is_some() || !is_current) {
             (node.hostname, node.nickname) = (gossip.hostname.clone(), gossip.nickname.clone());
             self.changed();
         }
@@ -162,10 +168,10 @@ impl Cluster {
             return;
         }
         let node = &mut self.nodes[at];
-        // An answer that another node has had saves this one a ping.
+        // An answer that another node has had saves this one a ping, unless it has doubts that only a ping can clear.
         let answered_ms = (u64::from(rumour.answered_secs) * 1000).saturating_add_signed(-self.senses.clock_step_ms);
         let is_credible = answered_ms <= self.senses.now_ms + CLOCK_SLACK_MS;
-        if is_credible && node.contact.pinged_ms.is_none() && node.accusers.is_empty() {
+        if is_credible && node.health == Health::Up && node.contact.pinged_ms.is_none() && node.accusers.is_empty() {
             node.contact.answered_ms = node.contact.answered_ms.max(answered_ms);
         }
         if node.health != Health::Up && has_address {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::meeting::Meeting;
-use super::node::ME;
+use super::node::{Dialect, ME};
 use super::wire::{self, Beat, Body, Header, KINDS, Marks, Message, Traits};
 use super::{Address, Cluster, Host, Node, NodeId};
 
@@ -64,6 +64,8 @@ impl Cluster {
     pub fn disconnected(&mut self, link: LinkId) {
         if let Some(at) = self.node_on(link) {
             let contact = &mut self.nodes[at].contact;
+            // It may come back as a later version, which would take this node for an old one by what it leaves out.
+            contact.dialect.take_if(|dialect| matches!(dialect, Dialect::Redis70));
             contact.inbound.take_if(|inbound| *inbound == link);
             contact.is_connected &= contact.outbound.take_if(|outbound| *outbound == link).is_none();
         }
@@ -143,7 +145,6 @@ impl Cluster {
         }
         let node = &mut self.nodes[sender];
         (node.offset, node.contact.heard_ms) = (header.offset, self.senses.now_ms);
-        node.contact.is_extensible |= header.marks.contains(Marks::EXTENSIBLE);
         self.observe_epoch(header.current_epoch.max(header.epoch));
         self.note_paused_master(header);
         Some(sender)

@@ -84,6 +84,12 @@ impl Cluster {
         self.remove(at);
     }
 
+    /// With the seconds that each has left.
+    pub(super) fn bans(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        let bans = self.banned.iter().map(|(&id, until_ms)| (id, until_ms.saturating_sub(self.senses.now_ms) / 1000));
+        bans.filter(|&(_, secs)| secs > 0)
+    }
+
     pub(super) fn remove(&mut self, at: usize) {
         let id = self.nodes[at].id;
         self.close(self.nodes[at].contact.outbound);

@@ -67,8 +67,16 @@ pub(super) struct Contact {
     pub answered_ms: u64,
     /// Its last message of any kind.
     pub heard_ms: u64,
-    /// Whether it has said that it reads extensions.
-    pub is_extensible: bool,
+    /// There is none until its first heartbeat.
+    pub dialect: Option<Dialect>,
+}
+
+/// Which extensions of a heartbeat a node reads.
+#[derive(Clone, Copy)]
+pub(super) enum Dialect {
+    /// Only the host name. It logs a warning for any other.
+    Redis70,
+    Current,
 }
 
 impl Node {
