@@ -234,6 +234,24 @@ impl Front {
 
     /// Makes a run of what each ready connection has sent, until the round is full.
     pub(super) fn plan(&mut self) {
+        let epoch = self.reconsider();
+        self.plan_ready(epoch);
+    }
+
+    /// The same without passing the gate, so that clients hear of a busy script. A log must wait: an exclusive round
+    /// could overtake its run, whose bytes would by then count as applied.
+    #[cold]
+    pub(super) fn plan_beside_script(&mut self) {
+        let epoch = self.reconsider();
+        let is_applier = |slot: &mut Slot| self.appliers.iter().any(|(_, applier)| applier == slot);
+        let waiting: Vec<_> = self.ready.extract_if(.., is_applier).collect();
+        self.plan_ready(epoch);
+        self.ready.extend(waiting);
+    }
+
+    /// Lets go of the connections whose reason to wait may have passed, and returns the epoch of the rules.
+    #[inline]
+    fn reconsider(&mut self) -> u64 {
         for slot in self.stall.refresh(&self.server) {
             if let Some(connection) = &mut self.connections[slot as usize] {
                 connection.is_stalled = false;
@@ -242,6 +260,10 @@ impl Front {
         }
         let epoch = self.dispatcher.refresh();
         self.reconsider_paused(epoch);
+        epoch
+    }
+
+    fn plan_ready(&mut self, epoch: u64) {
         // Whoever asked for the gate must be reached while it is ours.
         let shares = if self.dispatcher.holds_gate() { usize::MAX } else { self.server.shard_count().min(8) };
         let (ready, mut room, mut planned) = (self.ready.len(), shares.saturating_mul(ROUND_BYTES_PER_SHARD), 0);

@@ -73,7 +73,7 @@ impl Core {
         }
         if !self.front.dispatcher.begin() {
             if self.front.server.is_busy() {
-                self.front.plan();
+                self.front.plan_beside_script();
             }
             return false;
         }
@@ -137,6 +137,6 @@ impl Core {
 fn pump(front: &mut Front, exchange: Exchange) {
     exchange(front);
     front.collect();
-    front.plan();
+    front.plan_beside_script();
     exchange(front);
 }

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use support::{Authority, Client, Launch, Port, Reply, Server, encode, wait_until};
 
@@ -188,6 +189,32 @@ fn a_restart_of_either_side_resumes() {
     master.restart(&[]);
     await_sync(&master, &replica);
     assert_eq!([field(&master, "sync_full"), field(&master, "sync_partial_ok")], ["0", "1"]);
+}
+
+#[test]
+fn a_snapshot_that_waits_behind_a_busy_script_names_the_offset_that_it_holds() {
+    let (master, mut replica) = pair();
+    // Of the replica's two shards, the second has the key `a`, and the first `b`. Neighbours are on different cores.
+    for turn in 0..2 {
+        let mut clients = [(); 2].map(|()| replica.client());
+        clients.rotate_left(turn);
+        let [mut operator, mut runner] = clients;
+        operator.check("CONFIG SET busy-reply-threshold 10 save '1 0'", "OK");
+        let script = "while ARGV[1] do end";
+        runner.check(["EVAL", script, "1", "a"], "nil");
+        runner.send(["EVAL", script, "1", "a", "for ever"]);
+        wait_until("the script is busy", || operator.call("PING").is_error());
+        // Neither can be seen meanwhile: first the save comes due, and then the write arrives.
+        std::thread::sleep(Duration::from_millis(1500));
+        master.client().call("INCR b");
+        std::thread::sleep(Duration::from_millis(200));
+        let saves = replica.log().matches("DB saved on disk").count();
+        operator.check("SCRIPT KILL", "OK");
+        runner.check_next("-ERR Script killed...");
+        wait_until("the snapshot is saved", || replica.log().matches("DB saved on disk").count() > saves);
+        replica.restart(&[]);
+        await_sync(&master, &replica);
+    }
 }
 
 #[test]
