@@ -1,7 +1,7 @@
 //! Commands, a line for each, as `redis-cli` takes them.
 //!
-//! The first byte picks the kind of server. A line that starts with a space is a second client's, and an empty
-//! line lets a second pass.
+//! The first byte picks the kind of server, and whether requests are pipelined. A line that starts with a space is a
+//! second client's, and an empty line lets a second pass.
 
 use fastrand::Rng;
 use percore::commands::COMMANDS;
@@ -49,8 +49,10 @@ pub fn play(input: &[u8]) -> Option<Session> {
     for line in text.split(|&byte| byte == b'\n') {
         match quoting::split(line) {
             Some(words) if words.is_empty() => session.wait(1000),
-            Some(words) if !is_barred(&words) => drop(session.send(usize::from(line[0] == b' '), words)),
-            _ => {}
+            Some(words) if is_barred(&words) => {}
+            Some(words) if variant & 4 != 0 => session.queue(usize::from(line[0] == b' '), words),
+            Some(words) => drop(session.send(usize::from(line[0] == b' '), words)),
+            None => {}
         }
         if session.is_over() {
             return None;
@@ -125,5 +127,5 @@ pub fn seeds() -> Vec<Vec<u8>> {
         }
     }
     texts.extend((0..40).map(|_| (0..20).map(|_| improvise(&mut random) + "\n").collect::<String>()));
-    texts.iter().zip((b'0'..b'4').cycle()).map(|(text, variant)| [&[variant], text.as_bytes()].concat()).collect()
+    texts.iter().zip((b'0'..b'8').cycle()).map(|(text, variant)| [&[variant], text.as_bytes()].concat()).collect()
 }

@@ -50,11 +50,16 @@ impl Session {
         self.machine.server.is_stopping()
     }
 
-    /// Sends a request, and returns all that its client then hears. A client that was closed connects again.
-    pub fn send(&mut self, client: usize, request: impl Request) -> Vec<Reply> {
+    /// Has a request arrive, and nothing run yet. A client that was closed connects again.
+    pub fn queue(&mut self, client: usize, request: impl Request) {
         let (core, slot, _) = &mut self.clients[client];
         let slot = *slot.get_or_insert_with(|| self.machine.connect(*core));
         self.machine.cores[*core].front.received(slot, &encode(request));
+    }
+
+    /// Sends a request, and returns all that its client then hears.
+    pub fn send(&mut self, client: usize, request: impl Request) -> Vec<Reply> {
+        self.queue(client, request);
         self.settle();
         let heard = std::mem::take(&mut self.clients[client].2);
         let mut rest = &heard[..];
