@@ -36,6 +36,11 @@ PORTS_PER_UNIT = 100
 UNIT_TIMEOUT_SECS = 600
 # Many tests allow the server a few milliseconds, which a busy machine may not give it. A real miss repeats.
 MORE_TRIES = 3
+# One unit fills sockets 31 bytes at a time, which takes minutes unless it can have a network with small buffers.
+SMALL_BUFFERS = (
+    'ip link set lo up && echo 4096 65536 65536 | tee /proc/sys/net/ipv4/tcp_[rw]mem >/dev/null && exec "$@"'
+)
+IN_NAMESPACE = ["unshare", "--map-root-user", "--net", "sh", "-c", SMALL_BUFFERS, "sh"]
 PASSED = re.compile(r"^\[ok\]: (.+?)(?: \(\d+ ms\))?$", re.MULTILINE)
 
 EXCUSES = Path(__file__).with_name("excused.txt").read_text()
@@ -111,6 +116,8 @@ class Suite:
                 command += ["--host", "127.0.0.1", "--port", str(port), "--tags", "-needs:repl"]
             else:
                 command += [word for name, value in subject.settings.items() for word in ("--config", name, value)]
+            if unit == "obuf-limits" and subprocess.run([*IN_NAMESPACE, "true"], check=False).returncode == 0:
+                command = IN_NAMESPACE + command
             with suppress(subprocess.TimeoutExpired):
                 stack.enter_context(running(command, folder, log)).wait(UNIT_TIMEOUT_SECS)
         return set(PASSED.findall(log.read_text(errors="replace")))
@@ -132,7 +139,12 @@ class Suite:
         missed = wanted - passed
         for _ in range(MORE_TRIES):
             if missed:
-                print(f"{unit}: running it again, since timing may be why it missed", *sorted(missed)[:5], sep="\n    ", flush=True)
+                print(
+                    f"{unit}: running it again, since timing may be why it missed",
+                    *sorted(missed)[:5],
+                    sep="\n    ",
+                    flush=True,
+                )
                 missed &= wanted - self.passes(self.percore, unit)
         return wanted, missed
 
