@@ -251,10 +251,20 @@ impl Switchboard<'_> {
 
     /// A node that cannot keep its promises must make no more.
     fn save(&mut self, contents: &str) {
-        if let Err(error) = self.store.save(contents) {
-            tracing::warn!("Fatal: can't update cluster config file {}: {error}", self.store.path().display());
-            std::process::exit(1);
+        while let Err(error) = self.store.save(contents) {
+            if !(matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) && self.free_a_descriptor()) {
+                tracing::warn!("Fatal: can't update cluster config file {}: {error}", self.store.path().display());
+                std::process::exit(1);
+            }
         }
+    }
+
+    /// Closes a stranger's connection, or else a node's, which is made again later. Says whether there was one.
+    fn free_a_descriptor(&mut self) -> bool {
+        let mut member = self.member();
+        let Some(&link) = self.connections.keys().max_by_key(|&&link| member.is_stranger(link)) else { return false };
+        member.disconnected(link);
+        self.connections.remove(&link).is_some()
     }
 
     fn enact(&self) {
