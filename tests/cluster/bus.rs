@@ -84,6 +84,24 @@ fn messages_and_names_pass_between_programs() {
         }
     }
     assert!(!ask(&servers[2], "CLUSTER INFO").text().contains("publishshard"));
+    assert!(!servers[1].log().contains("unknown extension"));
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn callers_that_use_up_the_descriptors_do_not_keep_the_file_from_being_saved() {
+    let port = Port::reserve();
+    let server = node(Program::Percore).set("cluster-port", port.number).set("cluster-node-timeout", 600_000).start();
+    assert_eq!(bus_port(&server), port.number);
+    let mut client = server.client();
+    client.check("PING", "PONG");
+    let open = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let limit = open() + 20;
+    server.limit(libc::RLIMIT_NOFILE, limit as u64);
+    let _callers: Vec<_> = (0..40).map(|_| TcpStream::connect((Ipv4Addr::LOCALHOST, port.number)).unwrap()).collect();
+    wait_until("none is left", || open() >= limit);
+    client.check("CLUSTER ADDSLOTS 77", "OK");
+    assert!(std::fs::read_to_string(server.dir().join("nodes.conf")).unwrap().contains("connected 77\n"));
 }
 
 #[test]

@@ -1,26 +1,29 @@
 //! `CLUSTER` and `nodes.conf`, against Redis 8.2.
 
 use std::fs;
+use std::sync::LazyLock;
 
-use support::{Client, Launch, Program, Server, wait_until};
+use support::{Client, Launch, Port, Program, Server, wait_until};
 
 use crate::rig::{ask, follows, form, id, is_up, node, order, percores, settle, view};
 
-/// A node that is `A`, with a replica `R`, in a cluster with another master `B`. Nothing listens at their ports.
+/// A node that is `A`, with a replica `R`, in a cluster with another master `B`. Nothing listens at their port `P`.
 fn with_file(launch: Launch) -> Launch {
     let file = "\
         <A> 127.0.0.1:7@17,,tls-port=0,shard-id=<A> myself,master - 0 0 2 connected 0-99 200\n\
-        <B> 127.0.0.1:1@1,b.example,tls-port=0,nodename=bee,shard-id=<B> master - 0 0 3 connected 100-199 300-16383\n\
-        <R> 127.0.0.1:2@2,,tls-port=0,shard-id=<A> slave <A> 0 0 2 connected\n\
+        <B> 127.0.0.1:<P>@<P>,b.example,tls-port=0,nodename=bee,shard-id=<B> master - 0 0 3 connected 100-199 300-16383\n\
+        <R> 127.0.0.1:<P>@<P>,,tls-port=0,shard-id=<A> slave <A> 0 0 2 connected\n\
         vars currentEpoch 3 lastVoteEpoch 1\n";
     let launch = launch.set("cluster-announce-port", 7).set("cluster-announce-bus-port", 17);
     launch.set("cluster-node-timeout", 600_000).file("nodes.conf", expand(file))
 }
 
 fn expand(text: &str) -> String {
+    static UNUSED: LazyLock<Port> = LazyLock::new(Port::reserve);
+    let text = text.replace("<P>", &UNUSED.number.to_string());
     [("<A>", "a"), ("<B>", "b"), ("<R>", "c"), ("<X>", "d")]
         .iter()
-        .fold(text.to_owned(), |text, (mark, digit)| text.replace(mark, &digit.repeat(40)))
+        .fold(text, |text, (mark, digit)| text.replace(mark, &digit.repeat(40)))
 }
 
 /// Without what depends on the time, on chance or on the order of a hash table.
@@ -30,10 +33,12 @@ fn steady_reply(client: &mut Client, request: &str) -> String {
         let words = line.split(' ').enumerate().filter(|(column, _)| ![4, 5, 7].contains(column));
         words.map(|(_, word)| word).collect::<Vec<_>>().join(" ")
     };
+    // Redis works out the state and the size only now and then.
+    let is_steady = |field: &&str| ["state", "size", "stats"].iter().all(|name| !field.contains(name));
     let mut lines: Vec<_> = match request {
         _ if reply.is_error() => return reply.to_string(),
         "CLUSTER NODES" => reply.text().lines().map(steady_line).collect(),
-        "CLUSTER INFO" => reply.text().lines().skip(1).filter(|it| !it.contains("stats")).map(String::from).collect(),
+        "CLUSTER INFO" => reply.text().lines().filter(is_steady).map(String::from).collect(),
         "CLUSTER SHARDS" => reply.aggregate_mut().unwrap().iter().map(|shard| shard.to_string()).collect(),
         _ if request.starts_with("CLUSTER REPLICAS") => {
             reply.items().iter().map(|it| steady_line(&it.text())).collect()
@@ -50,9 +55,9 @@ const SCRIPT: &str = "\
     CONFIG SET cluster-preferred-endpoint-type unknown-endpoint cluster-announce-hostname a.example
     CLUSTER SLOTS; CLUSTER SHARDS; CONFIG SET cluster-announce-hostname a_b; HELLO 3 SETNAME; CLUSTER; CLUSTER NOPE
     CLUSTER REPLICAS <A>; CLUSTER REPLICAS <B>; CLUSTER REPLICAS <R>; CLUSTER SLAVES <X>; CLUSTER REPLICAS x
-    CLUSTER COUNT-FAILURE-REPORTS <B>; CLUSTER COUNT-FAILURE-REPORTS <X>; REPLICAOF NO ONE; SLAVEOF a 1; FAILOVER
-    CLUSTER MEET 127.0.0.1 x; CLUSTER MEET 127.0.0.1 1 x; CLUSTER MEET localhost 1; CLUSTER MEET 127.0.0.1 60000
-    CLUSTER MEET 127.0.0.1 0; CLUSTER MEET 127.0.0.1 1 -1; CLUSTER MEET 127.0.0.1 1 2 3; CLUSTER MEET 127.0.0.1
+    CLUSTER COUNT-FAILURE-REPORTS <B>; CLUSTER COUNT-FAILURE-REPORTS <X>; REPLICAOF NO ONE; SLAVEOF 127.0.0.1 <P>; FAILOVER
+    CLUSTER MEET 127.0.0.1 x; CLUSTER MEET 127.0.0.1 <P> x; CLUSTER MEET localhost <P>; CLUSTER MEET 127.0.0.1 60000
+    CLUSTER MEET 127.0.0.1 0; CLUSTER MEET 127.0.0.1 <P> -1; CLUSTER MEET 127.0.0.1 <P> 2 3; CLUSTER MEET 127.0.0.1
     CLUSTER ADDSLOTS 5 x; CLUSTER ADDSLOTS 201 5; CLUSTER ADDSLOTS 201 201; CLUSTER ADDSLOTS 16384; CLUSTER ADDSLOTS 201
     CLUSTER ADDSLOTSRANGE 210 220 5; CLUSTER ADDSLOTSRANGE 5 6 x 7; CLUSTER ADDSLOTSRANGE 220 210
     CLUSTER ADDSLOTSRANGE 210 220 220 230; CLUSTER ADDSLOTSRANGE 210 220 230 240; CLUSTER DELSLOTS 250; CLUSTER DELSLOTS 0 0
@@ -100,7 +105,7 @@ fn the_file_passes_between_percore_and_redis() {
         let mut lines: Vec<_> =
             view(&server).iter().map(|it| format!("{} {} {}", it[1], it[6], it[8..].join(" "))).collect();
         lines.sort();
-        assert_eq!(lines, ["127.0.0.1:1@1,b.example 3 100-16383", &expand("127.0.0.1:7@17 2 0-99 [5->-<B>]")]);
+        assert_eq!(lines, ["127.0.0.1:<P>@<P>,b.example 3 100-16383", "127.0.0.1:7@17 2 0-99 [5->-<B>]"].map(expand));
         file = Some(fs::read_to_string(server.dir().join("nodes.conf")).unwrap());
         assert!(file.as_ref().unwrap().ends_with("vars currentEpoch 4 lastVoteEpoch 4\n"));
     }
@@ -108,7 +113,7 @@ fn the_file_passes_between_percore_and_redis() {
 
 const OLD_FILE: &str = "\
     <A> 127.0.0.1:7@17 myself,master - 0 0 2 connected 0-99 [5->-<B>]\n\
-    <B> 127.0.0.1:1@1,b.example master - 0 0 3 connected 100-16383\n\
+    <B> 127.0.0.1:<P>@<P>,b.example master - 0 0 3 connected 100-16383\n\
     vars currentEpoch 4 lastVoteEpoch 4\n";
 
 #[test]
@@ -129,7 +134,7 @@ fn a_node_refuses_to_start_from_a_file_that_is_corrupt_or_in_use() {
     order(&owner, "CLUSTER ADDSLOTS 1");
     let said = launch().set("cluster-config-file", owner.dir().join("nodes.conf").display()).refusal();
     assert!(said.contains("is already used by a different Redis Cluster node"), "{said}");
-    assert!(launch().config("replicaof 127.0.0.1 1").refusal().contains("not allowed in cluster mode"));
+    assert!(launch().config(expand("replicaof 127.0.0.1 <P>")).refusal().contains("not allowed in cluster mode"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Replicas take over from masters, within percore and across programs.
 
 use std::thread;
+use std::time::Instant;
 
 use support::{Program, Server, wait_until};
 
@@ -19,19 +20,24 @@ fn count_until_moved(server: &Server) -> Option<i64> {
     last
 }
 
+/// Repeats a request to take over until it has worked. One attempt has five seconds, which a slow machine can miss.
+fn insist(replica: &Server, request: &str) {
+    let mut asked: Option<Instant> = None;
+    wait_until("the replica is the master", || {
+        if asked.is_none_or(|asked| asked.elapsed().as_secs() >= 7) {
+            asked = Some(Instant::now());
+            ask(replica, request);
+        }
+        is_master(replica)
+    });
+}
+
 /// The two change places while a client writes.
 fn hand_over(master: &Server, replica: &Server) {
     let before = ask(master, "INCR key:0").integer();
     let last = thread::scope(|scope| {
         let writer = scope.spawn(|| count_until_moved(master));
-        // One attempt has five seconds, which a slow machine can miss.
-        let mut polls = 0..;
-        wait_until("the replica is the master", || {
-            if polls.next().unwrap() % 2000 == 0 {
-                ask(replica, "CLUSTER FAILOVER");
-            }
-            is_master(replica)
-        });
+        insist(replica, "CLUSTER FAILOVER");
         writer.join().unwrap().unwrap_or(before)
     });
     wait_until("the old master follows", || follows(master, replica) && is_up(replica));
@@ -83,6 +89,43 @@ fn redis_8_replicates_percore() {
 
 #[test]
 #[ignore = "scripts/test cluster"]
+fn a_spare_replica_moves_to_a_master_that_has_lost_its_own() {
+    // The first master has replicas 3 and 6.
+    let mut servers = form(percores(7));
+    order(&servers[1], "SET key:1 value");
+    servers[4].kill();
+    let mover = || [3, 6].map(|spare| &servers[spare]).into_iter().find(|spare| follows(spare, &servers[1]));
+    wait_until("one has moved, and has the key", || mover().is_some_and(|it| ask(it, "DBSIZE").to_string() == "1"));
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn the_settings_decide_what_is_served_while_a_master_is_gone() {
+    let mut servers = form(percores(4).map(|launch| launch.set("cluster-replica-no-failover", "yes")));
+    let master = id(&servers[0]);
+    order(&servers[1], "SET key:1 value");
+    servers[0].kill();
+    wait_until("the cluster is down", || has_flag(&servers[1], &master, "fail") && !is_up(&servers[1]));
+    let mut client = servers[1].client();
+    let info = client.call("CLUSTER INFO").text();
+    assert!(info.contains("cluster_slots_fail:5461\r\n") && info.contains("cluster_size:3\r\n"), "{info}");
+    client.check("GET key:1", "-CLUSTERDOWN The cluster is down");
+
+    client.check("CONFIG SET cluster-allow-reads-when-down yes", "OK");
+    client.check("GET key:1", r#""value""#);
+    client.check("DEL key:1", "-CLUSTERDOWN The cluster is down and only accepts read commands");
+
+    client.check("CONFIG SET cluster-require-full-coverage no", "OK");
+    wait_until("the rest is served", || client.call("DEL key:1").to_string() == "1");
+
+    wait_until("the replica knows", || has_flag(&servers[3], &master, "fail"));
+    assert!(!servers[3].log().contains("Start of election"));
+    order(&servers[3], "CONFIG SET cluster-replica-no-failover no cluster-replica-validity-factor 0");
+    wait_until("it has taken over", || is_master(&servers[3]));
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
 fn a_replica_that_never_had_the_data_takes_over_only_by_force() {
     let mut servers = form(percores(4));
     let master = id(&servers[0]);
@@ -91,8 +134,7 @@ fn a_replica_that_never_had_the_data_takes_over_only_by_force() {
     servers[3].wait_for_log("Currently unable to failover: Disconnected from master for longer than allowed");
     assert!(has_flag(&servers[3], &master, "fail"));
     servers[3].client().check("CLUSTER FAILOVER", "-ERR Master is down or failed, please use CLUSTER FAILOVER FORCE");
-    order(&servers[3], "CLUSTER FAILOVER FORCE");
-    wait_until("it has taken over", || is_master(&servers[3]));
+    insist(&servers[3], "CLUSTER FAILOVER FORCE");
     settle(&servers[1..]);
 }
 
@@ -110,5 +152,7 @@ fn a_node_whose_shards_are_all_busy_still_answers_on_the_bus() {
     let start_ms = answered_ms();
     wait_until("it has answered for two time-outs", || answered_ms() > start_ms + 2 * NODE_TIMEOUT_MS);
     order(&servers[0], "SCRIPT KILL");
+    assert!(looping.read().is_error());
+    wait_until("it serves again", || !ask(&servers[0], "PING").is_error());
     settle(&servers);
 }

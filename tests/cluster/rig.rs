@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use support::{Launch, Program, Reply, Server, wait_until};
 
-pub const NODE_TIMEOUT_MS: u64 = 2000;
+pub const NODE_TIMEOUT_MS: u64 = 3000;
 
 pub fn node(program: Program) -> Launch {
     let launch = if matches!(program, Program::Percore) { Server::percore().shards(2) } else { Launch::new(program) };

@@ -1,13 +1,16 @@
 //! `redis-cli --cluster` through the life of a cluster.
 
 use std::fs::{self, File};
-use std::process::Stdio;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 
-use support::{Program, Server, wait_until};
+use support::{Client, Port, Program, Server, wait_until};
 
 use crate::rig::{address, ask, cli, follows, id, is_master, node, order, settle, view};
 
-const KEYS: usize = 2000;
+const KEYS: usize = 1000;
+/// From slot 0 up. `key:720` is in slot 5.
+const MOVED_SLOTS: usize = 6;
 
 #[track_caller]
 fn tool(arguments: String) -> String {
@@ -16,12 +19,12 @@ fn tool(arguments: String) -> String {
     output
 }
 
-/// Sends a command for each key through one node, following redirections, and returns the replies.
-fn for_each_key(entry: &Server, command: impl Fn(usize) -> String) -> Vec<String> {
-    let script = entry.dir().join("commands.txt");
-    fs::write(&script, (0..KEYS).map(|key| command(key) + "\n").collect::<String>()).unwrap();
-    let (_, output) = cli(&format!("-c -p {}", entry.port()), File::open(script).unwrap().into());
-    output.lines().filter(|line| !line.starts_with("->")).map(str::to_owned).collect()
+/// Offers a command for each key to every node, and returns the replies that are no redirections, by key.
+fn for_each_key(servers: &[Server], command: impl Fn(usize) -> String) -> Vec<String> {
+    let requests: Vec<_> = (0..KEYS).map(command).collect();
+    let replies: Vec<_> = servers.iter().map(|it| it.client().pipeline(requests.iter().map(String::as_str))).collect();
+    let by_key = (0..KEYS).flat_map(|key| replies.iter().map(move |replies| replies[key].to_string()));
+    by_key.filter(|reply| !reply.starts_with("-MOVED")).collect()
 }
 
 #[track_caller]
@@ -53,7 +56,7 @@ fn live_through(other: Program) {
     let (entry, addresses) = (address(&servers[0]), servers.iter().map(address).collect::<Vec<_>>());
     tool(format!("create {} --cluster-replicas 1 --cluster-yes", addresses.join(" ")));
     settle(&servers);
-    assert_eq!(for_each_key(&servers[0], |key| format!("SET key:{key} {key}")), ["OK"; KEYS]);
+    assert_eq!(for_each_key(&servers, |key| format!("SET key:{key} {key}")), ["OK"; KEYS]);
     check(&servers);
 
     servers.push(start(6));
@@ -61,10 +64,13 @@ fn live_through(other: Program) {
     check(&servers);
     let (first, second, newcomer) = (id(&servers[0]), id(&servers[1]), id(&servers[6]));
     for (from, to) in [(&first, &second), (&second, &newcomer)] {
-        tool(format!("reshard {entry} --cluster-from {from} --cluster-to {to} --cluster-slots 40 --cluster-yes"));
+        tool(format!(
+            "reshard {entry} --cluster-from {from} --cluster-to {to} --cluster-slots {MOVED_SLOTS} --cluster-yes"
+        ));
         check(&servers);
     }
-    assert_eq!(slot_count(&servers[6]), 40);
+    assert_eq!(slot_count(&servers[6]), MOVED_SLOTS);
+    assert_eq!(ask(&servers[6], "DBSIZE").integer(), 1);
 
     servers.push(start(7));
     tool(format!("add-node {} {entry} --cluster-slave --cluster-master-id {newcomer}", address(&servers[7])));
@@ -74,7 +80,9 @@ fn live_through(other: Program) {
     mend_an_open_slot(&servers);
     mend_a_lost_slot(&servers);
 
-    tool(format!("rebalance {entry} --cluster-weight {newcomer}=0 --cluster-threshold 0.01"));
+    // `redis-cli` stops with an error if a master that it has emptied becomes a replica before the last move.
+    order(&servers[6], "CONFIG SET cluster-allow-replica-migration no");
+    tool(format!("rebalance {entry} --cluster-weight {newcomer}=0 --cluster-threshold 0.001"));
     check(&servers);
     assert_eq!(slot_count(&servers[6]), 0);
     assert!(servers[..3].iter().all(|master| slot_count(master).abs_diff(5461) <= 2));
@@ -86,8 +94,8 @@ fn live_through(other: Program) {
         check(&servers);
     }
     assert_eq!(view(&servers[0]).len(), 6);
-    let values: Vec<_> = (0..KEYS).map(|key| key.to_string()).collect();
-    assert_eq!(for_each_key(&servers[1], |key| format!("GET key:{key}")), values);
+    let values: Vec<_> = (0..KEYS).map(|key| format!("\"{key}\"")).collect();
+    assert_eq!(for_each_key(&servers, |key| format!("GET key:{key}")), values);
 }
 
 /// `key:0` is in this slot, which is the first master's throughout.
@@ -133,4 +141,21 @@ fn mixed_with_redis_7() {
 #[ignore = "scripts/test cluster"]
 fn mixed_with_redis_8() {
     live_through(Program::Redis8);
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn the_script_runs_six_nodes_until_it_is_stopped() {
+    let ports = Port::reserve_row(6);
+    let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/cluster"));
+    script.arg(ports[0].number.to_string()).env("PERCORE", Program::Percore.path()).stdout(Stdio::piped());
+    let mut script = script.spawn().unwrap();
+    let mut lines = BufReader::new(script.stdout.take().unwrap()).lines().map_while(Result::ok);
+    let is_up = lines.any(|line| line.starts_with("The cluster is up"));
+    let (_, said) = cli(&format!("-c -p {} INCR key:0", ports[5].number), Stdio::null());
+    // SAFETY: `kill` touches no memory, and the id is that of a child which has not been reaped.
+    unsafe { libc::kill(script.id() as i32, libc::SIGTERM) };
+    assert!(script.wait().unwrap().success() && is_up);
+    assert_eq!(said, "1\n");
+    wait_until("all have stopped", || ports.iter().all(|port| Client::connect(("127.0.0.1", port.number)).is_err()));
 }

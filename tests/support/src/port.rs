@@ -20,6 +20,12 @@ impl Port {
         (0..1000).find_map(|_| Port::claim(fastrand::u16(10_000..20_000))).expect("a free port")
     }
 
+    /// Ports that follow each other.
+    pub fn reserve_row(count: u16) -> Vec<Port> {
+        let row = |first: u16| -> Option<Vec<Port>> { (first..first + count).map(Port::claim).collect() };
+        (0..1000).find_map(|_| row(fastrand::u16(10_000..20_000 - count))).expect("free ports")
+    }
+
     fn claim(number: u16) -> Option<Port> {
         let name = SocketAddr::from_abstract_name(format!("percore-port-{number}")).ok()?;
         let claim = UnixDatagram::bind_addr(&name).ok()?;
