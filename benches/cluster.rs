@@ -18,31 +18,31 @@ fn main() {
     let (masters, timeout_ms) = (numbers.next().unwrap_or(1000) as usize / 2, numbers.next().unwrap_or(15_000));
     assert!((FAILOVERS..=16384).contains(&masters), "there must be 6 to 32,768 nodes");
     let mut world = boot(masters, timeout_ms);
-    println!("{masters} masters with a replica each, cluster-node-timeout {timeout_ms}");
-
+    println!("| {masters} masters with a replica each, `cluster-node-timeout {timeout_ms}` | |\n|---|---|");
     world.run_for(2 * timeout_ms);
     assert!(world.nodes().all(|node| node.is_up()));
     (world.sent_bytes, world.sent_messages) = (0, 0);
     world.run_for(SAMPLE_MS);
     let rate = |total: u64| total as f64 / (2 * masters) as f64 / (SAMPLE_MS / 1000) as f64;
-    println!(
-        "each node sends {:.1} messages and {:.0} bytes a second",
-        rate(world.sent_messages),
-        rate(world.sent_bytes)
-    );
+    println!("| messages that a node sends each second | {:.1} |", rate(world.sent_messages));
+    println!("| bytes that a node sends each second | {:.0} |", rate(world.sent_bytes));
 
-    for master in 0..FAILOVERS {
-        let (replica, limit_ms) = (masters + master, 10 * timeout_ms);
-        let heir = world.node(replica).myself().id;
-        world.crash(master);
-        let elected_ms =
-            world.run_until(limit_ms, |world| world.node(replica).myself().is_master()).expect("an election");
-        let known_ms = world.run_until(limit_ms, |world| {
-            world.nodes().all(|node| node.is_up() && node.node(heir).is_some_and(|heir| heir.is_voter()))
-        });
-        let total_ms = elected_ms + known_ms.expect("agreement");
-        println!("a master loses power: replaced after {elected_ms} ms, and all nodes are up after {total_ms} ms");
-    }
+    let (elected, known): (Vec<_>, Vec<_>) =
+        (0..FAILOVERS).map(|master| fail_over(&mut world, master, masters + master, 10 * timeout_ms)).unzip();
+    let secs = |all_ms: Vec<u64>| all_ms.iter().map(|&ms| format!("{:.1}", ms as f64 / 1e3)).collect::<Vec<_>>();
+    println!("| seconds from a master's loss of power until its replica is elected | {} |", secs(elected).join(", "));
+    println!("| seconds from that loss until every node knows, and is up | {} |", secs(known).join(", "));
+}
+
+/// Returns how long it takes until the replica is elected, and until all know.
+fn fail_over(world: &mut World<()>, master: usize, replica: usize, limit_ms: u64) -> (u64, u64) {
+    let heir = world.node(replica).myself().id;
+    world.crash(master);
+    let elected_ms = world.run_until(limit_ms, |world| world.node(replica).myself().is_master()).expect("an election");
+    let spread_ms = world.run_until(limit_ms, |world| {
+        world.nodes().all(|node| node.is_up() && node.node(heir).is_some_and(|heir| heir.is_voter()))
+    });
+    (elected_ms, elected_ms + spread_ms.expect("agreement"))
 }
 
 /// Starts every node from a `nodes.conf` that lists them all.
