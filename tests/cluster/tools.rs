@@ -115,9 +115,10 @@ fn mend_an_open_slot(servers: &[Server]) {
 
 /// A slot that no node has.
 fn mend_a_lost_slot(servers: &[Server]) {
-    for server in [&servers[2]].into_iter().chain(servers) {
-        ask(server, "CLUSTER DELSLOTS 16383");
-    }
+    // A heartbeat that was on its way can give a node the old owner again.
+    wait_until("all have dropped it", || {
+        servers.iter().filter(|it| !ask(it, "CLUSTER DELSLOTS 16383").is_error()).count() == 0
+    });
     let answers = servers[0].dir().join("answers.txt");
     fs::write(&answers, "yes\n").unwrap();
     let (_, output) = cli(&format!("--cluster fix {}", address(&servers[0])), File::open(answers).unwrap().into());
