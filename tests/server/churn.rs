@@ -7,6 +7,7 @@ use support::{Client, Reply, Server, encode};
 const CONNECTIONS: usize = 10_000;
 const SLOW_READERS: usize = 100;
 const SAMPLES: u32 = 20;
+const LIMIT_BYTES: u64 = 1 << 30;
 
 /// Sends a batch of writes of every size, some with deadlines, and some reads and deletions.
 fn churn(client: &mut Client, random: &mut fastrand::Rng, filler: &str) {
@@ -29,9 +30,10 @@ fn churn(client: &mut Client, random: &mut fastrand::Rng, filler: &str) {
 #[ignore = "takes ten minutes"]
 fn soak_resident_memory_stays_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().expect("a number of seconds"));
-    let server = Server::percore().set("maxmemory", "256mb").set("maxmemory-policy", "allkeys-lru");
+    let server = Server::percore().set("maxmemory", LIMIT_BYTES).set("maxmemory-policy", "allkeys-lru");
     let server = server.set("maxmemory-clients", "10%").set("maxclients", 2 * CONNECTIONS);
-    let server = server.set("activedefrag", "yes").set("active-defrag-ignore-bytes", "8mb").start();
+    let server = server.set("activedefrag", "yes").set("active-defrag-ignore-bytes", "8mb");
+    let server = server.set("active-defrag-threshold-lower", 5).start();
     let mut clients: Vec<Client> = (SLOW_READERS..CONNECTIONS).map(|_| server.client()).collect();
     let mut slow_readers: Vec<Client> = (0..SLOW_READERS).map(|_| server.client()).collect();
     let (mut random, filler, mut samples) = (fastrand::Rng::with_seed(1), "x".repeat(1 << 13), Vec::new());
@@ -60,5 +62,5 @@ fn soak_resident_memory_stays_flat() {
     println!("evicted {} keys and {} clients", stats.number("evicted_keys"), stats.number("evicted_clients"));
     let peaks: Vec<_> = samples.chunks(SAMPLES as usize / 4).filter_map(|quarter| quarter.iter().max()).collect();
     assert!(*peaks[3] < peaks[1] + peaks[1] / 20, "resident memory grows: {peaks:?}");
-    assert!(*peaks[3] < (256 << 20) / 4 * 5, "resident memory is far above the limit: {peaks:?}");
+    assert!(*peaks[3] < LIMIT_BYTES / 100 * 115, "resident memory is far above the limit: {peaks:?}");
 }

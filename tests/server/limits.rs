@@ -46,7 +46,7 @@ fn maxclients_counts_the_connections_of_every_core() {
 fn memory_follows_the_bytes_received_and_not_the_lengths_announced() {
     let server = Server::percore().shards(1).start();
     let mut observer = server.client();
-    let before = server.resident_bytes();
+    let before = server.anonymous_bytes();
     let announcements = ["*2147483647\r\n$3\r\nDEL\r\n", "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$536870912\r\nx"];
     let announce = |announcement: &&str| {
         let mut client = server.client();
@@ -56,7 +56,7 @@ fn memory_follows_the_bytes_received_and_not_the_lengths_announced() {
     };
     let _waiting: Vec<_> = announcements.repeat(10).iter().map(announce).collect();
     assert!(observer.info("memory").number("used_memory") < 64 * MEGABYTE as u64);
-    assert!(server.resident_bytes() < before + 16 * MEGABYTE as u64);
+    assert!(server.anonymous_bytes() < before + 16 * MEGABYTE as u64);
 }
 
 #[test]
@@ -77,10 +77,10 @@ fn a_client_that_does_not_read_holds_little_and_delays_nobody() {
     let server = Server::percore().shards(1).start();
     let (mut idler, mut other) = (server.client(), server.client());
     other.check(["SET", "key", &"x".repeat(10_000)], "OK");
-    let before = server.resident_bytes();
+    let before = server.anonymous_bytes();
     idler.send_bytes(&encode("GET key").repeat(50_000));
     (0..200).for_each(|_| other.check("STRLEN key", "10000"));
-    assert!(server.resident_bytes() < before + 100 * MEGABYTE as u64, "500 MB of replies were built unread");
+    assert!(server.anonymous_bytes() < before + 100 * MEGABYTE as u64, "500 MB of replies were built unread");
     assert_eq!(idler.read().bytes().len(), 10_000);
 }
 
@@ -96,10 +96,10 @@ fn an_idle_connection_costs_under_four_kilobytes() {
     };
     // The buffers that a core shares among its connections are touched first.
     (0..3000).for_each(|n| drop(used_connection(n)));
-    let before = server.resident_bytes();
+    let before = server.anonymous_bytes();
     let _idle: Vec<_> = (0..CONNECTIONS).map(used_connection).collect();
     wait_until("idle connections have given up their buffers", || {
-        server.resident_bytes().saturating_sub(before) < (CONNECTIONS * 4096) as u64
+        server.anonymous_bytes().saturating_sub(before) < (CONNECTIONS * 4096) as u64
     });
 }
 

@@ -22,10 +22,10 @@ fn defragmentation_gives_pages_back_and_keeps_every_value() {
     for_keys(&mut client, &deleted, |key| format!("DEL {key}"));
     assert!(client.call("MEMORY DOCTOR").text().contains("activedefrag"));
 
-    let before = server.resident_bytes();
+    let before = server.anonymous_bytes();
     client.check("CONFIG SET activedefrag yes", "OK");
     wait_until("the waste is gone", || client.info("memory").number("allocator_frag_bytes") < 3 * MEGABYTE);
-    assert!(server.resident_bytes() < before - 18 * MEGABYTE);
+    wait_until("the pages are back", || server.anonymous_bytes() < before - 18 * MEGABYTE);
     assert!(client.info("stats").number("active_defrag_hits") > 1000);
     let values = for_keys(&mut client, &kept, |key| format!("GET {key}"));
     assert!(values.iter().zip(kept).all(|(found, key)| found.text() == value(key)));
@@ -76,17 +76,17 @@ fn defragmentation_moves_the_chunks_of_big_values() {
 fn a_big_value_is_counted_and_its_pages_go_back_after_it() {
     let server = Server::percore().shards(1).start();
     let mut client = server.client();
-    let before = server.resident_bytes();
+    let before = server.anonymous_bytes();
     for_keys(&mut client, &Vec::from_iter(0..4000), |_| format!("APPEND big {}", "x".repeat(10_000)));
     assert!((40_000_000..44_000_000).contains(&client.call("MEMORY USAGE big SAMPLES 0").integer()));
     let stats = client.call("MEMORY STATS");
     assert_eq!(stats.field("keys.count").integer(), 1);
     assert!(stats.field("dataset.bytes").integer() > 39_000_000);
-    assert!(server.resident_bytes() > before + 35 * MEGABYTE);
+    assert!(server.anonymous_bytes() > before + 35 * MEGABYTE);
 
     client.check("DEL big", "1");
     assert!(client.call("MEMORY USAGE big").is_nil());
-    wait_until("the pages are back", || server.resident_bytes() < before + 15 * MEGABYTE);
+    wait_until("the pages are back", || server.anonymous_bytes() < before + 15 * MEGABYTE);
     assert!(client.info("memory").number("used_memory_peak") > 40_000_000);
 }
 

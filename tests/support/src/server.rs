@@ -182,6 +182,13 @@ impl Server {
             + children.split_whitespace().filter_map(of).sum::<u64>()
     }
 
+    /// The resident bytes apart from the program's, whose share changes as other servers come and go.
+    pub fn anonymous_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("the server is running");
+        let kilobytes = status.split_whitespace().skip_while(|&word| word != "RssAnon:").nth(1);
+        kilobytes.and_then(|text| text.parse::<u64>().ok()).expect("the kernel reports it") * 1024
+    }
+
     /// Sends a signal, such as `libc::SIGTERM`.
     pub fn signal(&mut self, signal: i32) {
         assert!(self.is_running(), "the server has exited");
