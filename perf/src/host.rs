@@ -1,5 +1,6 @@
 //! What a measurement needs from the machine.
 
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 use std::{fs, io};
 
@@ -40,6 +41,28 @@ pub fn cpu_time(pid: u32) -> io::Result<Duration> {
         unsafe { libc::clock_getcpuclockid(pid as i32, &mut clock) == 0 && libc::clock_gettime(clock, &mut time) == 0 };
     let time = known.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32));
     time.ok_or_else(|| io::Error::other(format!("there is no process {pid}")))
+}
+
+/// The processor time of one thread of another process, as of when it last left its core.
+pub struct ThreadClock(fs::File);
+
+impl ThreadClock {
+    pub fn of(pid: u32, name: &str) -> io::Result<ThreadClock> {
+        for task in fs::read_dir(format!("/proc/{pid}/task"))? {
+            let task = task?.path();
+            if fs::read_to_string(task.join("comm")).is_ok_and(|comm| comm.trim_end() == name) {
+                return fs::File::open(task.join("schedstat")).map(ThreadClock);
+            }
+        }
+        Err(io::Error::other(format!("process {pid} has no thread {name}")))
+    }
+
+    pub fn read(&self) -> io::Result<Duration> {
+        let mut line = [0; 64];
+        let len = self.0.read_at(&mut line, 0)?;
+        let nanos = String::from_utf8_lossy(&line[..len]).split(' ').next().and_then(|word| word.parse().ok());
+        nanos.map(Duration::from_nanos).ok_or_else(|| io::Error::other("schedstat starts with no number"))
+    }
 }
 
 /// The processor, the number of cores and the kernel, for the head of a report.

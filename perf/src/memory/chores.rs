@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use support::{Client, Program, Server};
 
-use crate::host;
+use crate::host::{self, ThreadClock};
 use crate::load::{Load, Pace, Report};
 
 const PATIENCE: Duration = Duration::from_secs(900);
 const GROWTH_DEPTH: u64 = 32;
+const TARGET: Duration = Duration::from_millis(1);
 
-/// A server with one core, and no polling to count as work.
+/// A server with one shard, a core for housekeeping if the host has two, and no polling to count as work.
 struct Subject {
     server: Server,
     client: Client,
@@ -20,8 +21,10 @@ struct Subject {
 
 impl Subject {
     fn start() -> Subject {
-        let launch = host::launch_on(Program::Percore, &host::allowed_cores()[..1]).set("busy-poll-us", 0);
-        let server = launch.set("enable-debug-command", "yes").start();
+        let cores = host::allowed_cores();
+        let (own, spare) = (cores[0], *cores.get(1).unwrap_or(&cores[0]));
+        let launch = host::launch_on(Program::Percore, &cores).set("shard-cores", own).set("housekeeping-cores", spare);
+        let server = launch.set("busy-poll-us", 0).set("enable-debug-command", "yes").start();
         Subject { client: server.client(), server }
     }
 
@@ -75,21 +78,23 @@ impl Subject {
         }
     }
 
-    /// Adds keys, and returns the most processor time that the server took for one short pipeline of them.
-    fn grow(&mut self, keys: u64) -> io::Result<Duration> {
+    /// Adds keys, and returns the processor time that the shard took for each short pipeline of them, in order of size.
+    fn grow(&mut self, keys: u64) -> io::Result<Vec<Duration>> {
         let measure = || {
-            // On the server's own core, its account of time is exact whenever this thread runs.
+            // On the shard's own core, its account of time is exact whenever this thread runs.
             host::pin_this_thread(host::allowed_cores()[0])?;
-            let (mut longest, mut spent) = (Duration::ZERO, host::cpu_time(self.server.pid())?);
+            let clock = ThreadClock::of(self.server.pid(), "shard-0")?;
+            let (mut times, mut spent) = (Vec::new(), clock.read()?);
             for first in (0..keys).step_by(GROWTH_DEPTH as usize) {
                 let requests: String =
                     (first..first + GROWTH_DEPTH).map(|key| format!("SET {key:016} 1\r\n")).collect();
                 self.client.send_bytes(requests.as_bytes());
                 self.client.check_bytes(&b"+OK\r\n".repeat(GROWTH_DEPTH as usize));
-                let before = std::mem::replace(&mut spent, host::cpu_time(self.server.pid())?);
-                longest = longest.max(spent - before);
+                let before = std::mem::replace(&mut spent, clock.read()?);
+                times.push(spent - before);
             }
-            Ok(longest)
+            times.sort_unstable();
+            Ok(times)
         };
         thread::scope(|scope| scope.spawn(measure).join().expect("no panic"))
     }
@@ -101,7 +106,9 @@ pub fn slices(shrink: u64, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "\n| chore | longest slice, µs | seconds | resident before, MB | after | used after |")?;
     writeln!(out, "|---|--:|--:|--:|--:|--:|")?;
     let mut subject = Subject::start();
-    writeln!(out, "| growing to {most} keys | {} | | | | |", subject.grow(most)?.as_micros())?;
+    let times = subject.grow(most)?;
+    let (longest, slow) = (times.last().map_or(0, Duration::as_micros), times.iter().filter(|&&time| time > TARGET));
+    writeln!(out, "| growing to {most} keys | {longest} ({} of {} over 1 ms) | | | | |", slow.count(), times.len())?;
     writeln!(out, "| `FLUSHALL` of those | {} |", subject.watch("FLUSHALL", "used_memory", EMPTY_BYTES)?)?;
 
     for (kind, fill) in [("hash", "HSET big % @"), ("sorted set", "ZADD big # %"), ("list", "RPUSH big @")] {

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 
 use support::{Launch, Program};
 
+use crate::host;
+
 const KEYS: usize = 200_000;
 const REQUESTS: usize = 750_000;
 /// The requests that fill the cache, and are not counted.
@@ -46,10 +48,21 @@ struct Replay {
     resident_growth_bytes: u64,
 }
 
+/// On the client's core, where a round trip wakes nobody. Two huge pages would be the whole cache.
+fn launch(program: Program) -> Launch {
+    let launch = host::launch_on(program, &host::allowed_cores()[..1]);
+    match program {
+        Program::Percore => launch.shards(2).set("pin-cores", "no").set("busy-poll-us", 0).set("huge-pages", "no"),
+        _ => launch,
+    }
+}
+
 fn replay(program: Program, policy: &str, trace: &[usize]) -> Replay {
-    let server = Launch::new(program).set("maxmemory-policy", policy).start();
+    let server = launch(program).set("maxmemory-policy", policy).start();
     let (mut client, value, mut hits) = (server.client(), "x".repeat(VALUE_BYTES), 0);
-    let (empty_bytes, limit) = (server.resident_bytes(), client.info("memory").number("used_memory") + CACHE_BYTES);
+    // Receive buffers become resident as they are used, and are no part of the cache.
+    (0..200).for_each(|_| _ = client.call(["ECHO", &value.repeat(100)]));
+    let (empty_bytes, limit) = (server.anonymous_bytes(), client.info("memory").number("used_memory") + CACHE_BYTES);
     client.check(format!("CONFIG SET maxmemory {limit}"), "OK");
     for (index, batch) in trace.chunks(BATCH).enumerate() {
         let keys: Vec<String> = batch.iter().map(|key| format!("{key:016}")).collect();
@@ -62,7 +75,7 @@ fn replay(program: Program, policy: &str, trace: &[usize]) -> Replay {
         }
     }
     let keys_held = client.call("DBSIZE").integer() as usize;
-    Replay { hits, keys_held, resident_growth_bytes: server.resident_bytes().saturating_sub(empty_bytes) }
+    Replay { hits, keys_held, resident_growth_bytes: server.anonymous_bytes().saturating_sub(empty_bytes) }
 }
 
 /// The hits of a true LRU. Redis's and ours tell time in seconds, which is coarse for so quick a replay.
@@ -80,6 +93,7 @@ fn exact_lru(trace: &[usize], capacity: usize) -> usize {
 }
 
 pub fn report(out: &mut impl Write) -> io::Result<()> {
+    host::pin_this_thread(host::allowed_cores()[0])?;
     let traces = TRACES.map(|(_, exponent, pattern)| trace(exponent, pattern));
     let cells = |hits: [usize; 4]| hits.map(|n| format!("{:.1}", 100.0 * n as f64 / (REQUESTS - WARM_UP) as f64));
     let titles = TRACES.map(|(title, ..)| title).join(" | ");
