@@ -14,6 +14,7 @@ pub mod log;
 pub mod memory;
 pub mod order;
 pub mod persist;
+pub mod proxy;
 pub mod replication;
 pub mod resp;
 pub mod runtime;

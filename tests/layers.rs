@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 const LAYERS: &[&[&str]] = &[
     &["cli"],
     &["runtime"],
-    &["replication"],
+    &["replication", "proxy"],
     &["client"],
     &["order"],
     &["script"],

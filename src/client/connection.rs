@@ -18,7 +18,7 @@ const RUN_REPLY_BYTES: usize = 512 << 10;
 /// With this much unsent, a client's requests wait, unless that many bytes of them wait too.
 const PILED_OUTPUT_BYTES: usize = 16 << 20;
 /// All that a client may make the server hold, each way, before it has authenticated.
-pub(super) const UNAUTHENTICATED_BYTES: usize = 20 << 10;
+pub const UNAUTHENTICATED_BYTES: usize = 20 << 10;
 
 #[derive(Default)]
 pub(super) enum State {

@@ -24,7 +24,8 @@ const BACKLOG_BYTES: usize = 32 << 10;
 const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
 const MAX_SPARE_RUNS: usize = 256;
 
-const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
+pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";
+pub const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
     connections from the loopback interface only. To let others in, do one of these. 1) Set a password, with \
     'requirepass' or ACL rules. 2) If the network is trusted, send 'CONFIG SET protected-mode no' from the same host, \
     or start the server with '--protected-mode no'.\r\n";
@@ -100,11 +101,10 @@ impl Front {
         let (epoch, rules) = (self.dispatcher.refresh(), self.dispatcher.rules());
         let (address, user) = (Address { id, core: self.core as u16, slot }, rules.users.default_user());
         let client = Arc::new(Client::new(address, endpoints, user.clone(), self.now_ms));
-        let refusal = if rules.config.protected_mode && user.takes_any_password() && !client.endpoints.is_local {
+        let refusal = if rules.shuts_out(client.endpoints.is_local) {
             Some(PROTECTED_MODE)
         } else {
-            (!self.server.clients.admit(&client, rules.config.maxclients))
-                .then_some("-ERR max number of clients reached\r\n")
+            (!self.server.clients.admit(&client, rules.config.maxclients)).then_some(TOO_MANY_CLIENTS)
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
         if let Some(refusal) = refusal {

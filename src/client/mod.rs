@@ -17,7 +17,8 @@ mod upkeep;
 
 use std::sync::Arc;
 
-pub use front::{Directive, Front, Slot};
+pub use connection::UNAUTHENTICATED_BYTES;
+pub use front::{Directive, Front, PROTECTED_MODE, Slot, TOO_MANY_CLIENTS};
 
 use crate::order::{Job, Order, Worker, chores};
 use crate::server::Rules;

@@ -397,9 +397,8 @@ impl Planner<'_> {
 
     #[cold]
     fn refuse_unknown(&mut self, extent: &Extent, error: &Error) -> bool {
-        let name = self.run.text.args(extent).word(0);
         self.connection.last_command = None;
-        let is_http = name.eq_ignore_ascii_case(b"POST") || name.eq_ignore_ascii_case(b"Host:");
+        let is_http = commands::is_http(self.run.text.args(extent));
         if is_http {
             tracing::warn!(
                 "Possible SECURITY ATTACK detected: an HTTP request was sent to this port. Connection aborted."

@@ -1,5 +1,7 @@
 //! Plans the requests that a cluster node may not serve: those for other slots, or for slots on the move.
 
+use std::sync::atomic::Ordering;
+
 use super::connection::Connection;
 use super::planner::{Ending, Planner};
 use crate::acl::Context;
@@ -13,7 +15,11 @@ impl Planner<'_> {
     #[inline]
     pub(super) fn is_at_home(&self, command: &Command, extent: &Extent, map: &SlotMap) -> bool {
         match &self.connection.transaction {
-            Some(_) if command.is(Flag::Unqueued) && command.name() == "EXEC" => false,
+            // A transaction that is bound to fail does so here, wherever its keys are.
+            Some(queued) if command.is(Flag::Unqueued) && command.name() == "EXEC" => {
+                let is_watching = self.connection.caller.mode.contains(Mode::WATCHING);
+                queued.is_doomed || is_watching && self.connection.client.watch.load(Ordering::Relaxed)
+            }
             _ => slots::is_at_home(command, self.run.text.args(extent), map),
         }
     }

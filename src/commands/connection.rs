@@ -4,7 +4,7 @@ use super::access::{log_in, log_out};
 use super::prelude::*;
 use super::transactions::forget_watches;
 use crate::resp::{Protocol, integer};
-use crate::server::{Caller, Mode};
+use crate::server::{Caller, Client, Mode};
 
 command! {
     /// Answers, to show that the server is there.
@@ -90,47 +90,63 @@ command! {
 }
 
 fn hello(call: &mut Call) -> Outcome {
-    let protocol = match call.args.next().map(integer::parse) {
-        None => call.caller.protocol,
-        Some(Some(2)) => Protocol::Resp2,
-        Some(Some(3)) => Protocol::Resp3,
-        Some(Some(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
-        Some(None) => return Err(Error::new("ERR Protocol version is not an integer or out of range")),
-    };
-    let (mut credentials, mut name) = (None, None);
-    while let Some(option) = call.args.next() {
-        match (Keyword::new(option).as_str(), call.args.len()) {
-            ("AUTH", 2..) => credentials = Some(call.args.parse::<(&[u8], &[u8])>()?),
-            ("SETNAME", 1..) => name = Some(checked_name(call.args.parse()?)?),
-            _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'")),
-        }
-    }
-    if let Some((user, password)) = credentials {
-        log_in(call, user, password)?;
-    }
-    if !call.caller.mode.contains(Mode::AUTHENTICATED) {
-        return Err(Error::new(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
-             <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the \
-             same time",
-        ));
-    }
-    name.inspect(|name| call.client.profile().name = name.to_vec());
-    (call.caller.protocol, call.reply.protocol) = (protocol, protocol);
-
-    let reply = &mut *call.reply;
-    reply.map(7);
-    ["server", "redis", "version", crate::REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
-    reply.integer(if reply.is_resp3() { 3 } else { 2 });
-    reply.bulk("id");
-    reply.integer(call.client.id() as i64);
+    let hello = Hello::parse(call.args, call.caller.protocol)?;
+    hello.credentials.map(|credentials| log_in(call, credentials)).transpose()?;
     let role = if call.rules.is_replica() { "replica" } else { "master" };
-    ["mode", call.rules.mode(), "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
-    reply.array(0);
-    Ok(())
+    hello.apply(call.caller, call.client, call.reply, [call.rules.mode(), role])
 }
 
-pub(super) fn checked_name(name: &[u8]) -> Result<&[u8], Error> {
+/// What `HELLO` asks for.
+pub struct Hello<'a> {
+    protocol: Protocol,
+    pub credentials: Option<(&'a [u8], &'a [u8])>,
+    name: Option<&'a [u8]>,
+}
+
+impl<'a> Hello<'a> {
+    pub fn parse(mut args: Args<'a>, current: Protocol) -> Result<Hello<'a>, Error> {
+        let protocol = match args.next().map(integer::parse) {
+            None => current,
+            Some(Some(2)) => Protocol::Resp2,
+            Some(Some(3)) => Protocol::Resp3,
+            Some(Some(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
+            Some(None) => return Err(Error::new("ERR Protocol version is not an integer or out of range")),
+        };
+        let mut hello = Hello { protocol, credentials: None, name: None };
+        while let Some(option) = args.next() {
+            match (Keyword::new(option).as_str(), args.len()) {
+                ("AUTH", 2..) => hello.credentials = Some(args.parse()?),
+                ("SETNAME", 1..) => hello.name = Some(checked_name(args.parse()?)?),
+                _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'")),
+            }
+        }
+        Ok(hello)
+    }
+
+    /// Does all but the logging in, which comes first.
+    pub fn apply(self, caller: &mut Caller, client: &Client, reply: &mut Replies, [mode, role]: [&str; 2]) -> Outcome {
+        if !caller.mode.contains(Mode::AUTHENTICATED) {
+            return Err(Error::new(
+                "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
+                 <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \
+                 the same time",
+            ));
+        }
+        self.name.inspect(|name| client.profile().name = name.to_vec());
+        (caller.protocol, reply.protocol) = (self.protocol, self.protocol);
+
+        reply.map(7);
+        ["server", "redis", "version", crate::REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
+        reply.integer(if reply.is_resp3() { 3 } else { 2 });
+        reply.bulk("id");
+        reply.integer(client.id() as i64);
+        ["mode", mode, "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
+        reply.array(0);
+        Ok(())
+    }
+}
+
+pub fn checked_name(name: &[u8]) -> Result<&[u8], Error> {
     let refusal = Error::new("ERR Client names cannot contain spaces, newlines or special characters.");
     if name.iter().all(u8::is_ascii_graphic) { Ok(name) } else { Err(refusal) }
 }

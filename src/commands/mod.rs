@@ -19,7 +19,7 @@ mod bloom;
 mod client;
 mod cluster;
 mod config;
-mod connection;
+pub mod connection;
 mod debug;
 mod dump;
 mod generic;
@@ -52,11 +52,12 @@ pub mod transactions;
 
 pub use admission::{Applicant, admit, admit_nested, authorize};
 pub use call::{Call, Context};
+pub use client::set_library;
 pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
 pub use introspection::reference;
 pub use log::Log;
 pub use slowlog::slow_ticks;
-pub use table::{Table, catalog, help, needs_subcommand, rename, table};
+pub use table::{Table, catalog, help, is_http, needs_subcommand, rename, table};
 pub use waiting::{Suspension, Timeout, Wait};
 
 /// What nearly every file of handlers needs.

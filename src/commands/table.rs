@@ -155,6 +155,11 @@ fn unknown_command(args: Args) -> Error {
         .into()
 }
 
+/// Whether an unknown command is a line of HTTP, by which a web page could be trying to reach the server.
+pub fn is_http(args: Args) -> bool {
+    args.word(0).eq_ignore_ascii_case(b"POST") || args.word(0).eq_ignore_ascii_case(b"Host:")
+}
+
 /// The handler of a container that does nothing by itself.
 pub fn needs_subcommand(call: &mut Call) -> Outcome {
     Err(Error::arity(call.command.name()))

@@ -484,6 +484,12 @@ settings! {
         Works "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
         /// Counts CPU time and traffic for each slot.
         Works "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
+        /// The port for clients that know nothing of clusters, on the addresses of `bind`, or 0 for none.
+        Works "cluster-proxy-port" => cluster_proxy_port: u16 = "0", PORT, Fixed;
+        /// The threads that serve that port, on the housekeeping cores.
+        Works "cluster-proxy-threads" => cluster_proxy_threads: usize = "1", Integer(1, 64), Fixed;
+        /// The milliseconds for which the proxy tries a command again, or waits for a silent node.
+        Works "cluster-proxy-timeout" => cluster_proxy_timeout_ms: u64 = "30000", Integer(1, INT);
         /// The percentage of commands checked for whether they would work in a cluster.
         NotBuilt "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100);
     }

@@ -88,7 +88,7 @@ impl Epoll {
     }
 }
 
-fn control(epoll: &OwnedFd, operation: i32, fd: RawFd, events: u32, tag: u64) -> io::Result<()> {
+pub(super) fn control(epoll: &OwnedFd, operation: i32, fd: RawFd, events: u32, tag: u64) -> io::Result<()> {
     let mut event = libc::epoll_event { events, u64: tag };
     // SAFETY: the call only reads the event.
     if unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &raw mut event) } < 0 {

@@ -12,6 +12,7 @@ use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::metrics::Metrics;
 use super::ports::{Listener, Place, Service};
+use super::proxy::Proxies;
 use super::tls::Handshakes;
 use crate::config::Config;
 use crate::server::{Endpoints, Server};
@@ -43,6 +44,8 @@ pub(super) struct Acceptor<'a> {
     pub handshakes: Option<Handshakes>,
     /// There if one is for metrics.
     pub metrics: Option<Metrics>,
+    /// There if one is for the proxy.
+    pub proxies: Option<Proxies>,
     /// Given up when there is no other descriptor, so that a client can be told so.
     pub spare: Option<File>,
 }
@@ -85,11 +88,15 @@ impl Acceptor<'_> {
             let name = format!("{}:0", path.display());
             Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls, fd }
         };
+        let cpu = socket.cpu_affinity().ok();
+        let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
+        if serves(Service::Proxy) {
+            return self.proxies.as_mut().expect("a proxy port has its threads").serve(arrival);
+        }
         let core = self
             .gathering_core(config.gather_connections)
-            .unwrap_or_else(|| self.steering.pick(socket.cpu_affinity().ok(), |core| self.connections(core)));
+            .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
-        let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
         if is_tls {
             return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
         }

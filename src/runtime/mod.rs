@@ -17,6 +17,7 @@ mod oom_score;
 mod pager;
 mod placement;
 mod ports;
+mod proxy;
 mod replication;
 mod shutdown;
 mod signals;
@@ -51,6 +52,7 @@ use listener::{Acceptor, Dock};
 use metrics::Metrics;
 use placement::Quarters;
 use ports::{Listener, Ports};
+use proxy::Proxies;
 use signals::{Doorbell, Signals};
 use startup::Startup;
 use tls::Handshakes;
@@ -94,6 +96,7 @@ pub fn serve(
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
     let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
+    proxy::check(&config)?;
     let ports = Ports::open(&config)?;
     let bus = config.cluster_enabled.then(|| Bus::open(&mut config)).transpose()?;
 
@@ -108,6 +111,8 @@ pub fn serve(
     let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
     let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(&cores.order)).transpose();
     let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
+    let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(&cores.order)).transpose();
+    let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
     tracing::info!("Running mode={}, port={}.", rules.mode(), rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.
     if rules.config.always_show_logo {
@@ -129,6 +134,7 @@ pub fn serve(
         requests_seen: 0,
         handshakes,
         metrics,
+        proxies,
         spare: File::open("/dev/null").ok(),
     };
     while !server.is_stopping() {

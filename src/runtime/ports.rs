@@ -19,6 +19,7 @@ pub(super) enum Service {
     Plain,
     Tls,
     Metrics,
+    Proxy,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -97,7 +98,12 @@ impl Ports {
 }
 
 fn services(config: &Config) -> impl Iterator<Item = (u16, Service)> {
-    let all = [(config.port, Service::Plain), (config.tls_port, Service::Tls), (config.metrics_port, Service::Metrics)];
+    let all = [
+        (config.port, Service::Plain),
+        (config.tls_port, Service::Tls),
+        (config.metrics_port, Service::Metrics),
+        (config.cluster_proxy_port, Service::Proxy),
+    ];
     all.into_iter().filter(|(port, _)| *port != 0)
 }
 
@@ -121,6 +127,7 @@ fn open_tcp(config: &Config, open: &[Arc<Listener>]) -> Result<Vec<Arc<Listener>
                 let kind = match place {
                     Place::Tcp { service: Service::Tls, .. } => "tls",
                     Place::Tcp { service: Service::Metrics, .. } => "metrics",
+                    Place::Tcp { service: Service::Proxy, .. } => "proxy",
                     _ => "tcp",
                 };
                 return Err(format!("Failed listening on port {port} ({kind}), aborting: {error}"));

@@ -7,6 +7,7 @@ pub mod cluster;
 pub mod latency;
 pub mod loading;
 mod pause;
+pub mod proxy;
 pub mod replication;
 mod rules;
 pub mod saves;
@@ -132,6 +133,7 @@ pub struct Server {
     pub replication: Replication,
     /// There if this is a node of a cluster.
     pub cluster: OnceLock<cluster::Membership>,
+    pub proxy: proxy::Census,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
     /// Locked only after a slow command.
@@ -164,6 +166,7 @@ impl Server {
             aof: aof::Aof::default(),
             replication: Replication::default(),
             cluster: OnceLock::new(),
+            proxy: proxy::Census::default(),
             latency: latency::Monitor::default(),
             acl_log: Mutex::default(),
             slowlog: Mutex::default(),

@@ -91,6 +91,11 @@ impl Rules {
         self.config.replicaof.is_some()
     }
 
+    /// Whether protected mode turns away a client that is, or is not, on this host.
+    pub fn shuts_out(&self, is_local: bool) -> bool {
+        self.config.protected_mode && self.users.default_user().takes_any_password() && !is_local
+    }
+
     /// As `INFO` and `HELLO` have it.
     pub fn mode(&self) -> &'static str {
         if self.config.cluster_enabled { "cluster" } else { "standalone" }

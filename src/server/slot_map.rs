@@ -39,6 +39,11 @@ pub struct NodeIndex(u32);
 impl NodeIndex {
     pub const MYSELF: NodeIndex = NodeIndex(0);
     const NOBODY: NodeIndex = NodeIndex(u32::MAX);
+
+    /// Its place among [`SlotMap::addresses`].
+    pub fn position(self) -> usize {
+        self.0 as usize
+    }
 }
 
 /// A slot on its way between two nodes.
@@ -143,6 +148,10 @@ impl SlotMap {
 
     pub fn address(&self, node: NodeIndex) -> &NodeAddress {
         &self.nodes[node.0 as usize]
+    }
+
+    pub fn addresses(&self) -> &[NodeAddress] {
+        &self.nodes
     }
 
     /// Each node that owns a slot, once.

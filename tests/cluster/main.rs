@@ -4,6 +4,8 @@ mod bus;
 mod commands;
 mod failover;
 mod partition;
+mod proxy;
+mod redirection;
 mod rig;
 mod simulation;
 mod tools;

@@ -6,7 +6,7 @@ use super::check::record;
 use crate::acl::{Context, DEFAULT_USER, Incident, Reason, User};
 use crate::commands::Applicant;
 use crate::commands::prelude::*;
-use crate::server::Mode;
+use crate::server::{Mode, Rules, Server};
 
 const NO_PASSWORD: Error = Error::new(
     "ERR AUTH <password> called without any password configured for the default user. \
@@ -20,26 +20,39 @@ command! {
 }
 
 fn auth(call: &mut Call) -> Outcome {
-    let (first, second): (&[u8], Option<&[u8]>) = call.args.parse()?;
-    call.args.end()?;
-    match second {
-        Some(password) => log_in(call, first, password)?,
-        None if call.rules.users.default_user().takes_any_password() => return Err(NO_PASSWORD),
-        None => log_in(call, DEFAULT_USER, first)?,
-    }
-    call.reply.ok();
-    Ok(())
+    log_in(call, credentials(call.args, call.rules)?).map(|()| call.reply.ok())
 }
 
-/// A failure is logged, and leaves the connection as it was.
-pub fn log_in(call: &mut Call, name: &[u8], password: &[u8]) -> Outcome {
-    let Some(user) = call.rules.users.authenticate(name, password) else {
-        let object = call.args.word(0).into();
+/// The user and the password that the arguments of `AUTH` stand for.
+pub fn credentials<'a>(mut args: Args<'a>, rules: &Rules) -> Result<(&'a [u8], &'a [u8]), Error> {
+    let (first, second): (&[u8], Option<&[u8]>) = args.parse()?;
+    args.end()?;
+    match second {
+        Some(password) => Ok((first, password)),
+        None if rules.users.default_user().takes_any_password() => Err(NO_PASSWORD),
+        None => Ok((DEFAULT_USER, first)),
+    }
+}
+
+/// A failure is logged.
+pub fn authenticate<'a>(
+    applicant: Applicant,
+    (name, password): (&[u8], &[u8]),
+    rules: &'a Rules,
+    server: &Server,
+) -> Result<&'a Arc<User>, Error> {
+    rules.users.authenticate(name, password).ok_or_else(|| {
+        let object = applicant.args.word(0).into();
         let incident = Incident { reason: Reason::Auth, context: Context::TopLevel, object, username: name.into() };
-        let applicant = Applicant { command: call.command, args: call.args, caller: *call.caller, client: call.client };
-        record(incident, applicant, call.rules, call.server);
-        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
-    };
+        record(incident, applicant, rules, server);
+        Error::new("WRONGPASS invalid username-password pair or user is disabled.")
+    })
+}
+
+/// A failure leaves the connection as it was.
+pub fn log_in(call: &mut Call, credentials: (&[u8], &[u8])) -> Outcome {
+    let applicant = Applicant { command: call.command, args: call.args, caller: *call.caller, client: call.client };
+    let user = authenticate(applicant, credentials, call.rules, call.server)?;
     become_user(call, user, true);
     Ok(())
 }

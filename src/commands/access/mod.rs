@@ -6,4 +6,4 @@ mod login;
 
 pub(super) use check::enforce;
 pub use check::{Refusal, check, may_read, may_read_any_key};
-pub use login::{log_in, log_out};
+pub use login::{authenticate, credentials, log_in, log_out};

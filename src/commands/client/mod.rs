@@ -10,7 +10,7 @@ pub(super) use listing::describe;
 use super::connection::checked_name;
 use super::prelude::*;
 use super::{help, needs_subcommand};
-use crate::server::Mode;
+use crate::server::{Client, Mode};
 
 command! {
     /// Looks at connections, and controls them.
@@ -60,7 +60,11 @@ command! {
 }
 
 fn setinfo(call: &mut Call) -> Outcome {
-    let ((attribute, value), mut profile) = (call.args.parse()?, call.client.profile());
+    set_library(call.client, call.args).map(|()| call.reply.ok())
+}
+
+pub fn set_library(client: &Client, mut args: Args) -> Outcome {
+    let ((attribute, value), mut profile) = (args.parse()?, client.profile());
     let field = match Keyword::new(attribute).as_str() {
         "LIB-NAME" => &mut profile.library_name,
         "LIB-VER" => &mut profile.library_version,
@@ -68,7 +72,6 @@ fn setinfo(call: &mut Call) -> Outcome {
     };
     let refusal = |_| Error::quoting("ERR ", attribute, " cannot contain spaces, newlines or special characters.");
     *field = checked_name(value).map_err(refusal)?.into();
-    call.reply.ok();
     Ok(())
 }
 

@@ -38,6 +38,7 @@ const SECTIONS: &[Section] = &[
     // Its histograms would cost every write. `percore top` and `percore inspect` find the big keys.
     ("Keysizes", Shown::ByDefault, |_, _| ()),
     ("Percore", Shown::ByDefault, usage::percore),
+    ("Proxy", Shown::OnRequest, usage::proxy),
     ("Shards", Shown::OnRequest, shards::shards),
 ];
 

@@ -177,3 +177,16 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
     page.field("linked_shards", call.rules.links.shards.len());
 }
+
+pub(super) fn proxy(page: &mut Page, call: &Call) {
+    let census = &call.server.proxy;
+    page.field("proxy_port", call.rules.config.cluster_proxy_port);
+    page.field("proxy_clients", census.clients());
+    page.field("proxy_links", census.sum(|thread| thread.links));
+    page.field("proxy_buffer_bytes", census.sum(|thread| thread.buffer_bytes));
+    page.field("proxy_requests", census.sum(|thread| thread.requests));
+    page.field("proxy_redirections", census.sum(|thread| thread.redirections));
+    page.field("proxy_failures", census.sum(|thread| thread.failures));
+    page.field("proxy_rejected_connections", census.sum(|thread| thread.rejected_connections));
+    page.field("proxy_limit_disconnections", census.sum(|thread| thread.limit_disconnections));
+}

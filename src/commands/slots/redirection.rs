@@ -47,11 +47,11 @@ impl Refusal {
                 &format!("Command '{name}' in script attempted to access keys that don't hash to the same slot")
             }
             Refusal::TryAgain => &format!(
-                "Unable to execute multiple keys command '{name}' in script because undeclared keys were accessed \
-                 during rehashing of the slot."
+                "Unable to execute command '{name}' in script because undeclared keys were accessed during rehashing \
+                 of the slot"
             ),
             Refusal::Unserved => "Script attempted to access a slot not served",
-            Refusal::Down => "Script attempted to access a key while the cluster is down",
+            Refusal::Down => "Script attempted to execute a command while the cluster is down",
             Refusal::DownForWrites => {
                 "Script attempted to execute a write command while the cluster is down and readonly"
             }

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 const READ_BYTES: usize = 256 << 10;
 const MESSAGES_PER_WRITE: usize = 128;
 
-pub(super) struct Connection {
+pub struct Connection {
     socket: TcpStream,
     tls: Option<Box<rustls::Connection>>,
     pub is_dialing: bool,
@@ -49,6 +49,10 @@ impl Connection {
         socket.set_tcp_nodelay(true)?;
         let (socket, tls, queue) = (socket.into(), tls.map(Box::new), VecDeque::new());
         Ok(Connection { socket, tls, is_dialing: false, input: Vec::new(), queue, sent_bytes: 0, unsent_bytes: 0 })
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        &self.socket
     }
 
     pub fn interest(&self) -> libc::pollfd {

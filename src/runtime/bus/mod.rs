@@ -9,6 +9,9 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
+pub(super) use connection::Connection;
+pub(super) use resolver::Resolver;
+
 use super::host::Clock;
 use super::signals::Doorbell;
 use super::{errand, ports};

@@ -14,7 +14,7 @@ use crate::runtime::errand;
 const MAX_THREADS: usize = 16;
 
 #[derive(Default)]
-pub(super) struct Resolver {
+pub struct Resolver {
     /// Each is used once, so that a node which has moved is found again.
     answers: Arc<Mutex<HashMap<Host, IpAddr>>>,
     pending: HashMap<Host, JoinHandle<()>>,

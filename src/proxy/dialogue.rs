@@ -1,0 +1,169 @@
+//! What a client's commands mean to the proxy: it checks each, answers those about the connection, and plans the rest.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::line::{Line, Watch};
+use super::links::Login;
+use super::request::{CROSS_SLOT, Request};
+use super::transaction::Transaction;
+use super::{Context, encode_error};
+use crate::acl::{self, User};
+use crate::commands::access::{authenticate, credentials};
+use crate::commands::connection::{Hello, checked_name};
+use crate::commands::slots::common_slot;
+use crate::commands::{self, Applicant, Command, Flag};
+use crate::resp::{Args, Error, Outcome, Protocol, Replies};
+use crate::server::{Caller, Client, Mode};
+
+pub(super) struct Dialogue {
+    /// In no list of clients. It is for the ACL log to describe.
+    pub client: Client,
+    pub caller: Caller,
+    pub transaction: Option<Transaction>,
+    pub line: Line,
+}
+
+impl Dialogue {
+    /// Whether a command changes whom parts are sent for, and so must wait until none is left.
+    pub fn needs_empty_line(command: &Command) -> bool {
+        command.is(Flag::NoAuth)
+    }
+
+    pub fn take(&mut self, command: &'static Command, args: Args, context: &mut Context) {
+        self.caller.mode.set(Mode::IN_MULTI, self.transaction.is_some());
+        let (rules, server) = (context.rules, context.server);
+        if let Err(error) = commands::authorize(self.applicant(command, args), acl::Context::TopLevel, rules, server) {
+            if command.name() == "EXEC" && self.transaction.take().is_some() {
+                self.line.unwatch(context.network);
+            }
+            return self.refuse(&error);
+        }
+        let mut reply = Replies::new(self.caller.protocol);
+        let outcome = match self.transaction.as_mut().filter(|_| !command.is(Flag::Unqueued)) {
+            Some(transaction) => {
+                let queued = transaction.queue(command, args).inspect_err(|_| transaction.is_doomed = true);
+                queued.map(|()| reply.status("QUEUED"))
+            }
+            None if command.group == commands::Group::Transactions => self.transact(command, args, &mut reply, context),
+            None if command.group == commands::Group::Connection => self.converse(command, args, &mut reply, context),
+            None => self.forward(command, args, context),
+        };
+        match outcome {
+            Ok(()) if reply.is_empty() => {}
+            Ok(()) => self.line.say(reply.to_vec()),
+            Err(error) => self.line.say(encode_error(&error)),
+        }
+    }
+
+    /// Answers a request that cannot even be queued.
+    pub fn refuse(&mut self, error: &Error) {
+        self.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+        self.line.say(encode_error(error));
+    }
+
+    fn applicant<'a>(&'a self, command: &'static Command, args: Args<'a>) -> Applicant<'a> {
+        Applicant { command, args, caller: self.caller, client: &self.client }
+    }
+
+    fn forward(&mut self, command: &Command, args: Args, context: &Context) -> Outcome {
+        self.line.push(Request::plan(command, args, &context.network.routes)?, context.deadline_ms());
+        Ok(())
+    }
+
+    fn transact(&mut self, command: &Command, args: Args, reply: &mut Replies, context: &mut Context) -> Outcome {
+        match (command.name(), self.transaction.is_some()) {
+            ("MULTI", true) => return Err(Error::new("ERR MULTI calls can not be nested")),
+            ("WATCH", true) => return Err(Error::new("ERR WATCH inside MULTI is not allowed")),
+            (name @ ("EXEC" | "DISCARD"), false) => return Err(format!("ERR {name} without MULTI").into()),
+            ("MULTI", _) => self.transaction = Some(Transaction::begin(args, &self.line.watch)),
+            ("WATCH", _) => {
+                return match &self.line.watch {
+                    Watch::On(_, target) if common_slot([(command, args)]) != Ok(target.slot()) => Err(CROSS_SLOT),
+                    _ => self.forward(command, args, context),
+                };
+            }
+            ("EXEC", _) => {
+                let transaction = self.transaction.take().expect("there is one");
+                let part = transaction.end(args, &self.line.watch, &context.network.routes);
+                let part = part.inspect_err(|_| self.line.unwatch(context.network))?;
+                self.line.push(part.into(), context.deadline_ms());
+                return Ok(());
+            }
+            _ => self.end_transaction(context),
+        }
+        reply.ok();
+        Ok(())
+    }
+
+    fn end_transaction(&mut self, context: &mut Context) {
+        self.transaction = None;
+        self.line.unwatch(context.network);
+    }
+}
+
+/// The commands about the connection itself.
+impl Dialogue {
+    fn converse(&mut self, command: &'static Command, args: Args, reply: &mut Replies, cx: &mut Context) -> Outcome {
+        match (command.name(), args.total()) {
+            ("PING", 1) => reply.status("PONG"),
+            ("PING" | "ECHO", 2) => reply.bulk(args.word(1)),
+            ("PING", _) => return Err(Error::arity("ping")),
+            ("SELECT", _) if args.from(1).parse::<i64>()? == 0 => reply.ok(),
+            ("SELECT", _) => return Err(Error::new("ERR SELECT is not allowed in cluster mode")),
+            ("CLIENT|ID", _) => reply.integer(self.client.id().cast_signed()),
+            ("CLIENT|GETNAME", _) => reply.bulk_or_null(Some(&self.client.profile().name).filter(|it| !it.is_empty())),
+            ("CLIENT|SETNAME", _) => {
+                self.client.profile().name = checked_name(args.word(2))?.into();
+                reply.ok();
+            }
+            ("CLIENT|SETINFO", _) => commands::set_library(&self.client, args.from(2)).map(|()| reply.ok())?,
+            ("AUTH", _) => self.log_in(command, args, credentials(args.from(1), cx.rules)?, cx).map(|()| reply.ok())?,
+            ("HELLO", _) => self.hello(command, args, reply, cx)?,
+            ("QUIT", _) => {
+                self.caller.mode.insert(Mode::QUITTING);
+                reply.ok();
+            }
+            ("RESET", _) => {
+                self.end_transaction(cx);
+                (self.caller, self.line.login) = (Caller::new(&cx.rules.users), Rc::default());
+                self.become_user(cx.rules.users.default_user());
+                self.client.profile().name.clear();
+                reply.status("RESET");
+            }
+            _ => self.forward(command, args, cx)?,
+        }
+        Ok(())
+    }
+
+    fn hello(&mut self, command: &'static Command, args: Args, reply: &mut Replies, context: &Context) -> Outcome {
+        let hello = Hello::parse(args.from(1), self.caller.protocol)?;
+        hello.credentials.map(|credentials| self.log_in(command, args, credentials, context)).transpose()?;
+        hello.apply(&mut self.caller, &self.client, reply, ["standalone", "master"])?;
+        let is_resp3 = self.caller.protocol == Protocol::Resp3;
+        self.change_login(Login { is_resp3, ..Login::clone(&self.line.login) });
+        Ok(())
+    }
+
+    /// The password is checked here, and is kept for each node to check again.
+    fn log_in(&mut self, command: &'static Command, args: Args, given: (&[u8], &[u8]), context: &Context) -> Outcome {
+        self.become_user(authenticate(self.applicant(command, args), given, context.rules, context.server)?);
+        self.caller.mode.insert(Mode::AUTHENTICATED);
+        let credentials = Some((given.0.to_vec(), given.1.to_vec()));
+        self.change_login(Login { credentials, is_resp3: self.line.login.is_resp3 });
+        Ok(())
+    }
+
+    fn become_user(&mut self, user: &Arc<User>) {
+        self.caller.user = user.id();
+        self.client.profile().user = user.clone();
+    }
+
+    fn change_login(&mut self, login: Login) {
+        // The link that holds the watches speaks for the old one.
+        if *self.line.login != login && !matches!(self.line.watch, Watch::None) {
+            self.line.watch = Watch::Spoiled;
+        }
+        self.line.login = Rc::new(login);
+    }
+}
