@@ -114,7 +114,10 @@ impl<T: Copy> Movable for Box<T> {
     }
 
     fn relocate(&mut self) {
-        *self = Box::new(**self);
+        #[expect(clippy::replace_box, reason = "a new block is the point")]
+        {
+            *self = Box::new(**self);
+        }
     }
 }
 

@@ -25,7 +25,12 @@ pub fn order(server: &Server, request: impl AsRef<str>) {
 }
 
 pub fn id(server: &Server) -> String {
-    ask(server, "CLUSTER MYID").text()
+    let mut reply = Reply::Nil('_');
+    wait_until("it has loaded its data", || {
+        reply = ask(server, "CLUSTER MYID");
+        !reply.is_error()
+    });
+    reply.text()
 }
 
 pub fn address(server: &Server) -> String {

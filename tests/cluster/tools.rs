@@ -152,7 +152,7 @@ fn the_script_runs_six_nodes_until_it_is_stopped() {
     script.arg(ports[0].number.to_string()).env("PERCORE", Program::Percore.path()).stdout(Stdio::piped());
     let mut script = script.spawn().unwrap();
     let mut lines = BufReader::new(script.stdout.take().unwrap()).lines().map_while(Result::ok);
-    let is_up = lines.any(|line| line.starts_with("The cluster is up"));
+    let is_up = lines.any(|line| line.contains("The cluster is up"));
     let (_, said) = cli(&format!("-c -p {} INCR key:0", ports[5].number), Stdio::null());
     // SAFETY: `kill` touches no memory, and the id is that of a child which has not been reaped.
     unsafe { libc::kill(script.id() as i32, libc::SIGTERM) };

@@ -67,7 +67,10 @@ fn replicate(from: Program, to: Program) {
             let lines = lines.filter(|line| judge.as_mut().is_none_or(|judge| understands(judge, line)));
             // Valkey has deadlines for fields, but does not read Redis's form of them in a snapshot.
             let lines = lines.filter(|line| to != Program::Valkey9 || !line.iter().any(sets_field_deadlines));
-            client.pipeline(lines.flatten().map(|command| command.words).collect::<Vec<_>>());
+            let requests = Vec::from_iter(lines.flatten().map(|command| command.words));
+            // Valkey 9.1.0 hangs if a read ends inside a request that follows a blocked one.
+            let depth = if from == Program::Valkey9 { 1 } else { usize::MAX };
+            requests.chunks(depth).for_each(|pipeline| drop(client.pipeline(pipeline)));
             await_replica(&master, &replica);
             let pair = Pair { reference: &master, subject: &replica, protocol: 2, batch_seed: 0 };
             if let Some(difference) = pair.compare_data() {

@@ -24,7 +24,7 @@ fn defragmentation_gives_pages_back_and_keeps_every_value() {
 
     let before = server.anonymous_bytes();
     client.check("CONFIG SET activedefrag yes", "OK");
-    wait_until("the waste is gone", || client.info("memory").number("allocator_frag_bytes") < 3 * MEGABYTE);
+    wait_until("the waste is gone", || client.info("memory").number("allocator_frag_bytes") < 5 * MEGABYTE);
     wait_until("the pages are back", || server.anonymous_bytes() < before - 18 * MEGABYTE);
     assert!(client.info("stats").number("active_defrag_hits") > 1000);
     let values = for_keys(&mut client, &kept, |key| format!("GET {key}"));

@@ -228,11 +228,11 @@ impl<W: Witness> World<W> {
 
     fn happen(&mut self, event: Event) {
         match event {
-            Event::Tick { machine, life } => {
-                if self.machines[machine].life == life && self.machines[machine].node.is_some() {
-                    self.plan(self.now_ms + TICK_MS, event);
-                    self.drive(machine, Cluster::tick);
-                }
+            Event::Tick { machine, life }
+                if self.machines[machine].life == life && self.machines[machine].node.is_some() =>
+            {
+                self.plan(self.now_ms + TICK_MS, event);
+                self.drive(machine, Cluster::tick);
             }
             Event::Call { from, to } if self.is_open(from) && self.machines[to].node.is_some() => {
                 self.connect(from, to)
