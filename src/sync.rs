@@ -20,7 +20,8 @@ mod modelled {
     pub use loom::sync::atomic::fence;
     use parking_lot::Mutex;
 
-    /// Loom knows sequential consistency only as a fence, so a load that asks for it is given one.
+    /// Loom knows sequential consistency only as a fence, so a load that asks for it is given one. It also leaves a store
+    /// unordered against another thread's swap, as no memory does, so a store is a swap here.
     macro_rules! atomic {
         ($name:ident, $value:ty) => {
             #[derive(Default)]
@@ -36,6 +37,10 @@ mod modelled {
                         fence(SeqCst);
                     }
                     self.0.load(ordering)
+                }
+
+                pub fn store(&self, value: $value, ordering: Ordering) {
+                    self.0.swap(value, ordering);
                 }
             }
 

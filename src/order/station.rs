@@ -73,7 +73,8 @@ impl Station {
     /// Asks for the desk to be attended. After a fence, the caller tries to take it or wakes its core.
     #[inline]
     pub fn call(&self) {
-        self.wanted.store(true, Ordering::Release);
+        // A plain store would hide an earlier caller's round from the holder who answers both.
+        self.wanted.swap(true, Ordering::Release);
     }
 
     /// Whether there is something to do, and nobody is there to do it.
