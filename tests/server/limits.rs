@@ -87,7 +87,8 @@ fn a_client_that_does_not_read_holds_little_and_delays_nobody() {
 #[test]
 fn an_idle_connection_costs_under_four_kilobytes() {
     const CONNECTIONS: usize = 600;
-    let server = Server::percore().shards(1).start();
+    // One more huge page would be most of what all these connections may take.
+    let server = Server::percore().shards(1).set("huge-pages", "no").start();
     let value = "x".repeat(10_000);
     let used_connection = |_| -> Client {
         let mut client = server.client();
