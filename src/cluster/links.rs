@@ -77,6 +77,17 @@ impl Cluster {
         self.links.get_mut(&link).into_iter().for_each(|link| link.unsent_bytes = bytes);
     }
 
+    /// Takes a caller for the node that it says it is, if that is known, in place of that node's earlier call.
+    pub fn tie(&mut self, link: LinkId, sender: NodeId) {
+        if let Some(entry) = self.links.get_mut(&link).filter(|entry| entry.node.is_none() && entry.accepted.is_some())
+            && let Some(at) = self.nodes.find(sender).filter(|&at| at != ME)
+        {
+            entry.node = Some(sender);
+            self.close(self.nodes[at].contact.inbound);
+            self.nodes[at].contact.inbound = Some(link);
+        }
+    }
+
     /// Whether a link has yet to be tied to a known node.
     pub fn is_stranger(&self, link: LinkId) -> bool {
         self.links.get(&link).is_none_or(|link| link.node.is_none())
@@ -134,15 +145,8 @@ impl Cluster {
 
     /// Finds the sender, unless it is a stranger, and takes in what any message tells.
     pub(super) fn recognise(&mut self, link: LinkId, header: &Header) -> Option<usize> {
-        let sender = self.nodes.find(header.sender).filter(|&at| at != ME)?;
-        let entry = self.links.get_mut(&link)?;
-        if entry.node.is_none() && entry.accepted.is_some() {
-            entry.node = Some(header.sender);
-            self.close(self.nodes[sender].contact.inbound);
-            self.nodes[sender].contact.inbound = Some(link);
-        } else if entry.node != Some(header.sender) {
-            return None;
-        }
+        self.tie(link, header.sender);
+        let sender = self.node_on(link).filter(|&at| self.nodes[at].id == header.sender)?;
         let node = &mut self.nodes[sender];
         (node.offset, node.contact.heard_ms) = (header.offset, self.senses.now_ms);
         self.observe_epoch(header.current_epoch.max(header.epoch));

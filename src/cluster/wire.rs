@@ -20,6 +20,7 @@ use super::{Address, Host, NodeId, SlotSet};
 const SIGNATURE: [u8; 4] = *b"RCmb";
 const VERSION: u16 = 1;
 const HEADER_BYTES: usize = 2256;
+const SENDER_AT: usize = 40;
 const RUMOUR_BYTES: usize = 104;
 const EXTENSION_HEAD_BYTES: usize = 8;
 
@@ -173,6 +174,11 @@ pub fn message_len(input: &[u8]) -> Result<Option<usize>, Malformed> {
         ..HEADER_BYTES => Err(Malformed("it is shorter than a header")),
         len => Ok(Some(len)),
     }
+}
+
+/// Who sent the message that `input` starts with, once enough of it has come.
+pub fn sender(input: &[u8]) -> Result<Option<NodeId>, Malformed> {
+    input.get(SENDER_AT..SENDER_AT + NodeId::BYTES).map(|id| Reader(id).id()).transpose()
 }
 
 /// Reads exactly one message. It takes any bytes, and allocates in proportion to them at most.

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 
 use percore::cluster::wire::{self, Beat, Body, Gossip, Header, Marks, Message, Traits};
-use percore::cluster::{Address, NodeId, SlotSet};
+use percore::cluster::{Address, NodeId, Publication, SlotSet};
 use support::{Authority, PATIENCE, Port, Program, Server, wait_until};
 
 use crate::rig::{ask, bus_port, form, has_flag, id, node, order, percores, settle, view};
@@ -15,22 +15,25 @@ fn call_bus(server: &Server) -> TcpStream {
     stream
 }
 
-/// From a node that nobody knows.
-fn ping() -> Vec<u8> {
-    let header = Header {
-        sender: NodeId::parse(&[b'e'; 40]).unwrap(),
+fn header(sender: &[u8], epoch: u64) -> Header {
+    Header {
+        sender: NodeId::parse(sender).unwrap(),
         master: None,
         address: Address::default(),
-        current_epoch: u64::MAX,
-        epoch: u64::MAX,
+        current_epoch: epoch,
+        epoch,
         slots: SlotSet::range(0, 16383),
         offset: 0,
         traits: Traits::MASTER,
         is_down: false,
         marks: Marks::EXTENSIBLE,
-    };
+    }
+}
+
+/// From a node that nobody knows.
+fn ping() -> Vec<u8> {
     let gossip = Gossip { hostname: "stranger".into(), ..Gossip::default() };
-    wire::encode(&Message { header, body: Body::Heartbeat(Beat::Ping, gossip) })
+    wire::encode(&Message { header: header(&[b'e'; 40], u64::MAX), body: Body::Heartbeat(Beat::Ping, gossip) })
 }
 
 #[test]
@@ -54,6 +57,22 @@ fn a_malformed_message_drops_its_link_alone_and_a_stranger_changes_nothing() {
     settle(&servers);
     assert_eq!(view(&servers[0]).len(), 3);
     assert!(ask(&servers[0], "CLUSTER INFO").text().contains("cluster_current_epoch:3\r\n"));
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn the_first_message_on_a_link_may_be_long_if_its_sender_is_known() {
+    let mut servers = form(percores(3));
+    let sender = id(&servers[2]);
+    // Or it would call again, and take the place of the link below.
+    drop(servers.pop());
+    let mut listener = servers[0].client();
+    listener.check("SUBSCRIBE news", r#"["subscribe", "news", 1]"#);
+    let message = vec![b'x'; 2 << 20];
+    let body = Body::Publish(Publication { channel: b"news", message: &message, is_sharded: false });
+    let mut link = call_bus(&servers[0]);
+    link.write_all(&wire::encode(&Message { header: header(sender.as_bytes(), 0), body })).unwrap();
+    assert!(listener.read().items()[2].bytes() == message);
 }
 
 #[test]

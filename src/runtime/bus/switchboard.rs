@@ -189,8 +189,13 @@ impl Switchboard<'_> {
     fn take_messages(&self, link: LinkId, input: &mut Vec<u8>) -> Result<(), Malformed> {
         let mut rest = &input[..];
         while let Some(len) = wire::message_len(rest)? {
-            if len > STRANGER_BYTES && len > self.max_message_bytes(link) {
-                return Err(Malformed("it is too long"));
+            if len > STRANGER_BYTES {
+                // It may be the first that a node has sent since it became known.
+                let Some(sender) = wire::sender(rest)? else { break };
+                self.member().tie(link, sender);
+                if len > self.max_message_bytes(link) {
+                    return Err(Malformed("it is too long"));
+                }
             }
             let Some(bytes) = rest.split_off(..len) else { break };
             let publication = self.member().receive(link, wire::decode(bytes)?);
