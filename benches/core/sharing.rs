@@ -43,7 +43,9 @@ pub fn play(shards: usize) {
     let addresses = format!("@ {:x} {:x}\n", MARKS.as_ptr().addr(), std::ptr::from_ref(&shards).addr());
     eprint!("{addresses}");
     let (keys, lap_pipelines) = (KEYS_PER_SHARD * shards, CONNECTIONS * shards);
-    let mut machine = Machine::new(shards, 1, Config::default());
+    // Under the tracer, every command would be slow enough to log.
+    let config = Config { slowlog_log_slower_than_us: -1, ..Config::default() };
+    let mut machine = Machine::new(shards, 1, config);
     let slots = Vec::from_iter((0..lap_pipelines).map(|number| machine.connect(number / CONNECTIONS)));
     let mut lap = |load: &[Vec<u8>]| {
         for (number, pipeline) in load.iter().enumerate() {
