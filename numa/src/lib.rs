@@ -17,6 +17,7 @@ mod plan;
 mod report;
 mod rivals;
 mod steering;
+mod tether;
 mod thread;
 pub mod tune;
 
@@ -31,4 +32,5 @@ pub use plan::{MAX_SHARDS, Place, Plan, Request, plan};
 pub use report::Report;
 pub use rivals::rival_warnings;
 pub use steering::Steering;
+pub use tether::Tether;
 pub use thread::{enter, enter_housekeeping};

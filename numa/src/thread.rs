@@ -34,9 +34,11 @@ pub fn enter(place: &Place, pinned: bool) -> io::Result<()> {
 
 /// Keeps the calling thread to the housekeeping cores. Does nothing unless `pinned`.
 pub fn enter_housekeeping(cpus: &CpuList, pinned: bool) -> io::Result<()> {
-    if !pinned {
-        return Ok(());
-    }
+    if pinned { confine(cpus) } else { Ok(()) }
+}
+
+/// Keeps the calling thread to `cpus`.
+pub(crate) fn confine(cpus: &CpuList) -> io::Result<()> {
     cpus.iter().try_for_each(check_fits)?;
     // SAFETY: all zeroes is the empty set, every CPU fits in it, and the call reads only the stated size.
     let result = unsafe {

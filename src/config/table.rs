@@ -38,7 +38,7 @@ settings! {
         Works "nic" => nic: Option<String> = "", Optional(Text), Fixed;
         /// Keeps the shards to these NUMA nodes.
         Works "numa-nodes" => numa_nodes: Option<CpuList> = "", Optional(List), Fixed;
-        /// Pins each thread to its core. `auto` does so, except under a CPU quota without a cpuset.
+        /// Pins each thread to its core. `auto` does so, but not under a CPU quota without a cpuset, nor on a crowded core.
         Works "pin-cores" => pin_cores: Option<bool> = "auto", Auto(YesNo), Fixed;
         /// The kernel interface for sockets. `auto` is io_uring where it is allowed, and epoll elsewhere.
         Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed;

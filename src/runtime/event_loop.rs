@@ -21,6 +21,7 @@ pub(super) struct EventLoop<B> {
     wire: Wire<B>,
     server: Arc<Server>,
     index: usize,
+    tether: Option<numa::Tether>,
 }
 
 /// The sockets' side of the loop.
@@ -35,7 +36,8 @@ struct Wire<B> {
 impl<B: Backend> EventLoop<B> {
     pub fn new(order: Arc<Order>, index: usize, backend: B, docks: Arc<[Dock]>, clock: Clock) -> EventLoop<B> {
         let wire = Wire { backend: Layer::new(backend), docks, index, clock, spin: Spin::default() };
-        EventLoop { server: order.server.clone(), core: Core::new(order, index, clock.now_ms()), wire, index }
+        let (server, tether) = (order.server.clone(), numa::Tether::new(&order.server.plan, index));
+        EventLoop { server, core: Core::new(order, index, clock.now_ms()), wire, index, tether }
     }
 
     /// Serves requests until background work is due, and says whether the server goes on.
@@ -71,6 +73,9 @@ impl<B: Backend> EventLoop<B> {
             self.wire.give_out(&mut self.core.front);
         }
         stats.involuntary_switches.set(involuntary_switches());
+        if let Some(tether) = &mut self.tether {
+            stats.is_loose.set(tether.adjust(self.wire.clock.now_ms(), stats.counters.requests.get()).into());
+        }
         self.account(start_ticks);
     }
 

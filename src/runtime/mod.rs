@@ -60,7 +60,7 @@ use uring::Uring;
 
 /// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
 const OWN_FILES: u64 = 32;
-const OWN_FILES_PER_CORE: u64 = 10;
+const OWN_FILES_PER_CORE: u64 = 11;
 
 /// Serves until it is told to stop. `listening` is called once the ports are ours, and `ready` once the data is loaded.
 pub fn serve(

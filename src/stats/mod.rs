@@ -137,6 +137,8 @@ pub struct CoreStats {
     /// Locked for each sample, by this core alone unless someone asks for the keys.
     pub hot_keys: Mutex<HotKeys>,
     pub involuntary_switches: Gauge,
+    /// 1 while its thread has been let off its core: see [`numa::Tether`].
+    pub is_loose: Gauge,
     /// The most processor time that one turn with background work has taken.
     pub longest_slice_us: Gauge,
     /// Clients of this core that are blocked with a timeout.
@@ -205,6 +207,7 @@ impl Stats {
             requests: Histogram::new(),
             hot_keys: Mutex::default(),
             involuntary_switches: Gauge::default(),
+            is_loose: Gauge::default(),
             longest_slice_us: Gauge::default(),
             timed_waits: Gauge::default(),
             rates: Default::default(),

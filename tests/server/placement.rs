@@ -74,6 +74,35 @@ fn a_second_server_on_one_core_is_warned() {
 }
 
 #[test]
+fn a_shard_steps_aside_for_a_rival_and_then_returns_to_its_core() {
+    let plan = numa::plan(&numa::Host::discover().unwrap(), &numa::Request::default()).unwrap();
+    let place = plan.shards[0];
+    let Some(leeway) = plan.leeway.get(&place.node).filter(|cpus| cpus.len() > 1) else {
+        return eprintln!("Skipped: this host leaves a shard nowhere to go");
+    };
+    let server = Launch::new(Program::Percore).shards(1).start();
+    let is_allowed = |cpus: &str| {
+        std::fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().any(|task| {
+            let status = std::fs::read_to_string(task.unwrap().path().join("status")).unwrap_or_default();
+            status.starts_with("Name:\tshard-0\n") && status.contains(&format!("Cpus_allowed_list:\t{cpus}\n"))
+        })
+    };
+    let mut client = server.client();
+    let (rivalry, rival_may_stop) = std::sync::mpsc::channel::<()>();
+    std::thread::spawn(move || {
+        numa::enter(&place, true).unwrap();
+        while rival_may_stop.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {}
+    });
+    wait_until("the shard is loose", || {
+        client.pipeline(["INCR count"; 5000]);
+        client.info("shards").text("shard0").ends_with("loose=1") && is_allowed(&leeway.to_string())
+    });
+    drop(rivalry);
+    wait_until("it is pinned again", || client.info("shards").text("shard0").ends_with("loose=0"));
+    assert!(is_allowed(&place.cpu.to_string()));
+}
+
+#[test]
 fn info_shards_accounts_for_keys_bytes_requests_and_connections() {
     let server = Server::percore().start();
     let mut clients = [(); 6].map(|()| server.client());

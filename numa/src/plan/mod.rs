@@ -33,6 +33,8 @@ pub struct Plan {
     /// From 1 to [`MAX_SHARDS`] places. The shards of one node are neighbours.
     pub shards: Vec<Place>,
     pub pinned: bool,
+    /// For each node, where its shards may run while their own cores are crowded. Empty if the operator fixed them.
+    pub leeway: HashMap<usize, CpuList>,
     /// Never empty.
     pub housekeeping: CpuList,
     /// The cores for the NIC's interrupts. Empty if there is no NIC to plan for and none were named.
@@ -72,7 +74,7 @@ pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
     let irq = request.irq_cores.clone().or_else(|| Some(irq_cpus(host, nic.as_ref()?, &taken))).unwrap_or_default();
     let housekeeping = request.housekeeping_cores.clone().unwrap_or_else(|| {
         let spare = spare_cpus(host, &pool, &taken).or(spare_cpus(host, &host.usable(), &taken));
-        spare.without(&irq).or(spare).or(pool)
+        spare.without(&irq).or(spare).or(pool.clone())
     });
 
     // A quota with no cpuset marks a shared host, where every tenant would otherwise pick the same first cores.
@@ -82,7 +84,12 @@ pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
     let bindable = host.nodes.iter().filter(|node| binds && node.allowed);
     let bound_nodes = bindable.map(|node| node.id).collect::<CpuList>().intersection(&host.nodes_of(&taken));
 
-    let mut plan = Plan { shards, pinned, housekeeping, irq, nic, bound_nodes, warnings: Vec::new() };
+    let is_loose = pinned && request.pin.is_none() && request.shard_cores.is_none();
+    let open = pool.without(&request.reserved()).union(&taken);
+    let room = |place: &Place| (place.node, host.cpus_where(|cpu| cpu.node == place.node).intersection(&open));
+    let leeway = shards.iter().filter(|_| is_loose).map(room).collect();
+
+    let mut plan = Plan { shards, pinned, leeway, housekeeping, irq, nic, bound_nodes, warnings: Vec::new() };
     plan.warnings = warnings::review(host, request, &plan);
     Ok(plan)
 }

@@ -26,10 +26,11 @@ pub(super) fn shards(page: &mut Page, call: &Call) {
             format_args!("shard{index}"),
             format_args!(
                 "core={core},node={node},keys={keys},bytes_on_node={on_node},bytes_off_node={off_node},\
-                 requests={},connections={},busy={busy:.3},involuntary_switches={}",
+                 requests={},connections={},busy={busy:.3},involuntary_switches={},loose={}",
                 stats.counters.requests.get(),
                 connections[index],
                 stats.involuntary_switches.get(),
+                stats.is_loose.get(),
             ),
         );
     }
