@@ -64,16 +64,36 @@ pub fn report_scaling() {
             std::thread::scope(|scope| [one, other].into_iter().for_each(|rig| _ = scope.spawn(|| rig.play(&load))));
         };
         [
+            line_transfer_ns(),
             time_each(|| (KEYS, one.play(&load))),
             time_each(|| (KEYS, two.play(&load))),
             time_each(|| (2 * KEYS, side_by_side(&mut one, &mut other))),
         ]
     });
-    let rates = [0, 1, 2].map(|at| 1e3 / runs.select_nth_unstable_by(RUNS / 2, |a, b| a[at].total_cmp(&b[at])).1[at]);
+    let [transfer_ns, times @ ..] =
+        [0, 1, 2, 3].map(|at| runs.select_nth_unstable_by(RUNS / 2, |a, b| a[at].total_cmp(&b[at])).1[at]);
+    let rates = times.map(|ns| 1e3 / ns);
+    println!("A cache line took {transfer_ns:.0} ns to pass between the two cores.\n");
     println!("| in process | millions of requests a second | gain |\n|---|--:|--:|");
     for (name, rate) in ["one shard", "two shards", "two servers of one shard"].into_iter().zip(rates) {
         println!("| {name} | {rate:.1} | {:.2} |", rate / rates[0]);
     }
+}
+
+/// It is several times more between sockets or dies than within one, and a virtual machine may be given either.
+fn line_transfer_ns() -> f64 {
+    const PASSES: usize = 100_000;
+    let count = &AtomicUsize::new(0);
+    let relay = |(first, cpu)| {
+        core_affinity::set_for_current(cpu);
+        for pass in (first..PASSES).step_by(2) {
+            while count.load(Ordering::Relaxed) != pass {}
+            count.store(pass + 1, Ordering::Relaxed);
+        }
+    };
+    let cpus = core_affinity::get_core_ids().filter(|cpus| cpus.len() >= 2).expect("there are two cores");
+    let seats = cpus.into_iter().take(2).enumerate();
+    time_each(|| (PASSES, std::thread::scope(|scope| seats.for_each(|seat| _ = scope.spawn(move || relay(seat))))))
 }
 
 /// Sends `load` through the first of `cores`, and keeps them all turning until no thread is busy.

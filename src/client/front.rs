@@ -290,7 +290,7 @@ impl Front {
         }
         let mut run = self.spare_runs.pop().unwrap_or_default();
         connection.is_muted = connection.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP);
-        (run.client, run.caller) = (Some(connection.client.clone()), connection.caller);
+        run.assign(connection.client.clone(), connection.caller);
         run.caller.mode.remove(Mode::REPLY_SKIP);
         run.text.input = connection.input.lend();
         let first_byte = connection.input.start;

@@ -197,6 +197,7 @@ impl Runner {
             reply.error(error.text());
         } else {
             (self.context.is_retry, self.context.is_nested) = (true, false);
+            self.keys.journal.client = waiter.client.id();
             self.call(
                 waiter.command,
                 applicant.args,

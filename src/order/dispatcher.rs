@@ -56,7 +56,7 @@ impl Dispatcher {
             rules: order.gate.rules(),
             claim: Claim::None,
             batches: Default::default(),
-            splitter: Splitter::new(order.server.shard_count()),
+            splitter: Splitter::new(core, order.server.shard_count()),
             runner: Runner::new(order.server.clone(), core),
             jobs: Vec::new(),
             later: Vec::new(),

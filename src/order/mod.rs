@@ -18,6 +18,7 @@ mod dispatcher;
 mod gate;
 mod held;
 mod job;
+mod part;
 mod prefetch;
 mod relief;
 mod resharding;

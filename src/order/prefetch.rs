@@ -6,8 +6,6 @@
 
 use arrayvec::ArrayVec;
 
-use super::round::Step;
-use super::run::{Action, Run};
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Prefetch};
 use crate::keyspace::{Keys, Scout};
@@ -27,12 +25,28 @@ struct Batch<'a> {
     deep: ArrayVec<(Prefetch, Args<'a>, usize), BATCH_KEYS>,
 }
 
+/// What a step will look up.
+pub(super) struct Prospect<'a> {
+    pub command: &'static Command,
+    pub args: Args<'a>,
+    pub db: u16,
+    /// The index of the one key to handle, if not the whole request.
+    pub key: Option<usize>,
+}
+
 /// Prefetches for the first few of `steps`, and splits them from the rest.
 #[inline(never)]
-pub(super) fn next_batch<'s>(keys: &Keys, runs: &[Box<Run>], steps: &mut &'s [Step], burst: &mut Burst) -> &'s [Step] {
+pub(super) fn next_batch<'a, 's, S>(
+    keys: &'a Keys,
+    steps: &mut &'s [S],
+    burst: &mut Burst,
+    prospect: impl Fn(&S) -> Option<Prospect<'a>>,
+) -> &'s [S] {
     let mut batch = Batch::default();
-    let fills = |step: &Step| {
-        batch.add(keys, &runs[step.run as usize], step);
+    let fills = |step: &S| {
+        if let Some(prospect) = prospect(step) {
+            batch.add(keys, prospect);
+        }
         batch.scouts.len() >= BATCH_KEYS
     };
     let taken;
@@ -45,11 +59,9 @@ pub(super) fn next_batch<'s>(keys: &Keys, runs: &[Box<Run>], steps: &mut &'s [St
 
 impl<'a> Batch<'a> {
     #[inline(always)]
-    fn add(&mut self, keys: &'a Keys, run: &'a Run, step: &Step) {
-        let Action::Call(command, extent) = &run.requests[step.request as usize].action else { return };
-        let (args, db, first) = (run.text.args(extent), run.caller.db, self.scouts.len());
-        let sole_key = if step.word > 0 { Some(step.word as usize) } else { command.sole_key.map(usize::from) };
-        match sole_key {
+    fn add(&mut self, keys: &'a Keys, Prospect { command, args, db, key }: Prospect<'a>) {
+        let first = self.scouts.len();
+        match key.or(command.sole_key.map(usize::from)) {
             Some(index) => match keys.scout(db, args.word(index), command.prefetch.is_some()) {
                 Some(scout) => self.scouts.push(scout),
                 None => return,

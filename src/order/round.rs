@@ -5,11 +5,12 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 
+use super::part::Part;
 use super::station::Desk;
 use super::{Job, Reach, Run};
 use crate::hub::Address;
 use crate::keyspace::Notes;
-use crate::resp::{Mark, Replies};
+use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
 use crate::sync::AtomicU64;
@@ -54,17 +55,6 @@ impl Ticket {
     }
 }
 
-/// One shard's share of a split round. Its lock is taken once, and never contended.
-#[derive(Default)]
-pub(super) struct Part {
-    pub shard: usize,
-    pub steps: Vec<Step>,
-    pub replies: Replies,
-    /// Where the reply of each step ends.
-    pub ends: Vec<Mark>,
-    pub fallout: Fallout,
-}
-
 #[derive(Default)]
 pub(super) struct Joint {
     /// The desks that have reached the round, and wait for the rest.
@@ -72,17 +62,6 @@ pub(super) struct Joint {
     pub lent: Vec<Box<Desk>>,
     pub job: Option<Job>,
     pub fallout: Fallout,
-}
-
-/// One run of a handler.
-#[derive(Clone, Copy)]
-pub(super) struct Step {
-    pub run: u32,
-    pub request: u32,
-    /// The index of the one key to handle, or zero for the whole request.
-    pub word: u32,
-    /// Its place among the steps of all parts.
-    pub sequence: u32,
 }
 
 /// What running requests leaves besides their replies.

@@ -11,9 +11,13 @@ use crate::resp::{Args, Replies, Span, Words};
 use crate::server::{Caller, Client};
 
 /// A connection has at most one run in flight, which owns the bytes that its requests point into.
+///
+/// The first three fields are all that another core reads of most runs, and so share a cache line.
 #[derive(Default)]
+#[repr(C, align(64))]
 pub struct Run {
-    pub client: Option<Arc<Client>>,
+    pub(super) client: Option<Arc<Client>>,
+    pub(super) client_id: u64,
     pub caller: Caller,
     pub text: Text,
     pub requests: Vec<Request>,
@@ -82,6 +86,11 @@ pub enum Suspended {
 }
 
 impl Run {
+    #[inline]
+    pub fn assign(&mut self, client: Arc<Client>, caller: Caller) {
+        (self.client_id, self.client, self.caller) = (client.id(), Some(client), caller);
+    }
+
     #[inline]
     pub fn client(&self) -> &Arc<Client> {
         self.client.as_ref().expect("a run in use has a client")

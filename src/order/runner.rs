@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::round::{Fallout, Part, Step};
+use super::part::{Part, Step};
+use super::prefetch::Prospect;
+use super::round::Fallout;
 use super::run::{Action, Run, Suspended};
 use super::{Job, Site, prefetch, relief, routing};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
@@ -24,7 +26,8 @@ pub(super) struct Runner {
     pub served: Vec<(Address, Replies)>,
     pub sequels: Vec<Job>,
     log: Log,
-    steps: Vec<Step>,
+    /// Room for the indices of each run and request of a joint round.
+    steps: Vec<(u32, u32)>,
     burst: Burst,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
@@ -73,6 +76,7 @@ impl Runner {
         fallout.sequels.append(&mut self.sequels);
     }
 
+    /// The caller has told the journal whose it is.
     #[inline]
     #[expect(clippy::too_many_arguments, reason = "these are the fields of a call that differ between requests")]
     pub fn call<'a>(
@@ -85,28 +89,24 @@ impl Runner {
         rules: &'a Rules,
         pump: Pump<'a>,
     ) -> Call<'a> {
-        self.keys.journal.client = client.id();
         let Runner { server, keys, context, log, .. } = self;
         Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }
     }
 
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
-        let (mut room, mut rest) = ([Span::default(); 3], &part.steps[..]);
+        let Part { steps, copies, replies, ends, .. } = part;
+        let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
         while !rest.is_empty() {
-            for step in prefetch::next_batch(&self.keys, runs, &mut rest, &mut self.burst) {
+            let prospect = |step: &Step| Some(step.prospect(&runs[step.run as usize], copies));
+            for step in prefetch::next_batch(&self.keys, &mut rest, &mut self.burst, prospect) {
                 let run = &runs[step.run as usize];
-                let request = &run.requests[step.request as usize];
-                let Action::Call(command, extent) = &request.action else { unreachable!("only calls go to shards") };
-                self.advance(Position { unit: 2 * (run.offset + request.unit), step: step.sequence }, rules, pump);
-                let (mut args, word) = (run.text.args(extent), step.word as usize);
-                if let Some(len) = command.words_per_key().filter(|_| word > 0) {
-                    args = args.narrow(word..word + len, &mut room);
-                }
-                self.context.is_nested = request.unit != step.request;
-                self.call(command, args, run.client(), &mut run.caller.clone(), &mut part.replies, rules, pump)
-                    .run(word <= 1);
-                part.ends.push(part.replies.mark());
+                self.advance(step.position, rules, pump);
+                (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
+                let args = step.args(run, copies, &mut room);
+                self.call(step.command, args, run.client(), &mut run.caller.clone(), replies, rules, pump)
+                    .run(step.key_index <= 1);
+                ends.push(replies.mark());
             }
         }
         self.serve_waiters(rules, pump);
@@ -139,20 +139,15 @@ impl Runner {
     pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
         let mut steps = std::mem::take(&mut self.steps);
         for (index, run) in runs.iter().enumerate() {
-            let step = |request| Step { run: index as u32, request, word: 0, sequence: 0 };
-            steps.extend((0..run.requests.len() as u32).map(step));
+            steps.extend((0..run.requests.len() as u32).map(|request| (index as u32, request)));
         }
         let (mut rest, mut skipped) = (&steps[..], 0);
         while !rest.is_empty() {
-            for step in prefetch::next_batch(&self.keys, runs, &mut rest, &mut self.burst) {
-                let run = &mut runs[step.run as usize];
-                self.advance(
-                    Position { unit: 2 * (run.offset + run.requests[step.request as usize].unit), step: 0 },
-                    rules,
-                    pump,
-                );
-                skipped =
-                    if skipped > 0 { skipped - 1 } else { self.run_request(run, step.request as usize, rules, pump) };
+            let prospect = |&(run, request): &(u32, u32)| prospect(&runs[run as usize], request as usize);
+            for &(run, request) in prefetch::next_batch(&self.keys, &mut rest, &mut self.burst, prospect) {
+                let (run, request) = (&mut runs[run as usize], request as usize);
+                self.advance(Position { unit: 2 * (run.offset + run.requests[request].unit), step: 0 }, rules, pump);
+                skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, request, rules, pump) };
             }
         }
         self.serve_waiters(rules, pump);
@@ -177,7 +172,7 @@ impl Runner {
             Action::Guard(_) => return self.run_guard(run, index, rules),
             Action::Call(command, extent) => {
                 let args = run.text.args(extent);
-                self.context.is_nested = request.unit as usize != index;
+                (self.context.is_nested, self.keys.journal.client) = (request.unit as usize != index, run.client_id);
                 self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
                 if command.is_any([Flag::Blocking, Flag::Exclusive]) {
                     let applicant = Applicant { command, args, caller: run.caller, client };
@@ -233,4 +228,10 @@ impl Runner {
             self.follow_slots(&before, rules);
         }
     }
+}
+
+#[inline(always)]
+fn prospect(run: &Run, request: usize) -> Option<Prospect<'_>> {
+    let Action::Call(command, extent) = &run.requests[request].action else { return None };
+    Some(Prospect { command, args: run.text.args(extent), db: run.caller.db, key: None })
 }

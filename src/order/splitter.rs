@@ -4,17 +4,16 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::round::{Part, Round, Step};
+use super::part::{Part, Source, Step};
+use super::round::Round;
 use super::run::{Action, Route, Run};
 use super::runner::Runner;
 use crate::commands::Join;
-use crate::keyspace::ShardSet;
+use crate::keyspace::{Position, ShardSet};
 use crate::resp::{Mark, Replies, integer};
 
-/// A part's buffer for replies is not kept if a few big replies made it grow.
-const KEPT_BYTES_PER_STEP: usize = 8 << 10;
-
 pub(super) struct Splitter {
+    core: usize,
     spare: Vec<Part>,
     /// For each shard, the index of its part in the round at hand.
     part_of: Box<[usize]>,
@@ -23,8 +22,8 @@ pub(super) struct Splitter {
 }
 
 impl Splitter {
-    pub fn new(shards: usize) -> Splitter {
-        Splitter { spare: Vec::new(), part_of: vec![0; shards].into(), taken: Vec::new() }
+    pub fn new(core: usize, shards: usize) -> Splitter {
+        Splitter { core, spare: Vec::new(), part_of: vec![0; shards].into(), taken: Vec::new() }
     }
 
     /// One part for each of `shards`, in order.
@@ -32,15 +31,29 @@ impl Splitter {
         let mut parts = Vec::with_capacity(shards.len());
         for shard in shards.iter() {
             self.part_of[shard] = parts.len();
-            parts.push(Mutex::new(Part { shard, ..self.spare.pop().unwrap_or_default() }));
+            parts.push(Mutex::new(Part {
+                shard,
+                is_foreign: shard != self.core,
+                ..self.spare.pop().unwrap_or_default()
+            }));
         }
         let mut sequence = 0;
         for (run_index, run) in runs.iter().enumerate() {
             let mut key_shards = run.key_shards.iter();
             for (index, request) in run.requests.iter().enumerate() {
-                let mut deal = |shard: u8, word: usize| {
-                    let step = Step { run: run_index as u32, request: index as u32, word: word as u32, sequence };
-                    parts[self.part_of[usize::from(shard)]].get_mut().steps.push(step);
+                let Action::Call(command, extent) = &request.action else { continue };
+                let args = run.text.args(extent);
+                let mut deal = |shard: u8, key_index: usize| {
+                    let step = Step {
+                        command,
+                        position: Position { unit: 2 * (run.offset + request.unit), step: sequence },
+                        run: run_index as u32,
+                        words: extent.words.clone(),
+                        source: if extent.is_owned { Source::Owned } else { Source::Input },
+                        key_index: key_index as u16,
+                        is_nested: request.unit as usize != index,
+                    };
+                    parts[self.part_of[usize::from(shard)]].get_mut().push(step, args);
                     sequence += 1;
                 };
                 match request.route {
@@ -90,17 +103,7 @@ impl Splitter {
                 }
             }
         }
-        for part in parts {
-            let is_oversized =
-                part.replies.capacity() > (part.steps.len() * KEPT_BYTES_PER_STEP).clamp(32 << 10, 1 << 20);
-            part.steps.clear();
-            part.ends.clear();
-            part.replies.clear();
-            part.fallout.notes.clear();
-            if is_oversized {
-                *part = Part::default();
-            }
-        }
+        parts.iter_mut().for_each(Part::recycle);
     }
 }
 

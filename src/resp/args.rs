@@ -139,6 +139,13 @@ impl<'a> Args<'a> {
         header_bytes(self.total()) + self.from(0).map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
     }
 
+    /// The bytes from the start of its first word to the end of its last, with whatever framing lies between.
+    #[inline]
+    pub fn extent_bytes(&self) -> usize {
+        let ends = self.spans.first().zip(self.spans.last());
+        ends.map_or(0, |(first, last)| (last.start - first.start) as usize + last.len as usize)
+    }
+
     /// The name and the words in `range` as a request of their own, which `room` lends the space for.
     #[inline]
     pub fn narrow<'b>(&self, range: Range<usize>, room: &'b mut [Span; 3]) -> Args<'b>
