@@ -56,27 +56,27 @@ pub fn time(shards: usize, threads: usize) -> f64 {
 ///
 /// Two servers that share nothing but the machine show what it allows, if its cores share a cache or a physical core.
 pub fn report_scaling() {
-    const RUNS: usize = 21;
+    const RUNS: usize = 101;
+    const FAR_NS: f64 = 100.0;
     let load = mixed_pipelines(KEYS, KEYS, DEPTH);
     let (mut one, mut two, mut other) = (Rig::new(1, 1), Rig::new(2, 2), Rig { first_cpu: 1, ..Rig::new(1, 1) });
-    let mut runs = [(); RUNS].map(|()| {
+    let runs = [(); RUNS].map(|()| {
         let side_by_side = |one: &mut Rig, other: &mut Rig| {
             std::thread::scope(|scope| [one, other].into_iter().for_each(|rig| _ = scope.spawn(|| rig.play(&load))));
         };
-        [
-            line_transfer_ns(),
-            time_each(|| (KEYS, one.play(&load))),
-            time_each(|| (KEYS, two.play(&load))),
-            time_each(|| (2 * KEYS, side_by_side(&mut one, &mut other))),
-        ]
+        let one_ns = time_each(|| (KEYS, one.play(&load)));
+        let (transfer_ns, two_ns) = (line_transfer_ns(), time_each(|| (KEYS, two.play(&load))));
+        let apart_ns = time_each(|| (2 * KEYS, side_by_side(&mut one, &mut other)));
+        [transfer_ns, 1e3 / one_ns, one_ns / two_ns, one_ns / apart_ns]
     });
-    let [transfer_ns, times @ ..] =
-        [0, 1, 2, 3].map(|at| runs.select_nth_unstable_by(RUNS / 2, |a, b| a[at].total_cmp(&b[at])).1[at]);
-    let rates = times.map(|ns| 1e3 / ns);
-    println!("A cache line took {transfer_ns:.0} ns to pass between the two cores.\n");
-    println!("| in process | millions of requests a second | gain |\n|---|--:|--:|");
-    for (name, rate) in ["one shard", "two shards", "two servers of one shard"].into_iter().zip(rates) {
-        println!("| {name} | {rate:.1} | {:.2} |", rate / rates[0]);
+    println!("| runs | ns for a line to pass | one shard, millions a second | gain with two | with two servers |");
+    println!("|--:|--:|--:|--:|--:|");
+    let (near, far): (Vec<_>, Vec<_>) = runs.into_iter().partition(|[transfer_ns, ..]| *transfer_ns < FAR_NS);
+    for mut runs in [near, far].into_iter().filter(|runs| !runs.is_empty()) {
+        let count = runs.len();
+        let [transfer_ns, rate, gain, bound] =
+            [0, 1, 2, 3].map(|at| runs.select_nth_unstable_by(count / 2, |a, b| a[at].total_cmp(&b[at])).1[at]);
+        println!("| {count} | {transfer_ns:.0} | {rate:.1} | {gain:.2} | {bound:.2} |");
     }
 }
 
