@@ -61,15 +61,11 @@ impl Part {
     #[inline(always)]
     pub fn push(&mut self, mut step: Step, request: Args) {
         let first = self.copies.len() as u32;
-        let is_copied = self.is_foreign
-            && if step.key_index == 0 {
-                (request.extent_bytes() <= MAX_COPIED_BYTES).then(|| self.copies.push_request(request)).is_some()
-            } else {
-                let words = step.key_words().map(|index| request.word(index));
-                let is_short = words.clone().map(<[u8]>::len).sum::<usize>() <= MAX_COPIED_BYTES;
-                is_short.then(|| self.copies.push(request.word(0)).all(words)).is_some()
+        if self.is_foreign && step.bytes(request) <= MAX_COPIED_BYTES {
+            match step.key_index {
+                0 => self.copies.push_request(request),
+                _ => self.copies.push(request.word(0)).all(step.key_words().map(|index| request.word(index))),
             };
-        if is_copied {
             (step.source, step.words) = (Source::Copies, first..self.copies.len() as u32);
         }
         self.steps.push(step);
@@ -114,6 +110,15 @@ impl Step {
     pub fn prospect<'a>(&self, run: &'a Run, copies: &'a Words) -> Prospect<'a> {
         let (args, key) = self.request(run, copies);
         Prospect { command: self.command, args, db: run.caller.db, key: (key > 0).then_some(key) }
+    }
+
+    /// About how much of `request` it needs.
+    #[inline(always)]
+    fn bytes(&self, request: Args) -> usize {
+        match self.key_index {
+            0 => request.extent_bytes(),
+            _ => self.key_words().map(|index| request.word(index).len()).sum(),
+        }
     }
 
     /// The indices in the request of the one key to handle, and of its value if it has one.
