@@ -2,7 +2,9 @@
 //!
 //! A master and its replica keep append-only files and snapshots. The master evicts. Clients send every group's
 //! commands, read slowly, and vanish. The load comes in bouts, and in the first two thirds of the time most bouts end in
-//! the kill of a server or of the link. After each, nothing may be lost or stuck. The last third shows what leaks.
+//! the kill of a server or of the link. After each, nothing may be lost or stuck. The last third shows what leaks: the
+//! servers are emptied and weighed several times. The first weighing does not count, since a server that has just
+//! started has yet to make its interpreters, histograms and buffers.
 
 use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -20,6 +22,9 @@ use crate::variable;
 /// No group selects these. One holds the tallies, and the other what is there to be evicted.
 const TALLIES_DB: u16 = 9;
 const CACHE_DB: u16 = 8;
+
+/// The times that the servers are weighed, at even steps from the start of the last third to its end.
+const WEIGHINGS: u32 = 6;
 
 /// What the groups leave out.
 const OTHER_COMMANDS: [&str; 14] = [
@@ -186,12 +191,10 @@ fn everything() {
     let (mut random, tallies) = (Rng::with_seed(variable("PERCORE_SEED", 0)), [0, 1].map(Tally::new));
     let mut master = launch().start();
     let mut replica = launch().shards(2).set("replicaof", format!("127.0.0.1 {}", master.port())).start();
-    let (requests, mut faults, mut evicted_keys, mut baseline) = (AtomicU64::new(0), [0; 4], 0, None);
-    while start.elapsed() < length || baseline.is_none() {
-        let is_calm = start.elapsed() > length * 2 / 3;
-        if is_calm && baseline.is_none() {
-            baseline = Some(holdings_when_empty(&master, &replica));
-        }
+    let (requests, mut faults, mut evicted_keys, mut weights) = (AtomicU64::new(0), [0; 4], 0, Vec::new());
+    let calm = length / 3;
+    while weights.len() < WEIGHINGS as usize {
+        let is_calm = start.elapsed() > length - calm;
         let (fault, shards) = (if is_calm { 0 } else { random.usize(..4) }, random.usize(1..5).to_string());
         let policy = ["always", "everysec", "no"][random.usize(..3)];
         let bout = Bout { groups: &groups, is_over: AtomicBool::new(false), requests: &requests, pause };
@@ -210,13 +213,16 @@ fn everything() {
         let occasion = format!("after {:.0?}", start.elapsed());
         tallies.iter().for_each(|tally| tally.audit(&mut client_in(&master, TALLIES_DB), &occasion));
         check_at_rest(&master, &replica);
+        if start.elapsed() > length - calm + calm * weights.len() as u32 / (WEIGHINGS - 1) {
+            let weight = holdings_when_empty(&master, &replica);
+            println!("bytes, files and threads of each server {occasion}: {weight:?}");
+            weights.push(weight);
+        }
     }
-    let (before, after) = (baseline.expect("it was measured"), holdings_when_empty(&master, &replica));
     let transactions: u64 = tallies.iter().map(Tally::acknowledged).sum();
     println!("{requests:?} requests, {transactions} audited transactions, {evicted_keys} keys evicted");
     println!("bouts that ended calmly, and in a kill of the master, the replica and the link: {faults:?}");
-    println!("bytes, files and threads of each server before the last third: {before:?}, and after it: {after:?}");
-    for ([bytes, files, threads], after) in before.into_iter().zip(after) {
+    for ([bytes, files, threads], after) in weights[1].into_iter().zip(weights[weights.len() - 1]) {
         assert!(after[0] < bytes + (4 << 20) && after[1] <= files && after[2] <= threads, "something leaks");
     }
     assert!(transactions > 0 && evicted_keys > 0, "the load was too light");
