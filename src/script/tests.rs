@@ -72,6 +72,11 @@ fn a_full_stack_leaves_room_for_a_reply() {
 }
 
 #[test]
+fn a_key_beyond_any_array_makes_a_json_object() {
+    check(u32::MAX, &[("return cjson.encode({[2^40] = 1})", r#"$19 {"1099511627776":1}"#)]);
+}
+
+#[test]
 fn nothing_that_a_script_sets_outlasts_it() {
     check(
         u32::MAX,

@@ -123,7 +123,8 @@ fn array_length(stack: Stack) -> Result<i32, Raise> {
     stack.push_nil();
     while stack.next(-2) {
         let key = if stack.type_of(-2) == Type::Number { stack.number(-2) } else { None };
-        let Some(key) = key.filter(|key| *key >= 1.0 && key.fract() == 0.0) else {
+        // No array reaches past an `int`, so a table keyed by Unix milliseconds is an object.
+        let Some(key) = key.filter(|key| (1.0..=f64::from(i32::MAX)).contains(key) && key.fract() == 0.0) else {
             stack.pop(2);
             return Ok(0);
         };
