@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Command, Flag, Log, Suspension};
+use super::{Command, Flag, Log, Suspension, bad_subcommand};
 use crate::hub::{Address, Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::resp::{Args, Error, Mark, Outcome, Replies};
+use crate::resp::{Args, Mark, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
@@ -76,11 +76,7 @@ impl Call<'_> {
 
     /// Refuses a subcommand that has more than so many words after its name.
     pub fn takes_at_most(&self, count: usize) -> Outcome {
-        if self.args.total() <= 2 + count {
-            return Ok(());
-        }
-        let advice = format!("'. Try {} HELP.", self.command.name().split('|').next().unwrap_or_default());
-        Err(Error::quoting("ERR unknown subcommand or wrong number of arguments for '", self.args.word(1), &advice))
+        if self.args.total() <= 2 + count { Ok(()) } else { Err(bad_subcommand(self.args)) }
     }
 
     /// The rules to come, for an `Exclusive` command to change. If it then fails, they are dropped.

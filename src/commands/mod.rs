@@ -57,7 +57,7 @@ pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
 pub use introspection::reference;
 pub use log::Log;
 pub use slowlog::slow_ticks;
-pub use table::{Table, catalog, help, is_http, needs_subcommand, rename, table};
+pub use table::{Table, bad_subcommand, catalog, help, is_http, needs_subcommand, rename, table};
 pub use waiting::{Suspension, Timeout, Wait};
 
 /// What nearly every file of handlers needs.

@@ -119,10 +119,7 @@ impl Table {
 
     fn find_subcommand(known: &Named, args: Args) -> Result<&'static Command, Error> {
         let found = known.subcommands.iter().find(|sub| sub.name.eq_ignore_ascii_case(args.word(1)));
-        found.map(|sub| sub.command).ok_or_else(|| {
-            let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(args.word(0)).to_ascii_uppercase());
-            Error::quoting("ERR unknown subcommand '", clip(args.word(1), MAX_NAME_BYTES), &advice)
-        })
+        found.map(|sub| sub.command).ok_or_else(|| subcommand_error("ERR unknown subcommand '", args))
     }
 
     /// The commands that are served, without their subcommands, each with its name in lower case.
@@ -158,6 +155,18 @@ fn unknown_command(args: Args) -> Error {
 /// Whether an unknown command is a line of HTTP, by which a web page could be trying to reach the server.
 pub fn is_http(args: Args) -> bool {
     args.word(0).eq_ignore_ascii_case(b"POST") || args.word(0).eq_ignore_ascii_case(b"Host:")
+}
+
+/// The error for a subcommand with words that it does not take.
+#[cold]
+pub fn bad_subcommand(args: Args) -> Error {
+    subcommand_error("ERR unknown subcommand or wrong number of arguments for '", args)
+}
+
+#[cold]
+fn subcommand_error(complaint: &str, args: Args) -> Error {
+    let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(args.word(0)).to_ascii_uppercase());
+    Error::quoting(complaint, clip(args.word(1), MAX_NAME_BYTES), &advice)
 }
 
 /// The handler of a container that does nothing by itself.

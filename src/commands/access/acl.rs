@@ -178,8 +178,9 @@ command! {
 }
 
 fn cat(call: &mut Call) -> Outcome {
+    call.takes_at_most(1)?;
     let mut names: Vec<String> = Categories::all().names().collect();
-    if let Some(name) = optional_argument(call)? {
+    if let Some(name) = call.args.peek() {
         let unknown = || Error::quoting("ERR Unknown category '", &name[..name.len().min(128)], "'");
         let ids = catalog().ids_in(Categories::named(name).ok_or_else(unknown)?);
         names = ids.map(|id| catalog().0[id].name.clone()).collect();
@@ -187,11 +188,6 @@ fn cat(call: &mut Call) -> Outcome {
     }
     call.reply.bulks(names);
     Ok(())
-}
-
-fn optional_argument<'a>(call: &Call<'a>) -> Result<Option<&'a [u8]>, Error> {
-    call.takes_at_most(1)?;
-    Ok(call.args.peek())
 }
 
 command! {
@@ -221,7 +217,7 @@ command! {
 }
 
 fn genpass(call: &mut Call) -> Outcome {
-    optional_argument(call)?;
+    call.takes_at_most(1)?;
     let bits @ 1..=4096 = call.args.parse::<Option<i64>>()?.unwrap_or(256) else {
         return Err(Error::new(
             "ERR ACL GENPASS argument must be the number of bits for the output password, a positive number up to 4096",
@@ -241,7 +237,7 @@ command! {
 }
 
 fn log(call: &mut Call) -> Outcome {
-    optional_argument(call)?;
+    call.takes_at_most(1)?;
     let mut log = call.server.acl_log.lock();
     if call.args.keyword("RESET") {
         log.clear();

@@ -10,8 +10,8 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::Handler;
 use super::prelude::*;
+use super::{Handler, bad_subcommand};
 use crate::config::Coverage;
 use crate::resp::glob;
 
@@ -64,10 +64,7 @@ fn debug(call: &mut Call) -> Outcome {
         subcommand.syntax.split(' ').next().is_some_and(|known| name.eq_ignore_ascii_case(known.as_bytes()))
             && subcommand.words.contains(&call.args.len())
     };
-    let subcommand = SUBCOMMANDS.iter().find(fits).ok_or_else(|| {
-        let name = &name[..name.len().min(128)];
-        Error::quoting("ERR unknown subcommand or wrong number of arguments for '", name, "'. Try DEBUG HELP.")
-    })?;
+    let subcommand = SUBCOMMANDS.iter().find(fits).ok_or_else(|| bad_subcommand(call.args))?;
     (subcommand.run)(call)
 }
 

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use super::{as_slot, common_slot, slot_map};
+use crate::commands::bad_subcommand;
 use crate::commands::prelude::*;
 use crate::keyspace::SLOTS;
 use crate::resp::integer;
@@ -46,7 +47,7 @@ fn slot_stats(call: &mut Call) -> Outcome {
     let rows = match call.args.parse::<Keyword>()?.as_str() {
         "SLOTSRANGE" if call.args.len() == 2 => parse_range(call.args).map(|(first, last)| rows(first, last))?,
         "ORDERBY" => Ranking::parse(call.args, metrics)?.apply(rows(0, SLOTS as u16 - 1)),
-        _ => return call.takes_at_most(0),
+        _ => return Err(bad_subcommand(call.args)),
     };
     call.reply.array(rows.len());
     for (slot, figures) in rows {

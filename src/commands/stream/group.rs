@@ -1,8 +1,8 @@
 //! Making and removing consumer groups and their consumers.
 
-use super::{bad_subcommand, ids, no_group};
+use super::{ids, no_group};
 use crate::commands::prelude::*;
-use crate::commands::{help, needs_subcommand};
+use crate::commands::{bad_subcommand, help, needs_subcommand};
 use crate::keyspace::{Keys, Write};
 use crate::types::stream::{Group, Stream};
 

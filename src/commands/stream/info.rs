@@ -1,9 +1,9 @@
 //! Reports on streams, groups and consumers.
 
-use super::{bad_subcommand, no_group, reply_each, reply_entry, reply_id};
+use super::{no_group, reply_each, reply_entry, reply_id};
 use crate::commands::list::zero_is_all;
 use crate::commands::prelude::*;
-use crate::commands::{help, needs_subcommand};
+use crate::commands::{bad_subcommand, help, needs_subcommand};
 use crate::types::sequence::End;
 use crate::types::stream::{Group, Id, Log, Pending, Stream};
 

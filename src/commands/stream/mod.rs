@@ -53,12 +53,6 @@ fn no_group(key: Key, group: &[u8]) -> Error {
     quoting_both(("NOGROUP No such consumer group '", group), ("' for key name '", key), "'")
 }
 
-/// The error for options that a subcommand does not take.
-fn bad_subcommand(args: Args) -> Error {
-    let advice = format!("'. Try {} HELP.", Keyword::new(args.word(0)).as_str());
-    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", args.word(1), &advice)
-}
-
 /// To Redis, acknowledging and claiming read the stream: they count as a hit or a miss, and announce a miss.
 fn count_as_read(keys: &mut crate::keyspace::Keys, key: Key) {
     keys.inspect(key);

@@ -123,7 +123,7 @@ command!(
 );
 
 fn flush(call: &mut Call) -> Outcome {
-    expect_at_most(call, 1)?;
+    call.takes_at_most(1)?;
     if !has_flush_mode(call.args) {
         return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
@@ -131,14 +131,6 @@ fn flush(call: &mut Call) -> Outcome {
     note_change(call);
     call.reply.ok();
     Ok(())
-}
-
-fn expect_at_most(call: &Call, arguments: usize) -> Outcome {
-    if call.args.len() <= arguments {
-        return Ok(());
-    }
-    let complaint = "ERR unknown subcommand or wrong number of arguments for '";
-    Err(Error::quoting(complaint, call.args.word(1), "'. Try FUNCTION HELP."))
 }
 
 command!(
@@ -159,7 +151,7 @@ command!(
 );
 
 fn restore(call: &mut Call) -> Outcome {
-    expect_at_most(call, 2)?;
+    call.takes_at_most(2)?;
     let (payload, policy): (&[u8], Option<Keyword>) = call.args.parse()?;
     let policy = policy.as_ref().map_or("APPEND", Keyword::as_str);
     if !["FLUSH", "APPEND", "REPLACE"].contains(&policy) {
