@@ -3,10 +3,10 @@
 pub mod access;
 mod admission;
 mod call;
+mod counts;
 mod declaration;
 pub mod key_spec;
 mod log;
-mod popping;
 mod sampling;
 mod scanning;
 mod secrets;

@@ -2,8 +2,8 @@
 
 use smallvec::SmallVec;
 
-use super::{limits, parse_at_least, reply_element};
-use crate::commands::popping::parse_multiple_pop;
+use super::{limits, reply_element};
+use crate::commands::counts::{parse_at_least, parse_multiple_pop};
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
 use crate::resp::FromArgs;

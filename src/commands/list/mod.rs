@@ -4,6 +4,7 @@ mod ends;
 
 use std::ops::Range;
 
+use super::counts::{parse_at_least, zero_is_all};
 use super::prelude::*;
 use crate::types::Cell;
 use crate::types::element::Element;
@@ -18,12 +19,6 @@ fn limits(call: &Call) -> Limits {
 #[inline]
 pub(super) fn reply_element(reply: &mut Replies, element: Element) {
     element.with_bytes(|bytes| reply.bulk(bytes));
-}
-
-/// Takes an integer that is at least `least`, and gives `refusal` for any other word.
-pub(super) fn parse_at_least(args: &mut Args, least: usize, refusal: Error) -> Result<usize, Error> {
-    let number = crate::resp::integer::parse(args.parse()?).and_then(|number| usize::try_from(number).ok());
-    number.filter(|&number| number >= least).ok_or(refusal)
 }
 
 /// Takes a number whose sign names the end to count from.
@@ -129,10 +124,6 @@ fn lpos(call: &mut Call) -> Outcome {
         call.reply.null();
     }
     Ok(())
-}
-
-pub(super) fn zero_is_all(count: usize) -> usize {
-    if count == 0 { usize::MAX } else { count }
 }
 
 command! {

@@ -1,9 +1,9 @@
 //! Commands on several sets.
 
 use super::{limits, or_empty, reply_members};
+use crate::commands::counts::{parse_cardinality_limit, parse_key_count};
 use crate::commands::prelude::*;
 use crate::keyspace::Keys;
-use crate::resp::integer;
 use crate::types::set::{Limits, Set, difference, intersection, union};
 use crate::types::{Stored, Value};
 
@@ -66,18 +66,12 @@ command! {
 }
 
 fn sintercard(call: &mut Call) -> Outcome {
-    let natural = |word| integer::parse(word).and_then(|number| usize::try_from(number).ok());
-    let count = natural(call.args.parse()?).filter(|&count| count > 0);
-    let count = count.ok_or(Error::new("ERR numkeys should be greater than 0"))?;
+    let count = parse_key_count(&mut call.args)?;
     let names =
         call.args.split_off(count).ok_or(Error::new("ERR Number of keys can't be greater than number of args"))?;
-    let mut limit = 0;
-    while call.args.keyword("LIMIT") {
-        limit = natural(call.args.parse()?).ok_or(Error::new("ERR LIMIT can't be negative"))?;
-    }
-    call.args.end()?;
+    let limit = parse_cardinality_limit(call.args)?;
     let mut sets = operands(call.keys, names)?;
-    call.reply.count(intersection(&mut sets).take(if limit == 0 { usize::MAX } else { limit }).count());
+    call.reply.count(intersection(&mut sets).take(limit).count());
     Ok(())
 }
 

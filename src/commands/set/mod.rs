@@ -2,12 +2,12 @@
 
 mod algebra;
 
+use super::counts::parse_at_least;
 use super::prelude::*;
 use super::sampling::{Population, Sample};
 use super::scanning::{Scan, parse_cursor, reply_page};
 use crate::keyspace::Entry;
 use crate::memory::Burst;
-use crate::resp::integer;
 use crate::types::Stored;
 use crate::types::set::{Limits, Member, Set};
 
@@ -173,12 +173,12 @@ command! {
 }
 
 fn spop(call: &mut Call) -> Outcome {
-    let (key, count): (Key, Option<&[u8]>) = call.args.parse()?;
-    call.args.end()?;
-    if let Some(count) = count {
-        let count = integer::parse(count).and_then(|count| usize::try_from(count).ok());
-        return pop_many(call, key, count.ok_or(Error::NOT_POSITIVE)?);
+    let key: Key = call.args.parse()?;
+    if call.args.len() == 1 {
+        let count = parse_at_least(&mut call.args, 0, Error::NOT_POSITIVE)?;
+        return pop_many(call, key, count);
     }
+    call.args.end()?;
     let Some(mut set) = call.keys.write::<Set>(key)? else {
         call.reply.null();
         return Ok(());

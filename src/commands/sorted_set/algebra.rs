@@ -3,9 +3,10 @@
 use std::ops::ControlFlow;
 
 use super::{Layout, limits, store};
+use crate::commands::counts::parse_cardinality_limit;
 use crate::commands::prelude::*;
 use crate::keyspace::Keys;
-use crate::resp::{float, integer};
+use crate::resp::float;
 use crate::types::Stored;
 use crate::types::set::Set;
 use crate::types::sorted_set::algebra::{Aggregate, Operand, Scored, Source, difference, intersect, union};
@@ -150,16 +151,11 @@ command! {
 
 fn zintercard(call: &mut Call) -> Outcome {
     let operands = operands(&mut call.args, call.keys, call.command.name())?;
-    let (mut count, mut limit) = (0, 0);
-    while call.args.keyword("LIMIT") {
-        let number = integer::parse(call.args.parse()?).filter(|number| *number >= 0);
-        limit = number.ok_or(Error::new("ERR LIMIT can't be negative"))?;
-    }
-    call.args.end()?;
+    let (limit, mut count) = (parse_cardinality_limit(call.args)?, 0);
     intersect(&operands, Aggregate::Sum, |_| {
         count += 1;
         if count == limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
-    call.reply.integer(count);
+    call.reply.count(count);
     Ok(())
 }

@@ -1,8 +1,7 @@
 //! Taking members off either end, at once or when there are some.
 
 use super::Layout;
-use crate::commands::list::parse_at_least;
-use crate::commands::popping::parse_multiple_pop;
+use crate::commands::counts::{parse_at_least, parse_multiple_pop};
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
 use crate::resp::FromArgs;

@@ -1,9 +1,8 @@
 //! Taking over the entries that other consumers have pending.
 
-use super::count_as_read;
 use super::visit::Visit;
-use super::{ids, no_key_or_group, reply_each, reply_entry, reply_id};
-use crate::commands::list::parse_at_least;
+use super::{count_as_read, ids, no_key_or_group, reply_each, reply_entry, reply_id};
+use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
 use crate::keyspace::{Keys, Write};
 use crate::resp::integer;

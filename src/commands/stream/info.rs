@@ -1,7 +1,7 @@
 //! Reports on streams, groups and consumers.
 
 use super::{no_group, reply_each, reply_entry, reply_id};
-use crate::commands::list::zero_is_all;
+use crate::commands::counts::zero_is_all;
 use crate::commands::prelude::*;
 use crate::commands::{bad_subcommand, help, needs_subcommand};
 use crate::types::sequence::End;

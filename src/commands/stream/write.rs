@@ -2,7 +2,7 @@
 
 use super::ids::{self, NewId};
 use super::reply_id;
-use crate::commands::list::parse_at_least;
+use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
 use crate::keyspace::{Expiry, Write};
 use crate::resp::Words;
