@@ -5,6 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::access;
+use super::generic::store_result;
 use super::hash::read_values;
 use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
@@ -276,12 +277,6 @@ fn sort(call: &mut Call) -> Outcome {
     let limits = list::Limits::new(call.rules.config.list_max_listpack_size.into());
     let mut list = List(Value::default());
     values.for_each(|value| list.push(End::Back, &value.unwrap_or_default(), limits));
-    if len == 0 {
-        call.keys.delete(destination);
-    } else {
-        let contents = Contents { kind: Kind::List, value: list.0, deadline_ms: None };
-        call.keys.put(destination, contents).changed(Event::list("sortstore"));
-    }
-    call.reply.count(len);
+    store_result(call, destination, Kind::List, list.0, len, Event::list("sortstore"));
     Ok(())
 }

@@ -4,6 +4,7 @@ mod field;
 
 use std::ops::Range;
 
+use super::generic::store_result;
 use super::prelude::*;
 use super::string::{clamp_range, max_string_bytes};
 use crate::resp::integer;
@@ -147,13 +148,8 @@ fn bitop(call: &mut Call) -> Outcome {
     let sources = call.keys.read_many::<Text>(call.args)?.into_iter();
     let sources: Vec<_> = sources.map(|text| text.unwrap_or(Text(Stored::Packed(&[])))).collect();
     let result = Text(operator.apply(&sources[0], &sources[1..]));
-    call.reply.count(result.len());
-    if result.is_empty() {
-        call.keys.delete(destination);
-    } else {
-        let contents = Contents { kind: Kind::String, value: result.0, deadline_ms: None };
-        call.keys.put(destination, contents).changed(Event::string("set"));
-    }
+    let len = result.len();
+    store_result(call, destination, Kind::String, result.0, len, Event::string("set"));
     Ok(())
 }
 

@@ -9,6 +9,18 @@ pub(super) use expire::{expire_at, persist_key};
 pub(super) use object::encoding;
 
 use super::prelude::*;
+use crate::types::Value;
+
+/// Ends a command that stores what it has worked out, which has `len` bytes or members: replaces the key with that, or
+/// deletes it if that is empty, and replies with `len`.
+pub(super) fn store_result(call: &mut Call, key: Key, kind: Kind, value: Value, len: usize, event: Event) {
+    call.reply.count(len);
+    if len == 0 {
+        call.keys.delete(key);
+    } else {
+        call.keys.put(key, Contents { kind, value, deadline_ms: None }).changed(event);
+    }
+}
 
 command! {
     /// Deletes keys, and returns how many there were.

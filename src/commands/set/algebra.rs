@@ -2,6 +2,7 @@
 
 use super::{limits, or_empty, reply_members};
 use crate::commands::counts::{parse_cardinality_limit, parse_key_count};
+use crate::commands::generic::store_result;
 use crate::commands::prelude::*;
 use crate::keyspace::Keys;
 use crate::types::set::{Limits, Set, difference, intersection, union};
@@ -26,13 +27,8 @@ fn send(call: &mut Call, combine: Combine) -> Outcome {
 fn store(call: &mut Call, event: &'static str, combine: Combine) -> Outcome {
     let (destination, limits): (Key, _) = (call.args.parse()?, limits(call));
     let result = combine(&mut operands(call.keys, call.args)?, &limits);
-    call.reply.count(result.len());
-    if result.is_empty() {
-        call.keys.delete(destination);
-    } else {
-        let contents = Contents { kind: Kind::Set, value: result.0, deadline_ms: None };
-        call.keys.put(destination, contents).changed(Event::set(event));
-    }
+    let len = result.len();
+    store_result(call, destination, Kind::Set, result.0, len, Event::set(event));
     Ok(())
 }
 

@@ -114,24 +114,24 @@ command! {
     /// Stores the members that are in any of some sets.
     "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
-    run = |call| store_result(call, Operator::Union, "zunionstore")
+    run = |call| store_with(call, Operator::Union, "zunionstore")
 }
 
 command! {
     /// Stores the members that are in all of some sets.
     "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
-    run = |call| store_result(call, Operator::Intersection, "zinterstore")
+    run = |call| store_with(call, Operator::Intersection, "zinterstore")
 }
 
 command! {
     /// Stores the members of the first set that are in none of the others.
     "ZDIFFSTORE destination numkeys key [key ...]", group = SortedSet, arity = -4, flags = [Write, DenyOom],
     keys = [key_at(1, REPLACE), keys_counted(2, READ)],
-    run = |call| store_result(call, Operator::Difference, "zdiffstore")
+    run = |call| store_with(call, Operator::Difference, "zdiffstore")
 }
 
-fn store_result(call: &mut Call, operator: Operator, event: &'static str) -> Outcome {
+fn store_with(call: &mut Call, operator: Operator, event: &'static str) -> Outcome {
     let destination: Key = call.args.parse()?;
     let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
     let (result, _) = evaluate(&mut call.args, &mut operands, operator, false)?;

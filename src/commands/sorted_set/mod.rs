@@ -8,6 +8,7 @@ mod sample;
 
 pub(super) use add::{Conditions, add_all};
 
+use super::generic::store_result;
 use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::Entry;
@@ -22,14 +23,8 @@ pub(super) fn limits(config: &Config) -> Limits {
 /// Replaces a key with a sorted set, or deletes it if the set is empty, and replies with the set's size.
 pub(super) fn store(call: &mut Call, key: Key, value: Value, event: &'static str) {
     let set = SortedSet(value);
-    call.reply.count(set.len());
-    if set.is_empty() {
-        call.keys.delete(key);
-    } else {
-        call.keys
-            .put(key, Contents { kind: Kind::SortedSet, value: set.0, deadline_ms: None })
-            .changed(Event::zset(event));
-    }
+    let len = set.len();
+    store_result(call, key, Kind::SortedSet, set.0, len, Event::zset(event));
 }
 
 /// How a reply lists members.
