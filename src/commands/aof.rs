@@ -2,6 +2,7 @@
 
 use super::info::Page;
 use super::prelude::*;
+use super::saving::LOADING;
 use crate::config::Config;
 use crate::keyspace::Destinations;
 use crate::resp::integer;
@@ -53,7 +54,7 @@ pub(super) fn follow(call: &mut Call, new: &Config) {
 /// `DEBUG LOADAOF`.
 pub(super) fn reload(call: &mut Call) -> Outcome {
     if call.rules.is_loading {
-        return Err(Error::new("LOADING Redis is loading the dataset in memory"));
+        return Err(LOADING);
     }
     let address = call.defer().ok_or(Error::new("ERR DEBUG LOADAOF cannot run inside a transaction or a script"))?;
     call.amend().is_loading = true;

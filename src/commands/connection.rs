@@ -1,6 +1,7 @@
 //! The basics of a connection.
 
 use super::access::{log_in, log_out};
+use super::generic::parse_database_number;
 use super::prelude::*;
 use super::transactions::forget_watches;
 use crate::resp::{Protocol, integer};
@@ -40,8 +41,7 @@ command! {
 }
 
 fn select(call: &mut Call) -> Outcome {
-    let index = i32::try_from(call.args.parse::<i64>()?)
-        .map_err(|_| Error::new("ERR value is out of range, value must between -2147483648 and 2147483647"))?;
+    let index = parse_database_number(&mut call.args)?;
     if index != 0 {
         super::slots::refuse_in_cluster(call, "SELECT")?;
     }

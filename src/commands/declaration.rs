@@ -273,6 +273,11 @@ impl Command {
         }
     }
 
+    /// Whether a request may have keys that the specs do not describe. A finder that only tells flags finds none.
+    pub fn has_unspecified_keys(&self) -> bool {
+        self.find_keys.is_some() && !self.keys.iter().any(|spec| spec.flags.contains(KeyFlags::VARIABLE_FLAGS))
+    }
+
     /// Visits the index of each key in a request, and of each shard channel.
     #[inline]
     pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, KeyFlags)) {

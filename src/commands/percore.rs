@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::access::may_read;
+use super::generic::type_name;
 use super::key_spec::KeyFlags;
 use super::prelude::*;
 use super::{help, needs_subcommand};
@@ -140,7 +141,7 @@ fn big_keys(call: &mut Call) -> Outcome {
     for (bytes, entry) in biggest {
         reply.map(3);
         reply.field("key").bulk(entry.key());
-        reply.field("type").bulk(entry.kind().name_of(entry.stored()));
+        reply.field("type").bulk(type_name(entry));
         reply.field("bytes").count(bytes);
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! Judges a script's calls by the command table, to find which shards it needs.
 
 use super::proof::{Analysis, Argument, CallSite};
-use crate::commands::key_spec::{Begin, Extent, KeyFlags};
+use crate::commands::key_spec::{Begin, Extent};
 use crate::commands::{Command, Flag, table};
 use crate::resp::Words;
 use crate::server::scripts::Reach;
@@ -27,8 +27,7 @@ fn reach_of_call(site: &CallSite) -> Reach {
     if is_global(command) {
         return Reach::Everything;
     }
-    let finds_only_flags = command.keys.iter().any(|spec| spec.flags.contains(KeyFlags::VARIABLE_FLAGS));
-    if command.takes_all_if.is_some() || (command.find_keys.is_some() && !finds_only_flags) {
+    if command.takes_all_if.is_some() || command.has_unspecified_keys() {
         return Reach::Unproven;
     }
     // An index past the end is no key at all, if nothing follows the known arguments.

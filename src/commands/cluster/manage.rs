@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use super::{member, membership, refused};
 use crate::cluster::{Address, Cluster, Failover, SlotChange, SlotSet};
 use crate::commands::prelude::*;
+use crate::commands::slots::parse_slot;
 use crate::keyspace::SLOTS;
 use crate::resp::integer;
 use crate::server::cluster::Receipt;
@@ -187,20 +188,15 @@ fn delete_slots(cluster: &mut Cluster, ranges: Ranges) -> Done {
 /// The first and last slot of each. A fault in one is reported only if those before it pass.
 type Ranges = Vec<Result<(u16, u16), Error>>;
 
-fn slot(word: &[u8]) -> Result<u16, Error> {
-    let slot = integer::parse(word).and_then(|slot| u16::try_from(slot).ok());
-    slot.filter(|&slot| usize::from(slot) < SLOTS).ok_or(Error::new("ERR Invalid or out of range slot"))
-}
-
 fn single_slots(args: Args) -> Result<Ranges, Error> {
-    args.map(|word| slot(word).map(|slot| Ok((slot, slot)))).collect()
+    args.map(|word| parse_slot(word).map(|slot| Ok((slot, slot)))).collect()
 }
 
 fn slot_ranges(call: &Call) -> Result<Ranges, Error> {
     if !call.args.len().is_multiple_of(2) {
         return Err(Error::arity(call.command.name()));
     }
-    let range = |(first, last)| match (slot(first)?, slot(last)?) {
+    let range = |(first, last)| match (parse_slot(first)?, parse_slot(last)?) {
         (first, last) if first <= last => Ok((first, last)),
         (first, last) => Err(format!("ERR start slot number {first} is greater than end slot number {last}").into()),
     };
@@ -245,7 +241,7 @@ fn set_slot(call: &mut Call, cluster: &mut Cluster) -> Done {
     if !cluster.myself().is_master() {
         return Err(Error::new("ERR Please use SETSLOT only with masters."));
     }
-    let (args, slot) = (call.args, slot(call.args.word(2))?);
+    let (args, slot) = (call.args, parse_slot(call.args.word(2))?);
     let change = match (Keyword::new(args.word(3)).as_str(), args.total()) {
         ("MIGRATING", 5) => SlotChange::MigratingTo(args.word(4)),
         ("IMPORTING", 5) => SlotChange::ImportingFrom(args.word(4)),

@@ -4,6 +4,7 @@ mod manage;
 mod view;
 
 use super::prelude::*;
+use super::slots::NO_CLUSTER;
 use super::{help, needs_subcommand};
 use crate::cluster::Refusal;
 use crate::server::cluster::{Member, Membership};
@@ -18,9 +19,8 @@ command! {
     "CLUSTER|HELP", group = Cluster, arity = 2, flags = [Loading, Stale], run = |call| membership(call).and_then(|_| help(call))
 }
 
-/// Clients learn from this very error that a server is on its own.
 fn membership<'a>(call: &Call<'a>) -> Result<&'a Membership, Error> {
-    call.server.cluster.get().ok_or(Error::new("ERR This instance has cluster support disabled"))
+    call.server.cluster.get().ok_or(NO_CLUSTER)
 }
 
 fn member<'a>(call: &Call<'a>) -> Result<Member<'a>, Error> {

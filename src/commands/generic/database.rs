@@ -9,11 +9,16 @@ use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::commands::slots::refuse_in_cluster;
 use crate::resp::{glob, integer};
 
-/// Takes the number of a database.
-pub fn database(call: &mut Call) -> Result<u16, Error> {
-    let number = i32::try_from(call.args.parse::<i64>()?);
-    let beyond = Error::new("ERR value is out of range, value must between -2147483648 and 2147483647");
-    existing(call, number.map_err(|_| beyond)?)
+/// Takes the number of a database, which may not exist.
+pub fn parse_database_number(args: &mut Args) -> Result<i32, Error> {
+    i32::try_from(args.parse::<i64>()?)
+        .map_err(|_| Error::new("ERR value is out of range, value must between -2147483648 and 2147483647"))
+}
+
+/// Takes the number of a database that exists.
+pub fn parse_database(call: &mut Call) -> Result<u16, Error> {
+    let number = parse_database_number(&mut call.args)?;
+    existing(call, number)
 }
 
 fn existing(call: &Call, number: i32) -> Result<u16, Error> {

@@ -5,8 +5,9 @@ mod expire;
 mod object;
 mod rename;
 
+pub(super) use database::parse_database_number;
 pub(super) use expire::{expire_at, persist_key};
-pub(super) use object::encoding;
+pub(super) use object::{encoding, type_name};
 
 use super::prelude::*;
 use crate::types::Value;

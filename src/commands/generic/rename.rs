@@ -1,6 +1,6 @@
 //! Taking a value to another key or database.
 
-use super::database::database;
+use super::database::parse_database;
 use crate::commands::prelude::*;
 use crate::commands::slots::refuse_in_cluster;
 
@@ -52,7 +52,7 @@ fn copy(call: &mut Call) -> Outcome {
     let (mut db, mut replaces) = (call.keys.db, false);
     while let Some(option) = call.args.option() {
         match option.as_str() {
-            "DB" => db = database(call)?,
+            "DB" => db = parse_database(call)?,
             "REPLACE" => replaces = true,
             _ => return Err(Error::SYNTAX),
         }
@@ -77,7 +77,7 @@ command! {
 
 fn move_key(call: &mut Call) -> Outcome {
     refuse_in_cluster(call, "MOVE")?;
-    let (key, db): (Key, u16) = (call.args.parse()?, database(call)?);
+    let (key, db): (Key, u16) = (call.args.parse()?, parse_database(call)?);
     if db == call.keys.db {
         return Err(SAME_KEY);
     }

@@ -104,9 +104,7 @@ struct KeyRange {
 
 impl KeyRange {
     fn of(command: &Command) -> Self {
-        // A finder is there either to tell a key's flags, or to find keys that the specs cannot.
-        let has_variable_flags = command.keys.iter().any(|spec| spec.flags.contains(KeyFlags::VARIABLE_FLAGS));
-        let mut range = Self { misses_keys: command.find_keys.is_some() && !has_variable_flags, ..Self::default() };
+        let mut range = Self { misses_keys: command.has_unspecified_keys(), ..Self::default() };
         for spec in command.keys {
             range.misses_keys |= !range.extend(spec) || spec.flags.contains(KeyFlags::INCOMPLETE);
         }

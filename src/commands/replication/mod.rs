@@ -5,6 +5,7 @@ mod role;
 mod sync;
 mod wait;
 
+use super::saving::LOADING;
 use super::{Call, Command, Flag};
 use crate::resp::{Error, Outcome};
 use crate::server::replication::RoleChange;
@@ -31,7 +32,7 @@ pub fn admit(command: &Command, mode: Mode, rules: &Rules, server: &Server) -> O
         return Ok(());
     }
     if server.replication.is_void() {
-        return Err(Error::new("LOADING Redis is loading the dataset in memory"));
+        return Err(LOADING);
     }
     match is_stale(rules, server) {
         true if is_in_script => Err(Error::new("ERR Can not execute the command on a stale replica")),

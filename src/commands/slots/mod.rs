@@ -7,11 +7,15 @@ pub use redirection::{Condition, common_slot, is_at_home, judge, judge_now, judg
 
 use super::prelude::*;
 use crate::keyspace::{SLOTS, slot_of};
+use crate::resp::integer;
 use crate::server::{Mode, SlotMap};
+
+/// Clients learn from this very error that a server is on its own.
+pub(super) const NO_CLUSTER: Error = Error::new("ERR This instance has cluster support disabled");
 
 /// The slot map, for a command that only a cluster node has.
 fn slot_map<'a>(call: &Call<'a>) -> Result<&'a SlotMap, Error> {
-    call.rules.slots.as_deref().ok_or(Error::new("ERR This instance has cluster support disabled"))
+    call.rules.slots.as_deref().ok_or(NO_CLUSTER)
 }
 
 /// Refuses in a cluster, which has one database, what a command does with several.
@@ -57,6 +61,10 @@ fn keyslot(call: &mut Call) -> Outcome {
 
 fn as_slot(number: i64) -> Option<u16> {
     u16::try_from(number).ok().filter(|&slot| usize::from(slot) < SLOTS)
+}
+
+pub(super) fn parse_slot(word: &[u8]) -> Result<u16, Error> {
+    integer::parse(word).and_then(as_slot).ok_or(Error::new("ERR Invalid or out of range slot"))
 }
 
 command! {

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{as_slot, common_slot, slot_map};
+use super::{common_slot, parse_slot, slot_map};
 use crate::commands::bad_subcommand;
 use crate::commands::prelude::*;
 use crate::keyspace::SLOTS;
@@ -60,9 +60,7 @@ fn slot_stats(call: &mut Call) -> Outcome {
 }
 
 fn parse_range(mut args: Args) -> Result<(u16, u16), Error> {
-    let mut slot =
-        || args.next().and_then(integer::parse).and_then(as_slot).ok_or(Error::new("ERR Invalid or out of range slot"));
-    let (first, last) = (slot()?, slot()?);
+    let (first, last) = (parse_slot(args.parse()?)?, parse_slot(args.parse()?)?);
     if first > last {
         return Err(format!("ERR Start slot number {first} is greater than end slot number {last}").into());
     }
