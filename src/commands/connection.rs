@@ -136,12 +136,13 @@ impl<'a> Hello<'a> {
         (caller.protocol, reply.protocol) = (self.protocol, self.protocol);
 
         reply.map(7);
-        ["server", "redis", "version", crate::REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
-        reply.integer(if reply.is_resp3() { 3 } else { 2 });
-        reply.bulk("id");
-        reply.integer(client.id() as i64);
-        ["mode", mode, "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
-        reply.array(0);
+        reply.field("server").bulk("redis");
+        reply.field("version").bulk(crate::REDIS_VERSION);
+        reply.field("proto").integer(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
+        reply.field("id").integer(client.id() as i64);
+        reply.field("mode").bulk(mode);
+        reply.field("role").bulk(role);
+        reply.field("modules").array(0);
         Ok(())
     }
 }

@@ -20,12 +20,6 @@ command! {
     "XINFO|HELP", group = Stream, arity = 2, flags = [Loading, Stale], run = help
 }
 
-/// Writes the name of a map's field, whose value is to follow.
-fn field<'r>(reply: &'r mut Replies, name: &str) -> &'r mut Replies {
-    reply.bulk(name);
-    reply
-}
-
 command! {
     /// Describes a stream, or with FULL also lists its entries, groups and consumers.
     "XINFO|STREAM key [FULL [COUNT count]]", group = Stream, arity = -3, flags = [ReadOnly], keys = [key_at(2, READ)],
@@ -44,25 +38,25 @@ fn stream(call: &mut Call) -> Outcome {
     };
     let (log, groups, reply) = (stream.log(), &stream.contents().groups, &mut *call.reply);
     reply.map(if full_count.is_some() { 9 } else { 10 });
-    field(reply, "length").integer(log.len() as i64);
+    reply.field("length").integer(log.len() as i64);
     // The blocks are in no radix tree. The smallest that could hold them stands in for it.
-    field(reply, "radix-tree-keys").count(log.block_count());
-    field(reply, "radix-tree-nodes").count(log.block_count() + 1);
-    reply_id(field(reply, "last-generated-id"), log.last_id);
-    reply_id(field(reply, "max-deleted-entry-id"), log.max_deleted_id);
-    field(reply, "entries-added").integer(log.entries_added as i64);
-    reply_id(field(reply, "recorded-first-entry-id"), log.first_id());
+    reply.field("radix-tree-keys").count(log.block_count());
+    reply.field("radix-tree-nodes").count(log.block_count() + 1);
+    reply_id(reply.field("last-generated-id"), log.last_id);
+    reply_id(reply.field("max-deleted-entry-id"), log.max_deleted_id);
+    reply.field("entries-added").integer(log.entries_added as i64);
+    reply_id(reply.field("recorded-first-entry-id"), log.first_id());
     if let Some(count) = full_count {
-        reply_each(field(reply, "entries"), log.iter().take(count), reply_entry);
-        field(reply, "groups").array(groups.len());
+        reply_each(reply.field("entries"), log.iter().take(count), reply_entry);
+        reply.field("groups").array(groups.len());
         groups.iter().for_each(|(name, group)| reply_full_group(reply, name, group, log, count));
         return Ok(());
     }
-    field(reply, "groups").count(groups.len());
+    reply.field("groups").count(groups.len());
     for (name, end) in [("first-entry", End::Front), ("last-entry", End::Back)] {
         match log.end(end) {
-            Some(entry) => reply_entry(field(reply, name), entry),
-            None => field(reply, name).null(),
+            Some(entry) => reply_entry(reply.field(name), entry),
+            None => reply.field(name).null(),
         }
     }
     Ok(())
@@ -70,34 +64,34 @@ fn stream(call: &mut Call) -> Outcome {
 
 fn reply_full_group(reply: &mut Replies, name: &[u8], group: &Group, log: &Log, count: usize) {
     reply.map(7);
-    field(reply, "name").bulk(name);
+    reply.field("name").bulk(name);
     reply_progress(reply, group, log);
     reply_pending(reply, group.pending().len(), group.pending().iter().take(count), true);
-    field(reply, "consumers").array(group.consumers().len());
+    reply.field("consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
         reply.map(5);
-        field(reply, "name").bulk(name);
-        field(reply, "seen-time").integer(consumer.seen_ms as i64);
-        field(reply, "active-time").integer(consumer.active_ms.map_or(-1, |active_ms| active_ms as i64));
+        reply.field("name").bulk(name);
+        reply.field("seen-time").integer(consumer.seen_ms as i64);
+        reply.field("active-time").integer(consumer.active_ms.map_or(-1, |active_ms| active_ms as i64));
         reply_pending(reply, consumer.pending().len(), group.pending_of(consumer, Id::MIN).take(count), false);
     }
 }
 
 /// Three fields of a group's map.
 fn reply_progress(reply: &mut Replies, group: &Group, log: &Log) {
-    reply_id(field(reply, "last-delivered-id"), group.last_id);
+    reply_id(reply.field("last-delivered-id"), group.last_id);
     for (name, number) in [("entries-read", group.entries_read.map(|read| read as i64)), ("lag", group.lag(log))] {
         match number {
-            Some(number) => field(reply, name).integer(number),
-            None => field(reply, name).null(),
+            Some(number) => reply.field(name).integer(number),
+            None => reply.field(name).null(),
         }
     }
 }
 
 /// Two fields of a group's or a consumer's map.
 fn reply_pending<'p>(reply: &mut Replies, len: usize, listed: impl Iterator<Item = &'p (Id, Pending)>, named: bool) {
-    field(reply, "pel-count").count(len);
-    reply_each(field(reply, "pending"), listed, |reply, (id, pending)| {
+    reply.field("pel-count").count(len);
+    reply_each(reply.field("pending"), listed, |reply, (id, pending)| {
         reply.array(3 + usize::from(named));
         reply_id(reply, *id);
         if named {
@@ -117,9 +111,9 @@ fn groups(call: &mut Call) -> Outcome {
     let stream = call.keys.read::<Stream>(call.args.parse()?)?.ok_or(Error::NO_SUCH_KEY)?;
     reply_each(call.reply, stream.contents().groups.iter(), |reply, (name, group)| {
         reply.map(6);
-        field(reply, "name").bulk(name);
-        field(reply, "consumers").count(group.consumers().len());
-        field(reply, "pending").count(group.pending().len());
+        reply.field("name").bulk(name);
+        reply.field("consumers").count(group.consumers().len());
+        reply.field("pending").count(group.pending().len());
         reply_progress(reply, group, stream.log());
     });
     Ok(())
@@ -138,10 +132,10 @@ fn consumers(call: &mut Call) -> Outcome {
     let since = |time_ms| now_ms.saturating_sub(time_ms) as i64;
     reply_each(call.reply, group.consumers().iter(), |reply, (name, consumer)| {
         reply.map(4);
-        field(reply, "name").bulk(name);
-        field(reply, "pending").count(consumer.pending().len());
-        field(reply, "idle").integer(since(consumer.seen_ms));
-        field(reply, "inactive").integer(consumer.active_ms.map_or(-1, since));
+        reply.field("name").bulk(name);
+        reply.field("pending").count(consumer.pending().len());
+        reply.field("idle").integer(since(consumer.seen_ms));
+        reply.field("inactive").integer(consumer.active_ms.map_or(-1, since));
     });
     Ok(())
 }

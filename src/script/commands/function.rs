@@ -211,20 +211,19 @@ fn list(call: &mut Call) -> Outcome {
 
 fn describe(library: &Library, with_code: bool, reply: &mut Replies) {
     reply.map(3 + usize::from(with_code));
-    ["library_name", &library.name, "engine", ENGINE, "functions"].into_iter().for_each(|word| reply.bulk(word));
-    reply.array(library.functions.len());
+    reply.field("library_name").bulk(&library.name);
+    reply.field("engine").bulk(ENGINE);
+    reply.field("functions").array(library.functions.len());
     for function in &library.functions {
         reply.map(3);
-        ["name", &function.name, "description"].into_iter().for_each(|word| reply.bulk(word));
-        reply.bulk_or_null(function.description.as_ref());
-        reply.bulk("flags");
+        reply.field("name").bulk(&function.name);
+        reply.field("description").bulk_or_null(function.description.as_ref());
         let flags = function.flags.names();
-        reply.set(flags.len());
+        reply.field("flags").set(flags.len());
         flags.into_iter().for_each(|flag| reply.status(flag));
     }
     if with_code {
-        reply.bulk("library_code");
-        reply.bulk(&library.source);
+        reply.field("library_code").bulk(&library.source);
     }
 }
 
@@ -252,21 +251,16 @@ fn stats(call: &mut Call) -> Outcome {
     match watchlist.runners().iter().find_map(|runner| Some((runner.function.as_ref()?, runner))) {
         Some((name, runner)) => {
             reply.map(3);
-            ["name", name, "command"].into_iter().for_each(|word| reply.bulk(word));
-            reply.bulks(runner.request.args());
-            reply.bulk("duration_ms");
-            reply.count(ticks::to_micros(ticks::now().saturating_sub(runner.started_ticks)) as usize / 1000);
+            reply.field("name").bulk(name);
+            reply.field("command").bulks(runner.request.args());
+            let duration_us = ticks::to_micros(ticks::now().saturating_sub(runner.started_ticks));
+            reply.field("duration_ms").count(duration_us as usize / 1000);
         }
         None => reply.null(),
     }
-    reply.bulk("engines");
-    reply.map(1);
-    reply.bulk(ENGINE);
-    reply.map(2);
-    for (name, count) in [("libraries_count", libraries.iter().len()), ("functions_count", libraries.function_count())]
-    {
-        reply.bulk(name);
-        reply.count(count);
-    }
+    reply.field("engines").map(1);
+    reply.field(ENGINE).map(2);
+    reply.field("libraries_count").count(libraries.iter().len());
+    reply.field("functions_count").count(libraries.function_count());
     Ok(())
 }
