@@ -1,6 +1,6 @@
 //! The commands. Each is declared with `command!` just above its handler, in the file of its group.
 
-pub mod access;
+// What commands have in common.
 mod admission;
 mod call;
 mod counts;
@@ -11,8 +11,11 @@ mod sampling;
 mod scanning;
 mod secrets;
 mod table;
+mod time_form;
 mod waiting;
 
+// The commands themselves.
+pub mod access;
 pub mod aof;
 mod bitmap;
 mod bloom;

@@ -1,6 +1,7 @@
 //! The `redis` table.
 
 use super::from_resp::push_reply;
+use super::text::{trim_line_breaks, up_to_nul};
 use super::vm::{Native, Raise, Return, Returned, Stack, TOP, Type};
 use crate::REDIS_VERSION;
 use crate::keyspace::Destinations;
@@ -136,17 +137,6 @@ fn status_reply(stack: Stack) -> Returned {
         stack.push_error_table(NOT_ONE_STRING);
     }
     Ok(Return::Values(1))
-}
-
-pub fn up_to_nul(text: &[u8]) -> &[u8] {
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
-}
-
-pub fn trim_line_breaks(mut text: &[u8]) -> &[u8] {
-    while let [b'\r' | b'\n', rest @ ..] | [rest @ .., b'\r' | b'\n'] = text {
-        text = rest;
-    }
-    text
 }
 
 fn sha1_hex(stack: Stack) -> Returned {

@@ -1,9 +1,9 @@
 //! One sandboxed interpreter, which compiles scripts, loads libraries and runs both.
 
-use super::api::{trim_line_breaks, up_to_nul};
 use super::host::Host;
 use super::register::Registration;
 use super::sandbox::Sandbox;
+use super::text::{trim_line_breaks, up_to_nul};
 use super::vm::{Index, Reference, Return, Returned, Stack, TOP, Type, Vm};
 use super::{header, to_resp};
 use crate::resp::{Args, Error, Replies};

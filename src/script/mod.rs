@@ -25,6 +25,7 @@ mod run;
 mod sandbox;
 #[cfg(test)]
 mod tests;
+mod text;
 mod to_resp;
 mod vigil;
 mod vm;

@@ -1,8 +1,8 @@
 //! A script's result as a reply.
 
-use super::api::{trim_line_breaks, up_to_nul};
 use super::from_resp::COUNTED;
 use super::sandbox::push_unsealed;
+use super::text::{one_line, trim_line_breaks, up_to_nul};
 use super::vm::{Raise, Stack, TOP, Type};
 use crate::resp::Replies;
 
@@ -157,8 +157,4 @@ fn leading_items(stack: Stack) -> i32 {
 /// What does not fit becomes the lowest integer, as in Redis on x86.
 fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
-}
-
-fn one_line(text: &[u8]) -> Vec<u8> {
-    text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }).collect()
 }

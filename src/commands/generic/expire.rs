@@ -1,7 +1,7 @@
 //! Deadlines.
 
 use crate::commands::prelude::*;
-use crate::commands::time::{LAST_DEADLINE_MS, TimeForm};
+use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm};
 use crate::keyspace::Expiry;
 
 /// Gives a key a deadline, or deletes it if that has passed. Either is logged so that a replay does the same.

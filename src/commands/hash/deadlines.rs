@@ -3,7 +3,7 @@
 use super::{limits, open, or_empty};
 use crate::commands::Log;
 use crate::commands::prelude::*;
-use crate::commands::time::TimeForm;
+use crate::commands::time_form::TimeForm;
 use crate::keyspace::{Expiry, Keys, Write};
 use crate::resp::integer;
 use crate::types::hash::{Field, Hash, MAX_DEADLINE_MS};

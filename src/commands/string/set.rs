@@ -4,7 +4,7 @@ use super::reply_text;
 use crate::commands::generic::{expire_at, persist_key};
 use crate::commands::key_spec::{KeyFlags, REPLACE, UPDATE};
 use crate::commands::prelude::*;
-use crate::commands::time::TimeForm;
+use crate::commands::time_form::TimeForm;
 use crate::types::string::{self, Text};
 
 /// Sets a key to a string, whatever it held.

@@ -1,5 +1,6 @@
 //! `struct`: packs values into binary records and back, as a format string describes them.
 
+use crate::script::text::up_to_nul;
 use crate::script::vm::{Native, Raise, Return, Returned, Stack, TOP};
 
 pub const FUNCTIONS: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];
@@ -33,7 +34,7 @@ struct Format<'a> {
 
 impl<'a> Format<'a> {
     fn of(stack: Stack<'a>) -> Result<Self, Raise> {
-        let rest = stack.bytes_argument(1)?.split(|&byte| byte == 0).next().unwrap_or_default();
+        let rest = up_to_nul(stack.bytes_argument(1)?);
         Ok(Self { rest, big_endian: cfg!(target_endian = "big"), max_alignment: 1 })
     }
 

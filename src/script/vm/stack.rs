@@ -9,6 +9,7 @@ use mlua::ffi;
 use super::Context;
 use crate::script::host::Host;
 use crate::script::run::Run;
+use crate::script::text::up_to_nul;
 
 /// A place on the stack: from 1 upwards, or from -1 at the top downwards.
 pub type Index = c_int;
@@ -302,7 +303,7 @@ impl<'vm> Stack<'vm> {
             self.push_bytes(b"chunk is too large");
             return false;
         }
-        let name = CString::new(name.split(|&byte| byte == 0).next().unwrap_or_default()).unwrap_or_default();
+        let name = CString::new(up_to_nul(name)).unwrap_or_default();
         // The parser holds its name where the collector does not look.
         self.push_bytes(name.as_bytes());
         // Lua knows bytecode by its first byte, which the space hides.
