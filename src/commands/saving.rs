@@ -97,7 +97,9 @@ fn lastsave(call: &mut Call) -> Outcome {
 pub(super) fn forget_flushed(call: &Call) {
     call.server.snapshots.cancel_save();
     if call.rules.config.save.is_empty() || call.rules.is_loading {
-    } else if call.context.is_nested {
+        return;
+    }
+    if call.context.is_nested {
         saves::schedule(call.server);
     } else {
         saves::save_at_once(call.keys, None, call.rules, call.server);

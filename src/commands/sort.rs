@@ -239,7 +239,6 @@ fn score(text: &[u8]) -> Option<f64> {
     float::parse_saturating(text).map(|score| score + 0.0)
 }
 
-/// A pattern can name any key, so one selector of the user must allow both the request and reading every key.
 /// In a cluster, the pattern that was just read may only name keys in the slot of the key to sort.
 fn check_slot(call: &Call, option: &str) -> Outcome {
     let pattern = call.args.word(call.args.index() - 1);
@@ -256,8 +255,9 @@ fn slot_of_pattern(pattern: &[u8]) -> Option<u16> {
     (fixed.len() == pattern.len() || hash_tag(fixed).is_some()).then(|| slot_of(fixed))
 }
 
+/// A pattern can name any key, so one selector of the user must allow both the request and reading every key.
 fn check_rights(call: &Call, option: &str) -> Outcome {
-    if access::may_read_any_key(call) {
+    if access::may_read(call, None) {
         return Ok(());
     }
     Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())

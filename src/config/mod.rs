@@ -21,7 +21,6 @@ pub use loader::{Loader, Place};
 pub use reference::reference;
 pub use rewrite::{Coverage, rewrite};
 pub use setting::{Flag, Setting, State};
-pub use syntax::parse_bytes;
 pub use table::Config;
 
 /// What the file and the flags say besides the values of settings.

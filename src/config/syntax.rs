@@ -120,7 +120,7 @@ impl Syntax<usize> for Count {
 pub(super) struct Bytes(pub i64);
 
 /// Reads `1k` as 1000 and `1kb` as 1024, and likewise `m` and `g`. A size too big for 64 bits saturates.
-pub fn parse_bytes(text: &[u8]) -> Option<u64> {
+pub(super) fn parse_bytes(text: &[u8]) -> Option<u64> {
     let (digits, unit) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
     let unit_bytes = match unit.to_ascii_lowercase().as_slice() {
         b"" | b"b" => 1,

@@ -47,23 +47,8 @@ pub fn may_write(flags: Option<Flags>) -> bool {
 #[inline]
 pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
     let declared = subject.flags.unwrap_or_default();
-    if declared.contains(Flags::NO_CLUSTER) && call.rules.slots.is_some() {
-        return Err(Error::new("ERR Can not run script on cluster, 'no-cluster' flag is set."));
-    }
-    let declares_writes = subject.flags.is_some() && !declared.contains(Flags::NO_WRITES);
-    if declares_writes && call.command.is(Flag::ReadOnly) {
-        return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
-    }
-    if declares_writes {
-        replication::check_writable(call.rules, call.server)?;
-    }
-    if !declared.contains(Flags::ALLOW_STALE) && replication::is_stale(call.rules, call.server) {
-        return Err(replication::MASTER_DOWN);
-    }
     let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && call.server.budget.is_exhausted(call.rules);
-    if declares_writes && lacks_memory {
-        return Err(Error::OUT_OF_MEMORY);
-    }
+    admit(call, subject.flags, lacks_memory)?;
     if call.keys.journal.audience.monitors {
         call.show_to_monitors(call.args.from(0));
     }
@@ -75,7 +60,7 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
             mode: (call.caller.mode - Mode::IN_MULTI - Mode::SUBSCRIBED) | Mode::IN_SCRIPT,
             ..*call.caller
         },
-        may_write: !declared.contains(Flags::NO_WRITES) && !call.command.is(Flag::ReadOnly),
+        may_write: may_write(subject.flags) && !call.command.is(Flag::ReadOnly),
         takes_all: takes_all(subject.reach, keys.len(), call.rules) && holds_everything(call),
         lacks_memory,
         keeps_to_one_slot: subject.flags.is_some() && !declared.contains(Flags::ALLOW_CROSS_SLOT_KEYS),
@@ -89,6 +74,29 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     engine.run(code, &invocation, &mut bridge, &mut result);
     bridge.finish();
     *call.reply = result;
+    Ok(())
+}
+
+/// Whether a script with these flags may start. One without a `#!` line is stopped only when it comes to write.
+#[inline]
+fn admit(call: &Call, flags: Option<Flags>, lacks_memory: bool) -> Outcome {
+    let declared = flags.unwrap_or_default();
+    if declared.contains(Flags::NO_CLUSTER) && call.rules.slots.is_some() {
+        return Err(Error::new("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
+    let declares_writes = flags.is_some() && !declared.contains(Flags::NO_WRITES);
+    if declares_writes && call.command.is(Flag::ReadOnly) {
+        return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    if declares_writes {
+        replication::check_writable(call.rules, call.server)?;
+    }
+    if !declared.contains(Flags::ALLOW_STALE) && replication::is_stale(call.rules, call.server) {
+        return Err(replication::MASTER_DOWN);
+    }
+    if declares_writes && lacks_memory {
+        return Err(Error::OUT_OF_MEMORY);
+    }
     Ok(())
 }
 

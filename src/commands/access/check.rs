@@ -66,12 +66,8 @@ pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> 
     })
 }
 
-/// For a command that goes on to read keys which it does not name. The selector that allows it must allow that too.
-pub fn may_read_any_key(call: &Call) -> bool {
-    may_read(call, None)
-}
-
-/// The same for one key that the command has come upon. `None` stands for any.
+/// For a command that goes on to read a key which it does not name, or with `None` any key. The selector that allows
+/// the command must allow that too.
 pub fn may_read(call: &Call, key: Option<&[u8]>) -> bool {
     let mut accesses = accesses(call.command, call.args);
     accesses.push(key.map_or(Access::AnyKey(KeyUse::READ), |key| Access::Key(key, KeyUse::READ)));

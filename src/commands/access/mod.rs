@@ -5,5 +5,5 @@ mod check;
 mod login;
 
 pub(super) use check::enforce;
-pub use check::{Refusal, check, may_read, may_read_any_key};
+pub use check::{Refusal, check, may_read};
 pub use login::{authenticate, credentials, log_in, log_out};

@@ -9,20 +9,20 @@ use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
 use crate::server::scripts::Digest;
 use crate::server::{Rules, Server};
 
-command!(
+command! {
     /// Runs a Lua script.
     "EVAL script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all,
     writes_if = |request, _, _| bridge::may_write(header::script_flags(request.word(1)).ok().flatten())
-);
+}
 
-command!(
+command! {
     /// Runs a Lua script that may not write.
     "EVAL_RO script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)], run = eval, takes_all_if = eval_takes_all
-);
+}
 
 fn eval(call: &mut Call) -> Outcome {
     let source = call.args.parse()?;
@@ -33,19 +33,19 @@ fn eval_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
     takes_all(Naming::Source(request.word(1)), request, rules, server)
 }
 
-command!(
+command! {
     /// Runs a cached Lua script, named by its SHA-1 sum.
     "EVALSHA sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all, writes_if = evalsha_writes
-);
+}
 
-command!(
+command! {
     /// Runs a cached Lua script that may not write.
     "EVALSHA_RO sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)], run = evalsha, takes_all_if = evalsha_takes_all
-);
+}
 
 fn evalsha(call: &mut Call) -> Outcome {
     let digest = Digest::parse(call.args.parse()?).ok_or(NO_SCRIPT)?;
@@ -81,20 +81,20 @@ fn run(call: &mut Call, naming: Naming) -> Outcome {
     })
 }
 
-command!(
+command! {
     /// Manages Lua scripts.
     "SCRIPT", group = Scripting, arity = -2, flags = [Container], run = needs_subcommand
-);
+}
 
-command!(
+command! {
     /// Prints this help.
     "SCRIPT|HELP", group = Scripting, arity = 2, flags = [Loading, Stale], run = help
-);
+}
 
-command!(
+command! {
     /// Caches a script without running it, and returns its SHA-1 sum.
     "SCRIPT|LOAD script", group = Scripting, arity = 3, flags = [NoScript, Stale, AllShards], run = load
-);
+}
 
 fn load(call: &mut Call) -> Outcome {
     let naming = Naming::Source(call.args.parse()?);
@@ -107,10 +107,10 @@ fn load(call: &mut Call) -> Outcome {
     })
 }
 
-command!(
+command! {
     /// Says which of some scripts are cached.
     "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, AllShards], run = exists
-);
+}
 
 fn exists(call: &mut Call) -> Outcome {
     call.reply.array(call.args.len());
@@ -120,10 +120,10 @@ fn exists(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-command!(
+command! {
     /// Empties the cache of scripts.
     "SCRIPT|FLUSH [ASYNC|SYNC]", group = Scripting, arity = -2, flags = [NoScript, Exclusive], run = flush
-);
+}
 
 fn flush(call: &mut Call) -> Outcome {
     if !has_flush_mode(call.args) {
@@ -134,19 +134,19 @@ fn flush(call: &mut Call) -> Outcome {
     with_interpreter(call, |_, _| Ok(())).map(|()| call.reply.ok())
 }
 
-command!(
+command! {
     /// Stops the running script, unless it has written.
     "SCRIPT|KILL", group = Scripting, arity = 2, flags = [NoScript, AllowBusy], run = kill
-);
+}
 
 fn kill(call: &mut Call) -> Outcome {
     call.server.scripts.watchlist.kill(false).map(|()| call.reply.ok())
 }
 
-command!(
+command! {
     /// Takes only NO, since there is no Lua debugger.
     "SCRIPT|DEBUG YES|SYNC|NO", group = Scripting, arity = 3, flags = [NoScript], run = debug
-);
+}
 
 fn debug(call: &mut Call) -> Outcome {
     match call.args.parse::<Keyword>()?.as_str() {

@@ -16,19 +16,19 @@ use crate::stats::ticks;
 
 const ENGINE: &str = "LUA";
 
-command!(
+command! {
     /// Calls a function.
     "FCALL function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, writes_if = writes
-);
+}
 
-command!(
+command! {
     /// Calls a function that is flagged no-writes.
     "FCALL_RO function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)], run = fcall, takes_all_if = takes_all
-);
+}
 
 fn writes(request: Args, rules: &Rules, _: &Server) -> bool {
     bridge::may_write(rules.libraries.find(request.word(1)).map(|(library, index)| library.functions[index].flags))
@@ -61,15 +61,15 @@ fn fcall(call: &mut Call) -> Outcome {
     })
 }
 
-command!(
+command! {
     /// Manages libraries of functions.
     "FUNCTION", group = Scripting, arity = -2, flags = [Container], run = needs_subcommand
-);
+}
 
-command!(
+command! {
     /// Prints this help.
     "FUNCTION|HELP", group = Scripting, arity = 2, flags = [Loading, Stale], run = help
-);
+}
 
 /// The libraries to come, which are dropped if the command then fails.
 fn amend<'a>(call: &'a mut Call) -> &'a mut Libraries {
@@ -81,11 +81,11 @@ fn note_change(call: &mut Call) {
     call.keys.journal.changes += 1;
 }
 
-command!(
+command! {
     /// Adds a library, or with REPLACE overwrites one, and returns its name.
     "FUNCTION|LOAD [REPLACE] function-code", group = Scripting, arity = -3,
     flags = [Write, DenyOom, NoScript, Exclusive], run = load
-);
+}
 
 fn load(call: &mut Call) -> Outcome {
     let mut replaces = false;
@@ -102,10 +102,10 @@ fn load(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-command!(
+command! {
     /// Deletes a library and its functions.
     "FUNCTION|DELETE library-name", group = Scripting, arity = 3, flags = [Write, NoScript, Exclusive], run = delete
-);
+}
 
 fn delete(call: &mut Call) -> Outcome {
     let name = String::from_utf8_lossy(call.args.parse()?);
@@ -117,10 +117,10 @@ fn delete(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-command!(
+command! {
     /// Deletes every library.
     "FUNCTION|FLUSH [ASYNC|SYNC]", group = Scripting, arity = -2, flags = [Write, NoScript, Exclusive], run = flush
-);
+}
 
 fn flush(call: &mut Call) -> Outcome {
     call.takes_at_most(1)?;
@@ -133,10 +133,10 @@ fn flush(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-command!(
+command! {
     /// Returns all libraries as one payload for FUNCTION RESTORE.
     "FUNCTION|DUMP", group = Scripting, arity = 2, flags = [NoScript], run = dump
-);
+}
 
 fn dump(call: &mut Call) -> Outcome {
     let sources = call.rules.libraries.iter().map(|library| &*library.source);
@@ -144,11 +144,11 @@ fn dump(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-command!(
+command! {
     /// Adds the libraries in a payload: beside the others, in place of their namesakes, or in place of all.
     "FUNCTION|RESTORE serialized-value [FLUSH|APPEND|REPLACE]", group = Scripting, arity = -3,
     flags = [Write, DenyOom, NoScript, Exclusive], run = restore
-);
+}
 
 fn restore(call: &mut Call) -> Outcome {
     call.takes_at_most(2)?;
@@ -184,11 +184,11 @@ fn read_libraries(payload: &[u8], limit_bytes: usize) -> Result<Libraries, Error
     Ok(libraries)
 }
 
-command!(
+command! {
     /// Describes the libraries and their functions.
     "FUNCTION|LIST [LIBRARYNAME library-name-pattern] [WITHCODE]", group = Scripting, arity = -2,
     flags = [NoScript], run = list
-);
+}
 
 fn list(call: &mut Call) -> Outcome {
     let (mut pattern, mut with_code) = (None, false);
@@ -227,19 +227,19 @@ fn describe(library: &Library, with_code: bool, reply: &mut Replies) {
     }
 }
 
-command!(
+command! {
     /// Stops the running function, unless it has written.
     "FUNCTION|KILL", group = Scripting, arity = 2, flags = [NoScript, AllowBusy], run = kill
-);
+}
 
 fn kill(call: &mut Call) -> Outcome {
     call.server.scripts.watchlist.kill(true).map(|()| call.reply.ok())
 }
 
-command!(
+command! {
     /// Describes the running function, and counts libraries and functions.
     "FUNCTION|STATS", group = Scripting, arity = 2, flags = [NoScript, AllowBusy], run = stats
-);
+}
 
 fn stats(call: &mut Call) -> Outcome {
     let (reply, libraries, watchlist) = (&mut *call.reply, &call.rules.libraries, &call.server.scripts.watchlist);
