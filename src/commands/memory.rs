@@ -78,7 +78,7 @@ command! {
 }
 
 command! {
-    /// Print this help.
+    /// Prints this help.
     "MEMORY|HELP", group = Server, arity = 2, flags = [Loading, Stale], run = help
 }
 

@@ -408,7 +408,7 @@ settings! {
         Works "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
         /// A replica goes on applying its master's writes when its disk fails, and does not exit.
         Works "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
-        /// The most of the master's stream that a replica holds during a full sync.
+        /// During a full sync, the stream waits on the master.
         NoEffect "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
         /// Refuses writes with fewer replicas than this in touch.
         Works "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
@@ -431,9 +431,9 @@ settings! {
         Works "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT);
         /// With `on-empty-db`, an empty replica loads straight from the socket. Any other goes through a file.
         Works "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
-        /// Lets TCP merge small packets to replicas.
+        /// Small packets to replicas are never held back.
         NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
-        /// Sends a full sync on a connection of its own.
+        /// A full sync always shares the stream's connection.
         NoEffect "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
         /// What to do when a command from the master or the append-only file fails.
         Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;

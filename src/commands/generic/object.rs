@@ -58,7 +58,7 @@ command! {
 }
 
 command! {
-    /// Print this help.
+    /// Prints this help.
     "OBJECT|HELP", group = Generic, arity = 2, flags = [Loading, Stale], run = help
 }
 

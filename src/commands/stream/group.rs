@@ -17,7 +17,7 @@ command! {
 }
 
 command! {
-    /// Lists the subcommands.
+    /// Prints this help.
     "XGROUP|HELP", group = Stream, arity = 2, flags = [Loading, Stale], run = help
 }
 

@@ -16,7 +16,7 @@ command! {
 }
 
 command! {
-    /// Lists the subcommands.
+    /// Prints this help.
     "XINFO|HELP", group = Stream, arity = 2, flags = [Loading, Stale], run = help
 }
 
