@@ -214,6 +214,14 @@ fn a_renamed_command_keeps_its_rights() {
 }
 
 #[test]
+fn errors_point_to_the_help_of_a_renamed_command() {
+    let server = Server::percore().config("rename-command SLOWLOG slow").start();
+    let mut client = server.client();
+    client.check("slow nosuch", "-ERR unknown subcommand 'nosuch'. Try SLOW HELP.");
+    client.check("slow get 1 2", "-ERR unknown subcommand or wrong number of arguments for 'get'. Try SLOW HELP.");
+}
+
+#[test]
 fn protected_settings_need_their_switch() {
     let closed = Server::percore().start();
     for name in ["dir", "dbfilename", "logfile"] {
