@@ -31,7 +31,7 @@ const DELETED: u64 = 1;
 const SAME_NAMES: u64 = 2;
 
 /// How many times bigger than its node the entries may be with their names spelled out. Redis's default of a
-/// hundred entries to a node keeps well under it.
+/// hundred entries to a node keeps well under it. In a longer node, we spell the names out this often.
 const MAX_EXPANSION: usize = 256;
 
 pub async fn encode(stream: &Contents, out: &mut Slicer<'_>) {
@@ -59,12 +59,15 @@ fn encode_node(entries: &[Entry]) -> Vec<u8> {
     node.integers([entries.len() as u64, 0, first.field_count() as u64]);
     first.fields().for_each(|(name, _)| node.element(name));
     node.integers([0]);
+    let mut with_same_names = 0;
     for entry in entries {
         let count = entry.field_count() as u64;
         let has_same_names = entry.fields().map(|field| field.0).eq(first.fields().map(|field| field.0));
-        let flags = if has_same_names { SAME_NAMES } else { 0 };
+        with_same_names += usize::from(has_same_names);
+        let omits_names = has_same_names && !with_same_names.is_multiple_of(MAX_EXPANSION);
+        let flags = if omits_names { SAME_NAMES } else { 0 };
         node.integers([flags, entry.id.ms - first.id.ms, entry.id.seq.wrapping_sub(first.id.seq)]);
-        if has_same_names {
+        if omits_names {
             entry.fields().for_each(|(_, value)| node.element(value));
             node.integers([3 + count]);
         } else {

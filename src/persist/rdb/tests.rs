@@ -172,6 +172,19 @@ fn a_big_value_is_written_in_small_slices() {
 }
 
 #[test]
+fn a_long_block_of_entries_with_a_long_name_is_restored() {
+    let (mut stream, name) = (Stream(Value::default()), vec![b'n'; 8000]);
+    for ms in 1..=1000 {
+        let fields = [(&name[..], &b"1"[..])].into_iter();
+        stream.contents_mut().log.append(Id { ms, seq: 0 }, fields, stream::Limits::new(0, 0));
+    }
+    let dump = |value: &Value| payload::dump(Kind::Stream, value.stored(), false);
+    let payload = dump(&stream.0);
+    let (_, restored) = Payload::open(&payload).unwrap().value(&Limits::default()).unwrap();
+    assert!(payload.len() < 100_000 && dump(&restored) == payload);
+}
+
+#[test]
 fn only_field_deadlines_need_a_version_after_redis_7_0() {
     let versions: Vec<u16> =
         samples(2).iter().map(|(kind, value)| Version::needed_by(*kind, value.stored()).0).collect();
