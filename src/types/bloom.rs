@@ -15,8 +15,11 @@ const GROUP_PAGES: usize = 512;
 /// The most that one filter's layers may take when they are full.
 const MAX_BYTES: u64 = 16 << 30;
 
-/// Enough for the smallest error rate that a double holds. It bounds the layers too, as each takes one more.
+/// Enough for the smallest error rate that a double holds.
 const MAX_PROBES: u64 = 1024;
+
+/// Each layer takes one more probe than the last, so only a filter from a forged payload comes near this.
+const MAX_LAYERS: u64 = 2 * MAX_PROBES;
 
 type Page = Option<Shared<[u8]>>;
 type Group = Option<Shared<Vec<Page>>>;
@@ -57,6 +60,9 @@ impl Bloom {
         let top = &self.layers[self.layers.len() - 1];
         if top.items >= top.capacity {
             let capacity = top.capacity.saturating_mul(self.expansion.ok_or(Refusal::Full)?);
+            if self.layers.len() as u64 >= MAX_LAYERS {
+                return Err(Refusal::TooBig);
+            }
             self.layers.push(Layer::new(capacity, top.error_rate / 2.0, MAX_BYTES - self.size_bytes())?);
         }
         let top = self.layers.len() - 1;
@@ -264,7 +270,7 @@ impl CustomType for Bloom {
     fn load(_version: u16, source: &mut dyn Source) -> Option<Bloom> {
         let expansion = Some(source.number().filter(|&factor| factor <= i64::MAX as u64)?).filter(|&factor| factor > 0);
         let mut filter = Bloom { layers: Vec::new(), expansion };
-        for _ in 0..source.number().filter(|count| (1..=MAX_PROBES * 2).contains(count))? {
+        for _ in 0..source.number().filter(|count| (1..=MAX_LAYERS).contains(count))? {
             filter.layers.push(Layer::load(source, MAX_BYTES - filter.size_bytes())?);
         }
         Some(filter)
@@ -323,6 +329,13 @@ mod tests {
         assert!(vast.size_bytes() > 1 << 30 && CustomType::memory(&vast) < 32 << 10);
         assert!(reloaded(&vast).contains(b"a"));
         assert!((0..3).any(|_| CustomType::dismantle(&mut vast)));
+    }
+
+    #[test]
+    fn a_filter_grows_no_more_layers_than_load() {
+        let full = Layer { items: 1, ..Layer::new(1, 0.01, MAX_BYTES).unwrap() };
+        let mut filter = reloaded(&Bloom { layers: vec![full; MAX_LAYERS as usize], expansion: Some(1) });
+        assert_eq!(filter.insert(b"a"), Err(Refusal::TooBig));
     }
 
     proptest! {
