@@ -6,8 +6,8 @@
 //! A layer's bits lie in pages, and all the bits of one item in one page. So an insert during a snapshot
 //! copies one page, and a page that no item has touched takes no memory.
 
-use super::Shared;
 use super::custom::{CustomType, Sink, Source};
+use super::shared::{Shared, unshare};
 
 const PAGE_BYTES: usize = 4096;
 const GROUP_PAGES: usize = 512;
@@ -178,10 +178,7 @@ impl Layer {
             self.touched_pages += 1;
             Shared::from(&[0; PAGE_BYTES][..self.page_bytes])
         });
-        if !page.is_unique() {
-            *page = Shared::from(&page[..]);
-        }
-        let page = Shared::get_mut(page).expect("the page was just made unique");
+        let page = unshare(page);
         for (at, mask) in fingerprint.bits(page.len()).take(self.probes) {
             page[at] |= mask;
         }

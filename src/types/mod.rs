@@ -56,15 +56,12 @@ pub mod list;
 mod rows;
 pub mod sequence;
 pub mod set;
+mod shared;
 pub mod sorted_set;
 pub mod stream;
 pub mod string;
 pub mod time_series;
 mod value;
 
+pub use shared::Shared;
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
-
-/// A copy-on-write pointer to a chunk: `Shared::make_mut` copies the chunk if a snapshot holds it too.
-///
-/// It has no weak references, so unlike the standard `Arc` it learns that it is unique from a plain load.
-pub use triomphe::Arc as Shared;

@@ -12,7 +12,7 @@ use std::iter::repeat_n;
 use std::ops::Range;
 
 use crate::memory::{Burst, Compactor};
-use crate::types::Shared;
+use crate::types::shared::{Shared, unshare, unshare_cloning};
 
 const OFFSET_BITS: u32 = 10;
 const MAX_PAGES: usize = 1 << (u16::BITS - OFFSET_BITS);
@@ -152,7 +152,7 @@ impl Arena {
         let record = &self.page(address)[address.offset()..];
         let len = layout(record).1.end;
         if record[0] == LONG_MARK {
-            unshare(&mut self.pages)[address.page()] = None;
+            unshare_cloning(&mut self.pages)[address.page()] = None;
             self.page_count -= 1;
             self.page_bytes -= COUNT_BYTES + len;
         } else {
@@ -188,7 +188,7 @@ impl Arena {
 
     #[inline]
     fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
-        let page = unshare(&mut self.pages)[address.page()].as_mut().expect("an address names a page in use");
+        let page = unshare_cloning(&mut self.pages)[address.page()].as_mut().expect("an address names a page in use");
         &mut unshare(page)[address.offset()..]
     }
 
@@ -203,12 +203,12 @@ impl Arena {
     fn add_page(&mut self, page: Page) -> Address {
         let number = self.pages.iter().position(Option::is_none).unwrap_or(self.pages.len());
         if number == self.pages.len() {
-            let old = unshare(&mut self.pages);
+            let old = unshare_cloning(&mut self.pages);
             self.pages = (0..number + PAGE_TABLE_STEP).map(|at| old.get_mut(at).and_then(Option::take)).collect();
         }
         self.page_count += 1;
         self.page_bytes += COUNT_BYTES + page.len();
-        unshare(&mut self.pages)[number] = Some(page);
+        unshare_cloning(&mut self.pages)[number] = Some(page);
         Address::new(number, 0)
     }
 }
@@ -232,17 +232,4 @@ fn long_record(key: &[u8], value: &[u8]) -> Page {
     body[..key.len()].copy_from_slice(key);
     body[key.len()..].copy_from_slice(value);
     page
-}
-
-/// `Shared::make_mut`, for a slice.
-#[inline]
-pub(super) fn unshare<T: Clone>(slice: &mut Shared<[T]>) -> &mut [T] {
-    #[cold]
-    fn copy<T: Clone>(slice: &[T]) -> Shared<[T]> {
-        slice.iter().cloned().collect()
-    }
-    if !slice.is_unique() {
-        *slice = copy(slice);
-    }
-    Shared::get_mut(slice).expect("a fresh copy has one owner")
 }

@@ -2,9 +2,10 @@
 
 use std::iter::repeat_n;
 
-use super::arena::{Address, Arena, COUNT_BYTES, unshare};
+use super::arena::{Address, Arena, COUNT_BYTES};
 use crate::memory::{Burst, Compactor};
-use crate::types::{Shared, hash_bytes};
+use crate::types::hash_bytes;
+use crate::types::shared::{Shared, unshare};
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
 const INDEX_LENS: [usize; 7] = [8, 18, 38, 78, 158, 318, 638];

@@ -75,12 +75,3 @@ impl<T: Clone> IndexMut<usize> for Chunked<T> {
         &mut Shared::make_mut(chunk)[index % CHUNK_LEN]
     }
 }
-
-/// `Shared::make_mut`, for a slice.
-#[inline]
-pub fn unshare<T: Copy>(slice: &mut Shared<[T]>) -> &mut [T] {
-    if !slice.is_unique() {
-        *slice = Shared::from(&slice[..]);
-    }
-    Shared::get_mut(slice).expect("a fresh copy has one owner")
-}

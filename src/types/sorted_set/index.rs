@@ -6,11 +6,12 @@
 
 use smallvec::SmallVec;
 
-use super::chunked::{Chunked, unshare};
+use super::chunked::Chunked;
 use super::records::Id;
 use crate::memory::{Burst, Compactor};
 use crate::types::compaction::Compact;
-use crate::types::{Shared, hash_bytes};
+use crate::types::hash_bytes;
+use crate::types::shared::{Shared, unshare};
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
 const SPLIT_LOAD: usize = 256;

@@ -3,10 +3,10 @@
 //! Members of about the same length share a page of equal slots, so a member costs no allocation, and
 //! its number leads to its bytes with one cache miss. A slot is `[score: f64][length: u8][member]`.
 
-use super::chunked::{Chunked, unshare};
+use super::chunked::Chunked;
 use crate::memory::Compactor;
-use crate::types::Shared;
 use crate::types::compaction::Compact;
+use crate::types::shared::{Shared, unshare};
 
 /// A page's number times 64, plus a slot's. So `Id::MAX` is no record's.
 pub type Id = u32;
