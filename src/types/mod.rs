@@ -53,6 +53,7 @@ pub mod geo;
 pub mod hash;
 pub mod hyperloglog;
 pub mod list;
+mod probing;
 mod rows;
 pub mod sequence;
 pub mod set;

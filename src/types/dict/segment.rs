@@ -5,6 +5,7 @@ use std::iter::repeat_n;
 use super::arena::{Address, Arena, COUNT_BYTES};
 use crate::memory::{Burst, Compactor};
 use crate::types::hash_bytes;
+use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
@@ -25,11 +26,15 @@ struct Slot {
     address: Address,
 }
 
-impl Slot {
+impl Probed for Slot {
     const VACANT: Slot = Slot { tag: 0, address: Address(0) };
 
     fn is_vacant(self) -> bool {
         self.tag == 0
+    }
+
+    fn home(self, slots: usize) -> usize {
+        home(self.tag, slots)
     }
 }
 
@@ -39,24 +44,6 @@ fn tag_of(hash: u64) -> u16 {
 
 fn home(tag: u16, slots: usize) -> usize {
     (usize::from(tag) * slots) >> u16::BITS
-}
-
-fn after(at: usize, slots: usize) -> usize {
-    if at + 1 == slots { 0 } else { at + 1 }
-}
-
-/// The first slot on the probe path of `tag` that is vacant or that `matches`.
-#[inline]
-fn probe(index: &[Slot], tag: u16, mut matches: impl FnMut(Slot) -> bool) -> usize {
-    let mut at = home(tag, index.len());
-    while !index[at].is_vacant() && !matches(index[at]) {
-        at = after(at, index.len());
-    }
-    at
-}
-
-fn place(index: &mut [Slot], slot: Slot) {
-    index[probe(index, slot.tag, |_| false)] = slot;
 }
 
 fn index_for(records: usize) -> Shared<[Slot]> {
@@ -134,7 +121,7 @@ impl Segment {
             return false;
         }
         self.arena.release(self.index[at].address);
-        self.vacate(at);
+        vacate(unshare(&mut self.index), at);
         self.len -= 1;
         self.tidy();
         true
@@ -186,7 +173,7 @@ impl Segment {
     #[inline]
     pub fn prefetch_record(&self, hash: u64, burst: &mut Burst) {
         let tag = tag_of(hash);
-        let slot = self.index[probe(&self.index, tag, |slot| slot.tag == tag)];
+        let slot = self.index[probe(&self.index, home(tag, self.index.len()), |slot| slot.tag == tag)];
         if slot.is_vacant() {
             burst.add(self.index.heap_ptr());
             self.arena.prefetch_tail(burst);
@@ -199,7 +186,8 @@ impl Segment {
     #[inline]
     fn find(&self, hash: u64, key: &[u8]) -> usize {
         let tag = tag_of(hash);
-        probe(&self.index, tag, |slot| slot.tag == tag && self.arena.get(slot.address).0 == key)
+        let is_key = |slot: Slot| slot.tag == tag && self.arena.get(slot.address).0 == key;
+        probe(&self.index, home(tag, self.index.len()), is_key)
     }
 
     fn slots(&self) -> impl Iterator<Item = Slot> {
@@ -230,22 +218,6 @@ impl Segment {
         let slots = unshare(&mut index);
         self.slots().chain([newcomer]).for_each(|slot| place(slots, slot));
         self.index = index;
-    }
-
-    /// Empties a slot, and pulls back the later ones whose probe paths cross it, so no tombstone is needed.
-    fn vacate(&mut self, mut hole: usize) {
-        let index = unshare(&mut self.index);
-        let slots = index.len();
-        let distance = |from: usize, to: usize| if to >= from { to - from } else { to + slots - from };
-        let mut at = after(hole, slots);
-        while !index[at].is_vacant() {
-            if distance(home(index[at].tag, slots), at) >= distance(hole, at) {
-                index[hole] = index[at];
-                hole = at;
-            }
-            at = after(at, slots);
-        }
-        index[hole] = Slot::VACANT;
     }
 
     fn tidy(&mut self) {

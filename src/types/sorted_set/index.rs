@@ -11,6 +11,7 @@ use super::records::Id;
 use crate::memory::{Burst, Compactor};
 use crate::types::compaction::Compact;
 use crate::types::hash_bytes;
+use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
@@ -27,7 +28,17 @@ struct Entry {
     id: Id,
 }
 
-const VACANT: Entry = Entry { hash: 0, id: Id::MAX };
+impl Probed for Entry {
+    const VACANT: Entry = Entry { hash: 0, id: Id::MAX };
+
+    fn is_vacant(self) -> bool {
+        self.id == Id::MAX
+    }
+
+    fn home(self, slots: usize) -> usize {
+        home(self.hash, slots)
+    }
+}
 
 /// A table with linear probing. At least one slot is always vacant.
 #[derive(Clone)]
@@ -41,37 +52,20 @@ fn home(hash: u32, slots: usize) -> usize {
     ((u64::from(hash) * slots as u64) >> 32) as usize
 }
 
-#[inline]
-fn after(at: usize, slots: usize) -> usize {
-    if at + 1 == slots { 0 } else { at + 1 }
-}
-
-/// The first slot from the home of `hash` on that satisfies `stop`.
-#[inline]
-fn probe(slots: &[Entry], hash: u32, mut stop: impl FnMut(Entry) -> bool) -> usize {
-    let mut at = home(hash, slots.len());
-    while !stop(slots[at]) {
-        at = after(at, slots.len());
-    }
-    at
-}
-
 impl Segment {
     fn build(entries: impl Iterator<Item = Entry> + Clone) -> Segment {
         let len = entries.clone().count();
         // With its reference count, the table fills one of the allocator's four sizes to a doubling.
         let words = (len * 4 / 3 + 2).max(16);
         let capacity = words.next_multiple_of(1 << (words.ilog2() - 2)) - 1;
-        let mut shared: Shared<[Entry]> = std::iter::repeat_n(VACANT, capacity).collect();
+        let mut shared: Shared<[Entry]> = std::iter::repeat_n(Entry::VACANT, capacity).collect();
         let slots = unshare(&mut shared);
-        for entry in entries {
-            slots[probe(slots, entry.hash, |other| other == VACANT)] = entry;
-        }
+        entries.for_each(|entry| place(slots, entry));
         Segment { slots: shared, len }
     }
 
     fn entries(&self) -> impl Iterator<Item = Entry> + Clone {
-        self.slots.iter().copied().filter(|entry| *entry != VACANT)
+        self.slots.iter().copied().filter(|entry| !entry.is_vacant())
     }
 
     fn insert(&mut self, entry: Entry) {
@@ -79,26 +73,15 @@ impl Segment {
             *self = Segment::build(self.entries().chain([entry]));
             return;
         }
-        let slots = unshare(&mut self.slots);
-        slots[probe(slots, entry.hash, |other| other == VACANT)] = entry;
+        place(unshare(&mut self.slots), entry);
         self.len += 1;
     }
 
-    /// Closes the gap with the entries that were pushed past it, so there are no tombstones.
     fn remove(&mut self, entry: Entry) {
         let slots = unshare(&mut self.slots);
         let capacity = slots.len();
-        let distance = |from: usize, to: usize| if from <= to { to - from } else { to + capacity - from };
-        let mut gap = probe(slots, entry.hash, |other| other == entry);
-        let mut at = after(gap, capacity);
-        while slots[at] != VACANT {
-            if distance(home(slots[at].hash, capacity), at) >= distance(gap, at) {
-                slots[gap] = slots[at];
-                gap = at;
-            }
-            at = after(at, capacity);
-        }
-        slots[gap] = VACANT;
+        let at = probe(slots, entry.home(capacity), |other| other == entry);
+        vacate(slots, at);
         self.len -= 1;
         if capacity > 32 && self.len * 3 < capacity {
             *self = Segment::build(self.entries());
@@ -138,9 +121,9 @@ impl Index {
     #[inline]
     pub fn find(&self, hash: u32, mut accept: impl FnMut(Id) -> bool) -> Option<Id> {
         let slots = &self.segments[self.route(hash).0].slots;
-        let entry =
-            slots[probe(slots, hash, |entry| entry.id == VACANT.id || (entry.hash == hash && accept(entry.id)))];
-        (entry != VACANT).then_some(entry.id)
+        let is_sought = |entry: Entry| entry.hash == hash && accept(entry.id);
+        let entry = slots[probe(slots, home(hash, slots.len()), is_sought)];
+        (!entry.is_vacant()).then_some(entry.id)
     }
 
     #[inline]
