@@ -274,7 +274,7 @@ fn sort(call: &mut Call) -> Outcome {
         values.for_each(|value| call.reply.bulk_or_null(value));
         return Ok(());
     };
-    let limits = list::Limits::new(call.rules.config.list_max_listpack_size.into());
+    let limits = list::Limits::from(&call.rules.config);
     let mut list = List(Value::default());
     values.for_each(|value| list.push(End::Back, &value.unwrap_or_default(), limits));
     store_result(call, destination, Kind::List, list.0, len, Event::list("sortstore"));

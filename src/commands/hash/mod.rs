@@ -15,8 +15,7 @@ use crate::types::hash::{Hash, Limits};
 
 #[inline]
 fn limits(call: &Call) -> Limits {
-    let config = &call.rules.config;
-    Limits { listpack_entries: config.hash_max_listpack_entries, listpack_value_bytes: config.hash_max_listpack_value }
+    Limits::from(&call.rules.config)
 }
 
 /// For the commands whose third word is a field.

@@ -13,7 +13,7 @@ use crate::types::sequence::End;
 
 #[inline]
 fn limits(call: &Call) -> Limits {
-    Limits::new(call.rules.config.list_max_listpack_size.into())
+    Limits::from(&call.rules.config)
 }
 
 #[inline]

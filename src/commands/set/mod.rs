@@ -19,12 +19,7 @@ const LOGGED_MEMBERS: usize = 1024;
 
 #[inline]
 fn limits(call: &Call) -> Limits {
-    let config = &call.rules.config;
-    Limits {
-        intset_entries: config.set_max_intset_entries,
-        listpack_entries: config.set_max_listpack_entries,
-        listpack_value_bytes: config.set_max_listpack_value,
-    }
+    Limits::from(&call.rules.config)
 }
 
 /// For the commands whose third word is a member.

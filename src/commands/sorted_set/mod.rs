@@ -17,7 +17,7 @@ use crate::types::Value;
 use crate::types::sorted_set::{Item, Limits, SortedSet};
 
 pub(super) fn limits(config: &Config) -> Limits {
-    Limits { entries: config.zset_max_listpack_entries, member_bytes: config.zset_max_listpack_value }
+    Limits::from(config)
 }
 
 /// Replaces a key with a sorted set, or deletes it if the set is empty, and replies with the set's size.

@@ -35,22 +35,7 @@ pub struct Limits {
 
 impl From<&Config> for Limits {
     fn from(config: &Config) -> Limits {
-        Limits {
-            list: list::Limits::new(config.list_max_listpack_size.into()),
-            set: set::Limits {
-                intset_entries: config.set_max_intset_entries,
-                listpack_entries: config.set_max_listpack_entries,
-                listpack_value_bytes: config.set_max_listpack_value,
-            },
-            sorted_set: sorted_set::Limits {
-                entries: config.zset_max_listpack_entries,
-                member_bytes: config.zset_max_listpack_value,
-            },
-            hash: hash::Limits {
-                listpack_entries: config.hash_max_listpack_entries,
-                listpack_value_bytes: config.hash_max_listpack_value,
-            },
-        }
+        Limits { list: config.into(), set: config.into(), sorted_set: config.into(), hash: config.into() }
     }
 }
 

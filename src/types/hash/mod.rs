@@ -19,6 +19,7 @@ use timed::Timed;
 
 use super::rows::{self, Row, Rows, packed};
 use super::{Cell, Holder, Object, Stored, StoredMut, dict};
+use crate::config::Config;
 use crate::memory::Burst;
 
 /// The latest deadline that Redis gives a field.
@@ -30,6 +31,16 @@ const PREFETCH_LINES: usize = 12;
 pub struct Limits {
     pub listpack_entries: usize,
     pub listpack_value_bytes: usize,
+}
+
+impl From<&Config> for Limits {
+    #[inline]
+    fn from(config: &Config) -> Limits {
+        Limits {
+            listpack_entries: config.hash_max_listpack_entries,
+            listpack_value_bytes: config.hash_max_listpack_value,
+        }
+    }
 }
 
 impl Default for Limits {

@@ -18,6 +18,7 @@ use self::blocks::Blocks;
 use super::element::{Element, Elements, LISTPACK_FRAME_BYTES};
 use super::sequence::End;
 use super::{Cell, Holder, Object, Stored, StoredMut};
+use crate::config::Config;
 
 const COUNT_BYTES: usize = size_of::<u16>();
 
@@ -51,6 +52,13 @@ impl Limits {
     #[inline]
     fn halved(self) -> Limits {
         Limits { max_len: self.max_len / 2, max_bytes: self.max_bytes / 2 }
+    }
+}
+
+impl From<&Config> for Limits {
+    #[inline]
+    fn from(config: &Config) -> Limits {
+        Limits::new(config.list_max_listpack_size.into())
     }
 }
 

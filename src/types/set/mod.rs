@@ -21,6 +21,7 @@ use smallvec::SmallVec;
 use super::dict::Dict;
 use super::rows::{self, Rows, packed};
 use super::{Cell, Holder, Object, Stored, StoredMut, Value};
+use crate::config::Config;
 use crate::memory::{Burst, Compactor};
 use crate::resp::integer;
 use crate::types::compaction::Compact;
@@ -33,6 +34,17 @@ pub struct Limits {
     pub intset_entries: usize,
     pub listpack_entries: usize,
     pub listpack_value_bytes: usize,
+}
+
+impl From<&Config> for Limits {
+    #[inline]
+    fn from(config: &Config) -> Limits {
+        Limits {
+            intset_entries: config.set_max_intset_entries,
+            listpack_entries: config.set_max_listpack_entries,
+            listpack_value_bytes: config.set_max_listpack_value,
+        }
+    }
 }
 
 impl Default for Limits {

@@ -22,6 +22,7 @@ use big::Big;
 pub use bounds::{MemberCut, ScoreCut};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
+use crate::config::Config;
 use crate::memory::Burst;
 
 crate::data_type!(
@@ -45,6 +46,13 @@ pub fn compare(left: &Item, right: &Item) -> Ordering {
 pub struct Limits {
     pub entries: usize,
     pub member_bytes: usize,
+}
+
+impl From<&Config> for Limits {
+    #[inline]
+    fn from(config: &Config) -> Limits {
+        Limits { entries: config.zset_max_listpack_entries, member_bytes: config.zset_max_listpack_value }
+    }
 }
 
 impl Default for Limits {
