@@ -43,7 +43,7 @@ pub fn add_all(call: &mut Call, key: Key, items: &[Item], conditions: Conditions
     let limits = limits(&call.rules.config);
     let mut set = call.keys.write_or_create::<SortedSet>(key)?;
     check_room(&set, items)?;
-    set.expect(items.len(), limits);
+    set.reserve(items.len(), limits);
     let (mut added, mut rescored) = (0, 0);
     for &(member, score) in items {
         match set.update(member, limits, |old| conditions.allow(old, score).then_some(score)) {

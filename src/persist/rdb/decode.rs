@@ -171,7 +171,7 @@ struct SortedSetBuilder(SortedSet<Value>, sorted_set::Limits);
 impl SortedSetBuilder {
     fn new(count: usize, limits: sorted_set::Limits) -> SortedSetBuilder {
         let mut set = SortedSet(Value::default());
-        set.expect(count, limits);
+        set.reserve(count, limits);
         SortedSetBuilder(set, limits)
     }
 

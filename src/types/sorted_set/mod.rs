@@ -235,7 +235,7 @@ impl<C: Cell> SortedSet<C> {
     }
 
     /// Takes the big form at once if `additions` alone would outgrow the packed one, as Redis does.
-    pub fn expect(&mut self, additions: usize, limits: Limits) {
+    pub fn reserve(&mut self, additions: usize, limits: Limits) {
         if !limits.allow(additions, 0) {
             self.big_mut();
         }
