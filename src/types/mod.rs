@@ -9,23 +9,18 @@
 //! that is being read ([`Stored`]), a key under the keyspace's write guard, and a loose [`Value`].
 
 /// Declares `$name<C>`, the methods of one type over the place `C`, which it dereferences to.
-#[macro_export]
 macro_rules! data_type {
-    ($(#[$doc:meta])* $name:ident: $kind:ident $(, $object:ty)?) => {
+    ($(#[$doc:meta])* $name:ident: $kind:ident) => {
         $(#[$doc])*
         pub struct $name<C = ()>(pub C);
 
-        impl $crate::types::DataType for $name {
-            const KIND: $crate::types::Kind = $crate::types::Kind::$kind;
+        impl crate::types::DataType for $name {
+            const KIND: crate::types::Kind = crate::types::Kind::$kind;
             type In<C> = $name<C>;
 
             fn wrap<C>(place: C) -> $name<C> {
                 $name(place)
             }
-
-            $(fn accepts(stored: $crate::types::Stored<'_>) -> bool {
-                matches!(stored, $crate::types::Stored::Boxed(object) if object.is::<$object>())
-            })?
         }
 
         impl<C> std::ops::Deref for $name<C> {

@@ -68,7 +68,7 @@ impl Default for Limits {
     }
 }
 
-crate::data_type!(
+data_type!(
     /// A sequence of strings.
     List: List
 );

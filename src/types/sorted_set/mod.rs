@@ -25,7 +25,7 @@ use super::{Cell, Holder, Stored, StoredMut, Value};
 use crate::config::Config;
 use crate::memory::Burst;
 
-crate::data_type!(
+data_type!(
     /// A set of members, each with a score.
     SortedSet: SortedSet
 );

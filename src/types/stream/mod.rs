@@ -65,7 +65,7 @@ pub struct Trim {
     pub limit: Option<u64>,
 }
 
-crate::data_type!(
+data_type!(
     /// A stream, which is boxed from its first write on, and outlives its entries.
     Stream: Stream
 );
