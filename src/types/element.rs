@@ -68,6 +68,13 @@ impl<'a> Element<'a> {
             Element::Text(text) => pack_text(text.len(), out).copy_from_slice(text),
         }
     }
+
+    #[inline]
+    pub fn append_to(self, bytes: &mut Vec<u8>) {
+        let start = bytes.len();
+        bytes.resize(start + self.packed_len(), 0);
+        self.pack(&mut bytes[start..]);
+    }
 }
 
 /// The packed size of a text of `len` bytes.
@@ -205,11 +212,7 @@ mod tests {
         let texts = [0, 63, 64, 125, 126, 4095, 4096, 16378, 16379].map(|len| Element::Text(&text[..len]));
         let elements: Vec<_> = integers.chain(texts).collect();
         let mut bytes = Vec::new();
-        for element in &elements {
-            let start = bytes.len();
-            bytes.resize(start + element.packed_len(), 0);
-            element.pack(&mut bytes[start..]);
-        }
+        elements.iter().for_each(|element| element.append_to(&mut bytes));
         assert!(Elements(&bytes).eq(elements.iter().copied()));
         assert!(Elements(&bytes).rev().eq(elements.iter().rev().copied()));
     }

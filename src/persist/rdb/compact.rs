@@ -163,8 +163,7 @@ impl ListpackWriter {
 
     pub fn element(&mut self, element: Element) {
         let start = self.bytes.len();
-        self.bytes.resize(start + element.packed_len(), 0);
-        element.pack(&mut self.bytes[start..]);
+        element.append_to(&mut self.bytes);
         // Only a long text can have a size that Redis pads.
         if let Element::Text(text) = element
             && text.len() >= 0x1000

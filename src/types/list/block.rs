@@ -191,8 +191,7 @@ impl Block {
         }
         let mut bytes = Vec::with_capacity(run.bytes.len() - old.len() + size);
         bytes.extend_from_slice(&run.bytes[..old.start]);
-        bytes.resize(old.start + size, 0);
-        element.pack(&mut bytes[old.start..]);
+        element.append_to(&mut bytes);
         bytes.extend_from_slice(&run.bytes[old.end..]);
         *self = Block::new(bytes, self.len - indices.len() + 1);
     }

@@ -64,7 +64,7 @@ impl Block {
     /// An empty block for the entry `first`, which is expected to grow to `expected_bytes`.
     pub fn new<'f>(first: Id, names: impl Iterator<Item = Element<'f>>, expected_bytes: usize) -> Block {
         let mut bytes = Vec::with_capacity(expected_bytes.min(MAX_RESERVED_BYTES));
-        let count = names.map(|name| name.pack(extend(&mut bytes, name.packed_len()))).count();
+        let count = names.map(|name| name.append_to(&mut bytes)).count();
         let names_end = bytes.len();
         let listpack_bytes = LISTPACK_FRAME_BYTES + integer_bytes(count as u64) + names_end + integer_bytes(0);
         let bytes = Shared::new(bytes);
