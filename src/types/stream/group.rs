@@ -49,6 +49,10 @@ impl Group {
         &self.pending
     }
 
+    pub(super) fn is_pending(&self, id: Id) -> bool {
+        self.pending.get(&id).is_some()
+    }
+
     pub fn consumers(&self) -> &SortedMap<Name, Consumer> {
         &self.consumers
     }

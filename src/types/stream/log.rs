@@ -180,13 +180,13 @@ impl Log {
             self.sweep(start, |id| {
                 last = id;
                 met = threshold.is_met(len, id);
-                match () {
-                    () if met => Verdict::Stop,
-                    () if may_delete(id) => {
-                        len -= 1;
-                        Verdict::Delete
-                    }
-                    () => Verdict::Keep,
+                if met {
+                    Verdict::Stop
+                } else if may_delete(id) {
+                    len -= 1;
+                    Verdict::Delete
+                } else {
+                    Verdict::Keep
                 }
             });
             next = if met { None } else { self.after(last).next().map(|entry| entry.id) };
@@ -204,12 +204,16 @@ impl Log {
         };
         let deleted = if let Some(first) = self.blocks.end_mut(End::Front).filter(|first| id <= first.last) {
             let (deleted, emptied) = sweep(first);
-            emptied.then(|| self.blocks.pop(End::Front));
+            if emptied {
+                self.blocks.pop(End::Front);
+            }
             deleted
         } else {
             self.blocks.tree_mut().edit(Floor(&id), |blocks, at, _| {
                 let (deleted, emptied) = sweep(&mut blocks[at]);
-                emptied.then(|| blocks.remove(at));
+                if emptied {
+                    blocks.remove(at);
+                }
                 deleted
             })
         };

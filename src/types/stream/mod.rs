@@ -132,7 +132,7 @@ impl Contents {
 
     /// Whether any group has `id` pending.
     pub fn is_pending(&self, id: Id) -> bool {
-        self.groups.iter().any(|(_, group)| group.pending().get(&id).is_some())
+        self.groups.iter().any(|(_, group)| group.is_pending(id))
     }
 
     /// Does about the groups' references to `id` as `references` says. Returns whether the entry may go.
@@ -142,13 +142,12 @@ impl Contents {
 }
 
 fn release(groups: &mut SortedMap<Name, Group>, id: Id, references: References) -> bool {
-    let is_pending = |group: &Group| group.pending().get(&id).is_some();
     match references {
         References::Keep => true,
-        References::Respect => groups.iter().all(|(_, group)| id <= group.last_id && !is_pending(group)),
+        References::Respect => groups.iter().all(|(_, group)| id <= group.last_id && !group.is_pending(id)),
         References::Delete => {
             let holders: Vec<_> =
-                groups.iter().filter(|(_, group)| is_pending(group)).map(|pair| pair.0.clone()).collect();
+                groups.iter().filter(|(_, group)| group.is_pending(id)).map(|pair| pair.0.clone()).collect();
             holders.iter().for_each(|name| _ = groups.get_mut(name).map(|group| group.acknowledge(id)));
             true
         }
