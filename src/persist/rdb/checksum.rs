@@ -22,11 +22,6 @@ impl Checksum {
         self.0.update(bytes);
     }
 
-    /// Goes on as if with the bytes that `later` was given. So a file's header can be chosen last.
-    pub fn append(&mut self, later: &Checksum) {
-        self.0.combine(&later.0);
-    }
-
     /// Files hold it little-endian.
     pub fn value(&self) -> u64 {
         self.0.finalize()
@@ -40,7 +35,7 @@ mod tests {
     #[test]
     fn parts_sum_to_the_standard_check_value() {
         let mut checksum = Checksum::of(b"1234");
-        checksum.append(&Checksum::of(b"56789"));
+        checksum.update(b"56789");
         assert_eq!(checksum.value(), 0xe9c6_d914_c4b8_d9ca);
     }
 }

@@ -83,11 +83,6 @@ impl Framer {
         }
     }
 
-    /// Known once the header has been fed.
-    pub fn version(&self) -> Option<Version> {
-        self.version
-    }
-
     /// How much of the file has been consumed.
     pub fn offset(&self) -> u64 {
         self.offset

@@ -6,7 +6,7 @@
 //! To write a file, put [`Version::header`] first, then any records from [`Output`]s, [`Output::end`], and the
 //! [`Checksum`] of all that. [`Output::key`] writes a key at once, and a [`KeyEncoder`] in slices. Records may be
 //! joined in any order, as long as each is whole and a run of keys starts with [`Output::select`]. The header needs
-//! the highest [`Version::needed_by`] any value; it has a fixed length, and [`Checksum::append`] lets it come last.
+//! the highest [`Version::needed_by`] any value.
 
 mod checksum;
 mod compact;
