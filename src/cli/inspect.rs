@@ -10,8 +10,8 @@ use clap::{Arg, ArgAction, Command, value_parser};
 use hashbrown::HashMap;
 use serde_json::{Value as Json, json};
 
-use super::snapshot_file::{self, shown};
-use super::{parse_flags, print};
+use super::wording::{shown, size};
+use super::{parse_flags, print, snapshot_file};
 use crate::persist::rdb::{self, KeyRecord, Limits, Record};
 use crate::types::{Holder, Object, Stored};
 
@@ -139,7 +139,7 @@ impl Census {
             let group = |(name, Tally { bytes, keys })| json!({ heading: text(name), "keys": keys, "bytes": bytes });
             groups.into_iter().map(group).collect::<Json>()
         });
-        let key = |big: &BigKey| json!({ "key": String::from_utf8_lossy(&big.key), "db": big.db, "type": big.type_name, "bytes": big.bytes });
+        let key = |BigKey { bytes, db, key, type_name }: &BigKey| json!({ "key": String::from_utf8_lossy(key), "db": db, "type": type_name, "bytes": bytes });
         let (Tally { bytes, keys }, biggest) = (self.total, self.biggest_keys().map(key).collect::<Json>());
         json!({ "keys": keys, "bytes": bytes, "types": types, "prefixes": prefixes, "biggest_keys": biggest })
     }
@@ -158,14 +158,5 @@ impl Census {
             text += &format!("{:>10}  {:>6}  {:>11}  {}\n", size(big.bytes), big.db, big.type_name, shown(&big.key));
         }
         text
-    }
-}
-
-pub(super) fn size(bytes: u64) -> String {
-    match (bytes.max(1).ilog2() / 10).min(4) {
-        0 => format!("{bytes} B"),
-        power => {
-            format!("{:.1} {}iB", bytes as f64 / (1u64 << (10 * power)) as f64, char::from(b" KMGT"[power as usize]))
-        }
     }
 }

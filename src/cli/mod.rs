@@ -4,12 +4,12 @@ mod check;
 mod daemon;
 mod host;
 mod inspect;
-mod log_file;
 mod serve;
 mod settings;
 mod snapshot_file;
 mod supervisor;
 mod top;
+mod wording;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

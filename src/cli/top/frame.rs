@@ -9,7 +9,7 @@ use ratatui::widgets::{Block, BorderType, Padding, Paragraph, Row, Table, Widget
 
 use super::session::Answer;
 use super::watch::{Core, Summary, View};
-use crate::cli::inspect::size;
+use crate::cli::wording::size;
 
 /// The lines that a pane takes besides its rows: two borders and the headings.
 const PANE_LINES: u16 = 3;

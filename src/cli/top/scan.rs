@@ -5,7 +5,7 @@ use std::io;
 
 use super::session::{Answer, Session, printable};
 use super::watch::ROWS;
-use crate::cli::snapshot_file::shown;
+use crate::cli::wording::shown;
 
 #[derive(Clone)]
 pub struct BigKey {

@@ -7,7 +7,7 @@ use std::{io, thread};
 
 use super::scan::{BigKey, Pass};
 use super::session::{Answer, Reply, Session, Target, printable};
-use crate::cli::snapshot_file::shown;
+use crate::cli::wording::shown;
 
 /// The most entries in each list.
 pub const ROWS: usize = 10;

@@ -1,12 +1,15 @@
 //! `percore check`: what percore would refuse in a file, told before anybody depends on it.
 
+mod append_only;
+
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::{log_file, print, snapshot_file};
+use super::wording::{cannot_read, shown};
+use super::{print, snapshot_file};
 use crate::acl::Users;
 use crate::commands;
 use crate::config::{Config, Loader, Place, Setting, State, text};
@@ -24,15 +27,15 @@ The exit status is 0 if percore can use the file, and 1 if not. See docs/files.m
 const MAX_PROBLEMS_SHOWN: usize = 100;
 
 #[derive(Default)]
-pub(super) struct Findings {
+struct Findings {
     /// Facts and warnings, which do not stop a start.
-    pub notes: Vec<String>,
+    notes: Vec<String>,
     problems: Vec<String>,
     problem_count: usize,
 }
 
 impl Findings {
-    pub fn refuse(&mut self, problem: String) {
+    fn refuse(&mut self, problem: String) {
         self.problem_count += 1;
         if self.problems.len() < MAX_PROBLEMS_SHOWN {
             self.problems.push(problem);
@@ -42,7 +45,7 @@ impl Findings {
 
 enum Format {
     Snapshot,
-    Log,
+    AppendOnly,
     Manifest,
     Settings,
 }
@@ -56,11 +59,11 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     };
     let mut findings = Findings::default();
     match format_of(path)? {
-        Format::Log => log_file::check_file(path, true, fixes, &mut findings)?,
-        Format::Manifest => log_file::check_manifest(path, fixes, &mut findings)?,
+        Format::AppendOnly => append_only::check_file(path, true, fixes, &mut findings)?,
+        Format::Manifest => append_only::check_manifest(path, fixes, &mut findings)?,
         _ if fixes => return Err(format!("--fix mends only an append-only file, and '{}' is none", path.display())),
         Format::Snapshot => _ = check_snapshot(path, &mut findings)?,
-        Format::Settings => findings = check_settings(path)?,
+        Format::Settings => check_settings(path, &mut findings)?,
     }
     let mut lines = findings.notes;
     lines.extend(findings.problems.iter().map(|problem| format!("refused: {problem}")));
@@ -81,30 +84,26 @@ fn format_of(path: &Path) -> Result<Format, String> {
     let mut start = Vec::new();
     File::open(path)
         .and_then(|file| file.take(Version::HEADER_LEN as u64).read_to_end(&mut start))
-        .map_err(|error| snapshot_file::cannot_read(path, &error))?;
+        .map_err(|error| cannot_read(path, &error))?;
     Ok(match path.extension().and_then(|extension| extension.to_str()) {
-        Some("aof") => Format::Log,
+        Some("aof") => Format::AppendOnly,
         Some("manifest") => Format::Manifest,
         Some("rdb") => Format::Snapshot,
         _ if Version::of_header(&start).is_some() => Format::Snapshot,
-        _ if start.starts_with(b"*") || start.starts_with(b"#TS:") => Format::Log,
+        _ if start.starts_with(b"*") || start.starts_with(b"#TS:") => Format::AppendOnly,
         _ => Format::Settings,
     })
 }
 
 /// Returns where the snapshot ends in the file, unless damage hides that.
-pub(super) fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, String> {
+fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, String> {
     let limits = Limits::default();
     let (mut keys, mut libraries, mut last_db) = (0u64, 0u64, 0);
     let outcome = snapshot_file::read(path, |record, bytes| match record {
         Record::Key(record) => {
             (keys, last_db) = (keys + 1, last_db.max(record.db));
             if let Err(error) = record.value.decode(bytes, &limits) {
-                findings.refuse(format!(
-                    "key {} in database {}: {error}",
-                    snapshot_file::shown(&record.key),
-                    record.db
-                ));
+                findings.refuse(format!("key {} in database {}: {error}", shown(&record.key), record.db));
             }
         }
         Record::Function(_) => libraries += 1,
@@ -121,9 +120,9 @@ pub(super) fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Opt
     Ok(outcome.ok().map(|(_, end)| end))
 }
 
-fn check_settings(path: &Path) -> Result<Findings, String> {
-    let contents = text::read(path).map_err(|error| snapshot_file::cannot_read(path, &error))?;
-    let (mut findings, mut loader) = (Findings::default(), Loader::default());
+fn check_settings(path: &Path, findings: &mut Findings) -> Result<(), String> {
+    let contents = text::read(path).map_err(|error| cannot_read(path, &error))?;
+    let mut loader = Loader::default();
     for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
         let place = Place { source: path.display().to_string(), line: Some(number) };
         loader.read_line(&place, line).unwrap_or_else(|problem| findings.refuse(problem));
@@ -141,5 +140,5 @@ fn check_settings(path: &Path) -> Result<Findings, String> {
     }
     findings.notes.extend(config.directives.warnings.iter().map(|text| format!("warning: {text}")));
     findings.notes.extend(config.directives.obsolete.iter().map(|name| format!("note: '{name}' is obsolete")));
-    Ok(findings)
+    Ok(())
 }

@@ -5,8 +5,8 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::check::Findings;
-use super::snapshot_file::cannot_read;
+use super::{Findings, check_snapshot};
+use crate::cli::wording::cannot_read;
 use crate::commands;
 use crate::persist::aof::{self, Manifest, Scan, Stop};
 use crate::persist::rdb::Version;
@@ -36,7 +36,7 @@ pub(super) fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut
     let (unreadable, name) = (|error| cannot_read(path, &error), path.display());
     let (mut file, mut head) = (File::open(path).map_err(unreadable)?, Vec::new());
     (&file).take(Version::HEADER_LEN as u64).read_to_end(&mut head).map_err(unreadable)?;
-    let start = if aof::has_preamble(&head) { super::check::check_snapshot(path, findings)? } else { Some(0) };
+    let start = if aof::has_preamble(&head) { check_snapshot(path, findings)? } else { Some(0) };
     let Some(start) = start else { return Ok(()) };
     file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
 
