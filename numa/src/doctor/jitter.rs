@@ -40,7 +40,7 @@ fn judge(clock: impl Iterator<Item = Duration>, span: Duration) -> Finding {
         }
     }
     let share = lost.div_duration_f64(last);
-    Finding::good(format!("away {:.2}% of the time, for {} µs at most", share * 100.0, longest.as_micros())).unless(
+    Finding::new(format!("away {:.2}% of the time, for {} µs at most", share * 100.0, longest.as_micros())).advise_if(
         share > MAX_LOST_SHARE || longest > MAX_GAP,
         "Keep other work off this core, with cpusets or the isolcpus and nohz_full boot options.",
     )

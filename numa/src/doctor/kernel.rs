@@ -9,12 +9,12 @@ const FILES_PER_SHARD: u64 = 10;
 const LOCKED_BYTES_PER_SHARD: u64 = 512 << 10;
 
 pub(super) fn io_uring(patient: &Patient) -> Option<Finding> {
-    let Err(cause) = &patient.io_uring else { return Some(Finding::good("available")) };
+    let Err(cause) = &patient.io_uring else { return Some(Finding::new("available")) };
     let advice = match patient.files.parse::<u8>("/proc/sys/kernel/io_uring_disabled") {
         Some(1..) => "sysctl kernel.io_uring_disabled=0",
         _ => "Use Linux 6.1 or later. In a container, allow io_uring_setup, io_uring_enter and io_uring_register.",
     };
-    Some(Finding::good(format!("the server will use epoll, since {cause}")).unless(true, advice))
+    Some(Finding::new(format!("the server will use epoll, since {cause}")).advise(advice))
 }
 
 pub(super) fn huge_pages(patient: &Patient) -> Option<Finding> {
@@ -25,33 +25,38 @@ pub(super) fn huge_pages(patient: &Patient) -> Option<Finding> {
         Some(choices.split_once('[')?.1.split_once(']')?.0.to_owned())
     };
     let (enabled, defrag) = (chosen("enabled")?, chosen("defrag")?);
-    let finding = Finding::good(format!("transparent huge pages: {enabled}, defrag: {defrag}"));
+    let finding = Finding::new(format!("transparent huge pages: {enabled}, defrag: {defrag}"));
     Some(if enabled == "never" {
-        finding.unless(true, format!("The huge-pages setting can do nothing: echo madvise > {DIRECTORY}/enabled"))
+        finding.advise(format!("The huge-pages setting can do nothing: echo madvise > {DIRECTORY}/enabled"))
     } else {
         let stalls = !matches!(&*defrag, "defer" | "never");
-        finding
-            .unless(stalls, format!("A fault on a huge page can wait for compaction: echo defer > {DIRECTORY}/defrag"))
+        finding.advise_if(
+            stalls,
+            format!("A fault on a huge page can wait for compaction: echo defer > {DIRECTORY}/defrag"),
+        )
     })
 }
 
 pub(super) fn swap(patient: &Patient) -> Option<Finding> {
     let kibibytes: u64 = patient.files.field("/proc/meminfo", "SwapTotal:")?;
     if kibibytes == 0 {
-        return Some(Finding::good("none"));
+        return Some(Finding::new("none"));
     }
     let swappiness: u32 = patient.files.parse("/proc/sys/vm/swappiness")?;
-    let finding = Finding::good(format!("{} MiB, swappiness {swappiness}", kibibytes >> 10));
-    Some(finding.unless(swappiness > 1, "One swapped page stalls a whole shard: sysctl vm.swappiness=1, or swapoff -a"))
+    let finding = Finding::new(format!("{} MiB, swappiness {swappiness}", kibibytes >> 10));
+    Some(
+        finding
+            .advise_if(swappiness > 1, "One swapped page stalls a whole shard: sysctl vm.swappiness=1, or swapoff -a"),
+    )
 }
 
 /// A sysctl that should be 0 on a host with several nodes.
 fn off_with_several_nodes(patient: &Patient, sysctl: &str, harm: &str) -> Option<Finding> {
     if patient.host.nodes.len() == 1 {
-        return Some(Finding::good("no matter on one node"));
+        return Some(Finding::new("no matter on one node"));
     }
     let value: u32 = patient.files.parse(format!("/proc/sys/{}", sysctl.replace('.', "/")))?;
-    Some(Finding::good(format!("{sysctl} is {value}")).unless(value != 0, format!("{harm}: sysctl {sysctl}=0")))
+    Some(Finding::new(format!("{sysctl} is {value}")).advise_if(value != 0, format!("{harm}: sysctl {sysctl}=0")))
 }
 
 pub(super) fn numa_balancing(patient: &Patient) -> Option<Finding> {
@@ -73,13 +78,13 @@ pub(super) fn clock_source(patient: &Patient) -> Option<Finding> {
         None => "see dmesg for why the kernel gave up the TSC".into(),
     };
     let slow = !FAST.contains(&&*current);
-    Some(Finding::good(current).unless(slow, format!("Reading this clock is slow: {remedy}")))
+    Some(Finding::new(current).advise_if(slow, format!("Reading this clock is slow: {remedy}")))
 }
 
 pub(super) fn somaxconn(patient: &Patient) -> Option<Finding> {
     let (limit, backlog) = (patient.files.parse::<u64>("/proc/sys/net/core/somaxconn")?, patient.tcp_backlog);
-    let finding = Finding::good(format!("{limit}, for a tcp-backlog of {backlog}"));
-    Some(finding.unless(limit < backlog, format!("sysctl net.core.somaxconn={backlog}")))
+    let finding = Finding::new(format!("{limit}, for a tcp-backlog of {backlog}"));
+    Some(finding.advise_if(limit < backlog, format!("sysctl net.core.somaxconn={backlog}")))
 }
 
 /// The soft and the hard limit on a line of `/proc/self/limits`. `u64::MAX` stands for "unlimited".
@@ -94,8 +99,8 @@ pub(super) fn open_files(patient: &Patient) -> Option<Finding> {
     // The server raises its soft limit by itself.
     let (_, hard) = limits(patient, "Max open files")?;
     let needed = patient.max_clients.saturating_add(SPARE_FILES + FILES_PER_SHARD * patient.plan.shards.len() as u64);
-    let finding = Finding::good(format!("at most {hard}, for a maxclients of {}", patient.max_clients));
-    Some(finding.unless(hard < needed, format!("ulimit -n {needed}, or LimitNOFILE={needed} in the systemd unit")))
+    let finding = Finding::new(format!("at most {hard}, for a maxclients of {}", patient.max_clients));
+    Some(finding.advise_if(hard < needed, format!("ulimit -n {needed}, or LimitNOFILE={needed} in the systemd unit")))
 }
 
 pub(super) fn locked_memory(patient: &Patient) -> Option<Finding> {
@@ -103,5 +108,5 @@ pub(super) fn locked_memory(patient: &Patient) -> Option<Finding> {
     let needed = LOCKED_BYTES_PER_SHARD * patient.plan.shards.len() as u64;
     let found = if soft == u64::MAX { "unlimited".into() } else { format!("{} KiB", soft >> 10) };
     let advice = "The shards' rings may not fit: ulimit -l unlimited, or LimitMEMLOCK=infinity in the systemd unit";
-    Some(Finding::good(found).unless(soft < needed, advice))
+    Some(Finding::new(found).advise_if(soft < needed, advice))
 }

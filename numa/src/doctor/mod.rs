@@ -33,12 +33,17 @@ struct Finding {
 }
 
 impl Finding {
-    fn good(found: impl Into<String>) -> Self {
+    /// A finding with nothing to change.
+    fn new(found: impl Into<String>) -> Self {
         Self { found: found.into(), advice: None }
     }
 
-    fn unless(self, poor: bool, advice: impl Into<String>) -> Self {
-        Self { advice: poor.then(|| advice.into()), ..self }
+    fn advise(self, advice: impl Into<String>) -> Self {
+        Self { advice: Some(advice.into()), ..self }
+    }
+
+    fn advise_if(self, is_poor: bool, advice: impl Into<String>) -> Self {
+        if is_poor { self.advise(advice) } else { self }
     }
 }
 

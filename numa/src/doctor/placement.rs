@@ -12,30 +12,30 @@ pub(super) fn core_map(Patient { files, plan, .. }: &Patient) -> Option<Finding>
     let place = if plan.pinned { format!("pinned to core {}", plan.shard_cpus()) } else { "not pinned".into() };
     let warnings = [plan.warnings.clone(), rival_warnings(files, plan)].concat();
     Some(
-        Finding::good(format!("shards {}, {place}", plan.shards.len()))
-            .unless(!warnings.is_empty(), warnings.join("\n")),
+        Finding::new(format!("shards {}, {place}", plan.shards.len()))
+            .advise_if(!warnings.is_empty(), warnings.join("\n")),
     )
 }
 
 pub(super) fn irqbalance(patient: &Patient) -> Option<Finding> {
     let running = !patient.files.processes(&["irqbalance"]).is_empty();
     let advice = "It moves interrupts onto the shards' cores: systemctl disable --now irqbalance";
-    Some(Finding::good(if running { "running" } else { "not running" }).unless(running, advice))
+    Some(Finding::new(if running { "running" } else { "not running" }).advise_if(running, advice))
 }
 
 pub(super) fn nic(Patient { files, host, plan, .. }: &Patient) -> Option<Finding> {
     let Some(nic) = &plan.nic else {
         let advice = "Name the one that clients use, with the nic setting.";
-        return (!host.nics.is_empty()).then(|| Finding::good("none is chosen").unless(true, advice));
+        return (!host.nics.is_empty()).then(|| Finding::new("none is chosen").advise(advice));
     };
     let node = nic.node.map(|node| format!(" on node {node}")).unwrap_or_default();
-    let finding = Finding::good(format!("{}{node}", nic.name));
+    let finding = Finding::new(format!("{}{node}", nic.name));
     if let Some(node) = nic.node.filter(|&node| plan.pinned && plan.shards.iter().all(|place| place.node != node)) {
-        return Some(finding.unless(true, format!("It is far from every shard: set numa-nodes {node}")));
+        return Some(finding.advise(format!("It is far from every shard: set numa-nodes {node}")));
     }
     let strays = tune::preview(files, host, plan).ok()?.irq_cpus_now().without(&plan.irq);
     let advice = format!("Its interrupts may run on core {strays}, and belong on {}: percore tune", plan.irq);
-    Some(finding.unless(!strays.is_empty(), advice))
+    Some(finding.advise_if(!strays.is_empty(), advice))
 }
 
 pub(super) fn governor(Patient { files, plan, .. }: &Patient) -> Option<Finding> {
@@ -44,7 +44,7 @@ pub(super) fn governor(Patient { files, plan, .. }: &Patient) -> Option<Finding>
     let names = Vec::from_iter(cpus.iter().filter_map(governor).collect::<BTreeSet<_>>());
     let slow: CpuList = cpus.iter().filter(|&cpu| governor(cpu).is_some_and(|name| name != "performance")).collect();
     let advice = format!("A core that was idle starts slow: cpupower -c {slow} frequency-set -g performance");
-    (!names.is_empty()).then(|| Finding::good(names.join(", ")).unless(!slow.is_empty(), advice))
+    (!names.is_empty()).then(|| Finding::new(names.join(", ")).advise_if(!slow.is_empty(), advice))
 }
 
 pub(super) fn idle_states(Patient { files, plan, .. }: &Patient) -> Option<Finding> {
@@ -56,15 +56,15 @@ pub(super) fn idle_states(Patient { files, plan, .. }: &Patient) -> Option<Findi
     let enabled = states.filter(|state| files.parse(format!("{state}/disable")) == Some(0));
     let describe = |state| files.parse::<u64>(format!("{state}/latency")).zip(files.read(format!("{state}/name")));
     let (latency_us, name) = enabled.filter_map(describe).max()?;
-    let finding = Finding::good(format!("the deepest is {name}, which takes {latency_us} µs to leave"));
+    let finding = Finding::new(format!("the deepest is {name}, which takes {latency_us} µs to leave"));
     let advice = format!("cpupower -c {cpus} idle-set --disable-by-latency {}", MAX_EXIT_LATENCY_US + 1);
-    Some(finding.unless(latency_us > MAX_EXIT_LATENCY_US, advice))
+    Some(finding.advise_if(latency_us > MAX_EXIT_LATENCY_US, advice))
 }
 
 pub(super) fn throttling(Patient { files, host, .. }: &Patient) -> Option<Finding> {
-    let Some(quota) = host.quota_millicores else { return Some(Finding::good("no CPU quota")) };
+    let Some(quota) = host.quota_millicores else { return Some(Finding::new("no CPU quota")) };
     let count = |directory: &std::path::PathBuf| files.field::<u64>(directory.join("cpu.stat"), "nr_throttled ");
     let periods = cgroup::directories(files, "cpu").iter().filter_map(count).max()?;
-    let finding = Finding::good(format!("a quota of {} cores, used up in {periods} periods", quota as f64 / 1000.0));
-    Some(finding.unless(periods > 0, "Each one stopped every thread. Raise the quota, or replace it with a cpuset."))
+    let finding = Finding::new(format!("a quota of {} cores, used up in {periods} periods", quota as f64 / 1000.0));
+    Some(finding.advise_if(periods > 0, "Each one stopped every thread. Raise the quota, or replace it with a cpuset."))
 }
