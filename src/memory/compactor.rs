@@ -83,7 +83,8 @@ impl<T> Movable for Shared<T> {
 
     fn relocate(&mut self) {
         // A clone would also copy whatever the contents own.
-        // SAFETY: the pointer is written back before anything can unwind or look at it.
+        // SAFETY: the pointer that is read out is replaced before anything can look at it, and nothing between the two
+        // unwinds: a failed allocation aborts.
         unsafe { std::ptr::write(self, Shared::try_unwrap(std::ptr::read(self)).map_or_else(|same| same, Shared::new)) }
     }
 }

@@ -51,7 +51,9 @@ impl<T> Elastic<T> {
         let is_mapped = |layout: Layout| layout.size() >= MAPPED_FROM_BYTES;
         let mapped_bytes = |layout: Layout| if is_mapped(layout) { layout.size() as isize } else { 0 };
         let from = self.items.as_ptr();
-        // SAFETY: the size of a block tells where it came from, and the items fit both the old and the new.
+        // SAFETY: the size of a block tells where it came from, and the items fit both the old and the new. A mapping
+        // is aligned to a page, which is enough for `T`. The old block is not used again, and `mremap` has disposed of
+        // it if both are mapped.
         self.items = unsafe {
             let block = match new.size() {
                 0 => NonNull::<T>::dangling().as_ptr().cast(),

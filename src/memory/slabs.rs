@@ -1,9 +1,9 @@
 //! The allocator of one shard's entries.
 //!
-//! Small blocks come in 8-byte size classes, from pages that each hold one class. Above a kilobyte there
-//! is a class for each number of blocks that fill a page. The slabs are a
-//! plain value that travels with its shard, so a block may be freed on another core than made it.
-//! Bigger blocks come from the heap.
+//! Small blocks come from pages that each hold one size class. Up to a kilobyte the classes are 8 bytes apart, and
+//! above that there is one for each number of blocks that fill a page. A block of over a quarter of a page comes from
+//! the heap. The slabs are a plain value that travels with its shard, so a block may be freed on another core than
+//! made it.
 
 use std::alloc::Layout;
 use std::ptr::NonNull;

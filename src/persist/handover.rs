@@ -244,6 +244,7 @@ impl Queue {
         }
     }
 
+    /// Sleeps, unless the snapshot is called off meanwhile.
     fn dawdle(&self, mut left: Duration) -> io::Result<()> {
         while !left.is_zero() {
             self.check()?;
