@@ -29,10 +29,12 @@ struct Slot {
 impl Probed for Slot {
     const VACANT: Slot = Slot { tag: 0, address: Address(0) };
 
+    #[inline]
     fn is_vacant(self) -> bool {
         self.tag == 0
     }
 
+    #[inline]
     fn home(self, slots: usize) -> usize {
         home(self.tag, slots)
     }
@@ -42,6 +44,7 @@ fn tag_of(hash: u64) -> u16 {
     (hash as u16).max(1)
 }
 
+#[inline]
 fn home(tag: u16, slots: usize) -> usize {
     (usize::from(tag) * slots) >> u16::BITS
 }

@@ -31,10 +31,12 @@ struct Entry {
 impl Probed for Entry {
     const VACANT: Entry = Entry { hash: 0, id: Id::MAX };
 
+    #[inline]
     fn is_vacant(self) -> bool {
         self.id == Id::MAX
     }
 
+    #[inline]
     fn home(self, slots: usize) -> usize {
         home(self.hash, slots)
     }
@@ -81,6 +83,7 @@ impl Segment {
         let slots = unshare(&mut self.slots);
         let capacity = slots.len();
         let at = probe(slots, entry.home(capacity), |other| other == entry);
+        debug_assert!(slots[at] == entry, "only an entry that is there is removed");
         vacate(slots, at);
         self.len -= 1;
         if capacity > 32 && self.len * 3 < capacity {
