@@ -4,7 +4,7 @@ use super::{Finding, Patient};
 
 /// Descriptors beyond the clients': listeners, logs and data files, and each shard's rings and wake-ups.
 const SPARE_FILES: u64 = 32;
-const FILES_PER_SHARD: u64 = 10;
+const FILES_PER_SHARD: u64 = 11;
 /// The kernel charges rings to the locked-memory limit. This is what glommio asks for one executor.
 const LOCKED_BYTES_PER_SHARD: u64 = 512 << 10;
 
