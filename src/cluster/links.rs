@@ -77,15 +77,9 @@ impl Cluster {
         self.links.get_mut(&link).into_iter().for_each(|link| link.unsent_bytes = bytes);
     }
 
-    /// Takes a caller for the node that it says it is, if that is known, in place of that node's earlier call.
+    /// Says who is on a link, ahead of a message that is too long to take from a stranger.
     pub fn tie(&mut self, link: LinkId, sender: NodeId) {
-        if let Some(entry) = self.links.get_mut(&link).filter(|entry| entry.node.is_none() && entry.accepted.is_some())
-            && let Some(at) = self.nodes.find(sender).filter(|&at| at != ME)
-        {
-            entry.node = Some(sender);
-            self.close(self.nodes[at].contact.inbound);
-            self.nodes[at].contact.inbound = Some(link);
-        }
+        self.identify(link, sender);
     }
 
     /// Whether a link has yet to be tied to a known node.
@@ -143,10 +137,22 @@ impl Cluster {
         self.nodes.find(self.links.get(&link)?.node?)
     }
 
+    /// The sender's place, if the link is that node's. A caller is taken for the known node that it says it is, in
+    /// place of that node's earlier call.
+    fn identify(&mut self, link: LinkId, sender: NodeId) -> Option<usize> {
+        let (entry, at) = (self.links.get_mut(&link)?, self.nodes.find(sender)?);
+        if entry.node.is_some() || entry.accepted.is_none() || at == ME {
+            return (entry.node == Some(sender)).then_some(at);
+        }
+        entry.node = Some(sender);
+        self.close(self.nodes[at].contact.inbound);
+        self.nodes[at].contact.inbound = Some(link);
+        Some(at)
+    }
+
     /// Finds the sender, unless it is a stranger, and takes in what any message tells.
     pub(super) fn recognise(&mut self, link: LinkId, header: &Header) -> Option<usize> {
-        self.tie(link, header.sender);
-        let sender = self.node_on(link).filter(|&at| self.nodes[at].id == header.sender)?;
+        let sender = self.identify(link, header.sender)?;
         let node = &mut self.nodes[sender];
         (node.offset, node.contact.heard_ms) = (header.offset, self.senses.now_ms);
         self.observe_epoch(header.current_epoch.max(header.epoch));
