@@ -115,8 +115,7 @@ impl Cluster {
             tracing::info!("IP address for this node updated to {}", own.as_str());
             self.changed();
         }
-        let host = if header.address.host.is_known() { header.address.host } else { ends.peer.into() };
-        let address = Address { host, ..header.address };
+        let address = header.address.or_host(ends.peer.into());
         match self.nodes.find(header.sender) {
             Some(sender) => self.relocate(sender, address),
             None if beat == Beat::Meet => self.start_meeting(address, Beat::Ping),

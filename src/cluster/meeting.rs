@@ -47,8 +47,7 @@ impl Cluster {
     pub(super) fn finish_meeting(&mut self, link: LinkId, header: &Header) {
         let Some(place) = self.meetings.iter().position(|meeting| meeting.link == Some(link)) else { return };
         let dialed = self.meetings.swap_remove(place).address;
-        let host = if header.address.host.is_known() { header.address.host } else { dialed.host };
-        let address = Address { host, ..header.address };
+        let address = header.address.or_host(dialed.host);
         if let Some(known) = self.nodes.find(header.sender) {
             self.close(Some(link));
             return self.relocate(known, address);

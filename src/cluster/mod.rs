@@ -244,8 +244,7 @@ impl Cluster {
 
     fn describe_myself(&mut self) {
         let (myself, settings) = (&mut self.nodes[ME], &self.settings);
-        let host = if settings.address.host.is_known() { settings.address.host } else { myself.address.host };
-        myself.address = Address { host, ..settings.address };
+        myself.address = settings.address.or_host(myself.address.host);
         (myself.hostname, myself.nickname) = (settings.hostname.clone(), settings.nickname.clone());
         myself.declines_failover = settings.declines_failover;
         self.changed();

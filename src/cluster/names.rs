@@ -98,6 +98,11 @@ impl Address {
         if is_tls { self.tls_port } else { self.port }
     }
 
+    /// With `host` in place of one that is not known.
+    pub(super) fn or_host(self, host: Host) -> Address {
+        if self.host.is_known() { self } else { Address { host, ..self } }
+    }
+
     /// Converts to and from the form on the bus, where the first port is the one of the bus's own kind.
     pub(super) fn oriented(self, is_tls: bool) -> Address {
         Address { port: self.port_for(is_tls), tls_port: self.port_for(!is_tls), ..self }
