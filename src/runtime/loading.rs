@@ -24,7 +24,7 @@ const BATCHES_PER_SHARD: usize = 16;
 
 /// From here on, commands that need the data are refused.
 pub fn begin(order: &Order, total_bytes: u64) {
-    let started_ms = order.server.environment.unix_micros() / 1000;
+    let started_ms = order.server.environment.unix_ms();
     *order.server.loading.figures() = Figures { started_ms, total_bytes, ..Figures::default() };
     errand::run(order, Reach::exclusive(&order.server), |site| site.amend().is_loading = true);
 }
@@ -57,7 +57,7 @@ pub fn open(config: &Config, server: &Server) -> io::Result<impl BufRead + use<>
 /// Loads a file's keys and functions, and leaves `reader` just after its checksum. After an error, some are there.
 pub fn load_rdb(order: &Order, reader: &mut dyn BufRead, keeps_expired: bool) -> Result<Loaded, LoadError> {
     let (rules, server) = (order.rules(), &*order.server);
-    let expired_before_ms = if keeps_expired { 0 } else { server.environment.unix_micros() / 1000 };
+    let expired_before_ms = if keeps_expired { 0 } else { server.environment.unix_ms() };
     let mut dealer = Dealer::new(&rules.config, server.shard_count(), expired_before_ms);
     let (sender, outcomes) = mpsc::channel();
     let next_outcome = || errand::receive(order, &outcomes).unwrap_or_else(|| Err(stopped()));

@@ -26,7 +26,7 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
                 Err(mpsc::RecvTimeoutError::Timeout) => {
                     next_tick = Instant::now() + TICK;
-                    order.server.targets.close_idle(order.server.environment.unix_micros() / 1000);
+                    order.server.targets.close_idle(order.server.environment.unix_ms());
                     if Arc::strong_count(&looking) == 1 {
                         watch_save_points(order, looking.clone());
                     }
@@ -139,7 +139,7 @@ fn save_in_turn(order: &Order, client: Option<Address>) -> Result<(), &'static s
 fn write_in_background(order: &Order, save: &mut Save) {
     let ending = save.write(&order.server);
     let mut history = order.server.saves.history();
-    let now_ms = order.server.environment.unix_micros() / 1000;
+    let now_ms = order.server.environment.unix_ms();
     history.last_duration_ms = Some(now_ms.saturating_sub(history.last_start_ms));
     history.has_failed |= ending == Ending::Failed;
     drop(history);
@@ -170,7 +170,7 @@ fn watch_save_points(order: &Order, looking: Arc<()>) {
             drop(looking);
         });
     }
-    let point = history.ripe_point(&rules.config, server.environment.unix_micros() / 1000);
+    let point = history.ripe_point(&rules.config, server.environment.unix_ms());
     let Some(point) = point.filter(|_| server.snapshots.running().is_none()) else { return };
     // Only a bookmark needs the round to be exclusive.
     let reach =

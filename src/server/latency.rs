@@ -124,7 +124,7 @@ impl Server {
     fn weigh_delay(&self, cause: Cause, elapsed_ticks: u64) {
         let delay_ms = ticks::to_micros(elapsed_ticks) / 1000;
         if (1..=delay_ms).contains(&self.latency.threshold_ms.load(Ordering::Relaxed)) {
-            let sample = Sample { unix_secs: self.environment.unix_micros() / 1_000_000, delay_ms };
+            let sample = Sample { unix_secs: self.environment.unix_secs(), delay_ms };
             self.latency.histories().entry(cause).or_default().add(sample);
         }
     }

@@ -78,10 +78,6 @@ fn aux(bookmark: Option<Bookmark>) -> Vec<(&'static str, Vec<u8>)> {
     bookmark.into_iter().flat_map(Bookmark::fields).chain([("aof-base", b"0".to_vec())]).collect()
 }
 
-fn now_ms(server: &Server) -> u64 {
-    server.environment.unix_micros() / 1000
-}
-
 /// Where one save goes, and what it stands for.
 struct Target {
     path: PathBuf,
@@ -113,7 +109,8 @@ impl Target {
         }
         draft.publish(&self.path)?;
         let mut history = server.saves.history();
-        (history.last_success_ms, history.saved_changes, history.has_failed) = (now_ms(server), self.changes, false);
+        (history.last_success_ms, history.saved_changes, history.has_failed) =
+            (server.environment.unix_ms(), self.changes, false);
         tracing::info!("DB saved on disk");
         Ok(())
     }
@@ -157,7 +154,8 @@ impl Save {
         server: &Server,
     ) -> Save {
         let mut history = server.saves.history();
-        (history.count, history.last_start_ms, history.is_scheduled) = (history.count + 1, now_ms(server), false);
+        (history.count, history.last_start_ms, history.is_scheduled) =
+            (history.count + 1, server.environment.unix_ms(), false);
         drop(history);
         let target = Target::new(temporary_path(&rules.config), cancel, keys, bookmark, rules);
         Save { snapshot: turn.cut(keys, rules), target }

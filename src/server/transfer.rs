@@ -120,7 +120,7 @@ impl Transfer {
             let mut link = link.ok_or(Error::new("IOERR error or timeout connecting to the client"))?;
             let Err(Breakage(use_, error)) = self.exchange(&mut link, answers, rules) else {
                 link.db = answers.first_error.is_none().then_some(self.db);
-                server.targets.keep(self.endpoint.clone(), link, server.environment.unix_micros() / 1000);
+                server.targets.keep(self.endpoint.clone(), link, server.environment.unix_ms());
                 return Ok(());
             };
             // A link that was kept may have been closed by the target meanwhile.

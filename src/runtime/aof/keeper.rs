@@ -33,7 +33,7 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
             server.timed(Cause::AOF_FSYNC, || sync(&server.aof, desk));
         }
         let is_urgent = rules.config.appendonly && desk.lock().as_ref().is_none_or(|open| open.doubt.is_some());
-        let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_micros() / 1000);
+        let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_ms());
         if !server.lacks_data(&rules)
             && server.snapshots.running().is_none()
             && is_ripe(&status, &rules.config, is_urgent, now_ms)

@@ -63,7 +63,7 @@ pub(super) fn write_base<'a>(
         snapshot.write_to(&[("aof-base", b"1")], &mut base)?;
     } else {
         if config.aof_timestamp_enabled {
-            base.write_all(aof::timestamp(server.environment.unix_micros() / 1_000_000).as_bytes())?;
+            base.write_all(aof::timestamp(server.environment.unix_secs()).as_bytes())?;
         }
         let mut transcript = Transcript::new(BufWriter::with_capacity(256 << 10, &mut base));
         snapshot.write_to(&[], &mut transcript)?;
@@ -91,7 +91,7 @@ fn conclude(server: &Server, desk: &Desk, outcome: io::Result<()>, snapshot: Opt
     if let Some(open) = desk.lock().take_if(|open| open.is_provisional) {
         open.tail.discard(server.environment.disk());
     }
-    let (now_ms, mut status) = (server.environment.unix_micros() / 1000, server.aof.status());
+    let (now_ms, mut status) = (server.environment.unix_ms(), server.aof.status());
     let (start_ms, cancel) = status.rewrite.take().expect("a rewrite is noted at its cut");
     status.last_rewrite_secs = Some(now_ms.saturating_sub(start_ms) / 1000);
     match outcome {

@@ -56,7 +56,7 @@ impl Writer<'_> {
         self.offset = end;
         let Some(Open { tail, .. }) = &mut *self.desk.lock() else { return };
         if config.aof_timestamp_enabled {
-            let now_secs = self.order.server.environment.unix_micros() / 1_000_000;
+            let now_secs = self.order.server.environment.unix_secs();
             if std::mem::replace(&mut self.dated_secs, now_secs) != now_secs {
                 tail.push(aof::timestamp(now_secs).as_bytes());
             }

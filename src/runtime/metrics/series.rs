@@ -123,7 +123,7 @@ fn commands(page: &mut Page, server: &Server) {
 fn delays(page: &mut Page, server: &Server) {
     let slow_commands = server.slowlog.lock().total();
     page.single("slow_commands_total", "Commands that have entered the slow log.", slow_commands);
-    let now_secs = server.environment.unix_micros() / 1_000_000;
+    let now_secs = server.environment.unix_secs();
     let worst = Vec::from_iter(server.latency.histories().iter().map(|(cause, history)| {
         let recent = history.samples.iter().filter(|sample| sample.unix_secs + 60 > now_secs);
         (label("event", cause.name), recent.map(|sample| sample.delay_ms).max().unwrap_or(0) as f64 / 1e3)

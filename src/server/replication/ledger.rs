@@ -83,7 +83,7 @@ impl DerefMut for Ledger<'_> {
 }
 
 fn steady_ms(server: &Server) -> u64 {
-    (server.environment.unix_micros() / 1000).saturating_add_signed(-server.environment.clock_step_ms())
+    server.environment.unix_ms().saturating_add_signed(-server.environment.clock_step_ms())
 }
 
 impl<'a> Ledger<'a> {

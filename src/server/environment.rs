@@ -1,0 +1,80 @@
+//! What commands ask of the world outside.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Rules;
+use super::targets::{Endpoint, Stream};
+use crate::config::Config;
+use crate::persist::disk::{Disk, FileSystem};
+
+/// The runtime answers, or a simulation does.
+pub trait Environment: Send + Sync {
+    /// The host's clock, in Unix microseconds.
+    fn unix_micros(&self) -> u64;
+
+    fn unix_ms(&self) -> u64 {
+        self.unix_micros() / 1000
+    }
+
+    fn unix_secs(&self) -> u64 {
+        self.unix_micros() / 1_000_000
+    }
+
+    /// How far the host's clock has been set since the server started.
+    fn clock_step_ms(&self) -> i64;
+
+    /// Whether the other end of a connection has closed it, though its core may not have heard yet.
+    fn has_hung_up(&self, fd: i32) -> bool;
+
+    /// The name of the system call interface that the cores wait on.
+    fn backend(&self) -> &'static str;
+
+    /// The NUMA node of the page at each address, or nothing if the host does not tell.
+    fn nodes_at(&self, _addresses: &[usize]) -> Vec<Option<usize>> {
+        Vec::new()
+    }
+
+    fn process(&self) -> Process;
+
+    fn disk(&self) -> &'static dyn Disk {
+        &FileSystem
+    }
+
+    /// Listens where the settings say from now on, and says whether it could. If not, nothing has changed.
+    fn listen(&self, _config: &Config) -> bool {
+        false
+    }
+
+    /// Connects to another server, and blocks meanwhile.
+    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules, _timeout: Duration) -> io::Result<Box<dyn Stream>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Follows `oom-score-adj` and the role, and says whether it could.
+    fn adjust_oom_score(&self, _config: &Config) -> bool {
+        true
+    }
+
+    /// The user and system time of the thread that accepts connections.
+    fn main_thread_times(&self) -> [Duration; 2] {
+        Default::default()
+    }
+
+    /// Stops the calling core, for `DEBUG SLEEP`.
+    fn sleep(&self, _duration: Duration) {}
+}
+
+/// What the operating system says of this process.
+#[derive(Default)]
+pub struct Process {
+    pub system: &'static str,
+    pub system_memory_bytes: u64,
+    pub executable: PathBuf,
+    pub resident_bytes: u64,
+    /// The part of that which no file backs.
+    pub anonymous_bytes: u64,
+    pub user_time: Duration,
+    pub system_time: Duration,
+}
