@@ -7,11 +7,9 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::waits::NO_APPEND_ONLY_FILE;
-use super::{Failover, Goal, History, Link, Point, Replica, Stage, Wait};
+use super::{Failover, History, Link, Point, Replica, Stage, Wait};
 use crate::config::{Config, OutputLimit};
 use crate::hub::Letter;
-use crate::resp::Replies;
 use crate::server::{Client, Server};
 
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
@@ -27,8 +25,10 @@ pub struct State {
     /// Whether the offset must stand still, while a replica in a cluster takes over.
     pub is_still: bool,
     /// With those that are still introducing themselves.
-    replicas: Vec<Replica>,
-    waits: Vec<Wait>,
+    pub(super) replicas: Vec<Replica>,
+    pub(super) waits: Vec<Wait>,
+    /// A copy of `appendonly`.
+    pub(super) is_appending: bool,
     /// The end of the last write. What follows it is only pings and requests to acknowledge.
     pub written_offset: u64,
     /// The end of the last request to acknowledge.
@@ -57,7 +57,6 @@ struct Limits {
     output: OutputLimit,
     min_replicas: usize,
     max_lag_secs: u64,
-    is_appending: bool,
 }
 
 /// The state, locked.
@@ -109,9 +108,9 @@ impl<'a> Ledger<'a> {
             backlog_bytes: config.repl_backlog_bytes,
             output: config.replica_output_limit(),
             min_replicas: config.min_replicas_to_write,
-            is_appending: config.appendonly,
             max_lag_secs: config.min_replicas_max_lag_secs.into(),
         };
+        self.is_appending = config.appendonly;
         self.trim();
         self.review();
     }
@@ -270,68 +269,5 @@ impl Ledger<'_> {
         self.disconnect_replicas();
         (self.written_offset, self.asked_offset) = (history.now.offset, 0);
         (self.history, self.needed_ms) = (history, self.now_ms);
-    }
-}
-
-/// `WAIT` and `WAITAOF`.
-impl Ledger<'_> {
-    /// Replies, if the goal is met or if `is_final`, and says whether it has.
-    pub fn answer(&self, goal: Goal, is_final: bool, reply: &mut Replies) -> bool {
-        let aof = &self.server.aof;
-        let tally = goal.tally(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
-        if tally.is_met || is_final {
-            tally.write(reply);
-        }
-        tally.is_met || is_final
-    }
-
-    pub fn enlist(&mut self, wait: Wait) {
-        wait.client.set_blocked(true);
-        if wait.deadline_ms < self.next_deadline_ms() {
-            self.tell_threads();
-        }
-        if wait.goal.replicas > 0 {
-            self.ask_for_acknowledgements();
-        }
-        self.waits.push(wait);
-    }
-
-    pub fn next_deadline_ms(&self) -> u64 {
-        self.waits.iter().map(|wait| wait.deadline_ms).min().unwrap_or(u64::MAX)
-    }
-
-    fn end_waits(&mut self) {
-        let mut waits = std::mem::take(&mut self.waits);
-        waits.retain(|wait| {
-            let mut reply = Replies::default();
-            let is_futile = wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.limits.is_appending;
-            if is_futile {
-                reply.error(NO_APPEND_ONLY_FILE.text());
-            }
-            let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
-            let is_over = is_futile || self.answer(wait.goal, is_final, &mut reply);
-            if is_over {
-                self.resume(&wait.client, reply);
-            }
-            !is_over
-        });
-        self.waits = waits;
-    }
-
-    /// Ends a client's wait, if it has one: with an error, or else as if its time were up.
-    pub fn interrupt(&mut self, client: &Client, error: Option<&str>) -> bool {
-        let Some(at) = self.waits.iter().position(|wait| wait.client.id() == client.id()) else { return false };
-        let (wait, mut reply) = (self.waits.remove(at), Replies::default());
-        match error {
-            Some(text) => reply.error(text.as_bytes()),
-            None => _ = self.answer(wait.goal, true, &mut reply),
-        }
-        self.resume(client, reply);
-        true
-    }
-
-    fn resume(&self, client: &Client, reply: Replies) {
-        client.set_blocked(false);
-        self.server.post.send(client.address, Letter::Resume(reply));
     }
 }
