@@ -4,9 +4,12 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
+use crate::hub::{Address, Letter};
 use crate::keyspace::ShardSet;
 use crate::order::{Job, Next, Order, Reach, Site};
+use crate::resp::Replies;
 use crate::script::THREAD_STACK_BYTES;
+use crate::server::Server;
 
 /// How long a waiting thread may take to notice that the server has stopped.
 const STOP_POLL: Duration = Duration::from_millis(20);
@@ -68,4 +71,16 @@ pub fn receive<T>(order: &Order, receiver: &mpsc::Receiver<T>) -> Option<T> {
 /// Waits until every core plans by the rules that an exclusive job has just made.
 pub fn settle(order: &Order) {
     run(order, Reach::shards(ShardSet::one(0)), |_| ());
+}
+
+/// Ends the wait of the client that asked for some work, if one did, unless the server has stopped.
+pub(super) fn answer(server: &Server, client: Option<Address>, outcome: Result<(), &str>) {
+    if let Some(client) = client.filter(|_| !server.is_stopping()) {
+        let mut reply = Replies::default();
+        match outcome {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(error.as_bytes()),
+        }
+        server.post.send(client, Letter::Resume(reply));
+    }
 }

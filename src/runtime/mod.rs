@@ -19,6 +19,7 @@ mod placement;
 mod ports;
 mod proxy;
 mod replication;
+mod saving;
 mod shutdown;
 mod signals;
 mod spin;

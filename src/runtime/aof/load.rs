@@ -8,12 +8,11 @@ use std::time::Instant;
 use super::{Desk, Open, open_folder, rewrite};
 use crate::commands;
 use crate::config::{Config, PropagationError};
-use crate::hub::{Address, Letter};
+use crate::hub::Address;
 use crate::keyspace::Destinations;
 use crate::order::{Order, Reach};
 use crate::persist::aof::{self, Folder, Scan, Since, Stop};
 use crate::persist::disk::Disk;
-use crate::resp::Replies;
 use crate::runtime::applier::Applier;
 use crate::runtime::{errand, loading};
 use crate::server::aof::Aof;
@@ -63,12 +62,9 @@ pub(super) fn start_reload(order: &Arc<Order>, desk: &Desk, client: Address) {
     let desk = desk.clone();
     let answer = move |order: &Order, outcome: Result<(), String>| {
         loading::end(order);
-        let mut reply = Replies::default();
-        match outcome.inspect_err(|why| tracing::warn!("{why}")) {
-            Ok(()) => reply.ok(),
-            Err(_) => reply.error(b"ERR Error trying to load the AOF files, check server logs."),
-        }
-        order.server.post.send(client, Letter::Resume(reply));
+        let outcome = outcome.inspect_err(|why| tracing::warn!("{why}"));
+        let outcome = outcome.map_err(|_| "ERR Error trying to load the AOF files, check server logs.");
+        errand::answer(&order.server, Some(client), outcome);
     };
     if let Err(error) = errand::spawn("aof-reload", order, move |order| answer(order, reload(order, &desk))) {
         answer(order, Err(format!("cannot start a thread: {error}")));
