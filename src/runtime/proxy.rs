@@ -9,11 +9,12 @@ use crossbeam_queue::SegQueue;
 use foldhash::HashMap;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::bus::{Connection, Resolver};
+use super::connection::Connection;
 use super::epoll::control;
 use super::errand;
 use super::host::Clock;
 use super::listener::Arrival;
+use super::resolver::Resolver;
 use super::signals::{Doorbell, adopt};
 use crate::cluster::Host;
 use crate::config::Config;

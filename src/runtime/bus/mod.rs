@@ -1,16 +1,11 @@
 //! The cluster bus: its file, its sockets and its thread.
 
-mod connection;
-mod resolver;
 mod store;
 mod switchboard;
 
 use std::sync::Arc;
 
 use socket2::Socket;
-
-pub(super) use connection::Connection;
-pub(super) use resolver::Resolver;
 
 use super::host::Clock;
 use super::signals::Doorbell;

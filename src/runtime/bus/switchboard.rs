@@ -12,14 +12,14 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use socket2::Socket;
 
-use super::connection::Connection;
-use super::resolver::Resolver;
 use super::store::Store;
 use crate::cluster::wire::{self, Malformed};
 use crate::cluster::{Action, Ends, Host, LinkId, Publication, TICK_MS};
 use crate::hub::{Letter, Moment, Topic};
 use crate::order::{Order, Reach};
+use crate::runtime::connection::Connection;
 use crate::runtime::errand;
+use crate::runtime::resolver::Resolver;
 use crate::runtime::signals::Doorbell;
 use crate::server::Rules;
 use crate::server::cluster::{Batch, Mailbag, Member, Membership, Receipt};

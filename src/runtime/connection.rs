@@ -1,4 +1,4 @@
-//! One connection of the bus, plain or over TLS, which never blocks.
+//! One connection of the bus or the proxy, plain or over TLS, which never blocks.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};

@@ -1,4 +1,4 @@
-//! Finds the nodes that announce a name in place of an IP address, without holding up the bus.
+//! Finds the nodes that announce a name in place of an IP address, without holding up the bus or the proxy.
 
 use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -7,9 +7,9 @@ use std::thread::JoinHandle;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::errand;
 use crate::cluster::Host;
 use crate::order::Order;
-use crate::runtime::errand;
 
 const MAX_THREADS: usize = 16;
 
