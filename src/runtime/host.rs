@@ -78,7 +78,7 @@ impl Environment for System {
     }
 
     fn dial(&self, (host, port): &Endpoint, rules: &Rules, timeout: Duration) -> io::Result<Box<dyn Stream>> {
-        let tls = rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_cluster);
+        let tls = rules.cluster_tls();
         Ok(Box::new(Link::connect((host, *port), rules.config.bind_source_addr.as_deref(), timeout, tls)?))
     }
 

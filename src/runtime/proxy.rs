@@ -20,14 +20,14 @@ use crate::cluster::Host;
 use crate::config::Config;
 use crate::order::Order;
 use crate::proxy::{Action, Id, Node, Proxy};
-use crate::server::Rules;
+use crate::server::{Rules, cluster};
 
 const DOORBELL: u64 = u64::MAX;
 const EVENTS: usize = 512;
 
 /// Refuses settings under which a proxy could reach no node.
 pub(super) fn check(config: &Config) -> Result<(), &'static str> {
-    match (config.cluster_enabled, if config.tls_cluster { config.tls_port } else { config.port }) {
+    match (config.cluster_enabled, cluster::client_port(config)) {
         _ if config.cluster_proxy_port == 0 => Ok(()),
         (false, _) => Err("cluster-proxy-port needs cluster-enabled"),
         (true, 0) => Err("cluster-proxy-port needs port, or tls-port with tls-cluster"),
@@ -177,7 +177,7 @@ impl<'a> Relay<'a> {
         let ip = Host::parse(node.host.as_bytes()).and_then(|host| self.resolver.resolve(host, self.order));
         let (config, ip) = (&self.rules.config, ip.ok_or(io::ErrorKind::NotFound)?);
         let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
-        let tls = self.rules.tls.outgoing.as_ref().filter(|_| config.tls_cluster);
+        let tls = self.rules.cluster_tls();
         let connection = Connection::dial((ip, node.port).into(), source.filter(|_| !ip.is_loopback()), tls)?;
         // A link on which a command blocks has no other way to learn that its host is gone.
         let probes = TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Pause;
-use super::SlotMap;
-use super::Tls;
+use rustls::ClientConfig;
+
 use super::scripts::Libraries;
 use super::transfer::Departures;
+use super::{Pause, SlotMap, Tls};
 use crate::acl::Users;
 use crate::config::Config;
 use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
@@ -94,6 +94,11 @@ impl Rules {
     /// Whether protected mode turns away a client that is, or is not, on this host.
     pub fn shuts_out(&self, is_local: bool) -> bool {
         self.config.protected_mode && self.users.default_user().takes_any_password() && !is_local
+    }
+
+    /// What the bus, the proxy and `MIGRATE` connect with, if `tls-cluster` is on.
+    pub fn cluster_tls(&self) -> Option<&Arc<ClientConfig>> {
+        self.tls.outgoing.as_ref().filter(|_| self.config.tls_cluster)
     }
 
     /// As `INFO` and `HELLO` have it.

@@ -60,7 +60,7 @@ impl Bus {
 }
 
 fn listening_port(config: &Config) -> Result<u16, String> {
-    match (config.cluster_port, if config.tls_cluster { config.tls_port } else { config.port }) {
+    match (config.cluster_port, cluster::client_port(config)) {
         (0, 0) => Err("The cluster bus has no port: set port, tls-port with tls-cluster, or cluster-port.".into()),
         (0, port) => port.checked_add(Address::BUS_OFFSET).ok_or_else(|| {
             "Redis port number too high. Cluster communication port is 10,000 port numbers higher than your Redis \

@@ -284,7 +284,7 @@ impl Switchboard<'_> {
     fn dial(&mut self, host: Host, port: u16) -> io::Result<Connection> {
         let (config, ip) = (&self.rules.config, self.resolver.resolve(host, self.order).ok_or(ErrorKind::NotFound)?);
         let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
-        Connection::dial((ip, port).into(), source, self.rules.tls.outgoing.as_ref().filter(|_| config.tls_cluster))
+        Connection::dial((ip, port).into(), source, self.rules.cluster_tls())
     }
 
     fn flush(&mut self) {

@@ -92,7 +92,7 @@ impl Turn<'_> {
     fn respond(&mut self, path: &[u8], is_local: bool) -> Response {
         let Turn { order, survey, page, readiness } = self;
         let rules = order.rules();
-        if rules.config.protected_mode && rules.users.default_user().takes_any_password() && !is_local {
+        if rules.shuts_out(is_local) {
             return Response::text(http::FORBIDDEN, PROTECTED);
         }
         match path {

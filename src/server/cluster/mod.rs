@@ -116,6 +116,11 @@ fn senses(server: &Server) -> Senses {
     }
 }
 
+/// The port for clients that is of the bus's own kind, plain or TLS. It is zero if there is none.
+pub fn client_port(config: &Config) -> u16 {
+    if config.tls_cluster { config.tls_port } else { config.port }
+}
+
 pub fn settings(config: &Config, bus_port: u16) -> Settings {
     let announced = |port, otherwise| if port == 0 { otherwise } else { port };
     let text = |setting: &Option<String>| label(setting.as_deref().unwrap_or_default().as_bytes());
