@@ -188,8 +188,7 @@ fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &Doorbell) -> impl I
     let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
     let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
     let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
-    // SAFETY: the call reads and writes as many entries as it is told there are.
-    unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, -1) };
+    signals::poll(&mut polled, -1);
     if polled.last().is_some_and(|changed| changed.revents != 0) {
         ports.changed.silence();
     }

@@ -1,4 +1,4 @@
-//! File descriptors that wake a thread: for signals, and for other threads.
+//! File descriptors that wake a thread: for signals, and for other threads. And the wait for any descriptor.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -13,7 +13,13 @@ pub(super) unsafe fn adopt(fd: RawFd) -> io::Result<OwnedFd> {
     if fd < 0 { Err(io::Error::last_os_error()) } else { Ok(unsafe { OwnedFd::from_raw_fd(fd) }) }
 }
 
-/// An eventfd. Its listener watches for edges, so the count is never read.
+/// Sleeps until an entry is ready, a signal comes or the time is up. A negative time never is.
+pub(super) fn poll(entries: &mut [libc::pollfd], timeout_ms: i32) {
+    // SAFETY: the call reads and writes as many entries as it is told there are.
+    unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, timeout_ms) };
+}
+
+/// An eventfd. Its listener either watches for edges, or silences it.
 pub struct Doorbell(File);
 
 impl Doorbell {

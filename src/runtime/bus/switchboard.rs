@@ -20,7 +20,7 @@ use crate::order::{Order, Reach};
 use crate::runtime::connection::Connection;
 use crate::runtime::errand;
 use crate::runtime::resolver::Resolver;
-use crate::runtime::signals::Doorbell;
+use crate::runtime::signals::{self, Doorbell};
 use crate::server::Rules;
 use crate::server::cluster::{Batch, Mailbag, Member, Membership, Receipt};
 
@@ -106,8 +106,7 @@ impl<'a> Switchboard<'a> {
         let mut polled: Vec<_> = self.connections.values().map(Connection::interest).collect();
         polled.extend(own.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
         let timeout_ms = patience.as_micros().div_ceil(1000) as i32;
-        // SAFETY: the call reads and writes as many entries as it is told there are.
-        unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, timeout_ms) };
+        signals::poll(&mut polled, timeout_ms);
         let (connections, own) = polled.split_at(self.connections.len());
         if own[0].revents != 0 {
             self.bell.silence();

@@ -14,7 +14,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::errand;
-use super::signals::Doorbell;
+use super::signals::{self, Doorbell};
 use crate::order::Order;
 use crate::server::Rules;
 use crate::server::replication::Phase;
@@ -75,8 +75,7 @@ fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, doorbell: &Doorbell) 
 fn wait(exchanges: &[Exchange], doorbell: &Doorbell) {
     let bell = libc::pollfd { fd: doorbell.as_raw_fd(), events: libc::POLLIN, revents: 0 };
     let mut polled: Vec<_> = exchanges.iter().map(Exchange::interest).chain([bell]).collect();
-    // SAFETY: the call reads and writes as many entries as it is told there are.
-    unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, POLL_MS) };
+    signals::poll(&mut polled, POLL_MS);
     doorbell.silence();
 }
 

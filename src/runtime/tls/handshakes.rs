@@ -14,6 +14,7 @@ use socket2::SockRef;
 use super::resumption;
 use crate::order::Order;
 use crate::runtime::listener::{Arrival, Dock};
+use crate::runtime::signals;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// All that a client may send before its handshake ends: several times a long chain of certificates.
@@ -106,8 +107,7 @@ impl Greeter {
         let mut polled: Vec<_> = watched.map(|(fd, events)| libc::pollfd { fd, events, revents: 0 }).collect();
         let left = self.pending.first().map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
         let timeout_ms = left.map_or(-1, |left| left.as_millis() as i32 + 1);
-        // SAFETY: the call reads and writes as many entries as it is told there are.
-        unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, timeout_ms) };
+        signals::poll(&mut polled, timeout_ms);
         (polled[0].revents != 0, polled[1..].iter().map(|polled| polled.revents != 0).collect())
     }
 
