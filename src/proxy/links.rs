@@ -7,10 +7,11 @@ use std::rc::Rc;
 use foldhash::HashMap;
 
 use super::frame::{self, Framer, Malformed};
+use super::request::encode;
 use super::routes::{Node, Redirection};
 use super::{Action, Id, MAX_REPLY_BYTES};
 use crate::config::Config;
-use crate::resp::{Error, Replies};
+use crate::resp::Error;
 
 const MAX_UNSENT_BYTES: usize = 64 << 20;
 const IDLE_MS: u64 = 60_000;
@@ -27,9 +28,7 @@ impl Login {
         let version: &[u8] = if self.is_resp3 { b"3" } else { b"2" };
         let mut words = vec![b"HELLO", version, b"SETNAME", b"percore-proxy"];
         words.extend(self.credentials.iter().flat_map(|(user, password)| [&b"AUTH"[..], user, password]));
-        let mut request = Replies::default();
-        request.bulks(words);
-        request.to_vec()
+        encode(words.into_iter())
     }
 }
 

@@ -1,6 +1,5 @@
 //! Lets a thread have a stream of commands applied.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,12 +13,6 @@ const PATIENCE: Duration = Duration::from_millis(50);
 /// The connection was killed, or the server is stopping.
 #[derive(Clone, Copy, Debug)]
 pub struct Closed;
-
-impl fmt::Display for Closed {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("the connection that applies the commands was closed")
-    }
-}
 
 /// A thread's end of a connection in [`Mode::APPLIER`](crate::server::Mode::APPLIER). Once this is dropped, what was
 /// queued still runs, and then the connection closes.

@@ -62,7 +62,7 @@ fn restore(order: &Arc<Order>, desk: &aof::Desk) -> Result<(), String> {
 }
 
 /// Loads the snapshot file, if there is one.
-pub(super) fn load_snapshot(order: &Order) -> Result<Option<loading::Loaded>, String> {
+fn load_snapshot(order: &Order) -> Result<Option<loading::Loaded>, String> {
     let (rules, start) = (order.rules(), Instant::now());
     let path = saves::path(&rules.config);
     let fatal = |error: &dyn std::fmt::Display| format!("Fatal error loading the DB from {}: {error}", path.display());

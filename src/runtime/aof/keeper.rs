@@ -82,7 +82,7 @@ fn rewrite(order: &Order, seen: Status) {
         tracing::info!("Starting automatic rewriting of AOF on {percent}% growth");
     }
     errand::run(order, Reach::everything(&order.server), move |site| {
-        let (now, hub) = (site.server.aof.status().clone(), site.context.hub.as_mut().expect("it is in reach"));
+        let (now, hub) = (site.server.aof.status().clone(), site.context.hub());
         if !site.server.lacks_data(site.rules)
             && now.rewrites == seen.rewrites
             && (now.is_scheduled || hub.log.aof.is_attached())

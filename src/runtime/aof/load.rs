@@ -46,7 +46,7 @@ pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
     rewrite::tidy(config, &mut folder);
     server.aof.set_on(true);
     errand::run(order, Reach::exclusive(server), |site| {
-        let hub = site.context.hub.as_mut().expect("it is in reach");
+        let hub = site.context.hub();
         if site.rules.config.appendonly {
             Aof::attach(site.server, hub);
             site.amend().logs.insert(Destinations::AOF);

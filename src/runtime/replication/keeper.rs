@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{change_role, follower};
+use super::{NEWLINE_PERIOD, change_role, follower};
 use crate::config::Config;
 use crate::order::Order;
 use crate::runtime::errand;
@@ -11,7 +11,6 @@ use crate::server::Rules;
 use crate::server::replication::{Ledger, RoleChange, Stage};
 
 const TICK_MS: u64 = 100;
-const NEWLINE_PERIOD_MS: u64 = 1000;
 
 #[derive(Default)]
 struct Keeper {
@@ -73,7 +72,7 @@ impl Keeper {
             self.pinged_ms = now_ms;
             ledger.ping();
         }
-        if now_ms >= self.reassured_ms + NEWLINE_PERIOD_MS {
+        if now_ms >= self.reassured_ms + NEWLINE_PERIOD.as_millis() as u64 {
             self.reassured_ms = now_ms;
             let queued = ledger.replicas().filter(|replica| replica.stage == Stage::Queued);
             let clients: Vec<_> = queued.map(|replica| replica.client.clone()).collect();

@@ -10,6 +10,7 @@ mod sender;
 mod uplink;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(super) use farewell::after_replicas;
 
@@ -18,6 +19,9 @@ use crate::order::{Order, Reach};
 use crate::persist::load::Loaded;
 use crate::resp::integer;
 use crate::server::replication::{Bookmark, Point, RoleChange, StreamId};
+
+/// How often a side that is busy with a full sync sends an empty line, so that the other does not time it out.
+const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
     let mut ledger = order.server.ledger();

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::NEWLINE_PERIOD;
 use crate::config::Config;
 use crate::order::{Order, Reach, Site};
 use crate::persist::disk::Draft;
@@ -22,7 +23,6 @@ const CHUNKS_IN_FLIGHT: usize = 8;
 const CHUNK_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=64 << 10;
 const DRAIN_POLL: Duration = Duration::from_micros(250);
 const QUEUE_POLL: Duration = Duration::from_millis(200);
-const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 /// What replicas must agree on to share a snapshot.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::time::{Duration, Instant};
 
+use super::NEWLINE_PERIOD;
 use crate::config::Master;
 use crate::order::Order;
 use crate::runtime::link::Link;
@@ -15,7 +16,6 @@ const MAX_LINE_BYTES: u64 = 4096;
 const POLL: Duration = Duration::from_millis(50);
 /// A host that drops packets is tried afresh this often, whatever `repl-timeout` is.
 const MAX_CONNECT_TIME: Duration = Duration::from_secs(5);
-const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 /// One spell of following one master.
 #[derive(Clone, Copy)]
