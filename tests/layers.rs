@@ -23,7 +23,6 @@ const LAYERS: &[&[&str]] = &[
     &["memory", "sync"],
 ];
 
-/// The log is here because it stamps its own lines.
 /// The log dates its lines and the tick counter times commands. Neither decides anything.
 const MAY_TOUCH_THE_HOST: [&str; 4] = ["cli", "runtime", "log", "stats/ticks.rs"];
 

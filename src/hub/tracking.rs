@@ -121,7 +121,7 @@ pub struct Tracking {
     last_evicted: Box<[u8]>,
     by_prefix: BTreeMap<Box<[u8]>, Broadcast>,
     /// When the latest change that waits to be broadcast was made.
-    unsent_since: Option<Moment>,
+    last_unsent: Option<Moment>,
 }
 
 impl Tracking {
@@ -208,7 +208,7 @@ impl Tracking {
         for (_, broadcast) in self.by_prefix.iter_mut().filter(|(prefix, _)| key.starts_with(prefix)) {
             let sole_writer = broadcast.changed.entry(key.into()).or_insert(Some(writer));
             sole_writer.take_if(|&mut earlier| earlier != writer);
-            self.unsent_since = Some(moment);
+            self.last_unsent = Some(moment);
         }
     }
 
@@ -231,7 +231,7 @@ impl Tracking {
 
     /// Sends each prefix's changed keys as one message.
     pub(super) fn broadcast(&mut self, post: &Post) {
-        let Some(moment) = self.unsent_since.take() else { return };
+        let Some(moment) = self.last_unsent.take() else { return };
         for Broadcast { listeners, changed } in self.by_prefix.values_mut().filter(|some| !some.changed.is_empty()) {
             let keys_except = |own: Option<u64>| {
                 let others = changed.iter().filter(|&(_, &writer)| own.is_none() || writer != own);

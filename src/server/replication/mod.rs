@@ -43,7 +43,7 @@ impl Replication {
         self.has_enough_replicas.load(Ordering::Relaxed)
     }
 
-    /// Whether a replica has given up its data for a snapshot that it then could not load.
+    /// Whether a replica has given up its data for a snapshot that it has yet to load, or could not.
     pub fn is_void(&self) -> bool {
         self.is_void.load(Ordering::Relaxed)
     }
