@@ -116,7 +116,7 @@ fn callers_that_use_up_the_descriptors_do_not_keep_the_file_from_being_saved() {
     assert_eq!(bus_port(&server), port.number);
     let mut client = server.client();
     client.check("PING", "PONG");
-    let open = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let open = || server.open_files();
     let limit = open() + 20;
     server.limit(libc::RLIMIT_NOFILE, limit as u64);
     let _callers: Vec<_> = (0..40).map(|_| TcpStream::connect((Ipv4Addr::LOCALHOST, port.number)).unwrap()).collect();

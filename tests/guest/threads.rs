@@ -6,22 +6,10 @@ use support::Server;
 
 use crate::{cpus, per_shard, percore, require_guest};
 
-/// Each thread's name, and the CPUs that the kernel lets it run on.
-fn affinities(server: &Server) -> Vec<(String, String)> {
-    let describe = |task: fs::DirEntry| {
-        // The thread that loads the data may end at any moment.
-        let [status, name] = ["status", "comm"].map(|file| fs::read_to_string(task.path().join(file)).ok());
-        let status = status?;
-        let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
-        Some((name?.trim().to_owned(), allowed.trim().to_owned()))
-    };
-    fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().flatten().filter_map(describe).collect()
-}
-
 /// Expects a thread named `shard-N` on each of `shards`, and every other thread on `housekeeping`.
 #[track_caller]
 fn check(server: &Server, shards: &[&str], housekeeping: &str) {
-    let mut threads = affinities(server);
+    let mut threads = server.affinities();
     for (index, allowed) in shards.iter().enumerate() {
         let wanted = (format!("shard-{index}"), allowed.to_string());
         let at = threads.iter().position(|thread| *thread == wanted);

@@ -104,20 +104,14 @@ fn an_idle_connection_costs_under_four_kilobytes() {
     });
 }
 
-/// A figure of `/proc/PID/status`, such as the most that the process has had resident.
-fn status_bytes(server: &Server, name: &str) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    status.split_whitespace().skip_while(|word| *word != name).nth(1).unwrap().parse::<u64>().unwrap() << 10
-}
-
 #[test]
 fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
     let server = Server::percore().set("lua-memory-limit", "16mb").start();
     let mut client = server.client();
     client.pipeline(["SADD s a", "ZADD z 1 a", "HSET h f v", "SETRANGE text 1000000 x"]);
     client.pipeline(["TS.ADD t 1 1", "TS.ADD t 1000000000000 1"]);
-    let peak_bytes = status_bytes(&server, "VmHWM:");
-    server.limit(libc::RLIMIT_AS, status_bytes(&server, "VmSize:") + 256 * MEGABYTE as u64);
+    let peak_bytes = server.status_bytes("VmHWM");
+    server.limit(libc::RLIMIT_AS, server.status_bytes("VmSize") + 256 * MEGABYTE as u64);
     let script = |source: &str| format!(r#"EVAL "{source}" 0"#);
     for (request, refusal) in [
         ("SRANDMEMBER s -16777217", "value is out of range"),
@@ -143,7 +137,7 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
         assert!(reply.is_error() && reply.to_string().contains(refusal), "{request} gave {reply}");
     }
     client.check("DBSIZE", "5");
-    assert!(status_bytes(&server, "VmHWM:") < peak_bytes + 48 * MEGABYTE as u64);
+    assert!(server.status_bytes("VmHWM") < peak_bytes + 48 * MEGABYTE as u64);
 }
 
 #[test]
@@ -183,7 +177,7 @@ fn running_out_of_file_descriptors_is_survived() {
     let mut server = Server::percore().set("appendonly", "yes").start();
     let mut client = server.client();
     client.check("INCR n", "1");
-    let open = std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let open = server.open_files();
     let plenty = server.limit(libc::RLIMIT_NOFILE, open as u64 + 8);
     let (mut crowd, mut refusal) = (Vec::new(), Vec::new());
     while refusal.is_empty() {

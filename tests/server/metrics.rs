@@ -126,9 +126,7 @@ fn idle_connections_are_dropped_and_keep_nobody_out() {
     let mut idle: Vec<_> = (0..200).map(|_| site.connect()).collect();
     site.wait_for("/metrics", "200", "percore_ready 1");
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
-    wait_until("most are closed", || {
-        std::fs::read_dir(format!("/proc/{}/fd", site.server.pid())).unwrap().count() < 150
-    });
+    wait_until("most are closed", || site.server.open_files() < 150);
 
     let (mut slow, mut response) = (site.connect(), String::new());
     slow.set_nodelay(true).unwrap();

@@ -81,12 +81,7 @@ fn a_shard_steps_aside_for_a_rival_and_then_returns_to_its_core() {
         return eprintln!("Skipped: this host leaves a shard nowhere to go");
     };
     let server = Launch::new(Program::Percore).shards(1).start();
-    let is_allowed = |cpus: &str| {
-        std::fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().any(|task| {
-            let status = std::fs::read_to_string(task.unwrap().path().join("status")).unwrap_or_default();
-            status.starts_with("Name:\tshard-0\n") && status.contains(&format!("Cpus_allowed_list:\t{cpus}\n"))
-        })
-    };
+    let is_allowed = |cpus: &str| server.affinities().contains(&("shard-0".into(), cpus.into()));
     let mut client = server.client();
     let (rivalry, rival_may_stop) = std::sync::mpsc::channel::<()>();
     std::thread::spawn(move || {

@@ -184,9 +184,29 @@ impl Server {
 
     /// The resident bytes apart from the program's, whose share changes as other servers come and go.
     pub fn anonymous_bytes(&self) -> u64 {
+        self.status_bytes("RssAnon")
+    }
+
+    /// A size in `/proc/PID/status`, such as `VmHWM`.
+    pub fn status_bytes(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("the server is running");
-        let kilobytes = status.split_whitespace().skip_while(|&word| word != "RssAnon:").nth(1);
-        kilobytes.and_then(|text| text.parse::<u64>().ok()).expect("the kernel reports it") * 1024
+        let kilobytes = status_field(&status, name).strip_suffix(" kB").and_then(|text| text.parse::<u64>().ok());
+        kilobytes.expect("the field is a size") * 1024
+    }
+
+    /// Each thread's name, and the CPUs that the kernel lets it run on.
+    pub fn affinities(&self) -> Vec<(String, String)> {
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.pid())).expect("the server is running");
+        // A thread may end at any moment.
+        let statuses = tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
+        let describe = |status: String| {
+            (status_field(&status, "Name").to_owned(), status_field(&status, "Cpus_allowed_list").to_owned())
+        };
+        statuses.map(describe).collect()
+    }
+
+    pub fn open_files(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("the server is running").count()
     }
 
     /// Sends a signal, such as `libc::SIGTERM`.
@@ -250,6 +270,11 @@ impl Server {
             self.log().contains("Ready to accept connections") || (polls > POLLS_OF_THE_LOG_ALONE && answers(self))
         });
     }
+}
+
+fn status_field<'a>(status: &'a str, name: &str) -> &'a str {
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    value.unwrap_or_else(|| panic!("no {name} in {status}")).trim()
 }
 
 impl Drop for Server {
