@@ -40,11 +40,6 @@ impl Site {
         self.servers[2].client().info("proxy").number(name)
     }
 
-    fn wait_for_blocked(&self, node: usize, count: u64) {
-        let blocked = || self.servers[node].client().info("clients").number("blocked_clients");
-        wait_until("so many are blocked", || blocked() == count);
-    }
-
     fn open_slot(&self, slot: u16, from: usize, to: usize) {
         order(&self.servers[to], format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(&self.servers[from])));
         order(&self.servers[from], format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(&self.servers[to])));
@@ -160,10 +155,10 @@ fn waits_and_watches_follow_their_slot() {
     let [mut waiter, mut quitter, mut watcher, mut client] = [(); 4].map(|()| site.client());
     waiter.send_bytes(b"BLPOP {b}jobs 0\r\nINCR a\r\n");
     quitter.send("BLPOP {b}jobs 0");
-    site.wait_for_blocked(0, 2);
+    site.servers[0].client().wait_for_blocked(2);
     client.check("MSET b 1 a 10", "OK");
     drop(quitter);
-    site.wait_for_blocked(0, 1);
+    site.servers[0].client().wait_for_blocked(1);
     assert_eq!(texts(watcher.pipeline(["WATCH b", "MULTI", "INCR b"])), ["OK", "OK", "QUEUED"]);
 
     site.open_slot(3300, 0, 1);
@@ -173,7 +168,7 @@ fn waits_and_watches_follow_their_slot() {
     site.empty_slot(3300, 0, 1);
     client.check_next(r#"["1", "2"]"#);
     assert!(watcher.call("EXEC").is_nil());
-    site.wait_for_blocked(1, 1);
+    site.servers[1].client().wait_for_blocked(1);
     client.check("RPUSH {b}jobs work", "1");
     waiter.check_next(r#"["{b}jobs", "work"]"#);
     waiter.check_next("11");
@@ -246,7 +241,7 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
     assert_eq!(texts(site.servers[0].client().pipeline(["SET b 1", "WAIT 1 0"])), ["OK", "1"]);
     let (mut waiter, mut client) = (site.client(), site.client());
     waiter.send("BLPOP {b}jobs 0");
-    site.wait_for_blocked(0, 1);
+    site.servers[0].client().wait_for_blocked(1);
     client.check("GET b", r#""1""#);
     site.servers.iter().for_each(|server| order(server, format!("CONFIG SET cluster-node-timeout {NODE_TIMEOUT_MS}")));
     site.servers[0].signal(libc::SIGSTOP);

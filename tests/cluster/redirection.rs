@@ -31,7 +31,7 @@ fn play(program: Program) -> Vec<(&'static str, String)> {
 }
 
 fn act(server: &Server, client: &mut Client, action: &str) -> String {
-    let blocked = || server.client().info("clients").number("blocked_clients");
+    let blocked = || server.client().blocked_clients();
     let say = |reply: std::io::Result<Reply>| reply.map_or("silence".into(), |reply| reply.to_string());
     match action.split_once(' ').unwrap_or((action, "")) {
         ("hears", _) => return say(client.try_read()),

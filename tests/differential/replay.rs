@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use support::{Client, Launch, Server, wait_until};
+use support::{Client, Launch, Server};
 
 use crate::group::Group;
 
@@ -54,10 +54,7 @@ pub fn compare(name: &str, seed: u64, episodes: usize) {
 fn rewrite(server: &Server) {
     let mut client = server.client();
     assert!(!client.call("BGREWRITEAOF").is_error());
-    wait_until("the rewrite is done", || {
-        let info = client.info("persistence");
-        info.number("aof_rewrite_in_progress") + info.number("aof_rewrite_scheduled") == 0
-    });
+    client.wait_for_rewrite();
 }
 
 /// For each key, its digest and what a digest leaves out: deadlines, and a stream's groups.

@@ -1,10 +1,11 @@
 //! The append-only file: what it holds, how it is loaded and rewritten, and what its faults do.
 
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
 use support::{Client, Launch, Program, Server, encode, wait_until};
+
+use crate::file_tools::run;
 
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 const FIRST_INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
@@ -36,18 +37,6 @@ fn with_folder(launch: Launch, folder: &Path) -> Launch {
         fs::copy(file.path(), launch.dir().join("appendonlydir").join(file.file_name())).unwrap();
     }
     logging(launch)
-}
-
-fn await_rewrite(client: &mut Client) {
-    wait_until("the rewrite is done", || {
-        let info = client.info("persistence");
-        info.number("aof_rewrite_in_progress") + info.number("aof_rewrite_scheduled") == 0
-    });
-}
-
-fn check(args: &[&str], path: PathBuf) -> (bool, String) {
-    let output = Command::new(Program::Percore.path()).arg("check").args(args).arg(path).output().unwrap();
-    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into())
 }
 
 /// Keeps a running server from making any file longer than this, as a full disk would.
@@ -117,9 +106,9 @@ fn a_folder_passes_between_redis_and_percore() {
             }
             fill(&mut server.client(), &format!("base{index}"));
             client.call("BGREWRITEAOF");
-            await_rewrite(&mut client);
+            client.wait_for_rewrite();
             fill(&mut server.client(), &format!("increment{index}"));
-            assert!(check(&[], server.dir().join(MANIFEST)).0);
+            assert!(run("check", &server.dir().join(MANIFEST), &[]).0);
             last = Some(server);
         }
     }
@@ -159,9 +148,9 @@ fn it_is_switched_on_and_off_at_run_time() {
     for _ in 0..3 {
         client.pipeline(["CONFIG SET appendonly no", "INCR n", "CONFIG SET appendonly yes", "INCR n"]);
     }
-    await_rewrite(&mut client);
+    client.wait_for_rewrite();
     client.pipeline(["MULTI", "INCR n", "BGREWRITEAOF", "INCR n", "EXEC"]);
-    await_rewrite(&mut client);
+    client.wait_for_rewrite();
     client.check("DEBUG LOADAOF", "OK");
     client.check("INCR n", "9");
     server.restart(&[("appendonly", "yes")]);
@@ -216,9 +205,9 @@ fn damage_stops_the_start_until_it_is_fixed() {
     }
     let damaged = [spelled(&["SET a 1"]), b"?junk".to_vec(), spelled(&["SET a 2"])].concat();
     let launch = with_increments(&[&damaged]);
-    let (is_ok, text) = check(&[], launch.dir().join(MANIFEST));
+    let (is_ok, text) = run("check", &launch.dir().join(MANIFEST), &[]);
     assert!(!is_ok && text.contains("offset 27"), "{text}");
-    assert!(check(&["--fix"], launch.dir().join(MANIFEST)).0);
+    assert!(run("check", &launch.dir().join(MANIFEST), &["--fix"]).0);
     assert_eq!(fs::read(launch.dir().join(format!("{FIRST_INCREMENT}.damaged-1"))).unwrap(), damaged);
     launch.start().client().check("GET a", "\"1\"");
 }
@@ -250,7 +239,7 @@ fn a_failed_rewrite_leaves_the_files_whole() {
     client.call("SETRANGE big 100000 x");
     server.limit(libc::RLIMIT_FSIZE, 20_000);
     client.call("BGREWRITEAOF");
-    await_rewrite(&mut client);
+    client.wait_for_rewrite();
     assert_eq!(client.info("persistence").text("aof_last_bgrewrite_status"), "err");
     client.check("APPEND big y", "100002");
     server.restart(&[]);

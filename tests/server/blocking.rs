@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use support::{Client, Reply, Server, wait_until};
+use support::{Client, Reply, Server};
 
 /// Enough names that some pair of them is on different shards.
 const KEYS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
@@ -19,19 +19,11 @@ impl Scene {
         Scene { feeder: server.client(), server }
     }
 
-    fn blocked(&mut self) -> u64 {
-        self.feeder.info("clients").number("blocked_clients")
-    }
-
-    fn wait_for_blocked(&mut self, count: u64) {
-        wait_until(&format!("{count} clients are blocked"), || self.blocked() == count);
-    }
-
     /// A new client that has sent `requests`, and is blocked on one of them.
     fn block_on_all(&mut self, requests: &[&str]) -> Client {
-        let (mut client, before) = (self.server.client(), self.blocked());
+        let (mut client, before) = (self.server.client(), self.feeder.blocked_clients());
         client.send_bytes(&requests.iter().flat_map(support::encode).collect::<Vec<_>>());
-        self.wait_for_blocked(before + 1);
+        self.feeder.wait_for_blocked(before + 1);
         client
     }
 
@@ -134,7 +126,7 @@ fn waiters_see_only_the_outcome_of_a_transaction() {
     let mut scene = Scene::new();
     let mut waiter = scene.block_on("BLPOP a b 0");
     assert_eq!(scene.transact(&["RPUSH a gone", "DEL a", "RPUSH b gone", "SET b text"]), "[1, 1, 1, OK]");
-    assert_eq!(scene.blocked(), 1);
+    assert_eq!(scene.feeder.blocked_clients(), 1);
     assert_eq!(scene.transact(&["LPUSH a first", "LPUSH a second", "LLEN a"]), "[1, 2, 2]");
     waiter.check_next(r#"["a", "second"]"#);
 }
@@ -144,7 +136,7 @@ fn a_key_of_another_type_wakes_nobody() {
     let mut scene = Scene::new();
     let (mut reader, mut popper) = (scene.block_on("XREAD BLOCK 0 STREAMS k $"), scene.block_on("BLPOP k 0"));
     scene.feeder.pipeline(["SET k text", "DEL k", "SADD k member", "DEL k"]);
-    assert_eq!(scene.blocked(), 2);
+    assert_eq!(scene.feeder.blocked_clients(), 2);
     scene.feeder.check("RPUSH k x", "1");
     popper.check_next(r#"["k", "x"]"#);
     scene.feeder.check("XADD k 1 f v", r#""1-0""#);
@@ -186,7 +178,7 @@ fn waiters_stay_with_their_database_through_flushes_and_swaps() {
     let mut scene = Scene::new();
     let mut waiter = scene.block_on("BLMOVE a b LEFT LEFT 0");
     scene.feeder.pipeline(["FLUSHALL", "FLUSHDB ASYNC", "SWAPDB 0 1", "SELECT 1", "RPUSH a elsewhere", "SELECT 0"]);
-    assert_eq!(scene.blocked(), 1);
+    assert_eq!(scene.feeder.blocked_clients(), 1);
     scene.feeder.check("RPUSH a here", "1");
     waiter.check_next(r#""here""#);
 }
@@ -195,7 +187,7 @@ fn waiters_stay_with_their_database_through_flushes_and_swaps() {
 fn a_waiter_that_has_left_takes_nothing() {
     let mut scene = Scene::new();
     drop(scene.block_on("BLMOVE a b LEFT LEFT 0"));
-    scene.wait_for_blocked(0);
+    scene.feeder.wait_for_blocked(0);
     scene.server.client().check("BLPOP a b 0.01", "nil");
     scene.feeder.pipeline(["RPUSH a x", "RPUSH b y"]);
     scene.feeder.check("LRANGE a 0 -1", r#"["x"]"#);
@@ -208,7 +200,7 @@ fn every_reader_of_a_stream_gets_what_was_added_after_it_blocked() {
     scene.feeder.check("XADD s 1 old entry", r#""1-0""#);
     let readers = KEYS.map(|other| scene.block_on(&format!("XREAD BLOCK 0 STREAMS {other} s + $")));
     scene.transact(&["XADD s 2 gone soon", "XDEL s 2"]);
-    assert_eq!(scene.blocked(), 6);
+    assert_eq!(scene.feeder.blocked_clients(), 6);
     scene.transact(&["XADD s 3 f v", "XADD s 4 f w"]);
     for mut reader in readers {
         reader.check_next(r#"[["s", [["3-0", ["f", "v"]], ["4-0", ["f", "w"]]]]]"#);
@@ -284,7 +276,7 @@ fn assert_no_job_is_lost_or_doubled(worker: impl Fn(&Server, &mut Client, &str) 
         });
         workers.collect::<Vec<_>>().into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
-    scene.wait_for_blocked(0);
+    scene.feeder.wait_for_blocked(0);
     let ranges = KEYS.map(|key| format!("LRANGE {key} 0 -1"));
     let lists = scene.feeder.pipeline(["MULTI"].into_iter().chain(ranges.iter().map(String::as_str)).chain(["EXEC"]));
     jobs.extend(lists.last().unwrap().items().iter().flat_map(Reply::items).map(Reply::text));

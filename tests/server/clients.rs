@@ -1,10 +1,6 @@
 //! `CLIENT`, `MONITOR` and `SLOWLOG`, across cores.
 
-use support::{Client, Reply, Server, encode, wait_until};
-
-fn wait_for_blocked(admin: &mut Client, count: u64) {
-    wait_until(&format!("{count} clients are blocked"), || admin.info("clients").number("blocked_clients") == count);
-}
+use support::{Reply, Server, encode, wait_until};
 
 #[test]
 fn the_list_shows_every_connection_as_it_is() {
@@ -34,7 +30,7 @@ fn kill_closes_idle_blocked_and_subscribed_connections() {
     victims[0].check("PING", "PONG");
     victims[1].call("SUBSCRIBE c");
     victims[2].send("BLPOP list 0");
-    wait_for_blocked(&mut admin, 1);
+    admin.wait_for_blocked(1);
     admin.check("CLIENT KILL TYPE pubsub", "1");
     admin.check("CLIENT KILL USER default", "2");
     let replies = admin.pipeline(["PUBLISH c x", "RPUSH list x", "LLEN list"]);
@@ -50,7 +46,7 @@ fn a_client_that_was_unblocked_takes_no_element() {
     let (mut admin, mut waiter) = (server.client(), server.client());
     let unblock = format!("CLIENT UNBLOCK {} ERROR", waiter.call("CLIENT ID").integer());
     waiter.send("BLPOP list 0");
-    wait_for_blocked(&mut admin, 1);
+    admin.wait_for_blocked(1);
     let replies = admin.pipeline([&unblock, &unblock, "RPUSH list x", "LLEN list"]);
     assert_eq!(replies.iter().map(Reply::integer).collect::<Vec<_>>(), [1, 0, 1, 1]);
     waiter.check_bytes(b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
@@ -76,9 +72,9 @@ fn a_pause_of_writes_holds_all_that_could_be_logged() {
         client.send(request);
         Some(client)
     });
-    wait_for_blocked(&mut admin, 4);
+    admin.wait_for_blocked(4);
     writers[3] = None;
-    wait_for_blocked(&mut admin, 3);
+    admin.wait_for_blocked(3);
     admin.check(["EVAL", "#!lua flags=no-writes\nreturn redis.call('exists', 'a')", "0"], "0");
     wait_until("the key has expired", || admin.call("GET brief").is_nil());
     assert_eq!(admin.info("stats").number("expired_keys"), 0);

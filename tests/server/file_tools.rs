@@ -7,7 +7,7 @@ use std::process::Command;
 use support::{Launch, Program, Server};
 
 /// Whether the tool succeeded, and all that it printed.
-fn run(tool: &str, path: &Path, flags: &[&str]) -> (bool, String) {
+pub fn run(tool: &str, path: &Path, flags: &[&str]) -> (bool, String) {
     let output = Command::new(Program::Percore.path()).arg(tool).arg(path).args(flags).output().unwrap();
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }

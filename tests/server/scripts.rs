@@ -241,7 +241,7 @@ fn a_script_feeds_blocked_clients_only_when_it_ends() {
     let script = "redis.call('LPUSH', KEYS[1], 'a') return redis.call('LPUSH', KEYS[1], 'b')";
     for _ in 0..2 {
         waiter.send("BLMOVE todo doing LEFT LEFT 0");
-        wait_until("the client blocks", || client.info("clients").number("blocked_clients") == 1);
+        client.wait_for_blocked(1);
         client.check(["EVAL", script, "1", "todo"], "2");
         waiter.check_next("\"b\"");
         client.check("DEL todo doing", "2");

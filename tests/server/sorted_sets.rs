@@ -1,12 +1,12 @@
 //! What a comparison of single replies cannot show of sorted sets and HyperLogLogs.
 
-use support::{Client, Server, wait_until};
+use support::{Client, Server};
 
 fn block(server: &Server, observer: &mut Client, request: &str) -> Client {
-    let before = observer.info("clients").number("blocked_clients");
+    let before = observer.blocked_clients();
     let mut waiter = server.client();
     waiter.send(request);
-    wait_until("the client blocks", || observer.info("clients").number("blocked_clients") > before);
+    observer.wait_for_blocked(before + 1);
     waiter
 }
 

@@ -98,7 +98,7 @@ fn an_invalidation_does_not_overtake_the_reply_to_a_blocked_read() {
     let server = Server::percore().start();
     let (mut cache, mut writer) = (tracker(&server, ""), server.client());
     cache.send("XREAD BLOCK 0 STREAMS s $");
-    wait_until("the cache is blocked", || writer.info("clients").number("blocked_clients") == 1);
+    writer.wait_for_blocked(1);
     writer.pipeline(["XADD s 1 f v", "XADD s 2 f v"]);
     let before_reply = std::iter::repeat_with(|| cache.read()).take_while(|reply| matches!(reply, Reply::Push(_)));
     assert_eq!(before_reply.count(), 1);

@@ -6,7 +6,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use crate::{PATIENCE, Reply, Request, encode};
+use crate::{PATIENCE, Reply, Request, encode, wait_until};
 
 trait Stream: Read + Write + Send {}
 
@@ -130,6 +130,26 @@ impl Client {
                 .map(|(name, value)| (name.into(), value.into()))
                 .collect(),
         )
+    }
+
+    /// How many of the server's clients wait in a command such as `BLPOP`.
+    #[track_caller]
+    pub fn blocked_clients(&mut self) -> u64 {
+        self.info("clients").number("blocked_clients")
+    }
+
+    #[track_caller]
+    pub fn wait_for_blocked(&mut self, count: u64) {
+        wait_until(&format!("{count} clients are blocked"), || self.blocked_clients() == count);
+    }
+
+    /// Waits until no rewrite of the append-only file runs or is scheduled.
+    #[track_caller]
+    pub fn wait_for_rewrite(&mut self) {
+        wait_until("the rewrite is done", || {
+            let info = self.info("persistence");
+            info.number("aof_rewrite_in_progress") + info.number("aof_rewrite_scheduled") == 0
+        });
     }
 }
 
