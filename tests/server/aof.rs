@@ -39,7 +39,6 @@ fn with_folder(launch: Launch, folder: &Path) -> Launch {
     logging(launch)
 }
 
-/// Keeps a running server from making any file longer than this, as a full disk would.
 fn fill(client: &mut Client, prefix: &str) {
     let commands = [
         "SET %s value PXAT 99999999999999",
