@@ -1,6 +1,7 @@
 //! A Redis-compatible server: thread-per-core, shared-nothing, on io_uring.
 //!
-//! `docs/architecture.md` is the map of these modules.
+//! `docs/architecture.md` is the map of these modules. They are public so that tests, benchmarks and fuzz targets can
+//! step them. What a new command or data type may rely on is in `docs/custom-types.md`.
 
 pub mod acl;
 pub mod cli;

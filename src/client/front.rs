@@ -360,7 +360,7 @@ impl Front {
         let slot = run.client().address.slot;
         let connection = occupant(&mut self.connections, slot);
         let mut letters = std::mem::take(&mut connection.letters);
-        let moment = Moment { ticket, unit: run.first_unit() };
+        let moment = Moment { ticket, unit: run.unit_at(0) };
         letters.extract_if(.., |letter| letter.precedes(moment)).for_each(|letter| connection.push(&letter));
 
         let is_muted = connection.is_muted && !run.caller.mode.contains(Mode::ANSWERED);

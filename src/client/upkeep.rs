@@ -4,7 +4,7 @@ use super::connection::{Life, State};
 use super::front::{Front, Slot};
 use crate::order::chores;
 use crate::server::Mode;
-use crate::stats::Counters;
+use crate::stats::Rate;
 
 const TICK_MS: u64 = 100;
 const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
@@ -16,8 +16,8 @@ const CLOCK_TOLERANCE_MS: i64 = 50;
 pub(super) struct Upkeep {
     pub due_ms: u64,
     ticks: u64,
-    /// The time and the totals that the core's `rates` are of, at each of the last second's ticks.
-    samples: [(u64, [u64; 7]); TICKS_PER_SECOND as usize],
+    /// The time and the totals that the core's rates are of, at each of the last second's ticks.
+    samples: [(u64, [u64; Rate::ALL.len()]); TICKS_PER_SECOND as usize],
 }
 
 impl Upkeep {
@@ -44,17 +44,20 @@ impl Upkeep {
 
     fn measure_rates(&mut self, front: &Front, phase: usize) {
         let stats = front.server.stats.core(front.core);
-        let Counters { requests, input_bytes, output_bytes, busy_ticks, turns, .. } = &stats.counters;
-        let mut totals = [0; 7];
-        totals[..5].copy_from_slice(&[requests, input_bytes, output_bytes, busy_ticks, turns].map(|total| total.get()));
-        if front.core == 0 {
-            let replication = &front.server.ledger().totals;
-            totals[5..].copy_from_slice(&[replication.input_bytes, replication.output_bytes]);
-        }
+        let replication = if front.core == 0 { front.server.ledger().totals } else { Default::default() };
+        let totals = Rate::ALL.map(|rate| match rate {
+            Rate::Requests => stats.counters.requests.get(),
+            Rate::InputBytes => stats.counters.input_bytes.get(),
+            Rate::OutputBytes => stats.counters.output_bytes.get(),
+            Rate::BusyTicks => stats.counters.busy_ticks.get(),
+            Rate::Turns => stats.counters.turns.get(),
+            Rate::ReplicationInputBytes => replication.input_bytes,
+            Rate::ReplicationOutputBytes => replication.output_bytes,
+        });
         let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
         let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
-        for ((rate, total), earlier) in stats.rates.iter().zip(totals).zip(earlier) {
-            rate.set(total.saturating_sub(earlier) * 1000 / elapsed_ms);
+        for ((rate, total), earlier) in Rate::ALL.into_iter().zip(totals).zip(earlier) {
+            stats.rate(rate).set(total.saturating_sub(earlier) * 1000 / elapsed_ms);
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! A cache line that passes between two cores costs as much as a request does, and twice: when the shard reads it, and
 //! when the origin writes it again. In its run, a request shares its lines with those for other shards. So the origin
-//! copies what another core needs into the part, where it lies dense and in order. Then few lines move for a request,
-//! however many shards there are.
+//! copies what another core needs into the part, where it lies dense and in order. What still grows with the shards is
+//! the part's own few lines, which fewer requests then share.
 
 use std::ops::Range;
 

@@ -96,9 +96,11 @@ impl Run {
         self.client.as_ref().expect("a run in use has a client")
     }
 
-    /// Its first request's [`Position::unit`](crate::keyspace::Position::unit).
-    pub fn first_unit(&self) -> u32 {
-        2 * self.offset
+    /// The [`Position::unit`](crate::keyspace::Position::unit) of the command or transaction that starts at request
+    /// `first`. The odd numbers are left for the waiters that each one serves.
+    #[inline]
+    pub fn unit_at(&self, first: u32) -> u32 {
+        2 * (self.offset + first)
     }
 
     /// Empties the run for another connection, which brings its own input.

@@ -146,7 +146,7 @@ impl Runner {
             let prospect = |&(run, request): &(u32, u32)| prospect(&runs[run as usize], request as usize);
             for &(run, request) in prefetch::next_batch(&self.keys, &mut rest, &mut self.burst, prospect) {
                 let (run, request) = (&mut runs[run as usize], request as usize);
-                self.advance(Position { unit: 2 * (run.offset + run.requests[request].unit), step: 0 }, rules, pump);
+                self.advance(Position { unit: run.unit_at(run.requests[request].unit), step: 0 }, rules, pump);
                 skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, request, rules, pump) };
             }
         }

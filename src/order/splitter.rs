@@ -46,7 +46,7 @@ impl Splitter {
                 let mut deal = |shard: u8, key_index: usize| {
                     let step = Step {
                         command,
-                        position: Position { unit: 2 * (run.offset + request.unit), step: sequence },
+                        position: Position { unit: run.unit_at(request.unit), step: sequence },
                         run: run_index as u32,
                         words: extent.words.clone(),
                         source: if extent.is_owned { Source::Owned } else { Source::Input },

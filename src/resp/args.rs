@@ -283,9 +283,9 @@ impl Words {
     /// Adds all the words of a request in one copy, with whatever framing lies between them.
     #[inline]
     pub fn push_request(&mut self, request: Args) -> &mut Words {
-        if let (Some(first), Some(last)) = (request.spans.first(), request.spans.last()) {
+        if let Some(first) = request.spans.first() {
             let start = u32::try_from(self.bytes.len()).expect("a request is under 4 GB");
-            self.bytes.extend_from_slice(&request.bytes[first.start as usize..last.start as usize + last.len as usize]);
+            self.bytes.extend_from_slice(&request.bytes[first.start as usize..][..request.extent_bytes()]);
             self.spans
                 .extend(request.spans.iter().map(|span| Span { start: span.start - first.start + start, ..*span }));
         }

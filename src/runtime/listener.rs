@@ -14,9 +14,10 @@ use super::metrics::Metrics;
 use super::ports::{Listener, Place, Service};
 use super::proxy::Proxies;
 use super::tls::Handshakes;
+use crate::client::TOO_MANY_CLIENTS;
 use crate::config::Config;
 use crate::server::{Endpoints, Server};
-use crate::stats::ticks;
+use crate::stats::{Rate, ticks};
 
 /// A connection on its way to its core.
 pub(super) struct Arrival {
@@ -118,14 +119,14 @@ impl Acceptor<'_> {
         let requests = stats.sum(|core| core.counters.requests.get());
         let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
         let core = (0..self.docks.len()).max_by_key(|&core| self.connections(core))?;
-        let is_light = ticks::to_micros(stats.core(core).rates[3].get()) < MAX_BUSY_US_PER_SECOND;
+        let is_light = ticks::to_micros(stats.core(core).rate(Rate::BusyTicks).get()) < MAX_BUSY_US_PER_SECOND;
         (has_talked && is_light && (1..limit).contains(&self.connections(core))).then_some(core)
     }
 
     fn turn_away(&mut self, listener: &Listener) {
         self.spare = None;
         match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
-            Ok((mut socket, _)) => _ = socket.write(b"-ERR max number of clients reached\r\n"),
+            Ok((mut socket, _)) => _ = socket.write(TOO_MANY_CLIENTS.as_bytes()),
             Err(_) => std::thread::sleep(Duration::from_millis(10)),
         }
         self.spare = File::open("/dev/null").ok();

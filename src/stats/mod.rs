@@ -126,6 +126,26 @@ counters!(
     }
 );
 
+/// What each core measures by the second, over the last second or so.
+#[derive(Clone, Copy)]
+pub enum Rate {
+    Requests,
+    InputBytes,
+    OutputBytes,
+    BusyTicks,
+    Turns,
+    /// The first core measures these two for the whole server.
+    ReplicationInputBytes,
+    ReplicationOutputBytes,
+}
+
+impl Rate {
+    pub const ALL: [Rate; 7] = {
+        use Rate::*;
+        [Requests, InputBytes, OutputBytes, BusyTicks, Turns, ReplicationInputBytes, ReplicationOutputBytes]
+    };
+}
+
 pub struct CoreStats {
     pub counters: Counters,
     /// Indexed by a command's id.
@@ -143,13 +163,15 @@ pub struct CoreStats {
     pub longest_slice_us: Gauge,
     /// Clients of this core that are blocked with a timeout.
     pub timed_waits: Gauge,
-    /// Requests, bytes in, bytes out, busy ticks, turns, and on the first core replication's bytes in and out: each a
-    /// second, over the last second or so.
-    pub rates: [Gauge; 7],
+    rates: [Gauge; Rate::ALL.len()],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
 }
 
 impl CoreStats {
+    pub fn rate(&self, rate: Rate) -> &Gauge {
+        &self.rates[rate as usize]
+    }
+
     /// Notes how long a run of a command, by its id, took.
     #[inline]
     pub fn record_duration(&self, command: usize, ticks: u64) {

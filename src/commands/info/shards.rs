@@ -3,7 +3,7 @@
 use super::Page;
 use crate::commands::Call;
 use crate::keyspace::{Database, Entry, Shard};
-use crate::stats::ticks;
+use crate::stats::{Rate, ticks};
 use crate::types::string::Text;
 use crate::types::{Holder, Kind, Stored};
 
@@ -21,7 +21,7 @@ pub(super) fn shards(page: &mut Page, call: &Call) {
         let (core, node) = if plan.pinned { (place.cpu as i64, place.node as i64) } else { (-1, -1) };
         let keys: usize = shard.databases().iter().map(Database::keys).sum();
         let [on_node, off_node] = bytes_by_place(call, shard, keys, samples, plan.pinned.then_some(place.node));
-        let busy = (ticks::to_micros(stats.rates[3].get()) as f64 / 1e6).min(1.0);
+        let busy = (ticks::to_micros(stats.rate(Rate::BusyTicks).get()) as f64 / 1e6).min(1.0);
         page.field(
             format_args!("shard{index}"),
             format_args!(

@@ -5,7 +5,7 @@ use crate::acl;
 use crate::commands::{COMMANDS, Call, Command};
 use crate::hub::Topic;
 use crate::keyspace::{Shard, Tally};
-use crate::stats::{CommandCounters, Counter, Counters, ticks};
+use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| counter(&core.counters).get())
@@ -15,8 +15,8 @@ fn tally(call: &Call, figure: fn(&Tally) -> u64) -> u64 {
     call.keys.shards().map(|shard| figure(&shard.tally)).sum()
 }
 
-fn rate(call: &Call, index: usize) -> u64 {
-    call.server.stats.sum(|core| core.rates[index].get())
+fn rate(call: &Call, rate: Rate) -> u64 {
+    call.server.stats.sum(|core| core.rate(rate).get())
 }
 
 fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 {
@@ -51,13 +51,14 @@ fn traffic(page: &mut Page, call: &Call) {
     let replication = call.server.ledger().totals;
     page.field("total_connections_received", total(call, |core| &core.connections_received));
     page.field("total_commands_processed", over_commands(call, |usage| &usage.calls));
-    page.field("instantaneous_ops_per_sec", rate(call, 0));
+    page.field("instantaneous_ops_per_sec", rate(call, Rate::Requests));
     page.field("total_net_input_bytes", total(call, |core| &core.input_bytes));
     page.field("total_net_output_bytes", total(call, |core| &core.output_bytes));
     page.field("total_net_repl_input_bytes", replication.input_bytes);
     page.field("total_net_repl_output_bytes", replication.output_bytes);
-    for (name, index) in [("input", 1), ("output", 2), ("input_repl", 5), ("output_repl", 6)] {
-        page.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", rate(call, index) as f64 / 1024.0));
+    let rates = [Rate::InputBytes, Rate::OutputBytes, Rate::ReplicationInputBytes, Rate::ReplicationOutputBytes];
+    for (name, bytes) in ["input", "output", "input_repl", "output_repl"].into_iter().zip(rates) {
+        page.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", rate(call, bytes) as f64 / 1024.0));
     }
     page.field("rejected_connections", total(call, |core| &core.connections_rejected));
     page.field("sync_full", replication.full_syncs);
@@ -109,8 +110,9 @@ fn event_loops(page: &mut Page, call: &Call) {
     page.field("eventloop_cycles", total(call, |core| &core.turns));
     page.field("eventloop_duration_sum", ticks::to_micros(total(call, |core| &core.busy_ticks)));
     page.field("eventloop_duration_cmd_sum", ticks::to_micros(over_commands(call, |usage| &usage.ticks)));
-    page.field("instantaneous_eventloop_cycles_per_sec", rate(call, 4));
-    page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(call, 3) / rate(call, 4).max(1)));
+    let turns = rate(call, Rate::Turns);
+    page.field("instantaneous_eventloop_cycles_per_sec", turns);
+    page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(call, Rate::BusyTicks) / turns.max(1)));
 }
 
 /// Every core does its own I/O.
