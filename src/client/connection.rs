@@ -32,6 +32,8 @@ pub(super) enum State {
         deadline_ms: Option<u64>,
     },
     Deferred,
+    /// Its socket is being given up, for it to move to this core.
+    Leaving(usize),
 }
 
 /// How far a connection is from gone.
@@ -51,6 +53,8 @@ pub(super) enum Life {
 
 pub(super) struct Connection {
     pub client: Arc<Client>,
+    /// The core that it came to first.
+    pub home: usize,
     pub caller: Caller,
     pub state: State,
     pub life: Life,
@@ -83,6 +87,7 @@ impl Connection {
     pub fn new(client: Arc<Client>, caller: Caller, epoch: u64) -> Connection {
         let activity = client.profile().activity;
         Connection {
+            home: client.address().core.into(),
             client,
             caller,
             state: State::Idle,

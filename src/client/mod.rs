@@ -6,11 +6,13 @@ mod crowding;
 mod front;
 mod input;
 mod letters;
+mod moving;
 mod output;
 mod pause;
 mod planner;
 mod redirection;
 mod relay;
+mod runs;
 mod stall;
 mod transaction;
 mod upkeep;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 
 pub use connection::UNAUTHENTICATED_BYTES;
 pub use front::{Directive, Front, PROTECTED_MODE, Slot, TOO_MANY_CLIENTS};
+pub use moving::Traveller;
 
 use crate::order::{Job, Order, Worker, chores};
 use crate::server::Rules;

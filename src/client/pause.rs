@@ -17,7 +17,7 @@ pub(super) struct Paused {
 impl Paused {
     pub fn hold(&mut self, connection: &mut Connection) {
         (connection.is_stalled, connection.activity.is_paused, self.epoch) = (true, true, connection.epoch);
-        self.connections.push(connection.client.address.slot);
+        self.connections.push(connection.client.address().slot);
     }
 
     /// Whether they should be looked at again.

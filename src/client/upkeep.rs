@@ -92,10 +92,11 @@ impl Front {
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }
-        if timeout_ms > 0 && !may_idle && self.now_ms - connection.activity.last_active_ms > timeout_ms {
+        if timeout_ms > 0 && !may_idle && self.now_ms > connection.activity.last_active_ms + timeout_ms {
             tracing::debug!("Closing idle client id={}", connection.client.id());
             self.end(slot, Life::Cut);
         } else {
+            self.leave_gathering_if_over(slot);
             self.review(slot);
         }
     }

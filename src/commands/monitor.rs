@@ -20,7 +20,7 @@ fn monitor(call: &mut Call) -> Outcome {
     }
     if !call.caller.mode.contains(Mode::MONITOR) {
         call.caller.mode.insert(Mode::MONITOR);
-        let address = call.client.address;
+        let address = call.client.address();
         call.hub().monitors.push(address);
         call.amend().is_monitored = true;
         call.reply.ok();

@@ -31,7 +31,7 @@ fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
     if topic == Topic::ShardChannel && call.context.is_nested {
         return Err(Error::new("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
-    let address = call.client.address;
+    let address = call.client.address();
     for name in call.args {
         call.hub().subscriptions.subscribe(address, topic, name);
         confirm(call, topic, ["subscribe", "psubscribe", "ssubscribe"], Some(name));

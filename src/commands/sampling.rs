@@ -65,7 +65,7 @@ impl<'a> OutputLimit<'a> {
         let applies = bytes > 0 && !call.caller.mode.intersects(Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLY_OFF);
         applies.then_some(OutputLimit {
             bytes,
-            client: call.client.address,
+            client: call.client.address(),
             server: call.server,
             core: call.context.core,
         })

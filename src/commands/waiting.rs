@@ -75,7 +75,7 @@ impl Call<'_> {
     pub fn defer(&mut self) -> Option<Address> {
         (!self.context.is_nested).then(|| {
             self.context.suspension = Some(Suspension::Deferred);
-            self.client.address
+            self.client.address()
         })
     }
 }

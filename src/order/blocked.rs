@@ -99,7 +99,7 @@ impl Waiter {
                     }
                     None => reply.null_array(),
                 }
-                site.server.post.send(self.client.address, Letter::Resume(reply));
+                site.server.post.send(self.client.address(), Letter::Resume(reply));
             }
             Next::Never
         })
@@ -183,7 +183,7 @@ impl Runner {
             let (error, mut reply) = (refusal.error(&waiter.client, rules), Replies::default());
             self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
             reply.error(error.text());
-            self.served.push((waiter.client.address, reply));
+            self.served.push((waiter.client.address(), reply));
         }
     }
 
@@ -214,7 +214,7 @@ impl Runner {
             }
         }
         waiter.withdraw(&mut self.keys);
-        self.served.push((waiter.client.address, reply));
+        self.served.push((waiter.client.address(), reply));
         true
     }
 }

@@ -84,7 +84,7 @@ impl Order {
     fn disown(&self, round: &mut Round) {
         let post = &self.server.post;
         let clients = round.runs.iter().map(|run| run.client()).filter(|client| client.feed.is_none());
-        clients.for_each(|client| post.send(client.address, Letter::Kill));
+        clients.for_each(|client| post.send(client.address(), Letter::Kill));
         round.fallouts().flat_map(|fallout| &fallout.served).for_each(|(address, _)| post.send(*address, Letter::Kill));
     }
 

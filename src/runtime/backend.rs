@@ -13,12 +13,16 @@ pub(super) enum Completion<'a> {
     /// The bytes have all been sent, or else the socket has failed.
     Sent(Slot, Vec<u8>, bool),
     Closed(Slot),
+    /// All that was received has been reported, and the socket is free to be attached elsewhere.
+    Detached(Slot, OwnedFd),
 }
 
 impl Completion<'_> {
     pub fn slot(&self) -> Slot {
-        let (Self::Received(slot, _) | Self::InputEnded(slot) | Self::Sent(slot, ..) | Self::Closed(slot)) = self;
-        *slot
+        match self {
+            Self::Received(slot, _) | Self::Sent(slot, ..) | Self::Detached(slot, _) => *slot,
+            Self::InputEnded(slot) | Self::Closed(slot) => *slot,
+        }
     }
 }
 
@@ -42,6 +46,9 @@ pub(super) trait Backend {
 
     /// Closes a socket, and gives up on its send. That may complete at once.
     fn close(&mut self, slot: Slot) -> Option<Completion<'static>>;
+
+    /// Stops receiving from a socket that has no send, and hands it back. That may complete at once.
+    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>>;
 
     /// Starts what was asked for.
     fn flush(&mut self);

@@ -134,6 +134,12 @@ impl Backend for Epoll {
         self.sockets[slot as usize].take().map(|_| Completion::Closed(slot))
     }
 
+    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        self.sockets[slot as usize].as_mut()?.is_receiving = false;
+        self.update_interest(slot);
+        self.sockets[slot as usize].take().map(|socket| Completion::Detached(slot, socket.socket.into()))
+    }
+
     fn flush(&mut self) {}
 
     fn has_completions(&mut self) -> bool {

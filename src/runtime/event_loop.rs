@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::backend::{Backend, Completion, Patience};
+use super::gathering::{Gathering, Meter};
 use super::host::Clock;
 use super::listener::Dock;
 use super::placement::{involuntary_switches, thread_cpu_us};
@@ -22,22 +23,39 @@ pub(super) struct EventLoop<B> {
     server: Arc<Server>,
     index: usize,
     tether: Option<numa::Tether>,
+    gathering: Arc<Gathering>,
+    meter: Meter,
 }
 
 /// The sockets' side of the loop.
 struct Wire<B> {
     backend: Layer<B>,
+    clock: Clock,
+    reporter: Reporter,
+}
+
+/// Passes on what happens to the sockets.
+struct Reporter {
+    server: Arc<Server>,
     docks: Arc<[Dock]>,
     index: usize,
-    clock: Clock,
     spin: Spin,
 }
 
 impl<B: Backend> EventLoop<B> {
-    pub fn new(order: Arc<Order>, index: usize, backend: B, docks: Arc<[Dock]>, clock: Clock) -> EventLoop<B> {
-        let wire = Wire { backend: Layer::new(backend), docks, index, clock, spin: Spin::default() };
+    pub fn new(
+        order: Arc<Order>,
+        index: usize,
+        backend: B,
+        docks: Arc<[Dock]>,
+        gathering: Arc<Gathering>,
+        clock: Clock,
+    ) -> EventLoop<B> {
         let (server, tether) = (order.server.clone(), numa::Tether::new(&order.server.plan, index));
-        EventLoop { server, core: Core::new(order, index, clock.now_ms()), wire, index, tether }
+        let reporter = Reporter { server: server.clone(), docks, index, spin: Spin::default() };
+        let (wire, now_ms) = (Wire { backend: Layer::new(backend), clock, reporter }, clock.now_ms());
+        let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms));
+        EventLoop { server, core, wire, index, tether, gathering, meter }
     }
 
     /// Serves requests until background work is due, and says whether the server goes on.
@@ -45,6 +63,7 @@ impl<B: Backend> EventLoop<B> {
         loop {
             self.wait();
             let start_ticks = ticks::now();
+            self.core.front.gather_on(self.gathering.core());
             let now_ms = self.wire.take_in(&mut self.core.front);
             let wire = &mut self.wire;
             if self.core.turn(&mut |front| wire.exchange(front)) {
@@ -55,6 +74,9 @@ impl<B: Backend> EventLoop<B> {
                 return false;
             }
             self.wire.give_out(&mut self.core.front);
+            if self.meter.is_due(now_ms) {
+                self.report_load(now_ms);
+            }
             if self.core.background_due_ms() <= now_ms {
                 // The replies leave first.
                 self.wire.backend.flush();
@@ -87,13 +109,19 @@ impl<B: Backend> EventLoop<B> {
         self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
     }
 
+    fn report_load(&mut self, now_ms: u64) {
+        let load = self.meter.read(now_ms, self.core.front.has_movable_talkers());
+        self.gathering.report(self.index, load, self.core.rules().config.gather_connections > 0, now_ms);
+    }
+
     fn has_work(&self) -> bool {
-        self.core.has_work() || !self.wire.docks[self.index].arrivals.is_empty() || self.server.is_stopping()
+        self.core.has_work() || !self.wire.reporter.dock().is_empty() || self.server.is_stopping()
     }
 
     /// Starts the sends, and returns once there is something to do. Before it sleeps, a core helps, and may poll.
     fn wait(&mut self) {
-        if self.has_work() || self.core.is_awaiting() {
+        let expects_work = self.core.is_awaiting() || self.gathering.core() == Some(self.index);
+        if expects_work || self.has_work() {
             self.wire.backend.poll(Patience::None);
             if self.has_work() || self.wire.backend.has_completions() || self.help() {
                 return;
@@ -104,12 +132,14 @@ impl<B: Backend> EventLoop<B> {
         let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
             return self.wire.backend.poll(Patience::None);
         };
-        if self.spin(left) {
+        if self.spin(left, expects_work) {
             return;
         }
+        let start_ticks = ticks::now();
         self.server.post.park(self.index);
         self.wire.backend.poll(if self.has_work() { Patience::None } else { Patience::Until { wake_ms, left } });
         self.server.post.unpark(self.index);
+        self.meter.parked_ticks += ticks::now().saturating_sub(start_ticks);
     }
 
     fn help(&mut self) -> bool {
@@ -118,23 +148,25 @@ impl<B: Backend> EventLoop<B> {
     }
 
     /// Polls for a while, if that is likely to pay, and says whether it found work.
-    fn spin(&mut self, left: Duration) -> bool {
+    fn spin(&mut self, left: Duration, expects_work: bool) -> bool {
         let limit_us = u64::from(self.core.rules().config.busy_poll_us).min(left.as_micros() as u64);
-        if limit_us == 0 || !self.wire.spin.is_worth_it(self.core.is_awaiting()) {
+        if limit_us == 0 || !self.wire.reporter.spin.is_worth_it(expects_work) {
             return false;
         }
         self.wire.backend.poll(Patience::None);
         if self.wire.backend.has_completions() {
             return true;
         }
-        let end_ticks = ticks::now() + ticks::from_micros(limit_us);
-        let mut found = false;
-        while !found && ticks::now() < end_ticks {
+        let (start_ticks, limit_ticks) = (ticks::now(), ticks::from_micros(limit_us));
+        let (mut found, mut polled_ticks) = (false, 0);
+        while !found && polled_ticks < limit_ticks {
             std::hint::spin_loop();
+            polled_ticks = ticks::now().saturating_sub(start_ticks);
             self.wire.backend.poll(Patience::None);
             found = self.wire.backend.has_completions() || self.has_work() || self.help();
         }
-        self.wire.spin.learn(found);
+        self.meter.polled_ticks += polled_ticks;
+        self.wire.reporter.spin.learn(found);
         found
     }
 }
@@ -143,15 +175,25 @@ impl<B: Backend> Wire<B> {
     /// Tells the front the time and all that has happened, and returns the time.
     #[inline]
     fn take_in(&mut self, front: &mut Front) -> u64 {
-        let (now_ms, dock) = (self.clock.now_ms(), &self.docks[self.index]);
+        let now_ms = self.clock.now_ms();
         front.set_time(now_ms);
-        while let Some(arrival) = (!dock.arrivals.is_empty()).then(|| dock.arrivals.pop()).flatten() {
+        if !self.reporter.dock().is_empty() {
+            self.unload_dock(front);
+        }
+        self.backend.reap(|completion| self.reporter.report(completion, front));
+        now_ms
+    }
+
+    fn unload_dock(&mut self, front: &mut Front) {
+        let dock = self.reporter.dock();
+        while let Some(arrival) = dock.arrivals.pop() {
             let slot = front.open(arrival.id, arrival.endpoints);
             self.backend.attach(slot, arrival.socket);
             arrival.session.into_iter().for_each(|session| self.backend.secure(slot, session));
         }
-        self.backend.reap(|completion| report(completion, front, dock, &mut self.spin));
-        now_ms
+        while let Some((traveller, socket)) = dock.travellers.pop() {
+            self.backend.attach(front.welcome(traveller), socket);
+        }
     }
 
     #[inline]
@@ -161,9 +203,10 @@ impl<B: Backend> Wire<B> {
                 Directive::Send(slot, bytes) => self.backend.send(slot, bytes),
                 Directive::Close(slot) => self.backend.close(slot),
             };
-            completion
-                .into_iter()
-                .for_each(|completion| report(completion, front, &self.docks[self.index], &mut self.spin));
+            completion.into_iter().for_each(|completion| self.reporter.report(completion, front));
+        }
+        while let Some(slot) = front.next_leaver() {
+            self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, front));
         }
     }
 
@@ -175,18 +218,28 @@ impl<B: Backend> Wire<B> {
     }
 }
 
-#[inline]
-fn report(completion: Completion, front: &mut Front, dock: &Dock, spin: &mut Spin) {
-    match completion {
-        Completion::Received(slot, bytes) => {
-            spin.heard_from(slot);
-            front.received(slot, bytes);
-        }
-        Completion::InputEnded(slot) => front.input_ended(slot),
-        Completion::Sent(slot, bytes, succeeded) => front.sent(slot, bytes, succeeded),
-        Completion::Closed(slot) => {
-            dock.connections.fetch_sub(1, Ordering::Relaxed);
-            front.closed(slot);
+impl Reporter {
+    #[inline]
+    fn dock(&self) -> &Dock {
+        &self.docks[self.index]
+    }
+
+    #[inline]
+    fn report(&mut self, completion: Completion, front: &mut Front) {
+        match completion {
+            Completion::Received(slot, bytes) => {
+                self.spin.heard_from(slot);
+                front.received(slot, bytes);
+            }
+            Completion::InputEnded(slot) => front.input_ended(slot),
+            Completion::Sent(slot, bytes, succeeded) => front.sent(slot, bytes, succeeded),
+            Completion::Closed(slot) => _ = self.docks[front.closed(slot)].connections.fetch_sub(1, Ordering::Relaxed),
+            Completion::Detached(slot, socket) => {
+                let traveller = front.release(slot);
+                let core = traveller.destination;
+                self.docks[core].travellers.push((traveller, socket));
+                self.server.post.wake(core);
+            }
         }
     }
 }

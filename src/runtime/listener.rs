@@ -14,7 +14,7 @@ use super::metrics::Metrics;
 use super::ports::{Listener, Place, Service};
 use super::proxy::Proxies;
 use super::tls::Handshakes;
-use crate::client::TOO_MANY_CLIENTS;
+use crate::client::{TOO_MANY_CLIENTS, Traveller};
 use crate::config::Config;
 use crate::server::{Endpoints, Server};
 use crate::stats::{Rate, ticks};
@@ -32,7 +32,17 @@ pub(super) struct Arrival {
 #[derive(Default)]
 pub(super) struct Dock {
     pub arrivals: SegQueue<Arrival>,
+    /// Those that come from other cores.
+    pub travellers: SegQueue<(Traveller, OwnedFd)>,
+    /// How many it has been given, wherever they are now.
     pub connections: AtomicUsize,
+}
+
+impl Dock {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.arrivals.is_empty() && self.travellers.is_empty()
+    }
 }
 
 pub(super) struct Acceptor<'a> {

@@ -9,6 +9,7 @@ mod epoll;
 pub mod errand;
 mod event_loop;
 mod executor;
+mod gathering;
 mod host;
 pub mod link;
 mod listener;
@@ -50,6 +51,7 @@ use bus::Bus;
 use epoll::Epoll;
 use event_loop::EventLoop;
 use executor::Executor;
+use gathering::Gathering;
 use host::{Clock, System};
 use listener::{Acceptor, Dock};
 use metrics::Metrics;
@@ -210,6 +212,7 @@ struct Seat {
     index: usize,
     home: &'static Home,
     docks: Arc<[Dock]>,
+    gathering: Arc<Gathering>,
     clock: Clock,
     doorbell: Arc<Doorbell>,
     backend: IoBackend,
@@ -238,7 +241,7 @@ impl Cores {
             stopped: doorbell()?,
         };
 
-        let (started, outcomes) = mpsc::channel();
+        let ((started, outcomes), gathering) = (mpsc::channel(), Arc::new(Gathering::new(doorbells.len())));
         for (index, doorbell) in doorbells.into_iter().enumerate() {
             let (order, docks, stopped) = (cores.order.clone(), cores.docks.clone(), cores.stopped.clone());
             let seat = Seat {
@@ -246,6 +249,7 @@ impl Cores {
                 index,
                 home: placements[index].1,
                 docks,
+                gathering: gathering.clone(),
                 clock,
                 doorbell,
                 backend,
@@ -322,7 +326,7 @@ impl Seat {
 
     /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
     fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
-        let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.clock);
+        let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.gathering, self.clock);
         let _ = self.started.send(Ok(()));
         Box::leak(Box::new(RefCell::new(event_loop)))
     }

@@ -3,7 +3,8 @@
 //! Waking a sleeping core takes longer than serving a request. For a client or two that send one
 //! request after another, polling briefly takes that off their latency. With many clients it would
 //! only burn time and shrink the batches, and on a core that the client shares it holds the client up.
-//! So a core polls only for a few talkers, or for another core's part, and only while that pays.
+//! So a core polls only for a few talkers, for another core's part, or for a [gathering](super::gathering), and only
+//! while that pays.
 
 use crate::client::Slot;
 
@@ -30,8 +31,8 @@ impl Spin {
     }
 
     #[inline]
-    pub fn is_worth_it(&mut self, awaits_other_cores: bool) -> bool {
-        (awaits_other_cores || self.streak >= DIALOGUE_READS)
+    pub fn is_worth_it(&mut self, expects_work: bool) -> bool {
+        (expects_work || self.streak >= DIALOGUE_READS)
             && self.skips.checked_sub(1).inspect(|&left| self.skips = left).is_none()
     }
 

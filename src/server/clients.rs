@@ -88,7 +88,9 @@ pub struct Endpoints {
 }
 
 pub struct Client {
-    pub address: Address,
+    id: u64,
+    /// Its core, above its slot there.
+    seat: AtomicU64,
     pub endpoints: Endpoints,
     pub connected_ms: u64,
     pub watch: Watch,
@@ -152,7 +154,8 @@ impl Client {
         };
         let (watch, closing, blocked) = Default::default();
         Client {
-            address,
+            id: address.id,
+            seat: seat(address.core.into(), address.slot).into(),
             endpoints,
             connected_ms: now_ms,
             feed: None,
@@ -164,7 +167,19 @@ impl Client {
     }
 
     pub fn id(&self) -> u64 {
-        self.address.id
+        self.id
+    }
+
+    /// It changes only while no letter but a kill can be on its way.
+    #[inline]
+    pub fn address(&self) -> Address {
+        let seat = self.seat.load(Ordering::SeqCst);
+        Address { id: self.id, core: (seat >> u32::BITS) as u16, slot: seat as u32 }
+    }
+
+    /// The new core then asks [`Client::is_closing`]. Either that sees a kill, or the killer sees the new address.
+    pub fn move_to(&self, core: usize, slot: u32) {
+        self.seat.store(seat(core, slot), Ordering::SeqCst);
     }
 
     #[inline]
@@ -183,18 +198,22 @@ impl Client {
 
     /// Marks the client as on its way out: it is not listed, and takes nothing more. Says whether that is news.
     pub fn start_closing(&self) -> bool {
-        !self.closing.swap(true, Ordering::Relaxed)
+        !self.closing.swap(true, Ordering::SeqCst)
     }
 
     #[inline]
     pub fn is_closing(&self) -> bool {
-        self.closing.load(Ordering::Relaxed)
+        self.closing.load(Ordering::SeqCst)
     }
+}
+
+fn seat(core: usize, slot: u32) -> u64 {
+    (core as u64) << u32::BITS | u64::from(slot)
 }
 
 impl Recipient for Client {
     fn reachable_at(&self) -> Option<Address> {
-        (!self.is_closing() && !self.profile().caller.mode.contains(Mode::QUITTING)).then_some(self.address)
+        (!self.is_closing() && !self.profile().caller.mode.contains(Mode::QUITTING)).then(|| self.address())
     }
 }
 

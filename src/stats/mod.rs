@@ -97,6 +97,8 @@ counters!(
     Counters {
         connections_received,
         connections_rejected,
+        /// Connections that came here from another core.
+        connections_moved,
         /// Requests from this core's connections.
         requests,
         input_bytes,

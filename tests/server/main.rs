@@ -15,6 +15,7 @@ mod eviction;
 mod expiry;
 mod field_expiry;
 mod file_tools;
+mod gathering;
 mod info;
 mod latency;
 mod limits;

@@ -91,7 +91,7 @@ pub fn flush(core: &mut Core, mut read: impl FnMut(Slot, &[u8])) {
                 read(slot, &bytes);
                 core.front.sent(slot, bytes, true);
             }
-            Directive::Close(slot) => core.front.closed(slot),
+            Directive::Close(slot) => _ = core.front.closed(slot),
         }
     }
 }

@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use fastrand::Rng;
-use percore::client::Slot;
+use percore::client::{Slot, Traveller};
 use percore::config::Config;
 use percore::resp::Replies;
 
@@ -79,6 +79,8 @@ fn replies_len(bytes: &str, count: usize) -> Option<usize> {
 struct Client {
     core: usize,
     slot: Slot,
+    /// There while it is between two cores.
+    traveller: Option<Traveller>,
     unsent: VecDeque<u8>,
     unanswered: VecDeque<(Operation, usize)>,
     received: String,
@@ -107,12 +109,13 @@ impl Simulation {
     fn run(mut self) -> Option<Vec<Vec<Event>>> {
         while self.clients.iter().any(|client| client.events.len() < OPERATIONS) {
             self.steps += 1;
-            match self.random.u8(..20) {
+            match self.random.u8(..23) {
                 _ if self.steps > 1_000_000 => return None,
                 0 => self.write(),
                 1..4 => self.transmit(),
                 // Time passes only for the waits: if it woke the cores for their chores, it would hide a lost wake-up.
                 4 if self.random.u8(..8) == 0 => self.now_ms += 1,
+                5..8 => self.move_connection(),
                 _ => self.step_core(),
             }
         }
@@ -133,11 +136,36 @@ impl Simulation {
 
     fn transmit(&mut self) {
         let client = &mut self.clients[self.random.usize(..CLIENTS)];
+        if client.traveller.is_some() {
+            return;
+        }
         let bytes: Vec<u8> = client.unsent.drain(..client.unsent.len().min(self.random.usize(1..400))).collect();
         if !bytes.is_empty() {
             self.machine.cores[client.core].front.received(client.slot, &bytes);
             self.machine.bells[client.core].store(true, Ordering::Relaxed);
         }
+    }
+
+    /// One step of a move. The cores need not agree on where connections gather.
+    fn move_connection(&mut self) {
+        let cores = self.parked.len();
+        let index = self.random.usize(..cores);
+        let front = &mut self.machine.cores[index].front;
+        let is_due = |traveller: &mut Traveller| traveller.destination == index;
+        match self.random.u8(..3) {
+            0 => return front.gather_on(Some(self.random.usize(..=cores)).filter(|&core| core < cores)),
+            1 => {
+                let Some(slot) = front.next_leaver() else { return };
+                let traveller = front.release(slot);
+                Client::at(&mut self.clients, index, slot).traveller = Some(traveller);
+            }
+            _ => {
+                let client = &mut self.clients[self.random.usize(..CLIENTS)];
+                let Some(traveller) = client.traveller.take_if(is_due) else { return };
+                (client.core, client.slot) = (index, front.welcome(traveller));
+            }
+        }
+        self.machine.bells[index].store(true, Ordering::Relaxed);
     }
 
     fn step_core(&mut self) {
@@ -158,10 +186,7 @@ impl Simulation {
             7 => _ = core.turn(&mut |_| ()),
             8 if core.background_due_ms() <= self.now_ms => core.background(&mut |_| ()),
             9 => self.parked[index] = !core.has_work(),
-            _ => machine::flush(core, |slot, bytes| {
-                let client = self.clients.iter_mut().find(|client| (client.core, client.slot) == (index, slot));
-                client.unwrap().read(bytes, self.steps);
-            }),
+            _ => machine::flush(core, |slot, bytes| Client::at(&mut self.clients, index, slot).read(bytes, self.steps)),
         }
         if self.parked[index] {
             post.park(index);
@@ -170,6 +195,11 @@ impl Simulation {
 }
 
 impl Client {
+    fn at(clients: &mut [Client], core: usize, slot: Slot) -> &mut Client {
+        let is_there = |client: &&mut Client| client.traveller.is_none() && (client.core, client.slot) == (core, slot);
+        clients.iter_mut().find(is_there).unwrap()
+    }
+
     fn read(&mut self, bytes: &[u8], answered_at: usize) {
         self.received += str::from_utf8(bytes).unwrap();
         while let Some(len) =
@@ -187,6 +217,34 @@ fn every_history_has_one_order() {
         let history =
             Simulation::new(seed).run().unwrap_or_else(|| panic!("seed {seed}: some request is never answered"));
         assert!(model::is_linearizable(&history), "seed {seed}: no order explains {history:#?}");
+    }
+}
+
+#[test]
+fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
+    let ask = |machine: &mut Machine, core: usize, slot: Slot, requests: &str| {
+        machine.cores[core].front.received(slot, requests.as_bytes());
+        while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+        let mut replies = Vec::new();
+        machine::flush(&mut machine.cores[core], |_, bytes| replies.extend_from_slice(bytes));
+        replies
+    };
+    for fatal_step in 0..3 {
+        let mut machine = Machine::new(2, 1, Config::default());
+        let (victim, killer) = (machine.connect(0), machine.connect(1));
+        let kill_at = |machine: &mut Machine, step| {
+            assert!(step != fatal_step || ask(machine, 1, killer, "CLIENT KILL ID 1\r\n") == b":1\r\n");
+        };
+        machine.cores[0].front.gather_on(Some(1));
+        ask(&mut machine, 0, victim, &"PING\r\n".repeat(10));
+        assert_eq!(machine.cores[0].front.next_leaver(), Some(victim));
+        kill_at(&mut machine, 0);
+        let traveller = machine.cores[0].front.release(victim);
+        kill_at(&mut machine, 1);
+        let slot = machine.cores[1].front.welcome(traveller);
+        kill_at(&mut machine, 2);
+        ask(&mut machine, 1, killer, "PING\r\n");
+        assert_eq!(machine.connect(1), slot, "it has been closed, and its slot is free");
     }
 }
 

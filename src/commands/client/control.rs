@@ -36,7 +36,7 @@ pub fn disconnect(call: &mut Call, client: &Client) -> bool {
     }
     let was_open = client.start_closing();
     if was_open {
-        call.server.post.send(client.address, Letter::Kill);
+        call.server.post.send(client.address(), Letter::Kill);
     }
     was_open
 }
@@ -108,7 +108,7 @@ fn unblock(call: &mut Call) -> Outcome {
         call.server.clients.get(call.args.parse::<i64>()?.cast_unsigned()).filter(|client| client.is_blocked());
     if let Some(client) = blocked.as_ref().filter(|client| !call.server.ledger().interrupt(client, error)) {
         client.set_blocked(false);
-        call.server.post.send(client.address, Letter::Unblock { error });
+        call.server.post.send(client.address(), Letter::Unblock { error });
     }
     call.reply.flag(blocked.is_some());
     Ok(())

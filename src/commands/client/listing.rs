@@ -122,7 +122,7 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
         if caller.protocol == Protocol::Resp3 { 3 } else { 2 },
         text(&profile.library_name),
         text(&profile.library_version),
-        client.address.core,
+        client.address().core,
         total_commands.saturating_sub(running.is_some().into()),
     );
     line

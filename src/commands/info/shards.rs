@@ -14,7 +14,7 @@ const MIN_SHARD_SAMPLES: usize = 16;
 pub(super) fn shards(page: &mut Page, call: &Call) {
     let (server, plan) = (call.server, &call.server.plan);
     let mut connections = vec![0usize; plan.shards.len()];
-    server.clients.all().iter().for_each(|client| connections[usize::from(client.address.core)] += 1);
+    server.clients.all().iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
     let samples = (SAMPLES / plan.shards.len()).max(MIN_SHARD_SAMPLES);
     for (index, place) in plan.shards.iter().enumerate() {
         let (shard, stats) = (call.keys.shard(index), server.stats.core(index));

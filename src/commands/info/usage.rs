@@ -120,7 +120,7 @@ pub(super) fn threads(page: &mut Page, call: &Call) {
     let clients = call.server.clients.all();
     for core in 0..call.server.shard_count() {
         let Counters { reads, writes, .. } = &call.server.stats.core(core).counters;
-        let clients = clients.iter().filter(|client| usize::from(client.address.core) == core).count();
+        let clients = clients.iter().filter(|client| usize::from(client.address().core) == core).count();
         let figures = format!("clients={clients},reads={},writes={}", reads.get(), writes.get());
         page.field(format_args!("io_thread_{core}"), figures);
     }
@@ -175,6 +175,7 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("rounds", total(call, |core| &core.rounds));
     page.field("joint_rounds", total(call, |core| &core.joint_rounds));
     page.field("borrowed_parts", total(call, |core| &core.borrowed_parts));
+    page.field("moved_connections", total(call, |core| &core.connections_moved));
     let slices_us = (0..call.server.shard_count()).map(|core| call.server.stats.core(core).longest_slice_us.get());
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
     page.field("linked_shards", call.rules.links.shards.len());

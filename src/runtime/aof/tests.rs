@@ -95,7 +95,7 @@ impl Rig {
                     self.heard.extend(&bytes);
                     front.sent(slot, bytes, true);
                 }
-                Some(Directive::Close(_)) => front.closed(self.slot.take().unwrap()),
+                Some(Directive::Close(_)) => _ = front.closed(self.slot.take().unwrap()),
                 None => thread::yield_now(),
             }
         }

@@ -90,7 +90,7 @@ fn cores(page: &mut Page, server: &Server) {
     page.family("busy_seconds_total", "Time in which the core had work.", by_shard(busy));
 
     let (clients, mut connections) = (server.clients.all(), vec![0; server.shard_count()]);
-    clients.iter().for_each(|client| connections[usize::from(client.address.core)] += 1);
+    clients.iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
     page.family("connections", "Open connections.", by_shard(connections));
     let blocked = clients.iter().filter(|client| client.is_blocked()).count();
     page.single("blocked_connections", "Connections that wait in a command such as BLPOP.", blocked);

@@ -172,6 +172,11 @@ impl<B: Backend> Backend for Layer<B> {
         self.backend.close(slot)
     }
 
+    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        debug_assert!(session_in(&mut self.sessions, slot).is_none(), "a connection with TLS never moves");
+        self.backend.detach(slot)
+    }
+
     #[inline]
     fn flush(&mut self) {
         self.backend.flush();

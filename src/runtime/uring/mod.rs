@@ -20,13 +20,26 @@ const RECEIVE: u64 = 0;
 const SEND: u64 = 1;
 const DOORBELL: u64 = 2;
 const ALARM: u64 = 3;
+const CANCELLATION: u64 = 4;
+const KIND_BITS: u32 = 3;
+
+const fn tag(subject: u64, kind: u64) -> u64 {
+    subject << KIND_BITS | kind
+}
 
 struct Socket {
     fd: OwnedFd,
     is_receiving: bool,
     /// The bytes that the kernel is reading, and how many of them it has sent before.
     sending: Option<(Vec<u8>, usize)>,
-    is_closing: bool,
+    /// What becomes of it once its operations are over, if it is on its way out.
+    fate: Option<Fate>,
+}
+
+#[derive(Clone, Copy)]
+enum Fate {
+    Close,
+    Detach,
 }
 
 /// Once a socket is attached it must never be dropped, since the kernel may be using its buffers.
@@ -68,7 +81,7 @@ impl Uring {
     /// Whatever `entry` points to stays in place for as long as its kind of operation reads it.
     #[inline]
     unsafe fn push(&mut self, entry: squeue::Entry, subject: u64, kind: u64) {
-        let entry = entry.user_data(subject << 2 | kind);
+        let entry = entry.user_data(tag(subject, kind));
         // SAFETY: as the caller promises.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
             self.enter(0);
@@ -123,11 +136,11 @@ impl Uring {
         if cqueue::more(done.flags()) {
             return;
         }
-        if (done.result() > 0 || done.result() == -libc::ENOBUFS) && !self.socket(slot).is_closing {
+        if (done.result() > 0 || done.result() == -libc::ENOBUFS) && self.socket(slot).fate.is_none() {
             return self.start_receiving(slot);
         }
         self.socket(slot).is_receiving = false;
-        report(self.finish_closing(slot).unwrap_or(Completion::InputEnded(slot)));
+        report(self.let_go(slot).unwrap_or(Completion::InputEnded(slot)));
     }
 
     #[inline]
@@ -135,8 +148,8 @@ impl Uring {
         let socket = self.socket(slot);
         let (bytes, offset) = socket.sending.take().expect("a send completes once");
         let offset = offset + result.max(0) as usize;
-        if socket.is_closing {
-            self.finish_closing(slot).into_iter().for_each(report);
+        if socket.fate.is_some() {
+            self.let_go(slot).into_iter().for_each(report);
         } else if result > 0 && offset < bytes.len() {
             self.start_sending(slot, bytes, offset);
         } else {
@@ -144,9 +157,13 @@ impl Uring {
         }
     }
 
-    fn finish_closing(&mut self, slot: Slot) -> Option<Completion<'static>> {
-        let is_done = |socket: &mut Socket| socket.is_closing && !socket.is_receiving && socket.sending.is_none();
-        self.sockets[slot as usize].take_if(is_done).map(|_| Completion::Closed(slot))
+    fn let_go(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        let fate = self.socket(slot).fate?;
+        let socket = self.sockets[slot as usize].take_if(|socket| !socket.is_receiving && socket.sending.is_none())?;
+        Some(match fate {
+            Fate::Close => Completion::Closed(slot),
+            Fate::Detach => Completion::Detached(slot, socket.fd),
+        })
     }
 }
 
@@ -155,7 +172,7 @@ impl Backend for Uring {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
-        self.sockets[slot as usize] = Some(Socket { fd, is_receiving: true, sending: None, is_closing: false });
+        self.sockets[slot as usize] = Some(Socket { fd, is_receiving: true, sending: None, fate: None });
         self.start_receiving(slot);
     }
 
@@ -167,10 +184,18 @@ impl Backend for Uring {
 
     fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
         let socket = self.socket(slot);
-        socket.is_closing = true;
+        socket.fate = Some(Fate::Close);
         // This ends the receive and any send. The descriptor is closed once both have said so.
         let _ = socket2::SockRef::from(&socket.fd).shutdown(std::net::Shutdown::Both);
-        self.finish_closing(slot)
+        self.let_go(slot)
+    }
+
+    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        self.socket(slot).fate = Some(Fate::Detach);
+        let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
+        // SAFETY: it points to nothing.
+        unsafe { self.push(cancel.build(), 0, CANCELLATION) };
+        self.let_go(slot)
     }
 
     #[inline]
@@ -211,8 +236,8 @@ impl Backend for Uring {
         let mut completions = std::mem::take(&mut self.completions);
         completions.extend(self.ring.completion());
         for done in completions.drain(..) {
-            let subject = done.user_data() >> 2;
-            match done.user_data() & 3 {
+            let subject = done.user_data() >> KIND_BITS;
+            match done.user_data() % (1 << KIND_BITS) {
                 RECEIVE => self.on_receive(subject as Slot, &done, &mut report),
                 SEND => self.on_send(subject as Slot, done.result(), &mut report),
                 DOORBELL if !cqueue::more(done.flags()) => self.watch_doorbell(),

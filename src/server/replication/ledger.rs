@@ -148,7 +148,7 @@ impl Ledger<'_> {
 
     pub fn disconnect(&self, client: &Client) {
         client.start_closing();
-        self.server.post.send(client.address, Letter::Kill);
+        self.server.post.send(client.address(), Letter::Kill);
     }
 
     pub fn disconnect_replicas(&mut self) {
@@ -158,7 +158,7 @@ impl Ledger<'_> {
 
     pub fn send(&mut self, client: &Client, chunk: Arc<[u8]>) {
         self.totals.output_bytes += chunk.len() as u64;
-        self.server.post.send(client.address, Letter::Stream(chunk));
+        self.server.post.send(client.address(), Letter::Stream(chunk));
     }
 
     /// Sends a replica `missed`, and from then on the stream as it comes.
@@ -195,7 +195,7 @@ impl Ledger<'_> {
 
     /// Closes the connection of a replica that wanted only a snapshot, once that has been sent.
     pub fn dismiss(&self, client: &Client) {
-        self.server.post.send(client.address, Letter::Dismiss);
+        self.server.post.send(client.address(), Letter::Dismiss);
     }
 
     pub fn good_replicas(&self) -> usize {
@@ -242,7 +242,7 @@ impl Ledger<'_> {
         history.now.offset += chunk.len() as u64;
         for replica in replicas.iter().filter(|replica| replica.stage == Stage::Online) {
             totals.output_bytes += chunk.len() as u64;
-            self.server.post.send(replica.client.address, Letter::Stream(chunk.clone()));
+            self.server.post.send(replica.client.address(), Letter::Stream(chunk.clone()));
         }
         self.trim();
     }

@@ -53,7 +53,7 @@ impl RoleChange<'_> {
         ledger.start_term(Some(master));
         for client in self.server.clients.all().iter().filter(|client| was_master && client.is_blocked()) {
             if !ledger.interrupt(client, Some(DEMOTED)) {
-                self.server.post.send(client.address, Letter::Unblock { error: Some(DEMOTED) });
+                self.server.post.send(client.address(), Letter::Unblock { error: Some(DEMOTED) });
             }
         }
     }

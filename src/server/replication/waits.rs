@@ -119,6 +119,6 @@ impl Ledger<'_> {
 
     fn resume(&self, client: &Client, reply: Replies) {
         client.set_blocked(false);
-        self.server.post.send(client.address, Letter::Resume(reply));
+        self.server.post.send(client.address(), Letter::Resume(reply));
     }
 }

@@ -119,8 +119,8 @@ impl Launch {
 impl Server {
     /// percore as tests want it: several shards whatever the machine, on the backend under test.
     pub fn percore() -> Launch {
-        // A test's few connections are spread, so that they meet across cores.
-        let launch = Launch::new(Program::Percore).shards(3).set("pin-cores", "no").set("gather-connections", 0);
+        // A test's few connections start out spread, so that they meet across cores.
+        let launch = Launch::new(Program::Percore).shards(3).set("pin-cores", "no").set("gather-connections", 1);
         match std::env::var("PERCORE_IO_BACKEND") {
             Ok(backend) => launch.set("io-backend", backend),
             Err(_) => launch,

@@ -1,0 +1,194 @@
+//! From the requests of a core's connections to runs, and from finished runs back to replies.
+
+use super::connection::{Life, State};
+use super::front::{Front, Slot, occupant};
+use super::planner::{Ending, Planner};
+use crate::commands;
+use crate::hub::{Letter, Moment};
+use crate::order::{Run, Suspended};
+use crate::server::Mode;
+
+/// A round takes about this much input, so that its requests, keys and replies stay in the cache together.
+const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
+const MAX_SPARE_RUNS: usize = 256;
+
+impl Front {
+    #[inline]
+    pub(super) fn has_plans(&self) -> bool {
+        (!self.ready.is_empty()
+            || self.dispatcher.has_plans()
+            || self.stall.may_end(&self.server)
+            || self.paused.may_end(&self.dispatcher))
+            && (self.dispatcher.may_begin() || self.server.is_busy())
+    }
+
+    #[inline]
+    pub(super) fn has_news(&self) -> bool {
+        self.dispatcher.has_returns() || self.server.post.has_letters(self.core)
+    }
+
+    /// Makes a run of what each ready connection has sent, until the round is full.
+    pub(super) fn plan(&mut self) {
+        let epoch = self.reconsider();
+        self.plan_ready(epoch);
+    }
+
+    /// The same without passing the gate, so that clients hear of a busy script. A log must wait: an exclusive round
+    /// could overtake its run, whose bytes would by then count as applied.
+    #[cold]
+    pub(super) fn plan_beside_script(&mut self) {
+        let epoch = self.reconsider();
+        let is_applier = |slot: &mut Slot| self.appliers.iter().any(|(_, applier)| applier == slot);
+        let waiting: Vec<_> = self.ready.extract_if(.., is_applier).collect();
+        self.plan_ready(epoch);
+        self.ready.extend(waiting);
+    }
+
+    /// Lets go of the connections whose reason to wait may have passed, and returns the epoch of the rules.
+    #[inline]
+    fn reconsider(&mut self) -> u64 {
+        for slot in self.stall.refresh(&self.server) {
+            if let Some(connection) = &mut self.connections[slot as usize] {
+                connection.is_stalled = false;
+                self.review(slot);
+            }
+        }
+        let epoch = self.dispatcher.refresh();
+        self.reconsider_paused(epoch);
+        epoch
+    }
+
+    fn plan_ready(&mut self, epoch: u64) {
+        // Whoever asked for the gate must be reached while it is ours.
+        let shares = if self.dispatcher.holds_gate() { usize::MAX } else { self.server.shard_count().min(8) };
+        let (ready, mut room, mut planned) = (self.ready.len(), shares.saturating_mul(ROUND_BYTES_PER_SHARD), 0);
+        while planned < ready && room > 0 {
+            let slot = self.ready[planned];
+            room = room.saturating_sub(self.connections[slot as usize].as_ref().map_or(0, |next| next.input.len()));
+            self.plan_run(slot, epoch);
+            planned += 1;
+        }
+        self.ready.drain(..planned);
+    }
+
+    #[inline]
+    fn plan_run(&mut self, slot: Slot, epoch: u64) {
+        let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
+        if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
+            return;
+        }
+        let is_applier = connection.caller.mode.contains(Mode::APPLIER);
+        if (if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() })
+            || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
+        {
+            return self.end(slot, Life::Cut);
+        }
+        let mut run = self.spare_runs.pop().unwrap_or_default();
+        connection.is_muted = connection.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP);
+        run.assign(connection.client.clone(), connection.caller);
+        run.caller.mode.remove(Mode::REPLY_SKIP);
+        run.text.input = connection.input.lend();
+        let first_byte = connection.input.start;
+        let ending = Planner {
+            connection,
+            run: &mut run,
+            rules: self.dispatcher.rules(),
+            server: &self.server,
+            stats: self.server.stats.core(self.core),
+            table: commands::table(),
+            holds_gate: self.dispatcher.holds_gate(),
+            routine: Default::default(),
+            stalled_shards: self.stall.shards,
+            holds_writes: self.stall.holds_writes(),
+            spare_transactions: &mut self.spare_transactions,
+        }
+        .plan();
+        if ending == Ending::NeedsGate {
+            self.dispatcher.claim_gate();
+        } else if ending == Ending::Stalled {
+            connection.is_stalled = true;
+            self.stall.connections.push(slot);
+        } else if ending == Ending::Paused {
+            self.paused.hold(connection);
+        }
+        if is_applier && connection.is_master() {
+            connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);
+        }
+        connection.input.pause(run.text.input.len());
+        connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;
+        connection.state = State::Running;
+        connection.publish();
+        if run.requests.is_empty() {
+            run.caller = connection.caller;
+            return self.finish(0, run);
+        }
+        run.replies.provide(|| self.buffers.take());
+        if let Some(run) = self.dispatcher.add(run, self.now_ms) {
+            self.finish(0, run);
+        }
+    }
+
+    /// Takes in returned rounds and letters, and says whether there were any.
+    pub(super) fn collect(&mut self) -> bool {
+        self.dispatcher.fetch_returns();
+        let mut any = false;
+        while let Some((address, letter)) = self.server.post.receive(self.core) {
+            any = true;
+            if let Letter::Feed(feed) = &letter {
+                self.attend_feed(feed);
+            } else if self.connections[address.slot as usize]
+                .as_ref()
+                .is_some_and(|found| found.client.id() == address.id)
+            {
+                self.deliver(address.slot, letter);
+            }
+        }
+        let mut finished = std::mem::take(&mut self.finished);
+        any |= self.dispatcher.unpack_returns(self.now_ms, &mut finished);
+        finished.drain(..).for_each(|(ticket, run)| self.finish(ticket, run));
+        self.finished = finished;
+        any
+    }
+
+    #[inline]
+    fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
+        let slot = run.client().address().slot;
+        let connection = occupant(&mut self.connections, slot);
+        let mut letters = std::mem::take(&mut connection.letters);
+        let moment = Moment { ticket, unit: run.unit_at(0) };
+        letters.extract_if(.., |letter| letter.precedes(moment)).for_each(|letter| connection.push(&letter));
+
+        let is_muted = connection.is_muted && !run.caller.mode.contains(Mode::ANSWERED);
+        run.caller.mode |= connection.caller.mode & Mode::DEAF;
+        connection.adapt_run_limit(run.requests.len(), run.replies.len());
+        if !is_muted && !run.caller.mode.contains(Mode::DEAF) {
+            connection.output.pending.absorb(&mut run.replies);
+        }
+        connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);
+        connection.state = match run.suspended.take() {
+            None => State::Idle,
+            Some(Suspended::Deferred) => State::Deferred,
+            Some(Suspended::Keys { waiter, timeout_ms }) => {
+                let deadline_ms = timeout_ms.map(|timeout_ms| self.now_ms + timeout_ms + 1);
+                self.deadlines.extend(deadline_ms.map(|deadline_ms| (deadline_ms, slot)));
+                State::Waiting { waiter: Some(waiter), deadline_ms }
+            }
+        };
+        if connection.caller != run.caller || run.caller.mode.intersects(Mode::CACHING | Mode::ASKING) {
+            if !run.requests.is_empty() {
+                connection.settle_redirection(&mut run.caller);
+            }
+            connection.adopt(run.caller);
+        }
+        if run.caller.mode.contains(Mode::APPLIER) {
+            connection.client.feed.iter().for_each(|feed| feed.report(connection.input.len(), run.caller.db));
+        }
+        let life = if run.caller.mode.contains(Mode::QUITTING) { Life::Flushing } else { connection.life };
+        if self.spare_runs.len() < MAX_SPARE_RUNS {
+            run.recycle();
+            self.spare_runs.push(run);
+        }
+        letters.into_iter().for_each(|letter| self.deliver(slot, letter));
+        self.end(slot, life);
+    }
+}

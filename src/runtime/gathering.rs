@@ -1,0 +1,224 @@
+//! Decides when the connections of local clients are served by one core.
+//!
+//! Over loopback, whoever sends a request also wakes the core that will read it. Spread over many cores, a load that
+//! one could bear finds them all asleep, and a client with one thread, such as `redis-benchmark`, pays for a wake-up
+//! with each request. It also has to share a core with one of them. So while the whole server needs less than a core,
+//! local connections gather on one, which polls for them and stands in for the sleeping shards. They go home as soon
+//! as that core has no time to spare.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use super::placement::thread_cpu_us;
+use crate::stats::ticks;
+
+/// How often a busy core reports. A default run of `redis-benchmark -P 16` lasts only a few of these.
+const WINDOW_MS: u64 = 10;
+/// The work of all cores together that calls for a gathering, in percent of one core.
+const GATHERING_PERCENTS: std::ops::RangeInclusive<u64> = 10..=100;
+/// A gathering ends once its core has worked less than this for so long,
+const QUIET_PERCENT: u64 = 5;
+const QUIET_MS: u64 = 1000;
+/// or has been strained for so many windows in a row.
+const STRAINED_WINDOWS: u32 = 3;
+/// It is strained if it has less than this to spare, or if other programs take more than this of its time.
+const SPARE_PERCENT: u64 = 3;
+const TAKEN_PERCENT: u64 = 20;
+/// The rest after a gathering that ended in strain. It doubles each time that one lasts less than its rest did.
+const FIRST_REST_MS: u64 = 100;
+const MAX_REST_MS: u64 = 60_000;
+
+const NOBODY: usize = usize::MAX;
+
+/// Where a core's time went in its last window, in percent.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    working: u64,
+    /// Polling or asleep.
+    spare: u64,
+    has_movable_talkers: bool,
+}
+
+impl Load {
+    fn is_strained(self) -> bool {
+        self.spare < SPARE_PERCENT || self.working + self.spare < 100 - TAKEN_PERCENT
+    }
+}
+
+/// Measures the load of the thread that made it.
+pub(super) struct Meter {
+    due_ms: u64,
+    start_ticks: u64,
+    start_cpu_us: u64,
+    pub polled_ticks: u64,
+    pub parked_ticks: u64,
+}
+
+impl Meter {
+    pub fn start(now_ms: u64) -> Meter {
+        let (start_ticks, start_cpu_us) = (ticks::now(), thread_cpu_us());
+        Meter { due_ms: now_ms + WINDOW_MS, start_ticks, start_cpu_us, polled_ticks: 0, parked_ticks: 0 }
+    }
+
+    #[inline]
+    pub fn is_due(&self, now_ms: u64) -> bool {
+        now_ms >= self.due_ms
+    }
+
+    /// Ends a window, and starts the next.
+    pub fn read(&mut self, now_ms: u64, has_movable_talkers: bool) -> Load {
+        let ended = std::mem::replace(self, Meter::start(now_ms));
+        let elapsed_us = ticks::to_micros(self.start_ticks.saturating_sub(ended.start_ticks)).max(1);
+        let working_us = (self.start_cpu_us - ended.start_cpu_us).saturating_sub(ticks::to_micros(ended.polled_ticks));
+        let spare_us = ticks::to_micros(ended.polled_ticks + ended.parked_ticks);
+        Load { working: 100 * working_us / elapsed_us, spare: 100 * spare_us / elapsed_us, has_movable_talkers }
+    }
+}
+
+/// What the cores share.
+pub(super) struct Gathering {
+    core: CachePadded<AtomicUsize>,
+    judge: Mutex<Judge>,
+}
+
+impl Gathering {
+    pub fn new(cores: usize) -> Gathering {
+        Gathering { core: AtomicUsize::new(NOBODY).into(), judge: Mutex::new(Judge::new(cores)) }
+    }
+
+    #[inline]
+    pub fn core(&self) -> Option<usize> {
+        Some(self.core.load(Ordering::Relaxed)).filter(|&core| core != NOBODY)
+    }
+
+    /// No core waits for another here: if two report at once, one report is dropped.
+    pub fn report(&self, core: usize, load: Load, is_allowed: bool, now_ms: u64) {
+        let Some(mut judge) = self.judge.try_lock() else { return };
+        let verdict = judge.hear(core, load, is_allowed, now_ms);
+        if verdict != self.core() {
+            self.core.store(verdict.unwrap_or(NOBODY), Ordering::Relaxed);
+        }
+    }
+}
+
+struct Judge {
+    loads: Box<[Load]>,
+    session: Option<Session>,
+    rest_ms: u64,
+    resting_until_ms: u64,
+}
+
+struct Session {
+    core: usize,
+    start_ms: u64,
+    worked_ms: u64,
+    strained_windows: u32,
+}
+
+impl Judge {
+    fn new(cores: usize) -> Judge {
+        Judge { loads: vec![Load::default(); cores].into(), session: None, rest_ms: 0, resting_until_ms: 0 }
+    }
+
+    /// Returns the core to gather on.
+    fn hear(&mut self, core: usize, load: Load, is_allowed: bool, now_ms: u64) -> Option<usize> {
+        self.loads[core] = load;
+        match &mut self.session {
+            _ if !is_allowed => self.session = None,
+            None => self.consider_gathering(core, now_ms),
+            Some(session) if session.core == core => self.consider_parting(load, now_ms),
+            Some(_) => {}
+        }
+        self.session.as_ref().map(|session| session.core)
+    }
+
+    fn consider_gathering(&mut self, core: usize, now_ms: u64) {
+        let talked_to = self.loads.iter().filter(|load| load.has_movable_talkers).count();
+        let working = self.loads.iter().map(|load| load.working).sum();
+        if talked_to > 1 && GATHERING_PERCENTS.contains(&working) && now_ms >= self.resting_until_ms {
+            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_windows: 0 });
+        }
+    }
+
+    fn consider_parting(&mut self, load: Load, now_ms: u64) {
+        let Some(session) = &mut self.session else { return };
+        session.strained_windows = if load.is_strained() { session.strained_windows + 1 } else { 0 };
+        if load.working >= QUIET_PERCENT && load.has_movable_talkers {
+            session.worked_ms = now_ms;
+        }
+        if session.strained_windows == STRAINED_WINDOWS {
+            let was_brief = now_ms - session.start_ms < self.rest_ms;
+            self.rest_ms = if was_brief { (2 * self.rest_ms).min(MAX_REST_MS) } else { FIRST_REST_MS };
+            (self.session, self.resting_until_ms) = (None, now_ms + self.rest_ms);
+        } else if now_ms - session.worked_ms >= QUIET_MS {
+            (self.session, self.rest_ms) = (None, 0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(working: u64) -> Load {
+        Load { working, spare: 100 - working, has_movable_talkers: working > 0 }
+    }
+
+    /// Two cores whose loads are `spread`, or else `gathered` on one.
+    struct Rig {
+        judge: Judge,
+        core: Option<usize>,
+        now_ms: u64,
+    }
+
+    impl Rig {
+        fn new() -> Rig {
+            Rig { judge: Judge::new(2), core: None, now_ms: 0 }
+        }
+
+        /// For how many of the milliseconds they were gathered.
+        fn gathered_ms(&mut self, length_ms: u64, spread: [Load; 2], gathered: Load) -> u64 {
+            let window = |_: &u64| {
+                self.now_ms += WINDOW_MS;
+                let loads = [0, 1].map(|core| match self.core {
+                    None => spread[core],
+                    Some(chosen) if chosen == core => gathered,
+                    Some(_) => load(0),
+                });
+                (0..2).for_each(|core| self.core = self.judge.hear(core, loads[core], true, self.now_ms));
+                self.core.is_some()
+            };
+            (0..length_ms / WINDOW_MS).filter(window).count() as u64 * WINDOW_MS
+        }
+    }
+
+    #[test]
+    fn only_a_local_load_on_several_cores_that_one_can_bear_is_gathered() {
+        let gathered_ms = |spread| Rig::new().gathered_ms(1000, spread, load(70));
+        assert_eq!(gathered_ms([load(40), load(40)]), 1000);
+        assert_eq!(gathered_ms([load(2), load(2)]), 0);
+        assert_eq!(gathered_ms([load(60), load(60)]), 0);
+        assert_eq!(gathered_ms([load(80), load(0)]), 0);
+        assert_eq!(gathered_ms([Load { has_movable_talkers: false, ..load(40) }; 2]), 0);
+    }
+
+    #[test]
+    fn a_load_that_strains_the_core_is_tried_ever_more_rarely() {
+        for strain in [load(99), Load { spare: 10, ..load(50) }] {
+            let mut rig = Rig::new();
+            assert!(rig.gathered_ms(60_000, [load(45); 2], strain) <= 300);
+            assert!(rig.gathered_ms(600_000, [load(45); 2], strain) <= 300);
+        }
+    }
+
+    #[test]
+    fn a_gathering_outlasts_a_short_lull_but_not_its_setting() {
+        let mut rig = Rig::new();
+        rig.gathered_ms(100, [load(40); 2], load(70));
+        assert_eq!(rig.gathered_ms(5000, [load(0); 2], load(0)), QUIET_MS - WINDOW_MS);
+        rig.gathered_ms(100, [load(40); 2], load(70));
+        assert_eq!(rig.judge.hear(0, load(40), false, rig.now_ms), None);
+    }
+}
