@@ -8,8 +8,8 @@ use super::front::{Front, Slot, occupant};
 use crate::resp::Protocol;
 use crate::server::Mode;
 
-/// By then a client has said what kind it is, and one that connects for each command is gone.
-const SETTLING_REQUESTS: u64 = 4;
+/// By then a client or a replica has said what it is, and one that connects for each command is gone.
+const SETTLING_REQUESTS: u64 = 8;
 
 /// A connection on its way to another core. Its socket goes with it.
 pub struct Traveller {
@@ -28,12 +28,17 @@ pub(super) struct Moves {
 impl Connection {
     /// Any RESP3 client can be named in a `REDIRECT`, and be sent invalidations from then on.
     #[inline]
-    fn may_move(&self) -> bool {
-        (self.is_idle() && self.life == Life::Open && !self.is_stalled && self.output.len() == 0)
+    fn may_move_once_answered(&self) -> bool {
+        (self.is_idle() && self.life == Life::Open && !self.is_stalled)
             && (self.client.endpoints.is_local && !self.client.endpoints.is_tls)
             && self.activity.total_commands >= SETTLING_REQUESTS
             && self.caller.protocol == Protocol::Resp2
             && !self.caller.mode.intersects(Mode::LISTENING | Mode::REPLICA | Mode::APPLIER)
+    }
+
+    #[inline]
+    fn may_move(&self) -> bool {
+        self.output.len() == 0 && self.may_move_once_answered()
     }
 }
 
@@ -91,13 +96,22 @@ impl Front {
         }
     }
 
-    /// For one that may have fallen silent.
-    pub(super) fn leave_gathering_if_over(&mut self, slot: Slot) {
+    /// Sends a connection home if it has outstayed a gathering, and says whether its requests should wait for that.
+    ///
+    /// A client that streams requests is never between two of them unless they wait. They wait for replies that the
+    /// socket has yet to be offered, but not for a client that does not read.
+    #[inline]
+    pub(super) fn dismiss_straggler(&mut self, slot: Slot) -> bool {
         let connection = occupant(&mut self.connections, slot);
-        if self.moves.gathering_core != Some(self.core) && connection.may_move() {
-            let home = connection.home;
-            self.send_off(slot, home);
+        let home = connection.home;
+        if home == self.core || self.moves.gathering_core == Some(self.core) || !connection.may_move_once_answered() {
+            return false;
         }
+        if connection.output.len() > 0 {
+            return !connection.output.is_sending();
+        }
+        self.send_off(slot, home);
+        true
     }
 
     #[inline]

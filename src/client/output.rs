@@ -27,7 +27,7 @@ impl Output {
     /// The next bytes for the socket, unless it is still busy with the last.
     #[inline]
     pub fn next_chunk(&mut self, buffers: &mut Buffers) -> Option<Vec<u8>> {
-        if self.sending_bytes > 0 || self.len() == 0 {
+        if self.is_sending() || self.len() == 0 {
             return None;
         }
         let whole = if self.draining.is_none() { self.pending.take_plain() } else { None };
@@ -48,6 +48,11 @@ impl Output {
             self.draining = None;
         }
         chunk
+    }
+
+    #[inline]
+    pub fn is_sending(&self) -> bool {
+        self.sending_bytes > 0
     }
 
     #[inline]

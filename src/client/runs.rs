@@ -77,6 +77,10 @@ impl Front {
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
+        if self.dismiss_straggler(slot) {
+            return;
+        }
+        let connection = occupant(&mut self.connections, slot);
         let is_applier = connection.caller.mode.contains(Mode::APPLIER);
         if (if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() })
             || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))

@@ -96,7 +96,7 @@ impl Front {
             tracing::debug!("Closing idle client id={}", connection.client.id());
             self.end(slot, Life::Cut);
         } else {
-            self.leave_gathering_if_over(slot);
+            self.dismiss_straggler(slot);
             self.review(slot);
         }
     }

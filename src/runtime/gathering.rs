@@ -21,20 +21,23 @@ const GATHERING_PERCENTS: std::ops::RangeInclusive<u64> = 10..=100;
 /// A gathering ends once its core has worked less than this for so long,
 const QUIET_PERCENT: u64 = 5;
 const QUIET_MS: u64 = 1000;
-/// or has been strained for so many windows in a row.
-const STRAINED_WINDOWS: u32 = 3;
+/// or has been strained for this long.
+const STRAINED_MS: u64 = 30;
 /// It is strained if it has less than this to spare, or if other programs take more than this of its time.
 const SPARE_PERCENT: u64 = 3;
 const TAKEN_PERCENT: u64 = 20;
 /// The rest after a gathering that ended in strain. It doubles each time that one lasts less than its rest did.
 const FIRST_REST_MS: u64 = 100;
 const MAX_REST_MS: u64 = 60_000;
+/// A slow command holds up everyone who is gathered, so the rest after one is this many times its length.
+const REST_PER_SLOW_MS: u64 = 200;
 
 const NOBODY: usize = usize::MAX;
 
 /// Where a core's time went in its last window, in percent.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Load {
+    window_ms: u64,
     working: u64,
     /// Polling or asleep.
     spare: u64,
@@ -42,8 +45,19 @@ pub(super) struct Load {
 }
 
 impl Load {
+    const NONE: Load = Load { window_ms: WINDOW_MS, working: 0, spare: 100, has_movable_talkers: false };
+
+    fn is_saturated(self) -> bool {
+        self.spare < SPARE_PERCENT
+    }
+
+    /// A core that works is heard from in each window, unless one command takes longer.
+    fn slow_ms(self) -> u64 {
+        Some(self.window_ms * self.working / 100).filter(|&working_ms| working_ms >= STRAINED_MS).unwrap_or(0)
+    }
+
     fn is_strained(self) -> bool {
-        self.spare < SPARE_PERCENT || self.working + self.spare < 100 - TAKEN_PERCENT
+        self.is_saturated() || self.working + self.spare < 100 - TAKEN_PERCENT
     }
 }
 
@@ -73,7 +87,8 @@ impl Meter {
         let elapsed_us = ticks::to_micros(self.start_ticks.saturating_sub(ended.start_ticks)).max(1);
         let working_us = (self.start_cpu_us - ended.start_cpu_us).saturating_sub(ticks::to_micros(ended.polled_ticks));
         let spare_us = ticks::to_micros(ended.polled_ticks + ended.parked_ticks);
-        Load { working: 100 * working_us / elapsed_us, spare: 100 * spare_us / elapsed_us, has_movable_talkers }
+        let [working, spare] = [working_us, spare_us].map(|share_us| 100 * share_us / elapsed_us);
+        Load { window_ms: elapsed_us.div_ceil(1000), working, spare, has_movable_talkers }
     }
 }
 
@@ -114,12 +129,12 @@ struct Session {
     core: usize,
     start_ms: u64,
     worked_ms: u64,
-    strained_windows: u32,
+    strained_ms: u64,
 }
 
 impl Judge {
     fn new(cores: usize) -> Judge {
-        Judge { loads: vec![Load::default(); cores].into(), session: None, rest_ms: 0, resting_until_ms: 0 }
+        Judge { loads: vec![Load::NONE; cores].into(), session: None, rest_ms: 0, resting_until_ms: 0 }
     }
 
     /// Returns the core to gather on.
@@ -137,20 +152,22 @@ impl Judge {
     fn consider_gathering(&mut self, core: usize, now_ms: u64) {
         let talked_to = self.loads.iter().filter(|load| load.has_movable_talkers).count();
         let working = self.loads.iter().map(|load| load.working).sum();
-        if talked_to > 1 && GATHERING_PERCENTS.contains(&working) && now_ms >= self.resting_until_ms {
-            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_windows: 0 });
+        let is_light = GATHERING_PERCENTS.contains(&working) && !self.loads.iter().any(|load| load.is_saturated());
+        if talked_to > 1 && is_light && now_ms >= self.resting_until_ms {
+            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0 });
         }
     }
 
     fn consider_parting(&mut self, load: Load, now_ms: u64) {
         let Some(session) = &mut self.session else { return };
-        session.strained_windows = if load.is_strained() { session.strained_windows + 1 } else { 0 };
+        session.strained_ms = if load.is_strained() { session.strained_ms + load.window_ms } else { 0 };
         if load.working >= QUIET_PERCENT && load.has_movable_talkers {
             session.worked_ms = now_ms;
         }
-        if session.strained_windows == STRAINED_WINDOWS {
+        if session.strained_ms >= STRAINED_MS || load.slow_ms() > 0 {
             let was_brief = now_ms - session.start_ms < self.rest_ms;
-            self.rest_ms = if was_brief { (2 * self.rest_ms).min(MAX_REST_MS) } else { FIRST_REST_MS };
+            let rest_ms = if was_brief { 2 * self.rest_ms } else { FIRST_REST_MS };
+            self.rest_ms = rest_ms.max(REST_PER_SLOW_MS * load.slow_ms()).min(MAX_REST_MS);
             (self.session, self.resting_until_ms) = (None, now_ms + self.rest_ms);
         } else if now_ms - session.worked_ms >= QUIET_MS {
             (self.session, self.rest_ms) = (None, 0);
@@ -163,7 +180,7 @@ mod tests {
     use super::*;
 
     fn load(working: u64) -> Load {
-        Load { working, spare: 100 - working, has_movable_talkers: working > 0 }
+        Load { working, spare: 100 - working, has_movable_talkers: working > 0, ..Load::NONE }
     }
 
     /// Two cores whose loads are `spread`, or else `gathered` on one.
@@ -201,6 +218,7 @@ mod tests {
         assert_eq!(gathered_ms([load(2), load(2)]), 0);
         assert_eq!(gathered_ms([load(60), load(60)]), 0);
         assert_eq!(gathered_ms([load(80), load(0)]), 0);
+        assert_eq!(gathered_ms([Load { spare: 0, ..load(40) }; 2]), 0);
         assert_eq!(gathered_ms([Load { has_movable_talkers: false, ..load(40) }; 2]), 0);
     }
 
@@ -211,6 +229,15 @@ mod tests {
             assert!(rig.gathered_ms(60_000, [load(45); 2], strain) <= 300);
             assert!(rig.gathered_ms(600_000, [load(45); 2], strain) <= 300);
         }
+    }
+
+    #[test]
+    fn one_slow_command_ends_a_gathering_for_long() {
+        let mut rig = Rig::new();
+        rig.gathered_ms(1000, [load(40); 2], load(70));
+        assert_eq!(rig.judge.hear(0, Load { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
+        rig.core = None;
+        assert_eq!(rig.gathered_ms(20_000, [load(40); 2], load(70)), 0);
     }
 
     #[test]

@@ -119,6 +119,15 @@ impl Uring {
         unsafe { self.push(receive.build(), slot.into(), RECEIVE) };
     }
 
+    /// Cancels the receive of a socket that is being detached. If that misses, this is called again.
+    fn stop_receiving(&mut self, slot: Slot) {
+        if let Some(Socket { is_receiving: true, fate: Some(Fate::Detach), .. }) = self.sockets[slot as usize] {
+            let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
+            // SAFETY: it points to nothing.
+            unsafe { self.push(cancel.build(), slot.into(), CANCELLATION) };
+        }
+    }
+
     #[inline]
     fn start_sending(&mut self, slot: Slot, bytes: Vec<u8>, offset: usize) {
         let socket = self.socket(slot);
@@ -192,9 +201,7 @@ impl Backend for Uring {
 
     fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
         self.socket(slot).fate = Some(Fate::Detach);
-        let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
-        // SAFETY: it points to nothing.
-        unsafe { self.push(cancel.build(), 0, CANCELLATION) };
+        self.stop_receiving(slot);
         self.let_go(slot)
     }
 
@@ -240,6 +247,7 @@ impl Backend for Uring {
             match done.user_data() % (1 << KIND_BITS) {
                 RECEIVE => self.on_receive(subject as Slot, &done, &mut report),
                 SEND => self.on_send(subject as Slot, done.result(), &mut report),
+                CANCELLATION if done.result() < 0 => self.stop_receiving(subject as Slot),
                 DOORBELL if !cqueue::more(done.flags()) => self.watch_doorbell(),
                 ALARM if subject == self.alarm_ms => self.alarm_ms = u64::MAX,
                 _ => {}
