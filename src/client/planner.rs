@@ -347,9 +347,9 @@ impl Planner<'_> {
 
     #[inline]
     fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
-        let applicant = Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
+        let applicant = || Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
         if !self.was_admitted(command)
-            && let Err(error) = commands::admit_nested(applicant, acl::Context::Multi, self.rules, self.server)
+            && let Err(error) = commands::admit_nested(applicant(), acl::Context::Multi, self.rules, self.server)
         {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);

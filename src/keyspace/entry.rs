@@ -81,11 +81,13 @@ impl Entry {
         unsafe { &*ptr::with_exposed_provenance(address) }
     }
 
-    /// Asks for the entry at `address`. Its size is not known until it is read, but most keys with a short
-    /// string end within 56 bytes.
+    /// An entry's size is not known until it is read, but most keys with a short string end within this of their start.
+    pub const USUAL_SPAN_BYTES: usize = 55;
+
+    /// Asks for the entry at `address`.
     #[inline]
     pub fn prefetch(address: usize, burst: &mut Burst) {
-        burst.add_span(ptr::without_provenance::<u8>(address), 55);
+        burst.add_span(ptr::without_provenance::<u8>(address), Entry::USUAL_SPAN_BYTES);
     }
 
     #[inline]

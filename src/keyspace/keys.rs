@@ -2,7 +2,7 @@
 
 use super::entry::{Entry, Loose};
 use super::table::Place;
-use super::{Contents, Event, Journal, Scout, Shard, Usage, Write, shard_of, slot_of};
+use super::{Contents, Event, Journal, Scout, Shard, Trail, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 
@@ -43,6 +43,7 @@ pub struct Keys {
     pub usage: Usage,
     pub journal: Journal,
     pub random: fastrand::Rng,
+    pub trail: Trail,
 }
 
 /// The outcome of a look-up.
@@ -67,6 +68,7 @@ impl Keys {
             usage: Usage::default(),
             journal: Journal::default(),
             random: fastrand::Rng::new(),
+            trail: Trail::default(),
         }
     }
 
@@ -236,23 +238,20 @@ impl Keys {
     #[inline(always)]
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
         let (shard, hash) = (self.shard_index(key), hash_bytes(key));
+        self.trail.step();
         let table = self.shard(shard).table(self.db);
-        let place = table.find(hash, key);
-        let found = Found { shard, hash, place };
-        if place.is_some_and(|place| self.is_expired(table.get(place))) {
-            self.reclaim(key, found, expiry)
-        } else {
-            found
+        let mut place = table.find(hash, key);
+        if place.take_if(|place| self.is_expired(table.get(*place))).is_some() && expiry == Expiry::Delete {
+            self.reclaim(key, shard, hash);
         }
+        Found { shard, hash, place }
     }
 
+    /// It looks the key up again, so that the usual path can keep its place in registers.
     #[cold]
-    fn reclaim(&mut self, key: Key, found: Found, expiry: Expiry) -> Found {
-        if let Some(place) = found.place.filter(|_| expiry == Expiry::Delete) {
-            let db = self.db;
-            Write::open(self.split(found.shard), (db, key, found.hash), place, false).expire();
-        }
-        Found { place: None, ..found }
+    fn reclaim(&mut self, key: Key, shard: usize, hash: u64) {
+        let (db, place) = (self.db, self.shard(shard).table(self.db).find(hash, key));
+        Write::open(self.split(shard), (db, key, hash), place.expect("it has just been found"), false).expire();
     }
 }
 

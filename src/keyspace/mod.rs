@@ -26,6 +26,6 @@ pub use journal::{Audience, Destinations, Event, Journal, Note, Notes, Position,
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use shard::{Database, Shard, Tally};
 pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
-pub use table::Scout;
+pub use table::{Scout, Trail};
 pub use usage::Usage;
 pub use write::{Contents, Write};

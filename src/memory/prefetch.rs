@@ -19,6 +19,23 @@ pub fn prefetch<T: ?Sized>(address: *const T) {
     let _ = address;
 }
 
+/// As [`prefetch`], into the first level, for one of a few lines that are about to be read.
+#[inline(always)]
+pub fn prefetch_near(address: usize) {
+    let address = std::ptr::without_provenance::<i8>(address);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as in `prefetch`.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as in `prefetch`.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    let _ = address;
+}
+
 const BURST_LINES: usize = 128;
 
 /// Addresses to prefetch back to back.

@@ -37,11 +37,12 @@ pub(super) struct Prospect<'a> {
 /// Prefetches for the first few of `steps`, and splits them from the rest.
 #[inline(never)]
 pub(super) fn next_batch<'a, 's, S>(
-    keys: &'a Keys,
+    keys: &mut Keys,
     steps: &mut &'s [S],
     burst: &mut Burst,
     prospect: impl Fn(&S) -> Option<Prospect<'a>>,
 ) -> &'s [S] {
+    let mut trail = std::mem::take(&mut keys.trail);
     let mut batch = Batch::default();
     let fills = |step: &S| {
         if let Some(prospect) = prospect(step) {
@@ -53,7 +54,10 @@ pub(super) fn next_batch<'a, 's, S>(
     (taken, *steps) = steps.split_at(steps.iter().position(fills).map_or(steps.len(), |last| last + 1));
     if batch.scouts.len() > 1 {
         batch.load(burst);
+        trail.lay(&batch.scouts);
     }
+    drop(batch);
+    keys.trail = trail;
     taken
 }
 

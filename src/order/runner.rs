@@ -99,7 +99,7 @@ impl Runner {
         let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
         while !rest.is_empty() {
             let prospect = |step: &Step| Some(step.prospect(&runs[step.run as usize], copies));
-            for step in prefetch::next_batch(&self.keys, &mut rest, &mut self.burst, prospect) {
+            for step in prefetch::next_batch(&mut self.keys, &mut rest, &mut self.burst, prospect) {
                 let run = &runs[step.run as usize];
                 self.advance(step.position, rules, pump);
                 (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
@@ -144,7 +144,7 @@ impl Runner {
         let (mut rest, mut skipped) = (&steps[..], 0);
         while !rest.is_empty() {
             let prospect = |&(run, request): &(u32, u32)| prospect(&runs[run as usize], request as usize);
-            for &(run, request) in prefetch::next_batch(&self.keys, &mut rest, &mut self.burst, prospect) {
+            for &(run, request) in prefetch::next_batch(&mut self.keys, &mut rest, &mut self.burst, prospect) {
                 let (run, request) = (&mut runs[run as usize], request as usize);
                 self.advance(Position { unit: run.unit_at(run.requests[request].unit), step: 0 }, rules, pump);
                 skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, request, rules, pump) };

@@ -15,7 +15,7 @@ mod segment;
 
 use std::ops::RangeInclusive;
 
-pub use scout::Scout;
+pub use scout::{Scout, Trail};
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};
@@ -83,7 +83,7 @@ impl Table {
     /// A search for a key that will bring it into the cache, well before it is looked up.
     #[inline(always)]
     pub fn scout(&self, hash: u64) -> Scout<'_> {
-        Scout::new(self.segment(hash), hash)
+        Scout::new(self.segment(hash), hash, self.is_small())
     }
 
     #[inline(always)]

@@ -10,7 +10,9 @@ use crate::memory::Compactor;
 
 const BLOCK_BUCKETS: usize = 16;
 
-pub(super) struct Row(Box<[Box<[Bucket; BLOCK_BUCKETS]>]>);
+type Block = Box<[Bucket; BLOCK_BUCKETS]>;
+
+pub(super) struct Row(Box<[Block]>);
 
 impl Row {
     /// At least `count` empty buckets, and at least one.
@@ -42,6 +44,12 @@ impl Row {
         Some(&self.0.get(at / BLOCK_BUCKETS)?[at % BLOCK_BUCKETS])
     }
 
+    /// The pointer to the block that holds a bucket.
+    #[inline(always)]
+    pub fn block(&self, at: usize) -> &Block {
+        &self.0[at / BLOCK_BUCKETS]
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Bucket> {
         self.0.iter().flat_map(|block| block.iter())
     }
@@ -52,7 +60,7 @@ impl Index<usize> for Row {
 
     #[inline]
     fn index(&self, at: usize) -> &Bucket {
-        &self.0[at / BLOCK_BUCKETS][at % BLOCK_BUCKETS]
+        &self.block(at)[at % BLOCK_BUCKETS]
     }
 }
 

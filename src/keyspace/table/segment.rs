@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
+use std::ptr;
 
 use super::bucket::{Bucket, LANES};
 use super::row::Row;
@@ -117,6 +118,16 @@ impl Segment {
         &self.buckets[at]
     }
 
+    /// What a search reads on its way to a bucket.
+    #[inline(always)]
+    pub fn way_to(&self, at: usize) -> [usize; 3] {
+        [
+            ptr::from_ref(self).addr(),
+            ptr::from_ref(self.buckets.block(at)).addr(),
+            ptr::from_ref(self.bucket(at)).addr(),
+        ]
+    }
+
     #[inline(always)]
     pub fn probe(&self, hash: u64, matches: impl Fn(&Entry) -> bool) -> Option<Spot> {
         let mut at = self.home(hash);
@@ -179,7 +190,7 @@ impl Segment {
     #[inline]
     fn disown(&mut self, spot: Spot) -> Loose {
         // SAFETY: the lane held the only copy of the address, and is not read again.
-        unsafe { Loose::from_address(std::ptr::from_ref(self.get(spot)).addr()) }
+        unsafe { Loose::from_address(ptr::from_ref(self.get(spot)).addr()) }
     }
 
     /// Takes every entry out.
@@ -201,7 +212,7 @@ impl Segment {
     #[inline]
     fn prefetch_entries(&self, at: usize) {
         for lane in self.buckets.get(at).into_iter().flat_map(Bucket::occupied) {
-            let entry = std::ptr::from_ref(self.entry(at, lane)).cast::<u8>();
+            let entry = ptr::from_ref(self.entry(at, lane)).cast::<u8>();
             prefetch(entry);
             prefetch(entry.wrapping_add(24));
         }
