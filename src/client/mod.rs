@@ -10,7 +10,6 @@ mod moving;
 mod output;
 mod pause;
 mod planner;
-mod redirection;
 mod relay;
 mod runs;
 mod stall;

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
-use super::connection::Connection;
-use super::planner::{Ending, Planner};
+use super::{Ending, Planner};
 use crate::acl::Context;
+use crate::client::connection::Connection;
 use crate::commands::{self, Applicant, Command, Flag, slots};
 use crate::keyspace::{ShardSet, shard_of};
 use crate::order::{Action, Extent, Guard, Reach};
@@ -63,7 +63,7 @@ impl Planner<'_> {
 
 impl Connection {
     /// Drops what holds only for the requests that have just been answered.
-    pub(super) fn settle_redirection(&mut self, caller: &mut Caller) {
+    pub fn settle_redirection(&mut self, caller: &mut Caller) {
         if self.transaction.is_none() && self.last_command.is_none_or(|last| last.name() != "ASKING") {
             caller.mode.remove(Mode::ASKING);
         }

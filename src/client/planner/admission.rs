@@ -1,0 +1,93 @@
+//! Decides whether a request runs now, waits for a later run, or is refused.
+
+use super::{Ending, Planner};
+use crate::client::stall;
+use crate::commands::{self, Applicant, Command, Flag, Group};
+use crate::order::Extent;
+use crate::resp::{Args, Error};
+use crate::server::{Mode, Pressure};
+
+impl Planner<'_> {
+    #[inline]
+    pub(super) fn was_admitted(&self, command: &Command) -> bool {
+        self.routine.contains(&Some(command.into()))
+    }
+
+    /// Whether a command that was admitted now would be again in this run, whatever its arguments.
+    fn is_routine(&self) -> bool {
+        let is_unrestricted =
+            self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
+        let is_held = self.rules.pause.is_on()
+            || !self.rules.departures.is_empty()
+            || self.holds_writes
+            || !self.stalled_shards.is_empty();
+        let has_room = self.rules.config.maxmemory == 0 || self.server.budget.pressure() == Pressure::Bearable;
+        is_unrestricted && !is_held && has_room
+    }
+
+    /// Makes every check. A request that is refused is answered here, and this says whether it must be the last.
+    #[inline(never)]
+    pub(super) fn examine(
+        &mut self,
+        command: &'static Command,
+        extent: &Extent,
+        is_queued: bool,
+    ) -> Result<Option<bool>, Ending> {
+        let args = self.run.text.args(extent);
+        if let Err(error) = self.admit(command, args) {
+            return Ok(Some(self.refuse(command, &error)));
+        }
+        if self.rules.config.maxmemory != 0 && self.needs_memory(command) {
+            let may_refuse = (command.is(Flag::DenyOom) || command.name() == "EXEC")
+                && !self.connection.caller.mode.contains(Mode::APPLIER);
+            if may_refuse && self.server.budget.is_exhausted(self.rules) {
+                return Ok(Some(self.refuse(command, &Error::OUT_OF_MEMORY)));
+            } else if self.server.budget.pressure() == Pressure::Behind {
+                return Err(Ending::Full);
+            }
+        }
+        if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
+            return Err(Ending::Paused);
+        }
+        if !self.rules.departures.is_empty()
+            && !is_queued
+            && self.connection.awaits_departure(command, args, self.rules, self.server)
+        {
+            return Err(Ending::Paused);
+        }
+        if (self.holds_writes || !self.stalled_shards.is_empty()) && !is_queued && self.must_wait(command, args) {
+            return Err(Ending::Stalled);
+        }
+        if self.is_routine() && !command.is(Flag::NoMulti) {
+            self.routine = [Some(command.into()), self.routine[0], self.routine[1], self.routine[2]];
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn admit(&self, command: &'static Command, args: Args) -> Result<(), Error> {
+        let mut caller = self.connection.caller;
+        caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
+        commands::admit(Applicant { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+    }
+
+    /// Whether the command may grow the data. A transaction is admitted or refused whole, and a script judges itself.
+    fn needs_memory(&self, command: &Command) -> bool {
+        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        command.is(Flag::DenyOom)
+            || command.group == Group::Scripting && !command.is_any([Flag::ReadOnly, Flag::AllowBusy])
+            || transaction.is_some_and(|queued| queued.iter().any(|(command, _)| command.is(Flag::DenyOom)))
+    }
+
+    #[cold]
+    fn must_wait(&self, command: &Command, args: Args) -> bool {
+        let waits = |(command, args): (&Command, Args)| {
+            self.holds_writes && command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub
+                || !self.stalled_shards.is_empty()
+                    && stall::must_wait(self.stalled_shards, command, args, self.rules, self.server)
+        };
+        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        waits((command, args))
+            || transaction.is_some_and(|queued| queued.iter().any(|(command, args)| waits((command, args))))
+    }
+}
