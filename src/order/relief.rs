@@ -10,7 +10,7 @@
 
 use super::{Job, Next, Reach};
 use crate::config::Config;
-use crate::keyspace::Keys;
+use crate::keyspace::{Keys, ShardSet};
 use crate::server::latency::Cause;
 use crate::server::{Budget, Pressure, Rules, Server};
 use crate::stats::ticks;
@@ -163,7 +163,7 @@ pub(super) fn settle(keys: &mut Keys, rules: &Rules, server: &Server, changes: u
 
 /// The job that writers wait for. One exists for exactly as long as the pressure is [`Pressure::Behind`].
 fn catch_up(server: &Server) -> Job {
-    Job::new(Reach::shards((0..server.shard_count()).collect()), |site| {
+    Job::new(Reach::shards(ShardSet::all(server.shard_count())), |site| {
         let relief = Evictor::new(site.keys, site.rules, site.server).map(|mut evictor| {
             let ceiling_bytes = evictor.ceiling_bytes();
             evictor.slice(ceiling_bytes, SLICE_US)

@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use super::backend::{Backend, Completion, Patience};
 use super::gathering::{Gathering, Meter};
-use super::host::Clock;
+use super::host::{Clock, involuntary_switches, thread_cpu_us};
 use super::listener::Dock;
-use super::placement::{involuntary_switches, thread_cpu_us};
 use super::spin::Spin;
 use super::tls::Layer;
 use crate::client::{Core, Directive, Front};

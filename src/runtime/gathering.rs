@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::placement::thread_cpu_us;
+use super::host::thread_cpu_us;
 use crate::stats::ticks;
 
 /// How often a busy core reports. A default run of `redis-benchmark -P 16` lasts only a few of these.

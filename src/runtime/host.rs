@@ -56,9 +56,9 @@ impl Environment for System {
     }
 
     fn has_hung_up(&self, fd: i32) -> bool {
-        let mut probe = libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 };
-        // SAFETY: the call reads and writes the one entry that it is given.
-        unsafe { libc::poll(&raw mut probe, 1, 0) > 0 }
+        let mut probe = [libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 }];
+        super::signals::poll(&mut probe, 0);
+        probe[0].revents != 0
     }
 
     fn backend(&self) -> &'static str {
@@ -140,4 +140,22 @@ pub(super) fn raise_file_limit(wanted: u64) -> u64 {
         let raised = libc::rlimit { rlim_cur: wanted.clamp(limit.rlim_cur, limit.rlim_max), ..limit };
         if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 { raised.rlim_cur } else { limit.rlim_cur }
     }
+}
+
+/// How often the kernel has taken the calling thread's core away while it had work.
+pub(super) fn involuntary_switches() -> u64 {
+    // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage.ru_nivcsw as u64
+    }
+}
+
+/// The processor time that the calling thread has used, in the kernel too.
+pub(super) fn thread_cpu_us() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call writes only to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use super::proxy::Proxies;
 use super::tls::Handshakes;
 use crate::client::{TOO_MANY_CLIENTS, Traveller};
 use crate::config::Config;
+use crate::order::Order;
 use crate::server::{Endpoints, Server};
 use crate::stats::{Rate, ticks};
 
@@ -45,23 +47,36 @@ impl Dock {
     }
 }
 
-pub(super) struct Acceptor<'a> {
-    pub server: &'a Server,
-    pub docks: &'a [Dock],
-    pub steering: numa::Steering,
+pub(super) struct Acceptor {
+    server: Arc<Server>,
+    docks: Arc<[Dock]>,
+    steering: numa::Steering,
     /// How many requests the server had read when it last accepted a connection.
-    pub requests_seen: u64,
+    requests_seen: u64,
     /// There if a listener is for TLS.
-    pub handshakes: Option<Handshakes>,
+    handshakes: Option<Handshakes>,
     /// There if one is for metrics.
-    pub metrics: Option<Metrics>,
+    metrics: Option<Metrics>,
     /// There if one is for the proxy.
-    pub proxies: Option<Proxies>,
+    proxies: Option<Proxies>,
     /// Given up when there is no other descriptor, so that a client can be told so.
-    pub spare: Option<File>,
+    spare: Option<File>,
 }
 
-impl Acceptor<'_> {
+impl Acceptor {
+    /// Starts the threads of the services that are not a shard's.
+    pub fn start(order: &Arc<Order>, docks: Arc<[Dock]>, steering: numa::Steering) -> Result<Acceptor, String> {
+        let rules = order.rules();
+        let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), docks.clone()));
+        let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
+        let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(order)).transpose();
+        let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
+        let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();
+        let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
+        let (server, spare) = (order.server.clone(), File::open("/dev/null").ok());
+        Ok(Acceptor { server, docks, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
+    }
+
     /// Accepts a share of the connections that are waiting.
     pub fn accept(&mut self, listener: &Listener, config: &Config) {
         const AT_A_TIME: usize = 256;
@@ -105,7 +120,7 @@ impl Acceptor<'_> {
             return self.proxies.as_mut().expect("a proxy port has its threads").serve(arrival);
         }
         let core = self
-            .gathering_core(config.gather_connections)
+            .shared_home(config.gather_connections)
             .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
         self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
         if is_tls {
@@ -123,7 +138,7 @@ impl Acceptor<'_> {
     ///
     /// One core wakes once for them all, and runs their requests in the order in which they arrived, as Redis does
     /// and as scripts and test suites expect. A pool or a benchmark opens its connections together, and is spread.
-    fn gathering_core(&mut self, limit: usize) -> Option<usize> {
+    fn shared_home(&mut self, limit: usize) -> Option<usize> {
         const MAX_BUSY_US_PER_SECOND: u64 = 500_000;
         let stats = &self.server.stats;
         let requests = stats.sum(|core| core.counters.requests.get());

@@ -5,6 +5,7 @@ pub mod applier;
 mod backend;
 mod bus;
 mod connection;
+mod cores;
 mod epoll;
 pub mod errand;
 mod event_loop;
@@ -31,37 +32,22 @@ mod steward;
 mod tls;
 mod uring;
 
-use std::cell::RefCell;
-use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, mpsc};
-use std::thread;
+use std::sync::Arc;
+
+pub use cores::probe_uring;
 
 use crate::acl::Users;
-use crate::commands::{self, COMMANDS};
-use crate::config::{Config, IoBackend};
-use crate::hub::{Bell, Post};
-use crate::keyspace::Shard;
-use crate::memory::{Home, Visit};
-use crate::order::Order;
-use crate::script::THREAD_STACK_BYTES;
-use crate::server::{Rules, Server, Tls};
-use backend::Backend;
+use crate::commands;
+use crate::config::Config;
+use crate::server::{Rules, Tls};
 use bus::Bus;
-use epoll::Epoll;
-use event_loop::EventLoop;
-use executor::Executor;
-use gathering::Gathering;
-use host::{Clock, System};
-use listener::{Acceptor, Dock};
-use metrics::Metrics;
+use cores::Cores;
+use listener::Acceptor;
 use placement::Quarters;
 use ports::{Listener, Ports};
-use proxy::Proxies;
 use signals::{Doorbell, Signals};
 use startup::Startup;
-use tls::Handshakes;
-use uring::Uring;
 
 /// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
 const OWN_FILES: u64 = 32;
@@ -74,29 +60,11 @@ pub fn serve(
     ready: impl FnOnce() + Send + 'static,
 ) -> Result<(), String> {
     let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
-    let (version, pid) = (env!("CARGO_PKG_VERSION"), std::process::id());
-    tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
-    tracing::info!(
-        "Redis version={}, percore version={version}, bits=64, pid={pid}, just started",
-        crate::REDIS_VERSION
-    );
-
+    announce_start();
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
-    let plan = numa::plan(&host, &config.placement()).map_err(|error| error.to_string())?;
-    let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
-    plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
-    let placements = placement::arrange_memory(&host, &plan, &config)?;
-    numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
-        .map_err(|error| format!("housekeeping-cores: {error}"))?;
-    pager::start(&host, &plan)?;
+    let (plan, quarters) = settle_in(&host, &config)?;
     fit_file_limit(&mut config, plan.shards.len())?;
-    if config.cluster_enabled && config.databases > 1 {
-        tracing::warn!(
-            "WARNING: Changing databases number from {} to 1 since we are in cluster mode",
-            config.databases
-        );
-        config.databases = 1;
-    }
+    fit_databases(&mut config);
     oom_score::follow(&config);
     commands::rename(&config.directives.renames)?;
     let users = Users::from_config(&config, commands::catalog())?;
@@ -106,57 +74,63 @@ pub fn serve(
     let bus = config.cluster_enabled.then(|| Bus::open(&mut config)).transpose()?;
 
     let steering = numa::Steering::new(&host, &plan);
-    let cores =
-        Cores::start(plan, &placements, ports.clone(), Rules { is_loading: true, tls, ..Rules::new(config, users) })?;
-    steward::start(&cores.order)?;
-    replication::start(&cores.order)?;
-    bus.map(|bus| bus.start(&cores.order)).transpose()?;
-    let rules = cores.order.rules();
-    let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(cores.order.clone(), cores.docks.clone()));
-    let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
-    let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(&cores.order)).transpose();
-    let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
-    let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(&cores.order)).transpose();
-    let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
+    let rules = Rules { is_loading: true, tls, ..Rules::new(config, users) };
+    let mut cores = Cores::start(plan, &quarters, ports.clone(), rules)?;
+    let order = cores.order.clone();
+    steward::start(&order)?;
+    replication::start(&order)?;
+    bus.map(|bus| bus.start(&order)).transpose()?;
+    let mut acceptor = Acceptor::start(&order, cores.docks.clone(), steering)?;
+    announce_initialized(&order.rules());
+    listening();
+    let aof = aof::Threads::start(&order)?;
+    let startup = Startup::begin(&order, aof.desk.clone(), |order| {
+        announce_ready(&order.rules().config);
+        ready();
+    })?;
+
+    while !order.server.is_stopping() {
+        for listener in wait_for_news(&ports, &signals, &cores.stopped) {
+            acceptor.accept(&listener, &order.rules().config);
+        }
+        if let Some(signal) = signals.take() {
+            shutdown::on_signal(&order, signal);
+        }
+    }
+    ports.close();
+    cores.join();
+    aof.finish(&order.server);
+    shutdown::remove_drafts(&order);
+    startup.outcome()?;
+    tracing::warn!("Redis is now ready to exit, bye bye...");
+    Ok(())
+}
+
+/// Places the shards and their memory, and moves the calling thread to the housekeeping cores.
+fn settle_in(host: &numa::Host, config: &Config) -> Result<(numa::Plan, Vec<Quarters>), String> {
+    let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
+    let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
+    plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    let quarters = placement::arrange_memory(host, &plan, config)?;
+    numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
+        .map_err(|error| format!("housekeeping-cores: {error}"))?;
+    pager::start(host, &plan)?;
+    Ok((plan, quarters))
+}
+
+fn announce_start() {
+    let (redis, percore, pid) = (crate::REDIS_VERSION, env!("CARGO_PKG_VERSION"), std::process::id());
+    tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
+    tracing::info!("Redis version={redis}, percore version={percore}, bits=64, pid={pid}, just started");
+}
+
+fn announce_initialized(rules: &Rules) {
     tracing::info!("Running mode={}, port={}.", rules.mode(), rules.config.port);
     // Redis has this beside its logo, and its test harness waits for it.
     if rules.config.always_show_logo {
         tracing::info!("PID: {}", std::process::id());
     }
     tracing::info!("Server initialized");
-    listening();
-    let aof = aof::Threads::start(&cores.order)?;
-    let startup = Startup::begin(&cores.order, aof.desk.clone(), |order| {
-        announce_ready(&order.rules().config);
-        ready();
-    })?;
-
-    let server = &*cores.order.server;
-    let mut acceptor = Acceptor {
-        server,
-        docks: &cores.docks,
-        steering,
-        requests_seen: 0,
-        handshakes,
-        metrics,
-        proxies,
-        spare: File::open("/dev/null").ok(),
-    };
-    while !server.is_stopping() {
-        for listener in wait_for_news(&ports, &signals, &cores.stopped) {
-            acceptor.accept(&listener, &cores.order.rules().config);
-        }
-        if let Some(signal) = signals.take() {
-            shutdown::on_signal(&cores.order, signal);
-        }
-    }
-    ports.close();
-    cores.threads.into_iter().for_each(|thread| thread.join().expect("a panic aborts the process"));
-    aof.finish(server);
-    shutdown::remove_drafts(&cores.order);
-    startup.outcome()?;
-    tracing::warn!("Redis is now ready to exit, bye bye...");
-    Ok(())
 }
 
 fn announce_ready(config: &Config) {
@@ -169,14 +143,23 @@ fn announce_ready(config: &Config) {
     config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
 }
 
+fn fit_databases(config: &mut Config) {
+    let databases = config.databases;
+    if config.cluster_enabled && databases > 1 {
+        tracing::warn!("WARNING: Changing databases number from {databases} to 1 since we are in cluster mode");
+        config.databases = 1;
+    }
+}
+
 /// Makes room for `maxclients`, or else lowers it.
 fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
     let for_metrics = if config.metrics_port == 0 { 0 } else { metrics::MAX_FILES };
     let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64 + for_metrics;
     let limit = host::raise_file_limit(u64::MAX);
-    let room =
-        limit.checked_sub(own + 1).ok_or_else(|| format!("'ulimit -n' is {limit}: {cores} shards need over {own}"))?
-            + 1;
+    let room = limit.saturating_sub(own);
+    if room == 0 {
+        return Err(format!("'ulimit -n' is {limit}: {cores} shards need over {own}"));
+    }
     if room < config.maxclients as u64 {
         tracing::warn!("maxclients has been reduced to {room}, since 'ulimit -n' is {limit}. Raise that to have more.");
         config.maxclients = room as usize;
@@ -195,139 +178,4 @@ fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &Doorbell) -> impl I
         ports.changed.silence();
     }
     listeners.into_iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
-}
-
-/// The running cores.
-struct Cores {
-    order: Arc<Order>,
-    docks: Arc<[Dock]>,
-    threads: Vec<thread::JoinHandle<()>>,
-    /// Rung by each core as it leaves its loop.
-    stopped: Arc<Doorbell>,
-}
-
-/// What a core's thread starts with.
-struct Seat {
-    order: Arc<Order>,
-    index: usize,
-    home: &'static Home,
-    docks: Arc<[Dock]>,
-    gathering: Arc<Gathering>,
-    clock: Clock,
-    doorbell: Arc<Doorbell>,
-    backend: IoBackend,
-    started: mpsc::Sender<Result<(), String>>,
-}
-
-impl Cores {
-    fn start(plan: numa::Plan, placements: &[Quarters], ports: Arc<Ports>, rules: Rules) -> Result<Cores, String> {
-        let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
-        let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
-        let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
-        let name = if backend == IoBackend::Epoll { "epoll" } else { "io_uring" };
-        let placement =
-            if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
-        tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
-
-        let shard = |(index, (placement, _))| Shard::new(index, rules.config.databases, placement);
-        let shards: Vec<_> = placements.iter().copied().enumerate().map(shard).collect();
-        let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
-        let server = Server::new(plan, Box::new(System { clock, backend: name, ports }), post, COMMANDS.len());
-        let order = Order::new(Arc::new(server), rules, shards);
-        let mut cores = Cores {
-            docks: doorbells.iter().map(|_| Dock::default()).collect(),
-            order,
-            threads: Vec::new(),
-            stopped: doorbell()?,
-        };
-
-        let ((started, outcomes), gathering) = (mpsc::channel(), Arc::new(Gathering::new(doorbells.len())));
-        for (index, doorbell) in doorbells.into_iter().enumerate() {
-            let (order, docks, stopped) = (cores.order.clone(), cores.docks.clone(), cores.stopped.clone());
-            let seat = Seat {
-                order,
-                index,
-                home: placements[index].1,
-                docks,
-                gathering: gathering.clone(),
-                clock,
-                doorbell,
-                backend,
-                started: started.clone(),
-            };
-            let spawned =
-                thread::Builder::new().name(format!("shard-{index}")).stack_size(THREAD_STACK_BYTES).spawn(move || {
-                    let started = seat.started.clone();
-                    let _ = seat.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
-                    stopped.ring();
-                });
-            cores.threads.push(spawned.map_err(|error| format!("cannot start a thread: {error}"))?);
-        }
-        outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
-        Ok(cores)
-    }
-}
-
-/// Whether a core could have its ring, or why not.
-pub fn probe_uring() -> Result<(), String> {
-    let doorbell = Doorbell::new().map_err(|error| error.to_string())?;
-    Uring::new(doorbell.as_raw_fd()).map(drop).map_err(|error| explain(&error))
-}
-
-/// Settles `auto` on epoll if not even one ring can be made. Otherwise each core still may fall back.
-fn choose_backend(wanted: IoBackend, doorbell: &Doorbell) -> Result<IoBackend, String> {
-    match (wanted, (wanted != IoBackend::Epoll).then(|| Uring::new(doorbell.as_raw_fd()))) {
-        (IoBackend::Uring, Some(Err(error))) => Err(format!("io-backend is uring, but {}", explain(&error))),
-        (_, Some(Err(error))) => {
-            tracing::warn!("Using epoll, since {}", explain(&error));
-            Ok(IoBackend::Epoll)
-        }
-        _ => Ok(wanted),
-    }
-}
-
-fn explain(error: &std::io::Error) -> String {
-    let cause = match error.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
-            "is denied, by a seccomp profile or kernel.io_uring_disabled, or absent"
-        }
-        Some(libc::ENOMEM) => "is short of locked memory (see 'ulimit -l')",
-        Some(libc::EINVAL) => "is too old: Linux 6.0 is needed",
-        _ => "cannot start",
-    };
-    format!("io_uring {cause}: {error}")
-}
-
-impl Seat {
-    /// Runs one core until the server stops.
-    fn occupy(self) -> Result<(), String> {
-        let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
-        let plan = &self.order.server.plan;
-        numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
-        let _for_life = Visit::to(Some(self.home));
-        let doorbell = self.doorbell.as_raw_fd();
-        let on_uring = executor
-            .map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));
-        match on_uring {
-            Some(Ok((executor, uring))) => {
-                executor.run(self.into_loop(uring));
-                return Ok(());
-            }
-            Some(Err(error)) if self.backend == IoBackend::Uring => return Err(error),
-            Some(Err(error)) => tracing::warn!("Using epoll on shard {}, since {error}", self.index),
-            None => {}
-        }
-        let mut event_loop = self.into_loop(Epoll::new(doorbell).map_err(|error| error.to_string())?).borrow_mut();
-        while event_loop.serve() {
-            event_loop.background();
-        }
-        Ok(())
-    }
-
-    /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
-    fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
-        let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.gathering, self.clock);
-        let _ = self.started.send(Ok(()));
-        Box::leak(Box::new(RefCell::new(event_loop)))
-    }
 }

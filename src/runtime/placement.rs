@@ -45,21 +45,3 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
         ((0..plan.shards.len()).map(|shard| plan.memory_node(shard)), Home::new(None, huge_pages));
     Ok(placements.map(placement).map(|placement| (placement, placement.home.unwrap_or(unbound))).collect())
 }
-
-/// How often the kernel has taken the calling thread's core away while it had work.
-pub(super) fn involuntary_switches() -> u64 {
-    // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
-        usage.ru_nivcsw as u64
-    }
-}
-
-/// The processor time that the calling thread has used, in the kernel too.
-pub(super) fn thread_cpu_us() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call writes only to `time`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
-    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
-}
