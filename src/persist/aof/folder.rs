@@ -32,9 +32,10 @@ impl<'a> Folder<'a> {
     pub fn open(disk: &'a dyn Disk, path: PathBuf, stem: PathBuf) -> io::Result<Folder<'a>> {
         let mut folder = Folder { disk, path, stem, manifest: Manifest::default() };
         let (path, mut text) = (folder.manifest_path(), Vec::new());
-        let read = disk.open(&path).and_then(|file| file.take(MAX_MANIFEST_BYTES).read_to_end(&mut text));
+        let read = disk.open(&path).and_then(|file| file.take(MAX_MANIFEST_BYTES + 1).read_to_end(&mut text));
         let manifest = match read {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(folder),
+            Ok(len) if len as u64 > MAX_MANIFEST_BYTES => Err("it is too big for a manifest".to_owned()),
             read => read.map_err(|error| error.to_string()).and_then(|_| Manifest::parse(&text)),
         };
         folder.manifest = manifest.map_err(|why| io::Error::other(format!("{}: {why}", path.display())))?;
