@@ -17,8 +17,9 @@ use libmimalloc_sys::{mi_arena_id_t, mi_heap_collect, mi_heap_new_in_arena, mi_h
 
 use super::region::{Density, PAGE_BYTES, Region};
 
-/// mimalloc keeps a heap to one arena, of less than 16 GiB, so a home is a ring of heaps.
-const ARENA_BYTES: usize = 15 << 30;
+/// mimalloc keeps a heap to one arena, of less than 16 GiB, so a home is a ring of heaps. Under the sanitizer it keeps
+/// more about each page, and so takes less.
+const ARENA_BYTES: usize = if cfg!(asan) { 8 << 30 } else { 15 << 30 };
 const MAX_ARENAS: usize = 128;
 /// A block above this share of an arena is left to the ordinary heap, so that no one request can use up arenas.
 const MAX_BLOCK_SHARE: usize = 16;

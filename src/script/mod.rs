@@ -31,5 +31,5 @@ mod vigil;
 mod vm;
 
 /// The stack that a thread needs to run scripts. Lua nests 200 C calls, of up to 10 kB each, and on top of those a
-/// conversion recurses through at most 8,000 tables.
-pub const THREAD_STACK_BYTES: usize = 16 << 20;
+/// conversion recurses through at most 8,000 tables. The sanitizer's frames are several times as big.
+pub const THREAD_STACK_BYTES: usize = if cfg!(asan) { 128 << 20 } else { 16 << 20 };
