@@ -235,7 +235,7 @@ mod tests {
     fn one_slow_command_ends_a_gathering_for_long() {
         let mut rig = Rig::new();
         rig.gathered_ms(1000, [load(40); 2], load(70));
-        assert_eq!(rig.judge.hear(0, Load { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
+        assert_eq!(rig.judge.hear(rig.core.unwrap(), Load { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
         rig.core = None;
         assert_eq!(rig.gathered_ms(20_000, [load(40); 2], load(70)), 0);
     }
