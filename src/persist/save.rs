@@ -117,7 +117,8 @@ impl<'a> Writer<'a> {
     /// Adds a key. A big value goes out in pieces, so it takes no memory.
     pub fn key(&mut self, db: u16, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) -> io::Result<()> {
         self.select(db);
-        if matches!(value, Stored::Boxed(object) if object.memory() > WRITE_BYTES) {
+        // A sparse string is far longer than its memory.
+        if matches!(value, Stored::Boxed(object) if kind == Kind::String || object.memory() > WRITE_BYTES) {
             let mut encoder = KeyEncoder::new(key, metadata, kind, value.share(), self.compresses);
             while !encoder.step(&mut self.out) {
                 self.flush()?;

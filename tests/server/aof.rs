@@ -212,6 +212,14 @@ fn damage_stops_the_start_until_it_is_fixed() {
 }
 
 #[test]
+fn a_manifest_that_is_too_big_stops_the_start() {
+    let comments = format!("#{}\n", " ".repeat(1022)).repeat(17 << 10);
+    let manifest = comments + "file appendonly.aof.1.incr.aof seq 1 type i\n";
+    let refusal = with_increments(&[&spelled(&["SET a 1"])]).file(MANIFEST, manifest).refusal();
+    assert!(refusal.contains("too big"), "{refusal}");
+}
+
+#[test]
 fn a_full_disk_refuses_writes_until_it_is_mended() {
     for policy in ["everysec", "always"] {
         let mut server = logging(Server::percore()).set("appendfsync", policy).start();
