@@ -1,11 +1,12 @@
 //! One run of one handler.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::{Command, Flag, Log, Suspension, bad_subcommand};
-use crate::hub::{Address, Hub, Moment};
+use crate::hub::{Address, Hub, Letter, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::resp::{Args, Mark, Outcome, Replies};
+use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
@@ -106,7 +107,12 @@ impl Call<'_> {
         self.keys.db = self.caller.db;
         self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
 
-        let outcome = if self.caller.mode.contains(Mode::APPLIER) { self.replay() } else { (self.command.run)(self) };
+        let has_output_limit = self.rules.config.client_output_buffer_limit.normal.hard_bytes != 0;
+        let outcome = if self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT) | has_output_limit {
+            self.run_with_care(mark)
+        } else {
+            (self.command.run)(self)
+        };
 
         if self.keys.journal.audience.log {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
@@ -164,8 +170,40 @@ impl Call<'_> {
         }
     }
 
-    /// Runs the handler for a log, which holds its own deletions and cannot wait.
+    /// The size of reply for which the client is closed.
+    pub(super) fn output_limit_bytes(&self) -> Option<NonZeroUsize> {
+        let is_exempt = Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLICA | Mode::REPLY_OFF | Mode::DEAF;
+        let bytes = self.rules.config.client_output_buffer_limit.normal.hard_bytes as usize;
+        NonZeroUsize::new(bytes).filter(|_| !self.caller.mode.intersects(is_exempt))
+    }
+
+    /// Runs the handler for a log, or for a caller that cannot take a reply of any size.
     #[inline(never)]
+    fn run_with_care(&mut self, mark: Mark) -> Outcome {
+        if self.caller.mode.contains(Mode::APPLIER) {
+            return self.replay();
+        }
+        let is_script = self.caller.mode.contains(Mode::IN_SCRIPT);
+        let limit =
+            if is_script { NonZeroUsize::new(self.rules.config.lua_memory_limit) } else { self.output_limit_bytes() };
+        limit.into_iter().for_each(|bytes| self.reply.limit_to(bytes));
+        let outcome = (self.command.run)(self);
+        if self.reply.lift_limit() && outcome.is_ok() {
+            // What the command did stands, so this is no failure of its own.
+            self.reply.truncate(mark);
+            self.reply.error(Error::NOT_ENOUGH_MEMORY.text());
+            if is_script {
+                self.stats().count_error(Error::NOT_ENOUGH_MEMORY.text());
+            } else if self.client.start_closing() {
+                tracing::warn!("Client id={} closed for overcoming of output buffer limits.", self.client.id());
+                self.stats().counters.output_limit_disconnections.add(1);
+                self.server.post.send(self.client.address(), Letter::Kill);
+            }
+        }
+        outcome
+    }
+
+    /// Runs the handler for a log, which holds its own deletions and cannot wait.
     fn replay(&mut self) -> Outcome {
         let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);

@@ -5,8 +5,6 @@ use std::hash::Hash;
 use hashbrown::HashSet;
 
 use super::prelude::*;
-use crate::hub::{Address, Letter};
-use crate::server::{Mode, Server};
 
 const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
 /// With repeats, a reply is not bounded by the size of the value. So it is by these.
@@ -43,44 +41,17 @@ impl<T: Copy, All: Iterator<Item = T>, Any: FnMut() -> T> Population<All, Any> {
 
 /// The count of a request, and whether it asks for values or scores too.
 #[derive(Clone, Copy)]
-pub struct Sample<'a> {
+pub struct Sample {
     count: usize,
     repeats: bool,
     pub with_values: bool,
-    limit: Option<OutputLimit<'a>>,
+    /// The client's own limit on output takes the place of ours.
+    is_limited: bool,
 }
 
-/// The size of reply for which a client is closed, so that there is no point in making more of it.
-#[derive(Clone, Copy)]
-struct OutputLimit<'a> {
-    bytes: u64,
-    client: Address,
-    server: &'a Server,
-    core: usize,
-}
-
-impl<'a> OutputLimit<'a> {
-    fn of(call: &Call<'a>) -> Option<OutputLimit<'a>> {
-        let bytes = call.rules.config.client_output_buffer_limit.normal.hard_bytes;
-        let applies = bytes > 0 && !call.caller.mode.intersects(Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLY_OFF);
-        applies.then_some(OutputLimit {
-            bytes,
-            client: call.client.address(),
-            server: call.server,
-            core: call.context.core,
-        })
-    }
-
-    fn enforce(self) {
-        tracing::warn!("Client id={} closed for overcoming of output buffer limits.", self.client.id);
-        self.server.stats.core(self.core).counters.output_limit_disconnections.add(1);
-        self.server.post.send(self.client, Letter::Kill);
-    }
-}
-
-impl<'a> Sample<'a> {
+impl Sample {
     /// Reads the count after the key, which allows repeats if it is negative, and then `keyword` or nothing.
-    pub fn parse(call: &Call<'a>, keyword: Option<&str>) -> Result<Sample<'a>, Error> {
+    pub fn parse(call: &Call, keyword: Option<&str>) -> Result<Sample, Error> {
         let mut args = call.args.from(2);
         let count: i64 = args.parse()?;
         if count == i64::MIN {
@@ -95,7 +66,7 @@ impl<'a> Sample<'a> {
             count: count.unsigned_abs() as usize,
             repeats: count < 0,
             with_values,
-            limit: OutputLimit::of(call),
+            is_limited: call.output_limit_bytes().is_some(),
         })
     }
 
@@ -122,12 +93,21 @@ impl<'a> Sample<'a> {
         }
         // A draw from a packed value walks it, so many draws are quicker from a list of its members.
         let listed: Vec<T> = if count > population.len / 8 { population.all.collect() } else { Vec::new() };
+        if !self.is_limited && count > population.len.min(MAX_REPEATS) {
+            // Each member is written once, for its size.
+            let (mark, before) = (reply.mark(), reply.len());
+            listed.iter().for_each(|&member| add(reply, member));
+            let mean_bytes = (reply.len() - before) / listed.len().max(1);
+            reply.truncate(mark);
+            if count > MAX_REPEATS || count * mean_bytes > MAX_REPEATS_BYTES {
+                return Err(OUT_OF_RANGE);
+            }
+        }
         for _ in 0..count {
-            if let Some(limit) = self.limit.filter(|limit| (reply.len() - start) as u64 >= limit.bytes) {
-                limit.enforce();
+            if reply.is_cut_short() {
                 break;
             }
-            if (count > MAX_REPEATS && self.limit.is_none()) || reply.len() - start > MAX_REPEATS_BYTES {
+            if reply.len() - start > MAX_REPEATS_BYTES {
                 return Err(OUT_OF_RANGE);
             }
             add(reply, fastrand::choice(&listed).copied().unwrap_or_else(&mut population.any));

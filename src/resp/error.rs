@@ -12,6 +12,7 @@ pub struct Error(Cow<'static, [u8]>);
 
 impl Error {
     pub const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
+    pub const NOT_ENOUGH_MEMORY: Error = Error::new("ERR not enough memory");
     pub const SYNTAX: Error = Error::new("ERR syntax error");
     pub const NOT_INTEGER: Error = Error::new("ERR value is not an integer or out of range");
     pub const NOT_FLOAT: Error = Error::new("ERR value is not a valid float");

@@ -1,5 +1,6 @@
 //! Replies, encoded for the wire as they are made.
 
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,6 +8,9 @@ use super::float;
 
 /// Shared bytes shorter than this are cheaper to copy than to refer to.
 const MIN_SHARED_BYTES: usize = 2048;
+
+/// More than a string's header and its line end take.
+const FRAMING_BYTES: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -23,6 +27,9 @@ pub struct Replies {
     bytes: Vec<u8>,
     attachments: Vec<Attachment>,
     attached_bytes: usize,
+    /// See [`Replies::limit_to`].
+    ceiling: Option<NonZeroUsize>,
+    is_cut_short: bool,
     pub protocol: Protocol,
 }
 
@@ -110,7 +117,9 @@ impl Replies {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
-        self.bytes.reserve(bytes.len() + 32);
+        if self.bytes.capacity() - self.bytes.len() < bytes.len() + FRAMING_BYTES && !self.grow_for(bytes.len()) {
+            return;
+        }
         self.header(b'$', bytes.len());
         self.raw(bytes);
         self.raw(b"\r\n");
@@ -232,6 +241,16 @@ impl Replies {
         self.attachments.push(Attachment { at: self.bytes.len(), source: source.clone(), range });
     }
 
+    /// Makes room for a string, unless that would pass the ceiling.
+    #[cold]
+    fn grow_for(&mut self, len: usize) -> bool {
+        self.is_cut_short |= self.ceiling.is_some_and(|ceiling| self.len() + len > ceiling.get());
+        if !self.is_cut_short {
+            self.bytes.reserve(len + FRAMING_BYTES);
+        }
+        !self.is_cut_short
+    }
+
     #[inline(always)]
     fn header(&mut self, kind: u8, number: usize) {
         match number {
@@ -262,6 +281,23 @@ impl Replies {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Leaves out strings rather than grow by more than `bytes` from here, until [`Replies::lift_limit`].
+    ///
+    /// A short request can name one big member many times. This stops its reply when it could only be thrown away.
+    pub fn limit_to(&mut self, bytes: NonZeroUsize) {
+        self.ceiling = Some(bytes.saturating_add(self.len()));
+    }
+
+    pub fn is_cut_short(&self) -> bool {
+        self.is_cut_short
+    }
+
+    /// Says whether anything was left out. If so, the caller takes back the reply.
+    pub fn lift_limit(&mut self) -> bool {
+        self.ceiling = None;
+        std::mem::take(&mut self.is_cut_short)
     }
 
     pub fn capacity(&self) -> usize {

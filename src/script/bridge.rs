@@ -223,7 +223,7 @@ impl Host for Bridge<'_, '_> {
         // Big values are still held by reference, so a reply can be far larger than the memory that it took.
         if self.reply.len() > self.call.rules.config.lua_memory_limit {
             self.reply.clear();
-            self.refuse(None, &Error::new("ERR not enough memory"));
+            self.refuse(None, &Error::NOT_ENOUGH_MEMORY);
         }
         self.reply.flatten()
     }

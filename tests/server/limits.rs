@@ -105,10 +105,39 @@ fn an_idle_connection_costs_under_four_kilobytes() {
 }
 
 #[test]
+fn a_reply_is_given_up_once_it_passes_the_output_limit() {
+    let server = Server::percore().set("client-output-buffer-limit", "normal 1mb 0 0").start();
+    let (mut client, wide) = (server.client(), "x".repeat(100_000));
+    client.pipeline([vec!["HSET", "h", "f", &wide], vec!["SADD", "s", &wide]]);
+    let peak_bytes = server.status_bytes("VmHWM");
+    let requests =
+        [("HMGET h", " f"), ("HGETEX h FIELDS 2000", " f"), ("SORT s ALPHA", " GET #"), ("SRANDMEMBER s -2000", "")];
+    for (start, repeated) in requests {
+        let mut greedy = server.client();
+        greedy.send(format!("{start}{}", repeated.repeat(2000)));
+        assert_eq!(greedy.read_until_closed(), b"", "{start}");
+    }
+    assert!(server.status_bytes("VmHWM") < peak_bytes + 64 * MEGABYTE as u64);
+    assert_eq!(client.info("stats").number("client_output_buffer_limit_disconnections"), 4);
+    assert_eq!(client.call("HMGET h f f f").items().len(), 3);
+}
+
+#[test]
+fn a_sparse_string_is_saved_without_being_filled_in() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.check("SETBIT sparse 1073741823 1", "0");
+    let peak_bytes = server.status_bytes("VmHWM");
+    client.check("SAVE", "OK");
+    assert!(server.status_bytes("VmHWM") < peak_bytes + 32 * MEGABYTE as u64);
+}
+
+#[test]
 fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
     let server = Server::percore().set("lua-memory-limit", "16mb").start();
     let mut client = server.client();
     client.pipeline(["SADD s a", "ZADD z 1 a", "HSET h f v", "SETRANGE text 1000000 x"]);
+    client.pipeline([["SADD", "wide", &"x".repeat(100_000)]]);
     client.pipeline(["TS.ADD t 1 1", "TS.ADD t 1000000000000 1"]);
     let peak_bytes = server.status_bytes("VmHWM");
     server.limit(libc::RLIMIT_AS, server.status_bytes("VmSize") + 256 * MEGABYTE as u64);
@@ -117,6 +146,7 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
         ("SRANDMEMBER s -16777217", "value is out of range"),
         ("ZRANDMEMBER z -16777217", "value is out of range"),
         ("HRANDFIELD h -16777217 WITHVALUES", "value is out of range"),
+        ("SRANDMEMBER wide -16000000", "value is out of range"),
         ("SETRANGE text 536870912 x", "string exceeds maximum allowed size"),
         ("LCS text text", "transient memory for LCS exceeds"),
         ("ZUNION 2000000000 z", "syntax error"),
@@ -129,6 +159,7 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
             &script("local t = {} for i = 1, 2000 do t[i] = 'text' end redis.call('mget', unpack(t))"),
             "not enough memory",
         ),
+        (&script("redis.call('srandmember', 'wide', -5000)"), "not enough memory"),
         (&script("local function f() return 1 + f() end return f()"), "stack overflow"),
         (&script("return cjson.decode(string.rep('[', 2000))"), "too many nested data structures"),
         (&script("return cjson.encode({[2^30] = 1})"), "excessively sparse array"),
@@ -136,7 +167,7 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
         let reply = client.call(request);
         assert!(reply.is_error() && reply.to_string().contains(refusal), "{request} gave {reply}");
     }
-    client.check("DBSIZE", "5");
+    client.check("DBSIZE", "6");
     assert!(server.status_bytes("VmHWM") < peak_bytes + 48 * MEGABYTE as u64);
 }
 
