@@ -106,7 +106,8 @@ fn an_idle_connection_costs_under_four_kilobytes() {
 
 #[test]
 fn a_reply_is_given_up_once_it_passes_the_output_limit() {
-    let server = Server::percore().set("client-output-buffer-limit", "normal 1mb 0 0").start();
+    let server =
+        Server::percore().set("client-output-buffer-limit", "normal 1mb 0 0").set("lua-memory-limit", "4mb").start();
     let (mut client, wide) = (server.client(), "x".repeat(100_000));
     client.pipeline([vec!["HSET", "h", "f", &wide], vec!["SADD", "s", &wide]]);
     let peak_bytes = server.status_bytes("VmHWM");
@@ -117,6 +118,8 @@ fn a_reply_is_given_up_once_it_passes_the_output_limit() {
         greedy.send(format!("{start}{}", repeated.repeat(2000)));
         assert_eq!(greedy.read_until_closed(), b"", "{start}");
     }
+    let reply = client.call(["EVAL", "return redis.call('srandmember', 's', -5000)", "0"]);
+    assert!(reply.is_error() && reply.to_string().contains("not enough memory"), "{reply}");
     assert!(server.status_bytes("VmHWM") < peak_bytes + 64 * MEGABYTE as u64);
     assert_eq!(client.info("stats").number("client_output_buffer_limit_disconnections"), 4);
     assert_eq!(client.call("HMGET h f f f").items().len(), 3);
@@ -159,7 +162,6 @@ fn a_short_request_for_a_vast_amount_is_refused_before_any_of_it_is_made() {
             &script("local t = {} for i = 1, 2000 do t[i] = 'text' end redis.call('mget', unpack(t))"),
             "not enough memory",
         ),
-        (&script("redis.call('srandmember', 'wide', -5000)"), "not enough memory"),
         (&script("local function f() return 1 + f() end return f()"), "stack overflow"),
         (&script("return cjson.decode(string.rep('[', 2000))"), "too many nested data structures"),
         (&script("return cjson.encode({[2^30] = 1})"), "excessively sparse array"),
