@@ -164,7 +164,7 @@ mod tests {
             compactor.is_moving = is_moving;
             blocks.iter_mut().for_each(|block| compactor.visit(block));
         }
-        assert!(before > 300 && pages(&blocks) < 75, "{before} pages became {}", pages(&blocks));
+        assert!(before > 300 && pages(&blocks) < before / 5 + 12, "{before} pages became {}", pages(&blocks));
         assert!(blocks.iter().zip((0..).step_by(5)).all(|(block, number)| **block == [number; 256]));
     }
 }
