@@ -76,7 +76,9 @@ fn reset(call: &mut Call) -> Outcome {
         let mut profile = call.client.profile();
         (profile.subscriptions, profile.tracker) = Default::default();
     }
-    *call.caller = Caller { mode: Mode::ANSWERED, ..Caller::default() };
+    // It ends `CLIENT REPLY OFF`, but a `SKIP` of its own reply holds.
+    let mode = if call.caller.mode.contains(Mode::REPLY_OFF) { Mode::ANSWERED } else { Mode::empty() };
+    *call.caller = Caller { mode, ..Caller::default() };
     log_out(call);
     call.client.profile().name.clear();
     call.reply.status("RESET");

@@ -132,3 +132,11 @@ fn the_slow_log_is_bounded_and_keeps_no_secret() {
         ]
     );
 }
+
+#[test]
+fn reset_is_answered_while_replies_are_off_but_not_when_it_is_skipped() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.send_bytes(b"CLIENT REPLY SKIP\r\nRESET\r\nPING\r\nCLIENT REPLY OFF\r\nRESET\r\n");
+    client.check_bytes(b"+PONG\r\n+RESET\r\n");
+}
