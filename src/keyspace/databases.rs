@@ -111,7 +111,8 @@ impl Keys {
             let (shard, journal) = self.split(index);
             for interest in shard.interests.iter().filter(|interest| dbs.contains(&interest.db)) {
                 if dbs.iter().any(|&db| shard.table(db).find(hash_bytes(&interest.key), &interest.key).is_some()) {
-                    interest.signal(journal);
+                    interest.spoil_watches();
+                    interest.wake(journal);
                 }
             }
         }

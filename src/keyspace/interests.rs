@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hashbrown::HashTable;
 
 use super::Journal;
-use crate::types::hash_bytes;
+use crate::types::{Kind, hash_bytes};
 
 /// Set when a key that a client watches is changed. The order makes it visible to that client's `EXEC`.
 pub type Watch = Arc<AtomicBool>;
@@ -24,12 +24,27 @@ pub struct Interest {
     pub waiters: VecDeque<Waiter>,
     /// How many of the waiters must hear that the key has gone.
     pub woken_when_gone: usize,
+    /// The kinds of value that its waiters have asked for, as bits.
+    wanted_kinds: u8,
 }
 
 impl Interest {
-    pub(super) fn signal(&self, journal: &mut Journal) {
+    pub fn want(&mut self, kind: Kind) {
+        self.wanted_kinds |= 1 << kind as u8;
+    }
+
+    /// For a key that now holds `kind`, or is gone.
+    ///
+    /// Keys are served in the order in which they were woken, so one that could serve nobody must not take a place.
+    pub(super) fn signal(&self, kind: Option<Kind>, journal: &mut Journal) {
+        self.spoil_watches();
+        if self.woken_when_gone > 0 || kind.is_some_and(|kind| self.wanted_kinds >> kind as u8 & 1 != 0) {
+            self.wake(journal);
+        }
+    }
+
+    pub(super) fn spoil_watches(&self) {
         self.watches.iter().for_each(|watch| watch.store(true, Ordering::Relaxed));
-        self.wake(journal);
     }
 
     pub(super) fn wake(&self, journal: &mut Journal) {
@@ -61,6 +76,7 @@ impl Interests {
             watches: Vec::new(),
             waiters: VecDeque::new(),
             woken_when_gone: 0,
+            wanted_kinds: 0,
         });
         change(entry.get_mut());
         if entry.get().watches.is_empty() && entry.get().waiters.is_empty() {

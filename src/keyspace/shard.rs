@@ -198,12 +198,12 @@ impl Shard {
         }
     }
 
-    /// Tells watchers, waiters and caches that a key has changed.
+    /// Tells watchers, waiters and caches that a key has changed, and now holds `kind` or is gone.
     #[inline]
-    pub(super) fn signal(&mut self, db: u16, key: &[u8], journal: &mut Journal) {
+    pub(super) fn signal(&mut self, db: u16, key: &[u8], kind: Option<Kind>, journal: &mut Journal) {
         self.changes += 1;
         if let Some(interest) = self.interests.get(db, key) {
-            interest.signal(journal);
+            interest.signal(kind, journal);
         }
         if journal.audience.tracking {
             journal.note(db, Note::Modified, key);

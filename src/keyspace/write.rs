@@ -198,7 +198,7 @@ impl<'a> Write<'a> {
         self.announce(event);
         // It is no client's write, so even a cache that is not told of its own must hear of it.
         let client = std::mem::take(&mut self.journal.client);
-        self.shard.signal(self.db, self.key, self.journal);
+        self.shard.signal(self.db, self.key, None, self.journal);
         (self.journal.client, self.announced) = (client, false);
     }
 
@@ -280,8 +280,8 @@ impl Drop for Write<'_> {
         // The table may change below, and does not belong in the tier.
         self.visit = Visit::default();
         self.visit.move_to(self.shard.slabs.home());
-        let entry = self.entry();
-        let emptied = entry.kind() != Kind::String
+        let (entry, kind) = (self.entry(), self.entry().kind());
+        let emptied = kind != Kind::String
             && match entry.stored() {
                 Stored::Packed(bytes) => bytes.is_empty(),
                 Stored::Boxed(object) => object.is_empty(),
@@ -301,7 +301,7 @@ impl Drop for Write<'_> {
             *count = if self.was_timed_hash { *count - 1 } else { *count + 1 };
         }
         if self.signals {
-            self.shard.signal(self.db, self.key, self.journal);
+            self.shard.signal(self.db, self.key, (!goes).then_some(kind), self.journal);
         } else if self.announced {
             self.shard.changes += 1;
         }

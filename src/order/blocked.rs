@@ -50,6 +50,7 @@ impl Waiter {
             keys.owner(key).interests.update(caller.db, key, |interest| {
                 if interest.waiters.back().is_none_or(|last| !waiter.is(last)) {
                     interest.waiters.push_back(waiter.clone());
+                    interest.want(waiter.kind);
                     interest.woken_when_gone += usize::from(waiter.wakes_when_gone);
                 }
             });

@@ -72,6 +72,15 @@ fn a_waiter_is_served_before_the_feeders_next_command() {
 }
 
 #[test]
+fn a_write_of_another_type_gives_its_key_no_place_in_line() {
+    let mut scene = Scene::new();
+    let (mut first, mut second) = (scene.block_on("BLPOP b 0"), scene.block_on("BLPOP b a 0"));
+    scene.feeder.pipeline(["MULTI", "SET a x", "RPUSH b 1", "DEL a", "RPUSH a 2", "EXEC"]);
+    first.check_next(r#"["b", "1"]"#);
+    second.check_next(r#"["a", "2"]"#);
+}
+
+#[test]
 fn a_waiter_on_several_keys_takes_from_one() {
     let mut scene = Scene::new();
     for key in KEYS {
