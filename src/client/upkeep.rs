@@ -9,6 +9,8 @@ use crate::stats::Rate;
 const TICK_MS: u64 = 100;
 const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
 const TICKS_PER_PRUNING: u64 = 5 * TICKS_PER_SECOND;
+/// While connections are few, a tick looks at up to this many, and so at each more often than once a second.
+const MIN_INSPECTIONS: usize = 16;
 /// The host's clock may be this far from ticket time before ticket time is stepped.
 const CLOCK_TOLERANCE_MS: i64 = 50;
 
@@ -26,9 +28,9 @@ impl Upkeep {
         self.ticks += 1;
         let phase = (self.ticks % TICKS_PER_SECOND) as usize;
         front.dispatcher.refresh();
-        (phase..front.connections.len())
-            .step_by(TICKS_PER_SECOND as usize)
-            .for_each(|slot| front.inspect(slot as Slot));
+        let (slots, tick) = (front.connections.len(), self.ticks as usize);
+        let stride = slots.div_ceil(MIN_INSPECTIONS).clamp(1, TICKS_PER_SECOND as usize);
+        (tick % stride..slots).step_by(stride).for_each(|slot| front.inspect(slot as Slot));
         self.measure_rates(front, phase);
         front.take_census();
         front.server.stats.core(front.core).timed_waits.set(front.deadlines.len() as u64);
@@ -82,7 +84,7 @@ impl Upkeep {
 }
 
 impl Front {
-    /// Holds a connection to the limits that depend on time. Each is looked at once a second.
+    /// Holds a connection to the limits that depend on time. Each is looked at once a second at least.
     fn inspect(&mut self, slot: Slot) {
         let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
         let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;

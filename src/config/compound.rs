@@ -115,7 +115,7 @@ impl Compound for Vec<SavePoint> {
 pub struct OutputLimit {
     pub hard_bytes: u64,
     pub soft_bytes: u64,
-    /// How long the replies may stay above `soft_bytes`.
+    /// How long the replies may stay above `soft_bytes`. As in Redis, it is the clock's whole seconds that count.
     pub soft_seconds: u64,
 }
 
@@ -126,7 +126,8 @@ impl OutputLimit {
         let is_over = |limit_bytes: u64| limit_bytes > 0 && bytes >= limit_bytes;
         *over_soft_since_ms = is_over(self.soft_bytes).then(|| over_soft_since_ms.unwrap_or(now_ms));
         is_over(self.hard_bytes)
-            || over_soft_since_ms.is_some_and(|since_ms| now_ms.saturating_sub(since_ms) / 1000 > self.soft_seconds)
+            || over_soft_since_ms
+                .is_some_and(|since_ms| (now_ms / 1000).saturating_sub(since_ms / 1000) > self.soft_seconds)
     }
 }
 
