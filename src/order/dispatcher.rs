@@ -39,6 +39,8 @@ pub struct Dispatcher {
     claim: Claim,
     /// The split, joint and exclusive rounds to come.
     batches: [Batch; 3],
+    /// Whether the joint one was begun before the split one, and so goes first.
+    joint_leads: bool,
     splitter: Splitter,
     /// Runs what needs no shard.
     runner: Runner,
@@ -56,6 +58,7 @@ impl Dispatcher {
             rules: order.gate.rules(),
             claim: Claim::None,
             batches: Default::default(),
+            joint_leads: false,
             splitter: Splitter::new(core, order.server.shard_count()),
             runner: Runner::new(order.server.clone(), core),
             jobs: Vec::new(),
@@ -148,6 +151,7 @@ impl Dispatcher {
             return Some(run);
         }
         run.reach.is_joint |= is_serial || run.reach.shards.is_empty() || self.server().shard_count() == 1;
+        self.joint_leads |= run.reach.is_joint && self.batches[0].runs.is_empty();
         let batch = &mut self.batches[usize::from(run.reach.is_joint) + usize::from(run.reach.is_exclusive)];
         run.offset = batch.runs.last().map_or(0, |last| last.offset + last.requests.len() as u32);
         batch.reach.add(run.reach);
@@ -189,7 +193,7 @@ impl Dispatcher {
             }
         }
         let uses_gate = exclusive_job.is_some() || !self.batches[2].runs.is_empty();
-        for index in 0..self.batches.len() {
+        for index in if std::mem::take(&mut self.joint_leads) { [1, 0, 2] } else { [0, 1, 2] } {
             if !self.batches[index].runs.is_empty() {
                 let batch = std::mem::take(&mut self.batches[index]);
                 post(self.round(batch, None));

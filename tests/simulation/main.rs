@@ -249,6 +249,18 @@ fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
 }
 
 #[test]
+fn a_wait_and_a_write_that_arrive_in_one_turn_run_in_the_order_of_arrival() {
+    let mut machine = Machine::new(3, 1, Config::default());
+    let (waiter, writer) = (machine.connect(0), machine.connect(0));
+    machine.cores[0].front.received(waiter, b"BLPOP key 0\r\n");
+    machine.cores[0].front.received(writer, b"SET key text\r\n");
+    while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+    let mut replies = Vec::new();
+    machine::flush(&mut machine.cores[0], |slot, bytes| replies.push((slot, bytes.to_vec())));
+    assert_eq!(replies, [(writer, b"+OK\r\n".to_vec())]);
+}
+
+#[test]
 fn the_checker_refuses_half_an_mset() {
     let event = |words: &str, reply: &str| {
         let operation = vec![words.split(' ').map(String::from).collect()];
