@@ -29,6 +29,7 @@ use crate::server::{Rules, Server};
 pub(super) struct Cores {
     pub order: Arc<Order>,
     pub docks: Arc<[Dock]>,
+    pub gathering: Arc<Gathering>,
     threads: Vec<thread::JoinHandle<()>>,
     /// Rung by each core as it leaves its loop.
     pub stopped: Arc<Doorbell>,
@@ -64,14 +65,15 @@ impl Cores {
         let order = Order::new(Arc::new(server), rules, shards);
         let mut cores = Cores {
             docks: doorbells.iter().map(|_| Dock::default()).collect(),
+            gathering: Arc::new(Gathering::new(doorbells.len())),
             order,
             threads: Vec::new(),
             stopped: doorbell()?,
         };
 
-        let ((started, outcomes), gathering) = (mpsc::channel(), Arc::new(Gathering::new(doorbells.len())));
+        let (started, outcomes) = mpsc::channel();
         for (index, doorbell) in doorbells.into_iter().enumerate() {
-            let (order, docks, gathering) = (cores.order.clone(), cores.docks.clone(), gathering.clone());
+            let (order, docks, gathering) = (cores.order.clone(), cores.docks.clone(), cores.gathering.clone());
             let (home, started) = (placements[index].1, started.clone());
             let seat = Seat { order, index, home, docks, gathering, clock, doorbell, backend, started };
             cores.threads.push(seat.spawn(cores.stopped.clone())?);

@@ -11,13 +11,14 @@ use crossbeam_queue::SegQueue;
 use rustls::ServerConnection;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
+use super::cores::Cores;
+use super::gathering::Gathering;
 use super::metrics::Metrics;
 use super::ports::{Listener, Place, Service};
 use super::proxy::Proxies;
 use super::tls::Handshakes;
 use crate::client::{TOO_MANY_CLIENTS, Traveller};
 use crate::config::Config;
-use crate::order::Order;
 use crate::server::{Endpoints, Server};
 use crate::stats::{Rate, ticks};
 
@@ -50,6 +51,7 @@ impl Dock {
 pub(super) struct Acceptor {
     server: Arc<Server>,
     docks: Arc<[Dock]>,
+    gathering: Arc<Gathering>,
     steering: numa::Steering,
     /// How many requests the server had read when it last accepted a connection.
     requests_seen: u64,
@@ -65,7 +67,7 @@ pub(super) struct Acceptor {
 
 impl Acceptor {
     /// Starts the threads of the services that are not a shard's.
-    pub fn start(order: &Arc<Order>, docks: Arc<[Dock]>, steering: numa::Steering) -> Result<Acceptor, String> {
+    pub fn start(Cores { order, docks, gathering, .. }: &Cores, steering: numa::Steering) -> Result<Acceptor, String> {
         let rules = order.rules();
         let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), docks.clone()));
         let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
@@ -74,7 +76,8 @@ impl Acceptor {
         let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();
         let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
         let (server, spare) = (order.server.clone(), File::open("/dev/null").ok());
-        Ok(Acceptor { server, docks, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
+        let (docks, gathering) = (docks.clone(), gathering.clone());
+        Ok(Acceptor { server, docks, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
     }
 
     /// Accepts a share of the connections that are waiting.
@@ -145,7 +148,9 @@ impl Acceptor {
         let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
         let core = (0..self.docks.len()).max_by_key(|&core| self.connections(core))?;
         let is_light = ticks::to_micros(stats.core(core).rate(Rate::BusyTicks).get()) < MAX_BUSY_US_PER_SECOND;
-        (has_talked && is_light && (1..limit).contains(&self.connections(core))).then_some(core)
+        let is_shared = has_talked && is_light && (1..limit).contains(&self.connections(core));
+        // Its other connections may be away.
+        is_shared.then(|| self.gathering.core().unwrap_or(core))
     }
 
     fn turn_away(&mut self, listener: &Listener) {

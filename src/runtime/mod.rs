@@ -80,7 +80,7 @@ pub fn serve(
     steward::start(&order)?;
     replication::start(&order)?;
     bus.map(|bus| bus.start(&order)).transpose()?;
-    let mut acceptor = Acceptor::start(&order, cores.docks.clone(), steering)?;
+    let mut acceptor = Acceptor::start(&cores, steering)?;
     announce_initialized(&order.rules());
     listening();
     let aof = aof::Threads::start(&order)?;
