@@ -130,7 +130,7 @@ fn callers_that_use_up_the_descriptors_do_not_keep_the_file_from_being_saved() {
 fn a_link_that_falls_too_far_behind_is_dropped_and_made_again() {
     let mut servers = form(percores(3).map(|launch| launch.set("cluster-node-timeout", 60_000)));
     order(&servers[0], "CONFIG SET cluster-link-sendbuf-limit 2mb");
-    servers[1].signal(libc::SIGSTOP);
+    servers[1].freeze();
     let message = "m".repeat(1 << 20);
     wait_until("the limit is hit", || {
         servers[0].client().check(["PUBLISH", "news", &message], "0");

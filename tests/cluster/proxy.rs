@@ -244,7 +244,7 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
     site.servers[0].client().wait_for_blocked(1);
     client.check("GET b", r#""1""#);
     site.servers.iter().for_each(|server| order(server, format!("CONFIG SET cluster-node-timeout {NODE_TIMEOUT_MS}")));
-    site.servers[0].signal(libc::SIGSTOP);
+    site.servers[0].freeze();
     client.check("GET b", r#""1""#);
     client.check("INCR b", "2");
     assert!(waiter.read().to_string().ends_with("may or may not have run"));

@@ -5,6 +5,7 @@ own, where it gives the first master another, joined by a veth pair that it can 
 the crashes.
 """
 
+import os
 import signal
 import socket
 import subprocess
@@ -149,6 +150,7 @@ class Failover(unittest.TestCase):
         self.start_set(priorities=(100, 100))
         # The replica that is stopped loses its link, and so misses the last write.
         self.servers[THIRD].send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.servers[THIRD].pid, os.WSTOPPED)
         self.assertEqual(ask(FIRST, "CLIENT KILL", "TYPE", "replica"), 2)
         wait_until("one replica has the last write", lambda: self.client.set("last", 1) and self.client.wait(1, 1000))
         self.servers[FIRST].kill()

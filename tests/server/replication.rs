@@ -98,7 +98,7 @@ fn a_silent_replica_stops_counting() {
     let mut client = master.client();
     client.check("CONFIG SET min-replicas-to-write 1 min-replicas-max-lag 2", "OK");
     client.check("SET k v", "OK");
-    replica.signal(libc::SIGSTOP);
+    replica.freeze();
     wait_until("writes are refused", || client.call("INCR n").is_error());
     client.check("WAIT 1 50", "0");
     replica.signal(libc::SIGCONT);
@@ -140,7 +140,7 @@ fn a_cut_link_resumes_while_the_backlog_reaches() {
     let mut client = master.client();
     client.check("CONFIG SET repl-backlog-size 16384", "OK");
     for (keys, counter, wanted) in [(50, "sync_partial_ok", "1"), (2000, "sync_full", "2")] {
-        replica.signal(libc::SIGSTOP);
+        replica.freeze();
         client.check("CLIENT KILL TYPE replica", "1");
         fill(&mut client, counter, keys);
         replica.signal(libc::SIGCONT);
@@ -231,7 +231,7 @@ fn a_replica_that_does_not_read_meets_its_limit() {
     let (master, mut replica) = pair();
     let mut client = master.client();
     client.check("CONFIG SET client-output-buffer-limit 'replica 2mb 0 0'", "OK");
-    replica.signal(libc::SIGSTOP);
+    replica.freeze();
     let value = "x".repeat(100_000);
     wait_until("the replica is dropped", || {
         client.check(["SET", "k", &value], "OK");
@@ -347,7 +347,7 @@ fn a_replica_evicts_only_if_it_is_told_to_and_never_refuses_its_master() {
 fn a_shutdown_waits_for_replicas() {
     let (mut master, mut replica) = pair();
     let (mut operator, mut other) = (master.client(), master.client());
-    replica.signal(libc::SIGSTOP);
+    replica.freeze();
     other.check("INCR n", "1");
     operator.send("SHUTDOWN");
     master.wait_for_log("Waiting for replicas");
@@ -365,7 +365,7 @@ fn a_shutdown_waits_for_replicas() {
 fn failover_changes_places_and_loses_nothing() {
     let (master, mut replica) = pair();
     let (mut operator, mut writer) = (master.client(), master.client());
-    replica.signal(libc::SIGSTOP);
+    replica.freeze();
     fill(&mut writer, "k", 100);
     operator.check("FAILOVER TIMEOUT 50", "OK");
     writer.check("INCR n", "1");

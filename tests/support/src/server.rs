@@ -194,15 +194,18 @@ impl Server {
         kilobytes.expect("the field is a size") * 1024
     }
 
-    /// Each thread's name, and the CPUs that the kernel lets it run on.
-    pub fn affinities(&self) -> Vec<(String, String)> {
+    fn thread_statuses(&self) -> impl Iterator<Item = String> {
         let tasks = fs::read_dir(format!("/proc/{}/task", self.pid())).expect("the server is running");
         // A thread may end at any moment.
-        let statuses = tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
+        tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("status")).ok())
+    }
+
+    /// Each thread's name, and the CPUs that the kernel lets it run on.
+    pub fn affinities(&self) -> Vec<(String, String)> {
         let describe = |status: String| {
             (status_field(&status, "Name").to_owned(), status_field(&status, "Cpus_allowed_list").to_owned())
         };
-        statuses.map(describe).collect()
+        self.thread_statuses().map(describe).collect()
     }
 
     pub fn open_files(&self) -> usize {
@@ -214,6 +217,13 @@ impl Server {
         assert!(self.is_running(), "the server has exited");
         // SAFETY: `kill` touches no memory, and the id is that of a child which has not been reaped.
         assert_eq!(unsafe { libc::kill(self.pid() as i32, signal) }, 0);
+    }
+
+    /// Makes it hang until `SIGCONT`. A signal reaches one thread first, while the others may still answer.
+    pub fn freeze(&mut self) {
+        self.signal(libc::SIGSTOP);
+        let is_halted = |status: String| status_field(&status, "State").starts_with(['T', 'Z', 'X']);
+        wait_until("every thread has stopped", || self.thread_statuses().all(is_halted));
     }
 
     /// Sets a soft limit of the running process, such as `libc::RLIMIT_FSIZE`, and returns the old one.
