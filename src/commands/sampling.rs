@@ -91,15 +91,18 @@ impl Sample {
             population.distinct(count, identity).into_iter().for_each(|member| add(reply, member));
             return Ok(());
         }
+        if !self.is_limited && count > MAX_REPEATS {
+            return Err(OUT_OF_RANGE);
+        }
         // A draw from a packed value walks it, so many draws are quicker from a list of its members.
         let listed: Vec<T> = if count > population.len / 8 { population.all.collect() } else { Vec::new() };
-        if !self.is_limited && count > population.len.min(MAX_REPEATS) {
+        if !self.is_limited && count > population.len {
             // Each member is written once, for its size.
             let (mark, before) = (reply.mark(), reply.len());
             listed.iter().for_each(|&member| add(reply, member));
             let mean_bytes = (reply.len() - before) / listed.len().max(1);
             reply.truncate(mark);
-            if count > MAX_REPEATS || count * mean_bytes > MAX_REPEATS_BYTES {
+            if count * mean_bytes > MAX_REPEATS_BYTES {
                 return Err(OUT_OF_RANGE);
             }
         }
