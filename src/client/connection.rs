@@ -69,7 +69,7 @@ pub(super) struct Connection {
     pub awaits_reply: bool,
     /// Whether the input may hold a whole request.
     pub has_requests: bool,
-    /// Whether the replies of the run in flight are dropped.
+    /// Whether the replies of the last run were dropped, and so also the one that it still waits for.
     pub is_muted: bool,
     /// Whether it is on the front's lists of those to plan for, and of those to flush.
     pub is_ready: bool,
@@ -163,7 +163,6 @@ impl Connection {
         if self.transaction.is_none() && !self.last_command.is_some_and(spares) {
             caller.mode.remove(Mode::CACHING);
         }
-        caller.mode.remove(Mode::ANSWERED);
         self.caller = caller;
         self.publish();
     }

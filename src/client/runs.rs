@@ -88,8 +88,8 @@ impl Front {
             return self.end(slot, Life::Cut);
         }
         let mut run = self.spare_runs.pop().unwrap_or_default();
-        connection.is_muted = connection.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP);
         run.assign(connection.client.clone(), connection.caller);
+        run.caller.mode.set(Mode::MUTED, connection.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP));
         run.caller.mode.remove(Mode::REPLY_SKIP);
         run.text.input = connection.input.lend();
         let first_byte = connection.input.start;
@@ -162,10 +162,11 @@ impl Front {
         let moment = Moment { ticket, unit: run.unit_at(0) };
         letters.extract_if(.., |letter| letter.precedes(moment)).for_each(|letter| connection.push(&letter));
 
-        let is_muted = connection.is_muted && !run.caller.mode.contains(Mode::ANSWERED);
+        connection.is_muted = run.caller.mode.contains(Mode::MUTED);
+        run.caller.mode.remove(Mode::MUTED);
         run.caller.mode |= connection.caller.mode & Mode::DEAF;
         connection.adapt_run_limit(run.requests.len(), run.replies.len());
-        if !is_muted && !run.caller.mode.contains(Mode::DEAF) {
+        if !connection.is_muted && !run.caller.mode.contains(Mode::DEAF) {
             connection.output.pending.absorb(&mut run.replies);
         }
         connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);

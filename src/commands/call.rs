@@ -172,7 +172,7 @@ impl Call<'_> {
 
     /// The size of reply for which the client is closed.
     pub(super) fn output_limit_bytes(&self) -> Option<NonZeroUsize> {
-        let is_exempt = Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLICA | Mode::REPLY_OFF | Mode::DEAF;
+        let is_exempt = Mode::IN_SCRIPT | Mode::SUBSCRIBED | Mode::REPLICA | Mode::MUTED | Mode::DEAF;
         let bytes = self.rules.config.client_output_buffer_limit.normal.hard_bytes as usize;
         NonZeroUsize::new(bytes).filter(|_| !self.caller.mode.intersects(is_exempt))
     }

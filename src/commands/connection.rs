@@ -77,7 +77,7 @@ fn reset(call: &mut Call) -> Outcome {
         (profile.subscriptions, profile.tracker) = Default::default();
     }
     // It ends `CLIENT REPLY OFF`, but a `SKIP` of its own reply holds.
-    let mode = if call.caller.mode.contains(Mode::REPLY_OFF) { Mode::ANSWERED } else { Mode::empty() };
+    let mode = if call.caller.mode.contains(Mode::REPLY_OFF) { Mode::empty() } else { call.caller.mode & Mode::MUTED };
     *call.caller = Caller { mode, ..Caller::default() };
     log_out(call);
     call.client.profile().name.clear();

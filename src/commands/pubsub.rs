@@ -79,7 +79,7 @@ fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>)
     call.client.profile().subscriptions = counts;
     call.caller.mode.set(Mode::SUBSCRIBED, counts != [0; 3]);
     if !call.context.is_nested {
-        call.caller.mode.insert(Mode::ANSWERED);
+        call.caller.mode.remove(Mode::MUTED);
     }
     call.reply.push(3);
     call.reply.field(verbs[topic as usize]).bulk_or_null(name);

@@ -29,8 +29,8 @@ bitflags::bitflags! {
         const QUITTING = 1 << 11;
         /// Its socket takes nothing more, so replies are dropped.
         const DEAF = 1 << 12;
-        /// The reply to the run in flight is sent even though replies are off.
-        const ANSWERED = 1 << 13;
+        /// Never a connection's own: the replies to the run in flight are dropped.
+        const MUTED = 1 << 13;
         const BROADCAST = 1 << 14;
         const OPT_IN = 1 << 15;
         const OPT_OUT = 1 << 16;

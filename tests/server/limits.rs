@@ -123,6 +123,9 @@ fn a_reply_is_given_up_once_it_passes_the_output_limit() {
     assert!(server.status_bytes("VmHWM") < peak_bytes + 64 * MEGABYTE as u64);
     assert_eq!(client.info("stats").number("client_output_buffer_limit_disconnections"), 4);
     assert_eq!(client.call("HMGET h f f f").items().len(), 3);
+    client.send("CLIENT REPLY SKIP");
+    client.send("SRANDMEMBER s -20");
+    client.check("PING", "PONG");
 }
 
 #[test]

@@ -85,7 +85,7 @@ fn reply(call: &mut Call) -> Outcome {
     let mode = &mut call.caller.mode;
     match call.args.parse::<Keyword>()?.as_str() {
         "ON" => {
-            *mode = (*mode - Mode::REPLY_OFF - Mode::REPLY_SKIP) | Mode::ANSWERED;
+            mode.remove(Mode::REPLY_OFF | Mode::REPLY_SKIP | Mode::MUTED);
             call.reply.ok();
         }
         "OFF" => mode.insert(Mode::REPLY_OFF),
