@@ -249,8 +249,7 @@ impl Front {
     pub(super) fn review(&mut self, slot: Slot) {
         let (connection, config) = (occupant(&mut self.connections, slot), &self.dispatcher.rules().config);
         if connection.life < Life::Cut && connection.output.breaks(connection.output_limit(config), self.now_ms) {
-            tracing::warn!("Client id={} closed for overcoming of output buffer limits.", connection.client.id());
-            self.server.stats.core(self.core).counters.output_limit_disconnections.add(1);
+            connection.client.report_overflow(&self.server.stats.core(self.core).counters);
             return self.end(slot, Life::Cut);
         }
         if connection.output.len() > BACKLOG_BYTES {

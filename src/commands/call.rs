@@ -142,8 +142,9 @@ impl Call<'_> {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
         let (stats, id) = (self.stats(), self.command.id());
-        stats.commands[id].calls.add(counts.into());
-        stats.commands[id].ticks.add(elapsed_ticks);
+        let counters = &stats.commands[id];
+        counters.calls.add(counts.into());
+        counters.ticks.add(elapsed_ticks);
         if counts && self.rules.config.latency_tracking {
             stats.record_duration(id, elapsed_ticks);
         }
@@ -195,8 +196,7 @@ impl Call<'_> {
             if is_script {
                 self.stats().count_error(Error::NOT_ENOUGH_MEMORY.text());
             } else if self.client.start_closing() {
-                tracing::warn!("Client id={} closed for overcoming of output buffer limits.", self.client.id());
-                self.stats().counters.output_limit_disconnections.add(1);
+                self.client.report_overflow(&self.stats().counters);
                 self.server.post.send(self.client.address(), Letter::Kill);
             }
         }

@@ -10,6 +10,7 @@ use crate::acl::{User, UserId, Users};
 use crate::hub::{Address, Feed, Recipient, Tracker};
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
+use crate::stats::Counters;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -199,6 +200,13 @@ impl Client {
     /// Marks the client as on its way out: it is not listed, and takes nothing more. Says whether that is news.
     pub fn start_closing(&self) -> bool {
         !self.closing.swap(true, Ordering::SeqCst)
+    }
+
+    /// Logs and counts that it is being closed for the size of its replies.
+    #[cold]
+    pub fn report_overflow(&self, counters: &Counters) {
+        tracing::warn!("Client id={} closed for overcoming of output buffer limits.", self.id());
+        counters.output_limit_disconnections.add(1);
     }
 
     #[inline]
