@@ -1,25 +1,19 @@
 //! Which shard owns a key: Redis Cluster's slots, dealt to the shards in turn.
 
-use std::sync::LazyLock;
-
-use crc16::{State, XMODEM};
-
 pub const SLOTS: usize = 16384;
-
-/// `CRC_TABLES[n][byte]` is the checksum of `byte` followed by `n` zeros, so eight bytes take one step.
-static CRC_TABLES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
-    let checksum = |zeros, byte| State::<XMODEM>::calculate(&[byte, 0, 0, 0, 0, 0, 0, 0][..=zeros]);
-    std::array::from_fn(|zeros| std::array::from_fn(|byte| checksum(zeros, byte as u8)))
-});
 
 /// The key's slot. Only the part in its first `{...}` counts, if that is not empty.
 #[inline(never)]
 pub fn slot_of(key: &[u8]) -> u16 {
-    let crc = match crc16(key) {
-        (crc, false) => crc,
-        (crc, true) => hash_tag(key).map_or(crc, |tag| crc16(tag).0),
-    };
-    crc % SLOTS as u16
+    match crc16(key) {
+        (crc, false) => crc % SLOTS as u16,
+        (crc, true) => tagged_slot(key, crc),
+    }
+}
+
+#[inline(never)]
+fn tagged_slot(key: &[u8], whole_crc: u16) -> u16 {
+    hash_tag(key).map_or(whole_crc, |tag| crc16(tag).0) % SLOTS as u16
 }
 
 #[inline]
@@ -35,24 +29,39 @@ pub fn shard_of(slot: u16, shards: usize) -> usize {
 }
 
 /// The checksum, and whether there is a `{` among the bytes: one pass is cheaper than a search and a sum.
+///
+/// The checksum is the bytes, as a polynomial, times x^16 and modulo P = x^16 + x^12 + x^5 + 1. With so few terms, a
+/// whole word is divided by a few shifts. Between words it is enough to divide by P^4 = x^64 + x^48 + x^20 + 1.
 #[inline(always)]
 fn crc16(bytes: &[u8]) -> (u16, bool) {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
-    let tables = &*CRC_TABLES;
-    let (words, rest) = bytes.as_chunks::<8>();
-    let (mut crc, mut braces) = (0u16, 0);
-    for word in words.iter().map(|word| u64::from_le_bytes(*word)) {
-        // A brace becomes zero, the only byte that gains a top bit when one is taken from it.
+    // A brace becomes zero, the only byte that gains a top bit when one is taken from it.
+    let braces_in = |word: u64| {
         let blanked = word ^ (ONES * u64::from(b'{'));
-        braces |= blanked.wrapping_sub(ONES) & !blanked & ONES << 7;
-        let word = word ^ u64::from(crc.swap_bytes());
-        crc = (0..8).fold(0, |sum, at| sum ^ tables[7 - at][usize::from((word >> (8 * at)) as u8)]);
+        blanked.wrapping_sub(ONES) & !blanked & ONES << 7
+    };
+    let over_p4 = |word: u64| {
+        let word = word ^ word >> 16 ^ word >> 44;
+        word ^ word >> 32
+    };
+    // Leading zeros change nothing, so the odd bytes come first.
+    let (mut sum, words) = match bytes.first_chunk() {
+        Some(&first) => {
+            let padding = bytes.len().wrapping_neg() % 8;
+            (u64::from_be_bytes(first) >> (8 * padding), bytes[8 - padding..].as_chunks().0)
+        }
+        None => (bytes.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)), &[][..]),
+    };
+    let mut braces = braces_in(sum);
+    for word in words.iter().map(|&word| u64::from_be_bytes(word)) {
+        let quotient = over_p4(sum);
+        sum = quotient ^ quotient << 20 ^ quotient << 48 ^ word;
+        braces |= braces_in(word);
     }
-    for &byte in rest {
-        braces |= u64::from(byte == b'{');
-        crc = crc << 8 ^ tables[0][usize::from((crc >> 8) as u8 ^ byte)];
-    }
-    (crc, braces != 0)
+    // To divide by P is to multiply by P and by P^2, and then to divide by P^4.
+    let sum = sum ^ sum >> 4 ^ sum >> 11 ^ sum >> 16;
+    let quotient = over_p4(sum ^ sum >> 8 ^ sum >> 22 ^ sum >> 32);
+    ((quotient ^ quotient << 5 ^ quotient << 12) as u16, braces != 0)
 }
 
 /// A set of shards.
@@ -117,6 +126,8 @@ impl FromIterator<usize> for ShardSet {
 
 #[cfg(test)]
 mod tests {
+    use crc16::{State, XMODEM};
+
     use super::*;
 
     #[test]
@@ -128,6 +139,13 @@ mod tests {
         for len in 0..40 {
             let key = &b"{}a tag that is empty is not a tag at all"[..len];
             assert_eq!(slot_of(key), State::<XMODEM>::calculate(key) % 16384);
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn the_checksum_is_xmodem_s(bytes: Vec<u8>) {
+            assert_eq!(crc16(&bytes), (State::<XMODEM>::calculate(&bytes), bytes.contains(&b'{')));
         }
     }
 
