@@ -93,7 +93,7 @@ impl Run {
         if command.is_any([Flag::Exclusive, Flag::AllShards, Flag::Hub, Flag::Watched, Flag::Session, Flag::Blocking])
             || command.takes_all_if.is_some()
         {
-            self.reach_beyond_keys(command, &extent, rules, server);
+            self.reach.add(self.reach_beyond_keys(command, self.text.args(&extent), rules, server));
         }
         let route = if command.keys.is_empty() {
             // A quick command with no keys is run as the replies are joined. Others must keep their place.
@@ -107,61 +107,71 @@ impl Run {
             self.reach.shards.insert(shard);
             Route::Shard(shard as u8)
         } else {
-            self.route_keys(command, &extent, &rules.links, server.shard_count())
+            let args = self.text.args(&extent);
+            route_keys(command, args, &rules.links, server.shard_count(), &mut self.reach, &mut self.key_shards)
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
         self.requests.push(Request { action: Action::Call(command, extent), unit, route });
     }
 
-    fn reach_beyond_keys(&mut self, command: &Command, extent: &Extent, rules: &Rules, server: &Server) {
-        if command.is(Flag::Exclusive) {
-            self.reach.add(Reach::exclusive(server));
-        } else if command.takes_all_if.is_some_and(|test| test(self.text.args(extent), rules, server)) {
-            self.reach.add(Reach::everything(server));
+    fn reach_beyond_keys(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> Reach {
+        let mut reach = if command.is(Flag::Exclusive) {
+            Reach::exclusive(server)
+        } else if command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
+            Reach::everything(server)
         } else if command.is(Flag::AllShards) {
-            self.reach.add(Reach::shards(ShardSet::all(server.shard_count())));
-        }
+            Reach::shards(ShardSet::all(server.shard_count()))
+        } else {
+            Reach::default()
+        };
         if command.is(Flag::Watched) && self.caller.mode.contains(Mode::WATCHING) {
             let owner = |(_, key): &(u16, Box<[u8]>)| shard_of(slot_of(key), server.shard_count());
-            let shards = self.client().profile().watched.iter().map(owner).collect();
-            self.reach.add(Reach::shards(shards));
+            reach.add(Reach::shards(self.client().profile().watched.iter().map(owner).collect()));
         }
         let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.name() == "RESET";
-        self.reach.hub |= command.is(Flag::Hub) || stops_listening;
-        self.reach.is_joint |= command.is_any([Flag::Hub, Flag::Session, Flag::Blocking]);
+        reach.hub |= command.is(Flag::Hub) || stops_listening;
+        reach.is_joint |= command.is_any([Flag::Hub, Flag::Session, Flag::Blocking]);
+        reach
     }
+}
 
-    #[inline(never)]
-    fn route_keys(&mut self, command: &Command, extent: &Extent, links: &Links, shards: usize) -> Route {
-        let (args, first) = (self.text.args(extent), self.key_shards.len());
-        let (heeds_links, mut is_linked) =
-            (!links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking)), false);
-        command.for_each_key(args, |index, flags| {
-            if !flags.contains(KeyFlags::NOT_KEY) {
-                let slot = slot_of(args.word(index));
-                let shard = shard_of(slot, shards);
-                is_linked |= heeds_links && links.contains(slot);
-                self.reach.shards.insert(shard);
-                self.key_shards.push(shard as u8);
-            }
-        });
-        if is_linked {
-            self.reach.add(Reach::shards(links.shards));
+/// Adds the shards of a request's keys to `reach`, and lists them in `key_shards` if it is split by key.
+#[inline(never)]
+fn route_keys(
+    command: &Command,
+    args: Args,
+    links: &Links,
+    shards: usize,
+    reach: &mut Reach,
+    key_shards: &mut Vec<u8>,
+) -> Route {
+    let (first, mut is_linked) = (key_shards.len(), false);
+    let heeds_links = !links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking));
+    command.for_each_key(args, |index, flags| {
+        if !flags.contains(KeyFlags::NOT_KEY) {
+            let slot = slot_of(args.word(index));
+            let shard = shard_of(slot, shards);
+            is_linked |= heeds_links && links.contains(slot);
+            reach.shards.insert(shard);
+            key_shards.push(shard as u8);
         }
-        let route = match self.key_shards[first..] {
-            [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
-            [_, ..]
-                if command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
-                    && args.total() <= MAX_SPLIT_WORDS =>
-            {
-                return Route::PerKey;
-            }
-            _ => {
-                self.reach.is_joint = true;
-                Route::Origin
-            }
-        };
-        self.key_shards.truncate(first);
-        route
+    });
+    if is_linked {
+        reach.add(Reach::shards(links.shards));
     }
+    let route = match key_shards[first..] {
+        [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
+        [_, ..]
+            if command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
+                && args.total() <= MAX_SPLIT_WORDS =>
+        {
+            return Route::PerKey;
+        }
+        _ => {
+            reach.is_joint = true;
+            Route::Origin
+        }
+    };
+    key_shards.truncate(first);
+    route
 }

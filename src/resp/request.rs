@@ -105,10 +105,53 @@ impl Parser {
     }
 }
 
-/// The common case: a whole request of under 100 words, each of under 100 bytes. Returns its end.
+/// The first bytes of a request, up to the end of its name. They settle its command and its number of words.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Opening {
+    bytes: u128,
+    mask: u128,
+    /// From the request's start.
+    name: Span,
+    words: usize,
+}
+
+impl Opening {
+    /// Of the request at `input[start..]`, whose words are `spans`, unless it is inline or its name is long.
+    #[inline]
+    pub fn of(input: &[u8], start: usize, spans: &[Span]) -> Option<Opening> {
+        let bytes = input[start..].first_chunk().filter(|bytes| bytes[0] == b'*')?;
+        let name = Span { start: spans[0].start - start as u32, ..spans[0] };
+        let mask = u128::MAX >> (8 * 16u32.checked_sub(name.start + name.len)?);
+        Some(Opening { bytes: u128::from_le_bytes(*bytes) & mask, mask, name, words: spans.len() })
+    }
+
+    #[inline(always)]
+    pub fn matches(&self, request: &[u8]) -> bool {
+        request.first_chunk().is_some_and(|&bytes| u128::from_le_bytes(bytes) & self.mask == self.bytes)
+    }
+
+    /// For a request that matches. If it is whole and its words are short, adds their spans and returns its end.
+    #[inline(always)]
+    pub fn parse(&self, input: &[u8], start: usize, spans: &mut Vec<Span>) -> Option<usize> {
+        let (first, name) = (spans.len(), Span { start: start as u32 + self.name.start, ..self.name });
+        spans.push(name);
+        let end = short_words(input, (name.start + name.len) as usize + 2, self.words - 1, spans);
+        if end.is_none() {
+            spans.truncate(first);
+        }
+        end
+    }
+}
+
+/// The common case: a whole request whose numbers are all short. Returns its end.
 #[inline(always)]
 fn short_request(input: &[u8], start: usize, spans: &mut Vec<Span>) -> Option<usize> {
-    let (count, mut at) = short_number(input, start, b'*')?;
+    let (count, at) = short_number(input, start, b'*')?;
+    short_words(input, at, count, spans)
+}
+
+#[inline(always)]
+fn short_words(input: &[u8], mut at: usize, count: usize, spans: &mut Vec<Span>) -> Option<usize> {
     for _ in 0..count {
         let (len, body) = short_number(input, at, b'$')?;
         spans.push(Span { start: body as u32, len: len as u32 });
@@ -117,7 +160,7 @@ fn short_request(input: &[u8], start: usize, spans: &mut Vec<Span>) -> Option<us
     (at <= input.len()).then_some(at)
 }
 
-/// Reads `marker`, one or two digits and a line end. Returns the number and what follows.
+/// Reads `marker`, up to four digits and a line end. Returns the number, which no limit is as low as, and what follows.
 #[inline(always)]
 fn short_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
     let &[bytes @ .., _] = input.get(at..at + 5)?.first_chunk::<5>()?;
@@ -129,8 +172,16 @@ fn short_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
     let pair = digits([marker, b'0', b'0', b'\r']);
     match (pair & 0xff, pair >> 8) {
         (tens @ 1..=9, units @ 0..=9) => Some((10 * tens + units, at + 5)),
-        _ => None,
+        _ => longer_number(input, at, marker),
     }
+}
+
+#[inline(never)]
+fn longer_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
+    let line = input.get(at..)?.first_chunk::<7>().filter(|line| line[0] == marker && line[1] != b'0')?;
+    let digits = &line[1..if line[4] == b'\r' { 4 } else { 5 }];
+    let number = digits.iter().try_fold(0, |number, &digit| Some(10 * number + char::from(digit).to_digit(10)?))?;
+    (line[1 + digits.len()] == b'\r').then_some((number as usize, at + digits.len() + 3))
 }
 
 #[inline(always)]
@@ -241,7 +292,26 @@ mod tests {
         }
 
         #[test]
-        fn noise_is_judged_the_same_however_it_is_cut(noise in "([*$]-?[0-9]{0,2}(\r\n)?|[a\"\r\n ]){0,20}") {
+        fn an_opening_parses_what_matches_it_as_the_parser_does(
+            sent in vec(vec("[ab]{0,2}|a{7,9}|a{99,101}|a{999,1001}|a{9999,10001}", 1..4), 2),
+            missing in 0..3usize,
+        ) {
+            let mut encoded = Replies::default();
+            sent.iter().for_each(|words| encoded.bulks(words));
+            let input = &encoded.to_vec()[..encoded.len() - missing];
+            let (mut first, mut second, mut repeated) = (Vec::new(), Vec::new(), Vec::new());
+            let Ok(Parsed::Request(start)) = Parser::default().parse(input, 0, LIMITS, &mut first) else { panic!() };
+            let parsed = Parser::default().parse(input, start, LIMITS, &mut second).unwrap();
+            let opening = Opening::of(input, 0, &first).filter(|opening| opening.matches(&input[start..]));
+            let Some(end) = opening.and_then(|opening| opening.parse(input, start, &mut repeated)) else {
+                prop_assert!(repeated.is_empty());
+                return Ok(());
+            };
+            prop_assert_eq!((Parsed::Request(end), repeated, &sent[0][0]), (parsed, second, &sent[1][0]));
+        }
+
+        #[test]
+        fn noise_is_judged_the_same_however_it_is_cut(noise in "([*$]-?[0-9]{0,5}(\r\n)?|[a\"\r\n ]){0,20}") {
             prop_assert_eq!(requests(noise.as_bytes(), 1), requests(noise.as_bytes(), 1000));
         }
     }
@@ -252,6 +322,8 @@ mod tests {
             ("*x\r\n", "invalid multibulk length"),
             ("*1\r\n$-1\r\n", "invalid bulk length"),
             ("*1\r\n$01\r\n", "invalid bulk length"),
+            ("*1\r\n$0100\r\n", "invalid bulk length"),
+            ("*1\r\n$1x00\r\n", "invalid bulk length"),
             ("*1\r\n$2000000\r\n", "invalid bulk length"),
             ("*1\r\nfoo\r\n", "expected '$', got 'f'"),
             ("get \"a\r\n", "unbalanced quotes in request"),

@@ -96,3 +96,31 @@ fn a_big_value_is_sent_as_it_was_when_it_was_read() {
     assert!(replies[0].bytes() == value);
     assert_eq!(replies[2].bytes(), [&[value[3_999_999]][..], b"changed"].concat());
 }
+
+#[test]
+fn a_request_that_opens_like_the_last_is_still_judged_by_its_own_words() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    let mut check_all = |exchanges: &[(&str, &str)]| {
+        client.send_bytes(&Vec::from_iter(exchanges.iter().flat_map(|&(request, _)| encode(request))));
+        exchanges.iter().for_each(|(_, reply)| client.check_next(reply));
+    };
+    check_all(&[
+        ("INCR a", "1"),
+        ("INCR a", "2"),
+        ("INCR a b", "-ERR wrong number of arguments..."),
+        ("INCRBY a", "-ERR wrong number of arguments..."),
+        ("OBJECT ENCODING a", r#""int""#),
+        ("OBJECT REFCOUNT b", "nil"),
+        ("MULTI", "OK"),
+        ("INCR a", "QUEUED"),
+        ("EXEC", "[3]"),
+        ("INCR a", "4"),
+    ]);
+    check_all(&[
+        ("ACL SETUSER default resetkeys ~a", "OK"),
+        ("INCR a", "5"),
+        ("INCR a", "6"),
+        ("INCR b", "-NOPERM..."),
+    ]);
+}

@@ -8,11 +8,6 @@ use crate::resp::{Args, Error};
 use crate::server::{Mode, Pressure};
 
 impl Planner<'_> {
-    #[inline]
-    pub(super) fn was_admitted(&self, command: &Command) -> bool {
-        self.routine.contains(&Some(command.into()))
-    }
-
     /// Whether a command that was admitted now would be again in this run, whatever its arguments.
     fn is_routine(&self) -> bool {
         let is_unrestricted =
@@ -59,7 +54,7 @@ impl Planner<'_> {
             return Err(Ending::Stalled);
         }
         if self.is_routine() && !command.is(Flag::NoMulti) {
-            self.routine = [Some(command.into()), self.routine[0], self.routine[1], self.routine[2]];
+            self.routine.admit(command);
         }
         Ok(None)
     }

@@ -3,22 +3,26 @@
 mod admission;
 mod redirection;
 mod refusal;
+mod routine;
 mod special;
 
 use std::borrow::Cow;
-use std::ptr::NonNull;
 
 use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
 use super::transaction::Transaction;
 use crate::commands::{Command, Flag, Table};
 use crate::keyspace::ShardSet;
 use crate::order::{Action, Extent, Run};
-use crate::resp::request::{Limits, Parsed};
+use crate::resp::request::{Limits, Opening, Parsed};
 use crate::server::{Mode, Rules, Server};
 use crate::stats::CoreStats;
+use routine::Routine;
 
 /// A run ends once its requests are this long, so that no client holds a shard for long.
 const MAX_RUN_BYTES: usize = 1 << 20;
+
+/// What makes a command more than a call, unless it is being queued.
+const SPECIAL: [Flag; 5] = [Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued];
 
 /// Why a run ends where it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,8 +47,7 @@ pub(super) struct Planner<'a> {
     pub stats: &'a CoreStats,
     pub table: &'static Table,
     pub holds_gate: bool,
-    /// The last few commands of this run that need not be admitted again.
-    pub routine: [Option<NonNull<Command>>; 4],
+    pub routine: Routine,
     pub stalled_shards: ShardSet,
     pub holds_writes: bool,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
@@ -70,12 +73,13 @@ impl Planner<'_> {
         } else {
             self.connection.run_limit
         };
-        let (first_byte, mut taken) = (self.connection.input.start, 0);
+        let (last_byte, mut taken) = (self.connection.input.start + MAX_RUN_BYTES, 0);
         let ending = loop {
+            taken += self.take_routine(limit - taken, last_byte);
             if self.connection.input.start == self.run.text.input.len() {
                 break Ending::Drained;
             }
-            if taken == limit || self.connection.input.start - first_byte > MAX_RUN_BYTES {
+            if taken == limit || self.connection.input.start > last_byte {
                 break Ending::Full;
             }
             let Some((extent, end)) = self.parse(limits) else { break Ending::Drained };
@@ -95,6 +99,22 @@ impl Planner<'_> {
         self.connection.activity.total_commands += taken as u64;
         self.stats.counters.requests.add(taken as u64);
         ending
+    }
+
+    /// Takes up to `limit` requests for as long as they open like earlier ones, and says how many.
+    #[inline(never)]
+    fn take_routine(&mut self, limit: usize, last_byte: usize) -> usize {
+        let (mut start, mut taken) = (self.connection.input.start, 0);
+        while taken < limit && start <= last_byte {
+            let (first, text) = (self.run.text.spans.len() as u32, &mut self.run.text);
+            let Some((command, end)) = self.routine.parse(&text.input, start, &mut text.spans) else { break };
+            let extent = Extent { words: first..text.spans.len() as u32, is_owned: false };
+            self.connection.last_command = Some(command);
+            self.accept(command, extent);
+            (start, taken) = (end, taken + 1);
+        }
+        self.connection.input.start = start;
+        taken
     }
 
     /// The next request, and where it ends.
@@ -152,15 +172,14 @@ impl Planner<'_> {
 
     #[inline(always)]
     fn is_special(&self, command: &Command) -> bool {
-        command.is_any([Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued])
-            && !self.is_queued(command)
+        command.is_any(SPECIAL) && !self.is_queued(command)
     }
 
     /// The rest of [`Planner::take`], for a request that is not for another node.
     #[inline(always)]
     fn take_known(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
         let (is_queued, is_special) = (self.is_queued(command), self.is_special(command));
-        if !(self.was_admitted(command) && command.takes(extent.words.len()))
+        if !(self.routine.admits(command) && command.takes(extent.words.len()))
             && let Some(is_last) = self.examine(command, &extent, is_queued)?
         {
             return Ok(is_last);
@@ -168,6 +187,26 @@ impl Planner<'_> {
         if is_special {
             return self.take_special(command, extent);
         }
+        self.learn_opening(command, &extent);
+        self.accept(command, extent);
+        Ok(false)
+    }
+
+    /// For an admitted request. If nothing after its name had a part in that, the next like it need not be examined.
+    #[inline]
+    fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
+        let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned);
+        let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
+        if is_plain && is_trusted && self.rules.slots.is_none() {
+            let (text, start) = (&self.run.text, self.connection.input.start);
+            let opening = Opening::of(&text.input, start, &text.spans[extent.words.start as usize..]);
+            opening.into_iter().for_each(|opening| self.routine.learn(opening, command));
+        }
+    }
+
+    /// Queues an admitted request that is not special, or adds its call.
+    #[inline(always)]
+    fn accept(&mut self, command: &'static Command, extent: Extent) {
         match &mut self.connection.transaction {
             Some(transaction) => {
                 if !transaction.is_doomed {
@@ -177,6 +216,5 @@ impl Planner<'_> {
             }
             None => self.run.push_call(command, extent, None, self.rules, self.server),
         }
-        Ok(false)
     }
 }

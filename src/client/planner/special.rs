@@ -100,7 +100,7 @@ impl Planner<'_> {
     #[inline]
     fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
         let applicant = || Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
-        if !self.was_admitted(command)
+        if !self.routine.admits(command)
             && let Err(error) = commands::admit_nested(applicant(), acl::Context::Multi, self.rules, self.server)
         {
             self.stats.count_refusal(command.id(), error.text());
