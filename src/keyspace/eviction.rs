@@ -122,7 +122,7 @@ impl Keys {
         for (key, &Candidate { db, .. }) in names.args().zip(&victims.keys) {
             let (hash, (shard, journal)) = (hash_bytes(key), self.split(victims.shard));
             let Some(place) = shard.table(db).find(hash, key) else { continue };
-            let write = Write::open((shard, journal), (db, key, hash), place, false);
+            let write = Write::open((shard, journal), (db, key), place, false);
             if has_expired(write.entry(), now_ms) {
                 write.expire();
             } else {

@@ -50,7 +50,6 @@ pub struct Keys {
 #[derive(Clone, Copy)]
 struct Found {
     shard: usize,
-    hash: u64,
     place: Option<Place>,
 }
 
@@ -130,8 +129,9 @@ impl Keys {
     /// unless `for_value`, as its value may be big.
     #[inline(always)]
     pub fn scout(&self, db: u16, key: Key, for_value: bool) -> Option<Scout<'_>> {
-        let table = self.shard(self.shard_index(key)).table(db);
-        if for_value || !table.is_small() { Some(table.scout(hash_bytes(key))) } else { None }
+        let shard = self.shard_index(key);
+        let table = self.shard(shard).table(db);
+        if for_value || !table.is_small() { Some(table.scout(key, shard)) } else { None }
     }
 
     pub fn holds_shard(&self, index: usize) -> bool {
@@ -237,21 +237,33 @@ impl Keys {
 
     #[inline(always)]
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
-        let (shard, hash) = (self.shard_index(key), hash_bytes(key));
-        self.trail.step();
+        debug_assert!(self.holds(key), "a command touches only the keys that it declares");
+        let Found { shard, mut place } = self.follow_trail(key).unwrap_or_else(|| self.search(key));
         let table = self.shard(shard).table(self.db);
-        let mut place = table.find(hash, key);
         if place.take_if(|place| self.is_expired(table.get(*place))).is_some() && expiry == Expiry::Delete {
-            self.reclaim(key, shard, hash);
+            self.reclaim(key);
         }
-        Found { shard, hash, place }
+        Found { shard, place }
+    }
+
+    #[inline(always)]
+    fn follow_trail(&mut self, key: Key) -> Option<Found> {
+        let hint = self.trail.follow(key)?;
+        let (shard, table) = (hint.shard.into(), self.shards[usize::from(hint.shard)].as_ref()?.table(self.db));
+        Some(Found { shard, place: Some(table.confirm(hint, key)?) })
+    }
+
+    #[inline(never)]
+    fn search(&self, key: Key) -> Found {
+        let shard = self.shard_index(key);
+        Found { shard, place: self.shard(shard).table(self.db).find(hash_bytes(key), key) }
     }
 
     /// It looks the key up again, so that the usual path can keep its place in registers.
     #[cold]
-    fn reclaim(&mut self, key: Key, shard: usize, hash: u64) {
-        let (db, place) = (self.db, self.shard(shard).table(self.db).find(hash, key));
-        Write::open(self.split(shard), (db, key, hash), place.expect("it has just been found"), false).expire();
+    fn reclaim(&mut self, key: Key) {
+        let (db, Found { shard, place }) = (self.db, self.search(key));
+        Write::open(self.split(shard), (db, key), place.expect("it has just been found"), false).expire();
     }
 }
 
@@ -267,8 +279,11 @@ impl Keys {
     #[inline]
     pub fn write_or_create<'a, T: DataType>(&'a mut self, key: Key<'a>) -> Result<T::In<Write<'a>>, Error> {
         let found = self.find(key, Expiry::Delete);
-        let Some(place) = found.place else { return Ok(T::wrap(self.create(key, found, T::KIND, &[], None))) };
-        let write = self.open(key, found, place, false);
+        let Some(place) = found.place else {
+            let place = self.insert(key, found.shard, T::KIND, &[], None);
+            return Ok(T::wrap(self.open(key, found, place)));
+        };
+        let write = self.open(key, found, place);
         check::<T>(write.entry()).map(|()| T::wrap(write))
     }
 
@@ -276,7 +291,7 @@ impl Keys {
     #[inline]
     pub fn write_any<'a>(&'a mut self, key: Key<'a>) -> Option<Write<'a>> {
         let found = self.find(key, Expiry::Delete);
-        Some(self.open(key, found, found.place?, false))
+        Some(self.open(key, found, found.place?))
     }
 
     /// Sets a key to a packed value, whatever it held. The caller then says `changed`.
@@ -284,16 +299,21 @@ impl Keys {
     pub fn put_packed<'a>(&'a mut self, key: Key<'a>, kind: Kind, bytes: &[u8], deadline: Deadline) -> Write<'a> {
         let found = self.find(key, Expiry::Delete);
         let deadline_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };
-        let Some(place) = found.place else { return self.create(key, found, kind, bytes, deadline_ms) };
-        let mut write = self.open(key, found, place, false);
-        write.announce(Event::OVERWRITTEN);
-        if write.entry().kind() != kind {
-            write.set_kind(kind);
-            write.announce(Event::TYPE_CHANGED);
-        }
-        write.set_packed(bytes);
-        if deadline != Deadline::Keep {
-            write.set_deadline(deadline_ms);
+        let place = match found.place {
+            Some(place) => place,
+            None => self.insert(key, found.shard, kind, bytes, deadline_ms),
+        };
+        let mut write = self.open(key, found, place);
+        if found.place.is_some() {
+            write.announce(Event::OVERWRITTEN);
+            if write.entry().kind() != kind {
+                write.set_kind(kind);
+                write.announce(Event::TYPE_CHANGED);
+            }
+            write.set_packed(bytes);
+            if deadline != Deadline::Keep {
+                write.set_deadline(deadline_ms);
+            }
         }
         write
     }
@@ -339,26 +359,19 @@ impl Keys {
         self.write_any(key).map(|write| write.delete(Event::DEL)).is_some()
     }
 
-    #[inline]
-    fn create<'a>(
-        &'a mut self,
-        key: Key<'a>,
-        found: Found,
-        kind: Kind,
-        bytes: &[u8],
-        deadline_ms: Option<u64>,
-    ) -> Write<'a> {
-        let db = self.db;
-        let shard = self.split(found.shard).0;
+    #[inline(never)]
+    fn insert(&mut self, key: Key, shard: usize, kind: Kind, bytes: &[u8], deadline_ms: Option<u64>) -> Place {
+        let (db, shard) = (self.db, self.split(shard).0);
         let entry = Loose::new(&mut shard.slabs, kind, key, bytes, deadline_ms);
-        let place = shard.insert(db, found.hash, entry);
-        self.open(key, found, place, true)
+        shard.insert(db, hash_bytes(key), entry)
     }
 
+    /// `place` is the one that was found, or else where the key has just been inserted.
     #[inline(always)]
-    fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place, created: bool) -> Write<'a> {
+    fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place) -> Write<'a> {
         let (db, touches, usage, now_ms) = (self.db, self.touches, self.usage, self.now_ms);
-        let mut write = Write::open(self.split(found.shard), (db, key, found.hash), place, created);
+        let created = found.place.is_none();
+        let mut write = Write::open(self.split(found.shard), (db, key), place, created);
         if created {
             write.set_access(usage.first(now_ms));
         } else if touches {

@@ -6,7 +6,7 @@ use super::entry::{Entry, Loose};
 use super::table::Place;
 use super::{Event, Journal, Shard, Usage};
 use crate::memory::{Home, Slabs, Visit};
-use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value};
+use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
 
 /// A key, open for writing.
 ///
@@ -18,7 +18,6 @@ pub struct Write<'a> {
     pub(super) journal: &'a mut Journal,
     key: &'a [u8],
     db: u16,
-    hash: u64,
     place: Place,
     /// The key did not exist before.
     created: bool,
@@ -48,17 +47,17 @@ impl<'a> Write<'a> {
     #[inline]
     pub(super) fn open(
         (shard, journal): (&'a mut Shard, &'a mut Journal),
-        (db, key, hash): (u16, &'a [u8], u64),
+        (db, key): (u16, &'a [u8]),
         place: Place,
         created: bool,
     ) -> Write<'a> {
         if shard.cut.is_some() {
-            shard.preserve(db, hash, place, created);
+            shard.preserve(db, hash_bytes(key), place, created);
         }
         let visit = Visit::to(shard.slabs.home());
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
         let (announced, signals, doomed) = (false, false, false);
-        Write { shard, journal, key, db, hash, place, created, announced, signals, doomed, was_timed_hash, visit }
+        Write { shard, journal, key, db, place, created, announced, signals, doomed, was_timed_hash, visit }
     }
 
     #[inline(always)]
@@ -292,7 +291,7 @@ impl Drop for Write<'_> {
             if !self.doomed && self.announced {
                 self.journal.event(self.db, Event::DEL, self.key);
             }
-            self.shard.remove(self.db, self.hash, self.place);
+            self.shard.remove(self.db, hash_bytes(self.key), self.place);
         } else if let Some(due_ms) = entry.due_ms_given(field_deadline_ms) {
             self.shard.table_mut(self.db).note_due(self.place, due_ms);
         }

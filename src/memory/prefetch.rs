@@ -1,39 +1,56 @@
 //! Hints to the cache.
 
-/// Asks the processor to start loading the cache line at `address`, which need not be valid.
-///
-/// It asks for the second level. The first tracks only some twenty misses, and drops any hint beyond those.
-#[inline(always)]
-pub fn prefetch<T: ?Sized>(address: *const T) {
-    let address = address.cast::<i8>();
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, and SSE is part of every x86-64.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T1);
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: a prefetch never faults, and changes no register or memory.
-    unsafe {
-        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
-    }
-    let _ = address;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+use std::arch::asm;
+
+/// What a cache line is wanted for.
+#[derive(Clone, Copy)]
+pub enum Intent {
+    /// It goes to the second level. The first tracks only some twenty misses, and drops any hint beyond those.
+    ReadLater,
+    /// It goes to the first level, as one of a few.
+    ReadNext,
+    /// Other cores give up their copies now, so that the write need not wait for that.
+    Write,
 }
 
-/// As [`prefetch`], into the first level, for one of a few lines that are about to be read.
+/// Asks the processor to start loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub fn prefetch_near(address: usize) {
-    let address = std::ptr::without_provenance::<i8>(address);
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: as in `prefetch`.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T0);
+pub fn prefetch_for(intent: Intent, address: usize) {
+    macro_rules! hint {
+        ($x86_64:literal, $aarch64:literal) => {{
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: a prefetch never faults, and changes no register or memory.
+            unsafe {
+                asm!(concat!($x86_64, " [{}]"), in(reg) address, options(nostack, preserves_flags, readonly));
+            }
+            #[cfg(target_arch = "aarch64")]
+            // SAFETY: as above.
+            unsafe {
+                asm!(concat!($aarch64, ", [{}]"), in(reg) address, options(nostack, preserves_flags, readonly));
+            }
+            let _ = address;
+        }};
     }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: as in `prefetch`.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    match intent {
+        Intent::ReadLater => hint!("prefetcht1", "prfm pldl2keep"),
+        Intent::ReadNext => hint!("prefetcht0", "prfm pldl1keep"),
+        Intent::Write => hint!("prefetchw", "prfm pstl1keep"),
     }
-    let _ = address;
+}
+
+#[inline(always)]
+pub fn prefetch<T: ?Sized>(address: *const T) {
+    prefetch_for(Intent::ReadLater, address.addr());
+}
+
+/// Asks for the lines of a vector's first `count` items, whether it has them yet or only room for them.
+#[inline(always)]
+pub fn prefetch_items<T>(intent: Intent, items: &Vec<T>, count: usize) {
+    /// More would push the first out of the cache before they are used.
+    const MAX_BYTES: usize = 128 << 10;
+    let (start, bytes) = (items.as_ptr().addr(), count.min(items.capacity()) * size_of::<T>());
+    (start..start + bytes.min(MAX_BYTES)).step_by(64).for_each(|address| prefetch_for(intent, address));
 }
 
 const BURST_LINES: usize = 128;
@@ -73,6 +90,6 @@ impl Burst {
     #[inline]
     pub fn issue(&mut self) {
         let addresses = &self.addresses[..std::mem::take(&mut self.len)];
-        addresses.iter().for_each(|&address| prefetch(std::ptr::without_provenance::<u8>(address)));
+        addresses.iter().for_each(|&address| prefetch_for(Intent::ReadLater, address));
     }
 }

@@ -59,7 +59,7 @@ impl Dispatcher {
             claim: Claim::None,
             batches: Default::default(),
             joint_leads: false,
-            splitter: Splitter::new(core, order.server.shard_count()),
+            splitter: Splitter::new(core),
             runner: Runner::new(order.server.clone(), core),
             jobs: Vec::new(),
             later: Vec::new(),

@@ -2,9 +2,11 @@
 //!
 //! A cache line that passes between two cores costs as much as a request does, and twice: when the shard reads it, and
 //! when the origin writes it again. In its run, a request shares its lines with those for other shards. So the origin
-//! copies what another core needs into the part, where it lies dense and in order. What still grows with the shards is
-//! the part's own few lines, which fewer requests then share.
+//! copies what another core needs into the part, where it lies dense and in order. Each side asks at once for all the
+//! lines that it will read or write, so that they pass together. What still grows with the shards is the part's own few
+//! lines, which fewer requests then share.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use super::prefetch::Prospect;
@@ -12,6 +14,7 @@ use super::round::Fallout;
 use super::run::{Extent, Run};
 use crate::commands::Command;
 use crate::keyspace::Position;
+use crate::memory::{Intent, prefetch, prefetch_items};
 use crate::resp::{Args, Mark, Replies, Span, Words};
 
 /// Anything longer has its lines to itself already.
@@ -29,8 +32,12 @@ pub(super) struct Part {
     pub steps: Vec<Step>,
     pub copies: Words,
     pub replies: Replies,
-    /// Where the reply of each step ends.
-    pub ends: Vec<Mark>,
+    /// Where the reply of each step starts, and where the last one ends.
+    pub bounds: Vec<Mark>,
+    /// How many replies the origin has taken.
+    taken: Cell<usize>,
+    /// How long the replies were in its last use.
+    expected_reply_bytes: usize,
     pub fallout: Fallout,
 }
 
@@ -57,18 +64,48 @@ pub(super) enum Source {
 }
 
 impl Part {
-    /// Adds a step for `request`, which is in its run.
-    #[inline(always)]
-    pub fn push(&mut self, mut step: Step, request: Args) {
-        let first = self.copies.len() as u32;
-        if self.is_foreign && step.bytes(request) <= MAX_COPIED_BYTES {
-            match step.key_index {
-                0 => self.copies.push_request(request),
-                _ => self.copies.push(request.word(0)).all(step.key_words().map(|index| request.word(index))),
-            };
-            (step.source, step.words) = (Source::Copies, first..self.copies.len() as u32);
+    /// Readies the steps for another core, by copying their words from their runs.
+    ///
+    /// This is a pass of its own because the processor cannot foresee which requests of a run are foreign.
+    #[inline]
+    pub fn pack(&mut self, runs: &[Box<Run>]) {
+        for step in &mut self.steps {
+            let (request, first) = (runs[step.run as usize].text.args(&step.extent()), self.copies.len() as u32);
+            if step.bytes(request) <= MAX_COPIED_BYTES {
+                match step.key_index {
+                    0 => self.copies.push_request(request),
+                    _ => self.copies.push(request.word(0)).all(step.key_words().map(|index| request.word(index))),
+                };
+                (step.source, step.words) = (Source::Copies, first..self.copies.len() as u32);
+            }
         }
-        self.steps.push(step);
+    }
+
+    /// Comes before the first step runs.
+    #[inline]
+    pub fn open(&mut self, runs: &[Box<Run>]) {
+        if self.is_foreign {
+            self.prefetch_requests(Intent::ReadLater);
+            if runs.len() <= self.steps.len() {
+                runs.iter().for_each(|run| prefetch::<Run>(&raw const **run));
+            }
+            self.prefetch_replies(Intent::Write, self.expected_reply_bytes);
+        }
+        self.bounds.push(Mark::default());
+    }
+
+    /// Comes before the first reply is taken.
+    #[inline]
+    pub fn close(&self) {
+        if self.is_foreign {
+            self.prefetch_replies(Intent::ReadLater, self.replies.len());
+        }
+    }
+
+    #[inline(always)]
+    pub fn next_reply(&self) -> (&Replies, Range<Mark>) {
+        let index = self.taken.replace(self.taken.get() + 1);
+        (&self.replies, self.bounds[index]..self.bounds[index + 1])
     }
 
     pub fn recycle(&mut self) {
@@ -76,11 +113,27 @@ impl Part {
         if is_oversized {
             return *self = Part::default();
         }
+        if self.is_foreign {
+            self.prefetch_requests(Intent::Write);
+        }
+        (self.expected_reply_bytes, self.taken) = (self.replies.len(), Cell::new(0));
         self.steps.clear();
         self.copies.recycle();
-        self.ends.clear();
+        self.bounds.clear();
         self.replies.clear();
         self.fallout.notes.clear();
+    }
+
+    #[inline]
+    fn prefetch_requests(&self, intent: Intent) {
+        prefetch_items(intent, &self.steps, self.steps.len());
+        self.copies.prefetch(intent);
+    }
+
+    #[inline]
+    fn prefetch_replies(&self, intent: Intent, bytes: usize) {
+        prefetch_items(intent, &self.bounds, self.steps.len() + 1);
+        self.replies.prefetch(intent, bytes);
     }
 }
 
@@ -88,13 +141,18 @@ impl Step {
     /// Its words, and the index among them of the one key to handle, or zero.
     #[inline(always)]
     fn request<'a>(&self, run: &'a Run, copies: &'a Words) -> (Args<'a>, usize) {
-        let extent = Extent { words: self.words.clone(), is_owned: self.source == Source::Owned };
         match self.source {
             Source::Copies => {
-                (copies.slice(extent.words.start as usize..extent.words.end as usize), self.key_index.min(1).into())
+                (copies.slice(self.words.start as usize..self.words.end as usize), self.key_index.min(1).into())
             }
-            _ => (run.text.args(&extent), self.key_index.into()),
+            _ => (run.text.args(&self.extent()), self.key_index.into()),
         }
+    }
+
+    /// Its words in its run, unless they have been copied.
+    #[inline(always)]
+    fn extent(&self) -> Extent {
+        Extent { words: self.words.clone(), is_owned: self.source == Source::Owned }
     }
 
     /// What its handler is to see. `room` lends the space for a request that is cut down to one key.

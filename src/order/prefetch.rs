@@ -34,24 +34,19 @@ pub(super) struct Prospect<'a> {
     pub key: Option<usize>,
 }
 
-/// Prefetches for the first few of `steps`, and splits them from the rest.
+/// Prefetches for the first few of some steps, and says for how many.
 #[inline(never)]
-pub(super) fn next_batch<'a, 's, S>(
+pub(super) fn next_batch<'a>(
     keys: &mut Keys,
-    steps: &mut &'s [S],
     burst: &mut Burst,
-    prospect: impl Fn(&S) -> Option<Prospect<'a>>,
-) -> &'s [S] {
-    let mut trail = std::mem::take(&mut keys.trail);
-    let mut batch = Batch::default();
-    let fills = |step: &S| {
-        if let Some(prospect) = prospect(step) {
-            batch.add(keys, prospect);
-        }
-        batch.scouts.len() >= BATCH_KEYS
-    };
-    let taken;
-    (taken, *steps) = steps.split_at(steps.iter().position(fills).map_or(steps.len(), |last| last + 1));
+    mut prospects: impl Iterator<Item = Option<Prospect<'a>>>,
+) -> usize {
+    let (mut trail, mut batch, mut taken) = (std::mem::take(&mut keys.trail), Batch::default(), 0);
+    prospects.all(|prospect| {
+        prospect.into_iter().for_each(|prospect| batch.add(keys, prospect));
+        taken += 1;
+        batch.scouts.len() < BATCH_KEYS
+    });
     if batch.scouts.len() > 1 {
         batch.load(burst);
         trail.lay(&batch.scouts);

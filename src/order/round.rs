@@ -34,7 +34,8 @@ pub struct Round {
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) runs: Vec<Box<Run>>,
     /// For a split round, one for each shard. A joint round has none.
-    pub(super) parts: Vec<Mutex<Part>>,
+    #[expect(clippy::vec_box, reason = "a part stays in place, so that its cores share only the lines that change")]
+    pub(super) parts: Vec<Box<Mutex<Part>>>,
     pub(super) joint: Mutex<Joint>,
     pub(super) visit: Option<Arc<Visit>>,
 }

@@ -48,7 +48,7 @@ pub struct Extent {
 }
 
 impl Text {
-    #[inline]
+    #[inline(always)]
     pub fn args(&self, extent: &Extent) -> Args<'_> {
         let words = extent.words.start as usize..extent.words.end as usize;
         if extent.is_owned { self.owned.slice(words) } else { Args::new(&self.input, &self.spans[words]) }

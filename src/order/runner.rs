@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::part::{Part, Step};
+use super::part::Part;
 use super::prefetch::Prospect;
 use super::round::Fallout;
-use super::run::{Action, Run, Suspended};
+use super::run::{Action, Request, Run, Suspended};
 use super::{Job, Site, prefetch, relief, routing};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
 use crate::hub::Address;
@@ -26,8 +26,6 @@ pub(super) struct Runner {
     pub served: Vec<(Address, Replies)>,
     pub sequels: Vec<Job>,
     log: Log,
-    /// Room for the indices of each run and request of a joint round.
-    steps: Vec<(u32, u32)>,
     burst: Burst,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
@@ -43,7 +41,6 @@ impl Runner {
             served: Vec::new(),
             sequels: Vec::new(),
             log: Log::default(),
-            steps: Vec::new(),
             burst: Burst::default(),
             settled_changes: Some(0),
         }
@@ -95,18 +92,21 @@ impl Runner {
 
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
-        let Part { steps, copies, replies, ends, .. } = part;
+        part.open(runs);
+        let Part { steps, copies, replies, bounds, .. } = part;
         let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
         while !rest.is_empty() {
-            let prospect = |step: &Step| Some(step.prospect(&runs[step.run as usize], copies));
-            for step in prefetch::next_batch(&mut self.keys, &mut rest, &mut self.burst, prospect) {
+            let prospects = rest.iter().map(|step| Some(step.prospect(&runs[step.run as usize], copies)));
+            let batch;
+            (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, prospects));
+            for step in batch {
                 let run = &runs[step.run as usize];
                 self.advance(step.position, rules, pump);
                 (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
                 let args = step.args(run, copies, &mut room);
                 self.call(step.command, args, run.client(), &mut run.caller.clone(), replies, rules, pump)
                     .run(step.key_index <= 1);
-                ends.push(replies.mark());
+                bounds.push(replies.mark());
             }
         }
         self.serve_waiters(rules, pump);
@@ -137,24 +137,26 @@ impl Runner {
 
     /// Runs whole runs, with all that they need in hand. Their commands may replace `rules`.
     pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
-        let mut steps = std::mem::take(&mut self.steps);
-        for (index, run) in runs.iter().enumerate() {
-            steps.extend((0..run.requests.len() as u32).map(|request| (index as u32, request)));
-        }
-        let (mut rest, mut skipped) = (&steps[..], 0);
-        while !rest.is_empty() {
-            let prospect = |&(run, request): &(u32, u32)| prospect(&runs[run as usize], request as usize);
-            for &(run, request) in prefetch::next_batch(&mut self.keys, &mut rest, &mut self.burst, prospect) {
-                let (run, request) = (&mut runs[run as usize], request as usize);
-                self.advance(Position { unit: run.unit_at(run.requests[request].unit), step: 0 }, rules, pump);
-                skipped = if skipped > 0 { skipped - 1 } else { self.run_request(run, request, rules, pump) };
+        let mut prefetched = 0;
+        for at in 0..runs.len() {
+            let mut index = 0;
+            while index < runs[at].requests.len() {
+                if prefetched == 0 {
+                    let later = runs[at + 1..].iter().flat_map(|run| prospects(run, 0));
+                    let prospects = prospects(&runs[at], index).chain(later);
+                    prefetched = prefetch::next_batch(&mut self.keys, &mut self.burst, prospects);
+                }
+                let (run, first) = (&mut *runs[at], index);
+                let end = run.requests.len().min(first + prefetched);
+                while index < end {
+                    self.advance(Position { unit: run.unit_at(run.requests[index].unit), step: 0 }, rules, pump);
+                    index += 1 + self.run_request(run, index, rules, pump) as usize;
+                }
+                prefetched = prefetched.saturating_sub(index - first);
             }
         }
         self.serve_waiters(rules, pump);
         self.settle(rules, pump);
-        steps.clear();
-        steps.shrink_to(64 << 10);
-        self.steps = steps;
     }
 
     /// Runs a request whole, and returns how many of those after it are not to run.
@@ -230,8 +232,11 @@ impl Runner {
     }
 }
 
+/// What the requests of a run will look up, from `first` on.
 #[inline(always)]
-fn prospect(run: &Run, request: usize) -> Option<Prospect<'_>> {
-    let Action::Call(command, extent) = &run.requests[request].action else { return None };
-    Some(Prospect { command, args: run.text.args(extent), db: run.caller.db, key: None })
+fn prospects(run: &Run, first: usize) -> impl Iterator<Item = Option<Prospect<'_>>> {
+    run.requests[first..].iter().map(|Request { action, .. }| {
+        let Action::Call(command, extent) = action else { return None };
+        Some(Prospect { command, args: run.text.args(extent), db: run.caller.db, key: None })
+    })
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
 use super::part::{Part, Source, Step};
@@ -14,74 +15,69 @@ use crate::resp::{Mark, Replies, integer};
 
 pub(super) struct Splitter {
     core: usize,
-    spare: Vec<Part>,
-    /// For each shard, the index of its part in the round at hand.
-    part_of: Box<[usize]>,
-    /// For each part, how many of its replies have been taken, and where the last one ended.
-    taken: Vec<(usize, Mark)>,
+    #[expect(clippy::vec_box, reason = "as in a round")]
+    spare: Vec<Box<Mutex<Part>>>,
 }
 
 impl Splitter {
-    pub fn new(core: usize, shards: usize) -> Splitter {
-        Splitter { core, spare: Vec::new(), part_of: vec![0; shards].into(), taken: Vec::new() }
+    pub fn new(core: usize) -> Splitter {
+        Splitter { core, spare: Vec::new() }
     }
 
     /// One part for each of `shards`, in order.
-    pub fn split(&mut self, runs: &[Box<Run>], shards: ShardSet) -> Vec<Mutex<Part>> {
+    #[expect(clippy::vec_box, reason = "as in a round")]
+    pub fn split(&mut self, runs: &[Box<Run>], shards: ShardSet) -> Vec<Box<Mutex<Part>>> {
         let mut parts = Vec::with_capacity(shards.len());
-        for shard in shards.iter() {
-            self.part_of[shard] = parts.len();
-            parts.push(Mutex::new(Part {
-                shard,
-                is_foreign: shard != self.core,
-                ..self.spare.pop().unwrap_or_default()
-            }));
-        }
+        parts.extend(shards.iter().map(|shard| {
+            let mut part = self.spare.pop().unwrap_or_default();
+            (part.get_mut().shard, part.get_mut().is_foreign) = (shard, shard != self.core);
+            part
+        }));
+        let mut by_shard = ByShard::new(&mut parts);
         let mut sequence = 0;
         for (run_index, run) in runs.iter().enumerate() {
             let mut key_shards = run.key_shards.iter();
             for (index, request) in run.requests.iter().enumerate() {
                 let Action::Call(command, extent) = &request.action else { continue };
-                let args = run.text.args(extent);
-                let mut deal = |shard: u8, key_index: usize| {
-                    let step = Step {
-                        command,
-                        position: Position { unit: run.unit_at(request.unit), step: sequence },
-                        run: run_index as u32,
-                        words: extent.words.clone(),
-                        source: if extent.is_owned { Source::Owned } else { Source::Input },
-                        key_index: key_index as u16,
-                        is_nested: request.unit as usize != index,
-                    };
-                    parts[self.part_of[usize::from(shard)]].get_mut().push(step, args);
-                    sequence += 1;
+                let step = Step {
+                    command,
+                    position: Position { unit: run.unit_at(request.unit), step: sequence },
+                    run: run_index as u32,
+                    words: extent.words.clone(),
+                    source: if extent.is_owned { Source::Owned } else { Source::Input },
+                    key_index: 0,
+                    is_nested: request.unit as usize != index,
                 };
                 match request.route {
                     Route::Origin => {}
-                    Route::Shard(shard) => deal(shard, 0),
+                    Route::Shard(shard) => {
+                        by_shard.part_mut(shard).steps.push(step);
+                        sequence += 1;
+                    }
                     Route::PerKey => {
-                        keys_of(&request.action).1.zip(&mut key_shards).for_each(|(word, &shard)| deal(shard, word))
+                        for (word, &shard) in keys_of(&request.action).1.zip(&mut key_shards) {
+                            let position = Position { step: sequence, ..step.position };
+                            by_shard.part_mut(shard).steps.push(Step {
+                                position,
+                                key_index: word as u16,
+                                ..step.clone()
+                            });
+                            sequence += 1;
+                        }
                     }
                 }
             }
         }
+        drop(by_shard);
+        parts.iter_mut().map(|part| part.get_mut()).filter(|part| part.is_foreign).for_each(|part| part.pack(runs));
         parts
     }
 
     /// Writes each run's replies, and runs the requests that stayed at home.
     pub fn join(&mut self, round: &mut Round, runner: &mut Runner) {
-        let first = self.spare.len();
-        self.spare.extend(round.parts.drain(..).map(Mutex::into_inner));
-        let parts = &mut self.spare[first..];
-        parts.iter().enumerate().for_each(|(index, part)| self.part_of[part.shard] = index);
-        self.taken.clear();
-        self.taken.resize(parts.len(), Default::default());
-        let mut next = |shard: u8| -> (&Replies, Range<Mark>) {
-            let index = self.part_of[usize::from(shard)];
-            let (count, start) = self.taken[index];
-            self.taken[index] = (count + 1, parts[index].ends[count]);
-            (&parts[index].replies, start..parts[index].ends[count])
-        };
+        let by_shard = ByShard::new(&mut round.parts);
+        by_shard.0.iter().flatten().for_each(|part| part.close());
+        let next = |shard: u8| by_shard.part(shard).next_reply();
         for run in &mut round.runs {
             let mut key_shards = 0..0;
             for index in 0..run.requests.len() {
@@ -103,7 +99,35 @@ impl Splitter {
                 }
             }
         }
-        parts.iter_mut().for_each(Part::recycle);
+        drop(by_shard);
+        round.parts.iter_mut().for_each(|part| part.get_mut().recycle());
+        // In reverse, so that each is likely to go to the same shard again.
+        self.spare.extend(round.parts.drain(..).rev());
+    }
+}
+
+/// The parts of the round at hand.
+struct ByShard<'a>(ArrayVec<Option<&'a mut Part>, { numa::MAX_SHARDS }>);
+
+impl<'a> ByShard<'a> {
+    #[inline(always)]
+    fn new(parts: &'a mut [Box<Mutex<Part>>]) -> ByShard<'a> {
+        let mut places = ArrayVec::new();
+        for part in parts.iter_mut().map(|part| part.get_mut()) {
+            places.extend((places.len()..part.shard).map(|_| None));
+            places.push(Some(part));
+        }
+        ByShard(places)
+    }
+
+    #[inline(always)]
+    fn part(&self, shard: u8) -> &Part {
+        self.0[usize::from(shard)].as_ref().expect("a round has a part for each route")
+    }
+
+    #[inline(always)]
+    fn part_mut(&mut self, shard: u8) -> &mut Part {
+        self.0[usize::from(shard)].as_mut().expect("a round has a part for each route")
     }
 }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Error, float, integer};
+use crate::memory::{Intent, prefetch_items};
 
 /// Where one word lies in its buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,7 +13,7 @@ pub struct Span {
 }
 
 impl Span {
-    #[inline]
+    #[inline(always)]
     pub fn of(self, bytes: &[u8]) -> &[u8] {
         &bytes[self.start as usize..][..self.len as usize]
     }
@@ -281,13 +282,16 @@ impl Words {
     }
 
     /// Adds all the words of a request in one copy, with whatever framing lies between them.
-    #[inline]
+    #[inline(always)]
     pub fn push_request(&mut self, request: Args) -> &mut Words {
         if let Some(first) = request.spans.first() {
             let start = u32::try_from(self.bytes.len()).expect("a request is under 4 GB");
             self.bytes.extend_from_slice(&request.bytes[first.start as usize..][..request.extent_bytes()]);
-            self.spans
-                .extend(request.spans.iter().map(|span| Span { start: span.start - first.start + start, ..*span }));
+            let shift = start.wrapping_sub(first.start);
+            request
+                .spans
+                .iter()
+                .for_each(|span| self.spans.push(Span { start: span.start.wrapping_add(shift), ..*span }));
         }
         self
     }
@@ -326,6 +330,12 @@ impl Words {
 
     pub fn capacity(&self) -> usize {
         self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
+    }
+
+    #[inline]
+    pub fn prefetch(&self, intent: Intent) {
+        prefetch_items(intent, &self.spans, self.spans.len());
+        prefetch_items(intent, &self.bytes, self.bytes.len());
     }
 
     /// Empties the words, and keeps their room unless it is unusually large.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::float;
+use crate::memory::{Intent, prefetch_items};
 
 /// Shared bytes shorter than this are cheaper to copy than to refer to.
 const MIN_SHARED_BYTES: usize = 2048;
@@ -304,6 +305,12 @@ impl Replies {
         self.bytes.capacity() + self.attachments.capacity() * size_of::<Attachment>()
     }
 
+    /// Asks for the first `bytes` of the buffer.
+    #[inline]
+    pub fn prefetch(&self, intent: Intent, bytes: usize) {
+        prefetch_items(intent, &self.bytes, bytes);
+    }
+
     #[inline]
     pub fn mark(&self) -> Mark {
         Mark { bytes: self.bytes.len(), attachments: self.attachments.len() }
@@ -365,14 +372,21 @@ impl Replies {
     }
 
     /// Adds the part of `other` in `range`.
-    #[inline]
+    #[inline(always)]
     pub fn append(&mut self, other: &Replies, range: Range<Mark>) {
+        if range.start.attachments != range.end.attachments {
+            self.attach_from(other, range.clone());
+        }
+        self.raw(other.plain(range));
+    }
+
+    #[inline(never)]
+    fn attach_from(&mut self, other: &Replies, range: Range<Mark>) {
         for attachment in &other.attachments[range.start.attachments..range.end.attachments] {
             self.attached_bytes += attachment.range.len();
             let at = self.bytes.len() + attachment.at - range.start.bytes;
             self.attachments.push(Attachment { at, ..attachment.clone() });
         }
-        self.raw(other.plain(range));
     }
 
     /// Moves all of `other` to the end, without copying if this is empty.

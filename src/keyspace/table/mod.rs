@@ -13,8 +13,10 @@ mod row;
 mod scout;
 mod segment;
 
+use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 
+pub(super) use scout::Hint;
 pub use scout::{Scout, Trail};
 use segment::{Segment, Spot};
 
@@ -25,10 +27,30 @@ use crate::types::hash_bytes;
 const KEYS_PER_SEGMENT: usize = 1024;
 
 /// Where an entry is. It must not be used after an insertion, a removal, or an update through another.
+///
+/// It is two whole words, so that it stays in registers. A copy of narrower fields would stall on their stores.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
-    segment: u32,
-    spot: Spot,
+    address: NonZeroUsize,
+    /// segment: 32 bits | bucket: 28 | lane: 4
+    indices: u64,
+}
+
+impl Place {
+    #[inline(always)]
+    fn new(segment: usize, Spot { bucket, lane, address }: Spot) -> Place {
+        Place { address, indices: (segment as u64) << 32 | u64::from(bucket << 4 | lane) }
+    }
+
+    #[inline(always)]
+    fn segment(self) -> usize {
+        (self.indices >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn spot(self) -> Spot {
+        Spot { bucket: self.indices as u32 >> 4, lane: self.indices as u32 & 0xf, address: self.address }
+    }
 }
 
 /// Owns its entries, but cannot free them: [`Table::dismantle`] hands them to someone who can.
@@ -82,22 +104,31 @@ impl Table {
 
     /// A search for a key that will bring it into the cache, well before it is looked up.
     #[inline(always)]
-    pub fn scout(&self, hash: u64) -> Scout<'_> {
-        Scout::new(self.segment(hash), hash, self.is_small())
+    pub fn scout(&self, key: &[u8], shard: usize) -> Scout<'_> {
+        let hash = hash_bytes(key);
+        Scout::new(key, hash, shard, &self.segments, self.index(hash))
+    }
+
+    /// The key's place, if it is where `hint` says.
+    #[inline(always)]
+    pub fn confirm(&self, hint: Hint, key: &[u8]) -> Option<Place> {
+        let spot = self.segments.get(hint.segment as usize)?.confirm(hint.bucket, hint.lane, hint.entry_address)?;
+        let place = Place::new(hint.segment as usize, spot);
+        self.get(place).has_key(key).then_some(place)
     }
 
     #[inline(always)]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Place> {
         let index = self.index(hash);
         let spot = self.segments.get(index)?.probe(hash, |entry| entry.has_key(key))?;
-        Some(Place { segment: index as u32, spot })
+        Some(Place::new(index, spot))
     }
 
     #[inline(always)]
     pub fn get(&self, place: Place) -> &Entry {
-        debug_assert!(self.segments[place.segment as usize].has(place.spot));
+        debug_assert!(self.segments[place.segment()].has(place.spot()));
         // SAFETY: a place is used only while its lane is unchanged, so the table owns this entry.
-        unsafe { Entry::at(place.spot.address()) }
+        unsafe { Entry::at(place.address.get()) }
     }
 
     #[inline(always)]
@@ -110,13 +141,13 @@ impl Table {
     /// Lets `change` move the entry in memory. It keeps its key and its place.
     #[inline]
     pub fn update(&mut self, place: &mut Place, change: impl FnOnce(Loose) -> Loose) {
-        place.spot = self.segments[place.segment as usize].update(place.spot, change);
+        place.address = self.segments[place.segment()].update(place.spot(), change).address;
     }
 
     /// Has [`Table::sweep`] look at this entry once `due_ms` has passed.
     #[inline]
     pub fn note_due(&mut self, place: Place, due_ms: u64) {
-        self.segments[place.segment as usize].note_due(place.spot, due_ms);
+        self.segments[place.segment()].note_due(place.spot(), due_ms);
     }
 
     /// Adds an entry whose key is not in the table.
@@ -130,13 +161,13 @@ impl Table {
             self.rebuild(index, self.segments[index].len() * 9 / 8 + 1);
         }
         self.len += 1;
-        Place { segment: index as u32, spot: self.segments[index].insert(hash, entry) }
+        Place::new(index, self.segments[index].insert(hash, entry))
     }
 
     #[inline]
     pub fn remove(&mut self, hash: u64, place: Place) -> Loose {
-        let index = place.segment as usize;
-        let entry = self.segments[index].remove(hash, place.spot);
+        let index = place.segment();
+        let entry = self.segments[index].remove(hash, place.spot());
         self.len -= 1;
         if self.len < (self.segments.len() - 1) * (KEYS_PER_SEGMENT / 4) {
             self.merge();
@@ -228,7 +259,7 @@ impl Table {
             let index = if self.hand.0 < self.segments.len() { self.hand.0 } else { 0 };
             let next = self.segments[index].tour(self.hand.1, expiring, &mut |spot, entry| {
                 count = count.saturating_sub(1);
-                pass(Place { segment: index as u32, spot }, entry);
+                pass(Place::new(index, spot), entry);
             });
             budget = budget.saturating_sub(if next.is_some() { SEGMENTS_PER_BUCKET } else { 1 });
             self.hand = next.map_or((index + 1, 0), |bucket| (index, bucket));

@@ -44,12 +44,6 @@ impl Row {
         Some(&self.0.get(at / BLOCK_BUCKETS)?[at % BLOCK_BUCKETS])
     }
 
-    /// The pointer to the block that holds a bucket.
-    #[inline(always)]
-    pub fn block(&self, at: usize) -> &Block {
-        &self.0[at / BLOCK_BUCKETS]
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = &Bucket> {
         self.0.iter().flat_map(|block| block.iter())
     }
@@ -60,7 +54,7 @@ impl Index<usize> for Row {
 
     #[inline]
     fn index(&self, at: usize) -> &Bucket {
-        &self.block(at)[at % BLOCK_BUCKETS]
+        &self.0[at / BLOCK_BUCKETS][at % BLOCK_BUCKETS]
     }
 }
 

@@ -1,39 +1,52 @@
-//! A look-up that is made a bucket at a time, only to bring a key into the cache.
+//! A look-up that is made a bucket at a time, to bring a key into the cache and to note where it is.
 
 use super::bucket::Bucket;
 use super::segment::Segment;
-use crate::keyspace::Entry;
-use crate::memory::{Burst, prefetch_near};
+use crate::keyspace::{Entry, Key};
+use crate::memory::{Burst, Intent, prefetch_for};
 
 /// A search that has not ended after so many buckets is left to the look-up itself.
 const MAX_BUCKETS: u8 = 4;
+/// How many hints a look-up may pass over, for requests that failed before they came to their keys.
+const MAX_PASSED_HINTS: usize = 3;
+
+/// Where a scout last was. The table may have changed since, so whoever follows it checks what is there now.
+#[derive(Clone, Copy)]
+pub(in crate::keyspace) struct Hint {
+    /// Of the key in its request. It only tells which look-up the hint is for.
+    key_address: usize,
+    bucket_address: usize,
+    /// Of an entry whose tag matches, or else zero.
+    pub(super) entry_address: usize,
+    pub(super) segment: u32,
+    pub(super) bucket: u32,
+    pub(super) lane: u8,
+    pub shard: u8,
+}
 
 /// Each step reads only what the one before has asked for, so many scouts can wait for memory together.
 #[derive(Clone, Copy)]
 pub struct Scout<'a> {
+    hint: Hint,
     hash: u64,
     segment: Option<&'a Segment>,
-    /// The bucket to read next.
-    at: u32,
     buckets_left: u8,
-    /// The table is so small that only the key's value may be far away.
-    is_near: bool,
-    entry: Option<&'a Entry>,
 }
 
 impl<'a> Scout<'a> {
     /// Reads nothing of the segment.
     #[inline(always)]
-    pub(super) fn new(segment: Option<&'a Segment>, hash: u64, is_near: bool) -> Scout<'a> {
-        Scout { hash, segment, at: 0, buckets_left: MAX_BUCKETS, is_near, entry: None }
+    pub(super) fn new(key: Key, hash: u64, shard: usize, segments: &'a [Segment], index: usize) -> Scout<'a> {
+        let (key_address, segment, shard) = (key.as_ptr().addr(), index as u32, shard as u8);
+        let hint = Hint { key_address, bucket_address: 0, entry_address: 0, segment, bucket: 0, lane: 0, shard };
+        Scout { hint, hash, segment: segments.get(index), buckets_left: MAX_BUCKETS }
     }
 
     /// Asks for the first bucket.
     #[inline(always)]
     pub fn set_out(&mut self, burst: &mut Burst) {
         if let Some(segment) = self.segment {
-            self.at = segment.home(self.hash) as u32;
-            burst.add::<Bucket>(segment.bucket(self.at as usize));
+            self.head_for(segment, segment.home(self.hash), burst);
         }
     }
 
@@ -41,54 +54,118 @@ impl<'a> Scout<'a> {
     #[inline(always)]
     pub fn advance(&mut self, burst: &mut Burst) -> bool {
         let Some(segment) = self.segment else { return true };
-        let bucket = segment.bucket(self.at as usize);
+        let bucket = segment.bucket(self.hint.bucket as usize);
         for lane in bucket.candidates(self.hash) {
-            Entry::prefetch(bucket.address(lane), burst);
-            // SAFETY: a lane with a tag is occupied, and its entry lives while the segment is borrowed.
-            self.entry = Some(unsafe { Entry::at(bucket.address(lane)) });
+            (self.hint.lane, self.hint.entry_address) = (lane as u8, bucket.address(lane));
+            Entry::prefetch(self.hint.entry_address, burst);
         }
-        if self.entry.is_some() || !bucket.overflowed() || self.buckets_left == 1 {
+        if self.hint.entry_address != 0 || !bucket.overflowed() || self.buckets_left == 1 {
             return true;
         }
-        (self.at, self.buckets_left) = (segment.after(self.at as usize) as u32, self.buckets_left - 1);
-        burst.add::<Bucket>(segment.bucket(self.at as usize));
+        self.buckets_left -= 1;
+        self.head_for(segment, segment.after(self.hint.bucket as usize), burst);
         false
+    }
+
+    #[inline(always)]
+    fn head_for(&mut self, segment: &Segment, at: usize, burst: &mut Burst) {
+        let bucket: *const Bucket = segment.bucket(at);
+        (self.hint.bucket, self.hint.bucket_address) = (at as u32, bucket.addr());
+        burst.add(bucket);
     }
 
     /// An entry whose tag matches, which is nearly always the key's. It has not been read.
     #[inline]
     pub fn entry(&self) -> Option<&'a Entry> {
-        self.entry
+        // SAFETY: the address is from a lane with a tag, whose entry lives while the segment is borrowed.
+        (self.hint.entry_address != 0).then(|| unsafe { Entry::at(self.hint.entry_address) })
     }
 }
 
-/// The addresses that a batch's scouts have read, for the look-ups that follow them.
+/// The hints of a batch's scouts, for the look-ups that follow them.
 ///
-/// By its turn, a key is in the second-level cache, but no longer in the first, nor its pages in the first TLB. Its
-/// look-up would wait for each of four loads in a row. So each look-up asks for the lines of the next.
+/// A search is a chain of a hash and four loads, each of which waits for the one before. With a hint, a look-up goes
+/// straight to the entry, and reads the rest only to confirm it.
 #[derive(Default)]
 pub struct Trail {
-    /// The last comes first. They are only hints, so it does no harm if they are stale or out of step.
-    steps: Vec<([usize; 3], usize)>,
+    /// The last comes first.
+    hints: Vec<Hint>,
 }
 
 impl Trail {
     #[inline(always)]
     pub fn lay(&mut self, scouts: &[Scout]) {
-        let step = |scout: &Scout| {
-            let way = scout.segment.map_or([0; 3], |segment| segment.way_to(scout.at as usize));
-            (way, scout.entry.map_or(0, |entry| std::ptr::from_ref(entry).addr()))
-        };
-        self.steps.clear();
-        if !scouts.iter().all(|scout| scout.is_near) {
-            self.steps.extend(scouts.iter().skip(1).rev().map(step));
-        }
+        self.hints.clear();
+        self.hints.extend(scouts.iter().rev().map(|scout| scout.hint));
     }
 
+    /// Takes the hint for `key`. By now the next key is only in the second-level cache, so this asks for it again.
     #[inline(always)]
-    pub(in crate::keyspace) fn step(&mut self) {
-        if let Some((way, entry)) = self.steps.pop() {
-            way.into_iter().chain([entry, entry + Entry::USUAL_SPAN_BYTES]).for_each(prefetch_near);
+    pub(in crate::keyspace) fn follow(&mut self, key: Key) -> Option<Hint> {
+        if self.hints.last()?.key_address != key.as_ptr().addr() {
+            self.pass_on_to(key)?;
+        }
+        let hint = self.hints.pop();
+        if let Some(next) = self.hints.last() {
+            let lines = [next.bucket_address, next.entry_address, next.entry_address + Entry::USUAL_SPAN_BYTES];
+            lines.into_iter().for_each(|address| prefetch_for(Intent::ReadNext, address));
+        }
+        hint
+    }
+
+    #[inline(never)]
+    fn pass_on_to(&mut self, key: Key) -> Option<()> {
+        let mut near = self.hints.iter().rev().take(MAX_PASSED_HINTS + 1);
+        let passed = near.position(|hint| hint.key_address == key.as_ptr().addr())?;
+        self.hints.truncate(self.hints.len() - passed);
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::keyspace::{Deadline, Event, Keys, Shard};
+    use crate::memory::Placement;
+    use crate::types::{Holder, Kind, Stored};
+
+    #[test]
+    fn look_ups_are_right_whatever_has_happened_since_their_scouts_passed() {
+        let (mut keys, mut model, mut random) = (Keys::new(2), HashMap::new(), fastrand::Rng::with_seed(1));
+        (0..2).for_each(|index| keys.hold(Shard::new(index, 2, Placement::default())));
+        for batch in 0..3000 {
+            // The tables grow and shrink by turns. A batch names some keys twice, and uses the same buffers again.
+            let (base, deletes_in_ten) = (random.u32(..8000), if batch / 1000 == 1 { 9 } else { 2 });
+            let names = [(); 32].map(|()| (base + random.u32(..64)).to_le_bytes());
+            let (mut trail, mut burst) = (std::mem::take(&mut keys.trail), Burst::default());
+            let mut scouts = Vec::from_iter(names.iter().filter_map(|name| keys.scout(0, name, true)));
+            for scout in &mut scouts {
+                scout.set_out(&mut burst);
+                while !scout.advance(&mut burst) {}
+            }
+            if batch % 7 != 0 {
+                trail.lay(&scouts);
+            }
+            keys.trail = trail;
+            for name in &names {
+                keys.db = u16::from(random.u8(..10) == 0);
+                let (id, value) = ((keys.db, *name), vec![random.u8(..); random.usize(..20)]);
+                match random.u8(..20) {
+                    0..2 => {}
+                    2..10 => {
+                        let found = keys.read_any(name).map(|entry| entry.stored());
+                        let bytes = found.map(|stored| if let Stored::Packed(bytes) = stored { bytes } else { b"?" });
+                        assert_eq!(bytes, model.get(&id).map(Vec::as_slice));
+                    }
+                    dice if dice < 10 + deletes_in_ten => assert_eq!(keys.delete(name), model.remove(&id).is_some()),
+                    _ => {
+                        keys.put_packed(name, Kind::String, &value, Deadline::Never).changed(Event::NONE);
+                        model.insert(id, value);
+                    }
+                }
+            }
         }
     }
 }

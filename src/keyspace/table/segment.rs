@@ -17,14 +17,14 @@ const NEVER: u64 = u64::MAX;
 /// An occupied lane's place in its segment, and what it holds. See [`Place`](super::Place) for how long.
 #[derive(Clone, Copy)]
 pub(super) struct Spot {
-    bucket: u32,
-    lane: u32,
-    address: NonZeroUsize,
+    pub bucket: u32,
+    pub lane: u32,
+    pub address: NonZeroUsize,
 }
 
 impl Spot {
     #[inline(always)]
-    pub fn address(self) -> usize {
+    fn address(self) -> usize {
         self.address.get()
     }
 }
@@ -95,9 +95,11 @@ impl Segment {
     }
 
     /// Whether the lane still holds what it did.
+    #[inline(always)]
     pub fn has(&self, spot: Spot) -> bool {
-        let (bucket, lane) = (&self.buckets[spot.bucket as usize], spot.lane as usize);
-        bucket.holds(lane) && bucket.address(lane) == spot.address()
+        let lane = spot.lane as usize;
+        matches!(self.buckets.get(spot.bucket as usize),
+            Some(bucket) if lane < LANES && bucket.holds(lane) && bucket.address(lane) == spot.address())
     }
 
     #[inline(always)]
@@ -118,14 +120,11 @@ impl Segment {
         &self.buckets[at]
     }
 
-    /// What a search reads on its way to a bucket.
+    /// The spot, if there is such a lane and it holds `address`.
     #[inline(always)]
-    pub fn way_to(&self, at: usize) -> [usize; 3] {
-        [
-            ptr::from_ref(self).addr(),
-            ptr::from_ref(self.buckets.block(at)).addr(),
-            ptr::from_ref(self.bucket(at)).addr(),
-        ]
+    pub fn confirm(&self, bucket: u32, lane: u8, address: usize) -> Option<Spot> {
+        let spot = Spot { bucket, lane: lane.into(), address: NonZeroUsize::new(address)? };
+        self.has(spot).then_some(spot)
     }
 
     #[inline(always)]
