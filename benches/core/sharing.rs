@@ -21,6 +21,8 @@ const MAX_CORES: usize = 64;
 /// Each core takes in this many pipelines for each round.
 const CONNECTIONS: usize = 16;
 const DEPTH: usize = 16;
+/// These are not counted. In them, most buffers grow to the size that they then keep.
+const WARMING_LAPS: usize = 4;
 const KEYS_PER_SHARD: usize = 320;
 const LINE_BYTES: usize = 64;
 const STACK_BYTES: usize = 1 << 20;
@@ -43,8 +45,8 @@ pub fn play(shards: usize) {
     let addresses = format!("@ {:x} {:x}\n", MARKS.as_ptr().addr(), std::ptr::from_ref(&shards).addr());
     eprint!("{addresses}");
     let (keys, lap_pipelines) = (KEYS_PER_SHARD * shards, CONNECTIONS * shards);
-    // Under the tracer, every command would be slow enough to log.
-    let config = Config { slowlog_log_slower_than_us: -1, ..Config::default() };
+    // Under the tracer, every command would be slow enough to log, and to be sampled for hot keys.
+    let config = Config { command_accounting: false, ..Config::default() };
     let mut machine = Machine::new(shards, 1, config);
     let slots = Vec::from_iter((0..lap_pipelines).map(|number| machine.connect(number / CONNECTIONS)));
     let mut lap = |load: &[Vec<u8>]| {
@@ -55,10 +57,11 @@ pub fn play(shards: usize) {
         while machine.cores.iter_mut().enumerate().fold(false, |any, (index, core)| step(index, core) | any) {}
     };
     filling_pipelines(keys, DEPTH).chunks(lap_pipelines).for_each(&mut lap);
-    let load = mixed_pipelines(keys, (1 + counted_laps(shards)) * lap_pipelines * DEPTH, DEPTH);
-    lap(&load[..lap_pipelines]);
+    let load = mixed_pipelines(keys, (WARMING_LAPS + counted_laps(shards)) * lap_pipelines * DEPTH, DEPTH);
+    let (warming, counted) = load.split_at(WARMING_LAPS * lap_pipelines);
+    warming.chunks(lap_pipelines).for_each(&mut lap);
     mark(MAX_CORES);
-    load[lap_pipelines..].chunks(lap_pipelines).for_each(lap);
+    counted.chunks(lap_pipelines).for_each(lap);
     mark(MAX_CORES);
 }
 
