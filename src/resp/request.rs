@@ -160,7 +160,9 @@ fn short_words(input: &[u8], mut at: usize, count: usize, spans: &mut Vec<Span>)
     (at <= input.len()).then_some(at)
 }
 
-/// Reads `marker`, up to four digits and a line end. Returns the number, which no limit is as low as, and what follows.
+/// Reads `marker`, up to four digits and a line end. Returns the number and what follows.
+///
+/// So short a length needs no check: a word may have 16 KB before authentication, and at least 1 MB after.
 #[inline(always)]
 fn short_number(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
     let &[bytes @ .., _] = input.get(at..at + 5)?.first_chunk::<5>()?;

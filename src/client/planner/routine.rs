@@ -44,6 +44,7 @@ impl Routine {
     }
 }
 
+/// A newcomer takes only the last place, so that a cycle of too many commands still finds the first few.
 #[inline]
 fn remember<T>(items: &mut ArrayVec<T, REMEMBERED>, item: T) {
     items.truncate(REMEMBERED - 1);

@@ -7,7 +7,8 @@ use crate::memory::{Burst, Intent, prefetch_for};
 
 /// A search that has not ended after so many buckets is left to the look-up itself.
 const MAX_BUCKETS: u8 = 4;
-/// How many hints a look-up may pass over, for requests that failed before they came to their keys.
+/// How many hints a look-up may pass over, for requests that never came to their keys. After more than that in a row,
+/// the rest of the batch searches without hints.
 const MAX_PASSED_HINTS: usize = 3;
 
 /// Where a scout last was. The table may have changed since, so whoever follows it checks what is there now.
