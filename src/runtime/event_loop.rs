@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::backend::{Backend, Completion, Patience};
-use super::gathering::{Gathering, Meter};
+use super::gathering::Gathering;
 use super::host::{Clock, involuntary_switches, thread_cpu_us};
 use super::listener::Dock;
+use super::meter::Meter;
 use super::spin::Spin;
 use super::tls::Layer;
 use crate::client::{Core, Directive, Front};
@@ -53,7 +54,7 @@ impl<B: Backend> EventLoop<B> {
         let (server, tether) = (order.server.clone(), numa::Tether::new(&order.server.plan, index));
         let reporter = Reporter { server: server.clone(), docks, index, spin: Spin::default() };
         let (wire, now_ms) = (Wire { backend: Layer::new(backend), clock, reporter }, clock.now_ms());
-        let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms));
+        let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms, 0));
         EventLoop { server, core, wire, index, tether, gathering, meter }
     }
 
@@ -109,7 +110,8 @@ impl<B: Backend> EventLoop<B> {
     }
 
     fn report_load(&mut self, now_ms: u64) {
-        let load = self.meter.read(now_ms, self.core.front.has_movable_talkers());
+        let requests = self.server.stats.core(self.index).counters.requests.get();
+        let load = self.meter.read(now_ms, requests, self.core.front.has_movable_talkers());
         self.gathering.report(self.index, load, self.core.rules().config.gather_connections > 0, now_ms);
     }
 

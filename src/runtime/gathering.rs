@@ -4,18 +4,16 @@
 //! one could bear finds them all asleep, and a client with one thread, such as `redis-benchmark`, pays for a wake-up
 //! with each request. It also has to share a core with one of them. So while the whole server needs less than a core,
 //! local connections gather on one, which polls for them and stands in for the sleeping shards. They go home as soon
-//! as that core has no time to spare.
+//! as that core has no time to spare. If the other cores are the clients' too, that may serve fewer requests with more
+//! work. Then they gather again, and stay for a while in spite of the strain.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::host::thread_cpu_us;
-use crate::stats::ticks;
+use super::meter::{Load, WINDOW_MS};
 
-/// How often a busy core reports. A default run of `redis-benchmark -P 16` lasts only a few of these.
-const WINDOW_MS: u64 = 10;
 /// The work of all cores together that calls for a gathering, in percent of one core.
 const GATHERING_PERCENTS: std::ops::RangeInclusive<u64> = 10..=100;
 /// A gathering ends once its core has worked less than this for so long,
@@ -31,21 +29,16 @@ const FIRST_REST_MS: u64 = 100;
 const MAX_REST_MS: u64 = 60_000;
 /// A slow command holds up everyone who is gathered, so the rest after one is this many times its length.
 const REST_PER_SLOW_MS: u64 = 200;
+/// The cores are compared with the strained one over their first rest, if together they have worked this much.
+const COMPARED_PERCENT: u64 = 90;
+/// If it did better, the next gathering bears its strain for this long, or until its core works less than this.
+const PROVEN_MS: u64 = 1000;
+const PROVEN_PERCENT: u64 = 50;
 
 const NOBODY: usize = usize::MAX;
 
-/// Where a core's time went in its last window, in percent.
-#[derive(Clone, Copy)]
-pub(super) struct Load {
-    window_ms: u64,
-    working: u64,
-    /// Polling or asleep.
-    spare: u64,
-    has_movable_talkers: bool,
-}
-
 impl Load {
-    const NONE: Load = Load { window_ms: WINDOW_MS, working: 0, spare: 100, has_movable_talkers: false };
+    const NONE: Load = Load { window_ms: WINDOW_MS, working: 0, spare: 100, requests: 0, has_movable_talkers: false };
 
     fn is_saturated(self) -> bool {
         self.spare < SPARE_PERCENT
@@ -58,37 +51,6 @@ impl Load {
 
     fn is_strained(self) -> bool {
         self.is_saturated() || self.working + self.spare < 100 - TAKEN_PERCENT
-    }
-}
-
-/// Measures the load of the thread that made it.
-pub(super) struct Meter {
-    due_ms: u64,
-    start_ticks: u64,
-    start_cpu_us: u64,
-    pub polled_ticks: u64,
-    pub parked_ticks: u64,
-}
-
-impl Meter {
-    pub fn start(now_ms: u64) -> Meter {
-        let (start_ticks, start_cpu_us) = (ticks::now(), thread_cpu_us());
-        Meter { due_ms: now_ms + WINDOW_MS, start_ticks, start_cpu_us, polled_ticks: 0, parked_ticks: 0 }
-    }
-
-    #[inline]
-    pub fn is_due(&self, now_ms: u64) -> bool {
-        now_ms >= self.due_ms
-    }
-
-    /// Ends a window, and starts the next.
-    pub fn read(&mut self, now_ms: u64, has_movable_talkers: bool) -> Load {
-        let ended = std::mem::replace(self, Meter::start(now_ms));
-        let elapsed_us = ticks::to_micros(self.start_ticks.saturating_sub(ended.start_ticks)).max(1);
-        let working_us = (self.start_cpu_us - ended.start_cpu_us).saturating_sub(ticks::to_micros(ended.polled_ticks));
-        let spare_us = ticks::to_micros(ended.polled_ticks + ended.parked_ticks);
-        let [working, spare] = [working_us, spare_us].map(|share_us| 100 * share_us / elapsed_us);
-        Load { window_ms: elapsed_us.div_ceil(1000), working, spare, has_movable_talkers }
     }
 }
 
@@ -123,6 +85,10 @@ struct Judge {
     session: Option<Session>,
     rest_ms: u64,
     resting_until_ms: u64,
+    /// Since the gathering became strained, or since it ended.
+    stretch: Stretch,
+    /// The requests a second of a gathering that has just ended in strain.
+    strained_rate: Option<u64>,
 }
 
 struct Session {
@@ -130,16 +96,43 @@ struct Session {
     start_ms: u64,
     worked_ms: u64,
     strained_ms: u64,
+    proven_until_ms: u64,
+}
+
+/// What all the cores have done since some time.
+#[derive(Default)]
+struct Stretch {
+    start_ms: u64,
+    requests: u64,
+    /// In hundredths of a millisecond.
+    work: u64,
+}
+
+impl Stretch {
+    fn since(start_ms: u64) -> Stretch {
+        Stretch { start_ms, requests: 0, work: 0 }
+    }
+
+    fn length_ms(&self, now_ms: u64) -> u64 {
+        now_ms.saturating_sub(self.start_ms).max(1)
+    }
+
+    fn rate(&self, now_ms: u64) -> u64 {
+        1000 * self.requests / self.length_ms(now_ms)
+    }
 }
 
 impl Judge {
     fn new(cores: usize) -> Judge {
-        Judge { loads: vec![Load::NONE; cores].into(), session: None, rest_ms: 0, resting_until_ms: 0 }
+        let (loads, stretch) = (vec![Load::NONE; cores].into(), Stretch::default());
+        Judge { loads, session: None, rest_ms: 0, resting_until_ms: 0, stretch, strained_rate: None }
     }
 
     /// Returns the core to gather on.
     fn hear(&mut self, core: usize, load: Load, is_allowed: bool, now_ms: u64) -> Option<usize> {
         self.loads[core] = load;
+        self.stretch.requests += load.requests;
+        self.stretch.work += load.working * load.window_ms;
         match &mut self.session {
             _ if !is_allowed => self.session = None,
             None => self.consider_gathering(core, now_ms),
@@ -153,22 +146,41 @@ impl Judge {
         let talked_to = self.loads.iter().filter(|load| load.has_movable_talkers).count();
         let working = self.loads.iter().map(|load| load.working).sum();
         let is_light = GATHERING_PERCENTS.contains(&working) && !self.loads.iter().any(|load| load.is_saturated());
-        if talked_to > 1 && is_light && now_ms >= self.resting_until_ms {
-            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0 });
+        let is_proven = self.has_spreading_failed(now_ms);
+        if talked_to > 1 && (is_proven || is_light && now_ms >= self.resting_until_ms) {
+            let proven_until_ms = if is_proven { now_ms + PROVEN_MS } else { 0 };
+            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0, proven_until_ms });
+            (self.stretch, self.strained_rate) = (Stretch::since(now_ms), None);
         }
+    }
+
+    /// Whether the cores, though busy, have served fewer requests than the strained one did. It is judged once.
+    fn has_spreading_failed(&mut self, now_ms: u64) -> bool {
+        let length_ms = self.stretch.length_ms(now_ms);
+        let strained_rate = self.strained_rate.take_if(|_| length_ms >= FIRST_REST_MS);
+        strained_rate.is_some_and(|rate| self.stretch.rate(now_ms) < rate)
+            && self.stretch.work >= COMPARED_PERCENT * length_ms
     }
 
     fn consider_parting(&mut self, load: Load, now_ms: u64) {
         let Some(session) = &mut self.session else { return };
-        session.strained_ms = if load.is_strained() { session.strained_ms + load.window_ms } else { 0 };
+        if load.is_strained() {
+            session.strained_ms += load.window_ms;
+        } else {
+            (session.strained_ms, self.stretch) = (0, Stretch::since(now_ms));
+        }
         if load.working >= QUIET_PERCENT && load.has_movable_talkers {
             session.worked_ms = now_ms;
         }
-        if session.strained_ms >= STRAINED_MS || load.slow_ms() > 0 {
+        if load.working < PROVEN_PERCENT && !load.is_strained() {
+            session.proven_until_ms = 0;
+        }
+        if session.strained_ms >= STRAINED_MS && now_ms >= session.proven_until_ms || load.slow_ms() > 0 {
             let was_brief = now_ms - session.start_ms < self.rest_ms;
             let rest_ms = if was_brief { 2 * self.rest_ms } else { FIRST_REST_MS };
             self.rest_ms = rest_ms.max(REST_PER_SLOW_MS * load.slow_ms()).min(MAX_REST_MS);
-            (self.session, self.resting_until_ms) = (None, now_ms + self.rest_ms);
+            self.strained_rate = (load.slow_ms() == 0).then(|| self.stretch.rate(now_ms));
+            (self.session, self.resting_until_ms, self.stretch) = (None, now_ms + self.rest_ms, Stretch::since(now_ms));
         } else if now_ms - session.worked_ms >= QUIET_MS {
             (self.session, self.rest_ms) = (None, 0);
         }
@@ -229,6 +241,18 @@ mod tests {
             assert!(rig.gathered_ms(60_000, [load(45); 2], strain) <= 300);
             assert!(rig.gathered_ms(600_000, [load(45); 2], strain) <= 300);
         }
+    }
+
+    #[test]
+    fn a_strained_gathering_stays_only_where_busy_cores_serve_less() {
+        let gathered_ms = |spread: Load| {
+            let mut rig = Rig::new();
+            rig.gathered_ms(10, [load(40); 2], load(70));
+            rig.gathered_ms(10_000, [spread; 2], Load { requests: 1000, ..load(99) })
+        };
+        assert!((8500..9500).contains(&gathered_ms(Load { requests: 400, ..load(55) })));
+        assert!(gathered_ms(Load { requests: 600, ..load(55) }) <= STRAINED_MS);
+        assert!(gathered_ms(Load { requests: 400, ..load(30) }) <= 300);
     }
 
     #[test]

@@ -15,6 +15,7 @@ mod host;
 pub mod link;
 mod listener;
 pub mod loading;
+mod meter;
 mod metrics;
 mod oom_score;
 mod pager;
