@@ -94,15 +94,21 @@ need_toolchain() {
     need_packages cc=build-essential pkg-config=pkg-config hwloc.pc=libhwloc-dev libudev.pc=libudev-dev
 }
 
-# Exports PERCORE: the binary that it names already, or else a debug build. Call it in the project's root.
+# need_percore [CARGO_OPTION...]: exports PERCORE, the binary that it names already, or else a debug build. Call it in
+# the project's root.
 need_percore() {
     if [[ -z ${PERCORE:-} ]]; then
         need_toolchain
         # Cargo builds the binary for any test, and this way with the features that the other tests built it with.
-        cargo test --workspace --locked --no-run --test layers
+        cargo test --workspace --locked --no-run --test layers "$@"
         PERCORE=${CARGO_TARGET_DIR:-target}/debug/percore
     fi
     export PERCORE
+}
+
+# For tests that keep the server busy for minutes. The assertions stay on, and the dependencies are not built again.
+need_optimised_percore() {
+    need_percore --config profile.dev.package.percore-server.opt-level=1
 }
 
 # A virtual environment at $venv, which keeps Python packages out of the system.
