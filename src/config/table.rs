@@ -375,6 +375,8 @@ settings! {
         Works "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
         /// Cuts a torn tail off the log at start, instead of stopping.
         Works "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
+        /// Loads an AOF without the writes in it that cannot be applied, instead of stopping.
+        Works "aof-skip-failed-writes" => aof_skip_failed_writes: bool = "no", YesNo;
         /// Writes the log's base as a snapshot, not as commands.
         Works "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo;
         /// Notes the time in the log.
@@ -435,7 +437,7 @@ settings! {
         NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
         /// A full sync always shares the stream's connection.
         NoEffect "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
-        /// What to do when a command from the master or the append-only file fails.
+        /// Whether a replica exits, instead of becoming unfit, when a write from its master fails.
         Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
     }
 
