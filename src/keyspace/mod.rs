@@ -10,6 +10,7 @@ mod expiry;
 mod interests;
 mod journal;
 mod keys;
+mod local_ttls;
 mod roster;
 mod shard;
 mod slot;

@@ -3,6 +3,7 @@
 use super::adaptive::Model;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
+use super::local_ttls::LocalTtls;
 use super::roster::Rosters;
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note, Usage};
@@ -22,6 +23,8 @@ pub struct Database {
     /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
     pub(super) custom_keys: Option<Box<Dict>>,
     pub(super) rosters: Option<Box<Rosters>>,
+    /// Present on a replica whose own clients have set TTLs.
+    pub(super) local_ttls: Option<Box<LocalTtls>>,
 }
 
 impl Database {
@@ -93,6 +96,7 @@ enum Garbage {
     Table(Table),
     Keys(Box<Dict>),
     Rosters(Box<Rosters>),
+    LocalTtls(Box<LocalTtls>),
 }
 
 pub struct Shard {
@@ -228,7 +232,8 @@ impl Shard {
         }
     }
 
-    pub(super) fn discard_database(&mut self, Database { table, custom_keys, rosters, .. }: Database) {
+    pub(super) fn discard_database(&mut self, Database { table, custom_keys, rosters, local_ttls, .. }: Database) {
+        self.garbage.extend(local_ttls.map(Garbage::LocalTtls));
         self.garbage.extend(rosters.map(Garbage::Rosters));
         self.garbage.extend(custom_keys.map(Garbage::Keys));
         if table.len() > 0 {
@@ -265,6 +270,9 @@ impl Shard {
                 }
                 Some(Garbage::Rosters(mut rosters)) => {
                     self.garbage.extend((!rosters.dismantle()).then_some(Garbage::Rosters(rosters)))
+                }
+                Some(Garbage::LocalTtls(mut ttls)) => {
+                    self.garbage.extend((!ttls.dismantle()).then_some(Garbage::LocalTtls(ttls)))
                 }
                 None => self.garbage.shrink_to(SMALL_OBJECTS),
             }
