@@ -2,18 +2,17 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::key_spec::{DELETE, KeyFlags};
 use super::prelude::*;
 use super::{Command, Flag, Group};
 use crate::resp::integer;
 use crate::server::steward::Request;
-use crate::server::transfer::{Departure, Receipt, Transfer};
+use crate::server::transfer::{Departure, Plan, Receipt, Transfer};
 use crate::server::{Rules, Server};
 
 const USE: KeyFlags = DELETE.reading();
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+const DEFAULT_TIMEOUT_MS: u64 = 1000;
 
 command! {
     /// Moves keys to another server.
@@ -61,35 +60,36 @@ impl<'a> Options<'a> {
 }
 
 fn migrate(call: &mut Call) -> Outcome {
-    let transfer = read_transfer(call)?;
-    if transfer.entries.is_empty() {
+    let plan = read_plan(call)?;
+    if plan.entries.is_empty() {
         call.reply.status("NOKEY");
         return Ok(());
     }
-    let Some(client) = call.defer() else { return migrate_at_once(call, &transfer) };
+    let Some(address) = call.defer() else { return migrate_at_once(call, plan) };
     let departure = Arc::new(Departure {
-        client,
+        client: call.client.clone(),
+        address,
         command_id: call.command.id(),
         db: call.caller.db,
-        keys: transfer.entries.iter().map(|(key, _)| key.clone()).collect(),
+        keys: plan.entries.iter().map(|(key, _)| Arc::from(&**key)).collect(),
         is_from_replica: call.rules.is_replica(),
         passed_over: Default::default(),
     });
-    call.amend().departures.insert(departure.clone());
-    call.server.steward.ask(Request::Migrate(Box::new(transfer), departure));
+    call.amend().departures.insert(&departure);
+    call.server.steward.ask(Request::Migrate(Box::new(Transfer::new(plan)), departure));
     Ok(())
 }
 
-fn read_transfer(call: &mut Call) -> Result<Transfer, Error> {
+fn read_plan(call: &mut Call) -> Result<Plan, Error> {
     let (request, options) = (call.args, Options::parse(call.args)?);
     let (db, timeout_ms): (i64, i64) = request.from(4).parse()?;
     let port = integer::parse(request.word(2)).and_then(|port| u16::try_from(port).ok()).unwrap_or(0);
     let entry = |key: Key| Some((key.into(), Contents::of(call.keys.read_any(key)?)));
-    Ok(Transfer {
+    Ok(Plan {
         entries: options.keys.map(|at| request.word(at)).filter_map(entry).collect(),
         endpoint: (String::from_utf8_lossy(request.word(1)).into_owned(), port),
         login: options.login.into_iter().collect(),
-        timeout: if timeout_ms > 0 { Duration::from_millis(timeout_ms as u64) } else { DEFAULT_TIMEOUT },
+        timeout_ms: if timeout_ms > 0 { timeout_ms as u64 } else { DEFAULT_TIMEOUT_MS },
         copies: options.copies,
         replaces: options.replaces,
         read_ms: call.keys.now_ms,
@@ -98,8 +98,11 @@ fn read_transfer(call: &mut Call) -> Result<Transfer, Error> {
 }
 
 /// A transaction or script cannot be suspended, so there the whole server waits for the target, as Redis does.
-fn migrate_at_once(call: &mut Call, transfer: &Transfer) -> Outcome {
-    let Receipt { moved, outcome } = transfer.run(call.rules, call.server);
+fn migrate_at_once(call: &mut Call, plan: Plan) -> Outcome {
+    let (client, server) = (call.client, call.server);
+    // The client's own core may be this one, which then cannot hear that it has gone.
+    let has_gone = || client.is_closing() || client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd));
+    let Receipt { moved, outcome } = Transfer::new(plan).run(call.rules, server, has_gone);
     if !moved.is_empty() {
         moved.args().for_each(|key| _ = call.keys.delete(key));
         call.log.instead(|words| words.push(b"DEL").all(moved.args()));
@@ -114,7 +117,7 @@ pub fn departure_before<'a>(command: &Command, args: Args, rules: &'a Rules, ser
     }
     let names_no_keys = command.is(Flag::AllShards) || command.keys.is_empty();
     if names_no_keys || command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
-        return rules.departures.first();
+        return rules.departures.any();
     }
     let mut found = None;
     command.for_each_key(args, |index, _| found = found.or_else(|| rules.departures.of(args.word(index))));

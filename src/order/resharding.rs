@@ -113,7 +113,7 @@ pub fn end_migration(server: &Server, departure: Arc<Departure>, receipt: Receip
                 reply.error(error.text());
             }
         }
-        site.context.answers.push((departure.client, reply));
+        site.context.answers.push((departure.address, reply));
         Next::Never
     })
 }

@@ -1,4 +1,4 @@
-//! One connection of the bus or the proxy, plain or over TLS, which never blocks.
+//! One connection of the bus, the proxy or `MIGRATE`, plain or over TLS, which never blocks.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
+use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use socket2::{Domain, Socket, Type};
 
@@ -28,6 +29,16 @@ pub struct Connection {
 
 impl Connection {
     pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<ClientConfig>>) -> io::Result<Connection> {
+        Connection::dial_host(&to.ip().to_string(), to, from, tls)
+    }
+
+    /// `to` is an address of `host`, whose name TLS announces.
+    pub fn dial_host(
+        host: &str,
+        to: SocketAddr,
+        from: Option<IpAddr>,
+        tls: Option<&Arc<ClientConfig>>,
+    ) -> io::Result<Connection> {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
         if let Some(from) = from.filter(|from| from.is_ipv4() == to.is_ipv4()) {
             socket.bind(&SocketAddr::new(from, 0).into())?;
@@ -36,7 +47,8 @@ impl Connection {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }
-        let tls = tls.map(|config| ClientConnection::new(config.clone(), to.ip().into())).transpose();
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(to.ip().into());
+        let tls = tls.map(|config| ClientConnection::new(config.clone(), name)).transpose();
         Ok(Connection { is_dialing: true, ..Connection::over(socket, tls.map_err(io::Error::other)?.map(Into::into))? })
     }
 
@@ -59,6 +71,10 @@ impl Connection {
         let has_output = self.tls.as_ref().map_or(self.unsent_bytes > 0, |tls| tls.wants_write());
         let events = libc::POLLIN | if self.is_dialing || has_output { libc::POLLOUT } else { 0 };
         libc::pollfd { fd: self.socket.as_raw_fd(), events, revents: 0 }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     /// For a socket that was being dialed, and is ready.
@@ -104,7 +120,7 @@ impl Connection {
             while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
                 tls.write_tls(&mut self.socket)?;
             }
-            if self.queue.is_empty() || self.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
+            if self.queue.is_empty() || self.is_handshaking() {
                 return Ok(());
             }
             let mut pieces: Vec<_> = self.queue.iter().take(MESSAGES_PER_WRITE).map(|it| IoSlice::new(it)).collect();

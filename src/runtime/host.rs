@@ -1,12 +1,13 @@
 //! The clocks, and the rest of what commands ask of the operating system.
 
-use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use super::link::Link;
+use super::disk::HostDisk;
+use super::migration::TargetStream;
 use super::ports::Ports;
 use crate::config::Config;
+use crate::persist::disk::Disk;
 use crate::server::targets::{Endpoint, Stream};
 use crate::server::{Environment, Process, Rules};
 
@@ -55,6 +56,10 @@ impl Environment for System {
         step_us().max(step_us()) / 1000
     }
 
+    fn steady_ms(&self) -> u64 {
+        self.clock.now_ms()
+    }
+
     fn has_hung_up(&self, fd: i32) -> bool {
         let mut probe = [libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 }];
         super::signals::poll(&mut probe, 0);
@@ -77,9 +82,12 @@ impl Environment for System {
         std::thread::sleep(duration);
     }
 
-    fn dial(&self, (host, port): &Endpoint, rules: &Rules, timeout: Duration) -> io::Result<Box<dyn Stream>> {
-        let tls = rules.cluster_tls();
-        Ok(Box::new(Link::connect((host, *port), rules.config.bind_source_addr.as_deref(), timeout, tls)?))
+    fn disk(&self) -> &'static dyn Disk {
+        &HostDisk
+    }
+
+    fn dial(&self, endpoint: &Endpoint, rules: &Rules) -> Option<Box<dyn Stream>> {
+        Some(Box::new(TargetStream::new(endpoint, rules)))
     }
 
     fn adjust_oom_score(&self, config: &Config) -> bool {
@@ -121,13 +129,6 @@ impl Environment for System {
             user_time: duration(usage.ru_utime),
             system_time: duration(usage.ru_stime),
         }
-    }
-}
-
-impl Stream for Link {
-    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        self.socket().set_read_timeout(Some(timeout))?;
-        self.socket().set_write_timeout(Some(timeout))
     }
 }
 

@@ -3,11 +3,11 @@
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use super::migration::Migrator;
 use super::{errand, loading, saving, shutdown};
 use crate::hub::Address;
-use crate::order::{Order, Reach, chores, end_migration};
+use crate::order::{Order, Reach, chores};
 use crate::server::steward::Request;
-use crate::server::transfer::{Departure, Receipt, Transfer};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -16,9 +16,10 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
     let spawned = errand::spawn("steward", order, move |order| {
         // Its count tells whether the last look at the save points is still waiting for the shards.
         let (looking, mut next_tick) = (Arc::new(()), Instant::now() + TICK);
+        let migrator = Migrator::default();
         while !order.server.is_stopping() {
             match requests.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
-                Ok(request) => serve(order, request),
+                Ok(request) => serve(order, &migrator, request),
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
                 Err(mpsc::RecvTimeoutError::Timeout) => {
                     next_tick = Instant::now() + TICK;
@@ -33,7 +34,7 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
     spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
-fn serve(order: &Arc<Order>, request: Request) {
+fn serve(order: &Arc<Order>, migrator: &Migrator, request: Request) {
     let server = &order.server;
     match request {
         Request::Walk => (0..server.shard_count()).for_each(|shard| order.submit(shard, chores::walk(shard))),
@@ -52,7 +53,7 @@ fn serve(order: &Arc<Order>, request: Request) {
             errand::settle(order);
             outcome.unwrap_or(Err("ERR"))
         }),
-        Request::Migrate(transfer, departure) => migrate(order, transfer, departure),
+        Request::Migrate(transfer, departure) => migrator.start(order, transfer, departure),
         Request::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
             if shutdown::attempt(order, options) { Ok(()) } else { Err("ERR Errors trying to SHUTDOWN. Check logs.") }
         }),
@@ -73,19 +74,5 @@ fn delegate(
             (history.has_failed, history.is_scheduled) = (true, false);
         }
         errand::answer(&order.server, client, Err("ERR Cannot start a thread"));
-    }
-}
-
-fn migrate(order: &Arc<Order>, transfer: Box<Transfer>, departure: Arc<Departure>) {
-    let end = move |order: &Order, receipt| {
-        order.submit(departure.client.core.into(), end_migration(&order.server, departure.clone(), receipt));
-    };
-    let end_there = end.clone();
-    let send = move |order: &Arc<Order>| end_there(order, transfer.run(&order.rules(), &order.server));
-    if let Err(error) = errand::spawn("migrate", order, send) {
-        end(
-            order,
-            Receipt { moved: Default::default(), outcome: Err(format!("ERR Cannot start a thread: {error}").into()) },
-        );
     }
 }

@@ -1,6 +1,5 @@
 //! What commands ask of the world outside.
 
-use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,6 +24,11 @@ pub trait Environment: Send + Sync {
     /// How far the host's clock has been set since the server started.
     fn clock_step_ms(&self) -> i64;
 
+    /// Milliseconds that do not step when the host's clock is set.
+    fn steady_ms(&self) -> u64 {
+        self.unix_ms().saturating_add_signed(-self.clock_step_ms())
+    }
+
     /// Whether the other end of a connection has closed it, though its core may not have heard yet.
     fn has_hung_up(&self, fd: i32) -> bool;
 
@@ -47,9 +51,9 @@ pub trait Environment: Send + Sync {
         false
     }
 
-    /// Connects to another server, and blocks meanwhile.
-    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules, _timeout: Duration) -> io::Result<Box<dyn Stream>> {
-        Err(io::ErrorKind::Unsupported.into())
+    /// A stream to another server, which has yet to connect.
+    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules) -> Option<Box<dyn Stream>> {
+        None
     }
 
     /// Follows `oom-score-adj` and the role, and says whether it could.

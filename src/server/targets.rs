@@ -9,17 +9,41 @@ use parking_lot::Mutex;
 const MAX_LINKS: usize = 64;
 const MAX_IDLE_MS: u64 = 10_000;
 
-/// A connection whose reads and writes block.
-pub trait Stream: io::Read + io::Write + Send {
-    /// For each read and each write.
-    fn set_timeout(&self, timeout: Duration) -> io::Result<()>;
+/// A connection that never blocks, unless it is told to wait.
+pub trait Stream: Send {
+    /// Goes on with connecting, and says whether that is done. Only then can anything be sent or received.
+    fn connect(&mut self) -> io::Result<bool>;
+
+    /// Queues bytes to be sent.
+    fn push(&mut self, bytes: Vec<u8>);
+
+    fn unsent_bytes(&self) -> usize;
+
+    /// Sends what the socket takes, and receives what has come. What came before an error is in the input too.
+    fn exchange(&mut self) -> io::Result<()>;
+
+    /// What has come and has not been taken out.
+    fn input(&mut self) -> &mut Vec<u8>;
+
+    /// There is none until the host's address is known.
+    fn interest(&self) -> Option<Interest>;
+
+    /// Blocks until there may be something to do.
+    fn wait(&self, at_most: Duration);
+}
+
+/// What a stream waits for: input on its socket, or room for its output.
+#[derive(Clone, Copy)]
+pub struct Interest {
+    pub fd: i32,
+    pub has_output: bool,
 }
 
 /// A host and a port.
 pub type Endpoint = (String, u16);
 
 pub struct Link {
-    pub stream: io::BufReader<Box<dyn Stream>>,
+    pub stream: Box<dyn Stream>,
     /// The database that the other server is known to have selected.
     pub db: Option<i64>,
 }

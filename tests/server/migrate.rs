@@ -1,8 +1,31 @@
 //! `MIGRATE`, with Redis's answers beside percore's.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
-use support::{Port, Server};
+use socket2::SockRef;
+use support::{Client, Port, Server, wait_until};
+
+const FOR_EVER: i64 = i64::MAX;
+
+/// A target whose connections are made, and that never reads or answers.
+fn silent_target() -> (TcpListener, u16) {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    (listener, port)
+}
+
+fn migrate_threads(server: &Server) -> usize {
+    server.affinities().iter().filter(|(name, _)| name.starts_with("migrate")).count()
+}
+
+/// Starts a write to a key, and makes sure that it has to wait.
+fn held_writer(server: &Server, key: &str) -> Client {
+    let mut writer = server.client();
+    writer.send(["APPEND", key, "!"]);
+    server.client().wait_for_blocked(1);
+    writer
+}
 
 #[test]
 fn keys_move_to_redis_and_back() {
@@ -44,4 +67,86 @@ fn a_silent_target_times_out_and_the_key_stays() {
     let request = format!("MIGRATE 127.0.0.1 {} key 0 200", silent.local_addr().unwrap().port());
     client.check(request, "-IOERR error or timeout reading to target instance");
     client.check("GET key", r#""value""#);
+}
+
+#[test]
+fn many_waiting_moves_share_a_thread_delay_no_other_and_end_with_their_clients() {
+    const CLIENTS: usize = 40;
+    let (server, target, (silent, port)) = (Server::percore().start(), Server::percore().start(), silent_target());
+    let mut client = server.client();
+    client.pipeline((0..=CLIENTS).map(|key| format!("SET {key} value")));
+    let start = |key| {
+        let mut mover = server.client();
+        mover.send(format!("MIGRATE 127.0.0.1 {port} {key} 0 {FOR_EVER}"));
+        (mover, silent.accept().unwrap().0)
+    };
+    let (movers, sockets): (Vec<Client>, Vec<TcpStream>) = (0..CLIENTS).map(start).unzip();
+    assert_eq!(migrate_threads(&server), 1);
+    client.check(format!("MIGRATE localhost {} {CLIENTS} 0 {FOR_EVER}", target.port()), "OK");
+    let mut writer = held_writer(&server, "0");
+
+    drop(movers);
+    writer.check_next("6");
+    for (key, mut socket) in sockets.into_iter().enumerate() {
+        socket.read_to_end(&mut Vec::new()).unwrap();
+        client.check(format!("SETRANGE {key} 0 V"), if key == 0 { "6" } else { "5" });
+    }
+    wait_until("the thread ends", || migrate_threads(&server) == 0);
+}
+
+#[test]
+fn a_move_is_called_off_while_it_connects_or_writes() {
+    let (server, (_deaf, deaf_port), (full, full_port)) = (Server::percore().start(), silent_target(), silent_target());
+    // The kernel ignores a connection to a listener whose queue is full.
+    SockRef::from(&full).listen(0).unwrap();
+    let _queued = TcpStream::connect(full.local_addr().unwrap()).unwrap();
+    let mut client = server.client();
+    for (port, stage) in [(full_port, "connecting"), (deaf_port, "writing")] {
+        client.pipeline(["DEL key", "SETRANGE key 29999999 x"]);
+        client.check(format!("MIGRATE 127.0.0.1 {port} key 0 50"), &format!("-IOERR error or timeout {stage}..."));
+        wait_until("the thread ends", || migrate_threads(&server) == 0);
+        let mut mover = server.client();
+        mover.send(format!("MIGRATE 127.0.0.1 {port} key 0 {FOR_EVER}"));
+        wait_until("the move has started", || migrate_threads(&server) == 1);
+        let mut writer = held_writer(&server, "key");
+        drop(mover);
+        writer.check_next("30000001");
+    }
+}
+
+#[test]
+fn a_move_that_is_called_off_deletes_only_the_keys_that_the_target_has_taken() {
+    let (server, (target, port)) = (Server::percore().start(), silent_target());
+    let (mut client, mut mover) = (server.client(), server.client());
+    client.check("MSET a 1 b 2", "OK");
+    mover.send(format!("MIGRATE 127.0.0.1 {port} '' 0 {FOR_EVER} KEYS a b"));
+    let mut socket = target.accept().unwrap().0;
+    socket.write_all(b"+OK\r\n+OK\r\n").unwrap();
+    let mut writer = held_writer(&server, "b");
+    drop(mover);
+    writer.check_next("2");
+    client.check("MGET a b", r#"[nil, "2!"]"#);
+}
+
+#[test]
+fn a_move_in_a_transaction_is_called_off_too() {
+    let (server, (target, port)) = (Server::percore().start(), silent_target());
+    let mut mover = server.client();
+    mover.pipeline(["SET key value", "MULTI", &format!("MIGRATE 127.0.0.1 {port} key 0 {FOR_EVER}")]);
+    mover.send("EXEC");
+    let _socket = target.accept().unwrap();
+    drop(mover);
+    server.client().check("APPEND key !", "6");
+}
+
+#[test]
+fn many_keys_and_big_ones_move_whole() {
+    let (server, target) = (Server::percore().start(), Server::percore().start());
+    let (mut client, mut peer) = (server.client(), target.client());
+    let keys: Vec<_> = (0..2000).map(|key| key.to_string()).collect();
+    client.pipeline(keys.iter().map(|key| format!("SETRANGE {key} {} x", if key == "7" { 9_000_000 } else { 500 })));
+    client.check(format!("MIGRATE 127.0.0.1 {} '' 0 {FOR_EVER} KEYS {}", target.port(), keys.join(" ")), "OK");
+    client.check("DBSIZE", "0");
+    peer.check("DBSIZE", "2000");
+    peer.check("GETRANGE 7 9000000 -1", r#""x""#);
 }

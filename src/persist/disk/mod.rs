@@ -23,6 +23,12 @@ pub trait Disk: Send + Sync {
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn io::Read + Send>>;
 
+    /// A way to write a file from `offset` on that bypasses the page cache, if the disk has one. What is written is in the
+    /// file only after a flush.
+    fn open_direct(&self, _path: &Path, _offset: u64) -> Option<Box<dyn io::Write + Send>> {
+        None
+    }
+
     fn size(&self, path: &Path) -> io::Result<u64>;
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
@@ -49,9 +55,14 @@ pub trait File: io::Write + Send + Sync {
 }
 
 /// A file that takes its name only once it is whole and durable, and that is removed if it never does.
+///
+/// Past its first step, it is written with direct I/O if the disk has that. If not, it is moved out of the page cache a
+/// step at a time. It must be flushed before it is read.
 pub struct Draft<'a> {
     disk: &'a dyn Disk,
     file: Box<dyn File>,
+    /// Where writes go once it is there, in place of `file`.
+    direct: Option<Box<dyn io::Write + Send>>,
     /// Until it is published.
     temporary: Option<PathBuf>,
     len: u64,
@@ -71,11 +82,22 @@ impl<'a> Draft<'a> {
     pub fn create(disk: &'a dyn Disk, temporary: PathBuf) -> io::Result<Draft<'a>> {
         let (file, temporary) = (disk.create(&temporary)?, Some(temporary));
         let (len, written_back, uncached) = (0, 0, 0);
-        Ok(Draft { disk, file, temporary, len, written_back, uncached, is_synced: false, is_incremental: true })
+        Ok(Draft {
+            disk,
+            file,
+            direct: None,
+            temporary,
+            len,
+            written_back,
+            uncached,
+            is_synced: false,
+            is_incremental: true,
+        })
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
         if !self.is_synced {
+            io::Write::flush(self)?;
             self.file.sync()?;
             self.is_synced = true;
             self.uncache_up_to(self.len);
@@ -86,9 +108,28 @@ impl<'a> Draft<'a> {
     /// Puts it in place of whatever is at `path`.
     pub fn publish(mut self, path: &Path) -> io::Result<()> {
         self.sync()?;
+        self.direct = None;
         self.disk.rename(self.temporary.as_ref().expect("a draft is published once"), path)?;
         self.temporary = None;
         self.disk.sync_dir(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+    }
+
+    fn write_cached(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
+        // Direct I/O must start at an aligned offset.
+        if self.len < Self::STEP_BYTES {
+            bytes = &bytes[..bytes.len().min((Self::STEP_BYTES - self.len) as usize)];
+        }
+        let written = self.file.write(bytes)?;
+        self.len += written as u64;
+        let end = self.len - self.len % Self::STEP_BYTES;
+        if self.is_incremental && end > self.written_back {
+            self.file.write_back(std::mem::replace(&mut self.written_back, end)..end);
+            self.uncache_up_to(end.saturating_sub(Self::WINDOW_BYTES));
+            if self.len == Self::STEP_BYTES {
+                self.direct = self.temporary.as_ref().and_then(|path| self.disk.open_direct(path, self.len));
+            }
+        }
+        Ok(written)
     }
 
     fn uncache_up_to(&mut self, end: u64) {
@@ -101,23 +142,23 @@ impl<'a> Draft<'a> {
 impl io::Write for Draft<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.is_synced = false;
-        let written = self.file.write(bytes)?;
+        let Some(direct) = &mut self.direct else { return self.write_cached(bytes) };
+        let written = direct.write(bytes)?;
         self.len += written as u64;
-        let end = self.len - self.len % Self::STEP_BYTES;
-        if self.is_incremental && end > self.written_back {
-            self.file.write_back(std::mem::replace(&mut self.written_back, end)..end);
-            self.uncache_up_to(end.saturating_sub(Self::WINDOW_BYTES));
-        }
         Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        match &mut self.direct {
+            Some(direct) => direct.flush(),
+            None => Ok(()),
+        }
     }
 }
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
+        self.direct = None;
         if let Some(temporary) = &self.temporary {
             // The failure that led here is the one to report.
             let _ = self.disk.remove(temporary);
