@@ -33,11 +33,20 @@ fn shutdown_stops_the_server_and_frees_its_port() {
 }
 
 #[test]
-fn a_hangup_or_a_broken_pipe_does_not_stop_it() {
-    let mut server = Server::percore().start();
-    server.signal(libc::SIGHUP);
-    server.signal(libc::SIGPIPE);
-    server.client().check("PING", "PONG");
+fn a_signal_that_would_kill_it_is_ignored_or_has_it_save_first() {
+    use libc::{SIGALRM, SIGHUP, SIGIO, SIGPIPE, SIGPROF, SIGUSR1, SIGUSR2, SIGVTALRM, SIGXFSZ};
+    let mut server = Server::percore().set("save", "3600 1000").start();
+    for signal in [SIGHUP, SIGPIPE, SIGUSR1, SIGUSR2, SIGXFSZ, SIGALRM, SIGVTALRM, SIGPROF, SIGIO, libc::SIGRTMIN()] {
+        server.signal(signal);
+        server.client().check("PING", "PONG");
+    }
+    for (count, signal) in (1..).zip([libc::SIGQUIT, libc::SIGXCPU, libc::SIGPWR]) {
+        assert_eq!(server.client().call("INCR n").integer(), count);
+        server.signal(signal);
+        assert!(server.wait_for_exit().success());
+        server.restart(&[]);
+    }
+    server.client().check("GET n", r#""3""#);
 }
 
 #[test]
