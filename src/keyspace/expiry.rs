@@ -4,12 +4,14 @@
 //! each bucket, notes its earliest deadline. A sweep reads those notes, and only the keys near one
 //! that is due. So it finds every expired key on each pass, at little cost when there are few.
 
-use super::{Keys, Write};
+use super::local_ttls::Target;
+use super::{Expiry, Keys, Write};
 use crate::resp::Words;
 use crate::types::hash::Hash;
 
 const BUCKETS_PER_SLICE: usize = 32;
 const MEMBERS_PER_SLICE: usize = 256;
+const LOCAL_TTLS_PER_SLICE: usize = 32;
 
 impl Keys {
     /// Does one slice of a pass over shard `index`, and says whether the pass has further to go.
@@ -39,6 +41,54 @@ impl Keys {
             *budget -= hash.reclaim_fields(now_ms, *budget);
         }
         self.touches = touches;
+    }
+
+    /// On a replica, deletes a slice of the keys and fields whose TTLs its own clients have set, and which have run
+    /// out. Says whether there may be more.
+    pub fn expire_local_slice(&mut self, index: usize) -> bool {
+        let (now_ms, mut budget) = (self.now_ms, LOCAL_TTLS_PER_SLICE);
+        for db in 0..self.shard(index).databases.len() {
+            loop {
+                let database = &mut self.shard_mut(index).databases[db];
+                database.local_ttls.take_if(|ttls| ttls.is_empty());
+                let due = database.local_ttls.as_mut().and_then(|ttls| ttls.pop_due(now_ms, &database.table));
+                let Some((target, counts)) = due else { break };
+                if counts {
+                    self.in_db(db as u16, |keys| keys.reap_local(&target));
+                }
+                budget -= 1;
+                if budget == 0 {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    fn reap_local(&mut self, target: &Target) {
+        // A hash whose own TTL has run out is still the master's to delete.
+        let expiry = std::mem::replace(&mut self.expiry, Expiry::Ignore);
+        let touches = std::mem::replace(&mut self.touches, false);
+        match (self.write_any(&target.key), &target.field) {
+            (Some(write), None) => write.expire(),
+            (Some(write), Some(field)) => {
+                let mut hash = Hash(write);
+                hash.remove(field);
+                hash.0.expired_fields(&[field]);
+            }
+            (None, _) => unreachable!("the key has just been found"),
+        }
+        self.expiry = expiry;
+        self.touches = touches;
+    }
+
+    /// On a master, which enforces every TTL, frees a slice of what was listed while it was a replica. Says whether
+    /// there may be more.
+    pub fn forget_local_ttls(&mut self, index: usize) -> bool {
+        let mut databases = self.shard_mut(index).databases.iter_mut();
+        let Some(database) = databases.find(|database| database.local_ttls.is_some()) else { return false };
+        database.local_ttls.take_if(|ttls| ttls.dismantle());
+        true
     }
 }
 

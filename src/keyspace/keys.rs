@@ -314,6 +314,8 @@ impl Keys {
             if deadline != Deadline::Keep {
                 write.set_deadline(deadline_ms);
             }
+        } else if let Some(deadline_ms) = deadline_ms {
+            write.note_ttl(None, None, deadline_ms);
         }
         write
     }
@@ -326,6 +328,7 @@ impl Keys {
         }
         let mut write = self.put_packed(key, contents.kind, &[], deadline);
         write.set_value(contents.value);
+        write.note_field_ttls();
         write
     }
 
@@ -370,8 +373,9 @@ impl Keys {
     #[inline(always)]
     fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place) -> Write<'a> {
         let (db, touches, usage, now_ms) = (self.db, self.touches, self.usage, self.now_ms);
-        let created = found.place.is_none();
+        let (created, is_local) = (found.place.is_none(), self.expiry == Expiry::Hide);
         let mut write = Write::open(self.split(found.shard), (db, key), place, created);
+        write.is_local = is_local;
         if created {
             write.set_access(usage.first(now_ms));
         } else if touches {

@@ -3,9 +3,11 @@
 use std::ops::Range;
 
 use super::entry::{Entry, Loose};
+use super::local_ttls::Target;
 use super::table::Place;
 use super::{Event, Journal, Shard, Usage};
 use crate::memory::{Home, Slabs, Visit};
+use crate::types::hash::Hash;
 use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
 
 /// A key, open for writing.
@@ -25,6 +27,8 @@ pub struct Write<'a> {
     signals: bool,
     doomed: bool,
     was_timed_hash: bool,
+    /// The writer is a replica's own client, so no master will enforce a TTL that it sets.
+    pub(super) is_local: bool,
     /// The value grows on its shard's node, whichever core holds the shard.
     visit: Visit,
 }
@@ -57,7 +61,20 @@ impl<'a> Write<'a> {
         let visit = Visit::to(shard.slabs.home());
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
         let (announced, signals, doomed) = (false, false, false);
-        Write { shard, journal, key, db, place, created, announced, signals, doomed, was_timed_hash, visit }
+        Write {
+            shard,
+            journal,
+            key,
+            db,
+            place,
+            created,
+            announced,
+            signals,
+            doomed,
+            was_timed_hash,
+            is_local: false,
+            visit,
+        }
     }
 
     #[inline(always)]
@@ -137,6 +154,45 @@ impl<'a> Write<'a> {
         let old_ms = self.entry().deadline_ms();
         if old_ms != deadline_ms {
             self.move_deadline(old_ms, deadline_ms);
+        }
+        if let Some(deadline_ms) = deadline_ms {
+            self.note_ttl(None, old_ms, deadline_ms);
+        }
+    }
+
+    /// Notes who has given a TTL to the key, or to a field of its hash, whose deadline was `old_ms`.
+    #[inline(always)]
+    pub fn note_ttl(&mut self, field: Option<&[u8]>, old_ms: Option<u64>, deadline_ms: u64) {
+        if self.has_local_ttls() {
+            self.list_ttl(field, old_ms, deadline_ms);
+        }
+    }
+
+    /// As [`Write::note_ttl`], for each field of a value that has come whole.
+    pub(super) fn note_field_ttls(&mut self) {
+        if self.has_local_ttls() && self.entry().field_deadline_ms().is_some() {
+            let value = self.stored().share();
+            for field in Hash(value.stored()).iter() {
+                if let Some(deadline_ms) = field.deadline_ms {
+                    self.list_ttl(Some(field.name), None, deadline_ms);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn has_local_ttls(&self) -> bool {
+        self.is_local || self.shard.databases[usize::from(self.db)].local_ttls.is_some()
+    }
+
+    #[cold]
+    fn list_ttl(&mut self, field: Option<&[u8]>, old_ms: Option<u64>, deadline_ms: u64) {
+        let database = &mut self.shard.databases[usize::from(self.db)];
+        let (ttls, target) = (database.local_ttls.get_or_insert_default(), Target::new(self.key, field));
+        if !self.is_local {
+            ttls.remove(&target);
+        } else if old_ms != Some(deadline_ms) {
+            ttls.insert(target, deadline_ms, &database.table);
         }
     }
 

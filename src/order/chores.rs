@@ -28,10 +28,10 @@ pub fn tidy(shard: usize) -> Job {
             }
         };
         let counters = &site.server.stats.core(site.context.core).counters;
-        let mut may_expire = site.keys.expiry == Expiry::Delete && site.rules.expires_actively;
+        let mut may_expire = site.rules.expires_actively;
         loop {
             let start_ticks = ticks::now();
-            may_expire = may_expire && site.keys.expire_slice(shard);
+            may_expire = may_expire && expire_slice(site, shard);
             counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
             let may_drop = site.keys.expiry == Expiry::Delete && site.keys.drop_abandoned(shard);
             let shard = site.keys.shard_mut(shard);
@@ -45,6 +45,15 @@ pub fn tidy(shard: usize) -> Job {
         }
     })
     .known_as(Cause::EXPIRE_CYCLE)
+}
+
+/// Deletes a slice of what has expired and is this server's to delete, and says whether there may be more.
+fn expire_slice(site: &mut Site, shard: usize) -> bool {
+    match site.keys.expiry {
+        Expiry::Delete => site.keys.forget_local_ttls(shard) || site.keys.expire_slice(shard),
+        Expiry::Hide if !site.rules.pause.is_on() => site.keys.expire_local_slice(shard),
+        Expiry::Hide | Expiry::Ignore => false,
+    }
 }
 
 /// Hands a shard's keys to the snapshot that has cut it.

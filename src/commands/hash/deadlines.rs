@@ -68,7 +68,9 @@ impl<'a> Expiring<'a> {
             hash.remove(name);
             DELETED
         } else {
+            let old_ms = hash.get(name).and_then(|field| field.deadline_ms);
             hash.set_deadline(name, Some(self.deadline_ms));
+            hash.0.note_ttl(Some(name), old_ms, self.deadline_ms);
             DONE
         }
     }
@@ -302,6 +304,9 @@ fn hsetex(call: &mut Call) -> Outcome {
             if deadline == Deadline::Keep { hash.get(name).and_then(|old| old.deadline_ms) } else { new_ms };
         if !hash.put(Field { name, value, deadline_ms }, &limits) && new_ms.is_some() {
             hash.set_deadline(name, new_ms);
+        }
+        if let Some(new_ms) = new_ms {
+            hash.0.note_ttl(Some(name), None, new_ms);
         }
     }
     hash.changed(Event::hash("hset"));
