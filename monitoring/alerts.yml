@@ -38,6 +38,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} finds its cluster down. See CLUSTER NODES."
+      - alert: PercoreReplicaUnfit
+        # A full sync may mend it between two scrapes, but the next such write makes it unfit again.
+        expr: max_over_time(percore_replica_unfit[5m]) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} could not apply a write of its master's. Its log names the command."
       - alert: PercoreMasterLinkDown
         expr: percore_is_replica - percore_master_link_up == 1
         for: 2m

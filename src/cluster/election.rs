@@ -32,7 +32,8 @@ impl Cluster {
         let is_manual = self.is_cleared_to_take_over();
         let is_due = |&master: &usize| {
             let is_automatic = self.nodes[master].has_failed() && !self.settings.declines_failover;
-            self.nodes[master].is_voter() && (is_manual || is_automatic) && !self.senses.is_void
+            let lacks_data = self.senses.is_void || self.senses.is_unfit;
+            self.nodes[master].is_voter() && (is_manual || is_automatic) && !lacks_data
         };
         let Some(master) = self.nodes.master_of(ME).filter(is_due) else {
             self.candidacy = Candidacy::None;

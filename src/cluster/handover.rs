@@ -65,6 +65,9 @@ impl Cluster {
         }
         let master = self.nodes.master_of(ME).ok_or("I'm a replica but my master is unknown to me")?;
         let stage = match how {
+            Failover::Graceful | Failover::Force if self.senses.is_unfit => {
+                return Err("This replica lacks a write of its master's, see INFO replication".into());
+            }
             Failover::Graceful if self.nodes[master].has_failed() || !self.nodes[master].contact.is_connected => {
                 return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE".into());
             }

@@ -82,6 +82,8 @@ pub struct Senses {
     pub synced_ms: Option<u64>,
     /// Whether a replica has given up its data for a snapshot that it has yet to load.
     pub is_void: bool,
+    /// Whether a replica lacks a write that it could not apply.
+    pub is_unfit: bool,
 }
 
 #[derive(Default)]
@@ -164,7 +166,9 @@ impl Cluster {
 
     /// Call it before anything else, whenever time may have passed.
     pub fn sense(&mut self, senses: Senses) {
-        self.senses = senses;
+        if mem::replace(&mut self.senses, senses).is_unfit != senses.is_unfit {
+            self.describe_myself();
+        }
         self.nodes[ME].offset = senses.offset;
     }
 
@@ -246,7 +250,7 @@ impl Cluster {
         let (myself, settings) = (&mut self.nodes[ME], &self.settings);
         myself.address = settings.address.or_host(myself.address.host);
         (myself.hostname, myself.nickname) = (settings.hostname.clone(), settings.nickname.clone());
-        myself.declines_failover = settings.declines_failover;
+        myself.declines_failover = settings.declines_failover || self.senses.is_unfit;
         self.changed();
     }
 

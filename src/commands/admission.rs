@@ -1,8 +1,9 @@
 //! Whether a request may run. It is asked once, on the connection's own core, and again for each
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
-use super::{Command, Flag, access, replication, saving};
+use super::{Command, Flag, Group, access, replication, saving};
 use crate::acl::Context;
+use crate::hub::Feed;
 use crate::resp::{Args, Error, Protocol};
 use crate::server::{Caller, Client, Mode, Rules, Server};
 
@@ -54,7 +55,7 @@ pub fn authorize(applicant: Applicant, context: Context, rules: &Rules, server: 
         return Err(Error::arity(command.name()));
     }
     if caller.mode.contains(Mode::APPLIER) {
-        return admit_replayed(command);
+        return if caller.mode.contains(Mode::IN_SCRIPT) { Ok(()) } else { admit_replayed(command) };
     }
     if command.is(Flag::Protected) && !rules.config.enable_debug_command.allows(client.endpoints.is_local) {
         return Err(DEBUG_GUARDED);
@@ -92,4 +93,23 @@ fn admit_replayed(command: &Command) -> Result<(), Error> {
         return Err(format!("ERR '{}' has no place in a log", command.lower_name()).into());
     }
     Ok(())
+}
+
+impl Command {
+    /// Whether the data would go astray if this command failed in a master's stream or in an AOF. A message that is
+    /// not published, or an order that Valkey passes on to its replicas, leaves the data equal.
+    pub fn is_needed_in_replay(&self) -> bool {
+        let may_write = self.is(Flag::Write) || (self.is(Flag::MayReplicate) && self.group == Group::Scripting);
+        may_write || self.group == Group::Transactions || self.name() == "SELECT"
+    }
+
+    /// Tells a feed that this command of its stream has failed.
+    #[cold]
+    pub fn fail_in_replay(&self, feed: &Feed, error: &Error) {
+        if self.is_needed_in_replay() {
+            feed.fail(self.name(), error.text());
+        } else {
+            feed.note_error(self.name().as_bytes(), error.text());
+        }
+    }
 }

@@ -1,9 +1,12 @@
 //! The commands that steer the append-only file.
 
+use std::path::PathBuf;
+
 use super::info::Page;
 use super::prelude::*;
 use super::saving::LOADING;
 use crate::config::Config;
+use crate::hub::Address;
 use crate::keyspace::Destinations;
 use crate::resp::integer;
 use crate::server::aof::{Aof, Entry};
@@ -18,16 +21,16 @@ fn bgrewriteaof(call: &mut Call) -> Outcome {
     if call.server.aof.status().rewrite.is_some() {
         return Err(Error::new("ERR Background append only file rewriting already in progress"));
     }
-    let stage = if rewrite_soon(call) { "started" } else { "scheduled" };
+    let stage = if rewrite_soon(call, call.rules.config.dir.clone(), None) { "started" } else { "scheduled" };
     call.reply.status(format!("Background append only file rewriting {stage}"));
     Ok(())
 }
 
 /// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
-fn rewrite_soon(call: &mut Call) -> bool {
+fn rewrite_soon(call: &mut Call, dir: PathBuf, client: Option<Address>) -> bool {
     let hub = call.context.hub.as_mut().expect("the command takes the hub");
     let may_cut = !call.context.is_nested && !call.server.lacks_data(call.rules);
-    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, hub);
+    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, hub, dir, client);
     if !has_started {
         let mut status = call.server.aof.status();
         (status.is_scheduled, status.failures) = (true, 0);
@@ -35,20 +38,24 @@ fn rewrite_soon(call: &mut Call) -> bool {
     has_started
 }
 
-/// Follows a `CONFIG SET` that is about to succeed.
-pub(super) fn follow(call: &mut Call, new: &Config) {
+/// Follows a `CONFIG SET` that is about to succeed. Says whether its reply is left to a rewrite, so that `OK` means
+/// that the new files hold every write.
+pub(super) fn follow(call: &mut Call, new: &Config) -> bool {
     let (server, old) = (call.server, &call.rules.config);
     if new.appendonly && (!old.appendonly || new.dir != old.dir) {
-        call.amend().logs.insert(Destinations::AOF);
-        Aof::attach(server, call.hub());
-        server.aof.restart(call.hub());
-        rewrite_soon(call);
+        if !old.appendonly {
+            call.amend().logs.insert(Destinations::AOF);
+            Aof::attach(server, call.hub());
+            server.aof.restart(call.hub());
+        }
+        return rewrite_soon(call, new.dir.clone(), Some(call.client.address())) && call.defer().is_some();
     } else if old.appendonly && !new.appendonly {
         let rules = call.amend();
         rules.logs.remove(Destinations::AOF);
         rules.aof_fault = None;
         server.aof.detach(call.hub());
     }
+    false
 }
 
 /// `DEBUG LOADAOF`.
@@ -65,15 +72,34 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
 
 /// Refuses a command in a file that could only be skipped, or would send the commands after it astray.
 pub fn vet(args: Args, databases: usize) -> Result<(), String> {
-    let shown = |word: &[u8]| word[..word.len().min(64)].escape_ascii().to_string();
-    let command = super::table().find(args).map_err(|_| format!("Unknown command '{}'", shown(args.word(0))))?;
+    let unknown = |error| format!("Unknown command '{}'", shown(&describe_unknown(args, &error).0));
+    let command = super::table().find(args).map_err(unknown)?;
+    if !command.takes(args.total()) {
+        return Err(format!("a wrong number of arguments for '{}'", command.lower_name()));
+    }
+    vet_database(args, databases)
+}
+
+/// The part of [`vet`] that holds even where writes may be skipped.
+pub fn vet_database(args: Args, databases: usize) -> Result<(), String> {
     let is_database = |word| integer::parse(word).is_some_and(|db| (0..databases as i64).contains(&db));
     match args.get(1) {
-        _ if !command.takes(args.total()) => Err(format!("a wrong number of arguments for '{}'", command.lower_name())),
-        Some(db) if command.keys.is_empty() && command.name() == "SELECT" && !is_database(db) => {
+        Some(db) if args.word(0).eq_ignore_ascii_case(b"SELECT") && !is_database(db) => {
             Err(format!("a SELECT of '{}', while 'databases' is {databases}", shown(db)))
         }
         _ => Ok(()),
+    }
+}
+
+fn shown(word: &[u8]) -> String {
+    word[..word.len().min(64)].escape_ascii().to_string()
+}
+
+/// The name of a replayed command that the table has refused with `error`, and an error that quotes none of its data.
+pub fn describe_unknown(args: Args, error: &Error) -> (Vec<u8>, Error) {
+    match args.get(1).filter(|_| error.text().starts_with(b"ERR unknown subcommand")) {
+        Some(subcommand) => ([args.word(0), b"|", subcommand].concat(), Error::new("ERR unknown subcommand")),
+        None => (args.word(0).to_vec(), Error::new("ERR unknown command")),
     }
 }
 

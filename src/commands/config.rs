@@ -67,7 +67,7 @@ fn set(call: &mut Call) -> Outcome {
         _ = move_listeners(call, &new, old);
         _ = adjust_oom_score(call, &new, old);
     })?;
-    super::aof::follow(call, &new);
+    let awaits_rewrite = super::aof::follow(call, &new);
     call.server.ledger().configure(&new);
     call.server.cluster.get().inspect(|node| node.configure(&new));
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
@@ -81,7 +81,9 @@ fn set(call: &mut Call) -> Outcome {
         rules.users.require_password(new.requirepass.as_deref());
     }
     rules.config = new;
-    call.reply.ok();
+    if !awaits_rewrite {
+        call.reply.ok();
+    }
     Ok(())
 }
 

@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::persist::aof::Failure;
+
 /// After this many, only every so many failures are logged. All are counted.
 const FAILURES_LOGGED: u64 = 1000;
 
@@ -26,6 +28,8 @@ pub struct Progress {
     pub db: u16,
     /// How many commands have failed.
     pub errors: u64,
+    /// How much had been applied when a write first failed. What is applied beyond that is not what the stream says.
+    pub failed_after_bytes: Option<u64>,
     pub is_closed: bool,
 }
 
@@ -38,6 +42,7 @@ struct State {
     /// Where each batch ends that is not yet applied.
     ends: VecDeque<u64>,
     has_ended: bool,
+    failure: Option<Failure>,
 }
 
 /// The thread's side.
@@ -49,6 +54,12 @@ impl Feed {
 
     pub fn progress(&self) -> Progress {
         self.state.lock().progress
+    }
+
+    /// The first write that has failed, and how much had been applied before its batch.
+    pub fn failure(&self) -> Option<(u64, Failure)> {
+        let state = self.state.lock();
+        state.progress.failed_after_bytes.zip(state.failure.clone())
     }
 
     /// Adds a batch, unless the stream has ended. The caller then sends [`Letter::Feed`](super::Letter::Feed).
@@ -100,8 +111,20 @@ impl Feed {
         self.state.lock().progress.db = db;
     }
 
+    /// Says that a write is lost.
     #[cold]
-    pub fn fail(&self, command: &str, error: &[u8]) {
+    pub fn fail(&self, command: impl AsRef<[u8]>, error: &[u8]) {
+        self.note_error(command.as_ref(), error);
+        let state = &mut *self.state.lock();
+        if state.failure.is_none() {
+            state.failure = Some(Failure::new(command.as_ref(), error));
+            state.progress.failed_after_bytes = Some(state.progress.applied_bytes);
+        }
+    }
+
+    /// Logs and counts an error. By itself, this is for one that leaves the data as the stream has it.
+    #[cold]
+    pub fn note_error(&self, command: &[u8], error: &[u8]) {
         let errors = {
             let progress = &mut self.state.lock().progress;
             progress.errors += 1;
@@ -109,9 +132,10 @@ impl Feed {
         };
         if errors <= FAILURES_LOGGED || errors.is_multiple_of(FAILURES_LOGGED) {
             let source = if self.link.is_some() { "its master" } else { "the AOF-loading-client" };
+            let Failure { command, error } = Failure::new(command, error);
             tracing::warn!(
-                "== CRITICAL == This server is sending an error to {source}: '{}' after processing the command '{}'",
-                error.escape_ascii(),
+                "== CRITICAL == This server is sending an error to {source}: '{error}' after processing the command \
+                 '{}'",
                 command.to_ascii_lowercase()
             );
         }

@@ -3,11 +3,16 @@
 //! Nobody may hear of a write, by its reply or by reading it, that a crash could still undo. So a round stays here
 //! until the log up to it is in the file, while its shards go on with later rounds. A connection has one run in flight,
 //! so this also bounds how far the log can run ahead of the disk.
+//!
+//! When the file cannot be written, further writes are refused. Those that have run already cannot be undone, and will
+//! reach the file if the disk is mended before a crash. Neither `OK` nor an error would be true, so their clients are
+//! cut off unanswered. Clients that only read go on.
 
 use parking_lot::Mutex;
 
-use super::Order;
 use super::round::Round;
+use super::{Action, Order, Run};
+use crate::commands::{Flag, Group};
 use crate::hub::{Due, Letter};
 
 /// What becomes of rounds whose effects are not in the file yet.
@@ -15,9 +20,7 @@ use crate::hub::{Due, Letter};
 pub enum Unwritten {
     #[default]
     Wait,
-    /// The file cannot be written. They are answered, and their effects are kept for when it can.
-    Answer,
-    /// Likewise, but the clients of those that wrote were promised the disk, and are cut off unanswered.
+    /// The file cannot be written. They go home without the replies to their writes.
     Disown,
 }
 
@@ -32,13 +35,20 @@ struct Line {
 }
 
 impl Line {
-    fn verdict(&self, due: Due) -> Unwritten {
-        match self.unwritten {
-            _ if due.aof_offset <= self.released_offset => Unwritten::Answer,
-            Unwritten::Disown if !due.has_written => Unwritten::Answer,
-            unwritten => unwritten,
-        }
+    /// What becomes of a round, unless the file has all that it waits for.
+    fn verdict(&self, due: Due) -> Option<Unwritten> {
+        (due.aof_offset > self.released_offset).then_some(self.unwritten)
     }
+}
+
+/// A write that changed nothing counts too: its reply may rest on one that is not in the file.
+fn may_have_written(run: &Run) -> bool {
+    run.requests.iter().any(|request| match request.action {
+        Action::Call(command, _) => {
+            command.is(Flag::Write) || (command.is(Flag::MayReplicate) && command.group == Group::Scripting)
+        }
+        _ => false,
+    })
 }
 
 impl Order {
@@ -49,12 +59,12 @@ impl Order {
         }
         let mut line = self.held.0.lock();
         match line.verdict(due) {
-            Unwritten::Wait => {
+            Some(Unwritten::Wait) => {
                 line.rounds.push((due, round));
                 return None;
             }
-            Unwritten::Answer => {}
-            Unwritten::Disown => self.disown(&mut round),
+            Some(Unwritten::Disown) => self.disown(&mut round),
+            None => {}
         }
         Some(round)
     }
@@ -66,14 +76,14 @@ impl Order {
         let mut released = Vec::with_capacity(line.rounds.len());
         for (due, round) in std::mem::take(&mut line.rounds) {
             match line.verdict(due) {
-                Unwritten::Wait => line.rounds.push((due, round)),
+                Some(Unwritten::Wait) => line.rounds.push((due, round)),
                 verdict => released.push((verdict, round)),
             }
         }
         drop(line);
         let mut origins = crate::keyspace::ShardSet::default();
         for (verdict, mut round) in released {
-            if verdict == Unwritten::Disown {
+            if verdict == Some(Unwritten::Disown) {
                 self.disown(&mut round);
             }
             origins.insert(self.send_home(round));
@@ -82,10 +92,14 @@ impl Order {
     }
 
     fn disown(&self, round: &mut Round) {
-        let post = &self.server.post;
-        let clients = round.runs.iter().map(|run| run.client()).filter(|client| client.feed.is_none());
-        clients.for_each(|client| post.send(client.address(), Letter::Kill));
-        round.fallouts().flat_map(|fallout| &fallout.served).for_each(|(address, _)| post.send(*address, Letter::Kill));
+        let (post, admitted_writes) = (&self.server.post, round.rules.aof_fault.is_none());
+        let writers = round.runs.iter().filter(|run| admitted_writes && may_have_written(run)).map(|run| run.client());
+        for client in writers.filter(|client| client.feed.is_none()) {
+            post.send(client.address(), Letter::Kill);
+        }
+        for (address, _) in round.fallouts().flat_map(|fallout| &fallout.served) {
+            post.send(*address, Letter::Kill);
+        }
     }
 
     /// Sends a round home, and with it the replies to the blocked clients that it served. Returns the core to wake.

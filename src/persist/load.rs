@@ -27,6 +27,19 @@ pub enum LoadError {
     Refused(String),
 }
 
+impl LoadError {
+    /// Whether the file holds what this server lacks, so that another copy of it would fail too.
+    pub fn is_lasting(&self) -> bool {
+        match self {
+            LoadError::Io(_) => false,
+            LoadError::Format(error) => {
+                !matches!(error.fault, Fault::Truncated | Fault::Corrupt(_) | Fault::Checksum { .. })
+            }
+            LoadError::Refused(_) => true,
+        }
+    }
+}
+
 impl fmt::Display for LoadError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {

@@ -1,5 +1,6 @@
 //! The snapshot of a full sync, as it comes over the link.
 
+use crate::persist::load::LoadError;
 use crate::persist::rdb::{Framer, Record};
 use crate::resp::integer;
 
@@ -56,17 +57,18 @@ impl Inspector {
     }
 
     /// Takes the next bytes, and returns how many of them belong to the snapshot.
-    pub fn push(&mut self, bytes: &[u8]) -> Result<usize, String> {
+    pub fn push(&mut self, bytes: &[u8]) -> Result<usize, LoadError> {
         self.held.extend_from_slice(bytes);
         let mut refusal = None;
         let judge = |record| match record {
-            Record::Refused(error) => refusal = Some(error.to_string()),
+            Record::Refused(error) => refusal = Some(LoadError::Format(error)),
             Record::Key(key) if key.db as usize >= self.databases => {
-                refusal = Some(format!("it uses database {}, and 'databases' is {}", key.db, self.databases));
+                let why = format!("it uses database {}, and 'databases' is {}", key.db, self.databases);
+                refusal = Some(LoadError::Refused(why));
             }
             _ => {}
         };
-        let consumed = self.framer.feed(&self.held, judge).map_err(|error| error.to_string())?;
+        let consumed = self.framer.feed(&self.held, judge).map_err(LoadError::Format)?;
         self.held.drain(..consumed);
         let surplus = if self.framer.is_finished() { self.held.len() } else { 0 };
         refusal.map_or(Ok(bytes.len().saturating_sub(surplus)), Err)

@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
+pub use super::aof::find_failed_write;
 use super::errand;
 use crate::config::Config;
 use crate::keyspace::{Expiry, ShardSet};

@@ -1,10 +1,12 @@
 //! Stopping the server, for `SHUTDOWN` or a signal.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
 
 use super::{errand, replication};
 use crate::config::ShutdownOptions;
 use crate::order::{Order, Reach};
+use crate::server::aof::Entry;
 use crate::server::saves;
 use crate::server::steward::Request;
 
@@ -32,10 +34,10 @@ pub(super) fn attempt(order: &Order, options: ShutdownOptions) -> bool {
 fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     let (server, rules) = (&order.server, order.rules());
     let lacks_data = server.lacks_data(&rules);
-    if rules.config.appendonly && !lacks_data && !server.aof.is_on() && !options.contains(ShutdownOptions::FORCE) {
-        tracing::warn!("Writing initial AOF, can't exit.");
+    if rules.config.appendonly && !lacks_data && !options.contains(ShutdownOptions::FORCE) && !is_aof_whole(order) {
         return false;
     }
+    replication::update_unfit_file(order);
     if server.snapshots.cancel_save() {
         tracing::warn!("There is a background save in progress. Calling it off!");
     }
@@ -62,6 +64,24 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     });
     UNDER_WAY.fetch_sub(1, Ordering::Relaxed);
     server.is_stopping()
+}
+
+/// Syncs the AOF, and says whether it has every write that was acknowledged.
+fn is_aof_whole(order: &Order) -> bool {
+    let aof = &order.server.aof;
+    if !aof.is_on() {
+        tracing::warn!("Writing initial AOF, can't exit.");
+        return false;
+    }
+    // The writer may be waiting for a busy script, which only the shutdown can end.
+    if order.server.is_busy() {
+        return true;
+    }
+    let (sender, verdict) = mpsc::channel();
+    aof.tell(Entry::Sync(sender));
+    let Some(Err(reason)) = errand::receive(order, &verdict) else { return true };
+    tracing::warn!("The AOF may lack writes until it has been rewritten, can't exit: {reason}");
+    false
 }
 
 /// Removes the files of saves that the exit cuts short. There is seldom one.

@@ -57,11 +57,15 @@ fn restore(order: &Arc<Order>, desk: &aof::Desk) -> Result<(), String> {
     if order.rules().config.appendonly {
         return aof::restore(order, desk);
     }
+    restore_snapshot(order)
+}
+
+/// Loads the snapshot file, if there is one, and takes up the stream that it was cut in.
+pub(super) fn restore_snapshot(order: &Order) -> Result<(), String> {
     load_snapshot(order)?.inspect(|loaded| replication::restore(order, loaded));
     Ok(())
 }
 
-/// Loads the snapshot file, if there is one.
 fn load_snapshot(order: &Order) -> Result<Option<loading::Loaded>, String> {
     let (rules, start) = (order.rules(), Instant::now());
     let path = saves::path(&rules.config);

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::engine::{Code, Engine, Invocation};
 use super::host::{CallOptions, Host};
 use super::reach::is_global;
+use super::replay;
 use super::vigil::Vigil;
 use crate::acl::{Context, Request};
 use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, slots, table};
@@ -33,9 +34,15 @@ pub struct Subject<'a> {
 }
 
 /// Whether a script needs every shard. One without keys does, since nothing else would give it a place in the order.
+/// `lua-strict-keys` does not bind a replayed script, so it saves no shard where a script may be one.
 #[inline]
 pub fn takes_all(reach: Reach, key_count: usize, rules: &Rules) -> bool {
-    key_count == 0 || reach == Reach::Everything || (reach == Reach::Unproven && !rules.config.lua_strict_keys)
+    may_touch_all(reach, key_count, rules.config.lua_strict_keys && !rules.is_loading && !rules.is_replica())
+}
+
+#[inline]
+fn may_touch_all(reach: Reach, key_count: usize, is_strict: bool) -> bool {
+    key_count == 0 || reach == Reach::Everything || (reach == Reach::Unproven && !is_strict)
 }
 
 /// Whether a script with these flags is let write.
@@ -48,7 +55,15 @@ pub fn may_write(flags: Option<Flags>) -> bool {
 pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
     let declared = subject.flags.unwrap_or_default();
     let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && call.server.budget.is_exhausted(call.rules);
-    admit(call, subject.flags, lacks_memory)?;
+    let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+    let is_strict = call.rules.config.lua_strict_keys && !is_replayed;
+    let mut vigil = Vigil::new(matches!(code, Code::Function(_)).then_some(subject.name));
+    if is_replayed {
+        // It was admitted when it first ran. Like a script that has written, it is now neither refused nor killed.
+        vigil.start_writing(call)?;
+    } else {
+        admit(call, subject.flags, lacks_memory)?;
+    }
     if call.keys.journal.audience.monitors {
         call.show_to_monitors(call.args.from(0));
     }
@@ -61,12 +76,15 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
             ..*call.caller
         },
         may_write: may_write(subject.flags) && !call.command.is(Flag::ReadOnly),
-        takes_all: takes_all(subject.reach, keys.len(), call.rules) && holds_everything(call),
+        takes_all: may_touch_all(subject.reach, keys.len(), is_strict) && holds_everything(call),
+        is_strict,
+        is_replayed,
+        changes_before: call.keys.journal.changes,
         lacks_memory,
         keeps_to_one_slot: subject.flags.is_some() && !declared.contains(Flags::ALLOW_CROSS_SLOT_KEYS),
         slot: None,
         has_failed: false,
-        vigil: Vigil::new(matches!(code, Code::Function(_)).then_some(name)),
+        vigil,
         reply: SPARE_REPLY.take(),
         keys,
         call,
@@ -111,6 +129,12 @@ struct Bridge<'a, 'call> {
     keys: Args<'a>,
     may_write: bool,
     takes_all: bool,
+    /// Whether it is held to the keys that it declares.
+    is_strict: bool,
+    /// Whether it comes from a master or from the AOF.
+    is_replayed: bool,
+    /// The journal's count when the script began.
+    changes_before: u64,
     /// As it was when the script began.
     lacks_memory: bool,
     keeps_to_one_slot: bool,
@@ -152,7 +176,7 @@ impl Bridge<'_, '_> {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_reach(command, args)?;
-        if self.call.rules.slots.is_some() {
+        if self.call.rules.slots.is_some() && !self.is_replayed {
             self.check_slot(command, args)?;
         }
         if command.is(Flag::Write) { self.vigil.start_writing(self.call) } else { Ok(()) }
@@ -167,17 +191,14 @@ impl Bridge<'_, '_> {
             let name = command.lower_name();
             return Err(format!("ERR Script called '{name}', which needs every shard, under lua-strict-keys").into());
         }
-        if self.takes_all && !rules.config.lua_strict_keys {
+        if self.takes_all && !self.is_strict {
             return Ok(());
         }
         let mut undeclared = None;
         command.for_each_key(args, |index, _| {
             let key = args.word(index);
-            let is_allowed = if rules.config.lua_strict_keys {
-                self.keys.clone().any(|own| own == key)
-            } else {
-                self.call.keys.holds(key)
-            };
+            let is_allowed =
+                if self.is_strict { self.keys.clone().any(|own| own == key) } else { self.call.keys.holds(key) };
             undeclared = undeclared.or((!is_allowed).then_some(key));
         });
         undeclared
@@ -205,6 +226,17 @@ impl Bridge<'_, '_> {
         stats.count_error(error.text());
         self.reply.error(error.text());
     }
+
+    /// Tells the feed of a replayed script if the command that it has just called failed for a lack of this server's.
+    #[cold]
+    fn judge_replayed_call(&mut self, argv: Args) {
+        let error = self.reply.flatten().strip_prefix(b"-").map(<[u8]>::trim_ascii_end);
+        if let (Some(error), Some(feed)) = (error, &self.call.client.feed)
+            && !replay::follows_from_data(error)
+        {
+            feed.fail(argv.word(0), error);
+        }
+    }
 }
 
 impl Host for Bridge<'_, '_> {
@@ -225,11 +257,17 @@ impl Host for Bridge<'_, '_> {
             self.reply.clear();
             self.refuse(None, &Error::NOT_ENOUGH_MEMORY);
         }
+        if self.is_replayed {
+            self.judge_replayed_call(argv);
+        }
         self.reply.flatten()
     }
 
     fn permits(&mut self, argv: Args) -> Result<bool, &'static str> {
         let command = table().find(argv).map_err(|_| "ERR Invalid command passed to redis.acl_check_cmd()")?;
+        if self.is_replayed {
+            return Ok(true);
+        }
         let Some(user) = self.call.rules.users.with_id(self.caller.user) else { return Ok(false) };
         if command.takes(argv.total()) {
             return Ok(access::check(user, command, argv).is_ok());
@@ -242,6 +280,12 @@ impl Host for Bridge<'_, '_> {
         self.has_failed = true;
         if !counted {
             self.call.stats().count_error(text);
+        }
+        // A script that had failed before its first write would not have been logged.
+        if let Some(feed) = &self.call.client.feed
+            && (self.call.keys.journal.changes == self.changes_before || replay::shows_a_lack(text))
+        {
+            feed.fail(self.call.command.name(), text);
         }
     }
 

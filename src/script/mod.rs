@@ -21,6 +21,7 @@ mod libs;
 mod proof;
 mod reach;
 mod register;
+mod replay;
 mod run;
 mod sandbox;
 #[cfg(test)]

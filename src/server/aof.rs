@@ -2,8 +2,9 @@
 //!
 //! All that the writer must see in the server's order goes through one queue, which is fed with the hub in hand.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -17,16 +18,28 @@ use crate::keyspace::Keys;
 pub enum Entry {
     /// Bytes of the log, and the offset at which they end.
     Chunk(Arc<[u8]>, u64),
-    /// A rewrite starts here. It says whether the log is on.
-    Cut(Box<Snapshot>, bool),
+    /// A rewrite starts here.
+    Cut(Box<Cut>),
     /// What follows does not belong in the present files.
     Close,
     /// Nothing new, but whether writes must be refused may have changed.
     Review,
+    /// Sync the files, and say if they may lack a write that was acknowledged, and why.
+    Sync(mpsc::Sender<Result<(), String>>),
     /// Load the files again, and then answer this client.
     Reload(Address),
     /// The server has stopped.
     Exit,
+}
+
+pub struct Cut {
+    pub snapshot: Snapshot,
+    /// Whether the log is on.
+    pub is_on: bool,
+    /// The setting `dir`, which may be changing at this very point.
+    pub dir: PathBuf,
+    /// Who is answered when the rewrite has ended.
+    pub client: Option<Address>,
 }
 
 #[derive(Default)]
@@ -89,7 +102,14 @@ impl Aof {
     }
 
     /// Starts a rewrite between two units, with every shard in hand, unless something else is taking a snapshot.
-    pub fn rewrite(server: &Server, keys: &mut Keys, rules: &Rules, hub: &mut Hub) -> bool {
+    pub fn rewrite(
+        server: &Server,
+        keys: &mut Keys,
+        rules: &Rules,
+        hub: &mut Hub,
+        dir: PathBuf,
+        client: Option<Address>,
+    ) -> bool {
         let cancel = Cancel::default();
         let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite, cancel.clone()) else { return false };
         let mut status = server.aof.status();
@@ -98,7 +118,8 @@ impl Aof {
         drop(status);
         hub.log.aof.flush();
         hub.log.aof.forget_db();
-        server.aof.tell(Entry::Cut(Box::new(turn.cut(keys, rules)), hub.log.aof.is_attached()));
+        let cut = Cut { snapshot: turn.cut(keys, rules), is_on: hub.log.aof.is_attached(), dir, client };
+        server.aof.tell(Entry::Cut(Box::new(cut)));
         true
     }
 
@@ -116,7 +137,7 @@ impl Aof {
         self.is_on.load(Ordering::Acquire)
     }
 
-    /// How much of the log has been handed to the writer. While the disk fails, rounds are answered this far.
+    /// How much of the log has been handed to the writer.
     pub fn logged_offset(&self) -> u64 {
         self.logged_offset.load(Ordering::Acquire)
     }

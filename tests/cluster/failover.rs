@@ -6,7 +6,7 @@ use std::time::Instant;
 use support::{Program, Server, wait_until};
 
 use crate::rig::{
-    NODE_TIMEOUT_MS, ask, follows, form, has_flag, id, is_master, is_up, node, order, percores, settle, view,
+    NODE_TIMEOUT_MS, ask, bus_port, follows, form, has_flag, id, is_master, is_up, node, order, percores, settle, view,
 };
 
 /// Counts up a key of the first master's until `server` redirects it, and returns the last count that it acknowledged.
@@ -155,4 +155,36 @@ fn a_node_whose_shards_are_all_busy_still_answers_on_the_bus() {
     assert!(looping.read().is_error());
     wait_until("it serves again", || !ask(&servers[0], "PING").is_error());
     settle(&servers);
+}
+
+#[test]
+fn a_replica_that_lacks_a_write_never_stands_for_election() {
+    let mut servers = form(percores(4));
+    let sibling = node(Program::Percore).start();
+    order(&sibling, format!("CLUSTER MEET 127.0.0.1 {} {}", servers[0].port(), bus_port(&servers[0])));
+    settle(servers.iter().chain([&sibling]));
+    order(&sibling, format!("CLUSTER REPLICATE {}", id(&servers[0])));
+    order(&sibling, "CONFIG SET cluster-replica-no-failover yes");
+
+    // The replica evicts a key that its master goes on to rename.
+    let (mut writer, unfit) = (servers[0].client(), id(&servers[3]));
+    writer.check("SET {key:0}seed 1", "OK");
+    writer.check("WAIT 2 0", "2");
+    order(&servers[3], "CONFIG SET replica-ignore-maxmemory no maxmemory-policy allkeys-random maxmemory 1");
+    wait_until("the key is evicted", || ask(&servers[3], "DBSIZE").integer() == 0);
+    writer.check("RENAME {key:0}seed {key:0}plant", "OK");
+    wait_until("the others know", || has_flag(&servers[1], &unfit, "nofailover"));
+    servers[3].client().check("CLUSTER FAILOVER FORCE", "-ERR This replica lacks a write...");
+    wait_until("the sibling has the write", || writer.call("WAIT 1 100").integer() == 1);
+
+    let master = id(&servers[0]);
+    servers[0].kill();
+    wait_until("the master has failed", || has_flag(&servers[3], &master, "fail"));
+    order(&sibling, "CONFIG SET cluster-replica-no-failover no");
+    wait_until("the sibling has taken over", || is_master(&sibling));
+    assert!(!servers[3].log().contains("election"));
+    order(&servers[3], "CONFIG SET maxmemory 0");
+    wait_until("a full sync has made it fit", || {
+        follows(&servers[3], &sibling) && !has_flag(&servers[1], &unfit, "nofailover")
+    });
 }

@@ -146,6 +146,18 @@ class Failover(unittest.TestCase):
         self.start_percore(FIRST, None)
         self.await_rejoining(THIRD)
 
+    def test_a_replica_that_lacks_a_write_is_not_promoted(self) -> None:
+        self.start_set(priorities=(100, 10))
+        wait_until("both replicas have a key", lambda: self.client.set("seed", 1) and self.client.wait(2, 1000) == 2)
+        ask(THIRD, "CONFIG SET", "replica-read-only", "no")
+        ask(THIRD, "DEL", "seed")
+        self.client.rename("seed", "plant")
+        wait_until("one is unfit", lambda: ask(THIRD, "INFO", "replication")["slave_priority"] == 0)
+        wait_until("the other has the write", lambda: ask(SECOND, "GET", "plant") == "1")
+        self.servers[FIRST].kill()
+        self.await_promotion(SECOND)
+        wait_until("a full sync has mended it", lambda: ask(THIRD, "GET", "plant") == "1")
+
     def test_a_crash_promotes_the_highest_offset(self) -> None:
         self.start_set(priorities=(100, 100))
         # The replica that is stopped loses its link, and so misses the last write.

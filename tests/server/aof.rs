@@ -1,5 +1,8 @@
 //! The append-only file: what it holds, how it is loaded and rewritten, and what its faults do.
 
+mod durability;
+mod replay;
+
 use std::fs;
 use std::path::Path;
 
@@ -217,26 +220,6 @@ fn a_manifest_that_is_too_big_stops_the_start() {
     let manifest = comments + "file appendonly.aof.1.incr.aof seq 1 type i\n";
     let refusal = with_increments(&[&spelled(&["SET a 1"])]).file(MANIFEST, manifest).refusal();
     assert!(refusal.contains("too big"), "{refusal}");
-}
-
-#[test]
-fn a_full_disk_refuses_writes_until_it_is_mended() {
-    for policy in ["everysec", "always"] {
-        let mut server = logging(Server::percore()).set("appendfsync", policy).start();
-        let mut client = server.client();
-        client.check("SET a 1", "OK");
-        server.limit(libc::RLIMIT_FSIZE, 20_000);
-        let reply = server.client().try_call(["SET", "big", &"x".repeat(30_000)]);
-        assert_eq!(reply.is_ok(), policy == "everysec", "only `always` promises the disk");
-        client.check("INCR a", "-MISCONF Errors writing to the AOF file: File too large");
-        client.check("GET a", "\"1\"");
-        assert_eq!(client.info("persistence").text("aof_last_write_status"), "err");
-        server.limit(libc::RLIMIT_FSIZE, libc::RLIM_INFINITY);
-        wait_until("writes are admitted", || !client.call("INCR a").is_error());
-        server.restart(&[]);
-        server.client().check("GET a", "\"2\"");
-        server.client().check("STRLEN big", "30000");
-    }
 }
 
 #[test]

@@ -70,3 +70,16 @@ fn inspect_ranks_types_prefixes_and_keys() {
     let (is_ok, text) = run("inspect", &path, &["--depth", "2"]);
     assert!(is_ok && text.contains("user:1:*") && text.contains(r"log:\x1b[2J") && !text.contains('\x1b'), "{text}");
 }
+
+#[test]
+fn check_refuses_a_library_that_does_not_compile() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("dump.rdb");
+    for (body, compiles) in [("redis.register_function('f', function() end)", true), ("end", false)] {
+        let source = format!("#!lua name=l\n{body}");
+        let record = [&[0xf5, source.len() as u8], source.as_bytes()].concat();
+        fs::write(&path, [b"REDIS0010", &record[..], b"\xff\0\0\0\0\0\0\0\0"].concat()).unwrap();
+        let (is_ok, text) = run("check", &path, &[]);
+        assert_eq!(is_ok, compiles, "{text}");
+    }
+}

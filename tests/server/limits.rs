@@ -246,7 +246,7 @@ fn running_out_of_disk_is_survived_by_every_file_at_once() {
     client.check("SAVE", "OK");
     let snapshot = std::fs::read(server.dir().join("dump.rdb")).unwrap();
     let plenty = server.limit(libc::RLIMIT_FSIZE, 0);
-    client.check("SET new 1", "OK");
+    assert!(server.client().try_call("SET new 1").is_err(), "a write that is not in the file has no reply");
     client.check("SET refused 1", "-MISCONF...");
     client.check("SAVE", "-ERR...");
     client.check("CONFIG REWRITE", "-ERR...");

@@ -134,3 +134,17 @@ fn idle_connections_are_dropped_and_keep_nobody_out() {
     slow.read_to_string(&mut response).unwrap();
     assert!(response.ends_with("ok\n"), "{response}");
 }
+
+#[test]
+fn a_replica_that_lacks_a_write_is_not_ready() {
+    let master = Server::percore().set("repl-diskless-sync-delay", 0).start();
+    master.client().check("SET seed 1", "OK");
+    let launch = Server::percore().set("replica-read-only", "no");
+    let site = Site::start(launch.set("replicaof", format!("127.0.0.1 {}", master.port())));
+    site.wait_for("/ready", "200", "ready");
+    site.wait_for("/metrics", "200", "percore_replica_unfit 0");
+    site.server.client().check("DEL seed", "1");
+    master.client().check("RENAME seed plant", "OK");
+    site.wait_for("/ready", "503", "lacks a write");
+    site.wait_for("/metrics", "200", "percore_replica_unfit 1");
+}

@@ -1,5 +1,8 @@
 //! Masters and replicas, among percore servers. `tests/differential` has the longer runs, with peers too.
 
+mod unfit;
+mod writable;
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
@@ -462,10 +465,10 @@ fn a_bad_sync_never_serves_a_part() {
     wait_until("the load fails", || replica.log().matches("Cannot sync").count() > 2);
     client.check("GET new", "-LOADING...");
 
-    let _link = fake_sync(&listener, &[good, encode("NOSUCH command"), encode("INCR new")].concat());
+    let _link = fake_sync(&listener, &[good, encode("LLEN new"), encode("INCR new")].concat());
     wait_until("the stream is applied", || client.call("GET new").to_string() == r#""2""#);
     await_field(&replica, "unexpected_error_replies", "1");
-    assert!(replica.log().contains("unknown command"));
+    assert!(replica.log().contains("WRONGTYPE"));
 }
 
 #[test]

@@ -10,6 +10,7 @@ use crate::cli::wording::cannot_read;
 use crate::commands;
 use crate::persist::aof::{self, Manifest, Scan, Stop};
 use crate::persist::rdb::Version;
+use crate::runtime::loading;
 
 /// The most that `databases` can be.
 const MAX_DATABASES: usize = 1 << 16;
@@ -22,17 +23,52 @@ pub(super) fn check_manifest(path: &Path, fixes: bool, findings: &mut Findings) 
             return Ok(());
         }
     };
-    let paths: Vec<_> = manifest.parts().map(|part| path.with_file_name(&part.name)).collect();
+    let paths = listed_paths(path, &manifest);
     let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|metadata| metadata.len() == 0);
     for (index, path) in paths.iter().enumerate() {
         let is_last = paths[index + 1..].iter().all(is_empty);
         check_file(path, is_last, fixes, findings).unwrap_or_else(|problem| findings.refuse(problem));
     }
+    check_writes(&paths, findings);
     Ok(())
 }
 
+/// A file that a manifest beside it lists is replayed after the files that its commands build on.
+pub(super) fn check_single_file(path: &Path, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+    check_file(path, true, fixes, findings)?;
+    check_writes(&with_earlier_files(path).unwrap_or_else(|| vec![path.to_owned()]), findings);
+    Ok(())
+}
+
+fn listed_paths(manifest_path: &Path, manifest: &Manifest) -> Vec<PathBuf> {
+    manifest.parts().map(|part| manifest_path.with_file_name(&part.name)).collect()
+}
+
+fn with_earlier_files(path: &Path) -> Option<Vec<PathBuf>> {
+    let neighbours = fs::read_dir(path.with_file_name(".")).ok()?.flatten().map(|entry| entry.path());
+    let mut manifests = neighbours.filter(|other| other.extension().is_some_and(|extension| extension == "manifest"));
+    manifests.find_map(|manifest_path| {
+        let mut paths = listed_paths(path, &Manifest::parse(&fs::read(manifest_path).ok()?).ok()?);
+        paths.truncate(paths.iter().position(|listed| listed.file_name() == path.file_name())? + 1);
+        Some(paths)
+    })
+}
+
+/// Runs the commands, since an unknown option, or a write that does not fit the data, shows in no other way.
+fn check_writes(paths: &[PathBuf], findings: &mut Findings) {
+    if findings.command_count == 0 {
+        return;
+    }
+    match loading::find_failed_write(paths, MAX_DATABASES) {
+        Ok(Some(failed_write)) => findings.refuse(failed_write.to_string()),
+        Err(problem) if findings.problem_count == 0 => findings.refuse(problem),
+        // What has stopped the replay is listed already.
+        Ok(None) | Err(_) => {}
+    }
+}
+
 /// Only the last file may be cut: a hole in an earlier one would leave later commands without their causes.
-pub(super) fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
     let (unreadable, name) = (|error| cannot_read(path, &error), path.display());
     let (mut file, mut head) = (File::open(path).map_err(unreadable)?, Vec::new());
     (&file).take(Version::HEADER_LEN as u64).read_to_end(&mut head).map_err(unreadable)?;
@@ -51,6 +87,7 @@ pub(super) fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut
             break outcome.err();
         }
     };
+    findings.command_count += count;
     findings.notes.push(format!("{name}: commands: {count}"));
     foreign.into_iter().for_each(|problem| findings.refuse(format!("{name}: {problem}")));
     let problem = match stop {

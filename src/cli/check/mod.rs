@@ -14,12 +14,15 @@ use crate::acl::Users;
 use crate::commands;
 use crate::config::{Config, Loader, Place, Setting, State, text};
 use crate::persist::rdb::{Limits, Record, Version};
+use crate::script::library;
+use crate::server::scripts::Libraries;
 
 const USAGE: &str = "\
 Usage: percore check [--fix] FILE
 
 Verifies an RDB snapshot, an append-only file or its manifest, or a redis.conf, and lists all that percore would
 refuse in it. It changes nothing, except that --fix cuts a damaged append-only file short, after keeping a copy.
+It replays an append-only file in memory, and so needs room for its data.
 The exit status is 0 if percore can use the file, and 1 if not. See docs/files.md.
 ";
 
@@ -32,6 +35,8 @@ struct Findings {
     notes: Vec<String>,
     problems: Vec<String>,
     problem_count: usize,
+    /// In all the files of an AOF.
+    command_count: u64,
 }
 
 impl Findings {
@@ -59,7 +64,7 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     };
     let mut findings = Findings::default();
     match format_of(path)? {
-        Format::AppendOnly => append_only::check_file(path, true, fixes, &mut findings)?,
+        Format::AppendOnly => append_only::check_single_file(path, fixes, &mut findings)?,
         Format::Manifest => append_only::check_manifest(path, fixes, &mut findings)?,
         _ if fixes => return Err(format!("--fix mends only an append-only file, and '{}' is none", path.display())),
         Format::Snapshot => _ = check_snapshot(path, &mut findings)?,
@@ -97,7 +102,8 @@ fn format_of(path: &Path) -> Result<Format, String> {
 
 /// Returns where the snapshot ends in the file, unless damage hides that.
 fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, String> {
-    let limits = Limits::default();
+    let (limits, lua_limit_bytes) = (Limits::default(), Config::default().lua_memory_limit);
+    let mut compiled = Libraries::default();
     let (mut keys, mut libraries, mut last_db) = (0u64, 0u64, 0);
     let outcome = snapshot_file::read(path, |record, bytes| match record {
         Record::Key(record) => {
@@ -106,7 +112,12 @@ fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, S
                 findings.refuse(format!("key {} in database {}: {error}", shown(&record.key), record.db));
             }
         }
-        Record::Function(_) => libraries += 1,
+        Record::Function(source) => {
+            libraries += 1;
+            if let Err(error) = library::load(&mut compiled, &source, false, lua_limit_bytes) {
+                findings.refuse(format!("a library of functions fails to load: {}", error.text().escape_ascii()));
+            }
+        }
         Record::Refused(error) => findings.refuse(error.to_string()),
         Record::Aux { .. } | Record::SizeHint { .. } => {}
     })?;

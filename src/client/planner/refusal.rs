@@ -8,14 +8,18 @@ use crate::resp::{Error, Replies};
 use crate::server::Mode;
 
 impl Planner<'_> {
-    /// Refuses a request that was not admitted, and says whether it must be the run's last.
+    /// Refuses a request that was not admitted, and says whether it must be the run's last. In a master's stream it
+    /// is, so that nothing runs after a write that is lost.
     #[cold]
     pub(super) fn refuse(&mut self, command: &'static Command, error: &Error) -> bool {
         if command.name() != "EXEC" {
             self.stats.count_refusal(command.id(), error.text());
             self.say_error(error, None);
-            self.doom_transaction();
-            return false;
+            let is_replayed = self.connection.client.feed.is_some();
+            if !is_replayed || command.is_needed_in_replay() {
+                self.doom_transaction();
+            }
+            return is_replayed;
         }
         let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
         self.abort_transaction(command, &Error::quoting("EXECABORT Transaction discarded because of: ", reason, ""))
@@ -39,6 +43,14 @@ impl Planner<'_> {
     #[cold]
     pub(super) fn refuse_unknown(&mut self, extent: &Extent, error: &Error) -> bool {
         self.connection.last_command = None;
+        if let Some(feed) = &self.connection.client.feed {
+            let (name, error) = commands::aof::describe_unknown(self.run.text.args(extent), error);
+            feed.fail(name, error.text());
+            self.stats.count_error(error.text());
+            self.say(&error, None);
+            self.doom_transaction();
+            return true;
+        }
         let is_http = commands::is_http(self.run.text.args(extent));
         if is_http {
             tracing::warn!(
@@ -67,8 +79,15 @@ impl Planner<'_> {
 
     pub(super) fn say_error(&mut self, error: &Error, unit: Option<u32>) {
         if let Some(feed) = &self.connection.client.feed {
-            feed.fail(self.connection.last_command.map_or("", Command::name), error.text());
+            match self.connection.last_command {
+                Some(command) => command.fail_in_replay(feed, error),
+                None => feed.fail("", error.text()),
+            }
         }
+        self.say(error, unit);
+    }
+
+    fn say(&mut self, error: &Error, unit: Option<u32>) {
         let mut reply = Replies::default();
         reply.error(error.text());
         self.run.push(Action::Say(reply.to_vec().into()), unit);

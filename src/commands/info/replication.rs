@@ -9,7 +9,8 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     let (ledger, config) = (call.server.ledger(), &call.rules.config);
     page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
     if let Some(master) = &config.replicaof {
-        link(page, &ledger, master, config);
+        link(page, &ledger, master);
+        standing(page, &ledger, config, call.server.replication.is_void());
     }
     replicas(page, &ledger, config);
     let history = &ledger.history;
@@ -30,7 +31,7 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     page.field("repl_backlog_histlen", history.backlog_bytes());
 }
 
-fn link(page: &mut Page, ledger: &Ledger, master: &Master, config: &Config) {
+fn link(page: &mut Page, ledger: &Ledger, master: &Master) {
     let (link, offset) = (&ledger.link, ledger.applied_offset());
     let is_up = link.phase == Phase::Connected;
     let secs_since = |then_ms: u64| (ledger.now_ms.saturating_sub(then_ms) / 1000) as i64;
@@ -61,9 +62,18 @@ fn link(page: &mut Page, ledger: &Ledger, master: &Master, config: &Config) {
     }
     let down_now_secs = if is_up { 0 } else { secs_since(link.changed_ms) };
     page.field("total_disconnect_time_sec", (link.down_total_ms / 1000) as i64 + down_now_secs);
-    page.field("slave_priority", config.replica_priority);
+}
+
+/// Sentinel never promotes a replica whose priority is zero.
+fn standing(page: &mut Page, ledger: &Ledger, config: &Config, is_void: bool) {
+    page.field("slave_priority", if is_void || ledger.unfit.is_some() { 0 } else { config.replica_priority });
     page.field("slave_read_only", u8::from(config.replica_read_only));
     page.field("replica_announced", u8::from(config.replica_announced));
+    if let Some(failure) = &ledger.unfit {
+        page.field("replica_unfit", 1);
+        page.field("replica_unfit_command", &failure.command);
+        page.field("replica_unfit_error", &failure.error);
+    }
 }
 
 fn replicas(page: &mut Page, ledger: &Ledger, config: &Config) {

@@ -100,6 +100,9 @@ fn take_over(call: &mut Call, id: &[u8]) -> Outcome {
         return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a master."));
     }
     let ledger = call.server.ledger();
+    if ledger.unfit.is_some() {
+        return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a replica that lacks a write of its master's."));
+    }
     if StreamId::parse(id) != Some(ledger.history.now.id) {
         return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));
     }

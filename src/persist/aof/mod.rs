@@ -4,6 +4,7 @@
 //! [`Manifest`] lists counts, and it is replaced in one rename, after all that it lists is on the disk. So at every
 //! moment the folder holds a prefix of the log. The commands are also what a master sends to its replicas.
 
+mod failure;
 mod folder;
 mod framer;
 mod manifest;
@@ -13,6 +14,7 @@ mod tail;
 mod tests;
 mod transcript;
 
+pub use failure::Failure;
 pub use folder::{Folder, Since};
 pub use framer::{Damage, Framer};
 pub use manifest::{Manifest, Part};

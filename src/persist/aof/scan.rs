@@ -28,12 +28,14 @@ pub struct Scan<R> {
     read_bytes: u64,
     /// Zeros that nothing has followed yet. After a loss of power, a file may end in blocks that were never written.
     zeros: u64,
+    /// Whether [`Scan::next`] returns one unit at most.
+    pub is_stepping: bool,
 }
 
 impl<R: BufRead> Scan<R> {
     /// `reader` is at offset `start` of its file.
     pub fn new(reader: R, start: u64) -> Scan<R> {
-        Scan { reader, framer: Framer::default(), start, read_bytes: 0, zeros: 0 }
+        Scan { reader, framer: Framer::default(), start, read_bytes: 0, zeros: 0, is_stepping: false }
     }
 
     /// The next whole units, perhaps none, until the file ends. See [`Framer::push_judged`].
@@ -43,6 +45,9 @@ impl<R: BufRead> Scan<R> {
         if bytes.is_empty() {
             return if self.framer.whole_bytes() == self.read_bytes { Ok(None) } else { Err(Stop::Torn) };
         }
+        // Every unit ends with a line.
+        let line_end = self.is_stepping.then(|| bytes.iter().position(|&byte| byte == b'\n')).flatten();
+        let bytes = line_end.map_or(bytes, |end| &bytes[..=end]);
         let (pushed, consumed) = match bytes.iter().rposition(|&byte| byte != 0) {
             None => {
                 self.zeros += bytes.len() as u64;

@@ -1,7 +1,7 @@
 //! The increment that is being appended to.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::persist::disk::{Disk, File};
@@ -34,6 +34,10 @@ impl Tail {
         let (file, twin, len) = (disk.append(&path)?, disk.append(&path)?.into(), disk.size(&path)?);
         let backlog = Vec::new();
         Ok(Tail { path, file, twin, len, backlog, is_ragged: false, is_exposed: len > 0, is_doubtful: false })
+    }
+
+    pub fn is_in(&self, folder: &Path) -> bool {
+        self.path.starts_with(folder)
     }
 
     pub fn push(&mut self, bytes: &[u8]) {

@@ -32,7 +32,7 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
             next_sync = Instant::now() + SYNC_PERIOD;
             server.timed(Cause::AOF_FSYNC, || sync(&server.aof, desk));
         }
-        let is_urgent = rules.config.appendonly && desk.lock().as_ref().is_none_or(|open| open.doubt.is_some());
+        let is_urgent = rules.config.appendonly && desk.lock().need_rewrite(&rules.config);
         let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_ms());
         if !server.lacks_data(&rules)
             && server.snapshots.running().is_none()
@@ -44,9 +44,10 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
 }
 
 /// Syncs through a second handle, so that the writer goes on meanwhile.
-fn sync(aof: &Aof, desk: &Desk) {
-    let sound = |open: &&super::Open| !open.is_provisional && open.doubt.is_none();
-    let due = desk.lock().as_ref().filter(sound).map(|open| (open.tail.twin(), aof.written_offset()));
+pub(super) fn sync(aof: &Aof, desk: &Desk) {
+    let files = desk.lock();
+    let due = files.listed.as_ref().filter(|_| files.doubt.is_none()).map(|tail| (tail.twin(), aof.written_offset()));
+    drop(files);
     let Some((twin, offset)) = due else { return };
     aof.status().is_syncing = true;
     let outcome = twin.sync();
@@ -55,7 +56,10 @@ fn sync(aof: &Aof, desk: &Desk) {
         Ok(()) => aof.set_synced(offset),
         Err(error) => {
             tracing::warn!("Fail to fsync the AOF file: {error}");
-            desk.lock().iter_mut().for_each(|open| open.doubt = Some(reason(&error)));
+            let mut files = desk.lock();
+            if files.listed.is_some() {
+                files.doubt = Some(reason(&error));
+            }
             aof.tell(Entry::Review);
         }
     }
@@ -87,7 +91,7 @@ fn rewrite(order: &Order, seen: Status) {
             && now.rewrites == seen.rewrites
             && (now.is_scheduled || hub.log.aof.is_attached())
         {
-            Aof::rewrite(site.server, site.keys, site.rules, hub);
+            Aof::rewrite(site.server, site.keys, site.rules, hub, site.rules.config.dir.clone(), None);
         }
     });
 }

@@ -1,27 +1,27 @@
-//! Loads the files: a snapshot through the parallel loader, and commands through an applier.
+//! Brings the data back from the files, and decides what a fault in them means.
 
-use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Desk, Open, open_folder, rewrite};
-use crate::commands;
-use crate::config::{Config, PropagationError};
+use super::replay::{self, Ending};
+use super::{Desk, STOPPED, open_folder, rewrite};
+use crate::config::Config;
 use crate::hub::Address;
 use crate::keyspace::Destinations;
 use crate::order::{Order, Reach};
-use crate::persist::aof::{self, Folder, Scan, Since, Stop};
+use crate::persist::aof::{Folder, Since, Stop};
 use crate::persist::disk::Disk;
-use crate::runtime::applier::Applier;
-use crate::runtime::{errand, loading};
+use crate::runtime::{errand, loading, startup};
 use crate::server::aof::Aof;
 use crate::server::snapshots::{Cancel, Purpose};
 
-const READ_BYTES: usize = 256 << 10;
-const STOPPED: &str = "the server is stopping";
+const SKIPPING: &str = "'aof-skip-failed-writes yes' loads the rest without such writes";
 
 /// At the start, loads the files or else creates them, and has the log go on in them.
+///
+/// New files take the data of the snapshot file, if there is one. Their manifest is written last, so after a crash the
+/// next start finds all of that data in them, or else begins again.
 pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
     let (server, config, start) = (&order.server, &order.rules().config, Instant::now());
     let mut folder = load(order, config)?;
@@ -29,19 +29,14 @@ pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
     if folder.manifest().parts().next().is_some() {
         tracing::info!("DB loaded from append only file: {:.3} seconds", start.elapsed().as_secs_f64());
     } else {
-        if server.environment.disk().size(&config.dir.join(&config.dbfilename)).is_ok() {
-            tracing::warn!(
-                "The snapshot is not loaded, since appendonly is on. To keep its data, stop now without saving, remove \
-                 the append-only folder, start with appendonly off, and turn that on with CONFIG SET."
-            );
-        }
+        startup::restore_snapshot(order)?;
         let turn = server.snapshots.wait_for_turn(Purpose::Rewrite, Cancel::default()).ok_or(STOPPED)?;
         let cut = errand::run(order, Reach::everything(server), |site| turn.cut(site.keys, site.rules));
         let base = rewrite::write_base(server, config, &mut cut.ok_or(STOPPED)?, &folder).map_err(cannot_open)?;
         folder.adopt(base, config.aof_use_rdb_preamble, Since::Nothing).map_err(cannot_open)?;
         tracing::info!("Creating AOF base file on server start");
     }
-    *desk.lock() = Some(Open::listed(folder.resume().map_err(cannot_open)?));
+    desk.lock().listed = Some(folder.resume().map_err(cannot_open)?);
     rewrite::measure(server, &folder);
     rewrite::tidy(config, &mut folder);
     server.aof.set_on(true);
@@ -76,8 +71,8 @@ fn reload(order: &Order, desk: &Desk) -> Result<(), String> {
     loading::empty(order);
     let mut folder = load(order, &order.rules().config)?;
     // Loading may have cut the increment short.
-    if let Some(open) = desk.lock().as_mut().filter(|open| folder.lists(&open.tail)) {
-        open.tail = folder.resume().map_err(|error| error.to_string())?;
+    if let Some(tail) = desk.lock().listed.as_mut().filter(|tail| folder.lists(tail)) {
+        *tail = folder.resume().map_err(|error| error.to_string())?;
         rewrite::measure(&order.server, &folder);
     }
     tracing::info!("Append Only File loaded by DEBUG LOADAOF");
@@ -86,8 +81,8 @@ fn reload(order: &Order, desk: &Desk) -> Result<(), String> {
 
 fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
     let disk = order.server.environment.disk();
-    let mut folder =
-        open_folder(config, &order.server).map_err(|error| format!("Can't read the AOF manifest {error}"))?;
+    let mut folder = open_folder(&config.dir, config, &order.server)
+        .map_err(|error| format!("Can't read the AOF manifest {error}"))?;
     if folder
         .take_in_single_file()
         .map_err(|error| format!("Can't move the append only file to its folder: {error}"))?
@@ -101,40 +96,26 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
     let sizes = paths.iter().map(|path| size(path)).collect::<Result<Vec<_>, _>>()?;
     loading::begin(order, sizes.iter().sum());
     for (index, path) in paths.iter().enumerate() {
-        load_file(order, config, path, sizes[index + 1..].iter().all(|&bytes| bytes == 0))?;
+        let mut ending = replay::replay(order, path)?;
+        if let Some(rough) = ending.failed_write.take() {
+            tracing::warn!("A write in {} cannot be applied. Reading again, to find its offset.", path.display());
+            let failed_write = replay::locate(order, &paths[..index], rough)?;
+            return Err(format!("Error reading the append only file {failed_write}. {SKIPPING}."));
+        }
+        judge(disk, config, path, ending, sizes[index + 1..].iter().all(|&bytes| bytes == 0))?;
     }
     Ok(folder)
 }
 
-fn load_file(order: &Order, config: &Config, path: &Path, is_last: bool) -> Result<(), String> {
-    let (disk, place) = (order.server.environment.disk(), format!("reading the append only file {}", path.display()));
-    let unreadable = |error| format!("Unrecoverable error {place}: {error}");
-    let mut reader = BufReader::with_capacity(READ_BYTES, disk.open(path).map_err(unreadable)?);
-    let mut start = 0;
-    if aof::has_preamble(reader.fill_buf().map_err(unreadable)?) {
-        let loaded = loading::load_rdb(order, &mut reader, true);
-        start = loaded.map_err(|error| format!("Error in the RDB preamble {place}: {error}"))?.bytes;
-    }
-    let (mut scan, mut applier) = (Scan::new(reader, start), Applier::open(&order.server, 0, None));
-    let stop = loop {
-        match scan.next(|args| commands::aof::vet(args, config.databases)) {
-            Ok(Some(units)) => {
-                order.server.loading.advance(units.len() as u64);
-                applier.apply(units).map_err(|_| STOPPED)?;
-            }
-            outcome => break outcome.err(),
-        }
-    };
-    applier.drain().map_err(|_| STOPPED)?;
-    if applier.progress().errors > 0 && config.propagation_error_behavior == PropagationError::Panic {
-        return Err(format!("A command failed {place}, and propagation-error-behavior is 'panic'"));
-    }
-    let (sound_bytes, advice) = (scan.sound_bytes(), "'percore check --fix' keeps a copy, and cuts the file there");
+/// Cuts off a torn tail, where that is allowed. Any other reason for an early end is an error.
+fn judge(disk: &dyn Disk, config: &Config, path: &Path, ending: Ending, is_last: bool) -> Result<(), String> {
+    let Ending { stop, sound_bytes, is_in_transaction, .. } = ending;
+    let (place, advice) = (replay::place(path), "'percore check --fix' keeps a copy, and cuts the file there");
     match stop {
         None => Ok(()),
-        Some(Stop::Unreadable(error)) => Err(unreadable(error)),
+        Some(Stop::Unreadable(error)) => Err(replay::unreadable(path, &error)),
         Some(Stop::Damaged(damage)) if damage.reason.starts_with("Unknown command") => {
-            Err(format!("{} {place}, at offset {}", damage.reason, damage.offset))
+            Err(format!("{} {place}, at offset {}. {SKIPPING}.", damage.reason, damage.offset))
         }
         Some(Stop::Damaged(damage)) => Err(format!("Bad file format {place}: {damage}. {advice}.")),
         Some(Stop::Torn) if !is_last => Err(format!(
@@ -144,7 +125,7 @@ fn load_file(order: &Order, config: &Config, path: &Path, is_last: bool) -> Resu
             "Unexpected end of file {place}: it is whole to offset {sound_bytes}. {advice}, and so does a start with \
              'aof-load-truncated yes' but for the copy."
         )),
-        Some(Stop::Torn) => cut_torn_tail(disk, path, sound_bytes, scan.is_in_transaction()),
+        Some(Stop::Torn) => cut_torn_tail(disk, path, sound_bytes, is_in_transaction),
     }
 }
 

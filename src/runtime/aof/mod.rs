@@ -4,14 +4,17 @@
 //! for it. The *keeper* works by the clock: it syncs under `everysec`, and starts the rewrites that are due. A rewrite
 //! and a reload each get a thread for as long as they take.
 
+mod dry_run;
 mod keeper;
 mod load;
+mod replay;
 mod rewrite;
 #[cfg(test)]
 mod tests;
 mod writer;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -24,23 +27,36 @@ use crate::persist::aof::{Folder, Tail};
 use crate::server::Server;
 use crate::server::aof::Entry;
 
+pub use dry_run::find_failed_write;
 pub use load::restore;
 
-/// What the threads share. Only the writer holds the lock for more than a moment, and a rewrite as it ends.
-pub type Desk = Arc<Mutex<Option<Open>>>;
+const STOPPED: &str = "the server is stopping";
 
-/// The increment that the log goes to.
-pub struct Open {
-    tail: Tail,
-    /// It counts only once the rewrite that runs has finished.
-    is_provisional: bool,
+/// What the threads share. Only the writer holds the lock for more than a moment, and a rewrite as it ends.
+pub type Desk = Arc<Mutex<Files>>;
+
+/// The increments that the log goes to. It goes to both while a rewrite replaces files that are still needed.
+#[derive(Default)]
+pub struct Files {
+    /// The one that a restart would load.
+    listed: Option<Tail>,
+    /// One that counts only once the rewrite that runs has finished.
+    provisional: Option<Tail>,
     /// Why the files may lack some of the log, until a rewrite has replaced them.
     doubt: Option<String>,
 }
 
-impl Open {
-    fn listed(tail: Tail) -> Open {
-        Open { tail, is_provisional: false, doubt: None }
+impl Files {
+    fn discard_provisional(&mut self, server: &Server) {
+        if let Some(tail) = self.provisional.take() {
+            tail.discard(server.environment.disk());
+        }
+    }
+
+    /// Whether only a rewrite can give the log sound files in the right folder.
+    fn need_rewrite(&self, config: &Config) -> bool {
+        let folder = config.dir.join(&config.appenddirname);
+        self.doubt.is_some() || !self.listed.as_ref().is_some_and(|tail| tail.is_in(&folder))
     }
 }
 
@@ -65,8 +81,8 @@ impl Threads {
     }
 }
 
-fn open_folder(config: &Config, server: &Server) -> io::Result<Folder<'static>> {
-    Folder::open(server.environment.disk(), config.dir.join(&config.appenddirname), config.appendfilename.clone())
+fn open_folder(dir: &Path, config: &Config, server: &Server) -> io::Result<Folder<'static>> {
+    Folder::open(server.environment.disk(), dir.join(&config.appenddirname), config.appendfilename.clone())
 }
 
 /// The policy of the moment.

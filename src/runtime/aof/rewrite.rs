@@ -3,50 +3,72 @@
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 
-use super::Desk;
+use parking_lot::MutexGuard;
+
+use super::{Desk, reason};
 use crate::config::Config;
+use crate::hub::Address;
 use crate::order::Order;
 use crate::persist::aof::{self, Folder, Since, Transcript};
 use crate::persist::disk::Draft;
 use crate::runtime::errand;
 use crate::server::Server;
-use crate::server::aof::Entry;
+use crate::server::aof::{Cut, Entry};
 use crate::server::snapshots::Snapshot;
 
-/// Carries on from a cut, at which the writer has opened `folder` and a new increment, or has failed to.
-pub(super) fn start(order: &Arc<Order>, desk: &Desk, mut snapshot: Snapshot, folder: io::Result<Folder<'static>>) {
+/// What the writer has opened at a cut, for the log to go on in.
+#[derive(Clone, Copy)]
+pub(super) enum Increment {
+    None,
+    Listed,
+    Provisional,
+}
+
+/// Carries on from a cut, at which the writer has opened a folder and a new increment, or has failed to.
+pub(super) fn start(order: &Arc<Order>, desk: &Desk, cut: Cut, opened: io::Result<(Folder<'static>, Increment)>) {
     tracing::info!("Background append only file rewriting started");
-    let (shared, was_on) = (desk.clone(), desk.lock().is_some());
+    let (shared, Cut { mut snapshot, is_on, client, .. }) = (desk.clone(), cut);
     let spawned = errand::spawn("aof-rewrite", order, move |order| {
         errand::give_way();
-        let outcome = folder.and_then(|folder| rewrite(order, &shared, &mut snapshot, folder, was_on));
+        let outcome = opened.and_then(|(folder, increment)| rewrite(order, &shared, &mut snapshot, folder, increment));
         // No other rewrite or reload may touch the folder before this.
-        conclude(&order.server, &shared, outcome, Some(snapshot));
+        let outcome = conclude(&order.server, &shared, outcome, is_on, Some(snapshot));
+        answer(&order.server, client, outcome);
     });
     if let Err(error) = spawned {
-        conclude(&order.server, desk, Err(error), None);
+        answer(&order.server, client, conclude(&order.server, desk, Err(error), is_on, None));
     }
 }
 
-fn rewrite(order: &Order, desk: &Desk, snapshot: &mut Snapshot, mut folder: Folder, was_on: bool) -> io::Result<()> {
+fn rewrite(
+    order: &Order,
+    desk: &Desk,
+    snapshot: &mut Snapshot,
+    mut folder: Folder,
+    increment: Increment,
+) -> io::Result<()> {
     let (server, config) = (&order.server, &order.rules().config);
     let base = write_base(server, config, snapshot, &folder)?;
-    let mut open = desk.lock();
-    match &mut *open {
-        None if was_on => return Err(io::Error::other("the append only file was closed")),
-        Some(open) if open.is_provisional => {
-            folder.adopt(base, config.aof_use_rdb_preamble, Since::Provisional(&mut open.tail))?;
-            (open.is_provisional, open.doubt) = (false, None);
+    let (mut files, is_snapshot) = (desk.lock(), config.aof_use_rdb_preamble);
+    let closed = || io::Error::other("the append only file was closed");
+    match increment {
+        Increment::Provisional => {
+            let tail = files.provisional.as_mut().ok_or_else(closed)?;
+            // After a failure here, the manifest on the disk may be the old one or the new.
+            let adopted = folder.adopt(base, is_snapshot, Since::Provisional(tail));
+            files.doubt = adopted.as_ref().err().map(reason);
+            adopted?;
+            files.listed = files.provisional.take();
+            server.aof.status().backlog_bytes = 0;
             server.aof.set_synced(server.aof.written_offset());
             server.aof.set_on(true);
         }
-        _ => {
-            let since = if was_on { Since::Listed } else { Since::Nothing };
-            parking_lot::MutexGuard::unlocked(&mut open, || folder.adopt(base, config.aof_use_rdb_preamble, since))?;
-        }
+        Increment::Listed if files.listed.is_none() => return Err(closed()),
+        Increment::Listed => MutexGuard::unlocked(&mut files, || folder.adopt(base, is_snapshot, Since::Listed))?,
+        Increment::None => MutexGuard::unlocked(&mut files, || folder.adopt(base, is_snapshot, Since::Nothing))?,
     }
     measure(server, &folder);
-    drop(open);
+    drop(files);
     tidy(config, &mut folder);
     Ok(())
 }
@@ -87,24 +109,47 @@ pub(super) fn tidy(config: &Config, folder: &mut Folder) {
     }
 }
 
-fn conclude(server: &Server, desk: &Desk, outcome: io::Result<()>, snapshot: Option<Snapshot>) {
-    if let Some(open) = desk.lock().take_if(|open| open.is_provisional) {
-        open.tail.discard(server.environment.disk());
-    }
+/// Returns the error, unless the rewrite was called off.
+fn conclude(
+    server: &Server,
+    desk: &Desk,
+    outcome: io::Result<()>,
+    is_on: bool,
+    snapshot: Option<Snapshot>,
+) -> io::Result<()> {
+    let mut files = desk.lock();
+    files.discard_provisional(server);
     let (now_ms, mut status) = (server.environment.unix_ms(), server.aof.status());
     let (start_ms, cancel) = status.rewrite.take().expect("a rewrite is noted at its cut");
     status.last_rewrite_secs = Some(now_ms.saturating_sub(start_ms) / 1000);
-    match outcome {
+    let is_cancelled = cancel.is_cancelled();
+    match &outcome {
         Ok(()) => {
             tracing::info!("Background AOF rewrite finished successfully");
             status.failures = 0;
         }
-        Err(_) if cancel.is_cancelled() => tracing::info!("Background AOF rewrite cancelled"),
+        Err(_) if is_cancelled => tracing::info!("Background AOF rewrite cancelled"),
         Err(error) => {
             tracing::warn!("Background AOF rewrite terminated with error: {error}");
             (status.failures, status.failed_ms) = (status.failures.saturating_add(1), now_ms);
+            if is_on && files.listed.is_none() {
+                files.doubt.get_or_insert_with(|| reason(error));
+            }
         }
     }
+    drop(files);
     drop((snapshot, status));
     server.aof.tell(Entry::Review);
+    if is_cancelled { Ok(()) } else { outcome }
+}
+
+/// Answers the `CONFIG SET` that has started a rewrite, if one has.
+fn answer(server: &Server, client: Option<Address>, outcome: io::Result<()>) {
+    let complaint = outcome.err().map(|error| {
+        format!(
+            "ERR The settings have changed, but the AOF could not be written, and is tried again: {}",
+            reason(&error)
+        )
+    });
+    errand::answer(server, client, complaint.as_deref().map_or(Ok(()), Err));
 }

@@ -122,15 +122,16 @@ impl Turn<'_> {
 
 /// Why clients should not be sent here now.
 fn hindrance(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'static str> {
-    let (phase, has_synced) = {
-        let link = &order.server.ledger().link;
-        (link.phase, link.lost_ms.is_some())
+    let (phase, has_synced, is_unfit) = {
+        let ledger = order.server.ledger();
+        (ledger.link.phase, ledger.link.lost_ms.is_some(), ledger.unfit.is_some())
     };
     let is_unlinked = rules.is_replica() && phase != Phase::Connected;
     let reasons = [
         (rules.is_loading, "loading the data"),
         (order.server.is_busy(), "a script is busy"),
-        (is_unlinked && !has_synced, "not yet in sync with the master"),
+        (is_unfit, "unfit: it lacks a write of its master's, which INFO replication names"),
+        (is_unlinked && (!has_synced || order.server.replication.is_void()), "not yet in sync with the master"),
         (is_unlinked && !rules.config.replica_serve_stale_data, "the link to the master is down"),
         (survey.is_overdue(), "a shard does not answer"),
     ];

@@ -147,10 +147,15 @@ fn replication(page: &mut Page, server: &Server, rules: &Rules) {
     let ledger = server.ledger();
     let (offset, is_linked) = (ledger.applied_offset(), ledger.link.phase == Phase::Connected);
     let lags: Vec<_> = ledger.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
-    let full_syncs = ledger.totals.full_syncs;
+    let (full_syncs, is_unfit) = (ledger.totals.full_syncs, ledger.unfit.is_some());
     drop(ledger);
     page.single("is_replica", "Whether the server follows a master.", u8::from(rules.is_replica()));
     page.single("master_link_up", "Whether it is connected to that master, and in sync.", u8::from(is_linked));
+    page.single(
+        "replica_unfit",
+        "Whether it lacks a write of its master's that it could not apply.",
+        u8::from(is_unfit),
+    );
     page.single("replication_offset_bytes", "How far the stream of writes has come.", offset);
     page.single("replicas", "Connected replicas.", lags.len());
     page.single(

@@ -12,8 +12,9 @@ use super::uplink::{Term, Uplink};
 use crate::config::DisklessLoad;
 use crate::keyspace::Shard;
 use crate::order::Reach;
+use crate::persist::aof::Failure;
 use crate::persist::disk::Draft;
-use crate::persist::load::Loaded;
+use crate::persist::load::{LoadError, Loaded};
 use crate::replication::{Envelope, Inspector};
 use crate::runtime::{errand, loading};
 use crate::server::replication::{History, Phase, Point};
@@ -31,7 +32,7 @@ pub(super) fn replace_data(uplink: &mut Uplink, point: Point) -> io::Result<()> 
     term.ledger()?.link.payload_bytes = envelope.size();
     if loads_from_socket(term) {
         load(term, point, envelope.size().unwrap_or(0), || {
-            let loaded = loading::load_rdb(term.order, uplink, true).map_err(bad_snapshot)?;
+            let loaded = loading::load_rdb(term.order, uplink, true).map_err(|error| refuse(term, &error))?;
             read_trailer(uplink, envelope, loaded.bytes).map(|()| loaded)
         })?;
     } else {
@@ -58,7 +59,7 @@ fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> i
     let mut inspector = Inspector::new(config.rdbchecksum, config.databases);
     let bytes = loop {
         let received = uplink.fill_buf()?;
-        let len = inspector.push(received).map_err(bad_snapshot)?;
+        let len = inspector.push(received).map_err(|error| refuse(term, &error))?;
         draft.write_all(&received[..len])?;
         uplink.consume(len);
         if let Some(bytes) = inspector.size() {
@@ -70,7 +71,7 @@ fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> i
     draft.sync()?;
 
     let mut file = BufReader::with_capacity(READ_BYTES, Reassuring { file: disk.open(&path)?, uplink });
-    load(term, point, bytes, || loading::load_rdb(term.order, &mut file, true).map_err(bad_snapshot))?;
+    load(term, point, bytes, || loading::load_rdb(term.order, &mut file, true).map_err(|error| refuse(term, &error)))?;
     let persists = config.appendonly || !config.save.is_empty();
     if (persists || !config.rdb_del_sync_files)
         && let Err(error) = draft.publish(&config.dir.join(&config.dbfilename))
@@ -85,6 +86,16 @@ fn read_trailer(uplink: &mut Uplink, envelope: Envelope, snapshot_bytes: u64) ->
     let mut found = vec![0; wanted.len()];
     uplink.read_exact(&mut found)?;
     if found == wanted { Ok(()) } else { Err(bad_snapshot("its end mark is wrong")) }
+}
+
+/// A snapshot with data that this server lacks is a write that it cannot apply.
+fn refuse(term: Term, error: &LoadError) -> io::Error {
+    if error.is_lasting()
+        && let Ok(mut ledger) = term.ledger()
+    {
+        ledger.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
+    }
+    bad_snapshot(error)
 }
 
 fn bad_snapshot(fault: impl std::fmt::Display) -> io::Error {
@@ -111,6 +122,7 @@ fn load(term: Term, point: Point, bytes: u64, read: impl FnOnce() -> io::Result<
         ledger.replace_history(History::starting_at(point));
         ledger.link.db = db;
         ledger.set_void(false);
+        ledger.unfit = None;
         Ok(())
     });
     loading::end(order);

@@ -6,30 +6,35 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::uplink::{Term, Uplink};
-use super::{change_role, download};
+use super::{change_role, download, unfit_file};
 use crate::commands::{self, Flag};
 use crate::config::{Master, PropagationError};
 use crate::order::Order;
-use crate::persist::aof::Framer;
+use crate::persist::aof::{Failure, Framer};
 use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Step};
 use crate::resp::Args;
 use crate::runtime::applier::Applier;
 use crate::runtime::errand;
 use crate::server::Rules;
-use crate::server::replication::{History, Phase, StreamId};
+use crate::server::replication::{Phase, StreamId};
 
 /// The least time from one attempt to the next.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// The longest wait of an unfit replica for its next full sync, and how long it must be fit for the waits to start over.
+const MAX_UNFIT_PAUSE: Duration = Duration::from_secs(3600);
+const UNFIT_POLL: Duration = Duration::from_millis(100);
 
 pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
     let term = Term { order, number };
     // The round that began the term may still be running.
     errand::settle(order);
+    let (mut known_failures, mut doublings) = (0, 0);
     loop {
         let start = Instant::now();
         let Err(error) = attempt(term, master);
         let Ok(mut ledger) = term.ledger() else { return };
         let (was_up, is_failing_over) = (ledger.link.phase == Phase::Connected, ledger.failover.is_some());
+        let has_failed = std::mem::replace(&mut known_failures, ledger.link.failures) != ledger.link.failures;
         ledger.set_phase(Phase::Connect);
         drop(ledger);
         if was_up {
@@ -40,7 +45,26 @@ pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
         if is_failing_over {
             end_failover(term, Err("Failover target rejected psync request"));
         }
-        thread::sleep((if was_up { RETRY_PERIOD / 10 } else { RETRY_PERIOD }).saturating_sub(start.elapsed()));
+        if has_failed {
+            if start.elapsed() > MAX_UNFIT_PAUSE {
+                doublings = 0;
+            }
+            rest_unfit(term, doublings);
+            doublings += 1;
+        } else {
+            thread::sleep((if was_up { RETRY_PERIOD / 10 } else { RETRY_PERIOD }).saturating_sub(start.elapsed()));
+        }
+    }
+}
+
+/// Only a full sync makes the replica fit. That is dear for the master, and the next such write undoes it, so the
+/// replica waits for `repl-timeout`, and twice as long each time.
+fn rest_unfit(term: Term, doublings: u32) {
+    let pause = || term.timeout().saturating_mul(2u32.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE);
+    tracing::warn!("The next full sync is tried in {} seconds, or on REPLICAOF.", pause().as_secs());
+    let start = Instant::now();
+    while start.elapsed() < pause() && term.ledger().is_ok() {
+        thread::sleep(UNFIT_POLL);
     }
 }
 
@@ -58,11 +82,16 @@ fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> 
         Agreement::Full(point) => download::replace_data(&mut uplink, point)?,
     }
     let mut applier = open_applier(&uplink)?;
-    let outcome = apply_stream(&mut uplink, &mut applier);
+    let mut counted_errors = 0;
+    let outcome = apply_stream(&mut uplink, &mut applier, &mut counted_errors);
     drop(uplink);
     // The next attempt asks for what follows the last byte that was applied.
     let _ = applier.drain();
+    term.order.server.ledger().totals.failed_commands += applier.progress().errors - counted_errors;
     term.ledger()?.release_feed();
+    if applier.progress().failed_after_bytes.is_some() {
+        exit_if_told_to(term);
+    }
     outcome
 }
 
@@ -115,17 +144,24 @@ fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
     Ok(applier)
 }
 
-fn apply_stream(uplink: &mut Uplink, applier: &mut Applier) -> io::Result<std::convert::Infallible> {
+fn apply_stream(
+    uplink: &mut Uplink,
+    applier: &mut Applier,
+    counted_errors: &mut u64,
+) -> io::Result<std::convert::Infallible> {
     let (term, aof) = (uplink.term, &uplink.term.order.server.aof);
-    let (mut framer, mut acknowledger, mut failures) = (Framer::default(), Acknowledger::default(), 0);
+    let (mut framer, mut acknowledger) = (Framer::default(), Acknowledger::default());
     let mut disk_guard = DiskGuard::default();
     let closed = |_| io::Error::other("its connection was closed");
     loop {
         let progress = applier.progress();
-        if progress.errors > failures {
-            note_failures(term, progress.errors - std::mem::replace(&mut failures, progress.errors));
+        let mut ledger = term.ledger()?;
+        ledger.totals.failed_commands += progress.errors - std::mem::replace(counted_errors, progress.errors);
+        if ledger.unfit.is_some() {
+            return Err(io::Error::other("a write of its master's cannot be applied"));
         }
-        let (now_ms, offset) = term.ledger().map(|ledger| (ledger.now_ms, ledger.applied_offset()))?;
+        let (now_ms, offset) = (ledger.now_ms, ledger.applied_offset());
+        drop(ledger);
         let disk = aof.is_on().then(|| DiskProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
         if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
             uplink.send(&acknowledgement)?;
@@ -145,8 +181,9 @@ fn apply_stream(uplink: &mut Uplink, applier: &mut Applier) -> io::Result<std::c
             Err(damage) => {
                 // To resume would only bring the same bytes again.
                 applier.drain().map_err(closed)?;
-                term.ledger()?.replace_history(History::unrelated(offset));
-                return Err(io::Error::other(format!("Protocol error in the master's stream: {damage}")));
+                let error = format!("Protocol error in the master's stream: {damage}");
+                term.ledger()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
+                return Err(io::Error::other(error));
             }
         }
         if is_asked {
@@ -189,11 +226,11 @@ impl DiskGuard {
     }
 }
 
-/// Each has been logged by the applier.
-fn note_failures(term: Term, count: u64) {
-    term.order.server.ledger().totals.failed_commands += count;
+/// Follows `propagation-error-behavior`, after a write has failed.
+fn exit_if_told_to(term: Term) {
     if term.order.rules().config.propagation_error_behavior != PropagationError::Ignore {
         tracing::warn!("A command from the master has failed, and propagation-error-behavior says to stop.");
+        unfit_file::update(term.order);
         std::process::exit(1);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{NEWLINE_PERIOD, change_role, follower};
+use super::{NEWLINE_PERIOD, change_role, follower, unfit_file};
 use crate::config::Config;
 use crate::order::Order;
 use crate::runtime::errand;
@@ -23,6 +23,7 @@ struct Keeper {
 pub(super) fn run(order: &Arc<Order>) {
     let (mut keeper, server) = (Keeper::default(), &order.server);
     while !server.is_stopping() {
+        unfit_file::update(order);
         let (rules, mut ledger) = (order.rules(), server.ledger());
         keeper.follow_master(order, &rules, &ledger);
         keeper.keep_in_touch(&rules.config, &mut ledger);

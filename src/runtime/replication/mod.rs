@@ -7,12 +7,14 @@ mod farewell;
 mod follower;
 mod keeper;
 mod sender;
+mod unfit_file;
 mod uplink;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) use farewell::after_replicas;
+pub(super) use unfit_file::update as update_unfit_file;
 
 use super::errand;
 use crate::order::{Order, Reach};
@@ -28,6 +30,7 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
     ledger.configure(&order.rules().config);
     ledger.start_term(order.rules().config.replicaof.clone());
     drop(ledger);
+    unfit_file::recall(order);
     let server = order.server.clone();
     order.server.aof.on_sync(Box::new(move || server.ledger().review()));
     let started =
@@ -37,6 +40,9 @@ pub(super) fn start(order: &Arc<Order>) -> Result<(), String> {
 
 /// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
 pub(super) fn restore(order: &Order, loaded: &Loaded) {
+    if order.server.ledger().unfit.is_some() {
+        return;
+    }
     let offset = loaded.aux("repl-offset").and_then(integer::parse).and_then(|offset| offset.try_into().ok());
     let id = loaded.aux("repl-id").and_then(StreamId::parse);
     // Replicas would never hear of the keys that were left out for having expired.

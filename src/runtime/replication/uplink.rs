@@ -32,7 +32,7 @@ impl<'a> Term<'a> {
         if is_on { Ok(ledger) } else { Err(io::Error::other("the master is no longer followed")) }
     }
 
-    fn timeout(self) -> Duration {
+    pub fn timeout(self) -> Duration {
         Duration::from_secs(self.order.rules().config.repl_timeout_secs.into())
     }
 }

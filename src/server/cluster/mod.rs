@@ -105,14 +105,17 @@ impl Membership {
 
 fn senses(server: &Server) -> Senses {
     let (ledger, is_void) = (server.ledger(), server.replication.is_void());
+    let is_unfit = ledger.unfit.is_some();
     let synced_ms =
         if ledger.link.phase == Phase::Connected { Some(ledger.link.heard_ms) } else { ledger.link.lost_ms };
     Senses {
         now_ms: ledger.now_ms,
         clock_step_ms: server.environment.clock_step_ms(),
-        offset: ledger.applied_offset(),
+        // Other nodes take a replica with no offset for one that has no data to serve.
+        offset: if is_unfit { 0 } else { ledger.applied_offset() },
         synced_ms,
         is_void,
+        is_unfit,
     }
 }
 

@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use super::{Failover, History, Link, Point, Replica, Stage, Wait};
 use crate::config::{Config, OutputLimit};
 use crate::hub::Letter;
+use crate::persist::aof::Failure;
 use crate::server::{Client, Server};
 
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
@@ -20,6 +21,8 @@ pub struct State {
     pub history: History,
     pub link: Link,
     pub failover: Option<Failover>,
+    /// The write of its master's that this replica lacks.
+    pub unfit: Option<Failure>,
     /// Whether a shutdown is waiting for the replicas.
     pub is_shutting_down: bool,
     /// Whether the offset must stand still, while a replica in a cluster takes over.
@@ -89,6 +92,7 @@ impl<'a> Ledger<'a> {
     pub(super) fn open(server: &'a Server) -> Ledger<'a> {
         let mut ledger = Ledger { state: server.replication.state.lock(), now_ms: steady_ms(server), server };
         ledger.forget_closed();
+        ledger.notice_failure();
         ledger
     }
 
@@ -97,6 +101,7 @@ impl<'a> Ledger<'a> {
         self.server.replication.news.wait_for(&mut self.state, patience);
         self.now_ms = steady_ms(self.server);
         self.forget_closed();
+        self.notice_failure();
     }
 
     pub fn tell_threads(&self) {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use super::{Bookmark, Ledger};
 use crate::config::Master;
 use crate::hub::Feed;
+use crate::persist::aof::Failure;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -45,6 +46,8 @@ pub struct Link {
     /// Connections made in this term, and in all.
     pub attempts: u64,
     pub total_attempts: u64,
+    /// How often in this term the master has sent what cannot be applied.
+    pub failures: u64,
     /// The size of the snapshot that is coming, if the master has said, and how much has come in this phase.
     pub payload_bytes: Option<u64>,
     pub read_bytes: u64,
@@ -62,6 +65,10 @@ impl Link {
     /// Whether this client is the one that applies the stream.
     pub fn is_through(&self, client_id: u64) -> bool {
         self.feed.as_ref().is_some_and(|(feed, _)| feed.client_id == client_id)
+    }
+
+    pub(super) fn feed_failure(&self) -> Option<Failure> {
+        self.feed.as_ref()?.0.failure().map(|(_, failure)| failure)
     }
 
     fn selected_db(&self) -> u16 {
@@ -112,7 +119,10 @@ impl Ledger<'_> {
 
     /// How much of the stream any reader sees from now on. On a replica the history is ahead by what is in flight.
     pub fn applied_offset(&self) -> u64 {
-        let fed = self.link.feed.as_ref().map(|(feed, start)| start + feed.progress().applied_bytes);
+        let fed = self.link.feed.as_ref().map(|(feed, start)| {
+            let progress = feed.progress();
+            start + progress.failed_after_bytes.unwrap_or(progress.applied_bytes)
+        });
         fed.unwrap_or(u64::MAX).min(self.history.now.offset)
     }
 

@@ -5,6 +5,7 @@
 
 mod backlog;
 mod failover;
+mod fitness;
 mod history;
 mod ledger;
 mod link;

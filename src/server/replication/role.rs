@@ -34,6 +34,9 @@ impl RoleChange<'_> {
         let mut ledger = self.server.ledger();
         ledger.start_term(None);
         ledger.set_void(false);
+        if let Some(failure) = ledger.unfit.take() {
+            tracing::warn!("An unfit replica is made a master. Its data lacks a write: {failure}");
+        }
         ledger.history.branch_as(StreamId::random());
         ledger.disconnect_replicas();
         ledger.needed_ms = ledger.now_ms;
