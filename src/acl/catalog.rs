@@ -73,7 +73,7 @@ impl Catalog {
 }
 
 /// Whether `name` is `head` or `head|something`.
-pub(super) fn is_in_family(name: &[u8], head: &[u8]) -> bool {
+fn is_in_family(name: &[u8], head: &[u8]) -> bool {
     matches!(name.strip_prefix(head), Some([] | [b'|', ..]))
 }
 

@@ -1,18 +1,20 @@
 //! The commands that a selector allows: the `+` and `-` rules, and the table that they work out to.
 
-use super::catalog::{Catalog, Categories, is_in_family};
+use super::catalog::{Catalog, Categories};
+use super::rule_list::{Name, RuleList};
 use super::user::RuleError;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct CommandRights {
     /// Whether the rules start from `+@all` or from `-@all`.
     starts_open: bool,
-    /// The later rules, in lower case and in order, less those that a still later one overrides by name.
-    rules: Vec<Vec<u8>>,
+    /// The later rules, in lower case and in order, less those that a still later one overrides by name. Each is
+    /// its target, and whether it allows that.
+    rules: RuleList<Name, bool>,
     /// By command id. Empty until there is a rule.
     allowed: Vec<bool>,
     /// Commands that are allowed with one first argument, as by `+select|0`.
-    first_args: Vec<(usize, Vec<u8>)>,
+    first_args: RuleList<(usize, Name)>,
 }
 
 impl CommandRights {
@@ -27,7 +29,7 @@ impl CommandRights {
     #[inline]
     pub fn allow(&self, command: usize, first_arg: Option<&[u8]>) -> bool {
         let is_listed =
-            |arg: &[u8]| self.first_args.iter().any(|(id, ok)| *id == command && ok.eq_ignore_ascii_case(arg));
+            |arg: &[u8]| self.first_args.keys().any(|(id, ok)| *id == command && ok.eq_ignore_ascii_case(arg));
         self.allowed.get(command).copied().unwrap_or(self.starts_open) || first_arg.is_some_and(is_listed)
     }
 
@@ -48,8 +50,12 @@ impl CommandRights {
         } else {
             return Err(RuleError::UnknownCommand);
         }
-        self.rules.retain(|rule| !is_in_family(&rule[1..], &target));
-        self.rules.push([if allow { b"+" } else { b"-" }, &target[..]].concat());
+        // All that starts with `target|` sorts between these two.
+        let [first, end] = [b'|', b'|' + 1].map(|last| Name::from([&target[..], &[last]].concat()));
+        self.rules.remove_range(first..end);
+        let target = Name::from(target);
+        self.rules.remove(&target);
+        self.rules.insert(target, allow);
         Ok(())
     }
 
@@ -57,7 +63,9 @@ impl CommandRights {
         self.allowed.resize(catalog.0.len(), self.starts_open);
         for command in commands {
             self.allowed[command] = allow;
-            self.first_args.retain(|(id, _)| *id != command);
+            if !self.first_args.is_empty() {
+                self.first_args.remove_range((command, Name::default())..(command + 1, Name::default()));
+            }
         }
     }
 
@@ -75,15 +83,16 @@ impl CommandRights {
         if catalog.family(name).count() > 1 {
             return Err(RuleError::UnknownCommand);
         }
-        let entry = (command, arg.to_vec());
-        if !self.first_args.contains(&entry) {
-            self.first_args.push(entry);
-        }
+        self.first_args.insert((command, arg.into()), ());
         Ok(())
     }
 
     pub fn describe(&self) -> Vec<u8> {
-        let start = if self.starts_open { b"+@all" } else { b"-@all" };
-        [&[start.to_vec()], &self.rules[..]].concat().join(&b' ')
+        let mut text = Vec::from(if self.starts_open { "+@all" } else { "-@all" });
+        for (target, allow) in self.rules.iter() {
+            text.extend(if *allow { b" +" } else { b" -" });
+            text.extend_from_slice(target);
+        }
+        text
     }
 }

@@ -1,5 +1,6 @@
 //! Users in files: `user` lines among the settings, or the ACL file.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::catalog::Catalog;
@@ -32,7 +33,7 @@ impl Users {
         let mut users = self.clone();
         // Unlike Redis, which drops the password, a file that leaves the default user out keeps to `requirepass`.
         users.insert(initial_user(config));
-        let (mut names, mut errors) = (Vec::new(), String::new());
+        let (mut names, mut errors) = (HashSet::new(), String::new());
         for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
             let place = format!("{}:{number}", path.display());
             text::encoding_warning(&place, line).inspect(|warning| tracing::warn!("{warning}"));
@@ -42,7 +43,7 @@ impl Users {
                     Err(format!("Duplicate user '{}' found", name.escape_ascii()))
                 }
                 [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
-                    names.push(name);
+                    names.insert(name);
                     users.declare(name, rules, catalog, config)
                 }
                 _ => Err("line should start with user keyword followed by the username".into()),
@@ -56,7 +57,9 @@ impl Users {
                 errors + "WARNING: ACL errors detected, no change to the previously active ACL rules was performed"
             );
         }
-        users.retain(|name| names.contains(&name));
+        for user in self.iter().filter(|user| !names.contains(user.name())) {
+            users.remove(user.name());
+        }
         Ok(users)
     }
 

@@ -8,6 +8,7 @@ mod command_rights;
 mod file;
 mod log;
 mod password;
+mod rule_list;
 mod selector;
 mod user;
 mod users;

@@ -5,7 +5,7 @@ use std::fmt;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PasswordHash([u8; 32]);
 
 impl PasswordHash {
@@ -22,8 +22,8 @@ impl PasswordHash {
     }
 
     /// Takes the same time whichever of `accepted` matches, and however much of it.
-    pub fn is_among(&self, accepted: &[Self]) -> bool {
-        accepted.iter().fold(Choice::from(0), |found, hash| found | hash.0.ct_eq(&self.0)).into()
+    pub fn is_among<'a>(&self, accepted: impl Iterator<Item = &'a Self>) -> bool {
+        accepted.fold(Choice::from(0), |found, hash| found | hash.0.ct_eq(&self.0)).into()
     }
 }
 

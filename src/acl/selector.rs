@@ -2,6 +2,7 @@
 
 use super::catalog::Catalog;
 use super::command_rights::CommandRights;
+use super::rule_list::{Name, RuleList};
 use super::user::RuleError;
 use crate::config::ChannelDefault;
 use crate::resp::glob;
@@ -41,19 +42,13 @@ pub enum Denial {
     Access(usize),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct KeyPattern {
-    pattern: Vec<u8>,
-    uses: KeyUse,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selector {
     commands: CommandRights,
     all_keys: bool,
-    keys: Vec<KeyPattern>,
+    keys: RuleList<Name, KeyUse>,
     all_channels: bool,
-    channels: Vec<Vec<u8>>,
+    channels: RuleList<Name>,
 }
 
 /// Such bytes could not be told from the separators in `ACL LIST` and in the files.
@@ -82,21 +77,22 @@ impl Selector {
     }
 
     pub(super) fn allows(&self, access: &Access) -> bool {
-        let key_patterns = |uses| self.keys.iter().filter(move |key| key.uses.contains(uses)).map(|key| &key.pattern);
+        let key_patterns =
+            |uses| self.keys.iter().filter(move |(_, given)| given.contains(uses)).map(|(key, _)| &**key);
         match *access {
             Access::Key(key, uses) => self.all_keys || key_patterns(uses).any(|pattern| glob::matches(pattern, key)),
             Access::AnyKey(uses) => self.all_keys || key_patterns(uses).any(|pattern| pattern == b"*"),
-            Access::Channel(name) => self.all_channels || self.channels.iter().any(|ours| glob::matches(ours, name)),
-            Access::ChannelPattern(pattern) => self.all_channels || self.channels.iter().any(|ours| ours == pattern),
+            Access::Channel(name) => self.all_channels || self.channels.keys().any(|ours| glob::matches(ours, name)),
+            Access::ChannelPattern(pattern) => self.all_channels || self.channels.keys().any(|ours| **ours == *pattern),
         }
     }
 
     pub(super) fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
         match rule.to_ascii_lowercase().as_slice() {
-            b"allkeys" | b"~*" => (self.all_keys, self.keys) = (true, Vec::new()),
-            b"resetkeys" => (self.all_keys, self.keys) = (false, Vec::new()),
-            b"allchannels" | b"&*" => (self.all_channels, self.channels) = (true, Vec::new()),
-            b"resetchannels" => (self.all_channels, self.channels) = (false, Vec::new()),
+            b"allkeys" | b"~*" => (self.all_keys, self.keys) = (true, RuleList::default()),
+            b"resetkeys" => (self.all_keys, self.keys) = (false, RuleList::default()),
+            b"allchannels" | b"&*" => (self.all_channels, self.channels) = (true, RuleList::default()),
+            b"resetchannels" => (self.all_channels, self.channels) = (false, RuleList::default()),
             b"allcommands" => self.commands = CommandRights::all(),
             b"nocommands" => self.commands = CommandRights::default(),
             [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
@@ -122,13 +118,13 @@ impl Selector {
             [_percent, letters @ ..] => letters.iter().map(use_of).collect(),
         };
         let uses = uses.filter(|uses| !uses.is_empty() && !has_space(pattern)).ok_or(RuleError::Syntax)?;
-        match self.keys.iter_mut().find(|key| key.pattern == pattern) {
-            Some(key) => key.uses |= uses,
-            None => self.keys.push(KeyPattern { pattern: pattern.to_vec(), uses }),
-        }
+        let pattern = Name::from(pattern);
+        let uses = self.keys.get(&pattern).map_or(uses, |&earlier| earlier | uses);
         // This prints as `~*`, after which no pattern could be read back.
-        if self.keys.iter().any(|key| key.pattern == b"*" && key.uses.is_all()) {
-            (self.all_keys, self.keys) = (true, Vec::new());
+        if *pattern == *b"*" && uses.is_all() {
+            (self.all_keys, self.keys) = (true, RuleList::default());
+        } else {
+            self.keys.insert(pattern, uses);
         }
         Ok(())
     }
@@ -140,9 +136,7 @@ impl Selector {
         if has_space(pattern) {
             return Err(RuleError::Syntax);
         }
-        if !self.channels.iter().any(|ours| ours == pattern) {
-            self.channels.push(pattern.to_vec());
-        }
+        self.channels.insert(pattern.into(), ());
         Ok(())
     }
 
@@ -151,20 +145,20 @@ impl Selector {
     }
 
     pub fn describe_keys(&self) -> Vec<u8> {
-        let rule = |key: &KeyPattern| {
-            let prefix: &[u8] = match key.uses {
+        let rule = |(pattern, uses): &(Name, KeyUse)| {
+            let prefix: &[u8] = match *uses {
                 KeyUse::READ => b"%R~",
                 KeyUse::WRITE => b"%W~",
                 _ => b"~",
             };
-            [prefix, &key.pattern].concat()
+            [prefix, pattern].concat()
         };
         if self.all_keys { b"~*".to_vec() } else { self.keys.iter().map(rule).collect::<Vec<_>>().join(&b' ') }
     }
 
     pub fn describe_channels(&self) -> Vec<u8> {
-        let rule = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
-        if self.all_channels { b"&*".to_vec() } else { self.channels.iter().map(rule).collect::<Vec<_>>().join(&b' ') }
+        let rule = |pattern: &Name| [b"&", &pattern[..]].concat();
+        if self.all_channels { b"&*".to_vec() } else { self.channels.keys().map(rule).collect::<Vec<_>>().join(&b' ') }
     }
 
     /// Rules that rebuild this selector, whatever `acl-pubsub-default` is then.

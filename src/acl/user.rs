@@ -4,11 +4,12 @@ use std::fmt;
 
 use super::catalog::Catalog;
 use super::password::PasswordHash;
+use super::rule_list::RuleList;
 use super::selector::{Access, Denial, Request, Selector};
 use crate::config::ChannelDefault;
 
 /// Outlives changes to a user, but not its deletion: a new user of the same name has a new id.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserId(pub(super) u64);
 
 impl UserId {
@@ -54,11 +55,12 @@ pub struct User {
     name: Vec<u8>,
     enabled: bool,
     any_password: bool,
-    passwords: Vec<PasswordHash>,
+    passwords: RuleList<PasswordHash>,
     /// Only kept to be shown: every payload is checked in full.
     sanitize_payload: bool,
     root: Selector,
-    selectors: Vec<Selector>,
+    /// By their numbers.
+    selectors: RuleList<usize, Selector>,
 }
 
 impl User {
@@ -69,10 +71,10 @@ impl User {
             name: name.to_vec(),
             enabled: false,
             any_password: false,
-            passwords: Vec::new(),
+            passwords: RuleList::default(),
             sanitize_payload: true,
             root: Selector::new(channels),
-            selectors: Vec::new(),
+            selectors: RuleList::default(),
         }
     }
 
@@ -100,7 +102,7 @@ impl User {
     }
 
     pub(super) fn accepts(&self, password: PasswordHash) -> bool {
-        self.enabled & (self.any_password | password.is_among(&self.passwords))
+        self.enabled & (self.any_password | password.is_among(self.passwords.keys()))
     }
 
     /// If so, no request need be checked, nor its keys found.
@@ -126,7 +128,7 @@ impl User {
     }
 
     fn all_selectors(&self) -> impl Iterator<Item = &Selector> {
-        std::iter::once(&self.root).chain(&self.selectors)
+        std::iter::once(&self.root).chain(self.selectors())
     }
 
     /// Applies one rule of `ACL SETUSER`. A selector is one rule, with its parentheses.
@@ -139,8 +141,8 @@ impl User {
             b"sanitize-payload" => self.sanitize_payload = true,
             b"skip-sanitize-payload" => self.sanitize_payload = false,
             b"nopass" => self.require_password(None),
-            b"resetpass" => (self.any_password, self.passwords) = (false, Vec::new()),
-            b"clearselectors" => self.selectors.clear(),
+            b"resetpass" => (self.any_password, self.passwords) = (false, RuleList::default()),
+            b"clearselectors" => self.selectors = RuleList::default(),
             b"reset" => *self = Self::new(self.id, &self.name, channels),
             [b'>', ..] => self.add_password(PasswordHash::of(&rule[1..])),
             [b'#', ..] => self.add_password(hash()?),
@@ -150,7 +152,7 @@ impl User {
                 let mut selector = Selector::new(channels);
                 let mut rules = rule[1..rule.len() - 1].split(u8::is_ascii_whitespace).filter(|rule| !rule.is_empty());
                 rules.try_for_each(|rule| selector.apply(rule, catalog))?;
-                self.selectors.push(selector);
+                self.selectors.insert(self.selectors.len(), selector);
             }
             _ => self.root.apply(rule, catalog)?,
         }
@@ -159,21 +161,20 @@ impl User {
 
     /// Makes this the only password, or with `None` asks for none.
     pub(super) fn require_password(&mut self, password: Option<&[u8]>) {
-        self.any_password = password.is_none();
-        self.passwords = password.map(PasswordHash::of).into_iter().collect();
+        self.any_password = true;
+        self.passwords = RuleList::default();
+        if let Some(password) = password {
+            self.add_password(PasswordHash::of(password));
+        }
     }
 
     fn add_password(&mut self, hash: PasswordHash) {
         self.any_password = false;
-        if !self.passwords.contains(&hash) {
-            self.passwords.push(hash);
-        }
+        self.passwords.insert(hash, ());
     }
 
     fn remove_password(&mut self, hash: PasswordHash) -> Result<(), RuleError> {
-        let at = self.passwords.iter().position(|known| *known == hash).ok_or(RuleError::NoSuchPassword)?;
-        self.passwords.remove(at);
-        Ok(())
+        if self.passwords.remove(&hash) { Ok(()) } else { Err(RuleError::NoSuchPassword) }
     }
 
     pub fn flags(&self) -> Vec<&'static str> {
@@ -186,7 +187,7 @@ impl User {
     }
 
     pub fn password_hashes(&self) -> impl ExactSizeIterator<Item = String> {
-        self.passwords.iter().map(PasswordHash::to_string)
+        self.passwords.keys().map(PasswordHash::to_string)
     }
 
     /// The rights given outside parentheses.
@@ -194,8 +195,8 @@ impl User {
         &self.root
     }
 
-    pub fn selectors(&self) -> &[Selector] {
-        &self.selectors
+    pub fn selectors(&self) -> impl ExactSizeIterator<Item = &Selector> {
+        self.selectors.iter().map(|(_, selector)| selector)
     }
 
     /// The user's line in `ACL LIST` and in the files.
@@ -204,7 +205,7 @@ impl User {
         words.extend(self.flags().into_iter().map(Vec::from));
         words.extend(self.password_hashes().map(|hash| format!("#{hash}").into_bytes()));
         words.push(self.root.describe());
-        words.extend(self.selectors.iter().map(|selector| [b"(", &selector.describe()[..], b")"].concat()));
+        words.extend(self.selectors().map(|selector| [b"(", &selector.describe()[..], b")"].concat()));
         words.join(&b' ')
     }
 }

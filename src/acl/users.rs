@@ -1,22 +1,26 @@
 //! The set of users.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use super::catalog::Catalog;
 use super::password::PasswordHash;
+use super::rule_list::Name;
 use super::selector::has_space;
 use super::user::{RuleError, User, UserId};
 use crate::config::{ChannelDefault, Config};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
-/// Always holds the default user. A clone shares the users that it does not change.
+/// Always holds the default user. A clone shares all that it does not change, so a change takes logarithmic time.
 #[derive(Clone)]
 pub struct Users {
-    by_name: BTreeMap<Vec<u8>, Arc<User>>,
-    /// In order of id, and so with the default user first. Every request looks here.
-    by_id: Vec<(UserId, Arc<User>)>,
+    by_name: RedBlackTreeMapSync<Name, Arc<User>>,
+    /// Every request looks for its user here, or else in `by_id`, which has all the others.
+    default: Arc<User>,
+    by_id: HashTrieMapSync<UserId, Arc<User>, RandomState>,
     last_id: u64,
 }
 
@@ -30,9 +34,9 @@ pub(super) enum Refusal {
 
 impl Default for Users {
     fn default() -> Self {
-        let mut users = Self { by_name: BTreeMap::new(), by_id: Vec::new(), last_id: 0 };
-        users.insert(User::initial());
-        users
+        let default = Arc::new(User::initial());
+        let by_name = RedBlackTreeMapSync::new_sync().insert(DEFAULT_USER.into(), default.clone());
+        Self { by_name, default, by_id: HashTrieMapSync::default(), last_id: 0 }
     }
 }
 
@@ -42,18 +46,13 @@ impl Users {
     }
 
     pub fn default_user(&self) -> &Arc<User> {
-        &self.by_id[0].1
+        &self.default
     }
 
     /// `None` if the user was deleted.
     #[inline]
     pub fn with_id(&self, id: UserId) -> Option<&Arc<User>> {
-        self.position(id).ok().map(|at| &self.by_id[at].1)
-    }
-
-    #[inline]
-    fn position(&self, id: UserId) -> Result<usize, usize> {
-        self.by_id.binary_search_by_key(&id, |&(id, _)| id)
+        if id == UserId::DEFAULT { Some(&self.default) } else { self.by_id.get(&id) }
     }
 
     /// What has become of a user from an earlier set. `None` if it was deleted since.
@@ -104,9 +103,9 @@ impl Users {
 
     /// Returns whether the user was there. The default user stays.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let count = self.by_id.len();
-        self.retain(|other| other != name);
-        self.by_id.len() < count
+        let Some(id) = self.get(name).map(|user| user.id()).filter(|&id| id != UserId::DEFAULT) else { return false };
+        self.by_name.remove_mut(name);
+        self.by_id.remove_mut(&id)
     }
 
     /// The id of the user of this name, or else a fresh one.
@@ -119,16 +118,12 @@ impl Users {
 
     pub(super) fn insert(&mut self, user: User) {
         let user = Arc::new(user);
-        self.by_name.insert(user.name().to_vec(), user.clone());
-        match self.position(user.id()) {
-            Ok(at) => self.by_id[at].1 = user,
-            Err(at) => self.by_id.insert(at, (user.id(), user)),
+        self.by_name.insert_mut(user.name().into(), user.clone());
+        if user.id() == UserId::DEFAULT {
+            self.default = user;
+        } else {
+            self.by_id.insert_mut(user.id(), user);
         }
-    }
-
-    pub(super) fn retain(&mut self, keep: impl Fn(&[u8]) -> bool) {
-        self.by_name.retain(|name, _| name == DEFAULT_USER || keep(name));
-        self.by_id.retain(|(_, user)| self.by_name.contains_key(user.name()));
     }
 
     pub(super) fn insert_with_rules(
@@ -214,6 +209,30 @@ mod tests {
         let original = user("on >pw %R~* ~k %W~* &c +@all -config +config|get (%W~w* +set +select|3) ()").unwrap();
         let line = String::from_utf8(original.describe()).unwrap();
         assert!(user(line.strip_prefix("user u ").unwrap()).unwrap() == original, "{line}");
+    }
+
+    #[test]
+    fn a_rule_overrides_those_of_its_family_and_no_others() {
+        let user = user("+config|get +select|1 +select|12 +get +config -get +select|1").unwrap();
+        assert_eq!(user.root().describe_commands(), b"-@all +select|12 +config -get +select|1");
+    }
+
+    /// A copy of a whole map would hold each of its values once more.
+    #[test]
+    fn a_change_copies_no_other_user() {
+        let (catalog, config, mut users) = (Catalog::sample(), Config::default(), Users::default());
+        for number in 0..1000 {
+            users.set(number.to_string().as_bytes(), &[b"on"], &catalog, &config).unwrap();
+        }
+        let holders = |users: &Users| users.iter().map(Arc::strong_count).sum::<usize>();
+        let before = holders(&users);
+        let mut changed = users.clone();
+        changed.set(b"5", &[b"off"], &catalog, &config).unwrap();
+        assert!(changed.remove(b"6") && !changed.remove(b"6") && !changed.remove(DEFAULT_USER));
+        assert!(holders(&users) < before + 10);
+        let (five, six) = (users.get(b"5").unwrap(), users.get(b"6").unwrap());
+        assert!(five.is_enabled() && !changed.successor(five).unwrap().is_enabled());
+        assert!(users.successor(six).is_some() && changed.successor(six).is_none());
     }
 
     #[test]

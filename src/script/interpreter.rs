@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
 
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
@@ -46,7 +47,9 @@ pub struct Interpreter {
     by_digest: HashTable<usize>,
     hasher: RandomState,
     sweep_at: usize,
-    libraries: Vec<(Weak<Library>, Vec<Code>)>,
+    /// By address, which no other library can get while the weak reference lasts.
+    libraries: HashMap<*const Library, (Weak<Library>, Vec<Code>)>,
+    sweep_libraries_at: usize,
 }
 
 impl Interpreter {
@@ -167,16 +170,26 @@ impl Interpreter {
         limit_bytes: usize,
         host: &mut dyn Host,
     ) -> Result<(&mut Engine, &[Code]), Error> {
-        let engine = self.engine.get_or_insert_default();
-        let loaded = self.libraries.iter().position(|(known, _)| known.as_ptr() == Arc::as_ptr(library));
-        if loaded.is_none() {
-            let deleted = self.libraries.extract_if(.., |(known, _)| known.strong_count() == 0);
-            deleted.flat_map(|(_, functions)| functions).for_each(|code| engine.release(code));
-            let registrations = engine.load_library(&library.source, limit_bytes, true, host)?;
-            let functions = registrations.iter().map(|registration| Code::Function(registration.callback));
-            self.libraries.push((Arc::downgrade(library), functions.collect()));
+        let address = Arc::as_ptr(library);
+        if !self.libraries.contains_key(&address) {
+            self.load_library(library, limit_bytes, host)?;
         }
-        Ok((engine, &self.libraries[loaded.unwrap_or(self.libraries.len() - 1)].1))
+        Ok((self.engine.get_or_insert_default(), &self.libraries[&address].1))
+    }
+
+    #[cold]
+    fn load_library(&mut self, library: &Arc<Library>, limit_bytes: usize, host: &mut dyn Host) -> Result<(), Error> {
+        let engine = self.engine.get_or_insert_default();
+        // A sweep visits every library, so it waits until there are a quarter more, unless the heap is filling up.
+        if self.libraries.len() >= self.sweep_libraries_at || engine.used_bytes() > limit_bytes / 2 {
+            let deleted = self.libraries.extract_if(|_, (known, _)| known.strong_count() == 0);
+            deleted.flat_map(|(_, (_, functions))| functions).for_each(|code| engine.release(code));
+            self.sweep_libraries_at = self.libraries.len() + self.libraries.len() / 4;
+        }
+        let registrations = engine.load_library(&library.source, limit_bytes, true, host)?;
+        let functions = registrations.iter().map(|registration| Code::Function(registration.callback));
+        self.libraries.insert(Arc::as_ptr(library), (Arc::downgrade(library), functions.collect()));
+        Ok(())
     }
 }
 

@@ -240,3 +240,20 @@ fn generated_passwords_have_the_bits_asked_for() {
     assert!(first != second && first.len() == 64 && short.len() == 2);
     client.check("ACL GENPASS 4097", "-ERR ACL GENPASS argument must be...");
 }
+
+#[test]
+fn many_users_and_many_rules_keep_their_order_and_their_effect() {
+    let server = Server::percore().start();
+    let mut admin = server.resp3_client();
+    admin.pipeline((0..500).map(|number| format!("ACL SETUSER u{number} on >word ~u{number}:* +get")));
+    admin.pipeline((0..500).rev().map(|number| format!("ACL SETUSER u7 %R~{number} (+set ~{number})")));
+    let mut client = server.client();
+    client.check("AUTH u7 word", "OK");
+    admin
+        .check(format!("ACL DELUSER {}", Vec::from_iter((8..500).map(|number| format!("u{number}"))).join(" ")), "492");
+    client.check("GET 250", "nil");
+    client.check("SET 250 value", "OK");
+    client.check("GET u8:key", "-NOPERM...");
+    assert!(admin.call("ACL GETUSER u7").field("keys").text().starts_with("~u7:* %R~499 %R~498 "));
+    assert_eq!(admin.call("ACL USERS").items().len(), 9);
+}

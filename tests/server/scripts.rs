@@ -248,3 +248,26 @@ fn a_script_feeds_blocked_clients_only_when_it_ends() {
     }
     client.check(["EVAL", "return redis.call('BLPOP', KEYS[1], 0)", "1", "todo"], "nil");
 }
+
+#[test]
+fn a_core_calls_the_right_one_of_many_libraries_and_forgets_those_that_are_replaced() {
+    let server = Server::percore().shards(1).start();
+    let mut client = server.client();
+    let padding = "x".repeat(10_000);
+    let mut heap_bytes = Vec::new();
+    for version in 0..16 {
+        for number in 0..50 {
+            let result = 100 * version + number;
+            let body = format!("local padding = '{padding}{result}' return {result}");
+            let source = format!("#!lua name=l{number}\nredis.register_function('f{number}', function() {body} end)");
+            client.check(["FUNCTION", "LOAD", "REPLACE", &source], &format!(r#""l{number}""#));
+            client.check(format!("FCALL f{number} 0"), &result.to_string());
+        }
+        client.call(["EVAL", "collectgarbage()", "0"]);
+        heap_bytes.push(client.call(["EVAL", "return 1024 * collectgarbage('count')", "0"]).integer());
+    }
+    assert!(heap_bytes[0] > 500_000 && heap_bytes[15] < 8 * heap_bytes[0], "{heap_bytes:?}");
+    client.check("FUNCTION DELETE l7", "OK");
+    client.check("FCALL f7 0", "-ERR Function not found");
+    client.check("FCALL F8 0", "1508");
+}

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::check;
 use crate::acl::{Access, Categories, DEFAULT_USER, LogEntry, Selector, User, Users};
@@ -38,7 +39,12 @@ fn setuser(call: &mut Call) -> Outcome {
     let name = call.args.parse()?;
     let (rules, mut users) = (call.args.collect::<Vec<_>>(), call.rules.users.clone());
     users.set(name, &rules, catalog(), &call.rules.config).map_err(|why| format!("ERR {why}"))?;
-    replace_users(call, users);
+    if call.rules.users.get(name).is_some() {
+        replace_users(call, users);
+    } else {
+        // No connection can be a user that is new.
+        call.amend().users = users;
+    }
     call.reply.ok();
     Ok(())
 }
@@ -75,7 +81,11 @@ fn load(call: &mut Call) -> Outcome {
 /// Also closes the connections that the new users leave without a right to be there.
 fn replace_users(call: &mut Call, users: Users) {
     for client in call.server.clients.all() {
-        let successor = users.successor(&client.profile().user);
+        let earlier = client.profile().user.clone();
+        let successor = users.successor(&earlier);
+        if successor.is_some_and(|user| Arc::ptr_eq(user, &earlier)) {
+            continue;
+        }
         match successor.filter(|user| may_stay_subscribed(call.context.hub(), client.id(), user)) {
             Some(user) => client.profile().user = user.clone(),
             None => _ = disconnect(call, &client),

@@ -1,10 +1,11 @@
 //! Function libraries. They are part of the rules, so a call runs the very function that its shards were chosen for.
 
 use std::any::Any;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
 use parking_lot::Mutex;
+use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use super::{Flags, Reach};
 use crate::resp::Error;
@@ -27,11 +28,19 @@ pub struct Library {
     pub instance: Option<Mutex<Box<dyn Any + Send>>>,
 }
 
+impl Library {
+    fn bytes(&self) -> usize {
+        self.source.len() + size_of_val(&self.functions[..])
+    }
+}
+
+/// A clone shares all that it does not change, so a change takes logarithmic time.
 #[derive(Clone, Default)]
 pub struct Libraries {
-    by_name: BTreeMap<String, Arc<Library>>,
+    by_name: RedBlackTreeMapSync<String, Arc<Library>>,
     /// Each function by its name in lower case, with its index in its library.
-    functions: foldhash::HashMap<Vec<u8>, (Arc<Library>, usize)>,
+    functions: HashTrieMapSync<Vec<u8>, (Arc<Library>, usize), RandomState>,
+    bytes: usize,
 }
 
 impl Libraries {
@@ -41,11 +50,11 @@ impl Libraries {
     }
 
     pub fn function_count(&self) -> usize {
-        self.functions.len()
+        self.functions.size()
     }
 
     pub fn bytes(&self) -> usize {
-        self.iter().map(|library| library.source.len() + size_of_val(&library.functions[..])).sum()
+        self.bytes
     }
 
     /// The library of a function, and its index there.
@@ -65,16 +74,46 @@ impl Libraries {
             return Err(format!("ERR Function {} already exists", taken.name).into());
         }
         for (index, function) in library.functions.iter().enumerate() {
-            self.functions.insert(function.name.to_ascii_lowercase().into(), (library.clone(), index));
+            self.functions.insert_mut(function.name.to_ascii_lowercase().into(), (library.clone(), index));
         }
-        self.by_name.insert(library.name.clone(), library);
+        self.bytes += library.bytes();
+        self.by_name.insert_mut(library.name.clone(), library);
         Ok(())
     }
 
     /// Says whether there was such a library.
     pub fn remove(&mut self, name: &str) -> bool {
-        let Some(library) = self.by_name.remove(name) else { return false };
-        self.functions.retain(|_, (owner, _)| !Arc::ptr_eq(owner, &library));
-        true
+        let Some(library) = self.by_name.get(name).cloned() else { return false };
+        for function in &library.functions {
+            self.functions.remove_mut(function.name.to_ascii_lowercase().as_bytes());
+        }
+        self.bytes -= library.bytes();
+        self.by_name.remove_mut(name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn library(number: usize) -> Arc<Library> {
+        let functions = vec![Declaration { name: format!("F{number}"), ..Declaration::default() }];
+        let source = Box::from(*b"source");
+        Arc::new(Library { name: number.to_string(), source, functions, reach: Reach::Keys, instance: None })
+    }
+
+    /// A copy of a whole map would hold each of its values once more.
+    #[test]
+    fn a_change_copies_no_other_library() {
+        let mut libraries = Libraries::default();
+        (0..1000).for_each(|number| libraries.insert(library(number)).unwrap());
+        let holders = |libraries: &Libraries| libraries.iter().map(Arc::strong_count).sum::<usize>();
+        let before = holders(&libraries);
+        let mut changed = libraries.clone();
+        changed.insert(library(1000)).unwrap();
+        assert!(changed.remove("5") && !changed.remove("5"));
+        assert!(holders(&libraries) < before + 10);
+        assert!(libraries.find(b"f5").is_some() && changed.find(b"f5").is_none() && changed.find(b"F1000").is_some());
+        assert_eq!((changed.function_count(), changed.bytes()), (1000, libraries.bytes()));
     }
 }
