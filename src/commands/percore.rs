@@ -90,23 +90,24 @@ fn hot_keys(call: &mut Call) -> Outcome {
     let mut merged: BTreeMap<u64, HotKey> = BTreeMap::new();
     for core in 0..call.server.shard_count() {
         for key in call.server.stats.core(core).hot_keys.lock().keys(call.steady_ms()) {
-            let per_second = key.per_second;
-            merged.entry(key.hash).and_modify(|known| known.per_second += per_second).or_insert(key);
+            let rate = key.rate;
+            merged.entry(key.hash).and_modify(|known| known.rate += rate).or_insert(key);
         }
     }
-    let mut keys: Vec<_> = merged.into_values().collect();
-    keys.sort_by(|a, b| b.per_second.total_cmp(&a.per_second));
+    let mut keys: Vec<_> = merged.into_values().filter(|key| key.rate.is_hot()).collect();
+    keys.sort_by(|a, b| b.rate.per_second().total_cmp(&a.rate.per_second()));
     let is_whole = |key: &HotKey| key.name.len() == key.len;
     let keys = keys.iter().filter(|key| may_read(call, is_whole(key).then_some(&key.name[..])));
     let keys: Vec<_> = keys.take(count).collect();
 
     call.reply.array(keys.len());
     for key in keys {
-        call.reply.map(4);
+        call.reply.map(5);
         call.reply.field("key").bulk(&key.name);
         call.reply.field("length").count(key.len);
         call.reply.field("db").count(key.db.into());
-        call.reply.field("per_second").integer(key.per_second.ceil() as i64);
+        call.reply.field("per_second").integer(key.rate.per_second().round() as i64);
+        call.reply.field("ending").bulk(&key.ending);
     }
     Ok(())
 }

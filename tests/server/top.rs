@@ -71,7 +71,41 @@ fn a_frame_has_every_pane_and_escapes_keys() {
         for text in ["node", "busy", "p99", "cross-shard", "Hottest keys", "Biggest keys", "PERCORE CORES"] {
             assert!(frame.contains(text), "{frame}");
         }
-        frame.lines().any(|line| line.matches(&format!("5  {escaped}")).count() == 2)
+        frame.matches(&format!("5  {escaped}")).count() == 2
+    });
+}
+
+#[test]
+fn an_even_load_has_no_hot_key_until_one_is_added() {
+    let server = Server::percore().start();
+    let mut client = server.resp3_client();
+    let wide =
+        |first: usize| format!("MGET {}", Vec::from_iter((first..first + 100).map(|key| key.to_string())).join(" "));
+    for _ in 0..10 {
+        client.pipeline((0..2000).map(|key| format!("GET {key}")).chain((0..20).map(|first| wide(100 * first))));
+        assert_eq!(hot_keys(&mut client), [""; 0]);
+    }
+    wait_until("the key is hot", || {
+        client.pipeline(["GET hot"; 2000]);
+        hot_keys(&mut client) == ["hot"]
+    });
+}
+
+#[test]
+fn a_frame_shows_no_keys_as_zero_and_types_whole_and_long_names_apart() {
+    let server = Server::percore().start();
+    let (_, frame) = top(server.port(), &[]);
+    assert!(frame.contains("keys 0 "), "{frame}");
+    let mut client = server.client();
+    let names = ["alpha", "omega"].map(|end| format!("{}{end}", "tenant:".repeat(40)));
+    client.pipeline([format!("BF.ADD {} item", names[0]), format!("TS.ADD {} 1 1", names[1])]);
+    let types = names.clone().map(|name| client.call(["TYPE", &name]).text());
+    wait_until("both keys are hot and big", || {
+        client.pipeline(names.iter().cycle().take(1000).map(|name| format!("EXISTS {name}")));
+        let (_, frame) = top(server.port(), &[]);
+        let lists = frame.split("Slow log").next().unwrap();
+        types.iter().all(|kind| lists.contains(kind))
+            && ["tenant:alpha", "tenant:omega"].iter().all(|end| lists.matches(end).count() == 2)
     });
 }
 

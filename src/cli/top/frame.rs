@@ -2,89 +2,65 @@
 
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{Fill, Length};
-use ratatui::layout::{Alignment, Layout, Rect};
+use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{Block, BorderType, Padding, Paragraph, Row, Table, Widget, Wrap};
+use ratatui::widgets::Widget;
 
+use super::pane::{BAR_WIDTH, Column, PANE_LINES, Pane, Rest};
 use super::session::Answer;
 use super::watch::{Core, Summary, View};
 use crate::cli::wording::size;
 
-/// The lines that a pane takes besides its rows: two borders and the headings.
-const PANE_LINES: u16 = 3;
-
-/// A heading, and the column's width. One of no width takes what is left, and is not aligned to the right.
-type Column = (&'static str, u16);
-
-struct Pane<'a> {
-    title: String,
-    columns: &'a [Column],
-    rows: Answer<Vec<Vec<Line<'a>>>>,
-}
-
-impl Pane<'_> {
-    fn height(&self) -> u16 {
-        PANE_LINES + self.rows.as_ref().map_or(1, |rows| rows.len() as u16)
-    }
-
-    fn draw(self, area: Rect, buffer: &mut Buffer) {
-        let block = Block::bordered().border_type(BorderType::Rounded).border_style(Color::DarkGray);
-        let block = block.padding(Padding::horizontal(1)).title(format!(" {} ", self.title).cyan().bold());
-        let rows = match self.rows {
-            Ok(rows) => rows,
-            Err(refusal) => {
-                return Paragraph::new(refusal).red().wrap(Wrap::default()).block(block).render(area, buffer);
-            }
-        };
-        let sides = self.columns.iter().map(|&(_, width)| if width == 0 { Alignment::Left } else { Alignment::Right });
-        let row = |cells: Vec<Line<'_>>| {
-            Row::new(
-                cells
-                    .iter()
-                    .zip(sides.clone())
-                    .map(|(cell, side)| Line::styled(cell.to_string(), cell.style).alignment(side)),
-            )
-        };
-        let headings = row(self.columns.iter().map(|&(heading, _)| heading.into()).collect()).bold();
-        let widths = self.columns.iter().map(|&(_, width)| if width == 0 { Fill(1) } else { Length(width) });
-        Table::new(rows.into_iter().map(row), widths)
-            .header(headings)
-            .column_spacing(2)
-            .block(block)
-            .render(area, buffer);
-    }
-}
-
 pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
     let (hot, big, slow) = (hot_keys(view), big_keys(view), slow_log(view));
-    let lists_height = hot.height().max(big.height());
+    // One list above the other leaves more room for names, if the screen is tall enough.
+    let is_stacked = !fit_side_by_side(&hot, &big, area.width) && full_height(view, area.width) <= area.height;
+    let lists_height = if is_stacked { hot.height() + big.height() } else { hot.height().max(big.height()) };
     // The cores have what the lists leave, but at least half of the screen.
     let room = area.height.saturating_sub(1 + lists_height + slow.height()).max(area.height / 2);
     let cores = cores(view, room.saturating_sub(PANE_LINES).into());
     let [top, upper, rest] = Layout::vertical([Length(1), Length(cores.height()), Fill(1)]).areas(area);
     let lists_height = lists_height.min(rest.height.saturating_sub(slow.height()).max(rest.height / 2));
     let [middle, lower] = Layout::vertical([Length(lists_height), Fill(1)]).areas(rest);
-    let [left, right] = Layout::horizontal([Fill(1); 2]).areas(middle);
+    let lists = match is_stacked {
+        true => Layout::vertical([Length(hot.height()), Fill(1)]),
+        false => Layout::horizontal([Fill(4), Fill(5)]),
+    };
+    let [first, second] = lists.areas(middle);
     match &view.summary {
-        Ok(summary) => headline(summary, &view.cores).render(top, buffer),
+        Ok(summary) => headline(summary, &view.cores, top.width.into()).render(top, buffer),
         Err(trouble) => trouble.as_str().yellow().render(top, buffer),
     }
-    [(cores, upper), (hot, left), (big, right), (slow, lower)].into_iter().for_each(|(pane, at)| pane.draw(at, buffer));
+    for (pane, at) in [(cores, upper), (hot, first), (big, second), (slow, lower)] {
+        pane.draw(at, buffer);
+    }
+}
+
+fn fit_side_by_side(hot: &Pane, big: &Pane, width: u16) -> bool {
+    let width = usize::from(width);
+    hot.full_width() <= width * 4 / 9 && big.full_width() <= width * 5 / 9
+}
+
+/// The height at which nothing is left out.
+fn full_height(view: &View, width: u16) -> u16 {
+    let (hot, big) = (hot_keys(view), big_keys(view));
+    let lists_height =
+        if fit_side_by_side(&hot, &big, width) { hot.height().max(big.height()) } else { hot.height() + big.height() };
+    1 + cores(view, usize::MAX).height() + lists_height + slow_log(view).height()
 }
 
 /// The frame without colours, and as tall as it needs to be.
 pub fn as_text(view: &View, width: u16) -> String {
-    let lists_height = hot_keys(view).height().max(big_keys(view).height());
-    let height = 1 + cores(view, usize::MAX).height() + lists_height + slow_log(view).height();
-    let mut buffer = Buffer::empty(Rect::new(0, 0, width, height));
+    let mut buffer = Buffer::empty(Rect::new(0, 0, width, full_height(view, width)));
     draw(view, buffer.area, &mut buffer);
     let lines =
         buffer.content.chunks(width.into()).map(|cells| String::from_iter(cells.iter().map(|cell| cell.symbol())));
     lines.map(|line| format!("{}\n", line.trim_end())).collect()
 }
 
-fn headline(summary: &Summary, cores: &[Core]) -> Line<'static> {
+/// As many whole figures as fit in `width`.
+fn headline(summary: &Summary, cores: &[Core], width: usize) -> Line<'static> {
     let limit = if summary.max_bytes == 0 { String::new() } else { format!(" of {}", size(summary.max_bytes)) };
     let figures = [
         ("requests/s", quantity(cores.iter().map(|core| core.per_second).sum())),
@@ -94,12 +70,18 @@ fn headline(summary: &Summary, cores: &[Core]) -> Line<'static> {
         (summary.role, summary.address.clone()),
         ("up", age(summary.uptime_secs)),
     ];
-    let spans = figures.into_iter().flat_map(|(name, figure)| [Span::raw(format!("   {name} ")), figure.bold()]);
-    [" percore".cyan().bold()].into_iter().chain(spans).collect()
+    let mut line = Line::from(" percore".cyan().bold());
+    for (name, figure) in figures {
+        let spans = [Span::raw(format!("   {name} ")), figure.bold()];
+        if line.width() + spans.iter().map(Span::width).sum::<usize>() <= width {
+            line.extend(spans);
+        }
+    }
+    line
 }
 
 /// The busiest, if there is no room for all.
-fn cores(view: &View, room: usize) -> Pane<'static> {
+fn cores(view: &View, room: usize) -> Pane {
     let (mut cores, mut title): (Vec<_>, _) = (view.cores.iter().enumerate().collect(), "Cores".to_owned());
     if cores.len() > room {
         title = format!("Cores: the {room} busiest of {}", cores.len());
@@ -120,18 +102,17 @@ fn cores(view: &View, room: usize) -> Pane<'static> {
             bar(core.busy_share),
         ]
     };
-    const COLUMNS: &[Column] = &[
-        ("shard", 5),
-        ("core", 4),
-        ("node", 4),
-        ("requests/s", 10),
-        ("p99", 8),
-        ("memory", 10),
-        ("cross-shard", 11),
-        ("busy", 4),
-        ("", 0),
+    const FIGURES: &[Column] = &[
+        Column::new("shard", 5),
+        Column::optional("core", 4),
+        Column::optional("node", 4),
+        Column::new("requests/s", 10),
+        Column::new("p99", 8),
+        Column::optional("memory", 10),
+        Column::optional("cross-shard", 11),
+        Column::new("busy", 4),
     ];
-    Pane { title, columns: COLUMNS, rows: Ok(cores.into_iter().map(row).collect()) }
+    Pane { title, figures: FIGURES, rest: Rest::Bars, rows: Ok(cores.into_iter().map(row).collect()) }
 }
 
 fn rows<T, const N: usize>(
@@ -141,35 +122,37 @@ fn rows<T, const N: usize>(
     Ok(list.as_ref()?.iter().map(|item| cells(item).map(Line::from).to_vec()).collect())
 }
 
-fn hot_keys(view: &View) -> Pane<'static> {
+fn hot_keys(view: &View) -> Pane {
     let rows = rows(&view.hot_keys, |key| [quantity(key.per_second as f64), key.db.to_string(), key.name.clone()]);
-    Pane { title: "Hottest keys".into(), columns: &[("uses/s", 7), ("db", 2), ("key", 0)], rows }
+    const FIGURES: &[Column] = &[Column::new("uses/s", 7), Column::new("db", 2)];
+    Pane { title: "Hottest keys".into(), figures: FIGURES, rest: Rest::Keys, rows }
 }
 
-fn big_keys(view: &View) -> Pane<'static> {
+fn big_keys(view: &View) -> Pane {
     let rows = rows(&view.big_keys, |key| [size(key.bytes), key.kind.clone(), key.db.to_string(), key.name.clone()]);
     let progress = (view.scanned_share < 1.0).then(|| format!(" in the first {}", percent(view.scanned_share)));
     let title = format!("Biggest keys{}", progress.unwrap_or_default());
-    Pane { title, columns: &[("memory", 10), ("type", 6), ("db", 2), ("key", 0)], rows }
+    const FIGURES: &[Column] = &[Column::new("memory", 10), Column::optional("type", 6), Column::new("db", 2)];
+    Pane { title, figures: FIGURES, rest: Rest::Keys, rows }
 }
 
-fn slow_log(view: &View) -> Pane<'static> {
+fn slow_log(view: &View) -> Pane {
     let now_secs = view.summary.as_ref().map(|summary| summary.now_secs);
     let rows = rows(&view.slow_commands, |command| {
         let ago = now_secs.map_or("-".into(), |now_secs| age(now_secs.saturating_sub(command.unix_secs)));
         [ago, duration(command.duration_us as f64), command.client.clone(), command.words.clone()]
     });
-    Pane { title: "Slow log".into(), columns: &[("ago", 7), ("took", 8), ("client", 21), ("command", 0)], rows }
+    const FIGURES: &[Column] = &[Column::new("ago", 7), Column::new("took", 8), Column::optional("client", 21)];
+    Pane { title: "Slow log".into(), figures: FIGURES, rest: Rest::Commands, rows }
 }
 
 fn bar(share: f64) -> Line<'static> {
-    const CELLS: f64 = 25.0;
     let colour = match share {
         ..0.6 => Color::Green,
         ..0.85 => Color::Yellow,
         _ => Color::Red,
     };
-    Line::styled("■".repeat((share * CELLS).round() as usize), colour)
+    Line::styled("■".repeat((share * BAR_WIDTH as f64).round() as usize), colour)
 }
 
 fn percent(share: f64) -> String {
@@ -178,6 +161,8 @@ fn percent(share: f64) -> String {
 
 fn quantity(number: f64) -> String {
     match number {
+        // The sum of no numbers is a negative zero.
+        ..=0.0 => "0".into(),
         ..1e4 => format!("{number:.0}"),
         ..1e6 => format!("{:.1}k", number / 1e3),
         _ => format!("{:.2}M", number / 1e6),
@@ -204,6 +189,7 @@ fn age(seconds: u64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cli::top::scan::BigKey;
 
     #[test]
     fn a_screen_of_any_size_keeps_the_busiest_cores() {
@@ -223,5 +209,18 @@ mod tests {
             assert!(width != 80 || text.contains("1063") && !text.contains("1000") && text.contains("Slow log"));
         }
         assert!(as_text(&view, 120).contains("1000"));
+    }
+
+    #[test]
+    fn a_narrow_screen_shows_each_figure_whole_or_not_at_all() {
+        let key = |name: &str| BigKey { name: name.repeat(99), db: 1234, kind: "TSDB-TYPE".into(), bytes: 5 << 20 };
+        let view = View { big_keys: Ok(vec![key("a"), key("b")]), ..View::default() };
+        for width in 1..200 {
+            let text = as_text(&view, width);
+            for (start, whole) in [("TSDB", "TSDB-TYPE"), ("12", "1234"), ("5.", "5.0 MiB")] {
+                assert_eq!(text.contains(start), text.contains(whole), "{text}");
+                assert!(width < 60 || text.contains(whole), "{text}");
+            }
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! `percore top`: a live view of a running server. It is an ordinary client, with an ordinary user's rights.
 
 mod frame;
+mod names;
+mod pane;
 mod scan;
 mod session;
 mod watch;

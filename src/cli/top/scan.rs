@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::io;
 
+use super::names::label;
 use super::session::{Answer, Session, printable};
 use super::watch::ROWS;
-use crate::cli::wording::shown;
 
 #[derive(Clone)]
 pub struct BigKey {
@@ -64,7 +64,7 @@ impl Pass {
             self.shard_bytes.resize(shards.len(), 0);
             self.shard_bytes.iter_mut().zip(shards).for_each(|(sum, bytes)| *sum = sum.saturating_add(bytes.count()));
             self.biggest.extend(reply.field("keys").items().iter().map(|key| BigKey {
-                name: shown(key.field("key").bytes()),
+                name: label(key.field("key").bytes()),
                 db,
                 kind: printable(key.field("type").bytes()),
                 bytes: key.field("bytes").count(),

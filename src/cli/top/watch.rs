@@ -5,9 +5,9 @@
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use super::names::{label, label_of_ends};
 use super::scan::{BigKey, Pass};
 use super::session::{Answer, Reply, Session, Target, printable};
-use crate::cli::wording::shown;
 
 /// The most entries in each list.
 pub const ROWS: usize = 10;
@@ -210,14 +210,17 @@ fn p99_between(earlier: &[(u64, u64)], later: &[(u64, u64)]) -> Option<u64> {
 
 fn hot_key(key: &Reply) -> HotKey {
     let (db, per_second) = (key.field("db").count(), key.field("per_second").count());
-    HotKey { name: shown(key.field("key").bytes()), db, per_second }
+    let (start, ending) = (key.field("key").bytes(), key.field("ending").bytes());
+    let is_whole = (start.len() + ending.len()) as u64 == key.field("length").count();
+    let name = if is_whole { label(&[start, ending].concat()) } else { label_of_ends(start, ending) };
+    HotKey { name, db, per_second }
 }
 
 fn slow_command(entry: &Reply) -> SlowCommand {
     SlowCommand {
         unix_secs: entry.item(1).count(),
         duration_us: entry.item(2).count(),
-        words: Vec::from_iter(entry.item(3).items().iter().map(|word| shown(word.bytes()))).join(" "),
+        words: Vec::from_iter(entry.item(3).items().iter().map(|word| label(word.bytes()))).join(" "),
         client: printable(entry.item(4).bytes()),
     }
 }
