@@ -4,6 +4,8 @@ use super::prelude::*;
 use crate::keyspace::Expiry;
 use crate::persist::rdb::Limits;
 use crate::persist::rdb::payload::{self, Payload};
+use crate::types::string::{Piece, Text};
+use crate::types::{Kind, Stored};
 
 command! {
     /// Returns a key's value in a form that RESTORE takes.
@@ -11,10 +13,33 @@ command! {
 }
 
 fn dump(call: &mut Call) -> Outcome {
-    let entry = call.keys.read_any(call.args.parse()?);
-    let compresses = call.rules.config.rdbcompression;
-    call.reply.bulk_or_null(entry.map(|entry| payload::dump(entry.kind(), entry.stored(), compresses)));
+    let Some(entry) = call.keys.read_any(call.args.parse()?) else {
+        call.reply.null();
+        return Ok(());
+    };
+    let (kind, value) = (entry.kind(), entry.stored());
+    if kind == Kind::String
+        && let Some((head, tail)) = payload::frame_long_string(Text(value))
+    {
+        reply_framed(call.reply, &head, Text(value), &tail);
+    } else {
+        call.reply.bulk(payload::dump(kind, value, call.rules.config.rdbcompression));
+    }
     Ok(())
+}
+
+/// The string goes by reference, as it does for `GET`.
+fn reply_framed(reply: &mut Replies, head: &[u8], text: Text<Stored>, tail: &[u8]) {
+    reply.bulk_with(head.len() + text.len() + tail.len(), |reply| {
+        reply.raw(head);
+        for piece in text.pieces(0..text.len()) {
+            match piece {
+                Piece::Borrowed(bytes) => reply.raw(bytes),
+                Piece::Shared(chunk, range) => reply.shared(&chunk, range),
+            }
+        }
+        reply.raw(tail);
+    });
 }
 
 command! {

@@ -165,3 +165,41 @@ fn restore_answers_as_redis_does() {
     assert!((1000..1100).contains(&percore.call("OBJECT IDLETIME key").integer()));
     assert!((800..=900).contains(&percore.call("TTL key").integer()));
 }
+
+#[test]
+fn a_long_string_is_dumped_and_loaded_without_a_copy() {
+    const LEN: usize = 100 << 20;
+    let (mut server, redis) = (Server::percore().start(), Server::redis().start());
+    let (mut ours, mut theirs) = (server.client(), redis.client());
+    let peak_bytes = |server: &Server| server.status_bytes("VmHWM") as usize;
+    let resting_bytes = peak_bytes(&server);
+    ours.pipeline(["SET text start EX 1000", &format!("SETRANGE text {} end", LEN - 3), "SET other value"]);
+    let check = |client: &mut Client| {
+        client.check("STRLEN text", &LEN.to_string());
+        client.check("GETRANGE text 0 4", r#""start""#);
+        client.check("GETRANGE text -3 -1", r#""end""#);
+        client.check("BITCOUNT text", "32");
+    };
+    theirs.check([b"RESTORE", &b"text"[..], b"0", ours.call("DUMP text").bytes()], "OK");
+    check(&mut theirs);
+    // Redis compresses it.
+    ours.check([b"RESTORE", &b"text"[..], b"999000", theirs.call("DUMP text").bytes(), b"REPLACE"], "OK");
+    check(&mut ours);
+    ours.check("SAVE", "OK");
+    assert!(peak_bytes(&server) < resting_bytes + LEN / 2);
+
+    server.restart(&[]);
+    let mut ours = server.client();
+    check(&mut ours);
+    ours.check("GET other", r#""value""#);
+    assert!(ours.call("TTL text").integer() > 0 && peak_bytes(&server) < resting_bytes + LEN / 2);
+    // The peak does show a string that has to be held.
+    ours.check("BITOP NOT ones text", &LEN.to_string());
+    assert!(peak_bytes(&server) > LEN);
+}
+
+#[test]
+fn a_file_that_ends_within_a_long_string_is_refused() {
+    let file = [&b"REDIS0010\xfe\0\0\x01k\x80\x7f\0\0\0"[..], &[b'x'; 1000]].concat();
+    assert!(Server::percore().file("dump.rdb", file).refusal().contains("unexpected end of data"));
+}

@@ -11,6 +11,7 @@ use super::error::{Fault, Result};
 use super::format::{Layout, ModuleId};
 use super::framer::Framed;
 use super::input::Input;
+use super::long_string;
 use super::{module, stream};
 use crate::config::Config;
 use crate::memory::Home;
@@ -21,8 +22,7 @@ use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::{self, Set};
 use crate::types::sorted_set::{self, Change, SortedSet};
-use crate::types::string::Text;
-use crate::types::{Kind, Value};
+use crate::types::{Holder, Kind, Value};
 
 /// The thresholds that decide each value's form.
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,13 +43,24 @@ impl Framed {
     /// Builds the value from the bytes that it was framed in. A collection without members, which old versions of
     /// Redis could save, is `None`. Hash fields are kept even if their deadlines have passed.
     pub fn decode(&self, bytes: &[u8], limits: &Limits) -> Result<Option<(Kind, Value)>> {
-        decode(self.layout, &mut self.input(bytes), limits)
+        match &self.built {
+            Some(string) => Ok(Some((Kind::String, string.stored().share()))),
+            None => decode(self.layout, &mut self.input(bytes), limits),
+        }
     }
 
-    /// The value if it is a string, borrowed where the file holds it plain. It spares a loader one allocation a key.
+    /// The value if it is a string, but not a very long one. It is borrowed where the file holds it plain, which spares
+    /// a loader one allocation a key.
     #[inline]
     pub fn string<'a>(&self, bytes: &'a [u8]) -> Result<Option<Cow<'a, [u8]>>> {
-        (self.layout == Layout::String).then(|| self.input(bytes).string()).transpose()
+        if self.layout != Layout::String || self.built.is_some() {
+            return Ok(None);
+        }
+        // Only a long record can expand to a very long string.
+        if self.range.len() > 1 << 16 && long_string::is_compressed(self.input(bytes)) {
+            return Ok(None);
+        }
+        self.input(bytes).string().map(Some)
     }
 
     fn input<'a>(&self, bytes: &'a [u8]) -> Input<'a> {
@@ -64,7 +75,7 @@ pub fn decode(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Opti
 fn build(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(Kind, Value)>> {
     use Layout as L;
     let (kind, value) = match layout {
-        L::String => return Ok(Some((Kind::String, Text::value_of(&input.string()?)))),
+        L::String => return Ok(Some((Kind::String, long_string::read(input)?))),
         L::List | L::ListZiplist | L::Quicklist1 | L::Quicklist2 => (Kind::List, list(layout, input, limits.list)?),
         L::Set => (Kind::Set, plain_set(input, &limits.set)?),
         L::SetIntset | L::SetListpack => (Kind::Set, compact_set(layout, input, &limits.set)?),

@@ -1,14 +1,17 @@
-//! Cutting a file into records, without building any value.
+//! Cutting a file into records, without building any value but a very long string.
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::checksum::Checksum;
 use super::error::{Error, Fault, Result};
 use super::extent::{self, Progress};
 use super::format::{Layout, ModuleId, Version, opcode};
 use super::input::Input;
+use super::long_string::LongString;
 use super::module;
+use crate::types::Value;
 
 pub enum Record<'a> {
     Key(KeyRecord<'a>),
@@ -46,12 +49,21 @@ pub struct Metadata {
 }
 
 /// Where a value lies in the bytes that were fed to a [`Framer`]. With those, any thread can decode it.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Framed {
     pub range: Range<usize>,
     /// Where the range starts in the file.
     pub offset: u64,
     pub(super) layout: Layout,
+    /// A very long string, in place of the range.
+    pub(super) built: Option<Arc<Value>>,
+}
+
+/// A key whose very long string is being consumed.
+struct LongKey {
+    key: Vec<u8>,
+    offset: u64,
+    string: LongString,
 }
 
 /// Reads one file, in pieces of any size.
@@ -64,6 +76,7 @@ pub struct Framer {
     metadata: Metadata,
     /// How far into a value the last piece reached.
     progress: Option<Progress>,
+    long_key: Option<Box<LongKey>>,
     is_finished: bool,
     /// Why the last piece was not enough.
     shortfall: Error,
@@ -78,6 +91,7 @@ impl Framer {
             db: 0,
             metadata: Metadata::default(),
             progress: None,
+            long_key: None,
             is_finished: false,
             shortfall: Fault::Truncated.at(0),
         }
@@ -99,7 +113,7 @@ impl Framer {
     }
 
     /// Visits every whole record in `bytes`, and returns how many bytes that consumed. The next call must start
-    /// with the rest, so a buffer has to grow to the size of the biggest value. An error is final.
+    /// with the rest, so a buffer has to grow to the size of the biggest collection. An error is final.
     pub fn feed<'a>(&mut self, bytes: &'a [u8], mut visit: impl FnMut(Record<'a>)) -> Result<usize> {
         let mut input = Input::new(bytes, self.offset);
         let mut consumed = 0;
@@ -124,10 +138,13 @@ impl Framer {
     #[inline]
     fn step<'a>(&mut self, input: &mut Input<'a>, bytes: &[u8], visit: &mut impl FnMut(Record<'a>)) -> Result<()> {
         let Some(version) = self.version else { return self.header(input) };
+        if self.long_key.is_some() {
+            return self.continue_long_key(input, visit);
+        }
         let offset = input.offset();
         let code = input.byte()?;
         if let Some(layout) = Layout::of(code, version) {
-            return self.key(layout, input).map(|key| visit(Record::Key(key)));
+            return self.key(layout, input, visit);
         }
         match code {
             opcode::DEADLINE_MS => self.metadata.deadline_ms = Some(input.time_ms()?.max(1) as u64),
@@ -172,13 +189,35 @@ impl Framer {
     }
 
     #[inline]
-    fn key<'a>(&mut self, layout: Layout, input: &mut Input<'a>) -> Result<KeyRecord<'a>> {
+    fn key<'a>(&mut self, layout: Layout, input: &mut Input<'a>, visit: &mut impl FnMut(Record<'a>)) -> Result<()> {
         let key = input.string()?;
         let (start, offset) = (input.position, input.offset());
-        extent::skip_value(layout, input, &mut self.progress)?;
+        if let Err(error) = extent::skip_value(layout, input, &mut self.progress) {
+            input.position = start;
+            let len = input.length().ok().filter(|_| layout == Layout::String);
+            let string = len.and_then(LongString::of_len).ok_or(error)?;
+            self.long_key = Some(Box::new(LongKey { key: key.into(), offset, string }));
+            return Ok(());
+        }
         self.progress = None;
-        let value = Framed { range: start..input.position, offset, layout };
-        Ok(KeyRecord { db: self.db, key, metadata: std::mem::take(&mut self.metadata), value })
+        let value = Framed { range: start..input.position, offset, layout, built: None };
+        visit(Record::Key(KeyRecord { db: self.db, key, metadata: std::mem::take(&mut self.metadata), value }));
+        Ok(())
+    }
+
+    #[cold]
+    fn continue_long_key<'a>(&mut self, input: &mut Input<'a>, visit: &mut impl FnMut(Record<'a>)) -> Result<()> {
+        let string = &mut self.long_key.as_mut().expect("the caller has looked").string;
+        // With nothing left to read, asking for one byte gives the error that says so.
+        string.extend(input.take(string.missing_bytes().min(input.rest().len()).max(1) as u64)?);
+        if let Some(long_key) = self.long_key.take_if(|long_key| long_key.string.missing_bytes() == 0) {
+            let LongKey { key, offset, string } = *long_key;
+            let built = Some(Arc::new(string.into_value()));
+            let value = Framed { range: 0..0, offset, layout: Layout::String, built };
+            let metadata = std::mem::take(&mut self.metadata);
+            visit(Record::Key(KeyRecord { db: self.db, key: key.into(), metadata, value }));
+        }
+        Ok(())
     }
 
     fn footer(&mut self, version: Version, input: &mut Input, bytes: &[u8]) -> Result<()> {

@@ -15,10 +15,30 @@ const TABLE_BITS: u32 = 12;
 pub const MAX_INPUT: usize = 1 << 16;
 
 /// The string, if `input` expands to exactly `len` bytes, and those are no more than a request could bring.
-pub fn decompress(mut input: &[u8], len: u64) -> Option<Vec<u8>> {
-    let len = u32::try_from(len).ok().map(|len| len as usize).filter(|len| len / (MAX_REPEAT / 3) <= input.len())?;
-    let mut out = Vec::with_capacity(len.min(MAX_INPUT + input.len()));
+pub fn decompress(input: &[u8], len: u64) -> Option<Vec<u8>> {
+    expand(input, len, usize::MAX, |_| ())
+}
+
+/// The same, but it gives the string to `take` a piece at a time, and never more than `len` bytes in all.
+pub fn decompress_in_pieces(input: &[u8], len: u64, mut take: impl FnMut(&[u8])) -> Option<()> {
+    const PIECE_BYTES: usize = 256 << 10;
+    let last = expand(input, len, PIECE_BYTES, &mut take)?;
+    take(&last);
+    Some(())
+}
+
+/// Whenever it holds `max_held_bytes`, it spills all that no repeat can refer to. Returns what it holds at the end.
+fn expand(mut input: &[u8], len: u64, max_held_bytes: usize, mut spill: impl FnMut(&[u8])) -> Option<Vec<u8>> {
+    let mut len =
+        u32::try_from(len).ok().map(|len| len as usize).filter(|len| len / (MAX_REPEAT / 3) <= input.len())?;
+    let mut out = Vec::with_capacity(len.min(MAX_INPUT + input.len()).min(max_held_bytes));
     while let Some(&control) = input.split_off_first() {
+        if out.len() >= max_held_bytes {
+            let spilled = out.len() - MAX_DISTANCE;
+            len = len.checked_sub(spilled)?;
+            spill(&out[..spilled]);
+            out.drain(..spilled);
+        }
         let control = usize::from(control);
         if control < MAX_LITERALS {
             out.extend_from_slice(input.split_off(..control + 1)?);

@@ -1,7 +1,8 @@
 //! The RDB format, of snapshots and of `DUMP` payloads. It knows nothing of files or shards.
 //!
 //! Reading has two steps, so that loading can be parallel. One [`Framer`] cuts the bytes into records and finds
-//! each value's extent, which is quick. Any thread can then [`Framed::decode`] a value.
+//! each value's extent, which is quick. Any thread can then [`Framed::decode`] a value. Only a very long string is
+//! built by the framer, as it passes.
 //!
 //! To write a file, put [`Version::header`] first, then any records from [`Output`]s, [`Output::end`], and the
 //! [`Checksum`] of all that. [`Output::key`] writes a key at once, and a [`KeyEncoder`] in slices. Records may be
@@ -17,6 +18,7 @@ mod extent;
 mod format;
 mod framer;
 mod input;
+mod long_string;
 mod lzf;
 mod module;
 mod output;

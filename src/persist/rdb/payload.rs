@@ -5,14 +5,37 @@ use super::decode::{self, Limits};
 use super::error::{Fault, Result};
 use super::format::{Layout, Version, opcode};
 use super::input::Input;
+use super::lzf;
 use super::output::Output;
+use crate::types::string::Text;
 use crate::types::{Kind, Stored, Value};
+
+/// The most that a payload has besides the bytes of its string: the layout, the length, the version and the checksum.
+const MAX_FRAME_BYTES: usize = 1 + 9 + 2 + 8;
 
 /// The payload of a value, in the oldest version that can hold it.
 pub fn dump(kind: Kind, value: Stored, compresses: bool) -> Vec<u8> {
     let mut out = Output::new(compresses);
+    if kind == Kind::String && Text(value).len() > lzf::MAX_INPUT {
+        out.bytes.reserve_exact(Text(value).len() + MAX_FRAME_BYTES);
+    }
     out.tagged_value(kind, value);
     seal(out, Version::needed_by(kind, value))
+}
+
+/// What goes before and after the bytes of a string to make its payload, if it is too long to be compressed.
+pub fn frame_long_string(text: Text<Stored>) -> Option<(Vec<u8>, Vec<u8>)> {
+    if text.len() <= lzf::MAX_INPUT {
+        return None;
+    }
+    let mut head = Output::new(false);
+    head.byte(Layout::String as u8);
+    head.length(text.len() as u64);
+    let version = Version::PORTABLE.0.to_le_bytes();
+    let mut checksum = Checksum::of(&head.bytes);
+    text.slices(0..text.len()).for_each(|slice| checksum.update(slice));
+    checksum.update(&version);
+    Some((head.bytes, [&version[..], &checksum.value().to_le_bytes()].concat()))
 }
 
 /// The payload of `FUNCTION DUMP`, from the sources of the libraries.
