@@ -49,3 +49,31 @@ fn identifiers_can_be_reused_after_the_last_is_set_back() {
     client.check("XRANGE s 6 +", r#"[["8-0", ["f", "v"]]]"#);
     client.check("XTRIM s MAXLEN 0 ACKED", "2");
 }
+
+/// The figures are those of Redis 8.8.
+#[test]
+fn an_approximate_trim_with_delref_or_acked_removes_entries_and_replays_alike() {
+    let mut server = Server::percore().set("stream-node-max-entries", 10).set("appendonly", "yes").start();
+    let mut client = server.client();
+    let trims = [
+        ("MAXLEN ~ 22 DELREF", 23, 0),
+        ("MINID ~ 20 DELREF", 19, 0),
+        ("MAXLEN ~ 0 LIMIT 15 DELREF", 10, 1),
+        ("MAXLEN ~ 0 LIMIT 5 DELREF", 0, 3),
+        ("MAXLEN ~ 5 ACKED", 35, 3),
+        ("MAXLEN ~ 15 ACKED", 30, 3),
+        ("MAXLEN ~ 0 LIMIT 15 ACKED", 8, 3),
+        ("MINID ~ 26 ACKED", 22, 3),
+    ];
+    for (key, (trim, removed, pending)) in trims.into_iter().enumerate() {
+        client.pipeline((1..=45).map(|id| format!("XADD {key} {id} f v")));
+        client.pipeline([format!("XGROUP CREATE {key} g 0"), format!("XREADGROUP GROUP g c COUNT 38 STREAMS {key} >")]);
+        client.pipeline((1..=38).filter(|id| ![3, 4, 15].contains(id)).map(|id| format!("XACK {key} g {id}")));
+        client.check(format!("XTRIM {key} {trim}"), &removed.to_string());
+        client.check(format!("XPENDING {key} g"), &format!("[{pending},..."));
+    }
+    let reads = (0..trims.len()).flat_map(|key| [format!("XRANGE {key} - +"), format!("XPENDING {key} g")]);
+    let before = client.pipeline(reads.clone());
+    server.restart(&[("stream-node-max-entries", "7")]);
+    assert_eq!(server.client().pipeline(reads), before);
+}

@@ -95,8 +95,11 @@ fn apply_trim(stream: &mut Stream<Write>, trim: Trim) -> u64 {
 fn spell_trim<'w>(words: &'w mut Words, trim: Trim, log: &Log) -> &'w mut Words {
     let threshold = match trim.threshold {
         threshold if trim.limit.is_none() => threshold,
-        Threshold::MaxLen(_) => Threshold::MaxLen(log.len()),
-        Threshold::MinId(_) => Threshold::MinId(if log.is_empty() { Id::MAX } else { log.first_id() }),
+        // With `ACKED`, entries may have gone from behind the first.
+        Threshold::MinId(_) if trim.references != References::Respect => {
+            Threshold::MinId(if log.is_empty() { Id::MAX } else { log.first_id() })
+        }
+        _ => Threshold::MaxLen(log.len()),
     };
     match threshold {
         Threshold::MaxLen(len) => words.push(b"MAXLEN").push(b"=").number(len),

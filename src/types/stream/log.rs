@@ -172,14 +172,25 @@ impl Log {
         }
     }
 
-    /// Deletes the oldest entries that `may_delete` gives up, until `threshold` is met.
-    pub(super) fn trim_entries(&mut self, threshold: Threshold, mut may_delete: impl FnMut(Id) -> bool) {
+    /// Deletes the oldest entries that `may_delete` gives up, until `threshold` is met or `last_id` is passed. It stops
+    /// before a block whose entries could take it past `limit`.
+    pub(super) fn trim_entries(
+        &mut self,
+        threshold: Threshold,
+        last_id: Id,
+        limit: Option<u64>,
+        mut may_delete: impl FnMut(Id) -> bool,
+    ) {
+        let len_before = self.len;
         let mut next = Some(self.first_id).filter(|_| self.len > 0);
         while let Some(start) = next {
+            if limit.is_some_and(|limit| len_before - self.len + self.live_entries_around(start) > limit) {
+                break;
+            }
             let (mut len, mut last, mut met) = (self.len, start, false);
             self.sweep(start, |id| {
                 last = id;
-                met = threshold.is_met(len, id);
+                met = id > last_id || threshold.is_met(len, id);
                 if met {
                     Verdict::Stop
                 } else if may_delete(id) {
@@ -192,6 +203,11 @@ impl Log {
             next = if met { None } else { self.after(last).next().map(|entry| entry.id) };
         }
         self.find_first_id();
+    }
+
+    /// How many entries the block of `id` has.
+    fn live_entries_around(&self, id: Id) -> u64 {
+        self.blocks.walk(&mut Floor(&id), End::Front).next().map_or(0, |block| block.live as u64)
     }
 
     /// Sweeps the block that would hold `id`, drops it if nothing is left, and counts the deleted.

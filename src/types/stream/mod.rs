@@ -61,7 +61,8 @@ pub enum References {
 pub struct Trim {
     pub threshold: Threshold,
     pub references: References,
-    /// Makes the trim approximate: it only drops whole blocks, of at most this many entries in all.
+    /// Makes the trim approximate: it stops before a block that could take it past this many entries in all. If it
+    /// keeps references, it also drops only whole blocks.
     pub limit: Option<u64>,
 }
 
@@ -119,13 +120,16 @@ impl Contents {
         let len = log.len();
         match (trim.references, trim.limit) {
             (References::Keep, Some(limit)) => log.trim_blocks(trim.threshold, limit),
-            // Redis 8.2 drops no block unread, and reads none when the trim is approximate.
-            (_, Some(_)) => {}
             (References::Keep, None) => {
                 log.trim_blocks(trim.threshold, u64::MAX);
-                log.trim_entries(trim.threshold, |_| true);
+                log.trim_entries(trim.threshold, Id::MAX, None, |_| true);
             }
-            (references, None) => log.trim_entries(trim.threshold, |id| release(groups, id, references)),
+            (references, limit) => {
+                // No entry that a group has yet to read is acknowledged, so there is no need to look at those.
+                let readers = groups.iter().filter(|_| references == References::Respect);
+                let last_id = readers.map(|(_, group)| group.last_id).min().unwrap_or(Id::MAX);
+                log.trim_entries(trim.threshold, last_id, limit, |id| release(groups, id, references));
+            }
         }
         len - log.len()
     }
