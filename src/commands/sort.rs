@@ -9,8 +9,8 @@ use super::generic::store_result;
 use super::hash::read_values;
 use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
+use super::sorted_set::parse_loose_score;
 use crate::keyspace::{Keys, hash_tag, slot_of};
-use crate::resp::float;
 use crate::server::{Mode, Rules, Server};
 use crate::types::list::{self, List};
 use crate::types::sequence::End;
@@ -172,7 +172,7 @@ impl<'a> Query<'a> {
             self.rank(texts.len(), |left, right| texts[left].cmp(&texts[right]))
         } else {
             let scores: Option<Vec<f64>> =
-                weights.map(|weight| weight.map_or(Some(0.0), |text| score(&text))).collect();
+                weights.map(|weight| weight.map_or(Some(0.0), |text| score(&text, call.caller.mode))).collect();
             let scores = scores.ok_or(Error::new("ERR One or more scores can't be converted into double"))?;
             self.rank(scores.len(), |left, right| {
                 scores[left].total_cmp(&scores[right]).then_with(|| elements[left].cmp(&elements[right]))
@@ -235,8 +235,8 @@ impl<'a> Query<'a> {
 }
 
 /// Adding zero turns -0 into 0, so that the total order of floats is their numeric order.
-fn score(text: &[u8]) -> Option<f64> {
-    float::parse_saturating(text).map(|score| score + 0.0)
+fn score(text: &[u8], mode: Mode) -> Option<f64> {
+    parse_loose_score(text, mode).map(|score| score + 0.0)
 }
 
 /// In a cluster, the pattern that was just read may only name keys in the slot of the key to sort.

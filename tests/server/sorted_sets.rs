@@ -1,6 +1,6 @@
 //! What a comparison of single replies cannot show of sorted sets and HyperLogLogs.
 
-use support::{Client, Server};
+use support::{Client, Launch, Program, Server, wait_until};
 
 fn block(server: &Server, observer: &mut Client, request: &str) -> Client {
     let before = observer.blocked_clients();
@@ -62,4 +62,24 @@ fn a_damaged_hyperloglog_is_refused_and_left_alone() {
     }
     assert_eq!(client.call("GET log"), damaged);
     client.check("EXISTS other", "0");
+}
+
+#[test]
+fn a_replica_takes_the_spellings_of_numbers_that_its_master_has_taken() {
+    let master = Launch::new(Program::Redis7).set("repl-diskless-sync-delay", 0).start();
+    let replica = Server::percore().set("replicaof", format!("127.0.0.1 {}", master.port())).start();
+    let (mut writer, mut reader) = (master.client(), replica.client());
+    wait_until("the link is up", || reader.info("replication").text("master_link_status") == "up");
+    writer.pipeline([
+        "RPUSH list 0x10 ' 3' 2",
+        "SORT list STORE sorted",
+        "ZADD set 1 a 16 b 20 c",
+        "ZRANGESTORE part set ' 2' 0x10 BYSCORE",
+        "ZREMRANGEBYSCORE set (0x10 inf",
+    ]);
+    writer.check("WAIT 1 0", "1");
+    reader.check("LRANGE sorted 0 -1", r#"["2", " 3", "0x10"]"#);
+    reader.check("ZRANGE part 0 -1", r#"["b"]"#);
+    reader.check("ZCARD set", "2");
+    reader.check("ZCOUNT set 0x10 20", "-ERR min or max is not a float");
 }

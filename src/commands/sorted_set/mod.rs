@@ -7,6 +7,7 @@ mod range;
 mod sample;
 
 pub(super) use add::{Conditions, add_all};
+pub(super) use range::parse_loose_score;
 
 use super::generic::store_result;
 use super::prelude::*;

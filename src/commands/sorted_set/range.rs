@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{Layout, limits, store};
 use crate::commands::prelude::*;
 use crate::resp::{float, integer};
+use crate::server::Mode;
 use crate::types::Value;
 use crate::types::sorted_set::{MemberCut, ScoreCut, SortedSet};
 
@@ -24,10 +25,21 @@ enum Bounds<'a> {
     Members(MemberCut<'a>, MemberCut<'a>),
 }
 
+/// Parses an end of a range, or a weight for `SORT`. Some versions of Redis also take hexadecimal and leading white space
+/// there, so those are taken from a master or an AOF, where the write has already succeeded.
+pub fn parse_loose_score(text: &[u8], mode: Mode) -> Option<f64> {
+    let as_replayed = || {
+        let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+        let number = &text[text.iter().position(|byte| !matches!(byte, b' ' | b'\t'..=b'\r'))?..];
+        float::parse_saturating(number).or_else(|| float::parse(number))
+    };
+    float::parse_saturating(text).or_else(|| mode.contains(Mode::APPLIER).then(as_replayed)?)
+}
+
 /// An end that includes its score is a cut on the far side of it: before a minimum, and after a maximum.
-fn score_cut(word: &[u8], is_max: bool) -> Result<ScoreCut, Error> {
+fn score_cut(word: &[u8], is_max: bool, mode: Mode) -> Result<ScoreCut, Error> {
     let excluded = word.strip_prefix(b"(");
-    let score = float::parse_saturating(excluded.unwrap_or(word)).ok_or(Error::new("ERR min or max is not a float"))?;
+    let score = parse_loose_score(excluded.unwrap_or(word), mode).ok_or(Error::new("ERR min or max is not a float"))?;
     Ok(if excluded.is_some() == is_max { ScoreCut::Before(score) } else { ScoreCut::After(score) })
 }
 
@@ -42,11 +54,11 @@ fn member_cut(word: &[u8], is_max: bool) -> Result<MemberCut<'_>, Error> {
 }
 
 impl<'a> Bounds<'a> {
-    fn parse(by: By, (min, max): (&'a [u8], &'a [u8])) -> Result<Bounds<'a>, Error> {
+    fn parse(by: By, (min, max): (&'a [u8], &'a [u8]), mode: Mode) -> Result<Bounds<'a>, Error> {
         let rank = |word| integer::parse(word).ok_or(Error::NOT_INTEGER);
         Ok(match by {
             By::Rank => Bounds::Ranks(rank(min)?, rank(max)?),
-            By::Score => Bounds::Scores(score_cut(min, false)?, score_cut(max, true)?),
+            By::Score => Bounds::Scores(score_cut(min, false, mode)?, score_cut(max, true, mode)?),
             By::Member => Bounds::Members(member_cut(min, false)?, member_cut(max, true)?),
         })
     }
@@ -78,7 +90,8 @@ struct Query<'a> {
 
 impl<'a> Query<'a> {
     /// `fixed` is the kind of range and its direction, for a command whose name says them.
-    fn parse(args: &mut Args<'a>, fixed: Option<(By, bool)>, has_scores_option: bool) -> Result<Query<'a>, Error> {
+    fn parse(call: &mut Call<'a>, fixed: Option<(By, bool)>, has_scores_option: bool) -> Result<Query<'a>, Error> {
+        let args = &mut call.args;
         let (key, from, to) = args.parse()?;
         let (mut by, mut reverse) = fixed.unzip();
         let (mut with_scores, mut offset, mut count) = (false, 0, -1);
@@ -101,7 +114,7 @@ impl<'a> Query<'a> {
         if by == By::Member && with_scores {
             return Err(Error::new("ERR syntax error, WITHSCORES not supported in combination with BYLEX"));
         }
-        let bounds = match Bounds::parse(by, if reverse { (to, from) } else { (from, to) })? {
+        let bounds = match Bounds::parse(by, if reverse { (to, from) } else { (from, to) }, call.caller.mode)? {
             // Rank `r` from the top is rank `-1 - r` from the bottom.
             Bounds::Ranks(first, last) if reverse => Bounds::Ranks(!first, !last),
             bounds => bounds,
@@ -155,7 +168,7 @@ command! {
 }
 
 fn range(call: &mut Call, fixed: Option<(By, bool)>) -> Outcome {
-    let query = Query::parse(&mut call.args, fixed, true)?;
+    let query = Query::parse(call, fixed, true)?;
     match call.keys.read::<SortedSet>(query.key)? {
         Some(set) => {
             let ranks = query.ranks(&set);
@@ -174,7 +187,7 @@ command! {
 
 fn zrangestore(call: &mut Call) -> Outcome {
     let destination: Key = call.args.parse()?;
-    let query = Query::parse(&mut call.args, None, false)?;
+    let query = Query::parse(call, None, false)?;
     let copy = call.keys.read::<SortedSet>(query.key)?.map_or_else(Value::default, |set| {
         let mut items: Vec<_> = set.range(query.ranks(&set), false).collect();
         SortedSet::build(&mut items, limits(&call.rules.config))
@@ -197,7 +210,7 @@ command! {
 
 fn count(call: &mut Call, by: By) -> Outcome {
     let key: Key = call.args.parse()?;
-    let bounds = Bounds::parse(by, call.args.parse()?)?;
+    let bounds = Bounds::parse(by, call.args.parse()?, call.caller.mode)?;
     call.reply.count(call.keys.read::<SortedSet>(key)?.map_or(0, |set| bounds.ranks(&set).len()));
     Ok(())
 }
@@ -222,7 +235,7 @@ command! {
 
 fn remove(call: &mut Call, by: By, event: &'static str) -> Outcome {
     let key: Key = call.args.parse()?;
-    let bounds = Bounds::parse(by, call.args.parse()?)?;
+    let bounds = Bounds::parse(by, call.args.parse()?, call.caller.mode)?;
     let set = call.keys.write::<SortedSet>(key)?;
     let ranks = set.as_ref().map_or(0..0, |set| bounds.ranks(set));
     call.reply.count(ranks.len());
