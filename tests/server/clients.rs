@@ -140,3 +140,14 @@ fn reset_is_answered_while_replies_are_off_but_not_when_it_is_skipped() {
     client.send_bytes(b"CLIENT REPLY SKIP\r\nRESET\r\nPING\r\nCLIENT REPLY OFF\r\nRESET\r\n");
     client.check_bytes(b"+PONG\r\n+RESET\r\n");
 }
+
+#[test]
+fn switching_replies_in_a_transaction_leaves_its_reply_whole() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.pipeline(["MULTI", "CLIENT REPLY SKIP", "INCR n", "CLIENT REPLY OFF", "INCR n"]);
+    client.check("EXEC", "[OK, 1, OK, 2]");
+    client.send_bytes(b"INCR n\r\nINCR n\r\n");
+    client.check("CLIENT REPLY ON", "OK");
+    client.check("INCR n", "5");
+}

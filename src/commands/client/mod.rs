@@ -83,14 +83,16 @@ command! {
 
 fn reply(call: &mut Call) -> Outcome {
     let mode = &mut call.caller.mode;
-    match call.args.parse::<Keyword>()?.as_str() {
-        "ON" => {
-            mode.remove(Mode::REPLY_OFF | Mode::REPLY_SKIP | Mode::MUTED);
-            call.reply.ok();
-        }
+    let wish: Keyword = call.args.parse()?;
+    match wish.as_str() {
+        "ON" => mode.remove(Mode::REPLY_OFF | Mode::REPLY_SKIP | Mode::MUTED),
         "OFF" => mode.insert(Mode::REPLY_OFF),
         "SKIP" => mode.set(Mode::REPLY_SKIP, !mode.contains(Mode::REPLY_OFF)),
         _ => return Err(Error::SYNTAX),
+    }
+    // The reply to `EXEC` has an element for each command, and the change holds only from its end.
+    if wish.as_str() == "ON" || call.context.is_nested {
+        call.reply.ok();
     }
     Ok(())
 }
