@@ -215,7 +215,7 @@ impl Call<'_> {
         if let (Err(error), Some(feed)) = (&outcome, &self.client.feed)
             && !self.caller.mode.contains(Mode::IN_SCRIPT)
         {
-            feed.fail(self.command.name(), error.text());
+            self.command.fail_in_replay(feed, error);
         }
         outcome
     }
