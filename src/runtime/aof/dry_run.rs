@@ -8,6 +8,7 @@ use super::replay::{self, FailedWrite};
 use crate::acl::Users;
 use crate::client::Core;
 use crate::commands::COMMANDS;
+use crate::commands::aof::vet_database;
 use crate::config::Config;
 use crate::hub::{Bell, Post};
 use crate::keyspace::Shard;
@@ -79,7 +80,7 @@ fn run_core(order: &Arc<Order>) {
 
 fn replay_all(order: &Order, paths: &[PathBuf]) -> Result<Option<FailedWrite>, String> {
     for (index, path) in paths.iter().enumerate() {
-        let ending = replay::replay(order, path)?;
+        let ending = replay::replay(order, path, vet_database)?;
         if let Some(rough) = ending.failed_write {
             return replay::locate(order, &paths[..index], rough).map(Some);
         }

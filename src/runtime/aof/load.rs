@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::replay::{self, Ending};
 use super::{Desk, STOPPED, open_folder, rewrite};
+use crate::commands;
 use crate::config::Config;
 use crate::hub::Address;
 use crate::keyspace::Destinations;
@@ -94,9 +95,10 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
     };
     let paths: Vec<_> = folder.manifest().parts().map(|part| folder.path_of(part)).collect();
     let sizes = paths.iter().map(|path| size(path)).collect::<Result<Vec<_>, _>>()?;
+    let vet = if config.aof_skip_failed_writes { commands::aof::vet_database } else { commands::aof::vet };
     loading::begin(order, sizes.iter().sum());
     for (index, path) in paths.iter().enumerate() {
-        let mut ending = replay::replay(order, path)?;
+        let mut ending = replay::replay(order, path, vet)?;
         if let Some(rough) = ending.failed_write.take() {
             tracing::warn!("A write in {} cannot be applied. Reading again, to find its offset.", path.display());
             let failed_write = replay::locate(order, &paths[..index], rough)?;

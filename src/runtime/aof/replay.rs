@@ -8,14 +8,17 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
 use super::STOPPED;
-use crate::commands;
-use crate::config::PropagationError;
+use crate::commands::aof::vet_database;
 use crate::order::Order;
 use crate::persist::aof::{self, Failure, Scan, Stop};
+use crate::resp::Args;
 use crate::runtime::applier::Applier;
 use crate::runtime::loading;
 
 const READ_BYTES: usize = 256 << 10;
+
+/// Judges a command as it is read, given the setting `databases`. One that it refuses ends the replay as damage does.
+pub(super) type Vet = fn(Args, usize) -> Result<(), String>;
 
 /// How the replay of one file has ended.
 pub(super) struct Ending {
@@ -49,24 +52,23 @@ pub(super) fn unreadable(path: &Path, error: &io::Error) -> String {
     format!("Unrecoverable error {}: {error}", place(path))
 }
 
-pub(super) fn replay(order: &Order, path: &Path) -> Result<Ending, String> {
-    replay_stepping(order, path, u64::MAX)
+pub(super) fn replay(order: &Order, path: &Path, vet: Vet) -> Result<Ending, String> {
+    replay_stepping(order, path, vet, u64::MAX)
 }
 
 /// Finds the exact offset of a write that has failed after the `earlier` files. The data is then of no use.
 pub(super) fn locate(order: &Order, earlier: &[PathBuf], rough: FailedWrite) -> Result<FailedWrite, String> {
     loading::empty(order);
     for path in earlier {
-        replay(order, path)?;
+        replay(order, path, vet_database)?;
     }
-    Ok(replay_stepping(order, &rough.path, rough.offset)?.failed_write.unwrap_or(rough))
+    Ok(replay_stepping(order, &rough.path, vet_database, rough.offset)?.failed_write.unwrap_or(rough))
 }
 
 /// From `step_offset` on, each unit has run before the next is read.
-fn replay_stepping(order: &Order, path: &Path, step_offset: u64) -> Result<Ending, String> {
+fn replay_stepping(order: &Order, path: &Path, vet: Vet, step_offset: u64) -> Result<Ending, String> {
     let config = &order.rules().config;
-    let skips = config.aof_skip_failed_writes && config.propagation_error_behavior != PropagationError::Panic;
-    let vet = if skips { commands::aof::vet_database } else { commands::aof::vet };
+    let skips = config.aof_skip_failed_writes;
     let (reader, start) = load_preamble(order, path)?;
     let (mut scan, mut applier) = (Scan::new(reader, start), Applier::open(&order.server, 0, None));
     let mut stop = None;

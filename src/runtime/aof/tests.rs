@@ -1,6 +1,6 @@
 //! A whole server with the file's real threads, on a disk that fails at each of its steps in turn and loses power.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use super::{Threads, restore};
@@ -14,6 +14,7 @@ use crate::memory::Placement;
 use crate::order::Order;
 use crate::persist::disk::{Disk, Fragile};
 use crate::runtime::{loading, steward};
+use crate::server::aof::Entry;
 use crate::server::{Endpoints, Environment, Process, Rules, Server};
 
 const SHARDS: usize = 2;
@@ -166,6 +167,47 @@ fn under_always_no_failure_or_loss_of_power_loses_an_acknowledged_write() {
             assert!((acknowledged..=acknowledged + 1).contains(&found), "step {step}: {found} of {acknowledged}");
         }
     }
+}
+
+#[test]
+fn without_syncs_no_failure_loses_an_acknowledged_write() {
+    let plan = plan();
+    let (all, sound) = lifetime(&plan, &Fragile::default(), AppendFsync::No);
+    assert_eq!(all, 11);
+    for step in 0..=sound.steps() {
+        let disk = Fragile::default();
+        disk.fail_from(step);
+        let (acknowledged, torn) = lifetime(&plan, &disk, AppendFsync::No);
+        assert!(survivors(&plan, &torn) >= acknowledged, "step {step}");
+    }
+}
+
+#[test]
+fn after_a_failed_sync_no_write_is_acknowledged_until_a_rewrite() {
+    let (plan, disk) = (plan(), Fragile::default());
+    let mut rig = Rig::start(&plan, &disk, AppendFsync::No);
+    rig.load().unwrap();
+    let sync = |rig: &Rig| {
+        let (sender, verdict) = mpsc::channel();
+        rig.order.server.aof.tell(Entry::Sync(sender));
+        verdict.recv().unwrap()
+    };
+    assert_eq!(sync(&rig), Ok(()));
+    assert!(!rig.call(TRANSACTION).unwrap().contains('-'));
+    disk.fail_from(disk.steps());
+    assert!(sync(&rig).is_err());
+    rig.run_until(|rig| rig.order.rules().aof_fault.is_some() && rig.order.server.aof.status().failures > 0);
+
+    // The clock stands still, so the rewrite is not tried again by itself.
+    disk.mend();
+    assert!(rig.call(TRANSACTION).unwrap().contains("-MISCONF"));
+    rig.run_until(|rig| rig.order.server.snapshots.running().is_none());
+    rig.call("BGREWRITEAOF\r\n");
+    rig.run_until(|rig| rig.order.rules().aof_fault.is_none());
+    let survivor = disk.copy();
+    rig.stop();
+    survivor.lose_power();
+    assert_eq!(survivors(&plan, &survivor), 1);
 }
 
 #[test]

@@ -40,9 +40,9 @@ fn it_frees_the_keys_and_fields_whose_ttls_its_clients_set() {
 fn it_leaves_the_master_s_ttls_to_the_master() {
     let (master, replica) = pair();
     let (mut writer, mut client) = (master.client(), replica.client());
-    // Whatever the machine's speed, the last of these TTLs is set before the first has been enforced.
+    // No TTL is enforced before the last of them has been set.
     client.check("DEBUG SET-ACTIVE-EXPIRE 0", "OK");
-    let due_ms = client.call("TIME").items()[0].text().parse::<u64>().unwrap() * 1000 + 1500;
+    let due_ms = client.call("TIME").items()[0].text().parse::<u64>().unwrap() * 1000 + 2500;
     write(&mut client, &[&format!("SET retaken local PXAT {due_ms}"), &format!("SET control v PXAT {}", due_ms + 50)]);
     write(&mut writer, &[&format!("SET retaken v PXAT {due_ms}"), &format!("SET theirs v PXAT {due_ms}")]);
     write(&mut writer, &["MULTI", "HSET hash theirs 1 ours 2", "HPEXPIRE hash 1 FIELDS 1 theirs", "EXEC", "WAIT 1 0"]);
