@@ -83,6 +83,11 @@ impl Framer {
         self.is_in_transaction
     }
 
+    /// Whether the command that the stream ends in seems to have others inside it, as when its length is damaged.
+    pub fn may_hide_commands(&self) -> bool {
+        self.held[self.command_end..].windows(4).any(|bytes| bytes.starts_with(b"\r\n*") && bytes[3].is_ascii_digit())
+    }
+
     /// Where the next command or annotation ends, if it is all there.
     fn next_end(&mut self, judge: &mut impl FnMut(Args) -> Result<(), String>) -> Result<Option<usize>, String> {
         if self.held.len() > MAX_UNIT_BYTES {

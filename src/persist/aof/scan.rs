@@ -71,6 +71,11 @@ impl<R: BufRead> Scan<R> {
         self.start + self.framer.whole_bytes()
     }
 
+    /// See [`Framer::may_hide_commands`].
+    pub fn may_hide_commands(&self) -> bool {
+        self.framer.may_hide_commands()
+    }
+
     pub fn is_in_transaction(&self) -> bool {
         self.framer.is_in_transaction()
     }

@@ -1,5 +1,6 @@
 //! Brings the data back from the files, and decides what a fault in them means.
 
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -12,7 +13,7 @@ use crate::hub::Address;
 use crate::keyspace::Destinations;
 use crate::order::{Order, Reach};
 use crate::persist::aof::{Folder, Since, Stop};
-use crate::persist::disk::Disk;
+use crate::persist::disk::{Disk, Draft};
 use crate::runtime::{errand, loading, startup};
 use crate::server::aof::Aof;
 use crate::server::snapshots::{Cancel, Purpose};
@@ -111,7 +112,7 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
 
 /// Cuts off a torn tail, where that is allowed. Any other reason for an early end is an error.
 fn judge(disk: &dyn Disk, config: &Config, path: &Path, ending: Ending, is_last: bool) -> Result<(), String> {
-    let Ending { stop, sound_bytes, is_in_transaction, .. } = ending;
+    let Ending { stop, sound_bytes, is_in_transaction, may_hide_commands, .. } = ending;
     let (place, advice) = (replay::place(path), "'percore check --fix' keeps a copy, and cuts the file there");
     match stop {
         None => Ok(()),
@@ -127,8 +128,25 @@ fn judge(disk: &dyn Disk, config: &Config, path: &Path, ending: Ending, is_last:
             "Unexpected end of file {place}: it is whole to offset {sound_bytes}. {advice}, and so does a start with \
              'aof-load-truncated yes' but for the copy."
         )),
-        Some(Stop::Torn) => cut_torn_tail(disk, path, sound_bytes, is_in_transaction),
+        Some(Stop::Torn) => {
+            if may_hide_commands {
+                keep_tail(disk, path, sound_bytes)
+                    .map_err(|error| format!("Can't keep the tail when {place}: {error}"))?;
+            }
+            cut_torn_tail(disk, path, sound_bytes, is_in_transaction)
+        }
     }
+}
+
+/// Copies what follows `sound_bytes` to a file of its own.
+fn keep_tail(disk: &dyn Disk, path: &Path, sound_bytes: u64) -> io::Result<()> {
+    let copy_path = path.with_added_extension(format!("tail-{sound_bytes}"));
+    let (mut file, mut copy) = (disk.open(path)?, Draft::create(disk, copy_path.with_added_extension("temp"))?);
+    io::copy(&mut file.by_ref().take(sound_bytes), &mut io::sink())?;
+    io::copy(&mut file, &mut copy)?;
+    copy.publish(&copy_path)?;
+    tracing::warn!("The tail that is cut off may be commands behind damage. It is kept as {}", copy_path.display());
+    Ok(())
 }
 
 fn cut_torn_tail(disk: &dyn Disk, path: &Path, sound_bytes: u64, is_in_transaction: bool) -> Result<(), String> {

@@ -27,6 +27,8 @@ pub(super) struct Ending {
     /// Where its last whole unit ends.
     pub sound_bytes: u64,
     pub is_in_transaction: bool,
+    /// Whether what looks like a torn tail may be sound commands behind a damaged length.
+    pub may_hide_commands: bool,
     pub failed_write: Option<FailedWrite>,
 }
 
@@ -98,7 +100,13 @@ fn replay_stepping(order: &Order, path: &Path, vet: Vet, step_offset: u64) -> Re
     if failed_write.take_if(|_| skips).is_some() {
         tracing::warn!("The AOF {} is loaded without some writes, since aof-skip-failed-writes is on.", path.display());
     }
-    Ok(Ending { stop, sound_bytes: scan.sound_bytes(), is_in_transaction: scan.is_in_transaction(), failed_write })
+    Ok(Ending {
+        stop,
+        sound_bytes: scan.sound_bytes(),
+        is_in_transaction: scan.is_in_transaction(),
+        may_hide_commands: scan.may_hide_commands(),
+        failed_write,
+    })
 }
 
 /// Loads the snapshot that the file starts with, if it has one. Returns the rest, and where that starts.

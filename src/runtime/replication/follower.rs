@@ -20,7 +20,7 @@ use crate::server::replication::{Phase, StreamId};
 
 /// The least time from one attempt to the next.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
-/// The longest wait of an unfit replica for its next full sync, and how long it must be fit for the waits to start over.
+/// The longest wait of an unfit replica for a full sync, and how long it must be fit for the waits to start over.
 const MAX_UNFIT_PAUSE: Duration = Duration::from_secs(3600);
 const UNFIT_POLL: Duration = Duration::from_millis(100);
 

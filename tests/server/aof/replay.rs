@@ -87,3 +87,15 @@ fn the_check_names_the_first_write_that_fails_and_every_unknown_command() {
     let (is_ok, report) = run("check", &launch.dir().join(MANIFEST), &[]);
     assert!(!is_ok && ["offset 27 ", "'JSON.SET'", "'VADD'"].iter().all(|fact| report.contains(fact)), "{report}");
 }
+
+#[test]
+fn commands_behind_a_damaged_length_are_kept_when_the_tail_is_cut() {
+    let torn = b"*3\r\n$3\r\nSET\r\n$1\r\nb\r\n$900\r\n1\r\n".to_vec();
+    let damaged = [torn.clone(), spelled(&["SET c 1"])].concat();
+    for (tail, is_kept) in [(torn, false), (damaged, true)] {
+        let server = with_increments(&[&[&spelled(&["SET a 1"])[..], &tail].concat()]).start();
+        server.client().check("DBSIZE", "1");
+        let copy = fs::read(server.dir().join(format!("{FIRST_INCREMENT}.tail-27")));
+        assert_eq!(copy.ok(), is_kept.then_some(tail));
+    }
+}
