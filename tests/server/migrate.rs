@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
 use socket2::SockRef;
-use support::{Client, Port, Server, wait_until};
+use support::{Authority, Client, Port, Server, wait_until};
 
 const FOR_EVER: i64 = i64::MAX;
 
@@ -149,4 +149,19 @@ fn many_keys_and_big_ones_move_whole() {
     client.check("DBSIZE", "0");
     peer.check("DBSIZE", "2000");
     peer.check("GETRANGE 7 9000000 -1", r#""x""#);
+}
+
+#[test]
+fn keys_move_over_tls_and_a_handshake_that_hangs_times_out() {
+    let (authority, tls_port, (_silent, silent_port)) = (Authority::new(), Port::reserve(), silent_target());
+    let target = authority.equip(Server::percore()).set("tls-port", tls_port.number).start();
+    let server = authority.equip(Server::percore()).set("tls-cluster", "yes").start();
+    let (mut client, mut peer) = (server.client(), target.client());
+    client.pipeline(["SETRANGE big 2999999 x", "SET small 1", "SET queued 2"]);
+    client.check(format!("MIGRATE 127.0.0.1 {silent_port} big 0 50"), "-IOERR error or timeout connecting...");
+    client.check(format!("MIGRATE localhost {} '' 0 {FOR_EVER} KEYS big small", tls_port.number), "OK");
+    client.pipeline(["MULTI", &format!("MIGRATE 127.0.0.1 {} queued 0 {FOR_EVER}", tls_port.number)]);
+    client.check("EXEC", "[OK]");
+    peer.check("STRLEN big", "3000000");
+    peer.check("MGET small queued", r#"["1", "2"]"#);
 }
