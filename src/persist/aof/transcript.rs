@@ -8,6 +8,7 @@ use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
 use crate::types::sorted_set::SortedSet;
+use crate::types::string::Text;
 use crate::types::{Holder, Kind, Stored};
 
 const MEMBERS_PER_COMMAND: usize = 64;
@@ -74,6 +75,7 @@ impl<W: Write> Scribe<W> {
 
     fn value(&mut self, key: &[u8], kind: Kind, value: Stored) -> io::Result<()> {
         match kind {
+            Kind::String => self.command(&[b"SET", key, &Text(value).contiguous()]),
             Kind::List => self.batches(b"RPUSH", key, List(value).iter(), |words, element| {
                 words.push(element.bytes(&mut itoa::Buffer::new()));
             }),
@@ -85,9 +87,7 @@ impl<W: Write> Scribe<W> {
             }),
             Kind::Hash => self.hash(key, Hash(value)),
             // No commands rebuild all of these exactly.
-            Kind::Stream | Kind::Custom | Kind::String => {
-                self.command(&[b"RESTORE", key, b"0", &payload::dump(kind, value, false)])
-            }
+            Kind::Stream | Kind::Custom => self.command(&[b"RESTORE", key, b"0", &payload::dump(kind, value, false)]),
         }
     }
 
