@@ -20,7 +20,7 @@ impl Users {
             }
             return users.reloaded(&config.dir.join(path), catalog, config);
         }
-        for line in &config.directives.users {
+        for line in config.directives.users.iter() {
             users.declare(&line.name, &line.rules, catalog, config).map_err(|why| format!("{}: {why}", line.place))?;
         }
         Ok(users)

@@ -1,8 +1,10 @@
 //! Reads the lines of files and flags into a [`Config`].
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fmt, fs};
 
 use super::setting::Words;
@@ -38,6 +40,8 @@ pub struct Loader {
     has_save_line: bool,
     /// The files being read, outermost first.
     open_files: Vec<PathBuf>,
+    /// The source and the name of each `user` line.
+    declared_users: HashSet<(String, Vec<u8>)>,
 }
 
 impl Loader {
@@ -98,10 +102,11 @@ impl Loader {
                 directives.renames.push(Rename { place: place.clone(), from: from.clone(), to: to.clone() });
             }
             ("user", [name, rules @ ..]) => {
-                if directives.users.iter().any(|user| user.name == *name && user.place.source == place.source) {
+                if !self.declared_users.insert((place.source.clone(), name.clone())) {
                     return Err("Duplicate user found. A user can only be defined once in a file".into());
                 }
-                directives.users.push(UserLine { place: place.clone(), name: name.clone(), rules: rules.to_vec() });
+                let line = UserLine { place: place.clone(), name: name.clone(), rules: rules.to_vec() };
+                Arc::make_mut(&mut directives.users).push(line);
             }
             ("loadmodule", _) => {
                 return Err("percore cannot load modules. Bloom filters and time series are built in".into());

@@ -13,6 +13,7 @@ pub mod text;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 pub use choices::*;
 pub use compound::{BindAddress, Master, MemoryShare, OutputLimit, OutputLimits, SavePoint, ShutdownOptions};
@@ -31,7 +32,8 @@ pub struct Directives {
     /// The working directory when that file was read, which its relative paths start from.
     pub start_dir: PathBuf,
     pub renames: Vec<Rename>,
-    pub users: Vec<UserLine>,
+    /// Shared, since there may be very many, and each change of the rules clones the settings.
+    pub users: Arc<Vec<UserLine>>,
     /// The names used that Redis itself has dropped.
     pub obsolete: BTreeSet<String>,
     /// The supervisor that `supervised` has found.
