@@ -1,7 +1,7 @@
 //! One sandboxed interpreter, which compiles scripts, loads libraries and runs both.
 
 use super::host::Host;
-use super::register::Registration;
+use super::register::{Registration, Registrations};
 use super::sandbox::Sandbox;
 use super::text::{trim_line_breaks, up_to_nul};
 use super::vm::{Index, Reference, Return, Returned, Stack, TOP, Type, Vm};
@@ -78,7 +78,7 @@ impl Engine {
         self.vm.set_limit(limit_bytes);
         self.vm.enter(host, |stack| {
             compile(stack, source, b"@user_function", "ERR Error compiling function: ")?;
-            stack.run().registrations = Some(Vec::new());
+            stack.run().registrations = Some(Registrations::default());
             stack.run().muted = muted;
             let loaded = sandbox.while_loading(stack, || {
                 let loaded = stack.protected_call(0, None);
@@ -86,7 +86,7 @@ impl Engine {
                 stack.truncate(1);
                 loaded
             });
-            let registrations = stack.run().registrations.take().unwrap_or_default();
+            let registrations = stack.run().registrations.take().unwrap_or_default().functions;
             stack.run().reset();
             if !loaded {
                 registrations.iter().for_each(|registration| stack.release(registration.callback));

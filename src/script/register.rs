@@ -1,5 +1,7 @@
 //! `redis.register_function`, by which a library declares its functions while it loads.
 
+use std::collections::HashSet;
+
 use super::api;
 use super::header;
 use super::vm::{Index, Raise, Reference, Return, Returned, Stack, TOP, Type};
@@ -8,6 +10,14 @@ use crate::server::scripts::{Declaration, Flags};
 pub struct Registration {
     pub declaration: Declaration,
     pub callback: Reference,
+}
+
+/// The functions that a library has registered so far.
+#[derive(Default)]
+pub struct Registrations {
+    pub functions: Vec<Registration>,
+    /// In lower case.
+    names: HashSet<String>,
 }
 
 /// Pushes the `redis` table of a library that is loading.
@@ -34,10 +44,10 @@ fn register_function(stack: Stack) -> Returned {
     declaration.name = header::valid_name(&name).ok_or_else(|| Raise::reply(header::BAD_NAME))?;
     let mut run = stack.run();
     let registrations = run.registrations.get_or_insert_default();
-    if registrations.iter().any(|other| other.declaration.name.eq_ignore_ascii_case(&declaration.name)) {
+    if !registrations.names.insert(declaration.name.to_ascii_lowercase()) {
         return Err(refuse("Function already exists in the library"));
     }
-    registrations.push(Registration { declaration, callback: stack.keep() });
+    registrations.functions.push(Registration { declaration, callback: stack.keep() });
     Ok(Return::Values(0))
 }
 

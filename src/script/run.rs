@@ -4,7 +4,7 @@
 
 use super::host::CallOptions;
 use super::libs::random::Generator;
-use super::register::Registration;
+use super::register::Registrations;
 use crate::resp::Words;
 
 /// The most that the buffer for commands keeps between runs.
@@ -20,7 +20,7 @@ pub struct Run {
     /// The source name and line at which the script failed.
     pub failed_at: Option<(Vec<u8>, i32)>,
     /// The functions registered so far, while a library loads.
-    pub registrations: Option<Vec<Registration>>,
+    pub registrations: Option<Registrations>,
     /// Whether `redis.log` is muted, because the library has been loaded, and heard, on another core.
     pub muted: bool,
     /// The command being called.
