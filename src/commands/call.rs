@@ -108,11 +108,12 @@ impl Call<'_> {
         self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
 
         let has_output_limit = self.rules.config.client_output_buffer_limit.normal.hard_bytes != 0;
-        let outcome = if self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT) | has_output_limit {
-            self.run_with_care(mark)
-        } else {
-            (self.command.run)(self)
-        };
+        let outcome =
+            if self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT | Mode::RIGHTS_CHANGED) | has_output_limit {
+                self.run_with_care(mark)
+            } else {
+                (self.command.run)(self)
+            };
 
         if self.keys.journal.audience.log {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
@@ -184,6 +185,7 @@ impl Call<'_> {
         if self.caller.mode.contains(Mode::APPLIER) {
             return self.replay();
         }
+        super::access::recheck(self)?;
         let is_script = self.caller.mode.contains(Mode::IN_SCRIPT);
         let limit =
             if is_script { NonZeroUsize::new(self.rules.config.lua_memory_limit) } else { self.output_limit_bytes() };

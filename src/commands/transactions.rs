@@ -25,6 +25,7 @@ command! {
 
 /// Runs after the queued commands, whose replies are its own.
 fn exec(call: &mut Call) -> Outcome {
+    call.caller.mode.remove(Mode::RIGHTS_CHANGED);
     forget_watches(call);
     Ok(())
 }

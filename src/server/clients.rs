@@ -43,6 +43,8 @@ bitflags::bitflags! {
         const READ_ONLY = 1 << 27;
         /// The last request of the run in flight was redirected as it was queued, so its transaction must fail.
         const DOOMED = 1 << 28;
+        /// Never a connection's own: its user or the users' rights have changed within the transaction that is running.
+        const RIGHTS_CHANGED = 1 << 30;
         /// It has no socket, and applies the commands of a master or of the append-only file.
         const APPLIER = 1 << 24;
         /// It is sent the replication stream, and no replies.

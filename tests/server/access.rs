@@ -137,6 +137,21 @@ fn a_transaction_is_checked_when_queued_and_when_run() {
 }
 
 #[test]
+fn a_change_of_rights_in_a_transaction_holds_for_the_rest_of_it() {
+    for server in [Server::percore().start(), Server::redis().start()] {
+        server.client().check("ACL SETUSER other on >word ~* +@all -mset -exec", "OK");
+        for change in ["ACL SETUSER app -mset", "AUTH other word", "HELLO 2 AUTH other word"] {
+            let mut client = logged_in(&server, &mut server.client(), "+@all ~*");
+            client.pipeline(["MULTI", "MSET a 1 b 1", change, "MSET a 2 b 2", "MGET a b"]);
+            let replies = client.call("EXEC");
+            assert!(replies.items()[2].to_string().starts_with("-NOPERM ACLs rules changed"), "{replies}");
+            assert_eq!(replies.items()[3].to_string(), r#"["1", "1"]"#);
+            client.check("MSET a 3", "-NOPERM User...");
+        }
+    }
+}
+
+#[test]
 fn changes_in_a_transaction_add_up() {
     let server = Server::percore().start();
     let mut client = server.client();

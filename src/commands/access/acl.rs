@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::check;
+use super::check::{check, note_change_of_rights};
 use crate::acl::{Access, Categories, DEFAULT_USER, LogEntry, Selector, User, Users};
 use crate::commands::client::disconnect;
 use crate::commands::prelude::*;
@@ -80,6 +80,7 @@ fn load(call: &mut Call) -> Outcome {
 
 /// Also closes the connections that the new users leave without a right to be there.
 fn replace_users(call: &mut Call, users: Users) {
+    note_change_of_rights(call);
     for client in call.server.clients.all() {
         let earlier = client.profile().user.clone();
         let successor = users.successor(&earlier);

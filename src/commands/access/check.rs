@@ -6,7 +6,7 @@ use crate::acl::{Access, Context, Denial, Incident, KeyUse, Reason, Request, Use
 use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Applicant, Call, Command, Flag};
-use crate::resp::{Args, Error};
+use crate::resp::{Args, Error, Outcome};
 use crate::server::{Mode, Rules, Server};
 
 type Accesses<'a> = SmallVec<[Access<'a>; 8]>;
@@ -108,6 +108,24 @@ pub fn enforce(applicant: Applicant, context: Context, rules: &Rules, server: &S
         record(Incident { reason, context, object, username: user.name().into() }, applicant, rules, server);
         error
     })
+}
+
+/// A transaction is checked before it runs. This has its later commands checked again, by the rights as they are then.
+pub(super) fn note_change_of_rights(call: &mut Call) {
+    if call.context.is_nested {
+        call.caller.mode.insert(Mode::RIGHTS_CHANGED);
+    }
+}
+
+/// Refuses a command that its own transaction has taken away the right to. A script checks its commands itself.
+pub fn recheck(call: &Call) -> Outcome {
+    let mode = call.caller.mode;
+    if !mode.contains(Mode::RIGHTS_CHANGED) || mode.contains(Mode::IN_SCRIPT) || call.command.is(Flag::Unqueued) {
+        return Ok(());
+    }
+    let applicant =
+        Applicant { command: call.command, args: call.args.from(0), caller: *call.caller, client: call.client };
+    enforce(applicant, Context::Multi, call.rules, call.server)
 }
 
 #[cold]

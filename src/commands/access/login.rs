@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::check::record;
+use super::check::{note_change_of_rights, record};
 use crate::acl::{Context, DEFAULT_USER, Incident, Reason, User};
 use crate::commands::Applicant;
 use crate::commands::prelude::*;
@@ -63,6 +63,7 @@ pub fn log_out(call: &mut Call) {
 }
 
 fn become_user(call: &mut Call, user: &Arc<User>, is_authenticated: bool) {
+    note_change_of_rights(call);
     call.caller.user = user.id();
     call.caller.mode.set(Mode::AUTHENTICATED, is_authenticated);
     call.client.profile().user = user.clone();

@@ -4,6 +4,6 @@ mod acl;
 mod check;
 mod login;
 
-pub(super) use check::enforce;
 pub use check::{Refusal, check, may_read};
+pub(super) use check::{enforce, recheck};
 pub use login::{authenticate, credentials, log_in, log_out};
