@@ -48,7 +48,7 @@ pub(crate) fn quota_millicores(files: &Files) -> Option<u64> {
 }
 
 /// The tightest limit on memory. Version 1 spells "no limit" as a huge number.
-pub fn memory_limit_bytes(files: &Files) -> Option<u64> {
+pub(crate) fn memory_limit_bytes(files: &Files) -> Option<u64> {
     let limit_of = |directory: &PathBuf| {
         files.parse(directory.join("memory.max")).or_else(|| files.parse(directory.join("memory.limit_in_bytes")))
     };

@@ -79,12 +79,16 @@ pub fn doctor(args: &[OsString]) -> Result<ExitCode, String> {
     run(args, DOCTOR_USAGE, |mut flags| {
         let jitter_ms = flags.value("--jitter-ms")?.map_or(Some(DEFAULT_JITTER_MS), |text| text.to_str()?.parse().ok());
         let jitter_ms = jitter_ms.ok_or("--jitter-ms takes a number from 0 to 65535")?;
-        let (config, host) = (flags.settings()?, Host::discover()?);
+        let (mut config, host) = (flags.settings()?, Host::discover()?);
+        let plan = numa::plan(&host, &config.placement())?;
+        config.directives.memory = numa::MemoryRoom::discover(&Files::system(), plan.shards.len());
         Ok(Box::new(doctor::examine(&Patient {
             files: &Files::system(),
-            plan: &numa::plan(&host, &config.placement())?,
+            plan: &plan,
             host: &host,
             io_uring: crate::runtime::probe_uring(),
+            memory: config.directives.memory,
+            max_memory: config.maxmemory_bytes(),
             max_clients: config.maxclients as u64,
             tcp_backlog: config.tcp_backlog.unsigned_abs().into(),
             jitter_span: Duration::from_millis(jitter_ms.into()),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::input::Input;
 use super::output::Output;
 use super::transaction::Transaction;
-use crate::commands::Command;
+use crate::commands::{Command, Flag};
 use crate::config::{Config, OutputLimit};
 use crate::hub::Letter;
 use crate::order::Waiter;
@@ -15,8 +15,10 @@ use crate::server::{Activity, Caller, Client, Mode, Rules};
 const FIRST_RUN_REQUESTS: usize = 64;
 const MAX_RUN_REQUESTS: usize = 1024;
 const RUN_REPLY_BYTES: usize = 512 << 10;
-/// With this much unsent, a client's requests wait, unless that many bytes of them wait too.
+/// With this much unsent, a client's requests wait for it to read.
 const PILED_OUTPUT_BYTES: usize = 16 << 20;
+/// A client may send all of a pipeline before it reads. Rather than overflow, its requests then run up to this.
+const MAX_PILED_OUTPUT_BYTES: usize = 1 << 30;
 /// All that a client may make the server hold, each way, before it has authenticated.
 pub const UNAUTHENTICATED_BYTES: usize = 20 << 10;
 
@@ -74,8 +76,10 @@ pub(super) struct Connection {
     /// Whether it is on the front's lists of those to plan for, and of those to flush.
     pub is_ready: bool,
     pub is_dirty: bool,
-    /// Whether its next request is held back, for a long script or by a pause.
+    /// Whether its next request is held back: see [`Ending`](super::planner::Ending).
     pub is_stalled: bool,
+    /// Whether its socket is being read.
+    pub is_reading: bool,
     pub run_limit: usize,
     /// The epoch of the rules that it last sent requests under.
     pub epoch: u64,
@@ -103,6 +107,7 @@ impl Connection {
             is_ready: false,
             is_dirty: false,
             is_stalled: false,
+            is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
             epoch,
             last_command: None,
@@ -139,10 +144,31 @@ impl Connection {
     /// Whether its requests should wait for it to read. A limit of the operator's is left to act instead.
     #[inline]
     pub fn is_piled_up(&self, config: &Config) -> bool {
-        self.output.len() > PILED_OUTPUT_BYTES && self.input.len() < config.client_query_buffer_limit / 2 && {
+        (self.output.len() > PILED_OUTPUT_BYTES || self.output.has_postponed_reads()) && {
             let limit = self.output_limit(config);
-            limit.hard_bytes == 0 && limit.soft_bytes == 0
+            let would_overflow = self.input.len() >= config.client_query_buffer_limit / 2;
+            limit.hard_bytes == 0
+                && limit.soft_bytes == 0
+                && (!would_overflow || self.output.len() > MAX_PILED_OUTPUT_BYTES)
         }
+    }
+
+    /// Whether it waits for something that may never come, unlike the end of a `SAVE`.
+    pub fn is_blocked(&self) -> bool {
+        match self.state {
+            State::Waiting { .. } => true,
+            State::Deferred => !self.last_command.is_some_and(|command| command.is(Flag::Admin)),
+            State::Idle | State::Running | State::Leaving(_) => false,
+        }
+    }
+
+    /// Whether its socket should be read. One that is blocked is, so that its hanging up is noticed. And a client that
+    /// does not read its replies may be waiting to finish a write first.
+    pub fn wants_input(&self, config: &Config, now_ms: u64) -> bool {
+        !self.input.has_backlog()
+            || self.life != Life::Open
+            || self.is_blocked()
+            || self.is_piled_up(config) && self.output.is_unread(now_ms)
     }
 
     /// Sizes the next run by the replies to the last.
@@ -174,6 +200,7 @@ impl Connection {
         let mut profile = self.client.profile();
         profile.caller = self.caller;
         profile.caller.mode.set(Mode::IN_MULTI, transaction.is_some());
+        self.activity.interest_bytes = profile.interest_bytes();
         profile.activity = Activity {
             last_command: self.last_command.map(Command::id),
             queued_commands: transaction.map_or(0, Transaction::len),

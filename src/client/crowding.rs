@@ -1,8 +1,8 @@
 //! `maxmemory-clients`: closes the biggest connections while all of them together hold too much.
 
-use super::connection::{Connection, Life};
+use super::connection::{Connection, Life, State};
 use super::front::{Front, Slot};
-use crate::config::{Config, MemoryShare};
+use crate::config::Config;
 use crate::keyspace::Destinations;
 use crate::server::Mode;
 
@@ -11,10 +11,7 @@ const MIN_LIMIT_BYTES: usize = 128 << 10;
 
 #[inline]
 fn limit_bytes(config: &Config) -> Option<usize> {
-    let bytes = match config.maxmemory_clients {
-        MemoryShare::Bytes(bytes) => bytes as usize,
-        MemoryShare::Percent(percent) => (config.maxmemory as u128 * u128::from(percent) / 100) as usize,
-    };
+    let bytes = config.maxmemory_clients.bytes_of(|| config.maxmemory_bytes());
     (bytes != 0).then(|| bytes.max(MIN_LIMIT_BYTES))
 }
 
@@ -24,7 +21,12 @@ impl Connection {
         if self.life >= Life::Cut || self.caller.mode.intersects(Mode::REPLICA | Mode::APPLIER) {
             return 0;
         }
-        self.input.len() + self.output.len() + self.transaction.as_ref().map_or(0, |queued| queued.memory())
+        let wait_bytes = match &self.state {
+            State::Waiting { waiter: Some(waiter), .. } => waiter.memory(),
+            _ => 0,
+        };
+        let queued_bytes = self.transaction.as_ref().map_or(0, |queued| queued.memory());
+        self.input.len() + self.output.len() + queued_bytes + wait_bytes + self.activity.interest_bytes
     }
 
     fn is_evictable(&self) -> bool {
@@ -43,7 +45,7 @@ impl Front {
     pub(super) fn take_census(&mut self) {
         let rules = self.dispatcher.rules();
         let limit = limit_bytes(&rules.config);
-        let feeds_replicas = rules.config.maxmemory != 0 && rules.logs.contains(Destinations::REPLICAS);
+        let feeds_replicas = rules.memory_limit().is_some() && rules.logs.contains(Destinations::REPLICAS);
         let slots = if limit.is_some() || feeds_replicas { &self.connections[..] } else { &[] };
         let (mut own_bytes, mut replica_bytes, mut candidates) = (0, 0, Vec::new());
         for (slot, connection) in slots.iter().enumerate().filter_map(|(slot, held)| Some((slot, held.as_ref()?))) {
@@ -72,6 +74,14 @@ impl Front {
         census.bytes.set(own_bytes as u64);
         census.biggest_bytes.set(candidates.last().map_or(0, |(bytes, _)| *bytes as u64));
         census.replica_bytes.set(replica_bytes as u64);
+    }
+
+    /// Has what a replica has yet to be sent cause no eviction, without waiting for the next census.
+    pub(super) fn note_replica_lag(&self, unsent_bytes: usize) {
+        let (budget, config) = (&self.server.budget, &self.dispatcher.rules().config);
+        let known_bytes = &budget.census(self.core).replica_bytes;
+        known_bytes.set(known_bytes.get().max(unsent_bytes as u64));
+        budget.note_replica_lag(unsent_bytes.saturating_sub(config.repl_backlog_bytes));
     }
 
     #[cold]

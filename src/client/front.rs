@@ -1,6 +1,6 @@
 //! A core's connections: bytes in, runs out, replies back, bytes out. It does no I/O itself.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::connection::{Connection, Life, State};
@@ -20,6 +20,8 @@ use crate::stats::Counters;
 const CORK_BYTES: usize = 32 << 10;
 /// With more than this unsent, what `CLIENT LIST` shows of a connection is kept up to date.
 const BACKLOG_BYTES: usize = 32 << 10;
+/// A connection with this much input is closed when the control group is about to run out of memory.
+const PERILOUS_INPUT_BYTES: usize = 4 << 20;
 
 pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";
 pub const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
@@ -52,6 +54,10 @@ pub struct Front {
     pub(super) ready: Vec<Slot>,
     /// Connections that may have something to send, or be due to close.
     pub(super) dirty: Vec<Slot>,
+    /// Connections whose sockets may have to stop being read, or start again.
+    reading_changes: Vec<Slot>,
+    /// Connections whose next request changes the rules, in the order in which they get the gate.
+    pub(super) gate_line: VecDeque<Slot>,
     pub(super) stall: Stall,
     pub(super) moves: Moves,
     pub(super) paused: Paused,
@@ -76,6 +82,8 @@ impl Front {
             appliers: Vec::new(),
             ready: Vec::new(),
             dirty: Vec::new(),
+            reading_changes: Vec::new(),
+            gate_line: VecDeque::new(),
             stall: Stall::default(),
             moves: Moves::default(),
             paused: Paused::default(),
@@ -143,6 +151,11 @@ impl Front {
             counters.query_limit_disconnections.add(1);
             return self.end(slot, Life::Cut);
         }
+        if connection.input.len() > PERILOUS_INPUT_BYTES && self.server.budget.check_group(self.dispatcher.rules()) {
+            tracing::warn!("Closing client id={}: the control group has no room for its input", connection.client.id());
+            counters.evicted_clients.add(1);
+            return self.end(slot, Life::Cut);
+        }
         connection.input.push(bytes, &mut self.buffers);
         connection.has_requests = true;
         connection.activity.last_active_ms = self.now_ms;
@@ -168,7 +181,7 @@ impl Front {
         if !succeeded {
             // The client has gone, but what it sent before that still runs.
             connection.caller.mode.insert(Mode::DEAF);
-            connection.output = Default::default();
+            self.dispatcher.abandon(connection.output.abandon());
             return self.end(slot, Life::InputEnded);
         }
         self.follow_gathering(slot);
@@ -196,10 +209,14 @@ impl Front {
         while let Some(slot) = self.dirty.pop() {
             let connection = occupant(&mut self.connections, slot);
             connection.is_dirty = false;
+            if connection.output.has_postponed_reads() && connection.life < Life::Cut {
+                self.answer_postponed_reads(slot);
+            }
+            let connection = occupant(&mut self.connections, slot);
             let is_running = matches!(connection.state, State::Running);
             if connection.life < Life::Cut
                 && !(is_running && connection.output.len() < CORK_BYTES)
-                && let Some(chunk) = connection.output.next_chunk(&mut self.buffers)
+                && let Some(chunk) = connection.output.next_chunk(&mut self.buffers, self.now_ms)
             {
                 return Some(Directive::Send(slot, chunk));
             }
@@ -210,6 +227,38 @@ impl Front {
                 self.retire(slot);
                 let Some(feed) = feed else { return Some(Directive::Close(slot)) };
                 self.close_applier(slot, &feed);
+            }
+        }
+        None
+    }
+
+    #[cold]
+    fn answer_postponed_reads(&mut self, slot: Slot) {
+        let connection = occupant(&mut self.connections, slot);
+        let limit = connection.output_limit(&self.dispatcher.rules().config);
+        connection.output.answer_reads(limit, |read| self.dispatcher.answer(read));
+        if connection.output.breaks(limit, self.now_ms) && connection.client.start_closing() {
+            connection.client.report_overflow(&self.server.stats.core(self.core).counters);
+        }
+        if connection.client.is_closing() {
+            connection.life = Life::Cut;
+            self.cancel_wait(slot, None);
+        }
+    }
+
+    /// The next socket to stop reading from, or to read again.
+    #[inline]
+    pub fn next_reading_change(&mut self) -> Option<(Slot, bool)> {
+        while let Some(slot) = self.reading_changes.pop() {
+            let Some(connection) = self.connections[slot as usize].as_deref_mut() else { continue };
+            let has_socket = connection.client.feed.is_none()
+                && connection.life != Life::Gone
+                && !matches!(connection.state, State::Leaving(_));
+            if has_socket
+                && connection.is_reading != connection.wants_input(&self.dispatcher.rules().config, self.now_ms)
+            {
+                connection.is_reading = !connection.is_reading;
+                return Some((slot, connection.is_reading));
             }
         }
         None
@@ -237,7 +286,13 @@ impl Front {
     pub(super) fn end(&mut self, slot: Slot, life: Life) {
         let connection = occupant(&mut self.connections, slot);
         connection.life = connection.life.max(life);
-        if connection.life != Life::Open && matches!(connection.state, State::Waiting { .. } | State::Deferred) {
+        // A client that only sends no more may still be there to read what a `SAVE` or `MIGRATE` replies.
+        let gives_up = match connection.state {
+            State::Waiting { .. } => connection.life != Life::Open,
+            State::Deferred => connection.life > Life::InputEnded,
+            State::Idle | State::Running | State::Leaving(_) => false,
+        };
+        if gives_up {
             connection.life = connection.life.max(Life::Cut);
             self.cancel_wait(slot, None);
         }
@@ -254,9 +309,17 @@ impl Front {
         }
         if connection.output.len() > BACKLOG_BYTES {
             connection.publish();
+            if connection.caller.mode.contains(Mode::REPLICA) {
+                let unsent_bytes = connection.output.len();
+                self.note_replica_lag(unsent_bytes);
+            }
         }
+        let connection = occupant(&mut self.connections, slot);
         if connection.is_crowding(config) {
             return self.evict(slot);
+        }
+        if connection.input.has_backlog() || !connection.is_reading {
+            self.reading_changes.push(slot);
         }
         if connection.is_idle() && connection.life < Life::Flushing {
             if connection.life == Life::InputEnded
@@ -284,6 +347,7 @@ impl Front {
     fn retire(&mut self, slot: Slot) {
         let connection = occupant(&mut self.connections, slot);
         connection.life = Life::Gone;
+        self.dispatcher.abandon(connection.output.abandon());
         let client = connection.client.clone();
         client.start_closing();
         self.server.clients.remove(client.id());

@@ -88,7 +88,10 @@ impl Core {
 
     /// The second: runs what is due at the shards in reach.
     pub fn work(&mut self, exchange: Exchange) -> bool {
-        self.worker.work(&mut || pump(&mut self.front, exchange))
+        let had_work = self.worker.work(&mut || pump(&mut self.front, exchange));
+        // The work may have been long, and the next lap must not start from the time before it.
+        self.front.now_ms = self.front.now_ms.max(self.worker.clock_ms());
+        had_work
     }
 
     /// The third: takes in replies and letters.

@@ -76,6 +76,7 @@ impl Front {
         let slot = self.vacant_slot();
         self.counters().connections_moved.add(1);
         connection.is_ready = false;
+        connection.is_reading = true;
         connection.client.move_to(self.core, slot);
         let life = if connection.client.is_closing() { Life::Cut } else { Life::Open };
         self.connections[slot as usize] = Some(connection);

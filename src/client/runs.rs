@@ -16,6 +16,7 @@ impl Front {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
         (!self.ready.is_empty()
+            || !self.gate_line.is_empty()
             || self.dispatcher.has_plans()
             || self.stall.may_end(&self.server)
             || self.paused.may_end(&self.dispatcher))
@@ -30,7 +31,16 @@ impl Front {
     /// Makes a run of what each ready connection has sent, until the round is full.
     pub(super) fn plan(&mut self) {
         let epoch = self.reconsider();
-        self.plan_ready(epoch);
+        while self.dispatcher.holds_gate()
+            && let Some(slot) = self.gate_line.pop_front()
+        {
+            self.resume(slot);
+            self.plan_run(slot, epoch, false);
+        }
+        self.plan_ready(epoch, false);
+        if !self.gate_line.is_empty() {
+            self.dispatcher.claim_gate();
+        }
     }
 
     /// The same without passing the gate, so that clients hear of a busy script. A log must wait: an exclusive round
@@ -38,9 +48,12 @@ impl Front {
     #[cold]
     pub(super) fn plan_beside_script(&mut self) {
         let epoch = self.reconsider();
+        for slot in std::mem::take(&mut self.gate_line) {
+            self.resume(slot);
+        }
         let is_applier = |slot: &mut Slot| self.appliers.iter().any(|(_, applier)| applier == slot);
         let waiting: Vec<_> = self.ready.extract_if(.., is_applier).collect();
-        self.plan_ready(epoch);
+        self.plan_ready(epoch, true);
         self.ready.extend(waiting);
     }
 
@@ -48,31 +61,35 @@ impl Front {
     #[inline]
     fn reconsider(&mut self) -> u64 {
         for slot in self.stall.refresh(&self.server) {
-            if let Some(connection) = &mut self.connections[slot as usize] {
-                connection.is_stalled = false;
-                self.review(slot);
-            }
+            self.resume(slot);
         }
         let epoch = self.dispatcher.refresh();
         self.reconsider_paused(epoch);
         epoch
     }
 
-    fn plan_ready(&mut self, epoch: u64) {
-        // Whoever asked for the gate must be reached while it is ours.
-        let shares = if self.dispatcher.holds_gate() { usize::MAX } else { self.server.shard_count().min(8) };
-        let (ready, mut room, mut planned) = (self.ready.len(), shares.saturating_mul(ROUND_BYTES_PER_SHARD), 0);
+    /// Has a connection that was held back planned again, if it is still there.
+    fn resume(&mut self, slot: Slot) {
+        if let Some(connection) = &mut self.connections[slot as usize] {
+            connection.is_stalled = false;
+            self.review(slot);
+        }
+    }
+
+    fn plan_ready(&mut self, epoch: u64, is_beside_script: bool) {
+        let shares = self.server.shard_count().min(8);
+        let (ready, mut room, mut planned) = (self.ready.len(), shares * ROUND_BYTES_PER_SHARD, 0);
         while planned < ready && room > 0 {
             let slot = self.ready[planned];
             room = room.saturating_sub(self.connections[slot as usize].as_ref().map_or(0, |next| next.input.len()));
-            self.plan_run(slot, epoch);
+            self.plan_run(slot, epoch, is_beside_script);
             planned += 1;
         }
         self.ready.drain(..planned);
     }
 
     #[inline]
-    fn plan_run(&mut self, slot: Slot, epoch: u64) {
+    fn plan_run(&mut self, slot: Slot, epoch: u64, is_beside_script: bool) {
         let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
@@ -102,13 +119,14 @@ impl Front {
             table: commands::table(),
             holds_gate: self.dispatcher.holds_gate(),
             routine: Default::default(),
-            stalled_shards: self.stall.shards,
-            holds_writes: self.stall.holds_writes(),
+            holds: &self.stall.holds,
+            is_beside_script,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
         if ending == Ending::NeedsGate {
-            self.dispatcher.claim_gate();
+            connection.is_stalled = true;
+            self.gate_line.push_back(slot);
         } else if ending == Ending::Stalled {
             connection.is_stalled = true;
             self.stall.connections.push(slot);
@@ -118,7 +136,7 @@ impl Front {
         if is_applier && connection.is_master() {
             connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);
         }
-        connection.input.pause(run.text.input.len());
+        connection.input.pause(run.text.input.len(), ending == Ending::Drained);
         connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;
         connection.state = State::Running;
         connection.publish();
@@ -147,6 +165,9 @@ impl Front {
                 self.deliver(address.slot, letter);
             }
         }
+        if any {
+            self.server.post.note_emptied(self.core);
+        }
         let mut finished = std::mem::take(&mut self.finished);
         any |= self.dispatcher.unpack_returns(self.now_ms, &mut finished);
         finished.drain(..).for_each(|(ticket, run)| self.finish(ticket, run));
@@ -166,8 +187,12 @@ impl Front {
         run.caller.mode.remove(Mode::MUTED);
         run.caller.mode |= connection.caller.mode & Mode::DEAF;
         connection.adapt_run_limit(run.requests.len(), run.replies.len());
-        if !connection.is_muted && !run.caller.mode.contains(Mode::DEAF) {
+        if connection.is_muted || run.caller.mode.contains(Mode::DEAF) {
+            self.dispatcher.abandon(run.postponed.drain(..).map(|(_, read)| read));
+        } else if run.postponed.is_empty() {
             connection.output.pending.absorb(&mut run.replies);
+        } else {
+            connection.output.interleave(&run.replies, run.postponed.drain(..));
         }
         connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);
         connection.state = match run.suspended.take() {
@@ -184,6 +209,8 @@ impl Front {
                 connection.settle_redirection(&mut run.caller);
             }
             connection.adopt(run.caller);
+        } else if run.caller.mode.intersects(Mode::WATCHING | Mode::LISTENING) {
+            connection.publish();
         }
         if run.caller.mode.contains(Mode::APPLIER) {
             connection.client.feed.iter().for_each(|feed| feed.report(connection.input.len(), run.caller.db));

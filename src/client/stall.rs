@@ -1,20 +1,31 @@
-//! Holds back the requests that could only wait for a long script, and writes that would outrun a snapshot.
+//! Holds back the requests that could only wait for a long script, and those that would outrun a snapshot or a mailbox.
 //!
 //! A request with a ticket waits for its shards however long that takes. One that is still unplanned can be refused
 //! with `-BUSY` if the script passes its time limit, which leaves its client free to send `SCRIPT KILL`.
 
 use super::Slot;
-use crate::commands::{Command, Flag};
-use crate::keyspace::{ShardSet, shard_of, slot_of};
+use crate::commands::{Command, Flag, Group};
+use crate::keyspace::{Audience, Destinations, ShardSet, shard_of, slot_of};
 use crate::resp::Args;
+use crate::server::snapshots::Congestion;
 use crate::server::{Rules, Server};
 
 #[derive(Default)]
 pub(super) struct Stall {
-    /// Of the server's watchlist of scripts, and of the congestion of its snapshots.
-    epochs: (u64, u64),
-    pub shards: ShardSet,
+    /// Of each source of [`Holds`].
+    epochs: [u64; 3],
+    pub holds: Holds,
     pub connections: Vec<Slot>,
+}
+
+/// What requests have to wait for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Holds {
+    /// Those that long scripts have.
+    shards: ShardSet,
+    snapshot: Congestion,
+    has_full_mailbox: bool,
+    is_any: bool,
 }
 
 impl Stall {
@@ -24,39 +35,68 @@ impl Stall {
         !self.connections.is_empty() && self.epochs != epochs(server)
     }
 
-    #[inline]
-    pub fn holds_writes(&self) -> bool {
-        self.epochs.1 % 2 == 1
-    }
-
-    /// Catches up with the watchlist, and returns the connections to look at again.
+    /// Catches up with the server, and returns the connections to look at again.
     #[inline]
     pub fn refresh(&mut self, server: &Server) -> Vec<Slot> {
         let epochs = epochs(server);
         if std::mem::replace(&mut self.epochs, epochs) == epochs {
             return Vec::new();
         }
-        self.shards = server.scripts.watchlist.stalled_shards();
+        self.holds = Holds::of(server);
         std::mem::take(&mut self.connections)
     }
 }
 
 #[inline]
-fn epochs(server: &Server) -> (u64, u64) {
-    (server.scripts.watchlist.epoch(), server.snapshots.congestion_epoch())
+fn epochs(server: &Server) -> [u64; 3] {
+    [server.scripts.watchlist.epoch(), server.snapshots.congestion_epoch(), server.post.fullness_epoch()]
 }
 
-/// Whether a request that has been admitted needs any of the `stalled` shards. If they are all, so does `PING`.
-#[cold]
-pub(super) fn must_wait(stalled: ShardSet, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
-    if command.is(Flag::AllowBusy) {
-        return false;
+impl Holds {
+    #[cold]
+    fn of(server: &Server) -> Holds {
+        let shards = server.scripts.watchlist.stalled_shards();
+        let (snapshot, has_full_mailbox) = (server.snapshots.congestion(), server.post.has_full_mailbox());
+        let is_any = !shards.is_empty() || snapshot != Congestion::None || has_full_mailbox;
+        Holds { shards, snapshot, has_full_mailbox, is_any }
     }
-    let mut waits = stalled.len() == server.shard_count()
+
+    #[inline]
+    pub fn is_any(&self) -> bool {
+        self.is_any
+    }
+
+    /// Whether a request of `client`, which has been admitted, must wait.
+    #[cold]
+    pub fn cover(&self, client: u64, (command, args): (&Command, Args), rules: &Rules, server: &Server) -> bool {
+        let writes = command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub;
+        let outruns_snapshot = match self.snapshot {
+            Congestion::None => false,
+            Congestion::HeavyWriters => writes && server.snapshots.is_heavy_writer(client),
+            Congestion::AllWriters => writes,
+        };
+        !command.is(Flag::AllowBusy)
+            && (outruns_snapshot
+                || self.has_full_mailbox && sends_letters(command, rules)
+                || !self.shards.is_empty() && needs_any(self.shards, command, args, rules, server))
+    }
+}
+
+/// Whether a command may have something sent to subscribers, caches, monitors or replicas.
+fn sends_letters(command: &Command, rules: &Rules) -> bool {
+    let audience = Audience { log: rules.logs.contains(Destinations::REPLICAS), ..rules.audience() };
+    command.is(Flag::MayReplicate)
+        || command.is(Flag::Write) && !audience.is_empty()
+        || audience.monitors && !command.is(Flag::Admin)
+}
+
+/// Whether a request needs any of `shards`. If they are all, so does `PING`.
+fn needs_any(shards: ShardSet, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
+    let mut needs = shards.len() == server.shard_count()
         || command.is_any([Flag::AllShards, Flag::Exclusive])
         || command.takes_all_if.is_some_and(|test| test(args, rules, server));
     command.for_each_key(args, |index, _| {
-        waits |= stalled.contains(shard_of(slot_of(args.word(index)), server.shard_count()));
+        needs |= shards.contains(shard_of(slot_of(args.word(index)), server.shard_count()));
     });
-    waits
+    needs
 }

@@ -11,6 +11,8 @@ const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
 const TICKS_PER_PRUNING: u64 = 5 * TICKS_PER_SECOND;
 /// While connections are few, a tick looks at up to this many, and so at each more often than once a second.
 const MIN_INSPECTIONS: usize = 16;
+/// How long a blocked client still gets its reply after it has closed its end. After that it is taken to have gone.
+const HALF_CLOSED_WAIT_MS: u64 = 500;
 /// The host's clock may be this far from ticket time before ticket time is stepped.
 const CLOCK_TOLERANCE_MS: i64 = 50;
 
@@ -65,6 +67,9 @@ impl Upkeep {
 
     fn look_after_rules(&self, front: &mut Front) {
         let (server, rules) = (&front.server, front.dispatcher.rules().clone());
+        let backlog_bytes = server.ledger().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
+        server.budget.residency.tick(server);
+        server.budget.measure_replica_lag(backlog_bytes, &rules);
         server.budget.observe(&rules, front.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
             front.dispatcher.start(chores::prune_links(server));
@@ -96,6 +101,11 @@ impl Front {
         }
         if timeout_ms > 0 && !may_idle && self.now_ms > connection.activity.last_active_ms + timeout_ms {
             tracing::debug!("Closing idle client id={}", connection.client.id());
+            self.end(slot, Life::Cut);
+        } else if connection.life == Life::InputEnded
+            && connection.is_blocked()
+            && self.now_ms > connection.activity.last_active_ms + HALF_CLOSED_WAIT_MS
+        {
             self.end(slot, Life::Cut);
         } else {
             self.dismiss_straggler(slot);

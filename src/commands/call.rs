@@ -3,14 +3,15 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use super::{Command, Flag, Log, Suspension, bad_subcommand};
-use crate::hub::{Address, Hub, Letter, Moment};
+use super::{Command, Flag, Handler, Log, Suspension, bad_subcommand};
+use crate::hub::{Address, Hub, Moment};
 use crate::keyspace::{Expiry, Keys};
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::latency::Cause;
 use crate::server::replication::{Bookmark, RoleChange};
 use crate::server::{Caller, Client, Mode, Rules, Server};
 use crate::stats::{CoreStats, Sampler, ticks};
+use crate::types::Value;
 
 /// All that a handler sees. The fields can be borrowed apart: a value in `keys` goes straight to `reply`.
 pub struct Call<'a> {
@@ -41,6 +42,10 @@ pub struct Context {
     pub is_nested: bool,
     /// Whether the command is being run again for a client that it blocked.
     pub is_retry: bool,
+    /// Whether the round has outgrown `maxmemory` since its requests were admitted.
+    pub is_out_of_memory: bool,
+    /// See [`Command::string_at`].
+    pub big_string: Option<Value>,
     pub suspension: Option<Suspension>,
     /// The rules that hold from the end of this command on.
     pub amended: Option<Box<Rules>>,
@@ -101,19 +106,18 @@ impl Call<'_> {
     /// for what is not a call of its own: a later key of a request that was split, or a retry.
     #[inline(always)]
     pub fn run(&mut self, counts: bool) -> bool {
+        self.run_as(self.command.run, counts)
+    }
+
+    /// As [`Call::run`], with another handler than the command's own.
+    #[inline(always)]
+    pub fn run_as(&mut self, handler: Handler, counts: bool) -> bool {
         let (request, mark, changes) = (self.args.from(0), self.reply.mark(), self.keys.journal.changes);
-        self.args = request.from(1 + usize::from(self.command.is_subcommand));
-        self.reply.protocol = self.caller.protocol;
-        self.keys.db = self.caller.db;
-        self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
+        self.enter();
 
         let has_output_limit = self.rules.config.client_output_buffer_limit.normal.hard_bytes != 0;
-        let outcome =
-            if self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT | Mode::RIGHTS_CHANGED) | has_output_limit {
-                self.run_with_care(mark)
-            } else {
-                (self.command.run)(self)
-            };
+        let needs_care = self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT | Mode::RIGHTS_CHANGED);
+        let outcome = if needs_care | has_output_limit { self.run_with_care(handler, mark) } else { handler(self) };
 
         if self.keys.journal.audience.log {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
@@ -126,15 +130,42 @@ impl Call<'_> {
             self.context.tell_hub(self.keys, self.server);
         }
         if let Err(error) = &outcome {
-            self.stats().count_failure(self.command.id(), error.text());
-            self.context.amended = None;
-            self.reply.truncate(mark);
-            self.reply.error(error.text());
+            self.fail(error, mark);
         }
         if self.rules.config.command_accounting {
             self.account(request, mark, counts);
+        } else if !self.command.is(Flag::Fast) {
+            self.context.lap_ticks = ticks::now();
         }
         outcome.is_ok()
+    }
+
+    /// Runs the handler of a read for its reply alone. All else that goes with it was done when it was postponed.
+    pub fn answer(&mut self) {
+        let (mark, start_ticks) = (self.reply.mark(), ticks::now());
+        self.enter();
+        if let Err(error) = self.run_with_care(self.command.run, mark) {
+            self.fail(&error, mark);
+        }
+        if self.rules.config.command_accounting {
+            self.stats().commands[self.command.id()].ticks.add(ticks::now().saturating_sub(start_ticks));
+        }
+    }
+
+    #[inline(always)]
+    fn enter(&mut self) {
+        self.args = self.args.from(1 + usize::from(self.command.is_subcommand));
+        self.reply.protocol = self.caller.protocol;
+        self.keys.db = self.caller.db;
+        self.keys.touches = !self.caller.mode.contains(Mode::NO_TOUCH);
+    }
+
+    #[cold]
+    fn fail(&mut self, error: &Error, mark: Mark) {
+        self.stats().count_failure(self.command.id(), error.text());
+        self.context.amended = None;
+        self.reply.truncate(mark);
+        self.reply.error(error.text());
     }
 
     /// Charges the time since the last command ended to this one.
@@ -181,35 +212,35 @@ impl Call<'_> {
 
     /// Runs the handler for a log, or for a caller that cannot take a reply of any size.
     #[inline(never)]
-    fn run_with_care(&mut self, mark: Mark) -> Outcome {
+    fn run_with_care(&mut self, handler: Handler, mark: Mark) -> Outcome {
         if self.caller.mode.contains(Mode::APPLIER) {
-            return self.replay();
+            return self.replay(handler);
         }
         super::access::recheck(self)?;
         let is_script = self.caller.mode.contains(Mode::IN_SCRIPT);
         let limit =
             if is_script { NonZeroUsize::new(self.rules.config.lua_memory_limit) } else { self.output_limit_bytes() };
-        limit.into_iter().for_each(|bytes| self.reply.limit_to(bytes));
-        let outcome = (self.command.run)(self);
-        if self.reply.lift_limit() && outcome.is_ok() {
+        let Some(limit) = limit else { return handler(self) };
+        let outer = self.reply.push_limit(limit);
+        let outcome = handler(self);
+        if self.reply.pop_limit(outer) && outcome.is_ok() {
             // What the command did stands, so this is no failure of its own.
             self.reply.truncate(mark);
             self.reply.error(Error::NOT_ENOUGH_MEMORY.text());
             if is_script {
                 self.stats().count_error(Error::NOT_ENOUGH_MEMORY.text());
-            } else if self.client.start_closing() {
-                self.client.report_overflow(&self.stats().counters);
-                self.server.post.send(self.client.address(), Letter::Kill);
+            } else {
+                self.server.close_for_overflow(self.client, self.context.core);
             }
         }
         outcome
     }
 
     /// Runs the handler for a log, which holds its own deletions and cannot wait.
-    fn replay(&mut self) -> Outcome {
+    fn replay(&mut self, handler: Handler) -> Outcome {
         let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
-        let outcome = (self.command.run)(self);
+        let outcome = handler(self);
         (self.keys.expiry, self.context.is_nested) = (expiry, was_nested);
         if self.command.is(Flag::Session) {
             self.client.feed.iter().for_each(|feed| feed.select(self.caller.db));

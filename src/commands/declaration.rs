@@ -141,6 +141,7 @@ pub struct Command {
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
+    pub string_at: Option<u8>,
     pub prefetch: Option<Prefetch>,
 }
 
@@ -168,6 +169,7 @@ impl Command {
             takes_all_if: None,
             writes_if: None,
             join: None,
+            string_at: None,
             prefetch: None,
         }
     }
@@ -211,6 +213,12 @@ impl Command {
 
     pub const fn join(self, join: Join) -> Command {
         Command { join: Some(join), ..self }
+    }
+
+    /// Says that the handler does nothing with word `index` but store it as the string of the key in word 1. A big one is
+    /// then handed over in [`Context::big_string`](super::Context::big_string), and the word is no longer whole.
+    pub const fn string_at(self, index: u8) -> Command {
+        Command { string_at: Some(index), ..self }
     }
 
     pub const fn prefetch(self, prefetch: Prefetch) -> Command {
@@ -262,6 +270,12 @@ impl Command {
     pub fn may_write(&self, args: Args, rules: &Rules, server: &Server) -> bool {
         self.is(Flag::Write)
             || self.is(Flag::MayReplicate) && self.writes_if.is_none_or(|test| test(args, rules, server))
+    }
+
+    /// Whether it makes a key out of others, as `COPY` does, so that a short request can take any amount of memory.
+    #[inline]
+    pub fn may_outgrow_request(&self) -> bool {
+        self.is(Flag::DenyOom) && self.sole_key.is_none() && self.join.is_none()
     }
 
     /// For a command that can be split by key, how many words each key has, itself included.

@@ -36,7 +36,9 @@ impl Accounts {
             peak: server.budget.peak_bytes(),
             startup: server.budget.startup_bytes(),
             resident: server.environment.process().resident_bytes as usize,
-            clients: activities.map(|seen| seen.input_bytes + seen.output_bytes + seen.queued_bytes).sum(),
+            clients: activities
+                .map(|seen| seen.input_bytes + seen.output_bytes + seen.queued_bytes + seen.interest_bytes)
+                .sum(),
             scripts: server.scripts.cache.size().1,
             functions: call.rules.libraries.bytes(),
             tables: databases.clone().map(Database::table_bytes).sum(),

@@ -7,6 +7,7 @@ mod counts;
 mod declaration;
 pub mod key_spec;
 mod log;
+mod repeats;
 mod sampling;
 mod scanning;
 mod secrets;

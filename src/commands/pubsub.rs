@@ -76,7 +76,10 @@ fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
 fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>) {
     let id = call.client.id();
     let counts @ [channels, patterns, shard_channels] = call.hub().subscriptions.counts_of(id);
-    call.client.profile().subscriptions = counts;
+    let bytes = call.hub().subscriptions.bytes_of(id);
+    let mut profile = call.client.profile();
+    profile.subscriptions = counts;
+    profile.subscription_bytes = bytes;
     call.caller.mode.set(Mode::SUBSCRIBED, counts != [0; 3]);
     if !call.context.is_nested {
         call.caller.mode.remove(Mode::MUTED);

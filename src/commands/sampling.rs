@@ -7,9 +7,8 @@ use hashbrown::HashSet;
 use super::prelude::*;
 
 const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
-/// With repeats, a reply is not bounded by the size of the value. So it is by these.
+/// With repeats, a reply is not bounded by the size of the value. So it is by this, and by a size.
 const MAX_REPEATS: usize = 1 << 24;
-const MAX_REPEATS_BYTES: usize = 1 << 30;
 
 /// A collection that is not empty.
 pub struct Population<All, Any> {
@@ -47,6 +46,7 @@ pub struct Sample {
     pub with_values: bool,
     /// The client's own limit on output takes the place of ours.
     is_limited: bool,
+    max_bytes: usize,
 }
 
 impl Sample {
@@ -67,6 +67,7 @@ impl Sample {
             repeats: count < 0,
             with_values,
             is_limited: call.output_limit_bytes().is_some(),
+            max_bytes: call.rules.config.max_reply_bytes(),
         })
     }
 
@@ -102,7 +103,7 @@ impl Sample {
             listed.iter().for_each(|&member| add(reply, member));
             let mean_bytes = (reply.len() - before) / listed.len().max(1);
             reply.truncate(mark);
-            if count * mean_bytes > MAX_REPEATS_BYTES {
+            if count * mean_bytes > self.max_bytes {
                 return Err(OUT_OF_RANGE);
             }
         }
@@ -110,7 +111,7 @@ impl Sample {
             if reply.is_cut_short() {
                 break;
             }
-            if reply.len() - start > MAX_REPEATS_BYTES {
+            if reply.len() - start > self.max_bytes {
                 return Err(OUT_OF_RANGE);
             }
             add(reply, fastrand::choice(&listed).copied().unwrap_or_else(&mut population.any));

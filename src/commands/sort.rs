@@ -263,7 +263,13 @@ fn check_rights(call: &Call, option: &str) -> Outcome {
     Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())
 }
 
+/// Patterns may name any keys, and each of them for every element.
 fn sort(call: &mut Call) -> Outcome {
+    let has_patterns = call.args.clone().any(|word| word.eq_ignore_ascii_case(b"GET"));
+    if has_patterns { call.bounded_by(crate::memory::used_bytes(), sort_and_reply) } else { sort_and_reply(call) }
+}
+
+fn sort_and_reply(call: &mut Call) -> Outcome {
     let mut query = Query::parse(call)?;
     let elements = query.select(call)?;
     let cells = elements.iter().flat_map(|element| query.get.iter().map(move |pattern| (pattern, element)));
@@ -271,7 +277,12 @@ fn sort(call: &mut Call) -> Outcome {
     let len = elements.len() * query.get.len();
     let Some(destination) = query.store else {
         call.reply.array(len);
-        values.for_each(|value| call.reply.bulk_or_null(value));
+        for value in values {
+            call.reply.bulk_or_null(value);
+            if call.reply.is_cut_short() {
+                break;
+            }
+        }
         return Ok(());
     };
     let limits = list::Limits::from(&call.rules.config);

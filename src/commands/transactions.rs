@@ -8,6 +8,9 @@ use super::prelude::*;
 use crate::keyspace::Keys;
 use crate::server::{Caller, Client, Mode};
 
+/// About what a watch takes in its shard and in its client, besides the name of its key in each.
+const BYTES_PER_WATCH: usize = 200;
+
 command! {
     /// Starts to queue commands for a transaction.
     "MULTI", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued], run = multi
@@ -50,7 +53,9 @@ fn watch(call: &mut Call) -> Outcome {
         call.keys.owner(key).interests.update(db, key, |interest| {
             if !interest.watches.iter().any(|other| Arc::ptr_eq(other, watch)) {
                 interest.watches.push(watch.clone());
-                call.client.profile().watched.push((db, key.into()));
+                let mut profile = call.client.profile();
+                profile.watched.push((db, key.into()));
+                profile.watched_bytes += BYTES_PER_WATCH + 2 * key.len();
             }
         });
     }
@@ -82,6 +87,7 @@ pub(super) fn forget_watches(call: &mut Call) {
 /// Takes a client's watches off its keys, whose shards are in hand.
 pub fn drop_watches(keys: &mut Keys, client: &Client) {
     let watched = std::mem::take(&mut client.profile().watched);
+    client.profile().watched_bytes = 0;
     for (db, key) in watched {
         let leave = |interest: &mut crate::keyspace::Interest| {
             interest.watches.retain(|other| !Arc::ptr_eq(other, &client.watch))

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 
 use super::choices::not_one_of;
 use super::setting::Words;
-use super::syntax::{Syntax, WRONG_ARITY, only_word, parse_bytes, spell};
+use super::syntax::{Bytes, Syntax, WRONG_ARITY, only_word, parse_bytes, spell};
 use crate::resp::integer;
 
 /// A value of any number of words, which prints as it is read.
@@ -275,14 +275,44 @@ impl Compound for [i16; 3] {
     }
 }
 
-/// A size, or a share of `maxmemory`.
+/// A size, or a share of a bigger one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MemoryShare {
     Bytes(u64),
     Percent(u8),
 }
 
+impl MemoryShare {
+    #[inline]
+    pub fn bytes_of(self, whole_bytes: impl FnOnce() -> usize) -> usize {
+        match self {
+            MemoryShare::Bytes(bytes) => bytes as usize,
+            MemoryShare::Percent(percent) => (whole_bytes() as u128 * u128::from(percent) / 100) as usize,
+        }
+    }
+}
+
 pub(super) struct BytesOrPercent;
+
+/// As [`BytesOrPercent`], with the errors that Redis has for a size.
+pub(super) struct MemoryLimit;
+
+impl Syntax<MemoryShare> for MemoryLimit {
+    fn parse(&self, words: &Words) -> Result<MemoryShare, String> {
+        if only_word(words)?.ends_with(b"%") {
+            return BytesOrPercent.parse(words);
+        }
+        Bytes(0).parse(words).map(|bytes: usize| MemoryShare::Bytes(bytes as u64))
+    }
+
+    fn show(&self, value: &MemoryShare) -> Vec<u8> {
+        BytesOrPercent.show(value)
+    }
+
+    fn describe(&self) -> String {
+        BytesOrPercent.describe()
+    }
+}
 
 impl Syntax<MemoryShare> for BytesOrPercent {
     fn parse(&self, words: &Words) -> Result<MemoryShare, String> {

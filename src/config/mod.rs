@@ -38,6 +38,8 @@ pub struct Directives {
     pub obsolete: BTreeSet<String>,
     /// The supervisor that `supervised` has found.
     pub supervisor: Option<Supervisor>,
+    /// What the host and the control group allow, which a percentage for `maxmemory` is of.
+    pub memory: numa::MemoryRoom,
     pub warnings: BTreeSet<String>,
 }
 
@@ -59,6 +61,32 @@ pub struct UserLine {
 }
 
 impl Config {
+    /// `maxmemory`, which is zero for no limit.
+    #[inline]
+    pub fn maxmemory_bytes(&self) -> usize {
+        self.maxmemory.bytes_of(|| self.directives.memory.total_bytes)
+    }
+
+    /// The most that the data may take: `maxmemory`, or less if the control group has no room for that.
+    #[inline]
+    pub fn memory_limit_bytes(&self) -> Option<usize> {
+        match (self.maxmemory_bytes(), self.directives.memory.group) {
+            (0, group) => group.map(|group| group.data_bytes),
+            (bytes, None) => Some(bytes),
+            (bytes, Some(group)) => Some(bytes.min(group.data_bytes)),
+        }
+    }
+
+    /// The most for replies whose size the data does not bound, where no output limit is set.
+    pub fn max_reply_bytes(&self) -> usize {
+        self.memory_limit_bytes().unwrap_or(usize::MAX).clamp(128 << 20, 1 << 30)
+    }
+
+    /// No key is evicted unless the operator has set a limit.
+    pub fn eviction_policy(&self) -> EvictionPolicy {
+        if self.maxmemory_bytes() == 0 { EvictionPolicy::NoEviction } else { self.maxmemory_policy }
+    }
+
     /// The limit on what a replica has yet to be sent. It leaves room for a partial resync of the whole backlog.
     pub fn replica_output_limit(&self) -> OutputLimit {
         let limit = self.client_output_buffer_limit.replica;

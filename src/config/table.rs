@@ -288,8 +288,8 @@ settings! {
     }
 
     "Memory limit" {
-        /// The most memory for the whole server, or 0 for no limit.
-        Works "maxmemory" => maxmemory: usize = "0", Bytes(0);
+        /// The most memory for data, or 0 for no limit. A percentage is of the control group's memory, or else the host's.
+        Works "maxmemory" => maxmemory: MemoryShare = "0", MemoryLimit;
         /// Which keys to evict at the limit.
         Works "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf;
         /// The keys compared for each eviction.

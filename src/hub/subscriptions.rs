@@ -25,18 +25,30 @@ impl Topic {
 /// In order of id.
 type Subscribers = SmallVec<[Address; 1]>;
 
+/// About what a subscription takes in the two tables, besides its name.
+const BYTES_PER_SUBSCRIPTION: usize = 128;
+
+/// One client's subscriptions.
+#[derive(Default)]
+struct Subscriber {
+    names: [BTreeSet<Arc<[u8]>>; 3],
+    bytes: usize,
+}
+
 /// The tables are trees, which never stall to grow.
 #[derive(Default)]
 pub struct Subscriptions {
     by_name: [BTreeMap<Arc<[u8]>, Subscribers>; 3],
-    by_client: BTreeMap<u64, [BTreeSet<Arc<[u8]>>; 3]>,
+    by_client: BTreeMap<u64, Subscriber>,
 }
 
 impl Subscriptions {
     pub fn subscribe(&mut self, client: Address, topic: Topic, name: &[u8]) {
         let table = &mut self.by_name[topic as usize];
         let name = table.get_key_value(name).map_or_else(|| name.into(), |(known, _)| known.clone());
-        if self.by_client.entry(client.id).or_default()[topic as usize].insert(name.clone()) {
+        let own = self.by_client.entry(client.id).or_default();
+        if own.names[topic as usize].insert(name.clone()) {
+            own.bytes += BYTES_PER_SUBSCRIPTION + name.len();
             let subscribers = table.entry(name).or_default();
             subscribers.insert(subscribers.partition_point(|other| other.id < client.id), client);
         }
@@ -44,10 +56,11 @@ impl Subscriptions {
 
     pub fn unsubscribe(&mut self, client: u64, topic: Topic, name: &[u8]) {
         let Some(own) = self.by_client.get_mut(&client) else { return };
-        if !own[topic as usize].remove(name) {
+        if !own.names[topic as usize].remove(name) {
             return;
         }
-        if own.iter().all(BTreeSet::is_empty) {
+        own.bytes -= BYTES_PER_SUBSCRIPTION + name.len();
+        if own.names.iter().all(BTreeSet::is_empty) {
             self.by_client.remove(&client);
         }
         let table = &mut self.by_name[topic as usize];
@@ -66,12 +79,17 @@ impl Subscriptions {
 
     /// What a client is subscribed to.
     pub fn of(&self, client: u64, topic: Topic) -> Vec<Arc<[u8]>> {
-        self.by_client.get(&client).into_iter().flat_map(|own| &own[topic as usize]).cloned().collect()
+        self.by_client.get(&client).into_iter().flat_map(|own| &own.names[topic as usize]).cloned().collect()
     }
 
     /// How many subscriptions a client has to each [`Topic`].
     pub fn counts_of(&self, client: u64) -> [usize; 3] {
-        self.by_client.get(&client).map_or([0; 3], |own| own.each_ref().map(BTreeSet::len))
+        self.by_client.get(&client).map_or([0; 3], |own| own.names.each_ref().map(BTreeSet::len))
+    }
+
+    /// About how much memory a client's subscriptions take.
+    pub fn bytes_of(&self, client: u64) -> usize {
+        self.by_client.get(&client).map_or(0, |own| own.bytes)
     }
 
     /// The names that have a subscriber.

@@ -35,9 +35,22 @@ pub struct Tracker {
     pub is_noloop: bool,
     /// If there are any, it is told of every key under them, and its reads are not remembered.
     pub prefixes: Vec<Box<[u8]>>,
+    memory: usize,
 }
 
 impl Tracker {
+    pub fn new(address: Address, redirect: Option<Redirect>, is_noloop: bool, prefixes: Vec<Box<[u8]>>) -> Tracker {
+        /// About what a prefix takes here and in the hub, besides its bytes in each.
+        const BYTES_PER_PREFIX: usize = 256;
+        let memory = prefixes.iter().map(|prefix| BYTES_PER_PREFIX + 2 * prefix.len()).sum();
+        Tracker { address, redirect, is_noloop, prefixes, memory }
+    }
+
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
     pub fn is_broadcast(&self) -> bool {
         !self.prefixes.is_empty()
     }
@@ -76,6 +89,13 @@ pub enum Invalidation {
 }
 
 impl Invalidation {
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Invalidation::Own(keys) | Invalidation::Redirected(keys) => keys.as_ref().map_or(0, |keys| keys.len()),
+            Invalidation::Undeliverable(_) => 0,
+        }
+    }
+
     /// Under RESP2, only a subscriber that another connection redirects to can be told anything.
     pub fn encode(&self, is_subscribed: bool, out: &mut Replies) {
         let keys = match self {
@@ -105,7 +125,8 @@ type Readers = SmallVec<[u64; 2]>;
 
 #[derive(Default)]
 struct Broadcast {
-    listeners: Vec<Arc<Tracker>>,
+    /// By id.
+    listeners: BTreeMap<u64, Arc<Tracker>>,
     /// The keys that have changed since the last broadcast, each with its writer's id if there was only one.
     changed: BTreeMap<Box<[u8]>, Option<u64>>,
 }
@@ -129,7 +150,7 @@ impl Tracking {
     pub fn enrol(&mut self, tracker: Arc<Tracker>) {
         self.forget(tracker.address.id);
         for prefix in &tracker.prefixes {
-            self.by_prefix.entry(prefix.clone()).or_default().listeners.push(tracker.clone());
+            self.by_prefix.entry(prefix.clone()).or_default().listeners.insert(tracker.address.id, tracker.clone());
         }
         self.trackers.insert(tracker.address.id, tracker);
     }
@@ -138,7 +159,7 @@ impl Tracking {
         let Some(tracker) = self.trackers.remove(&client) else { return };
         for prefix in &tracker.prefixes {
             let listeners = &mut self.by_prefix.get_mut(prefix).expect("each prefix was enrolled").listeners;
-            listeners.retain(|other| other.address.id != client);
+            listeners.remove(&client);
             if listeners.is_empty() {
                 self.by_prefix.remove(prefix);
             }
@@ -239,7 +260,7 @@ impl Tracking {
                 (!keys.is_empty()).then(|| encode(&keys))
             };
             let all = keys_except(None);
-            for tracker in listeners.iter() {
+            for tracker in listeners.values() {
                 let own = Some(tracker.address.id);
                 let has_written = tracker.is_noloop && changed.values().any(|&writer| writer == own);
                 if let Some(keys) = if has_written { keys_except(own) } else { all.clone() } {

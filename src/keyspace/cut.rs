@@ -4,6 +4,10 @@
 //! written before the walker reaches it is handed over first, and marked, as is one that is created ahead of the
 //! walker. The walker skips the marked and clears their marks, so between snapshots no entry has one.
 //!
+//! A big value is handed over as a share, which costs nothing until the key is written. Each write to it is measured,
+//! and the saver is charged with what the shard allocated beyond the growth of the value: the chunks that were copied,
+//! or that would otherwise have been freed. So a cut lasts until the last share has been saved.
+//!
 //! The ranges are taken in bit-reversed order. Keys in plain hash order would all land in one segment of a table
 //! that is filled from the snapshot under the same seed.
 
@@ -11,8 +15,9 @@ use std::ops::RangeInclusive;
 
 use super::table::{Place, Table};
 use super::{Database, Entry, Shard};
+use crate::memory::{self, Exemption};
 use crate::resp::Words;
-use crate::types::hash_bytes;
+use crate::types::{Holder, Object, Stored, hash_bytes};
 
 /// A range should hold about this many bytes of entries, and at most this many keys.
 const RANGE_BYTES: usize = 8 << 10;
@@ -20,12 +25,35 @@ const RANGE_KEYS: usize = 128;
 /// A table that is small at the cut may have grown by the time it is walked.
 const MIN_RANGE_BITS: u32 = 6;
 
-/// Takes each entry that a shard had at the cut, once and unchanged. It is dropped after the last.
+/// Takes each entry that a shard had at the cut, once and unchanged.
 pub trait Saver: Send {
     /// `db` is the number that the entry's database had at the cut.
     fn save(&mut self, db: u16, entry: &Entry);
 
     fn demand(&self) -> Demand;
+
+    /// Comes after the last entry, and again for as long as it returns that some share has yet to be saved.
+    fn finish(&mut self) -> bool {
+        false
+    }
+
+    /// Whether it has a share of a value that has yet to be saved.
+    fn shares(&self, _value: ValueId) -> bool {
+        false
+    }
+
+    /// Says that `client` has left so many more bytes of a value to the saver's share of it alone, or else all of them.
+    fn charge(&mut self, _value: ValueId, _bytes: Option<isize>, _client: u64) {}
+}
+
+/// Tells a big value from the others of its shard, whichever key it is under.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ValueId(usize);
+
+impl ValueId {
+    pub fn of(object: &dyn Object) -> ValueId {
+        ValueId(std::ptr::from_ref(object).addr())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,11 +68,28 @@ pub enum Demand {
 pub(super) struct Cut {
     saver: Box<dyn Saver>,
     /// Databases that were flushed before they were saved.
-    pub flushed: Vec<Database>,
+    pub flushed: Vec<(Database, Exemption)>,
     /// No database below this one has a walk.
     pub first_db: usize,
     /// The marked keys of the range in hand.
     marked: Words,
+    is_walked: bool,
+    /// The client that is writing, or zero.
+    writer: u64,
+    /// The shared value that is being written, and what the thread had allocated apart from it.
+    measured: Option<(ValueId, isize)>,
+}
+
+impl Cut {
+    /// For a value that leaves the shard.
+    pub fn charge_whole(&mut self, object: &dyn Object) {
+        self.saver.charge(ValueId::of(object), None, self.writer);
+        self.measured.take_if(|(value, _)| *value == ValueId::of(object));
+    }
+}
+
+fn allocated_apart_from(object: &dyn Object) -> isize {
+    memory::allocated_by_thread() - object.memory() as isize
 }
 
 /// The walker's place in one database. It moves with the keys when those are swapped or flushed.
@@ -73,15 +118,23 @@ impl Walk {
 }
 
 impl Shard {
-    /// Starts handing the keys of this moment to `saver`. The last cut must be over.
+    /// Starts handing the keys of this moment to `saver`. The last snapshot must be over.
     pub fn cut(&mut self, saver: Box<dyn Saver>) {
-        assert!(self.cut.is_none(), "a shard takes part in one snapshot at a time");
+        assert!(self.cut.as_ref().is_none_or(|cut| cut.is_walked), "a shard takes part in one snapshot at a time");
         let keys: usize = self.databases.iter().map(Database::keys).sum();
         let range_keys = (RANGE_BYTES * keys / self.slabs.used_bytes().max(1)).clamp(1, RANGE_KEYS);
         for (db, database) in self.databases.iter_mut().enumerate().filter(|(_, database)| database.keys() > 0) {
             database.walk = Some(Walk::new(db as u16, database.keys() / range_keys));
         }
-        self.cut = Some(Box::new(Cut { saver, flushed: Vec::new(), first_db: 0, marked: Words::default() }));
+        self.cut = Some(Box::new(Cut {
+            saver,
+            flushed: Vec::new(),
+            first_db: 0,
+            marked: Words::default(),
+            is_walked: false,
+            writer: 0,
+            measured: None,
+        }));
     }
 
     /// Visits a whole database at once, in an order as scattered as the walker's.
@@ -90,18 +143,35 @@ impl Shard {
         std::iter::from_fn(|| walk.next_range()).for_each(|range| self.table(db).visit(range, &mut visit));
     }
 
-    /// Comes before any change to an entry, while there is a cut.
+    /// Comes before any change to an entry by `client`, while there is a cut.
     #[cold]
-    pub(super) fn preserve(&mut self, db: u16, hash: u64, place: Place, is_new: bool) {
+    pub(super) fn preserve(&mut self, (db, key): (u16, &[u8]), place: Place, is_new: bool, client: u64) {
         let Database { table, walk, .. } = &mut self.databases[usize::from(db)];
-        let (Some(cut), Some(walk)) = (&mut self.cut, walk) else { return };
-        let entry = table.get_mut(place);
-        if !entry.is_marked() && !walk.has_passed(hash) {
+        let (Some(cut), entry) = (&mut self.cut, table.get_mut(place)) else { return };
+        if let Some(walk) = walk.as_mut().filter(|walk| !entry.is_marked() && !walk.has_passed(hash_bytes(key))) {
             if !is_new {
                 cut.saver.save(walk.db, entry);
             }
             entry.set_marked(true);
             walk.has_marks = true;
+        }
+        cut.writer = client;
+        cut.measured = match entry.stored() {
+            Stored::Boxed(object) if cut.saver.shares(ValueId::of(object)) => {
+                Some((ValueId::of(object), allocated_apart_from(object)))
+            }
+            _ => None,
+        };
+    }
+
+    /// Comes after the change, and before the entry is removed if it is to be.
+    #[cold]
+    pub(super) fn charge_change(&mut self, db: u16, place: Place) {
+        let entry = self.databases[usize::from(db)].table.get(place);
+        if let (Some(cut), Stored::Boxed(object)) = (&mut self.cut, entry.stored())
+            && let Some((value, before)) = cut.measured.take().filter(|(value, _)| *value == ValueId::of(object))
+        {
+            cut.saver.charge(value, Some(allocated_apart_from(object) - before), cut.writer);
         }
     }
 
@@ -109,12 +179,12 @@ impl Shard {
     pub fn walk(&mut self) -> Demand {
         let Some(cut) = self.cut.as_deref_mut() else { return Demand::Over };
         let is_wanted = match cut.saver.demand() {
-            Demand::Later => return Demand::Later,
+            Demand::Later if !cut.is_walked => return Demand::Later,
             demand => demand == Demand::More,
         };
-        if let Some(database) = cut.flushed.last_mut() {
+        if let Some((database, _)) = cut.flushed.last_mut() {
             if !(is_wanted && database.walk_range(Some(&mut *cut.saver), &mut cut.marked)) {
-                let database = cut.flushed.pop().expect("it was just walked");
+                let (database, _exemption) = cut.flushed.pop().expect("it was just walked");
                 self.discard_database(database);
             }
             return Demand::More;
@@ -124,6 +194,10 @@ impl Shard {
                 return Demand::More;
             }
             cut.first_db += 1;
+        }
+        cut.is_walked = true;
+        if cut.saver.finish() {
+            return Demand::Later;
         }
         self.cut = None;
         Demand::Over

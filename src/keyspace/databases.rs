@@ -2,6 +2,7 @@
 
 use super::table::Table;
 use super::{Entry, Keys, Note};
+use crate::memory;
 use crate::resp::Words;
 use crate::types::hash_bytes;
 
@@ -78,7 +79,15 @@ impl Keys {
     /// Deletes every key of a database. The memory is freed between requests.
     pub fn flush(&mut self, db: u16) {
         self.signal_keys_of(&[db]);
-        self.shards_mut().for_each(|shard| shard.clear(db));
+        let bytes_per_key = if self.shards().any(|shard| shard.cut.is_some()) { self.mean_key_bytes() } else { 0 };
+        self.shards_mut().for_each(|shard| shard.clear(db, bytes_per_key));
+    }
+
+    /// An estimate, which takes all that is in use for data.
+    fn mean_key_bytes(&mut self) -> usize {
+        self.report_memory();
+        let keys: usize = self.shards().flat_map(|shard| shard.databases()).map(|database| database.keys()).sum();
+        memory::unexempt_bytes() / keys.max(1)
     }
 
     /// Exchanges the keys of two databases. Watchers and waiters stay with their number.

@@ -1,11 +1,12 @@
 //! Moves a shard's entries out of the slab pages that it could do without, and its tables and big values out of the
 //! heap's sparse pages.
 
-use super::Shard;
+use super::{Entry, Shard};
 use crate::memory::{Compactor, Home, Visit};
 use crate::types::{Holder, Stored, hash_bytes};
 
 const BUCKETS_PER_STEP: usize = 16;
+const ENTRIES_PER_STEP: usize = 128;
 
 /// How far a pass over a shard has come. The shard may change between steps, and whatever is
 /// missed for that is left to the next pass.
@@ -29,6 +30,37 @@ impl Shard {
     pub fn start_defragmenting(&mut self, compacts_heap: bool) -> Pass {
         self.slabs.condemn_spare_pages();
         Pass { compactor: compacts_heap.then(Compactor::default), ..Pass::default() }
+    }
+
+    pub fn start_compacting_heap(&mut self) -> Pass {
+        Pass { compactor: Some(Compactor::thorough()), ..Pass::default() }
+    }
+
+    /// Moves some entries out of one slab page that is spare, or else returns free pages to the kernel. Says whether
+    /// there was anything to do. Unlike a pass, it costs only what it moves.
+    pub fn compact_slabs(&mut self) -> bool {
+        let (mut has_moved, addresses) = (false, self.slabs.condemn_one_page(ENTRIES_PER_STEP));
+        let databases = self.databases.iter_mut().filter(|database| database.keys() > 0);
+        let mut tables: Vec<_> = databases.map(|database| &mut database.table).collect();
+        for address in addresses {
+            // SAFETY: every block of the slabs is an entry, and this one is not used once it has been found.
+            let key = unsafe { Entry::at(address) }.key();
+            let hash = hash_bytes(key);
+            // An entry of a flushed database is in none of the tables.
+            let found = tables.iter_mut().find_map(|table| {
+                let place =
+                    table.find(hash, key).filter(|&place| std::ptr::from_ref(table.get(place)).addr() == address)?;
+                Some((table, place))
+            });
+            if let Some((table, mut place)) = found {
+                table.update(&mut place, |entry| {
+                    let (entry, is_moved) = entry.leave_condemned_page(&mut self.slabs);
+                    has_moved |= is_moved;
+                    entry
+                });
+            }
+        }
+        self.slabs.trim() || has_moved
     }
 
     /// Goes on for some microseconds, and says whether the pass has further to go.

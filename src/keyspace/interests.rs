@@ -1,7 +1,7 @@
 //! The clients that care about one of a shard's keys, whether or not it exists: watchers and waiters.
 
 use std::any::Any;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -55,21 +55,25 @@ impl Interest {
 }
 
 #[derive(Default)]
-pub struct Interests(HashTable<Interest>);
+pub struct Interests {
+    by_key: HashTable<Interest>,
+    /// How many waits on several slots include each slot.
+    held_slots: BTreeMap<u16, usize>,
+}
 
 impl Interests {
     #[inline]
     pub fn get(&self, db: u16, key: &[u8]) -> Option<&Interest> {
-        if self.0.is_empty() {
+        if self.by_key.is_empty() {
             return None;
         }
-        self.0.find(hash_bytes(key), |interest| interest.db == db && *interest.key == *key)
+        self.by_key.find(hash_bytes(key), |interest| interest.db == db && *interest.key == *key)
     }
 
     /// Lets `change` add or remove watchers and waiters of a key.
     pub fn update(&mut self, db: u16, key: &[u8], change: impl FnOnce(&mut Interest)) {
         let is_it = |interest: &Interest| interest.db == db && *interest.key == *key;
-        let entry = self.0.entry(hash_bytes(key), is_it, |interest| hash_bytes(&interest.key));
+        let entry = self.by_key.entry(hash_bytes(key), is_it, |interest| hash_bytes(&interest.key));
         let mut entry = entry.or_insert_with(|| Interest {
             db,
             key: key.into(),
@@ -85,6 +89,23 @@ impl Interests {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Interest> {
-        self.0.iter()
+        self.by_key.iter()
+    }
+
+    /// Notes one more wait for a key in `slot` and for keys in others.
+    pub fn hold_slot(&mut self, slot: u16) {
+        *self.held_slots.entry(slot).or_default() += 1;
+    }
+
+    pub fn release_slot(&mut self, slot: u16) {
+        let waits = self.held_slots.get_mut(&slot).expect("a slot is released as often as it was held");
+        *waits -= 1;
+        if *waits == 0 {
+            self.held_slots.remove(&slot);
+        }
+    }
+
+    pub fn held_slots(&self) -> impl Iterator<Item = u16> {
+        self.held_slots.keys().copied()
     }
 }

@@ -96,6 +96,11 @@ pub struct Position {
     pub step: u32,
 }
 
+impl Position {
+    /// Before the first command, whose unit is higher.
+    pub const BEFORE_ROUND: Position = Position { unit: 1, step: 0 };
+}
+
 pub struct Record {
     pub position: Position,
     /// The id of the client that caused it, or zero.

@@ -35,8 +35,10 @@ pub struct Keys {
     shards: Box<[Option<Box<Shard>>]>,
     held: Vec<usize>,
     pub db: u16,
-    /// The time of the round, in Unix milliseconds. It stands still during a command.
+    /// The time, in Unix milliseconds. It stands still during a command, a transaction or a script.
     pub now_ms: u64,
+    /// How far behind that expiry is judged, so as to agree with other shards.
+    pub lag_ms: u64,
     pub expiry: Expiry,
     /// Whether a look-up counts as a use of the key.
     pub touches: bool,
@@ -62,6 +64,7 @@ impl Keys {
             held: Vec::new(),
             db: 0,
             now_ms: 0,
+            lag_ms: 0,
             expiry: Expiry::Delete,
             touches: true,
             usage: Usage::default(),
@@ -219,7 +222,15 @@ impl Keys {
 
     #[inline]
     pub fn is_expired(&self, entry: &Entry) -> bool {
-        entry.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms && self.expiry != Expiry::Ignore)
+        entry
+            .deadline_ms()
+            .is_some_and(|deadline_ms| deadline_ms < self.expiry_time_ms() && self.expiry != Expiry::Ignore)
+    }
+
+    /// A key or field whose deadline is before this has expired.
+    #[inline]
+    pub fn expiry_time_ms(&self) -> u64 {
+        self.now_ms - self.lag_ms
     }
 
     #[inline]

@@ -19,7 +19,7 @@ mod usage;
 mod write;
 
 pub use adaptive::Epoch;
-pub use cut::{Demand, Saver};
+pub use cut::{Demand, Saver, ValueId};
 pub use defragmentation::Pass;
 pub use entry::Entry;
 pub use interests::{Interest, Interests, Waiter, Watch};

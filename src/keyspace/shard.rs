@@ -7,7 +7,7 @@ use super::local_ttls::LocalTtls;
 use super::roster::Rosters;
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note, Usage};
-use crate::memory::{Placement, Slabs, Visit};
+use crate::memory::{Exemption, Placement, Slabs, Visit};
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
@@ -216,18 +216,31 @@ impl Shard {
 
     /// Frees a slice of `object` now, and the rest between requests.
     pub(super) fn discard(&mut self, mut object: Box<dyn Object>) {
+        if let Some(cut) = &mut self.cut {
+            cut.charge_whole(&*object);
+        }
         if !object.dismantle() {
             self.garbage.push(Garbage::Object(object));
         }
     }
 
-    /// Empties a database at once, and frees its keys between requests.
-    pub(super) fn clear(&mut self, db: u16) {
+    /// Has values that belong to no key freed between requests.
+    pub fn discard_later(&mut self, objects: Vec<Box<dyn Object>>) {
+        self.garbage.extend(objects.into_iter().map(Garbage::Object));
+        self.free_garbage();
+    }
+
+    /// Empties a database at once, and frees its keys between requests. A snapshot may need them first.
+    pub(super) fn clear(&mut self, db: u16, bytes_per_key: usize) {
         let database = std::mem::take(&mut self.databases[usize::from(db)]);
         self.databases[usize::from(db)].rosters = database.rosters.as_deref().map(Rosters::renewed);
         self.changes += database.keys() as u64;
         match self.cut.as_mut().filter(|_| database.walk.is_some()) {
-            Some(cut) => cut.flushed.push(database),
+            Some(cut) => {
+                let mut exemption = Exemption::default();
+                exemption.set(database.keys() * bytes_per_key);
+                cut.flushed.push((database, exemption));
+            }
             None => self.discard_database(database),
         }
     }
@@ -258,7 +271,12 @@ impl Shard {
                 Some(Garbage::Table(mut table)) => {
                     let below_its_objects = self.garbage.len();
                     let free = |entry: Loose| match entry.free(&mut self.slabs) {
-                        Some(object) => self.garbage.push(Garbage::Object(object)),
+                        Some(object) => {
+                            if let Some(cut) = &mut self.cut {
+                                cut.charge_whole(&*object);
+                            }
+                            self.garbage.push(Garbage::Object(object));
+                        }
                         None => self.tally.freed_later += 1,
                     };
                     if !table.dismantle(free) {
@@ -284,8 +302,12 @@ impl Shard {
 
 impl Drop for Shard {
     fn drop(&mut self) {
-        self.cut.take().into_iter().flat_map(|cut| cut.flushed).for_each(|database| self.discard_database(database));
-        (0..self.databases.len()).for_each(|db| self.clear(db as u16));
+        self.cut
+            .take()
+            .into_iter()
+            .flat_map(|cut| cut.flushed)
+            .for_each(|(database, _)| self.discard_database(database));
+        (0..self.databases.len()).for_each(|db| self.clear(db as u16, 0));
         while self.free_garbage() {}
     }
 }

@@ -56,7 +56,7 @@ impl<'a> Write<'a> {
         created: bool,
     ) -> Write<'a> {
         if shard.cut.is_some() {
-            shard.preserve(db, hash_bytes(key), place, created);
+            shard.preserve((db, key), place, created, journal.client);
         }
         let visit = Visit::to(shard.slabs.home());
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
@@ -219,6 +219,15 @@ impl<'a> Write<'a> {
         }
     }
 
+    /// Gives the key a copy of each chunk that it shares.
+    pub fn unshare(&mut self) {
+        if matches!(self.stored(), Stored::Boxed(_))
+            && let StoredMut::Boxed(object) = self.stored_mut()
+        {
+            object.unshare();
+        }
+    }
+
     /// Deletes the key, and announces `event`.
     #[inline]
     pub fn delete(mut self, event: Event) {
@@ -332,6 +341,9 @@ impl Cell for Write<'_> {
 impl Drop for Write<'_> {
     #[inline]
     fn drop(&mut self) {
+        if self.shard.cut.is_some() {
+            self.shard.charge_change(self.db, self.place);
+        }
         // The table may change below, and does not belong in the tier.
         self.visit = Visit::default();
         self.visit.move_to(self.shard.slabs.home());

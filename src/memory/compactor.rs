@@ -14,7 +14,9 @@ use super::region::{FRAME_BYTES, PAGE_BYTES};
 const MAX_SMALL_BYTES: usize = 10 << 10;
 /// Bigger blocks stay, so that a step which moves a few dozen is still short.
 const MAX_BLOCK_BYTES: usize = 16 << 10;
+/// A page that is less full than this is sparse, unless the compactor is thorough.
 const SPARSE_PERCENT: usize = 80;
+const THOROUGH_PERCENT: usize = 90;
 
 /// The owner of a block on the heap.
 pub trait Movable {
@@ -31,20 +33,27 @@ pub struct Compactor {
     frames: BTreeMap<usize, [u32; FRAME_BYTES / PAGE_BYTES]>,
     /// Whether the count is done.
     pub is_moving: bool,
+    is_thorough: bool,
     /// The blocks that were moved, and those that were left.
     pub moved: u64,
     pub unmoved: u64,
 }
 
 impl Compactor {
+    /// One that moves more blocks for the same gain.
+    pub fn thorough() -> Compactor {
+        Compactor { is_thorough: true, ..Compactor::default() }
+    }
+
     /// Counts a block or, once all are counted, moves it if its page is sparse.
     pub fn visit(&mut self, owner: &mut impl Movable) {
         let Some((address, bytes @ 1..=MAX_BLOCK_BYTES)) = owner.block() else { return };
         let (bytes, is_moving) = (super::block_bytes(bytes), self.is_moving);
+        let full_percent = if self.is_thorough { THOROUGH_PERCENT } else { SPARSE_PERCENT };
         let (count, page_bytes) = self.page(address, bytes);
         if !is_moving {
             *count = count.saturating_add(bytes as u32);
-        } else if (*count as usize + bytes / 2) * 100 >= page_bytes * SPARSE_PERCENT {
+        } else if (*count as usize + bytes / 2) * 100 >= page_bytes * full_percent {
             self.unmoved += 1;
         } else {
             *count = count.saturating_sub(bytes as u32);

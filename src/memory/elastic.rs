@@ -4,8 +4,7 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
-use super::heap;
-use super::region::map_anonymous;
+use super::{account, mapped};
 
 /// From this size on, the items are in a mapping of their own, which the kernel moves by its page tables.
 const MAPPED_FROM_BYTES: usize = 64 << 10;
@@ -52,32 +51,27 @@ impl<T> Elastic<T> {
         let mapped_bytes = |layout: Layout| if is_mapped(layout) { layout.size() as isize } else { 0 };
         let from = self.items.as_ptr();
         // SAFETY: the size of a block tells where it came from, and the items fit both the old and the new. A mapping
-        // is aligned to a page, which is enough for `T`. The old block is not used again, and `mremap` has disposed of
-        // it if both are mapped.
+        // is aligned to a page, which is enough for `T`. The old block is not used again, and a resized mapping has
+        // disposed of it already.
         self.items = unsafe {
             let block = match new.size() {
                 0 => NonNull::<T>::dangling().as_ptr().cast(),
-                bytes if is_mapped(old) && is_mapped(new) => {
-                    match libc::mremap(from.cast(), old.size(), bytes, libc::MREMAP_MAYMOVE) {
-                        libc::MAP_FAILED => std::ptr::null_mut(),
-                        moved => moved.cast(),
-                    }
-                }
-                bytes if is_mapped(new) => map_anonymous(bytes).unwrap_or_default(),
+                bytes if is_mapped(old) && is_mapped(new) => mapped::resize(from.cast(), old.size(), bytes),
+                bytes if is_mapped(new) => mapped::allocate(bytes),
                 _ => std::alloc::alloc(new),
             };
             let items = NonNull::new(block).unwrap_or_else(|| handle_alloc_error(new)).cast::<T>();
             if old.size() > 0 && !(is_mapped(old) && is_mapped(new)) {
                 items.as_ptr().copy_from_nonoverlapping(from, self.len);
                 if is_mapped(old) {
-                    libc::munmap(from.cast(), old.size());
+                    mapped::free(from.cast(), old.size());
                 } else {
                     std::alloc::dealloc(from.cast(), old);
                 }
             }
             items
         };
-        heap::account(mapped_bytes(new) - mapped_bytes(old));
+        account::add_to_heap(mapped_bytes(new) - mapped_bytes(old));
         self.capacity = capacity;
     }
 }

@@ -1,62 +1,12 @@
 //! The process's allocator: mimalloc, with an account of the bytes in use.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::cell::Cell;
 use std::ffi::c_void;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
-use crossbeam_utils::CachePadded;
 use libmimalloc_sys::{mi_heap_malloc_aligned, mi_heap_realloc_aligned, mi_heap_t, mi_heap_zalloc_aligned};
 use mimalloc::MiMalloc;
 
-use super::Home;
-
-const ACCOUNTS: usize = 512;
-
-/// One thread's part of the bytes in use. It can be negative, since any thread may free.
-struct Balance {
-    heap: AtomicIsize,
-    slabs: AtomicIsize,
-}
-
-/// Each thread adds to a cache line of its own.
-static BALANCES: [CachePadded<Balance>; ACCOUNTS] =
-    [const { CachePadded::new(Balance { heap: AtomicIsize::new(0), slabs: AtomicIsize::new(0) }) }; ACCOUNTS];
-static THREADS: AtomicUsize = AtomicUsize::new(0);
-
-thread_local! {
-    static BALANCE: Cell<Option<&'static Balance>> = const { Cell::new(None) };
-}
-
-#[inline]
-fn own_balance() -> &'static Balance {
-    BALANCE.get().unwrap_or_else(|| {
-        let own = &*BALANCES[THREADS.fetch_add(1, Relaxed) % ACCOUNTS];
-        BALANCE.set(Some(own));
-        own
-    })
-}
-
-/// Adds to the bytes in use on the heap.
-#[inline]
-pub(super) fn account(bytes: isize) {
-    own_balance().heap.fetch_add(bytes, Relaxed);
-}
-
-#[inline]
-pub(super) fn account_slabs(bytes: isize) {
-    own_balance().slabs.fetch_add(bytes, Relaxed);
-}
-
-fn total(part: impl Fn(&Balance) -> isize) -> usize {
-    BALANCES[..THREADS.load(Relaxed).min(ACCOUNTS)].iter().map(|balance| part(balance)).sum::<isize>().max(0) as usize
-}
-
-/// The bytes in use by the whole process, in slabs and on the heap. It reads a line for each thread.
-pub fn used_bytes() -> usize {
-    total(|balance| balance.heap.load(Relaxed) + balance.slabs.load(Relaxed))
-}
+use super::{Home, account, mapped};
 
 /// How full the heap is.
 pub struct Occupancy {
@@ -66,17 +16,8 @@ pub struct Occupancy {
 }
 
 pub fn heap_occupancy() -> Occupancy {
-    let used_bytes = total(|balance| balance.heap.load(Relaxed));
+    let used_bytes = account::heap_bytes();
     Occupancy { used_bytes, waste_bytes: Home::claimed_bytes().saturating_sub(used_bytes) }
-}
-
-/// Builds something that lasts as long as the process, and reserves far more than it ever touches. Like a
-/// stack, it is left out of the bytes in use.
-pub fn unaccounted<T>(build: impl FnOnce() -> T) -> T {
-    let balance = || own_balance().heap.load(Relaxed);
-    let (before, built) = (balance(), build());
-    account(before - balance());
-    built
 }
 
 /// The size of the block that the heap gives for `bytes`: a multiple of 16, in four steps to a doubling.
@@ -118,12 +59,12 @@ struct Heap;
 #[global_allocator]
 static HEAP: Heap = Heap;
 
-// SAFETY: every call goes to one of mimalloc's heaps, any of which frees another's blocks. The account and
-// the homes themselves allocate nothing.
+// SAFETY: every call goes to one of mimalloc's heaps, any of which frees another's blocks, or else to a mapping that
+// `mapped::owns` tells from those. The account and the homes themselves allocate nothing.
 unsafe impl GlobalAlloc for Heap {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        account(block_bytes(layout.size()) as isize);
+        account::add_to_heap(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe {
             at_home(layout.size(), |heap| mi_heap_malloc_aligned(heap, layout.size(), layout.align()))
@@ -133,7 +74,7 @@ unsafe impl GlobalAlloc for Heap {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        account(block_bytes(layout.size()) as isize);
+        account::add_to_heap(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe {
             at_home(layout.size(), |heap| mi_heap_zalloc_aligned(heap, layout.size(), layout.align()))
@@ -143,18 +84,50 @@ unsafe impl GlobalAlloc for Heap {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        account(-(block_bytes(layout.size()) as isize));
+        account::add_to_heap(-(block_bytes(layout.size()) as isize));
         // SAFETY: the caller's promises are passed on.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe { free(block, layout) }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        account(block_bytes(new_size) as isize - block_bytes(layout.size()) as isize);
+        account::add_to_heap(block_bytes(new_size) as isize - block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe {
+            if mapped::suits(layout.size().max(new_size), layout) {
+                return resize_huge(block, layout, new_size);
+            }
             at_home(new_size, |heap| mi_heap_realloc_aligned(heap, block.cast(), new_size, layout.align()))
                 .unwrap_or_else(|| MiMalloc.realloc(block, layout, new_size))
         }
+    }
+}
+
+/// # Safety
+/// As for [`GlobalAlloc::dealloc`].
+#[inline]
+unsafe fn free(block: *mut u8, layout: Layout) {
+    // SAFETY: the block goes back to where it came from.
+    unsafe {
+        if mapped::owns(block, layout) { mapped::free(block, layout.size()) } else { MiMalloc.dealloc(block, layout) }
+    }
+}
+
+/// # Safety
+/// As for [`GlobalAlloc::realloc`].
+#[cold]
+unsafe fn resize_huge(block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+    // SAFETY: the new block has room for what is copied, and the old one is freed only once there is a new one.
+    unsafe {
+        let moved = match (mapped::owns(block, layout), mapped::suits(new_size, layout)) {
+            (true, true) => return mapped::resize(block, layout.size(), new_size),
+            (false, true) => mapped::allocate(new_size),
+            (_, false) => MiMalloc.alloc(Layout::from_size_align_unchecked(new_size, layout.align())),
+        };
+        if !moved.is_null() {
+            moved.copy_from_nonoverlapping(block, layout.size().min(new_size));
+            free(block, layout);
+        }
+        moved
     }
 }

@@ -10,7 +10,7 @@ use std::ptr::NonNull;
 
 use super::pages::{Pages, Placement};
 use super::region::PAGE_BYTES;
-use super::{Home, Visit, heap, sanitizer};
+use super::{Home, Visit, account, heap, sanitizer};
 
 const ROOM_BYTES: usize = PAGE_BYTES - size_of::<Page>();
 const MAX_FINE_BYTES: usize = 1024;
@@ -38,6 +38,7 @@ struct Class {
     condemned: usize,
     pages: usize,
     blocks: usize,
+    block_bytes: usize,
     blocks_per_page: usize,
 }
 
@@ -55,6 +56,23 @@ const fn class_of(bytes: usize) -> usize {
 #[inline]
 fn page_of(block: NonNull<u8>) -> NonNull<Page> {
     NonNull::new(block.as_ptr().map_addr(|address| address & !(PAGE_BYTES - 1)).cast()).expect("no page is at zero")
+}
+
+/// # Safety
+/// `start` is a page in use, whose blocks have `block_bytes`.
+unsafe fn blocks_in_use(start: NonNull<Page>, block_bytes: usize) -> Vec<usize> {
+    // SAFETY: a page in use starts with its header.
+    let (page, first) = (unsafe { start.as_ref() }, start.addr().get() + size_of::<Page>());
+    let mut is_free = vec![false; (page.untouched as usize - size_of::<Page>()) / block_bytes];
+    let mut next = page.freed;
+    while let Some(block) = next {
+        is_free[(block.addr().get() - first) / block_bytes] = true;
+        sanitizer::permit(block, block_bytes);
+        // SAFETY: `free` wrote a link at the start of this aligned block.
+        next = unsafe { block.cast().read() };
+        sanitizer::forbid(block, block_bytes);
+    }
+    (0..is_free.len()).filter(|&index| !is_free[index]).map(|index| first + index * block_bytes).collect()
 }
 
 impl Class {
@@ -77,6 +95,12 @@ impl Class {
         self.pages -= 1;
     }
 
+    fn swap_pages(&mut self, first: usize, second: usize) {
+        self.open.swap(first, second);
+        self.move_page(first, first);
+        self.move_page(second, second);
+    }
+
     fn move_page(&mut self, from: usize, to: usize) {
         self.open[to] = self.open[from];
         // SAFETY: an open page starts with its header, which nothing else refers to.
@@ -88,7 +112,8 @@ pub struct Slabs {
     classes: [Class; CLASSES],
     pages: Pages,
     small_bytes: usize,
-    reported_bytes: usize,
+    /// What the process's account has of the bytes in use, and of the waste.
+    reported_bytes: (usize, usize),
 }
 
 // SAFETY: the pointers are into pages that the slabs own, and nothing ties those to a thread.
@@ -97,7 +122,7 @@ unsafe impl Send for Slabs {}
 impl Slabs {
     pub fn new(placement: Placement) -> Slabs {
         let classes = std::array::from_fn(|_| Class::default());
-        Slabs { classes, pages: Pages::new(placement), small_bytes: 0, reported_bytes: 0 }
+        Slabs { classes, pages: Pages::new(placement), small_bytes: 0, reported_bytes: (0, 0) }
     }
 
     /// The heap on the shard's node, if it is bound to one.
@@ -183,6 +208,11 @@ impl Slabs {
         }
     }
 
+    /// Whether more than a sixty-fourth of the resident pages hold nothing.
+    pub fn is_wasteful(&self) -> bool {
+        self.held_bytes() - self.small_bytes > self.held_bytes() / 64
+    }
+
     /// The bytes of the pages that defragmentation could free.
     pub fn spare_bytes(&self) -> usize {
         self.classes.iter().map(Class::spare_pages).sum::<usize>() * PAGE_BYTES
@@ -191,6 +221,23 @@ impl Slabs {
     /// Marks as many pages as are spare. The others have room for all their blocks, and are filled first.
     pub fn condemn_spare_pages(&mut self) {
         self.classes.iter_mut().for_each(|class| class.condemned = class.spare_pages());
+    }
+
+    /// Marks one page that its class could do without, and returns the addresses of up to `count` of its blocks.
+    pub fn condemn_one_page(&mut self, count: usize) -> Vec<usize> {
+        /// The emptiest of so many pages is chosen. One that is being emptied is first among them.
+        const CANDIDATES: usize = 16;
+        let class = self.classes.iter_mut().max_by_key(|class| class.spare_pages());
+        let Some(class) = class.filter(|class| class.spare_pages() > 0) else { return Vec::new() };
+        // SAFETY: an open page starts with its header, which nothing else refers to.
+        let used_blocks = |index: &usize| unsafe { class.open[*index].as_ref().used_blocks };
+        let emptiest = (0..class.open.len().min(CANDIDATES)).min_by_key(used_blocks).expect("a spare page is open");
+        class.swap_pages(0, emptiest);
+        class.condemned = class.condemned.max(1);
+        // SAFETY: the page is in use, for blocks of this class.
+        let mut blocks = unsafe { blocks_in_use(class.open[0], class.block_bytes) };
+        blocks.truncate(count);
+        blocks
     }
 
     /// Whether a block should move.
@@ -214,16 +261,24 @@ impl Slabs {
         unsafe { start.write(Page { freed: None, untouched: size_of::<Page>() as u32, used_blocks: 0, index: 0 }) };
         let class = &mut self.classes[class_of(bytes)];
         class.open.push(start);
-        (class.pages, class.blocks_per_page) = (class.pages + 1, ROOM_BYTES / bytes);
+        class.pages += 1;
+        class.block_bytes = bytes;
+        class.blocks_per_page = ROOM_BYTES / bytes;
+        self.report();
         start
     }
 
     /// Brings the process's account of memory up to date, which is too dear to do for each block.
     #[inline]
     pub fn report(&mut self) {
-        if self.small_bytes != self.reported_bytes {
-            heap::account_slabs(self.small_bytes as isize - self.reported_bytes as isize);
-            self.reported_bytes = self.small_bytes;
+        self.report_as((self.small_bytes, self.held_bytes() - self.small_bytes));
+    }
+
+    #[inline]
+    fn report_as(&mut self, (used, waste): (usize, usize)) {
+        let (old_used, old_waste) = std::mem::replace(&mut self.reported_bytes, (used, waste));
+        if (used, waste) != (old_used, old_waste) {
+            account::add_to_slabs(used as isize - old_used as isize, waste as isize - old_waste as isize);
         }
     }
 
@@ -251,8 +306,7 @@ impl Slabs {
 
 impl Drop for Slabs {
     fn drop(&mut self) {
-        self.small_bytes = 0;
-        self.report();
+        self.report_as((0, 0));
     }
 }
 

@@ -11,9 +11,9 @@ use super::runner::{Pump, Runner};
 use super::{Job, Next, Reach, routing};
 use crate::commands::{Applicant, Command, Wait, admit, migrate, slots};
 use crate::hub::Letter;
-use crate::keyspace::{self, Keys, Note, ShardSet};
+use crate::keyspace::{self, Keys, Note, ShardSet, shard_of};
 use crate::resp::{Args, Replies, Words};
-use crate::server::{Caller, Client, Links, Mode, Rules, Server, SlotMap};
+use crate::server::{Caller, Client, Mode, Rules, Server, SlotMap};
 use crate::types::Kind;
 
 pub struct Waiter {
@@ -26,6 +26,8 @@ pub struct Waiter {
     wakes_when_gone: bool,
     /// Those of all the request's keys, a destination's too.
     shards: ShardSet,
+    /// The slots that must stay linked while it waits.
+    linked_slots: Vec<u16>,
     is_waiting: AtomicBool,
 }
 
@@ -41,6 +43,7 @@ impl Waiter {
             keys: wait.keys,
             kind: wait.kind,
             wakes_when_gone: wait.wakes_when_gone,
+            linked_slots: routing::slots_to_link(command, args, keys.shard_count()),
             is_waiting: AtomicBool::new(true),
             caller,
             command,
@@ -55,6 +58,9 @@ impl Waiter {
                 }
             });
         }
+        for &slot in &waiter.linked_slots {
+            keys.shard_mut(shard_of(slot, keys.shard_count())).interests.hold_slot(slot);
+        }
         client.set_blocked(true);
         waiter
     }
@@ -67,8 +73,10 @@ impl Waiter {
         std::ptr::addr_eq(self, Arc::as_ptr(other))
     }
 
-    pub(super) fn link(&self, links: &mut Links, shards: usize) {
-        routing::link(links, self.command, self.request.args(), shards);
+    /// About how much memory the wait takes, here and in the lines.
+    pub fn memory(&self) -> usize {
+        const BYTES_PER_LINE: usize = 200;
+        self.request.memory() + 2 * self.keys.memory() + BYTES_PER_LINE * self.keys.len()
     }
 
     /// Takes the client out of every line, and says whether it was still in them.
@@ -83,6 +91,9 @@ impl Waiter {
                     interest.woken_when_gone -= usize::from(self.wakes_when_gone);
                 }
             });
+        }
+        for &slot in &self.linked_slots {
+            keys.shard_mut(shard_of(slot, keys.shard_count())).interests.release_slot(slot);
         }
         self.client.set_blocked(false);
         true

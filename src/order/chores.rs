@@ -1,9 +1,8 @@
 //! The jobs that keep a shard and the rules tidy.
 
-use super::blocked::Waiter;
 use super::defragmenter::Defragmenter;
 use super::relief::{self, Relief};
-use super::{Job, Next, Reach, Site};
+use super::{Job, Next, Reach, Site, compaction};
 use crate::keyspace::{Demand, Expiry, ShardSet};
 use crate::server::latency::Cause;
 use crate::server::{Links, Server};
@@ -18,6 +17,7 @@ pub fn tidy(shard: usize) -> Job {
     let mut defragmenter = Defragmenter::default();
     Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
+        compaction::review(site.rules, site.server, site.keys.now_ms, site.sequels);
         let rest = match relief::evict_ahead(site.keys, site.rules, site.server, shard) {
             Relief::Unfinished => Next::Soon,
             Relief::Deferred => Next::AfterMs(1),
@@ -75,9 +75,11 @@ pub fn walk(shard: usize) -> Job {
 pub fn prune_links(server: &Server) -> Job {
     Job::new(Reach::exclusive(server), |site: &mut Site| {
         let mut links = Links::default();
-        let waiters =
-            site.keys.shards().flat_map(|shard| shard.interests.iter()).flat_map(|interest| &interest.waiters);
-        waiters.for_each(|waiter| Waiter::of(waiter).link(&mut links, site.server.shard_count()));
+        for shard in site.keys.shards() {
+            for slot in shard.interests.held_slots() {
+                links.insert(slot, shard.index);
+            }
+        }
         if links != site.rules.links {
             site.amend().links = links;
         }

@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use super::round::{Joint, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
-use super::{Job, Next, Order, Reach, Run};
+use super::{Job, Next, Order, PostponedRead, Reach, Run};
+use crate::resp::Replies;
 use crate::server::{Mode, Rules, Server};
 use crate::stats::ticks;
 
@@ -44,6 +45,8 @@ pub struct Dispatcher {
     splitter: Splitter,
     /// Runs what needs no shard.
     runner: Runner,
+    /// Runs postponed reads, once there have been any.
+    late_runner: Option<Box<Runner>>,
     /// Jobs to post, and jobs to post at a time.
     jobs: Vec<Job>,
     later: Vec<(u64, Job)>,
@@ -61,6 +64,7 @@ impl Dispatcher {
             joint_leads: false,
             splitter: Splitter::new(core),
             runner: Runner::new(order.server.clone(), core),
+            late_runner: None,
             jobs: Vec::new(),
             later: Vec::new(),
             rounds_in_flight: 0,
@@ -165,6 +169,20 @@ impl Dispatcher {
         self.jobs.push(job);
     }
 
+    /// Makes the reply to a read that was postponed.
+    pub fn answer(&mut self, read: Box<PostponedRead>) -> Replies {
+        let new_runner = || Box::new(Runner::for_postponed_reads(self.order.server.clone(), self.core));
+        let reply = self.late_runner.get_or_insert_with(new_runner).answer(&read, &self.rules);
+        self.abandon(std::iter::once(read));
+        reply
+    }
+
+    /// Frees postponed reads.
+    #[inline]
+    pub fn abandon(&mut self, reads: impl Iterator<Item = Box<PostponedRead>>) {
+        self.jobs.extend(PostponedRead::disposal(reads, self.core));
+    }
+
     /// When the next slice of a job is due.
     #[inline]
     pub fn next_slice_ms(&self) -> Option<u64> {
@@ -257,7 +275,12 @@ impl Dispatcher {
             self.rounds_in_flight -= 1;
             round.account(self.order.server.stats.core(self.core));
             let ticket = round.ticket.get();
-            round.fallouts().for_each(|fallout| self.later.extend(fallout.sequels.drain(..).map(|job| (now_ms, job))));
+            for job in round.fallouts().flat_map(|fallout| fallout.sequels.drain(..)) {
+                match job.core {
+                    Some(core) => self.order.submit(core, job),
+                    None => self.later.push((now_ms, job)),
+                }
+            }
             if !round.parts.is_empty() {
                 self.runner.start(ticket, round.now_ms(), &round.rules);
                 self.splitter.join(&mut round, &mut self.runner);

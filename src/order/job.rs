@@ -14,6 +14,8 @@ pub struct Site<'a> {
     pub context: &'a mut Context,
     pub rules: &'a Rules,
     pub server: &'a Arc<Server>,
+    /// Further jobs to start.
+    pub(super) sequels: &'a mut Vec<Job>,
 }
 
 impl Site<'_> {
@@ -38,11 +40,17 @@ pub struct Job {
     pub(super) slice: Box<dyn FnMut(&mut Site) -> Next + Send>,
     pub(super) next: Next,
     pub(super) cause: Cause,
+    /// The core to run it, if not the one whose round has left it as a sequel.
+    pub(super) core: Option<usize>,
 }
 
 impl Job {
     pub fn new(reach: Reach, slice: impl FnMut(&mut Site) -> Next + Send + 'static) -> Job {
-        Job { reach, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB }
+        Job { reach, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB, core: None }
+    }
+
+    pub(super) fn on_core(self, core: usize) -> Job {
+        Job { core: Some(core), ..self }
     }
 
     /// Has the latency monitor report a slice that overruns under a name of its own.

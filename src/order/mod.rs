@@ -12,13 +12,16 @@
 //! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
 
 mod blocked;
+mod checkpoint;
 pub mod chores;
+mod compaction;
 mod defragmenter;
 mod dispatcher;
 mod gate;
 mod held;
 mod job;
 mod part;
+mod postponed;
 mod prefetch;
 mod relief;
 mod resharding;
@@ -39,6 +42,7 @@ pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
 pub use held::Unwritten;
 pub use job::{Job, Next, Site};
+pub use postponed::PostponedRead;
 pub use resharding::{Guard, end_migration};
 pub use routing::{Reach, is_exclusive};
 pub use run::{Action, Extent, Run, Suspended, Text};
@@ -101,6 +105,14 @@ impl Order {
     #[inline]
     fn hub(&self) -> usize {
         self.stations.len() - 1
+    }
+
+    /// Keeps later tickets from being earlier than the time that a late round has gone by.
+    #[inline]
+    fn follow_clock(&self, checkpoint: &checkpoint::Checkpoint) {
+        if checkpoint.is_late {
+            self.last_ticket.fetch_max(checkpoint.clock_ms << round::SEQUENCE_BITS, Ordering::AcqRel);
+        }
     }
 
     /// The next ticket, which is above `floor`.

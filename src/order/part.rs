@@ -6,9 +6,11 @@
 //! lines that it will read or write, so that they pass together. What still grows with the shards is the part's own few
 //! lines, which fewer requests then share.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::PostponedRead;
 use super::prefetch::Prospect;
 use super::round::Fallout;
 use super::run::{Extent, Run};
@@ -34,6 +36,8 @@ pub(super) struct Part {
     pub replies: Replies,
     /// Where the reply of each step starts, and where the last one ends.
     pub bounds: Vec<Mark>,
+    /// The reads that were postponed, each with the index of its step, which has no reply.
+    pub postponed: RefCell<VecDeque<(usize, Box<PostponedRead>)>>,
     /// How many replies the origin has taken.
     taken: Cell<usize>,
     /// How long the replies were in its last use.
@@ -106,6 +110,14 @@ impl Part {
     pub fn next_reply(&self) -> (&Replies, Range<Mark>) {
         let index = self.taken.replace(self.taken.get() + 1);
         (&self.replies, self.bounds[index]..self.bounds[index + 1])
+    }
+
+    /// The read whose reply was just taken, if it was postponed.
+    #[cold]
+    pub fn take_postponed(&self) -> Option<Box<PostponedRead>> {
+        let mut postponed = self.postponed.borrow_mut();
+        postponed.front().filter(|(step, _)| step + 1 == self.taken.get())?;
+        postponed.pop_front().map(|(_, read)| read)
     }
 
     pub fn recycle(&mut self) {

@@ -4,12 +4,13 @@
 //! any other's. Three parties do the work, all in slices:
 //!
 //! - A round that wrote pays for the growth, from the shards that it holds. Under an even load that is all it takes.
+//!   One that grows fast also pays between its commands, or else has the rest of its writes refused.
 //! - Each shard's own chore works towards a mark just under the limit, which is how a lowered limit is reached.
 //! - When a round cannot pay, writers wait while a job with every shard catches up. Only that job can find that
 //!   nothing is left to evict, and from then on writes are refused.
 
-use super::{Job, Next, Reach};
-use crate::config::Config;
+use super::{Job, Next, Reach, compaction};
+use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Keys, ShardSet};
 use crate::server::latency::Cause;
 use crate::server::{Budget, Pressure, Rules, Server};
@@ -29,6 +30,11 @@ const SMOOTHING: f32 = 0.25;
 const HEADROOM: usize = 8192;
 const SLACK_IF_DEFERRED: usize = 2048;
 const SLACK_IF_UNFINISHED: usize = 128;
+/// Likewise, how far above it a round may get before it stops to evict whatever is in hand, and before its writes are
+/// refused although other shards may have keys to evict. Each is at least a round's worth of requests.
+const SLACK_WITHIN_ROUND: usize = 32;
+const SLACK_BEFORE_REFUSAL: usize = 8;
+const MIN_SLACK_BYTES: usize = 4 << 20;
 
 /// How a slice of eviction ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,13 +52,15 @@ struct Evictor<'a> {
     config: &'a Config,
     budget: &'a Budget,
     limit_bytes: usize,
+    /// Whether it evicts even while other shards have colder keys.
+    is_pressed: bool,
 }
 
 impl<'a> Evictor<'a> {
     /// `None` while there is no limit, or no key may go.
     fn new(keys: &'a mut Keys, rules: &'a Rules, server: &'a Server) -> Option<Evictor<'a>> {
-        let limit_bytes = rules.memory_limit()?;
-        Some(Evictor { keys, config: &rules.config, budget: &server.budget, limit_bytes })
+        let limit_bytes = server.budget.limit_bytes(rules)?;
+        Some(Evictor { keys, config: &rules.config, budget: &server.budget, limit_bytes, is_pressed: false })
     }
 
     fn used_bytes(&mut self) -> usize {
@@ -87,7 +95,7 @@ impl<'a> Evictor<'a> {
         for shard in self.keys.shards() {
             let coldness = match self.budget.coldness(shard.index) {
                 _ if shard.garbage() > 0 => f32::INFINITY,
-                _ if shard.evictable_keys(self.config.maxmemory_policy) == 0 => {
+                _ if shard.evictable_keys(self.config.eviction_policy()) == 0 => {
                     self.budget.set_coldness(shard.index, 0.0);
                     continue;
                 }
@@ -113,11 +121,16 @@ impl<'a> Evictor<'a> {
         if latest.is_finite() {
             let Some(coldness) = self.publish(shard, latest) else { return true };
             let colder = |other: &usize| self.budget.coldness(*other) * TOLERANCE > coldness;
-            if let Some(other) = (0..self.keys.shard_count()).find(colder) {
+            let may_take_over = |other: &usize| !self.is_pressed || self.keys.holds_shard(*other);
+            if let Some(other) = (0..self.keys.shard_count()).filter(may_take_over).find(colder) {
                 return self.keys.holds_shard(other);
             }
         }
         self.budget.advance_epoch(self.keys.evict(victims, excess_bytes, self.limit_bytes));
+        // Resident memory is rising though the bytes in use are not, so the holes that eviction leaves go unused.
+        if self.budget.residency.urgency_percent() > 0 && self.keys.shard(shard).slabs.is_wasteful() {
+            self.keys.shard_mut(shard).compact_slabs();
+        }
         true
     }
 
@@ -137,6 +150,32 @@ impl<'a> Evictor<'a> {
             None => self.budget.set_coldness(shard, 0.0),
         }
     }
+}
+
+/// Where a round stands against the limit, between two of its commands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Room {
+    /// So many bytes are left.
+    Left(usize),
+    Exhausted,
+}
+
+/// Has a round that is growing fast make room before its next command, for as long as that takes.
+pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room {
+    let Some(mut evictor) = Evictor::new(keys, rules, server) else { return Room::Left(usize::MAX) };
+    let (limit_bytes, ceiling_bytes) = (evictor.limit_bytes, evictor.ceiling_bytes());
+    let evicts = rules.config.eviction_policy() != EvictionPolicy::NoEviction;
+    let with_slack = |share: usize| match evicts {
+        true => ceiling_bytes.saturating_add((limit_bytes / share).max(MIN_SLACK_BYTES)),
+        false => limit_bytes,
+    };
+    evictor.is_pressed = true;
+    while evictor.slice(with_slack(SLACK_WITHIN_ROUND), SLICE_US) == Relief::Unfinished {}
+    let used_bytes = evictor.used_bytes();
+    if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) || server.budget.check_group(rules) {
+        return Room::Exhausted;
+    }
+    Room::Left(limit_bytes.saturating_sub(used_bytes))
 }
 
 /// Has a round that made `changes` pay for its growth. It returns a job to start if the round could not.
@@ -164,6 +203,7 @@ pub(super) fn settle(keys: &mut Keys, rules: &Rules, server: &Server, changes: u
 /// The job that writers wait for. One exists for exactly as long as the pressure is [`Pressure::Behind`].
 fn catch_up(server: &Server) -> Job {
     Job::new(Reach::shards(ShardSet::all(server.shard_count())), |site| {
+        compaction::review(site.rules, site.server, site.keys.now_ms, site.sequels);
         let relief = Evictor::new(site.keys, site.rules, site.server).map(|mut evictor| {
             let ceiling_bytes = evictor.ceiling_bytes();
             evictor.slice(ceiling_bytes, SLICE_US)
@@ -183,7 +223,8 @@ fn catch_up(server: &Server) -> Job {
 pub(super) fn evict_ahead(keys: &mut Keys, rules: &Rules, server: &Server, shard: usize) -> Relief {
     let Some(mut evictor) = Evictor::new(keys, rules, server) else { return Relief::Enough };
     let relief = evictor.slice(evictor.limit_bytes - evictor.limit_bytes / HEADROOM, SLICE_US);
-    if evictor.ceiling_bytes() == evictor.limit_bytes && relief == Relief::Enough {
+    if evictor.ceiling_bytes() == evictor.limit_bytes && relief == Relief::Enough && rules.config.maxmemory_bytes() != 0
+    {
         evictor.survey(shard);
     }
     if relief != Relief::Exhausted {

@@ -53,7 +53,7 @@ impl Reach {
 }
 
 /// The slots that a request would link if it blocked: all of its keys', unless they are one.
-fn slots_to_link(command: &Command, args: Args, shards: usize) -> Vec<u16> {
+pub(super) fn slots_to_link(command: &Command, args: Args, shards: usize) -> Vec<u16> {
     let mut slots = Vec::new();
     if command.is(Flag::Blocking) && shards > 1 {
         command.for_each_key(args, |index, _| slots.push(slot_of(args.word(index))));

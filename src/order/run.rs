@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::{Guard, Reach};
+use super::{Guard, PostponedRead, Reach};
 use crate::commands::Command;
-use crate::resp::{Args, Replies, Span, Words};
+use crate::resp::{Args, Mark, Replies, Span, Words};
 use crate::server::{Caller, Client};
 
 /// A connection has at most one run in flight, which owns the bytes that its requests point into.
@@ -27,6 +27,10 @@ pub struct Run {
     /// How many requests precede this run in its round.
     pub(super) offset: u32,
     pub replies: Replies,
+    /// The reads whose replies are missing from those, each with its place.
+    pub postponed: Vec<(Mark, Box<PostponedRead>)>,
+    /// Whether it is one request of a megabyte or more.
+    pub has_big_request: bool,
     pub suspended: Option<Suspended>,
 }
 
@@ -60,6 +64,15 @@ pub struct Request {
     /// The index of the first request of the transaction that this is part of, or else its own.
     pub(super) unit: u32,
     pub(super) route: Route,
+}
+
+impl Request {
+    pub(super) fn command(&self) -> Option<&'static Command> {
+        match self.action {
+            Action::Call(command, _) => Some(command),
+            _ => None,
+        }
+    }
 }
 
 pub enum Action {
@@ -97,10 +110,10 @@ impl Run {
     }
 
     /// The [`Position::unit`](crate::keyspace::Position::unit) of the command or transaction that starts at request
-    /// `first`. The odd numbers are left for the waiters that each one serves.
+    /// `first`. The odd numbers are left for the waiters that each one serves, and for evictions.
     #[inline]
     pub fn unit_at(&self, first: u32) -> u32 {
-        2 * (self.offset + first)
+        2 * (self.offset + first + 1)
     }
 
     /// Empties the run for another connection, which brings its own input.
@@ -108,6 +121,7 @@ impl Run {
         const KEPT_ITEMS: usize = 8 << 10;
         self.client = None;
         self.reach = Reach::default();
+        self.has_big_request = false;
         self.requests.clear();
         self.requests.shrink_to(KEPT_ITEMS);
         self.key_shards.clear();

@@ -3,18 +3,20 @@
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::part::Part;
+use super::checkpoint::{Checkpoint, Upcoming, Verdict};
+use super::part::{Part, Step};
 use super::prefetch::Prospect;
 use super::round::Fallout;
 use super::run::{Action, Request, Run, Suspended};
-use super::{Job, Site, prefetch, relief, routing};
+use super::{Job, PostponedRead, Site, postponed, prefetch, relief, routing};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
 use crate::hub::Address;
 use crate::keyspace::{Keys, Position, Usage};
-use crate::memory::Burst;
-use crate::resp::{Args, Replies, Span};
+use crate::memory::{Burst, Visit};
+use crate::resp::{Args, Error, Replies, Span};
 use crate::server::{Caller, Client, Rules, Server};
 use crate::stats::ticks;
+use crate::types::string::Text;
 
 /// See [`Call::pump`].
 pub type Pump<'a> = &'a mut dyn FnMut();
@@ -25,6 +27,7 @@ pub(super) struct Runner {
     pub context: Context,
     pub served: Vec<(Address, Replies)>,
     pub sequels: Vec<Job>,
+    pub checkpoint: Checkpoint,
     log: Log,
     burst: Burst,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
@@ -40,6 +43,7 @@ impl Runner {
             context,
             served: Vec::new(),
             sequels: Vec::new(),
+            checkpoint: Checkpoint::default(),
             log: Log::default(),
             burst: Burst::default(),
             settled_changes: Some(0),
@@ -50,6 +54,7 @@ impl Runner {
     #[inline]
     pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
         (self.context.ticket, self.context.lap_ticks, self.keys.now_ms) = (ticket, ticks::now(), now_ms);
+        self.start_checkpoint(now_ms, rules);
         self.follow(rules);
     }
 
@@ -93,52 +98,132 @@ impl Runner {
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
         part.open(runs);
-        let Part { steps, copies, replies, bounds, .. } = part;
+        let Part { steps, copies, replies, bounds, postponed, .. } = part;
         let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
+        self.keys.journal.position = Position::BEFORE_ROUND;
         while !rest.is_empty() {
             let prospects = rest.iter().map(|step| Some(step.prospect(&runs[step.run as usize], copies)));
             let batch;
             (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, prospects));
             for step in batch {
-                let run = &runs[step.run as usize];
-                self.advance(step.position, rules, pump);
+                let (run, mut verdict) = (&runs[step.run as usize], Verdict::Run);
+                self.end_unit_before(step.position, rules, pump);
+                if self.is_check_due(replies.mark().copied_bytes()) {
+                    let first = steps.partition_point(|other| other.run < step.run);
+                    let reply_bytes = replies.mark().copied_bytes() - bounds[first].copied_bytes();
+                    verdict = self.check_step(step, run, reply_bytes, rules, pump);
+                }
+                self.keys.journal.position = step.position;
                 (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
-                let args = step.args(run, copies, &mut room);
-                self.call(step.command, args, run.client(), &mut run.caller.clone(), replies, rules, pump)
-                    .run(step.key_index <= 1);
+                let (args, caller) = (step.args(run, copies, &mut room), &mut run.caller.clone());
+                if verdict == Verdict::Run {
+                    self.call(step.command, args, run.client(), caller, replies, rules, pump).run(step.key_index <= 1);
+                } else if let Some(read) =
+                    self.follow_verdict(verdict, step.command, args, run.client(), caller, replies, rules, pump)
+                {
+                    postponed.get_mut().push_back((bounds.len() - 1, read));
+                }
                 bounds.push(replies.mark());
             }
         }
-        self.serve_waiters(rules, pump);
-        self.settle(rules, pump);
+        self.end_round(runs.iter().any(|run| run.reach.shards.len() > 1), rules, pump);
     }
 
-    /// Ends a round that wrote, or that changed the limit on memory, with the eviction that it calls for.
+    #[cold]
+    fn check_step(&mut self, step: &Step, run: &Run, reply_bytes: usize, rules: &Rules, pump: Pump) -> Verdict {
+        let upcoming = Upcoming {
+            // The replies to the keys of one request are small, and the origin needs each of them.
+            command: (step.key_index == 0).then_some(step.command),
+            client: run.client(),
+            caller: run.caller,
+            starts_unit: self.keys.journal.position.unit != step.position.unit,
+            is_whole: !step.is_nested,
+            is_spread: run.reach.shards.len() > 1,
+            reply_bytes,
+        };
+        self.check(&upcoming, rules, pump)
+    }
+
+    /// Deals with a request that a checkpoint has not simply let run. Returns it if it is postponed.
+    #[cold]
+    #[expect(clippy::too_many_arguments, reason = "as for a call")]
+    fn follow_verdict(
+        &mut self,
+        verdict: Verdict,
+        command: &'static Command,
+        args: Args,
+        client: &Arc<Client>,
+        caller: &mut Caller,
+        replies: &mut Replies,
+        rules: &Rules,
+        pump: Pump,
+    ) -> Option<Box<PostponedRead>> {
+        let mark = replies.mark();
+        let read = if verdict == Verdict::Postpone { self.postpone(command, args, client, *caller) } else { None };
+        match verdict {
+            Verdict::Skip => {}
+            Verdict::Refuse => self.refuse(command, &Error::OUT_OF_MEMORY, replies),
+            Verdict::Run | Verdict::Postpone | Verdict::Discard => {
+                let handler = if read.is_some() { postponed::touch_keys } else { command.run };
+                self.call(command, args, client, caller, replies, rules, pump).run_as(handler, true);
+            }
+        }
+        if verdict == Verdict::Discard {
+            replies.truncate(mark);
+        }
+        read
+    }
+
+    fn refuse(&self, command: &Command, error: &Error, replies: &mut Replies) {
+        self.server.stats.core(self.context.core).count_refusal(command.id(), error.text());
+        replies.error(error.text());
+    }
+
+    /// Serves those whom the last command fed, and then pays for what the round wrote or for a new limit on memory.
     #[inline]
-    fn settle(&mut self, rules: &Rules, pump: Pump) {
+    fn end_round(&mut self, is_spread: bool, rules: &Rules, pump: Pump) {
+        if !self.keys.journal.fed.is_empty() {
+            self.check_clock(is_spread, rules);
+            self.serve_waiters(rules, pump);
+        }
         let changes = self.keys.journal.changes;
         let settled = self.settled_changes.replace(changes);
-        if rules.config.maxmemory != 0 && settled != Some(changes) {
-            (self.keys.journal.client, self.keys.journal.position) = (0, Position { unit: u32::MAX - 1, step: 0 });
+        if settled != Some(changes) && rules.memory_limit().is_some() && self.is_settling_due() {
             let unpaid = settled.map_or(0, |settled| changes - settled);
-            self.sequels.extend(relief::settle(&mut self.keys, rules, &self.server, unpaid));
-            self.serve_waiters(rules, pump);
+            self.keys.journal.position = Position { unit: u32::MAX - 1, step: 0 };
+            let catch_up = self.apart_from_clients(rules, pump, |runner| {
+                relief::settle(&mut runner.keys, rules, &runner.server, unpaid)
+            });
+            self.sequels.extend(catch_up);
         }
     }
 
-    /// Moves on to a step. If it starts another command or transaction, those whom the last one fed go first.
+    /// Does work of the server's own, such as eviction, after the last command or transaction.
+    pub fn apart_from_clients<T>(&mut self, rules: &Rules, pump: Pump, work: impl FnOnce(&mut Runner) -> T) -> T {
+        self.keys.journal.client = 0;
+        self.keys.journal.position.unit |= 1;
+        let result = work(self);
+        self.serve_waiters(rules, pump);
+        result
+    }
+
+    /// If the step at `next` starts another command or transaction, those whom the last one fed go first.
     #[inline]
-    fn advance(&mut self, position: Position, rules: &Rules, pump: Pump) {
-        if !self.keys.journal.fed.is_empty() && self.keys.journal.position.unit != position.unit {
+    fn end_unit_before(&mut self, next: Position, rules: &Rules, pump: Pump) {
+        if !self.keys.journal.fed.is_empty() && self.keys.journal.position.unit != next.unit {
+            self.check_clock(self.keys.lag_ms > 0, rules);
             self.serve_waiters(rules, pump);
         }
-        self.keys.journal.position = position;
     }
 
     /// Runs whole runs, with all that they need in hand. Their commands may replace `rules`.
     pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
         let mut prefetched = 0;
+        self.keys.journal.position = Position::BEFORE_ROUND;
         for at in 0..runs.len() {
+            if runs[at].has_big_request {
+                self.take_big_string(&mut runs[at]);
+            }
             let mut index = 0;
             while index < runs[at].requests.len() {
                 if prefetched == 0 {
@@ -149,14 +234,83 @@ impl Runner {
                 let (run, first) = (&mut *runs[at], index);
                 let end = run.requests.len().min(first + prefetched);
                 while index < end {
-                    self.advance(Position { unit: run.unit_at(run.requests[index].unit), step: 0 }, rules, pump);
-                    index += 1 + self.run_request(run, index, rules, pump) as usize;
+                    let position = Position { unit: run.unit_at(run.requests[index].unit), step: 0 };
+                    self.end_unit_before(position, rules, pump);
+                    let skipped = if self.is_check_due(run.replies.mark().copied_bytes()) {
+                        self.check_and_run_request(run, index, position, rules, pump)
+                    } else {
+                        self.keys.journal.position = position;
+                        self.run_request(run, index, rules, pump)
+                    };
+                    index += 1 + skipped as usize;
                 }
                 prefetched = prefetched.saturating_sub(index - first);
             }
+            self.context.big_string = None;
         }
-        self.serve_waiters(rules, pump);
-        self.settle(rules, pump);
+        self.end_round(false, rules, pump);
+    }
+
+    /// As [`Runner::run_request`], by way of a checkpoint.
+    #[cold]
+    fn check_and_run_request(
+        &mut self,
+        run: &mut Run,
+        index: usize,
+        position: Position,
+        rules: &mut Arc<Rules>,
+        pump: Pump,
+    ) -> u32 {
+        let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
+        // What changes the rules or waits is the last of its run, so nothing would be saved.
+        let command = request.command().filter(|command| !command.is_any([Flag::Exclusive, Flag::Blocking]));
+        let starts_unit = request.unit as usize == index;
+        let reply_bytes = run.replies.mark().copied_bytes();
+        let upcoming = Upcoming {
+            command,
+            client,
+            caller: run.caller,
+            starts_unit,
+            is_whole: starts_unit,
+            is_spread: false,
+            reply_bytes,
+        };
+        let verdict = self.check(&upcoming, rules, pump);
+        self.keys.journal.position = position;
+        match &request.action {
+            Action::Call(command, extent) if verdict != Verdict::Run => {
+                (self.context.is_nested, self.keys.journal.client) = (!starts_unit, run.client_id);
+                let (args, caller, replies) = (run.text.args(extent), &mut run.caller, &mut run.replies);
+                if let Some(read) = self.follow_verdict(verdict, command, args, client, caller, replies, rules, pump) {
+                    run.postponed.push((run.replies.mark(), read));
+                }
+                0
+            }
+            &Action::Begin(count) if self.must_refuse(run.caller) => {
+                let mut queued = run.requests[index + 1..].iter().take(count as usize).filter_map(Request::command);
+                if !queued.any(|command| command.is(Flag::DenyOom)) {
+                    return self.run_request(run, index, rules, pump);
+                }
+                let exec = run.requests[index + 1 + count as usize].command().expect("a transaction ends in EXEC");
+                let error =
+                    Error::quoting("EXECABORT Transaction discarded because of: ", Error::OUT_OF_MEMORY.text(), "");
+                self.refuse(exec, &error, &mut run.replies);
+                count
+            }
+            _ => self.run_request(run, index, rules, pump),
+        }
+    }
+
+    /// Moves the string of a big `SET` out of the input, so that it is never held twice.
+    #[cold]
+    fn take_big_string(&mut self, run: &mut Run) {
+        let [Request { action: Action::Call(command, extent), .. }] = &run.requests[..] else { return };
+        let is_read_again = self.keys.journal.audience.log || self.keys.journal.audience.monitors;
+        if let Some(index) = command.string_at.filter(|_| !is_read_again && !extent.is_owned) {
+            let Span { start, len } = run.text.spans[extent.words.start as usize + usize::from(index)];
+            let _visit = Visit::to(self.keys.owner(run.text.args(extent).word(1)).slabs.home());
+            self.context.big_string = Text::take_big(&mut run.text.input[start as usize..][..len as usize]);
+        }
     }
 
     /// Runs a request whole, and returns how many of those after it are not to run.
@@ -203,7 +357,13 @@ impl Runner {
 
     pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
         (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
-        let mut site = Site { keys: &mut self.keys, context: &mut self.context, rules, server: &self.server };
+        let mut site = Site {
+            keys: &mut self.keys,
+            context: &mut self.context,
+            rules,
+            server: &self.server,
+            sequels: &mut self.sequels,
+        };
         job.next = self.server.timed(job.cause, || (job.slice)(&mut site));
         self.served.append(&mut self.context.answers);
         self.adopt_amendment(rules);
@@ -220,10 +380,11 @@ impl Runner {
     #[cold]
     fn replace_rules(&mut self, rules: &mut Arc<Rules>) {
         if let Some(amended) = self.context.amended.take() {
-            let terms = |rules: &Rules| (rules.memory_limit(), rules.config.maxmemory_policy);
+            let terms = |rules: &Rules| (rules.memory_limit(), rules.config.eviction_policy());
             if terms(rules) != terms(&amended) {
                 self.server.budget.restart();
                 self.settled_changes = None;
+                self.revoke_grant();
             }
             let before = std::mem::replace(rules, amended.into());
             self.follow(rules);

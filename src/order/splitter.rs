@@ -85,7 +85,11 @@ impl Splitter {
                     Route::Origin => _ = runner.run_request(run, index, &mut round.rules, &mut || ()),
                     Route::Shard(shard) => {
                         let (replies, range) = next(shard);
-                        run.replies.append(replies, range);
+                        if range.start.copied_bytes() != range.end.copied_bytes() {
+                            run.replies.append(replies, range);
+                        } else if let Some(read) = by_shard.part(shard).take_postponed() {
+                            run.postponed.push((run.replies.mark(), read));
+                        }
                     }
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);

@@ -97,6 +97,12 @@ impl Worker {
         self.awaited = self.awaited.union(reach.shards);
     }
 
+    /// The latest time that its work has seen, on the clock that never steps.
+    #[inline]
+    pub fn clock_ms(&self) -> u64 {
+        self.runner.checkpoint.clock_ms
+    }
+
     /// Whether [`Worker::work`] would find something to do.
     #[inline]
     pub fn has_work(&self) -> bool {
@@ -193,6 +199,7 @@ impl Worker {
         self.runner.keys.hold(desk.shard.take().expect("a part stops at a shard"));
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
+        self.order.follow_clock(&self.runner.checkpoint);
         self.runner.finish(&mut part.fallout);
         desk.shard = self.runner.keys.release();
     }
@@ -222,6 +229,7 @@ impl Worker {
             Some(job) => runner.run_job(job, &mut round.rules, pump),
             None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
         }
+        self.order.follow_clock(&runner.checkpoint);
         runner.finish(&mut joint.fallout);
         let due = runner.context.hub.as_mut().and_then(|hub| hub.log.end_round());
         while let Some(mut desk) = joint.lent.pop() {

@@ -3,29 +3,28 @@
 //! A shard encodes a packed value at once. Of a boxed one it sends a share, which the thread encodes, so no write
 //! waits for a big value to be saved.
 //!
-//! The queue is bounded twice. Walkers rest at a low mark. Old values that writes hand over cannot wait, so at a
-//! higher mark the queue calls itself congested, and the cores hold back writes until it has drained by half.
-//! Nothing else can be written in the middle of a huge value, so that mark is raised by a part of its size.
+//! Walkers rest while a megabyte of work waits. Old values that writes hand over cannot wait, so the queue counts the
+//! memory that only it keeps alive: the records, and what each share has been charged. That memory never causes
+//! eviction. Instead writers are [held back](super::congestion) when there is too much of it. They are never held for a
+//! replica, whose snapshot may so come to hold all the data as of its cut.
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use parking_lot::{Condvar, Mutex};
 
+use super::congestion::{Congestion, Load, Throttle};
 use super::rdb::{Metadata, Output};
 use super::save::{Aux, Outline, Style, WRITE_BYTES, Writer};
-use crate::keyspace::{Demand, Entry, Saver};
-use crate::memory::Restraint;
+use crate::keyspace::{Demand, Entry, Saver, ValueId};
+use crate::memory::{self, Exemption, Restraint};
 use crate::types::{Holder, Kind, Object, Stored};
 
 const WALKERS_REST_BYTES: usize = 1 << 20;
-const CONGESTED_BYTES: usize = 6 << 20;
-const OVERFLOW_BYTES: usize = 64 << 20;
-/// A share costs only what is written to its value meanwhile, so a huge one counts for no more than this.
-const MAX_SHARE_BYTES: usize = WALKERS_REST_BYTES;
 /// How long a waiting thread may take to notice that it was cancelled.
 pub const CANCEL_POLL: Duration = Duration::from_millis(10);
 
@@ -44,12 +43,18 @@ impl Cancel {
     }
 }
 
+/// How much a snapshot may hold.
+pub struct Bounds {
+    /// Whether writes are held back for its sake.
+    pub holds_writes: bool,
+    pub memory_limit_bytes: Option<usize>,
+    /// If writes are not held back, it fails when the process has this much in use.
+    pub fatal_bytes: Option<usize>,
+}
+
 /// What a queue tells the server.
 pub trait Traffic: Send + Sync {
-    /// Whether writes are held back for this snapshot's sake. If not, it fails when they outrun it.
-    fn may_hold_writes(&self) -> bool;
-
-    fn set_congested(&self, is_congested: bool);
+    fn set_congestion(&self, congestion: Congestion);
 
     /// Neither the shards nor the writer have any more use for the queue.
     fn release(&self);
@@ -62,67 +67,100 @@ struct Share {
     metadata: Metadata,
     kind: Kind,
     object: Box<dyn Object>,
+    charge: Arc<Mutex<Charge>>,
 }
 
+/// The part of a value that only its share keeps alive. It is changed only with the queue's state locked.
+struct Charge {
+    /// What writes have been measured to leave to the share, which may err either way.
+    measured_bytes: isize,
+    value_bytes: usize,
+    exemption: Exemption,
+    is_queued: bool,
+}
+
+/// Either keys that are encoded already, or shares.
 #[derive(Default)]
 struct Parcel {
     records: Vec<u8>,
     /// For each run of records in one database: that, and where the run ends.
     runs: Vec<(u16, usize)>,
     shares: Vec<Share>,
-    share_bytes: usize,
     keys: u64,
+    /// About how much there is to write.
+    work_bytes: usize,
+    /// Its own memory, apart from what its shares are charged.
+    exemption: Exemption,
 }
 
-impl Parcel {
-    fn bytes(&self) -> usize {
-        self.records.len() + self.share_bytes
-    }
-}
-
-#[derive(Default)]
 struct State {
-    parcels: VecDeque<Parcel>,
+    records: VecDeque<Parcel>,
+    shares: VecDeque<Parcel>,
+    /// The senders that have yet to finish.
     senders: usize,
-    is_congested: bool,
     has_overflowed: bool,
     has_reader: bool,
+    load: Load,
+    /// What the share that is being written has been charged.
+    current_charge_bytes: usize,
     peak_bytes: usize,
-    /// How far the limits are raised for what piles up behind a huge value. It shrinks with that pile.
-    allowance_bytes: usize,
+    throttle: Throttle,
+}
+
+impl State {
+    fn held_bytes(&self) -> usize {
+        self.load.record_bytes + self.load.charged_bytes + self.current_charge_bytes
+    }
 }
 
 pub struct Queue {
     state: Mutex<State>,
     arrived: Condvar,
-    /// Changed only with the state locked.
-    bytes: AtomicUsize,
+    /// Of the parcels that are not yet written.
+    work_bytes: AtomicUsize,
     is_closed: AtomicBool,
     written_keys: AtomicU64,
+    bounds: Bounds,
     cancel: Cancel,
     traffic: Box<dyn Traffic>,
 }
 
 impl Queue {
-    pub fn new(cancel: Cancel, traffic: Box<dyn Traffic>) -> Arc<Queue> {
-        let (arrived, bytes, is_closed, written_keys) = Default::default();
-        let state = Mutex::new(State { has_reader: true, ..State::default() });
-        Arc::new(Queue { state, arrived, bytes, is_closed, written_keys, cancel, traffic })
+    pub fn new(bounds: Bounds, cancel: Cancel, traffic: Box<dyn Traffic>) -> Arc<Queue> {
+        let (arrived, work_bytes, is_closed, written_keys) = Default::default();
+        let state = Mutex::new(State {
+            records: VecDeque::new(),
+            shares: VecDeque::new(),
+            senders: 0,
+            has_overflowed: false,
+            has_reader: true,
+            load: Load::default(),
+            current_charge_bytes: 0,
+            peak_bytes: 0,
+            throttle: Throttle::new(bounds.memory_limit_bytes),
+        });
+        Arc::new(Queue { state, arrived, work_bytes, is_closed, written_keys, bounds, cancel, traffic })
     }
 
-    /// For one shard. The snapshot is whole once every sender has been dropped.
+    /// For one shard. The snapshot is whole once every sender has finished.
     pub fn sender(self: &Arc<Queue>, outline: &Outline) -> Box<dyn Saver> {
         self.state.lock().senders += 1;
-        let (style, parcel) = (outline.style, Parcel::default());
-        Box::new(Sender { queue: self.clone(), out: Output::new(style.compresses), style, parcel })
+        let (records, shares, charges) = Default::default();
+        let (style, out) = (outline.style, Output::new(outline.style.compresses));
+        Box::new(Sender { queue: self.clone(), style, out, records, shares, charges, has_finished: false })
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes.load(Ordering::Relaxed)
+    /// The memory that only the snapshot keeps alive.
+    pub fn held_bytes(&self) -> usize {
+        self.state.lock().held_bytes()
     }
 
     pub fn peak_bytes(&self) -> usize {
         self.state.lock().peak_bytes
+    }
+
+    pub fn is_heavy_writer(&self, client: u64) -> bool {
+        self.state.lock().throttle.is_heavy_writer(client)
     }
 
     pub fn written_keys(&self) -> u64 {
@@ -141,33 +179,56 @@ impl Queue {
         let mut sink = Courteous { queue: self, sink };
         let mut writer = Writer::begin(outline, aux, &mut sink);
         while let Some(mut parcel) = self.take()? {
-            let (bytes, mut start) = (parcel.bytes(), 0);
             self.dawdle(delay_per_key.saturating_mul(parcel.keys as u32))?;
-            for (db, end) in parcel.runs {
+            let mut start = 0;
+            for &(db, end) in &parcel.runs {
                 writer.records(db, &parcel.records[std::mem::replace(&mut start, end)..end])?;
             }
-            while let Some(Share { db, key, metadata, kind, object }) = parcel.shares.pop() {
-                self.allow(object.memory());
-                let outcome = writer.key(db, &key, metadata, kind, Stored::Boxed(&*object));
-                dismantle(object);
-                outcome?;
+            while let Some(share) = parcel.shares.pop() {
+                self.write_share(share, &mut writer)?;
             }
             self.written_keys.fetch_add(parcel.keys, Ordering::Relaxed);
-            self.relieve(&mut self.state.lock(), bytes);
+            self.work_bytes.fetch_sub(parcel.work_bytes, Ordering::Relaxed);
+            let mut state = self.state.lock();
+            state.load.record_bytes -= parcel.exemption.bytes();
+            state.load.allowance_bytes = state.load.allowance_bytes.min(state.load.record_bytes);
+            self.review(&mut state);
         }
         writer.finish()
+    }
+
+    fn write_share(
+        &self,
+        Share { db, key, metadata, kind, object, charge }: Share,
+        writer: &mut Writer,
+    ) -> io::Result<()> {
+        {
+            let (mut state, mut charge) = (self.state.lock(), charge.lock());
+            charge.is_queued = false;
+            state.current_charge_bytes = charge.exemption.bytes();
+            state.load.charged_bytes -= charge.exemption.bytes();
+            state.load.allowance_bytes = state.load.allowance_bytes.max(charge.value_bytes / 4);
+            self.review(&mut state);
+        }
+        let outcome = writer.key(db, &key, metadata, kind, Stored::Boxed(&*object));
+        dismantle(object);
+        let mut state = self.state.lock();
+        state.current_charge_bytes = 0;
+        drop(charge);
+        outcome
     }
 
     /// The reader's last call. Whatever the shards still send is dropped.
     pub fn close(&self) {
         let mut state = self.state.lock();
         self.is_closed.store(true, Ordering::Relaxed);
-        let parcels = std::mem::take(&mut state.parcels);
-        self.relieve(&mut state, self.bytes());
+        let parcels = [std::mem::take(&mut state.records), std::mem::take(&mut state.shares)];
+        state.load = Load::default();
+        self.review(&mut state);
         state.has_reader = false;
         self.release_if_unused(&state);
         drop(state);
-        parcels.into_iter().flat_map(|parcel| parcel.shares).for_each(|share| dismantle(share.object));
+        parcels.into_iter().flatten().flat_map(|parcel| parcel.shares).for_each(|share| dismantle(share.object));
     }
 
     fn release_if_unused(&self, state: &State) {
@@ -184,7 +245,9 @@ impl Queue {
     fn check(&self) -> io::Result<()> {
         match self.is_over() {
             false => Ok(()),
-            true if self.state.lock().has_overflowed => Err(io::Error::other("writes have outrun the snapshot")),
+            true if self.state.lock().has_overflowed => {
+                Err(io::Error::other("the control group has no room for the snapshot's old values"))
+            }
             true => Err(io::Error::other("the snapshot was cancelled")),
         }
     }
@@ -194,15 +257,14 @@ impl Queue {
         if !state.has_reader {
             return;
         }
-        let bytes = self.bytes.fetch_add(parcel.bytes(), Ordering::Relaxed) + parcel.bytes();
-        state.parcels.push_back(parcel);
-        state.peak_bytes = state.peak_bytes.max(bytes);
-        if !self.traffic.may_hold_writes() {
-            state.has_overflowed |= bytes > OVERFLOW_BYTES + state.allowance_bytes;
-            self.is_closed.fetch_or(state.has_overflowed, Ordering::Relaxed);
-        } else if bytes > CONGESTED_BYTES + state.allowance_bytes && !std::mem::replace(&mut state.is_congested, true) {
-            self.traffic.set_congested(true);
+        self.work_bytes.fetch_add(parcel.work_bytes, Ordering::Relaxed);
+        state.load.record_bytes += parcel.exemption.bytes();
+        if parcel.shares.is_empty() {
+            state.records.push_back(parcel)
+        } else {
+            state.shares.push_back(parcel)
         }
+        self.review(&mut state);
         drop(state);
         self.arrived.notify_one();
     }
@@ -211,10 +273,13 @@ impl Queue {
     fn take(&self) -> io::Result<Option<Parcel>> {
         loop {
             let mut state = self.state.lock();
-            if state.parcels.is_empty() && state.senders > 0 {
+            if state.records.is_empty() && state.shares.is_empty() && state.senders > 0 {
                 self.arrived.wait_for(&mut state, CANCEL_POLL);
             }
-            let (parcel, is_last) = (state.parcels.pop_front(), state.senders == 0);
+            // Records are quick to write, so they go first, unless shares hold far more memory and few records wait.
+            let are_shares_pressing = state.load.record_bytes < state.load.charged_bytes.min(WALKERS_REST_BYTES);
+            let share = if are_shares_pressing || state.records.is_empty() { state.shares.pop_front() } else { None };
+            let (parcel, is_last) = (share.or_else(|| state.records.pop_front()), state.senders == 0);
             drop(state);
             // Senders also leave when they are called off, so this comes after counting them.
             self.check()?;
@@ -224,23 +289,37 @@ impl Queue {
         }
     }
 
-    fn relieve(&self, state: &mut State, bytes: usize) {
-        let left = self.bytes.fetch_sub(bytes, Ordering::Relaxed) - bytes;
-        state.allowance_bytes = state.allowance_bytes.min(left);
-        self.review_congestion(state);
-    }
-
-    fn allow(&self, value_bytes: usize) {
-        if value_bytes > MAX_SHARE_BYTES {
-            let mut state = self.state.lock();
-            state.allowance_bytes = state.allowance_bytes.max(value_bytes / 4);
-            self.review_congestion(&mut state);
+    /// See [`Saver::charge`].
+    fn charge(&self, charge: &Weak<Mutex<Charge>>, bytes: Option<isize>, client: u64) {
+        let state = &mut *self.state.lock();
+        let Some(charge) = charge.upgrade().filter(|_| state.has_reader) else { return };
+        let mut charge = charge.lock();
+        charge.measured_bytes += bytes.unwrap_or(charge.value_bytes as isize);
+        let (old_bytes, new_bytes) =
+            (charge.exemption.bytes(), charge.measured_bytes.clamp(0, charge.value_bytes as isize) as usize);
+        charge.exemption.set(new_bytes);
+        if charge.is_queued {
+            state.load.charged_bytes = state.load.charged_bytes - old_bytes + new_bytes;
+            state.throttle.blame(client, new_bytes.saturating_sub(old_bytes), state.load);
+        } else {
+            state.current_charge_bytes = new_bytes;
         }
+        self.review(state);
     }
 
-    fn review_congestion(&self, state: &mut State) {
-        if self.bytes() <= CONGESTED_BYTES / 2 + state.allowance_bytes && std::mem::take(&mut state.is_congested) {
-            self.traffic.set_congested(false);
+    /// Follows a change in what it holds.
+    fn review(&self, state: &mut State) {
+        state.peak_bytes = state.peak_bytes.max(state.held_bytes());
+        if self.bounds.holds_writes {
+            if state.throttle.review(state.load) {
+                self.traffic.set_congestion(state.throttle.congestion);
+            }
+        } else if let Some(fatal_bytes) = self.bounds.fatal_bytes
+            && state.held_bytes() > fatal_bytes / 32
+            && memory::used_bytes() > fatal_bytes
+        {
+            state.has_overflowed = true;
+            self.is_closed.store(true, Ordering::Relaxed);
         }
     }
 
@@ -283,53 +362,113 @@ impl io::Write for Courteous<'_> {
 struct Sender {
     queue: Arc<Queue>,
     style: Style,
-    /// The records of the parcel.
+    /// The bytes of `records`.
     out: Output,
-    parcel: Parcel,
+    /// The parcels that are being filled.
+    records: Parcel,
+    shares: Parcel,
+    /// Of the values that it has sent shares of. Those that have been written since are dropped now and then.
+    charges: HashMap<ValueId, Weak<Mutex<Charge>>>,
+    has_finished: bool,
 }
 
 impl Sender {
-    fn send(&mut self) {
-        let records = std::mem::replace(&mut self.out.bytes, Vec::with_capacity(WRITE_BYTES + WRITE_BYTES / 4));
-        self.queue.put(Parcel { records, ..std::mem::take(&mut self.parcel) });
+    fn add_record(&mut self, db: u16, entry: &Entry) {
+        self.out.key(entry.key(), self.style.metadata(entry), entry.kind(), entry.stored());
+        let parcel = &mut self.records;
+        parcel.keys += 1;
+        parcel.runs.pop_if(|(last_db, _)| *last_db == db);
+        parcel.runs.push((db, self.out.bytes.len()));
+        parcel.exemption.set(memory::block_bytes(self.out.bytes.capacity()));
+        if self.out.bytes.len() >= WRITE_BYTES {
+            self.send_records();
+            self.out.bytes.reserve_exact(WRITE_BYTES + WRITE_BYTES / 4);
+        }
+    }
+
+    fn send_records(&mut self) {
+        let records = std::mem::take(&mut self.out.bytes);
+        self.queue.put(Parcel { work_bytes: records.len(), records, ..std::mem::take(&mut self.records) });
+    }
+
+    fn add_share(&mut self, db: u16, entry: &Entry, object: &dyn Object) {
+        let (allocated_bytes, value_bytes) = (memory::allocated_by_thread(), object.memory());
+        let charge = Charge { measured_bytes: 0, value_bytes, exemption: Exemption::default(), is_queued: true };
+        let (charge, metadata) = (Arc::new(Mutex::new(charge)), self.style.metadata(entry));
+        let weak_charge = Arc::downgrade(&charge);
+        let parcel = &mut self.shares;
+        parcel.shares.push(Share {
+            db,
+            key: entry.key().into(),
+            metadata,
+            kind: entry.kind(),
+            object: object.share(),
+            charge,
+        });
+        let own_bytes = (memory::allocated_by_thread() - allocated_bytes) as usize;
+        parcel.keys += 1;
+        parcel.work_bytes += own_bytes + value_bytes;
+        parcel.exemption.set(parcel.exemption.bytes() + own_bytes);
+        if self.charges.len() == self.charges.capacity() {
+            self.drop_written_charges();
+            self.charges.reserve(self.charges.len());
+        }
+        self.charges.insert(ValueId::of(object), weak_charge);
+        if self.shares.work_bytes >= WRITE_BYTES {
+            self.queue.put(std::mem::take(&mut self.shares));
+        }
+    }
+
+    fn drop_written_charges(&mut self) {
+        self.charges.retain(|_, charge| charge.strong_count() > 0);
     }
 }
 
 impl Saver for Sender {
     fn save(&mut self, db: u16, entry: &Entry) {
-        if self.queue.is_over() {
-            return;
-        }
-        let (key, metadata, kind, parcel) = (entry.key(), self.style.metadata(entry), entry.kind(), &mut self.parcel);
-        parcel.keys += 1;
-        if let Stored::Boxed(object) = entry.stored() {
-            parcel.share_bytes += size_of::<Share>() + key.len() + object.memory().min(MAX_SHARE_BYTES);
-            parcel.shares.push(Share { db, key: key.into(), metadata, kind, object: object.share() });
-        } else {
-            self.out.key(key, metadata, kind, entry.stored());
-            parcel.runs.pop_if(|(last_db, _)| *last_db == db);
-            parcel.runs.push((db, self.out.bytes.len()));
-        }
-        if self.out.bytes.len() + parcel.share_bytes >= WRITE_BYTES {
-            self.send();
+        match entry.stored() {
+            _ if self.queue.is_over() => {}
+            Stored::Packed(_) => self.add_record(db, entry),
+            Stored::Boxed(object) => self.add_share(db, entry, object),
         }
     }
 
     fn demand(&self) -> Demand {
-        match self.queue.bytes() {
+        match self.queue.work_bytes.load(Ordering::Relaxed) {
             _ if self.queue.is_over() => Demand::Over,
             WALKERS_REST_BYTES.. => Demand::Later,
             _ => Demand::More,
+        }
+    }
+
+    fn finish(&mut self) -> bool {
+        if !std::mem::replace(&mut self.has_finished, true) {
+            self.send_records();
+            self.queue.put(std::mem::take(&mut self.shares));
+            let mut state = self.queue.state.lock();
+            state.senders -= 1;
+            self.queue.release_if_unused(&state);
+            self.queue.arrived.notify_one();
+        }
+        !self.charges.is_empty() && !self.queue.is_over()
+    }
+
+    fn shares(&self, value: ValueId) -> bool {
+        self.charges.get(&value).is_some_and(|charge| charge.strong_count() > 0)
+    }
+
+    fn charge(&mut self, value: ValueId, bytes: Option<isize>, client: u64) {
+        if let Some(charge) = self.charges.get(&value).filter(|_| bytes != Some(0)) {
+            self.queue.charge(charge, bytes, client);
+        }
+        if bytes.is_none() {
+            self.charges.remove(&value);
         }
     }
 }
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        self.send();
-        let mut state = self.queue.state.lock();
-        state.senders -= 1;
-        self.queue.release_if_unused(&state);
-        self.queue.arrived.notify_one();
+        self.finish();
     }
 }

@@ -28,7 +28,7 @@ pub struct Replies {
     bytes: Vec<u8>,
     attachments: Vec<Attachment>,
     attached_bytes: usize,
-    /// See [`Replies::limit_to`].
+    /// See [`Replies::push_limit`].
     ceiling: Option<NonZeroUsize>,
     is_cut_short: bool,
     pub protocol: Protocol,
@@ -50,12 +50,22 @@ pub struct Mark {
 }
 
 impl Mark {
+    /// How many bytes come before it, apart from those held by reference.
+    #[inline]
+    pub fn copied_bytes(self) -> usize {
+        self.bytes
+    }
+
     /// The place `count` plain bytes further on.
     #[must_use]
     pub fn skip(self, count: usize) -> Mark {
         Mark { bytes: self.bytes + count, ..self }
     }
 }
+
+/// The limit to go back to.
+#[must_use]
+pub struct OuterLimit(Option<NonZeroUsize>);
 
 /// How far [`Replies::read`] has come.
 #[derive(Clone, Copy, Default)]
@@ -284,21 +294,23 @@ impl Replies {
         self.len() == 0
     }
 
-    /// Leaves out strings rather than grow by more than `bytes` from here, until [`Replies::lift_limit`].
+    /// Leaves out strings rather than grow by more than `bytes` from here, or than an earlier limit allows.
     ///
     /// A short request can name one big member many times. This stops its reply when it could only be thrown away.
-    pub fn limit_to(&mut self, bytes: NonZeroUsize) {
-        self.ceiling = Some(bytes.saturating_add(self.len()));
+    pub fn push_limit(&mut self, bytes: NonZeroUsize) -> OuterLimit {
+        let (outer, own) = (self.ceiling, bytes.saturating_add(self.len()));
+        self.ceiling = Some(outer.map_or(own, |outer| outer.min(own)));
+        OuterLimit(outer)
     }
 
     pub fn is_cut_short(&self) -> bool {
         self.is_cut_short
     }
 
-    /// Says whether anything was left out. If so, the caller takes back the reply.
-    pub fn lift_limit(&mut self) -> bool {
-        self.ceiling = None;
-        std::mem::take(&mut self.is_cut_short)
+    /// Ends the latest limit, and says whether anything was left out for its sake. If so, the caller takes back the reply.
+    pub fn pop_limit(&mut self, OuterLimit(outer): OuterLimit) -> bool {
+        let was_tightest = std::mem::replace(&mut self.ceiling, outer) != outer;
+        was_tightest && std::mem::take(&mut self.is_cut_short)
     }
 
     pub fn capacity(&self) -> usize {
@@ -424,6 +436,10 @@ impl Replies {
                 progress.into_attachment = 0;
             }
         }
+    }
+
+    pub fn is_read(&self, progress: &Progress) -> bool {
+        progress.mark == self.mark()
     }
 
     pub fn to_vec(&self) -> Vec<u8> {

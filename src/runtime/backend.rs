@@ -41,6 +41,9 @@ pub(super) trait Backend {
     /// Starts receiving from a socket that does not block.
     fn attach(&mut self, slot: Slot, socket: OwnedFd);
 
+    /// Stops receiving from a socket, or starts again. What the kernel has handed over already is still reported.
+    fn set_reading(&mut self, slot: Slot, is_reading: bool);
+
     /// Sends all of `bytes`. A socket has one send at a time, which may complete at once.
     fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>>;
 

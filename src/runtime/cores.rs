@@ -20,7 +20,7 @@ use crate::commands::COMMANDS;
 use crate::config::IoBackend;
 use crate::hub::{Bell, Post};
 use crate::keyspace::Shard;
-use crate::memory::{Home, Visit};
+use crate::memory::{Home, Visit, unaccounted};
 use crate::order::Order;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Rules, Server};
@@ -59,10 +59,11 @@ impl Cores {
         tracing::info!("Shards: {}, {placement}, on {name}", plan.shards.len());
 
         let shard = |(index, (placement, _))| Shard::new(index, rules.config.databases, placement);
-        let shards: Vec<_> = placements.iter().copied().enumerate().map(shard).collect();
+        let shards: Vec<_> = unaccounted(|| placements.iter().copied().enumerate().map(shard).collect());
         let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
-        let server = Server::new(plan, Box::new(System { clock, backend: name, ports }), post, COMMANDS.len());
-        let order = Order::new(Arc::new(server), rules, shards);
+        let environment = Box::new(System { clock, backend: name, ports });
+        let order =
+            unaccounted(|| Order::new(Arc::new(Server::new(plan, environment, post, COMMANDS.len())), rules, shards));
         let mut cores = Cores {
             docks: doorbells.iter().map(|_| Dock::default()).collect(),
             gathering: Arc::new(Gathering::new(doorbells.len())),
@@ -147,7 +148,8 @@ impl Seat {
             Some(Err(error)) => tracing::warn!("Using epoll on shard {}, since {error}", self.index),
             None => {}
         }
-        let mut event_loop = self.into_loop(Epoll::new(doorbell).map_err(|error| error.to_string())?).borrow_mut();
+        let epoll = unaccounted(|| Epoll::new(doorbell)).map_err(|error| error.to_string())?;
+        let mut event_loop = self.into_loop(epoll).borrow_mut();
         while event_loop.serve() {
             event_loop.background();
         }
@@ -156,8 +158,11 @@ impl Seat {
 
     /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
     fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
-        let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.gathering, self.clock);
+        let event_loop = unaccounted(|| {
+            let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.gathering, self.clock);
+            Box::leak(Box::new(RefCell::new(event_loop)))
+        });
         let _ = self.started.send(Ok(()));
-        Box::leak(Box::new(RefCell::new(event_loop)))
+        event_loop
     }
 }

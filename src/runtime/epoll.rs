@@ -14,6 +14,7 @@ const READ_BYTES: usize = 64 << 10;
 struct Socket {
     socket: socket2::Socket,
     is_receiving: bool,
+    has_input_ended: bool,
     /// Bytes that did not fit the kernel's buffer, and how many of them have gone.
     sending: Option<(Vec<u8>, usize)>,
     /// The events that epoll watches for.
@@ -72,6 +73,7 @@ impl Epoll {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
                 Ok(0) | Err(_) => {
                     socket.is_receiving = false;
+                    socket.has_input_ended = true;
                     report(Completion::InputEnded(slot));
                 }
             }
@@ -120,8 +122,15 @@ impl Backend for Epoll {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
         self.sockets[slot as usize] =
-            Some(Socket { socket: fd.into(), is_receiving: true, sending: None, interest: 0 });
+            Some(Socket { socket: fd.into(), is_receiving: true, has_input_ended: false, sending: None, interest: 0 });
         self.update_interest(slot);
+    }
+
+    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+        if let Some(socket) = &mut self.sockets[slot as usize] {
+            socket.is_receiving = is_reading && !socket.has_input_ended;
+            self.update_interest(slot);
+        }
     }
 
     fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {

@@ -206,6 +206,9 @@ impl<B: Backend> Wire<B> {
             };
             completion.into_iter().for_each(|completion| self.reporter.report(completion, front));
         }
+        while let Some((slot, is_reading)) = front.next_reading_change() {
+            self.backend.set_reading(slot, is_reading);
+        }
         while let Some(slot) = front.next_leaver() {
             self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, front));
         }

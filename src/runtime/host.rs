@@ -1,6 +1,9 @@
 //! The clocks, and the rest of what commands ask of the operating system.
 
-use std::sync::{Arc, OnceLock};
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::disk::HostDisk;
@@ -102,6 +105,11 @@ impl Environment for System {
         [11, 12].map(|index| Duration::from_millis(10 * hundredths(index)))
     }
 
+    fn anonymous_bytes(&self) -> Option<usize> {
+        let (resident_bytes, shared_bytes) = resident_and_shared_bytes()?;
+        Some(resident_bytes.saturating_sub(shared_bytes))
+    }
+
     fn process(&self) -> Process {
         static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
         let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
@@ -117,19 +125,30 @@ impl Environment for System {
                 pages * page_bytes,
             )
         });
-        let statm = read("/proc/self/statm");
-        let bytes = |index| statm.split(' ').nth(index).and_then(|pages| pages.parse().ok()).unwrap_or(0) * page_bytes;
+        let (resident_bytes, shared_bytes) = resident_and_shared_bytes().unwrap_or_default();
         let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
         Process {
             system,
             system_memory_bytes: *system_memory_bytes,
             executable: std::env::current_exe().unwrap_or_default(),
-            resident_bytes: bytes(1),
-            anonymous_bytes: bytes(1).saturating_sub(bytes(2)),
+            resident_bytes: resident_bytes as u64,
+            anonymous_bytes: resident_bytes.saturating_sub(shared_bytes) as u64,
             user_time: duration(usage.ru_utime),
             system_time: duration(usage.ru_stime),
         }
     }
+}
+
+/// The process's resident memory, and the part of it that files back.
+fn resident_and_shared_bytes() -> Option<(usize, usize)> {
+    static STATM: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/self/statm"));
+    let mut buffer = [0; 128];
+    let len = STATM.as_ref().ok()?.read_at(&mut buffer, 0).ok()?;
+    // SAFETY: the call only reads a setting.
+    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let mut sizes =
+        str::from_utf8(&buffer[..len]).ok()?.split(' ').map(|pages| Some(pages.parse::<usize>().ok()? * page_bytes));
+    sizes.nth(1)?.zip(sizes.next()?)
 }
 
 /// Raises the limit on open files as far as `wanted` if it can, and returns the limit.

@@ -65,7 +65,7 @@ pub fn serve(
     let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     announce_start();
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
-    let (plan, quarters) = settle_in(&host, &config)?;
+    let (plan, quarters) = settle_in(&host, &mut config)?;
     fit_file_limit(&mut config, plan.shards.len())?;
     fit_databases(&mut config);
     oom_score::follow(&config);
@@ -110,10 +110,11 @@ pub fn serve(
 }
 
 /// Places the shards and their memory, and moves the calling thread to the housekeeping cores.
-fn settle_in(host: &numa::Host, config: &Config) -> Result<(numa::Plan, Vec<Quarters>), String> {
+fn settle_in(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<Quarters>), String> {
     let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
     let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
     plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    config.directives.memory = numa::MemoryRoom::discover(&numa::Files::system(), plan.shards.len());
     let quarters = placement::arrange_memory(host, &plan, config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
         .map_err(|error| format!("housekeeping-cores: {error}"))?;

@@ -7,8 +7,6 @@ use numa::{Host, Plan};
 use crate::config::Config;
 use crate::memory::{Home, Placement};
 
-/// The share of a control group's memory that leaves room for what `used_memory` does not count.
-const SAFE_PERCENT: u64 = 85;
 /// Huge pages that are barely used cost each core about 5 MB, which a smaller `maxmemory` cannot spare.
 const HUGE_PAGES_FROM_BYTES_PER_SHARD: usize = 64 << 20;
 
@@ -17,7 +15,8 @@ pub(super) type Quarters = (Placement, &'static Home);
 
 /// Sets up the memory of the process as the settings ask, and returns each shard's part.
 pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Quarters>, String> {
-    let is_cramped = (1..HUGE_PAGES_FROM_BYTES_PER_SHARD * plan.shards.len()).contains(&config.maxmemory);
+    let is_cramped =
+        (1..HUGE_PAGES_FROM_BYTES_PER_SHARD * plan.shards.len()).contains(&config.memory_limit_bytes().unwrap_or(0));
     let huge_pages = config.huge_pages && !is_cramped;
     if !huge_pages {
         // A host may hand them out unasked.
@@ -30,14 +29,8 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
         }
         Home::new(Some(node), huge_pages).make_tier(config.memory_tier_min_bytes);
     }
-    if let Some(allowed) = numa::memory_limit_bytes(&numa::Files::system())
-        && config.maxmemory as u64 > allowed / 100 * SAFE_PERCENT
-    {
-        tracing::warn!(
-            "WARNING: maxmemory is {} bytes, but the control group allows only {allowed}, so the kernel may kill the \
-             server before it evicts. Set maxmemory to at most {SAFE_PERCENT}% of that.",
-            config.maxmemory
-        );
+    if let Some(consequence) = config.directives.memory.consequence(config.maxmemory_bytes()) {
+        tracing::warn!("WARNING: {consequence}.");
     }
     let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::new(Some(node), huge_pages))).collect();
     let placement = |node: Option<usize>| Placement { node, home: node.map(|node| homes[&node]), huge_pages };

@@ -54,7 +54,8 @@ pub fn may_write(flags: Option<Flags>) -> bool {
 #[inline]
 pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) -> Outcome {
     let declared = subject.flags.unwrap_or_default();
-    let lacks_memory = !declared.contains(Flags::ALLOW_OOM) && call.server.budget.is_exhausted(call.rules);
+    let lacks_memory = !declared.contains(Flags::ALLOW_OOM)
+        && (call.context.is_out_of_memory || call.server.budget.is_exhausted(call.rules));
     let is_replayed = call.caller.mode.contains(Mode::APPLIER);
     let is_strict = call.rules.config.lua_strict_keys && !is_replayed;
     let mut vigil = Vigil::new(matches!(code, Code::Function(_)).then_some(subject.name));

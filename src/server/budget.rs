@@ -1,11 +1,15 @@
-//! Where the whole server stands against `maxmemory`. Requests read one flag here, which seldom changes.
+//! Where the whole server stands against `maxmemory`. Requests read two flags here, which seldom change.
+//!
+//! The limit is on the bytes in use, less those that eviction could not free: clients' input, what a snapshot holds, and
+//! what replicas have yet to be sent. Each of those is bounded where it arises.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
-use super::Rules;
+use super::{Residency, Rules};
+use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::Epoch;
 use crate::memory;
 use crate::stats::Gauge;
@@ -32,6 +36,9 @@ pub struct Census {
 
 pub struct Budget {
     pressure: CachePadded<AtomicU8>,
+    /// Whether the control group is about to run out of memory, whatever that is used for.
+    is_group_full: CachePadded<AtomicBool>,
+    pub residency: CachePadded<Residency>,
     /// The least use since the limit was last changed. While that is above the limit, writers are held to it.
     ceiling_bytes: CachePadded<AtomicUsize>,
     /// For each shard, the bits of an `f32`: how cold the keys are that it would evict, or zero if not known.
@@ -39,7 +46,9 @@ pub struct Budget {
     epoch: CachePadded<AtomicU64>,
     censuses: Box<[CachePadded<Census>]>,
     /// What replicas hold beyond the backlog. To evict for it would only give them more to hold.
-    exempt_bytes: AtomicUsize,
+    replica_lag_bytes: AtomicUsize,
+    /// The last measure of that. One that is taken as bytes pass from the backlog to a connection misses them.
+    measured_lag_bytes: AtomicUsize,
     /// When use went over the limit, or zero, and the length of all such spells before.
     exceeded_since_ms: AtomicU64,
     exceeded_ms: AtomicU64,
@@ -52,11 +61,14 @@ impl Budget {
     pub fn new(shards: usize) -> Budget {
         Budget {
             pressure: CachePadded::default(),
+            is_group_full: CachePadded::default(),
+            residency: CachePadded::default(),
             ceiling_bytes: CachePadded::default(),
             coldness: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
             epoch: CachePadded::default(),
             censuses: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
-            exempt_bytes: AtomicUsize::new(0),
+            replica_lag_bytes: AtomicUsize::new(0),
+            measured_lag_bytes: AtomicUsize::new(0),
             exceeded_since_ms: AtomicU64::new(0),
             exceeded_ms: AtomicU64::new(0),
             peak_bytes: AtomicUsize::new(0),
@@ -67,11 +79,35 @@ impl Budget {
 
     /// The bytes that count against the limit.
     pub fn counted_bytes(&self) -> usize {
-        memory::used_bytes().saturating_sub(self.exempt_bytes())
+        memory::unexempt_bytes().saturating_sub(self.replica_lag_bytes.load(Relaxed))
     }
 
     pub fn exempt_bytes(&self) -> usize {
-        self.exempt_bytes.load(Relaxed)
+        memory::exempt_bytes() + self.replica_lag_bytes.load(Relaxed)
+    }
+
+    /// What [`Budget::counted_bytes`] is held to, if there is a limit.
+    pub fn effective_limit_bytes(&self, config: &Config) -> Option<usize> {
+        config.memory_limit_bytes().map(|bytes| bytes - self.residency.deducted_bytes(bytes, self.censuses.len()))
+    }
+
+    /// As [`Budget::effective_limit_bytes`], unless keys may not go at this server's own wish.
+    pub fn limit_bytes(&self, rules: &Rules) -> Option<usize> {
+        rules.memory_limit().and_then(|_| self.effective_limit_bytes(&rules.config))
+    }
+
+    /// Notes that a replica is at least so far behind the backlog.
+    #[inline]
+    pub fn note_replica_lag(&self, bytes: usize) {
+        if bytes > self.replica_lag_bytes.load(Relaxed) {
+            self.replica_lag_bytes.fetch_max(bytes, Relaxed);
+        }
+    }
+
+    pub fn measure_replica_lag(&self, backlog_bytes: usize, rules: &Rules) {
+        let unsent_bytes = self.censuses().map(|census| census.replica_bytes.get()).max().unwrap_or(0) as usize;
+        let bytes = unsent_bytes.max(backlog_bytes).saturating_sub(rules.config.repl_backlog_bytes);
+        self.replica_lag_bytes.store(bytes.max(self.measured_lag_bytes.swap(bytes, Relaxed)), Relaxed);
     }
 
     pub fn census(&self, core: usize) -> &Census {
@@ -92,10 +128,36 @@ impl Budget {
         }
     }
 
+    /// Whether what may need more memory is admitted without a closer look.
+    #[inline]
+    pub fn is_at_ease(&self) -> bool {
+        self.pressure() == Pressure::Bearable && !self.is_group_full.load(Relaxed)
+    }
+
     /// Whether what may need more memory is refused.
     #[inline]
     pub fn is_exhausted(&self, rules: &Rules) -> bool {
-        rules.memory_limit().is_some_and(|limit| self.pressure() == Pressure::Full && self.counted_bytes() > limit)
+        !self.is_at_ease()
+            && self.limit_bytes(rules).is_some_and(|limit| {
+                self.check_group(rules) || self.pressure() == Pressure::Full && self.counted_bytes() > limit
+            })
+    }
+
+    /// Whether there is room for so many more bytes of data, or eviction could make it.
+    pub fn could_hold(&self, bytes: usize, rules: &Rules) -> bool {
+        let evicts = rules.config.eviction_policy() != EvictionPolicy::NoEviction;
+        self.limit_bytes(rules).is_none_or(|limit| bytes + if evicts { 0 } else { self.counted_bytes() } <= limit)
+    }
+
+    /// Finds out whether the control group is about to run out of memory.
+    pub fn check_group(&self, rules: &Rules) -> bool {
+        let (config, Some(group)) = (&rules.config, rules.config.directives.memory.group) else { return false };
+        let overhead_bytes = config.memory_limit_bytes().unwrap_or(0) - self.effective_limit_bytes(config).unwrap_or(0);
+        let is_full = memory::used_bytes() + overhead_bytes > group.full_bytes;
+        if self.is_group_full.load(Relaxed) != is_full {
+            self.is_group_full.store(is_full, Relaxed);
+        }
+        is_full
     }
 
     #[inline]
@@ -111,8 +173,14 @@ impl Budget {
     /// Starts afresh under another limit or policy, with every shard in hand.
     pub fn restart(&self) {
         self.ceiling_bytes.store(self.counted_bytes(), Relaxed);
+        self.residency.restart();
         self.coldness.iter().for_each(|coldness| coldness.store(0, Relaxed));
         self.shift(Pressure::Full, Pressure::Bearable);
+    }
+
+    /// Lets writers keep the use of the moment while the shards work down to a limit that has fallen by itself.
+    pub fn follow_deduction(&self, limit_bytes: usize) {
+        self.ceiling_bytes.fetch_max(self.counted_bytes().min(limit_bytes), Relaxed);
     }
 
     /// The use that writers must not raise, given the use now.
@@ -134,16 +202,15 @@ impl Budget {
         }
     }
 
-    /// Brings the exemption and the records that `INFO` shows up to date, and returns the bytes in use.
+    /// Brings the records that `INFO` shows up to date, and returns the bytes in use.
     pub fn observe(&self, rules: &Rules, now_ms: u64) -> usize {
-        let unsent_bytes = self.censuses().map(|census| census.replica_bytes.get()).max().unwrap_or(0) as usize;
-        self.exempt_bytes.store(unsent_bytes.saturating_sub(rules.config.repl_backlog_bytes), Relaxed);
+        self.check_group(rules);
         let used_bytes = memory::used_bytes();
         if self.peak_bytes.fetch_max(used_bytes, Relaxed) < used_bytes {
             self.peak_ms.store(now_ms, Relaxed);
         }
         let _ = self.startup_bytes.compare_exchange(0, used_bytes, Relaxed, Relaxed);
-        if rules.memory_limit().is_some_and(|limit| self.counted_bytes() > limit) {
+        if self.limit_bytes(rules).is_some_and(|limit| self.counted_bytes() > limit) {
             let _ = self.exceeded_since_ms.compare_exchange(0, now_ms, Relaxed, Relaxed);
         } else if let since_ms @ 1.. = self.exceeded_since_ms.swap(0, Relaxed) {
             self.exceeded_ms.fetch_add(now_ms.saturating_sub(since_ms), Relaxed);

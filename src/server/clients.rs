@@ -113,6 +113,9 @@ pub struct Profile {
     pub library_version: Vec<u8>,
     /// Each watched key, with its database.
     pub watched: Vec<(u16, Box<[u8]>)>,
+    /// About what the shards hold for those, and what the hub holds for its subscriptions.
+    pub watched_bytes: usize,
+    pub subscription_bytes: usize,
     /// How many it has to each [`Topic`](crate::hub::Topic).
     pub subscriptions: [usize; 3],
     pub tracker: Option<Arc<Tracker>>,
@@ -120,6 +123,12 @@ pub struct Profile {
 }
 
 impl Profile {
+    /// What the server holds for the keys that it watches, and for the channels and prefixes that it listens to.
+    #[inline]
+    pub fn interest_bytes(&self) -> usize {
+        self.watched_bytes + self.subscription_bytes + self.tracker.as_ref().map_or(0, |tracker| tracker.memory())
+    }
+
     /// As `CLIENT GETREDIR` has it.
     pub fn redirect_id(&self) -> i64 {
         self.tracker.as_ref().map_or(-1, |tracker| tracker.redirect_id().cast_signed())
@@ -137,6 +146,8 @@ pub struct Activity {
     pub queued_bytes: usize,
     pub input_bytes: usize,
     pub output_bytes: usize,
+    /// See [`Profile::interest_bytes`].
+    pub interest_bytes: usize,
     pub total_input_bytes: u64,
     pub total_output_bytes: u64,
     pub total_commands: u64,
@@ -151,6 +162,8 @@ impl Client {
             library_name: Vec::new(),
             library_version: Vec::new(),
             watched: Vec::new(),
+            watched_bytes: 0,
+            subscription_bytes: 0,
             subscriptions: [0; 3],
             tracker: None,
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },

@@ -42,6 +42,11 @@ pub trait Environment: Send + Sync {
 
     fn process(&self) -> Process;
 
+    /// [`Process::anonymous_bytes`] alone, which takes about a microsecond.
+    fn anonymous_bytes(&self) -> Option<usize> {
+        None
+    }
+
     fn disk(&self) -> &'static dyn Disk {
         &FileSystem
     }

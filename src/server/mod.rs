@@ -10,6 +10,7 @@ pub mod loading;
 mod pause;
 pub mod proxy;
 pub mod replication;
+mod residency;
 mod rules;
 pub mod saves;
 pub mod scripts;
@@ -30,6 +31,7 @@ pub use budget::{Budget, Pressure};
 pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use environment::{Environment, Process};
 pub use pause::{Held, Pause};
+pub use residency::Residency;
 pub use rules::{Links, Rules};
 pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
 pub use slowlog::{SlowCommand, SlowLog};
@@ -43,7 +45,7 @@ use self::snapshots::Snapshots;
 use self::steward::{Request, Steward};
 use self::targets::Targets;
 use crate::acl;
-use crate::hub::Post;
+use crate::hub::{Letter, Post};
 use crate::stats::{SlotCosts, Stats};
 
 pub struct Server {
@@ -126,6 +128,15 @@ impl Server {
     /// Whether the shards hold less than the files do, so that nothing may replace those.
     pub fn lacks_data(&self, rules: &Rules) -> bool {
         rules.is_loading || self.replication.is_void()
+    }
+
+    /// Has a client closed for the size of its replies, from `core`, which need not be its own.
+    #[cold]
+    pub fn close_for_overflow(&self, client: &Client, core: usize) {
+        if client.start_closing() {
+            client.report_overflow(&self.stats.core(core).counters);
+            self.post.send(client.address(), Letter::Kill);
+        }
     }
 
     /// The caller then wakes every core.

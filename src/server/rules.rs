@@ -106,12 +106,11 @@ impl Rules {
         if self.config.cluster_enabled { "cluster" } else { "standalone" }
     }
 
-    /// `maxmemory`, unless there is none, or keys may not go at this server's own wish.
+    /// The limit on data, unless there is none, or keys may not go at this server's own wish.
     #[inline]
     pub fn memory_limit(&self) -> Option<usize> {
         let defers_to_master = || self.is_replica() && self.config.replica_ignore_maxmemory;
-        Some(self.config.maxmemory)
-            .filter(|&bytes| bytes != 0 && !(self.is_loading || self.pause.is_on() || defers_to_master()))
+        self.config.memory_limit_bytes().filter(|_| !(self.is_loading || self.pause.is_on() || defers_to_master()))
     }
 
     /// Whether writes are refused because the snapshot cannot be saved.

@@ -11,8 +11,9 @@ use parking_lot::{Condvar, Mutex};
 use super::Rules;
 use super::steward::{Request, Steward};
 use crate::keyspace::Keys;
+pub use crate::persist::congestion::Congestion;
 pub use crate::persist::handover::Cancel;
-use crate::persist::handover::{CANCEL_POLL, Queue, Traffic};
+use crate::persist::handover::{Bounds, CANCEL_POLL, Queue, Traffic};
 use crate::persist::save::{Aux, Outline};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +37,8 @@ pub struct Progress {
 pub struct Snapshots(Arc<Shared>);
 
 struct Shared {
-    /// Counts each start and end of congestion, so it is odd while writes are held back.
+    congestion: Mutex<Congestion>,
+    /// Counts its changes.
     congestion_epoch: AtomicU64,
     line: Mutex<Line>,
     freed: Condvar,
@@ -77,8 +79,8 @@ pub struct Snapshot {
 
 impl Snapshots {
     pub fn new(steward: Steward) -> Snapshots {
-        let (congestion_epoch, line, freed) = Default::default();
-        Snapshots(Arc::new(Shared { congestion_epoch, line, freed, steward }))
+        let (congestion, congestion_epoch, line, freed) = Default::default();
+        Snapshots(Arc::new(Shared { congestion, congestion_epoch, line, freed, steward }))
     }
 
     /// A turn, or else what the one that is running is for. It may pass those who wait.
@@ -127,15 +129,26 @@ impl Snapshots {
         running.map_or_else(Progress::default, |(queue, total_keys)| Progress {
             total_keys,
             written_keys: queue.written_keys(),
-            queued_bytes: queue.bytes(),
+            queued_bytes: queue.held_bytes(),
             peak_queued_bytes: queue.peak_bytes(),
         })
     }
 
-    /// Odd while old values are outrunning the disk, so that writes should wait. It changes when that does.
+    /// Whose writes should wait, because old values are outrunning the disk.
+    pub fn congestion(&self) -> Congestion {
+        *self.0.congestion.lock()
+    }
+
+    /// Changes whenever that does.
     #[inline]
     pub fn congestion_epoch(&self) -> u64 {
-        self.0.congestion_epoch.load(Ordering::Relaxed)
+        self.0.congestion_epoch.load(Ordering::Acquire)
+    }
+
+    /// See [`Congestion::HeavyWriters`].
+    pub fn is_heavy_writer(&self, client: u64) -> bool {
+        let queue = self.0.line.lock().holder.as_ref().and_then(|holder| holder.queue.upgrade());
+        queue.is_some_and(|queue| queue.is_heavy_writer(client))
     }
 }
 
@@ -145,7 +158,12 @@ impl Turn {
         assert_eq!(keys.shards().count(), keys.shard_count(), "a cut takes every shard");
         let lease = self.0.take().expect("a turn is used once");
         let (shared, outline) = (lease.shared.clone(), outline(keys, rules));
-        let queue = Queue::new(lease.cancel.clone(), Box::new(lease));
+        let bounds = Bounds {
+            holds_writes: lease.purpose != Purpose::Replica,
+            memory_limit_bytes: rules.config.memory_limit_bytes(),
+            fatal_bytes: rules.config.directives.memory.group.map(|group| group.full_bytes),
+        };
+        let queue = Queue::new(bounds, lease.cancel.clone(), Box::new(lease));
         keys.shards_mut().for_each(|shard| shard.cut(queue.sender(&outline)));
         if let Some(holder) = &mut shared.line.lock().holder {
             (holder.queue, holder.total_keys) = (Arc::downgrade(&queue), outline.keys());
@@ -162,13 +180,10 @@ impl Drop for Turn {
 }
 
 impl Traffic for Lease {
-    fn may_hold_writes(&self) -> bool {
-        self.purpose != Purpose::Replica
-    }
-
-    fn set_congested(&self, is_congested: bool) {
-        self.shared.congestion_epoch.fetch_add(1, Ordering::Relaxed);
-        if !is_congested {
+    fn set_congestion(&self, congestion: Congestion) {
+        let before = std::mem::replace(&mut *self.shared.congestion.lock(), congestion);
+        self.shared.congestion_epoch.fetch_add(1, Ordering::Release);
+        if congestion < before {
             self.shared.steward.ask(Request::WakeCores);
         }
     }
@@ -185,7 +200,7 @@ impl Snapshot {
         self.queue.write((&self.outline, aux), self.delay_per_key, out)
     }
 
-    /// The most that has waited at once to be written.
+    /// The most memory that it alone has kept alive.
     pub fn peak_queued_bytes(&self) -> usize {
         self.queue.peak_bytes()
     }

@@ -177,7 +177,7 @@ impl CoreStats {
     /// Notes how long a run of a command, by its id, took.
     #[inline]
     pub fn record_duration(&self, command: usize, ticks: u64) {
-        self.histograms[command].get_or_init(Histogram::new).record(ticks, 1);
+        self.histograms[command].get_or_init(|| crate::memory::unaccounted(Histogram::new)).record(ticks, 1);
     }
 
     /// Notes how long a round of this core took, from its planning until its replies were back.

@@ -6,6 +6,7 @@
 //! A layer's bits lie in pages, and all the bits of one item in one page. So an insert during a snapshot
 //! copies one page, and a page that no item has touched takes no memory.
 
+use super::Unshare;
 use super::custom::{CustomType, Sink, Source};
 use super::shared::{Shared, unshare};
 
@@ -271,6 +272,10 @@ impl CustomType for Bloom {
             filter.layers.push(Layer::load(source, MAX_BYTES - filter.size_bytes())?);
         }
         Some(filter)
+    }
+
+    fn unshare_chunks(&mut self) {
+        self.layers.iter_mut().for_each(|layer| layer.groups.unshare());
     }
 
     fn dismantle(&mut self) -> bool {

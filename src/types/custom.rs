@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use super::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut};
+use super::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Unshare};
 
 /// Every custom type. Snapshots find a value's type here, and files find it by its tag.
 static REGISTRY: &[Registration] = &[
@@ -38,6 +38,9 @@ pub trait CustomType: Clone + Send + Sync + 'static {
 
     /// Reads all that [`save`](Self::save) wrote at `version`. The input is untrusted: `None` refuses it.
     fn load(version: u16, source: &mut dyn Source) -> Option<Self>;
+
+    /// As [`Unshare::unshare`], for `COPY`. The default suits a type that keeps nothing behind [`super::Shared`].
+    fn unshare_chunks(&mut self) {}
 
     /// As [`Object::dismantle`]. The default suits a type that stays small.
     fn dismantle(&mut self) -> bool {
@@ -240,5 +243,11 @@ pub(crate) mod tests {
         tally.value_mut().count += 2;
         assert_eq!((reloaded(tally.value()).count, snapshot.value().count), (2, 0));
         assert!(Tally::accepts(tally.stored()) && !crate::types::bloom::Bloom::accepts(tally.stored()));
+    }
+}
+
+impl<T: CustomType> Unshare for T {
+    fn unshare(&mut self) {
+        CustomType::unshare_chunks(self);
     }
 }

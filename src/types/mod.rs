@@ -57,7 +57,10 @@ pub mod sorted_set;
 pub mod stream;
 pub mod string;
 pub mod time_series;
+mod unshare;
 mod value;
 
 pub use shared::Shared;
+pub use unshare::Unshare;
+use unshare::unshare_fields;
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::LazyLock;
 
+use super::Unshare;
 use crate::memory::{Compactor, Home};
 
 /// The type of a key's value, as far as its header tells.
@@ -37,7 +38,7 @@ impl Kind {
 }
 
 /// The big form of a value.
-pub trait Object: Any + Send + Sync {
+pub trait Object: Unshare + Any + Send + Sync {
     /// The answer to `OBJECT ENCODING`.
     fn encoding(&self) -> &'static str;
 

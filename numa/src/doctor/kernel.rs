@@ -110,3 +110,13 @@ pub(super) fn locked_memory(patient: &Patient) -> Option<Finding> {
     let advice = "The shards' rings may not fit: ulimit -l unlimited, or LimitMEMLOCK=infinity in the systemd unit";
     Some(Finding::new(found).advise_if(soft < needed, advice))
 }
+
+pub(super) fn group_memory(patient: &Patient) -> Option<Finding> {
+    let room = patient.memory;
+    Some(match (room.group, room.consequence(patient.max_memory)) {
+        (None, _) => Finding::new("no limit"),
+        (Some(_), None) => Finding::new(format!("{} MB, with room for maxmemory", room.total_bytes >> 20)),
+        (Some(_), Some(consequence)) => Finding::new(consequence)
+            .advise("set maxmemory below that, such as 75%, and a maxmemory-policy if keys may be evicted"),
+    })
+}

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::{Files, Host, Plan, Report};
+use crate::{Files, Host, MemoryRoom, Plan, Report};
 
 /// A host, and the server that is to run on it.
 pub struct Patient<'a> {
@@ -20,6 +20,8 @@ pub struct Patient<'a> {
     pub plan: &'a Plan,
     /// Whether the server could set up its rings, or why not.
     pub io_uring: Result<(), String>,
+    pub memory: MemoryRoom,
+    pub max_memory: usize,
     pub max_clients: u64,
     pub tcp_backlog: u64,
     /// How long to watch each shard's core for jitter. Zero skips that check.
@@ -50,7 +52,7 @@ impl Finding {
 /// A check finds `None` where the host does not show what it asks about, as a virtual machine hides its governor.
 type Check = fn(&Patient) -> Option<Finding>;
 
-const CHECKS: [(&str, Check); 15] = [
+const CHECKS: [(&str, Check); 16] = [
     ("io_uring", kernel::io_uring),
     ("core map", placement::core_map),
     ("irqbalance", placement::irqbalance),
@@ -63,6 +65,7 @@ const CHECKS: [(&str, Check); 15] = [
     ("C-states", placement::idle_states),
     ("clock source", kernel::clock_source),
     ("cgroup throttling", placement::throttling),
+    ("cgroup memory", kernel::group_memory),
     ("somaxconn", kernel::somaxconn),
     ("open files", kernel::open_files),
     ("locked memory", kernel::locked_memory),

@@ -39,8 +39,18 @@ fn checks_with(status: &str, contents: &[(&str, &str)], io_uring: Result<(), Str
     let (files, host, plan) =
         (&files, &host, &plan(&host, &Request { pin: Some(true), ..Request::default() }).unwrap());
     let jitter_span = Duration::ZERO;
-    let diagnosis =
-        examine(&Patient { files, host, plan, io_uring, max_clients: 10_000, tcp_backlog: 511, jitter_span });
+    let memory = crate::MemoryRoom::in_group(1 << 30, 2);
+    let diagnosis = examine(&Patient {
+        files,
+        host,
+        plan,
+        io_uring,
+        memory,
+        max_memory: 1 << 20,
+        max_clients: 10_000,
+        tcp_backlog: 511,
+        jitter_span,
+    });
     let matching = diagnosis.findings.into_iter().filter(|(_, finding)| columns(finding.as_ref()).0 == status);
     matching.map(|(name, _)| name).collect()
 }
@@ -57,5 +67,5 @@ fn each_fault_trips_its_own_check_and_no_other() {
 
 #[test]
 fn what_a_host_hides_is_not_called_good() {
-    assert_eq!(checks_with("ok", &[], Ok(())), ["io_uring", "core map", "irqbalance", "NIC"]);
+    assert_eq!(checks_with("ok", &[], Ok(())), ["io_uring", "core map", "irqbalance", "NIC", "cgroup memory"]);
 }

@@ -1,7 +1,6 @@
 //! Decides whether a request runs now, waits for a later run, or is refused.
 
-use super::{Ending, Planner};
-use crate::client::stall;
+use super::{BIG_REQUEST_BYTES, Ending, Planner};
 use crate::commands::{self, Applicant, Command, Flag, Group};
 use crate::order::Extent;
 use crate::resp::{Args, Error};
@@ -12,12 +11,8 @@ impl Planner<'_> {
     fn is_routine(&self) -> bool {
         let is_unrestricted =
             self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
-        let is_held = self.rules.pause.is_on()
-            || !self.rules.departures.is_empty()
-            || self.holds_writes
-            || !self.stalled_shards.is_empty();
-        let has_room = self.rules.config.maxmemory == 0 || self.server.budget.pressure() == Pressure::Bearable;
-        is_unrestricted && !is_held && has_room
+        let is_held = self.rules.pause.is_on() || !self.rules.departures.is_empty() || self.holds.is_any();
+        is_unrestricted && !is_held && !self.is_beside_script && self.server.budget.is_at_ease()
     }
 
     /// Makes every check. A request that is refused is answered here, and this says whether it must be the last.
@@ -32,10 +27,16 @@ impl Planner<'_> {
         if let Err(error) = self.admit(command, args) {
             return Ok(Some(self.refuse(command, &error)));
         }
-        if self.rules.config.maxmemory != 0 && self.needs_memory(command) {
+        if self.is_beside_script && !command.is(Flag::AllowBusy) {
+            // Even if the script has just ended: the rules may be changing, so nothing may be admitted that they govern.
+            return Ok(Some(self.refuse(command, &self.server.scripts.watchlist.busy_error())));
+        }
+        let is_big = args.extent_bytes() >= BIG_REQUEST_BYTES;
+        if (is_big || !self.server.budget.is_at_ease()) && self.needs_memory(command) {
             let may_refuse = (command.is(Flag::DenyOom) || command.name() == "EXEC")
                 && !self.connection.caller.mode.contains(Mode::APPLIER);
-            if may_refuse && self.server.budget.is_exhausted(self.rules) {
+            let cannot_fit = is_big && !self.server.budget.could_hold(args.extent_bytes(), self.rules);
+            if may_refuse && (cannot_fit || self.server.budget.is_exhausted(self.rules)) {
                 return Ok(Some(self.refuse(command, &Error::OUT_OF_MEMORY)));
             } else if self.server.budget.pressure() == Pressure::Behind {
                 return Err(Ending::Full);
@@ -50,7 +51,7 @@ impl Planner<'_> {
         {
             return Err(Ending::Paused);
         }
-        if (self.holds_writes || !self.stalled_shards.is_empty()) && !is_queued && self.must_wait(command, args) {
+        if self.holds.is_any() && !is_queued && self.must_wait(command, args) {
             return Err(Ending::Stalled);
         }
         if self.is_routine() && !command.is(Flag::NoMulti) {
@@ -76,11 +77,8 @@ impl Planner<'_> {
 
     #[cold]
     fn must_wait(&self, command: &Command, args: Args) -> bool {
-        let waits = |(command, args): (&Command, Args)| {
-            self.holds_writes && command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub
-                || !self.stalled_shards.is_empty()
-                    && stall::must_wait(self.stalled_shards, command, args, self.rules, self.server)
-        };
+        let client = self.connection.client.id();
+        let waits = |request: (&Command, Args)| self.holds.cover(client, request, self.rules, self.server);
         let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
         waits((command, args))
             || transaction.is_some_and(|queued| queued.iter().any(|(command, args)| waits((command, args))))

@@ -9,9 +9,9 @@ mod special;
 use std::borrow::Cow;
 
 use super::connection::{Connection, Life, UNAUTHENTICATED_BYTES};
+use super::stall::Holds;
 use super::transaction::Transaction;
 use crate::commands::{Command, Flag, Table};
-use crate::keyspace::ShardSet;
 use crate::order::{Action, Extent, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::server::{Mode, Rules, Server};
@@ -20,6 +20,8 @@ use routine::Routine;
 
 /// A run ends once its requests are this long, so that no client holds a shard for long.
 const MAX_RUN_BYTES: usize = 1 << 20;
+/// A request of this length is refused if it alone would not fit under `maxmemory`.
+const BIG_REQUEST_BYTES: usize = 1 << 20;
 
 /// What makes a command more than a call, unless it is being queued.
 const SPECIAL: [Flag; 5] = [Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued];
@@ -33,7 +35,7 @@ pub(super) enum Ending {
     Full,
     /// The next request changes the rules, and the gate is not yet ours.
     NeedsGate,
-    /// The next request needs a shard that a long script has, or is a write that a snapshot cannot keep up with.
+    /// The next request needs a shard that a long script has, or would outrun a snapshot or a mailbox.
     Stalled,
     /// The next request is held back by a pause, or by a `MIGRATE` of its key.
     Paused,
@@ -48,8 +50,9 @@ pub(super) struct Planner<'a> {
     pub table: &'static Table,
     pub holds_gate: bool,
     pub routine: Routine,
-    pub stalled_shards: ShardSet,
-    pub holds_writes: bool,
+    pub holds: &'a Holds,
+    /// Whether it plans without having passed the gate, because a script is busy.
+    pub is_beside_script: bool,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
     pub spare_transactions: &'a mut Vec<Box<Transaction>>,
 }
@@ -83,6 +86,14 @@ impl Planner<'_> {
                 break Ending::Full;
             }
             let Some((extent, end)) = self.parse(limits) else { break Ending::Drained };
+            if end - self.connection.input.start >= BIG_REQUEST_BYTES {
+                // A big request gets a run of its own, and every check.
+                if taken > 0 {
+                    break Ending::Full;
+                }
+                self.run.has_big_request = true;
+                self.run.reach.is_joint = true;
+            }
             let is_last = match extent.words.is_empty() {
                 true => false,
                 false => match self.take(extent) {
@@ -92,7 +103,7 @@ impl Planner<'_> {
             };
             self.connection.input.start = end;
             taken += 1;
-            if is_last {
+            if is_last || self.run.has_big_request {
                 break Ending::Full;
             }
         };

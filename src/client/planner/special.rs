@@ -106,6 +106,10 @@ impl Planner<'_> {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);
         }
+        // Only a joint round can refuse a transaction as a whole for the memory that those before it have taken.
+        if command.may_outgrow_request() && self.rules.memory_limit().is_some() {
+            self.run.reach.is_joint = true;
+        }
         let owned = &mut self.run.text.owned;
         let words = owned.len() as u32..owned.push_request(args).len() as u32;
         self.run.push_call(command, Extent { words, is_owned: true }, unit, self.rules, self.server);

@@ -114,7 +114,7 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
         if caller.mode.contains(Mode::IN_MULTI) { queued_commands.cast_signed() } else { -1 },
         profile.watched.len(),
         u8::from(output_bytes > 0),
-        size_of::<Client>() + input_bytes + queued_bytes + output_bytes,
+        size_of::<Client>() + input_bytes + queued_bytes + output_bytes + profile.interest_bytes(),
         if output_bytes > 0 { "rw" } else { "r" },
         command.map_or("NULL".into(), Command::lower_name),
         text(profile.user.name()),

@@ -42,7 +42,7 @@ fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
 }
 
 command! {
-    /// Copies a key's value and deadline. A big value is shared until either key is written.
+    /// Copies a key's value and its TTL.
     "COPY source destination [DB database] [REPLACE]", group = Generic, arity = -3, flags = [Write, DenyOom],
     keys = [key_at(1, READ), key_at(2, REPLACE)], run = copy
 }
@@ -63,7 +63,7 @@ fn copy(call: &mut Call) -> Outcome {
     let contents = call.keys.read_any(from).map(Contents::of);
     let copied = call.keys.in_db(db, |keys| {
         let contents = contents.filter(|_| replaces || keys.write_any(to).is_none());
-        contents.map(|contents| drop(keys.install(to, contents, Event::generic("copy_to"), None)))
+        contents.map(|contents| keys.install(to, contents, Event::generic("copy_to"), None).unshare())
     });
     call.reply.flag(copied.is_some());
     Ok(())

@@ -239,7 +239,8 @@ command! {
     /// Returns the values of fields, and sets or takes away their deadlines.
     "HGETEX key [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | PERSIST] \
      FIELDS numfields field [field ...]",
-    group = Hash, arity = -5, flags = [Write, Fast], keys = [key_at(1, UPDATE.reading())], run = hgetex
+    group = Hash, arity = -5, flags = [Write, Fast], keys = [key_at(1, UPDATE.reading())],
+    run = |call| call.bounding_repeated_members(hgetex)
 }
 
 fn hgetex(call: &mut Call) -> Outcome {

@@ -28,7 +28,7 @@ fn prefetch_field(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
 /// The time by which fields have expired. None has while a log is replayed, as it holds its own deletions.
 #[inline]
 pub(super) fn horizon_ms(keys: &Keys) -> u64 {
-    if keys.expiry == Expiry::Ignore { 0 } else { keys.now_ms }
+    if keys.expiry == Expiry::Ignore { 0 } else { keys.expiry_time_ms() }
 }
 
 /// Opens a hash for writing, without those of the named fields that have expired.

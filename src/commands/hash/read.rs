@@ -38,7 +38,7 @@ command! {
 command! {
     /// Returns the values of several fields, with a null for each that is missing.
     "HMGET key field [field ...]", group = Hash, arity = -3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
-    run = hmget, prefetch = prefetch_field
+    run = |call| call.bounding_repeated_members(hmget), prefetch = prefetch_field
 }
 
 fn hmget(call: &mut Call) -> Outcome {

@@ -24,7 +24,7 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.field("allocator_muzzy", 0);
     page.bytes("total_system_memory", process.system_memory_bytes);
     scripts(page, call);
-    page.bytes("maxmemory", config.maxmemory as u64);
+    page.bytes("maxmemory", config.maxmemory_bytes() as u64);
     page.field("maxmemory_policy", config.maxmemory_policy.as_str());
     let (anonymous, resident) = (process.anonymous_bytes as usize, process.resident_bytes as usize);
     for (name, bytes, base_bytes) in [

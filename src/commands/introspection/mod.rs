@@ -26,7 +26,7 @@ command! {
 command! {
     /// Returns the arity, flags and keys of the named commands, or of all.
     "COMMAND|INFO [command-name [command-name ...]]", group = Server, arity = -2, flags = [Loading, Stale],
-    acl = [CONNECTION], run = info
+    acl = [CONNECTION], run = |call| call.bounded_by(0, info)
 }
 
 fn info(call: &mut Call) -> Outcome {
@@ -34,6 +34,7 @@ fn info(call: &mut Call) -> Outcome {
     call.reply.array(commands.len());
     for command in commands {
         match command {
+            _ if call.reply.is_cut_short() => break,
             Some(command) => info::reply(call.reply, command),
             None => call.reply.null(),
         }
@@ -44,7 +45,7 @@ fn info(call: &mut Call) -> Outcome {
 command! {
     /// Returns the summary and the arguments of the named commands, or of all.
     "COMMAND|DOCS [command-name [command-name ...]]", group = Server, arity = -2, flags = [Loading, Stale],
-    acl = [CONNECTION], run = docs
+    acl = [CONNECTION], run = |call| call.bounded_by(0, docs)
 }
 
 fn docs(call: &mut Call) -> Outcome {

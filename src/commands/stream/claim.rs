@@ -72,7 +72,8 @@ command! {
     /// Gives a consumer the pending entries named, if they have been idle for long enough, and returns them.
     "XCLAIM key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-time-milliseconds] \
      [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID lastid]",
-    group = Stream, arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = xclaim
+    group = Stream, arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)],
+    run = |call| call.bounding_repeated_members(xclaim)
 }
 
 fn xclaim(call: &mut Call) -> Outcome {

@@ -131,7 +131,8 @@ impl Streams {
 command! {
     /// Returns the entries that follow an identifier in each of several streams, and can wait for some.
     "XREAD [COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]", group = Stream, arity = -4,
-    flags = [ReadOnly, Blocking], keys = [half_after("STREAMS", 1, READ)], run = xread
+    flags = [ReadOnly, Blocking], keys = [half_after("STREAMS", 1, READ)],
+    run = |call| call.bounding_repeated_keys(xread)
 }
 
 fn xread(call: &mut Call) -> Outcome {
@@ -179,7 +180,7 @@ command! {
     /// Delivers to a consumer the entries that are new to its group, or again those that it has pending.
     "XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]",
     group = Stream, arity = -7, flags = [Write, Blocking], keys = [half_after("STREAMS", 4, READ)],
-    run = xreadgroup, find_keys = find_keys
+    run = |call| call.bounding_repeated_keys(xreadgroup), find_keys = find_keys
 }
 
 fn xreadgroup(call: &mut Call) -> Outcome {

@@ -57,6 +57,13 @@ command! {
 }
 
 fn mget(call: &mut Call) -> Outcome {
+    /// Only short strings are copied, so fewer keys than this cannot make a huge reply.
+    const MANY_KEYS: usize = 4096;
+    if call.args.len() < MANY_KEYS { reply_each(call) } else { call.bounding_repeated_keys(reply_each) }
+}
+
+#[inline]
+fn reply_each(call: &mut Call) -> Outcome {
     call.reply.array(call.args.len());
     for key in call.args {
         reply_text(call.reply, call.keys.read::<Text>(key).unwrap_or(None));

@@ -13,7 +13,7 @@ fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     let packs = string::packs(value.len());
     let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);
     if !packs {
-        write.set_value(Text::value_of(value));
+        write.set_value(call.context.big_string.take().unwrap_or_else(|| Text::value_of(value)));
     }
     write.changed(Event::string("set"));
     if let Deadline::AtMs(_) = deadline {
@@ -59,7 +59,8 @@ command! {
     "SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | \
      PXAT unix-milliseconds | KEEPTTL]",
     group = String, arity = -3, flags = [Write, DenyOom],
-    keys = [key_at(1, UPDATE.reading().union(KeyFlags::VARIABLE_FLAGS))], run = set, find_keys = key_of_set
+    keys = [key_at(1, UPDATE.reading().union(KeyFlags::VARIABLE_FLAGS))], run = set, find_keys = key_of_set,
+    string_at = 2
 }
 
 /// Only `GET` takes the right to read.
@@ -108,7 +109,7 @@ fn set_with_options(call: &mut Call, key: Key, value: &[u8]) -> Outcome {
 command! {
     /// Sets a key to a string, unless it exists.
     "SETNX key value", group = String, arity = 3, flags = [Write, DenyOom, Fast], keys = [key_at(1, CREATE)],
-    run = msetnx
+    run = msetnx, string_at = 2
 }
 
 command! {
@@ -149,13 +150,13 @@ fn keys_and_values<'a>(call: &Call<'a>) -> Result<impl Iterator<Item = (Key<'a>,
 command! {
     /// Sets a key to a string that expires after some seconds.
     "SETEX key seconds value", group = String, arity = 4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)],
-    run = |call| set_expiring(call, TimeForm::Seconds)
+    run = |call| set_expiring(call, TimeForm::Seconds), string_at = 3
 }
 
 command! {
     /// Sets a key to a string that expires after some milliseconds.
     "PSETEX key milliseconds value", group = String, arity = 4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)],
-    run = |call| set_expiring(call, TimeForm::Milliseconds)
+    run = |call| set_expiring(call, TimeForm::Milliseconds), string_at = 3
 }
 
 fn set_expiring(call: &mut Call, form: TimeForm) -> Outcome {
@@ -169,7 +170,7 @@ fn set_expiring(call: &mut Call, form: TimeForm) -> Outcome {
 command! {
     /// Sets a key to a string, and returns the string that it held.
     "GETSET key value", group = String, arity = 3, flags = [Write, DenyOom, Fast],
-    keys = [key_at(1, UPDATE.reading())], run = getset
+    keys = [key_at(1, UPDATE.reading())], run = getset, string_at = 2
 }
 
 fn getset(call: &mut Call) -> Outcome {

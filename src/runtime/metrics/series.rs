@@ -70,7 +70,7 @@ fn process(page: &mut Page, server: &Server, rules: &Rules) {
     page.family("cpu_seconds_total", "Processor time of all threads.", times);
     page.single("memory_used_bytes", "Memory in use.", memory::used_bytes());
     page.single("memory_resident_bytes", "Memory that the kernel has given the process.", process.resident_bytes);
-    page.single("memory_max_bytes", "The setting maxmemory.", rules.config.maxmemory);
+    page.single("memory_max_bytes", "The setting maxmemory.", rules.config.maxmemory_bytes());
     page.single("memory_exhausted", "Whether writes are refused for maxmemory.", {
         u8::from(server.budget.is_exhausted(rules))
     });

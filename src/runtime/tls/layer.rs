@@ -151,6 +151,10 @@ impl<B: Backend> Backend for Layer<B> {
         self.backend.attach(slot, socket);
     }
 
+    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+        self.backend.set_reading(slot, is_reading);
+    }
+
     #[inline]
     fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
         let Some(session) = session_in(&mut self.sessions, slot) else { return self.backend.send(slot, bytes) };

@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use io_uring::types::{Fd, Timespec};
-use io_uring::{IoUring, Probe, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, Probe, cqueue, opcode, squeue};
 
 use super::backend::{Backend, Completion, Patience};
 use crate::client::Slot;
@@ -29,7 +29,11 @@ const fn tag(subject: u64, kind: u64) -> u64 {
 
 struct Socket {
     fd: OwnedFd,
+    /// Whether the kernel has a receive for it.
     is_receiving: bool,
+    /// Whether it should have one, unless the input has ended.
+    is_reading: bool,
+    has_input_ended: bool,
     /// The bytes that the kernel is reading, and how many of them it has sent before.
     sending: Option<(Vec<u8>, usize)>,
     /// What becomes of it once its operations are over, if it is on its way out.
@@ -48,6 +52,7 @@ pub(super) struct Uring {
     buffers: Buffers,
     sockets: Vec<Option<Socket>>,
     doorbell: RawFd,
+    enter_flags: EnterFlags,
     /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is left to ring.
     alarm_ms: u64,
     completions: Vec<cqueue::Entry>,
@@ -71,8 +76,11 @@ impl Uring {
             return Err(io::Error::other("multishot receive needs Linux 6.0"));
         }
         let buffers = Buffers::register(&ring)?;
-        let mut uring =
-            Uring { ring, buffers, sockets: Vec::new(), doorbell, alarm_ms: u64::MAX, completions: Vec::new() };
+        let mut enter_flags = EnterFlags::GETEVENTS;
+        // Otherwise the kernel takes a wait for requests for a wait for the disk. The flag needs Linux 6.15.
+        enter_flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
+        let (sockets, completions) = Default::default();
+        let mut uring = Uring { ring, buffers, sockets, doorbell, enter_flags, alarm_ms: u64::MAX, completions };
         uring.watch_doorbell();
         Ok(uring)
     }
@@ -92,8 +100,7 @@ impl Uring {
     fn enter(&mut self, wanted: u32) {
         let queued = self.ring.submission().len() as u32;
         // SAFETY: no argument is passed.
-        let entered =
-            unsafe { self.ring.submitter().enter::<()>(queued, wanted, io_uring::EnterFlags::GETEVENTS.bits(), None) };
+        let entered = unsafe { self.ring.submitter().enter::<()>(queued, wanted, self.enter_flags.bits(), None) };
         if let Err(error) = entered {
             let is_passing =
                 matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM));
@@ -114,14 +121,15 @@ impl Uring {
     }
 
     fn start_receiving(&mut self, slot: Slot) {
+        self.socket(slot).is_receiving = true;
         let receive = opcode::RecvMulti::new(Fd(self.socket(slot).fd.as_raw_fd()), buffers::GROUP);
         // SAFETY: it points to nothing but the provided buffers, which live as long as the ring.
         unsafe { self.push(receive.build(), slot.into(), RECEIVE) };
     }
 
-    /// Cancels the receive of a socket that is being detached. If that misses, this is called again.
+    /// Cancels the receive of a socket that is no longer read. If that misses, this is called again.
     fn stop_receiving(&mut self, slot: Slot) {
-        if let Some(Socket { is_receiving: true, fate: Some(Fate::Detach), .. }) = self.sockets[slot as usize] {
+        if let Some(Socket { is_receiving: true, is_reading: false, .. }) = self.sockets[slot as usize] {
             let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
             // SAFETY: it points to nothing.
             unsafe { self.push(cancel.build(), slot.into(), CANCELLATION) };
@@ -145,11 +153,18 @@ impl Uring {
         if cqueue::more(done.flags()) {
             return;
         }
-        if (done.result() > 0 || done.result() == -libc::ENOBUFS) && self.socket(slot).fate.is_none() {
-            return self.start_receiving(slot);
+        let socket = self.socket(slot);
+        socket.is_receiving = false;
+        socket.has_input_ended = done.result() <= 0 && ![-libc::ENOBUFS, -libc::ECANCELED].contains(&done.result());
+        if socket.fate.is_some() {
+            if let Some(completion) = self.let_go(slot) {
+                report(completion);
+            }
+        } else if socket.has_input_ended {
+            report(Completion::InputEnded(slot));
+        } else if socket.is_reading {
+            self.start_receiving(slot);
         }
-        self.socket(slot).is_receiving = false;
-        report(self.let_go(slot).unwrap_or(Completion::InputEnded(slot)));
     }
 
     #[inline]
@@ -181,8 +196,25 @@ impl Backend for Uring {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
-        self.sockets[slot as usize] = Some(Socket { fd, is_receiving: true, sending: None, fate: None });
+        self.sockets[slot as usize] = Some(Socket {
+            fd,
+            is_receiving: false,
+            is_reading: true,
+            has_input_ended: false,
+            sending: None,
+            fate: None,
+        });
         self.start_receiving(slot);
+    }
+
+    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+        let socket = self.socket(slot);
+        socket.is_reading = is_reading;
+        if !is_reading {
+            self.stop_receiving(slot);
+        } else if !socket.is_receiving && !socket.has_input_ended {
+            self.start_receiving(slot);
+        }
     }
 
     #[inline]
@@ -201,7 +233,7 @@ impl Backend for Uring {
 
     fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
         self.socket(slot).fate = Some(Fate::Detach);
-        self.stop_receiving(slot);
+        self.set_reading(slot, false);
         self.let_go(slot)
     }
 

@@ -266,6 +266,7 @@ impl Ledger<'_> {
                 self.disconnect(&self.replicas[at].client);
             }
         }
+        self.server.budget.note_replica_lag(keep_bytes - self.limits.backlog_bytes);
         self.history.backlog.iter_mut().for_each(|backlog| backlog.trim(keep_bytes));
     }
 

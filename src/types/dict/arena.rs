@@ -13,6 +13,7 @@ use std::ops::Range;
 
 use crate::memory::{Burst, Compactor};
 use crate::types::shared::{Shared, unshare, unshare_cloning};
+use crate::types::unshare_fields;
 
 const OFFSET_BITS: u32 = 10;
 const MAX_PAGES: usize = 1 << (u16::BITS - OFFSET_BITS);
@@ -233,3 +234,5 @@ fn long_record(key: &[u8], value: &[u8]) -> Page {
     body[key.len()..].copy_from_slice(value);
     page
 }
+
+unshare_fields!(Arena: pages);

@@ -20,6 +20,7 @@ use trie::Node;
 use super::compaction::Compact;
 use super::hash_bytes;
 use crate::memory::{Burst, Compactor};
+use crate::types::unshare_fields;
 
 /// How many segments one call of [`Dict::dismantle`] frees.
 const DISMANTLE_SEGMENTS: usize = 16;
@@ -173,3 +174,5 @@ impl<'a> Iterator for Iter<'a> {
 }
 
 impl ExactSizeIterator for Iter<'_> {}
+
+unshare_fields!(Dict: root);

@@ -7,6 +7,7 @@ use crate::memory::{Burst, Compactor};
 use crate::types::hash_bytes;
 use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
+use crate::types::unshare_fields;
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
 const INDEX_LENS: [usize; 7] = [8, 18, 38, 78, 158, 318, 638];
@@ -245,3 +246,6 @@ impl<'a> Iterator for Records<'a> {
         self.slots.find(|slot| !slot.is_vacant()).map(|slot| self.arena.get(slot.address))
     }
 }
+
+unshare_fields!(Slot);
+unshare_fields!(Segment: index, arena);

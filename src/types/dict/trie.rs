@@ -2,7 +2,7 @@
 
 use super::segment::Segment;
 use crate::memory::Compactor;
-use crate::types::Shared;
+use crate::types::{Shared, Unshare, unshare_fields};
 
 const BRANCH_BITS: u32 = 8;
 const FANOUT: usize = 1 << BRANCH_BITS;
@@ -192,5 +192,16 @@ impl Branch {
         let upper_start = (route | run_len) / run_len * run_len;
         self.routes[upper_start..].iter_mut().for_each(|child| *child -= 1);
         true
+    }
+}
+
+unshare_fields!(Branch: children);
+
+impl Unshare for Node {
+    fn unshare(&mut self) {
+        match self {
+            Node::Segment(segment) => segment.unshare(),
+            Node::Branch { branch, .. } => branch.unshare(),
+        }
     }
 }

@@ -5,7 +5,7 @@ use crate::memory::Compactor;
 use crate::types::compaction::in_turn;
 use crate::types::dict::Dict;
 use crate::types::sorted_set::{Limits, SortedSet};
-use crate::types::{Cell, Holder, Object, Stored, StoredMut, Value};
+use crate::types::{Cell, Holder, Object, Stored, StoredMut, Unshare, Value};
 
 /// Every look-up of a field asks for its deadline too, so only a few deadlines are searched in turn.
 const DEADLINE_LIMITS: Limits = Limits { entries: 16, member_bytes: 64 };
@@ -105,5 +105,12 @@ impl Object for Table {
 
     fn next_deadline_ms(&self) -> Option<u64> {
         self.first_due().map(|(_, deadline_ms)| deadline_ms)
+    }
+}
+
+impl Unshare for Table {
+    fn unshare(&mut self) {
+        self.values.unshare();
+        self.deadlines.0.unshare();
     }
 }

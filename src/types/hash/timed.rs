@@ -4,7 +4,7 @@ use super::Field;
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 use crate::types::rows::{self, Row, Rows, packed};
-use crate::types::{Cell, Holder, Object, Value};
+use crate::types::{Cell, Holder, Object, Value, unshare_fields};
 
 /// Packed rows of name, value and deadline, which is eight bytes or none.
 ///
@@ -90,3 +90,5 @@ impl Object for Timed {
         self.first_due().map(|(_, deadline_ms)| deadline_ms)
     }
 }
+
+unshare_fields!(Timed: 0);

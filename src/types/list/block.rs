@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::Limits;
 use crate::memory::Compactor;
-use crate::types::Shared;
 use crate::types::compaction::Compact;
 use crate::types::element::{Element, Elements};
 use crate::types::sequence::{Dismantle, End, Span};
+use crate::types::{Shared, unshare_fields};
 
 /// Packed elements, borrowed, with their number.
 #[derive(Clone, Copy, Default)]
@@ -207,3 +207,5 @@ impl Block {
         [Block::new(lower.to_vec(), index), Block::new(upper.to_vec(), self.len - index)]
     }
 }
+
+unshare_fields!(Block: buffer);

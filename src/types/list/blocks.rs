@@ -5,10 +5,10 @@ use std::ops::Range;
 use super::Limits;
 use super::block::{Block, Run};
 use crate::memory::Compactor;
-use crate::types::Object;
 use crate::types::compaction::Compact;
 use crate::types::element::{Element, Elements};
 use crate::types::sequence::{Chain, DISMANTLE_BUDGET, Dismantle, End, Position};
+use crate::types::{Object, unshare_fields};
 
 /// What Redis adds to a string's length when it guesses whether a block has room for it.
 const ELEMENT_OVERHEAD_BYTES: usize = 8;
@@ -182,3 +182,5 @@ impl Object for Blocks {
         self.chain.dismantle(&mut { DISMANTLE_BUDGET })
     }
 }
+
+unshare_fields!(Blocks: chain);

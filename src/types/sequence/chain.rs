@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use super::tree::Walk;
 use super::{Dismantle, End, Seek, Span, Tree};
 use crate::memory::Compactor;
+use crate::types::Unshare;
 use crate::types::compaction::Compact;
 
 /// A tree with a resting place at each end. The block at an end is lifted out of the tree when it is
@@ -134,5 +135,12 @@ impl<T: Span + Compact> Compact for Chain<T> {
             self.lifted.iter_mut().flatten().for_each(|block| _ = block.compact(0, compactor));
         }
         self.tree.compact(cursor, compactor)
+    }
+}
+
+impl<T: Span + Clone + Unshare> Unshare for Chain<T> {
+    fn unshare(&mut self) {
+        self.lifted.unshare();
+        self.tree.unshare();
     }
 }

@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::cmp::Ordering;
 
 use super::{Dismantle, End, Floor, Span, Tree};
+use crate::types::Unshare;
 
 #[derive(Clone)]
 pub struct SortedMap<K: Clone, V>(Tree<(K, V)>);
@@ -109,6 +110,12 @@ impl<K, V: Dismantle> Dismantle for (K, V) {
 impl<K: Clone, V: Dismantle> Dismantle for SortedMap<K, V> {
     fn dismantle(&mut self, budget: &mut usize) -> bool {
         self.0.dismantle(budget)
+    }
+}
+
+impl<K: Clone, V: Clone + Unshare> Unshare for SortedMap<K, V> {
+    fn unshare(&mut self) {
+        self.0.unshare();
     }
 }
 

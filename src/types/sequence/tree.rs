@@ -4,8 +4,8 @@ use smallvec::SmallVec;
 
 use super::{Dismantle, End, Position, Seek, Span};
 use crate::memory::Compactor;
-use crate::types::Shared;
 use crate::types::compaction::Compact;
+use crate::types::{Shared, Unshare};
 
 /// The most items or children in a node. Tests use few, so that their trees are deep.
 const FANOUT: usize = if cfg!(test) { 8 } else { 32 };
@@ -357,6 +357,21 @@ impl<'a, T: Span> Iterator for Walk<'a, T> {
                 Some(child) => self.descend(&child.node, &mut from),
                 None => self.branches.truncate(self.branches.len() - 1),
             }
+        }
+    }
+}
+
+impl<T: Span + Clone + Unshare> Unshare for Tree<T> {
+    fn unshare(&mut self) {
+        self.root.unshare();
+    }
+}
+
+impl<T: Span + Clone + Unshare> Unshare for Child<T> {
+    fn unshare(&mut self) {
+        match Shared::make_mut(&mut self.node) {
+            Node::Leaf(items) => items.unshare(),
+            Node::Branch(children) => children.unshare(),
         }
     }
 }

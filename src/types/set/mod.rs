@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 
 use super::dict::Dict;
 use super::rows::{self, Rows, packed};
-use super::{Cell, Holder, Object, Stored, StoredMut, Value};
+use super::{Cell, Holder, Object, Stored, StoredMut, Value, unshare_fields};
 use crate::config::Config;
 use crate::memory::{Burst, Compactor};
 use crate::resp::integer;
@@ -270,3 +270,5 @@ impl Object for Table {
         self.0.dismantle()
     }
 }
+
+unshare_fields!(Table: 0);

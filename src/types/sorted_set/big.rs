@@ -10,8 +10,8 @@ use super::records::{Id, Records};
 use super::tree::{Search, Tree};
 use super::{Change, Item};
 use crate::memory::{Burst, Compactor, prefetch};
-use crate::types::Object;
 use crate::types::compaction::in_turn;
+use crate::types::{Object, unshare_fields};
 
 /// Up to this many records of equal score are fetched together before they are compared.
 const PREFETCHED_TIES: usize = 8;
@@ -235,3 +235,5 @@ impl<'a> Iterator for Iter<'a> {
         Some(self.set.records.get(*id))
     }
 }
+
+unshare_fields!(Big: records, index, tree);

@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use crate::memory::Compactor;
-use crate::types::Shared;
+use crate::types::{Shared, Unshare};
 
 const CHUNK_LEN: usize = 128;
 
@@ -73,5 +73,11 @@ impl<T: Clone> IndexMut<usize> for Chunked<T> {
     fn index_mut(&mut self, index: usize) -> &mut T {
         let chunk = &mut Shared::make_mut(&mut self.chunks)[index / CHUNK_LEN];
         &mut Shared::make_mut(chunk)[index % CHUNK_LEN]
+    }
+}
+
+impl<T: Clone + Unshare> Unshare for Chunked<T> {
+    fn unshare(&mut self) {
+        self.chunks.unshare();
     }
 }

@@ -13,6 +13,7 @@ use crate::types::compaction::Compact;
 use crate::types::hash_bytes;
 use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
+use crate::types::unshare_fields;
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
 const SPLIT_LOAD: usize = 256;
@@ -204,3 +205,7 @@ impl Compact for Index {
         self.segments.compact(cursor, compactor, |segment, compactor| compactor.visit(&mut segment.slots))
     }
 }
+
+unshare_fields!(Entry);
+unshare_fields!(Segment: slots);
+unshare_fields!(Index: segments);

@@ -7,6 +7,7 @@ use super::chunked::Chunked;
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 use crate::types::shared::{Shared, unshare};
+use crate::types::{Unshare, unshare_fields};
 
 /// A page's number times 64, plus a slot's. So `Id::MAX` is no record's.
 pub type Id = u32;
@@ -235,5 +236,18 @@ impl Compact for Records {
                 }
             }
         })
+    }
+}
+
+unshare_fields!(Page: slots);
+unshare_fields!(Records: pages);
+
+impl Unshare for Slots {
+    fn unshare(&mut self) {
+        match self {
+            Slots::None => {}
+            Slots::Inline(bytes) => bytes.unshare(),
+            Slots::Spilled(records) => records.unshare(),
+        }
     }
 }

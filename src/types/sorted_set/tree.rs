@@ -9,8 +9,8 @@ use std::ops::Range;
 use super::node::{CAPACITY, Node};
 use super::records::Id;
 use crate::memory::Compactor;
-use crate::types::Shared;
 use crate::types::compaction::Compact;
+use crate::types::{Shared, Unshare, unshare_fields};
 
 /// Every node but the root has this many rows or more.
 const MIN_ROWS: usize = CAPACITY / 4;
@@ -362,5 +362,17 @@ impl Compact for Tree {
     fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
         let next = self.root.compact(cursor.try_into().ok()?, compactor)?;
         Some(next.into()).filter(|&next| next > cursor && next < self.len as u64)
+    }
+}
+
+unshare_fields!(Tree: root);
+
+impl Unshare for Link {
+    fn unshare(&mut self) {
+        match self {
+            Link::None => {}
+            Link::Leaf(leaf) => _ = Shared::make_mut(leaf),
+            Link::Inner(inner) => Shared::make_mut(inner).children.unshare(),
+        }
     }
 }

@@ -12,10 +12,10 @@
 
 use super::{Id, Limits};
 use crate::memory::Compactor;
-use crate::types::Shared;
 use crate::types::compaction::Compact;
 use crate::types::element::{self, Element, Elements, LISTPACK_FRAME_BYTES};
 use crate::types::sequence::{Dismantle, End, Span};
+use crate::types::{Shared, unshare_fields};
 
 const DELETED: u8 = 1;
 const OWN_NAMES: u8 = 2;
@@ -234,3 +234,5 @@ fn take_varint(bytes: &mut &[u8]) -> u64 {
     }
     number
 }
+
+unshare_fields!(Block: bytes);

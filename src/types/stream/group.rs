@@ -2,6 +2,7 @@
 
 use super::{Id, Log};
 use crate::types::sequence::{Dismantle, SortedMap};
+use crate::types::unshare_fields;
 
 /// The name of a group or a consumer.
 pub type Name = std::sync::Arc<[u8]>;
@@ -143,3 +144,7 @@ impl Dismantle for Group {
         self.pending.dismantle(budget) && self.consumers.dismantle(budget)
     }
 }
+
+unshare_fields!(Pending);
+unshare_fields!(Consumer: pending);
+unshare_fields!(Group: pending, consumers);

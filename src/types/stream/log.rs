@@ -10,6 +10,7 @@ use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 use crate::types::element::Element;
 use crate::types::sequence::{Chain, Dismantle, End, Floor};
+use crate::types::unshare_fields;
 
 /// The heap bytes of a block apart from its entries, by estimate.
 const BLOCK_OVERHEAD_BYTES: usize = 128;
@@ -287,3 +288,5 @@ impl Dismantle for Log {
         self.blocks.dismantle(budget)
     }
 }
+
+unshare_fields!(Log: blocks);

@@ -15,7 +15,7 @@ pub use self::group::{Consumer, Group, Name, Pending};
 pub use self::id::{Id, IdText};
 pub use self::log::{Log, Threshold};
 use super::sequence::{DISMANTLE_BUDGET, Dismantle, SortedMap};
-use super::{Cell, Holder, Object, Stored, StoredMut};
+use super::{Cell, Holder, Object, Stored, StoredMut, unshare_fields};
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 
@@ -191,3 +191,5 @@ impl Object for Contents {
         self.log.dismantle(&mut budget) && self.groups.dismantle(&mut budget)
     }
 }
+
+unshare_fields!(Contents: log, groups);

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use crate::memory::{Compactor, Home, Visit};
-use crate::types::Object;
+use crate::types::{Object, Unshare};
 
 /// With its reference counts, a full chunk fills an allocation of 16 KB exactly.
 pub const CHUNK_BYTES: usize = 16 * 1024 - 2 * size_of::<usize>();
@@ -173,5 +173,14 @@ impl Object for Chunked {
     fn dismantle(&mut self) -> bool {
         while let Some(None) = self.groups.pop() {}
         self.groups.len() <= 1
+    }
+}
+
+impl Unshare for Chunked {
+    fn unshare(&mut self) {
+        for group in self.groups.iter_mut().flatten() {
+            let _visit = Visit::to(Home::tier_for(|| self.len));
+            Arc::make_mut(group).iter_mut().flatten().for_each(|chunk| _ = Arc::make_mut(chunk));
+        }
     }
 }

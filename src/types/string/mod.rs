@@ -14,10 +14,10 @@ use std::sync::Arc;
 
 pub use bitmap::BitOperator;
 pub use chunked::Chunked;
-use chunked::{Span, ZEROS};
+use chunked::{CHUNK_BYTES, Span, ZEROS};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
-use crate::memory::Home;
+use crate::memory::{self, Home};
 use crate::resp::integer;
 
 /// The longest string that is kept beside its key.
@@ -50,6 +50,20 @@ impl Text {
         let mut text = Text(Value::default());
         text.set(bytes);
         text.0
+    }
+
+    /// As [`Text::value_of`], if the string is too long to pack. The bytes are [consumed](memory::consume) if so.
+    pub fn take_big(bytes: &mut [u8]) -> Option<Value> {
+        if packs(bytes.len()) {
+            return None;
+        }
+        let (mut chunked, mut offset) = (Chunked::default(), 0);
+        chunked.grow_to(bytes.len());
+        memory::consume(bytes, CHUNK_BYTES, |piece| {
+            chunked.write_at(offset, piece);
+            offset += piece.len();
+        });
+        Some(Value::Boxed(Box::new(chunked)))
     }
 }
 

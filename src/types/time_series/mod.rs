@@ -15,8 +15,8 @@ use chunk::Chunk;
 pub use query::{Buckets, Query, Stamp, TooManyEmptyBuckets};
 use samples::Samples;
 
-use super::Shared;
 use super::custom::{CustomType, Sink, Source};
+use super::{Shared, Unshare};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
@@ -264,6 +264,11 @@ impl CustomType for TimeSeries {
             series.samples.push_chunk(chunk);
         }
         Some(series)
+    }
+
+    fn unshare_chunks(&mut self) {
+        Shared::make_mut(&mut self.settings.labels);
+        self.samples.unshare();
     }
 
     fn dismantle(&mut self) -> bool {

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::Sample;
 use super::chunk::{self, Chunk};
-use crate::types::Shared;
+use crate::types::{Shared, unshare_fields};
 
 const GROUP_CHUNKS: usize = if cfg!(test) { 4 } else { 256 };
 
@@ -177,3 +177,6 @@ fn is_full(chunk: &Chunk, chunk_bytes: usize) -> bool {
 fn covers(span: &RangeInclusive<u64>, chunk: &Chunk) -> bool {
     span.contains(&chunk.first_ms()) && span.contains(&chunk.last.time_ms)
 }
+
+unshare_fields!(Chunk);
+unshare_fields!(Samples: groups);
