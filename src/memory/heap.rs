@@ -3,10 +3,17 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::c_void;
 
-use libmimalloc_sys::{mi_heap_malloc_aligned, mi_heap_realloc_aligned, mi_heap_t, mi_heap_zalloc_aligned};
+use libmimalloc_sys::{
+    mi_heap_malloc, mi_heap_malloc_aligned, mi_heap_realloc_aligned, mi_heap_t, mi_heap_zalloc, mi_heap_zalloc_aligned,
+    mi_malloc, mi_zalloc,
+};
 use mimalloc::MiMalloc;
 
 use super::{Home, account, mapped};
+
+/// Every block is aligned to this. When it is asked for an alignment, however small, mimalloc adds that to most sizes,
+/// which puts a chunk of exactly 16 KB in a block of 20.
+const NATURAL_ALIGNMENT: usize = 8;
 
 /// How full the heap is.
 pub struct Occupancy {
@@ -67,6 +74,10 @@ unsafe impl GlobalAlloc for Heap {
         account::add_to_heap(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe {
+            if layout.align() <= NATURAL_ALIGNMENT {
+                return at_home(layout.size(), |heap| mi_heap_malloc(heap, layout.size()))
+                    .unwrap_or_else(|| mi_malloc(layout.size()).cast());
+            }
             at_home(layout.size(), |heap| mi_heap_malloc_aligned(heap, layout.size(), layout.align()))
                 .unwrap_or_else(|| MiMalloc.alloc(layout))
         }
@@ -77,6 +88,10 @@ unsafe impl GlobalAlloc for Heap {
         account::add_to_heap(block_bytes(layout.size()) as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe {
+            if layout.align() <= NATURAL_ALIGNMENT {
+                return at_home(layout.size(), |heap| mi_heap_zalloc(heap, layout.size()))
+                    .unwrap_or_else(|| mi_zalloc(layout.size()).cast());
+            }
             at_home(layout.size(), |heap| mi_heap_zalloc_aligned(heap, layout.size(), layout.align()))
                 .unwrap_or_else(|| MiMalloc.alloc_zeroed(layout))
         }
@@ -129,5 +144,25 @@ unsafe fn resize_huge(block: *mut u8, layout: Layout, new_size: usize) -> *mut u
             free(block, layout);
         }
         moved
+    }
+}
+
+#[cfg(all(test, not(asan)))]
+mod tests {
+    use super::*;
+    use crate::memory::Visit;
+
+    #[test]
+    fn a_block_is_as_big_as_the_account_says() {
+        for home in [None, Some(Home::new(None, false))] {
+            let _visit = Visit::to(home);
+            for bytes in [48, 640, 1280, 4096, 8192, 10_000, 16 << 10, 64 << 10] {
+                for block in [Vec::with_capacity(bytes / 8), vec![0u64; bytes / 8]] {
+                    // SAFETY: the block is live, and mimalloc's.
+                    let usable_bytes = unsafe { libmimalloc_sys::mi_usable_size(block.as_ptr().cast()) };
+                    assert_eq!(usable_bytes, block_bytes(bytes));
+                }
+            }
+        }
     }
 }
