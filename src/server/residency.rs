@@ -2,10 +2,11 @@
 //!
 //! Resident memory is the bytes in use and the *overhead*: the holes that freed blocks leave in their pages. Evicting a
 //! key only makes another hole. So when resident memory passes the limit by a few percent the shards are compacted, and
-//! only the overhead that outlasts a compaction is taken off the limit.
+//! only the overhead that outlasts two compactions in a row is taken off the limit. One is not proof, since writers make
+//! new holes while it runs. Nor does a compaction during a snapshot count: the chunks that a snapshot shares cannot move.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 
 use super::Server;
 use crate::memory;
@@ -29,8 +30,11 @@ pub struct Residency {
     sampled_ms: AtomicU64,
     /// The overhead at the start.
     baseline_bytes: AtomicUsize,
-    /// The least overhead since the last compaction ended.
+    /// The least overhead since the last compaction ended, and since the one before it did.
+    latest_bytes: AtomicUsize,
     lasting_bytes: AtomicUsize,
+    /// Whether a snapshot is running, and has seen a compaction end.
+    is_hindered: AtomicBool,
     /// Resident memory that rises above this is growing, and is not just left from an earlier limit or snapshot.
     level_bytes: AtomicUsize,
     urgency_percent: AtomicU8,
@@ -69,6 +73,15 @@ impl Residency {
         }
         let lasting_bytes = self.lasting_bytes.load(Relaxed);
         self.lasting_bytes.fetch_min(lasting_bytes - lasting_bytes / FADING, Relaxed);
+        if self.is_hindered.load(Relaxed) && server.snapshots.running().is_none() {
+            self.latest_bytes.fetch_min(lasting_bytes, Relaxed);
+            self.is_hindered.store(false, Relaxed);
+        }
+    }
+
+    /// The overhead that another compaction is not expected to win back.
+    fn accepted_bytes(&self) -> usize {
+        if self.is_hindered.load(Relaxed) { &self.latest_bytes } else { &self.lasting_bytes }.load(Relaxed)
     }
 
     /// Looks at resident memory, unless that has been done in this millisecond. If it returns true, the caller has each
@@ -76,10 +89,11 @@ impl Residency {
     pub fn review(&self, server: &Server, limit_bytes: usize, now_ms: u64) -> bool {
         let is_due = self.sampled_ms.load(Relaxed) < now_ms && self.sampled_ms.fetch_max(now_ms, Relaxed) < now_ms;
         let Some(sample) = is_due.then(|| self.sample(server)).flatten() else { return false };
-        let lasting_bytes = self.lasting_bytes.fetch_min(sample.overhead_bytes, Relaxed);
+        self.latest_bytes.fetch_min(sample.overhead_bytes, Relaxed);
+        self.lasting_bytes.fetch_min(sample.overhead_bytes, Relaxed);
         let goal_bytes = limit_bytes.saturating_add(allowed_bytes(limit_bytes) + tolerated_bytes(limit_bytes));
-        let is_wasteful =
-            sample.resident_bytes > goal_bytes && sample.overhead_bytes > lasting_bytes + tolerated_bytes(limit_bytes);
+        let is_wasteful = sample.resident_bytes > goal_bytes
+            && sample.overhead_bytes > self.accepted_bytes() + tolerated_bytes(limit_bytes);
 
         let urgent_bytes = (limit_bytes / 100 * URGENT_PERCENT).max(MIN_TOLERATED_BYTES);
         let lowest_level = sample.resident_bytes.saturating_sub(2 * urgent_bytes);
@@ -100,7 +114,7 @@ impl Residency {
     pub fn is_heap_wasteful(&self, server: &Server, limit_bytes: usize) -> bool {
         let (allowed_bytes, spare_bytes) = (allowed_bytes(limit_bytes), tolerated_bytes(limit_bytes) / 2);
         self.sample(server).is_some_and(|sample| {
-            sample.overhead_bytes > self.lasting_bytes.load(Relaxed).max(allowed_bytes) + spare_bytes
+            sample.overhead_bytes > self.accepted_bytes().max(allowed_bytes) + spare_bytes
                 && sample.overhead_bytes > memory::slab_waste_bytes() + spare_bytes
         })
     }
@@ -109,7 +123,12 @@ impl Residency {
         if self.compacting.load(Relaxed) == 1
             && let Some(sample) = self.sample(server)
         {
-            self.lasting_bytes.store(sample.overhead_bytes, Relaxed);
+            let earlier_bytes = self.latest_bytes.swap(sample.overhead_bytes, Relaxed);
+            if server.snapshots.running().is_some() {
+                self.is_hindered.store(true, Relaxed);
+            } else {
+                self.lasting_bytes.store(sample.overhead_bytes.min(earlier_bytes), Relaxed);
+            }
         }
         self.compacting.fetch_sub(1, Relaxed);
     }
@@ -123,6 +142,7 @@ impl Residency {
 
     /// Starts afresh under another limit.
     pub(super) fn restart(&self) {
+        self.latest_bytes.store(0, Relaxed);
         self.lasting_bytes.store(0, Relaxed);
         self.level_bytes.store(usize::MAX, Relaxed);
     }
