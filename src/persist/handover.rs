@@ -20,6 +20,7 @@ use parking_lot::{Condvar, Mutex};
 use super::congestion::{Congestion, Load, Throttle};
 use super::rdb::{Metadata, Output};
 use super::save::{Aux, Outline, Style, WRITE_BYTES, Writer};
+use super::yielding::offer_core;
 use crate::keyspace::{Demand, Entry, Saver, ValueId};
 use crate::memory::{self, Exemption, Restraint};
 use crate::types::{Holder, Kind, Object, Stored};
@@ -337,7 +338,7 @@ impl Queue {
 /// A share may be the last holder of a huge value.
 fn dismantle(mut object: Box<dyn Object>) {
     while !object.dismantle() {
-        std::thread::yield_now();
+        offer_core();
     }
 }
 
@@ -350,7 +351,7 @@ struct Courteous<'a> {
 impl io::Write for Courteous<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.queue.check()?;
-        self.sink.write(bytes).inspect(|_| std::thread::yield_now())
+        self.sink.write(bytes).inspect(|_| offer_core())
     }
 
     fn flush(&mut self) -> io::Result<()> {

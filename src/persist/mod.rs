@@ -7,3 +7,4 @@ pub mod handover;
 pub mod load;
 pub mod rdb;
 pub mod save;
+pub mod yielding;

@@ -58,7 +58,7 @@ fn unlink_gently(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Re
     let len = old.metadata().ok().filter(|status| status.nlink() == 0).map_or(0, |status| status.len());
     for step in 0..len / STEP_BYTES {
         drop_pages(&old, step * STEP_BYTES..(step + 1) * STEP_BYTES);
-        std::thread::yield_now();
+        crate::persist::yielding::offer_core();
     }
     Ok(())
 }

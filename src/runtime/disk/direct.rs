@@ -173,7 +173,7 @@ impl Destination {
         }
         let len = self.cached.write_at(&slices[0], self.offset)?;
         self.cached.write_back(self.offset..self.offset + len as u64);
-        thread::yield_now();
+        crate::persist::yielding::offer_core();
         Ok(len)
     }
 }
