@@ -12,15 +12,20 @@ use crate::server::Mode;
 
 /// How much a reply may copy beyond the size of the values that it comes from.
 const REPEATED_BYTES: usize = 128 << 20;
-const TOO_REPETITIVE: Error = Error::new("ERR the reply would be over 128 MB bigger than the data that it repeats");
+pub(super) const TOO_REPETITIVE: Error =
+    Error::new("ERR the reply would be over 128 MB bigger than the data that it repeats");
 
 impl Call<'_> {
+    /// The most that a command may copy out of values of `source_bytes`. A log's writes have no such bound.
+    pub(super) fn max_repeated_bytes(&self, source_bytes: usize) -> Option<NonZeroUsize> {
+        let is_bounded = !self.caller.mode.contains(Mode::APPLIER);
+        is_bounded.then(|| NonZeroUsize::MIN.saturating_add(REPEATED_BYTES + source_bytes))
+    }
+
     /// Runs a handler whose reply would copy about `source_bytes` if nothing were repeated.
     pub(super) fn bounded_by(&mut self, source_bytes: usize, handler: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
-        if self.caller.mode.contains(Mode::APPLIER) {
-            return handler(self);
-        }
-        let outer = self.reply.push_limit(NonZeroUsize::MIN.saturating_add(REPEATED_BYTES + source_bytes));
+        let Some(max_bytes) = self.max_repeated_bytes(source_bytes) else { return handler(self) };
+        let outer = self.reply.push_limit(max_bytes);
         let outcome = handler(self);
         if self.reply.pop_limit(outer) { outcome.and(Err(TOO_REPETITIVE)) } else { outcome }
     }

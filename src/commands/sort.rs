@@ -9,6 +9,7 @@ use super::generic::store_result;
 use super::hash::read_values;
 use super::key_spec::{KeyFlags, READ, REPLACE};
 use super::prelude::*;
+use super::repeats::TOO_REPETITIVE;
 use super::sorted_set::parse_loose_score;
 use crate::keyspace::{Keys, hash_tag, slot_of};
 use crate::server::{Mode, Rules, Server};
@@ -116,6 +117,11 @@ impl<'a> Query<'a> {
         let (key, by) = (call.args.parse()?, Some(Pattern::Element));
         let mut query =
             Query { key, by, get: Vec::new(), limit: (0, -1), descending: false, alpha: false, store: None };
+        // The check reads the whole request, and its answer is the same for every pattern.
+        let mut is_checked = false;
+        let mut check_rights_once = |call: &Call, option: &str| {
+            if std::mem::replace(&mut is_checked, true) { Ok(()) } else { check_rights(call, option) }
+        };
         while let Some(option) = call.args.option() {
             match option.as_str() {
                 "ASC" => query.descending = false,
@@ -126,7 +132,7 @@ impl<'a> Query<'a> {
                 "BY" => match Pattern::new(call.args.parse()?) {
                     pattern @ Pattern::Key { .. } => {
                         check_slot(call, "BY")?;
-                        check_rights(call, "BY")?;
+                        check_rights_once(call, "BY")?;
                         query.by = query.by.and(Some(pattern));
                     }
                     _ => query.by = None,
@@ -134,7 +140,7 @@ impl<'a> Query<'a> {
                 "GET" => {
                     query.get.push(Pattern::new(call.args.parse()?));
                     check_slot(call, "GET")?;
-                    check_rights(call, "GET")?;
+                    check_rights_once(call, "GET")?;
                 }
                 _ => return Err(Error::SYNTAX),
             }
@@ -273,12 +279,11 @@ fn sort_and_reply(call: &mut Call) -> Outcome {
     let mut query = Query::parse(call)?;
     let elements = query.select(call)?;
     let cells = elements.iter().flat_map(|element| query.get.iter().map(move |pattern| (pattern, element)));
-    let values = cells.map(|(pattern, element)| pattern.look_up(call.keys, element));
     let len = elements.len() * query.get.len();
     let Some(destination) = query.store else {
         call.reply.array(len);
-        for value in values {
-            call.reply.bulk_or_null(value);
+        for (pattern, element) in cells {
+            call.reply.bulk_or_null(pattern.look_up(call.keys, element));
             if call.reply.is_cut_short() {
                 break;
             }
@@ -287,7 +292,15 @@ fn sort_and_reply(call: &mut Call) -> Outcome {
     };
     let limits = list::Limits::from(&call.rules.config);
     let mut list = List(Value::default());
-    values.for_each(|value| list.push(End::Back, &value.unwrap_or_default(), limits));
+    let max_bytes = if query.get.len() > 1 { call.max_repeated_bytes(crate::memory::used_bytes()) } else { None };
+    let mut stored_bytes = 0;
+    for value in cells.map(|(pattern, element)| pattern.look_up(call.keys, element).unwrap_or_default()) {
+        stored_bytes += 1 + value.len();
+        if max_bytes.is_some_and(|max_bytes| stored_bytes > max_bytes.get()) {
+            return Err(TOO_REPETITIVE);
+        }
+        list.push(End::Back, &value, limits);
+    }
     store_result(call, destination, Kind::List, list.0, len, Event::list("sortstore"));
     Ok(())
 }

@@ -128,7 +128,8 @@ impl Replies {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
-        if self.bytes.capacity() - self.bytes.len() < bytes.len() + FRAMING_BYTES && !self.grow_for(bytes.len()) {
+        let lacks_room = self.bytes.capacity() - self.bytes.len() < bytes.len() + FRAMING_BYTES;
+        if (lacks_room || self.is_over_ceiling()) && !self.grow_for(bytes.len()) {
             return;
         }
         self.header(b'$', bytes.len());
@@ -252,6 +253,12 @@ impl Replies {
         self.attachments.push(Attachment { at: self.bytes.len(), source: source.clone(), range });
     }
 
+    /// Headers and numbers are never left out, so they can grow the buffer without a look at the ceiling.
+    #[inline]
+    fn is_over_ceiling(&self) -> bool {
+        self.ceiling.is_some_and(|ceiling| self.bytes.len() > ceiling.get())
+    }
+
     /// Makes room for a string, unless that would pass the ceiling.
     #[cold]
     fn grow_for(&mut self, len: usize) -> bool {
@@ -303,12 +310,14 @@ impl Replies {
         OuterLimit(outer)
     }
 
+    /// Whether the reply has passed its limit, so that there is no use in making the rest of it.
     pub fn is_cut_short(&self) -> bool {
-        self.is_cut_short
+        self.is_cut_short || self.is_over_ceiling()
     }
 
     /// Ends the latest limit, and says whether anything was left out for its sake. If so, the caller takes back the reply.
     pub fn pop_limit(&mut self, OuterLimit(outer): OuterLimit) -> bool {
+        self.is_cut_short = self.is_cut_short();
         let was_tightest = std::mem::replace(&mut self.ceiling, outer) != outer;
         was_tightest && std::mem::take(&mut self.is_cut_short)
     }

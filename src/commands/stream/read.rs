@@ -144,7 +144,7 @@ fn xread(call: &mut Call) -> Outcome {
         let after = last_seen(place, log)?;
         seen.push(after);
         let mut entries = log.into_iter().flat_map(|log| log.after(after)).take(request.count).peekable();
-        if entries.peek().is_some() {
+        if entries.peek().is_some() && !call.reply.is_cut_short() {
             streams.add(call.reply, key);
             reply_each(call.reply, entries, reply_entry);
         }
@@ -195,6 +195,10 @@ fn xreadgroup(call: &mut Call) -> Outcome {
     }
     let mut streams = Streams::new(call.reply);
     for (key, history) in request.keys.zip(histories) {
+        // A history can be asked for any number of times, unlike what is new.
+        if history.is_some() && call.reply.is_cut_short() {
+            continue;
+        }
         let mut stream = call.keys.write::<Stream>(key)?.expect("time stands still during a command");
         Visit::make(&mut stream, (key, group, consumer), now_ms, call.log, |visit| {
             let mut new = visit.log.after(visit.group.last_id).take(request.count).peekable();
