@@ -109,3 +109,22 @@ impl Interests {
         self.held_slots.keys().copied()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_sees_a_slot_once_however_many_wait_on_it() {
+        let mut interests = Interests::default();
+        for slot in [3, 9].repeat(1000) {
+            interests.hold_slot(slot);
+        }
+        for slot in [3, 9].repeat(999) {
+            interests.release_slot(slot);
+        }
+        assert!(interests.held_slots().eq([3, 9]));
+        interests.release_slot(3);
+        assert!(interests.held_slots().eq([9]));
+    }
+}

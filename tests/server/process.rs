@@ -96,6 +96,53 @@ fn a_client_that_closes_its_sending_side_still_gets_its_replies() {
 }
 
 #[test]
+fn a_client_that_closes_its_sending_side_loses_nothing_around_a_save() {
+    // The save outlasts the time that a blocked client would be given.
+    let server = Server::percore().set("rdb-key-save-delay", 800_000).start();
+    let mut socket = TcpStream::connect((Ipv4Addr::LOCALHOST, server.port())).unwrap();
+    socket.set_read_timeout(Some(support::PATIENCE)).unwrap();
+    socket.write_all(b"INCR a\r\nSAVE\r\nINCR a\r\nSAVE\r\nWAIT 0 0\r\nINCR a\r\n").unwrap();
+    socket.shutdown(Shutdown::Write).unwrap();
+    let mut replies = String::new();
+    socket.read_to_string(&mut replies).unwrap();
+    assert_eq!(replies, ":1\r\n+OK\r\n:2\r\n+OK\r\n:0\r\n:3\r\n");
+}
+
+#[test]
+fn a_client_that_closes_its_sending_side_does_not_wait_for_ever() {
+    let server = Server::percore().start();
+    for wait in ["BLPOP queue 0", "WAIT 1 0"] {
+        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, server.port())).unwrap();
+        socket.set_read_timeout(Some(support::PATIENCE)).unwrap();
+        let mut client = Client::over(socket.try_clone().unwrap());
+        client.send(wait);
+        server.client().wait_for_blocked(1);
+        socket.shutdown(Shutdown::Write).unwrap();
+        assert_eq!(client.read_until_closed(), b"");
+        server.client().wait_for_blocked(0);
+    }
+}
+
+#[test]
+fn an_idle_server_is_not_counted_as_waiting_for_the_disk() {
+    const SHARDS: usize = 24;
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).take(2).collect();
+    if version < vec![6, 15] {
+        return eprintln!("skipped: before Linux 6.15, a wait on a ring may always count as iowait");
+    }
+    let _server = Server::percore().shards(SHARDS).start();
+    // The count is the whole host's. Each sleeping core would add one to it, for as long as the server is idle.
+    let mut calm_samples = 0;
+    wait_until("few tasks are in iowait", || {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        let tasks: usize = stat.lines().find_map(|line| line.strip_prefix("procs_blocked ")).unwrap().parse().unwrap();
+        calm_samples = if tasks < SHARDS / 2 { calm_samples + 1 } else { 0 };
+        calm_samples == 50
+    });
+}
+
+#[test]
 fn clients_that_vanish_midway_leave_nothing_behind() {
     let server = Server::percore().start();
     let mut observer = server.client();

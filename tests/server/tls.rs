@@ -16,6 +16,8 @@ use rustls::{
 };
 use support::{Authority, Client, Launch, PATIENCE, Port, Server, encode, wait_until};
 
+use crate::bulk_load::{check_bulk_load, send_then_read, small_cache};
+
 type Stream = StreamOwned<ClientConnection, TcpStream>;
 
 /// A client that trusts `authority`, and shows a certificate from `signer`.
@@ -100,6 +102,12 @@ fn both_versions_carry_pipelines_and_big_values() {
         assert_eq!((replies[2].integer(), replies[4].integer()), (1, 2));
     }
     site.server.client().check("STRLEN big", "6000000");
+}
+
+#[test]
+fn a_bulk_load_is_held_back() {
+    let site = Site::start(|launch| small_cache(launch, "allkeys-lru"));
+    check_bulk_load(&site.server, |requests, count| send_then_read(site.client(), requests, count));
 }
 
 #[test]

@@ -3,7 +3,7 @@ use crate::files::fake;
 use crate::{Nic, Request, plan};
 
 /// A check, a file that it reads, contents that pass, and contents that do not.
-const CASES: [(&str, &str, &str, &str); 15] = [
+const CASES: [(&str, &str, &str, &str); 16] = [
     ("core map", "/proc/5000001/task/1/status", "Cpus_allowed_list:\t0-1", "Cpus_allowed_list:\t1"),
     ("irqbalance", "/proc/5000002/comm", "cron", "irqbalance"),
     ("NIC", "/proc/irq/30/smp_affinity", "2", "3"),
@@ -16,6 +16,7 @@ const CASES: [(&str, &str, &str, &str); 15] = [
     ("C-states", "/sys/devices/system/cpu/cpu1/cpuidle/state2/latency", "2", "133"),
     ("clock source", "/sys/devices/system/clocksource/clocksource0/current_clocksource", "tsc", "hpet"),
     ("cgroup throttling", "/cg/cpu.stat", "nr_periods 9\nnr_throttled 0", "nr_periods 9\nnr_throttled 3"),
+    ("cgroup memory", "/cg/memory.max", "2147483648", "1073741824"),
     ("somaxconn", "/proc/sys/net/core/somaxconn", "4096", "128"),
     ("open files", "/proc/self/limits", AMPLE_LIMITS, "Max open files  1024  4096  files"),
     ("locked memory", "/proc/self/limits", AMPLE_LIMITS, "Max locked memory  65536  65536  bytes"),
@@ -39,14 +40,14 @@ fn checks_with(status: &str, contents: &[(&str, &str)], io_uring: Result<(), Str
     let (files, host, plan) =
         (&files, &host, &plan(&host, &Request { pin: Some(true), ..Request::default() }).unwrap());
     let jitter_span = Duration::ZERO;
-    let memory = crate::MemoryRoom::in_group(1 << 30, 2);
+    let memory = MemoryRoom::discover(files, 2);
     let diagnosis = examine(&Patient {
         files,
         host,
         plan,
         io_uring,
         memory,
-        max_memory: 1 << 20,
+        max_memory: 1 << 30,
         max_clients: 10_000,
         tcp_backlog: 511,
         jitter_span,

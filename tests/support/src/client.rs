@@ -132,6 +132,17 @@ impl Client {
         )
     }
 
+    /// Sends the requests in one write, and asserts that none is answered with an error.
+    #[track_caller]
+    pub fn run_all(&mut self, requests: impl IntoIterator<Item: Request>) {
+        assert_eq!(self.pipeline(requests).into_iter().find(Reply::is_error), None);
+    }
+
+    #[track_caller]
+    pub fn used_memory(&mut self) -> u64 {
+        self.info("memory").number("used_memory")
+    }
+
     /// How many of the server's clients wait in a command such as `BLPOP`.
     #[track_caller]
     pub fn blocked_clients(&mut self) -> u64 {

@@ -36,6 +36,8 @@ pub use tally::Tally;
 /// How long anything may take before it counts as a hang. It is generous, for loaded machines.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+pub const MB: u64 = 1 << 20;
+
 /// Polls until `condition` holds. `what` completes the sentence "gave up waiting until ...".
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

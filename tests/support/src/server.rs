@@ -187,6 +187,15 @@ impl Server {
         self.status_bytes("RssAnon")
     }
 
+    /// How far `work` raises the resident memory at its worst moment.
+    pub fn peak_growth_bytes(&self, work: impl FnOnce()) -> u64 {
+        const RESET_PEAK: &str = "5";
+        fs::write(format!("/proc/{}/clear_refs", self.pid()), RESET_PEAK).expect("the server is our child");
+        let before = self.status_bytes("VmHWM");
+        work();
+        self.status_bytes("VmHWM").saturating_sub(before)
+    }
+
     /// A size in `/proc/PID/status`, such as `VmHWM`.
     pub fn status_bytes(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("the server is running");
