@@ -233,6 +233,8 @@ fn a_reply_of_many_small_parts_is_given_up_at_the_output_limit() {
     for request in [
         format!("SORT list{}", " GET absent:*".repeat(10_000)),
         format!("XREAD {streams}"),
+        format!("COMMAND INFO{}", " cluster".repeat(50_000)),
+        format!("COMMAND DOCS{}", " cluster".repeat(50_000)),
         format!("XREADGROUP GROUP group me {streams}"),
     ] {
         let mut client = server.client();
@@ -241,17 +243,5 @@ fn a_reply_of_many_small_parts_is_given_up_at_the_output_limit() {
             assert_eq!(client.read_until_closed(), b"");
         });
         assert!(growth_bytes < 24 * MB, "{} took {growth_bytes} bytes", &request[..30]);
-    }
-}
-
-#[test]
-#[ignore = "a soak"]
-fn soak_a_request_that_repeats_a_command_s_name_is_bounded() {
-    let server = launch().start();
-    for subcommand in ["INFO", "DOCS"] {
-        let request = format!("COMMAND {subcommand}{}", " cluster".repeat(200_000));
-        let growth_bytes =
-            server.peak_growth_bytes(|| server.client().check(request, "-ERR the reply would be over..."));
-        assert!(growth_bytes < 300 * MB, "COMMAND {subcommand} took {growth_bytes} bytes");
     }
 }

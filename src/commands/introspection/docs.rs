@@ -10,6 +10,9 @@ use crate::resp::Replies;
 pub(super) fn reply(reply: &mut Replies, commands: &[&Command]) {
     reply.map(commands.len());
     for command in commands {
+        if reply.is_cut_short() {
+            return;
+        }
         let (arguments, subcommands) = (syntax::parse(command.syntax), table().subcommands(command));
         reply.field(command.lower_name()).map(2 + usize::from(!arguments.is_empty()) + subcommands.len().min(1));
         reply.field("summary").bulk(command.summary().replace('`', ""));
