@@ -167,6 +167,12 @@ impl Registration {
     }
 }
 
+impl<T: CustomType> Unshare for T {
+    fn unshare(&mut self) {
+        CustomType::unshare_chunks(self);
+    }
+}
+
 #[cfg(test)]
 pub(crate) mod tests {
     use std::collections::VecDeque;
@@ -243,11 +249,5 @@ pub(crate) mod tests {
         tally.value_mut().count += 2;
         assert_eq!((reloaded(tally.value()).count, snapshot.value().count), (2, 0));
         assert!(Tally::accepts(tally.stored()) && !crate::types::bloom::Bloom::accepts(tally.stored()));
-    }
-}
-
-impl<T: CustomType> Unshare for T {
-    fn unshare(&mut self) {
-        CustomType::unshare_chunks(self);
     }
 }
