@@ -2,7 +2,7 @@
 //! heap's sparse pages.
 
 use super::{Entry, Shard};
-use crate::memory::{Compactor, Home, Visit};
+use crate::memory::{Compactor, Home, PageCounts, Visit};
 use crate::types::{Holder, Stored, hash_bytes};
 
 const BUCKETS_PER_STEP: usize = 16;
@@ -21,6 +21,16 @@ pub struct Pass {
 }
 
 impl Pass {
+    /// A pass over the heap alone, which adds to the counts of other shards' passes.
+    pub fn over_heap(counts: PageCounts) -> Pass {
+        Pass { compactor: Some(Compactor::thorough(counts)), ..Pass::default() }
+    }
+
+    /// Whether it has counted the heap's blocks, and goes on to move them.
+    pub fn has_counted(&self) -> bool {
+        self.compactor.as_ref().is_some_and(|compactor| compactor.is_moving)
+    }
+
     pub fn compacts_heap(&self) -> bool {
         self.compactor.is_some()
     }
@@ -30,10 +40,6 @@ impl Shard {
     pub fn start_defragmenting(&mut self, compacts_heap: bool) -> Pass {
         self.slabs.condemn_spare_pages();
         Pass { compactor: compacts_heap.then(Compactor::default), ..Pass::default() }
-    }
-
-    pub fn start_compacting_heap(&mut self) -> Pass {
-        Pass { compactor: Some(Compactor::thorough()), ..Pass::default() }
     }
 
     /// Moves some entries out of one slab page that is spare, or else returns free pages to the kernel. Says whether

@@ -2,8 +2,13 @@
 //!
 //! mimalloc cannot say how full a page is once its thread has let go of it. So the blocks are shown twice: first to
 //! count the bytes in each page, and then to copy those in pages that came out sparse. The copies fill other such pages.
+//!
+//! A page can hold blocks of several shards. To a compactor that counted only its own shard's, a full page would look
+//! sparse, and copying those blocks would take more memory and free none. So compactors can share their counts.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use triomphe::Arc as Shared;
 
@@ -27,10 +32,18 @@ pub trait Movable {
     fn relocate(&mut self);
 }
 
+/// For each frame, the bytes that are known to be in each of its pages.
+type Frames = BTreeMap<usize, Arc<[AtomicU32; FRAME_BYTES / PAGE_BYTES]>>;
+
+/// What some compactors have counted. Clones share the counts.
+#[derive(Clone, Default)]
+pub struct PageCounts(Arc<Mutex<Frames>>);
+
 #[derive(Default)]
 pub struct Compactor {
-    /// For each frame, the bytes that are known to be in each of its pages.
-    frames: BTreeMap<usize, [u32; FRAME_BYTES / PAGE_BYTES]>,
+    counts: PageCounts,
+    /// The frames of `counts` that this compactor has met, so that it takes the lock once for each.
+    frames: Frames,
     /// Whether the count is done.
     pub is_moving: bool,
     is_thorough: bool,
@@ -40,9 +53,9 @@ pub struct Compactor {
 }
 
 impl Compactor {
-    /// One that moves more blocks for the same gain.
-    pub fn thorough() -> Compactor {
-        Compactor { is_thorough: true, ..Compactor::default() }
+    /// One that moves more blocks for the same gain. It must move none until all that share `counts` have counted.
+    pub fn thorough(counts: PageCounts) -> Compactor {
+        Compactor { counts, is_thorough: true, ..Compactor::default() }
     }
 
     /// Counts a block or, once all are counted, moves it if its page is sparse.
@@ -52,16 +65,16 @@ impl Compactor {
         let full_percent = if self.is_thorough { THOROUGH_PERCENT } else { SPARSE_PERCENT };
         let (count, page_bytes) = self.page(address, bytes);
         if !is_moving {
-            *count = count.saturating_add(bytes as u32);
-        } else if (*count as usize + bytes / 2) * 100 >= page_bytes * full_percent {
+            count.fetch_add(bytes as u32, Relaxed);
+        } else if (count.load(Relaxed) as usize + bytes / 2) * 100 >= page_bytes * full_percent {
             self.unmoved += 1;
         } else {
-            *count = count.saturating_sub(bytes as u32);
+            // A block that is newer than the count was never added.
+            let _ = count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(bytes as u32));
             owner.relocate();
             self.moved += 1;
             if let Some((address, _)) = owner.block() {
-                let count = self.page(address, bytes).0;
-                *count = count.saturating_add(bytes as u32);
+                self.page(address, bytes).0.fetch_add(bytes as u32, Relaxed);
             }
         }
     }
@@ -73,10 +86,12 @@ impl Compactor {
     }
 
     /// The count and the size of the page that holds a block.
-    fn page(&mut self, address: usize, bytes: usize) -> (&mut u32, usize) {
+    fn page(&mut self, address: usize, bytes: usize) -> (&AtomicU32, usize) {
         let page_bytes = if bytes <= MAX_SMALL_BYTES { PAGE_BYTES } else { MEDIUM_PAGE_BYTES };
         let first = address % FRAME_BYTES / page_bytes * (page_bytes / PAGE_BYTES);
-        (&mut self.frames.entry(address / FRAME_BYTES).or_default()[first], page_bytes)
+        let frame = address / FRAME_BYTES;
+        let share = || self.counts.0.lock().expect("a panic aborts the process").entry(frame).or_default().clone();
+        (&self.frames.entry(frame).or_insert_with(share)[first], page_bytes)
     }
 }
 
@@ -108,7 +123,7 @@ impl<T: Clone> Movable for Shared<[T]> {
     }
 }
 
-impl Movable for std::sync::Arc<[u8]> {
+impl Movable for Arc<[u8]> {
     fn block(&self) -> Option<(usize, usize)> {
         (Self::strong_count(self) == 1).then(|| block_of(&**self, 2))
     }
@@ -175,5 +190,24 @@ mod tests {
         }
         assert!(before > 300 && pages(&blocks) < before / 5 + 12, "{before} pages became {}", pages(&blocks));
         assert!(blocks.iter().zip((0..).step_by(5)).all(|(block, number)| **block == [number; 256]));
+    }
+
+    #[test]
+    fn pages_that_two_shards_fill_between_them_are_not_sparse() {
+        let _visit = Visit::to(Some(Home::new(None, false)));
+        let moved_blocks = |counts: [PageCounts; 2]| {
+            let mut blocks: Vec<Box<[u8]>> = (0..10_000).map(|_| vec![1; 1000].into()).collect();
+            let mut compactors = counts.map(Compactor::thorough);
+            for is_moving in [false, true] {
+                for (index, block) in blocks.iter_mut().enumerate() {
+                    compactors[index % 2].is_moving = is_moving;
+                    compactors[index % 2].visit(block);
+                }
+            }
+            compactors[0].moved + compactors[1].moved
+        };
+        let shared = PageCounts::default();
+        assert!(moved_blocks([shared.clone(), shared]) < 500);
+        assert!(moved_blocks(Default::default()) > 5000);
     }
 }
