@@ -1,6 +1,8 @@
 //! Moves a shard's entries out of the slab pages that it could do without, and its tables and big values out of the
 //! heap's sparse pages.
 
+use std::ops::Range;
+
 use super::{Entry, Shard};
 use crate::memory::{Compactor, Home, PageCounts, Visit};
 use crate::types::{Holder, Stored, hash_bytes};
@@ -29,6 +31,18 @@ impl Pass {
     /// Whether it has counted the heap's blocks, and goes on to move them.
     pub fn has_counted(&self) -> bool {
         self.compactor.as_ref().is_some_and(|compactor| compactor.is_moving)
+    }
+
+    /// Keeps the next time round to some of the heap's [lots](Compactor::LOTS).
+    pub fn keep_to(&mut self, lots: Range<usize>) {
+        if let Some(compactor) = &mut self.compactor {
+            compactor.lots = Some(lots);
+        }
+    }
+
+    /// The bytes that it has moved on the heap since the last call.
+    pub fn take_moved_bytes(&mut self) -> usize {
+        self.compactor.as_mut().map_or(0, |compactor| std::mem::take(&mut compactor.moved_bytes))
     }
 
     pub fn compacts_heap(&self) -> bool {

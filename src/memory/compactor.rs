@@ -7,6 +7,7 @@
 //! sparse, and copying those blocks would take more memory and free none. So compactors can share their counts.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -47,12 +48,18 @@ pub struct Compactor {
     /// Whether the count is done.
     pub is_moving: bool,
     is_thorough: bool,
+    /// The lots whose blocks it moves, if not all.
+    pub lots: Option<Range<usize>>,
+    pub moved_bytes: usize,
     /// The blocks that were moved, and those that were left.
     pub moved: u64,
     pub unmoved: u64,
 }
 
 impl Compactor {
+    /// The frames are dealt into so many lots, so that the heap can be compacted a part at a time.
+    pub const LOTS: usize = 16;
+
     /// One that moves more blocks for the same gain. It must move none until all that share `counts` have counted.
     pub fn thorough(counts: PageCounts) -> Compactor {
         Compactor { counts, is_thorough: true, ..Compactor::default() }
@@ -63,6 +70,9 @@ impl Compactor {
         let Some((address, bytes @ 1..=MAX_BLOCK_BYTES)) = owner.block() else { return };
         let (bytes, is_moving) = (super::block_bytes(bytes), self.is_moving);
         let full_percent = if self.is_thorough { THOROUGH_PERCENT } else { SPARSE_PERCENT };
+        if self.lots.as_ref().is_some_and(|lots| !lots.contains(&(address / FRAME_BYTES % Compactor::LOTS))) {
+            return;
+        }
         let (count, page_bytes) = self.page(address, bytes);
         if !is_moving {
             count.fetch_add(bytes as u32, Relaxed);
@@ -73,6 +83,7 @@ impl Compactor {
             let _ = count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(bytes as u32));
             owner.relocate();
             self.moved += 1;
+            self.moved_bytes += bytes;
             if let Some((address, _)) = owner.block() {
                 self.page(address, bytes).0.fetch_add(bytes as u32, Relaxed);
             }

@@ -3,14 +3,18 @@
 //! [`Residency`](crate::server::Residency) decides when. The slabs come first, since emptying a page of theirs costs
 //! only what it holds. The heap takes a pass over every big value, so that is made only if the waste is there. Shards
 //! share the heap's pages, so they make that pass together: all count their blocks before any moves one.
+//!
+//! A page of the heap is free only once its last block has gone, near the end of a pass, while the copies may take new
+//! pages from the start. So the blocks are moved in several passes, each of which keeps to a part of the heap.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, OnceLock};
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::{Job, Next, Reach, Site};
 use crate::keyspace::{Pass, ShardSet};
-use crate::memory::{self, PageCounts};
+use crate::memory::{self, Compactor, PageCounts};
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
 
@@ -20,36 +24,38 @@ const SLICE_US: std::ops::RangeInclusive<u64> = 50..=2000;
 const MAX_TIME_RATIO: u64 = 8;
 /// How often the heap's free pages are returned meanwhile.
 const PURGE_PERIOD_MS: u64 = 2;
-const AWAIT_OTHERS: Next = Next::AfterMs(1);
+/// A pass takes as many of the heap's lots as should have it move this share of the limit, and at least so many.
+const MOVED_PERCENT: usize = 2;
+const MIN_LOTS: usize = 3;
 
 /// Starts a compaction of every shard, if resident memory calls for one.
 pub(super) fn review(rules: &Rules, server: &Server, now_ms: u64, jobs: &mut Vec<Job>) {
     if rules.memory_limit().is_some_and(|limit| server.budget.residency.review(server, limit, now_ms)) {
-        let common = Arc::new(Common::default());
-        jobs.extend((0..server.shard_count()).map(|shard| compact(shard, common.clone())));
+        let (progress, counts) = (Arc::<Mutex<Progress>>::default(), PageCounts::default());
+        jobs.extend((0..server.shard_count()).map(|shard| compact(shard, progress.clone(), counts.clone())));
     }
 }
 
-fn compact(shard: usize, common: Arc<Common>) -> Job {
+fn compact(shard: usize, progress: Arc<Mutex<Progress>>, counts: PageCounts) -> Job {
     let mut compaction = Compaction {
         shard,
-        pass: Pass::over_heap(common.counts.clone()),
-        common,
+        progress,
         stage: Stage::Slabs,
+        is_waiting: false,
+        pass: Pass::over_heap(counts),
         rested_from_ticks: ticks::now(),
         purged_ms: 0,
     };
     Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
-        if let Some(limit_bytes) = site.rules.memory_limit().filter(|_| !compaction.common.is_called_off.load(Relaxed))
-        {
+        if let Some(limit_bytes) = site.rules.memory_limit() {
             review(site.rules, site.server, site.keys.now_ms, site.sequels);
             let next = compaction.slice(site, limit_bytes);
             if next != Next::Never {
                 return next;
             }
-        } else {
-            compaction.common.is_called_off.store(true, Relaxed);
         }
+        // If the limit has gone, no other shard may go on waiting for this one.
+        compaction.progress.lock().stage = Stage::Done;
         site.keys.report_memory();
         site.server.budget.residency.end_compaction(site.server);
         site.server.budget.follow_deduction(site.rules.memory_limit().unwrap_or(0));
@@ -58,33 +64,55 @@ fn compact(shard: usize, common: Arc<Common>) -> Job {
     .on_core(shard)
 }
 
-/// What the shards' parts of one compaction share.
-#[derive(Default)]
-struct Common {
-    /// How many shards have compacted their slabs. The last of them judges the heap.
-    ready_shards: AtomicUsize,
-    is_heap_wasteful: OnceLock<bool>,
-    counts: PageCounts,
-    counted_shards: AtomicUsize,
-    /// A shard has found no limit and given up, so the others must not wait for it.
-    is_called_off: AtomicBool,
+#[derive(Clone, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Slabs,
+    Counting,
+    /// Of the blocks in these lots.
+    Moving(Range<usize>),
+    Done,
 }
 
+/// The stage that all shards are at, and what has been done in it.
+#[derive(Default)]
+struct Progress {
+    stage: Stage,
+    finished_shards: usize,
+    moved_bytes: usize,
+}
+
+impl Progress {
+    /// Notes that a shard has finished the stage. The last to do so starts the next.
+    fn finish(&mut self, moved_bytes: usize, server: &Server, limit_bytes: usize) {
+        self.finished_shards += 1;
+        self.moved_bytes += moved_bytes;
+        if self.finished_shards < server.shard_count() {
+            return;
+        }
+        let stage = match &self.stage {
+            Stage::Slabs if server.budget.residency.is_heap_wasteful(server, limit_bytes) => Stage::Counting,
+            Stage::Counting => Stage::Moving(0..MIN_LOTS),
+            Stage::Moving(lots) if lots.end < Compactor::LOTS => {
+                let count = (limit_bytes / 100 * MOVED_PERCENT / (self.moved_bytes / lots.len()).max(1)).max(MIN_LOTS);
+                Stage::Moving(lots.end..(lots.end + count).min(Compactor::LOTS))
+            }
+            Stage::Slabs | Stage::Moving(_) | Stage::Done => Stage::Done,
+        };
+        *self = Progress { stage, ..Progress::default() };
+    }
+}
+
+/// One shard's part.
 struct Compaction {
     shard: usize,
-    common: Arc<Common>,
+    progress: Arc<Mutex<Progress>>,
     stage: Stage,
+    /// Whether it has finished that stage.
+    is_waiting: bool,
     pass: Pass,
     rested_from_ticks: u64,
     purged_ms: u64,
-}
-
-enum Stage {
-    Slabs,
-    Judging,
-    Counting,
-    Counted,
-    Moving,
 }
 
 impl Compaction {
@@ -107,40 +135,41 @@ impl Compaction {
     }
 
     fn step(&mut self, site: &mut Site, limit_bytes: usize) -> Next {
-        let (shard, common, server) = (site.keys.shard_mut(self.shard), &self.common, site.server);
+        if self.is_waiting {
+            return self.start_next_stage();
+        }
+        let shard = site.keys.shard_mut(self.shard);
         if shard.free_garbage() || shard.slabs.is_wasteful() && shard.compact_slabs() {
             return Next::Soon;
         }
-        match self.stage {
-            Stage::Slabs => {
-                shard.slabs.report();
-                memory::collect(true);
-                if common.ready_shards.fetch_add(1, AcqRel) + 1 == server.shard_count() {
-                    let _ = common.is_heap_wasteful.set(server.budget.residency.is_heap_wasteful(server, limit_bytes));
-                }
-                self.stage = Stage::Judging;
-            }
-            Stage::Judging => match common.is_heap_wasteful.get() {
-                Some(true) => self.stage = Stage::Counting,
-                Some(false) => return Next::Never,
-                None => return AWAIT_OTHERS,
-            },
-            Stage::Counting => {
-                shard.defragment(&mut self.pass);
-                if self.pass.has_counted() {
-                    common.counted_shards.fetch_add(1, AcqRel);
-                    self.stage = Stage::Counted;
-                }
-            }
-            Stage::Counted if common.counted_shards.load(Acquire) < server.shard_count() => return AWAIT_OTHERS,
-            Stage::Counted => self.stage = Stage::Moving,
-            Stage::Moving => {
-                if !shard.defragment(&mut self.pass) {
-                    memory::collect(true);
-                    return Next::Never;
-                }
-            }
+        let goes_on = match self.stage {
+            Stage::Counting => shard.defragment(&mut self.pass) && !self.pass.has_counted(),
+            Stage::Moving(_) => shard.defragment(&mut self.pass),
+            Stage::Slabs | Stage::Done => false,
+        };
+        if !goes_on {
+            shard.slabs.report();
+            memory::collect(true);
+            self.progress.lock().finish(self.pass.take_moved_bytes(), site.server, limit_bytes);
+            self.is_waiting = true;
         }
+        Next::Soon
+    }
+
+    fn start_next_stage(&mut self) -> Next {
+        let stage = self.progress.lock().stage.clone();
+        if stage == self.stage {
+            return Next::AfterMs(1);
+        }
+        // Other shards may have emptied pages that belong to this thread.
+        memory::collect(true);
+        match &stage {
+            Stage::Done => return Next::Never,
+            Stage::Moving(lots) => self.pass.keep_to(lots.clone()),
+            Stage::Slabs | Stage::Counting => {}
+        }
+        self.stage = stage;
+        self.is_waiting = false;
         Next::Soon
     }
 }
