@@ -18,7 +18,7 @@ use crate::memory::{self, Compactor, PageCounts};
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
 
-const SLICE_US: std::ops::RangeInclusive<u64> = 50..=2000;
+const SLICE_US: std::ops::RangeInclusive<u64> = 50..=5000;
 /// While resident memory is rising, a slice is up to this many times as long as the time since the last one. So writers
 /// cannot outrun it, and a light load still sees short slices.
 const MAX_TIME_RATIO: u64 = 8;
@@ -26,7 +26,7 @@ const MAX_TIME_RATIO: u64 = 8;
 const PURGE_PERIOD_MS: u64 = 2;
 /// A pass takes as many of the heap's lots as should have it move this share of the limit, and at least so many.
 const MOVED_PERCENT: usize = 2;
-const MIN_LOTS: usize = 3;
+const MIN_LOTS: usize = 6;
 
 /// Starts a compaction of every shard, if resident memory calls for one.
 pub(super) fn review(rules: &Rules, server: &Server, now_ms: u64, jobs: &mut Vec<Job>) {
