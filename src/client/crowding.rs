@@ -51,7 +51,7 @@ impl Front {
         for (slot, connection) in slots.iter().enumerate().filter_map(|(slot, held)| Some((slot, held.as_ref()?))) {
             own_bytes += connection.buffered_bytes();
             if connection.caller.mode.contains(Mode::REPLICA) {
-                replica_bytes = replica_bytes.max(connection.output.len());
+                replica_bytes = replica_bytes.max(connection.output.held_bytes());
             } else if connection.is_evictable() {
                 candidates.push((connection.buffered_bytes(), slot as Slot));
             }

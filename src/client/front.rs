@@ -310,8 +310,8 @@ impl Front {
         if connection.output.len() > BACKLOG_BYTES {
             connection.publish();
             if connection.caller.mode.contains(Mode::REPLICA) {
-                let unsent_bytes = connection.output.len();
-                self.note_replica_lag(unsent_bytes);
+                let held_bytes = connection.output.held_bytes();
+                self.note_replica_lag(held_bytes);
             }
         }
         let connection = occupant(&mut self.connections, slot);

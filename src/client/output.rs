@@ -22,6 +22,8 @@ pub(super) struct Output {
     earlier: VecDeque<Piece>,
     /// The bytes that those have left, with an estimate for each read that is postponed.
     earlier_bytes: usize,
+    /// The bytes already taken from the first of those, which it holds until all are.
+    spent_bytes: usize,
     postponed_reads: usize,
     /// The length of the chunk that the socket has, and when it got it.
     sending_bytes: usize,
@@ -38,6 +40,11 @@ impl Output {
     #[inline]
     pub fn len(&self) -> usize {
         self.pending.len() + self.earlier_bytes + self.sending_bytes
+    }
+
+    /// The bytes that are yet to be sent, or yet to be freed.
+    pub fn held_bytes(&self) -> usize {
+        self.len() + self.spent_bytes
     }
 
     #[inline]
@@ -121,10 +128,13 @@ impl Output {
         }
         chunk.reserve_exact(self.earlier_bytes.min(CHUNK_BYTES));
         while let Some(Piece::Ready(replies, progress)) = self.earlier.front_mut() {
+            let start = chunk.len();
             replies.read(progress, &mut chunk, CHUNK_BYTES);
             if !replies.is_read(progress) {
+                self.spent_bytes += chunk.len() - start;
                 break;
             }
+            self.spent_bytes = 0;
             self.earlier.pop_front();
         }
         self.earlier_bytes -= chunk.len();

@@ -83,7 +83,11 @@ impl Budget {
     }
 
     pub fn exempt_bytes(&self) -> usize {
-        memory::exempt_bytes() + self.replica_lag_bytes.load(Relaxed)
+        memory::exempt_bytes() + self.replica_lag_bytes()
+    }
+
+    pub(super) fn replica_lag_bytes(&self) -> usize {
+        self.replica_lag_bytes.load(Relaxed)
     }
 
     /// What [`Budget::counted_bytes`] is held to, if there is a limit.

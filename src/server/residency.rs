@@ -3,7 +3,8 @@
 //! Resident memory is the bytes in use and the *overhead*: the holes that freed blocks leave in their pages. Evicting a
 //! key only makes another hole. So when resident memory passes the limit by a few percent the shards are compacted, and
 //! only the overhead that outlasts two compactions in a row is taken off the limit. One is not proof, since writers make
-//! new holes while it runs. Nor does a compaction during a snapshot count: the chunks that a snapshot shares cannot move.
+//! new holes while it runs. Nor does a compaction count while a snapshot or a lagging replica holds chunks, since
+//! those cannot move.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
@@ -33,7 +34,7 @@ pub struct Residency {
     /// The least overhead since the last compaction ended, and since the one before it did.
     latest_bytes: AtomicUsize,
     lasting_bytes: AtomicUsize,
-    /// Whether a snapshot is running, and has seen a compaction end.
+    /// Whether a compaction has ended while chunks were pinned, and they still are.
     is_hindered: AtomicBool,
     /// Resident memory that rises above this is growing, and is not just left from an earlier limit or snapshot.
     level_bytes: AtomicUsize,
@@ -56,6 +57,11 @@ fn tolerated_bytes(limit_bytes: usize) -> usize {
     (limit_bytes / 100 * TOLERATED_PERCENT).max(MIN_TOLERATED_BYTES)
 }
 
+fn are_chunks_pinned(server: &Server) -> bool {
+    let tolerated_lag_bytes = tolerated_bytes(server.budget.counted_bytes());
+    server.snapshots.running().is_some() || server.budget.replica_lag_bytes() > tolerated_lag_bytes
+}
+
 impl Residency {
     fn sample(&self, server: &Server) -> Option<Sample> {
         let (anonymous_bytes, used_bytes) = (server.environment.anonymous_bytes()?, memory::used_bytes());
@@ -73,7 +79,7 @@ impl Residency {
         }
         let lasting_bytes = self.lasting_bytes.load(Relaxed);
         self.lasting_bytes.fetch_min(lasting_bytes - lasting_bytes / FADING, Relaxed);
-        if self.is_hindered.load(Relaxed) && server.snapshots.running().is_none() {
+        if self.is_hindered.load(Relaxed) && !are_chunks_pinned(server) {
             self.latest_bytes.fetch_min(lasting_bytes, Relaxed);
             self.is_hindered.store(false, Relaxed);
         }
@@ -124,7 +130,7 @@ impl Residency {
             && let Some(sample) = self.sample(server)
         {
             let earlier_bytes = self.latest_bytes.swap(sample.overhead_bytes, Relaxed);
-            if server.snapshots.running().is_some() {
+            if are_chunks_pinned(server) {
                 self.is_hindered.store(true, Relaxed);
             } else {
                 self.lasting_bytes.store(sample.overhead_bytes.min(earlier_bytes), Relaxed);
