@@ -35,6 +35,7 @@ mod process;
 mod protocol;
 mod pubsub;
 mod replication;
+mod residency;
 mod sampling;
 mod scan;
 mod scripts;
