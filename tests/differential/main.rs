@@ -9,6 +9,7 @@ mod replication;
 mod rule;
 mod scripts;
 mod soak;
+mod soak_cache;
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
