@@ -3,9 +3,9 @@
 use std::io::BufReader;
 
 use percore::acl::Users;
+use percore::aof::{Manifest, Scan, Stop};
 use percore::commands::catalog;
 use percore::config::{Config, Loader, Setting, text};
-use percore::persist::aof::{Manifest, Scan, Stop};
 use percore::resp::request::{Limits, Parsed, Parser};
 use percore::resp::{float, glob, integer, quoting};
 use support::encode;

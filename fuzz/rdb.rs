@@ -2,8 +2,8 @@
 //!
 //! An input is a file if it starts as one. Any other is the body of a payload, which is given its checksum here.
 
-use percore::persist::load::Dealer;
-use percore::persist::rdb::{Checksum, Limits};
+use percore::rdb::{Checksum, Limits};
+use percore::snapshot::loader::Dealer;
 
 use crate::commands;
 use crate::session::Session;

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use percore::client::Slot;
 use percore::config::{Config, Guard};
+use percore::connection::Slot;
 use percore::order::{Job, Next, Reach, Site};
 use support::{Reply, Request, encode};
 
@@ -107,7 +107,7 @@ impl Session {
             for (index, core) in cores.iter_mut().enumerate() {
                 is_busy |= core.turn(&mut |_| server.stop());
                 while let Some(directive) = core.front.next_directive() {
-                    use percore::client::Directive::{Close, Send};
+                    use percore::connection::Directive::{Close, Send};
                     let (Send(slot, _) | Close(slot)) = directive;
                     let client = self.clients.iter_mut().find(|client| (client.0, client.1) == (index, Some(slot)));
                     match directive {

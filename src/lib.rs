@@ -4,25 +4,36 @@
 //! step them. What a new command or data type may rely on is in `docs/custom-types.md`.
 
 pub mod acl;
+pub mod aof;
 pub mod cli;
-pub mod client;
+pub mod clients;
 pub mod cluster;
 pub mod commands;
 pub mod config;
-pub mod hub;
+pub mod connection;
+pub mod disk;
+pub mod drivers;
+pub mod io;
 pub mod keyspace;
 pub mod log;
+pub mod maxmemory;
 pub mod memory;
+pub mod migrate;
 pub mod order;
-pub mod persist;
+pub mod process;
+pub mod propagation;
 pub mod proxy;
+pub mod pubsub;
+pub mod rdb;
 pub mod replication;
 pub mod resp;
-pub mod runtime;
 pub mod script;
+pub mod script_store;
 pub mod server;
+pub mod snapshot;
 pub mod stats;
 pub mod sync;
+pub mod tracking;
 pub mod types;
 
 /// The version of Redis whose behaviour this server follows, and which it reports to clients.

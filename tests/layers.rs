@@ -6,25 +6,35 @@ use std::path::{Path, PathBuf};
 /// From the top down. Modules in one row may use each other.
 const LAYERS: &[&[&str]] = &[
     &["cli"],
-    &["runtime"],
-    &["replication", "proxy"],
-    &["client"],
+    &["process", "drivers", "io"],
+    &["connection", "proxy"],
     &["order"],
     &["script"],
     &["commands"],
-    &["server"],
-    &["cluster"],
-    &["hub"],
-    &["acl"],
-    &["persist"],
+    &[
+        "server",
+        "replication",
+        "aof",
+        "snapshot",
+        "migrate",
+        "cluster",
+        "pubsub",
+        "tracking",
+        "propagation",
+        "maxmemory",
+        "script_store",
+        "clients",
+        "acl",
+        "stats",
+    ],
     &["keyspace"],
-    &["types"],
-    &["resp", "config", "log", "stats"],
+    &["rdb", "types"],
+    &["resp", "config", "log", "disk"],
     &["memory", "sync"],
 ];
 
 /// The log dates its lines and the tick counter times commands. Neither decides anything.
-const MAY_TOUCH_THE_HOST: [&str; 4] = ["cli", "runtime", "log", "stats/ticks.rs"];
+const MAY_TOUCH_THE_HOST: [&str; 6] = ["cli", "process", "drivers", "io", "log", "stats/ticks.rs"];
 
 const THE_HOST: [&str; 12] = [
     "Instant::now",

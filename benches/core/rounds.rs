@@ -3,8 +3,8 @@
 use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use percore::client::{Core, Slot};
 use percore::config::Config;
+use percore::connection::{Core, Slot};
 
 use crate::load::{filling_pipelines, mixed_pipelines};
 use crate::machine::{self, Machine};

@@ -9,8 +9,8 @@ use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use percore::client::Core;
 use percore::config::Config;
+use percore::connection::Core;
 
 use crate::load::{filling_pipelines, mixed_pipelines};
 use crate::machine::{self, Machine};

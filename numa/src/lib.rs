@@ -17,8 +17,8 @@ mod plan;
 mod report;
 mod rivals;
 mod room;
+mod soft_pin;
 mod steering;
-mod tether;
 mod thread;
 pub mod tune;
 
@@ -32,6 +32,6 @@ pub use plan::{MAX_SHARDS, Place, Plan, Request, plan};
 pub use report::Report;
 pub use rivals::rival_warnings;
 pub use room::{GroupRoom, MemoryRoom};
+pub use soft_pin::Tether;
 pub use steering::Steering;
-pub use tether::Tether;
 pub use thread::{enter, enter_housekeeping};

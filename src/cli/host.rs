@@ -86,7 +86,7 @@ pub fn doctor(args: &[OsString]) -> Result<ExitCode, String> {
             files: &Files::system(),
             plan: &plan,
             host: &host,
-            io_uring: crate::runtime::probe_uring(),
+            io_uring: crate::process::probe_uring(),
             memory: config.directives.memory,
             max_memory: config.maxmemory_bytes(),
             max_clients: config.maxclients as u64,

@@ -12,7 +12,7 @@ use serde_json::{Value as Json, json};
 
 use super::wording::{shown, size};
 use super::{parse_flags, print, snapshot_file};
-use crate::persist::rdb::{self, KeyRecord, Limits, Record};
+use crate::rdb::{self, KeyRecord, Limits, Record};
 use crate::types::{Holder, Object, Stored};
 
 /// Bounds the tool's memory where each key has a prefix of its own. Keys of further prefixes are counted together.

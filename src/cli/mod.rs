@@ -1,13 +1,11 @@
 //! The command line: `redis-server`'s, and subcommands for the operator.
 
 mod check;
-mod daemon;
 mod host;
 mod inspect;
 mod serve;
 mod settings;
 mod snapshot_file;
-mod supervisor;
 mod top;
 mod wording;
 

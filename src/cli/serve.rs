@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::{env, fs};
 
-use super::daemon::Daemon;
-use super::supervisor::Supervision;
 use crate::config::Config;
-use crate::{log, runtime};
+use crate::process::daemon::Daemon;
+use crate::process::supervisor::Supervision;
+use crate::{log, process};
 
 const DAEMON_PIDFILE: &str = "/var/run/redis.pid";
 
@@ -34,7 +34,7 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
         }
     };
     let ready = move || supervision.iter().for_each(Supervision::announce_ready);
-    runtime::serve(config, listening, ready).inspect_err(|message| {
+    process::serve(config, listening, ready).inspect_err(|message| {
         if logs_to_file {
             tracing::error!("{message}");
         }

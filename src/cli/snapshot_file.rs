@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::wording::cannot_read;
-use crate::persist::rdb::{self, Framer, Record, Version};
+use crate::rdb::{self, Framer, Record, Version};
 
 const READ_BYTES: u64 = 1 << 20;
 

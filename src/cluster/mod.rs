@@ -14,11 +14,13 @@ mod handover;
 mod health;
 mod links;
 mod meeting;
+pub mod membership;
 mod migration;
 mod names;
 mod node;
 mod orders;
 mod ownership;
+mod slot_map;
 mod slots;
 pub mod wire;
 
@@ -30,6 +32,7 @@ pub use links::{Action, Ends, Link, LinkId, Traffic};
 pub use names::{Address, Host, NodeId, label};
 pub use node::{Health, Node, Role};
 pub use orders::{Refusal, SlotChange};
+pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
 pub use slots::SlotSet;
 pub use wire::Publication;
 

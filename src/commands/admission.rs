@@ -3,9 +3,9 @@
 
 use super::{Command, Flag, Group, access, replication, saving};
 use crate::acl::Context;
-use crate::hub::Feed;
+use crate::clients::{Caller, Client, Feed, Mode};
 use crate::resp::{Args, Error, Protocol};
-use crate::server::{Caller, Client, Mode, Rules, Server};
+use crate::server::{Rules, Server};
 
 /// A request and who sends it.
 #[derive(Clone, Copy)]

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use super::info::Page;
 use super::prelude::*;
 use super::saving::LOADING;
+use crate::aof::state::{Aof, Entry};
+use crate::clients::Address;
 use crate::config::Config;
-use crate::hub::Address;
 use crate::keyspace::Destinations;
 use crate::resp::integer;
-use crate::server::aof::{Aof, Entry};
 
 command! {
     /// Rewrites the append-only file from the data, in the background.

@@ -4,12 +4,13 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::{Command, Flag, Handler, Log, Suspension, bad_subcommand};
-use crate::hub::{Address, Hub, Moment};
+use crate::clients::{Address, Caller, Client, Mode, Moment};
 use crate::keyspace::{Expiry, Keys};
+use crate::propagation::Hub;
+use crate::replication::{Bookmark, RoleChange};
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
-use crate::server::latency::Cause;
-use crate::server::replication::{Bookmark, RoleChange};
-use crate::server::{Caller, Client, Mode, Rules, Server};
+use crate::server::{Rules, Server};
+use crate::stats::latency::Cause;
 use crate::stats::{CoreStats, Sampler, ticks};
 use crate::types::Value;
 

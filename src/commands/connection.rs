@@ -4,8 +4,8 @@ use super::access::{log_in, log_out};
 use super::generic::parse_database_number;
 use super::prelude::*;
 use super::transactions::forget_watches;
+use crate::clients::{Caller, Client, Mode};
 use crate::resp::{Protocol, integer};
-use crate::server::{Caller, Client, Mode};
 
 command! {
     /// Answers, to show that the server is there.

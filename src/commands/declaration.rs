@@ -74,7 +74,7 @@ pub enum Flag {
     // The rest are not Redis's. They say what a command needs besides the shards of its keys.
     /// Has subcommands, named by its first argument.
     Container,
-    /// Changes its [`Caller`](crate::server::Caller).
+    /// Changes its [`Caller`](crate::clients::Caller).
     Session,
     /// Takes every shard.
     AllShards,

@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use crate::keyspace::Expiry;
-use crate::persist::rdb::Limits;
-use crate::persist::rdb::payload::{self, Payload};
+use crate::rdb::Limits;
+use crate::rdb::payload::{self, Payload};
 use crate::types::string::{Piece, Text};
 use crate::types::{Kind, Stored};
 

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::key_spec::{DELETE, KeyFlags};
 use super::prelude::*;
 use super::{Command, Flag, Group};
+use crate::migrate::Departure;
+use crate::migrate::transfer::{Plan, Receipt, Transfer};
 use crate::resp::integer;
-use crate::server::steward::Request;
-use crate::server::transfer::{Departure, Plan, Receipt, Transfer};
+use crate::server::background::Request;
 use crate::server::{Rules, Server};
 
 const USE: KeyFlags = DELETE.reading();

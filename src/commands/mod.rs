@@ -1,30 +1,19 @@
 //! The commands. Each is declared with `command!` just above its handler, in the file of its group.
 
 // What commands have in common.
-mod admission;
-mod call;
-mod counts;
-mod declaration;
-pub mod key_spec;
-mod log;
-mod repeats;
-mod sampling;
-mod scanning;
-mod secrets;
-mod table;
-mod time_form;
-mod waiting;
-
-// The commands themselves.
 pub mod access;
+mod admission;
 pub mod aof;
 mod bitmap;
 mod bloom;
+mod call;
 mod client;
 mod cluster;
 mod config;
 pub mod connection;
+mod counts;
 mod debug;
+mod declaration;
 mod dump;
 mod generic;
 mod geo;
@@ -32,8 +21,10 @@ mod hash;
 mod hyperloglog;
 pub mod info;
 mod introspection;
+pub mod key_spec;
 mod latency;
 mod list;
+mod log;
 mod lolwut;
 mod memory;
 pub mod migrate;
@@ -41,8 +32,12 @@ mod module;
 mod monitor;
 mod percore;
 mod pubsub;
+mod repeats;
 pub mod replication;
+mod sampling;
 pub mod saving;
+mod scanning;
+mod secrets;
 mod set;
 pub mod slots;
 mod slowlog;
@@ -50,9 +45,14 @@ mod sort;
 mod sorted_set;
 mod stream;
 mod string;
+pub mod table;
 mod time;
+mod time_form;
 mod time_series;
 pub mod transactions;
+mod waiting;
+
+// The commands themselves.
 
 pub use admission::{Applicant, admit, admit_nested, authorize};
 pub use call::{Call, Context};

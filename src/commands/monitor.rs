@@ -5,9 +5,9 @@ use std::fmt::Write;
 use super::Flag;
 use super::prelude::*;
 use super::secrets::redact;
+use crate::clients::Mode;
 use crate::keyspace::Note;
 use crate::resp::quoting;
-use crate::server::Mode;
 
 command! {
     /// Streams every command that the server runs.

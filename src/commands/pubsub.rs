@@ -2,11 +2,11 @@
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
+use crate::clients::Mode;
 use crate::cluster::Publication;
-use crate::hub::Topic;
 use crate::keyspace::Destinations;
+use crate::pubsub::Topic;
 use crate::resp::glob;
-use crate::server::Mode;
 
 command! {
     /// Listens to channels.

@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 
 use super::Handler;
 use super::prelude::*;
-use crate::server::Mode;
+use crate::clients::Mode;
 
 /// How much a reply may copy beyond the size of the values that it comes from.
 const REPEATED_BYTES: usize = 128 << 20;

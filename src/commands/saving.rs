@@ -3,9 +3,10 @@
 use super::prelude::*;
 use super::{Command, Flag};
 use crate::config::ShutdownOptions;
-use crate::server::snapshots::Purpose;
-use crate::server::steward::{Reload, Request};
-use crate::server::{Rules, saves};
+use crate::server::Rules;
+use crate::server::background::{Reload, Request};
+use crate::snapshot::saves;
+use crate::snapshot::turns::Purpose;
 
 const IN_PROGRESS: Error = Error::new("ERR Background save already in progress");
 pub(super) const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");

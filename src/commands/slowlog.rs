@@ -4,8 +4,7 @@ use super::prelude::*;
 use super::secrets::redact;
 use super::{Flag, help, needs_subcommand};
 use crate::config::Config;
-use crate::server::SlowCommand;
-use crate::stats::ticks;
+use crate::stats::{SlowCommand, ticks};
 
 /// From how many ticks a command is worth a call of [`Call::note_slowness`].
 #[inline]

@@ -1,8 +1,8 @@
 //! Times in requests and replies.
 
 use super::prelude::*;
+use crate::clients::Mode;
 use crate::resp::integer;
-use crate::server::Mode;
 
 /// The latest deadline that a key can have.
 pub const LAST_DEADLINE_MS: u64 = i64::MAX as u64;

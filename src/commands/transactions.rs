@@ -1,12 +1,12 @@
-//! Transactions. A connection queues its own commands (see `client::transaction`), so what is left to
+//! Transactions. A connection queues its own commands (see `connection::transaction`), so what is left to
 //! these handlers is the watching of keys.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::prelude::*;
+use crate::clients::{Caller, Client, Mode};
 use crate::keyspace::Keys;
-use crate::server::{Caller, Client, Mode};
 
 /// About what a watch takes in its shard and in its client, besides the name of its key in each.
 const BYTES_PER_WATCH: usize = 200;

@@ -1,7 +1,7 @@
 //! How a handler suspends its connection. Its command is flagged `Blocking`.
 
 use super::Call;
-use crate::hub::Address;
+use crate::clients::Address;
 use crate::keyspace::Key;
 use crate::resp::{Error, Words, float, integer};
 use crate::types::{DataType, Kind};
@@ -70,7 +70,7 @@ impl Call<'_> {
         }
     }
 
-    /// Suspends the client until exactly one [`Letter::Resume`](crate::hub::Letter::Resume) is sent to
+    /// Suspends the client until exactly one [`Letter::Resume`](crate::clients::Letter::Resume) is sent to
     /// the address returned, from any thread. As with [`Call::wait_for`], that may not be possible.
     pub fn defer(&mut self) -> Option<Address> {
         (!self.context.is_nested).then(|| {

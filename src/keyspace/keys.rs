@@ -1,8 +1,8 @@
 //! The keyspace as a command sees it: one map, wherever the keys live.
 
 use super::entry::{Entry, Loose};
-use super::table::Place;
-use super::{Contents, Event, Journal, Scout, Shard, Trail, Usage, Write, shard_of, slot_of};
+use super::table::{Place, Scout, Trail};
+use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 

@@ -11,10 +11,10 @@ mod interests;
 mod journal;
 mod keys;
 mod local_ttls;
-mod roster;
 mod shard;
 mod slot;
-mod table;
+mod slot_index;
+pub mod table;
 mod usage;
 mod write;
 

@@ -4,7 +4,7 @@ use super::adaptive::Model;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::local_ttls::LocalTtls;
-use super::roster::Rosters;
+use super::slot_index::Rosters;
 use super::table::{Place, Table};
 use super::{Interests, Journal, Note, Usage};
 use crate::memory::{Exemption, Placement, Slabs, Visit};

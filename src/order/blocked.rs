@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::runner::{Pump, Runner};
-use super::{Job, Next, Reach, routing};
+use super::{Job, Next, Reach, needs};
+use crate::clients::{Caller, Client, Letter, Mode};
+use crate::cluster::SlotMap;
 use crate::commands::{Applicant, Command, Wait, admit, migrate, slots};
-use crate::hub::Letter;
 use crate::keyspace::{self, Keys, Note, ShardSet, shard_of};
 use crate::resp::{Args, Replies, Words};
-use crate::server::{Caller, Client, Mode, Rules, Server, SlotMap};
+use crate::server::{Rules, Server};
 use crate::types::Kind;
 
 pub struct Waiter {
@@ -43,7 +44,7 @@ impl Waiter {
             keys: wait.keys,
             kind: wait.kind,
             wakes_when_gone: wait.wakes_when_gone,
-            linked_slots: routing::slots_to_link(command, args, keys.shard_count()),
+            linked_slots: needs::slots_to_link(command, args, keys.shard_count()),
             is_waiting: AtomicBool::new(true),
             caller,
             command,

@@ -17,12 +17,13 @@
 use std::sync::Arc;
 
 use super::compaction;
-use super::relief::{self, Room};
+use super::eviction::{self, Room};
 use super::runner::{Pump, Runner};
+use crate::clients::{Caller, Client, Mode};
 use crate::commands::{Command, Flag, Group};
 use crate::keyspace::Expiry;
 use crate::memory;
-use crate::server::{Caller, Client, Mode, Rules};
+use crate::server::Rules;
 use crate::stats::ticks;
 
 const CLOCK_PERIOD_US: u64 = 1000;
@@ -160,7 +161,7 @@ impl Runner {
             return;
         }
         let room =
-            self.apart_from_clients(rules, pump, |runner| relief::make_room(&mut runner.keys, rules, &runner.server));
+            self.apart_from_clients(rules, pump, |runner| eviction::make_room(&mut runner.keys, rules, &runner.server));
         let (allocated_bytes, shards) = (memory::allocated_by_thread(), self.server.shard_count());
         self.context.is_out_of_memory = room == Room::Exhausted;
         (self.checkpoint.due_bytes, self.checkpoint.settle_bytes) = match room {

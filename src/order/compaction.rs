@@ -1,6 +1,6 @@
 //! Wins back the holes in a shard's pages when resident memory has passed `maxmemory`, whatever `activedefrag` says.
 //!
-//! [`Residency`](crate::server::Residency) decides when. The slabs come first, since emptying a page of theirs costs
+//! [`Residency`](crate::maxmemory::Residency) decides when. The slabs come first, since emptying a page of theirs costs
 //! only what it holds. The heap takes a pass over every big value, so that is made only if the waste is there. Shards
 //! share the heap's pages, so they make that pass together: all count their blocks before any moves one.
 //!

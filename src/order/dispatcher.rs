@@ -8,8 +8,9 @@ use super::round::{Joint, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
 use super::{Job, Next, Order, PostponedRead, Reach, Run};
+use crate::clients::Mode;
 use crate::resp::Replies;
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Rules, Server};
 use crate::stats::ticks;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::Reach;
 use crate::commands::Context;
 use crate::keyspace::Keys;
-use crate::server::latency::Cause;
 use crate::server::{Rules, Server};
+use crate::stats::latency::Cause;
 
 /// What a job has to work with: all that its reach asked for.
 pub struct Site<'a> {

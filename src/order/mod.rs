@@ -11,26 +11,26 @@
 //!
 //! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
 
+mod aof_wait;
+mod barrier;
 mod blocked;
 mod checkpoint;
-pub mod chores;
 mod compaction;
 mod defragmenter;
 mod dispatcher;
-mod gate;
-mod held;
+mod eviction;
 mod job;
+pub mod maintenance;
+mod needs;
 mod part;
 mod postponed;
 mod prefetch;
-mod relief;
 mod resharding;
 mod round;
-mod routing;
 mod run;
 mod runner;
+mod shard_queue;
 mod splitter;
-mod station;
 mod worker;
 
 use std::sync::Arc;
@@ -38,13 +38,13 @@ use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
 
+pub use aof_wait::Unwritten;
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
-pub use held::Unwritten;
 pub use job::{Job, Next, Site};
+pub use needs::{Reach, is_exclusive};
 pub use postponed::PostponedRead;
 pub use resharding::{Guard, end_migration};
-pub use routing::{Reach, is_exclusive};
 pub use run::{Action, Extent, Run, Suspended, Text};
 pub use runner::Pump;
 pub use worker::Worker;
@@ -52,9 +52,9 @@ pub use worker::Worker;
 use crate::keyspace::Shard;
 use crate::server::{Rules, Server};
 use crate::sync::{AtomicU64, SegQueue};
-use gate::Gate;
+use barrier::Gate;
 use round::Round;
-use station::Station;
+use shard_queue::Station;
 
 /// Where the cores meet.
 pub struct Order {
@@ -67,7 +67,7 @@ pub struct Order {
     errands: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
     gate: Gate,
-    held: held::Held,
+    held: aof_wait::Held,
 }
 
 impl Order {
@@ -86,7 +86,7 @@ impl Order {
             errands: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             gate: Gate::new(cores, rules),
-            held: held::Held::default(),
+            held: aof_wait::Held::default(),
             server,
         })
     }

@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use super::runner::Runner;
 use super::{Job, Next, Reach};
+use crate::clients::{Caller, Client, Mode};
 use crate::commands::{Call, Command, Flag, Group};
 use crate::keyspace::{Contents, Event, Expiry, Keys, Shard, ShardSet};
 use crate::memory::Placement;
 use crate::resp::{Args, Outcome, Replies, Words};
-use crate::server::{Caller, Client, Mode, Rules, Server};
+use crate::server::{Rules, Server};
 use crate::types::{Holder, Value};
 
 /// The reply from values smaller than this is made at once.

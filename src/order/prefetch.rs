@@ -8,7 +8,8 @@ use arrayvec::ArrayVec;
 
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Prefetch};
-use crate::keyspace::{Keys, Scout};
+use crate::keyspace::Keys;
+use crate::keyspace::table::Scout;
 use crate::memory::Burst;
 use crate::resp::Args;
 

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use super::blocked::Waiter;
 use super::runner::Runner;
 use super::{Job, Next, Reach, Run};
+use crate::clients::{Letter, Mode, Moment};
+use crate::cluster::SlotMap;
 use crate::commands::Command;
 use crate::commands::slots::Condition;
-use crate::hub::{Letter, Moment, Topic};
 use crate::keyspace::slot_of;
+use crate::migrate::Departure;
+use crate::migrate::transfer::Receipt;
+use crate::pubsub::Topic;
 use crate::resp::{Error, Protocol, Replies, Words};
-use crate::server::transfer::{Departure, Receipt};
-use crate::server::{Mode, Rules, Server, SlotMap};
+use crate::server::{Rules, Server};
 
 /// Stands before a request in a slot that is on the move, and redirects it if its keys are not there by then.
 pub struct Guard {

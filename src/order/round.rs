@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 use parking_lot::Mutex;
 
 use super::part::Part;
-use super::station::Desk;
+use super::shard_queue::Desk;
 use super::{Job, Reach, Run};
-use crate::hub::Address;
+use crate::clients::Address;
 use crate::keyspace::Notes;
 use crate::resp::Replies;
 use crate::server::Rules;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::blocked::Waiter;
 use super::{Guard, PostponedRead, Reach};
+use crate::clients::{Caller, Client};
 use crate::commands::Command;
 use crate::resp::{Args, Mark, Replies, Span, Words};
-use crate::server::{Caller, Client};
 
 /// A connection has at most one run in flight, which owns the bytes that its requests point into.
 ///

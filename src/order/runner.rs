@@ -8,13 +8,13 @@ use super::part::{Part, Step};
 use super::prefetch::Prospect;
 use super::round::Fallout;
 use super::run::{Action, Request, Run, Suspended};
-use super::{Job, PostponedRead, Site, postponed, prefetch, relief, routing};
+use super::{Job, PostponedRead, Site, eviction, needs, postponed, prefetch};
+use crate::clients::{Address, Caller, Client};
 use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
-use crate::hub::Address;
 use crate::keyspace::{Keys, Position, Usage};
 use crate::memory::{Burst, Visit};
 use crate::resp::{Args, Error, Replies, Span};
-use crate::server::{Caller, Client, Rules, Server};
+use crate::server::{Rules, Server};
 use crate::stats::ticks;
 use crate::types::string::Text;
 
@@ -192,7 +192,7 @@ impl Runner {
             let unpaid = settled.map_or(0, |settled| changes - settled);
             self.keys.journal.position = Position { unit: u32::MAX - 1, step: 0 };
             let catch_up = self.apart_from_clients(rules, pump, |runner| {
-                relief::settle(&mut runner.keys, rules, &runner.server, unpaid)
+                eviction::settle(&mut runner.keys, rules, &runner.server, unpaid)
             });
             self.sequels.extend(catch_up);
         }
@@ -344,7 +344,7 @@ impl Runner {
     fn suspend(&mut self, applicant: Applicant, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
         if let Some(rules) = exclusive.filter(|_| applicant.command.is(Flag::Blocking)) {
             let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
-            routing::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
+            needs::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
         }
         Some(match self.context.suspension.take()? {
             Suspension::Keys(wait) => Suspended::Keys {

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering;
 
 use super::round::{Round, SEQUENCE_BITS, Visit};
 use super::runner::{Pump, Runner};
-use super::station::{Desk, Stop};
+use super::shard_queue::{Desk, Stop};
 use super::{Dispatcher, Order};
-use crate::hub::Due;
 use crate::keyspace::ShardSet;
+use crate::propagation::Due;
 use crate::sync::fence;
 
 /// How many stops a core serves before it looks after its own connections again.

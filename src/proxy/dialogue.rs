@@ -9,12 +9,12 @@ use super::request::{CROSS_SLOT, Request};
 use super::transaction::Transaction;
 use super::{Context, encode_error};
 use crate::acl::{self, User};
+use crate::clients::{Caller, Client, Mode};
 use crate::commands::access::{authenticate, credentials};
 use crate::commands::connection::{Hello, checked_name};
 use crate::commands::slots::common_slot;
 use crate::commands::{self, Applicant, Command, Flag};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
-use crate::server::{Caller, Client, Mode};
 
 pub(super) struct Dialogue {
     /// In no list of clients. It is for the ACL log to describe.

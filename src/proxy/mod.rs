@@ -22,11 +22,11 @@ use foldhash::{HashMap, HashSet};
 
 pub use routes::Node;
 
-use crate::client::{PROTECTED_MODE, TOO_MANY_CLIENTS};
-use crate::hub::Address;
+use crate::clients::{Address, Caller, Client, Endpoints};
+use crate::connection::{PROTECTED_MODE, TOO_MANY_CLIENTS};
 use crate::resp::{Error, Replies};
-use crate::server::proxy::Figures;
-use crate::server::{Caller, Client, Endpoints, Rules, Server};
+use crate::server::{Rules, Server};
+use crate::stats::proxy::Figures;
 use links::{Lane, Links};
 use routes::Routes;
 use session::Session;
@@ -117,7 +117,7 @@ impl Proxy {
         }
     }
 
-    /// Takes on a client, whose id is from [`Clients::next_id`](crate::server::Clients::next_id).
+    /// Takes on a client, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
     pub fn open(&mut self, id: Id, endpoints: Endpoints) {
         let (Rules { config, users, .. }, is_local) = (&*self.rules, endpoints.is_local);
         let address = Address { id: id.0, core: 0, slot: 0 };

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::frame;
+use crate::cluster::{NodeIndex, SlotMap, membership};
 use crate::config::Config;
-use crate::server::{NodeIndex, SlotMap, cluster};
 
 /// Where the proxy reaches a node.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -110,5 +110,5 @@ fn myself(config: &Config) -> Node {
         "::*" | "::" => "::1",
         host => host,
     };
-    Node { host: host.into(), port: cluster::client_port(config) }
+    Node { host: host.into(), port: membership::client_port(config) }
 }

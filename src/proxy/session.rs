@@ -5,12 +5,12 @@ use std::mem::take;
 use super::dialogue::Dialogue;
 use super::line::Line;
 use super::{Context, Id, MAX_REPLY_BYTES};
-use crate::client::UNAUTHENTICATED_BYTES;
+use crate::clients::{Caller, Client, Mode};
 use crate::commands;
 use crate::config::Config;
+use crate::connection::UNAUTHENTICATED_BYTES;
 use crate::resp::request::{Limits, Parsed, Parser};
 use crate::resp::{Args, Replies, Span, Words};
-use crate::server::{Caller, Client, Mode};
 
 /// With this much unsent, a client's requests wait until it reads.
 const BACKLOG_BYTES: usize = 16 << 20;

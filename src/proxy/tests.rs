@@ -9,11 +9,11 @@ use super::links::Links;
 use super::request::Request;
 use super::routes::Routes;
 use super::{Action, Id, Network};
+use crate::cluster::{NodeAddress, SlotMap};
 use crate::commands::table;
 use crate::config::Config;
 use crate::keyspace::{SLOTS, slot_of};
 use crate::resp::{Replies, Words};
-use crate::server::{NodeAddress, SlotMap};
 
 const OWNER: u16 = 7001;
 const OTHER: u16 = 7002;

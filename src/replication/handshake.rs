@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::request;
+use super::{Point, StreamId, request};
 use crate::config::Config;
 use crate::resp::integer;
-use crate::server::replication::{Point, StreamId};
 
 /// How the master means to bring the replica up to date.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

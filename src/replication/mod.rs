@@ -1,15 +1,30 @@
-//! What a replica says to its master and hears from it, as state machines with no I/O.
-//!
-//! The master's half is its commands (`commands::replication`). What both halves share is in
-//! `server::replication`, and the threads that drive them are in `runtime::replication`.
+//! Replication: the role, the stream of writes, and the protocol between a master and its replicas.
 
 mod acknowledger;
+mod backlog;
+mod failover;
+mod fitness;
 mod handshake;
+mod history;
+mod master_link;
 mod payload;
+mod replica;
+mod role;
+pub mod shared;
+mod state;
+mod waits;
 
 pub use acknowledger::{Acknowledger, DiskProgress};
+pub use failover::Failover;
 pub use handshake::{Agreement, Handshake, Step};
+pub use history::{Bookmark, History, Point, StreamId};
+pub use master_link::{Link, Phase};
 pub use payload::{Envelope, Inspector};
+pub use replica::{Replica, Stage, Traits};
+pub use role::RoleChange;
+pub use shared::Replication;
+pub use state::{Ledger, State};
+pub use waits::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 use crate::resp::Replies;
 

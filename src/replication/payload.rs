@@ -1,8 +1,8 @@
 //! The snapshot of a full sync, as it comes over the link.
 
-use crate::persist::load::LoadError;
-use crate::persist::rdb::{Framer, Record};
+use crate::rdb::{Framer, Record};
 use crate::resp::integer;
+use crate::snapshot::loader::LoadError;
 
 const MARK_BYTES: usize = 40;
 

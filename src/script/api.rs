@@ -6,7 +6,7 @@ use super::vm::{Native, Raise, Return, Returned, Stack, TOP, Type};
 use crate::REDIS_VERSION;
 use crate::keyspace::Destinations;
 use crate::resp::{Words, float};
-use crate::server::scripts::Digest;
+use crate::script_store::Digest;
 
 /// What a command costs, as a number of checkpoints.
 const STEPS_PER_COMMAND: u32 = 16;

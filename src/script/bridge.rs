@@ -5,15 +5,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::engine::{Code, Engine, Invocation};
 use super::host::{CallOptions, Host};
-use super::reach::is_global;
+use super::needs::is_global;
 use super::replay;
-use super::vigil::Vigil;
+use super::watchdog::Vigil;
 use crate::acl::{Context, Request};
+use crate::clients::{Caller, Mode};
 use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, slots, table};
 use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
-use crate::server::scripts::{Flags, Reach};
-use crate::server::{Caller, Mode, Rules};
+use crate::script_store::{Flags, Reach};
+use crate::server::Rules;
 
 /// The most that the buffer for replies keeps between runs.
 const MAX_IDLE_REPLY_BYTES: usize = 64 << 10;

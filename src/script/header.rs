@@ -1,7 +1,7 @@
 //! The `#!` line that starts a function library, and may start a script.
 
 use crate::resp::{Error, quoting};
-use crate::server::scripts::Flags;
+use crate::script_store::Flags;
 
 pub const BAD_NAME: &str =
     "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";

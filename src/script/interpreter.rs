@@ -13,9 +13,9 @@ use hashbrown::HashTable;
 
 use super::engine::{Code, Engine};
 use super::host::Host;
-use super::{header, proof, reach};
+use super::{header, needs, proof};
 use crate::resp::Error;
-use crate::server::scripts::{Cache, Digest, Library, Script};
+use crate::script_store::{Cache, Digest, Library, Script};
 
 /// The fewest scripts that a core remembers before it looks for evicted ones to forget.
 const MIN_SWEEP_SCRIPTS: usize = 1024;
@@ -100,7 +100,7 @@ impl Interpreter {
     fn admit(&mut self, source: &[u8], cache: &Cache, limit_bytes: usize) -> Result<usize, Error> {
         let flags = header::script_flags(source)?;
         let code = self.engine.get_or_insert_default().compile_script(source, limit_bytes)?;
-        let reach = reach::reach(&proof::analyse(header::body(source)));
+        let reach = needs::reach(&proof::analyse(header::body(source)));
         Ok(self.remember(Known { script: cache.insert(Script::new(source, flags, reach)), code: Some(code) }))
     }
 

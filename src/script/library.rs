@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 
 use super::engine::{Code, Engine};
 use super::host::{CallOptions, Host};
-use super::{header, proof, reach};
+use super::{header, needs, proof};
 use crate::resp::{Args, Error};
-use crate::server::scripts::{Libraries, Library, Reach};
+use crate::script_store::{Libraries, Library, Reach};
 use crate::stats::ticks;
 
 const LOAD_TIMEOUT_US: u64 = 500_000;
@@ -70,7 +70,7 @@ pub fn load(
         name,
         source: source.into(),
         functions: declarations,
-        reach: if analysis.stateless { reach::reach(&analysis) } else { Reach::Everything },
+        reach: if analysis.stateless { needs::reach(&analysis) } else { Reach::Everything },
         instance: (!analysis.stateless).then(|| Mutex::new(Box::new(Instance { engine, functions }) as _)),
     });
     libraries.remove(&library.name);

@@ -18,8 +18,8 @@ mod host;
 mod interpreter;
 pub mod library;
 mod libs;
+mod needs;
 mod proof;
-mod reach;
 mod register;
 mod replay;
 mod run;
@@ -28,8 +28,8 @@ mod sandbox;
 mod tests;
 mod text;
 mod to_resp;
-mod vigil;
 mod vm;
+mod watchdog;
 
 /// The stack that a thread needs to run scripts. Lua nests 200 C calls, of up to 10 kB each, and on top of those a
 /// conversion recurses through at most 8,000 tables. The sanitizer's frames are several times as big.

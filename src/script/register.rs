@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::api;
-use super::header;
 use super::vm::{Index, Raise, Reference, Return, Returned, Stack, TOP, Type};
-use crate::server::scripts::{Declaration, Flags};
+use super::{api, header};
+use crate::script_store::{Declaration, Flags};
 
 pub struct Registration {
     pub declaration: Declaration,

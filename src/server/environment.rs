@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Rules;
-use super::targets::{Endpoint, Stream};
 use crate::config::Config;
-use crate::persist::disk::{Disk, FileSystem};
+use crate::disk::{Disk, FileSystem};
+use crate::migrate::targets::{Endpoint, Stream};
 
 /// The runtime answers, or a simulation does.
 pub trait Environment: Send + Sync {

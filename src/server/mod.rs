@@ -1,52 +1,34 @@
 //! What all cores share.
 
-pub mod aof;
-mod budget;
-mod clients;
-pub mod cluster;
+pub mod background;
 mod environment;
-pub mod latency;
-pub mod loading;
 mod pause;
-pub mod proxy;
-pub mod replication;
-mod residency;
 mod rules;
-pub mod saves;
-pub mod scripts;
-mod slot_map;
-mod slowlog;
-pub mod snapshots;
-pub mod steward;
-pub mod targets;
 mod tls;
-pub mod transfer;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{OnceLock, mpsc};
 
 use parking_lot::Mutex;
 
-pub use budget::{Budget, Pressure};
-pub use clients::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
 pub use environment::{Environment, Process};
 pub use pause::{Held, Pause};
-pub use residency::Residency;
 pub use rules::{Links, Rules};
-pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
-pub use slowlog::{SlowCommand, SlowLog};
 pub use tls::Tls;
 
-use self::loading::Loading;
-use self::replication::Replication;
-use self::saves::Saves;
-use self::scripts::Scripts;
-use self::snapshots::Snapshots;
-use self::steward::{Request, Steward};
-use self::targets::Targets;
 use crate::acl;
-use crate::hub::{Letter, Post};
-use crate::stats::{SlotCosts, Stats};
+use crate::aof::state;
+use crate::clients::{Client, Clients, Letter, Post};
+use crate::cluster::membership;
+use crate::maxmemory::Budget;
+use crate::migrate::targets::Targets;
+use crate::replication::Replication;
+use crate::script_store::Scripts;
+use crate::snapshot::load_progress::Loading;
+use crate::snapshot::saves::Saves;
+use crate::snapshot::turns::Snapshots;
+use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy};
+use background::{Request, Steward};
 
 pub struct Server {
     /// The place of each shard, and so of each core.
@@ -66,10 +48,10 @@ pub struct Server {
     pub steward: Steward,
     /// Until the steward starts.
     requests: Mutex<Option<mpsc::Receiver<Request>>>,
-    pub aof: aof::Aof,
+    pub aof: state::Aof,
     pub replication: Replication,
     /// There if this is a node of a cluster.
-    pub cluster: OnceLock<cluster::Membership>,
+    pub cluster: OnceLock<membership::Membership>,
     pub proxy: proxy::Census,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::Log>,
@@ -100,7 +82,7 @@ impl Server {
             started_ms,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
-            aof: aof::Aof::default(),
+            aof: state::Aof::default(),
             replication: Replication::default(),
             cluster: OnceLock::new(),
             proxy: proxy::Census::default(),

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use rustls::ClientConfig;
 
-use super::scripts::Libraries;
-use super::transfer::Departures;
-use super::{Pause, SlotMap, Tls};
+use super::{Pause, Tls};
 use crate::acl::Users;
+use crate::cluster::SlotMap;
 use crate::config::Config;
 use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
+use crate::migrate::Departures;
+use crate::script_store::Libraries;
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
 const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;

@@ -2,7 +2,10 @@
 
 mod histogram;
 mod hot_keys;
+pub mod latency;
+pub mod proxy;
 mod slots;
+mod slowlog;
 pub mod ticks;
 
 use std::collections::BTreeMap;
@@ -17,6 +20,7 @@ pub use histogram::Distribution;
 use histogram::Histogram;
 pub use hot_keys::{HotKey, HotKeys, Sampler};
 pub use slots::{SlotCost, SlotCosts};
+pub use slowlog::{SlowCommand, SlowLog};
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;

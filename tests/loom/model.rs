@@ -15,9 +15,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use loom::sync::{Condvar, Mutex};
 use machine::Machine;
-use percore::client::Core;
+use percore::clients::Bell;
 use percore::config::Config;
-use percore::hub::Bell;
+use percore::connection::Core;
 use percore::server::Server;
 use support::Reply;
 

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use percore::acl::Users;
-use percore::client::{Core, Directive, Slot};
+use percore::clients::{Bell, Endpoints, Post};
 use percore::commands::COMMANDS;
 use percore::config::Config;
-use percore::hub::{Bell, Post};
+use percore::connection::{Core, Directive, Slot};
 use percore::keyspace::Shard;
 use percore::memory::Placement;
 use percore::order::Order;
-use percore::server::{Endpoints, Environment, Process, Rules, Server};
+use percore::server::{Environment, Process, Rules, Server};
 
 pub const START_MS: u64 = 1_700_000_000_000;
 

@@ -10,8 +10,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use fastrand::Rng;
-use percore::client::{Slot, Traveller};
 use percore::config::Config;
+use percore::connection::{Slot, Traveller};
 use percore::resp::Replies;
 
 use machine::{Machine, START_MS};

@@ -6,11 +6,11 @@ use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use super::{Findings, check_snapshot};
+use crate::aof::{self, Manifest, Scan, Stop};
 use crate::cli::wording::cannot_read;
 use crate::commands;
-use crate::persist::aof::{self, Manifest, Scan, Stop};
-use crate::persist::rdb::Version;
-use crate::runtime::loading;
+use crate::drivers::aof::find_failed_write;
+use crate::rdb::Version;
 
 /// The most that `databases` can be.
 const MAX_DATABASES: usize = 1 << 16;
@@ -59,7 +59,7 @@ fn check_writes(paths: &[PathBuf], findings: &mut Findings) {
     if findings.command_count == 0 {
         return;
     }
-    match loading::find_failed_write(paths, MAX_DATABASES) {
+    match find_failed_write(paths, MAX_DATABASES) {
         Ok(Some(failed_write)) => findings.refuse(failed_write.to_string()),
         Err(problem) if findings.problem_count == 0 => findings.refuse(problem),
         // What has stopped the replay is listed already.

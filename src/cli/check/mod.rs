@@ -13,9 +13,9 @@ use super::{print, snapshot_file};
 use crate::acl::Users;
 use crate::commands;
 use crate::config::{Config, Loader, Place, Setting, State, text};
-use crate::persist::rdb::{Limits, Record, Version};
+use crate::rdb::{Limits, Record, Version};
 use crate::script::library;
-use crate::server::scripts::Libraries;
+use crate::script_store::Libraries;
 
 const USAGE: &str = "\
 Usage: percore check [--fix] FILE

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use rustls::ClientConfig;
 
+use crate::io::blocking_socket::Link;
 use crate::resp::{Replies, integer};
-use crate::runtime::link::Link;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_LINE_BYTES: u64 = 4096;

@@ -11,7 +11,8 @@ use crate::commands::client::disconnect;
 use crate::commands::prelude::*;
 use crate::commands::{catalog, help, needs_subcommand, table};
 use crate::config::Config;
-use crate::hub::{Hub, Topic};
+use crate::propagation::Hub;
+use crate::pubsub::Topic;
 
 const NO_FILE: Error = Error::new(
     "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \

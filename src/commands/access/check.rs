@@ -3,11 +3,12 @@
 use smallvec::SmallVec;
 
 use crate::acl::{Access, Context, Denial, Incident, KeyUse, Reason, Request, User};
+use crate::clients::Mode;
 use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Applicant, Call, Command, Flag};
 use crate::resp::{Args, Error, Outcome};
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Rules, Server};
 
 type Accesses<'a> = SmallVec<[Access<'a>; 8]>;
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::check::{note_change_of_rights, record};
 use crate::acl::{Context, DEFAULT_USER, Incident, Reason, User};
+use crate::clients::Mode;
 use crate::commands::Applicant;
 use crate::commands::prelude::*;
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Rules, Server};
 
 const NO_PASSWORD: Error = Error::new(
     "ERR AUTH <password> called without any password configured for the default user. \

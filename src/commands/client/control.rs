@@ -2,9 +2,9 @@
 
 use super::listing::Class;
 use crate::acl::UserId;
+use crate::clients::{Client, Letter, Mode};
 use crate::commands::prelude::*;
-use crate::hub::Letter;
-use crate::server::{Client, Held, Mode};
+use crate::server::Held;
 
 command! {
     /// Closes the connection from an address, or those that pass every filter.

@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
+use crate::clients::{Activity, Caller, Client, Mode, Profile};
 use crate::commands::prelude::*;
 use crate::commands::{COMMANDS, Command};
 use crate::resp::{Protocol, integer};
-use crate::server::{Activity, Caller, Client, Mode, Profile};
 
 /// The kinds of connection that `TYPE` tells apart.
 #[derive(Clone, Copy, PartialEq, Eq)]

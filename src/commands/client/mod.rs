@@ -10,7 +10,7 @@ pub(super) use listing::describe;
 use super::connection::checked_name;
 use super::prelude::*;
 use super::{help, needs_subcommand};
-use crate::server::{Client, Mode};
+use crate::clients::{Client, Mode};
 
 command! {
     /// Looks at connections, and controls them.

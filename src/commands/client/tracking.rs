@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::is_on;
+use crate::clients::{Client, Mode};
 use crate::commands::prelude::*;
 use crate::commands::{Flag, Group};
-use crate::hub::{Redirect, Tracker};
 use crate::keyspace::Note;
-use crate::server::{Client, Mode};
+use crate::tracking::{Redirect, Tracker};
 
 impl Call<'_> {
     /// Has the hub remember the keys that a tracking client has just read. A script's calls are noted one by one.

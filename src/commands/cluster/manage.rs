@@ -5,12 +5,12 @@
 use std::net::IpAddr;
 
 use super::{member, membership, refused};
+use crate::cluster::membership::Receipt;
 use crate::cluster::{Address, Cluster, Failover, SlotChange, SlotSet};
 use crate::commands::prelude::*;
 use crate::commands::slots::parse_slot;
 use crate::keyspace::SLOTS;
 use crate::resp::integer;
-use crate::server::cluster::Receipt;
 
 /// Has `order` change the state machine, and replies with the status that it returns.
 fn carry_out<S: AsRef<[u8]>>(call: &mut Call, order: fn(&mut Call, &mut Cluster) -> Result<S, Error>) -> Outcome {

@@ -7,7 +7,7 @@ use super::prelude::*;
 use super::slots::NO_CLUSTER;
 use super::{help, needs_subcommand};
 use crate::cluster::Refusal;
-use crate::server::cluster::{Member, Membership};
+use crate::cluster::membership::{Member, Membership};
 
 command! {
     /// Shows and manages the cluster that this server is a node of.

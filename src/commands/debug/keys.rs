@@ -4,7 +4,7 @@ use crate::commands::generic::encoding;
 use crate::commands::prelude::*;
 use crate::commands::string::max_string_bytes;
 use crate::keyspace::{Expiry, Keys};
-use crate::persist::rdb::payload;
+use crate::rdb::payload;
 use crate::types::string::Text;
 
 /// Runs `look` on a view in which the keys that are past their deadline, but not yet reclaimed, still exist.

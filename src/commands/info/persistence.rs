@@ -2,7 +2,7 @@
 
 use super::Page;
 use crate::commands::{Call, aof};
-use crate::server::snapshots::Purpose;
+use crate::snapshot::turns::Purpose;
 
 pub(super) fn persistence(page: &mut Page, call: &Call) {
     page.field("loading", u8::from(call.rules.is_loading));

@@ -3,7 +3,7 @@
 use super::Page;
 use crate::commands::Call;
 use crate::config::{Config, Master};
-use crate::server::replication::{Ledger, Phase, Stage, StreamId};
+use crate::replication::{Ledger, Phase, Stage, StreamId};
 
 pub(super) fn replication(page: &mut Page, call: &Call) {
     let (ledger, config) = (call.server.ledger(), &call.rules.config);

@@ -3,10 +3,10 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Page;
+use crate::clients::Mode;
 use crate::commands::Call;
 use crate::config::Config;
 use crate::keyspace::Interest;
-use crate::server::Mode;
 
 pub(super) fn server(page: &mut Page, call: &Call) {
     let (server, config, process) = (call.server, &call.rules.config, call.server.environment.process());

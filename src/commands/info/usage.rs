@@ -3,8 +3,8 @@
 use super::Page;
 use crate::acl;
 use crate::commands::{COMMANDS, Call, Command};
-use crate::hub::Topic;
 use crate::keyspace::{Shard, Tally};
+use crate::pubsub::Topic;
 use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {

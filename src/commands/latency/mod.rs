@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::prelude::*;
 use super::{COMMANDS, Command, help, needs_subcommand};
-use crate::server::latency::{Cause, History};
+use crate::stats::latency::{Cause, History};
 
 command! {
     /// Reports what has kept clients waiting.

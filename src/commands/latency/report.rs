@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::config::Config;
-use crate::server::latency::{Cause, History, Sample};
+use crate::stats::latency::{Cause, History, Sample};
 
 const COLUMNS: usize = 80;
 const ROWS: u64 = 4;

@@ -3,7 +3,7 @@
 use super::role_change;
 use crate::commands::prelude::*;
 use crate::config::Master;
-use crate::server::replication::Failover;
+use crate::replication::Failover;
 
 command! {
     /// Holds writes until a replica has caught up, and then changes places with it.

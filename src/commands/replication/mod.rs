@@ -7,9 +7,10 @@ mod wait;
 
 use super::saving::LOADING;
 use super::{Call, Command, Flag};
+use crate::clients::Mode;
+use crate::replication::RoleChange;
 use crate::resp::{Error, Outcome};
-use crate::server::replication::RoleChange;
-use crate::server::{Mode, Rules, Server};
+use crate::server::{Rules, Server};
 
 const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
 const NO_REPLICAS: Error = Error::new("NOREPLICAS Not enough good replicas to write.");

@@ -3,8 +3,8 @@
 use super::role_change;
 use crate::commands::prelude::*;
 use crate::config::Master;
+use crate::replication::Phase;
 use crate::resp::integer;
-use crate::server::replication::Phase;
 
 command! {
     /// Makes the server a replica of another, or a master.

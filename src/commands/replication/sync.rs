@@ -1,10 +1,10 @@
 //! The commands that a replica sends to its master.
 
 use super::role_change;
+use crate::clients::Mode;
 use crate::commands::prelude::*;
+use crate::replication::{Point, Stage, StreamId, Traits};
 use crate::resp::integer;
-use crate::server::Mode;
-use crate::server::replication::{Point, Stage, StreamId, Traits};
 
 const MAX_HOST_BYTES: usize = 255;
 

@@ -1,7 +1,7 @@
 //! Waits until writes are safe on replicas, or on disk.
 
 use crate::commands::prelude::*;
-use crate::server::replication::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
+use crate::replication::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 command! {
     /// Waits until so many replicas have applied the writes so far.

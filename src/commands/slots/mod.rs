@@ -6,9 +6,10 @@ mod stats;
 pub use redirection::{Condition, common_slot, is_at_home, judge, judge_now, judge_wait};
 
 use super::prelude::*;
+use crate::clients::Mode;
+use crate::cluster::SlotMap;
 use crate::keyspace::{SLOTS, slot_of};
 use crate::resp::integer;
-use crate::server::{Mode, SlotMap};
 
 /// Clients learn from this very error that a server is on its own.
 pub(super) const NO_CLUSTER: Error = Error::new("ERR This instance has cluster support disabled");

@@ -3,12 +3,14 @@
 //! Most of that follows from the slot map, and is decided with the rest of admission. But while a slot is on the move,
 //! it also depends on which keys exist at the request's own place in the order. Admission then leaves a [`Condition`].
 
+use crate::clients::{Client, Mode};
+use crate::cluster::{NodeIndex, SlotMap};
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Applicant, Command, Flag};
 use crate::keyspace::{Keys, slot_of};
 use crate::resp::{Args, Error, Words};
-use crate::server::scripts::Digest;
-use crate::server::{Client, Mode, NodeIndex, Rules, Server, SlotMap};
+use crate::script_store::Digest;
+use crate::server::{Rules, Server};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {

@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 
 use super::{common_slot, parse_slot, slot_map};
+use crate::clients::Mode;
 use crate::commands::bad_subcommand;
 use crate::commands::prelude::*;
 use crate::keyspace::SLOTS;
 use crate::resp::integer;
-use crate::server::Mode;
 use crate::stats::{SlotCost, ticks};
 
 /// Only the first is kept without `cluster-slot-stats-enabled`.

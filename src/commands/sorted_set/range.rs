@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::{Layout, limits, store};
+use crate::clients::Mode;
 use crate::commands::prelude::*;
 use crate::resp::{float, integer};
-use crate::server::Mode;
 use crate::types::Value;
 use crate::types::sorted_set::{MemberCut, ScoreCut, SortedSet};
 

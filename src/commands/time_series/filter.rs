@@ -1,9 +1,9 @@
 //! Finding series by their labels.
 
 use crate::acl::{Access, KeyUse};
+use crate::clients::Client;
 use crate::commands::prelude::*;
 use crate::keyspace::Keys;
-use crate::server::Client;
 use crate::types::Stored;
 use crate::types::time_series::TimeSeries;
 

@@ -9,15 +9,16 @@
 //! which means the same at any size, and in every shard.
 
 mod bucket;
+mod probe;
 mod row;
-mod scout;
 mod segment;
+
+pub use probe::{Scout, Trail};
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 
-pub(super) use scout::Hint;
-pub use scout::{Scout, Trail};
+pub(super) use probe::Hint;
 use segment::{Segment, Spot};
 
 use super::entry::{Entry, Loose};

@@ -6,7 +6,7 @@ use crate::commands::{help, needs_subcommand};
 use crate::script::bridge::{self, Subject};
 use crate::script::header;
 use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
-use crate::server::scripts::Digest;
+use crate::script_store::Digest;
 use crate::server::{Rules, Server};
 
 command! {

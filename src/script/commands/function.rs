@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::{has_flush_mode, key_count, split_keys, with_interpreter};
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
-use crate::persist::rdb::Fault;
-use crate::persist::rdb::payload::{self, Payload};
+use crate::rdb::Fault;
+use crate::rdb::payload::{self, Payload};
 use crate::resp::glob;
 use crate::script::bridge::{self, Subject};
 use crate::script::library::{self, Instance, Loader};
-use crate::server::scripts::{Libraries, Library};
+use crate::script_store::{Libraries, Library};
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
 

@@ -4,10 +4,9 @@ use std::iter::repeat_n;
 
 use super::arena::{Address, Arena, COUNT_BYTES};
 use crate::memory::{Burst, Compactor};
-use crate::types::hash_bytes;
 use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
-use crate::types::unshare_fields;
+use crate::types::{hash_bytes, unshare_fields};
 
 /// The lengths that an index can have. Each fills one of the allocator's size classes.
 const INDEX_LENS: [usize; 7] = [8, 18, 38, 78, 158, 318, 638];

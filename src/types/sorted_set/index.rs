@@ -10,10 +10,9 @@ use super::chunked::Chunked;
 use super::records::Id;
 use crate::memory::{Burst, Compactor};
 use crate::types::compaction::Compact;
-use crate::types::hash_bytes;
 use crate::types::probing::{Probed, place, probe, vacate};
 use crate::types::shared::{Shared, unshare};
-use crate::types::unshare_fields;
+use crate::types::{hash_bytes, unshare_fields};
 
 /// The mean number of entries to a segment, above which one splits and below which two merge.
 const SPLIT_LOAD: usize = 256;

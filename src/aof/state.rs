@@ -1,0 +1,201 @@
+//! What commands know of the append-only file, and what they ask of its threads.
+//!
+//! All that the writer must see in the server's order goes through one queue, which is fed with the hub in hand.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::clients::Address;
+use crate::keyspace::Keys;
+use crate::propagation::{Hub, Sink};
+use crate::server::{Rules, Server};
+use crate::snapshot::queue::Cancel;
+use crate::snapshot::turns::{Purpose, Snapshot};
+
+/// What the writer is told. Offsets are those of the hub's [`Log::aof`](crate::propagation::Log::aof).
+pub enum Entry {
+    /// Bytes of the log, and the offset at which they end.
+    Chunk(Arc<[u8]>, u64),
+    /// A rewrite starts here.
+    Cut(Box<Cut>),
+    /// What follows does not belong in the present files.
+    Close,
+    /// Nothing new, but whether writes must be refused may have changed.
+    Review,
+    /// Sync the files, and say if they may lack a write that was acknowledged, and why.
+    Sync(mpsc::Sender<Result<(), String>>),
+    /// Load the files again, and then answer this client.
+    Reload(Address),
+    /// The server has stopped.
+    Exit,
+}
+
+pub struct Cut {
+    pub snapshot: Snapshot,
+    /// Whether the log is on.
+    pub is_on: bool,
+    /// The setting `dir`, which may be changing at this very point.
+    pub dir: PathBuf,
+    /// Who is answered when the rewrite has ended.
+    pub client: Option<Address>,
+}
+
+#[derive(Default)]
+pub struct Aof {
+    entries: Mutex<Vec<Entry>>,
+    has_entries: Condvar,
+    status: Mutex<Status>,
+    is_on: AtomicBool,
+    logged_offset: AtomicU64,
+    written_offset: AtomicU64,
+    synced_offset: AtomicU64,
+    on_sync: OnceLock<Box<dyn Fn() + Send + Sync>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Status {
+    /// When the rewrite that runs has started, and the way to stop it.
+    pub rewrite: Option<(u64, Cancel)>,
+    /// A rewrite is to start as soon as it can.
+    pub is_scheduled: bool,
+    pub rewrites: u64,
+    /// How many rewrites in a row have failed, and when the last one did.
+    pub failures: u32,
+    pub failed_ms: u64,
+    pub last_rewrite_secs: Option<u64>,
+    pub current_bytes: u64,
+    /// The size at the start or after the last rewrite, which growth is measured from.
+    pub base_bytes: u64,
+    pub backlog_bytes: usize,
+    pub is_syncing: bool,
+}
+
+/// For commands and jobs, which have the hub.
+impl Aof {
+    /// Has the log come to the writer. It reaches files that count once a rewrite has finished.
+    pub fn attach(server: &Arc<Server>, hub: &mut Hub) {
+        let offset = hub.log.aof.offset();
+        hub.log.aof.attach(Box::new(Inlet(server.clone())), offset);
+    }
+
+    pub fn detach(&self, hub: &mut Hub) {
+        hub.log.aof.detach();
+        self.close(false);
+    }
+
+    /// Starts the files afresh, if the log is on: for when the data has changed in a way that it does not tell.
+    /// The present files stay until a rewrite has replaced them, which does not start while the server is loading.
+    pub fn restart(&self, hub: &mut Hub) {
+        if hub.log.aof.is_attached() {
+            hub.log.aof.flush();
+            self.close(true);
+        }
+    }
+
+    fn close(&self, schedules_rewrite: bool) {
+        let mut status = self.status();
+        status.rewrite.iter().for_each(|(_, cancel)| cancel.cancel());
+        (status.is_scheduled, status.failures) = (schedules_rewrite, 0);
+        self.tell(Entry::Close);
+    }
+
+    /// Starts a rewrite between two units, with every shard in hand, unless something else is taking a snapshot.
+    pub fn rewrite(
+        server: &Server,
+        keys: &mut Keys,
+        rules: &Rules,
+        hub: &mut Hub,
+        dir: PathBuf,
+        client: Option<Address>,
+    ) -> bool {
+        let cancel = Cancel::default();
+        let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite, cancel.clone()) else { return false };
+        let mut status = server.aof.status();
+        (status.rewrite, status.is_scheduled) = (Some((keys.now_ms, cancel)), false);
+        status.rewrites += 1;
+        drop(status);
+        hub.log.aof.flush();
+        hub.log.aof.forget_db();
+        let cut = Cut { snapshot: turn.cut(keys, rules), is_on: hub.log.aof.is_attached(), dir, client };
+        server.aof.tell(Entry::Cut(Box::new(cut)));
+        true
+    }
+
+    pub fn tell(&self, entry: Entry) {
+        self.entries.lock().push(entry);
+        self.has_entries.notify_one();
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock()
+    }
+
+    /// Whether the log is being appended to files that a restart would load.
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Ordering::Acquire)
+    }
+
+    /// How much of the log has been handed to the writer.
+    pub fn logged_offset(&self) -> u64 {
+        self.logged_offset.load(Ordering::Acquire)
+    }
+
+    pub fn written_offset(&self) -> u64 {
+        self.written_offset.load(Ordering::Acquire)
+    }
+
+    /// How much of the log would survive a loss of power.
+    pub fn synced_offset(&self) -> u64 {
+        self.synced_offset.load(Ordering::Acquire)
+    }
+
+    /// Has `tell` called whenever [`Aof::synced_offset`] or [`Aof::is_on`] has changed. Only the first is kept.
+    pub fn on_sync(&self, tell: Box<dyn Fn() + Send + Sync>) {
+        let _ = self.on_sync.set(tell);
+    }
+}
+
+/// For the file's threads.
+impl Aof {
+    /// Swaps the queue for `empty`, once it has entries or `patience` has run out.
+    pub fn take_entries(&self, empty: &mut Vec<Entry>, patience: Option<Duration>) {
+        let mut entries = self.entries.lock();
+        match patience {
+            Some(patience) => _ = self.has_entries.wait_while_for(&mut entries, |queue| queue.is_empty(), patience),
+            None => self.has_entries.wait_while(&mut entries, |queue| queue.is_empty()),
+        }
+        std::mem::swap(&mut *entries, empty);
+    }
+
+    pub fn set_written(&self, offset: u64) {
+        self.written_offset.store(offset, Ordering::Release);
+    }
+
+    pub fn set_synced(&self, offset: u64) {
+        if self.synced_offset.fetch_max(offset, Ordering::AcqRel) < offset {
+            self.on_sync.get().inspect(|tell| tell());
+        }
+    }
+
+    pub fn set_on(&self, is_on: bool) {
+        if self.is_on.swap(is_on, Ordering::AcqRel) != is_on {
+            self.on_sync.get().inspect(|tell| tell());
+        }
+    }
+}
+
+struct Inlet(Arc<Server>);
+
+impl Sink for Inlet {
+    fn append(&mut self, chunk: Arc<[u8]>, end: u64) {
+        // Stopping cuts a running script short. Its round is then never written, and so never answered.
+        if !self.0.is_stopping() {
+            self.0.aof.logged_offset.store(end, Ordering::Release);
+            self.0.aof.tell(Entry::Chunk(chunk, end));
+        }
+    }
+}

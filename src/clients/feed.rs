@@ -1,0 +1,149 @@
+//! Where a thread with a stream of commands meets the connection that applies them.
+//!
+//! The thread offers batches of whole units. The connection takes them in as if a socket had brought them, and
+//! reports how far it has come.
+
+use std::collections::VecDeque;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::aof::Failure;
+
+/// After this many, only every so many failures are logged. All are counted.
+const FAILURES_LOGGED: u64 = 1000;
+
+pub struct Feed {
+    pub client_id: u64,
+    /// The two ends of the link to a master. Without them, the stream is a file's.
+    pub link: Option<(String, String)>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// It is always where some batch ends.
+    pub applied_bytes: u64,
+    /// The selected database.
+    pub db: u16,
+    /// How many commands have failed.
+    pub errors: u64,
+    /// How much had been applied when a write first failed. What is applied beyond that is not what the stream says.
+    pub failed_after_bytes: Option<u64>,
+    pub is_closed: bool,
+}
+
+#[derive(Default)]
+struct State {
+    progress: Progress,
+    offered_bytes: u64,
+    taken_bytes: u64,
+    batches: Vec<Vec<u8>>,
+    /// Where each batch ends that is not yet applied.
+    ends: VecDeque<u64>,
+    has_ended: bool,
+    failure: Option<Failure>,
+}
+
+/// The thread's side.
+impl Feed {
+    pub fn new(client_id: u64, db: u16, link: Option<(String, String)>) -> Feed {
+        let state = State { progress: Progress { db, ..Progress::default() }, ..State::default() };
+        Feed { client_id, link, state: Mutex::new(state), changed: Condvar::new() }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.state.lock().progress
+    }
+
+    /// The first write that has failed, and how much had been applied before its batch.
+    pub fn failure(&self) -> Option<(u64, Failure)> {
+        let state = self.state.lock();
+        state.progress.failed_after_bytes.zip(state.failure.clone())
+    }
+
+    /// Adds a batch, unless the stream has ended. The caller then sends [`Letter::Feed`](super::Letter::Feed).
+    pub fn offer(&self, units: Vec<u8>) -> bool {
+        let state = &mut *self.state.lock();
+        if !state.has_ended && !units.is_empty() {
+            state.offered_bytes += units.len() as u64;
+            state.ends.push_back(state.offered_bytes);
+            state.batches.push(units);
+        }
+        !state.has_ended
+    }
+
+    /// Takes no more batches. Those offered so far still run.
+    pub fn end(&self) {
+        self.state.lock().has_ended = true;
+    }
+
+    /// Waits a while for the backlog to be at most `bytes`, and says whether it is, or never will be.
+    pub fn await_backlog(&self, bytes: u64, patience: std::time::Duration) -> bool {
+        let is_behind =
+            |state: &mut State| !state.progress.is_closed && state.offered_bytes - state.progress.applied_bytes > bytes;
+        !self.changed.wait_while_for(&mut self.state.lock(), is_behind, patience).timed_out()
+    }
+}
+
+/// The connection's side.
+impl Feed {
+    /// The new batches, and whether they are the last.
+    pub fn take(&self) -> (Vec<Vec<u8>>, bool) {
+        let state = &mut *self.state.lock();
+        state.taken_bytes = state.offered_bytes;
+        (std::mem::take(&mut state.batches), state.has_ended)
+    }
+
+    /// Says that all that was taken has run, but for `unread_bytes`.
+    pub fn report(&self, unread_bytes: usize, db: u16) {
+        let state = &mut *self.state.lock();
+        state.progress.db = db;
+        while let Some(&end) = state.ends.front().filter(|&&end| end + unread_bytes as u64 <= state.taken_bytes) {
+            state.ends.pop_front();
+            state.progress.applied_bytes = end;
+            self.changed.notify_all();
+        }
+    }
+
+    /// Says at once that the stream has selected a database, for a snapshot that is cut before the next report.
+    pub fn select(&self, db: u16) {
+        self.state.lock().progress.db = db;
+    }
+
+    /// Says that a write is lost.
+    #[cold]
+    pub fn fail(&self, command: impl AsRef<[u8]>, error: &[u8]) {
+        self.note_error(command.as_ref(), error);
+        let state = &mut *self.state.lock();
+        if state.failure.is_none() {
+            state.failure = Some(Failure::new(command.as_ref(), error));
+            state.progress.failed_after_bytes = Some(state.progress.applied_bytes);
+        }
+    }
+
+    /// Logs and counts an error. By itself, this is for one that leaves the data as the stream has it.
+    #[cold]
+    pub fn note_error(&self, command: &[u8], error: &[u8]) {
+        let errors = {
+            let progress = &mut self.state.lock().progress;
+            progress.errors += 1;
+            progress.errors
+        };
+        if errors <= FAILURES_LOGGED || errors.is_multiple_of(FAILURES_LOGGED) {
+            let source = if self.link.is_some() { "its master" } else { "the AOF-loading-client" };
+            let Failure { command, error } = Failure::new(command, error);
+            tracing::warn!(
+                "== CRITICAL == This server is sending an error to {source}: '{error}' after processing the command \
+                 '{}'",
+                command.to_ascii_lowercase()
+            );
+        }
+    }
+
+    pub fn close(&self) {
+        let state = &mut *self.state.lock();
+        (state.has_ended, state.progress.is_closed) = (true, true);
+        self.changed.notify_all();
+    }
+}

@@ -1,0 +1,9 @@
+//! What every thread may know of a client, and the mailboxes through which it reaches one.
+
+mod client;
+mod feed;
+mod mailbox;
+
+pub use client::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
+pub use feed::{Feed, Progress};
+pub use mailbox::{Address, Bell, Letter, Moment, Post};

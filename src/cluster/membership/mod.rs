@@ -1,0 +1,153 @@
+//! This server as a node of a cluster, which commands and the bus's thread share.
+//!
+//! Requests never see the state machine: they go by the [`Rules`](crate::server::Rules). Whoever changes the one brings the
+//! other into line, in an exclusive round.
+
+mod apply;
+mod bus_queue;
+
+pub use apply::master_address;
+pub use bus_queue::{Batch, Mailbag};
+
+use std::ops::{Deref, DerefMut};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
+use crate::clients;
+use crate::clients::Bell;
+use crate::config::Config;
+use crate::replication::Phase;
+use crate::resp::Replies;
+use crate::server::Server;
+
+pub struct Membership {
+    state: Mutex<State>,
+    /// Wakes the bus's thread.
+    bell: Bell,
+    /// Where the bus listens.
+    bus_port: u16,
+    /// What clients have published, for the other nodes.
+    pub outgoing: Mailbag,
+}
+
+pub struct State {
+    pub machine: Cluster,
+    /// Replies that wait for `nodes.conf` to be on disk.
+    pub receipts: Vec<Receipt>,
+    pub sockets: Sockets,
+}
+
+pub struct Receipt {
+    pub client: clients::Address,
+    pub reply: Replies,
+}
+
+/// What the bus's thread has last said of its connections.
+#[derive(Clone, Copy, Default)]
+pub struct Sockets {
+    pub count: usize,
+    pub buffer_bytes: usize,
+    /// How many were closed for having too much to send.
+    pub overflows: u64,
+}
+
+/// The state machine, locked and told the time. The ledger may be opened meanwhile, but must not be open already.
+pub struct Member<'a> {
+    pub state: MutexGuard<'a, State>,
+}
+
+impl Deref for Member<'_> {
+    type Target = Cluster;
+
+    fn deref(&self) -> &Cluster {
+        &self.state.machine
+    }
+}
+
+impl DerefMut for Member<'_> {
+    fn deref_mut(&mut self) -> &mut Cluster {
+        &mut self.state.machine
+    }
+}
+
+impl Membership {
+    pub fn new(machine: Cluster, bus_port: u16, bell: Bell) -> Membership {
+        let state = State { machine, receipts: Vec::new(), sockets: Sockets::default() };
+        Membership { state: Mutex::new(state), bell, bus_port, outgoing: Mailbag::default() }
+    }
+
+    pub fn lock(&self, server: &Server) -> Member<'_> {
+        let mut state = self.state.lock();
+        state.machine.sense(senses(server));
+        Member { state }
+    }
+
+    pub fn sockets(&self) -> Sockets {
+        self.state.lock().sockets
+    }
+
+    /// Has the bus's thread store and send what a change calls for.
+    pub fn wake_bus(&self) {
+        (self.bell)();
+    }
+
+    pub fn publish(&self, publication: Publication<&[u8]>) {
+        if self.outgoing.add(publication) {
+            self.wake_bus();
+        }
+    }
+
+    pub fn configure(&self, config: &Config) {
+        self.state.lock().machine.configure(settings(config, self.bus_port));
+        self.wake_bus();
+    }
+}
+
+fn senses(server: &Server) -> Senses {
+    let (ledger, is_void) = (server.ledger(), server.replication.is_void());
+    let is_unfit = ledger.unfit.is_some();
+    let synced_ms =
+        if ledger.link.phase == Phase::Connected { Some(ledger.link.heard_ms) } else { ledger.link.lost_ms };
+    Senses {
+        now_ms: ledger.now_ms,
+        clock_step_ms: server.environment.clock_step_ms(),
+        // Other nodes take a replica with no offset for one that has no data to serve.
+        offset: if is_unfit { 0 } else { ledger.applied_offset() },
+        synced_ms,
+        is_void,
+        is_unfit,
+    }
+}
+
+/// The port for clients that is of the bus's own kind, plain or TLS. It is zero if there is none.
+pub fn client_port(config: &Config) -> u16 {
+    if config.tls_cluster { config.tls_port } else { config.port }
+}
+
+pub fn settings(config: &Config, bus_port: u16) -> Settings {
+    let announced = |port, otherwise| if port == 0 { otherwise } else { port };
+    let text = |setting: &Option<String>| label(setting.as_deref().unwrap_or_default().as_bytes());
+    let host = config.cluster_announce_ip.as_ref().and_then(|ip| Host::parse(ip.as_bytes()));
+    let node_timeout_ms = config.cluster_node_timeout_ms.min(Settings::MAX_MS);
+    let lenience_ms = node_timeout_ms.saturating_mul(config.cluster_replica_validity_factor.into());
+    Settings {
+        address: Address {
+            host: host.unwrap_or_default(),
+            port: announced(config.cluster_announce_port, config.port),
+            tls_port: announced(config.cluster_announce_tls_port, config.tls_port),
+            bus_port: announced(config.cluster_announce_bus_port, bus_port),
+        },
+        hostname: text(&config.cluster_announce_hostname),
+        nickname: text(&config.cluster_announce_human_nodename),
+        is_tls: config.tls_cluster,
+        node_timeout_ms,
+        ping_interval_ms: Some(config.cluster_ping_interval_ms).filter(|&ms| ms != 0).unwrap_or(node_timeout_ms / 2),
+        needs_full_coverage: config.cluster_require_full_coverage,
+        allows_migration: config.cluster_allow_replica_migration,
+        migration_barrier: config.cluster_migration_barrier,
+        declines_failover: config.cluster_replica_no_failover,
+        max_data_age_ms: (config.cluster_replica_validity_factor != 0)
+            .then(|| lenience_ms.saturating_add(u64::from(config.repl_ping_replica_period_secs) * 1000)),
+    }
+}

@@ -1,0 +1,148 @@
+//! A core as a state machine: its connections, and its share of the order's work.
+
+mod applier;
+mod connections;
+mod cron;
+mod eviction;
+mod input;
+mod messages;
+mod moving;
+mod output;
+mod pause;
+mod planner;
+mod relay;
+mod runs;
+mod stall;
+mod state;
+mod transaction;
+
+pub use connections::{Directive, Front, PROTECTED_MODE, Slot, TOO_MANY_CLIENTS};
+pub use moving::Traveller;
+pub use state::UNAUTHENTICATED_BYTES;
+
+use std::sync::Arc;
+
+use crate::order::{Job, Order, Worker, maintenance};
+use crate::server::Rules;
+use cron::Upkeep;
+
+/// How often a turn goes round while it makes progress, before the sockets are looked at again.
+const LAPS_PER_TURN: usize = 8;
+
+/// Moves bytes between the sockets and the front without waiting, and sets its time.
+pub type Exchange<'a> = &'a mut dyn FnMut(&mut Front);
+
+pub struct Core {
+    pub front: Front,
+    worker: Worker,
+    upkeep: Upkeep,
+}
+
+impl Core {
+    pub fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Core {
+        let mut front = Front::new(order.clone(), core, now_ms);
+        front.dispatcher.start(maintenance::tidy(core));
+        Core { front, worker: Worker::new(order, core), upkeep: Upkeep::default() }
+    }
+
+    #[inline]
+    pub fn rules(&self) -> &Rules {
+        self.front.dispatcher.rules()
+    }
+
+    /// Has a job's first slice go into the next turn.
+    pub fn start(&mut self, job: Job) {
+        self.front.dispatcher.start(job);
+    }
+
+    /// Does what can be done now, and says whether there was anything. `exchange` is called only from
+    /// within a script that has run for too long.
+    pub fn turn(&mut self, exchange: Exchange) -> bool {
+        self.front.time_out_waits();
+        let mut any = self.collect();
+        for _ in 0..LAPS_PER_TURN {
+            if !(self.dispatch() | self.work(exchange) | self.collect()) {
+                break;
+            }
+            any = true;
+        }
+        any
+    }
+
+    /// The first step of a lap: puts what the connections have sent into the order.
+    pub fn dispatch(&mut self) -> bool {
+        if !self.front.has_plans() {
+            return false;
+        }
+        if !self.front.dispatcher.begin() {
+            if self.front.server.is_busy() {
+                self.front.plan_beside_script();
+            }
+            return false;
+        }
+        self.front.plan();
+        let now_ms = self.front.now_ms;
+        self.worker.post(&mut self.front.dispatcher, now_ms);
+        true
+    }
+
+    /// The second: runs what is due at the shards in reach.
+    pub fn work(&mut self, exchange: Exchange) -> bool {
+        let had_work = self.worker.work(&mut || pump(&mut self.front, exchange));
+        // The work may have been long, and the next lap must not start from the time before it.
+        self.front.now_ms = self.front.now_ms.max(self.worker.clock_ms());
+        had_work
+    }
+
+    /// The third: takes in replies and letters.
+    pub fn collect(&mut self) -> bool {
+        self.front.has_news() && self.front.collect()
+    }
+
+    /// For a core that would otherwise sleep: runs a neighbour's part that its own clients wait for.
+    pub fn help(&mut self, exchange: Exchange) -> bool {
+        self.is_awaiting() && self.worker.help(&mut || pump(&mut self.front, exchange))
+    }
+
+    /// Whether any of its rounds is in flight.
+    #[inline]
+    pub fn is_awaiting(&self) -> bool {
+        !self.front.dispatcher.is_idle()
+    }
+
+    /// Whether a turn would find work. Whoever makes this true for a parked core also wakes it.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        self.worker.has_work() || self.front.has_news() || self.front.has_plans() || self.front.has_directives()
+    }
+
+    /// When [`Core::background`] is next due.
+    #[inline]
+    pub fn background_due_ms(&self) -> u64 {
+        self.front.dispatcher.next_slice_ms().map_or(self.upkeep.due_ms, |due_ms| due_ms.min(self.upkeep.due_ms))
+    }
+
+    /// When the next wait for keys times out.
+    #[inline]
+    pub fn next_timeout_ms(&self) -> u64 {
+        self.front.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms)
+    }
+
+    /// Does one slice of each piece of background work that is due.
+    pub fn background(&mut self, exchange: Exchange) {
+        if self.upkeep.due_ms <= self.front.now_ms {
+            self.upkeep.tick(&mut self.front);
+        }
+        self.front.dispatcher.release_slices(self.front.now_ms);
+        self.turn(exchange);
+    }
+}
+
+/// Serves the connections of a core whose worker is inside a busy script. Requests that need a shard
+/// are refused by admission, or else wait for the script.
+fn pump(front: &mut Front, exchange: Exchange) {
+    exchange(front);
+    front.collect();
+    front.plan_beside_script();
+    exchange(front);
+}

@@ -1,0 +1,34 @@
+//! Passes a master's bytes on to the backlog, and so to this replica's own replicas, as they are planned.
+//!
+//! Planning and the order are in step. So at any exclusive round, such as a promotion or the cut of a snapshot,
+//! the backlog ends exactly where the data does. What was queued and not yet planned at a promotion never runs.
+
+use super::state::Connection;
+use crate::server::Server;
+
+impl Connection {
+    #[inline]
+    pub(super) fn is_master(&self) -> bool {
+        self.client.feed.as_ref().is_some_and(|feed| feed.link.is_some())
+    }
+
+    /// Whether it is a master that the server has turned away from.
+    #[inline(never)]
+    pub(super) fn is_disowned(&self, server: &Server) -> bool {
+        self.is_master() && !server.ledger().link.is_through(self.client.id())
+    }
+
+    /// Takes `input[start..]`, which has just been planned.
+    #[inline(never)]
+    pub(super) fn relay(&mut self, input: &[u8], start: usize, server: &Server) {
+        let multi_start = self.multi_start.take();
+        let whole_end = if self.transaction.is_some() { multi_start } else { Some(input.len()) };
+        let mut ledger = server.ledger();
+        if let Some(end) = whole_end.filter(|&end| end > start) {
+            let (earlier, whole) = (std::mem::take(&mut ledger.link.open_transaction), &input[start..end]);
+            let chunk = if earlier.is_empty() { whole.into() } else { [&earlier, whole].concat().into() };
+            ledger.append(chunk);
+        }
+        ledger.link.open_transaction.extend_from_slice(&input[whole_end.unwrap_or(start)..]);
+    }
+}

@@ -1,0 +1,213 @@
+//! One connection's state, on its own core.
+
+use std::sync::Arc;
+
+use super::input::Input;
+use super::output::Output;
+use super::transaction::Transaction;
+use crate::clients::{Activity, Caller, Client, Letter, Mode};
+use crate::commands::{Command, Flag};
+use crate::config::{Config, OutputLimit};
+use crate::order::Waiter;
+use crate::server::Rules;
+
+/// A run starts at this many requests, and grows while their replies are small.
+const FIRST_RUN_REQUESTS: usize = 64;
+const MAX_RUN_REQUESTS: usize = 1024;
+const RUN_REPLY_BYTES: usize = 512 << 10;
+/// With this much unsent, a client's requests wait for it to read.
+const PILED_OUTPUT_BYTES: usize = 16 << 20;
+/// A client may send all of a pipeline before it reads. Rather than overflow, its requests then run up to this.
+const MAX_PILED_OUTPUT_BYTES: usize = 1 << 30;
+/// All that a client may make the server hold, each way, before it has authenticated.
+pub const UNAUTHENTICATED_BYTES: usize = 20 << 10;
+
+#[derive(Default)]
+pub(super) enum State {
+    #[default]
+    Idle,
+    /// Its run is in flight.
+    Running,
+    /// It waits for keys, until this time. The waiter is taken once its cancellation has started.
+    Waiting {
+        waiter: Option<Arc<Waiter>>,
+        deadline_ms: Option<u64>,
+    },
+    Deferred,
+    /// Its socket is being given up, for it to move to this core.
+    Leaving(usize),
+}
+
+/// How far a connection is from gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Life {
+    #[default]
+    Open,
+    /// The client sends no more. What it has sent still runs.
+    InputEnded,
+    /// Nothing more runs. What is unsent is still sent.
+    Flushing,
+    /// Nothing more is sent. It waits only for its run or its wait to end.
+    Cut,
+    /// Its socket is being closed.
+    Gone,
+}
+
+pub(super) struct Connection {
+    pub client: Arc<Client>,
+    /// The core that it came to first.
+    pub home: usize,
+    pub caller: Caller,
+    pub state: State,
+    pub life: Life,
+    pub input: Input,
+    pub output: Output,
+    pub transaction: Option<Box<Transaction>>,
+    /// Where its last `MULTI` started in the input. Only the connection of a master has a use for that.
+    pub multi_start: Option<usize>,
+    /// Letters that came while its run was in flight.
+    pub letters: Vec<Letter>,
+    /// See [`Letter::Served`].
+    pub awaits_reply: bool,
+    /// Whether the input may hold a whole request.
+    pub has_requests: bool,
+    /// Whether the replies of the last run were dropped, and so also the one that it still waits for.
+    pub is_muted: bool,
+    /// Whether it is on the front's lists of those to plan for, and of those to flush.
+    pub is_ready: bool,
+    pub is_dirty: bool,
+    /// Whether its next request is held back: see [`Ending`](super::planner::Ending).
+    pub is_stalled: bool,
+    /// Whether its socket is being read.
+    pub is_reading: bool,
+    pub run_limit: usize,
+    /// The epoch of the rules that it last sent requests under.
+    pub epoch: u64,
+    pub last_command: Option<&'static Command>,
+    pub activity: Activity,
+}
+
+impl Connection {
+    pub fn new(client: Arc<Client>, caller: Caller, epoch: u64) -> Connection {
+        let activity = client.profile().activity;
+        Connection {
+            home: client.address().core.into(),
+            client,
+            caller,
+            state: State::Idle,
+            life: Life::Open,
+            input: Input::default(),
+            output: Output::default(),
+            transaction: None,
+            multi_start: None,
+            letters: Vec::new(),
+            awaits_reply: false,
+            has_requests: false,
+            is_muted: false,
+            is_ready: false,
+            is_dirty: false,
+            is_stalled: false,
+            is_reading: true,
+            run_limit: FIRST_RUN_REQUESTS,
+            epoch,
+            last_command: None,
+            activity,
+        }
+    }
+
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        matches!(self.state, State::Idle)
+    }
+
+    /// Catches up with new rules, and says whether the user is still there.
+    pub fn follow(&mut self, rules: &Rules, epoch: u64) -> bool {
+        self.epoch = epoch;
+        if rules.users.is_open() {
+            self.caller.mode.insert(Mode::AUTHENTICATED);
+        }
+        rules.users.with_id(self.caller.user).is_some()
+    }
+
+    #[inline]
+    pub fn output_limit(&self, config: &Config) -> OutputLimit {
+        const UNAUTHENTICATED: OutputLimit =
+            OutputLimit { hard_bytes: UNAUTHENTICATED_BYTES as u64, soft_bytes: 0, soft_seconds: 0 };
+        match self.caller.mode {
+            mode if !mode.contains(Mode::AUTHENTICATED) => UNAUTHENTICATED,
+            mode if mode.contains(Mode::REPLICA) => config.replica_output_limit(),
+            mode if mode.contains(Mode::SUBSCRIBED) => config.client_output_buffer_limit.pubsub,
+            _ => config.client_output_buffer_limit.normal,
+        }
+    }
+
+    /// Whether its requests should wait for it to read. A limit of the operator's is left to act instead.
+    #[inline]
+    pub fn is_piled_up(&self, config: &Config) -> bool {
+        (self.output.len() > PILED_OUTPUT_BYTES || self.output.has_postponed_reads()) && {
+            let limit = self.output_limit(config);
+            let would_overflow = self.input.len() >= config.client_query_buffer_limit / 2;
+            limit.hard_bytes == 0
+                && limit.soft_bytes == 0
+                && (!would_overflow || self.output.len() > MAX_PILED_OUTPUT_BYTES)
+        }
+    }
+
+    /// Whether it waits for something that may never come, unlike the end of a `SAVE`.
+    pub fn is_blocked(&self) -> bool {
+        match self.state {
+            State::Waiting { .. } => true,
+            State::Deferred => !self.last_command.is_some_and(|command| command.is(Flag::Admin)),
+            State::Idle | State::Running | State::Leaving(_) => false,
+        }
+    }
+
+    /// Whether its socket should be read. One that is blocked is, so that its hanging up is noticed. And a client that
+    /// does not read its replies may be waiting to finish a write first.
+    pub fn wants_input(&self, config: &Config, now_ms: u64) -> bool {
+        !self.input.has_backlog()
+            || self.life != Life::Open
+            || self.is_blocked()
+            || self.is_piled_up(config) && self.output.is_unread(now_ms)
+    }
+
+    /// Sizes the next run by the replies to the last.
+    #[inline]
+    pub fn adapt_run_limit(&mut self, requests: usize, reply_bytes: usize) {
+        if reply_bytes > RUN_REPLY_BYTES {
+            self.run_limit = (requests * RUN_REPLY_BYTES / reply_bytes).max(1);
+        } else if requests >= self.run_limit && reply_bytes < RUN_REPLY_BYTES / 2 {
+            self.run_limit = (self.run_limit * 2).min(MAX_RUN_REQUESTS);
+        }
+    }
+
+    /// Takes on the state that a run has left it in.
+    #[inline(never)]
+    pub fn adopt(&mut self, mut caller: Caller) {
+        // `CLIENT CACHING` holds for one request or transaction, not counting most other uses of `CLIENT`.
+        let spares = |last: &Command| last.name().starts_with("CLIENT|") && last.name() != "CLIENT|SETINFO";
+        if self.transaction.is_none() && !self.last_command.is_some_and(spares) {
+            caller.mode.remove(Mode::CACHING);
+        }
+        self.caller = caller;
+        self.publish();
+    }
+
+    /// Brings what other cores can see up to date.
+    #[inline]
+    pub fn publish(&mut self) {
+        let transaction = self.transaction.as_deref();
+        let mut profile = self.client.profile();
+        profile.caller = self.caller;
+        profile.caller.mode.set(Mode::IN_MULTI, transaction.is_some());
+        self.activity.interest_bytes = profile.interest_bytes();
+        profile.activity = Activity {
+            last_command: self.last_command.map(Command::id),
+            queued_commands: transaction.map_or(0, Transaction::len),
+            queued_bytes: transaction.map_or(0, Transaction::memory),
+            input_bytes: self.input.len(),
+            output_bytes: self.output.len(),
+            ..self.activity
+        };
+    }
+}

@@ -1,0 +1,89 @@
+//! Replays an AOF in a server that has no socket and writes no file, to learn whether a start would apply all of it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread;
+
+use super::replay::{self, FailedWrite};
+use crate::acl::Users;
+use crate::clients::{Bell, Post};
+use crate::commands::COMMANDS;
+use crate::commands::aof::vet_database;
+use crate::config::Config;
+use crate::connection::Core;
+use crate::keyspace::Shard;
+use crate::memory::Placement;
+use crate::order::Order;
+use crate::process::environment::Clock;
+use crate::script::THREAD_STACK_BYTES;
+use crate::server::{Environment, Process, Rules, Server};
+
+struct Offline(Clock);
+
+impl Environment for Offline {
+    fn unix_micros(&self) -> u64 {
+        self.0.now().as_micros() as u64
+    }
+
+    fn clock_step_ms(&self) -> i64 {
+        0
+    }
+
+    fn has_hung_up(&self, _: i32) -> bool {
+        false
+    }
+
+    fn backend(&self) -> &'static str {
+        "none"
+    }
+
+    fn process(&self) -> Process {
+        Process::default()
+    }
+}
+
+/// The first write in these files, taken in order, that fails. It holds their data in memory meanwhile.
+pub fn find_failed_write(paths: &[PathBuf], databases: usize) -> Result<Option<FailedWrite>, String> {
+    let order = offline_server(databases)?;
+    thread::scope(|scope| {
+        let core = thread::Builder::new().stack_size(THREAD_STACK_BYTES).spawn_scoped(scope, || run_core(&order));
+        core.map_err(|error| format!("cannot start a thread: {error}"))?;
+        let outcome = replay_all(&order, paths);
+        order.server.stop();
+        outcome
+    })
+}
+
+fn offline_server(databases: usize) -> Result<Arc<Order>, String> {
+    let host = numa::Host::synthetic("pack:1 [numa] core:1 pu:1").map_err(|error| error.to_string())?;
+    let request = numa::Request { shards: Some(1), pin: Some(false), ..Default::default() };
+    let plan = numa::plan(&host, &request).map_err(|error| error.to_string())?;
+    let post = Post::new([Box::new(|| ()) as Bell]);
+    let server = Server::new(plan, Box::new(Offline(Clock::start())), post, COMMANDS.len());
+    let config = Config { databases, save: Vec::new(), ..Config::default() };
+    let rules = Rules { is_loading: true, ..Rules::new(config, Users::default()) };
+    Ok(Order::new(Arc::new(server), rules, [Shard::new(0, databases, Placement::default())]))
+}
+
+/// The core never sleeps, so it needs nothing to wake it.
+fn run_core(order: &Arc<Order>) {
+    let environment = &order.server.environment;
+    let mut core = Core::new(order.clone(), 0, environment.unix_ms());
+    while !order.server.is_stopping() {
+        core.front.set_time(environment.unix_ms());
+        core.background(&mut |_| ());
+        // This closes the appliers that have ended.
+        assert!(core.front.next_directive().is_none(), "there is no socket");
+        thread::yield_now();
+    }
+}
+
+fn replay_all(order: &Order, paths: &[PathBuf]) -> Result<Option<FailedWrite>, String> {
+    for (index, path) in paths.iter().enumerate() {
+        let ending = replay::replay(order, path, vet_database)?;
+        if let Some(rough) = ending.failed_write {
+            return replay::locate(order, &paths[..index], rough).map(Some);
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,308 @@
+//! The bus's thread, which drives the state machine.
+//!
+//! It never waits for a shard. What it needs of the order it submits as jobs, so a node whose shards are busy still
+//! answers its peers, and is not declared dead.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use socket2::Socket;
+
+use super::store::Store;
+use crate::clients::{Letter, Moment};
+use crate::cluster::membership::{Batch, Mailbag, Member, Membership, Receipt};
+use crate::cluster::wire::{self, Malformed};
+use crate::cluster::{Action, Ends, Host, LinkId, Publication, TICK_MS};
+use crate::drivers::jobs;
+use crate::drivers::resolver::Resolver;
+use crate::io::peer_socket::Connection;
+use crate::order::{Order, Reach};
+use crate::process::signals::{self, Doorbell};
+use crate::pubsub::Topic;
+use crate::server::Rules;
+
+const TICK: Duration = Duration::from_millis(TICK_MS);
+const PUBLICATIONS_PER_TURN: usize = 256;
+
+/// Stands for a `cluster-link-sendbuf-limit` of 0.
+const MAX_UNSENT_BYTES: usize = 1 << 30;
+/// The most that a connection may have on its way in or out until it is known to be a node's.
+const STRANGER_BYTES: usize = 1 << 20;
+const MAX_STRANGERS: usize = 4096;
+/// More than any message has besides a channel and what is published on it.
+const GOSSIP_BYTES: usize = 8 << 20;
+
+pub(super) struct Switchboard<'a> {
+    order: &'a Arc<Order>,
+    membership: &'a Membership,
+    rules: Arc<Rules>,
+    listeners: Vec<Socket>,
+    /// Whether the listeners are left alone until the next tick, for lack of file descriptors.
+    is_full: bool,
+    store: Store,
+    bell: Arc<Doorbell>,
+    resolver: Resolver,
+    connections: HashMap<LinkId, Connection>,
+    /// What is left of the messages that clients have published.
+    outgoing: Batch,
+    incoming: Arc<Mailbag>,
+    /// Its count tells whether a job to enact a change is waiting for the shards.
+    enacting: Arc<()>,
+    next_tick: Instant,
+}
+
+impl<'a> Switchboard<'a> {
+    pub fn new(order: &'a Arc<Order>, listeners: Vec<Socket>, store: Store, bell: Arc<Doorbell>) -> Switchboard<'a> {
+        Switchboard {
+            order,
+            membership: order.server.cluster.get().expect("only a node has a bus"),
+            rules: order.rules(),
+            listeners,
+            is_full: false,
+            store,
+            bell,
+            resolver: Resolver::default(),
+            connections: HashMap::default(),
+            outgoing: Batch::default(),
+            incoming: Arc::default(),
+            enacting: Arc::default(),
+            next_tick: Instant::now(),
+        }
+    }
+
+    pub fn run(mut self) {
+        while !self.order.server.is_stopping() {
+            self.act();
+            let (has_callers, ready) = self.wait();
+            self.rules = self.order.rules();
+            // Input comes before the tick, so that a node which has itself been held up does not blame the others.
+            ready.into_iter().for_each(|link| self.serve(link));
+            if has_callers {
+                self.accept();
+            }
+            if Instant::now() >= self.next_tick {
+                self.tick();
+            }
+            self.publish();
+        }
+    }
+
+    fn member(&self) -> Member<'a> {
+        self.membership.lock(&self.order.server)
+    }
+
+    /// Returns whether a listener is ready, and the connections that are.
+    fn wait(&self) -> (bool, Vec<LinkId>) {
+        let patience = match () {
+            _ if !self.outgoing.is_empty() => Duration::ZERO,
+            _ if self.member().is_catching_up() => Duration::from_millis(1),
+            _ => self.next_tick.saturating_duration_since(Instant::now()),
+        };
+        let listeners = self.listeners.iter().filter(|_| !self.is_full).map(Socket::as_raw_fd);
+        let own = [self.bell.as_raw_fd()].into_iter().chain(listeners);
+        let mut polled: Vec<_> = self.connections.values().map(Connection::interest).collect();
+        polled.extend(own.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
+        let timeout_ms = patience.as_micros().div_ceil(1000) as i32;
+        signals::poll(&mut polled, timeout_ms);
+        let (connections, own) = polled.split_at(self.connections.len());
+        if own[0].revents != 0 {
+            self.bell.silence();
+        }
+        let ready = self.connections.keys().zip(connections).filter(|(_, polled)| polled.revents != 0);
+        (own[1..].iter().any(|polled| polled.revents != 0), ready.map(|(&link, _)| link).collect())
+    }
+
+    fn tick(&mut self) {
+        (self.next_tick, self.is_full) = (Instant::now() + TICK, false);
+        let mut member = self.member();
+        member.tick();
+        (member.state.sockets.count, member.state.sockets.buffer_bytes) = (self.connections.len(), 0);
+        for (&link, connection) in &mut self.connections {
+            connection.trim();
+            member.report_unsent(link, connection.unsent_bytes);
+            member.state.sockets.buffer_bytes += connection.unsent_bytes + connection.input.capacity();
+        }
+    }
+
+    fn publish(&mut self) {
+        if self.outgoing.is_empty() {
+            self.outgoing = self.membership.outgoing.take();
+        }
+        let mut member = self.member();
+        for _ in 0..PUBLICATIONS_PER_TURN {
+            let Some(publication) = self.outgoing.pop() else { break };
+            member.publish(publication);
+        }
+        // The bell for what came meanwhile has been silenced.
+        if self.outgoing.is_empty() {
+            self.outgoing = self.membership.outgoing.take();
+        }
+    }
+}
+
+/// What comes in.
+impl Switchboard<'_> {
+    fn accept(&mut self) {
+        let mut room = MAX_STRANGERS.saturating_sub(self.member().strangers());
+        for listener in &self.listeners {
+            loop {
+                match listener.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
+                    Ok((socket, peer)) if room > 0 => {
+                        room -= 1;
+                        self.connections.extend(self.welcome(socket, peer.as_socket()));
+                    }
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                    _ => {
+                        self.is_full = true;
+                        break;
+                    }
+                }
+            }
+        }
+    }
+
+    fn welcome(&self, socket: Socket, peer: Option<SocketAddr>) -> Option<(LinkId, Connection)> {
+        let ends = Ends { peer: peer?.ip(), local: socket.local_addr().ok()?.as_socket()?.ip() };
+        let connection = Connection::accept(socket, self.rules.tls.bus.as_ref()).ok()?;
+        Some((self.member().accepted(ends), connection))
+    }
+
+    fn serve(&mut self, link: LinkId) {
+        let mut connection = self.connections.remove(&link).expect("it was polled");
+        let outcome = if connection.is_dialing {
+            connection.finish_dialing().map(|()| self.member().connected(link))
+        } else {
+            connection.receive()
+        };
+        match (self.take_messages(link, &mut connection.input), outcome) {
+            (Ok(()), Ok(())) => return self.connections.extend([(link, connection)]),
+            (Err(fault), _) => tracing::warn!("Dropping a cluster bus link for a bad message: {fault}."),
+            (_, Err(error)) => tracing::debug!("I/O error on a cluster bus link: {error}"),
+        }
+        self.member().disconnected(link);
+    }
+
+    fn take_messages(&self, link: LinkId, input: &mut Vec<u8>) -> Result<(), Malformed> {
+        let mut rest = &input[..];
+        while let Some(len) = wire::message_len(rest)? {
+            if len > STRANGER_BYTES {
+                // It may be the first that a node has sent since it became known.
+                let Some(sender) = wire::sender(rest)? else { break };
+                self.member().tie(link, sender);
+                if len > self.max_message_bytes(link) {
+                    return Err(Malformed("it is too long"));
+                }
+            }
+            let Some(bytes) = rest.split_off(..len) else { break };
+            let publication = self.member().receive(link, wire::decode(bytes)?);
+            publication.into_iter().for_each(|publication| self.deliver(publication));
+        }
+        input.drain(..input.len() - rest.len());
+        Ok(())
+    }
+
+    fn max_message_bytes(&self, link: LinkId) -> usize {
+        let for_node = GOSSIP_BYTES + 2 * self.rules.config.proto_max_bulk_len;
+        if self.member().is_stranger(link) { STRANGER_BYTES } else { for_node }
+    }
+
+    fn deliver(&self, publication: Publication<&[u8]>) {
+        if !self.incoming.add(publication) {
+            return;
+        }
+        let incoming = self.incoming.clone();
+        jobs::submit(self.order, Reach::hub(), move |site| {
+            let (mut batch, moment) = (incoming.take(), Moment { ticket: site.context.ticket, unit: 0 });
+            while let Some(Publication { channel, message, is_sharded }) = batch.pop() {
+                let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
+                site.context.hub().subscriptions.publish(topic, channel, message, moment, &site.server.post);
+            }
+        });
+    }
+}
+
+/// What goes out.
+impl Switchboard<'_> {
+    fn act(&mut self) {
+        let mut member = self.member();
+        let (output, receipts) = (member.take_output(), std::mem::take(&mut member.state.receipts));
+        let is_unenacted = member.is_unenacted();
+        drop(member);
+        if let Some(contents) = output.file {
+            self.save(&contents);
+        }
+        if is_unenacted {
+            self.enact();
+        }
+        for Receipt { client, reply } in receipts {
+            self.order.server.post.send(client, Letter::Resume(reply));
+        }
+        for action in output.actions {
+            match action {
+                Action::Dial(link, host, port) => match self.dial(host, port) {
+                    Ok(connection) => _ = self.connections.insert(link, connection),
+                    Err(_) => self.member().disconnected(link),
+                },
+                Action::Send(link, message) => _ = self.connections.get_mut(&link).map(|it| it.push(message)),
+                Action::Close(link) => _ = self.connections.remove(&link),
+            }
+        }
+        self.flush();
+    }
+
+    /// A node that cannot keep its promises must make no more.
+    fn save(&mut self, contents: &str) {
+        while let Err(error) = self.store.save(contents) {
+            if !(matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) && self.free_a_descriptor()) {
+                tracing::warn!("Fatal: can't update cluster config file {}: {error}", self.store.path().display());
+                std::process::exit(1);
+            }
+        }
+    }
+
+    /// Closes a stranger's connection, or else a node's, which is made again later. Says whether there was one.
+    fn free_a_descriptor(&mut self) -> bool {
+        let mut member = self.member();
+        let Some(&link) = self.connections.keys().max_by_key(|&&link| member.is_stranger(link)) else { return false };
+        member.disconnected(link);
+        self.connections.remove(&link).is_some()
+    }
+
+    fn enact(&self) {
+        if Arc::strong_count(&self.enacting) == 1 && !self.rules.is_loading {
+            let enacting = self.enacting.clone();
+            jobs::submit(self.order, Reach::exclusive(&self.order.server), |site| {
+                super::enact(site, |_| drop(enacting))
+            });
+        }
+    }
+
+    fn dial(&mut self, host: Host, port: u16) -> io::Result<Connection> {
+        let (config, ip) = (&self.rules.config, self.resolver.resolve(host, self.order).ok_or(ErrorKind::NotFound)?);
+        let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
+        Connection::dial((ip, port).into(), source, self.rules.cluster_tls())
+    }
+
+    fn flush(&mut self) {
+        let limit = Some(self.rules.config.cluster_link_sendbuf_limit).filter(|&bytes| bytes != 0);
+        let (limit_bytes, member) = (limit.unwrap_or(MAX_UNSENT_BYTES), || self.membership.lock(&self.order.server));
+        self.connections.retain(|&link, connection| {
+            let (has_failed, unsent_bytes) = (connection.flush().is_err(), connection.unsent_bytes);
+            let overflows = unsent_bytes > limit_bytes || unsent_bytes > STRANGER_BYTES && member().is_stranger(link);
+            if overflows {
+                tracing::warn!(
+                    "Freeing a cluster link for exceeding its send buffer limit, with {unsent_bytes} bytes."
+                );
+                member().state.sockets.overflows += 1;
+            }
+            if has_failed || overflows {
+                member().disconnected(link);
+            }
+            !has_failed && !overflows
+        });
+    }
+}

@@ -1,0 +1,92 @@
+//! The cluster bus: its file, its sockets and its thread.
+
+mod bus_thread;
+mod store;
+
+use std::sync::Arc;
+
+use socket2::Socket;
+
+use super::jobs;
+use crate::cluster::membership::{self, Membership};
+use crate::cluster::{Address, Cluster, Senses, SlotSet};
+use crate::config::Config;
+use crate::io::ports;
+use crate::keyspace::SLOTS;
+use crate::order::{Order, Reach, Site};
+use crate::process::environment::Clock;
+use crate::process::signals::Doorbell;
+use bus_thread::Switchboard;
+use store::Store;
+
+/// A node that has its identity and its port, but does not talk yet.
+pub(crate) struct Bus {
+    machine: Cluster,
+    store: Store,
+    port: u16,
+    listeners: Vec<Socket>,
+}
+
+impl Bus {
+    /// Has the settings name the master, if the file says that this node is a replica.
+    pub fn open(config: &mut Config) -> Result<Bus, String> {
+        if config.replicaof.is_some() {
+            return Err("replicaof directive not allowed in cluster mode".into());
+        }
+        let port = listening_port(config)?;
+        let path = std::path::absolute(config.dir.join(&config.cluster_config_file));
+        let (mut store, text) = Store::open(path.map_err(|error| format!("cluster-config-file: {error}"))?)?;
+        let (settings, seed) = (membership::settings(config, port), fastrand::u64(..));
+        let senses = Senses { now_ms: Clock::start().now_ms(), ..Senses::default() };
+        let about_file = |fault: String| format!("Unrecoverable error in {}: {fault}", store.path().display());
+        let (machine, how) = if text.trim().is_empty() {
+            (Cluster::new(settings, senses, seed), "No cluster configuration found")
+        } else {
+            (Cluster::from_file(&text, settings, senses, seed).map_err(about_file)?, "Node configuration loaded")
+        };
+        tracing::info!("{how}, I'm {}", machine.myself().id);
+        store.save(&machine.to_file()).map_err(|error| format!("Can't write {}: {error}", store.path().display()))?;
+        config.replicaof = membership::master_address(&machine, config);
+        Ok(Bus { machine, store, port, listeners: ports::open_for_bus(config, port)? })
+    }
+
+    pub fn start(self, order: &Arc<Order>) -> Result<(), String> {
+        let bell = Arc::new(Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
+        let ear = bell.clone();
+        order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || bell.ring())));
+        let spawned =
+            jobs::spawn("cluster-bus", order, |order| Switchboard::new(order, self.listeners, self.store, ear).run());
+        spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+    }
+}
+
+fn listening_port(config: &Config) -> Result<u16, String> {
+    match (config.cluster_port, membership::client_port(config)) {
+        (0, 0) => Err("The cluster bus has no port: set port, tls-port with tls-cluster, or cluster-port.".into()),
+        (0, port) => port.checked_add(Address::BUS_OFFSET).ok_or_else(|| {
+            "Redis port number too high. Cluster communication port is 10,000 port numbers higher than your Redis \
+             port. Your Redis port number must be 55535 or less."
+                .into()
+        }),
+        (port, _) => Ok(port),
+    }
+}
+
+/// Has the node account for the keys that it has started with.
+pub(crate) fn take_stock(order: &Order) {
+    if order.server.cluster.get().is_some() {
+        jobs::run(order, Reach::exclusive(&order.server), |site| {
+            let populated: SlotSet = (0..SLOTS as u16).filter(|&slot| site.keys.count_in_slot(slot) > 0).collect();
+            enact(site, |machine| machine.account_for(&populated));
+        });
+    }
+}
+
+/// In an exclusive round, changes the state machine and brings the server into line with it.
+fn enact(site: &mut Site, change: impl FnOnce(&mut Cluster)) {
+    let membership = site.server.cluster.get().expect("only a node has a bus");
+    let mut member = membership.lock(site.server);
+    change(&mut member);
+    member.enact(&mut site.context.role_change(site.rules, site.server), site.keys);
+    membership.wake_bus();
+}

@@ -1,0 +1,169 @@
+//! Every metric. None holds a key, a client's name or an error's text.
+
+use super::page::{Page, label, seconds};
+use super::survey::ShardFigures;
+use crate::commands::{COMMANDS, Command};
+use crate::memory;
+use crate::replication::Phase;
+use crate::server::{Rules, Server};
+use crate::stats::{CommandCounters, CoreStats, Counter};
+
+/// A name, its help, and how to read it.
+type Metric<Source> = (&'static str, &'static str, fn(&Source) -> u64);
+
+const OF_CORES: &[Metric<CoreStats>] = &[
+    ("requests_total", "Requests from the core's connections.", |core| core.counters.requests.get()),
+    ("joint_requests_total", "Requests that ran with several shards lent to one core.", |core| {
+        core.counters.joint_requests.get()
+    }),
+    ("rounds_total", "Batches that the core has put into the order.", |core| core.counters.rounds.get()),
+    ("error_replies_total", "Replies that were errors.", |core| core.counters.error_replies.get()),
+    ("network_input_bytes_total", "Bytes received.", |core| core.counters.input_bytes.get()),
+    ("network_output_bytes_total", "Bytes sent.", |core| core.counters.output_bytes.get()),
+    ("connections_received_total", "Connections accepted.", |core| core.counters.connections_received.get()),
+    ("connections_rejected_total", "Connections refused, for maxclients or protected mode.", |core| {
+        core.counters.connections_rejected.get()
+    }),
+    ("involuntary_switches_total", "Times that the kernel took the core away.", |core| core.involuntary_switches.get()),
+];
+
+const OF_SHARDS: &[Metric<ShardFigures>] = &[
+    ("keys", "Keys in all databases.", |shard| shard.keys),
+    ("expiring_keys", "Keys with a deadline.", |shard| shard.expiring_keys),
+    ("slab_bytes", "Memory of keys and small values. Big values count only in the server's total.", |shard| {
+        shard.slab_bytes
+    }),
+    ("table_bytes", "Memory of the tables of keys.", |shard| shard.table_bytes),
+    ("changes_total", "Changes to keys.", |shard| shard.changes),
+    ("keyspace_hits_total", "Reads that found their key.", |shard| shard.tally.hits),
+    ("keyspace_misses_total", "Reads that did not find their key.", |shard| shard.tally.misses),
+    ("expired_keys_total", "Keys removed at their deadline.", |shard| shard.tally.expired_keys),
+    ("evicted_keys_total", "Keys removed for maxmemory.", |shard| shard.tally.evicted_keys),
+];
+
+pub fn render(server: &Server, rules: &Rules, shards: &[ShardFigures], is_ready: bool) -> String {
+    let mut page = Page::default();
+    let labels = [label("version", env!("CARGO_PKG_VERSION")), label("backend", server.environment.backend())];
+    page.family("build_info", "The version, and the kernel interface for sockets.", [(labels.join(","), 1)]);
+    page.single("ready", "Whether /ready succeeds.", u8::from(is_ready));
+    process(&mut page, server, rules);
+    cores(&mut page, server);
+    for (name, help, figure) in OF_SHARDS {
+        page.family(name, help, by_shard(shards.iter().map(figure)));
+    }
+    commands(&mut page, server);
+    delays(&mut page, server);
+    persistence(&mut page, server, rules);
+    replication(&mut page, server, rules);
+    page.0
+}
+
+fn by_shard<T>(values: impl IntoIterator<Item = T>) -> impl Iterator<Item = (String, T)> {
+    values.into_iter().enumerate().map(|(shard, value)| (label("shard", shard), value))
+}
+
+fn process(page: &mut Page, server: &Server, rules: &Rules) {
+    let process = server.environment.process();
+    let times = [("user", process.user_time), ("system", process.system_time)];
+    let times = times.map(|(mode, time)| (label("mode", mode), time.as_secs_f64()));
+    page.single("start_time_seconds", "When the server started, in Unix time.", server.started_ms / 1000);
+    page.family("cpu_seconds_total", "Processor time of all threads.", times);
+    page.single("memory_used_bytes", "Memory in use.", memory::used_bytes());
+    page.single("memory_resident_bytes", "Memory that the kernel has given the process.", process.resident_bytes);
+    page.single("memory_max_bytes", "The setting maxmemory.", rules.config.maxmemory_bytes());
+    page.single("memory_exhausted", "Whether writes are refused for maxmemory.", {
+        u8::from(server.budget.is_exhausted(rules))
+    });
+    page.single("max_connections", "The setting maxclients.", rules.config.maxclients);
+}
+
+fn cores(page: &mut Page, server: &Server) {
+    let cores = (0..server.shard_count()).map(|core| server.stats.core(core));
+    let places = by_shard(&server.plan.shards).filter(|_| server.plan.pinned);
+    let places =
+        places.map(|(shard, place)| ([shard, label("core", place.cpu), label("node", place.node)].join(","), 1));
+    page.family("shard_info", "The core and NUMA node of each pinned shard.", places);
+    for (name, help, figure) in OF_CORES {
+        page.family(name, help, by_shard(cores.clone().map(figure)));
+    }
+    let busy = cores.clone().map(|core| seconds(core.counters.busy_ticks.get()));
+    page.family("busy_seconds_total", "Time in which the core had work.", by_shard(busy));
+
+    let (clients, mut connections) = (server.clients.all(), vec![0; server.shard_count()]);
+    clients.iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
+    page.family("connections", "Open connections.", by_shard(connections));
+    let blocked = clients.iter().filter(|client| client.is_blocked()).count();
+    page.single("blocked_connections", "Connections that wait in a command such as BLPOP.", blocked);
+
+    let durations =
+        by_shard(cores).map(|(shard, core)| (shard, core.request_durations(), core.counters.request_ticks.get()));
+    let help = "Time from a request's planning to its reply, with its batch and any wait for shards or the log.";
+    page.histograms("request_duration_seconds", help, durations);
+}
+
+fn commands(page: &mut Page, server: &Server) {
+    type Pick = fn(&CommandCounters) -> &Counter;
+    let sum = |command: &Command, pick: Pick| server.stats.sum(|core| pick(&core.commands[command.id()]).get());
+    let counters: [(_, _, Pick); 3] = [
+        ("commands_total", "Calls of a command.", |usage| &usage.calls),
+        ("commands_rejected_total", "Calls that were refused before they ran.", |usage| &usage.rejected),
+        ("commands_failed_total", "Calls that ran and failed.", |usage| &usage.failed),
+    ];
+    let used = COMMANDS.iter().filter(|command| counters.iter().any(|&(.., pick)| sum(command, pick) > 0));
+    let used: Vec<_> = used.map(|command| (label("command", command.lower_name()), command)).collect();
+    for (name, help, pick) in counters {
+        page.family(name, help, used.iter().map(|(labels, command)| (labels.clone(), sum(command, pick))));
+    }
+    let durations = used.into_iter().map(|(labels, command)| {
+        (labels, server.stats.durations(command.id()).unwrap_or_default(), sum(command, |usage| &usage.ticks))
+    });
+    page.histograms("command_duration_seconds", "Time that a command took to run.", durations);
+}
+
+fn delays(page: &mut Page, server: &Server) {
+    let slow_commands = server.slowlog.lock().total();
+    page.single("slow_commands_total", "Commands that have entered the slow log.", slow_commands);
+    let now_secs = server.environment.unix_secs();
+    let worst = Vec::from_iter(server.latency.histories().iter().map(|(cause, history)| {
+        let recent = history.samples.iter().filter(|sample| sample.unix_secs + 60 > now_secs);
+        (label("event", cause.name), recent.map(|sample| sample.delay_ms).max().unwrap_or(0) as f64 / 1e3)
+    }));
+    page.family("worst_delay_seconds", "The latency monitor's worst delay in the last minute.", worst);
+}
+
+fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
+    let (saves, aof) = (*server.saves.history(), server.aof.status().clone());
+    let is_running = server.snapshots.running().is_some();
+    page.single("snapshot_running", "Whether a save, a rewrite or a full sync runs.", u8::from(is_running));
+    page.single("save_failing", "Whether the last background save failed.", u8::from(saves.has_failed));
+    page.single("last_save_time_seconds", "When a save last succeeded, in Unix time.", saves.last_success_ms / 1000);
+    page.single("aof_enabled", "The setting appendonly.", u8::from(rules.config.appendonly));
+    page.single("aof_failing", "Whether the append-only file cannot be written.", u8::from(rules.aof_fault.is_some()));
+    page.single("aof_size_bytes", "The size of the append-only file.", aof.current_bytes);
+    page.single("aof_unwritten_bytes", "Writes on their way to the append-only file.", aof.backlog_bytes);
+}
+
+fn replication(page: &mut Page, server: &Server, rules: &Rules) {
+    let ledger = server.ledger();
+    let (offset, is_linked) = (ledger.applied_offset(), ledger.link.phase == Phase::Connected);
+    let lags: Vec<_> = ledger.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
+    let (full_syncs, is_unfit) = (ledger.totals.full_syncs, ledger.unfit.is_some());
+    drop(ledger);
+    page.single("is_replica", "Whether the server follows a master.", u8::from(rules.is_replica()));
+    page.single("master_link_up", "Whether it is connected to that master, and in sync.", u8::from(is_linked));
+    page.single(
+        "replica_unfit",
+        "Whether it lacks a write of its master's that it could not apply.",
+        u8::from(is_unfit),
+    );
+    page.single("replication_offset_bytes", "How far the stream of writes has come.", offset);
+    page.single("replicas", "Connected replicas.", lags.len());
+    page.single(
+        "replica_lag_bytes",
+        "What the slowest replica has yet to acknowledge.",
+        lags.iter().max().unwrap_or(&0),
+    );
+    page.single("full_syncs_total", "Full syncs that replicas have needed.", full_syncs);
+    let is_down = rules.slots.as_ref().is_some_and(|slots| slots.is_down);
+    page.single("cluster_down", "Whether the server is a node of a cluster that is down.", u8::from(is_down));
+}

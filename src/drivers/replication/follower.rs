@@ -1,0 +1,235 @@
+//! The link to a master: connects, syncs, applies the stream, and starts over when that fails.
+
+use std::io::{self, BufRead};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::master_socket::{Term, Uplink};
+use super::{change_role, download, unfit_file};
+use crate::aof::{Failure, Framer};
+use crate::commands::{self, Flag};
+use crate::config::{Master, PropagationError};
+use crate::drivers::applier::Applier;
+use crate::drivers::jobs;
+use crate::order::Order;
+use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Phase, Step, StreamId};
+use crate::resp::Args;
+use crate::server::Rules;
+
+/// The least time from one attempt to the next.
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// The longest wait of an unfit replica for a full sync, and how long it must be fit for the waits to start over.
+const MAX_UNFIT_PAUSE: Duration = Duration::from_secs(3600);
+const UNFIT_POLL: Duration = Duration::from_millis(100);
+
+pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
+    let term = Term { order, number };
+    // The round that began the term may still be running.
+    jobs::settle(order);
+    let (mut known_failures, mut doublings) = (0, 0);
+    loop {
+        let start = Instant::now();
+        let Err(error) = attempt(term, master);
+        let Ok(mut ledger) = term.ledger() else { return };
+        let (was_up, is_failing_over) = (ledger.link.phase == Phase::Connected, ledger.failover.is_some());
+        let has_failed = std::mem::replace(&mut known_failures, ledger.link.failures) != ledger.link.failures;
+        ledger.set_phase(Phase::Connect);
+        drop(ledger);
+        if was_up {
+            tracing::info!("Connection with master lost: {error}");
+        } else {
+            tracing::warn!("Cannot sync with MASTER {}:{}: {error}", master.host, master.port);
+        }
+        if is_failing_over {
+            end_failover(term, Err("Failover target rejected psync request"));
+        }
+        if has_failed {
+            if start.elapsed() > MAX_UNFIT_PAUSE {
+                doublings = 0;
+            }
+            rest_unfit(term, doublings);
+            doublings += 1;
+        } else {
+            thread::sleep((if was_up { RETRY_PERIOD / 10 } else { RETRY_PERIOD }).saturating_sub(start.elapsed()));
+        }
+    }
+}
+
+/// Only a full sync makes the replica fit. That is dear for the master, and the next such write undoes it, so the
+/// replica waits for `repl-timeout`, and twice as long each time.
+fn rest_unfit(term: Term, doublings: u32) {
+    let pause = || term.timeout().saturating_mul(2u32.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE);
+    tracing::warn!("The next full sync is tried in {} seconds, or on REPLICAOF.", pause().as_secs());
+    let start = Instant::now();
+    while start.elapsed() < pause() && term.ledger().is_ok() {
+        thread::sleep(UNFIT_POLL);
+    }
+}
+
+fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> {
+    let mut ledger = term.ledger()?;
+    ledger.link.attempts += 1;
+    ledger.link.total_attempts += 1;
+    ledger.set_phase(Phase::Connecting);
+    drop(ledger);
+    tracing::info!("Connecting to MASTER {}:{}", master.host, master.port);
+    let mut uplink = Uplink::connect(term, master)?;
+    tracing::info!("MASTER <-> REPLICA sync started");
+    match shake_hands(&mut uplink)? {
+        Agreement::Resume(id) => resume(term, id)?,
+        Agreement::Full(point) => download::replace_data(&mut uplink, point)?,
+    }
+    let mut applier = open_applier(&uplink)?;
+    let mut counted_errors = 0;
+    let outcome = apply_stream(&mut uplink, &mut applier, &mut counted_errors);
+    drop(uplink);
+    // The next attempt asks for what follows the last byte that was applied.
+    let _ = applier.drain();
+    term.order.server.ledger().totals.failed_commands += applier.progress().errors - counted_errors;
+    term.ledger()?.release_feed();
+    if applier.progress().failed_after_bytes.is_some() {
+        exit_if_told_to(term);
+    }
+    outcome
+}
+
+fn shake_hands(uplink: &mut Uplink) -> io::Result<Agreement> {
+    let (term, rules) = (uplink.term, uplink.term.order.rules());
+    let mut ledger = term.ledger()?;
+    ledger.set_phase(Phase::Handshake);
+    let (known, is_failover) = (ledger.history.backlog.as_ref().map(|_| ledger.history.now), ledger.failover.is_some());
+    drop(ledger);
+    let (mut handshake, mut step) = Handshake::start(&rules.config, known, is_failover);
+    loop {
+        match step {
+            Step::Send(request) => uplink.send(&request)?,
+            Step::Done(agreement) => {
+                if is_failover {
+                    end_failover(term, Ok(()));
+                }
+                return Ok(agreement);
+            }
+        }
+        step = handshake.hear(&uplink.line()?).map_err(io::Error::other)?;
+    }
+}
+
+fn end_failover(term: Term, outcome: Result<(), &'static str>) {
+    let number = term.number;
+    change_role(term.order, move |change| {
+        if change.server.ledger().link.term == number {
+            change.end_failover(outcome);
+        }
+    });
+}
+
+fn resume(term: Term, id: Option<StreamId>) -> io::Result<()> {
+    let mut ledger = term.ledger()?;
+    tracing::info!("Successful partial resynchronization with master.");
+    if let Some(id) = id.filter(|&id| id != ledger.history.now.id) {
+        tracing::info!("Master replication ID changed to {id}");
+        ledger.history.branch_as(id);
+        ledger.disconnect_replicas();
+    }
+    tracing::info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+    Ok(())
+}
+
+fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
+    let (endpoints, mut ledger) = (uplink.endpoints()?, uplink.term.ledger()?);
+    let applier = Applier::open(&uplink.term.order.server, ledger.link.db, Some(endpoints));
+    ledger.adopt_feed(applier.feed().clone());
+    Ok(applier)
+}
+
+fn apply_stream(
+    uplink: &mut Uplink,
+    applier: &mut Applier,
+    counted_errors: &mut u64,
+) -> io::Result<std::convert::Infallible> {
+    let (term, aof) = (uplink.term, &uplink.term.order.server.aof);
+    let (mut framer, mut acknowledger) = (Framer::default(), Acknowledger::default());
+    let mut disk_guard = DiskGuard::default();
+    let closed = |_| io::Error::other("its connection was closed");
+    loop {
+        let progress = applier.progress();
+        let mut ledger = term.ledger()?;
+        ledger.totals.failed_commands += progress.errors - std::mem::replace(counted_errors, progress.errors);
+        if ledger.unfit.is_some() {
+            return Err(io::Error::other("a write of its master's cannot be applied"));
+        }
+        let (now_ms, offset) = (ledger.now_ms, ledger.applied_offset());
+        drop(ledger);
+        let disk = aof.is_on().then(|| DiskProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
+        if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
+            uplink.send(&acknowledgement)?;
+        }
+
+        let (bytes, mut is_asked) = (uplink.poll()?, false);
+        let (len, rules) = (bytes.len(), term.order.rules());
+        let units = framer.push(bytes, |command| {
+            is_asked |= is_getack(command);
+            disk_guard.check(command, &rules, now_ms);
+        });
+        uplink.consume(len);
+        term.ledger()?.link.read_offset += len as u64;
+        match units {
+            Ok(units) if units.is_empty() && !progress.is_closed => {}
+            Ok(units) => applier.apply(units).map_err(closed)?,
+            Err(damage) => {
+                // To resume would only bring the same bytes again.
+                applier.drain().map_err(closed)?;
+                let error = format!("Protocol error in the master's stream: {damage}");
+                term.ledger()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
+                return Err(io::Error::other(error));
+            }
+        }
+        if is_asked {
+            applier.drain().map_err(closed)?;
+            acknowledger.hurry();
+        }
+    }
+}
+
+fn is_getack(command: Args) -> bool {
+    command.total() == 3
+        && command.word(0).eq_ignore_ascii_case(b"REPLCONF")
+        && command.word(1).eq_ignore_ascii_case(b"GETACK")
+}
+
+/// Follows `replica-ignore-disk-write-errors`. A replica cannot refuse its master's writes, as a master does a client's.
+#[derive(Default)]
+struct DiskGuard {
+    next_warning_ms: u64,
+}
+
+impl DiskGuard {
+    #[inline]
+    fn check(&mut self, command: Args, rules: &Rules, now_ms: u64) {
+        const WARNING_PERIOD_MS: u64 = 10_000;
+        let is_write = || commands::table().find(command).is_ok_and(|command| command.is(Flag::Write));
+        if !(rules.aof_fault.is_some() || rules.is_stopped_by_save()) || !is_write() {
+            return;
+        }
+        if !rules.config.replica_ignore_disk_write_errors {
+            tracing::warn!(
+                "Replica was unable to write command to disk, and replica-ignore-disk-write-errors is 'no'."
+            );
+            std::process::exit(1);
+        }
+        if now_ms >= self.next_warning_ms {
+            self.next_warning_ms = now_ms + WARNING_PERIOD_MS;
+            tracing::warn!("Replica is applying a command even though it is unable to write to disk.");
+        }
+    }
+}
+
+/// Follows `propagation-error-behavior`, after a write has failed.
+fn exit_if_told_to(term: Term) {
+    if term.order.rules().config.propagation_error_behavior != PropagationError::Ignore {
+        tracing::warn!("A command from the master has failed, and propagation-error-behavior says to stop.");
+        unfit_file::update(term.order);
+        std::process::exit(1);
+    }
+}

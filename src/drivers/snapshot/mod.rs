@@ -1,0 +1,4 @@
+//! Saving and loading the RDB file.
+
+pub mod loading;
+pub mod saving;

@@ -1,0 +1,249 @@
+//! One core's loop, the same on either backend.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::backend::{Backend, Completion, Patience};
+use super::gathering::Gathering;
+use super::meter::Meter;
+use super::spin::Spin;
+use super::tls::Layer;
+use crate::connection::{Core, Directive, Front};
+use crate::order::Order;
+use crate::process::acceptor::Dock;
+use crate::process::environment::{Clock, involuntary_switches, thread_cpu_us};
+use crate::server::Server;
+use crate::stats::latency::Cause;
+use crate::stats::ticks;
+
+pub(crate) struct EventLoop<B> {
+    core: Core,
+    wire: Wire<B>,
+    server: Arc<Server>,
+    index: usize,
+    tether: Option<numa::Tether>,
+    gathering: Arc<Gathering>,
+    meter: Meter,
+}
+
+/// The sockets' side of the loop.
+struct Wire<B> {
+    backend: Layer<B>,
+    clock: Clock,
+    reporter: Reporter,
+}
+
+/// Passes on what happens to the sockets.
+struct Reporter {
+    server: Arc<Server>,
+    docks: Arc<[Dock]>,
+    index: usize,
+    spin: Spin,
+}
+
+impl<B: Backend> EventLoop<B> {
+    pub fn new(
+        order: Arc<Order>,
+        index: usize,
+        backend: B,
+        docks: Arc<[Dock]>,
+        gathering: Arc<Gathering>,
+        clock: Clock,
+    ) -> EventLoop<B> {
+        let (server, tether) = (order.server.clone(), numa::Tether::new(&order.server.plan, index));
+        let reporter = Reporter { server: server.clone(), docks, index, spin: Spin::default() };
+        let (wire, now_ms) = (Wire { backend: Layer::new(backend), clock, reporter }, clock.now_ms());
+        let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms, 0));
+        EventLoop { server, core, wire, index, tether, gathering, meter }
+    }
+
+    /// Serves requests until background work is due, and says whether the server goes on.
+    pub fn serve(&mut self) -> bool {
+        loop {
+            self.wait();
+            let start_ticks = ticks::now();
+            self.core.front.gather_on(self.gathering.core());
+            let now_ms = self.wire.take_in(&mut self.core.front);
+            let wire = &mut self.wire;
+            if self.core.turn(&mut |front| wire.exchange(front)) {
+                self.account(start_ticks);
+            }
+            // What ran after the last save is never acknowledged.
+            if self.server.is_stopping() {
+                return false;
+            }
+            self.wire.give_out(&mut self.core.front);
+            if self.meter.is_due(now_ms) {
+                self.report_load(now_ms);
+            }
+            if self.core.background_due_ms() <= now_ms {
+                // The replies leave first.
+                self.wire.backend.flush();
+                return true;
+            }
+        }
+    }
+
+    /// Does one slice of background work.
+    pub fn background(&mut self) {
+        let (wire, start_ticks, start_cpu_us) = (&mut self.wire, ticks::now(), thread_cpu_us());
+        self.core.background(&mut |front| wire.exchange(front));
+        let stats = self.server.stats.core(self.index);
+        stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
+        if !self.server.is_stopping() {
+            self.wire.give_out(&mut self.core.front);
+        }
+        stats.involuntary_switches.set(involuntary_switches());
+        if let Some(tether) = &mut self.tether {
+            stats.is_loose.set(tether.adjust(self.wire.clock.now_ms(), stats.counters.requests.get()).into());
+        }
+        self.account(start_ticks);
+    }
+
+    fn account(&self, start_ticks: u64) {
+        let counters = &self.server.stats.core(self.index).counters;
+        counters.turns.add(1);
+        let elapsed_ticks = ticks::now().saturating_sub(start_ticks);
+        counters.busy_ticks.add(elapsed_ticks);
+        self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
+    }
+
+    fn report_load(&mut self, now_ms: u64) {
+        let requests = self.server.stats.core(self.index).counters.requests.get();
+        let load = self.meter.read(now_ms, requests, self.core.front.has_movable_talkers());
+        self.gathering.report(self.index, load, self.core.rules().config.gather_connections > 0, now_ms);
+    }
+
+    fn has_work(&self) -> bool {
+        self.core.has_work() || !self.wire.reporter.dock().is_empty() || self.server.is_stopping()
+    }
+
+    /// Starts the sends, and returns once there is something to do. Before it sleeps, a core helps, and may poll.
+    fn wait(&mut self) {
+        let expects_work = self.core.is_awaiting() || self.gathering.core() == Some(self.index);
+        if expects_work || self.has_work() {
+            self.wire.backend.poll(Patience::None);
+            if self.has_work() || self.wire.backend.has_completions() || self.help() {
+                return;
+            }
+        }
+        let now = self.wire.clock.now();
+        let wake_ms = self.core.next_timeout_ms().min(self.core.background_due_ms());
+        let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
+            return self.wire.backend.poll(Patience::None);
+        };
+        if self.spin(left, expects_work) {
+            return;
+        }
+        let start_ticks = ticks::now();
+        self.server.post.park(self.index);
+        self.wire.backend.poll(if self.has_work() { Patience::None } else { Patience::Until { wake_ms, left } });
+        self.server.post.unpark(self.index);
+        self.meter.parked_ticks += ticks::now().saturating_sub(start_ticks);
+    }
+
+    fn help(&mut self) -> bool {
+        let wire = &mut self.wire;
+        self.core.help(&mut |front| wire.exchange(front))
+    }
+
+    /// Polls for a while, if that is likely to pay, and says whether it found work.
+    fn spin(&mut self, left: Duration, expects_work: bool) -> bool {
+        let limit_us = u64::from(self.core.rules().config.busy_poll_us).min(left.as_micros() as u64);
+        if limit_us == 0 || !self.wire.reporter.spin.is_worth_it(expects_work) {
+            return false;
+        }
+        self.wire.backend.poll(Patience::None);
+        if self.wire.backend.has_completions() {
+            return true;
+        }
+        let (start_ticks, limit_ticks) = (ticks::now(), ticks::from_micros(limit_us));
+        let (mut found, mut polled_ticks) = (false, 0);
+        while !found && polled_ticks < limit_ticks {
+            std::hint::spin_loop();
+            polled_ticks = ticks::now().saturating_sub(start_ticks);
+            self.wire.backend.poll(Patience::None);
+            found = self.wire.backend.has_completions() || self.has_work() || self.help();
+        }
+        self.meter.polled_ticks += polled_ticks;
+        self.wire.reporter.spin.learn(found);
+        found
+    }
+}
+
+impl<B: Backend> Wire<B> {
+    /// Tells the front the time and all that has happened, and returns the time.
+    #[inline]
+    fn take_in(&mut self, front: &mut Front) -> u64 {
+        let now_ms = self.clock.now_ms();
+        front.set_time(now_ms);
+        if !self.reporter.dock().is_empty() {
+            self.unload_dock(front);
+        }
+        self.backend.reap(|completion| self.reporter.report(completion, front));
+        now_ms
+    }
+
+    fn unload_dock(&mut self, front: &mut Front) {
+        let dock = self.reporter.dock();
+        while let Some(arrival) = dock.arrivals.pop() {
+            let slot = front.open(arrival.id, arrival.endpoints);
+            self.backend.attach(slot, arrival.socket);
+            arrival.session.into_iter().for_each(|session| self.backend.secure(slot, session));
+        }
+        while let Some((traveller, socket)) = dock.travellers.pop() {
+            self.backend.attach(front.welcome(traveller), socket);
+        }
+    }
+
+    #[inline]
+    fn give_out(&mut self, front: &mut Front) {
+        while let Some(directive) = front.next_directive() {
+            let completion = match directive {
+                Directive::Send(slot, bytes) => self.backend.send(slot, bytes),
+                Directive::Close(slot) => self.backend.close(slot),
+            };
+            completion.into_iter().for_each(|completion| self.reporter.report(completion, front));
+        }
+        while let Some((slot, is_reading)) = front.next_reading_change() {
+            self.backend.set_reading(slot, is_reading);
+        }
+        while let Some(slot) = front.next_leaver() {
+            self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, front));
+        }
+    }
+
+    /// See [`Exchange`](crate::connection::Exchange).
+    fn exchange(&mut self, front: &mut Front) {
+        self.give_out(front);
+        self.backend.poll(Patience::None);
+        self.take_in(front);
+    }
+}
+
+impl Reporter {
+    #[inline]
+    fn dock(&self) -> &Dock {
+        &self.docks[self.index]
+    }
+
+    #[inline]
+    fn report(&mut self, completion: Completion, front: &mut Front) {
+        match completion {
+            Completion::Received(slot, bytes) => {
+                self.spin.heard_from(slot);
+                front.received(slot, bytes);
+            }
+            Completion::InputEnded(slot) => front.input_ended(slot),
+            Completion::Sent(slot, bytes, succeeded) => front.sent(slot, bytes, succeeded),
+            Completion::Closed(slot) => _ = self.docks[front.closed(slot)].connections.fetch_sub(1, Ordering::Relaxed),
+            Completion::Detached(slot, socket) => {
+                let traveller = front.release(slot);
+                let core = traveller.destination;
+                self.docks[core].travellers.push((traveller, socket));
+                self.server.post.wake(core);
+            }
+        }
+    }
+}

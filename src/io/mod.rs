@@ -1,0 +1,16 @@
+//! A core's loop on io_uring or epoll, and the host's sockets, files and clocks.
+
+pub mod backend;
+pub mod blocking_socket;
+pub mod disk;
+pub mod epoll;
+pub mod event_loop;
+pub mod executor;
+pub mod gathering;
+mod meter;
+pub mod peer_socket;
+pub mod ports;
+mod spin;
+pub mod tls;
+pub mod uring;
+pub mod yielding;

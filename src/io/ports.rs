@@ -1,0 +1,182 @@
+//! The listening sockets. The main thread waits on them, and `CONFIG SET` can change them from any core.
+
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::config::{BindAddress, Config};
+use crate::process::signals::Doorbell;
+
+/// What a TCP port speaks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Service {
+    Plain,
+    Tls,
+    Metrics,
+    Proxy,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Place {
+    Tcp { host: String, port: u16, service: Service },
+    Unix(PathBuf),
+}
+
+pub(crate) struct Listener {
+    pub socket: Socket,
+    pub place: Place,
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Place::Unix(path) = &self.place {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+pub(crate) struct Ports {
+    listeners: Mutex<Vec<Arc<Listener>>>,
+    /// Rung when the listeners have changed.
+    pub changed: Doorbell,
+}
+
+impl Ports {
+    /// Opens every socket that the settings name.
+    pub fn open(config: &Config) -> Result<Arc<Ports>, String> {
+        let mut listeners = open_tcp(config, &[])?;
+        if let Some(path) = &config.unixsocket {
+            let socket = listen_unix(path, config)
+                .map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
+            listeners.push(Arc::new(Listener { socket, place: Place::Unix(path.clone()) }));
+        }
+        if listeners.iter().all(|listener| matches!(listener.place, Place::Tcp { service: Service::Metrics, .. })) {
+            return Err("Configured to not listen anywhere, exiting.".into());
+        }
+        let changed = Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?;
+        Ok(Arc::new(Ports { listeners: Mutex::new(listeners), changed }))
+    }
+
+    pub fn listeners(&self) -> Vec<Arc<Listener>> {
+        self.listeners.lock().clone()
+    }
+
+    /// Listens where `config` says from now on, or on any error where it did before. Connections are not disturbed.
+    ///
+    /// The main thread holds a socket open for as long as it waits on it, so one is given up by shutting it down.
+    /// That frees its address at once, and can be undone.
+    pub fn follow(&self, config: &Config) -> Result<(), String> {
+        let mut listeners = self.listeners.lock();
+        let stays = |listener: &Arc<Listener>| {
+            matches!(listener.place, Place::Unix(_)) || tcp_places(config).any(|(place, ..)| place == listener.place)
+        };
+        let (mut staying, leaving): (Vec<_>, Vec<_>) = listeners.iter().cloned().partition(stays);
+        let stop = |listener: &Arc<Listener>| _ = listener.socket.shutdown(Shutdown::Read);
+        // `*` overlaps every address, so an old socket on a port that is still wanted must make way first.
+        let in_the_way = leaving.iter().filter(|listener| {
+            matches!(listener.place, Place::Tcp { port, .. } if services(config).any(|(wanted, _)| wanted == port))
+        });
+        in_the_way.clone().for_each(stop);
+        let opened = open_tcp(config, &staying)
+            .inspect_err(|_| in_the_way.for_each(|listener| _ = listener.socket.listen(config.tcp_backlog)))?;
+        leaving.iter().for_each(stop);
+        staying.extend(opened);
+        *listeners = staying;
+        self.changed.ring();
+        Ok(())
+    }
+
+    pub fn close(&self) {
+        self.listeners.lock().clear();
+    }
+}
+
+fn services(config: &Config) -> impl Iterator<Item = (u16, Service)> {
+    let all = [
+        (config.port, Service::Plain),
+        (config.tls_port, Service::Tls),
+        (config.metrics_port, Service::Metrics),
+        (config.cluster_proxy_port, Service::Proxy),
+    ];
+    all.into_iter().filter(|(port, _)| *port != 0)
+}
+
+fn tcp_places(config: &Config) -> impl Iterator<Item = (Place, &BindAddress, u16)> {
+    services(config).flat_map(|(port, service)| {
+        config.bind.iter().map(move |address| (Place::Tcp { host: address.host.clone(), port, service }, address, port))
+    })
+}
+
+/// Opens the TCP sockets that the settings name, but for those that are open already.
+fn open_tcp(config: &Config, open: &[Arc<Listener>]) -> Result<Vec<Arc<Listener>>, String> {
+    let mut listeners = Vec::new();
+    for (place, address, port) in tcp_places(config).filter(|(place, ..)| open.iter().all(|it| it.place != *place)) {
+        match listen_tcp(address, port, config.tcp_backlog) {
+            Ok(socket) => listeners.push(Arc::new(Listener { socket, place })),
+            Err(error) if is_absent(&error, address.optional) => {
+                tracing::warn!("Not listening on {}:{port}: {error}", address.host);
+            }
+            Err(error) => {
+                tracing::warn!("Could not create server TCP listening socket {}:{port}: bind: {error}", address.host);
+                let kind = match place {
+                    Place::Tcp { service: Service::Tls, .. } => "tls",
+                    Place::Tcp { service: Service::Metrics, .. } => "metrics",
+                    Place::Tcp { service: Service::Proxy, .. } => "proxy",
+                    _ => "tcp",
+                };
+                return Err(format!("Failed listening on port {port} ({kind}), aborting: {error}"));
+            }
+        }
+    }
+    Ok(listeners)
+}
+
+/// Opens the cluster bus's sockets, on the same addresses.
+pub(crate) fn open_for_bus(config: &Config, port: u16) -> Result<Vec<Socket>, String> {
+    let open = |address: &BindAddress| match listen_tcp(address, port, config.tcp_backlog) {
+        Err(error) if is_absent(&error, address.optional) => None,
+        opened => Some(opened.map_err(|error| format!("Failed listening on port {port} (cluster), aborting: {error}"))),
+    };
+    config.bind.iter().filter_map(open).collect()
+}
+
+/// Whether the host simply lacks such an address, which is no reason to stop.
+fn is_absent(error: &io::Error, is_optional: bool) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT))
+        || is_optional && error.kind() == ErrorKind::AddrNotAvailable
+}
+
+fn listen_tcp(address: &BindAddress, port: u16, backlog: i32) -> io::Result<Socket> {
+    let address: SocketAddr = match address.host.as_str() {
+        "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
+        "::*" => (Ipv6Addr::UNSPECIFIED, port).into(),
+        host => (host, port).to_socket_addrs()?.next().ok_or(ErrorKind::AddrNotAvailable)?,
+    };
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    // Accepted sockets inherit this.
+    socket.set_tcp_nodelay(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    Ok(socket)
+}
+
+fn listen_unix(path: &Path, config: &Config) -> io::Result<Socket> {
+    let _ = fs::remove_file(path);
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if config.unixsocketperm != 0 {
+        fs::set_permissions(path, Permissions::from_mode(config.unixsocketperm))?;
+    }
+    socket.listen(config.tcp_backlog)?;
+    Ok(socket)
+}

@@ -1,0 +1,203 @@
+//! A backend whose sockets may carry TLS. The loop above it sees plain text alone.
+
+use std::io::{BufRead, ErrorKind, Write};
+use std::os::fd::OwnedFd;
+
+use rustls::ServerConnection;
+
+use crate::connection::Slot;
+use crate::io::backend::{Backend, Completion, Patience};
+
+/// How much is sealed at a time, so that a big reply is neither held twice nor a stall.
+const PIECE_BYTES: usize = 64 << 10;
+/// The biggest buffer for records that a connection keeps between replies.
+const KEPT_BYTES: usize = 2 << 10;
+
+pub(crate) struct Layer<B> {
+    backend: B,
+    /// By slot. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
+    sessions: Vec<Option<Box<Session>>>,
+    /// Sessions that the next `reap` must look at, though their sockets may have no news.
+    due: Vec<Slot>,
+}
+
+struct Session {
+    tls: Box<ServerConnection>,
+    has_input_ended: bool,
+    /// The plain text that is being sent, and how much of it has been sealed.
+    sending: Option<(Vec<u8>, usize)>,
+    /// The buffer for records, unless the backend has it.
+    records: Option<Vec<u8>>,
+}
+
+impl<B: Backend> Layer<B> {
+    pub fn new(backend: B) -> Layer<B> {
+        Layer { backend, sessions: Vec::new(), due: Vec::new() }
+    }
+
+    /// Has an attached socket speak TLS. Its first requests may have come with the end of the handshake.
+    pub fn secure(&mut self, slot: Slot, mut tls: Box<ServerConnection>) {
+        if self.sessions.len() <= slot as usize {
+            self.sessions.resize_with(slot as usize + 1, || None);
+        }
+        tls.set_buffer_limit(None);
+        let session = Session { tls, has_input_ended: false, sending: None, records: Some(Vec::new()) };
+        self.sessions[slot as usize] = Some(Box::new(session));
+        self.due.push(slot);
+    }
+
+    /// Seals and sends pieces until the backend is busy with one, or the send is over.
+    #[inline(never)]
+    fn pump(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        let session = session_in(&mut self.sessions, slot)?;
+        loop {
+            let (plain, sealed) = session.sending.as_mut()?;
+            let mut records = session.records.take()?;
+            let piece = &plain[*sealed..plain.len().min(*sealed + PIECE_BYTES)];
+            *sealed += piece.len();
+            // It takes nothing once its keys are worn out.
+            if session.tls.writer().write_all(piece).is_err() || !drain(&mut session.tls, &mut records) {
+                return session.sent(slot, records, false);
+            }
+            let Completion::Sent(_, records, succeeded) = self.backend.send(slot, records)? else { return None };
+            if let Some(done) = session.sent(slot, records, succeeded) {
+                return Some(done);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn reap_with_sessions(&mut self, report: &mut dyn FnMut(Completion)) {
+        let Layer { backend, sessions, due } = self;
+        backend.reap(|completion| match (session_in(sessions, completion.slot()), completion) {
+            (Some(session), Completion::Received(slot, records)) => session.open(slot, records, report),
+            (Some(session), Completion::InputEnded(slot)) => {
+                session.open(slot, &[], report);
+                session.end_input(slot, report);
+            }
+            (Some(session), Completion::Sent(slot, records, succeeded)) => {
+                session.sent(slot, records, succeeded).map_or_else(|| due.push(slot), &mut *report);
+            }
+            (_, completion) => report(completion),
+        });
+        while let Some(slot) = self.due.pop() {
+            session_in(&mut self.sessions, slot).into_iter().for_each(|session| session.open(slot, &[], report));
+            self.pump(slot).into_iter().for_each(&mut *report);
+        }
+    }
+}
+
+#[inline]
+fn session_in(sessions: &mut [Option<Box<Session>>], slot: Slot) -> Option<&mut Session> {
+    sessions.get_mut(slot as usize)?.as_deref_mut()
+}
+
+/// Moves the records that are ready into `records`, and says whether there are any.
+fn drain(tls: &mut ServerConnection, records: &mut Vec<u8>) -> bool {
+    while tls.wants_write() && tls.write_tls(records).is_ok() {}
+    !records.is_empty()
+}
+
+impl Session {
+    /// Reports the plain text that these bytes complete. What TLS itself answers goes out with the next reply.
+    fn open(&mut self, slot: Slot, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
+        while !self.has_input_ended {
+            let mut reader = self.tls.reader();
+            let goes_on = match reader.fill_buf() {
+                Ok([]) => false,
+                Ok(plain) => {
+                    let len = plain.len();
+                    report(Completion::Received(slot, plain));
+                    reader.consume(len);
+                    true
+                }
+                Err(error) if error.kind() != ErrorKind::WouldBlock => false,
+                Err(_) if records.is_empty() => return,
+                Err(_) => self.take_in(&mut records),
+            };
+            if !goes_on {
+                self.end_input(slot, report);
+            }
+        }
+    }
+
+    /// Opens some of the records, and says whether they were sound.
+    fn take_in(&mut self, records: &mut &[u8]) -> bool {
+        matches!(self.tls.read_tls(records), Ok(1..))
+            && self
+                .tls
+                .process_new_packets()
+                .inspect_err(|error| tracing::debug!("Reading from client: {error}"))
+                .is_ok()
+    }
+
+    fn end_input(&mut self, slot: Slot, report: &mut dyn FnMut(Completion)) {
+        if !std::mem::replace(&mut self.has_input_ended, true) {
+            report(Completion::InputEnded(slot));
+        }
+    }
+
+    /// Takes back the buffer of a piece, and ends the send if that piece was its last or has failed.
+    fn sent(&mut self, slot: Slot, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
+        let done = self.sending.take_if(|(plain, sealed)| !succeeded || *sealed == plain.len());
+        records.clear();
+        self.records = Some(if done.is_some() && records.capacity() > KEPT_BYTES { Vec::new() } else { records });
+        done.map(|(plain, _)| Completion::Sent(slot, plain, succeeded))
+    }
+}
+
+impl<B: Backend> Backend for Layer<B> {
+    fn attach(&mut self, slot: Slot, socket: OwnedFd) {
+        self.backend.attach(slot, socket);
+    }
+
+    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+        self.backend.set_reading(slot, is_reading);
+    }
+
+    #[inline]
+    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
+        let Some(session) = session_in(&mut self.sessions, slot) else { return self.backend.send(slot, bytes) };
+        session.sending = Some((bytes, 0));
+        self.pump(slot)
+    }
+
+    fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        // The notice lets the client tell the end from a cut. It goes only if the socket takes it at once.
+        if let Some(session) = self.sessions.get_mut(slot as usize).and_then(Option::take)
+            && let Session { mut tls, records: Some(mut records), .. } = *session
+        {
+            tls.send_close_notify();
+            if drain(&mut tls, &mut records) {
+                self.backend.send(slot, records);
+                self.backend.flush();
+            }
+        }
+        self.backend.close(slot)
+    }
+
+    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+        debug_assert!(session_in(&mut self.sessions, slot).is_none(), "a connection with TLS never moves");
+        self.backend.detach(slot)
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        self.backend.flush();
+    }
+
+    #[inline]
+    fn has_completions(&mut self) -> bool {
+        self.backend.has_completions()
+    }
+
+    #[inline]
+    fn poll(&mut self, patience: Patience) {
+        self.backend.poll(patience);
+    }
+
+    #[inline]
+    fn reap(&mut self, mut report: impl FnMut(Completion)) {
+        if self.sessions.is_empty() { self.backend.reap(report) } else { self.reap_with_sessions(&mut report) }
+    }
+}

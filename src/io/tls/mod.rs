@@ -1,0 +1,9 @@
+//! TLS. One thread does the handshakes, whose signatures would stall a shard. A connection reaches its core with
+//! its keys agreed, and there a layer over the backend opens and seals its records.
+
+mod handshakes;
+mod layer;
+mod resumption;
+
+pub(crate) use handshakes::Handshakes;
+pub(crate) use layer::Layer;

@@ -1,0 +1,7 @@
+//! `MIGRATE`: sending keys to another server.
+
+mod migrating_keys;
+pub mod targets;
+pub mod transfer;
+
+pub use migrating_keys::{Departure, Departures};

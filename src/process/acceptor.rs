@@ -1,0 +1,165 @@
+//! Accepts each new connection, and hands it to a core. This is the main thread's job, off the shards' cores.
+
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use crossbeam_queue::SegQueue;
+use rustls::ServerConnection;
+use socket2::{SockAddr, Socket, TcpKeepalive};
+
+use super::cores::Cores;
+use crate::clients::Endpoints;
+use crate::config::Config;
+use crate::connection::{TOO_MANY_CLIENTS, Traveller};
+use crate::drivers::metrics::Metrics;
+use crate::drivers::proxy::Proxies;
+use crate::io::gathering::Gathering;
+use crate::io::ports::{Listener, Place, Service};
+use crate::io::tls::Handshakes;
+use crate::server::Server;
+use crate::stats::{Rate, ticks};
+
+/// A connection on its way to its core.
+pub(crate) struct Arrival {
+    pub id: u64,
+    pub socket: OwnedFd,
+    pub endpoints: Endpoints,
+    /// What the TLS handshake has agreed, if there was one.
+    pub session: Option<Box<ServerConnection>>,
+}
+
+/// Where one core gets its connections.
+#[derive(Default)]
+pub(crate) struct Dock {
+    pub arrivals: SegQueue<Arrival>,
+    /// Those that come from other cores.
+    pub travellers: SegQueue<(Traveller, OwnedFd)>,
+    /// How many it has been given, wherever they are now.
+    pub connections: AtomicUsize,
+}
+
+impl Dock {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.arrivals.is_empty() && self.travellers.is_empty()
+    }
+}
+
+pub(crate) struct Acceptor {
+    server: Arc<Server>,
+    docks: Arc<[Dock]>,
+    gathering: Arc<Gathering>,
+    steering: numa::Steering,
+    /// How many requests the server had read when it last accepted a connection.
+    requests_seen: u64,
+    /// There if a listener is for TLS.
+    handshakes: Option<Handshakes>,
+    /// There if one is for metrics.
+    metrics: Option<Metrics>,
+    /// There if one is for the proxy.
+    proxies: Option<Proxies>,
+    /// Given up when there is no other descriptor, so that a client can be told so.
+    spare: Option<File>,
+}
+
+impl Acceptor {
+    /// Starts the threads of the services that are not a shard's.
+    pub fn start(Cores { order, docks, gathering, .. }: &Cores, steering: numa::Steering) -> Result<Acceptor, String> {
+        let rules = order.rules();
+        let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), docks.clone()));
+        let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
+        let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(order)).transpose();
+        let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
+        let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();
+        let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
+        let (server, spare) = (order.server.clone(), File::open("/dev/null").ok());
+        let (docks, gathering) = (docks.clone(), gathering.clone());
+        Ok(Acceptor { server, docks, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
+    }
+
+    /// Accepts a share of the connections that are waiting.
+    pub fn accept(&mut self, listener: &Listener, config: &Config) {
+        const AT_A_TIME: usize = 256;
+        for _ in 0..AT_A_TIME {
+            match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
+                Ok((socket, peer)) => self.hand_over(socket, &peer, listener, config),
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                    return self.turn_away(listener);
+                }
+                // The second is from a socket that has just been given up.
+                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput) => return,
+                Err(error) => tracing::debug!("Accepting client connection: {error}"),
+            }
+        }
+    }
+
+    fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
+        let serves = |wanted| matches!(listener.place, Place::Tcp { service, .. } if service == wanted);
+        if serves(Service::Metrics) {
+            return self.metrics.as_ref().expect("a metrics port has its thread").serve(socket.into());
+        }
+        let (fd, is_tls) = (Some(socket.as_raw_fd()), serves(Service::Tls));
+        let endpoints = if let Some(peer) = peer.as_socket() {
+            if config.tcp_keepalive_secs > 0 {
+                let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());
+                let interval = (idle / 3).max(Duration::from_secs(1));
+                let _ = socket
+                    .set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3));
+            }
+            let local = socket.local_addr().ok().and_then(|local| local.as_socket()).map(|local| local.to_string());
+            let is_local = peer.ip().to_canonical().is_loopback();
+            Endpoints { peer: peer.to_string(), local: local.unwrap_or_default(), is_local, is_unix: false, is_tls, fd }
+        } else {
+            let Place::Unix(path) = &listener.place else { return };
+            let name = format!("{}:0", path.display());
+            Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls, fd }
+        };
+        let cpu = socket.cpu_affinity().ok();
+        let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
+        if serves(Service::Proxy) {
+            return self.proxies.as_mut().expect("a proxy port has its threads").serve(arrival);
+        }
+        let core = self
+            .shared_home(config.gather_connections)
+            .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
+        self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
+        if is_tls {
+            return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
+        }
+        self.docks[core].arrivals.push(arrival);
+        self.server.post.wake(core);
+    }
+
+    fn connections(&self, core: usize) -> usize {
+        self.docks[core].connections.load(Ordering::Relaxed)
+    }
+
+    /// The core that has the most connections, while they are few, light, and opened one at a time between requests.
+    ///
+    /// One core wakes once for them all, and runs their requests in the order in which they arrived, as Redis does
+    /// and as scripts and test suites expect. A pool or a benchmark opens its connections together, and is spread.
+    fn shared_home(&mut self, limit: usize) -> Option<usize> {
+        const MAX_BUSY_US_PER_SECOND: u64 = 500_000;
+        let stats = &self.server.stats;
+        let requests = stats.sum(|core| core.counters.requests.get());
+        let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
+        let core = (0..self.docks.len()).max_by_key(|&core| self.connections(core))?;
+        let is_light = ticks::to_micros(stats.core(core).rate(Rate::BusyTicks).get()) < MAX_BUSY_US_PER_SECOND;
+        let is_shared = has_talked && is_light && (1..limit).contains(&self.connections(core));
+        // Its other connections may be away.
+        is_shared.then(|| self.gathering.core().unwrap_or(core))
+    }
+
+    fn turn_away(&mut self, listener: &Listener) {
+        self.spare = None;
+        match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
+            Ok((mut socket, _)) => _ = socket.write(TOO_MANY_CLIENTS.as_bytes()),
+            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+        }
+        self.spare = File::open("/dev/null").ok();
+    }
+}

@@ -1,0 +1,181 @@
+//! The clocks, and the rest of what commands ask of the operating system.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::config::Config;
+use crate::disk::Disk;
+use crate::drivers::migrate::TargetStream;
+use crate::io::disk::HostDisk;
+use crate::io::ports::Ports;
+use crate::migrate::targets::{Endpoint, Stream};
+use crate::server::{Environment, Process, Rules};
+
+/// Milliseconds that never step, and that agreed with Unix time when the server started.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    start: Instant,
+    start_unix: Duration,
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl Clock {
+    pub fn start() -> Clock {
+        Clock { start: Instant::now(), start_unix: unix_time() }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Duration {
+        self.start_unix + self.start.elapsed()
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> u64 {
+        let now = self.now();
+        now.as_secs() * 1000 + u64::from(now.subsec_millis())
+    }
+}
+
+pub(crate) struct System {
+    pub clock: Clock,
+    pub backend: &'static str,
+    pub ports: Arc<Ports>,
+}
+
+impl Environment for System {
+    fn unix_micros(&self) -> u64 {
+        unix_time().as_micros() as u64
+    }
+
+    fn clock_step_ms(&self) -> i64 {
+        // A thread that is preempted between two readings sees a step that is not there. It will not be twice.
+        let step_us = || unix_time().as_micros() as i64 - self.clock.now().as_micros() as i64;
+        step_us().max(step_us()) / 1000
+    }
+
+    fn steady_ms(&self) -> u64 {
+        self.clock.now_ms()
+    }
+
+    fn has_hung_up(&self, fd: i32) -> bool {
+        let mut probe = [libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 }];
+        super::signals::poll(&mut probe, 0);
+        probe[0].revents != 0
+    }
+
+    fn backend(&self) -> &'static str {
+        self.backend
+    }
+
+    fn nodes_at(&self, addresses: &[usize]) -> Vec<Option<usize>> {
+        numa::memory::nodes_at(addresses).unwrap_or_default()
+    }
+
+    fn listen(&self, config: &Config) -> bool {
+        self.ports.follow(config).is_ok()
+    }
+
+    fn sleep(&self, duration: Duration) {
+        std::thread::sleep(duration);
+    }
+
+    fn disk(&self) -> &'static dyn Disk {
+        &HostDisk
+    }
+
+    fn dial(&self, endpoint: &Endpoint, rules: &Rules) -> Option<Box<dyn Stream>> {
+        Some(Box::new(TargetStream::new(endpoint, rules)))
+    }
+
+    fn adjust_oom_score(&self, config: &Config) -> bool {
+        super::oom_score::follow(config)
+    }
+
+    fn main_thread_times(&self) -> [Duration; 2] {
+        let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", std::process::id())).unwrap_or_default();
+        // The thread's name, in brackets, may hold spaces. The times are the 12th and 13th fields after it.
+        let fields = stat.rsplit_once(") ").unwrap_or_default().1.split(' ');
+        let hundredths = |index| fields.clone().nth(index).and_then(|field| field.parse().ok()).unwrap_or(0u64);
+        [11, 12].map(|index| Duration::from_millis(10 * hundredths(index)))
+    }
+
+    fn anonymous_bytes(&self) -> Option<usize> {
+        let (resident_bytes, shared_bytes) = resident_and_shared_bytes()?;
+        Some(resident_bytes.saturating_sub(shared_bytes))
+    }
+
+    fn process(&self) -> Process {
+        static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
+        let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
+        // SAFETY: these calls only read settings, or fill the structure that they are given.
+        let (page_bytes, pages, usage) = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
+            (libc::sysconf(libc::_SC_PAGESIZE) as u64, libc::sysconf(libc::_SC_PHYS_PAGES) as u64, usage)
+        };
+        let (system, system_memory_bytes) = SYSTEM.get_or_init(|| {
+            (
+                format!("Linux {} {}", read("/proc/sys/kernel/osrelease").trim(), std::env::consts::ARCH),
+                pages * page_bytes,
+            )
+        });
+        let (resident_bytes, shared_bytes) = resident_and_shared_bytes().unwrap_or_default();
+        let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+        Process {
+            system,
+            system_memory_bytes: *system_memory_bytes,
+            executable: std::env::current_exe().unwrap_or_default(),
+            resident_bytes: resident_bytes as u64,
+            anonymous_bytes: resident_bytes.saturating_sub(shared_bytes) as u64,
+            user_time: duration(usage.ru_utime),
+            system_time: duration(usage.ru_stime),
+        }
+    }
+}
+
+/// The process's resident memory, and the part of it that files back.
+fn resident_and_shared_bytes() -> Option<(usize, usize)> {
+    static STATM: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/self/statm"));
+    let mut buffer = [0; 128];
+    let len = STATM.as_ref().ok()?.read_at(&mut buffer, 0).ok()?;
+    // SAFETY: the call only reads a setting.
+    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let mut sizes =
+        str::from_utf8(&buffer[..len]).ok()?.split(' ').map(|pages| Some(pages.parse::<usize>().ok()? * page_bytes));
+    sizes.nth(1)?.zip(sizes.next()?)
+}
+
+/// Raises the limit on open files as far as `wanted` if it can, and returns the limit.
+pub(crate) fn raise_file_limit(wanted: u64) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: each call reads or fills only the structure that it is given.
+    unsafe {
+        libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit);
+        let raised = libc::rlimit { rlim_cur: wanted.clamp(limit.rlim_cur, limit.rlim_max), ..limit };
+        if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 { raised.rlim_cur } else { limit.rlim_cur }
+    }
+}
+
+/// How often the kernel has taken the calling thread's core away while it had work.
+pub(crate) fn involuntary_switches() -> u64 {
+    // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage.ru_nivcsw as u64
+    }
+}
+
+/// The processor time that the calling thread has used, in the kernel too.
+pub(crate) fn thread_cpu_us() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call writes only to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+}

@@ -1,0 +1,164 @@
+//! The process: start-up, signals, shutdown, and its threads and their placement.
+
+pub mod acceptor;
+pub mod background;
+mod cores;
+pub mod daemon;
+pub mod environment;
+mod oom_score;
+mod pager;
+mod placement;
+mod shutdown;
+pub mod signals;
+pub mod startup;
+pub mod supervisor;
+
+pub use cores::probe_uring;
+
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
+use crate::acl::Users;
+use crate::commands;
+use crate::config::Config;
+use crate::drivers::cluster::Bus;
+use crate::drivers::{aof, metrics, proxy, replication};
+use crate::io::ports::{Listener, Ports};
+use crate::server::{Rules, Tls};
+use acceptor::Acceptor;
+use cores::Cores;
+use placement::Quarters;
+use signals::{Doorbell, Signals};
+use startup::Startup;
+
+/// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
+const OWN_FILES: u64 = 32;
+const OWN_FILES_PER_CORE: u64 = 11;
+
+/// Serves until it is told to stop. `listening` is called once the ports are ours, and `ready` once the data is loaded.
+pub fn serve(
+    mut config: Config,
+    listening: impl FnOnce(),
+    ready: impl FnOnce() + Send + 'static,
+) -> Result<(), String> {
+    let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
+    announce_start();
+    let host = numa::Host::discover().map_err(|error| error.to_string())?;
+    let (plan, quarters) = settle_in(&host, &mut config)?;
+    fit_file_limit(&mut config, plan.shards.len())?;
+    fit_databases(&mut config);
+    oom_score::follow(&config);
+    commands::rename(&config.directives.renames)?;
+    let users = Users::from_config(&config, commands::catalog())?;
+    let tls = Tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
+    proxy::check(&config)?;
+    let ports = Ports::open(&config)?;
+    let bus = config.cluster_enabled.then(|| Bus::open(&mut config)).transpose()?;
+
+    let steering = numa::Steering::new(&host, &plan);
+    let rules = Rules { is_loading: true, tls, ..Rules::new(config, users) };
+    let mut cores = Cores::start(plan, &quarters, ports.clone(), rules)?;
+    let order = cores.order.clone();
+    background::start(&order)?;
+    replication::start(&order)?;
+    bus.map(|bus| bus.start(&order)).transpose()?;
+    let mut acceptor = Acceptor::start(&cores, steering)?;
+    announce_initialized(&order.rules());
+    listening();
+    let aof = aof::Threads::start(&order)?;
+    let startup = Startup::begin(&order, aof.desk.clone(), |order| {
+        announce_ready(&order.rules().config);
+        ready();
+    })?;
+
+    while !order.server.is_stopping() {
+        for listener in wait_for_news(&ports, &signals, &cores.stopped) {
+            acceptor.accept(&listener, &order.rules().config);
+        }
+        if let Some(signal) = signals.take() {
+            shutdown::on_signal(&order, signal);
+        }
+    }
+    ports.close();
+    cores.join();
+    aof.finish(&order.server);
+    shutdown::remove_drafts(&order);
+    startup.outcome()?;
+    tracing::warn!("Redis is now ready to exit, bye bye...");
+    Ok(())
+}
+
+/// Places the shards and their memory, and moves the calling thread to the housekeeping cores.
+fn settle_in(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<Quarters>), String> {
+    let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
+    let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
+    plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    config.directives.memory = numa::MemoryRoom::discover(&numa::Files::system(), plan.shards.len());
+    let quarters = placement::arrange_memory(host, &plan, config)?;
+    numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
+        .map_err(|error| format!("housekeeping-cores: {error}"))?;
+    pager::start(host, &plan)?;
+    Ok((plan, quarters))
+}
+
+fn announce_start() {
+    let (redis, percore, pid) = (crate::REDIS_VERSION, env!("CARGO_PKG_VERSION"), std::process::id());
+    tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
+    tracing::info!("Redis version={redis}, percore version={percore}, bits=64, pid={pid}, just started");
+}
+
+fn announce_initialized(rules: &Rules) {
+    tracing::info!("Running mode={}, port={}.", rules.mode(), rules.config.port);
+    // Redis has this beside its logo, and its test harness waits for it.
+    if rules.config.always_show_logo {
+        tracing::info!("PID: {}", std::process::id());
+    }
+    tracing::info!("Server initialized");
+}
+
+fn announce_ready(config: &Config) {
+    if config.port != 0 {
+        tracing::info!("Ready to accept connections tcp");
+    }
+    if config.tls_port != 0 {
+        tracing::info!("Ready to accept connections tls");
+    }
+    config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
+}
+
+fn fit_databases(config: &mut Config) {
+    let databases = config.databases;
+    if config.cluster_enabled && databases > 1 {
+        tracing::warn!("WARNING: Changing databases number from {databases} to 1 since we are in cluster mode");
+        config.databases = 1;
+    }
+}
+
+/// Makes room for `maxclients`, or else lowers it.
+fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
+    let for_metrics = if config.metrics_port == 0 { 0 } else { metrics::MAX_FILES };
+    let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64 + for_metrics;
+    let limit = environment::raise_file_limit(u64::MAX);
+    let room = limit.saturating_sub(own);
+    if room == 0 {
+        return Err(format!("'ulimit -n' is {limit}: {cores} shards need over {own}"));
+    }
+    if room < config.maxclients as u64 {
+        tracing::warn!("maxclients has been reduced to {room}, since 'ulimit -n' is {limit}. Raise that to have more.");
+        config.maxclients = room as usize;
+    }
+    Ok(())
+}
+
+/// Sleeps until there is a signal, a core has stopped, or listeners change or have connections. Returns those.
+fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &Doorbell) -> impl Iterator<Item = Arc<Listener>> {
+    let listeners = ports.listeners();
+    let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
+    let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
+    let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
+    signals::poll(&mut polled, -1);
+    if polled.last().is_some_and(|changed| changed.revents != 0) {
+        ports.changed.silence();
+    }
+    listeners.into_iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
+}

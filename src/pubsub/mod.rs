@@ -1,0 +1,5 @@
+//! Pub/sub, and keyspace notifications.
+
+mod subscriptions;
+
+pub use subscriptions::{Subscriptions, Topic};

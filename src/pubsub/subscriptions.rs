@@ -1,0 +1,145 @@
+//! Who listens to which channels, and the messages that they get.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::clients::{Address, Letter, Moment, Post};
+use crate::config::EventClasses;
+use crate::keyspace::Event;
+use crate::resp::{Protocol, Replies, glob};
+
+/// What a client can subscribe to. Each has names of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Channel,
+    Pattern,
+    ShardChannel,
+}
+
+impl Topic {
+    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::ShardChannel];
+}
+
+/// In order of id.
+type Subscribers = SmallVec<[Address; 1]>;
+
+/// About what a subscription takes in the two tables, besides its name.
+const BYTES_PER_SUBSCRIPTION: usize = 128;
+
+/// One client's subscriptions.
+#[derive(Default)]
+struct Subscriber {
+    names: [BTreeSet<Arc<[u8]>>; 3],
+    bytes: usize,
+}
+
+/// The tables are trees, which never stall to grow.
+#[derive(Default)]
+pub struct Subscriptions {
+    by_name: [BTreeMap<Arc<[u8]>, Subscribers>; 3],
+    by_client: BTreeMap<u64, Subscriber>,
+}
+
+impl Subscriptions {
+    pub fn subscribe(&mut self, client: Address, topic: Topic, name: &[u8]) {
+        let table = &mut self.by_name[topic as usize];
+        let name = table.get_key_value(name).map_or_else(|| name.into(), |(known, _)| known.clone());
+        let own = self.by_client.entry(client.id).or_default();
+        if own.names[topic as usize].insert(name.clone()) {
+            own.bytes += BYTES_PER_SUBSCRIPTION + name.len();
+            let subscribers = table.entry(name).or_default();
+            subscribers.insert(subscribers.partition_point(|other| other.id < client.id), client);
+        }
+    }
+
+    pub fn unsubscribe(&mut self, client: u64, topic: Topic, name: &[u8]) {
+        let Some(own) = self.by_client.get_mut(&client) else { return };
+        if !own.names[topic as usize].remove(name) {
+            return;
+        }
+        own.bytes -= BYTES_PER_SUBSCRIPTION + name.len();
+        if own.names.iter().all(BTreeSet::is_empty) {
+            self.by_client.remove(&client);
+        }
+        let table = &mut self.by_name[topic as usize];
+        let subscribers = table.get_mut(name).expect("a subscription is in both tables");
+        subscribers.remove(subscribers.partition_point(|other| other.id < client));
+        if subscribers.is_empty() {
+            table.remove(name);
+        }
+    }
+
+    pub(crate) fn forget(&mut self, client: u64) {
+        for topic in Topic::ALL {
+            self.of(client, topic).iter().for_each(|name| self.unsubscribe(client, topic, name));
+        }
+    }
+
+    /// What a client is subscribed to.
+    pub fn of(&self, client: u64, topic: Topic) -> Vec<Arc<[u8]>> {
+        self.by_client.get(&client).into_iter().flat_map(|own| &own.names[topic as usize]).cloned().collect()
+    }
+
+    /// How many subscriptions a client has to each [`Topic`].
+    pub fn counts_of(&self, client: u64) -> [usize; 3] {
+        self.by_client.get(&client).map_or([0; 3], |own| own.names.each_ref().map(BTreeSet::len))
+    }
+
+    /// About how much memory a client's subscriptions take.
+    pub fn bytes_of(&self, client: u64) -> usize {
+        self.by_client.get(&client).map_or(0, |own| own.bytes)
+    }
+
+    /// The names that have a subscriber.
+    pub fn names(&self, topic: Topic) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.by_name[topic as usize].keys().map(|name| &**name)
+    }
+
+    pub fn subscribers(&self, topic: Topic, name: &[u8]) -> &[Address] {
+        self.by_name[topic as usize].get(name).map_or(&[], |subscribers| subscribers)
+    }
+
+    /// Mails a message on a channel or a shard channel, and returns how many copies went out.
+    pub fn publish(&self, topic: Topic, channel: &[u8], message: &[u8], moment: Moment, post: &Post) -> usize {
+        let mail = |subscribers: &[Address], words: &[&[u8]]| {
+            if !subscribers.is_empty() {
+                let push = encode(words);
+                subscribers.iter().for_each(|&to| post.send(to, Letter::Push(moment, push.clone())));
+            }
+            subscribers.len()
+        };
+        if topic == Topic::ShardChannel {
+            return mail(self.subscribers(topic, channel), &[b"smessage", channel, message]);
+        }
+        let direct = mail(self.subscribers(topic, channel), &[b"message", channel, message]);
+        let matching = self.by_name[Topic::Pattern as usize].iter().filter(|(name, _)| glob::matches(name, channel));
+        matching.fold(direct, |sum, (pattern, those)| sum + mail(those, &[b"pmessage", pattern, channel, message]))
+    }
+
+    /// Publishes a keyspace notification, on the kinds of channel that the event's class includes.
+    pub(crate) fn notify(&self, db: u16, event: Event, key: &[u8], moment: Moment, post: &Post) {
+        if self.by_client.is_empty() {
+            return;
+        }
+        let (name, mut digits) = (event.name.as_bytes(), itoa::Buffer::new());
+        for (class, prefix, subject, message) in
+            [(EventClasses::KEYSPACE, b"__keyspace@", key, name), (EventClasses::KEYEVENT, b"__keyevent@", name, key)]
+        {
+            if event.class.contains(class) {
+                let channel = [prefix, digits.format(db).as_bytes(), b"__:", subject].concat();
+                self.publish(Topic::Channel, &channel, message, moment, post);
+            }
+        }
+    }
+}
+
+fn encode(words: &[&[u8]]) -> Arc<[u8]> {
+    const FRAMING_BYTES_PER_WORD: usize = 40;
+    let mut push = Replies::new(Protocol::Resp3);
+    push.provide(|| Vec::with_capacity(words.iter().map(|word| word.len() + FRAMING_BYTES_PER_WORD).sum()));
+    push.push(words.len());
+    words.iter().for_each(|word| push.bulk(word));
+    push.flatten().into()
+}

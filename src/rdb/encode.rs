@@ -1,0 +1,164 @@
+//! Writing keys and their values.
+//!
+//! Collections are written in the plain layouts, which every version reads and which need no container built first.
+
+use super::format::{Layout, opcode};
+use super::slicer::{self, Paused, Slicer};
+use super::{Metadata, Output, Version, module, stream};
+use crate::types::hash::Hash;
+use crate::types::list::List;
+use crate::types::set::Set;
+use crate::types::sorted_set::SortedSet;
+use crate::types::stream::Stream;
+use crate::types::string::Text;
+use crate::types::{Holder, Kind, Stored, Value};
+
+impl Version {
+    /// The oldest version that we write a value in. Custom types need no later one, but only percore reads them.
+    #[inline]
+    pub fn needed_by(kind: Kind, value: Stored) -> Version {
+        if layout_of(kind, value) == Layout::HashWithDeadlines { Version::NEWEST } else { Version::PORTABLE }
+    }
+}
+
+#[inline]
+fn layout_of(kind: Kind, value: Stored) -> Layout {
+    match kind {
+        Kind::String => Layout::String,
+        Kind::List => Layout::List,
+        Kind::Set => Layout::Set,
+        Kind::SortedSet => Layout::SortedSet,
+        Kind::Hash if Hash(value).next_deadline_ms().is_some() => Layout::HashWithDeadlines,
+        Kind::Hash => Layout::Hash,
+        Kind::Stream => Layout::Stream2,
+        Kind::Custom => Layout::Module,
+    }
+}
+
+impl Output {
+    /// Writes a key at once, which suits a packed value.
+    #[inline]
+    pub fn key(&mut self, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) {
+        self.key_head(key, metadata, layout_of(kind, value));
+        self.value(kind, value);
+    }
+
+    /// A value after the byte that gives its layout.
+    pub(super) fn tagged_value(&mut self, kind: Kind, value: Stored) {
+        self.byte(layout_of(kind, value) as u8);
+        self.value(kind, value);
+    }
+
+    #[inline]
+    fn key_head(&mut self, key: &[u8], metadata: Metadata, layout: Layout) {
+        if let Some(deadline_ms) = metadata.deadline_ms {
+            self.byte(opcode::DEADLINE_MS);
+            self.time_ms(deadline_ms);
+        }
+        if let Some(idle_seconds) = metadata.idle_seconds {
+            self.byte(opcode::IDLE);
+            self.length(idle_seconds);
+        }
+        if let Some(frequency) = metadata.frequency {
+            self.raw(&[opcode::FREQUENCY, frequency]);
+        }
+        self.byte(layout as u8);
+        self.string(key);
+    }
+
+    #[inline]
+    fn value(&mut self, kind: Kind, value: Stored) {
+        match (kind, value) {
+            (Kind::String, Stored::Packed(bytes)) => self.string(bytes),
+            _ => slicer::run(self, async |out| encode(kind, value, out).await),
+        }
+    }
+}
+
+/// Writes one key in slices of about 16 KB, however big its value is.
+pub struct KeyEncoder(Paused);
+
+impl KeyEncoder {
+    /// `value` is a [`Stored::share`] of the key's value, which may go on changing. The caller keeps another share,
+    /// so that the end of encoding frees nothing big.
+    pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
+        let mut out = Output::new(compresses);
+        out.key_head(key, metadata, layout_of(kind, value.stored()));
+        KeyEncoder(Paused::new(out, |mut desk| async move {
+            encode(kind, value.stored(), &mut desk.slicer()).await;
+            desk
+        }))
+    }
+
+    /// Appends the next slice, and returns whether the record is now whole.
+    pub fn step(&mut self, out: &mut Output) -> bool {
+        self.0.resume(&mut out.bytes)
+    }
+}
+
+async fn encode(kind: Kind, value: Stored<'_>, out: &mut Slicer<'_>) {
+    match (kind, value) {
+        (Kind::String, _) => text(Text(value), out).await,
+        (Kind::List, _) => list(List(value), out).await,
+        (Kind::Set, _) => set(Set(value), out).await,
+        (Kind::SortedSet, _) => sorted_set(SortedSet(value), out).await,
+        (Kind::Hash, _) => hash(Hash(value), out).await,
+        (Kind::Stream, _) => stream::encode(Stream(value).contents(), out).await,
+        (Kind::Custom, Stored::Boxed(object)) => {
+            let mut cursor = 0;
+            while let Some(next) = module::encode(object, cursor, out) {
+                cursor = next;
+                out.breathe().await;
+            }
+        }
+        (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom value is boxed"),
+    }
+}
+
+async fn text(text: Text<Stored<'_>>, out: &mut Slicer<'_>) {
+    if text.packed().is_some() || out.would_compress(text.len()) {
+        return out.string(&text.contiguous());
+    }
+    out.length(text.len() as u64);
+    for slice in text.slices(0..text.len()) {
+        out.raw_in_slices(slice).await;
+    }
+}
+
+async fn list(list: List<Stored<'_>>, out: &mut Slicer<'_>) {
+    out.length(list.len() as u64);
+    for element in list.iter() {
+        out.long_string(element.bytes(&mut itoa::Buffer::new())).await;
+    }
+}
+
+async fn set(set: Set<Stored<'_>>, out: &mut Slicer<'_>) {
+    out.length(set.len() as u64);
+    for member in set.iter() {
+        out.long_string(&member).await;
+    }
+}
+
+async fn sorted_set(set: SortedSet<Stored<'_>>, out: &mut Slicer<'_>) {
+    out.length(set.len() as u64);
+    for (member, score) in set.iter() {
+        out.long_string(member).await;
+        out.raw(&score.to_le_bytes());
+    }
+}
+
+/// With deadlines, the earliest comes first, and each field starts with 0 or with one more than its distance from that.
+async fn hash(hash: Hash<Stored<'_>>, out: &mut Slicer<'_>) {
+    let earliest_ms = hash.next_deadline_ms();
+    if let Some(earliest_ms) = earliest_ms {
+        out.time_ms(earliest_ms);
+    }
+    out.length(hash.len() as u64);
+    for field in hash.iter() {
+        if let Some(earliest_ms) = earliest_ms {
+            out.length(field.deadline_ms.map_or(0, |deadline_ms| deadline_ms - earliest_ms + 1));
+        }
+        out.long_string(field.name).await;
+        out.long_string(field.value).await;
+    }
+}

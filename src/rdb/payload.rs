@@ -1,0 +1,87 @@
+//! What `DUMP` returns and `RESTORE` takes: a body, the version (2 bytes) and the checksum of both (8).
+
+use super::error::Result;
+use super::format::{Layout, opcode};
+use super::input::Input;
+use super::{Checksum, Fault, Limits, Output, Version, decode, lzf};
+use crate::types::string::Text;
+use crate::types::{Kind, Stored, Value};
+
+/// The most that a payload has besides the bytes of its string: the layout, the length, the version and the checksum.
+const MAX_FRAME_BYTES: usize = 1 + 9 + 2 + 8;
+
+/// The payload of a value, in the oldest version that can hold it.
+pub fn dump(kind: Kind, value: Stored, compresses: bool) -> Vec<u8> {
+    let mut out = Output::new(compresses);
+    if kind == Kind::String && Text(value).len() > lzf::MAX_INPUT {
+        out.bytes.reserve_exact(Text(value).len() + MAX_FRAME_BYTES);
+    }
+    out.tagged_value(kind, value);
+    seal(out, Version::needed_by(kind, value))
+}
+
+/// What goes before and after the bytes of a string to make its payload, if it is too long to be compressed.
+pub fn frame_long_string(text: Text<Stored>) -> Option<(Vec<u8>, Vec<u8>)> {
+    if text.len() <= lzf::MAX_INPUT {
+        return None;
+    }
+    let mut head = Output::new(false);
+    head.byte(Layout::String as u8);
+    head.length(text.len() as u64);
+    let version = Version::PORTABLE.0.to_le_bytes();
+    let mut checksum = Checksum::of(&head.bytes);
+    text.slices(0..text.len()).for_each(|slice| checksum.update(slice));
+    checksum.update(&version);
+    Some((head.bytes, [&version[..], &checksum.value().to_le_bytes()].concat()))
+}
+
+/// The payload of `FUNCTION DUMP`, from the sources of the libraries.
+pub fn dump_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>, compresses: bool) -> Vec<u8> {
+    let mut out = Output::new(compresses);
+    sources.into_iter().for_each(|source| out.function(source));
+    seal(out, Version::PORTABLE)
+}
+
+pub(super) fn seal(mut out: Output, version: Version) -> Vec<u8> {
+    out.raw(&version.0.to_le_bytes());
+    out.raw(&Checksum::of(&out.bytes).value().to_le_bytes());
+    out.bytes
+}
+
+/// A payload whose version and checksum are right.
+pub struct Payload<'a> {
+    body: &'a [u8],
+    version: Version,
+}
+
+impl<'a> Payload<'a> {
+    pub fn open(payload: &'a [u8]) -> Result<Payload<'a>> {
+        let (summed, stated) = payload.split_last_chunk().ok_or(Fault::Truncated.at(0))?;
+        let (body, version) = summed.split_last_chunk().ok_or(Fault::Truncated.at(0))?;
+        let (stated, computed) = (u64::from_le_bytes(*stated), Checksum::of(summed).value());
+        if stated != computed {
+            return Err(Fault::Checksum { stated, computed }.at(summed.len() as u64));
+        }
+        let version = Version(u16::from_le_bytes(*version)).check().map_err(|fault| fault.at(body.len() as u64))?;
+        Ok(Payload { body, version })
+    }
+
+    pub fn value(&self, limits: &Limits) -> Result<(Kind, Value)> {
+        let mut input = Input::new(self.body, 0);
+        let code = input.byte()?;
+        let layout = Layout::of(code, self.version).ok_or(Fault::UnknownType(code).at(0))?;
+        decode::decode(layout, &mut input, limits)?.ok_or(Fault::Corrupt("a collection without members").at(0))
+    }
+
+    /// The sources of the libraries in a payload of `FUNCTION DUMP`.
+    pub fn functions(&self) -> Result<Vec<Vec<u8>>> {
+        let (mut input, mut sources) = (Input::new(self.body, 0), Vec::new());
+        while !input.rest().is_empty() {
+            match input.byte()? {
+                opcode::FUNCTION => sources.push(input.string()?.into_owned()),
+                code => return Err(Fault::UnknownType(code).at(input.offset() - 1)),
+            }
+        }
+        Ok(sources)
+    }
+}

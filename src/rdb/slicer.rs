@@ -1,0 +1,117 @@
+//! Lets an encoder be written as plain loops, and still stop after every slice of its output.
+//!
+//! An encoder is an `async fn` only so that the compiler keeps its place. It waits for nothing: each poll runs it
+//! until it has filled a slice.
+
+use std::ops::{Deref, DerefMut};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use parking_lot::Mutex;
+
+use super::Output;
+
+/// Some tens of microseconds of encoding.
+pub const SLICE_BYTES: usize = 16 * 1024;
+
+/// Where a paused encoder leaves its slice. Both sides run on one thread, so the lock is never contended.
+type Tray = Mutex<Vec<u8>>;
+
+/// The [`Output`] of an encoder.
+pub struct Slicer<'a> {
+    out: &'a mut Output,
+    /// Without one, the encoder never pauses.
+    tray: Option<&'a Tray>,
+}
+
+impl Slicer<'_> {
+    /// Pauses if a slice is full.
+    #[inline]
+    pub async fn breathe(&mut self) {
+        if let Some(tray) = self.tray.filter(|_| self.out.bytes.len() >= SLICE_BYTES) {
+            std::mem::swap(&mut *tray.lock(), &mut self.out.bytes);
+            let mut has_paused = false;
+            std::future::poll_fn(|_| {
+                if std::mem::replace(&mut has_paused, true) { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
+        }
+    }
+
+    /// Writes a string of any length.
+    #[inline]
+    pub async fn long_string(&mut self, string: &[u8]) {
+        if string.len() <= SLICE_BYTES || self.would_compress(string.len()) {
+            self.string(string);
+            return self.breathe().await;
+        }
+        self.length(string.len() as u64);
+        self.raw_in_slices(string).await;
+    }
+
+    pub async fn raw_in_slices(&mut self, bytes: &[u8]) {
+        for part in bytes.chunks(SLICE_BYTES) {
+            self.raw(part);
+            self.breathe().await;
+        }
+    }
+}
+
+impl Deref for Slicer<'_> {
+    type Target = Output;
+
+    fn deref(&self) -> &Output {
+        self.out
+    }
+}
+
+impl DerefMut for Slicer<'_> {
+    fn deref_mut(&mut self) -> &mut Output {
+        self.out
+    }
+}
+
+/// Runs an encoder to its end.
+pub fn run(out: &mut Output, encoder: impl AsyncFnOnce(&mut Slicer)) {
+    let poll = pin!(encoder(&mut Slicer { out, tray: None })).poll(&mut Context::from_waker(Waker::noop()));
+    debug_assert!(poll.is_ready());
+}
+
+/// An encoder between two slices.
+pub struct Paused {
+    future: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    tray: Arc<Tray>,
+}
+
+/// What an encoder that pauses owns. It lends out the [`Slicer`].
+pub struct Desk {
+    out: Output,
+    tray: Arc<Tray>,
+}
+
+impl Desk {
+    pub fn slicer(&mut self) -> Slicer<'_> {
+        Slicer { out: &mut self.out, tray: Some(&self.tray) }
+    }
+}
+
+impl Paused {
+    /// `encoder` adds to what `out` holds, and returns the desk that it was given.
+    pub fn new<F: Future<Output = Desk> + Send + 'static>(out: Output, encoder: impl FnOnce(Desk) -> F) -> Paused {
+        let tray = Arc::<Tray>::default();
+        let encoding = encoder(Desk { out, tray: Arc::clone(&tray) });
+        let future = async {
+            let Desk { out, tray } = encoding.await;
+            *tray.lock() = out.bytes;
+        };
+        Paused { future: Some(Box::pin(future)), tray }
+    }
+
+    /// Appends the next slice, and returns whether it was the last.
+    pub fn resume(&mut self, bytes: &mut Vec<u8>) -> bool {
+        self.future.take_if(|future| future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
+        bytes.append(&mut self.tray.lock());
+        self.future.is_none()
+    }
+}

@@ -1,0 +1,33 @@
+//! A replica that lacks a write of its master's is *unfit*, until a full sync or an operator makes it otherwise.
+//!
+//! The core that meets the write tells the feed, and whoever opens the ledger next acts on that before anything else.
+//! So nothing that follows the write in the order, such as a promotion or the cut of a snapshot, finds the replica fit.
+
+use super::{History, Ledger, Phase};
+use crate::aof::Failure;
+
+impl Ledger<'_> {
+    #[inline]
+    pub(super) fn notice_failure(&mut self) {
+        if let Some(failure) = self.link.feed_failure() {
+            self.become_unfit(failure);
+        }
+    }
+
+    /// Leaves the master's stream for one that nobody else knows. So nothing more is applied, acknowledged or passed
+    /// on, and neither this server nor a snapshot of it can take part in a partial resync.
+    #[cold]
+    pub fn become_unfit(&mut self, failure: Failure) {
+        tracing::warn!(
+            "This replica is unfit, and acknowledges nothing until a full sync. It cannot apply what its master has \
+             sent: {failure}"
+        );
+        let offset = self.applied_offset();
+        self.unfit = Some(failure);
+        self.link.failures += 1;
+        self.release_feed();
+        self.set_phase(Phase::Connect);
+        self.replace_history(History::unrelated(offset));
+        self.tell_threads();
+    }
+}

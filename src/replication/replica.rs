@@ -1,0 +1,106 @@
+//! A replica, as its master sees it.
+
+use std::sync::Arc;
+
+use crate::clients::Client;
+
+/// How far a replica has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stage {
+    /// It has sent `REPLCONF`, and has not yet asked for the stream.
+    #[default]
+    Introducing,
+    /// It waits for a snapshot to be cut.
+    Queued,
+    /// It is being sent the snapshot that was cut at this offset. The backlog keeps what follows.
+    Receiving(u64),
+    /// It has been sent a snapshot that ends in a mark. Nothing may follow that until it acknowledges.
+    Loading(u64),
+    Online,
+}
+
+/// What a replica has said of itself.
+#[derive(Clone, Default)]
+pub struct Traits {
+    pub port: u16,
+    pub ip: Option<String>,
+    /// It takes a snapshot of unknown length.
+    pub takes_mark: bool,
+    /// It takes a new id with `+CONTINUE`.
+    pub takes_new_id: bool,
+    /// It sent `SYNC`, so it expects no `+FULLRESYNC` and acknowledges nothing.
+    pub is_ancient: bool,
+    pub wants_no_stream: bool,
+    pub wants_no_keys: bool,
+    pub wants_no_functions: bool,
+}
+
+pub struct Replica {
+    pub client: Arc<Client>,
+    pub traits: Traits,
+    pub stage: Stage,
+    pub applied_offset: u64,
+    /// How much of the stream its append-only file has on disk, if it has ever said.
+    pub synced_offset: Option<u64>,
+    /// When it last acknowledged, or else entered its stage.
+    pub heard_ms: u64,
+    /// How much it had sent when that was last looked at.
+    input_bytes: u64,
+    pub(crate) over_soft_limit_since_ms: Option<u64>,
+}
+
+impl Replica {
+    pub(crate) fn new(client: Arc<Client>) -> Replica {
+        Replica {
+            client,
+            traits: Traits::default(),
+            stage: Stage::default(),
+            applied_offset: 0,
+            synced_offset: None,
+            heard_ms: 0,
+            input_bytes: 0,
+            over_soft_limit_since_ms: None,
+        }
+    }
+
+    pub fn enter(&mut self, stage: Stage, now_ms: u64) {
+        (self.stage, self.heard_ms) = (stage, now_ms);
+    }
+
+    /// Takes any byte from it as a sign of life. One that is loading sends only newlines.
+    pub fn listen(&mut self, now_ms: u64) {
+        let input_bytes = self.client.profile().activity.total_input_bytes;
+        if std::mem::replace(&mut self.input_bytes, input_bytes) != input_bytes {
+            self.heard_ms = now_ms;
+        }
+    }
+
+    pub fn ip(&self) -> &str {
+        let peer = &self.client.endpoints.peer;
+        self.traits.ip.as_deref().unwrap_or(peer.rsplit_once(':').map_or("", |(ip, _)| ip.trim_matches(['[', ']'])))
+    }
+
+    /// For the log.
+    pub fn name(&self) -> String {
+        match self.traits.port {
+            0 => format!("{}:<unknown-replica-port>", self.ip()),
+            port => format!("{}:{port}", self.ip()),
+        }
+    }
+
+    pub fn is_online(&self) -> bool {
+        matches!(self.stage, Stage::Loading(_) | Stage::Online)
+    }
+
+    pub fn lag_secs(&self, now_ms: u64) -> u64 {
+        (now_ms / 1000).saturating_sub(self.heard_ms / 1000)
+    }
+
+    /// The offset from which the backlog keeps the stream for it.
+    pub(crate) fn held_from(&self) -> Option<u64> {
+        match self.stage {
+            Stage::Receiving(offset) | Stage::Loading(offset) if !self.traits.wants_no_stream => Some(offset),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Clients in `WAIT` and `WAITAOF`.
+
+use std::sync::Arc;
+
+use super::{Ledger, Replica};
+use crate::clients::{Client, Letter};
+use crate::resp::{Error, Replies};
+
+pub const NO_APPEND_ONLY_FILE: Error =
+    Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+
+/// What a client waits for.
+#[derive(Clone, Copy)]
+pub struct Goal {
+    pub offset: u64,
+    pub replicas: i64,
+    /// For `WAITAOF`.
+    pub disk: Option<DiskGoal>,
+}
+
+#[derive(Clone, Copy)]
+pub struct DiskGoal {
+    pub needs_local: bool,
+    /// In the append-only file's own count.
+    pub local_offset: u64,
+}
+
+pub struct Wait {
+    pub client: Arc<Client>,
+    pub goal: Goal,
+    pub deadline_ms: u64,
+}
+
+/// How near a goal is.
+struct Tally {
+    is_met: bool,
+    replicas: usize,
+    local: Option<bool>,
+}
+
+impl Goal {
+    /// `synced_offset` is how much of the append-only file is on disk, if there is one.
+    fn tally(&self, replicas: &[Replica], synced_offset: Option<u64>) -> Tally {
+        let reached = |replica: &Replica| self.disk.map_or(Some(replica.applied_offset), |_| replica.synced_offset);
+        let online = replicas.iter().filter(|replica| replica.is_online() && !replica.client.is_closing());
+        let replicas = online.filter(|replica| reached(replica) >= Some(self.offset)).count();
+        let local = self.disk.map(|disk| synced_offset >= Some(disk.local_offset));
+        let lacks_local = self.disk.is_some_and(|disk| disk.needs_local) && local != Some(true);
+        Tally { is_met: replicas as i64 >= self.replicas && !lacks_local, replicas, local }
+    }
+}
+
+impl Tally {
+    fn write(&self, reply: &mut Replies) {
+        if let Some(local) = self.local {
+            reply.array(2);
+            reply.flag(local);
+        }
+        reply.count(self.replicas);
+    }
+}
+
+impl Ledger<'_> {
+    /// Replies, if the goal is met or if `is_final`, and says whether it has.
+    pub fn answer(&self, goal: Goal, is_final: bool, reply: &mut Replies) -> bool {
+        let aof = &self.server.aof;
+        let tally = goal.tally(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
+        if tally.is_met || is_final {
+            tally.write(reply);
+        }
+        tally.is_met || is_final
+    }
+
+    pub fn enlist(&mut self, wait: Wait) {
+        wait.client.set_blocked(true);
+        if wait.deadline_ms < self.next_deadline_ms() {
+            self.tell_threads();
+        }
+        if wait.goal.replicas > 0 {
+            self.ask_for_acknowledgements();
+        }
+        self.waits.push(wait);
+    }
+
+    pub fn next_deadline_ms(&self) -> u64 {
+        self.waits.iter().map(|wait| wait.deadline_ms).min().unwrap_or(u64::MAX)
+    }
+
+    pub(crate) fn end_waits(&mut self) {
+        let mut waits = std::mem::take(&mut self.waits);
+        waits.retain(|wait| {
+            let mut reply = Replies::default();
+            let is_futile = wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.is_appending;
+            if is_futile {
+                reply.error(NO_APPEND_ONLY_FILE.text());
+            }
+            let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
+            let is_over = is_futile || self.answer(wait.goal, is_final, &mut reply);
+            if is_over {
+                self.resume(&wait.client, reply);
+            }
+            !is_over
+        });
+        self.waits = waits;
+    }
+
+    /// Ends a client's wait, if it has one: with an error, or else as if its time were up.
+    pub fn interrupt(&mut self, client: &Client, error: Option<&str>) -> bool {
+        let Some(at) = self.waits.iter().position(|wait| wait.client.id() == client.id()) else { return false };
+        let (wait, mut reply) = (self.waits.remove(at), Replies::default());
+        match error {
+            Some(text) => reply.error(text.as_bytes()),
+            None => _ = self.answer(wait.goal, true, &mut reply),
+        }
+        self.resume(client, reply);
+        true
+    }
+
+    fn resume(&self, client: &Client, reply: Replies) {
+        client.set_blocked(false);
+        self.server.post.send(client.address(), Letter::Resume(reply));
+    }
+}

@@ -1,9 +1,0 @@
-//! TLS. One thread does the handshakes, whose signatures would stall a shard. A connection reaches its core with
-//! its keys agreed, and there a layer over the backend opens and seals its records.
-
-mod handshakes;
-mod layer;
-mod resumption;
-
-pub(super) use handshakes::Handshakes;
-pub(super) use layer::Layer;

@@ -1,0 +1,81 @@
+//! Judges a script's calls by the command table, to find which shards it needs.
+
+use super::proof::{Analysis, Argument, CallSite};
+use crate::commands::key_spec::{Begin, Extent};
+use crate::commands::{Command, Flag, table};
+use crate::resp::Words;
+use crate::script_store::Reach;
+
+pub fn reach(analysis: &Analysis) -> Reach {
+    let Some(calls) = &analysis.calls else { return Reach::Unproven };
+    calls.iter().map(reach_of_call).max().unwrap_or(Reach::Keys)
+}
+
+/// Whether a command needs more than the shards of its keys, whatever its arguments.
+pub fn is_global(command: &Command) -> bool {
+    command.is_any([Flag::AllShards, Flag::Hub, Flag::Watched, Flag::Exclusive])
+}
+
+fn reach_of_call(site: &CallSite) -> Reach {
+    let is_literal = |index: usize| matches!(site.arguments.get(index), Some(Argument::Literal(_)));
+    let words = site.arguments.iter().map(|argument| if let Argument::Literal(word) = argument { *word } else { b"" });
+    let words: Words = words.collect();
+    let command = match is_literal(0).then(|| table().find(words.args())) {
+        Some(Ok(command)) if !command.is(Flag::Container) => command,
+        _ => return Reach::Unproven,
+    };
+    if is_global(command) {
+        return Reach::Everything;
+    }
+    if command.takes_all_if.is_some() || command.has_unspecified_keys() {
+        return Reach::Unproven;
+    }
+    // An index past the end is no key at all, if nothing follows the known arguments.
+    let is_key =
+        |index: usize| site.arguments.get(index).or(site.rest.as_ref()).is_none_or(|word| *word == Argument::Key);
+    let confined = command.keys.iter().all(|spec| match (spec.begin, spec.extent) {
+        (Begin::Index(first), Extent::Range { last: last @ 0.., step, .. }) => {
+            (first..=first + last.unsigned_abs()).step_by(step).all(is_key)
+        }
+        (Begin::Index(first), Extent::Range { step, .. }) if site.rest.is_some() => {
+            (first..=site.arguments.len().max(first) + step).step_by(step).all(is_key)
+        }
+        (Begin::Index(_), Extent::Range { .. }) => spec.find(words.args()).all(is_key),
+        (Begin::Index(count), Extent::Counted) if is_literal(count) && site.rest.is_none() => {
+            spec.find(words.args()).all(is_key)
+        }
+        (Begin::Index(count), Extent::Counted) => (count + 1..=site.arguments.len().max(count + 1)).all(is_key),
+        // Any argument that is not a literal could be the keyword.
+        (Begin::Keyword(..), _) => false,
+    });
+    if confined { Reach::Keys } else { Reach::Unproven }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::script::proof::analyse;
+
+    #[test]
+    fn every_key_of_every_call_must_come_from_keys() {
+        for (arguments, expected) in [
+            ("'SET', KEYS[1], ARGV[1], unpack(ARGV, 2)", Reach::Keys),
+            ("'mset', KEYS[1], 1, KEYS[2], ARGV[1]", Reach::Keys),
+            ("'del', KEYS[1], unpack(KEYS)", Reach::Keys),
+            ("'sintercard', 2, KEYS[1], KEYS[2], 'limit', ARGV[1]", Reach::Keys),
+            ("'sintercard', #KEYS, unpack(KEYS)", Reach::Keys),
+            ("'time'", Reach::Keys),
+            ("'get', 'name'", Reach::Unproven),
+            ("'get', unpack(ARGV)", Reach::Unproven),
+            ("ARGV[1], KEYS[1]", Reach::Unproven),
+            ("'object', ARGV[1], KEYS[1]", Reach::Unproven),
+            ("'mset', KEYS[1], 1, ARGV[1], 2", Reach::Unproven),
+            ("'mset', KEYS[1], unpack(ARGV)", Reach::Unproven),
+            ("'sintercard', ARGV[1], KEYS[1], 'limit', 1", Reach::Unproven),
+            ("'sort', KEYS[1], 'by', ARGV[1]", Reach::Unproven),
+            ("'dbsize'", Reach::Everything),
+        ] {
+            assert_eq!(reach(&analyse(format!("redis.call({arguments})").as_bytes())), expected, "{arguments}");
+        }
+    }
+}

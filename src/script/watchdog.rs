@@ -1,0 +1,134 @@
+//! Keeps watch over a script that runs long.
+//!
+//! A script passes through up to three stages. At first nobody else knows of it, which costs nothing. After a
+//! millisecond it joins the server's watchlist, where any other core can kill it, and requests for its shards wait
+//! unplanned. Past `busy-reply-threshold` it makes the server busy, which refuses those, and from then on it serves
+//! its own core's connections between its instructions.
+
+use crate::commands::Call;
+use crate::resp::{Error, Outcome};
+use crate::script_store::Runner;
+use crate::stats::ticks;
+
+const UNLISTED_US: u64 = 1000;
+
+/// How much of each word of its request a listed script shows.
+const MAX_SHOWN_BYTES: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    Unlisted,
+    Listed,
+    Busy,
+}
+
+pub struct Vigil<'a> {
+    function: Option<&'a [u8]>,
+    stage: Stage,
+    /// Read at the first poll, which most scripts never reach.
+    started_ticks: Option<u64>,
+    has_written: bool,
+}
+
+impl<'a> Vigil<'a> {
+    pub fn new(function: Option<&'a [u8]>) -> Vigil<'a> {
+        Vigil { function, stage: Stage::Unlisted, started_ticks: None, has_written: false }
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.has_written
+    }
+
+    /// Makes the script unkillable, unless it has been killed already.
+    #[inline]
+    pub fn start_writing(&mut self, call: &Call) -> Outcome {
+        if !self.has_written && self.stage > Stage::Unlisted {
+            let is_killed = update(call, |runner| {
+                runner.has_written = !runner.is_killed;
+                runner.is_killed
+            });
+            if is_killed {
+                return Err(Error::new(self.epitaph()));
+            }
+        }
+        self.has_written = true;
+        Ok(())
+    }
+
+    /// The error that ends the script, if it must end.
+    pub fn poll(&mut self, call: &mut Call) -> Option<&'static str> {
+        let now_ticks = ticks::now();
+        let started_ticks = *self.started_ticks.get_or_insert(now_ticks);
+        let elapsed_us = ticks::to_micros(now_ticks.saturating_sub(started_ticks));
+        if elapsed_us < UNLISTED_US {
+            return None;
+        }
+        if self.stage == Stage::Unlisted {
+            self.enlist(call, started_ticks);
+        }
+        if self.stage == Stage::Listed && (1..=elapsed_us / 1000).contains(&call.rules.config.busy_reply_threshold_ms) {
+            self.stage = Stage::Busy;
+            let container = if self.function.is_some() { "FUNCTION" } else { "SCRIPT" };
+            tracing::warn!("A script is still running after {} ms. {container} KILL may stop it.", elapsed_us / 1000);
+            update(call, |runner| {
+                runner.is_busy = true;
+                call.server.set_busy(true);
+            });
+            announce(call);
+        }
+        if self.stage == Stage::Busy {
+            (call.pump)();
+        }
+        if call.server.is_stopping() {
+            return Some("ERR The server is shutting down");
+        }
+        update(call, |runner| runner.is_killed).then(|| self.epitaph())
+    }
+
+    fn enlist(&mut self, call: &Call, started_ticks: u64) {
+        self.stage = Stage::Listed;
+        let runner = Runner {
+            core: call.context.core,
+            shards: call.keys.shards().map(|shard| shard.index).collect(),
+            function: self.function.map(|name| String::from_utf8_lossy(name).into()),
+            request: call.args.from(0).map(|word| &word[..word.len().min(MAX_SHOWN_BYTES)]).collect(),
+            started_ticks,
+            is_busy: false,
+            has_written: self.has_written,
+            is_killed: false,
+        };
+        call.server.scripts.watchlist.runners().push(runner);
+        call.server.scripts.watchlist.advance_epoch();
+    }
+
+    fn epitaph(&self) -> &'static str {
+        match self.function {
+            Some(_) => "ERR Script killed by user with FUNCTION KILL...",
+            None => "ERR Script killed by user with SCRIPT KILL...",
+        }
+    }
+
+    #[inline]
+    pub fn finish(&self, call: &Call) {
+        if self.stage > Stage::Unlisted {
+            let mut runners = call.server.scripts.watchlist.runners();
+            runners.retain(|runner| runner.core != call.context.core);
+            if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
+                call.server.set_busy(false);
+            }
+            announce(call);
+        }
+    }
+}
+
+/// Has every core look again at the requests that it has held back.
+fn announce(call: &Call) {
+    call.server.scripts.watchlist.advance_epoch();
+    call.server.post.wake_all();
+}
+
+/// Works on the entry of this core's script in the watchlist.
+fn update<T>(call: &Call, work: impl FnOnce(&mut Runner) -> T) -> T {
+    let mut runners = call.server.scripts.watchlist.runners();
+    work(runners.iter_mut().find(|runner| runner.core == call.context.core).expect("the script is listed"))
+}

@@ -1,0 +1,78 @@
+//! What all cores know of scripts. The interpreters are in `script`.
+
+mod cache;
+mod digest;
+mod libraries;
+mod running;
+
+pub use cache::{Cache, Script};
+pub use digest::Digest;
+pub use libraries::{Declaration, Libraries, Library};
+pub use running::{Runner, Watchlist};
+
+use std::sync::atomic::AtomicBool;
+
+use crossbeam_utils::CachePadded;
+
+use crate::stats::Gauge;
+
+pub struct Scripts {
+    pub cache: Cache,
+    pub watchlist: Watchlist,
+    /// The size of each core's interpreter.
+    pub heap_bytes: Box<[CachePadded<Gauge>]>,
+    /// Lets scripts call the commands that are flagged `NoScript`, for tests.
+    pub may_call_anything: AtomicBool,
+}
+
+impl Scripts {
+    pub fn new(cores: usize) -> Scripts {
+        Scripts {
+            cache: Cache::default(),
+            watchlist: Watchlist::default(),
+            heap_bytes: std::iter::repeat_with(CachePadded::default).take(cores).collect(),
+            may_call_anything: AtomicBool::new(false),
+        }
+    }
+}
+
+/// Which shards a script needs, as far as its source shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// Only those of the keys that it is given.
+    Keys,
+    /// Perhaps others. Under `lua-strict-keys` it is held to its keys.
+    Unproven,
+    /// All, even under `lua-strict-keys`: it calls a command such as `PUBLISH`, or it keeps state.
+    Everything,
+}
+
+bitflags::bitflags! {
+    /// What a script or function declares about itself.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Flags: u8 {
+        const NO_WRITES = 1;
+        const ALLOW_OOM = 1 << 1;
+        const ALLOW_STALE = 1 << 2;
+        const NO_CLUSTER = 1 << 3;
+        const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
+    }
+}
+
+const FLAG_NAMES: [(&str, Flags); 5] = [
+    ("no-writes", Flags::NO_WRITES),
+    ("allow-oom", Flags::ALLOW_OOM),
+    ("allow-stale", Flags::ALLOW_STALE),
+    ("no-cluster", Flags::NO_CLUSTER),
+    ("allow-cross-slot-keys", Flags::ALLOW_CROSS_SLOT_KEYS),
+];
+
+impl Flags {
+    pub fn named(name: &[u8]) -> Option<Flags> {
+        FLAG_NAMES.iter().find(|(known, _)| known.as_bytes() == name).map(|&(_, flag)| flag)
+    }
+
+    pub fn names(self) -> Vec<&'static str> {
+        FLAG_NAMES.into_iter().filter(|&(_, flag)| self.contains(flag)).map(|(name, _)| name).collect()
+    }
+}

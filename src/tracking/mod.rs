@@ -1,0 +1,5 @@
+//! Client-side caching.
+
+mod table;
+
+pub use table::{Invalidation, Recipient, Redirect, Tracker, Tracking};

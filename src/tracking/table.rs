@@ -1,0 +1,279 @@
+//! Client-side caching: who may hold a copy of which keys, and the invalidations that they get.
+//!
+//! Reads and writes reach the hub in the one order, so a write invalidates exactly the reads before it. As in Redis,
+//! a key's name stands for that name in every database.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use smallvec::SmallVec;
+
+use crate::clients::{Address, Letter, Moment, Post};
+use crate::resp::Replies;
+
+/// A connection, as far as the hub knows one.
+pub trait Recipient: Send + Sync {
+    /// `None` once it is on its way out.
+    fn reachable_at(&self) -> Option<Address>;
+}
+
+/// The connection that gets another's invalidations.
+pub struct Redirect {
+    pub id: u64,
+    pub recipient: Weak<dyn Recipient>,
+    /// Whether an invalidation has found it gone.
+    pub is_broken: AtomicBool,
+}
+
+/// What a client asked for with `CLIENT TRACKING`.
+pub struct Tracker {
+    pub address: Address,
+    pub redirect: Option<Redirect>,
+    /// It is not told of its own writes.
+    pub is_noloop: bool,
+    /// If there are any, it is told of every key under them, and its reads are not remembered.
+    pub prefixes: Vec<Box<[u8]>>,
+    memory: usize,
+}
+
+impl Tracker {
+    pub fn new(address: Address, redirect: Option<Redirect>, is_noloop: bool, prefixes: Vec<Box<[u8]>>) -> Tracker {
+        /// About what a prefix takes here and in the hub, besides its bytes in each.
+        const BYTES_PER_PREFIX: usize = 256;
+        let memory = prefixes.iter().map(|prefix| BYTES_PER_PREFIX + 2 * prefix.len()).sum();
+        Tracker { address, redirect, is_noloop, prefixes, memory }
+    }
+
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        !self.prefixes.is_empty()
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.redirect.as_ref().is_some_and(|redirect| redirect.is_broken.load(Ordering::Relaxed))
+    }
+
+    /// The id of the connection that it redirects to, or zero.
+    pub fn redirect_id(&self) -> u64 {
+        self.redirect.as_ref().map_or(0, |redirect| redirect.id)
+    }
+
+    fn tell(&self, keys: Option<Arc<[u8]>>, moment: Moment, post: &Post) {
+        let (to, invalidation) = match &self.redirect {
+            None => (self.address, Invalidation::Own(keys)),
+            Some(redirect) => match redirect.recipient.upgrade().and_then(|recipient| recipient.reachable_at()) {
+                Some(address) => (address, Invalidation::Redirected(keys)),
+                None => {
+                    redirect.is_broken.store(true, Ordering::Relaxed);
+                    (self.address, Invalidation::Undeliverable(redirect.id))
+                }
+            },
+        };
+        post.send(to, Letter::Invalidate(moment, invalidation));
+    }
+}
+
+/// Keys are an encoded array, and `None` is all of them. The framing depends on the state of the connection when its
+/// turn comes, so the connection adds it.
+pub enum Invalidation {
+    Own(Option<Arc<[u8]>>),
+    Redirected(Option<Arc<[u8]>>),
+    /// The connection with this id, which should have got it, has closed.
+    Undeliverable(u64),
+}
+
+impl Invalidation {
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Invalidation::Own(keys) | Invalidation::Redirected(keys) => keys.as_ref().map_or(0, |keys| keys.len()),
+            Invalidation::Undeliverable(_) => 0,
+        }
+    }
+
+    /// Under RESP2, only a subscriber that another connection redirects to can be told anything.
+    pub fn encode(&self, is_subscribed: bool, out: &mut Replies) {
+        let keys = match self {
+            Invalidation::Own(keys) | Invalidation::Redirected(keys) if out.is_resp3() => {
+                out.raw(b">2\r\n$10\r\ninvalidate\r\n");
+                keys
+            }
+            Invalidation::Redirected(keys) if is_subscribed => {
+                out.raw(b"*3\r\n$7\r\nmessage\r\n$20\r\n__redis__:invalidate\r\n");
+                keys
+            }
+            Invalidation::Undeliverable(id) if out.is_resp3() => {
+                out.push(2);
+                return out.field("tracking-redir-broken").integer(id.cast_signed());
+            }
+            _ => return,
+        };
+        match keys {
+            Some(keys) => out.shared(keys, 0..keys.len()),
+            None => out.null(),
+        }
+    }
+}
+
+/// Ids in order. Some may be of clients that no longer track.
+type Readers = SmallVec<[u64; 2]>;
+
+#[derive(Default)]
+struct Broadcast {
+    /// By id.
+    listeners: BTreeMap<u64, Arc<Tracker>>,
+    /// The keys that have changed since the last broadcast, each with its writer's id if there was only one.
+    changed: BTreeMap<Box<[u8]>, Option<u64>>,
+}
+
+#[derive(Default)]
+pub struct Tracking {
+    trackers: BTreeMap<u64, Arc<Tracker>>,
+    readers: BTreeMap<Box<[u8]>, Readers>,
+    reader_count: usize,
+    /// The most keys in `readers`, or zero for no limit.
+    max_keys: usize,
+    /// Eviction sweeps the keys in order, so that each lasts about as long as any other.
+    last_evicted: Box<[u8]>,
+    by_prefix: BTreeMap<Box<[u8]>, Broadcast>,
+    /// When the latest change that waits to be broadcast was made.
+    last_unsent: Option<Moment>,
+}
+
+impl Tracking {
+    /// Starts to track for a client, in place of what it asked for before.
+    pub fn enrol(&mut self, tracker: Arc<Tracker>) {
+        self.forget(tracker.address.id);
+        for prefix in &tracker.prefixes {
+            self.by_prefix.entry(prefix.clone()).or_default().listeners.insert(tracker.address.id, tracker.clone());
+        }
+        self.trackers.insert(tracker.address.id, tracker);
+    }
+
+    pub fn forget(&mut self, client: u64) {
+        let Some(tracker) = self.trackers.remove(&client) else { return };
+        for prefix in &tracker.prefixes {
+            let listeners = &mut self.by_prefix.get_mut(prefix).expect("each prefix was enrolled").listeners;
+            listeners.remove(&client);
+            if listeners.is_empty() {
+                self.by_prefix.remove(prefix);
+            }
+        }
+    }
+
+    /// Whether it has neither a client nor anything remembered.
+    pub fn is_empty(&self) -> bool {
+        self.trackers.is_empty() && self.readers.is_empty()
+    }
+
+    /// How many keys are remembered, how many reads of them, and how many prefixes.
+    pub fn totals(&self) -> [usize; 3] {
+        [self.readers.len(), self.reader_count, self.by_prefix.len()]
+    }
+
+    /// Bounds the table, and invalidates the keys that no longer fit.
+    pub fn limit(&mut self, max_keys: usize, moment: Moment, post: &Post) {
+        self.max_keys = max_keys;
+        self.evict(moment, post);
+    }
+
+    /// Once nobody tracks, frees a slice of the table, and says whether any is left to free.
+    pub fn drain(&mut self) -> bool {
+        const SLICE_KEYS: usize = 512;
+        if !self.trackers.is_empty() {
+            return false;
+        }
+        let dropped = std::iter::from_fn(|| self.readers.pop_first()).take(SLICE_KEYS);
+        self.reader_count -= dropped.map(|(_, readers)| readers.len()).sum::<usize>();
+        !self.readers.is_empty()
+    }
+
+    pub(crate) fn address_of(&self, client: u64) -> Option<Address> {
+        self.trackers.get(&client).map(|tracker| tracker.address)
+    }
+
+    pub(crate) fn read(&mut self, key: &[u8], client: u64, moment: Moment, post: &Post) {
+        let Some(readers) = self.readers.get_mut(key) else {
+            self.readers.insert(key.into(), Readers::from_slice(&[client]));
+            self.reader_count += 1;
+            return self.evict(moment, post);
+        };
+        if readers.binary_search(&client).is_err() {
+            self.reader_count -= readers.len();
+            // A key that is never written would otherwise collect every client that ever came.
+            if readers.len() == readers.capacity() {
+                readers.retain(|id| self.trackers.contains_key(id));
+            }
+            readers.insert(readers.partition_point(|&other| other < client), client);
+            self.reader_count += readers.len();
+        }
+    }
+
+    fn evict(&mut self, moment: Moment, post: &Post) {
+        while self.max_keys > 0 && self.readers.len() > self.max_keys {
+            let later = self.readers.range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
+            let (key, _) = later.chain(&self.readers).next().expect("the table is over its limit");
+            let key = key.clone();
+            self.invalidate(&key, 0, moment, post);
+            self.last_evicted = key;
+        }
+    }
+
+    pub(crate) fn modified(&mut self, key: &[u8], writer: u64, moment: Moment, post: &Post) {
+        self.invalidate(key, writer, moment, post);
+        for (_, broadcast) in self.by_prefix.iter_mut().filter(|(prefix, _)| key.starts_with(prefix)) {
+            let sole_writer = broadcast.changed.entry(key.into()).or_insert(Some(writer));
+            sole_writer.take_if(|&mut earlier| earlier != writer);
+            self.last_unsent = Some(moment);
+        }
+    }
+
+    fn invalidate(&mut self, key: &[u8], writer: u64, moment: Moment, post: &Post) {
+        let Some(readers) = self.readers.remove(key) else { return };
+        self.reader_count -= readers.len();
+        let keys = encode(&[key]);
+        for tracker in readers.iter().filter_map(|id| self.trackers.get(id)) {
+            if !(tracker.is_broadcast() || tracker.is_noloop && tracker.address.id == writer) {
+                tracker.tell(Some(keys.clone()), moment, post);
+            }
+        }
+    }
+
+    pub(crate) fn flushed(&mut self, moment: Moment, post: &Post) {
+        self.trackers.values().for_each(|tracker| tracker.tell(None, moment, post));
+        self.readers.clear();
+        self.reader_count = 0;
+    }
+
+    /// Sends each prefix's changed keys as one message.
+    pub(crate) fn broadcast(&mut self, post: &Post) {
+        let Some(moment) = self.last_unsent.take() else { return };
+        for Broadcast { listeners, changed } in self.by_prefix.values_mut().filter(|some| !some.changed.is_empty()) {
+            let keys_except = |own: Option<u64>| {
+                let others = changed.iter().filter(|&(_, &writer)| own.is_none() || writer != own);
+                let keys: Vec<&[u8]> = others.map(|(key, _)| &**key).collect();
+                (!keys.is_empty()).then(|| encode(&keys))
+            };
+            let all = keys_except(None);
+            for tracker in listeners.values() {
+                let own = Some(tracker.address.id);
+                let has_written = tracker.is_noloop && changed.values().any(|&writer| writer == own);
+                if let Some(keys) = if has_written { keys_except(own) } else { all.clone() } {
+                    tracker.tell(Some(keys), moment, post);
+                }
+            }
+            changed.clear();
+        }
+    }
+}
+
+fn encode(keys: &[&[u8]]) -> Arc<[u8]> {
+    let mut array = Replies::default();
+    array.bulks(keys);
+    array.flatten().into()
+}
