@@ -3,7 +3,7 @@
 use std::io::BufReader;
 
 use percore::acl::Users;
-use percore::aof::{Manifest, Scan, Stop};
+use percore::aof::{Manifest, Scan, ScanError};
 use percore::commands::catalog;
 use percore::config::{Config, Loader, Setting, text};
 use percore::resp::request::{Limits, Parsed, Parser};
@@ -98,8 +98,8 @@ fn scan(input: &[u8], step: usize) -> (Vec<u8>, Option<u64>) {
         match scan.next(|_| Ok(())) {
             Ok(Some(more)) => units.extend(more),
             Ok(None) => return (units, None),
-            Err(Stop::Torn | Stop::Damaged(_)) => return (units, Some(scan.sound_bytes())),
-            Err(Stop::Unreadable(error)) => panic!("{error}"),
+            Err(ScanError::Torn | ScanError::Damaged(_)) => return (units, Some(scan.sound_bytes())),
+            Err(ScanError::Unreadable(error)) => panic!("{error}"),
         }
     }
 }

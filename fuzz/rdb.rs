@@ -3,7 +3,7 @@
 //! An input is a file if it starts as one. Any other is the body of a payload, which is given its checksum here.
 
 use percore::rdb::{Checksum, Limits};
-use percore::snapshot::loader::Dealer;
+use percore::snapshot::loader::Distributor;
 
 use crate::commands;
 use crate::session::Session;
@@ -50,11 +50,11 @@ pub fn run(input: &[u8]) {
 }
 
 fn load(session: &mut Session, file: Vec<u8>) {
-    session.with_everything(move |site| {
-        let (config, mut reader) = (&site.rules.config, std::io::BufReader::with_capacity(97, &file[..]));
-        let mut dealer = Dealer::new(config, site.server.shard_count(), site.keys.now_ms);
-        while let Ok(Some(batches)) = dealer.deal(&mut reader)
-            && batches.iter().all(|batch| batch.insert(site.keys, &Limits::from(config), false).is_ok())
+    session.with_everything(move |job| {
+        let (config, mut reader) = (&job.rules.config, std::io::BufReader::with_capacity(97, &file[..]));
+        let mut distributor = Distributor::new(config, job.server.shard_count(), job.keys.now_ms);
+        while let Ok(Some(batches)) = distributor.deal(&mut reader)
+            && batches.iter().all(|batch| batch.insert(job.keys, &Limits::from(config), false).is_ok())
         {}
     });
 }

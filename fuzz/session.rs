@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use percore::config::{Config, Guard};
-use percore::connection::Slot;
-use percore::order::{Job, Next, Reach, Site};
+use percore::connection::ConnectionId;
+use percore::order::{Job, JobContext, Needs, Next};
 use support::{Reply, Request, encode};
 
 use crate::machine::{self, Machine, START_MS};
@@ -33,7 +33,7 @@ fn config(has_tiny_blocks: bool) -> Config {
 pub struct Session {
     machine: Machine,
     /// The core of each client, its slot until it is closed, and what it has yet to read.
-    clients: [(usize, Option<Slot>, Vec<u8>); 2],
+    clients: [(usize, Option<ConnectionId>, Vec<u8>); 2],
     now_ms: u64,
 }
 
@@ -54,7 +54,7 @@ impl Session {
     pub fn queue(&mut self, client: usize, request: impl Request) {
         let (core, slot, _) = &mut self.clients[client];
         let slot = *slot.get_or_insert_with(|| self.machine.connect(*core));
-        self.machine.cores[*core].front.received(slot, &encode(request));
+        self.machine.cores[*core].connections.received(slot, &encode(request));
     }
 
     /// Sends a request, and returns all that its client then hears.
@@ -75,7 +75,7 @@ impl Session {
     /// Drops both clients, whatever state they are in.
     pub fn hang_up(&mut self) {
         for (core, slot, _) in &self.clients {
-            slot.iter().for_each(|&slot| self.machine.cores[*core].front.input_ended(slot));
+            slot.iter().for_each(|&slot| self.machine.cores[*core].connections.input_ended(slot));
         }
         self.settle();
         self.clients.iter_mut().for_each(|(_, slot, heard)| (*slot, *heard) = (None, Vec::new()));
@@ -85,16 +85,16 @@ impl Session {
     pub fn wait(&mut self, elapsed_ms: u64) {
         self.now_ms += elapsed_ms;
         for core in &mut self.machine.cores {
-            core.front.set_time(self.now_ms);
+            core.connections.set_time(self.now_ms);
             core.background(&mut |_| ());
         }
         self.settle();
     }
 
     /// Does some work with every shard in hand.
-    pub fn with_everything(&mut self, mut work: impl FnMut(&mut Site) + Send + 'static) {
-        self.machine.cores[0].start(Job::new(Reach::exclusive(&self.machine.server), move |site| {
-            work(site);
+    pub fn with_everything(&mut self, mut work: impl FnMut(&mut JobContext) + Send + 'static) {
+        self.machine.cores[0].start(Job::new(Needs::exclusive(&self.machine.server), move |job| {
+            work(job);
             Next::Never
         }));
         self.settle();
@@ -106,18 +106,18 @@ impl Session {
         while std::mem::take(&mut is_busy) {
             for (index, core) in cores.iter_mut().enumerate() {
                 is_busy |= core.turn(&mut |_| server.stop());
-                while let Some(directive) = core.front.next_directive() {
+                while let Some(directive) = core.connections.next_directive() {
                     use percore::connection::Directive::{Close, Send};
                     let (Send(slot, _) | Close(slot)) = directive;
                     let client = self.clients.iter_mut().find(|client| (client.0, client.1) == (index, Some(slot)));
                     match directive {
                         Send(_, bytes) => {
                             client.into_iter().for_each(|client| client.2.extend(&bytes));
-                            core.front.sent(slot, bytes, true);
+                            core.connections.sent(slot, bytes, true);
                         }
                         Close(_) => {
                             client.into_iter().for_each(|client| *client = (index, None, Vec::new()));
-                            core.front.closed(slot);
+                            core.connections.closed(slot);
                         }
                     }
                     is_busy = true;

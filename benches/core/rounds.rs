@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use percore::config::Config;
-use percore::connection::{Core, Slot};
+use percore::connection::{ConnectionId, Core};
 
 use crate::load::{filling_pipelines, mixed_pipelines};
 use crate::machine::{self, Machine};
@@ -17,7 +17,7 @@ const DEPTH: usize = 64;
 /// A filled server. Each thread steps its share of the cores, and has its clients on the first of them.
 struct Rig {
     machine: Machine,
-    slots: Vec<Vec<Slot>>,
+    slots: Vec<Vec<ConnectionId>>,
     first_cpu: usize,
 }
 
@@ -97,11 +97,11 @@ fn line_transfer_ns() -> f64 {
 }
 
 /// Sends `load` through the first of `cores`, and keeps them all turning until no thread is busy.
-fn drive(cores: &mut [Core], slots: &[Slot], load: &[Vec<u8>], busy: &AtomicUsize) {
+fn drive(cores: &mut [Core], slots: &[ConnectionId], load: &[Vec<u8>], busy: &AtomicUsize) {
     let turn = |cores: &mut [Core]| cores.iter_mut().for_each(|core| _ = core.has_work() && core.turn(&mut |_| ()));
     let (mut load, mut answered) = (load.iter(), slots.to_vec());
     while load.len() > 0 || cores[0].has_work() || cores[0].is_awaiting() {
-        answered.drain(..).zip(&mut load).for_each(|(slot, pipeline)| cores[0].front.received(slot, pipeline));
+        answered.drain(..).zip(&mut load).for_each(|(slot, pipeline)| cores[0].connections.received(slot, pipeline));
         turn(cores);
         machine::flush(&mut cores[0], |slot, bytes| answered.push(black_box((slot, bytes)).0));
     }

@@ -52,7 +52,7 @@ pub fn play(shards: usize) {
     let mut lap = |load: &[Vec<u8>]| {
         for (number, pipeline) in load.iter().enumerate() {
             mark(number / CONNECTIONS);
-            machine.cores[number / CONNECTIONS].front.received(slots[number], pipeline);
+            machine.cores[number / CONNECTIONS].connections.received(slots[number], pipeline);
         }
         while machine.cores.iter_mut().enumerate().fold(false, |any, (index, core)| step(index, core) | any) {}
     };

@@ -32,6 +32,6 @@ pub use plan::{MAX_SHARDS, Place, Plan, Request, plan};
 pub use report::Report;
 pub use rivals::rival_warnings;
 pub use room::{GroupRoom, MemoryRoom};
-pub use soft_pin::Tether;
+pub use soft_pin::SoftPin;
 pub use steering::Steering;
 pub use thread::{enter, enter_housekeeping};

@@ -48,7 +48,7 @@ impl Judge {
 }
 
 /// Holds the thread that made it to its shard's core, except while that is crowded.
-pub struct Tether {
+pub struct SoftPin {
     schedstat: File,
     core: CpuList,
     leeway: CpuList,
@@ -56,11 +56,11 @@ pub struct Tether {
     is_loose: bool,
 }
 
-impl Tether {
+impl SoftPin {
     /// There is none if the plan leaves the shard nowhere else to go, or the kernel does not count waits.
-    pub fn new(plan: &Plan, shard: usize) -> Option<Tether> {
+    pub fn new(plan: &Plan, shard: usize) -> Option<SoftPin> {
         let place = plan.shards[shard];
-        Some(Tether {
+        Some(SoftPin {
             leeway: plan.leeway.get(&place.node).filter(|cpus| cpus.len() > 1)?.clone(),
             schedstat: File::open("/proc/thread-self/schedstat").ok()?,
             core: CpuList::from_iter([place.cpu]),

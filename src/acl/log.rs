@@ -10,13 +10,13 @@ const MAX_NAME_BYTES: usize = 1024;
 
 /// Where a refused command stood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Context {
+pub enum DenialPlace {
     TopLevel,
     Multi,
     Script,
 }
 
-impl Context {
+impl DenialPlace {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::TopLevel => "toplevel",
@@ -45,7 +45,7 @@ impl Reason {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Incident {
     pub reason: Reason,
-    pub context: Context,
+    pub context: DenialPlace,
     /// The command, key or channel that was refused.
     pub object: Vec<u8>,
     pub username: Vec<u8>,
@@ -63,14 +63,14 @@ pub struct LogEntry {
 }
 
 #[derive(Debug, Default)]
-pub struct Log {
+pub struct AclLog {
     /// Newest first.
     entries: VecDeque<LogEntry>,
     next_id: u64,
     totals: [u64; Reason::ALL.len()],
 }
 
-impl Log {
+impl AclLog {
     pub fn record(&mut self, mut incident: Incident, client_info: Vec<u8>, now_ms: u64, max_len: usize) {
         self.totals[incident.reason as usize] += 1;
         for name in [&mut incident.object, &mut incident.username] {

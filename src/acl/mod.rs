@@ -14,7 +14,7 @@ mod user;
 mod users;
 
 pub use catalog::{Catalog, Categories, CommandEntry};
-pub use log::{Context, Incident, Log, LogEntry, Reason};
-pub use selector::{Access, Denial, KeyUse, Request, Selector};
+pub use log::{AclLog, DenialPlace, Incident, LogEntry, Reason};
+pub use selector::{Access, AccessRequest, Denial, KeyUse, Selector};
 pub use user::{RuleError, User, UserId};
 pub use users::{DEFAULT_USER, Users};

@@ -27,7 +27,7 @@ pub enum Access<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Request<'a> {
+pub struct AccessRequest<'a> {
     /// An id in the [`Catalog`]: the subcommand's, if there is one.
     pub command: usize,
     pub first_arg: Option<&'a [u8]>,
@@ -38,7 +38,7 @@ pub struct Request<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,
-    /// The position in [`Request::accesses`].
+    /// The position in [`AccessRequest::accesses`].
     Access(usize),
 }
 
@@ -69,7 +69,7 @@ impl Selector {
         self.all_keys && self.all_channels && self.commands.allow_all()
     }
 
-    pub(super) fn check(&self, request: &Request) -> Result<(), Denial> {
+    pub(super) fn check(&self, request: &AccessRequest) -> Result<(), Denial> {
         if !self.commands.allow(request.command, request.first_arg) {
             return Err(Denial::Command);
         }

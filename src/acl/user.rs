@@ -5,7 +5,7 @@ use std::fmt;
 use super::catalog::Catalog;
 use super::password::PasswordHash;
 use super::rule_list::RuleList;
-use super::selector::{Access, Denial, Request, Selector};
+use super::selector::{Access, AccessRequest, Denial, Selector};
 use crate::config::ChannelDefault;
 
 /// Outlives changes to a user, but not its deletion: a new user of the same name has a new id.
@@ -111,7 +111,7 @@ impl User {
         self.root.is_unrestricted()
     }
 
-    pub fn check(&self, request: &Request) -> Result<(), Denial> {
+    pub fn check(&self, request: &AccessRequest) -> Result<(), Denial> {
         let mut closest = Denial::Command;
         for selector in self.all_selectors() {
             match selector.check(request) {

@@ -162,7 +162,7 @@ fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, Refusal> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::acl::{Access, Denial, KeyUse, Request};
+    use crate::acl::{Access, AccessRequest, Denial, KeyUse};
 
     fn user(rules: &str) -> Result<Arc<User>, String> {
         let mut users = Users::default();
@@ -173,7 +173,7 @@ mod tests {
 
     fn check(rules: &str, command: &str, first_arg: &str, accesses: &[Access]) -> Result<(), Denial> {
         let command = Catalog::sample().id(command.as_bytes()).unwrap();
-        user(rules).unwrap().check(&Request { command, first_arg: Some(first_arg.as_bytes()), accesses })
+        user(rules).unwrap().check(&AccessRequest { command, first_arg: Some(first_arg.as_bytes()), accesses })
     }
 
     #[test]

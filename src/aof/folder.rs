@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
-use super::{Manifest, Part, Tail};
+use super::{Manifest, ManifestEntry, Tail};
 use crate::disk::{Disk, Draft};
 
 const MAX_MANIFEST_BYTES: u64 = 16 << 20;
@@ -46,7 +46,7 @@ impl<'a> Folder<'a> {
         &self.manifest
     }
 
-    pub fn path_of(&self, part: &Part) -> PathBuf {
+    pub fn path_of(&self, part: &ManifestEntry) -> PathBuf {
         self.path.join(&part.name)
     }
 
@@ -57,7 +57,8 @@ impl<'a> Folder<'a> {
 
     /// Moves in the single file of Redis 6 and before, which lies beside the folder, as the base. Says whether it did.
     pub fn take_in_single_file(&mut self) -> io::Result<bool> {
-        let (outside, base) = (self.path.with_file_name(&self.stem), Part { name: self.stem.clone(), sequence: 1 });
+        let (outside, base) =
+            (self.path.with_file_name(&self.stem), ManifestEntry { name: self.stem.clone(), sequence: 1 });
         let inside = self.path_of(&base);
         let is_interrupted = self.manifest.parts().eq([&base]) && self.disk.size(&inside).is_err();
         if !(self.manifest.parts().next().is_none() || is_interrupted) || self.disk.size(&outside).is_err() {
@@ -127,7 +128,7 @@ impl<'a> Folder<'a> {
         if self.manifest.history.is_empty() {
             return Ok(());
         }
-        let is_needed = |old: &Part| self.manifest.parts().any(|part| part.name == old.name);
+        let is_needed = |old: &ManifestEntry| self.manifest.parts().any(|part| part.name == old.name);
         for old in self.manifest.history.iter().filter(|old| !is_needed(old)) {
             match self.disk.remove(&self.path_of(old)) {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
@@ -150,14 +151,14 @@ impl<'a> Folder<'a> {
         Ok(())
     }
 
-    fn next_increment(&self) -> Part {
+    fn next_increment(&self) -> ManifestEntry {
         self.part(self.manifest.increments.last().map_or(1, |last| last.sequence + 1), "incr.aof")
     }
 
-    fn part(&self, sequence: u64, kind: &str) -> Part {
+    fn part(&self, sequence: u64, kind: &str) -> ManifestEntry {
         let mut name = self.stem.clone();
         name.as_mut_os_string().push(format!(".{sequence}.{kind}"));
-        Part { name, sequence }
+        ManifestEntry { name, sequence }
     }
 
     fn manifest_path(&self) -> PathBuf {

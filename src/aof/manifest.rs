@@ -13,17 +13,17 @@ const MAX_LINE_BYTES: usize = 1024;
 const MALFORMED: &str = "Invalid AOF manifest file format";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Part {
+pub struct ManifestEntry {
     pub name: PathBuf,
     pub sequence: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Manifest {
-    pub base: Option<Part>,
-    pub increments: Vec<Part>,
+    pub base: Option<ManifestEntry>,
+    pub increments: Vec<ManifestEntry>,
     /// What a rewrite has replaced, and is yet to be deleted.
-    pub history: Vec<Part>,
+    pub history: Vec<ManifestEntry>,
 }
 
 impl Manifest {
@@ -40,7 +40,7 @@ impl Manifest {
     }
 
     /// The files to load, in order.
-    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub fn parts(&self) -> impl Iterator<Item = &ManifestEntry> {
         self.base.iter().chain(&self.increments)
     }
 
@@ -58,7 +58,7 @@ impl Manifest {
         if name.iter().any(|byte| b"/\\".contains(byte)) || matches!(name, b"" | b"." | b"..") {
             return Err("File can't be a path, just a filename");
         }
-        let part = Part { name: OsStr::from_bytes(name).into(), sequence };
+        let part = ManifestEntry { name: OsStr::from_bytes(name).into(), sequence };
         match kind {
             b"b" if self.base.is_some() => return Err("Found duplicate base file information"),
             b"b" => self.base = Some(part),
@@ -76,7 +76,7 @@ impl Manifest {
 impl fmt::Display for Manifest {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (kind, parts) in [('b', self.base.as_slice()), ('h', &self.history), ('i', &self.increments)] {
-            for Part { name, sequence } in parts {
+            for ManifestEntry { name, sequence } in parts {
                 let name = quoting::quote_if_needed(name.as_os_str().as_bytes());
                 writeln!(out, "file {name} seq {sequence} type {kind}")?;
             }

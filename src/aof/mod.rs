@@ -16,8 +16,8 @@ mod transcript;
 pub use failure::Failure;
 pub use folder::{Folder, Since};
 pub use framer::{Damage, Framer};
-pub use manifest::{Manifest, Part};
-pub use scan::{Scan, Stop, has_preamble};
+pub use manifest::{Manifest, ManifestEntry};
+pub use scan::{Scan, ScanError, has_preamble};
 pub use tail::Tail;
 pub use transcript::Transcript;
 #[cfg(test)]

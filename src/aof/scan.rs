@@ -13,7 +13,7 @@ pub fn has_preamble(start: &[u8]) -> bool {
 
 /// Why a file cannot be read to its end. Offsets count from the start of the file.
 #[derive(Debug)]
-pub enum Stop {
+pub enum ScanError {
     /// It ends inside a command or a transaction, as after a crash.
     Torn,
     Damaged(Damage),
@@ -39,11 +39,11 @@ impl<R: BufRead> Scan<R> {
     }
 
     /// The next whole units, perhaps none, until the file ends. See [`Framer::push_judged`].
-    pub fn next(&mut self, judge: impl FnMut(Args) -> Result<(), String>) -> Result<Option<Vec<u8>>, Stop> {
+    pub fn next(&mut self, judge: impl FnMut(Args) -> Result<(), String>) -> Result<Option<Vec<u8>>, ScanError> {
         static ZEROS: [u8; 4096] = [0; _];
-        let bytes = self.reader.fill_buf().map_err(Stop::Unreadable)?;
+        let bytes = self.reader.fill_buf().map_err(ScanError::Unreadable)?;
         if bytes.is_empty() {
-            return if self.framer.whole_bytes() == self.read_bytes { Ok(None) } else { Err(Stop::Torn) };
+            return if self.framer.whole_bytes() == self.read_bytes { Ok(None) } else { Err(ScanError::Torn) };
         }
         // Every unit ends with a line.
         let line_end = self.is_stepping.then(|| bytes.iter().position(|&byte| byte == b'\n')).flatten();
@@ -63,7 +63,7 @@ impl<R: BufRead> Scan<R> {
         let units = self.framer.push_judged(pushed, judge);
         self.reader.consume(consumed);
         self.read_bytes += consumed as u64;
-        units.map(Some).map_err(|damage| Stop::Damaged(Damage { offset: self.start + damage.offset, ..damage }))
+        units.map(Some).map_err(|damage| ScanError::Damaged(Damage { offset: self.start + damage.offset, ..damage }))
     }
 
     /// Where the last whole unit ends in the file.

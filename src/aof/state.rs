@@ -1,6 +1,6 @@
 //! What commands know of the append-only file, and what they ask of its threads.
 //!
-//! All that the writer must see in the server's order goes through one queue, which is fed with the hub in hand.
+//! All that the writer must see in the server's order goes through one queue, which is fed with the propagator in hand.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -9,19 +9,19 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::clients::Address;
+use crate::clients::ClientAddress;
 use crate::keyspace::Keys;
-use crate::propagation::{Hub, Sink};
+use crate::propagation::{Propagator, StreamSink};
 use crate::server::{Rules, Server};
 use crate::snapshot::queue::Cancel;
 use crate::snapshot::turns::{Purpose, Snapshot};
 
-/// What the writer is told. Offsets are those of the hub's [`Log::aof`](crate::propagation::Log::aof).
-pub enum Entry {
+/// What the writer is told. Offsets are those of the propagator's [`Log::aof`](crate::propagation::WriteLog::aof).
+pub enum WriterMessage {
     /// Bytes of the log, and the offset at which they end.
     Chunk(Arc<[u8]>, u64),
     /// A rewrite starts here.
-    Cut(Box<Cut>),
+    Cut(Box<RewriteCut>),
     /// What follows does not belong in the present files.
     Close,
     /// Nothing new, but whether writes must be refused may have changed.
@@ -29,24 +29,24 @@ pub enum Entry {
     /// Sync the files, and say if they may lack a write that was acknowledged, and why.
     Sync(mpsc::Sender<Result<(), String>>),
     /// Load the files again, and then answer this client.
-    Reload(Address),
+    Reload(ClientAddress),
     /// The server has stopped.
     Exit,
 }
 
-pub struct Cut {
+pub struct RewriteCut {
     pub snapshot: Snapshot,
     /// Whether the log is on.
     pub is_on: bool,
     /// The setting `dir`, which may be changing at this very point.
     pub dir: PathBuf,
     /// Who is answered when the rewrite has ended.
-    pub client: Option<Address>,
+    pub client: Option<ClientAddress>,
 }
 
 #[derive(Default)]
 pub struct Aof {
-    entries: Mutex<Vec<Entry>>,
+    entries: Mutex<Vec<WriterMessage>>,
     has_entries: Condvar,
     status: Mutex<Status>,
     is_on: AtomicBool,
@@ -74,24 +74,24 @@ pub struct Status {
     pub is_syncing: bool,
 }
 
-/// For commands and jobs, which have the hub.
+/// For commands and jobs, which have the propagator.
 impl Aof {
     /// Has the log come to the writer. It reaches files that count once a rewrite has finished.
-    pub fn attach(server: &Arc<Server>, hub: &mut Hub) {
-        let offset = hub.log.aof.offset();
-        hub.log.aof.attach(Box::new(Inlet(server.clone())), offset);
+    pub fn attach(server: &Arc<Server>, propagator: &mut Propagator) {
+        let offset = propagator.log.aof.offset();
+        propagator.log.aof.attach(Box::new(WriterSink(server.clone())), offset);
     }
 
-    pub fn detach(&self, hub: &mut Hub) {
-        hub.log.aof.detach();
+    pub fn detach(&self, propagator: &mut Propagator) {
+        propagator.log.aof.detach();
         self.close(false);
     }
 
     /// Starts the files afresh, if the log is on: for when the data has changed in a way that it does not tell.
     /// The present files stay until a rewrite has replaced them, which does not start while the server is loading.
-    pub fn restart(&self, hub: &mut Hub) {
-        if hub.log.aof.is_attached() {
-            hub.log.aof.flush();
+    pub fn restart(&self, propagator: &mut Propagator) {
+        if propagator.log.aof.is_attached() {
+            propagator.log.aof.flush();
             self.close(true);
         }
     }
@@ -100,7 +100,7 @@ impl Aof {
         let mut status = self.status();
         status.rewrite.iter().for_each(|(_, cancel)| cancel.cancel());
         (status.is_scheduled, status.failures) = (schedules_rewrite, 0);
-        self.tell(Entry::Close);
+        self.tell(WriterMessage::Close);
     }
 
     /// Starts a rewrite between two units, with every shard in hand, unless something else is taking a snapshot.
@@ -108,9 +108,9 @@ impl Aof {
         server: &Server,
         keys: &mut Keys,
         rules: &Rules,
-        hub: &mut Hub,
+        propagator: &mut Propagator,
         dir: PathBuf,
-        client: Option<Address>,
+        client: Option<ClientAddress>,
     ) -> bool {
         let cancel = Cancel::default();
         let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite, cancel.clone()) else { return false };
@@ -118,14 +118,14 @@ impl Aof {
         (status.rewrite, status.is_scheduled) = (Some((keys.now_ms, cancel)), false);
         status.rewrites += 1;
         drop(status);
-        hub.log.aof.flush();
-        hub.log.aof.forget_db();
-        let cut = Cut { snapshot: turn.cut(keys, rules), is_on: hub.log.aof.is_attached(), dir, client };
-        server.aof.tell(Entry::Cut(Box::new(cut)));
+        propagator.log.aof.flush();
+        propagator.log.aof.forget_db();
+        let cut = RewriteCut { snapshot: turn.cut(keys, rules), is_on: propagator.log.aof.is_attached(), dir, client };
+        server.aof.tell(WriterMessage::Cut(Box::new(cut)));
         true
     }
 
-    pub fn tell(&self, entry: Entry) {
+    pub fn tell(&self, entry: WriterMessage) {
         self.entries.lock().push(entry);
         self.has_entries.notify_one();
     }
@@ -162,7 +162,7 @@ impl Aof {
 /// For the file's threads.
 impl Aof {
     /// Swaps the queue for `empty`, once it has entries or `patience` has run out.
-    pub fn take_entries(&self, empty: &mut Vec<Entry>, patience: Option<Duration>) {
+    pub fn take_entries(&self, empty: &mut Vec<WriterMessage>, patience: Option<Duration>) {
         let mut entries = self.entries.lock();
         match patience {
             Some(patience) => _ = self.has_entries.wait_while_for(&mut entries, |queue| queue.is_empty(), patience),
@@ -188,14 +188,14 @@ impl Aof {
     }
 }
 
-struct Inlet(Arc<Server>);
+struct WriterSink(Arc<Server>);
 
-impl Sink for Inlet {
+impl StreamSink for WriterSink {
     fn append(&mut self, chunk: Arc<[u8]>, end: u64) {
         // Stopping cuts a running script short. Its round is then never written, and so never answered.
         if !self.0.is_stopping() {
             self.0.aof.logged_offset.store(end, Ordering::Release);
-            self.0.aof.tell(Entry::Chunk(chunk, end));
+            self.0.aof.tell(WriterMessage::Chunk(chunk, end));
         }
     }
 }

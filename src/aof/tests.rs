@@ -2,7 +2,7 @@
 
 use std::io::{self, BufReader, Write};
 
-use super::{Folder, Manifest, Scan, Since, Stop, Tail};
+use super::{Folder, Manifest, Scan, ScanError, Since, Tail};
 use crate::disk::Fragile;
 
 /// A server under `appendfsync always`, whose data is its whole log.
@@ -71,7 +71,7 @@ impl Model<'_> {
             let mut scan = Scan::new(&contents[..], 0);
             while let Some(units) = scan.next(|_| Ok(())).unwrap_or_else(|stop| {
                 is_torn = true;
-                assert!(matches!(stop, Stop::Torn));
+                assert!(matches!(stop, ScanError::Torn));
                 None
             }) {
                 loaded.extend(units);
@@ -119,8 +119,8 @@ fn zeros_are_a_torn_tail_only_at_the_end() {
         (stop, scan.sound_bytes())
     };
     assert!(matches!(stop(command), (None, 13)));
-    assert!(matches!(stop(&[&command[..], &[0; 9000]].concat()), (Some(Stop::Torn), 13)));
-    assert!(matches!(stop(&[&command[..], &[0; 9000], command].concat()), (Some(Stop::Damaged(_)), 13)));
+    assert!(matches!(stop(&[&command[..], &[0; 9000]].concat()), (Some(ScanError::Torn), 13)));
+    assert!(matches!(stop(&[&command[..], &[0; 9000], command].concat()), (Some(ScanError::Damaged(_)), 13)));
 }
 
 #[test]

@@ -17,10 +17,10 @@ const MEMBERS_PER_COMMAND: usize = 64;
 pub struct Transcript<W> {
     framer: rdb::Framer,
     unread: Vec<u8>,
-    scribe: Scribe<W>,
+    writer: CommandWriter<W>,
 }
 
-struct Scribe<W> {
+struct CommandWriter<W> {
     out: W,
     db: Option<u32>,
 }
@@ -28,7 +28,7 @@ struct Scribe<W> {
 impl<W: Write> Transcript<W> {
     /// `out` gets many small writes.
     pub fn new(out: W) -> Transcript<W> {
-        Transcript { framer: rdb::Framer::new(false), unread: Vec::new(), scribe: Scribe { out, db: None } }
+        Transcript { framer: rdb::Framer::new(false), unread: Vec::new(), writer: CommandWriter { out, db: None } }
     }
 }
 
@@ -38,7 +38,7 @@ impl<W: Write> Write for Transcript<W> {
         let mut outcome = Ok(());
         let consumed = self.framer.feed(&self.unread, |record| {
             if outcome.is_ok() {
-                outcome = self.scribe.record(record, &self.unread);
+                outcome = self.writer.record(record, &self.unread);
             }
         });
         self.unread.drain(..consumed.map_err(io::Error::other)?);
@@ -46,11 +46,11 @@ impl<W: Write> Write for Transcript<W> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.scribe.out.flush()
+        self.writer.out.flush()
     }
 }
 
-impl<W: Write> Scribe<W> {
+impl<W: Write> CommandWriter<W> {
     fn record(&mut self, record: Record, bytes: &[u8]) -> io::Result<()> {
         match record {
             Record::Key(record) => self.key(&record, bytes),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Address, Feed};
+use super::{ClientAddress, Feed};
 use crate::acl::{User, UserId, Users};
 use crate::keyspace::Watch;
 use crate::resp::Protocol;
@@ -114,7 +114,7 @@ pub struct Profile {
     pub library_version: Vec<u8>,
     /// Each watched key, with its database.
     pub watched: Vec<(u16, Box<[u8]>)>,
-    /// About what the shards hold for those, and what the hub holds for its subscriptions.
+    /// About what the shards hold for those, and what the propagator holds for its subscriptions.
     pub watched_bytes: usize,
     pub subscription_bytes: usize,
     /// How many it has to each [`Topic`](crate::pubsub::Topic).
@@ -155,7 +155,7 @@ pub struct Activity {
 }
 
 impl Client {
-    pub fn new(address: Address, endpoints: Endpoints, user: Arc<User>, now_ms: u64) -> Client {
+    pub fn new(address: ClientAddress, endpoints: Endpoints, user: Arc<User>, now_ms: u64) -> Client {
         let profile = Profile {
             caller: Caller::default(),
             user,
@@ -189,9 +189,9 @@ impl Client {
 
     /// It changes only while no letter but a kill can be on its way.
     #[inline]
-    pub fn address(&self) -> Address {
+    pub fn address(&self) -> ClientAddress {
         let seat = self.seat.load(Ordering::SeqCst);
-        Address { id: self.id, core: (seat >> u32::BITS) as u16, slot: seat as u32 }
+        ClientAddress { id: self.id, core: (seat >> u32::BITS) as u16, slot: seat as u32 }
     }
 
     /// The new core then asks [`Client::is_closing`]. Either that sees a kill, or the killer sees the new address.
@@ -236,7 +236,7 @@ fn seat(core: usize, slot: u32) -> u64 {
 }
 
 impl Recipient for Client {
-    fn reachable_at(&self) -> Option<Address> {
+    fn reachable_at(&self) -> Option<ClientAddress> {
         (!self.is_closing() && !self.profile().caller.mode.contains(Mode::QUITTING)).then(|| self.address())
     }
 }

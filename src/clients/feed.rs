@@ -21,7 +21,7 @@ pub struct Feed {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
+pub struct FeedProgress {
     /// It is always where some batch ends.
     pub applied_bytes: u64,
     /// The selected database.
@@ -35,7 +35,7 @@ pub struct Progress {
 
 #[derive(Default)]
 struct State {
-    progress: Progress,
+    progress: FeedProgress,
     offered_bytes: u64,
     taken_bytes: u64,
     batches: Vec<Vec<u8>>,
@@ -48,11 +48,11 @@ struct State {
 /// The thread's side.
 impl Feed {
     pub fn new(client_id: u64, db: u16, link: Option<(String, String)>) -> Feed {
-        let state = State { progress: Progress { db, ..Progress::default() }, ..State::default() };
+        let state = State { progress: FeedProgress { db, ..FeedProgress::default() }, ..State::default() };
         Feed { client_id, link, state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> FeedProgress {
         self.state.lock().progress
     }
 
@@ -62,7 +62,7 @@ impl Feed {
         state.progress.failed_after_bytes.zip(state.failure.clone())
     }
 
-    /// Adds a batch, unless the stream has ended. The caller then sends [`Letter::Feed`](super::Letter::Feed).
+    /// Adds a batch, unless the stream has ended. The caller then sends [`Message::Feed`](super::Message::Feed).
     pub fn offer(&self, units: Vec<u8>) -> bool {
         let state = &mut *self.state.lock();
         if !state.has_ended && !units.is_empty() {

@@ -5,5 +5,5 @@ mod feed;
 mod mailbox;
 
 pub use client::{Activity, Caller, Client, Clients, Endpoints, Mode, Profile};
-pub use feed::{Feed, Progress};
-pub use mailbox::{Address, Bell, Letter, Moment, Post};
+pub use feed::{Feed, FeedProgress};
+pub use mailbox::{ClientAddress, Mailboxes, Message, Moment, Waker};

@@ -120,7 +120,7 @@ impl Cluster {
         if !self.myself().is_voter() {
             return;
         }
-        match self.vet(request) {
+        match self.check(request) {
             Ok(master) => {
                 tracing::info!("Failover auth granted to {} for epoch {}", request.sender, self.current_epoch);
                 self.nodes[master].voted_ms = Some(self.senses.now_ms);
@@ -132,7 +132,7 @@ impl Cluster {
     }
 
     /// The master to be replaced, or why the request gets no vote.
-    fn vet(&self, request: &Header) -> Result<usize, &'static str> {
+    fn check(&self, request: &Header) -> Result<usize, &'static str> {
         let at = request.master.and_then(|id| self.nodes.find(id)).ok_or("it is no replica of a known master")?;
         let (master, is_manual) = (&self.nodes[at], request.marks.contains(Marks::FORCED));
         let is_recent = |voted_ms| self.since_ms(voted_ms) < 2 * self.settings.node_timeout_ms;

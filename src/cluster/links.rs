@@ -28,7 +28,7 @@ pub struct Ends {
     pub local: IpAddr,
 }
 
-pub struct Link {
+pub struct BusLink {
     /// There is none while the other end is being met, or if it is a stranger.
     pub(super) node: Option<NodeId>,
     /// There are none if this node has dialed.
@@ -41,7 +41,7 @@ pub struct Link {
 
 /// Counts of messages, by their place in [`KINDS`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
+pub struct MessageCounts {
     pub sent: [u64; KINDS.len()],
     pub received: [u64; KINDS.len()],
 }
@@ -92,12 +92,12 @@ impl Cluster {
     }
 
     /// Those with known nodes, and for each node the one that goes out first.
-    pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
+    pub fn links(&self) -> impl Iterator<Item = (NodeId, &BusLink)> {
         let ids = self.nodes.iter().flat_map(|node| [node.contact.outbound, node.contact.inbound]);
         ids.flatten().filter_map(|id| self.links.get(&id)).filter_map(|link| Some((link.node?, link)))
     }
 
-    pub fn traffic(&self) -> Traffic {
+    pub fn traffic(&self) -> MessageCounts {
         self.traffic
     }
 }
@@ -108,7 +108,7 @@ impl Cluster {
         let now_ms = self.senses.now_ms;
         self.last_link.0 += 1;
         self.links
-            .insert(self.last_link, Link { node, accepted, opened_ms: now_ms, heard_ms: now_ms, unsent_bytes: 0 });
+            .insert(self.last_link, BusLink { node, accepted, opened_ms: now_ms, heard_ms: now_ms, unsent_bytes: 0 });
         self.last_link
     }
 
@@ -128,7 +128,7 @@ impl Cluster {
     /// A node that has yet to be heard of pings like any other, so what stays silent is no node.
     pub(super) fn close_silent_strangers(&mut self) {
         let patience_ms = 2 * self.meeting_time_ms();
-        let is_silent = |link: &Link| link.node.is_none() && self.since_ms(link.heard_ms) > patience_ms;
+        let is_silent = |link: &BusLink| link.node.is_none() && self.since_ms(link.heard_ms) > patience_ms;
         let silent: Vec<_> = self.links.iter().filter(|(_, link)| is_silent(link)).map(|(&id, _)| id).collect();
         silent.into_iter().for_each(|link| self.close(Some(link)));
     }

@@ -28,7 +28,7 @@ use std::collections::BTreeMap;
 use std::mem;
 
 pub use handover::Failover;
-pub use links::{Action, Ends, Link, LinkId, Traffic};
+pub use links::{Action, BusLink, Ends, LinkId, MessageCounts};
 pub use names::{Address, Host, NodeId, label};
 pub use node::{Health, Node, Role};
 pub use orders::{Refusal, SlotChange};
@@ -119,9 +119,9 @@ pub struct Cluster {
     candidacy: Candidacy,
     handover: Option<Handover>,
 
-    links: BTreeMap<LinkId, Link>,
+    links: BTreeMap<LinkId, BusLink>,
     last_link: LinkId,
-    traffic: Traffic,
+    traffic: MessageCounts,
     actions: Vec<Action>,
     is_unsaved: bool,
     is_unenacted: bool,
@@ -151,7 +151,7 @@ impl Cluster {
             handover: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
-            traffic: Traffic::default(),
+            traffic: MessageCounts::default(),
             actions: Vec::new(),
             is_unsaved: true,
             is_unenacted: true,

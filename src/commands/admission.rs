@@ -2,14 +2,14 @@
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
 use super::{Command, Flag, Group, access, replication, saving};
-use crate::acl::Context;
+use crate::acl::DenialPlace;
 use crate::clients::{Caller, Client, Feed, Mode};
 use crate::resp::{Args, Error, Protocol};
 use crate::server::{Rules, Server};
 
 /// A request and who sends it.
 #[derive(Clone, Copy)]
-pub struct Applicant<'a> {
+pub struct Request<'a> {
     pub command: &'static Command,
     pub args: Args<'a>,
     pub caller: Caller,
@@ -23,22 +23,22 @@ const DEBUG_GUARDED: Error = Error::new(
 
 /// For a request as it arrives.
 #[inline]
-pub fn admit(applicant: Applicant, rules: &Rules, server: &Server) -> Result<(), Error> {
-    admit_nested(applicant, Context::TopLevel, rules, server)?;
-    if rules.is_loading && !applicant.command.is(Flag::Loading) && !applicant.caller.mode.contains(Mode::APPLIER) {
+pub fn admit(request: Request, rules: &Rules, server: &Server) -> Result<(), Error> {
+    admit_nested(request, DenialPlace::TopLevel, rules, server)?;
+    if rules.is_loading && !request.command.is(Flag::Loading) && !request.caller.mode.contains(Mode::APPLIER) {
         return Err(saving::LOADING);
     }
-    if server.is_busy() && !applicant.command.is(Flag::AllowBusy) && !applicant.caller.mode.contains(Mode::APPLIER) {
-        return Err(server.scripts.watchlist.busy_error());
+    if server.is_busy() && !request.command.is(Flag::AllowBusy) && !request.caller.mode.contains(Mode::APPLIER) {
+        return Err(server.scripts.running.busy_error());
     }
     Ok(())
 }
 
 /// For a command that `EXEC` or a script is about to run. A lack of rights is worded and logged as theirs.
 #[inline]
-pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
-    let Applicant { command, caller, .. } = applicant;
-    authorize(applicant, context, rules, server)?;
+pub fn admit_nested(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Request { command, caller, .. } = request;
+    authorize(request, context, rules, server)?;
     if caller.mode.contains(Mode::APPLIER) {
         return Ok(());
     }
@@ -49,8 +49,8 @@ pub fn admit_nested(applicant: Applicant, context: Context, rules: &Rules, serve
 
 /// The first part of admission: whether the request is well formed, and its caller has the right to it.
 #[inline]
-pub fn authorize(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
-    let Applicant { command, args, caller, client } = applicant;
+pub fn authorize(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Request { command, args, caller, client } = request;
     if !command.takes(args.total()) {
         return Err(Error::arity(command.name()));
     }
@@ -67,7 +67,7 @@ pub fn authorize(applicant: Applicant, context: Context, rules: &Rules, server: 
         return Err(Error::new("ERR Command not allowed inside a transaction"));
     }
     if !rules.users.with_id(caller.user).is_some_and(|user| user.is_unrestricted()) {
-        access::enforce(applicant, context, rules, server)?;
+        access::enforce(request, context, rules, server)?;
     }
     Ok(())
 }

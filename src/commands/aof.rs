@@ -5,15 +5,15 @@ use std::path::PathBuf;
 use super::info::Page;
 use super::prelude::*;
 use super::saving::LOADING;
-use crate::aof::state::{Aof, Entry};
-use crate::clients::Address;
+use crate::aof::state::{Aof, WriterMessage};
+use crate::clients::ClientAddress;
 use crate::config::Config;
 use crate::keyspace::Destinations;
 use crate::resp::integer;
 
 command! {
     /// Rewrites the append-only file from the data, in the background.
-    "BGREWRITEAOF", group = Server, arity = 1, flags = [Admin, NoScript, NoAsyncLoading, AllShards, Hub],
+    "BGREWRITEAOF", group = Server, arity = 1, flags = [Admin, NoScript, NoAsyncLoading, AllShards, Propagator],
     run = bgrewriteaof
 }
 
@@ -27,10 +27,10 @@ fn bgrewriteaof(call: &mut Call) -> Outcome {
 }
 
 /// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
-fn rewrite_soon(call: &mut Call, dir: PathBuf, client: Option<Address>) -> bool {
-    let hub = call.context.hub.as_mut().expect("the command takes the hub");
+fn rewrite_soon(call: &mut Call, dir: PathBuf, client: Option<ClientAddress>) -> bool {
+    let propagator = call.context.propagator.as_mut().expect("the command takes the propagator");
     let may_cut = !call.context.is_nested && !call.server.lacks_data(call.rules);
-    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, hub, dir, client);
+    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, propagator, dir, client);
     if !has_started {
         let mut status = call.server.aof.status();
         (status.is_scheduled, status.failures) = (true, 0);
@@ -45,15 +45,15 @@ pub(super) fn follow(call: &mut Call, new: &Config) -> bool {
     if new.appendonly && (!old.appendonly || new.dir != old.dir) {
         if !old.appendonly {
             call.amend().logs.insert(Destinations::AOF);
-            Aof::attach(server, call.hub());
-            server.aof.restart(call.hub());
+            Aof::attach(server, call.propagator());
+            server.aof.restart(call.propagator());
         }
         return rewrite_soon(call, new.dir.clone(), Some(call.client.address())) && call.defer().is_some();
     } else if old.appendonly && !new.appendonly {
         let rules = call.amend();
         rules.logs.remove(Destinations::AOF);
         rules.aof_fault = None;
-        server.aof.detach(call.hub());
+        server.aof.detach(call.propagator());
     }
     false
 }
@@ -65,23 +65,23 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
     }
     let address = call.defer().ok_or(Error::new("ERR DEBUG LOADAOF cannot run inside a transaction or a script"))?;
     call.amend().is_loading = true;
-    call.hub().log.aof.flush();
-    call.server.aof.tell(Entry::Reload(address));
+    call.propagator().log.aof.flush();
+    call.server.aof.tell(WriterMessage::Reload(address));
     Ok(())
 }
 
 /// Refuses a command in a file that could only be skipped, or would send the commands after it astray.
-pub fn vet(args: Args, databases: usize) -> Result<(), String> {
+pub fn check(args: Args, databases: usize) -> Result<(), String> {
     let unknown = |error| format!("Unknown command '{}'", shown(&describe_unknown(args, &error).0));
     let command = super::table().find(args).map_err(unknown)?;
     if !command.takes(args.total()) {
         return Err(format!("a wrong number of arguments for '{}'", command.lower_name()));
     }
-    vet_database(args, databases)
+    check_database(args, databases)
 }
 
 /// The part of [`vet`] that holds even where writes may be skipped.
-pub fn vet_database(args: Args, databases: usize) -> Result<(), String> {
+pub fn check_database(args: Args, databases: usize) -> Result<(), String> {
     let is_database = |word| integer::parse(word).is_some_and(|db| (0..databases as i64).contains(&db));
     match args.get(1) {
         Some(db) if args.word(0).eq_ignore_ascii_case(b"SELECT") && !is_database(db) => {

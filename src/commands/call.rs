@@ -4,9 +4,9 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::{Command, Flag, Handler, Log, Suspension, bad_subcommand};
-use crate::clients::{Address, Caller, Client, Mode, Moment};
+use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::propagation::Hub;
+use crate::propagation::Propagator;
 use crate::replication::{Bookmark, RoleChange};
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::{Rules, Server};
@@ -27,18 +27,18 @@ pub struct Call<'a> {
     /// The settings are `rules.config`.
     pub rules: &'a Rules,
     pub server: &'a Arc<Server>,
-    pub context: &'a mut Context,
+    pub context: &'a mut CallContext,
     /// Serves this core's other connections for a moment, as far as they need no shard. For a busy script.
     pub pump: &'a mut dyn FnMut(),
 }
 
 /// What passes between a handler and the core that runs it, apart from keys and replies.
 #[derive(Default)]
-pub struct Context {
+pub struct CallContext {
     pub core: usize,
     pub ticket: u64,
-    /// In hand for a command that is flagged `Hub`, or that takes everything.
-    pub hub: Option<Box<Hub>>,
+    /// In hand for a command that is flagged `Propagator`, or that takes everything.
+    pub propagator: Option<Box<Propagator>>,
     /// Whether the command is inside a transaction or a script, where it cannot wait.
     pub is_nested: bool,
     /// Whether the command is being run again for a client that it blocked.
@@ -51,7 +51,7 @@ pub struct Context {
     /// The rules that hold from the end of this command on.
     pub amended: Option<Box<Rules>>,
     /// Replies to suspended clients, which leave with a job's round, once the log has what the job wrote.
-    pub answers: Vec<(Address, Replies)>,
+    pub answers: Vec<(ClientAddress, Replies)>,
     /// When the last command ended, and so when the next starts: one reading of the clock for each.
     pub lap_ticks: u64,
     /// A command that takes this long is looked at more closely.
@@ -72,8 +72,8 @@ impl Call<'_> {
         Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit }
     }
 
-    pub fn hub(&mut self) -> &mut Hub {
-        self.context.hub()
+    pub fn propagator(&mut self) -> &mut Propagator {
+        self.context.propagator()
     }
 
     /// The time on the cores' clock, which never steps.
@@ -127,8 +127,8 @@ impl Call<'_> {
         if self.keys.journal.audience.tracking | self.keys.journal.audience.monitors {
             self.note_for_listeners(request, counts);
         }
-        if self.context.hub.is_some() {
-            self.context.tell_hub(self.keys, self.server);
+        if self.context.propagator.is_some() {
+            self.context.propagate(self.keys, self.server);
         }
         if let Err(error) = &outcome {
             self.fail(error, mark);
@@ -255,29 +255,29 @@ impl Call<'_> {
     }
 }
 
-impl Context {
-    pub fn hub(&mut self) -> &mut Hub {
-        self.hub.as_mut().expect("work that uses the hub declares so")
+impl CallContext {
+    pub fn propagator(&mut self) -> &mut Propagator {
+        self.propagator.as_mut().expect("work that uses the propagator declares so")
     }
 
     /// Where the replication stream stands, between two units of an exclusive round.
     pub fn bookmark(&mut self, server: &Server) -> Option<Bookmark> {
-        self.hub().log.replicas.flush();
-        server.ledger().bookmark()
+        self.propagator().log.replicas.flush();
+        server.replication_state().bookmark()
     }
 
     /// In an exclusive round, whose rules so far are `rules`.
     pub fn role_change<'a>(&'a mut self, rules: &Rules, server: &'a Arc<Server>) -> RoleChange<'a> {
-        let hub = self.hub.as_mut().expect("an exclusive round has the hub");
-        RoleChange { server, hub, rules: self.amended.get_or_insert_with(|| Box::new(rules.clone())) }
+        let propagator = self.propagator.as_mut().expect("an exclusive round has the propagator");
+        RoleChange { server, propagator, rules: self.amended.get_or_insert_with(|| Box::new(rules.clone())) }
     }
 
-    /// Hands the notes so far to the hub, if it is in hand, so that they precede what it is asked next.
+    /// Hands the notes so far to the propagator, if it is in hand, so that they precede what it is asked next.
     #[inline]
-    pub fn tell_hub(&mut self, keys: &mut Keys, server: &Server) {
-        if let Some(hub) = self.hub.as_mut().filter(|_| !keys.journal.notes.is_empty()) {
-            hub.observe(self.ticket, keys.journal.notes.iter(), &server.post);
-            keys.journal.notes.clear();
+    pub fn propagate(&mut self, keys: &mut Keys, server: &Server) {
+        if let Some(propagator) = self.propagator.as_mut().filter(|_| !keys.journal.effects.is_empty()) {
+            propagator.observe(self.ticket, keys.journal.effects.iter(), &server.mailboxes);
+            keys.journal.effects.clear();
         }
     }
 }

@@ -68,11 +68,11 @@ fn set(call: &mut Call) -> Outcome {
         _ = adjust_oom_score(call, &new, old);
     })?;
     let awaits_rewrite = super::aof::follow(call, &new);
-    call.server.ledger().configure(&new);
+    call.server.replication_state().configure(&new);
     call.server.cluster.get().inspect(|node| node.configure(&new));
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();
-    call.context.hub().tracking.limit(new.tracking_table_max_keys, moment, &call.server.post);
+    call.context.propagator().tracking.limit(new.tracking_table_max_keys, moment, &call.server.mailboxes);
     // The slow log judges this very command by the new settings.
     call.context.slow_ticks = 0;
     let rules = call.amend();
@@ -159,7 +159,7 @@ fn failure(name: &[u8], why: &str) -> Error {
 
 command! {
     /// Writes the present settings and users into the file that the server started from.
-    "CONFIG|REWRITE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Hub],
+    "CONFIG|REWRITE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Propagator],
     run = |call| rewrite(call, Coverage::Changes)
 }
 
@@ -184,7 +184,7 @@ fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
     call.server.slot_costs.reset(|_| true);
     call.server.saves.history().count = 0;
-    call.server.ledger().totals = Default::default();
+    call.server.replication_state().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
     call.server.budget.reset_stats();
     call.server.scripts.cache.evictions.reset();

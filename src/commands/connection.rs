@@ -72,7 +72,7 @@ command! {
 fn reset(call: &mut Call) -> Outcome {
     forget_watches(call);
     if call.caller.mode.intersects(Mode::LISTENING) {
-        call.context.hub().forget(call.client.id());
+        call.context.propagator().forget(call.client.id());
         let mut profile = call.client.profile();
         (profile.subscriptions, profile.tracker) = Default::default();
     }

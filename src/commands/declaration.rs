@@ -78,8 +78,8 @@ pub enum Flag {
     Session,
     /// Takes every shard.
     AllShards,
-    /// Takes the hub.
-    Hub,
+    /// Takes the propagator.
+    Propagator,
     /// Takes the shards of the keys that its client watches.
     Watched,
     /// May change the rules. It takes everything, and no other request is admitted meanwhile.
@@ -201,7 +201,7 @@ impl Command {
         Command { find_keys: Some(find), sole_key: if finds_only_flags { self.sole_key } else { None }, ..self }
     }
 
-    /// Takes every shard and the hub for the requests that may touch keys which they do not name.
+    /// Takes every shard and the propagator for the requests that may touch keys which they do not name.
     pub const fn takes_all_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
         Command { takes_all_if: Some(test), ..self }
     }
@@ -216,7 +216,7 @@ impl Command {
     }
 
     /// Says that the handler does nothing with word `index` but store it as the string of the key in word 1. A big one is
-    /// then handed over in [`Context::big_string`](super::Context::big_string), and the word is no longer whole.
+    /// then handed over in [`Context::big_string`](super::CallContext::big_string), and the word is no longer whole.
     pub const fn string_at(self, index: u8) -> Command {
         Command { string_at: Some(index), ..self }
     }

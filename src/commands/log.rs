@@ -36,11 +36,11 @@ impl Log {
 
     pub(super) fn finish(&mut self, journal: &mut Journal, db: u16, request: Option<Args>) {
         if !std::mem::take(&mut self.is_replaced) {
-            return request.into_iter().for_each(|request| journal.effect_for(self.destinations, db, request));
+            return request.into_iter().for_each(|request| journal.log_write_for(self.destinations, db, request));
         }
         let mut start = 0;
         for end in self.ends.drain(..) {
-            journal.effect_for(self.destinations, db, self.words.slice(std::mem::replace(&mut start, end)..end));
+            journal.log_write_for(self.destinations, db, self.words.slice(std::mem::replace(&mut start, end)..end));
         }
         self.words.recycle();
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::key_spec::{DELETE, KeyFlags};
 use super::prelude::*;
 use super::{Command, Flag, Group};
-use crate::migrate::Departure;
-use crate::migrate::transfer::{Plan, Receipt, Transfer};
+use crate::migrate::OutgoingKeys;
+use crate::migrate::transfer::{Transfer, TransferOutcome, TransferPlan};
 use crate::resp::integer;
-use crate::server::background::Request;
+use crate::server::background::BackgroundTask;
 use crate::server::{Rules, Server};
 
 const USE: KeyFlags = DELETE.reading();
@@ -67,7 +67,7 @@ fn migrate(call: &mut Call) -> Outcome {
         return Ok(());
     }
     let Some(address) = call.defer() else { return migrate_at_once(call, plan) };
-    let departure = Arc::new(Departure {
+    let outgoing = Arc::new(OutgoingKeys {
         client: call.client.clone(),
         address,
         command_id: call.command.id(),
@@ -76,17 +76,17 @@ fn migrate(call: &mut Call) -> Outcome {
         is_from_replica: call.rules.is_replica(),
         passed_over: Default::default(),
     });
-    call.amend().departures.insert(&departure);
-    call.server.steward.ask(Request::Migrate(Box::new(Transfer::new(plan)), departure));
+    call.amend().migrating.insert(&outgoing);
+    call.server.background.ask(BackgroundTask::Migrate(Box::new(Transfer::new(plan)), outgoing));
     Ok(())
 }
 
-fn read_plan(call: &mut Call) -> Result<Plan, Error> {
+fn read_plan(call: &mut Call) -> Result<TransferPlan, Error> {
     let (request, options) = (call.args, Options::parse(call.args)?);
     let (db, timeout_ms): (i64, i64) = request.from(4).parse()?;
     let port = integer::parse(request.word(2)).and_then(|port| u16::try_from(port).ok()).unwrap_or(0);
     let entry = |key: Key| Some((key.into(), Contents::of(call.keys.read_any(key)?)));
-    Ok(Plan {
+    Ok(TransferPlan {
         entries: options.keys.map(|at| request.word(at)).filter_map(entry).collect(),
         endpoint: (String::from_utf8_lossy(request.word(1)).into_owned(), port),
         login: options.login.into_iter().collect(),
@@ -99,11 +99,11 @@ fn read_plan(call: &mut Call) -> Result<Plan, Error> {
 }
 
 /// A transaction or script cannot be suspended, so there the whole server waits for the target, as Redis does.
-fn migrate_at_once(call: &mut Call, plan: Plan) -> Outcome {
+fn migrate_at_once(call: &mut Call, plan: TransferPlan) -> Outcome {
     let (client, server) = (call.client, call.server);
     // The client's own core may be this one, which then cannot hear that it has gone.
     let has_gone = || client.is_closing() || client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd));
-    let Receipt { moved, outcome } = Transfer::new(plan).run(call.rules, server, has_gone);
+    let TransferOutcome { moved, outcome } = Transfer::new(plan).run(call.rules, server, has_gone);
     if !moved.is_empty() {
         moved.args().for_each(|key| _ = call.keys.delete(key));
         call.log.instead(|words| words.push(b"DEL").all(moved.args()));
@@ -112,15 +112,20 @@ fn migrate_at_once(call: &mut Call, plan: Plan) -> Outcome {
 }
 
 /// The departure that a request must wait for, as it may write one of its keys.
-pub fn departure_before<'a>(command: &Command, args: Args, rules: &'a Rules, server: &Server) -> Option<&'a Departure> {
-    if rules.departures.is_empty() || command.group == Group::PubSub || !command.may_write(args, rules, server) {
+pub fn migration_before<'a>(
+    command: &Command,
+    args: Args,
+    rules: &'a Rules,
+    server: &Server,
+) -> Option<&'a OutgoingKeys> {
+    if rules.migrating.is_empty() || command.group == Group::PubSub || !command.may_write(args, rules, server) {
         return None;
     }
     let names_no_keys = command.is(Flag::AllShards) || command.keys.is_empty();
     if names_no_keys || command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
-        return rules.departures.any();
+        return rules.migrating.any();
     }
     let mut found = None;
-    command.for_each_key(args, |index, _| found = found.or_else(|| rules.departures.of(args.word(index))));
+    command.for_each_key(args, |index, _| found = found.or_else(|| rules.migrating.of(args.word(index))));
     found
 }

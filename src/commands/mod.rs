@@ -54,8 +54,8 @@ mod waiting;
 
 // The commands themselves.
 
-pub use admission::{Applicant, admit, admit_nested, authorize};
-pub use call::{Call, Context};
+pub use admission::{Request, admit, admit_nested, authorize};
+pub use call::{Call, CallContext};
 pub use client::set_library;
 pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
 pub use introspection::reference;

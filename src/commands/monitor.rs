@@ -6,7 +6,7 @@ use super::Flag;
 use super::prelude::*;
 use super::secrets::redact;
 use crate::clients::Mode;
-use crate::keyspace::Note;
+use crate::keyspace::Effect;
 use crate::resp::quoting;
 
 command! {
@@ -21,7 +21,7 @@ fn monitor(call: &mut Call) -> Outcome {
     if !call.caller.mode.contains(Mode::MONITOR) {
         call.caller.mode.insert(Mode::MONITOR);
         let address = call.client.address();
-        call.hub().monitors.push(address);
+        call.propagator().monitors.push(address);
         call.amend().is_monitored = true;
         call.reply.ok();
     }
@@ -46,6 +46,6 @@ impl Call<'_> {
             line.extend([" ", &quoting::quote(word)]);
         }
         line.push_str("\r\n");
-        self.keys.journal.note(self.caller.db, Note::Shown, line.as_bytes());
+        self.keys.journal.add(self.caller.db, Effect::Shown, line.as_bytes());
     }
 }

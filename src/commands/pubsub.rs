@@ -1,4 +1,4 @@
-//! Publish and subscribe. The subscriptions are the hub's, so messages have one order, which is the data's.
+//! Publish and subscribe. The subscriptions are the propagator's, so messages have one order, which is the data's.
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
@@ -11,19 +11,19 @@ use crate::resp::glob;
 command! {
     /// Listens to channels.
     "SUBSCRIBE channel [channel ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed], run = |call| subscribe(call, Topic::Channel)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Channel)
 }
 
 command! {
     /// Listens to every channel that matches a pattern.
     "PSUBSCRIBE pattern [pattern ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern)
 }
 
 command! {
     /// Listens to shard channels.
     "SSUBSCRIBE shardchannel [shardchannel ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed],
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
     keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| subscribe(call, Topic::ShardChannel)
 }
 
@@ -33,7 +33,7 @@ fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
     }
     let address = call.client.address();
     for name in call.args {
-        call.hub().subscriptions.subscribe(address, topic, name);
+        call.propagator().subscriptions.subscribe(address, topic, name);
         confirm(call, topic, ["subscribe", "psubscribe", "ssubscribe"], Some(name));
     }
     Ok(())
@@ -42,31 +42,31 @@ fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
 command! {
     /// Stops listening to some channels, or to all.
     "UNSUBSCRIBE [channel [channel ...]]", group = PubSub, arity = -1,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed], run = |call| unsubscribe(call, Topic::Channel)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Channel)
 }
 
 command! {
     /// Stops listening to some patterns, or to all.
     "PUNSUBSCRIBE [pattern [pattern ...]]", group = PubSub, arity = -1,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed], run = |call| unsubscribe(call, Topic::Pattern)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Pattern)
 }
 
 command! {
     /// Stops listening to some shard channels, or to all.
     "SUNSUBSCRIBE [shardchannel [shardchannel ...]]", group = PubSub, arity = -1,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Hub, WhileSubscribed],
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
     keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| unsubscribe(call, Topic::ShardChannel)
 }
 
 fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
     const VERBS: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
     let (id, named) = (call.client.id(), call.args);
-    let all = if named.is_done() { call.hub().subscriptions.of(id, topic) } else { Vec::new() };
+    let all = if named.is_done() { call.propagator().subscriptions.of(id, topic) } else { Vec::new() };
     if named.is_done() && all.is_empty() {
         confirm(call, topic, VERBS, None);
     }
     for name in all.iter().map(|name| &**name).chain(named.map(|name| name as &[u8])) {
-        call.hub().subscriptions.unsubscribe(id, topic, name);
+        call.propagator().subscriptions.unsubscribe(id, topic, name);
         confirm(call, topic, VERBS, Some(name));
     }
     Ok(())
@@ -75,8 +75,8 @@ fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
 /// Tells the client how many subscriptions it has now, with the verb for this topic, and sets its mode by that.
 fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>) {
     let id = call.client.id();
-    let counts @ [channels, patterns, shard_channels] = call.hub().subscriptions.counts_of(id);
-    let bytes = call.hub().subscriptions.bytes_of(id);
+    let counts @ [channels, patterns, shard_channels] = call.propagator().subscriptions.counts_of(id);
+    let bytes = call.propagator().subscriptions.bytes_of(id);
     let mut profile = call.client.profile();
     profile.subscriptions = counts;
     profile.subscription_bytes = bytes;
@@ -91,24 +91,28 @@ fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>)
 
 command! {
     /// Sends a message on a channel, and returns how many subscriptions it reached.
-    "PUBLISH channel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Hub],
+    "PUBLISH channel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Propagator],
     run = |call| publish(call, Topic::Channel)
 }
 
 command! {
     /// Sends a message on a shard channel, and returns how many subscribers it reached.
-    "SPUBLISH shardchannel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Hub],
+    "SPUBLISH shardchannel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Propagator],
     keys = [key_at(1, KeyFlags::NOT_KEY)], run = |call| publish(call, Topic::ShardChannel)
 }
 
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
     let ((channel, message), moment, server) = (call.args.parse()?, call.moment(), call.server);
-    let reached = call.hub().subscriptions.publish(topic, channel, message, moment, &server.post);
+    let reached = call.propagator().subscriptions.publish(topic, channel, message, moment, &server.mailboxes);
     // In a cluster the bus reaches the replicas too.
     if let Some(node) = server.cluster.get() {
         node.publish(Publication { channel, message, is_sharded: topic == Topic::ShardChannel });
     } else {
-        call.keys.journal.effect_for(call.log.destinations & Destinations::REPLICAS, call.caller.db, call.args.from(0));
+        call.keys.journal.log_write_for(
+            call.log.destinations & Destinations::REPLICAS,
+            call.caller.db,
+            call.args.from(0),
+        );
     }
     call.reply.count(reached);
     Ok(())
@@ -126,19 +130,19 @@ command! {
 
 command! {
     /// Returns the channels that have subscribers.
-    "PUBSUB|CHANNELS [pattern]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Hub],
+    "PUBSUB|CHANNELS [pattern]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Propagator],
     run = |call| channels(call, Topic::Channel)
 }
 
 command! {
     /// Returns the shard channels that have subscribers.
-    "PUBSUB|SHARDCHANNELS [pattern]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Hub],
+    "PUBSUB|SHARDCHANNELS [pattern]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Propagator],
     run = |call| channels(call, Topic::ShardChannel)
 }
 
 fn channels(call: &mut Call, topic: Topic) -> Outcome {
     call.takes_at_most(1)?;
-    let (pattern, names) = (call.args.peek(), call.context.hub().subscriptions.names(topic));
+    let (pattern, names) = (call.args.peek(), call.context.propagator().subscriptions.names(topic));
     let names: Vec<_> = names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))).collect();
     call.reply.bulks(names);
     Ok(())
@@ -146,30 +150,30 @@ fn channels(call: &mut Call, topic: Topic) -> Outcome {
 
 command! {
     /// Returns the number of subscribers of each channel, apart from those by pattern.
-    "PUBSUB|NUMSUB [channel [channel ...]]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Hub],
+    "PUBSUB|NUMSUB [channel [channel ...]]", group = PubSub, arity = -2, flags = [PubSub, Loading, Stale, Propagator],
     run = |call| numsub(call, Topic::Channel)
 }
 
 command! {
     /// Returns the number of subscribers of each shard channel.
     "PUBSUB|SHARDNUMSUB [shardchannel [shardchannel ...]]", group = PubSub, arity = -2,
-    flags = [PubSub, Loading, Stale, Hub], run = |call| numsub(call, Topic::ShardChannel)
+    flags = [PubSub, Loading, Stale, Propagator], run = |call| numsub(call, Topic::ShardChannel)
 }
 
 fn numsub(call: &mut Call, topic: Topic) -> Outcome {
     call.reply.array(2 * call.args.len());
     for name in call.args {
-        call.reply.field(name).count(call.context.hub().subscriptions.subscribers(topic, name).len());
+        call.reply.field(name).count(call.context.propagator().subscriptions.subscribers(topic, name).len());
     }
     Ok(())
 }
 
 command! {
     /// Returns the number of patterns that have subscribers.
-    "PUBSUB|NUMPAT", group = PubSub, arity = 2, flags = [PubSub, Loading, Stale, Hub], run = numpat
+    "PUBSUB|NUMPAT", group = PubSub, arity = 2, flags = [PubSub, Loading, Stale, Propagator], run = numpat
 }
 
 fn numpat(call: &mut Call) -> Outcome {
-    call.reply.count(call.context.hub().subscriptions.names(Topic::Pattern).len());
+    call.reply.count(call.context.propagator().subscriptions.names(Topic::Pattern).len());
     Ok(())
 }

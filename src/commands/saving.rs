@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::{Command, Flag};
 use crate::config::ShutdownOptions;
 use crate::server::Rules;
-use crate::server::background::{Reload, Request};
+use crate::server::background::{BackgroundTask, Reload};
 use crate::snapshot::saves;
 use crate::snapshot::turns::Purpose;
 
@@ -50,7 +50,7 @@ fn save(call: &mut Call) -> Outcome {
         return Err(IN_PROGRESS);
     }
     let client = call.defer().ok_or(Error::new("ERR Command not allowed inside a transaction"))?;
-    call.server.steward.ask(Request::SaveInTurn(Some(client)));
+    call.server.background.ask(BackgroundTask::SaveInTurn(Some(client)));
     Ok(())
 }
 
@@ -122,7 +122,7 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
         return Err(LOADING);
     }
     let client = call.defer().ok_or(Error::new("ERR DEBUG RELOAD is not allowed inside a transaction or script"))?;
-    call.server.steward.ask(Request::Reload(options, client));
+    call.server.background.ask(BackgroundTask::Reload(options, client));
     Ok(())
 }
 
@@ -144,7 +144,7 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Err(Error::SYNTAX);
     }
     if aborts {
-        if !std::mem::take(&mut call.server.ledger().is_shutting_down) {
+        if !std::mem::take(&mut call.server.replication_state().is_shutting_down) {
             return Err(Error::new("ERR No shutdown in progress."));
         }
         tracing::info!("Shutdown manually aborted.");
@@ -152,9 +152,9 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Ok(());
     }
     if !options.contains(ShutdownOptions::NOSAVE) && call.server.is_busy() {
-        return Err(call.server.scripts.watchlist.busy_error());
+        return Err(call.server.scripts.running.busy_error());
     }
     let client = call.defer();
-    call.server.steward.ask(Request::Shutdown(options, client));
+    call.server.background.ask(BackgroundTask::Shutdown(options, client));
     Ok(())
 }

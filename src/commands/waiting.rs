@@ -1,7 +1,7 @@
 //! How a handler suspends its connection. Its command is flagged `Blocking`.
 
 use super::Call;
-use crate::clients::Address;
+use crate::clients::ClientAddress;
 use crate::keyspace::Key;
 use crate::resp::{Error, Words, float, integer};
 use crate::types::{DataType, Kind};
@@ -70,9 +70,9 @@ impl Call<'_> {
         }
     }
 
-    /// Suspends the client until exactly one [`Letter::Resume`](crate::clients::Letter::Resume) is sent to
+    /// Suspends the client until exactly one [`Message::Resume`](crate::clients::Message::Resume) is sent to
     /// the address returned, from any thread. As with [`Call::wait_for`], that may not be possible.
-    pub fn defer(&mut self) -> Option<Address> {
+    pub fn defer(&mut self) -> Option<ClientAddress> {
         (!self.context.is_nested).then(|| {
             self.context.suspension = Some(Suspension::Deferred);
             self.client.address()

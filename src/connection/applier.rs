@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use super::state::{Connection, Life};
-use super::{Front, Slot};
-use crate::clients::{Address, Caller, Client, Endpoints, Feed, Mode};
+use super::{ConnectionId, Connections};
+use crate::clients::{Caller, Client, ClientAddress, Endpoints, Feed, Mode};
 
-impl Front {
+impl Connections {
     /// Takes in what a feed has to offer. Its first letter opens its connection.
     pub(super) fn attend_feed(&mut self, feed: &Arc<Feed>) {
         if feed.progress().is_closed {
@@ -16,7 +16,7 @@ impl Front {
         }
         let known = self.appliers.iter().find(|(id, _)| *id == feed.client_id).map(|(_, slot)| *slot);
         let slot = known.unwrap_or_else(|| self.open_applier(feed));
-        let connection = self.connections[slot as usize].as_mut().expect("an applier is listed while it lives");
+        let connection = self.table[slot as usize].as_mut().expect("an applier is listed while it lives");
         let (batches, has_ended) = feed.take();
         for batch in batches {
             connection.input.push(&batch, &mut self.buffers);
@@ -27,10 +27,10 @@ impl Front {
         self.end(slot, if has_ended { Life::InputEnded } else { Life::Open });
     }
 
-    fn open_applier(&mut self, feed: &Arc<Feed>) -> Slot {
+    fn open_applier(&mut self, feed: &Arc<Feed>) -> ConnectionId {
         let (slot, epoch) = (self.vacant_slot(), self.dispatcher.refresh());
         let (peer, local) = feed.link.clone().unwrap_or_default();
-        let address = Address { id: feed.client_id, core: self.core as u16, slot };
+        let address = ClientAddress { id: feed.client_id, core: self.core as u16, slot };
         let user = self.dispatcher.rules().users.default_user().clone();
         let mut client = Client::new(address, Endpoints { peer, local, ..Endpoints::default() }, user, self.now_ms);
         client.feed = Some(feed.clone());
@@ -42,7 +42,7 @@ impl Front {
         let mut connection =
             Connection::new(client, Caller { db: feed.progress().db, mode, ..Caller::default() }, epoch);
         connection.publish();
-        self.connections[slot as usize] = Some(Box::new(connection));
+        self.table[slot as usize] = Some(Box::new(connection));
         self.appliers.push((feed.client_id, slot));
         slot
     }
@@ -53,7 +53,7 @@ impl Front {
         self.attend_feed(feed);
     }
 
-    pub(super) fn close_applier(&mut self, slot: Slot, feed: &Feed) {
+    pub(super) fn close_applier(&mut self, slot: ConnectionId, feed: &Feed) {
         self.appliers.retain(|(_, other)| *other != slot);
         self.closed(slot);
         feed.close();

@@ -9,10 +9,10 @@ use super::pause::Paused;
 use super::stall::Stall;
 use super::state::{Connection, Life, State};
 use super::transaction::Transaction;
-use crate::clients::{Address, Caller, Client, Endpoints, Mode};
+use crate::clients::{Caller, Client, ClientAddress, Endpoints, Mode};
 use crate::commands::transactions;
 use crate::keyspace::{shard_of, slot_of};
-use crate::order::{Dispatcher, Job, Next, Order, Reach, Run, maintenance};
+use crate::order::{Dispatcher, Job, Needs, Next, Order, Run, maintenance};
 use crate::server::Server;
 use crate::stats::Counters;
 
@@ -21,7 +21,7 @@ const CORK_BYTES: usize = 32 << 10;
 /// With more than this unsent, what `CLIENT LIST` shows of a connection is kept up to date.
 const BACKLOG_BYTES: usize = 32 << 10;
 /// A connection with this much input is closed when the control group is about to run out of memory.
-const PERILOUS_INPUT_BYTES: usize = 4 << 20;
+const BIG_INPUT_BYTES: usize = 4 << 20;
 
 pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";
 pub const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its default user has no password, so it accepts \
@@ -29,40 +29,40 @@ pub const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its 
     'requirepass' or ACL rules. 2) If the network is trusted, send 'CONFIG SET protected-mode no' from the same host, \
     or start the server with '--protected-mode no'.\r\n";
 
-/// Names a connection on its core, from [`Front::open`] to [`Front::closed`].
-pub type Slot = u32;
+/// Names a connection on its core, from [`Connections::open`] to [`Connections::closed`].
+pub type ConnectionId = u32;
 
 /// What the runtime is to do with a connection's socket.
 pub enum Directive {
-    /// Send all of these bytes, and then call [`Front::sent`].
-    Send(Slot, Vec<u8>),
-    /// Close it, and then call [`Front::closed`].
-    Close(Slot),
+    /// Send all of these bytes, and then call [`Connections::sent`].
+    Send(ConnectionId, Vec<u8>),
+    /// Close it, and then call [`Connections::closed`].
+    Close(ConnectionId),
 }
 
-pub struct Front {
+pub struct Connections {
     pub(super) server: Arc<Server>,
     pub(super) core: usize,
     pub(super) dispatcher: Dispatcher,
-    pub(super) connections: Vec<Option<Box<Connection>>>,
-    vacant: Vec<Slot>,
+    pub(super) table: Vec<Option<Box<Connection>>>,
+    vacant: Vec<ConnectionId>,
     /// The ids and slots of the connections that have a feed.
-    pub(super) appliers: Vec<(u64, Slot)>,
+    pub(super) appliers: Vec<(u64, ConnectionId)>,
     /// Milliseconds on a clock that never steps, and that agreed with Unix time at the start.
     pub(super) now_ms: u64,
     /// Connections that may have requests to plan.
-    pub(super) ready: Vec<Slot>,
+    pub(super) ready: Vec<ConnectionId>,
     /// Connections that may have something to send, or be due to close.
-    pub(super) dirty: Vec<Slot>,
+    pub(super) dirty: Vec<ConnectionId>,
     /// Connections whose sockets may have to stop being read, or start again.
-    reading_changes: Vec<Slot>,
-    /// Connections whose next request changes the rules, in the order in which they get the gate.
-    pub(super) gate_line: VecDeque<Slot>,
+    reading_changes: Vec<ConnectionId>,
+    /// Connections whose next request changes the rules, in the order in which they get the barrier.
+    pub(super) barrier_queue: VecDeque<ConnectionId>,
     pub(super) stall: Stall,
     pub(super) moves: Moves,
     pub(super) paused: Paused,
     /// When each wait for keys times out.
-    pub(super) deadlines: BTreeSet<(u64, Slot)>,
+    pub(super) deadlines: BTreeSet<(u64, ConnectionId)>,
     pub(super) buffers: Buffers,
     pub(super) finished: Vec<(u64, Box<Run>)>,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
@@ -72,18 +72,18 @@ pub struct Front {
 }
 
 /// What the runtime tells the front, and asks of it.
-impl Front {
-    pub(super) fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Front {
-        Front {
+impl Connections {
+    pub(super) fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Connections {
+        Connections {
             server: order.server.clone(),
             dispatcher: Dispatcher::new(order, core),
-            connections: Vec::new(),
+            table: Vec::new(),
             vacant: Vec::new(),
             appliers: Vec::new(),
             ready: Vec::new(),
             dirty: Vec::new(),
             reading_changes: Vec::new(),
-            gate_line: VecDeque::new(),
+            barrier_queue: VecDeque::new(),
             stall: Stall::default(),
             moves: Moves::default(),
             paused: Paused::default(),
@@ -103,10 +103,10 @@ impl Front {
     }
 
     /// Takes on a connection, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
-    pub fn open(&mut self, id: u64, endpoints: Endpoints) -> Slot {
+    pub fn open(&mut self, id: u64, endpoints: Endpoints) -> ConnectionId {
         let slot = self.vacant_slot();
         let (epoch, rules) = (self.dispatcher.refresh(), self.dispatcher.rules());
-        let (address, user) = (Address { id, core: self.core as u16, slot }, rules.users.default_user());
+        let (address, user) = (ClientAddress { id, core: self.core as u16, slot }, rules.users.default_user());
         let client = Arc::new(Client::new(address, endpoints, user.clone(), self.now_ms));
         let refusal = if rules.shuts_out(client.endpoints.is_local) {
             Some(PROTECTED_MODE)
@@ -122,24 +122,24 @@ impl Front {
             self.counters().connections_received.add(1);
         }
         connection.publish();
-        self.connections[slot as usize] = Some(connection);
+        self.table[slot as usize] = Some(connection);
         self.review(slot);
         slot
     }
 
-    pub(super) fn vacant_slot(&mut self) -> Slot {
+    pub(super) fn vacant_slot(&mut self) -> ConnectionId {
         self.vacant.pop().unwrap_or_else(|| {
-            self.connections.push(None);
-            self.connections.len() as Slot - 1
+            self.table.push(None);
+            self.table.len() as ConnectionId - 1
         })
     }
 
     #[inline]
-    pub fn received(&mut self, slot: Slot, bytes: &[u8]) {
+    pub fn received(&mut self, slot: ConnectionId, bytes: &[u8]) {
         let counters = &self.server.stats.core(self.core).counters;
         counters.reads.add(1);
         counters.input_bytes.add(bytes.len() as u64);
-        let connection = occupant(&mut self.connections, slot);
+        let connection = occupant(&mut self.table, slot);
         if connection.life != Life::Open {
             return;
         }
@@ -151,7 +151,7 @@ impl Front {
             counters.query_limit_disconnections.add(1);
             return self.end(slot, Life::Cut);
         }
-        if connection.input.len() > PERILOUS_INPUT_BYTES && self.server.budget.check_group(self.dispatcher.rules()) {
+        if connection.input.len() > BIG_INPUT_BYTES && self.server.budget.check_group(self.dispatcher.rules()) {
             tracing::warn!("Closing client id={}: the control group has no room for its input", connection.client.id());
             counters.evicted_clients.add(1);
             return self.end(slot, Life::Cut);
@@ -164,16 +164,16 @@ impl Front {
     }
 
     /// The client has closed its end, or the socket has failed.
-    pub fn input_ended(&mut self, slot: Slot) {
+    pub fn input_ended(&mut self, slot: ConnectionId) {
         self.end(slot, Life::InputEnded);
     }
 
     /// The bytes of a [`Directive::Send`] have all been sent, or else never will be.
     #[inline]
-    pub fn sent(&mut self, slot: Slot, bytes: Vec<u8>, succeeded: bool) {
+    pub fn sent(&mut self, slot: ConnectionId, bytes: Vec<u8>, succeeded: bool) {
         self.counters().writes.add(1);
         self.counters().output_bytes.add(bytes.len() as u64);
-        let connection = occupant(&mut self.connections, slot);
+        let connection = occupant(&mut self.table, slot);
         connection.output.sent();
         connection.activity.total_output_bytes += bytes.len() as u64;
         connection.activity.last_active_ms = self.now_ms;
@@ -189,13 +189,13 @@ impl Front {
     }
 
     /// Returns the core that the connection was first given to.
-    pub fn closed(&mut self, slot: Slot) -> usize {
+    pub fn closed(&mut self, slot: ConnectionId) -> usize {
         self.vacate(slot).home
     }
 
-    pub(super) fn vacate(&mut self, slot: Slot) -> Box<Connection> {
+    pub(super) fn vacate(&mut self, slot: ConnectionId) -> Box<Connection> {
         self.vacant.push(slot);
-        self.connections[slot as usize].take().expect("a slot is vacated once")
+        self.table[slot as usize].take().expect("a slot is vacated once")
     }
 
     #[inline]
@@ -207,12 +207,12 @@ impl Front {
     #[inline]
     pub fn next_directive(&mut self) -> Option<Directive> {
         while let Some(slot) = self.dirty.pop() {
-            let connection = occupant(&mut self.connections, slot);
+            let connection = occupant(&mut self.table, slot);
             connection.is_dirty = false;
             if connection.output.has_postponed_reads() && connection.life < Life::Cut {
                 self.answer_postponed_reads(slot);
             }
-            let connection = occupant(&mut self.connections, slot);
+            let connection = occupant(&mut self.table, slot);
             let is_running = matches!(connection.state, State::Running);
             if connection.life < Life::Cut
                 && !(is_running && connection.output.len() < CORK_BYTES)
@@ -233,8 +233,8 @@ impl Front {
     }
 
     #[cold]
-    fn answer_postponed_reads(&mut self, slot: Slot) {
-        let connection = occupant(&mut self.connections, slot);
+    fn answer_postponed_reads(&mut self, slot: ConnectionId) {
+        let connection = occupant(&mut self.table, slot);
         let limit = connection.output_limit(&self.dispatcher.rules().config);
         connection.output.answer_reads(limit, |read| self.dispatcher.answer(read));
         if connection.output.breaks(limit, self.now_ms) && connection.client.start_closing() {
@@ -248,9 +248,9 @@ impl Front {
 
     /// The next socket to stop reading from, or to read again.
     #[inline]
-    pub fn next_reading_change(&mut self) -> Option<(Slot, bool)> {
+    pub fn next_reading_change(&mut self) -> Option<(ConnectionId, bool)> {
         while let Some(slot) = self.reading_changes.pop() {
-            let Some(connection) = self.connections[slot as usize].as_deref_mut() else { continue };
+            let Some(connection) = self.table[slot as usize].as_deref_mut() else { continue };
             let has_socket = connection.client.feed.is_none()
                 && connection.life != Life::Gone
                 && !matches!(connection.state, State::Leaving(_));
@@ -271,10 +271,10 @@ impl Front {
 }
 
 /// A connection's way to its end.
-impl Front {
-    /// Starts to take a connection out of the lines that it waits in. A [`Letter::Resume`](crate::clients::Letter::Resume) ends its wait.
-    pub(super) fn cancel_wait(&mut self, slot: Slot, error: Option<&'static str>) {
-        if let State::Waiting { waiter, .. } = &mut occupant(&mut self.connections, slot).state
+impl Connections {
+    /// Starts to take a connection out of the lines that it waits in. A [`Message::Resume`](crate::clients::Message::Resume) ends its wait.
+    pub(super) fn cancel_wait(&mut self, slot: ConnectionId, error: Option<&'static str>) {
+        if let State::Waiting { waiter, .. } = &mut occupant(&mut self.table, slot).state
             && let Some(waiter) = waiter.take()
         {
             self.dispatcher.start(waiter.cancellation(error));
@@ -283,8 +283,8 @@ impl Front {
 
     /// Brings a connection at least as near its end as `life`.
     #[inline]
-    pub(super) fn end(&mut self, slot: Slot, life: Life) {
-        let connection = occupant(&mut self.connections, slot);
+    pub(super) fn end(&mut self, slot: ConnectionId, life: Life) {
+        let connection = occupant(&mut self.table, slot);
         connection.life = connection.life.max(life);
         // A client that only sends no more may still be there to read what a `SAVE` or `MIGRATE` replies.
         let gives_up = match connection.state {
@@ -301,8 +301,8 @@ impl Front {
 
     /// Puts a connection on the lists that its state calls for.
     #[inline]
-    pub(super) fn review(&mut self, slot: Slot) {
-        let (connection, config) = (occupant(&mut self.connections, slot), &self.dispatcher.rules().config);
+    pub(super) fn review(&mut self, slot: ConnectionId) {
+        let (connection, config) = (occupant(&mut self.table, slot), &self.dispatcher.rules().config);
         if connection.life < Life::Cut && connection.output.breaks(connection.output_limit(config), self.now_ms) {
             connection.client.report_overflow(&self.server.stats.core(self.core).counters);
             return self.end(slot, Life::Cut);
@@ -314,7 +314,7 @@ impl Front {
                 self.note_replica_lag(held_bytes);
             }
         }
-        let connection = occupant(&mut self.connections, slot);
+        let connection = occupant(&mut self.table, slot);
         if connection.is_crowding(config) {
             return self.evict(slot);
         }
@@ -344,15 +344,15 @@ impl Front {
     }
 
     /// Removes what the rest of the server holds of a connection that is closing.
-    fn retire(&mut self, slot: Slot) {
-        let connection = occupant(&mut self.connections, slot);
+    fn retire(&mut self, slot: ConnectionId) {
+        let connection = occupant(&mut self.table, slot);
         connection.life = Life::Gone;
         self.dispatcher.abandon(connection.output.abandon());
         let client = connection.client.clone();
         client.start_closing();
         self.server.clients.remove(client.id());
         if connection.caller.mode.intersects(Mode::LISTENING) {
-            self.dispatcher.start(maintenance::leave_hub(client.id()));
+            self.dispatcher.start(maintenance::stop_listening(client.id()));
         }
         if connection.caller.mode.contains(Mode::WATCHING) {
             let shards = client
@@ -361,8 +361,8 @@ impl Front {
                 .iter()
                 .map(|(_, key)| shard_of(slot_of(key), self.server.shard_count()))
                 .collect();
-            self.dispatcher.start(Job::new(Reach::shards(shards), move |site| {
-                transactions::drop_watches(site.keys, &client);
+            self.dispatcher.start(Job::new(Needs::shards(shards), move |job| {
+                transactions::drop_watches(job.keys, &client);
                 Next::Never
             }));
         }
@@ -370,6 +370,6 @@ impl Front {
 }
 
 #[inline]
-pub(super) fn occupant(connections: &mut [Option<Box<Connection>>], slot: Slot) -> &mut Connection {
+pub(super) fn occupant(connections: &mut [Option<Box<Connection>>], slot: ConnectionId) -> &mut Connection {
     connections[slot as usize].as_mut().expect("a slot is used only while its connection lives")
 }

@@ -1,7 +1,7 @@
 //! What a core does by the clock, ten times a second.
 
 use super::state::{Life, State};
-use super::{Front, Slot};
+use super::{ConnectionId, Connections};
 use crate::clients::Mode;
 use crate::order::maintenance;
 use crate::stats::Rate;
@@ -17,38 +17,39 @@ const HALF_CLOSED_WAIT_MS: u64 = 500;
 const CLOCK_TOLERANCE_MS: i64 = 50;
 
 #[derive(Default)]
-pub(super) struct Upkeep {
+pub(super) struct Cron {
     pub due_ms: u64,
     ticks: u64,
     /// The time and the totals that the core's rates are of, at each of the last second's ticks.
     samples: [(u64, [u64; Rate::ALL.len()]); TICKS_PER_SECOND as usize],
 }
 
-impl Upkeep {
-    pub fn tick(&mut self, front: &mut Front) {
-        self.due_ms = front.now_ms + TICK_MS;
+impl Cron {
+    pub fn tick(&mut self, connections: &mut Connections) {
+        self.due_ms = connections.now_ms + TICK_MS;
         self.ticks += 1;
         let phase = (self.ticks % TICKS_PER_SECOND) as usize;
-        front.dispatcher.refresh();
-        let (slots, tick) = (front.connections.len(), self.ticks as usize);
+        connections.dispatcher.refresh();
+        let (slots, tick) = (connections.table.len(), self.ticks as usize);
         let stride = slots.div_ceil(MIN_INSPECTIONS).clamp(1, TICKS_PER_SECOND as usize);
-        (tick % stride..slots).step_by(stride).for_each(|slot| front.inspect(slot as Slot));
-        self.measure_rates(front, phase);
-        front.take_census();
-        front.server.stats.core(front.core).timed_waits.set(front.deadlines.len() as u64);
+        (tick % stride..slots).step_by(stride).for_each(|slot| connections.inspect(slot as ConnectionId));
+        self.measure_rates(connections, phase);
+        connections.measure_client_memory();
+        connections.server.stats.core(connections.core).timed_waits.set(connections.deadlines.len() as u64);
         if phase == 0 {
-            front.buffers.shrink();
-            front.spare_runs.truncate(front.spare_runs.len() * 7 / 8);
+            connections.buffers.shrink();
+            connections.spare_runs.truncate(connections.spare_runs.len() * 7 / 8);
             crate::memory::collect(false);
         }
-        if front.core == 0 {
-            self.look_after_rules(front);
+        if connections.core == 0 {
+            self.look_after_rules(connections);
         }
     }
 
-    fn measure_rates(&mut self, front: &Front, phase: usize) {
-        let stats = front.server.stats.core(front.core);
-        let replication = if front.core == 0 { front.server.ledger().totals } else { Default::default() };
+    fn measure_rates(&mut self, connections: &Connections, phase: usize) {
+        let stats = connections.server.stats.core(connections.core);
+        let replication =
+            if connections.core == 0 { connections.server.replication_state().totals } else { Default::default() };
         let totals = Rate::ALL.map(|rate| match rate {
             Rate::Requests => stats.counters.requests.get(),
             Rate::InputBytes => stats.counters.input_bytes.get(),
@@ -58,40 +59,40 @@ impl Upkeep {
             Rate::ReplicationInputBytes => replication.input_bytes,
             Rate::ReplicationOutputBytes => replication.output_bytes,
         });
-        let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (front.now_ms, totals));
-        let elapsed_ms = if then_ms == 0 { 1000 } else { (front.now_ms - then_ms).max(1) };
+        let (then_ms, earlier) = std::mem::replace(&mut self.samples[phase], (connections.now_ms, totals));
+        let elapsed_ms = if then_ms == 0 { 1000 } else { (connections.now_ms - then_ms).max(1) };
         for ((rate, total), earlier) in Rate::ALL.into_iter().zip(totals).zip(earlier) {
             stats.rate(rate).set(total.saturating_sub(earlier) * 1000 / elapsed_ms);
         }
     }
 
-    fn look_after_rules(&self, front: &mut Front) {
-        let (server, rules) = (&front.server, front.dispatcher.rules().clone());
-        let backlog_bytes = server.ledger().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
+    fn look_after_rules(&self, connections: &mut Connections) {
+        let (server, rules) = (&connections.server, connections.dispatcher.rules().clone());
+        let backlog_bytes = server.replication_state().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
         server.budget.residency.tick(server);
         server.budget.measure_replica_lag(backlog_bytes, &rules);
-        server.budget.observe(&rules, front.now_ms.saturating_add_signed(rules.clock_step_ms));
+        server.budget.observe(&rules, connections.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
-            front.dispatcher.start(maintenance::prune_links(server));
+            connections.dispatcher.start(maintenance::prune_links(server));
         }
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && (rules.is_tracked || rules.is_monitored) {
-            front.dispatcher.start(maintenance::drain_tracking());
-            front.dispatcher.start(maintenance::prune_audience(server));
+            connections.dispatcher.start(maintenance::drain_tracking());
+            connections.dispatcher.start(maintenance::prune_audience(server));
         }
-        if rules.pause.is_over(front.now_ms) && front.dispatcher.may_begin() {
-            front.dispatcher.start(maintenance::lift_pause(server, front.now_ms));
+        if rules.pause.is_over(connections.now_ms) && connections.dispatcher.may_begin() {
+            connections.dispatcher.start(maintenance::lift_pause(server, connections.now_ms));
         }
         let step_ms = server.environment.clock_step_ms();
-        if (step_ms - rules.clock_step_ms).abs() > CLOCK_TOLERANCE_MS && front.dispatcher.may_begin() {
-            front.dispatcher.start(maintenance::step_clock(server, step_ms));
+        if (step_ms - rules.clock_step_ms).abs() > CLOCK_TOLERANCE_MS && connections.dispatcher.may_begin() {
+            connections.dispatcher.start(maintenance::step_clock(server, step_ms));
         }
     }
 }
 
-impl Front {
+impl Connections {
     /// Holds a connection to the limits that depend on time. Each is looked at once a second at least.
-    fn inspect(&mut self, slot: Slot) {
-        let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
+    fn inspect(&mut self, slot: ConnectionId) {
+        let Some(connection) = self.table[slot as usize].as_deref_mut() else { return };
         let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;
         let may_idle = !connection.is_idle()
             || connection.is_stalled
@@ -108,7 +109,7 @@ impl Front {
         {
             self.end(slot, Life::Cut);
         } else {
-            self.dismiss_straggler(slot);
+            self.close_if_left_behind(slot);
             self.review(slot);
         }
     }

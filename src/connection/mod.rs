@@ -16,49 +16,49 @@ mod stall;
 mod state;
 mod transaction;
 
-pub use connections::{Directive, Front, PROTECTED_MODE, Slot, TOO_MANY_CLIENTS};
-pub use moving::Traveller;
+pub use connections::{ConnectionId, Connections, Directive, PROTECTED_MODE, TOO_MANY_CLIENTS};
+pub use moving::MovingConnection;
 pub use state::UNAUTHENTICATED_BYTES;
 
 use std::sync::Arc;
 
 use crate::order::{Job, Order, Worker, maintenance};
 use crate::server::Rules;
-use cron::Upkeep;
+use cron::Cron;
 
 /// How often a turn goes round while it makes progress, before the sockets are looked at again.
 const LAPS_PER_TURN: usize = 8;
 
 /// Moves bytes between the sockets and the front without waiting, and sets its time.
-pub type Exchange<'a> = &'a mut dyn FnMut(&mut Front);
+pub type Exchange<'a> = &'a mut dyn FnMut(&mut Connections);
 
 pub struct Core {
-    pub front: Front,
+    pub connections: Connections,
     worker: Worker,
-    upkeep: Upkeep,
+    cron: Cron,
 }
 
 impl Core {
     pub fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Core {
-        let mut front = Front::new(order.clone(), core, now_ms);
-        front.dispatcher.start(maintenance::tidy(core));
-        Core { front, worker: Worker::new(order, core), upkeep: Upkeep::default() }
+        let mut connections = Connections::new(order.clone(), core, now_ms);
+        connections.dispatcher.start(maintenance::tidy(core));
+        Core { connections, worker: Worker::new(order, core), cron: Cron::default() }
     }
 
     #[inline]
     pub fn rules(&self) -> &Rules {
-        self.front.dispatcher.rules()
+        self.connections.dispatcher.rules()
     }
 
     /// Has a job's first slice go into the next turn.
     pub fn start(&mut self, job: Job) {
-        self.front.dispatcher.start(job);
+        self.connections.dispatcher.start(job);
     }
 
     /// Does what can be done now, and says whether there was anything. `exchange` is called only from
     /// within a script that has run for too long.
     pub fn turn(&mut self, exchange: Exchange) -> bool {
-        self.front.time_out_waits();
+        self.connections.time_out_waits();
         let mut any = self.collect();
         for _ in 0..LAPS_PER_TURN {
             if !(self.dispatch() | self.work(exchange) | self.collect()) {
@@ -71,78 +71,81 @@ impl Core {
 
     /// The first step of a lap: puts what the connections have sent into the order.
     pub fn dispatch(&mut self) -> bool {
-        if !self.front.has_plans() {
+        if !self.connections.has_plans() {
             return false;
         }
-        if !self.front.dispatcher.begin() {
-            if self.front.server.is_busy() {
-                self.front.plan_beside_script();
+        if !self.connections.dispatcher.begin() {
+            if self.connections.server.is_busy() {
+                self.connections.plan_beside_script();
             }
             return false;
         }
-        self.front.plan();
-        let now_ms = self.front.now_ms;
-        self.worker.post(&mut self.front.dispatcher, now_ms);
+        self.connections.plan();
+        let now_ms = self.connections.now_ms;
+        self.worker.post(&mut self.connections.dispatcher, now_ms);
         true
     }
 
     /// The second: runs what is due at the shards in reach.
     pub fn work(&mut self, exchange: Exchange) -> bool {
-        let had_work = self.worker.work(&mut || pump(&mut self.front, exchange));
+        let had_work = self.worker.work(&mut || pump(&mut self.connections, exchange));
         // The work may have been long, and the next lap must not start from the time before it.
-        self.front.now_ms = self.front.now_ms.max(self.worker.clock_ms());
+        self.connections.now_ms = self.connections.now_ms.max(self.worker.clock_ms());
         had_work
     }
 
     /// The third: takes in replies and letters.
     pub fn collect(&mut self) -> bool {
-        self.front.has_news() && self.front.collect()
+        self.connections.has_news() && self.connections.collect()
     }
 
     /// For a core that would otherwise sleep: runs a neighbour's part that its own clients wait for.
     pub fn help(&mut self, exchange: Exchange) -> bool {
-        self.is_awaiting() && self.worker.help(&mut || pump(&mut self.front, exchange))
+        self.is_awaiting() && self.worker.help(&mut || pump(&mut self.connections, exchange))
     }
 
     /// Whether any of its rounds is in flight.
     #[inline]
     pub fn is_awaiting(&self) -> bool {
-        !self.front.dispatcher.is_idle()
+        !self.connections.dispatcher.is_idle()
     }
 
     /// Whether a turn would find work. Whoever makes this true for a parked core also wakes it.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.worker.has_work() || self.front.has_news() || self.front.has_plans() || self.front.has_directives()
+        self.worker.has_work()
+            || self.connections.has_news()
+            || self.connections.has_plans()
+            || self.connections.has_directives()
     }
 
     /// When [`Core::background`] is next due.
     #[inline]
     pub fn background_due_ms(&self) -> u64 {
-        self.front.dispatcher.next_slice_ms().map_or(self.upkeep.due_ms, |due_ms| due_ms.min(self.upkeep.due_ms))
+        self.connections.dispatcher.next_slice_ms().map_or(self.cron.due_ms, |due_ms| due_ms.min(self.cron.due_ms))
     }
 
     /// When the next wait for keys times out.
     #[inline]
     pub fn next_timeout_ms(&self) -> u64 {
-        self.front.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms)
+        self.connections.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms)
     }
 
     /// Does one slice of each piece of background work that is due.
     pub fn background(&mut self, exchange: Exchange) {
-        if self.upkeep.due_ms <= self.front.now_ms {
-            self.upkeep.tick(&mut self.front);
+        if self.cron.due_ms <= self.connections.now_ms {
+            self.cron.tick(&mut self.connections);
         }
-        self.front.dispatcher.release_slices(self.front.now_ms);
+        self.connections.dispatcher.release_slices(self.connections.now_ms);
         self.turn(exchange);
     }
 }
 
 /// Serves the connections of a core whose worker is inside a busy script. Requests that need a shard
 /// are refused by admission, or else wait for the script.
-fn pump(front: &mut Front, exchange: Exchange) {
-    exchange(front);
-    front.collect();
-    front.plan_beside_script();
-    exchange(front);
+fn pump(connections: &mut Connections, exchange: Exchange) {
+    exchange(connections);
+    connections.collect();
+    connections.plan_beside_script();
+    exchange(connections);
 }

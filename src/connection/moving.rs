@@ -5,7 +5,7 @@
 
 use super::connections::occupant;
 use super::state::{Connection, Life, State};
-use super::{Front, Slot};
+use super::{ConnectionId, Connections};
 use crate::clients::Mode;
 use crate::resp::Protocol;
 
@@ -13,7 +13,7 @@ use crate::resp::Protocol;
 const SETTLING_REQUESTS: u64 = 8;
 
 /// A connection on its way to another core. Its socket goes with it.
-pub struct Traveller {
+pub struct MovingConnection {
     connection: Box<Connection>,
     pub destination: usize,
 }
@@ -23,7 +23,7 @@ pub(super) struct Moves {
     gathering_core: Option<usize>,
     has_movable_talkers: bool,
     /// The connections whose sockets are to be given up.
-    leaving: Vec<Slot>,
+    leaving: Vec<ConnectionId>,
 }
 
 impl Connection {
@@ -44,7 +44,7 @@ impl Connection {
 }
 
 /// What the runtime tells the front, and asks of it.
-impl Front {
+impl Connections {
     /// Has local connections go to `core` as they are answered, or else home.
     #[inline]
     pub fn gather_on(&mut self, core: Option<usize>) {
@@ -56,13 +56,13 @@ impl Front {
         std::mem::take(&mut self.moves.has_movable_talkers)
     }
 
-    /// A connection whose socket is to stop receiving. Call [`Front::release`] once it has.
+    /// A connection whose socket is to stop receiving. Call [`Connections::release`] once it has.
     #[inline]
-    pub fn next_leaver(&mut self) -> Option<Slot> {
+    pub fn next_leaver(&mut self) -> Option<ConnectionId> {
         self.moves.leaving.pop()
     }
 
-    pub fn release(&mut self, slot: Slot) -> Traveller {
+    pub fn release(&mut self, slot: ConnectionId) -> MovingConnection {
         let mut connection = self.vacate(slot);
         let State::Leaving(destination) = std::mem::take(&mut connection.state) else {
             unreachable!("nothing happens to a connection that is leaving")
@@ -70,27 +70,27 @@ impl Front {
         if std::mem::take(&mut connection.is_dirty) {
             self.dirty.retain(|&other| other != slot);
         }
-        Traveller { connection, destination }
+        MovingConnection { connection, destination }
     }
 
-    pub fn welcome(&mut self, Traveller { mut connection, .. }: Traveller) -> Slot {
+    pub fn welcome(&mut self, MovingConnection { mut connection, .. }: MovingConnection) -> ConnectionId {
         let slot = self.vacant_slot();
         self.counters().connections_moved.add(1);
         connection.is_ready = false;
         connection.is_reading = true;
         connection.client.move_to(self.core, slot);
         let life = if connection.client.is_closing() { Life::Cut } else { Life::Open };
-        self.connections[slot as usize] = Some(connection);
+        self.table[slot as usize] = Some(connection);
         self.end(slot, life);
         slot
     }
 }
 
-impl Front {
+impl Connections {
     /// For a connection that has just been answered.
     #[inline]
-    pub(super) fn follow_gathering(&mut self, slot: Slot) {
-        let connection = occupant(&mut self.connections, slot);
+    pub(super) fn follow_gathering(&mut self, slot: ConnectionId) {
+        let connection = occupant(&mut self.table, slot);
         if connection.may_move() {
             self.moves.has_movable_talkers = true;
             let destination = self.moves.gathering_core.unwrap_or(connection.home);
@@ -103,8 +103,8 @@ impl Front {
     /// A client that streams requests is never between two of them unless they wait. They wait for replies that the
     /// socket has yet to be offered, but not for a client that does not read.
     #[inline]
-    pub(super) fn dismiss_straggler(&mut self, slot: Slot) -> bool {
-        let connection = occupant(&mut self.connections, slot);
+    pub(super) fn close_if_left_behind(&mut self, slot: ConnectionId) -> bool {
+        let connection = occupant(&mut self.table, slot);
         let home = connection.home;
         if home == self.core || self.moves.gathering_core == Some(self.core) || !connection.may_move_once_answered() {
             return false;
@@ -117,9 +117,9 @@ impl Front {
     }
 
     #[inline]
-    fn send_off(&mut self, slot: Slot, destination: usize) {
+    fn send_off(&mut self, slot: ConnectionId, destination: usize) {
         if destination != self.core {
-            occupant(&mut self.connections, slot).state = State::Leaving(destination);
+            occupant(&mut self.table, slot).state = State::Leaving(destination);
             self.moves.leaving.push(slot);
         }
     }

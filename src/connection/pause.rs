@@ -1,18 +1,18 @@
 //! Holds back the connections whose next request a pause covers, until the rules change.
 
 use super::state::Connection;
-use super::{Front, Slot};
+use super::{ConnectionId, Connections};
 use crate::clients::Mode;
 use crate::commands::{Command, migrate};
 use crate::order::Dispatcher;
 use crate::resp::Args;
-use crate::server::{Held, Rules, Server};
+use crate::server::{PauseScope, Rules, Server};
 
 #[derive(Default)]
 pub(super) struct Paused {
     /// Of the rules that held them.
     epoch: u64,
-    connections: Vec<Slot>,
+    connections: Vec<ConnectionId>,
 }
 
 impl Paused {
@@ -28,7 +28,7 @@ impl Paused {
     }
 }
 
-impl Front {
+impl Connections {
     /// Has the paused connections planned again, if the rules are no longer those that held them.
     #[inline]
     pub(super) fn reconsider_paused(&mut self, epoch: u64) {
@@ -36,8 +36,7 @@ impl Front {
             return;
         }
         for slot in std::mem::take(&mut self.paused.connections) {
-            if let Some(connection) = self.connections[slot as usize].as_mut().filter(|found| found.activity.is_paused)
-            {
+            if let Some(connection) = self.table[slot as usize].as_mut().filter(|found| found.activity.is_paused) {
                 (connection.is_stalled, connection.activity.is_paused) = (false, false);
                 self.review(slot);
             }
@@ -52,16 +51,16 @@ impl Connection {
         let writes = |(command, args): (&Command, Args)| command.may_write(args, rules, server);
         let executed = self.transaction.as_ref().filter(|_| command.name() == "EXEC");
         !self.caller.mode.contains(Mode::REPLICA)
-            && (rules.pause.held() == Held::Everything
+            && (rules.pause.held() == PauseScope::Everything
                 || writes((command, args))
                 || executed.is_some_and(|queued| queued.iter().any(|(command, args)| writes((command, args)))))
     }
 
     /// Whether a request that has been admitted may write a key that `MIGRATE` is sending. A log's never waits.
     #[cold]
-    pub fn awaits_departure(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
+    pub fn awaits_migration(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
         let waits =
-            |(command, args): (&Command, Args)| migrate::departure_before(command, args, rules, server).is_some();
+            |(command, args): (&Command, Args)| migrate::migration_before(command, args, rules, server).is_some();
         let executed = self.transaction.as_ref().filter(|_| command.name() == "EXEC");
         !self.caller.mode.contains(Mode::APPLIER)
             && executed.map_or_else(|| waits((command, args)), |queued| queued.iter().any(waits))

@@ -3,8 +3,8 @@
 use super::connections::occupant;
 use super::planner::{Ending, Planner};
 use super::state::{Life, State};
-use super::{Front, Slot};
-use crate::clients::{Letter, Mode, Moment};
+use super::{ConnectionId, Connections};
+use crate::clients::{Message, Mode, Moment};
 use crate::commands;
 use crate::order::{Run, Suspended};
 
@@ -12,11 +12,11 @@ use crate::order::{Run, Suspended};
 const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
 const MAX_SPARE_RUNS: usize = 256;
 
-impl Front {
+impl Connections {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
         (!self.ready.is_empty()
-            || !self.gate_line.is_empty()
+            || !self.barrier_queue.is_empty()
             || self.dispatcher.has_plans()
             || self.stall.may_end(&self.server)
             || self.paused.may_end(&self.dispatcher))
@@ -25,33 +25,33 @@ impl Front {
 
     #[inline]
     pub(super) fn has_news(&self) -> bool {
-        self.dispatcher.has_returns() || self.server.post.has_letters(self.core)
+        self.dispatcher.has_returns() || self.server.mailboxes.has_messages(self.core)
     }
 
     /// Makes a run of what each ready connection has sent, until the round is full.
     pub(super) fn plan(&mut self) {
         let epoch = self.reconsider();
-        while self.dispatcher.holds_gate()
-            && let Some(slot) = self.gate_line.pop_front()
+        while self.dispatcher.holds_barrier()
+            && let Some(slot) = self.barrier_queue.pop_front()
         {
             self.resume(slot);
             self.plan_run(slot, epoch, false);
         }
         self.plan_ready(epoch, false);
-        if !self.gate_line.is_empty() {
-            self.dispatcher.claim_gate();
+        if !self.barrier_queue.is_empty() {
+            self.dispatcher.claim_barrier();
         }
     }
 
-    /// The same without passing the gate, so that clients hear of a busy script. A log must wait: an exclusive round
+    /// The same without passing the barrier, so that clients hear of a busy script. A log must wait: an exclusive round
     /// could overtake its run, whose bytes would by then count as applied.
     #[cold]
     pub(super) fn plan_beside_script(&mut self) {
         let epoch = self.reconsider();
-        for slot in std::mem::take(&mut self.gate_line) {
+        for slot in std::mem::take(&mut self.barrier_queue) {
             self.resume(slot);
         }
-        let is_applier = |slot: &mut Slot| self.appliers.iter().any(|(_, applier)| applier == slot);
+        let is_applier = |slot: &mut ConnectionId| self.appliers.iter().any(|(_, applier)| applier == slot);
         let waiting: Vec<_> = self.ready.extract_if(.., is_applier).collect();
         self.plan_ready(epoch, true);
         self.ready.extend(waiting);
@@ -69,8 +69,8 @@ impl Front {
     }
 
     /// Has a connection that was held back planned again, if it is still there.
-    fn resume(&mut self, slot: Slot) {
-        if let Some(connection) = &mut self.connections[slot as usize] {
+    fn resume(&mut self, slot: ConnectionId) {
+        if let Some(connection) = &mut self.table[slot as usize] {
             connection.is_stalled = false;
             self.review(slot);
         }
@@ -81,7 +81,7 @@ impl Front {
         let (ready, mut room, mut planned) = (self.ready.len(), shares * ROUND_BYTES_PER_SHARD, 0);
         while planned < ready && room > 0 {
             let slot = self.ready[planned];
-            room = room.saturating_sub(self.connections[slot as usize].as_ref().map_or(0, |next| next.input.len()));
+            room = room.saturating_sub(self.table[slot as usize].as_ref().map_or(0, |next| next.input.len()));
             self.plan_run(slot, epoch, is_beside_script);
             planned += 1;
         }
@@ -89,15 +89,15 @@ impl Front {
     }
 
     #[inline]
-    fn plan_run(&mut self, slot: Slot, epoch: u64, is_beside_script: bool) {
-        let Some(connection) = self.connections[slot as usize].as_deref_mut() else { return };
+    fn plan_run(&mut self, slot: ConnectionId, epoch: u64, is_beside_script: bool) {
+        let Some(connection) = self.table[slot as usize].as_deref_mut() else { return };
         if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if self.dismiss_straggler(slot) {
+        if self.close_if_left_behind(slot) {
             return;
         }
-        let connection = occupant(&mut self.connections, slot);
+        let connection = occupant(&mut self.table, slot);
         let is_applier = connection.caller.mode.contains(Mode::APPLIER);
         if (if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() })
             || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
@@ -117,16 +117,16 @@ impl Front {
             server: &self.server,
             stats: self.server.stats.core(self.core),
             table: commands::table(),
-            holds_gate: self.dispatcher.holds_gate(),
+            holds_barrier: self.dispatcher.holds_barrier(),
             routine: Default::default(),
             holds: &self.stall.holds,
             is_beside_script,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
-        if ending == Ending::NeedsGate {
+        if ending == Ending::NeedsBarrier {
             connection.is_stalled = true;
-            self.gate_line.push_back(slot);
+            self.barrier_queue.push_back(slot);
         } else if ending == Ending::Stalled {
             connection.is_stalled = true;
             self.stall.connections.push(slot);
@@ -150,23 +150,20 @@ impl Front {
         }
     }
 
-    /// Takes in returned rounds and letters, and says whether there were any.
+    /// Takes in returned rounds and messages, and says whether there were any.
     pub(super) fn collect(&mut self) -> bool {
         self.dispatcher.fetch_returns();
         let mut any = false;
-        while let Some((address, letter)) = self.server.post.receive(self.core) {
+        while let Some((address, message)) = self.server.mailboxes.receive(self.core) {
             any = true;
-            if let Letter::Feed(feed) = &letter {
+            if let Message::Feed(feed) = &message {
                 self.attend_feed(feed);
-            } else if self.connections[address.slot as usize]
-                .as_ref()
-                .is_some_and(|found| found.client.id() == address.id)
-            {
-                self.deliver(address.slot, letter);
+            } else if self.table[address.slot as usize].as_ref().is_some_and(|found| found.client.id() == address.id) {
+                self.deliver(address.slot, message);
             }
         }
         if any {
-            self.server.post.note_emptied(self.core);
+            self.server.mailboxes.note_emptied(self.core);
         }
         let mut finished = std::mem::take(&mut self.finished);
         any |= self.dispatcher.unpack_returns(self.now_ms, &mut finished);
@@ -178,10 +175,10 @@ impl Front {
     #[inline]
     fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
         let slot = run.client().address().slot;
-        let connection = occupant(&mut self.connections, slot);
-        let mut letters = std::mem::take(&mut connection.letters);
+        let connection = occupant(&mut self.table, slot);
+        let mut messages = std::mem::take(&mut connection.messages);
         let moment = Moment { ticket, unit: run.unit_at(0) };
-        letters.extract_if(.., |letter| letter.precedes(moment)).for_each(|letter| connection.push(&letter));
+        messages.extract_if(.., |message| message.precedes(moment)).for_each(|message| connection.push(&message));
 
         connection.is_muted = run.caller.mode.contains(Mode::MUTED);
         run.caller.mode.remove(Mode::MUTED);
@@ -220,7 +217,7 @@ impl Front {
             run.recycle();
             self.spare_runs.push(run);
         }
-        letters.into_iter().for_each(|letter| self.deliver(slot, letter));
+        messages.into_iter().for_each(|message| self.deliver(slot, message));
         self.end(slot, life);
     }
 }

@@ -3,7 +3,7 @@
 //! A request with a ticket waits for its shards however long that takes. One that is still unplanned can be refused
 //! with `-BUSY` if the script passes its time limit, which leaves its client free to send `SCRIPT KILL`.
 
-use super::Slot;
+use super::ConnectionId;
 use crate::commands::{Command, Flag, Group};
 use crate::keyspace::{Audience, Destinations, ShardSet, shard_of, slot_of};
 use crate::resp::Args;
@@ -15,7 +15,7 @@ pub(super) struct Stall {
     /// Of each source of [`Holds`].
     epochs: [u64; 3],
     pub holds: Holds,
-    pub connections: Vec<Slot>,
+    pub connections: Vec<ConnectionId>,
 }
 
 /// What requests have to wait for.
@@ -37,7 +37,7 @@ impl Stall {
 
     /// Catches up with the server, and returns the connections to look at again.
     #[inline]
-    pub fn refresh(&mut self, server: &Server) -> Vec<Slot> {
+    pub fn refresh(&mut self, server: &Server) -> Vec<ConnectionId> {
         let epochs = epochs(server);
         if std::mem::replace(&mut self.epochs, epochs) == epochs {
             return Vec::new();
@@ -49,14 +49,14 @@ impl Stall {
 
 #[inline]
 fn epochs(server: &Server) -> [u64; 3] {
-    [server.scripts.watchlist.epoch(), server.snapshots.congestion_epoch(), server.post.fullness_epoch()]
+    [server.scripts.running.epoch(), server.snapshots.congestion_epoch(), server.mailboxes.fullness_epoch()]
 }
 
 impl Holds {
     #[cold]
     fn of(server: &Server) -> Holds {
-        let shards = server.scripts.watchlist.stalled_shards();
-        let (snapshot, has_full_mailbox) = (server.snapshots.congestion(), server.post.has_full_mailbox());
+        let shards = server.scripts.running.stalled_shards();
+        let (snapshot, has_full_mailbox) = (server.snapshots.congestion(), server.mailboxes.has_full_mailbox());
         let is_any = !shards.is_empty() || snapshot != Congestion::None || has_full_mailbox;
         Holds { shards, snapshot, has_full_mailbox, is_any }
     }
@@ -77,13 +77,13 @@ impl Holds {
         };
         !command.is(Flag::AllowBusy)
             && (outruns_snapshot
-                || self.has_full_mailbox && sends_letters(command, rules)
+                || self.has_full_mailbox && sends_messages(command, rules)
                 || !self.shards.is_empty() && needs_any(self.shards, command, args, rules, server))
     }
 }
 
 /// Whether a command may have something sent to subscribers, caches, monitors or replicas.
-fn sends_letters(command: &Command, rules: &Rules) -> bool {
+fn sends_messages(command: &Command, rules: &Rules) -> bool {
     let audience = Audience { log: rules.logs.contains(Destinations::REPLICAS), ..rules.audience() };
     command.is(Flag::MayReplicate)
         || command.is(Flag::Write) && !audience.is_empty()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::input::Input;
 use super::output::Output;
 use super::transaction::Transaction;
-use crate::clients::{Activity, Caller, Client, Letter, Mode};
+use crate::clients::{Activity, Caller, Client, Message, Mode};
 use crate::commands::{Command, Flag};
 use crate::config::{Config, OutputLimit};
 use crate::order::Waiter;
@@ -65,9 +65,9 @@ pub(super) struct Connection {
     pub transaction: Option<Box<Transaction>>,
     /// Where its last `MULTI` started in the input. Only the connection of a master has a use for that.
     pub multi_start: Option<usize>,
-    /// Letters that came while its run was in flight.
-    pub letters: Vec<Letter>,
-    /// See [`Letter::Served`].
+    /// Messages that came while its run was in flight.
+    pub messages: Vec<Message>,
+    /// See [`Message::Served`].
     pub awaits_reply: bool,
     /// Whether the input may hold a whole request.
     pub has_requests: bool,
@@ -100,7 +100,7 @@ impl Connection {
             output: Output::default(),
             transaction: None,
             multi_start: None,
-            letters: Vec::new(),
+            messages: Vec::new(),
             awaits_reply: false,
             has_requests: false,
             is_muted: false,

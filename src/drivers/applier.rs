@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clients::{Address, Endpoints, Feed, Letter, Progress};
+use crate::clients::{ClientAddress, Endpoints, Feed, FeedProgress, Message};
 use crate::server::Server;
 
 const MAX_BACKLOG_BYTES: u64 = 4 << 20;
@@ -44,7 +44,7 @@ impl Applier {
         self.await_backlog(0)
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> FeedProgress {
         self.feed.progress()
     }
 
@@ -62,7 +62,7 @@ impl Applier {
     }
 
     fn call(&self) {
-        self.server.post.send(Address::default(), Letter::Feed(self.feed.clone()));
+        self.server.mailboxes.send(ClientAddress::default(), Message::Feed(self.feed.clone()));
     }
 }
 

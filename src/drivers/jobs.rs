@@ -4,9 +4,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use crate::clients::{Address, Letter};
+use crate::clients::{ClientAddress, Message};
 use crate::keyspace::ShardSet;
-use crate::order::{Job, Next, Order, Reach, Site};
+use crate::order::{Job, JobContext, Needs, Next, Order};
 use crate::resp::Replies;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::Server;
@@ -38,23 +38,23 @@ pub fn give_way() {
 }
 
 /// Has `work` run once, on the core of the first shard that it needs.
-pub fn submit(order: &Order, reach: Reach, work: impl FnOnce(&mut Site) + Send + 'static) {
+pub fn submit(order: &Order, needs: Needs, work: impl FnOnce(&mut JobContext) + Send + 'static) {
     let mut work = Some(work);
-    let job = Job::new(reach, move |site| {
-        work.take().expect("the job has one slice")(site);
+    let job = Job::new(needs, move |job| {
+        work.take().expect("the job has one slice")(job);
         Next::Never
     });
-    order.submit(reach.shards.iter().next().unwrap_or(0), job);
+    order.submit(needs.shards.iter().next().unwrap_or(0), job);
 }
 
 /// As [`submit`], but waits for the result. There is none if the server stops first.
 pub fn run<T: Send + 'static>(
     order: &Order,
-    reach: Reach,
-    work: impl FnOnce(&mut Site) -> T + Send + 'static,
+    needs: Needs,
+    work: impl FnOnce(&mut JobContext) -> T + Send + 'static,
 ) -> Option<T> {
     let (sender, receiver) = mpsc::channel();
-    submit(order, reach, move |site| _ = sender.send(work(site)));
+    submit(order, needs, move |job| _ = sender.send(work(job)));
     receive(order, &receiver)
 }
 
@@ -70,17 +70,17 @@ pub fn receive<T>(order: &Order, receiver: &mpsc::Receiver<T>) -> Option<T> {
 
 /// Waits until every core plans by the rules that an exclusive job has just made.
 pub fn settle(order: &Order) {
-    run(order, Reach::shards(ShardSet::one(0)), |_| ());
+    run(order, Needs::shards(ShardSet::one(0)), |_| ());
 }
 
 /// Ends the wait of the client that asked for some work, if one did, unless the server has stopped.
-pub(crate) fn answer(server: &Server, client: Option<Address>, outcome: Result<(), &str>) {
+pub(crate) fn answer(server: &Server, client: Option<ClientAddress>, outcome: Result<(), &str>) {
     if let Some(client) = client.filter(|_| !server.is_stopping()) {
         let mut reply = Replies::default();
         match outcome {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error.as_bytes()),
         }
-        server.post.send(client, Letter::Resume(reply));
+        server.mailboxes.send(client, Message::Resume(reply));
     }
 }

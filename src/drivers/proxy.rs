@@ -14,15 +14,15 @@ use super::resolver::Resolver;
 use crate::cluster::{Host, membership};
 use crate::config::Config;
 use crate::io::epoll::control;
-use crate::io::peer_socket::Connection;
+use crate::io::peer_socket::PeerSocket;
 use crate::order::Order;
 use crate::process::acceptor::Arrival;
 use crate::process::environment::Clock;
-use crate::process::signals::{Doorbell, adopt};
+use crate::process::signals::{EventFd, adopt};
 use crate::proxy::{Action, Id, Node, Proxy};
 use crate::server::Rules;
 
-const DOORBELL: u64 = u64::MAX;
+const EVENT_FD: u64 = u64::MAX;
 const EVENTS: usize = 512;
 
 /// Refuses settings under which a proxy could reach no node.
@@ -38,7 +38,7 @@ pub(crate) fn check(config: &Config) -> Result<(), &'static str> {
 /// Where one thread gets its clients.
 struct Inbox {
     arrivals: SegQueue<Arrival>,
-    doorbell: Doorbell,
+    event_fd: EventFd,
 }
 
 pub(crate) struct Proxies {
@@ -49,11 +49,11 @@ pub(crate) struct Proxies {
 impl Proxies {
     pub fn start(order: &Arc<Order>) -> io::Result<Proxies> {
         let start = |index: usize| {
-            let inbox = Arc::new(Inbox { arrivals: SegQueue::new(), doorbell: Doorbell::new()? });
+            let inbox = Arc::new(Inbox { arrivals: SegQueue::new(), event_fd: EventFd::new()? });
             // SAFETY: the descriptor is new.
             let epoll = unsafe { adopt(libc::epoll_create1(libc::EPOLL_CLOEXEC)) }?;
             let edges = (libc::EPOLLIN | libc::EPOLLET) as u32;
-            control(&epoll, libc::EPOLL_CTL_ADD, inbox.doorbell.as_raw_fd(), edges, DOORBELL)?;
+            control(&epoll, libc::EPOLL_CTL_ADD, inbox.event_fd.as_raw_fd(), edges, EVENT_FD)?;
             let own = inbox.clone();
             jobs::spawn(&format!("proxy-{index}"), order, move |order| Relay::new(order, epoll).run(index, &own))?;
             Ok(inbox)
@@ -66,12 +66,12 @@ impl Proxies {
         self.arrived += 1;
         let inbox = &self.inboxes[self.arrived % self.inboxes.len()];
         inbox.arrivals.push(arrival);
-        inbox.doorbell.ring();
+        inbox.event_fd.notify();
     }
 }
 
 struct Socket {
-    connection: Connection,
+    connection: PeerSocket,
     is_receiving: bool,
     /// The events that epoll watches for.
     interest: u32,
@@ -120,12 +120,12 @@ impl<'a> Relay<'a> {
         let tls = &self.rules.tls;
         let tls = tls.incoming.as_ref().or(tls.bus.as_ref()).filter(|_| self.rules.config.tls_cluster);
         endpoints.is_tls = tls.is_some();
-        let connection = Connection::accept(socket.into(), tls);
+        let connection = PeerSocket::accept(socket.into(), tls);
         self.proxy.open(Id(id), endpoints);
         self.adopt(Id(id), connection);
     }
 
-    fn adopt(&mut self, id: Id, connection: io::Result<Connection>) {
+    fn adopt(&mut self, id: Id, connection: io::Result<PeerSocket>) {
         let watched = connection.and_then(|connection| {
             let libc::pollfd { fd, events, .. } = connection.interest();
             control(&self.epoll, libc::EPOLL_CTL_ADD, fd, events as u32, id.0)?;
@@ -173,12 +173,12 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn dial(&mut self, node: &Node) -> io::Result<Connection> {
+    fn dial(&mut self, node: &Node) -> io::Result<PeerSocket> {
         let ip = Host::parse(node.host.as_bytes()).and_then(|host| self.resolver.resolve(host, self.order));
         let (config, ip) = (&self.rules.config, ip.ok_or(io::ErrorKind::NotFound)?);
         let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
         let tls = self.rules.cluster_tls();
-        let connection = Connection::dial((ip, node.port).into(), source.filter(|_| !ip.is_loopback()), tls)?;
+        let connection = PeerSocket::dial((ip, node.port).into(), source.filter(|_| !ip.is_loopback()), tls)?;
         // A link on which a command blocks has no other way to learn that its host is gone.
         let probes = TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
         SockRef::from(connection.socket()).set_tcp_keepalive(&probes.with_retries(3))?;

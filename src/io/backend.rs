@@ -3,22 +3,22 @@
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use crate::connection::Slot;
+use crate::connection::ConnectionId;
 
 /// Something that has happened to a socket.
 pub(crate) enum Completion<'a> {
-    Received(Slot, &'a [u8]),
+    Received(ConnectionId, &'a [u8]),
     /// Nothing more will be received.
-    InputEnded(Slot),
+    InputEnded(ConnectionId),
     /// The bytes have all been sent, or else the socket has failed.
-    Sent(Slot, Vec<u8>, bool),
-    Closed(Slot),
+    Sent(ConnectionId, Vec<u8>, bool),
+    Closed(ConnectionId),
     /// All that was received has been reported, and the socket is free to be attached elsewhere.
-    Detached(Slot, OwnedFd),
+    Detached(ConnectionId, OwnedFd),
 }
 
 impl Completion<'_> {
-    pub fn slot(&self) -> Slot {
+    pub fn slot(&self) -> ConnectionId {
         match self {
             Self::Received(slot, _) | Self::Sent(slot, ..) | Self::Detached(slot, _) => *slot,
             Self::InputEnded(slot) | Self::Closed(slot) => *slot,
@@ -28,9 +28,9 @@ impl Completion<'_> {
 
 /// How long to wait when nothing has happened.
 #[derive(Clone, Copy)]
-pub(crate) enum Patience {
+pub(crate) enum WaitLimit {
     None,
-    /// Until the core's doorbell rings or this time comes, which is this far off.
+    /// Until the core's eventfd rings or this time comes, which is this far off.
     Until {
         wake_ms: u64,
         left: Duration,
@@ -39,19 +39,19 @@ pub(crate) enum Patience {
 
 pub(crate) trait Backend {
     /// Starts receiving from a socket that does not block.
-    fn attach(&mut self, slot: Slot, socket: OwnedFd);
+    fn attach(&mut self, slot: ConnectionId, socket: OwnedFd);
 
     /// Stops receiving from a socket, or starts again. What the kernel has handed over already is still reported.
-    fn set_reading(&mut self, slot: Slot, is_reading: bool);
+    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool);
 
     /// Sends all of `bytes`. A socket has one send at a time, which may complete at once.
-    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>>;
+    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>>;
 
     /// Closes a socket, and gives up on its send. That may complete at once.
-    fn close(&mut self, slot: Slot) -> Option<Completion<'static>>;
+    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>>;
 
     /// Stops receiving from a socket that has no send, and hands it back. That may complete at once.
-    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>>;
+    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>>;
 
     /// Starts what was asked for.
     fn flush(&mut self);
@@ -60,7 +60,7 @@ pub(crate) trait Backend {
     fn has_completions(&mut self) -> bool;
 
     /// Starts what was asked for, and waits for something to happen.
-    fn poll(&mut self, patience: Patience);
+    fn poll(&mut self, patience: WaitLimit);
 
     /// Reports what the last poll found.
     fn reap(&mut self, report: impl FnMut(Completion));

@@ -25,32 +25,36 @@ pub fn dial(target: impl ToSocketAddrs, source: Option<&str>, timeout: Duration)
     target.to_socket_addrs()?.fold(nowhere, |connected, address| connected.or_else(|_| connect(address)))
 }
 
-pub struct Link {
+pub struct BlockingSocket {
     socket: TcpStream,
     tls: Option<Box<ClientConnection>>,
 }
 
-impl Link {
+impl BlockingSocket {
     /// Connects, and shakes hands if there is `tls`. `timeout` limits that, and then each read and write.
     pub fn connect(
         (host, port): (&str, u16),
         source: Option<&str>,
         timeout: Duration,
         tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<Link> {
+    ) -> io::Result<BlockingSocket> {
         let socket = dial((host, port), source, timeout)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
-        Link::over(socket, host, tls)
+        BlockingSocket::over(socket, host, tls)
     }
 
     /// The same over a socket that is connected to `host`.
-    pub fn over(mut socket: TcpStream, host: &str, tls: Option<&Arc<ClientConfig>>) -> io::Result<Link> {
-        let Some(config) = tls else { return Ok(Link { socket, tls: None }) };
+    pub fn over(mut socket: TcpStream, host: &str, tls: Option<&Arc<ClientConfig>>) -> io::Result<BlockingSocket> {
+        let Some(config) = tls else { return Ok(BlockingSocket { socket, tls: None }) };
         let name = ServerName::try_from(host.to_owned()).unwrap_or(socket.peer_addr()?.ip().into());
         let mut tls = Box::new(ClientConnection::new(config.clone(), name).map_err(io::Error::other)?);
         tls.complete_io(&mut socket)?;
-        if tls.is_handshaking() { Err(ErrorKind::TimedOut.into()) } else { Ok(Link { socket, tls: Some(tls) }) }
+        if tls.is_handshaking() {
+            Err(ErrorKind::TimedOut.into())
+        } else {
+            Ok(BlockingSocket { socket, tls: Some(tls) })
+        }
     }
 
     /// For time-outs, addresses and shutting down. Do not poll it: TLS may hold input that it no longer has.
@@ -60,7 +64,7 @@ impl Link {
 }
 
 /// A read that times out loses nothing, and may be tried again.
-impl Read for Link {
+impl Read for BlockingSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.tls {
             Some(tls) => rustls::Stream::new(&mut **tls, &mut self.socket).read(buffer),
@@ -69,7 +73,7 @@ impl Read for Link {
     }
 }
 
-impl Write for Link {
+impl Write for BlockingSocket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let Some(tls) = &mut self.tls else { return self.socket.write(bytes) };
         let len = tls.writer().write(bytes)?;

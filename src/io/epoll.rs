@@ -3,11 +3,11 @@
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
-use super::backend::{Backend, Completion, Patience};
-use crate::connection::Slot;
+use super::backend::{Backend, Completion, WaitLimit};
+use crate::connection::ConnectionId;
 use crate::process::signals::adopt;
 
-const DOORBELL: u64 = u64::MAX;
+const EVENT_FD: u64 = u64::MAX;
 const EVENTS: usize = 512;
 const READ_BYTES: usize = 64 << 10;
 
@@ -28,14 +28,14 @@ pub(crate) struct Epoll {
     ready: usize,
     scratch: Box<[u8]>,
     /// Sockets that epoll would not take.
-    failed: Vec<Slot>,
+    failed: Vec<ConnectionId>,
 }
 
 impl Epoll {
-    pub fn new(doorbell: RawFd) -> io::Result<Epoll> {
+    pub fn new(event_fd: RawFd) -> io::Result<Epoll> {
         // SAFETY: the descriptor is new.
         let epoll = unsafe { adopt(libc::epoll_create1(libc::EPOLL_CLOEXEC)) }?;
-        control(&epoll, libc::EPOLL_CTL_ADD, doorbell, (libc::EPOLLIN | libc::EPOLLET) as u32, DOORBELL)?;
+        control(&epoll, libc::EPOLL_CTL_ADD, event_fd, (libc::EPOLLIN | libc::EPOLLET) as u32, EVENT_FD)?;
         let events = vec![libc::epoll_event { events: 0, u64: 0 }; EVENTS];
         Ok(Epoll {
             epoll,
@@ -48,7 +48,7 @@ impl Epoll {
     }
 
     /// Has epoll watch for just what the socket waits for.
-    fn update_interest(&mut self, slot: Slot) {
+    fn update_interest(&mut self, slot: ConnectionId) {
         let Some(socket) = &mut self.sockets[slot as usize] else { return };
         let wanted = [(socket.is_receiving, libc::EPOLLIN), (socket.sending.is_some(), libc::EPOLLOUT)];
         let interest = wanted.into_iter().filter(|(is_wanted, _)| *is_wanted).map(|(_, event)| event as u32).sum();
@@ -65,7 +65,7 @@ impl Epoll {
         }
     }
 
-    fn on_ready(&mut self, slot: Slot, events: u32, report: &mut impl FnMut(Completion)) {
+    fn on_ready(&mut self, slot: ConnectionId, events: u32, report: &mut impl FnMut(Completion)) {
         let Some(socket) = &mut self.sockets[slot as usize] else { return };
         if socket.is_receiving && events != libc::EPOLLOUT as u32 {
             match socket.socket.read(&mut self.scratch) {
@@ -102,7 +102,7 @@ pub(crate) fn control(epoll: &OwnedFd, operation: i32, fd: RawFd, events: u32, t
 
 impl Socket {
     /// Sends what fits, and keeps the rest.
-    fn write(&mut self, slot: Slot, bytes: Vec<u8>, offset: usize) -> Option<Completion<'static>> {
+    fn write(&mut self, slot: ConnectionId, bytes: Vec<u8>, offset: usize) -> Option<Completion<'static>> {
         let sent = match self.socket.send_with_flags(&bytes[offset..], libc::MSG_NOSIGNAL) {
             Ok(sent) => sent,
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
@@ -117,7 +117,7 @@ impl Socket {
 }
 
 impl Backend for Epoll {
-    fn attach(&mut self, slot: Slot, fd: OwnedFd) {
+    fn attach(&mut self, slot: ConnectionId, fd: OwnedFd) {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
@@ -126,24 +126,24 @@ impl Backend for Epoll {
         self.update_interest(slot);
     }
 
-    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
         if let Some(socket) = &mut self.sockets[slot as usize] {
             socket.is_receiving = is_reading && !socket.has_input_ended;
             self.update_interest(slot);
         }
     }
 
-    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
+    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
         let done = self.sockets[slot as usize].as_mut()?.write(slot, bytes, 0);
         self.update_interest(slot);
         done
     }
 
-    fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         self.sockets[slot as usize].take().map(|_| Completion::Closed(slot))
     }
 
-    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         self.sockets[slot as usize].as_mut()?.is_receiving = false;
         self.update_interest(slot);
         self.sockets[slot as usize].take().map(|socket| Completion::Detached(slot, socket.socket.into()))
@@ -155,9 +155,9 @@ impl Backend for Epoll {
         self.ready > 0
     }
 
-    fn poll(&mut self, patience: Patience) {
+    fn poll(&mut self, patience: WaitLimit) {
         let timeout_ms = match patience {
-            Patience::Until { left, .. } if self.failed.is_empty() => left.as_micros().div_ceil(1000).min(1000) as i32,
+            WaitLimit::Until { left, .. } if self.failed.is_empty() => left.as_micros().div_ceil(1000).min(1000) as i32,
             _ => 0,
         };
         // SAFETY: there is room for as many events as the call is told.
@@ -170,8 +170,8 @@ impl Backend for Epoll {
         let ready = std::mem::take(&mut self.ready);
         for index in 0..ready {
             let libc::epoll_event { events, u64: tag } = self.events[index];
-            if tag != DOORBELL {
-                self.on_ready(tag as Slot, events, &mut report);
+            if tag != EVENT_FD {
+                self.on_ready(tag as ConnectionId, events, &mut report);
             }
         }
         for slot in std::mem::take(&mut self.failed) {

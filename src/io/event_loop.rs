@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::backend::{Backend, Completion, Patience};
+use super::backend::{Backend, Completion, WaitLimit};
 use super::gathering::Gathering;
 use super::meter::Meter;
 use super::spin::Spin;
 use super::tls::Layer;
-use crate::connection::{Core, Directive, Front};
+use crate::connection::{Connections, Core, Directive};
 use crate::order::Order;
-use crate::process::acceptor::Dock;
+use crate::process::acceptor::Inbox;
 use crate::process::environment::{Clock, involuntary_switches, thread_cpu_us};
 use crate::server::Server;
 use crate::stats::latency::Cause;
@@ -22,7 +22,7 @@ pub(crate) struct EventLoop<B> {
     wire: Wire<B>,
     server: Arc<Server>,
     index: usize,
-    tether: Option<numa::Tether>,
+    soft_pin: Option<numa::SoftPin>,
     gathering: Arc<Gathering>,
     meter: Meter,
 }
@@ -37,7 +37,7 @@ struct Wire<B> {
 /// Passes on what happens to the sockets.
 struct Reporter {
     server: Arc<Server>,
-    docks: Arc<[Dock]>,
+    inboxes: Arc<[Inbox]>,
     index: usize,
     spin: Spin,
 }
@@ -47,15 +47,15 @@ impl<B: Backend> EventLoop<B> {
         order: Arc<Order>,
         index: usize,
         backend: B,
-        docks: Arc<[Dock]>,
+        inboxes: Arc<[Inbox]>,
         gathering: Arc<Gathering>,
         clock: Clock,
     ) -> EventLoop<B> {
-        let (server, tether) = (order.server.clone(), numa::Tether::new(&order.server.plan, index));
-        let reporter = Reporter { server: server.clone(), docks, index, spin: Spin::default() };
+        let (server, soft_pin) = (order.server.clone(), numa::SoftPin::new(&order.server.plan, index));
+        let reporter = Reporter { server: server.clone(), inboxes, index, spin: Spin::default() };
         let (wire, now_ms) = (Wire { backend: Layer::new(backend), clock, reporter }, clock.now_ms());
         let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms, 0));
-        EventLoop { server, core, wire, index, tether, gathering, meter }
+        EventLoop { server, core, wire, index, soft_pin, gathering, meter }
     }
 
     /// Serves requests until background work is due, and says whether the server goes on.
@@ -63,17 +63,17 @@ impl<B: Backend> EventLoop<B> {
         loop {
             self.wait();
             let start_ticks = ticks::now();
-            self.core.front.gather_on(self.gathering.core());
-            let now_ms = self.wire.take_in(&mut self.core.front);
+            self.core.connections.gather_on(self.gathering.core());
+            let now_ms = self.wire.take_in(&mut self.core.connections);
             let wire = &mut self.wire;
-            if self.core.turn(&mut |front| wire.exchange(front)) {
+            if self.core.turn(&mut |connections| wire.exchange(connections)) {
                 self.account(start_ticks);
             }
             // What ran after the last save is never acknowledged.
             if self.server.is_stopping() {
                 return false;
             }
-            self.wire.give_out(&mut self.core.front);
+            self.wire.give_out(&mut self.core.connections);
             if self.meter.is_due(now_ms) {
                 self.report_load(now_ms);
             }
@@ -88,15 +88,15 @@ impl<B: Backend> EventLoop<B> {
     /// Does one slice of background work.
     pub fn background(&mut self) {
         let (wire, start_ticks, start_cpu_us) = (&mut self.wire, ticks::now(), thread_cpu_us());
-        self.core.background(&mut |front| wire.exchange(front));
+        self.core.background(&mut |connections| wire.exchange(connections));
         let stats = self.server.stats.core(self.index);
         stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
         if !self.server.is_stopping() {
-            self.wire.give_out(&mut self.core.front);
+            self.wire.give_out(&mut self.core.connections);
         }
         stats.involuntary_switches.set(involuntary_switches());
-        if let Some(tether) = &mut self.tether {
-            stats.is_loose.set(tether.adjust(self.wire.clock.now_ms(), stats.counters.requests.get()).into());
+        if let Some(soft_pin) = &mut self.soft_pin {
+            stats.is_loose.set(soft_pin.adjust(self.wire.clock.now_ms(), stats.counters.requests.get()).into());
         }
         self.account(start_ticks);
     }
@@ -111,19 +111,19 @@ impl<B: Backend> EventLoop<B> {
 
     fn report_load(&mut self, now_ms: u64) {
         let requests = self.server.stats.core(self.index).counters.requests.get();
-        let load = self.meter.read(now_ms, requests, self.core.front.has_movable_talkers());
+        let load = self.meter.read(now_ms, requests, self.core.connections.has_movable_talkers());
         self.gathering.report(self.index, load, self.core.rules().config.gather_connections > 0, now_ms);
     }
 
     fn has_work(&self) -> bool {
-        self.core.has_work() || !self.wire.reporter.dock().is_empty() || self.server.is_stopping()
+        self.core.has_work() || !self.wire.reporter.inbox().is_empty() || self.server.is_stopping()
     }
 
     /// Starts the sends, and returns once there is something to do. Before it sleeps, a core helps, and may poll.
     fn wait(&mut self) {
         let expects_work = self.core.is_awaiting() || self.gathering.core() == Some(self.index);
         if expects_work || self.has_work() {
-            self.wire.backend.poll(Patience::None);
+            self.wire.backend.poll(WaitLimit::None);
             if self.has_work() || self.wire.backend.has_completions() || self.help() {
                 return;
             }
@@ -131,21 +131,21 @@ impl<B: Backend> EventLoop<B> {
         let now = self.wire.clock.now();
         let wake_ms = self.core.next_timeout_ms().min(self.core.background_due_ms());
         let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
-            return self.wire.backend.poll(Patience::None);
+            return self.wire.backend.poll(WaitLimit::None);
         };
         if self.spin(left, expects_work) {
             return;
         }
         let start_ticks = ticks::now();
-        self.server.post.park(self.index);
-        self.wire.backend.poll(if self.has_work() { Patience::None } else { Patience::Until { wake_ms, left } });
-        self.server.post.unpark(self.index);
+        self.server.mailboxes.park(self.index);
+        self.wire.backend.poll(if self.has_work() { WaitLimit::None } else { WaitLimit::Until { wake_ms, left } });
+        self.server.mailboxes.unpark(self.index);
         self.meter.parked_ticks += ticks::now().saturating_sub(start_ticks);
     }
 
     fn help(&mut self) -> bool {
         let wire = &mut self.wire;
-        self.core.help(&mut |front| wire.exchange(front))
+        self.core.help(&mut |connections| wire.exchange(connections))
     }
 
     /// Polls for a while, if that is likely to pay, and says whether it found work.
@@ -154,7 +154,7 @@ impl<B: Backend> EventLoop<B> {
         if limit_us == 0 || !self.wire.reporter.spin.is_worth_it(expects_work) {
             return false;
         }
-        self.wire.backend.poll(Patience::None);
+        self.wire.backend.poll(WaitLimit::None);
         if self.wire.backend.has_completions() {
             return true;
         }
@@ -163,7 +163,7 @@ impl<B: Backend> EventLoop<B> {
         while !found && polled_ticks < limit_ticks {
             std::hint::spin_loop();
             polled_ticks = ticks::now().saturating_sub(start_ticks);
-            self.wire.backend.poll(Patience::None);
+            self.wire.backend.poll(WaitLimit::None);
             found = self.wire.backend.has_completions() || self.has_work() || self.help();
         }
         self.meter.polled_ticks += polled_ticks;
@@ -175,74 +175,76 @@ impl<B: Backend> EventLoop<B> {
 impl<B: Backend> Wire<B> {
     /// Tells the front the time and all that has happened, and returns the time.
     #[inline]
-    fn take_in(&mut self, front: &mut Front) -> u64 {
+    fn take_in(&mut self, connections: &mut Connections) -> u64 {
         let now_ms = self.clock.now_ms();
-        front.set_time(now_ms);
-        if !self.reporter.dock().is_empty() {
-            self.unload_dock(front);
+        connections.set_time(now_ms);
+        if !self.reporter.inbox().is_empty() {
+            self.take_arrivals(connections);
         }
-        self.backend.reap(|completion| self.reporter.report(completion, front));
+        self.backend.reap(|completion| self.reporter.report(completion, connections));
         now_ms
     }
 
-    fn unload_dock(&mut self, front: &mut Front) {
-        let dock = self.reporter.dock();
-        while let Some(arrival) = dock.arrivals.pop() {
-            let slot = front.open(arrival.id, arrival.endpoints);
+    fn take_arrivals(&mut self, connections: &mut Connections) {
+        let inbox = self.reporter.inbox();
+        while let Some(arrival) = inbox.arrivals.pop() {
+            let slot = connections.open(arrival.id, arrival.endpoints);
             self.backend.attach(slot, arrival.socket);
             arrival.session.into_iter().for_each(|session| self.backend.secure(slot, session));
         }
-        while let Some((traveller, socket)) = dock.travellers.pop() {
-            self.backend.attach(front.welcome(traveller), socket);
+        while let Some((moving, socket)) = inbox.moving.pop() {
+            self.backend.attach(connections.welcome(moving), socket);
         }
     }
 
     #[inline]
-    fn give_out(&mut self, front: &mut Front) {
-        while let Some(directive) = front.next_directive() {
+    fn give_out(&mut self, connections: &mut Connections) {
+        while let Some(directive) = connections.next_directive() {
             let completion = match directive {
                 Directive::Send(slot, bytes) => self.backend.send(slot, bytes),
                 Directive::Close(slot) => self.backend.close(slot),
             };
-            completion.into_iter().for_each(|completion| self.reporter.report(completion, front));
+            completion.into_iter().for_each(|completion| self.reporter.report(completion, connections));
         }
-        while let Some((slot, is_reading)) = front.next_reading_change() {
+        while let Some((slot, is_reading)) = connections.next_reading_change() {
             self.backend.set_reading(slot, is_reading);
         }
-        while let Some(slot) = front.next_leaver() {
-            self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, front));
+        while let Some(slot) = connections.next_leaver() {
+            self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, connections));
         }
     }
 
     /// See [`Exchange`](crate::connection::Exchange).
-    fn exchange(&mut self, front: &mut Front) {
-        self.give_out(front);
-        self.backend.poll(Patience::None);
-        self.take_in(front);
+    fn exchange(&mut self, connections: &mut Connections) {
+        self.give_out(connections);
+        self.backend.poll(WaitLimit::None);
+        self.take_in(connections);
     }
 }
 
 impl Reporter {
     #[inline]
-    fn dock(&self) -> &Dock {
-        &self.docks[self.index]
+    fn inbox(&self) -> &Inbox {
+        &self.inboxes[self.index]
     }
 
     #[inline]
-    fn report(&mut self, completion: Completion, front: &mut Front) {
+    fn report(&mut self, completion: Completion, connections: &mut Connections) {
         match completion {
             Completion::Received(slot, bytes) => {
                 self.spin.heard_from(slot);
-                front.received(slot, bytes);
+                connections.received(slot, bytes);
             }
-            Completion::InputEnded(slot) => front.input_ended(slot),
-            Completion::Sent(slot, bytes, succeeded) => front.sent(slot, bytes, succeeded),
-            Completion::Closed(slot) => _ = self.docks[front.closed(slot)].connections.fetch_sub(1, Ordering::Relaxed),
+            Completion::InputEnded(slot) => connections.input_ended(slot),
+            Completion::Sent(slot, bytes, succeeded) => connections.sent(slot, bytes, succeeded),
+            Completion::Closed(slot) => {
+                _ = self.inboxes[connections.closed(slot)].connections.fetch_sub(1, Ordering::Relaxed)
+            }
             Completion::Detached(slot, socket) => {
-                let traveller = front.release(slot);
-                let core = traveller.destination;
-                self.docks[core].travellers.push((traveller, socket));
-                self.server.post.wake(core);
+                let moving = connections.release(slot);
+                let core = moving.destination;
+                self.inboxes[core].moving.push((moving, socket));
+                self.server.mailboxes.wake(core);
             }
         }
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::meter::{Load, WINDOW_MS};
+use super::meter::{CoreLoad, WINDOW_MS};
 
 /// The work of all cores together that calls for a gathering, in percent of one core.
 const GATHERING_PERCENTS: std::ops::RangeInclusive<u64> = 10..=100;
@@ -37,8 +37,9 @@ const PROVEN_PERCENT: u64 = 50;
 
 const NOBODY: usize = usize::MAX;
 
-impl Load {
-    const NONE: Load = Load { window_ms: WINDOW_MS, working: 0, spare: 100, requests: 0, has_movable_talkers: false };
+impl CoreLoad {
+    const NONE: CoreLoad =
+        CoreLoad { window_ms: WINDOW_MS, working: 0, spare: 100, requests: 0, has_movable_talkers: false };
 
     fn is_saturated(self) -> bool {
         self.spare < SPARE_PERCENT
@@ -71,7 +72,7 @@ impl Gathering {
     }
 
     /// No core waits for another here: if two report at once, one report is dropped.
-    pub fn report(&self, core: usize, load: Load, is_allowed: bool, now_ms: u64) {
+    pub fn report(&self, core: usize, load: CoreLoad, is_allowed: bool, now_ms: u64) {
         let Some(mut judge) = self.judge.try_lock() else { return };
         let verdict = judge.hear(core, load, is_allowed, now_ms);
         if verdict != self.core() {
@@ -81,7 +82,7 @@ impl Gathering {
 }
 
 struct Judge {
-    loads: Box<[Load]>,
+    loads: Box<[CoreLoad]>,
     session: Option<Session>,
     rest_ms: u64,
     resting_until_ms: u64,
@@ -124,12 +125,12 @@ impl Stretch {
 
 impl Judge {
     fn new(cores: usize) -> Judge {
-        let (loads, stretch) = (vec![Load::NONE; cores].into(), Stretch::default());
+        let (loads, stretch) = (vec![CoreLoad::NONE; cores].into(), Stretch::default());
         Judge { loads, session: None, rest_ms: 0, resting_until_ms: 0, stretch, strained_rate: None }
     }
 
     /// Returns the core to gather on.
-    fn hear(&mut self, core: usize, load: Load, is_allowed: bool, now_ms: u64) -> Option<usize> {
+    fn hear(&mut self, core: usize, load: CoreLoad, is_allowed: bool, now_ms: u64) -> Option<usize> {
         self.loads[core] = load;
         self.stretch.requests += load.requests;
         self.stretch.work += load.working * load.window_ms;
@@ -162,7 +163,7 @@ impl Judge {
             && self.stretch.work >= COMPARED_PERCENT * length_ms
     }
 
-    fn consider_parting(&mut self, load: Load, now_ms: u64) {
+    fn consider_parting(&mut self, load: CoreLoad, now_ms: u64) {
         let Some(session) = &mut self.session else { return };
         if load.is_strained() {
             session.strained_ms += load.window_ms;
@@ -191,8 +192,8 @@ impl Judge {
 mod tests {
     use super::*;
 
-    fn load(working: u64) -> Load {
-        Load { working, spare: 100 - working, has_movable_talkers: working > 0, ..Load::NONE }
+    fn load(working: u64) -> CoreLoad {
+        CoreLoad { working, spare: 100 - working, has_movable_talkers: working > 0, ..CoreLoad::NONE }
     }
 
     /// Two cores whose loads are `spread`, or else `gathered` on one.
@@ -208,7 +209,7 @@ mod tests {
         }
 
         /// For how many of the milliseconds they were gathered.
-        fn gathered_ms(&mut self, length_ms: u64, spread: [Load; 2], gathered: Load) -> u64 {
+        fn gathered_ms(&mut self, length_ms: u64, spread: [CoreLoad; 2], gathered: CoreLoad) -> u64 {
             let window = |_: &u64| {
                 self.now_ms += WINDOW_MS;
                 let loads = [0, 1].map(|core| match self.core {
@@ -230,13 +231,13 @@ mod tests {
         assert_eq!(gathered_ms([load(2), load(2)]), 0);
         assert_eq!(gathered_ms([load(60), load(60)]), 0);
         assert_eq!(gathered_ms([load(80), load(0)]), 0);
-        assert_eq!(gathered_ms([Load { spare: 0, ..load(40) }; 2]), 0);
-        assert_eq!(gathered_ms([Load { has_movable_talkers: false, ..load(40) }; 2]), 0);
+        assert_eq!(gathered_ms([CoreLoad { spare: 0, ..load(40) }; 2]), 0);
+        assert_eq!(gathered_ms([CoreLoad { has_movable_talkers: false, ..load(40) }; 2]), 0);
     }
 
     #[test]
     fn a_load_that_strains_the_core_is_tried_ever_more_rarely() {
-        for strain in [load(99), Load { spare: 10, ..load(50) }] {
+        for strain in [load(99), CoreLoad { spare: 10, ..load(50) }] {
             let mut rig = Rig::new();
             assert!(rig.gathered_ms(60_000, [load(45); 2], strain) <= 300);
             assert!(rig.gathered_ms(600_000, [load(45); 2], strain) <= 300);
@@ -245,21 +246,21 @@ mod tests {
 
     #[test]
     fn a_strained_gathering_stays_only_where_busy_cores_serve_less() {
-        let gathered_ms = |spread: Load| {
+        let gathered_ms = |spread: CoreLoad| {
             let mut rig = Rig::new();
             rig.gathered_ms(10, [load(40); 2], load(70));
-            rig.gathered_ms(10_000, [spread; 2], Load { requests: 1000, ..load(99) })
+            rig.gathered_ms(10_000, [spread; 2], CoreLoad { requests: 1000, ..load(99) })
         };
-        assert!((8500..9500).contains(&gathered_ms(Load { requests: 400, ..load(55) })));
-        assert!(gathered_ms(Load { requests: 600, ..load(55) }) <= STRAINED_MS);
-        assert!(gathered_ms(Load { requests: 400, ..load(30) }) <= 300);
+        assert!((8500..9500).contains(&gathered_ms(CoreLoad { requests: 400, ..load(55) })));
+        assert!(gathered_ms(CoreLoad { requests: 600, ..load(55) }) <= STRAINED_MS);
+        assert!(gathered_ms(CoreLoad { requests: 400, ..load(30) }) <= 300);
     }
 
     #[test]
     fn one_slow_command_ends_a_gathering_for_long() {
         let mut rig = Rig::new();
         rig.gathered_ms(1000, [load(40); 2], load(70));
-        assert_eq!(rig.judge.hear(rig.core.unwrap(), Load { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
+        assert_eq!(rig.judge.hear(rig.core.unwrap(), CoreLoad { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
         rig.core = None;
         assert_eq!(rig.gathered_ms(20_000, [load(40); 2], load(70)), 0);
     }

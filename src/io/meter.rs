@@ -8,7 +8,7 @@ pub(super) const WINDOW_MS: u64 = 10;
 
 /// Where a core's time went in its last window, in percent.
 #[derive(Clone, Copy)]
-pub(crate) struct Load {
+pub(crate) struct CoreLoad {
     pub window_ms: u64,
     pub working: u64,
     /// Polling or asleep.
@@ -46,13 +46,13 @@ impl Meter {
     }
 
     /// Ends a window, and starts the next.
-    pub fn read(&mut self, now_ms: u64, total_requests: u64, has_movable_talkers: bool) -> Load {
+    pub fn read(&mut self, now_ms: u64, total_requests: u64, has_movable_talkers: bool) -> CoreLoad {
         let ended = std::mem::replace(self, Meter::start(now_ms, total_requests));
         let elapsed_us = ticks::to_micros(self.start_ticks.saturating_sub(ended.start_ticks)).max(1);
         let working_us = (self.start_cpu_us - ended.start_cpu_us).saturating_sub(ticks::to_micros(ended.polled_ticks));
         let spare_us = ticks::to_micros(ended.polled_ticks + ended.parked_ticks);
         let [working, spare] = [working_us, spare_us].map(|share_us| 100 * share_us / elapsed_us);
         let requests = total_requests.saturating_sub(ended.start_requests);
-        Load { window_ms: elapsed_us.div_ceil(1000), working, spare, requests, has_movable_talkers }
+        CoreLoad { window_ms: elapsed_us.div_ceil(1000), working, spare, requests, has_movable_talkers }
     }
 }

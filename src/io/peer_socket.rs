@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 const READ_BYTES: usize = 256 << 10;
 const MESSAGES_PER_WRITE: usize = 128;
 
-pub struct Connection {
+pub struct PeerSocket {
     socket: TcpStream,
     tls: Option<Box<rustls::Connection>>,
     pub is_dialing: bool,
@@ -27,9 +27,9 @@ pub struct Connection {
     pub unsent_bytes: usize,
 }
 
-impl Connection {
-    pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<ClientConfig>>) -> io::Result<Connection> {
-        Connection::dial_host(&to.ip().to_string(), to, from, tls)
+impl PeerSocket {
+    pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<ClientConfig>>) -> io::Result<PeerSocket> {
+        PeerSocket::dial_host(&to.ip().to_string(), to, from, tls)
     }
 
     /// `to` is an address of `host`, whose name TLS announces.
@@ -38,7 +38,7 @@ impl Connection {
         to: SocketAddr,
         from: Option<IpAddr>,
         tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<Connection> {
+    ) -> io::Result<PeerSocket> {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
         if let Some(from) = from.filter(|from| from.is_ipv4() == to.is_ipv4()) {
             socket.bind(&SocketAddr::new(from, 0).into())?;
@@ -49,18 +49,18 @@ impl Connection {
         }
         let name = ServerName::try_from(host.to_owned()).unwrap_or(to.ip().into());
         let tls = tls.map(|config| ClientConnection::new(config.clone(), name)).transpose();
-        Ok(Connection { is_dialing: true, ..Connection::over(socket, tls.map_err(io::Error::other)?.map(Into::into))? })
+        Ok(PeerSocket { is_dialing: true, ..PeerSocket::over(socket, tls.map_err(io::Error::other)?.map(Into::into))? })
     }
 
-    pub fn accept(socket: Socket, tls: Option<&Arc<ServerConfig>>) -> io::Result<Connection> {
+    pub fn accept(socket: Socket, tls: Option<&Arc<ServerConfig>>) -> io::Result<PeerSocket> {
         let tls = tls.map(|config| ServerConnection::new(config.clone())).transpose();
-        Connection::over(socket, tls.map_err(io::Error::other)?.map(Into::into))
+        PeerSocket::over(socket, tls.map_err(io::Error::other)?.map(Into::into))
     }
 
-    fn over(socket: Socket, tls: Option<rustls::Connection>) -> io::Result<Connection> {
+    fn over(socket: Socket, tls: Option<rustls::Connection>) -> io::Result<PeerSocket> {
         socket.set_tcp_nodelay(true)?;
         let (socket, tls, queue) = (socket.into(), tls.map(Box::new), VecDeque::new());
-        Ok(Connection { socket, tls, is_dialing: false, input: Vec::new(), queue, sent_bytes: 0, unsent_bytes: 0 })
+        Ok(PeerSocket { socket, tls, is_dialing: false, input: Vec::new(), queue, sent_bytes: 0, unsent_bytes: 0 })
     }
 
     pub fn socket(&self) -> &TcpStream {

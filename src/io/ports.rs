@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::{BindAddress, Config};
-use crate::process::signals::Doorbell;
+use crate::process::signals::EventFd;
 
 /// What a TCP port speaks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Drop for Listener {
 pub(crate) struct Ports {
     listeners: Mutex<Vec<Arc<Listener>>>,
     /// Rung when the listeners have changed.
-    pub changed: Doorbell,
+    pub changed: EventFd,
 }
 
 impl Ports {
@@ -59,7 +59,7 @@ impl Ports {
         if listeners.iter().all(|listener| matches!(listener.place, Place::Tcp { service: Service::Metrics, .. })) {
             return Err("Configured to not listen anywhere, exiting.".into());
         }
-        let changed = Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?;
+        let changed = EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?;
         Ok(Arc::new(Ports { listeners: Mutex::new(listeners), changed }))
     }
 
@@ -88,7 +88,7 @@ impl Ports {
         leaving.iter().for_each(stop);
         staying.extend(opened);
         *listeners = staying;
-        self.changed.ring();
+        self.changed.notify();
         Ok(())
     }
 

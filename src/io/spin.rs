@@ -6,7 +6,7 @@
 //! So a core polls only for a few talkers, for another core's part, or for a [gathering](super::gathering), and only
 //! while that pays.
 
-use crate::connection::Slot;
+use crate::connection::ConnectionId;
 
 /// So many reads in a row must come from the same two connections.
 const DIALOGUE_READS: u32 = 6;
@@ -14,7 +14,7 @@ const MAX_BACKOFF: u32 = 1024;
 
 #[derive(Default)]
 pub(super) struct Spin {
-    talkers: [Slot; 2],
+    talkers: [ConnectionId; 2],
     streak: u32,
     /// How many chances to let pass, and how many after the next failure.
     skips: u32,
@@ -23,7 +23,7 @@ pub(super) struct Spin {
 
 impl Spin {
     #[inline]
-    pub fn heard_from(&mut self, slot: Slot) {
+    pub fn heard_from(&mut self, slot: ConnectionId) {
         self.streak = if self.talkers.contains(&slot) { self.streak.saturating_add(1) } else { 0 };
         if self.talkers[0] != slot {
             self.talkers = [slot, self.talkers[0]];
@@ -47,9 +47,9 @@ mod tests {
     use super::*;
 
     /// How many of a thousand chances are taken, when reads come from `clients` in turn.
-    fn polls(clients: Slot, pays: bool) -> usize {
+    fn polls(clients: ConnectionId, pays: bool) -> usize {
         let mut spin = Spin::default();
-        let mut poll = |read: &Slot| {
+        let mut poll = |read: &ConnectionId| {
             spin.heard_from(read % clients);
             spin.is_worth_it(false).then(|| spin.learn(pays)).is_some()
         };

@@ -1,7 +1,7 @@
 //! What concerns a whole database. All of it needs every shard in hand.
 
 use super::table::Table;
-use super::{Entry, Keys, Note};
+use super::{Effect, Entry, Keys};
 use crate::memory;
 use crate::resp::Words;
 use crate::types::hash_bytes;
@@ -114,7 +114,7 @@ impl Keys {
     fn signal_keys_of(&mut self, dbs: &[u16]) {
         self.journal.changes += 1;
         if self.journal.audience.tracking {
-            self.journal.note(dbs[0], Note::Flushed, &[]);
+            self.journal.add(dbs[0], Effect::Flushed, &[]);
         }
         for index in self.held() {
             let (shard, journal) = self.split(index);

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::{Entry, Shard};
-use crate::memory::{Compactor, Home, PageCounts, Visit};
+use crate::memory::{Compactor, Home, HomeGuard, PageCounts};
 use crate::types::{Holder, Stored, hash_bytes};
 
 const BUCKETS_PER_STEP: usize = 16;
@@ -85,7 +85,7 @@ impl Shard {
 
     /// Goes on for some microseconds, and says whether the pass has further to go.
     pub fn defragment(&mut self, pass: &mut Pass) -> bool {
-        let _visit = Visit::to(self.slabs.home());
+        let _visit = HomeGuard::to(self.slabs.home());
         if pass.db == self.databases.len() {
             pass.db = 0;
             return pass.compactor.as_mut().is_some_and(|compactor| !std::mem::replace(&mut compactor.is_moving, true));
@@ -135,7 +135,7 @@ impl Shard {
         let (mut place, mut next) = (table.find(hash_bytes(key), key)?, None);
         table.update(&mut place, |mut entry| {
             let Some(mut object) = entry.take_object() else { return entry };
-            let _visit = Visit::to(Home::tier_for(|| object.memory()));
+            let _visit = HomeGuard::to(Home::tier_for(|| object.memory()));
             if cursor == 0 {
                 compactor.visit(&mut object);
             }

@@ -71,9 +71,9 @@ impl Default for Destinations {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Note {
+pub enum Effect {
     /// The bytes are a command, in RESP, that repeats a change.
-    Effect(Destinations),
+    Write(Destinations),
     /// The bytes are the key. The class includes the kinds of channel to publish on.
     Event(Event),
     /// The bytes are a key whose value changed or went.
@@ -101,24 +101,24 @@ impl Position {
     pub const BEFORE_ROUND: Position = Position { unit: 1, step: 0 };
 }
 
-pub struct Record {
+pub struct EffectRecord {
     pub position: Position,
     /// The id of the client that caused it, or zero.
     pub client: u64,
     pub db: u16,
-    pub note: Note,
+    pub effect: Effect,
     bytes: Range<usize>,
 }
 
 /// Notes, in the order in which they were made.
 #[derive(Default)]
-pub struct Notes {
-    records: Vec<Record>,
+pub struct Effects {
+    records: Vec<EffectRecord>,
     bytes: Vec<u8>,
 }
 
-impl Notes {
-    pub fn iter(&self) -> impl Iterator<Item = (&Record, &[u8])> {
+impl Effects {
+    pub fn iter(&self) -> impl Iterator<Item = (&EffectRecord, &[u8])> {
         self.records.iter().map(|record| (record, &self.bytes[record.bytes.clone()]))
     }
 
@@ -147,45 +147,45 @@ pub struct Journal {
     pub changes: u64,
     /// The keys that were written while clients wait for them, with their databases.
     pub fed: Vec<(u16, Box<[u8]>)>,
-    pub notes: Notes,
+    pub effects: Effects,
 }
 
 impl Journal {
-    pub fn note(&mut self, db: u16, note: Note, bytes: &[u8]) {
-        let start = self.notes.bytes.len();
-        self.notes.bytes.extend_from_slice(bytes);
-        self.record(db, note, start);
+    pub fn add(&mut self, db: u16, effect: Effect, bytes: &[u8]) {
+        let start = self.effects.bytes.len();
+        self.effects.bytes.extend_from_slice(bytes);
+        self.record(db, effect, start);
     }
 
     /// Makes a note with no bytes, as if it had been made when there were only `earlier`.
-    pub fn backdate(&mut self, note: Note, earlier: usize) {
-        self.note(0, note, &[]);
-        self.notes.records[earlier..].rotate_right(1);
+    pub fn backdate(&mut self, effect: Effect, earlier: usize) {
+        self.add(0, effect, &[]);
+        self.effects.records[earlier..].rotate_right(1);
     }
 
-    fn record(&mut self, db: u16, note: Note, start: usize) {
-        let bytes = start..self.notes.bytes.len();
-        self.notes.records.push(Record { position: self.position, client: self.client, db, note, bytes });
+    fn record(&mut self, db: u16, effect: Effect, start: usize) {
+        let bytes = start..self.effects.bytes.len();
+        self.effects.records.push(EffectRecord { position: self.position, client: self.client, db, effect, bytes });
     }
 
     #[inline]
     pub fn event(&mut self, db: u16, event: Event, key: &[u8]) {
         if self.audience.events.publishes(event.class) {
             let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
-            self.note(db, Note::Event(Event { class: event.class | channels, ..event }), key);
+            self.add(db, Effect::Event(Event { class: event.class | channels, ..event }), key);
         }
     }
 
     /// Logs a command that repeats a change.
-    pub fn effect<'a>(&mut self, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
-        self.effect_for(Destinations::all(), db, words);
+    pub fn log_write<'a>(&mut self, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
+        self.log_write_for(Destinations::all(), db, words);
     }
 
-    pub fn effect_for<'a>(&mut self, readers: Destinations, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
+    pub fn log_write_for<'a>(&mut self, readers: Destinations, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
         if !self.audience.log || readers.is_empty() {
             return;
         }
-        let (start, out) = (self.notes.bytes.len(), &mut self.notes.bytes);
+        let (start, out) = (self.effects.bytes.len(), &mut self.effects.bytes);
         let header = |out: &mut Vec<u8>, kind: u8, len: usize| {
             out.push(kind);
             out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
@@ -197,6 +197,6 @@ impl Journal {
             out.extend_from_slice(word);
             out.extend_from_slice(b"\r\n");
         }
-        self.record(db, Note::Effect(readers), start);
+        self.record(db, Effect::Write(readers), start);
     }
 }

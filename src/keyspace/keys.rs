@@ -1,7 +1,7 @@
 //! The keyspace as a command sees it: one map, wherever the keys live.
 
 use super::entry::{Entry, Loose};
-use super::table::{Place, Scout, Trail};
+use super::table::{Hints, Place, Probe};
 use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
@@ -45,7 +45,7 @@ pub struct Keys {
     pub usage: Usage,
     pub journal: Journal,
     pub random: fastrand::Rng,
-    pub trail: Trail,
+    pub hints: Hints,
 }
 
 /// The outcome of a look-up.
@@ -70,7 +70,7 @@ impl Keys {
             usage: Usage::default(),
             journal: Journal::default(),
             random: fastrand::Rng::new(),
-            trail: Trail::default(),
+            hints: Hints::default(),
         }
     }
 
@@ -131,10 +131,10 @@ impl Keys {
     /// A search that will bring a key into the cache. A key of a small table is there already, and gets none
     /// unless `for_value`, as its value may be big.
     #[inline(always)]
-    pub fn scout(&self, db: u16, key: Key, for_value: bool) -> Option<Scout<'_>> {
+    pub fn probe(&self, db: u16, key: Key, for_value: bool) -> Option<Probe<'_>> {
         let shard = self.shard_index(key);
         let table = self.shard(shard).table(db);
-        if for_value || !table.is_small() { Some(table.scout(key, shard)) } else { None }
+        if for_value || !table.is_small() { Some(table.probe(key, shard)) } else { None }
     }
 
     pub fn holds_shard(&self, index: usize) -> bool {
@@ -249,7 +249,7 @@ impl Keys {
     #[inline(always)]
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
         debug_assert!(self.holds(key), "a command touches only the keys that it declares");
-        let Found { shard, mut place } = self.follow_trail(key).unwrap_or_else(|| self.search(key));
+        let Found { shard, mut place } = self.follow_hints(key).unwrap_or_else(|| self.search(key));
         let table = self.shard(shard).table(self.db);
         if place.take_if(|place| self.is_expired(table.get(*place))).is_some() && expiry == Expiry::Delete {
             self.reclaim(key);
@@ -258,8 +258,8 @@ impl Keys {
     }
 
     #[inline(always)]
-    fn follow_trail(&mut self, key: Key) -> Option<Found> {
-        let hint = self.trail.follow(key)?;
+    fn follow_hints(&mut self, key: Key) -> Option<Found> {
+        let hint = self.hints.follow(key)?;
         let (shard, table) = (hint.shard.into(), self.shards[usize::from(hint.shard)].as_ref()?.table(self.db));
         Some(Found { shard, place: Some(table.confirm(hint, key)?) })
     }
@@ -350,7 +350,7 @@ impl Keys {
         key: Key<'a>,
         contents: Contents,
         event: Event,
-        departure: Option<(Event, u16, Key)>,
+        outgoing: Option<(Event, u16, Key)>,
     ) -> Write<'a> {
         let (db, classes) = (self.db, self.journal.audience.events);
         let was_there = !classes.is_empty() && self.contains(key);
@@ -361,7 +361,7 @@ impl Keys {
         write.changed(Event::NONE);
         write.journal.audience.events = classes;
         write.journal.event(db, Event::NEW, key);
-        departure.into_iter().for_each(|(event, db, key)| write.journal.event(db, event, key));
+        outgoing.into_iter().for_each(|(event, db, key)| write.journal.event(db, event, key));
         write.announce(event);
         aftermath.into_iter().filter(|&(applies, _)| applies).for_each(|(_, event)| write.announce(event));
         write

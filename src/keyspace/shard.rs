@@ -4,10 +4,10 @@ use super::adaptive::Model;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::local_ttls::LocalTtls;
-use super::slot_index::Rosters;
+use super::slot_index::SlotIndexes;
 use super::table::{Place, Table};
-use super::{Interests, Journal, Note, Usage};
-use crate::memory::{Exemption, Placement, Slabs, Visit};
+use super::{Effect, Interests, Journal, Usage};
+use crate::memory::{Exemption, HomeGuard, Placement, Slabs};
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
@@ -22,7 +22,7 @@ pub struct Database {
     pub(super) walk: Option<Walk>,
     /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
     pub(super) custom_keys: Option<Box<Dict>>,
-    pub(super) rosters: Option<Box<Rosters>>,
+    pub(super) slot_indexes: Option<Box<SlotIndexes>>,
     /// Present on a replica whose own clients have set TTLs.
     pub(super) local_ttls: Option<Box<LocalTtls>>,
 }
@@ -95,7 +95,7 @@ enum Garbage {
     Object(Box<dyn Object>),
     Table(Table),
     Keys(Box<Dict>),
-    Rosters(Box<Rosters>),
+    SlotIndexes(Box<SlotIndexes>),
     LocalTtls(Box<LocalTtls>),
 }
 
@@ -181,11 +181,11 @@ impl Shard {
 
     #[inline]
     pub(super) fn insert(&mut self, db: u16, hash: u64, entry: Loose) -> Place {
-        let _visit = Visit::to(self.slabs.home());
+        let _visit = HomeGuard::to(self.slabs.home());
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
         database.list_kind(entry.key(), entry.kind(), true);
-        database.rosters.iter_mut().for_each(|rosters| rosters.insert(entry.key(), hash));
+        database.slot_indexes.iter_mut().for_each(|slot_indexes| slot_indexes.insert(entry.key(), hash));
         database.table.insert(hash, entry)
     }
 
@@ -196,7 +196,7 @@ impl Shard {
         let entry = database.table.remove(hash, place);
         database.count_deadline(entry.deadline_ms(), None);
         database.list_kind(entry.key(), entry.kind(), false);
-        database.rosters.iter_mut().for_each(|rosters| rosters.remove(entry.key(), hash));
+        database.slot_indexes.iter_mut().for_each(|slot_indexes| slot_indexes.remove(entry.key(), hash));
         if let Some(object) = entry.free(&mut self.slabs) {
             self.discard(object);
         }
@@ -210,7 +210,7 @@ impl Shard {
             interest.signal(kind, journal);
         }
         if journal.audience.tracking {
-            journal.note(db, Note::Modified, key);
+            journal.add(db, Effect::Modified, key);
         }
     }
 
@@ -233,7 +233,7 @@ impl Shard {
     /// Empties a database at once, and frees its keys between requests. A snapshot may need them first.
     pub(super) fn clear(&mut self, db: u16, bytes_per_key: usize) {
         let database = std::mem::take(&mut self.databases[usize::from(db)]);
-        self.databases[usize::from(db)].rosters = database.rosters.as_deref().map(Rosters::renewed);
+        self.databases[usize::from(db)].slot_indexes = database.slot_indexes.as_deref().map(SlotIndexes::renewed);
         self.changes += database.keys() as u64;
         match self.cut.as_mut().filter(|_| database.walk.is_some()) {
             Some(cut) => {
@@ -245,9 +245,9 @@ impl Shard {
         }
     }
 
-    pub(super) fn discard_database(&mut self, Database { table, custom_keys, rosters, local_ttls, .. }: Database) {
+    pub(super) fn discard_database(&mut self, Database { table, custom_keys, slot_indexes, local_ttls, .. }: Database) {
         self.garbage.extend(local_ttls.map(Garbage::LocalTtls));
-        self.garbage.extend(rosters.map(Garbage::Rosters));
+        self.garbage.extend(slot_indexes.map(Garbage::SlotIndexes));
         self.garbage.extend(custom_keys.map(Garbage::Keys));
         if table.len() > 0 {
             self.garbage.push(Garbage::Table(table));
@@ -286,8 +286,8 @@ impl Shard {
                 Some(Garbage::Keys(mut keys)) => {
                     self.garbage.extend((!keys.dismantle()).then_some(Garbage::Keys(keys)))
                 }
-                Some(Garbage::Rosters(mut rosters)) => {
-                    self.garbage.extend((!rosters.dismantle()).then_some(Garbage::Rosters(rosters)))
+                Some(Garbage::SlotIndexes(mut slot_indexes)) => {
+                    self.garbage.extend((!slot_indexes.dismantle()).then_some(Garbage::SlotIndexes(slot_indexes)))
                 }
                 Some(Garbage::LocalTtls(mut ttls)) => {
                     self.garbage.extend((!ttls.dismantle()).then_some(Garbage::LocalTtls(ttls)))

@@ -1,7 +1,7 @@
 //! Which keys each slot has. Only a cluster node keeps this.
 //!
 //! A table is in the order of its hashes, so the top half of a key's hash is enough to find the key again. A slot's
-//! roster is a bag of those halves: some five bytes a key, and the table stays as it is on any other server. The bag is
+//! slot index is a bag of those halves: some five bytes a key, and the table stays as it is on any other server. The bag is
 //! a linear hash table, so a slot that has every key grows in small steps like any other.
 
 use super::{Entry, Event, Keys, SLOTS, Shard, shard_of, slot_of};
@@ -21,13 +21,13 @@ fn mark_of(hash: u64) -> Mark {
 
 /// The marks of one slot's keys. Two keys may have the same.
 #[derive(Default)]
-struct Roster {
+struct SlotIndex {
     /// Indexed by the low bits of the mark.
     buckets: Vec<Vec<Mark>>,
     len: usize,
 }
 
-impl Roster {
+impl SlotIndex {
     fn bucket(&mut self, mark: Mark) -> &mut Vec<Mark> {
         let mask = self.buckets.len().next_power_of_two() - 1;
         let index = mark as usize & mask;
@@ -54,7 +54,7 @@ impl Roster {
 
     fn split(&mut self) {
         let Some(bit) = self.buckets.len().checked_ilog2() else { return self.buckets = vec![Vec::new()] };
-        let parent = Roster::parent(self.buckets.len());
+        let parent = SlotIndex::parent(self.buckets.len());
         let mut moved: Vec<Mark> = self.buckets[parent].extract_if(.., |mark| *mark >> bit & 1 != 0).collect();
         self.buckets[parent].shrink_to_fit();
         moved.shrink_to_fit();
@@ -63,7 +63,7 @@ impl Roster {
 
     fn remove(&mut self, mark: Mark) {
         let bucket = self.bucket(mark);
-        let at = bucket.iter().position(|&other| other == mark).expect("every key is on its slot's roster");
+        let at = bucket.iter().position(|&other| other == mark).expect("every key is on its slot's slot index");
         bucket.swap_remove(at);
         self.len -= 1;
         if self.len == 0 {
@@ -74,7 +74,7 @@ impl Roster {
             && (last.is_empty() || self.len < self.buckets.len() * (MARKS_PER_BUCKET / 4))
         {
             let last = self.buckets.pop().expect("there are two buckets");
-            let parent = Roster::parent(self.buckets.len());
+            let parent = SlotIndex::parent(self.buckets.len());
             self.buckets[parent].extend(last);
         }
     }
@@ -90,63 +90,63 @@ impl Roster {
     }
 }
 
-/// The rosters of one shard's slots.
-pub(super) struct Rosters {
+/// The slot indexes of one shard's slots.
+pub(super) struct SlotIndexes {
     /// Indexed by the slot, divided by `shards`.
-    rosters: Vec<Roster>,
+    slot_indexes: Vec<SlotIndex>,
     shards: usize,
     /// The slots whose keys are being deleted.
     abandoned: Vec<u16>,
 }
 
-impl Rosters {
-    pub fn new(shards: usize) -> Box<Rosters> {
-        let rosters = std::iter::repeat_with(Roster::default).take(SLOTS.div_ceil(shards)).collect();
-        Box::new(Rosters { rosters, shards, abandoned: Vec::new() })
+impl SlotIndexes {
+    pub fn new(shards: usize) -> Box<SlotIndexes> {
+        let slot_indexes = std::iter::repeat_with(SlotIndex::default).take(SLOTS.div_ceil(shards)).collect();
+        Box::new(SlotIndexes { slot_indexes, shards, abandoned: Vec::new() })
     }
 
-    /// Empty rosters for the same shard.
-    pub fn renewed(&self) -> Box<Rosters> {
-        Rosters::new(self.shards)
+    /// Empty slot indexes for the same shard.
+    pub fn renewed(&self) -> Box<SlotIndexes> {
+        SlotIndexes::new(self.shards)
     }
 
-    fn of(&self, slot: u16) -> &Roster {
-        &self.rosters[usize::from(slot) / self.shards]
+    fn of(&self, slot: u16) -> &SlotIndex {
+        &self.slot_indexes[usize::from(slot) / self.shards]
     }
 
     #[inline(never)]
     pub fn insert(&mut self, key: &[u8], hash: u64) {
-        self.rosters[usize::from(slot_of(key)) / self.shards].insert(mark_of(hash));
+        self.slot_indexes[usize::from(slot_of(key)) / self.shards].insert(mark_of(hash));
     }
 
     #[inline(never)]
     pub fn remove(&mut self, key: &[u8], hash: u64) {
-        self.rosters[usize::from(slot_of(key)) / self.shards].remove(mark_of(hash));
+        self.slot_indexes[usize::from(slot_of(key)) / self.shards].remove(mark_of(hash));
     }
 
     /// Frees a slice, and says whether that was the last. Nothing else may follow.
     pub fn dismantle(&mut self) -> bool {
         const BUCKETS_PER_SLICE: usize = 256;
         for _ in 0..BUCKETS_PER_SLICE {
-            self.rosters.pop_if(|last| last.buckets.pop().is_none());
+            self.slot_indexes.pop_if(|last| last.buckets.pop().is_none());
         }
-        self.rosters.is_empty()
+        self.slot_indexes.is_empty()
     }
 }
 
 /// A cluster node has one database.
 impl Shard {
-    /// Has the shard, which is still empty and one of `shards`, keep rosters from now on.
-    pub fn keep_rosters(&mut self, shards: usize) {
-        self.databases[0].rosters = Some(Rosters::new(shards));
+    /// Has the shard, which is still empty and one of `shards`, keep slot indexes from now on.
+    pub fn keep_slot_indexes(&mut self, shards: usize) {
+        self.databases[0].slot_indexes = Some(SlotIndexes::new(shards));
     }
 
-    fn roster(&self, slot: u16) -> Option<&Roster> {
-        Some(self.databases[0].rosters.as_ref()?.of(slot))
+    fn index_of_slot(&self, slot: u16) -> Option<&SlotIndex> {
+        Some(self.databases[0].slot_indexes.as_ref()?.of(slot))
     }
 
     fn abandoned(&mut self) -> Option<&mut Vec<u16>> {
-        Some(&mut self.databases[0].rosters.as_mut()?.abandoned)
+        Some(&mut self.databases[0].slot_indexes.as_mut()?.abandoned)
     }
 }
 
@@ -157,13 +157,13 @@ impl Keys {
     }
 
     pub fn count_in_slot(&self, slot: u16) -> usize {
-        self.shard_of_slot(slot).roster(slot).map_or(0, |roster| roster.len)
+        self.shard_of_slot(slot).index_of_slot(slot).map_or(0, |index_of_slot| index_of_slot.len)
     }
 
     /// Up to `limit` keys of a slot.
     pub fn keys_in_slot(&self, slot: u16, limit: usize) -> Vec<&[u8]> {
         let (shard, mut found) = (self.shard_of_slot(slot), Vec::new());
-        let mut marks = shard.roster(slot).into_iter().flat_map(Roster::marks);
+        let mut marks = shard.index_of_slot(slot).into_iter().flat_map(SlotIndex::marks);
         while found.len() < limit
             && let Some(mark) = marks.next()
         {
@@ -210,7 +210,7 @@ impl Keys {
         self.db = 0;
         for key in doomed.args() {
             if self.write_any(key).map(|write| write.delete(Event::NONE)).is_some() {
-                self.journal.effect(0, [b"DEL", key].into_iter());
+                self.journal.log_write(0, [b"DEL", key].into_iter());
             }
         }
         doomed.len()
@@ -229,7 +229,7 @@ mod tests {
     fn node(shards: usize) -> Keys {
         let mut keys = Keys::new(shards);
         (0..shards).for_each(|index| keys.hold(Shard::new(index, 1, Placement::default())));
-        keys.shards_mut().for_each(|shard| shard.keep_rosters(shards));
+        keys.shards_mut().for_each(|shard| shard.keep_slot_indexes(shards));
         keys
     }
 

@@ -6,7 +6,7 @@ use super::entry::{Entry, Loose};
 use super::local_ttls::Target;
 use super::table::Place;
 use super::{Event, Journal, Shard, Usage};
-use crate::memory::{Home, Slabs, Visit};
+use crate::memory::{Home, HomeGuard, Slabs};
 use crate::types::hash::Hash;
 use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
 
@@ -30,7 +30,7 @@ pub struct Write<'a> {
     /// The writer is a replica's own client, so no master will enforce a TTL that it sets.
     pub(super) is_local: bool,
     /// The value grows on its shard's node, whichever core holds the shard.
-    visit: Visit,
+    visit: HomeGuard,
 }
 
 /// A key's value and what goes with it, on its way to another key.
@@ -58,7 +58,7 @@ impl<'a> Write<'a> {
         if shard.cut.is_some() {
             shard.preserve((db, key), place, created, journal.client);
         }
-        let visit = Visit::to(shard.slabs.home());
+        let visit = HomeGuard::to(shard.slabs.home());
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
         let (announced, signals, doomed) = (false, false, false);
         Write {
@@ -119,7 +119,7 @@ impl<'a> Write<'a> {
         if !fields.is_empty() {
             self.signals = true;
             self.shard.tally.expired_members += fields.len() as u64;
-            self.journal.effect(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
+            self.journal.log_write(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
             self.announce(Event::hash("hexpired"));
         }
     }
@@ -258,7 +258,7 @@ impl<'a> Write<'a> {
     /// A deletion that no command asked for, and that is logged by itself.
     fn reclaim(mut self, event: Event) {
         self.doomed = true;
-        self.journal.effect(self.db, [b"DEL", self.key].into_iter());
+        self.journal.log_write(self.db, [b"DEL", self.key].into_iter());
         self.announce(event);
         // It is no client's write, so even a cache that is not told of its own must hear of it.
         let client = std::mem::take(&mut self.journal.client);
@@ -345,7 +345,7 @@ impl Drop for Write<'_> {
             self.shard.charge_change(self.db, self.place);
         }
         // The table may change below, and does not belong in the tier.
-        self.visit = Visit::default();
+        self.visit = HomeGuard::default();
         self.visit.move_to(self.shard.slabs.home());
         let (entry, kind) = (self.entry(), self.entry().kind());
         let emptied = kind != Kind::String

@@ -27,7 +27,7 @@ pub enum Pressure {
 
 /// What one core's connections held at its last tick.
 #[derive(Default)]
-pub struct Census {
+pub struct ClientMemory {
     pub bytes: Gauge,
     /// The most for one that may be evicted.
     pub biggest_bytes: Gauge,
@@ -45,7 +45,7 @@ pub struct Budget {
     /// For each shard, the bits of an `f32`: how cold the keys are that it would evict, or zero if not known.
     coldness: Box<[CachePadded<AtomicU32>]>,
     epoch: CachePadded<AtomicU64>,
-    censuses: Box<[CachePadded<Census>]>,
+    client_memory_by_core: Box<[CachePadded<ClientMemory>]>,
     /// What replicas hold beyond the backlog. To evict for it would only give them more to hold.
     replica_lag_bytes: AtomicUsize,
     /// The last measure of that. One that is taken as bytes pass from the backlog to a connection misses them.
@@ -67,7 +67,7 @@ impl Budget {
             ceiling_bytes: CachePadded::default(),
             coldness: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
             epoch: CachePadded::default(),
-            censuses: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
+            client_memory_by_core: std::iter::repeat_with(CachePadded::default).take(shards).collect(),
             replica_lag_bytes: AtomicUsize::new(0),
             measured_lag_bytes: AtomicUsize::new(0),
             exceeded_since_ms: AtomicU64::new(0),
@@ -93,7 +93,9 @@ impl Budget {
 
     /// What [`Budget::counted_bytes`] is held to, if there is a limit.
     pub fn effective_limit_bytes(&self, config: &Config) -> Option<usize> {
-        config.memory_limit_bytes().map(|bytes| bytes - self.residency.deducted_bytes(bytes, self.censuses.len()))
+        config
+            .memory_limit_bytes()
+            .map(|bytes| bytes - self.residency.deducted_bytes(bytes, self.client_memory_by_core.len()))
     }
 
     /// As [`Budget::effective_limit_bytes`], unless keys may not go at this server's own wish.
@@ -110,17 +112,19 @@ impl Budget {
     }
 
     pub fn measure_replica_lag(&self, backlog_bytes: usize, rules: &Rules) {
-        let unsent_bytes = self.censuses().map(|census| census.replica_bytes.get()).max().unwrap_or(0) as usize;
+        let unsent_bytes =
+            self.client_memory_by_core().map(|client_memory| client_memory.replica_bytes.get()).max().unwrap_or(0)
+                as usize;
         let bytes = unsent_bytes.max(backlog_bytes).saturating_sub(rules.config.repl_backlog_bytes);
         self.replica_lag_bytes.store(bytes.max(self.measured_lag_bytes.swap(bytes, Relaxed)), Relaxed);
     }
 
-    pub fn census(&self, core: usize) -> &Census {
-        &self.censuses[core]
+    pub fn client_memory(&self, core: usize) -> &ClientMemory {
+        &self.client_memory_by_core[core]
     }
 
-    pub fn censuses(&self) -> impl Iterator<Item = &Census> {
-        self.censuses.iter().map(|census| &**census)
+    pub fn client_memory_by_core(&self) -> impl Iterator<Item = &ClientMemory> {
+        self.client_memory_by_core.iter().map(|client_memory| &**client_memory)
     }
 
     pub fn epoch(&self) -> Epoch {

@@ -186,11 +186,11 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::memory::{Home, Visit};
+    use crate::memory::{Home, HomeGuard};
 
     #[test]
     fn scattered_blocks_end_up_in_few_pages() {
-        let _visit = Visit::to(Some(Home::new(None, false)));
+        let _visit = HomeGuard::to(Some(Home::new(None, false)));
         let mut blocks: Vec<Box<[u32]>> = (0..20_000).map(|number| vec![number; 256].into()).collect();
         blocks.retain(|block| block[0].is_multiple_of(5));
         let pages = |blocks: &[Box<[u32]>]| BTreeSet::from_iter(blocks.iter().map(|it| it.as_ptr().addr() >> 16)).len();
@@ -205,7 +205,7 @@ mod tests {
 
     #[test]
     fn pages_that_two_shards_fill_between_them_are_not_sparse() {
-        let _visit = Visit::to(Some(Home::new(None, false)));
+        let _visit = HomeGuard::to(Some(Home::new(None, false)));
         let moved_blocks = |counts: [PageCounts; 2]| {
             let mut blocks: Vec<Box<[u8]>> = (0..10_000).map(|_| vec![1; 1000].into()).collect();
             let mut compactors = counts.map(Compactor::thorough);

@@ -150,12 +150,12 @@ unsafe fn resize_huge(block: *mut u8, layout: Layout, new_size: usize) -> *mut u
 #[cfg(all(test, not(asan)))]
 mod tests {
     use super::*;
-    use crate::memory::Visit;
+    use crate::memory::HomeGuard;
 
     #[test]
     fn a_block_is_as_big_as_the_account_says() {
         for home in [None, Some(Home::new(None, false))] {
-            let _visit = Visit::to(home);
+            let _visit = HomeGuard::to(home);
             for bytes in [48, 640, 1280, 4096, 8192, 10_000, 16 << 10, 64 << 10] {
                 for block in [Vec::with_capacity(bytes / 8), vec![0u64; bytes / 8]] {
                     // SAFETY: the block is live, and mimalloc's.

@@ -2,7 +2,7 @@
 //!
 //! The ordinary heap hands a page that one thread freed to any other, so over time its pages are on no particular node.
 //! A [`Home`] keeps to [`Region`]s of its own, which the kernel fills from the home's node while it has room, and
-//! with huge pages where they pay. A thread allocates there for as long as it holds a [`Visit`], and any thread may
+//! with huge pages where they pay. A thread allocates there for as long as it holds a [`HomeGuard`], and any thread may
 //! free the blocks.
 
 use std::cell::Cell;
@@ -71,7 +71,7 @@ pub struct Home {
 /// While it lives, the thread's allocations go to a home. Visits must end in the reverse order of their start.
 #[derive(Default)]
 #[must_use]
-pub struct Visit {
+pub struct HomeGuard {
     /// Where the thread allocated before, if this visit moved it.
     back: Option<Option<&'static Home>>,
     of_one_thread: PhantomData<*const ()>,
@@ -102,7 +102,7 @@ impl Home {
 
     /// Runs `build`, which makes one value, in the tier from when [`Home::note_size`] hears that the value is big.
     pub fn build_value<T>(build: impl FnOnce() -> T) -> T {
-        let _back = Visit { back: Some(CURRENT.get()), of_one_thread: PhantomData };
+        let _back = HomeGuard { back: Some(CURRENT.get()), of_one_thread: PhantomData };
         let was_building = BUILDING.replace(true);
         let value = build();
         BUILDING.set(was_building);
@@ -143,7 +143,7 @@ impl Home {
     #[cold]
     fn grow_beyond(&self, count: usize) {
         // This runs inside the allocator, so what it allocates must come from the ordinary heap.
-        let _away = Visit { back: Some(CURRENT.take()), of_one_thread: PhantomData };
+        let _away = HomeGuard { back: Some(CURRENT.take()), of_one_thread: PhantomData };
         let _alone = self.growing.lock();
         if self.count.load(Relaxed) > count {
             return;
@@ -220,11 +220,11 @@ unsafe extern "C" fn commit(
     true
 }
 
-impl Visit {
+impl HomeGuard {
     /// With no home, the thread stays where it is.
     #[inline]
-    pub fn to(home: Option<&'static Home>) -> Visit {
-        let mut visit = Visit::default();
+    pub fn to(home: Option<&'static Home>) -> HomeGuard {
+        let mut visit = HomeGuard::default();
         visit.move_to(home);
         visit
     }
@@ -238,7 +238,7 @@ impl Visit {
     }
 }
 
-impl Drop for Visit {
+impl Drop for HomeGuard {
     #[inline]
     fn drop(&mut self) {
         if let Some(back) = self.back {
@@ -264,8 +264,8 @@ mod tests {
     #[test]
     fn visits_nest_and_blocks_outlive_them() {
         let [outer, inner] = [(); 2].map(|()| Home::new(None, false));
-        let visit = Visit::to(Some(outer));
-        let mut moving = Visit::to(None);
+        let visit = HomeGuard::to(Some(outer));
+        let mut moving = HomeGuard::to(None);
         let first = vec![1u8; 100];
         moving.move_to(Some(inner));
         let second = vec![0u8; 5000];
@@ -283,7 +283,7 @@ mod tests {
     #[test]
     fn a_full_home_grows_and_then_reuses_its_room() {
         let home = Home::with_arenas_of(64 << 20, Some(0), true);
-        let _visit = Visit::to(Some(home));
+        let _visit = HomeGuard::to(Some(home));
         let fill = || {
             let blocks: Vec<Vec<u8>> = (0..80).map(|_| Vec::with_capacity(2 << 20)).collect();
             assert!(blocks.iter().all(|block| holds(home, block)));

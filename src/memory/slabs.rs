@@ -10,7 +10,7 @@ use std::ptr::NonNull;
 
 use super::pages::{Pages, Placement};
 use super::region::PAGE_BYTES;
-use super::{Home, Visit, account, heap, sanitizer};
+use super::{Home, HomeGuard, account, heap, sanitizer};
 
 const ROOM_BYTES: usize = PAGE_BYTES - size_of::<Page>();
 const MAX_FINE_BYTES: usize = 1024;
@@ -146,7 +146,7 @@ impl Slabs {
     pub fn allocate(&mut self, bytes: usize) -> NonNull<u8> {
         let bytes = Slabs::block_bytes(bytes);
         if bytes > MAX_SMALL_BYTES {
-            let _visit = Visit::to(self.home());
+            let _visit = HomeGuard::to(self.home());
             // SAFETY: the layout is not empty.
             let block = NonNull::new(unsafe { std::alloc::alloc(layout(bytes)) });
             return block.unwrap_or_else(|| std::alloc::handle_alloc_error(layout(bytes)));

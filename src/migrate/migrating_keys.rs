@@ -1,6 +1,6 @@
 //! The keys that `MIGRATE` is sending to other servers.
 //!
-//! The command takes a share of each value, and puts a [`Departure`] in the rules. While the values are on their way, the
+//! The command takes a share of each value, and puts a [`OutgoingKeys`] in the rules. While the values are on their way, the
 //! keys can be read, but a request that would write one waits unadmitted. The keys are deleted in the round that ends
 //! the departure, so that is where the whole move takes effect.
 
@@ -10,13 +10,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rpds::HashTrieMapSync;
 
-use crate::clients::{Address, Client};
+use crate::clients::{Client, ClientAddress};
 
 /// A `MIGRATE` that waits for its target.
-pub struct Departure {
+pub struct OutgoingKeys {
     pub client: Arc<Client>,
     /// Where the reply goes.
-    pub address: Address,
+    pub address: ClientAddress,
     pub command_id: usize,
     pub db: u16,
     /// At least one.
@@ -26,7 +26,7 @@ pub struct Departure {
     pub passed_over: Mutex<HashSet<(u16, Box<[u8]>)>>,
 }
 
-impl Departure {
+impl OutgoingKeys {
     pub fn pass_over(&self, db: u16, key: &[u8]) {
         self.passed_over.lock().insert((db, key.into()));
     }
@@ -34,40 +34,40 @@ impl Departure {
 
 /// By the names of their keys. A clone shares all that it does not change.
 #[derive(Clone, Default)]
-pub struct Departures(HashTrieMapSync<Arc<[u8]>, Vec<Arc<Departure>>>);
+pub struct MigratingKeys(HashTrieMapSync<Arc<[u8]>, Vec<Arc<OutgoingKeys>>>);
 
-impl Departures {
+impl MigratingKeys {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn insert(&mut self, departure: &Arc<Departure>) {
-        for key in &departure.keys {
+    pub fn insert(&mut self, outgoing: &Arc<OutgoingKeys>) {
+        for key in &outgoing.keys {
             match self.0.get_mut(key) {
-                Some(departures) if departures.last().is_some_and(|last| Arc::ptr_eq(last, departure)) => {}
-                Some(departures) => departures.push(departure.clone()),
-                None => self.0.insert_mut(key.clone(), vec![departure.clone()]),
+                Some(migrating) if migrating.last().is_some_and(|last| Arc::ptr_eq(last, outgoing)) => {}
+                Some(migrating) => migrating.push(outgoing.clone()),
+                None => self.0.insert_mut(key.clone(), vec![outgoing.clone()]),
             }
         }
     }
 
-    pub fn remove(&mut self, departure: &Arc<Departure>) {
-        for key in &departure.keys {
-            let Some(departures) = self.0.get_mut(key) else { continue };
-            departures.retain(|other| !Arc::ptr_eq(other, departure));
-            if departures.is_empty() {
+    pub fn remove(&mut self, outgoing: &Arc<OutgoingKeys>) {
+        for key in &outgoing.keys {
+            let Some(migrating) = self.0.get_mut(key) else { continue };
+            migrating.retain(|other| !Arc::ptr_eq(other, outgoing));
+            if migrating.is_empty() {
                 self.0.remove_mut(key);
             }
         }
     }
 
-    pub fn any(&self) -> Option<&Departure> {
-        self.0.values().next().map(|departures| &*departures[0])
+    pub fn any(&self) -> Option<&OutgoingKeys> {
+        self.0.values().next().map(|migrating| &*migrating[0])
     }
 
     /// The departure of a key of this name, from any database, since one command can reach several.
-    pub fn of(&self, key: &[u8]) -> Option<&Departure> {
-        self.0.get(key).map(|departures| &*departures[0])
+    pub fn of(&self, key: &[u8]) -> Option<&OutgoingKeys> {
+        self.0.get(key).map(|migrating| &*migrating[0])
     }
 }

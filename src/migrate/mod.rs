@@ -4,4 +4,4 @@ mod migrating_keys;
 pub mod targets;
 pub mod transfer;
 
-pub use migrating_keys::{Departure, Departures};
+pub use migrating_keys::{MigratingKeys, OutgoingKeys};

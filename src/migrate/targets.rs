@@ -10,7 +10,7 @@ const MAX_LINKS: usize = 64;
 const MAX_IDLE_MS: u64 = 10_000;
 
 /// A connection that never blocks, unless it is told to wait.
-pub trait Stream: Send {
+pub trait TargetSocket: Send {
     /// Goes on with connecting, and says whether that is done. Only then can anything be sent or received.
     fn connect(&mut self) -> io::Result<bool>;
 
@@ -42,22 +42,22 @@ pub struct Interest {
 /// A host and a port.
 pub type Endpoint = (String, u16);
 
-pub struct Link {
-    pub stream: Box<dyn Stream>,
+pub struct TargetConnection {
+    pub stream: Box<dyn TargetSocket>,
     /// The database that the other server is known to have selected.
     pub db: Option<i64>,
 }
 
 /// Each link that is not in use, and when it last was.
 #[derive(Default)]
-pub struct Targets(Mutex<HashMap<Endpoint, (Link, u64)>>);
+pub struct Targets(Mutex<HashMap<Endpoint, (TargetConnection, u64)>>);
 
 impl Targets {
-    pub fn take(&self, endpoint: &Endpoint) -> Option<Link> {
+    pub fn take(&self, endpoint: &Endpoint) -> Option<TargetConnection> {
         self.0.lock().remove(endpoint).map(|(link, _)| link)
     }
 
-    pub fn keep(&self, endpoint: Endpoint, link: Link, now_ms: u64) {
+    pub fn keep(&self, endpoint: Endpoint, link: TargetConnection, now_ms: u64) {
         let mut links = self.0.lock();
         if links.len() < MAX_LINKS {
             links.insert(endpoint, (link, now_ms));

@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use super::targets::{Endpoint, Interest, Link};
+use super::targets::{Endpoint, Interest, TargetConnection};
 use crate::keyspace::Contents;
 use crate::rdb::payload;
 use crate::resp::{Error, Outcome, Words, request};
@@ -23,7 +23,7 @@ const MAX_REPLY_BYTES: usize = 1024;
 const ENCODE_AHEAD_BYTES: usize = 256 << 10;
 
 /// What to send, and where.
-pub struct Plan {
+pub struct TransferPlan {
     pub endpoint: Endpoint,
     /// The words that follow `AUTH`, if any.
     pub login: Words,
@@ -38,7 +38,7 @@ pub struct Plan {
 }
 
 /// What came of a transfer. Some keys may have moved though it failed.
-pub struct Receipt {
+pub struct TransferOutcome {
     /// The keys to delete here.
     pub moved: Words,
     pub outcome: Outcome,
@@ -46,7 +46,7 @@ pub struct Receipt {
 
 /// Its times are on the steady clock.
 pub struct Transfer {
-    plan: Plan,
+    plan: TransferPlan,
     attempt: Attempt,
     may_retry: bool,
     progressed_ms: u64,
@@ -56,7 +56,7 @@ pub struct Transfer {
 /// The use of one connection.
 #[derive(Default)]
 struct Attempt {
-    link: Option<Link>,
+    link: Option<TargetConnection>,
     is_connected: bool,
     /// The requests that go before those for the keys, and have yet to be answered.
     open_preambles: usize,
@@ -73,7 +73,7 @@ struct Broken;
 
 impl Transfer {
     /// Its timeout counts from its first advance.
-    pub fn new(plan: Plan) -> Transfer {
+    pub fn new(plan: TransferPlan) -> Transfer {
         Transfer { plan, attempt: Attempt::default(), may_retry: true, progressed_ms: u64::MAX, abandoned_ms: None }
     }
 
@@ -93,7 +93,7 @@ impl Transfer {
     }
 
     /// Does what can be done at once, and returns the receipt if that is the end.
-    pub fn advance(&mut self, rules: &Rules, server: &Server) -> Option<Receipt> {
+    pub fn advance(&mut self, rules: &Rules, server: &Server) -> Option<TransferOutcome> {
         match self.attempt.advance(&self.plan, rules, server) {
             Ok(true) => self.progressed_ms = server.environment.steady_ms(),
             Ok(false) => {}
@@ -114,7 +114,7 @@ impl Transfer {
     }
 
     /// Drives it on the calling thread, to its end.
-    pub fn run(mut self, rules: &Rules, server: &Server, has_client_gone: impl Fn() -> bool) -> Receipt {
+    pub fn run(mut self, rules: &Rules, server: &Server, has_client_gone: impl Fn() -> bool) -> TransferOutcome {
         loop {
             if let Some(receipt) = self.advance(rules, server) {
                 return receipt;
@@ -129,7 +129,7 @@ impl Transfer {
     }
 
     /// Ends it as a failure, and closes its connection.
-    pub fn give_up(&mut self) -> Receipt {
+    pub fn give_up(&mut self) -> TransferOutcome {
         let error = match self.attempt.link.take().filter(|_| self.attempt.is_connected) {
             None => "IOERR error or timeout connecting to the client",
             Some(link) if link.stream.unsent_bytes() > 0 => "IOERR error or timeout writing to target instance",
@@ -149,9 +149,9 @@ impl Transfer {
         }
     }
 
-    fn receipt(&mut self, outcome: Outcome) -> Receipt {
+    fn receipt(&mut self, outcome: Outcome) -> TransferOutcome {
         let refusal = |text: Vec<u8>| Err(Error::quoting("ERR Target instance replied with error: ", &text, ""));
-        Receipt {
+        TransferOutcome {
             moved: if self.plan.copies { Words::default() } else { std::mem::take(&mut self.attempt.taken) },
             outcome: self.attempt.first_error.take().map_or(outcome, refusal),
         }
@@ -164,16 +164,16 @@ impl Attempt {
     }
 
     /// Says whether it got any further.
-    fn advance(&mut self, plan: &Plan, rules: &Rules, server: &Server) -> Result<bool, Broken> {
+    fn advance(&mut self, plan: &TransferPlan, rules: &Rules, server: &Server) -> Result<bool, Broken> {
         let is_start = self.link.is_none();
-        let dial = || Some(Link { stream: server.environment.dial(&plan.endpoint, rules)?, db: None });
+        let dial = || Some(TargetConnection { stream: server.environment.dial(&plan.endpoint, rules)?, db: None });
         let mut link = self.link.take().or_else(|| server.targets.take(&plan.endpoint)).or_else(dial).ok_or(Broken)?;
         let outcome = self.advance_on(&mut link, plan, rules);
         self.link = Some(link);
         Ok(outcome? || is_start)
     }
 
-    fn advance_on(&mut self, link: &mut Link, plan: &Plan, rules: &Rules) -> Result<bool, Broken> {
+    fn advance_on(&mut self, link: &mut TargetConnection, plan: &TransferPlan, rules: &Rules) -> Result<bool, Broken> {
         let is_first = !self.is_connected;
         if is_first {
             if !link.stream.connect().or(Err(Broken))? {
@@ -192,7 +192,7 @@ impl Attempt {
         Ok(is_first || has_progressed)
     }
 
-    fn push_preambles(&mut self, link: &mut Link, plan: &Plan) {
+    fn push_preambles(&mut self, link: &mut TargetConnection, plan: &TransferPlan) {
         if !plan.login.is_empty() {
             link.stream.push(encode(&Vec::from_iter([&b"AUTH"[..]].into_iter().chain(plan.login.args()))));
             self.open_preambles += 1;
@@ -203,7 +203,7 @@ impl Attempt {
         }
     }
 
-    fn push_entries(&mut self, link: &mut Link, plan: &Plan, rules: &Rules) {
+    fn push_entries(&mut self, link: &mut TargetConnection, plan: &TransferPlan, rules: &Rules) {
         let restore: &[u8] = if rules.slots.is_some() { b"RESTORE-ASKING" } else { b"RESTORE" };
         while link.stream.unsent_bytes() < ENCODE_AHEAD_BYTES
             && let Some((key, contents)) = plan.entries.get(self.pushed)
@@ -224,7 +224,7 @@ impl Attempt {
     }
 
     /// Takes the whole replies out of `input`. Each must be a status or an error, and answer a request.
-    fn read_answers(&mut self, input: &mut Vec<u8>, plan: &Plan) -> Result<(), Broken> {
+    fn read_answers(&mut self, input: &mut Vec<u8>, plan: &TransferPlan) -> Result<(), Broken> {
         let mut read_bytes = 0;
         for line in input.split_inclusive(|&byte| byte == b'\n') {
             if line.len() > MAX_REPLY_BYTES || self.open_preambles == 0 && self.answered == self.pushed {
@@ -242,7 +242,7 @@ impl Attempt {
         Ok(())
     }
 
-    fn note_answer(&mut self, refusal: Option<&[u8]>, plan: &Plan) {
+    fn note_answer(&mut self, refusal: Option<&[u8]>, plan: &TransferPlan) {
         if self.first_error.is_none() {
             self.first_error = refusal.map(Vec::from);
         }

@@ -11,10 +11,10 @@
 use parking_lot::Mutex;
 
 use super::round::Round;
-use super::{Action, Order, Run};
-use crate::clients::Letter;
+use super::{Order, Plan, Run};
+use crate::clients::Message;
 use crate::commands::{Flag, Group};
-use crate::propagation::Due;
+use crate::propagation::AofDue;
 
 /// What becomes of rounds whose effects are not in the file yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,18 +26,18 @@ pub enum Unwritten {
 }
 
 #[derive(Default)]
-pub(super) struct Held(Mutex<Line>);
+pub(super) struct AofWait(Mutex<WaitingRounds>);
 
 #[derive(Default)]
-struct Line {
-    rounds: Vec<(Due, Round)>,
+struct WaitingRounds {
+    rounds: Vec<(AofDue, Round)>,
     released_offset: u64,
     unwritten: Unwritten,
 }
 
-impl Line {
+impl WaitingRounds {
     /// What becomes of a round, unless the file has all that it waits for.
-    fn verdict(&self, due: Due) -> Option<Unwritten> {
+    fn verdict(&self, due: AofDue) -> Option<Unwritten> {
         (due.aof_offset > self.released_offset).then_some(self.unwritten)
     }
 }
@@ -45,7 +45,7 @@ impl Line {
 /// A write that changed nothing counts too: its reply may rest on one that is not in the file.
 fn may_have_written(run: &Run) -> bool {
     run.requests.iter().any(|request| match request.action {
-        Action::Call(command, _) => {
+        Plan::Call(command, _) => {
             command.is(Flag::Write) || (command.is(Flag::MayReplicate) && command.group == Group::Scripting)
         }
         _ => false,
@@ -54,7 +54,7 @@ fn may_have_written(run: &Run) -> bool {
 
 impl Order {
     /// Keeps a round until it is due, or else returns it.
-    pub(super) fn hold(&self, mut round: Round, due: Due) -> Option<Round> {
+    pub(super) fn hold(&self, mut round: Round, due: AofDue) -> Option<Round> {
         if round.runs.is_empty() && !due.has_written {
             return Some(round);
         }
@@ -89,26 +89,26 @@ impl Order {
             }
             origins.insert(self.send_home(round));
         }
-        origins.iter().for_each(|origin| self.server.post.wake(origin));
+        origins.iter().for_each(|origin| self.server.mailboxes.wake(origin));
     }
 
     fn disown(&self, round: &mut Round) {
-        let (post, admitted_writes) = (&self.server.post, round.rules.aof_fault.is_none());
+        let (mailboxes, admitted_writes) = (&self.server.mailboxes, round.rules.aof_fault.is_none());
         let writers = round.runs.iter().filter(|run| admitted_writes && may_have_written(run)).map(|run| run.client());
         for client in writers.filter(|client| client.feed.is_none()) {
-            post.send(client.address(), Letter::Kill);
+            mailboxes.send(client.address(), Message::Kill);
         }
-        for (address, _) in round.fallouts().flat_map(|fallout| &fallout.served) {
-            post.send(*address, Letter::Kill);
+        for (address, _) in round.all_side_effects().flat_map(|side_effects| &side_effects.served) {
+            mailboxes.send(*address, Message::Kill);
         }
     }
 
     /// Sends a round home, and with it the replies to the blocked clients that it served. Returns the core to wake.
     #[inline]
     pub(super) fn send_home(&self, mut round: Round) -> usize {
-        let (post, origin) = (&self.server.post, round.origin);
-        for fallout in round.fallouts() {
-            fallout.served.drain(..).for_each(|(address, reply)| post.send(address, Letter::Resume(reply)));
+        let (mailboxes, origin) = (&self.server.mailboxes, round.origin);
+        for side_effects in round.all_side_effects() {
+            side_effects.served.drain(..).for_each(|(address, reply)| mailboxes.send(address, Message::Resume(reply)));
         }
         self.returns[origin].push(round);
         origin

@@ -2,8 +2,8 @@
 //!
 //! A request is admitted on its connection's core, under that core's copy of the rules, and gets its
 //! ticket a moment later. No change of the rules may come between. So a core raises a flag of its own
-//! while it plans, and whoever means to change the rules closes the gate and waits for the flags to
-//! fall. The gate opens again with the new rules. In the usual case a core only reads one shared word.
+//! while it plans, and whoever means to change the rules closes the barrier and waits for the flags to
+//! fall. The barrier opens again with the new rules. In the usual case a core only reads one shared word.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -16,17 +16,17 @@ use crate::sync::{AtomicBool, AtomicU64};
 
 const CLOSED: u64 = 1;
 
-pub(super) struct Gate {
-    /// Twice the number of times that the gate has opened, plus [`CLOSED`].
+pub(super) struct Barrier {
+    /// Twice the number of times that the barrier has opened, plus [`CLOSED`].
     state: CachePadded<AtomicU64>,
     planning: Box<[CachePadded<AtomicBool>]>,
     rules: Mutex<Arc<Rules>>,
 }
 
-impl Gate {
-    pub fn new(cores: usize, rules: Rules) -> Gate {
+impl Barrier {
+    pub fn new(cores: usize, rules: Rules) -> Barrier {
         let planning = std::iter::repeat_with(CachePadded::default).take(cores).collect();
-        Gate { state: CachePadded::default(), planning, rules: Mutex::new(Arc::new(rules)) }
+        Barrier { state: CachePadded::default(), planning, rules: Mutex::new(Arc::new(rules)) }
     }
 
     /// Changes whenever the rules may have.
@@ -44,7 +44,7 @@ impl Gate {
         self.state.load(Ordering::SeqCst) & CLOSED == 0
     }
 
-    /// Lets `core` plan until it leaves, unless the gate is closed.
+    /// Lets `core` plan until it leaves, unless the barrier is closed.
     #[inline]
     pub fn enter(&self, core: usize) -> bool {
         self.planning[core].store(true, Ordering::SeqCst);
@@ -60,12 +60,12 @@ impl Gate {
         self.planning[core].store(false, Ordering::Release);
     }
 
-    /// Closes the gate, unless someone else has.
+    /// Closes the barrier, unless someone else has.
     pub fn close(&self) -> bool {
         self.state.fetch_or(CLOSED, Ordering::SeqCst) & CLOSED == 0
     }
 
-    /// Whether everything that was admitted before the gate closed has its ticket.
+    /// Whether everything that was admitted before the barrier closed has its ticket.
     pub fn is_clear(&self) -> bool {
         self.planning.iter().all(|planning| !planning.load(Ordering::SeqCst))
     }

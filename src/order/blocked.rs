@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::runner::{Pump, Runner};
-use super::{Job, Next, Reach, needs};
-use crate::clients::{Caller, Client, Letter, Mode};
+use super::{Job, Needs, Next, needs};
+use crate::clients::{Caller, Client, Message, Mode};
 use crate::cluster::SlotMap;
-use crate::commands::{Applicant, Command, Wait, admit, migrate, slots};
-use crate::keyspace::{self, Keys, Note, ShardSet, shard_of};
+use crate::commands::{Command, Request, Wait, admit, migrate, slots};
+use crate::keyspace::{self, Effect, Keys, ShardSet, shard_of};
 use crate::resp::{Args, Replies, Words};
 use crate::server::{Rules, Server};
 use crate::types::Kind;
@@ -34,8 +34,8 @@ pub struct Waiter {
 
 impl Waiter {
     /// Puts a client in line.
-    pub(super) fn enlist(applicant: Applicant, client: &Arc<Client>, wait: Wait, keys: &mut Keys) -> Arc<Waiter> {
-        let Applicant { command, args, caller, .. } = applicant;
+    pub(super) fn enlist(request: Request, client: &Arc<Client>, wait: Wait, keys: &mut Keys) -> Arc<Waiter> {
+        let Request { command, args, caller, .. } = request;
         let mut shards = ShardSet::default();
         command.for_each_key(args, |index, _| shards.insert(keys.shard_index(args.word(index))));
         let waiter = Arc::new(Waiter {
@@ -102,17 +102,17 @@ impl Waiter {
 
     /// The job that ends the wait with a null or an error, unless the client is served first.
     pub fn cancellation(self: Arc<Self>, error: Option<&'static str>) -> Job {
-        Job::new(Reach::shards(self.shards), move |site| {
-            if self.withdraw(site.keys) {
+        Job::new(Needs::shards(self.shards), move |job| {
+            if self.withdraw(job.keys) {
                 let mut reply = Replies::new(self.caller.protocol);
                 match error {
                     Some(text) => {
-                        site.server.stats.core(site.context.core).count_failure(self.command.id(), text.as_bytes());
+                        job.server.stats.core(job.context.core).count_failure(self.command.id(), text.as_bytes());
                         reply.error(text.as_bytes());
                     }
                     None => reply.null_array(),
                 }
-                site.server.post.send(self.client.address(), Letter::Resume(reply));
+                job.server.mailboxes.send(self.client.address(), Message::Resume(reply));
             }
             Next::Never
         })
@@ -126,9 +126,9 @@ impl Waiter {
             && !self.client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd))
     }
 
-    fn applicant(&self) -> Applicant<'_> {
+    fn request(&self) -> Request<'_> {
         let args: Args = self.request.args();
-        Applicant { command: self.command, args, caller: self.caller, client: &self.client }
+        Request { command: self.command, args, caller: self.caller, client: &self.client }
     }
 }
 
@@ -155,9 +155,9 @@ impl Runner {
             let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
             let is_in_hand = waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
             has_missed_one |= is_due && !is_in_hand;
-            let departure = migrate::departure_before(waiter.command, waiter.request.args(), rules, &self.server);
-            departure.filter(|_| is_due).inspect(|departure| departure.pass_over(db, key));
-            let is_due = is_due && departure.is_none();
+            let outgoing = migrate::migration_before(waiter.command, waiter.request.args(), rules, &self.server);
+            outgoing.filter(|_| is_due).inspect(|outgoing| outgoing.pass_over(db, key));
+            let is_due = is_due && outgoing.is_none();
             if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.serve(waiter, rules, pump)) {
                 passed += 1;
             }
@@ -165,8 +165,8 @@ impl Runner {
         // A command that writes the key takes the linked shards, but expiry and eviction do not.
         if has_missed_one {
             let key = Box::<[u8]>::from(key);
-            self.sequels.push(Job::new(Reach::shards(ShardSet::all(self.server.shard_count())), move |site| {
-                site.keys.journal.fed.push((db, key.clone()));
+            self.follow_up_jobs.push(Job::new(Needs::shards(ShardSet::all(self.server.shard_count())), move |job| {
+                job.keys.journal.fed.push((db, key.clone()));
                 Next::Never
             }));
         }
@@ -177,14 +177,14 @@ impl Runner {
         if !waiter.caller.mode.contains(Mode::TRACKING) {
             return self.retry(waiter, rules, pump);
         }
-        let (hub, earlier_notes) = (self.context.hub.take(), self.keys.journal.notes.len());
+        let (propagator, earlier_effects) = (self.context.propagator.take(), self.keys.journal.effects.len());
         let is_served = self.retry(waiter, rules, pump);
         if is_served {
             self.keys.journal.client = waiter.client.id();
-            self.keys.journal.backdate(Note::Served, earlier_notes);
+            self.keys.journal.backdate(Effect::Served, earlier_effects);
         }
-        self.context.hub = hub;
-        self.context.tell_hub(&mut self.keys, &self.server);
+        self.context.propagator = propagator;
+        self.context.propagate(&mut self.keys, &self.server);
         is_served
     }
 
@@ -202,10 +202,10 @@ impl Runner {
 
     /// Runs a waiter's command again, and says whether that ended its wait.
     fn retry(&mut self, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
-        let (applicant, mut reply) = (waiter.applicant(), Replies::default());
-        let redirection = slots::judge_now(applicant, &mut self.keys, rules, &self.server);
+        let (request, mut reply) = (waiter.request(), Replies::default());
+        let redirection = slots::judge_now(request, &mut self.keys, rules, &self.server);
         let redirection = redirection.map_err(|refusal| refusal.error(&waiter.client, rules));
-        if let Err(error) = redirection.and_then(|()| admit(applicant, rules, &self.server)) {
+        if let Err(error) = redirection.and_then(|()| admit(request, rules, &self.server)) {
             self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
             reply.error(error.text());
         } else {
@@ -213,7 +213,7 @@ impl Runner {
             self.keys.journal.client = waiter.client.id();
             self.call(
                 waiter.command,
-                applicant.args,
+                request.args,
                 &waiter.client,
                 &mut waiter.caller.clone(),
                 &mut reply,

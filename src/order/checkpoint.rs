@@ -172,7 +172,7 @@ impl Runner {
                 (due_bytes, if share_bytes >= *GRANT_BYTES.start() { due_bytes } else { isize::MIN })
             }
         };
-        compaction::review(rules, &self.server, self.keys.now_ms, &mut self.sequels);
+        compaction::review(rules, &self.server, self.keys.now_ms, &mut self.follow_up_jobs);
     }
 
     /// Whether a round that wrote may have come near the limit.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Job, Next, Reach, Site};
+use super::{Job, JobContext, Needs, Next};
 use crate::keyspace::{Pass, ShardSet};
 use crate::memory::{self, Compactor, PageCounts};
 use crate::server::{Rules, Server};
@@ -46,19 +46,19 @@ fn compact(shard: usize, progress: Arc<Mutex<Progress>>, counts: PageCounts) -> 
         rested_from_ticks: ticks::now(),
         purged_ms: 0,
     };
-    Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
-        if let Some(limit_bytes) = site.rules.memory_limit() {
-            review(site.rules, site.server, site.keys.now_ms, site.sequels);
-            let next = compaction.slice(site, limit_bytes);
+    Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
+        if let Some(limit_bytes) = job.rules.memory_limit() {
+            review(job.rules, job.server, job.keys.now_ms, job.follow_up_jobs);
+            let next = compaction.slice(job, limit_bytes);
             if next != Next::Never {
                 return next;
             }
         }
         // If the limit has gone, no other shard may go on waiting for this one.
         compaction.progress.lock().stage = Stage::Done;
-        site.keys.report_memory();
-        site.server.budget.residency.end_compaction(site.server);
-        site.server.budget.follow_deduction(site.rules.memory_limit().unwrap_or(0));
+        job.keys.report_memory();
+        job.server.budget.residency.end_compaction(job.server);
+        job.server.budget.follow_deduction(job.rules.memory_limit().unwrap_or(0));
         Next::Never
     })
     .on_core(shard)
@@ -116,17 +116,17 @@ struct Compaction {
 }
 
 impl Compaction {
-    fn slice(&mut self, site: &mut Site, limit_bytes: usize) -> Next {
-        let (start_ticks, urgency_percent) = (ticks::now(), site.server.budget.residency.urgency_percent());
+    fn slice(&mut self, job: &mut JobContext, limit_bytes: usize) -> Next {
+        let (start_ticks, urgency_percent) = (ticks::now(), job.server.budget.residency.urgency_percent());
         let rested_us = ticks::to_micros(start_ticks.saturating_sub(self.rested_from_ticks));
         let slice_us = (rested_us * MAX_TIME_RATIO * urgency_percent / 100).clamp(*SLICE_US.start(), *SLICE_US.end());
-        if urgency_percent > 0 && site.keys.now_ms >= self.purged_ms + PURGE_PERIOD_MS {
-            self.purged_ms = site.keys.now_ms;
+        if urgency_percent > 0 && job.keys.now_ms >= self.purged_ms + PURGE_PERIOD_MS {
+            self.purged_ms = job.keys.now_ms;
             memory::collect(true);
         }
         let end_ticks = start_ticks + ticks::from_micros(slice_us);
         loop {
-            let next = self.step(site, limit_bytes);
+            let next = self.step(job, limit_bytes);
             self.rested_from_ticks = ticks::now();
             if next != Next::Soon || self.rested_from_ticks >= end_ticks {
                 return next;
@@ -134,11 +134,11 @@ impl Compaction {
         }
     }
 
-    fn step(&mut self, site: &mut Site, limit_bytes: usize) -> Next {
+    fn step(&mut self, job: &mut JobContext, limit_bytes: usize) -> Next {
         if self.is_waiting {
             return self.start_next_stage();
         }
-        let shard = site.keys.shard_mut(self.shard);
+        let shard = job.keys.shard_mut(self.shard);
         if shard.free_garbage() || shard.slabs.is_wasteful() && shard.compact_slabs() {
             return Next::Soon;
         }
@@ -150,7 +150,7 @@ impl Compaction {
         if !goes_on {
             shard.slabs.report();
             memory::collect(true);
-            self.progress.lock().finish(self.pass.take_moved_bytes(), site.server, limit_bytes);
+            self.progress.lock().finish(self.pass.take_moved_bytes(), job.server, limit_bytes);
             self.is_waiting = true;
         }
         Next::Soon

@@ -18,7 +18,7 @@ pub(super) struct Defragmenter {
     credit_us: i64,
     credited_ms: u64,
     /// The least waste on the heap since a pass last went over it. Only what comes on top of that is spare.
-    stubborn_bytes: usize,
+    lasting_waste_bytes: usize,
 }
 
 /// The percentage of a core that so much waste calls for, if it calls for any.
@@ -37,15 +37,15 @@ impl Defragmenter {
     /// Starts a pass, if the shard's slabs and its equal share of the heap are wasteful enough.
     fn start(&mut self, shard: &mut Shard, shard_count: usize, config: &Config) -> Option<Pass> {
         let Occupancy { used_bytes, waste_bytes } = memory::heap_occupancy();
-        self.stubborn_bytes = waste_bytes.min(self.stubborn_bytes - self.stubborn_bytes / FADING);
-        let (in_slabs, on_heap) = (shard.slabs.spare_bytes(), (waste_bytes - self.stubborn_bytes) / shard_count);
+        self.lasting_waste_bytes = waste_bytes.min(self.lasting_waste_bytes - self.lasting_waste_bytes / FADING);
+        let (in_slabs, on_heap) = (shard.slabs.spare_bytes(), (waste_bytes - self.lasting_waste_bytes) / shard_count);
         let used_bytes = shard.slabs.used_bytes() + used_bytes / shard_count;
         shard.defragmenting_percent = effort(in_slabs + on_heap, used_bytes, shard_count, config)?;
         // The heap doubles the length of a pass.
         Some(shard.start_defragmenting(on_heap > in_slabs / 16))
     }
 
-    /// Does a slice if one is due, and says when the next is. `None` leaves that to the other chores.
+    /// Does a slice if one is due, and says when the next is. `None` leaves that to the other maintenance jobs.
     pub fn slice(&mut self, shard: &mut Shard, shard_count: usize, config: &Config, now_ms: u64) -> Option<Next> {
         if !config.activedefrag {
             (self.pass, shard.defragmenting_percent) = (None, 0);
@@ -67,7 +67,7 @@ impl Defragmenter {
         while spent_us() < SLICE_US {
             if !shard.defragment(pass) {
                 if pass.compacts_heap() {
-                    self.stubborn_bytes = memory::heap_occupancy().waste_bytes;
+                    self.lasting_waste_bytes = memory::heap_occupancy().waste_bytes;
                 }
                 (self.pass, shard.defragmenting_percent) = (None, 0);
                 return None;

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::round::{Joint, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
-use super::{Job, Next, Order, PostponedRead, Reach, Run};
+use super::{Job, Needs, Next, Order, PostponedRead, Run};
 use crate::clients::Mode;
 use crate::resp::Replies;
 use crate::server::{Rules, Server};
@@ -18,7 +18,7 @@ enum Claim {
     None,
     /// Something here needs to change the rules.
     Wanted,
-    /// This core has closed the gate, and waits for the others to finish planning.
+    /// This core has closed the barrier, and waits for the others to finish planning.
     Closed,
     /// It may plan one exclusive round now.
     Granted,
@@ -29,7 +29,7 @@ enum Claim {
 struct Batch {
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     runs: Vec<Box<Run>>,
-    reach: Reach,
+    needs: Needs,
     is_heard: bool,
 }
 
@@ -58,8 +58,8 @@ pub struct Dispatcher {
 impl Dispatcher {
     pub fn new(order: Arc<Order>, core: usize) -> Dispatcher {
         Dispatcher {
-            epoch: order.gate.epoch(),
-            rules: order.gate.rules(),
+            epoch: order.barrier.epoch(),
+            rules: order.barrier.rules(),
             claim: Claim::None,
             batches: Default::default(),
             joint_leads: false,
@@ -89,9 +89,9 @@ impl Dispatcher {
     /// Catches up with the rules, and returns a number that changes whenever they may have.
     #[inline]
     pub fn refresh(&mut self) -> u64 {
-        let epoch = self.order.gate.epoch();
+        let epoch = self.order.barrier.epoch();
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
-            self.rules = self.order.gate.rules();
+            self.rules = self.order.barrier.rules();
         }
         epoch
     }
@@ -99,46 +99,46 @@ impl Dispatcher {
     /// Whether [`Dispatcher::refresh`] would return another number than `epoch`.
     #[inline]
     pub fn is_past(&self, epoch: u64) -> bool {
-        self.order.gate.epoch() != epoch
+        self.order.barrier.epoch() != epoch
     }
 
     /// Starts planning, unless the rules are being changed. [`Worker::post`](super::Worker::post) ends it.
     pub fn begin(&mut self) -> bool {
-        let gate = &self.order.gate;
-        if self.claim == Claim::Wanted && gate.close() {
+        let barrier = &self.order.barrier;
+        if self.claim == Claim::Wanted && barrier.close() {
             self.claim = Claim::Closed;
         }
-        if self.claim == Claim::Closed && gate.is_clear() {
+        if self.claim == Claim::Closed && barrier.is_clear() {
             self.claim = Claim::Granted;
         }
-        self.claim == Claim::Granted || gate.enter(self.core)
+        self.claim == Claim::Granted || barrier.enter(self.core)
     }
 
     /// Whether to try [`Dispatcher::begin`] now. If not, the core is woken when that changes.
     #[inline]
     pub fn may_begin(&self) -> bool {
-        self.claim == Claim::Closed || self.order.gate.is_open()
+        self.claim == Claim::Closed || self.order.barrier.is_open()
     }
 
     /// Whether there is anything to plan besides requests.
     #[inline]
     pub fn has_plans(&self) -> bool {
         !self.jobs.is_empty()
-            || !self.order.errands[self.core].is_empty()
+            || !self.order.submitted_jobs[self.core].is_empty()
             || self.claim != Claim::None
             || self.batches.iter().any(|batch| !batch.runs.is_empty())
     }
 
     /// Whether an exclusive run may be added now. If not, it should ask again in the next planning.
-    pub fn claim_gate(&mut self) -> bool {
+    pub fn claim_barrier(&mut self) -> bool {
         if self.claim == Claim::None {
             self.claim = Claim::Wanted;
         }
-        self.holds_gate()
+        self.holds_barrier()
     }
 
     #[inline]
-    pub fn holds_gate(&self) -> bool {
+    pub fn holds_barrier(&self) -> bool {
         self.claim == Claim::Granted && self.batches[2].runs.is_empty()
     }
 
@@ -146,20 +146,20 @@ impl Dispatcher {
     #[inline]
     pub fn add(&mut self, mut run: Box<Run>, now_ms: u64) -> Option<Box<Run>> {
         let (is_heard, is_serial) = (run.caller.mode.intersects(Mode::LISTENING), self.rules.is_serial());
-        if run.reach.is_empty() && (!(is_heard || is_serial) || self.server().is_busy()) {
+        if run.needs.is_empty() && (!(is_heard || is_serial) || self.server().is_busy()) {
             self.runner.start(0, now_ms.saturating_add_signed(self.rules.clock_step_ms), &self.rules);
             self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules, &mut || ());
             if is_serial {
                 // What slips past a busy script has no place in the order, so monitors cannot be shown it.
-                self.runner.keys.journal.notes.clear();
+                self.runner.keys.journal.effects.clear();
             }
             return Some(run);
         }
-        run.reach.is_joint |= is_serial || run.reach.shards.is_empty() || self.server().shard_count() == 1;
-        self.joint_leads |= run.reach.is_joint && self.batches[0].runs.is_empty();
-        let batch = &mut self.batches[usize::from(run.reach.is_joint) + usize::from(run.reach.is_exclusive)];
+        run.needs.is_joint |= is_serial || run.needs.shards.is_empty() || self.server().shard_count() == 1;
+        self.joint_leads |= run.needs.is_joint && self.batches[0].runs.is_empty();
+        let batch = &mut self.batches[usize::from(run.needs.is_joint) + usize::from(run.needs.is_exclusive)];
         run.offset = batch.runs.last().map_or(0, |last| last.offset + last.requests.len() as u32);
-        batch.reach.add(run.reach);
+        batch.needs.add(run.needs);
         batch.is_heard |= is_heard;
         batch.runs.push(run);
         None
@@ -197,21 +197,22 @@ impl Dispatcher {
 
     /// Ends planning, and hands each round to `post`. The exclusive one, if any, goes last.
     pub(super) fn seal(&mut self, mut post: impl FnMut(Round)) {
-        let (mut exclusive_job, mut needs_gate, errands) = (None, false, &self.order.errands[self.core]);
-        while !errands.is_empty() {
-            self.jobs.extend(errands.pop());
+        let (mut exclusive_job, mut needs_barrier, submitted_jobs) =
+            (None, false, &self.order.submitted_jobs[self.core]);
+        while !submitted_jobs.is_empty() {
+            self.jobs.extend(submitted_jobs.pop());
         }
         for job in std::mem::take(&mut self.jobs) {
-            if !job.reach.is_exclusive {
-                post(self.round(Batch { reach: job.reach, ..Batch::default() }, Some(job)));
-            } else if self.claim_gate() && exclusive_job.is_none() {
+            if !job.needs.is_exclusive {
+                post(self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job)));
+            } else if self.claim_barrier() && exclusive_job.is_none() {
                 exclusive_job = Some(job);
             } else {
-                needs_gate = true;
+                needs_barrier = true;
                 self.jobs.push(job);
             }
         }
-        let uses_gate = exclusive_job.is_some() || !self.batches[2].runs.is_empty();
+        let uses_barrier = exclusive_job.is_some() || !self.batches[2].runs.is_empty();
         for index in if std::mem::take(&mut self.joint_leads) { [1, 0, 2] } else { [0, 1, 2] } {
             if !self.batches[index].runs.is_empty() {
                 let batch = std::mem::take(&mut self.batches[index]);
@@ -219,23 +220,23 @@ impl Dispatcher {
             }
         }
         if let Some(job) = exclusive_job {
-            post(self.round(Batch { reach: job.reach, ..Batch::default() }, Some(job)));
+            post(self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job)));
         }
-        self.order.gate.leave(self.core);
+        self.order.barrier.leave(self.core);
         if self.claim == Claim::Granted {
-            self.claim = if needs_gate { Claim::Wanted } else { Claim::None };
-            if !uses_gate {
-                self.order.gate.open(self.rules.clone());
-                self.server().post.wake_all();
+            self.claim = if needs_barrier { Claim::Wanted } else { Claim::None };
+            if !uses_barrier {
+                self.order.barrier.open(self.rules.clone());
+                self.server().mailboxes.wake_all();
             }
         }
     }
 
     fn round(&mut self, batch: Batch, job: Option<Job>) -> Round {
-        let shards = batch.reach.shards.len();
+        let shards = batch.needs.shards.len();
         let counters = &self.order.server.stats.core(self.core).counters;
         counters.rounds.add(1);
-        counters.joint_rounds.add((batch.reach.is_joint && shards > 1).into());
+        counters.joint_rounds.add((batch.needs.is_joint && shards > 1).into());
         self.rounds_in_flight += 1;
         Round {
             ticket: Default::default(),
@@ -243,11 +244,11 @@ impl Dispatcher {
             sealed_ticks: ticks::now(),
             rules: self.rules.clone(),
             is_observed: batch.is_heard || !self.rules.audience().is_empty(),
-            parts: if batch.reach.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.reach.shards) },
-            reach: batch.reach,
+            parts: if batch.needs.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.needs.shards) },
+            needs: batch.needs,
             runs: batch.runs,
             joint: Mutex::new(Joint { job, ..Joint::default() }),
-            visit: None,
+            propagation: None,
         }
     }
 
@@ -276,7 +277,7 @@ impl Dispatcher {
             self.rounds_in_flight -= 1;
             round.account(self.order.server.stats.core(self.core));
             let ticket = round.ticket.get();
-            for job in round.fallouts().flat_map(|fallout| fallout.sequels.drain(..)) {
+            for job in round.all_side_effects().flat_map(|side_effects| side_effects.follow_up_jobs.drain(..)) {
                 match job.core {
                     Some(core) => self.order.submit(core, job),
                     None => self.later.push((now_ms, job)),
@@ -292,7 +293,7 @@ impl Dispatcher {
                 Some((Next::Never, _)) | None => {}
             }
             finished.extend(round.runs.drain(..).map(|run| (ticket, run)));
-            let batch = &mut self.batches[usize::from(round.reach.is_joint)];
+            let batch = &mut self.batches[usize::from(round.needs.is_joint)];
             if batch.runs.capacity() == 0 {
                 batch.runs = round.runs;
             }

@@ -5,11 +5,11 @@
 //!
 //! - A round that wrote pays for the growth, from the shards that it holds. Under an even load that is all it takes.
 //!   One that grows fast also pays between its commands, or else has the rest of its writes refused.
-//! - Each shard's own chore works towards a mark just under the limit, which is how a lowered limit is reached.
+//! - Each shard's own maintenance job works towards a mark just under the limit, which is how a lowered limit is reached.
 //! - When a round cannot pay, writers wait while a job with every shard catches up. Only that job can find that
 //!   nothing is left to evict, and from then on writes are refused.
 
-use super::{Job, Next, Reach, compaction};
+use super::{Job, Needs, Next, compaction};
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Keys, ShardSet};
 use crate::maxmemory::{Budget, Pressure};
@@ -26,7 +26,7 @@ const MIN_STEPS: usize = 3;
 const TOLERANCE: f32 = 0.7;
 /// The weight of the latest victims in what a shard publishes.
 const SMOOTHING: f32 = 0.25;
-/// The limit is divided by these to give: how far below it the chores aim, and how far above it writers may get
+/// The limit is divided by these to give: how far below it the maintenance jobs aim, and how far above it writers may get
 /// when they leave eviction to other shards, and when they are only short of time.
 const HEADROOM: usize = 8192;
 const SLACK_IF_DEFERRED: usize = 2048;
@@ -39,7 +39,7 @@ const MIN_SLACK_BYTES: usize = 4 << 20;
 
 /// How a slice of eviction ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Relief {
+pub(super) enum SliceEnd {
     Enough,
     Unfinished,
     /// Other shards have colder keys.
@@ -75,16 +75,16 @@ impl<'a> Evictor<'a> {
     }
 
     /// Frees memory until at most `goal_bytes` are in use, for about `allowed_us`.
-    fn slice(&mut self, goal_bytes: usize, allowed_us: u64) -> Relief {
+    fn slice(&mut self, goal_bytes: usize, allowed_us: u64) -> SliceEnd {
         let (end_ticks, mut steps) = (ticks::now() + ticks::from_micros(allowed_us), 0);
         loop {
-            let Some(excess_bytes @ 1..) = self.used_bytes().checked_sub(goal_bytes) else { return Relief::Enough };
-            let Some(shard) = self.coldest_shard() else { return Relief::Exhausted };
+            let Some(excess_bytes @ 1..) = self.used_bytes().checked_sub(goal_bytes) else { return SliceEnd::Enough };
+            let Some(shard) = self.coldest_shard() else { return SliceEnd::Exhausted };
             if steps >= MIN_STEPS && ticks::now() >= end_ticks {
-                return Relief::Unfinished;
+                return SliceEnd::Unfinished;
             }
             if !self.step(shard, excess_bytes) {
-                return Relief::Deferred;
+                return SliceEnd::Deferred;
             }
             steps += 1;
         }
@@ -171,7 +171,7 @@ pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room
         false => limit_bytes,
     };
     evictor.is_pressed = true;
-    while evictor.slice(with_slack(SLACK_WITHIN_ROUND), SLICE_US) == Relief::Unfinished {}
+    while evictor.slice(with_slack(SLACK_WITHIN_ROUND), SLICE_US) == SliceEnd::Unfinished {}
     let used_bytes = evictor.used_bytes();
     if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) || server.budget.check_group(rules) {
         return Room::Exhausted;
@@ -187,14 +187,14 @@ pub(super) fn settle(keys: &mut Keys, rules: &Rules, server: &Server, changes: u
     let is_stuck = budget.pressure() == Pressure::Full;
     let goal_bytes = if is_stuck || changes == 0 { limit_bytes } else { ceiling_bytes };
     let slack_bytes = match evictor.slice(goal_bytes, SLICE_US + changes * US_PER_CHANGE) {
-        Relief::Exhausted if evictor.keys.shards().count() == server.shard_count() => {
+        SliceEnd::Exhausted if evictor.keys.shards().count() == server.shard_count() => {
             budget.shift(Pressure::Bearable, Pressure::Full);
             return None;
         }
-        Relief::Exhausted => return budget.shift(Pressure::Bearable, Pressure::Behind).then(|| catch_up(server)),
-        Relief::Enough => None,
-        Relief::Deferred => Some(limit_bytes / SLACK_IF_DEFERRED),
-        Relief::Unfinished => Some(limit_bytes / SLACK_IF_UNFINISHED),
+        SliceEnd::Exhausted => return budget.shift(Pressure::Bearable, Pressure::Behind).then(|| catch_up(server)),
+        SliceEnd::Enough => None,
+        SliceEnd::Deferred => Some(limit_bytes / SLACK_IF_DEFERRED),
+        SliceEnd::Unfinished => Some(limit_bytes / SLACK_IF_UNFINISHED),
     };
     budget.shift(Pressure::Full, Pressure::Bearable);
     let is_behind = evictor.used_bytes() > ceiling_bytes.saturating_add(slack_bytes?);
@@ -203,33 +203,35 @@ pub(super) fn settle(keys: &mut Keys, rules: &Rules, server: &Server, changes: u
 
 /// The job that writers wait for. One exists for exactly as long as the pressure is [`Pressure::Behind`].
 fn catch_up(server: &Server) -> Job {
-    Job::new(Reach::shards(ShardSet::all(server.shard_count())), |site| {
-        compaction::review(site.rules, site.server, site.keys.now_ms, site.sequels);
-        let relief = Evictor::new(site.keys, site.rules, site.server).map(|mut evictor| {
+    Job::new(Needs::shards(ShardSet::all(server.shard_count())), |job| {
+        compaction::review(job.rules, job.server, job.keys.now_ms, job.follow_up_jobs);
+        let outcome = Evictor::new(job.keys, job.rules, job.server).map(|mut evictor| {
             let ceiling_bytes = evictor.ceiling_bytes();
             evictor.slice(ceiling_bytes, SLICE_US)
         });
-        let pressure = match relief {
-            Some(Relief::Unfinished | Relief::Deferred) => return Next::Soon,
-            Some(Relief::Exhausted) => Pressure::Full,
-            Some(Relief::Enough) | None => Pressure::Bearable,
+        let pressure = match outcome {
+            Some(SliceEnd::Unfinished | SliceEnd::Deferred) => return Next::Soon,
+            Some(SliceEnd::Exhausted) => Pressure::Full,
+            Some(SliceEnd::Enough) | None => Pressure::Bearable,
         };
-        site.server.budget.shift(Pressure::Behind, pressure);
+        job.server.budget.shift(Pressure::Behind, pressure);
         Next::Never
     })
     .known_as(Cause::EVICTION_CYCLE)
 }
 
 /// A slice of one shard's own share of eviction.
-pub(super) fn evict_ahead(keys: &mut Keys, rules: &Rules, server: &Server, shard: usize) -> Relief {
-    let Some(mut evictor) = Evictor::new(keys, rules, server) else { return Relief::Enough };
-    let relief = evictor.slice(evictor.limit_bytes - evictor.limit_bytes / HEADROOM, SLICE_US);
-    if evictor.ceiling_bytes() == evictor.limit_bytes && relief == Relief::Enough && rules.config.maxmemory_bytes() != 0
+pub(super) fn evict_ahead(keys: &mut Keys, rules: &Rules, server: &Server, shard: usize) -> SliceEnd {
+    let Some(mut evictor) = Evictor::new(keys, rules, server) else { return SliceEnd::Enough };
+    let outcome = evictor.slice(evictor.limit_bytes - evictor.limit_bytes / HEADROOM, SLICE_US);
+    if evictor.ceiling_bytes() == evictor.limit_bytes
+        && outcome == SliceEnd::Enough
+        && rules.config.maxmemory_bytes() != 0
     {
         evictor.survey(shard);
     }
-    if relief != Relief::Exhausted {
+    if outcome != SliceEnd::Exhausted {
         evictor.budget.shift(Pressure::Full, Pressure::Bearable);
     }
-    relief
+    outcome
 }

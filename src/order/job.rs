@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use super::Reach;
-use crate::commands::Context;
+use super::Needs;
+use crate::commands::CallContext;
 use crate::keyspace::Keys;
 use crate::server::{Rules, Server};
 use crate::stats::latency::Cause;
 
 /// What a job has to work with: all that its reach asked for.
-pub struct Site<'a> {
+pub struct JobContext<'a> {
     pub keys: &'a mut Keys,
-    pub context: &'a mut Context,
+    pub context: &'a mut CallContext,
     pub rules: &'a Rules,
     pub server: &'a Arc<Server>,
     /// Further jobs to start.
-    pub(super) sequels: &'a mut Vec<Job>,
+    pub(super) follow_up_jobs: &'a mut Vec<Job>,
 }
 
-impl Site<'_> {
+impl JobContext<'_> {
     /// The rules to come, for a job whose reach is exclusive.
     pub fn amend(&mut self) -> &mut Rules {
         self.context.amended.get_or_insert_with(|| Box::new(self.rules.clone()))
@@ -36,8 +36,8 @@ pub enum Next {
 
 /// Work in slices of about 100 microseconds, each in a round of its own.
 pub struct Job {
-    pub(super) reach: Reach,
-    pub(super) slice: Box<dyn FnMut(&mut Site) -> Next + Send>,
+    pub(super) needs: Needs,
+    pub(super) slice: Box<dyn FnMut(&mut JobContext) -> Next + Send>,
     pub(super) next: Next,
     pub(super) cause: Cause,
     /// The core to run it, if not the one whose round has left it as a sequel.
@@ -45,8 +45,8 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(reach: Reach, slice: impl FnMut(&mut Site) -> Next + Send + 'static) -> Job {
-        Job { reach, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB, core: None }
+    pub fn new(needs: Needs, slice: impl FnMut(&mut JobContext) -> Next + Send + 'static) -> Job {
+        Job { needs, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB, core: None }
     }
 
     pub(super) fn on_core(self, core: usize) -> Job {

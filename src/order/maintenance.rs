@@ -1,10 +1,10 @@
 //! The jobs that keep a shard and the rules tidy.
 
 use super::defragmenter::Defragmenter;
-use super::eviction::{self, Relief};
-use super::{Job, Next, Reach, Site, compaction};
+use super::eviction::{self, SliceEnd};
+use super::{Job, JobContext, Needs, Next, compaction};
 use crate::keyspace::{Demand, Expiry, ShardSet};
-use crate::server::{Links, Server};
+use crate::server::{LinkedSlots, Server};
 use crate::stats::latency::Cause;
 use crate::stats::ticks;
 
@@ -15,26 +15,26 @@ const SLICE_US: u64 = 50;
 /// spare pages.
 pub fn tidy(shard: usize) -> Job {
     let mut defragmenter = Defragmenter::default();
-    Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
+    Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
-        compaction::review(site.rules, site.server, site.keys.now_ms, site.sequels);
-        let rest = match eviction::evict_ahead(site.keys, site.rules, site.server, shard) {
-            Relief::Unfinished => Next::Soon,
-            Relief::Deferred => Next::AfterMs(1),
-            Relief::Enough | Relief::Exhausted => {
-                let (count, now_ms) = (site.keys.shard_count(), site.keys.now_ms);
-                let next = defragmenter.slice(site.keys.shard_mut(shard), count, &site.rules.config, now_ms);
+        compaction::review(job.rules, job.server, job.keys.now_ms, job.follow_up_jobs);
+        let rest = match eviction::evict_ahead(job.keys, job.rules, job.server, shard) {
+            SliceEnd::Unfinished => Next::Soon,
+            SliceEnd::Deferred => Next::AfterMs(1),
+            SliceEnd::Enough | SliceEnd::Exhausted => {
+                let (count, now_ms) = (job.keys.shard_count(), job.keys.now_ms);
+                let next = defragmenter.slice(job.keys.shard_mut(shard), count, &job.rules.config, now_ms);
                 next.unwrap_or(Next::AfterMs(REST_MS))
             }
         };
-        let counters = &site.server.stats.core(site.context.core).counters;
-        let mut may_expire = site.rules.expires_actively;
+        let counters = &job.server.stats.core(job.context.core).counters;
+        let mut may_expire = job.rules.expires_actively;
         loop {
             let start_ticks = ticks::now();
-            may_expire = may_expire && expire_slice(site, shard);
+            may_expire = may_expire && expire_slice(job, shard);
             counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
-            let may_drop = site.keys.expiry == Expiry::Delete && site.keys.drop_abandoned(shard);
-            let shard = site.keys.shard_mut(shard);
+            let may_drop = job.keys.expiry == Expiry::Delete && job.keys.drop_abandoned(shard);
+            let shard = job.keys.shard_mut(shard);
             if !(shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
                 return rest;
             }
@@ -48,18 +48,18 @@ pub fn tidy(shard: usize) -> Job {
 }
 
 /// Deletes a slice of what has expired and is this server's to delete, and says whether there may be more.
-fn expire_slice(site: &mut Site, shard: usize) -> bool {
-    match site.keys.expiry {
-        Expiry::Delete => site.keys.forget_local_ttls(shard) || site.keys.expire_slice(shard),
-        Expiry::Hide if !site.rules.pause.is_on() => site.keys.expire_local_slice(shard),
+fn expire_slice(job: &mut JobContext, shard: usize) -> bool {
+    match job.keys.expiry {
+        Expiry::Delete => job.keys.forget_local_ttls(shard) || job.keys.expire_slice(shard),
+        Expiry::Hide if !job.rules.pause.is_on() => job.keys.expire_local_slice(shard),
         Expiry::Hide | Expiry::Ignore => false,
     }
 }
 
 /// Hands a shard's keys to the snapshot that has cut it.
 pub fn walk(shard: usize) -> Job {
-    Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
-        let (shard, end_ticks) = (site.keys.shard_mut(shard), ticks::now() + ticks::from_micros(SLICE_US));
+    Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
+        let (shard, end_ticks) = (job.keys.shard_mut(shard), ticks::now() + ticks::from_micros(SLICE_US));
         loop {
             match shard.walk() {
                 Demand::More if ticks::now() < end_ticks => {}
@@ -73,15 +73,15 @@ pub fn walk(shard: usize) -> Job {
 
 /// Unlinks the slots that no blocked client needs any longer.
 pub fn prune_links(server: &Server) -> Job {
-    Job::new(Reach::exclusive(server), |site: &mut Site| {
-        let mut links = Links::default();
-        for shard in site.keys.shards() {
+    Job::new(Needs::exclusive(server), |job: &mut JobContext| {
+        let mut links = LinkedSlots::default();
+        for shard in job.keys.shards() {
             for slot in shard.interests.held_slots() {
                 links.insert(slot, shard.index);
             }
         }
-        if links != site.rules.links {
-            site.amend().links = links;
+        if links != job.rules.links {
+            job.amend().links = links;
         }
         Next::Never
     })
@@ -89,11 +89,11 @@ pub fn prune_links(server: &Server) -> Job {
 
 /// Stops the taking of notes for caches and monitors, once there are none.
 pub fn prune_audience(server: &Server) -> Job {
-    Job::new(Reach::exclusive(server), |site: &mut Site| {
-        let hub = site.context.hub();
-        let (is_tracked, is_monitored) = (!hub.tracking.is_empty(), !hub.monitors.is_empty());
-        if (is_tracked, is_monitored) != (site.rules.is_tracked, site.rules.is_monitored) {
-            let rules = site.amend();
+    Job::new(Needs::exclusive(server), |job: &mut JobContext| {
+        let propagator = job.context.propagator();
+        let (is_tracked, is_monitored) = (!propagator.tracking.is_empty(), !propagator.monitors.is_empty());
+        if (is_tracked, is_monitored) != (job.rules.is_tracked, job.rules.is_monitored) {
+            let rules = job.amend();
             (rules.is_tracked, rules.is_monitored) = (is_tracked, is_monitored);
         }
         Next::Never
@@ -102,22 +102,25 @@ pub fn prune_audience(server: &Server) -> Job {
 
 /// Frees the table of cached keys, if nobody caches any longer.
 pub fn drain_tracking() -> Job {
-    Job::new(Reach::hub(), |site| if site.context.hub().tracking.drain() { Next::Soon } else { Next::Never })
+    Job::new(
+        Needs::propagator(),
+        |job| if job.context.propagator().tracking.drain() { Next::Soon } else { Next::Never },
+    )
 }
 
 /// Ends all listening of a client that has gone.
-pub fn leave_hub(client: u64) -> Job {
-    Job::new(Reach::hub(), move |site| {
-        site.context.hub().forget(client);
+pub fn stop_listening(client: u64) -> Job {
+    Job::new(Needs::propagator(), move |job| {
+        job.context.propagator().forget(client);
         Next::Never
     })
 }
 
 /// Ends a pause that was over at `now_ms`, unless it has been extended since.
 pub fn lift_pause(server: &Server, now_ms: u64) -> Job {
-    Job::new(Reach::exclusive(server), move |site| {
-        if site.rules.pause.is_over(now_ms) {
-            site.amend().pause.lift();
+    Job::new(Needs::exclusive(server), move |job| {
+        if job.rules.pause.is_over(now_ms) {
+            job.amend().pause.lift();
         }
         Next::Never
     })
@@ -125,8 +128,8 @@ pub fn lift_pause(server: &Server, now_ms: u64) -> Job {
 
 /// Has ticket time follow the host's clock, after that was set.
 pub fn step_clock(server: &Server, clock_step_ms: i64) -> Job {
-    Job::new(Reach::exclusive(server), move |site| {
-        site.amend().clock_step_ms = clock_step_ms;
+    Job::new(Needs::exclusive(server), move |job| {
+        job.amend().clock_step_ms = clock_step_ms;
         Next::Never
     })
 }

@@ -41,33 +41,33 @@ use crossbeam_utils::CachePadded;
 pub use aof_wait::Unwritten;
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
-pub use job::{Job, Next, Site};
-pub use needs::{Reach, is_exclusive};
+pub use job::{Job, JobContext, Next};
+pub use needs::{Needs, is_exclusive};
 pub use postponed::PostponedRead;
 pub use resharding::{Guard, end_migration};
-pub use run::{Action, Extent, Run, Suspended, Text};
+pub use run::{Extent, Plan, Run, RunText, Suspended};
 pub use runner::Pump;
 pub use worker::Worker;
 
 use crate::keyspace::Shard;
 use crate::server::{Rules, Server};
 use crate::sync::{AtomicU64, SegQueue};
-use barrier::Gate;
+use barrier::Barrier;
 use round::Round;
-use shard_queue::Station;
+use shard_queue::ShardQueue;
 
 /// Where the cores meet.
 pub struct Order {
     pub server: Arc<Server>,
-    /// The shards, and then the hub.
-    stations: Box<[CachePadded<Station>]>,
+    /// The shards, and then the propagator.
+    queues: Box<[CachePadded<ShardQueue>]>,
     /// For each core, its rounds that are done.
     returns: Box<[SegQueue<Round>]>,
     /// For each core, the jobs that other threads have given it.
-    errands: Box<[SegQueue<Job>]>,
+    submitted_jobs: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
-    gate: Gate,
-    held: aof_wait::Held,
+    barrier: Barrier,
+    held: aof_wait::AofWait,
 }
 
 impl Order {
@@ -76,35 +76,35 @@ impl Order {
         server.latency.set_threshold(rules.config.latency_monitor_threshold_ms);
         let shards = shards.into_iter().map(|mut shard| {
             if rules.config.cluster_enabled {
-                shard.keep_rosters(cores);
+                shard.keep_slot_indexes(cores);
             }
-            Station::new(shard.index, Some(shard), None)
+            ShardQueue::new(shard.index, Some(shard), None)
         });
         Arc::new(Order {
-            stations: shards.chain([Station::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
+            queues: shards.chain([ShardQueue::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
-            errands: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
+            submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
-            gate: Gate::new(cores, rules),
-            held: aof_wait::Held::default(),
+            barrier: Barrier::new(cores, rules),
+            held: aof_wait::AofWait::default(),
             server,
         })
     }
 
     /// The rules of the moment, for threads that plan nothing.
     pub fn rules(&self) -> Arc<Rules> {
-        self.gate.rules()
+        self.barrier.rules()
     }
 
     /// Has `core` start a job. Any thread may call this.
     pub fn submit(&self, core: usize, job: Job) {
-        self.errands[core].push(job);
-        self.server.post.wake(core);
+        self.submitted_jobs[core].push(job);
+        self.server.mailboxes.wake(core);
     }
 
     #[inline]
-    fn hub(&self) -> usize {
-        self.stations.len() - 1
+    fn propagator(&self) -> usize {
+        self.queues.len() - 1
     }
 
     /// Keeps later tickets from being earlier than the time that a late round has gone by.

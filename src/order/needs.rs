@@ -1,54 +1,54 @@
 //! Works out what each request needs, from its command's declaration.
 
-use super::run::{Request, Route};
-use super::{Action, Extent, Run};
+use super::run::{PlannedRequest, Route};
+use super::{Extent, Plan, Run};
 use crate::clients::Mode;
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Flag};
 use crate::keyspace::{ShardSet, shard_of, slot_of};
 use crate::resp::Args;
-use crate::server::{Links, Rules, Server};
+use crate::server::{LinkedSlots, Rules, Server};
 
 /// A longer request is not split by key, so that it is timed and logged as the one slow command that it is.
 const MAX_SPLIT_WORDS: usize = 512;
 
 /// What some work needs in hand.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Reach {
+pub struct Needs {
     pub shards: ShardSet,
-    pub hub: bool,
+    pub propagator: bool,
     /// It needs them all at once, on one core.
     pub is_joint: bool,
     /// It may change the rules.
     pub is_exclusive: bool,
 }
 
-impl Reach {
-    pub fn shards(shards: ShardSet) -> Reach {
-        Reach { shards, is_joint: true, ..Reach::default() }
+impl Needs {
+    pub fn shards(shards: ShardSet) -> Needs {
+        Needs { shards, is_joint: true, ..Needs::default() }
     }
 
-    pub fn hub() -> Reach {
-        Reach { hub: true, is_joint: true, ..Reach::default() }
+    pub fn propagator() -> Needs {
+        Needs { propagator: true, is_joint: true, ..Needs::default() }
     }
 
-    pub fn everything(server: &Server) -> Reach {
-        Reach { hub: true, ..Reach::shards(ShardSet::all(server.shard_count())) }
+    pub fn everything(server: &Server) -> Needs {
+        Needs { propagator: true, ..Needs::shards(ShardSet::all(server.shard_count())) }
     }
 
-    pub fn exclusive(server: &Server) -> Reach {
-        Reach { is_exclusive: true, ..Reach::everything(server) }
+    pub fn exclusive(server: &Server) -> Needs {
+        Needs { is_exclusive: true, ..Needs::everything(server) }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.shards.is_empty() && !self.hub
+        self.shards.is_empty() && !self.propagator
     }
 
     #[inline]
-    pub fn add(&mut self, other: Reach) {
+    pub fn add(&mut self, other: Needs) {
         self.shards = self.shards.union(other.shards);
-        self.hub |= other.hub;
+        self.propagator |= other.propagator;
         self.is_joint |= other.is_joint;
         self.is_exclusive |= other.is_exclusive;
     }
@@ -70,16 +70,16 @@ pub fn is_exclusive(command: &Command, args: Args, rules: &Rules, server: &Serve
         || slots_to_link(command, args, server.shard_count()).into_iter().any(|slot| !rules.links.contains(slot))
 }
 
-pub(super) fn link(links: &mut Links, command: &Command, args: Args, shards: usize) {
+pub(super) fn link(links: &mut LinkedSlots, command: &Command, args: Args, shards: usize) {
     slots_to_link(command, args, shards).into_iter().for_each(|slot| links.insert(slot, shard_of(slot, shards)));
 }
 
 impl Run {
     /// Adds a request that needs nothing, as part of the transaction that `Begin` opened at `unit`, if any.
     #[inline]
-    pub fn push(&mut self, action: Action, unit: Option<u32>) {
+    pub fn push(&mut self, action: Plan, unit: Option<u32>) {
         let unit = unit.unwrap_or(self.requests.len() as u32);
-        self.requests.push(Request { action, unit, route: Route::Origin });
+        self.requests.push(PlannedRequest { action, unit, route: Route::Origin });
     }
 
     /// Adds the call of a command that has been admitted.
@@ -92,48 +92,54 @@ impl Run {
         rules: &Rules,
         server: &Server,
     ) {
-        if command.is_any([Flag::Exclusive, Flag::AllShards, Flag::Hub, Flag::Watched, Flag::Session, Flag::Blocking])
-            || command.takes_all_if.is_some()
+        if command.is_any([
+            Flag::Exclusive,
+            Flag::AllShards,
+            Flag::Propagator,
+            Flag::Watched,
+            Flag::Session,
+            Flag::Blocking,
+        ]) || command.takes_all_if.is_some()
         {
-            self.reach.add(self.reach_beyond_keys(command, self.text.args(&extent), rules, server));
+            self.needs.add(self.needs_beyond_keys(command, self.text.args(&extent), rules, server));
         }
         let route = if command.keys.is_empty() {
             // A quick command with no keys is run as the replies are joined. Others must keep their place.
-            self.reach.is_joint |= !command.is(Flag::Fast);
+            self.needs.is_joint |= !command.is(Flag::Fast);
             Route::Origin
         } else if server.shard_count() == 1 {
-            self.reach.shards.insert(0);
+            self.needs.shards.insert(0);
             Route::Shard(0)
         } else if let Some(index) = command.sole_key.filter(|_| rules.links.is_empty()) {
             let shard = shard_of(slot_of(self.text.args(&extent).word(index.into())), server.shard_count());
-            self.reach.shards.insert(shard);
+            self.needs.shards.insert(shard);
             Route::Shard(shard as u8)
         } else {
             let args = self.text.args(&extent);
-            route_keys(command, args, &rules.links, server.shard_count(), &mut self.reach, &mut self.key_shards)
+            route_keys(command, args, &rules.links, server.shard_count(), &mut self.needs, &mut self.key_shards)
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
-        self.requests.push(Request { action: Action::Call(command, extent), unit, route });
+        self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
     }
 
-    fn reach_beyond_keys(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> Reach {
-        let mut reach = if command.is(Flag::Exclusive) {
-            Reach::exclusive(server)
+    fn needs_beyond_keys(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> Needs {
+        let mut needs = if command.is(Flag::Exclusive) {
+            Needs::exclusive(server)
         } else if command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
-            Reach::everything(server)
+            Needs::everything(server)
         } else if command.is(Flag::AllShards) {
-            Reach::shards(ShardSet::all(server.shard_count()))
+            Needs::shards(ShardSet::all(server.shard_count()))
         } else {
-            Reach::default()
+            Needs::default()
         };
         if command.is(Flag::Watched) && self.caller.mode.contains(Mode::WATCHING) {
             let owner = |(_, key): &(u16, Box<[u8]>)| shard_of(slot_of(key), server.shard_count());
-            reach.add(Reach::shards(self.client().profile().watched.iter().map(owner).collect()));
+            needs.add(Needs::shards(self.client().profile().watched.iter().map(owner).collect()));
         }
         let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.name() == "RESET";
-        reach.hub |= command.is(Flag::Hub) || stops_listening;
-        reach.is_joint |= command.is_any([Flag::Hub, Flag::Session, Flag::Blocking]);
-        reach
+        needs.propagator |= command.is(Flag::Propagator) || stops_listening;
+        needs.is_joint |= command.is_any([Flag::Propagator, Flag::Session, Flag::Blocking]);
+        needs
     }
 }
 
@@ -142,9 +148,9 @@ impl Run {
 fn route_keys(
     command: &Command,
     args: Args,
-    links: &Links,
+    links: &LinkedSlots,
     shards: usize,
-    reach: &mut Reach,
+    needs: &mut Needs,
     key_shards: &mut Vec<u8>,
 ) -> Route {
     let (first, mut is_linked) = (key_shards.len(), false);
@@ -154,12 +160,12 @@ fn route_keys(
             let slot = slot_of(args.word(index));
             let shard = shard_of(slot, shards);
             is_linked |= heeds_links && links.contains(slot);
-            reach.shards.insert(shard);
+            needs.shards.insert(shard);
             key_shards.push(shard as u8);
         }
     });
     if is_linked {
-        reach.add(Reach::shards(links.shards));
+        needs.add(Needs::shards(links.shards));
     }
     let route = match key_shards[first..] {
         [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
@@ -170,7 +176,7 @@ fn route_keys(
             return Route::PerKey;
         }
         _ => {
-            reach.is_joint = true;
+            needs.is_joint = true;
             Route::Origin
         }
     };

@@ -11,8 +11,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::PostponedRead;
-use super::prefetch::Prospect;
-use super::round::Fallout;
+use super::prefetch::Lookup;
+use super::round::SideEffects;
 use super::run::{Extent, Run};
 use crate::commands::Command;
 use crate::keyspace::Position;
@@ -42,7 +42,7 @@ pub(super) struct Part {
     taken: Cell<usize>,
     /// How long the replies were in its last use.
     expected_reply_bytes: usize,
-    pub fallout: Fallout,
+    pub side_effects: SideEffects,
 }
 
 /// One run of a handler.
@@ -133,7 +133,7 @@ impl Part {
         self.copies.recycle();
         self.bounds.clear();
         self.replies.clear();
-        self.fallout.notes.clear();
+        self.side_effects.effects.clear();
     }
 
     #[inline]
@@ -177,9 +177,9 @@ impl Step {
     }
 
     #[inline(always)]
-    pub fn prospect<'a>(&self, run: &'a Run, copies: &'a Words) -> Prospect<'a> {
+    pub fn lookup<'a>(&self, run: &'a Run, copies: &'a Words) -> Lookup<'a> {
         let (args, key) = self.request(run, copies);
-        Prospect { command: self.command, args, db: run.caller.db, key: (key > 0).then_some(key) }
+        Lookup { command: self.command, args, db: run.caller.db, key: (key > 0).then_some(key) }
     }
 
     /// About how much of `request` it needs.

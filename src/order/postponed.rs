@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use super::runner::Runner;
-use super::{Job, Next, Reach};
+use super::{Job, Needs, Next};
 use crate::clients::{Caller, Client, Mode};
 use crate::commands::{Call, Command, Flag, Group};
 use crate::keyspace::{Contents, Event, Expiry, Keys, Shard, ShardSet};
@@ -62,8 +62,8 @@ impl PostponedRead {
             }
         }
         (!objects.is_empty()).then(|| {
-            Job::new(Reach::shards(ShardSet::one(shard)), move |site| {
-                site.keys.shard_mut(shard).discard_later(std::mem::take(&mut objects));
+            Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
+                job.keys.shard_mut(shard).discard_later(std::mem::take(&mut objects));
                 Next::Never
             })
         })

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Prefetch};
 use crate::keyspace::Keys;
-use crate::keyspace::table::Scout;
+use crate::keyspace::table::Probe;
 use crate::memory::Burst;
 use crate::resp::Args;
 
@@ -20,14 +20,14 @@ const MAX_KEYS: usize = 256;
 const VALUE_STAGES: usize = 2;
 
 #[derive(Default)]
-struct Batch<'a> {
-    scouts: ArrayVec<Scout<'a>, MAX_KEYS>,
-    /// The requests whose commands can prefetch within a value, each with the index of its first scout.
+struct PrefetchBatch<'a> {
+    probes: ArrayVec<Probe<'a>, MAX_KEYS>,
+    /// The requests whose commands can prefetch within a value, each with the index of its first probe.
     deep: ArrayVec<(Prefetch, Args<'a>, usize), BATCH_KEYS>,
 }
 
 /// What a step will look up.
-pub(super) struct Prospect<'a> {
+pub(super) struct Lookup<'a> {
     pub command: &'static Command,
     pub args: Args<'a>,
     pub db: u16,
@@ -40,36 +40,36 @@ pub(super) struct Prospect<'a> {
 pub(super) fn next_batch<'a>(
     keys: &mut Keys,
     burst: &mut Burst,
-    mut prospects: impl Iterator<Item = Option<Prospect<'a>>>,
+    mut lookups: impl Iterator<Item = Option<Lookup<'a>>>,
 ) -> usize {
-    let (mut trail, mut batch, mut taken) = (std::mem::take(&mut keys.trail), Batch::default(), 0);
-    prospects.all(|prospect| {
-        prospect.into_iter().for_each(|prospect| batch.add(keys, prospect));
+    let (mut hints, mut batch, mut taken) = (std::mem::take(&mut keys.hints), PrefetchBatch::default(), 0);
+    lookups.all(|lookup| {
+        lookup.into_iter().for_each(|lookup| batch.add(keys, lookup));
         taken += 1;
-        batch.scouts.len() < BATCH_KEYS
+        batch.probes.len() < BATCH_KEYS
     });
-    if batch.scouts.len() > 1 {
+    if batch.probes.len() > 1 {
         batch.load(burst);
-        trail.lay(&batch.scouts);
+        hints.lay(&batch.probes);
     }
     drop(batch);
-    keys.trail = trail;
+    keys.hints = hints;
     taken
 }
 
-impl<'a> Batch<'a> {
+impl<'a> PrefetchBatch<'a> {
     #[inline(always)]
-    fn add(&mut self, keys: &'a Keys, Prospect { command, args, db, key }: Prospect<'a>) {
-        let first = self.scouts.len();
+    fn add(&mut self, keys: &'a Keys, Lookup { command, args, db, key }: Lookup<'a>) {
+        let first = self.probes.len();
         match key.or(command.sole_key.map(usize::from)) {
-            Some(index) => match keys.scout(db, args.word(index), command.prefetch.is_some()) {
-                Some(scout) => self.scouts.push(scout),
+            Some(index) => match keys.probe(db, args.word(index), command.prefetch.is_some()) {
+                Some(probe) => self.probes.push(probe),
                 None => return,
             },
             None if command.keys.is_empty() => return,
             None => self.add_each(keys, db, command, args),
         }
-        if let Some(hook) = command.prefetch.filter(|_| self.scouts.len() > first) {
+        if let Some(hook) = command.prefetch.filter(|_| self.probes.len() > first) {
             self.deep.push((hook, args, first));
         }
     }
@@ -77,11 +77,11 @@ impl<'a> Batch<'a> {
     #[inline(never)]
     fn add_each(&mut self, keys: &'a Keys, db: u16, command: &Command, args: Args) {
         command.for_each_key(args, |index, flags| {
-            if !self.scouts.is_full()
+            if !self.probes.is_full()
                 && !flags.contains(KeyFlags::NOT_KEY)
-                && let Some(scout) = keys.scout(db, args.word(index), command.prefetch.is_some())
+                && let Some(probe) = keys.probe(db, args.word(index), command.prefetch.is_some())
             {
-                self.scouts.push(scout);
+                self.probes.push(probe);
             }
         });
     }
@@ -89,24 +89,24 @@ impl<'a> Batch<'a> {
     /// Each stage is a short loop of its own, so that the processor has many keys' loads in sight at once.
     #[inline(always)]
     fn load(&mut self, burst: &mut Burst) {
-        let scouts = &mut self.scouts[..];
-        scouts.iter_mut().for_each(|scout| scout.set_out(burst));
+        let probes = &mut self.probes[..];
+        probes.iter_mut().for_each(|probe| probe.set_out(burst));
         burst.issue();
-        let mut displaced = ArrayVec::<&mut Scout, MAX_KEYS>::new();
-        for scout in &mut *scouts {
-            if !scout.advance(burst) {
-                displaced.push(scout);
+        let mut displaced = ArrayVec::<&mut Probe, MAX_KEYS>::new();
+        for probe in &mut *probes {
+            if !probe.advance(burst) {
+                displaced.push(probe);
             }
         }
         burst.issue();
         while !displaced.is_empty() {
-            displaced.retain(|scout| !scout.advance(burst));
+            displaced.retain(|probe| !probe.advance(burst));
             burst.issue();
         }
         drop(displaced);
         for stage in 0..VALUE_STAGES {
             for &(hook, args, key) in &self.deep {
-                scouts[key].entry().inspect(|entry| hook(entry, args, stage, burst));
+                probes[key].entry().inspect(|entry| hook(entry, args, stage, burst));
             }
             burst.issue();
         }

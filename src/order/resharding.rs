@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::blocked::Waiter;
 use super::runner::Runner;
-use super::{Job, Next, Reach, Run};
-use crate::clients::{Letter, Mode, Moment};
+use super::{Job, Needs, Next, Run};
+use crate::clients::{Message, Mode, Moment};
 use crate::cluster::SlotMap;
 use crate::commands::Command;
 use crate::commands::slots::Condition;
 use crate::keyspace::slot_of;
-use crate::migrate::Departure;
-use crate::migrate::transfer::Receipt;
+use crate::migrate::OutgoingKeys;
+use crate::migrate::transfer::TransferOutcome;
 use crate::pubsub::Topic;
 use crate::resp::{Error, Protocol, Replies, Words};
 use crate::server::{Rules, Server};
@@ -30,7 +30,7 @@ impl Runner {
     /// Returns how many requests are not to run.
     #[cold]
     pub(super) fn run_guard(&mut self, run: &mut Run, index: usize, rules: &Rules) -> u32 {
-        let super::Action::Guard(guard) = &run.requests[index].action else { unreachable!("the caller has looked") };
+        let super::Plan::Guard(guard) = &run.requests[index].action else { unreachable!("the caller has looked") };
         let Err(refusal) = guard.condition.check(&mut self.keys) else { return 0 };
         let error = refusal.error(run.client(), rules);
         self.server.stats.core(self.context.core).count_refusal(guard.command.id(), error.text());
@@ -73,7 +73,7 @@ impl Runner {
     /// Ends the subscriptions to the shard channels of the slots that have gone, and tells their clients.
     fn dismiss_subscribers(&mut self, has_gone: impl Fn(u16) -> bool) {
         let moment = Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit };
-        let subscriptions = &mut self.context.hub().subscriptions;
+        let subscriptions = &mut self.context.propagator().subscriptions;
         let channels: Words = subscriptions.names(Topic::ShardChannel).filter(|name| has_gone(slot_of(name))).collect();
         for channel in channels.args() {
             for address in subscriptions.subscribers(Topic::ShardChannel, channel).to_vec() {
@@ -83,40 +83,40 @@ impl Runner {
                 let mut push = Replies::new(Protocol::Resp3);
                 push.push(3);
                 push.field("sunsubscribe").field(channel).count(counts[Topic::ShardChannel as usize]);
-                self.server.post.send(address, Letter::Push(moment, push.flatten().into()));
-                self.server.post.send(address, Letter::Unsubscribed);
+                self.server.mailboxes.send(address, Message::Push(moment, push.flatten().into()));
+                self.server.mailboxes.send(address, Message::Unsubscribed);
             }
         }
     }
 }
 
 /// Ends a `MIGRATE`: deletes the keys that the target has taken, lets writers at them again, and answers the client.
-pub fn end_migration(server: &Server, departure: Arc<Departure>, receipt: Receipt) -> Job {
+pub fn end_migration(server: &Server, outgoing: Arc<OutgoingKeys>, receipt: TransferOutcome) -> Job {
     const DEMOTED: Error = Error::new("READONLY You can't write against a read only replica.");
-    Job::new(Reach::exclusive(server), move |site| {
+    Job::new(Needs::exclusive(server), move |job| {
         // A pause promises that the data stands still, as for a failover.
-        if site.rules.pause.is_on() {
+        if job.rules.pause.is_on() {
             return Next::AfterMs(10);
         }
-        let is_demoted = site.rules.is_replica() && !departure.is_from_replica && !receipt.moved.is_empty();
+        let is_demoted = job.rules.is_replica() && !outgoing.is_from_replica && !receipt.moved.is_empty();
         if !is_demoted && !receipt.moved.is_empty() {
-            site.keys.in_db(departure.db, |keys| receipt.moved.args().for_each(|key| _ = keys.delete(key)));
+            job.keys.in_db(outgoing.db, |keys| receipt.moved.args().for_each(|key| _ = keys.delete(key)));
             let deletion: Words = [&b"DEL"[..]].into_iter().chain(receipt.moved.args()).collect();
-            if !site.rules.is_replica() {
-                site.keys.journal.effect(departure.db, deletion.args());
+            if !job.rules.is_replica() {
+                job.keys.journal.log_write(outgoing.db, deletion.args());
             }
         }
-        site.amend().departures.remove(&departure);
-        site.keys.journal.fed.extend(departure.passed_over.lock().drain());
+        job.amend().migrating.remove(&outgoing);
+        job.keys.journal.fed.extend(outgoing.passed_over.lock().drain());
         let mut reply = Replies::default();
         match if is_demoted { Err(DEMOTED) } else { receipt.outcome.clone() } {
             Ok(()) => reply.ok(),
             Err(error) => {
-                site.server.stats.core(site.context.core).count_failure(departure.command_id, error.text());
+                job.server.stats.core(job.context.core).count_failure(outgoing.command_id, error.text());
                 reply.error(error.text());
             }
         }
-        site.context.answers.push((departure.address, reply));
+        job.context.answers.push((outgoing.address, reply));
         Next::Never
     })
 }

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering;
 use parking_lot::Mutex;
 
 use super::part::Part;
-use super::shard_queue::Desk;
-use super::{Job, Reach, Run};
-use crate::clients::Address;
-use crate::keyspace::Notes;
+use super::shard_queue::ShardLease;
+use super::{Job, Needs, Run};
+use crate::clients::ClientAddress;
+use crate::keyspace::Effects;
 use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
@@ -19,7 +19,7 @@ use crate::sync::AtomicU64;
 /// gives a round its place and its time, and time never runs against the order.
 pub(super) const SEQUENCE_BITS: u32 = 22;
 
-/// While it is in flight, a round is shared by the stations that it stops at, each through an `Arc`.
+/// While it is in flight, a round is shared by the shard queues that it stops at, each through an `Arc`.
 /// Whoever drops the last one owns the round again, and moves it on. That count is all the
 /// coordination there is.
 pub struct Round {
@@ -28,8 +28,8 @@ pub struct Round {
     /// When its planning ended, in [`ticks`](crate::stats::ticks).
     pub(super) sealed_ticks: u64,
     pub(super) rules: Arc<Rules>,
-    pub(super) reach: Reach,
-    /// Whether it passes through the hub after its shards.
+    pub(super) needs: Needs,
+    /// Whether it passes through the propagator after its shards.
     pub(super) is_observed: bool,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) runs: Vec<Box<Run>>,
@@ -37,7 +37,7 @@ pub struct Round {
     #[expect(clippy::vec_box, reason = "a part stays in place, so that its cores share only the lines that change")]
     pub(super) parts: Vec<Box<Mutex<Part>>>,
     pub(super) joint: Mutex<Joint>,
-    pub(super) visit: Option<Arc<Visit>>,
+    pub(super) propagation: Option<Arc<Propagation>>,
 }
 
 /// Zero until the round has been posted everywhere, and has taken its number.
@@ -58,26 +58,26 @@ impl Ticket {
 
 #[derive(Default)]
 pub(super) struct Joint {
-    /// The desks that have reached the round, and wait for the rest.
-    #[expect(clippy::vec_box, reason = "a desk is handed over as one pointer")]
-    pub lent: Vec<Box<Desk>>,
+    /// The leases that have reached the round, and wait for the rest.
+    #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
+    pub leases: Vec<Box<ShardLease>>,
     pub job: Option<Job>,
-    pub fallout: Fallout,
+    pub side_effects: SideEffects,
 }
 
 /// What running requests leaves besides their replies.
 #[derive(Default)]
-pub(super) struct Fallout {
-    pub notes: Notes,
+pub(super) struct SideEffects {
+    pub effects: Effects,
     /// Replies for blocked clients that were served.
-    pub served: Vec<(Address, Replies)>,
+    pub served: Vec<(ClientAddress, Replies)>,
     /// Work that turned out to need shards which were not in hand. The round's origin starts it.
-    pub sequels: Vec<Job>,
+    pub follow_up_jobs: Vec<Job>,
 }
 
-/// A round's place in the hub's line, which the round fills once its shards are done.
+/// A round's place in the propagator's line, which the round fills once its shards are done.
 #[derive(Default)]
-pub(super) struct Visit {
+pub(super) struct Propagation {
     pub ticket: Ticket,
     pub round: Mutex<Option<Round>>,
 }
@@ -93,12 +93,15 @@ impl Round {
     pub(super) fn account(&self, stats: &CoreStats) {
         if let Some(last) = self.runs.last().filter(|_| self.rules.config.command_accounting) {
             let requests = u64::from(last.offset) + last.requests.len() as u64;
-            let is_joint = self.reach.is_joint && self.reach.shards.len() > 1;
+            let is_joint = self.needs.is_joint && self.needs.shards.len() > 1;
             stats.record_round(requests, ticks::now().saturating_sub(self.sealed_ticks), is_joint);
         }
     }
 
-    pub(super) fn fallouts(&mut self) -> impl Iterator<Item = &mut Fallout> {
-        self.parts.iter_mut().map(|part| &mut part.get_mut().fallout).chain([&mut self.joint.get_mut().fallout])
+    pub(super) fn all_side_effects(&mut self) -> impl Iterator<Item = &mut SideEffects> {
+        self.parts
+            .iter_mut()
+            .map(|part| &mut part.get_mut().side_effects)
+            .chain([&mut self.joint.get_mut().side_effects])
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocked::Waiter;
-use super::{Guard, PostponedRead, Reach};
+use super::{Guard, Needs, PostponedRead};
 use crate::clients::{Caller, Client};
 use crate::commands::Command;
 use crate::resp::{Args, Mark, Replies, Span, Words};
@@ -19,9 +19,9 @@ pub struct Run {
     pub(super) client: Option<Arc<Client>>,
     pub(super) client_id: u64,
     pub caller: Caller,
-    pub text: Text,
-    pub requests: Vec<Request>,
-    pub reach: Reach,
+    pub text: RunText,
+    pub requests: Vec<PlannedRequest>,
+    pub needs: Needs,
     /// The shard of each key of the requests that are routed [`Route::PerKey`], in order.
     pub(super) key_shards: Vec<u8>,
     /// How many requests precede this run in its round.
@@ -36,7 +36,7 @@ pub struct Run {
 
 /// The words of a run's requests.
 #[derive(Default)]
-pub struct Text {
+pub struct RunText {
     /// What the connection received.
     pub input: Vec<u8>,
     pub spans: Vec<Span>,
@@ -44,14 +44,14 @@ pub struct Text {
     pub owned: Words,
 }
 
-/// Which words of a [`Text`] are one request's.
+/// Which words of a [`RunText`] are one request's.
 #[derive(Clone, Debug, Default)]
 pub struct Extent {
     pub words: Range<u32>,
     pub is_owned: bool,
 }
 
-impl Text {
+impl RunText {
     #[inline(always)]
     pub fn args(&self, extent: &Extent) -> Args<'_> {
         let words = extent.words.start as usize..extent.words.end as usize;
@@ -59,23 +59,23 @@ impl Text {
     }
 }
 
-pub struct Request {
-    pub action: Action,
+pub struct PlannedRequest {
+    pub action: Plan,
     /// The index of the first request of the transaction that this is part of, or else its own.
     pub(super) unit: u32,
     pub(super) route: Route,
 }
 
-impl Request {
+impl PlannedRequest {
     pub(super) fn command(&self) -> Option<&'static Command> {
         match self.action {
-            Action::Call(command, _) => Some(command),
+            Plan::Call(command, _) => Some(command),
             _ => None,
         }
     }
 }
 
-pub enum Action {
+pub enum Plan {
     Call(&'static Command, Extent),
     /// A reply that the connection's core has settled already, encoded.
     Say(Cow<'static, [u8]>),
@@ -120,7 +120,7 @@ impl Run {
     pub fn recycle(&mut self) {
         const KEPT_ITEMS: usize = 8 << 10;
         self.client = None;
-        self.reach = Reach::default();
+        self.needs = Needs::default();
         self.has_big_request = false;
         self.requests.clear();
         self.requests.shrink_to(KEPT_ITEMS);

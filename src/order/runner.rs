@@ -5,14 +5,14 @@ use std::sync::Arc;
 use super::blocked::Waiter;
 use super::checkpoint::{Checkpoint, Upcoming, Verdict};
 use super::part::{Part, Step};
-use super::prefetch::Prospect;
-use super::round::Fallout;
-use super::run::{Action, Request, Run, Suspended};
-use super::{Job, PostponedRead, Site, eviction, needs, postponed, prefetch};
-use crate::clients::{Address, Caller, Client};
-use crate::commands::{Applicant, Call, Command, Context, Flag, Log, Suspension, transactions};
+use super::prefetch::Lookup;
+use super::round::SideEffects;
+use super::run::{Plan, PlannedRequest, Run, Suspended};
+use super::{Job, JobContext, PostponedRead, eviction, needs, postponed, prefetch};
+use crate::clients::{Caller, Client, ClientAddress};
+use crate::commands::{Call, CallContext, Command, Flag, Log, Request, Suspension, transactions};
 use crate::keyspace::{Keys, Position, Usage};
-use crate::memory::{Burst, Visit};
+use crate::memory::{Burst, HomeGuard};
 use crate::resp::{Args, Error, Replies, Span};
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
@@ -24,9 +24,9 @@ pub type Pump<'a> = &'a mut dyn FnMut();
 pub(super) struct Runner {
     pub server: Arc<Server>,
     pub keys: Keys,
-    pub context: Context,
-    pub served: Vec<(Address, Replies)>,
-    pub sequels: Vec<Job>,
+    pub context: CallContext,
+    pub served: Vec<(ClientAddress, Replies)>,
+    pub follow_up_jobs: Vec<Job>,
     pub checkpoint: Checkpoint,
     log: Log,
     burst: Burst,
@@ -36,13 +36,13 @@ pub(super) struct Runner {
 
 impl Runner {
     pub fn new(server: Arc<Server>, core: usize) -> Runner {
-        let (keys, context) = (Keys::new(server.shard_count()), Context { core, ..Context::default() });
+        let (keys, context) = (Keys::new(server.shard_count()), CallContext { core, ..CallContext::default() });
         Runner {
             server,
             keys,
             context,
             served: Vec::new(),
-            sequels: Vec::new(),
+            follow_up_jobs: Vec::new(),
             checkpoint: Checkpoint::default(),
             log: Log::default(),
             burst: Burst::default(),
@@ -69,13 +69,13 @@ impl Runner {
 
     /// Moves what the work has left behind to `fallout`, which is empty.
     #[inline]
-    pub fn finish(&mut self, fallout: &mut Fallout) {
-        self.context.tell_hub(&mut self.keys, &self.server);
-        if !self.keys.journal.notes.is_empty() {
-            std::mem::swap(&mut self.keys.journal.notes, &mut fallout.notes);
+    pub fn finish(&mut self, side_effects: &mut SideEffects) {
+        self.context.propagate(&mut self.keys, &self.server);
+        if !self.keys.journal.effects.is_empty() {
+            std::mem::swap(&mut self.keys.journal.effects, &mut side_effects.effects);
         }
-        fallout.served.append(&mut self.served);
-        fallout.sequels.append(&mut self.sequels);
+        side_effects.served.append(&mut self.served);
+        side_effects.follow_up_jobs.append(&mut self.follow_up_jobs);
     }
 
     /// The caller has told the journal whose it is.
@@ -102,9 +102,9 @@ impl Runner {
         let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
         self.keys.journal.position = Position::BEFORE_ROUND;
         while !rest.is_empty() {
-            let prospects = rest.iter().map(|step| Some(step.prospect(&runs[step.run as usize], copies)));
+            let lookups = rest.iter().map(|step| Some(step.lookup(&runs[step.run as usize], copies)));
             let batch;
-            (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, prospects));
+            (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, lookups));
             for step in batch {
                 let (run, mut verdict) = (&runs[step.run as usize], Verdict::Run);
                 self.end_unit_before(step.position, rules, pump);
@@ -126,7 +126,7 @@ impl Runner {
                 bounds.push(replies.mark());
             }
         }
-        self.end_round(runs.iter().any(|run| run.reach.shards.len() > 1), rules, pump);
+        self.end_round(runs.iter().any(|run| run.needs.shards.len() > 1), rules, pump);
     }
 
     #[cold]
@@ -138,7 +138,7 @@ impl Runner {
             caller: run.caller,
             starts_unit: self.keys.journal.position.unit != step.position.unit,
             is_whole: !step.is_nested,
-            is_spread: run.reach.shards.len() > 1,
+            is_spread: run.needs.shards.len() > 1,
             reply_bytes,
         };
         self.check(&upcoming, rules, pump)
@@ -194,7 +194,7 @@ impl Runner {
             let catch_up = self.apart_from_clients(rules, pump, |runner| {
                 eviction::settle(&mut runner.keys, rules, &runner.server, unpaid)
             });
-            self.sequels.extend(catch_up);
+            self.follow_up_jobs.extend(catch_up);
         }
     }
 
@@ -227,9 +227,9 @@ impl Runner {
             let mut index = 0;
             while index < runs[at].requests.len() {
                 if prefetched == 0 {
-                    let later = runs[at + 1..].iter().flat_map(|run| prospects(run, 0));
-                    let prospects = prospects(&runs[at], index).chain(later);
-                    prefetched = prefetch::next_batch(&mut self.keys, &mut self.burst, prospects);
+                    let later = runs[at + 1..].iter().flat_map(|run| lookups(run, 0));
+                    let lookups = lookups(&runs[at], index).chain(later);
+                    prefetched = prefetch::next_batch(&mut self.keys, &mut self.burst, lookups);
                 }
                 let (run, first) = (&mut *runs[at], index);
                 let end = run.requests.len().min(first + prefetched);
@@ -278,7 +278,7 @@ impl Runner {
         let verdict = self.check(&upcoming, rules, pump);
         self.keys.journal.position = position;
         match &request.action {
-            Action::Call(command, extent) if verdict != Verdict::Run => {
+            Plan::Call(command, extent) if verdict != Verdict::Run => {
                 (self.context.is_nested, self.keys.journal.client) = (!starts_unit, run.client_id);
                 let (args, caller, replies) = (run.text.args(extent), &mut run.caller, &mut run.replies);
                 if let Some(read) = self.follow_verdict(verdict, command, args, client, caller, replies, rules, pump) {
@@ -286,8 +286,9 @@ impl Runner {
                 }
                 0
             }
-            &Action::Begin(count) if self.must_refuse(run.caller) => {
-                let mut queued = run.requests[index + 1..].iter().take(count as usize).filter_map(Request::command);
+            &Plan::Begin(count) if self.must_refuse(run.caller) => {
+                let mut queued =
+                    run.requests[index + 1..].iter().take(count as usize).filter_map(PlannedRequest::command);
                 if !queued.any(|command| command.is(Flag::DenyOom)) {
                     return self.run_request(run, index, rules, pump);
                 }
@@ -304,11 +305,11 @@ impl Runner {
     /// Moves the string of a big `SET` out of the input, so that it is never held twice.
     #[cold]
     fn take_big_string(&mut self, run: &mut Run) {
-        let [Request { action: Action::Call(command, extent), .. }] = &run.requests[..] else { return };
+        let [PlannedRequest { action: Plan::Call(command, extent), .. }] = &run.requests[..] else { return };
         let is_read_again = self.keys.journal.audience.log || self.keys.journal.audience.monitors;
         if let Some(index) = command.string_at.filter(|_| !is_read_again && !extent.is_owned) {
             let Span { start, len } = run.text.spans[extent.words.start as usize + usize::from(index)];
-            let _visit = Visit::to(self.keys.owner(run.text.args(extent).word(1)).slabs.home());
+            let _visit = HomeGuard::to(self.keys.owner(run.text.args(extent).word(1)).slabs.home());
             self.context.big_string = Text::take_big(&mut run.text.input[start as usize..][..len as usize]);
         }
     }
@@ -318,21 +319,21 @@ impl Runner {
     pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>, pump: Pump) -> u32 {
         let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
         match &request.action {
-            Action::Say(reply) => run.replies.raw(reply),
-            &Action::Begin(count) if transactions::is_spoiled(&mut self.keys, client, run.caller) => {
+            Plan::Say(reply) => run.replies.raw(reply),
+            &Plan::Begin(count) if transactions::is_spoiled(&mut self.keys, client, run.caller) => {
                 run.replies.protocol = run.caller.protocol;
                 run.replies.null_array();
                 return count;
             }
-            &Action::Begin(count) => run.replies.array(count as usize),
-            Action::Guard(_) => return self.run_guard(run, index, rules),
-            Action::Call(command, extent) => {
+            &Plan::Begin(count) => run.replies.array(count as usize),
+            Plan::Guard(_) => return self.run_guard(run, index, rules),
+            Plan::Call(command, extent) => {
                 let args = run.text.args(extent);
                 (self.context.is_nested, self.keys.journal.client) = (request.unit as usize != index, run.client_id);
                 self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
                 if command.is_any([Flag::Blocking, Flag::Exclusive]) {
-                    let applicant = Applicant { command, args, caller: run.caller, client };
-                    run.suspended = self.suspend(applicant, client, run.reach.is_exclusive.then_some(rules));
+                    let request = Request { command, args, caller: run.caller, client };
+                    run.suspended = self.suspend(request, client, run.needs.is_exclusive.then_some(rules));
                 }
                 self.adopt_amendment(rules);
             }
@@ -341,15 +342,15 @@ impl Runner {
     }
 
     /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's slots.
-    fn suspend(&mut self, applicant: Applicant, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
-        if let Some(rules) = exclusive.filter(|_| applicant.command.is(Flag::Blocking)) {
+    fn suspend(&mut self, request: Request, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
+        if let Some(rules) = exclusive.filter(|_| request.command.is(Flag::Blocking)) {
             let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
-            needs::link(&mut rules.links, applicant.command, applicant.args, self.server.shard_count());
+            needs::link(&mut rules.links, request.command, request.args, self.server.shard_count());
         }
         Some(match self.context.suspension.take()? {
             Suspension::Keys(wait) => Suspended::Keys {
                 timeout_ms: wait.timeout.0,
-                waiter: Waiter::enlist(applicant, client, *wait, &mut self.keys),
+                waiter: Waiter::enlist(request, client, *wait, &mut self.keys),
             },
             Suspension::Deferred => Suspended::Deferred,
         })
@@ -357,14 +358,14 @@ impl Runner {
 
     pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
         (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
-        let mut site = Site {
+        let mut job_context = JobContext {
             keys: &mut self.keys,
             context: &mut self.context,
             rules,
             server: &self.server,
-            sequels: &mut self.sequels,
+            follow_up_jobs: &mut self.follow_up_jobs,
         };
-        job.next = self.server.timed(job.cause, || (job.slice)(&mut site));
+        job.next = self.server.timed(job.cause, || (job.slice)(&mut job_context));
         self.served.append(&mut self.context.answers);
         self.adopt_amendment(rules);
         self.serve_waiters(rules, pump);
@@ -395,9 +396,9 @@ impl Runner {
 
 /// What the requests of a run will look up, from `first` on.
 #[inline(always)]
-fn prospects(run: &Run, first: usize) -> impl Iterator<Item = Option<Prospect<'_>>> {
-    run.requests[first..].iter().map(|Request { action, .. }| {
-        let Action::Call(command, extent) = action else { return None };
-        Some(Prospect { command, args: run.text.args(extent), db: run.caller.db, key: None })
+fn lookups(run: &Run, first: usize) -> impl Iterator<Item = Option<Lookup<'_>>> {
+    run.requests[first..].iter().map(|PlannedRequest { action, .. }| {
+        let Plan::Call(command, extent) = action else { return None };
+        Some(Lookup { command, args: run.text.args(extent), db: run.caller.db, key: None })
     })
 }

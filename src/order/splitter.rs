@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::part::{Part, Source, Step};
 use super::round::Round;
-use super::run::{Action, Route, Run};
+use super::run::{Plan, Route, Run};
 use super::runner::Runner;
 use crate::commands::Join;
 use crate::keyspace::{Position, ShardSet};
@@ -38,7 +38,7 @@ impl Splitter {
         for (run_index, run) in runs.iter().enumerate() {
             let mut key_shards = run.key_shards.iter();
             for (index, request) in run.requests.iter().enumerate() {
-                let Action::Call(command, extent) = &request.action else { continue };
+                let Plan::Call(command, extent) = &request.action else { continue };
                 let step = Step {
                     command,
                     position: Position { unit: run.unit_at(request.unit), step: sequence },
@@ -137,8 +137,8 @@ impl<'a> ByShard<'a> {
 
 /// How the replies of a request that is routed by key are joined, and the indices of its keys.
 #[inline]
-fn keys_of(action: &Action) -> (Join, impl ExactSizeIterator<Item = usize> + use<>) {
-    let Action::Call(command, extent) = action else { unreachable!("only calls are routed") };
+fn keys_of(action: &Plan) -> (Join, impl ExactSizeIterator<Item = usize> + use<>) {
+    let Plan::Call(command, extent) = action else { unreachable!("only calls are routed") };
     let (join, step) = command.join.zip(command.words_per_key()).expect("a command that is split says how");
     (join, (1..extent.words.len()).step_by(step))
 }

@@ -14,7 +14,7 @@ use socket2::{SockAddr, Socket, TcpKeepalive};
 use super::cores::Cores;
 use crate::clients::Endpoints;
 use crate::config::Config;
-use crate::connection::{TOO_MANY_CLIENTS, Traveller};
+use crate::connection::{MovingConnection, TOO_MANY_CLIENTS};
 use crate::drivers::metrics::Metrics;
 use crate::drivers::proxy::Proxies;
 use crate::io::gathering::Gathering;
@@ -34,24 +34,24 @@ pub(crate) struct Arrival {
 
 /// Where one core gets its connections.
 #[derive(Default)]
-pub(crate) struct Dock {
+pub(crate) struct Inbox {
     pub arrivals: SegQueue<Arrival>,
     /// Those that come from other cores.
-    pub travellers: SegQueue<(Traveller, OwnedFd)>,
+    pub moving: SegQueue<(MovingConnection, OwnedFd)>,
     /// How many it has been given, wherever they are now.
     pub connections: AtomicUsize,
 }
 
-impl Dock {
+impl Inbox {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.arrivals.is_empty() && self.travellers.is_empty()
+        self.arrivals.is_empty() && self.moving.is_empty()
     }
 }
 
 pub(crate) struct Acceptor {
     server: Arc<Server>,
-    docks: Arc<[Dock]>,
+    inboxes: Arc<[Inbox]>,
     gathering: Arc<Gathering>,
     steering: numa::Steering,
     /// How many requests the server had read when it last accepted a connection.
@@ -68,17 +68,20 @@ pub(crate) struct Acceptor {
 
 impl Acceptor {
     /// Starts the threads of the services that are not a shard's.
-    pub fn start(Cores { order, docks, gathering, .. }: &Cores, steering: numa::Steering) -> Result<Acceptor, String> {
+    pub fn start(
+        Cores { order, inboxes, gathering, .. }: &Cores,
+        steering: numa::Steering,
+    ) -> Result<Acceptor, String> {
         let rules = order.rules();
-        let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), docks.clone()));
+        let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), inboxes.clone()));
         let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
         let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(order)).transpose();
         let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
         let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();
         let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
         let (server, spare) = (order.server.clone(), File::open("/dev/null").ok());
-        let (docks, gathering) = (docks.clone(), gathering.clone());
-        Ok(Acceptor { server, docks, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
+        let (inboxes, gathering) = (inboxes.clone(), gathering.clone());
+        Ok(Acceptor { server, inboxes, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
     }
 
     /// Accepts a share of the connections that are waiting.
@@ -126,16 +129,16 @@ impl Acceptor {
         let core = self
             .shared_home(config.gather_connections)
             .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
-        self.docks[core].connections.fetch_add(1, Ordering::Relaxed);
+        self.inboxes[core].connections.fetch_add(1, Ordering::Relaxed);
         if is_tls {
             return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
         }
-        self.docks[core].arrivals.push(arrival);
-        self.server.post.wake(core);
+        self.inboxes[core].arrivals.push(arrival);
+        self.server.mailboxes.wake(core);
     }
 
     fn connections(&self, core: usize) -> usize {
-        self.docks[core].connections.load(Ordering::Relaxed)
+        self.inboxes[core].connections.load(Ordering::Relaxed)
     }
 
     /// The core that has the most connections, while they are few, light, and opened one at a time between requests.
@@ -147,7 +150,7 @@ impl Acceptor {
         let stats = &self.server.stats;
         let requests = stats.sum(|core| core.counters.requests.get());
         let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
-        let core = (0..self.docks.len()).max_by_key(|&core| self.connections(core))?;
+        let core = (0..self.inboxes.len()).max_by_key(|&core| self.connections(core))?;
         let is_light = ticks::to_micros(stats.core(core).rate(Rate::BusyTicks).get()) < MAX_BUSY_US_PER_SECOND;
         let is_shared = has_talked && is_light && (1..limit).contains(&self.connections(core));
         // Its other connections may be away.

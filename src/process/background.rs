@@ -4,18 +4,18 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::shutdown;
-use crate::clients::Address;
+use crate::clients::ClientAddress;
 use crate::drivers::jobs;
 use crate::drivers::migrate::Migrator;
 use crate::drivers::snapshot::{loading, saving};
-use crate::order::{Order, Reach, maintenance};
-use crate::server::background::Request;
+use crate::order::{Needs, Order, maintenance};
+use crate::server::background::BackgroundTask;
 
 const TICK: Duration = Duration::from_millis(250);
 
 pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
-    let requests = order.server.take_requests().expect("there is one steward");
-    let spawned = jobs::spawn("steward", order, move |order| {
+    let requests = order.server.take_requests().expect("there is one background worker");
+    let spawned = jobs::spawn("background", order, move |order| {
         // Its count tells whether the last look at the save points is still waiting for the shards.
         let (looking, mut next_tick) = (Arc::new(()), Instant::now() + TICK);
         let migrator = Migrator::default();
@@ -36,26 +36,28 @@ pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
     spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
-fn serve(order: &Arc<Order>, migrator: &Migrator, request: Request) {
+fn serve(order: &Arc<Order>, migrator: &Migrator, request: BackgroundTask) {
     let server = &order.server;
     match request {
-        Request::Walk => (0..server.shard_count()).for_each(|shard| order.submit(shard, maintenance::walk(shard))),
-        Request::WakeCores => server.post.wake_all(),
-        Request::Write(mut save) => delegate(order, "save", None, move |order| {
+        BackgroundTask::Walk => {
+            (0..server.shard_count()).for_each(|shard| order.submit(shard, maintenance::walk(shard)))
+        }
+        BackgroundTask::WakeCores => server.mailboxes.wake_all(),
+        BackgroundTask::Write(mut save) => delegate(order, "save", None, move |order| {
             jobs::give_way();
             saving::write_in_background(order, &mut save);
             Ok(())
         }),
-        Request::SaveInTurn(client) => {
+        BackgroundTask::SaveInTurn(client) => {
             delegate(order, "save", client, move |order| saving::save_in_turn(order, client))
         }
-        Request::Reload(options, client) => delegate(order, "reload", Some(client), move |order| {
-            let outcome = jobs::run(order, Reach::exclusive(&order.server), move |site| loading::reload(site, options));
+        BackgroundTask::Reload(options, client) => delegate(order, "reload", Some(client), move |order| {
+            let outcome = jobs::run(order, Needs::exclusive(&order.server), move |job| loading::reload(job, options));
             jobs::settle(order);
             outcome.unwrap_or(Err("ERR"))
         }),
-        Request::Migrate(transfer, departure) => migrator.start(order, transfer, departure),
-        Request::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
+        BackgroundTask::Migrate(transfer, outgoing) => migrator.start(order, transfer, outgoing),
+        BackgroundTask::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
             if shutdown::attempt(order, options) { Ok(()) } else { Err("ERR Errors trying to SHUTDOWN. Check logs.") }
         }),
     }
@@ -65,7 +67,7 @@ fn serve(order: &Arc<Order>, migrator: &Migrator, request: Request) {
 fn delegate(
     order: &Arc<Order>,
     name: &str,
-    client: Option<Address>,
+    client: Option<ClientAddress>,
     work: impl FnOnce(&Order) -> Result<(), &'static str> + Send + 'static,
 ) {
     if let Err(error) = jobs::spawn(name, order, move |order| jobs::answer(&order.server, client, work(order))) {

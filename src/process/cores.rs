@@ -5,11 +5,11 @@ use std::os::fd::AsRawFd;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use super::acceptor::Dock;
+use super::acceptor::Inbox;
 use super::environment::{Clock, System};
-use super::placement::Quarters;
-use super::signals::Doorbell;
-use crate::clients::{Bell, Post};
+use super::placement::ShardMemory;
+use super::signals::EventFd;
+use crate::clients::{Mailboxes, Waker};
 use crate::commands::COMMANDS;
 use crate::config::IoBackend;
 use crate::io::backend::Backend;
@@ -20,7 +20,7 @@ use crate::io::gathering::Gathering;
 use crate::io::ports::Ports;
 use crate::io::uring::Uring;
 use crate::keyspace::Shard;
-use crate::memory::{Home, Visit, unaccounted};
+use crate::memory::{Home, HomeGuard, unaccounted};
 use crate::order::Order;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Rules, Server};
@@ -28,31 +28,36 @@ use crate::server::{Rules, Server};
 /// The running cores.
 pub(crate) struct Cores {
     pub order: Arc<Order>,
-    pub docks: Arc<[Dock]>,
+    pub inboxes: Arc<[Inbox]>,
     pub gathering: Arc<Gathering>,
     threads: Vec<thread::JoinHandle<()>>,
     /// Rung by each core as it leaves its loop.
-    pub stopped: Arc<Doorbell>,
+    pub stopped: Arc<EventFd>,
 }
 
 /// What a core's thread starts with.
-struct Seat {
+struct CoreSetup {
     order: Arc<Order>,
     index: usize,
     home: &'static Home,
-    docks: Arc<[Dock]>,
+    inboxes: Arc<[Inbox]>,
     gathering: Arc<Gathering>,
     clock: Clock,
-    doorbell: Arc<Doorbell>,
+    event_fd: Arc<EventFd>,
     backend: IoBackend,
     started: mpsc::Sender<Result<(), String>>,
 }
 
 impl Cores {
-    pub fn start(plan: numa::Plan, placements: &[Quarters], ports: Arc<Ports>, rules: Rules) -> Result<Cores, String> {
-        let doorbell = || Doorbell::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
-        let doorbells = plan.shards.iter().map(|_| doorbell()).collect::<Result<Vec<_>, _>>()?;
-        let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &doorbells[0])?);
+    pub fn start(
+        plan: numa::Plan,
+        placements: &[ShardMemory],
+        ports: Arc<Ports>,
+        rules: Rules,
+    ) -> Result<Cores, String> {
+        let event_fd = || EventFd::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
+        let event_fds = plan.shards.iter().map(|_| event_fd()).collect::<Result<Vec<_>, _>>()?;
+        let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &event_fds[0])?);
         let name = if backend == IoBackend::Epoll { "epoll" } else { "io_uring" };
         let placement =
             if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
@@ -60,23 +65,25 @@ impl Cores {
 
         let shard = |(index, (placement, _))| Shard::new(index, rules.config.databases, placement);
         let shards: Vec<_> = unaccounted(|| placements.iter().copied().enumerate().map(shard).collect());
-        let post = Post::new(doorbells.iter().cloned().map(|doorbell| Box::new(move || doorbell.ring()) as Bell));
+        let mailboxes =
+            Mailboxes::new(event_fds.iter().cloned().map(|event_fd| Box::new(move || event_fd.notify()) as Waker));
         let environment = Box::new(System { clock, backend: name, ports });
-        let order =
-            unaccounted(|| Order::new(Arc::new(Server::new(plan, environment, post, COMMANDS.len())), rules, shards));
+        let order = unaccounted(|| {
+            Order::new(Arc::new(Server::new(plan, environment, mailboxes, COMMANDS.len())), rules, shards)
+        });
         let mut cores = Cores {
-            docks: doorbells.iter().map(|_| Dock::default()).collect(),
-            gathering: Arc::new(Gathering::new(doorbells.len())),
+            inboxes: event_fds.iter().map(|_| Inbox::default()).collect(),
+            gathering: Arc::new(Gathering::new(event_fds.len())),
             order,
             threads: Vec::new(),
-            stopped: doorbell()?,
+            stopped: event_fd()?,
         };
 
         let (started, outcomes) = mpsc::channel();
-        for (index, doorbell) in doorbells.into_iter().enumerate() {
-            let (order, docks, gathering) = (cores.order.clone(), cores.docks.clone(), cores.gathering.clone());
+        for (index, event_fd) in event_fds.into_iter().enumerate() {
+            let (order, inboxes, gathering) = (cores.order.clone(), cores.inboxes.clone(), cores.gathering.clone());
             let (home, started) = (placements[index].1, started.clone());
-            let seat = Seat { order, index, home, docks, gathering, clock, doorbell, backend, started };
+            let seat = CoreSetup { order, index, home, inboxes, gathering, clock, event_fd, backend, started };
             cores.threads.push(seat.spawn(cores.stopped.clone())?);
         }
         outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
@@ -91,13 +98,13 @@ impl Cores {
 
 /// Whether a core could have its ring, or why not.
 pub fn probe_uring() -> Result<(), String> {
-    let doorbell = Doorbell::new().map_err(|error| error.to_string())?;
-    Uring::new(doorbell.as_raw_fd()).map(drop).map_err(|error| explain(&error))
+    let event_fd = EventFd::new().map_err(|error| error.to_string())?;
+    Uring::new(event_fd.as_raw_fd()).map(drop).map_err(|error| explain(&error))
 }
 
 /// Settles `auto` on epoll if not even one ring can be made. Otherwise each core still may fall back.
-fn choose_backend(wanted: IoBackend, doorbell: &Doorbell) -> Result<IoBackend, String> {
-    match (wanted, (wanted != IoBackend::Epoll).then(|| Uring::new(doorbell.as_raw_fd()))) {
+fn choose_backend(wanted: IoBackend, event_fd: &EventFd) -> Result<IoBackend, String> {
+    match (wanted, (wanted != IoBackend::Epoll).then(|| Uring::new(event_fd.as_raw_fd()))) {
         (IoBackend::Uring, Some(Err(error))) => Err(format!("io-backend is uring, but {}", explain(&error))),
         (_, Some(Err(error))) => {
             tracing::warn!("Using epoll, since {}", explain(&error));
@@ -119,12 +126,12 @@ fn explain(error: &std::io::Error) -> String {
     format!("io_uring {cause}: {error}")
 }
 
-impl Seat {
-    fn spawn(self, stopped: Arc<Doorbell>) -> Result<thread::JoinHandle<()>, String> {
+impl CoreSetup {
+    fn spawn(self, stopped: Arc<EventFd>) -> Result<thread::JoinHandle<()>, String> {
         let (index, started) = (self.index, self.started.clone());
         let work = move || {
             let _ = self.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
-            stopped.ring();
+            stopped.notify();
         };
         let builder = thread::Builder::new().name(format!("shard-{index}")).stack_size(THREAD_STACK_BYTES);
         builder.spawn(work).map_err(|error| format!("cannot start a thread: {error}"))
@@ -135,10 +142,10 @@ impl Seat {
         let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
         let plan = &self.order.server.plan;
         numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;
-        let _for_life = Visit::to(Some(self.home));
-        let doorbell = self.doorbell.as_raw_fd();
+        let _for_life = HomeGuard::to(Some(self.home));
+        let event_fd = self.event_fd.as_raw_fd();
         let on_uring = executor
-            .map(|executor| Ok::<_, String>((executor?, Uring::new(doorbell).map_err(|error| explain(&error))?)));
+            .map(|executor| Ok::<_, String>((executor?, Uring::new(event_fd).map_err(|error| explain(&error))?)));
         match on_uring {
             Some(Ok((executor, uring))) => {
                 executor.run(self.into_loop(uring));
@@ -148,7 +155,7 @@ impl Seat {
             Some(Err(error)) => tracing::warn!("Using epoll on shard {}, since {error}", self.index),
             None => {}
         }
-        let epoll = unaccounted(|| Epoll::new(doorbell)).map_err(|error| error.to_string())?;
+        let epoll = unaccounted(|| Epoll::new(event_fd)).map_err(|error| error.to_string())?;
         let mut event_loop = self.into_loop(epoll).borrow_mut();
         while event_loop.serve() {
             event_loop.background();
@@ -159,7 +166,7 @@ impl Seat {
     /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
     fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
         let event_loop = unaccounted(|| {
-            let event_loop = EventLoop::new(self.order, self.index, backend, self.docks, self.gathering, self.clock);
+            let event_loop = EventLoop::new(self.order, self.index, backend, self.inboxes, self.gathering, self.clock);
             Box::leak(Box::new(RefCell::new(event_loop)))
         });
         let _ = self.started.send(Ok(()));

@@ -11,7 +11,7 @@ use crate::disk::Disk;
 use crate::drivers::migrate::TargetStream;
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
-use crate::migrate::targets::{Endpoint, Stream};
+use crate::migrate::targets::{Endpoint, TargetSocket};
 use crate::server::{Environment, Process, Rules};
 
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
@@ -89,7 +89,7 @@ impl Environment for System {
         &HostDisk
     }
 
-    fn dial(&self, endpoint: &Endpoint, rules: &Rules) -> Option<Box<dyn Stream>> {
+    fn dial(&self, endpoint: &Endpoint, rules: &Rules) -> Option<Box<dyn TargetSocket>> {
         Some(Box::new(TargetStream::new(endpoint, rules)))
     }
 

@@ -27,11 +27,11 @@ use crate::io::ports::{Listener, Ports};
 use crate::server::{Rules, Tls};
 use acceptor::Acceptor;
 use cores::Cores;
-use placement::Quarters;
-use signals::{Doorbell, Signals};
+use placement::ShardMemory;
+use signals::{EventFd, Signals};
 use startup::Startup;
 
-/// Besides connections: logs, data files and listeners, and each core's rings and doorbell.
+/// Besides connections: logs, data files and listeners, and each core's rings and eventfd.
 const OWN_FILES: u64 = 32;
 const OWN_FILES_PER_CORE: u64 = 11;
 
@@ -44,7 +44,7 @@ pub fn serve(
     let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     announce_start();
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
-    let (plan, quarters) = settle_in(&host, &mut config)?;
+    let (plan, shard_memory) = settle_in(&host, &mut config)?;
     fit_file_limit(&mut config, plan.shards.len())?;
     fit_databases(&mut config);
     oom_score::follow(&config);
@@ -57,7 +57,7 @@ pub fn serve(
 
     let steering = numa::Steering::new(&host, &plan);
     let rules = Rules { is_loading: true, tls, ..Rules::new(config, users) };
-    let mut cores = Cores::start(plan, &quarters, ports.clone(), rules)?;
+    let mut cores = Cores::start(plan, &shard_memory, ports.clone(), rules)?;
     let order = cores.order.clone();
     background::start(&order)?;
     replication::start(&order)?;
@@ -66,7 +66,7 @@ pub fn serve(
     announce_initialized(&order.rules());
     listening();
     let aof = aof::Threads::start(&order)?;
-    let startup = Startup::begin(&order, aof.desk.clone(), |order| {
+    let startup = Startup::begin(&order, aof.files.clone(), |order| {
         announce_ready(&order.rules().config);
         ready();
     })?;
@@ -89,16 +89,16 @@ pub fn serve(
 }
 
 /// Places the shards and their memory, and moves the calling thread to the housekeeping cores.
-fn settle_in(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<Quarters>), String> {
+fn settle_in(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<ShardMemory>), String> {
     let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
     let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
     plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
     config.directives.memory = numa::MemoryRoom::discover(&numa::Files::system(), plan.shards.len());
-    let quarters = placement::arrange_memory(host, &plan, config)?;
+    let shard_memory = placement::arrange_memory(host, &plan, config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
         .map_err(|error| format!("housekeeping-cores: {error}"))?;
     pager::start(host, &plan)?;
-    Ok((plan, quarters))
+    Ok((plan, shard_memory))
 }
 
 fn announce_start() {
@@ -151,14 +151,14 @@ fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
 }
 
 /// Sleeps until there is a signal, a core has stopped, or listeners change or have connections. Returns those.
-fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &Doorbell) -> impl Iterator<Item = Arc<Listener>> {
+fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &EventFd) -> impl Iterator<Item = Arc<Listener>> {
     let listeners = ports.listeners();
     let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
     let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
     let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
     signals::poll(&mut polled, -1);
     if polled.last().is_some_and(|changed| changed.revents != 0) {
-        ports.changed.silence();
+        ports.changed.reset();
     }
     listeners.into_iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
 }

@@ -11,10 +11,10 @@ use crate::memory::{Home, Placement};
 const HUGE_PAGES_FROM_BYTES_PER_SHARD: usize = 64 << 20;
 
 /// Where a shard's memory comes from, and the heap of its thread.
-pub(super) type Quarters = (Placement, &'static Home);
+pub(super) type ShardMemory = (Placement, &'static Home);
 
 /// Sets up the memory of the process as the settings ask, and returns each shard's part.
-pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<Quarters>, String> {
+pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Result<Vec<ShardMemory>, String> {
     let is_cramped =
         (1..HUGE_PAGES_FROM_BYTES_PER_SHARD * plan.shards.len()).contains(&config.memory_limit_bytes().unwrap_or(0));
     let huge_pages = config.huge_pages && !is_cramped;

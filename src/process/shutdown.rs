@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 
-use crate::aof::state::Entry;
+use crate::aof::state::WriterMessage;
 use crate::config::ShutdownOptions;
 use crate::drivers::{jobs, replication};
-use crate::order::{Order, Reach};
-use crate::server::background::Request;
+use crate::order::{Needs, Order};
+use crate::server::background::BackgroundTask;
 use crate::snapshot::saves;
 
 /// How many final saves are running or waiting for the shards.
@@ -22,7 +22,7 @@ pub(super) fn on_signal(order: &Order, signal: &str) {
         std::process::exit(1);
     }
     tracing::warn!("Received {signal} scheduling shutdown...");
-    order.server.steward.ask(Request::Shutdown(options, None));
+    order.server.background.ask(BackgroundTask::Shutdown(options, None));
 }
 
 /// Saves if it should, and stops the server. It returns false if the save failed, and the server goes on.
@@ -49,14 +49,14 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     tracing::info!("Saving the final RDB snapshot before exiting.");
     UNDER_WAY.fetch_add(1, Ordering::Relaxed);
     // The server stops before the shards are let go, so no write is acknowledged that the file lacks.
-    jobs::run(order, Reach::exclusive(server), move |site| {
-        if site.server.lacks_data(site.rules)
-            || saves::save_at_once(site.keys, site.context.bookmark(site.server), site.rules, site.server)
+    jobs::run(order, Needs::exclusive(server), move |job| {
+        if job.server.lacks_data(job.rules)
+            || saves::save_at_once(job.keys, job.context.bookmark(job.server), job.rules, job.server)
         {
-            site.server.stop();
+            job.server.stop();
         } else if options.contains(ShutdownOptions::FORCE) {
             tracing::warn!("Error trying to save the DB. Exit anyway.");
-            site.server.stop();
+            job.server.stop();
         } else {
             tracing::warn!("Error trying to save the DB, can't exit.");
             tracing::warn!("Errors trying to shut down the server. Check the logs for more information.");
@@ -78,7 +78,7 @@ fn is_aof_whole(order: &Order) -> bool {
         return true;
     }
     let (sender, verdict) = mpsc::channel();
-    aof.tell(Entry::Sync(sender));
+    aof.tell(WriterMessage::Sync(sender));
     let Some(Err(reason)) = jobs::receive(order, &verdict) else { return true };
     tracing::warn!("The AOF may lack writes until it has been rewritten, can't exit: {reason}");
     false

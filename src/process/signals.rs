@@ -20,26 +20,26 @@ pub(crate) fn poll(entries: &mut [libc::pollfd], timeout_ms: i32) {
 }
 
 /// An eventfd. Its listener either watches for edges, or silences it.
-pub struct Doorbell(File);
+pub struct EventFd(File);
 
-impl Doorbell {
-    pub fn new() -> io::Result<Doorbell> {
+impl EventFd {
+    pub fn new() -> io::Result<EventFd> {
         // SAFETY: the descriptor is new.
-        Ok(Doorbell(unsafe { adopt(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)) }?.into()))
+        Ok(EventFd(unsafe { adopt(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)) }?.into()))
     }
 
-    pub fn ring(&self) {
+    pub fn notify(&self) {
         // It fails only when the count is full, which takes 2^64 rings.
         let _ = (&self.0).write(&1u64.to_ne_bytes());
     }
 
-    /// For a bell that is polled by level, which would otherwise go on ringing.
-    pub fn silence(&self) {
+    /// For a waker that is polled by level, which would otherwise go on ringing.
+    pub fn reset(&self) {
         let _ = (&self.0).read(&mut [0; 8]);
     }
 }
 
-impl AsRawFd for Doorbell {
+impl AsRawFd for EventFd {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

@@ -20,14 +20,14 @@ impl Startup {
     /// `loaded` is called once the data is being served.
     pub fn begin(
         order: &Arc<Order>,
-        desk: aof::Desk,
+        lease: aof::AofFiles,
         loaded: impl FnOnce(&Order) + Send + 'static,
     ) -> Result<Startup, String> {
         let (outcome, receiver) = mpsc::channel();
         let (still_loading, ended) = mpsc::channel::<()>();
         let spawned = jobs::spawn("loader", order, move |order| {
             let _until_the_end = still_loading;
-            match restore(order, &desk) {
+            match restore(order, &lease) {
                 _ if order.server.is_stopping() => {}
                 Ok(()) => {
                     loading::end(order);
@@ -55,9 +55,9 @@ impl Startup {
     }
 }
 
-fn restore(order: &Arc<Order>, desk: &aof::Desk) -> Result<(), String> {
+fn restore(order: &Arc<Order>, lease: &aof::AofFiles) -> Result<(), String> {
     if order.rules().config.appendonly {
-        return aof::restore(order, desk);
+        return aof::restore(order, lease);
     }
     restore_snapshot(order)
 }

@@ -1,62 +1,67 @@
 //! What lies between clients.
 //!
-//! The hub has a place in the order like a shard's, but holds no keys. A command that needs it borrows
+//! The propagator has a place in the order like a shard's, but holds no keys. A command that needs it borrows
 //! it. And while anyone follows the data, every round passes through it once its shards are done, so
-//! the hub sees all that happened, in the one order.
+//! the propagator sees all that happened, in the one order.
 
 mod write_log;
 
-pub use write_log::{Due, Log, Sink, Stream};
+pub use write_log::{AofDue, CommandStream, StreamSink, WriteLog};
 
 use std::sync::Arc;
 
-use crate::clients::{Address, Letter, Moment, Post};
-use crate::keyspace::{Note, Record};
+use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
+use crate::keyspace::{Effect, EffectRecord};
 use crate::pubsub::Subscriptions;
 use crate::tracking::Tracking;
 
 #[derive(Default)]
-pub struct Hub {
+pub struct Propagator {
     /// The ticket of the last round that had anything to tell.
     pub last_ticket: u64,
-    pub log: Log,
+    pub log: WriteLog,
     pub subscriptions: Subscriptions,
     pub tracking: Tracking,
-    pub monitors: Vec<Address>,
+    pub monitors: Vec<ClientAddress>,
 }
 
-impl Hub {
+impl Propagator {
     /// Takes in the notes of a round, or of its next command, sorted by position.
-    pub fn observe<'a>(&mut self, ticket: u64, notes: impl Iterator<Item = (&'a Record, &'a [u8])>, post: &Post) {
+    pub fn observe<'a>(
+        &mut self,
+        ticket: u64,
+        effects: impl Iterator<Item = (&'a EffectRecord, &'a [u8])>,
+        mailboxes: &Mailboxes,
+    ) {
         let mut last = None;
-        for (record, bytes) in notes {
+        for (record, bytes) in effects {
             self.last_ticket = ticket;
             self.log.observe(record, bytes);
             // `FLUSHALL` leaves a note for each database, and caches need only one.
-            let this = Some((record.position, record.note));
-            if std::mem::replace(&mut last, this) != this || record.note != Note::Flushed {
-                self.relay(record, bytes, Moment { ticket, unit: record.position.unit }, post);
+            let this = Some((record.position, record.effect));
+            if std::mem::replace(&mut last, this) != this || record.effect != Effect::Flushed {
+                self.relay(record, bytes, Moment { ticket, unit: record.position.unit }, mailboxes);
             }
         }
-        self.tracking.broadcast(post);
+        self.tracking.broadcast(mailboxes);
     }
 
     /// Passes a note on to the clients that listen for it.
     #[inline]
-    fn relay(&mut self, record: &Record, bytes: &[u8], moment: Moment, post: &Post) {
-        match record.note {
-            Note::Event(event) => self.subscriptions.notify(record.db, event, bytes, moment, post),
-            Note::Read => self.tracking.read(bytes, record.client, moment, post),
-            Note::Modified => self.tracking.modified(bytes, record.client, moment, post),
-            Note::Flushed => self.tracking.flushed(moment, post),
-            Note::Served => {
-                self.tracking.address_of(record.client).into_iter().for_each(|to| post.send(to, Letter::Served))
+    fn relay(&mut self, record: &EffectRecord, bytes: &[u8], moment: Moment, mailboxes: &Mailboxes) {
+        match record.effect {
+            Effect::Event(event) => self.subscriptions.notify(record.db, event, bytes, moment, mailboxes),
+            Effect::Read => self.tracking.read(bytes, record.client, moment, mailboxes),
+            Effect::Modified => self.tracking.modified(bytes, record.client, moment, mailboxes),
+            Effect::Flushed => self.tracking.flushed(moment, mailboxes),
+            Effect::Served => {
+                self.tracking.address_of(record.client).into_iter().for_each(|to| mailboxes.send(to, Message::Served))
             }
-            Note::Shown => {
+            Effect::Shown => {
                 let line = Arc::<[u8]>::from(bytes);
-                self.monitors.iter().for_each(|&to| post.send(to, Letter::Push(moment, line.clone())));
+                self.monitors.iter().for_each(|&to| mailboxes.send(to, Message::Push(moment, line.clone())));
             }
-            Note::Effect(_) => {}
+            Effect::Write(_) => {}
         }
     }
 

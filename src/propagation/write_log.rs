@@ -1,44 +1,44 @@
 //! The log: the effects of all rounds, in ticket order, as the commands that repeat them.
 //!
-//! The append-only file and the replicas each have a [`Stream`] of their own, since they start at different
+//! The append-only file and the replicas each have a [`CommandStream`] of their own, since they start at different
 //! moments and a script may speak to one alone. A stream hands its sink one chunk for each round.
 
 use std::sync::Arc;
 
-use crate::keyspace::{Destinations, Note, Record};
+use crate::keyspace::{Destinations, Effect, EffectRecord};
 use crate::resp::request;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 const KEPT_BYTES: usize = 1 << 20;
 
-/// Takes a stream's bytes. It is called with the hub in hand, so it must not block.
-pub trait Sink: Send {
+/// Takes a stream's bytes. It is called with the propagator in hand, so it must not block.
+pub trait StreamSink: Send {
     /// `chunk` holds whole units, and ends at offset `end` of the stream.
     fn append(&mut self, chunk: Arc<[u8]>, end: u64);
 }
 
 #[derive(Default)]
-pub struct Log {
-    pub aof: Stream,
-    pub replicas: Stream,
+pub struct WriteLog {
+    pub aof: CommandStream,
+    pub replicas: CommandStream,
     /// The append-only file's offset as the last round ended.
     aof_settled: u64,
 }
 
 /// What a round must wait for, before anyone may hear of what it wrote or read.
 #[derive(Clone, Copy, Debug)]
-pub struct Due {
+pub struct AofDue {
     pub aof_offset: u64,
     /// Whether the round itself added to the file.
     pub has_written: bool,
 }
 
-impl Log {
+impl WriteLog {
     /// Takes in a note, if it is an effect.
     #[inline]
-    pub(super) fn observe(&mut self, record: &Record, bytes: &[u8]) {
-        let Note::Effect(readers) = record.note else { return };
+    pub(super) fn observe(&mut self, record: &EffectRecord, bytes: &[u8]) {
+        let Effect::Write(readers) = record.effect else { return };
         if readers.contains(Destinations::AOF) {
             self.aof.effect(record, bytes);
         }
@@ -49,18 +49,18 @@ impl Log {
 
     /// Hands over what a round has added.
     #[inline]
-    pub fn end_round(&mut self) -> Option<Due> {
+    pub fn end_round(&mut self) -> Option<AofDue> {
         self.replicas.flush();
         self.aof.flush();
         let aof_offset = self.aof.offset();
         let has_written = std::mem::replace(&mut self.aof_settled, aof_offset) != aof_offset;
-        (has_written || self.aof.is_attached()).then_some(Due { aof_offset, has_written })
+        (has_written || self.aof.is_attached()).then_some(AofDue { aof_offset, has_written })
     }
 }
 
 #[derive(Default)]
-pub struct Stream {
-    sink: Option<Box<dyn Sink>>,
+pub struct CommandStream {
+    sink: Option<Box<dyn StreamSink>>,
     /// The offset at which `pending` starts.
     handed_over: u64,
     pending: Vec<u8>,
@@ -78,9 +78,9 @@ struct Unit {
     is_wrapped: bool,
 }
 
-impl Stream {
+impl CommandStream {
     /// Has what follows go to `sink`, counted from `offset`.
-    pub fn attach(&mut self, sink: Box<dyn Sink>, offset: u64) {
+    pub fn attach(&mut self, sink: Box<dyn StreamSink>, offset: u64) {
         self.flush();
         (self.sink, self.handed_over, self.db) = (Some(sink), offset, None);
     }
@@ -130,7 +130,7 @@ impl Stream {
     }
 
     #[inline]
-    fn effect(&mut self, record: &Record, command: &[u8]) {
+    fn effect(&mut self, record: &EffectRecord, command: &[u8]) {
         if !self.is_attached() {
             return;
         }

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use super::line::{Line, Watch};
 use super::links::Login;
-use super::request::{CROSS_SLOT, Request};
+use super::request::{CROSS_SLOT, ProxiedRequest};
 use super::transaction::Transaction;
-use super::{Context, encode_error};
+use super::{SessionEnvironment, encode_error};
 use crate::acl::{self, User};
 use crate::clients::{Caller, Client, Mode};
 use crate::commands::access::{authenticate, credentials};
 use crate::commands::connection::{Hello, checked_name};
 use crate::commands::slots::common_slot;
-use crate::commands::{self, Applicant, Command, Flag};
+use crate::commands::{self, Command, Flag, Request};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 
 pub(super) struct Dialogue {
@@ -30,10 +30,11 @@ impl Dialogue {
         command.is(Flag::NoAuth)
     }
 
-    pub fn take(&mut self, command: &'static Command, args: Args, context: &mut Context) {
+    pub fn take(&mut self, command: &'static Command, args: Args, context: &mut SessionEnvironment) {
         self.caller.mode.set(Mode::IN_MULTI, self.transaction.is_some());
         let (rules, server) = (context.rules, context.server);
-        if let Err(error) = commands::authorize(self.applicant(command, args), acl::Context::TopLevel, rules, server) {
+        if let Err(error) = commands::authorize(self.request(command, args), acl::DenialPlace::TopLevel, rules, server)
+        {
             if command.name() == "EXEC" && self.transaction.take().is_some() {
                 self.line.unwatch(context.network);
             }
@@ -62,16 +63,22 @@ impl Dialogue {
         self.line.say(encode_error(error));
     }
 
-    fn applicant<'a>(&'a self, command: &'static Command, args: Args<'a>) -> Applicant<'a> {
-        Applicant { command, args, caller: self.caller, client: &self.client }
+    fn request<'a>(&'a self, command: &'static Command, args: Args<'a>) -> Request<'a> {
+        Request { command, args, caller: self.caller, client: &self.client }
     }
 
-    fn forward(&mut self, command: &Command, args: Args, context: &Context) -> Outcome {
-        self.line.push(Request::plan(command, args, &context.network.routes)?, context.deadline_ms());
+    fn forward(&mut self, command: &Command, args: Args, context: &SessionEnvironment) -> Outcome {
+        self.line.push(ProxiedRequest::plan(command, args, &context.network.routes)?, context.deadline_ms());
         Ok(())
     }
 
-    fn transact(&mut self, command: &Command, args: Args, reply: &mut Replies, context: &mut Context) -> Outcome {
+    fn transact(
+        &mut self,
+        command: &Command,
+        args: Args,
+        reply: &mut Replies,
+        context: &mut SessionEnvironment,
+    ) -> Outcome {
         match (command.name(), self.transaction.is_some()) {
             ("MULTI", true) => return Err(Error::new("ERR MULTI calls can not be nested")),
             ("WATCH", true) => return Err(Error::new("ERR WATCH inside MULTI is not allowed")),
@@ -96,7 +103,7 @@ impl Dialogue {
         Ok(())
     }
 
-    fn end_transaction(&mut self, context: &mut Context) {
+    fn end_transaction(&mut self, context: &mut SessionEnvironment) {
         self.transaction = None;
         self.line.unwatch(context.network);
     }
@@ -104,7 +111,13 @@ impl Dialogue {
 
 /// The commands about the connection itself.
 impl Dialogue {
-    fn converse(&mut self, command: &'static Command, args: Args, reply: &mut Replies, cx: &mut Context) -> Outcome {
+    fn converse(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        reply: &mut Replies,
+        cx: &mut SessionEnvironment,
+    ) -> Outcome {
         match (command.name(), args.total()) {
             ("PING", 1) => reply.status("PONG"),
             ("PING" | "ECHO", 2) => reply.bulk(args.word(1)),
@@ -136,7 +149,13 @@ impl Dialogue {
         Ok(())
     }
 
-    fn hello(&mut self, command: &'static Command, args: Args, reply: &mut Replies, context: &Context) -> Outcome {
+    fn hello(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        reply: &mut Replies,
+        context: &SessionEnvironment,
+    ) -> Outcome {
         let hello = Hello::parse(args.from(1), self.caller.protocol)?;
         hello.credentials.map(|credentials| self.log_in(command, args, credentials, context)).transpose()?;
         hello.apply(&mut self.caller, &self.client, reply, ["standalone", "master"])?;
@@ -146,8 +165,14 @@ impl Dialogue {
     }
 
     /// The password is checked here, and is kept for each node to check again.
-    fn log_in(&mut self, command: &'static Command, args: Args, given: (&[u8], &[u8]), context: &Context) -> Outcome {
-        self.become_user(authenticate(self.applicant(command, args), given, context.rules, context.server)?);
+    fn log_in(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        given: (&[u8], &[u8]),
+        context: &SessionEnvironment,
+    ) -> Outcome {
+        self.become_user(authenticate(self.request(command, args), given, context.rules, context.server)?);
         self.caller.mode.insert(Mode::AUTHENTICATED);
         let credentials = Some((given.0.to_vec(), given.1.to_vec()));
         self.change_login(Login { credentials, is_resp3: self.line.login.is_resp3 });

@@ -13,8 +13,8 @@ use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::links::{Answer, Lane, Login, Receipt};
-use super::request::{Join, Kind, Part, Request, Target};
+use super::links::{Answer, Lane, Login, PartId};
+use super::request::{Join, Kind, Part, ProxiedRequest, Target};
 use super::routes::Redirection;
 use super::{Id, Network, encode_error};
 use crate::resp::{Error, Replies};
@@ -55,7 +55,7 @@ impl Entry {
 }
 
 /// The parts that are in flight for one slot.
-struct Traffic {
+struct SlotTraffic {
     count: usize,
     /// The link on which more may follow them.
     open_on: Option<Id>,
@@ -83,7 +83,7 @@ pub(super) struct Line {
     /// No entry before this one waits, unless there has been a refusal.
     next: usize,
     flying: usize,
-    traffic: HashMap<u16, Traffic>,
+    traffic: HashMap<u16, SlotTraffic>,
     /// After a refusal, when to send again.
     resume_ms: Option<u64>,
     /// How many entries it takes.
@@ -136,7 +136,7 @@ impl Line {
         self.resume_ms.is_some() && self.flying == 0
     }
 
-    pub fn push(&mut self, request: Request, deadline_ms: u64) {
+    pub fn push(&mut self, request: ProxiedRequest, deadline_ms: u64) {
         self.requests.push_back((request.parts.len(), request.join));
         for part in request.parts {
             self.request_bytes += part.bytes.len();
@@ -200,7 +200,7 @@ impl Line {
     /// Sends an entry if it waits. Returns false if it must wait on.
     fn launch(&mut self, at: usize, network: &mut Network) -> bool {
         let Entry { part: Some(part), state: State::Waiting, refusals, .. } = &self.entries[at] else { return true };
-        let (slot, is_gregarious) = (part.target.slot(), matches!(part.kind, Kind::Key(_)) && *refusals == 0);
+        let (slot, may_share_link) = (part.target.slot(), matches!(part.kind, Kind::Key(_)) && *refusals == 0);
         // What has no key, such as `PUBLISH` or `FLUSHALL`, is ordered against all that has one.
         let is_alike = !part.kind.is_solitary() && self.traffic.is_empty() == slot.is_none();
         if self.flying > 0 && !is_alike {
@@ -214,15 +214,15 @@ impl Line {
             }
         };
         if let Some(slot) = slot {
-            let open_on = is_gregarious.then_some(link);
-            let traffic = self.traffic.entry(slot).or_insert(Traffic { count: 0, open_on });
-            if traffic.count > 0 && !(is_gregarious && traffic.open_on == open_on) {
+            let open_on = may_share_link.then_some(link);
+            let traffic = self.traffic.entry(slot).or_insert(SlotTraffic { count: 0, open_on });
+            if traffic.count > 0 && !(may_share_link && traffic.open_on == open_on) {
                 return false;
             }
             traffic.count += 1;
         }
         let (receipt, asks) = (
-            Receipt { session: self.session, number: self.released + at as u64, slot },
+            PartId { session: self.session, number: self.released + at as u64, slot },
             matches!(part.target, Target::Importer(..)),
         );
         let pieces = [if asks { ASKING } else { b"" }, &part.bytes];
@@ -265,7 +265,7 @@ impl Line {
 
 /// Answers in.
 impl Line {
-    pub fn answer(&mut self, receipt: Receipt, answer: Answer, network: &mut Network) {
+    pub fn answer(&mut self, receipt: PartId, answer: Answer, network: &mut Network) {
         let at = (receipt.number - self.released) as usize;
         let Entry { part: Some(part), state: State::Flying { link, since_ms }, deadline_ms, .. } =
             &mut self.entries[at]

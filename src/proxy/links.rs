@@ -42,7 +42,7 @@ pub(super) enum Lane {
 
 /// Names a part among all that are in flight.
 #[derive(Clone, Copy)]
-pub(super) struct Receipt {
+pub(super) struct PartId {
     pub session: Id,
     pub number: u64,
     /// The part's slot, if it has one.
@@ -59,7 +59,7 @@ pub(super) enum Answer {
 
 /// A part that is in flight. It may be several commands, and then the last one's reply is its answer.
 struct Awaited {
-    receipt: Receipt,
+    receipt: PartId,
     replies_left: usize,
     first_error: Option<Vec<u8>>,
 }
@@ -83,7 +83,7 @@ impl Awaited {
 
 type Destination = (Rc<Node>, Rc<Login>);
 
-struct Link {
+struct NodeConnection {
     lane: Lane,
     destination: Destination,
     /// Nothing is sent until the node has accepted the login, or it would run as the default user.
@@ -100,9 +100,9 @@ struct Link {
     deposed_ms: Option<u64>,
 }
 
-impl Link {
+impl NodeConnection {
     /// Takes the whole replies out of the input. An error is for all who still wait.
-    fn read(&mut self, answers: &mut Vec<(Receipt, Answer)>) -> Result<(), Error> {
+    fn read(&mut self, answers: &mut Vec<(PartId, Answer)>) -> Result<(), Error> {
         let node = &self.destination.0;
         let babble = || Error::from(format!("ERR The node at {node} has sent the proxy something that is no reply"));
         let mut rest = &self.input[..];
@@ -131,18 +131,18 @@ impl Link {
 }
 
 #[derive(Default)]
-pub(super) struct Links {
-    links: HashMap<Id, Link>,
+pub(super) struct NodeConnections {
+    links: HashMap<Id, NodeConnection>,
     pool: HashMap<Lane, HashMap<Destination, Id>>,
     dialed: u64,
     /// The links that may have something to send.
     loaded: Vec<Id>,
     pub actions: Vec<Action>,
-    pub answers: Vec<(Receipt, Answer)>,
+    pub answers: Vec<(PartId, Answer)>,
 }
 
 /// What sessions ask.
-impl Links {
+impl NodeConnections {
     /// A link that has room for a part. It may be new, if there are fewer than `limit`.
     pub fn find(&mut self, lane: Lane, destination: Destination, limit: usize, now_ms: u64) -> Result<Id, Error> {
         let Some(&id) = self.pool.get(&lane).and_then(|links| links.get(&destination)) else {
@@ -161,7 +161,7 @@ impl Links {
         let id = Id(Id::FIRST_LINK + self.dialed);
         self.actions.extend([Action::Dial(id, destination.0.clone()), Action::Send(id, destination.1.greeting())]);
         self.pool.entry(lane).or_default().insert(destination.clone(), id);
-        let link = Link {
+        let link = NodeConnection {
             lane,
             destination,
             is_greeted: false,
@@ -182,7 +182,7 @@ impl Links {
     }
 
     /// Queues a part that is so many commands, on an open link.
-    pub fn send(&mut self, id: Id, receipt: Receipt, pieces: [&[u8]; 2], commands: usize, now_ms: u64) {
+    pub fn send(&mut self, id: Id, receipt: PartId, pieces: [&[u8]; 2], commands: usize, now_ms: u64) {
         let link = self.links.get_mut(&id).expect("the link is open");
         if link.output.is_empty() {
             self.loaded.push(id);
@@ -204,7 +204,7 @@ impl Links {
 }
 
 /// What the runtime reports, and what time brings.
-impl Links {
+impl NodeConnections {
     /// Sends all that a turn has queued, in one piece for each link.
     pub fn flush(&mut self) {
         for id in self.loaded.drain(..) {
@@ -239,7 +239,7 @@ impl Links {
         });
     }
 
-    fn close(&mut self, id: Id, answer: impl Fn(&Link) -> Answer) {
+    fn close(&mut self, id: Id, answer: impl Fn(&NodeConnection) -> Answer) {
         let Some(link) = self.links.remove(&id) else { return };
         self.pool.get_mut(&link.lane).expect("a link is in the pool").remove(&link.destination);
         self.answers.extend(link.awaited.iter().map(|awaited| (awaited.receipt, answer(&link))));
@@ -254,13 +254,13 @@ impl Links {
 
     /// Closes the links that are idle or overdue, and returns the bytes that the others hold.
     pub fn tick(&mut self, config: &Config, now_ms: u64) -> usize {
-        let is_spent = |link: &Link| match link.awaited.is_empty() {
+        let is_spent = |link: &NodeConnection| match link.awaited.is_empty() {
             true => now_ms - link.active_ms > IDLE_MS && !matches!(link.lane, Lane::Watching(_)),
             false => link.is_overdue(config, now_ms),
         };
         let spent: Vec<_> = self.links.iter().filter(|(_, link)| is_spent(link)).map(|(&id, _)| id).collect();
         spent.into_iter().for_each(|id| self.broken(id));
-        let trim = |link: &mut Link| {
+        let trim = |link: &mut NodeConnection| {
             link.input.shrink_to(2 * link.input.len());
             link.awaited.shrink_to(2 * link.awaited.len());
             link.input.capacity() + link.output.capacity() + link.unsent_bytes

@@ -22,12 +22,12 @@ use foldhash::{HashMap, HashSet};
 
 pub use routes::Node;
 
-use crate::clients::{Address, Caller, Client, Endpoints};
+use crate::clients::{Caller, Client, ClientAddress, Endpoints};
 use crate::connection::{PROTECTED_MODE, TOO_MANY_CLIENTS};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
-use crate::stats::proxy::Figures;
-use links::{Lane, Links};
+use crate::stats::proxy::ProxyCounters;
+use links::{Lane, NodeConnections};
 use routes::Routes;
 use session::Session;
 
@@ -62,20 +62,20 @@ pub enum Action {
 /// The nodes' side of the proxy.
 struct Network {
     routes: Routes,
-    links: Links,
+    links: NodeConnections,
     max_links: usize,
-    figures: Figures,
+    figures: ProxyCounters,
     now_ms: u64,
 }
 
 /// What a session works with.
-struct Context<'a> {
+struct SessionEnvironment<'a> {
     rules: &'a Rules,
     server: &'a Server,
     network: &'a mut Network,
 }
 
-impl Context<'_> {
+impl SessionEnvironment<'_> {
     /// When a request that is planned now stops being tried again.
     fn deadline_ms(&self) -> u64 {
         self.network.now_ms + self.rules.config.cluster_proxy_timeout_ms
@@ -97,8 +97,8 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(server: Arc<Server>, rules: Arc<Rules>, now_ms: u64) -> Proxy {
         let routes = Routes::new(rules.slots.clone().expect("only a node has a proxy"), &rules.config);
-        let (links, max_links) = (Links::default(), rules.config.maxclients);
-        let network = Network { routes, links, max_links, figures: Figures::default(), now_ms };
+        let (links, max_links) = (NodeConnections::default(), rules.config.maxclients);
+        let network = Network { routes, links, max_links, figures: ProxyCounters::default(), now_ms };
         let (sessions, stirred, backing_off) = Default::default();
         Proxy { server, rules, network, sessions, stirred, backing_off, next_tick_ms: now_ms }
     }
@@ -120,7 +120,7 @@ impl Proxy {
     /// Takes on a client, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
     pub fn open(&mut self, id: Id, endpoints: Endpoints) {
         let (Rules { config, users, .. }, is_local) = (&*self.rules, endpoints.is_local);
-        let address = Address { id: id.0, core: 0, slot: 0 };
+        let address = ClientAddress { id: id.0, core: 0, slot: 0 };
         let client = Client::new(address, endpoints, users.default_user().clone(), self.network.now_ms);
         let mut session = Box::new(Session::new(id, client, Caller::new(users)));
         let (is_full, is_shut_out) = (self.server.proxy.enter() > config.maxclients, self.rules.shuts_out(is_local));
@@ -195,8 +195,8 @@ impl Proxy {
         }
     }
 
-    pub fn figures(&self) -> Figures {
-        Figures { links: self.network.links.count() as u64, ..self.network.figures }
+    pub fn figures(&self) -> ProxyCounters {
+        ProxyCounters { links: self.network.links.count() as u64, ..self.network.figures }
     }
 
     fn serve(&mut self, id: Id) {
@@ -207,7 +207,8 @@ impl Proxy {
             self.network.figures.limit_disconnections += 1;
             return self.close(id);
         }
-        let output = session.advance(&mut Context { rules, server: &self.server, network: &mut self.network });
+        let output =
+            session.advance(&mut SessionEnvironment { rules, server: &self.server, network: &mut self.network });
         if !output.is_empty() {
             self.network.links.actions.push(Action::Send(id, output));
         }

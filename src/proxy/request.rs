@@ -115,14 +115,14 @@ impl Join {
     }
 }
 
-pub(super) struct Request {
+pub(super) struct ProxiedRequest {
     pub parts: SmallVec<[Part; 1]>,
     pub join: Join,
 }
 
-impl From<Part> for Request {
-    fn from(part: Part) -> Request {
-        Request { parts: smallvec![part], join: Join::First }
+impl From<Part> for ProxiedRequest {
+    fn from(part: Part) -> ProxiedRequest {
+        ProxiedRequest { parts: smallvec![part], join: Join::First }
     }
 }
 
@@ -163,15 +163,15 @@ fn unsupported(command: &Command) -> Error {
     format!("ERR '{}' is not available on the proxy port: {advice}", command.lower_name()).into()
 }
 
-impl Request {
+impl ProxiedRequest {
     /// For a command that has the right number of words.
-    pub fn plan(command: &Command, args: Args, routes: &Routes) -> Result<Request, Error> {
+    pub fn plan(command: &Command, args: Args, routes: &Routes) -> Result<ProxiedRequest, Error> {
         let whole = |target, kind| Part::new(command, encode(args), target, kind);
         let keyless = |node: &Rc<Node>| whole(Target::Node(node.clone()), Kind::Keyless);
         match Scope::of(command)? {
             Scope::ThisNode => Ok(keyless(routes.myself()).into()),
             Scope::Masters(join) => {
-                any_master(routes).map(|_| Request { parts: routes.masters.iter().map(keyless).collect(), join })
+                any_master(routes).map(|_| ProxiedRequest { parts: routes.masters.iter().map(keyless).collect(), join })
             }
             Scope::Keys => match common_slot([(command, args)]) {
                 Ok(Some(slot)) => Ok(whole(Target::Owner(slot), kind_of(command, args)).into()),
@@ -212,7 +212,7 @@ fn one_key(key: &[u8]) -> Kind {
 }
 
 /// Makes a part for each slot of a command that treats each key alone.
-fn split(command: &Command, args: Args) -> Result<Request, Error> {
+fn split(command: &Command, args: Args) -> Result<ProxiedRequest, Error> {
     let (step, join) = command.words_per_key().zip(command.join).ok_or(CROSS_SLOT)?;
     if !(args.total() - 1).is_multiple_of(step) {
         return Err(Error::arity(command.name()));
@@ -237,7 +237,7 @@ fn split(command: &Command, args: Args) -> Result<Request, Error> {
         commands::Join::Sum => Join::Sum,
         commands::Join::Ok => Join::First,
     };
-    Ok(Request { parts: groups.into_iter().map(part).collect(), join })
+    Ok(ProxiedRequest { parts: groups.into_iter().map(part).collect(), join })
 }
 
 /// A node gets only what the proxy has itself framed, so the two cannot disagree on where a request ends.

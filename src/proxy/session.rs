@@ -4,7 +4,7 @@ use std::mem::take;
 
 use super::dialogue::Dialogue;
 use super::line::Line;
-use super::{Context, Id, MAX_REPLY_BYTES};
+use super::{Id, MAX_REPLY_BYTES, SessionEnvironment};
 use crate::clients::{Caller, Client, Mode};
 use crate::commands;
 use crate::config::Config;
@@ -79,7 +79,7 @@ impl Session {
     }
 
     /// Does all that can be done, and returns what to send.
-    pub fn advance(&mut self, context: &mut Context) -> Vec<u8> {
+    pub fn advance(&mut self, context: &mut SessionEnvironment) -> Vec<u8> {
         loop {
             self.plan(context);
             // Nobody may be there to take what a blocking command would pop.
@@ -96,7 +96,7 @@ impl Session {
         self.output.take_plain().expect("nothing is held by reference")
     }
 
-    fn plan(&mut self, context: &mut Context) {
+    fn plan(&mut self, context: &mut SessionEnvironment) {
         let mut spans = Vec::<Span>::new();
         while self.dialogue.line.has_room() && !self.is_backlogged() && !self.mode().contains(Mode::QUITTING) {
             let max_bulk_bytes = context.rules.config.proto_max_bulk_len;
@@ -176,7 +176,7 @@ impl Session {
 }
 
 /// Returns false if the request must be offered again later.
-fn offer(dialogue: &mut Dialogue, args: Args, context: &mut Context) -> bool {
+fn offer(dialogue: &mut Dialogue, args: Args, context: &mut SessionEnvironment) -> bool {
     match commands::table().find(args) {
         Ok(command) if Dialogue::needs_empty_line(command) && !dialogue.line.is_empty() => return false,
         Ok(command) => dialogue.take(command, args, context),

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::line::Line;
-use super::links::Links;
-use super::request::Request;
+use super::links::NodeConnections;
+use super::request::ProxiedRequest;
 use super::routes::Routes;
 use super::{Action, Id, Network};
 use crate::cluster::{NodeAddress, SlotMap};
@@ -35,12 +35,14 @@ impl Stage {
         let (owner, _) = (map.add_node(address(OWNER)), map.add_node(address(OTHER)));
         (0..SLOTS as u16).for_each(|slot| map.assign(slot, owner));
         let routes = Routes::new(Arc::new(map), &Config::default());
-        let network = Network { routes, links: Links::default(), max_links: 9, figures: Default::default(), now_ms: 0 };
+        let network =
+            Network { routes, links: NodeConnections::default(), max_links: 9, figures: Default::default(), now_ms: 0 };
         let (links, carried, output) = Default::default();
         let mut stage = Stage { line: Line::new(Id(1)), network, links, carried, output };
         for request in requests {
             let words: Words = request.split(' ').collect();
-            let request = Request::plan(table().find(words.args()).unwrap(), words.args(), &stage.network.routes);
+            let request =
+                ProxiedRequest::plan(table().find(words.args()).unwrap(), words.args(), &stage.network.routes);
             stage.line.push(request.unwrap(), DEADLINE_MS);
         }
         stage.pass(0);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::clients::{Address, Letter, Moment, Post};
+use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::config::EventClasses;
 use crate::keyspace::Event;
 use crate::resp::{Protocol, Replies, glob};
@@ -23,7 +23,7 @@ impl Topic {
 }
 
 /// In order of id.
-type Subscribers = SmallVec<[Address; 1]>;
+type Subscribers = SmallVec<[ClientAddress; 1]>;
 
 /// About what a subscription takes in the two tables, besides its name.
 const BYTES_PER_SUBSCRIPTION: usize = 128;
@@ -43,7 +43,7 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub fn subscribe(&mut self, client: Address, topic: Topic, name: &[u8]) {
+    pub fn subscribe(&mut self, client: ClientAddress, topic: Topic, name: &[u8]) {
         let table = &mut self.by_name[topic as usize];
         let name = table.get_key_value(name).map_or_else(|| name.into(), |(known, _)| known.clone());
         let own = self.by_client.entry(client.id).or_default();
@@ -97,16 +97,23 @@ impl Subscriptions {
         self.by_name[topic as usize].keys().map(|name| &**name)
     }
 
-    pub fn subscribers(&self, topic: Topic, name: &[u8]) -> &[Address] {
+    pub fn subscribers(&self, topic: Topic, name: &[u8]) -> &[ClientAddress] {
         self.by_name[topic as usize].get(name).map_or(&[], |subscribers| subscribers)
     }
 
     /// Mails a message on a channel or a shard channel, and returns how many copies went out.
-    pub fn publish(&self, topic: Topic, channel: &[u8], message: &[u8], moment: Moment, post: &Post) -> usize {
-        let mail = |subscribers: &[Address], words: &[&[u8]]| {
+    pub fn publish(
+        &self,
+        topic: Topic,
+        channel: &[u8],
+        message: &[u8],
+        moment: Moment,
+        mailboxes: &Mailboxes,
+    ) -> usize {
+        let mail = |subscribers: &[ClientAddress], words: &[&[u8]]| {
             if !subscribers.is_empty() {
                 let push = encode(words);
-                subscribers.iter().for_each(|&to| post.send(to, Letter::Push(moment, push.clone())));
+                subscribers.iter().for_each(|&to| mailboxes.send(to, Message::Push(moment, push.clone())));
             }
             subscribers.len()
         };
@@ -119,7 +126,7 @@ impl Subscriptions {
     }
 
     /// Publishes a keyspace notification, on the kinds of channel that the event's class includes.
-    pub(crate) fn notify(&self, db: u16, event: Event, key: &[u8], moment: Moment, post: &Post) {
+    pub(crate) fn notify(&self, db: u16, event: Event, key: &[u8], moment: Moment, mailboxes: &Mailboxes) {
         if self.by_client.is_empty() {
             return;
         }
@@ -129,7 +136,7 @@ impl Subscriptions {
         {
             if event.class.contains(class) {
                 let channel = [prefix, digits.format(db).as_bytes(), b"__:", subject].concat();
-                self.publish(Topic::Channel, &channel, message, moment, post);
+                self.publish(Topic::Channel, &channel, message, moment, mailboxes);
             }
         }
     }

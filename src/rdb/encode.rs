@@ -84,9 +84,9 @@ impl KeyEncoder {
     pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
         let mut out = Output::new(compresses);
         out.key_head(key, metadata, layout_of(kind, value.stored()));
-        KeyEncoder(Paused::new(out, |mut desk| async move {
-            encode(kind, value.stored(), &mut desk.slicer()).await;
-            desk
+        KeyEncoder(Paused::new(out, |mut owner| async move {
+            encode(kind, value.stored(), &mut owner.slicer()).await;
+            owner
         }))
     }
 

@@ -16,21 +16,21 @@ use super::Output;
 pub const SLICE_BYTES: usize = 16 * 1024;
 
 /// Where a paused encoder leaves its slice. Both sides run on one thread, so the lock is never contended.
-type Tray = Mutex<Vec<u8>>;
+type PendingOutput = Mutex<Vec<u8>>;
 
 /// The [`Output`] of an encoder.
 pub struct Slicer<'a> {
     out: &'a mut Output,
     /// Without one, the encoder never pauses.
-    tray: Option<&'a Tray>,
+    pending: Option<&'a PendingOutput>,
 }
 
 impl Slicer<'_> {
     /// Pauses if a slice is full.
     #[inline]
     pub async fn breathe(&mut self) {
-        if let Some(tray) = self.tray.filter(|_| self.out.bytes.len() >= SLICE_BYTES) {
-            std::mem::swap(&mut *tray.lock(), &mut self.out.bytes);
+        if let Some(pending) = self.pending.filter(|_| self.out.bytes.len() >= SLICE_BYTES) {
+            std::mem::swap(&mut *pending.lock(), &mut self.out.bytes);
             let mut has_paused = false;
             std::future::poll_fn(|_| {
                 if std::mem::replace(&mut has_paused, true) { Poll::Ready(()) } else { Poll::Pending }
@@ -74,44 +74,47 @@ impl DerefMut for Slicer<'_> {
 
 /// Runs an encoder to its end.
 pub fn run(out: &mut Output, encoder: impl AsyncFnOnce(&mut Slicer)) {
-    let poll = pin!(encoder(&mut Slicer { out, tray: None })).poll(&mut Context::from_waker(Waker::noop()));
+    let poll = pin!(encoder(&mut Slicer { out, pending: None })).poll(&mut Context::from_waker(Waker::noop()));
     debug_assert!(poll.is_ready());
 }
 
 /// An encoder between two slices.
 pub struct Paused {
     future: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-    tray: Arc<Tray>,
+    pending: Arc<PendingOutput>,
 }
 
 /// What an encoder that pauses owns. It lends out the [`Slicer`].
-pub struct Desk {
+pub struct SlicerOwner {
     out: Output,
-    tray: Arc<Tray>,
+    pending: Arc<PendingOutput>,
 }
 
-impl Desk {
+impl SlicerOwner {
     pub fn slicer(&mut self) -> Slicer<'_> {
-        Slicer { out: &mut self.out, tray: Some(&self.tray) }
+        Slicer { out: &mut self.out, pending: Some(&self.pending) }
     }
 }
 
 impl Paused {
-    /// `encoder` adds to what `out` holds, and returns the desk that it was given.
-    pub fn new<F: Future<Output = Desk> + Send + 'static>(out: Output, encoder: impl FnOnce(Desk) -> F) -> Paused {
-        let tray = Arc::<Tray>::default();
-        let encoding = encoder(Desk { out, tray: Arc::clone(&tray) });
+    /// `encoder` adds to what `out` holds, and returns the lease that it was given.
+    pub fn new<F: Future<Output = SlicerOwner> + Send + 'static>(
+        out: Output,
+        encoder: impl FnOnce(SlicerOwner) -> F,
+    ) -> Paused {
+        let pending = Arc::<PendingOutput>::default();
+        let encoding = encoder(SlicerOwner { out, pending: Arc::clone(&pending) });
         let future = async {
-            let Desk { out, tray } = encoding.await;
-            *tray.lock() = out.bytes;
+            let SlicerOwner { out, pending } = encoding.await;
+            *pending.lock() = out.bytes;
         };
-        Paused { future: Some(Box::pin(future)), tray }
+        Paused { future: Some(Box::pin(future)), pending }
     }
 
     /// Appends the next slice, and returns whether it was the last.
     pub fn resume(&mut self, bytes: &mut Vec<u8>) -> bool {
         self.future.take_if(|future| future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
-        bytes.append(&mut self.tray.lock());
+        bytes.append(&mut self.pending.lock());
         self.future.is_none()
     }
 }

@@ -1,6 +1,6 @@
 //! A `FAILOVER` under way: writes are held, a replica catches up, and the two change places.
 
-use super::{Ledger, Replica};
+use super::{Replica, ReplicationState};
 use crate::config::Master;
 
 pub struct Failover {
@@ -19,7 +19,7 @@ impl Replica {
     }
 }
 
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     /// What a failover that waits for a replica should do now: step down for one, give up, or nothing.
     pub fn failover_verdict(&self) -> Option<Result<Master, &'static str>> {
         let failover = self.failover.as_ref().filter(|failover| !failover.has_stepped_down)?;

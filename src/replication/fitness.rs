@@ -1,12 +1,12 @@
 //! A replica that lacks a write of its master's is *unfit*, until a full sync or an operator makes it otherwise.
 //!
-//! The core that meets the write tells the feed, and whoever opens the ledger next acts on that before anything else.
+//! The core that meets the write tells the feed, and whoever opens the replication state next acts on that before anything else.
 //! So nothing that follows the write in the order, such as a promotion or the cut of a snapshot, finds the replica fit.
 
-use super::{History, Ledger, Phase};
+use super::{Phase, ReplicationState, StreamHistory};
 use crate::aof::Failure;
 
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     #[inline]
     pub(super) fn notice_failure(&mut self) {
         if let Some(failure) = self.link.feed_failure() {
@@ -27,7 +27,7 @@ impl Ledger<'_> {
         self.link.failures += 1;
         self.release_feed();
         self.set_phase(Phase::Connect);
-        self.replace_history(History::unrelated(offset));
+        self.replace_history(StreamHistory::unrelated(offset));
         self.tell_threads();
     }
 }

@@ -52,7 +52,7 @@ impl Bookmark {
     }
 }
 
-pub struct History {
+pub struct StreamHistory {
     pub now: Point,
     /// Where this stream branched off another, at a promotion. Up to there the two are the same bytes.
     pub branch: Option<Point>,
@@ -60,20 +60,20 @@ pub struct History {
     pub backlog: Option<Backlog>,
 }
 
-impl Default for History {
-    fn default() -> History {
-        History::unrelated(0)
+impl Default for StreamHistory {
+    fn default() -> StreamHistory {
+        StreamHistory::unrelated(0)
     }
 }
 
-impl History {
+impl StreamHistory {
     /// A stream that no other server knows.
-    pub fn unrelated(offset: u64) -> History {
-        History { now: Point { id: StreamId::random(), offset }, branch: None, backlog: None }
+    pub fn unrelated(offset: u64) -> StreamHistory {
+        StreamHistory { now: Point { id: StreamId::random(), offset }, branch: None, backlog: None }
     }
 
-    pub fn starting_at(now: Point) -> History {
-        History { now, branch: None, backlog: Some(Backlog::default()) }
+    pub fn starting_at(now: Point) -> StreamHistory {
+        StreamHistory { now, branch: None, backlog: Some(Backlog::default()) }
     }
 
     /// Goes on under another name, and still answers to the old one for what came before.
@@ -102,7 +102,7 @@ impl History {
 mod tests {
     use super::*;
 
-    fn write(history: &mut History, text: &str) {
+    fn write(history: &mut StreamHistory, text: &str) {
         history.backlog.as_mut().unwrap().push(&text.as_bytes().into());
         history.now.offset += text.len() as u64;
     }
@@ -110,7 +110,7 @@ mod tests {
     #[test]
     fn the_old_id_holds_only_up_to_the_branch() {
         let (old, new) = (StreamId::random(), StreamId::random());
-        let mut history = History::starting_at(Point { id: old, offset: 10 });
+        let mut history = StreamHistory::starting_at(Point { id: old, offset: 10 });
         write(&mut history, "abc");
         history.branch_as(new);
         write(&mut history, "de");

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Bookmark, Ledger};
+use super::{Bookmark, ReplicationState};
 use crate::aof::Failure;
 use crate::clients::Feed;
 use crate::config::Master;
@@ -32,7 +32,7 @@ impl Phase {
 }
 
 #[derive(Default)]
-pub struct Link {
+pub struct MasterLink {
     /// Goes up with each change of master. The work of an earlier term must then stop, and leave no trace.
     pub term: u64,
     pub master: Option<Master>,
@@ -61,7 +61,7 @@ pub struct Link {
     pub open_transaction: Vec<u8>,
 }
 
-impl Link {
+impl MasterLink {
     /// Whether this client is the one that applies the stream.
     pub fn is_through(&self, client_id: u64) -> bool {
         self.feed.as_ref().is_some_and(|(feed, _)| feed.client_id == client_id)
@@ -76,13 +76,13 @@ impl Link {
     }
 }
 
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     /// Disowns the link to the master of the time, if there is one.
     pub fn start_term(&mut self, master: Option<Master>) {
         self.set_phase(Phase::Connect);
-        let Link { term, total_attempts, down_total_ms, .. } = self.link;
+        let MasterLink { term, total_attempts, down_total_ms, .. } = self.link;
         let (term, db, changed_ms) = (term + 1, self.link.selected_db(), self.now_ms);
-        self.link = Link { term, master, total_attempts, down_total_ms, db, changed_ms, ..Link::default() };
+        self.link = MasterLink { term, master, total_attempts, down_total_ms, db, changed_ms, ..MasterLink::default() };
         self.tell_threads();
     }
 

@@ -17,13 +17,13 @@ mod waits;
 pub use acknowledger::{Acknowledger, DiskProgress};
 pub use failover::Failover;
 pub use handshake::{Agreement, Handshake, Step};
-pub use history::{Bookmark, History, Point, StreamId};
-pub use master_link::{Link, Phase};
+pub use history::{Bookmark, Point, StreamHistory, StreamId};
+pub use master_link::{MasterLink, Phase};
 pub use payload::{Envelope, Inspector};
 pub use replica::{Replica, Stage, Traits};
 pub use role::RoleChange;
 pub use shared::Replication;
-pub use state::{Ledger, State};
+pub use state::{LockedState, ReplicationState};
 pub use waits::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 use crate::resp::Replies;

@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Ledger, State};
+use super::{LockedState, ReplicationState};
 use crate::server::Server;
 
 #[derive(Default)]
 pub struct Replication {
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<LockedState>,
     /// Wakes the replication threads.
     pub(super) news: Condvar,
     /// What admission needs of the state, to be read without the lock.
@@ -38,7 +38,7 @@ impl Replication {
 }
 
 impl Server {
-    pub fn ledger(&self) -> Ledger<'_> {
-        Ledger::open(self)
+    pub fn replication_state(&self) -> ReplicationState<'_> {
+        ReplicationState::open(self)
     }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{Failover, History, Link, Point, Replica, Stage, Wait};
+use super::{Failover, MasterLink, Point, Replica, Stage, StreamHistory, Wait};
 use crate::aof::Failure;
-use crate::clients::{Client, Letter};
+use crate::clients::{Client, Message};
 use crate::config::{Config, OutputLimit};
 use crate::server::Server;
 
@@ -17,9 +17,9 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 
 #[derive(Default)]
-pub struct State {
-    pub history: History,
-    pub link: Link,
+pub struct LockedState {
+    pub history: StreamHistory,
+    pub link: MasterLink,
     pub failover: Option<Failover>,
     /// The write of its master's that this replica lacks.
     pub unfit: Option<Failure>,
@@ -63,23 +63,23 @@ struct Limits {
 }
 
 /// The state, locked.
-pub struct Ledger<'a> {
-    state: MutexGuard<'a, State>,
+pub struct ReplicationState<'a> {
+    state: MutexGuard<'a, LockedState>,
     pub(crate) server: &'a Server,
     /// On a clock that never steps.
     pub now_ms: u64,
 }
 
-impl Deref for Ledger<'_> {
-    type Target = State;
+impl Deref for ReplicationState<'_> {
+    type Target = LockedState;
 
-    fn deref(&self) -> &State {
+    fn deref(&self) -> &LockedState {
         &self.state
     }
 }
 
-impl DerefMut for Ledger<'_> {
-    fn deref_mut(&mut self) -> &mut State {
+impl DerefMut for ReplicationState<'_> {
+    fn deref_mut(&mut self) -> &mut LockedState {
         &mut self.state
     }
 }
@@ -88,12 +88,13 @@ fn steady_ms(server: &Server) -> u64 {
     server.environment.unix_ms().saturating_add_signed(-server.environment.clock_step_ms())
 }
 
-impl<'a> Ledger<'a> {
-    pub(crate) fn open(server: &'a Server) -> Ledger<'a> {
-        let mut ledger = Ledger { state: server.replication.state.lock(), now_ms: steady_ms(server), server };
-        ledger.forget_closed();
-        ledger.notice_failure();
-        ledger
+impl<'a> ReplicationState<'a> {
+    pub(crate) fn open(server: &'a Server) -> ReplicationState<'a> {
+        let mut replication =
+            ReplicationState { state: server.replication.state.lock(), now_ms: steady_ms(server), server };
+        replication.forget_closed();
+        replication.notice_failure();
+        replication
     }
 
     /// Lets go of the lock until there is news for the replication threads, or for `patience` at most.
@@ -122,7 +123,7 @@ impl<'a> Ledger<'a> {
 }
 
 /// The replicas.
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     /// Those that have asked for the stream.
     pub fn replicas(&self) -> impl Iterator<Item = &Replica> + Clone {
         self.replicas.iter().filter(|replica| replica.stage != Stage::Introducing && !replica.client.is_closing())
@@ -153,7 +154,7 @@ impl Ledger<'_> {
 
     pub fn disconnect(&self, client: &Client) {
         client.start_closing();
-        self.server.post.send(client.address(), Letter::Kill);
+        self.server.mailboxes.send(client.address(), Message::Kill);
     }
 
     pub fn disconnect_replicas(&mut self) {
@@ -163,7 +164,7 @@ impl Ledger<'_> {
 
     pub fn send(&mut self, client: &Client, chunk: Arc<[u8]>) {
         self.totals.output_bytes += chunk.len() as u64;
-        self.server.post.send(client.address(), Letter::Stream(chunk));
+        self.server.mailboxes.send(client.address(), Message::Stream(chunk));
     }
 
     /// Sends a replica `missed`, and from then on the stream as it comes.
@@ -200,7 +201,7 @@ impl Ledger<'_> {
 
     /// Closes the connection of a replica that wanted only a snapshot, once that has been sent.
     pub fn dismiss(&self, client: &Client) {
-        self.server.post.send(client.address(), Letter::Dismiss);
+        self.server.mailboxes.send(client.address(), Message::Dismiss);
     }
 
     pub fn good_replicas(&self) -> usize {
@@ -219,7 +220,7 @@ impl Ledger<'_> {
 }
 
 /// The stream.
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     /// Adds whole commands or transactions.
     pub fn append(&mut self, chunk: Arc<[u8]>) {
         self.extend(chunk);
@@ -241,13 +242,13 @@ impl Ledger<'_> {
     }
 
     fn extend(&mut self, chunk: Arc<[u8]>) {
-        let State { history, replicas, totals, .. } = &mut *self.state;
+        let LockedState { history, replicas, totals, .. } = &mut *self.state;
         let Some(backlog) = &mut history.backlog else { return };
         backlog.push(&chunk);
         history.now.offset += chunk.len() as u64;
         for replica in replicas.iter().filter(|replica| replica.stage == Stage::Online) {
             totals.output_bytes += chunk.len() as u64;
-            self.server.post.send(replica.client.address(), Letter::Stream(chunk.clone()));
+            self.server.mailboxes.send(replica.client.address(), Message::Stream(chunk.clone()));
         }
         self.trim();
     }
@@ -271,7 +272,7 @@ impl Ledger<'_> {
     }
 
     /// Starts over with another history, which no replica of this server can follow.
-    pub fn replace_history(&mut self, history: History) {
+    pub fn replace_history(&mut self, history: StreamHistory) {
         self.disconnect_replicas();
         (self.written_offset, self.asked_offset) = (history.now.offset, 0);
         (self.history, self.needed_ms) = (history, self.now_ms);

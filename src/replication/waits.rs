@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Ledger, Replica};
-use crate::clients::{Client, Letter};
+use super::{Replica, ReplicationState};
+use crate::clients::{Client, Message};
 use crate::resp::{Error, Replies};
 
 pub const NO_APPEND_ONLY_FILE: Error =
@@ -60,7 +60,7 @@ impl Tally {
     }
 }
 
-impl Ledger<'_> {
+impl ReplicationState<'_> {
     /// Replies, if the goal is met or if `is_final`, and says whether it has.
     pub fn answer(&self, goal: Goal, is_final: bool, reply: &mut Replies) -> bool {
         let aof = &self.server.aof;
@@ -118,6 +118,6 @@ impl Ledger<'_> {
 
     fn resume(&self, client: &Client, reply: Replies) {
         client.set_blocked(false);
-        self.server.post.send(client.address(), Letter::Resume(reply));
+        self.server.mailboxes.send(client.address(), Message::Resume(reply));
     }
 }

@@ -7,13 +7,13 @@ use super::engine::{Code, Engine, Invocation};
 use super::host::{CallOptions, Host};
 use super::needs::is_global;
 use super::replay;
-use super::watchdog::Vigil;
-use crate::acl::{Context, Request};
+use super::watchdog::ScriptWatchdog;
+use crate::acl::{AccessRequest, DenialPlace};
 use crate::clients::{Caller, Mode};
-use crate::commands::{Applicant, Call, Command, Flag, access, admit_nested, replication, slots, table};
+use crate::commands::{Call, Command, Flag, Request, access, admit_nested, replication, slots, table};
 use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
-use crate::script_store::{Flags, Reach};
+use crate::script_store::{Flags, ScriptNeeds};
 use crate::server::Rules;
 
 /// The most that the buffer for replies keeps between runs.
@@ -29,7 +29,7 @@ pub struct Subject<'a> {
     pub name: &'a [u8],
     /// `None` for a script with no `#!` line.
     pub flags: Option<Flags>,
-    pub reach: Reach,
+    pub needs: ScriptNeeds,
     pub keys: Args<'a>,
     pub arguments: Args<'a>,
 }
@@ -37,13 +37,13 @@ pub struct Subject<'a> {
 /// Whether a script needs every shard. One without keys does, since nothing else would give it a place in the order.
 /// `lua-strict-keys` does not bind a replayed script, so it saves no shard where a script may be one.
 #[inline]
-pub fn takes_all(reach: Reach, key_count: usize, rules: &Rules) -> bool {
-    may_touch_all(reach, key_count, rules.config.lua_strict_keys && !rules.is_loading && !rules.is_replica())
+pub fn takes_all(needs: ScriptNeeds, key_count: usize, rules: &Rules) -> bool {
+    may_touch_all(needs, key_count, rules.config.lua_strict_keys && !rules.is_loading && !rules.is_replica())
 }
 
 #[inline]
-fn may_touch_all(reach: Reach, key_count: usize, is_strict: bool) -> bool {
-    key_count == 0 || reach == Reach::Everything || (reach == Reach::Unproven && !is_strict)
+fn may_touch_all(needs: ScriptNeeds, key_count: usize, is_strict: bool) -> bool {
+    key_count == 0 || needs == ScriptNeeds::Everything || (needs == ScriptNeeds::Unproven && !is_strict)
 }
 
 /// Whether a script with these flags is let write.
@@ -59,10 +59,10 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
         && (call.context.is_out_of_memory || call.server.budget.is_exhausted(call.rules));
     let is_replayed = call.caller.mode.contains(Mode::APPLIER);
     let is_strict = call.rules.config.lua_strict_keys && !is_replayed;
-    let mut vigil = Vigil::new(matches!(code, Code::Function(_)).then_some(subject.name));
+    let mut watchdog = ScriptWatchdog::new(matches!(code, Code::Function(_)).then_some(subject.name));
     if is_replayed {
         // It was admitted when it first ran. Like a script that has written, it is now neither refused nor killed.
-        vigil.start_writing(call)?;
+        watchdog.start_writing(call)?;
     } else {
         admit(call, subject.flags, lacks_memory)?;
     }
@@ -78,7 +78,7 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
             ..*call.caller
         },
         may_write: may_write(subject.flags) && !call.command.is(Flag::ReadOnly),
-        takes_all: may_touch_all(subject.reach, keys.len(), is_strict) && holds_everything(call),
+        takes_all: may_touch_all(subject.needs, keys.len(), is_strict) && holds_everything(call),
         is_strict,
         is_replayed,
         changes_before: call.keys.journal.changes,
@@ -86,7 +86,7 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
         keeps_to_one_slot: subject.flags.is_some() && !declared.contains(Flags::ALLOW_CROSS_SLOT_KEYS),
         slot: None,
         has_failed: false,
-        vigil,
+        watchdog,
         reply: SPARE_REPLY.take(),
         keys,
         call,
@@ -121,7 +121,7 @@ fn admit(call: &Call, flags: Option<Flags>, lacks_memory: bool) -> Outcome {
 }
 
 fn holds_everything(call: &Call) -> bool {
-    call.context.hub.is_some() && call.keys.shards().count() == call.keys.shard_count()
+    call.context.propagator.is_some() && call.keys.shards().count() == call.keys.shard_count()
 }
 
 struct Bridge<'a, 'call> {
@@ -143,13 +143,13 @@ struct Bridge<'a, 'call> {
     /// In a cluster, the slot that it has used so far.
     slot: Option<u16>,
     has_failed: bool,
-    vigil: Vigil<'a>,
+    watchdog: ScriptWatchdog<'a>,
     reply: Replies,
 }
 
 impl Bridge<'_, '_> {
     fn finish(self) {
-        self.vigil.finish(self.call);
+        self.watchdog.finish(self.call);
         self.call.stats().commands[self.call.command.id()].failed.add(self.has_failed.into());
         if self.reply.capacity() <= MAX_IDLE_REPLY_BYTES {
             SPARE_REPLY.set(self.reply);
@@ -165,28 +165,28 @@ impl Bridge<'_, '_> {
         if command.is(Flag::NoScript) && !self.call.server.scripts.may_call_anything.load(Relaxed) {
             return Err(Error::new("ERR This Redis command is not allowed from script"));
         }
-        let applicant = Applicant { command, args, caller: self.caller, client: self.call.client };
-        admit_nested(applicant, Context::Script, self.call.rules, self.call.server)?;
+        let request = Request { command, args, caller: self.caller, client: self.call.client };
+        admit_nested(request, DenialPlace::Script, self.call.rules, self.call.server)?;
         if !self.may_write && command.is_any([Flag::Write, Flag::MayReplicate]) {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
         // A script that has begun to write is let finish.
-        if command.is(Flag::Write) && !self.vigil.has_written() {
+        if command.is(Flag::Write) && !self.watchdog.has_written() {
             replication::check_writable(self.call.rules, self.call.server)?;
         }
-        if self.lacks_memory && command.is(Flag::DenyOom) && !self.vigil.has_written() {
+        if self.lacks_memory && command.is(Flag::DenyOom) && !self.watchdog.has_written() {
             return Err(Error::OUT_OF_MEMORY);
         }
-        self.check_reach(command, args)?;
+        self.check_needs(command, args)?;
         if self.call.rules.slots.is_some() && !self.is_replayed {
             self.check_slot(command, args)?;
         }
-        if command.is(Flag::Write) { self.vigil.start_writing(self.call) } else { Ok(()) }
+        if command.is(Flag::Write) { self.watchdog.start_writing(self.call) } else { Ok(()) }
     }
 
     /// Holds a script to its keys, unless it may touch any. For one that is proven, this only checks the proof.
     #[inline]
-    fn check_reach(&self, command: &'static Command, args: Args) -> Outcome {
+    fn check_needs(&self, command: &'static Command, args: Args) -> Outcome {
         let Call { rules, server, .. } = &*self.call;
         if !self.takes_all && (is_global(command) || command.takes_all_if.is_some_and(|test| test(args, rules, server)))
         {
@@ -210,8 +210,8 @@ impl Bridge<'_, '_> {
     /// Holds a script on a cluster node to keys that are served here.
     fn check_slot(&mut self, command: &'static Command, args: Args) -> Outcome {
         let Call { keys, client, rules, server, .. } = &mut *self.call;
-        let applicant = Applicant { command, args, caller: self.caller, client };
-        slots::judge_now(applicant, keys, rules, server).map_err(|refusal| refusal.error_in_script(command))?;
+        let request = Request { command, args, caller: self.caller, client };
+        slots::judge_now(request, keys, rules, server).map_err(|refusal| refusal.error_in_script(command))?;
         if self.keeps_to_one_slot
             && let Ok(Some(slot)) = slots::common_slot([(command, args)])
             && *self.slot.get_or_insert_with(|| self.keys.peek().map_or(slot, slot_of)) != slot
@@ -275,7 +275,7 @@ impl Host for Bridge<'_, '_> {
             return Ok(access::check(user, command, argv).is_ok());
         }
         // A malformed request has no keys to check.
-        Ok(user.check(&Request { command: command.id(), first_arg: argv.get(1), accesses: &[] }).is_ok())
+        Ok(user.check(&AccessRequest { command: command.id(), first_arg: argv.get(1), accesses: &[] }).is_ok())
     }
 
     fn replied_with_error(&mut self, text: &[u8], counted: bool) {
@@ -292,6 +292,6 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn reason_to_stop(&mut self) -> Option<&'static str> {
-        self.vigil.poll(self.call)
+        self.watchdog.poll(self.call)
     }
 }

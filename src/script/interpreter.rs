@@ -15,7 +15,7 @@ use super::engine::{Code, Engine};
 use super::host::Host;
 use super::{header, needs, proof};
 use crate::resp::Error;
-use crate::script_store::{Cache, Digest, Library, Script};
+use crate::script_store::{Digest, Library, Script, ScriptCache};
 
 /// The fewest scripts that a core remembers before it looks for evicted ones to forget.
 const MIN_SWEEP_SCRIPTS: usize = 1024;
@@ -55,7 +55,7 @@ pub struct Interpreter {
 impl Interpreter {
     /// Gives nothing while a busy script is serving the core's connections from inside the interpreter.
     #[inline]
-    pub fn with<T>(cache: &Cache, work: impl FnOnce(&mut Interpreter) -> T) -> Option<T> {
+    pub fn with<T>(cache: &ScriptCache, work: impl FnOnce(&mut Interpreter) -> T) -> Option<T> {
         INTERPRETER.with(|interpreter| {
             let mut interpreter = interpreter.try_borrow_mut().ok()?;
             if interpreter.generation != cache.generation() {
@@ -71,7 +71,7 @@ impl Interpreter {
 
     /// A script that the server has.
     #[inline]
-    pub fn find(&mut self, naming: Naming, cache: &Cache) -> Option<&Script> {
+    pub fn find(&mut self, naming: Naming, cache: &ScriptCache) -> Option<&Script> {
         self.position(naming, cache).map(|index| &*self.scripts[index].script)
     }
 
@@ -80,7 +80,7 @@ impl Interpreter {
     pub fn prepare(
         &mut self,
         naming: Naming,
-        cache: &Cache,
+        cache: &ScriptCache,
         limit_bytes: usize,
     ) -> Result<(&mut Engine, &Script, Code), Error> {
         let index = match (self.position(naming, cache), naming) {
@@ -97,15 +97,15 @@ impl Interpreter {
     }
 
     #[cold]
-    fn admit(&mut self, source: &[u8], cache: &Cache, limit_bytes: usize) -> Result<usize, Error> {
+    fn admit(&mut self, source: &[u8], cache: &ScriptCache, limit_bytes: usize) -> Result<usize, Error> {
         let flags = header::script_flags(source)?;
         let code = self.engine.get_or_insert_default().compile_script(source, limit_bytes)?;
-        let reach = needs::reach(&proof::analyse(header::body(source)));
-        Ok(self.remember(Known { script: cache.insert(Script::new(source, flags, reach)), code: Some(code) }))
+        let needs = needs::needs(&proof::analyse(header::body(source)));
+        Ok(self.remember(Known { script: cache.insert(Script::new(source, flags, needs)), code: Some(code) }))
     }
 
     #[inline]
-    fn position(&mut self, naming: Naming, cache: &Cache) -> Option<usize> {
+    fn position(&mut self, naming: Naming, cache: &ScriptCache) -> Option<usize> {
         let live = |index: usize| Some(&self.scripts[index].script).filter(|script| !script.is_evicted());
         let remembered = match naming {
             Naming::Source(source) => self.by_source.find(self.hasher.hash_one(source), |&index| {
@@ -119,7 +119,7 @@ impl Interpreter {
     }
 
     #[cold]
-    fn fetch(&mut self, naming: Naming, cache: &Cache) -> Option<usize> {
+    fn fetch(&mut self, naming: Naming, cache: &ScriptCache) -> Option<usize> {
         let digest = match naming {
             Naming::Source(source) => Digest::of(source),
             Naming::Digest(digest) => digest,

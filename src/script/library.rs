@@ -8,7 +8,7 @@ use super::engine::{Code, Engine};
 use super::host::{CallOptions, Host};
 use super::{header, needs, proof};
 use crate::resp::{Args, Error};
-use crate::script_store::{Libraries, Library, Reach};
+use crate::script_store::{Libraries, Library, ScriptNeeds};
 use crate::stats::ticks;
 
 const LOAD_TIMEOUT_US: u64 = 500_000;
@@ -70,7 +70,7 @@ pub fn load(
         name,
         source: source.into(),
         functions: declarations,
-        reach: if analysis.stateless { needs::reach(&analysis) } else { Reach::Everything },
+        needs: if analysis.stateless { needs::needs(&analysis) } else { ScriptNeeds::Everything },
         instance: (!analysis.stateless).then(|| Mutex::new(Box::new(Instance { engine, functions }) as _)),
     });
     libraries.remove(&library.name);

@@ -4,31 +4,31 @@ use super::proof::{Analysis, Argument, CallSite};
 use crate::commands::key_spec::{Begin, Extent};
 use crate::commands::{Command, Flag, table};
 use crate::resp::Words;
-use crate::script_store::Reach;
+use crate::script_store::ScriptNeeds;
 
-pub fn reach(analysis: &Analysis) -> Reach {
-    let Some(calls) = &analysis.calls else { return Reach::Unproven };
-    calls.iter().map(reach_of_call).max().unwrap_or(Reach::Keys)
+pub fn needs(analysis: &Analysis) -> ScriptNeeds {
+    let Some(calls) = &analysis.calls else { return ScriptNeeds::Unproven };
+    calls.iter().map(needs_of_call).max().unwrap_or(ScriptNeeds::Keys)
 }
 
 /// Whether a command needs more than the shards of its keys, whatever its arguments.
 pub fn is_global(command: &Command) -> bool {
-    command.is_any([Flag::AllShards, Flag::Hub, Flag::Watched, Flag::Exclusive])
+    command.is_any([Flag::AllShards, Flag::Propagator, Flag::Watched, Flag::Exclusive])
 }
 
-fn reach_of_call(site: &CallSite) -> Reach {
+fn needs_of_call(site: &CallSite) -> ScriptNeeds {
     let is_literal = |index: usize| matches!(site.arguments.get(index), Some(Argument::Literal(_)));
     let words = site.arguments.iter().map(|argument| if let Argument::Literal(word) = argument { *word } else { b"" });
     let words: Words = words.collect();
     let command = match is_literal(0).then(|| table().find(words.args())) {
         Some(Ok(command)) if !command.is(Flag::Container) => command,
-        _ => return Reach::Unproven,
+        _ => return ScriptNeeds::Unproven,
     };
     if is_global(command) {
-        return Reach::Everything;
+        return ScriptNeeds::Everything;
     }
     if command.takes_all_if.is_some() || command.has_unspecified_keys() {
-        return Reach::Unproven;
+        return ScriptNeeds::Unproven;
     }
     // An index past the end is no key at all, if nothing follows the known arguments.
     let is_key =
@@ -48,7 +48,7 @@ fn reach_of_call(site: &CallSite) -> Reach {
         // Any argument that is not a literal could be the keyword.
         (Begin::Keyword(..), _) => false,
     });
-    if confined { Reach::Keys } else { Reach::Unproven }
+    if confined { ScriptNeeds::Keys } else { ScriptNeeds::Unproven }
 }
 
 #[cfg(test)]
@@ -59,23 +59,23 @@ mod tests {
     #[test]
     fn every_key_of_every_call_must_come_from_keys() {
         for (arguments, expected) in [
-            ("'SET', KEYS[1], ARGV[1], unpack(ARGV, 2)", Reach::Keys),
-            ("'mset', KEYS[1], 1, KEYS[2], ARGV[1]", Reach::Keys),
-            ("'del', KEYS[1], unpack(KEYS)", Reach::Keys),
-            ("'sintercard', 2, KEYS[1], KEYS[2], 'limit', ARGV[1]", Reach::Keys),
-            ("'sintercard', #KEYS, unpack(KEYS)", Reach::Keys),
-            ("'time'", Reach::Keys),
-            ("'get', 'name'", Reach::Unproven),
-            ("'get', unpack(ARGV)", Reach::Unproven),
-            ("ARGV[1], KEYS[1]", Reach::Unproven),
-            ("'object', ARGV[1], KEYS[1]", Reach::Unproven),
-            ("'mset', KEYS[1], 1, ARGV[1], 2", Reach::Unproven),
-            ("'mset', KEYS[1], unpack(ARGV)", Reach::Unproven),
-            ("'sintercard', ARGV[1], KEYS[1], 'limit', 1", Reach::Unproven),
-            ("'sort', KEYS[1], 'by', ARGV[1]", Reach::Unproven),
-            ("'dbsize'", Reach::Everything),
+            ("'SET', KEYS[1], ARGV[1], unpack(ARGV, 2)", ScriptNeeds::Keys),
+            ("'mset', KEYS[1], 1, KEYS[2], ARGV[1]", ScriptNeeds::Keys),
+            ("'del', KEYS[1], unpack(KEYS)", ScriptNeeds::Keys),
+            ("'sintercard', 2, KEYS[1], KEYS[2], 'limit', ARGV[1]", ScriptNeeds::Keys),
+            ("'sintercard', #KEYS, unpack(KEYS)", ScriptNeeds::Keys),
+            ("'time'", ScriptNeeds::Keys),
+            ("'get', 'name'", ScriptNeeds::Unproven),
+            ("'get', unpack(ARGV)", ScriptNeeds::Unproven),
+            ("ARGV[1], KEYS[1]", ScriptNeeds::Unproven),
+            ("'object', ARGV[1], KEYS[1]", ScriptNeeds::Unproven),
+            ("'mset', KEYS[1], 1, ARGV[1], 2", ScriptNeeds::Unproven),
+            ("'mset', KEYS[1], unpack(ARGV)", ScriptNeeds::Unproven),
+            ("'sintercard', ARGV[1], KEYS[1], 'limit', 1", ScriptNeeds::Unproven),
+            ("'sort', KEYS[1], 'by', ARGV[1]", ScriptNeeds::Unproven),
+            ("'dbsize'", ScriptNeeds::Everything),
         ] {
-            assert_eq!(reach(&analyse(format!("redis.call({arguments})").as_bytes())), expected, "{arguments}");
+            assert_eq!(needs(&analyse(format!("redis.call({arguments})").as_bytes())), expected, "{arguments}");
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::resp::Words;
 const MAX_IDLE_ARGV_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Run {
+pub struct ScriptRun {
     pub options: CallOptions,
     /// Seeded on first use.
     pub random: Option<Generator>,
@@ -27,7 +27,7 @@ pub struct Run {
     pub argv: Words,
 }
 
-impl Run {
+impl ScriptRun {
     #[inline]
     pub fn reset(&mut self) {
         let argv = Some(std::mem::take(&mut self.argv)).filter(|argv| argv.capacity() <= MAX_IDLE_ARGV_BYTES);

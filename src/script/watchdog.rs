@@ -7,7 +7,7 @@
 
 use crate::commands::Call;
 use crate::resp::{Error, Outcome};
-use crate::script_store::Runner;
+use crate::script_store::RunningScript;
 use crate::stats::ticks;
 
 const UNLISTED_US: u64 = 1000;
@@ -22,7 +22,7 @@ enum Stage {
     Busy,
 }
 
-pub struct Vigil<'a> {
+pub struct ScriptWatchdog<'a> {
     function: Option<&'a [u8]>,
     stage: Stage,
     /// Read at the first poll, which most scripts never reach.
@@ -30,9 +30,9 @@ pub struct Vigil<'a> {
     has_written: bool,
 }
 
-impl<'a> Vigil<'a> {
-    pub fn new(function: Option<&'a [u8]>) -> Vigil<'a> {
-        Vigil { function, stage: Stage::Unlisted, started_ticks: None, has_written: false }
+impl<'a> ScriptWatchdog<'a> {
+    pub fn new(function: Option<&'a [u8]>) -> ScriptWatchdog<'a> {
+        ScriptWatchdog { function, stage: Stage::Unlisted, started_ticks: None, has_written: false }
     }
 
     pub fn has_written(&self) -> bool {
@@ -48,7 +48,7 @@ impl<'a> Vigil<'a> {
                 runner.is_killed
             });
             if is_killed {
-                return Err(Error::new(self.epitaph()));
+                return Err(Error::new(self.kill_message()));
             }
         }
         self.has_written = true;
@@ -82,12 +82,12 @@ impl<'a> Vigil<'a> {
         if call.server.is_stopping() {
             return Some("ERR The server is shutting down");
         }
-        update(call, |runner| runner.is_killed).then(|| self.epitaph())
+        update(call, |runner| runner.is_killed).then(|| self.kill_message())
     }
 
     fn enlist(&mut self, call: &Call, started_ticks: u64) {
         self.stage = Stage::Listed;
-        let runner = Runner {
+        let runner = RunningScript {
             core: call.context.core,
             shards: call.keys.shards().map(|shard| shard.index).collect(),
             function: self.function.map(|name| String::from_utf8_lossy(name).into()),
@@ -97,11 +97,11 @@ impl<'a> Vigil<'a> {
             has_written: self.has_written,
             is_killed: false,
         };
-        call.server.scripts.watchlist.runners().push(runner);
-        call.server.scripts.watchlist.advance_epoch();
+        call.server.scripts.running.runners().push(runner);
+        call.server.scripts.running.advance_epoch();
     }
 
-    fn epitaph(&self) -> &'static str {
+    fn kill_message(&self) -> &'static str {
         match self.function {
             Some(_) => "ERR Script killed by user with FUNCTION KILL...",
             None => "ERR Script killed by user with SCRIPT KILL...",
@@ -111,7 +111,7 @@ impl<'a> Vigil<'a> {
     #[inline]
     pub fn finish(&self, call: &Call) {
         if self.stage > Stage::Unlisted {
-            let mut runners = call.server.scripts.watchlist.runners();
+            let mut runners = call.server.scripts.running.runners();
             runners.retain(|runner| runner.core != call.context.core);
             if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
                 call.server.set_busy(false);
@@ -123,12 +123,12 @@ impl<'a> Vigil<'a> {
 
 /// Has every core look again at the requests that it has held back.
 fn announce(call: &Call) {
-    call.server.scripts.watchlist.advance_epoch();
-    call.server.post.wake_all();
+    call.server.scripts.running.advance_epoch();
+    call.server.mailboxes.wake_all();
 }
 
 /// Works on the entry of this core's script in the watchlist.
-fn update<T>(call: &Call, work: impl FnOnce(&mut Runner) -> T) -> T {
-    let mut runners = call.server.scripts.watchlist.runners();
+fn update<T>(call: &Call, work: impl FnOnce(&mut RunningScript) -> T) -> T {
+    let mut runners = call.server.scripts.running.runners();
     work(runners.iter_mut().find(|runner| runner.core == call.context.core).expect("the script is listed"))
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::{Digest, Flags, Reach};
+use super::{Digest, Flags, ScriptNeeds};
 use crate::stats::Counter;
 
 /// As in Redis, so many scripts are kept that came only with `EVAL`. Those from `SCRIPT LOAD` all are.
@@ -18,16 +18,16 @@ pub struct Script {
     pub source: Box<[u8]>,
     /// `None` if it has no `#!` line, and so follows the rules from before Redis 7.
     pub flags: Option<Flags>,
-    pub reach: Reach,
+    pub needs: ScriptNeeds,
     /// Whether it has run since eviction last passed over it.
     used: AtomicBool,
     evicted: AtomicBool,
 }
 
 impl Script {
-    pub fn new(source: &[u8], flags: Option<Flags>, reach: Reach) -> Script {
+    pub fn new(source: &[u8], flags: Option<Flags>, needs: ScriptNeeds) -> Script {
         let (used, evicted) = Default::default();
-        Script { digest: Digest::of(source), source: source.into(), flags, reach, used, evicted }
+        Script { digest: Digest::of(source), source: source.into(), flags, needs, used, evicted }
     }
 
     #[inline]
@@ -43,7 +43,7 @@ impl Script {
     }
 }
 
-pub struct Cache {
+pub struct ScriptCache {
     contents: Mutex<Contents>,
     generation: AtomicU64,
     pub evictions: Counter,
@@ -63,13 +63,13 @@ fn new_generation() -> u64 {
     LAST.fetch_add(1, Relaxed) + 1
 }
 
-impl Default for Cache {
-    fn default() -> Cache {
-        Cache { contents: Mutex::default(), generation: new_generation().into(), evictions: Counter::default() }
+impl Default for ScriptCache {
+    fn default() -> ScriptCache {
+        ScriptCache { contents: Mutex::default(), generation: new_generation().into(), evictions: Counter::default() }
     }
 }
 
-impl Cache {
+impl ScriptCache {
     /// Changes when the cache is flushed. It is never zero.
     #[inline]
     pub fn generation(&self) -> u64 {

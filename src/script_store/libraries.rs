@@ -7,7 +7,7 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
-use super::{Flags, Reach};
+use super::{Flags, ScriptNeeds};
 use crate::resp::Error;
 
 /// A function as its library declared it.
@@ -22,7 +22,7 @@ pub struct Library {
     pub name: String,
     pub source: Box<[u8]>,
     pub functions: Vec<Declaration>,
-    pub reach: Reach,
+    pub needs: ScriptNeeds,
     /// The one interpreter of a library that may keep state between calls. Such a call takes every shard, so the
     /// lock is never contended. Each core loads any other library for itself.
     pub instance: Option<Mutex<Box<dyn Any + Send>>>,
@@ -99,7 +99,7 @@ mod tests {
     fn library(number: usize) -> Arc<Library> {
         let functions = vec![Declaration { name: format!("F{number}"), ..Declaration::default() }];
         let source = Box::from(*b"source");
-        Arc::new(Library { name: number.to_string(), source, functions, reach: Reach::Keys, instance: None })
+        Arc::new(Library { name: number.to_string(), source, functions, needs: ScriptNeeds::Keys, instance: None })
     }
 
     /// A copy of a whole map would hold each of its values once more.

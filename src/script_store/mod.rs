@@ -5,10 +5,10 @@ mod digest;
 mod libraries;
 mod running;
 
-pub use cache::{Cache, Script};
+pub use cache::{Script, ScriptCache};
 pub use digest::Digest;
 pub use libraries::{Declaration, Libraries, Library};
-pub use running::{Runner, Watchlist};
+pub use running::{RunningScript, RunningScripts};
 
 use std::sync::atomic::AtomicBool;
 
@@ -17,8 +17,8 @@ use crossbeam_utils::CachePadded;
 use crate::stats::Gauge;
 
 pub struct Scripts {
-    pub cache: Cache,
-    pub watchlist: Watchlist,
+    pub cache: ScriptCache,
+    pub running: RunningScripts,
     /// The size of each core's interpreter.
     pub heap_bytes: Box<[CachePadded<Gauge>]>,
     /// Lets scripts call the commands that are flagged `NoScript`, for tests.
@@ -28,8 +28,8 @@ pub struct Scripts {
 impl Scripts {
     pub fn new(cores: usize) -> Scripts {
         Scripts {
-            cache: Cache::default(),
-            watchlist: Watchlist::default(),
+            cache: ScriptCache::default(),
+            running: RunningScripts::default(),
             heap_bytes: std::iter::repeat_with(CachePadded::default).take(cores).collect(),
             may_call_anything: AtomicBool::new(false),
         }
@@ -38,7 +38,7 @@ impl Scripts {
 
 /// Which shards a script needs, as far as its source shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reach {
+pub enum ScriptNeeds {
     /// Only those of the keys that it is given.
     Keys,
     /// Perhaps others. Under `lua-strict-keys` it is held to its keys.

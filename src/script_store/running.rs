@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::keyspace::ShardSet;
 use crate::resp::{Error, Words};
 
-pub struct Runner {
+pub struct RunningScript {
     pub core: usize,
     pub shards: ShardSet,
     /// The name of the function, if it is not an `EVAL` script.
@@ -22,17 +22,17 @@ pub struct Runner {
 }
 
 #[derive(Default)]
-pub struct Watchlist {
-    runners: Mutex<Vec<Runner>>,
+pub struct RunningScripts {
+    runners: Mutex<Vec<RunningScript>>,
     epoch: AtomicU64,
 }
 
-impl Watchlist {
-    pub fn runners(&self) -> MutexGuard<'_, Vec<Runner>> {
+impl RunningScripts {
+    pub fn runners(&self) -> MutexGuard<'_, Vec<RunningScript>> {
         self.runners.lock()
     }
 
-    /// Changes whenever [`Watchlist::stalled_shards`] may have.
+    /// Changes whenever [`RunningScripts::stalled_shards`] may have.
     #[inline]
     pub fn epoch(&self) -> u64 {
         self.epoch.load(Ordering::Acquire)

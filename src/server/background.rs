@@ -1,24 +1,24 @@
-//! What commands ask of the runtime's steward: work that takes a thread or a job, which they cannot start.
+//! What commands ask of the runtime's background worker: work that takes a thread or a job, which they cannot start.
 
 use std::sync::{Arc, mpsc};
 
-use crate::clients::Address;
+use crate::clients::ClientAddress;
 use crate::config::ShutdownOptions;
-use crate::migrate::Departure;
+use crate::migrate::OutgoingKeys;
 use crate::migrate::transfer::Transfer;
 use crate::snapshot::saves::Save;
 
 /// A client that is named here is suspended, and waits for its reply.
-pub enum Request {
+pub enum BackgroundTask {
     /// Walk the shards, which have just been cut.
     Walk,
     WakeCores,
     Write(Box<Save>),
     /// Save once no other snapshot is running.
-    SaveInTurn(Option<Address>),
-    Reload(Reload, Address),
-    Migrate(Box<Transfer>, Arc<Departure>),
-    Shutdown(ShutdownOptions, Option<Address>),
+    SaveInTurn(Option<ClientAddress>),
+    Reload(Reload, ClientAddress),
+    Migrate(Box<Transfer>, Arc<OutgoingKeys>),
+    Shutdown(ShutdownOptions, Option<ClientAddress>),
 }
 
 /// The options of `DEBUG RELOAD`.
@@ -30,15 +30,15 @@ pub struct Reload {
 }
 
 #[derive(Clone)]
-pub struct Steward(mpsc::Sender<Request>);
+pub struct BackgroundWorker(mpsc::Sender<BackgroundTask>);
 
-impl Steward {
-    pub fn new() -> (Steward, mpsc::Receiver<Request>) {
+impl BackgroundWorker {
+    pub fn new() -> (BackgroundWorker, mpsc::Receiver<BackgroundTask>) {
         let (sender, receiver) = mpsc::channel();
-        (Steward(sender), receiver)
+        (BackgroundWorker(sender), receiver)
     }
 
-    pub fn ask(&self, request: Request) {
+    pub fn ask(&self, request: BackgroundTask) {
         // It fails only once the server has stopped.
         let _ = self.0.send(request);
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Rules;
 use crate::config::Config;
 use crate::disk::{Disk, FileSystem};
-use crate::migrate::targets::{Endpoint, Stream};
+use crate::migrate::targets::{Endpoint, TargetSocket};
 
 /// The runtime answers, or a simulation does.
 pub trait Environment: Send + Sync {
@@ -57,7 +57,7 @@ pub trait Environment: Send + Sync {
     }
 
     /// A stream to another server, which has yet to connect.
-    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules) -> Option<Box<dyn Stream>> {
+    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules) -> Option<Box<dyn TargetSocket>> {
         None
     }
 

@@ -12,49 +12,49 @@ use std::sync::{OnceLock, mpsc};
 use parking_lot::Mutex;
 
 pub use environment::{Environment, Process};
-pub use pause::{Held, Pause};
-pub use rules::{Links, Rules};
+pub use pause::{Pause, PauseScope};
+pub use rules::{LinkedSlots, Rules};
 pub use tls::Tls;
 
 use crate::acl;
 use crate::aof::state;
-use crate::clients::{Client, Clients, Letter, Post};
+use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
 use crate::maxmemory::Budget;
 use crate::migrate::targets::Targets;
 use crate::replication::Replication;
 use crate::script_store::Scripts;
-use crate::snapshot::load_progress::Loading;
+use crate::snapshot::load_progress::LoadProgress;
 use crate::snapshot::saves::Saves;
 use crate::snapshot::turns::Snapshots;
 use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy};
-use background::{Request, Steward};
+use background::{BackgroundTask, BackgroundWorker};
 
 pub struct Server {
     /// The place of each shard, and so of each core.
     pub plan: numa::Plan,
     pub environment: Box<dyn Environment>,
-    pub post: Post,
+    pub mailboxes: Mailboxes,
     pub clients: Clients,
     pub stats: Stats,
     pub slot_costs: SlotCosts,
     pub budget: Budget,
-    pub latency: latency::Monitor,
+    pub latency: latency::LatencyMonitor,
     pub scripts: Scripts,
     pub snapshots: Snapshots,
     pub saves: Saves,
-    pub loading: Loading,
+    pub loading: LoadProgress,
     pub targets: Targets,
-    pub steward: Steward,
-    /// Until the steward starts.
-    requests: Mutex<Option<mpsc::Receiver<Request>>>,
+    pub background: BackgroundWorker,
+    /// Until the background worker starts.
+    requests: Mutex<Option<mpsc::Receiver<BackgroundTask>>>,
     pub aof: state::Aof,
     pub replication: Replication,
     /// There if this is a node of a cluster.
     pub cluster: OnceLock<membership::Membership>,
-    pub proxy: proxy::Census,
+    pub proxy: proxy::ProxyStats,
     /// Locked only when a request is refused.
-    pub acl_log: Mutex<acl::Log>,
+    pub acl_log: Mutex<acl::AclLog>,
     /// Locked only after a slow command.
     pub slowlog: Mutex<SlowLog>,
     pub started_ms: u64,
@@ -66,18 +66,18 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, post: Post, commands: usize) -> Server {
-        let ((steward, requests), started_ms) = (Steward::new(), environment.unix_ms());
+    pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, mailboxes: Mailboxes, commands: usize) -> Server {
+        let ((background, requests), started_ms) = (BackgroundWorker::new(), environment.unix_ms());
         Server {
             stats: Stats::new(plan.shards.len(), commands),
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
-            snapshots: Snapshots::new(steward.clone()),
+            snapshots: Snapshots::new(background.clone()),
             saves: Saves::new(started_ms),
-            loading: Loading::default(),
+            loading: LoadProgress::default(),
             targets: Targets::default(),
-            steward,
+            background,
             requests: Mutex::new(Some(requests)),
             started_ms,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
@@ -85,15 +85,15 @@ impl Server {
             aof: state::Aof::default(),
             replication: Replication::default(),
             cluster: OnceLock::new(),
-            proxy: proxy::Census::default(),
-            latency: latency::Monitor::default(),
+            proxy: proxy::ProxyStats::default(),
+            latency: latency::LatencyMonitor::default(),
             acl_log: Mutex::default(),
             slowlog: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             plan,
             environment,
-            post,
+            mailboxes,
         }
     }
 
@@ -117,7 +117,7 @@ impl Server {
     pub fn close_for_overflow(&self, client: &Client, core: usize) {
         if client.start_closing() {
             client.report_overflow(&self.stats.core(core).counters);
-            self.post.send(client.address(), Letter::Kill);
+            self.mailboxes.send(client.address(), Message::Kill);
         }
     }
 
@@ -126,15 +126,15 @@ impl Server {
         self.busy.store(busy, Ordering::Relaxed);
     }
 
-    /// What is asked of the steward, for the first who calls.
-    pub fn take_requests(&self) -> Option<mpsc::Receiver<Request>> {
+    /// What is asked of the background worker, for the first who calls.
+    pub fn take_requests(&self) -> Option<mpsc::Receiver<BackgroundTask>> {
         self.requests.lock().take()
     }
 
     /// Has every core leave its loop.
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
-        self.post.wake_all();
+        self.mailboxes.wake_all();
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 /// What is held back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Held {
+pub enum PauseScope {
     #[default]
     Nothing,
     /// Whatever could add to the log, expiry and eviction included.
@@ -12,7 +12,7 @@ pub enum Held {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Pause {
-    asked: Held,
+    asked: PauseScope,
     /// On the cores' clock, which never steps.
     until_ms: u64,
     /// Holds writes back until it is cleared, whatever clients ask.
@@ -23,26 +23,26 @@ pub struct Pause {
 
 impl Pause {
     #[inline]
-    pub fn held(&self) -> Held {
-        self.asked.max(if self.for_failover || self.for_shutdown { Held::Writes } else { Held::Nothing })
+    pub fn held(&self) -> PauseScope {
+        self.asked.max(if self.for_failover || self.for_shutdown { PauseScope::Writes } else { PauseScope::Nothing })
     }
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.asked != Held::Nothing || self.for_failover || self.for_shutdown
+        self.asked != PauseScope::Nothing || self.for_failover || self.for_shutdown
     }
 
     /// A pause never shortens or narrows the one in force.
-    pub fn extend(&mut self, held: Held, until_ms: u64) {
+    pub fn extend(&mut self, held: PauseScope, until_ms: u64) {
         (self.asked, self.until_ms) = (self.asked.max(held), self.until_ms.max(until_ms));
     }
 
     pub fn is_over(&self, now_ms: u64) -> bool {
-        self.asked != Held::Nothing && self.until_ms <= now_ms
+        self.asked != PauseScope::Nothing && self.until_ms <= now_ms
     }
 
     /// Ends what clients asked for.
     pub fn lift(&mut self) {
-        (self.asked, self.until_ms) = (Held::Nothing, 0);
+        (self.asked, self.until_ms) = (PauseScope::Nothing, 0);
     }
 }

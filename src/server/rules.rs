@@ -9,7 +9,7 @@ use crate::acl::Users;
 use crate::cluster::SlotMap;
 use crate::config::Config;
 use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
-use crate::migrate::Departures;
+use crate::migrate::MigratingKeys;
 use crate::script_store::Libraries;
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
@@ -22,12 +22,12 @@ pub struct Rules {
     pub config: Config,
     pub users: Users,
     pub tls: Tls,
-    pub links: Links,
+    pub links: LinkedSlots,
     pub pause: Pause,
     /// There if this is a node of a cluster.
     pub slots: Option<Arc<SlotMap>>,
     /// The keys that `MIGRATE` is sending, which nobody may write meanwhile.
-    pub departures: Departures,
+    pub migrating: MigratingKeys,
     /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
     pub is_tracked: bool,
     pub is_monitored: bool,
@@ -53,9 +53,9 @@ impl Rules {
             config,
             users,
             tls: Tls::default(),
-            links: Links::default(),
+            links: LinkedSlots::default(),
             pause: Pause::default(),
-            departures: Departures::default(),
+            migrating: MigratingKeys::default(),
             is_tracked: false,
             is_monitored: false,
             logs: Destinations::empty(),
@@ -131,12 +131,12 @@ impl Rules {
 /// Serving such a client takes the shards of all its keys, at the moment of the write that feeds it.
 /// So a write to a linked slot borrows every linked shard.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Links {
+pub struct LinkedSlots {
     slots: Vec<u64>,
     pub shards: ShardSet,
 }
 
-impl Links {
+impl LinkedSlots {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()

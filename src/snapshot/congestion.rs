@@ -27,7 +27,7 @@ pub enum Congestion {
 
 /// What a snapshot holds.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Load {
+pub(crate) struct HeldBytes {
     pub record_bytes: usize,
     /// For the shares that wait their turn. Nothing is gained by holding writers for the one that is being written.
     pub charged_bytes: usize,
@@ -57,7 +57,7 @@ impl Throttle {
         }
     }
 
-    pub fn blame(&mut self, client: u64, bytes: usize, load: Load) {
+    pub fn blame(&mut self, client: u64, bytes: usize, load: HeldBytes) {
         if load.charged_bytes > self.room_bytes / 2 {
             *self.recent_charges.entry(client).or_default() += bytes;
         } else if !self.recent_charges.is_empty() {
@@ -70,7 +70,7 @@ impl Throttle {
     }
 
     /// Brings the congestion up to date, and says whether it has changed.
-    pub fn review(&mut self, load: Load) -> bool {
+    pub fn review(&mut self, load: HeldBytes) -> bool {
         let record_room = if self.has_many_records { RECORD_BYTES / 2 } else { RECORD_BYTES };
         self.has_many_records = load.record_bytes > record_room + load.allowance_bytes;
         let congestion =

@@ -3,10 +3,10 @@
 use parking_lot::{Mutex, MutexGuard};
 
 #[derive(Default)]
-pub struct Loading(Mutex<Figures>);
+pub struct LoadProgress(Mutex<LoadCounters>);
 
 #[derive(Clone, Copy, Default)]
-pub struct Figures {
+pub struct LoadCounters {
     pub started_ms: u64,
     /// Zero if it is not known.
     pub total_bytes: u64,
@@ -18,8 +18,8 @@ pub struct Figures {
     pub expired_keys: u64,
 }
 
-impl Loading {
-    pub fn figures(&self) -> MutexGuard<'_, Figures> {
+impl LoadProgress {
+    pub fn figures(&self) -> MutexGuard<'_, LoadCounters> {
         self.0.lock()
     }
 

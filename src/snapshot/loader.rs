@@ -1,7 +1,7 @@
 //! Loading a whole RDB file.
 //!
 //! One thread cuts the file into records and deals them out by shard, which is quick. Each shard then builds the
-//! values of its own [`Batch`]es, so that the work is parallel and the memory is on the right node.
+//! values of its own [`ShardBatch`]es, so that the work is parallel and the memory is on the right node.
 
 use std::io::{self, BufRead};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::{fmt, mem};
 
 use crate::config::Config;
 use crate::keyspace::{Contents, Deadline, Event, Expiry, Keys, shard_of, slot_of};
-use crate::memory::{Burst, Visit};
+use crate::memory::{Burst, HomeGuard};
 use crate::rdb::{self, Fault, Framed, Framer, KeyRecord, Limits, Metadata, Record};
 use crate::resp::Words;
 use crate::types::{Kind, string};
@@ -68,7 +68,7 @@ impl Loaded {
 
 /// One shard's keys from one block of the file.
 #[derive(Default)]
-pub struct Batch {
+pub struct ShardBatch {
     pub shard: usize,
     block: Arc<Vec<u8>>,
     keys: Words,
@@ -82,31 +82,32 @@ struct Item {
 }
 
 /// Reads a file, a block at a time.
-pub struct Dealer {
+pub struct Distributor {
     framer: Framer,
     /// What has been read and not yet framed.
     buffer: Vec<u8>,
-    hands: Hands,
+    shard_batches: ShardBatches,
 }
 
 /// Where records go.
-struct Hands {
-    batches: Vec<Batch>,
+struct ShardBatches {
+    batches: Vec<ShardBatch>,
     databases: usize,
     /// Keys whose deadlines are before this are left out.
     expired_before_ms: u64,
     loaded: Loaded,
 }
 
-impl Dealer {
-    pub fn new(config: &Config, shards: usize, expired_before_ms: u64) -> Dealer {
-        let batches = std::iter::repeat_with(Batch::default).take(shards).collect();
-        let hands = Hands { batches, databases: config.databases, expired_before_ms, loaded: Loaded::default() };
-        Dealer { framer: Framer::new(config.rdbchecksum), buffer: Vec::new(), hands }
+impl Distributor {
+    pub fn new(config: &Config, shards: usize, expired_before_ms: u64) -> Distributor {
+        let batches = std::iter::repeat_with(ShardBatch::default).take(shards).collect();
+        let shard_batches =
+            ShardBatches { batches, databases: config.databases, expired_before_ms, loaded: Loaded::default() };
+        Distributor { framer: Framer::new(config.rdbchecksum), buffer: Vec::new(), shard_batches }
     }
 
     /// The batches of the next block, or nothing once the file has ended. No byte after the checksum is consumed.
-    pub fn deal(&mut self, reader: &mut dyn BufRead) -> Result<Option<Vec<Batch>>, LoadError> {
+    pub fn deal(&mut self, reader: &mut dyn BufRead) -> Result<Option<Vec<ShardBatch>>, LoadError> {
         if self.framer.is_finished() {
             return Ok(None);
         }
@@ -120,37 +121,37 @@ impl Dealer {
         let mut refusal = None;
         let framed = self.framer.feed(&self.buffer, |record| {
             if refusal.is_none() {
-                refusal = self.hands.take(record).err();
+                refusal = self.shard_batches.take(record).err();
             }
         });
         let framed_len = refusal.map_or(framed.map_err(LoadError::Format), Err)?;
         let beyond_the_end = if self.framer.is_finished() { self.buffer.len() - framed_len } else { 0 };
         let taken = fresh.len() - beyond_the_end;
         reader.consume(taken);
-        self.hands.loaded.bytes += taken as u64;
+        self.shard_batches.loaded.bytes += taken as u64;
         Ok(Some(if framed_len == 0 { Vec::new() } else { self.seal(framed_len) }))
     }
 
-    fn seal(&mut self, framed_len: usize) -> Vec<Batch> {
+    fn seal(&mut self, framed_len: usize) -> Vec<ShardBatch> {
         let mut rest = Vec::with_capacity(self.buffer.len() - framed_len + BLOCK_BYTES);
         rest.extend_from_slice(&self.buffer[framed_len..]);
         let block = Arc::new(mem::replace(&mut self.buffer, rest));
-        let dealt = self.hands.batches.iter_mut().enumerate().filter(|(_, batch)| !batch.items.is_empty());
+        let dealt = self.shard_batches.batches.iter_mut().enumerate().filter(|(_, batch)| !batch.items.is_empty());
         dealt
             .map(|(shard, batch)| {
-                let next = Batch { items: Vec::with_capacity(batch.items.len() * 9 / 8), ..Batch::default() };
-                Batch { shard, block: block.clone(), ..mem::replace(batch, next) }
+                let next = ShardBatch { items: Vec::with_capacity(batch.items.len() * 9 / 8), ..ShardBatch::default() };
+                ShardBatch { shard, block: block.clone(), ..mem::replace(batch, next) }
             })
             .collect()
     }
 
     /// What has been read so far.
     pub fn loaded(&mut self) -> &mut Loaded {
-        &mut self.hands.loaded
+        &mut self.shard_batches.loaded
     }
 }
 
-impl Hands {
+impl ShardBatches {
     #[inline]
     fn take(&mut self, record: Record) -> Result<(), LoadError> {
         match record {
@@ -180,20 +181,20 @@ impl Hands {
     }
 }
 
-impl Batch {
+impl ShardBatch {
     pub fn keys(&self) -> usize {
         self.items.len()
     }
 
     /// Builds the keys in their shard, and tells no log or subscriber. A key may exist already only if it `replaces`.
     pub fn insert(&self, keys: &mut Keys, limits: &Limits, replaces: bool) -> Result<(), LoadError> {
-        let _visit = Visit::to(keys.shard(self.shard).slabs.home());
+        let _visit = HomeGuard::to(keys.shard(self.shard).slabs.home());
         let before = (mem::take(&mut keys.journal.audience), mem::replace(&mut keys.expiry, Expiry::Ignore), keys.db);
         let outcome = self.items.chunks(STRIDE).enumerate().try_for_each(|(number, items)| {
             let stride = || items.iter().zip(self.keys.slice(number * STRIDE..number * STRIDE + items.len()));
             let mut burst = Burst::default();
-            let scouts = stride().filter_map(|(item, key)| keys.scout(item.db, key, false));
-            scouts.for_each(|mut scout| scout.set_out(&mut burst));
+            let probes = stride().filter_map(|(item, key)| keys.probe(item.db, key, false));
+            probes.for_each(|mut probe| probe.set_out(&mut burst));
             burst.issue();
             stride().try_for_each(|(item, key)| match self.insert_key(keys, key, item, limits)? {
                 false if !replaces => Err(Fault::Corrupt("a key that is there already").at(item.value.offset)),

@@ -17,7 +17,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use parking_lot::{Condvar, Mutex};
 
-use super::congestion::{Congestion, Load, Throttle};
+use super::congestion::{Congestion, HeldBytes, Throttle};
 use super::writer::{Aux, Outline, Style, WRITE_BYTES, Writer};
 use crate::io::yielding::offer_core;
 use crate::keyspace::{Demand, Entry, Saver, ValueId};
@@ -54,7 +54,7 @@ pub struct Bounds {
 }
 
 /// What a queue tells the server.
-pub trait Traffic: Send + Sync {
+pub trait QueueObserver: Send + Sync {
     fn set_congestion(&self, congestion: Congestion);
 
     /// Neither the shards nor the writer have any more use for the queue.
@@ -82,7 +82,7 @@ struct Charge {
 
 /// Either keys that are encoded already, or shares.
 #[derive(Default)]
-struct Parcel {
+struct Batch {
     records: Vec<u8>,
     /// For each run of records in one database: that, and where the run ends.
     runs: Vec<(u16, usize)>,
@@ -95,13 +95,13 @@ struct Parcel {
 }
 
 struct State {
-    records: VecDeque<Parcel>,
-    shares: VecDeque<Parcel>,
+    records: VecDeque<Batch>,
+    shares: VecDeque<Batch>,
     /// The senders that have yet to finish.
     senders: usize,
     has_overflowed: bool,
     has_reader: bool,
-    load: Load,
+    load: HeldBytes,
     /// What the share that is being written has been charged.
     current_charge_bytes: usize,
     peak_bytes: usize,
@@ -114,20 +114,20 @@ impl State {
     }
 }
 
-pub struct Queue {
+pub struct SnapshotQueue {
     state: Mutex<State>,
     arrived: Condvar,
-    /// Of the parcels that are not yet written.
+    /// Of the batches that are not yet written.
     work_bytes: AtomicUsize,
     is_closed: AtomicBool,
     written_keys: AtomicU64,
     bounds: Bounds,
     cancel: Cancel,
-    traffic: Box<dyn Traffic>,
+    traffic: Box<dyn QueueObserver>,
 }
 
-impl Queue {
-    pub fn new(bounds: Bounds, cancel: Cancel, traffic: Box<dyn Traffic>) -> Arc<Queue> {
+impl SnapshotQueue {
+    pub fn new(bounds: Bounds, cancel: Cancel, traffic: Box<dyn QueueObserver>) -> Arc<SnapshotQueue> {
         let (arrived, work_bytes, is_closed, written_keys) = Default::default();
         let state = Mutex::new(State {
             records: VecDeque::new(),
@@ -135,16 +135,16 @@ impl Queue {
             senders: 0,
             has_overflowed: false,
             has_reader: true,
-            load: Load::default(),
+            load: HeldBytes::default(),
             current_charge_bytes: 0,
             peak_bytes: 0,
             throttle: Throttle::new(bounds.memory_limit_bytes),
         });
-        Arc::new(Queue { state, arrived, work_bytes, is_closed, written_keys, bounds, cancel, traffic })
+        Arc::new(SnapshotQueue { state, arrived, work_bytes, is_closed, written_keys, bounds, cancel, traffic })
     }
 
     /// For one shard. The snapshot is whole once every sender has finished.
-    pub fn sender(self: &Arc<Queue>, outline: &Outline) -> Box<dyn Saver> {
+    pub fn sender(self: &Arc<SnapshotQueue>, outline: &Outline) -> Box<dyn Saver> {
         self.state.lock().senders += 1;
         let (records, shares, charges) = Default::default();
         let (style, out) = (outline.style, Output::new(outline.style.compresses));
@@ -177,21 +177,21 @@ impl Queue {
     ) -> io::Result<u64> {
         // Until this ends, each write to a big value copies chunks.
         let _small_pages = Restraint::begin();
-        let mut sink = Courteous { queue: self, sink };
+        let mut sink = YieldingWriter { queue: self, sink };
         let mut writer = Writer::begin(outline, aux, &mut sink);
-        while let Some(mut parcel) = self.take()? {
-            self.dawdle(delay_per_key.saturating_mul(parcel.keys as u32))?;
+        while let Some(mut batch) = self.take()? {
+            self.delay(delay_per_key.saturating_mul(batch.keys as u32))?;
             let mut start = 0;
-            for &(db, end) in &parcel.runs {
-                writer.records(db, &parcel.records[std::mem::replace(&mut start, end)..end])?;
+            for &(db, end) in &batch.runs {
+                writer.records(db, &batch.records[std::mem::replace(&mut start, end)..end])?;
             }
-            while let Some(share) = parcel.shares.pop() {
+            while let Some(share) = batch.shares.pop() {
                 self.write_share(share, &mut writer)?;
             }
-            self.written_keys.fetch_add(parcel.keys, Ordering::Relaxed);
-            self.work_bytes.fetch_sub(parcel.work_bytes, Ordering::Relaxed);
+            self.written_keys.fetch_add(batch.keys, Ordering::Relaxed);
+            self.work_bytes.fetch_sub(batch.work_bytes, Ordering::Relaxed);
             let mut state = self.state.lock();
-            state.load.record_bytes -= parcel.exemption.bytes();
+            state.load.record_bytes -= batch.exemption.bytes();
             state.load.allowance_bytes = state.load.allowance_bytes.min(state.load.record_bytes);
             self.review(&mut state);
         }
@@ -223,13 +223,13 @@ impl Queue {
     pub fn close(&self) {
         let mut state = self.state.lock();
         self.is_closed.store(true, Ordering::Relaxed);
-        let parcels = [std::mem::take(&mut state.records), std::mem::take(&mut state.shares)];
-        state.load = Load::default();
+        let batches = [std::mem::take(&mut state.records), std::mem::take(&mut state.shares)];
+        state.load = HeldBytes::default();
         self.review(&mut state);
         state.has_reader = false;
         self.release_if_unused(&state);
         drop(state);
-        parcels.into_iter().flatten().flat_map(|parcel| parcel.shares).for_each(|share| dismantle(share.object));
+        batches.into_iter().flatten().flat_map(|batch| batch.shares).for_each(|share| dismantle(share.object));
     }
 
     fn release_if_unused(&self, state: &State) {
@@ -253,25 +253,25 @@ impl Queue {
         }
     }
 
-    fn put(&self, parcel: Parcel) {
+    fn put(&self, batch: Batch) {
         let mut state = self.state.lock();
         if !state.has_reader {
             return;
         }
-        self.work_bytes.fetch_add(parcel.work_bytes, Ordering::Relaxed);
-        state.load.record_bytes += parcel.exemption.bytes();
-        if parcel.shares.is_empty() {
-            state.records.push_back(parcel)
+        self.work_bytes.fetch_add(batch.work_bytes, Ordering::Relaxed);
+        state.load.record_bytes += batch.exemption.bytes();
+        if batch.shares.is_empty() {
+            state.records.push_back(batch)
         } else {
-            state.shares.push_back(parcel)
+            state.shares.push_back(batch)
         }
         self.review(&mut state);
         drop(state);
         self.arrived.notify_one();
     }
 
-    /// The next parcel, or nothing after the last.
-    fn take(&self) -> io::Result<Option<Parcel>> {
+    /// The next batch, or nothing after the last.
+    fn take(&self) -> io::Result<Option<Batch>> {
         loop {
             let mut state = self.state.lock();
             if state.records.is_empty() && state.shares.is_empty() && state.senders > 0 {
@@ -280,12 +280,12 @@ impl Queue {
             // Records are quick to write, so they go first, unless shares hold far more memory and few records wait.
             let are_shares_pressing = state.load.record_bytes < state.load.charged_bytes.min(WALKERS_REST_BYTES);
             let share = if are_shares_pressing || state.records.is_empty() { state.shares.pop_front() } else { None };
-            let (parcel, is_last) = (share.or_else(|| state.records.pop_front()), state.senders == 0);
+            let (batch, is_last) = (share.or_else(|| state.records.pop_front()), state.senders == 0);
             drop(state);
             // Senders also leave when they are called off, so this comes after counting them.
             self.check()?;
-            if parcel.is_some() || is_last {
-                return Ok(parcel);
+            if batch.is_some() || is_last {
+                return Ok(batch);
             }
         }
     }
@@ -325,7 +325,7 @@ impl Queue {
     }
 
     /// Sleeps, unless the snapshot is called off meanwhile.
-    fn dawdle(&self, mut left: Duration) -> io::Result<()> {
+    fn delay(&self, mut left: Duration) -> io::Result<()> {
         while !left.is_zero() {
             self.check()?;
             Condvar::new().wait_for(&mut Mutex::new(()).lock(), left.min(CANCEL_POLL));
@@ -343,12 +343,12 @@ fn dismantle(mut object: Box<dyn Object>) {
 }
 
 /// Stops at a cancellation, and after each write offers the core to a shard that may share it.
-struct Courteous<'a> {
-    queue: &'a Queue,
+struct YieldingWriter<'a> {
+    queue: &'a SnapshotQueue,
     sink: &'a mut dyn io::Write,
 }
 
-impl io::Write for Courteous<'_> {
+impl io::Write for YieldingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.queue.check()?;
         self.sink.write(bytes).inspect(|_| offer_core())
@@ -361,13 +361,13 @@ impl io::Write for Courteous<'_> {
 
 /// One shard's end of the queue.
 struct Sender {
-    queue: Arc<Queue>,
+    queue: Arc<SnapshotQueue>,
     style: Style,
     /// The bytes of `records`.
     out: Output,
-    /// The parcels that are being filled.
-    records: Parcel,
-    shares: Parcel,
+    /// The batches that are being filled.
+    records: Batch,
+    shares: Batch,
     /// Of the values that it has sent shares of. Those that have been written since are dropped now and then.
     charges: HashMap<ValueId, Weak<Mutex<Charge>>>,
     has_finished: bool,
@@ -376,11 +376,11 @@ struct Sender {
 impl Sender {
     fn add_record(&mut self, db: u16, entry: &Entry) {
         self.out.key(entry.key(), self.style.metadata(entry), entry.kind(), entry.stored());
-        let parcel = &mut self.records;
-        parcel.keys += 1;
-        parcel.runs.pop_if(|(last_db, _)| *last_db == db);
-        parcel.runs.push((db, self.out.bytes.len()));
-        parcel.exemption.set(memory::block_bytes(self.out.bytes.capacity()));
+        let batch = &mut self.records;
+        batch.keys += 1;
+        batch.runs.pop_if(|(last_db, _)| *last_db == db);
+        batch.runs.push((db, self.out.bytes.len()));
+        batch.exemption.set(memory::block_bytes(self.out.bytes.capacity()));
         if self.out.bytes.len() >= WRITE_BYTES {
             self.send_records();
             self.out.bytes.reserve_exact(WRITE_BYTES + WRITE_BYTES / 4);
@@ -389,7 +389,7 @@ impl Sender {
 
     fn send_records(&mut self) {
         let records = std::mem::take(&mut self.out.bytes);
-        self.queue.put(Parcel { work_bytes: records.len(), records, ..std::mem::take(&mut self.records) });
+        self.queue.put(Batch { work_bytes: records.len(), records, ..std::mem::take(&mut self.records) });
     }
 
     fn add_share(&mut self, db: u16, entry: &Entry, object: &dyn Object) {
@@ -397,8 +397,8 @@ impl Sender {
         let charge = Charge { measured_bytes: 0, value_bytes, exemption: Exemption::default(), is_queued: true };
         let (charge, metadata) = (Arc::new(Mutex::new(charge)), self.style.metadata(entry));
         let weak_charge = Arc::downgrade(&charge);
-        let parcel = &mut self.shares;
-        parcel.shares.push(Share {
+        let batch = &mut self.shares;
+        batch.shares.push(Share {
             db,
             key: entry.key().into(),
             metadata,
@@ -407,9 +407,9 @@ impl Sender {
             charge,
         });
         let own_bytes = (memory::allocated_by_thread() - allocated_bytes) as usize;
-        parcel.keys += 1;
-        parcel.work_bytes += own_bytes + value_bytes;
-        parcel.exemption.set(parcel.exemption.bytes() + own_bytes);
+        batch.keys += 1;
+        batch.work_bytes += own_bytes + value_bytes;
+        batch.exemption.set(batch.exemption.bytes() + own_bytes);
         if self.charges.len() == self.charges.capacity() {
             self.drop_written_charges();
             self.charges.reserve(self.charges.len());

@@ -12,20 +12,20 @@ use crate::config::{Config, SavePoint};
 use crate::disk::Draft;
 use crate::keyspace::Keys;
 use crate::replication::Bookmark;
-use crate::server::background::Request;
+use crate::server::background::BackgroundTask;
 use crate::server::{Rules, Server};
 
 /// After a failure, save points wait this long before they try again.
 const RETRY_MS: u64 = 5000;
 
 pub struct Saves {
-    history: Mutex<History>,
+    history: Mutex<SaveHistory>,
     /// Held while a file takes the name, so that a save which was called off cannot replace a later one.
     naming: Mutex<()>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct History {
+pub struct SaveHistory {
     pub count: u64,
     pub last_success_ms: u64,
     /// The shards' count of changes at the point that the file holds.
@@ -41,23 +41,23 @@ pub struct History {
 
 impl Saves {
     pub fn new(started_ms: u64) -> Saves {
-        let history = History { last_success_ms: started_ms, ..History::default() };
+        let history = SaveHistory { last_success_ms: started_ms, ..SaveHistory::default() };
         Saves { history: Mutex::new(history), naming: Mutex::default() }
     }
 
-    pub fn history(&self) -> MutexGuard<'_, History> {
+    pub fn history(&self) -> MutexGuard<'_, SaveHistory> {
         self.history.lock()
     }
 }
 
-impl History {
+impl SaveHistory {
     /// `keys` holds every shard.
     pub fn unsaved_changes(&self, keys: &Keys) -> u64 {
         changes(keys).saturating_sub(self.saved_changes)
     }
 
     /// Of the save points whose time has come, the one that asks for the fewest changes.
-    pub fn ripe_point(&self, config: &Config, now_ms: u64) -> Option<SavePoint> {
+    pub fn due_save_point(&self, config: &Config, now_ms: u64) -> Option<SavePoint> {
         let may_try = !self.has_failed || now_ms.saturating_sub(self.last_start_ms) > RETRY_MS;
         let seconds = now_ms.saturating_sub(self.last_success_ms) / 1000;
         config
@@ -182,14 +182,14 @@ pub fn start(keys: &mut Keys, bookmark: Option<Bookmark>, rules: &Rules, server:
     let cancel = Cancel::default();
     let turn = server.snapshots.try_turn(Purpose::Save, cancel.clone())?;
     tracing::info!("Background saving started");
-    server.steward.ask(Request::Write(Box::new(Save::cut(turn, cancel, keys, bookmark, rules, server))));
+    server.background.ask(BackgroundTask::Write(Box::new(Save::cut(turn, cancel, keys, bookmark, rules, server))));
     Ok(())
 }
 
 /// Has a background save start as soon as it can.
 pub fn schedule(server: &Server) {
     if !std::mem::replace(&mut server.saves.history().is_scheduled, true) {
-        server.steward.ask(Request::SaveInTurn(None));
+        server.background.ask(BackgroundTask::SaveInTurn(None));
     }
 }
 

@@ -10,11 +10,11 @@ use parking_lot::{Condvar, Mutex};
 
 pub use super::congestion::Congestion;
 pub use super::queue::Cancel;
-use super::queue::{Bounds, CANCEL_POLL, Queue, Traffic};
+use super::queue::{Bounds, CANCEL_POLL, QueueObserver, SnapshotQueue};
 use super::writer::{Aux, Outline};
 use crate::keyspace::Keys;
 use crate::server::Rules;
-use crate::server::background::{Request, Steward};
+use crate::server::background::{BackgroundTask, BackgroundWorker};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -27,7 +27,7 @@ pub enum Purpose {
 
 /// How far the running snapshot has come.
 #[derive(Clone, Copy, Default)]
-pub struct Progress {
+pub struct SnapshotProgress {
     pub total_keys: u64,
     pub written_keys: u64,
     pub queued_bytes: usize,
@@ -40,13 +40,13 @@ struct Shared {
     congestion: Mutex<Congestion>,
     /// Counts its changes.
     congestion_epoch: AtomicU64,
-    line: Mutex<Line>,
+    line: Mutex<WaitingTurns>,
     freed: Condvar,
-    steward: Steward,
+    background: BackgroundWorker,
 }
 
 #[derive(Default)]
-struct Line {
+struct WaitingTurns {
     holder: Option<Holder>,
     /// The numbers of those who wait.
     waiting: VecDeque<u64>,
@@ -56,15 +56,15 @@ struct Line {
 struct Holder {
     purpose: Purpose,
     cancel: Cancel,
-    queue: Weak<Queue>,
+    queue: Weak<SnapshotQueue>,
     total_keys: u64,
 }
 
 /// The right to take the next snapshot.
-pub struct Turn(Option<Lease>);
+pub struct Turn(Option<TurnGuard>);
 
 /// A turn that someone must hand on.
-struct Lease {
+struct TurnGuard {
     shared: Arc<Shared>,
     purpose: Purpose,
     cancel: Cancel,
@@ -73,14 +73,14 @@ struct Lease {
 /// The keys as they were at one point in the order. Dropping it calls off whatever has not been written.
 pub struct Snapshot {
     outline: Outline,
-    queue: Arc<Queue>,
+    queue: Arc<SnapshotQueue>,
     delay_per_key: Duration,
 }
 
 impl Snapshots {
-    pub fn new(steward: Steward) -> Snapshots {
+    pub fn new(background: BackgroundWorker) -> Snapshots {
         let (congestion, congestion_epoch, line, freed) = Default::default();
-        Snapshots(Arc::new(Shared { congestion, congestion_epoch, line, freed, steward }))
+        Snapshots(Arc::new(Shared { congestion, congestion_epoch, line, freed, background }))
     }
 
     /// A turn, or else what the one that is running is for. It may pass those who wait.
@@ -105,9 +105,9 @@ impl Snapshots {
         (!cancel.is_cancelled()).then(|| self.grant(&mut line, purpose, cancel))
     }
 
-    fn grant(&self, line: &mut Line, purpose: Purpose, cancel: Cancel) -> Turn {
+    fn grant(&self, line: &mut WaitingTurns, purpose: Purpose, cancel: Cancel) -> Turn {
         line.holder = Some(Holder { purpose, cancel: cancel.clone(), queue: Weak::new(), total_keys: 0 });
-        Turn(Some(Lease { shared: self.0.clone(), purpose, cancel }))
+        Turn(Some(TurnGuard { shared: self.0.clone(), purpose, cancel }))
     }
 
     pub fn running(&self) -> Option<Purpose> {
@@ -122,11 +122,11 @@ impl Snapshots {
         saver.inspect(|holder| holder.cancel.cancel()).is_some()
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> SnapshotProgress {
         let line = self.0.line.lock();
         let running = line.holder.as_ref().and_then(|holder| Some((holder.queue.upgrade()?, holder.total_keys)));
         drop(line);
-        running.map_or_else(Progress::default, |(queue, total_keys)| Progress {
+        running.map_or_else(SnapshotProgress::default, |(queue, total_keys)| SnapshotProgress {
             total_keys,
             written_keys: queue.written_keys(),
             queued_bytes: queue.held_bytes(),
@@ -163,28 +163,28 @@ impl Turn {
             memory_limit_bytes: rules.config.memory_limit_bytes(),
             fatal_bytes: rules.config.directives.memory.group.map(|group| group.full_bytes),
         };
-        let queue = Queue::new(bounds, lease.cancel.clone(), Box::new(lease));
+        let queue = SnapshotQueue::new(bounds, lease.cancel.clone(), Box::new(lease));
         keys.shards_mut().for_each(|shard| shard.cut(queue.sender(&outline)));
         if let Some(holder) = &mut shared.line.lock().holder {
             (holder.queue, holder.total_keys) = (Arc::downgrade(&queue), outline.keys());
         }
-        shared.steward.ask(Request::Walk);
+        shared.background.ask(BackgroundTask::Walk);
         Snapshot { outline, queue, delay_per_key: delay_per_key(rules.config.rdb_key_save_delay_us) }
     }
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        self.0.iter().for_each(Lease::release);
+        self.0.iter().for_each(TurnGuard::release);
     }
 }
 
-impl Traffic for Lease {
+impl QueueObserver for TurnGuard {
     fn set_congestion(&self, congestion: Congestion) {
         let before = std::mem::replace(&mut *self.shared.congestion.lock(), congestion);
         self.shared.congestion_epoch.fetch_add(1, Ordering::Release);
         if congestion < before {
-            self.shared.steward.ask(Request::WakeCores);
+            self.shared.background.ask(BackgroundTask::WakeCores);
         }
     }
 

@@ -67,14 +67,14 @@ pub struct Sample {
 }
 
 #[derive(Default)]
-pub struct History {
+pub struct LatencyHistory {
     /// The latest, oldest first.
     pub samples: VecDeque<Sample>,
     /// Of all time.
     pub worst_ms: u64,
 }
 
-impl History {
+impl LatencyHistory {
     fn add(&mut self, sample: Sample) {
         self.worst_ms = self.worst_ms.max(sample.delay_ms);
         match self.samples.back_mut() {
@@ -88,18 +88,18 @@ impl History {
 }
 
 #[derive(Default)]
-pub struct Monitor {
+pub struct LatencyMonitor {
     /// A copy of the setting, for the threads that have no rules at hand.
     threshold_ms: AtomicU64,
-    histories: Mutex<BTreeMap<Cause, History>>,
+    histories: Mutex<BTreeMap<Cause, LatencyHistory>>,
 }
 
-impl Monitor {
+impl LatencyMonitor {
     pub fn set_threshold(&self, threshold_ms: u64) {
         self.threshold_ms.store(threshold_ms, Ordering::Relaxed);
     }
 
-    pub fn histories(&self) -> MutexGuard<'_, BTreeMap<Cause, History>> {
+    pub fn histories(&self) -> MutexGuard<'_, BTreeMap<Cause, LatencyHistory>> {
         self.histories.lock()
     }
 }
@@ -136,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_history_keeps_the_worst_of_each_recent_second() {
-        let mut history = History::default();
+        let mut history = LatencyHistory::default();
         history.add(Sample { unix_secs: 0, delay_ms: 900 });
         for unix_secs in 1..=SAMPLES as u64 {
             [5, 7, 6].into_iter().for_each(|delay_ms| history.add(Sample { unix_secs, delay_ms }));

@@ -163,7 +163,7 @@ pub struct CoreStats {
     /// Locked for each sample, by this core alone unless someone asks for the keys.
     pub hot_keys: Mutex<HotKeys>,
     pub involuntary_switches: Gauge,
-    /// 1 while its thread has been let off its core: see [`numa::Tether`].
+    /// 1 while its thread has been let off its core: see [`numa::SoftPin`].
     pub is_loose: Gauge,
     /// The most processor time that one turn with background work has taken.
     pub longest_slice_us: Gauge,

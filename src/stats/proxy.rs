@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 /// What one thread has, and has done since the start.
 #[derive(Clone, Copy, Default)]
-pub struct Figures {
+pub struct ProxyCounters {
     pub links: u64,
     pub buffer_bytes: u64,
     pub requests: u64,
@@ -18,12 +18,12 @@ pub struct Figures {
 }
 
 #[derive(Default)]
-pub struct Census {
+pub struct ProxyStats {
     clients: AtomicUsize,
-    by_thread: Mutex<BTreeMap<usize, Figures>>,
+    by_thread: Mutex<BTreeMap<usize, ProxyCounters>>,
 }
 
-impl Census {
+impl ProxyStats {
     /// Counts a client, and returns how many there are with it.
     pub fn enter(&self) -> usize {
         self.clients.fetch_add(1, Ordering::Relaxed) + 1
@@ -37,11 +37,11 @@ impl Census {
         self.clients.load(Ordering::Relaxed)
     }
 
-    pub fn report(&self, thread: usize, figures: Figures) {
+    pub fn report(&self, thread: usize, figures: ProxyCounters) {
         self.by_thread.lock().insert(thread, figures);
     }
 
-    pub fn sum(&self, pick: fn(&Figures) -> u64) -> u64 {
+    pub fn sum(&self, pick: fn(&ProxyCounters) -> u64) -> u64 {
         self.by_thread.lock().values().map(pick).sum()
     }
 }

@@ -1,6 +1,6 @@
 //! Client-side caching: who may hold a copy of which keys, and the invalidations that they get.
 //!
-//! Reads and writes reach the hub in the one order, so a write invalidates exactly the reads before it. As in Redis,
+//! Reads and writes reach the propagator in the one order, so a write invalidates exactly the reads before it. As in Redis,
 //! a key's name stands for that name in every database.
 
 use std::collections::BTreeMap;
@@ -10,13 +10,13 @@ use std::sync::{Arc, Weak};
 
 use smallvec::SmallVec;
 
-use crate::clients::{Address, Letter, Moment, Post};
+use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::resp::Replies;
 
-/// A connection, as far as the hub knows one.
+/// A connection, as far as the propagator knows one.
 pub trait Recipient: Send + Sync {
     /// `None` once it is on its way out.
-    fn reachable_at(&self) -> Option<Address>;
+    fn reachable_at(&self) -> Option<ClientAddress>;
 }
 
 /// The connection that gets another's invalidations.
@@ -29,7 +29,7 @@ pub struct Redirect {
 
 /// What a client asked for with `CLIENT TRACKING`.
 pub struct Tracker {
-    pub address: Address,
+    pub address: ClientAddress,
     pub redirect: Option<Redirect>,
     /// It is not told of its own writes.
     pub is_noloop: bool,
@@ -39,8 +39,13 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub fn new(address: Address, redirect: Option<Redirect>, is_noloop: bool, prefixes: Vec<Box<[u8]>>) -> Tracker {
-        /// About what a prefix takes here and in the hub, besides its bytes in each.
+    pub fn new(
+        address: ClientAddress,
+        redirect: Option<Redirect>,
+        is_noloop: bool,
+        prefixes: Vec<Box<[u8]>>,
+    ) -> Tracker {
+        /// About what a prefix takes here and in the propagator, besides its bytes in each.
         const BYTES_PER_PREFIX: usize = 256;
         let memory = prefixes.iter().map(|prefix| BYTES_PER_PREFIX + 2 * prefix.len()).sum();
         Tracker { address, redirect, is_noloop, prefixes, memory }
@@ -64,7 +69,7 @@ impl Tracker {
         self.redirect.as_ref().map_or(0, |redirect| redirect.id)
     }
 
-    fn tell(&self, keys: Option<Arc<[u8]>>, moment: Moment, post: &Post) {
+    fn tell(&self, keys: Option<Arc<[u8]>>, moment: Moment, mailboxes: &Mailboxes) {
         let (to, invalidation) = match &self.redirect {
             None => (self.address, Invalidation::Own(keys)),
             Some(redirect) => match redirect.recipient.upgrade().and_then(|recipient| recipient.reachable_at()) {
@@ -75,7 +80,7 @@ impl Tracker {
                 }
             },
         };
-        post.send(to, Letter::Invalidate(moment, invalidation));
+        mailboxes.send(to, Message::Invalidate(moment, invalidation));
     }
 }
 
@@ -177,9 +182,9 @@ impl Tracking {
     }
 
     /// Bounds the table, and invalidates the keys that no longer fit.
-    pub fn limit(&mut self, max_keys: usize, moment: Moment, post: &Post) {
+    pub fn limit(&mut self, max_keys: usize, moment: Moment, mailboxes: &Mailboxes) {
         self.max_keys = max_keys;
-        self.evict(moment, post);
+        self.evict(moment, mailboxes);
     }
 
     /// Once nobody tracks, frees a slice of the table, and says whether any is left to free.
@@ -193,15 +198,15 @@ impl Tracking {
         !self.readers.is_empty()
     }
 
-    pub(crate) fn address_of(&self, client: u64) -> Option<Address> {
+    pub(crate) fn address_of(&self, client: u64) -> Option<ClientAddress> {
         self.trackers.get(&client).map(|tracker| tracker.address)
     }
 
-    pub(crate) fn read(&mut self, key: &[u8], client: u64, moment: Moment, post: &Post) {
+    pub(crate) fn read(&mut self, key: &[u8], client: u64, moment: Moment, mailboxes: &Mailboxes) {
         let Some(readers) = self.readers.get_mut(key) else {
             self.readers.insert(key.into(), Readers::from_slice(&[client]));
             self.reader_count += 1;
-            return self.evict(moment, post);
+            return self.evict(moment, mailboxes);
         };
         if readers.binary_search(&client).is_err() {
             self.reader_count -= readers.len();
@@ -214,18 +219,18 @@ impl Tracking {
         }
     }
 
-    fn evict(&mut self, moment: Moment, post: &Post) {
+    fn evict(&mut self, moment: Moment, mailboxes: &Mailboxes) {
         while self.max_keys > 0 && self.readers.len() > self.max_keys {
             let later = self.readers.range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
             let (key, _) = later.chain(&self.readers).next().expect("the table is over its limit");
             let key = key.clone();
-            self.invalidate(&key, 0, moment, post);
+            self.invalidate(&key, 0, moment, mailboxes);
             self.last_evicted = key;
         }
     }
 
-    pub(crate) fn modified(&mut self, key: &[u8], writer: u64, moment: Moment, post: &Post) {
-        self.invalidate(key, writer, moment, post);
+    pub(crate) fn modified(&mut self, key: &[u8], writer: u64, moment: Moment, mailboxes: &Mailboxes) {
+        self.invalidate(key, writer, moment, mailboxes);
         for (_, broadcast) in self.by_prefix.iter_mut().filter(|(prefix, _)| key.starts_with(prefix)) {
             let sole_writer = broadcast.changed.entry(key.into()).or_insert(Some(writer));
             sole_writer.take_if(|&mut earlier| earlier != writer);
@@ -233,25 +238,25 @@ impl Tracking {
         }
     }
 
-    fn invalidate(&mut self, key: &[u8], writer: u64, moment: Moment, post: &Post) {
+    fn invalidate(&mut self, key: &[u8], writer: u64, moment: Moment, mailboxes: &Mailboxes) {
         let Some(readers) = self.readers.remove(key) else { return };
         self.reader_count -= readers.len();
         let keys = encode(&[key]);
         for tracker in readers.iter().filter_map(|id| self.trackers.get(id)) {
             if !(tracker.is_broadcast() || tracker.is_noloop && tracker.address.id == writer) {
-                tracker.tell(Some(keys.clone()), moment, post);
+                tracker.tell(Some(keys.clone()), moment, mailboxes);
             }
         }
     }
 
-    pub(crate) fn flushed(&mut self, moment: Moment, post: &Post) {
-        self.trackers.values().for_each(|tracker| tracker.tell(None, moment, post));
+    pub(crate) fn flushed(&mut self, moment: Moment, mailboxes: &Mailboxes) {
+        self.trackers.values().for_each(|tracker| tracker.tell(None, moment, mailboxes));
         self.readers.clear();
         self.reader_count = 0;
     }
 
     /// Sends each prefix's changed keys as one message.
-    pub(crate) fn broadcast(&mut self, post: &Post) {
+    pub(crate) fn broadcast(&mut self, mailboxes: &Mailboxes) {
         let Some(moment) = self.last_unsent.take() else { return };
         for Broadcast { listeners, changed } in self.by_prefix.values_mut().filter(|some| !some.changed.is_empty()) {
             let keys_except = |own: Option<u64>| {
@@ -264,7 +269,7 @@ impl Tracking {
                 let own = Some(tracker.address.id);
                 let has_written = tracker.is_noloop && changed.values().any(|&writer| writer == own);
                 if let Some(keys) = if has_written { keys_except(own) } else { all.clone() } {
-                    tracker.tell(Some(keys), moment, post);
+                    tracker.tell(Some(keys), moment, mailboxes);
                 }
             }
             changed.clear();

@@ -12,14 +12,14 @@ use support::{Authority, Client, Port, Program, Reply, Server, wait_until};
 use crate::rig::{NODE_TIMEOUT_MS, ask, form, id, is_master, is_up, node, order, settle};
 
 /// A cluster with a proxy on its third node. The tags b and f are on the first node, c on the second, a on the third.
-struct Site {
+struct JobContext {
     servers: Vec<Server>,
     port: Port,
 }
 
-impl Site {
+impl JobContext {
     /// The second master is a Redis. No node is suspected however slow the machine.
-    fn start(nodes: usize) -> Site {
+    fn start(nodes: usize) -> JobContext {
         let port = Port::reserve();
         let launch = |index| {
             let launch = match index {
@@ -29,7 +29,7 @@ impl Site {
             };
             launch.set("cluster-node-timeout", 60_000).set("cluster-ping-interval", 100)
         };
-        Site { servers: form((0..nodes).map(launch)), port }
+        JobContext { servers: form((0..nodes).map(launch)), port }
     }
 
     fn client(&self) -> Client {
@@ -65,7 +65,7 @@ fn texts(replies: Vec<Reply>) -> Vec<String> {
 fn it_answers_as_one_server_would_or_says_why_not() {
     const SCRIPT: &str = "\"return redis.call('incr', KEYS[1])\"";
     const DIGEST: &str = "2bab3b661081db58bd2341920e0ba7cf5dc77b25";
-    let (site, plain) = (Site::start(3), Server::redis().start());
+    let (site, plain) = (JobContext::start(3), Server::redis().start());
     let requests = format!(
         "FLUSHALL ; PING ; PING a ; PING a b ; ECHO a ; SELECT 0 ; SELECT x ; NOSUCH a ; GET ; AUTH x ; HELLO 4 ; \
          MSET a 1 b 2 c 3 {{b}}2 4 ; MSET a 1 b ; MGET c nothing a {{b}}2 b a ; EXISTS a b c a d ; TOUCH a b ; DBSIZE ; \
@@ -116,7 +116,7 @@ fn it_answers_as_one_server_would_or_says_why_not() {
 
 #[test]
 fn a_client_is_the_same_user_on_every_node() {
-    let site = Site::start(3);
+    let site = JobContext::start(3);
     let mut admins: Vec<_> = site.servers.iter().map(Server::client).collect();
     for admin in &mut admins {
         admin.check("ACL SETUSER app on >secret +@all ~a* ~b* ~c*", "OK");
@@ -151,7 +151,7 @@ fn a_client_is_the_same_user_on_every_node() {
 #[test]
 #[ignore = "scripts/test cluster"]
 fn waits_and_watches_follow_their_slot() {
-    let site = Site::start(3);
+    let site = JobContext::start(3);
     let [mut waiter, mut quitter, mut watcher, mut client] = [(); 4].map(|()| site.client());
     waiter.send_bytes(b"BLPOP {b}jobs 0\r\nINCR a\r\n");
     quitter.send("BLPOP {b}jobs 0");
@@ -176,7 +176,7 @@ fn waits_and_watches_follow_their_slot() {
 }
 
 /// Runs `events` while clients keep deep pipelines going, whose every reply says whether all before it ran once.
-fn under_load(site: &Site, events: impl FnOnce()) {
+fn under_load(site: &JobContext, events: impl FnOnce()) {
     let is_over = AtomicBool::new(false);
     let count = |worker: usize| {
         let (mut client, mut total) = (site.client(), 0);
@@ -205,7 +205,7 @@ fn under_load(site: &Site, events: impl FnOnce()) {
 #[test]
 #[ignore = "scripts/test cluster"]
 fn pipelines_keep_their_order_through_resharding_and_a_handover() {
-    let site = Site::start(4);
+    let site = JobContext::start(4);
     let progress = || {
         let before = site.figure("proxy_requests");
         wait_until("the clients get on", || site.figure("proxy_requests") > before + 500);
@@ -236,7 +236,7 @@ fn pipelines_keep_their_order_through_resharding_and_a_handover() {
 #[test]
 #[ignore = "scripts/test cluster"]
 fn commands_wait_out_the_failover_of_a_master_that_hangs() {
-    let mut site = Site::start(4);
+    let mut site = JobContext::start(4);
     order(&site.servers[2], "CONFIG SET cluster-proxy-timeout 120000");
     assert_eq!(texts(site.servers[0].client().pipeline(["SET b 1", "WAIT 1 0"])), ["OK", "1"]);
     let (mut waiter, mut client) = (site.client(), site.client());
@@ -253,7 +253,7 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
 #[test]
 #[ignore = "scripts/test cluster"]
 fn every_buffer_and_wait_has_an_end() {
-    let mut site = Site::start(3);
+    let mut site = JobContext::start(3);
     let (mut admin, mut client) = (site.servers[2].client(), site.client());
     client.check(["SET", "b", &"x".repeat(1 << 20)], "OK");
     client.send_bytes(&b"GET b\r\n".repeat(100));

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use loom::sync::{Condvar, Mutex};
 use machine::Machine;
-use percore::clients::Bell;
+use percore::clients::Waker;
 use percore::config::Config;
 use percore::connection::Core;
 use percore::server::Server;
@@ -55,13 +55,13 @@ const CASES: [Case; 5] = [
 ];
 
 #[derive(Default)]
-struct Doorbell {
+struct EventFd {
     has_rung: Mutex<bool>,
     rung: Condvar,
 }
 
-impl Doorbell {
-    fn ring(&self) {
+impl EventFd {
+    fn notify(&self) {
         *self.has_rung.lock().unwrap() = true;
         self.rung.notify_one();
     }
@@ -76,7 +76,7 @@ impl Doorbell {
 
 struct Scene {
     server: Arc<Server>,
-    doorbells: [Arc<Doorbell>; 2],
+    event_fds: [Arc<EventFd>; 2],
     /// Hidden from loom, so that it orders nothing.
     waiting_clients: AtomicUsize,
 }
@@ -97,32 +97,32 @@ impl Scene {
                 }
             });
             if !has_progressed && !core.help(&mut |_| ()) && self.waiting_clients.load(Relaxed) > 0 {
-                self.server.post.park(index);
+                self.server.mailboxes.park(index);
                 if core.has_work() {
                     loom::thread::yield_now()
                 } else {
-                    self.doorbells[index].wait()
+                    self.event_fds[index].wait()
                 }
-                self.server.post.unpark(index);
+                self.server.mailboxes.unpark(index);
             }
         }
-        self.doorbells[1 - index].ring();
+        self.event_fds[1 - index].notify();
         heard.join(" ")
     }
 }
 
 /// Plays one interleaving, and returns which outcome it had.
 fn play(case: &'static Case, plan: &numa::Plan) -> usize {
-    let doorbells: [Arc<Doorbell>; 2] = Default::default();
-    let bells = doorbells.clone().map(|doorbell| Box::new(move || doorbell.ring()) as Bell);
-    let mut machine = Machine::with_bells(plan.clone(), Config { databases: 1, ..Config::default() }, bells);
-    // The first slice of each shard's chores would only multiply the interleavings.
+    let event_fds: [Arc<EventFd>; 2] = Default::default();
+    let wakers = event_fds.clone().map(|event_fd| Box::new(move || event_fd.notify()) as Waker);
+    let mut machine = Machine::with_wakers(plan.clone(), Config { databases: 1, ..Config::default() }, wakers);
+    // The first slice of each shard's maintenance jobs would only multiply the interleavings.
     while machine.cores.iter_mut().any(|core| core.turn(&mut |_| ())) {}
     for (index, (requests, _)) in case.clients.iter().enumerate() {
         let slot = machine.connect(index);
-        machine.cores[index].front.received(slot, format!("{requests}\n").as_bytes());
+        machine.cores[index].connections.received(slot, format!("{requests}\n").as_bytes());
     }
-    let scene = Arc::new(Scene { server: machine.server, doorbells, waiting_clients: AtomicUsize::new(2) });
+    let scene = Arc::new(Scene { server: machine.server, event_fds, waiting_clients: AtomicUsize::new(2) });
     let start = |(index, mut core): (usize, Core)| {
         let scene = scene.clone();
         spawn(move || (scene.serve(index, &mut core, case.clients[index].1), core))

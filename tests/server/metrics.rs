@@ -5,15 +5,15 @@ use std::net::{Ipv4Addr, TcpStream};
 
 use support::{Launch, PATIENCE, Port, Server, wait_until};
 
-struct Site {
+struct JobContext {
     server: Server,
     port: Port,
 }
 
-impl Site {
-    fn start(launch: Launch) -> Site {
+impl JobContext {
+    fn start(launch: Launch) -> JobContext {
         let port = Port::reserve();
-        Site { server: launch.set("metrics-port", port.number).start(), port }
+        JobContext { server: launch.set("metrics-port", port.number).start(), port }
     }
 
     fn connect(&self) -> TcpStream {
@@ -48,7 +48,7 @@ fn series(page: &str, name: &str) -> Vec<f64> {
 
 #[test]
 fn the_metrics_count_what_happened_and_name_no_key() {
-    let site = Site::start(Server::percore());
+    let site = JobContext::start(Server::percore());
     let mut client = site.server.client();
     client.pipeline((0..100).map(|index| format!("SET secret:{index} value")));
     client.check("GET secret:none", "nil");
@@ -67,7 +67,7 @@ fn the_metrics_count_what_happened_and_name_no_key() {
 
 #[test]
 fn the_port_follows_bind() {
-    let site = Site::start(Server::percore());
+    let site = JobContext::start(Server::percore());
     let answers = |host| TcpStream::connect((host, site.port.number)).is_ok();
     assert!(!answers("127.0.0.2"));
     site.server.client().check("CONFIG SET bind 127.0.0.2", "OK");
@@ -78,7 +78,7 @@ fn the_port_follows_bind() {
 
 #[test]
 fn a_server_that_cannot_serve_is_healthy_but_not_ready() {
-    let site = Site::start(Server::percore().set("busy-reply-threshold", 10));
+    let site = JobContext::start(Server::percore().set("busy-reply-threshold", 10));
     let (mut client, mut other, master) = (site.server.client(), site.server.client(), Port::reserve());
     site.wait_for("/ready", "200", "ready");
 
@@ -96,7 +96,7 @@ fn a_server_that_cannot_serve_is_healthy_but_not_ready() {
 
 #[test]
 fn any_bytes_get_an_answer_or_a_closed_connection() {
-    let site = Site::start(Server::percore());
+    let site = JobContext::start(Server::percore());
     let long = [b'x'; 8 << 10];
     let cases: [(&[u8], &str); 7] = [
         (b"GET /health?x=1 HTTP/1.0\n\n", "200"),
@@ -122,7 +122,7 @@ fn any_bytes_get_an_answer_or_a_closed_connection() {
 
 #[test]
 fn idle_connections_are_dropped_and_keep_nobody_out() {
-    let site = Site::start(Server::percore());
+    let site = JobContext::start(Server::percore());
     let mut idle: Vec<_> = (0..200).map(|_| site.connect()).collect();
     site.wait_for("/metrics", "200", "percore_ready 1");
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
@@ -140,7 +140,7 @@ fn a_replica_that_lacks_a_write_is_not_ready() {
     let master = Server::percore().set("repl-diskless-sync-delay", 0).start();
     master.client().check("SET seed 1", "OK");
     let launch = Server::percore().set("replica-read-only", "no");
-    let site = Site::start(launch.set("replicaof", format!("127.0.0.1 {}", master.port())));
+    let site = JobContext::start(launch.set("replicaof", format!("127.0.0.1 {}", master.port())));
     site.wait_for("/ready", "200", "ready");
     site.wait_for("/metrics", "200", "percore_replica_unfit 0");
     site.server.client().check("DEL seed", "1");

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
-use percore::io::blocking_socket::Link;
+use percore::io::blocking_socket::BlockingSocket;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::version::{TLS12, TLS13};
@@ -37,17 +37,17 @@ fn trusting(
 }
 
 /// A server with a TLS port beside its plain one.
-struct Site {
+struct JobContext {
     server: Server,
     port: Port,
     authority: Authority,
 }
 
-impl Site {
-    fn start(adjust: impl FnOnce(Launch) -> Launch) -> Site {
+impl JobContext {
+    fn start(adjust: impl FnOnce(Launch) -> Launch) -> JobContext {
         let (authority, port) = (Authority::new(), Port::reserve());
         let server = adjust(authority.equip(Server::percore()).set("tls-port", port.number)).start();
-        Site { server, port, authority }
+        JobContext { server, port, authority }
     }
 
     fn trusted(&self, version: &'static SupportedProtocolVersion) -> Arc<ClientConfig> {
@@ -92,7 +92,7 @@ fn rest_of(mut socket: TcpStream) -> Vec<u8> {
 
 #[test]
 fn both_versions_carry_pipelines_and_big_values() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let big: Vec<u8> = (0..6_000_000u32).map(|index| (index % 251) as u8).collect();
     for version in [&TLS12, &TLS13] {
         let mut client = Client::over(site.stream(&site.trusted(version)));
@@ -106,13 +106,13 @@ fn both_versions_carry_pipelines_and_big_values() {
 
 #[test]
 fn a_bulk_load_is_held_back() {
-    let site = Site::start(|launch| small_cache(launch, "allkeys-lru"));
+    let site = JobContext::start(|launch| small_cache(launch, "allkeys-lru"));
     check_bulk_load(&site.server, |requests, count| send_then_read(site.client(), requests, count));
 }
 
 #[test]
 fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let mut stream = site.stream(&site.trusted(&TLS13));
     stream.conn.writer().write_all(b"ECHO early\r\n").unwrap();
     let mut reply = [0; 11];
@@ -130,7 +130,7 @@ fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
 
 #[test]
 fn either_side_may_close_in_good_order() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     for (request, client_closes) in [("QUIT", false), ("SET key value", true)] {
         let (mut stream, mut rest) = (site.stream(&site.trusted(&TLS13)), Vec::new());
         stream.write_all(&encode(request)).unwrap();
@@ -144,7 +144,7 @@ fn either_side_may_close_in_good_order() {
 
 #[test]
 fn plain_and_secure_connections_take_turns_in_one_slot() {
-    let site = Site::start(|launch| launch.shards(1));
+    let site = JobContext::start(|launch| launch.shards(1));
     let mut watcher = site.server.client();
     for turn in 1..=6 {
         let mut client = if turn % 2 == 0 { site.client() } else { site.server.client() };
@@ -158,7 +158,7 @@ fn plain_and_secure_connections_take_turns_in_one_slot() {
 
 #[test]
 fn client_certificates_are_checked_as_the_setting_says() {
-    let (site, stranger) = (Site::start(|launch| launch), Authority::new());
+    let (site, stranger) = (JobContext::start(|launch| launch), Authority::new());
     for (setting, served) in [("yes", [true, false, false]), ("optional", [true, true, false]), ("no", [true; 3])] {
         site.set("tls-auth-clients", setting);
         for version in [&TLS12, &TLS13] {
@@ -172,7 +172,7 @@ fn client_certificates_are_checked_as_the_setting_says() {
 
 #[test]
 fn a_folder_of_authorities_counts_once_it_is_hashed() {
-    let (site, other) = (Site::start(|launch| launch), Authority::new());
+    let (site, other) = (JobContext::start(|launch| launch), Authority::new());
     let (client, folder) = (trusting(&site.authority, &TLS13, Some(&other)), other.file("trusted"));
     fs::create_dir(&folder).unwrap();
     fs::copy(other.file("ca.crt"), folder.join("ca.crt")).unwrap();
@@ -185,7 +185,7 @@ fn a_folder_of_authorities_counts_once_it_is_hashed() {
 
 #[test]
 fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
-    let (site, renewed) = (Site::start(|launch| launch.set("tls-auth-clients", "no")), Authority::new());
+    let (site, renewed) = (JobContext::start(|launch| launch.set("tls-auth-clients", "no")), Authority::new());
     let (mut before, path) = (site.client(), site.authority.file("server.crt"));
     let reload = ["CONFIG", "SET", "tls-cert-file", path.to_str().unwrap()];
 
@@ -202,7 +202,7 @@ fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
 
 #[test]
 fn versions_and_suites_follow_the_settings() {
-    let site = Site::start(|launch| launch.set("tls-protocols", "TLSv1.3"));
+    let site = JobContext::start(|launch| launch.set("tls-protocols", "TLSv1.3"));
     assert!(site.served(&site.trusted(&TLS12)).is_none());
     let suite = || site.served(&site.trusted(&TLS13)).unwrap().negotiated_cipher_suite().unwrap().suite();
     site.set("tls-ciphersuites", "TLS_CHACHA20_POLY1305_SHA256:TLS_AES_128_GCM_SHA256");
@@ -216,7 +216,7 @@ fn versions_and_suites_follow_the_settings() {
 
 #[test]
 fn sessions_resume_within_the_limits_of_the_cache() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let resumes = |version, others: usize| {
         let config = site.trusted(version);
         site.served(&config).unwrap();
@@ -234,7 +234,7 @@ fn sessions_resume_within_the_limits_of_the_cache() {
 
 #[test]
 fn what_is_not_tls_closes_only_its_own_connection() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let mut socket = site.socket();
     socket.write_all(b"SET key value\r\n").unwrap();
     assert!(!rest_of(socket).starts_with(b"+OK"));
@@ -251,7 +251,7 @@ fn what_is_not_tls_closes_only_its_own_connection() {
 
 #[test]
 fn handshakes_are_limited_in_size_number_and_time() {
-    let site = Site::start(|launch| launch.set("maxclients", 2));
+    let site = JobContext::start(|launch| launch.set("maxclients", 2));
     // A greeting that announces 65,000 bytes, and brings them one to a record.
     let (mut socket, start) = (site.socket(), [22, 3, 1, 0, 4, 1, 0, 0xfd, 0xe8]);
     let _ = socket.write_all(&[&start[..], &[22, 3, 1, 0, 1, 0].repeat(20_000)].concat());
@@ -268,7 +268,7 @@ fn handshakes_are_limited_in_size_number_and_time() {
 
 #[test]
 fn a_client_over_the_limit_is_told_so_in_tls() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let mut first = site.client();
     first.check("CONFIG SET maxclients 1", "OK");
     site.client().check_bytes(b"-ERR max number of clients reached\r\n");
@@ -291,7 +291,7 @@ fn bad_settings_stop_the_start() {
 
 #[test]
 fn redis_cli_connects_through_openssl() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let output = Command::new("redis-cli")
         .args("--tls --cacert ca.crt --cert client.crt --key client.key -p".split(' '))
         .args([&site.port.number.to_string(), "ECHO", "hello"])
@@ -303,7 +303,7 @@ fn redis_cli_connects_through_openssl() {
 
 #[test]
 fn outgoing_links_trust_the_authority_and_ignore_the_name() {
-    let (site, stranger) = (Site::start(|launch| launch), Authority::new());
+    let (site, stranger) = (JobContext::start(|launch| launch), Authority::new());
     let connect = |trusted: &Authority| {
         let config = percore::config::Config {
             tls_replication: true,
@@ -313,7 +313,7 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
             ..Default::default()
         };
         let tls = percore::server::Tls::load(&config).unwrap();
-        Link::connect(("127.0.0.1", site.port.number), None, PATIENCE, tls.outgoing.as_ref())
+        BlockingSocket::connect(("127.0.0.1", site.port.number), None, PATIENCE, tls.outgoing.as_ref())
     };
     let (mut client, value) = (Client::over(connect(&site.authority).unwrap()), "x".repeat(300_000));
     assert_eq!(client.call(["ECHO", &value]).text(), value);
@@ -322,7 +322,7 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
 
 #[test]
 fn top_connects_with_a_certificate_or_without() {
-    let site = Site::start(|launch| launch);
+    let site = JobContext::start(|launch| launch);
     let [authority, certificate, key] =
         ["ca.crt", "client.crt", "client.key"].map(|name| site.authority.file(name).display().to_string());
     let flags = ["--tls", "--cacert", &authority, "--cert", &certificate, "--key", &key];

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use percore::acl::Users;
-use percore::clients::{Bell, Endpoints, Post};
+use percore::clients::{Endpoints, Mailboxes, Waker};
 use percore::commands::COMMANDS;
 use percore::config::Config;
-use percore::connection::{Core, Directive, Slot};
+use percore::connection::{ConnectionId, Core, Directive};
 use percore::keyspace::Shard;
 use percore::memory::Placement;
 use percore::order::Order;
@@ -42,8 +42,8 @@ impl Environment for Nowhere {
 pub struct Machine {
     pub server: Arc<Server>,
     pub cores: Vec<Core>,
-    /// Whether each core's bell has rung.
-    pub bells: Vec<Arc<AtomicBool>>,
+    /// Whether each core's waker has rung.
+    pub wakers: Vec<Arc<AtomicBool>>,
 }
 
 /// `shards` cores, on a host of `nodes` NUMA nodes.
@@ -58,40 +58,40 @@ impl Machine {
     }
 
     pub fn on(plan: numa::Plan, config: Config) -> Machine {
-        let bells: Vec<Arc<AtomicBool>> = plan.shards.iter().map(|_| Arc::default()).collect();
-        let ring = |bell: Arc<AtomicBool>| Box::new(move || bell.store(true, Ordering::Relaxed)) as Bell;
-        let machine = Machine::with_bells(plan, config, bells.iter().cloned().map(ring));
-        Machine { bells, ..machine }
+        let wakers: Vec<Arc<AtomicBool>> = plan.shards.iter().map(|_| Arc::default()).collect();
+        let ring = |waker: Arc<AtomicBool>| Box::new(move || waker.store(true, Ordering::Relaxed)) as Waker;
+        let machine = Machine::with_wakers(plan, config, wakers.iter().cloned().map(ring));
+        Machine { wakers, ..machine }
     }
 
-    pub fn with_bells(plan: numa::Plan, config: Config, bells: impl IntoIterator<Item = Bell>) -> Machine {
-        let (shards, post) = (plan.shards.len(), Post::new(bells));
-        let server = Arc::new(Server::new(plan, Box::new(Nowhere), post, COMMANDS.len()));
+    pub fn with_wakers(plan: numa::Plan, config: Config, wakers: impl IntoIterator<Item = Waker>) -> Machine {
+        let (shards, mailboxes) = (plan.shards.len(), Mailboxes::new(wakers));
+        let server = Arc::new(Server::new(plan, Box::new(Nowhere), mailboxes, COMMANDS.len()));
         let placement = Placement { huge_pages: config.huge_pages, ..Placement::default() };
         let keyspace: Vec<_> = (0..shards).map(|index| Shard::new(index, config.databases, placement)).collect();
         let order = Order::new(server.clone(), Rules::new(config, Users::default()), keyspace);
         Machine {
             cores: (0..shards).map(|index| Core::new(order.clone(), index, START_MS)).collect(),
             server,
-            bells: Vec::new(),
+            wakers: Vec::new(),
         }
     }
 
-    pub fn connect(&mut self, core: usize) -> Slot {
+    pub fn connect(&mut self, core: usize) -> ConnectionId {
         let endpoints = Endpoints { is_local: true, ..Endpoints::default() };
-        self.cores[core].front.open(self.server.clients.next_id(), endpoints)
+        self.cores[core].connections.open(self.server.clients.next_id(), endpoints)
     }
 }
 
 /// Shows `read` all that a core has to send.
-pub fn flush(core: &mut Core, mut read: impl FnMut(Slot, &[u8])) {
-    while let Some(directive) = core.front.next_directive() {
+pub fn flush(core: &mut Core, mut read: impl FnMut(ConnectionId, &[u8])) {
+    while let Some(directive) = core.connections.next_directive() {
         match directive {
             Directive::Send(slot, bytes) => {
                 read(slot, &bytes);
-                core.front.sent(slot, bytes, true);
+                core.connections.sent(slot, bytes, true);
             }
-            Directive::Close(slot) => _ = core.front.closed(slot),
+            Directive::Close(slot) => _ = core.connections.closed(slot),
         }
     }
 }

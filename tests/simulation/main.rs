@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 
 use fastrand::Rng;
 use percore::config::Config;
-use percore::connection::{Slot, Traveller};
+use percore::connection::{ConnectionId, MovingConnection};
 use percore::resp::Replies;
 
 use machine::{Machine, START_MS};
@@ -78,9 +78,9 @@ fn replies_len(bytes: &str, count: usize) -> Option<usize> {
 #[derive(Default)]
 struct Client {
     core: usize,
-    slot: Slot,
+    slot: ConnectionId,
     /// There while it is between two cores.
-    traveller: Option<Traveller>,
+    moving: Option<MovingConnection>,
     unsent: VecDeque<u8>,
     unanswered: VecDeque<(Operation, usize)>,
     received: String,
@@ -113,7 +113,7 @@ impl Simulation {
                 _ if self.steps > 1_000_000 => return None,
                 0 => self.write(),
                 1..4 => self.transmit(),
-                // Time passes only for the waits: if it woke the cores for their chores, it would hide a lost wake-up.
+                // Time passes only for the waits: if it woke the cores for their maintenance jobs, it would hide a lost wake-up.
                 4 if self.random.u8(..8) == 0 => self.now_ms += 1,
                 5..8 => self.move_connection(),
                 _ => self.step_core(),
@@ -136,13 +136,13 @@ impl Simulation {
 
     fn transmit(&mut self) {
         let client = &mut self.clients[self.random.usize(..CLIENTS)];
-        if client.traveller.is_some() {
+        if client.moving.is_some() {
             return;
         }
         let bytes: Vec<u8> = client.unsent.drain(..client.unsent.len().min(self.random.usize(1..400))).collect();
         if !bytes.is_empty() {
-            self.machine.cores[client.core].front.received(client.slot, &bytes);
-            self.machine.bells[client.core].store(true, Ordering::Relaxed);
+            self.machine.cores[client.core].connections.received(client.slot, &bytes);
+            self.machine.wakers[client.core].store(true, Ordering::Relaxed);
         }
     }
 
@@ -150,34 +150,34 @@ impl Simulation {
     fn move_connection(&mut self) {
         let cores = self.parked.len();
         let index = self.random.usize(..cores);
-        let front = &mut self.machine.cores[index].front;
-        let is_due = |traveller: &mut Traveller| traveller.destination == index;
+        let connections = &mut self.machine.cores[index].connections;
+        let is_due = |moving: &mut MovingConnection| moving.destination == index;
         match self.random.u8(..3) {
-            0 => return front.gather_on(Some(self.random.usize(..=cores)).filter(|&core| core < cores)),
+            0 => return connections.gather_on(Some(self.random.usize(..=cores)).filter(|&core| core < cores)),
             1 => {
-                let Some(slot) = front.next_leaver() else { return };
-                let traveller = front.release(slot);
-                Client::at(&mut self.clients, index, slot).traveller = Some(traveller);
+                let Some(slot) = connections.next_leaver() else { return };
+                let moving = connections.release(slot);
+                Client::at(&mut self.clients, index, slot).moving = Some(moving);
             }
             _ => {
                 let client = &mut self.clients[self.random.usize(..CLIENTS)];
-                let Some(traveller) = client.traveller.take_if(is_due) else { return };
-                (client.core, client.slot) = (index, front.welcome(traveller));
+                let Some(moving) = client.moving.take_if(is_due) else { return };
+                (client.core, client.slot) = (index, connections.welcome(moving));
             }
         }
-        self.machine.bells[index].store(true, Ordering::Relaxed);
+        self.machine.wakers[index].store(true, Ordering::Relaxed);
     }
 
     fn step_core(&mut self) {
         let index = self.random.usize(..self.parked.len());
-        let (core, post) = (&mut self.machine.cores[index], &self.machine.server.post);
+        let (core, mailboxes) = (&mut self.machine.cores[index], &self.machine.server.mailboxes);
         let times_out = core.next_timeout_ms() <= self.now_ms;
-        if self.parked[index] && !self.machine.bells[index].swap(false, Ordering::Relaxed) && !times_out {
+        if self.parked[index] && !self.machine.wakers[index].swap(false, Ordering::Relaxed) && !times_out {
             return;
         }
         self.parked[index] = false;
-        post.unpark(index);
-        core.front.set_time(self.now_ms);
+        mailboxes.unpark(index);
+        core.connections.set_time(self.now_ms);
         match self.random.u8(..12) {
             0 | 1 => _ = core.dispatch(),
             2 | 3 => _ = core.work(&mut |_| ()),
@@ -189,14 +189,14 @@ impl Simulation {
             _ => machine::flush(core, |slot, bytes| Client::at(&mut self.clients, index, slot).read(bytes, self.steps)),
         }
         if self.parked[index] {
-            post.park(index);
+            mailboxes.park(index);
         }
     }
 }
 
 impl Client {
-    fn at(clients: &mut [Client], core: usize, slot: Slot) -> &mut Client {
-        let is_there = |client: &&mut Client| client.traveller.is_none() && (client.core, client.slot) == (core, slot);
+    fn at(clients: &mut [Client], core: usize, slot: ConnectionId) -> &mut Client {
+        let is_there = |client: &&mut Client| client.moving.is_none() && (client.core, client.slot) == (core, slot);
         clients.iter_mut().find(is_there).unwrap()
     }
 
@@ -222,8 +222,8 @@ fn every_history_has_one_order() {
 
 #[test]
 fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
-    let ask = |machine: &mut Machine, core: usize, slot: Slot, requests: &str| {
-        machine.cores[core].front.received(slot, requests.as_bytes());
+    let ask = |machine: &mut Machine, core: usize, slot: ConnectionId, requests: &str| {
+        machine.cores[core].connections.received(slot, requests.as_bytes());
         while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
         let mut replies = Vec::new();
         machine::flush(&mut machine.cores[core], |_, bytes| replies.extend_from_slice(bytes));
@@ -235,13 +235,13 @@ fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
         let kill_at = |machine: &mut Machine, step| {
             assert!(step != fatal_step || ask(machine, 1, killer, "CLIENT KILL ID 1\r\n") == b":1\r\n");
         };
-        machine.cores[0].front.gather_on(Some(1));
+        machine.cores[0].connections.gather_on(Some(1));
         ask(&mut machine, 0, victim, &"PING\r\n".repeat(10));
-        assert_eq!(machine.cores[0].front.next_leaver(), Some(victim));
+        assert_eq!(machine.cores[0].connections.next_leaver(), Some(victim));
         kill_at(&mut machine, 0);
-        let traveller = machine.cores[0].front.release(victim);
+        let moving = machine.cores[0].connections.release(victim);
         kill_at(&mut machine, 1);
-        let slot = machine.cores[1].front.welcome(traveller);
+        let slot = machine.cores[1].connections.welcome(moving);
         kill_at(&mut machine, 2);
         ask(&mut machine, 1, killer, "PING\r\n");
         assert_eq!(machine.connect(1), slot, "it has been closed, and its slot is free");
@@ -252,8 +252,8 @@ fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
 fn a_wait_and_a_write_that_arrive_in_one_turn_run_in_the_order_of_arrival() {
     let mut machine = Machine::new(3, 1, Config::default());
     let (waiter, writer) = (machine.connect(0), machine.connect(0));
-    machine.cores[0].front.received(waiter, b"BLPOP key 0\r\n");
-    machine.cores[0].front.received(writer, b"SET key text\r\n");
+    machine.cores[0].connections.received(waiter, b"BLPOP key 0\r\n");
+    machine.cores[0].connections.received(writer, b"SET key text\r\n");
     while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
     let mut replies = Vec::new();
     machine::flush(&mut machine.cores[0], |slot, bytes| replies.push((slot, bytes.to_vec())));

@@ -6,7 +6,7 @@ use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use super::{Findings, check_snapshot};
-use crate::aof::{self, Manifest, Scan, Stop};
+use crate::aof::{self, Manifest, Scan, ScanError};
 use crate::cli::wording::cannot_read;
 use crate::commands;
 use crate::drivers::aof::find_failed_write;
@@ -80,7 +80,7 @@ fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) 
     let stop = loop {
         let outcome = scan.next(|args| {
             count += 1;
-            foreign.extend(commands::aof::vet(args, MAX_DATABASES).err());
+            foreign.extend(commands::aof::check(args, MAX_DATABASES).err());
             Ok(())
         });
         if !matches!(outcome, Ok(Some(_))) {
@@ -92,9 +92,9 @@ fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) 
     foreign.into_iter().for_each(|problem| findings.refuse(format!("{name}: {problem}")));
     let problem = match stop {
         None => return Ok(()),
-        Some(Stop::Unreadable(error)) => return Err(unreadable(error)),
-        Some(Stop::Damaged(damage)) => format!("{name}: {damage}"),
-        Some(Stop::Torn) => format!("{name}: a torn tail from offset {}", scan.sound_bytes()),
+        Some(ScanError::Unreadable(error)) => return Err(unreadable(error)),
+        Some(ScanError::Damaged(damage)) => format!("{name}: {damage}"),
+        Some(ScanError::Torn) => format!("{name}: a torn tail from offset {}", scan.sound_bytes()),
     };
     match (is_last, fixes) {
         (false, _) => findings.refuse(format!("{problem}. It is not the last file, so it cannot be cut there")),

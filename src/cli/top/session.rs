@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustls::ClientConfig;
 
-use crate::io::blocking_socket::Link;
+use crate::io::blocking_socket::BlockingSocket;
 use crate::resp::{Replies, integer};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -89,7 +89,7 @@ impl Session {
             socket.set_read_timeout(Some(PATIENCE))?;
             Box::new(socket)
         } else {
-            Box::new(Link::connect((&target.host, target.port), None, PATIENCE, target.tls.as_ref())?)
+            Box::new(BlockingSocket::connect((&target.host, target.port), None, PATIENCE, target.tls.as_ref())?)
         };
         let mut session = Session(BufReader::new(stream));
         if target.user.is_some() || target.password.is_some() {

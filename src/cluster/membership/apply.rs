@@ -43,10 +43,10 @@ impl Member<'_> {
         self.enacted().iter().for_each(|slot| keys.abandon_slot(slot));
 
         change.rules.pause.for_failover = self.wants_pause();
-        change.hub.log.replicas.flush();
-        let mut ledger = change.server.ledger();
-        ledger.is_still = self.wants_pause();
-        self.paused(ledger.history.now.offset);
+        change.propagator.log.replicas.flush();
+        let mut replication = change.server.replication_state();
+        replication.is_still = self.wants_pause();
+        self.paused(replication.history.now.offset);
     }
 }
 

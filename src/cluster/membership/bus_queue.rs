@@ -1,4 +1,4 @@
-//! Published messages on their way between the hub and the bus.
+//! Published messages on their way between the propagator and the bus.
 
 use std::collections::VecDeque;
 
@@ -10,10 +10,10 @@ use crate::cluster::Publication;
 const LIMIT_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
-pub struct Mailbag(Mutex<Batch>);
+pub struct BusQueue(Mutex<PublishedBatch>);
 
 #[derive(Default)]
-pub struct Batch {
+pub struct PublishedBatch {
     bytes: Vec<u8>,
     /// With the lengths of the parts.
     items: VecDeque<Publication<usize>>,
@@ -21,7 +21,7 @@ pub struct Batch {
     dropped: u64,
 }
 
-impl Mailbag {
+impl BusQueue {
     /// Says whether it is the first in the bag, in which case the caller has someone come for it.
     pub fn add(&self, Publication { channel, message, is_sharded }: Publication<&[u8]>) -> bool {
         let batch = &mut *self.0.lock();
@@ -35,7 +35,7 @@ impl Mailbag {
         batch.items.len() == 1
     }
 
-    pub fn take(&self) -> Batch {
+    pub fn take(&self) -> PublishedBatch {
         let batch = std::mem::take(&mut *self.0.lock());
         if batch.dropped > 0 {
             tracing::warn!("{} published messages were dropped: they come faster than they can go.", batch.dropped);
@@ -44,7 +44,7 @@ impl Mailbag {
     }
 }
 
-impl Batch {
+impl PublishedBatch {
     /// Takes the next message, in the order in which they were added.
     pub fn pop(&mut self) -> Option<Publication<&[u8]>> {
         let Publication { channel, message, is_sharded } = self.items.pop_front()?;

@@ -7,7 +7,7 @@ mod apply;
 mod bus_queue;
 
 pub use apply::master_address;
-pub use bus_queue::{Batch, Mailbag};
+pub use bus_queue::{BusQueue, PublishedBatch};
 
 use std::ops::{Deref, DerefMut};
 
@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
 use crate::clients;
-use crate::clients::Bell;
+use crate::clients::Waker;
 use crate::config::Config;
 use crate::replication::Phase;
 use crate::resp::Replies;
@@ -24,11 +24,11 @@ use crate::server::Server;
 pub struct Membership {
     state: Mutex<State>,
     /// Wakes the bus's thread.
-    bell: Bell,
+    waker: Waker,
     /// Where the bus listens.
     bus_port: u16,
     /// What clients have published, for the other nodes.
-    pub outgoing: Mailbag,
+    pub outgoing: BusQueue,
 }
 
 pub struct State {
@@ -39,7 +39,7 @@ pub struct State {
 }
 
 pub struct Receipt {
-    pub client: clients::Address,
+    pub client: clients::ClientAddress,
     pub reply: Replies,
 }
 
@@ -52,7 +52,7 @@ pub struct Sockets {
     pub overflows: u64,
 }
 
-/// The state machine, locked and told the time. The ledger may be opened meanwhile, but must not be open already.
+/// The state machine, locked and told the time. The replication state may be opened meanwhile, but must not be open already.
 pub struct Member<'a> {
     pub state: MutexGuard<'a, State>,
 }
@@ -72,9 +72,9 @@ impl DerefMut for Member<'_> {
 }
 
 impl Membership {
-    pub fn new(machine: Cluster, bus_port: u16, bell: Bell) -> Membership {
+    pub fn new(machine: Cluster, bus_port: u16, waker: Waker) -> Membership {
         let state = State { machine, receipts: Vec::new(), sockets: Sockets::default() };
-        Membership { state: Mutex::new(state), bell, bus_port, outgoing: Mailbag::default() }
+        Membership { state: Mutex::new(state), waker, bus_port, outgoing: BusQueue::default() }
     }
 
     pub fn lock(&self, server: &Server) -> Member<'_> {
@@ -89,7 +89,7 @@ impl Membership {
 
     /// Has the bus's thread store and send what a change calls for.
     pub fn wake_bus(&self) {
-        (self.bell)();
+        (self.waker)();
     }
 
     pub fn publish(&self, publication: Publication<&[u8]>) {
@@ -105,15 +105,18 @@ impl Membership {
 }
 
 fn senses(server: &Server) -> Senses {
-    let (ledger, is_void) = (server.ledger(), server.replication.is_void());
-    let is_unfit = ledger.unfit.is_some();
-    let synced_ms =
-        if ledger.link.phase == Phase::Connected { Some(ledger.link.heard_ms) } else { ledger.link.lost_ms };
+    let (replication, is_void) = (server.replication_state(), server.replication.is_void());
+    let is_unfit = replication.unfit.is_some();
+    let synced_ms = if replication.link.phase == Phase::Connected {
+        Some(replication.link.heard_ms)
+    } else {
+        replication.link.lost_ms
+    };
     Senses {
-        now_ms: ledger.now_ms,
+        now_ms: replication.now_ms,
         clock_step_ms: server.environment.clock_step_ms(),
         // Other nodes take a replica with no offset for one that has no data to serve.
-        offset: if is_unfit { 0 } else { ledger.applied_offset() },
+        offset: if is_unfit { 0 } else { replication.applied_offset() },
         synced_ms,
         is_void,
         is_unfit,

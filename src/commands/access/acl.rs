@@ -11,7 +11,7 @@ use crate::commands::client::disconnect;
 use crate::commands::prelude::*;
 use crate::commands::{catalog, help, needs_subcommand, table};
 use crate::config::Config;
-use crate::propagation::Hub;
+use crate::propagation::Propagator;
 use crate::pubsub::Topic;
 
 const NO_FILE: Error = Error::new(
@@ -88,7 +88,7 @@ fn replace_users(call: &mut Call, users: Users) {
         if successor.is_some_and(|user| Arc::ptr_eq(user, &earlier)) {
             continue;
         }
-        match successor.filter(|user| may_stay_subscribed(call.context.hub(), client.id(), user)) {
+        match successor.filter(|user| may_stay_subscribed(call.context.propagator(), client.id(), user)) {
             Some(user) => client.profile().user = user.clone(),
             None => _ = disconnect(call, &client),
         }
@@ -96,9 +96,9 @@ fn replace_users(call: &mut Call, users: Users) {
     call.amend().users = users;
 }
 
-fn may_stay_subscribed(hub: &Hub, client: u64, user: &User) -> bool {
+fn may_stay_subscribed(propagator: &Propagator, client: u64, user: &User) -> bool {
     Topic::ALL.into_iter().all(|topic| {
-        hub.subscriptions.of(client, topic).iter().all(|name| {
+        propagator.subscriptions.of(client, topic).iter().all(|name| {
             user.allows(&if topic == Topic::Pattern { Access::ChannelPattern(name) } else { Access::Channel(name) })
         })
     })
@@ -106,7 +106,7 @@ fn may_stay_subscribed(hub: &Hub, client: u64, user: &User) -> bool {
 
 command! {
     /// Writes all users to the ACL file.
-    "ACL|SAVE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Hub], run = save
+    "ACL|SAVE", group = Server, arity = 2, flags = [Admin, NoScript, Loading, Stale, Propagator], run = save
 }
 
 fn save(call: &mut Call) -> Outcome {

@@ -2,11 +2,11 @@
 
 use smallvec::SmallVec;
 
-use crate::acl::{Access, Context, Denial, Incident, KeyUse, Reason, Request, User};
+use crate::acl::{Access, AccessRequest, Denial, DenialPlace, Incident, KeyUse, Reason, User};
 use crate::clients::Mode;
 use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Applicant, Call, Command, Flag};
+use crate::commands::{Call, Command, Flag, Request};
 use crate::resp::{Args, Error, Outcome};
 use crate::server::{Rules, Server};
 
@@ -27,18 +27,18 @@ impl Refusal {
         [b"User ", user.name(), before.as_bytes(), &self.object, after.as_bytes()].concat()
     }
 
-    fn error(&self, user: &User, context: Context) -> Error {
+    fn error(&self, user: &User, context: DenialPlace) -> Error {
         let cause = match (context, self.reason) {
-            (Context::Multi, Reason::Command) => "no permission to execute the command or subcommand".into(),
-            (Context::Multi, Reason::Key) => "no permission to touch the specified keys".into(),
-            (Context::Multi, _) => "no permission to access one of the channels used as arguments".into(),
+            (DenialPlace::Multi, Reason::Command) => "no permission to execute the command or subcommand".into(),
+            (DenialPlace::Multi, Reason::Key) => "no permission to touch the specified keys".into(),
+            (DenialPlace::Multi, _) => "no permission to access one of the channels used as arguments".into(),
             (_, Reason::Command) => self.explain(user),
             (_, reason) => format!("No permissions to access a {}", reason.as_str()).into(),
         };
         let opening = match context {
-            Context::TopLevel => "NOPERM ",
-            Context::Script => "ERR ACL failure in script: ",
-            Context::Multi => {
+            DenialPlace::TopLevel => "NOPERM ",
+            DenialPlace::Script => "ERR ACL failure in script: ",
+            DenialPlace::Multi => {
                 "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
                  This command is no longer allowed for the following reason: "
             }
@@ -53,18 +53,20 @@ pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> 
         return Ok(());
     }
     let accesses = accesses(command, args);
-    user.check(&Request { command: command.id(), first_arg: args.get(1), accesses: &accesses }).map_err(|denial| {
-        let Denial::Access(at) = denial else {
-            return Refusal { reason: Reason::Command, object: command.lower_name().into() };
-        };
-        match accesses[at] {
-            Access::Key(key, _) => Refusal { reason: Reason::Key, object: key.into() },
-            Access::AnyKey(_) => Refusal { reason: Reason::Key, object: b"*".into() },
-            Access::Channel(name) | Access::ChannelPattern(name) => {
-                Refusal { reason: Reason::Channel, object: name.into() }
+    user.check(&AccessRequest { command: command.id(), first_arg: args.get(1), accesses: &accesses }).map_err(
+        |denial| {
+            let Denial::Access(at) = denial else {
+                return Refusal { reason: Reason::Command, object: command.lower_name().into() };
+            };
+            match accesses[at] {
+                Access::Key(key, _) => Refusal { reason: Reason::Key, object: key.into() },
+                Access::AnyKey(_) => Refusal { reason: Reason::Key, object: b"*".into() },
+                Access::Channel(name) | Access::ChannelPattern(name) => {
+                    Refusal { reason: Reason::Channel, object: name.into() }
+                }
             }
-        }
-    })
+        },
+    )
 }
 
 /// For a command that goes on to read a key which it does not name, or with `None` any key. The selector that allows
@@ -72,7 +74,7 @@ pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> 
 pub fn may_read(call: &Call, key: Option<&[u8]>) -> bool {
     let mut accesses = accesses(call.command, call.args);
     accesses.push(key.map_or(Access::AnyKey(KeyUse::READ), |key| Access::Key(key, KeyUse::READ)));
-    let request = Request { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
+    let request = AccessRequest { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
     call.rules.users.with_id(call.caller.user).is_some_and(|user| user.check(&request).is_ok())
 }
 
@@ -97,8 +99,8 @@ fn accesses<'a>(command: &Command, args: Args<'a>) -> Accesses<'a> {
 
 /// Turns a lack of rights into an entry in the log and an error.
 #[inline(never)]
-pub fn enforce(applicant: Applicant, context: Context, rules: &Rules, server: &Server) -> Result<(), Error> {
-    let Applicant { command, args, caller, .. } = applicant;
+pub fn enforce(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
+    let Request { command, args, caller, .. } = request;
     let Some(user) = rules.users.with_id(caller.user) else {
         // The connection is being closed, and this request was already on its way.
         return Err(Error::new("NOPERM The user of this connection was deleted"));
@@ -106,7 +108,7 @@ pub fn enforce(applicant: Applicant, context: Context, rules: &Rules, server: &S
     check(user, command, args).map_err(|refusal| {
         let error = refusal.error(user, context);
         let Refusal { reason, object } = refusal;
-        record(Incident { reason, context, object, username: user.name().into() }, applicant, rules, server);
+        record(Incident { reason, context, object, username: user.name().into() }, request, rules, server);
         error
     })
 }
@@ -124,23 +126,22 @@ pub fn recheck(call: &Call) -> Outcome {
     if !mode.contains(Mode::RIGHTS_CHANGED) || mode.contains(Mode::IN_SCRIPT) || call.command.is(Flag::Unqueued) {
         return Ok(());
     }
-    let applicant =
-        Applicant { command: call.command, args: call.args.from(0), caller: *call.caller, client: call.client };
-    enforce(applicant, Context::Multi, call.rules, call.server)
+    let request = Request { command: call.command, args: call.args.from(0), caller: *call.caller, client: call.client };
+    enforce(request, DenialPlace::Multi, call.rules, call.server)
 }
 
 #[cold]
-pub(super) fn record(mut incident: Incident, applicant: Applicant, rules: &Rules, server: &Server) {
+pub(super) fn record(mut incident: Incident, request: Request, rules: &Rules, server: &Server) {
     let now_ms = server.environment.unix_micros() / 1000;
-    let client_info = describe_client(applicant, incident.context, now_ms.saturating_add_signed(-rules.clock_step_ms));
-    if incident.context == Context::TopLevel && applicant.caller.mode.contains(Mode::IN_MULTI) {
-        incident.context = Context::Multi;
+    let client_info = describe_client(request, incident.context, now_ms.saturating_add_signed(-rules.clock_step_ms));
+    if incident.context == DenialPlace::TopLevel && request.caller.mode.contains(Mode::IN_MULTI) {
+        incident.context = DenialPlace::Multi;
     }
     server.acl_log.lock().record(incident, client_info, now_ms, rules.config.acllog_max_len);
 }
 
 /// The refused client's line of `CLIENT LIST`, which names the command that it sent itself.
-fn describe_client(applicant: Applicant, context: Context, now_ms: u64) -> Vec<u8> {
-    let Applicant { command, args, caller, client } = applicant;
-    describe(client, (context == Context::TopLevel).then_some((command, args, caller)), now_ms)
+fn describe_client(request: Request, context: DenialPlace, now_ms: u64) -> Vec<u8> {
+    let Request { command, args, caller, client } = request;
+    describe(client, (context == DenialPlace::TopLevel).then_some((command, args, caller)), now_ms)
 }

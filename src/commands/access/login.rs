@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::check::{note_change_of_rights, record};
-use crate::acl::{Context, DEFAULT_USER, Incident, Reason, User};
+use crate::acl::{DEFAULT_USER, DenialPlace, Incident, Reason, User};
 use crate::clients::Mode;
-use crate::commands::Applicant;
+use crate::commands::Request;
 use crate::commands::prelude::*;
 use crate::server::{Rules, Server};
 
@@ -37,23 +37,23 @@ pub fn credentials<'a>(mut args: Args<'a>, rules: &Rules) -> Result<(&'a [u8], &
 
 /// A failure is logged.
 pub fn authenticate<'a>(
-    applicant: Applicant,
+    request: Request,
     (name, password): (&[u8], &[u8]),
     rules: &'a Rules,
     server: &Server,
 ) -> Result<&'a Arc<User>, Error> {
     rules.users.authenticate(name, password).ok_or_else(|| {
-        let object = applicant.args.word(0).into();
-        let incident = Incident { reason: Reason::Auth, context: Context::TopLevel, object, username: name.into() };
-        record(incident, applicant, rules, server);
+        let object = request.args.word(0).into();
+        let incident = Incident { reason: Reason::Auth, context: DenialPlace::TopLevel, object, username: name.into() };
+        record(incident, request, rules, server);
         Error::new("WRONGPASS invalid username-password pair or user is disabled.")
     })
 }
 
 /// A failure leaves the connection as it was.
 pub fn log_in(call: &mut Call, credentials: (&[u8], &[u8])) -> Outcome {
-    let applicant = Applicant { command: call.command, args: call.args, caller: *call.caller, client: call.client };
-    let user = authenticate(applicant, credentials, call.rules, call.server)?;
+    let request = Request { command: call.command, args: call.args, caller: *call.caller, client: call.client };
+    let user = authenticate(request, credentials, call.rules, call.server)?;
     become_user(call, user, true);
     Ok(())
 }

@@ -2,14 +2,14 @@
 
 use super::listing::Class;
 use crate::acl::UserId;
-use crate::clients::{Client, Letter, Mode};
+use crate::clients::{Client, Message, Mode};
 use crate::commands::prelude::*;
-use crate::server::Held;
+use crate::server::PauseScope;
 
 command! {
     /// Closes the connection from an address, or those that pass every filter.
     "CLIENT|KILL [ip:port] [ID client-id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE maxage]",
-    group = Connection, arity = -3, flags = [Admin, NoScript, Loading, Stale, Session, Hub], run = kill
+    group = Connection, arity = -3, flags = [Admin, NoScript, Loading, Stale, Session, Propagator], run = kill
 }
 
 fn kill(call: &mut Call) -> Outcome {
@@ -27,16 +27,16 @@ fn kill(call: &mut Call) -> Outcome {
 }
 
 /// Closes a connection, and says whether it was open. The caller's own gets its reply first. For a command that is
-/// flagged `Session` and has the hub.
+/// flagged `Session` and has the propagator.
 pub fn disconnect(call: &mut Call, client: &Client) -> bool {
-    call.hub().forget(client.id());
+    call.propagator().forget(client.id());
     if client.id() == call.client.id() {
         call.caller.mode.insert(Mode::QUITTING);
         return true;
     }
     let was_open = client.start_closing();
     if was_open {
-        call.server.post.send(client.address(), Letter::Kill);
+        call.server.mailboxes.send(client.address(), Message::Kill);
     }
     was_open
 }
@@ -106,9 +106,9 @@ fn unblock(call: &mut Call) -> Outcome {
     };
     let blocked =
         call.server.clients.get(call.args.parse::<i64>()?.cast_unsigned()).filter(|client| client.is_blocked());
-    if let Some(client) = blocked.as_ref().filter(|client| !call.server.ledger().interrupt(client, error)) {
+    if let Some(client) = blocked.as_ref().filter(|client| !call.server.replication_state().interrupt(client, error)) {
         client.set_blocked(false);
-        call.server.post.send(client.address(), Letter::Unblock { error });
+        call.server.mailboxes.send(client.address(), Message::Unblock { error });
     }
     call.reply.flag(blocked.is_some());
     Ok(())
@@ -123,8 +123,8 @@ command! {
 fn pause(call: &mut Call) -> Outcome {
     call.takes_at_most(2)?;
     let held = match call.args.get(3).map(Keyword::new).as_ref().map(Keyword::as_str) {
-        None | Some("ALL") => Held::Everything,
-        Some("WRITE") => Held::Writes,
+        None | Some("ALL") => PauseScope::Everything,
+        Some("WRITE") => PauseScope::Writes,
         Some(_) => return Err(Error::new("ERR CLIENT PAUSE mode must be WRITE or ALL")),
     };
     if let Timeout(Some(duration_ms)) = Timeout::from_millis(call.args.parse()?, call.keys.now_ms)? {

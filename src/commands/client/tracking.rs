@@ -6,18 +6,18 @@ use super::is_on;
 use crate::clients::{Client, Mode};
 use crate::commands::prelude::*;
 use crate::commands::{Flag, Group};
-use crate::keyspace::Note;
+use crate::keyspace::Effect;
 use crate::tracking::{Redirect, Tracker};
 
 impl Call<'_> {
-    /// Has the hub remember the keys that a tracking client has just read. A script's calls are noted one by one.
+    /// Has the propagator remember the keys that a tracking client has just read. A script's calls are noted one by one.
     pub(in crate::commands) fn note_reads(&mut self, request: Args) {
         let mode = self.caller.mode;
         let is_wanted = mode.contains(Mode::OPT_IN) == mode.contains(Mode::CACHING) && !mode.contains(Mode::BROADCAST);
         if is_wanted && self.command.is(Flag::ReadOnly) && self.command.group != Group::Scripting {
             let journal = &mut self.keys.journal;
             self.command
-                .for_each_key(request, |index, _| journal.note(self.caller.db, Note::Read, request.word(index)));
+                .for_each_key(request, |index, _| journal.add(self.caller.db, Effect::Read, request.word(index)));
         }
     }
 }
@@ -34,7 +34,7 @@ fn tracking(call: &mut Call) -> Outcome {
     if is_on(switch)? {
         start(call, options)?;
     } else {
-        call.hub().tracking.forget(id);
+        call.propagator().tracking.forget(id);
         call.client.profile().tracker = None;
         call.caller.mode.remove(Mode::TRACKING | Mode::TRACKING_OPTIONS | Mode::CACHING);
     }
@@ -63,9 +63,9 @@ fn start(call: &mut Call, options: Options) -> Outcome {
     if !options.mode.intersects(Mode::OPT_IN | Mode::OPT_OUT) {
         call.caller.mode.remove(Mode::CACHING);
     }
-    let (moment, tracking) = (call.moment(), &mut call.context.hub().tracking);
+    let (moment, tracking) = (call.moment(), &mut call.context.propagator().tracking);
     tracking.enrol(tracker);
-    tracking.limit(call.rules.config.tracking_table_max_keys, moment, &call.server.post);
+    tracking.limit(call.rules.config.tracking_table_max_keys, moment, &call.server.mailboxes);
     if !call.rules.is_tracked {
         call.amend().is_tracked = true;
     }
@@ -185,7 +185,7 @@ fn getredir(call: &mut Call) -> Outcome {
 
 command! {
     /// Describes the connection's tracking.
-    "CLIENT|TRACKINGINFO", group = Connection, arity = 2, flags = [NoScript, Loading, Stale, Hub], run = trackinginfo
+    "CLIENT|TRACKINGINFO", group = Connection, arity = 2, flags = [NoScript, Loading, Stale, Propagator], run = trackinginfo
 }
 
 fn trackinginfo(call: &mut Call) -> Outcome {

@@ -46,7 +46,12 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("LOADAOF", 0..=0, super::aof::reload, "Empties the server, and loads the append-only file."),
     row("LOG text", 1..=1, log, "Writes the text to the server's log."),
     row("OBJECT key", 1..=1, keys::describe, "Describes how a key is stored, even one that is past its deadline."),
-    row("PAUSE-CRON <0 | 1>", 1..=1, no_effect, "Has no effect: there is no periodic task that does all chores."),
+    row(
+        "PAUSE-CRON <0 | 1>",
+        1..=1,
+        no_effect,
+        "Has no effect: there is no periodic task that does all maintenance jobs.",
+    ),
     row("POPULATE count [prefix [size]]", 1..=3, keys::populate, "Creates strings, which the log does not record."),
     row("PROTOCOL type", 1..=1, protocol::sample, "Replies with a sample of a RESP3 type."),
     row("QUICKLIST-PACKED-THRESHOLD size", 1..=1, no_effect, "Has no effect: lists have one kind of block."),

@@ -35,8 +35,8 @@ fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
     let is_free = from != to && (replaces || call.keys.write_any(to).is_none());
     let source = call.keys.write_any(from).ok_or(Error::NO_SUCH_KEY)?;
     if is_free {
-        let (contents, departure) = (source.take(Event::NONE), (Event::generic("rename_from"), call.caller.db, from));
-        call.keys.install(to, contents, Event::generic("rename_to"), Some(departure));
+        let (contents, outgoing) = (source.take(Event::NONE), (Event::generic("rename_from"), call.caller.db, from));
+        call.keys.install(to, contents, Event::generic("rename_to"), Some(outgoing));
     }
     Ok(is_free)
 }
@@ -85,8 +85,8 @@ fn move_key(call: &mut Call) -> Outcome {
     let contents = call.keys.write_any(key).filter(|_| is_free).map(|source| source.take(Event::NONE));
     call.reply.flag(contents.is_some());
     if let Some(contents) = contents {
-        let departure = (Event::generic("move_from"), call.caller.db, key);
-        call.keys.in_db(db, |keys| drop(keys.install(key, contents, Event::generic("move_to"), Some(departure))));
+        let outgoing = (Event::generic("move_from"), call.caller.db, key);
+        call.keys.in_db(db, |keys| drop(keys.install(key, contents, Event::generic("move_to"), Some(outgoing))));
     }
     Ok(())
 }

@@ -73,7 +73,7 @@ fn human(bytes: u64) -> String {
 
 command! {
     /// Returns facts and figures about the server.
-    "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards, Hub], acl = [DANGEROUS],
+    "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards, Propagator], acl = [DANGEROUS],
     run = info
 }
 

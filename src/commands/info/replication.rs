@@ -3,18 +3,18 @@
 use super::Page;
 use crate::commands::Call;
 use crate::config::{Config, Master};
-use crate::replication::{Ledger, Phase, Stage, StreamId};
+use crate::replication::{Phase, ReplicationState, Stage, StreamId};
 
 pub(super) fn replication(page: &mut Page, call: &Call) {
-    let (ledger, config) = (call.server.ledger(), &call.rules.config);
+    let (replication, config) = (call.server.replication_state(), &call.rules.config);
     page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
     if let Some(master) = &config.replicaof {
-        link(page, &ledger, master);
-        standing(page, &ledger, config, call.server.replication.is_void());
+        link(page, &replication, master);
+        standing(page, &replication, config, call.server.replication.is_void());
     }
-    replicas(page, &ledger, config);
-    let history = &ledger.history;
-    let failover_state = match &ledger.failover {
+    replicas(page, &replication, config);
+    let history = &replication.history;
+    let failover_state = match &replication.failover {
         None => "no-failover",
         Some(failover) if failover.has_stepped_down => "failover-in-progress",
         Some(_) => "waiting-for-sync",
@@ -22,7 +22,7 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     page.field("master_failover_state", failover_state);
     page.field("master_replid", history.now.id);
     page.field("master_replid2", history.branch.map_or(StreamId::NONE, |branch| branch.id));
-    page.field("master_repl_offset", ledger.applied_offset());
+    page.field("master_repl_offset", replication.applied_offset());
     page.field("second_repl_offset", history.branch.map_or(-1, |branch| branch.offset as i64 + 1));
     page.field("repl_backlog_active", u8::from(history.backlog.is_some()));
     page.field("repl_backlog_size", config.repl_backlog_bytes);
@@ -31,10 +31,10 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     page.field("repl_backlog_histlen", history.backlog_bytes());
 }
 
-fn link(page: &mut Page, ledger: &Ledger, master: &Master) {
-    let (link, offset) = (&ledger.link, ledger.applied_offset());
+fn link(page: &mut Page, replication: &ReplicationState, master: &Master) {
+    let (link, offset) = (&replication.link, replication.applied_offset());
     let is_up = link.phase == Phase::Connected;
-    let secs_since = |then_ms: u64| (ledger.now_ms.saturating_sub(then_ms) / 1000) as i64;
+    let secs_since = |then_ms: u64| (replication.now_ms.saturating_sub(then_ms) / 1000) as i64;
     page.field("master_host", &master.host);
     page.field("master_port", master.port);
     page.field("master_link_status", if is_up { "up" } else { "down" });
@@ -65,27 +65,27 @@ fn link(page: &mut Page, ledger: &Ledger, master: &Master) {
 }
 
 /// Sentinel never promotes a replica whose priority is zero.
-fn standing(page: &mut Page, ledger: &Ledger, config: &Config, is_void: bool) {
-    page.field("slave_priority", if is_void || ledger.unfit.is_some() { 0 } else { config.replica_priority });
+fn standing(page: &mut Page, replication: &ReplicationState, config: &Config, is_void: bool) {
+    page.field("slave_priority", if is_void || replication.unfit.is_some() { 0 } else { config.replica_priority });
     page.field("slave_read_only", u8::from(config.replica_read_only));
     page.field("replica_announced", u8::from(config.replica_announced));
-    if let Some(failure) = &ledger.unfit {
+    if let Some(failure) = &replication.unfit {
         page.field("replica_unfit", 1);
         page.field("replica_unfit_command", &failure.command);
         page.field("replica_unfit_error", &failure.error);
     }
 }
 
-fn replicas(page: &mut Page, ledger: &Ledger, config: &Config) {
-    page.field("connected_slaves", ledger.replicas().count());
+fn replicas(page: &mut Page, replication: &ReplicationState, config: &Config) {
+    page.field("connected_slaves", replication.replicas().count());
     if config.min_replicas_to_write > 0 && config.min_replicas_max_lag_secs > 0 {
-        page.field("min_slaves_good_slaves", ledger.good_replicas());
+        page.field("min_slaves_good_slaves", replication.good_replicas());
     }
-    for (index, replica) in ledger.replicas().enumerate() {
+    for (index, replica) in replication.replicas().enumerate() {
         let (state, lag_secs) = match replica.stage {
             Stage::Introducing | Stage::Queued => ("wait_bgsave", 0),
             Stage::Receiving(_) => ("send_bulk", 0),
-            Stage::Loading(_) | Stage::Online => ("online", replica.lag_secs(ledger.now_ms)),
+            Stage::Loading(_) | Stage::Online => ("online", replica.lag_secs(replication.now_ms)),
         };
         let (ip, port, offset) = (replica.ip(), replica.traits.port, replica.applied_offset);
         page.field(
@@ -96,9 +96,10 @@ fn replicas(page: &mut Page, ledger: &Ledger, config: &Config) {
 }
 
 pub(super) fn memory(page: &mut Page, call: &Call) {
-    let ledger = call.server.ledger();
-    let unsent = ledger.replicas().map(|replica| replica.client.profile().activity.output_bytes).max().unwrap_or(0);
-    let backlog_bytes = ledger.history.backlog_bytes();
+    let replication = call.server.replication_state();
+    let unsent =
+        replication.replicas().map(|replica| replica.client.profile().activity.output_bytes).max().unwrap_or(0);
+    let backlog_bytes = replication.history.backlog_bytes();
     page.field("mem_replication_backlog", backlog_bytes);
     page.field("mem_total_replication_buffers", backlog_bytes + unsent);
     page.field("mem_replica_full_sync_buffer", 0);

@@ -26,19 +26,19 @@ fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 
 pub(super) fn stats(page: &mut Page, call: &Call) {
     traffic(page, call);
     keys(page, call);
-    let hub = call.context.hub.as_ref().expect("INFO takes the hub");
+    let propagator = call.context.propagator.as_ref().expect("INFO takes the propagator");
     for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
-        page.field(name, hub.subscriptions.names(topic).len());
+        page.field(name, propagator.subscriptions.names(topic).len());
     }
     page.field("latest_fork_usec", 0);
     page.field("total_forks", 0);
     page.field("migrate_cached_sockets", call.server.targets.count());
     page.field("slave_expires_tracked_keys", 0);
     defragmentation(page, call);
-    for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(hub.tracking.totals()) {
+    for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(propagator.tracking.totals()) {
         page.field(format_args!("tracking_total_{name}"), total);
     }
-    page.field("unexpected_error_replies", call.server.ledger().totals.failed_commands);
+    page.field("unexpected_error_replies", call.server.replication_state().totals.failed_commands);
     page.field("total_error_replies", total(call, |core| &core.error_replies));
     page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
     event_loops(page, call);
@@ -48,7 +48,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
 }
 
 fn traffic(page: &mut Page, call: &Call) {
-    let replication = call.server.ledger().totals;
+    let replication = call.server.replication_state().totals;
     page.field("total_connections_received", total(call, |core| &core.connections_received));
     page.field("total_commands_processed", over_commands(call, |usage| &usage.calls));
     page.field("instantaneous_ops_per_sec", rate(call, Rate::Requests));
@@ -183,14 +183,14 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
 }
 
 pub(super) fn proxy(page: &mut Page, call: &Call) {
-    let census = &call.server.proxy;
+    let client_memory = &call.server.proxy;
     page.field("proxy_port", call.rules.config.cluster_proxy_port);
-    page.field("proxy_clients", census.clients());
-    page.field("proxy_links", census.sum(|thread| thread.links));
-    page.field("proxy_buffer_bytes", census.sum(|thread| thread.buffer_bytes));
-    page.field("proxy_requests", census.sum(|thread| thread.requests));
-    page.field("proxy_redirections", census.sum(|thread| thread.redirections));
-    page.field("proxy_failures", census.sum(|thread| thread.failures));
-    page.field("proxy_rejected_connections", census.sum(|thread| thread.rejected_connections));
-    page.field("proxy_limit_disconnections", census.sum(|thread| thread.limit_disconnections));
+    page.field("proxy_clients", client_memory.clients());
+    page.field("proxy_links", client_memory.sum(|thread| thread.links));
+    page.field("proxy_buffer_bytes", client_memory.sum(|thread| thread.buffer_bytes));
+    page.field("proxy_requests", client_memory.sum(|thread| thread.requests));
+    page.field("proxy_redirections", client_memory.sum(|thread| thread.redirections));
+    page.field("proxy_failures", client_memory.sum(|thread| thread.failures));
+    page.field("proxy_rejected_connections", client_memory.sum(|thread| thread.rejected_connections));
+    page.field("proxy_limit_disconnections", client_memory.sum(|thread| thread.limit_disconnections));
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::prelude::*;
 use super::{COMMANDS, Command, help, needs_subcommand};
-use crate::stats::latency::{Cause, History};
+use crate::stats::latency::{Cause, LatencyHistory};
 
 command! {
     /// Reports what has kept clients waiting.
@@ -35,7 +35,7 @@ fn latest(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-fn find<'a>(histories: &'a BTreeMap<Cause, History>, event: &[u8]) -> Option<(&'a Cause, &'a History)> {
+fn find<'a>(histories: &'a BTreeMap<Cause, LatencyHistory>, event: &[u8]) -> Option<(&'a Cause, &'a LatencyHistory)> {
     histories.iter().find(|(cause, _)| cause.name.as_bytes() == event)
 }
 
@@ -45,7 +45,7 @@ command! {
 }
 
 fn history(call: &mut Call) -> Outcome {
-    let (histories, none) = (call.server.latency.histories(), History::default());
+    let (histories, none) = (call.server.latency.histories(), LatencyHistory::default());
     let samples = &find(&histories, call.args.parse()?).map_or(&none, |(_, history)| history).samples;
     call.reply.array(samples.len());
     for sample in samples {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use crate::config::Config;
-use crate::stats::latency::{Cause, History, Sample};
+use crate::stats::latency::{Cause, LatencyHistory, Sample};
 
 const COLUMNS: usize = 80;
 const ROWS: u64 = 4;
 
 /// A bar for each sample, from the lowest to the highest, with its age written downwards beneath it.
-pub(super) fn graph(cause: &Cause, history: &History, now_secs: u64) -> String {
+pub(super) fn graph(cause: &Cause, history: &LatencyHistory, now_secs: u64) -> String {
     let samples = Vec::from_iter(history.samples.iter().copied());
     let delays = samples.iter().map(|sample| sample.delay_ms);
     let (low_ms, high_ms) = (delays.clone().min().unwrap_or(0), delays.max().unwrap_or(0));
@@ -45,7 +45,7 @@ fn age(secs: u64) -> String {
     }
 }
 
-pub(super) fn diagnosis(histories: &BTreeMap<Cause, History>, config: &Config, now_secs: u64) -> String {
+pub(super) fn diagnosis(histories: &BTreeMap<Cause, LatencyHistory>, config: &Config, now_secs: u64) -> String {
     let threshold_ms = config.latency_monitor_threshold_ms;
     if histories.is_empty() {
         return match threshold_ms {
@@ -56,7 +56,7 @@ pub(super) fn diagnosis(histories: &BTreeMap<Cause, History>, config: &Config, n
     let mut worst_first = Vec::from_iter(histories);
     worst_first.sort_by_key(|(_, history)| std::cmp::Reverse(history.worst_ms));
     let mut paragraphs = Vec::new();
-    for (place, (cause, History { samples, worst_ms })) in (1..).zip(worst_first) {
+    for (place, (cause, LatencyHistory { samples, worst_ms })) in (1..).zip(worst_first) {
         let mean_ms = samples.iter().map(|sample| sample.delay_ms).sum::<u64>() / samples.len() as u64;
         let latest = age(samples.back().map_or(0, |sample| now_secs.saturating_sub(sample.unix_secs)));
         paragraphs.push(format!(
@@ -81,7 +81,7 @@ mod tests {
     #[test]
     fn a_graph_scales_its_bars_and_dates_them() {
         let samples = [(0, 10), (7000, 50), (7195, 80)].map(|(unix_secs, delay_ms)| Sample { unix_secs, delay_ms });
-        let graph = graph(&Cause::COMMAND, &History { samples: samples.into(), worst_ms: 90 }, 7200);
+        let graph = graph(&Cause::COMMAND, &LatencyHistory { samples: samples.into(), worst_ms: 90 }, 7200);
         let lines: Vec<_> = graph.lines().collect();
         assert_eq!(lines[0], "command - high 80 ms, low 10 ms (all time high 90 ms)");
         assert_eq!(lines[2..], ["  #", " _|", " ||", "_||", "", "235", "hms"]);

@@ -23,7 +23,7 @@ fn failover(call: &mut Call) -> Outcome {
         return Err(Error::new("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."));
     }
     if call.args.len() == 1 && call.args.keyword("ABORT") {
-        if call.server.ledger().failover.is_none() {
+        if call.server.replication_state().failover.is_none() {
             return Err(Error::new("ERR No failover in progress."));
         }
         role_change(call).end_failover(Err("Failover manually aborted"));
@@ -58,11 +58,11 @@ fn parse(args: &mut Args) -> Result<Options, Error> {
 const NOT_A_REPLICA: Error = Error::new("ERR FAILOVER target HOST and PORT is not a replica.");
 
 fn start(call: &mut Call, Options { target, timeout_ms, is_forced }: Options) -> Outcome {
-    let mut ledger = call.server.ledger();
+    let mut replication = call.server.replication_state();
     let refusals = [
-        (ledger.failover.is_some(), "ERR FAILOVER already in progress."),
+        (replication.failover.is_some(), "ERR FAILOVER already in progress."),
         (call.rules.is_replica(), "ERR FAILOVER is not valid when server is a replica."),
-        (ledger.replicas().next().is_none(), "ERR FAILOVER requires connected replicas."),
+        (replication.replicas().next().is_none(), "ERR FAILOVER requires connected replicas."),
         (
             is_forced && (timeout_ms.is_none() || target.is_none()),
             "ERR FAILOVER with force option requires both a timeout and target HOST and IP.",
@@ -72,16 +72,16 @@ fn start(call: &mut Call, Options { target, timeout_ms, is_forced }: Options) ->
         return Err(Error::new(refusal));
     }
     if let Some(target) = &target {
-        if !ledger.replicas().find(|replica| replica.listens_at(target)).ok_or(NOT_A_REPLICA)?.is_online() {
+        if !replication.replicas().find(|replica| replica.listens_at(target)).ok_or(NOT_A_REPLICA)?.is_online() {
             return Err(Error::new("ERR FAILOVER target replica is not online."));
         }
         tracing::info!("FAILOVER requested to {}:{}.", target.host, target.port);
     } else {
         tracing::info!("FAILOVER requested to any replica.");
     }
-    let deadline_ms = timeout_ms.map_or(u64::MAX, |timeout_ms| ledger.now_ms + timeout_ms);
-    ledger.failover = Some(Failover { target, deadline_ms, is_forced, has_stepped_down: false });
-    ledger.ask_for_acknowledgements();
+    let deadline_ms = timeout_ms.map_or(u64::MAX, |timeout_ms| replication.now_ms + timeout_ms);
+    replication.failover = Some(Failover { target, deadline_ms, is_forced, has_stepped_down: false });
+    replication.ask_for_acknowledgements();
     call.amend().pause.for_failover = true;
     Ok(())
 }

@@ -22,7 +22,7 @@ fn replicaof(call: &mut Call) -> Outcome {
     if call.rules.config.cluster_enabled {
         return Err(Error::new("ERR REPLICAOF not allowed in cluster mode."));
     }
-    if call.server.ledger().failover.is_some() {
+    if call.server.replication_state().failover.is_some() {
         return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
     }
     let (host, port): (&[u8], &[u8]) = call.args.parse()?;
@@ -39,7 +39,7 @@ fn replicaof(call: &mut Call) -> Outcome {
     let master = Master { host: String::from_utf8_lossy(host).into_owned(), port };
     let is_same = |old: &Master| old.port == port && old.host.eq_ignore_ascii_case(&master.host);
     // An unfit replica starts over, and so tries a full sync at once.
-    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && call.server.ledger().unfit.is_none() {
+    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && call.server.replication_state().unfit.is_none() {
         call.reply.status("OK Already connected to specified master");
         return Ok(());
     }
@@ -55,16 +55,16 @@ command! {
 }
 
 fn role(call: &mut Call) -> Outcome {
-    let (ledger, reply) = (call.server.ledger(), &mut *call.reply);
-    let offset = ledger.applied_offset() as i64;
+    let (replication, reply) = (call.server.replication_state(), &mut *call.reply);
+    let offset = replication.applied_offset() as i64;
     if let Some(master) = &call.rules.config.replicaof {
         reply.array(5);
         reply.field("slave").field(&master.host).integer(master.port.into());
-        reply.field(ledger.link.phase.as_str());
-        reply.integer(if ledger.link.phase == Phase::Connected { offset } else { -1 });
+        reply.field(replication.link.phase.as_str());
+        reply.integer(if replication.link.phase == Phase::Connected { offset } else { -1 });
         return Ok(());
     }
-    let online: Vec<_> = ledger.replicas().filter(|replica| replica.is_online()).collect();
+    let online: Vec<_> = replication.replicas().filter(|replica| replica.is_online()).collect();
     reply.array(3);
     reply.field("master").integer(offset);
     reply.array(online.len());

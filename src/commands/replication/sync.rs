@@ -27,12 +27,12 @@ fn replconf(call: &mut Call) -> Outcome {
         let applied = offset(call.args.next());
         let synced = call.args.keyword("FACK").then(|| offset(call.args.next())).flatten();
         if let Some(applied) = applied.filter(|_| call.caller.mode.contains(Mode::REPLICA)) {
-            call.server.ledger().acknowledge(call.client, applied, synced);
+            call.server.replication_state().acknowledge(call.client, applied, synced);
         }
         return Ok(());
     }
-    let mut ledger = call.server.ledger();
-    let replica = ledger.replica(call.client);
+    let mut replication = call.server.replication_state();
+    let replica = replication.replica(call.client);
     let mut traits = replica.traits.clone();
     call.args.pairs().try_for_each(|(option, value)| describe(&mut traits, option, value))?;
     replica.traits = traits;
@@ -99,15 +99,15 @@ fn take_over(call: &mut Call, id: &[u8]) -> Outcome {
     if !call.rules.is_replica() {
         return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a master."));
     }
-    let ledger = call.server.ledger();
-    if ledger.unfit.is_some() {
+    let replication = call.server.replication_state();
+    if replication.unfit.is_some() {
         return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a replica that lacks a write of its master's."));
     }
-    if StreamId::parse(id) != Some(ledger.history.now.id) {
+    if StreamId::parse(id) != Some(replication.history.now.id) {
         return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));
     }
-    check_no_failover(ledger.failover.is_some())?;
-    drop(ledger);
+    check_no_failover(replication.failover.is_some())?;
+    drop(replication);
     role_change(call).lead();
     tracing::info!("MASTER MODE enabled (failover request from 'id={}')", call.client.id());
     Ok(())
@@ -123,23 +123,23 @@ fn enrol(call: &mut Call, wish: Option<(&[u8], i64)>) -> Outcome {
         return Ok(());
     }
     let is_replica = call.context.amended.as_deref().unwrap_or(call.rules).is_replica();
-    check_no_failover(call.server.ledger().failover.is_some())?;
+    check_no_failover(call.server.replication_state().failover.is_some())?;
     if is_replica && !call.server.replication.is_link_up() {
         return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    if call.server.ledger().history.backlog.is_none() {
+    if call.server.replication_state().history.backlog.is_none() {
         role_change(call).start_backlog();
     }
     call.caller.mode |= Mode::REPLICA | Mode::REPLY_OFF;
-    tracing::info!("Replica {} asks for synchronization", call.server.ledger().replica(call.client).name());
+    tracing::info!("Replica {} asks for synchronization", call.server.replication_state().replica(call.client).name());
     if !wish.is_some_and(|(id, next_offset)| resume(call, id, next_offset)) {
-        let mut ledger = call.server.ledger();
-        let now_ms = ledger.now_ms;
-        let replica = ledger.replica(call.client);
+        let mut replication = call.server.replication_state();
+        let now_ms = replication.now_ms;
+        let replica = replication.replica(call.client);
         replica.traits.is_ancient = wish.is_none();
         replica.enter(Stage::Queued, now_ms);
-        ledger.totals.full_syncs += 1;
-        ledger.tell_threads();
+        replication.totals.full_syncs += 1;
+        replication.tell_threads();
     }
     Ok(())
 }
@@ -149,19 +149,19 @@ fn resume(call: &mut Call, id: &[u8], next_offset: i64) -> bool {
     if id == b"?" {
         return false;
     }
-    let mut ledger = call.server.ledger();
+    let mut replication = call.server.replication_state();
     let offset = u64::try_from(next_offset).ok().and_then(|next| next.checked_sub(1));
     let point = StreamId::parse(id).zip(offset).map(|(id, offset)| Point { id, offset });
-    let missed = match point.ok_or("a malformed ID or offset").and_then(|point| ledger.history.since(point)) {
+    let missed = match point.ok_or("a malformed ID or offset").and_then(|point| replication.history.since(point)) {
         Ok(missed) => missed,
         Err(reason) => {
             tracing::info!("Partial resynchronization not accepted: {reason}");
-            ledger.totals.refused_resumptions += 1;
+            replication.totals.refused_resumptions += 1;
             return false;
         }
     };
-    let own_id = ledger.history.now.id;
-    let replica = ledger.replica(call.client);
+    let own_id = replication.history.now.id;
+    let replica = replication.replica(call.client);
     call.reply.status(if replica.traits.takes_new_id { format!("CONTINUE {own_id}") } else { "CONTINUE".into() });
     tracing::info!(
         "Partial resynchronization request from {} accepted. Sending {} bytes of backlog starting from offset {}.",
@@ -169,7 +169,7 @@ fn resume(call: &mut Call, id: &[u8], next_offset: i64) -> bool {
         missed.iter().map(|chunk| chunk.len()).sum::<usize>(),
         next_offset
     );
-    ledger.totals.resumptions += 1;
-    ledger.put_online(call.client, missed);
+    replication.totals.resumptions += 1;
+    replication.put_online(call.client, missed);
     true
 }

@@ -5,7 +5,7 @@ use crate::replication::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
 
 command! {
     /// Waits until so many replicas have applied the writes so far.
-    "WAIT numreplicas timeout", group = Connection, arity = 3, flags = [Blocking, Hub], run = wait
+    "WAIT numreplicas timeout", group = Connection, arity = 3, flags = [Blocking, Propagator], run = wait
 }
 
 fn wait(call: &mut Call) -> Outcome {
@@ -24,7 +24,7 @@ fn wait(call: &mut Call) -> Outcome {
 
 command! {
     /// Waits until the writes so far are on disk, in this server's append-only file and in those of so many replicas.
-    "WAITAOF numlocal numreplicas timeout", group = Connection, arity = 4, flags = [Blocking, Hub], run = waitaof
+    "WAITAOF numlocal numreplicas timeout", group = Connection, arity = 4, flags = [Blocking, Propagator], run = waitaof
 }
 
 fn waitaof(call: &mut Call) -> Outcome {
@@ -43,7 +43,7 @@ fn waitaof(call: &mut Call) -> Outcome {
     if needs_local && !call.rules.config.appendonly {
         return Err(NO_APPEND_ONLY_FILE);
     }
-    let local_offset = call.hub().log.aof.offset();
+    let local_offset = call.propagator().log.aof.offset();
     wait_for(call, replicas, Some(DiskGoal { needs_local, local_offset }), timeout);
     Ok(())
 }
@@ -51,12 +51,12 @@ fn waitaof(call: &mut Call) -> Outcome {
 fn wait_for(call: &mut Call, replicas: i64, disk: Option<DiskGoal>, timeout: Timeout) {
     // Writes from earlier in the round count, but not those of a transaction that is still running.
     if !call.context.is_nested {
-        call.hub().log.replicas.flush();
+        call.propagator().log.replicas.flush();
     }
-    let mut ledger = call.server.ledger();
-    let goal = Goal { offset: ledger.written_offset, replicas, disk };
-    if !ledger.answer(goal, call.context.is_nested, call.reply) && call.defer().is_some() {
-        let deadline_ms = timeout.0.map_or(u64::MAX, |timeout_ms| ledger.now_ms + timeout_ms + 1);
-        ledger.enlist(Wait { client: call.client.clone(), goal, deadline_ms });
+    let mut replication = call.server.replication_state();
+    let goal = Goal { offset: replication.written_offset, replicas, disk };
+    if !replication.answer(goal, call.context.is_nested, call.reply) && call.defer().is_some() {
+        let deadline_ms = timeout.0.map_or(u64::MAX, |timeout_ms| replication.now_ms + timeout_ms + 1);
+        replication.enlist(Wait { client: call.client.clone(), goal, deadline_ms });
     }
 }

@@ -6,7 +6,7 @@
 use crate::clients::{Client, Mode};
 use crate::cluster::{NodeIndex, SlotMap};
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Applicant, Command, Flag};
+use crate::commands::{Command, Flag, Request};
 use crate::keyspace::{Keys, slot_of};
 use crate::resp::{Args, Error, Words};
 use crate::script_store::Digest;
@@ -141,8 +141,8 @@ pub fn judge(
 
 /// As [`judge`], for one request at its place in the order.
 #[inline]
-pub fn judge_now(applicant: Applicant, keys: &mut Keys, rules: &Rules, server: &Server) -> Result<(), Refusal> {
-    let condition = judge(&[(applicant.command, applicant.args)], applicant.caller.mode, rules, server)?;
+pub fn judge_now(request: Request, keys: &mut Keys, rules: &Rules, server: &Server) -> Result<(), Refusal> {
+    let condition = judge(&[(request.command, request.args)], request.caller.mode, rules, server)?;
     condition.map_or(Ok(()), |condition| condition.check(keys))
 }
 

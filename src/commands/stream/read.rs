@@ -52,7 +52,7 @@ fn range(call: &mut Call, from: End) -> Outcome {
 }
 
 /// The arguments of `XREAD` or `XREADGROUP`.
-struct Request<'a> {
+struct ReadOptions<'a> {
     count: usize,
     timeout: Option<Timeout>,
     /// A group, and a consumer in it.
@@ -63,8 +63,8 @@ struct Request<'a> {
     places: Args<'a>,
 }
 
-impl<'a> Request<'a> {
-    fn parse(mut args: Args<'a>, is_for_group: bool, now_ms: u64) -> Result<Request<'a>, Error> {
+impl<'a> ReadOptions<'a> {
+    fn parse(mut args: Args<'a>, is_for_group: bool, now_ms: u64) -> Result<ReadOptions<'a>, Error> {
         let (mut count, mut timeout, mut member, mut needs_ack) = (0, None, None, true);
         loop {
             let option: Keyword = args.parse()?;
@@ -85,13 +85,13 @@ impl<'a> Request<'a> {
             let (name, place) = if is_for_group { ("xreadgroup", "ID or '>'") } else { ("xread", "ID, '+', or '$'") };
             format!("ERR Unbalanced '{name}' list of streams: for each stream key an {place} must be specified.")
         })?;
-        Ok(Request { count: zero_is_all(count), timeout, member, needs_ack, keys, places: args })
+        Ok(ReadOptions { count: zero_is_all(count), timeout, member, needs_ack, keys, places: args })
     }
 }
 
 /// A group or a consumer may be called `STREAMS`, so looking for that word does not find the keys.
 fn find_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
-    if let Ok(Request { keys, .. }) = Request::parse(args.from(1), true, 0) {
+    if let Ok(ReadOptions { keys, .. }) = ReadOptions::parse(args.from(1), true, 0) {
         (keys.index()..keys.total()).for_each(|index| visit(index, READ));
     }
 }
@@ -117,7 +117,7 @@ impl Streams {
     }
 
     /// Completes the reply, or if it is empty and `request` allows, blocks the client.
-    fn finish<'c>(self, call: &'c mut Call, request: &Request) -> Option<&'c mut Wait> {
+    fn finish<'c>(self, call: &'c mut Call, request: &ReadOptions) -> Option<&'c mut Wait> {
         match (self.count, request.timeout) {
             (0, Some(timeout)) if !call.context.is_nested => return call.wait_for::<Stream>(request.keys, timeout),
             (0, _) => call.reply.null_array(),
@@ -136,7 +136,7 @@ command! {
 }
 
 fn xread(call: &mut Call) -> Outcome {
-    let request = Request::parse(call.args, false, call.keys.now_ms)?;
+    let request = ReadOptions::parse(call.args, false, call.keys.now_ms)?;
     let (mut streams, mut seen) = (Streams::new(call.reply), ids::Ids::new());
     for (key, place) in request.keys.zip(request.places) {
         let stream = call.keys.read::<Stream>(key)?;
@@ -184,7 +184,7 @@ command! {
 }
 
 fn xreadgroup(call: &mut Call) -> Outcome {
-    let (request, now_ms) = (Request::parse(call.args, true, call.keys.now_ms)?, call.keys.now_ms);
+    let (request, now_ms) = (ReadOptions::parse(call.args, true, call.keys.now_ms)?, call.keys.now_ms);
     let (group, consumer) = request.member.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;
     let mut histories = SmallVec::<[_; 4]>::new();
     for (key, place) in request.keys.zip(request.places) {

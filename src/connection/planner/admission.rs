@@ -2,7 +2,7 @@
 
 use super::{BIG_REQUEST_BYTES, Ending, Planner};
 use crate::clients::Mode;
-use crate::commands::{self, Applicant, Command, Flag, Group};
+use crate::commands::{self, Command, Flag, Group, Request};
 use crate::maxmemory::Pressure;
 use crate::order::Extent;
 use crate::resp::{Args, Error};
@@ -12,7 +12,7 @@ impl Planner<'_> {
     fn is_routine(&self) -> bool {
         let is_unrestricted =
             self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
-        let is_held = self.rules.pause.is_on() || !self.rules.departures.is_empty() || self.holds.is_any();
+        let is_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.holds.is_any();
         is_unrestricted && !is_held && !self.is_beside_script && self.server.budget.is_at_ease()
     }
 
@@ -30,7 +30,7 @@ impl Planner<'_> {
         }
         if self.is_beside_script && !command.is(Flag::AllowBusy) {
             // Even if the script has just ended: the rules may be changing, so nothing may be admitted that they govern.
-            return Ok(Some(self.refuse(command, &self.server.scripts.watchlist.busy_error())));
+            return Ok(Some(self.refuse(command, &self.server.scripts.running.busy_error())));
         }
         let is_big = args.extent_bytes() >= BIG_REQUEST_BYTES;
         if (is_big || !self.server.budget.is_at_ease()) && self.needs_memory(command) {
@@ -46,9 +46,9 @@ impl Planner<'_> {
         if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
             return Err(Ending::Paused);
         }
-        if !self.rules.departures.is_empty()
+        if !self.rules.migrating.is_empty()
             && !is_queued
-            && self.connection.awaits_departure(command, args, self.rules, self.server)
+            && self.connection.awaits_migration(command, args, self.rules, self.server)
         {
             return Err(Ending::Paused);
         }
@@ -65,7 +65,7 @@ impl Planner<'_> {
     fn admit(&self, command: &'static Command, args: Args) -> Result<(), Error> {
         let mut caller = self.connection.caller;
         caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
-        commands::admit(Applicant { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+        commands::admit(Request { command, args, caller, client: &self.connection.client }, self.rules, self.server)
     }
 
     /// Whether the command may grow the data. A transaction is admitted or refused whole, and a script judges itself.

@@ -14,7 +14,7 @@ use super::state::{Connection, Life};
 use super::transaction::Transaction;
 use crate::clients::Mode;
 use crate::commands::{Command, Flag, Table};
-use crate::order::{Action, Extent, Run};
+use crate::order::{Extent, Plan, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::server::{Rules, Server};
 use crate::stats::CoreStats;
@@ -35,8 +35,8 @@ pub(super) enum Ending {
     Drained,
     /// More may follow once this run has returned.
     Full,
-    /// The next request changes the rules, and the gate is not yet ours.
-    NeedsGate,
+    /// The next request changes the rules, and the barrier is not yet ours.
+    NeedsBarrier,
     /// The next request needs a shard that a long script has, or would outrun a snapshot or a mailbox.
     Stalled,
     /// The next request is held back by a pause, or by a `MIGRATE` of its key.
@@ -50,10 +50,10 @@ pub(super) struct Planner<'a> {
     pub server: &'a Server,
     pub stats: &'a CoreStats,
     pub table: &'static Table,
-    pub holds_gate: bool,
+    pub holds_barrier: bool,
     pub routine: Routine,
     pub holds: &'a Holds,
-    /// Whether it plans without having passed the gate, because a script is busy.
+    /// Whether it plans without having passed the barrier, because a script is busy.
     pub is_beside_script: bool,
     #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
     pub spare_transactions: &'a mut Vec<Box<Transaction>>,
@@ -94,7 +94,7 @@ impl Planner<'_> {
                     break Ending::Full;
                 }
                 self.run.has_big_request = true;
-                self.run.reach.is_joint = true;
+                self.run.needs.is_joint = true;
             }
             let is_last = match extent.words.is_empty() {
                 true => false,
@@ -225,7 +225,7 @@ impl Planner<'_> {
                 if !transaction.is_doomed {
                     transaction.push(command, self.run.text.args(&extent));
                 }
-                self.run.push(Action::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
+                self.run.push(Plan::Say(Cow::Borrowed(b"+QUEUED\r\n")), None);
             }
             None => self.run.push_call(command, extent, None, self.rules, self.server),
         }

@@ -3,13 +3,13 @@
 use std::sync::atomic::Ordering;
 
 use super::{Ending, Planner};
-use crate::acl::Context;
+use crate::acl::DenialPlace;
 use crate::clients::{Caller, Mode};
 use crate::cluster::SlotMap;
-use crate::commands::{self, Applicant, Command, Flag, slots};
+use crate::commands::{self, Command, Flag, Request, slots};
 use crate::connection::state::Connection;
 use crate::keyspace::{ShardSet, shard_of};
-use crate::order::{Action, Extent, Guard, Reach};
+use crate::order::{Extent, Guard, Needs, Plan};
 
 impl Planner<'_> {
     /// Whether a request needs no closer look.
@@ -31,8 +31,8 @@ impl Planner<'_> {
         let (args, transaction) = (self.run.text.args(&extent), self.connection.transaction.as_deref());
         let mut caller = self.connection.caller;
         caller.mode.set(Mode::IN_MULTI, transaction.is_some());
-        let applicant = Applicant { command, args, caller, client: &self.connection.client };
-        if let Err(error) = commands::authorize(applicant, Context::TopLevel, self.rules, self.server) {
+        let request = Request { command, args, caller, client: &self.connection.client };
+        if let Err(error) = commands::authorize(request, DenialPlace::TopLevel, self.rules, self.server) {
             return Ok(self.refuse(command, &error));
         }
         let executed = transaction.filter(|_| command.name() == "EXEC");
@@ -48,13 +48,13 @@ impl Planner<'_> {
             Err(error) => return Ok(self.refuse(command, &error)),
         };
         let (at, shard) = (self.run.requests.len(), shard_of(condition.slot, self.server.shard_count()));
-        self.run.push(Action::Guard(Box::new(Guard { condition, command, covers: 0, is_queued })), None);
+        self.run.push(Plan::Guard(Box::new(Guard { condition, command, covers: 0, is_queued })), None);
         let is_last = self.take_known(command, extent).inspect_err(|_| self.run.requests.truncate(at))?;
-        self.run.reach.add(Reach::shards(ShardSet::one(shard)));
+        self.run.needs.add(Needs::shards(ShardSet::one(shard)));
         let [guard, covered @ ..] = &mut self.run.requests[at..] else { unreachable!("the guard was just added") };
         // The call of `EXEC` itself drops the watches, whatever becomes of the transaction.
-        let ends_in_exec = is_exec && covered.last().is_some_and(|last| matches!(last.action, Action::Call(..)));
-        if let Action::Guard(guard) = &mut guard.action {
+        let ends_in_exec = is_exec && covered.last().is_some_and(|last| matches!(last.action, Plan::Call(..)));
+        if let Plan::Guard(guard) = &mut guard.action {
             guard.covers = covered.len() as u32 - u32::from(ends_in_exec);
         }
         // A redirection dooms an open transaction, so the next request must wait to hear of it.

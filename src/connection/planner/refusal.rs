@@ -4,7 +4,7 @@ use super::Planner;
 use crate::clients::Mode;
 use crate::commands::{self, Command};
 use crate::connection::state::Life;
-use crate::order::{Action, Extent};
+use crate::order::{Extent, Plan};
 use crate::resp::{Error, Replies};
 
 impl Planner<'_> {
@@ -90,6 +90,6 @@ impl Planner<'_> {
     fn say(&mut self, error: &Error, unit: Option<u32>) {
         let mut reply = Replies::default();
         reply.error(error.text());
-        self.run.push(Action::Say(reply.to_vec().into()), unit);
+        self.run.push(Plan::Say(reply.to_vec().into()), unit);
     }
 }

@@ -3,8 +3,8 @@
 use super::{Ending, Planner};
 use crate::acl;
 use crate::clients::Mode;
-use crate::commands::{self, Applicant, Command, Flag};
-use crate::order::{self, Action, Extent, Reach};
+use crate::commands::{self, Command, Flag, Request};
+use crate::order::{self, Extent, Needs, Plan};
 use crate::resp::{Args, Error};
 
 impl Planner<'_> {
@@ -34,7 +34,7 @@ impl Planner<'_> {
             (name, _) => {
                 let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
                 if is_exclusive {
-                    self.require_gate()?;
+                    self.require_barrier()?;
                 }
                 match name {
                     "MULTI" => {
@@ -65,18 +65,18 @@ impl Planner<'_> {
         })
     }
 
-    fn require_gate(&mut self) -> Result<(), Ending> {
-        if !self.holds_gate {
-            return Err(Ending::NeedsGate);
+    fn require_barrier(&mut self) -> Result<(), Ending> {
+        if !self.holds_barrier {
+            return Err(Ending::NeedsBarrier);
         }
-        self.run.reach.add(Reach::exclusive(self.server));
+        self.run.needs.add(Needs::exclusive(self.server));
         Ok(())
     }
 
     /// Moves the queued commands into the run, and says whether they may change the rules.
     fn exec(&mut self, exec: &'static Command, extent: Extent) -> Result<bool, Ending> {
         if self.connection.transaction.as_ref().is_some_and(|queued| queued.is_exclusive && !queued.is_doomed) {
-            self.require_gate()?;
+            self.require_barrier()?;
         }
         let transaction = self.connection.transaction.take().expect("EXEC follows MULTI");
         let unit = Some(self.run.requests.len() as u32);
@@ -85,30 +85,30 @@ impl Planner<'_> {
             self.stats.count_failure(exec.id(), error.text());
             self.say_error(&error, None);
         } else {
-            self.run.push(Action::Begin(transaction.len() as u32), None);
+            self.run.push(Plan::Begin(transaction.len() as u32), None);
             transaction.iter().for_each(|(command, args)| self.push_queued(command, args, unit));
         }
         // `EXEC` itself only drops watches, so it does not keep the round from being split.
-        let was_joint = self.run.reach.is_joint;
+        let was_joint = self.run.needs.is_joint;
         self.run.push_call(exec, extent, unit, self.rules, self.server);
-        self.run.reach.is_joint = was_joint || self.connection.caller.mode.contains(Mode::WATCHING);
+        self.run.needs.is_joint = was_joint || self.connection.caller.mode.contains(Mode::WATCHING);
         self.connection.transaction = Some(transaction);
         self.end_transaction();
-        Ok(self.run.reach.is_exclusive)
+        Ok(self.run.needs.is_exclusive)
     }
 
     #[inline]
     fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
-        let applicant = || Applicant { command, args, caller: self.connection.caller, client: &self.connection.client };
+        let request = || Request { command, args, caller: self.connection.caller, client: &self.connection.client };
         if !self.routine.admits(command)
-            && let Err(error) = commands::admit_nested(applicant(), acl::Context::Multi, self.rules, self.server)
+            && let Err(error) = commands::admit_nested(request(), acl::DenialPlace::Multi, self.rules, self.server)
         {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);
         }
         // Only a joint round can refuse a transaction as a whole for the memory that those before it have taken.
         if command.may_outgrow_request() && self.rules.memory_limit().is_some() {
-            self.run.reach.is_joint = true;
+            self.run.needs.is_joint = true;
         }
         let owned = &mut self.run.text.owned;
         let words = owned.len() as u32..owned.push_request(args).len() as u32;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Desk, reason, sync_policy};
-use crate::aof::state::{Aof, Entry, Status};
+use super::{AofFiles, reason, sync_policy};
+use crate::aof::state::{Aof, Status, WriterMessage};
 use crate::config::{AppendFsync, Config};
 use crate::drivers::jobs;
-use crate::order::{Order, Reach};
+use crate::order::{Needs, Order};
 use crate::stats::latency::Cause;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -17,7 +17,7 @@ const FIRST_PAUSE_MS: u64 = 250;
 const MAX_URGENT_PAUSE_MS: u64 = 10_000;
 const MAX_PAUSE_MS: u64 = 3_600_000;
 
-pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
+pub(super) fn run(order: &Arc<Order>, files: &AofFiles) {
     let (server, mut next_sync) = (&order.server, Instant::now());
     while !server.is_stopping() {
         std::thread::sleep(TICK);
@@ -30,13 +30,13 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
         };
         if is_due && server.aof.is_on() && server.aof.synced_offset() < server.aof.written_offset() {
             next_sync = Instant::now() + SYNC_PERIOD;
-            server.timed(Cause::AOF_FSYNC, || sync(&server.aof, desk));
+            server.timed(Cause::AOF_FSYNC, || sync(&server.aof, files));
         }
-        let is_urgent = rules.config.appendonly && desk.lock().need_rewrite(&rules.config);
+        let is_urgent = rules.config.appendonly && files.lock().need_rewrite(&rules.config);
         let (status, now_ms) = (server.aof.status().clone(), server.environment.unix_ms());
         if !server.lacks_data(&rules)
             && server.snapshots.running().is_none()
-            && is_ripe(&status, &rules.config, is_urgent, now_ms)
+            && is_rewrite_due(&status, &rules.config, is_urgent, now_ms)
         {
             rewrite(order, status);
         }
@@ -44,10 +44,14 @@ pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
 }
 
 /// Syncs through a second handle, so that the writer goes on meanwhile.
-pub(super) fn sync(aof: &Aof, desk: &Desk) {
-    let files = desk.lock();
-    let due = files.listed.as_ref().filter(|_| files.doubt.is_none()).map(|tail| (tail.twin(), aof.written_offset()));
-    drop(files);
+pub(super) fn sync(aof: &Aof, files: &AofFiles) {
+    let increments = files.lock();
+    let due = increments
+        .listed
+        .as_ref()
+        .filter(|_| increments.doubt.is_none())
+        .map(|tail| (tail.twin(), aof.written_offset()));
+    drop(increments);
     let Some((twin, offset)) = due else { return };
     aof.status().is_syncing = true;
     let outcome = twin.sync();
@@ -56,16 +60,16 @@ pub(super) fn sync(aof: &Aof, desk: &Desk) {
         Ok(()) => aof.set_synced(offset),
         Err(error) => {
             tracing::warn!("Fail to fsync the AOF file: {error}");
-            let mut files = desk.lock();
-            if files.listed.is_some() {
-                files.doubt = Some(reason(&error));
+            let mut increments = files.lock();
+            if increments.listed.is_some() {
+                increments.doubt = Some(reason(&error));
             }
-            aof.tell(Entry::Review);
+            aof.tell(WriterMessage::Review);
         }
     }
 }
 
-fn is_ripe(status: &Status, config: &Config, is_urgent: bool, now_ms: u64) -> bool {
+fn is_rewrite_due(status: &Status, config: &Config, is_urgent: bool, now_ms: u64) -> bool {
     let longest_ms = if is_urgent || status.is_scheduled { MAX_URGENT_PAUSE_MS } else { MAX_PAUSE_MS };
     let pause_ms = (FIRST_PAUSE_MS << status.failures.min(20)).min(longest_ms);
     let has_paused = status.failures == 0 || now_ms.abs_diff(status.failed_ms) >= pause_ms;
@@ -85,13 +89,13 @@ fn rewrite(order: &Order, seen: Status) {
     if let Some(percent) = overgrowth(&seen, &order.rules().config).filter(|_| !seen.is_scheduled) {
         tracing::info!("Starting automatic rewriting of AOF on {percent}% growth");
     }
-    jobs::run(order, Reach::everything(&order.server), move |site| {
-        let (now, hub) = (site.server.aof.status().clone(), site.context.hub());
-        if !site.server.lacks_data(site.rules)
+    jobs::run(order, Needs::everything(&order.server), move |job| {
+        let (now, propagator) = (job.server.aof.status().clone(), job.context.propagator());
+        if !job.server.lacks_data(job.rules)
             && now.rewrites == seen.rewrites
-            && (now.is_scheduled || hub.log.aof.is_attached())
+            && (now.is_scheduled || propagator.log.aof.is_attached())
         {
-            Aof::rewrite(site.server, site.keys, site.rules, hub, site.rules.config.dir.clone(), None);
+            Aof::rewrite(job.server, job.keys, job.rules, propagator, job.rules.config.dir.clone(), None);
         }
     });
 }

@@ -6,9 +6,9 @@ use std::thread;
 
 use super::replay::{self, FailedWrite};
 use crate::acl::Users;
-use crate::clients::{Bell, Post};
+use crate::clients::{Mailboxes, Waker};
 use crate::commands::COMMANDS;
-use crate::commands::aof::vet_database;
+use crate::commands::aof::check_database;
 use crate::config::Config;
 use crate::connection::Core;
 use crate::keyspace::Shard;
@@ -58,8 +58,8 @@ fn offline_server(databases: usize) -> Result<Arc<Order>, String> {
     let host = numa::Host::synthetic("pack:1 [numa] core:1 pu:1").map_err(|error| error.to_string())?;
     let request = numa::Request { shards: Some(1), pin: Some(false), ..Default::default() };
     let plan = numa::plan(&host, &request).map_err(|error| error.to_string())?;
-    let post = Post::new([Box::new(|| ()) as Bell]);
-    let server = Server::new(plan, Box::new(Offline(Clock::start())), post, COMMANDS.len());
+    let mailboxes = Mailboxes::new([Box::new(|| ()) as Waker]);
+    let server = Server::new(plan, Box::new(Offline(Clock::start())), mailboxes, COMMANDS.len());
     let config = Config { databases, save: Vec::new(), ..Config::default() };
     let rules = Rules { is_loading: true, ..Rules::new(config, Users::default()) };
     Ok(Order::new(Arc::new(server), rules, [Shard::new(0, databases, Placement::default())]))
@@ -70,17 +70,17 @@ fn run_core(order: &Arc<Order>) {
     let environment = &order.server.environment;
     let mut core = Core::new(order.clone(), 0, environment.unix_ms());
     while !order.server.is_stopping() {
-        core.front.set_time(environment.unix_ms());
+        core.connections.set_time(environment.unix_ms());
         core.background(&mut |_| ());
         // This closes the appliers that have ended.
-        assert!(core.front.next_directive().is_none(), "there is no socket");
+        assert!(core.connections.next_directive().is_none(), "there is no socket");
         thread::yield_now();
     }
 }
 
 fn replay_all(order: &Order, paths: &[PathBuf]) -> Result<Option<FailedWrite>, String> {
     for (index, path) in paths.iter().enumerate() {
-        let ending = replay::replay(order, path, vet_database)?;
+        let ending = replay::replay(order, path, check_database)?;
         if let Some(rough) = ending.failed_write {
             return replay::locate(order, &paths[..index], rough).map(Some);
         }

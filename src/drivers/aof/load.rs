@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::replay::{self, Ending};
-use super::{Desk, STOPPED, open_folder, rewrite};
+use super::{AofFiles, STOPPED, open_folder, rewrite};
 use crate::aof::state::Aof;
-use crate::aof::{Folder, Since, Stop};
-use crate::clients::Address;
+use crate::aof::{Folder, ScanError, Since};
+use crate::clients::ClientAddress;
 use crate::commands;
 use crate::config::Config;
 use crate::disk::{Disk, Draft};
 use crate::drivers::jobs;
 use crate::drivers::snapshot::loading;
 use crate::keyspace::Destinations;
-use crate::order::{Order, Reach};
+use crate::order::{Needs, Order};
 use crate::process::startup;
 use crate::snapshot::queue::Cancel;
 use crate::snapshot::turns::Purpose;
@@ -27,7 +27,7 @@ const SKIPPING: &str = "'aof-skip-failed-writes yes' loads the rest without such
 ///
 /// New files take the data of the snapshot file, if there is one. Their manifest is written last, so after a crash the
 /// next start finds all of that data in them, or else begins again.
-pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
+pub fn restore(order: &Order, files: &AofFiles) -> Result<(), String> {
     let (server, config, start) = (&order.server, &order.rules().config, Instant::now());
     let mut folder = load(order, config)?;
     let cannot_open = |error| format!("Can't open the append-only file: {error}");
@@ -36,47 +36,47 @@ pub fn restore(order: &Order, desk: &Desk) -> Result<(), String> {
     } else {
         startup::restore_snapshot(order)?;
         let turn = server.snapshots.wait_for_turn(Purpose::Rewrite, Cancel::default()).ok_or(STOPPED)?;
-        let cut = jobs::run(order, Reach::everything(server), |site| turn.cut(site.keys, site.rules));
+        let cut = jobs::run(order, Needs::everything(server), |job| turn.cut(job.keys, job.rules));
         let base = rewrite::write_base(server, config, &mut cut.ok_or(STOPPED)?, &folder).map_err(cannot_open)?;
         folder.adopt(base, config.aof_use_rdb_preamble, Since::Nothing).map_err(cannot_open)?;
         tracing::info!("Creating AOF base file on server start");
     }
-    desk.lock().listed = Some(folder.resume().map_err(cannot_open)?);
+    files.lock().listed = Some(folder.resume().map_err(cannot_open)?);
     rewrite::measure(server, &folder);
     rewrite::tidy(config, &mut folder);
     server.aof.set_on(true);
-    jobs::run(order, Reach::exclusive(server), |site| {
-        let hub = site.context.hub();
-        if site.rules.config.appendonly {
-            Aof::attach(site.server, hub);
-            site.amend().logs.insert(Destinations::AOF);
+    jobs::run(order, Needs::exclusive(server), |job| {
+        let propagator = job.context.propagator();
+        if job.rules.config.appendonly {
+            Aof::attach(job.server, propagator);
+            job.amend().logs.insert(Destinations::AOF);
         } else {
-            site.server.aof.detach(hub);
+            job.server.aof.detach(propagator);
         }
     });
     Ok(())
 }
 
 /// For `DEBUG LOADAOF`, which has marked the server as loading.
-pub(super) fn start_reload(order: &Arc<Order>, desk: &Desk, client: Address) {
-    let desk = desk.clone();
+pub(super) fn start_reload(order: &Arc<Order>, files: &AofFiles, client: ClientAddress) {
+    let files = files.clone();
     let answer = move |order: &Order, outcome: Result<(), String>| {
         loading::end(order);
         let outcome = outcome.inspect_err(|why| tracing::warn!("{why}"));
         let outcome = outcome.map_err(|_| "ERR Error trying to load the AOF files, check server logs.");
         jobs::answer(&order.server, Some(client), outcome);
     };
-    if let Err(error) = jobs::spawn("aof-reload", order, move |order| answer(order, reload(order, &desk))) {
+    if let Err(error) = jobs::spawn("aof-reload", order, move |order| answer(order, reload(order, &files))) {
         answer(order, Err(format!("cannot start a thread: {error}")));
     }
 }
 
-fn reload(order: &Order, desk: &Desk) -> Result<(), String> {
+fn reload(order: &Order, files: &AofFiles) -> Result<(), String> {
     let _no_rewrite = order.server.snapshots.wait_for_turn(Purpose::Rewrite, Cancel::default()).ok_or(STOPPED)?;
     loading::empty(order);
     let mut folder = load(order, &order.rules().config)?;
     // Loading may have cut the increment short.
-    if let Some(tail) = desk.lock().listed.as_mut().filter(|tail| folder.lists(tail)) {
+    if let Some(tail) = files.lock().listed.as_mut().filter(|tail| folder.lists(tail)) {
         *tail = folder.resume().map_err(|error| error.to_string())?;
         rewrite::measure(&order.server, &folder);
     }
@@ -99,10 +99,10 @@ fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
     };
     let paths: Vec<_> = folder.manifest().parts().map(|part| folder.path_of(part)).collect();
     let sizes = paths.iter().map(|path| size(path)).collect::<Result<Vec<_>, _>>()?;
-    let vet = if config.aof_skip_failed_writes { commands::aof::vet_database } else { commands::aof::vet };
+    let check = if config.aof_skip_failed_writes { commands::aof::check_database } else { commands::aof::check };
     loading::begin(order, sizes.iter().sum());
     for (index, path) in paths.iter().enumerate() {
-        let mut ending = replay::replay(order, path, vet)?;
+        let mut ending = replay::replay(order, path, check)?;
         if let Some(rough) = ending.failed_write.take() {
             tracing::warn!("A write in {} cannot be applied. Reading again, to find its offset.", path.display());
             let failed_write = replay::locate(order, &paths[..index], rough)?;
@@ -119,19 +119,19 @@ fn judge(disk: &dyn Disk, config: &Config, path: &Path, ending: Ending, is_last:
     let (place, advice) = (replay::place(path), "'percore check --fix' keeps a copy, and cuts the file there");
     match stop {
         None => Ok(()),
-        Some(Stop::Unreadable(error)) => Err(replay::unreadable(path, &error)),
-        Some(Stop::Damaged(damage)) if damage.reason.starts_with("Unknown command") => {
+        Some(ScanError::Unreadable(error)) => Err(replay::unreadable(path, &error)),
+        Some(ScanError::Damaged(damage)) if damage.reason.starts_with("Unknown command") => {
             Err(format!("{} {place}, at offset {}. {SKIPPING}.", damage.reason, damage.offset))
         }
-        Some(Stop::Damaged(damage)) => Err(format!("Bad file format {place}: {damage}. {advice}.")),
-        Some(Stop::Torn) if !is_last => Err(format!(
+        Some(ScanError::Damaged(damage)) => Err(format!("Bad file format {place}: {damage}. {advice}.")),
+        Some(ScanError::Torn) if !is_last => Err(format!(
             "Fatal error {place}: the truncated file is not the last file. It is whole to offset {sound_bytes}."
         )),
-        Some(Stop::Torn) if !config.aof_load_truncated => Err(format!(
+        Some(ScanError::Torn) if !config.aof_load_truncated => Err(format!(
             "Unexpected end of file {place}: it is whole to offset {sound_bytes}. {advice}, and so does a start with \
              'aof-load-truncated yes' but for the copy."
         )),
-        Some(Stop::Torn) => {
+        Some(ScanError::Torn) => {
             if may_hide_commands {
                 keep_tail(disk, path, sound_bytes)
                     .map_err(|error| format!("Can't keep the tail when {place}: {error}"))?;

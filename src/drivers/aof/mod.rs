@@ -24,7 +24,7 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 use super::jobs;
-use crate::aof::state::Entry;
+use crate::aof::state::WriterMessage;
 use crate::aof::{Folder, Tail};
 use crate::config::{AppendFsync, Config};
 use crate::order::Order;
@@ -33,11 +33,11 @@ use crate::server::Server;
 const STOPPED: &str = "the server is stopping";
 
 /// What the threads share. Only the writer holds the lock for more than a moment, and a rewrite as it ends.
-pub type Desk = Arc<Mutex<Files>>;
+pub type AofFiles = Arc<Mutex<Increments>>;
 
 /// The increments that the log goes to. It goes to both while a rewrite replaces files that are still needed.
 #[derive(Default)]
-pub struct Files {
+pub struct Increments {
     /// The one that a restart would load.
     listed: Option<Tail>,
     /// One that counts only once the rewrite that runs has finished.
@@ -46,7 +46,7 @@ pub struct Files {
     doubt: Option<String>,
 }
 
-impl Files {
+impl Increments {
     fn discard_provisional(&mut self, server: &Server) {
         if let Some(tail) = self.provisional.take() {
             tail.discard(server.environment.disk());
@@ -61,22 +61,22 @@ impl Files {
 }
 
 pub struct Threads {
-    pub desk: Desk,
+    pub files: AofFiles,
     writer: JoinHandle<()>,
 }
 
 impl Threads {
     pub fn start(order: &Arc<Order>) -> Result<Threads, String> {
-        let desk = Desk::default();
-        let (for_writer, for_keeper) = (desk.clone(), desk.clone());
-        let writer = jobs::spawn("aof-keeper", order, move |order| cron::run(order, &for_keeper))
+        let files = AofFiles::default();
+        let (for_writer, for_cron) = (files.clone(), files.clone());
+        let writer = jobs::spawn("aof-cron", order, move |order| cron::run(order, &for_cron))
             .and_then(|_| jobs::spawn("aof-writer", order, move |order| writer::run(order, &for_writer)));
-        Ok(Threads { desk, writer: writer.map_err(|error| format!("cannot start a thread: {error}"))? })
+        Ok(Threads { files, writer: writer.map_err(|error| format!("cannot start a thread: {error}"))? })
     }
 
     /// Writes and syncs what is left, once the cores have stopped.
     pub fn finish(self, server: &Server) {
-        server.aof.tell(Entry::Exit);
+        server.aof.tell(WriterMessage::Exit);
         self.writer.join().expect("a panic aborts the process");
     }
 }

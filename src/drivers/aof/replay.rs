@@ -8,8 +8,8 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
 use super::STOPPED;
-use crate::aof::{self, Failure, Scan, Stop};
-use crate::commands::aof::vet_database;
+use crate::aof::{self, Failure, Scan, ScanError};
+use crate::commands::aof::check_database;
 use crate::drivers::applier::Applier;
 use crate::drivers::snapshot::loading;
 use crate::order::Order;
@@ -18,12 +18,12 @@ use crate::resp::Args;
 const READ_BYTES: usize = 256 << 10;
 
 /// Judges a command as it is read, given the setting `databases`. One that it refuses ends the replay as damage does.
-pub(super) type Vet = fn(Args, usize) -> Result<(), String>;
+pub(super) type CommandCheck = fn(Args, usize) -> Result<(), String>;
 
 /// How the replay of one file has ended.
 pub(super) struct Ending {
     /// Why the file could not be read to its end.
-    pub stop: Option<Stop>,
+    pub stop: Option<ScanError>,
     /// Where its last whole unit ends.
     pub sound_bytes: u64,
     pub is_in_transaction: bool,
@@ -54,21 +54,21 @@ pub(super) fn unreadable(path: &Path, error: &io::Error) -> String {
     format!("Unrecoverable error {}: {error}", place(path))
 }
 
-pub(super) fn replay(order: &Order, path: &Path, vet: Vet) -> Result<Ending, String> {
-    replay_stepping(order, path, vet, u64::MAX)
+pub(super) fn replay(order: &Order, path: &Path, check: CommandCheck) -> Result<Ending, String> {
+    replay_stepping(order, path, check, u64::MAX)
 }
 
 /// Finds the exact offset of a write that has failed after the `earlier` files. The data is then of no use.
 pub(super) fn locate(order: &Order, earlier: &[PathBuf], rough: FailedWrite) -> Result<FailedWrite, String> {
     loading::empty(order);
     for path in earlier {
-        replay(order, path, vet_database)?;
+        replay(order, path, check_database)?;
     }
-    Ok(replay_stepping(order, &rough.path, vet_database, rough.offset)?.failed_write.unwrap_or(rough))
+    Ok(replay_stepping(order, &rough.path, check_database, rough.offset)?.failed_write.unwrap_or(rough))
 }
 
 /// From `step_offset` on, each unit has run before the next is read.
-fn replay_stepping(order: &Order, path: &Path, vet: Vet, step_offset: u64) -> Result<Ending, String> {
+fn replay_stepping(order: &Order, path: &Path, check: CommandCheck, step_offset: u64) -> Result<Ending, String> {
     let config = &order.rules().config;
     let skips = config.aof_skip_failed_writes;
     let (reader, start) = load_preamble(order, path)?;
@@ -79,7 +79,7 @@ fn replay_stepping(order: &Order, path: &Path, vet: Vet, step_offset: u64) -> Re
         if scan.is_stepping {
             applier.drain().map_err(|_| STOPPED)?;
         }
-        match scan.next(|args| vet(args, config.databases)) {
+        match scan.next(|args| check(args, config.databases)) {
             Ok(Some(units)) if units.is_empty() => {}
             Ok(Some(units)) => {
                 order.server.loading.advance(units.len() as u64);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::{Desk, reason};
-use crate::aof::state::{Cut, Entry};
+use super::{AofFiles, reason};
+use crate::aof::state::{RewriteCut, WriterMessage};
 use crate::aof::{self, Folder, Since, Transcript};
-use crate::clients::Address;
+use crate::clients::ClientAddress;
 use crate::config::Config;
 use crate::disk::Draft;
 use crate::drivers::jobs;
@@ -25,9 +25,14 @@ pub(super) enum Increment {
 }
 
 /// Carries on from a cut, at which the writer has opened a folder and a new increment, or has failed to.
-pub(super) fn start(order: &Arc<Order>, desk: &Desk, cut: Cut, opened: io::Result<(Folder<'static>, Increment)>) {
+pub(super) fn start(
+    order: &Arc<Order>,
+    files: &AofFiles,
+    cut: RewriteCut,
+    opened: io::Result<(Folder<'static>, Increment)>,
+) {
     tracing::info!("Background append only file rewriting started");
-    let (shared, Cut { mut snapshot, is_on, client, .. }) = (desk.clone(), cut);
+    let (shared, RewriteCut { mut snapshot, is_on, client, .. }) = (files.clone(), cut);
     let spawned = jobs::spawn("aof-rewrite", order, move |order| {
         jobs::give_way();
         let outcome = opened.and_then(|(folder, increment)| rewrite(order, &shared, &mut snapshot, folder, increment));
@@ -36,39 +41,39 @@ pub(super) fn start(order: &Arc<Order>, desk: &Desk, cut: Cut, opened: io::Resul
         answer(&order.server, client, outcome);
     });
     if let Err(error) = spawned {
-        answer(&order.server, client, conclude(&order.server, desk, Err(error), is_on, None));
+        answer(&order.server, client, conclude(&order.server, files, Err(error), is_on, None));
     }
 }
 
 fn rewrite(
     order: &Order,
-    desk: &Desk,
+    files: &AofFiles,
     snapshot: &mut Snapshot,
     mut folder: Folder,
     increment: Increment,
 ) -> io::Result<()> {
     let (server, config) = (&order.server, &order.rules().config);
     let base = write_base(server, config, snapshot, &folder)?;
-    let (mut files, is_snapshot) = (desk.lock(), config.aof_use_rdb_preamble);
+    let (mut increments, is_snapshot) = (files.lock(), config.aof_use_rdb_preamble);
     let closed = || io::Error::other("the append only file was closed");
     match increment {
         Increment::Provisional => {
-            let tail = files.provisional.as_mut().ok_or_else(closed)?;
+            let tail = increments.provisional.as_mut().ok_or_else(closed)?;
             // After a failure here, the manifest on the disk may be the old one or the new.
             let adopted = folder.adopt(base, is_snapshot, Since::Provisional(tail));
-            files.doubt = adopted.as_ref().err().map(reason);
+            increments.doubt = adopted.as_ref().err().map(reason);
             adopted?;
-            files.listed = files.provisional.take();
+            increments.listed = increments.provisional.take();
             server.aof.status().backlog_bytes = 0;
             server.aof.set_synced(server.aof.written_offset());
             server.aof.set_on(true);
         }
-        Increment::Listed if files.listed.is_none() => return Err(closed()),
-        Increment::Listed => MutexGuard::unlocked(&mut files, || folder.adopt(base, is_snapshot, Since::Listed))?,
-        Increment::None => MutexGuard::unlocked(&mut files, || folder.adopt(base, is_snapshot, Since::Nothing))?,
+        Increment::Listed if increments.listed.is_none() => return Err(closed()),
+        Increment::Listed => MutexGuard::unlocked(&mut increments, || folder.adopt(base, is_snapshot, Since::Listed))?,
+        Increment::None => MutexGuard::unlocked(&mut increments, || folder.adopt(base, is_snapshot, Since::Nothing))?,
     }
     measure(server, &folder);
-    drop(files);
+    drop(increments);
     tidy(config, &mut folder);
     Ok(())
 }
@@ -112,13 +117,13 @@ pub(super) fn tidy(config: &Config, folder: &mut Folder) {
 /// Returns the error, unless the rewrite was called off.
 fn conclude(
     server: &Server,
-    desk: &Desk,
+    files: &AofFiles,
     outcome: io::Result<()>,
     is_on: bool,
     snapshot: Option<Snapshot>,
 ) -> io::Result<()> {
-    let mut files = desk.lock();
-    files.discard_provisional(server);
+    let mut increments = files.lock();
+    increments.discard_provisional(server);
     let (now_ms, mut status) = (server.environment.unix_ms(), server.aof.status());
     let (start_ms, cancel) = status.rewrite.take().expect("a rewrite is noted at its cut");
     status.last_rewrite_secs = Some(now_ms.saturating_sub(start_ms) / 1000);
@@ -132,19 +137,19 @@ fn conclude(
         Err(error) => {
             tracing::warn!("Background AOF rewrite terminated with error: {error}");
             (status.failures, status.failed_ms) = (status.failures.saturating_add(1), now_ms);
-            if is_on && files.listed.is_none() {
-                files.doubt.get_or_insert_with(|| reason(error));
+            if is_on && increments.listed.is_none() {
+                increments.doubt.get_or_insert_with(|| reason(error));
             }
         }
     }
-    drop(files);
+    drop(increments);
     drop((snapshot, status));
-    server.aof.tell(Entry::Review);
+    server.aof.tell(WriterMessage::Review);
     if is_cancelled { Ok(()) } else { outcome }
 }
 
 /// Answers the `CONFIG SET` that has started a rewrite, if one has.
-fn answer(server: &Server, client: Option<Address>, outcome: io::Result<()>) {
+fn answer(server: &Server, client: Option<ClientAddress>, outcome: io::Result<()>) {
     let complaint = outcome.err().map(|error| {
         format!(
             "ERR The settings have changed, but the AOF could not be written, and is tried again: {}",

@@ -5,11 +5,11 @@ use std::thread;
 
 use super::{Threads, restore};
 use crate::acl::Users;
-use crate::aof::state::Entry;
-use crate::clients::{Bell, Endpoints, Post};
+use crate::aof::state::WriterMessage;
+use crate::clients::{Endpoints, Mailboxes, Waker};
 use crate::commands::COMMANDS;
 use crate::config::{AppendFsync, Config};
-use crate::connection::{Core, Directive, Slot};
+use crate::connection::{ConnectionId, Core, Directive};
 use crate::disk::{Disk, Fragile};
 use crate::drivers::snapshot::loading;
 use crate::keyspace::Shard;
@@ -58,28 +58,28 @@ struct Rig {
     threads: Threads,
     now_ms: u64,
     /// The one client, until it is cut off, and what it has heard.
-    slot: Option<Slot>,
+    slot: Option<ConnectionId>,
     heard: Vec<u8>,
 }
 
 impl Rig {
     fn start(plan: &numa::Plan, disk: &Fragile, appendfsync: AppendFsync) -> Rig {
-        let post = Post::new((0..SHARDS).map(|_| Box::new(|| ()) as Bell));
+        let mailboxes = Mailboxes::new((0..SHARDS).map(|_| Box::new(|| ()) as Waker));
         let host = Host(Box::leak(Box::new(disk.clone())));
-        let server = Arc::new(Server::new(plan.clone(), Box::new(host), post, COMMANDS.len()));
+        let server = Arc::new(Server::new(plan.clone(), Box::new(host), mailboxes, COMMANDS.len()));
         let config =
             Config { appendonly: true, appendfsync, dir: "/data".into(), save: Vec::new(), ..Config::default() };
         let shards = (0..SHARDS).map(|index| Shard::new(index, 1, Placement::default()));
         let order = Order::new(server, Rules { is_loading: true, ..Rules::new(config, Users::default()) }, shards);
         let mut cores: Vec<_> = (0..SHARDS).map(|index| Core::new(order.clone(), index, NOW_MS)).collect();
-        let slot = Some(cores[0].front.open(1, Endpoints { is_local: true, ..Endpoints::default() }));
+        let slot = Some(cores[0].connections.open(1, Endpoints { is_local: true, ..Endpoints::default() }));
         background::start(&order).unwrap();
         Rig { threads: Threads::start(&order).unwrap(), order, cores, now_ms: NOW_MS, slot, heard: Vec::new() }
     }
 
     fn load(&mut self) -> Result<(), String> {
-        let (order, desk) = (self.order.clone(), self.threads.desk.clone());
-        let loader = thread::spawn(move || restore(&order, &desk).map(|()| loading::end(&order)));
+        let (order, files) = (self.order.clone(), self.threads.files.clone());
+        let loader = thread::spawn(move || restore(&order, &files).map(|()| loading::end(&order)));
         self.run_until(|_| loader.is_finished());
         loader.join().unwrap()
     }
@@ -88,16 +88,16 @@ impl Rig {
         while !is_done(self) {
             self.now_ms += 1;
             for core in &mut self.cores {
-                core.front.set_time(self.now_ms);
+                core.connections.set_time(self.now_ms);
                 core.background(&mut |_| ());
             }
-            let front = &mut self.cores[0].front;
-            match front.next_directive() {
+            let connections = &mut self.cores[0].connections;
+            match connections.next_directive() {
                 Some(Directive::Send(slot, bytes)) => {
                     self.heard.extend(&bytes);
-                    front.sent(slot, bytes, true);
+                    connections.sent(slot, bytes, true);
                 }
-                Some(Directive::Close(_)) => _ = front.closed(self.slot.take().unwrap()),
+                Some(Directive::Close(_)) => _ = connections.closed(self.slot.take().unwrap()),
                 None => thread::yield_now(),
             }
         }
@@ -105,7 +105,7 @@ impl Rig {
 
     /// The replies, unless the client is cut off.
     fn call(&mut self, requests: &str) -> Option<String> {
-        self.cores[0].front.received(self.slot?, format!("{requests}ECHO end\r\n").as_bytes());
+        self.cores[0].connections.received(self.slot?, format!("{requests}ECHO end\r\n").as_bytes());
         self.run_until(|rig| rig.slot.is_none() || rig.heard.ends_with(b"end\r\n"));
         self.slot.map(|_| String::from_utf8(std::mem::take(&mut self.heard)).unwrap())
     }
@@ -190,7 +190,7 @@ fn after_a_failed_sync_no_write_is_acknowledged_until_a_rewrite() {
     rig.load().unwrap();
     let sync = |rig: &Rig| {
         let (sender, verdict) = mpsc::channel();
-        rig.order.server.aof.tell(Entry::Sync(sender));
+        rig.order.server.aof.tell(WriterMessage::Sync(sender));
         verdict.recv().unwrap()
     };
     assert_eq!(sync(&rig), Ok(()));

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::rewrite::{self, Increment};
-use super::{Desk, Files, cron, load, open_folder, reason, sync_policy};
-use crate::aof::state::{Cut, Entry};
+use super::{AofFiles, Increments, cron, load, open_folder, reason, sync_policy};
+use crate::aof::state::{RewriteCut, WriterMessage};
 use crate::aof::{self, Folder};
 use crate::config::{AppendFsync, Config};
 use crate::drivers::jobs;
 use crate::keyspace::Destinations;
-use crate::order::{Order, Reach, Unwritten};
+use crate::order::{Needs, Order, Unwritten};
 use crate::stats::latency::Cause;
 
 /// How often a failed write is tried again.
@@ -19,7 +19,7 @@ const RETRY: Duration = Duration::from_millis(200);
 
 struct Writer<'a> {
     order: &'a Arc<Order>,
-    desk: &'a Desk,
+    files: &'a AofFiles,
     /// How much of the log has come, and how much of it may be acknowledged.
     offset: u64,
     released_offset: u64,
@@ -29,33 +29,33 @@ struct Writer<'a> {
     fault: Option<String>,
 }
 
-pub(super) fn run(order: &Arc<Order>, desk: &Desk) {
-    let mut writer = Writer { order, desk, offset: 0, released_offset: 0, dated_secs: 0, fault: None };
+pub(super) fn run(order: &Arc<Order>, files: &AofFiles) {
+    let mut writer = Writer { order, files, offset: 0, released_offset: 0, dated_secs: 0, fault: None };
     let mut entries = Vec::new();
     loop {
         order.server.aof.take_entries(&mut entries, writer.fault.as_ref().map(|_| RETRY));
         let rules = order.rules();
         for entry in entries.drain(..) {
             match entry {
-                Entry::Chunk(chunk, end) => writer.take(&chunk, end, &rules.config),
-                Entry::Cut(cut) => {
+                WriterMessage::Chunk(chunk, end) => writer.take(&chunk, end, &rules.config),
+                WriterMessage::Cut(cut) => {
                     let opened = writer.cut(&cut, &rules.config);
-                    rewrite::start(order, desk, *cut, opened);
+                    rewrite::start(order, files, *cut, opened);
                 }
-                Entry::Close => {
+                WriterMessage::Close => {
                     writer.close();
                     writer.commit(&rules.config);
                 }
-                Entry::Review => {}
-                Entry::Sync(verdict) => {
-                    cron::sync(&order.server.aof, desk);
-                    let _ = verdict.send(desk.lock().doubt.clone().map_or(Ok(()), Err));
+                WriterMessage::Review => {}
+                WriterMessage::Sync(verdict) => {
+                    cron::sync(&order.server.aof, files);
+                    let _ = verdict.send(files.lock().doubt.clone().map_or(Ok(()), Err));
                 }
-                Entry::Reload(client) => {
+                WriterMessage::Reload(client) => {
                     writer.commit(&rules.config);
-                    load::start_reload(order, desk, client);
+                    load::start_reload(order, files, client);
                 }
-                Entry::Exit => return writer.close(),
+                WriterMessage::Exit => return writer.close(),
             }
         }
         writer.commit(&rules.config);
@@ -67,8 +67,8 @@ impl Writer<'_> {
     fn take(&mut self, chunk: &[u8], end: u64, config: &Config) {
         self.offset = end;
         let timestamp = config.aof_timestamp_enabled.then(|| self.next_timestamp()).flatten();
-        let files = &mut *self.desk.lock();
-        for tail in files.listed.iter_mut().chain(&mut files.provisional) {
+        let increments = &mut *self.files.lock();
+        for tail in increments.listed.iter_mut().chain(&mut increments.provisional) {
             if let Some(timestamp) = &timestamp {
                 tail.push(timestamp.as_bytes());
             }
@@ -84,16 +84,16 @@ impl Writer<'_> {
 
     /// Writes what has been taken, and settles the rounds that wait.
     fn commit(&mut self, config: &Config) {
-        let (server, mut files) = (&self.order.server, self.desk.lock());
+        let (server, mut increments) = (&self.order.server, self.files.lock());
         let syncs = sync_policy(config, server) == AppendFsync::Always;
-        let has_backlog = files.listed.as_ref().is_some_and(|tail| tail.backlog_bytes() > 0);
-        let outcome = if has_backlog { self.write_listed(&mut files, syncs) } else { Ok(()) };
-        self.write_provisional(&mut files);
+        let has_backlog = increments.listed.as_ref().is_some_and(|tail| tail.backlog_bytes() > 0);
+        let outcome = if has_backlog { self.write_listed(&mut increments, syncs) } else { Ok(()) };
+        self.write_provisional(&mut increments);
         if outcome.is_ok() {
             server.aof.set_written(self.offset);
         }
-        let fault = outcome.err().map(|error| reason(&error)).or_else(|| files.doubt.clone());
-        drop(files);
+        let fault = outcome.err().map(|error| reason(&error)).or_else(|| increments.doubt.clone());
+        drop(increments);
         // Writes are refused for as long as unwritten rounds are let go.
         if fault.is_none() {
             self.released_offset = self.offset;
@@ -105,29 +105,29 @@ impl Writer<'_> {
         }
     }
 
-    fn write_listed(&self, files: &mut Files, syncs: bool) -> io::Result<()> {
-        let Some(tail) = &mut files.listed else { return Ok(()) };
+    fn write_listed(&self, increments: &mut Increments, syncs: bool) -> io::Result<()> {
+        let Some(tail) = &mut increments.listed else { return Ok(()) };
         let cause = if syncs { Cause::AOF_FSYNC_ALWAYS } else { Cause::AOF_WRITE };
         let (aof, outcome) = (&self.order.server.aof, self.order.server.timed(cause, || tail.write(syncs)));
         aof.status().backlog_bytes = tail.backlog_bytes();
         match &outcome {
             Ok(grown_bytes) => aof.status().current_bytes += grown_bytes,
-            Err(error) if tail.is_doubtful() => _ = files.doubt.get_or_insert_with(|| reason(error)),
+            Err(error) if tail.is_doubtful() => _ = increments.doubt.get_or_insert_with(|| reason(error)),
             Err(_) => {}
         }
-        if outcome.is_ok() && syncs && files.doubt.is_none() {
+        if outcome.is_ok() && syncs && increments.doubt.is_none() {
             aof.set_synced(self.offset);
         }
         outcome.map(drop)
     }
 
     /// It is synced when it is listed. If it cannot be written, its rewrite fails.
-    fn write_provisional(&self, files: &mut Files) {
-        let Some(Err(error)) = files.provisional.as_mut().map(|tail| tail.write(false)) else { return };
+    fn write_provisional(&self, increments: &mut Increments) {
+        let Some(Err(error)) = increments.provisional.as_mut().map(|tail| tail.write(false)) else { return };
         tracing::warn!("Error writing to the AOF file that a rewrite has started: {error}");
-        files.discard_provisional(&self.order.server);
-        if files.listed.is_none() {
-            files.doubt = Some(reason(&error));
+        increments.discard_provisional(&self.order.server);
+        if increments.listed.is_none() {
+            increments.doubt = Some(reason(&error));
         }
     }
 
@@ -141,35 +141,35 @@ impl Writer<'_> {
             None => tracing::warn!("AOF write error looks solved, Redis can write again."),
         }
         self.fault.clone_from(&fault);
-        jobs::run(self.order, Reach::exclusive(&self.order.server), move |site| {
-            let is_on = site.rules.logs.contains(Destinations::AOF);
-            site.amend().aof_fault = fault.filter(|_| is_on).map(Arc::from);
+        jobs::run(self.order, Needs::exclusive(&self.order.server), move |job| {
+            let is_on = job.rules.logs.contains(Destinations::AOF);
+            job.amend().aof_fault = fault.filter(|_| is_on).map(Arc::from);
         });
     }
 
     /// Has what follows go to a new increment, and returns the folder that the new base belongs in.
-    fn cut(&mut self, cut: &Cut, config: &Config) -> io::Result<(Folder<'static>, Increment)> {
-        let (mut folder, mut files) = (open_folder(&cut.dir, config, &self.order.server)?, self.desk.lock());
+    fn cut(&mut self, cut: &RewriteCut, config: &Config) -> io::Result<(Folder<'static>, Increment)> {
+        let (mut folder, mut increments) = (open_folder(&cut.dir, config, &self.order.server)?, self.files.lock());
         self.dated_secs = 0;
         if !cut.is_on {
             return Ok((folder, Increment::None));
         }
-        let is_sound = files.doubt.is_none() && files.listed.as_ref().is_some_and(|tail| folder.lists(tail));
-        if is_sound && self.write_listed(&mut files, true).is_ok() {
-            files.listed = Some(folder.add_increment()?);
+        let is_sound = increments.doubt.is_none() && increments.listed.as_ref().is_some_and(|tail| folder.lists(tail));
+        if is_sound && self.write_listed(&mut increments, true).is_ok() {
+            increments.listed = Some(folder.add_increment()?);
             return Ok((folder, Increment::Listed));
         }
-        files.provisional = Some(folder.add_provisional()?);
+        increments.provisional = Some(folder.add_provisional()?);
         Ok((folder, Increment::Provisional))
     }
 
     fn close(&mut self) {
-        let (server, mut files) = (&self.order.server, std::mem::take(&mut *self.desk.lock()));
-        files.discard_provisional(server);
-        if files.listed.is_some() {
+        let (server, mut increments) = (&self.order.server, std::mem::take(&mut *self.files.lock()));
+        increments.discard_provisional(server);
+        if increments.listed.is_some() {
             tracing::info!("Calling fsync() on the AOF file.");
         }
-        if let Err(error) = self.write_listed(&mut files, true) {
+        if let Err(error) = self.write_listed(&mut increments, true) {
             tracing::warn!("The last writes did not reach the AOF file: {error}");
         }
         server.aof.status().backlog_bytes = 0;

@@ -13,15 +13,15 @@ use foldhash::HashMap;
 use socket2::Socket;
 
 use super::store::Store;
-use crate::clients::{Letter, Moment};
-use crate::cluster::membership::{Batch, Mailbag, Member, Membership, Receipt};
+use crate::clients::{Message, Moment};
+use crate::cluster::membership::{BusQueue, Member, Membership, PublishedBatch, Receipt};
 use crate::cluster::wire::{self, Malformed};
 use crate::cluster::{Action, Ends, Host, LinkId, Publication, TICK_MS};
 use crate::drivers::jobs;
 use crate::drivers::resolver::Resolver;
-use crate::io::peer_socket::Connection;
-use crate::order::{Order, Reach};
-use crate::process::signals::{self, Doorbell};
+use crate::io::peer_socket::PeerSocket;
+use crate::order::{Needs, Order};
+use crate::process::signals::{self, EventFd};
 use crate::pubsub::Topic;
 use crate::server::Rules;
 
@@ -36,7 +36,7 @@ const MAX_STRANGERS: usize = 4096;
 /// More than any message has besides a channel and what is published on it.
 const GOSSIP_BYTES: usize = 8 << 20;
 
-pub(super) struct Switchboard<'a> {
+pub(super) struct BusThread<'a> {
     order: &'a Arc<Order>,
     membership: &'a Membership,
     rules: Arc<Rules>,
@@ -44,30 +44,30 @@ pub(super) struct Switchboard<'a> {
     /// Whether the listeners are left alone until the next tick, for lack of file descriptors.
     is_full: bool,
     store: Store,
-    bell: Arc<Doorbell>,
+    waker: Arc<EventFd>,
     resolver: Resolver,
-    connections: HashMap<LinkId, Connection>,
+    connections: HashMap<LinkId, PeerSocket>,
     /// What is left of the messages that clients have published.
-    outgoing: Batch,
-    incoming: Arc<Mailbag>,
+    outgoing: PublishedBatch,
+    incoming: Arc<BusQueue>,
     /// Its count tells whether a job to enact a change is waiting for the shards.
     enacting: Arc<()>,
     next_tick: Instant,
 }
 
-impl<'a> Switchboard<'a> {
-    pub fn new(order: &'a Arc<Order>, listeners: Vec<Socket>, store: Store, bell: Arc<Doorbell>) -> Switchboard<'a> {
-        Switchboard {
+impl<'a> BusThread<'a> {
+    pub fn new(order: &'a Arc<Order>, listeners: Vec<Socket>, store: Store, waker: Arc<EventFd>) -> BusThread<'a> {
+        BusThread {
             order,
             membership: order.server.cluster.get().expect("only a node has a bus"),
             rules: order.rules(),
             listeners,
             is_full: false,
             store,
-            bell,
+            waker,
             resolver: Resolver::default(),
             connections: HashMap::default(),
-            outgoing: Batch::default(),
+            outgoing: PublishedBatch::default(),
             incoming: Arc::default(),
             enacting: Arc::default(),
             next_tick: Instant::now(),
@@ -103,14 +103,14 @@ impl<'a> Switchboard<'a> {
             _ => self.next_tick.saturating_duration_since(Instant::now()),
         };
         let listeners = self.listeners.iter().filter(|_| !self.is_full).map(Socket::as_raw_fd);
-        let own = [self.bell.as_raw_fd()].into_iter().chain(listeners);
-        let mut polled: Vec<_> = self.connections.values().map(Connection::interest).collect();
+        let own = [self.waker.as_raw_fd()].into_iter().chain(listeners);
+        let mut polled: Vec<_> = self.connections.values().map(PeerSocket::interest).collect();
         polled.extend(own.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
         let timeout_ms = patience.as_micros().div_ceil(1000) as i32;
         signals::poll(&mut polled, timeout_ms);
         let (connections, own) = polled.split_at(self.connections.len());
         if own[0].revents != 0 {
-            self.bell.silence();
+            self.waker.reset();
         }
         let ready = self.connections.keys().zip(connections).filter(|(_, polled)| polled.revents != 0);
         (own[1..].iter().any(|polled| polled.revents != 0), ready.map(|(&link, _)| link).collect())
@@ -137,7 +137,7 @@ impl<'a> Switchboard<'a> {
             let Some(publication) = self.outgoing.pop() else { break };
             member.publish(publication);
         }
-        // The bell for what came meanwhile has been silenced.
+        // The waker for what came meanwhile has been silenced.
         if self.outgoing.is_empty() {
             self.outgoing = self.membership.outgoing.take();
         }
@@ -145,7 +145,7 @@ impl<'a> Switchboard<'a> {
 }
 
 /// What comes in.
-impl Switchboard<'_> {
+impl BusThread<'_> {
     fn accept(&mut self) {
         let mut room = MAX_STRANGERS.saturating_sub(self.member().strangers());
         for listener in &self.listeners {
@@ -165,9 +165,9 @@ impl Switchboard<'_> {
         }
     }
 
-    fn welcome(&self, socket: Socket, peer: Option<SocketAddr>) -> Option<(LinkId, Connection)> {
+    fn welcome(&self, socket: Socket, peer: Option<SocketAddr>) -> Option<(LinkId, PeerSocket)> {
         let ends = Ends { peer: peer?.ip(), local: socket.local_addr().ok()?.as_socket()?.ip() };
-        let connection = Connection::accept(socket, self.rules.tls.bus.as_ref()).ok()?;
+        let connection = PeerSocket::accept(socket, self.rules.tls.bus.as_ref()).ok()?;
         Some((self.member().accepted(ends), connection))
     }
 
@@ -215,18 +215,18 @@ impl Switchboard<'_> {
             return;
         }
         let incoming = self.incoming.clone();
-        jobs::submit(self.order, Reach::hub(), move |site| {
-            let (mut batch, moment) = (incoming.take(), Moment { ticket: site.context.ticket, unit: 0 });
+        jobs::submit(self.order, Needs::propagator(), move |job| {
+            let (mut batch, moment) = (incoming.take(), Moment { ticket: job.context.ticket, unit: 0 });
             while let Some(Publication { channel, message, is_sharded }) = batch.pop() {
                 let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
-                site.context.hub().subscriptions.publish(topic, channel, message, moment, &site.server.post);
+                job.context.propagator().subscriptions.publish(topic, channel, message, moment, &job.server.mailboxes);
             }
         });
     }
 }
 
 /// What goes out.
-impl Switchboard<'_> {
+impl BusThread<'_> {
     fn act(&mut self) {
         let mut member = self.member();
         let (output, receipts) = (member.take_output(), std::mem::take(&mut member.state.receipts));
@@ -239,7 +239,7 @@ impl Switchboard<'_> {
             self.enact();
         }
         for Receipt { client, reply } in receipts {
-            self.order.server.post.send(client, Letter::Resume(reply));
+            self.order.server.mailboxes.send(client, Message::Resume(reply));
         }
         for action in output.actions {
             match action {
@@ -275,16 +275,14 @@ impl Switchboard<'_> {
     fn enact(&self) {
         if Arc::strong_count(&self.enacting) == 1 && !self.rules.is_loading {
             let enacting = self.enacting.clone();
-            jobs::submit(self.order, Reach::exclusive(&self.order.server), |site| {
-                super::enact(site, |_| drop(enacting))
-            });
+            jobs::submit(self.order, Needs::exclusive(&self.order.server), |job| super::enact(job, |_| drop(enacting)));
         }
     }
 
-    fn dial(&mut self, host: Host, port: u16) -> io::Result<Connection> {
+    fn dial(&mut self, host: Host, port: u16) -> io::Result<PeerSocket> {
         let (config, ip) = (&self.rules.config, self.resolver.resolve(host, self.order).ok_or(ErrorKind::NotFound)?);
         let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
-        Connection::dial((ip, port).into(), source, self.rules.cluster_tls())
+        PeerSocket::dial((ip, port).into(), source, self.rules.cluster_tls())
     }
 
     fn flush(&mut self) {

@@ -13,10 +13,10 @@ use crate::cluster::{Address, Cluster, Senses, SlotSet};
 use crate::config::Config;
 use crate::io::ports;
 use crate::keyspace::SLOTS;
-use crate::order::{Order, Reach, Site};
+use crate::order::{JobContext, Needs, Order};
 use crate::process::environment::Clock;
-use crate::process::signals::Doorbell;
-use bus_thread::Switchboard;
+use crate::process::signals::EventFd;
+use bus_thread::BusThread;
 use store::Store;
 
 /// A node that has its identity and its port, but does not talk yet.
@@ -51,11 +51,11 @@ impl Bus {
     }
 
     pub fn start(self, order: &Arc<Order>) -> Result<(), String> {
-        let bell = Arc::new(Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
-        let ear = bell.clone();
-        order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || bell.ring())));
+        let waker = Arc::new(EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
+        let ear = waker.clone();
+        order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || waker.notify())));
         let spawned =
-            jobs::spawn("cluster-bus", order, |order| Switchboard::new(order, self.listeners, self.store, ear).run());
+            jobs::spawn("cluster-bus", order, |order| BusThread::new(order, self.listeners, self.store, ear).run());
         spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
     }
 }
@@ -75,18 +75,18 @@ fn listening_port(config: &Config) -> Result<u16, String> {
 /// Has the node account for the keys that it has started with.
 pub(crate) fn take_stock(order: &Order) {
     if order.server.cluster.get().is_some() {
-        jobs::run(order, Reach::exclusive(&order.server), |site| {
-            let populated: SlotSet = (0..SLOTS as u16).filter(|&slot| site.keys.count_in_slot(slot) > 0).collect();
-            enact(site, |machine| machine.account_for(&populated));
+        jobs::run(order, Needs::exclusive(&order.server), |job| {
+            let populated: SlotSet = (0..SLOTS as u16).filter(|&slot| job.keys.count_in_slot(slot) > 0).collect();
+            enact(job, |machine| machine.account_for(&populated));
         });
     }
 }
 
 /// In an exclusive round, changes the state machine and brings the server into line with it.
-fn enact(site: &mut Site, change: impl FnOnce(&mut Cluster)) {
-    let membership = site.server.cluster.get().expect("only a node has a bus");
-    let mut member = membership.lock(site.server);
+fn enact(job: &mut JobContext, change: impl FnOnce(&mut Cluster)) {
+    let membership = job.server.cluster.get().expect("only a node has a bus");
+    let mut member = membership.lock(job.server);
     change(&mut member);
-    member.enact(&mut site.context.role_change(site.rules, site.server), site.keys);
+    member.enact(&mut job.context.role_change(job.rules, job.server), job.keys);
     membership.wake_bus();
 }

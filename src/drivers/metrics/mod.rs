@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::jobs;
 use crate::order::Order;
-use crate::process::signals::{self, Doorbell};
+use crate::process::signals::{self, EventFd};
 use crate::replication::Phase;
 use crate::server::Rules;
 use http::{Exchange, Response};
@@ -23,7 +23,7 @@ use survey::Survey;
 
 /// One more takes the place of the oldest, so that idle connections cannot keep a scraper out.
 const MAX_EXCHANGES: usize = 64;
-/// Those, as many on their way to the thread, and the doorbell.
+/// Those, as many on their way to the thread, and the eventfd.
 pub(crate) const MAX_FILES: u64 = 2 * MAX_EXCHANGES as u64 + 1;
 /// The rest after each turn that answers anything. All who ask meanwhile share the next turn's page.
 const REST: Duration = Duration::from_millis(20);
@@ -34,30 +34,30 @@ const PROTECTED: &str = "protected mode: without a password, only the loopback i
 
 pub(crate) struct Metrics {
     arrivals: mpsc::SyncSender<TcpStream>,
-    doorbell: Arc<Doorbell>,
+    event_fd: Arc<EventFd>,
 }
 
 impl Metrics {
     pub fn start(order: &Arc<Order>) -> io::Result<Metrics> {
-        let ((arrivals, arrived), doorbell) = (mpsc::sync_channel(MAX_EXCHANGES), Arc::new(Doorbell::new()?));
-        let rung = doorbell.clone();
+        let ((arrivals, arrived), event_fd) = (mpsc::sync_channel(MAX_EXCHANGES), Arc::new(EventFd::new()?));
+        let rung = event_fd.clone();
         jobs::spawn("metrics", order, move |order| run(order, &arrived, &rung))?;
-        Ok(Metrics { arrivals, doorbell })
+        Ok(Metrics { arrivals, event_fd })
     }
 
     /// Takes a socket that does not block. In a flood, it is closed unanswered.
     pub fn serve(&self, socket: TcpStream) {
         if self.arrivals.try_send(socket).is_ok() {
-            self.doorbell.ring();
+            self.event_fd.notify();
         }
     }
 }
 
-fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, doorbell: &Doorbell) {
+fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, event_fd: &EventFd) {
     jobs::give_way();
     let (mut exchanges, mut survey) = (Vec::<Exchange>::new(), Survey::new(order.server.shard_count()));
     while !order.server.is_stopping() {
-        wait(&exchanges, doorbell);
+        wait(&exchanges, event_fd);
         for socket in arrived.try_iter().take(MAX_EXCHANGES) {
             if exchanges.len() == MAX_EXCHANGES {
                 exchanges.remove(0);
@@ -72,11 +72,11 @@ fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, doorbell: &Doorbell) 
     }
 }
 
-fn wait(exchanges: &[Exchange], doorbell: &Doorbell) {
-    let bell = libc::pollfd { fd: doorbell.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-    let mut polled: Vec<_> = exchanges.iter().map(Exchange::interest).chain([bell]).collect();
+fn wait(exchanges: &[Exchange], event_fd: &EventFd) {
+    let waker = libc::pollfd { fd: event_fd.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    let mut polled: Vec<_> = exchanges.iter().map(Exchange::interest).chain([waker]).collect();
     signals::poll(&mut polled, POLL_MS);
-    doorbell.silence();
+    event_fd.reset();
 }
 
 /// One pass over the exchanges, which works out each answer once at most.
@@ -123,8 +123,8 @@ impl Turn<'_> {
 /// Why clients should not be sent here now.
 fn hindrance(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'static str> {
     let (phase, has_synced, is_unfit) = {
-        let ledger = order.server.ledger();
-        (ledger.link.phase, ledger.link.lost_ms.is_some(), ledger.unfit.is_some())
+        let replication = order.server.replication_state();
+        (replication.link.phase, replication.link.lost_ms.is_some(), replication.unfit.is_some())
     };
     let is_unlinked = rules.is_replica() && phase != Phase::Connected;
     let reasons = [

@@ -144,11 +144,11 @@ fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
 }
 
 fn replication(page: &mut Page, server: &Server, rules: &Rules) {
-    let ledger = server.ledger();
-    let (offset, is_linked) = (ledger.applied_offset(), ledger.link.phase == Phase::Connected);
-    let lags: Vec<_> = ledger.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
-    let (full_syncs, is_unfit) = (ledger.totals.full_syncs, ledger.unfit.is_some());
-    drop(ledger);
+    let replication = server.replication_state();
+    let (offset, is_linked) = (replication.applied_offset(), replication.link.phase == Phase::Connected);
+    let lags: Vec<_> = replication.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
+    let (full_syncs, is_unfit) = (replication.totals.full_syncs, replication.unfit.is_some());
+    drop(replication);
     page.single("is_replica", "Whether the server follows a master.", u8::from(rules.is_replica()));
     page.single("master_link_up", "Whether it is connected to that master, and in sync.", u8::from(is_linked));
     page.single(

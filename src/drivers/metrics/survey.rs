@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::drivers::jobs;
 use crate::keyspace::{Database, Shard, ShardSet, Tally};
-use crate::order::{Order, Reach};
+use crate::order::{Needs, Order};
 
 /// After this, the last figures do. So a stalled server can still be looked at.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -66,8 +66,8 @@ impl Survey {
 
     fn ask(&self, order: &Order, shard: usize) {
         let shared = self.answers.clone();
-        jobs::submit(order, Reach::shards(ShardSet::one(shard)), move |site| {
-            let (figures, mut answers) = (ShardFigures::of(site.keys.shard(shard)), shared.0.lock());
+        jobs::submit(order, Needs::shards(ShardSet::one(shard)), move |job| {
+            let (figures, mut answers) = (ShardFigures::of(job.keys.shard(shard)), shared.0.lock());
             answers.shards[shard] = figures;
             answers.missing -= 1;
             if answers.missing == 0 {

@@ -16,8 +16,8 @@ use mio::{Events, Poll, Token, Waker};
 use parking_lot::Mutex;
 
 use super::jobs;
-use crate::migrate::Departure;
-use crate::migrate::transfer::{CHECK_PERIOD, Receipt, Transfer};
+use crate::migrate::OutgoingKeys;
+use crate::migrate::transfer::{CHECK_PERIOD, Transfer, TransferOutcome};
 use crate::order::{Order, end_migration};
 
 const WAKER: Token = Token(0);
@@ -25,7 +25,7 @@ const EVENTS_PER_TURN: usize = 256;
 
 struct Migration {
     transfer: Box<Transfer>,
-    departure: Arc<Departure>,
+    outgoing: Arc<OutgoingKeys>,
 }
 
 /// The way to the thread, while it runs.
@@ -38,16 +38,16 @@ struct Inbox {
 pub(crate) struct Migrator(Arc<Mutex<Option<Inbox>>>);
 
 impl Migrator {
-    pub fn start(&self, order: &Arc<Order>, transfer: Box<Transfer>, departure: Arc<Departure>) {
+    pub fn start(&self, order: &Arc<Order>, transfer: Box<Transfer>, outgoing: Arc<OutgoingKeys>) {
         let mut running = self.0.lock();
         let inbox = match running.take().map_or_else(|| self.spawn(order), Ok) {
             Ok(inbox) => running.insert(inbox),
             Err(error) => {
                 let outcome = Err(format!("IOERR error or timeout connecting to the client: {error}").into());
-                return end(order, departure, Receipt { moved: Default::default(), outcome });
+                return end(order, outgoing, TransferOutcome { moved: Default::default(), outcome });
             }
         };
-        inbox.arrivals.push(Migration { transfer, departure });
+        inbox.arrivals.push(Migration { transfer, outgoing });
         // The thread also looks for arrivals at each check.
         let _ = inbox.waker.wake();
     }
@@ -103,8 +103,8 @@ impl Driver<'_> {
         let server = &self.order.server;
         let now_ms = server.environment.steady_ms();
         let mut due = Vec::new();
-        for (&token, Migration { transfer, departure }) in &mut self.migrations {
-            if departure.client.is_closing() || server.is_stopping() {
+        for (&token, Migration { transfer, outgoing }) in &mut self.migrations {
+            if outgoing.client.is_closing() || server.is_stopping() {
                 transfer.abandon(now_ms);
             }
             if transfer.is_overdue(now_ms) || transfer.interest().is_none() {
@@ -121,7 +121,7 @@ impl Driver<'_> {
         let receipt = receipt.or_else(|| watch(&self.poll, token, transfer).err().map(|_| transfer.give_up()));
         if let Some(receipt) = receipt {
             let migration = self.migrations.remove(&token).expect("it was just found");
-            end(self.order, migration.departure, receipt);
+            end(self.order, migration.outgoing, receipt);
         }
     }
 }
@@ -139,6 +139,6 @@ fn watch(poll: &Poll, token: Token, transfer: &Transfer) -> io::Result<()> {
     }
 }
 
-fn end(order: &Order, departure: Arc<Departure>, receipt: Receipt) {
-    order.submit(departure.address.core.into(), end_migration(&order.server, departure, receipt));
+fn end(order: &Order, outgoing: Arc<OutgoingKeys>, receipt: TransferOutcome) {
+    order.submit(outgoing.address.core.into(), end_migration(&order.server, outgoing, receipt));
 }

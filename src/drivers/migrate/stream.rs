@@ -9,8 +9,8 @@ use std::{thread, vec};
 
 use rustls::ClientConfig;
 
-use crate::io::peer_socket::Connection;
-use crate::migrate::targets::{Endpoint, Interest, Stream};
+use crate::io::peer_socket::PeerSocket;
+use crate::migrate::targets::{Endpoint, Interest, TargetSocket};
 use crate::process::signals;
 use crate::server::Rules;
 
@@ -35,7 +35,7 @@ enum State {
     New,
     Resolving(mpsc::Receiver<io::Result<Vec<Route>>>),
     /// With the routes to try if this connection cannot be made.
-    Open(Connection, vec::IntoIter<Route>),
+    Open(PeerSocket, vec::IntoIter<Route>),
 }
 
 impl TargetStream {
@@ -67,19 +67,19 @@ impl TargetStream {
     }
 
     fn dial(&mut self, mut routes: vec::IntoIter<Route>) -> io::Result<()> {
-        let dial = |(to, from)| Connection::dial_host(&self.endpoint.0, to, from, self.tls.as_ref()).ok();
+        let dial = |(to, from)| PeerSocket::dial_host(&self.endpoint.0, to, from, self.tls.as_ref()).ok();
         let connection = routes.find_map(dial).ok_or(ErrorKind::AddrNotAvailable)?;
         self.state = State::Open(connection, routes);
         Ok(())
     }
 
-    fn connection(&mut self) -> &mut Connection {
+    fn connection(&mut self) -> &mut PeerSocket {
         let State::Open(connection, _) = &mut self.state else { unreachable!("a stream is used once it is connected") };
         connection
     }
 }
 
-impl Stream for TargetStream {
+impl TargetSocket for TargetStream {
     fn connect(&mut self) -> io::Result<bool> {
         match &mut self.state {
             State::New => self.resolve()?,
@@ -91,7 +91,7 @@ impl Stream for TargetStream {
             State::Open(connection, _) if connection.is_dialing && !is_ready(connection, Duration::ZERO) => {}
             State::Open(connection, routes) => {
                 if !connection.is_dialing || connection.finish_dialing().is_ok() {
-                    return shake_hands(connection);
+                    return handshake(connection);
                 }
                 let routes = std::mem::take(routes);
                 self.dial(routes)?;
@@ -137,7 +137,7 @@ impl Stream for TargetStream {
 }
 
 /// Says whether the handshake of TLS is over, or there is none.
-fn shake_hands(connection: &mut Connection) -> io::Result<bool> {
+fn handshake(connection: &mut PeerSocket) -> io::Result<bool> {
     if connection.is_handshaking() {
         connection.receive()?;
         connection.flush()?;
@@ -146,7 +146,7 @@ fn shake_hands(connection: &mut Connection) -> io::Result<bool> {
 }
 
 /// What was pushed since the last flush is output too, though TLS has yet to see it.
-fn poll_entry(connection: &Connection) -> libc::pollfd {
+fn poll_entry(connection: &PeerSocket) -> libc::pollfd {
     let mut entry = connection.interest();
     if connection.unsent_bytes > 0 {
         entry.events |= libc::POLLOUT;
@@ -154,7 +154,7 @@ fn poll_entry(connection: &Connection) -> libc::pollfd {
     entry
 }
 
-fn is_ready(connection: &Connection, within: Duration) -> bool {
+fn is_ready(connection: &PeerSocket, within: Duration) -> bool {
     let mut entry = [poll_entry(connection)];
     signals::poll(&mut entry, within.as_millis() as i32);
     entry[0].revents != 0

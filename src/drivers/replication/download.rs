@@ -15,8 +15,8 @@ use crate::disk::Draft;
 use crate::drivers::jobs;
 use crate::drivers::snapshot::loading;
 use crate::keyspace::Shard;
-use crate::order::Reach;
-use crate::replication::{Envelope, History, Inspector, Phase, Point};
+use crate::order::Needs;
+use crate::replication::{Envelope, Inspector, Phase, Point, StreamHistory};
 use crate::snapshot::loader::{LoadError, Loaded};
 
 const READ_BYTES: usize = 256 << 10;
@@ -27,9 +27,9 @@ static ONE_LOAD_AT_A_TIME: Mutex<()> = Mutex::new(());
 pub(super) fn replace_data(uplink: &mut Uplink, point: Point) -> io::Result<()> {
     let term = uplink.term;
     tracing::info!("Full resync from master: {}:{}", point.id, point.offset);
-    term.ledger()?.set_phase(Phase::Sync);
+    term.replication_state()?.set_phase(Phase::Sync);
     let envelope = Envelope::parse(&uplink.line()?).map_err(io::Error::other)?;
-    term.ledger()?.link.payload_bytes = envelope.size();
+    term.replication_state()?.link.payload_bytes = envelope.size();
     if loads_from_socket(term) {
         load(term, point, envelope.size().unwrap_or(0), || {
             let loaded = loading::load_rdb(term.order, uplink, true).map_err(|error| refuse(term, &error))?;
@@ -47,8 +47,7 @@ fn loads_from_socket(term: Term) -> bool {
     let has_keys = |shard: &Shard| shard.databases().iter().any(|database| database.keys() > 0);
     rules.config.repl_diskless_load == DisklessLoad::OnEmptyDb
         && rules.libraries.iter().len() == 0
-        && jobs::run(order, Reach::everything(&order.server), move |site| site.keys.shards().any(has_keys))
-            == Some(false)
+        && jobs::run(order, Needs::everything(&order.server), move |job| job.keys.shards().any(has_keys)) == Some(false)
 }
 
 fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> io::Result<()> {
@@ -70,7 +69,7 @@ fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> i
     read_trailer(uplink, envelope, bytes)?;
     draft.sync()?;
 
-    let mut file = BufReader::with_capacity(READ_BYTES, Reassuring { file: disk.open(&path)?, uplink });
+    let mut file = BufReader::with_capacity(READ_BYTES, KeepAliveWriter { file: disk.open(&path)?, uplink });
     load(term, point, bytes, || loading::load_rdb(term.order, &mut file, true).map_err(|error| refuse(term, &error)))?;
     let persists = config.appendonly || !config.save.is_empty();
     if (persists || !config.rdb_del_sync_files)
@@ -91,9 +90,9 @@ fn read_trailer(uplink: &mut Uplink, envelope: Envelope, snapshot_bytes: u64) ->
 /// A snapshot with data that this server lacks is a write that it cannot apply.
 fn refuse(term: Term, error: &LoadError) -> io::Error {
     if error.is_lasting()
-        && let Ok(mut ledger) = term.ledger()
+        && let Ok(mut replication) = term.replication_state()
     {
-        ledger.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
+        replication.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
     }
     bad_snapshot(error)
 }
@@ -105,24 +104,24 @@ fn bad_snapshot(fault: impl std::fmt::Display) -> io::Error {
 /// Gives up the data for what `read` loads. If that fails, none of it is served.
 fn load(term: Term, point: Point, bytes: u64, read: impl FnOnce() -> io::Result<Loaded>) -> io::Result<()> {
     let (order, _alone) = (term.order, ONE_LOAD_AT_A_TIME.lock());
-    drop(term.ledger()?);
+    drop(term.replication_state()?);
     loading::begin(order, bytes);
     // From here on `REPLICAOF` is refused, but one may have come just before.
-    let outcome = term.ledger().map(|mut ledger| {
-        ledger.replace_history(History::unrelated(0));
-        ledger.set_void(true);
+    let outcome = term.replication_state().map(|mut replication| {
+        replication.replace_history(StreamHistory::unrelated(0));
+        replication.set_void(true);
     });
     let outcome = outcome.and_then(|()| {
         tracing::info!("MASTER <-> REPLICA sync: Flushing old data");
-        jobs::run(order, Reach::everything(&order.server), |site| site.server.aof.restart(site.context.hub()));
+        jobs::run(order, Needs::everything(&order.server), |job| job.server.aof.restart(job.context.propagator()));
         loading::empty(order);
         tracing::info!("MASTER <-> REPLICA sync: Loading DB in memory");
         let loaded = read().inspect_err(|_| loading::empty(order))?;
-        let (db, mut ledger) = (stream_db(order, &loaded).unwrap_or(0), term.ledger()?);
-        ledger.replace_history(History::starting_at(point));
-        ledger.link.db = db;
-        ledger.set_void(false);
-        ledger.unfit = None;
+        let (db, mut replication) = (stream_db(order, &loaded).unwrap_or(0), term.replication_state()?);
+        replication.replace_history(StreamHistory::starting_at(point));
+        replication.link.db = db;
+        replication.set_void(false);
+        replication.unfit = None;
         Ok(())
     });
     loading::end(order);
@@ -130,14 +129,14 @@ fn load(term: Term, point: Point, bytes: u64, read: impl FnOnce() -> io::Result<
 }
 
 /// A file whose reader keeps the master from timing the replica out.
-struct Reassuring<'a, 'term> {
+struct KeepAliveWriter<'a, 'term> {
     file: Box<dyn Read + Send>,
     uplink: &'a mut Uplink<'term>,
 }
 
-impl Read for Reassuring<'_, '_> {
+impl Read for KeepAliveWriter<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.uplink.reassure();
+        self.uplink.keep_alive();
         self.file.read(buffer)
     }
 }

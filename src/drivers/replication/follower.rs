@@ -31,11 +31,11 @@ pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
     loop {
         let start = Instant::now();
         let Err(error) = attempt(term, master);
-        let Ok(mut ledger) = term.ledger() else { return };
-        let (was_up, is_failing_over) = (ledger.link.phase == Phase::Connected, ledger.failover.is_some());
-        let has_failed = std::mem::replace(&mut known_failures, ledger.link.failures) != ledger.link.failures;
-        ledger.set_phase(Phase::Connect);
-        drop(ledger);
+        let Ok(mut replication) = term.replication_state() else { return };
+        let (was_up, is_failing_over) = (replication.link.phase == Phase::Connected, replication.failover.is_some());
+        let has_failed = std::mem::replace(&mut known_failures, replication.link.failures) != replication.link.failures;
+        replication.set_phase(Phase::Connect);
+        drop(replication);
         if was_up {
             tracing::info!("Connection with master lost: {error}");
         } else {
@@ -62,21 +62,21 @@ fn rest_unfit(term: Term, doublings: u32) {
     let pause = || term.timeout().saturating_mul(2u32.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE);
     tracing::warn!("The next full sync is tried in {} seconds, or on REPLICAOF.", pause().as_secs());
     let start = Instant::now();
-    while start.elapsed() < pause() && term.ledger().is_ok() {
+    while start.elapsed() < pause() && term.replication_state().is_ok() {
         thread::sleep(UNFIT_POLL);
     }
 }
 
 fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> {
-    let mut ledger = term.ledger()?;
-    ledger.link.attempts += 1;
-    ledger.link.total_attempts += 1;
-    ledger.set_phase(Phase::Connecting);
-    drop(ledger);
+    let mut replication = term.replication_state()?;
+    replication.link.attempts += 1;
+    replication.link.total_attempts += 1;
+    replication.set_phase(Phase::Connecting);
+    drop(replication);
     tracing::info!("Connecting to MASTER {}:{}", master.host, master.port);
     let mut uplink = Uplink::connect(term, master)?;
     tracing::info!("MASTER <-> REPLICA sync started");
-    match shake_hands(&mut uplink)? {
+    match handshake(&mut uplink)? {
         Agreement::Resume(id) => resume(term, id)?,
         Agreement::Full(point) => download::replace_data(&mut uplink, point)?,
     }
@@ -86,20 +86,21 @@ fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> 
     drop(uplink);
     // The next attempt asks for what follows the last byte that was applied.
     let _ = applier.drain();
-    term.order.server.ledger().totals.failed_commands += applier.progress().errors - counted_errors;
-    term.ledger()?.release_feed();
+    term.order.server.replication_state().totals.failed_commands += applier.progress().errors - counted_errors;
+    term.replication_state()?.release_feed();
     if applier.progress().failed_after_bytes.is_some() {
         exit_if_told_to(term);
     }
     outcome
 }
 
-fn shake_hands(uplink: &mut Uplink) -> io::Result<Agreement> {
+fn handshake(uplink: &mut Uplink) -> io::Result<Agreement> {
     let (term, rules) = (uplink.term, uplink.term.order.rules());
-    let mut ledger = term.ledger()?;
-    ledger.set_phase(Phase::Handshake);
-    let (known, is_failover) = (ledger.history.backlog.as_ref().map(|_| ledger.history.now), ledger.failover.is_some());
-    drop(ledger);
+    let mut replication = term.replication_state()?;
+    replication.set_phase(Phase::Handshake);
+    let (known, is_failover) =
+        (replication.history.backlog.as_ref().map(|_| replication.history.now), replication.failover.is_some());
+    drop(replication);
     let (mut handshake, mut step) = Handshake::start(&rules.config, known, is_failover);
     loop {
         match step {
@@ -118,28 +119,28 @@ fn shake_hands(uplink: &mut Uplink) -> io::Result<Agreement> {
 fn end_failover(term: Term, outcome: Result<(), &'static str>) {
     let number = term.number;
     change_role(term.order, move |change| {
-        if change.server.ledger().link.term == number {
+        if change.server.replication_state().link.term == number {
             change.end_failover(outcome);
         }
     });
 }
 
 fn resume(term: Term, id: Option<StreamId>) -> io::Result<()> {
-    let mut ledger = term.ledger()?;
+    let mut replication = term.replication_state()?;
     tracing::info!("Successful partial resynchronization with master.");
-    if let Some(id) = id.filter(|&id| id != ledger.history.now.id) {
+    if let Some(id) = id.filter(|&id| id != replication.history.now.id) {
         tracing::info!("Master replication ID changed to {id}");
-        ledger.history.branch_as(id);
-        ledger.disconnect_replicas();
+        replication.history.branch_as(id);
+        replication.disconnect_replicas();
     }
     tracing::info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
     Ok(())
 }
 
 fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
-    let (endpoints, mut ledger) = (uplink.endpoints()?, uplink.term.ledger()?);
-    let applier = Applier::open(&uplink.term.order.server, ledger.link.db, Some(endpoints));
-    ledger.adopt_feed(applier.feed().clone());
+    let (endpoints, mut replication) = (uplink.endpoints()?, uplink.term.replication_state()?);
+    let applier = Applier::open(&uplink.term.order.server, replication.link.db, Some(endpoints));
+    replication.adopt_feed(applier.feed().clone());
     Ok(applier)
 }
 
@@ -154,13 +155,13 @@ fn apply_stream(
     let closed = |_| io::Error::other("its connection was closed");
     loop {
         let progress = applier.progress();
-        let mut ledger = term.ledger()?;
-        ledger.totals.failed_commands += progress.errors - std::mem::replace(counted_errors, progress.errors);
-        if ledger.unfit.is_some() {
+        let mut replication = term.replication_state()?;
+        replication.totals.failed_commands += progress.errors - std::mem::replace(counted_errors, progress.errors);
+        if replication.unfit.is_some() {
             return Err(io::Error::other("a write of its master's cannot be applied"));
         }
-        let (now_ms, offset) = (ledger.now_ms, ledger.applied_offset());
-        drop(ledger);
+        let (now_ms, offset) = (replication.now_ms, replication.applied_offset());
+        drop(replication);
         let disk = aof.is_on().then(|| DiskProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
         if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
             uplink.send(&acknowledgement)?;
@@ -173,7 +174,7 @@ fn apply_stream(
             disk_guard.check(command, &rules, now_ms);
         });
         uplink.consume(len);
-        term.ledger()?.link.read_offset += len as u64;
+        term.replication_state()?.link.read_offset += len as u64;
         match units {
             Ok(units) if units.is_empty() && !progress.is_closed => {}
             Ok(units) => applier.apply(units).map_err(closed)?,
@@ -181,7 +182,7 @@ fn apply_stream(
                 // To resume would only bring the same bytes again.
                 applier.drain().map_err(closed)?;
                 let error = format!("Protocol error in the master's stream: {damage}");
-                term.ledger()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
+                term.replication_state()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
                 return Err(io::Error::other(error));
             }
         }

@@ -14,9 +14,9 @@ use crate::clients::Client;
 use crate::config::Config;
 use crate::disk::Draft;
 use crate::drivers::jobs;
-use crate::order::{Order, Reach, Site};
+use crate::order::{JobContext, Needs, Order};
 use crate::rdb::{Checksum, Output, Version};
-use crate::replication::{Bookmark, Ledger, Replica, Stage, StreamId};
+use crate::replication::{Bookmark, Replica, ReplicationState, Stage, StreamId};
 use crate::server::{Rules, Server};
 use crate::snapshot::queue::Cancel;
 use crate::snapshot::turns::{Purpose, Snapshot, Turn};
@@ -49,36 +49,38 @@ pub(super) fn run(order: &Arc<Order>) {
     jobs::give_way();
     let server = &order.server;
     while !server.is_stopping() {
-        let (rules, mut ledger) = (order.rules(), server.ledger());
-        let Some(form) = due_form(&ledger, &rules.config) else {
-            ledger.await_news(QUEUE_POLL);
+        let (rules, mut replication) = (order.rules(), server.replication_state());
+        let Some(form) = due_form(&replication, &rules.config) else {
+            replication.await_news(QUEUE_POLL);
             continue;
         };
-        drop(ledger);
+        drop(replication);
         let Some(turn) = server.snapshots.wait_for_turn(Purpose::Replica, Cancel::default()) else { continue };
-        let Some(mut cut) = jobs::run(order, Reach::exclusive(server), move |site| Cut::make(site, turn, form)) else {
+        let Some(mut cut) = jobs::run(order, Needs::exclusive(server), move |job| SyncSnapshot::make(job, turn, form))
+        else {
             return;
         };
-        let mut convoy = Convoy::new(order, std::mem::take(&mut cut.clients));
+        let mut group = FullSyncGroup::new(order, std::mem::take(&mut cut.clients));
         let target = if form.is_diskless { "replicas sockets" } else { "disk" };
         tracing::info!("Starting BGSAVE for SYNC with target: {target}");
-        let outcome = if form.is_diskless { send_marked(cut, &mut convoy) } else { send_sized(cut, &mut convoy) };
-        convoy.finish(outcome, form);
+        let outcome = if form.is_diskless { send_marked(cut, &mut group) } else { send_sized(cut, &mut group) };
+        group.finish(outcome, form);
     }
 }
 
 /// The form of the snapshot that should start now, if any should. A diskless one waits for company.
-fn due_form(ledger: &Ledger, config: &Config) -> Option<Form> {
-    let queued = ledger.replicas().filter(|replica| replica.stage == Stage::Queued);
+fn due_form(replication: &ReplicationState, config: &Config) -> Option<Form> {
+    let queued = replication.replicas().filter(|replica| replica.stage == Stage::Queued);
     let is_full = (1..=queued.clone().count()).contains(&config.repl_diskless_sync_max_replicas);
-    let has_waited =
-        |replica: &Replica| ledger.now_ms >= replica.heard_ms + u64::from(config.repl_diskless_sync_delay_secs) * 1000;
+    let has_waited = |replica: &Replica| {
+        replication.now_ms >= replica.heard_ms + u64::from(config.repl_diskless_sync_delay_secs) * 1000
+    };
     let due = queued.filter(|replica| is_full || has_waited(replica) || !Form::of(replica, config).is_diskless);
     due.min_by_key(|replica| replica.heard_ms).map(|replica| Form::of(replica, config))
 }
 
 /// A snapshot, and those who are to have it.
-struct Cut {
+struct SyncSnapshot {
     contents: Contents,
     bookmark: Option<Bookmark>,
     clients: Vec<Arc<Client>>,
@@ -90,27 +92,26 @@ enum Contents {
     Ready(Vec<u8>),
 }
 
-impl Cut {
-    fn make(site: &mut Site, turn: Turn, form: Form) -> Cut {
-        site.context.hub().log.replicas.forget_db();
-        let mut ledger = site.server.ledger();
-        let (point, now_ms, mut clients) = (ledger.history.now, ledger.now_ms, Vec::new());
-        let is_due =
-            |replica: &Replica| replica.stage == Stage::Queued && Form::of(replica, &site.rules.config) == form;
-        for replica in ledger.replicas_mut().filter(|replica| is_due(replica)) {
+impl SyncSnapshot {
+    fn make(job: &mut JobContext, turn: Turn, form: Form) -> SyncSnapshot {
+        job.context.propagator().log.replicas.forget_db();
+        let mut replication = job.server.replication_state();
+        let (point, now_ms, mut clients) = (replication.history.now, replication.now_ms, Vec::new());
+        let is_due = |replica: &Replica| replica.stage == Stage::Queued && Form::of(replica, &job.rules.config) == form;
+        for replica in replication.replicas_mut().filter(|replica| is_due(replica)) {
             replica.enter(Stage::Receiving(point.offset), now_ms);
             clients.push(replica.client.clone());
         }
         for client in &clients {
-            if !ledger.replica(client).traits.is_ancient {
-                ledger.send(client, format!("+FULLRESYNC {} {}\r\n", point.id, point.offset).as_bytes().into());
+            if !replication.replica(client).traits.is_ancient {
+                replication.send(client, format!("+FULLRESYNC {} {}\r\n", point.id, point.offset).as_bytes().into());
             }
         }
         let contents = match form.has_keys {
-            true => Contents::Everything(turn.cut(site.keys, site.rules)),
-            false => Contents::Ready(file_without_keys(site.rules, form.has_functions)),
+            true => Contents::Everything(turn.cut(job.keys, job.rules)),
+            false => Contents::Ready(file_without_keys(job.rules, form.has_functions)),
         };
-        Cut { contents, bookmark: ledger.bookmark(), clients }
+        SyncSnapshot { contents, bookmark: replication.bookmark(), clients }
     }
 
     fn write_to(self, out: &mut dyn Write) -> io::Result<u64> {
@@ -131,38 +132,38 @@ fn file_without_keys(rules: &Rules, has_functions: bool) -> Vec<u8> {
     [&file[..], &Checksum::of(&file).value().to_le_bytes()].concat()
 }
 
-fn send_marked(cut: Cut, convoy: &mut Convoy) -> io::Result<()> {
+fn send_marked(cut: SyncSnapshot, group: &mut FullSyncGroup) -> io::Result<()> {
     let mark = StreamId::random().to_string();
-    convoy.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
-    cut.write_to(convoy)?;
+    group.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
+    cut.write_to(group)?;
     // A replica may acknowledge the moment that it has the mark.
-    convoy.expect_acknowledgements();
-    convoy.write_all(mark.as_bytes())
+    group.expect_acknowledgements();
+    group.write_all(mark.as_bytes())
 }
 
-fn send_sized(cut: Cut, convoy: &mut Convoy) -> io::Result<()> {
-    let (order, name) = (convoy.order, format!("temp-replicas.{}.rdb", std::process::id()));
+fn send_sized(cut: SyncSnapshot, group: &mut FullSyncGroup) -> io::Result<()> {
+    let (order, name) = (group.order, format!("temp-replicas.{}.rdb", std::process::id()));
     let (disk, path) = (order.server.environment.disk(), order.rules().config.dir.join(name));
     let mut draft = Draft::create(disk, path.clone())?;
-    let bytes = cut.write_to(&mut Reassuring { file: &mut draft, convoy, spoke: Instant::now() })?;
+    let bytes = cut.write_to(&mut KeepAliveWriter { file: &mut draft, group, spoke: Instant::now() })?;
     draft.flush()?;
-    convoy.write_all(format!("${bytes}\r\n").as_bytes())?;
-    let mut file = io::BufReader::with_capacity(convoy.chunk_bytes, disk.open(&path)?);
-    io::copy(&mut file, convoy).map(drop)
+    group.write_all(format!("${bytes}\r\n").as_bytes())?;
+    let mut file = io::BufReader::with_capacity(group.chunk_bytes, disk.open(&path)?);
+    io::copy(&mut file, group).map(drop)
 }
 
 /// A file whose writer keeps the replicas that wait for it from timing out.
-struct Reassuring<'a, 'order> {
+struct KeepAliveWriter<'a, 'order> {
     file: &'a mut dyn Write,
-    convoy: &'a mut Convoy<'order>,
+    group: &'a mut FullSyncGroup<'order>,
     spoke: Instant,
 }
 
-impl Write for Reassuring<'_, '_> {
+impl Write for KeepAliveWriter<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.spoke.elapsed() >= NEWLINE_PERIOD {
             self.spoke = Instant::now();
-            self.convoy.write_all(b"\n")?;
+            self.group.write_all(b"\n")?;
         }
         self.file.write(bytes)
     }
@@ -173,7 +174,7 @@ impl Write for Reassuring<'_, '_> {
 }
 
 /// The replicas that share a snapshot. They move at the pace of the slowest, and one that stops is left behind.
-struct Convoy<'a> {
+struct FullSyncGroup<'a> {
     order: &'a Order,
     members: Vec<Member>,
     chunk_bytes: usize,
@@ -186,14 +187,14 @@ struct Member {
     in_flight: VecDeque<Weak<[u8]>>,
 }
 
-impl<'a> Convoy<'a> {
-    fn new(order: &'a Order, clients: Vec<Arc<Client>>) -> Convoy<'a> {
+impl<'a> FullSyncGroup<'a> {
+    fn new(order: &'a Order, clients: Vec<Arc<Client>>) -> FullSyncGroup<'a> {
         let config = &order.rules().config;
         let limit = config.replica_output_limit();
         // What is in flight counts towards the limit, and must stay well under it.
         let room_bytes = [limit.hard_bytes, limit.soft_bytes].into_iter().filter(|&bytes| bytes > 0).min();
         let chunk_bytes = room_bytes.unwrap_or(u64::MAX) / (4 * CHUNKS_IN_FLIGHT as u64);
-        Convoy {
+        FullSyncGroup {
             order,
             members: clients.into_iter().map(|client| Member { client, in_flight: VecDeque::new() }).collect(),
             chunk_bytes: chunk_bytes.clamp(*CHUNK_BYTES.start(), *CHUNK_BYTES.end()) as usize,
@@ -202,10 +203,10 @@ impl<'a> Convoy<'a> {
     }
 
     fn expect_acknowledgements(&self) {
-        let mut ledger = self.order.server.ledger();
-        let now_ms = ledger.now_ms;
+        let mut replication = self.order.server.replication_state();
+        let now_ms = replication.now_ms;
         for member in &self.members {
-            let replica = ledger.replica(&member.client);
+            let replica = replication.replica(&member.client);
             if let Stage::Receiving(offset) = replica.stage {
                 replica.enter(Stage::Loading(offset), now_ms);
             }
@@ -213,24 +214,24 @@ impl<'a> Convoy<'a> {
     }
 
     fn finish(self, outcome: io::Result<()>, form: Form) {
-        let mut ledger = self.order.server.ledger();
+        let mut replication = self.order.server.replication_state();
         if let Err(error) = outcome {
             tracing::warn!("SYNC failed: {error}");
-            return self.members.iter().for_each(|member| ledger.disconnect(&member.client));
+            return self.members.iter().for_each(|member| replication.disconnect(&member.client));
         }
         for Member { client, .. } in &self.members {
-            let replica = ledger.replica(client);
+            let replica = replication.replica(client);
             tracing::info!("Synchronization with replica {} succeeded", replica.name());
             match replica.stage {
-                _ if replica.traits.wants_no_stream => ledger.dismiss(client),
-                Stage::Receiving(offset) if !form.is_diskless => ledger.catch_up(client, offset),
+                _ if replica.traits.wants_no_stream => replication.dismiss(client),
+                Stage::Receiving(offset) if !form.is_diskless => replication.catch_up(client, offset),
                 _ => {}
             }
         }
     }
 }
 
-impl Write for Convoy<'_> {
+impl Write for FullSyncGroup<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let (server, piece) = (&self.order.server, &bytes[..bytes.len().min(self.chunk_bytes)]);
         self.members.retain_mut(|member| member.await_room(server, self.timeout));
@@ -240,7 +241,7 @@ impl Write for Convoy<'_> {
         for member in &mut self.members {
             let chunk = Arc::from(piece);
             member.in_flight.push_back(Arc::downgrade(&chunk));
-            server.ledger().send(&member.client, chunk);
+            server.replication_state().send(&member.client, chunk);
         }
         Ok(piece.len())
     }
@@ -262,7 +263,7 @@ impl Member {
                 return true;
             } else if start.elapsed() > timeout {
                 tracing::warn!("Disconnecting timedout replica (full sync): id={}", self.client.id());
-                server.ledger().disconnect(&self.client);
+                server.replication_state().disconnect(&self.client);
             }
             thread::sleep(DRAIN_POLL.max(start.elapsed() / 8).min(QUEUE_POLL));
         }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use super::NEWLINE_PERIOD;
 use crate::clients::Endpoints;
 use crate::config::Master;
-use crate::io::blocking_socket::Link;
+use crate::io::blocking_socket::BlockingSocket;
 use crate::order::Order;
-use crate::replication::Ledger;
+use crate::replication::ReplicationState;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const MAX_LINE_BYTES: u64 = 4096;
@@ -25,11 +25,11 @@ pub(super) struct Term<'a> {
 }
 
 impl<'a> Term<'a> {
-    /// The ledger, unless the term is over.
-    pub fn ledger(self) -> io::Result<Ledger<'a>> {
-        let ledger = self.order.server.ledger();
-        let is_on = ledger.link.term == self.number && !self.order.server.is_stopping();
-        if is_on { Ok(ledger) } else { Err(io::Error::other("the master is no longer followed")) }
+    /// The replication state, unless the term is over.
+    pub fn replication_state(self) -> io::Result<ReplicationState<'a>> {
+        let replication = self.order.server.replication_state();
+        let is_on = replication.link.term == self.number && !self.order.server.is_stopping();
+        if is_on { Ok(replication) } else { Err(io::Error::other("the master is no longer followed")) }
     }
 
     pub fn timeout(self) -> Duration {
@@ -39,7 +39,7 @@ impl<'a> Term<'a> {
 
 pub(super) struct Uplink<'a> {
     pub term: Term<'a>,
-    reader: BufReader<Link>,
+    reader: BufReader<BlockingSocket>,
     heard: Instant,
     spoke: Instant,
 }
@@ -49,7 +49,8 @@ impl<'a> Uplink<'a> {
         let rules = term.order.rules();
         let tls = rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_replication);
         let source = rules.config.bind_source_addr.as_deref();
-        let link = Link::connect((&master.host, master.port), source, term.timeout().min(MAX_CONNECT_TIME), tls)?;
+        let link =
+            BlockingSocket::connect((&master.host, master.port), source, term.timeout().min(MAX_CONNECT_TIME), tls)?;
         link.socket().set_read_timeout(Some(POLL))?;
         link.socket().set_write_timeout(Some(term.timeout()))?;
         let now = Instant::now();
@@ -68,7 +69,7 @@ impl<'a> Uplink<'a> {
     }
 
     /// Tells the master that the replica lives, while it is too busy to acknowledge.
-    pub fn reassure(&mut self) {
+    pub fn keep_alive(&mut self) {
         if self.spoke.elapsed() >= NEWLINE_PERIOD {
             // A link that has failed is noticed at the next read.
             let _ = self.send(b"\n");
@@ -89,11 +90,11 @@ impl<'a> Uplink<'a> {
         if len == 0 && self.heard.elapsed() > self.term.timeout() {
             return Err(io::Error::new(ErrorKind::TimedOut, "MASTER timeout: no data nor PING received"));
         }
-        let mut ledger = self.term.ledger()?;
+        let mut replication = self.term.replication_state()?;
         if len > 0 {
-            (self.heard, ledger.link.heard_ms) = (Instant::now(), ledger.now_ms);
-            ledger.link.read_bytes += len;
-            ledger.totals.input_bytes += len;
+            (self.heard, replication.link.heard_ms) = (Instant::now(), replication.now_ms);
+            replication.link.read_bytes += len;
+            replication.totals.input_bytes += len;
         }
         Ok(self.reader.buffer())
     }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::jobs;
-use crate::order::{Order, Reach};
+use crate::order::{Needs, Order};
 use crate::replication::{Bookmark, Point, RoleChange, StreamId};
 use crate::resp::integer;
 use crate::snapshot::loader::Loaded;
@@ -25,20 +25,20 @@ use crate::snapshot::loader::Loaded;
 const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
-    let mut ledger = order.server.ledger();
-    ledger.configure(&order.rules().config);
-    ledger.start_term(order.rules().config.replicaof.clone());
-    drop(ledger);
+    let mut replication = order.server.replication_state();
+    replication.configure(&order.rules().config);
+    replication.start_term(order.rules().config.replicaof.clone());
+    drop(replication);
     unfit_file::recall(order);
     let server = order.server.clone();
-    order.server.aof.on_sync(Box::new(move || server.ledger().review()));
-    let started = jobs::spawn("repl-keeper", order, cron::run).and(jobs::spawn("repl-sender", order, full_sync::run));
+    order.server.aof.on_sync(Box::new(move || server.replication_state().review()));
+    let started = jobs::spawn("repl-cron", order, cron::run).and(jobs::spawn("repl-sender", order, full_sync::run));
     started.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
 pub(crate) fn restore(order: &Order, loaded: &Loaded) {
-    if order.server.ledger().unfit.is_some() {
+    if order.server.replication_state().unfit.is_some() {
         return;
     }
     let offset = loaded.aux("repl-offset").and_then(integer::parse).and_then(|offset| offset.try_into().ok());
@@ -57,8 +57,8 @@ fn stream_db(order: &Order, loaded: &Loaded) -> Option<u16> {
 
 /// Runs `work` in an exclusive round, and waits until the rules that it leaves are in force.
 fn change_role(order: &Order, work: impl FnOnce(&mut RoleChange) + Send + 'static) {
-    jobs::run(order, Reach::exclusive(&order.server), move |site| {
-        work(&mut site.context.role_change(site.rules, site.server));
+    jobs::run(order, Needs::exclusive(&order.server), move |job| {
+        work(&mut job.context.role_change(job.rules, job.server));
     });
     jobs::settle(order);
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::change_role;
 use crate::config::ShutdownOptions;
 use crate::order::Order;
-use crate::replication::{Ledger, Replica};
+use crate::replication::{Replica, ReplicationState};
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -16,15 +16,15 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
     let (server, timeout) = (&order.server, Duration::from_secs(order.rules().config.shutdown_timeout_secs.into()));
     // Nothing can be paused while a script is busy.
     let is_hurried = options.contains(ShutdownOptions::NOW) || timeout.is_zero() || server.is_busy();
-    if is_hurried || server.ledger().replicas().next().is_none() {
+    if is_hurried || server.replication_state().replicas().next().is_none() {
         return stop();
     }
     change_role(order, |change| {
         change.rules.pause.for_shutdown = true;
-        let mut ledger = change.server.ledger();
-        ledger.is_shutting_down = true;
-        if ledger.link.master.is_none() {
-            ledger.ask_for_acknowledgements();
+        let mut replication = change.server.replication_state();
+        replication.is_shutting_down = true;
+        if replication.link.master.is_none() {
+            replication.ask_for_acknowledgements();
         }
     });
     tracing::info!("Waiting for replicas before shutting down.");
@@ -32,7 +32,7 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
     if !has_stopped {
         change_role(order, |change| {
             change.rules.pause.for_shutdown = false;
-            change.server.ledger().is_shutting_down = false;
+            change.server.replication_state().is_shutting_down = false;
         });
     }
     has_stopped
@@ -42,23 +42,25 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
 fn await_replicas(order: &Order, timeout: Duration) -> bool {
     let start = Instant::now();
     loop {
-        let ledger = order.server.ledger();
-        if !ledger.is_shutting_down {
+        let replication = order.server.replication_state();
+        if !replication.is_shutting_down {
             return false;
         }
-        if lagging(&ledger).next().is_none() || start.elapsed() >= timeout {
-            for replica in lagging(&ledger) {
-                let lag_bytes = ledger.written_offset - replica.applied_offset;
+        if lagging(&replication).next().is_none() || start.elapsed() >= timeout {
+            for replica in lagging(&replication) {
+                let lag_bytes = replication.written_offset - replica.applied_offset;
                 tracing::warn!("Lagging replica {} is {lag_bytes} bytes behind the master.", replica.name());
             }
             return true;
         }
-        drop(ledger);
+        drop(replication);
         thread::sleep(POLL);
     }
 }
 
 /// One that came by `SYNC` never says how far it is.
-fn lagging<'a>(ledger: &'a Ledger) -> impl Iterator<Item = &'a Replica> {
-    ledger.replicas().filter(|replica| !replica.traits.is_ancient && replica.applied_offset < ledger.written_offset)
+fn lagging<'a>(replication: &'a ReplicationState) -> impl Iterator<Item = &'a Replica> {
+    replication
+        .replicas()
+        .filter(|replica| !replica.traits.is_ancient && replica.applied_offset < replication.written_offset)
 }

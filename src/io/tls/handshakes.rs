@@ -13,7 +13,7 @@ use socket2::SockRef;
 
 use super::resumption;
 use crate::order::Order;
-use crate::process::acceptor::{Arrival, Dock};
+use crate::process::acceptor::{Arrival, Inbox};
 use crate::process::signals;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -25,34 +25,35 @@ const QUEUE_LEN: usize = 4096;
 /// The acceptor's end. The thread stops when this drops.
 pub(crate) struct Handshakes {
     queue: mpsc::SyncSender<(usize, Arrival)>,
-    bell: UnixStream,
-    docks: Arc<[Dock]>,
+    waker: UnixStream,
+    inboxes: Arc<[Inbox]>,
 }
 
 impl Handshakes {
     /// The thread runs on the caller's cores.
-    pub fn start(order: Arc<Order>, docks: Arc<[Dock]>) -> io::Result<Handshakes> {
+    pub fn start(order: Arc<Order>, inboxes: Arc<[Inbox]>) -> io::Result<Handshakes> {
         let (queue, arrivals) = mpsc::sync_channel(QUEUE_LEN);
-        let (bell, ear) = UnixStream::pair()?;
-        bell.set_nonblocking(true)?;
-        let greeter = Greeter { order, docks: docks.clone(), arrivals, ear, pending: Vec::new(), configs: None };
-        thread::Builder::new().name("tls-handshakes".into()).spawn(move || greeter.run())?;
-        Ok(Handshakes { queue, bell, docks })
+        let (waker, ear) = UnixStream::pair()?;
+        waker.set_nonblocking(true)?;
+        let handshaker =
+            HandshakeThread { order, inboxes: inboxes.clone(), arrivals, ear, pending: Vec::new(), configs: None };
+        thread::Builder::new().name("tls-handshakes".into()).spawn(move || handshaker.run())?;
+        Ok(Handshakes { queue, waker, inboxes })
     }
 
-    /// Takes a connection that has been counted at this core's dock.
+    /// Takes a connection that has been counted at this core's inbox.
     pub fn begin(&self, core: usize, arrival: Arrival) {
         if self.queue.try_send((core, arrival)).is_err() {
-            self.docks[core].connections.fetch_sub(1, Ordering::Relaxed);
+            self.inboxes[core].connections.fetch_sub(1, Ordering::Relaxed);
         }
         // If it is full, it has been rung already.
-        let _ = (&self.bell).write(&[0]);
+        let _ = (&self.waker).write(&[0]);
     }
 }
 
-struct Greeter {
+struct HandshakeThread {
     order: Arc<Order>,
-    docks: Arc<[Dock]>,
+    inboxes: Arc<[Inbox]>,
     arrivals: mpsc::Receiver<(usize, Arrival)>,
     ear: UnixStream,
     /// The oldest first.
@@ -69,7 +70,7 @@ struct Handshake {
     input_bytes: usize,
 }
 
-impl Greeter {
+impl HandshakeThread {
     fn run(mut self) {
         loop {
             let (is_rung, readiness) = self.wait();
@@ -78,8 +79,8 @@ impl Greeter {
                 match if is_ready { handshake.advance() } else { Err(ErrorKind::WouldBlock.into()) } {
                     Ok(()) => {
                         let arrival = Arrival { session: Some(handshake.session), ..handshake.arrival };
-                        self.docks[handshake.core].arrivals.push(arrival);
-                        self.order.server.post.wake(handshake.core);
+                        self.inboxes[handshake.core].arrivals.push(arrival);
+                        self.order.server.mailboxes.wake(handshake.core);
                     }
                     Err(error) if error.kind() != ErrorKind::WouldBlock => {
                         self.refuse(handshake.core, &handshake.arrival, &error);
@@ -97,7 +98,7 @@ impl Greeter {
         }
     }
 
-    /// Sleeps until there is news or a deadline. Says whether the bell has rung, and which sockets are ready.
+    /// Sleeps until there is news or a deadline. Says whether the waker has rung, and which sockets are ready.
     fn wait(&self) -> (bool, Vec<bool>) {
         let sockets = self.pending.iter().map(|handshake| {
             let events = if handshake.session.wants_write() { libc::POLLOUT } else { libc::POLLIN };
@@ -134,7 +135,7 @@ impl Greeter {
     }
 
     fn refuse(&self, core: usize, arrival: &Arrival, error: &io::Error) {
-        self.docks[core].connections.fetch_sub(1, Ordering::Relaxed);
+        self.inboxes[core].connections.fetch_sub(1, Ordering::Relaxed);
         let peer = &arrival.endpoints.peer;
         // Health checks connect and hang up all day.
         if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) {

@@ -5,8 +5,8 @@ use std::os::fd::OwnedFd;
 
 use rustls::ServerConnection;
 
-use crate::connection::Slot;
-use crate::io::backend::{Backend, Completion, Patience};
+use crate::connection::ConnectionId;
+use crate::io::backend::{Backend, Completion, WaitLimit};
 
 /// How much is sealed at a time, so that a big reply is neither held twice nor a stall.
 const PIECE_BYTES: usize = 64 << 10;
@@ -18,7 +18,7 @@ pub(crate) struct Layer<B> {
     /// By slot. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
     sessions: Vec<Option<Box<Session>>>,
     /// Sessions that the next `reap` must look at, though their sockets may have no news.
-    due: Vec<Slot>,
+    due: Vec<ConnectionId>,
 }
 
 struct Session {
@@ -36,7 +36,7 @@ impl<B: Backend> Layer<B> {
     }
 
     /// Has an attached socket speak TLS. Its first requests may have come with the end of the handshake.
-    pub fn secure(&mut self, slot: Slot, mut tls: Box<ServerConnection>) {
+    pub fn secure(&mut self, slot: ConnectionId, mut tls: Box<ServerConnection>) {
         if self.sessions.len() <= slot as usize {
             self.sessions.resize_with(slot as usize + 1, || None);
         }
@@ -48,7 +48,7 @@ impl<B: Backend> Layer<B> {
 
     /// Seals and sends pieces until the backend is busy with one, or the send is over.
     #[inline(never)]
-    fn pump(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn pump(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         let session = session_in(&mut self.sessions, slot)?;
         loop {
             let (plain, sealed) = session.sending.as_mut()?;
@@ -88,7 +88,7 @@ impl<B: Backend> Layer<B> {
 }
 
 #[inline]
-fn session_in(sessions: &mut [Option<Box<Session>>], slot: Slot) -> Option<&mut Session> {
+fn session_in(sessions: &mut [Option<Box<Session>>], slot: ConnectionId) -> Option<&mut Session> {
     sessions.get_mut(slot as usize)?.as_deref_mut()
 }
 
@@ -100,7 +100,7 @@ fn drain(tls: &mut ServerConnection, records: &mut Vec<u8>) -> bool {
 
 impl Session {
     /// Reports the plain text that these bytes complete. What TLS itself answers goes out with the next reply.
-    fn open(&mut self, slot: Slot, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
+    fn open(&mut self, slot: ConnectionId, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
         while !self.has_input_ended {
             let mut reader = self.tls.reader();
             let goes_on = match reader.fill_buf() {
@@ -131,14 +131,14 @@ impl Session {
                 .is_ok()
     }
 
-    fn end_input(&mut self, slot: Slot, report: &mut dyn FnMut(Completion)) {
+    fn end_input(&mut self, slot: ConnectionId, report: &mut dyn FnMut(Completion)) {
         if !std::mem::replace(&mut self.has_input_ended, true) {
             report(Completion::InputEnded(slot));
         }
     }
 
     /// Takes back the buffer of a piece, and ends the send if that piece was its last or has failed.
-    fn sent(&mut self, slot: Slot, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
+    fn sent(&mut self, slot: ConnectionId, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
         let done = self.sending.take_if(|(plain, sealed)| !succeeded || *sealed == plain.len());
         records.clear();
         self.records = Some(if done.is_some() && records.capacity() > KEPT_BYTES { Vec::new() } else { records });
@@ -147,22 +147,22 @@ impl Session {
 }
 
 impl<B: Backend> Backend for Layer<B> {
-    fn attach(&mut self, slot: Slot, socket: OwnedFd) {
+    fn attach(&mut self, slot: ConnectionId, socket: OwnedFd) {
         self.backend.attach(slot, socket);
     }
 
-    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
         self.backend.set_reading(slot, is_reading);
     }
 
     #[inline]
-    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
+    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
         let Some(session) = session_in(&mut self.sessions, slot) else { return self.backend.send(slot, bytes) };
         session.sending = Some((bytes, 0));
         self.pump(slot)
     }
 
-    fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         // The notice lets the client tell the end from a cut. It goes only if the socket takes it at once.
         if let Some(session) = self.sessions.get_mut(slot as usize).and_then(Option::take)
             && let Session { mut tls, records: Some(mut records), .. } = *session
@@ -176,7 +176,7 @@ impl<B: Backend> Backend for Layer<B> {
         self.backend.close(slot)
     }
 
-    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         debug_assert!(session_in(&mut self.sessions, slot).is_none(), "a connection with TLS never moves");
         self.backend.detach(slot)
     }
@@ -192,7 +192,7 @@ impl<B: Backend> Backend for Layer<B> {
     }
 
     #[inline]
-    fn poll(&mut self, patience: Patience) {
+    fn poll(&mut self, patience: WaitLimit) {
         self.backend.poll(patience);
     }
 

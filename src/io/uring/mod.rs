@@ -8,8 +8,8 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use io_uring::types::{Fd, Timespec};
 use io_uring::{EnterFlags, IoUring, Probe, cqueue, opcode, squeue};
 
-use super::backend::{Backend, Completion, Patience};
-use crate::connection::Slot;
+use super::backend::{Backend, Completion, WaitLimit};
+use crate::connection::ConnectionId;
 use buffers::Buffers;
 
 const SUBMISSIONS: u32 = 256;
@@ -18,7 +18,7 @@ const COMPLETIONS: u32 = 2048;
 // What a completion is of, in the low bits of its tag. The rest is a slot, or a time.
 const RECEIVE: u64 = 0;
 const SEND: u64 = 1;
-const DOORBELL: u64 = 2;
+const EVENT_FD: u64 = 2;
 const ALARM: u64 = 3;
 const CANCELLATION: u64 = 4;
 const KIND_BITS: u32 = 3;
@@ -37,11 +37,11 @@ struct Socket {
     /// The bytes that the kernel is reading, and how many of them it has sent before.
     sending: Option<(Vec<u8>, usize)>,
     /// What becomes of it once its operations are over, if it is on its way out.
-    fate: Option<Fate>,
+    fate: Option<SocketEnd>,
 }
 
 #[derive(Clone, Copy)]
-enum Fate {
+enum SocketEnd {
     Close,
     Detach,
 }
@@ -51,7 +51,7 @@ pub(crate) struct Uring {
     ring: IoUring,
     buffers: Buffers,
     sockets: Vec<Option<Socket>>,
-    doorbell: RawFd,
+    event_fd: RawFd,
     enter_flags: EnterFlags,
     /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is left to ring.
     alarm_ms: u64,
@@ -60,7 +60,7 @@ pub(crate) struct Uring {
 
 impl Uring {
     /// A ring for the calling thread alone.
-    pub fn new(doorbell: RawFd) -> io::Result<Uring> {
+    pub fn new(event_fd: RawFd) -> io::Result<Uring> {
         let mut builder = IoUring::builder();
         builder
             .setup_single_issuer()
@@ -80,8 +80,8 @@ impl Uring {
         // Otherwise the kernel takes a wait for requests for a wait for the disk. The flag needs Linux 6.15.
         enter_flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
         let (sockets, completions) = Default::default();
-        let mut uring = Uring { ring, buffers, sockets, doorbell, enter_flags, alarm_ms: u64::MAX, completions };
-        uring.watch_doorbell();
+        let mut uring = Uring { ring, buffers, sockets, event_fd, enter_flags, alarm_ms: u64::MAX, completions };
+        uring.watch_event_fd();
         Ok(uring)
     }
 
@@ -109,18 +109,18 @@ impl Uring {
         }
     }
 
-    fn watch_doorbell(&mut self) {
-        let poll = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true);
+    fn watch_event_fd(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.event_fd), libc::POLLIN as u32).multi(true);
         // SAFETY: it points to nothing.
-        unsafe { self.push(poll.build(), 0, DOORBELL) };
+        unsafe { self.push(poll.build(), 0, EVENT_FD) };
     }
 
     #[inline]
-    fn socket(&mut self, slot: Slot) -> &mut Socket {
+    fn socket(&mut self, slot: ConnectionId) -> &mut Socket {
         self.sockets[slot as usize].as_mut().expect("a socket stays until its operations are over")
     }
 
-    fn start_receiving(&mut self, slot: Slot) {
+    fn start_receiving(&mut self, slot: ConnectionId) {
         self.socket(slot).is_receiving = true;
         let receive = opcode::RecvMulti::new(Fd(self.socket(slot).fd.as_raw_fd()), buffers::GROUP);
         // SAFETY: it points to nothing but the provided buffers, which live as long as the ring.
@@ -128,7 +128,7 @@ impl Uring {
     }
 
     /// Cancels the receive of a socket that is no longer read. If that misses, this is called again.
-    fn stop_receiving(&mut self, slot: Slot) {
+    fn stop_receiving(&mut self, slot: ConnectionId) {
         if let Some(Socket { is_receiving: true, is_reading: false, .. }) = self.sockets[slot as usize] {
             let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
             // SAFETY: it points to nothing.
@@ -137,7 +137,7 @@ impl Uring {
     }
 
     #[inline]
-    fn start_sending(&mut self, slot: Slot, bytes: Vec<u8>, offset: usize) {
+    fn start_sending(&mut self, slot: ConnectionId, bytes: Vec<u8>, offset: usize) {
         let socket = self.socket(slot);
         let rest = &socket.sending.insert((bytes, offset)).0[offset..];
         let send = opcode::Send::new(Fd(socket.fd.as_raw_fd()), rest.as_ptr(), rest.len().min(1 << 30) as u32);
@@ -146,7 +146,7 @@ impl Uring {
     }
 
     #[inline]
-    fn on_receive(&mut self, slot: Slot, done: &cqueue::Entry, report: &mut impl FnMut(Completion)) {
+    fn on_receive(&mut self, slot: ConnectionId, done: &cqueue::Entry, report: &mut impl FnMut(Completion)) {
         if let Some(id) = cqueue::buffer_select(done.flags()) {
             self.buffers.consume(id, done.result().max(0) as usize, |bytes| report(Completion::Received(slot, bytes)));
         }
@@ -168,7 +168,7 @@ impl Uring {
     }
 
     #[inline]
-    fn on_send(&mut self, slot: Slot, result: i32, report: &mut impl FnMut(Completion)) {
+    fn on_send(&mut self, slot: ConnectionId, result: i32, report: &mut impl FnMut(Completion)) {
         let socket = self.socket(slot);
         let (bytes, offset) = socket.sending.take().expect("a send completes once");
         let offset = offset + result.max(0) as usize;
@@ -181,18 +181,18 @@ impl Uring {
         }
     }
 
-    fn let_go(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn let_go(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         let fate = self.socket(slot).fate?;
         let socket = self.sockets[slot as usize].take_if(|socket| !socket.is_receiving && socket.sending.is_none())?;
         Some(match fate {
-            Fate::Close => Completion::Closed(slot),
-            Fate::Detach => Completion::Detached(slot, socket.fd),
+            SocketEnd::Close => Completion::Closed(slot),
+            SocketEnd::Detach => Completion::Detached(slot, socket.fd),
         })
     }
 }
 
 impl Backend for Uring {
-    fn attach(&mut self, slot: Slot, fd: OwnedFd) {
+    fn attach(&mut self, slot: ConnectionId, fd: OwnedFd) {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
@@ -207,7 +207,7 @@ impl Backend for Uring {
         self.start_receiving(slot);
     }
 
-    fn set_reading(&mut self, slot: Slot, is_reading: bool) {
+    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
         let socket = self.socket(slot);
         socket.is_reading = is_reading;
         if !is_reading {
@@ -218,21 +218,21 @@ impl Backend for Uring {
     }
 
     #[inline]
-    fn send(&mut self, slot: Slot, bytes: Vec<u8>) -> Option<Completion<'static>> {
+    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
         self.start_sending(slot, bytes, 0);
         None
     }
 
-    fn close(&mut self, slot: Slot) -> Option<Completion<'static>> {
+    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
         let socket = self.socket(slot);
-        socket.fate = Some(Fate::Close);
+        socket.fate = Some(SocketEnd::Close);
         // This ends the receive and any send. The descriptor is closed once both have said so.
         let _ = socket2::SockRef::from(&socket.fd).shutdown(std::net::Shutdown::Both);
         self.let_go(slot)
     }
 
-    fn detach(&mut self, slot: Slot) -> Option<Completion<'static>> {
-        self.socket(slot).fate = Some(Fate::Detach);
+    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
+        self.socket(slot).fate = Some(SocketEnd::Detach);
         self.set_reading(slot, false);
         self.let_go(slot)
     }
@@ -253,12 +253,12 @@ impl Backend for Uring {
     }
 
     #[inline]
-    fn poll(&mut self, patience: Patience) {
+    fn poll(&mut self, patience: WaitLimit) {
         match patience {
-            Patience::None => self.flush(),
-            Patience::Until { .. } if !self.completions.is_empty() => self.flush(),
-            Patience::Until { wake_ms, .. } if wake_ms >= self.alarm_ms => self.enter(1),
-            Patience::Until { wake_ms, left } => {
+            WaitLimit::None => self.flush(),
+            WaitLimit::Until { .. } if !self.completions.is_empty() => self.flush(),
+            WaitLimit::Until { wake_ms, .. } if wake_ms >= self.alarm_ms => self.enter(1),
+            WaitLimit::Until { wake_ms, left } => {
                 let left = Timespec::from(left);
                 self.alarm_ms = wake_ms;
                 // SAFETY: the time is read as the entry is submitted, which the loop below sees to.
@@ -277,10 +277,10 @@ impl Backend for Uring {
         for done in completions.drain(..) {
             let subject = done.user_data() >> KIND_BITS;
             match done.user_data() % (1 << KIND_BITS) {
-                RECEIVE => self.on_receive(subject as Slot, &done, &mut report),
-                SEND => self.on_send(subject as Slot, done.result(), &mut report),
-                CANCELLATION if done.result() < 0 => self.stop_receiving(subject as Slot),
-                DOORBELL if !cqueue::more(done.flags()) => self.watch_doorbell(),
+                RECEIVE => self.on_receive(subject as ConnectionId, &done, &mut report),
+                SEND => self.on_send(subject as ConnectionId, done.result(), &mut report),
+                CANCELLATION if done.result() < 0 => self.stop_receiving(subject as ConnectionId),
+                EVENT_FD if !cqueue::more(done.flags()) => self.watch_event_fd(),
                 ALARM if subject == self.alarm_ms => self.alarm_ms = u64::MAX,
                 _ => {}
             }

@@ -13,7 +13,7 @@ mod probe;
 mod row;
 mod segment;
 
-pub use probe::{Scout, Trail};
+pub use probe::{Hints, Probe};
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
@@ -105,9 +105,9 @@ impl Table {
 
     /// A search for a key that will bring it into the cache, well before it is looked up.
     #[inline(always)]
-    pub fn scout(&self, key: &[u8], shard: usize) -> Scout<'_> {
+    pub fn probe(&self, key: &[u8], shard: usize) -> Probe<'_> {
         let hash = hash_bytes(key);
-        Scout::new(key, hash, shard, &self.segments, self.index(hash))
+        Probe::new(key, hash, shard, &self.segments, self.index(hash))
     }
 
     /// The key's place, if it is where `hint` says.

@@ -11,7 +11,7 @@ const MAX_BUCKETS: u8 = 4;
 /// the rest of the batch searches without hints.
 const MAX_PASSED_HINTS: usize = 3;
 
-/// Where a scout last was. The table may have changed since, so whoever follows it checks what is there now.
+/// Where a probe last was. The table may have changed since, so whoever follows it checks what is there now.
 #[derive(Clone, Copy)]
 pub(in crate::keyspace) struct Hint {
     /// Of the key in its request. It only tells which look-up the hint is for.
@@ -25,22 +25,22 @@ pub(in crate::keyspace) struct Hint {
     pub shard: u8,
 }
 
-/// Each step reads only what the one before has asked for, so many scouts can wait for memory together.
+/// Each step reads only what the one before has asked for, so many probes can wait for memory together.
 #[derive(Clone, Copy)]
-pub struct Scout<'a> {
+pub struct Probe<'a> {
     hint: Hint,
     hash: u64,
     segment: Option<&'a Segment>,
     buckets_left: u8,
 }
 
-impl<'a> Scout<'a> {
+impl<'a> Probe<'a> {
     /// Reads nothing of the segment.
     #[inline(always)]
-    pub(super) fn new(key: Key, hash: u64, shard: usize, segments: &'a [Segment], index: usize) -> Scout<'a> {
+    pub(super) fn new(key: Key, hash: u64, shard: usize, segments: &'a [Segment], index: usize) -> Probe<'a> {
         let (key_address, segment, shard) = (key.as_ptr().addr(), index as u32, shard as u8);
         let hint = Hint { key_address, bucket_address: 0, entry_address: 0, segment, bucket: 0, lane: 0, shard };
-        Scout { hint, hash, segment: segments.get(index), buckets_left: MAX_BUCKETS }
+        Probe { hint, hash, segment: segments.get(index), buckets_left: MAX_BUCKETS }
     }
 
     /// Asks for the first bucket.
@@ -83,21 +83,21 @@ impl<'a> Scout<'a> {
     }
 }
 
-/// The hints of a batch's scouts, for the look-ups that follow them.
+/// The hints of a batch's probes, for the look-ups that follow them.
 ///
 /// A search is a chain of a hash and four loads, each of which waits for the one before. With a hint, a look-up goes
 /// straight to the entry, and reads the rest only to confirm it.
 #[derive(Default)]
-pub struct Trail {
+pub struct Hints {
     /// The last comes first.
     hints: Vec<Hint>,
 }
 
-impl Trail {
+impl Hints {
     #[inline(always)]
-    pub fn lay(&mut self, scouts: &[Scout]) {
+    pub fn lay(&mut self, probes: &[Probe]) {
         self.hints.clear();
-        self.hints.extend(scouts.iter().rev().map(|scout| scout.hint));
+        self.hints.extend(probes.iter().rev().map(|probe| probe.hint));
     }
 
     /// Takes the hint for `key`. By now the next key is only in the second-level cache, so this asks for it again.
@@ -140,16 +140,16 @@ mod tests {
             // The tables grow and shrink by turns. A batch names some keys twice, and uses the same buffers again.
             let (base, deletes_in_ten) = (random.u32(..8000), if batch / 1000 == 1 { 9 } else { 2 });
             let names = [(); 32].map(|()| (base + random.u32(..64)).to_le_bytes());
-            let (mut trail, mut burst) = (std::mem::take(&mut keys.trail), Burst::default());
-            let mut scouts = Vec::from_iter(names.iter().filter_map(|name| keys.scout(0, name, true)));
-            for scout in &mut scouts {
-                scout.set_out(&mut burst);
-                while !scout.advance(&mut burst) {}
+            let (mut hints, mut burst) = (std::mem::take(&mut keys.hints), Burst::default());
+            let mut probes = Vec::from_iter(names.iter().filter_map(|name| keys.probe(0, name, true)));
+            for probe in &mut probes {
+                probe.set_out(&mut burst);
+                while !probe.advance(&mut burst) {}
             }
             if batch % 7 != 0 {
-                trail.lay(&scouts);
+                hints.lay(&probes);
             }
-            keys.trail = trail;
+            keys.hints = hints;
             for name in &names {
                 keys.db = u16::from(random.u8(..10) == 0);
                 let (id, value) = ((keys.db, *name), vec![random.u8(..); random.usize(..20)]);

@@ -65,8 +65,8 @@ fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
 #[inline]
 fn takes_all(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
     let cache = &server.scripts.cache;
-    let reach = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.reach)).flatten();
-    reach.is_none_or(|reach| bridge::takes_all(reach, key_count(request), rules))
+    let needs = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.needs)).flatten();
+    needs.is_none_or(|needs| bridge::takes_all(needs, key_count(request), rules))
 }
 
 fn run(call: &mut Call, naming: Naming) -> Outcome {
@@ -77,7 +77,7 @@ fn run(call: &mut Call, naming: Naming) -> Outcome {
         let (engine, script, code) = interpreter.prepare(naming, &call.server.scripts.cache, limit_bytes)?;
         script.touch();
         let name = script.digest.as_bytes();
-        bridge::run(call, engine, code, &Subject { name, flags: script.flags, reach: script.reach, keys, arguments })
+        bridge::run(call, engine, code, &Subject { name, flags: script.flags, needs: script.needs, keys, arguments })
     })
 }
 
@@ -140,7 +140,7 @@ command! {
 }
 
 fn kill(call: &mut Call) -> Outcome {
-    call.server.scripts.watchlist.kill(false).map(|()| call.reply.ok())
+    call.server.scripts.running.kill(false).map(|()| call.reply.ok())
 }
 
 command! {

@@ -36,7 +36,7 @@ fn writes(request: Args, rules: &Rules, _: &Server) -> bool {
 
 fn takes_all(request: Args, rules: &Rules, _: &Server) -> bool {
     let found = rules.libraries.find(request.word(1));
-    found.is_some_and(|(library, _)| bridge::takes_all(library.reach, key_count(request), rules))
+    found.is_some_and(|(library, _)| bridge::takes_all(library.needs, key_count(request), rules))
 }
 
 fn fcall(call: &mut Call) -> Outcome {
@@ -46,7 +46,7 @@ fn fcall(call: &mut Call) -> Outcome {
     let (keys, arguments) = split_keys(call.args, count)?;
     let function = &library.functions[index];
     let name = function.name.as_bytes();
-    let subject = Subject { name, flags: Some(function.flags), reach: library.reach, keys, arguments };
+    let subject = Subject { name, flags: Some(function.flags), needs: library.needs, keys, arguments };
     with_interpreter(call, |call, interpreter| match &library.instance {
         Some(instance) => {
             let mut instance = instance.lock();
@@ -233,7 +233,7 @@ command! {
 }
 
 fn kill(call: &mut Call) -> Outcome {
-    call.server.scripts.watchlist.kill(true).map(|()| call.reply.ok())
+    call.server.scripts.running.kill(true).map(|()| call.reply.ok())
 }
 
 command! {
@@ -242,13 +242,13 @@ command! {
 }
 
 fn stats(call: &mut Call) -> Outcome {
-    let (reply, libraries, watchlist) = (&mut *call.reply, &call.rules.libraries, &call.server.scripts.watchlist);
-    if watchlist.runners().iter().any(|runner| runner.is_busy && runner.function.is_none()) {
-        return Err(watchlist.busy_error());
+    let (reply, libraries, running) = (&mut *call.reply, &call.rules.libraries, &call.server.scripts.running);
+    if running.runners().iter().any(|runner| runner.is_busy && runner.function.is_none()) {
+        return Err(running.busy_error());
     }
     reply.map(2);
     reply.bulk("running_script");
-    match watchlist.runners().iter().find_map(|runner| Some((runner.function.as_ref()?, runner))) {
+    match running.runners().iter().find_map(|runner| Some((runner.function.as_ref()?, runner))) {
         Some((name, runner)) => {
             reply.map(3);
             reply.field("name").bulk(name);

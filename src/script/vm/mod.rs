@@ -21,7 +21,7 @@ use mlua::ffi;
 pub use self::native::{Native, Raise, Return, Returned};
 pub use self::stack::{COMPANION, Index, Reference, Stack, TOP, Type};
 use super::host::Host;
-use super::run::Run;
+use super::run::ScriptRun;
 
 /// Below this, no table can reach the size at which Lua raises an error rather than let it grow.
 const MAX_LIMIT_BYTES: usize = 2 << 30;
@@ -33,7 +33,7 @@ const CHECKPOINTS_PER_POLL: u32 = 1024;
 /// A Lua 5.1 interpreter with the base, table, string, math and os libraries open.
 pub struct Vm {
     state: NonNull<ffi::lua_State>,
-    context: NonNull<Context>,
+    context: NonNull<VmState>,
 }
 
 // SAFETY: a Lua state has no ties to a thread, `Vm` owns its context, and the host is only set within one call.
@@ -41,7 +41,7 @@ unsafe impl Send for Vm {}
 
 /// What the allocator, the hook and native functions share. Lua holds it as the allocator's user data.
 #[derive(Default)]
-struct Context {
+struct VmState {
     used_bytes: Cell<usize>,
     limit_bytes: Cell<usize>,
     /// Whether Lua's own code is running, so that the allocator may refuse.
@@ -51,12 +51,12 @@ struct Context {
     /// Why the host stopped the script, if it did.
     stopped: Cell<Option<&'static str>>,
     checkpoints: Cell<u32>,
-    run: RefCell<Run>,
+    run: RefCell<ScriptRun>,
 }
 
 impl Vm {
     pub fn new() -> Self {
-        let context = NonNull::from(Box::leak(Box::<Context>::default()));
+        let context = NonNull::from(Box::leak(Box::<VmState>::default()));
         // SAFETY: the context outlives the state, which `drop` closes first. Opening a library can only fail for
         // want of memory, and the allocator is not metered yet.
         unsafe {
@@ -108,7 +108,7 @@ impl Vm {
         self.context().refused.take()
     }
 
-    fn context(&self) -> &Context {
+    fn context(&self) -> &VmState {
         // SAFETY: the context lives as long as `self`.
         unsafe { self.context.as_ref() }
     }
@@ -124,7 +124,7 @@ impl Drop for Vm {
     }
 }
 
-impl Context {
+impl VmState {
     fn with_host<T>(&self, work: impl FnOnce(&mut dyn Host) -> T) -> T {
         let mut host = self.host.take().expect("scripts run inside `Vm::enter`");
         // SAFETY: `Vm::enter` holds the borrow that the pointer came from, and taking it keeps this use unique.
@@ -145,7 +145,7 @@ impl Context {
 unsafe extern "C" fn allocate(context: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
     // SAFETY: Lua passes back the context from `Vm::new`, and a block that is null or came from this function.
     unsafe {
-        let context = &*context.cast::<Context>();
+        let context = &*context.cast::<VmState>();
         let used_bytes = (context.used_bytes.get() - old).saturating_add(new);
         let mut moved = ptr::null_mut();
         if new == 0 {

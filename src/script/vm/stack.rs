@@ -6,9 +6,9 @@ use std::{mem, ptr, slice};
 
 use mlua::ffi;
 
-use super::Context;
+use super::VmState;
 use crate::script::host::Host;
-use crate::script::run::Run;
+use crate::script::run::ScriptRun;
 use crate::script::text::up_to_nul;
 
 /// A place on the stack: from 1 upwards, or from -1 at the top downwards.
@@ -65,7 +65,7 @@ impl Type {
 #[derive(Clone, Copy)]
 pub struct Stack<'vm> {
     pub(super) state: *mut ffi::lua_State,
-    pub(super) context: &'vm Context,
+    pub(super) context: &'vm VmState,
 }
 
 /// Calls a function of the C API that cannot raise an error while the allocator is not metered.
@@ -358,7 +358,7 @@ impl<'vm> Stack<'vm> {
     }
 
     /// The state of the current run. It must not be held across a call into Lua.
-    pub fn run(self) -> RefMut<'vm, Run> {
+    pub fn run(self) -> RefMut<'vm, ScriptRun> {
         self.context.run.borrow_mut()
     }
 }

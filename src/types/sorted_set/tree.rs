@@ -21,10 +21,10 @@ const MAX_INNER_LEVELS: usize = 8;
 const SPARE_ROWS: usize = 10;
 
 type Leaf = Node<(), ()>;
-type Inner = Node<u32, Link>;
+type Inner = Node<u32, ChildRef>;
 
 #[derive(Clone, Default)]
-enum Link {
+enum ChildRef {
     /// The unused rows of an inner node.
     #[default]
     None,
@@ -68,13 +68,13 @@ impl Approach<'_> {
     }
 }
 
-impl Link {
+impl ChildRef {
     #[inline]
     fn keys(&self) -> (&[f64], &[Id]) {
         match self {
-            Link::None => (&[], &[]),
-            Link::Leaf(leaf) => leaf.keys(),
-            Link::Inner(inner) => inner.keys(),
+            ChildRef::None => (&[], &[]),
+            ChildRef::Leaf(leaf) => leaf.keys(),
+            ChildRef::Inner(inner) => inner.keys(),
         }
     }
 
@@ -84,29 +84,29 @@ impl Link {
 
     fn count(&self) -> u32 {
         match self {
-            Link::Inner(inner) => inner.counts[..inner.len()].iter().sum(),
+            ChildRef::Inner(inner) => inner.counts[..inner.len()].iter().sum(),
             _ => self.rows() as u32,
         }
     }
 
     #[inline]
     fn leaf(&self) -> &Leaf {
-        let Link::Leaf(leaf) = self else { unreachable!("a descent ends at a leaf") };
+        let ChildRef::Leaf(leaf) = self else { unreachable!("a descent ends at a leaf") };
         leaf
     }
 
-    fn empty_sibling(&self) -> Link {
+    fn empty_sibling(&self) -> ChildRef {
         match self {
-            Link::Inner(_) => Link::Inner(Shared::new(Node::new())),
-            _ => Link::Leaf(Shared::new(Node::new())),
+            ChildRef::Inner(_) => ChildRef::Inner(Shared::new(Node::new())),
+            _ => ChildRef::Leaf(Shared::new(Node::new())),
         }
     }
 
     /// Adds an item to a leaf that has room.
     fn insert(&mut self, turns: &[u8], row: usize, score: f64, id: Id) {
         match self {
-            Link::Leaf(leaf) => Shared::make_mut(leaf).insert(row, (score, id, (), ())),
-            Link::Inner(inner) => {
+            ChildRef::Leaf(leaf) => Shared::make_mut(leaf).insert(row, (score, id, (), ())),
+            ChildRef::Inner(inner) => {
                 let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
                 inner.counts[turn] += 1;
                 inner.children[turn].insert(&turns[1..], row, score, id);
@@ -114,15 +114,15 @@ impl Link {
                     inner.refresh_key(turn);
                 }
             }
-            Link::None => unreachable!("a path follows rows in use"),
+            ChildRef::None => unreachable!("a path follows rows in use"),
         }
     }
 
     /// Returns the item's record, and whether any rows moved between nodes.
     fn remove(&mut self, turns: &[u8], row: usize) -> (Id, bool) {
         match self {
-            Link::Leaf(leaf) => (Shared::make_mut(leaf).remove(row).1, false),
-            Link::Inner(inner) => {
+            ChildRef::Leaf(leaf) => (Shared::make_mut(leaf).remove(row).1, false),
+            ChildRef::Inner(inner) => {
                 let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
                 inner.counts[turn] -= 1;
                 let (id, reshaped) = inner.children[turn].remove(&turns[1..], row);
@@ -135,13 +135,13 @@ impl Link {
                 }
                 (id, reshaped || starved)
             }
-            Link::None => unreachable!("a path follows rows in use"),
+            ChildRef::None => unreachable!("a path follows rows in use"),
         }
     }
 
     /// Relieves the lowest full node on a path whose parent can help. Fails if this node must go first.
     fn make_room(&mut self, turns: &[u8]) -> bool {
-        let Link::Inner(inner) = self else { return false };
+        let ChildRef::Inner(inner) = self else { return false };
         let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
         inner.children[turn].make_room(&turns[1..]) || inner.relieve(turn)
     }
@@ -149,10 +149,10 @@ impl Link {
     /// Shows the leaf that holds `rank`, and the nodes that start with it. Returns the rank after that leaf.
     fn compact(&mut self, rank: u32, compactor: &mut Compactor) -> Option<u32> {
         let inner = match self {
-            Link::None => return None,
-            Link::Leaf(leaf) => return compactor.enter(leaf).map(|leaf| leaf.len() as u32),
-            Link::Inner(inner) if rank == 0 => compactor.enter(inner)?,
-            Link::Inner(inner) => Shared::get_mut(inner)?,
+            ChildRef::None => return None,
+            ChildRef::Leaf(leaf) => return compactor.enter(leaf).map(|leaf| leaf.len() as u32),
+            ChildRef::Inner(inner) if rank == 0 => compactor.enter(inner)?,
+            ChildRef::Inner(inner) => Shared::get_mut(inner)?,
         };
         let (rows, mut before) = (inner.len(), 0);
         for (child, &count) in inner.children.iter_mut().zip(&inner.counts[..rows]) {
@@ -166,10 +166,10 @@ impl Link {
 
     /// Frees the last of the nodes just above the leaves, and returns whether this node is then spent.
     fn dismantle(&mut self) -> bool {
-        let Link::Inner(inner) = self else { return true };
+        let ChildRef::Inner(inner) = self else { return true };
         let Some(inner) = Shared::get_mut(inner) else { return true };
         let Some(last) = inner.len().checked_sub(1) else { return true };
-        if matches!(inner.children[last], Link::Leaf(_)) {
+        if matches!(inner.children[last], ChildRef::Leaf(_)) {
             return true;
         }
         if inner.children[last].dismantle() {
@@ -190,10 +190,10 @@ impl Inner {
         let rows = self.children[left].rows() + self.children[left + 1].rows();
         let kept = if merge { rows } else { rows / 2 };
         match &mut self.children[left..] {
-            [Link::Leaf(left), Link::Leaf(right), ..] => {
+            [ChildRef::Leaf(left), ChildRef::Leaf(right), ..] => {
                 Shared::make_mut(left).rebalance(Shared::make_mut(right), kept)
             }
-            [Link::Inner(left), Link::Inner(right), ..] => {
+            [ChildRef::Inner(left), ChildRef::Inner(right), ..] => {
                 Shared::make_mut(left).rebalance(Shared::make_mut(right), kept)
             }
             _ => unreachable!("neighbours are of one height"),
@@ -242,13 +242,13 @@ impl Inner {
 
 #[derive(Clone)]
 pub struct Tree {
-    root: Link,
+    root: ChildRef,
     len: usize,
 }
 
 impl Tree {
     pub fn new() -> Tree {
-        Tree { root: Link::Leaf(Shared::new(Node::new())), len: 0 }
+        Tree { root: ChildRef::Leaf(Shared::new(Node::new())), len: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -259,7 +259,7 @@ impl Tree {
     #[inline]
     fn descend(&self, mut turn: impl FnMut(&Inner, usize) -> usize) -> Approach<'_> {
         let (mut link, mut path, mut level) = (&self.root, Path::default(), 0);
-        while let Link::Inner(inner) = link {
+        while let ChildRef::Inner(inner) = link {
             let child = turn(inner, level);
             path.turns[level] = child as u8;
             (link, level) = (&inner.children[child], level + 1);
@@ -328,7 +328,7 @@ impl Tree {
                 let mut root = Inner::new();
                 root.insert(0, (0.0, 0, 0, std::mem::take(&mut self.root)));
                 root.relieve(0);
-                self.root = Link::Inner(Shared::new(root));
+                self.root = ChildRef::Inner(Shared::new(root));
             }
             path = self.find(search);
         }
@@ -340,7 +340,7 @@ impl Tree {
     pub fn remove(&mut self, path: Path) -> (Id, bool) {
         let removed = self.root.remove(&path.turns, path.row);
         self.len -= 1;
-        if let Link::Inner(root) = &self.root
+        if let ChildRef::Inner(root) = &self.root
             && root.len() == 1
         {
             self.root = root.children[0].clone();
@@ -367,12 +367,12 @@ impl Compact for Tree {
 
 unshare_fields!(Tree: root);
 
-impl Unshare for Link {
+impl Unshare for ChildRef {
     fn unshare(&mut self) {
         match self {
-            Link::None => {}
-            Link::Leaf(leaf) => _ = Shared::make_mut(leaf),
-            Link::Inner(inner) => Shared::make_mut(inner).children.unshare(),
+            ChildRef::None => {}
+            ChildRef::Leaf(leaf) => _ = Shared::make_mut(leaf),
+            ChildRef::Inner(inner) => Shared::make_mut(inner).children.unshare(),
         }
     }
 }

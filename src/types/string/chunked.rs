@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use crate::memory::{Compactor, Home, Visit};
+use crate::memory::{Compactor, Home, HomeGuard};
 use crate::types::{Object, Unshare};
 
 /// With its reference counts, a full chunk fills an allocation of 16 KB exactly.
@@ -113,7 +113,7 @@ impl Chunked {
         let old_len = self.stored_len(index);
         let end = start + part.len();
         let group = Arc::make_mut(slot_at(&mut self.groups, index / GROUP_CHUNKS).get_or_insert_default());
-        let _visit = Visit::to(Home::tier_for(|| self.len));
+        let _visit = HomeGuard::to(Home::tier_for(|| self.len));
         let chunk = match slot_at(group, index % GROUP_CHUNKS) {
             Some(chunk) if end <= old_len => {
                 Arc::make_mut(chunk)[start..end].copy_from_slice(part);
@@ -179,7 +179,7 @@ impl Object for Chunked {
 impl Unshare for Chunked {
     fn unshare(&mut self) {
         for group in self.groups.iter_mut().flatten() {
-            let _visit = Visit::to(Home::tier_for(|| self.len));
+            let _visit = HomeGuard::to(Home::tier_for(|| self.len));
             Arc::make_mut(group).iter_mut().flatten().for_each(|chunk| _ = Arc::make_mut(chunk));
         }
     }

@@ -24,7 +24,7 @@ const POWERS_OF_TEN: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
 pub struct Chunk {
     /// Every sample but the last.
     bits: BitString,
-    context: Context,
+    context: CodingState,
     len: usize,
     first_ms: u64,
     /// Kept plain, so that reading or replacing the newest sample decodes nothing.
@@ -33,7 +33,7 @@ pub struct Chunk {
 
 impl Chunk {
     pub fn new(sample: Sample) -> Chunk {
-        let context = Context::at(sample.time_ms);
+        let context = CodingState::at(sample.time_ms);
         Chunk { bits: BitString::default(), context, len: 1, first_ms: sample.time_ms, last: sample }
     }
 
@@ -88,21 +88,21 @@ impl Chunk {
 }
 
 fn decode(first_ms: u64, bytes: &[u8], count: usize) -> impl Iterator<Item = Sample> {
-    let (mut context, mut bits) = (Context::at(first_ms), BitReader::new(bytes));
+    let (mut context, mut bits) = (CodingState::at(first_ms), BitReader::new(bytes));
     (0..count).map(move |_| context.decode(&mut bits))
 }
 
 /// What the coding of a sample takes from those before it.
 #[derive(Clone)]
-struct Context {
+struct CodingState {
     previous: Sample,
     interval_ms: i64,
     places: usize,
 }
 
-impl Context {
-    fn at(time_ms: u64) -> Context {
-        Context { previous: Sample { time_ms, value: 0.0 }, interval_ms: 0, places: 0 }
+impl CodingState {
+    fn at(time_ms: u64) -> CodingState {
+        CodingState { previous: Sample { time_ms, value: 0.0 }, interval_ms: 0, places: 0 }
     }
 
     fn encode(&mut self, sample: Sample, bits: &mut BitString) {
