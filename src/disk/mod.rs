@@ -4,11 +4,9 @@
 
 #[cfg(test)]
 mod fragile;
-mod system;
 
 #[cfg(test)]
 pub use fragile::Fragile;
-pub use system::FileSystem;
 
 use std::io;
 use std::ops::Range;

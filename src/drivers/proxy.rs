@@ -13,12 +13,12 @@ use super::jobs;
 use super::resolver::Resolver;
 use crate::cluster::{Host, membership};
 use crate::config::Config;
+use crate::io::clock::Clock;
 use crate::io::epoll::control;
+use crate::io::fd::{EventFd, adopt};
+use crate::io::inbox::Arrival;
 use crate::io::peer_socket::PeerSocket;
 use crate::order::Order;
-use crate::process::acceptor::Arrival;
-use crate::process::environment::Clock;
-use crate::process::signals::{EventFd, adopt};
 use crate::proxy::{Action, Id, Node, Proxy};
 use crate::server::Rules;
 

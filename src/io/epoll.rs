@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use super::backend::{Backend, Completion, WaitLimit};
 use crate::connection::ConnectionId;
-use crate::process::signals::adopt;
+use crate::io::fd::adopt;
 
 const EVENT_FD: u64 = u64::MAX;
 const EVENTS: usize = 512;

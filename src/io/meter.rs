@@ -1,6 +1,6 @@
 //! Measures how busy a core is, for the [gathering](super::gathering) of connections.
 
-use crate::process::environment::thread_cpu_us;
+use crate::io::clock::thread_cpu_us;
 use crate::stats::ticks;
 
 /// How often a busy core reports. A default run of `redis-benchmark -P 16` lasts only a few of these.

@@ -2,11 +2,14 @@
 
 pub mod backend;
 pub mod blocking_socket;
+pub mod clock;
 pub mod disk;
 pub mod epoll;
 pub mod event_loop;
 pub mod executor;
+pub mod fd;
 pub mod gathering;
+pub mod inbox;
 mod meter;
 pub mod peer_socket;
 pub mod ports;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::{BindAddress, Config};
-use crate::process::signals::EventFd;
+use crate::io::fd::EventFd;
 
 /// What a TCP port speaks.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -2,52 +2,25 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crossbeam_queue::SegQueue;
-use rustls::ServerConnection;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::cores::Cores;
 use crate::clients::Endpoints;
 use crate::config::Config;
-use crate::connection::{MovingConnection, TOO_MANY_CLIENTS};
+use crate::connection::TOO_MANY_CLIENTS;
 use crate::drivers::metrics::Metrics;
 use crate::drivers::proxy::Proxies;
 use crate::io::gathering::Gathering;
+use crate::io::inbox::{Arrival, Inbox};
 use crate::io::ports::{Listener, Place, Service};
 use crate::io::tls::Handshakes;
 use crate::server::Server;
 use crate::stats::{Rate, ticks};
-
-/// A connection on its way to its core.
-pub(crate) struct Arrival {
-    pub id: u64,
-    pub socket: OwnedFd,
-    pub endpoints: Endpoints,
-    /// What the TLS handshake has agreed, if there was one.
-    pub session: Option<Box<ServerConnection>>,
-}
-
-/// Where one core gets its connections.
-#[derive(Default)]
-pub(crate) struct Inbox {
-    pub arrivals: SegQueue<Arrival>,
-    /// Those that come from other cores.
-    pub moving: SegQueue<(MovingConnection, OwnedFd)>,
-    /// How many it has been given, wherever they are now.
-    pub connections: AtomicUsize,
-}
-
-impl Inbox {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.arrivals.is_empty() && self.moving.is_empty()
-    }
-}
 
 pub(crate) struct Acceptor {
     server: Arc<Server>,

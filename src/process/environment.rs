@@ -1,46 +1,19 @@
-//! The clocks, and the rest of what commands ask of the operating system.
+//! What commands ask of the operating system.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, LazyLock, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use crate::config::Config;
 use crate::disk::Disk;
 use crate::drivers::migrate::TargetStream;
+use crate::io::clock::{Clock, unix_time};
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
 use crate::migrate::targets::{Endpoint, TargetSocket};
 use crate::server::{Environment, Process, Rules};
-
-/// Milliseconds that never step, and that agreed with Unix time when the server started.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    start: Instant,
-    start_unix: Duration,
-}
-
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-impl Clock {
-    pub fn start() -> Clock {
-        Clock { start: Instant::now(), start_unix: unix_time() }
-    }
-
-    #[inline]
-    pub fn now(&self) -> Duration {
-        self.start_unix + self.start.elapsed()
-    }
-
-    #[inline]
-    pub fn now_ms(&self) -> u64 {
-        let now = self.now();
-        now.as_secs() * 1000 + u64::from(now.subsec_millis())
-    }
-}
 
 pub(crate) struct System {
     pub clock: Clock,
@@ -65,7 +38,7 @@ impl Environment for System {
 
     fn has_hung_up(&self, fd: i32) -> bool {
         let mut probe = [libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 }];
-        super::signals::poll(&mut probe, 0);
+        crate::io::fd::poll(&mut probe, 0);
         probe[0].revents != 0
     }
 
@@ -160,22 +133,4 @@ pub(crate) fn raise_file_limit(wanted: u64) -> u64 {
         let raised = libc::rlimit { rlim_cur: wanted.clamp(limit.rlim_cur, limit.rlim_max), ..limit };
         if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 { raised.rlim_cur } else { limit.rlim_cur }
     }
-}
-
-/// How often the kernel has taken the calling thread's core away while it had work.
-pub(crate) fn involuntary_switches() -> u64 {
-    // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
-        usage.ru_nivcsw as u64
-    }
-}
-
-/// The processor time that the calling thread has used, in the kernel too.
-pub(crate) fn thread_cpu_us() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call writes only to `time`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
-    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }

@@ -1,6 +1,6 @@
 //! The process: start-up, signals, shutdown, and its threads and their placement.
 
-pub mod acceptor;
+mod acceptor;
 pub mod background;
 mod cores;
 pub mod daemon;
@@ -9,7 +9,7 @@ mod oom_score;
 mod pager;
 mod placement;
 mod shutdown;
-pub mod signals;
+mod signals;
 pub mod startup;
 pub mod supervisor;
 
@@ -23,12 +23,13 @@ use crate::commands;
 use crate::config::Config;
 use crate::drivers::cluster::Bus;
 use crate::drivers::{aof, metrics, proxy, replication};
+use crate::io::fd::{self, EventFd};
 use crate::io::ports::{Listener, Ports};
 use crate::server::{Rules, Tls};
 use acceptor::Acceptor;
 use cores::Cores;
 use placement::ShardMemory;
-use signals::{EventFd, Signals};
+use signals::Signals;
 use startup::Startup;
 
 /// Besides connections: logs, data files and listeners, and each core's rings and eventfd.
@@ -156,7 +157,7 @@ fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &EventFd) -> impl It
     let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
     let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
     let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
-    signals::poll(&mut polled, -1);
+    fd::poll(&mut polled, -1);
     if polled.last().is_some_and(|changed| changed.revents != 0) {
         ports.changed.reset();
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Rules;
 use crate::config::Config;
-use crate::disk::{Disk, FileSystem};
+use crate::disk::Disk;
 use crate::migrate::targets::{Endpoint, TargetSocket};
 
 /// The runtime answers, or a simulation does.
@@ -47,9 +47,7 @@ pub trait Environment: Send + Sync {
         None
     }
 
-    fn disk(&self) -> &'static dyn Disk {
-        &FileSystem
-    }
+    fn disk(&self) -> &'static dyn Disk;
 
     /// Listens where the settings say from now on, and says whether it could. If not, nothing has changed.
     fn listen(&self, _config: &Config) -> bool {

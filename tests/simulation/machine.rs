@@ -8,6 +8,8 @@ use percore::clients::{Endpoints, Mailboxes, Waker};
 use percore::commands::COMMANDS;
 use percore::config::Config;
 use percore::connection::{ConnectionId, Core, Directive};
+use percore::disk::Disk;
+use percore::io::disk::HostDisk;
 use percore::keyspace::Shard;
 use percore::memory::Placement;
 use percore::order::Order;
@@ -18,6 +20,10 @@ pub const START_MS: u64 = 1_700_000_000_000;
 struct Nowhere;
 
 impl Environment for Nowhere {
+    fn disk(&self) -> &'static dyn Disk {
+        &HostDisk
+    }
+
     fn unix_micros(&self) -> u64 {
         START_MS * 1000
     }

@@ -11,16 +11,22 @@ use crate::commands::COMMANDS;
 use crate::commands::aof::check_database;
 use crate::config::Config;
 use crate::connection::Core;
+use crate::disk::Disk;
+use crate::io::clock::Clock;
+use crate::io::disk::HostDisk;
 use crate::keyspace::Shard;
 use crate::memory::Placement;
 use crate::order::Order;
-use crate::process::environment::Clock;
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::{Environment, Process, Rules, Server};
 
 struct Offline(Clock);
 
 impl Environment for Offline {
+    fn disk(&self) -> &'static dyn Disk {
+        &HostDisk
+    }
+
     fn unix_micros(&self) -> u64 {
         self.0.now().as_micros() as u64
     }

@@ -19,9 +19,9 @@ use crate::cluster::wire::{self, Malformed};
 use crate::cluster::{Action, Ends, Host, LinkId, Publication, TICK_MS};
 use crate::drivers::jobs;
 use crate::drivers::resolver::Resolver;
+use crate::io::fd::{self, EventFd};
 use crate::io::peer_socket::PeerSocket;
 use crate::order::{Needs, Order};
-use crate::process::signals::{self, EventFd};
 use crate::pubsub::Topic;
 use crate::server::Rules;
 
@@ -107,7 +107,7 @@ impl<'a> BusThread<'a> {
         let mut polled: Vec<_> = self.connections.values().map(PeerSocket::interest).collect();
         polled.extend(own.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
         let timeout_ms = patience.as_micros().div_ceil(1000) as i32;
-        signals::poll(&mut polled, timeout_ms);
+        fd::poll(&mut polled, timeout_ms);
         let (connections, own) = polled.split_at(self.connections.len());
         if own[0].revents != 0 {
             self.waker.reset();

@@ -11,11 +11,11 @@ use super::jobs;
 use crate::cluster::membership::{self, Membership};
 use crate::cluster::{Address, Cluster, Senses, SlotSet};
 use crate::config::Config;
+use crate::io::clock::Clock;
+use crate::io::fd::EventFd;
 use crate::io::ports;
 use crate::keyspace::SLOTS;
 use crate::order::{JobContext, Needs, Order};
-use crate::process::environment::Clock;
-use crate::process::signals::EventFd;
 use bus_thread::BusThread;
 use store::Store;
 

@@ -14,8 +14,8 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::jobs;
+use crate::io::fd::{self, EventFd};
 use crate::order::Order;
-use crate::process::signals::{self, EventFd};
 use crate::replication::Phase;
 use crate::server::Rules;
 use http::{Exchange, Response};
@@ -75,7 +75,7 @@ fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, event_fd: &EventFd) {
 fn wait(exchanges: &[Exchange], event_fd: &EventFd) {
     let waker = libc::pollfd { fd: event_fd.as_raw_fd(), events: libc::POLLIN, revents: 0 };
     let mut polled: Vec<_> = exchanges.iter().map(Exchange::interest).chain([waker]).collect();
-    signals::poll(&mut polled, POLL_MS);
+    fd::poll(&mut polled, POLL_MS);
     event_fd.reset();
 }
 

@@ -9,9 +9,9 @@ use std::{thread, vec};
 
 use rustls::ClientConfig;
 
+use crate::io::fd;
 use crate::io::peer_socket::PeerSocket;
 use crate::migrate::targets::{Endpoint, Interest, TargetSocket};
-use crate::process::signals;
 use crate::server::Rules;
 
 /// Looking up a name takes a thread, and cannot be called off. Further look-ups wait.
@@ -156,7 +156,7 @@ fn poll_entry(connection: &PeerSocket) -> libc::pollfd {
 
 fn is_ready(connection: &PeerSocket, within: Duration) -> bool {
     let mut entry = [poll_entry(connection)];
-    signals::poll(&mut entry, within.as_millis() as i32);
+    fd::poll(&mut entry, within.as_millis() as i32);
     entry[0].revents != 0
 }
 

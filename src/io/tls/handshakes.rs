@@ -12,9 +12,9 @@ use rustls::{ServerConfig, ServerConnection};
 use socket2::SockRef;
 
 use super::resumption;
+use crate::io::fd;
+use crate::io::inbox::{Arrival, Inbox};
 use crate::order::Order;
-use crate::process::acceptor::{Arrival, Inbox};
-use crate::process::signals;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// All that a client may send before its handshake ends: several times a long chain of certificates.
@@ -108,7 +108,7 @@ impl HandshakeThread {
         let mut polled: Vec<_> = watched.map(|(fd, events)| libc::pollfd { fd, events, revents: 0 }).collect();
         let left = self.pending.first().map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
         let timeout_ms = left.map_or(-1, |left| left.as_millis() as i32 + 1);
-        signals::poll(&mut polled, timeout_ms);
+        fd::poll(&mut polled, timeout_ms);
         (polled[0].revents != 0, polled[1..].iter().map(|polled| polled.revents != 0).collect())
     }
 

@@ -1,0 +1,36 @@
+//! How connections reach a core, from the acceptor and from other cores.
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::AtomicUsize;
+
+use crossbeam_queue::SegQueue;
+use rustls::ServerConnection;
+
+use crate::clients::Endpoints;
+use crate::connection::MovingConnection;
+
+/// A connection on its way to its core.
+pub(crate) struct Arrival {
+    pub id: u64,
+    pub socket: OwnedFd,
+    pub endpoints: Endpoints,
+    /// What the TLS handshake has agreed, if there was one.
+    pub session: Option<Box<ServerConnection>>,
+}
+
+/// Where one core gets its connections.
+#[derive(Default)]
+pub(crate) struct Inbox {
+    pub arrivals: SegQueue<Arrival>,
+    /// Those that come from other cores.
+    pub moving: SegQueue<(MovingConnection, OwnedFd)>,
+    /// How many it has been given, wherever they are now.
+    pub connections: AtomicUsize,
+}
+
+impl Inbox {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.arrivals.is_empty() && self.moving.is_empty()
+    }
+}
