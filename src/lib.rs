@@ -31,6 +31,7 @@ pub mod script;
 pub mod script_store;
 pub mod server;
 pub mod snapshot;
+pub mod socket;
 pub mod stats;
 pub mod sync;
 pub mod tracking;

@@ -29,7 +29,7 @@ const LAYERS: &[&[&str]] = &[
     ],
     &["keyspace"],
     &["rdb", "types"],
-    &["resp", "config", "log", "disk"],
+    &["resp", "config", "log", "disk", "socket"],
     &["memory", "sync"],
 ];
 

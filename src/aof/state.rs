@@ -13,8 +13,8 @@ use crate::clients::ClientAddress;
 use crate::keyspace::Keys;
 use crate::propagation::{Propagator, StreamSink};
 use crate::server::{Rules, Server};
-use crate::snapshot::queue::Cancel;
-use crate::snapshot::turns::{Purpose, Snapshot};
+use crate::snapshot::Cancel;
+use crate::snapshot::{Purpose, Snapshot};
 
 /// What the writer is told. Offsets are those of the propagator's [`Log::aof`](crate::propagation::WriteLog::aof).
 pub enum WriterMessage {
@@ -112,15 +112,20 @@ impl Aof {
         dir: PathBuf,
         client: Option<ClientAddress>,
     ) -> bool {
-        let cancel = Cancel::default();
-        let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite, cancel.clone()) else { return false };
+        let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite) else { return false };
+        let cancel = turn.cancel_handle();
         let mut status = server.aof.status();
         (status.rewrite, status.is_scheduled) = (Some((keys.now_ms, cancel)), false);
         status.rewrites += 1;
         drop(status);
         propagator.log.aof.flush();
         propagator.log.aof.forget_db();
-        let cut = RewriteCut { snapshot: turn.cut(keys, rules), is_on: propagator.log.aof.is_attached(), dir, client };
+        let cut = RewriteCut {
+            snapshot: turn.cut(keys, &rules.config, &rules.libraries),
+            is_on: propagator.log.aof.is_attached(),
+            dir,
+            client,
+        };
         server.aof.tell(WriterMessage::Cut(Box::new(cut)));
         true
     }

@@ -1,12 +1,16 @@
 //! Saving the data, and stopping the server.
 
+use std::io;
+
 use super::prelude::*;
 use super::{Command, Flag};
 use crate::config::ShutdownOptions;
-use crate::server::Rules;
-use crate::server::background::{BackgroundTask, Reload};
-use crate::snapshot::saves;
-use crate::snapshot::turns::Purpose;
+use crate::disk::Draft;
+use crate::keyspace::Keys;
+use crate::replication::Bookmark;
+use crate::server::background::BackgroundTask;
+use crate::server::{Rules, Server};
+use crate::snapshot::{self, Outline, Purpose, Reload, Save, SaveTarget};
 
 const IN_PROGRESS: Error = Error::new("ERR Background save already in progress");
 pub(super) const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
@@ -50,7 +54,7 @@ fn save(call: &mut Call) -> Outcome {
         return Err(IN_PROGRESS);
     }
     let client = call.defer().ok_or(Error::new("ERR Command not allowed inside a transaction"))?;
-    call.server.background.ask(BackgroundTask::SaveInTurn(Some(client)));
+    call.server.snapshots.ask(snapshot::Request::SaveInTurn(Some(client)));
     Ok(())
 }
 
@@ -65,7 +69,7 @@ fn bgsave(call: &mut Call) -> Outcome {
     // A snapshot never holds half a transaction.
     let started = match call.context.is_nested {
         true => Err(call.server.snapshots.running()),
-        false => saves::start(call.keys, call.context.bookmark(call.server), call.rules, call.server).map_err(Some),
+        false => start_save(call.keys, call.context.bookmark(call.server), call.rules, call.server).map_err(Some),
     };
     match started {
         Ok(()) => call.reply.status("Background saving started"),
@@ -77,11 +81,50 @@ fn bgsave(call: &mut Call) -> Outcome {
             ));
         }
         Err(_) => {
-            saves::schedule(call.server);
+            schedule_save(call.server);
             call.reply.status("Background saving scheduled");
         }
     }
     Ok(())
+}
+
+/// Starts a background save from this point in the order, unless a snapshot is running.
+pub fn start_save(keys: &mut Keys, bookmark: Option<Bookmark>, rules: &Rules, server: &Server) -> Result<(), Purpose> {
+    let turn = server.snapshots.try_turn(Purpose::Save)?;
+    tracing::info!("Background saving started");
+    let save = Save::cut(turn, keys, bookmark, &rules.config, &rules.libraries, &server.saves);
+    server.snapshots.ask(snapshot::Request::Write(Box::new(save)));
+    Ok(())
+}
+
+/// Has a background save start as soon as it can.
+fn schedule_save(server: &Server) {
+    if !std::mem::replace(&mut server.saves.history().is_scheduled, true) {
+        server.snapshots.ask(snapshot::Request::SaveInTurn(None));
+    }
+}
+
+/// Saves while every shard stays in hand, in place of any save that is running. Says whether it succeeded.
+pub fn save_at_once(keys: &Keys, bookmark: Option<Bookmark>, rules: &Rules, server: &Server) -> bool {
+    server.snapshots.cancel_save();
+    server.saves.history().count += 1;
+    let target = SaveTarget::urgent(keys, bookmark, &rules.config);
+    let outline = Outline::of(keys, &rules.config, &rules.libraries);
+    let outcome = target.create(server.environment.disk()).and_then(|mut draft| {
+        snapshot::write_at_once(keys, &outline, &target.aux(), &mut draft)?;
+        finish_save(&target, draft, server)
+    });
+    outcome.inspect_err(|error| tracing::warn!("Write error while saving DB to the disk: {error}")).is_ok()
+}
+
+/// Puts a file that has been written in the place of the last one.
+pub fn finish_save(target: &SaveTarget, mut draft: Draft, server: &Server) -> io::Result<()> {
+    draft.sync()?;
+    // A stopping server aborts a running script, and half of one is never saved.
+    if server.is_stopping() {
+        target.cancel.cancel();
+    }
+    server.saves.publish(target, draft, server.environment.unix_ms())
 }
 
 command! {
@@ -101,9 +144,9 @@ pub(super) fn forget_flushed(call: &Call) {
         return;
     }
     if call.context.is_nested {
-        saves::schedule(call.server);
+        schedule_save(call.server);
     } else {
-        saves::save_at_once(call.keys, None, call.rules, call.server);
+        save_at_once(call.keys, None, call.rules, call.server);
     }
 }
 
@@ -122,7 +165,7 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
         return Err(LOADING);
     }
     let client = call.defer().ok_or(Error::new("ERR DEBUG RELOAD is not allowed inside a transaction or script"))?;
-    call.server.background.ask(BackgroundTask::Reload(options, client));
+    call.server.snapshots.ask(snapshot::Request::Reload(options, client));
     Ok(())
 }
 

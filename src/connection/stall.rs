@@ -8,7 +8,7 @@ use crate::commands::{Command, Flag, Group};
 use crate::keyspace::{Audience, Destinations, ShardSet, shard_of, slot_of};
 use crate::resp::Args;
 use crate::server::{Rules, Server};
-use crate::snapshot::congestion::Congestion;
+use crate::snapshot::Congestion;
 
 #[derive(Default)]
 pub(super) struct Stall {

@@ -2,6 +2,7 @@
 
 pub mod aof;
 pub mod applier;
+pub mod blocking;
 pub mod cluster;
 pub mod jobs;
 pub mod metrics;
@@ -10,3 +11,4 @@ pub mod proxy;
 pub mod replication;
 mod resolver;
 pub mod snapshot;
+pub mod task;

@@ -9,7 +9,7 @@ use crossbeam_queue::SegQueue;
 use foldhash::HashMap;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::jobs;
+use super::blocking as jobs;
 use super::resolver::Resolver;
 use crate::cluster::{Host, membership};
 use crate::config::Config;

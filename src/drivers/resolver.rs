@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::cluster::Host;
 use crate::order::Order;
 

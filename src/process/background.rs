@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::shutdown;
 use crate::clients::ClientAddress;
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::drivers::migrate::Migrator;
-use crate::drivers::snapshot::{loading, saving};
-use crate::order::{Needs, Order, maintenance};
+use crate::order::Order;
 use crate::server::background::BackgroundTask;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -16,8 +15,7 @@ const TICK: Duration = Duration::from_millis(250);
 pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
     let requests = order.server.take_requests().expect("there is one background worker");
     let spawned = jobs::spawn("background", order, move |order| {
-        // Its count tells whether the last look at the save points is still waiting for the shards.
-        let (looking, mut next_tick) = (Arc::new(()), Instant::now() + TICK);
+        let mut next_tick = Instant::now() + TICK;
         let migrator = Migrator::default();
         while !order.server.is_stopping() {
             match requests.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
@@ -26,9 +24,6 @@ pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
                 Err(mpsc::RecvTimeoutError::Timeout) => {
                     next_tick = Instant::now() + TICK;
                     order.server.targets.close_idle(order.server.environment.unix_ms());
-                    if Arc::strong_count(&looking) == 1 {
-                        saving::watch_save_points(order, looking.clone());
-                    }
                 }
             }
         }
@@ -37,25 +32,7 @@ pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
 }
 
 fn serve(order: &Arc<Order>, migrator: &Migrator, request: BackgroundTask) {
-    let server = &order.server;
     match request {
-        BackgroundTask::Walk => {
-            (0..server.shard_count()).for_each(|shard| order.submit(shard, maintenance::walk(shard)))
-        }
-        BackgroundTask::WakeCores => server.mailboxes.wake_all(),
-        BackgroundTask::Write(mut save) => delegate(order, "save", None, move |order| {
-            jobs::give_way();
-            saving::write_in_background(order, &mut save);
-            Ok(())
-        }),
-        BackgroundTask::SaveInTurn(client) => {
-            delegate(order, "save", client, move |order| saving::save_in_turn(order, client))
-        }
-        BackgroundTask::Reload(options, client) => delegate(order, "reload", Some(client), move |order| {
-            let outcome = jobs::run(order, Needs::exclusive(&order.server), move |job| loading::reload(job, options));
-            jobs::settle(order);
-            outcome.unwrap_or(Err("ERR"))
-        }),
         BackgroundTask::Migrate(transfer, outgoing) => migrator.start(order, transfer, outgoing),
         BackgroundTask::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
             if shutdown::attempt(order, options) { Ok(()) } else { Err("ERR Errors trying to SHUTDOWN. Check logs.") }
@@ -72,10 +49,6 @@ fn delegate(
 ) {
     if let Err(error) = jobs::spawn(name, order, move |order| jobs::answer(&order.server, client, work(order))) {
         tracing::warn!("Cannot start a thread to {name}: {error}");
-        if client.is_none() && name == "save" {
-            let mut history = order.server.saves.history();
-            (history.has_failed, history.is_scheduled) = (true, false);
-        }
         jobs::answer(&order.server, client, Err("ERR Cannot start a thread"));
     }
 }

@@ -68,7 +68,7 @@ impl Cores {
         let shards: Vec<_> = unaccounted(|| placements.iter().copied().enumerate().map(shard).collect());
         let mailboxes =
             Mailboxes::new(event_fds.iter().cloned().map(|event_fd| Box::new(move || event_fd.notify()) as Waker));
-        let environment = Box::new(System { clock, backend: name, ports });
+        let environment = Box::new(System { clock, backend: name, ports, plan: plan.clone() });
         let order = unaccounted(|| {
             Order::new(Arc::new(Server::new(plan, environment, mailboxes, COMMANDS.len())), rules, shards)
         });

@@ -6,19 +6,25 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
+use futures_lite::future::BoxedLocal;
+
 use crate::config::Config;
 use crate::disk::Disk;
 use crate::drivers::migrate::TargetStream;
 use crate::io::clock::{Clock, unix_time};
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
+use crate::io::task::{Timer, block_on};
+use crate::io::{socket, thread};
 use crate::migrate::targets::{Endpoint, TargetSocket};
-use crate::server::{Environment, Process, Rules};
+use crate::server::{Environment, Priority, Process, Rules, Task};
+use crate::socket::{Connecting, Destination};
 
 pub(crate) struct System {
     pub clock: Clock,
     pub backend: &'static str,
     pub ports: Arc<Ports>,
+    pub plan: numa::Plan,
 }
 
 impl Environment for System {
@@ -48,6 +54,18 @@ impl Environment for System {
 
     fn nodes_at(&self, addresses: &[usize]) -> Vec<Option<usize>> {
         numa::memory::nodes_at(addresses).unwrap_or_default()
+    }
+
+    fn spawn(&self, name: &'static str, priority: Priority, task: Task) -> io::Result<()> {
+        thread::spawn(name, priority, &self.plan, move || block_on(task())).map(drop)
+    }
+
+    fn timer(&self, duration: Duration) -> BoxedLocal<()> {
+        Box::pin(Timer::after(duration))
+    }
+
+    fn connect(&self, destination: Destination) -> Connecting {
+        Box::pin(socket::connect(destination))
     }
 
     fn listen(&self, config: &Config) -> bool {

@@ -22,7 +22,7 @@ use crate::acl::Users;
 use crate::commands;
 use crate::config::Config;
 use crate::drivers::cluster::Bus;
-use crate::drivers::{aof, metrics, proxy, replication};
+use crate::drivers::{aof, metrics, proxy, replication, snapshot};
 use crate::io::fd::{self, EventFd};
 use crate::io::ports::{Listener, Ports};
 use crate::server::{Rules, Tls};
@@ -61,6 +61,7 @@ pub fn serve(
     let mut cores = Cores::start(plan, &shard_memory, ports.clone(), rules)?;
     let order = cores.order.clone();
     background::start(&order)?;
+    snapshot::start(&order).map_err(|error| format!("cannot start a thread: {error}"))?;
     replication::start(&order)?;
     bus.map(|bus| bus.start(&order)).transpose()?;
     let mut acceptor = Acceptor::start(&cores, steering)?;

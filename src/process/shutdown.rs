@@ -5,10 +5,10 @@ use std::sync::mpsc;
 
 use crate::aof::state::WriterMessage;
 use crate::config::ShutdownOptions;
-use crate::drivers::{jobs, replication};
+use crate::drivers::{blocking as jobs, replication};
 use crate::order::{Needs, Order};
 use crate::server::background::BackgroundTask;
-use crate::snapshot::saves;
+use crate::snapshot;
 
 /// How many final saves are running or waiting for the shards.
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
@@ -51,7 +51,7 @@ fn save_and_stop(order: &Order, options: ShutdownOptions) -> bool {
     // The server stops before the shards are let go, so no write is acknowledged that the file lacks.
     jobs::run(order, Needs::exclusive(server), move |job| {
         if job.server.lacks_data(job.rules)
-            || saves::save_at_once(job.keys, job.context.bookmark(job.server), job.rules, job.server)
+            || crate::commands::saving::save_at_once(job.keys, job.context.bookmark(job.server), job.rules, job.server)
         {
             job.server.stop();
         } else if options.contains(ShutdownOptions::FORCE) {
@@ -87,7 +87,7 @@ fn is_aof_whole(order: &Order) -> bool {
 /// Removes the files of saves that the exit cuts short. There is seldom one.
 pub(super) fn remove_drafts(order: &Order) {
     let config = &order.rules().config;
-    for path in [saves::temporary_path(config), saves::urgent_temporary_path(config)] {
+    for path in [snapshot::temporary_path(config), snapshot::urgent_temporary_path(config)] {
         let _ = order.server.environment.disk().remove(&path);
     }
 }

@@ -4,11 +4,11 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use crate::drivers::snapshot::loading;
-use crate::drivers::{aof, cluster, jobs, replication};
+use crate::drivers::blocking::loading;
+use crate::drivers::{aof, blocking as jobs, cluster, replication};
 use crate::order::Order;
+use crate::snapshot;
 use crate::snapshot::loader::Loaded;
-use crate::snapshot::saves;
 
 /// Connections wait this long for loading to end, so that a small file never earns anyone `-LOADING`.
 const GRACE: Duration = Duration::from_millis(100);
@@ -70,7 +70,7 @@ pub(crate) fn restore_snapshot(order: &Order) -> Result<(), String> {
 
 fn load_snapshot(order: &Order) -> Result<Option<Loaded>, String> {
     let (rules, start) = (order.rules(), Instant::now());
-    let path = saves::path(&rules.config);
+    let path = snapshot::path(&rules.config);
     let fatal = |error: &dyn std::fmt::Display| format!("Fatal error loading the DB from {}: {error}", path.display());
     let mut reader = match loading::open(&rules.config, &order.server) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),

@@ -6,27 +6,11 @@ use crate::clients::ClientAddress;
 use crate::config::ShutdownOptions;
 use crate::migrate::OutgoingKeys;
 use crate::migrate::transfer::Transfer;
-use crate::snapshot::saves::Save;
 
 /// A client that is named here is suspended, and waits for its reply.
 pub enum BackgroundTask {
-    /// Walk the shards, which have just been cut.
-    Walk,
-    WakeCores,
-    Write(Box<Save>),
-    /// Save once no other snapshot is running.
-    SaveInTurn(Option<ClientAddress>),
-    Reload(Reload, ClientAddress),
     Migrate(Box<Transfer>, Arc<OutgoingKeys>),
     Shutdown(ShutdownOptions, Option<ClientAddress>),
-}
-
-/// The options of `DEBUG RELOAD`.
-#[derive(Clone, Copy)]
-pub struct Reload {
-    pub saves: bool,
-    pub flushes: bool,
-    pub merges: bool,
 }
 
 #[derive(Clone)]

@@ -1,14 +1,28 @@
 //! What commands ask of the world outside.
 
+use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
+
+use futures_lite::future;
 
 use super::Rules;
 use crate::config::Config;
 use crate::disk::Disk;
 use crate::migrate::targets::{Endpoint, TargetSocket};
+use crate::socket::{Connecting, Destination};
 
-/// The runtime answers, or a simulation does.
+/// Makes the future of a background task, on the thread that is to run it.
+pub type Task = Box<dyn FnOnce() -> future::BoxedLocal<()> + Send>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    Normal,
+    /// It gives way to a shard on the same core.
+    Low,
+}
+
+/// The host answers, or a simulation does. The defaults are those of a host that has no such thing.
 pub trait Environment: Send + Sync {
     /// The host's clock, in Unix microseconds.
     fn unix_micros(&self) -> u64;
@@ -48,6 +62,21 @@ pub trait Environment: Send + Sync {
     }
 
     fn disk(&self) -> &'static dyn Disk;
+
+    /// Starts a background task.
+    fn spawn(&self, _name: &'static str, _priority: Priority, _task: Task) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// For a task: ends after `duration`.
+    fn timer(&self, _duration: Duration) -> future::BoxedLocal<()> {
+        Box::pin(future::pending())
+    }
+
+    /// For a task: connects to another server.
+    fn connect(&self, _destination: Destination) -> Connecting {
+        Box::pin(future::ready(Err(io::ErrorKind::Unsupported.into())))
+    }
 
     /// Listens where the settings say from now on, and says whether it could. If not, nothing has changed.
     fn listen(&self, _config: &Config) -> bool {

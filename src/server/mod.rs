@@ -9,9 +9,10 @@ mod tls;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{OnceLock, mpsc};
 
+use event_listener::Event;
 use parking_lot::Mutex;
 
-pub use environment::{Environment, Process};
+pub use environment::{Environment, Priority, Process, Task};
 pub use pause::{Pause, PauseScope};
 pub use rules::{LinkedSlots, Rules};
 pub use tls::Tls;
@@ -25,8 +26,7 @@ use crate::migrate::targets::Targets;
 use crate::replication::Replication;
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
-use crate::snapshot::saves::Saves;
-use crate::snapshot::turns::Snapshots;
+use crate::snapshot::{Saves, Snapshots};
 use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy};
 use background::{BackgroundTask, BackgroundWorker};
 
@@ -63,6 +63,7 @@ pub struct Server {
     /// A script has run past its time limit. Requests that could only wait for it are refused.
     busy: AtomicBool,
     stopping: AtomicBool,
+    stop: Event,
 }
 
 impl Server {
@@ -73,7 +74,7 @@ impl Server {
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
-            snapshots: Snapshots::new(background.clone()),
+            snapshots: Snapshots::default(),
             saves: Saves::new(started_ms),
             loading: LoadProgress::default(),
             targets: Targets::default(),
@@ -91,6 +92,7 @@ impl Server {
             slowlog: Mutex::default(),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
+            stop: Event::new(),
             plan,
             environment,
             mailboxes,
@@ -131,10 +133,19 @@ impl Server {
         self.requests.lock().take()
     }
 
-    /// Has every core leave its loop.
+    /// Has every core leave its loop, and every task end.
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
+        self.stop.notify(usize::MAX);
         self.mailboxes.wake_all();
+    }
+
+    /// Ends once the server is stopping.
+    pub async fn stopped(&self) {
+        let stop = self.stop.listen();
+        if !self.is_stopping() {
+            stop.await;
+        }
     }
 
     #[inline]

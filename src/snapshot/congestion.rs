@@ -57,8 +57,8 @@ impl Throttle {
         }
     }
 
-    pub fn blame(&mut self, client: u64, bytes: usize, load: HeldBytes) {
-        if load.charged_bytes > self.room_bytes / 2 {
+    pub fn blame(&mut self, client: u64, bytes: usize, held: HeldBytes) {
+        if held.charged_bytes > self.room_bytes / 2 {
             *self.recent_charges.entry(client).or_default() += bytes;
         } else if !self.recent_charges.is_empty() {
             self.recent_charges = HashMap::new();
@@ -70,11 +70,11 @@ impl Throttle {
     }
 
     /// Brings the congestion up to date, and says whether it has changed.
-    pub fn review(&mut self, load: HeldBytes) -> bool {
+    pub fn review(&mut self, held: HeldBytes) -> bool {
         let record_room = if self.has_many_records { RECORD_BYTES / 2 } else { RECORD_BYTES };
-        self.has_many_records = load.record_bytes > record_room + load.allowance_bytes;
+        self.has_many_records = held.record_bytes > record_room + held.allowance_bytes;
         let congestion =
-            if self.has_many_records { Congestion::AllWriters } else { self.of_shares(load.charged_bytes) };
+            if self.has_many_records { Congestion::AllWriters } else { self.of_shares(held.charged_bytes) };
         std::mem::replace(&mut self.congestion, congestion) != congestion
     }
 

@@ -145,6 +145,10 @@ impl Distributor {
             .collect()
     }
 
+    pub fn is_finished(&self) -> bool {
+        self.framer.is_finished()
+    }
+
     /// What has been read so far.
     pub fn loaded(&mut self) -> &mut Loaded {
         &mut self.shard_batches.loaded

@@ -1,20 +1,17 @@
 //! Snapshots, one at a time: whose turn it is, and the cut that a turn allows.
 
 use std::collections::VecDeque;
-use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use async_channel::{Receiver, Sender};
+use parking_lot::Mutex;
 
-pub use super::congestion::Congestion;
-pub use super::queue::Cancel;
-use super::queue::{Bounds, CANCEL_POLL, QueueObserver, SnapshotQueue};
-use super::writer::{Aux, Outline};
+use super::queue::{Bounds, SnapshotQueue};
+use super::{Cancel, Congestion, Outline, Request, Snapshot, delay_per_key, sender};
+use crate::config::Config;
 use crate::keyspace::Keys;
-use crate::server::Rules;
-use crate::server::background::{BackgroundTask, BackgroundWorker};
+use crate::script_store::Libraries;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -34,23 +31,24 @@ pub struct SnapshotProgress {
     pub peak_queued_bytes: usize,
 }
 
-pub struct Snapshots(Arc<Shared>);
+pub struct Snapshots {
+    shared: Arc<Shared>,
+    requests: Receiver<Request>,
+}
 
 struct Shared {
     congestion: Mutex<Congestion>,
     /// Counts its changes.
     congestion_epoch: AtomicU64,
-    line: Mutex<WaitingTurns>,
-    freed: Condvar,
-    background: BackgroundWorker,
+    turns: Mutex<Turns>,
+    requests: Sender<Request>,
 }
 
 #[derive(Default)]
-struct WaitingTurns {
+struct Turns {
     holder: Option<Holder>,
-    /// The numbers of those who wait.
-    waiting: VecDeque<u64>,
-    last_number: u64,
+    /// Those who wait, each with the way to hand it its turn.
+    waiting: VecDeque<(Purpose, Sender<Turn>)>,
 }
 
 struct Holder {
@@ -60,164 +58,207 @@ struct Holder {
     total_keys: u64,
 }
 
-/// The right to take the next snapshot.
-pub struct Turn(Option<TurnGuard>);
-
-/// A turn that someone must hand on.
-struct TurnGuard {
+/// The right to take the next snapshot. When it is dropped, it passes to whoever has waited longest.
+pub struct Turn {
     shared: Arc<Shared>,
     purpose: Purpose,
     cancel: Cancel,
 }
 
-/// The keys as they were at one point in the order. Dropping it calls off whatever has not been written.
-pub struct Snapshot {
-    outline: Outline,
-    queue: Arc<SnapshotQueue>,
-    delay_per_key: Duration,
+impl Default for Snapshots {
+    fn default() -> Snapshots {
+        let (sender, requests) = async_channel::unbounded();
+        let shared = Shared {
+            congestion: Mutex::default(),
+            congestion_epoch: AtomicU64::new(0),
+            turns: Mutex::default(),
+            requests: sender,
+        };
+        Snapshots { shared: Arc::new(shared), requests }
+    }
 }
 
 impl Snapshots {
-    pub fn new(background: BackgroundWorker) -> Snapshots {
-        let (congestion, congestion_epoch, line, freed) = Default::default();
-        Snapshots(Arc::new(Shared { congestion, congestion_epoch, line, freed, background }))
+    pub fn ask(&self, request: Request) {
+        self.shared.ask(request);
     }
 
-    /// A turn, or else what the one that is running is for. It may pass those who wait.
-    pub fn try_turn(&self, purpose: Purpose, cancel: Cancel) -> Result<Turn, Purpose> {
-        let mut line = self.0.line.lock();
-        match &line.holder {
+    /// For the driver.
+    pub fn requests(&self) -> &Receiver<Request> {
+        &self.requests
+    }
+
+    /// A turn, or else what the one that is running is for.
+    pub fn try_turn(&self, purpose: Purpose) -> Result<Turn, Purpose> {
+        let mut turns = self.shared.turns.lock();
+        match &turns.holder {
             Some(holder) => Err(holder.purpose),
-            None => Ok(self.grant(&mut line, purpose, cancel)),
+            None => Ok(self.shared.grant(&mut turns, purpose)),
         }
     }
 
-    /// Blocks until those who asked earlier are done, or until it is cancelled.
-    pub fn wait_for_turn(&self, purpose: Purpose, cancel: Cancel) -> Option<Turn> {
-        let mut line = self.0.line.lock();
-        line.last_number += 1;
-        let number = line.last_number;
-        line.waiting.push_back(number);
-        while !cancel.is_cancelled() && (line.holder.is_some() || line.waiting[0] != number) {
-            self.0.freed.wait_for(&mut line, CANCEL_POLL);
+    /// A turn, once those who asked earlier are done.
+    pub async fn turn(&self, purpose: Purpose) -> Turn {
+        let (sender, turn) = async_channel::bounded(1);
+        {
+            let mut turns = self.shared.turns.lock();
+            if turns.holder.is_none() {
+                return self.shared.grant(&mut turns, purpose);
+            }
+            turns.waiting.push_back((purpose, sender));
         }
-        line.waiting.retain(|&other| other != number);
-        (!cancel.is_cancelled()).then(|| self.grant(&mut line, purpose, cancel))
-    }
-
-    fn grant(&self, line: &mut WaitingTurns, purpose: Purpose, cancel: Cancel) -> Turn {
-        line.holder = Some(Holder { purpose, cancel: cancel.clone(), queue: Weak::new(), total_keys: 0 });
-        Turn(Some(TurnGuard { shared: self.0.clone(), purpose, cancel }))
+        turn.recv().await.expect("each who waits is handed a turn")
     }
 
     pub fn running(&self) -> Option<Purpose> {
-        self.0.line.lock().holder.as_ref().map(|holder| holder.purpose)
+        self.shared.turns.lock().holder.as_ref().map(|holder| holder.purpose)
     }
 
-    /// Calls off the running snapshot if it is for the snapshot file, and says whether it was.
+    /// Calls off the running snapshot if it is for the RDB file, and says whether it was.
     pub fn cancel_save(&self) -> bool {
-        let line = self.0.line.lock();
-        let saver =
-            line.holder.as_ref().filter(|holder| matches!(holder.purpose, Purpose::Save | Purpose::AwaitedSave));
-        saver.inspect(|holder| holder.cancel.cancel()).is_some()
+        match &self.shared.turns.lock().holder {
+            Some(Holder { purpose: Purpose::Save | Purpose::AwaitedSave, cancel, .. }) => {
+                cancel.cancel();
+                true
+            }
+            _ => false,
+        }
     }
 
     pub fn progress(&self) -> SnapshotProgress {
-        let line = self.0.line.lock();
-        let running = line.holder.as_ref().and_then(|holder| Some((holder.queue.upgrade()?, holder.total_keys)));
-        drop(line);
-        running.map_or_else(SnapshotProgress::default, |(queue, total_keys)| SnapshotProgress {
+        let Some((queue, total_keys)) = self.running_queue() else { return SnapshotProgress::default() };
+        SnapshotProgress {
             total_keys,
             written_keys: queue.written_keys(),
             queued_bytes: queue.held_bytes(),
             peak_queued_bytes: queue.peak_bytes(),
-        })
+        }
+    }
+
+    /// The queue of the running snapshot, and how many keys it is to get.
+    fn running_queue(&self) -> Option<(Arc<SnapshotQueue>, u64)> {
+        let turns = self.shared.turns.lock();
+        let holder = turns.holder.as_ref()?;
+        Some((holder.queue.upgrade()?, holder.total_keys))
     }
 
     /// Whose writes should wait, because old values are outrunning the disk.
     pub fn congestion(&self) -> Congestion {
-        *self.0.congestion.lock()
+        *self.shared.congestion.lock()
     }
 
     /// Changes whenever that does.
     #[inline]
     pub fn congestion_epoch(&self) -> u64 {
-        self.0.congestion_epoch.load(Ordering::Acquire)
+        self.shared.congestion_epoch.load(Ordering::Acquire)
     }
 
     /// See [`Congestion::HeavyWriters`].
     pub fn is_heavy_writer(&self, client: u64) -> bool {
-        let queue = self.0.line.lock().holder.as_ref().and_then(|holder| holder.queue.upgrade());
-        queue.is_some_and(|queue| queue.is_heavy_writer(client))
+        self.running_queue().is_some_and(|(queue, _)| queue.is_heavy_writer(client))
+    }
+}
+
+impl Drop for Snapshots {
+    /// A request that nobody has taken may hold a turn, and so the channel that it is in.
+    fn drop(&mut self) {
+        self.requests.close();
+        while self.requests.try_recv().is_ok() {}
+    }
+}
+
+impl Shared {
+    fn ask(&self, request: Request) {
+        // It fails only once the server has gone.
+        let _ = self.requests.try_send(request);
+    }
+
+    fn grant(self: &Arc<Shared>, turns: &mut Turns, purpose: Purpose) -> Turn {
+        let cancel = Cancel::default();
+        turns.holder = Some(Holder { purpose, cancel: cancel.clone(), queue: Weak::new(), total_keys: 0 });
+        Turn { shared: self.clone(), purpose, cancel }
     }
 }
 
 impl Turn {
+    /// What calls off the snapshot of this turn, before its cut or after.
+    pub fn cancel_handle(&self) -> Cancel {
+        self.cancel.clone()
+    }
+
     /// Cuts every shard at this point in the order. `keys` holds them all.
-    pub fn cut(mut self, keys: &mut Keys, rules: &Rules) -> Snapshot {
+    pub fn cut(self, keys: &mut Keys, config: &Config, libraries: &Libraries) -> Snapshot {
         assert_eq!(keys.shards().count(), keys.shard_count(), "a cut takes every shard");
-        let lease = self.0.take().expect("a turn is used once");
-        let (shared, outline) = (lease.shared.clone(), outline(keys, rules));
+        let shared = self.shared.clone();
+        let outline = Outline::of(keys, config, libraries);
         let bounds = Bounds {
-            holds_writes: lease.purpose != Purpose::Replica,
-            memory_limit_bytes: rules.config.memory_limit_bytes(),
-            fatal_bytes: rules.config.directives.memory.group.map(|group| group.full_bytes),
+            holds_writes: self.purpose != Purpose::Replica,
+            memory_limit_bytes: config.memory_limit_bytes(),
+            fatal_bytes: config.directives.memory.group.map(|group| group.full_bytes),
         };
-        let queue = SnapshotQueue::new(bounds, lease.cancel.clone(), Box::new(lease));
-        keys.shards_mut().for_each(|shard| shard.cut(queue.sender(&outline)));
-        if let Some(holder) = &mut shared.line.lock().holder {
-            (holder.queue, holder.total_keys) = (Arc::downgrade(&queue), outline.keys());
+        let queue = SnapshotQueue::new(bounds, self);
+        for shard in keys.shards_mut() {
+            shard.cut(sender::open(&queue, outline.style));
         }
-        shared.background.ask(BackgroundTask::Walk);
-        Snapshot { outline, queue, delay_per_key: delay_per_key(rules.config.rdb_key_save_delay_us) }
+        if let Some(holder) = &mut shared.turns.lock().holder {
+            holder.queue = Arc::downgrade(&queue);
+            holder.total_keys = outline.keys();
+        }
+        shared.ask(Request::Walk);
+        Snapshot::new(outline, queue, delay_per_key(config.rdb_key_save_delay_us))
+    }
+
+    pub(super) fn set_congestion(&self, congestion: Congestion) {
+        let before = std::mem::replace(&mut *self.shared.congestion.lock(), congestion);
+        self.shared.congestion_epoch.fetch_add(1, Ordering::Release);
+        if congestion < before {
+            self.shared.ask(Request::WakeCores);
+        }
+    }
+
+    pub(super) fn driver(&self) -> Sender<Request> {
+        self.shared.requests.clone()
     }
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        self.0.iter().for_each(TurnGuard::release);
+        let mut turns = self.shared.turns.lock();
+        turns.holder = None;
+        turns.waiting.retain(|(_, sender)| !sender.is_closed());
+        let Some((purpose, sender)) = turns.waiting.pop_front() else { return };
+        let turn = self.shared.grant(&mut turns, purpose);
+        drop(turns);
+        // If that one has just given up, the turn is dropped and passes on again.
+        let _ = sender.try_send(turn);
     }
 }
 
-impl QueueObserver for TurnGuard {
-    fn set_congestion(&self, congestion: Congestion) {
-        let before = std::mem::replace(&mut *self.shared.congestion.lock(), congestion);
-        self.shared.congestion_epoch.fetch_add(1, Ordering::Release);
-        if congestion < before {
-            self.shared.background.ask(BackgroundTask::WakeCores);
-        }
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+    use std::task::{Context, Poll, Waker};
+
+    use super::*;
+
+    #[test]
+    fn turns_pass_in_the_order_of_asking_and_over_those_who_gave_up() {
+        let snapshots = Snapshots::default();
+        let context = &mut Context::from_waker(Waker::noop());
+        let first = snapshots.try_turn(Purpose::Save).unwrap();
+        let mut impatient = Box::pin(snapshots.turn(Purpose::AwaitedSave));
+        let mut second = pin!(snapshots.turn(Purpose::Replica));
+        let mut third = pin!(snapshots.turn(Purpose::Rewrite));
+        assert!(impatient.as_mut().poll(context).is_pending());
+        assert!(second.as_mut().poll(context).is_pending() && third.as_mut().poll(context).is_pending());
+        drop(impatient);
+
+        drop(first);
+        assert_eq!(snapshots.try_turn(Purpose::Save).err(), Some(Purpose::Replica));
+        assert!(third.as_mut().poll(context).is_pending());
+        assert!(matches!(second.poll(context), Poll::Ready(_)));
+        assert_eq!(snapshots.running(), Some(Purpose::Rewrite));
+        assert!(third.poll(context).is_ready());
+        assert_eq!(snapshots.running(), None);
     }
-
-    fn release(&self) {
-        self.shared.line.lock().holder = None;
-        self.shared.freed.notify_all();
-    }
-}
-
-impl Snapshot {
-    /// Writes the RDB file, once, and returns its length. It blocks until the shards have handed over every key.
-    pub fn write_to(&mut self, aux: Aux, out: &mut dyn io::Write) -> io::Result<u64> {
-        self.queue.write((&self.outline, aux), self.delay_per_key, out)
-    }
-
-    /// The most memory that it alone has kept alive.
-    pub fn peak_queued_bytes(&self) -> usize {
-        self.queue.peak_bytes()
-    }
-}
-
-impl Drop for Snapshot {
-    fn drop(&mut self) {
-        self.queue.close();
-    }
-}
-
-pub(crate) fn outline(keys: &Keys, rules: &Rules) -> Outline {
-    Outline::of(keys, &rules.config, rules.libraries.iter().map(|library| library.source.clone()).collect())
-}
-
-/// Reads a setting that slows down saving or loading, for tests. A negative one is a fraction of a microsecond.
-pub fn delay_per_key(setting_us: i32) -> Duration {
-    let (microsecond, size) = (Duration::from_micros(1), setting_us.unsigned_abs());
-    if setting_us < 0 { microsecond / size } else { microsecond * size }
 }

@@ -2,7 +2,7 @@
 
 use super::Page;
 use crate::commands::{Call, aof};
-use crate::snapshot::turns::Purpose;
+use crate::snapshot::Purpose;
 
 pub(super) fn persistence(page: &mut Page, call: &Call) {
     page.field("loading", u8::from(call.rules.is_loading));

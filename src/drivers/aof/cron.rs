@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::{AofFiles, reason, sync_policy};
 use crate::aof::state::{Aof, Status, WriterMessage};
 use crate::config::{AppendFsync, Config};
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::order::{Needs, Order};
 use crate::stats::latency::Cause;
 

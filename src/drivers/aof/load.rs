@@ -13,13 +13,12 @@ use crate::clients::ClientAddress;
 use crate::commands;
 use crate::config::Config;
 use crate::disk::{Disk, Draft};
-use crate::drivers::jobs;
-use crate::drivers::snapshot::loading;
+use crate::drivers::blocking as jobs;
+use crate::drivers::blocking::loading;
 use crate::keyspace::Destinations;
 use crate::order::{Needs, Order};
 use crate::process::startup;
-use crate::snapshot::queue::Cancel;
-use crate::snapshot::turns::Purpose;
+use crate::snapshot::Purpose;
 
 const SKIPPING: &str = "'aof-skip-failed-writes yes' loads the rest without such writes";
 
@@ -35,8 +34,10 @@ pub fn restore(order: &Order, files: &AofFiles) -> Result<(), String> {
         tracing::info!("DB loaded from append only file: {:.3} seconds", start.elapsed().as_secs_f64());
     } else {
         startup::restore_snapshot(order)?;
-        let turn = server.snapshots.wait_for_turn(Purpose::Rewrite, Cancel::default()).ok_or(STOPPED)?;
-        let cut = jobs::run(order, Needs::everything(server), |job| turn.cut(job.keys, job.rules));
+        let turn = Some(crate::io::task::block_on(server.snapshots.turn(Purpose::Rewrite))).ok_or(STOPPED)?;
+        let cut = jobs::run(order, Needs::everything(server), |job| {
+            turn.cut(job.keys, &job.rules.config, &job.rules.libraries)
+        });
         let base = rewrite::write_base(server, config, &mut cut.ok_or(STOPPED)?, &folder).map_err(cannot_open)?;
         folder.adopt(base, config.aof_use_rdb_preamble, Since::Nothing).map_err(cannot_open)?;
         tracing::info!("Creating AOF base file on server start");
@@ -72,7 +73,7 @@ pub(super) fn start_reload(order: &Arc<Order>, files: &AofFiles, client: ClientA
 }
 
 fn reload(order: &Order, files: &AofFiles) -> Result<(), String> {
-    let _no_rewrite = order.server.snapshots.wait_for_turn(Purpose::Rewrite, Cancel::default()).ok_or(STOPPED)?;
+    let _no_rewrite = Some(crate::io::task::block_on(order.server.snapshots.turn(Purpose::Rewrite))).ok_or(STOPPED)?;
     loading::empty(order);
     let mut folder = load(order, &order.rules().config)?;
     // Loading may have cut the increment short.

@@ -23,7 +23,7 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::aof::state::WriterMessage;
 use crate::aof::{Folder, Tail};
 use crate::config::{AppendFsync, Config};

@@ -11,7 +11,7 @@ use super::STOPPED;
 use crate::aof::{self, Failure, Scan, ScanError};
 use crate::commands::aof::check_database;
 use crate::drivers::applier::Applier;
-use crate::drivers::snapshot::loading;
+use crate::drivers::blocking::loading;
 use crate::order::Order;
 use crate::resp::Args;
 

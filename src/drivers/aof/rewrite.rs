@@ -11,10 +11,10 @@ use crate::aof::{self, Folder, Since, Transcript};
 use crate::clients::ClientAddress;
 use crate::config::Config;
 use crate::disk::Draft;
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::order::Order;
 use crate::server::Server;
-use crate::snapshot::turns::Snapshot;
+use crate::snapshot::Snapshot;
 
 /// What the writer has opened at a cut, for the log to go on in.
 #[derive(Clone, Copy)]
@@ -87,13 +87,13 @@ pub(super) fn write_base<'a>(
     let mut base = folder.draft_base()?;
     base.is_incremental = config.aof_rewrite_incremental_fsync;
     if config.aof_use_rdb_preamble {
-        snapshot.write_to(&[("aof-base", b"1")], &mut base)?;
+        jobs::write_to(server, snapshot, &[("aof-base", b"1")], &mut base)?;
     } else {
         if config.aof_timestamp_enabled {
             base.write_all(aof::timestamp(server.environment.unix_secs()).as_bytes())?;
         }
         let mut transcript = Transcript::new(BufWriter::with_capacity(256 << 10, &mut base));
-        snapshot.write_to(&[], &mut transcript)?;
+        jobs::write_to(server, snapshot, &[], &mut transcript)?;
         transcript.flush()?;
     }
     base.sync()?;

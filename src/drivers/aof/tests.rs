@@ -11,11 +11,10 @@ use crate::commands::COMMANDS;
 use crate::config::{AppendFsync, Config};
 use crate::connection::{ConnectionId, Core, Directive};
 use crate::disk::{Disk, Fragile};
-use crate::drivers::snapshot::loading;
+use crate::drivers::blocking::loading;
 use crate::keyspace::Shard;
 use crate::memory::Placement;
 use crate::order::Order;
-use crate::process::background;
 use crate::server::{Environment, Process, Rules, Server};
 
 const SHARDS: usize = 2;
@@ -46,6 +45,10 @@ impl Environment for Host {
         Process::default()
     }
 
+    fn spawn(&self, _: &'static str, _: crate::server::Priority, task: crate::server::Task) -> std::io::Result<()> {
+        thread::Builder::new().spawn(move || crate::io::task::block_on(task())).map(drop)
+    }
+
     fn disk(&self) -> &'static dyn Disk {
         self.0
     }
@@ -73,7 +76,7 @@ impl Rig {
         let order = Order::new(server, Rules { is_loading: true, ..Rules::new(config, Users::default()) }, shards);
         let mut cores: Vec<_> = (0..SHARDS).map(|index| Core::new(order.clone(), index, NOW_MS)).collect();
         let slot = Some(cores[0].connections.open(1, Endpoints { is_local: true, ..Endpoints::default() }));
-        background::start(&order).unwrap();
+        crate::drivers::snapshot::start(&order).unwrap();
         Rig { threads: Threads::start(&order).unwrap(), order, cores, now_ms: NOW_MS, slot, heard: Vec::new() }
     }
 

@@ -9,7 +9,7 @@ use super::{AofFiles, Increments, cron, load, open_folder, reason, sync_policy};
 use crate::aof::state::{RewriteCut, WriterMessage};
 use crate::aof::{self, Folder};
 use crate::config::{AppendFsync, Config};
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::keyspace::Destinations;
 use crate::order::{Needs, Order, Unwritten};
 use crate::stats::latency::Cause;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::cluster::membership::{self, Membership};
 use crate::cluster::{Address, Cluster, Senses, SlotSet};
 use crate::config::Config;

@@ -13,7 +13,7 @@ use std::os::fd::AsRawFd;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::io::fd::{self, EventFd};
 use crate::order::Order;
 use crate::replication::Phase;

@@ -15,7 +15,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Poll, Token, Waker};
 use parking_lot::Mutex;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::migrate::OutgoingKeys;
 use crate::migrate::transfer::{CHECK_PERIOD, Transfer, TransferOutcome};
 use crate::order::{Order, end_migration};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{NEWLINE_PERIOD, change_role, follower, unfit_file};
 use crate::config::Config;
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::order::Order;
 use crate::replication::{ReplicationState, RoleChange, Stage};
 use crate::server::Rules;

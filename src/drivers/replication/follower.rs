@@ -11,7 +11,7 @@ use crate::aof::{Failure, Framer};
 use crate::commands::{self, Flag};
 use crate::config::{Master, PropagationError};
 use crate::drivers::applier::Applier;
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::order::Order;
 use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Phase, Step, StreamId};
 use crate::resp::Args;

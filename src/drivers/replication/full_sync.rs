@@ -13,13 +13,12 @@ use super::NEWLINE_PERIOD;
 use crate::clients::Client;
 use crate::config::Config;
 use crate::disk::Draft;
-use crate::drivers::jobs;
+use crate::drivers::blocking as jobs;
 use crate::order::{JobContext, Needs, Order};
 use crate::rdb::{Checksum, Output, Version};
 use crate::replication::{Bookmark, Replica, ReplicationState, Stage, StreamId};
 use crate::server::{Rules, Server};
-use crate::snapshot::queue::Cancel;
-use crate::snapshot::turns::{Purpose, Snapshot, Turn};
+use crate::snapshot::{Purpose, Snapshot, Turn};
 
 const CHUNKS_IN_FLIGHT: usize = 8;
 const CHUNK_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=64 << 10;
@@ -55,7 +54,7 @@ pub(super) fn run(order: &Arc<Order>) {
             continue;
         };
         drop(replication);
-        let Some(turn) = server.snapshots.wait_for_turn(Purpose::Replica, Cancel::default()) else { continue };
+        let Some(turn) = Some(crate::io::task::block_on(server.snapshots.turn(Purpose::Replica))) else { continue };
         let Some(mut cut) = jobs::run(order, Needs::exclusive(server), move |job| SyncSnapshot::make(job, turn, form))
         else {
             return;
@@ -108,17 +107,17 @@ impl SyncSnapshot {
             }
         }
         let contents = match form.has_keys {
-            true => Contents::Everything(turn.cut(job.keys, job.rules)),
+            true => Contents::Everything(turn.cut(job.keys, &job.rules.config, &job.rules.libraries)),
             false => Contents::Ready(file_without_keys(job.rules, form.has_functions)),
         };
         SyncSnapshot { contents, bookmark: replication.bookmark(), clients }
     }
 
-    fn write_to(self, out: &mut dyn Write) -> io::Result<u64> {
+    fn write_to(self, server: &Server, out: &mut dyn Write) -> io::Result<u64> {
         let fields = self.bookmark.map(Bookmark::fields);
         let aux: Vec<_> = fields.iter().flatten().map(|(name, value)| (*name, &value[..])).collect();
         match self.contents {
-            Contents::Everything(mut snapshot) => snapshot.write_to(&aux, out),
+            Contents::Everything(mut snapshot) => jobs::write_to(server, &mut snapshot, &aux, out),
             Contents::Ready(file) => out.write_all(&file).map(|()| file.len() as u64),
         }
     }
@@ -135,7 +134,7 @@ fn file_without_keys(rules: &Rules, has_functions: bool) -> Vec<u8> {
 fn send_marked(cut: SyncSnapshot, group: &mut FullSyncGroup) -> io::Result<()> {
     let mark = StreamId::random().to_string();
     group.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
-    cut.write_to(group)?;
+    cut.write_to(&group.order.server, group)?;
     // A replica may acknowledge the moment that it has the mark.
     group.expect_acknowledgements();
     group.write_all(mark.as_bytes())
@@ -145,7 +144,7 @@ fn send_sized(cut: SyncSnapshot, group: &mut FullSyncGroup) -> io::Result<()> {
     let (order, name) = (group.order, format!("temp-replicas.{}.rdb", std::process::id()));
     let (disk, path) = (order.server.environment.disk(), order.rules().config.dir.join(name));
     let mut draft = Draft::create(disk, path.clone())?;
-    let bytes = cut.write_to(&mut KeepAliveWriter { file: &mut draft, group, spoke: Instant::now() })?;
+    let bytes = cut.write_to(&order.server, &mut KeepAliveWriter { file: &mut draft, group, spoke: Instant::now() })?;
     draft.flush()?;
     group.write_all(format!("${bytes}\r\n").as_bytes())?;
     let mut file = io::BufReader::with_capacity(group.chunk_bytes, disk.open(&path)?);

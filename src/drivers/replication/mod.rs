@@ -15,7 +15,7 @@ pub(crate) use shutdown_wait::after_replicas;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::jobs;
+use super::blocking as jobs;
 use crate::order::{Needs, Order};
 use crate::replication::{Bookmark, Point, RoleChange, StreamId};
 use crate::resp::integer;

@@ -11,7 +11,7 @@ use crate::aof::Failure;
 use crate::config::Config;
 use crate::disk::{Disk, Draft};
 use crate::order::Order;
-use crate::snapshot::saves;
+use crate::snapshot;
 
 const MAX_BYTES: u64 = 4096;
 
@@ -19,7 +19,7 @@ const MAX_BYTES: u64 = 4096;
 static PLACE: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn path(config: &Config) -> PathBuf {
-    saves::path(config).with_added_extension("unfit")
+    snapshot::path(config).with_added_extension("unfit")
 }
 
 /// At the start, takes up what an earlier run has left.

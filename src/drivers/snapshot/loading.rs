@@ -1,48 +1,51 @@
-//! Loading a snapshot into the shards. Each function here blocks its thread.
+//! Loading a snapshot into the shards. One task finds where each record ends, and each shard builds its own keys.
 
+use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader};
-use std::sync::{Arc, mpsc};
-use std::thread;
+use std::sync::Arc;
+use std::time::Duration;
 
+use futures_lite::io::{AssertAsync, AsyncBufRead, AsyncBufReadExt};
+
+use crate::commands::saving::save_at_once;
 use crate::config::Config;
-pub use crate::drivers::aof::find_failed_write;
-use crate::drivers::jobs;
+use crate::drivers::{jobs, task};
 use crate::keyspace::{Expiry, ShardSet};
 use crate::order::{JobContext, Needs, Order};
 use crate::rdb::Limits;
 use crate::resp::integer;
 use crate::script::library;
 use crate::server::Server;
-use crate::server::background::Reload;
 use crate::snapshot::load_progress::LoadCounters;
-use crate::snapshot::loader::Distributor;
-pub use crate::snapshot::loader::{LoadError, Loaded};
-use crate::snapshot::saves;
-use crate::snapshot::turns::delay_per_key;
+use crate::snapshot::loader::{Distributor, LoadError, Loaded, ShardBatch};
+use crate::snapshot::{self, Reload, delay_per_key};
 
 const READ_BYTES: usize = 256 << 10;
-/// How far the reading thread may run ahead of each shard.
+/// How far the reading task may run ahead of each shard.
 const BATCHES_PER_SHARD: usize = 16;
+/// How long a lifted `key-load-delay` may go unnoticed, unless one key takes longer.
+const DELAY_STEP: Duration = Duration::from_millis(10);
 
 /// From here on, commands that need the data are refused.
-pub fn begin(order: &Order, total_bytes: u64) {
+pub async fn begin(order: &Order, total_bytes: u64) {
     let started_ms = order.server.environment.unix_ms();
     *order.server.loading.figures() = LoadCounters { started_ms, total_bytes, ..LoadCounters::default() };
-    jobs::run(order, Needs::exclusive(&order.server), |job| job.amend().is_loading = true);
+    jobs::run(order, Needs::exclusive(&order.server), |job| job.amend().is_loading = true).await;
 }
 
 /// From here on the data is served, and counts as saved.
-pub fn end(order: &Order) {
+pub async fn end(order: &Order) {
     jobs::run(order, Needs::exclusive(&order.server), |job| {
-        job.server.saves.history().saved_changes = saves::changes(job.keys);
+        job.server.saves.history().saved_changes = snapshot::changes(job.keys);
         job.amend().is_loading = false;
-    });
-    jobs::settle(order);
+    })
+    .await;
+    jobs::settle(order).await;
 }
 
 /// Deletes every key and function, and calls off a save.
-pub fn empty(order: &Order) {
-    jobs::run(order, Needs::exclusive(&order.server), flush);
+pub async fn empty(order: &Order) {
+    jobs::run(order, Needs::exclusive(&order.server), flush).await;
 }
 
 fn flush(job: &mut JobContext) {
@@ -51,57 +54,89 @@ fn flush(job: &mut JobContext) {
     job.amend().libraries = Arc::default();
 }
 
-/// The snapshot file, to be read.
-pub fn open(config: &Config, server: &Server) -> io::Result<impl BufRead + use<>> {
-    Ok(BufReader::with_capacity(READ_BYTES, server.environment.disk().open(&saves::path(config))?))
+/// The RDB file, to be read.
+pub fn open(config: &Config, server: &Server) -> io::Result<impl BufRead + Unpin + use<>> {
+    Ok(BufReader::with_capacity(READ_BYTES, server.environment.disk().open(&snapshot::path(config))?))
+}
+
+/// A file as [`load_rdb`] takes it. Reading it blocks the task.
+pub fn buffered(file: impl io::Read + Unpin) -> impl AsyncBufRead + Unpin {
+    futures_lite::io::BufReader::with_capacity(READ_BYTES, AssertAsync::new(file))
 }
 
 /// Loads a file's keys and functions, and leaves `reader` just after its checksum. After an error, some are there.
-pub fn load_rdb(order: &Order, reader: &mut dyn BufRead, keeps_expired: bool) -> Result<Loaded, LoadError> {
-    let (rules, server) = (order.rules(), &*order.server);
+pub async fn load_rdb(
+    order: &Order,
+    reader: &mut (dyn AsyncBufRead + Unpin),
+    keeps_expired: bool,
+) -> Result<Loaded, LoadError> {
+    let server = &*order.server;
+    let rules = order.rules();
     let expired_before_ms = if keeps_expired { 0 } else { server.environment.unix_ms() };
     let mut distributor = Distributor::new(&rules.config, server.shard_count(), expired_before_ms);
-    let (sender, outcomes) = mpsc::channel();
-    let next_outcome = || jobs::receive(order, &outcomes).unwrap_or_else(|| Err(stopped()));
-    let (limits, mut in_flight, mut reported_bytes) = (Limits::from(&rules.config), 0, 0);
-    let mut deal_all = || {
-        while let Some(batches) = distributor.deal(reader)? {
+    let limits = Limits::from(&rules.config);
+    let mut insertions = VecDeque::new();
+    let mut reported_bytes = 0;
+    let distribute = async {
+        while let Some(batches) = next_batches(&mut distributor, reader).await? {
             report(distributor.loaded(), &mut reported_bytes, server);
             for batch in batches {
-                delay(order, batch.keys());
-                let (sender, needs) = (sender.clone(), Needs::shards(ShardSet::one(batch.shard)));
-                jobs::submit(order, needs, move |job| _ = sender.send(batch.insert(job.keys, &limits, false)));
-                in_flight += 1;
-                if in_flight > BATCHES_PER_SHARD * server.shard_count() {
-                    in_flight -= 1;
-                    next_outcome()?;
+                delay(order, batch.keys()).await;
+                insertions.push_back(insert(order, batch, limits));
+                if insertions.len() > BATCHES_PER_SHARD * server.shard_count() {
+                    insertions.pop_front().expect("there are some").await?;
                 }
             }
         }
         Ok(())
     };
-    let dealt = deal_all();
+    let mut outcome = distribute.await;
     // Even after an error no batch may be left on its way, or it would land in whatever is loaded next.
-    (0..in_flight)
-        .map(|_| if server.is_stopping() { Err(stopped()) } else { next_outcome() })
-        .fold(dealt, Result::and)?;
+    for insertion in insertions {
+        outcome = outcome.and(insertion.await);
+    }
+    outcome?;
     let mut loaded = std::mem::take(distributor.loaded());
     let sources = std::mem::take(&mut loaded.functions);
-    jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false)).ok_or_else(stopped)??;
+    jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false))
+        .await
+        .ok_or_else(stopped)??;
     announce(&loaded, server);
     Ok(loaded)
 }
 
+async fn next_batches(
+    distributor: &mut Distributor,
+    mut reader: &mut (dyn AsyncBufRead + Unpin),
+) -> Result<Option<Vec<ShardBatch>>, LoadError> {
+    if distributor.is_finished() {
+        return Ok(None);
+    }
+    let mut unread = AsyncBufReadExt::fill_buf(&mut reader).await.map_err(LoadError::Io)?;
+    let len = unread.len();
+    let batches = distributor.deal(&mut unread)?;
+    let taken = len - unread.len();
+    AsyncBufReadExt::consume(&mut reader, taken);
+    Ok(batches)
+}
+
+/// Starts at once, whether or not it is awaited.
+fn insert(order: &Order, batch: ShardBatch, limits: Limits) -> impl Future<Output = Result<(), LoadError>> {
+    let needs = Needs::shards(ShardSet::one(batch.shard));
+    let inserted = jobs::run(order, needs, move |job| batch.insert(job.keys, &limits, false));
+    async move { inserted.await.unwrap_or_else(|| Err(stopped())) }
+}
+
 /// Does `DEBUG RELOAD`, at one point in the order.
-pub fn reload(job: &mut JobContext, options: Reload) -> Result<(), &'static str> {
-    if options.saves && !saves::save_at_once(job.keys, job.context.bookmark(job.server), job.rules, job.server) {
+pub(super) fn reload(job: &mut JobContext, options: Reload) -> Result<(), &'static str> {
+    if options.saves && !save_at_once(job.keys, job.context.bookmark(job.server), job.rules, job.server) {
         return Err("ERR");
     }
     load_at_once(job, options).map_err(|error| {
-        tracing::warn!("Error loading {}: {error}", saves::path(&job.rules.config).display());
+        tracing::warn!("Error loading {}: {error}", snapshot::path(&job.rules.config).display());
         "ERR Error trying to load the RDB dump, check server logs."
     })?;
-    job.server.saves.history().saved_changes = saves::changes(job.keys);
+    job.server.saves.history().saved_changes = snapshot::changes(job.keys);
     tracing::info!("DB reloaded by DEBUG RELOAD");
     Ok(())
 }
@@ -112,7 +147,7 @@ fn load_at_once(job: &mut JobContext, options: Reload) -> Result<(), LoadError> 
     if options.flushes {
         flush(job);
     }
-    // Whoever follows the log is told of each key that expires, so those must go in the ordinary way.
+    // The AOF and the replicas are told of each key that expires, so those must go in the ordinary way.
     let keeps_expired = job.keys.journal.audience.log || job.keys.expiry != Expiry::Delete;
     let mut distributor =
         Distributor::new(config, job.server.shard_count(), if keeps_expired { 0 } else { job.keys.now_ms });
@@ -148,7 +183,8 @@ fn report(loaded: &Loaded, reported_bytes: &mut u64, server: &Server) {
 
 fn announce(loaded: &Loaded, server: &Server) {
     let mut figures = server.loading.figures();
-    (figures.keys, figures.expired_keys) = (loaded.keys, loaded.expired_keys);
+    figures.keys = loaded.keys;
+    figures.expired_keys = loaded.expired_keys;
     if let Some(version) = loaded.aux("redis-ver") {
         tracing::info!("Loading RDB produced by version {}", version.escape_ascii());
     }
@@ -156,7 +192,12 @@ fn announce(loaded: &Loaded, server: &Server) {
 }
 
 /// Follows `key-load-delay`, which a test may lift at any moment.
-fn delay(order: &Order, keys: usize) {
-    let delays = (0..keys).map(|_| delay_per_key(order.rules().config.key_load_delay_us));
-    delays.take_while(|delay| !delay.is_zero() && !order.server.is_stopping()).for_each(thread::sleep);
+async fn delay(order: &Order, mut keys: usize) {
+    while keys > 0 && !order.server.is_stopping() {
+        let per_key = delay_per_key(order.rules().config.key_load_delay_us);
+        let Some(keys_per_step) = DELAY_STEP.as_nanos().checked_div(per_key.as_nanos()) else { return };
+        let step_keys = (keys_per_step as usize).clamp(1, keys);
+        task::sleep(&order.server, per_key * step_keys as u32).await;
+        keys -= step_keys;
+    }
 }

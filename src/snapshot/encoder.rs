@@ -1,4 +1,4 @@
-//! Writing a whole RDB file, from its header to its checksum.
+//! Encoding a whole RDB file, from its header to its checksum.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -7,6 +7,7 @@ use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Entry, Epoch, Keys, Usage};
 use crate::memory;
 use crate::rdb::{Checksum, KeyEncoder, Metadata, Output, Version};
+use crate::script_store::Libraries;
 use crate::types::{Holder, Kind, Stored};
 
 /// How much is written at once. It is small, so that a writer never keeps a core that a shard may share.
@@ -42,14 +43,16 @@ pub struct Outline {
     has_checksum: bool,
     used_bytes: usize,
     functions: Vec<Box<[u8]>>,
-    /// For each database that has keys: how many, and how many of them have a deadline.
+    /// For each database that has keys: how many, and how many of them have a TTL.
     sizes: BTreeMap<u16, (u64, u64)>,
 }
 
 impl Outline {
-    /// `keys` holds every shard. `functions` are the sources of the libraries.
-    pub fn of(keys: &Keys, config: &Config, functions: Vec<Box<[u8]>>) -> Outline {
-        let (mut sizes, mut version) = (BTreeMap::<_, (u64, u64)>::new(), Version::PORTABLE);
+    /// `keys` holds every shard.
+    pub fn of(keys: &Keys, config: &Config, libraries: &Libraries) -> Outline {
+        let functions = libraries.iter().map(|library| library.source.clone()).collect();
+        let mut sizes = BTreeMap::<_, (u64, u64)>::new();
+        let mut version = Version::PORTABLE;
         let databases = keys.shards().flat_map(|shard| shard.databases().iter().enumerate());
         for (db, database) in databases.filter(|(_, database)| database.keys() > 0) {
             let (keys, deadlines) = sizes.entry(db as u16).or_default();
@@ -71,20 +74,22 @@ impl Outline {
     }
 }
 
-/// One file on its way out.
-pub(super) struct Writer<'a> {
-    sink: &'a mut dyn io::Write,
+/// Takes keys, and gives the file in chunks. A big value is encoded only as its chunks are taken, so it takes no memory.
+pub(super) struct FileEncoder {
+    /// What is not yet in a chunk.
     out: Output,
+    chunk: Vec<u8>,
+    big_value: Option<KeyEncoder>,
     compresses: bool,
     checksum: Option<Checksum>,
     db: Option<u16>,
     /// The sizes of the databases that have not yet been selected.
     sizes: BTreeMap<u16, (u64, u64)>,
-    written_bytes: u64,
+    has_ended: bool,
 }
 
-impl<'a> Writer<'a> {
-    pub fn begin(outline: &Outline, aux: Aux, sink: &'a mut dyn io::Write) -> Writer<'a> {
+impl FileEncoder {
+    pub fn begin(outline: &Outline, aux: Aux) -> FileEncoder {
         let Style { compresses, now_ms, .. } = outline.style;
         let mut out = Output::new(compresses);
         out.bytes.extend(outline.version.header());
@@ -92,74 +97,109 @@ impl<'a> Writer<'a> {
         out.aux("redis-bits", b"64");
         out.aux("ctime", (now_ms / 1000).to_string().as_bytes());
         out.aux("used-mem", outline.used_bytes.to_string().as_bytes());
-        aux.iter().for_each(|(name, value)| out.aux(name, value));
-        outline.functions.iter().for_each(|source| out.function(source));
-        let (checksum, sizes) = (outline.has_checksum.then(Checksum::default), outline.sizes.clone());
-        Writer { sink, out, compresses, checksum, db: None, sizes, written_bytes: 0 }
+        for (name, value) in aux {
+            out.aux(name, value);
+        }
+        for source in &outline.functions {
+            out.function(source);
+        }
+        FileEncoder {
+            out,
+            chunk: Vec::new(),
+            big_value: None,
+            compresses,
+            checksum: outline.has_checksum.then(Checksum::default),
+            db: None,
+            sizes: outline.sizes.clone(),
+            has_ended: false,
+        }
     }
 
     fn select(&mut self, db: u16) {
+        assert!(self.big_value.is_none(), "a key is added only once every chunk has been taken");
         if self.db.replace(db) != Some(db) {
             self.out.select(db.into());
-            if let Some((keys, deadlines)) = self.sizes.remove(&db) {
-                self.out.size_hint(keys, deadlines);
+            if let Some((keys, expiring_keys)) = self.sizes.remove(&db) {
+                self.out.size_hint(keys, expiring_keys);
             }
         }
     }
 
     /// Adds keys that are encoded already.
-    pub fn records(&mut self, db: u16, bytes: &[u8]) -> io::Result<()> {
+    pub fn records(&mut self, db: u16, bytes: &[u8]) {
         self.select(db);
         self.out.bytes.extend_from_slice(bytes);
-        self.spill()
     }
 
-    /// Adds a key. A big value goes out in pieces, so it takes no memory.
-    pub fn key(&mut self, db: u16, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) -> io::Result<()> {
+    pub fn key(&mut self, db: u16, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) {
         self.select(db);
         // A sparse string is far longer than its memory.
         if matches!(value, Stored::Boxed(object) if kind == Kind::String || object.memory() > WRITE_BYTES) {
-            let mut encoder = KeyEncoder::new(key, metadata, kind, value.share(), self.compresses);
-            while !encoder.step(&mut self.out) {
-                self.flush()?;
-            }
+            self.big_value = Some(KeyEncoder::new(key, metadata, kind, value.share(), self.compresses));
         } else {
             self.out.key(key, metadata, kind, value);
         }
-        self.spill()
     }
 
-    /// Ends the file, and returns its length.
-    pub fn finish(mut self) -> io::Result<u64> {
+    pub fn abandon_value(&mut self) {
+        self.big_value = None;
+    }
+
+    /// Says that there are no more keys. One more chunk follows.
+    pub fn end(&mut self) {
         self.out.end();
-        self.flush()?;
-        self.out.bytes.extend(self.checksum.take().map_or(0, |checksum| checksum.value()).to_le_bytes());
-        self.flush()?;
-        self.sink.flush().map(|()| self.written_bytes)
+        self.has_ended = true;
     }
 
-    fn spill(&mut self) -> io::Result<()> {
-        if self.out.bytes.len() >= WRITE_BYTES { self.flush() } else { Ok(()) }
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.checksum.iter_mut().for_each(|checksum| checksum.update(&self.out.bytes));
-        self.sink.write_all(&self.out.bytes)?;
-        self.written_bytes += self.out.bytes.len() as u64;
+    /// Makes the next [`FileEncoder::chunk`], and says whether there was enough for one.
+    pub fn seal_chunk(&mut self) -> bool {
+        while self.out.bytes.len() < WRITE_BYTES && self.big_value.is_some() {
+            self.big_value.take_if(|value| value.step(&mut self.out));
+        }
+        if self.out.bytes.len() < if self.has_ended { 1 } else { WRITE_BYTES } {
+            return false;
+        }
+        std::mem::swap(&mut self.chunk, &mut self.out.bytes);
         self.out.bytes.clear();
+        if let Some(checksum) = &mut self.checksum {
+            checksum.update(&self.chunk);
+        }
+        if self.has_ended {
+            self.chunk.extend(self.checksum.take().map_or(0, |checksum| checksum.value()).to_le_bytes());
+        }
+        true
+    }
+
+    pub fn chunk(&self) -> &[u8] {
+        &self.chunk
+    }
+
+    fn write_chunks(&mut self, sink: &mut dyn io::Write) -> io::Result<()> {
+        while self.seal_chunk() {
+            sink.write_all(&self.chunk)?;
+        }
         Ok(())
     }
 }
 
 /// Writes the keys of every shard while they are all in hand. It needs no cut, and disturbs none.
-pub fn write_at_once(keys: &Keys, outline: &Outline, aux: Aux, sink: &mut dyn io::Write) -> io::Result<u64> {
-    let (mut writer, mut outcome) = (Writer::begin(outline, aux, sink), Ok(()));
+pub fn write_at_once(keys: &Keys, outline: &Outline, aux: Aux, sink: &mut dyn io::Write) -> io::Result<()> {
+    let mut encoder = FileEncoder::begin(outline, aux);
     for (&db, shard) in outline.sizes.keys().flat_map(|db| keys.shards().map(move |shard| (db, shard))) {
+        let mut outcome = Ok(());
         shard.visit_scattered(db, |entry| {
             if outcome.is_ok() {
-                outcome = writer.key(db, entry.key(), outline.style.metadata(entry), entry.kind(), entry.stored());
+                encoder.key(db, entry.key(), outline.style.metadata(entry), entry.kind(), entry.stored());
+                outcome = encoder.write_chunks(sink);
             }
         });
+        outcome?;
     }
-    outcome.and_then(|()| writer.finish())
+    encoder.end();
+    encoder.write_chunks(sink)?;
+    sink.flush()
 }

@@ -1,0 +1,28 @@
+//! A connection to another server, as the drivers of replication and `MIGRATE` see it, so that a test can stand in for it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_lite::{AsyncRead, AsyncWrite};
+use rustls::ClientConfig;
+
+/// It has no time-outs of its own. With TLS, what is written may not leave until it is flushed.
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {
+    fn local_address(&self) -> io::Result<SocketAddr>;
+
+    fn peer_address(&self) -> io::Result<SocketAddr>;
+}
+
+/// Where to connect, and how.
+#[derive(Clone)]
+pub struct Destination {
+    pub host: String,
+    pub port: u16,
+    /// `bind-source-addr`.
+    pub source: Option<String>,
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+/// It ends once the TLS handshake has, if there is one. Dropping it gives up.
+pub type Connecting = futures_lite::future::Boxed<io::Result<Box<dyn Socket>>>;
