@@ -4,7 +4,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -27,7 +27,7 @@ pub enum WriterMessage {
     /// Nothing new, but whether writes must be refused may have changed.
     Review,
     /// Sync the files, and say if they may lack a write that was acknowledged, and why.
-    Sync(mpsc::Sender<Result<(), String>>),
+    Sync(async_channel::Sender<Result<(), String>>),
     /// Load the files again, and then answer this client.
     Reload(ClientAddress),
     /// The server has stopped.
@@ -133,6 +133,13 @@ impl Aof {
     pub fn tell(&self, entry: WriterMessage) {
         self.entries.lock().push(entry);
         self.has_entries.notify_one();
+    }
+
+    /// Syncs the files, or else says why they may lack a write that was acknowledged. It may never end if the server stops.
+    pub async fn sync(&self) -> Result<(), String> {
+        let (sender, verdict) = async_channel::bounded(1);
+        self.tell(WriterMessage::Sync(sender));
+        verdict.recv().await.unwrap_or(Ok(()))
     }
 
     pub fn status(&self) -> MutexGuard<'_, Status> {

@@ -1,11 +1,12 @@
-//! Where a thread with a stream of commands meets the connection that applies them.
+//! Where a task with a stream of commands meets the connection that applies them.
 //!
-//! The thread offers batches of whole units. The connection takes them in as if a socket had brought them, and
+//! The task offers batches of whole units. The connection takes them in as if a socket had brought them, and
 //! reports how far it has come.
 
 use std::collections::VecDeque;
 
-use parking_lot::{Condvar, Mutex};
+use event_listener::Event;
+use parking_lot::Mutex;
 
 use crate::aof::Failure;
 
@@ -17,10 +18,10 @@ pub struct Feed {
     /// The two ends of the link to a master. Without them, the stream is a file's.
     pub link: Option<(String, String)>,
     state: Mutex<State>,
-    changed: Condvar,
+    changed: Event,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FeedProgress {
     /// It is always where some batch ends.
     pub applied_bytes: u64,
@@ -45,11 +46,11 @@ struct State {
     failure: Option<Failure>,
 }
 
-/// The thread's side.
+/// The task's side.
 impl Feed {
     pub fn new(client_id: u64, db: u16, link: Option<(String, String)>) -> Feed {
         let state = State { progress: FeedProgress { db, ..FeedProgress::default() }, ..State::default() };
-        Feed { client_id, link, state: Mutex::new(state), changed: Condvar::new() }
+        Feed { client_id, link, state: Mutex::new(state), changed: Event::new() }
     }
 
     pub fn progress(&self) -> FeedProgress {
@@ -78,11 +79,21 @@ impl Feed {
         self.state.lock().has_ended = true;
     }
 
-    /// Waits a while for the backlog to be at most `bytes`, and says whether it is, or never will be.
-    pub fn await_backlog(&self, bytes: u64, patience: std::time::Duration) -> bool {
-        let is_behind =
-            |state: &mut State| !state.progress.is_closed && state.offered_bytes - state.progress.applied_bytes > bytes;
-        !self.changed.wait_while_for(&mut self.state.lock(), is_behind, patience).timed_out()
+    /// How many bytes have been offered and are not yet applied.
+    pub fn backlog_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        state.offered_bytes - state.progress.applied_bytes
+    }
+
+    /// Ends once `is_met`, which is asked again whenever a batch has been applied, a command has failed, or the connection
+    /// has closed.
+    pub async fn until(&self, is_met: impl Fn(FeedProgress) -> bool) {
+        while !is_met(self.progress()) {
+            let change = self.changed.listen();
+            if !is_met(self.progress()) {
+                change.await;
+            }
+        }
     }
 }
 
@@ -97,12 +108,16 @@ impl Feed {
 
     /// Says that all that was taken has run, but for `unread_bytes`.
     pub fn report(&self, unread_bytes: usize, db: u16) {
-        let state = &mut *self.state.lock();
+        let mut state = self.state.lock();
+        let applied_before = state.progress.applied_bytes;
         state.progress.db = db;
         while let Some(&end) = state.ends.front().filter(|&&end| end + unread_bytes as u64 <= state.taken_bytes) {
             state.ends.pop_front();
             state.progress.applied_bytes = end;
-            self.changed.notify_all();
+        }
+        if state.progress.applied_bytes != applied_before {
+            drop(state);
+            self.changed.notify(usize::MAX);
         }
     }
 
@@ -115,10 +130,12 @@ impl Feed {
     #[cold]
     pub fn fail(&self, command: impl AsRef<[u8]>, error: &[u8]) {
         self.note_error(command.as_ref(), error);
-        let state = &mut *self.state.lock();
+        let mut state = self.state.lock();
         if state.failure.is_none() {
             state.failure = Some(Failure::new(command.as_ref(), error));
             state.progress.failed_after_bytes = Some(state.progress.applied_bytes);
+            drop(state);
+            self.changed.notify(usize::MAX);
         }
     }
 
@@ -130,6 +147,7 @@ impl Feed {
             progress.errors += 1;
             progress.errors
         };
+        self.changed.notify(usize::MAX);
         if errors <= FAILURES_LOGGED || errors.is_multiple_of(FAILURES_LOGGED) {
             let source = if self.link.is_some() { "its master" } else { "the AOF-loading-client" };
             let Failure { command, error } = Failure::new(command, error);
@@ -142,8 +160,10 @@ impl Feed {
     }
 
     pub fn close(&self) {
-        let state = &mut *self.state.lock();
-        (state.has_ended, state.progress.is_closed) = (true, true);
-        self.changed.notify_all();
+        let mut state = self.state.lock();
+        state.has_ended = true;
+        state.progress.is_closed = true;
+        drop(state);
+        self.changed.notify(usize::MAX);
     }
 }

@@ -1,67 +1,73 @@
-//! Lets a thread have a stream of commands applied.
+//! Lets a task have a stream of commands applied.
 
+use std::cell::Cell;
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::task;
 use crate::clients::{ClientAddress, Endpoints, Feed, FeedProgress, Message};
 use crate::server::Server;
 
 const MAX_BACKLOG_BYTES: u64 = 4 << 20;
-/// How often a waiting thread looks whether the server is stopping.
-const PATIENCE: Duration = Duration::from_millis(50);
 
 /// The connection was killed, or the server is stopping.
 #[derive(Clone, Copy, Debug)]
 pub struct Closed;
 
-/// A thread's end of a connection in [`Mode::APPLIER`](crate::clients::Mode::APPLIER). Once this is dropped, what was
+/// A task's end of a connection in [`Mode::APPLIER`](crate::clients::Mode::APPLIER). Once this is dropped, what was
 /// queued still runs, and then the connection closes.
 pub struct Applier {
     server: Arc<Server>,
     feed: Arc<Feed>,
+    /// What [`Applier::progress`] has last returned.
+    seen: Cell<FeedProgress>,
 }
 
 impl Applier {
     /// Starts in database `db`. With `endpoints` it is a master, which `CLIENT` lists and may kill.
     pub fn open(server: &Arc<Server>, db: u16, endpoints: Option<Endpoints>) -> Applier {
         let link = endpoints.map(|endpoints| (endpoints.peer, endpoints.local));
-        let applier = Applier { server: server.clone(), feed: Arc::new(Feed::new(server.clients.next_id(), db, link)) };
-        applier.call();
+        let feed = Arc::new(Feed::new(server.clients.next_id(), db, link));
+        let applier = Applier { server: server.clone(), seen: Cell::new(feed.progress()), feed };
+        applier.wake_connection();
         applier
     }
 
-    /// Queues whole units, and waits while too many are queued.
-    pub fn apply(&mut self, units: Vec<u8>) -> Result<(), Closed> {
+    /// Queues whole units when it is first polled, and then waits while too many are queued.
+    pub async fn apply(&self, units: Vec<u8>) -> Result<(), Closed> {
         if !self.feed.offer(units) {
             return Err(Closed);
         }
-        self.call();
-        self.await_backlog(MAX_BACKLOG_BYTES)
+        self.wake_connection();
+        self.wait_for_backlog(MAX_BACKLOG_BYTES).await
     }
 
     /// Waits until all that was queued has run.
-    pub fn drain(&mut self) -> Result<(), Closed> {
-        self.await_backlog(0)
+    pub async fn drain(&self) -> Result<(), Closed> {
+        self.wait_for_backlog(0).await
     }
 
     pub fn progress(&self) -> FeedProgress {
-        self.feed.progress()
+        self.seen.set(self.feed.progress());
+        self.seen.get()
+    }
+
+    /// Ends once [`Applier::progress`] would return something new, so no change since the last call of that is missed.
+    pub async fn progress_changed(&self) {
+        let seen = self.seen.get();
+        self.feed.until(|progress| progress != seen).await;
     }
 
     pub fn feed(&self) -> &Arc<Feed> {
         &self.feed
     }
 
-    fn await_backlog(&self, bytes: u64) -> Result<(), Closed> {
-        while !self.feed.await_backlog(bytes, PATIENCE) {
-            if self.server.is_stopping() {
-                return Err(Closed);
-            }
-        }
-        if self.progress().is_closed { Err(Closed) } else { Ok(()) }
+    async fn wait_for_backlog(&self, max_bytes: u64) -> Result<(), Closed> {
+        let caught_up = self.feed.until(|progress| progress.is_closed || self.feed.backlog_bytes() <= max_bytes);
+        task::unless_stopped(&self.server, caught_up).await.ok_or(Closed)?;
+        if self.feed.progress().is_closed { Err(Closed) } else { Ok(()) }
     }
 
-    fn call(&self) {
+    fn wake_connection(&self) {
         self.server.mailboxes.send(ClientAddress::default(), Message::Feed(self.feed.clone()));
     }
 }
@@ -69,6 +75,6 @@ impl Applier {
 impl Drop for Applier {
     fn drop(&mut self) {
         self.feed.end();
-        self.call();
+        self.wake_connection();
     }
 }

@@ -76,7 +76,7 @@ impl Environment for System {
         std::thread::sleep(duration);
     }
 
-    fn disk(&self) -> &'static dyn Disk {
+    fn disk(&self) -> &dyn Disk {
         &HostDisk
     }
 

@@ -1,9 +1,7 @@
 //! Stopping the server, for `SHUTDOWN` or a signal.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
 
-use crate::aof::state::WriterMessage;
 use crate::config::ShutdownOptions;
 use crate::drivers::{blocking as jobs, replication};
 use crate::order::{Needs, Order};
@@ -77,9 +75,8 @@ fn is_aof_whole(order: &Order) -> bool {
     if order.server.is_busy() {
         return true;
     }
-    let (sender, verdict) = mpsc::channel();
-    aof.tell(WriterMessage::Sync(sender));
-    let Some(Err(reason)) = jobs::receive(order, &verdict) else { return true };
+    let verdict = crate::io::task::block_on(crate::drivers::task::unless_stopped(&order.server, aof.sync()));
+    let Some(Err(reason)) = verdict else { return true };
     tracing::warn!("The AOF may lack writes until it has been rewritten, can't exit: {reason}");
     false
 }

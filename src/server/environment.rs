@@ -61,7 +61,7 @@ pub trait Environment: Send + Sync {
         None
     }
 
-    fn disk(&self) -> &'static dyn Disk;
+    fn disk(&self) -> &dyn Disk;
 
     /// Starts a background task.
     fn spawn(&self, _name: &'static str, _priority: Priority, _task: Task) -> io::Result<()> {

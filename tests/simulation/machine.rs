@@ -20,7 +20,7 @@ pub const START_MS: u64 = 1_700_000_000_000;
 struct Nowhere;
 
 impl Environment for Nowhere {
-    fn disk(&self) -> &'static dyn Disk {
+    fn disk(&self) -> &dyn Disk {
         &HostDisk
     }
 

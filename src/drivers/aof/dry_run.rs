@@ -23,7 +23,7 @@ use crate::server::{Environment, Process, Rules, Server};
 struct Offline(Clock);
 
 impl Environment for Offline {
-    fn disk(&self) -> &'static dyn Disk {
+    fn disk(&self) -> &dyn Disk {
         &HostDisk
     }
 

@@ -85,7 +85,7 @@ fn reload(order: &Order, files: &AofFiles) -> Result<(), String> {
     Ok(())
 }
 
-fn load(order: &Order, config: &Config) -> Result<Folder<'static>, String> {
+fn load<'a>(order: &'a Order, config: &Config) -> Result<Folder<'a>, String> {
     let disk = order.server.environment.disk();
     let mut folder = open_folder(&config.dir, config, &order.server)
         .map_err(|error| format!("Can't read the AOF manifest {error}"))?;

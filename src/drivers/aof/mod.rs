@@ -81,7 +81,7 @@ impl Threads {
     }
 }
 
-fn open_folder(dir: &Path, config: &Config, server: &Server) -> io::Result<Folder<'static>> {
+fn open_folder<'a>(dir: &Path, config: &Config, server: &'a Server) -> io::Result<Folder<'a>> {
     Folder::open(server.environment.disk(), dir.join(&config.appenddirname), config.appendfilename.clone())
 }
 

@@ -72,18 +72,18 @@ fn replay_stepping(order: &Order, path: &Path, check: CommandCheck, step_offset:
     let config = &order.rules().config;
     let skips = config.aof_skip_failed_writes;
     let (reader, start) = load_preamble(order, path)?;
-    let (mut scan, mut applier) = (Scan::new(reader, start), Applier::open(&order.server, 0, None));
+    let (mut scan, applier) = (Scan::new(reader, start), Applier::open(&order.server, 0, None));
     let mut stop = None;
     while skips || applier.progress().failed_after_bytes.is_none() {
         scan.is_stepping = scan.sound_bytes() >= step_offset;
         if scan.is_stepping {
-            applier.drain().map_err(|_| STOPPED)?;
+            crate::io::task::block_on(applier.drain()).map_err(|_| STOPPED)?;
         }
         match scan.next(|args| check(args, config.databases)) {
             Ok(Some(units)) if units.is_empty() => {}
             Ok(Some(units)) => {
                 order.server.loading.advance(units.len() as u64);
-                applier.apply(units).map_err(|_| STOPPED)?;
+                crate::io::task::block_on(applier.apply(units)).map_err(|_| STOPPED)?;
             }
             outcome => {
                 stop = outcome.err();
@@ -91,7 +91,7 @@ fn replay_stepping(order: &Order, path: &Path, check: CommandCheck, step_offset:
             }
         }
     }
-    applier.drain().map_err(|_| STOPPED)?;
+    crate::io::task::block_on(applier.drain()).map_err(|_| STOPPED)?;
     let mut failed_write = applier.feed().failure().map(|(bytes, failure)| FailedWrite {
         path: path.to_owned(),
         offset: start + bytes,

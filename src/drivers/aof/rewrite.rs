@@ -25,17 +25,20 @@ pub(super) enum Increment {
 }
 
 /// Carries on from a cut, at which the writer has opened a folder and a new increment, or has failed to.
-pub(super) fn start(
-    order: &Arc<Order>,
-    files: &AofFiles,
-    cut: RewriteCut,
-    opened: io::Result<(Folder<'static>, Increment)>,
-) {
+pub(super) fn start(order: &Arc<Order>, files: &AofFiles, cut: RewriteCut, opened: io::Result<Increment>) {
     tracing::info!("Background append only file rewriting started");
-    let (shared, RewriteCut { mut snapshot, is_on, client, .. }) = (files.clone(), cut);
+    let (shared, RewriteCut { mut snapshot, is_on, client, dir }) = (files.clone(), cut);
     let spawned = jobs::spawn("aof-rewrite", order, move |order| {
         jobs::give_way();
-        let outcome = opened.and_then(|(folder, increment)| rewrite(order, &shared, &mut snapshot, folder, increment));
+        let outcome = opened.and_then(|increment| {
+            rewrite(
+                order,
+                &shared,
+                &mut snapshot,
+                super::open_folder(&dir, &order.rules().config, &order.server)?,
+                increment,
+            )
+        });
         // No other rewrite or reload may touch the folder before this.
         let outcome = conclude(&order.server, &shared, outcome, is_on, Some(snapshot));
         answer(&order.server, client, outcome);

@@ -1,11 +1,10 @@
 //! A whole server with the file's real threads, on a disk that fails at each of its steps in turn and loses power.
 
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread;
 
 use super::{Threads, restore};
 use crate::acl::Users;
-use crate::aof::state::WriterMessage;
 use crate::clients::{Endpoints, Mailboxes, Waker};
 use crate::commands::COMMANDS;
 use crate::config::{AppendFsync, Config};
@@ -22,7 +21,7 @@ const NOW_MS: u64 = 1_700_000_000_000;
 /// The keys are on both shards.
 const TRANSACTION: &str = "MULTI\r\nINCR a\r\nINCR b\r\nINCR c\r\nINCR d\r\nEXEC\r\n";
 
-struct Host(&'static Fragile);
+struct Host(Fragile);
 
 impl Environment for Host {
     fn unix_micros(&self) -> u64 {
@@ -49,8 +48,8 @@ impl Environment for Host {
         thread::Builder::new().spawn(move || crate::io::task::block_on(task())).map(drop)
     }
 
-    fn disk(&self) -> &'static dyn Disk {
-        self.0
+    fn disk(&self) -> &dyn Disk {
+        &self.0
     }
 }
 
@@ -68,7 +67,7 @@ struct Rig {
 impl Rig {
     fn start(plan: &numa::Plan, disk: &Fragile, appendfsync: AppendFsync) -> Rig {
         let mailboxes = Mailboxes::new((0..SHARDS).map(|_| Box::new(|| ()) as Waker));
-        let host = Host(Box::leak(Box::new(disk.clone())));
+        let host = Host(disk.clone());
         let server = Arc::new(Server::new(plan.clone(), Box::new(host), mailboxes, COMMANDS.len()));
         let config =
             Config { appendonly: true, appendfsync, dir: "/data".into(), save: Vec::new(), ..Config::default() };
@@ -191,11 +190,7 @@ fn after_a_failed_sync_no_write_is_acknowledged_until_a_rewrite() {
     let (plan, disk) = (plan(), Fragile::default());
     let mut rig = Rig::start(&plan, &disk, AppendFsync::No);
     rig.load().unwrap();
-    let sync = |rig: &Rig| {
-        let (sender, verdict) = mpsc::channel();
-        rig.order.server.aof.tell(WriterMessage::Sync(sender));
-        verdict.recv().unwrap()
-    };
+    let sync = |rig: &Rig| crate::io::task::block_on(rig.order.server.aof.sync());
     assert_eq!(sync(&rig), Ok(()));
     assert!(!rig.call(TRANSACTION).unwrap().contains('-'));
     disk.fail_from(disk.steps());

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::rewrite::{self, Increment};
 use super::{AofFiles, Increments, cron, load, open_folder, reason, sync_policy};
+use crate::aof;
 use crate::aof::state::{RewriteCut, WriterMessage};
-use crate::aof::{self, Folder};
 use crate::config::{AppendFsync, Config};
 use crate::drivers::blocking as jobs;
 use crate::keyspace::Destinations;
@@ -49,7 +49,7 @@ pub(super) fn run(order: &Arc<Order>, files: &AofFiles) {
                 WriterMessage::Review => {}
                 WriterMessage::Sync(verdict) => {
                     cron::sync(&order.server.aof, files);
-                    let _ = verdict.send(files.lock().doubt.clone().map_or(Ok(()), Err));
+                    let _ = verdict.try_send(files.lock().doubt.clone().map_or(Ok(()), Err));
                 }
                 WriterMessage::Reload(client) => {
                     writer.commit(&rules.config);
@@ -148,19 +148,19 @@ impl Writer<'_> {
     }
 
     /// Has what follows go to a new increment, and returns the folder that the new base belongs in.
-    fn cut(&mut self, cut: &RewriteCut, config: &Config) -> io::Result<(Folder<'static>, Increment)> {
+    fn cut(&mut self, cut: &RewriteCut, config: &Config) -> io::Result<Increment> {
         let (mut folder, mut increments) = (open_folder(&cut.dir, config, &self.order.server)?, self.files.lock());
         self.dated_secs = 0;
         if !cut.is_on {
-            return Ok((folder, Increment::None));
+            return Ok(Increment::None);
         }
         let is_sound = increments.doubt.is_none() && increments.listed.as_ref().is_some_and(|tail| folder.lists(tail));
         if is_sound && self.write_listed(&mut increments, true).is_ok() {
             increments.listed = Some(folder.add_increment()?);
-            return Ok((folder, Increment::Listed));
+            return Ok(Increment::Listed);
         }
         increments.provisional = Some(folder.add_provisional()?);
-        Ok((folder, Increment::Provisional))
+        Ok(Increment::Provisional)
     }
 
     fn close(&mut self) {

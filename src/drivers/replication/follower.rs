@@ -85,7 +85,7 @@ fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> 
     let outcome = apply_stream(&mut uplink, &mut applier, &mut counted_errors);
     drop(uplink);
     // The next attempt asks for what follows the last byte that was applied.
-    let _ = applier.drain();
+    let _ = crate::io::task::block_on(applier.drain());
     term.order.server.replication_state().totals.failed_commands += applier.progress().errors - counted_errors;
     term.replication_state()?.release_feed();
     if applier.progress().failed_after_bytes.is_some() {
@@ -177,17 +177,17 @@ fn apply_stream(
         term.replication_state()?.link.read_offset += len as u64;
         match units {
             Ok(units) if units.is_empty() && !progress.is_closed => {}
-            Ok(units) => applier.apply(units).map_err(closed)?,
+            Ok(units) => crate::io::task::block_on(applier.apply(units)).map_err(closed)?,
             Err(damage) => {
                 // To resume would only bring the same bytes again.
-                applier.drain().map_err(closed)?;
+                crate::io::task::block_on(applier.drain()).map_err(closed)?;
                 let error = format!("Protocol error in the master's stream: {damage}");
                 term.replication_state()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
                 return Err(io::Error::other(error));
             }
         }
         if is_asked {
-            applier.drain().map_err(closed)?;
+            crate::io::task::block_on(applier.drain()).map_err(closed)?;
             acknowledger.hurry();
         }
     }
