@@ -263,7 +263,7 @@ impl CallContext {
     /// Where the replication stream stands, between two units of an exclusive round.
     pub fn bookmark(&mut self, server: &Server) -> Option<Bookmark> {
         self.propagator().log.replicas.flush();
-        server.replication_state().bookmark()
+        server.lock_replication().bookmark()
     }
 
     /// In an exclusive round, whose rules so far are `rules`.

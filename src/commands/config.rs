@@ -68,7 +68,7 @@ fn set(call: &mut Call) -> Outcome {
         _ = adjust_oom_score(call, &new, old);
     })?;
     let awaits_rewrite = super::aof::follow(call, &new);
-    call.server.replication_state().configure(&new);
+    call.server.lock_replication().configure(&new);
     call.server.cluster.get().inspect(|node| node.configure(&new));
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();
@@ -184,7 +184,7 @@ fn resetstat(call: &mut Call) -> Outcome {
     call.server.stats.reset();
     call.server.slot_costs.reset(|_| true);
     call.server.saves.history().count = 0;
-    call.server.replication_state().totals = Default::default();
+    call.server.lock_replication().totals = Default::default();
     call.keys.shards_mut().for_each(|shard| shard.tally = Tally::default());
     call.server.budget.reset_stats();
     call.server.scripts.cache.evictions.reset();

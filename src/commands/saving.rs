@@ -187,7 +187,7 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Err(Error::SYNTAX);
     }
     if aborts {
-        if !std::mem::take(&mut call.server.replication_state().is_shutting_down) {
+        if !std::mem::take(&mut call.server.lock_replication().is_shutting_down) {
             return Err(Error::new("ERR No shutdown in progress."));
         }
         tracing::info!("Shutdown manually aborted.");

@@ -49,7 +49,7 @@ impl Cron {
     fn measure_rates(&mut self, connections: &Connections, phase: usize) {
         let stats = connections.server.stats.core(connections.core);
         let replication =
-            if connections.core == 0 { connections.server.replication_state().totals } else { Default::default() };
+            if connections.core == 0 { connections.server.lock_replication().totals } else { Default::default() };
         let totals = Rate::ALL.map(|rate| match rate {
             Rate::Requests => stats.counters.requests.get(),
             Rate::InputBytes => stats.counters.input_bytes.get(),
@@ -68,7 +68,7 @@ impl Cron {
 
     fn look_after_rules(&self, connections: &mut Connections) {
         let (server, rules) = (&connections.server, connections.dispatcher.rules().clone());
-        let backlog_bytes = server.replication_state().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
+        let backlog_bytes = server.lock_replication().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
         server.budget.residency.tick(server);
         server.budget.measure_replica_lag(backlog_bytes, &rules);
         server.budget.observe(&rules, connections.now_ms.saturating_add_signed(rules.clock_step_ms));

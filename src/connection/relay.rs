@@ -15,7 +15,7 @@ impl Connection {
     /// Whether it is a master that the server has turned away from.
     #[inline(never)]
     pub(super) fn is_disowned(&self, server: &Server) -> bool {
-        self.is_master() && !server.replication_state().link.is_through(self.client.id())
+        self.is_master() && !server.lock_replication().link.is_through(self.client.id())
     }
 
     /// Takes `input[start..]`, which has just been planned.
@@ -23,7 +23,7 @@ impl Connection {
     pub(super) fn relay(&mut self, input: &[u8], start: usize, server: &Server) {
         let multi_start = self.multi_start.take();
         let whole_end = if self.transaction.is_some() { multi_start } else { Some(input.len()) };
-        let mut replication = server.replication_state();
+        let mut replication = server.lock_replication();
         if let Some(end) = whole_end.filter(|&end| end > start) {
             let (earlier, whole) = (std::mem::take(&mut replication.link.open_transaction), &input[start..end]);
             let chunk = if earlier.is_empty() { whole.into() } else { [&earlier, whole].concat().into() };

@@ -6,7 +6,7 @@ const PERIOD_MS: u64 = 1000;
 
 /// How much has been logged for the append-only file, and how much of that is on disk.
 #[derive(Clone, Copy)]
-pub struct DiskProgress {
+pub struct AofProgress {
     pub logged: u64,
     pub synced: u64,
 }
@@ -27,7 +27,7 @@ impl Acknowledger {
     }
 
     /// What to send now, if anything. `disk` must have been read after `offset`.
-    pub fn poll(&mut self, now_ms: u64, offset: u64, disk: Option<DiskProgress>) -> Option<Vec<u8>> {
+    pub fn poll(&mut self, now_ms: u64, offset: u64, disk: Option<AofProgress>) -> Option<Vec<u8>> {
         let was_synced = self.synced_offset;
         self.follow(offset, disk);
         if now_ms < self.due_ms && self.synced_offset == was_synced {
@@ -39,7 +39,7 @@ impl Acknowledger {
         Some(request(words))
     }
 
-    fn follow(&mut self, offset: u64, disk: Option<DiskProgress>) {
+    fn follow(&mut self, offset: u64, disk: Option<AofProgress>) {
         let Some(disk) = disk else {
             (self.synced_offset, self.awaited) = (None, None);
             return;
@@ -63,7 +63,7 @@ mod tests {
     fn an_offset_is_called_synced_only_once_the_file_is() {
         let mut acknowledger = Acknowledger::default();
         let mut poll =
-            |now_ms, offset, logged, synced| acknowledger.poll(now_ms, offset, Some(DiskProgress { logged, synced }));
+            |now_ms, offset, logged, synced| acknowledger.poll(now_ms, offset, Some(AofProgress { logged, synced }));
         assert_eq!(poll(1, 100, 50, 0), Some(request(["REPLCONF", "ACK", "100"])));
         assert_eq!(poll(2, 200, 90, 49), None);
         assert_eq!(poll(3, 200, 90, 50), Some(request(["REPLCONF", "ACK", "200", "FACK", "100"])));

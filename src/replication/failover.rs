@@ -1,6 +1,6 @@
 //! A `FAILOVER` under way: writes are held, a replica catches up, and the two change places.
 
-use super::{Replica, ReplicationState};
+use super::{LockedReplication, Replica};
 use crate::config::Master;
 
 pub struct Failover {
@@ -15,18 +15,18 @@ pub struct Failover {
 
 impl Replica {
     pub fn listens_at(&self, address: &Master) -> bool {
-        self.ip().eq_ignore_ascii_case(&address.host) && self.traits.port == address.port
+        self.ip().eq_ignore_ascii_case(&address.host) && self.options.port == address.port
     }
 }
 
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     /// What a failover that waits for a replica should do now: step down for one, give up, or nothing.
     pub fn failover_verdict(&self) -> Option<Result<Master, &'static str>> {
         let failover = self.failover.as_ref().filter(|failover| !failover.has_stepped_down)?;
         let is_wanted = |replica: &&Replica| failover.target.as_ref().is_none_or(|target| replica.listens_at(target));
         let has_all = |replica: &&Replica| replica.is_online() && replica.applied_offset == self.history.now.offset;
         match self.replicas().filter(is_wanted).find(has_all) {
-            Some(replica) => Some(Ok(Master { host: replica.ip().to_owned(), port: replica.traits.port })),
+            Some(replica) => Some(Ok(Master { host: replica.ip().to_owned(), port: replica.options.port })),
             None if self.now_ms < failover.deadline_ms => None,
             None => Some(
                 failover.target.clone().filter(|_| failover.is_forced).ok_or("Replica never caught up before timeout"),

@@ -3,10 +3,10 @@
 //! The core that meets the write tells the feed, and whoever opens the replication state next acts on that before anything else.
 //! So nothing that follows the write in the order, such as a promotion or the cut of a snapshot, finds the replica fit.
 
-use super::{Phase, ReplicationState, StreamHistory};
+use super::{LinkPhase, LockedReplication, StreamHistory};
 use crate::aof::Failure;
 
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     #[inline]
     pub(super) fn notice_failure(&mut self) {
         if let Some(failure) = self.link.feed_failure() {
@@ -26,8 +26,8 @@ impl ReplicationState<'_> {
         self.unfit = Some(failure);
         self.link.failures += 1;
         self.release_feed();
-        self.set_phase(Phase::Connect);
+        self.set_phase(LinkPhase::Connect);
         self.replace_history(StreamHistory::unrelated(offset));
-        self.tell_threads();
+        self.wake_tasks();
     }
 }

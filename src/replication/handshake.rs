@@ -8,18 +8,18 @@ use crate::resp::integer;
 
 /// How the master means to bring the replica up to date.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Agreement {
+pub enum SyncKind {
     /// The stream goes on from where the replica is, perhaps under a new id.
-    Resume(Option<StreamId>),
+    Partial(Option<StreamId>),
     /// A snapshot comes first, which was cut at this point.
     Full(Point),
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum HandshakeStep {
     /// Send this, and pass on the next line that is not empty.
     Send(Vec<u8>),
-    Done(Agreement),
+    Done(SyncKind),
 }
 
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ pub struct Handshake {
 
 impl Handshake {
     /// `known` is how far the data has followed a stream. With `is_failover`, the other side is asked to take over.
-    pub fn start(config: &Config, known: Option<Point>, is_failover: bool) -> (Handshake, Step) {
+    pub fn start(config: &Config, known: Option<Point>, is_failover: bool) -> (Handshake, HandshakeStep) {
         let mut questions = VecDeque::from([(Question::Ping, request(["PING"]))]);
         if let Some(password) = &config.masterauth {
             let words = [Some(&b"AUTH"[..]), config.masteruser.as_deref(), Some(password)];
@@ -63,12 +63,12 @@ impl Handshake {
         psync.extend(is_failover.then(|| "FAILOVER".to_owned()));
         questions.push_back((Question::Psync, request(psync)));
 
-        let first = Step::Send(questions[0].1.clone());
+        let first = HandshakeStep::Send(questions[0].1.clone());
         (Handshake { questions, may_resume: known.is_some() }, first)
     }
 
     /// Takes a line of the master's, without its ending. An error is for the log, and ends the attempt.
-    pub fn hear(&mut self, line: &[u8]) -> Result<Step, String> {
+    pub fn receive(&mut self, line: &[u8]) -> Result<HandshakeStep, String> {
         let (question, _) = self.questions.pop_front().ok_or("The master spoke out of turn")?;
         let (is_error, shown) = (line.starts_with(b"-"), line.escape_ascii());
         // A master that wants a password says so to the PING, which comes before it.
@@ -80,21 +80,21 @@ impl Handshake {
             Question::Auth if is_error => return Err(format!("Unable to AUTH to MASTER: {shown}")),
             Question::Replconf if is_error => tracing::info!("(Non critical) Master refused REPLCONF: {shown}"),
             Question::Psync => {
-                let agreement = self.agreement(line).map(Step::Done);
+                let agreement = self.agreement(line).map(HandshakeStep::Done);
                 return agreement.ok_or_else(|| format!("Master is currently unable to PSYNC: {shown}"));
             }
             _ => {}
         }
-        Ok(Step::Send(self.questions[0].1.clone()))
+        Ok(HandshakeStep::Send(self.questions[0].1.clone()))
     }
 
-    fn agreement(&self, line: &[u8]) -> Option<Agreement> {
+    fn agreement(&self, line: &[u8]) -> Option<SyncKind> {
         match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
-            [b"+CONTINUE"] if self.may_resume => Some(Agreement::Resume(None)),
-            [b"+CONTINUE", id] if self.may_resume => Some(Agreement::Resume(Some(StreamId::parse(id)?))),
+            [b"+CONTINUE"] if self.may_resume => Some(SyncKind::Partial(None)),
+            [b"+CONTINUE", id] if self.may_resume => Some(SyncKind::Partial(Some(StreamId::parse(id)?))),
             [b"+FULLRESYNC", id, offset] => {
                 let offset = integer::parse(offset)?.try_into().ok()?;
-                Some(Agreement::Full(Point { id: StreamId::parse(id)?, offset }))
+                Some(SyncKind::Full(Point { id: StreamId::parse(id)?, offset }))
             }
             _ => None,
         }
@@ -106,17 +106,17 @@ mod tests {
     use super::*;
 
     /// The requests, as plain words, and the outcome of a handshake with a master that gives these answers.
-    fn talk(config: &Config, known: Option<Point>, answers: &[&str]) -> (Vec<String>, Result<Agreement, String>) {
+    fn talk(config: &Config, known: Option<Point>, answers: &[&str]) -> (Vec<String>, Result<SyncKind, String>) {
         let (mut handshake, first) = Handshake::start(config, known, false);
         let (mut said, mut step, mut answers) = (Vec::new(), Ok(first), answers.iter());
         loop {
             let request = match step {
-                Ok(Step::Send(request)) => String::from_utf8(request).unwrap(),
-                Ok(Step::Done(agreement)) => return (said, Ok(agreement)),
+                Ok(HandshakeStep::Send(request)) => String::from_utf8(request).unwrap(),
+                Ok(HandshakeStep::Done(agreement)) => return (said, Ok(agreement)),
                 Err(error) => return (said, Err(error)),
             };
             said.push(request.lines().skip(2).step_by(2).collect::<Vec<_>>().join(" "));
-            step = handshake.hear(answers.next().unwrap().as_bytes());
+            step = handshake.receive(answers.next().unwrap().as_bytes());
         }
     }
 
@@ -130,14 +130,14 @@ mod tests {
         let psync = format!("PSYNC {id} 8");
         let (port, version) = ("REPLCONF listening-port 6379", "REPLCONF version 9.0.0");
         assert_eq!(said, ["PING", "AUTH copier secret", port, capabilities, version, &psync]);
-        assert_eq!(outcome, Ok(Agreement::Resume(None)));
+        assert_eq!(outcome, Ok(SyncKind::Partial(None)));
     }
 
     #[test]
     fn only_a_sound_answer_to_psync_is_taken() {
         let id = StreamId::random();
         let outcome = |answer: &str| talk(&Config::default(), None, &["+PONG", "+OK", "+OK", "+OK", answer]).1;
-        assert_eq!(outcome(&format!("+FULLRESYNC {id} 5")), Ok(Agreement::Full(Point { id, offset: 5 })));
+        assert_eq!(outcome(&format!("+FULLRESYNC {id} 5")), Ok(SyncKind::Full(Point { id, offset: 5 })));
         for answer in ["+CONTINUE", "+FULLRESYNC short 5", &format!("+FULLRESYNC {id} -5"), "-LOADING", "?"] {
             assert!(outcome(answer).is_err(), "{answer}");
         }

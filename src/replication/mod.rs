@@ -2,29 +2,29 @@
 
 mod acknowledger;
 mod backlog;
+mod download;
 mod failover;
 mod fitness;
 mod handshake;
 mod history;
-mod master_link;
-mod payload;
+mod link_state;
 mod replica;
 mod role;
 pub mod shared;
 mod state;
 mod waits;
 
-pub use acknowledger::{Acknowledger, DiskProgress};
+pub use acknowledger::{Acknowledger, AofProgress};
+pub use download::{SnapshotChecker, SnapshotEnd};
 pub use failover::Failover;
-pub use handshake::{Agreement, Handshake, Step};
+pub use handshake::{Handshake, HandshakeStep, SyncKind};
 pub use history::{Bookmark, Point, StreamHistory, StreamId};
-pub use master_link::{MasterLink, Phase};
-pub use payload::{Envelope, Inspector};
-pub use replica::{Replica, Stage, Traits};
+pub use link_state::{LinkPhase, LinkState};
+pub use replica::{Replica, ReplicaOptions, ReplicaStage};
 pub use role::RoleChange;
 pub use shared::Replication;
-pub use state::{LockedState, ReplicationState};
-pub use waits::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
+pub use state::{LockedReplication, ReplicationState};
+pub use waits::{AofGoal, NO_AOF, Wait, WaitGoal};
 
 use crate::resp::Replies;
 

@@ -6,7 +6,7 @@ use crate::clients::Client;
 
 /// How far a replica has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Stage {
+pub enum ReplicaStage {
     /// It has sent `REPLCONF`, and has not yet asked for the stream.
     #[default]
     Introducing,
@@ -21,7 +21,7 @@ pub enum Stage {
 
 /// What a replica has said of itself.
 #[derive(Clone, Default)]
-pub struct Traits {
+pub struct ReplicaOptions {
     pub port: u16,
     pub ip: Option<String>,
     /// It takes a snapshot of unknown length.
@@ -29,7 +29,7 @@ pub struct Traits {
     /// It takes a new id with `+CONTINUE`.
     pub takes_new_id: bool,
     /// It sent `SYNC`, so it expects no `+FULLRESYNC` and acknowledges nothing.
-    pub is_ancient: bool,
+    pub lacks_psync: bool,
     pub wants_no_stream: bool,
     pub wants_no_keys: bool,
     pub wants_no_functions: bool,
@@ -37,8 +37,8 @@ pub struct Traits {
 
 pub struct Replica {
     pub client: Arc<Client>,
-    pub traits: Traits,
-    pub stage: Stage,
+    pub options: ReplicaOptions,
+    pub stage: ReplicaStage,
     pub applied_offset: u64,
     /// How much of the stream its append-only file has on disk, if it has ever said.
     pub synced_offset: Option<u64>,
@@ -53,8 +53,8 @@ impl Replica {
     pub(crate) fn new(client: Arc<Client>) -> Replica {
         Replica {
             client,
-            traits: Traits::default(),
-            stage: Stage::default(),
+            options: ReplicaOptions::default(),
+            stage: ReplicaStage::default(),
             applied_offset: 0,
             synced_offset: None,
             heard_ms: 0,
@@ -63,12 +63,12 @@ impl Replica {
         }
     }
 
-    pub fn enter(&mut self, stage: Stage, now_ms: u64) {
+    pub fn enter(&mut self, stage: ReplicaStage, now_ms: u64) {
         (self.stage, self.heard_ms) = (stage, now_ms);
     }
 
     /// Takes any byte from it as a sign of life. One that is loading sends only newlines.
-    pub fn listen(&mut self, now_ms: u64) {
+    pub fn note_input(&mut self, now_ms: u64) {
         let input_bytes = self.client.profile().activity.total_input_bytes;
         if std::mem::replace(&mut self.input_bytes, input_bytes) != input_bytes {
             self.heard_ms = now_ms;
@@ -77,19 +77,19 @@ impl Replica {
 
     pub fn ip(&self) -> &str {
         let peer = &self.client.endpoints.peer;
-        self.traits.ip.as_deref().unwrap_or(peer.rsplit_once(':').map_or("", |(ip, _)| ip.trim_matches(['[', ']'])))
+        self.options.ip.as_deref().unwrap_or(peer.rsplit_once(':').map_or("", |(ip, _)| ip.trim_matches(['[', ']'])))
     }
 
     /// For the log.
     pub fn name(&self) -> String {
-        match self.traits.port {
+        match self.options.port {
             0 => format!("{}:<unknown-replica-port>", self.ip()),
             port => format!("{}:{port}", self.ip()),
         }
     }
 
     pub fn is_online(&self) -> bool {
-        matches!(self.stage, Stage::Loading(_) | Stage::Online)
+        matches!(self.stage, ReplicaStage::Loading(_) | ReplicaStage::Online)
     }
 
     pub fn lag_secs(&self, now_ms: u64) -> u64 {
@@ -99,7 +99,9 @@ impl Replica {
     /// The offset from which the backlog keeps the stream for it.
     pub(crate) fn held_from(&self) -> Option<u64> {
         match self.stage {
-            Stage::Receiving(offset) | Stage::Loading(offset) if !self.traits.wants_no_stream => Some(offset),
+            ReplicaStage::Receiving(offset) | ReplicaStage::Loading(offset) if !self.options.wants_no_stream => {
+                Some(offset)
+            }
             _ => None,
         }
     }

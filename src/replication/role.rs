@@ -18,7 +18,7 @@ impl StreamSink for BacklogSink {
     fn append(&mut self, chunk: Arc<[u8]>, _end: u64) {
         // Stopping cuts a running script short, and no replica may have half of one.
         if !self.0.is_stopping() {
-            self.0.replication_state().append(chunk);
+            self.0.lock_replication().append(chunk);
         }
     }
 }
@@ -31,8 +31,8 @@ pub struct RoleChange<'a> {
 
 impl RoleChange<'_> {
     /// Becomes a master. Replicas reconnect to learn the new id, and go on from where they were.
-    pub fn lead(&mut self) {
-        let mut replication = self.server.replication_state();
+    pub fn become_master(&mut self) {
+        let mut replication = self.server.lock_replication();
         replication.start_term(None);
         replication.set_void(false);
         if let Some(failure) = replication.unfit.take() {
@@ -49,11 +49,11 @@ impl RoleChange<'_> {
     }
 
     /// Becomes a replica, or the replica of another master.
-    pub fn follow(&mut self, master: Master) {
+    pub fn become_replica(&mut self, master: Master) {
         self.log_writes(false);
         let was_master = self.rules.config.replicaof.replace(master.clone()).is_none();
         self.server.environment.adjust_oom_score(&self.rules.config);
-        let mut replication = self.server.replication_state();
+        let mut replication = self.server.lock_replication();
         replication.start_term(Some(master));
         for client in self.server.clients.all().iter().filter(|client| was_master && client.is_blocked()) {
             if !replication.interrupt(client, Some(DEMOTED)) {
@@ -64,7 +64,7 @@ impl RoleChange<'_> {
 
     /// Has a master start a backlog, under a new id: its writes so far were not counted.
     pub fn start_backlog(&mut self) {
-        let mut replication = self.server.replication_state();
+        let mut replication = self.server.lock_replication();
         let offset = replication.history.now.offset;
         replication.replace_history(StreamHistory::starting_at(Point { id: StreamId::random(), offset }));
         drop(replication);
@@ -73,31 +73,31 @@ impl RoleChange<'_> {
 
     pub fn free_backlog(&mut self) {
         self.log_writes(false);
-        let mut replication = self.server.replication_state();
+        let mut replication = self.server.lock_replication();
         let offset = replication.history.now.offset;
         replication.replace_history(StreamHistory::unrelated(offset));
     }
 
     /// Takes up the history that a snapshot from an earlier run was cut in.
     pub fn restore(&mut self, Bookmark { point, db }: Bookmark) {
-        let mut replication = self.server.replication_state();
+        let mut replication = self.server.lock_replication();
         replication.replace_history(StreamHistory::starting_at(point));
         replication.link.db = db;
         drop(replication);
         // The earlier run may have gone on past the snapshot, so a master cannot keep the id.
         if !self.rules.is_replica() {
-            self.lead();
+            self.become_master();
         }
     }
 
     /// Ends a `FAILOVER`, and lets writes in again. If it has failed, this server is the master as before.
     pub fn end_failover(&mut self, outcome: Result<(), &str>) {
-        self.server.replication_state().failover = None;
+        self.server.lock_replication().failover = None;
         self.rules.pause.for_failover = false;
         if let Err(reason) = outcome {
             tracing::info!("FAILOVER aborted: {reason}");
             if self.rules.is_replica() {
-                self.lead();
+                self.become_master();
             }
         }
     }

@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{LockedState, ReplicationState};
+use super::{LockedReplication, ReplicationState};
 use crate::server::Server;
 
 #[derive(Default)]
 pub struct Replication {
-    pub(super) state: Mutex<LockedState>,
+    pub(super) state: Mutex<ReplicationState>,
     /// Wakes the replication threads.
     pub(super) news: Condvar,
     /// What admission needs of the state, to be read without the lock.
@@ -38,7 +38,7 @@ impl Replication {
 }
 
 impl Server {
-    pub fn replication_state(&self) -> ReplicationState<'_> {
-        ReplicationState::open(self)
+    pub fn lock_replication(&self) -> LockedReplication<'_> {
+        LockedReplication::open(self)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{Failover, MasterLink, Point, Replica, Stage, StreamHistory, Wait};
+use super::{Failover, LinkState, Point, Replica, ReplicaStage, StreamHistory, Wait};
 use crate::aof::Failure;
 use crate::clients::{Client, Message};
 use crate::config::{Config, OutputLimit};
@@ -17,16 +17,16 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 
 #[derive(Default)]
-pub struct LockedState {
+pub struct ReplicationState {
     pub history: StreamHistory,
-    pub link: MasterLink,
+    pub link: LinkState,
     pub failover: Option<Failover>,
     /// The write of its master's that this replica lacks.
     pub unfit: Option<Failure>,
     /// Whether a shutdown is waiting for the replicas.
     pub is_shutting_down: bool,
     /// Whether the offset must stand still, while a replica in a cluster takes over.
-    pub is_still: bool,
+    pub is_offset_frozen: bool,
     /// With those that are still introducing themselves.
     pub(crate) replicas: Vec<Replica>,
     pub(crate) waits: Vec<Wait>,
@@ -45,8 +45,8 @@ pub struct LockedState {
 #[derive(Clone, Copy, Default)]
 pub struct Totals {
     pub full_syncs: u64,
-    pub resumptions: u64,
-    pub refused_resumptions: u64,
+    pub partial_syncs: u64,
+    pub refused_partial_syncs: u64,
     pub input_bytes: u64,
     pub output_bytes: u64,
     /// Commands from the master that failed.
@@ -63,23 +63,23 @@ struct Limits {
 }
 
 /// The state, locked.
-pub struct ReplicationState<'a> {
-    state: MutexGuard<'a, LockedState>,
+pub struct LockedReplication<'a> {
+    state: MutexGuard<'a, ReplicationState>,
     pub(crate) server: &'a Server,
     /// On a clock that never steps.
     pub now_ms: u64,
 }
 
-impl Deref for ReplicationState<'_> {
-    type Target = LockedState;
+impl Deref for LockedReplication<'_> {
+    type Target = ReplicationState;
 
-    fn deref(&self) -> &LockedState {
+    fn deref(&self) -> &ReplicationState {
         &self.state
     }
 }
 
-impl DerefMut for ReplicationState<'_> {
-    fn deref_mut(&mut self) -> &mut LockedState {
+impl DerefMut for LockedReplication<'_> {
+    fn deref_mut(&mut self) -> &mut ReplicationState {
         &mut self.state
     }
 }
@@ -88,10 +88,10 @@ fn steady_ms(server: &Server) -> u64 {
     server.environment.unix_ms().saturating_add_signed(-server.environment.clock_step_ms())
 }
 
-impl<'a> ReplicationState<'a> {
-    pub(crate) fn open(server: &'a Server) -> ReplicationState<'a> {
+impl<'a> LockedReplication<'a> {
+    pub(crate) fn open(server: &'a Server) -> LockedReplication<'a> {
         let mut replication =
-            ReplicationState { state: server.replication.state.lock(), now_ms: steady_ms(server), server };
+            LockedReplication { state: server.replication.state.lock(), now_ms: steady_ms(server), server };
         replication.forget_closed();
         replication.notice_failure();
         replication
@@ -105,7 +105,7 @@ impl<'a> ReplicationState<'a> {
         self.notice_failure();
     }
 
-    pub fn tell_threads(&self) {
+    pub fn wake_tasks(&self) {
         self.server.replication.news.notify_all();
     }
 
@@ -123,14 +123,16 @@ impl<'a> ReplicationState<'a> {
 }
 
 /// The replicas.
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     /// Those that have asked for the stream.
     pub fn replicas(&self) -> impl Iterator<Item = &Replica> + Clone {
-        self.replicas.iter().filter(|replica| replica.stage != Stage::Introducing && !replica.client.is_closing())
+        self.replicas
+            .iter()
+            .filter(|replica| replica.stage != ReplicaStage::Introducing && !replica.client.is_closing())
     }
 
     pub fn replicas_mut(&mut self) -> impl Iterator<Item = &mut Replica> {
-        self.replicas.iter_mut().filter(|replica| replica.stage != Stage::Introducing)
+        self.replicas.iter_mut().filter(|replica| replica.stage != ReplicaStage::Introducing)
     }
 
     /// The entry for a connection, which is made if there is none.
@@ -145,7 +147,7 @@ impl ReplicationState<'_> {
     fn forget_closed(&mut self) {
         if self.replicas.iter().any(|replica| replica.client.is_closing()) {
             let closed = self.replicas.extract_if(.., |replica| replica.client.is_closing());
-            for replica in closed.filter(|replica| replica.stage != Stage::Introducing) {
+            for replica in closed.filter(|replica| replica.stage != ReplicaStage::Introducing) {
                 tracing::info!("Connection with replica {} lost.", replica.name());
             }
             self.review();
@@ -171,7 +173,7 @@ impl ReplicationState<'_> {
     pub fn put_online(&mut self, client: &Arc<Client>, missed: Vec<Arc<[u8]>>) {
         let now_ms = self.now_ms;
         missed.into_iter().for_each(|chunk| self.send(client, chunk));
-        self.replica(client).enter(Stage::Online, now_ms);
+        self.replica(client).enter(ReplicaStage::Online, now_ms);
         self.review();
     }
 
@@ -190,11 +192,11 @@ impl ReplicationState<'_> {
         replica.applied_offset = replica.applied_offset.max(applied_offset);
         replica.synced_offset = replica.synced_offset.max(synced_offset);
         replica.heard_ms = now_ms;
-        if let (Stage::Loading(_), Some(offset)) = (replica.stage, replica.held_from()) {
+        if let (ReplicaStage::Loading(_), Some(offset)) = (replica.stage, replica.held_from()) {
             self.catch_up(client, offset);
         }
         if self.failover.is_some() {
-            self.tell_threads();
+            self.wake_tasks();
         }
         self.review();
     }
@@ -220,7 +222,7 @@ impl ReplicationState<'_> {
 }
 
 /// The stream.
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     /// Adds whole commands or transactions.
     pub fn append(&mut self, chunk: Arc<[u8]>) {
         self.extend(chunk);
@@ -228,25 +230,25 @@ impl ReplicationState<'_> {
     }
 
     pub fn ping(&mut self) {
-        if !self.is_still {
+        if !self.is_offset_frozen {
             self.extend(PING.into());
         }
     }
 
     /// Has the replicas acknowledge now, unless they have been asked since the last write.
     pub fn ask_for_acknowledgements(&mut self) {
-        if self.asked_offset <= self.written_offset && self.replicas().next().is_some() && !self.is_still {
+        if self.asked_offset <= self.written_offset && self.replicas().next().is_some() && !self.is_offset_frozen {
             self.extend(GETACK.into());
             self.asked_offset = self.history.now.offset;
         }
     }
 
     fn extend(&mut self, chunk: Arc<[u8]>) {
-        let LockedState { history, replicas, totals, .. } = &mut *self.state;
+        let ReplicationState { history, replicas, totals, .. } = &mut *self.state;
         let Some(backlog) = &mut history.backlog else { return };
         backlog.push(&chunk);
         history.now.offset += chunk.len() as u64;
-        for replica in replicas.iter().filter(|replica| replica.stage == Stage::Online) {
+        for replica in replicas.iter().filter(|replica| replica.stage == ReplicaStage::Online) {
             totals.output_bytes += chunk.len() as u64;
             self.server.mailboxes.send(replica.client.address(), Message::Stream(chunk.clone()));
         }

@@ -2,24 +2,23 @@
 
 use std::sync::Arc;
 
-use super::{Replica, ReplicationState};
+use super::{LockedReplication, Replica};
 use crate::clients::{Client, Message};
 use crate::resp::{Error, Replies};
 
-pub const NO_APPEND_ONLY_FILE: Error =
-    Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+pub const NO_AOF: Error = Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
 /// What a client waits for.
 #[derive(Clone, Copy)]
-pub struct Goal {
+pub struct WaitGoal {
     pub offset: u64,
     pub replicas: i64,
     /// For `WAITAOF`.
-    pub disk: Option<DiskGoal>,
+    pub disk: Option<AofGoal>,
 }
 
 #[derive(Clone, Copy)]
-pub struct DiskGoal {
+pub struct AofGoal {
     pub needs_local: bool,
     /// In the append-only file's own count.
     pub local_offset: u64,
@@ -27,30 +26,30 @@ pub struct DiskGoal {
 
 pub struct Wait {
     pub client: Arc<Client>,
-    pub goal: Goal,
+    pub goal: WaitGoal,
     pub deadline_ms: u64,
 }
 
 /// How near a goal is.
-struct Tally {
+struct WaitProgress {
     is_met: bool,
     replicas: usize,
     local: Option<bool>,
 }
 
-impl Goal {
+impl WaitGoal {
     /// `synced_offset` is how much of the append-only file is on disk, if there is one.
-    fn tally(&self, replicas: &[Replica], synced_offset: Option<u64>) -> Tally {
+    fn progress(&self, replicas: &[Replica], synced_offset: Option<u64>) -> WaitProgress {
         let reached = |replica: &Replica| self.disk.map_or(Some(replica.applied_offset), |_| replica.synced_offset);
         let online = replicas.iter().filter(|replica| replica.is_online() && !replica.client.is_closing());
         let replicas = online.filter(|replica| reached(replica) >= Some(self.offset)).count();
         let local = self.disk.map(|disk| synced_offset >= Some(disk.local_offset));
         let lacks_local = self.disk.is_some_and(|disk| disk.needs_local) && local != Some(true);
-        Tally { is_met: replicas as i64 >= self.replicas && !lacks_local, replicas, local }
+        WaitProgress { is_met: replicas as i64 >= self.replicas && !lacks_local, replicas, local }
     }
 }
 
-impl Tally {
+impl WaitProgress {
     fn write(&self, reply: &mut Replies) {
         if let Some(local) = self.local {
             reply.array(2);
@@ -60,21 +59,21 @@ impl Tally {
     }
 }
 
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     /// Replies, if the goal is met or if `is_final`, and says whether it has.
-    pub fn answer(&self, goal: Goal, is_final: bool, reply: &mut Replies) -> bool {
+    pub fn answer(&self, goal: WaitGoal, is_final: bool, reply: &mut Replies) -> bool {
         let aof = &self.server.aof;
-        let tally = goal.tally(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
-        if tally.is_met || is_final {
-            tally.write(reply);
+        let progress = goal.progress(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
+        if progress.is_met || is_final {
+            progress.write(reply);
         }
-        tally.is_met || is_final
+        progress.is_met || is_final
     }
 
-    pub fn enlist(&mut self, wait: Wait) {
+    pub fn add_wait(&mut self, wait: Wait) {
         wait.client.set_blocked(true);
         if wait.deadline_ms < self.next_deadline_ms() {
-            self.tell_threads();
+            self.wake_tasks();
         }
         if wait.goal.replicas > 0 {
             self.ask_for_acknowledgements();
@@ -92,7 +91,7 @@ impl ReplicationState<'_> {
             let mut reply = Replies::default();
             let is_futile = wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.is_appending;
             if is_futile {
-                reply.error(NO_APPEND_ONLY_FILE.text());
+                reply.error(NO_AOF.text());
             }
             let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
             let is_over = is_futile || self.answer(wait.goal, is_final, &mut reply);

@@ -36,16 +36,16 @@ impl Member<'_> {
             return;
         }
         match master_address(self, &change.rules.config) {
-            Some(master) if change.rules.config.replicaof.as_ref() != Some(&master) => change.follow(master),
-            None if self.myself().is_master() && change.rules.is_replica() => change.lead(),
+            Some(master) if change.rules.config.replicaof.as_ref() != Some(&master) => change.become_replica(master),
+            None if self.myself().is_master() && change.rules.is_replica() => change.become_master(),
             _ => {}
         }
         self.enacted().iter().for_each(|slot| keys.abandon_slot(slot));
 
         change.rules.pause.for_failover = self.wants_pause();
         change.propagator.log.replicas.flush();
-        let mut replication = change.server.replication_state();
-        replication.is_still = self.wants_pause();
+        let mut replication = change.server.lock_replication();
+        replication.is_offset_frozen = self.wants_pause();
         self.paused(replication.history.now.offset);
     }
 }

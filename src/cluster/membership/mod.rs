@@ -17,7 +17,7 @@ use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
 use crate::clients;
 use crate::clients::Waker;
 use crate::config::Config;
-use crate::replication::Phase;
+use crate::replication::LinkPhase;
 use crate::resp::Replies;
 use crate::server::Server;
 
@@ -105,9 +105,9 @@ impl Membership {
 }
 
 fn senses(server: &Server) -> Senses {
-    let (replication, is_void) = (server.replication_state(), server.replication.is_void());
+    let (replication, is_void) = (server.lock_replication(), server.replication.is_void());
     let is_unfit = replication.unfit.is_some();
-    let synced_ms = if replication.link.phase == Phase::Connected {
+    let synced_ms = if replication.link.phase == LinkPhase::Connected {
         Some(replication.link.heard_ms)
     } else {
         replication.link.lost_ms

@@ -106,7 +106,7 @@ fn unblock(call: &mut Call) -> Outcome {
     };
     let blocked =
         call.server.clients.get(call.args.parse::<i64>()?.cast_unsigned()).filter(|client| client.is_blocked());
-    if let Some(client) = blocked.as_ref().filter(|client| !call.server.replication_state().interrupt(client, error)) {
+    if let Some(client) = blocked.as_ref().filter(|client| !call.server.lock_replication().interrupt(client, error)) {
         client.set_blocked(false);
         call.server.mailboxes.send(client.address(), Message::Unblock { error });
     }

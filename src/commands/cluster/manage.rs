@@ -105,7 +105,7 @@ fn reset(call: &mut Call, cluster: &mut Cluster) -> Done {
         call.keys.flush(0);
         call.log.instead(|words| words.push(b"FLUSHALL"));
         let mut change = call.context.role_change(call.rules, call.server);
-        change.lead();
+        change.become_master();
         // The data is no longer what any offset in the old master's stream stands for.
         change.free_backlog();
     } else if call.keys.count() > 0 {

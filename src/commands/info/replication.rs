@@ -3,10 +3,10 @@
 use super::Page;
 use crate::commands::Call;
 use crate::config::{Config, Master};
-use crate::replication::{Phase, ReplicationState, Stage, StreamId};
+use crate::replication::{LinkPhase, LockedReplication, ReplicaStage, StreamId};
 
 pub(super) fn replication(page: &mut Page, call: &Call) {
-    let (replication, config) = (call.server.replication_state(), &call.rules.config);
+    let (replication, config) = (call.server.lock_replication(), &call.rules.config);
     page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
     if let Some(master) = &config.replicaof {
         link(page, &replication, master);
@@ -31,23 +31,23 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     page.field("repl_backlog_histlen", history.backlog_bytes());
 }
 
-fn link(page: &mut Page, replication: &ReplicationState, master: &Master) {
+fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
     let (link, offset) = (&replication.link, replication.applied_offset());
-    let is_up = link.phase == Phase::Connected;
+    let is_up = link.phase == LinkPhase::Connected;
     let secs_since = |then_ms: u64| (replication.now_ms.saturating_sub(then_ms) / 1000) as i64;
     page.field("master_host", &master.host);
     page.field("master_port", master.port);
     page.field("master_link_status", if is_up { "up" } else { "down" });
     page.field("master_last_io_seconds_ago", if is_up { secs_since(link.heard_ms) } else { -1 });
-    page.field("master_sync_in_progress", u8::from(link.phase == Phase::Sync));
+    page.field("master_sync_in_progress", u8::from(link.phase == LinkPhase::Sync));
     page.field("slave_read_repl_offset", if is_up { link.read_offset } else { offset });
     page.field("slave_repl_offset", offset);
     page.field("replica_full_sync_buffer_size", 0);
     page.field("replica_full_sync_buffer_peak", 0);
     page.field("master_current_sync_attempts", link.attempts);
     page.field("master_total_sync_attempts", link.total_attempts);
-    if link.phase == Phase::Sync {
-        let (total, read) = (link.payload_bytes.unwrap_or(0), link.read_bytes);
+    if link.phase == LinkPhase::Sync {
+        let (total, read) = (link.snapshot_bytes.unwrap_or(0), link.read_bytes);
         page.field("master_sync_total_bytes", total);
         page.field("master_sync_read_bytes", read);
         page.field("master_sync_left_bytes", total as i64 - read as i64);
@@ -65,7 +65,7 @@ fn link(page: &mut Page, replication: &ReplicationState, master: &Master) {
 }
 
 /// Sentinel never promotes a replica whose priority is zero.
-fn standing(page: &mut Page, replication: &ReplicationState, config: &Config, is_void: bool) {
+fn standing(page: &mut Page, replication: &LockedReplication, config: &Config, is_void: bool) {
     page.field("slave_priority", if is_void || replication.unfit.is_some() { 0 } else { config.replica_priority });
     page.field("slave_read_only", u8::from(config.replica_read_only));
     page.field("replica_announced", u8::from(config.replica_announced));
@@ -76,18 +76,18 @@ fn standing(page: &mut Page, replication: &ReplicationState, config: &Config, is
     }
 }
 
-fn replicas(page: &mut Page, replication: &ReplicationState, config: &Config) {
+fn replicas(page: &mut Page, replication: &LockedReplication, config: &Config) {
     page.field("connected_slaves", replication.replicas().count());
     if config.min_replicas_to_write > 0 && config.min_replicas_max_lag_secs > 0 {
         page.field("min_slaves_good_slaves", replication.good_replicas());
     }
     for (index, replica) in replication.replicas().enumerate() {
         let (state, lag_secs) = match replica.stage {
-            Stage::Introducing | Stage::Queued => ("wait_bgsave", 0),
-            Stage::Receiving(_) => ("send_bulk", 0),
-            Stage::Loading(_) | Stage::Online => ("online", replica.lag_secs(replication.now_ms)),
+            ReplicaStage::Introducing | ReplicaStage::Queued => ("wait_bgsave", 0),
+            ReplicaStage::Receiving(_) => ("send_bulk", 0),
+            ReplicaStage::Loading(_) | ReplicaStage::Online => ("online", replica.lag_secs(replication.now_ms)),
         };
-        let (ip, port, offset) = (replica.ip(), replica.traits.port, replica.applied_offset);
+        let (ip, port, offset) = (replica.ip(), replica.options.port, replica.applied_offset);
         page.field(
             format_args!("slave{index}"),
             format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs}"),
@@ -96,7 +96,7 @@ fn replicas(page: &mut Page, replication: &ReplicationState, config: &Config) {
 }
 
 pub(super) fn memory(page: &mut Page, call: &Call) {
-    let replication = call.server.replication_state();
+    let replication = call.server.lock_replication();
     let unsent =
         replication.replicas().map(|replica| replica.client.profile().activity.output_bytes).max().unwrap_or(0);
     let backlog_bytes = replication.history.backlog_bytes();

@@ -38,7 +38,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(propagator.tracking.totals()) {
         page.field(format_args!("tracking_total_{name}"), total);
     }
-    page.field("unexpected_error_replies", call.server.replication_state().totals.failed_commands);
+    page.field("unexpected_error_replies", call.server.lock_replication().totals.failed_commands);
     page.field("total_error_replies", total(call, |core| &core.error_replies));
     page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
     event_loops(page, call);
@@ -48,7 +48,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
 }
 
 fn traffic(page: &mut Page, call: &Call) {
-    let replication = call.server.replication_state().totals;
+    let replication = call.server.lock_replication().totals;
     page.field("total_connections_received", total(call, |core| &core.connections_received));
     page.field("total_commands_processed", over_commands(call, |usage| &usage.calls));
     page.field("instantaneous_ops_per_sec", rate(call, Rate::Requests));
@@ -62,8 +62,8 @@ fn traffic(page: &mut Page, call: &Call) {
     }
     page.field("rejected_connections", total(call, |core| &core.connections_rejected));
     page.field("sync_full", replication.full_syncs);
-    page.field("sync_partial_ok", replication.resumptions);
-    page.field("sync_partial_err", replication.refused_resumptions);
+    page.field("sync_partial_ok", replication.partial_syncs);
+    page.field("sync_partial_err", replication.refused_partial_syncs);
 }
 
 fn keys(page: &mut Page, call: &Call) {

@@ -23,7 +23,7 @@ fn failover(call: &mut Call) -> Outcome {
         return Err(Error::new("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."));
     }
     if call.args.len() == 1 && call.args.keyword("ABORT") {
-        if call.server.replication_state().failover.is_none() {
+        if call.server.lock_replication().failover.is_none() {
             return Err(Error::new("ERR No failover in progress."));
         }
         role_change(call).end_failover(Err("Failover manually aborted"));
@@ -58,7 +58,7 @@ fn parse(args: &mut Args) -> Result<Options, Error> {
 const NOT_A_REPLICA: Error = Error::new("ERR FAILOVER target HOST and PORT is not a replica.");
 
 fn start(call: &mut Call, Options { target, timeout_ms, is_forced }: Options) -> Outcome {
-    let mut replication = call.server.replication_state();
+    let mut replication = call.server.lock_replication();
     let refusals = [
         (replication.failover.is_some(), "ERR FAILOVER already in progress."),
         (call.rules.is_replica(), "ERR FAILOVER is not valid when server is a replica."),

@@ -3,7 +3,7 @@
 use super::role_change;
 use crate::commands::prelude::*;
 use crate::config::Master;
-use crate::replication::Phase;
+use crate::replication::LinkPhase;
 use crate::resp::integer;
 
 command! {
@@ -22,13 +22,13 @@ fn replicaof(call: &mut Call) -> Outcome {
     if call.rules.config.cluster_enabled {
         return Err(Error::new("ERR REPLICAOF not allowed in cluster mode."));
     }
-    if call.server.replication_state().failover.is_some() {
+    if call.server.lock_replication().failover.is_some() {
         return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
     }
     let (host, port): (&[u8], &[u8]) = call.args.parse()?;
     if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
         if call.rules.is_replica() {
-            role_change(call).lead();
+            role_change(call).become_master();
             tracing::info!("MASTER MODE enabled (user request from 'id={}')", call.client.id());
         }
         call.reply.ok();
@@ -39,12 +39,12 @@ fn replicaof(call: &mut Call) -> Outcome {
     let master = Master { host: String::from_utf8_lossy(host).into_owned(), port };
     let is_same = |old: &Master| old.port == port && old.host.eq_ignore_ascii_case(&master.host);
     // An unfit replica starts over, and so tries a full sync at once.
-    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && call.server.replication_state().unfit.is_none() {
+    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && call.server.lock_replication().unfit.is_none() {
         call.reply.status("OK Already connected to specified master");
         return Ok(());
     }
     tracing::info!("REPLICAOF {}:{port} enabled (user request from 'id={}')", master.host, call.client.id());
-    role_change(call).follow(master);
+    role_change(call).become_replica(master);
     call.reply.ok();
     Ok(())
 }
@@ -55,13 +55,13 @@ command! {
 }
 
 fn role(call: &mut Call) -> Outcome {
-    let (replication, reply) = (call.server.replication_state(), &mut *call.reply);
+    let (replication, reply) = (call.server.lock_replication(), &mut *call.reply);
     let offset = replication.applied_offset() as i64;
     if let Some(master) = &call.rules.config.replicaof {
         reply.array(5);
         reply.field("slave").field(&master.host).integer(master.port.into());
         reply.field(replication.link.phase.as_str());
-        reply.integer(if replication.link.phase == Phase::Connected { offset } else { -1 });
+        reply.integer(if replication.link.phase == LinkPhase::Connected { offset } else { -1 });
         return Ok(());
     }
     let online: Vec<_> = replication.replicas().filter(|replica| replica.is_online()).collect();
@@ -69,7 +69,7 @@ fn role(call: &mut Call) -> Outcome {
     reply.field("master").integer(offset);
     reply.array(online.len());
     for replica in online {
-        reply.bulks([replica.ip(), &replica.traits.port.to_string(), &replica.applied_offset.to_string()]);
+        reply.bulks([replica.ip(), &replica.options.port.to_string(), &replica.applied_offset.to_string()]);
     }
     Ok(())
 }

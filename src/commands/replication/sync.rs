@@ -3,7 +3,7 @@
 use super::role_change;
 use crate::clients::Mode;
 use crate::commands::prelude::*;
-use crate::replication::{Point, Stage, StreamId, Traits};
+use crate::replication::{Point, ReplicaOptions, ReplicaStage, StreamId};
 use crate::resp::integer;
 
 const MAX_HOST_BYTES: usize = 255;
@@ -27,36 +27,36 @@ fn replconf(call: &mut Call) -> Outcome {
         let applied = offset(call.args.next());
         let synced = call.args.keyword("FACK").then(|| offset(call.args.next())).flatten();
         if let Some(applied) = applied.filter(|_| call.caller.mode.contains(Mode::REPLICA)) {
-            call.server.replication_state().acknowledge(call.client, applied, synced);
+            call.server.lock_replication().acknowledge(call.client, applied, synced);
         }
         return Ok(());
     }
-    let mut replication = call.server.replication_state();
+    let mut replication = call.server.lock_replication();
     let replica = replication.replica(call.client);
-    let mut traits = replica.traits.clone();
-    call.args.pairs().try_for_each(|(option, value)| describe(&mut traits, option, value))?;
-    replica.traits = traits;
+    let mut options = replica.options.clone();
+    call.args.pairs().try_for_each(|(option, value)| describe(&mut options, option, value))?;
+    replica.options = options;
     call.reply.ok();
     Ok(())
 }
 
-fn describe(traits: &mut Traits, option: &[u8], value: &[u8]) -> Outcome {
+fn describe(options: &mut ReplicaOptions, option: &[u8], value: &[u8]) -> Outcome {
     let number = || integer::parse(value).ok_or(Error::NOT_INTEGER);
     match &option.to_ascii_lowercase()[..] {
-        b"listening-port" => traits.port = number()?.try_into().map_err(|_| Error::NOT_INTEGER)?,
+        b"listening-port" => options.port = number()?.try_into().map_err(|_| Error::NOT_INTEGER)?,
         b"ip-address" if value.len() > MAX_HOST_BYTES => {
             let len = value.len();
             return Err(format!("ERR REPLCONF ip-address provided by replica instance is too long: {len} bytes").into());
         }
-        b"ip-address" => traits.ip = Some(value.escape_ascii().to_string()),
+        b"ip-address" => options.ip = Some(value.escape_ascii().to_string()),
         b"capa" => {
-            traits.takes_mark |= value.eq_ignore_ascii_case(b"eof");
-            traits.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+            options.takes_mark |= value.eq_ignore_ascii_case(b"eof");
+            options.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
         }
         // Valkey's, which chooses a format by it. Here the data alone decides that.
         b"version" => {}
         b"rdb-only" => match number()? {
-            flag @ (0 | 1) => traits.wants_no_stream = flag == 1,
+            flag @ (0 | 1) => options.wants_no_stream = flag == 1,
             _ => return Err(Error::new("ERR value is out of range, value must between 0 and 1")),
         },
         b"rdb-filter-only" => {
@@ -64,7 +64,7 @@ fn describe(traits: &mut Traits, option: &[u8], value: &[u8]) -> Outcome {
             if let Some(other) = kinds.clone().find(|kind| !kind.eq_ignore_ascii_case(b"functions")) {
                 return Err(Error::quoting("ERR Unsupported rdb-filter-only option: ", other, ""));
             }
-            (traits.wants_no_keys, traits.wants_no_functions) = (true, kinds.next().is_none());
+            (options.wants_no_keys, options.wants_no_functions) = (true, kinds.next().is_none());
         }
         _ => return Err(Error::quoting("ERR Unrecognized REPLCONF option: ", option, "")),
     }
@@ -99,7 +99,7 @@ fn take_over(call: &mut Call, id: &[u8]) -> Outcome {
     if !call.rules.is_replica() {
         return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a master."));
     }
-    let replication = call.server.replication_state();
+    let replication = call.server.lock_replication();
     if replication.unfit.is_some() {
         return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a replica that lacks a write of its master's."));
     }
@@ -108,7 +108,7 @@ fn take_over(call: &mut Call, id: &[u8]) -> Outcome {
     }
     check_no_failover(replication.failover.is_some())?;
     drop(replication);
-    role_change(call).lead();
+    role_change(call).become_master();
     tracing::info!("MASTER MODE enabled (failover request from 'id={}')", call.client.id());
     Ok(())
 }
@@ -123,23 +123,23 @@ fn enrol(call: &mut Call, wish: Option<(&[u8], i64)>) -> Outcome {
         return Ok(());
     }
     let is_replica = call.context.amended.as_deref().unwrap_or(call.rules).is_replica();
-    check_no_failover(call.server.replication_state().failover.is_some())?;
+    check_no_failover(call.server.lock_replication().failover.is_some())?;
     if is_replica && !call.server.replication.is_link_up() {
         return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    if call.server.replication_state().history.backlog.is_none() {
+    if call.server.lock_replication().history.backlog.is_none() {
         role_change(call).start_backlog();
     }
     call.caller.mode |= Mode::REPLICA | Mode::REPLY_OFF;
-    tracing::info!("Replica {} asks for synchronization", call.server.replication_state().replica(call.client).name());
+    tracing::info!("Replica {} asks for synchronization", call.server.lock_replication().replica(call.client).name());
     if !wish.is_some_and(|(id, next_offset)| resume(call, id, next_offset)) {
-        let mut replication = call.server.replication_state();
+        let mut replication = call.server.lock_replication();
         let now_ms = replication.now_ms;
         let replica = replication.replica(call.client);
-        replica.traits.is_ancient = wish.is_none();
-        replica.enter(Stage::Queued, now_ms);
+        replica.options.lacks_psync = wish.is_none();
+        replica.enter(ReplicaStage::Queued, now_ms);
         replication.totals.full_syncs += 1;
-        replication.tell_threads();
+        replication.wake_tasks();
     }
     Ok(())
 }
@@ -149,27 +149,27 @@ fn resume(call: &mut Call, id: &[u8], next_offset: i64) -> bool {
     if id == b"?" {
         return false;
     }
-    let mut replication = call.server.replication_state();
+    let mut replication = call.server.lock_replication();
     let offset = u64::try_from(next_offset).ok().and_then(|next| next.checked_sub(1));
     let point = StreamId::parse(id).zip(offset).map(|(id, offset)| Point { id, offset });
     let missed = match point.ok_or("a malformed ID or offset").and_then(|point| replication.history.since(point)) {
         Ok(missed) => missed,
         Err(reason) => {
             tracing::info!("Partial resynchronization not accepted: {reason}");
-            replication.totals.refused_resumptions += 1;
+            replication.totals.refused_partial_syncs += 1;
             return false;
         }
     };
     let own_id = replication.history.now.id;
     let replica = replication.replica(call.client);
-    call.reply.status(if replica.traits.takes_new_id { format!("CONTINUE {own_id}") } else { "CONTINUE".into() });
+    call.reply.status(if replica.options.takes_new_id { format!("CONTINUE {own_id}") } else { "CONTINUE".into() });
     tracing::info!(
         "Partial resynchronization request from {} accepted. Sending {} bytes of backlog starting from offset {}.",
         replica.name(),
         missed.iter().map(|chunk| chunk.len()).sum::<usize>(),
         next_offset
     );
-    replication.totals.resumptions += 1;
+    replication.totals.partial_syncs += 1;
     replication.put_online(call.client, missed);
     true
 }

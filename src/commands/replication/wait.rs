@@ -1,7 +1,7 @@
 //! Waits until writes are safe on replicas, or on disk.
 
 use crate::commands::prelude::*;
-use crate::replication::{DiskGoal, Goal, NO_APPEND_ONLY_FILE, Wait};
+use crate::replication::{AofGoal, NO_AOF, Wait, WaitGoal};
 
 command! {
     /// Waits until so many replicas have applied the writes so far.
@@ -41,22 +41,22 @@ fn waitaof(call: &mut Call) -> Outcome {
         ));
     }
     if needs_local && !call.rules.config.appendonly {
-        return Err(NO_APPEND_ONLY_FILE);
+        return Err(NO_AOF);
     }
     let local_offset = call.propagator().log.aof.offset();
-    wait_for(call, replicas, Some(DiskGoal { needs_local, local_offset }), timeout);
+    wait_for(call, replicas, Some(AofGoal { needs_local, local_offset }), timeout);
     Ok(())
 }
 
-fn wait_for(call: &mut Call, replicas: i64, disk: Option<DiskGoal>, timeout: Timeout) {
+fn wait_for(call: &mut Call, replicas: i64, disk: Option<AofGoal>, timeout: Timeout) {
     // Writes from earlier in the round count, but not those of a transaction that is still running.
     if !call.context.is_nested {
         call.propagator().log.replicas.flush();
     }
-    let mut replication = call.server.replication_state();
-    let goal = Goal { offset: replication.written_offset, replicas, disk };
+    let mut replication = call.server.lock_replication();
+    let goal = WaitGoal { offset: replication.written_offset, replicas, disk };
     if !replication.answer(goal, call.context.is_nested, call.reply) && call.defer().is_some() {
         let deadline_ms = timeout.0.map_or(u64::MAX, |timeout_ms| replication.now_ms + timeout_ms + 1);
-        replication.enlist(Wait { client: call.client.clone(), goal, deadline_ms });
+        replication.add_wait(Wait { client: call.client.clone(), goal, deadline_ms });
     }
 }

@@ -16,7 +16,7 @@ use std::time::Duration;
 use super::blocking as jobs;
 use crate::io::fd::{self, EventFd};
 use crate::order::Order;
-use crate::replication::Phase;
+use crate::replication::LinkPhase;
 use crate::server::Rules;
 use http::{Exchange, Response};
 use survey::Survey;
@@ -123,10 +123,10 @@ impl Turn<'_> {
 /// Why clients should not be sent here now.
 fn hindrance(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'static str> {
     let (phase, has_synced, is_unfit) = {
-        let replication = order.server.replication_state();
+        let replication = order.server.lock_replication();
         (replication.link.phase, replication.link.lost_ms.is_some(), replication.unfit.is_some())
     };
-    let is_unlinked = rules.is_replica() && phase != Phase::Connected;
+    let is_unlinked = rules.is_replica() && phase != LinkPhase::Connected;
     let reasons = [
         (rules.is_loading, "loading the data"),
         (order.server.is_busy(), "a script is busy"),

@@ -4,7 +4,7 @@ use super::page::{Page, label, seconds};
 use super::survey::ShardFigures;
 use crate::commands::{COMMANDS, Command};
 use crate::memory;
-use crate::replication::Phase;
+use crate::replication::LinkPhase;
 use crate::server::{Rules, Server};
 use crate::stats::{CommandCounters, CoreStats, Counter};
 
@@ -144,8 +144,8 @@ fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
 }
 
 fn replication(page: &mut Page, server: &Server, rules: &Rules) {
-    let replication = server.replication_state();
-    let (offset, is_linked) = (replication.applied_offset(), replication.link.phase == Phase::Connected);
+    let replication = server.lock_replication();
+    let (offset, is_linked) = (replication.applied_offset(), replication.link.phase == LinkPhase::Connected);
     let lags: Vec<_> = replication.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
     let (full_syncs, is_unfit) = (replication.totals.full_syncs, replication.unfit.is_some());
     drop(replication);

@@ -7,7 +7,7 @@ use super::{NEWLINE_PERIOD, change_role, follower, unfit_file};
 use crate::config::Config;
 use crate::drivers::blocking as jobs;
 use crate::order::Order;
-use crate::replication::{ReplicationState, RoleChange, Stage};
+use crate::replication::{LockedReplication, ReplicaStage, RoleChange};
 use crate::server::Rules;
 
 const TICK_MS: u64 = 100;
@@ -24,7 +24,7 @@ pub(super) fn run(order: &Arc<Order>) {
     let (mut keeper, server) = (Cron::default(), &order.server);
     while !server.is_stopping() {
         unfit_file::update(order);
-        let (rules, mut replication) = (order.rules(), server.replication_state());
+        let (rules, mut replication) = (order.rules(), server.lock_replication());
         keeper.follow_master(order, &rules, &replication);
         keeper.keep_in_touch(&rules.config, &mut replication);
         drop_silent_replicas(&rules.config, &mut replication);
@@ -44,7 +44,7 @@ pub(super) fn run(order: &Arc<Order>) {
 }
 
 impl Cron {
-    fn follow_master(&mut self, order: &Arc<Order>, rules: &Rules, replication: &ReplicationState) {
+    fn follow_master(&mut self, order: &Arc<Order>, rules: &Rules, replication: &LockedReplication) {
         let term = replication.link.term;
         // The data that the server starts from must be loaded first: it decides what to ask for.
         if term != self.term && !(self.term == 0 && rules.is_loading) {
@@ -60,7 +60,7 @@ impl Cron {
     }
 
     /// Pings in the stream, and newlines for those who wait for a snapshot, keep replicas from timing out.
-    fn keep_in_touch(&mut self, config: &Config, replication: &mut ReplicationState) {
+    fn keep_in_touch(&mut self, config: &Config, replication: &mut LockedReplication) {
         let now_ms = replication.now_ms;
         if replication.replicas().next().is_none() {
             (self.pinged_ms, self.kept_alive_ms) = (now_ms, now_ms);
@@ -75,17 +75,17 @@ impl Cron {
         }
         if now_ms >= self.kept_alive_ms + NEWLINE_PERIOD.as_millis() as u64 {
             self.kept_alive_ms = now_ms;
-            let queued = replication.replicas().filter(|replica| replica.stage == Stage::Queued);
+            let queued = replication.replicas().filter(|replica| replica.stage == ReplicaStage::Queued);
             let clients: Vec<_> = queued.map(|replica| replica.client.clone()).collect();
             clients.iter().for_each(|client| replication.send(client, b"\n"[..].into()));
         }
     }
 }
 
-fn drop_silent_replicas(config: &Config, replication: &mut ReplicationState) {
+fn drop_silent_replicas(config: &Config, replication: &mut LockedReplication) {
     let now_ms = replication.now_ms;
-    replication.replicas_mut().filter(|replica| replica.is_online()).for_each(|replica| replica.listen(now_ms));
-    let acknowledging = replication.replicas().filter(|replica| replica.is_online() && !replica.traits.is_ancient);
+    replication.replicas_mut().filter(|replica| replica.is_online()).for_each(|replica| replica.note_input(now_ms));
+    let acknowledging = replication.replicas().filter(|replica| replica.is_online() && !replica.options.lacks_psync);
     for replica in acknowledging.filter(|replica| replica.lag_secs(now_ms) > config.repl_timeout_secs.into()) {
         tracing::warn!("Disconnecting timedout replica (streaming sync): {}", replica.name());
         replication.disconnect(&replica.client);
@@ -93,7 +93,7 @@ fn drop_silent_replicas(config: &Config, replication: &mut ReplicationState) {
 }
 
 /// A replica keeps its backlog for ever: it may be promoted.
-fn is_backlog_unused(rules: &Rules, replication: &ReplicationState) -> bool {
+fn is_backlog_unused(rules: &Rules, replication: &LockedReplication) -> bool {
     let (ttl_secs, unused_secs) =
         (rules.config.repl_backlog_ttl_secs, replication.now_ms.saturating_sub(replication.needed_ms) / 1000);
     let is_held = rules.is_replica() || replication.replicas().next().is_some();
@@ -101,7 +101,7 @@ fn is_backlog_unused(rules: &Rules, replication: &ReplicationState) -> bool {
 }
 
 fn free_backlog(change: &mut RoleChange) {
-    if is_backlog_unused(change.rules, &change.server.replication_state()) {
+    if is_backlog_unused(change.rules, &change.server.lock_replication()) {
         change.free_backlog();
         let ttl_secs = change.rules.config.repl_backlog_ttl_secs;
         tracing::info!("Replication backlog freed after {ttl_secs} seconds without connected replicas.");
@@ -109,12 +109,12 @@ fn free_backlog(change: &mut RoleChange) {
 }
 
 fn advance_failover(change: &mut RoleChange) {
-    let verdict = change.server.replication_state().failover_verdict();
+    let verdict = change.server.lock_replication().failover_verdict();
     match verdict {
         Some(Ok(target)) => {
             tracing::info!("Failing over to {}:{}.", target.host, target.port);
-            change.server.replication_state().failover.iter_mut().for_each(|failover| failover.has_stepped_down = true);
-            change.follow(target);
+            change.server.lock_replication().failover.iter_mut().for_each(|failover| failover.has_stepped_down = true);
+            change.become_replica(target);
         }
         Some(Err(reason)) => change.end_failover(Err(reason)),
         None => {}

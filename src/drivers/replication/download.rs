@@ -16,7 +16,7 @@ use crate::drivers::blocking as jobs;
 use crate::drivers::blocking::loading;
 use crate::keyspace::Shard;
 use crate::order::Needs;
-use crate::replication::{Envelope, Inspector, Phase, Point, StreamHistory};
+use crate::replication::{LinkPhase, Point, SnapshotChecker, SnapshotEnd, StreamHistory};
 use crate::snapshot::loader::{LoadError, Loaded};
 
 const READ_BYTES: usize = 256 << 10;
@@ -27,9 +27,9 @@ static ONE_LOAD_AT_A_TIME: Mutex<()> = Mutex::new(());
 pub(super) fn replace_data(uplink: &mut Uplink, point: Point) -> io::Result<()> {
     let term = uplink.term;
     tracing::info!("Full resync from master: {}:{}", point.id, point.offset);
-    term.replication_state()?.set_phase(Phase::Sync);
-    let envelope = Envelope::parse(&uplink.line()?).map_err(io::Error::other)?;
-    term.replication_state()?.link.payload_bytes = envelope.size();
+    term.lock_replication()?.set_phase(LinkPhase::Sync);
+    let envelope = SnapshotEnd::parse(&uplink.line()?).map_err(io::Error::other)?;
+    term.lock_replication()?.link.snapshot_bytes = envelope.size();
     if loads_from_socket(term) {
         load(term, point, envelope.size().unwrap_or(0), || {
             let loaded = loading::load_rdb(term.order, uplink, true).map_err(|error| refuse(term, &error))?;
@@ -50,22 +50,22 @@ fn loads_from_socket(term: Term) -> bool {
         && jobs::run(order, Needs::everything(&order.server), move |job| job.keys.shards().any(has_keys)) == Some(false)
 }
 
-fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> io::Result<()> {
+fn load_through_file(uplink: &mut Uplink, envelope: SnapshotEnd, point: Point) -> io::Result<()> {
     let (term, rules) = (uplink.term, uplink.term.order.rules());
     let (config, disk) = (&rules.config, term.order.server.environment.disk());
     let path: PathBuf = config.dir.join(format!("temp-sync-{}.{}.rdb", term.number, std::process::id()));
     let mut draft = Draft::create(disk, path.clone())?;
-    let mut inspector = Inspector::new(config.rdbchecksum, config.databases);
+    let mut checker = SnapshotChecker::new(config.rdbchecksum, config.databases);
     let bytes = loop {
         let received = uplink.fill_buf()?;
-        let len = inspector.push(received).map_err(|error| refuse(term, &error))?;
+        let len = checker.push(received).map_err(|error| refuse(term, &error))?;
         draft.write_all(&received[..len])?;
         uplink.consume(len);
-        if let Some(bytes) = inspector.size() {
+        if let Some(bytes) = checker.size() {
             break bytes;
         }
     };
-    drop(inspector);
+    drop(checker);
     read_trailer(uplink, envelope, bytes)?;
     draft.sync()?;
 
@@ -80,7 +80,7 @@ fn load_through_file(uplink: &mut Uplink, envelope: Envelope, point: Point) -> i
     Ok(())
 }
 
-fn read_trailer(uplink: &mut Uplink, envelope: Envelope, snapshot_bytes: u64) -> io::Result<()> {
+fn read_trailer(uplink: &mut Uplink, envelope: SnapshotEnd, snapshot_bytes: u64) -> io::Result<()> {
     let wanted = envelope.trailer(snapshot_bytes).map_err(bad_snapshot)?;
     let mut found = vec![0; wanted.len()];
     uplink.read_exact(&mut found)?;
@@ -90,7 +90,7 @@ fn read_trailer(uplink: &mut Uplink, envelope: Envelope, snapshot_bytes: u64) ->
 /// A snapshot with data that this server lacks is a write that it cannot apply.
 fn refuse(term: Term, error: &LoadError) -> io::Error {
     if error.is_lasting()
-        && let Ok(mut replication) = term.replication_state()
+        && let Ok(mut replication) = term.lock_replication()
     {
         replication.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
     }
@@ -104,10 +104,10 @@ fn bad_snapshot(fault: impl std::fmt::Display) -> io::Error {
 /// Gives up the data for what `read` loads. If that fails, none of it is served.
 fn load(term: Term, point: Point, bytes: u64, read: impl FnOnce() -> io::Result<Loaded>) -> io::Result<()> {
     let (order, _alone) = (term.order, ONE_LOAD_AT_A_TIME.lock());
-    drop(term.replication_state()?);
+    drop(term.lock_replication()?);
     loading::begin(order, bytes);
     // From here on `REPLICAOF` is refused, but one may have come just before.
-    let outcome = term.replication_state().map(|mut replication| {
+    let outcome = term.lock_replication().map(|mut replication| {
         replication.replace_history(StreamHistory::unrelated(0));
         replication.set_void(true);
     });
@@ -117,7 +117,7 @@ fn load(term: Term, point: Point, bytes: u64, read: impl FnOnce() -> io::Result<
         loading::empty(order);
         tracing::info!("MASTER <-> REPLICA sync: Loading DB in memory");
         let loaded = read().inspect_err(|_| loading::empty(order))?;
-        let (db, mut replication) = (stream_db(order, &loaded).unwrap_or(0), term.replication_state()?);
+        let (db, mut replication) = (stream_db(order, &loaded).unwrap_or(0), term.lock_replication()?);
         replication.replace_history(StreamHistory::starting_at(point));
         replication.link.db = db;
         replication.set_void(false);

@@ -13,7 +13,7 @@ use crate::config::{Master, PropagationError};
 use crate::drivers::applier::Applier;
 use crate::drivers::blocking as jobs;
 use crate::order::Order;
-use crate::replication::{Acknowledger, Agreement, DiskProgress, Handshake, Phase, Step, StreamId};
+use crate::replication::{Acknowledger, AofProgress, Handshake, HandshakeStep, LinkPhase, StreamId, SyncKind};
 use crate::resp::Args;
 use crate::server::Rules;
 
@@ -31,10 +31,11 @@ pub(super) fn run(order: &Arc<Order>, number: u64, master: &Master) {
     loop {
         let start = Instant::now();
         let Err(error) = attempt(term, master);
-        let Ok(mut replication) = term.replication_state() else { return };
-        let (was_up, is_failing_over) = (replication.link.phase == Phase::Connected, replication.failover.is_some());
+        let Ok(mut replication) = term.lock_replication() else { return };
+        let (was_up, is_failing_over) =
+            (replication.link.phase == LinkPhase::Connected, replication.failover.is_some());
         let has_failed = std::mem::replace(&mut known_failures, replication.link.failures) != replication.link.failures;
-        replication.set_phase(Phase::Connect);
+        replication.set_phase(LinkPhase::Connect);
         drop(replication);
         if was_up {
             tracing::info!("Connection with master lost: {error}");
@@ -62,23 +63,23 @@ fn rest_unfit(term: Term, doublings: u32) {
     let pause = || term.timeout().saturating_mul(2u32.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE);
     tracing::warn!("The next full sync is tried in {} seconds, or on REPLICAOF.", pause().as_secs());
     let start = Instant::now();
-    while start.elapsed() < pause() && term.replication_state().is_ok() {
+    while start.elapsed() < pause() && term.lock_replication().is_ok() {
         thread::sleep(UNFIT_POLL);
     }
 }
 
 fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> {
-    let mut replication = term.replication_state()?;
+    let mut replication = term.lock_replication()?;
     replication.link.attempts += 1;
     replication.link.total_attempts += 1;
-    replication.set_phase(Phase::Connecting);
+    replication.set_phase(LinkPhase::Connecting);
     drop(replication);
     tracing::info!("Connecting to MASTER {}:{}", master.host, master.port);
     let mut uplink = Uplink::connect(term, master)?;
     tracing::info!("MASTER <-> REPLICA sync started");
     match handshake(&mut uplink)? {
-        Agreement::Resume(id) => resume(term, id)?,
-        Agreement::Full(point) => download::replace_data(&mut uplink, point)?,
+        SyncKind::Partial(id) => resume(term, id)?,
+        SyncKind::Full(point) => download::replace_data(&mut uplink, point)?,
     }
     let mut applier = open_applier(&uplink)?;
     let mut counted_errors = 0;
@@ -86,47 +87,47 @@ fn attempt(term: Term, master: &Master) -> io::Result<std::convert::Infallible> 
     drop(uplink);
     // The next attempt asks for what follows the last byte that was applied.
     let _ = crate::io::task::block_on(applier.drain());
-    term.order.server.replication_state().totals.failed_commands += applier.progress().errors - counted_errors;
-    term.replication_state()?.release_feed();
+    term.order.server.lock_replication().totals.failed_commands += applier.progress().errors - counted_errors;
+    term.lock_replication()?.release_feed();
     if applier.progress().failed_after_bytes.is_some() {
         exit_if_told_to(term);
     }
     outcome
 }
 
-fn handshake(uplink: &mut Uplink) -> io::Result<Agreement> {
+fn handshake(uplink: &mut Uplink) -> io::Result<SyncKind> {
     let (term, rules) = (uplink.term, uplink.term.order.rules());
-    let mut replication = term.replication_state()?;
-    replication.set_phase(Phase::Handshake);
+    let mut replication = term.lock_replication()?;
+    replication.set_phase(LinkPhase::Handshake);
     let (known, is_failover) =
         (replication.history.backlog.as_ref().map(|_| replication.history.now), replication.failover.is_some());
     drop(replication);
     let (mut handshake, mut step) = Handshake::start(&rules.config, known, is_failover);
     loop {
         match step {
-            Step::Send(request) => uplink.send(&request)?,
-            Step::Done(agreement) => {
+            HandshakeStep::Send(request) => uplink.send(&request)?,
+            HandshakeStep::Done(agreement) => {
                 if is_failover {
                     end_failover(term, Ok(()));
                 }
                 return Ok(agreement);
             }
         }
-        step = handshake.hear(&uplink.line()?).map_err(io::Error::other)?;
+        step = handshake.receive(&uplink.line()?).map_err(io::Error::other)?;
     }
 }
 
 fn end_failover(term: Term, outcome: Result<(), &'static str>) {
     let number = term.number;
     change_role(term.order, move |change| {
-        if change.server.replication_state().link.term == number {
+        if change.server.lock_replication().link.term == number {
             change.end_failover(outcome);
         }
     });
 }
 
 fn resume(term: Term, id: Option<StreamId>) -> io::Result<()> {
-    let mut replication = term.replication_state()?;
+    let mut replication = term.lock_replication()?;
     tracing::info!("Successful partial resynchronization with master.");
     if let Some(id) = id.filter(|&id| id != replication.history.now.id) {
         tracing::info!("Master replication ID changed to {id}");
@@ -138,7 +139,7 @@ fn resume(term: Term, id: Option<StreamId>) -> io::Result<()> {
 }
 
 fn open_applier(uplink: &Uplink) -> io::Result<Applier> {
-    let (endpoints, mut replication) = (uplink.endpoints()?, uplink.term.replication_state()?);
+    let (endpoints, mut replication) = (uplink.endpoints()?, uplink.term.lock_replication()?);
     let applier = Applier::open(&uplink.term.order.server, replication.link.db, Some(endpoints));
     replication.adopt_feed(applier.feed().clone());
     Ok(applier)
@@ -155,14 +156,14 @@ fn apply_stream(
     let closed = |_| io::Error::other("its connection was closed");
     loop {
         let progress = applier.progress();
-        let mut replication = term.replication_state()?;
+        let mut replication = term.lock_replication()?;
         replication.totals.failed_commands += progress.errors - std::mem::replace(counted_errors, progress.errors);
         if replication.unfit.is_some() {
             return Err(io::Error::other("a write of its master's cannot be applied"));
         }
         let (now_ms, offset) = (replication.now_ms, replication.applied_offset());
         drop(replication);
-        let disk = aof.is_on().then(|| DiskProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
+        let disk = aof.is_on().then(|| AofProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
         if let Some(acknowledgement) = acknowledger.poll(now_ms, offset, disk) {
             uplink.send(&acknowledgement)?;
         }
@@ -174,7 +175,7 @@ fn apply_stream(
             disk_guard.check(command, &rules, now_ms);
         });
         uplink.consume(len);
-        term.replication_state()?.link.read_offset += len as u64;
+        term.lock_replication()?.link.read_offset += len as u64;
         match units {
             Ok(units) if units.is_empty() && !progress.is_closed => {}
             Ok(units) => crate::io::task::block_on(applier.apply(units)).map_err(closed)?,
@@ -182,7 +183,7 @@ fn apply_stream(
                 // To resume would only bring the same bytes again.
                 crate::io::task::block_on(applier.drain()).map_err(closed)?;
                 let error = format!("Protocol error in the master's stream: {damage}");
-                term.replication_state()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
+                term.lock_replication()?.become_unfit(Failure::new(b"PSYNC", error.as_bytes()));
                 return Err(io::Error::other(error));
             }
         }

@@ -16,7 +16,7 @@ use crate::disk::Draft;
 use crate::drivers::blocking as jobs;
 use crate::order::{JobContext, Needs, Order};
 use crate::rdb::{Checksum, Output, Version};
-use crate::replication::{Bookmark, Replica, ReplicationState, Stage, StreamId};
+use crate::replication::{Bookmark, LockedReplication, Replica, ReplicaStage, StreamId};
 use crate::server::{Rules, Server};
 use crate::snapshot::{Purpose, Snapshot, Turn};
 
@@ -35,11 +35,11 @@ struct Form {
 
 impl Form {
     fn of(replica: &Replica, config: &Config) -> Form {
-        let traits = &replica.traits;
+        let options = &replica.options;
         Form {
-            is_diskless: traits.takes_mark && config.repl_diskless_sync,
-            has_keys: !traits.wants_no_keys,
-            has_functions: !traits.wants_no_functions,
+            is_diskless: options.takes_mark && config.repl_diskless_sync,
+            has_keys: !options.wants_no_keys,
+            has_functions: !options.wants_no_functions,
         }
     }
 }
@@ -48,7 +48,7 @@ pub(super) fn run(order: &Arc<Order>) {
     jobs::give_way();
     let server = &order.server;
     while !server.is_stopping() {
-        let (rules, mut replication) = (order.rules(), server.replication_state());
+        let (rules, mut replication) = (order.rules(), server.lock_replication());
         let Some(form) = due_form(&replication, &rules.config) else {
             replication.await_news(QUEUE_POLL);
             continue;
@@ -68,8 +68,8 @@ pub(super) fn run(order: &Arc<Order>) {
 }
 
 /// The form of the snapshot that should start now, if any should. A diskless one waits for company.
-fn due_form(replication: &ReplicationState, config: &Config) -> Option<Form> {
-    let queued = replication.replicas().filter(|replica| replica.stage == Stage::Queued);
+fn due_form(replication: &LockedReplication, config: &Config) -> Option<Form> {
+    let queued = replication.replicas().filter(|replica| replica.stage == ReplicaStage::Queued);
     let is_full = (1..=queued.clone().count()).contains(&config.repl_diskless_sync_max_replicas);
     let has_waited = |replica: &Replica| {
         replication.now_ms >= replica.heard_ms + u64::from(config.repl_diskless_sync_delay_secs) * 1000
@@ -94,15 +94,16 @@ enum Contents {
 impl SyncSnapshot {
     fn make(job: &mut JobContext, turn: Turn, form: Form) -> SyncSnapshot {
         job.context.propagator().log.replicas.forget_db();
-        let mut replication = job.server.replication_state();
+        let mut replication = job.server.lock_replication();
         let (point, now_ms, mut clients) = (replication.history.now, replication.now_ms, Vec::new());
-        let is_due = |replica: &Replica| replica.stage == Stage::Queued && Form::of(replica, &job.rules.config) == form;
+        let is_due =
+            |replica: &Replica| replica.stage == ReplicaStage::Queued && Form::of(replica, &job.rules.config) == form;
         for replica in replication.replicas_mut().filter(|replica| is_due(replica)) {
-            replica.enter(Stage::Receiving(point.offset), now_ms);
+            replica.enter(ReplicaStage::Receiving(point.offset), now_ms);
             clients.push(replica.client.clone());
         }
         for client in &clients {
-            if !replication.replica(client).traits.is_ancient {
+            if !replication.replica(client).options.lacks_psync {
                 replication.send(client, format!("+FULLRESYNC {} {}\r\n", point.id, point.offset).as_bytes().into());
             }
         }
@@ -202,18 +203,18 @@ impl<'a> FullSyncGroup<'a> {
     }
 
     fn expect_acknowledgements(&self) {
-        let mut replication = self.order.server.replication_state();
+        let mut replication = self.order.server.lock_replication();
         let now_ms = replication.now_ms;
         for member in &self.members {
             let replica = replication.replica(&member.client);
-            if let Stage::Receiving(offset) = replica.stage {
-                replica.enter(Stage::Loading(offset), now_ms);
+            if let ReplicaStage::Receiving(offset) = replica.stage {
+                replica.enter(ReplicaStage::Loading(offset), now_ms);
             }
         }
     }
 
     fn finish(self, outcome: io::Result<()>, form: Form) {
-        let mut replication = self.order.server.replication_state();
+        let mut replication = self.order.server.lock_replication();
         if let Err(error) = outcome {
             tracing::warn!("SYNC failed: {error}");
             return self.members.iter().for_each(|member| replication.disconnect(&member.client));
@@ -222,8 +223,8 @@ impl<'a> FullSyncGroup<'a> {
             let replica = replication.replica(client);
             tracing::info!("Synchronization with replica {} succeeded", replica.name());
             match replica.stage {
-                _ if replica.traits.wants_no_stream => replication.dismiss(client),
-                Stage::Receiving(offset) if !form.is_diskless => replication.catch_up(client, offset),
+                _ if replica.options.wants_no_stream => replication.dismiss(client),
+                ReplicaStage::Receiving(offset) if !form.is_diskless => replication.catch_up(client, offset),
                 _ => {}
             }
         }
@@ -240,7 +241,7 @@ impl Write for FullSyncGroup<'_> {
         for member in &mut self.members {
             let chunk = Arc::from(piece);
             member.in_flight.push_back(Arc::downgrade(&chunk));
-            server.replication_state().send(&member.client, chunk);
+            server.lock_replication().send(&member.client, chunk);
         }
         Ok(piece.len())
     }
@@ -262,7 +263,7 @@ impl Member {
                 return true;
             } else if start.elapsed() > timeout {
                 tracing::warn!("Disconnecting timedout replica (full sync): id={}", self.client.id());
-                server.replication_state().disconnect(&self.client);
+                server.lock_replication().disconnect(&self.client);
             }
             thread::sleep(DRAIN_POLL.max(start.elapsed() / 8).min(QUEUE_POLL));
         }

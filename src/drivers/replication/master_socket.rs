@@ -8,7 +8,7 @@ use crate::clients::Endpoints;
 use crate::config::Master;
 use crate::io::blocking_socket::BlockingSocket;
 use crate::order::Order;
-use crate::replication::ReplicationState;
+use crate::replication::LockedReplication;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const MAX_LINE_BYTES: u64 = 4096;
@@ -26,8 +26,8 @@ pub(super) struct Term<'a> {
 
 impl<'a> Term<'a> {
     /// The replication state, unless the term is over.
-    pub fn replication_state(self) -> io::Result<ReplicationState<'a>> {
-        let replication = self.order.server.replication_state();
+    pub fn lock_replication(self) -> io::Result<LockedReplication<'a>> {
+        let replication = self.order.server.lock_replication();
         let is_on = replication.link.term == self.number && !self.order.server.is_stopping();
         if is_on { Ok(replication) } else { Err(io::Error::other("the master is no longer followed")) }
     }
@@ -90,7 +90,7 @@ impl<'a> Uplink<'a> {
         if len == 0 && self.heard.elapsed() > self.term.timeout() {
             return Err(io::Error::new(ErrorKind::TimedOut, "MASTER timeout: no data nor PING received"));
         }
-        let mut replication = self.term.replication_state()?;
+        let mut replication = self.term.lock_replication()?;
         if len > 0 {
             (self.heard, replication.link.heard_ms) = (Instant::now(), replication.now_ms);
             replication.link.read_bytes += len;

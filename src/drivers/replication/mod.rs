@@ -25,20 +25,20 @@ use crate::snapshot::loader::Loaded;
 const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
-    let mut replication = order.server.replication_state();
+    let mut replication = order.server.lock_replication();
     replication.configure(&order.rules().config);
     replication.start_term(order.rules().config.replicaof.clone());
     drop(replication);
     unfit_file::recall(order);
     let server = order.server.clone();
-    order.server.aof.on_sync(Box::new(move || server.replication_state().review()));
+    order.server.aof.on_sync(Box::new(move || server.lock_replication().review()));
     let started = jobs::spawn("repl-cron", order, cron::run).and(jobs::spawn("repl-sender", order, full_sync::run));
     started.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
 pub(crate) fn restore(order: &Order, loaded: &Loaded) {
-    if order.server.replication_state().unfit.is_some() {
+    if order.server.lock_replication().unfit.is_some() {
         return;
     }
     let offset = loaded.aux("repl-offset").and_then(integer::parse).and_then(|offset| offset.try_into().ok());

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::change_role;
 use crate::config::ShutdownOptions;
 use crate::order::Order;
-use crate::replication::{Replica, ReplicationState};
+use crate::replication::{LockedReplication, Replica};
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -16,12 +16,12 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
     let (server, timeout) = (&order.server, Duration::from_secs(order.rules().config.shutdown_timeout_secs.into()));
     // Nothing can be paused while a script is busy.
     let is_hurried = options.contains(ShutdownOptions::NOW) || timeout.is_zero() || server.is_busy();
-    if is_hurried || server.replication_state().replicas().next().is_none() {
+    if is_hurried || server.lock_replication().replicas().next().is_none() {
         return stop();
     }
     change_role(order, |change| {
         change.rules.pause.for_shutdown = true;
-        let mut replication = change.server.replication_state();
+        let mut replication = change.server.lock_replication();
         replication.is_shutting_down = true;
         if replication.link.master.is_none() {
             replication.ask_for_acknowledgements();
@@ -32,7 +32,7 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
     if !has_stopped {
         change_role(order, |change| {
             change.rules.pause.for_shutdown = false;
-            change.server.replication_state().is_shutting_down = false;
+            change.server.lock_replication().is_shutting_down = false;
         });
     }
     has_stopped
@@ -42,7 +42,7 @@ pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce
 fn await_replicas(order: &Order, timeout: Duration) -> bool {
     let start = Instant::now();
     loop {
-        let replication = order.server.replication_state();
+        let replication = order.server.lock_replication();
         if !replication.is_shutting_down {
             return false;
         }
@@ -59,8 +59,8 @@ fn await_replicas(order: &Order, timeout: Duration) -> bool {
 }
 
 /// One that came by `SYNC` never says how far it is.
-fn lagging<'a>(replication: &'a ReplicationState) -> impl Iterator<Item = &'a Replica> {
+fn lagging<'a>(replication: &'a LockedReplication) -> impl Iterator<Item = &'a Replica> {
     replication
         .replicas()
-        .filter(|replica| !replica.traits.is_ancient && replica.applied_offset < replication.written_offset)
+        .filter(|replica| !replica.options.lacks_psync && replica.applied_offset < replication.written_offset)
 }

@@ -34,7 +34,7 @@ pub(super) fn recall(order: &Order) {
     let failure = Failure { command: command.to_owned(), error: error.to_owned() };
     tracing::warn!("The data was saved by an unfit replica, and lacks a write: {failure}");
     if rules.is_replica() {
-        order.server.replication_state().unfit = Some(failure);
+        order.server.lock_replication().unfit = Some(failure);
     }
     *PLACE.lock() = Some(path);
 }
@@ -42,7 +42,7 @@ pub(super) fn recall(order: &Order) {
 /// Writes the file or removes it, to agree with the server. The replication state must not be open.
 pub fn update(order: &Order) {
     let (mut place, server, rules) = (PLACE.lock(), &order.server, order.rules());
-    let (unfit, disk) = (server.replication_state().unfit.clone(), server.environment.disk());
+    let (unfit, disk) = (server.lock_replication().unfit.clone(), server.environment.disk());
     // After a full sync, a restart loads the old AOF until a rewrite has replaced it.
     let has_old_files = rules.is_loading || (rules.config.appendonly && !server.aof.is_on());
     let outcome = match (unfit, &*place) {

@@ -31,7 +31,7 @@ pub(super) async fn watch_save_points(order: &Order) {
 async fn save_if_changed(order: &Order, point: SavePoint) {
     let server = &order.server;
     // Only a bookmark needs the round to be exclusive.
-    let has_bookmark = server.replication_state().history.backlog.is_some();
+    let has_bookmark = server.lock_replication().history.backlog.is_some();
     let needs = if has_bookmark { Needs::exclusive(server) } else { Needs::everything(server) };
     let started = jobs::run(order, needs, move |job| {
         if job.server.lacks_data(job.rules) || job.server.saves.history().unsaved_changes(job.keys) < point.changes {

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Bookmark, ReplicationState};
+use super::{Bookmark, LockedReplication};
 use crate::aof::Failure;
 use crate::clients::Feed;
 use crate::config::Master;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Phase {
+pub enum LinkPhase {
     #[default]
     Connect,
     Connecting,
@@ -18,25 +18,25 @@ pub enum Phase {
     Connected,
 }
 
-impl Phase {
+impl LinkPhase {
     /// As `ROLE` has it.
     pub fn as_str(self) -> &'static str {
         match self {
-            Phase::Connect => "connect",
-            Phase::Connecting => "connecting",
-            Phase::Handshake => "handshake",
-            Phase::Sync => "sync",
-            Phase::Connected => "connected",
+            LinkPhase::Connect => "connect",
+            LinkPhase::Connecting => "connecting",
+            LinkPhase::Handshake => "handshake",
+            LinkPhase::Sync => "sync",
+            LinkPhase::Connected => "connected",
         }
     }
 }
 
 #[derive(Default)]
-pub struct MasterLink {
+pub struct LinkState {
     /// Goes up with each change of master. The work of an earlier term must then stop, and leave no trace.
     pub term: u64,
     pub master: Option<Master>,
-    pub phase: Phase,
+    pub phase: LinkPhase,
     pub heard_ms: u64,
     /// Since when it has been down, if it has been up in this term.
     pub lost_ms: Option<u64>,
@@ -49,7 +49,7 @@ pub struct MasterLink {
     /// How often in this term the master has sent what cannot be applied.
     pub failures: u64,
     /// The size of the snapshot that is coming, if the master has said, and how much has come in this phase.
-    pub payload_bytes: Option<u64>,
+    pub snapshot_bytes: Option<u64>,
     pub read_bytes: u64,
     /// How far the stream has been read, which is ahead of how far it has been applied.
     pub read_offset: u64,
@@ -61,7 +61,7 @@ pub struct MasterLink {
     pub open_transaction: Vec<u8>,
 }
 
-impl MasterLink {
+impl LinkState {
     /// Whether this client is the one that applies the stream.
     pub fn is_through(&self, client_id: u64) -> bool {
         self.feed.as_ref().is_some_and(|(feed, _)| feed.client_id == client_id)
@@ -76,28 +76,28 @@ impl MasterLink {
     }
 }
 
-impl ReplicationState<'_> {
+impl LockedReplication<'_> {
     /// Disowns the link to the master of the time, if there is one.
     pub fn start_term(&mut self, master: Option<Master>) {
-        self.set_phase(Phase::Connect);
-        let MasterLink { term, total_attempts, down_total_ms, .. } = self.link;
+        self.set_phase(LinkPhase::Connect);
+        let LinkState { term, total_attempts, down_total_ms, .. } = self.link;
         let (term, db, changed_ms) = (term + 1, self.link.selected_db(), self.now_ms);
-        self.link = MasterLink { term, master, total_attempts, down_total_ms, db, changed_ms, ..MasterLink::default() };
-        self.tell_threads();
+        self.link = LinkState { term, master, total_attempts, down_total_ms, db, changed_ms, ..LinkState::default() };
+        self.wake_tasks();
     }
 
-    pub fn set_phase(&mut self, phase: Phase) {
+    pub fn set_phase(&mut self, phase: LinkPhase) {
         let (now_ms, link) = (self.now_ms, &mut self.link);
         link.read_bytes = 0;
-        link.payload_bytes = None;
-        match (std::mem::replace(&mut link.phase, phase) == Phase::Connected, phase == Phase::Connected) {
+        link.snapshot_bytes = None;
+        match (std::mem::replace(&mut link.phase, phase) == LinkPhase::Connected, phase == LinkPhase::Connected) {
             (true, false) => (link.lost_ms, link.changed_ms) = (Some(now_ms), now_ms),
             (false, true) => {
                 link.down_total_ms += now_ms.saturating_sub(std::mem::replace(&mut link.changed_ms, now_ms))
             }
             _ => {}
         }
-        self.server.replication.is_link_up.store(phase == Phase::Connected, Ordering::Relaxed);
+        self.server.replication.is_link_up.store(phase == LinkPhase::Connected, Ordering::Relaxed);
     }
 
     pub fn set_void(&self, is_void: bool) {
@@ -108,7 +108,7 @@ impl ReplicationState<'_> {
     pub fn adopt_feed(&mut self, feed: Arc<Feed>) {
         let offset = self.history.now.offset;
         (self.link.feed, self.link.read_offset) = (Some((feed, offset)), offset);
-        self.set_phase(Phase::Connected);
+        self.set_phase(LinkPhase::Connected);
     }
 
     /// For a feed that has run all that it was given.
