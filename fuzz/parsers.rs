@@ -6,6 +6,7 @@ use percore::acl::Users;
 use percore::aof::{Manifest, Scan, ScanError};
 use percore::commands::catalog;
 use percore::config::{Config, Loader, Setting, text};
+use percore::io::disk::HostDisk;
 use percore::resp::request::{Limits, Parsed, Parser};
 use percore::resp::{float, glob, integer, quoting};
 use support::encode;
@@ -65,7 +66,7 @@ pub fn settings(input: &[u8]) {
     if text::lines(&contents).any(|(_, line)| first_word(line).eq_ignore_ascii_case(b"include")) {
         return;
     }
-    let mut loader = Loader::default();
+    let mut loader = Loader::new(&HostDisk);
     let _ = loader.read_text("fuzz", &contents);
     let config = Config { aclfile: None, ..loader.finish() };
     let mut copy = Config::default();
@@ -75,10 +76,10 @@ pub fn settings(input: &[u8]) {
             assert_eq!(setting.get(&copy), shown, "{}", setting.name());
         }
     }
-    let Ok(users) = Users::from_config(&config, catalog()) else { return };
-    let mut loader = Loader::default();
+    let Ok(users) = Users::from_config(&HostDisk, &config, catalog()) else { return };
+    let mut loader = Loader::new(&HostDisk);
     loader.read_text("rewritten", &users.config_lines(&config).join(&b'\n')).expect("users are written as lines");
-    Users::from_config(&loader.finish(), catalog()).expect("the users that are written can be read");
+    Users::from_config(&HostDisk, &loader.finish(), catalog()).expect("the users that are written can be read");
 }
 
 pub fn settings_seeds() -> Vec<Vec<u8>> {

@@ -7,18 +7,19 @@ use super::catalog::Catalog;
 use super::user::{RuleError, User};
 use super::users::{DEFAULT_USER, Refusal, Users};
 use crate::config::{Config, text};
+use crate::disk::Disk;
 use crate::resp::quoting;
 
 impl Users {
     /// The users that the settings ask for at start.
-    pub fn from_config(config: &Config, catalog: &Catalog) -> Result<Self, String> {
+    pub fn from_config(disk: &dyn Disk, config: &Config, catalog: &Catalog) -> Result<Self, String> {
         let mut users = Self::default();
         users.require_password(config.requirepass.as_deref());
         if let Some(path) = &config.aclfile {
             if let Some(line) = config.directives.users.first() {
                 return Err(format!("{}: declare users either here or in the 'aclfile', not in both", line.place));
             }
-            return users.reloaded(&config.dir.join(path), catalog, config);
+            return users.reloaded(disk, &config.dir.join(path), catalog, config);
         }
         for line in config.directives.users.iter() {
             users.declare(&line.name, &line.rules, catalog, config).map_err(|why| format!("{}: {why}", line.place))?;
@@ -27,8 +28,8 @@ impl Users {
     }
 
     /// The users in an ACL file, with the ids that they have here. The error names every bad line.
-    pub fn reloaded(&self, path: &Path, catalog: &Catalog, config: &Config) -> Result<Self, String> {
-        let contents = text::read(path)
+    pub fn reloaded(&self, disk: &dyn Disk, path: &Path, catalog: &Catalog, config: &Config) -> Result<Self, String> {
+        let contents = text::read(disk, path)
             .map_err(|error| format!("Error loading ACLs, opening file '{}': {error}", path.display()))?;
         let mut users = self.clone();
         // Unlike Redis, which drops the password, a file that leaves the default user out keeps to `requirepass`.
@@ -36,7 +37,9 @@ impl Users {
         let (mut names, mut errors) = (HashSet::new(), String::new());
         for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
             let place = format!("{}:{number}", path.display());
-            text::encoding_warning(&place, line).inspect(|warning| tracing::warn!("{warning}"));
+            if let Some(warning) = text::encoding_warning(&place, line) {
+                tracing::warn!("{warning}");
+            }
             let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
             let declared = match words[..] {
                 [_, name, ..] if names.contains(&name) => {
@@ -63,8 +66,8 @@ impl Users {
         Ok(users)
     }
 
-    pub fn save(&self, path: &Path) -> std::io::Result<()> {
-        text::replace(path, self.iter().map(|user| user.describe()))
+    pub fn save(&self, disk: &dyn Disk, path: &Path) -> std::io::Result<()> {
+        text::replace(disk, path, self.iter().map(|user| user.describe()))
     }
 
     /// The `user` lines that `CONFIG REWRITE` needs for these users.
@@ -119,12 +122,13 @@ fn initial_user(config: &Config) -> User {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::io::disk::HostDisk;
 
     fn reload(users: &Users, contents: &str) -> Result<Users, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, contents).unwrap();
         let config = Config { requirepass: Some(b"secret".to_vec()), ..Config::default() };
-        users.reloaded(file.path(), &Catalog::sample(), &config)
+        users.reloaded(&HostDisk, file.path(), &Catalog::sample(), &config)
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use crate::config::{Config, Flag, Loader, Place, Setting, State, text};
+use crate::io::disk::HostDisk;
 use crate::resp::quoting;
 
 /// `percore settings`. The shells' completions read it too.
@@ -21,9 +22,9 @@ pub fn list(args: &[OsString]) -> Result<ExitCode, String> {
 
 /// Reads the file, then standard input, then the flags.
 pub fn load(mut args: &[OsString]) -> Result<Config, String> {
-    let mut loader = Loader::default();
+    let mut loader = Loader::new(&HostDisk);
     if let Some(path) = args.split_first().map(|(first, _)| first).filter(|first| !first.as_bytes().starts_with(b"-")) {
-        loader.read_main_file(Path::new(path))?;
+        loader.read_main_file(Path::new(path), std::env::current_dir().unwrap_or_default())?;
         args = &args[1..];
     }
     let without_dash = match args {

@@ -1,7 +1,6 @@
 //! `CONFIG`: reads and changes the settings.
 
 use std::collections::{BTreeMap, HashSet};
-use std::env;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
@@ -63,7 +62,7 @@ fn set(call: &mut Call) -> Outcome {
     }
     let tls = reload_tls(call, &new)?;
     move_listeners(call, old, &new)?;
-    adjust_oom_score(call, old, &new).and_then(|()| follow_in_process(old, &mut new)).inspect_err(|_| {
+    adjust_oom_score(call, old, &new).and_then(|()| follow_in_process(call, old, &mut new)).inspect_err(|_| {
         _ = move_listeners(call, &new, old);
         _ = adjust_oom_score(call, &new, old);
     })?;
@@ -110,7 +109,7 @@ fn changeable_settings(call: &Call) -> Result<Vec<&'static Setting>, Error> {
 fn reload_tls(call: &Call, new: &Config) -> Result<Tls, Error> {
     let mut names = call.args.pairs().map(|(name, _)| name.to_ascii_lowercase());
     let Some(name) = names.find(|name| name.starts_with(b"tls-")) else { return Ok(call.rules.tls.clone()) };
-    Tls::load(new).map_err(|why| {
+    call.server.environment.load_tls(new).map_err(|why| {
         tracing::warn!("Failed to configure TLS: {why}");
         failure(&name, "Unable to update TLS configuration. Check server logs.")
     })
@@ -136,17 +135,17 @@ fn adjust_oom_score(call: &Call, from: &Config, to: &Config) -> Outcome {
 }
 
 /// Follows the settings that belong to the process, not to the rules. Whatever can fail comes first.
-fn follow_in_process(old: &Config, new: &mut Config) -> Outcome {
+fn follow_in_process(call: &Call, old: &Config, new: &mut Config) -> Outcome {
     let bad_dir = |error: std::io::Error| failure(b"dir", error.to_string().split(" (os error").next().unwrap_or(""));
     let moves = new.dir != old.dir;
     if moves {
-        new.dir = new.dir.canonicalize().map_err(bad_dir)?;
+        new.dir = call.server.environment.disk().canonicalize(&new.dir).map_err(bad_dir)?;
     }
     if moves || new.logfile != old.logfile {
         log::check(new).map_err(|why| failure(b"logfile", &why))?;
     }
     if moves {
-        env::set_current_dir(&new.dir).map_err(bad_dir)?;
+        call.server.environment.enter_dir(&new.dir).map_err(bad_dir)?;
     }
     log::configure(new);
     new.log_ignored_settings(old);
@@ -166,7 +165,8 @@ command! {
 pub(super) fn rewrite(call: &mut Call, coverage: Coverage) -> Outcome {
     let config = &call.rules.config;
     let path = config.directives.file.as_ref().ok_or(Error::new("ERR The server is running without a config file"))?;
-    config::rewrite(path, config, call.rules.users.config_lines(config), coverage).map_err(|error| {
+    let disk = call.server.environment.disk();
+    config::rewrite(disk, path, config, call.rules.users.config_lines(config), coverage).map_err(|error| {
         tracing::warn!("CONFIG REWRITE failed: {error}");
         format!("ERR Rewriting config file: {error}")
     })?;

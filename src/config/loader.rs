@@ -2,14 +2,15 @@
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fmt, fs};
 
 use super::setting::Words;
 use super::syntax::WRONG_ARITY;
 use super::{Config, Flag, Rename, Setting, UserLine, text};
+use crate::disk::Disk;
 use crate::resp::{glob, quoting};
 
 const DIRECTIVES: [&str; 3] = ["include", "rename-command", "user"];
@@ -33,8 +34,8 @@ impl fmt::Display for Place {
 }
 
 /// Later lines override earlier ones. Every error is a whole message, which starts with its place.
-#[derive(Default)]
-pub struct Loader {
+pub struct Loader<'a> {
+    disk: &'a dyn Disk,
     config: Config,
     /// The first `save` line replaces the default points, and later ones add to them.
     has_save_line: bool,
@@ -44,19 +45,24 @@ pub struct Loader {
     declared_users: HashSet<(String, Vec<u8>)>,
 }
 
-impl Loader {
-    pub(super) fn starting_in(dir: &Path) -> Self {
-        Self { config: Config { dir: dir.into(), ..Config::default() }, ..Self::default() }
+impl<'a> Loader<'a> {
+    pub fn new(disk: &'a dyn Disk) -> Self {
+        let config = Config::default();
+        Self { disk, config, has_save_line: false, open_files: Vec::new(), declared_users: HashSet::new() }
+    }
+
+    pub(super) fn starting_in(disk: &'a dyn Disk, dir: &Path) -> Self {
+        Self { config: Config { dir: dir.into(), ..Config::default() }, ..Self::new(disk) }
     }
 
     pub fn finish(self) -> Config {
         self.config
     }
 
-    /// Reads the file that `CONFIG REWRITE` will update.
-    pub fn read_main_file(&mut self, path: &Path) -> Result<(), String> {
-        self.config.directives.file = std::path::absolute(path).ok();
-        self.config.directives.start_dir = std::env::current_dir().unwrap_or_default();
+    /// Reads the file that `CONFIG REWRITE` will update. `working_dir` is that of the process.
+    pub fn read_main_file(&mut self, path: &Path, working_dir: PathBuf) -> Result<(), String> {
+        self.config.directives.file = std::path::absolute(working_dir.join(path)).ok();
+        self.config.directives.start_dir = working_dir;
         self.read_file(path, "")
     }
 
@@ -73,7 +79,7 @@ impl Loader {
         self.config.directives.warnings.extend(text::encoding_warning(place, line));
         if let ("include", [pattern]) = (name.as_str(), values) {
             // As in Redis, a relative path starts from the latest `dir`.
-            let paths = expand(&self.config.dir, Path::new(OsStr::from_bytes(pattern)));
+            let paths = expand(self.disk, &self.config.dir, Path::new(OsStr::from_bytes(pattern)));
             return paths.iter().try_for_each(|path| self.read_file(path, &format!("{place}: ")));
         }
         self.apply(place, &name, values).map_err(|why| {
@@ -84,8 +90,8 @@ impl Loader {
 
     fn read_file(&mut self, path: &Path, context: &str) -> Result<(), String> {
         let fail = |why: &dyn fmt::Display| format!("{context}can't open config file '{}': {why}", path.display());
-        let contents = text::read(path).map_err(|error| fail(&error))?;
-        let identity = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let contents = text::read(self.disk, path).map_err(|error| fail(&error))?;
+        let identity = self.disk.canonicalize(path).unwrap_or_else(|_| path.into());
         if self.open_files.contains(&identity) {
             return Err(fail(&"it includes itself"));
         }
@@ -124,7 +130,8 @@ impl Loader {
             [joined] if (setting.takes_many_words)() => &quoting::split(joined).ok_or("Unbalanced quotes")?,
             _ => values,
         };
-        let (old_dir, old_points) = (self.config.dir.clone(), self.config.save.clone());
+        let old_dir = self.config.dir.clone();
+        let old_points = self.config.save.clone();
         setting.set_words(&mut self.config, values)?;
         match setting.name() {
             "dir" => self.config.dir = old_dir.join(&self.config.dir),
@@ -173,7 +180,7 @@ fn unknown_name(word: &str) -> String {
 }
 
 /// The files that a path with wildcards names, in order. A path with none names itself, whether or not it exists.
-fn expand(base: &Path, pattern: &Path) -> Vec<PathBuf> {
+fn expand(disk: &dyn Disk, base: &Path, pattern: &Path) -> Vec<PathBuf> {
     let has_wildcard = |text: &OsStr| text.as_bytes().iter().any(|byte| b"*?[".contains(byte));
     if !has_wildcard(pattern.as_os_str()) {
         return vec![base.join(pattern)];
@@ -181,24 +188,30 @@ fn expand(base: &Path, pattern: &Path) -> Vec<PathBuf> {
     let mut paths = vec![base.to_path_buf()];
     for part in pattern {
         if !has_wildcard(part) {
-            paths.iter_mut().for_each(|path| path.push(part));
+            for path in &mut paths {
+                path.push(part);
+            }
             continue;
         }
-        let (part, entries) = (part.as_bytes(), paths.iter().flat_map(fs::read_dir).flatten().flatten());
+        let part = part.as_bytes();
         let is_match = |name: &[u8]| glob::matches(part, name) && (name[0] != b'.' || part[0] == b'.');
-        paths = entries.filter(|entry| is_match(entry.file_name().as_bytes())).map(|entry| entry.path()).collect();
+        let entries = paths.iter().flat_map(|dir| disk.list(dir).unwrap_or_default());
+        paths = entries.filter(|path| path.file_name().is_some_and(|name| is_match(name.as_bytes()))).collect();
     }
-    paths.retain(|path| path.exists());
+    paths.retain(|path| disk.size(path).is_ok());
     paths.sort();
     paths
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
+    use crate::io::disk::HostDisk;
 
     fn load(contents: &str) -> Result<Config, String> {
-        let mut loader = Loader::default();
+        let mut loader = Loader::new(&HostDisk);
         loader.read_text("redis.conf", contents.as_bytes())?;
         Ok(loader.finish())
     }
@@ -258,7 +271,7 @@ mod tests {
 
     #[test]
     fn a_line_in_a_code_page_is_taken_with_a_warning() {
-        let mut loader = Loader::default();
+        let mut loader = Loader::new(&HostDisk);
         loader.read_text("redis.conf", b"# caf\xe9\nrequirepass caf\xe9\nmasterauth caf\xc3\xa9").unwrap();
         let Config { requirepass, directives, .. } = loader.finish();
         assert_eq!(requirepass.unwrap(), b"caf\xe9");

@@ -1,32 +1,34 @@
-//! Text files that people edit: read in whatever form an editor saved them, and replaced atomically.
+//! Text files that people edit: the config file and the ACL file.
 
-use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::disk::Disk;
 
 /// Stops a mistaken path, such as a device or a snapshot, from filling the memory.
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// The contents of a file, with UTF-16 turned to UTF-8 and every line ended by `\n` alone.
-pub fn read(path: &Path) -> io::Result<Vec<u8>> {
-    read_from(File::open(path)?)
+/// The contents of a file, as [`read_from`] gives them.
+pub fn read(disk: &dyn Disk, path: &Path) -> io::Result<Vec<u8>> {
+    read_from(disk.open(path)?)
 }
 
+/// Text with every line ended by `\n` alone. If a byte-order mark says that it is UTF-16, it is turned into UTF-8.
+/// Any other bytes stay as they are.
 pub fn read_from(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut source = source.take(MAX_FILE_BYTES + 1);
     let mut bytes = Vec::new();
-    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+    DecodeReaderBytesBuilder::new().utf8_passthru(true).build(&mut source).read_to_end(&mut bytes)?;
+    if source.limit() == 0 {
         return Err(io::Error::other("it is over 64 MB"));
     }
-    // Without a mark, UTF-16 shows by the zero half of its first character.
-    let bytes = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => decode_utf16(&bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => decode_utf16(&bytes, u16::from_be_bytes)?,
-        _ => bytes,
-    };
     if bytes.contains(&0) {
-        return Err(io::Error::other("it has NUL bytes, so it is not UTF-8 or UTF-16 text"));
+        return Err(io::Error::other(
+            "it has NUL bytes, so it is UTF-16 with no byte-order mark, UTF-32, or not text. Save it as UTF-8",
+        ));
     }
     let line_end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
     let lines = bytes.split(|&byte| byte == line_end).map(|line| {
@@ -35,14 +37,6 @@ pub fn read_from(source: impl Read) -> io::Result<Vec<u8>> {
         line.strip_suffix(b"\r").unwrap_or(line)
     });
     Ok(lines.collect::<Vec<_>>().join(&b'\n'))
-}
-
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {
-        Ok(text) if odd_byte.is_empty() => Ok(text.into_bytes()),
-        _ => Err(io::Error::other("it starts as UTF-16, but does not go on so")),
-    }
 }
 
 /// Each line with its number.
@@ -62,22 +56,21 @@ pub fn encoding_warning(place: impl std::fmt::Display, line: &[u8]) -> Option<St
 }
 
 /// Replaces a file so that a crash leaves either the old or the new one. It keeps its permissions.
-pub fn replace(path: &Path, lines: impl IntoIterator<Item = Vec<u8>>) -> io::Result<()> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+pub fn replace(disk: &dyn Disk, path: &Path, lines: impl IntoIterator<Item = Vec<u8>>) -> io::Result<()> {
+    let path = disk.canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let temporary = path.with_added_extension(format!("{:08x}.tmp", fastrand::u32(..)));
     let contents: Vec<u8> = lines.into_iter().flat_map(|line| line.into_iter().chain([b'\n'])).collect();
-    // These files hold secrets, so the new one is private until it has the old one's permissions.
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let mut write = || {
+    let write = || {
+        let mut file = disk.create_like(&temporary, &path)?;
         file.write_all(&contents)?;
-        if let Ok(old) = fs::metadata(&path) {
-            file.set_permissions(old.permissions())?;
-        }
-        file.sync_all()?;
-        fs::rename(&temporary, &path)
+        file.sync()?;
+        disk.rename(&temporary, &path)
     };
-    write().inspect_err(|_| drop(fs::remove_file(&temporary)))?;
-    path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+    if let Err(error) = write() {
+        let _ = disk.remove(&temporary);
+        return Err(error);
+    }
+    path.parent().map_or(Ok(()), |dir| disk.sync_dir(dir))
 }
 
 #[cfg(test)]
@@ -94,8 +87,6 @@ mod tests {
             text.replace('\n', "\r").into_bytes(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(&windows, u16::to_le_bytes),
-            utf16(&windows, u16::to_be_bytes),
             marked.into_bytes(),
         ] {
             assert_eq!(read_from(&saved[..]).unwrap(), text.as_bytes(), "{}", saved.escape_ascii());
@@ -103,9 +94,22 @@ mod tests {
     }
 
     #[test]
-    fn what_is_not_text_is_refused() {
-        for saved in [&b"REDIS0012\0"[..], b"\xff\xfep\0o", b"\xff\xfe\0\0p\0\0\0"] {
-            assert!(read_from(saved).is_err(), "{}", saved.escape_ascii());
+    fn bytes_of_a_code_page_pass_through_with_or_without_a_mark() {
+        for saved in [&b"requirepass caf\xe9"[..], b"\xef\xbb\xbfrequirepass caf\xe9"] {
+            assert_eq!(read_from(saved).unwrap(), b"requirepass caf\xe9");
         }
+    }
+
+    #[test]
+    fn unmarked_utf16_and_what_is_not_text_are_refused_with_the_cause() {
+        for saved in [&b"p\0o\0"[..], b"\0p\0o", b"REDIS0012\0", b"\xff\xfe\0\0p\0\0\0"] {
+            let message = read_from(saved).unwrap_err().to_string();
+            assert!(message.contains("NUL bytes") && message.contains("no byte-order mark"), "{message}");
+        }
+    }
+
+    #[test]
+    fn an_endless_source_is_refused() {
+        assert!(read_from(io::repeat(b'#')).unwrap_err().to_string().contains("over 64 MB"));
     }
 }

@@ -1,4 +1,4 @@
-//! The file layer: all that snapshots and the append-only file ask of a disk, so that a test can stand in for it.
+//! The file layer: all that the server asks of a disk, so that a test can stand in for it.
 //!
 //! Written bytes outlast a loss of power only after [`File::sync`], and a name only after [`Disk::sync_dir`].
 
@@ -16,6 +16,11 @@ pub trait Disk: Send + Sync {
     /// A new file, or an old one emptied.
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>>;
 
+    /// A new file for secrets. It has the permissions of `model`, or is private if there is no such file.
+    fn create_like(&self, path: &Path, _model: &Path) -> io::Result<Box<dyn File>> {
+        self.create(path)
+    }
+
     /// A file to add to. It is created if it is absent.
     fn append(&self, path: &Path) -> io::Result<Box<dyn File>>;
 
@@ -28,6 +33,16 @@ pub trait Disk: Send + Sync {
     }
 
     fn size(&self, path: &Path) -> io::Result<u64>;
+
+    /// Where `path` leads once its symbolic links are followed, if the disk has those.
+    fn canonicalize(&self, path: &Path) -> io::Result<PathBuf> {
+        Ok(path.to_owned())
+    }
+
+    /// The paths of what a directory holds, in any order. Only the wildcards of `include` need it.
+    fn list(&self, _dir: &Path) -> io::Result<Vec<PathBuf>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 

@@ -1,8 +1,9 @@
 //! What commands ask of the operating system.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
@@ -15,9 +16,9 @@ use crate::io::clock::{Clock, unix_time};
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
 use crate::io::task::{Timer, block_on};
-use crate::io::{socket, thread};
+use crate::io::{socket, thread, tls};
 use crate::migrate::targets::{Endpoint, TargetSocket};
-use crate::server::{Environment, Priority, Process, Rules, Task};
+use crate::server::{Environment, Priority, Process, Rules, Task, Tls};
 use crate::socket::{Connecting, Destination};
 
 pub(crate) struct System {
@@ -66,6 +67,18 @@ impl Environment for System {
 
     fn connect(&self, destination: Destination) -> Connecting {
         Box::pin(socket::connect(destination))
+    }
+
+    fn enter_dir(&self, dir: &Path) -> io::Result<()> {
+        std::env::set_current_dir(dir)
+    }
+
+    fn load_tls(&self, config: &Config) -> Result<Tls, String> {
+        tls::load(config)
+    }
+
+    fn fill_with_secret(&self, bytes: &mut [u8]) -> io::Result<()> {
+        File::open("/dev/urandom")?.read_exact(bytes)
     }
 
     fn listen(&self, config: &Config) -> bool {

@@ -1,12 +1,12 @@
 //! What commands ask of the world outside.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_lite::future;
 
-use super::Rules;
+use super::{Rules, Tls};
 use crate::config::Config;
 use crate::disk::Disk;
 use crate::migrate::targets::{Endpoint, TargetSocket};
@@ -76,6 +76,21 @@ pub trait Environment: Send + Sync {
     /// For a task: connects to another server.
     fn connect(&self, _destination: Destination) -> Connecting {
         Box::pin(future::ready(Err(io::ErrorKind::Unsupported.into())))
+    }
+
+    /// Makes `dir` the working directory of the process.
+    fn enter_dir(&self, _dir: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Reads the certificates and keys that the settings name.
+    fn load_tls(&self, _config: &Config) -> Result<Tls, String> {
+        Err("this environment has no TLS".into())
+    }
+
+    /// Fills `bytes` with randomness that is fit for a password.
+    fn fill_with_secret(&self, _bytes: &mut [u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     /// Listens where the settings say from now on, and says whether it could. If not, nothing has changed.

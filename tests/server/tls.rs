@@ -312,7 +312,7 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
             tls_ca_cert_file: Some(trusted.file("ca.crt")),
             ..Default::default()
         };
-        let tls = percore::server::Tls::load(&config).unwrap();
+        let tls = percore::io::tls::load(&config).unwrap();
         BlockingSocket::connect(("127.0.0.1", site.port.number), None, PATIENCE, tls.outgoing.as_ref())
     };
     let (mut client, value) = (Client::over(connect(&site.authority).unwrap()), "x".repeat(300_000));

@@ -13,6 +13,7 @@ use super::{print, snapshot_file};
 use crate::acl::Users;
 use crate::commands;
 use crate::config::{Config, Loader, Place, Setting, State, text};
+use crate::io::disk::HostDisk;
 use crate::rdb::{Limits, Record, Version};
 use crate::script::library;
 use crate::script_store::Libraries;
@@ -132,15 +133,17 @@ fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, S
 }
 
 fn check_settings(path: &Path, findings: &mut Findings) -> Result<(), String> {
-    let contents = text::read(path).map_err(|error| cannot_read(path, &error))?;
-    let mut loader = Loader::default();
+    let contents = text::read(&HostDisk, path).map_err(|error| cannot_read(path, &error))?;
+    let mut loader = Loader::new(&HostDisk);
     for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
         let place = Place { source: path.display().to_string(), line: Some(number) };
         loader.read_line(&place, line).unwrap_or_else(|problem| findings.refuse(problem));
     }
     let config = loader.finish();
-    let startup =
-        [commands::rename(&config.directives.renames), Users::from_config(&config, commands::catalog()).map(drop)];
+    let startup = [
+        commands::rename(&config.directives.renames),
+        Users::from_config(&HostDisk, &config, commands::catalog()).map(drop),
+    ];
     startup.into_iter().filter_map(Result::err).for_each(|problem| findings.refuse(problem));
     for setting in Setting::all().iter().filter(|setting| !setting.is_default(&config)) {
         findings.notes.push(match setting.state {

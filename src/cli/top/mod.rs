@@ -27,7 +27,7 @@ use ratatui::termion::terminal_size;
 
 use super::{parse_flags, print};
 use crate::config::Config;
-use crate::server::Tls;
+use crate::io::tls;
 use session::Target;
 use watch::{View, Watch};
 
@@ -100,7 +100,7 @@ fn target(flags: &ArgMatches) -> Result<Target, String> {
         host: flags.get_one::<String>("host").expect("it has a default").clone(),
         port: *flags.get_one("port").expect("it has a default"),
         socket: file("socket"),
-        tls: flags.get_flag("tls").then(|| Tls::for_client(&files)).transpose()?,
+        tls: flags.get_flag("tls").then(|| tls::load_for_client(&files)).transpose()?,
         user: flags.get_one("user").cloned(),
         password: flags.get_one("pass").cloned().or_else(|| env::var_os("REDISCLI_AUTH")).map(OsString::into_vec),
     })

@@ -1,7 +1,5 @@
 //! `ACL`: the users, their file, and the log of refusals.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -73,7 +71,9 @@ command! {
 
 fn load(call: &mut Call) -> Outcome {
     let config = &call.rules.config;
-    let users = call.rules.users.reloaded(&file(config)?, catalog(), config).map_err(|why| format!("ERR {why}"))?;
+    let disk = call.server.environment.disk();
+    let users =
+        call.rules.users.reloaded(disk, &file(config)?, catalog(), config).map_err(|why| format!("ERR {why}"))?;
     replace_users(call, users);
     call.reply.ok();
     Ok(())
@@ -111,7 +111,7 @@ command! {
 
 fn save(call: &mut Call) -> Outcome {
     let path = file(&call.rules.config)?;
-    call.rules.users.save(&path).map_err(|error| {
+    call.rules.users.save(call.server.environment.disk(), &path).map_err(|error| {
         tracing::warn!("Can't save the users to {}: {error}", path.display());
         Error::new("ERR There was an error trying to save the ACLs. Please check the server logs for more information")
     })?;
@@ -236,8 +236,9 @@ fn genpass(call: &mut Call) -> Outcome {
         ));
     };
     let mut random = vec![0; (bits as usize).div_ceil(4)];
-    File::open("/dev/urandom")
-        .and_then(|mut source| source.read_exact(&mut random))
+    call.server
+        .environment
+        .fill_with_secret(&mut random)
         .map_err(|error| format!("ERR can't read /dev/urandom: {error}"))?;
     call.reply.bulk(random.iter().map(|byte| b"0123456789abcdef"[usize::from(byte % 16)]).collect::<Vec<_>>());
     Ok(())

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::direct::DirectWriter;
@@ -14,6 +14,14 @@ pub struct HostDisk;
 impl Disk for HostDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
         Ok(Box::new(fs::File::create(path)?))
+    }
+
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn File>> {
+        let file = fs::File::options().write(true).create_new(true).mode(0o600).open(path)?;
+        if let Ok(model) = fs::metadata(model) {
+            file.set_permissions(model.permissions())?;
+        }
+        Ok(Box::new(file))
     }
 
     fn append(&self, path: &Path) -> io::Result<Box<dyn File>> {
@@ -36,6 +44,14 @@ impl Disk for HostDisk {
 
     fn size(&self, path: &Path) -> io::Result<u64> {
         Ok(fs::metadata(path)?.len())
+    }
+
+    fn canonicalize(&self, path: &Path) -> io::Result<PathBuf> {
+        fs::canonicalize(path)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>> {
+        Ok(fs::read_dir(dir)?.flatten().map(|entry| entry.path()).collect())
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

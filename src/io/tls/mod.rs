@@ -4,6 +4,8 @@
 mod handshakes;
 mod layer;
 mod resumption;
+mod settings;
 
 pub(crate) use handshakes::Handshakes;
 pub(crate) use layer::Layer;
+pub use settings::{load, load_for_client};
