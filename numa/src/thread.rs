@@ -2,12 +2,12 @@
 
 use std::io;
 
-use core_affinity::CoreId;
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::{CpuList, Place, memory};
 
 fn check_fits(cpu: usize) -> io::Result<()> {
-    if cpu < libc::CPU_SETSIZE as usize {
+    if cpu < CpuSet::MAX_CPU {
         return Ok(());
     }
     Err(io::Error::other(format!("core {cpu} is beyond the C library's affinity mask")))
@@ -20,10 +20,7 @@ pub fn enter(place: &Place, pinned: bool) -> io::Result<()> {
     if !pinned {
         return Ok(());
     }
-    check_fits(place.cpu)?;
-    if !core_affinity::set_for_current(CoreId { id: place.cpu }) {
-        return Err(io::Error::last_os_error());
-    }
+    confine(&CpuList::from_iter([place.cpu]))?;
     // A policy from `numactl` is the operator's word. Where a sandbox refuses ours, a pinned thread still gets local
     // pages by first touch, and loses only its exemption from the kernel's balancing scans.
     if !memory::thread_has_policy() {
@@ -39,14 +36,12 @@ pub fn enter_housekeeping(cpus: &CpuList, pinned: bool) -> io::Result<()> {
 
 /// Keeps the calling thread to `cpus`.
 pub(crate) fn confine(cpus: &CpuList) -> io::Result<()> {
-    cpus.iter().try_for_each(check_fits)?;
-    // SAFETY: all zeroes is the empty set, every CPU fits in it, and the call reads only the stated size.
-    let result = unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        cpus.iter().for_each(|cpu| libc::CPU_SET(cpu, &mut set));
-        libc::sched_setaffinity(0, size_of_val(&set), &set)
-    };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    let mut set = CpuSet::new();
+    for cpu in cpus.iter() {
+        check_fits(cpu)?;
+        set.set(cpu);
+    }
+    Ok(sched_setaffinity(None, &set)?)
 }
 
 #[cfg(test)]

@@ -1,12 +1,18 @@
 //! `cluster-proxy-port`: the threads that drive the proxy's state machines, off the shards' cores.
+//!
+//! `mio` reports only the edges of a socket's readiness. A socket that is left before it would block, so that the others
+//! get their turn, is registered again, which has the next poll report whatever still holds for it.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_queue::SegQueue;
 use foldhash::HashMap;
+use mio::event::Event;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
 use socket2::{SockRef, TcpKeepalive};
 
 use super::blocking as jobs;
@@ -14,15 +20,14 @@ use super::resolver::Resolver;
 use crate::cluster::{Host, membership};
 use crate::config::Config;
 use crate::io::clock::Clock;
-use crate::io::epoll::control;
-use crate::io::fd::{EventFd, adopt};
 use crate::io::inbox::Arrival;
 use crate::io::peer_socket::PeerSocket;
 use crate::order::Order;
 use crate::proxy::{Action, Id, Node, Proxy};
 use crate::server::Rules;
 
-const EVENT_FD: u64 = u64::MAX;
+const WAKER: Token = Token(usize::MAX);
+const BOTH_WAYS: Interest = Interest::READABLE.add(Interest::WRITABLE);
 const EVENTS: usize = 512;
 
 /// Refuses settings under which a proxy could reach no node.
@@ -38,7 +43,7 @@ pub(crate) fn check(config: &Config) -> Result<(), &'static str> {
 /// Where one thread gets its clients.
 struct Inbox {
     arrivals: SegQueue<Arrival>,
-    event_fd: EventFd,
+    waker: Waker,
 }
 
 pub(crate) struct Proxies {
@@ -49,13 +54,10 @@ pub(crate) struct Proxies {
 impl Proxies {
     pub fn start(order: &Arc<Order>) -> io::Result<Proxies> {
         let start = |index: usize| {
-            let inbox = Arc::new(Inbox { arrivals: SegQueue::new(), event_fd: EventFd::new()? });
-            // SAFETY: the descriptor is new.
-            let epoll = unsafe { adopt(libc::epoll_create1(libc::EPOLL_CLOEXEC)) }?;
-            let edges = (libc::EPOLLIN | libc::EPOLLET) as u32;
-            control(&epoll, libc::EPOLL_CTL_ADD, inbox.event_fd.as_raw_fd(), edges, EVENT_FD)?;
+            let poll = Poll::new()?;
+            let inbox = Arc::new(Inbox { arrivals: SegQueue::new(), waker: Waker::new(poll.registry(), WAKER)? });
             let own = inbox.clone();
-            jobs::spawn(&format!("proxy-{index}"), order, move |order| Relay::new(order, epoll).run(index, &own))?;
+            jobs::spawn(&format!("proxy-{index}"), order, move |order| Relay::new(order, poll).run(index, &own))?;
             Ok(inbox)
         };
         let inboxes = (0..order.rules().config.cluster_proxy_threads).map(start).collect::<io::Result<_>>()?;
@@ -66,15 +68,13 @@ impl Proxies {
         self.arrived += 1;
         let inbox = &self.inboxes[self.arrived % self.inboxes.len()];
         inbox.arrivals.push(arrival);
-        inbox.event_fd.notify();
+        let _ = inbox.waker.wake();
     }
 }
 
 struct Socket {
     connection: PeerSocket,
     is_receiving: bool,
-    /// The events that epoll watches for.
-    interest: u32,
 }
 
 /// One thread's sockets.
@@ -83,35 +83,40 @@ struct Relay<'a> {
     rules: Arc<Rules>,
     proxy: Proxy,
     clock: Clock,
-    epoll: OwnedFd,
+    poll: Poll,
     sockets: HashMap<Id, Socket>,
     resolver: Resolver,
 }
 
 impl<'a> Relay<'a> {
-    fn new(order: &'a Arc<Order>, epoll: OwnedFd) -> Relay<'a> {
-        let (rules, clock) = (order.rules(), Clock::start());
+    fn new(order: &'a Arc<Order>, poll: Poll) -> Relay<'a> {
+        let rules = order.rules();
+        let clock = Clock::start();
         let proxy = Proxy::new(order.server.clone(), rules.clone(), clock.now_ms());
-        Relay { order, rules, proxy, clock, epoll, sockets: HashMap::default(), resolver: Resolver::default() }
+        Relay { order, rules, proxy, clock, poll, sockets: HashMap::default(), resolver: Resolver::default() }
     }
 
     fn run(mut self, index: usize, inbox: &Inbox) {
-        let (mut events, mut scratch) = ([libc::epoll_event { events: 0, u64: 0 }; EVENTS], Vec::new());
+        let mut events = Events::with_capacity(EVENTS);
+        let mut scratch = Vec::new();
         while !self.order.server.is_stopping() {
-            let (epoll, patience_ms) = (self.epoll.as_raw_fd(), self.proxy.patience_ms() as i32);
-            // SAFETY: there is room for as many events as the call is told.
-            let ready = unsafe { libc::epoll_wait(epoll, events.as_mut_ptr(), EVENTS as i32, patience_ms) };
+            // A wait that is interrupted has no events.
+            let _ = self.poll.poll(&mut events, Some(Duration::from_millis(self.proxy.patience_ms())));
             // A client that was accepted after a change of the rules must be judged by the new ones.
             let arrivals: Vec<_> = std::iter::from_fn(|| inbox.arrivals.pop()).collect();
             self.rules = self.order.rules();
             self.proxy.begin(&self.rules, self.clock.now_ms());
-            arrivals.into_iter().for_each(|arrival| self.welcome(arrival));
-            for &libc::epoll_event { events, u64: tag } in &events[..ready.max(0) as usize] {
-                self.on_ready(Id(tag), events, &mut scratch);
+            for arrival in arrivals {
+                self.welcome(arrival);
+            }
+            for event in &events {
+                self.on_ready(event, &mut scratch);
             }
             let actions = self.proxy.advance();
             self.order.server.proxy.report(index, self.proxy.figures());
-            actions.into_iter().for_each(|action| self.act(action));
+            for action in actions {
+                self.act(action);
+            }
         }
     }
 
@@ -127,9 +132,9 @@ impl<'a> Relay<'a> {
 
     fn adopt(&mut self, id: Id, connection: io::Result<PeerSocket>) {
         let watched = connection.and_then(|connection| {
-            let libc::pollfd { fd, events, .. } = connection.interest();
-            control(&self.epoll, libc::EPOLL_CTL_ADD, fd, events as u32, id.0)?;
-            Ok(Socket { connection, is_receiving: true, interest: events as u32 })
+            let fd = connection.socket().as_raw_fd();
+            self.poll.registry().register(&mut SourceFd(&fd), Token(id.0 as usize), BOTH_WAYS)?;
+            Ok(Socket { connection, is_receiving: true })
         });
         match watched {
             Ok(socket) => _ = self.sockets.insert(id, socket),
@@ -137,13 +142,14 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn on_ready(&mut self, id: Id, events: u32, scratch: &mut Vec<u8>) {
-        let Some(Socket { connection, is_receiving, .. }) = self.sockets.get_mut(&id) else { return };
-        let has_hung_up = events & (libc::EPOLLHUP | libc::EPOLLERR) as u32 != 0;
+    fn on_ready(&mut self, event: &Event, scratch: &mut Vec<u8>) {
+        let id = Id(event.token().0 as u64);
+        let Some(Socket { connection, is_receiving }) = self.sockets.get_mut(&id) else { return };
+        let has_hung_up = event.is_write_closed() || event.is_error();
         if connection.is_dialing && connection.finish_dialing().is_err() || has_hung_up && !*is_receiving {
             return self.lose(id);
         }
-        if *is_receiving && events != libc::EPOLLOUT as u32 {
+        if *is_receiving && (event.is_readable() || has_hung_up) {
             // All sockets read into one buffer, so an idle one holds none.
             std::mem::swap(&mut connection.input, scratch);
             *is_receiving = connection.receive().is_ok();
@@ -152,6 +158,12 @@ impl<'a> Relay<'a> {
             scratch.clear();
             if !*is_receiving {
                 self.proxy.input_ended(id);
+            }
+            let fd = connection.socket().as_raw_fd();
+            if !connection.is_drained
+                && self.poll.registry().reregister(&mut SourceFd(&fd), event.token(), BOTH_WAYS).is_err()
+            {
+                return self.lose(id);
             }
         }
         self.flush(id);
@@ -175,8 +187,8 @@ impl<'a> Relay<'a> {
 
     fn dial(&mut self, node: &Node) -> io::Result<PeerSocket> {
         let ip = Host::parse(node.host.as_bytes()).and_then(|host| self.resolver.resolve(host, self.order));
-        let (config, ip) = (&self.rules.config, ip.ok_or(io::ErrorKind::NotFound)?);
-        let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
+        let ip = ip.ok_or(io::ErrorKind::NotFound)?;
+        let source = self.rules.config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
         let tls = self.rules.cluster_tls();
         let connection = PeerSocket::dial((ip, node.port).into(), source.filter(|_| !ip.is_loopback()), tls)?;
         // A link on which a command blocks has no other way to learn that its host is gone.
@@ -185,23 +197,15 @@ impl<'a> Relay<'a> {
         Ok(connection)
     }
 
-    /// Sends what the socket takes, and has epoll watch for just what it then waits for.
+    /// Sends what the socket takes.
     fn flush(&mut self, id: Id) {
-        let Some(socket) = self.sockets.get_mut(&id) else { return };
-        let flushed = socket.connection.flush().and_then(|()| {
-            let libc::pollfd { fd, events, .. } = socket.connection.interest();
-            let interest = (if socket.is_receiving { events } else { events & !libc::POLLIN }) as u32;
-            match std::mem::replace(&mut socket.interest, interest) == interest {
-                true => Ok(()),
-                false => control(&self.epoll, libc::EPOLL_CTL_MOD, fd, interest, id.0),
-            }
-        });
-        // What TLS has sealed and not sent is no longer counted, but a client must not be closed before it has gone.
-        let is_sending = socket.interest & libc::EPOLLOUT as u32 != 0;
-        match flushed {
-            Ok(()) => self.proxy.sent(id, socket.connection.unsent_bytes + usize::from(is_sending)),
-            Err(_) => self.lose(id),
+        let Some(Socket { connection, .. }) = self.sockets.get_mut(&id) else { return };
+        if connection.flush().is_err() {
+            return self.lose(id);
         }
+        // What TLS has sealed and not sent is no longer counted, but a client must not be closed before it has gone.
+        let sealed_bytes = if connection.wants_write() { 1 } else { 0 };
+        self.proxy.sent(id, connection.unsent_bytes + sealed_bytes);
     }
 
     fn lose(&mut self, id: Id) {

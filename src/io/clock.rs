@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
+use rustix::time::{ClockId, clock_gettime};
+
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
 #[derive(Clone, Copy)]
 pub struct Clock {
@@ -32,18 +34,21 @@ impl Clock {
 
 /// How often the kernel has taken the calling thread's core away while it had work.
 pub(crate) fn involuntary_switches() -> u64 {
+    resource_usage(libc::RUSAGE_THREAD).ru_nivcsw as u64
+}
+
+/// `whose` is `RUSAGE_SELF` for the process, or `RUSAGE_THREAD` for the calling thread.
+pub(crate) fn resource_usage(whose: i32) -> libc::rusage {
     // SAFETY: zeroes are a valid `rusage`, which is all that the call writes to.
     unsafe {
         let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
-        usage.ru_nivcsw as u64
+        libc::getrusage(whose, &raw mut usage);
+        usage
     }
 }
 
 /// The processor time that the calling thread has used, in the kernel too.
 pub(crate) fn thread_cpu_us() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call writes only to `time`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    let time = clock_gettime(ClockId::ThreadCPUTime);
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }

@@ -1,11 +1,14 @@
 //! Sockets on epoll, for where io_uring is denied or too old.
 
 use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 
 use super::backend::{Backend, Completion, WaitLimit};
 use crate::connection::ConnectionId;
-use crate::io::fd::adopt;
 
 const EVENT_FD: u64 = u64::MAX;
 const EVENTS: usize = 512;
@@ -18,30 +21,27 @@ struct Socket {
     /// Bytes that did not fit the kernel's buffer, and how many of them have gone.
     sending: Option<(Vec<u8>, usize)>,
     /// The events that epoll watches for.
-    interest: u32,
+    interest: EventFlags,
 }
 
 pub(crate) struct Epoll {
     epoll: OwnedFd,
     sockets: Vec<Option<Socket>>,
-    events: Vec<libc::epoll_event>,
-    ready: usize,
+    /// What the last poll found.
+    events: Vec<Event>,
     scratch: Box<[u8]>,
     /// Sockets that epoll would not take.
     failed: Vec<ConnectionId>,
 }
 
 impl Epoll {
-    pub fn new(event_fd: RawFd) -> io::Result<Epoll> {
-        // SAFETY: the descriptor is new.
-        let epoll = unsafe { adopt(libc::epoll_create1(libc::EPOLL_CLOEXEC)) }?;
-        control(&epoll, libc::EPOLL_CTL_ADD, event_fd, (libc::EPOLLIN | libc::EPOLLET) as u32, EVENT_FD)?;
-        let events = vec![libc::epoll_event { events: 0, u64: 0 }; EVENTS];
+    pub fn new(event_fd: impl AsFd) -> io::Result<Epoll> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        epoll::add(&epoll, event_fd, EventData::new_u64(EVENT_FD), EventFlags::IN | EventFlags::ET)?;
         Ok(Epoll {
             epoll,
             sockets: Vec::new(),
-            events,
-            ready: 0,
+            events: Vec::with_capacity(EVENTS),
             scratch: vec![0; READ_BYTES].into(),
             failed: Vec::new(),
         })
@@ -50,24 +50,26 @@ impl Epoll {
     /// Has epoll watch for just what the socket waits for.
     fn update_interest(&mut self, slot: ConnectionId) {
         let Some(socket) = &mut self.sockets[slot as usize] else { return };
-        let wanted = [(socket.is_receiving, libc::EPOLLIN), (socket.sending.is_some(), libc::EPOLLOUT)];
-        let interest = wanted.into_iter().filter(|(is_wanted, _)| *is_wanted).map(|(_, event)| event as u32).sum();
-        let operation = match (std::mem::replace(&mut socket.interest, interest), interest) {
-            (old, new) if old == new => return,
-            (0, _) => libc::EPOLL_CTL_ADD,
-            (_, 0) => libc::EPOLL_CTL_DEL,
-            _ => libc::EPOLL_CTL_MOD,
+        let mut interest = EventFlags::empty();
+        interest.set(EventFlags::IN, socket.is_receiving);
+        interest.set(EventFlags::OUT, socket.sending.is_some());
+        let data = EventData::new_u64(slot.into());
+        let updated = match std::mem::replace(&mut socket.interest, interest) {
+            old if old == interest => return,
+            old if old.is_empty() => epoll::add(&self.epoll, &socket.socket, data, interest),
+            _ if interest.is_empty() => epoll::delete(&self.epoll, &socket.socket),
+            _ => epoll::modify(&self.epoll, &socket.socket, data, interest),
         };
-        if let Err(error) = control(&self.epoll, operation, socket.socket.as_raw_fd(), interest, slot.into()) {
+        if let Err(error) = updated {
             tracing::warn!("Cannot watch a connection, and so closing it: {error}");
             let _ = socket.socket.shutdown(std::net::Shutdown::Both);
             self.failed.push(slot);
         }
     }
 
-    fn on_ready(&mut self, slot: ConnectionId, events: u32, report: &mut impl FnMut(Completion)) {
+    fn on_ready(&mut self, slot: ConnectionId, events: EventFlags, report: &mut impl FnMut(Completion)) {
         let Some(socket) = &mut self.sockets[slot as usize] else { return };
-        if socket.is_receiving && events != libc::EPOLLOUT as u32 {
+        if socket.is_receiving && events != EventFlags::OUT {
             match socket.socket.read(&mut self.scratch) {
                 Ok(len @ 1..) => report(Completion::Received(slot, &self.scratch[..len])),
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
@@ -78,25 +80,13 @@ impl Epoll {
                 }
             }
         }
-        if events != libc::EPOLLIN as u32 {
-            socket
-                .sending
-                .take()
-                .and_then(|(bytes, offset)| socket.write(slot, bytes, offset))
-                .into_iter()
-                .for_each(report);
+        if events != EventFlags::IN
+            && let Some((bytes, offset)) = socket.sending.take()
+            && let Some(completion) = socket.write(slot, bytes, offset)
+        {
+            report(completion);
         }
         self.update_interest(slot);
-    }
-}
-
-pub(crate) fn control(epoll: &OwnedFd, operation: i32, fd: RawFd, events: u32, tag: u64) -> io::Result<()> {
-    let mut event = libc::epoll_event { events, u64: tag };
-    // SAFETY: the call only reads the event.
-    if unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &raw mut event) } < 0 {
-        Err(io::Error::last_os_error())
-    } else {
-        Ok(())
     }
 }
 
@@ -121,8 +111,13 @@ impl Backend for Epoll {
         if self.sockets.len() <= slot as usize {
             self.sockets.resize_with(slot as usize + 1, || None);
         }
-        self.sockets[slot as usize] =
-            Some(Socket { socket: fd.into(), is_receiving: true, has_input_ended: false, sending: None, interest: 0 });
+        self.sockets[slot as usize] = Some(Socket {
+            socket: fd.into(),
+            is_receiving: true,
+            has_input_ended: false,
+            sending: None,
+            interest: EventFlags::empty(),
+        });
         self.update_interest(slot);
     }
 
@@ -152,30 +147,30 @@ impl Backend for Epoll {
     fn flush(&mut self) {}
 
     fn has_completions(&mut self) -> bool {
-        self.ready > 0
+        !self.events.is_empty()
     }
 
     fn poll(&mut self, patience: WaitLimit) {
         let timeout_ms = match patience {
-            WaitLimit::Until { left, .. } if self.failed.is_empty() => left.as_micros().div_ceil(1000).min(1000) as i32,
+            WaitLimit::Until { left, .. } if self.failed.is_empty() => left.as_micros().div_ceil(1000).min(1000) as i64,
             _ => 0,
         };
-        // SAFETY: there is room for as many events as the call is told.
-        let ready =
-            unsafe { libc::epoll_wait(self.epoll.as_raw_fd(), self.events.as_mut_ptr(), EVENTS as i32, timeout_ms) };
-        self.ready = ready.max(0) as usize;
+        let timeout = Timespec { tv_sec: timeout_ms / 1000, tv_nsec: timeout_ms % 1000 * 1_000_000 };
+        self.events.clear();
+        // A wait that is interrupted has no events.
+        let _ = epoll::wait(&self.epoll, spare_capacity(&mut self.events), Some(&timeout));
     }
 
     fn reap(&mut self, mut report: impl FnMut(Completion)) {
-        let ready = std::mem::take(&mut self.ready);
-        for index in 0..ready {
-            let libc::epoll_event { events, u64: tag } = self.events[index];
-            if tag != EVENT_FD {
-                self.on_ready(tag as ConnectionId, events, &mut report);
+        for index in 0..self.events.len() {
+            let Event { flags, data, .. } = self.events[index];
+            if data.u64() != EVENT_FD {
+                self.on_ready(data.u64() as ConnectionId, flags, &mut report);
             }
         }
+        self.events.clear();
         for slot in std::mem::take(&mut self.failed) {
-            self.on_ready(slot, libc::EPOLLHUP as u32, &mut report);
+            self.on_ready(slot, EventFlags::HUP, &mut report);
         }
     }
 }

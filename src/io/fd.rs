@@ -1,41 +1,42 @@
 //! The file descriptor with which one thread wakes another, and the wait for any descriptor.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::time::Duration;
 
-/// Takes ownership of the result of a call that opens a file descriptor.
+use rustix::event::{EventfdFlags, PollFd, Timespec};
+
+/// Sleeps until an entry is ready, a signal comes or the time is up. With no `timeout`, it never is.
 ///
-/// # Safety
-/// `fd` is negative, or open and owned by nobody.
-pub(crate) unsafe fn adopt(fd: RawFd) -> io::Result<OwnedFd> {
-    // SAFETY: as the caller promises.
-    if fd < 0 { Err(io::Error::last_os_error()) } else { Ok(unsafe { OwnedFd::from_raw_fd(fd) }) }
+/// Unlike `mio`, it reports an entry for as long as it is ready, so a caller may leave some of its input for later.
+pub(crate) fn poll(entries: &mut [PollFd], timeout: Option<Duration>) {
+    let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+    // After a failure no entry is marked as ready, and the caller waits again.
+    let _ = rustix::event::poll(entries, timeout.as_ref());
 }
 
-/// Sleeps until an entry is ready, a signal comes or the time is up. A negative time never is.
-pub(crate) fn poll(entries: &mut [libc::pollfd], timeout_ms: i32) {
-    // SAFETY: the call reads and writes as many entries as it is told there are.
-    unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, timeout_ms) };
-}
-
-/// An eventfd. Its listener either watches for edges, or silences it.
-pub struct EventFd(File);
+/// An eventfd. The thread that it wakes either watches for edges, or resets it.
+pub struct EventFd(OwnedFd);
 
 impl EventFd {
     pub fn new() -> io::Result<EventFd> {
-        // SAFETY: the descriptor is new.
-        Ok(EventFd(unsafe { adopt(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)) }?.into()))
+        Ok(EventFd(rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
 
     pub fn notify(&self) {
-        // It fails only when the count is full, which takes 2^64 rings.
-        let _ = (&self.0).write(&1u64.to_ne_bytes());
+        // It fails only when the count is full, which takes 2^64 calls.
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 
-    /// For a waker that is polled by level, which would otherwise go on ringing.
+    /// Until this is called, [`poll`] goes on finding it ready.
     pub fn reset(&self) {
-        let _ = (&self.0).read(&mut [0; 8]);
+        let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+impl AsFd for EventFd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

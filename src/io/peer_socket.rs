@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
+use rustix::event::{PollFd, PollFlags};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use socket2::{Domain, Socket, Type};
@@ -18,6 +18,8 @@ pub struct PeerSocket {
     socket: TcpStream,
     tls: Option<Box<rustls::Connection>>,
     pub is_dialing: bool,
+    /// Whether the last receive left nothing in the socket. If it did not, no edge may come for the rest.
+    pub is_drained: bool,
     /// What has come and has not been taken.
     pub input: Vec<u8>,
     /// A broadcast is one allocation, whatever the number of queues that it is in.
@@ -59,18 +61,30 @@ impl PeerSocket {
 
     fn over(socket: Socket, tls: Option<rustls::Connection>) -> io::Result<PeerSocket> {
         socket.set_tcp_nodelay(true)?;
-        let (socket, tls, queue) = (socket.into(), tls.map(Box::new), VecDeque::new());
-        Ok(PeerSocket { socket, tls, is_dialing: false, input: Vec::new(), queue, sent_bytes: 0, unsent_bytes: 0 })
+        Ok(PeerSocket {
+            socket: socket.into(),
+            tls: tls.map(Box::new),
+            is_dialing: false,
+            is_drained: true,
+            input: Vec::new(),
+            queue: VecDeque::new(),
+            sent_bytes: 0,
+            unsent_bytes: 0,
+        })
     }
 
     pub fn socket(&self) -> &TcpStream {
         &self.socket
     }
 
-    pub fn interest(&self) -> libc::pollfd {
-        let has_output = self.tls.as_ref().map_or(self.unsent_bytes > 0, |tls| tls.wants_write());
-        let events = libc::POLLIN | if self.is_dialing || has_output { libc::POLLOUT } else { 0 };
-        libc::pollfd { fd: self.socket.as_raw_fd(), events, revents: 0 }
+    /// Whether it waits for the socket to become writable.
+    pub fn wants_write(&self) -> bool {
+        self.is_dialing || self.tls.as_ref().map_or(self.unsent_bytes > 0, |tls| tls.wants_write())
+    }
+
+    /// What to [`poll`](super::fd::poll) it for.
+    pub fn interest(&self) -> PollFd<'_> {
+        PollFd::new(&self.socket, if self.wants_write() { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN })
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -85,19 +99,23 @@ impl PeerSocket {
 
     /// Adds to the input. What came before an error is there too.
     pub fn receive(&mut self) -> io::Result<()> {
+        let outcome = self.read_up_to_limit();
+        self.is_drained = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        outcome.or_else(unless_blocked)
+    }
+
+    fn read_up_to_limit(&mut self) -> io::Result<()> {
         let Some(tls) = &mut self.tls else {
-            return match (&self.socket).take(READ_BYTES as u64).read_to_end(&mut self.input) {
-                Ok(READ_BYTES) => Ok(()),
-                Ok(_) => Err(ErrorKind::UnexpectedEof.into()),
-                Err(error) => unless_blocked(error),
+            return match (&self.socket).take(READ_BYTES as u64).read_to_end(&mut self.input)? {
+                READ_BYTES => Ok(()),
+                _ => Err(ErrorKind::UnexpectedEof.into()),
             };
         };
         let mut read_bytes = 0;
         while read_bytes < READ_BYTES {
-            match tls.read_tls(&mut self.socket) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(len) => read_bytes += len,
-                Err(error) => return unless_blocked(error),
+            match tls.read_tls(&mut self.socket)? {
+                0 => return Err(ErrorKind::UnexpectedEof.into()),
+                len => read_bytes += len,
             }
             tls.process_new_packets().map_err(io::Error::other)?;
             tls.reader().read_to_end(&mut self.input).map(drop).or_else(unless_blocked)?;
@@ -132,7 +150,8 @@ impl PeerSocket {
             if len == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }
-            (self.unsent_bytes, self.sent_bytes) = (self.unsent_bytes - len, self.sent_bytes + len);
+            self.unsent_bytes -= len;
+            self.sent_bytes += len;
             while let Some(len) = self.queue.front().map(|first| first.len()).filter(|&len| len <= self.sent_bytes) {
                 self.queue.pop_front();
                 self.sent_bytes -= len;

@@ -1,16 +1,21 @@
 //! The forms of one line of the log.
 
 use std::fmt::{Debug, Write};
+use std::sync::LazyLock;
 
+use jiff::tz::TimeZone;
+use jiff::{Timestamp, ZonedDateTime};
 use tracing::field::Field;
 use tracing::{Event, Level};
 
-use super::local_time::LocalTime;
 use crate::config::{LogFormat, SyslogFacility};
+
+/// Found once, at start. `jiff` would read its files again every few minutes, on whichever core had a line to log.
+pub(super) static TIME_ZONE: LazyLock<TimeZone> = LazyLock::new(TimeZone::system);
 
 pub(super) struct Line {
     pid: u32,
-    time: LocalTime,
+    time: ZonedDateTime,
     level: Level,
     message: String,
 }
@@ -24,7 +29,8 @@ impl Line {
                 name => write!(message, " {name}={value:?}"),
             };
         });
-        Self { pid: std::process::id(), time: LocalTime::now(), level: *event.metadata().level(), message }
+        let time = Timestamp::now().to_zoned_datetime(TIME_ZONE.clone());
+        Self { pid: std::process::id(), time, level: *event.metadata().level(), message }
     }
 
     /// With its line end.
@@ -32,9 +38,12 @@ impl Line {
         let Self { pid, time, .. } = self;
         let (mark, level, _) = self.severity();
         match format {
-            LogFormat::Redis => format!("{pid}:M {} {mark} {}\n", time.as_redis(), self.escaped_message()),
+            LogFormat::Redis => {
+                format!("{pid}:M {} {mark} {}\n", time.strftime("%d %b %Y %H:%M:%S%.3f"), self.escaped_message())
+            }
             LogFormat::Json => {
-                let (time, message) = (time.as_rfc3339(), serde_json::Value::from(self.escaped_message()));
+                let time = time.strftime("%Y-%m-%dT%H:%M:%S%.3f%:z");
+                let message = serde_json::Value::from(self.escaped_message());
                 format!("{{\"time\":\"{time}\",\"pid\":{pid},\"level\":\"{level}\",\"message\":{message}}}\n")
             }
         }
@@ -75,8 +84,7 @@ mod tests {
     use super::*;
 
     fn line(message: &str) -> Line {
-        let time =
-            LocalTime { year: 2025, month: 3, day: 7, hour: 9, minute: 5, second: 1, milli: 42, offset_minutes: -210 };
+        let time = "2025-03-07T09:05:01.0429-03:30[-03:30]".parse().unwrap();
         Line { pid: 77, time, level: Level::INFO, message: message.into() }
     }
 

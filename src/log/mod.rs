@@ -4,12 +4,12 @@
 //! in a message are escaped here, so text from a client cannot forge a line or drive a terminal.
 
 mod line;
-mod local_time;
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use parking_lot::RwLock;
 use tracing::level_filters::LevelFilter;
@@ -32,6 +32,7 @@ static DESTINATION: RwLock<Destination> =
 /// Makes this log the process's `tracing` subscriber.
 pub fn install(config: &Config) -> Result<(), String> {
     check(config)?;
+    LazyLock::force(&line::TIME_ZONE);
     configure(config);
     tracing::subscriber::set_global_default(Log).map_err(|error| error.to_string())
 }

@@ -156,7 +156,7 @@ impl CoreSetup {
             Some(Err(error)) => tracing::warn!("Using epoll on shard {}, since {error}", self.index),
             None => {}
         }
-        let epoll = unaccounted(|| Epoll::new(event_fd)).map_err(|error| error.to_string())?;
+        let epoll = unaccounted(|| Epoll::new(&*self.event_fd)).map_err(|error| error.to_string())?;
         let mut event_loop = self.into_loop(epoll).borrow_mut();
         while event_loop.serve() {
             event_loop.background();

@@ -5,9 +5,11 @@
 
 use std::fs::OpenOptions;
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::AsRawFd;
 
-/// The child's line to its waiting parent.
+use rustix::process::{Pid, WaitOptions, setsid, waitpid};
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
+
+/// The child's end of a pipe to its waiting parent.
 pub struct Daemon(PipeWriter);
 
 impl Daemon {
@@ -19,8 +21,7 @@ impl Daemon {
         match unsafe { libc::fork() } {
             -1 => Err(fail(io::Error::last_os_error())),
             0 => {
-                // SAFETY: `setsid` touches no memory.
-                unsafe { libc::setsid() };
+                let _ = setsid();
                 Ok(Self(to_parent))
             }
             child => {
@@ -28,8 +29,8 @@ impl Daemon {
                 if from_child.read_exact(&mut [0]).is_ok() {
                     std::process::exit(0);
                 }
-                // SAFETY: a null status is allowed. The wait lets the child finish its message.
-                unsafe { libc::waitpid(child, std::ptr::null_mut(), 0) };
+                // The wait lets the child finish its message.
+                let _ = waitpid(Pid::from_raw(child), WaitOptions::empty());
                 std::process::exit(1)
             }
         }
@@ -38,10 +39,9 @@ impl Daemon {
     /// Lets go of the terminal, and lets the parent exit.
     pub fn detach(mut self) {
         if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
-            for stream in [libc::STDIN_FILENO, libc::STDOUT_FILENO, libc::STDERR_FILENO] {
-                // SAFETY: the standard streams stay open, and only lead elsewhere.
-                unsafe { libc::dup2(null.as_raw_fd(), stream) };
-            }
+            let _ = dup2_stdin(&null);
+            let _ = dup2_stdout(&null);
+            let _ = dup2_stderr(&null);
         }
         let _ = self.0.write_all(&[1]);
     }

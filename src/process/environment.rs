@@ -2,17 +2,21 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_lite::future::BoxedLocal;
+use rustix::event::{PollFd, PollFlags};
+use rustix::param::page_size;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
 use crate::disk::Disk;
 use crate::drivers::migrate::TargetStream;
-use crate::io::clock::{Clock, unix_time};
+use crate::io::clock::{Clock, resource_usage, unix_time};
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
 use crate::io::task::{Timer, block_on};
@@ -44,9 +48,10 @@ impl Environment for System {
     }
 
     fn has_hung_up(&self, fd: i32) -> bool {
-        let mut probe = [libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 }];
-        crate::io::fd::poll(&mut probe, 0);
-        probe[0].revents != 0
+        // SAFETY: the descriptor is only polled, which does no harm even if it has been closed or reused.
+        let mut probe = [PollFd::from_borrowed_fd(unsafe { BorrowedFd::borrow_raw(fd) }, PollFlags::RDHUP)];
+        crate::io::fd::poll(&mut probe, Some(Duration::ZERO));
+        !probe[0].revents().is_empty()
     }
 
     fn backend(&self) -> &'static str {
@@ -115,25 +120,18 @@ impl Environment for System {
     }
 
     fn process(&self) -> Process {
-        static SYSTEM: OnceLock<(String, u64)> = OnceLock::new();
-        let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
-        // SAFETY: these calls only read settings, or fill the structure that they are given.
-        let (page_bytes, pages, usage) = unsafe {
-            let mut usage: libc::rusage = std::mem::zeroed();
-            libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
-            (libc::sysconf(libc::_SC_PAGESIZE) as u64, libc::sysconf(libc::_SC_PHYS_PAGES) as u64, usage)
-        };
-        let (system, system_memory_bytes) = SYSTEM.get_or_init(|| {
-            (
-                format!("Linux {} {}", read("/proc/sys/kernel/osrelease").trim(), std::env::consts::ARCH),
-                pages * page_bytes,
-            )
+        static SYSTEM: LazyLock<String> = LazyLock::new(|| {
+            let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+            format!("Linux {} {}", release.trim(), std::env::consts::ARCH)
         });
+        // SAFETY: the call only reads a setting.
+        static PAGES: LazyLock<u64> = LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) } as u64);
+        let usage = resource_usage(libc::RUSAGE_SELF);
         let (resident_bytes, shared_bytes) = resident_and_shared_bytes().unwrap_or_default();
         let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
         Process {
-            system,
-            system_memory_bytes: *system_memory_bytes,
+            system: &SYSTEM,
+            system_memory_bytes: *PAGES * page_size() as u64,
             executable: std::env::current_exe().unwrap_or_default(),
             resident_bytes: resident_bytes as u64,
             anonymous_bytes: resident_bytes.saturating_sub(shared_bytes) as u64,
@@ -148,20 +146,14 @@ fn resident_and_shared_bytes() -> Option<(usize, usize)> {
     static STATM: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/self/statm"));
     let mut buffer = [0; 128];
     let len = STATM.as_ref().ok()?.read_at(&mut buffer, 0).ok()?;
-    // SAFETY: the call only reads a setting.
-    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let mut sizes =
-        str::from_utf8(&buffer[..len]).ok()?.split(' ').map(|pages| Some(pages.parse::<usize>().ok()? * page_bytes));
+        str::from_utf8(&buffer[..len]).ok()?.split(' ').map(|pages| Some(pages.parse::<usize>().ok()? * page_size()));
     sizes.nth(1)?.zip(sizes.next()?)
 }
 
-/// Raises the limit on open files as far as `wanted` if it can, and returns the limit.
-pub(crate) fn raise_file_limit(wanted: u64) -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: each call reads or fills only the structure that it is given.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit);
-        let raised = libc::rlimit { rlim_cur: wanted.clamp(limit.rlim_cur, limit.rlim_max), ..limit };
-        if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 { raised.rlim_cur } else { limit.rlim_cur }
-    }
+/// Raises the limit on open files as far as it can, and returns the limit.
+pub(crate) fn raise_file_limit() -> u64 {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    if raised.is_ok() { maximum } else { current }.unwrap_or(u64::MAX)
 }

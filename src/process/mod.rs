@@ -15,8 +15,10 @@ pub mod supervisor;
 
 pub use cores::probe_uring;
 
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::sync::Arc;
+
+use rustix::event::{PollFd, PollFlags};
 
 use crate::acl::Users;
 use crate::commands;
@@ -44,7 +46,7 @@ pub fn serve(
     listening: impl FnOnce(),
     ready: impl FnOnce() + Send + 'static,
 ) -> Result<(), String> {
-    let signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
+    let mut signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     announce_start();
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
     let (plan, shard_memory) = settle_in(&host, &mut config)?;
@@ -79,7 +81,7 @@ pub fn serve(
         for listener in wait_for_news(&ports, &signals, &cores.stopped) {
             acceptor.accept(&listener, &order.rules().config);
         }
-        if let Some(signal) = signals.take() {
+        for signal in signals.take() {
             shutdown::on_signal(&order, signal);
         }
     }
@@ -142,7 +144,7 @@ fn fit_databases(config: &mut Config) {
 fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
     let for_metrics = if config.metrics_port == 0 { 0 } else { metrics::MAX_FILES };
     let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64 + for_metrics;
-    let limit = environment::raise_file_limit(u64::MAX);
+    let limit = environment::raise_file_limit();
     let room = limit.saturating_sub(own);
     if room == 0 {
         return Err(format!("'ulimit -n' is {limit}: {cores} shards need over {own}"));
@@ -155,14 +157,15 @@ fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
 }
 
 /// Sleeps until there is a signal, a core has stopped, or listeners change or have connections. Returns those.
-fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &EventFd) -> impl Iterator<Item = Arc<Listener>> {
+fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &EventFd) -> Vec<Arc<Listener>> {
     let listeners = ports.listeners();
-    let others = [signals.as_raw_fd(), stopped.as_raw_fd(), ports.changed.as_raw_fd()];
-    let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain(others);
-    let mut polled: Vec<_> = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
-    fd::poll(&mut polled, -1);
-    if polled.last().is_some_and(|changed| changed.revents != 0) {
+    let others = [signals.as_fd(), stopped.as_fd(), ports.changed.as_fd()];
+    let fds = listeners.iter().map(|listener| listener.socket.as_fd()).chain(others);
+    let mut polled: Vec<_> = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+    fd::poll(&mut polled, None);
+    let is_ready = |entry: &PollFd| !entry.revents().is_empty();
+    if polled.last().is_some_and(is_ready) {
         ports.changed.reset();
     }
-    listeners.into_iter().zip(polled).filter(|(_, polled)| polled.revents != 0).map(|(listener, _)| listener)
+    listeners.iter().zip(&polled).filter(|(_, entry)| is_ready(entry)).map(|(listener, _)| listener.clone()).collect()
 }

@@ -20,8 +20,7 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
     let huge_pages = config.huge_pages && !is_cramped;
     if !huge_pages {
         // A host may hand them out unasked.
-        // SAFETY: this sets a flag of the process, and touches no memory.
-        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) };
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
     if let Some(node) = config.memory_tier_node.map(|node| node as usize) {
         if let Some(warning) = numa::memory::check_tier(host, node).map_err(|error| error.to_string())? {

@@ -1,10 +1,11 @@
 //! The signals that stop the server, and those that it ignores.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
 
-use crate::io::fd::adopt;
+use signal_hook::iterator::backend::SignalDelivery;
+use signal_hook::iterator::exfiltrator::SignalOnly;
 
 /// The signals that ask the server to stop. The last three would kill it, or warn that something is about to.
 const STOPPING: [(i32, &str); 5] = [
@@ -42,37 +43,27 @@ fn ignore(signal: i32) {
     }
 }
 
-/// The signals that ask the server to stop, as something to read.
-pub(crate) struct Signals(File);
+/// The signals that ask the server to stop. Its descriptor becomes readable when one arrives.
+pub(crate) struct Signals(SignalDelivery<UnixStream, SignalOnly>);
 
 impl Signals {
-    /// Threads that are spawned afterwards leave those signals to this one.
     pub fn catch() -> io::Result<Signals> {
-        IGNORED.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX()).for_each(ignore);
-        // SAFETY: the set is initialised before it is read, and the descriptor is new.
-        let fd = unsafe {
-            let mut set: libc::sigset_t = std::mem::zeroed();
-            libc::sigemptyset(&raw mut set);
-            for (signal, _) in STOPPING {
-                libc::sigaddset(&raw mut set, signal);
-            }
-            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, std::ptr::null_mut());
-            adopt(libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK))
-        };
-        Ok(Signals(fd?.into()))
+        for signal in IGNORED.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX()) {
+            ignore(signal);
+        }
+        let (read, write) = UnixStream::pair()?;
+        SignalDelivery::with_pipe(read, write, SignalOnly, STOPPING.map(|(signal, _)| signal)).map(Signals)
     }
 
-    /// The name of a signal that has arrived.
-    pub fn take(&self) -> Option<&'static str> {
-        let mut info = [0; size_of::<libc::signalfd_siginfo>()];
-        (&self.0).read_exact(&mut info).ok()?;
-        let arrived = i32::from_ne_bytes(*info.first_chunk()?);
-        STOPPING.into_iter().find_map(|(signal, name)| (signal == arrived).then_some(name))
+    /// The names of the signals that have arrived since the last call.
+    pub fn take(&mut self) -> impl Iterator<Item = &'static str> {
+        let name_of = |arrived| STOPPING.into_iter().find_map(|(signal, name)| (signal == arrived).then_some(name));
+        self.0.pending().filter_map(name_of)
     }
 }
 
-impl AsRawFd for Signals {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.get_read().as_fd()
     }
 }

@@ -45,12 +45,13 @@ impl Supervision {
                     tracing::warn!("Can't tell systemd that the server is ready: {error}");
                 }
             }
-            // SAFETY: `raise` touches no memory. Upstart takes the stop as the sign, and continues the process.
-            Self::Upstart => drop(unsafe { libc::raise(libc::SIGSTOP) }),
+            // Upstart takes the stop as the sign, and continues the process.
+            Self::Upstart => _ = signal_hook::low_level::raise(libc::SIGSTOP),
         }
     }
 }
 
+/// The `sd-notify` crate cannot reach an abstract socket, whose name starts with `@`.
 fn notify(socket: &OsStr, state: &str) -> io::Result<usize> {
     let address = match socket.as_bytes() {
         [b'@', name @ ..] => SocketAddr::from_abstract_name(name),

@@ -5,11 +5,11 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use rustix::event::{PollFd, PollFlags};
 use socket2::Socket;
 
 use super::store::Store;
@@ -97,23 +97,29 @@ impl<'a> BusThread<'a> {
 
     /// Returns whether a listener is ready, and the connections that are.
     fn wait(&self) -> (bool, Vec<LinkId>) {
-        let patience = match () {
-            _ if !self.outgoing.is_empty() => Duration::ZERO,
-            _ if self.member().is_catching_up() => Duration::from_millis(1),
-            _ => self.next_tick.saturating_duration_since(Instant::now()),
-        };
-        let listeners = self.listeners.iter().filter(|_| !self.is_full).map(Socket::as_raw_fd);
-        let own = [self.waker.as_raw_fd()].into_iter().chain(listeners);
         let mut polled: Vec<_> = self.connections.values().map(PeerSocket::interest).collect();
-        polled.extend(own.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
-        let timeout_ms = patience.as_micros().div_ceil(1000) as i32;
-        fd::poll(&mut polled, timeout_ms);
+        polled.push(PollFd::new(&*self.waker, PollFlags::IN));
+        if !self.is_full {
+            polled.extend(self.listeners.iter().map(|listener| PollFd::new(listener, PollFlags::IN)));
+        }
+        fd::poll(&mut polled, Some(self.timeout()));
+        let is_ready = |entry: &PollFd| !entry.revents().is_empty();
         let (connections, own) = polled.split_at(self.connections.len());
-        if own[0].revents != 0 {
+        if is_ready(&own[0]) {
             self.waker.reset();
         }
-        let ready = self.connections.keys().zip(connections).filter(|(_, polled)| polled.revents != 0);
-        (own[1..].iter().any(|polled| polled.revents != 0), ready.map(|(&link, _)| link).collect())
+        let ready = self.connections.keys().zip(connections).filter(|(_, entry)| is_ready(entry));
+        (own[1..].iter().any(is_ready), ready.map(|(&link, _)| link).collect())
+    }
+
+    fn timeout(&self) -> Duration {
+        if !self.outgoing.is_empty() {
+            Duration::ZERO
+        } else if self.member().is_catching_up() {
+            Duration::from_millis(1)
+        } else {
+            self.next_tick.saturating_duration_since(Instant::now())
+        }
     }
 
     fn tick(&mut self) {

@@ -1,10 +1,11 @@
 //! As much HTTP as scrapers and probes need: one `GET` or `HEAD` on each connection.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
-use std::os::fd::AsRawFd;
+use std::net::Shutdown;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
+
+use mio::net::TcpStream;
 
 /// For all that a client may send.
 const MAX_INPUT_BYTES: usize = 8 << 10;
@@ -61,11 +62,6 @@ pub struct Exchange {
 impl Exchange {
     pub fn new(socket: TcpStream) -> Exchange {
         Exchange { socket, start: Instant::now(), input: Vec::new(), stage: Stage::Reading }
-    }
-
-    pub fn interest(&self) -> libc::pollfd {
-        let events = if matches!(self.stage, Stage::Writing { .. }) { libc::POLLOUT } else { libc::POLLIN };
-        libc::pollfd { fd: self.socket.as_raw_fd(), events, revents: 0 }
     }
 
     /// Goes as far as it can without waiting, and says whether there is more to do.

@@ -9,12 +9,12 @@ mod survey;
 
 use std::io;
 use std::net::TcpStream;
-use std::os::fd::AsRawFd;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use mio::{Events, Interest, Poll, Token, Waker};
+
 use super::blocking as jobs;
-use crate::io::fd::{self, EventFd};
 use crate::order::Order;
 use crate::replication::LinkPhase;
 use crate::server::Rules;
@@ -23,42 +23,50 @@ use survey::Survey;
 
 /// One more takes the place of the oldest, so that idle connections cannot keep a scraper out.
 const MAX_EXCHANGES: usize = 64;
-/// Those, as many on their way to the thread, and the eventfd.
-pub(crate) const MAX_FILES: u64 = 2 * MAX_EXCHANGES as u64 + 1;
+/// Those, as many on their way to the thread, and the two with which it waits.
+pub(crate) const MAX_FILES: u64 = 2 * MAX_EXCHANGES as u64 + 2;
 /// The rest after each turn that answers anything. All who ask meanwhile share the next turn's page.
 const REST: Duration = Duration::from_millis(20);
-const POLL_MS: i32 = 1000;
+const POLL_TIMEOUT: Duration = Duration::from_secs(1);
+/// Each turn advances every exchange, so events need not be told apart.
+const ANY: Token = Token(0);
 
 const INDEX: &str = "percore serves /metrics, /health and /ready\n";
 const PROTECTED: &str = "protected mode: without a password, only the loopback interface is served\n";
 
 pub(crate) struct Metrics {
     arrivals: mpsc::SyncSender<TcpStream>,
-    event_fd: Arc<EventFd>,
+    waker: Waker,
 }
 
 impl Metrics {
     pub fn start(order: &Arc<Order>) -> io::Result<Metrics> {
-        let ((arrivals, arrived), event_fd) = (mpsc::sync_channel(MAX_EXCHANGES), Arc::new(EventFd::new()?));
-        let rung = event_fd.clone();
-        jobs::spawn("metrics", order, move |order| run(order, &arrived, &rung))?;
-        Ok(Metrics { arrivals, event_fd })
+        let (arrivals, arrived) = mpsc::sync_channel(MAX_EXCHANGES);
+        let poll = Poll::new()?;
+        let waker = Waker::new(poll.registry(), ANY)?;
+        jobs::spawn("metrics", order, move |order| run(order, &arrived, poll))?;
+        Ok(Metrics { arrivals, waker })
     }
 
     /// Takes a socket that does not block. In a flood, it is closed unanswered.
     pub fn serve(&self, socket: TcpStream) {
         if self.arrivals.try_send(socket).is_ok() {
-            self.event_fd.notify();
+            let _ = self.waker.wake();
         }
     }
 }
 
-fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, event_fd: &EventFd) {
+fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, mut poll: Poll) {
     jobs::give_way();
-    let (mut exchanges, mut survey) = (Vec::<Exchange>::new(), Survey::new(order.server.shard_count()));
+    let mut exchanges = Vec::<Exchange>::new();
+    let mut survey = Survey::new(order.server.shard_count());
+    let mut events = Events::with_capacity(MAX_EXCHANGES + 1);
     while !order.server.is_stopping() {
-        wait(&exchanges, event_fd);
-        for socket in arrived.try_iter().take(MAX_EXCHANGES) {
+        let _ = poll.poll(&mut events, Some(POLL_TIMEOUT));
+        for mut socket in arrived.try_iter().take(MAX_EXCHANGES).map(mio::net::TcpStream::from_std) {
+            if poll.registry().register(&mut socket, ANY, Interest::READABLE | Interest::WRITABLE).is_err() {
+                continue;
+            }
             if exchanges.len() == MAX_EXCHANGES {
                 exchanges.remove(0);
             }
@@ -70,13 +78,6 @@ fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, event_fd: &EventFd) {
             std::thread::sleep(REST);
         }
     }
-}
-
-fn wait(exchanges: &[Exchange], event_fd: &EventFd) {
-    let waker = libc::pollfd { fd: event_fd.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-    let mut polled: Vec<_> = exchanges.iter().map(Exchange::interest).chain([waker]).collect();
-    fd::poll(&mut polled, POLL_MS);
-    event_fd.reset();
 }
 
 /// One pass over the exchanges, which works out each answer once at most.

@@ -2,11 +2,13 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{thread, vec};
 
+use rustix::event::{PollFd, PollFlags};
 use rustls::ClientConfig;
 
 use crate::io::fd;
@@ -124,8 +126,7 @@ impl TargetSocket for TargetStream {
 
     fn interest(&self) -> Option<Interest> {
         let State::Open(connection, _) = &self.state else { return None };
-        let entry = poll_entry(connection);
-        Some(Interest { fd: entry.fd, has_output: entry.events & libc::POLLOUT != 0 })
+        Some(Interest { fd: connection.socket().as_raw_fd(), has_output: has_output(connection) })
     }
 
     fn wait(&self, at_most: Duration) {
@@ -146,18 +147,15 @@ fn handshake(connection: &mut PeerSocket) -> io::Result<bool> {
 }
 
 /// What was pushed since the last flush is output too, though TLS has yet to see it.
-fn poll_entry(connection: &PeerSocket) -> libc::pollfd {
-    let mut entry = connection.interest();
-    if connection.unsent_bytes > 0 {
-        entry.events |= libc::POLLOUT;
-    }
-    entry
+fn has_output(connection: &PeerSocket) -> bool {
+    connection.wants_write() || connection.unsent_bytes > 0
 }
 
 fn is_ready(connection: &PeerSocket, within: Duration) -> bool {
-    let mut entry = [poll_entry(connection)];
-    fd::poll(&mut entry, within.as_millis() as i32);
-    entry[0].revents != 0
+    let events = if has_output(connection) { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };
+    let mut entry = [PollFd::new(connection.socket(), events)];
+    fd::poll(&mut entry, Some(within));
+    !entry[0].revents().is_empty()
 }
 
 /// It blocks, unless both hosts are IP addresses.

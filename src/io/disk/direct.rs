@@ -9,7 +9,6 @@
 
 use std::fs;
 use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -180,11 +179,7 @@ impl Destination {
 
 /// Newer kernels let a file on tmpfs be opened for direct I/O, but it would only cost one more copy.
 fn is_in_memory(file: &fs::File) -> bool {
-    // SAFETY: zeroes are a valid `statfs`, which is all that the call writes to.
-    unsafe {
-        let mut status: libc::statfs = std::mem::zeroed();
-        libc::fstatfs(file.as_raw_fd(), &raw mut status) == 0 && status.f_type == libc::TMPFS_MAGIC
-    }
+    rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type == libc::TMPFS_MAGIC)
 }
 
 #[cfg(test)]

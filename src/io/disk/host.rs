@@ -1,5 +1,6 @@
 //! The host's own files.
 
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -92,9 +93,13 @@ fn unlink_gently(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Re
 
 /// Drops a range from the page cache, but for pages that have yet to reach the disk.
 fn drop_pages(file: &fs::File, range: Range<u64>) {
-    let (start, len) = (range.start as i64, (range.end - range.start) as i64);
+    let _ =
+        rustix::fs::fadvise(file, range.start, NonZeroU64::new(range.end - range.start), rustix::fs::Advice::DontNeed);
+}
+
+fn sync_range(file: &fs::File, range: &Range<u64>, flags: u32) {
     // SAFETY: the call takes no pointer.
-    unsafe { libc::posix_fadvise(file.as_raw_fd(), start, len, libc::POSIX_FADV_DONTNEED) };
+    unsafe { libc::sync_file_range(file.as_raw_fd(), range.start as i64, (range.end - range.start) as i64, flags) };
 }
 
 impl File for fs::File {
@@ -108,18 +113,14 @@ impl File for fs::File {
     }
 
     fn write_back(&self, range: Range<u64>) {
-        let (start, len) = (range.start as i64, (range.end - range.start) as i64);
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::sync_file_range(self.as_raw_fd(), start, len, libc::SYNC_FILE_RANGE_WRITE) };
+        sync_range(self, &range, libc::SYNC_FILE_RANGE_WRITE);
     }
 
     fn uncache(&self, range: Range<u64>) {
-        let (start, len) = (range.start as i64, (range.end - range.start) as i64);
         // The kernel reports a failed write once to each open file, and waiting for one counts as the report. So the
         // wait is made through a second opening, which leaves the error for `sync`.
         if let Ok(second) = fs::File::open(format!("/proc/self/fd/{}", self.as_raw_fd())) {
-            // SAFETY: the call takes no pointer.
-            unsafe { libc::sync_file_range(second.as_raw_fd(), start, len, libc::SYNC_FILE_RANGE_WAIT_BEFORE) };
+            sync_range(&second, &range, libc::SYNC_FILE_RANGE_WAIT_BEFORE);
         }
         drop_pages(self, range);
     }
@@ -139,7 +140,7 @@ mod tests {
         // SAFETY: the mapping is never read, and `pages` has a byte for each of its pages.
         unsafe {
             let map = memmap2::Mmap::map(&file).unwrap();
-            let page_bytes = libc::sysconf(libc::_SC_PAGESIZE) as usize;
+            let page_bytes = rustix::param::page_size();
             let mut pages = vec![0u8; map.len().div_ceil(page_bytes)];
             assert_eq!(libc::mincore(map.as_ptr().cast_mut().cast(), map.len(), pages.as_mut_ptr()), 0);
             page_bytes * pages.iter().filter(|&&page| page & 1 == 1).count()

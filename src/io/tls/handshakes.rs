@@ -1,18 +1,19 @@
 //! The thread that takes connections to the TLS port through their handshakes.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
 use rustls::{ServerConfig, ServerConnection};
 use socket2::SockRef;
 
 use super::resumption;
-use crate::io::fd;
 use crate::io::inbox::{Arrival, Inbox};
 use crate::order::Order;
 
@@ -21,11 +22,14 @@ const TIME_LIMIT: Duration = Duration::from_secs(10);
 const INPUT_LIMIT_BYTES: usize = 64 << 10;
 /// With this many on their way to the thread, the acceptor turns new ones away.
 const QUEUE_LEN: usize = 4096;
+const EVENTS: usize = 512;
+/// The handshakes take the tokens after it, in turn.
+const WAKER: Token = Token(0);
 
-/// The acceptor's end. The thread stops when this drops.
+/// The acceptor's end. The thread runs for the life of the process.
 pub(crate) struct Handshakes {
     queue: mpsc::SyncSender<(usize, Arrival)>,
-    waker: UnixStream,
+    waker: Waker,
     inboxes: Arc<[Inbox]>,
 }
 
@@ -33,10 +37,17 @@ impl Handshakes {
     /// The thread runs on the caller's cores.
     pub fn start(order: Arc<Order>, inboxes: Arc<[Inbox]>) -> io::Result<Handshakes> {
         let (queue, arrivals) = mpsc::sync_channel(QUEUE_LEN);
-        let (waker, ear) = UnixStream::pair()?;
-        waker.set_nonblocking(true)?;
-        let handshaker =
-            HandshakeThread { order, inboxes: inboxes.clone(), arrivals, ear, pending: Vec::new(), configs: None };
+        let poll = Poll::new()?;
+        let waker = Waker::new(poll.registry(), WAKER)?;
+        let handshaker = HandshakeThread {
+            order,
+            inboxes: inboxes.clone(),
+            arrivals,
+            poll,
+            pending: BTreeMap::new(),
+            last_token: WAKER,
+            configs: None,
+        };
         thread::Builder::new().name("tls-handshakes".into()).spawn(move || handshaker.run())?;
         Ok(Handshakes { queue, waker, inboxes })
     }
@@ -46,8 +57,7 @@ impl Handshakes {
         if self.queue.try_send((core, arrival)).is_err() {
             self.inboxes[core].connections.fetch_sub(1, Ordering::Relaxed);
         }
-        // If it is full, it has been rung already.
-        let _ = (&self.waker).write(&[0]);
+        let _ = self.waker.wake();
     }
 }
 
@@ -55,9 +65,10 @@ struct HandshakeThread {
     order: Arc<Order>,
     inboxes: Arc<[Inbox]>,
     arrivals: mpsc::Receiver<(usize, Arrival)>,
-    ear: UnixStream,
+    poll: Poll,
     /// The oldest first.
-    pending: Vec<Handshake>,
+    pending: BTreeMap<Token, Handshake>,
+    last_token: Token,
     /// What the rules last held, and the same with its cache of sessions. So a reload forgets every session.
     configs: Option<(Arc<ServerConfig>, Arc<ServerConfig>)>,
 }
@@ -72,25 +83,19 @@ struct Handshake {
 
 impl HandshakeThread {
     fn run(mut self) {
+        let mut events = Events::with_capacity(EVENTS);
         loop {
-            let (is_rung, readiness) = self.wait();
+            let oldest = self.pending.values().next();
+            let timeout = oldest.map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
+            // A wait that is interrupted has no events.
+            let _ = self.poll.poll(&mut events, timeout);
             let now = Instant::now();
-            for (mut handshake, is_ready) in std::mem::take(&mut self.pending).into_iter().zip(readiness) {
-                match if is_ready { handshake.advance() } else { Err(ErrorKind::WouldBlock.into()) } {
-                    Ok(()) => {
-                        let arrival = Arrival { session: Some(handshake.session), ..handshake.arrival };
-                        self.inboxes[handshake.core].arrivals.push(arrival);
-                        self.order.server.mailboxes.wake(handshake.core);
-                    }
-                    Err(error) if error.kind() != ErrorKind::WouldBlock => {
-                        self.refuse(handshake.core, &handshake.arrival, &error);
-                    }
-                    Err(_) if now < handshake.deadline => self.pending.push(handshake),
-                    Err(_) => self.refuse(handshake.core, &handshake.arrival, &ErrorKind::TimedOut.into()),
-                }
+            for event in &events {
+                self.advance(event.token());
             }
-            if is_rung && matches!(self.ear.read(&mut [0; 256]), Ok(0)) {
-                return;
+            while let Some(oldest) = self.pending.first_entry().filter(|oldest| oldest.get().deadline <= now) {
+                let Handshake { core, arrival, .. } = oldest.remove();
+                self.refuse(core, &arrival, &ErrorKind::TimedOut.into());
             }
             while let Ok((core, arrival)) = self.arrivals.try_recv() {
                 self.admit(core, arrival);
@@ -98,25 +103,30 @@ impl HandshakeThread {
         }
     }
 
-    /// Sleeps until there is news or a deadline. Says whether the waker has rung, and which sockets are ready.
-    fn wait(&self) -> (bool, Vec<bool>) {
-        let sockets = self.pending.iter().map(|handshake| {
-            let events = if handshake.session.wants_write() { libc::POLLOUT } else { libc::POLLIN };
-            (handshake.arrival.socket.as_raw_fd(), events)
-        });
-        let watched = std::iter::once((self.ear.as_raw_fd(), libc::POLLIN)).chain(sockets);
-        let mut polled: Vec<_> = watched.map(|(fd, events)| libc::pollfd { fd, events, revents: 0 }).collect();
-        let left = self.pending.first().map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
-        let timeout_ms = left.map_or(-1, |left| left.as_millis() as i32 + 1);
-        fd::poll(&mut polled, timeout_ms);
-        (polled[0].revents != 0, polled[1..].iter().map(|polled| polled.revents != 0).collect())
+    /// Takes a handshake as far as it goes, and hands its connection to its core if it is over.
+    fn advance(&mut self, token: Token) {
+        let Some(mut handshake) = self.pending.remove(&token) else { return };
+        let fd = handshake.arrival.socket.as_raw_fd();
+        match handshake.advance().and_then(|()| self.poll.registry().deregister(&mut SourceFd(&fd))) {
+            Ok(()) => {
+                let arrival = Arrival { session: Some(handshake.session), ..handshake.arrival };
+                self.inboxes[handshake.core].arrivals.push(arrival);
+                self.order.server.mailboxes.wake(handshake.core);
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => _ = self.pending.insert(token, handshake),
+            Err(error) => self.refuse(handshake.core, &handshake.arrival, &error),
+        }
     }
 
     fn admit(&mut self, core: usize, arrival: Arrival) {
-        match self.new_session() {
+        self.last_token.0 += 1;
+        let fd = arrival.socket.as_raw_fd();
+        let both_ways = Interest::READABLE | Interest::WRITABLE;
+        let registered = self.poll.registry().register(&mut SourceFd(&fd), self.last_token, both_ways);
+        match registered.and_then(|()| self.new_session()) {
             Ok(session) => {
                 let deadline = Instant::now() + TIME_LIMIT;
-                self.pending.push(Handshake { core, arrival, session, deadline, input_bytes: 0 });
+                self.pending.insert(self.last_token, Handshake { core, arrival, session, deadline, input_bytes: 0 });
             }
             Err(error) => self.refuse(core, &arrival, &error),
         }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
+use memmap2::{MmapMut, MmapRaw};
 
 pub(super) const GROUP: u16 = 0;
 const COUNT: u16 = 128;
@@ -14,27 +15,23 @@ const MAPPED_BYTES: usize = RING_BYTES + COUNT as usize * BYTES;
 
 /// One mapping: the ring of free buffers, and then the buffers. It must outlive the io_uring that it serves.
 pub(super) struct Buffers {
-    mapping: *mut u8,
+    mapping: MmapRaw,
     tail: u16,
 }
 
 impl Buffers {
     pub fn register(ring: &IoUring) -> io::Result<Buffers> {
-        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-        // SAFETY: a new anonymous mapping overlaps nothing.
-        let mapping = unsafe { libc::mmap(std::ptr::null_mut(), MAPPED_BYTES, access, flags, -1, 0) };
-        if mapping == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
-        let mut buffers = Buffers { mapping: mapping.cast(), tail: 0 };
+        let mut buffers = Buffers { mapping: MmapMut::map_anon(MAPPED_BYTES)?.into(), tail: 0 };
         // SAFETY: the ring is page-aligned, zeroed, and has room for `COUNT` entries.
-        unsafe { ring.submitter().register_buf_ring_with_flags(mapping as u64, COUNT, GROUP, 0) }?;
-        (0..COUNT).for_each(|id| buffers.give_back(id));
+        unsafe { ring.submitter().register_buf_ring_with_flags(buffers.mapping.as_mut_ptr() as u64, COUNT, GROUP, 0) }?;
+        for id in 0..COUNT {
+            buffers.give_back(id);
+        }
         Ok(buffers)
     }
 
     fn start(&self, id: u16) -> *mut u8 {
-        self.mapping.wrapping_add(RING_BYTES + usize::from(id % COUNT) * BYTES)
+        self.mapping.as_mut_ptr().wrapping_add(RING_BYTES + usize::from(id % COUNT) * BYTES)
     }
 
     /// Shows `read` the bytes that a completion says are in buffer `id`, and frees the buffer.
@@ -47,7 +44,7 @@ impl Buffers {
 
     #[inline]
     fn give_back(&mut self, id: u16) {
-        let entries = self.mapping.cast::<BufRingEntry>();
+        let entries = self.mapping.as_mut_ptr().cast::<BufRingEntry>();
         // SAFETY: the entry after the tail is ours to write, and the kernel reads it only after the release of the tail.
         unsafe {
             let entry = &mut *entries.add(usize::from(self.tail % COUNT));
@@ -57,12 +54,5 @@ impl Buffers {
             self.tail = self.tail.wrapping_add(1);
             AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()).store(self.tail, Ordering::Release);
         }
-    }
-}
-
-impl Drop for Buffers {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and nothing is received into it any more.
-        unsafe { libc::munmap(self.mapping.cast(), MAPPED_BYTES) };
     }
 }
