@@ -124,6 +124,7 @@ fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array:
             Err(Refusal::TooBig) => Error::new("ERR problem inserting into filter"),
         };
         if !is_array {
+            filter.unchanged();
             return Err(error);
         }
         call.reply.error(error.text());
@@ -132,9 +133,7 @@ fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array:
     if is_array {
         call.reply.prepend(start, |reply| reply.array(answers));
     }
-    if has_changed {
-        filter.changed(Event::NONE);
-    }
+    filter.changed_if(has_changed, Event::NONE);
     Ok(())
 }
 

@@ -41,9 +41,7 @@ fn pfadd(call: &mut Call) -> Outcome {
     let is_new = text.is_new();
     let mut log = open_or_create(text)?;
     let changed = log.add_all(call.args, call.rules.config.hll_sparse_max_bytes)? || is_new;
-    if changed {
-        log.into_text().changed(ADDED);
-    }
+    log.into_text().changed_if(changed, ADDED);
     call.reply.flag(changed);
     Ok(())
 }
@@ -122,9 +120,8 @@ fn pfdebug(call: &mut Call) -> Outcome {
         }
         _ => return Err(Error::quoting("ERR Unknown PFDEBUG subcommand '", subcommand, "'")),
     }
-    if log.is_dense() != was_dense {
-        log.into_text().changed(Event::NONE);
-    }
+    let is_converted = log.is_dense() != was_dense;
+    log.into_text().changed_if(is_converted, Event::NONE);
     Ok(())
 }
 

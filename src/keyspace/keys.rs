@@ -1,5 +1,8 @@
 //! The keyspace as a command sees it: one map, wherever the keys live.
 
+use std::num::NonZeroUsize;
+use std::ptr::NonNull;
+
 use super::entry::{Entry, Loose};
 use super::table::{Hints, Place, Probe};
 use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
@@ -30,10 +33,18 @@ pub enum Deadline {
 
 /// A view of the shards that this core holds, from one database at one moment.
 ///
-/// The order lends it the shard of every key that a command declares. To touch another is a bug.
+/// It holds the shard of every key that a command declares. To touch a key of any other shard is a bug, which stops
+/// the process in every build.
+///
+/// With several shards in hand, a key's slot picks one, and that is the check. With only one, the slot's CRC would add
+/// a tenth to the cost of a request, so it is computed only when nothing else shows that the key belongs there:
+///
+/// - A key that is found does, because every insertion follows a miss, and every miss is checked.
+/// - So does the key by which the request was routed here. See [`Keys::set_routed_key`].
 pub struct Keys {
     shards: Box<[Option<Box<Shard>>]>,
     held: Vec<usize>,
+    routed_key: Option<KeyAddress>,
     pub db: u16,
     /// The time, in Unix milliseconds. It stands still during a command, a transaction or a script.
     pub now_ms: u64,
@@ -46,6 +57,22 @@ pub struct Keys {
     pub journal: Journal,
     pub random: fastrand::Rng,
     pub hints: Hints,
+}
+
+const UNDECLARED: &str = "a command touches only the keys that it declares";
+
+/// Where a key lies in a request. Two slices with the same address are the same bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct KeyAddress {
+    start: NonZeroUsize,
+    len: usize,
+}
+
+impl KeyAddress {
+    #[inline(always)]
+    fn of(key: Key) -> KeyAddress {
+        KeyAddress { start: NonNull::from(key).addr(), len: key.len() }
+    }
 }
 
 /// The outcome of a look-up.
@@ -62,6 +89,7 @@ impl Keys {
         Keys {
             shards: std::iter::repeat_with(|| None).take(shards).collect(),
             held: Vec::new(),
+            routed_key: None,
             db: 0,
             now_ms: 0,
             lag_ms: 0,
@@ -84,6 +112,7 @@ impl Keys {
     /// Gives up the shard that was taken last.
     #[inline]
     pub fn release(&mut self) -> Option<Box<Shard>> {
+        self.routed_key = None;
         let mut shard = self.shards[self.held.pop()?].take()?;
         shard.slabs.report();
         Some(shard)
@@ -114,9 +143,35 @@ impl Keys {
         self.held.len() == self.shards.len() || self.shards[shard_of(slot_of(key), self.shards.len())].is_some()
     }
 
+    /// Notes that the slot of `key` has already been found to belong to a shard in hand, so that a miss need not
+    /// compute it again. The key is known by its address: its bytes must stay where they are until the next call of
+    /// this, of [`Keys::clear_routed_key`] or of [`Keys::release`].
     #[inline(always)]
+    pub fn set_routed_key(&mut self, key: Key) {
+        debug_assert!(self.holds(key), "a request is routed to the shard of its key");
+        self.routed_key = Some(KeyAddress::of(key));
+    }
+
+    #[inline]
+    pub fn clear_routed_key(&mut self) {
+        self.routed_key = None;
+    }
+
+    /// The shard of `key`, which must be in hand.
+    #[inline]
     pub fn shard_index(&self, key: Key) -> usize {
-        debug_assert!(self.holds(key), "a command touches only the keys that it declares");
+        self.assert_held(key);
+        self.shard_to_search(key)
+    }
+
+    #[inline(always)]
+    fn assert_held(&self, key: Key) {
+        assert!(self.routed_key == Some(KeyAddress::of(key)) || self.holds(key), "{UNDECLARED}");
+    }
+
+    /// The only shard in hand that could have `key`. If that is the only one in hand at all, it may not be the key's.
+    #[inline(always)]
+    fn shard_to_search(&self, key: Key) -> usize {
         match self.held[..] {
             [only] => only,
             _ => shard_of(slot_of(key), self.shards.len()),
@@ -125,14 +180,14 @@ impl Keys {
 
     #[inline]
     pub fn shard(&self, index: usize) -> &Shard {
-        self.shards[index].as_deref().expect("a command touches only the keys that it declares")
+        self.shards[index].as_deref().expect(UNDECLARED)
     }
 
     /// A search that will bring a key into the cache. A key of a small table is there already, and gets none
     /// unless `for_value`, as its value may be big.
     #[inline(always)]
     pub fn probe(&self, db: u16, key: Key, for_value: bool) -> Option<Probe<'_>> {
-        let shard = self.shard_index(key);
+        let shard = self.shard_to_search(key);
         let table = self.shard(shard).table(db);
         if for_value || !table.is_small() { Some(table.probe(key, shard)) } else { None }
     }
@@ -152,10 +207,7 @@ impl Keys {
 
     #[inline]
     pub(super) fn split(&mut self, index: usize) -> (&mut Shard, &mut Journal) {
-        (
-            self.shards[index].as_deref_mut().expect("a command touches only the keys that it declares"),
-            &mut self.journal,
-        )
+        (self.shards[index].as_deref_mut().expect(UNDECLARED), &mut self.journal)
     }
 
     pub(super) fn held(&self) -> Vec<usize> {
@@ -211,8 +263,8 @@ impl Keys {
 
     /// A live key, with no side effect at all.
     pub fn peek(&self, key: Key) -> Option<&Entry> {
-        let table = self.shard(self.shard_index(key)).table(self.db);
-        Some(table.get(table.find(hash_bytes(key), key)?)).filter(|entry| !self.is_expired(entry))
+        let Found { shard, place } = self.search(key);
+        Some(self.shard(shard).table(self.db).get(place?)).filter(|entry| !self.is_expired(entry))
     }
 
     /// Whether the key exists. One that has expired is reclaimed.
@@ -248,7 +300,6 @@ impl Keys {
 
     #[inline(always)]
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
-        debug_assert!(self.holds(key), "a command touches only the keys that it declares");
         let Found { shard, mut place } = self.follow_hints(key).unwrap_or_else(|| self.search(key));
         let table = self.shard(shard).table(self.db);
         if place.take_if(|place| self.is_expired(table.get(*place))).is_some() && expiry == Expiry::Delete {
@@ -266,8 +317,12 @@ impl Keys {
 
     #[inline(never)]
     fn search(&self, key: Key) -> Found {
-        let shard = self.shard_index(key);
-        Found { shard, place: self.shard(shard).table(self.db).find(hash_bytes(key), key) }
+        let shard = self.shard_to_search(key);
+        let place = self.shard(shard).table(self.db).find(hash_bytes(key), key);
+        if place.is_none() && self.held.len() == 1 {
+            self.assert_held(key);
+        }
+        Found { shard, place }
     }
 
     /// It looks the key up again, so that the usual path can keep its place in registers.
@@ -315,6 +370,7 @@ impl Keys {
             None => self.insert(key, found.shard, kind, bytes, deadline_ms),
         };
         let mut write = self.open(key, found, place);
+        write.may_differ = true;
         if found.place.is_some() {
             write.announce(Event::OVERWRITTEN);
             if write.entry().kind() != kind {

@@ -15,6 +15,8 @@ mod shard;
 mod slot;
 mod slot_index;
 pub mod table;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod write;
 

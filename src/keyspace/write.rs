@@ -1,6 +1,7 @@
 //! The one write path.
 
 use std::ops::Range;
+use std::sync::Once;
 
 use super::entry::{Entry, Loose};
 use super::local_ttls::Target;
@@ -10,11 +11,18 @@ use crate::memory::{Home, HomeGuard, Slabs};
 use crate::types::hash::Hash;
 use crate::types::{Cell, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};
 
+const UNREPORTED: &str = "A command had mutable access to a key, and called neither `changed` nor `unchanged`";
+
 /// A key, open for writing.
 ///
 /// A handler changes the value through it, and says so with [`Write::changed`]. When the guard drops it
-/// deletes an emptied collection and tells watchers, waiters and caches. A key that was created for a
+/// deletes an emptied collection and tells watchers, blocked clients and caches. A key that was created for a
 /// write that never came is removed without a trace, so an error needs no cleaning up.
+///
+/// The guard cannot see what is done with mutable access to the value. So once it has given any, the handler must
+/// say what came of it, with [`Write::changed`], [`Write::changed_if`] or [`Write::unchanged`]. To say nothing is a bug,
+/// which stops a debug build. A release build warns in the server's log and takes the safe side: it treats an
+/// existing key as changed, and removes a new one.
 pub struct Write<'a> {
     shard: &'a mut Shard,
     pub(super) journal: &'a mut Journal,
@@ -23,9 +31,15 @@ pub struct Write<'a> {
     place: Place,
     /// The key did not exist before.
     created: bool,
+    /// Mutable access has been given since the guard was opened, or since [`Write::unchanged`].
+    pub(super) may_differ: bool,
+    /// The handler has reported a change.
+    reported: bool,
+    /// An event has been announced, so a new key stays.
     announced: bool,
+    /// Watchers, blocked clients and caches are to be told.
     signals: bool,
-    doomed: bool,
+    deletes: bool,
     was_timed_hash: bool,
     /// The writer is a replica's own client, so no master will enforce a TTL that it sets.
     pub(super) is_local: bool,
@@ -60,7 +74,6 @@ impl<'a> Write<'a> {
         }
         let visit = HomeGuard::to(shard.slabs.home());
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
-        let (announced, signals, doomed) = (false, false, false);
         Write {
             shard,
             journal,
@@ -68,9 +81,11 @@ impl<'a> Write<'a> {
             db,
             place,
             created,
-            announced,
-            signals,
-            doomed,
+            may_differ: false,
+            reported: false,
+            announced: false,
+            signals: false,
+            deletes: false,
             was_timed_hash,
             is_local: false,
             visit,
@@ -100,9 +115,23 @@ impl<'a> Write<'a> {
         self.changed_aside(event);
     }
 
+    /// Calls [`Write::changed`] or [`Write::unchanged`].
+    #[inline]
+    pub fn changed_if(&mut self, has_changed: bool, event: Event) {
+        if has_changed { self.changed(event) } else { self.unchanged() }
+    }
+
+    /// Says that the mutable access so far has changed nothing that must be replicated. An earlier
+    /// [`Write::changed`] still stands.
+    #[inline]
+    pub fn unchanged(&mut self) {
+        self.may_differ = false;
+    }
+
     /// As [`Write::changed`], for a change that watchers, waiters and caches do not see, as to a consumer group.
     #[inline]
     pub fn changed_aside(&mut self, event: Event) {
+        self.reported = true;
         self.journal.changes += 1;
         self.announce(event);
     }
@@ -116,6 +145,7 @@ impl<'a> Write<'a> {
 
     /// Records that these fields of a hash were removed for their age, whether or not the command is logged.
     pub fn expired_fields(&mut self, fields: &[impl AsRef<[u8]>]) {
+        self.may_differ = false;
         if !fields.is_empty() {
             self.signals = true;
             self.shard.tally.expired_members += fields.len() as u64;
@@ -129,7 +159,9 @@ impl<'a> Write<'a> {
         self.announce(Event::DEL);
         self.set_deadline(None);
         self.set_packed(&[]);
-        (self.created, self.announced) = (true, false);
+        self.created = true;
+        self.announced = false;
+        self.may_differ = false;
     }
 
     #[inline(always)]
@@ -198,6 +230,7 @@ impl<'a> Write<'a> {
 
     #[inline(never)]
     fn move_deadline(&mut self, old_ms: Option<u64>, deadline_ms: Option<u64>) {
+        self.may_differ = true;
         self.shard.databases[usize::from(self.db)].count_deadline(old_ms, deadline_ms);
         self.reshape(|entry, slabs| entry.set_deadline(slabs, deadline_ms));
     }
@@ -231,7 +264,7 @@ impl<'a> Write<'a> {
     /// Deletes the key, and announces `event`.
     #[inline]
     pub fn delete(mut self, event: Event) {
-        self.doomed = true;
+        self.deletes = true;
         self.changed(event);
     }
 
@@ -257,13 +290,24 @@ impl<'a> Write<'a> {
 
     /// A deletion that no command asked for, and that is logged by itself.
     fn reclaim(mut self, event: Event) {
-        self.doomed = true;
+        self.deletes = true;
         self.journal.log_write(self.db, [b"DEL", self.key].into_iter());
         self.announce(event);
         // It is no client's write, so even a cache that is not told of its own must hear of it.
         let client = std::mem::take(&mut self.journal.client);
         self.shard.signal(self.db, self.key, None, self.journal);
-        (self.journal.client, self.announced) = (client, false);
+        self.journal.client = client;
+        self.announced = false;
+    }
+
+    /// Takes the safe side for a handler that had mutable access and did not say what came of it.
+    #[cold]
+    fn assume_change(&mut self) {
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| tracing::error!("{UNREPORTED}. This is a bug in percore: please report it"));
+        if !self.created {
+            self.changed(Event::NONE);
+        }
     }
 
     #[inline]
@@ -300,6 +344,7 @@ impl Holder for Write<'_> {
 impl Cell for Write<'_> {
     #[inline]
     fn stored_mut(&mut self) -> StoredMut<'_> {
+        self.may_differ = true;
         if let Stored::Boxed(object) = self.stored() {
             self.visit.move_to(Home::tier_for(|| object.memory()));
         } else {
@@ -310,6 +355,7 @@ impl Cell for Write<'_> {
 
     #[inline]
     fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
+        self.may_differ = true;
         let start = range.start;
         self.reshape(|entry, slabs| entry.splice(slabs, range, len));
         self.entry_mut().set_edited(true);
@@ -318,6 +364,7 @@ impl Cell for Write<'_> {
 
     #[inline]
     fn set_packed(&mut self, bytes: &[u8]) {
+        self.may_differ = true;
         let entry = self.entry_mut();
         if entry.is_edited() {
             entry.set_edited(false);
@@ -333,6 +380,7 @@ impl Cell for Write<'_> {
     }
 
     fn set_boxed(&mut self, object: Box<dyn Object>) {
+        self.may_differ = true;
         self.unbox();
         self.reshape(|entry, slabs| entry.set_object(slabs, object));
     }
@@ -341,6 +389,10 @@ impl Cell for Write<'_> {
 impl Drop for Write<'_> {
     #[inline]
     fn drop(&mut self) {
+        let is_unreported = self.may_differ && !self.reported;
+        if is_unreported {
+            self.assume_change();
+        }
         if self.shard.cut.is_some() {
             self.shard.charge_change(self.db, self.place);
         }
@@ -353,10 +405,10 @@ impl Drop for Write<'_> {
                 Stored::Packed(bytes) => bytes.is_empty(),
                 Stored::Boxed(object) => object.is_empty(),
             };
-        let goes = self.doomed || emptied || (self.created && !self.announced);
+        let goes = self.deletes || emptied || (self.created && !self.announced);
         let field_deadline_ms = if goes { None } else { entry.field_deadline_ms() };
         if goes {
-            if !self.doomed && self.announced {
+            if !self.deletes && self.announced {
                 self.journal.event(self.db, Event::DEL, self.key);
             }
             self.shard.remove(self.db, hash_bytes(self.key), self.place);
@@ -372,5 +424,6 @@ impl Drop for Write<'_> {
         } else if self.announced {
             self.shard.changes += 1;
         }
+        debug_assert!(!is_unreported || std::thread::panicking(), "{UNREPORTED}");
     }
 }

@@ -176,6 +176,12 @@ impl Step {
         }
     }
 
+    /// Where in [`Step::args`] the key is whose slot brought it to this shard, unless it has several.
+    #[inline(always)]
+    pub fn routed_key_index(&self) -> Option<usize> {
+        if self.key_index > 0 { Some(1) } else { self.command.sole_key.map(usize::from) }
+    }
+
     #[inline(always)]
     pub fn lookup<'a>(&self, run: &'a Run, copies: &'a Words) -> Lookup<'a> {
         let (args, key) = self.request(run, copies);

@@ -116,6 +116,9 @@ impl Runner {
                 self.keys.journal.position = step.position;
                 (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
                 let (args, caller) = (step.args(run, copies, &mut room), &mut run.caller.clone());
+                if let Some(index) = step.routed_key_index() {
+                    self.keys.set_routed_key(args.word(index));
+                }
                 if verdict == Verdict::Run {
                     self.call(step.command, args, run.client(), caller, replies, rules, pump).run(step.key_index <= 1);
                 } else if let Some(read) =

@@ -206,6 +206,7 @@ impl ShardBatch {
             })
         });
         (keys.journal.audience, keys.expiry, keys.db) = before;
+        keys.clear_routed_key();
         outcome.map_err(LoadError::Format)
     }
 
@@ -215,6 +216,7 @@ impl ShardBatch {
         let deadline_ms = item.metadata.deadline_ms;
         let access = keys.usage.restored(keys.now_ms, item.metadata.idle_seconds, item.metadata.frequency);
         keys.db = item.db;
+        keys.set_routed_key(key);
         let mut write = match item.value.string(&self.block)? {
             Some(text) if string::packs(text.len()) => {
                 keys.put_packed(key, Kind::String, &text, deadline_ms.map_or(Deadline::Never, Deadline::AtMs))

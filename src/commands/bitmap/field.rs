@@ -175,8 +175,6 @@ fn write_fields(call: &mut Call, key: Key, len: usize, operations: &Operations) 
         }
         call.reply.integer(answer);
     }
-    if changed {
-        text.changed(Event::string("setbit"));
-    }
+    text.changed_if(changed, Event::string("setbit"));
     Ok(())
 }

@@ -78,9 +78,8 @@ impl<'a> Expiring<'a> {
     fn finish(self, hash: &mut Hash<Write>, key: Key, log: &mut Log) {
         let Expiring { deadline_ms, has_passed, names } = self;
         if names.is_empty() {
-            return;
-        }
-        if has_passed {
+            hash.unchanged();
+        } else if has_passed {
             hash.changed(Event::hash("hdel"));
             log.instead(|words| words.push(b"HDEL").push(key).all(names));
         } else {
@@ -208,9 +207,7 @@ fn persist(hash: &mut Hash<Write>, names: Args, mut visit: impl FnMut(Option<Fie
         visit(field);
         hash.set_deadline(name, None);
     }
-    if changed {
-        hash.changed(Event::hash("hpersist"));
-    }
+    hash.changed_if(changed, Event::hash("hpersist"));
 }
 
 command! {
@@ -231,6 +228,8 @@ fn hgetdel(call: &mut Call) -> Outcome {
     if changed {
         hash.changed(Event::hash("hdel"));
         call.log.instead(|words| words.push(b"HDEL").push(key).all(names));
+    } else {
+        hash.unchanged();
     }
     Ok(())
 }

@@ -110,9 +110,7 @@ fn hdel(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let mut hash = open(call.keys, key, call.args)?;
     let removed = call.args.filter(|name| hash.remove(name)).count();
-    if removed > 0 {
-        hash.changed(Event::hash("hdel"));
-    }
+    hash.changed_if(removed > 0, Event::hash("hdel"));
     call.reply.count(removed);
     Ok(())
 }

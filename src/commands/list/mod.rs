@@ -178,9 +178,7 @@ fn lrem(call: &mut Call) -> Outcome {
     let mut removed = 0;
     if let Some(mut list) = call.keys.write::<List>(key)? {
         removed = list.remove(element, zero_is_all(count), from, limits);
-        if removed > 0 {
-            list.changed(Event::list("lrem"));
-        }
+        list.changed_if(removed > 0, Event::list("lrem"));
     }
     call.reply.count(removed);
     Ok(())

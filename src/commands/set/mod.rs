@@ -56,9 +56,7 @@ fn sadd(call: &mut Call) -> Outcome {
     let mut set = call.keys.write_or_create::<Set>(key)?;
     set.reserve(call.args.len(), call.args.word(2), &limits);
     let added = call.args.filter(|member| set.insert(member, &limits)).count();
-    if added > 0 {
-        set.changed(SADD);
-    }
+    set.changed_if(added > 0, SADD);
     call.reply.count(added);
     Ok(())
 }
@@ -74,9 +72,7 @@ fn srem(call: &mut Call) -> Outcome {
     let mut removed = 0;
     if let Some(mut set) = call.keys.write::<Set>(key)? {
         removed = call.args.filter(|member| set.remove(member)).count();
-        if removed > 0 {
-            set.changed(SREM);
-        }
+        set.changed_if(removed > 0, SREM);
     }
     call.reply.count(removed);
     Ok(())
@@ -106,9 +102,8 @@ fn smove(call: &mut Call) -> Outcome {
         if to.is_new() {
             to.reserve(1, member, &limits);
         }
-        if to.insert(member, &limits) {
-            to.changed(SADD);
-        }
+        let is_added = to.insert(member, &limits);
+        to.changed_if(is_added, SADD);
     }
     call.reply.flag(is_member);
     Ok(())

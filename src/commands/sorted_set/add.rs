@@ -52,9 +52,7 @@ pub fn add_all(call: &mut Call, key: Key, items: &[Item], conditions: Conditions
             Change::None => {}
         }
     }
-    if added + rescored > 0 {
-        set.changed(Event::zset("zadd"));
-    }
+    set.changed_if(added + rescored > 0, Event::zset("zadd"));
     call.reply.count(if conditions.counts_changes { added + rescored } else { added });
     Ok(())
 }
@@ -67,11 +65,9 @@ fn increment(call: &mut Call, key: Key, (member, step): Item, conditions: Condit
         total = Some(old.map_or(step, |old| old + step)).filter(|total| conditions.allow(old, *total));
         total.filter(|total| !total.is_nan())
     });
+    set.changed_if(change != Change::None, Event::zset("zincr"));
     if total.is_some_and(f64::is_nan) {
         return Err(Error::new("ERR resulting score is not a number (NaN)"));
-    }
-    if change != Change::None {
-        set.changed(Event::zset("zincr"));
     }
     reply_score(call.reply, total);
     Ok(())

@@ -177,9 +177,7 @@ fn zrem(call: &mut Call) -> Outcome {
     let mut removed = 0;
     if let Some(mut set) = call.keys.write::<SortedSet>(call.args.parse()?)? {
         removed = call.args.filter(|member| set.remove(member)).count();
-        if removed > 0 {
-            set.changed(Event::zset("zrem"));
-        }
+        set.changed_if(removed > 0, Event::zset("zrem"));
     }
     call.reply.count(removed);
     Ok(())

@@ -48,8 +48,14 @@ fn open<'a>(keys: &'a mut Keys, key: Key<'a>) -> Result<Stream<Write<'a>>, Error
     keys.write::<Stream>(key)?.ok_or(NO_KEY)
 }
 
-fn group_of<'a>(stream: &'a mut Stream<Write>, key: Key, name: &[u8]) -> Result<&'a mut Group, Error> {
-    stream.contents_mut().groups.get_mut(name).ok_or_else(|| no_group(key, name))
+/// Opens a stream that has the group `name`.
+fn open_with_group<'a>(keys: &'a mut Keys, key: Key<'a>, name: &[u8]) -> Result<Stream<Write<'a>>, Error> {
+    let stream = open(keys, key)?;
+    if stream.group(name).is_some() { Ok(stream) } else { Err(no_group(key, name)) }
+}
+
+fn group_mut<'a>(stream: &'a mut Stream<Write>, name: &[u8]) -> &'a mut Group {
+    stream.contents_mut().groups.get_mut(name).expect("the stream was opened with the group")
 }
 
 command! {
@@ -94,13 +100,14 @@ command! {
 fn setid(call: &mut Call) -> Outcome {
     let (key, name, place): (Key, &[u8], &[u8]) = call.args.parse()?;
     let options = Options::parse(call.args, false)?;
-    let mut stream = open(call.keys, key)?;
+    let mut stream = open_with_group(call.keys, key, name)?;
     let (end, entries_added) = (stream.log().last_id, stream.log().entries_added);
-    let group = group_of(&mut stream, key, name)?;
     if call.args.len() > 2 {
         return Err(bad_subcommand(call.args));
     }
-    group.last_id = if place == b"$" { end } else { ids::bound(place, 0)? };
+    let last_id = if place == b"$" { end } else { ids::bound(place, 0)? };
+    let group = group_mut(&mut stream, name);
+    group.last_id = last_id;
     group.entries_read = options.entries_read.map(|read| read.min(entries_added));
     stream.changed_aside(Event::stream("xgroup-setid"));
     call.reply.ok();
@@ -119,6 +126,8 @@ fn destroy(call: &mut Call) -> Outcome {
     if existed {
         stream.changed_aside(Event::stream("xgroup-destroy"));
         stream.wake_waiters();
+    } else {
+        stream.unchanged();
     }
     call.reply.flag(existed);
     Ok(())
@@ -132,10 +141,12 @@ command! {
 
 fn createconsumer(call: &mut Call) -> Outcome {
     let ((key, group, consumer), now_ms) = (call.args.parse()?, call.keys.now_ms);
-    let mut stream = open(call.keys, key)?;
-    let (_, is_new) = group_of(&mut stream, key, group)?.enrol(consumer, now_ms);
+    let mut stream = open_with_group(call.keys, key, group)?;
+    let (_, is_new) = group_mut(&mut stream, group).enrol(consumer, now_ms);
     if is_new {
         stream.changed_aside(Event::stream("xgroup-createconsumer"));
+    } else {
+        stream.unchanged();
     }
     call.reply.flag(is_new);
     Ok(())
@@ -149,10 +160,12 @@ command! {
 
 fn delconsumer(call: &mut Call) -> Outcome {
     let (key, group, consumer) = call.args.parse()?;
-    let mut stream = open(call.keys, key)?;
-    let pending = group_of(&mut stream, key, group)?.remove_consumer(consumer);
+    let mut stream = open_with_group(call.keys, key, group)?;
+    let pending = group_mut(&mut stream, group).remove_consumer(consumer);
     if pending.is_some() {
         stream.changed_aside(Event::stream("xgroup-delconsumer"));
+    } else {
+        stream.unchanged();
     }
     call.reply.count(pending.unwrap_or(0));
     Ok(())

@@ -18,11 +18,15 @@ fn xack(call: &mut Call) -> Outcome {
     super::count_as_read(call.keys, key);
     let mut acknowledged = 0;
     if let Some(mut stream) = call.keys.write::<Stream>(key)?
-        && let Some(group) = stream.contents_mut().groups.get_mut(name)
+        && stream.group(name).is_some()
     {
-        acknowledged = ids::all(call.args)?.into_iter().filter(|&id| group.acknowledge(id)).count();
+        let ids = ids::all(call.args)?;
+        let group = stream.contents_mut().groups.get_mut(name).expect("the group has just been found");
+        acknowledged = ids.into_iter().filter(|&id| group.acknowledge(id)).count();
         if acknowledged > 0 {
             stream.changed_aside(Event::NONE);
+        } else {
+            stream.unchanged();
         }
     }
     call.reply.count(acknowledged);

@@ -55,6 +55,9 @@ impl Visit<'_> {
             stream.changed_aside(Event::stream("xgroup-createconsumer"));
         } else if has_changed {
             stream.changed_aside(Event::NONE);
+        } else {
+            // Only the time at which the consumer was last seen has moved, and Redis does not replicate that.
+            stream.unchanged();
         }
     }
 

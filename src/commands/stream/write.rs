@@ -85,9 +85,7 @@ impl TrimOptions {
 #[inline]
 fn apply_trim(stream: &mut Stream<Write>, trim: Trim) -> u64 {
     let removed = stream.contents_mut().trim(trim);
-    if removed > 0 {
-        stream.changed(Event::stream("xtrim"));
-    }
+    stream.changed_if(removed > 0, Event::stream("xtrim"));
     removed
 }
 
@@ -144,11 +142,11 @@ fn xadd(call: &mut Call) -> Outcome {
         call.reply.null();
         return Ok(());
     }
-    let log = &mut stream.contents_mut().log;
-    let id = wanted.after(log.last_id, now_ms)?;
+    let id = wanted.after(stream.log().last_id, now_ms)?;
     if fields.map(<[u8]>::len).sum::<usize>() > MAX_BLOCK_BYTES {
         return Err(Error::new("ERR Elements are too large to be stored"));
     }
+    let log = &mut stream.contents_mut().log;
     log.append(id, fields.pairs(), Limits::new(config.stream_node_max_entries, config.stream_node_max_bytes));
     stream.changed(Event::stream("xadd"));
     trim.inspect(|&trim| _ = apply_trim(&mut stream, trim));
@@ -200,9 +198,7 @@ fn xdel(call: &mut Call) -> Outcome {
     let mut deleted = 0;
     if let Some(mut stream) = call.keys.write::<Stream>(key)? {
         deleted = ids::all(call.args)?.into_iter().filter(|&id| stream.contents_mut().log.delete(id)).count();
-        if deleted > 0 {
-            stream.changed(Event::stream("xdel"));
-        }
+        stream.changed_if(deleted > 0, Event::stream("xdel"));
     }
     call.reply.count(deleted);
     Ok(())
@@ -247,9 +243,10 @@ fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcom
         words.for_each(|_| call.reply.integer(Fate::Missing as i64));
         return Ok(());
     };
+    let ids = ids::all(words)?;
     let contents = stream.contents_mut();
     let (len, mut groups_changed) = (contents.log.len(), false);
-    for id in ids::all(words)? {
+    for id in ids {
         let acknowledged =
             acknowledger.and_then(|name| contents.groups.get_mut(name)).map(|group| group.acknowledge(id));
         groups_changed |= acknowledged.unwrap_or_else(|| references == References::Delete && contents.is_pending(id));
@@ -266,6 +263,8 @@ fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcom
         stream.changed(Event::stream("xdel"));
     } else if groups_changed {
         stream.changed_aside(Event::NONE);
+    } else {
+        stream.unchanged();
     }
     Ok(())
 }
@@ -308,7 +307,7 @@ fn xsetid(call: &mut Call) -> Outcome {
         }
     }
     let mut stream = call.keys.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
-    let log = &mut stream.contents_mut().log;
+    let log = stream.log();
     if last_id < log.max_deleted_id {
         return too_small("current max_deleted_entry_id");
     }
@@ -318,6 +317,7 @@ fn xsetid(call: &mut Call) -> Outcome {
     if entries_added.is_some_and(|count| count < log.len()) {
         return Err(Error::new("ERR The entries_added specified in XSETID is smaller than the target stream length"));
     }
+    let log = &mut stream.contents_mut().log;
     log.last_id = last_id;
     log.entries_added = entries_added.unwrap_or(log.entries_added);
     if max_deleted_id != Id::MIN {

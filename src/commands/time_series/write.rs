@@ -80,11 +80,10 @@ fn store(
     policy: Option<DuplicatePolicy>,
     event: &'static str,
 ) -> Result<i64, Error> {
-    match series.value_mut().add(sample, policy) {
-        Ok(()) => {
-            series.changed(Event::module(event));
-            Ok(sample.time_ms as i64)
-        }
+    let outcome = series.value_mut().add(sample, policy);
+    series.changed_if(outcome.is_ok(), Event::module(event));
+    match outcome {
+        Ok(()) => Ok(sample.time_ms as i64),
         Err(Rejection::Insignificant { newest_ms }) => Ok(newest_ms as i64),
         Err(Rejection::OlderThanRetention) => Err(Error::new("ERR TSDB: Timestamp is older than retention")),
         Err(Rejection::Duplicate) => Err(Error::new(
@@ -176,6 +175,8 @@ fn step(call: &mut Call, sign: f64, event: &'static str) -> Outcome {
     })?;
     let mut series = call.keys.write_or_create::<TimeSeries>(key).or(Err(WRONG_TYPE))?;
     create_if_new(&mut series, changes);
+    // A new series stays only if its first sample is accepted.
+    series.unchanged();
     let last = series.value().last().unwrap_or(Sample { time_ms: 0, value: 0.0 });
     if time_ms < last.time_ms {
         return Err(Error::new("TSDB: timestamp must be equal to or higher than the maximum existing timestamp"));
@@ -199,9 +200,7 @@ fn del(call: &mut Call) -> Outcome {
     let (key, span) = (call.args.parse()?, parse_span(&mut call.args)?);
     let mut series = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)?;
     let removed = series.value_mut().remove(span);
-    if removed > 0 {
-        series.changed(Event::module("ts.del"));
-    }
+    series.changed_if(removed > 0, Event::module("ts.del"));
     call.reply.count(removed);
     Ok(())
 }
