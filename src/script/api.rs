@@ -35,7 +35,7 @@ const REPLICATION_FLAGS: [(&str, Destinations); 5] = [
 ];
 
 /// Pushes the table that a running script has.
-pub fn push_table(stack: Stack) {
+pub fn push_table(stack: &mut Stack) {
     push_common_table(stack);
     stack.set_natives(FUNCTIONS);
     for (name, destinations) in REPLICATION_FLAGS {
@@ -44,7 +44,7 @@ pub fn push_table(stack: Stack) {
 }
 
 /// Pushes a table of what a library has as well while it loads.
-pub fn push_common_table(stack: Stack) {
+pub fn push_common_table(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_natives(&[("log", log)]);
     for (level, name) in (0..).zip(["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"]) {
@@ -56,13 +56,13 @@ pub fn push_common_table(stack: Stack) {
     stack.set_field(-2, "REDIS_VERSION");
 }
 
-fn set_number(stack: Stack, name: &str, number: u32) {
+fn set_number(stack: &mut Stack, name: &str, number: u32) {
     stack.push_number(number.into());
     stack.set_field(-2, name);
 }
 
 /// Pushes the reply to the command that the arguments spell, and returns whether it is a success.
-fn run_command(stack: Stack) -> Result<bool, Raise> {
+fn run_command(stack: &mut Stack) -> Result<bool, Raise> {
     stack.spend(STEPS_PER_COMMAND)?;
     let run = &mut *stack.run();
     if let Err(error) = gather_argv(stack, &mut run.argv) {
@@ -71,7 +71,7 @@ fn run_command(stack: Stack) -> Result<bool, Raise> {
     }
     // The arguments may have filled the stack.
     stack.truncate(0);
-    stack.with_host(|host| {
+    stack.host().with(|host| {
         let reply = host.call(run.argv.args(), run.options);
         stack.afford(reply.len())?;
         push_reply(stack, reply).map(|()| !reply.starts_with(b"-"))
@@ -79,7 +79,7 @@ fn run_command(stack: Stack) -> Result<bool, Raise> {
 }
 
 #[inline]
-fn gather_argv(stack: Stack, argv: &mut Words) -> Result<(), &'static str> {
+fn gather_argv(stack: &Stack, argv: &mut Words) -> Result<(), &'static str> {
     argv.clear();
     for index in 1..=stack.height() {
         if stack.type_of(index) == Type::Number {
@@ -107,28 +107,29 @@ fn push_exact(number: f64, argv: &mut Words) {
     }
 }
 
-fn acl_check_cmd(stack: Stack) -> Returned {
+fn acl_check_cmd(stack: &mut Stack) -> Returned {
     let argv = &mut stack.run().argv;
     gather_argv(stack, argv).map_err(Raise::reply)?;
-    stack.return_boolean(stack.with_host(|host| host.permits(argv.args())).map_err(Raise::reply)?)
+    stack.return_boolean(stack.host().with(|host| host.permits(argv.args())).map_err(Raise::reply)?)
 }
 
-fn only_string<'vm>(stack: Stack<'vm>) -> Option<&'vm [u8]> {
+fn only_string<'a>(stack: &'a Stack) -> Option<&'a [u8]> {
     if stack.height() == 1 && stack.type_of(1) == Type::String { stack.bytes(1) } else { None }
 }
 
 const NOT_ONE_STRING: &[u8] = b"ERR wrong number or type of arguments";
 
 /// The first word is the error's code. A lone word gets `ERR` for one.
-fn error_reply(stack: Stack) -> Returned {
+fn error_reply(stack: &mut Stack) -> Returned {
     let text = up_to_nul(only_string(stack).unwrap_or(NOT_ONE_STRING));
     let text = text.strip_prefix(b"-").unwrap_or(text);
     let (code, message) = memchr::memchr(b' ', text).map_or((&b"ERR "[..], text), |space| text.split_at(space + 1));
-    stack.push_error_table(&[code, trim_line_breaks(message)].concat());
+    let text = [code, trim_line_breaks(message)].concat();
+    stack.push_error_table(&text);
     Ok(Return::Values(1))
 }
 
-fn status_reply(stack: Stack) -> Returned {
+fn status_reply(stack: &mut Stack) -> Returned {
     if only_string(stack).is_some() {
         stack.push_table(0, 1);
         stack.push_copy(1);
@@ -139,21 +140,21 @@ fn status_reply(stack: Stack) -> Returned {
     Ok(Return::Values(1))
 }
 
-fn sha1_hex(stack: Stack) -> Returned {
+fn sha1_hex(stack: &mut Stack) -> Returned {
     if stack.height() != 1 {
         return Err(Raise::reply("ERR wrong number of arguments"));
     }
     stack.return_bytes(Digest::of(stack.bytes(1).unwrap_or_default()).as_bytes())
 }
 
-fn only_integer(stack: Stack, function: &str) -> Result<i64, Raise> {
+fn only_integer(stack: &Stack, function: &str) -> Result<i64, Raise> {
     if stack.height() != 1 {
         return Err(Raise::reply(format!("ERR redis.{function}() requires one argument.")));
     }
     Ok(stack.number(1).unwrap_or_default() as i64)
 }
 
-fn set_resp(stack: Stack) -> Returned {
+fn set_resp(stack: &mut Stack) -> Returned {
     stack.run().options.resp3 = match only_integer(stack, "setresp")? {
         2 => false,
         3 => true,
@@ -162,7 +163,7 @@ fn set_resp(stack: Stack) -> Returned {
     Ok(Return::Values(0))
 }
 
-fn set_repl(stack: Stack) -> Returned {
+fn set_repl(stack: &mut Stack) -> Returned {
     let destinations = u8::try_from(only_integer(stack, "set_repl")?).ok().and_then(Destinations::from_bits);
     stack.run().options.destinations = destinations.ok_or_else(|| {
         Raise::reply("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
@@ -170,7 +171,7 @@ fn set_repl(stack: Stack) -> Returned {
     Ok(Return::Values(0))
 }
 
-fn log(stack: Stack) -> Returned {
+fn log(stack: &mut Stack) -> Returned {
     if stack.height() < 2 {
         return Err(Raise::reply("ERR redis.log() requires two arguments or more."));
     }
@@ -187,7 +188,7 @@ fn log(stack: Stack) -> Returned {
 }
 
 /// The arguments after the first as one line, cut to length, with control characters escaped.
-fn log_line(stack: Stack) -> String {
+fn log_line(stack: &Stack) -> String {
     const MAX_BYTES: usize = 1024;
     let words = (2..=stack.height()).filter_map(|index| stack.bytes(index));
     let bytes: Vec<u8> = words.flat_map(|word| b" ".iter().chain(word)).skip(1).take(MAX_BYTES).copied().collect();

@@ -42,7 +42,7 @@ pub struct Invocation<'a> {
 impl Default for Engine {
     fn default() -> Self {
         let mut vm = Vm::new();
-        let stack = vm.stack();
+        let stack = &mut vm.stack();
         let sandbox = Sandbox::install(stack);
         stack.push_native(note_location);
         let handler = stack.keep();
@@ -61,7 +61,7 @@ impl Engine {
 
     pub fn compile_script(&mut self, source: &[u8], limit_bytes: usize) -> Result<Code, Error> {
         self.vm.set_limit(limit_bytes);
-        let stack = self.vm.stack();
+        let stack = &mut self.vm.stack();
         compile(stack, source, b"@user_script", "ERR Error compiling script (new function): ")?;
         Ok(Code::Script(stack.keep()))
     }
@@ -80,7 +80,7 @@ impl Engine {
             compile(stack, source, b"@user_function", "ERR Error compiling function: ")?;
             stack.run().registrations = Some(Registrations::default());
             stack.run().muted = muted;
-            let loaded = sandbox.while_loading(stack, || {
+            let loaded = sandbox.while_loading(stack, |stack| {
                 let loaded = stack.protected_call(0, None);
                 // Only an error is of use, and results could fill the stack.
                 stack.truncate(1);
@@ -89,7 +89,9 @@ impl Engine {
             let registrations = stack.run().registrations.take().unwrap_or_default().functions;
             stack.run().reset();
             if !loaded {
-                registrations.iter().for_each(|registration| stack.release(registration.callback));
+                for registration in &registrations {
+                    stack.release(registration.callback);
+                }
                 return Err(Error::quoting("ERR Error registering functions: ", &describe_error(stack).0, ""));
             }
             if registrations.is_empty() { Err(Error::new("ERR No functions registered")) } else { Ok(registrations) }
@@ -129,14 +131,14 @@ impl Engine {
         // Lua collects only as it allocates, and not when it is refused, so a big heap could stay full of garbage.
         let allowed_bytes = MAX_LEFTOVER_BYTES.min(invocation.limit_bytes / 8);
         if self.vm.used_bytes() > found_bytes + allowed_bytes || self.vm.take_refusal() {
-            let stack = self.vm.stack();
-            set_globals(stack, sandbox, global_names, |_| stack.push_nil());
+            let stack = &mut self.vm.stack();
+            set_globals(stack, sandbox, global_names, |stack, _| stack.push_nil());
             stack.collect_garbage();
         }
     }
 }
 
-fn compile(stack: Stack, source: &[u8], name: &[u8], complaint: &str) -> Result<(), Error> {
+fn compile(stack: &mut Stack, source: &[u8], name: &[u8], complaint: &str) -> Result<(), Error> {
     if stack.compile(header::body(source), name) {
         return Ok(());
     }
@@ -147,8 +149,8 @@ fn compile(stack: Stack, source: &[u8], name: &[u8], complaint: &str) -> Result<
 
 /// Pushes the code and its parameters, and returns how many those are.
 #[inline]
-fn push_call(stack: Stack, code: Code, invocation: &Invocation, sandbox: Sandbox, names: [Reference; 2]) -> i32 {
-    let push_list = |which: usize| {
+fn push_call(stack: &mut Stack, code: Code, invocation: &Invocation, sandbox: Sandbox, names: [Reference; 2]) -> i32 {
+    let push_list = |stack: &mut Stack, which: usize| {
         let words = [invocation.keys, invocation.arguments][which];
         stack.push_table(words.len(), 0);
         for (position, word) in (1..).zip(words) {
@@ -163,37 +165,38 @@ fn push_call(stack: Stack, code: Code, invocation: &Invocation, sandbox: Sandbox
             0
         }
         Code::Function(callback) => {
-            set_globals(stack, sandbox, names, |_| stack.push_nil());
+            set_globals(stack, sandbox, names, |stack, _| stack.push_nil());
             stack.push_kept(callback);
-            (0..2).for_each(push_list);
+            push_list(stack, 0);
+            push_list(stack, 1);
             2
         }
     }
 }
 
-/// Sets `KEYS` to what `push(0)` pushes, and `ARGV` to what `push(1)` does.
+/// Sets `KEYS` to what `push` pushes for 0, and `ARGV` to what it pushes for 1.
 #[inline]
-fn set_globals(stack: Stack, sandbox: Sandbox, names: [Reference; 2], push: impl Fn(usize)) {
+fn set_globals(stack: &mut Stack, sandbox: Sandbox, names: [Reference; 2], push: impl Fn(&mut Stack, usize)) {
     stack.push_kept(sandbox.globals);
     for (which, name) in names.into_iter().enumerate() {
         stack.push_kept(name);
-        push(which);
+        push(stack, which);
         stack.store(-3);
     }
     stack.pop(1);
 }
 
 /// The error handler. It runs before the stack unwinds, so it can see where the script was.
-fn note_location(stack: Stack) -> Returned {
+fn note_location(stack: &mut Stack) -> Returned {
     stack.run().failed_at = stack.location(1).or_else(|| stack.location(2));
     Ok(Return::Values(1))
 }
 
 /// The reply for the error value on top, and whether a command has counted it.
-fn describe_error(stack: Stack) -> (Vec<u8>, bool) {
+fn describe_error(stack: &mut Stack) -> (Vec<u8>, bool) {
     let text = match stack.type_of(TOP) {
         Type::Table => {
-            let counted = to_resp::is_counted(stack);
+            let counted = to_resp::is_counted(stack, TOP);
             stack.push_field(TOP, "err");
             return (up_to_nul(stack.bytes(TOP).unwrap_or(b"ERR unknown error")).into(), counted);
         }
@@ -205,7 +208,7 @@ fn describe_error(stack: Stack) -> (Vec<u8>, bool) {
 }
 
 #[cold]
-fn write_failure(stack: Stack, name: &[u8], reply: &mut Replies) {
+fn write_failure(stack: &mut Stack, name: &[u8], reply: &mut Replies) {
     let (mut text, counted) = describe_error(stack);
     let failed_at = stack.run().failed_at.take();
     if let Some((source, line)) = failed_at {

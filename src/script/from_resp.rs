@@ -8,18 +8,18 @@ pub const COUNTED: &str = "ignore_error_stats_update";
 
 /// Pushes the value of one reply that the server wrote.
 #[inline]
-pub fn push_reply(stack: Stack, reply: &[u8]) -> Result<(), Raise> {
+pub fn push_reply(stack: &mut Stack, reply: &[u8]) -> Result<(), Raise> {
     let outcome = Reader { stack, rest: reply }.value();
     stack.afford(0)?;
     outcome.ok_or(Raise::Plain("reached lua stack limit"))
 }
 
-struct Reader<'a> {
-    stack: Stack<'a>,
+struct Reader<'a, 'vm> {
+    stack: &'a mut Stack<'vm>,
     rest: &'a [u8],
 }
 
-impl<'a> Reader<'a> {
+impl<'a> Reader<'a, '_> {
     fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         let (taken, rest) = self.rest.split_at_checked(length)?;
         self.rest = rest.get(2..)?;
@@ -27,31 +27,33 @@ impl<'a> Reader<'a> {
     }
 
     fn value(&mut self) -> Option<()> {
-        let stack = self.stack;
-        stack.afford(0).ok()?;
+        self.stack.afford(0).ok()?;
         let (&kind, line) = self.take(self.rest.iter().position(|&byte| byte == b'\r')?)?.split_first()?;
         let length = || usize::try_from(integer::parse(line)?).ok();
         match kind {
-            b':' => stack.push_number(integer::parse(line)? as f64),
-            b'$' | b'*' if line == b"-1" => stack.push_boolean(false),
-            b'$' => stack.push_bytes(self.take(length()?)?),
-            b'*' | b'>' => self.array(length()?)?,
-            b'+' | b'(' => stack.push_bytes(line),
-            b'-' => {
-                stack.push_error_table(line);
-                stack.push_boolean(true);
-                stack.set_field(-2, COUNTED);
+            b':' => self.stack.push_number(integer::parse(line)? as f64),
+            b'$' | b'*' if line == b"-1" => self.stack.push_boolean(false),
+            b'$' => {
+                let text = self.take(length()?)?;
+                self.stack.push_bytes(text);
             }
-            b'_' => stack.push_nil(),
-            b'#' => stack.push_boolean(line == b"t"),
-            b',' => stack.push_number(float::parse(line).unwrap_or(f64::NAN)),
+            b'*' | b'>' => self.array(length()?)?,
+            b'+' | b'(' => self.stack.push_bytes(line),
+            b'-' => {
+                self.stack.push_error_table(line);
+                self.stack.push_boolean(true);
+                self.stack.set_field(-2, COUNTED);
+            }
+            b'_' => self.stack.push_nil(),
+            b'#' => self.stack.push_boolean(line == b"t"),
+            b',' => self.stack.push_number(float::parse(line).unwrap_or(f64::NAN)),
             b'=' => self.verbatim(length()?)?,
             b'%' => self.table(length()?, true)?,
             b'~' => self.table(length()?, false)?,
             b'|' => {
                 // Scripts do not see attributes.
                 self.table(length()?, true)?;
-                stack.pop(1);
+                self.stack.pop(1);
                 self.value()?;
             }
             _ => return None,

@@ -20,7 +20,7 @@ pub struct Registrations {
 }
 
 /// Pushes the `redis` table of a library that is loading.
-pub fn push_table(stack: Stack) {
+pub fn push_table(stack: &mut Stack) {
     api::push_common_table(stack);
     stack.set_natives(&[("register_function", register_function)]);
 }
@@ -29,7 +29,7 @@ fn refuse(reason: &str) -> Raise {
     Raise::reply(format!("ERR {reason}"))
 }
 
-fn register_function(stack: Stack) -> Returned {
+fn register_function(stack: &mut Stack) -> Returned {
     if stack.run().registrations.is_none() {
         return Err(refuse("redis.register_function can only be called on FUNCTION LOAD command"));
     }
@@ -50,7 +50,7 @@ fn register_function(stack: Stack) -> Returned {
     Ok(Return::Values(0))
 }
 
-fn positional_arguments(stack: Stack) -> Result<Vec<u8>, Raise> {
+fn positional_arguments(stack: &Stack) -> Result<Vec<u8>, Raise> {
     let name = stack.bytes(1).ok_or_else(|| refuse("first argument to redis.register_function must be a string"))?;
     if stack.type_of(2) != Type::Function {
         return Err(refuse("second argument to redis.register_function must be a function"));
@@ -58,7 +58,7 @@ fn positional_arguments(stack: Stack) -> Result<Vec<u8>, Raise> {
     Ok(name.into())
 }
 
-fn named_arguments(stack: Stack, declaration: &mut Declaration) -> Result<Vec<u8>, Raise> {
+fn named_arguments(stack: &mut Stack, declaration: &mut Declaration) -> Result<Vec<u8>, Raise> {
     const CALLBACK: Index = 2;
     if stack.type_of(1) != Type::Table {
         return Err(refuse(
@@ -67,7 +67,7 @@ fn named_arguments(stack: Stack, declaration: &mut Declaration) -> Result<Vec<u8
         ));
     }
     let must_be = |what, kind| refuse(&format!("{what} argument given to redis.register_function must be a {kind}"));
-    let string = |what| stack.bytes(TOP).map(Vec::from).ok_or_else(|| must_be(what, "string"));
+    let string = |stack: &Stack, what| stack.bytes(TOP).map(Vec::from).ok_or_else(|| must_be(what, "string"));
     let mut name = None;
     stack.truncate(CALLBACK);
     stack.push_nil();
@@ -76,8 +76,8 @@ fn named_arguments(stack: Stack, declaration: &mut Declaration) -> Result<Vec<u8
             return Err(refuse("named argument key given to redis.register_function must be a string"));
         }
         match &*stack.bytes(-2).unwrap_or_default().to_ascii_lowercase() {
-            b"function_name" => name = Some(string("function_name")?),
-            b"description" => declaration.description = Some(string("description")?),
+            b"function_name" => name = Some(string(stack, "function_name")?),
+            b"description" => declaration.description = Some(string(stack, "description")?),
             b"flags" => declaration.flags = flags(stack)?,
             b"callback" if stack.type_of(TOP) == Type::Function => {
                 stack.push_copy(TOP);
@@ -96,7 +96,7 @@ fn named_arguments(stack: Stack, declaration: &mut Declaration) -> Result<Vec<u8
 }
 
 /// The flags that the table on top lists.
-fn flags(stack: Stack) -> Result<Flags, Raise> {
+fn flags(stack: &mut Stack) -> Result<Flags, Raise> {
     if stack.type_of(TOP) != Type::Table {
         return Err(refuse("flags argument to redis.register_function must be a table representing function flags"));
     }

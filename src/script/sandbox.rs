@@ -23,7 +23,7 @@ pub struct Sandbox {
 
 impl Sandbox {
     /// Replaces the environment of a new interpreter.
-    pub fn install(stack: Stack) -> Self {
+    pub fn install(stack: &mut Stack) -> Self {
         const STOCK: Index = 1;
         const GLOBALS: Index = 2;
         stack.push_globals();
@@ -61,21 +61,21 @@ impl Sandbox {
     }
 
     /// Runs `work` with the few globals that a library has while it loads.
-    pub fn while_loading<T>(self, stack: Stack, work: impl FnOnce() -> T) -> T {
-        let show = |globals| {
+    pub fn while_loading<T>(self, stack: &mut Stack, work: impl FnOnce(&mut Stack) -> T) -> T {
+        let show = |stack: &mut Stack, globals| {
             stack.push_globals();
             stack.push_metatable(TOP);
             stack.push_kept(globals);
             stack.set_field(-2, "__index");
             stack.pop(2);
         };
-        show(self.loading_globals);
-        let result = work();
-        show(self.globals);
+        show(stack, self.loading_globals);
+        let result = work(stack);
+        show(stack, self.globals);
         result
     }
 
-    pub fn restore_settings(self, stack: Stack) {
+    pub fn restore_settings(self, stack: &mut Stack) {
         stack.reset_collector();
         stack.push_kept(self.json_settings);
         libs::cjson::restore_defaults(stack);
@@ -84,13 +84,13 @@ impl Sandbox {
 }
 
 /// Pops a table, and puts a sealed proxy for it in another.
-pub fn set_sealed(stack: Stack, table: Index, name: &str) {
+pub fn set_sealed(stack: &mut Stack, table: Index, name: &str) {
     seal(stack);
     stack.set_field(table, name);
 }
 
 /// Replaces the table on top with a sealed proxy for it.
-pub fn seal(stack: Stack) {
+pub fn seal(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.push_table(0, 4);
     stack.push_copy(-3);
@@ -103,7 +103,7 @@ pub fn seal(stack: Stack) {
 }
 
 /// If the value at `index` is a sealed table, pushes the real table, which must never reach a script.
-pub fn push_unsealed(stack: Stack, index: Index) -> bool {
+pub fn push_unsealed(stack: &mut Stack, index: Index) -> bool {
     if stack.type_of(index) != Type::Table || !stack.push_metatable(index) {
         return false;
     }
@@ -117,26 +117,26 @@ pub fn push_unsealed(stack: Stack, index: Index) -> bool {
     sealed
 }
 
-pub fn expect_writable(stack: Stack, index: Index) -> Result<(), Raise> {
+pub fn expect_writable(stack: &mut Stack, index: Index) -> Result<(), Raise> {
     if push_unsealed(stack, index) { Err(Raise::Plain(READ_ONLY)) } else { Ok(()) }
 }
 
 /// Makes reading an absent field of the table on top an error.
-fn forbid_missing(stack: Stack) {
+fn forbid_missing(stack: &mut Stack) {
     stack.push_table(0, 1);
     stack.push_native(report_missing);
     stack.set_field(-2, "__index");
     stack.set_metatable(-2);
 }
 
-fn report_missing(stack: Stack) -> Returned {
+fn report_missing(stack: &mut Stack) -> Returned {
     Err(Raise::Located(match stack.bytes(2) {
         Some(name) => [b"Script attempted to access nonexistent global variable '", name, b"'"].concat(),
         None => b"Second argument to luaProtectedTableError must be a string or number".into(),
     }))
 }
 
-fn seal_string_metatable(stack: Stack, globals: Index) {
+fn seal_string_metatable(stack: &mut Stack, globals: Index) {
     stack.push_bytes(b"");
     stack.push_metatable(TOP);
     // Method calls on strings go on reading the real `string` table, and `getmetatable` shows a decoy.

@@ -71,6 +71,37 @@ fn a_full_stack_leaves_room_for_a_reply() {
     check(u32::MAX, &[(source, "+OK"), ("return ('x'):rep(7990):byte(1, -1)", ":120")]);
 }
 
+/// The stack's own checks panic, so each library function must refuse in time what would not fit.
+#[test]
+fn no_script_can_overfill_the_stack_of_a_library_function() {
+    let source = r#"
+        local functions = {pcall, xpcall, load, loadstring, getmetatable, setmetatable, rawget, rawset, pairs, next,
+            unpack, collectgarbage}
+        for _, library in ipairs{redis, cjson, cmsgpack, struct, bit, string, table, math} do
+            for _, member in pairs(library) do
+                if type(member) == 'function' and member ~= redis.log then functions[#functions + 1] = member end
+            end
+        end
+        local calls = 0
+        for _, first in ipairs{'b', 3, {1, a = {}}, string, type} do
+            local arguments = {first}
+            for i = 2, 7997 do arguments[i] = 1 end
+            for _, f in ipairs(functions) do
+                for _, count in ipairs{0, 1, 2, 7997} do
+                    pcall(f, unpack(arguments, 1, count))
+                    calls = calls + 1
+                end
+            end
+        end
+        for depth = 7990, 8001 do
+            pcall(cmsgpack.unpack_limit, ('\1'):rep(depth + 1), depth)
+            pcall(struct.unpack, ('b'):rep(depth), ('x'):rep(depth))
+            pcall(redis.pcall, ('*1\r\n'):rep(depth) .. '-ERR deep\r\n')
+        end
+        return calls > 1000 and 'done'"#;
+    check(u32::MAX, &[(source, "$4 done")]);
+}
+
 #[test]
 fn a_key_beyond_any_array_makes_a_json_object() {
     check(u32::MAX, &[("return cjson.encode({[2^40] = 1})", r#"$19 {"1099511627776":1}"#)]);

@@ -1,6 +1,7 @@
 //! Lua's base functions, where they must respect sealed tables, refuse bytecode or act as Redis's do.
 
 use crate::script::sandbox::{expect_writable, push_unsealed, seal};
+use crate::script::text::up_to_nul;
 use crate::script::vm::{COMPANION, Index, Native, Raise, Return, Returned, Stack, TOP, Type};
 
 const OVERRIDES: &[(&str, Native)] = &[
@@ -17,7 +18,7 @@ const OVERRIDES: &[(&str, Native)] = &[
     ("xpcall", xpcall),
 ];
 
-pub fn install(stack: Stack, stock: Index, globals: Index) {
+pub fn install(stack: &mut Stack, stock: Index, globals: Index) {
     super::override_natives(stack, stock, globals, OVERRIDES);
     // Most tables are not sealed, and Lua's own `next` walks those faster.
     stack.push_table(2, 0);
@@ -29,7 +30,7 @@ pub fn install(stack: Stack, stock: Index, globals: Index) {
     stack.set_field(globals, "pairs");
 }
 
-fn pairs(stack: Stack) -> Returned {
+fn pairs(stack: &mut Stack) -> Returned {
     stack.expect_type(1, Type::Table)?;
     let sealed = push_unsealed(stack, 1);
     stack.push_item(COMPANION, if sealed { 2 } else { 1 });
@@ -38,19 +39,19 @@ fn pairs(stack: Stack) -> Returned {
     Ok(Return::Values(3))
 }
 
-fn read_raw(stack: Stack) -> Returned {
+fn read_raw(stack: &mut Stack) -> Returned {
     if push_unsealed(stack, 1) {
         stack.replace(1);
     }
     Ok(Return::Delegate)
 }
 
-fn write_raw(stack: Stack) -> Returned {
+fn write_raw(stack: &mut Stack) -> Returned {
     expect_writable(stack, 1)?;
     Ok(Return::Delegate)
 }
 
-fn get_metatable(stack: Stack) -> Returned {
+fn get_metatable(stack: &mut Stack) -> Returned {
     if !push_unsealed(stack, 1) {
         return Ok(Return::Delegate);
     }
@@ -62,7 +63,7 @@ fn get_metatable(stack: Stack) -> Returned {
     Ok(Return::Values(1))
 }
 
-fn collect_garbage(stack: Stack) -> Returned {
+fn collect_garbage(stack: &mut Stack) -> Returned {
     stack.run().changed_settings = true;
     // A full collection takes as long as very many instructions.
     stack.spend(256)?;
@@ -70,7 +71,7 @@ fn collect_garbage(stack: Stack) -> Returned {
 }
 
 /// Lua's own overflows an `int` on a wide range.
-fn unpack(stack: Stack) -> Returned {
+fn unpack(stack: &mut Stack) -> Returned {
     stack.expect_type(1, Type::Table)?;
     let first = stack.integer_argument_or(2, 1)? as i32;
     let last = stack.integer_argument_or(3, stack.length(1) as i64)? as i32;
@@ -78,12 +79,14 @@ fn unpack(stack: Stack) -> Returned {
     if !stack.reserve(count) {
         return Err(Raise::located("too many results to unpack"));
     }
-    (first..=last).for_each(|position| stack.push_item(1, position));
+    for position in first..=last {
+        stack.push_item(1, position);
+    }
     Ok(Return::Values(count))
 }
 
 /// As in Redis, this gives the text of an error reply in place of its table.
-fn pcall(stack: Stack) -> Returned {
+fn pcall(stack: &mut Stack) -> Returned {
     stack.expect_any(1)?;
     stack.push_boolean(true);
     stack.insert(1);
@@ -102,7 +105,7 @@ fn pcall(stack: Stack) -> Returned {
     Ok(Return::Values(2))
 }
 
-fn xpcall(stack: Stack) -> Returned {
+fn xpcall(stack: &mut Stack) -> Returned {
     stack.expect_any(2)?;
     stack.truncate(2);
     stack.push_closure(handle_unless_stopped);
@@ -110,7 +113,7 @@ fn xpcall(stack: Stack) -> Returned {
 }
 
 /// The handler of an error raised by the hook runs with the hook off, so nothing could stop a loop in it.
-fn handle_unless_stopped(stack: Stack) -> Returned {
+fn handle_unless_stopped(stack: &mut Stack) -> Returned {
     stack.truncate(1);
     if stack.stopped().is_none() {
         stack.push_copy(COMPANION);
@@ -124,14 +127,15 @@ fn handle_unless_stopped(stack: Stack) -> Returned {
     Ok(Return::Values(1))
 }
 
-fn load_string(stack: Stack) -> Returned {
+fn load_string(stack: &mut Stack) -> Returned {
     let source = stack.bytes_argument(1)?;
-    compile(stack, source, chunk_name(stack, source)?)
+    let is_compiled = stack.compile(source, chunk_name(stack, source)?);
+    Ok(function_or_message(stack, is_compiled))
 }
 
 /// Gathers the whole source first, so that no script runs in the middle of the parser.
-fn load(stack: Stack) -> Returned {
-    let name = chunk_name(stack, b"=(load)")?;
+fn load(stack: &mut Stack) -> Returned {
+    let name = up_to_nul(chunk_name(stack, b"=(load)")?).to_vec();
     stack.expect_type(1, Type::Function)?;
     let mut source = Vec::new();
     loop {
@@ -152,18 +156,19 @@ fn load(stack: Stack) -> Returned {
         }
         stack.checkpoint(source.len())?;
     }
-    compile(stack, &source, name)
+    let is_compiled = stack.compile(&source, &name);
+    Ok(function_or_message(stack, is_compiled))
 }
 
-fn chunk_name<'a>(stack: Stack<'a>, default: &'a [u8]) -> Result<&'a [u8], Raise> {
+fn chunk_name<'a>(stack: &'a Stack, default: &'a [u8]) -> Result<&'a [u8], Raise> {
     if matches!(stack.type_of(2), Type::None | Type::Nil) { Ok(default) } else { stack.bytes_argument(2) }
 }
 
-fn compile(stack: Stack, source: &[u8], name: &[u8]) -> Returned {
-    Ok(if stack.compile(source, name) { Return::Values(1) } else { nil_and_message(stack) })
+fn function_or_message(stack: &mut Stack, is_compiled: bool) -> Return {
+    if is_compiled { Return::Values(1) } else { nil_and_message(stack) }
 }
 
-fn nil_and_message(stack: Stack) -> Return {
+fn nil_and_message(stack: &mut Stack) -> Return {
     stack.push_nil();
     stack.insert(-2);
     Return::Values(2)

@@ -18,11 +18,11 @@ pub const FUNCTIONS: &[(&str, Native)] = &[
 ];
 
 /// Adding 2^52 + 2^51 rounds to an integer, and leaves it modulo 2^32 in the low bits of the double.
-fn word(stack: Stack, index: Index) -> Result<i32, Raise> {
+fn word(stack: &Stack, index: Index) -> Result<i32, Raise> {
     Ok((stack.number_argument(index)? + (3u64 << 51) as f64).to_bits() as i32)
 }
 
-fn fold(stack: Stack, combine: fn(i32, i32) -> i32) -> Returned {
+fn fold(stack: &Stack, combine: fn(i32, i32) -> i32) -> Returned {
     let mut result = word(stack, 1)?;
     for index in (2..=stack.height()).rev() {
         result = combine(result, word(stack, index)?);
@@ -30,12 +30,12 @@ fn fold(stack: Stack, combine: fn(i32, i32) -> i32) -> Returned {
     stack.return_number(result)
 }
 
-fn shift(stack: Stack, operation: fn(i32, u32) -> i32) -> Returned {
+fn shift(stack: &Stack, operation: fn(i32, u32) -> i32) -> Returned {
     stack.return_number(operation(word(stack, 1)?, word(stack, 2)? as u32 % 32))
 }
 
 /// A negative number of digits asks for capitals.
-fn to_hex(stack: Stack) -> Returned {
+fn to_hex(stack: &mut Stack) -> Returned {
     let value = word(stack, 1)?;
     let digits = if stack.type_of(2) == Type::None { 8 } else { word(stack, 2)? };
     let text = if digits < 0 { format!("{value:08X}") } else { format!("{value:08x}") };

@@ -6,8 +6,8 @@ use crate::script::vm::{Index, Native, Raise, Return, Returned, Stack, TOP, Type
 const FUNCTIONS: &[(&str, Native)] = &[
     ("pack", pack),
     ("unpack", |stack| unpack(stack, 0, 0)),
-    ("unpack_one", |stack| unpack(stack, 1, stack.integer_argument_or(2, 0)?)),
-    ("unpack_limit", |stack| unpack(stack, stack.integer_argument(2)?, stack.integer_argument_or(3, 0)?)),
+    ("unpack_one", unpack_one),
+    ("unpack_limit", unpack_limit),
 ];
 
 /// Tables nested deeper than this are packed as nil, which also ends cycles.
@@ -29,46 +29,44 @@ const FIXMAP: u8 = 0x80;
 const FIXARRAY: u8 = 0x90;
 const FIXSTR: u8 = 0xa0;
 
-pub fn push_table(stack: Stack) {
+pub fn push_table(stack: &mut Stack) {
     stack.push_table(0, FUNCTIONS.len() + 2);
     stack.set_natives(FUNCTIONS);
     super::set_identity(stack, "cmsgpack", "lua-cmsgpack 0.4.0");
 }
 
-fn pack(stack: Stack) -> Returned {
+fn pack(stack: &mut Stack) -> Returned {
     if stack.height() == 0 {
         return Err(Raise::argument(0, "MessagePack pack needs input."));
     }
     let mut packer = Packer { stack, out: Vec::new() };
-    for index in 1..=stack.height() {
+    for index in 1..=packer.stack.height() {
         packer.value(index, 0)?;
     }
-    stack.return_bytes(&packer.out)
+    packer.stack.return_bytes(&packer.out)
 }
 
-struct Packer<'vm> {
-    stack: Stack<'vm>,
+struct Packer<'a, 'vm> {
+    stack: &'a mut Stack<'vm>,
     out: Vec<u8>,
 }
 
-impl Packer<'_> {
+impl Packer<'_, '_> {
     fn value(&mut self, index: Index, depth: usize) -> Result<(), Raise> {
-        let stack = self.stack;
-        match stack.type_of(index) {
-            Type::Boolean => self.out.push(if stack.is_truthy(index) { TRUE } else { FALSE }),
-            Type::Number => self.number(stack.number(index).unwrap_or_default()),
+        match self.stack.type_of(index) {
+            Type::Boolean => self.out.push(if self.stack.is_truthy(index) { TRUE } else { FALSE }),
+            Type::Number => self.number(self.stack.number(index).unwrap_or_default()),
             Type::String => {
-                let text = stack.bytes(index).unwrap_or_default();
-                match text.len() {
+                match self.stack.bytes(index).map_or(0, <[u8]>::len) {
                     length @ ..32 => self.out.push(FIXSTR | length as u8),
                     length => self.tagged(STR8, 1, length as u64, |bits| length >> bits == 0),
                 }
-                self.out.extend_from_slice(text);
+                self.out.extend_from_slice(self.stack.bytes(index).unwrap_or_default());
             }
             Type::Table if depth < MAX_PACK_DEPTH => self.table(index, depth + 1)?,
             _ => self.out.push(NIL),
         }
-        stack.checkpoint(self.out.len())
+        self.stack.checkpoint(self.out.len())
     }
 
     fn number(&mut self, number: f64) {
@@ -91,22 +89,22 @@ impl Packer<'_> {
     /// Writes `payload` under the first tag of a run whose width in bits `fits` it.
     fn tagged(&mut self, mut tag: u8, mut width: usize, payload: u64, fits: impl Fn(usize) -> bool) {
         while width < 8 && !fits(8 * width) {
-            (tag, width) = (tag + 1, 2 * width);
+            tag += 1;
+            width *= 2;
         }
         self.out.push(tag);
         self.out.extend_from_slice(&payload.to_be_bytes()[8 - width..]);
     }
 
     fn table(&mut self, index: Index, depth: usize) -> Result<(), Raise> {
-        let stack = self.stack;
-        if !stack.reserve(6) {
+        if !self.stack.reserve(6) {
             return Err(Raise::located("stack overflow (in function mp_encode_lua_table)"));
         }
-        if !push_unsealed(stack, index) {
-            stack.push_copy(index);
+        if !push_unsealed(self.stack, index) {
+            self.stack.push_copy(index);
         }
-        let table = stack.height();
-        let (count, is_array) = survey(stack, table);
+        let table = self.stack.height();
+        let (count, is_array) = survey(self.stack, table);
         let (small, large) = if is_array { (FIXARRAY, ARRAY16) } else { (FIXMAP, MAP16) };
         match count {
             ..16 => self.out.push(small | count as u8),
@@ -114,25 +112,25 @@ impl Packer<'_> {
         }
         if is_array {
             for position in 1..=count {
-                stack.push_item(table, position);
+                self.stack.push_item(table, position);
                 self.value(table + 1, depth)?;
-                stack.pop(1);
+                self.stack.pop(1);
             }
         } else {
-            stack.push_nil();
-            while stack.next(table) {
+            self.stack.push_nil();
+            while self.stack.next(table) {
                 self.value(table + 1, depth)?;
                 self.value(table + 2, depth)?;
-                stack.pop(1);
+                self.stack.pop(1);
             }
         }
-        stack.pop(1);
+        self.stack.pop(1);
         Ok(())
     }
 }
 
 /// How many keys a table has, and whether they are just the numbers from 1 to that.
-fn survey(stack: Stack, table: Index) -> (i32, bool) {
+fn survey(stack: &mut Stack, table: Index) -> (i32, bool) {
     let (mut count, mut highest) = (0, 0.0f64);
     stack.push_nil();
     while stack.next(table) {
@@ -144,10 +142,21 @@ fn survey(stack: Stack, table: Index) -> (i32, bool) {
     (count, highest == f64::from(count))
 }
 
+fn unpack_one(stack: &mut Stack) -> Returned {
+    let offset = stack.integer_argument_or(2, 0)?;
+    unpack(stack, 1, offset)
+}
+
+fn unpack_limit(stack: &mut Stack) -> Returned {
+    let limit = stack.integer_argument(2)?;
+    let offset = stack.integer_argument_or(3, 0)?;
+    unpack(stack, limit, offset)
+}
+
 /// Unpacks `limit` values from `offset` on, and gives first the offset of the next, or -1. With neither a limit
 /// nor an offset it gives all the values alone.
-fn unpack(stack: Stack, limit: i64, offset: i64) -> Returned {
-    let data = stack.bytes_argument(1)?;
+fn unpack(stack: &mut Stack, limit: i64, offset: i64) -> Returned {
+    let ([data], stack) = stack.pin_strings()?;
     let length = data.len();
     if offset < 0 || limit < 0 {
         return Err(Raise::located(format!(
@@ -159,12 +168,13 @@ fn unpack(stack: Stack, limit: i64, offset: i64) -> Returned {
     };
     let everything = limit == 0 && offset == 0;
     let mut unpacker = Unpacker { stack, rest };
-    stack.truncate(1);
-    while !unpacker.rest.is_empty() && (everything || i64::from(stack.height()) <= limit) {
+    unpacker.stack.truncate(1);
+    while !unpacker.rest.is_empty() && (everything || i64::from(unpacker.stack.height()) <= limit) {
         unpacker.value()?;
     }
+    let Unpacker { mut stack, rest } = unpacker;
     if !everything {
-        stack.push_number(if unpacker.rest.is_empty() { -1.0 } else { (length - unpacker.rest.len()) as f64 });
+        stack.push_number(if rest.is_empty() { -1.0 } else { (length - rest.len()) as f64 });
         stack.insert(2);
     }
     Ok(Return::Values(stack.height() - 1))
@@ -194,11 +204,10 @@ impl<'a> Unpacker<'a> {
     }
 
     fn value(&mut self) -> Result<(), Raise> {
-        let stack = self.stack;
-        if !stack.reserve(3) {
+        if !self.stack.reserve(3) {
             return Err(Raise::located("stack overflow (in function mp_decode_to_lua_array)"));
         }
-        stack.checkpoint(0)?;
+        self.stack.checkpoint(0)?;
         match self.unsigned(1)? as u8 {
             tag @ (FIXMAP..FIXARRAY | MAP16..=0xdf) => self.map(tag)?,
             tag @ (FIXARRAY..FIXSTR | ARRAY16..MAP16) => self.array(tag)?,
@@ -208,26 +217,35 @@ impl<'a> Unpacker<'a> {
     }
 
     fn scalar(&mut self, tag: u8) -> Result<(), Raise> {
-        let stack = self.stack;
         match tag {
-            ..FIXMAP | 0xe0.. => stack.push_number((tag as i8).into()),
             FIXSTR..NIL | STR8..ARRAY16 => {
                 let length = self.length(tag, STR8, 1)?;
-                stack.push_bytes(self.take(length)?);
+                let text = self.take(length)?;
+                self.stack.push_bytes(text);
             }
-            NIL => stack.push_nil(),
-            FALSE | TRUE => stack.push_boolean(tag == TRUE),
-            FLOAT32 => stack.push_number(f32::from_bits(self.unsigned(4)? as u32).into()),
-            FLOAT64 => stack.push_number(f64::from_bits(self.unsigned(8)?)),
-            UINT8..INT8 => stack.push_number(self.unsigned(1 << (tag - UINT8))? as i64 as f64),
+            NIL => self.stack.push_nil(),
+            FALSE | TRUE => self.stack.push_boolean(tag == TRUE),
+            _ => {
+                let number = self.number(tag)?;
+                self.stack.push_number(number);
+            }
+        }
+        Ok(())
+    }
+
+    fn number(&mut self, tag: u8) -> Result<f64, Raise> {
+        Ok(match tag {
+            ..FIXMAP | 0xe0.. => (tag as i8).into(),
+            FLOAT32 => f32::from_bits(self.unsigned(4)? as u32).into(),
+            FLOAT64 => f64::from_bits(self.unsigned(8)?),
+            UINT8..INT8 => self.unsigned(1 << (tag - UINT8))? as i64 as f64,
             INT8..=0xd3 => {
                 let width = 1 << (tag - INT8);
                 let spare_bits = 64 - 8 * width;
-                stack.push_number(((self.unsigned(width)? << spare_bits) as i64 >> spare_bits) as f64);
+                ((self.unsigned(width)? << spare_bits) as i64 >> spare_bits) as f64
             }
             _ => return Err(Raise::located("Bad data format in input.")),
-        }
-        Ok(())
+        })
     }
 
     fn array(&mut self, tag: u8) -> Result<(), Raise> {

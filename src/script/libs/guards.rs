@@ -21,12 +21,12 @@ const MAX_PATTERN_DEPTH: usize = 16_384;
 /// `table.insert` shifts every position above the one that it is given, whether it is filled or not.
 const MIN_INSERT_POSITION: i32 = -65_536;
 
-fn find(stack: Stack) -> Returned {
+fn find(stack: &mut Stack) -> Returned {
     let plain = stack.is_truthy(4);
     if plain { Ok(Return::Delegate) } else { check_pattern(stack) }
 }
 
-fn check_pattern(stack: Stack) -> Returned {
+fn check_pattern(stack: &mut Stack) -> Returned {
     let pattern = stack.bytes(2).unwrap_or_default();
     let depth = || pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count();
     if pattern.len() > MAX_PATTERN_DEPTH && depth() > MAX_PATTERN_DEPTH {
@@ -35,7 +35,7 @@ fn check_pattern(stack: Stack) -> Returned {
     Ok(Return::Delegate)
 }
 
-fn repeat(stack: Stack) -> Returned {
+fn repeat(stack: &mut Stack) -> Returned {
     let text = stack.bytes_argument(1)?;
     let count = usize::try_from(stack.integer_argument(2)?).unwrap_or(0);
     let total_bytes = text.len().saturating_mul(count);
@@ -49,7 +49,7 @@ fn repeat(stack: Stack) -> Returned {
     stack.return_bytes(&repeated)
 }
 
-fn insert(stack: Stack) -> Returned {
+fn insert(stack: &mut Stack) -> Returned {
     expect_writable(stack, 1)?;
     if stack.height() == 3 && stack.number(2).is_some_and(|position| (position as i64 as i32) < MIN_INSERT_POSITION) {
         return Err(Raise::argument(2, "position out of bounds"));

@@ -12,12 +12,13 @@ use super::sandbox::set_sealed;
 use super::vm::{Index, Native, Stack, TOP};
 
 /// Fills `globals` with every library but `cjson` and `redis`, taking Lua's own from `stock`.
-pub fn install(stack: Stack, stock: Index, globals: Index) {
+pub fn install(stack: &mut Stack, stock: Index, globals: Index) {
     for (name, overrides) in
         [("string", guards::STRING), ("table", guards::TABLE), ("math", random::FUNCTIONS), ("coroutine", &[])]
     {
         stack.push_field(stock, name);
-        override_natives(stack, stack.height(), stack.height(), overrides);
+        let library = stack.height();
+        override_natives(stack, library, library, overrides);
         set_sealed(stack, globals, name);
     }
     for (name, functions) in [("bit", bit::FUNCTIONS), ("struct", packing::FUNCTIONS)] {
@@ -37,7 +38,7 @@ pub fn install(stack: Stack, stock: Index, globals: Index) {
 }
 
 /// Puts natives in `target`, each with its namesake in `source` as the companion that it may delegate to.
-fn override_natives(stack: Stack, source: Index, target: Index, natives: &[(&str, Native)]) {
+fn override_natives(stack: &mut Stack, source: Index, target: Index, natives: &[(&str, Native)]) {
     for &(name, native) in natives {
         stack.push_field(source, name);
         stack.push_closure(native);
@@ -46,7 +47,7 @@ fn override_natives(stack: Stack, source: Index, target: Index, natives: &[(&str
 }
 
 /// Names the library on top.
-fn set_identity(stack: Stack, name: &str, version: &str) {
+fn set_identity(stack: &mut Stack, name: &str, version: &str) {
     for (field, text) in [("_NAME", name), ("_VERSION", version)] {
         stack.push_bytes(text.as_bytes());
         stack.set_field(TOP - 1, field);

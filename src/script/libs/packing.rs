@@ -33,9 +33,8 @@ struct Format<'a> {
 }
 
 impl<'a> Format<'a> {
-    fn of(stack: Stack<'a>) -> Result<Self, Raise> {
-        let rest = up_to_nul(stack.bytes_argument(1)?);
-        Ok(Self { rest, big_endian: cfg!(target_endian = "big"), max_alignment: 1 })
+    fn new(text: &'a [u8]) -> Self {
+        Self { rest: up_to_nul(text), big_endian: cfg!(target_endian = "big"), max_alignment: 1 }
     }
 
     /// The next field, which would start at `offset` but for its alignment.
@@ -87,8 +86,8 @@ impl<'a> Format<'a> {
     }
 
     fn count_or(&mut self, default: usize) -> Result<usize, Raise> {
-        let digits;
-        (digits, self.rest) = self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        let (digits, rest) = self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        self.rest = rest;
         if digits.is_empty() {
             return Ok(default);
         }
@@ -117,16 +116,18 @@ impl<'a> Format<'a> {
     }
 }
 
-fn pack(stack: Stack) -> Returned {
-    let mut format = Format::of(stack)?;
+fn pack(stack: &mut Stack) -> Returned {
+    let mut format = Format::new(stack.bytes_argument(1)?);
     let mut out = Vec::new();
     let mut index = 1;
     stack.push_nil();
     while let Some(Field { kind, size, gap }) = format.next(out.len())? {
-        out.resize(out.len() + gap + usize::from(kind == Kind::Padding), 0);
-        index += i32::from(kind != Kind::Padding);
+        out.resize(out.len() + gap, 0);
+        if kind != Kind::Padding {
+            index += 1;
+        }
         match kind {
-            Kind::Padding => {}
+            Kind::Padding => out.push(0),
             Kind::Signed | Kind::Unsigned | Kind::Float => {
                 let number = stack.number_argument(index)?;
                 let bits = match kind {
@@ -141,7 +142,9 @@ fn pack(stack: Stack) -> Returned {
                 let text = stack.bytes_argument(index)?;
                 let text = if size == 0 { Some(text) } else { text.get(..size) };
                 out.extend_from_slice(text.ok_or_else(|| Raise::argument(index + 1, "string too short"))?);
-                out.extend((kind == Kind::Terminated).then_some(0));
+                if kind == Kind::Terminated {
+                    out.push(0);
+                }
             }
         }
         stack.checkpoint(out.len())?;
@@ -149,10 +152,10 @@ fn pack(stack: Stack) -> Returned {
     stack.return_bytes(&out)
 }
 
-fn unpack(stack: Stack) -> Returned {
+fn unpack(stack: &mut Stack) -> Returned {
     let too_short = || Raise::argument(2, "data string too short");
-    let mut format = Format::of(stack)?;
-    let data = stack.bytes_argument(2)?;
+    let ([format, data], mut stack) = stack.pin_strings()?;
+    let mut format = Format::new(format);
     let mut offset = match stack.integer_argument_or(3, 1)? {
         0 => return Err(Raise::argument(3, "offset must be 1 or greater")),
         position => position.wrapping_sub(1) as usize,
@@ -178,15 +181,15 @@ fn unpack(stack: Stack) -> Returned {
             Kind::Chars | Kind::Terminated => stack.push_bytes(bytes),
             Kind::Signed | Kind::Unsigned | Kind::Float => stack.push_number(format.read_number(kind, bytes)),
         }
-        offset += size + usize::from(kind == Kind::Terminated);
+        offset += if kind == Kind::Terminated { size + 1 } else { size };
         stack.checkpoint(0)?;
     }
     stack.push_number(offset as f64 + 1.0);
     Ok(Return::Values(stack.height() - base))
 }
 
-fn size(stack: Stack) -> Returned {
-    let mut format = Format::of(stack)?;
+fn size(stack: &mut Stack) -> Returned {
+    let mut format = Format::new(stack.bytes_argument(1)?);
     let mut total = 0;
     while let Some(Field { kind, size, gap }) = format.next(total)? {
         match (kind, size) {

@@ -20,12 +20,12 @@ impl Generator {
     }
 }
 
-fn seed(stack: Stack) -> Returned {
+fn seed(stack: &mut Stack) -> Returned {
     stack.run().random = Some(Generator::seeded(stack.integer_argument(1)? as u32));
     Ok(Return::Values(0))
 }
 
-fn random(stack: Stack) -> Returned {
+fn random(stack: &mut Stack) -> Returned {
     let fraction = stack.run().random.get_or_insert_with(|| Generator(fastrand::u64(..))).fraction();
     let bound = |index| stack.integer_argument(index).map(|bound| f64::from(bound as i32));
     let (low, high) = match stack.height() {

@@ -3,20 +3,20 @@
 use super::{DECODE_INVALID_NUMBERS, DECODE_MAX_DEPTH};
 use crate::script::vm::{Raise, Return, Returned, Stack};
 
-pub fn decode(stack: Stack) -> Returned {
+pub fn decode(stack: &mut Stack) -> Returned {
     super::expect_one_argument(stack)?;
-    let text = stack.bytes_argument(1)?;
+    let ([text], mut stack) = stack.pin_strings()?;
     if matches!(text, [0, _, ..] | [_, 0, ..]) {
         return Err(Raise::located("JSON parser does not support UTF-16 or UTF-32"));
     }
     let mut decoder = Decoder {
-        stack,
         text,
         offset: 0,
         token_start: 0,
-        max_depth: DECODE_MAX_DEPTH.get(stack),
-        lenient_numbers: DECODE_INVALID_NUMBERS.get(stack) == 1,
+        max_depth: DECODE_MAX_DEPTH.get(&mut stack),
+        lenient_numbers: DECODE_INVALID_NUMBERS.get(&mut stack) == 1,
         unescaped: Vec::new(),
+        stack,
     };
     let first = decoder.token();
     decoder.value(first, 0)?;
@@ -146,7 +146,7 @@ impl Decoder<'_> {
     }
 
     fn number(&mut self, text: &[u8]) -> Token {
-        let unsigned = &text[usize::from(matches!(text[0], b'-' | b'+'))..];
+        let unsigned = if let [b'-' | b'+', rest @ ..] = text { rest } else { text };
         let parsed = match unsigned {
             [b'0', b'x' | b'X' | b'0'..=b'9', ..] if !self.lenient_numbers => None,
             [b'0', b'x' | b'X', digit, ..] if digit.is_ascii_hexdigit() => Some(hexadecimal(unsigned)),

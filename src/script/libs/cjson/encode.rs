@@ -6,56 +6,55 @@ use super::{ENCODE_INVALID_NUMBERS, ENCODE_MAX_DEPTH, PRECISION, SPARSE_CONVERT,
 use crate::script::sandbox::push_unsealed;
 use crate::script::vm::{Index, Raise, Returned, Stack, TOP, Type};
 
-pub fn encode(stack: Stack) -> Returned {
+pub fn encode(stack: &mut Stack) -> Returned {
     super::expect_one_argument(stack)?;
-    let (max_depth, precision) = (ENCODE_MAX_DEPTH.get(stack), PRECISION.get(stack));
+    let max_depth = ENCODE_MAX_DEPTH.get(stack);
+    let precision = PRECISION.get(stack);
     let mut encoder = Encoder { stack, max_depth, precision, out: Vec::with_capacity(128) };
     encoder.value(0)?;
-    stack.return_bytes(&encoder.out)
+    encoder.stack.return_bytes(&encoder.out)
 }
 
-struct Encoder<'vm> {
-    stack: Stack<'vm>,
+struct Encoder<'a, 'vm> {
+    stack: &'a mut Stack<'vm>,
     max_depth: i32,
     precision: i32,
     out: Vec<u8>,
 }
 
-impl Encoder<'_> {
+impl Encoder<'_, '_> {
     /// Writes and pops the value on top.
     fn value(&mut self, depth: i32) -> Result<(), Raise> {
-        let stack = self.stack;
-        match stack.type_of(TOP) {
+        match self.stack.type_of(TOP) {
             Type::Nil | Type::Null => self.out.extend_from_slice(b"null"),
-            Type::Boolean => self.out.extend_from_slice(if stack.is_truthy(TOP) { b"true" } else { b"false" }),
+            Type::Boolean => self.out.extend_from_slice(if self.stack.is_truthy(TOP) { b"true" } else { b"false" }),
             Type::Number => self.number(TOP)?,
             Type::String => self.string(TOP)?,
             Type::Table => self.table(depth + 1)?,
             other => return Err(cannot_serialise(other, "type not supported")),
         }
-        stack.pop(1);
-        stack.checkpoint(self.out.len())
+        self.stack.pop(1);
+        self.stack.checkpoint(self.out.len())
     }
 
     fn table(&mut self, depth: i32) -> Result<(), Raise> {
-        let stack = self.stack;
-        if depth > self.max_depth || !stack.reserve(4) {
+        if depth > self.max_depth || !self.stack.reserve(4) {
             return Err(Raise::located(format!("Cannot serialise, excessive nesting ({depth})")));
         }
-        if push_unsealed(stack, TOP) {
-            stack.replace(-2);
+        if push_unsealed(self.stack, TOP) {
+            self.stack.replace(-2);
         }
-        let length = array_length(stack)?;
+        let length = array_length(self.stack)?;
         let (open, close) = if length > 0 { (b'[', b']') } else { (b'{', b'}') };
         self.out.push(open);
         for position in 1..=length {
-            stack.push_item(TOP, position);
+            self.stack.push_item(TOP, position);
             self.value(depth)?;
             self.out.push(b',');
         }
         if length == 0 {
-            stack.push_nil();
-            while stack.next(-2) {
+            self.stack.push_nil();
+            while self.stack.next(-2) {
                 self.key(-2)?;
                 self.value(depth)?;
                 self.out.push(b',');
@@ -118,7 +117,7 @@ impl Encoder<'_> {
 }
 
 /// The highest key of the table on top if it is to be an array, or else zero.
-fn array_length(stack: Stack) -> Result<i32, Raise> {
+fn array_length(stack: &mut Stack) -> Result<i32, Raise> {
     let (mut count, mut highest) = (0i64, 0);
     stack.push_nil();
     while stack.next(-2) {
@@ -128,7 +127,8 @@ fn array_length(stack: Stack) -> Result<i32, Raise> {
             stack.pop(2);
             return Ok(0);
         };
-        (count, highest) = (count + 1, highest.max(key as i32));
+        count += 1;
+        highest = highest.max(key as i32);
         stack.pop(1);
     }
     let ratio = if i64::from(highest) > count { SPARSE_RATIO.get(stack).into() } else { 0 };

@@ -63,7 +63,7 @@ const SETTINGS: [Setting; 9] = [
 ];
 
 /// Pushes the instance that scripts find as `cjson`, and returns its table of settings.
-pub fn push_default(stack: Stack) -> Reference {
+pub fn push_default(stack: &mut Stack) -> Reference {
     stack.push_table(SETTINGS.len(), 0);
     stack.push_copy(TOP);
     let settings = stack.keep();
@@ -72,7 +72,7 @@ pub fn push_default(stack: Stack) -> Reference {
 }
 
 /// Resets the table of settings on top.
-pub fn restore_defaults(stack: Stack) {
+pub fn restore_defaults(stack: &mut Stack) {
     for setting in SETTINGS {
         stack.push_number(setting.default.into());
         stack.set_item(-2, setting.position);
@@ -80,7 +80,7 @@ pub fn restore_defaults(stack: Stack) {
 }
 
 /// Replaces the table on top with an instance that keeps its settings there.
-fn push_instance(stack: Stack) {
+fn push_instance(stack: &mut Stack) {
     restore_defaults(stack);
     stack.push_table(0, FUNCTIONS.len() + 3);
     for &(name, native) in FUNCTIONS {
@@ -95,14 +95,14 @@ fn push_instance(stack: Stack) {
 }
 
 impl Setting {
-    fn get(self, stack: Stack) -> i32 {
+    fn get(self, stack: &mut Stack) -> i32 {
         stack.push_item(COMPANION, self.position);
         let value = stack.number(TOP).unwrap_or_default();
         stack.pop(1);
         value as i32
     }
 
-    fn parse(self, stack: Stack, index: Index) -> Result<i32, Raise> {
+    fn parse(self, stack: &Stack, index: Index) -> Result<i32, Raise> {
         match self.values {
             Values::Between(low, high) => i32::try_from(stack.integer_argument(index)?)
                 .ok()
@@ -121,7 +121,7 @@ impl Setting {
 }
 
 /// Sets each setting whose argument is given, and returns them all.
-fn configure(stack: Stack, settings: &[Setting]) -> Returned {
+fn configure(stack: &mut Stack, settings: &[Setting]) -> Returned {
     let count = settings.len() as Index;
     if stack.height() > count {
         return Err(Raise::argument(count + 1, "found too many arguments"));
@@ -142,6 +142,6 @@ fn configure(stack: Stack, settings: &[Setting]) -> Returned {
     Ok(Return::Values(count))
 }
 
-fn expect_one_argument(stack: Stack) -> Result<(), Raise> {
+fn expect_one_argument(stack: &Stack) -> Result<(), Raise> {
     if stack.height() == 1 { Ok(()) } else { Err(Raise::argument(1, "expected 1 argument")) }
 }
