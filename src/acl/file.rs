@@ -34,7 +34,8 @@ impl Users {
         let mut users = self.clone();
         // Unlike Redis, which drops the password, a file that leaves the default user out keeps to `requirepass`.
         users.insert(initial_user(config));
-        let (mut names, mut errors) = (HashSet::new(), String::new());
+        let mut names = HashSet::new();
+        let mut errors = String::new();
         for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
             let place = format!("{}:{number}", path.display());
             if let Some(warning) = text::encoding_warning(&place, line) {

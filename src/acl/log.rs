@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 /// A repeat within this time, among the newest few entries, adds to that entry's count.
 const GROUPING_MS: u64 = 60_000;
 const GROUPING_ENTRIES: usize = 10;
-/// Names come from clients, so they are cut to keep the log's size bounded.
+/// Names come from clients, so they are cut to keep the ACL log's size bounded.
 const MAX_NAME_BYTES: usize = 1024;
 
 /// Where a refused command stood.
@@ -101,7 +101,7 @@ impl AclLog {
         self.entries.clear();
     }
 
-    /// The refusals for this reason, whether or not they are still in the log.
+    /// The refusals for this reason, whether or not they are still in the ACL log.
     pub fn total(&self, reason: Reason) -> u64 {
         self.totals[reason as usize]
     }

@@ -102,9 +102,11 @@ mod tests {
     proptest! {
         #[test]
         fn it_is_a_vector_whose_clones_never_change(steps in prop::collection::vec((0..3u8, 0..12u8, 0..12u8), 0..60)) {
-            let (mut list, mut model) = (RuleList::default(), Vec::new());
+            let mut list = RuleList::default();
+            let mut model = Vec::new();
             for (action, key, value) in steps {
-                let (earlier_list, earlier_model) = (list.clone(), model.clone());
+                let earlier_list = list.clone();
+                let earlier_model = model.clone();
                 if action == 0 {
                     list.remove_range(key..key + 2);
                     model.retain(|(other, _)| !(key..key + 2).contains(other));

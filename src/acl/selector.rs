@@ -122,7 +122,8 @@ impl Selector {
         let uses = self.keys.get(&pattern).map_or(uses, |&earlier| earlier | uses);
         // This prints as `~*`, after which no pattern could be read back.
         if *pattern == *b"*" && uses.is_all() {
-            (self.all_keys, self.keys) = (true, RuleList::default());
+            self.all_keys = true;
+            self.keys = RuleList::default();
         } else {
             self.keys.insert(pattern, uses);
         }

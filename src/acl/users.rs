@@ -220,7 +220,9 @@ mod tests {
     /// A copy of a whole map would hold each of its values once more.
     #[test]
     fn a_change_copies_no_other_user() {
-        let (catalog, config, mut users) = (Catalog::sample(), Config::default(), Users::default());
+        let catalog = Catalog::sample();
+        let config = Config::default();
+        let mut users = Users::default();
         for number in 0..1000 {
             users.set(number.to_string().as_bytes(), &[b"on"], &catalog, &config).unwrap();
         }

@@ -132,7 +132,8 @@ mod tests {
     #[test]
     fn the_cohort_that_is_not_used_is_the_colder_whichever_it_is() {
         let now = Epoch(Epoch::elapsed(1.0));
-        let (once_popular, fresh) = ((0..9).fold(0, |access, _| Epoch(0).touched(access)), now.first());
+        let once_popular = (0..9).fold(0, |access, _| Epoch(0).touched(access));
+        let fresh = now.first();
         let mut model = Model::default();
         for (used, idle) in [(once_popular, fresh), (fresh, once_popular)] {
             for _ in 0..10_000 {

@@ -37,12 +37,15 @@ impl Keys {
         let next = self.scan_all(cursor, count, |entry| {
             if self.is_expired(entry) { _ = expired.push(entry.key()) } else { visit(entry) }
         });
-        expired.args().for_each(|key| _ = self.contains(key));
+        for key in expired.args() {
+            self.contains(key);
+        }
         next
     }
 
     fn scan_all<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
-        let (cursor, end) = (cursor & ((1 << CURSOR_BITS) - 1), 1u128 << CURSOR_BITS);
+        let cursor = cursor & ((1 << CURSOR_BITS) - 1);
+        let end = 1u128 << CURSOR_BITS;
         let width = (end * count as u128 / self.count().max(1) as u128).max(1);
         let next = (u128::from(cursor) + width).min(end);
         let hashes = cursor << (64 - CURSOR_BITS)..=((next << (64 - CURSOR_BITS)) - 1) as u64;
@@ -62,25 +65,39 @@ impl Keys {
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
         /// Where expired keys cannot be reclaimed, one of them is returned in the end, as Redis does.
         const HIDDEN_TRIES: usize = 100;
-        let (mut random, mut hidden) = (self.random.fork(), 0);
+        let mut random = self.random.fork();
+        let mut hidden = 0;
         loop {
             let count = self.count();
-            let mut rank = (count > 0).then(|| random.usize(..count))?;
-            let holds_rank = |table: &&Table| rank.checked_sub(table.len()).map(|rest| rank = rest).is_none();
-            let table = self.shards().map(|shard| shard.table(self.db)).find(holds_rank)?;
-            let key = table.random(&mut random)?.key().to_vec();
+            let rank = (count > 0).then(|| random.usize(..count))?;
+            let key = self.table_at_rank(rank)?.random(&mut random)?.key().to_vec();
             if self.contains(&key) || hidden == HIDDEN_TRIES {
                 return Some(key);
             }
-            hidden += usize::from(self.count() == count);
+            if self.count() == count {
+                hidden += 1;
+            }
         }
+    }
+
+    /// The table that has the key at `rank`, if the current database's tables are counted one after another.
+    fn table_at_rank(&self, mut rank: usize) -> Option<&Table> {
+        for table in self.shards().map(|shard| shard.table(self.db)) {
+            if rank < table.len() {
+                return Some(table);
+            }
+            rank -= table.len();
+        }
+        None
     }
 
     /// Deletes every key of a database. The memory is freed between requests.
     pub fn flush(&mut self, db: u16) {
         self.signal_keys_of(&[db]);
         let bytes_per_key = if self.shards().any(|shard| shard.cut.is_some()) { self.mean_key_bytes() } else { 0 };
-        self.shards_mut().for_each(|shard| shard.clear(db, bytes_per_key));
+        for shard in self.shards_mut() {
+            shard.clear(db, bytes_per_key);
+        }
     }
 
     /// An estimate, which takes all that is in use for data.
@@ -97,7 +114,9 @@ impl Keys {
         for shard in self.shards_mut() {
             shard.databases.swap(first.into(), second.into());
             shard.changes += 1;
-            shard.cut.iter_mut().for_each(|cut| cut.first_db = 0);
+            if let Some(cut) = &mut shard.cut {
+                cut.first_db = 0;
+            }
         }
     }
 
@@ -106,7 +125,9 @@ impl Keys {
         let interests = self.shards().flat_map(|shard| shard.interests.iter());
         let watched = interests.filter(|interest| dbs.contains(&interest.db) && !interest.watches.is_empty());
         for key in watched.map(|interest| interest.key.clone()).collect::<Vec<_>>() {
-            dbs.iter().for_each(|&db| _ = self.in_db(db, |keys| keys.contains(&key)));
+            for &db in dbs.iter() {
+                self.in_db(db, |keys| keys.contains(&key));
+            }
         }
     }
 

@@ -1,9 +1,9 @@
 //! One key and its value, in one allocation.
 //!
 //! ```text
-//! header: 6 bytes | lengths: 2 x u32, if long | deadline: u64, if any | key | packed value, or boxed pointer
+//! header: 6 bytes | lengths: 2 x u32, if long | expiry time: u64, if any | key | packed value, or boxed pointer
 //!
-//! header bits: kind 3 | boxed | has deadline | edited | mark | key length 8 | value length 9 | access 24
+//! header bits: kind 3 | boxed | has TTL | edited | mark | key length 8 | value length 9 | access 24
 //! ```
 //!
 //! A key length of 255 means that both lengths follow the header.
@@ -30,7 +30,7 @@ const LONG: usize = 0xff;
 const MAX_SHORT_VALUE: usize = 0x1ff;
 const POINTER_BYTES: usize = size_of::<*mut dyn Object>();
 
-/// An entry. The type has no size: a reference to it is the entry's address, and a loan of all its bytes.
+/// An entry. The type has no size: a reference to it is the entry's address, and a borrow of all its bytes.
 pub struct Entry([u8; 0]);
 
 /// An entry that is in no table. It must be put in one, or freed to the slabs that it came from.
@@ -53,7 +53,7 @@ impl Shape {
 
     #[inline]
     fn deadline_at(self) -> usize {
-        HEADER_BYTES + 8 * usize::from(self.is_long())
+        if self.is_long() { HEADER_BYTES + 8 } else { HEADER_BYTES }
     }
 
     #[inline]
@@ -179,7 +179,7 @@ impl Entry {
         (self.header() & HAS_DEADLINE != 0).then(|| u64::from_le_bytes(self.array(self.shape().deadline_at())))
     }
 
-    /// The earliest deadline of the key or, if it is a hash, of any of its fields.
+    /// The earliest expiry time of the key or, if it is a hash, of any of its fields.
     #[inline]
     pub(super) fn due_ms(&self) -> Option<u64> {
         self.due_ms_given(self.field_deadline_ms())
@@ -194,7 +194,7 @@ impl Entry {
         }
     }
 
-    /// The earliest deadline among the fields, if it is a hash.
+    /// The earliest expiry time among the fields, if it is a hash.
     #[inline]
     pub(super) fn field_deadline_ms(&self) -> Option<u64> {
         let is_boxed_hash = self.header() & (KIND | BOXED) == Kind::Hash as u64 | BOXED;
@@ -384,12 +384,14 @@ impl Loose {
     pub fn set_deadline(mut self, slabs: &mut Slabs, deadline_ms: Option<u64>) -> Loose {
         let old = self.shape();
         if old.has_deadline == deadline_ms.is_some() {
-            deadline_ms.inspect(|ms| self.bytes_mut(old.deadline_at(), 8).copy_from_slice(&ms.to_le_bytes()));
+            if let Some(ms) = deadline_ms {
+                self.bytes_mut(old.deadline_at(), 8).copy_from_slice(&ms.to_le_bytes());
+            }
             return self;
         }
         let object = self.take_object();
-        let (new, value) =
-            (Shape { has_deadline: !old.has_deadline, ..old }, self.bytes(old.value_at(), old.value_len));
+        let new = Shape { has_deadline: !old.has_deadline, ..old };
+        let value = self.bytes(old.value_at(), old.value_len);
         let moved = Loose::assemble(slabs, self.header(), new, deadline_ms, self.key(), [value, &[]]);
         self.free_block(slabs);
         match object {
@@ -453,14 +455,19 @@ mod tests {
 
     #[test]
     fn an_entry_follows_a_plain_model_through_every_shape() {
-        let (mut slabs, mut random) = (Slabs::new(Placement::default()), fastrand::Rng::with_seed(1));
+        let mut slabs = Slabs::new(Placement::default());
+        let mut random = fastrand::Rng::with_seed(1);
         for key_len in [0, 16, 254, 255, 2000] {
-            let (key, mut value, mut deadline_ms) = (vec![b'k'; key_len], Vec::new(), None);
+            let key = vec![b'k'; key_len];
+            let mut value = Vec::new();
+            let mut deadline_ms = None;
             let mut entry = Loose::new(&mut slabs, Kind::Hash, &key, &value, deadline_ms);
             entry.set_access(0xab_cdef);
             for _ in 0..2000 {
                 let start = random.usize(..=value.len());
-                let (range, len, fill) = (start..random.usize(start..=value.len()), random.usize(..400), random.u8(..));
+                let range = start..random.usize(start..=value.len());
+                let len = random.usize(..400);
+                let fill = random.u8(..);
                 value.splice(range.clone(), vec![fill; len]);
                 entry = entry.splice(&mut slabs, range, len);
                 let StoredMut::Packed(bytes) = entry.stored_mut() else { panic!("packed") };

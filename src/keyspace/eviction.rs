@@ -1,7 +1,7 @@
 //! Chooses the keys of one shard to evict, and evicts them.
 //!
 //! A hand goes round each table. Of the keys that it passes, the coldest one in `maxmemory-samples` goes.
-//! Neighbours in a table are strangers, so they are as good as a random sample. They also share a cache
+//! Neighbours in a table are unrelated, so they are as good as a random sample. They also share a cache
 //! line of the table, and no key comes up again before every other has.
 
 use smallvec::SmallVec;
@@ -15,7 +15,7 @@ use crate::types::hash_bytes;
 /// The fewest and the most keys that are chosen at once.
 const VICTIMS: std::ops::RangeInclusive<usize> = 4..=16;
 const SMALL_KEY_BYTES: usize = 64;
-/// Bounds a search for keys with deadlines, where they are few.
+/// Bounds a search for keys with TTLs, where they are few.
 const BUCKETS_PER_CHOICE: usize = 160;
 
 /// Keys to evict, the coldest first. The choice holds until the shard changes.
@@ -75,7 +75,8 @@ impl Keys {
         let samples = config.maxmemory_samples.max(2);
         let count = (wanted_bytes / SMALL_KEY_BYTES).min(128 / samples).clamp(*VICTIMS.start(), *VICTIMS.end());
         let shard = self.shard_mut(index);
-        let (total, mut keys) = (shard.evictable_keys(policy), SmallVec::<[Candidate; 96]>::new());
+        let total = shard.evictable_keys(policy);
+        let mut keys = SmallVec::<[Candidate; 96]>::new();
         for (db, database) in shard.databases.iter_mut().enumerate() {
             let evictable = database.evictable_keys(policy);
             if evictable == 0 {
@@ -110,7 +111,9 @@ impl Keys {
     /// Evicts as many of `victims` as it takes to free `wanted_bytes`, and returns how far that moves the
     /// adaptive policy's [`Epoch`].
     pub fn evict(&mut self, victims: Victims, wanted_bytes: usize, limit_bytes: usize) -> u64 {
-        let (mut names, mut freed_bytes, now_ms) = (Words::default(), 0, self.now_ms);
+        let mut names = Words::default();
+        let mut freed_bytes = 0;
+        let now_ms = self.now_ms;
         for victim in &victims.keys {
             let entry = self.shard(victims.shard).table(victim.db).get(victim.place);
             names.push(entry.key());
@@ -120,7 +123,8 @@ impl Keys {
             }
         }
         for (key, &Candidate { db, .. }) in names.args().zip(&victims.keys) {
-            let (hash, (shard, journal)) = (hash_bytes(key), self.split(victims.shard));
+            let hash = hash_bytes(key);
+            let (shard, journal) = self.split(victims.shard);
             let Some(place) = shard.table(db).find(hash, key) else { continue };
             let write = Write::open((shard, journal), (db, key), place, false);
             if has_expired(write.entry(), now_ms) {

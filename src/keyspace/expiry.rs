@@ -1,7 +1,7 @@
 //! Reclaims expired keys and hash fields that nobody reads.
 //!
 //! Redis samples keys at random, and gives up while most are live. Here each segment of a table, and
-//! each bucket, notes its earliest deadline. A sweep reads those notes, and only the keys near one
+//! each bucket, keeps its earliest expiry time. A sweep reads those times, and only the keys near one
 //! that is due. So it finds every expired key on each pass, at little cost when there are few.
 
 use super::local_ttls::Target;
@@ -16,7 +16,9 @@ const LOCAL_TTLS_PER_SLICE: usize = 32;
 impl Keys {
     /// Does one slice of a pass over shard `index`, and says whether the pass has further to go.
     pub fn expire_slice(&mut self, index: usize) -> bool {
-        let (now_ms, mut budget, mut due) = (self.now_ms, BUCKETS_PER_SLICE, Words::default());
+        let now_ms = self.now_ms;
+        let mut budget = BUCKETS_PER_SLICE;
+        let mut due = Words::default();
         loop {
             let shard = self.split(index).0;
             let db = shard.sweep_db;
@@ -36,7 +38,8 @@ impl Keys {
 
     /// Deletes a key that is due, or else up to `budget` of its fields.
     fn reap(&mut self, key: &[u8], budget: &mut usize) {
-        let (now_ms, touches) = (self.now_ms, std::mem::replace(&mut self.touches, false));
+        let now_ms = self.now_ms;
+        let touches = std::mem::replace(&mut self.touches, false);
         if let Ok(Some(mut hash)) = self.write::<Hash>(key) {
             *budget -= hash.reclaim_fields(now_ms, *budget);
         }
@@ -46,7 +49,8 @@ impl Keys {
     /// On a replica, deletes a slice of the keys and fields whose TTLs its own clients have set, and which have run
     /// out. Says whether there may be more.
     pub fn expire_local_slice(&mut self, index: usize) -> bool {
-        let (now_ms, mut budget) = (self.now_ms, LOCAL_TTLS_PER_SLICE);
+        let now_ms = self.now_ms;
+        let mut budget = LOCAL_TTLS_PER_SLICE;
         for db in 0..self.shard(index).databases.len() {
             loop {
                 let database = &mut self.shard_mut(index).databases[db];
@@ -93,7 +97,7 @@ impl Keys {
 }
 
 impl Hash<Write<'_>> {
-    /// Deletes up to `limit` fields that have expired, logs and announces that, and returns how many.
+    /// Deletes up to `limit` fields that have expired, propagates and announces that, and returns how many.
     pub fn reclaim_fields(&mut self, now_ms: u64, limit: usize) -> usize {
         let fields = self.expire(now_ms, limit);
         self.0.expired_fields(&fields);

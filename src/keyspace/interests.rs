@@ -44,7 +44,9 @@ impl Interest {
     }
 
     pub(super) fn spoil_watches(&self) {
-        self.watches.iter().for_each(|watch| watch.store(true, Ordering::Relaxed));
+        for watch in &self.watches {
+            watch.store(true, Ordering::Relaxed);
+        }
     }
 
     pub(super) fn wake(&self, journal: &mut Journal) {

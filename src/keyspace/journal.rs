@@ -1,4 +1,4 @@
-//! What a request did besides reply, for those who follow the data: the log, subscribers and caches.
+//! The effects of a request other than its reply, for the AOF, replicas, subscribers, monitors and caches.
 
 use std::ops::Range;
 
@@ -34,10 +34,10 @@ impl Event {
     pub(super) const TYPE_CHANGED: Event = Event { class: EventClasses::TYPE_CHANGED, name: "type_changed" };
 }
 
-/// Which notes anyone wants. With no consumer, nothing is written down.
+/// Which effects anyone wants. One that nobody wants is not recorded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Audience {
-    /// An append-only file or a replica.
+    /// The AOF or a replica.
     pub log: bool,
     /// A client that caches keys.
     pub tracking: bool,
@@ -56,7 +56,7 @@ impl Audience {
 }
 
 bitflags::bitflags! {
-    /// Which readers of the log get an effect, as `redis.set_repl` numbers them. Only a script leaves any out.
+    /// Where a write is propagated to, as `redis.set_repl` numbers them. Only a script leaves either out.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Destinations: u8 {
         const AOF = 1;
@@ -82,13 +82,13 @@ pub enum Effect {
     Flushed,
     /// The bytes are a key that a caching client has read.
     Read,
-    /// A caching client that was blocked has been served, by the command whose notes follow.
+    /// A caching client that was blocked has been served, by the command whose effects follow.
     Served,
     /// The bytes are a line for monitors.
     Shown,
 }
 
-/// A place in a round. Notes from different shards sort by it into the order of the requests.
+/// A place in a round. Effects from different shards sort by it into the order of the requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
     /// The same for all that is atomic: a command, a transaction or a script.
@@ -110,7 +110,7 @@ pub struct EffectRecord {
     bytes: Range<usize>,
 }
 
-/// Notes, in the order in which they were made.
+/// Effects, in the order in which they were recorded.
 #[derive(Default)]
 pub struct Effects {
     records: Vec<EffectRecord>,
@@ -157,7 +157,7 @@ impl Journal {
         self.record(db, effect, start);
     }
 
-    /// Makes a note with no bytes, as if it had been made when there were only `earlier`.
+    /// Records an effect with no bytes, as if that had been done when there were only `earlier` effects.
     pub fn backdate(&mut self, effect: Effect, earlier: usize) {
         self.add(0, effect, &[]);
         self.effects.records[earlier..].rotate_right(1);
@@ -176,7 +176,7 @@ impl Journal {
         }
     }
 
-    /// Logs a command that repeats a change.
+    /// Records a command that repeats a change, for the AOF and replicas.
     pub fn log_write<'a>(&mut self, db: u16, words: impl Iterator<Item = &'a [u8]> + Clone) {
         self.log_write_for(Destinations::all(), db, words);
     }
@@ -185,7 +185,8 @@ impl Journal {
         if !self.audience.log || readers.is_empty() {
             return;
         }
-        let (start, out) = (self.effects.bytes.len(), &mut self.effects.bytes);
+        let start = self.effects.bytes.len();
+        let out = &mut self.effects.bytes;
         let header = |out: &mut Vec<u8>, kind: u8, len: usize| {
             out.push(kind);
             out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());

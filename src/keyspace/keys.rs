@@ -12,18 +12,18 @@ use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 /// Keys are any bytes.
 pub type Key<'a> = &'a [u8];
 
-/// What a look-up does with a key whose deadline has passed.
+/// What a look-up does with a key whose TTL has run out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Expiry {
     #[default]
     Delete,
     /// Readers miss it, but it stays: writes are paused, or its deletion is the master's to order.
     Hide,
-    /// It is as live as any: a log is being replayed, which holds its own deletions.
+    /// It counts as live, because an AOF or a replication stream is being replayed, which holds its own deletions.
     Ignore,
 }
 
-/// The deadline of a key that is overwritten.
+/// What becomes of the TTL of a key that is overwritten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Deadline {
     Keep,
@@ -121,7 +121,9 @@ impl Keys {
     /// Brings the process's account of memory up to date with the shards in hand.
     pub fn report_memory(&mut self) {
         for &index in &self.held {
-            self.shards[index].iter_mut().for_each(|shard| shard.slabs.report());
+            if let Some(shard) = &mut self.shards[index] {
+                shard.slabs.report();
+            }
         }
     }
 
@@ -279,7 +281,7 @@ impl Keys {
             .is_some_and(|deadline_ms| deadline_ms < self.expiry_time_ms() && self.expiry != Expiry::Ignore)
     }
 
-    /// A key or field whose deadline is before this has expired.
+    /// A key or field whose expiry time is before this has expired.
     #[inline]
     pub fn expiry_time_ms(&self) -> u64 {
         self.now_ms - self.lag_ms
@@ -287,7 +289,10 @@ impl Keys {
 
     #[inline]
     fn look(&mut self, key: Key, touches: bool) -> Option<&Entry> {
-        let (found, db, usage, now_ms) = (self.find(key, self.expiry), self.db, self.usage, self.now_ms);
+        let found = self.find(key, self.expiry);
+        let db = self.db;
+        let usage = self.usage;
+        let now_ms = self.now_ms;
         let (shard, journal) = self.split(found.shard);
         let Some(place) = found.place else {
             shard.tally.misses += 1;
@@ -302,8 +307,11 @@ impl Keys {
     fn find(&mut self, key: Key, expiry: Expiry) -> Found {
         let Found { shard, mut place } = self.follow_hints(key).unwrap_or_else(|| self.search(key));
         let table = self.shard(shard).table(self.db);
-        if place.take_if(|place| self.is_expired(table.get(*place))).is_some() && expiry == Expiry::Delete {
-            self.reclaim(key);
+        if place.is_some_and(|place| self.is_expired(table.get(place))) {
+            place = None;
+            if expiry == Expiry::Delete {
+                self.reclaim(key);
+            }
         }
         Found { shard, place }
     }
@@ -311,7 +319,8 @@ impl Keys {
     #[inline(always)]
     fn follow_hints(&mut self, key: Key) -> Option<Found> {
         let hint = self.hints.follow(key)?;
-        let (shard, table) = (hint.shard.into(), self.shards[usize::from(hint.shard)].as_ref()?.table(self.db));
+        let shard = usize::from(hint.shard);
+        let table = self.shards[shard].as_ref()?.table(self.db);
         Some(Found { shard, place: Some(table.confirm(hint, key)?) })
     }
 
@@ -328,7 +337,8 @@ impl Keys {
     /// It looks the key up again, so that the usual path can keep its place in registers.
     #[cold]
     fn reclaim(&mut self, key: Key) {
-        let (db, Found { shard, place }) = (self.db, self.search(key));
+        let db = self.db;
+        let Found { shard, place } = self.search(key);
         Write::open(self.split(shard), (db, key), place.expect("it has just been found"), false).expire();
     }
 }
@@ -399,7 +409,7 @@ impl Keys {
         write
     }
 
-    /// As [`Keys::put`], for contents that come whole from elsewhere, with the events in Redis's order. `departure`
+    /// As [`Keys::put`], for contents that come whole from elsewhere, with the events in Redis's order. `outgoing`
     /// is the event of the key that they left, with that key and its database.
     pub fn install<'a>(
         &'a mut self,
@@ -408,30 +418,40 @@ impl Keys {
         event: Event,
         outgoing: Option<(Event, u16, Key)>,
     ) -> Write<'a> {
-        let (db, classes) = (self.db, self.journal.audience.events);
+        let db = self.db;
+        let classes = self.journal.audience.events;
         let was_there = !classes.is_empty() && self.contains(key);
         let changes_kind = was_there && self.peek(key).is_some_and(|old| old.kind() != contents.kind);
-        let aftermath = [(was_there, Event::OVERWRITTEN), (changes_kind, Event::TYPE_CHANGED)];
         self.journal.audience.events = Default::default();
         let mut write = self.put(key, contents);
         write.changed(Event::NONE);
         write.journal.audience.events = classes;
         write.journal.event(db, Event::NEW, key);
-        outgoing.into_iter().for_each(|(event, db, key)| write.journal.event(db, event, key));
+        if let Some((event, db, key)) = outgoing {
+            write.journal.event(db, event, key);
+        }
         write.announce(event);
-        aftermath.into_iter().filter(|&(applies, _)| applies).for_each(|(_, event)| write.announce(event));
+        if was_there {
+            write.announce(Event::OVERWRITTEN);
+        }
+        if changes_kind {
+            write.announce(Event::TYPE_CHANGED);
+        }
         write
     }
 
     /// Deletes a key of any type with the event `del`, and says whether it existed.
     #[inline]
     pub fn delete(&mut self, key: Key) -> bool {
-        self.write_any(key).map(|write| write.delete(Event::DEL)).is_some()
+        let Some(write) = self.write_any(key) else { return false };
+        write.delete(Event::DEL);
+        true
     }
 
     #[inline(never)]
     fn insert(&mut self, key: Key, shard: usize, kind: Kind, bytes: &[u8], deadline_ms: Option<u64>) -> Place {
-        let (db, shard) = (self.db, self.split(shard).0);
+        let db = self.db;
+        let shard = self.split(shard).0;
         let entry = Loose::new(&mut shard.slabs, kind, key, bytes, deadline_ms);
         shard.insert(db, hash_bytes(key), entry)
     }
@@ -439,8 +459,12 @@ impl Keys {
     /// `place` is the one that was found, or else where the key has just been inserted.
     #[inline(always)]
     fn open<'a>(&'a mut self, key: Key<'a>, found: Found, place: Place) -> Write<'a> {
-        let (db, touches, usage, now_ms) = (self.db, self.touches, self.usage, self.now_ms);
-        let (created, is_local) = (found.place.is_none(), self.expiry == Expiry::Hide);
+        let db = self.db;
+        let touches = self.touches;
+        let usage = self.usage;
+        let now_ms = self.now_ms;
+        let created = found.place.is_none();
+        let is_local = self.expiry == Expiry::Hide;
         let mut write = Write::open(self.split(found.shard), (db, key), place, created);
         write.is_local = is_local;
         if created {

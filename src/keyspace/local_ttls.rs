@@ -3,9 +3,9 @@
 //! A replica leaves each key and hash field for its master to delete. But the master knows nothing of a TTL that was
 //! set on the replica, so those are listed here, and the replica enforces them itself.
 //!
-//! A record counts only while the key or field still has the deadline that it states. So a write that deletes a key, or
-//! lifts its TTL, need not know of this list. Instead each new record has two older ones checked, which keeps the list
-//! in proportion to the data.
+//! A record counts only while the key or field still has the expiry time that it states. So a write that deletes a key,
+//! or lifts its TTL, need not know of this list. Instead each new record has two older ones checked, which keeps the
+//! list in proportion to the data.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -30,7 +30,7 @@ impl Target {
         Target { key: key.into(), field: field.map(Box::from) }
     }
 
-    /// The deadline that it has now.
+    /// The expiry time that it has now.
     fn deadline_ms(&self, table: &Table) -> Option<u64> {
         let entry = table.get(table.find(hash_bytes(&self.key), &self.key)?);
         match &self.field {
@@ -70,7 +70,7 @@ impl LocalTtls {
         }
     }
 
-    /// Takes out the earliest record if its deadline is before `now_ms`, and says whether it still counts.
+    /// Takes out the earliest record if its expiry time is before `now_ms`, and says whether it still counts.
     pub(super) fn pop_due(&mut self, now_ms: u64, table: &Table) -> Option<(Arc<Target>, bool)> {
         let (deadline_ms, target) = self.by_deadline.first().filter(|(due_ms, _)| *due_ms < now_ms)?.clone();
         self.remove(&target);

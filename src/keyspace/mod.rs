@@ -1,4 +1,4 @@
-//! The keys: shards, their tables and deadlines, and the view of them that commands get.
+//! The keys: shards, their tables and TTLs, and the view of them that commands get.
 
 mod adaptive;
 mod cut;

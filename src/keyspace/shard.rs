@@ -1,4 +1,4 @@
-//! One shard: a plain value that does no I/O, so that it can be lent to any core.
+//! One shard: a plain value that does no I/O, so that any core can take a lease on it.
 
 use super::adaptive::Model;
 use super::cut::{Cut, Walk};
@@ -28,7 +28,7 @@ pub struct Database {
 }
 
 impl Database {
-    /// Keys that are past their deadline count until they are reclaimed, as in Redis.
+    /// Keys that have expired count until they are reclaimed, as in Redis.
     pub fn keys(&self) -> usize {
         self.table.len()
     }
@@ -41,7 +41,7 @@ impl Database {
         self.deadline_sum_ms
     }
 
-    /// The hashes in which some field has a deadline. Only newer files can hold those.
+    /// The hashes in which some field has a TTL. Only newer files can hold those.
     pub fn timed_hashes(&self) -> usize {
         self.timed_hashes
     }
@@ -55,14 +55,22 @@ impl Database {
     pub(super) fn list_kind(&mut self, key: &[u8], kind: Kind, holds: bool) {
         if kind == Kind::Custom {
             let keys = self.custom_keys.get_or_insert_default();
-            _ = if holds { keys.insert(key, &[]) } else { keys.remove(key) };
+            if holds {
+                keys.insert(key, &[]);
+            } else {
+                keys.remove(key);
+            }
         }
     }
 
     #[inline]
     pub(super) fn count_deadline(&mut self, old_ms: Option<u64>, new_ms: Option<u64>) {
         if old_ms != new_ms {
-            self.expiring_keys = self.expiring_keys + usize::from(new_ms.is_some()) - usize::from(old_ms.is_some());
+            match (old_ms, new_ms) {
+                (None, Some(_)) => self.expiring_keys += 1,
+                (Some(_), None) => self.expiring_keys -= 1,
+                _ => {}
+            }
             self.deadline_sum_ms =
                 self.deadline_sum_ms + u128::from(new_ms.unwrap_or(0)) - u128::from(old_ms.unwrap_or(0));
         }
@@ -185,7 +193,9 @@ impl Shard {
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
         database.list_kind(entry.key(), entry.kind(), true);
-        database.slot_indexes.iter_mut().for_each(|slot_indexes| slot_indexes.insert(entry.key(), hash));
+        if let Some(slot_indexes) = &mut database.slot_indexes {
+            slot_indexes.insert(entry.key(), hash);
+        }
         database.table.insert(hash, entry)
     }
 
@@ -196,7 +206,9 @@ impl Shard {
         let entry = database.table.remove(hash, place);
         database.count_deadline(entry.deadline_ms(), None);
         database.list_kind(entry.key(), entry.kind(), false);
-        database.slot_indexes.iter_mut().for_each(|slot_indexes| slot_indexes.remove(entry.key(), hash));
+        if let Some(slot_indexes) = &mut database.slot_indexes {
+            slot_indexes.remove(entry.key(), hash);
+        }
         if let Some(object) = entry.free(&mut self.slabs) {
             self.discard(object);
         }
@@ -284,13 +296,19 @@ impl Shard {
                     }
                 }
                 Some(Garbage::Keys(mut keys)) => {
-                    self.garbage.extend((!keys.dismantle()).then_some(Garbage::Keys(keys)))
+                    if !keys.dismantle() {
+                        self.garbage.push(Garbage::Keys(keys));
+                    }
                 }
                 Some(Garbage::SlotIndexes(mut slot_indexes)) => {
-                    self.garbage.extend((!slot_indexes.dismantle()).then_some(Garbage::SlotIndexes(slot_indexes)))
+                    if !slot_indexes.dismantle() {
+                        self.garbage.push(Garbage::SlotIndexes(slot_indexes));
+                    }
                 }
                 Some(Garbage::LocalTtls(mut ttls)) => {
-                    self.garbage.extend((!ttls.dismantle()).then_some(Garbage::LocalTtls(ttls)))
+                    if !ttls.dismantle() {
+                        self.garbage.push(Garbage::LocalTtls(ttls));
+                    }
                 }
                 None => self.garbage.shrink_to(SMALL_OBJECTS),
             }
@@ -302,12 +320,14 @@ impl Shard {
 
 impl Drop for Shard {
     fn drop(&mut self) {
-        self.cut
-            .take()
-            .into_iter()
-            .flat_map(|cut| cut.flushed)
-            .for_each(|(database, _)| self.discard_database(database));
-        (0..self.databases.len()).for_each(|db| self.clear(db as u16, 0));
+        if let Some(cut) = self.cut.take() {
+            for (database, _) in cut.flushed {
+                self.discard_database(database);
+            }
+        }
+        for db in 0..self.databases.len() {
+            self.clear(db as u16, 0);
+        }
         while self.free_garbage() {}
     }
 }

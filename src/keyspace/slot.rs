@@ -119,7 +119,9 @@ impl ShardSet {
 impl FromIterator<usize> for ShardSet {
     fn from_iter<I: IntoIterator<Item = usize>>(shards: I) -> ShardSet {
         let mut set = ShardSet::default();
-        shards.into_iter().for_each(|shard| set.insert(shard));
+        for shard in shards {
+            set.insert(shard);
+        }
         set
     }
 }
@@ -134,7 +136,9 @@ mod tests {
     fn slots_are_redis_cluster_s() {
         assert_eq!(slot_of(b"123456789"), 0x31c3);
         assert_eq!(slot_of(b"a{123456789}b{c}"), 0x31c3);
-        (0..20).for_each(|at| assert_eq!(slot_of(format!("{}{{123456789}}", "x".repeat(at)).as_bytes()), 0x31c3));
+        for at in 0..20 {
+            assert_eq!(slot_of(format!("{}{{123456789}}", "x".repeat(at)).as_bytes()), 0x31c3);
+        }
         assert_eq!(slot_of(b"12345678{a}"), slot_of(b"a"));
         for len in 0..40 {
             let key = &b"{}a tag that is empty is not a tag at all"[..len];

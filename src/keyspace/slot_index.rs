@@ -162,7 +162,8 @@ impl Keys {
 
     /// Up to `limit` keys of a slot.
     pub fn keys_in_slot(&self, slot: u16, limit: usize) -> Vec<&[u8]> {
-        let (shard, mut found) = (self.shard_of_slot(slot), Vec::new());
+        let shard = self.shard_of_slot(slot);
+        let mut found = Vec::new();
         let mut marks = shard.index_of_slot(slot).into_iter().flat_map(SlotIndex::marks);
         while found.len() < limit
             && let Some(mark) = marks.next()
@@ -176,7 +177,7 @@ impl Keys {
         found
     }
 
-    /// Has the keys of a slot that has gone to another node deleted between requests. Each deletion is logged.
+    /// Has the keys of a slot that has gone to another node deleted between requests. Each deletion is propagated.
     pub fn abandon_slot(&mut self, slot: u16) {
         let has_keys = self.count_in_slot(slot) > 0;
         let shard = self.shard_mut(shard_of(slot, self.shard_count()));
@@ -228,14 +229,20 @@ mod tests {
 
     fn node(shards: usize) -> Keys {
         let mut keys = Keys::new(shards);
-        (0..shards).for_each(|index| keys.hold(Shard::new(index, 1, Placement::default())));
-        keys.shards_mut().for_each(|shard| shard.keep_slot_indexes(shards));
+        for index in 0..shards {
+            keys.hold(Shard::new(index, 1, Placement::default()));
+        }
+        for shard in keys.shards_mut() {
+            shard.keep_slot_indexes(shards);
+        }
         keys
     }
 
     #[test]
     fn a_slot_lists_its_keys_as_they_come_and_go() {
-        let (mut keys, mut model, mut random) = (node(3), BTreeSet::new(), fastrand::Rng::with_seed(1));
+        let mut keys = node(3);
+        let mut model = BTreeSet::new();
+        let mut random = fastrand::Rng::with_seed(1);
         for (round, percent_added) in [90, 50, 5, 70, 0].into_iter().enumerate() {
             for _ in 0..20_000 {
                 let key = format!("{{{}}}{}", random.u8(..4), random.u16(..3000)).into_bytes();

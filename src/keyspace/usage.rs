@@ -77,7 +77,9 @@ impl Usage {
         match self {
             Usage::Recency => seconds(now_ms),
             Usage::Adaptive(epoch) => {
-                model.iter_mut().for_each(|model| model.note_use(epoch, access));
+                if let Some(model) = model {
+                    model.note_use(epoch, access);
+                }
                 epoch.touched(access)
             }
             Usage::Frequency { log_factor, .. } => {
@@ -121,7 +123,8 @@ mod tests {
 
     #[test]
     fn a_counter_rises_ever_more_slowly_and_falls_with_idle_time() {
-        let (usage, now_ms) = (Usage::Frequency { log_factor: 10, decay_minutes: 2 }, 65_535 * 60_000);
+        let usage = Usage::Frequency { log_factor: 10, decay_minutes: 2 };
+        let now_ms = 65_535 * 60_000;
         fastrand::seed(1);
         let after = |uses| (0..uses).fold(usage.first(now_ms), |access, _| usage.touched(access, now_ms, &mut None));
         assert_eq!(usage.frequency(after(1), now_ms), Some(6));

@@ -20,9 +20,9 @@ const UNREPORTED: &str = "A command had mutable access to a key, and called neit
 /// write that never came is removed without a trace, so an error needs no cleaning up.
 ///
 /// The guard cannot see what is done with mutable access to the value. So once it has given any, the handler must
-/// say what came of it, with [`Write::changed`], [`Write::changed_if`] or [`Write::unchanged`]. To say nothing is a bug,
-/// which stops a debug build. A release build warns in the server's log and takes the safe side: it treats an
-/// existing key as changed, and removes a new one.
+/// say what came of it, with [`Write::changed`], [`Write::changed_if`] or [`Write::unchanged`]. To say nothing is a
+/// bug, which stops a debug build. A release build writes an error to the server's log and takes the safe side: it
+/// treats an existing key as changed, and removes a new one.
 pub struct Write<'a> {
     shard: &'a mut Shard,
     pub(super) journal: &'a mut Journal,
@@ -108,7 +108,8 @@ impl<'a> Write<'a> {
         self.created
     }
 
-    /// Records a change, so that the command is logged, and announces `event`. It may be called again.
+    /// Records a change, so that the command goes to the AOF and to replicas, and announces `event`. It may be
+    /// called again.
     #[inline]
     pub fn changed(&mut self, event: Event) {
         self.signals = true;
@@ -128,7 +129,8 @@ impl<'a> Write<'a> {
         self.may_differ = false;
     }
 
-    /// As [`Write::changed`], for a change that watchers, waiters and caches do not see, as to a consumer group.
+    /// As [`Write::changed`], for a change that is propagated, but that watchers, blocked clients and caches do not
+    /// see, such as one to a consumer group.
     #[inline]
     pub fn changed_aside(&mut self, event: Event) {
         self.reported = true;
@@ -143,7 +145,7 @@ impl<'a> Write<'a> {
         }
     }
 
-    /// Records that these fields of a hash were removed for their age, whether or not the command is logged.
+    /// Records that these fields of a hash have expired. That is propagated even if the command is not.
     pub fn expired_fields(&mut self, fields: &[impl AsRef<[u8]>]) {
         self.may_differ = false;
         if !fields.is_empty() {
@@ -180,7 +182,7 @@ impl<'a> Write<'a> {
         self.entry_mut().set_kind(kind);
     }
 
-    /// Gives the key a deadline, in Unix milliseconds, or takes it away.
+    /// Sets the time at which the key expires, in Unix milliseconds, or takes its TTL away.
     #[inline(always)]
     pub fn set_deadline(&mut self, deadline_ms: Option<u64>) {
         let old_ms = self.entry().deadline_ms();
@@ -192,7 +194,7 @@ impl<'a> Write<'a> {
         }
     }
 
-    /// Notes who has given a TTL to the key, or to a field of its hash, whose deadline was `old_ms`.
+    /// Notes who has given a TTL to the key, or to a field of its hash, which was to expire at `old_ms`.
     #[inline(always)]
     pub fn note_ttl(&mut self, field: Option<&[u8]>, old_ms: Option<u64>, deadline_ms: u64) {
         if self.has_local_ttls() {
@@ -220,7 +222,8 @@ impl<'a> Write<'a> {
     #[cold]
     fn list_ttl(&mut self, field: Option<&[u8]>, old_ms: Option<u64>, deadline_ms: u64) {
         let database = &mut self.shard.databases[usize::from(self.db)];
-        let (ttls, target) = (database.local_ttls.get_or_insert_default(), Target::new(self.key, field));
+        let ttls = database.local_ttls.get_or_insert_default();
+        let target = Target::new(self.key, field);
         if !self.is_local {
             ttls.remove(&target);
         } else if old_ms != Some(deadline_ms) {
@@ -276,7 +279,7 @@ impl<'a> Write<'a> {
         contents
     }
 
-    /// Deletes the key because its deadline has passed.
+    /// Deletes the key because its TTL has run out.
     pub(super) fn expire(self) {
         self.shard.tally.expired_keys += 1;
         self.reclaim(Event::EXPIRED);
@@ -288,7 +291,7 @@ impl<'a> Write<'a> {
         self.reclaim(Event::EVICTED);
     }
 
-    /// A deletion that no command asked for, and that is logged by itself.
+    /// A deletion that no command asked for, and that is propagated as a `DEL` of its own.
     fn reclaim(mut self, event: Event) {
         self.deletes = true;
         self.journal.log_write(self.db, [b"DEL", self.key].into_iter());
@@ -399,7 +402,8 @@ impl Drop for Write<'_> {
         // The table may change below, and does not belong in the tier.
         self.visit = HomeGuard::default();
         self.visit.move_to(self.shard.slabs.home());
-        let (entry, kind) = (self.entry(), self.entry().kind());
+        let entry = self.entry();
+        let kind = entry.kind();
         let emptied = kind != Kind::String
             && match entry.stored() {
                 Stored::Packed(bytes) => bytes.is_empty(),

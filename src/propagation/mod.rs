@@ -1,7 +1,7 @@
-//! What lies between clients.
+//! Passes the effects of requests on to the AOF, replicas, subscribers, monitors and caches.
 //!
-//! The propagator has a place in the order like a shard's, but holds no keys. A command that needs it borrows
-//! it. And while anyone follows the data, every round passes through it once its shards are done, so
+//! The propagator has a place in the order like a shard's, but holds no keys. A command that needs it takes a
+//! lease on it. While anyone follows the data, every round passes through it once its shards are done, so
 //! the propagator sees all that happened, in the one order.
 
 mod write_log;
@@ -26,7 +26,7 @@ pub struct Propagator {
 }
 
 impl Propagator {
-    /// Takes in the notes of a round, or of its next command, sorted by position.
+    /// Takes in the effects of a round, or of its next command, sorted by position.
     pub fn observe<'a>(
         &mut self,
         ticket: u64,
@@ -37,7 +37,7 @@ impl Propagator {
         for (record, bytes) in effects {
             self.last_ticket = ticket;
             self.log.observe(record, bytes);
-            // `FLUSHALL` leaves a note for each database, and caches need only one.
+            // `FLUSHALL` leaves an effect for each database, and caches need only one.
             let this = Some((record.position, record.effect));
             if std::mem::replace(&mut last, this) != this || record.effect != Effect::Flushed {
                 self.relay(record, bytes, Moment { ticket, unit: record.position.unit }, mailboxes);
@@ -46,7 +46,7 @@ impl Propagator {
         self.tracking.broadcast(mailboxes);
     }
 
-    /// Passes a note on to the clients that listen for it.
+    /// Passes an effect on to the clients that listen for it.
     #[inline]
     fn relay(&mut self, record: &EffectRecord, bytes: &[u8], moment: Moment, mailboxes: &Mailboxes) {
         match record.effect {
@@ -55,11 +55,15 @@ impl Propagator {
             Effect::Modified => self.tracking.modified(bytes, record.client, moment, mailboxes),
             Effect::Flushed => self.tracking.flushed(moment, mailboxes),
             Effect::Served => {
-                self.tracking.address_of(record.client).into_iter().for_each(|to| mailboxes.send(to, Message::Served))
+                if let Some(to) = self.tracking.address_of(record.client) {
+                    mailboxes.send(to, Message::Served);
+                }
             }
             Effect::Shown => {
                 let line = Arc::<[u8]>::from(bytes);
-                self.monitors.iter().for_each(|&to| mailboxes.send(to, Message::Push(moment, line.clone())));
+                for &to in &self.monitors {
+                    mailboxes.send(to, Message::Push(moment, line.clone()));
+                }
             }
             Effect::Write(_) => {}
         }

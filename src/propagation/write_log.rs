@@ -1,4 +1,4 @@
-//! The log: the effects of all rounds, in ticket order, as the commands that repeat them.
+//! The writes of all rounds, in ticket order, as the commands that repeat them.
 //!
 //! The append-only file and the replicas each have a [`CommandStream`] of their own, since they start at different
 //! moments and a script may speak to one alone. A stream hands its sink one chunk for each round.
@@ -35,7 +35,7 @@ pub struct AofDue {
 }
 
 impl WriteLog {
-    /// Takes in a note, if it is an effect.
+    /// Takes in an effect, if it is a write.
     #[inline]
     pub(super) fn observe(&mut self, record: &EffectRecord, bytes: &[u8]) {
         let Effect::Write(readers) = record.effect else { return };
@@ -82,7 +82,9 @@ impl CommandStream {
     /// Has what follows go to `sink`, counted from `offset`.
     pub fn attach(&mut self, sink: Box<dyn StreamSink>, offset: u64) {
         self.flush();
-        (self.sink, self.handed_over, self.db) = (Some(sink), offset, None);
+        self.sink = Some(sink);
+        self.handed_over = offset;
+        self.db = None;
     }
 
     pub fn detach(&mut self) {

@@ -73,7 +73,9 @@ impl Subscriptions {
 
     pub(crate) fn forget(&mut self, client: u64) {
         for topic in Topic::ALL {
-            self.of(client, topic).iter().for_each(|name| self.unsubscribe(client, topic, name));
+            for name in self.of(client, topic).iter() {
+                self.unsubscribe(client, topic, name);
+            }
         }
     }
 
@@ -101,7 +103,7 @@ impl Subscriptions {
         self.by_name[topic as usize].get(name).map_or(&[], |subscribers| subscribers)
     }
 
-    /// Mails a message on a channel or a shard channel, and returns how many copies went out.
+    /// Sends a message on a channel or a shard channel, and returns how many copies went out.
     pub fn publish(
         &self,
         topic: Topic,
@@ -113,7 +115,9 @@ impl Subscriptions {
         let mail = |subscribers: &[ClientAddress], words: &[&[u8]]| {
             if !subscribers.is_empty() {
                 let push = encode(words);
-                subscribers.iter().for_each(|&to| mailboxes.send(to, Message::Push(moment, push.clone())));
+                for &to in subscribers.iter() {
+                    mailboxes.send(to, Message::Push(moment, push.clone()));
+                }
             }
             subscribers.len()
         };
@@ -130,7 +134,8 @@ impl Subscriptions {
         if self.by_client.is_empty() {
             return;
         }
-        let (name, mut digits) = (event.name.as_bytes(), itoa::Buffer::new());
+        let name = event.name.as_bytes();
+        let mut digits = itoa::Buffer::new();
         for (class, prefix, subject, message) in
             [(EventClasses::KEYSPACE, b"__keyspace@", key, name), (EventClasses::KEYEVENT, b"__keyevent@", name, key)]
         {
@@ -147,6 +152,8 @@ fn encode(words: &[&[u8]]) -> Arc<[u8]> {
     let mut push = Replies::new(Protocol::Resp3);
     push.provide(|| Vec::with_capacity(words.iter().map(|word| word.len() + FRAMING_BYTES_PER_WORD).sum()));
     push.push(words.len());
-    words.iter().for_each(|word| push.bulk(word));
+    for word in words.iter() {
+        push.bulk(word);
+    }
     push.flatten().into()
 }

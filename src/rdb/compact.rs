@@ -90,15 +90,20 @@ pub fn listpack(container: &[u8]) -> Option<Vec<Element<'_>>> {
 ///
 /// Redis pads a size that exactly fills two, three or four groups with one more. Valkey 9 does not.
 fn back_size(size: usize, is_padded: bool) -> impl Iterator<Item = u8> {
-    let groups = (size + usize::from(is_padded && size >= 0x80)).ilog2() / 7 + 1;
-    (0..groups).rev().map(move |group| (size >> (7 * group)) as u8 & 0x7f | u8::from(group + 1 < groups) << 7)
+    let padded_size = if is_padded && size >= 0x80 { size + 1 } else { size };
+    let groups = padded_size.ilog2() / 7 + 1;
+    (0..groups).rev().map(move |group| {
+        let bits = (size >> (7 * group)) as u8 & 0x7f;
+        if group + 1 < groups { bits | 0x80 } else { bits }
+    })
 }
 
 /// A size (4 bytes), the last element's offset (4), a count (2), the elements and a mark. Each element starts with
 /// the size of the one before it.
 pub fn ziplist(container: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut rest = Rest::of_sized(container)?;
-    let (tail_offset, count) = (rest.unsigned(4)?, rest.unsigned(2)?);
+    let tail_offset = rest.unsigned(4)?;
+    let count = rest.unsigned(2)?;
     let mut size = 0;
     let elements = rest.elements(count, |rest| {
         let unread = rest.0.len();
@@ -138,7 +143,8 @@ pub fn zipmap(container: &[u8]) -> Option<Vec<Element<'_>>> {
 /// A width (4 bytes), a count (4), and the integers in ascending order.
 pub fn intset(container: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut rest = Rest(container);
-    let (width, count) = (rest.unsigned(4).filter(|width| [2, 4, 8].contains(width))?, rest.unsigned(4)?);
+    let width = rest.unsigned(4).filter(|width| [2, 4, 8].contains(width))?;
+    let count = rest.unsigned(4)?;
     let elements = rest.elements(count, |rest| rest.signed(width))?;
     let in_order = elements.is_sorted_by(|a, b| matches!((a, b), (Element::Integer(a), Element::Integer(b)) if a < b));
     (elements.len() == count && in_order).then_some(elements)
@@ -158,7 +164,9 @@ impl Default for ListpackWriter {
 
 impl ListpackWriter {
     pub fn integers<const N: usize>(&mut self, integers: [u64; N]) {
-        integers.into_iter().for_each(|integer| self.element(Element::Integer(integer as i64)));
+        for integer in integers {
+            self.element(Element::Integer(integer as i64));
+        }
     }
 
     pub fn element(&mut self, element: Element) {
@@ -197,7 +205,9 @@ mod tests {
         let strings = [0, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378, 16_379].map(|len| Text(&long[..len]));
         let elements: Vec<Element> = integers.map(Integer).chain(strings).collect();
         let mut writer = ListpackWriter::default();
-        elements.iter().for_each(|element| writer.element(*element));
+        for element in elements.iter() {
+            writer.element(*element);
+        }
         assert_eq!(listpack(&writer.finish()), Some(elements));
     }
 

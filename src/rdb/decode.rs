@@ -39,7 +39,7 @@ impl From<&Config> for Limits {
 
 impl Framed {
     /// Builds the value from the bytes that it was framed in. A collection without members, which old versions of
-    /// Redis could save, is `None`. Hash fields are kept even if their deadlines have passed.
+    /// Redis could save, is `None`. Hash fields are kept even if they have expired.
     pub fn decode(&self, bytes: &[u8], limits: &Limits) -> Result<Option<(Kind, Value)>> {
         match &self.built {
             Some(string) => Ok(Some((Kind::String, string.stored().share()))),
@@ -136,7 +136,9 @@ fn list(layout: Layout, input: &mut Input, limits: list::Limits) -> Result<Value
         match form {
             PLAIN_NODE => list.push(End::Back, &input.string()?, limits),
             PACKED_NODE => with_elements(layout, input, |elements| {
-                elements.iter().for_each(|element| element.with_bytes(|bytes| list.push(End::Back, bytes, limits)));
+                for element in elements.iter() {
+                    element.with_bytes(|bytes| list.push(End::Back, bytes, limits));
+                }
                 Ok(())
             })?,
             _ => return Err(input.corrupt("a list's node of unknown form")),
@@ -224,7 +226,7 @@ fn hash_for(count: usize, limits: &hash::Limits) -> Hash<Value> {
     hash
 }
 
-/// Valkey allows later deadlines than Redis does, so one beyond the year 4199 is brought forward.
+/// Valkey allows later expiry times than Redis does, so one beyond the year 4199 is brought forward.
 fn field<'a>(name: &'a [u8], value: &'a [u8], deadline_ms: Option<u64>) -> Field<'a> {
     Field { name, value, deadline_ms: deadline_ms.map(|deadline_ms| deadline_ms.clamp(1, hash::MAX_DEADLINE_MS)) }
 }
@@ -238,7 +240,8 @@ fn plain_hash(layout: Layout, input: &mut Input, limits: &hash::Limits) -> Resul
         if matches!(layout, Layout::HashWithDeadlines | Layout::PrereleaseHashWithDeadlines) {
             deadline_ms = input.length()?.checked_sub(1).map(|distance_ms| earliest_ms.saturating_add(distance_ms));
         }
-        let (name, value) = (input.string()?, input.string()?);
+        let name = input.string()?;
+        let value = input.string()?;
         if layout == Layout::ValkeyHashWithDeadlines {
             deadline_ms = input.time_ms()?.try_into().ok();
         }
@@ -247,7 +250,7 @@ fn plain_hash(layout: Layout, input: &mut Input, limits: &hash::Limits) -> Resul
     Ok(hash.0)
 }
 
-/// A field is its name, its value, and in some layouts its deadline or 0.
+/// A field is its name, its value, and in some layouts its expiry time or 0.
 fn compact_hash(layout: Layout, input: &mut Input, limits: &hash::Limits) -> Result<Value> {
     let width = match layout {
         Layout::HashListpackWithDeadlines => input.time_ms().map(|_earliest| 3)?,
@@ -262,7 +265,8 @@ fn compact_hash(layout: Layout, input: &mut Input, limits: &hash::Limits) -> Res
                 [_, _, Element::Integer(deadline_ms @ 0..)] => Some(deadline_ms as u64).filter(|_| deadline_ms > 0),
                 _ => return Err("a field without its value or deadline"),
             };
-            let (mut name, mut value) = (Buffer::new(), Buffer::new());
+            let mut name = Buffer::new();
+            let mut value = Buffer::new();
             if !hash.put(field(row[0].bytes(&mut name), row[1].bytes(&mut value), deadline_ms), limits) {
                 return Err(DUPLICATE);
             }

@@ -147,7 +147,8 @@ async fn sorted_set(set: SortedSet<Stored<'_>>, out: &mut Slicer<'_>) {
     }
 }
 
-/// With deadlines, the earliest comes first, and each field starts with 0 or with one more than its distance from that.
+/// With TTLs, the earliest expiry time comes first. Each field then starts with 0, or with one more than its distance
+/// from that time.
 async fn hash(hash: Hash<Stored<'_>>, out: &mut Slicer<'_>) {
     let earliest_ms = hash.next_deadline_ms();
     if let Some(earliest_ms) = earliest_ms {

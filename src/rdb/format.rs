@@ -11,7 +11,7 @@ pub struct Version(pub u16);
 impl Version {
     /// What Redis 7.0 writes, and so what it, later Redis and Valkey all load.
     pub const PORTABLE: Version = Version(10);
-    /// What Redis 7.4 to 8.4 write. It added deadlines for hash fields.
+    /// What Redis 7.4 to 8.4 write. It added TTLs for hash fields.
     pub const NEWEST: Version = Version(12);
     pub const VALKEY: Version = Version(80);
 

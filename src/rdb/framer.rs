@@ -190,7 +190,8 @@ impl Framer {
     #[inline]
     fn key<'a>(&mut self, layout: Layout, input: &mut Input<'a>, visit: &mut impl FnMut(Record<'a>)) -> Result<()> {
         let key = input.string()?;
-        let (start, offset) = (input.position, input.offset());
+        let start = input.position;
+        let offset = input.offset();
         if let Err(error) = extent::skip_value(layout, input, &mut self.progress) {
             input.position = start;
             let len = input.length().ok().filter(|_| layout == Layout::String);
@@ -220,7 +221,8 @@ impl Framer {
     }
 
     fn footer(&mut self, version: Version, input: &mut Input, bytes: &[u8]) -> Result<()> {
-        let (summed, offset) = (&bytes[..input.position], input.offset());
+        let summed = &bytes[..input.position];
+        let offset = input.offset();
         let stated = if version.has_checksum() { u64::from_le_bytes(input.array()?) } else { 0 };
         if let Some(mut checksum) = self.checksum.take().filter(|_| stated != 0) {
             checksum.update(summed);

@@ -91,7 +91,8 @@ impl<'a> Input<'a> {
             prefix::INT_16 => RawString::Integer(i16::from_le_bytes(self.array()?).into()),
             prefix::INT_32 => RawString::Integer(i32::from_le_bytes(self.array()?)),
             prefix::LZF => {
-                let (compressed_len, len) = (self.length()?, self.length()?);
+                let compressed_len = self.length()?;
+                let len = self.length()?;
                 RawString::Compressed { bytes: self.take(compressed_len)?, len }
             }
             first => {

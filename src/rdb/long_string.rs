@@ -47,7 +47,8 @@ pub fn is_compressed(mut input: Input) -> bool {
 
 /// Reads a string of any length, as a value.
 pub fn read(input: &mut Input) -> Result<Value> {
-    let (position, offset) = (input.position, input.offset());
+    let position = input.position;
+    let offset = input.offset();
     if let RawString::Compressed { bytes, len } = input.raw_string()?
         && let Some(mut string) = LongString::of_len(len)
     {

@@ -73,7 +73,8 @@ impl Compressor {
     pub fn compress(&mut self, input: &[u8]) -> Option<&[u8]> {
         debug_assert!(input.len() <= MAX_INPUT);
         self.out.clear();
-        let (mut at, mut written) = (0, 0);
+        let mut at = 0;
+        let mut written = 0;
         while let Some(word) = input.get(at..).and_then(<[u8]>::first_chunk::<4>) {
             let hash = u32::from_le_bytes(*word).wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS);
             let earlier = usize::from(std::mem::replace(&mut self.seen[hash as usize], at as u16));

@@ -40,7 +40,7 @@ impl Output {
         self.length(db.into());
     }
 
-    /// How many keys the selected database will have, and how many of them a deadline.
+    /// How many keys the selected database will have, and how many of them a TTL.
     pub fn size_hint(&mut self, keys: u64, deadlines: u64) {
         self.byte(opcode::SIZE_HINT);
         self.length(keys);

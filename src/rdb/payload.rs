@@ -30,7 +30,9 @@ pub fn frame_long_string(text: Text<Stored>) -> Option<(Vec<u8>, Vec<u8>)> {
     head.length(text.len() as u64);
     let version = Version::PORTABLE.0.to_le_bytes();
     let mut checksum = Checksum::of(&head.bytes);
-    text.slices(0..text.len()).for_each(|slice| checksum.update(slice));
+    for slice in text.slices(0..text.len()) {
+        checksum.update(slice);
+    }
     checksum.update(&version);
     Some((head.bytes, [&version[..], &checksum.value().to_le_bytes()].concat()))
 }
@@ -38,7 +40,9 @@ pub fn frame_long_string(text: Text<Stored>) -> Option<(Vec<u8>, Vec<u8>)> {
 /// The payload of `FUNCTION DUMP`, from the sources of the libraries.
 pub fn dump_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>, compresses: bool) -> Vec<u8> {
     let mut out = Output::new(compresses);
-    sources.into_iter().for_each(|source| out.function(source));
+    for source in sources {
+        out.function(source);
+    }
     seal(out, Version::PORTABLE)
 }
 
@@ -58,7 +62,8 @@ impl<'a> Payload<'a> {
     pub fn open(payload: &'a [u8]) -> Result<Payload<'a>> {
         let (summed, stated) = payload.split_last_chunk().ok_or(Fault::Truncated.at(0))?;
         let (body, version) = summed.split_last_chunk().ok_or(Fault::Truncated.at(0))?;
-        let (stated, computed) = (u64::from_le_bytes(*stated), Checksum::of(summed).value());
+        let stated = u64::from_le_bytes(*stated);
+        let computed = Checksum::of(summed).value();
         if stated != computed {
             return Err(Fault::Checksum { stated, computed }.at(summed.len() as u64));
         }
@@ -75,7 +80,8 @@ impl<'a> Payload<'a> {
 
     /// The sources of the libraries in a payload of `FUNCTION DUMP`.
     pub fn functions(&self) -> Result<Vec<Vec<u8>>> {
-        let (mut input, mut sources) = (Input::new(self.body, 0), Vec::new());
+        let mut input = Input::new(self.body, 0);
+        let mut sources = Vec::new();
         while !input.rest().is_empty() {
             match input.byte()? {
                 opcode::FUNCTION => sources.push(input.string()?.into_owned()),

@@ -55,9 +55,12 @@ pub async fn encode(stream: &Contents, out: &mut Slicer<'_>) {
 }
 
 fn encode_node(entries: &[Entry]) -> Vec<u8> {
-    let (mut node, first) = (ListpackWriter::default(), entries[0]);
+    let mut node = ListpackWriter::default();
+    let first = entries[0];
     node.integers([entries.len() as u64, 0, first.field_count() as u64]);
-    first.fields().for_each(|(name, _)| node.element(name));
+    for (name, _) in first.fields() {
+        node.element(name);
+    }
     node.integers([0]);
     let mut with_same_names = 0;
     for entry in entries {
@@ -68,11 +71,15 @@ fn encode_node(entries: &[Entry]) -> Vec<u8> {
         let flags = if omits_names { SAME_NAMES } else { 0 };
         node.integers([flags, entry.id.ms - first.id.ms, entry.id.seq.wrapping_sub(first.id.seq)]);
         if omits_names {
-            entry.fields().for_each(|(_, value)| node.element(value));
+            for (_, value) in entry.fields() {
+                node.element(value);
+            }
             node.integers([3 + count]);
         } else {
             node.integers([count]);
-            entry.fields().flat_map(<[Element; 2]>::from).for_each(|element| node.element(element));
+            for element in entry.fields().flat_map(<[Element; 2]>::from) {
+                node.element(element);
+            }
             node.integers([4 + 2 * count]);
         }
     }
@@ -126,7 +133,8 @@ pub fn decode(layout: Layout, input: &mut Input) -> Result<Value> {
         let base = u128::from_be_bytes(base).into();
         with_elements(layout, input, |node| Node(node).decode(base, log).ok_or("a bad node of a stream"))?;
     }
-    let (len, last_id) = (input.length()?, decode_id(input)?);
+    let len = input.length()?;
+    let last_id = decode_id(input)?;
     input.require(len == log.len() && last_id >= log.last_id, "a stream at odds with its entries")?;
     log.last_id = last_id;
     if layout != Layout::Stream1 {
@@ -160,7 +168,9 @@ impl<'a> Node<'a> {
     /// Appends the live entries to `log` as one block, so that approximate trims cut where they did before.
     fn decode(mut self, base: Id, log: &mut Log) -> Option<()> {
         let mut allowance_bytes = MAX_EXPANSION * size_of_elements(self.0.iter());
-        let (live, deleted, name_count) = (self.number()?, self.number()?, self.number()?);
+        let live = self.number()?;
+        let deleted = self.number()?;
+        let name_count = self.number()?;
         let names = self.take(name_count)?;
         self.number().filter(|&end| end == 0)?;
         let len_before = log.len();
@@ -210,7 +220,8 @@ fn decode_group(layout: Layout, input: &mut Input, log: &Log) -> Result<Group> {
         input.require(old.is_none(), "a pending entry that appears twice")?;
     }
     for _consumer in 0..input.length()? {
-        let (name, seen_ms) = (input.string()?, input.time_ms()?.max(0));
+        let name = input.string()?;
+        let seen_ms = input.time_ms()?.max(0);
         let active_ms = if layout == Layout::Stream3 { input.time_ms()? } else { seen_ms };
         let (name, is_new) = group.enrol(&name, seen_ms as u64);
         input.require(is_new, "a consumer that appears twice")?;

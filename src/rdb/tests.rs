@@ -20,11 +20,14 @@ use crate::types::{Holder, Kind, Stored, Value};
 /// A value of every type, each of `len` members.
 fn samples(len: u64) -> Vec<(Kind, Value)> {
     let limits = Limits::default();
-    let (mut list, mut sorted_set) = (List(Value::default()), SortedSet(Value::default()));
+    let mut list = List(Value::default());
+    let mut sorted_set = SortedSet(Value::default());
     let [mut set, mut integers] = [(); 2].map(|()| Set(Value::default()));
     let [mut hash, mut expiring] = [(); 2].map(|()| Hash(Value::default()));
-    let (mut text, mut stream) = (Vec::new(), Stream(Value::default()));
-    let (mut bloom, mut series) = (Bloom::new(len, 0.01, Some(2)).unwrap(), TimeSeries::new(Settings::default()));
+    let mut text = Vec::new();
+    let mut stream = Stream(Value::default());
+    let mut bloom = Bloom::new(len, 0.01, Some(2)).unwrap();
+    let mut series = TimeSeries::new(Settings::default());
     let mut group = Group::new(Id { ms: 1, seq: 2 }, Some(1));
     let (consumer, _) = group.enrol(b"consumer", 7);
     for n in 1..=len {
@@ -108,7 +111,9 @@ fn file(version: Version, write: impl FnOnce(&mut Output)) -> Vec<u8> {
 
 /// Loads a file that arrives `piece_len` bytes at a time, and describes each record.
 fn load(file: &[u8], piece_len: usize) -> Result<Vec<String>, Error> {
-    let (mut framer, mut buffer, mut lines) = (Framer::new(true), Vec::new(), Vec::new());
+    let mut framer = Framer::new(true);
+    let mut buffer = Vec::new();
+    let mut lines = Vec::new();
     for piece in file.chunks(piece_len) {
         buffer.extend(piece);
         let mut records = Vec::new();
@@ -173,7 +178,8 @@ fn a_big_value_is_written_in_small_slices() {
 
 #[test]
 fn a_long_block_of_entries_with_a_long_name_is_restored() {
-    let (mut stream, name) = (Stream(Value::default()), vec![b'n'; 8000]);
+    let mut stream = Stream(Value::default());
+    let name = vec![b'n'; 8000];
     for ms in 1..=1000 {
         let fields = [(&name[..], &b"1"[..])].into_iter();
         stream.contents_mut().log.append(Id { ms, seq: 0 }, fields, stream::Limits::new(0, 0));
@@ -194,13 +200,15 @@ fn only_field_deadlines_need_a_version_after_redis_7_0() {
 /// A listpack or a ziplist of short words, as a string of the file.
 fn container(is_ziplist: bool, words: &str) -> Vec<u8> {
     let mut listpack = ListpackWriter::default();
-    let (mut entries, mut last_size) = (Vec::new(), 0);
+    let mut entries = Vec::new();
+    let mut last_size = 0;
     for word in words.split(' ') {
         listpack.element(Element::new(word.as_bytes()));
         entries.extend([last_size, word.len() as u8].into_iter().chain(word.bytes()));
         last_size = word.len() as u8 + 2;
     }
-    let (size, count) = (entries.len() as u8 + 11, words.split(' ').count() as u8);
+    let size = entries.len() as u8 + 11;
+    let count = words.split(' ').count() as u8;
     let ziplist = [&[size, 0, 0, 0, size - 1 - last_size, 0, 0, 0, count, 0], &entries[..], &[0xff]].concat();
     let container = if is_ziplist { ziplist } else { listpack.finish() };
     [vec![container.len() as u8], container].concat()
@@ -208,7 +216,8 @@ fn container(is_ziplist: bool, words: &str) -> Vec<u8> {
 
 /// A version, a type and a value in each layout that we never write, with what it holds.
 fn foreign_layouts() -> Vec<(u16, u8, Vec<u8>, &'static str)> {
-    let (ziplist, listpack) = (|words| container(true, words), |words| container(false, words));
+    let ziplist = |words| container(true, words);
+    let listpack = |words| container(false, words);
     let time = |time_ms: i64| time_ms.to_le_bytes().to_vec();
     let id = u128::from(Id { ms: 5, seq: 0 }).to_be_bytes();
     let node = [b"\x01\x10", &id[..], &listpack("1 1 1 f 0 3 0 0 8 4 2 0 1 9 4"), b"\x01\x05\x01"].concat();
@@ -302,7 +311,8 @@ fn a_damaged_value_is_refused_or_comes_out_sound() {
         out.tagged_value(kind, value.stored());
         bodies.push((12, out.bytes));
     }
-    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refused = 0;
     for (version, body) in bodies.iter().cycle().take(20_000) {
         let mut out = Output::new(false);
         out.raw(body);

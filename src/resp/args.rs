@@ -194,7 +194,9 @@ impl Keyword {
     pub fn new(word: &[u8]) -> Keyword {
         let mut keyword = Keyword { upper: [0; 31], len: 0 };
         if word.len() <= keyword.upper.len() {
-            keyword.upper.iter_mut().zip(word).for_each(|(upper, byte)| *upper = byte.to_ascii_uppercase());
+            for (upper, byte) in keyword.upper.iter_mut().zip(word) {
+                *upper = byte.to_ascii_uppercase();
+            }
             keyword.len = word.len() as u8;
         }
         keyword
@@ -356,7 +358,9 @@ impl Words {
 impl<W: AsRef<[u8]>> Extend<W> for Words {
     #[inline]
     fn extend<I: IntoIterator<Item = W>>(&mut self, words: I) {
-        words.into_iter().for_each(|word| _ = self.push(word.as_ref()));
+        for word in words {
+            self.push(word.as_ref());
+        }
     }
 }
 

@@ -29,16 +29,20 @@ fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 +
             if after_star.is_empty() {
                 return true;
             }
-            star_runs += usize::from(after_star[0] != b'*');
+            if after_star[0] != b'*' {
+                star_runs += 1;
+            }
             if star_runs > MAX_STAR_RUNS {
                 return false;
             }
             pattern = after_star;
             retry = Some((after_star, text_after));
         } else if let Some(pattern_after) = consume(pattern, fold(*byte), fold) {
-            (pattern, text) = (pattern_after, text_after);
-        } else if let Some(attempt) = retry {
-            (pattern, text) = attempt;
+            pattern = pattern_after;
+            text = text_after;
+        } else if let Some((retry_pattern, retry_text)) = retry {
+            pattern = retry_pattern;
+            text = retry_text;
             retry = Some((pattern, text.get(1..).unwrap_or_default()));
         } else {
             return false;

@@ -167,7 +167,9 @@ impl Replies {
             return self.bulk(text);
         }
         self.header(b'=', text.len() + 4);
-        [&format[..], b":", text, b"\r\n"].into_iter().for_each(|piece| self.raw(piece));
+        for piece in [&format[..], b":", text, b"\r\n"] {
+            self.raw(piece);
+        }
     }
 
     /// An integer of any size. The digits hold no line break.
@@ -235,7 +237,9 @@ impl Replies {
         header(self);
         let added = self.bytes.len() - end;
         self.bytes[mark.bytes..].rotate_right(added);
-        self.attachments[mark.attachments..].iter_mut().for_each(|attachment| attachment.at += added);
+        for attachment in &mut self.attachments[mark.attachments..] {
+            attachment.at += added;
+        }
     }
 
     /// Bytes that are already encoded.
@@ -305,7 +309,8 @@ impl Replies {
     ///
     /// A short request can name one big member many times. This stops its reply when it could only be thrown away.
     pub fn push_limit(&mut self, bytes: NonZeroUsize) -> OuterLimit {
-        let (outer, own) = (self.ceiling, bytes.saturating_add(self.len()));
+        let outer = self.ceiling;
+        let own = bytes.saturating_add(self.len());
         self.ceiling = Some(outer.map_or(own, |outer| outer.min(own)));
         OuterLimit(outer)
     }
@@ -490,8 +495,11 @@ mod tests {
         whole.append(&part, start..part.mark());
 
         let expected = [b":7\r\n*1\r\n$7000\r\n", &big[..4000], &big[1000..4000], b"\r\n"].concat();
-        let (mut progress, mut sent) = (Progress::default(), Vec::new());
-        (1..=30).for_each(|step| whole.read(&mut progress, &mut sent, step * 333));
+        let mut progress = Progress::default();
+        let mut sent = Vec::new();
+        for step in 1..=30 {
+            whole.read(&mut progress, &mut sent, step * 333);
+        }
         assert_eq!((whole.len(), sent), (expected.len(), expected));
     }
 }

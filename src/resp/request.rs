@@ -72,7 +72,8 @@ impl Parser {
             None => return Ok(Parsed::Incomplete),
         }
         let Some((count, after)) = word_count(input, start, limits)? else { return Ok(Parsed::Incomplete) };
-        (self.checked_bytes, self.words_left) = (after - start, count);
+        self.checked_bytes = after - start;
+        self.words_left = count;
         let first = spans.len();
         let end = self.words(input, start, limits, |span| spans.push(span))?;
         Ok(end.map(Parsed::Request).unwrap_or_else(|| {
@@ -90,7 +91,8 @@ impl Parser {
         limits: Limits,
         mut found: impl FnMut(Span),
     ) -> Result<Option<usize>, Error> {
-        let (mut at, mut left) = (start + self.checked_bytes, self.words_left);
+        let mut at = start + self.checked_bytes;
+        let mut left = self.words_left;
         while left > 0 {
             let announced = match short_number(input, at, b'$') {
                 None => word_length(input, at, limits)?,
@@ -98,9 +100,11 @@ impl Parser {
             };
             let Some((len, body)) = announced.filter(|(len, body)| body + len + 2 <= input.len()) else { break };
             found(Span { start: body as u32, len: len as u32 });
-            (at, left) = (body + len + 2, left - 1);
+            at = body + len + 2;
+            left -= 1;
         }
-        (self.checked_bytes, self.words_left) = (at - start, left);
+        self.checked_bytes = at - start;
+        self.words_left = left;
         Ok((left == 0).then_some(at))
     }
 }
@@ -133,7 +137,8 @@ impl Opening {
     /// For a request that matches. If it is whole and its words are short, adds their spans and returns its end.
     #[inline(always)]
     pub fn parse(&self, input: &[u8], start: usize, spans: &mut Vec<Span>) -> Option<usize> {
-        let (first, name) = (spans.len(), Span { start: start as u32 + self.name.start, ..self.name });
+        let first = spans.len();
+        let name = Span { start: start as u32 + self.name.start, ..self.name };
         spans.push(name);
         let end = short_words(input, (name.start + name.len) as usize + 2, self.words - 1, spans);
         if end.is_none() {
@@ -269,16 +274,18 @@ mod tests {
 
     /// The requests in `input`, when it arrives `step` bytes at a time.
     fn requests(input: &[u8], step: usize) -> Result<Vec<Vec<Vec<u8>>>, Error> {
-        let (mut parser, mut start, mut found) = (Parser::default(), 0, Vec::new());
+        let mut parser = Parser::default();
+        let mut start = 0;
+        let mut found = Vec::new();
         for arrived in (step..input.len() + step).step_by(step).map(|len| &input[..len.min(input.len())]) {
             loop {
                 let mut spans = Vec::new();
-                let words;
-                (start, words) = match parser.parse(arrived, start, LIMITS, &mut spans)? {
+                let (end, words) = match parser.parse(arrived, start, LIMITS, &mut spans)? {
                     Parsed::Request(end) => (end, spans.iter().map(|span| span.of(input).to_vec()).collect()),
                     Parsed::Inline(end, words) => (end, words),
                     Parsed::Incomplete => break,
                 };
+                start = end;
                 found.push(words);
             }
         }
@@ -289,7 +296,9 @@ mod tests {
         #[test]
         fn any_cut_gives_the_same_requests(sent in vec(vec(vec(any::<u8>(), 0..130), 0..13), 0..4), step in 1..200usize) {
             let mut encoded = Replies::default();
-            sent.iter().for_each(|words| encoded.bulks(words));
+            for words in &sent {
+                encoded.bulks(words);
+            }
             prop_assert_eq!(requests(&encoded.to_vec(), step), Ok(sent));
         }
 
@@ -299,7 +308,9 @@ mod tests {
             missing in 0..3usize,
         ) {
             let mut encoded = Replies::default();
-            sent.iter().for_each(|words| encoded.bulks(words));
+            for words in &sent {
+                encoded.bulks(words);
+            }
             let input = &encoded.to_vec()[..encoded.len() - missing];
             let (mut first, mut second, mut repeated) = (Vec::new(), Vec::new(), Vec::new());
             let Ok(Parsed::Request(start)) = Parser::default().parse(input, 0, LIMITS, &mut first) else { panic!() };

@@ -101,7 +101,10 @@ fn push_exact(number: f64, argv: &mut Words) {
     if number.abs() <= (1u64 << 62) as f64 && number as i64 as f64 == number {
         argv.number(number as i64);
     } else {
-        let mut text = Vec::from_iter((number.is_nan() && number.is_sign_negative()).then_some(b'-'));
+        let mut text = Vec::new();
+        if number.is_nan() && number.is_sign_negative() {
+            text.push(b'-');
+        }
         float::write(number, &mut text);
         argv.push(&text);
     }

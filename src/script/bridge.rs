@@ -201,7 +201,9 @@ impl Bridge<'_, '_> {
             let key = args.word(index);
             let is_allowed =
                 if self.is_strict { self.keys.clone().any(|own| own == key) } else { self.call.keys.holds(key) };
-            undeclared = undeclared.or((!is_allowed).then_some(key));
+            if !is_allowed && undeclared.is_none() {
+                undeclared = Some(key);
+            }
         });
         undeclared
             .map_or(Ok(()), |key| Err(Error::quoting("ERR Script attempted to access undeclared key '", key, "'")))
@@ -224,7 +226,9 @@ impl Bridge<'_, '_> {
     #[cold]
     fn refuse(&mut self, command: Option<&Command>, error: &Error) {
         let stats = self.call.stats();
-        command.inspect(|command| stats.commands[command.id()].rejected.add(1));
+        if let Some(command) = command {
+            stats.commands[command.id()].rejected.add(1);
+        }
         stats.count_error(error.text());
         self.reply.error(error.text());
     }
@@ -283,7 +287,7 @@ impl Host for Bridge<'_, '_> {
         if !counted {
             self.call.stats().count_error(text);
         }
-        // A script that had failed before its first write would not have been logged.
+        // A script that had failed before its first write would not have been written to the AOF.
         if let Some(feed) = &self.call.client.feed
             && (self.call.keys.journal.changes == self.changes_before || replay::shows_a_lack(text))
         {

@@ -105,7 +105,9 @@ impl Engine {
 
     /// Runs a script or a function, and writes its result or its error.
     pub fn run(&mut self, code: Code, invocation: &Invocation, host: &mut dyn Host, reply: &mut Replies) {
-        let (sandbox, handler, global_names) = (self.sandbox, self.handler, self.global_names);
+        let sandbox = self.sandbox;
+        let handler = self.handler;
+        let global_names = self.global_names;
         let found_bytes = self.vm.used_bytes();
         self.vm.set_limit(invocation.limit_bytes);
         self.vm.enter(host, |stack| {

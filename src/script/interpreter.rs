@@ -88,7 +88,8 @@ impl Interpreter {
             (None, Naming::Source(source)) => self.admit(source, cache, limit_bytes)?,
             (None, Naming::Digest(_)) => return Err(NO_SCRIPT),
         };
-        let (engine, known) = (self.engine.get_or_insert_default(), &mut self.scripts[index]);
+        let engine = self.engine.get_or_insert_default();
+        let known = &mut self.scripts[index];
         let code = match known.code {
             Some(code) => code,
             None => *known.code.insert(engine.compile_script(&known.script.source, limit_bytes)?),

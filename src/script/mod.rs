@@ -2,9 +2,9 @@
 //!
 //! From the top down:
 //!
-//! - `commands` has `EVAL`, `FCALL` and their kin. They find compiled code in the core's `interpreter`.
-//! - `bridge` is the server as a running script meets it, and `vigil` watches over one that runs long.
-//! - `proof` and `reach` work out from a source which shards it needs.
+//! - `commands` has `EVAL`, `FCALL` and the like. They find compiled code in the core's `interpreter`.
+//! - `bridge` is the server as a running script meets it, and `watchdog` watches over one that runs long.
+//! - `proof` and `needs` work out from a source which shards it needs.
 //! - `engine` is one interpreter in its `sandbox`, with the `api` and `libs`. It knows the server only as a `host`.
 //! - `vm` wraps Lua's C API.
 

@@ -33,7 +33,8 @@ impl Host for Echo {
 
 /// The RESP3 reply, with spaces for its line breaks.
 fn run(engine: &mut Engine, code: Code, polls: u32) -> String {
-    let (keys, arguments) = (Words::from_iter(["key"]), Words::from_iter(["one", "two"]));
+    let keys = Words::from_iter(["key"]);
+    let arguments = Words::from_iter(["one", "two"]);
     let [keys, arguments] = [&keys, &arguments].map(|words| words.args());
     let invocation = Invocation { name: b"s", keys, arguments, limit_bytes: LIMIT_BYTES };
     let mut reply = Replies::new(Protocol::Resp3);

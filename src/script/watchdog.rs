@@ -1,9 +1,9 @@
 //! Keeps watch over a script that runs long.
 //!
 //! A script passes through up to three stages. At first nobody else knows of it, which costs nothing. After a
-//! millisecond it joins the server's watchlist, where any other core can kill it, and requests for its shards wait
-//! unplanned. Past `busy-reply-threshold` it makes the server busy, which refuses those, and from then on it serves
-//! its own core's connections between its instructions.
+//! millisecond it joins the server's list of running scripts, where any other core can kill it, and requests for its
+//! shards wait unplanned. Past `busy-reply-threshold` it makes the server busy, which refuses those, and from then on
+//! it serves its own core's connections between its instructions.
 
 use crate::commands::Call;
 use crate::resp::{Error, Outcome};
@@ -127,7 +127,7 @@ fn announce(call: &Call) {
     call.server.mailboxes.wake_all();
 }
 
-/// Works on the entry of this core's script in the watchlist.
+/// Works on the entry of this core's script in the list of running scripts.
 fn update<T>(call: &Call, work: impl FnOnce(&mut RunningScript) -> T) -> T {
     let mut runners = call.server.scripts.running.runners();
     work(runners.iter_mut().find(|runner| runner.core == call.context.core).expect("the script is listed"))

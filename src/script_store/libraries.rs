@@ -106,7 +106,9 @@ mod tests {
     #[test]
     fn a_change_copies_no_other_library() {
         let mut libraries = Libraries::default();
-        (0..1000).for_each(|number| libraries.insert(library(number)).unwrap());
+        for number in 0..1000 {
+            libraries.insert(library(number)).unwrap();
+        }
         let holders = |libraries: &Libraries| libraries.iter().map(Arc::strong_count).sum::<usize>();
         let before = holders(&libraries);
         let mut changed = libraries.clone();

@@ -250,7 +250,9 @@ impl Tracking {
     }
 
     pub(crate) fn flushed(&mut self, moment: Moment, mailboxes: &Mailboxes) {
-        self.trackers.values().for_each(|tracker| tracker.tell(None, moment, mailboxes));
+        for tracker in self.trackers.values() {
+            tracker.tell(None, moment, mailboxes);
+        }
         self.readers.clear();
         self.reader_count = 0;
     }

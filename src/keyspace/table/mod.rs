@@ -198,7 +198,9 @@ impl Table {
         });
         let [low, high] = halves.map(|half| {
             let mut segment = Segment::new(depth, half.len());
-            half.into_iter().for_each(|(hash, entry)| _ = segment.insert(hash, entry));
+            for (hash, entry) in half {
+                segment.insert(hash, entry);
+            }
             segment
         });
         self.segments[parent] = low;
@@ -245,14 +247,16 @@ impl Table {
                 return false;
             }
             self.sweep_at += 1;
-            *budget -= usize::from(self.sweep_at.is_multiple_of(SEGMENTS_PER_BUCKET));
+            if self.sweep_at.is_multiple_of(SEGMENTS_PER_BUCKET) {
+                *budget -= 1;
+            }
         }
         self.sweep_at = 0;
         true
     }
 
     /// Goes on round the table until it has passed `count` entries, or else read `buckets`. It may be
-    /// told to pass only entries with deadlines.
+    /// told to pass only entries with TTLs.
     pub fn tour(&mut self, mut count: usize, expiring: bool, buckets: usize, pass: &mut impl FnMut(Place, &Entry)) {
         const SEGMENTS_PER_BUCKET: usize = 16;
         let mut budget = buckets * SEGMENTS_PER_BUCKET;
@@ -273,14 +277,18 @@ impl Table {
         let Some(segment) = self.segments.get_mut(hand.0) else { return false };
         let mut spots = smallvec::SmallVec::<[Spot; bucket::LANES]>::new();
         let next = segment.tour(hand.1, false, &mut |spot, _| spots.push(spot));
-        spots.into_iter().for_each(|spot| _ = segment.update(spot, &mut *change));
+        for spot in spots {
+            segment.update(spot, &mut *change);
+        }
         *hand = next.map_or((hand.0 + 1, 0), |bucket| (hand.0, bucket));
         true
     }
 
     /// Shows the blocks of one segment, which no [`Place`] depends on.
     pub fn compact_segment(&mut self, index: usize, compactor: &mut Compactor) {
-        self.segments.get_mut(index).into_iter().for_each(|segment| segment.compact(compactor));
+        if let Some(segment) = self.segments.get_mut(index) {
+            segment.compact(compactor);
+        }
     }
 
     /// Hands over one segment's entries, and says whether the table is gone. Nothing else may follow.

@@ -38,7 +38,9 @@ impl<'a> Probe<'a> {
     /// Reads nothing of the segment.
     #[inline(always)]
     pub(super) fn new(key: Key, hash: u64, shard: usize, segments: &'a [Segment], index: usize) -> Probe<'a> {
-        let (key_address, segment, shard) = (key.as_ptr().addr(), index as u32, shard as u8);
+        let key_address = key.as_ptr().addr();
+        let segment = index as u32;
+        let shard = shard as u8;
         let hint = Hint { key_address, bucket_address: 0, entry_address: 0, segment, bucket: 0, lane: 0, shard };
         Probe { hint, hash, segment: segments.get(index), buckets_left: MAX_BUCKETS }
     }
@@ -57,7 +59,8 @@ impl<'a> Probe<'a> {
         let Some(segment) = self.segment else { return true };
         let bucket = segment.bucket(self.hint.bucket as usize);
         for lane in bucket.candidates(self.hash) {
-            (self.hint.lane, self.hint.entry_address) = (lane as u8, bucket.address(lane));
+            self.hint.lane = lane as u8;
+            self.hint.entry_address = bucket.address(lane);
             Entry::prefetch(self.hint.entry_address, burst);
         }
         if self.hint.entry_address != 0 || !bucket.overflowed() || self.buckets_left == 1 {
@@ -71,7 +74,8 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     fn head_for(&mut self, segment: &Segment, at: usize, burst: &mut Burst) {
         let bucket: *const Bucket = segment.bucket(at);
-        (self.hint.bucket, self.hint.bucket_address) = (at as u32, bucket.addr());
+        self.hint.bucket = at as u32;
+        self.hint.bucket_address = bucket.addr();
         burst.add(bucket);
     }
 
@@ -109,7 +113,9 @@ impl Hints {
         let hint = self.hints.pop();
         if let Some(next) = self.hints.last() {
             let lines = [next.bucket_address, next.entry_address, next.entry_address + Entry::USUAL_SPAN_BYTES];
-            lines.into_iter().for_each(|address| prefetch_for(Intent::ReadNext, address));
+            for address in lines {
+                prefetch_for(Intent::ReadNext, address);
+            }
         }
         hint
     }
@@ -133,14 +139,20 @@ mod tests {
     use crate::types::{Holder, Kind, Stored};
 
     #[test]
-    fn look_ups_are_right_whatever_has_happened_since_their_scouts_passed() {
-        let (mut keys, mut model, mut random) = (Keys::new(2), HashMap::new(), fastrand::Rng::with_seed(1));
-        (0..2).for_each(|index| keys.hold(Shard::new(index, 2, Placement::default())));
+    fn look_ups_are_right_whatever_has_happened_since_their_probes() {
+        let mut keys = Keys::new(2);
+        let mut model = HashMap::new();
+        let mut random = fastrand::Rng::with_seed(1);
+        for index in 0..2 {
+            keys.hold(Shard::new(index, 2, Placement::default()));
+        }
         for batch in 0..3000 {
             // The tables grow and shrink by turns. A batch names some keys twice, and uses the same buffers again.
-            let (base, deletes_in_ten) = (random.u32(..8000), if batch / 1000 == 1 { 9 } else { 2 });
+            let base = random.u32(..8000);
+            let deletes_in_ten = if batch / 1000 == 1 { 9 } else { 2 };
             let names = [(); 32].map(|()| (base + random.u32(..64)).to_le_bytes());
-            let (mut hints, mut burst) = (std::mem::take(&mut keys.hints), Burst::default());
+            let mut hints = std::mem::take(&mut keys.hints);
+            let mut burst = Burst::default();
             let mut probes = Vec::from_iter(names.iter().filter_map(|name| keys.probe(0, name, true)));
             for probe in &mut probes {
                 probe.set_out(&mut burst);
@@ -152,7 +164,8 @@ mod tests {
             keys.hints = hints;
             for name in &names {
                 keys.db = u16::from(random.u8(..10) == 0);
-                let (id, value) = ((keys.db, *name), vec![random.u8(..); random.usize(..20)]);
+                let id = (keys.db, *name);
+                let value = vec![random.u8(..); random.usize(..20)];
                 match random.u8(..20) {
                     0..2 => {}
                     2..10 => {

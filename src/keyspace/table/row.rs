@@ -36,7 +36,9 @@ impl Row {
 
     pub fn compact(&mut self, compactor: &mut Compactor) {
         compactor.visit(&mut self.0);
-        self.0.iter_mut().for_each(|block| compactor.visit(block));
+        for block in &mut self.0 {
+            compactor.visit(block);
+        }
     }
 
     #[inline]

@@ -35,9 +35,9 @@ pub(super) struct Segment {
     len: u32,
     /// How many leading bits its hashes share.
     depth: u32,
-    /// Absent until some key has a deadline.
+    /// Absent until some key has a TTL.
     due: Option<Box<Due>>,
-    /// No deadline in the segment is earlier.
+    /// Nothing in the segment expires earlier.
     earliest_ms: u64,
 }
 
@@ -74,7 +74,9 @@ impl Segment {
 
     pub fn compact(&mut self, compactor: &mut Compactor) {
         self.buckets.compact(compactor);
-        self.due.iter_mut().for_each(|due| compactor.visit(&mut due.0));
+        if let Some(due) = &mut self.due {
+            compactor.visit(&mut due.0);
+        }
     }
 
     /// The bucket where a search starts. It rises with the hash, so that bucket order is hash order.
@@ -149,7 +151,8 @@ impl Segment {
     /// Adds an entry to a segment that is not full.
     #[inline]
     pub fn insert(&mut self, hash: u64, entry: Loose) -> Spot {
-        let (mut at, due_ms) = (self.home(hash), entry.due_ms());
+        let mut at = self.home(hash);
+        let due_ms = entry.due_ms();
         let lane = loop {
             if let Some(lane) = self.buckets[at].vacancy() {
                 break lane;
@@ -160,7 +163,9 @@ impl Segment {
         self.buckets[at].fill(lane, hash, entry.into_address());
         self.len += 1;
         let spot = self.spot(at, lane);
-        due_ms.inspect(|&due_ms| self.note_due(spot, due_ms));
+        if let Some(due_ms) = due_ms {
+            self.note_due(spot, due_ms);
+        }
         spot
     }
 
@@ -195,11 +200,15 @@ impl Segment {
     /// Takes every entry out.
     pub fn drain(self, mut take: impl FnMut(Loose)) {
         const BUCKETS_AHEAD: usize = 4;
-        (0..BUCKETS_AHEAD).for_each(|at| self.prefetch_entries(at));
+        for at in 0..BUCKETS_AHEAD {
+            self.prefetch_entries(at);
+        }
         for (at, bucket) in self.buckets.iter().enumerate() {
             self.prefetch_entries(at + BUCKETS_AHEAD);
-            // SAFETY: each occupied lane is read once, and the segment is then gone.
-            bucket.occupied().for_each(|lane| take(unsafe { Loose::from_address(bucket.address(lane)) }));
+            for lane in bucket.occupied() {
+                // SAFETY: each occupied lane is read once, and the segment is then gone.
+                take(unsafe { Loose::from_address(bucket.address(lane)) });
+            }
         }
     }
 
@@ -234,13 +243,15 @@ impl Segment {
     }
 
     /// Passes the entries of the first bucket from `from` on, and returns the next, or `None` if there was
-    /// no such bucket. With `expiring` it skips the buckets, and the entries, that have no deadline.
+    /// no such bucket. With `expiring` it skips the buckets, and the entries, that have no TTL.
     pub fn tour(&mut self, from: usize, expiring: bool, pass: &mut impl FnMut(Spot, &Entry)) -> Option<usize> {
         let at = match expiring {
             true => from + self.due.as_ref()?.0.get(from..)?.iter().position(|&noted_ms| noted_ms != NEVER)?,
             false => Some(from).filter(|&at| at < self.buckets.len())?,
         };
-        (at..at + 3).for_each(|ahead| self.prefetch_entries(ahead));
+        for ahead in at..at + 3 {
+            self.prefetch_entries(ahead);
+        }
         let mut is_due = false;
         for lane in self.buckets[at].occupied() {
             let entry = self.entry(at, lane);
@@ -257,7 +268,8 @@ impl Segment {
 
     /// The entry in the lane that `dice` picks, if there is one.
     pub fn sample(&self, dice: u64) -> Option<&Entry> {
-        let (at, lane) = (self.home(dice), dice as u16 as usize % LANES);
+        let at = self.home(dice);
+        let lane = dice as u16 as usize % LANES;
         self.buckets[at].holds(lane).then(|| self.entry(at, lane))
     }
 

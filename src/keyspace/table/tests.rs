@@ -4,7 +4,7 @@ use super::*;
 use crate::memory::{Placement, Slabs};
 use crate::types::Kind;
 
-/// A table beside its model, which maps each key to its deadline.
+/// A table beside its model, which maps each key to its expiry time.
 struct Pair {
     table: Table,
     slabs: Slabs,
@@ -22,7 +22,8 @@ impl Pair {
 
     fn set(&mut self, number: u32, wanted: Option<Option<u64>>) {
         let key = number.to_le_bytes();
-        let (hash, expected) = (hash_bytes(&key), self.model.remove(&number));
+        let hash = hash_bytes(&key);
+        let expected = self.model.remove(&number);
         let found = self.table.find(hash, &key).map(|place| self.table.remove(hash, place));
         assert_eq!(found.as_ref().map(|entry| entry.deadline_ms()), expected);
         found.and_then(|entry| entry.free(&mut self.slabs));
@@ -37,13 +38,18 @@ impl Pair {
 #[test]
 fn a_scan_sees_each_lasting_key_once_while_the_table_grows_and_shrinks() {
     const LASTING: u32 = 300;
-    let (mut pair, mut seen) = (Pair::new(), Vec::new());
-    (0..LASTING).for_each(|number| pair.set(number, Some(None)));
+    let mut pair = Pair::new();
+    let mut seen = Vec::new();
+    for number in 0..LASTING {
+        pair.set(number, Some(None));
+    }
     for step in 0..64u32 {
         let first = u64::from(step) << 58;
         pair.table.visit(first..=first | u64::MAX >> 6, &mut |entry| seen.push(number(entry)));
         let batch = LASTING + step % 32 * 500;
-        (batch..batch + 500).for_each(|number| pair.set(number, (step < 32).then_some(None)));
+        for number in batch..batch + 500 {
+            pair.set(number, (step < 32).then_some(None));
+        }
         if step == 31 {
             assert!(pair.table.memory() < 11 * pair.table.len());
         }
@@ -56,7 +62,8 @@ fn a_scan_sees_each_lasting_key_once_while_the_table_grows_and_shrinks() {
 
 #[test]
 fn a_sweep_finds_exactly_the_keys_that_are_past_due() {
-    let (mut pair, mut random) = (Pair::new(), fastrand::Rng::with_seed(1));
+    let mut pair = Pair::new();
+    let mut random = fastrand::Rng::with_seed(1);
     for now_ms in (0..1000).step_by(50) {
         for _ in 0..1000 {
             pair.set(random.u32(..8000), Some(random.bool().then(|| now_ms + random.u64(..300))));
@@ -65,7 +72,9 @@ fn a_sweep_finds_exactly_the_keys_that_are_past_due() {
         while !pair.table.sweep(now_ms, &mut 16, &mut |entry| assert!(found.insert(number(entry)))) {}
         let due = pair.model.iter().filter(|(_, deadline_ms)| deadline_ms.is_some_and(|ms| ms < now_ms));
         assert_eq!(found, due.map(|(&number, _)| number).collect());
-        found.into_iter().for_each(|number| pair.set(number, None));
+        for number in found {
+            pair.set(number, None);
+        }
     }
     while !pair.table.dismantle(|entry| _ = entry.free(&mut pair.slabs)) {}
     assert_eq!(pair.slabs.used_bytes(), 0);

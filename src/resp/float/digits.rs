@@ -49,14 +49,17 @@ fn scale_for(exponent: i32) -> (Binary, i32) {
 /// An integer and a power of ten that read back as `number`, which is finite and above zero.
 pub fn shortest(number: f64) -> (u64, i32) {
     const IMPLIED_BIT: u64 = 1 << 52;
-    let (fraction, biased) = (number.to_bits() % IMPLIED_BIT, (number.to_bits() >> 52) as i32);
+    let fraction = number.to_bits() % IMPLIED_BIT;
+    let biased = (number.to_bits() >> 52) as i32;
     let significand = if biased == 0 { fraction } else { fraction | IMPLIED_BIT };
 
     // The number and the midpoints to its neighbours, under one exponent. The neighbour below a
     // power of two is twice as near.
     let shift = significand.leading_zeros();
-    let (middle, half_step) = (significand << shift, 1 << (shift - 1));
-    let (low, high) = (middle - (half_step >> u32::from(significand == IMPLIED_BIT)), middle + half_step);
+    let middle = significand << shift;
+    let half_step = 1 << (shift - 1);
+    let low = middle - if significand == IMPLIED_BIT { half_step / 2 } else { half_step };
+    let high = middle + half_step;
     let exponent = biased.max(1) - 1075 - shift as i32;
 
     let (power, decimal_exponent) = scale_for(exponent);
@@ -70,24 +73,33 @@ pub fn shortest(number: f64) -> (u64, i32) {
 /// The shortest decimal within `low..=high`, as near to `middle` as its last digit allows. All three
 /// have `point` bits of fraction. Returns an integer and its power of ten.
 fn shorten(low: u64, middle: u64, high: u64, point: u32) -> (u64, i32) {
-    let (mut width, mut above_middle) = (u128::from(high - low), u128::from(high - middle));
+    let mut width = u128::from(high - low);
+    let mut above_middle = u128::from(high - middle);
     // `rest` is what cutting `high` short at `integer` takes off it, and `unit` the last digit's worth.
     let mut unit = 1u128 << point;
-    let (mut integer, mut rest, mut exponent) = (high >> point, u128::from(high) & (unit - 1), 0);
+    let mut integer = high >> point;
+    let mut rest = u128::from(high) & (unit - 1);
+    let mut exponent = 0;
     if rest <= width {
         while integer >= 10 && rest + u128::from(integer % 10) * unit <= width {
             rest += u128::from(integer % 10) * unit;
-            (integer, unit, exponent) = (integer / 10, unit * 10, exponent + 1);
+            integer /= 10;
+            unit *= 10;
+            exponent += 1;
         }
     } else {
         while rest >= width {
-            (rest, width, above_middle) = (rest * 10, width * 10, above_middle * 10);
-            (integer, exponent) = (integer * 10 + (rest >> point) as u64, exponent - 1);
+            rest *= 10;
+            width *= 10;
+            above_middle *= 10;
+            integer = integer * 10 + (rest >> point) as u64;
+            exponent -= 1;
             rest &= unit - 1;
         }
     }
     while rest + unit <= width && (rest + unit).abs_diff(above_middle) < rest.abs_diff(above_middle) {
-        (integer, rest) = (integer - 1, rest + unit);
+        integer -= 1;
+        rest += unit;
     }
     (integer, exponent)
 }

@@ -85,7 +85,8 @@ fn convert_short(literal: &Literal) -> Option<X87DoubleExtended> {
 fn write_fixed(sign: &str, significand: u64, shift: u32, out: &mut Vec<u8>) {
     const ONE: u128 = 10u128.pow(FRACTION_DIGITS as u32);
     // The product is under 2^121, so any longer shift rounds to zero too.
-    let (scaled, shift) = (u128::from(significand) * ONE, shift.min(127));
+    let scaled = u128::from(significand) * ONE;
+    let shift = shift.min(127);
     let rounded = (scaled + (1 << (shift - 1)) - 1 + ((scaled >> shift) & 1)) >> shift;
     if rounded == 0 {
         return out.push(b'0');
@@ -106,9 +107,12 @@ fn write_huge(significand: u64, mut shift: u32, out: &mut Vec<u8>) {
         let mut carry = 0;
         for group in &mut groups {
             let wide = (u128::from(*group) << step) + carry;
-            (*group, carry) = ((wide % u128::from(GROUP)) as u64, wide / u128::from(GROUP));
+            *group = (wide % u128::from(GROUP)) as u64;
+            carry = wide / u128::from(GROUP);
         }
-        groups.extend((carry > 0).then_some(carry as u64));
+        if carry > 0 {
+            groups.push(carry as u64);
+        }
         shift -= step;
     }
     for (index, group) in groups.iter().rev().enumerate() {

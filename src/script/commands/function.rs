@@ -76,7 +76,7 @@ fn amend<'a>(call: &'a mut Call) -> &'a mut Libraries {
     Arc::make_mut(&mut call.amend().libraries)
 }
 
-/// Counts a change that has succeeded, so that the request is logged.
+/// Counts a change that has succeeded, so that the request is propagated.
 fn note_change(call: &mut Call) {
     call.keys.journal.changes += 1;
 }
@@ -95,7 +95,8 @@ fn load(call: &mut Call) -> Outcome {
             return Err(Error::quoting("ERR Unknown option given: ", call.args.parse()?, ""));
         }
     }
-    let (source, limit_bytes) = (call.args.parse()?, call.rules.config.lua_memory_limit);
+    let source = call.args.parse()?;
+    let limit_bytes = call.rules.config.lua_memory_limit;
     let library = library::load(amend(call), source, replaces, limit_bytes)?;
     note_change(call);
     call.reply.bulk(&library.name);
@@ -191,7 +192,8 @@ command! {
 }
 
 fn list(call: &mut Call) -> Outcome {
-    let (mut pattern, mut with_code) = (None, false);
+    let mut pattern = None;
+    let mut with_code = false;
     while !call.args.is_done() {
         if !with_code && call.args.keyword("WITHCODE") {
             with_code = true;
@@ -205,7 +207,9 @@ fn list(call: &mut Call) -> Outcome {
         |library: &&Arc<Library>| glob::matches_ignoring_case(pattern.unwrap_or(b"*"), library.name.as_bytes());
     let libraries: Vec<_> = call.rules.libraries.iter().filter(is_wanted).collect();
     call.reply.array(libraries.len());
-    libraries.into_iter().for_each(|library| describe(library, with_code, call.reply));
+    for library in libraries {
+        describe(library, with_code, call.reply);
+    }
     Ok(())
 }
 
@@ -220,7 +224,9 @@ fn describe(library: &Library, with_code: bool, reply: &mut Replies) {
         reply.field("description").bulk_or_null(function.description.as_ref());
         let flags = function.flags.names();
         reply.field("flags").set(flags.len());
-        flags.into_iter().for_each(|flag| reply.status(flag));
+        for flag in flags {
+            reply.status(flag);
+        }
     }
     if with_code {
         reply.field("library_code").bulk(&library.source);
@@ -242,7 +248,9 @@ command! {
 }
 
 fn stats(call: &mut Call) -> Outcome {
-    let (reply, libraries, running) = (&mut *call.reply, &call.rules.libraries, &call.server.scripts.running);
+    let reply = &mut *call.reply;
+    let libraries = &call.rules.libraries;
+    let running = &call.server.scripts.running;
     if running.runners().iter().any(|runner| runner.is_busy && runner.function.is_none()) {
         return Err(running.busy_error());
     }

@@ -131,7 +131,8 @@ impl Packer<'_, '_> {
 
 /// How many keys a table has, and whether they are just the numbers from 1 to that.
 fn survey(stack: &mut Stack, table: Index) -> (i32, bool) {
-    let (mut count, mut highest) = (0, 0.0f64);
+    let mut count = 0;
+    let mut highest = 0.0f64;
     stack.push_nil();
     while stack.next(table) {
         stack.pop(1);

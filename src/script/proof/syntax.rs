@@ -155,7 +155,9 @@ impl<'a> Parser<'a, '_> {
         let counts = self.accept_any(&["=", "in"])? == "=";
         let mut values = self.expressions()?;
         let over_keys = !counts && values == [Value::KeyIterator];
-        values.drain(usize::from(over_keys)..).for_each(|value| self.findings.lose(value));
+        for value in values.drain(usize::from(over_keys)..) {
+            self.findings.lose(value);
+        }
         for (position, name) in names.into_iter().enumerate() {
             let plain = if counts { Value::Immutable } else { Value::Unknown };
             self.declare(name, if over_keys && position == 1 { Value::Key } else { plain });
@@ -218,7 +220,10 @@ impl<'a> Parser<'a, '_> {
     }
 
     fn lose_expressions(&mut self) -> Option<()> {
-        self.expressions().map(|values| values.into_iter().for_each(|value| self.findings.lose(value)))
+        for value in self.expressions()? {
+            self.findings.lose(value);
+        }
+        Some(())
     }
 
     fn expressions(&mut self) -> Option<Vec<Value<'a>>> {
@@ -341,7 +346,9 @@ impl<'a> Parser<'a, '_> {
         if let [Value::Function(id)] = callbacks[..] {
             return Some(Value::Options(id));
         }
-        callbacks.into_iter().for_each(|value| self.findings.lose(value));
+        for value in callbacks {
+            self.findings.lose(value);
+        }
         Some(Value::Unknown)
     }
 

@@ -143,7 +143,7 @@ impl<'a> Findings<'a> {
             }
             (Value::Call, _) => {
                 let rest = arguments.last().and_then(|last| last.rest()).map(Value::as_argument);
-                let single = &arguments[..arguments.len() - usize::from(rest.is_some())];
+                let single = if rest.is_some() { &arguments[..arguments.len() - 1] } else { arguments };
                 self.calls.push(CallSite { arguments: single.iter().map(|value| value.as_argument()).collect(), rest });
                 // It returns exactly one value.
                 (Value::Unknown, arguments)
@@ -153,7 +153,9 @@ impl<'a> Findings<'a> {
                 (Value::Many, arguments)
             }
         };
-        lost.iter().for_each(|&value| self.lose(value));
+        for &value in lost.iter() {
+            self.lose(value);
+        }
         result
     }
 }

@@ -118,7 +118,8 @@ impl Encoder<'_, '_> {
 
 /// The highest key of the table on top if it is to be an array, or else zero.
 fn array_length(stack: &mut Stack) -> Result<i32, Raise> {
-    let (mut count, mut highest) = (0i64, 0);
+    let mut count = 0i64;
+    let mut highest = 0;
     stack.push_nil();
     while stack.next(-2) {
         let key = if stack.type_of(-2) == Type::Number { stack.number(-2) } else { None };
