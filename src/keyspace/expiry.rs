@@ -28,7 +28,7 @@ impl Keys {
                 shard.sweep_db = if is_last { 0 } else { db + 1 };
             }
             let mut members = MEMBERS_PER_SLICE;
-            self.in_db(db, |keys| due.args().for_each(|key| keys.reap(key, &mut members)));
+            self.in_db(db, |keys| due.args().for_each(|key| keys.reclaim_due(key, &mut members)));
             due.clear();
             if !swept || is_last || members == 0 {
                 return !swept || members == 0;
@@ -37,7 +37,7 @@ impl Keys {
     }
 
     /// Deletes a key that is due, or else up to `budget` of its fields.
-    fn reap(&mut self, key: &[u8], budget: &mut usize) {
+    fn reclaim_due(&mut self, key: &[u8], budget: &mut usize) {
         let now_ms = self.now_ms;
         let touches = std::mem::replace(&mut self.touches, false);
         if let Ok(Some(mut hash)) = self.write::<Hash>(key) {
@@ -58,7 +58,7 @@ impl Keys {
                 let due = database.local_ttls.as_mut().and_then(|ttls| ttls.pop_due(now_ms, &database.table));
                 let Some((target, counts)) = due else { break };
                 if counts {
-                    self.in_db(db as u16, |keys| keys.reap_local(&target));
+                    self.in_db(db as u16, |keys| keys.reclaim_local(&target));
                 }
                 budget -= 1;
                 if budget == 0 {
@@ -69,7 +69,7 @@ impl Keys {
         false
     }
 
-    fn reap_local(&mut self, target: &Target) {
+    fn reclaim_local(&mut self, target: &Target) {
         // A hash whose own TTL has run out is still the master's to delete.
         let expiry = std::mem::replace(&mut self.expiry, Expiry::Ignore);
         let touches = std::mem::replace(&mut self.touches, false);

@@ -50,7 +50,7 @@ pub(super) fn next_batch<'a>(
     });
     if batch.probes.len() > 1 {
         batch.load(burst);
-        hints.lay(&batch.probes);
+        hints.fill(&batch.probes);
     }
     drop(batch);
     keys.hints = hints;
@@ -90,7 +90,7 @@ impl<'a> PrefetchBatch<'a> {
     #[inline(always)]
     fn load(&mut self, burst: &mut Burst) {
         let probes = &mut self.probes[..];
-        probes.iter_mut().for_each(|probe| probe.set_out(burst));
+        probes.iter_mut().for_each(|probe| probe.start(burst));
         burst.issue();
         let mut displaced = ArrayVec::<&mut Probe, MAX_KEYS>::new();
         for probe in &mut *probes {

@@ -198,7 +198,7 @@ impl ShardBatch {
             let stride = || items.iter().zip(self.keys.slice(number * STRIDE..number * STRIDE + items.len()));
             let mut burst = Burst::default();
             let probes = stride().filter_map(|(item, key)| keys.probe(item.db, key, false));
-            probes.for_each(|mut probe| probe.set_out(&mut burst));
+            probes.for_each(|mut probe| probe.start(&mut burst));
             burst.issue();
             stride().try_for_each(|(item, key)| match self.insert_key(keys, key, item, limits)? {
                 false if !replaces => Err(Fault::Corrupt("a key that is there already").at(item.value.offset)),

@@ -47,9 +47,9 @@ impl<'a> Probe<'a> {
 
     /// Asks for the first bucket.
     #[inline(always)]
-    pub fn set_out(&mut self, burst: &mut Burst) {
+    pub fn start(&mut self, burst: &mut Burst) {
         if let Some(segment) = self.segment {
-            self.head_for(segment, segment.home(self.hash), burst);
+            self.prefetch_bucket(segment, segment.home(self.hash), burst);
         }
     }
 
@@ -67,12 +67,12 @@ impl<'a> Probe<'a> {
             return true;
         }
         self.buckets_left -= 1;
-        self.head_for(segment, segment.after(self.hint.bucket as usize), burst);
+        self.prefetch_bucket(segment, segment.after(self.hint.bucket as usize), burst);
         false
     }
 
     #[inline(always)]
-    fn head_for(&mut self, segment: &Segment, at: usize, burst: &mut Burst) {
+    fn prefetch_bucket(&mut self, segment: &Segment, at: usize, burst: &mut Burst) {
         let bucket: *const Bucket = segment.bucket(at);
         self.hint.bucket = at as u32;
         self.hint.bucket_address = bucket.addr();
@@ -99,7 +99,7 @@ pub struct Hints {
 
 impl Hints {
     #[inline(always)]
-    pub fn lay(&mut self, probes: &[Probe]) {
+    pub fn fill(&mut self, probes: &[Probe]) {
         self.hints.clear();
         self.hints.extend(probes.iter().rev().map(|probe| probe.hint));
     }
@@ -108,7 +108,7 @@ impl Hints {
     #[inline(always)]
     pub(in crate::keyspace) fn follow(&mut self, key: Key) -> Option<Hint> {
         if self.hints.last()?.key_address != key.as_ptr().addr() {
-            self.pass_on_to(key)?;
+            self.skip_to(key)?;
         }
         let hint = self.hints.pop();
         if let Some(next) = self.hints.last() {
@@ -121,7 +121,7 @@ impl Hints {
     }
 
     #[inline(never)]
-    fn pass_on_to(&mut self, key: Key) -> Option<()> {
+    fn skip_to(&mut self, key: Key) -> Option<()> {
         let mut near = self.hints.iter().rev().take(MAX_PASSED_HINTS + 1);
         let passed = near.position(|hint| hint.key_address == key.as_ptr().addr())?;
         self.hints.truncate(self.hints.len() - passed);
@@ -155,11 +155,11 @@ mod tests {
             let mut burst = Burst::default();
             let mut probes = Vec::from_iter(names.iter().filter_map(|name| keys.probe(0, name, true)));
             for probe in &mut probes {
-                probe.set_out(&mut burst);
+                probe.start(&mut burst);
                 while !probe.advance(&mut burst) {}
             }
             if batch % 7 != 0 {
-                hints.lay(&probes);
+                hints.fill(&probes);
             }
             keys.hints = hints;
             for name in &names {
