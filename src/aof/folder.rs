@@ -1,4 +1,4 @@
-//! The log's folder, and the steps that change it. A crash or a failure in any of them leaves it loadable.
+//! The AOF's folder, and the steps that change it. A crash or a failure in any of them leaves it loadable.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
@@ -17,9 +17,9 @@ pub struct Folder<'a> {
     manifest: Manifest,
 }
 
-/// Where the log has gone since the cut of a new base.
+/// Where the writes have gone since the cut of a new base.
 pub enum Since<'a> {
-    /// Nowhere: it is off.
+    /// Nowhere: the AOF is off.
     Nothing,
     /// To the increment that was added at the cut.
     Listed,
@@ -31,7 +31,8 @@ impl<'a> Folder<'a> {
     /// Reads the manifest, if there is one.
     pub fn open(disk: &'a dyn Disk, path: PathBuf, stem: PathBuf) -> io::Result<Folder<'a>> {
         let mut folder = Folder { disk, path, stem, manifest: Manifest::default() };
-        let (path, mut text) = (folder.manifest_path(), Vec::new());
+        let path = folder.manifest_path();
+        let mut text = Vec::new();
         let read = disk.open(&path).and_then(|file| file.take(MAX_MANIFEST_BYTES + 1).read_to_end(&mut text));
         let manifest = match read {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(folder),
@@ -57,8 +58,8 @@ impl<'a> Folder<'a> {
 
     /// Moves in the single file of Redis 6 and before, which lies beside the folder, as the base. Says whether it did.
     pub fn take_in_single_file(&mut self) -> io::Result<bool> {
-        let (outside, base) =
-            (self.path.with_file_name(&self.stem), ManifestEntry { name: self.stem.clone(), sequence: 1 });
+        let outside = self.path.with_file_name(&self.stem);
+        let base = ManifestEntry { name: self.stem.clone(), sequence: 1 };
         let inside = self.path_of(&base);
         let is_interrupted = self.manifest.parts().eq([&base]) && self.disk.size(&inside).is_err();
         if !(self.manifest.parts().next().is_none() || is_interrupted) || self.disk.size(&outside).is_err() {
@@ -85,7 +86,8 @@ impl<'a> Folder<'a> {
 
     /// Lists a new, empty increment. The last one must have been synced.
     pub fn add_increment(&mut self) -> io::Result<Tail> {
-        let (part, mut manifest) = (self.next_increment(), self.manifest.clone());
+        let part = self.next_increment();
+        let mut manifest = self.manifest.clone();
         let tail = Tail::create(self.disk, self.path_of(&part))?;
         self.disk.sync_dir(&self.path)?;
         manifest.increments.push(part);
@@ -110,8 +112,9 @@ impl<'a> Folder<'a> {
         base.publish(&self.path_of(&part))?;
         let mut manifest = self.manifest.clone();
         manifest.history.extend(manifest.base.replace(part));
-        let kept = manifest.increments.len().saturating_sub(matches!(since, Since::Listed).into());
-        manifest.history.extend(manifest.increments.drain(..kept));
+        let kept = if matches!(since, Since::Listed) { manifest.increments.pop() } else { None };
+        manifest.history.append(&mut manifest.increments);
+        manifest.increments.extend(kept);
         if let Since::Provisional(tail) = since {
             let part = self.next_increment();
             tail.write(true)?;

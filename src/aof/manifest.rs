@@ -1,4 +1,4 @@
-//! The list of the files that make up the log, a line for each: `file NAME seq NUMBER type b|h|i`.
+//! The list of the files that make up the AOF, a line for each: `file NAME seq NUMBER type b|h|i`.
 //!
 //! Errors are worded as Redis's, which operators search for.
 
@@ -53,7 +53,8 @@ impl Manifest {
             let pair = words.chunks(2).rfind(|pair| pair[0].eq_ignore_ascii_case(key));
             pair.map(|pair| &pair[1][..]).ok_or(MALFORMED)
         };
-        let (name, kind) = (value(b"file")?, value(b"type")?);
+        let name = value(b"file")?;
+        let kind = value(b"type")?;
         let sequence = integer::parse(value(b"seq")?).filter(|&number| number > 0).ok_or(MALFORMED)? as u64;
         if name.iter().any(|byte| b"/\\".contains(byte)) || matches!(name, b"" | b"." | b"..") {
             return Err("File can't be a path, just a filename");

@@ -13,14 +13,14 @@ const KEPT_BYTES: usize = 4 << 20;
 pub struct Tail {
     pub(super) path: PathBuf,
     file: Box<dyn File>,
-    twin: Arc<dyn File>,
+    sync_handle: Arc<dyn File>,
     /// The file's size after the last write that succeeded.
     len: u64,
     backlog: Vec<u8>,
     /// The file may be longer than `len`.
-    is_ragged: bool,
+    has_partial_write: bool,
     /// Some bytes have left the backlog without a sync.
-    is_exposed: bool,
+    has_unsynced_bytes: bool,
     is_doubtful: bool,
 }
 
@@ -31,9 +31,20 @@ impl Tail {
     }
 
     pub(super) fn open(disk: &dyn Disk, path: PathBuf) -> io::Result<Tail> {
-        let (file, twin, len) = (disk.append(&path)?, disk.append(&path)?.into(), disk.size(&path)?);
+        let file = disk.append(&path)?;
+        let sync_handle = disk.append(&path)?.into();
+        let len = disk.size(&path)?;
         let backlog = Vec::new();
-        Ok(Tail { path, file, twin, len, backlog, is_ragged: false, is_exposed: len > 0, is_doubtful: false })
+        Ok(Tail {
+            path,
+            file,
+            sync_handle,
+            len,
+            backlog,
+            has_partial_write: false,
+            has_unsynced_bytes: len > 0,
+            is_doubtful: false,
+        })
     }
 
     pub fn is_in(&self, folder: &Path) -> bool {
@@ -51,22 +62,28 @@ impl Tail {
     /// Writes the backlog, and syncs the file if asked to. Returns by how much the file has grown.
     pub fn write(&mut self, syncs: bool) -> io::Result<u64> {
         if let Err(error) = self.try_write(syncs) {
-            self.is_ragged = self.file.truncate(self.len).is_err();
+            self.has_partial_write = self.file.truncate(self.len).is_err();
             return Err(error);
         }
         let grown = self.backlog.len() as u64;
-        (self.len, self.is_ragged, self.is_exposed) = (self.len + grown, false, !syncs);
+        self.len += grown;
+        self.has_partial_write = false;
+        self.has_unsynced_bytes = !syncs;
         self.backlog.clear();
         self.backlog.shrink_to(KEPT_BYTES);
         Ok(grown)
     }
 
     fn try_write(&mut self, syncs: bool) -> io::Result<()> {
-        if self.is_ragged {
+        if self.has_partial_write {
             self.file.truncate(self.len)?;
         }
         self.file.write_all(&self.backlog)?;
-        if syncs { self.file.sync().inspect_err(|_| self.is_doubtful |= self.is_exposed) } else { Ok(()) }
+        if syncs && let Err(error) = self.file.sync() {
+            self.is_doubtful |= self.has_unsynced_bytes;
+            return Err(error);
+        }
+        Ok(())
     }
 
     /// Removes a provisional file that will never count. One that a failed rewrite has renamed may be listed, and stays.
@@ -76,9 +93,9 @@ impl Tail {
         }
     }
 
-    /// A second handle, for another thread to sync while this one writes.
-    pub fn twin(&self) -> Arc<dyn File> {
-        self.twin.clone()
+    /// A second handle, for another task to sync while this one writes.
+    pub fn sync_handle(&self) -> Arc<dyn File> {
+        self.sync_handle.clone()
     }
 
     /// Whether a sync has failed on bytes that are no longer at hand. Only a rewrite mends that.

@@ -30,6 +30,10 @@ impl<W: Write> Transcript<W> {
     pub fn new(out: W) -> Transcript<W> {
         Transcript { framer: rdb::Framer::new(false), unread: Vec::new(), writer: CommandWriter { out, db: None } }
     }
+
+    pub fn into_inner(self) -> W {
+        self.writer.out
+    }
 }
 
 impl<W: Write> Write for Transcript<W> {
@@ -105,7 +109,8 @@ impl<W: Write> CommandWriter<W> {
         members: impl Iterator<Item = T>,
         spell: impl Fn(&mut Words, T),
     ) -> io::Result<()> {
-        let (mut members, mut words) = (members.peekable(), Words::default());
+        let mut members = members.peekable();
+        let mut words = Words::default();
         while members.peek().is_some() {
             words.clear();
             words.push(name).push(key);

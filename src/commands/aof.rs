@@ -1,15 +1,18 @@
 //! The commands that steer the append-only file.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::info::Page;
 use super::prelude::*;
 use super::saving::LOADING;
-use crate::aof::state::{Aof, WriterMessage};
 use crate::clients::ClientAddress;
 use crate::config::Config;
-use crate::keyspace::Destinations;
+use crate::keyspace::{Destinations, Keys};
+use crate::propagation::Propagator;
 use crate::resp::integer;
+use crate::server::{Rules, Server};
+use crate::snapshot::Purpose;
 
 command! {
     /// Rewrites the append-only file from the data, in the background.
@@ -29,27 +32,51 @@ fn bgrewriteaof(call: &mut Call) -> Outcome {
 /// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
 fn rewrite_soon(call: &mut Call, dir: PathBuf, client: Option<ClientAddress>) -> bool {
     let propagator = call.context.propagator.as_mut().expect("the command takes the propagator");
-    let may_cut = !call.context.is_nested && !call.server.lacks_data(call.rules);
-    let has_started = may_cut && Aof::rewrite(call.server, call.keys, call.rules, propagator, dir, client);
+    let has_started =
+        !call.context.is_nested && try_rewrite(call.server, call.keys, call.rules, propagator, dir, client);
     if !has_started {
-        let mut status = call.server.aof.status();
-        (status.is_scheduled, status.failures) = (true, 0);
+        call.server.aof.status().schedule_rewrite();
     }
     has_started
+}
+
+/// Starts a rewrite, unless the server lacks data or something else is taking a snapshot. Says whether it did.
+pub fn try_rewrite(
+    server: &Server,
+    keys: &mut Keys,
+    rules: &Rules,
+    propagator: &mut Propagator,
+    dir: PathBuf,
+    client: Option<ClientAddress>,
+) -> bool {
+    if server.lacks_data(rules) {
+        return false;
+    }
+    let Ok(turn) = server.snapshots.try_turn(Purpose::Rewrite) else { return false };
+    server.aof.start_rewrite(turn, keys, &rules.config, &rules.libraries, propagator, dir, client);
+    true
+}
+
+/// Has every write go to the AOF from here on.
+pub fn attach(server: &Arc<Server>, propagator: &mut Propagator) {
+    let own_server = server.clone();
+    server.aof.attach(propagator, move || own_server.is_stopping());
 }
 
 /// Follows a `CONFIG SET` that is about to succeed. Says whether its reply is left to a rewrite, so that `OK` means
 /// that the new files hold every write.
 pub(super) fn follow(call: &mut Call, new: &Config) -> bool {
-    let (server, old) = (call.server, &call.rules.config);
+    let server = call.server;
+    let old = &call.rules.config;
     if new.appendonly && (!old.appendonly || new.dir != old.dir) {
         if !old.appendonly {
             call.amend().logs.insert(Destinations::AOF);
-            Aof::attach(server, call.propagator());
+            attach(server, call.propagator());
             server.aof.restart(call.propagator());
         }
         return rewrite_soon(call, new.dir.clone(), Some(call.client.address())) && call.defer().is_some();
-    } else if old.appendonly && !new.appendonly {
+    }
+    if old.appendonly && !new.appendonly {
         let rules = call.amend();
         rules.logs.remove(Destinations::AOF);
         rules.aof_fault = None;
@@ -65,8 +92,8 @@ pub(super) fn reload(call: &mut Call) -> Outcome {
     }
     let address = call.defer().ok_or(Error::new("ERR DEBUG LOADAOF cannot run inside a transaction or a script"))?;
     call.amend().is_loading = true;
-    call.propagator().log.aof.flush();
-    call.server.aof.tell(WriterMessage::Reload(address));
+    let server = call.server;
+    server.aof.reload(call.propagator(), address);
     Ok(())
 }
 
@@ -80,7 +107,7 @@ pub fn check(args: Args, databases: usize) -> Result<(), String> {
     check_database(args, databases)
 }
 
-/// The part of [`vet`] that holds even where writes may be skipped.
+/// The part of [`check`] that holds even where writes may be skipped.
 pub fn check_database(args: Args, databases: usize) -> Result<(), String> {
     let is_database = |word| integer::parse(word).is_some_and(|db| (0..databases as i64).contains(&db));
     match args.get(1) {
@@ -107,7 +134,8 @@ pub fn describe_unknown(args: Args, error: &Error) -> (Vec<u8>, Error) {
 pub(super) fn describe(page: &mut Page, call: &Call) {
     let status = call.server.aof.status().clone();
     let verdict = |has_failed| if has_failed { "err" } else { "ok" };
-    let running_secs = status.rewrite.as_ref().map(|(start_ms, _)| call.keys.now_ms.saturating_sub(*start_ms) / 1000);
+    let running_secs =
+        status.rewrite.as_ref().map(|rewrite| call.keys.now_ms.saturating_sub(rewrite.started_ms) / 1000);
     page.field("aof_enabled", u8::from(call.rules.config.appendonly));
     page.field("aof_rewrite_in_progress", u8::from(status.rewrite.is_some()));
     page.field("aof_rewrite_scheduled", u8::from(status.is_scheduled));
@@ -120,7 +148,7 @@ pub(super) fn describe(page: &mut Page, call: &Call) {
     page.field("aof_last_cow_size", 0);
 }
 
-/// Those that are there while the log is on.
+/// The fields that are there only while the AOF is on.
 pub(super) fn describe_files(page: &mut Page, call: &Call) {
     if call.rules.config.appendonly {
         let status = call.server.aof.status().clone();

@@ -1,16 +1,16 @@
-//! `MIGRATE`. It only starts the move: see [`crate::server::transfer`].
+//! `MIGRATE`. It only starts the move: see [`crate::migrate`].
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::key_spec::{DELETE, KeyFlags};
 use super::prelude::*;
 use super::{Command, Flag, Group};
-use crate::migrate::OutgoingKeys;
-use crate::migrate::transfer::{Transfer, TransferOutcome, TransferPlan};
+use crate::migrate::{OutgoingKeys, Requester, TransferOutcome, TransferPlan};
 use crate::resp::integer;
-use crate::server::background::BackgroundTask;
 use crate::server::{Rules, Server};
+use crate::socket::Destination;
 
 const USE: KeyFlags = DELETE.reading();
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
@@ -77,22 +77,30 @@ fn migrate(call: &mut Call) -> Outcome {
         passed_over: Default::default(),
     });
     call.amend().migrating.insert(&outgoing);
-    call.server.background.ask(BackgroundTask::Migrate(Box::new(Transfer::new(plan)), outgoing));
+    call.server.migrations.start(plan, Requester::Suspended(outgoing));
     Ok(())
 }
 
 fn read_plan(call: &mut Call) -> Result<TransferPlan, Error> {
-    let (request, options) = (call.args, Options::parse(call.args)?);
+    let request = call.args;
+    let options = Options::parse(request)?;
     let (db, timeout_ms): (i64, i64) = request.from(4).parse()?;
     let port = integer::parse(request.word(2)).and_then(|port| u16::try_from(port).ok()).unwrap_or(0);
     let entry = |key: Key| Some((key.into(), Contents::of(call.keys.read_any(key)?)));
     Ok(TransferPlan {
         entries: options.keys.map(|at| request.word(at)).filter_map(entry).collect(),
-        endpoint: (String::from_utf8_lossy(request.word(1)).into_owned(), port),
+        destination: Destination {
+            host: String::from_utf8_lossy(request.word(1)).into_owned(),
+            port,
+            source: call.rules.config.bind_source_addr.clone(),
+            tls: call.rules.cluster_tls().cloned(),
+        },
         login: options.login.into_iter().collect(),
         timeout_ms: if timeout_ms > 0 { timeout_ms as u64 } else { DEFAULT_TIMEOUT_MS },
         copies: options.copies,
         replaces: options.replaces,
+        is_in_cluster: call.rules.slots.is_some(),
+        compresses: call.rules.config.rdbcompression,
         read_ms: call.keys.now_ms,
         db,
     })
@@ -100,18 +108,21 @@ fn read_plan(call: &mut Call) -> Result<TransferPlan, Error> {
 
 /// A transaction or script cannot be suspended, so there the whole server waits for the target, as Redis does.
 fn migrate_at_once(call: &mut Call, plan: TransferPlan) -> Outcome {
-    let (client, server) = (call.client, call.server);
-    // The client's own core may be this one, which then cannot hear that it has gone.
-    let has_gone = || client.is_closing() || client.endpoints.fd.is_some_and(|fd| server.environment.has_hung_up(fd));
-    let TransferOutcome { moved, outcome } = Transfer::new(plan).run(call.rules, server, has_gone);
+    let (sender, receiver) = async_channel::bounded(1);
+    call.server.migrations.start(plan, Requester::Blocking(call.client.clone(), sender));
+    let mut received = None;
+    call.server.environment.block_on(pin!(async { received = receiver.recv().await.ok() }));
+    let TransferOutcome { moved, outcome } = received.unwrap_or_else(TransferOutcome::unconnected);
     if !moved.is_empty() {
-        moved.args().for_each(|key| _ = call.keys.delete(key));
+        for key in moved.args() {
+            call.keys.delete(key);
+        }
         call.log.instead(|words| words.push(b"DEL").all(moved.args()));
     }
     outcome.map(|()| call.reply.ok())
 }
 
-/// The departure that a request must wait for, as it may write one of its keys.
+/// The `MIGRATE` that a request must wait for, as it may write one of its keys.
 pub fn migration_before<'a>(
     command: &Command,
     args: Args,

@@ -2,12 +2,6 @@
 //!
 //! Written bytes outlast a loss of power only after [`File::sync`], and a name only after [`Disk::sync_dir`].
 
-#[cfg(test)]
-mod fragile;
-
-#[cfg(test)]
-pub use fragile::Fragile;
-
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -93,16 +87,14 @@ impl<'a> Draft<'a> {
     const WINDOW_BYTES: u64 = 8 << 20;
 
     pub fn create(disk: &'a dyn Disk, temporary: PathBuf) -> io::Result<Draft<'a>> {
-        let (file, temporary) = (disk.create(&temporary)?, Some(temporary));
-        let (len, written_back, uncached) = (0, 0, 0);
         Ok(Draft {
             disk,
-            file,
+            file: disk.create(&temporary)?,
             direct: None,
-            temporary,
-            len,
-            written_back,
-            uncached,
+            temporary: Some(temporary),
+            len: 0,
+            written_back: 0,
+            uncached: 0,
             is_synced: false,
             is_incremental: true,
         })
@@ -175,35 +167,6 @@ impl Drop for Draft<'_> {
         if let Some(temporary) = &self.temporary {
             // The failure that led here is the one to report.
             let _ = self.disk.remove(temporary);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::Write;
-
-    use super::*;
-
-    fn replace(disk: &Fragile, contents: &[u8]) -> io::Result<()> {
-        let mut draft = Draft::create(disk, "data/temporary".into())?;
-        contents.chunks(3).try_for_each(|chunk| draft.write_all(chunk))?;
-        draft.publish(Path::new("data/file"))
-    }
-
-    #[test]
-    fn a_failure_at_any_step_leaves_the_old_file_or_the_new() {
-        for (step, loses_power) in (0..12).flat_map(|step| [(step, false), (step, true)]) {
-            let disk = Fragile::default();
-            replace(&disk, b"the old").unwrap();
-            disk.fail_from(disk.steps() + step);
-            let outcome = replace(&disk, b"the new one");
-            if loses_power {
-                disk.lose_power();
-            }
-            let found = disk.contents(Path::new("data/file")).unwrap();
-            assert!(found == b"the new one" || (outcome.is_err() && found == b"the old"), "step {step}");
-            assert!(step < 11 || outcome.is_ok());
         }
     }
 }

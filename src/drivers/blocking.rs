@@ -1,9 +1,8 @@
 //! Blocking forms of the drivers' waits, for those that are still threads.
 
 use std::io::{self, BufRead, Write};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
 
 pub use super::jobs::{answer, submit};
 use super::{jobs, snapshot};
@@ -31,15 +30,6 @@ pub fn run<T: Send + 'static>(
     work: impl FnOnce(&mut JobContext) -> T + Send + 'static,
 ) -> Option<T> {
     block_on(jobs::run(order, needs, work))
-}
-
-pub fn receive<T>(order: &Order, receiver: &mpsc::Receiver<T>) -> Option<T> {
-    loop {
-        match receiver.recv_timeout(Duration::from_millis(20)) {
-            Err(mpsc::RecvTimeoutError::Timeout) if !order.server.is_stopping() => {}
-            result => return result.ok(),
-        }
-    }
 }
 
 pub fn settle(order: &Order) {

@@ -1,8 +1,8 @@
 //! The keys that `MIGRATE` is sending to other servers.
 //!
-//! The command takes a share of each value, and puts a [`OutgoingKeys`] in the rules. While the values are on their way, the
+//! The command takes a share of each value, and puts an [`OutgoingKeys`] in the rules. While the values are on their way, the
 //! keys can be read, but a request that would write one waits unadmitted. The keys are deleted in the round that ends
-//! the departure, so that is where the whole move takes effect.
+//! the transfer, so that is where the whole move takes effect.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -66,7 +66,7 @@ impl MigratingKeys {
         self.0.values().next().map(|migrating| &*migrating[0])
     }
 
-    /// The departure of a key of this name, from any database, since one command can reach several.
+    /// The `MIGRATE` that is sending a key of this name, from any database, since one command can reach several.
     pub fn of(&self, key: &[u8]) -> Option<&OutgoingKeys> {
         self.0.get(key).map(|migrating| &*migrating[0])
     }

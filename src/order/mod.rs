@@ -38,7 +38,6 @@ use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
 
-pub use aof_wait::Unwritten;
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
 pub use job::{Job, JobContext, Next};

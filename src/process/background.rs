@@ -1,12 +1,11 @@
-//! The thread that starts what commands ask for, and that watches the save points. It never waits for the work.
+//! The thread that starts what commands ask for. It never waits for the work.
 
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::shutdown;
 use crate::clients::ClientAddress;
 use crate::drivers::blocking as jobs;
-use crate::drivers::migrate::Migrator;
 use crate::order::Order;
 use crate::server::background::BackgroundTask;
 
@@ -15,25 +14,19 @@ const TICK: Duration = Duration::from_millis(250);
 pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
     let requests = order.server.take_requests().expect("there is one background worker");
     let spawned = jobs::spawn("background", order, move |order| {
-        let mut next_tick = Instant::now() + TICK;
-        let migrator = Migrator::default();
         while !order.server.is_stopping() {
-            match requests.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
-                Ok(request) => serve(order, &migrator, request),
+            match requests.recv_timeout(TICK) {
+                Ok(request) => serve(order, request),
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
-                Err(mpsc::RecvTimeoutError::Timeout) => {
-                    next_tick = Instant::now() + TICK;
-                    order.server.targets.close_idle(order.server.environment.unix_ms());
-                }
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
             }
         }
     });
     spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
-fn serve(order: &Arc<Order>, migrator: &Migrator, request: BackgroundTask) {
+fn serve(order: &Arc<Order>, request: BackgroundTask) {
     match request {
-        BackgroundTask::Migrate(transfer, outgoing) => migrator.start(order, transfer, outgoing),
         BackgroundTask::Shutdown(options, client) => delegate(order, "shutdown", client, move |order| {
             if shutdown::attempt(order, options) { Ok(()) } else { Err("ERR Errors trying to SHUTDOWN. Check logs.") }
         }),

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -15,14 +16,12 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
 use crate::disk::Disk;
-use crate::drivers::migrate::TargetStream;
 use crate::io::clock::{Clock, resource_usage, unix_time};
 use crate::io::disk::HostDisk;
 use crate::io::ports::Ports;
 use crate::io::task::{Timer, block_on};
 use crate::io::{socket, thread, tls};
-use crate::migrate::targets::{Endpoint, TargetSocket};
-use crate::server::{Environment, Priority, Process, Rules, Task, Tls};
+use crate::server::{Environment, Priority, Process, Task, Tls};
 use crate::socket::{Connecting, Destination};
 
 pub(crate) struct System {
@@ -98,8 +97,8 @@ impl Environment for System {
         &HostDisk
     }
 
-    fn dial(&self, endpoint: &Endpoint, rules: &Rules) -> Option<Box<dyn TargetSocket>> {
-        Some(Box::new(TargetStream::new(endpoint, rules)))
+    fn block_on(&self, wait: Pin<&mut dyn Future<Output = ()>>) {
+        block_on(wait);
     }
 
     fn adjust_oom_score(&self, config: &Config) -> bool {

@@ -10,7 +10,7 @@ mod pager;
 mod placement;
 mod shutdown;
 mod signals;
-pub mod startup;
+mod startup;
 pub mod supervisor;
 
 pub use cores::probe_uring;
@@ -24,10 +24,11 @@ use crate::acl::Users;
 use crate::commands;
 use crate::config::Config;
 use crate::drivers::cluster::Bus;
-use crate::drivers::{aof, metrics, proxy, replication, snapshot};
+use crate::drivers::{self, metrics, proxy};
 use crate::io::disk::HostDisk;
 use crate::io::fd::{self, EventFd};
 use crate::io::ports::{Listener, Ports};
+use crate::io::task::block_on;
 use crate::io::tls;
 use crate::server::Rules;
 use acceptor::Acceptor;
@@ -65,14 +66,12 @@ pub fn serve(
     let mut cores = Cores::start(plan, &shard_memory, ports.clone(), rules)?;
     let order = cores.order.clone();
     background::start(&order)?;
-    snapshot::start(&order).map_err(|error| format!("cannot start a thread: {error}"))?;
-    replication::start(&order)?;
+    drivers::start(&order)?;
     bus.map(|bus| bus.start(&order)).transpose()?;
     let mut acceptor = Acceptor::start(&cores, steering)?;
     announce_initialized(&order.rules());
     listening();
-    let aof = aof::Threads::start(&order)?;
-    let startup = Startup::begin(&order, aof.files.clone(), |order| {
+    let startup = Startup::begin(&order, |order| {
         announce_ready(&order.rules().config);
         ready();
     })?;
@@ -87,7 +86,7 @@ pub fn serve(
     }
     ports.close();
     cores.join();
-    aof.finish(&order.server);
+    block_on(order.server.aof.finish());
     shutdown::remove_drafts(&order);
     startup.outcome()?;
     tracing::warn!("Redis is now ready to exit, bye bye...");

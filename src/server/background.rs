@@ -1,15 +1,12 @@
 //! What commands ask of the runtime's background worker: work that takes a thread or a job, which they cannot start.
 
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 
 use crate::clients::ClientAddress;
 use crate::config::ShutdownOptions;
-use crate::migrate::OutgoingKeys;
-use crate::migrate::transfer::Transfer;
 
 /// A client that is named here is suspended, and waits for its reply.
 pub enum BackgroundTask {
-    Migrate(Box<Transfer>, Arc<OutgoingKeys>),
     Shutdown(ShutdownOptions, Option<ClientAddress>),
 }
 

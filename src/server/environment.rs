@@ -2,14 +2,14 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
 use std::time::Duration;
 
 use futures_lite::future;
 
-use super::{Rules, Tls};
+use super::Tls;
 use crate::config::Config;
 use crate::disk::Disk;
-use crate::migrate::targets::{Endpoint, TargetSocket};
 use crate::socket::{Connecting, Destination};
 
 /// Makes the future of a background task, on the thread that is to run it.
@@ -98,10 +98,8 @@ pub trait Environment: Send + Sync {
         false
     }
 
-    /// A stream to another server, which has yet to connect.
-    fn dial(&self, _endpoint: &Endpoint, _rules: &Rules) -> Option<Box<dyn TargetSocket>> {
-        None
-    }
+    /// Stops the calling core until `wait` has ended, while the background tasks go on. A host without tasks returns at once.
+    fn block_on(&self, _wait: Pin<&mut dyn Future<Output = ()>>) {}
 
     /// Follows `oom-score-adj` and the role, and says whether it could.
     fn adjust_oom_score(&self, _config: &Config) -> bool {

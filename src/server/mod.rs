@@ -7,7 +7,7 @@ mod rules;
 mod tls;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{OnceLock, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 
 use event_listener::Event;
 use parking_lot::Mutex;
@@ -18,11 +18,11 @@ pub use rules::{LinkedSlots, Rules};
 pub use tls::Tls;
 
 use crate::acl;
-use crate::aof::state;
+use crate::aof::Aof;
 use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
 use crate::maxmemory::Budget;
-use crate::migrate::targets::Targets;
+use crate::migrate::Migrations;
 use crate::replication::Replication;
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
@@ -44,11 +44,11 @@ pub struct Server {
     pub snapshots: Snapshots,
     pub saves: Saves,
     pub loading: LoadProgress,
-    pub targets: Targets,
+    pub migrations: Migrations,
     pub background: BackgroundWorker,
     /// Until the background worker starts.
     requests: Mutex<Option<mpsc::Receiver<BackgroundTask>>>,
-    pub aof: state::Aof,
+    pub aof: Arc<Aof>,
     pub replication: Replication,
     /// There if this is a node of a cluster.
     pub cluster: OnceLock<membership::Membership>,
@@ -77,13 +77,13 @@ impl Server {
             snapshots: Snapshots::default(),
             saves: Saves::new(started_ms),
             loading: LoadProgress::default(),
-            targets: Targets::default(),
+            migrations: Migrations::default(),
             background,
             requests: Mutex::new(Some(requests)),
             started_ms,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
-            aof: state::Aof::default(),
+            aof: Arc::default(),
             replication: Replication::default(),
             cluster: OnceLock::new(),
             proxy: proxy::ProxyStats::default(),

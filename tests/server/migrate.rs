@@ -91,7 +91,6 @@ fn many_waiting_moves_share_a_thread_delay_no_other_and_end_with_their_clients()
         socket.read_to_end(&mut Vec::new()).unwrap();
         client.check(format!("SETRANGE {key} 0 V"), if key == 0 { "6" } else { "5" });
     }
-    wait_until("the thread ends", || migrate_threads(&server) == 0);
 }
 
 #[test]
@@ -104,10 +103,10 @@ fn a_move_is_called_off_while_it_connects_or_writes() {
     for (port, stage) in [(full_port, "connecting"), (deaf_port, "writing")] {
         client.pipeline(["DEL key", "SETRANGE key 29999999 x"]);
         client.check(format!("MIGRATE 127.0.0.1 {port} key 0 50"), &format!("-IOERR error or timeout {stage}..."));
-        wait_until("the thread ends", || migrate_threads(&server) == 0);
+        client.check("CONFIG RESETSTAT", "OK");
         let mut mover = server.client();
         mover.send(format!("MIGRATE 127.0.0.1 {port} key 0 {FOR_EVER}"));
-        wait_until("the move has started", || migrate_threads(&server) == 1);
+        wait_until("the move has started", || client.call("INFO commandstats").to_string().contains("cmdstat_migrate"));
         let mut writer = held_writer(&server, "key");
         drop(mover);
         writer.check_next("30000001");

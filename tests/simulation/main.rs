@@ -3,6 +3,10 @@
 //! A core that parks is stepped again only when the real one would wake, so a lost wake-up is a
 //! history that never ends. `SIMULATION_SEEDS=100000 cargo test --release --test simulation` runs more.
 
+mod aof_faults;
+mod executor;
+mod file_faults;
+mod fragile;
 mod machine;
 mod model;
 

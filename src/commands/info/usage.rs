@@ -32,7 +32,7 @@ pub(super) fn stats(page: &mut Page, call: &Call) {
     }
     page.field("latest_fork_usec", 0);
     page.field("total_forks", 0);
-    page.field("migrate_cached_sockets", call.server.targets.count());
+    page.field("migrate_cached_sockets", call.server.migrations.targets.count());
     page.field("slave_expires_tracked_keys", 0);
     defragmentation(page, call);
     for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(propagator.tracking.totals()) {

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 
-use super::replay::{self, FailedWrite};
+use super::replay;
 use crate::acl::Users;
+use crate::aof::FailedWrite;
 use crate::clients::{Mailboxes, Waker};
 use crate::commands::COMMANDS;
 use crate::commands::aof::check_database;
@@ -14,6 +15,7 @@ use crate::connection::Core;
 use crate::disk::Disk;
 use crate::io::clock::Clock;
 use crate::io::disk::HostDisk;
+use crate::io::task::block_on;
 use crate::keyspace::Shard;
 use crate::memory::Placement;
 use crate::order::Order;
@@ -54,7 +56,7 @@ pub fn find_failed_write(paths: &[PathBuf], databases: usize) -> Result<Option<F
     thread::scope(|scope| {
         let core = thread::Builder::new().stack_size(THREAD_STACK_BYTES).spawn_scoped(scope, || run_core(&order));
         core.map_err(|error| format!("cannot start a thread: {error}"))?;
-        let outcome = replay_all(&order, paths);
+        let outcome = block_on(replay_all(&order, paths));
         order.server.stop();
         outcome
     })
@@ -84,11 +86,11 @@ fn run_core(order: &Arc<Order>) {
     }
 }
 
-fn replay_all(order: &Order, paths: &[PathBuf]) -> Result<Option<FailedWrite>, String> {
+async fn replay_all(order: &Order, paths: &[PathBuf]) -> Result<Option<FailedWrite>, String> {
     for (index, path) in paths.iter().enumerate() {
-        let ending = replay::replay(order, path, check_database)?;
-        if let Some(rough) = ending.failed_write {
-            return replay::locate(order, &paths[..index], rough).map(Some);
+        let end = replay::replay(order, path, check_database).await?;
+        if let Some(rough) = end.failed_write {
+            return replay::locate(order, &paths[..index], rough).await.map(Some);
         }
     }
     Ok(None)

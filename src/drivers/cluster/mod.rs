@@ -73,12 +73,13 @@ fn listening_port(config: &Config) -> Result<u16, String> {
 }
 
 /// Has the node account for the keys that it has started with.
-pub(crate) fn take_stock(order: &Order) {
+pub(crate) async fn take_stock(order: &Order) {
     if order.server.cluster.get().is_some() {
-        jobs::run(order, Needs::exclusive(&order.server), |job| {
+        super::jobs::run(order, Needs::exclusive(&order.server), |job| {
             let populated: SlotSet = (0..SLOTS as u16).filter(|&slot| job.keys.count_in_slot(slot) > 0).collect();
             enact(job, |machine| machine.account_for(&populated));
-        });
+        })
+        .await;
     }
 }
 

@@ -5,9 +5,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
-
-use super::{Disk, File};
+use percore::disk::{Disk, File};
 
 #[derive(Clone, Default)]
 pub struct Fragile(Arc<Mutex<State>>);
@@ -50,6 +50,16 @@ impl Fragile {
         let state = &mut *self.0.lock();
         state.names.clone_from(&state.synced_names);
         state.files.iter_mut().for_each(|file| file.written.clone_from(&file.synced));
+    }
+
+    /// As [`Fragile::lose_power`], but each file keeps a random part of what was appended to it since its last sync.
+    pub fn lose_power_tearing(&self, random: &mut Rng) {
+        for file in &mut self.0.lock().files {
+            if let Some(unsynced) = file.written.strip_prefix(&file.synced[..]) {
+                file.synced.extend(&unsynced[..random.usize(..=unsynced.len())]);
+            }
+        }
+        self.lose_power();
     }
 
     /// A sound disk with the same files, which those who still hold this one cannot reach.
