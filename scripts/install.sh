@@ -94,21 +94,34 @@ need_toolchain() {
     need_packages cc=build-essential pkg-config=pkg-config hwloc.pc=libhwloc-dev libudev.pc=libudev-dev
 }
 
-# need_percore [CARGO_OPTION...]: exports PERCORE, the binary that it names already, or else a debug build. Call it in
-# the project's root.
+# Exports PERCORE, the binary that it names already, or else a debug build. Call it in the project's root.
 need_percore() {
     if [[ -z ${PERCORE:-} ]]; then
         need_toolchain
         # Cargo builds the binary for any test, and this way with the features that the other tests built it with.
-        cargo test --workspace --locked --no-run --test layers "$@"
+        cargo test --workspace --locked --no-run --test layers
         PERCORE=${CARGO_TARGET_DIR:-target}/debug/percore
     fi
     export PERCORE
 }
 
-# For tests that keep the server busy for minutes. The assertions stay on, and the dependencies are not built again.
-need_optimised_percore() {
-    need_percore --config profile.dev.package.percore-server.opt-level=1
+# Builds the server and the tests outside it, as $programs/KIND/NAME, and exports PERCORE unless that names a binary
+# already. There they run without cargo and its lock, and no other build replaces them. Call it in the project's root.
+need_programs() {
+    local artifacts kind name file
+    programs=$(realpath -m "${CARGO_TARGET_DIR:-target}/programs")
+    export PERCORE=${PERCORE:-$programs/bin/percore}
+    [[ -z ${PERCORE_IS_BUILT:-} ]] || return 0
+    need_toolchain
+    # The tests keep the server busy for minutes, which pays for a light optimisation. The assertions stay on, and the
+    # dependencies are those of any `cargo test --workspace`.
+    artifacts=$(cargo test --workspace --locked --no-run --test '*' --examples \
+        --config profile.dev.package.percore-server.opt-level=1 --message-format json-render-diagnostics)
+    rm -rf "$programs"
+    sed -nE 's/.*"kind":\["([a-z]+)"\].*"name":"([^"]+)".*"executable":"([^"]+)".*/\1 \2 \3/p' <<<"$artifacts" |
+        while read -r kind name file; do
+            install -D "$file" "$programs/$kind/$name"
+        done
 }
 
 # A virtual environment at $venv, which keeps Python packages out of the system.
@@ -121,8 +134,11 @@ need_python() {
 
 # The pinned Python packages of tests/apps, which include the linters. Call it in the project's root.
 need_python_packages() {
-    need_python
-    retry "$venv/bin/pip" install --quiet --requirement tests/apps/requirements.txt
+    if ! cmp --silent tests/apps/requirements.txt "$venv/installed.txt" || [[ ! -x $venv/bin/python ]]; then
+        need_python
+        retry "$venv/bin/pip" install --quiet --requirement tests/apps/requirements.txt
+        cp tests/apps/requirements.txt "$venv/installed.txt"
+    fi
 }
 
 # The pinned npm packages of tests/apps, in $NODE_PATH. Call it in the project's root.

@@ -1,6 +1,7 @@
 """Starts servers on loopback. PERCORE names the binary; with PEER set it is Redis, which checks the tests themselves."""
 
 import os
+import random
 import re
 import select
 import socket
@@ -39,8 +40,21 @@ def running(command, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A port that is free, and that no other test takes while this process lives.
+
+    It is claimed as in tests/support/src/port.rs, and lies below the ports that those tests and the kernel hand out.
+    """
+    for port in random.sample(range(7100, 10000), 1000):
+        claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        try:
+            claim.bind(f"\0percore-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+        else:
+            claim.detach()
+            return port
+    raise AssertionError("no port is free")
 
 
 def percore():

@@ -8,13 +8,14 @@ from pathlib import Path
 import pytest
 from conftest import ROOT
 
-pytestmark = pytest.mark.timeout(1800)
+# The builds get only the CPU that other tests leave, and may wait for cargo's lock.
+pytestmark = pytest.mark.timeout(2400)
 
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 
 
 def run(*command, cwd):
-    subprocess.run(command, cwd=cwd, check=True)
+    subprocess.run(["nice", "-n", "19", *command], cwd=cwd, check=True)
 
 
 @pytest.fixture
