@@ -97,9 +97,12 @@ impl<W: Write> CommandWriter<W> {
 
     fn hash(&mut self, key: &[u8], hash: Hash<Stored>) -> io::Result<()> {
         self.batches(b"HMSET", key, hash.iter(), |words, field| _ = words.push(field.name).push(field.value))?;
-        hash.iter().filter_map(|field| Some((field.name, field.deadline_ms?))).try_for_each(|(name, deadline_ms)| {
-            self.command(&[b"HPEXPIREAT", key, deadline_ms.to_string().as_bytes(), b"FIELDS", b"1", name])
-        })
+        for field in hash.iter() {
+            if let Some(at_ms) = field.deadline_ms {
+                self.command(&[b"HPEXPIREAT", key, at_ms.to_string().as_bytes(), b"FIELDS", b"1", field.name])?;
+            }
+        }
+        Ok(())
     }
 
     fn batches<T>(
@@ -114,7 +117,9 @@ impl<W: Write> CommandWriter<W> {
         while members.peek().is_some() {
             words.clear();
             words.push(name).push(key);
-            members.by_ref().take(MEMBERS_PER_COMMAND).for_each(|member| spell(&mut words, member));
+            for member in members.by_ref().take(MEMBERS_PER_COMMAND) {
+                spell(&mut words, member);
+            }
             self.command(&words.args().collect::<Vec<_>>())?;
         }
         Ok(())

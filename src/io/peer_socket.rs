@@ -31,16 +31,6 @@ pub struct PeerSocket {
 
 impl PeerSocket {
     pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<ClientConfig>>) -> io::Result<PeerSocket> {
-        PeerSocket::dial_host(&to.ip().to_string(), to, from, tls)
-    }
-
-    /// `to` is an address of `host`, whose name TLS announces.
-    pub fn dial_host(
-        host: &str,
-        to: SocketAddr,
-        from: Option<IpAddr>,
-        tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<PeerSocket> {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
         if let Some(from) = from.filter(|from| from.is_ipv4() == to.is_ipv4()) {
             socket.bind(&SocketAddr::new(from, 0).into())?;
@@ -49,7 +39,7 @@ impl PeerSocket {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }
-        let name = ServerName::try_from(host.to_owned()).unwrap_or(to.ip().into());
+        let name = ServerName::from(to.ip());
         let tls = tls.map(|config| ClientConnection::new(config.clone(), name)).transpose();
         Ok(PeerSocket { is_dialing: true, ..PeerSocket::over(socket, tls.map_err(io::Error::other)?.map(Into::into))? })
     }

@@ -71,7 +71,9 @@ impl Model<'_> {
     }
 
     fn check_what_a_start_would_load(&self) {
-        let (folder, mut loaded, mut is_torn) = (open(self.disk).unwrap(), Vec::new(), false);
+        let folder = open(self.disk).unwrap();
+        let mut loaded = Vec::new();
+        let mut is_torn = false;
         for part in folder.manifest().parts() {
             let contents = self.disk.contents(&folder.path_of(part)).expect("a listed file exists");
             assert!(!is_torn || contents.is_empty(), "only the last file may be torn");

@@ -49,7 +49,9 @@ impl Fragile {
     pub fn lose_power(&self) {
         let state = &mut *self.0.lock();
         state.names.clone_from(&state.synced_names);
-        state.files.iter_mut().for_each(|file| file.written.clone_from(&file.synced));
+        for file in &mut state.files {
+            file.written.clone_from(&file.synced);
+        }
     }
 
     /// As [`Fragile::lose_power`], but each file keeps a random part of what was appended to it since its last sync.
