@@ -93,8 +93,8 @@ pub struct Endpoints {
 
 pub struct Client {
     id: u64,
-    /// Its core, above its slot there.
-    seat: AtomicU64,
+    /// Its core, above the number of its connection there.
+    location: AtomicU64,
     pub endpoints: Endpoints,
     pub connected_ms: u64,
     pub watch: Watch,
@@ -172,7 +172,7 @@ impl Client {
         let (watch, closing, blocked) = Default::default();
         Client {
             id: address.id,
-            seat: seat(address.core.into(), address.slot).into(),
+            location: location(address.core.into(), address.connection).into(),
             endpoints,
             connected_ms: now_ms,
             feed: None,
@@ -190,13 +190,13 @@ impl Client {
     /// It changes only while no letter but a kill can be on its way.
     #[inline]
     pub fn address(&self) -> ClientAddress {
-        let seat = self.seat.load(Ordering::SeqCst);
-        ClientAddress { id: self.id, core: (seat >> u32::BITS) as u16, slot: seat as u32 }
+        let location = self.location.load(Ordering::SeqCst);
+        ClientAddress { id: self.id, core: (location >> u32::BITS) as u16, connection: location as u32 }
     }
 
     /// The new core then asks [`Client::is_closing`]. Either that sees a kill, or the killer sees the new address.
-    pub fn move_to(&self, core: usize, slot: u32) {
-        self.seat.store(seat(core, slot), Ordering::SeqCst);
+    pub fn move_to(&self, core: usize, connection: u32) {
+        self.location.store(location(core, connection), Ordering::SeqCst);
     }
 
     #[inline]
@@ -231,8 +231,8 @@ impl Client {
     }
 }
 
-fn seat(core: usize, slot: u32) -> u64 {
-    (core as u64) << u32::BITS | u64::from(slot)
+fn location(core: usize, connection: u32) -> u64 {
+    (core as u64) << u32::BITS | u64::from(connection)
 }
 
 impl Recipient for Client {

@@ -14,12 +14,12 @@ use crate::sync::{AtomicBool, SegQueue, fence};
 
 const FULL_BYTES: usize = 4 << 20;
 
-/// Where a connection lives. Its slot is used again once it has closed, but never its id.
+/// Where a client lives. The number of its connection is used again once it has closed, but never its id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ClientAddress {
     pub id: u64,
     pub core: u16,
-    pub slot: u32,
+    pub connection: u32,
 }
 
 /// A point in the server's one order.

@@ -1,7 +1,7 @@
 //! Whether a request may run. It is asked once, on the connection's own core, and again for each
 //! command of a transaction at `EXEC`, and of a script as it is called.
 
-use super::{Command, Flag, Group, access, replication, saving};
+use super::{Command, Flag, Group, Role, access, replication, saving};
 use crate::acl::DenialPlace;
 use crate::clients::{Caller, Client, Feed, Mode};
 use crate::resp::{Args, Error, Protocol};
@@ -89,7 +89,7 @@ fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
 /// What a log holds was admitted when it first ran. But no log administers the server or changes its connection.
 fn admit_replayed(command: &Command) -> Result<(), Error> {
     let is_foreign = command.is_any([Flag::Session, Flag::Admin]) && !command.is(Flag::Write);
-    if is_foreign && !matches!(command.name(), "SELECT" | "REPLCONF") {
+    if is_foreign && !matches!(command.role, Role::Select | Role::Replconf) {
         return Err(format!("ERR '{}' has no place in a log", command.lower_name()).into());
     }
     Ok(())
@@ -100,7 +100,7 @@ impl Command {
     /// not published, or an order that Valkey passes on to its replicas, leaves the data equal.
     pub fn is_needed_in_replay(&self) -> bool {
         let may_write = self.is(Flag::Write) || (self.is(Flag::MayReplicate) && self.group == Group::Scripting);
-        may_write || self.group == Group::Transactions || self.name() == "SELECT"
+        may_write || self.group == Group::Transactions || self.role == Role::Select
     }
 
     /// Tells a feed that this command of its stream has failed.

@@ -9,7 +9,7 @@ use crate::resp::{Protocol, integer};
 
 command! {
     /// Answers, to show that the server is there.
-    "PING [message]", group = Connection, arity = -1, flags = [Fast, WhileSubscribed], run = ping
+    "PING [message]", group = Connection, arity = -1, flags = [Fast, WhileSubscribed], run = ping, role = Role::Ping
 }
 
 fn ping(call: &mut Call) -> Outcome {
@@ -37,7 +37,8 @@ fn echo(call: &mut Call) -> Outcome {
 
 command! {
     /// Chooses the database for this connection's commands.
-    "SELECT index", group = Connection, arity = 2, flags = [Loading, Stale, Fast, Session], run = select
+    "SELECT index", group = Connection, arity = 2, flags = [Loading, Stale, Fast, Session], run = select,
+    role = Role::Select
 }
 
 fn select(call: &mut Call) -> Outcome {
@@ -66,7 +67,8 @@ fn quit(call: &mut Call) -> Outcome {
 command! {
     /// Returns the connection to the state of a new one.
     "RESET", group = Connection, arity = 1,
-    flags = [NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Session, Unqueued, Watched, WhileSubscribed], run = reset
+    flags = [NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Session, Unqueued, Watched, WhileSubscribed], run = reset,
+    role = Role::Reset
 }
 
 fn reset(call: &mut Call) -> Outcome {

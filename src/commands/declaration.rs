@@ -28,7 +28,7 @@ macro_rules! command {
     ) => {
         const _: () = {
             #[allow(unused_imports)]
-            use $crate::commands::{Command, Flag, Group, Join, key_spec::*};
+            use $crate::commands::{Command, Flag, Group, Join, Role, key_spec::*};
 
             #[linkme::distributed_slice($crate::commands::COMMANDS)]
             static DECLARED: Command = Command::new($syntax, concat!($($summary),+), Group::$group, $arity, $run)
@@ -88,6 +88,24 @@ pub enum Flag {
     Unqueued,
     /// A RESP2 client may send it while it is subscribed.
     WhileSubscribed,
+    /// A subcommand of `CLIENT` that uses up a `CLIENT CACHING`, as other commands do.
+    EndsCaching,
+}
+
+/// The few commands that the connection code, or admission, must tell from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Ordinary,
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Reset,
+    Asking,
+    Select,
+    Ping,
+    Replconf,
+    Migrate,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +147,7 @@ pub struct Command {
     summary: &'static str,
     pub is_subcommand: bool,
     pub group: Group,
+    pub role: Role,
     /// The number of words, the name included. If negative, the least number.
     pub arity: i32,
     flags: u32,
@@ -160,6 +179,7 @@ impl Command {
             is_subcommand,
             group,
             arity,
+            role: Role::Ordinary,
             flags: 0,
             keys: &[],
             sole_key: None,
@@ -211,12 +231,16 @@ impl Command {
         Command { writes_if: Some(test), ..self }
     }
 
+    pub const fn role(self, role: Role) -> Command {
+        Command { role, ..self }
+    }
+
     pub const fn join(self, join: Join) -> Command {
         Command { join: Some(join), ..self }
     }
 
     /// Says that the handler does nothing with word `index` but store it as the string of the key in word 1. A big one is
-    /// then handed over in [`Context::big_string`](super::CallContext::big_string), and the word is no longer whole.
+    /// then handed over in [`CallContext::big_string`](super::CallContext::big_string), and the word is no longer whole.
     pub const fn string_at(self, index: u8) -> Command {
         Command { string_at: Some(index), ..self }
     }

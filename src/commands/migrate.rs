@@ -25,6 +25,7 @@ command! {
     ],
     acl = [DANGEROUS], run = migrate,
     find_keys = |args, found| Options::parse(args).map_or(3..4, |options| options.keys).for_each(|at| found(at, USE)),
+    role = Role::Migrate
 }
 
 struct Options<'a> {

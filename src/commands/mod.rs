@@ -57,7 +57,7 @@ mod waiting;
 pub use admission::{Request, admit, admit_nested, authorize};
 pub use call::{Call, CallContext};
 pub use client::set_library;
-pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch};
+pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch, Role};
 pub use introspection::reference;
 pub use log::Log;
 pub use slowlog::slow_ticks;

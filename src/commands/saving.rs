@@ -3,7 +3,7 @@
 use std::io;
 
 use super::prelude::*;
-use super::{Command, Flag};
+use super::{Command, Flag, Role};
 use crate::config::ShutdownOptions;
 use crate::disk::Draft;
 use crate::keyspace::Keys;
@@ -29,7 +29,7 @@ pub fn admit(command: &Command, rules: &Rules) -> Outcome {
 
 #[cold]
 fn admit_despite_fault(command: &Command, rules: &Rules) -> Outcome {
-    if !command.is(Flag::Write) && command.name() != "PING" {
+    if !command.is(Flag::Write) && command.role != Role::Ping {
         return Ok(());
     }
     if rules.is_stopped_by_save() {

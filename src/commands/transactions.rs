@@ -13,7 +13,8 @@ const BYTES_PER_WATCH: usize = 200;
 
 command! {
     /// Starts to queue commands for a transaction.
-    "MULTI", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued], run = multi
+    "MULTI", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued], run = multi,
+    role = Role::Multi
 }
 
 fn multi(call: &mut Call) -> Outcome {
@@ -23,7 +24,8 @@ fn multi(call: &mut Call) -> Outcome {
 
 command! {
     /// Runs the queued commands as one, unless a watched key has changed.
-    "EXEC", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, SkipSlowlog, Unqueued, Watched], run = exec
+    "EXEC", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, SkipSlowlog, Unqueued, Watched], run = exec,
+    role = Role::Exec
 }
 
 /// Runs after the queued commands, whose replies are its own.
@@ -36,13 +38,14 @@ fn exec(call: &mut Call) -> Outcome {
 command! {
     /// Drops the queued commands, and stops watching keys.
     "DISCARD", group = Transactions, arity = 1, flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued, Watched],
-    run = unwatch
+    run = unwatch, role = Role::Discard
 }
 
 command! {
     /// Makes the next transaction depend on these keys staying as they are.
     "WATCH key [key ...]", group = Transactions, arity = -2,
-    flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued, Session], keys = [keys_from(1, -1, 1, LOOK)], run = watch
+    flags = [NoScript, Loading, Stale, Fast, AllowBusy, Unqueued, Session], keys = [keys_from(1, -1, 1, LOOK)], run = watch,
+    role = Role::Watch
 }
 
 fn watch(call: &mut Call) -> Outcome {

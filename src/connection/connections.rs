@@ -1,18 +1,22 @@
-//! A core's connections: bytes in, runs out, replies back, bytes out. It does no I/O itself.
+//! A core's connections as its event loop sees them: bytes in, bytes out, and the end. It does no I/O itself.
+//!
+//! After anything has happened to a connection, [`Connections::review`] puts it on the lists that its state calls for:
+//! those to plan a run for, which is the job of [`runs`](super::runs), and those with something to send or to close.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::applier::Appliers;
+use super::eviction;
 use super::input::Buffers;
-use super::moving::Moves;
+use super::moving::{Moves, MovingConnection};
 use super::pause::Paused;
 use super::stall::Stall;
 use super::state::{Connection, Life, State};
-use super::transaction::Transaction;
+use super::table::{ConnectionId, ConnectionTable};
+use super::transaction::SpareTransactions;
 use crate::clients::{Caller, Client, ClientAddress, Endpoints, Mode};
-use crate::commands::transactions;
-use crate::keyspace::{shard_of, slot_of};
-use crate::order::{Dispatcher, Job, Needs, Next, Order, Run, maintenance};
+use crate::order::{Dispatcher, Order, Run, maintenance};
 use crate::server::Server;
 use crate::stats::Counters;
 
@@ -29,10 +33,7 @@ pub const PROTECTED_MODE: &str = "-DENIED This server is in protected mode: its 
     'requirepass' or ACL rules. 2) If the network is trusted, send 'CONFIG SET protected-mode no' from the same host, \
     or start the server with '--protected-mode no'.\r\n";
 
-/// Names a connection on its core, from [`Connections::open`] to [`Connections::closed`].
-pub type ConnectionId = u32;
-
-/// What the runtime is to do with a connection's socket.
+/// What the event loop is to do with a connection's socket.
 pub enum Directive {
     /// Send all of these bytes, and then call [`Connections::sent`].
     Send(ConnectionId, Vec<u8>),
@@ -44,56 +45,53 @@ pub struct Connections {
     pub(super) server: Arc<Server>,
     pub(super) core: usize,
     pub(super) dispatcher: Dispatcher,
-    pub(super) table: Vec<Option<Box<Connection>>>,
-    vacant: Vec<ConnectionId>,
-    /// The ids and slots of the connections that have a feed.
-    pub(super) appliers: Vec<(u64, ConnectionId)>,
+    pub(super) table: ConnectionTable,
+    pub(super) appliers: Appliers,
     /// Milliseconds on a clock that never steps, and that agreed with Unix time at the start.
     pub(super) now_ms: u64,
     /// Connections that may have requests to plan.
     pub(super) ready: Vec<ConnectionId>,
     /// Connections that may have something to send, or be due to close.
-    pub(super) dirty: Vec<ConnectionId>,
+    dirty: Vec<ConnectionId>,
     /// Connections whose sockets may have to stop being read, or start again.
     reading_changes: Vec<ConnectionId>,
     /// Connections whose next request changes the rules, in the order in which they get the barrier.
     pub(super) barrier_queue: VecDeque<ConnectionId>,
     pub(super) stall: Stall,
-    pub(super) moves: Moves,
     pub(super) paused: Paused,
-    /// When each wait for keys times out.
-    pub(super) deadlines: BTreeSet<(u64, ConnectionId)>,
+    pub(super) moves: Moves,
+    /// When each blocked client times out.
+    pub(super) timeouts: BTreeSet<(u64, ConnectionId)>,
     pub(super) buffers: Buffers,
+    /// Runs that have returned, with their tickets.
     pub(super) finished: Vec<(u64, Box<Run>)>,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) spare_runs: Vec<Box<Run>>,
-    #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
-    pub(super) spare_transactions: Vec<Box<Transaction>>,
+    pub(super) spare_transactions: SpareTransactions,
 }
 
-/// What the runtime tells the front, and asks of it.
+/// What the event loop tells of the sockets, and asks.
 impl Connections {
     pub(super) fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Connections {
         Connections {
             server: order.server.clone(),
+            core,
             dispatcher: Dispatcher::new(order, core),
-            table: Vec::new(),
-            vacant: Vec::new(),
-            appliers: Vec::new(),
+            table: ConnectionTable::default(),
+            appliers: Appliers::default(),
+            now_ms,
             ready: Vec::new(),
             dirty: Vec::new(),
             reading_changes: Vec::new(),
             barrier_queue: VecDeque::new(),
             stall: Stall::default(),
-            moves: Moves::default(),
             paused: Paused::default(),
-            deadlines: BTreeSet::new(),
+            moves: Moves::new(core),
+            timeouts: BTreeSet::new(),
             buffers: Buffers::default(),
             finished: Vec::new(),
             spare_runs: Vec::new(),
-            spare_transactions: Vec::new(),
-            core,
-            now_ms,
+            spare_transactions: SpareTransactions::default(),
         }
     }
 
@@ -102,16 +100,19 @@ impl Connections {
         self.now_ms = now_ms;
     }
 
-    /// Takes on a connection, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
-    pub fn open(&mut self, id: u64, endpoints: Endpoints) -> ConnectionId {
-        let slot = self.vacant_slot();
-        let (epoch, rules) = (self.dispatcher.refresh(), self.dispatcher.rules());
-        let (address, user) = (ClientAddress { id, core: self.core as u16, slot }, rules.users.default_user());
-        let client = Arc::new(Client::new(address, endpoints, user.clone(), self.now_ms));
+    /// Takes on a connection. `client_id` is from [`Clients::next_id`](crate::clients::Clients::next_id).
+    pub fn open(&mut self, client_id: u64, endpoints: Endpoints) -> ConnectionId {
+        let id = self.table.reserve();
+        let epoch = self.dispatcher.refresh();
+        let rules = self.dispatcher.rules();
+        let address = ClientAddress { id: client_id, core: self.core as u16, connection: id };
+        let client = Arc::new(Client::new(address, endpoints, rules.users.default_user().clone(), self.now_ms));
         let refusal = if rules.shuts_out(client.endpoints.is_local) {
             Some(PROTECTED_MODE)
+        } else if !self.server.clients.admit(&client, rules.config.maxclients) {
+            Some(TOO_MANY_CLIENTS)
         } else {
-            (!self.server.clients.admit(&client, rules.config.maxclients)).then_some(TOO_MANY_CLIENTS)
+            None
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
         if let Some(refusal) = refusal {
@@ -122,58 +123,46 @@ impl Connections {
             self.counters().connections_received.add(1);
         }
         connection.publish();
-        self.table[slot as usize] = Some(connection);
-        self.review(slot);
-        slot
-    }
-
-    pub(super) fn vacant_slot(&mut self) -> ConnectionId {
-        self.vacant.pop().unwrap_or_else(|| {
-            self.table.push(None);
-            self.table.len() as ConnectionId - 1
-        })
+        self.table.insert(id, connection);
+        self.review(id);
+        id
     }
 
     #[inline]
-    pub fn received(&mut self, slot: ConnectionId, bytes: &[u8]) {
+    pub fn received(&mut self, id: ConnectionId, bytes: &[u8]) {
         let counters = &self.server.stats.core(self.core).counters;
         counters.reads.add(1);
         counters.input_bytes.add(bytes.len() as u64);
-        let connection = occupant(&mut self.table, slot);
+        let connection = &mut self.table[id];
         if connection.life != Life::Open {
             return;
         }
-        let queued_bytes = connection.transaction.as_ref().map_or(0, |transaction| transaction.memory());
-        if connection.input.len() + queued_bytes + bytes.len()
-            > self.dispatcher.rules().config.client_query_buffer_limit
-        {
+        let rules = self.dispatcher.rules();
+        if connection.input.len() + connection.queued_bytes() + bytes.len() > rules.config.client_query_buffer_limit {
             tracing::warn!("Closing client that reached max query buffer length: id={}", connection.client.id());
             counters.query_limit_disconnections.add(1);
-            return self.end(slot, Life::Cut);
+            return self.end(id, Life::Cut);
         }
-        if connection.input.len() > BIG_INPUT_BYTES && self.server.budget.check_group(self.dispatcher.rules()) {
+        if connection.input.len() > BIG_INPUT_BYTES && self.server.budget.check_group(rules) {
             tracing::warn!("Closing client id={}: the control group has no room for its input", connection.client.id());
             counters.evicted_clients.add(1);
-            return self.end(slot, Life::Cut);
+            return self.end(id, Life::Cut);
         }
-        connection.input.push(bytes, &mut self.buffers);
-        connection.has_requests = true;
-        connection.activity.last_active_ms = self.now_ms;
-        connection.activity.total_input_bytes += bytes.len() as u64;
-        self.review(slot);
+        connection.receive(bytes, &mut self.buffers, self.now_ms);
+        self.review(id);
     }
 
     /// The client has closed its end, or the socket has failed.
-    pub fn input_ended(&mut self, slot: ConnectionId) {
-        self.end(slot, Life::InputEnded);
+    pub fn input_ended(&mut self, id: ConnectionId) {
+        self.end(id, Life::InputEnded);
     }
 
     /// The bytes of a [`Directive::Send`] have all been sent, or else never will be.
     #[inline]
-    pub fn sent(&mut self, slot: ConnectionId, bytes: Vec<u8>, succeeded: bool) {
+    pub fn sent(&mut self, id: ConnectionId, bytes: Vec<u8>, succeeded: bool) {
         self.counters().writes.add(1);
         self.counters().output_bytes.add(bytes.len() as u64);
-        let connection = occupant(&mut self.table, slot);
+        let connection = &mut self.table[id];
         connection.output.sent();
         connection.activity.total_output_bytes += bytes.len() as u64;
         connection.activity.last_active_ms = self.now_ms;
@@ -182,20 +171,15 @@ impl Connections {
             // The client has gone, but what it sent before that still runs.
             connection.caller.mode.insert(Mode::DEAF);
             self.dispatcher.abandon(connection.output.abandon());
-            return self.end(slot, Life::InputEnded);
+            return self.end(id, Life::InputEnded);
         }
-        self.follow_gathering(slot);
-        self.review(slot);
+        self.moves.follow_gathering(id, connection);
+        self.review(id);
     }
 
     /// Returns the core that the connection was first given to.
-    pub fn closed(&mut self, slot: ConnectionId) -> usize {
-        self.vacate(slot).home
-    }
-
-    pub(super) fn vacate(&mut self, slot: ConnectionId) -> Box<Connection> {
-        self.vacant.push(slot);
-        self.table[slot as usize].take().expect("a slot is vacated once")
+    pub fn closed(&mut self, id: ConnectionId) -> usize {
+        self.table.remove(id).home
     }
 
     #[inline]
@@ -206,35 +190,33 @@ impl Connections {
     /// The next thing to do with a socket.
     #[inline]
     pub fn next_directive(&mut self) -> Option<Directive> {
-        while let Some(slot) = self.dirty.pop() {
-            let connection = occupant(&mut self.table, slot);
+        while let Some(id) = self.dirty.pop() {
+            let connection = &mut self.table[id];
             connection.is_dirty = false;
             if connection.output.has_postponed_reads() && connection.life < Life::Cut {
-                self.answer_postponed_reads(slot);
+                self.answer_postponed_reads(id);
             }
-            let connection = occupant(&mut self.table, slot);
-            let is_running = matches!(connection.state, State::Running);
+            let connection = &mut self.table[id];
+            let is_corked = matches!(connection.state, State::Running) && connection.output.len() < CORK_BYTES;
             if connection.life < Life::Cut
-                && !(is_running && connection.output.len() < CORK_BYTES)
+                && !is_corked
                 && let Some(chunk) = connection.output.next_chunk(&mut self.buffers, self.now_ms)
             {
-                return Some(Directive::Send(slot, chunk));
+                return Some(Directive::Send(id, chunk));
             }
-            let is_finished =
-                connection.life == Life::Cut || connection.life == Life::Flushing && connection.output.len() == 0;
-            if is_finished && matches!(connection.state, State::Idle | State::Deferred) {
+            if connection.is_ready_to_close() {
                 let feed = connection.client.feed.clone();
-                self.retire(slot);
-                let Some(feed) = feed else { return Some(Directive::Close(slot)) };
-                self.close_applier(slot, &feed);
+                self.retire(id);
+                let Some(feed) = feed else { return Some(Directive::Close(id)) };
+                self.appliers.close(id, &feed, &mut self.table);
             }
         }
         None
     }
 
     #[cold]
-    fn answer_postponed_reads(&mut self, slot: ConnectionId) {
-        let connection = occupant(&mut self.table, slot);
+    fn answer_postponed_reads(&mut self, id: ConnectionId) {
+        let connection = &mut self.table[id];
         let limit = connection.output_limit(&self.dispatcher.rules().config);
         connection.output.answer_reads(limit, |read| self.dispatcher.answer(read));
         if connection.output.breaks(limit, self.now_ms) && connection.client.start_closing() {
@@ -242,39 +224,147 @@ impl Connections {
         }
         if connection.client.is_closing() {
             connection.life = Life::Cut;
-            self.cancel_wait(slot, None);
+            self.cancel_wait(id, None);
         }
     }
 
     /// The next socket to stop reading from, or to read again.
     #[inline]
     pub fn next_reading_change(&mut self) -> Option<(ConnectionId, bool)> {
-        while let Some(slot) = self.reading_changes.pop() {
-            let Some(connection) = self.table[slot as usize].as_deref_mut() else { continue };
-            let has_socket = connection.client.feed.is_none()
-                && connection.life != Life::Gone
-                && !matches!(connection.state, State::Leaving(_));
-            if has_socket
-                && connection.is_reading != connection.wants_input(&self.dispatcher.rules().config, self.now_ms)
-            {
-                connection.is_reading = !connection.is_reading;
-                return Some((slot, connection.is_reading));
+        while let Some(id) = self.reading_changes.pop() {
+            let Some(connection) = self.table.get(id).filter(|connection| connection.has_socket()) else { continue };
+            let wants_input = connection.wants_input(&self.dispatcher.rules().config, self.now_ms);
+            if connection.is_reading != wants_input {
+                connection.is_reading = wants_input;
+                return Some((id, wants_input));
             }
         }
         None
     }
 
     #[inline]
-    pub(super) fn counters(&self) -> &Counters {
+    fn counters(&self) -> &Counters {
         &self.server.stats.core(self.core).counters
     }
 }
 
-/// A connection's way to its end.
+/// The event loop's part in [moving](super::moving) connections between cores.
 impl Connections {
-    /// Starts to take a connection out of the lines that it waits in. A [`Message::Resume`](crate::clients::Message::Resume) ends its wait.
-    pub(super) fn cancel_wait(&mut self, slot: ConnectionId, error: Option<&'static str>) {
-        if let State::Waiting { waiter, .. } = &mut occupant(&mut self.table, slot).state
+    /// Has local connections go to `core` as they are answered, or else home.
+    #[inline]
+    pub fn gather_on(&mut self, core: Option<usize>) {
+        self.moves.gathering_core = core;
+    }
+
+    /// Whether a connection that could have moved has been answered since the last call.
+    pub fn has_movable_talkers(&mut self) -> bool {
+        std::mem::take(&mut self.moves.has_movable_talkers)
+    }
+
+    /// A connection whose socket is to stop receiving. Call [`Connections::release`] once it has.
+    #[inline]
+    pub fn next_leaver(&mut self) -> Option<ConnectionId> {
+        self.moves.leaving.pop()
+    }
+
+    pub fn release(&mut self, id: ConnectionId) -> MovingConnection {
+        let connection = self.table.remove(id);
+        if connection.is_dirty {
+            self.dirty.retain(|&other| other != id);
+        }
+        MovingConnection::depart(connection)
+    }
+
+    pub fn welcome(&mut self, moving: MovingConnection) -> ConnectionId {
+        let id = self.table.reserve();
+        self.counters().connections_moved.add(1);
+        let connection = moving.arrive(self.core, id);
+        let life = if connection.client.is_closing() { Life::Cut } else { Life::Open };
+        self.table.insert(id, connection);
+        self.end(id, life);
+        id
+    }
+}
+
+/// A connection's limits, and its way to its end.
+impl Connections {
+    /// Holds a connection to its limits, and puts it on the lists that its state calls for.
+    #[inline]
+    pub(super) fn review(&mut self, id: ConnectionId) {
+        let connection = &mut self.table[id];
+        let rules = self.dispatcher.rules();
+        let config = &rules.config;
+        if connection.life < Life::Cut && connection.output.breaks(connection.output_limit(config), self.now_ms) {
+            connection.client.report_overflow(&self.server.stats.core(self.core).counters);
+            return self.end(id, Life::Cut);
+        }
+        if connection.output.len() > BACKLOG_BYTES {
+            connection.publish();
+            if connection.caller.mode.contains(Mode::REPLICA) {
+                eviction::note_replica_lag(connection, self.core, &self.server.budget, config);
+            }
+        }
+        if eviction::is_over_limit_alone(connection, config) {
+            return self.evict(id);
+        }
+        if connection.input.has_backlog() || !connection.is_reading {
+            self.reading_changes.push(id);
+        }
+        if connection.is_idle() && connection.life < Life::Flushing {
+            if connection.has_run_its_last(rules) {
+                connection.life = Life::Flushing;
+            } else if !connection.is_ready && connection.may_plan(config) {
+                connection.is_ready = true;
+                self.ready.push(id);
+            }
+        }
+        if connection.life >= Life::Cut {
+            connection.client.start_closing();
+        }
+        let needs_socket = connection.output.len() > 0 || connection.life >= Life::Flushing;
+        if needs_socket && connection.life != Life::Gone && !connection.is_dirty {
+            connection.is_dirty = true;
+            self.dirty.push(id);
+        }
+    }
+
+    /// Holds a connection to the limits that depend on time, if it is still there.
+    pub(super) fn inspect(&mut self, id: ConnectionId) {
+        let Some(connection) = self.table.get(id) else { return };
+        if !matches!(connection.state, State::Running) {
+            connection.publish();
+        }
+        if connection.is_idle_too_long(&self.dispatcher.rules().config, self.now_ms) {
+            tracing::debug!("Closing idle client id={}", connection.client.id());
+            self.end(id, Life::Cut);
+        } else if connection.has_given_up_waiting(self.now_ms) {
+            self.end(id, Life::Cut);
+        } else {
+            self.moves.send_home_if_left_behind(id, connection);
+            self.review(id);
+        }
+    }
+
+    /// Closes a connection for `maxmemory-clients`.
+    #[cold]
+    pub(super) fn evict(&mut self, id: ConnectionId) {
+        tracing::info!("Evicting client: id={}", self.table[id].client.id());
+        self.counters().evicted_clients.add(1);
+        self.end(id, Life::Cut);
+    }
+
+    /// Ends the waits of the blocked clients whose time is up.
+    #[inline]
+    pub(super) fn time_out_waits(&mut self) {
+        while let Some(&(_, id)) = self.timeouts.first().filter(|(due_ms, _)| *due_ms <= self.now_ms) {
+            self.timeouts.pop_first();
+            self.cancel_wait(id, None);
+        }
+    }
+
+    /// Starts to unblock a blocked client. A [`Message::Resume`](crate::clients::Message::Resume) then ends its wait.
+    pub(super) fn cancel_wait(&mut self, id: ConnectionId, error: Option<&'static str>) {
+        if let State::Waiting { waiter, .. } = &mut self.table[id].state
             && let Some(waiter) = waiter.take()
         {
             self.dispatcher.start(waiter.cancellation(error));
@@ -283,8 +373,8 @@ impl Connections {
 
     /// Brings a connection at least as near its end as `life`.
     #[inline]
-    pub(super) fn end(&mut self, slot: ConnectionId, life: Life) {
-        let connection = occupant(&mut self.table, slot);
+    pub(super) fn end(&mut self, id: ConnectionId, life: Life) {
+        let connection = &mut self.table[id];
         connection.life = connection.life.max(life);
         // A client that only sends no more may still be there to read what a `SAVE` or `MIGRATE` replies.
         let gives_up = match connection.state {
@@ -294,82 +384,24 @@ impl Connections {
         };
         if gives_up {
             connection.life = connection.life.max(Life::Cut);
-            self.cancel_wait(slot, None);
+            self.cancel_wait(id, None);
         }
-        self.review(slot);
-    }
-
-    /// Puts a connection on the lists that its state calls for.
-    #[inline]
-    pub(super) fn review(&mut self, slot: ConnectionId) {
-        let (connection, config) = (occupant(&mut self.table, slot), &self.dispatcher.rules().config);
-        if connection.life < Life::Cut && connection.output.breaks(connection.output_limit(config), self.now_ms) {
-            connection.client.report_overflow(&self.server.stats.core(self.core).counters);
-            return self.end(slot, Life::Cut);
-        }
-        if connection.output.len() > BACKLOG_BYTES {
-            connection.publish();
-            if connection.caller.mode.contains(Mode::REPLICA) {
-                let held_bytes = connection.output.held_bytes();
-                self.note_replica_lag(held_bytes);
-            }
-        }
-        let connection = occupant(&mut self.table, slot);
-        if connection.is_crowding(config) {
-            return self.evict(slot);
-        }
-        if connection.input.has_backlog() || !connection.is_reading {
-            self.reading_changes.push(slot);
-        }
-        if connection.is_idle() && connection.life < Life::Flushing {
-            if connection.life == Life::InputEnded
-                && (!connection.has_requests || connection.is_abandoned_in_pause(self.dispatcher.rules()))
-            {
-                connection.life = Life::Flushing;
-            } else if connection.has_requests
-                && !connection.is_stalled
-                && !connection.is_piled_up(config)
-                && !std::mem::replace(&mut connection.is_ready, true)
-            {
-                self.ready.push(slot);
-            }
-        }
-        if connection.life >= Life::Cut {
-            connection.client.start_closing();
-        }
-        let has_business = connection.output.len() > 0 || connection.life >= Life::Flushing;
-        if has_business && connection.life != Life::Gone && !std::mem::replace(&mut connection.is_dirty, true) {
-            self.dirty.push(slot);
-        }
+        self.review(id);
     }
 
     /// Removes what the rest of the server holds of a connection that is closing.
-    fn retire(&mut self, slot: ConnectionId) {
-        let connection = occupant(&mut self.table, slot);
+    fn retire(&mut self, id: ConnectionId) {
+        let connection = &mut self.table[id];
         connection.life = Life::Gone;
         self.dispatcher.abandon(connection.output.abandon());
-        let client = connection.client.clone();
+        let client = &connection.client;
         client.start_closing();
         self.server.clients.remove(client.id());
         if connection.caller.mode.intersects(Mode::LISTENING) {
             self.dispatcher.start(maintenance::stop_listening(client.id()));
         }
         if connection.caller.mode.contains(Mode::WATCHING) {
-            let shards = client
-                .profile()
-                .watched
-                .iter()
-                .map(|(_, key)| shard_of(slot_of(key), self.server.shard_count()))
-                .collect();
-            self.dispatcher.start(Job::new(Needs::shards(shards), move |job| {
-                transactions::drop_watches(job.keys, &client);
-                Next::Never
-            }));
+            self.dispatcher.start(maintenance::drop_watches(client.clone(), &self.server));
         }
     }
-}
-
-#[inline]
-pub(super) fn occupant(connections: &mut [Option<Box<Connection>>], slot: ConnectionId) -> &mut Connection {
-    connections[slot as usize].as_mut().expect("a slot is used only while its connection lives")
 }

@@ -1,8 +1,6 @@
 //! What a core does by the clock, ten times a second.
 
-use super::state::{Life, State};
-use super::{ConnectionId, Connections};
-use crate::clients::Mode;
+use super::{ConnectionId, Connections, eviction};
 use crate::order::maintenance;
 use crate::stats::Rate;
 
@@ -11,8 +9,6 @@ const TICKS_PER_SECOND: u64 = 1000 / TICK_MS;
 const TICKS_PER_PRUNING: u64 = 5 * TICKS_PER_SECOND;
 /// While connections are few, a tick looks at up to this many, and so at each more often than once a second.
 const MIN_INSPECTIONS: usize = 16;
-/// How long a blocked client still gets its reply after it has closed its end. After that it is taken to have gone.
-const HALF_CLOSED_WAIT_MS: u64 = 500;
 /// The host's clock may be this far from ticket time before ticket time is stepped.
 const CLOCK_TOLERANCE_MS: i64 = 50;
 
@@ -30,12 +26,13 @@ impl Cron {
         self.ticks += 1;
         let phase = (self.ticks % TICKS_PER_SECOND) as usize;
         connections.dispatcher.refresh();
-        let (slots, tick) = (connections.table.len(), self.ticks as usize);
-        let stride = slots.div_ceil(MIN_INSPECTIONS).clamp(1, TICKS_PER_SECOND as usize);
-        (tick % stride..slots).step_by(stride).for_each(|slot| connections.inspect(slot as ConnectionId));
+        self.inspect_some(connections);
         self.measure_rates(connections, phase);
-        connections.measure_client_memory();
-        connections.server.stats.core(connections.core).timed_waits.set(connections.deadlines.len() as u64);
+        let rules = connections.dispatcher.rules();
+        for id in eviction::choose_victims(&connections.table, connections.core, &connections.server.budget, rules) {
+            connections.evict(id);
+        }
+        connections.server.stats.core(connections.core).timed_waits.set(connections.timeouts.len() as u64);
         if phase == 0 {
             connections.buffers.shrink();
             connections.spare_runs.truncate(connections.spare_runs.len() * 7 / 8);
@@ -43,6 +40,15 @@ impl Cron {
         }
         if connections.core == 0 {
             self.look_after_rules(connections);
+        }
+    }
+
+    /// Each connection is looked at once a second at least.
+    fn inspect_some(&self, connections: &mut Connections) {
+        let id_bound = connections.table.id_bound();
+        let stride = id_bound.div_ceil(MIN_INSPECTIONS).clamp(1, TICKS_PER_SECOND as usize);
+        for id in (self.ticks as usize % stride..id_bound).step_by(stride) {
+            connections.inspect(id as ConnectionId);
         }
     }
 
@@ -67,7 +73,8 @@ impl Cron {
     }
 
     fn look_after_rules(&self, connections: &mut Connections) {
-        let (server, rules) = (&connections.server, connections.dispatcher.rules().clone());
+        let server = &connections.server;
+        let rules = connections.dispatcher.rules().clone();
         let backlog_bytes = server.lock_replication().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
         server.budget.residency.tick(server);
         server.budget.measure_replica_lag(backlog_bytes, &rules);
@@ -85,41 +92,6 @@ impl Cron {
         let step_ms = server.environment.clock_step_ms();
         if (step_ms - rules.clock_step_ms).abs() > CLOCK_TOLERANCE_MS && connections.dispatcher.may_begin() {
             connections.dispatcher.start(maintenance::step_clock(server, step_ms));
-        }
-    }
-}
-
-impl Connections {
-    /// Holds a connection to the limits that depend on time. Each is looked at once a second at least.
-    fn inspect(&mut self, slot: ConnectionId) {
-        let Some(connection) = self.table[slot as usize].as_deref_mut() else { return };
-        let timeout_ms = u64::from(self.dispatcher.rules().config.timeout_secs) * 1000;
-        let may_idle = !connection.is_idle()
-            || connection.is_stalled
-            || connection.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
-        if !matches!(connection.state, State::Running) {
-            connection.publish();
-        }
-        if timeout_ms > 0 && !may_idle && self.now_ms > connection.activity.last_active_ms + timeout_ms {
-            tracing::debug!("Closing idle client id={}", connection.client.id());
-            self.end(slot, Life::Cut);
-        } else if connection.life == Life::InputEnded
-            && connection.is_blocked()
-            && self.now_ms > connection.activity.last_active_ms + HALF_CLOSED_WAIT_MS
-        {
-            self.end(slot, Life::Cut);
-        } else {
-            self.close_if_left_behind(slot);
-            self.review(slot);
-        }
-    }
-
-    /// Ends the waits whose time is up.
-    #[inline]
-    pub(super) fn time_out_waits(&mut self) {
-        while let Some(&(_, slot)) = self.deadlines.first().filter(|(deadline_ms, _)| *deadline_ms <= self.now_ms) {
-            self.deadlines.pop_first();
-            self.cancel_wait(slot, None);
         }
     }
 }

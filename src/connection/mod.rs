@@ -1,4 +1,8 @@
 //! A core as a state machine: its connections, and its share of the order's work.
+//!
+//! The event loop tells [`Connections`] what the sockets have done, calls [`Core::turn`], and carries out the
+//! [`Directive`]s. A turn goes round three steps: it plans a run for each connection that has sent requests and posts
+//! those as rounds, runs what is due at the shards, and turns the rounds that have returned into output.
 
 mod applier;
 mod connections;
@@ -14,11 +18,13 @@ mod relay;
 mod runs;
 mod stall;
 mod state;
+mod table;
 mod transaction;
 
-pub use connections::{ConnectionId, Connections, Directive, PROTECTED_MODE, TOO_MANY_CLIENTS};
+pub use connections::{Connections, Directive, PROTECTED_MODE, TOO_MANY_CLIENTS};
 pub use moving::MovingConnection;
 pub use state::UNAUTHENTICATED_BYTES;
+pub use table::ConnectionId;
 
 use std::sync::Arc;
 
@@ -29,7 +35,7 @@ use cron::Cron;
 /// How often a turn goes round while it makes progress, before the sockets are looked at again.
 const LAPS_PER_TURN: usize = 8;
 
-/// Moves bytes between the sockets and the front without waiting, and sets its time.
+/// Moves bytes between the sockets and the connections without waiting, and sets their time.
 pub type Exchange<'a> = &'a mut dyn FnMut(&mut Connections);
 
 pub struct Core {
@@ -59,14 +65,17 @@ impl Core {
     /// within a script that has run for too long.
     pub fn turn(&mut self, exchange: Exchange) -> bool {
         self.connections.time_out_waits();
-        let mut any = self.collect();
+        let mut had_work = self.collect();
         for _ in 0..LAPS_PER_TURN {
-            if !(self.dispatch() | self.work(exchange) | self.collect()) {
+            let has_dispatched = self.dispatch();
+            let has_worked = self.work(exchange);
+            let has_collected = self.collect();
+            if !(has_dispatched || has_worked || has_collected) {
                 break;
             }
-            any = true;
+            had_work = true;
         }
-        any
+        had_work
     }
 
     /// The first step of a lap: puts what the connections have sent into the order.
@@ -86,7 +95,7 @@ impl Core {
         true
     }
 
-    /// The second: runs what is due at the shards in reach.
+    /// The second: runs what is due at its own shard, and at those whose leases it has taken.
     pub fn work(&mut self, exchange: Exchange) -> bool {
         let had_work = self.worker.work(&mut || pump(&mut self.connections, exchange));
         // The work may have been long, and the next lap must not start from the time before it.
@@ -94,7 +103,7 @@ impl Core {
         had_work
     }
 
-    /// The third: takes in replies and letters.
+    /// The third: takes in replies and messages.
     pub fn collect(&mut self) -> bool {
         self.connections.has_news() && self.connections.collect()
     }
@@ -125,10 +134,10 @@ impl Core {
         self.connections.dispatcher.next_slice_ms().map_or(self.cron.due_ms, |due_ms| due_ms.min(self.cron.due_ms))
     }
 
-    /// When the next wait for keys times out.
+    /// When the next blocked client times out.
     #[inline]
     pub fn next_timeout_ms(&self) -> u64 {
-        self.connections.deadlines.first().map_or(u64::MAX, |(deadline_ms, _)| *deadline_ms)
+        self.connections.timeouts.first().map_or(u64::MAX, |(due_ms, _)| *due_ms)
     }
 
     /// Does one slice of each piece of background work that is due.

@@ -1,41 +1,41 @@
-//! From the requests of a core's connections to runs, and from finished runs back to replies.
+//! A core's connections as the order sees them: requests become runs, and finished runs and messages become output.
 
-use super::connections::occupant;
+use std::sync::Arc;
+
+use super::messages::Delivery;
 use super::planner::{Ending, Planner};
 use super::state::{Life, State};
-use super::{ConnectionId, Connections};
-use crate::clients::{Message, Mode, Moment};
+use super::{ConnectionId, Connections, applier};
+use crate::clients::{Feed, Message, Mode};
 use crate::commands;
 use crate::order::{Run, Suspended};
 
 /// A round takes about this much input, so that its requests, keys and replies stay in the cache together.
 const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
+/// A round grows with the shards only this far.
+const MAX_ROUND_SHARDS: usize = 8;
 const MAX_SPARE_RUNS: usize = 256;
 
+/// Planning.
 impl Connections {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        (!self.ready.is_empty()
+        let has_any = !self.ready.is_empty()
             || !self.barrier_queue.is_empty()
             || self.dispatcher.has_plans()
             || self.stall.may_end(&self.server)
-            || self.paused.may_end(&self.dispatcher))
-            && (self.dispatcher.may_begin() || self.server.is_busy())
-    }
-
-    #[inline]
-    pub(super) fn has_news(&self) -> bool {
-        self.dispatcher.has_returns() || self.server.mailboxes.has_messages(self.core)
+            || self.paused.may_end(&self.dispatcher);
+        has_any && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
     /// Makes a run of what each ready connection has sent, until the round is full.
     pub(super) fn plan(&mut self) {
-        let epoch = self.reconsider();
+        let epoch = self.reconsider_held();
         while self.dispatcher.holds_barrier()
-            && let Some(slot) = self.barrier_queue.pop_front()
+            && let Some(id) = self.barrier_queue.pop_front()
         {
-            self.resume(slot);
-            self.plan_run(slot, epoch, false);
+            self.resume(id);
+            self.plan_run(id, epoch, false);
         }
         self.plan_ready(epoch, false);
         if !self.barrier_queue.is_empty() {
@@ -43,72 +43,74 @@ impl Connections {
         }
     }
 
-    /// The same without passing the barrier, so that clients hear of a busy script. A log must wait: an exclusive round
-    /// could overtake its run, whose bytes would by then count as applied.
+    /// The same without passing the barrier, so that clients hear of a busy script. An applier must wait: an exclusive
+    /// round could overtake its run, whose bytes would by then count as applied.
     #[cold]
     pub(super) fn plan_beside_script(&mut self) {
-        let epoch = self.reconsider();
-        for slot in std::mem::take(&mut self.barrier_queue) {
-            self.resume(slot);
+        let epoch = self.reconsider_held();
+        for id in std::mem::take(&mut self.barrier_queue) {
+            self.resume(id);
         }
-        let is_applier = |slot: &mut ConnectionId| self.appliers.iter().any(|(_, applier)| applier == slot);
-        let waiting: Vec<_> = self.ready.extract_if(.., is_applier).collect();
+        let appliers: Vec<_> = self.ready.extract_if(.., |id| self.appliers.contains(*id)).collect();
         self.plan_ready(epoch, true);
-        self.ready.extend(waiting);
+        self.ready.extend(appliers);
     }
 
     /// Lets go of the connections whose reason to wait may have passed, and returns the epoch of the rules.
     #[inline]
-    fn reconsider(&mut self) -> u64 {
-        for slot in self.stall.refresh(&self.server) {
-            self.resume(slot);
+    fn reconsider_held(&mut self) -> u64 {
+        for id in self.stall.refresh(&self.server) {
+            self.resume(id);
         }
         let epoch = self.dispatcher.refresh();
-        self.reconsider_paused(epoch);
+        for id in self.paused.refresh(epoch) {
+            if let Some(connection) = self.table.get(id).filter(|connection| connection.activity.is_paused) {
+                connection.activity.is_paused = false;
+                self.resume(id);
+            }
+        }
         epoch
     }
 
     /// Has a connection that was held back planned again, if it is still there.
-    fn resume(&mut self, slot: ConnectionId) {
-        if let Some(connection) = &mut self.table[slot as usize] {
-            connection.is_stalled = false;
-            self.review(slot);
+    fn resume(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.table.get(id) {
+            connection.is_held = false;
+            self.review(id);
         }
     }
 
     fn plan_ready(&mut self, epoch: u64, is_beside_script: bool) {
-        let shares = self.server.shard_count().min(8);
-        let (ready, mut room, mut planned) = (self.ready.len(), shares * ROUND_BYTES_PER_SHARD, 0);
-        while planned < ready && room > 0 {
-            let slot = self.ready[planned];
-            room = room.saturating_sub(self.table[slot as usize].as_ref().map_or(0, |next| next.input.len()));
-            self.plan_run(slot, epoch, is_beside_script);
+        let mut room_bytes = self.server.shard_count().min(MAX_ROUND_SHARDS) * ROUND_BYTES_PER_SHARD;
+        let ready = self.ready.len();
+        let mut planned = 0;
+        while planned < ready && room_bytes > 0 {
+            let id = self.ready[planned];
+            room_bytes = room_bytes.saturating_sub(self.table.get(id).map_or(0, |connection| connection.input.len()));
+            self.plan_run(id, epoch, is_beside_script);
             planned += 1;
         }
         self.ready.drain(..planned);
     }
 
     #[inline]
-    fn plan_run(&mut self, slot: ConnectionId, epoch: u64, is_beside_script: bool) {
-        let Some(connection) = self.table[slot as usize].as_deref_mut() else { return };
-        if !std::mem::take(&mut connection.is_ready) || !connection.is_idle() || connection.life >= Life::Flushing {
+    fn plan_run(&mut self, id: ConnectionId, epoch: u64, is_beside_script: bool) {
+        let Some(connection) = self.table.get(id) else { return };
+        let was_ready = std::mem::take(&mut connection.is_ready);
+        if !was_ready || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if self.close_if_left_behind(slot) {
+        if self.moves.send_home_if_left_behind(id, connection) {
             return;
         }
-        let connection = occupant(&mut self.table, slot);
         let is_applier = connection.caller.mode.contains(Mode::APPLIER);
-        if (if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() })
-            || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch))
-        {
-            return self.end(slot, Life::Cut);
+        let is_closing = if is_applier { connection.is_disowned(&self.server) } else { connection.client.is_closing() };
+        if is_closing || (connection.epoch != epoch && !connection.follow(self.dispatcher.rules(), epoch)) {
+            return self.end(id, Life::Cut);
         }
+
         let mut run = self.spare_runs.pop().unwrap_or_default();
-        run.assign(connection.client.clone(), connection.caller);
-        run.caller.mode.set(Mode::MUTED, connection.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP));
-        run.caller.mode.remove(Mode::REPLY_SKIP);
-        run.text.input = connection.input.lend();
+        connection.begin_run(&mut run);
         let first_byte = connection.input.start;
         let ending = Planner {
             connection,
@@ -121,25 +123,21 @@ impl Connections {
             routine: Default::default(),
             holds: &self.stall.holds,
             is_beside_script,
+            has_write: false,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
-        if ending == Ending::NeedsBarrier {
-            connection.is_stalled = true;
-            self.barrier_queue.push_back(slot);
-        } else if ending == Ending::Stalled {
-            connection.is_stalled = true;
-            self.stall.connections.push(slot);
-        } else if ending == Ending::Paused {
-            self.paused.hold(connection);
+        match ending {
+            Ending::Drained | Ending::Full => {}
+            Ending::NeedsBarrier => self.barrier_queue.push_back(id),
+            Ending::Stalled => self.stall.connections.push(id),
+            Ending::Paused => self.paused.hold(id, connection),
         }
         if is_applier && connection.is_master() {
             connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);
         }
-        connection.input.pause(run.text.input.len(), ending == Ending::Drained);
-        connection.has_requests = ending != Ending::Drained && connection.input.len() > 0;
-        connection.state = State::Running;
-        connection.publish();
+        connection.end_planning(run.text.input.len(), ending);
+
         if run.requests.is_empty() {
             run.caller = connection.caller;
             return self.finish(0, run);
@@ -149,75 +147,119 @@ impl Connections {
             self.finish(0, run);
         }
     }
+}
+
+/// What comes back.
+impl Connections {
+    #[inline]
+    pub(super) fn has_news(&self) -> bool {
+        self.dispatcher.has_returns() || self.server.mailboxes.has_messages(self.core)
+    }
 
     /// Takes in returned rounds and messages, and says whether there were any.
     pub(super) fn collect(&mut self) -> bool {
         self.dispatcher.fetch_returns();
-        let mut any = false;
-        while let Some((address, message)) = self.server.mailboxes.receive(self.core) {
-            any = true;
-            if let Message::Feed(feed) = &message {
-                self.attend_feed(feed);
-            } else if self.table[address.slot as usize].as_ref().is_some_and(|found| found.client.id() == address.id) {
-                self.deliver(address.slot, message);
-            }
-        }
-        if any {
-            self.server.mailboxes.note_emptied(self.core);
-        }
+        let had_messages = self.read_mailbox();
         let mut finished = std::mem::take(&mut self.finished);
-        any |= self.dispatcher.unpack_returns(self.now_ms, &mut finished);
-        finished.drain(..).for_each(|(ticket, run)| self.finish(ticket, run));
+        let had_rounds = self.dispatcher.unpack_returns(self.now_ms, &mut finished);
+        for (ticket, run) in finished.drain(..) {
+            self.finish(ticket, run);
+        }
         self.finished = finished;
-        any
+        had_messages || had_rounds
     }
 
     #[inline]
-    fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
-        let slot = run.client().address().slot;
-        let connection = occupant(&mut self.table, slot);
-        let mut messages = std::mem::take(&mut connection.messages);
-        let moment = Moment { ticket, unit: run.unit_at(0) };
-        messages.extract_if(.., |message| message.precedes(moment)).for_each(|message| connection.push(&message));
+    fn read_mailbox(&mut self) -> bool {
+        let mut had_messages = false;
+        while let Some((address, message)) = self.server.mailboxes.receive(self.core) {
+            had_messages = true;
+            if let Message::Feed(feed) = &message {
+                self.read_feed(feed);
+            } else if self.table.get(address.connection).is_some_and(|found| found.client.id() == address.id) {
+                self.deliver(address.connection, message);
+            }
+        }
+        if had_messages {
+            self.server.mailboxes.note_emptied(self.core);
+        }
+        had_messages
+    }
 
-        connection.is_muted = run.caller.mode.contains(Mode::MUTED);
-        run.caller.mode.remove(Mode::MUTED);
-        run.caller.mode |= connection.caller.mode & Mode::DEAF;
-        connection.adapt_run_limit(run.requests.len(), run.replies.len());
-        if connection.is_muted || run.caller.mode.contains(Mode::DEAF) {
+    fn deliver(&mut self, id: ConnectionId, message: Message) {
+        let connection = &mut self.table[id];
+        match connection.take_message(message) {
+            Delivery::Done => self.review(id),
+            Delivery::Kept => {}
+            Delivery::Resumed { timeout_ms } => {
+                if let Some(timeout_ms) = timeout_ms {
+                    self.timeouts.remove(&(timeout_ms, id));
+                }
+                self.review(id);
+            }
+            Delivery::Unblock(error) => {
+                self.cancel_wait(id, error);
+                self.review(id);
+            }
+            Delivery::End(life) => self.end(id, life),
+            Delivery::EndFeed(feed) => {
+                // What has been offered still runs, so that the stream's offset stays exact.
+                feed.end();
+                self.read_feed(&feed);
+            }
+        }
+    }
+
+    /// Takes in what a feed has to offer. Its first message opens its connection.
+    fn read_feed(&mut self, feed: &Arc<Feed>) {
+        if feed.progress().is_closed {
+            return;
+        }
+        let id = self.appliers.find(feed).unwrap_or_else(|| {
+            let id = self.table.reserve();
+            let epoch = self.dispatcher.refresh();
+            let client = applier::client_of(feed, self.core, id, self.dispatcher.rules(), self.now_ms);
+            self.table.insert(id, self.appliers.open(feed, client, epoch, &self.server));
+            id
+        });
+        let (batches, has_ended) = feed.take();
+        for batch in batches {
+            self.table[id].receive(&batch, &mut self.buffers, self.now_ms);
+        }
+        self.end(id, if has_ended { Life::InputEnded } else { Life::Open });
+    }
+
+    /// Gives a run's replies to its connection. `ticket` is zero for a run that needed no place in the order.
+    #[inline]
+    fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
+        let id = run.client().address().connection;
+        let connection = &mut self.table[id];
+        let later_messages = connection.push_messages_before(ticket, &run);
+        connection.take_replies(&mut run);
+        if !run.postponed.is_empty() {
             self.dispatcher.abandon(run.postponed.drain(..).map(|(_, read)| read));
-        } else if run.postponed.is_empty() {
-            connection.output.pending.absorb(&mut run.replies);
-        } else {
-            connection.output.interleave(&run.replies, run.postponed.drain(..));
         }
         connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);
         connection.state = match run.suspended.take() {
             None => State::Idle,
             Some(Suspended::Deferred) => State::Deferred,
             Some(Suspended::Keys { waiter, timeout_ms }) => {
-                let deadline_ms = timeout_ms.map(|timeout_ms| self.now_ms + timeout_ms + 1);
-                self.deadlines.extend(deadline_ms.map(|deadline_ms| (deadline_ms, slot)));
-                State::Waiting { waiter: Some(waiter), deadline_ms }
+                let timeout_ms = timeout_ms.map(|timeout_ms| self.now_ms + timeout_ms + 1);
+                if let Some(timeout_ms) = timeout_ms {
+                    self.timeouts.insert((timeout_ms, id));
+                }
+                State::Waiting { waiter: Some(waiter), timeout_ms }
             }
         };
-        if connection.caller != run.caller || run.caller.mode.intersects(Mode::CACHING | Mode::ASKING) {
-            if !run.requests.is_empty() {
-                connection.settle_redirection(&mut run.caller);
-            }
-            connection.adopt(run.caller);
-        } else if run.caller.mode.intersects(Mode::WATCHING | Mode::LISTENING) {
-            connection.publish();
-        }
-        if run.caller.mode.contains(Mode::APPLIER) {
-            connection.client.feed.iter().for_each(|feed| feed.report(connection.input.len(), run.caller.db));
-        }
+        connection.follow_run(&run);
         let life = if run.caller.mode.contains(Mode::QUITTING) { Life::Flushing } else { connection.life };
         if self.spare_runs.len() < MAX_SPARE_RUNS {
             run.recycle();
             self.spare_runs.push(run);
         }
-        messages.into_iter().for_each(|message| self.deliver(slot, message));
-        self.end(slot, life);
+        for message in later_messages {
+            self.deliver(id, message);
+        }
+        self.end(id, life);
     }
 }

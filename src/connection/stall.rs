@@ -56,7 +56,8 @@ impl Holds {
     #[cold]
     fn of(server: &Server) -> Holds {
         let shards = server.scripts.running.stalled_shards();
-        let (snapshot, has_full_mailbox) = (server.snapshots.congestion(), server.mailboxes.has_full_mailbox());
+        let snapshot = server.snapshots.congestion();
+        let has_full_mailbox = server.mailboxes.has_full_mailbox();
         let is_any = !shards.is_empty() || snapshot != Congestion::None || has_full_mailbox;
         Holds { shards, snapshot, has_full_mailbox, is_any }
     }
@@ -68,17 +69,16 @@ impl Holds {
 
     /// Whether a request of `client`, which has been admitted, must wait.
     #[cold]
-    pub fn cover(&self, client: u64, (command, args): (&Command, Args), rules: &Rules, server: &Server) -> bool {
+    pub fn cover(&self, client: u64, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
         let writes = command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub;
         let outruns_snapshot = match self.snapshot {
             Congestion::None => false,
             Congestion::HeavyWriters => writes && server.snapshots.is_heavy_writer(client),
             Congestion::AllWriters => writes,
         };
-        !command.is(Flag::AllowBusy)
-            && (outruns_snapshot
-                || self.has_full_mailbox && sends_messages(command, rules)
-                || !self.shards.is_empty() && needs_any(self.shards, command, args, rules, server))
+        let outruns_mailbox = self.has_full_mailbox && sends_messages(command, rules);
+        let awaits_script = || !self.shards.is_empty() && needs_any(self.shards, command, args, rules, server);
+        !command.is(Flag::AllowBusy) && (outruns_snapshot || outruns_mailbox || awaits_script())
     }
 }
 
@@ -86,8 +86,8 @@ impl Holds {
 fn sends_messages(command: &Command, rules: &Rules) -> bool {
     let audience = Audience { log: rules.logs.contains(Destinations::REPLICAS), ..rules.audience() };
     command.is(Flag::MayReplicate)
-        || command.is(Flag::Write) && !audience.is_empty()
-        || audience.monitors && !command.is(Flag::Admin)
+        || (command.is(Flag::Write) && !audience.is_empty())
+        || (audience.monitors && !command.is(Flag::Admin))
 }
 
 /// Whether a request needs any of `shards`. If they are all, so does `PING`.

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use super::input::Input;
+use super::input::{Buffers, Input};
 use super::output::Output;
+use super::planner::Ending;
 use super::transaction::Transaction;
 use crate::clients::{Activity, Caller, Client, Message, Mode};
-use crate::commands::{Command, Flag};
+use crate::commands::{Command, Flag, Role};
 use crate::config::{Config, OutputLimit};
-use crate::order::Waiter;
+use crate::order::{Run, Waiter};
+use crate::resp::Args;
 use crate::server::Rules;
 
 /// A run starts at this many requests, and grows while their replies are small.
@@ -19,6 +21,8 @@ const RUN_REPLY_BYTES: usize = 512 << 10;
 const PILED_OUTPUT_BYTES: usize = 16 << 20;
 /// A client may send all of a pipeline before it reads. Rather than overflow, its requests then run up to this.
 const MAX_PILED_OUTPUT_BYTES: usize = 1 << 30;
+/// How long a blocked client still gets its reply after it has closed its end. After that it is taken to have gone.
+const HALF_CLOSED_WAIT_MS: u64 = 500;
 /// All that a client may make the server hold, each way, before it has authenticated.
 pub const UNAUTHENTICATED_BYTES: usize = 20 << 10;
 
@@ -28,11 +32,9 @@ pub(super) enum State {
     Idle,
     /// Its run is in flight.
     Running,
-    /// It waits for keys, until this time. The waiter is taken once its cancellation has started.
-    Waiting {
-        waiter: Option<Arc<Waiter>>,
-        deadline_ms: Option<u64>,
-    },
+    /// It is blocked on keys, until this time. The waiter is taken once its cancellation has started.
+    Waiting { waiter: Option<Arc<Waiter>>, timeout_ms: Option<u64> },
+    /// It waits for the reply of some other work, such as a `SAVE` or `WAIT`.
     Deferred,
     /// Its socket is being given up, for it to move to this core.
     Leaving(usize),
@@ -73,13 +75,15 @@ pub(super) struct Connection {
     pub has_requests: bool,
     /// Whether the replies of the last run were dropped, and so also the one that it still waits for.
     pub is_muted: bool,
-    /// Whether it is on the front's lists of those to plan for, and of those to flush.
+    /// Whether it is on the list of those to plan for.
     pub is_ready: bool,
+    /// Whether it is on the list of those to send to or to close.
     pub is_dirty: bool,
-    /// Whether its next request is held back: see [`Ending`](super::planner::Ending).
-    pub is_stalled: bool,
+    /// Whether its next request is held back: see [`Ending`].
+    pub is_held: bool,
     /// Whether its socket is being read.
     pub is_reading: bool,
+    /// The most requests for its next run.
     pub run_limit: usize,
     /// The epoch of the rules that it last sent requests under.
     pub epoch: u64,
@@ -106,7 +110,7 @@ impl Connection {
             is_muted: false,
             is_ready: false,
             is_dirty: false,
-            is_stalled: false,
+            is_held: false,
             is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
             epoch,
@@ -118,6 +122,99 @@ impl Connection {
     #[inline]
     pub fn is_idle(&self) -> bool {
         matches!(self.state, State::Idle)
+    }
+
+    /// Whether the event loop has a socket for it.
+    #[inline]
+    pub fn has_socket(&self) -> bool {
+        self.client.feed.is_none() && self.life != Life::Gone && !matches!(self.state, State::Leaving(_))
+    }
+
+    #[inline]
+    pub fn receive(&mut self, bytes: &[u8], buffers: &mut Buffers, now_ms: u64) {
+        self.input.push(bytes, buffers);
+        self.has_requests = true;
+        self.activity.last_active_ms = now_ms;
+        self.activity.total_input_bytes += bytes.len() as u64;
+    }
+
+    /// The memory of the commands that it has queued since `MULTI`.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.transaction.as_deref().map_or(0, Transaction::memory)
+    }
+
+    /// The transaction that `command` would run.
+    #[inline]
+    pub fn executed_by(&self, command: &Command) -> Option<&Transaction> {
+        self.transaction.as_deref().filter(|_| command.role == Role::Exec)
+    }
+
+    /// Whether `test` holds for a request, or for any that it would run as `EXEC`.
+    pub fn would_run(&self, command: &Command, args: Args, test: impl Fn(&Command, Args) -> bool) -> bool {
+        let mut queued = self.executed_by(command).into_iter().flat_map(Transaction::iter);
+        test(command, args) || queued.any(|(command, args)| test(command, args))
+    }
+
+    /// Has its `EXEC` fail, if it is in a transaction.
+    pub fn doom_transaction(&mut self) {
+        if let Some(transaction) = &mut self.transaction {
+            transaction.is_doomed = true;
+        }
+    }
+
+    /// For one that is idle: whether a run should be planned for it.
+    #[inline]
+    pub fn may_plan(&self, config: &Config) -> bool {
+        self.has_requests && !self.is_held && !self.is_piled_up(config)
+    }
+
+    /// Lends its input to a run that is about to be planned.
+    #[inline]
+    pub fn begin_run(&mut self, run: &mut Run) {
+        run.assign(self.client.clone(), self.caller);
+        run.caller.mode.set(Mode::MUTED, self.caller.mode.intersects(Mode::REPLY_OFF | Mode::REPLY_SKIP));
+        run.caller.mode.remove(Mode::REPLY_SKIP);
+        run.text.input = self.input.lend();
+    }
+
+    /// `lent_bytes` is the length of the input that the run has.
+    #[inline]
+    pub fn end_planning(&mut self, lent_bytes: usize, ending: Ending) {
+        self.is_held |= !matches!(ending, Ending::Drained | Ending::Full);
+        self.input.pause(lent_bytes, ending == Ending::Drained);
+        self.has_requests = ending != Ending::Drained && self.input.len() > 0;
+        self.state = State::Running;
+        self.publish();
+    }
+
+    /// Whether its input has ended, and none of it is left to run. A client that hangs up in a pause gives up what it
+    /// has sent, as a blocked one does. An applier never does.
+    #[inline]
+    pub fn has_run_its_last(&self, rules: &Rules) -> bool {
+        let gives_up = || self.activity.is_paused && rules.pause.is_on() && !self.caller.mode.contains(Mode::APPLIER);
+        self.life == Life::InputEnded && (!self.has_requests || gives_up())
+    }
+
+    #[inline]
+    pub fn is_ready_to_close(&self) -> bool {
+        let is_finished = self.life == Life::Cut || (self.life == Life::Flushing && self.output.len() == 0);
+        is_finished && matches!(self.state, State::Idle | State::Deferred)
+    }
+
+    /// By the setting `timeout`.
+    pub fn is_idle_too_long(&self, config: &Config, now_ms: u64) -> bool {
+        let timeout_ms = u64::from(config.timeout_secs) * 1000;
+        let may_be_silent = !self.is_idle()
+            || self.is_held
+            || self.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
+        timeout_ms > 0 && !may_be_silent && now_ms > self.activity.last_active_ms + timeout_ms
+    }
+
+    pub fn has_given_up_waiting(&self, now_ms: u64) -> bool {
+        self.life == Life::InputEnded
+            && self.is_blocked()
+            && now_ms > self.activity.last_active_ms + HALF_CLOSED_WAIT_MS
     }
 
     /// Catches up with new rules, and says whether the user is still there.
@@ -143,18 +240,18 @@ impl Connection {
 
     /// Whether its requests should wait for it to read. A limit of the operator's is left to act instead.
     #[inline]
-    pub fn is_piled_up(&self, config: &Config) -> bool {
-        (self.output.len() > PILED_OUTPUT_BYTES || self.output.has_postponed_reads()) && {
-            let limit = self.output_limit(config);
-            let would_overflow = self.input.len() >= config.client_query_buffer_limit / 2;
-            limit.hard_bytes == 0
-                && limit.soft_bytes == 0
-                && (!would_overflow || self.output.len() > MAX_PILED_OUTPUT_BYTES)
+    fn is_piled_up(&self, config: &Config) -> bool {
+        if self.output.len() <= PILED_OUTPUT_BYTES && !self.output.has_postponed_reads() {
+            return false;
         }
+        let limit = self.output_limit(config);
+        let has_limit = limit.hard_bytes != 0 || limit.soft_bytes != 0;
+        let would_overflow = self.input.len() >= config.client_query_buffer_limit / 2;
+        !has_limit && (!would_overflow || self.output.len() > MAX_PILED_OUTPUT_BYTES)
     }
 
     /// Whether it waits for something that may never come, unlike the end of a `SAVE`.
-    pub fn is_blocked(&self) -> bool {
+    fn is_blocked(&self) -> bool {
         match self.state {
             State::Waiting { .. } => true,
             State::Deferred => !self.last_command.is_some_and(|command| command.is(Flag::Admin)),
@@ -168,7 +265,7 @@ impl Connection {
         !self.input.has_backlog()
             || self.life != Life::Open
             || self.is_blocked()
-            || self.is_piled_up(config) && self.output.is_unread(now_ms)
+            || (self.is_piled_up(config) && self.output.is_unread(now_ms))
     }
 
     /// Sizes the next run by the replies to the last.
@@ -179,18 +276,6 @@ impl Connection {
         } else if requests >= self.run_limit && reply_bytes < RUN_REPLY_BYTES / 2 {
             self.run_limit = (self.run_limit * 2).min(MAX_RUN_REQUESTS);
         }
-    }
-
-    /// Takes on the state that a run has left it in.
-    #[inline(never)]
-    pub fn adopt(&mut self, mut caller: Caller) {
-        // `CLIENT CACHING` holds for one request or transaction, not counting most other uses of `CLIENT`.
-        let spares = |last: &Command| last.name().starts_with("CLIENT|") && last.name() != "CLIENT|SETINFO";
-        if self.transaction.is_none() && !self.last_command.is_some_and(spares) {
-            caller.mode.remove(Mode::CACHING);
-        }
-        self.caller = caller;
-        self.publish();
     }
 
     /// Brings what other cores can see up to date.

@@ -3,6 +3,8 @@
 use crate::commands::{Command, Flag};
 use crate::resp::{Args, Words};
 
+const MAX_SPARES: usize = 16;
+
 #[derive(Default)]
 pub(super) struct Transaction {
     words: Words,
@@ -39,13 +41,29 @@ impl Transaction {
             .iter()
             .map(move |&(command, end)| (command, self.words.slice(std::mem::replace(&mut start, end)..end)))
     }
+}
 
-    /// Empties the transaction, keeping its room for the next.
+/// Emptied transactions, whose room a core uses again.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
+pub(super) struct SpareTransactions(Vec<Box<Transaction>>);
+
+impl SpareTransactions {
     #[inline]
-    pub fn recycle(&mut self) {
-        self.words.recycle();
-        self.commands.clear();
-        self.commands.shrink_to(1024);
-        (self.is_doomed, self.changes_session, self.is_exclusive) = (false, false, false);
+    pub fn take(&mut self) -> Box<Transaction> {
+        self.0.pop().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn give(&mut self, mut transaction: Box<Transaction>) {
+        if self.0.len() < MAX_SPARES {
+            transaction.words.recycle();
+            transaction.commands.clear();
+            transaction.commands.shrink_to(1024);
+            transaction.is_doomed = false;
+            transaction.changes_session = false;
+            transaction.is_exclusive = false;
+            self.0.push(transaction);
+        }
     }
 }

@@ -1,8 +1,12 @@
 //! The jobs that keep a shard and the rules tidy.
 
+use std::sync::Arc;
+
 use super::defragmenter::Defragmenter;
 use super::eviction::{self, SliceEnd};
 use super::{Job, JobContext, Needs, Next, compaction};
+use crate::clients::Client;
+use crate::commands::transactions;
 use crate::keyspace::{Demand, Expiry, ShardSet};
 use crate::server::{LinkedSlots, Server};
 use crate::stats::latency::Cause;
@@ -112,6 +116,14 @@ pub fn drain_tracking() -> Job {
 pub fn stop_listening(client: u64) -> Job {
     Job::new(Needs::propagator(), move |job| {
         job.context.propagator().forget(client);
+        Next::Never
+    })
+}
+
+/// Drops the watches of a client that has gone.
+pub fn drop_watches(client: Arc<Client>, server: &Server) -> Job {
+    Job::new(Needs::watched_by(&client, server), move |job| {
+        transactions::drop_watches(job.keys, &client);
         Next::Never
     })
 }

@@ -2,9 +2,9 @@
 
 use super::run::{PlannedRequest, Route};
 use super::{Extent, Plan, Run};
-use crate::clients::Mode;
+use crate::clients::{Client, Mode};
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Command, Flag};
+use crate::commands::{Command, Flag, Role};
 use crate::keyspace::{ShardSet, shard_of, slot_of};
 use crate::resp::Args;
 use crate::server::{LinkedSlots, Rules, Server};
@@ -38,6 +38,12 @@ impl Needs {
 
     pub fn exclusive(server: &Server) -> Needs {
         Needs { is_exclusive: true, ..Needs::everything(server) }
+    }
+
+    /// The shards of the keys that a client watches.
+    pub fn watched_by(client: &Client, server: &Server) -> Needs {
+        let profile = client.profile();
+        Needs::shards(profile.watched.iter().map(|(_, key)| shard_of(slot_of(key), server.shard_count())).collect())
     }
 
     #[inline]
@@ -133,10 +139,9 @@ impl Run {
             Needs::default()
         };
         if command.is(Flag::Watched) && self.caller.mode.contains(Mode::WATCHING) {
-            let owner = |(_, key): &(u16, Box<[u8]>)| shard_of(slot_of(key), server.shard_count());
-            needs.add(Needs::shards(self.client().profile().watched.iter().map(owner).collect()));
+            needs.add(Needs::watched_by(self.client(), server));
         }
-        let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.name() == "RESET";
+        let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.role == Role::Reset;
         needs.propagator |= command.is(Flag::Propagator) || stops_listening;
         needs.is_joint |= command.is_any([Flag::Propagator, Flag::Session, Flag::Blocking]);
         needs

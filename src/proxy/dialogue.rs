@@ -13,7 +13,7 @@ use crate::clients::{Caller, Client, Mode};
 use crate::commands::access::{authenticate, credentials};
 use crate::commands::connection::{Hello, checked_name};
 use crate::commands::slots::common_slot;
-use crate::commands::{self, Command, Flag, Request};
+use crate::commands::{self, Command, Flag, Request, Role};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 
 pub(super) struct Dialogue {
@@ -35,7 +35,7 @@ impl Dialogue {
         let (rules, server) = (context.rules, context.server);
         if let Err(error) = commands::authorize(self.request(command, args), acl::DenialPlace::TopLevel, rules, server)
         {
-            if command.name() == "EXEC" && self.transaction.take().is_some() {
+            if command.role == Role::Exec && self.transaction.take().is_some() {
                 self.line.unwatch(context.network);
             }
             return self.refuse(&error);

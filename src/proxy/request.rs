@@ -10,7 +10,7 @@ use smallvec::{SmallVec, smallvec};
 use super::frame;
 use super::routes::{Node, Routes};
 use crate::commands::slots::common_slot;
-use crate::commands::{self, Command, Flag, Group};
+use crate::commands::{self, Command, Flag, Group, Role};
 use crate::keyspace::slot_of;
 use crate::resp::{Args, Error, Replies};
 
@@ -197,7 +197,7 @@ fn kind_of(command: &Command, args: Args) -> Kind {
         {
             Kind::Blocking
         }
-        _ if command.name() == "WATCH" => Kind::Watch,
+        _ if command.role == Role::Watch => Kind::Watch,
         Some(index) => one_key(args.word(index.into())),
         None => {
             let (mut count, mut last) = (0, 0);

@@ -56,7 +56,7 @@ fn setname(call: &mut Call) -> Outcome {
 command! {
     /// Says which library the connection comes from.
     "CLIENT|SETINFO <LIB-NAME libname | LIB-VER libver>", group = Connection, arity = 4,
-    flags = [NoScript, Loading, Stale], run = setinfo
+    flags = [NoScript, Loading, Stale, EndsCaching], run = setinfo
 }
 
 fn setinfo(call: &mut Call) -> Outcome {

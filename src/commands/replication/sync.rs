@@ -11,7 +11,7 @@ const MAX_HOST_BYTES: usize = 255;
 command! {
     /// Describes a replica to its master, or says how far it has come.
     "REPLCONF [option value [option value ...]]", group = Server, arity = -1,
-    flags = [Admin, NoScript, Loading, Stale, AllowBusy], run = replconf
+    flags = [Admin, NoScript, Loading, Stale, AllowBusy], run = replconf, role = Role::Replconf
 }
 
 fn replconf(call: &mut Call) -> Outcome {

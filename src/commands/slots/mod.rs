@@ -27,7 +27,7 @@ pub(super) fn refuse_in_cluster(call: &Call, what: &str) -> Outcome {
 command! {
     /// Has the next command or transaction served from a slot that this node is importing.
     "ASKING", group = Cluster, arity = 1, flags = [Fast, Session], acl = [CONNECTION],
-    run = |call| set_mode(call, Mode::ASKING, true)
+    run = |call| set_mode(call, Mode::ASKING, true), role = Role::Asking
 }
 
 command! {

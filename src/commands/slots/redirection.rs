@@ -6,7 +6,7 @@
 use crate::clients::{Client, Mode};
 use crate::cluster::{NodeIndex, SlotMap};
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Command, Flag, Request};
+use crate::commands::{Command, Flag, Request, Role};
 use crate::keyspace::{Keys, slot_of};
 use crate::resp::{Args, Error, Words};
 use crate::script_store::Digest;
@@ -127,7 +127,7 @@ pub fn judge(
     }
     let migrating_to = map.migrating_to(slot).filter(|_| owner == NodeIndex::MYSELF);
     let is_open = migrating_to.is_some() || map.is_importing(slot);
-    if is_open && matches!(requests, [(only, _)] if only.name() == "MIGRATE") {
+    if is_open && matches!(requests, [(only, _)] if only.role == Role::Migrate) {
         return Ok(None);
     }
     if migrating_to.is_some() || is_open && (mode.contains(Mode::ASKING) || any(&|command| command.is(Flag::Asking))) {

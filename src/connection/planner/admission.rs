@@ -1,87 +1,108 @@
 //! Decides whether a request runs now, waits for a later run, or is refused.
 
-use super::{BIG_REQUEST_BYTES, Ending, Planner};
+use super::{BIG_REQUEST_BYTES, Ending};
 use crate::clients::Mode;
-use crate::commands::{self, Command, Flag, Group, Request};
+use crate::commands::{self, Command, Flag, Group, Request, Role};
+use crate::connection::pause;
+use crate::connection::stall::Holds;
+use crate::connection::state::Connection;
 use crate::maxmemory::Pressure;
-use crate::order::Extent;
 use crate::resp::{Args, Error};
+use crate::server::{Rules, Server};
 
-impl Planner<'_> {
-    /// Whether a command that was admitted now would be again in this run, whatever its arguments.
-    fn is_routine(&self) -> bool {
-        let is_unrestricted =
-            self.rules.users.with_id(self.connection.caller.user).is_some_and(|user| user.is_unrestricted());
-        let is_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.holds.is_any();
-        is_unrestricted && !is_held && !self.is_beside_script && self.server.budget.is_at_ease()
-    }
+/// Why a request is not admitted.
+pub(super) enum Objection {
+    /// It is answered with this.
+    Refuse(Error),
+    /// Its run ends before it.
+    Wait(Ending),
+}
 
-    /// Makes every check. A request that is refused is answered here, and this says whether it must be the last.
-    #[inline(never)]
-    pub(super) fn examine(
-        &mut self,
-        command: &'static Command,
-        extent: &Extent,
-        is_queued: bool,
-    ) -> Result<Option<bool>, Ending> {
-        let args = self.run.text.args(extent);
-        if let Err(error) = self.admit(command, args) {
-            return Ok(Some(self.refuse(command, &error)));
-        }
+/// All that admission goes by.
+pub(super) struct Admission<'a> {
+    pub connection: &'a Connection,
+    pub rules: &'a Rules,
+    pub server: &'a Server,
+    pub holds: &'a Holds,
+    /// Whether the core has not passed the barrier, because a script is busy.
+    pub is_beside_script: bool,
+    /// Whether a write comes earlier in the run.
+    pub follows_write: bool,
+}
+
+impl Admission<'_> {
+    /// Makes every check. `is_queued` is for a request that is only being added to a transaction.
+    #[inline]
+    pub fn check(&self, command: &'static Command, args: Args, is_queued: bool) -> Result<(), Objection> {
+        let Admission { connection, rules, server, .. } = *self;
+        commands::admit(request(connection, command, args), rules, server).map_err(Objection::Refuse)?;
         if self.is_beside_script && !command.is(Flag::AllowBusy) {
             // Even if the script has just ended: the rules may be changing, so nothing may be admitted that they govern.
-            return Ok(Some(self.refuse(command, &self.server.scripts.running.busy_error())));
+            return Err(Objection::Refuse(server.scripts.running.busy_error()));
         }
-        let is_big = args.extent_bytes() >= BIG_REQUEST_BYTES;
-        if (is_big || !self.server.budget.is_at_ease()) && self.needs_memory(command) {
-            let may_refuse = (command.is(Flag::DenyOom) || command.name() == "EXEC")
-                && !self.connection.caller.mode.contains(Mode::APPLIER);
-            let cannot_fit = is_big && !self.server.budget.could_hold(args.extent_bytes(), self.rules);
-            if may_refuse && (cannot_fit || self.server.budget.is_exhausted(self.rules)) {
-                return Ok(Some(self.refuse(command, &Error::OUT_OF_MEMORY)));
-            } else if self.server.budget.pressure() == Pressure::Behind {
-                return Err(Ending::Full);
-            }
+        self.check_memory(command, args)?;
+        if rules.pause.is_on() && pause::covers(connection, command, args, rules, server) {
+            return Err(Objection::Wait(Ending::Paused));
         }
-        if self.rules.pause.is_on() && self.connection.must_pause(command, args, self.rules, self.server) {
-            return Err(Ending::Paused);
+        if is_queued {
+            return Ok(());
         }
-        if !self.rules.migrating.is_empty()
-            && !is_queued
-            && self.connection.awaits_migration(command, args, self.rules, self.server)
-        {
-            return Err(Ending::Paused);
+        if !rules.migrating.is_empty() && pause::awaits_migration(connection, command, args, rules, server) {
+            return Err(Objection::Wait(Ending::Paused));
         }
-        if self.holds.is_any() && !is_queued && self.must_wait(command, args) {
-            return Err(Ending::Stalled);
+        let is_held =
+            |command: &Command, args: Args| self.holds.cover(connection.client.id(), command, args, rules, server);
+        if self.holds.is_any() && connection.would_run(command, args, is_held) {
+            return Err(Objection::Wait(Ending::Stalled));
         }
-        if self.is_routine() && !command.is(Flag::NoMulti) {
-            self.routine.admit(command);
-        }
-        Ok(None)
+        Ok(())
+    }
+
+    /// Whether a command that has been admitted would be again in this run, whatever its arguments.
+    pub fn is_routine(&self, command: &Command) -> bool {
+        let user = self.rules.users.with_id(self.connection.caller.user);
+        let may_be_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.holds.is_any();
+        user.is_some_and(|user| user.is_unrestricted())
+            && !may_be_held
+            && !self.is_beside_script
+            && self.server.budget.is_at_ease()
+            && !command.is(Flag::NoMulti)
     }
 
     #[inline]
-    fn admit(&self, command: &'static Command, args: Args) -> Result<(), Error> {
-        let mut caller = self.connection.caller;
-        caller.mode.set(Mode::IN_MULTI, self.connection.transaction.is_some());
-        commands::admit(Request { command, args, caller, client: &self.connection.client }, self.rules, self.server)
+    fn check_memory(&self, command: &Command, args: Args) -> Result<(), Objection> {
+        let budget = &self.server.budget;
+        let is_big = args.extent_bytes() >= BIG_REQUEST_BYTES;
+        if (!is_big && budget.is_at_ease()) || !self.needs_memory(command) {
+            return Ok(());
+        }
+        let may_refuse = (command.is(Flag::DenyOom) || command.role == Role::Exec)
+            && !self.connection.caller.mode.contains(Mode::APPLIER);
+        let cannot_fit = || is_big && !budget.could_hold(args.extent_bytes(), self.rules);
+        let lacks_room = may_refuse && (cannot_fit() || budget.is_exhausted(self.rules));
+        match lacks_room {
+            // The earlier write may make the room.
+            true if self.follows_write => Err(Objection::Wait(Ending::Full)),
+            true => Err(Objection::Refuse(Error::OUT_OF_MEMORY)),
+            false if budget.pressure() == Pressure::Behind => Err(Objection::Wait(Ending::Full)),
+            false => Ok(()),
+        }
     }
 
     /// Whether the command may grow the data. A transaction is admitted or refused whole, and a script judges itself.
     fn needs_memory(&self, command: &Command) -> bool {
-        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
+        let is_writing_script = command.group == Group::Scripting && !command.is_any([Flag::ReadOnly, Flag::AllowBusy]);
+        let executed = self.connection.executed_by(command);
         command.is(Flag::DenyOom)
-            || command.group == Group::Scripting && !command.is_any([Flag::ReadOnly, Flag::AllowBusy])
-            || transaction.is_some_and(|queued| queued.iter().any(|(command, _)| command.is(Flag::DenyOom)))
+            || is_writing_script
+            || executed.is_some_and(|queued| queued.iter().any(|(command, _)| command.is(Flag::DenyOom)))
     }
+}
 
-    #[cold]
-    fn must_wait(&self, command: &Command, args: Args) -> bool {
-        let client = self.connection.client.id();
-        let waits = |request: (&Command, Args)| self.holds.cover(client, request, self.rules, self.server);
-        let transaction = self.connection.transaction.as_ref().filter(|_| command.name() == "EXEC");
-        waits((command, args))
-            || transaction.is_some_and(|queued| queued.iter().any(|(command, args)| waits((command, args))))
-    }
+/// A request that `connection` has just sent.
+#[inline]
+pub(super) fn request<'a>(connection: &'a Connection, command: &'static Command, args: Args<'a>) -> Request<'a> {
+    let mut caller = connection.caller;
+    caller.mode.set(Mode::IN_MULTI, connection.transaction.is_some());
+    Request { command, args, caller, client: &connection.client }
 }

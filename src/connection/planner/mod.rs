@@ -1,8 +1,6 @@
 //! Turns a connection's input into its next run: parses, admits, and queues for transactions.
 
 mod admission;
-mod redirection;
-mod refusal;
 mod routine;
 mod special;
 
@@ -11,13 +9,15 @@ use std::borrow::Cow;
 use super::UNAUTHENTICATED_BYTES;
 use super::stall::Holds;
 use super::state::{Connection, Life};
-use super::transaction::Transaction;
+use super::transaction::SpareTransactions;
 use crate::clients::Mode;
-use crate::commands::{Command, Flag, Table};
+use crate::commands::{self, Command, Flag, Role, Table};
 use crate::order::{Extent, Plan, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
+use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
 use crate::stats::CoreStats;
+use admission::{Admission, Objection};
 use routine::Routine;
 
 /// A run ends once its requests are this long, so that no client holds a shard for long.
@@ -55,76 +55,76 @@ pub(super) struct Planner<'a> {
     pub holds: &'a Holds,
     /// Whether it plans without having passed the barrier, because a script is busy.
     pub is_beside_script: bool,
-    #[expect(clippy::vec_box, reason = "a connection holds its transaction boxed")]
-    pub spare_transactions: &'a mut Vec<Box<Transaction>>,
+    /// Whether the run has a write that went through every check, as all do while memory is short.
+    pub has_write: bool,
+    pub spare_transactions: &'a mut SpareTransactions,
 }
 
 impl Planner<'_> {
     /// Fills the run, which has the connection's input.
     #[inline]
     pub fn plan(&mut self) -> Ending {
-        let mode = self.connection.caller.mode;
-        let limits = Limits {
-            max_bulk_bytes: if mode.contains(Mode::APPLIER) {
-                u32::MAX as usize
-            } else {
-                self.rules.config.proto_max_bulk_len
-            },
-            authenticated: mode.contains(Mode::AUTHENTICATED),
-        };
-        // A push can be placed before or after a run, but not inside one.
-        let limit = if mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP | Mode::ASKING) {
-            1
-        } else {
-            self.connection.run_limit
-        };
-        let (last_byte, mut taken) = (self.connection.input.start + MAX_RUN_BYTES, 0);
-        let ending = loop {
-            taken += self.take_routine(limit - taken, last_byte);
-            if self.connection.input.start == self.run.text.input.len() {
-                break Ending::Drained;
-            }
-            if taken == limit || self.connection.input.start > last_byte {
-                break Ending::Full;
-            }
-            let Some((extent, end)) = self.parse(limits) else { break Ending::Drained };
-            if end - self.connection.input.start >= BIG_REQUEST_BYTES {
-                // A big request gets a run of its own, and every check.
-                if taken > 0 {
-                    break Ending::Full;
-                }
-                self.run.has_big_request = true;
-                self.run.needs.is_joint = true;
-            }
-            let is_last = match extent.words.is_empty() {
-                true => false,
-                false => match self.take(extent) {
-                    Ok(is_last) => is_last,
-                    Err(ending) => break ending,
-                },
-            };
-            self.connection.input.start = end;
-            taken += 1;
-            if is_last || self.run.has_big_request {
-                break Ending::Full;
-            }
-        };
+        let mut taken = 0;
+        let ending = self.take_requests(&mut taken);
         self.connection.activity.total_commands += taken as u64;
         self.stats.counters.requests.add(taken as u64);
         ending
     }
 
+    #[inline(always)]
+    fn take_requests(&mut self, taken: &mut usize) -> Ending {
+        let mode = self.connection.caller.mode;
+        let max_bulk_bytes =
+            if mode.contains(Mode::APPLIER) { u32::MAX as usize } else { self.rules.config.proto_max_bulk_len };
+        let limits = Limits { max_bulk_bytes, authenticated: mode.contains(Mode::AUTHENTICATED) };
+        // A push can be placed before or after a run, but not inside one.
+        let takes_one = mode.intersects(Mode::LISTENING | Mode::REPLY_SKIP | Mode::ASKING);
+        let limit = if takes_one { 1 } else { self.connection.run_limit };
+        let last_byte = self.connection.input.start + MAX_RUN_BYTES;
+        loop {
+            *taken += self.take_routine(limit - *taken, last_byte);
+            if self.connection.input.start == self.run.text.input.len() {
+                return Ending::Drained;
+            }
+            if *taken == limit || self.connection.input.start > last_byte {
+                return Ending::Full;
+            }
+            let Some((extent, end)) = self.parse(limits) else { return Ending::Drained };
+            if end - self.connection.input.start >= BIG_REQUEST_BYTES {
+                // A big request gets a run of its own, and every check.
+                if *taken > 0 {
+                    return Ending::Full;
+                }
+                self.run.has_big_request = true;
+                self.run.needs.is_joint = true;
+            }
+            let outcome = if extent.words.is_empty() { Ok(false) } else { self.take(extent) };
+            let is_last = match outcome {
+                Ok(is_last) => is_last,
+                Err(ending) => return ending,
+            };
+            self.connection.input.start = end;
+            *taken += 1;
+            if is_last || self.run.has_big_request {
+                return Ending::Full;
+            }
+        }
+    }
+
     /// Takes up to `limit` requests for as long as they open like earlier ones, and says how many.
     #[inline(never)]
     fn take_routine(&mut self, limit: usize, last_byte: usize) -> usize {
-        let (mut start, mut taken) = (self.connection.input.start, 0);
+        let mut start = self.connection.input.start;
+        let mut taken = 0;
         while taken < limit && start <= last_byte {
-            let (first, text) = (self.run.text.spans.len() as u32, &mut self.run.text);
+            let text = &mut self.run.text;
+            let first = text.spans.len() as u32;
             let Some((command, end)) = self.routine.parse(&text.input, start, &mut text.spans) else { break };
             let extent = Extent { words: first..text.spans.len() as u32, is_owned: false };
             self.connection.last_command = Some(command);
             self.accept(command, extent);
-            (start, taken) = (end, taken + 1);
+            start = end;
+            taken += 1;
         }
         self.connection.input.start = start;
         taken
@@ -133,8 +133,10 @@ impl Planner<'_> {
     /// The next request, and where it ends.
     #[inline(always)]
     fn parse(&mut self, limits: Limits) -> Option<(Extent, usize)> {
-        let (input, text) = (&mut self.connection.input, &mut self.run.text);
-        let (first_span, first_owned) = (text.spans.len() as u32, text.owned.len() as u32);
+        let input = &mut self.connection.input;
+        let text = &mut self.run.text;
+        let first_span = text.spans.len() as u32;
+        let first_owned = text.owned.len() as u32;
         match input.parser.parse(&text.input, input.start, limits, &mut text.spans) {
             Ok(Parsed::Request(end)) => {
                 Some((Extent { words: first_span..text.spans.len() as u32, is_owned: false }, end))
@@ -173,7 +175,7 @@ impl Planner<'_> {
         }
         self.connection.last_command = Some(command);
         match &self.rules.slots {
-            Some(map) if !self.is_at_home(command, &extent, map) => self.take_or_redirect(command, extent),
+            Some(map) if !self.is_served_here(command, &extent, map) => self.take_or_redirect(command, extent),
             _ => self.take_known(command, extent),
         }
     }
@@ -191,13 +193,15 @@ impl Planner<'_> {
     /// The rest of [`Planner::take`], for a request that is not for another node.
     #[inline(always)]
     fn take_known(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
-        let (is_queued, is_special) = (self.is_queued(command), self.is_special(command));
-        if !(self.routine.admits(command) && command.takes(extent.words.len()))
-            && let Some(is_last) = self.examine(command, &extent, is_queued)?
-        {
-            return Ok(is_last);
+        let is_routine = self.routine.admits(command) && command.takes(extent.words.len());
+        if !is_routine {
+            match self.admit(command, &extent) {
+                Ok(()) => {}
+                Err(Objection::Refuse(error)) => return Ok(self.refuse(command, &error)),
+                Err(Objection::Wait(ending)) => return Err(ending),
+            }
         }
-        if is_special {
+        if self.is_special(command) {
             return self.take_special(command, extent);
         }
         self.learn_opening(command, &extent);
@@ -205,15 +209,37 @@ impl Planner<'_> {
         Ok(false)
     }
 
-    /// For an admitted request. If nothing after its name had a part in that, the next like it need not be examined.
+    #[inline(never)]
+    fn admit(&mut self, command: &'static Command, extent: &Extent) -> Result<(), Objection> {
+        let is_queued = self.is_queued(command);
+        let admission = Admission {
+            connection: self.connection,
+            rules: self.rules,
+            server: self.server,
+            holds: self.holds,
+            is_beside_script: self.is_beside_script,
+            follows_write: self.has_write,
+        };
+        admission.check(command, self.run.text.args(extent), is_queued)?;
+        if admission.is_routine(command) {
+            self.routine.admit(command);
+        }
+        self.has_write |=
+            !is_queued && (command.is_any([Flag::Write, Flag::MayReplicate]) || command.role == Role::Exec);
+        Ok(())
+    }
+
+    /// For an admitted request. If nothing after its name had a part in that, the next like it needs no check.
     #[inline]
     fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
         let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned);
         let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
         if is_plain && is_trusted && self.rules.slots.is_none() {
-            let (text, start) = (&self.run.text, self.connection.input.start);
-            let opening = Opening::of(&text.input, start, &text.spans[extent.words.start as usize..]);
-            opening.into_iter().for_each(|opening| self.routine.learn(opening, command));
+            let text = &self.run.text;
+            let spans = &text.spans[extent.words.start as usize..];
+            if let Some(opening) = Opening::of(&text.input, self.connection.input.start, spans) {
+                self.routine.learn(opening, command);
+            }
         }
     }
 
@@ -229,5 +255,89 @@ impl Planner<'_> {
             }
             None => self.run.push_call(command, extent, None, self.rules, self.server),
         }
+    }
+}
+
+/// Answering the requests that will not run, each in its place in the run.
+impl Planner<'_> {
+    /// Refuses a request that was not admitted, and says whether it must be the run's last. In a master's stream it
+    /// is, so that nothing runs after a write that is lost.
+    #[cold]
+    fn refuse(&mut self, command: &'static Command, error: &Error) -> bool {
+        if command.role != Role::Exec {
+            self.stats.count_refusal(command.id(), error.text());
+            self.say_error(error, None);
+            let is_replayed = self.connection.client.feed.is_some();
+            if !is_replayed || command.is_needed_in_replay() {
+                self.connection.doom_transaction();
+            }
+            return is_replayed;
+        }
+        let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+        self.abort_transaction(command, &Error::quoting("EXECABORT Transaction discarded because of: ", reason, ""))
+    }
+
+    /// As [`Planner::refuse`], for `EXEC`, with the very error to send.
+    #[cold]
+    fn abort_transaction(&mut self, command: &'static Command, error: &Error) -> bool {
+        self.stats.count_refusal(command.id(), error.text());
+        self.say_error(error, None);
+        self.end_transaction();
+        let is_watching = self.connection.caller.mode.contains(Mode::WATCHING);
+        if is_watching {
+            let owned = &mut self.run.text.owned;
+            let words = owned.len() as u32..owned.push(b"EXEC").len() as u32;
+            self.run.push_call(command, Extent { words, is_owned: true }, None, self.rules, self.server);
+        }
+        is_watching
+    }
+
+    #[cold]
+    fn refuse_unknown(&mut self, extent: &Extent, error: &Error) -> bool {
+        self.connection.last_command = None;
+        if let Some(feed) = &self.connection.client.feed {
+            let (name, error) = commands::aof::describe_unknown(self.run.text.args(extent), error);
+            feed.fail(name, error.text());
+            self.stats.count_error(error.text());
+            self.say(&error, None);
+            self.connection.doom_transaction();
+            return true;
+        }
+        let is_http = commands::is_http(self.run.text.args(extent));
+        if is_http {
+            tracing::warn!(
+                "Possible SECURITY ATTACK detected: an HTTP request was sent to this port. Connection aborted."
+            );
+            self.connection.life = Life::Flushing;
+        } else {
+            self.stats.count_error(error.text());
+            self.say_error(error, None);
+            self.connection.doom_transaction();
+        }
+        is_http
+    }
+
+    /// Answers a command that was admitted with an error, as its handler would.
+    #[cold]
+    fn fail(&mut self, command: &Command, error: &Error) {
+        self.stats.commands[command.id()].calls.add(1);
+        self.stats.count_failure(command.id(), error.text());
+        self.say_error(error, None);
+    }
+
+    fn say_error(&mut self, error: &Error, unit: Option<u32>) {
+        if let Some(feed) = &self.connection.client.feed {
+            match self.connection.last_command {
+                Some(command) => command.fail_in_replay(feed, error),
+                None => feed.fail("", error.text()),
+            }
+        }
+        self.say(error, unit);
+    }
+
+    fn say(&mut self, error: &Error, unit: Option<u32>) {
+        let mut reply = Replies::default();
+        reply.error(error.text());
+        self.run.push(Plan::Say(reply.to_vec().into()), unit);
     }
 }

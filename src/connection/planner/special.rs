@@ -1,55 +1,51 @@
-//! Plans what is more than a call: transactions, and commands that block or change the connection or the rules.
+//! Plans what is more than a call: transactions, commands that block or change the connection or the rules, and the
+//! requests that a cluster node may have to redirect.
 
-use super::{Ending, Planner};
-use crate::acl;
+use std::sync::atomic::Ordering;
+
+use super::{Ending, Planner, admission};
+use crate::acl::DenialPlace;
 use crate::clients::Mode;
-use crate::commands::{self, Command, Flag, Request};
-use crate::order::{self, Extent, Needs, Plan};
+use crate::cluster::SlotMap;
+use crate::commands::{self, Command, Flag, Request, Role, slots};
+use crate::keyspace::{ShardSet, shard_of};
+use crate::order::{self, Extent, Guard, Needs, Plan};
 use crate::resp::{Args, Error};
 
 impl Planner<'_> {
     /// Whether the command may change the connection's state, and so runs alone.
     pub(super) fn must_start_run(&self, command: &Command) -> bool {
-        command.is(Flag::Session)
-            || command.is(Flag::Watched) && self.connection.caller.mode.contains(Mode::WATCHING)
-            || command.is(Flag::Watched)
-                && self.connection.transaction.as_ref().is_some_and(|queued| queued.changes_session)
+        let ends_watches = || self.connection.caller.mode.contains(Mode::WATCHING);
+        let changes_session = || self.connection.transaction.as_ref().is_some_and(|queued| queued.changes_session);
+        command.is(Flag::Session) || (command.is(Flag::Watched) && (ends_watches() || changes_session()))
     }
 
     pub(super) fn take_special(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        if let Some(mistake) = misplacement(command.role, self.connection.transaction.is_some()) {
+            self.fail(command, &Error::new(mistake));
+            return Ok(false);
+        }
         let runs_alone = self.must_start_run(command);
-        let in_multi = self.connection.transaction.is_some();
-        let name = if command.is(Flag::Unqueued) { command.name() } else { "" };
-        let mistake = match (name, in_multi) {
-            ("MULTI", true) => "ERR MULTI calls can not be nested",
-            ("WATCH", true) => "ERR WATCH inside MULTI is not allowed",
-            ("EXEC", false) => "ERR EXEC without MULTI",
-            ("DISCARD", false) => "ERR DISCARD without MULTI",
-            ("EXEC", true) => {
-                return match self.admit_transaction() {
-                    Ok(()) => self.exec(command, extent).map(|is_exclusive| is_exclusive || runs_alone),
-                    Err(error) => Ok(self.refuse(command, &error)),
-                };
+        if command.role == Role::Exec {
+            return match self.admit_transaction() {
+                Ok(()) => Ok(self.exec(command, extent)? || runs_alone),
+                Err(error) => Ok(self.refuse(command, &error)),
+            };
+        }
+        let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
+        if is_exclusive {
+            self.require_barrier()?;
+        }
+        match command.role {
+            Role::Multi => {
+                self.connection.transaction = Some(self.spare_transactions.take());
+                self.connection.multi_start = Some(self.connection.input.start);
             }
-            (name, _) => {
-                let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
-                if is_exclusive {
-                    self.require_barrier()?;
-                }
-                match name {
-                    "MULTI" => {
-                        self.connection.transaction = Some(self.spare_transactions.pop().unwrap_or_default());
-                        self.connection.multi_start = Some(self.connection.input.start);
-                    }
-                    "DISCARD" | "RESET" => self.end_transaction(),
-                    _ => {}
-                }
-                self.run.push_call(command, extent, None, self.rules, self.server);
-                return Ok(runs_alone || is_exclusive || command.is(Flag::Blocking));
-            }
-        };
-        self.fail(command, &Error::new(mistake));
-        Ok(false)
+            Role::Discard | Role::Reset => self.end_transaction(),
+            _ => {}
+        }
+        self.run.push_call(command, extent, None, self.rules, self.server);
+        Ok(runs_alone || is_exclusive || command.is(Flag::Blocking))
     }
 
     /// What refuses a transaction as a whole, if it refuses any of its commands now.
@@ -86,14 +82,15 @@ impl Planner<'_> {
             self.say_error(&error, None);
         } else {
             self.run.push(Plan::Begin(transaction.len() as u32), None);
-            transaction.iter().for_each(|(command, args)| self.push_queued(command, args, unit));
+            for (command, args) in transaction.iter() {
+                self.push_queued(command, args, unit);
+            }
         }
         // `EXEC` itself only drops watches, so it does not keep the round from being split.
         let was_joint = self.run.needs.is_joint;
         self.run.push_call(exec, extent, unit, self.rules, self.server);
         self.run.needs.is_joint = was_joint || self.connection.caller.mode.contains(Mode::WATCHING);
-        self.connection.transaction = Some(transaction);
-        self.end_transaction();
+        self.spare_transactions.give(transaction);
         Ok(self.run.needs.is_exclusive)
     }
 
@@ -101,7 +98,7 @@ impl Planner<'_> {
     fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
         let request = || Request { command, args, caller: self.connection.caller, client: &self.connection.client };
         if !self.routine.admits(command)
-            && let Err(error) = commands::admit_nested(request(), acl::DenialPlace::Multi, self.rules, self.server)
+            && let Err(error) = commands::admit_nested(request(), DenialPlace::Multi, self.rules, self.server)
         {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);
@@ -116,10 +113,71 @@ impl Planner<'_> {
     }
 
     pub(super) fn end_transaction(&mut self) {
-        if let Some(mut transaction) = self.connection.transaction.take().filter(|_| self.spare_transactions.len() < 16)
-        {
-            transaction.recycle();
-            self.spare_transactions.push(transaction);
+        if let Some(transaction) = self.connection.transaction.take() {
+            self.spare_transactions.give(transaction);
         }
+    }
+}
+
+/// The error for a command that has no place inside a transaction, or outside one.
+fn misplacement(role: Role, is_in_transaction: bool) -> Option<&'static str> {
+    match (role, is_in_transaction) {
+        (Role::Multi, true) => Some("ERR MULTI calls can not be nested"),
+        (Role::Watch, true) => Some("ERR WATCH inside MULTI is not allowed"),
+        (Role::Exec, false) => Some("ERR EXEC without MULTI"),
+        (Role::Discard, false) => Some("ERR DISCARD without MULTI"),
+        _ => None,
+    }
+}
+
+/// Requests for other nodes' slots, or for slots on the move.
+impl Planner<'_> {
+    /// Whether a request needs no closer look.
+    #[inline]
+    pub(super) fn is_served_here(&self, command: &Command, extent: &Extent, map: &SlotMap) -> bool {
+        let Some(queued) = self.connection.executed_by(command) else {
+            return slots::is_at_home(command, self.run.text.args(extent), map);
+        };
+        // A transaction that is bound to fail does so here, wherever its keys are.
+        let is_watching = self.connection.caller.mode.contains(Mode::WATCHING);
+        queued.is_doomed || (is_watching && self.connection.client.watch.load(Ordering::Relaxed))
+    }
+
+    /// As [`Planner::take_known`]. A redirection comes after a lack of rights, and before any other refusal.
+    #[inline(never)]
+    pub(super) fn take_or_redirect(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        let args = self.run.text.args(&extent);
+        let request = admission::request(self.connection, command, args);
+        let mode = request.caller.mode;
+        if let Err(error) = commands::authorize(request, DenialPlace::TopLevel, self.rules, self.server) {
+            return Ok(self.refuse(command, &error));
+        }
+        let executed = self.connection.executed_by(command);
+        let is_exec = executed.is_some();
+        let is_queued = self.connection.transaction.is_some() && !is_exec;
+        let verdict = match executed {
+            Some(queued) => slots::judge(&Vec::from_iter(queued.iter()), mode, self.rules, self.server),
+            None => slots::judge(&[(command, args)], mode, self.rules, self.server),
+        };
+        let condition = match verdict.map_err(|refusal| refusal.error(&self.connection.client, self.rules)) {
+            Ok(None) => return self.take_known(command, extent),
+            Ok(Some(condition)) => condition,
+            Err(error) if is_exec => return Ok(self.abort_transaction(command, &error)),
+            Err(error) => return Ok(self.refuse(command, &error)),
+        };
+        let at = self.run.requests.len();
+        let shard = shard_of(condition.slot, self.server.shard_count());
+        self.run.push(Plan::Guard(Box::new(Guard { condition, command, covers: 0, is_queued })), None);
+        let is_last = self.take_known(command, extent).inspect_err(|_| self.run.requests.truncate(at))?;
+        self.run.needs.add(Needs::shards(ShardSet::one(shard)));
+        let [guard, covered @ ..] = &mut self.run.requests[at..] else { unreachable!("the guard was just added") };
+        // The call of `EXEC` itself drops the watches, whatever becomes of the transaction.
+        let ends_in_exec = is_exec && covered.last().is_some_and(|last| matches!(last.action, Plan::Call(..)));
+        let covers = if ends_in_exec { covered.len() - 1 } else { covered.len() };
+        if let Plan::Guard(guard) = &mut guard.action {
+            guard.covers = covers as u32;
+        }
+        // A redirection dooms an open transaction, so the next request must wait to hear of it.
+        Ok(is_last || is_queued)
     }
 }
