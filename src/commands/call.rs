@@ -50,7 +50,7 @@ pub struct CallContext {
     pub suspension: Option<Suspension>,
     /// The rules that hold from the end of this command on.
     pub amended: Option<Box<Rules>>,
-    /// Replies to suspended clients, which leave with a job's round, once the log has what the job wrote.
+    /// Replies to suspended clients, which leave with a job's round, once the AOF has what the job wrote.
     pub answers: Vec<(ClientAddress, Replies)>,
     /// When the last command ended, and so when the next starts: one reading of the clock for each.
     pub lap_ticks: u64,
@@ -211,7 +211,7 @@ impl Call<'_> {
         NonZeroUsize::new(bytes).filter(|_| !self.caller.mode.intersects(is_exempt))
     }
 
-    /// Runs the handler for a log, or for a caller that cannot take a reply of any size.
+    /// Runs the handler for an applier, or for a caller that cannot take a reply of any size.
     #[inline(never)]
     fn run_with_care(&mut self, handler: Handler, mark: Mark) -> Outcome {
         if self.caller.mode.contains(Mode::APPLIER) {
@@ -237,14 +237,16 @@ impl Call<'_> {
         outcome
     }
 
-    /// Runs the handler for a log, which holds its own deletions and cannot wait.
+    /// Runs the handler for an applier, whose stream holds its own deletions and cannot wait.
     fn replay(&mut self, handler: Handler) -> Outcome {
         let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
         let outcome = handler(self);
         (self.keys.expiry, self.context.is_nested) = (expiry, was_nested);
-        if self.command.is(Flag::Session) {
-            self.client.feed.iter().for_each(|feed| feed.select(self.caller.db));
+        if self.command.is(Flag::Session)
+            && let Some(feed) = &self.client.feed
+        {
+            feed.select(self.caller.db);
         }
         if let (Err(error), Some(feed)) = (&outcome, &self.client.feed)
             && !self.caller.mode.contains(Mode::IN_SCRIPT)
@@ -272,7 +274,7 @@ impl CallContext {
         RoleChange { server, propagator, rules: self.amended.get_or_insert_with(|| Box::new(rules.clone())) }
     }
 
-    /// Hands the notes so far to the propagator, if it is in hand, so that they precede what it is asked next.
+    /// Hands the effects so far to the propagator, if it is in hand, so that they precede what it is asked next.
     #[inline]
     pub fn propagate(&mut self, keys: &mut Keys, server: &Server) {
         if let Some(propagator) = self.propagator.as_mut().filter(|_| !keys.journal.effects.is_empty()) {

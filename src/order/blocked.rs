@@ -1,7 +1,7 @@
-//! Clients that wait for keys.
+//! Blocked clients, such as those in `BLPOP`.
 //!
-//! A waiter stands in line at each of its keys. After a command or transaction has written such a key,
-//! and before anything else runs, the core that ran it runs the waiters' commands again, in line order.
+//! A waiter stands in line at each of its keys. After a command or transaction has written such a key, and before
+//! anything else runs, the core that ran it calls [`wake_waiters`], which runs the waiters' commands again in line order.
 //! All of this happens with the waiter's shards in hand, so serving it and withdrawing it cannot race.
 
 use std::sync::Arc;
@@ -132,102 +132,94 @@ impl Waiter {
     }
 }
 
-impl Runner {
-    /// Serves the clients that wait for the keys just written, and then those whom they feed.
-    #[inline]
-    pub(super) fn serve_waiters(&mut self, rules: &Rules, pump: Pump) {
-        while !self.keys.journal.fed.is_empty() {
-            self.keys.journal.position.unit |= 1;
-            for (db, key) in std::mem::take(&mut self.keys.journal.fed) {
-                self.serve_line(db, &key, rules, pump);
-            }
+/// Serves the clients that wait for the keys just written, and then those whom they feed.
+#[inline]
+pub(super) fn wake_waiters(runner: &mut Runner, rules: &Rules, pump: Pump) {
+    while !runner.keys.journal.fed.is_empty() {
+        runner.keys.journal.position.unit |= 1;
+        for (db, key) in std::mem::take(&mut runner.keys.journal.fed) {
+            serve_line(runner, db, &key, rules, pump);
         }
     }
+}
 
-    fn serve_line(&mut self, db: u16, key: &[u8], rules: &Rules, pump: Pump) {
-        let (mut passed, mut has_missed_one) = (0, false);
-        loop {
-            let kind = self.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind()));
-            let line = self.keys.owner(key).interests.get(db, key);
-            let line = line.filter(|line| kind.is_some() || line.woken_when_gone > 0);
-            let Some(next) = line.and_then(|line| line.waiters.get(passed)).cloned() else { break };
-            let waiter = Waiter::of(&next);
-            let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
-            let is_in_hand = waiter.shards.iter().all(|shard| self.keys.holds_shard(shard));
-            has_missed_one |= is_due && !is_in_hand;
-            let outgoing = migrate::migration_before(waiter.command, waiter.request.args(), rules, &self.server);
-            outgoing.filter(|_| is_due).inspect(|outgoing| outgoing.pass_over(db, key));
-            let is_due = is_due && outgoing.is_none();
-            if !(is_due && is_in_hand && waiter.is_listening(&self.server) && self.serve(waiter, rules, pump)) {
-                passed += 1;
-            }
+fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pump) {
+    let (mut passed, mut has_missed_one) = (0, false);
+    loop {
+        let kind = runner.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind()));
+        let line = runner.keys.owner(key).interests.get(db, key);
+        let line = line.filter(|line| kind.is_some() || line.woken_when_gone > 0);
+        let Some(next) = line.and_then(|line| line.waiters.get(passed)).cloned() else { break };
+        let waiter = Waiter::of(&next);
+        let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
+        let is_in_hand = waiter.shards.iter().all(|shard| runner.keys.holds_shard(shard));
+        has_missed_one |= is_due && !is_in_hand;
+        let migration = migrate::migration_before(waiter.command, waiter.request.args(), rules, &runner.server);
+        if is_due && let Some(migration) = &migration {
+            migration.pass_over(db, key);
         }
-        // A command that writes the key takes the linked shards, but expiry and eviction do not.
-        if has_missed_one {
-            let key = Box::<[u8]>::from(key);
-            self.follow_up_jobs.push(Job::new(Needs::shards(ShardSet::all(self.server.shard_count())), move |job| {
-                job.keys.journal.fed.push((db, key.clone()));
-                Next::Never
-            }));
+        let may_be_served = is_due && is_in_hand && migration.is_none() && waiter.is_listening(&runner.server);
+        if !(may_be_served && serve(runner, waiter, rules, pump)) {
+            passed += 1;
         }
     }
+    // A command that writes the key takes the linked shards, but expiry and eviction do not.
+    if has_missed_one {
+        let key = Box::<[u8]>::from(key);
+        runner.follow_up_jobs.push(Job::new(Needs::shards(ShardSet::all(runner.server.shard_count())), move |job| {
+            job.keys.journal.fed.push((db, key.clone()));
+            Next::Never
+        }));
+    }
+}
 
-    /// As [`Runner::retry`]. A caching client is also warned that its reply is coming, ahead of any invalidation.
-    fn serve(&mut self, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
-        if !waiter.caller.mode.contains(Mode::TRACKING) {
-            return self.retry(waiter, rules, pump);
-        }
-        let (propagator, earlier_effects) = (self.context.propagator.take(), self.keys.journal.effects.len());
-        let is_served = self.retry(waiter, rules, pump);
-        if is_served {
-            self.keys.journal.client = waiter.client.id();
-            self.keys.journal.backdate(Effect::Served, earlier_effects);
-        }
-        self.context.propagator = propagator;
-        self.context.propagate(&mut self.keys, &self.server);
-        is_served
+/// As [`retry`]. A caching client is also warned that its reply is coming, ahead of any invalidation.
+fn serve(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
+    if !waiter.caller.mode.contains(Mode::TRACKING) {
+        return retry(runner, waiter, rules, pump);
     }
+    let (propagator, earlier_effects) = (runner.context.propagator.take(), runner.keys.journal.effects.len());
+    let is_served = retry(runner, waiter, rules, pump);
+    if is_served {
+        runner.keys.journal.client = waiter.client.id();
+        runner.keys.journal.backdate(Effect::Served, earlier_effects);
+    }
+    runner.context.propagator = propagator;
+    runner.context.propagate(&mut runner.keys, &runner.server);
+    is_served
+}
 
-    /// Ends a wait in `slot` if it could last for ever under a new slot map.
-    pub(super) fn redirect(&mut self, waiter: &Waiter, slot: u16, map: &SlotMap, rules: &Rules) {
-        if let Err(refusal) = slots::judge_wait(waiter.command, waiter.caller.mode, slot, map)
-            && waiter.withdraw(&mut self.keys)
-        {
-            let (error, mut reply) = (refusal.error(&waiter.client, rules), Replies::default());
-            self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
-            reply.error(error.text());
-            self.served.push((waiter.client.address(), reply));
-        }
+/// Ends a wait in `slot` if it could last for ever under a new slot map.
+pub(super) fn redirect(runner: &mut Runner, waiter: &Waiter, slot: u16, map: &SlotMap, rules: &Rules) {
+    if let Err(refusal) = slots::judge_wait(waiter.command, waiter.caller.mode, slot, map)
+        && waiter.withdraw(&mut runner.keys)
+    {
+        let (error, mut reply) = (refusal.error(&waiter.client, rules), Replies::default());
+        runner.server.stats.core(runner.context.core).count_refusal(waiter.command.id(), error.text());
+        reply.error(error.text());
+        runner.served.push((waiter.client.address(), reply));
     }
+}
 
-    /// Runs a waiter's command again, and says whether that ended its wait.
-    fn retry(&mut self, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
-        let (request, mut reply) = (waiter.request(), Replies::default());
-        let redirection = slots::judge_now(request, &mut self.keys, rules, &self.server);
-        let redirection = redirection.map_err(|refusal| refusal.error(&waiter.client, rules));
-        if let Err(error) = redirection.and_then(|()| admit(request, rules, &self.server)) {
-            self.server.stats.core(self.context.core).count_refusal(waiter.command.id(), error.text());
-            reply.error(error.text());
-        } else {
-            (self.context.is_retry, self.context.is_nested) = (true, false);
-            self.keys.journal.client = waiter.client.id();
-            self.call(
-                waiter.command,
-                request.args,
-                &waiter.client,
-                &mut waiter.caller.clone(),
-                &mut reply,
-                rules,
-                pump,
-            )
-            .run(false);
-            self.context.is_retry = false;
-            if self.context.suspension.take().is_some() {
-                return false;
-            }
+/// Runs a waiter's command again, and says whether that ended its wait.
+fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
+    let (request, mut reply) = (waiter.request(), Replies::default());
+    let redirection = slots::judge_now(request, &mut runner.keys, rules, &runner.server);
+    let redirection = redirection.map_err(|refusal| refusal.error(&waiter.client, rules));
+    if let Err(error) = redirection.and_then(|()| admit(request, rules, &runner.server)) {
+        runner.server.stats.core(runner.context.core).count_refusal(waiter.command.id(), error.text());
+        reply.error(error.text());
+    } else {
+        (runner.context.is_retry, runner.context.is_nested) = (true, false);
+        runner.keys.journal.client = waiter.client.id();
+        let caller = &mut waiter.caller.clone();
+        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules, pump).run(false);
+        runner.context.is_retry = false;
+        if runner.context.suspension.take().is_some() {
+            return false;
         }
-        waiter.withdraw(&mut self.keys);
-        self.served.push((waiter.client.address(), reply));
-        true
     }
+    waiter.withdraw(&mut runner.keys);
+    runner.served.push((waiter.client.address(), reply));
+    true
 }

@@ -126,7 +126,7 @@ impl Runner {
         if step.reply_bytes > MANY_REPLY_BYTES { self.check_replies(step, command, rules) } else { Verdict::Run }
     }
 
-    /// Whether what may need more memory is to be refused. A log's writes never are.
+    /// Whether what may need more memory is to be refused. An applier's writes never are.
     pub(super) fn must_refuse(&self, caller: Caller) -> bool {
         self.context.is_out_of_memory && !caller.mode.contains(Mode::APPLIER)
     }

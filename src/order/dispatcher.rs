@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::postponed::PostponedRunner;
 use super::round::{Joint, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
@@ -13,6 +14,7 @@ use crate::resp::Replies;
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
 
+/// How far a core has come in closing the barrier.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Claim {
     None,
@@ -30,7 +32,61 @@ struct Batch {
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     runs: Vec<Box<Run>>,
     needs: Needs,
-    is_heard: bool,
+    /// Whether a client may get pushes, which must be placed among its replies.
+    has_listener: bool,
+}
+
+/// The rounds that one planning makes.
+#[derive(Default)]
+struct Batches {
+    split: Batch,
+    joint: Batch,
+    exclusive: Batch,
+    /// Whether the joint one was begun before the split one, and so goes first.
+    joint_leads: bool,
+}
+
+impl Batch {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+}
+
+impl Batches {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.split.is_empty() && self.joint.is_empty() && self.exclusive.is_empty()
+    }
+
+    #[inline]
+    fn add(&mut self, mut run: Box<Run>, is_listening: bool) {
+        self.joint_leads |= run.needs.is_joint && self.split.is_empty();
+        let batch = self.for_needs(run.needs);
+        run.offset = batch.runs.last().map_or(0, |last| last.offset + last.requests.len() as u32);
+        batch.needs.add(run.needs);
+        batch.has_listener |= is_listening;
+        batch.runs.push(run);
+    }
+
+    #[inline]
+    fn for_needs(&mut self, needs: Needs) -> &mut Batch {
+        match needs {
+            Needs { is_exclusive: true, .. } => &mut self.exclusive,
+            Needs { is_joint: true, .. } => &mut self.joint,
+            _ => &mut self.split,
+        }
+    }
+
+    /// The next that has any runs, in the order in which they are to take their tickets.
+    #[inline]
+    fn pop(&mut self) -> Option<Batch> {
+        let in_order = match std::mem::take(&mut self.joint_leads) {
+            true => [&mut self.joint, &mut self.split, &mut self.exclusive],
+            false => [&mut self.split, &mut self.joint, &mut self.exclusive],
+        };
+        in_order.into_iter().find(|batch| !batch.is_empty()).map(std::mem::take)
+    }
 }
 
 pub struct Dispatcher {
@@ -39,17 +95,15 @@ pub struct Dispatcher {
     rules: Arc<Rules>,
     epoch: u64,
     claim: Claim,
-    /// The split, joint and exclusive rounds to come.
-    batches: [Batch; 3],
-    /// Whether the joint one was begun before the split one, and so goes first.
-    joint_leads: bool,
+    batches: Batches,
     splitter: Splitter,
     /// Runs what needs no shard.
     runner: Runner,
     /// Runs postponed reads, once there have been any.
-    late_runner: Option<Box<Runner>>,
-    /// Jobs to post, and jobs to post at a time.
+    postponed_runner: Option<Box<PostponedRunner>>,
+    /// Jobs for the next planning.
     jobs: Vec<Job>,
+    /// Jobs that rest until a time.
     later: Vec<(u64, Job)>,
     rounds_in_flight: usize,
     returned: Vec<Round>,
@@ -62,10 +116,9 @@ impl Dispatcher {
             rules: order.barrier.rules(),
             claim: Claim::None,
             batches: Default::default(),
-            joint_leads: false,
             splitter: Splitter::new(core),
             runner: Runner::new(order.server.clone(), core),
-            late_runner: None,
+            postponed_runner: None,
             jobs: Vec::new(),
             later: Vec::new(),
             rounds_in_flight: 0,
@@ -126,7 +179,7 @@ impl Dispatcher {
         !self.jobs.is_empty()
             || !self.order.submitted_jobs[self.core].is_empty()
             || self.claim != Claim::None
-            || self.batches.iter().any(|batch| !batch.runs.is_empty())
+            || !self.batches.is_empty()
     }
 
     /// Whether an exclusive run may be added now. If not, it should ask again in the next planning.
@@ -139,14 +192,16 @@ impl Dispatcher {
 
     #[inline]
     pub fn holds_barrier(&self) -> bool {
-        self.claim == Claim::Granted && self.batches[2].runs.is_empty()
+        self.claim == Claim::Granted && self.batches.exclusive.is_empty()
     }
 
     /// Takes a run for the next round. One that needs no place in the order is run at once, and returned.
     #[inline]
     pub fn add(&mut self, mut run: Box<Run>, now_ms: u64) -> Option<Box<Run>> {
-        let (is_heard, is_serial) = (run.caller.mode.intersects(Mode::LISTENING), self.rules.is_serial());
-        if run.needs.is_empty() && (!(is_heard || is_serial) || self.server().is_busy()) {
+        let is_listening = run.caller.mode.intersects(Mode::LISTENING);
+        let is_serial = self.rules.is_serial();
+        let wants_place = is_listening || is_serial;
+        if run.needs.is_empty() && (!wants_place || self.server().is_busy()) {
             self.runner.start(0, now_ms.saturating_add_signed(self.rules.clock_step_ms), &self.rules);
             self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules, &mut || ());
             if is_serial {
@@ -156,12 +211,7 @@ impl Dispatcher {
             return Some(run);
         }
         run.needs.is_joint |= is_serial || run.needs.shards.is_empty() || self.server().shard_count() == 1;
-        self.joint_leads |= run.needs.is_joint && self.batches[0].runs.is_empty();
-        let batch = &mut self.batches[usize::from(run.needs.is_joint) + usize::from(run.needs.is_exclusive)];
-        run.offset = batch.runs.last().map_or(0, |last| last.offset + last.requests.len() as u32);
-        batch.needs.add(run.needs);
-        batch.is_heard |= is_heard;
-        batch.runs.push(run);
+        self.batches.add(run, is_listening);
         None
     }
 
@@ -172,8 +222,8 @@ impl Dispatcher {
 
     /// Makes the reply to a read that was postponed.
     pub fn answer(&mut self, read: Box<PostponedRead>) -> Replies {
-        let new_runner = || Box::new(Runner::for_postponed_reads(self.order.server.clone(), self.core));
-        let reply = self.late_runner.get_or_insert_with(new_runner).answer(&read, &self.rules);
+        let new_runner = || Box::new(PostponedRunner::new(self.order.server.clone(), self.core));
+        let reply = self.postponed_runner.get_or_insert_with(new_runner).answer(&read, &self.rules);
         self.abandon(std::iter::once(read));
         reply
     }
@@ -197,14 +247,15 @@ impl Dispatcher {
 
     /// Ends planning, and hands each round to `post`. The exclusive one, if any, goes last.
     pub(super) fn seal(&mut self, mut post: impl FnMut(Round)) {
-        let (mut exclusive_job, mut needs_barrier, submitted_jobs) =
-            (None, false, &self.order.submitted_jobs[self.core]);
+        let mut exclusive_job = None;
+        let mut needs_barrier = false;
+        let submitted_jobs = &self.order.submitted_jobs[self.core];
         while !submitted_jobs.is_empty() {
             self.jobs.extend(submitted_jobs.pop());
         }
         for job in std::mem::take(&mut self.jobs) {
             if !job.needs.is_exclusive {
-                post(self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job)));
+                post(self.round_of_job(job));
             } else if self.claim_barrier() && exclusive_job.is_none() {
                 exclusive_job = Some(job);
             } else {
@@ -212,15 +263,12 @@ impl Dispatcher {
                 self.jobs.push(job);
             }
         }
-        let uses_barrier = exclusive_job.is_some() || !self.batches[2].runs.is_empty();
-        for index in if std::mem::take(&mut self.joint_leads) { [1, 0, 2] } else { [0, 1, 2] } {
-            if !self.batches[index].runs.is_empty() {
-                let batch = std::mem::take(&mut self.batches[index]);
-                post(self.round(batch, None));
-            }
+        let uses_barrier = exclusive_job.is_some() || !self.batches.exclusive.is_empty();
+        while let Some(batch) = self.batches.pop() {
+            post(self.round(batch, None));
         }
         if let Some(job) = exclusive_job {
-            post(self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job)));
+            post(self.round_of_job(job));
         }
         self.order.barrier.leave(self.core);
         if self.claim == Claim::Granted {
@@ -232,18 +280,23 @@ impl Dispatcher {
         }
     }
 
+    fn round_of_job(&mut self, job: Job) -> Round {
+        self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job))
+    }
+
     fn round(&mut self, batch: Batch, job: Option<Job>) -> Round {
-        let shards = batch.needs.shards.len();
         let counters = &self.order.server.stats.core(self.core).counters;
         counters.rounds.add(1);
-        counters.joint_rounds.add((batch.needs.is_joint && shards > 1).into());
+        if batch.needs.is_joint && batch.needs.shards.len() > 1 {
+            counters.joint_rounds.add(1);
+        }
         self.rounds_in_flight += 1;
         Round {
             ticket: Default::default(),
             origin: self.core,
             sealed_ticks: ticks::now(),
             rules: self.rules.clone(),
-            is_observed: batch.is_heard || !self.rules.audience().is_empty(),
+            is_propagated: batch.has_listener || !self.rules.audience().is_empty(),
             parts: if batch.needs.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.needs.shards) },
             needs: batch.needs,
             runs: batch.runs,
@@ -272,7 +325,7 @@ impl Dispatcher {
 
     /// Adds the runs of the fetched rounds to `finished`, with their replies and their tickets.
     pub fn unpack_returns(&mut self, now_ms: u64, finished: &mut Vec<(u64, Box<Run>)>) -> bool {
-        let any = !self.returned.is_empty();
+        let had_rounds = !self.returned.is_empty();
         for mut round in self.returned.drain(..) {
             self.rounds_in_flight -= 1;
             round.account(self.order.server.stats.core(self.core));
@@ -293,11 +346,11 @@ impl Dispatcher {
                 Some((Next::Never, _)) | None => {}
             }
             finished.extend(round.runs.drain(..).map(|run| (ticket, run)));
-            let batch = &mut self.batches[usize::from(round.needs.is_joint)];
+            let batch = self.batches.for_needs(round.needs);
             if batch.runs.capacity() == 0 {
                 batch.runs = round.runs;
             }
         }
-        any
+        had_rounds
     }
 }

@@ -8,7 +8,7 @@ use crate::keyspace::Keys;
 use crate::server::{Rules, Server};
 use crate::stats::latency::Cause;
 
-/// What a job has to work with: all that its reach asked for.
+/// What a job has to work with: all that it has said it needs.
 pub struct JobContext<'a> {
     pub keys: &'a mut Keys,
     pub context: &'a mut CallContext,
@@ -19,7 +19,7 @@ pub struct JobContext<'a> {
 }
 
 impl JobContext<'_> {
-    /// The rules to come, for a job whose reach is exclusive.
+    /// The rules to come, for an exclusive job.
     pub fn amend(&mut self) -> &mut Rules {
         self.context.amended.get_or_insert_with(|| Box::new(self.rules.clone()))
     }
@@ -40,7 +40,7 @@ pub struct Job {
     pub(super) slice: Box<dyn FnMut(&mut JobContext) -> Next + Send>,
     pub(super) next: Next,
     pub(super) cause: Cause,
-    /// The core to run it, if not the one whose round has left it as a sequel.
+    /// The core to run it, if not the one whose round has asked for it.
     pub(super) core: Option<usize>,
 }
 

@@ -43,7 +43,9 @@ pub fn tidy(shard: usize) -> Job {
                 return rest;
             }
             if ticks::now() >= end_ticks {
-                counters.expiry_overruns.add(may_expire.into());
+                if may_expire {
+                    counters.expiry_overruns.add(1);
+                }
                 return Next::Soon;
             }
         }
@@ -91,7 +93,7 @@ pub fn prune_links(server: &Server) -> Job {
     })
 }
 
-/// Stops the taking of notes for caches and monitors, once there are none.
+/// Stops the recording of effects for caches and monitors, once there are none.
 pub fn prune_audience(server: &Server) -> Job {
     Job::new(Needs::exclusive(server), |job: &mut JobContext| {
         let propagator = job.context.propagator();
@@ -106,10 +108,10 @@ pub fn prune_audience(server: &Server) -> Job {
 
 /// Frees the table of cached keys, if nobody caches any longer.
 pub fn drain_tracking() -> Job {
-    Job::new(
-        Needs::propagator(),
-        |job| if job.context.propagator().tracking.drain() { Next::Soon } else { Next::Never },
-    )
+    Job::new(Needs::propagator(), |job| {
+        let has_more = job.context.propagator().tracking.drain();
+        if has_more { Next::Soon } else { Next::Never }
+    })
 }
 
 /// Ends all listening of a client that has gone.

@@ -5,9 +5,12 @@
 //! the tickets are the server's one order.
 //!
 //! - A *split* round has a part for each shard. The parts run in parallel, and the origin joins the replies.
-//! - A *joint* round borrows its shards. Each is lent as its line reaches the round, and the core that
-//!   brings the last one runs plain single-threaded commands over them all. Nobody blocks on a loan.
+//! - A *joint* round needs its shards together. It is given the lease of each as it reaches the head of that shard's
+//!   queue, and the core that brings the last one runs plain single-threaded commands over them all. No core blocks.
 //! - An *exclusive* round is a joint round on everything, which may change the rules.
+//!
+//! A core's [`Dispatcher`] makes its rounds and takes them apart again. Its [`Worker`] posts them, and serves the
+//! [queues](shard_queue). The [`runner`] calls the handlers, and wakes the [`blocked`] clients that they feed.
 //!
 //! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
 
@@ -58,7 +61,7 @@ use shard_queue::ShardQueue;
 /// Where the cores meet.
 pub struct Order {
     pub server: Arc<Server>,
-    /// The shards, and then the propagator.
+    /// One for each shard, and then one for the propagator.
     queues: Box<[CachePadded<ShardQueue>]>,
     /// For each core, its rounds that are done.
     returns: Box<[SegQueue<Round>]>,
@@ -101,6 +104,7 @@ impl Order {
         self.server.mailboxes.wake(core);
     }
 
+    /// The index of the propagator's queue.
     #[inline]
     fn propagator(&self) -> usize {
         self.queues.len() - 1

@@ -11,6 +11,8 @@ use crate::server::{LinkedSlots, Rules, Server};
 
 /// A longer request is not split by key, so that it is timed and logged as the one slow command that it is.
 const MAX_SPLIT_WORDS: usize = 512;
+const NEEDS_MORE_THAN_KEYS: [Flag; 6] =
+    [Flag::Exclusive, Flag::AllShards, Flag::Propagator, Flag::Watched, Flag::Session, Flag::Blocking];
 
 /// What some work needs in hand.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,7 +79,9 @@ pub fn is_exclusive(command: &Command, args: Args, rules: &Rules, server: &Serve
 }
 
 pub(super) fn link(links: &mut LinkedSlots, command: &Command, args: Args, shards: usize) {
-    slots_to_link(command, args, shards).into_iter().for_each(|slot| links.insert(slot, shard_of(slot, shards)));
+    for slot in slots_to_link(command, args, shards) {
+        links.insert(slot, shard_of(slot, shards));
+    }
 }
 
 impl Run {
@@ -98,15 +102,7 @@ impl Run {
         rules: &Rules,
         server: &Server,
     ) {
-        if command.is_any([
-            Flag::Exclusive,
-            Flag::AllShards,
-            Flag::Propagator,
-            Flag::Watched,
-            Flag::Session,
-            Flag::Blocking,
-        ]) || command.takes_all_if.is_some()
-        {
+        if command.is_any(NEEDS_MORE_THAN_KEYS) || command.takes_all_if.is_some() {
             self.needs.add(self.needs_beyond_keys(command, self.text.args(&extent), rules, server));
         }
         let route = if command.keys.is_empty() {
@@ -148,7 +144,7 @@ impl Run {
     }
 }
 
-/// Adds the shards of a request's keys to `reach`, and lists them in `key_shards` if it is split by key.
+/// Adds the shards of a request's keys to `needs`, and lists them in `key_shards` if it is split by key.
 #[inline(never)]
 fn route_keys(
     command: &Command,
@@ -172,14 +168,10 @@ fn route_keys(
     if is_linked {
         needs.add(Needs::shards(links.shards));
     }
+    let has_whole_pairs = || command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step));
     let route = match key_shards[first..] {
         [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
-        [_, ..]
-            if command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
-                && args.total() <= MAX_SPLIT_WORDS =>
-        {
-            return Route::PerKey;
-        }
+        [_, ..] if has_whole_pairs() && args.total() <= MAX_SPLIT_WORDS => return Route::PerKey,
         _ => {
             needs.is_joint = true;
             Route::Origin

@@ -123,7 +123,8 @@ impl Part {
     pub fn recycle(&mut self) {
         let is_oversized = self.replies.capacity() > (self.steps.len() * KEPT_BYTES_PER_STEP).clamp(32 << 10, 1 << 20);
         if is_oversized {
-            return *self = Part::default();
+            *self = Part::default();
+            return;
         }
         if self.is_foreign {
             self.prefetch_requests(Intent::Write);

@@ -48,6 +48,36 @@ pub(super) fn touch_keys(call: &mut Call) -> Outcome {
 }
 
 impl PostponedRead {
+    /// Takes shares of what a request would read, if it is a read that is worth postponing. The caller then runs it with
+    /// [`touch_keys`].
+    pub(super) fn take(
+        keys: &mut Keys,
+        command: &'static Command,
+        args: Args,
+        client: &Arc<Client>,
+        caller: Caller,
+    ) -> Option<Box<PostponedRead>> {
+        if !reads_collections(command) || caller.mode.contains(Mode::RIGHTS_CHANGED) {
+            return None;
+        }
+        keys.db = caller.db;
+        let mut entries = Vec::new();
+        command.for_each_key(args, |index, _| entries.extend(keys.peek(args.word(index)).map(|entry| (index, entry))));
+        if entries.iter().all(|(_, entry)| entry.memory() < MIN_VALUE_BYTES) {
+            return None;
+        }
+        entries.sort_by_key(|(_, entry)| std::ptr::from_ref(*entry));
+        entries.dedup_by_key(|(_, entry)| std::ptr::from_ref(*entry));
+        Some(Box::new(PostponedRead {
+            command,
+            request: args.from(0).collect(),
+            client: client.clone(),
+            caller: Caller { db: 0, ..caller },
+            now_ms: keys.expiry_time_ms(),
+            values: entries.into_iter().map(|(index, entry)| (index, Contents::of(entry))).collect(),
+        }))
+    }
+
     /// The memory that it takes besides its shares.
     pub fn own_bytes(&self) -> usize {
         size_of::<PostponedRead>() + self.request.memory()
@@ -70,60 +100,31 @@ impl PostponedRead {
     }
 }
 
-impl Runner {
-    /// Takes shares of what a request would read, if it is a read that is worth postponing. The caller then runs it with
-    /// [`touch_keys`].
-    pub(super) fn postpone(
-        &mut self,
-        command: &'static Command,
-        args: Args,
-        client: &Arc<Client>,
-        caller: Caller,
-    ) -> Option<Box<PostponedRead>> {
-        if !reads_collections(command) || caller.mode.contains(Mode::RIGHTS_CHANGED) {
-            return None;
-        }
-        self.keys.db = caller.db;
-        let mut entries = Vec::new();
-        command.for_each_key(args, |index, _| {
-            entries.extend(self.keys.peek(args.word(index)).map(|entry| (index, entry)))
-        });
-        if entries.iter().all(|(_, entry)| entry.memory() < MIN_VALUE_BYTES) {
-            return None;
-        }
-        entries.sort_by_key(|(_, entry)| std::ptr::from_ref(*entry));
-        entries.dedup_by_key(|(_, entry)| std::ptr::from_ref(*entry));
-        Some(Box::new(PostponedRead {
-            command,
-            request: args.from(0).collect(),
-            client: client.clone(),
-            caller: Caller { db: 0, ..caller },
-            now_ms: self.keys.expiry_time_ms(),
-            values: entries.into_iter().map(|(index, entry)| (index, Contents::of(entry))).collect(),
-        }))
-    }
+/// Answers postponed reads, over a scratch shard.
+pub(super) struct PostponedRunner(Runner);
 
-    /// A runner with a scratch shard, for [`Runner::answer`].
-    pub(super) fn for_postponed_reads(server: Arc<Server>, core: usize) -> Runner {
+impl PostponedRunner {
+    pub fn new(server: Arc<Server>, core: usize) -> PostponedRunner {
         let mut runner = Runner::new(server, core);
         runner.keys = Keys::new(1);
         runner.keys.hold(Shard::new(0, 1, Placement::default()));
         runner.keys.expiry = Expiry::Hide;
-        runner
+        PostponedRunner(runner)
     }
 
-    pub(super) fn answer(&mut self, read: &PostponedRead, rules: &Rules) -> Replies {
+    pub fn answer(&mut self, read: &PostponedRead, rules: &Rules) -> Replies {
+        let runner = &mut self.0;
         let (args, mut reply) = (read.request.args(), Replies::default());
-        self.keys.now_ms = read.now_ms;
+        runner.keys.now_ms = read.now_ms;
         for (index, contents) in &read.values {
             let contents = Contents { value: contents.value.stored().share(), deadline_ms: None, ..*contents };
-            self.keys.put(args.word(*index), contents).changed(Event::NONE);
+            runner.keys.put(args.word(*index), contents).changed(Event::NONE);
         }
-        self.call(read.command, args, &read.client, &mut read.caller.clone(), &mut reply, rules, &mut || ()).answer();
+        runner.call(read.command, args, &read.client, &mut read.caller.clone(), &mut reply, rules, &mut || ()).answer();
         for (index, _) in &read.values {
-            self.keys.delete(args.word(*index));
+            runner.keys.delete(args.word(*index));
         }
-        while self.keys.shard_mut(0).free_garbage() {}
+        while runner.keys.shard_mut(0).free_garbage() {}
         reply
     }
 }

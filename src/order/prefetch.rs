@@ -44,7 +44,9 @@ pub(super) fn next_batch<'a>(
 ) -> usize {
     let (mut hints, mut batch, mut taken) = (std::mem::take(&mut keys.hints), PrefetchBatch::default(), 0);
     lookups.all(|lookup| {
-        lookup.into_iter().for_each(|lookup| batch.add(keys, lookup));
+        if let Some(lookup) = lookup {
+            batch.add(keys, lookup);
+        }
         taken += 1;
         batch.probes.len() < BATCH_KEYS
     });
@@ -106,7 +108,9 @@ impl<'a> PrefetchBatch<'a> {
         drop(displaced);
         for stage in 0..VALUE_STAGES {
             for &(hook, args, key) in &self.deep {
-                probes[key].entry().inspect(|entry| hook(entry, args, stage, burst));
+                if let Some(entry) = probes[key].entry() {
+                    hook(entry, args, stage, burst);
+                }
             }
             burst.issue();
         }

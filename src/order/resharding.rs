@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::blocked::Waiter;
+use super::blocked::{self, Waiter};
 use super::runner::Runner;
 use super::{Job, Needs, Next, Run};
 use crate::clients::{Message, Mode, Moment};
@@ -25,66 +25,65 @@ pub struct Guard {
     pub is_queued: bool,
 }
 
-impl Runner {
-    /// Returns how many requests are not to run.
-    #[cold]
-    pub(super) fn run_guard(&mut self, run: &mut Run, index: usize, rules: &Rules) -> u32 {
-        let super::Plan::Guard(guard) = &run.requests[index].action else { unreachable!("the caller has looked") };
-        let Err(refusal) = guard.condition.check(&mut self.keys) else { return 0 };
-        let error = refusal.error(run.client(), rules);
-        self.server.stats.core(self.context.core).count_refusal(guard.command.id(), error.text());
-        run.replies.error(error.text());
-        run.caller.mode.set(Mode::DOOMED, guard.is_queued);
-        guard.covers
-    }
+/// Returns how many requests are not to run.
+#[cold]
+pub(super) fn run_guard(runner: &mut Runner, run: &mut Run, index: usize, rules: &Rules) -> u32 {
+    let super::Plan::Guard(guard) = &run.requests[index].action else { unreachable!("the caller has looked") };
+    let Err(refusal) = guard.condition.check(&mut runner.keys) else { return 0 };
+    let error = refusal.error(run.client(), rules);
+    runner.server.stats.core(runner.context.core).count_refusal(guard.command.id(), error.text());
+    run.replies.error(error.text());
+    run.caller.mode.set(Mode::DOOMED, guard.is_queued);
+    guard.covers
+}
 
-    /// Follows an exclusive round's change to the rules of a cluster node.
-    #[cold]
-    pub(super) fn follow_slots(&mut self, before: &Rules, after: &Rules) {
-        let (Some(old), Some(map)) = (&before.slots, &after.slots) else { return };
-        if before.config.cluster_slot_stats_enabled && !after.config.cluster_slot_stats_enabled {
-            self.server.slot_costs.reset(|_| true);
-        }
-        if Arc::ptr_eq(old, map) {
-            return;
-        }
-        self.server.slot_costs.reset(|slot| old.is_in_my_shard(slot) != map.is_in_my_shard(slot));
-        // A replica's keys are its master's to delete. A slot that comes back must not bring stale keys with it.
-        let is_replica = map.master.is_some();
-        for slot in self.keys.recall_abandoned(|slot| is_replica || map.is_mine(slot) || map.is_importing(slot)) {
-            self.keys.drop_from_slot(slot, if is_replica { 0 } else { usize::MAX });
-        }
-        self.redirect_waiters(map, after);
-        self.dismiss_subscribers(|slot| old.is_in_my_shard(slot) && !map.is_in_my_shard(slot));
+/// Follows an exclusive round's change to the rules of a cluster node.
+#[cold]
+pub(super) fn follow_slots(runner: &mut Runner, before: &Rules, after: &Rules) {
+    let (Some(old), Some(map)) = (&before.slots, &after.slots) else { return };
+    if before.config.cluster_slot_stats_enabled && !after.config.cluster_slot_stats_enabled {
+        runner.server.slot_costs.reset(|_| true);
     }
-
-    fn redirect_waiters(&mut self, map: &SlotMap, rules: &Rules) {
-        let interests = self.keys.shards().flat_map(|shard| shard.interests.iter());
-        let lines = interests.map(|interest| (slot_of(&interest.key), &interest.waiters));
-        let unsettled = lines.filter(|(slot, _)| !map.is_settled(*slot));
-        let waiters: Vec<_> =
-            unsettled.flat_map(|(slot, line)| line.iter().map(move |it| (slot, it.clone()))).collect();
-        for (slot, waiter) in waiters {
-            self.redirect(Waiter::of(&waiter), slot, map, rules);
-        }
+    if Arc::ptr_eq(old, map) {
+        return;
     }
+    runner.server.slot_costs.reset(|slot| old.is_in_my_shard(slot) != map.is_in_my_shard(slot));
+    // A replica's keys are its master's to delete. A slot that comes back must not bring stale keys with it.
+    let is_replica = map.master.is_some();
+    for slot in runner.keys.recall_abandoned(|slot| is_replica || map.is_mine(slot) || map.is_importing(slot)) {
+        runner.keys.drop_from_slot(slot, if is_replica { 0 } else { usize::MAX });
+    }
+    redirect_waiters(runner, map, after);
+    dismiss_subscribers(runner, |slot| old.is_in_my_shard(slot) && !map.is_in_my_shard(slot));
+}
 
-    /// Ends the subscriptions to the shard channels of the slots that have gone, and tells their clients.
-    fn dismiss_subscribers(&mut self, has_gone: impl Fn(u16) -> bool) {
-        let moment = Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit };
-        let subscriptions = &mut self.context.propagator().subscriptions;
-        let channels: Words = subscriptions.names(Topic::ShardChannel).filter(|name| has_gone(slot_of(name))).collect();
-        for channel in channels.args() {
-            for address in subscriptions.subscribers(Topic::ShardChannel, channel).to_vec() {
-                subscriptions.unsubscribe(address.id, Topic::ShardChannel, channel);
-                let counts = subscriptions.counts_of(address.id);
-                self.server.clients.get(address.id).inspect(|client| client.profile().subscriptions = counts);
-                let mut push = Replies::new(Protocol::Resp3);
-                push.push(3);
-                push.field("sunsubscribe").field(channel).count(counts[Topic::ShardChannel as usize]);
-                self.server.mailboxes.send(address, Message::Push(moment, push.flatten().into()));
-                self.server.mailboxes.send(address, Message::Unsubscribed);
+fn redirect_waiters(runner: &mut Runner, map: &SlotMap, rules: &Rules) {
+    let interests = runner.keys.shards().flat_map(|shard| shard.interests.iter());
+    let lines = interests.map(|interest| (slot_of(&interest.key), &interest.waiters));
+    let unsettled = lines.filter(|(slot, _)| !map.is_settled(*slot));
+    let waiters: Vec<_> = unsettled.flat_map(|(slot, line)| line.iter().map(move |it| (slot, it.clone()))).collect();
+    for (slot, waiter) in waiters {
+        blocked::redirect(runner, Waiter::of(&waiter), slot, map, rules);
+    }
+}
+
+/// Ends the subscriptions to the shard channels of the slots that have gone, and tells their clients.
+fn dismiss_subscribers(runner: &mut Runner, has_gone: impl Fn(u16) -> bool) {
+    let moment = Moment { ticket: runner.context.ticket, unit: runner.keys.journal.position.unit };
+    let subscriptions = &mut runner.context.propagator().subscriptions;
+    let channels: Words = subscriptions.names(Topic::ShardChannel).filter(|name| has_gone(slot_of(name))).collect();
+    for channel in channels.args() {
+        for address in subscriptions.subscribers(Topic::ShardChannel, channel).to_vec() {
+            subscriptions.unsubscribe(address.id, Topic::ShardChannel, channel);
+            let counts = subscriptions.counts_of(address.id);
+            if let Some(client) = runner.server.clients.get(address.id) {
+                client.profile().subscriptions = counts;
             }
+            let mut push = Replies::new(Protocol::Resp3);
+            push.push(3);
+            push.field("sunsubscribe").field(channel).count(counts[Topic::ShardChannel as usize]);
+            runner.server.mailboxes.send(address, Message::Push(moment, push.flatten().into()));
+            runner.server.mailboxes.send(address, Message::Unsubscribed);
         }
     }
 }

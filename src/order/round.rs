@@ -19,7 +19,7 @@ use crate::sync::AtomicU64;
 /// gives a round its place and its time, and time never runs against the order.
 pub(super) const SEQUENCE_BITS: u32 = 22;
 
-/// While it is in flight, a round is shared by the shard queues that it stops at, each through an `Arc`.
+/// While it is in flight, a round is shared by the queues that it is in, each through an `Arc`.
 /// Whoever drops the last one owns the round again, and moves it on. That count is all the
 /// coordination there is.
 pub struct Round {
@@ -30,7 +30,7 @@ pub struct Round {
     pub(super) rules: Arc<Rules>,
     pub(super) needs: Needs,
     /// Whether it passes through the propagator after its shards.
-    pub(super) is_observed: bool,
+    pub(super) is_propagated: bool,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) runs: Vec<Box<Run>>,
     /// For a split round, one for each shard. A joint round has none.
@@ -75,7 +75,7 @@ pub(super) struct SideEffects {
     pub follow_up_jobs: Vec<Job>,
 }
 
-/// A round's place in the propagator's line, which the round fills once its shards are done.
+/// A round's place in the propagator's queue, which the round fills once its shards are done.
 #[derive(Default)]
 pub(super) struct Propagation {
     pub ticket: Ticket,

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::blocked::Waiter;
+use super::blocked::{self, Waiter};
 use super::checkpoint::{Checkpoint, Upcoming, Verdict};
 use super::part::{Part, Step};
 use super::prefetch::Lookup;
 use super::round::SideEffects;
 use super::run::{Plan, PlannedRequest, Run, Suspended};
-use super::{Job, JobContext, PostponedRead, eviction, needs, postponed, prefetch};
+use super::{Job, JobContext, PostponedRead, eviction, needs, postponed, prefetch, resharding};
 use crate::clients::{Caller, Client, ClientAddress};
 use crate::commands::{Call, CallContext, Command, Flag, Log, Request, Suspension, transactions};
 use crate::keyspace::{Keys, Position, Usage};
@@ -67,7 +67,7 @@ impl Runner {
         self.log.is_on = self.keys.journal.audience.log;
     }
 
-    /// Moves what the work has left behind to `fallout`, which is empty.
+    /// Moves what the work has left behind to `side_effects`, which is empty.
     #[inline]
     pub fn finish(&mut self, side_effects: &mut SideEffects) {
         self.context.propagate(&mut self.keys, &self.server);
@@ -162,7 +162,11 @@ impl Runner {
         pump: Pump,
     ) -> Option<Box<PostponedRead>> {
         let mark = replies.mark();
-        let read = if verdict == Verdict::Postpone { self.postpone(command, args, client, *caller) } else { None };
+        let read = if verdict == Verdict::Postpone {
+            PostponedRead::take(&mut self.keys, command, args, client, *caller)
+        } else {
+            None
+        };
         match verdict {
             Verdict::Skip => {}
             Verdict::Refuse => self.refuse(command, &Error::OUT_OF_MEMORY, replies),
@@ -182,12 +186,12 @@ impl Runner {
         replies.error(error.text());
     }
 
-    /// Serves those whom the last command fed, and then pays for what the round wrote or for a new limit on memory.
+    /// Wakes the blocked clients that the last command fed, and then pays for what the round wrote or for a new limit on memory.
     #[inline]
     fn end_round(&mut self, is_spread: bool, rules: &Rules, pump: Pump) {
         if !self.keys.journal.fed.is_empty() {
             self.check_clock(is_spread, rules);
-            self.serve_waiters(rules, pump);
+            blocked::wake_waiters(self, rules, pump);
         }
         let changes = self.keys.journal.changes;
         let settled = self.settled_changes.replace(changes);
@@ -206,16 +210,16 @@ impl Runner {
         self.keys.journal.client = 0;
         self.keys.journal.position.unit |= 1;
         let result = work(self);
-        self.serve_waiters(rules, pump);
+        blocked::wake_waiters(self, rules, pump);
         result
     }
 
-    /// If the step at `next` starts another command or transaction, those whom the last one fed go first.
+    /// If the step at `next` starts another command or transaction, the blocked clients that the last one fed go first.
     #[inline]
     fn end_unit_before(&mut self, next: Position, rules: &Rules, pump: Pump) {
         if !self.keys.journal.fed.is_empty() && self.keys.journal.position.unit != next.unit {
             self.check_clock(self.keys.lag_ms > 0, rules);
-            self.serve_waiters(rules, pump);
+            blocked::wake_waiters(self, rules, pump);
         }
     }
 
@@ -329,7 +333,7 @@ impl Runner {
                 return count;
             }
             &Plan::Begin(count) => run.replies.array(count as usize),
-            Plan::Guard(_) => return self.run_guard(run, index, rules),
+            Plan::Guard(_) => return resharding::run_guard(self, run, index, rules),
             Plan::Call(command, extent) => {
                 let args = run.text.args(extent);
                 (self.context.is_nested, self.keys.journal.client) = (request.unit as usize != index, run.client_id);
@@ -371,7 +375,7 @@ impl Runner {
         job.next = self.server.timed(job.cause, || (job.slice)(&mut job_context));
         self.served.append(&mut self.context.answers);
         self.adopt_amendment(rules);
-        self.serve_waiters(rules, pump);
+        blocked::wake_waiters(self, rules, pump);
     }
 
     #[inline(always)]
@@ -392,7 +396,7 @@ impl Runner {
             }
             let before = std::mem::replace(rules, amended.into());
             self.follow(rules);
-            self.follow_slots(&before, rules);
+            resharding::follow_slots(self, &before, rules);
         }
     }
 }

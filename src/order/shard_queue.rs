@@ -1,10 +1,10 @@
-//! A shard queue: a shard, or the propagator, with the line of rounds that wait for it.
+//! The rounds that wait for one shard, and the lease that lets one core at a time serve them. The propagator has such a
+//! queue too.
 //!
-//! A shard queue must never start on a ticket while an earlier one is on its way. So a round is first
-//! posted to all of its shard queues, and only then takes its ticket. Whoever has seen ticket `t` knows that
-//! every earlier round for this shard queue is in its inbox already, though perhaps with no number on it
-//! yet. Once the inbox is emptied and all that was in it has a number, the line is complete up to `t`.
-//! Shard queues that a round does not need never hear of it.
+//! A shard must never start on a ticket while an earlier one is on its way. So a round is first posted to all of its
+//! queues, and only then takes its ticket. Whoever has seen ticket `t` knows that every earlier round for this shard is
+//! in its inbox already, though perhaps with no number on it yet. Once the inbox is emptied and all that was in it has a
+//! number, the queue is complete up to `t`. Shards that a round does not need never hear of it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ use crate::keyspace::Shard;
 use crate::propagation::Propagator;
 use crate::sync::{AtomicBool, AtomicCell, SegQueue, fence};
 
-/// What a round wants of one shard queue.
+/// What a round wants of one shard, or of the propagator.
 pub(super) enum QueueEntry {
     /// Run this part of it.
     Part(Arc<Round>, usize),
-    /// Lend yourself to it.
+    /// Give it the lease.
     Lease(Arc<Round>),
-    /// Hear its notes.
+    /// Propagate its effects.
     Propagation(Arc<Propagation>),
 }
 
@@ -33,17 +33,26 @@ impl QueueEntry {
             QueueEntry::Propagation(propagation) => propagation.ticket.get(),
         }
     }
+
+    /// A round's effects can be propagated only once its shards are done.
+    #[inline]
+    fn is_ready(&self) -> bool {
+        match self {
+            QueueEntry::Part(..) | QueueEntry::Lease(_) => true,
+            QueueEntry::Propagation(propagation) => propagation.round.lock().is_some(),
+        }
+    }
 }
 
-/// The part of a shard queue that one core at a time holds, like a baton.
+/// A shard or the propagator, with its queue in ticket order. Only its holder can touch either.
 #[derive(Default)]
 pub(super) struct ShardLease {
     pub queue: usize,
     pub shard: Option<Box<Shard>>,
     pub propagator: Option<Box<Propagator>>,
     /// By ticket.
-    line: VecDeque<(u64, QueueEntry)>,
-    /// The line has no gap up to this ticket.
+    entries: VecDeque<(u64, QueueEntry)>,
+    /// The entries have no gap up to this ticket.
     complete_to: u64,
     /// Taken from the inbox, and not all numbered yet.
     arrivals: Vec<QueueEntry>,
@@ -70,10 +79,10 @@ impl ShardQueue {
         self.inbox.push(entry);
     }
 
-    /// Asks for the lease to be attended. After a fence, the caller tries to take it or wakes its core.
+    /// Says that the queue needs serving. After a fence, the caller tries to take the lease, or wakes the shard's core.
     #[inline]
-    pub fn call(&self) {
-        // A plain store would hide an earlier caller's round from the holder who answers both.
+    pub fn signal(&self) {
+        // A plain store would hide an earlier signal's round from the holder who answers both.
         self.wanted.swap(true, Ordering::Release);
     }
 
@@ -88,8 +97,8 @@ impl ShardQueue {
         self.is_free.swap(false, Ordering::Acquire).then(|| self.lease.take())?
     }
 
-    /// Returns the lease, and says whether it was called meanwhile. Either this sees the call, or the
-    /// caller sees the lease.
+    /// Returns the lease, and says whether the queue was signalled meanwhile. Either this sees the signal, or
+    /// whoever gave it sees the lease.
     #[inline]
     #[must_use]
     pub fn put_back(&self, lease: Box<ShardLease>) -> bool {
@@ -101,35 +110,34 @@ impl ShardQueue {
 }
 
 impl ShardLease {
-    /// The stop whose turn it is, if that is known and it is ready. Otherwise the shard queue will be called again.
+    /// The entry whose turn it is, if that is known and it is ready. Otherwise the queue will be signalled again.
     #[inline]
     pub fn peek(&mut self, queue: &ShardQueue) -> Option<&QueueEntry> {
         if queue.wanted.load(Ordering::Relaxed) {
             queue.wanted.swap(false, Ordering::SeqCst);
         }
-        while self.line.front().is_none_or(|(ticket, _)| *ticket > self.complete_to) {
+        while self.entries.front().is_none_or(|(ticket, _)| *ticket > self.complete_to) {
             if self.arrivals.is_empty() {
-                self.horizon = self.line.back().map_or(self.complete_to, |(ticket, _)| *ticket);
+                self.horizon = self.entries.back().map_or(self.complete_to, |(ticket, _)| *ticket);
                 self.arrivals.extend(std::iter::from_fn(|| queue.inbox.pop()));
             }
-            if (self.line.is_empty() && self.arrivals.is_empty())
-                || self.arrivals.iter().any(|entry| entry.ticket() == 0)
-            {
+            let is_empty = self.entries.is_empty() && self.arrivals.is_empty();
+            if is_empty || self.arrivals.iter().any(|entry| entry.ticket() == 0) {
                 return None;
             }
             self.complete_to = self.horizon;
             for entry in self.arrivals.drain(..) {
                 let ticket = entry.ticket();
-                self.line.insert(self.line.partition_point(|(earlier, _)| *earlier < ticket), (ticket, entry));
+                self.entries.insert(self.entries.partition_point(|(earlier, _)| *earlier < ticket), (ticket, entry));
             }
         }
-        let (_, entry) = self.line.front()?;
-        (!matches!(entry, QueueEntry::Propagation(propagation) if propagation.round.lock().is_none())).then_some(entry)
+        let (_, entry) = self.entries.front()?;
+        entry.is_ready().then_some(entry)
     }
 
-    /// Takes the stop that [`ShardLease::peek`] returned.
+    /// Takes the entry that [`ShardLease::peek`] returned.
     #[inline]
     pub fn pop(&mut self) -> QueueEntry {
-        self.line.pop_front().expect("a stop was peeked").1
+        self.entries.pop_front().expect("an entry was peeked").1
     }
 }

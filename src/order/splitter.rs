@@ -94,11 +94,8 @@ impl Splitter {
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);
                         key_shards = key_shards.end..key_shards.end + words.len();
-                        join_keys(
-                            join,
-                            run.key_shards[key_shards.clone()].iter().map(|&shard| next(shard)),
-                            &mut run.replies,
-                        );
+                        let pieces = run.key_shards[key_shards.clone()].iter().map(|&shard| next(shard));
+                        join_keys(join, pieces, &mut run.replies);
                     }
                 }
             }

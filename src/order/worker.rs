@@ -1,9 +1,9 @@
-//! The half of a core that posts rounds, attends shard queues and runs what is due at them.
+//! The half of a core that posts rounds, and serves the shards' queues.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::round::{Propagation, Round, SEQUENCE_BITS};
+use super::round::{Round, SEQUENCE_BITS};
 use super::runner::{Pump, Runner};
 use super::shard_queue::{QueueEntry, ShardLease};
 use super::{Dispatcher, Order};
@@ -11,7 +11,7 @@ use crate::keyspace::ShardSet;
 use crate::propagation::AofDue;
 use crate::sync::fence;
 
-/// How many stops a core serves before it looks after its own connections again.
+/// How many entries a core serves before it looks after its own connections again.
 const ENTRIES_PER_TURN: usize = 64;
 /// A part with this many steps takes longer than waking its shard's own core does.
 const STEPS_WORTH_WAKING: usize = 384;
@@ -26,7 +26,7 @@ pub struct Worker {
     awaited: ShardSet,
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     leases: Vec<Box<ShardLease>>,
-    /// Rounds that all their shard queues had finished with before their origin let go of them.
+    /// Rounds that all their shards had finished with before their origin let go of them.
     overtaken: Vec<Round>,
 }
 
@@ -55,50 +55,61 @@ impl Worker {
     }
 
     fn post_round(&mut self, mut round: Round, now_ms: u64) {
-        let (order, needs, propagator) = (&*self.order, round.needs, self.order.propagator());
-        let small: ShardSet = round
-            .parts
-            .iter_mut()
-            .map(|part| part.get_mut())
-            .filter(|part| part.steps.len() < STEPS_WORTH_WAKING)
-            .map(|part| part.shard)
-            .collect();
-        let propagation = (round.is_observed && !needs.propagator).then(Arc::<Propagation>::default);
-        round.propagation.clone_from(&propagation);
-
-        let round = Arc::new(round);
-        for (part, shard) in needs.shards.iter().enumerate() {
-            order.queues[shard].post(if needs.is_joint {
-                QueueEntry::Lease(round.clone())
-            } else {
-                QueueEntry::Part(round.clone(), part)
-            });
+        let needs = round.needs;
+        let parts = round.parts.iter_mut().map(|part| part.get_mut());
+        let small_parts = parts.filter(|part| part.steps.len() < STEPS_WORTH_WAKING).map(|part| part.shard).collect();
+        if round.is_propagated && !needs.propagator {
+            round.propagation = Some(Arc::default());
         }
-        if let Some(entry) = propagation
-            .clone()
-            .map(QueueEntry::Propagation)
-            .or_else(|| needs.propagator.then(|| QueueEntry::Lease(round.clone())))
-        {
-            order.queues[propagator].post(entry);
-        }
-        let ticket = order.take_ticket(now_ms << SEQUENCE_BITS);
-        round.ticket.set(ticket);
-        propagation.as_ref().inspect(|propagation| propagation.ticket.set(ticket));
-        self.overtaken.extend(Arc::into_inner(round));
+        let uses_propagator = needs.propagator || round.is_propagated;
+        self.enqueue(round, now_ms);
 
-        let queues = needs.shards.iter().chain((needs.propagator || propagation.is_some()).then_some(propagator));
-        queues.clone().for_each(|queue| order.queues[queue].call());
+        let order = &*self.order;
+        let queues = needs.shards.iter().chain(uses_propagator.then_some(order.propagator()));
+        for index in queues.clone() {
+            order.queues[index].signal();
+        }
         fence(Ordering::SeqCst);
-        for queue in queues {
-            let stands_in =
-                || small.contains(queue) && self.neighbours.contains(queue) && order.server.mailboxes.is_parked(queue);
-            if queue == propagator || needs.is_joint || queue == self.core || stands_in() {
-                self.leases.extend(order.queues[queue].take());
+        for index in queues {
+            if needs.is_joint || index == self.core || index == order.propagator() || self.stands_in(index, small_parts)
+            {
+                self.leases.extend(order.queues[index].take());
             } else {
-                order.server.mailboxes.wake(queue);
+                order.server.mailboxes.wake(index);
             }
         }
         self.awaited = self.awaited.union(needs.shards);
+    }
+
+    /// Puts a round into each of its queues, and only then gives it its ticket.
+    #[inline]
+    fn enqueue(&mut self, round: Round, now_ms: u64) {
+        let order = &*self.order;
+        let round = Arc::new(round);
+        for (part, shard) in round.needs.shards.iter().enumerate() {
+            let entry = match round.needs.is_joint {
+                true => QueueEntry::Lease(round.clone()),
+                false => QueueEntry::Part(round.clone(), part),
+            };
+            order.queues[shard].post(entry);
+        }
+        if let Some(propagation) = &round.propagation {
+            order.queues[order.propagator()].post(QueueEntry::Propagation(propagation.clone()));
+        } else if round.needs.propagator {
+            order.queues[order.propagator()].post(QueueEntry::Lease(round.clone()));
+        }
+        let ticket = order.take_ticket(now_ms << SEQUENCE_BITS);
+        round.ticket.set(ticket);
+        if let Some(propagation) = &round.propagation {
+            propagation.ticket.set(ticket);
+        }
+        self.overtaken.extend(Arc::into_inner(round));
+    }
+
+    /// Whether to run a shard's part here, rather than wake its core and be woken in turn.
+    #[inline]
+    fn stands_in(&self, shard: usize, small_parts: ShardSet) -> bool {
+        small_parts.contains(shard) && self.neighbours.contains(shard) && self.order.server.mailboxes.is_parked(shard)
     }
 
     /// The latest time that its work has seen, on the clock that never steps.
@@ -113,7 +124,7 @@ impl Worker {
         !self.leases.is_empty() || !self.overtaken.is_empty() || self.order.queues[self.core].is_unattended()
     }
 
-    /// Serves this core's own shard, and those that it has just picked up. Says whether there were any.
+    /// Serves this core's own shard, and those whose leases it has just taken. Says whether there were any.
     pub fn work(&mut self, pump: Pump) -> bool {
         if self.order.queues[self.core].is_unattended() {
             self.leases.extend(self.order.queues[self.core].take());
@@ -143,23 +154,20 @@ impl Worker {
         had_work
     }
 
-    /// Serves the next stop at a lease and keeps the lease for more, or else lets go of it.
+    /// Serves the next entry of a queue and keeps its lease for more, or else lets go of the lease.
     fn serve(&mut self, mut lease: Box<ShardLease>, has_time: bool, is_eager: bool, pump: Pump) {
-        let (index, is_propagator) = (lease.queue, lease.propagator.is_some());
+        let index = lease.queue;
+        let is_propagator = lease.propagator.is_some();
         let queue = &self.order.queues[index];
-        let may_run_parts = || {
-            index == self.core
-                || self.neighbours.contains(index) && (is_eager || self.order.server.mailboxes.is_parked(index))
-        };
-        match lease.peek(queue) {
-            Some(_) if is_propagator => {}
-            Some(QueueEntry::Lease(round)) if has_time || round.origin == self.core => {}
-            Some(QueueEntry::Part(..)) if has_time && may_run_parts() => {}
-            Some(_) => {
-                queue.call();
-                return self.let_go(lease);
-            }
+        let is_for_this_core = match lease.peek(queue) {
             None => return self.let_go(lease),
+            Some(QueueEntry::Propagation(_)) => true,
+            Some(QueueEntry::Lease(round)) => is_propagator || has_time || round.origin == self.core,
+            Some(QueueEntry::Part(..)) => has_time && self.may_run_parts(index, is_eager),
+        };
+        if !is_for_this_core {
+            queue.signal();
+            return self.let_go(lease);
         }
         let round = match lease.pop() {
             QueueEntry::Part(round, part) => {
@@ -172,8 +180,8 @@ impl Worker {
                 round
             }
             QueueEntry::Propagation(propagation) => {
-                let mut round = propagation.round.lock().take().expect("a visit is served once its round has come");
-                let due = self.observe(&mut lease, &mut round);
+                let mut round = propagation.round.lock().take().expect("the entry is ready");
+                let due = self.propagate(&mut lease, &mut round);
                 self.leases.push(lease);
                 return self.deliver(round, due);
             }
@@ -183,21 +191,31 @@ impl Worker {
         }
     }
 
-    /// Puts a lease back. If it is called meanwhile, its own core answers. The propagator has none, so we do.
+    #[inline]
+    fn may_run_parts(&self, shard: usize, is_eager: bool) -> bool {
+        let is_unserved = || is_eager || self.order.server.mailboxes.is_parked(shard);
+        shard == self.core || (self.neighbours.contains(shard) && is_unserved())
+    }
+
+    /// Puts a lease back. If its queue has been signalled meanwhile, the shard's own core serves it. The propagator has
+    /// no core, so this one does.
     fn let_go(&mut self, lease: Box<ShardLease>) {
-        let (index, queue) = (lease.queue, &self.order.queues[lease.queue]);
-        if !queue.put_back(lease) || index == self.core {
-        } else if index == self.order.propagator() {
+        let index = lease.queue;
+        let queue = &self.order.queues[index];
+        let is_signalled = queue.put_back(lease);
+        if is_signalled && index == self.order.propagator() {
             self.leases.extend(queue.take());
-        } else {
+        } else if is_signalled && index != self.core {
             self.order.server.mailboxes.wake(index);
         }
     }
 
     fn run_part(&mut self, lease: &mut ShardLease, round: &Round, part: usize, pump: Pump) {
         let mut part = round.parts[part].lock();
-        self.order.server.stats.core(self.core).counters.borrowed_parts.add((part.shard != self.core).into());
-        self.runner.keys.hold(lease.shard.take().expect("a part stops at a shard"));
+        if part.shard != self.core {
+            self.order.server.stats.core(self.core).counters.borrowed_parts.add(1);
+        }
+        self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
         self.order.follow_clock(&self.runner.checkpoint);
@@ -205,13 +223,13 @@ impl Worker {
         lease.shard = self.runner.keys.release();
     }
 
-    /// Moves on a round that has passed all of its shard queues, or that has borrowed them all.
+    /// Moves on a round whose parts have all run, or that has all of its leases.
     fn complete(&mut self, mut round: Round, pump: Pump) {
         let due = if round.needs.is_joint { self.run_joint(&mut round, pump) } else { None };
         let Some(propagation) = round.propagation.take() else { return self.deliver(round, due) };
         *propagation.round.lock() = Some(round);
         let propagator = &self.order.queues[self.order.propagator()];
-        propagator.call();
+        propagator.signal();
         fence(Ordering::SeqCst);
         self.leases.extend(propagator.take());
     }
@@ -248,9 +266,9 @@ impl Worker {
         due
     }
 
-    fn observe(&mut self, lease: &mut ShardLease, round: &mut Round) -> Option<AofDue> {
+    fn propagate(&mut self, lease: &mut ShardLease, round: &mut Round) -> Option<AofDue> {
         let (ticket, propagator) =
-            (round.ticket.get(), lease.propagator.as_mut().expect("a visit is to the propagator"));
+            (round.ticket.get(), lease.propagator.as_mut().expect("the entry is in the propagator's queue"));
         let mut effects: Vec<_> =
             round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter()).collect();
         effects.sort_by_key(|(record, _)| record.position);
@@ -258,7 +276,7 @@ impl Worker {
         propagator.log.end_round()
     }
 
-    /// Sends a round home, once the log has come as far as is `due`.
+    /// Sends a round home, once the AOF has come as far as is `due`.
     #[inline]
     fn deliver(&mut self, round: Round, due: Option<AofDue>) {
         let round = match due {
