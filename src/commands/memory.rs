@@ -29,7 +29,7 @@ impl Accounts {
     pub fn of(call: &Call) -> Accounts {
         let (server, shards) = (call.server, call.keys.shards());
         let databases = shards.clone().flat_map(Shard::databases);
-        let used = server.budget.observe(call.rules, call.keys.now_ms);
+        let used = server.budget.observe(call.rules.maxmemory(), call.keys.now_ms);
         let activities = server.clients.all().into_iter().map(|client| client.profile().activity);
         Accounts {
             used,
@@ -175,7 +175,7 @@ fn doctor(call: &mut Call) -> Outcome {
     for (bytes, _, advice) in findings.into_iter().filter(|&(bytes, percent, _)| is_notable(bytes, percent)) {
         let _ = writeln!(report, "* {} MB {advice}", bytes >> 20);
     }
-    if call.server.budget.is_exhausted(call.rules) {
+    if call.server.budget.is_exhausted(call.rules.maxmemory()) {
         report.push_str("* Writes are refused: maxmemory is reached, and maxmemory-policy finds no key to evict.\n");
     }
     call.reply.verbatim(if report.is_empty() { "No memory problem was found.\n" } else { &report });

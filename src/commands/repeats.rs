@@ -16,7 +16,7 @@ pub(super) const TOO_REPETITIVE: Error =
     Error::new("ERR the reply would be over 128 MB bigger than the data that it repeats");
 
 impl Call<'_> {
-    /// The most that a command may copy out of values of `source_bytes`. A log's writes have no such bound.
+    /// The most that a command may copy out of values of `source_bytes`. An applier's writes have no such bound.
     pub(super) fn max_repeated_bytes(&self, source_bytes: usize) -> Option<NonZeroUsize> {
         let is_bounded = !self.caller.mode.contains(Mode::APPLIER);
         is_bounded.then(|| NonZeroUsize::MIN.saturating_add(REPEATED_BYTES + source_bytes))
@@ -26,8 +26,17 @@ impl Call<'_> {
     pub(super) fn bounded_by(&mut self, source_bytes: usize, handler: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         let Some(max_bytes) = self.max_repeated_bytes(source_bytes) else { return handler(self) };
         let outer = self.reply.push_limit(max_bytes);
+        let changes = self.keys.journal.changes;
         let outcome = handler(self);
-        if self.reply.pop_limit(outer) { outcome.and(Err(TOO_REPETITIVE)) } else { outcome }
+        if !self.reply.pop_limit(outer) {
+            return outcome;
+        }
+        // An error would say that the write has not happened. A script's writes stand after an error anyway.
+        let has_written = self.keys.journal.changes != changes;
+        if has_written && !self.caller.mode.intersects(Mode::IN_SCRIPT | Mode::MUTED | Mode::DEAF) {
+            self.server.close_for_overflow(self.client, self.context.core);
+        }
+        outcome.and(Err(TOO_REPETITIVE))
     }
 
     /// Runs a handler that replies with named members of the value at its first argument.

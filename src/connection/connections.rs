@@ -143,7 +143,7 @@ impl Connections {
             counters.query_limit_disconnections.add(1);
             return self.end(id, Life::Cut);
         }
-        if connection.input.len() > BIG_INPUT_BYTES && self.server.budget.check_group(rules) {
+        if connection.input.len() > BIG_INPUT_BYTES && self.server.budget.check_group(&rules.config) {
             tracing::warn!("Closing client id={}: the control group has no room for its input", connection.client.id());
             counters.evicted_clients.add(1);
             return self.end(id, Life::Cut);

@@ -1,7 +1,7 @@
 //! What a core does by the clock, ten times a second.
 
 use super::{ConnectionId, Connections, eviction};
-use crate::order::maintenance;
+use crate::order::{compaction, maintenance};
 use crate::stats::Rate;
 
 const TICK_MS: u64 = 100;
@@ -76,9 +76,9 @@ impl Cron {
         let server = &connections.server;
         let rules = connections.dispatcher.rules().clone();
         let backlog_bytes = server.lock_replication().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
-        server.budget.residency.tick(server);
-        server.budget.measure_replica_lag(backlog_bytes, &rules);
-        server.budget.observe(&rules, connections.now_ms.saturating_add_signed(rules.clock_step_ms));
+        compaction::tick(server);
+        server.budget.measure_replica_lag(backlog_bytes, &rules.config);
+        server.budget.observe(rules.maxmemory(), connections.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
             connections.dispatcher.start(maintenance::prune_links(server));
         }

@@ -12,7 +12,6 @@ use super::Residency;
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::Epoch;
 use crate::memory;
-use crate::server::Rules;
 use crate::stats::Gauge;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +22,14 @@ pub enum Pressure {
     Behind,
     /// Nothing was left to evict.
     Full,
+}
+
+/// `maxmemory` and its kin, as they apply at the moment.
+#[derive(Clone, Copy)]
+pub struct Maxmemory<'a> {
+    pub config: &'a Config,
+    /// False while keys may not go at this server's own wish, as on a replica or in a pause.
+    pub is_enforced: bool,
 }
 
 /// What one core's connections held at its last tick.
@@ -99,8 +106,8 @@ impl Budget {
     }
 
     /// As [`Budget::effective_limit_bytes`], unless keys may not go at this server's own wish.
-    pub fn limit_bytes(&self, rules: &Rules) -> Option<usize> {
-        rules.memory_limit().and_then(|_| self.effective_limit_bytes(&rules.config))
+    pub fn limit_bytes(&self, maxmemory: Maxmemory) -> Option<usize> {
+        self.effective_limit_bytes(maxmemory.config).filter(|_| maxmemory.is_enforced)
     }
 
     /// Notes that a replica is at least so far behind the backlog.
@@ -111,11 +118,10 @@ impl Budget {
         }
     }
 
-    pub fn measure_replica_lag(&self, backlog_bytes: usize, rules: &Rules) {
+    pub fn measure_replica_lag(&self, backlog_bytes: usize, config: &Config) {
         let unsent_bytes =
-            self.client_memory_by_core().map(|client_memory| client_memory.replica_bytes.get()).max().unwrap_or(0)
-                as usize;
-        let bytes = unsent_bytes.max(backlog_bytes).saturating_sub(rules.config.repl_backlog_bytes);
+            self.client_memory_by_core().map(|core| core.replica_bytes.get()).max().unwrap_or(0) as usize;
+        let bytes = unsent_bytes.max(backlog_bytes).saturating_sub(config.repl_backlog_bytes);
         self.replica_lag_bytes.store(bytes.max(self.measured_lag_bytes.swap(bytes, Relaxed)), Relaxed);
     }
 
@@ -145,22 +151,23 @@ impl Budget {
 
     /// Whether what may need more memory is refused.
     #[inline]
-    pub fn is_exhausted(&self, rules: &Rules) -> bool {
+    pub fn is_exhausted(&self, maxmemory: Maxmemory) -> bool {
         !self.is_at_ease()
-            && self.limit_bytes(rules).is_some_and(|limit| {
-                self.check_group(rules) || self.pressure() == Pressure::Full && self.counted_bytes() > limit
+            && self.limit_bytes(maxmemory).is_some_and(|limit| {
+                self.check_group(maxmemory.config)
+                    || (self.pressure() == Pressure::Full && self.counted_bytes() > limit)
             })
     }
 
     /// Whether there is room for so many more bytes of data, or eviction could make it.
-    pub fn could_hold(&self, bytes: usize, rules: &Rules) -> bool {
-        let evicts = rules.config.eviction_policy() != EvictionPolicy::NoEviction;
-        self.limit_bytes(rules).is_none_or(|limit| bytes + if evicts { 0 } else { self.counted_bytes() } <= limit)
+    pub fn could_hold(&self, bytes: usize, maxmemory: Maxmemory) -> bool {
+        let evicts = maxmemory.config.eviction_policy() != EvictionPolicy::NoEviction;
+        self.limit_bytes(maxmemory).is_none_or(|limit| bytes + if evicts { 0 } else { self.counted_bytes() } <= limit)
     }
 
     /// Finds out whether the control group is about to run out of memory.
-    pub fn check_group(&self, rules: &Rules) -> bool {
-        let (config, Some(group)) = (&rules.config, rules.config.directives.memory.group) else { return false };
+    pub fn check_group(&self, config: &Config) -> bool {
+        let Some(group) = config.directives.memory.group else { return false };
         let overhead_bytes = config.memory_limit_bytes().unwrap_or(0) - self.effective_limit_bytes(config).unwrap_or(0);
         let is_full = memory::used_bytes() + overhead_bytes > group.full_bytes;
         if self.is_group_full.load(Relaxed) != is_full {
@@ -212,14 +219,14 @@ impl Budget {
     }
 
     /// Brings the records that `INFO` shows up to date, and returns the bytes in use.
-    pub fn observe(&self, rules: &Rules, now_ms: u64) -> usize {
-        self.check_group(rules);
+    pub fn observe(&self, maxmemory: Maxmemory, now_ms: u64) -> usize {
+        self.check_group(maxmemory.config);
         let used_bytes = memory::used_bytes();
         if self.peak_bytes.fetch_max(used_bytes, Relaxed) < used_bytes {
             self.peak_ms.store(now_ms, Relaxed);
         }
         let _ = self.startup_bytes.compare_exchange(0, used_bytes, Relaxed, Relaxed);
-        if self.limit_bytes(rules).is_some_and(|limit| self.counted_bytes() > limit) {
+        if self.limit_bytes(maxmemory).is_some_and(|limit| self.counted_bytes() > limit) {
             let _ = self.exceeded_since_ms.compare_exchange(0, now_ms, Relaxed, Relaxed);
         } else if let since_ms @ 1.. = self.exceeded_since_ms.swap(0, Relaxed) {
             self.exceeded_ms.fetch_add(now_ms.saturating_sub(since_ms), Relaxed);

@@ -1,7 +1,7 @@
-//! Where the whole server stands against `maxmemory`.
+//! Where the whole server stands against `maxmemory`. The eviction and compaction that keep it there are in `order`.
 
 mod budget;
 mod residency;
 
-pub use budget::{Budget, Pressure};
-pub use residency::Residency;
+pub use budget::{Budget, Maxmemory, Pressure};
+pub use residency::{Observation, Residency};

@@ -10,7 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 
 use crate::memory;
-use crate::server::Server;
 
 /// The overhead that a limit allows for, and how much more starts a compaction. Each is at least so many bytes.
 const ALLOWED_PERCENT: usize = 3;
@@ -57,29 +56,41 @@ fn tolerated_bytes(limit_bytes: usize) -> usize {
     (limit_bytes / 100 * TOLERATED_PERCENT).max(MIN_TOLERATED_BYTES)
 }
 
-fn are_chunks_pinned(server: &Server) -> bool {
-    let tolerated_lag_bytes = tolerated_bytes(server.budget.counted_bytes());
-    server.snapshots.running().is_some() || server.budget.replica_lag_bytes() > tolerated_lag_bytes
+/// What the process and the server are like at one moment.
+#[derive(Clone, Copy)]
+pub struct Observation {
+    /// Anonymous resident memory, less all that is in use.
+    pub overhead_bytes: usize,
+    /// See [`Budget::counted_bytes`](super::Budget::counted_bytes).
+    pub counted_bytes: usize,
+    pub replica_lag_bytes: usize,
+    pub has_snapshot: bool,
 }
 
+impl Observation {
+    fn are_chunks_pinned(self) -> bool {
+        self.has_snapshot || self.replica_lag_bytes > tolerated_bytes(self.counted_bytes)
+    }
+}
+
+/// Each `observe` is called only if it is needed. It gives nothing on a host that does not tell.
 impl Residency {
-    fn sample(&self, server: &Server) -> Option<Sample> {
-        let (anonymous_bytes, used_bytes) = (server.environment.anonymous_bytes()?, memory::used_bytes());
-        let lua_bytes = server.scripts.heap_bytes.iter().map(|heap| heap.get() as usize).sum::<usize>();
-        let overhead_bytes = anonymous_bytes.saturating_sub(used_bytes + lua_bytes);
-        let _ = self.baseline_bytes.compare_exchange(0, overhead_bytes.max(1), Relaxed, Relaxed);
-        let overhead_bytes = overhead_bytes.saturating_sub(self.baseline_bytes.load(Relaxed));
-        Some(Sample { resident_bytes: server.budget.counted_bytes() + overhead_bytes, overhead_bytes })
+    fn sample(&self, observation: Observation) -> Sample {
+        let _ = self.baseline_bytes.compare_exchange(0, observation.overhead_bytes.max(1), Relaxed, Relaxed);
+        let overhead_bytes = observation.overhead_bytes.saturating_sub(self.baseline_bytes.load(Relaxed));
+        Sample { resident_bytes: observation.counted_bytes + overhead_bytes, overhead_bytes }
     }
 
     /// Comes ten times a second, from the start.
-    pub fn tick(&self, server: &Server) {
-        if self.baseline_bytes.load(Relaxed) == 0 {
-            self.sample(server);
+    pub fn tick(&self, observe: impl Fn() -> Option<Observation>) {
+        if self.baseline_bytes.load(Relaxed) == 0
+            && let Some(first) = observe()
+        {
+            self.sample(first);
         }
         let lasting_bytes = self.lasting_bytes.load(Relaxed);
         self.lasting_bytes.fetch_min(lasting_bytes - lasting_bytes / FADING, Relaxed);
-        if self.is_hindered.load(Relaxed) && !are_chunks_pinned(server) {
+        if self.is_hindered.load(Relaxed) && !observe().is_some_and(Observation::are_chunks_pinned) {
             self.latest_bytes.fetch_min(lasting_bytes, Relaxed);
             self.is_hindered.store(false, Relaxed);
         }
@@ -92,9 +103,16 @@ impl Residency {
 
     /// Looks at resident memory, unless that has been done in this millisecond. If it returns true, the caller has each
     /// shard compacted, and calls [`Residency::end_compaction`] for each.
-    pub fn review(&self, server: &Server, limit_bytes: usize, now_ms: u64) -> bool {
+    pub fn review(
+        &self,
+        observe: impl Fn() -> Option<Observation>,
+        shards: usize,
+        limit_bytes: usize,
+        now_ms: u64,
+    ) -> bool {
         let is_due = self.sampled_ms.load(Relaxed) < now_ms && self.sampled_ms.fetch_max(now_ms, Relaxed) < now_ms;
-        let Some(sample) = is_due.then(|| self.sample(server)).flatten() else { return false };
+        let Some(observation) = is_due.then(observe).flatten() else { return false };
+        let sample = self.sample(observation);
         self.latest_bytes.fetch_min(sample.overhead_bytes, Relaxed);
         self.lasting_bytes.fetch_min(sample.overhead_bytes, Relaxed);
         let goal_bytes = limit_bytes.saturating_add(allowed_bytes(limit_bytes) + tolerated_bytes(limit_bytes));
@@ -108,7 +126,7 @@ impl Residency {
         let growth_bytes = if is_wasteful { sample.resident_bytes.saturating_sub(level_bytes) } else { 0 };
         self.urgency_percent.store((100 * growth_bytes).div_ceil(urgent_bytes).min(100) as u8, Relaxed);
 
-        is_wasteful && self.compacting.compare_exchange(0, server.shard_count(), Relaxed, Relaxed).is_ok()
+        is_wasteful && self.compacting.compare_exchange(0, shards, Relaxed, Relaxed).is_ok()
     }
 
     /// How fast compaction must go to keep up with the writers. It is zero while resident memory is not rising.
@@ -117,20 +135,21 @@ impl Residency {
     }
 
     /// Whether enough of the overhead is outside the slabs, and new, to make a pass over the heap pay.
-    pub fn is_heap_wasteful(&self, server: &Server, limit_bytes: usize) -> bool {
+    pub fn is_heap_wasteful(&self, observe: impl Fn() -> Option<Observation>, limit_bytes: usize) -> bool {
         let (allowed_bytes, spare_bytes) = (allowed_bytes(limit_bytes), tolerated_bytes(limit_bytes) / 2);
-        self.sample(server).is_some_and(|sample| {
+        observe().map(|observation| self.sample(observation)).is_some_and(|sample| {
             sample.overhead_bytes > self.accepted_bytes().max(allowed_bytes) + spare_bytes
                 && sample.overhead_bytes > memory::slab_waste_bytes() + spare_bytes
         })
     }
 
-    pub fn end_compaction(&self, server: &Server) {
+    pub fn end_compaction(&self, observe: impl Fn() -> Option<Observation>) {
         if self.compacting.load(Relaxed) == 1
-            && let Some(sample) = self.sample(server)
+            && let Some(observation) = observe()
         {
+            let sample = self.sample(observation);
             let earlier_bytes = self.latest_bytes.swap(sample.overhead_bytes, Relaxed);
-            if are_chunks_pinned(server) {
+            if observation.are_chunks_pinned() {
                 self.is_hindered.store(true, Relaxed);
             } else {
                 self.lasting_bytes.store(sample.overhead_bytes.min(earlier_bytes), Relaxed);

@@ -33,6 +33,8 @@ const LATE_MS: u64 = 5;
 const GRANT_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=1 << 20;
 /// With less room than this, every round that writes ends with a look.
 const AMPLE_BYTES: usize = 16 << 20;
+/// What a round may take on the strength of memory that other shards have yet to free.
+const ADVANCE_BYTES: isize = 4 << 20;
 pub(super) const MANY_REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
@@ -42,6 +44,8 @@ pub(super) struct Checkpoint {
     due_bytes: isize,
     /// A round that wrote ends with a look once the bytes have reached this.
     settle_bytes: isize,
+    /// What the thread had allocated when the round first found [`Room::Coming`].
+    advance_from_bytes: Option<isize>,
     /// The limit that those were set under.
     limit_bytes: Option<usize>,
     /// The last reading of the clock that never steps, and when to take the next.
@@ -90,6 +94,7 @@ impl Runner {
         checkpoint.ticket_ms = ticket_ms;
         checkpoint.is_late = false;
         checkpoint.first_big_reply = None;
+        checkpoint.advance_from_bytes = None;
         let is_late = checkpoint.clock_ms.saturating_add_signed(rules.clock_step_ms) >= ticket_ms + LATE_MS;
         checkpoint.due_ticks = if is_late { 0 } else { checkpoint.clock_due_ticks };
         if std::mem::replace(&mut checkpoint.limit_bytes, rules.memory_limit()) != checkpoint.limit_bytes {
@@ -162,16 +167,23 @@ impl Runner {
         }
         let room =
             self.apart_from_clients(rules, pump, |runner| eviction::make_room(&mut runner.keys, rules, &runner.server));
-        let (allocated_bytes, shards) = (memory::allocated_by_thread(), self.server.shard_count());
-        self.context.is_out_of_memory = room == Room::Exhausted;
-        (self.checkpoint.due_bytes, self.checkpoint.settle_bytes) = match room {
-            Room::Exhausted => (isize::MIN, isize::MIN),
-            Room::Left(bytes) => {
-                let share_bytes = bytes.saturating_sub(AMPLE_BYTES) / (4 * shards);
-                let due_bytes = allocated_bytes + share_bytes.clamp(*GRANT_BYTES.start(), *GRANT_BYTES.end()) as isize;
-                (due_bytes, if share_bytes >= *GRANT_BYTES.start() { due_bytes } else { isize::MIN })
+        let allocated_bytes = memory::allocated_by_thread();
+        self.context.is_out_of_memory = match room {
+            Room::Left(_) => false,
+            Room::Coming => {
+                allocated_bytes > *self.checkpoint.advance_from_bytes.get_or_insert(allocated_bytes) + ADVANCE_BYTES
             }
+            Room::Exhausted => true,
         };
+        self.revoke_grant();
+        if let Room::Left(bytes) = room {
+            let share_bytes = bytes.saturating_sub(AMPLE_BYTES) / (4 * self.server.shard_count());
+            let grant_bytes = share_bytes.clamp(*GRANT_BYTES.start(), *GRANT_BYTES.end());
+            self.checkpoint.due_bytes = allocated_bytes + grant_bytes as isize;
+            if share_bytes >= grant_bytes {
+                self.checkpoint.settle_bytes = self.checkpoint.due_bytes;
+            }
+        }
         compaction::review(rules, &self.server, self.keys.now_ms, &mut self.follow_up_jobs);
     }
 

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::{Job, JobContext, Needs, Next};
 use crate::keyspace::{Pass, ShardSet};
+use crate::maxmemory::Observation;
 use crate::memory::{self, Compactor, PageCounts};
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
@@ -28,9 +29,27 @@ const PURGE_PERIOD_MS: u64 = 2;
 const MOVED_PERCENT: usize = 2;
 const MIN_LOTS: usize = 6;
 
+fn observe(server: &Server) -> Option<Observation> {
+    let lua_bytes = server.scripts.heap_bytes.iter().map(|heap| heap.get() as usize).sum::<usize>();
+    Some(Observation {
+        overhead_bytes: server.environment.anonymous_bytes()?.saturating_sub(memory::used_bytes() + lua_bytes),
+        counted_bytes: server.budget.counted_bytes(),
+        replica_lag_bytes: server.budget.replica_lag_bytes(),
+        has_snapshot: server.snapshots.running().is_some(),
+    })
+}
+
+/// Comes ten times a second, on one core.
+pub fn tick(server: &Server) {
+    server.budget.residency.tick(|| observe(server));
+}
+
 /// Starts a compaction of every shard, if resident memory calls for one.
 pub(super) fn review(rules: &Rules, server: &Server, now_ms: u64, jobs: &mut Vec<Job>) {
-    if rules.memory_limit().is_some_and(|limit| server.budget.residency.review(server, limit, now_ms)) {
+    if rules
+        .memory_limit()
+        .is_some_and(|limit| server.budget.residency.review(|| observe(server), server.shard_count(), limit, now_ms))
+    {
         let (progress, counts) = (Arc::<Mutex<Progress>>::default(), PageCounts::default());
         jobs.extend((0..server.shard_count()).map(|shard| compact(shard, progress.clone(), counts.clone())));
     }
@@ -57,7 +76,7 @@ fn compact(shard: usize, progress: Arc<Mutex<Progress>>, counts: PageCounts) -> 
         // If the limit has gone, no other shard may go on waiting for this one.
         compaction.progress.lock().stage = Stage::Done;
         job.keys.report_memory();
-        job.server.budget.residency.end_compaction(job.server);
+        job.server.budget.residency.end_compaction(|| observe(job.server));
         job.server.budget.follow_deduction(job.rules.memory_limit().unwrap_or(0));
         Next::Never
     })
@@ -91,7 +110,9 @@ impl Progress {
             return;
         }
         let stage = match &self.stage {
-            Stage::Slabs if server.budget.residency.is_heap_wasteful(server, limit_bytes) => Stage::Counting,
+            Stage::Slabs if server.budget.residency.is_heap_wasteful(|| observe(server), limit_bytes) => {
+                Stage::Counting
+            }
             Stage::Counting => Stage::Moving(0..MIN_LOTS),
             Stage::Moving(lots) if lots.end < Compactor::LOTS => {
                 let count = (limit_bytes / 100 * MOVED_PERCENT / (self.moved_bytes / lots.len()).max(1)).max(MIN_LOTS);

@@ -60,7 +60,7 @@ struct Evictor<'a> {
 impl<'a> Evictor<'a> {
     /// `None` while there is no limit, or no key may go.
     fn new(keys: &'a mut Keys, rules: &'a Rules, server: &'a Server) -> Option<Evictor<'a>> {
-        let limit_bytes = server.budget.limit_bytes(rules)?;
+        let limit_bytes = server.budget.limit_bytes(rules.maxmemory())?;
         Some(Evictor { keys, config: &rules.config, budget: &server.budget, limit_bytes, is_pressed: false })
     }
 
@@ -95,7 +95,10 @@ impl<'a> Evictor<'a> {
         let mut coldest = None;
         for shard in self.keys.shards() {
             let coldness = match self.budget.coldness(shard.index) {
-                _ if shard.garbage() > 0 => f32::INFINITY,
+                _ if shard.garbage() > 0 => {
+                    self.budget.set_coldness(shard.index, f32::INFINITY);
+                    f32::INFINITY
+                }
                 _ if shard.evictable_keys(self.config.eviction_policy()) == 0 => {
                     self.budget.set_coldness(shard.index, 0.0);
                     continue;
@@ -158,6 +161,8 @@ impl<'a> Evictor<'a> {
 pub(super) enum Room {
     /// So many bytes are left.
     Left(usize),
+    /// None is left, but a shard that is not in hand is still freeing what was deleted.
+    Coming,
     Exhausted,
 }
 
@@ -173,8 +178,12 @@ pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room
     evictor.is_pressed = true;
     while evictor.slice(with_slack(SLACK_WITHIN_ROUND), SLICE_US) == SliceEnd::Unfinished {}
     let used_bytes = evictor.used_bytes();
-    if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) || server.budget.check_group(rules) {
+    if server.budget.check_group(&rules.config) {
         return Room::Exhausted;
+    }
+    if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) {
+        let is_freeing = |shard| server.budget.coldness(shard).is_infinite();
+        return if (0..server.shard_count()).any(is_freeing) { Room::Coming } else { Room::Exhausted };
     }
     Room::Left(limit_bytes.saturating_sub(used_bytes))
 }

@@ -18,7 +18,7 @@ mod aof_wait;
 mod barrier;
 mod blocked;
 mod checkpoint;
-mod compaction;
+pub mod compaction;
 mod defragmenter;
 mod dispatcher;
 mod eviction;

@@ -120,7 +120,7 @@ impl Proxy {
     /// Takes on a client, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
     pub fn open(&mut self, id: Id, endpoints: Endpoints) {
         let (Rules { config, users, .. }, is_local) = (&*self.rules, endpoints.is_local);
-        let address = ClientAddress { id: id.0, core: 0, slot: 0 };
+        let address = ClientAddress { id: id.0, core: 0, connection: 0 };
         let client = Client::new(address, endpoints, users.default_user().clone(), self.network.now_ms);
         let mut session = Box::new(Session::new(id, client, Caller::new(users)));
         let (is_full, is_shut_out) = (self.server.proxy.enter() > config.maxclients, self.rules.shuts_out(is_local));

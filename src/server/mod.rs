@@ -27,7 +27,7 @@ use crate::replication::Replication;
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
 use crate::snapshot::{Saves, Snapshots};
-use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy};
+use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy, ticks};
 use background::{BackgroundTask, BackgroundWorker};
 
 pub struct Server {
@@ -121,6 +121,20 @@ impl Server {
             client.report_overflow(&self.stats.core(core).counters);
             self.mailboxes.send(client.address(), Message::Kill);
         }
+    }
+
+    /// Tells the latency monitor how long something took, in [`ticks`].
+    #[inline]
+    pub fn note_delay(&self, cause: impl FnOnce() -> latency::Cause, elapsed_ticks: u64) {
+        self.latency.record(cause, elapsed_ticks, || self.environment.unix_secs());
+    }
+
+    /// Does `work`, and tells the latency monitor how long it took.
+    pub fn timed<T>(&self, cause: latency::Cause, work: impl FnOnce() -> T) -> T {
+        let start_ticks = ticks::now();
+        let result = work();
+        self.note_delay(|| cause, ticks::now().saturating_sub(start_ticks));
+        result
     }
 
     /// The caller then wakes every core.

@@ -9,6 +9,7 @@ use crate::acl::Users;
 use crate::cluster::SlotMap;
 use crate::config::Config;
 use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
+use crate::maxmemory::Maxmemory;
 use crate::migrate::MigratingKeys;
 use crate::script_store::Libraries;
 
@@ -110,8 +111,13 @@ impl Rules {
     /// The limit on data, unless there is none, or keys may not go at this server's own wish.
     #[inline]
     pub fn memory_limit(&self) -> Option<usize> {
-        let defers_to_master = || self.is_replica() && self.config.replica_ignore_maxmemory;
-        self.config.memory_limit_bytes().filter(|_| !(self.is_loading || self.pause.is_on() || defers_to_master()))
+        self.config.memory_limit_bytes().filter(|_| self.maxmemory().is_enforced)
+    }
+
+    #[inline]
+    pub fn maxmemory(&self) -> Maxmemory<'_> {
+        let defers_to_master = self.is_replica() && self.config.replica_ignore_maxmemory;
+        Maxmemory { config: &self.config, is_enforced: !(self.is_loading || self.pause.is_on() || defers_to_master) }
     }
 
     /// Whether writes are refused because the snapshot cannot be saved.

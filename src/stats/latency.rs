@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ticks;
-use crate::server::Server;
 
 const SAMPLES: usize = 160;
 /// Less than a millisecond, which is the lowest threshold, on any counter of over 131 MHz.
@@ -102,30 +101,20 @@ impl LatencyMonitor {
     pub fn histories(&self) -> MutexGuard<'_, BTreeMap<Cause, LatencyHistory>> {
         self.histories.lock()
     }
-}
 
-impl Server {
-    /// Tells the monitor how long something took, in [`ticks`]. Any thread may, and a short time costs one comparison.
+    /// Takes in how long something took, in [`ticks`]. Any thread may call this, and a short time costs one comparison.
     #[inline]
-    pub fn note_delay(&self, cause: impl FnOnce() -> Cause, elapsed_ticks: u64) {
+    pub fn record(&self, cause: impl FnOnce() -> Cause, elapsed_ticks: u64, unix_secs: impl FnOnce() -> u64) {
         if elapsed_ticks > NEGLIGIBLE_TICKS {
-            self.weigh_delay(cause(), elapsed_ticks);
+            self.record_if_slow(cause(), elapsed_ticks, unix_secs);
         }
     }
 
-    /// Does `work`, and tells the monitor how long it took: `server.timed(Cause::JOB, || slice())`.
-    pub fn timed<T>(&self, cause: Cause, work: impl FnOnce() -> T) -> T {
-        let (start_ticks, result) = (ticks::now(), work());
-        self.note_delay(|| cause, ticks::now().saturating_sub(start_ticks));
-        result
-    }
-
     #[cold]
-    fn weigh_delay(&self, cause: Cause, elapsed_ticks: u64) {
+    fn record_if_slow(&self, cause: Cause, elapsed_ticks: u64, unix_secs: impl FnOnce() -> u64) {
         let delay_ms = ticks::to_micros(elapsed_ticks) / 1000;
-        if (1..=delay_ms).contains(&self.latency.threshold_ms.load(Ordering::Relaxed)) {
-            let sample = Sample { unix_secs: self.environment.unix_secs(), delay_ms };
-            self.latency.histories().entry(cause).or_default().add(sample);
+        if (1..=delay_ms).contains(&self.threshold_ms.load(Ordering::Relaxed)) {
+            self.histories().entry(cause).or_default().add(Sample { unix_secs: unix_secs(), delay_ms });
         }
     }
 }

@@ -169,16 +169,12 @@ fn a_request_that_repeats_a_name_cannot_ask_for_gigabytes() {
         vec!["RPUSH", "list", &wide],
         vec!["SET", "text", &wide[..8000]],
         vec!["XADD", "stream", "1-1", "f", &wide],
-        vec!["XGROUP", "CREATE", "stream", "group", "0"],
-        vec!["XREADGROUP", "GROUP", "group", "me", "STREAMS", "stream", ">"],
     ]);
     type Repeating = fn(usize) -> String;
-    let requests: [(usize, Repeating); 11] = [
+    let requests: [(usize, Repeating); 9] = [
         (2000, |n| format!("HMGET hash{}", " f".repeat(n))),
         (2000, |n| format!("HGETEX hash FIELDS {n}{}", " f".repeat(n))),
-        (2000, |n| format!("XCLAIM stream group me 0{}", " 1-1".repeat(n))),
         (2000, |n| format!("XREAD STREAMS{}{}", " stream".repeat(n), " 0".repeat(n))),
-        (2000, |n| format!("XREADGROUP GROUP group me STREAMS{}{}", " stream".repeat(n), " 0".repeat(n))),
         (2000, |n| format!("SORT list BY nosort{}", " GET #".repeat(n))),
         (2000, |n| format!("SRANDMEMBER set -{n}")),
         (2000, |n| format!("ZRANDMEMBER zset -{n}")),
@@ -199,7 +195,7 @@ fn a_request_that_repeats_a_name_cannot_ask_for_gigabytes() {
 }
 
 #[test]
-fn a_write_whose_reply_is_refused_still_reaches_the_aof() {
+fn a_write_whose_reply_is_too_big_is_never_answered_with_an_error_and_reaches_the_aof() {
     let mut server = launch().set("appendonly", "yes").set("appendfsync", "always").start();
     let (mut client, wide) = (server.client(), "x".repeat(1_000_000));
     client.run_all([
@@ -214,7 +210,12 @@ fn a_write_whose_reply_is_refused_still_reaches_the_aof() {
         format!("XCLAIM stream group you 0{}", " 1-1".repeat(300)),
         format!("XREADGROUP GROUP group you STREAMS{}{} >", " stream".repeat(301), " 0".repeat(300)),
     ] {
-        client.check(write, "-ERR the reply would be over...");
+        let mut writer = server.client();
+        let growth_bytes = server.peak_growth_bytes(|| {
+            writer.send(&write);
+            assert_eq!(writer.read_until_closed(), b"");
+        });
+        assert!(growth_bytes < 300 * MB, "{} took {growth_bytes} bytes", &write[..30]);
     }
     let reads = ["HPEXPIRETIME hash FIELDS 1 f", "XPENDING stream group"];
     let before = client.pipeline(reads);

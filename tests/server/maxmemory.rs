@@ -46,6 +46,25 @@ fn a_pipeline_is_refused_from_where_it_passes_the_limit() {
 }
 
 #[test]
+fn a_write_is_admitted_right_after_the_deletion_that_makes_room_for_it() {
+    let sets = || (0..12).map(|n| format!("SET key{n} value"));
+    for (deletion, is_pipelined) in [("DEL big", false), ("DEL big", true), ("FLUSHALL", false), ("FLUSHALL", true)] {
+        let server = limited("0").shards(3).start();
+        let mut client = server.client();
+        client.run_all((0..3000).map(|_| format!("RPUSH big {}", "x".repeat(8000))));
+        client.check("CONFIG SET maxmemory 4mb", "OK");
+        wait_until("writes are refused", || is_oom(&client.call("SET key value")));
+        let replies = if is_pipelined {
+            client.pipeline([deletion.to_owned()].into_iter().chain(sets()))
+        } else {
+            client.run_all([deletion]);
+            sets().map(|set| client.call(set)).collect()
+        };
+        assert!(!replies.iter().any(Reply::is_error), "after {deletion}: {replies:?}");
+    }
+}
+
+#[test]
 fn a_pipeline_evicts_as_it_goes_under_a_policy() {
     for templates in GROWERS {
         // Only the new keys may go, so that the sources stay.

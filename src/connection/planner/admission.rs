@@ -78,8 +78,8 @@ impl Admission<'_> {
         }
         let may_refuse = (command.is(Flag::DenyOom) || command.role == Role::Exec)
             && !self.connection.caller.mode.contains(Mode::APPLIER);
-        let cannot_fit = || is_big && !budget.could_hold(args.extent_bytes(), self.rules);
-        let lacks_room = may_refuse && (cannot_fit() || budget.is_exhausted(self.rules));
+        let cannot_fit = || is_big && !budget.could_hold(args.extent_bytes(), self.rules.maxmemory());
+        let lacks_room = may_refuse && (cannot_fit() || budget.is_exhausted(self.rules.maxmemory()));
         match lacks_room {
             // The earlier write may make the room.
             true if self.follows_write => Err(Objection::Wait(Ending::Full)),

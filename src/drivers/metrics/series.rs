@@ -72,7 +72,7 @@ fn process(page: &mut Page, server: &Server, rules: &Rules) {
     page.single("memory_resident_bytes", "Memory that the kernel has given the process.", process.resident_bytes);
     page.single("memory_max_bytes", "The setting maxmemory.", rules.config.maxmemory_bytes());
     page.single("memory_exhausted", "Whether writes are refused for maxmemory.", {
-        u8::from(server.budget.is_exhausted(rules))
+        u8::from(server.budget.is_exhausted(rules.maxmemory()))
     });
     page.single("max_connections", "The setting maxclients.", rules.config.maxclients);
 }
