@@ -28,12 +28,12 @@ struct Reading {
 }
 
 #[derive(Default)]
-struct Judge {
+struct Policy {
     last: Reading,
     loose_until_ms: u64,
 }
 
-impl Judge {
+impl Policy {
     fn should_be_loose(&mut self, reading: Reading) -> bool {
         let last = std::mem::replace(&mut self.last, reading);
         let (elapsed_ms, waited_ms) = (reading.now_ms - last.now_ms, (reading.waited_ns - last.waited_ns) / 1_000_000);
@@ -52,7 +52,7 @@ pub struct SoftPin {
     schedstat: File,
     core: CpuList,
     leeway: CpuList,
-    judge: Judge,
+    policy: Policy,
     is_loose: bool,
 }
 
@@ -64,17 +64,17 @@ impl SoftPin {
             leeway: plan.leeway.get(&place.node).filter(|cpus| cpus.len() > 1)?.clone(),
             schedstat: File::open("/proc/thread-self/schedstat").ok()?,
             core: CpuList::from_iter([place.cpu]),
-            judge: Judge::default(),
+            policy: Policy::default(),
             is_loose: false,
         })
     }
 
     /// Pins or frees the thread as need be, and says whether it is loose. `requests` is how many it has had in all.
     pub fn adjust(&mut self, now_ms: u64, requests: u64) -> bool {
-        if now_ms >= self.judge.last.now_ms + WINDOW_MS
+        if now_ms >= self.policy.last.now_ms + WINDOW_MS
             && let Some(waited_ns) = self.waited_ns()
         {
-            let is_loose = self.judge.should_be_loose(Reading { now_ms, waited_ns, requests });
+            let is_loose = self.policy.should_be_loose(Reading { now_ms, waited_ns, requests });
             if is_loose != self.is_loose && confine(if is_loose { &self.leeway } else { &self.core }).is_ok() {
                 self.is_loose = is_loose;
             }
@@ -97,12 +97,12 @@ mod tests {
 
     /// Whether the thread is loose after windows of 100 ms, each with so many milliseconds of waiting and requests.
     fn is_loose_after(windows: &[(u64, u64)]) -> bool {
-        let (mut judge, mut totals) = (Judge::default(), Reading::default());
+        let (mut policy, mut totals) = (Policy::default(), Reading::default());
         windows.iter().fold(false, |_, &(waited_ms, requests)| {
             totals.now_ms += 100;
             totals.waited_ns += waited_ms * 1_000_000;
             totals.requests += requests;
-            judge.should_be_loose(totals)
+            policy.should_be_loose(totals)
         })
     }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use numa::doctor::{self, Patient};
+use numa::doctor::{self, Deployment};
 use numa::{Drawing, Files, Host, Report, tune};
 
 use super::{print, settings};
@@ -82,7 +82,7 @@ pub fn doctor(args: &[OsString]) -> Result<ExitCode, String> {
         let (mut config, host) = (flags.settings()?, Host::discover()?);
         let plan = numa::plan(&host, &config.placement())?;
         config.directives.memory = numa::MemoryRoom::discover(&Files::system(), plan.shards.len());
-        Ok(Box::new(doctor::examine(&Patient {
+        Ok(Box::new(doctor::examine(&Deployment {
             files: &Files::system(),
             plan: &plan,
             host: &host,

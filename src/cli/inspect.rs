@@ -38,32 +38,32 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     let path: &PathBuf = flags.get_one("FILE").expect("it is required");
     let number = |name| *flags.get_one::<usize>(name).expect("it has a default");
     let separators = flags.get_one::<String>("separator").expect("it has a default").clone().into_bytes();
-    let mut census = Census { top: number("top"), depth: number("depth"), separators, ..Census::default() };
+    let mut report = MemoryReport { top: number("top"), depth: number("depth"), separators, ..MemoryReport::default() };
 
     let mut first_error = None;
     let outcome = snapshot_file::read(path, |record, bytes| {
         if let Record::Key(record) = record {
-            first_error = first_error.or(census.count(&record, bytes).err());
+            first_error = first_error.or(report.count(&record, bytes).err());
         }
     })?;
     if let Some(error) = first_error.or(outcome.err()) {
         return Err(format!("'{}': {error}", path.display()));
     }
-    print(&if flags.get_flag("json") { format!("{:#}\n", census.json()) } else { census.tables() })
+    print(&if flags.get_flag("json") { format!("{:#}\n", report.json()) } else { report.tables() })
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Tally {
+struct GroupSize {
     bytes: u64,
     keys: u64,
 }
 
 /// The keys of one type or prefix.
-type Group<'a> = (&'a [u8], Tally);
+type Group<'a> = (&'a [u8], GroupSize);
 
-impl Tally {
+impl GroupSize {
     fn add(&mut self, bytes: u64) {
-        *self = Tally { bytes: self.bytes + bytes, keys: self.keys + 1 };
+        *self = GroupSize { bytes: self.bytes + bytes, keys: self.keys + 1 };
     }
 }
 
@@ -76,26 +76,26 @@ struct BigKey {
 }
 
 #[derive(Default)]
-struct Census {
+struct MemoryReport {
     top: usize,
     depth: usize,
     separators: Vec<u8>,
-    total: Tally,
-    types: HashMap<Vec<u8>, Tally>,
+    total: GroupSize,
+    types: HashMap<Vec<u8>, GroupSize>,
     /// Each prefix ends in `*`.
-    prefixes: HashMap<Vec<u8>, Tally>,
+    prefixes: HashMap<Vec<u8>, GroupSize>,
     biggest: BinaryHeap<Reverse<BigKey>>,
 }
 
-impl Census {
+impl MemoryReport {
     fn count(&mut self, record: &KeyRecord, file_bytes: &[u8]) -> Result<(), rdb::Error> {
         let Some((kind, value)) = record.value.decode(file_bytes, &Limits::default())? else { return Ok(()) };
         let value_bytes = match value.stored() {
             Stored::Packed(bytes) => bytes.len(),
             Stored::Boxed(object) => size_of::<Box<dyn Object>>() + object.memory(),
         };
-        let deadline_bytes = record.metadata.deadline_ms.map_or(0, |deadline_ms| size_of_val(&deadline_ms));
-        let bytes = (KEY_OVERHEAD_BYTES + record.key.len() + deadline_bytes + value_bytes) as u64;
+        let ttl_bytes = record.metadata.deadline_ms.map_or(0, |deadline_ms| size_of_val(&deadline_ms));
+        let bytes = (KEY_OVERHEAD_BYTES + record.key.len() + ttl_bytes + value_bytes) as u64;
         let type_name = kind.name_of(value.stored());
 
         self.total.add(bytes);
@@ -125,9 +125,9 @@ impl Census {
 
     /// The heading of each grouping, and its groups from the biggest down.
     fn groupings(&self) -> [(&str, Vec<Group<'_>>); 2] {
-        [("type", &self.types, usize::MAX), ("prefix", &self.prefixes, self.top)].map(|(heading, tallies, limit)| {
-            let mut groups: Vec<_> = tallies.iter().map(|(name, tally)| (&name[..], *tally)).collect();
-            groups.sort_by_key(|&(name, tally)| (Reverse(tally), name));
+        [("type", &self.types, usize::MAX), ("prefix", &self.prefixes, self.top)].map(|(heading, sizes, limit)| {
+            let mut groups: Vec<_> = sizes.iter().map(|(name, size)| (&name[..], *size)).collect();
+            groups.sort_by_key(|&(name, size)| (Reverse(size), name));
             groups.truncate(limit);
             (heading, groups)
         })
@@ -136,11 +136,12 @@ impl Census {
     fn json(&self) -> Json {
         let text = String::from_utf8_lossy;
         let [types, prefixes] = self.groupings().map(|(heading, groups)| {
-            let group = |(name, Tally { bytes, keys })| json!({ heading: text(name), "keys": keys, "bytes": bytes });
+            let group =
+                |(name, GroupSize { bytes, keys })| json!({ heading: text(name), "keys": keys, "bytes": bytes });
             groups.into_iter().map(group).collect::<Json>()
         });
         let key = |BigKey { bytes, db, key, type_name }: &BigKey| json!({ "key": String::from_utf8_lossy(key), "db": db, "type": type_name, "bytes": bytes });
-        let (Tally { bytes, keys }, biggest) = (self.total, self.biggest_keys().map(key).collect::<Json>());
+        let (GroupSize { bytes, keys }, biggest) = (self.total, self.biggest_keys().map(key).collect::<Json>());
         json!({ "keys": keys, "bytes": bytes, "types": types, "prefixes": prefixes, "biggest_keys": biggest })
     }
 
@@ -148,7 +149,7 @@ impl Census {
         let mut text = format!("keys: {}; estimated memory: {}\n", self.total.keys, size(self.total.bytes));
         for (heading, groups) in self.groupings() {
             text += &format!("\n{:>10}  {:>6}  {:>11}  {heading}\n", "memory", "share", "keys");
-            for (name, Tally { bytes, keys }) in groups {
+            for (name, GroupSize { bytes, keys }) in groups {
                 let percent = 100.0 * bytes as f64 / self.total.bytes as f64;
                 text += &format!("{:>10}  {percent:>5.1}%  {keys:>11}  {}\n", size(bytes), shown(name));
             }

@@ -41,13 +41,13 @@ pub(crate) fn check(config: &Config) -> Result<(), &'static str> {
 }
 
 /// Where one thread gets its clients.
-struct Inbox {
+struct ProxyInbox {
     arrivals: SegQueue<Arrival>,
     waker: Waker,
 }
 
 pub(crate) struct Proxies {
-    inboxes: Vec<Arc<Inbox>>,
+    inboxes: Vec<Arc<ProxyInbox>>,
     arrived: usize,
 }
 
@@ -55,9 +55,9 @@ impl Proxies {
     pub fn start(order: &Arc<Order>) -> io::Result<Proxies> {
         let start = |index: usize| {
             let poll = Poll::new()?;
-            let inbox = Arc::new(Inbox { arrivals: SegQueue::new(), waker: Waker::new(poll.registry(), WAKER)? });
+            let inbox = Arc::new(ProxyInbox { arrivals: SegQueue::new(), waker: Waker::new(poll.registry(), WAKER)? });
             let own = inbox.clone();
-            jobs::spawn(&format!("proxy-{index}"), order, move |order| Relay::new(order, poll).run(index, &own))?;
+            jobs::spawn(&format!("proxy-{index}"), order, move |order| ProxyThread::new(order, poll).run(index, &own))?;
             Ok(inbox)
         };
         let inboxes = (0..order.rules().config.cluster_proxy_threads).map(start).collect::<io::Result<_>>()?;
@@ -72,31 +72,31 @@ impl Proxies {
     }
 }
 
-struct Socket {
+struct ProxySocket {
     connection: PeerSocket,
     is_receiving: bool,
 }
 
 /// One thread's sockets.
-struct Relay<'a> {
+struct ProxyThread<'a> {
     order: &'a Arc<Order>,
     rules: Arc<Rules>,
     proxy: Proxy,
     clock: Clock,
     poll: Poll,
-    sockets: HashMap<Id, Socket>,
+    sockets: HashMap<Id, ProxySocket>,
     resolver: Resolver,
 }
 
-impl<'a> Relay<'a> {
-    fn new(order: &'a Arc<Order>, poll: Poll) -> Relay<'a> {
+impl<'a> ProxyThread<'a> {
+    fn new(order: &'a Arc<Order>, poll: Poll) -> ProxyThread<'a> {
         let rules = order.rules();
         let clock = Clock::start();
         let proxy = Proxy::new(order.server.clone(), rules.clone(), clock.now_ms());
-        Relay { order, rules, proxy, clock, poll, sockets: HashMap::default(), resolver: Resolver::default() }
+        ProxyThread { order, rules, proxy, clock, poll, sockets: HashMap::default(), resolver: Resolver::default() }
     }
 
-    fn run(mut self, index: usize, inbox: &Inbox) {
+    fn run(mut self, index: usize, inbox: &ProxyInbox) {
         let mut events = Events::with_capacity(EVENTS);
         let mut scratch = Vec::new();
         while !self.order.server.is_stopping() {
@@ -107,7 +107,7 @@ impl<'a> Relay<'a> {
             self.rules = self.order.rules();
             self.proxy.begin(&self.rules, self.clock.now_ms());
             for arrival in arrivals {
-                self.welcome(arrival);
+                self.accept(arrival);
             }
             for event in &events {
                 self.on_ready(event, &mut scratch);
@@ -120,21 +120,21 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn welcome(&mut self, Arrival { id, socket, mut endpoints, .. }: Arrival) {
+    fn accept(&mut self, Arrival { id, socket, mut endpoints, .. }: Arrival) {
         // The links show the node's certificate, so a cluster that asks for TLS asks for it here too.
         let tls = &self.rules.tls;
         let tls = tls.incoming.as_ref().or(tls.bus.as_ref()).filter(|_| self.rules.config.tls_cluster);
         endpoints.is_tls = tls.is_some();
         let connection = PeerSocket::accept(socket.into(), tls);
         self.proxy.open(Id(id), endpoints);
-        self.adopt(Id(id), connection);
+        self.watch(Id(id), connection);
     }
 
-    fn adopt(&mut self, id: Id, connection: io::Result<PeerSocket>) {
+    fn watch(&mut self, id: Id, connection: io::Result<PeerSocket>) {
         let watched = connection.and_then(|connection| {
             let fd = connection.socket().as_raw_fd();
             self.poll.registry().register(&mut SourceFd(&fd), Token(id.0 as usize), BOTH_WAYS)?;
-            Ok(Socket { connection, is_receiving: true })
+            Ok(ProxySocket { connection, is_receiving: true })
         });
         match watched {
             Ok(socket) => _ = self.sockets.insert(id, socket),
@@ -144,10 +144,10 @@ impl<'a> Relay<'a> {
 
     fn on_ready(&mut self, event: &Event, scratch: &mut Vec<u8>) {
         let id = Id(event.token().0 as u64);
-        let Some(Socket { connection, is_receiving }) = self.sockets.get_mut(&id) else { return };
+        let Some(ProxySocket { connection, is_receiving }) = self.sockets.get_mut(&id) else { return };
         let has_hung_up = event.is_write_closed() || event.is_error();
         if connection.is_dialing && connection.finish_dialing().is_err() || has_hung_up && !*is_receiving {
-            return self.lose(id);
+            return self.close_broken(id);
         }
         if *is_receiving && (event.is_readable() || has_hung_up) {
             // All sockets read into one buffer, so an idle one holds none.
@@ -163,7 +163,7 @@ impl<'a> Relay<'a> {
             if !connection.is_drained
                 && self.poll.registry().reregister(&mut SourceFd(&fd), event.token(), BOTH_WAYS).is_err()
             {
-                return self.lose(id);
+                return self.close_broken(id);
             }
         }
         self.flush(id);
@@ -173,7 +173,7 @@ impl<'a> Relay<'a> {
         match action {
             Action::Dial(id, node) => {
                 let connection = self.dial(&node);
-                self.adopt(id, connection);
+                self.watch(id, connection);
             }
             Action::Send(id, bytes) => {
                 if let Some(socket) = self.sockets.get_mut(&id) {
@@ -199,16 +199,16 @@ impl<'a> Relay<'a> {
 
     /// Sends what the socket takes.
     fn flush(&mut self, id: Id) {
-        let Some(Socket { connection, .. }) = self.sockets.get_mut(&id) else { return };
+        let Some(ProxySocket { connection, .. }) = self.sockets.get_mut(&id) else { return };
         if connection.flush().is_err() {
-            return self.lose(id);
+            return self.close_broken(id);
         }
         // What TLS has sealed and not sent is no longer counted, but a client must not be closed before it has gone.
         let sealed_bytes = if connection.wants_write() { 1 } else { 0 };
         self.proxy.sent(id, connection.unsent_bytes + sealed_bytes);
     }
 
-    fn lose(&mut self, id: Id) {
+    fn close_broken(&mut self, id: Id) {
         self.sockets.remove(&id);
         self.proxy.broken(id);
     }

@@ -18,10 +18,10 @@ pub(crate) enum Completion<'a> {
 }
 
 impl Completion<'_> {
-    pub fn slot(&self) -> ConnectionId {
+    pub fn id(&self) -> ConnectionId {
         match self {
-            Self::Received(slot, _) | Self::Sent(slot, ..) | Self::Detached(slot, _) => *slot,
-            Self::InputEnded(slot) | Self::Closed(slot) => *slot,
+            Self::Received(id, _) | Self::Sent(id, ..) | Self::Detached(id, _) => *id,
+            Self::InputEnded(id) | Self::Closed(id) => *id,
         }
     }
 }
@@ -39,19 +39,19 @@ pub(crate) enum WaitLimit {
 
 pub(crate) trait Backend {
     /// Starts receiving from a socket that does not block.
-    fn attach(&mut self, slot: ConnectionId, socket: OwnedFd);
+    fn attach(&mut self, id: ConnectionId, socket: OwnedFd);
 
     /// Stops receiving from a socket, or starts again. What the kernel has handed over already is still reported.
-    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool);
+    fn set_reading(&mut self, id: ConnectionId, is_reading: bool);
 
     /// Sends all of `bytes`. A socket has one send at a time, which may complete at once.
-    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>>;
+    fn send(&mut self, id: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>>;
 
     /// Closes a socket, and gives up on its send. That may complete at once.
-    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>>;
+    fn close(&mut self, id: ConnectionId) -> Option<Completion<'static>>;
 
     /// Stops receiving from a socket that has no send, and hands it back. That may complete at once.
-    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>>;
+    fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>>;
 
     /// Starts what was asked for.
     fn flush(&mut self);
@@ -60,7 +60,7 @@ pub(crate) trait Backend {
     fn has_completions(&mut self) -> bool;
 
     /// Starts what was asked for, and waits for something to happen.
-    fn poll(&mut self, patience: WaitLimit);
+    fn poll(&mut self, limit: WaitLimit);
 
     /// Reports what the last poll found.
     fn reap(&mut self, report: impl FnMut(Completion));

@@ -14,7 +14,7 @@ const EVENT_FD: u64 = u64::MAX;
 const EVENTS: usize = 512;
 const READ_BYTES: usize = 64 << 10;
 
-struct Socket {
+struct EpollSocket {
     socket: socket2::Socket,
     is_receiving: bool,
     has_input_ended: bool,
@@ -26,7 +26,7 @@ struct Socket {
 
 pub(crate) struct Epoll {
     epoll: OwnedFd,
-    sockets: Vec<Option<Socket>>,
+    sockets: Vec<Option<EpollSocket>>,
     /// What the last poll found.
     events: Vec<Event>,
     scratch: Box<[u8]>,
@@ -48,12 +48,12 @@ impl Epoll {
     }
 
     /// Has epoll watch for just what the socket waits for.
-    fn update_interest(&mut self, slot: ConnectionId) {
-        let Some(socket) = &mut self.sockets[slot as usize] else { return };
+    fn update_interest(&mut self, id: ConnectionId) {
+        let Some(socket) = &mut self.sockets[id as usize] else { return };
         let mut interest = EventFlags::empty();
         interest.set(EventFlags::IN, socket.is_receiving);
         interest.set(EventFlags::OUT, socket.sending.is_some());
-        let data = EventData::new_u64(slot.into());
+        let data = EventData::new_u64(id.into());
         let updated = match std::mem::replace(&mut socket.interest, interest) {
             old if old == interest => return,
             old if old.is_empty() => epoll::add(&self.epoll, &socket.socket, data, interest),
@@ -63,43 +63,43 @@ impl Epoll {
         if let Err(error) = updated {
             tracing::warn!("Cannot watch a connection, and so closing it: {error}");
             let _ = socket.socket.shutdown(std::net::Shutdown::Both);
-            self.failed.push(slot);
+            self.failed.push(id);
         }
     }
 
-    fn on_ready(&mut self, slot: ConnectionId, events: EventFlags, report: &mut impl FnMut(Completion)) {
-        let Some(socket) = &mut self.sockets[slot as usize] else { return };
+    fn on_ready(&mut self, id: ConnectionId, events: EventFlags, report: &mut impl FnMut(Completion)) {
+        let Some(socket) = &mut self.sockets[id as usize] else { return };
         if socket.is_receiving && events != EventFlags::OUT {
             match socket.socket.read(&mut self.scratch) {
-                Ok(len @ 1..) => report(Completion::Received(slot, &self.scratch[..len])),
+                Ok(len @ 1..) => report(Completion::Received(id, &self.scratch[..len])),
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
                 Ok(0) | Err(_) => {
                     socket.is_receiving = false;
                     socket.has_input_ended = true;
-                    report(Completion::InputEnded(slot));
+                    report(Completion::InputEnded(id));
                 }
             }
         }
         if events != EventFlags::IN
             && let Some((bytes, offset)) = socket.sending.take()
-            && let Some(completion) = socket.write(slot, bytes, offset)
+            && let Some(completion) = socket.write(id, bytes, offset)
         {
             report(completion);
         }
-        self.update_interest(slot);
+        self.update_interest(id);
     }
 }
 
-impl Socket {
+impl EpollSocket {
     /// Sends what fits, and keeps the rest.
-    fn write(&mut self, slot: ConnectionId, bytes: Vec<u8>, offset: usize) -> Option<Completion<'static>> {
+    fn write(&mut self, id: ConnectionId, bytes: Vec<u8>, offset: usize) -> Option<Completion<'static>> {
         let sent = match self.socket.send_with_flags(&bytes[offset..], libc::MSG_NOSIGNAL) {
             Ok(sent) => sent,
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
-            Err(_) => return Some(Completion::Sent(slot, bytes, false)),
+            Err(_) => return Some(Completion::Sent(id, bytes, false)),
         };
         if offset + sent == bytes.len() {
-            return Some(Completion::Sent(slot, bytes, true));
+            return Some(Completion::Sent(id, bytes, true));
         }
         self.sending = Some((bytes, offset + sent));
         None
@@ -107,41 +107,41 @@ impl Socket {
 }
 
 impl Backend for Epoll {
-    fn attach(&mut self, slot: ConnectionId, fd: OwnedFd) {
-        if self.sockets.len() <= slot as usize {
-            self.sockets.resize_with(slot as usize + 1, || None);
+    fn attach(&mut self, id: ConnectionId, fd: OwnedFd) {
+        if self.sockets.len() <= id as usize {
+            self.sockets.resize_with(id as usize + 1, || None);
         }
-        self.sockets[slot as usize] = Some(Socket {
+        self.sockets[id as usize] = Some(EpollSocket {
             socket: fd.into(),
             is_receiving: true,
             has_input_ended: false,
             sending: None,
             interest: EventFlags::empty(),
         });
-        self.update_interest(slot);
+        self.update_interest(id);
     }
 
-    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
-        if let Some(socket) = &mut self.sockets[slot as usize] {
+    fn set_reading(&mut self, id: ConnectionId, is_reading: bool) {
+        if let Some(socket) = &mut self.sockets[id as usize] {
             socket.is_receiving = is_reading && !socket.has_input_ended;
-            self.update_interest(slot);
+            self.update_interest(id);
         }
     }
 
-    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
-        let done = self.sockets[slot as usize].as_mut()?.write(slot, bytes, 0);
-        self.update_interest(slot);
+    fn send(&mut self, id: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
+        let done = self.sockets[id as usize].as_mut()?.write(id, bytes, 0);
+        self.update_interest(id);
         done
     }
 
-    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        self.sockets[slot as usize].take().map(|_| Completion::Closed(slot))
+    fn close(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        self.sockets[id as usize].take().map(|_| Completion::Closed(id))
     }
 
-    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        self.sockets[slot as usize].as_mut()?.is_receiving = false;
-        self.update_interest(slot);
-        self.sockets[slot as usize].take().map(|socket| Completion::Detached(slot, socket.socket.into()))
+    fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        self.sockets[id as usize].as_mut()?.is_receiving = false;
+        self.update_interest(id);
+        self.sockets[id as usize].take().map(|socket| Completion::Detached(id, socket.socket.into()))
     }
 
     fn flush(&mut self) {}
@@ -150,8 +150,8 @@ impl Backend for Epoll {
         !self.events.is_empty()
     }
 
-    fn poll(&mut self, patience: WaitLimit) {
-        let timeout_ms = match patience {
+    fn poll(&mut self, limit: WaitLimit) {
+        let timeout_ms = match limit {
             WaitLimit::Until { left, .. } if self.failed.is_empty() => left.as_micros().div_ceil(1000).min(1000) as i64,
             _ => 0,
         };
@@ -169,8 +169,8 @@ impl Backend for Epoll {
             }
         }
         self.events.clear();
-        for slot in std::mem::take(&mut self.failed) {
-            self.on_ready(slot, EventFlags::HUP, &mut report);
+        for id in std::mem::take(&mut self.failed) {
+            self.on_ready(id, EventFlags::HUP, &mut report);
         }
     }
 }

@@ -8,7 +8,7 @@ use super::backend::{Backend, Completion, WaitLimit};
 use super::gathering::Gathering;
 use super::meter::Meter;
 use super::spin::Spin;
-use super::tls::Layer;
+use super::tls::TlsBackend;
 use crate::connection::{Connections, Core, Directive};
 use crate::io::clock::{Clock, involuntary_switches, thread_cpu_us};
 use crate::io::inbox::Inbox;
@@ -19,7 +19,7 @@ use crate::stats::ticks;
 
 pub(crate) struct EventLoop<B> {
     core: Core,
-    wire: Wire<B>,
+    sockets: Sockets<B>,
     server: Arc<Server>,
     index: usize,
     soft_pin: Option<numa::SoftPin>,
@@ -28,8 +28,8 @@ pub(crate) struct EventLoop<B> {
 }
 
 /// The sockets' side of the loop.
-struct Wire<B> {
-    backend: Layer<B>,
+struct Sockets<B> {
+    backend: TlsBackend<B>,
     clock: Clock,
     reporter: Reporter,
 }
@@ -53,9 +53,9 @@ impl<B: Backend> EventLoop<B> {
     ) -> EventLoop<B> {
         let (server, soft_pin) = (order.server.clone(), numa::SoftPin::new(&order.server.plan, index));
         let reporter = Reporter { server: server.clone(), inboxes, index, spin: Spin::default() };
-        let (wire, now_ms) = (Wire { backend: Layer::new(backend), clock, reporter }, clock.now_ms());
+        let (sockets, now_ms) = (Sockets { backend: TlsBackend::new(backend), clock, reporter }, clock.now_ms());
         let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms, 0));
-        EventLoop { server, core, wire, index, soft_pin, gathering, meter }
+        EventLoop { server, core, sockets, index, soft_pin, gathering, meter }
     }
 
     /// Serves requests until background work is due, and says whether the server goes on.
@@ -64,22 +64,22 @@ impl<B: Backend> EventLoop<B> {
             self.wait();
             let start_ticks = ticks::now();
             self.core.connections.gather_on(self.gathering.core());
-            let now_ms = self.wire.take_in(&mut self.core.connections);
-            let wire = &mut self.wire;
-            if self.core.turn(&mut |connections| wire.exchange(connections)) {
+            let now_ms = self.sockets.take_in(&mut self.core.connections);
+            let sockets = &mut self.sockets;
+            if self.core.turn(&mut |connections| sockets.exchange(connections)) {
                 self.account(start_ticks);
             }
             // What ran after the last save is never acknowledged.
             if self.server.is_stopping() {
                 return false;
             }
-            self.wire.give_out(&mut self.core.connections);
+            self.sockets.give_out(&mut self.core.connections);
             if self.meter.is_due(now_ms) {
                 self.report_load(now_ms);
             }
             if self.core.background_due_ms() <= now_ms {
                 // The replies leave first.
-                self.wire.backend.flush();
+                self.sockets.backend.flush();
                 return true;
             }
         }
@@ -87,16 +87,16 @@ impl<B: Backend> EventLoop<B> {
 
     /// Does one slice of background work.
     pub fn background(&mut self) {
-        let (wire, start_ticks, start_cpu_us) = (&mut self.wire, ticks::now(), thread_cpu_us());
-        self.core.background(&mut |connections| wire.exchange(connections));
+        let (sockets, start_ticks, start_cpu_us) = (&mut self.sockets, ticks::now(), thread_cpu_us());
+        self.core.background(&mut |connections| sockets.exchange(connections));
         let stats = self.server.stats.core(self.index);
         stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
         if !self.server.is_stopping() {
-            self.wire.give_out(&mut self.core.connections);
+            self.sockets.give_out(&mut self.core.connections);
         }
         stats.involuntary_switches.set(involuntary_switches());
         if let Some(soft_pin) = &mut self.soft_pin {
-            stats.is_loose.set(soft_pin.adjust(self.wire.clock.now_ms(), stats.counters.requests.get()).into());
+            stats.is_loose.set(soft_pin.adjust(self.sockets.clock.now_ms(), stats.counters.requests.get()).into());
         }
         self.account(start_ticks);
     }
@@ -116,46 +116,46 @@ impl<B: Backend> EventLoop<B> {
     }
 
     fn has_work(&self) -> bool {
-        self.core.has_work() || !self.wire.reporter.inbox().is_empty() || self.server.is_stopping()
+        self.core.has_work() || !self.sockets.reporter.inbox().is_empty() || self.server.is_stopping()
     }
 
     /// Starts the sends, and returns once there is something to do. Before it sleeps, a core helps, and may poll.
     fn wait(&mut self) {
         let expects_work = self.core.is_awaiting() || self.gathering.core() == Some(self.index);
         if expects_work || self.has_work() {
-            self.wire.backend.poll(WaitLimit::None);
-            if self.has_work() || self.wire.backend.has_completions() || self.help() {
+            self.sockets.backend.poll(WaitLimit::None);
+            if self.has_work() || self.sockets.backend.has_completions() || self.help() {
                 return;
             }
         }
-        let now = self.wire.clock.now();
+        let now = self.sockets.clock.now();
         let wake_ms = self.core.next_timeout_ms().min(self.core.background_due_ms());
         let Some(left) = Duration::from_millis(wake_ms).checked_sub(now) else {
-            return self.wire.backend.poll(WaitLimit::None);
+            return self.sockets.backend.poll(WaitLimit::None);
         };
         if self.spin(left, expects_work) {
             return;
         }
         let start_ticks = ticks::now();
         self.server.mailboxes.park(self.index);
-        self.wire.backend.poll(if self.has_work() { WaitLimit::None } else { WaitLimit::Until { wake_ms, left } });
+        self.sockets.backend.poll(if self.has_work() { WaitLimit::None } else { WaitLimit::Until { wake_ms, left } });
         self.server.mailboxes.unpark(self.index);
         self.meter.parked_ticks += ticks::now().saturating_sub(start_ticks);
     }
 
     fn help(&mut self) -> bool {
-        let wire = &mut self.wire;
-        self.core.help(&mut |connections| wire.exchange(connections))
+        let sockets = &mut self.sockets;
+        self.core.help(&mut |connections| sockets.exchange(connections))
     }
 
     /// Polls for a while, if that is likely to pay, and says whether it found work.
     fn spin(&mut self, left: Duration, expects_work: bool) -> bool {
         let limit_us = u64::from(self.core.rules().config.busy_poll_us).min(left.as_micros() as u64);
-        if limit_us == 0 || !self.wire.reporter.spin.is_worth_it(expects_work) {
+        if limit_us == 0 || !self.sockets.reporter.spin.is_worth_it(expects_work) {
             return false;
         }
-        self.wire.backend.poll(WaitLimit::None);
-        if self.wire.backend.has_completions() {
+        self.sockets.backend.poll(WaitLimit::None);
+        if self.sockets.backend.has_completions() {
             return true;
         }
         let (start_ticks, limit_ticks) = (ticks::now(), ticks::from_micros(limit_us));
@@ -163,16 +163,16 @@ impl<B: Backend> EventLoop<B> {
         while !found && polled_ticks < limit_ticks {
             std::hint::spin_loop();
             polled_ticks = ticks::now().saturating_sub(start_ticks);
-            self.wire.backend.poll(WaitLimit::None);
-            found = self.wire.backend.has_completions() || self.has_work() || self.help();
+            self.sockets.backend.poll(WaitLimit::None);
+            found = self.sockets.backend.has_completions() || self.has_work() || self.help();
         }
         self.meter.polled_ticks += polled_ticks;
-        self.wire.reporter.spin.learn(found);
+        self.sockets.reporter.spin.learn(found);
         found
     }
 }
 
-impl<B: Backend> Wire<B> {
+impl<B: Backend> Sockets<B> {
     /// Tells the front the time and all that has happened, and returns the time.
     #[inline]
     fn take_in(&mut self, connections: &mut Connections) -> u64 {
@@ -188,9 +188,9 @@ impl<B: Backend> Wire<B> {
     fn take_arrivals(&mut self, connections: &mut Connections) {
         let inbox = self.reporter.inbox();
         while let Some(arrival) = inbox.arrivals.pop() {
-            let slot = connections.open(arrival.id, arrival.endpoints);
-            self.backend.attach(slot, arrival.socket);
-            arrival.session.into_iter().for_each(|session| self.backend.secure(slot, session));
+            let id = connections.open(arrival.id, arrival.endpoints);
+            self.backend.attach(id, arrival.socket);
+            arrival.session.into_iter().for_each(|session| self.backend.secure(id, session));
         }
         while let Some((moving, socket)) = inbox.moving.pop() {
             self.backend.attach(connections.welcome(moving), socket);
@@ -201,16 +201,16 @@ impl<B: Backend> Wire<B> {
     fn give_out(&mut self, connections: &mut Connections) {
         while let Some(directive) = connections.next_directive() {
             let completion = match directive {
-                Directive::Send(slot, bytes) => self.backend.send(slot, bytes),
-                Directive::Close(slot) => self.backend.close(slot),
+                Directive::Send(id, bytes) => self.backend.send(id, bytes),
+                Directive::Close(id) => self.backend.close(id),
             };
             completion.into_iter().for_each(|completion| self.reporter.report(completion, connections));
         }
-        while let Some((slot, is_reading)) = connections.next_reading_change() {
-            self.backend.set_reading(slot, is_reading);
+        while let Some((id, is_reading)) = connections.next_reading_change() {
+            self.backend.set_reading(id, is_reading);
         }
-        while let Some(slot) = connections.next_leaver() {
-            self.backend.detach(slot).into_iter().for_each(|completion| self.reporter.report(completion, connections));
+        while let Some(id) = connections.next_leaver() {
+            self.backend.detach(id).into_iter().for_each(|completion| self.reporter.report(completion, connections));
         }
     }
 
@@ -231,17 +231,17 @@ impl Reporter {
     #[inline]
     fn report(&mut self, completion: Completion, connections: &mut Connections) {
         match completion {
-            Completion::Received(slot, bytes) => {
-                self.spin.heard_from(slot);
-                connections.received(slot, bytes);
+            Completion::Received(id, bytes) => {
+                self.spin.heard_from(id);
+                connections.received(id, bytes);
             }
-            Completion::InputEnded(slot) => connections.input_ended(slot),
-            Completion::Sent(slot, bytes, succeeded) => connections.sent(slot, bytes, succeeded),
-            Completion::Closed(slot) => {
-                _ = self.inboxes[connections.closed(slot)].connections.fetch_sub(1, Ordering::Relaxed)
+            Completion::InputEnded(id) => connections.input_ended(id),
+            Completion::Sent(id, bytes, succeeded) => connections.sent(id, bytes, succeeded),
+            Completion::Closed(id) => {
+                _ = self.inboxes[connections.closed(id)].connections.fetch_sub(1, Ordering::Relaxed)
             }
-            Completion::Detached(slot, socket) => {
-                let moving = connections.release(slot);
+            Completion::Detached(id, socket) => {
+                let moving = connections.release(id);
                 let core = moving.destination;
                 self.inboxes[core].moving.push((moving, socket));
                 self.server.mailboxes.wake(core);

@@ -58,12 +58,12 @@ impl CoreLoad {
 /// What the cores share.
 pub(crate) struct Gathering {
     core: CachePadded<AtomicUsize>,
-    judge: Mutex<Judge>,
+    policy: Mutex<Policy>,
 }
 
 impl Gathering {
     pub fn new(cores: usize) -> Gathering {
-        Gathering { core: AtomicUsize::new(NOBODY).into(), judge: Mutex::new(Judge::new(cores)) }
+        Gathering { core: AtomicUsize::new(NOBODY).into(), policy: Mutex::new(Policy::new(cores)) }
     }
 
     #[inline]
@@ -73,17 +73,17 @@ impl Gathering {
 
     /// No core waits for another here: if two report at once, one report is dropped.
     pub fn report(&self, core: usize, load: CoreLoad, is_allowed: bool, now_ms: u64) {
-        let Some(mut judge) = self.judge.try_lock() else { return };
-        let verdict = judge.hear(core, load, is_allowed, now_ms);
-        if verdict != self.core() {
-            self.core.store(verdict.unwrap_or(NOBODY), Ordering::Relaxed);
+        let Some(mut policy) = self.policy.try_lock() else { return };
+        let chosen = policy.observe(core, load, is_allowed, now_ms);
+        if chosen != self.core() {
+            self.core.store(chosen.unwrap_or(NOBODY), Ordering::Relaxed);
         }
     }
 }
 
-struct Judge {
+struct Policy {
     loads: Box<[CoreLoad]>,
-    session: Option<Session>,
+    active: Option<Gathered>,
     rest_ms: u64,
     resting_until_ms: u64,
     /// Since the gathering became strained, or since it ended.
@@ -92,7 +92,7 @@ struct Judge {
     strained_rate: Option<u64>,
 }
 
-struct Session {
+struct Gathered {
     core: usize,
     start_ms: u64,
     worked_ms: u64,
@@ -123,24 +123,24 @@ impl Stretch {
     }
 }
 
-impl Judge {
-    fn new(cores: usize) -> Judge {
+impl Policy {
+    fn new(cores: usize) -> Policy {
         let (loads, stretch) = (vec![CoreLoad::NONE; cores].into(), Stretch::default());
-        Judge { loads, session: None, rest_ms: 0, resting_until_ms: 0, stretch, strained_rate: None }
+        Policy { loads, active: None, rest_ms: 0, resting_until_ms: 0, stretch, strained_rate: None }
     }
 
     /// Returns the core to gather on.
-    fn hear(&mut self, core: usize, load: CoreLoad, is_allowed: bool, now_ms: u64) -> Option<usize> {
+    fn observe(&mut self, core: usize, load: CoreLoad, is_allowed: bool, now_ms: u64) -> Option<usize> {
         self.loads[core] = load;
         self.stretch.requests += load.requests;
         self.stretch.work += load.working * load.window_ms;
-        match &mut self.session {
-            _ if !is_allowed => self.session = None,
+        match &mut self.active {
+            _ if !is_allowed => self.active = None,
             None => self.consider_gathering(core, now_ms),
-            Some(session) if session.core == core => self.consider_parting(load, now_ms),
+            Some(active) if active.core == core => self.consider_spreading(load, now_ms),
             Some(_) => {}
         }
-        self.session.as_ref().map(|session| session.core)
+        self.active.as_ref().map(|active| active.core)
     }
 
     fn consider_gathering(&mut self, core: usize, now_ms: u64) {
@@ -150,7 +150,7 @@ impl Judge {
         let is_proven = self.has_spreading_failed(now_ms);
         if talked_to > 1 && (is_proven || is_light && now_ms >= self.resting_until_ms) {
             let proven_until_ms = if is_proven { now_ms + PROVEN_MS } else { 0 };
-            self.session = Some(Session { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0, proven_until_ms });
+            self.active = Some(Gathered { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0, proven_until_ms });
             (self.stretch, self.strained_rate) = (Stretch::since(now_ms), None);
         }
     }
@@ -163,27 +163,27 @@ impl Judge {
             && self.stretch.work >= COMPARED_PERCENT * length_ms
     }
 
-    fn consider_parting(&mut self, load: CoreLoad, now_ms: u64) {
-        let Some(session) = &mut self.session else { return };
+    fn consider_spreading(&mut self, load: CoreLoad, now_ms: u64) {
+        let Some(active) = &mut self.active else { return };
         if load.is_strained() {
-            session.strained_ms += load.window_ms;
+            active.strained_ms += load.window_ms;
         } else {
-            (session.strained_ms, self.stretch) = (0, Stretch::since(now_ms));
+            (active.strained_ms, self.stretch) = (0, Stretch::since(now_ms));
         }
         if load.working >= QUIET_PERCENT && load.has_movable_talkers {
-            session.worked_ms = now_ms;
+            active.worked_ms = now_ms;
         }
         if load.working < PROVEN_PERCENT && !load.is_strained() {
-            session.proven_until_ms = 0;
+            active.proven_until_ms = 0;
         }
-        if session.strained_ms >= STRAINED_MS && now_ms >= session.proven_until_ms || load.slow_ms() > 0 {
-            let was_brief = now_ms - session.start_ms < self.rest_ms;
+        if active.strained_ms >= STRAINED_MS && now_ms >= active.proven_until_ms || load.slow_ms() > 0 {
+            let was_brief = now_ms - active.start_ms < self.rest_ms;
             let rest_ms = if was_brief { 2 * self.rest_ms } else { FIRST_REST_MS };
             self.rest_ms = rest_ms.max(REST_PER_SLOW_MS * load.slow_ms()).min(MAX_REST_MS);
             self.strained_rate = (load.slow_ms() == 0).then(|| self.stretch.rate(now_ms));
-            (self.session, self.resting_until_ms, self.stretch) = (None, now_ms + self.rest_ms, Stretch::since(now_ms));
-        } else if now_ms - session.worked_ms >= QUIET_MS {
-            (self.session, self.rest_ms) = (None, 0);
+            (self.active, self.resting_until_ms, self.stretch) = (None, now_ms + self.rest_ms, Stretch::since(now_ms));
+        } else if now_ms - active.worked_ms >= QUIET_MS {
+            (self.active, self.rest_ms) = (None, 0);
         }
     }
 }
@@ -198,14 +198,14 @@ mod tests {
 
     /// Two cores whose loads are `spread`, or else `gathered` on one.
     struct Rig {
-        judge: Judge,
+        policy: Policy,
         core: Option<usize>,
         now_ms: u64,
     }
 
     impl Rig {
         fn new() -> Rig {
-            Rig { judge: Judge::new(2), core: None, now_ms: 0 }
+            Rig { policy: Policy::new(2), core: None, now_ms: 0 }
         }
 
         /// For how many of the milliseconds they were gathered.
@@ -217,7 +217,7 @@ mod tests {
                     Some(chosen) if chosen == core => gathered,
                     Some(_) => load(0),
                 });
-                (0..2).for_each(|core| self.core = self.judge.hear(core, loads[core], true, self.now_ms));
+                (0..2).for_each(|core| self.core = self.policy.observe(core, loads[core], true, self.now_ms));
                 self.core.is_some()
             };
             (0..length_ms / WINDOW_MS).filter(window).count() as u64 * WINDOW_MS
@@ -260,7 +260,10 @@ mod tests {
     fn one_slow_command_ends_a_gathering_for_long() {
         let mut rig = Rig::new();
         rig.gathered_ms(1000, [load(40); 2], load(70));
-        assert_eq!(rig.judge.hear(rig.core.unwrap(), CoreLoad { window_ms: 110, ..load(95) }, true, rig.now_ms), None);
+        assert_eq!(
+            rig.policy.observe(rig.core.unwrap(), CoreLoad { window_ms: 110, ..load(95) }, true, rig.now_ms),
+            None
+        );
         rig.core = None;
         assert_eq!(rig.gathered_ms(20_000, [load(40); 2], load(70)), 0);
     }
@@ -271,6 +274,6 @@ mod tests {
         rig.gathered_ms(100, [load(40); 2], load(70));
         assert_eq!(rig.gathered_ms(5000, [load(0); 2], load(0)), QUIET_MS - WINDOW_MS);
         rig.gathered_ms(100, [load(40); 2], load(70));
-        assert_eq!(rig.judge.hear(0, load(40), false, rig.now_ms), None);
+        assert_eq!(rig.policy.observe(0, load(40), false, rig.now_ms), None);
     }
 }

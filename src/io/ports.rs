@@ -23,19 +23,19 @@ pub(crate) enum Service {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum ListenAddress {
     Tcp { host: String, port: u16, service: Service },
     Unix(PathBuf),
 }
 
 pub(crate) struct Listener {
     pub socket: Socket,
-    pub place: Place,
+    pub address: ListenAddress,
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Place::Unix(path) = &self.place {
+        if let ListenAddress::Unix(path) = &self.address {
             let _ = fs::remove_file(path);
         }
     }
@@ -54,9 +54,12 @@ impl Ports {
         if let Some(path) = &config.unixsocket {
             let socket = listen_unix(path, config)
                 .map_err(|error| format!("Failed opening Unix socket {}: {error}", path.display()))?;
-            listeners.push(Arc::new(Listener { socket, place: Place::Unix(path.clone()) }));
+            listeners.push(Arc::new(Listener { socket, address: ListenAddress::Unix(path.clone()) }));
         }
-        if listeners.iter().all(|listener| matches!(listener.place, Place::Tcp { service: Service::Metrics, .. })) {
+        if listeners
+            .iter()
+            .all(|listener| matches!(listener.address, ListenAddress::Tcp { service: Service::Metrics, .. }))
+        {
             return Err("Configured to not listen anywhere, exiting.".into());
         }
         let changed = EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?;
@@ -74,13 +77,14 @@ impl Ports {
     pub fn follow(&self, config: &Config) -> Result<(), String> {
         let mut listeners = self.listeners.lock();
         let stays = |listener: &Arc<Listener>| {
-            matches!(listener.place, Place::Unix(_)) || tcp_places(config).any(|(place, ..)| place == listener.place)
+            matches!(listener.address, ListenAddress::Unix(_))
+                || tcp_addresses(config).any(|(address, ..)| address == listener.address)
         };
         let (mut staying, leaving): (Vec<_>, Vec<_>) = listeners.iter().cloned().partition(stays);
         let stop = |listener: &Arc<Listener>| _ = listener.socket.shutdown(Shutdown::Read);
         // `*` overlaps every address, so an old socket on a port that is still wanted must make way first.
         let in_the_way = leaving.iter().filter(|listener| {
-            matches!(listener.place, Place::Tcp { port, .. } if services(config).any(|(wanted, _)| wanted == port))
+            matches!(listener.address, ListenAddress::Tcp { port, .. } if services(config).any(|(wanted, _)| wanted == port))
         });
         in_the_way.clone().for_each(stop);
         let opened = open_tcp(config, &staying)
@@ -107,27 +111,32 @@ fn services(config: &Config) -> impl Iterator<Item = (u16, Service)> {
     all.into_iter().filter(|(port, _)| *port != 0)
 }
 
-fn tcp_places(config: &Config) -> impl Iterator<Item = (Place, &BindAddress, u16)> {
+fn tcp_addresses(config: &Config) -> impl Iterator<Item = (ListenAddress, &BindAddress, u16)> {
     services(config).flat_map(|(port, service)| {
-        config.bind.iter().map(move |address| (Place::Tcp { host: address.host.clone(), port, service }, address, port))
+        config
+            .bind
+            .iter()
+            .map(move |address| (ListenAddress::Tcp { host: address.host.clone(), port, service }, address, port))
     })
 }
 
 /// Opens the TCP sockets that the settings name, but for those that are open already.
 fn open_tcp(config: &Config, open: &[Arc<Listener>]) -> Result<Vec<Arc<Listener>>, String> {
     let mut listeners = Vec::new();
-    for (place, address, port) in tcp_places(config).filter(|(place, ..)| open.iter().all(|it| it.place != *place)) {
-        match listen_tcp(address, port, config.tcp_backlog) {
-            Ok(socket) => listeners.push(Arc::new(Listener { socket, place })),
-            Err(error) if is_absent(&error, address.optional) => {
-                tracing::warn!("Not listening on {}:{port}: {error}", address.host);
+    for (address, bind, port) in
+        tcp_addresses(config).filter(|(address, ..)| open.iter().all(|it| it.address != *address))
+    {
+        match listen_tcp(bind, port, config.tcp_backlog) {
+            Ok(socket) => listeners.push(Arc::new(Listener { socket, address })),
+            Err(error) if is_absent(&error, bind.optional) => {
+                tracing::warn!("Not listening on {}:{port}: {error}", bind.host);
             }
             Err(error) => {
-                tracing::warn!("Could not create server TCP listening socket {}:{port}: bind: {error}", address.host);
-                let kind = match place {
-                    Place::Tcp { service: Service::Tls, .. } => "tls",
-                    Place::Tcp { service: Service::Metrics, .. } => "metrics",
-                    Place::Tcp { service: Service::Proxy, .. } => "proxy",
+                tracing::warn!("Could not create server TCP listening socket {}:{port}: bind: {error}", bind.host);
+                let kind = match address {
+                    ListenAddress::Tcp { service: Service::Tls, .. } => "tls",
+                    ListenAddress::Tcp { service: Service::Metrics, .. } => "metrics",
+                    ListenAddress::Tcp { service: Service::Proxy, .. } => "proxy",
                     _ => "tcp",
                 };
                 return Err(format!("Failed listening on port {port} ({kind}), aborting: {error}"));

@@ -23,10 +23,10 @@ pub(super) struct Spin {
 
 impl Spin {
     #[inline]
-    pub fn heard_from(&mut self, slot: ConnectionId) {
-        self.streak = if self.talkers.contains(&slot) { self.streak.saturating_add(1) } else { 0 };
-        if self.talkers[0] != slot {
-            self.talkers = [slot, self.talkers[0]];
+    pub fn heard_from(&mut self, id: ConnectionId) {
+        self.streak = if self.talkers.contains(&id) { self.streak.saturating_add(1) } else { 0 };
+        if self.talkers[0] != id {
+            self.talkers = [id, self.talkers[0]];
         }
     }
 

@@ -17,7 +17,7 @@ use crate::drivers::metrics::Metrics;
 use crate::drivers::proxy::Proxies;
 use crate::io::gathering::Gathering;
 use crate::io::inbox::{Arrival, Inbox};
-use crate::io::ports::{Listener, Place, Service};
+use crate::io::ports::{ListenAddress, Listener, Service};
 use crate::io::tls::Handshakes;
 use crate::server::Server;
 use crate::stats::{Rate, ticks};
@@ -64,7 +64,7 @@ impl Acceptor {
             match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
                 Ok((socket, peer)) => self.hand_over(socket, &peer, listener, config),
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
-                    return self.turn_away(listener);
+                    return self.refuse_one(listener);
                 }
                 // The second is from a socket that has just been given up.
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput) => return,
@@ -74,7 +74,7 @@ impl Acceptor {
     }
 
     fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
-        let serves = |wanted| matches!(listener.place, Place::Tcp { service, .. } if service == wanted);
+        let serves = |wanted| matches!(listener.address, ListenAddress::Tcp { service, .. } if service == wanted);
         if serves(Service::Metrics) {
             return self.metrics.as_ref().expect("a metrics port has its thread").serve(socket.into());
         }
@@ -90,7 +90,7 @@ impl Acceptor {
             let is_local = peer.ip().to_canonical().is_loopback();
             Endpoints { peer: peer.to_string(), local: local.unwrap_or_default(), is_local, is_unix: false, is_tls, fd }
         } else {
-            let Place::Unix(path) = &listener.place else { return };
+            let ListenAddress::Unix(path) = &listener.address else { return };
             let name = format!("{}:0", path.display());
             Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls, fd }
         };
@@ -100,7 +100,7 @@ impl Acceptor {
             return self.proxies.as_mut().expect("a proxy port has its threads").serve(arrival);
         }
         let core = self
-            .shared_home(config.gather_connections)
+            .shared_core(config.gather_connections)
             .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
         self.inboxes[core].connections.fetch_add(1, Ordering::Relaxed);
         if is_tls {
@@ -118,7 +118,7 @@ impl Acceptor {
     ///
     /// One core wakes once for them all, and runs their requests in the order in which they arrived, as Redis does
     /// and as scripts and test suites expect. A pool or a benchmark opens its connections together, and is spread.
-    fn shared_home(&mut self, limit: usize) -> Option<usize> {
+    fn shared_core(&mut self, limit: usize) -> Option<usize> {
         const MAX_BUSY_US_PER_SECOND: u64 = 500_000;
         let stats = &self.server.stats;
         let requests = stats.sum(|core| core.counters.requests.get());
@@ -130,7 +130,7 @@ impl Acceptor {
         is_shared.then(|| self.gathering.core().unwrap_or(core))
     }
 
-    fn turn_away(&mut self, listener: &Listener) {
+    fn refuse_one(&mut self, listener: &Listener) {
         self.spare = None;
         match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
             Ok((mut socket, _)) => _ = socket.write(TOO_MANY_CLIENTS.as_bytes()),

@@ -84,8 +84,8 @@ impl Cores {
         for (index, event_fd) in event_fds.into_iter().enumerate() {
             let (order, inboxes, gathering) = (cores.order.clone(), cores.inboxes.clone(), cores.gathering.clone());
             let (home, started) = (placements[index].1, started.clone());
-            let seat = CoreSetup { order, index, home, inboxes, gathering, clock, event_fd, backend, started };
-            cores.threads.push(seat.spawn(cores.stopped.clone())?);
+            let setup = CoreSetup { order, index, home, inboxes, gathering, clock, event_fd, backend, started };
+            cores.threads.push(setup.spawn(cores.stopped.clone())?);
         }
         outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
         Ok(cores)
@@ -131,7 +131,7 @@ impl CoreSetup {
     fn spawn(self, stopped: Arc<EventFd>) -> Result<thread::JoinHandle<()>, String> {
         let (index, started) = (self.index, self.started.clone());
         let work = move || {
-            let _ = self.occupy().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
+            let _ = self.run().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
             stopped.notify();
         };
         let builder = thread::Builder::new().name(format!("shard-{index}")).stack_size(THREAD_STACK_BYTES);
@@ -139,7 +139,7 @@ impl CoreSetup {
     }
 
     /// Runs one core until the server stops.
-    fn occupy(self) -> Result<(), String> {
+    fn run(self) -> Result<(), String> {
         let executor = (self.backend != IoBackend::Epoll).then(Executor::new);
         let plan = &self.order.server.plan;
         numa::enter(&plan.shards[self.index], plan.pinned).map_err(|error| format!("cannot pin: {error}"))?;

@@ -50,7 +50,7 @@ pub fn serve(
     let mut signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     announce_start();
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
-    let (plan, shard_memory) = settle_in(&host, &mut config)?;
+    let (plan, shard_memory) = place_shards(&host, &mut config)?;
     fit_file_limit(&mut config, plan.shards.len())?;
     fit_databases(&mut config);
     oom_score::follow(&config);
@@ -77,7 +77,7 @@ pub fn serve(
     })?;
 
     while !order.server.is_stopping() {
-        for listener in wait_for_news(&ports, &signals, &cores.stopped) {
+        for listener in wait_for_events(&ports, &signals, &cores.stopped) {
             acceptor.accept(&listener, &order.rules().config);
         }
         for signal in signals.take() {
@@ -94,7 +94,7 @@ pub fn serve(
 }
 
 /// Places the shards and their memory, and moves the calling thread to the housekeeping cores.
-fn settle_in(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<ShardMemory>), String> {
+fn place_shards(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<ShardMemory>), String> {
     let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
     let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
     plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
@@ -156,7 +156,7 @@ fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
 }
 
 /// Sleeps until there is a signal, a core has stopped, or listeners change or have connections. Returns those.
-fn wait_for_news(ports: &Ports, signals: &Signals, stopped: &EventFd) -> Vec<Arc<Listener>> {
+fn wait_for_events(ports: &Ports, signals: &Signals, stopped: &EventFd) -> Vec<Arc<Listener>> {
     let listeners = ports.listeners();
     let others = [signals.as_fd(), stopped.as_fd(), ports.changed.as_fd()];
     let fds = listeners.iter().map(|listener| listener.socket.as_fd()).chain(others);

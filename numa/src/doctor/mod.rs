@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::{Files, Host, MemoryRoom, Plan, Report};
 
 /// A host, and the server that is to run on it.
-pub struct Patient<'a> {
+pub struct Deployment<'a> {
     pub files: &'a Files,
     pub host: &'a Host,
     pub plan: &'a Plan,
@@ -50,7 +50,7 @@ impl Finding {
 }
 
 /// A check finds `None` where the host does not show what it asks about, as a virtual machine hides its governor.
-type Check = fn(&Patient) -> Option<Finding>;
+type Check = fn(&Deployment) -> Option<Finding>;
 
 const CHECKS: [(&str, Check); 16] = [
     ("io_uring", kernel::io_uring),
@@ -75,10 +75,10 @@ pub struct Diagnosis {
     findings: Vec<(String, Option<Finding>)>,
 }
 
-pub fn examine(patient: &Patient) -> Diagnosis {
-    let mut findings: Vec<_> = CHECKS.iter().map(|(name, check)| (name.to_string(), check(patient))).collect();
-    if !patient.jitter_span.is_zero() {
-        let cores = jitter::watch(&patient.plan.shard_cpus(), patient.jitter_span);
+pub fn examine(deployment: &Deployment) -> Diagnosis {
+    let mut findings: Vec<_> = CHECKS.iter().map(|(name, check)| (name.to_string(), check(deployment))).collect();
+    if !deployment.jitter_span.is_zero() {
+        let cores = jitter::watch(&deployment.plan.shard_cpus(), deployment.jitter_span);
         findings.extend(cores.into_iter().map(|(cpu, finding)| (format!("jitter on core {cpu}"), finding)));
     }
     Diagnosis { findings }

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::{Finding, Patient};
+use super::{Deployment, Finding};
 use crate::{CpuList, cgroup, rival_warnings, tune};
 
 /// An idle state that takes longer than this to leave shows in the tail of a request that takes about as long.
 const MAX_EXIT_LATENCY_US: u64 = 20;
 
-pub(super) fn core_map(Patient { files, plan, .. }: &Patient) -> Option<Finding> {
+pub(super) fn core_map(Deployment { files, plan, .. }: &Deployment) -> Option<Finding> {
     let place = if plan.pinned { format!("pinned to core {}", plan.shard_cpus()) } else { "not pinned".into() };
     let warnings = [plan.warnings.clone(), rival_warnings(files, plan)].concat();
     Some(
@@ -17,13 +17,13 @@ pub(super) fn core_map(Patient { files, plan, .. }: &Patient) -> Option<Finding>
     )
 }
 
-pub(super) fn irqbalance(patient: &Patient) -> Option<Finding> {
-    let running = !patient.files.processes(&["irqbalance"]).is_empty();
+pub(super) fn irqbalance(deployment: &Deployment) -> Option<Finding> {
+    let running = !deployment.files.processes(&["irqbalance"]).is_empty();
     let advice = "It moves interrupts onto the shards' cores: systemctl disable --now irqbalance";
     Some(Finding::new(if running { "running" } else { "not running" }).advise_if(running, advice))
 }
 
-pub(super) fn nic(Patient { files, host, plan, .. }: &Patient) -> Option<Finding> {
+pub(super) fn nic(Deployment { files, host, plan, .. }: &Deployment) -> Option<Finding> {
     let Some(nic) = &plan.nic else {
         let advice = "Name the one that clients use, with the nic setting.";
         return (!host.nics.is_empty()).then(|| Finding::new("none is chosen").advise(advice));
@@ -38,7 +38,7 @@ pub(super) fn nic(Patient { files, host, plan, .. }: &Patient) -> Option<Finding
     Some(finding.advise_if(!strays.is_empty(), advice))
 }
 
-pub(super) fn governor(Patient { files, plan, .. }: &Patient) -> Option<Finding> {
+pub(super) fn governor(Deployment { files, plan, .. }: &Deployment) -> Option<Finding> {
     let cpus = plan.shard_cpus();
     let governor = |cpu| files.read(format!("/sys/devices/system/cpu/cpu{cpu}/cpufreq/scaling_governor"));
     let names = Vec::from_iter(cpus.iter().filter_map(governor).collect::<BTreeSet<_>>());
@@ -47,7 +47,7 @@ pub(super) fn governor(Patient { files, plan, .. }: &Patient) -> Option<Finding>
     (!names.is_empty()).then(|| Finding::new(names.join(", ")).advise_if(!slow.is_empty(), advice))
 }
 
-pub(super) fn idle_states(Patient { files, plan, .. }: &Patient) -> Option<Finding> {
+pub(super) fn idle_states(Deployment { files, plan, .. }: &Deployment) -> Option<Finding> {
     let cpus = plan.shard_cpus();
     let states = cpus.iter().flat_map(|cpu| {
         let directory = format!("/sys/devices/system/cpu/cpu{cpu}/cpuidle");
@@ -61,7 +61,7 @@ pub(super) fn idle_states(Patient { files, plan, .. }: &Patient) -> Option<Findi
     Some(finding.advise_if(latency_us > MAX_EXIT_LATENCY_US, advice))
 }
 
-pub(super) fn throttling(Patient { files, host, .. }: &Patient) -> Option<Finding> {
+pub(super) fn throttling(Deployment { files, host, .. }: &Deployment) -> Option<Finding> {
     let Some(quota) = host.quota_millicores else { return Some(Finding::new("no CPU quota")) };
     let count = |directory: &std::path::PathBuf| files.field::<u64>(directory.join("cpu.stat"), "nr_throttled ");
     let periods = cgroup::directories(files, "cpu").iter().filter_map(count).max()?;

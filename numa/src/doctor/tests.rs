@@ -41,7 +41,7 @@ fn checks_with(status: &str, contents: &[(&str, &str)], io_uring: Result<(), Str
         (&files, &host, &plan(&host, &Request { pin: Some(true), ..Request::default() }).unwrap());
     let jitter_span = Duration::ZERO;
     let memory = MemoryRoom::discover(files, 2);
-    let diagnosis = examine(&Patient {
+    let diagnosis = examine(&Deployment {
         files,
         host,
         plan,

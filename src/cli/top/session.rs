@@ -12,7 +12,7 @@ use rustls::ClientConfig;
 use crate::io::blocking_socket::BlockingSocket;
 use crate::resp::{Replies, integer};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LINE_BYTES: u64 = 4096;
 const MAX_DEPTH: usize = 8;
 const MAX_ITEMS: u64 = 10_000;
@@ -86,10 +86,10 @@ impl Session {
     pub fn open(target: &Target) -> io::Result<Session> {
         let stream: Box<dyn Stream> = if let Some(path) = &target.socket {
             let socket = UnixStream::connect(path)?;
-            socket.set_read_timeout(Some(PATIENCE))?;
+            socket.set_read_timeout(Some(TIMEOUT))?;
             Box::new(socket)
         } else {
-            Box::new(BlockingSocket::connect((&target.host, target.port), None, PATIENCE, target.tls.as_ref())?)
+            Box::new(BlockingSocket::connect((&target.host, target.port), None, TIMEOUT, target.tls.as_ref())?)
         };
         let mut session = Session(BufReader::new(stream));
         if target.user.is_some() || target.password.is_some() {

@@ -77,11 +77,11 @@ impl<'a> BusThread<'a> {
     pub fn run(mut self) {
         while !self.order.server.is_stopping() {
             self.act();
-            let (has_callers, ready) = self.wait();
+            let (has_new_connections, ready) = self.wait();
             self.rules = self.order.rules();
             // Input comes before the tick, so that a node which has itself been held up does not blame the others.
             ready.into_iter().for_each(|link| self.serve(link));
-            if has_callers {
+            if has_new_connections {
                 self.accept();
             }
             if Instant::now() >= self.next_tick {
@@ -159,7 +159,7 @@ impl BusThread<'_> {
                 match listener.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
                     Ok((socket, peer)) if room > 0 => {
                         room -= 1;
-                        self.connections.extend(self.welcome(socket, peer.as_socket()));
+                        self.connections.extend(self.open_incoming(socket, peer.as_socket()));
                     }
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     _ => {
@@ -171,7 +171,7 @@ impl BusThread<'_> {
         }
     }
 
-    fn welcome(&self, socket: Socket, peer: Option<SocketAddr>) -> Option<(LinkId, PeerSocket)> {
+    fn open_incoming(&self, socket: Socket, peer: Option<SocketAddr>) -> Option<(LinkId, PeerSocket)> {
         let ends = Ends { peer: peer?.ip(), local: socket.local_addr().ok()?.as_socket()?.ip() };
         let connection = PeerSocket::accept(socket, self.rules.tls.bus.as_ref()).ok()?;
         Some((self.member().accepted(ends), connection))

@@ -10,7 +10,7 @@ use mio::net::TcpStream;
 /// For all that a client may send.
 const MAX_INPUT_BYTES: usize = 8 << 10;
 /// For the whole exchange, however the client paces it.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub const OK: &str = "200 OK";
 const BAD_REQUEST: &str = "400 Bad Request";
@@ -67,7 +67,7 @@ impl Exchange {
     /// Goes as far as it can without waiting, and says whether there is more to do.
     /// `respond` gets the path, and whether the client is on this host.
     pub fn advance(&mut self, mut respond: impl FnMut(&[u8], bool) -> Response) -> bool {
-        while self.start.elapsed() < PATIENCE {
+        while self.start.elapsed() < TIMEOUT {
             if let Err(error) = self.step(&mut respond) {
                 return matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
             }

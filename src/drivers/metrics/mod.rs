@@ -99,20 +99,20 @@ impl Turn<'_> {
             b"/metrics" => {
                 let render = || {
                     survey.refresh(order);
-                    let is_ready = hindrance(order, &rules, survey).is_none();
+                    let is_ready = why_not_ready(order, &rules, survey).is_none();
                     Response::text(http::OK, &series::render(&order.server, &rules, &survey.shards(), is_ready))
                 };
                 page.get_or_insert_with(render).clone()
             }
             b"/ready" | b"/readyz" => {
-                let judge = || {
+                let check = || {
                     survey.refresh(order);
-                    match hindrance(order, &rules, survey) {
+                    match why_not_ready(order, &rules, survey) {
                         Some(reason) => Response::text(http::UNAVAILABLE, &format!("{reason}\n")),
                         None => Response::text(http::OK, "ready\n"),
                     }
                 };
-                readiness.get_or_insert_with(judge).clone()
+                readiness.get_or_insert_with(check).clone()
             }
             b"/health" | b"/healthz" => Response::text(http::OK, "ok\n"),
             b"/" => Response::text(http::OK, INDEX),
@@ -122,7 +122,7 @@ impl Turn<'_> {
 }
 
 /// Why clients should not be sent here now.
-fn hindrance(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'static str> {
+fn why_not_ready(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'static str> {
     let (phase, has_synced, is_unfit) = {
         let replication = order.server.lock_replication();
         (replication.link.phase, replication.link.lost_ms.is_some(), replication.unfit.is_some())

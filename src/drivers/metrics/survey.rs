@@ -10,7 +10,7 @@ use crate::keyspace::{Database, Shard, ShardSet, Tally};
 use crate::order::{Needs, Order};
 
 /// After this, the last figures do. So a stalled server can still be looked at.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 const OVERDUE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default)]
@@ -61,7 +61,7 @@ impl Survey {
             (answers.lock().missing, self.asked) = (count, Instant::now());
             (0..count).for_each(|shard| self.ask(order, shard));
         }
-        complete.wait_while_until(&mut answers.lock(), |answers| answers.missing > 0, self.asked + PATIENCE);
+        complete.wait_while_until(&mut answers.lock(), |answers| answers.missing > 0, self.asked + TIMEOUT);
     }
 
     fn ask(&self, order: &Order, shard: usize) {

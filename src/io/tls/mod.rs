@@ -1,11 +1,11 @@
 //! TLS. One thread does the handshakes, whose signatures would stall a shard. A connection reaches its core with
 //! its keys agreed, and there a layer over the backend opens and seals its records.
 
+mod backend;
 mod handshakes;
-mod layer;
 mod resumption;
 mod settings;
 
+pub(crate) use backend::TlsBackend;
 pub(crate) use handshakes::Handshakes;
-pub(crate) use layer::Layer;
 pub use settings::{load, load_for_client};

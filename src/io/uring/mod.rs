@@ -15,7 +15,7 @@ use buffers::Buffers;
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
 
-// What a completion is of, in the low bits of its tag. The rest is a slot, or a time.
+// What a completion is of, in the low bits of its tag. The rest is a id, or a time.
 const RECEIVE: u64 = 0;
 const SEND: u64 = 1;
 const EVENT_FD: u64 = 2;
@@ -27,7 +27,7 @@ const fn tag(subject: u64, kind: u64) -> u64 {
     subject << KIND_BITS | kind
 }
 
-struct Socket {
+struct UringSocket {
     fd: OwnedFd,
     /// Whether the kernel has a receive for it.
     is_receiving: bool,
@@ -37,7 +37,7 @@ struct Socket {
     /// The bytes that the kernel is reading, and how many of them it has sent before.
     sending: Option<(Vec<u8>, usize)>,
     /// What becomes of it once its operations are over, if it is on its way out.
-    fate: Option<SocketEnd>,
+    ending: Option<SocketEnd>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,7 +50,7 @@ enum SocketEnd {
 pub(crate) struct Uring {
     ring: IoUring,
     buffers: Buffers,
-    sockets: Vec<Option<Socket>>,
+    sockets: Vec<Option<UringSocket>>,
     event_fd: RawFd,
     enter_flags: EnterFlags,
     /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is left to ring.
@@ -116,125 +116,126 @@ impl Uring {
     }
 
     #[inline]
-    fn socket(&mut self, slot: ConnectionId) -> &mut Socket {
-        self.sockets[slot as usize].as_mut().expect("a socket stays until its operations are over")
+    fn socket(&mut self, id: ConnectionId) -> &mut UringSocket {
+        self.sockets[id as usize].as_mut().expect("a socket stays until its operations are over")
     }
 
-    fn start_receiving(&mut self, slot: ConnectionId) {
-        self.socket(slot).is_receiving = true;
-        let receive = opcode::RecvMulti::new(Fd(self.socket(slot).fd.as_raw_fd()), buffers::GROUP);
+    fn start_receiving(&mut self, id: ConnectionId) {
+        self.socket(id).is_receiving = true;
+        let receive = opcode::RecvMulti::new(Fd(self.socket(id).fd.as_raw_fd()), buffers::GROUP);
         // SAFETY: it points to nothing but the provided buffers, which live as long as the ring.
-        unsafe { self.push(receive.build(), slot.into(), RECEIVE) };
+        unsafe { self.push(receive.build(), id.into(), RECEIVE) };
     }
 
     /// Cancels the receive of a socket that is no longer read. If that misses, this is called again.
-    fn stop_receiving(&mut self, slot: ConnectionId) {
-        if let Some(Socket { is_receiving: true, is_reading: false, .. }) = self.sockets[slot as usize] {
-            let cancel = opcode::AsyncCancel::new(tag(slot.into(), RECEIVE));
+    fn stop_receiving(&mut self, id: ConnectionId) {
+        if let Some(UringSocket { is_receiving: true, is_reading: false, .. }) = self.sockets[id as usize] {
+            let cancel = opcode::AsyncCancel::new(tag(id.into(), RECEIVE));
             // SAFETY: it points to nothing.
-            unsafe { self.push(cancel.build(), slot.into(), CANCELLATION) };
+            unsafe { self.push(cancel.build(), id.into(), CANCELLATION) };
         }
     }
 
     #[inline]
-    fn start_sending(&mut self, slot: ConnectionId, bytes: Vec<u8>, offset: usize) {
-        let socket = self.socket(slot);
+    fn start_sending(&mut self, id: ConnectionId, bytes: Vec<u8>, offset: usize) {
+        let socket = self.socket(id);
         let rest = &socket.sending.insert((bytes, offset)).0[offset..];
         let send = opcode::Send::new(Fd(socket.fd.as_raw_fd()), rest.as_ptr(), rest.len().min(1 << 30) as u32);
         // SAFETY: the socket holds the bytes, untouched, until the send's completion.
-        unsafe { self.push(send.flags(libc::MSG_NOSIGNAL).build(), slot.into(), SEND) };
+        unsafe { self.push(send.flags(libc::MSG_NOSIGNAL).build(), id.into(), SEND) };
     }
 
     #[inline]
-    fn on_receive(&mut self, slot: ConnectionId, done: &cqueue::Entry, report: &mut impl FnMut(Completion)) {
-        if let Some(id) = cqueue::buffer_select(done.flags()) {
-            self.buffers.consume(id, done.result().max(0) as usize, |bytes| report(Completion::Received(slot, bytes)));
+    fn on_receive(&mut self, id: ConnectionId, done: &cqueue::Entry, report: &mut impl FnMut(Completion)) {
+        if let Some(buffer) = cqueue::buffer_select(done.flags()) {
+            self.buffers
+                .consume(buffer, done.result().max(0) as usize, |bytes| report(Completion::Received(id, bytes)));
         }
         if cqueue::more(done.flags()) {
             return;
         }
-        let socket = self.socket(slot);
+        let socket = self.socket(id);
         socket.is_receiving = false;
         socket.has_input_ended = done.result() <= 0 && ![-libc::ENOBUFS, -libc::ECANCELED].contains(&done.result());
-        if socket.fate.is_some() {
-            if let Some(completion) = self.let_go(slot) {
+        if socket.ending.is_some() {
+            if let Some(completion) = self.release_if_idle(id) {
                 report(completion);
             }
         } else if socket.has_input_ended {
-            report(Completion::InputEnded(slot));
+            report(Completion::InputEnded(id));
         } else if socket.is_reading {
-            self.start_receiving(slot);
+            self.start_receiving(id);
         }
     }
 
     #[inline]
-    fn on_send(&mut self, slot: ConnectionId, result: i32, report: &mut impl FnMut(Completion)) {
-        let socket = self.socket(slot);
+    fn on_send(&mut self, id: ConnectionId, result: i32, report: &mut impl FnMut(Completion)) {
+        let socket = self.socket(id);
         let (bytes, offset) = socket.sending.take().expect("a send completes once");
         let offset = offset + result.max(0) as usize;
-        if socket.fate.is_some() {
-            self.let_go(slot).into_iter().for_each(report);
+        if socket.ending.is_some() {
+            self.release_if_idle(id).into_iter().for_each(report);
         } else if result > 0 && offset < bytes.len() {
-            self.start_sending(slot, bytes, offset);
+            self.start_sending(id, bytes, offset);
         } else {
-            report(Completion::Sent(slot, bytes, result > 0));
+            report(Completion::Sent(id, bytes, result > 0));
         }
     }
 
-    fn let_go(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        let fate = self.socket(slot).fate?;
-        let socket = self.sockets[slot as usize].take_if(|socket| !socket.is_receiving && socket.sending.is_none())?;
-        Some(match fate {
-            SocketEnd::Close => Completion::Closed(slot),
-            SocketEnd::Detach => Completion::Detached(slot, socket.fd),
+    fn release_if_idle(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        let ending = self.socket(id).ending?;
+        let socket = self.sockets[id as usize].take_if(|socket| !socket.is_receiving && socket.sending.is_none())?;
+        Some(match ending {
+            SocketEnd::Close => Completion::Closed(id),
+            SocketEnd::Detach => Completion::Detached(id, socket.fd),
         })
     }
 }
 
 impl Backend for Uring {
-    fn attach(&mut self, slot: ConnectionId, fd: OwnedFd) {
-        if self.sockets.len() <= slot as usize {
-            self.sockets.resize_with(slot as usize + 1, || None);
+    fn attach(&mut self, id: ConnectionId, fd: OwnedFd) {
+        if self.sockets.len() <= id as usize {
+            self.sockets.resize_with(id as usize + 1, || None);
         }
-        self.sockets[slot as usize] = Some(Socket {
+        self.sockets[id as usize] = Some(UringSocket {
             fd,
             is_receiving: false,
             is_reading: true,
             has_input_ended: false,
             sending: None,
-            fate: None,
+            ending: None,
         });
-        self.start_receiving(slot);
+        self.start_receiving(id);
     }
 
-    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
-        let socket = self.socket(slot);
+    fn set_reading(&mut self, id: ConnectionId, is_reading: bool) {
+        let socket = self.socket(id);
         socket.is_reading = is_reading;
         if !is_reading {
-            self.stop_receiving(slot);
+            self.stop_receiving(id);
         } else if !socket.is_receiving && !socket.has_input_ended {
-            self.start_receiving(slot);
+            self.start_receiving(id);
         }
     }
 
     #[inline]
-    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
-        self.start_sending(slot, bytes, 0);
+    fn send(&mut self, id: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
+        self.start_sending(id, bytes, 0);
         None
     }
 
-    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        let socket = self.socket(slot);
-        socket.fate = Some(SocketEnd::Close);
+    fn close(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        let socket = self.socket(id);
+        socket.ending = Some(SocketEnd::Close);
         // This ends the receive and any send. The descriptor is closed once both have said so.
         let _ = socket2::SockRef::from(&socket.fd).shutdown(std::net::Shutdown::Both);
-        self.let_go(slot)
+        self.release_if_idle(id)
     }
 
-    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        self.socket(slot).fate = Some(SocketEnd::Detach);
-        self.set_reading(slot, false);
-        self.let_go(slot)
+    fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        self.socket(id).ending = Some(SocketEnd::Detach);
+        self.set_reading(id, false);
+        self.release_if_idle(id)
     }
 
     #[inline]
@@ -253,8 +254,8 @@ impl Backend for Uring {
     }
 
     #[inline]
-    fn poll(&mut self, patience: WaitLimit) {
-        match patience {
+    fn poll(&mut self, limit: WaitLimit) {
+        match limit {
             WaitLimit::None => self.flush(),
             WaitLimit::Until { .. } if !self.completions.is_empty() => self.flush(),
             WaitLimit::Until { wake_ms, .. } if wake_ms >= self.alarm_ms => self.enter(1),

@@ -13,15 +13,15 @@ const PIECE_BYTES: usize = 64 << 10;
 /// The biggest buffer for records that a connection keeps between replies.
 const KEPT_BYTES: usize = 2 << 10;
 
-pub(crate) struct Layer<B> {
+pub(crate) struct TlsBackend<B> {
     backend: B,
-    /// By slot. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
-    sessions: Vec<Option<Box<Session>>>,
+    /// By id. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
+    sessions: Vec<Option<Box<TlsSession>>>,
     /// Sessions that the next `reap` must look at, though their sockets may have no news.
     due: Vec<ConnectionId>,
 }
 
-struct Session {
+struct TlsSession {
     tls: Box<ServerConnection>,
     has_input_ended: bool,
     /// The plain text that is being sent, and how much of it has been sealed.
@@ -30,26 +30,26 @@ struct Session {
     records: Option<Vec<u8>>,
 }
 
-impl<B: Backend> Layer<B> {
-    pub fn new(backend: B) -> Layer<B> {
-        Layer { backend, sessions: Vec::new(), due: Vec::new() }
+impl<B: Backend> TlsBackend<B> {
+    pub fn new(backend: B) -> TlsBackend<B> {
+        TlsBackend { backend, sessions: Vec::new(), due: Vec::new() }
     }
 
     /// Has an attached socket speak TLS. Its first requests may have come with the end of the handshake.
-    pub fn secure(&mut self, slot: ConnectionId, mut tls: Box<ServerConnection>) {
-        if self.sessions.len() <= slot as usize {
-            self.sessions.resize_with(slot as usize + 1, || None);
+    pub fn secure(&mut self, id: ConnectionId, mut tls: Box<ServerConnection>) {
+        if self.sessions.len() <= id as usize {
+            self.sessions.resize_with(id as usize + 1, || None);
         }
         tls.set_buffer_limit(None);
-        let session = Session { tls, has_input_ended: false, sending: None, records: Some(Vec::new()) };
-        self.sessions[slot as usize] = Some(Box::new(session));
-        self.due.push(slot);
+        let session = TlsSession { tls, has_input_ended: false, sending: None, records: Some(Vec::new()) };
+        self.sessions[id as usize] = Some(Box::new(session));
+        self.due.push(id);
     }
 
     /// Seals and sends pieces until the backend is busy with one, or the send is over.
     #[inline(never)]
-    fn pump(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        let session = session_in(&mut self.sessions, slot)?;
+    fn pump(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        let session = session_in(&mut self.sessions, id)?;
         loop {
             let (plain, sealed) = session.sending.as_mut()?;
             let mut records = session.records.take()?;
@@ -57,10 +57,10 @@ impl<B: Backend> Layer<B> {
             *sealed += piece.len();
             // It takes nothing once its keys are worn out.
             if session.tls.writer().write_all(piece).is_err() || !drain(&mut session.tls, &mut records) {
-                return session.sent(slot, records, false);
+                return session.sent(id, records, false);
             }
-            let Completion::Sent(_, records, succeeded) = self.backend.send(slot, records)? else { return None };
-            if let Some(done) = session.sent(slot, records, succeeded) {
+            let Completion::Sent(_, records, succeeded) = self.backend.send(id, records)? else { return None };
+            if let Some(done) = session.sent(id, records, succeeded) {
                 return Some(done);
             }
         }
@@ -68,28 +68,28 @@ impl<B: Backend> Layer<B> {
 
     #[inline(never)]
     fn reap_with_sessions(&mut self, report: &mut dyn FnMut(Completion)) {
-        let Layer { backend, sessions, due } = self;
-        backend.reap(|completion| match (session_in(sessions, completion.slot()), completion) {
-            (Some(session), Completion::Received(slot, records)) => session.open(slot, records, report),
-            (Some(session), Completion::InputEnded(slot)) => {
-                session.open(slot, &[], report);
-                session.end_input(slot, report);
+        let TlsBackend { backend, sessions, due } = self;
+        backend.reap(|completion| match (session_in(sessions, completion.id()), completion) {
+            (Some(session), Completion::Received(id, records)) => session.open(id, records, report),
+            (Some(session), Completion::InputEnded(id)) => {
+                session.open(id, &[], report);
+                session.end_input(id, report);
             }
-            (Some(session), Completion::Sent(slot, records, succeeded)) => {
-                session.sent(slot, records, succeeded).map_or_else(|| due.push(slot), &mut *report);
+            (Some(session), Completion::Sent(id, records, succeeded)) => {
+                session.sent(id, records, succeeded).map_or_else(|| due.push(id), &mut *report);
             }
             (_, completion) => report(completion),
         });
-        while let Some(slot) = self.due.pop() {
-            session_in(&mut self.sessions, slot).into_iter().for_each(|session| session.open(slot, &[], report));
-            self.pump(slot).into_iter().for_each(&mut *report);
+        while let Some(id) = self.due.pop() {
+            session_in(&mut self.sessions, id).into_iter().for_each(|session| session.open(id, &[], report));
+            self.pump(id).into_iter().for_each(&mut *report);
         }
     }
 }
 
 #[inline]
-fn session_in(sessions: &mut [Option<Box<Session>>], slot: ConnectionId) -> Option<&mut Session> {
-    sessions.get_mut(slot as usize)?.as_deref_mut()
+fn session_in(sessions: &mut [Option<Box<TlsSession>>], id: ConnectionId) -> Option<&mut TlsSession> {
+    sessions.get_mut(id as usize)?.as_deref_mut()
 }
 
 /// Moves the records that are ready into `records`, and says whether there are any.
@@ -98,16 +98,16 @@ fn drain(tls: &mut ServerConnection, records: &mut Vec<u8>) -> bool {
     !records.is_empty()
 }
 
-impl Session {
+impl TlsSession {
     /// Reports the plain text that these bytes complete. What TLS itself answers goes out with the next reply.
-    fn open(&mut self, slot: ConnectionId, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
+    fn open(&mut self, id: ConnectionId, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
         while !self.has_input_ended {
             let mut reader = self.tls.reader();
             let goes_on = match reader.fill_buf() {
                 Ok([]) => false,
                 Ok(plain) => {
                     let len = plain.len();
-                    report(Completion::Received(slot, plain));
+                    report(Completion::Received(id, plain));
                     reader.consume(len);
                     true
                 }
@@ -116,7 +116,7 @@ impl Session {
                 Err(_) => self.take_in(&mut records),
             };
             if !goes_on {
-                self.end_input(slot, report);
+                self.end_input(id, report);
             }
         }
     }
@@ -131,54 +131,54 @@ impl Session {
                 .is_ok()
     }
 
-    fn end_input(&mut self, slot: ConnectionId, report: &mut dyn FnMut(Completion)) {
+    fn end_input(&mut self, id: ConnectionId, report: &mut dyn FnMut(Completion)) {
         if !std::mem::replace(&mut self.has_input_ended, true) {
-            report(Completion::InputEnded(slot));
+            report(Completion::InputEnded(id));
         }
     }
 
     /// Takes back the buffer of a piece, and ends the send if that piece was its last or has failed.
-    fn sent(&mut self, slot: ConnectionId, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
+    fn sent(&mut self, id: ConnectionId, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
         let done = self.sending.take_if(|(plain, sealed)| !succeeded || *sealed == plain.len());
         records.clear();
         self.records = Some(if done.is_some() && records.capacity() > KEPT_BYTES { Vec::new() } else { records });
-        done.map(|(plain, _)| Completion::Sent(slot, plain, succeeded))
+        done.map(|(plain, _)| Completion::Sent(id, plain, succeeded))
     }
 }
 
-impl<B: Backend> Backend for Layer<B> {
-    fn attach(&mut self, slot: ConnectionId, socket: OwnedFd) {
-        self.backend.attach(slot, socket);
+impl<B: Backend> Backend for TlsBackend<B> {
+    fn attach(&mut self, id: ConnectionId, socket: OwnedFd) {
+        self.backend.attach(id, socket);
     }
 
-    fn set_reading(&mut self, slot: ConnectionId, is_reading: bool) {
-        self.backend.set_reading(slot, is_reading);
+    fn set_reading(&mut self, id: ConnectionId, is_reading: bool) {
+        self.backend.set_reading(id, is_reading);
     }
 
     #[inline]
-    fn send(&mut self, slot: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
-        let Some(session) = session_in(&mut self.sessions, slot) else { return self.backend.send(slot, bytes) };
+    fn send(&mut self, id: ConnectionId, bytes: Vec<u8>) -> Option<Completion<'static>> {
+        let Some(session) = session_in(&mut self.sessions, id) else { return self.backend.send(id, bytes) };
         session.sending = Some((bytes, 0));
-        self.pump(slot)
+        self.pump(id)
     }
 
-    fn close(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
+    fn close(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
         // The notice lets the client tell the end from a cut. It goes only if the socket takes it at once.
-        if let Some(session) = self.sessions.get_mut(slot as usize).and_then(Option::take)
-            && let Session { mut tls, records: Some(mut records), .. } = *session
+        if let Some(session) = self.sessions.get_mut(id as usize).and_then(Option::take)
+            && let TlsSession { mut tls, records: Some(mut records), .. } = *session
         {
             tls.send_close_notify();
             if drain(&mut tls, &mut records) {
-                self.backend.send(slot, records);
+                self.backend.send(id, records);
                 self.backend.flush();
             }
         }
-        self.backend.close(slot)
+        self.backend.close(id)
     }
 
-    fn detach(&mut self, slot: ConnectionId) -> Option<Completion<'static>> {
-        debug_assert!(session_in(&mut self.sessions, slot).is_none(), "a connection with TLS never moves");
-        self.backend.detach(slot)
+    fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
+        debug_assert!(session_in(&mut self.sessions, id).is_none(), "a connection with TLS never moves");
+        self.backend.detach(id)
     }
 
     #[inline]
@@ -192,8 +192,8 @@ impl<B: Backend> Backend for Layer<B> {
     }
 
     #[inline]
-    fn poll(&mut self, patience: WaitLimit) {
-        self.backend.poll(patience);
+    fn poll(&mut self, limit: WaitLimit) {
+        self.backend.poll(limit);
     }
 
     #[inline]
