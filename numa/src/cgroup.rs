@@ -25,7 +25,8 @@ fn directories_under(mount: &str, groups: &str, controller: &str) -> Option<Vec<
         (if unified { controllers.is_empty() } else { names_it(controllers) }).then_some(path)
     })?;
     let mut fields = place.split(' ').skip(3);
-    let (root, point) = (fields.next()?, fields.next()?);
+    let root = fields.next()?;
+    let point = fields.next()?;
     let below = Path::new(group).strip_prefix(root).ok()?;
     Some(below.ancestors().map(|ancestor| Path::new(point).join(ancestor)).collect())
 }

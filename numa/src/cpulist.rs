@@ -71,7 +71,9 @@ fn parse_range(text: &str) -> Option<impl Iterator<Item = usize>> {
     let number = |digits: &str| digits.parse::<usize>().ok().filter(|&id| id < MAX_CPUS);
     let (first, rest) = text.split_once('-').unwrap_or((text, text));
     let (last, stride) = rest.split_once(':').unwrap_or((rest, "1"));
-    let (first, last, stride) = (number(first)?, number(last)?, number(stride)?);
+    let first = number(first)?;
+    let last = number(last)?;
+    let stride = number(stride)?;
     (first <= last && stride > 0).then(|| (first..=last).step_by(stride))
 }
 

@@ -68,10 +68,12 @@ pub fn check_tier(host: &Host, id: usize) -> Result<Option<String>, Error> {
 /// The node that holds the page at each address, or `None` for a page that is not in memory.
 pub fn nodes_at(addresses: &[usize]) -> io::Result<Vec<Option<usize>>> {
     let mut nodes: Vec<c_int> = vec![-1; addresses.len()];
-    let (this_process, no_targets) = (0usize, ptr::null::<c_int>());
+    let this_process = 0usize;
+    let no_targets = ptr::null::<c_int>();
     // SAFETY: with no target nodes the call moves nothing, and writes one status for each address.
     checked(unsafe {
-        let (count, pages) = (addresses.len(), addresses.as_ptr());
+        let count = addresses.len();
+        let pages = addresses.as_ptr();
         libc::syscall(libc::SYS_move_pages, this_process, count, pages, no_targets, nodes.as_mut_ptr(), 0usize)
     })?;
     Ok(nodes.into_iter().map(|node| usize::try_from(node).ok()).collect())

@@ -43,7 +43,8 @@ impl MemoryRoom {
 
     /// What the control group means for a server with this `maxmemory`, if it limits the data more than that does.
     pub fn consequence(&self, maxmemory: usize) -> Option<String> {
-        let (total, data) = (self.total_bytes >> 20, self.group?.data_bytes);
+        let total = self.total_bytes >> 20;
+        let data = self.group?.data_bytes;
         let outcome = match maxmemory {
             0 => "maxmemory is not set, so writes are refused with OOM from",
             _ if maxmemory > data => "maxmemory leaves too little of that, so it acts as",

@@ -36,7 +36,8 @@ struct Policy {
 impl Policy {
     fn should_be_loose(&mut self, reading: Reading) -> bool {
         let last = std::mem::replace(&mut self.last, reading);
-        let (elapsed_ms, waited_ms) = (reading.now_ms - last.now_ms, (reading.waited_ns - last.waited_ns) / 1_000_000);
+        let elapsed_ms = reading.now_ms - last.now_ms;
+        let waited_ms = (reading.waited_ns - last.waited_ns) / 1_000_000;
         // The count of requests may have been reset.
         if reading.requests.abs_diff(last.requests) < elapsed_ms / MS_PER_REQUEST {
             self.loose_until_ms = 0;
@@ -97,7 +98,8 @@ mod tests {
 
     /// Whether the thread is loose after windows of 100 ms, each with so many milliseconds of waiting and requests.
     fn is_loose_after(windows: &[(u64, u64)]) -> bool {
-        let (mut policy, mut totals) = (Policy::default(), Reading::default());
+        let mut policy = Policy::default();
+        let mut totals = Reading::default();
         windows.iter().fold(false, |_, &(waited_ms, requests)| {
             totals.now_ms += 100;
             totals.waited_ns += waited_ms * 1_000_000;

@@ -62,9 +62,12 @@ pub fn topology(args: &[OsString]) -> Result<ExitCode, String> {
 
 pub fn tune(args: &[OsString]) -> Result<ExitCode, String> {
     run(args, TUNE_USAGE, |mut flags| {
-        let (apply, revert) = (flags.switch("--apply"), flags.switch("--revert"));
+        let apply = flags.switch("--apply");
+        let revert = flags.switch("--revert");
         let saved = flags.value("--saved")?.map_or(tune::DEFAULT_SAVE_FILE.into(), PathBuf::from);
-        let (request, files, host) = (flags.settings()?.placement(), Files::system(), Host::discover()?);
+        let request = flags.settings()?.placement();
+        let files = Files::system();
+        let host = Host::discover()?;
         let plan = || numa::plan(&host, &request);
         Ok(Box::new(match (apply, revert) {
             (false, false) => tune::preview(&files, &host, &plan()?)?,
@@ -79,7 +82,8 @@ pub fn doctor(args: &[OsString]) -> Result<ExitCode, String> {
     run(args, DOCTOR_USAGE, |mut flags| {
         let jitter_ms = flags.value("--jitter-ms")?.map_or(Some(DEFAULT_JITTER_MS), |text| text.to_str()?.parse().ok());
         let jitter_ms = jitter_ms.ok_or("--jitter-ms takes a number from 0 to 65535")?;
-        let (mut config, host) = (flags.settings()?, Host::discover()?);
+        let mut config = flags.settings()?;
+        let host = Host::discover()?;
         let plan = numa::plan(&host, &config.placement())?;
         config.directives.memory = numa::MemoryRoom::discover(&Files::system(), plan.shards.len());
         Ok(Box::new(doctor::examine(&Deployment {

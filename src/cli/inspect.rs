@@ -75,6 +75,12 @@ struct BigKey {
     type_name: &'static str,
 }
 
+impl BigKey {
+    fn json(&self) -> Json {
+        json!({ "key": String::from_utf8_lossy(&self.key), "db": self.db, "type": self.type_name, "bytes": self.bytes })
+    }
+}
+
 #[derive(Default)]
 struct MemoryReport {
     top: usize,
@@ -140,8 +146,8 @@ impl MemoryReport {
                 |(name, GroupSize { bytes, keys })| json!({ heading: text(name), "keys": keys, "bytes": bytes });
             groups.into_iter().map(group).collect::<Json>()
         });
-        let key = |BigKey { bytes, db, key, type_name }: &BigKey| json!({ "key": String::from_utf8_lossy(key), "db": db, "type": type_name, "bytes": bytes });
-        let (GroupSize { bytes, keys }, biggest) = (self.total, self.biggest_keys().map(key).collect::<Json>());
+        let GroupSize { bytes, keys } = self.total;
+        let biggest = self.biggest_keys().map(BigKey::json).collect::<Json>();
         json!({ "keys": keys, "bytes": bytes, "types": types, "prefixes": prefixes, "biggest_keys": biggest })
     }
 

@@ -106,7 +106,8 @@ fn help() -> String {
 }
 
 fn version(program: &str) -> String {
-    let (ours, redis) = (env!("CARGO_PKG_VERSION"), crate::REDIS_VERSION);
+    let ours = env!("CARGO_PKG_VERSION");
+    let redis = crate::REDIS_VERSION;
     match program {
         // Scripts read the version from this form.
         "redis-server" => format!("Redis server v={redis} percore={ours} malloc=mimalloc bits={}\n", usize::BITS),

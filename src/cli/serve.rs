@@ -1,4 +1,4 @@
-//! The life of the server's process, around the runtime.
+//! What surrounds serving: the working directory, the log, the supervisor, the daemon and the pidfile.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -33,7 +33,11 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
             daemon.detach();
         }
     };
-    let ready = move || supervision.iter().for_each(Supervision::announce_ready);
+    let ready = move || {
+        if let Some(supervision) = supervision {
+            supervision.announce_ready();
+        }
+    };
     process::serve(config, listening, ready).inspect_err(|message| {
         if logs_to_file {
             tracing::error!("{message}");

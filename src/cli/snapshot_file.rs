@@ -13,7 +13,8 @@ const READ_BYTES: u64 = 1 << 20;
 /// length. The inner error is damage that hides the rest of the file. Memory grows only with the biggest value.
 pub fn read(path: &Path, mut visit: impl FnMut(Record, &[u8])) -> Result<Result<(Version, u64), rdb::Error>, String> {
     let file = File::open(path).map_err(|error| cannot_read(path, &error))?;
-    let (mut framer, mut buffer) = (Framer::new(true), Vec::new());
+    let mut framer = Framer::new(true);
+    let mut buffer = Vec::new();
     while !framer.is_finished() {
         if (&file).take(READ_BYTES).read_to_end(&mut buffer).map_err(|error| cannot_read(path, &error))? == 0 {
             break;

@@ -119,7 +119,9 @@ impl Config {
                 _ => tracing::warn!("'{}' is ignored: this version of percore lacks its feature.", setting.name()),
             }
         }
-        self.directives.warnings.difference(&earlier.directives.warnings).for_each(|text| tracing::warn!("{text}"));
+        for text in self.directives.warnings.difference(&earlier.directives.warnings) {
+            tracing::warn!("{text}");
+        }
         for name in self.directives.obsolete.difference(&earlier.directives.obsolete) {
             tracing::info!("'{name}' is obsolete, and has no effect.");
         }

@@ -114,7 +114,8 @@ mod tests {
     #[test]
     fn overrides_an_included_file() {
         let dir = tempfile::tempdir().unwrap();
-        let (main, included) = (dir.path().join("main"), dir.path().join("included"));
+        let main = dir.path().join("main");
+        let included = dir.path().join("included");
         fs::write(&included, "timeout 9\nsave 1 1").unwrap();
         fs::write(&main, format!("timeout 1\nsave 2 2\ninclude {}", included.display())).unwrap();
         let config = Config { timeout_secs: 0, ..load(&main) };

@@ -245,7 +245,8 @@ pub(super) struct HostText {
 
 impl Syntax<String> for HostText {
     fn parse(&self, words: &Words) -> Result<String, String> {
-        let (text, HostText { punctuation, len_limit, kind, alphabet }): (String, _) = (Text.parse(words)?, self);
+        let HostText { punctuation, len_limit, kind, alphabet } = self;
+        let text: String = Text.parse(words)?;
         if text.len() >= *len_limit {
             Err(format!("{kind} must be less than {len_limit} characters"))
         } else if text.chars().all(|character| character.is_ascii_alphanumeric() || punctuation.contains(character)) {

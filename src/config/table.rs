@@ -359,27 +359,27 @@ settings! {
     }
 
     "Append-only file" {
-        /// Logs every write before its reply leaves.
+        /// Appends every write to the AOF before its reply leaves.
         Works "appendonly" => appendonly: bool = "no", YesNo;
-        /// When the log is synced to the disk.
+        /// When the AOF is synced to the disk.
         Works "appendfsync" => appendfsync: AppendFsync = "everysec", OneOf;
-        /// The stem of the names of the log's files.
+        /// The stem of the names of the AOF's files.
         Works "appendfilename" => appendfilename: PathBuf = "appendonly.aof", FileName("appendfilename"), Fixed;
-        /// The directory of the log's files.
+        /// The directory of the AOF's files.
         Works "appenddirname" => appenddirname: PathBuf = "appendonlydir", FileName("appenddirname"), Fixed;
         /// Skips syncing while a snapshot or a rewrite runs.
         Works "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = "no", YesNo;
-        /// Rewrites the log when it has grown by this percentage, or never if 0.
+        /// Rewrites the AOF when it has grown by this percentage, or never if 0.
         Works "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u32 = "100", Integer(0, INT);
-        /// The size under which the log is not rewritten automatically.
+        /// The size under which the AOF is not rewritten automatically.
         Works "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
-        /// Cuts a torn tail off the log at start, instead of stopping.
+        /// Cuts a torn tail off the AOF at start, instead of stopping.
         Works "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
         /// Loads an AOF without the writes in it that cannot be applied, instead of stopping.
         Works "aof-skip-failed-writes" => aof_skip_failed_writes: bool = "no", YesNo;
-        /// Writes the log's base as a snapshot, not as commands.
+        /// Writes the AOF's base as a snapshot, not as commands.
         Works "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo;
-        /// Notes the time in the log.
+        /// Notes the time in the AOF.
         Works "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo;
         /// Syncs a rewrite bit by bit as it is written.
         Works "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo;

@@ -30,7 +30,7 @@ impl Completion<'_> {
 #[derive(Clone, Copy)]
 pub(crate) enum WaitLimit {
     None,
-    /// Until the core's eventfd rings or this time comes, which is this far off.
+    /// Until the core's eventfd is notified or this time comes, which is this far off.
     Until {
         wake_ms: u64,
         left: Duration,

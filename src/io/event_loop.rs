@@ -51,10 +51,13 @@ impl<B: Backend> EventLoop<B> {
         gathering: Arc<Gathering>,
         clock: Clock,
     ) -> EventLoop<B> {
-        let (server, soft_pin) = (order.server.clone(), numa::SoftPin::new(&order.server.plan, index));
+        let server = order.server.clone();
+        let soft_pin = numa::SoftPin::new(&order.server.plan, index);
         let reporter = Reporter { server: server.clone(), inboxes, index, spin: Spin::default() };
-        let (sockets, now_ms) = (Sockets { backend: TlsBackend::new(backend), clock, reporter }, clock.now_ms());
-        let (core, meter) = (Core::new(order, index, now_ms), Meter::start(now_ms, 0));
+        let sockets = Sockets { backend: TlsBackend::new(backend), clock, reporter };
+        let now_ms = clock.now_ms();
+        let core = Core::new(order, index, now_ms);
+        let meter = Meter::start(now_ms, 0);
         EventLoop { server, core, sockets, index, soft_pin, gathering, meter }
     }
 
@@ -87,7 +90,9 @@ impl<B: Backend> EventLoop<B> {
 
     /// Does one slice of background work.
     pub fn background(&mut self) {
-        let (sockets, start_ticks, start_cpu_us) = (&mut self.sockets, ticks::now(), thread_cpu_us());
+        let sockets = &mut self.sockets;
+        let start_ticks = ticks::now();
+        let start_cpu_us = thread_cpu_us();
         self.core.background(&mut |connections| sockets.exchange(connections));
         let stats = self.server.stats.core(self.index);
         stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
@@ -158,8 +163,10 @@ impl<B: Backend> EventLoop<B> {
         if self.sockets.backend.has_completions() {
             return true;
         }
-        let (start_ticks, limit_ticks) = (ticks::now(), ticks::from_micros(limit_us));
-        let (mut found, mut polled_ticks) = (false, 0);
+        let start_ticks = ticks::now();
+        let limit_ticks = ticks::from_micros(limit_us);
+        let mut found = false;
+        let mut polled_ticks = 0;
         while !found && polled_ticks < limit_ticks {
             std::hint::spin_loop();
             polled_ticks = ticks::now().saturating_sub(start_ticks);
@@ -173,7 +180,7 @@ impl<B: Backend> EventLoop<B> {
 }
 
 impl<B: Backend> Sockets<B> {
-    /// Tells the front the time and all that has happened, and returns the time.
+    /// Tells the connections the time and all that has happened, and returns the time.
     #[inline]
     fn take_in(&mut self, connections: &mut Connections) -> u64 {
         let now_ms = self.clock.now_ms();
@@ -190,7 +197,9 @@ impl<B: Backend> Sockets<B> {
         while let Some(arrival) = inbox.arrivals.pop() {
             let id = connections.open(arrival.id, arrival.endpoints);
             self.backend.attach(id, arrival.socket);
-            arrival.session.into_iter().for_each(|session| self.backend.secure(id, session));
+            if let Some(session) = arrival.session {
+                self.backend.secure(id, session);
+            }
         }
         while let Some((moving, socket)) = inbox.moving.pop() {
             self.backend.attach(connections.welcome(moving), socket);
@@ -204,13 +213,17 @@ impl<B: Backend> Sockets<B> {
                 Directive::Send(id, bytes) => self.backend.send(id, bytes),
                 Directive::Close(id) => self.backend.close(id),
             };
-            completion.into_iter().for_each(|completion| self.reporter.report(completion, connections));
+            if let Some(completion) = completion {
+                self.reporter.report(completion, connections);
+            }
         }
         while let Some((id, is_reading)) = connections.next_reading_change() {
             self.backend.set_reading(id, is_reading);
         }
         while let Some(id) = connections.next_leaver() {
-            self.backend.detach(id).into_iter().for_each(|completion| self.reporter.report(completion, connections));
+            if let Some(completion) = self.backend.detach(id) {
+                self.reporter.report(completion, connections);
+            }
         }
     }
 
@@ -238,7 +251,8 @@ impl Reporter {
             Completion::InputEnded(id) => connections.input_ended(id),
             Completion::Sent(id, bytes, succeeded) => connections.sent(id, bytes, succeeded),
             Completion::Closed(id) => {
-                _ = self.inboxes[connections.closed(id)].connections.fetch_sub(1, Ordering::Relaxed)
+                let counted_at = connections.closed(id);
+                self.inboxes[counted_at].connections.fetch_sub(1, Ordering::Relaxed);
             }
             Completion::Detached(id, socket) => {
                 let moving = connections.release(id);

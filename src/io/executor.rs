@@ -49,7 +49,9 @@ impl Executor {
             );
             let _background = glommio::spawn_local_into(background, queue).expect("the queue exists");
             while event_loop.borrow_mut().serve() {
-                resting.take().into_iter().for_each(Waker::wake);
+                if let Some(waker) = resting.take() {
+                    waker.wake();
+                }
                 glommio::executor().yield_task_queue_now().await;
             }
         });

@@ -151,7 +151,8 @@ impl Policy {
         if talked_to > 1 && (is_proven || is_light && now_ms >= self.resting_until_ms) {
             let proven_until_ms = if is_proven { now_ms + PROVEN_MS } else { 0 };
             self.active = Some(Gathered { core, start_ms: now_ms, worked_ms: now_ms, strained_ms: 0, proven_until_ms });
-            (self.stretch, self.strained_rate) = (Stretch::since(now_ms), None);
+            self.stretch = Stretch::since(now_ms);
+            self.strained_rate = None;
         }
     }
 
@@ -168,7 +169,8 @@ impl Policy {
         if load.is_strained() {
             active.strained_ms += load.window_ms;
         } else {
-            (active.strained_ms, self.stretch) = (0, Stretch::since(now_ms));
+            active.strained_ms = 0;
+            self.stretch = Stretch::since(now_ms);
         }
         if load.working >= QUIET_PERCENT && load.has_movable_talkers {
             active.worked_ms = now_ms;
@@ -181,9 +183,12 @@ impl Policy {
             let rest_ms = if was_brief { 2 * self.rest_ms } else { FIRST_REST_MS };
             self.rest_ms = rest_ms.max(REST_PER_SLOW_MS * load.slow_ms()).min(MAX_REST_MS);
             self.strained_rate = (load.slow_ms() == 0).then(|| self.stretch.rate(now_ms));
-            (self.active, self.resting_until_ms, self.stretch) = (None, now_ms + self.rest_ms, Stretch::since(now_ms));
+            self.active = None;
+            self.resting_until_ms = now_ms + self.rest_ms;
+            self.stretch = Stretch::since(now_ms);
         } else if now_ms - active.worked_ms >= QUIET_MS {
-            (self.active, self.rest_ms) = (None, 0);
+            self.active = None;
+            self.rest_ms = 0;
         }
     }
 }
@@ -217,7 +222,9 @@ mod tests {
                     Some(chosen) if chosen == core => gathered,
                     Some(_) => load(0),
                 });
-                (0..2).for_each(|core| self.core = self.policy.observe(core, loads[core], true, self.now_ms));
+                for (core, load) in loads.into_iter().enumerate() {
+                    self.core = self.policy.observe(core, load, true, self.now_ms);
+                }
                 self.core.is_some()
             };
             (0..length_ms / WINDOW_MS).filter(window).count() as u64 * WINDOW_MS

@@ -29,7 +29,8 @@ pub(super) struct Meter {
 
 impl Meter {
     pub fn start(now_ms: u64, start_requests: u64) -> Meter {
-        let (start_ticks, start_cpu_us) = (ticks::now(), thread_cpu_us());
+        let start_ticks = ticks::now();
+        let start_cpu_us = thread_cpu_us();
         Meter {
             due_ms: now_ms + WINDOW_MS,
             start_ticks,

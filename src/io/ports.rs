@@ -43,7 +43,7 @@ impl Drop for Listener {
 
 pub(crate) struct Ports {
     listeners: Mutex<Vec<Arc<Listener>>>,
-    /// Rung when the listeners have changed.
+    /// Notified when the listeners have changed.
     pub changed: EventFd,
 }
 
@@ -86,10 +86,19 @@ impl Ports {
         let in_the_way = leaving.iter().filter(|listener| {
             matches!(listener.address, ListenAddress::Tcp { port, .. } if services(config).any(|(wanted, _)| wanted == port))
         });
-        in_the_way.clone().for_each(stop);
-        let opened = open_tcp(config, &staying)
-            .inspect_err(|_| in_the_way.for_each(|listener| _ = listener.socket.listen(config.tcp_backlog)))?;
-        leaving.iter().for_each(stop);
+        for listener in in_the_way.clone() {
+            stop(listener);
+        }
+        let opened = open_tcp(config, &staying);
+        if opened.is_err() {
+            for listener in in_the_way {
+                let _ = listener.socket.listen(config.tcp_backlog);
+            }
+        }
+        let opened = opened?;
+        for listener in &leaving {
+            stop(listener);
+        }
         staying.extend(opened);
         *listeners = staying;
         self.changed.notify();

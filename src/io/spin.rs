@@ -32,8 +32,12 @@ impl Spin {
 
     #[inline]
     pub fn is_worth_it(&mut self, expects_work: bool) -> bool {
-        (expects_work || self.streak >= DIALOGUE_READS)
-            && self.skips.checked_sub(1).inspect(|&left| self.skips = left).is_none()
+        if !expects_work && self.streak < DIALOGUE_READS {
+            return false;
+        }
+        let is_due = self.skips == 0;
+        self.skips = self.skips.saturating_sub(1);
+        is_due
     }
 
     pub fn learn(&mut self, found_work: bool) {

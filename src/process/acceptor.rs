@@ -52,8 +52,10 @@ impl Acceptor {
         let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
         let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();
         let proxies = proxies.map_err(|error| format!("cannot start the threads for the proxy: {error}"))?;
-        let (server, spare) = (order.server.clone(), File::open("/dev/null").ok());
-        let (inboxes, gathering) = (inboxes.clone(), gathering.clone());
+        let server = order.server.clone();
+        let spare = File::open("/dev/null").ok();
+        let inboxes = inboxes.clone();
+        let gathering = gathering.clone();
         Ok(Acceptor { server, inboxes, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
     }
 
@@ -78,7 +80,8 @@ impl Acceptor {
         if serves(Service::Metrics) {
             return self.metrics.as_ref().expect("a metrics port has its thread").serve(socket.into());
         }
-        let (fd, is_tls) = (Some(socket.as_raw_fd()), serves(Service::Tls));
+        let fd = Some(socket.as_raw_fd());
+        let is_tls = serves(Service::Tls);
         let endpoints = if let Some(peer) = peer.as_socket() {
             if config.tcp_keepalive_secs > 0 {
                 let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());

@@ -32,7 +32,7 @@ pub(crate) struct Cores {
     pub inboxes: Arc<[Inbox]>,
     pub gathering: Arc<Gathering>,
     threads: Vec<thread::JoinHandle<()>>,
-    /// Rung by each core as it leaves its loop.
+    /// Notified by each core as it leaves its loop.
     pub stopped: Arc<EventFd>,
 }
 
@@ -58,7 +58,8 @@ impl Cores {
     ) -> Result<Cores, String> {
         let event_fd = || EventFd::new().map(Arc::new).map_err(|error| format!("cannot make an eventfd: {error}"));
         let event_fds = plan.shards.iter().map(|_| event_fd()).collect::<Result<Vec<_>, _>>()?;
-        let (clock, backend) = (Clock::start(), choose_backend(rules.config.io_backend, &event_fds[0])?);
+        let clock = Clock::start();
+        let backend = choose_backend(rules.config.io_backend, &event_fds[0])?;
         let name = if backend == IoBackend::Epoll { "epoll" } else { "io_uring" };
         let placement =
             if plan.pinned { format!("pinned to cores {}", plan.shard_cpus()) } else { "not pinned".into() };
@@ -82,8 +83,11 @@ impl Cores {
 
         let (started, outcomes) = mpsc::channel();
         for (index, event_fd) in event_fds.into_iter().enumerate() {
-            let (order, inboxes, gathering) = (cores.order.clone(), cores.inboxes.clone(), cores.gathering.clone());
-            let (home, started) = (placements[index].1, started.clone());
+            let order = cores.order.clone();
+            let inboxes = cores.inboxes.clone();
+            let gathering = cores.gathering.clone();
+            let home = placements[index].1;
+            let started = started.clone();
             let setup = CoreSetup { order, index, home, inboxes, gathering, clock, event_fd, backend, started };
             cores.threads.push(setup.spawn(cores.stopped.clone())?);
         }
@@ -93,7 +97,9 @@ impl Cores {
 
     /// For a server that is stopping.
     pub fn join(&mut self) {
-        self.threads.drain(..).for_each(|thread| thread.join().expect("a panic aborts the process"));
+        for thread in self.threads.drain(..) {
+            thread.join().expect("a panic aborts the process");
+        }
     }
 }
 
@@ -129,9 +135,12 @@ fn explain(error: &std::io::Error) -> String {
 
 impl CoreSetup {
     fn spawn(self, stopped: Arc<EventFd>) -> Result<thread::JoinHandle<()>, String> {
-        let (index, started) = (self.index, self.started.clone());
+        let index = self.index;
+        let started = self.started.clone();
         let work = move || {
-            let _ = self.run().map_err(|error| started.send(Err(format!("shard {index}: {error}"))));
+            if let Err(error) = self.run() {
+                let _ = started.send(Err(format!("shard {index}: {error}")));
+            }
             stopped.notify();
         };
         let builder = thread::Builder::new().name(format!("shard-{index}")).stack_size(THREAD_STACK_BYTES);

@@ -97,7 +97,9 @@ pub fn serve(
 fn place_shards(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, Vec<ShardMemory>), String> {
     let plan = numa::plan(host, &config.placement()).map_err(|error| error.to_string())?;
     let rivals = numa::rival_warnings(&numa::Files::system(), &plan);
-    plan.warnings.iter().chain(&rivals).for_each(|warning| tracing::warn!("WARNING: {warning}"));
+    for warning in plan.warnings.iter().chain(&rivals) {
+        tracing::warn!("WARNING: {warning}");
+    }
     config.directives.memory = numa::MemoryRoom::discover(&numa::Files::system(), plan.shards.len());
     let shard_memory = placement::arrange_memory(host, &plan, config)?;
     numa::enter_housekeeping(&plan.housekeeping, plan.pinned)
@@ -107,7 +109,9 @@ fn place_shards(host: &numa::Host, config: &mut Config) -> Result<(numa::Plan, V
 }
 
 fn announce_start() {
-    let (redis, percore, pid) = (crate::REDIS_VERSION, env!("CARGO_PKG_VERSION"), std::process::id());
+    let redis = crate::REDIS_VERSION;
+    let percore = env!("CARGO_PKG_VERSION");
+    let pid = std::process::id();
     tracing::warn!("oO0OoO0OoO0Oo Redis is starting oO0OoO0OoO0Oo");
     tracing::info!("Redis version={redis}, percore version={percore}, bits=64, pid={pid}, just started");
 }
@@ -128,7 +132,9 @@ fn announce_ready(config: &Config) {
     if config.tls_port != 0 {
         tracing::info!("Ready to accept connections tls");
     }
-    config.unixsocket.as_ref().inspect(|_| tracing::info!("Ready to accept connections unix"));
+    if config.unixsocket.is_some() {
+        tracing::info!("Ready to accept connections unix");
+    }
 }
 
 fn fit_databases(config: &mut Config) {

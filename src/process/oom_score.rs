@@ -23,7 +23,8 @@ fn adjust(config: &Config) -> io::Result<()> {
         (None, OomScoreAdjust::No) => return Ok(()),
         (None, _) => fs::read_to_string(PATH)?.trim().parse().map_err(io::Error::other)?,
     };
-    let value = i32::from(config.oom_score_adj_values[usize::from(config.replicaof.is_some())]);
+    let [for_master, for_replica, ..] = config.oom_score_adj_values;
+    let value = i32::from(if config.replicaof.is_some() { for_replica } else { for_master });
     let score = match config.oom_score_adj {
         OomScoreAdjust::No => original,
         OomScoreAdjust::Relative => original + value,

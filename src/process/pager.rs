@@ -29,7 +29,11 @@ pub(super) fn start(host: &Host, plan: &Plan) -> Result<(), String> {
             let purge_at = Instant::now() + PURGE_PERIOD;
             while let Some(left) = purge_at.checked_duration_since(Instant::now()) {
                 match &announced {
-                    Some(announced) => announced.recv_timeout(left).into_iter().for_each(Prefault::fulfil),
+                    Some(announced) => {
+                        if let Ok(prefault) = announced.recv_timeout(left) {
+                            prefault.fulfil();
+                        }
+                    }
                     None => thread::sleep(left),
                 }
             }

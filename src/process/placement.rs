@@ -33,7 +33,7 @@ pub(super) fn arrange_memory(host: &Host, plan: &Plan, config: &Config) -> Resul
     }
     let homes: BTreeMap<_, _> = plan.bound_nodes.iter().map(|node| (node, Home::new(Some(node), huge_pages))).collect();
     let placement = |node: Option<usize>| Placement { node, home: node.map(|node| homes[&node]), huge_pages };
-    let (placements, unbound) =
-        ((0..plan.shards.len()).map(|shard| plan.memory_node(shard)), Home::new(None, huge_pages));
+    let placements = (0..plan.shards.len()).map(|shard| plan.memory_node(shard));
+    let unbound = Home::new(None, huge_pages);
     Ok(placements.map(placement).map(|placement| (placement, placement.home.unwrap_or(unbound))).collect())
 }

@@ -28,7 +28,9 @@ pub(super) fn watch(cpus: &CpuList, span: Duration) -> Vec<(usize, Option<Findin
 
 /// Reads `clock`, which starts at zero, until `span` has passed.
 fn judge(clock: impl Iterator<Item = Duration>, span: Duration) -> Finding {
-    let (mut last, mut longest, mut lost) = (Duration::ZERO, Duration::ZERO, Duration::ZERO);
+    let mut last = Duration::ZERO;
+    let mut longest = Duration::ZERO;
+    let mut lost = Duration::ZERO;
     for now in clock {
         let gap = now - std::mem::replace(&mut last, now);
         longest = longest.max(gap);

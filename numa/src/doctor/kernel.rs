@@ -24,7 +24,8 @@ pub(super) fn huge_pages(deployment: &Deployment) -> Option<Finding> {
         let choices = deployment.files.read(format!("{DIRECTORY}/{file}"))?;
         Some(choices.split_once('[')?.1.split_once(']')?.0.to_owned())
     };
-    let (enabled, defrag) = (chosen("enabled")?, chosen("defrag")?);
+    let enabled = chosen("enabled")?;
+    let defrag = chosen("defrag")?;
     let finding = Finding::new(format!("transparent huge pages: {enabled}, defrag: {defrag}"));
     Some(if enabled == "never" {
         finding.advise(format!("The huge-pages setting can do nothing: echo madvise > {DIRECTORY}/enabled"))
@@ -82,7 +83,8 @@ pub(super) fn clock_source(deployment: &Deployment) -> Option<Finding> {
 }
 
 pub(super) fn somaxconn(deployment: &Deployment) -> Option<Finding> {
-    let (limit, backlog) = (deployment.files.parse::<u64>("/proc/sys/net/core/somaxconn")?, deployment.tcp_backlog);
+    let limit = deployment.files.parse::<u64>("/proc/sys/net/core/somaxconn")?;
+    let backlog = deployment.tcp_backlog;
     let finding = Finding::new(format!("{limit}, for a tcp-backlog of {backlog}"));
     Some(finding.advise_if(limit < backlog, format!("sysctl net.core.somaxconn={backlog}")))
 }

@@ -99,7 +99,9 @@ impl Display for Diagnosis {
             let (status, found, advice) = columns(finding.as_ref());
             writeln!(f, "{status:8}{name:20}{found}")?;
             advice.unwrap_or_default().lines().try_for_each(|line| writeln!(f, "{:28}-> {line}", ""))?;
-            poor += usize::from(advice.is_some());
+            if advice.is_some() {
+                poor += 1;
+            }
         }
         writeln!(f, "\n{poor} of {} checks found something to change.", self.findings.len())
     }

@@ -20,7 +20,8 @@ pub(super) fn review(host: &Host, request: &Request, plan: &Plan) -> Vec<String>
 }
 
 fn over_quota(host: &Host, plan: &Plan) -> Option<String> {
-    let (quota, count) = (host.quota_millicores?, plan.shards.len());
+    let quota = host.quota_millicores?;
+    let count = plan.shards.len();
     let afforded = (quota / 1000).max(1);
     (count as u64 > afforded).then(|| {
         format!(
@@ -31,7 +32,8 @@ fn over_quota(host: &Host, plan: &Plan) -> Option<String> {
 }
 
 fn crowded(host: &Host, plan: &Plan) -> Option<String> {
-    let (count, cpus) = (plan.shards.len(), plan.shard_cpus());
+    let count = plan.shards.len();
+    let cpus = plan.shard_cpus();
     let cores = host.cores_of(&cpus).len();
     if count > cpus.len() {
         return Some(format!("{count} shards take turns on core {cpus}, which adds latency. Set shards {cores}."));

@@ -72,7 +72,9 @@ pub fn apply(files: &Files, host: &Host, plan: &Plan, save_file: &Path) -> Resul
         }
     }
     saved::store(save_file, &saved)?;
-    tuning.changes.iter_mut().for_each(|change| change.write(files));
+    for change in &mut tuning.changes {
+        change.write(files);
+    }
     Ok(tuning)
 }
 
@@ -83,7 +85,9 @@ pub fn revert(files: &Files, save_file: &Path) -> Result<Tuning, Error> {
         return Err(Error(format!("nothing to revert: no values are saved in {save_file:?}")));
     }
     let mut changes: Vec<Change> = saved.into_iter().map(|(knob, to)| Change::new(files, knob, to)).collect();
-    changes.iter_mut().for_each(|change| change.write(files));
+    for change in &mut changes {
+        change.write(files);
+    }
     let left = changes.iter().filter(|change| change.failed()).map(|change| (change.knob.clone(), change.to.clone()));
     saved::store(save_file, &left.collect())?;
     Ok(Tuning { changes, notes: Vec::new() })
@@ -103,7 +107,8 @@ fn wanted(files: &Files, nic: &str, plan: &Plan) -> Vec<(Knob, CpuList)> {
 
     // RPS costs an interrupt between CPUs, which pays only when there are too few queues to use every irq core.
     let queues = |prefix| files.numbered(format!("/sys/class/net/{nic}/queues"), prefix);
-    let (receive, transmit) = (queues("rx-"), queues("tx-"));
+    let receive = queues("rx-");
+    let transmit = queues("tx-");
     let helpers = if receive.len() < plan.irq.len() { plan.irq.clone() } else { CpuList::default() };
     let rps = receive.iter().map(|&queue| (Knob::Rps { nic: nic.into(), queue }, helpers.clone()));
 
@@ -184,7 +189,8 @@ impl Report for Tuning {
     fn to_json(&self) -> Value {
         let change = |Change { knob, label, from, to, state }: &Change| {
             let (state, detail) = state.words();
-            let (from, to) = (Value::from_iter(from.iter()), Value::from_iter(to.iter()));
+            let from = Value::from_iter(from.iter());
+            let to = Value::from_iter(to.iter());
             json!({ "name": label, "path": knob.path(), "from": from, "to": to, "state": state, "detail": detail })
         };
         json!({ "changes": Value::from_iter(self.changes.iter().map(change)), "warnings": self.notes })

@@ -69,14 +69,18 @@ fn check_writes(paths: &[PathBuf], findings: &mut Findings) {
 
 /// Only the last file may be cut: a hole in an earlier one would leave later commands without their causes.
 fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
-    let (unreadable, name) = (|error| cannot_read(path, &error), path.display());
-    let (mut file, mut head) = (File::open(path).map_err(unreadable)?, Vec::new());
+    let unreadable = |error| cannot_read(path, &error);
+    let name = path.display();
+    let mut file = File::open(path).map_err(unreadable)?;
+    let mut head = Vec::new();
     (&file).take(Version::HEADER_LEN as u64).read_to_end(&mut head).map_err(unreadable)?;
     let start = if aof::has_preamble(&head) { check_snapshot(path, findings)? } else { Some(0) };
     let Some(start) = start else { return Ok(()) };
     file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
 
-    let (mut scan, mut count, mut foreign) = (Scan::new(BufReader::new(file), start), 0u64, BTreeSet::new());
+    let mut scan = Scan::new(BufReader::new(file), start);
+    let mut count = 0u64;
+    let mut foreign = BTreeSet::new();
     let stop = loop {
         let outcome = scan.next(|args| {
             count += 1;
@@ -89,7 +93,9 @@ fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) 
     };
     findings.command_count += count;
     findings.notes.push(format!("{name}: commands: {count}"));
-    foreign.into_iter().for_each(|problem| findings.refuse(format!("{name}: {problem}")));
+    for problem in foreign {
+        findings.refuse(format!("{name}: {problem}"));
+    }
     let problem = match stop {
         None => return Ok(()),
         Some(ScanError::Unreadable(error)) => return Err(unreadable(error)),

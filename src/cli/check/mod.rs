@@ -103,12 +103,16 @@ fn format_of(path: &Path) -> Result<Format, String> {
 
 /// Returns where the snapshot ends in the file, unless damage hides that.
 fn check_snapshot(path: &Path, findings: &mut Findings) -> Result<Option<u64>, String> {
-    let (limits, lua_limit_bytes) = (Limits::default(), Config::default().lua_memory_limit);
+    let limits = Limits::default();
+    let lua_limit_bytes = Config::default().lua_memory_limit;
     let mut compiled = Libraries::default();
-    let (mut keys, mut libraries, mut last_db) = (0u64, 0u64, 0);
+    let mut keys = 0u64;
+    let mut libraries = 0u64;
+    let mut last_db = 0;
     let outcome = snapshot_file::read(path, |record, bytes| match record {
         Record::Key(record) => {
-            (keys, last_db) = (keys + 1, last_db.max(record.db));
+            keys += 1;
+            last_db = last_db.max(record.db);
             if let Err(error) = record.value.decode(bytes, &limits) {
                 findings.refuse(format!("key {} in database {}: {error}", shown(&record.key), record.db));
             }
@@ -144,7 +148,9 @@ fn check_settings(path: &Path, findings: &mut Findings) -> Result<(), String> {
         commands::rename(&config.directives.renames),
         Users::from_config(&HostDisk, &config, commands::catalog()).map(drop),
     ];
-    startup.into_iter().filter_map(Result::err).for_each(|problem| findings.refuse(problem));
+    for problem in startup.into_iter().filter_map(Result::err) {
+        findings.refuse(problem);
+    }
     for setting in Setting::all().iter().filter(|setting| !setting.is_default(&config)) {
         findings.notes.push(match setting.state {
             State::Works | State::Refused => continue,

@@ -13,7 +13,9 @@ use super::watch::{Core, Summary, View};
 use crate::cli::wording::size;
 
 pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
-    let (hot, big, slow) = (hot_keys(view), big_keys(view), slow_log(view));
+    let hot = hot_keys(view);
+    let big = big_keys(view);
+    let slow = slow_log(view);
     // One list above the other leaves more room for names, if the screen is tall enough.
     let is_stacked = !fit_side_by_side(&hot, &big, area.width) && full_height(view, area.width) <= area.height;
     let lists_height = if is_stacked { hot.height() + big.height() } else { hot.height().max(big.height()) };
@@ -44,7 +46,8 @@ fn fit_side_by_side(hot: &Pane, big: &Pane, width: u16) -> bool {
 
 /// The height at which nothing is left out.
 fn full_height(view: &View, width: u16) -> u16 {
-    let (hot, big) = (hot_keys(view), big_keys(view));
+    let hot = hot_keys(view);
+    let big = big_keys(view);
     let lists_height =
         if fit_side_by_side(&hot, &big, width) { hot.height().max(big.height()) } else { hot.height() + big.height() };
     1 + cores(view, usize::MAX).height() + lists_height + slow_log(view).height()
@@ -82,7 +85,8 @@ fn headline(summary: &Summary, cores: &[Core], width: usize) -> Line<'static> {
 
 /// The busiest, if there is no room for all.
 fn cores(view: &View, room: usize) -> Pane {
-    let (mut cores, mut title): (Vec<_>, _) = (view.cores.iter().enumerate().collect(), "Cores".to_owned());
+    let mut cores: Vec<_> = view.cores.iter().enumerate().collect();
+    let mut title = "Cores".to_owned();
     if cores.len() > room {
         title = format!("Cores: the {room} busiest of {}", cores.len());
         cores.sort_by(|(_, a), (_, b)| b.busy_share.total_cmp(&a.busy_share));

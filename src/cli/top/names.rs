@@ -118,7 +118,8 @@ mod tests {
 
     #[test]
     fn names_show_where_they_differ_at_any_width() {
-        let (long, binary) = ("tenant:eu-west:".repeat(6), "\x1b\0é".repeat(20));
+        let long = "tenant:eu-west:".repeat(6);
+        let binary = "\x1b\0é".repeat(20);
         for (start, end) in [(&*long, ""), ("", &*long), (&long, &long), (&binary, &binary)] {
             let names = ["A", "B", "C"].map(|middle| format!("{start}{middle}{end}"));
             for width in 16..400 {

@@ -62,7 +62,9 @@ impl Pass {
             self.scanned_keys = self.scanned_keys.saturating_add(reply.field("scanned").count());
             let shards = reply.field("shard_bytes").items();
             self.shard_bytes.resize(shards.len(), 0);
-            self.shard_bytes.iter_mut().zip(shards).for_each(|(sum, bytes)| *sum = sum.saturating_add(bytes.count()));
+            for (sum, bytes) in self.shard_bytes.iter_mut().zip(shards) {
+                *sum = sum.saturating_add(bytes.count());
+            }
             self.biggest.extend(reply.field("keys").items().iter().map(|key| BigKey {
                 name: label(key.field("key").bytes()),
                 db,

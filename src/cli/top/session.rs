@@ -93,7 +93,8 @@ impl Session {
         };
         let mut session = Session(BufReader::new(stream));
         if target.user.is_some() || target.password.is_some() {
-            let (user, password) = (target.user.as_deref().unwrap_or("default"), target.password.as_deref());
+            let user = target.user.as_deref().unwrap_or("default");
+            let password = target.password.as_deref();
             session.send(&[b"AUTH", user.as_bytes(), password.unwrap_or_default()])?.map_err(io::Error::other)?;
         }
         Ok(session)
@@ -126,7 +127,8 @@ impl Session {
             (b'+', _) => Reply::Text(text.to_vec()),
             (b':', Some((number, _))) => Reply::Integer(number),
             (b'$', Some((0.., len))) => {
-                let (mut bytes, kept) = (Vec::new(), len.min(MAX_KEPT_BYTES));
+                let mut bytes = Vec::new();
+                let kept = len.min(MAX_KEPT_BYTES);
                 (&mut self.0).take(kept).read_to_end(&mut bytes)?;
                 io::copy(&mut (&mut self.0).take(len - kept + 2), &mut io::sink())?;
                 Reply::Text(bytes)

@@ -112,9 +112,11 @@ impl Watch {
         };
         let pass = self.finished.as_ref().map_or(&self.running, |(pass, _)| pass);
 
-        let (before, start) = (read_cores(&mut session)?, Instant::now());
+        let before = read_cores(&mut session)?;
+        let start = Instant::now();
         thread::sleep(self.interval - self.interval / SCAN_DIVISOR);
-        let (after, seconds) = (read_cores(&mut session)?, start.elapsed().as_secs_f64());
+        let after = read_cores(&mut session)?;
+        let seconds = start.elapsed().as_secs_f64();
         let cores = before.items().iter().zip(after.items()).enumerate().map(|(shard, (before, after))| Core {
             memory_bytes: scan.is_ok().then(|| pass.shard_bytes(shard)),
             ..core(before, after, seconds)
@@ -184,7 +186,8 @@ fn summarise(target: &Target, info: &str) -> Summary {
 /// What a core did between two readings. If its counters were reset meanwhile, that is nothing.
 fn core(before: &Reply, after: &Reply, seconds: f64) -> Core {
     let growth = |name| after.field(name).count().saturating_sub(before.field(name).count()) as f64;
-    let (cpu, node) = (after.field("core"), after.field("node"));
+    let cpu = after.field("core");
+    let node = after.field("node");
     let [earlier, later] = [before, after].map(|reading| {
         let pairs = reading.field("histogram_nsec").items().chunks_exact(2);
         pairs.map(|pair| (pair[0].count(), pair[1].count())).collect::<Vec<_>>()
@@ -209,8 +212,10 @@ fn p99_between(earlier: &[(u64, u64)], later: &[(u64, u64)]) -> Option<u64> {
 }
 
 fn hot_key(key: &Reply) -> HotKey {
-    let (db, per_second) = (key.field("db").count(), key.field("per_second").count());
-    let (start, ending) = (key.field("key").bytes(), key.field("ending").bytes());
+    let db = key.field("db").count();
+    let per_second = key.field("per_second").count();
+    let start = key.field("key").bytes();
+    let ending = key.field("ending").bytes();
     let is_whole = (start.len() + ending.len()) as u64 == key.field("length").count();
     let name = if is_whole { label(&[start, ending].concat()) } else { label_of_ends(start, ending) };
     HotKey { name, db, per_second }

@@ -80,7 +80,9 @@ impl<'a> BusThread<'a> {
             let (has_new_connections, ready) = self.wait();
             self.rules = self.order.rules();
             // Input comes before the tick, so that a node which has itself been held up does not blame the others.
-            ready.into_iter().for_each(|link| self.serve(link));
+            for link in ready {
+                self.serve(link);
+            }
             if has_new_connections {
                 self.accept();
             }
@@ -123,10 +125,12 @@ impl<'a> BusThread<'a> {
     }
 
     fn tick(&mut self) {
-        (self.next_tick, self.is_full) = (Instant::now() + TICK, false);
+        self.next_tick = Instant::now() + TICK;
+        self.is_full = false;
         let mut member = self.member();
         member.tick();
-        (member.state.sockets.count, member.state.sockets.buffer_bytes) = (self.connections.len(), 0);
+        member.state.sockets.count = self.connections.len();
+        member.state.sockets.buffer_bytes = 0;
         for (&link, connection) in &mut self.connections {
             connection.trim();
             member.report_unsent(link, connection.unsent_bytes);
@@ -143,7 +147,7 @@ impl<'a> BusThread<'a> {
             let Some(publication) = self.outgoing.pop() else { break };
             member.publish(publication);
         }
-        // The waker for what came meanwhile has been silenced.
+        // The waker has been reset, so nothing else would tell of what came meanwhile.
         if self.outgoing.is_empty() {
             self.outgoing = self.membership.outgoing.take();
         }
@@ -205,7 +209,9 @@ impl BusThread<'_> {
             }
             let Some(bytes) = rest.split_off(..len) else { break };
             let publication = self.member().receive(link, wire::decode(bytes)?);
-            publication.into_iter().for_each(|publication| self.deliver(publication));
+            if let Some(publication) = publication {
+                self.deliver(publication);
+            }
         }
         input.drain(..input.len() - rest.len());
         Ok(())
@@ -222,7 +228,8 @@ impl BusThread<'_> {
         }
         let incoming = self.incoming.clone();
         jobs::submit(self.order, Needs::propagator(), move |job| {
-            let (mut batch, moment) = (incoming.take(), Moment { ticket: job.context.ticket, unit: 0 });
+            let mut batch = incoming.take();
+            let moment = Moment { ticket: job.context.ticket, unit: 0 };
             while let Some(Publication { channel, message, is_sharded }) = batch.pop() {
                 let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
                 job.context.propagator().subscriptions.publish(topic, channel, message, moment, &job.server.mailboxes);
@@ -235,7 +242,8 @@ impl BusThread<'_> {
 impl BusThread<'_> {
     fn act(&mut self) {
         let mut member = self.member();
-        let (output, receipts) = (member.take_output(), std::mem::take(&mut member.state.receipts));
+        let output = member.take_output();
+        let receipts = std::mem::take(&mut member.state.receipts);
         let is_unenacted = member.is_unenacted();
         drop(member);
         if let Some(contents) = output.file {
@@ -253,7 +261,11 @@ impl BusThread<'_> {
                     Ok(connection) => _ = self.connections.insert(link, connection),
                     Err(_) => self.member().disconnected(link),
                 },
-                Action::Send(link, message) => _ = self.connections.get_mut(&link).map(|it| it.push(message)),
+                Action::Send(link, message) => {
+                    if let Some(connection) = self.connections.get_mut(&link) {
+                        connection.push(message);
+                    }
+                }
                 Action::Close(link) => _ = self.connections.remove(&link),
             }
         }
@@ -286,16 +298,19 @@ impl BusThread<'_> {
     }
 
     fn dial(&mut self, host: Host, port: u16) -> io::Result<PeerSocket> {
-        let (config, ip) = (&self.rules.config, self.resolver.resolve(host, self.order).ok_or(ErrorKind::NotFound)?);
+        let config = &self.rules.config;
+        let ip = self.resolver.resolve(host, self.order).ok_or(ErrorKind::NotFound)?;
         let source = config.bind_source_addr.as_ref().and_then(|source| source.parse().ok());
         PeerSocket::dial((ip, port).into(), source, self.rules.cluster_tls())
     }
 
     fn flush(&mut self) {
         let limit = Some(self.rules.config.cluster_link_sendbuf_limit).filter(|&bytes| bytes != 0);
-        let (limit_bytes, member) = (limit.unwrap_or(MAX_UNSENT_BYTES), || self.membership.lock(&self.order.server));
+        let limit_bytes = limit.unwrap_or(MAX_UNSENT_BYTES);
+        let member = || self.membership.lock(&self.order.server);
         self.connections.retain(|&link, connection| {
-            let (has_failed, unsent_bytes) = (connection.flush().is_err(), connection.unsent_bytes);
+            let has_failed = connection.flush().is_err();
+            let unsent_bytes = connection.unsent_bytes;
             let overflows = unsent_bytes > limit_bytes || unsent_bytes > STRANGER_BYTES && member().is_stranger(link);
             if overflows {
                 tracing::warn!(

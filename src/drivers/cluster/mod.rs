@@ -36,7 +36,8 @@ impl Bus {
         let port = listening_port(config)?;
         let path = std::path::absolute(config.dir.join(&config.cluster_config_file));
         let (mut store, text) = Store::open(path.map_err(|error| format!("cluster-config-file: {error}"))?)?;
-        let (settings, seed) = (membership::settings(config, port), fastrand::u64(..));
+        let settings = membership::settings(config, port);
+        let seed = fastrand::u64(..);
         let senses = Senses { now_ms: Clock::start().now_ms(), ..Senses::default() };
         let about_file = |fault: String| format!("Unrecoverable error in {}: {fault}", store.path().display());
         let (machine, how) = if text.trim().is_empty() {
@@ -52,10 +53,11 @@ impl Bus {
 
     pub fn start(self, order: &Arc<Order>) -> Result<(), String> {
         let waker = Arc::new(EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
-        let ear = waker.clone();
+        let thread_waker = waker.clone();
         order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || waker.notify())));
-        let spawned =
-            jobs::spawn("cluster-bus", order, |order| BusThread::new(order, self.listeners, self.store, ear).run());
+        let spawned = jobs::spawn("cluster-bus", order, |order| {
+            BusThread::new(order, self.listeners, self.store, thread_waker).run()
+        });
         spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
     }
 }

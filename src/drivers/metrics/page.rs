@@ -28,7 +28,9 @@ impl Page {
     /// Series by their labels. They are counters if `name` ends in `_total`, and otherwise gauges.
     pub fn family(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (String, impl Display)>) {
         self.heading(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
-        series.into_iter().for_each(|(labels, value)| self.line(name, &labels, value));
+        for (labels, value) in series {
+            self.line(name, &labels, value);
+        }
     }
 
     /// Each histogram comes with its labels and the sum of its durations, in ticks.

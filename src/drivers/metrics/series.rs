@@ -13,7 +13,7 @@ type Metric<Source> = (&'static str, &'static str, fn(&Source) -> u64);
 
 const OF_CORES: &[Metric<CoreStats>] = &[
     ("requests_total", "Requests from the core's connections.", |core| core.counters.requests.get()),
-    ("joint_requests_total", "Requests that ran with several shards lent to one core.", |core| {
+    ("joint_requests_total", "Requests that ran on one core under a lease of several shards.", |core| {
         core.counters.joint_requests.get()
     }),
     ("rounds_total", "Batches that the core has put into the order.", |core| core.counters.rounds.get()),
@@ -29,7 +29,7 @@ const OF_CORES: &[Metric<CoreStats>] = &[
 
 const OF_SHARDS: &[Metric<ShardFigures>] = &[
     ("keys", "Keys in all databases.", |shard| shard.keys),
-    ("expiring_keys", "Keys with a deadline.", |shard| shard.expiring_keys),
+    ("expiring_keys", "Keys with a TTL.", |shard| shard.expiring_keys),
     ("slab_bytes", "Memory of keys and small values. Big values count only in the server's total.", |shard| {
         shard.slab_bytes
     }),
@@ -37,7 +37,7 @@ const OF_SHARDS: &[Metric<ShardFigures>] = &[
     ("changes_total", "Changes to keys.", |shard| shard.changes),
     ("keyspace_hits_total", "Reads that found their key.", |shard| shard.tally.hits),
     ("keyspace_misses_total", "Reads that did not find their key.", |shard| shard.tally.misses),
-    ("expired_keys_total", "Keys removed at their deadline.", |shard| shard.tally.expired_keys),
+    ("expired_keys_total", "Keys removed when their TTL ran out.", |shard| shard.tally.expired_keys),
     ("evicted_keys_total", "Keys removed for maxmemory.", |shard| shard.tally.evicted_keys),
 ];
 
@@ -90,14 +90,16 @@ fn cores(page: &mut Page, server: &Server) {
     page.family("busy_seconds_total", "Time in which the core had work.", by_shard(busy));
 
     let (clients, mut connections) = (server.clients.all(), vec![0; server.shard_count()]);
-    clients.iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
+    for client in &clients {
+        connections[usize::from(client.address().core)] += 1;
+    }
     page.family("connections", "Open connections.", by_shard(connections));
     let blocked = clients.iter().filter(|client| client.is_blocked()).count();
     page.single("blocked_connections", "Connections that wait in a command such as BLPOP.", blocked);
 
     let durations =
         by_shard(cores).map(|(shard, core)| (shard, core.request_durations(), core.counters.request_ticks.get()));
-    let help = "Time from a request's planning to its reply, with its batch and any wait for shards or the log.";
+    let help = "Time from a request's planning to its reply, with its batch and any wait for shards or the AOF.";
     page.histograms("request_duration_seconds", help, durations);
 }
 
@@ -132,7 +134,8 @@ fn delays(page: &mut Page, server: &Server) {
 }
 
 fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
-    let (saves, aof) = (*server.saves.history(), server.aof.status().clone());
+    let saves = *server.saves.history();
+    let aof = server.aof.status().clone();
     let is_running = server.snapshots.running().is_some();
     page.single("snapshot_running", "Whether a save, a rewrite or a full sync runs.", u8::from(is_running));
     page.single("save_failing", "Whether the last background save failed.", u8::from(saves.has_failed));
@@ -145,9 +148,11 @@ fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
 
 fn replication(page: &mut Page, server: &Server, rules: &Rules) {
     let replication = server.lock_replication();
-    let (offset, is_linked) = (replication.applied_offset(), replication.link.phase == LinkPhase::Connected);
+    let offset = replication.applied_offset();
+    let is_linked = replication.link.phase == LinkPhase::Connected;
     let lags: Vec<_> = replication.replicas().map(|replica| offset.saturating_sub(replica.applied_offset)).collect();
-    let (full_syncs, is_unfit) = (replication.totals.full_syncs, replication.unfit.is_some());
+    let full_syncs = replication.totals.full_syncs;
+    let is_unfit = replication.unfit.is_some();
     drop(replication);
     page.single("is_replica", "Whether the server follows a master.", u8::from(rules.is_replica()));
     page.single("master_link_up", "Whether it is connected to that master, and in sync.", u8::from(is_linked));

@@ -58,8 +58,11 @@ impl Survey {
         let (answers, complete) = &*self.answers;
         let count = order.server.shard_count();
         if answers.lock().missing == 0 {
-            (answers.lock().missing, self.asked) = (count, Instant::now());
-            (0..count).for_each(|shard| self.ask(order, shard));
+            answers.lock().missing = count;
+            self.asked = Instant::now();
+            for shard in 0..count {
+                self.ask(order, shard);
+            }
         }
         complete.wait_while_until(&mut answers.lock(), |answers| answers.missing > 0, self.asked + TIMEOUT);
     }
@@ -67,7 +70,8 @@ impl Survey {
     fn ask(&self, order: &Order, shard: usize) {
         let shared = self.answers.clone();
         jobs::submit(order, Needs::shards(ShardSet::one(shard)), move |job| {
-            let (figures, mut answers) = (ShardFigures::of(job.keys.shard(shard)), shared.0.lock());
+            let figures = ShardFigures::of(job.keys.shard(shard));
+            let mut answers = shared.0.lock();
             answers.shards[shard] = figures;
             answers.missing -= 1;
             if answers.missing == 0 {

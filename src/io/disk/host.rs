@@ -153,11 +153,14 @@ mod tests {
         fastrand::fill(&mut contents);
         let build = std::env::current_exe().unwrap().with_file_name("");
         for folder in [&build, Path::new("/dev/shm")].into_iter().filter_map(|path| tempfile::tempdir_in(path).ok()) {
-            let (temporary, path) = (folder.path().join("temporary"), folder.path().join("file"));
+            let temporary = folder.path().join("temporary");
+            let path = folder.path().join("file");
             for is_incremental in [false, true] {
                 let mut draft = Draft::create(&HostDisk, temporary.clone()).unwrap();
                 draft.is_incremental = is_incremental;
-                contents.chunks(33_333).for_each(|chunk| draft.write_all(chunk).unwrap());
+                for chunk in contents.chunks(33_333) {
+                    draft.write_all(chunk).unwrap();
+                }
                 draft.flush().unwrap();
                 let is_direct = is_incremental && HostDisk.open_direct(&temporary, 0).is_some();
                 assert_eq!(cached_bytes(&temporary) < FILE_BYTES / 4, is_direct, "in {}", folder.path().display());
@@ -170,7 +173,8 @@ mod tests {
     #[test]
     fn a_reader_of_a_file_that_is_replaced_still_has_all_of_it() {
         let folder = tempfile::tempdir().unwrap();
-        let (new, path) = (folder.path().join("new"), folder.path().join("file"));
+        let new = folder.path().join("new");
+        let path = folder.path().join("file");
         fs::write(&path, vec![7; FILE_BYTES]).unwrap();
         fs::write(&new, "new").unwrap();
         let mut reader = HostDisk.open(&path).unwrap();

@@ -15,9 +15,9 @@ const KEPT_BYTES: usize = 2 << 10;
 
 pub(crate) struct TlsBackend<B> {
     backend: B,
-    /// By id. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
+    /// Indexed by connection. It is empty on a core that has had no TLS connection, which then pays one comparison for each event.
     sessions: Vec<Option<Box<TlsSession>>>,
-    /// Sessions that the next `reap` must look at, though their sockets may have no news.
+    /// Sessions that the next `reap` must look at, though their sockets may have no events.
     due: Vec<ConnectionId>,
 }
 
@@ -75,14 +75,19 @@ impl<B: Backend> TlsBackend<B> {
                 session.open(id, &[], report);
                 session.end_input(id, report);
             }
-            (Some(session), Completion::Sent(id, records, succeeded)) => {
-                session.sent(id, records, succeeded).map_or_else(|| due.push(id), &mut *report);
-            }
+            (Some(session), Completion::Sent(id, records, succeeded)) => match session.sent(id, records, succeeded) {
+                Some(completion) => report(completion),
+                None => due.push(id),
+            },
             (_, completion) => report(completion),
         });
         while let Some(id) = self.due.pop() {
-            session_in(&mut self.sessions, id).into_iter().for_each(|session| session.open(id, &[], report));
-            self.pump(id).into_iter().for_each(&mut *report);
+            if let Some(session) = session_in(&mut self.sessions, id) {
+                session.open(id, &[], report);
+            }
+            if let Some(completion) = self.pump(id) {
+                report(completion);
+            }
         }
     }
 }

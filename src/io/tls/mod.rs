@@ -1,5 +1,5 @@
 //! TLS. One thread does the handshakes, whose signatures would stall a shard. A connection reaches its core with
-//! its keys agreed, and there a layer over the backend opens and seals its records.
+//! its keys agreed, and there a wrapper around the backend opens and seals its records.
 
 mod backend;
 mod handshakes;

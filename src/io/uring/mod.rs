@@ -15,7 +15,7 @@ use buffers::Buffers;
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
 
-// What a completion is of, in the low bits of its tag. The rest is a id, or a time.
+// What a completion is of, in the low bits of its tag. The rest is a connection, or a time.
 const RECEIVE: u64 = 0;
 const SEND: u64 = 1;
 const EVENT_FD: u64 = 2;
@@ -53,7 +53,7 @@ pub(crate) struct Uring {
     sockets: Vec<Option<UringSocket>>,
     event_fd: RawFd,
     enter_flags: EnterFlags,
-    /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is left to ring.
+    /// The earliest time that an alarm is set for. Setting one costs, so one that is early enough is kept.
     alarm_ms: u64,
     completions: Vec<cqueue::Entry>,
 }
@@ -79,8 +79,15 @@ impl Uring {
         let mut enter_flags = EnterFlags::GETEVENTS;
         // Otherwise the kernel takes a wait for requests for a wait for the disk. The flag needs Linux 6.15.
         enter_flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
-        let (sockets, completions) = Default::default();
-        let mut uring = Uring { ring, buffers, sockets, event_fd, enter_flags, alarm_ms: u64::MAX, completions };
+        let mut uring = Uring {
+            ring,
+            buffers,
+            sockets: Vec::new(),
+            event_fd,
+            enter_flags,
+            alarm_ms: u64::MAX,
+            completions: Vec::new(),
+        };
         uring.watch_event_fd();
         Ok(uring)
     }
@@ -174,7 +181,9 @@ impl Uring {
         let (bytes, offset) = socket.sending.take().expect("a send completes once");
         let offset = offset + result.max(0) as usize;
         if socket.ending.is_some() {
-            self.release_if_idle(id).into_iter().for_each(report);
+            if let Some(completion) = self.release_if_idle(id) {
+                report(completion);
+            }
         } else if result > 0 && offset < bytes.len() {
             self.start_sending(id, bytes, offset);
         } else {

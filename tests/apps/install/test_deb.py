@@ -33,6 +33,10 @@ def test_it_depends_on_its_libraries(root):
     assert re.search(r"^Depends: adduser, .*libhwloc", (root / "DEBIAN/control").read_text(), re.MULTILINE)
 
 
+def test_it_has_the_changelog(root):
+    assert (root / "usr/share/doc/percore/CHANGELOG.md").read_bytes() == (ROOT / "CHANGELOG.md").read_bytes()
+
+
 def test_the_units_command_gets_ready_serves_and_saves(root, tmp_path):
     command = re.search(r"^ExecStart=(.*)", (root / UNIT).read_text(), re.MULTILINE)[1].replace(
         "/usr", f"{root}/usr", 1
