@@ -3,11 +3,12 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use super::replication::RoleChange;
 use super::{Command, Flag, Handler, Log, Suspension, bad_subcommand};
 use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
 use crate::keyspace::{Expiry, Keys};
 use crate::propagation::Propagator;
-use crate::replication::{Bookmark, RoleChange};
+use crate::replication::Bookmark;
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::{Rules, Server};
 use crate::stats::latency::Cause;

@@ -8,7 +8,7 @@ mod bitmap;
 mod bloom;
 mod call;
 mod client;
-mod cluster;
+pub mod cluster;
 mod config;
 pub mod connection;
 mod counts;

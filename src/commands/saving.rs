@@ -8,7 +8,6 @@ use crate::config::ShutdownOptions;
 use crate::disk::Draft;
 use crate::keyspace::Keys;
 use crate::replication::Bookmark;
-use crate::server::background::BackgroundTask;
 use crate::server::{Rules, Server};
 use crate::snapshot::{self, Outline, Purpose, Reload, Save, SaveTarget};
 
@@ -187,7 +186,7 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Err(Error::SYNTAX);
     }
     if aborts {
-        if !std::mem::take(&mut call.server.lock_replication().is_shutting_down) {
+        if !call.server.lock_replication().abort_shutdown() {
             return Err(Error::new("ERR No shutdown in progress."));
         }
         tracing::info!("Shutdown manually aborted.");
@@ -198,6 +197,6 @@ fn shutdown(call: &mut Call) -> Outcome {
         return Err(call.server.scripts.running.busy_error());
     }
     let client = call.defer();
-    call.server.background.ask(BackgroundTask::Shutdown(options, client));
+    call.server.shutdowns.ask(options, client);
     Ok(())
 }

@@ -202,6 +202,9 @@ impl Connections {
                 && !is_corked
                 && let Some(chunk) = connection.output.next_chunk(&mut self.buffers, self.now_ms)
             {
+                if connection.caller.mode.contains(Mode::REPLICA) {
+                    self.server.replication.note_output_taken();
+                }
                 return Some(Directive::Send(id, chunk));
             }
             if connection.is_ready_to_close() {

@@ -22,13 +22,7 @@ impl Connection {
     #[inline(never)]
     pub(super) fn relay(&mut self, input: &[u8], start: usize, server: &Server) {
         let multi_start = self.multi_start.take();
-        let whole_end = if self.transaction.is_some() { multi_start } else { Some(input.len()) };
-        let mut replication = server.lock_replication();
-        if let Some(end) = whole_end.filter(|&end| end > start) {
-            let (earlier, whole) = (std::mem::take(&mut replication.link.open_transaction), &input[start..end]);
-            let chunk = if earlier.is_empty() { whole.into() } else { [&earlier, whole].concat().into() };
-            replication.append(chunk);
-        }
-        replication.link.open_transaction.extend_from_slice(&input[whole_end.unwrap_or(start)..]);
+        let whole_end = if self.transaction.is_some() { multi_start.unwrap_or(start) } else { input.len() };
+        server.lock_replication().relay(&input[start..whole_end.max(start)], &input[whole_end..]);
     }
 }

@@ -29,7 +29,7 @@ pub async fn restore(order: &Order) -> Result<(), String> {
 /// Loads the RDB file, if there is one, and takes up the replication stream that it was cut in.
 pub(super) async fn restore_snapshot(order: &Order) -> Result<(), String> {
     if let Some(loaded) = load_snapshot(order).await? {
-        replication::restore(order, &loaded);
+        replication::restore(order, &loaded).await;
     }
     Ok(())
 }

@@ -89,6 +89,10 @@ impl Environment for System {
         self.ports.follow(config).is_ok()
     }
 
+    fn exit_with_error(&self) {
+        std::process::exit(1);
+    }
+
     fn sleep(&self, duration: Duration) {
         std::thread::sleep(duration);
     }

@@ -1,7 +1,6 @@
 //! The process: start-up, signals, shutdown, and its threads and their placement.
 
 mod acceptor;
-pub mod background;
 mod cores;
 pub mod daemon;
 pub mod environment;
@@ -65,7 +64,6 @@ pub fn serve(
     let rules = Rules { is_loading: true, tls, ..Rules::new(config, users) };
     let mut cores = Cores::start(plan, &shard_memory, ports.clone(), rules)?;
     let order = cores.order.clone();
-    background::start(&order)?;
     drivers::start(&order)?;
     bus.map(|bus| bus.start(&order)).transpose()?;
     let mut acceptor = Acceptor::start(&cores, steering)?;

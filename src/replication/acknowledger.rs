@@ -4,7 +4,7 @@ use super::request;
 
 const PERIOD_MS: u64 = 1000;
 
-/// How much has been logged for the append-only file, and how much of that is on disk.
+/// How much has been handed to the AOF, and how much of that is on disk.
 #[derive(Clone, Copy)]
 pub struct AofProgress {
     pub logged: u64,
@@ -26,6 +26,11 @@ impl Acknowledger {
         self.due_ms = 0;
     }
 
+    /// When the next acknowledgement is due, unless more reaches the disk before then.
+    pub fn due_ms(&self) -> u64 {
+        self.due_ms
+    }
+
     /// What to send now, if anything. `disk` must have been read after `offset`.
     pub fn poll(&mut self, now_ms: u64, offset: u64, disk: Option<AofProgress>) -> Option<Vec<u8>> {
         let was_synced = self.synced_offset;
@@ -35,17 +40,21 @@ impl Acknowledger {
         }
         self.due_ms = now_ms + PERIOD_MS;
         let mut words = vec!["REPLCONF".to_owned(), "ACK".to_owned(), offset.to_string()];
-        words.extend(self.synced_offset.iter().flat_map(|synced| ["FACK".to_owned(), synced.to_string()]));
+        if let Some(synced_offset) = self.synced_offset {
+            words.extend(["FACK".to_owned(), synced_offset.to_string()]);
+        }
         Some(request(words))
     }
 
     fn follow(&mut self, offset: u64, disk: Option<AofProgress>) {
         let Some(disk) = disk else {
-            (self.synced_offset, self.awaited) = (None, None);
+            self.synced_offset = None;
+            self.awaited = None;
             return;
         };
         if disk.logged <= disk.synced {
-            (self.synced_offset, self.awaited) = (Some(offset), None);
+            self.synced_offset = Some(offset);
+            self.awaited = None;
         } else if let Some((reached, _)) = self.awaited.take_if(|(_, needed)| *needed <= disk.synced) {
             self.synced_offset = Some(reached);
         }

@@ -42,7 +42,8 @@ impl Backlog {
     /// The last `count` bytes, which it must hold. Whole blocks are not copied.
     pub fn latest(&self, count: usize) -> Vec<Arc<[u8]>> {
         let tail = Arc::from(self.tail.as_slice());
-        let (mut chunks, mut left) = (Vec::new(), count);
+        let mut chunks = Vec::new();
+        let mut left = count;
         for block in self.blocks.iter().chain([&tail]).rev().filter(|block| !block.is_empty()) {
             match block.len().checked_sub(left) {
                 _ if left == 0 => break,

@@ -1,14 +1,95 @@
-//! The snapshot of a full sync, as it comes over the link.
+//! A full sync, on the replica: takes the master's snapshot in place of the data.
+//!
+//! The snapshot goes to a file, and is checked on the way, so a sync that breaks off leaves the old data in service.
+//! From [`Download::give_up_data`] until [`Download::finish`], the replica is *void*: it has no data that may be served.
 
+use std::fmt::Display;
+use std::path::PathBuf;
+
+use super::history::stream_db;
+use super::{Bookmark, LockedReplication, Point, StreamHistory};
+use crate::aof::Failure;
+use crate::config::{Config, DisklessLoad};
 use crate::rdb::{Framer, Record};
 use crate::resp::integer;
-use crate::snapshot::loader::LoadError;
+use crate::snapshot::loader::{LoadError, Loaded};
 
 const MARK_BYTES: usize = 40;
 
+/// A snapshot that the master has announced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Download {
+    /// Where it was cut.
+    point: Point,
+    end: SnapshotEnd,
+}
+
+impl Download {
+    /// `line` is the one that comes before the snapshot.
+    pub(super) fn new(point: Point, line: &[u8]) -> Result<Download, String> {
+        Ok(Download { point, end: SnapshotEnd::parse(line)? })
+    }
+
+    pub fn announced_bytes(&self) -> Option<u64> {
+        if let SnapshotEnd::Sized(bytes) = self.end { Some(bytes) } else { None }
+    }
+
+    /// Whether a replica that has no key and no function loads straight from the socket.
+    pub fn may_skip_file(config: &Config) -> bool {
+        config.repl_diskless_load == DisklessLoad::OnEmptyDb
+    }
+
+    /// The name that the file takes once it has been loaded, unless it is to be removed.
+    pub fn final_path(config: &Config) -> Option<PathBuf> {
+        let persists = config.appendonly || !config.save.is_empty();
+        (persists || !config.rdb_del_sync_files).then(|| config.dir.join(&config.dbfilename))
+    }
+
+    /// How many bytes follow the snapshot, before the stream.
+    pub fn trailer_bytes(&self) -> usize {
+        if let SnapshotEnd::Marked(mark) = self.end { mark.len() } else { 0 }
+    }
+
+    /// Checks that a snapshot has ended as the master said that it would.
+    pub fn check_end(&self, snapshot_bytes: u64, trailer: &[u8]) -> Result<(), String> {
+        match self.end {
+            SnapshotEnd::Marked(mark) if mark != trailer => Err(bad_snapshot("its end mark is wrong")),
+            SnapshotEnd::Sized(announced) if announced != snapshot_bytes => {
+                Err(bad_snapshot(format!("it has {snapshot_bytes} bytes, and {announced} were announced")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For just before the shards are emptied.
+    pub fn give_up_data(replication: &mut LockedReplication) {
+        replication.replace_history(StreamHistory::unrelated(0));
+        replication.set_void(true);
+    }
+
+    /// The shards have the whole snapshot.
+    pub fn finish(&self, replication: &mut LockedReplication, loaded: &Loaded, config: &Config) {
+        replication.resume_from(Bookmark { point: self.point, db: stream_db(loaded, config).unwrap_or(0) });
+        replication.set_void(false);
+        replication.unfit = None;
+    }
+
+    /// Says why the sync has failed. A snapshot with data that this server lacks is a write that it cannot apply.
+    pub fn refuse(replication: &mut LockedReplication, error: &LoadError) -> String {
+        if error.is_lasting() {
+            replication.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
+        }
+        bad_snapshot(error)
+    }
+}
+
+fn bad_snapshot(fault: impl Display) -> String {
+    format!("Failed trying to load the MASTER synchronization DB: {fault}")
+}
+
 /// How the master shows where the snapshot ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SnapshotEnd {
+enum SnapshotEnd {
     /// `$LENGTH`, and then so many bytes.
     Sized(u64),
     /// `$EOF:MARK`, and then the snapshot, and then the mark again.
@@ -16,7 +97,7 @@ pub enum SnapshotEnd {
 }
 
 impl SnapshotEnd {
-    pub fn parse(line: &[u8]) -> Result<SnapshotEnd, String> {
+    fn parse(line: &[u8]) -> Result<SnapshotEnd, String> {
         let parsed = match line.strip_prefix(b"$EOF:") {
             Some(mark) => mark.try_into().ok().map(SnapshotEnd::Marked),
             None => {
@@ -24,19 +105,6 @@ impl SnapshotEnd {
             }
         };
         parsed.ok_or_else(|| format!("MASTER aborted replication with: {}", line.escape_ascii()))
-    }
-
-    pub fn size(&self) -> Option<u64> {
-        if let SnapshotEnd::Sized(bytes) = self { Some(*bytes) } else { None }
-    }
-
-    /// What must follow a snapshot that has turned out to be `bytes` long.
-    pub fn trailer(&self, bytes: u64) -> Result<&[u8], String> {
-        match self {
-            SnapshotEnd::Marked(mark) => Ok(mark),
-            SnapshotEnd::Sized(announced) if *announced == bytes => Ok(&[]),
-            SnapshotEnd::Sized(announced) => Err(format!("it has {bytes} bytes, and {announced} were announced")),
-        }
     }
 }
 
@@ -82,7 +150,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_envelope_is_a_length_or_a_mark() {
+    fn a_snapshot_ends_after_a_length_or_at_a_mark() {
         assert_eq!(SnapshotEnd::parse(b"$12"), Ok(SnapshotEnd::Sized(12)));
         assert_eq!(SnapshotEnd::parse(&[&b"$EOF:"[..], &[b'a'; 40]].concat()), Ok(SnapshotEnd::Marked([b'a'; 40])));
         for line in ["$-1", "$EOF:short", "-ERR no", "12"] {

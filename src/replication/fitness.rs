@@ -1,6 +1,6 @@
 //! A replica that lacks a write of its master's is *unfit*, until a full sync or an operator makes it otherwise.
 //!
-//! The core that meets the write tells the feed, and whoever opens the replication state next acts on that before anything else.
+//! The core that meets the write tells the feed, and whoever locks the state next acts on that before anything else.
 //! So nothing that follows the write in the order, such as a promotion or the cut of a snapshot, finds the replica fit.
 
 use super::{LinkPhase, LockedReplication, StreamHistory};
@@ -17,7 +17,7 @@ impl LockedReplication<'_> {
     /// Leaves the master's stream for one that nobody else knows. So nothing more is applied, acknowledged or passed
     /// on, and neither this server nor a snapshot of it can take part in a partial resync.
     #[cold]
-    pub fn become_unfit(&mut self, failure: Failure) {
+    pub(super) fn become_unfit(&mut self, failure: Failure) {
         tracing::warn!(
             "This replica is unfit, and acknowledges nothing until a full sync. It cannot apply what its master has \
              sent: {failure}"

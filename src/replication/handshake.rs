@@ -38,8 +38,10 @@ pub struct Handshake {
 }
 
 impl Handshake {
+    /// Also returns the first request.
+    ///
     /// `known` is how far the data has followed a stream. With `is_failover`, the other side is asked to take over.
-    pub fn start(config: &Config, known: Option<Point>, is_failover: bool) -> (Handshake, HandshakeStep) {
+    pub fn start(config: &Config, known: Option<Point>, is_failover: bool) -> (Handshake, Vec<u8>) {
         let mut questions = VecDeque::from([(Question::Ping, request(["PING"]))]);
         if let Some(password) = &config.masterauth {
             let words = [Some(&b"AUTH"[..]), config.masteruser.as_deref(), Some(password)];
@@ -55,7 +57,7 @@ impl Handshake {
             questions.push_back((Question::Replconf, request(["REPLCONF", "ip-address", ip])));
         }
         questions.push_back((Question::Replconf, request(["REPLCONF", "capa", "eof", "capa", "psync2"])));
-        // Unless it is told this, Valkey 9 writes an older format, and fails on a hash with field deadlines.
+        // Unless it is told this, Valkey 9 writes an older format, and fails on a hash with field TTLs.
         questions.push_back((Question::Version, request(["REPLCONF", "version", "9.0.0"])));
 
         let mut psync = vec!["PSYNC".to_owned()];
@@ -63,14 +65,15 @@ impl Handshake {
         psync.extend(is_failover.then(|| "FAILOVER".to_owned()));
         questions.push_back((Question::Psync, request(psync)));
 
-        let first = HandshakeStep::Send(questions[0].1.clone());
+        let first = questions[0].1.clone();
         (Handshake { questions, may_resume: known.is_some() }, first)
     }
 
     /// Takes a line of the master's, without its ending. An error is for the log, and ends the attempt.
     pub fn receive(&mut self, line: &[u8]) -> Result<HandshakeStep, String> {
         let (question, _) = self.questions.pop_front().ok_or("The master spoke out of turn")?;
-        let (is_error, shown) = (line.starts_with(b"-"), line.escape_ascii());
+        let is_error = line.starts_with(b"-");
+        let shown = line.escape_ascii();
         // A master that wants a password says so to the PING, which comes before it.
         let wants_password = || [&b"-NOAUTH"[..], b"-NOPERM"].iter().any(|start| line.starts_with(start));
         match question {
@@ -80,15 +83,15 @@ impl Handshake {
             Question::Auth if is_error => return Err(format!("Unable to AUTH to MASTER: {shown}")),
             Question::Replconf if is_error => tracing::info!("(Non critical) Master refused REPLCONF: {shown}"),
             Question::Psync => {
-                let agreement = self.agreement(line).map(HandshakeStep::Done);
-                return agreement.ok_or_else(|| format!("Master is currently unable to PSYNC: {shown}"));
+                let kind = self.sync_kind(line).map(HandshakeStep::Done);
+                return kind.ok_or_else(|| format!("Master is currently unable to PSYNC: {shown}"));
             }
             _ => {}
         }
         Ok(HandshakeStep::Send(self.questions[0].1.clone()))
     }
 
-    fn agreement(&self, line: &[u8]) -> Option<SyncKind> {
+    fn sync_kind(&self, line: &[u8]) -> Option<SyncKind> {
         match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
             [b"+CONTINUE"] if self.may_resume => Some(SyncKind::Partial(None)),
             [b"+CONTINUE", id] if self.may_resume => Some(SyncKind::Partial(Some(StreamId::parse(id)?))),
@@ -108,11 +111,11 @@ mod tests {
     /// The requests, as plain words, and the outcome of a handshake with a master that gives these answers.
     fn talk(config: &Config, known: Option<Point>, answers: &[&str]) -> (Vec<String>, Result<SyncKind, String>) {
         let (mut handshake, first) = Handshake::start(config, known, false);
-        let (mut said, mut step, mut answers) = (Vec::new(), Ok(first), answers.iter());
+        let (mut said, mut step, mut answers) = (Vec::new(), Ok(HandshakeStep::Send(first)), answers.iter());
         loop {
             let request = match step {
                 Ok(HandshakeStep::Send(request)) => String::from_utf8(request).unwrap(),
-                Ok(HandshakeStep::Done(agreement)) => return (said, Ok(agreement)),
+                Ok(HandshakeStep::Done(kind)) => return (said, Ok(kind)),
                 Err(error) => return (said, Err(error)),
             };
             said.push(request.lines().skip(2).step_by(2).collect::<Vec<_>>().join(" "));

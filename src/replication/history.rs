@@ -4,6 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::backlog::Backlog;
+use crate::config::Config;
+use crate::resp::integer;
+use crate::snapshot::loader::Loaded;
 
 /// Names a stream. Two servers with the same id and offset hold the same data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +53,23 @@ impl Bookmark {
         [("repl-stream-db", db.to_string()), ("repl-id", id.to_string()), ("repl-offset", offset.to_string())]
             .map(|(name, value)| (name, value.into()))
     }
+
+    /// That of a snapshot which the server has started from, if a partial resync may follow it.
+    pub fn of(loaded: &Loaded, config: &Config) -> Option<Bookmark> {
+        // Replicas would never hear of the keys that were left out for having expired.
+        if loaded.expired_keys > 0 {
+            return None;
+        }
+        let id = StreamId::parse(loaded.aux("repl-id")?)?;
+        let offset = integer::parse(loaded.aux("repl-offset")?)?.try_into().ok()?;
+        Some(Bookmark { point: Point { id, offset }, db: stream_db(loaded, config)? })
+    }
+}
+
+/// The database that the stream had selected when a snapshot was cut.
+pub(super) fn stream_db(loaded: &Loaded, config: &Config) -> Option<u16> {
+    let db = u16::try_from(integer::parse(loaded.aux("repl-stream-db")?)?).ok()?;
+    (usize::from(db) < config.databases).then_some(db)
 }
 
 pub struct StreamHistory {

@@ -1,4 +1,4 @@
-//! The link to the master, as commands see it.
+//! What commands see of the link to the master, which a [`MasterLink`](super::MasterLink) keeps up.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -37,6 +37,7 @@ pub struct LinkState {
     pub term: u64,
     pub master: Option<Master>,
     pub phase: LinkPhase,
+    /// When the master last sent anything, or else when the wait for it began.
     pub heard_ms: u64,
     /// Since when it has been down, if it has been up in this term.
     pub lost_ms: Option<u64>,
@@ -58,7 +59,7 @@ pub struct LinkState {
     /// What applies the stream, and the offset at which that began.
     feed: Option<(Arc<Feed>, u64)>,
     /// The start of a transaction that is being queued. It joins the stream with its `EXEC`.
-    pub open_transaction: Vec<u8>,
+    pub(super) open_transaction: Vec<u8>,
 }
 
 impl LinkState {
@@ -67,7 +68,7 @@ impl LinkState {
         self.feed.as_ref().is_some_and(|(feed, _)| feed.client_id == client_id)
     }
 
-    pub(crate) fn feed_failure(&self) -> Option<Failure> {
+    pub(super) fn feed_failure(&self) -> Option<Failure> {
         self.feed.as_ref()?.0.failure().map(|(_, failure)| failure)
     }
 
@@ -77,43 +78,69 @@ impl LinkState {
 }
 
 impl LockedReplication<'_> {
-    /// Disowns the link to the master of the time, if there is one.
+    /// Ends the link to the present master, if there is one.
     pub fn start_term(&mut self, master: Option<Master>) {
         self.set_phase(LinkPhase::Connect);
-        let LinkState { term, total_attempts, down_total_ms, .. } = self.link;
-        let (term, db, changed_ms) = (term + 1, self.link.selected_db(), self.now_ms);
-        self.link = LinkState { term, master, total_attempts, down_total_ms, db, changed_ms, ..LinkState::default() };
+        self.link = LinkState {
+            term: self.link.term + 1,
+            master,
+            total_attempts: self.link.total_attempts,
+            down_total_ms: self.link.down_total_ms,
+            db: self.link.selected_db(),
+            changed_ms: self.now_ms,
+            ..LinkState::default()
+        };
         self.wake_tasks();
     }
 
-    pub fn set_phase(&mut self, phase: LinkPhase) {
-        let (now_ms, link) = (self.now_ms, &mut self.link);
+    pub(super) fn set_phase(&mut self, phase: LinkPhase) {
+        let now_ms = self.now_ms;
+        let link = &mut self.link;
+        let was_up = link.phase == LinkPhase::Connected;
+        let is_up = phase == LinkPhase::Connected;
+        link.phase = phase;
         link.read_bytes = 0;
         link.snapshot_bytes = None;
-        match (std::mem::replace(&mut link.phase, phase) == LinkPhase::Connected, phase == LinkPhase::Connected) {
-            (true, false) => (link.lost_ms, link.changed_ms) = (Some(now_ms), now_ms),
-            (false, true) => {
-                link.down_total_ms += now_ms.saturating_sub(std::mem::replace(&mut link.changed_ms, now_ms))
-            }
-            _ => {}
+        if was_up && !is_up {
+            link.lost_ms = Some(now_ms);
+            link.changed_ms = now_ms;
+        } else if is_up && !was_up {
+            link.down_total_ms += now_ms.saturating_sub(link.changed_ms);
+            link.changed_ms = now_ms;
         }
-        self.server.replication.is_link_up.store(phase == LinkPhase::Connected, Ordering::Relaxed);
+        self.shared.is_link_up.store(is_up, Ordering::Relaxed);
     }
 
-    pub fn set_void(&self, is_void: bool) {
-        self.server.replication.is_void.store(is_void, Ordering::Relaxed);
+    /// So many bytes have come from the master.
+    pub fn note_master_input(&mut self, bytes: usize) {
+        self.link.heard_ms = self.now_ms;
+        self.link.read_bytes += bytes as u64;
+        self.totals.input_bytes += bytes as u64;
     }
 
-    /// The link is up, and `feed` applies the stream from here on.
-    pub fn adopt_feed(&mut self, feed: Arc<Feed>) {
+    /// Until when the master may stay silent. It is an error if that time has come.
+    pub fn master_deadline_ms(&self) -> Result<u64, &'static str> {
+        let deadline_ms = self.link.heard_ms + self.settings.timeout_ms;
+        if self.now_ms < deadline_ms { Ok(deadline_ms) } else { Err("MASTER timeout: no data nor PING received") }
+    }
+
+    pub(super) fn set_void(&self, is_void: bool) {
+        self.shared.is_void.store(is_void, Ordering::Relaxed);
+    }
+
+    pub(super) fn adopt_feed(&mut self, feed: Arc<Feed>) {
         let offset = self.history.now.offset;
-        (self.link.feed, self.link.read_offset) = (Some((feed, offset)), offset);
+        self.link.feed = Some((feed, offset));
+        self.link.read_offset = offset;
+        // A master sends nothing while its replica loads, however long that takes.
+        self.link.heard_ms = self.now_ms;
         self.set_phase(LinkPhase::Connected);
     }
 
     /// For a feed that has run all that it was given.
-    pub fn release_feed(&mut self) {
-        (self.link.db, self.link.feed) = (self.link.selected_db(), None);
+    pub(super) fn release_feed(&mut self) {
+        self.link.db = self.link.selected_db();
+        self.link.feed = None;
         self.link.open_transaction = Vec::new();
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::clients::Client;
+use crate::config::Master;
 
 /// How far a replica has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,17 +41,17 @@ pub struct Replica {
     pub options: ReplicaOptions,
     pub stage: ReplicaStage,
     pub applied_offset: u64,
-    /// How much of the stream its append-only file has on disk, if it has ever said.
+    /// How much of the stream its AOF has on disk, if it has ever said.
     pub synced_offset: Option<u64>,
     /// When it last acknowledged, or else entered its stage.
     pub heard_ms: u64,
     /// How much it had sent when that was last looked at.
     input_bytes: u64,
-    pub(crate) over_soft_limit_since_ms: Option<u64>,
+    pub(super) over_soft_limit_since_ms: Option<u64>,
 }
 
 impl Replica {
-    pub(crate) fn new(client: Arc<Client>) -> Replica {
+    pub(super) fn new(client: Arc<Client>) -> Replica {
         Replica {
             client,
             options: ReplicaOptions::default(),
@@ -64,7 +65,8 @@ impl Replica {
     }
 
     pub fn enter(&mut self, stage: ReplicaStage, now_ms: u64) {
-        (self.stage, self.heard_ms) = (stage, now_ms);
+        self.stage = stage;
+        self.heard_ms = now_ms;
     }
 
     /// Takes any byte from it as a sign of life. One that is loading sends only newlines.
@@ -78,6 +80,10 @@ impl Replica {
     pub fn ip(&self) -> &str {
         let peer = &self.client.endpoints.peer;
         self.options.ip.as_deref().unwrap_or(peer.rsplit_once(':').map_or("", |(ip, _)| ip.trim_matches(['[', ']'])))
+    }
+
+    pub fn listens_at(&self, address: &Master) -> bool {
+        self.ip().eq_ignore_ascii_case(&address.host) && self.options.port == address.port
     }
 
     /// For the log.
@@ -97,7 +103,7 @@ impl Replica {
     }
 
     /// The offset from which the backlog keeps the stream for it.
-    pub(crate) fn held_from(&self) -> Option<u64> {
+    pub(super) fn held_from(&self) -> Option<u64> {
         match self.stage {
             ReplicaStage::Receiving(offset) | ReplicaStage::Loading(offset) if !self.options.wants_no_stream => {
                 Some(offset)

@@ -20,7 +20,7 @@ pub struct WaitGoal {
 #[derive(Clone, Copy)]
 pub struct AofGoal {
     pub needs_local: bool,
-    /// In the append-only file's own count.
+    /// In the AOF's own count.
     pub local_offset: u64,
 }
 
@@ -38,7 +38,7 @@ struct WaitProgress {
 }
 
 impl WaitGoal {
-    /// `synced_offset` is how much of the append-only file is on disk, if there is one.
+    /// `synced_offset` is how much of the AOF is on disk, if there is one.
     fn progress(&self, replicas: &[Replica], synced_offset: Option<u64>) -> WaitProgress {
         let reached = |replica: &Replica| self.disk.map_or(Some(replica.applied_offset), |_| replica.synced_offset);
         let online = replicas.iter().filter(|replica| replica.is_online() && !replica.client.is_closing());
@@ -62,7 +62,7 @@ impl WaitProgress {
 impl LockedReplication<'_> {
     /// Replies, if the goal is met or if `is_final`, and says whether it has.
     pub fn answer(&self, goal: WaitGoal, is_final: bool, reply: &mut Replies) -> bool {
-        let aof = &self.server.aof;
+        let aof = self.neighbours.aof;
         let progress = goal.progress(&self.replicas, aof.is_on().then(|| aof.synced_offset()));
         if progress.is_met || is_final {
             progress.write(reply);
@@ -72,7 +72,7 @@ impl LockedReplication<'_> {
 
     pub fn add_wait(&mut self, wait: Wait) {
         wait.client.set_blocked(true);
-        if wait.deadline_ms < self.next_deadline_ms() {
+        if wait.deadline_ms < self.next_wait_deadline_ms() {
             self.wake_tasks();
         }
         if wait.goal.replicas > 0 {
@@ -81,32 +81,33 @@ impl LockedReplication<'_> {
         self.waits.push(wait);
     }
 
-    pub fn next_deadline_ms(&self) -> u64 {
+    pub(super) fn next_wait_deadline_ms(&self) -> u64 {
         self.waits.iter().map(|wait| wait.deadline_ms).min().unwrap_or(u64::MAX)
     }
 
-    pub(crate) fn end_waits(&mut self) {
+    pub(super) fn end_waits(&mut self) {
         let mut waits = std::mem::take(&mut self.waits);
-        waits.retain(|wait| {
-            let mut reply = Replies::default();
-            let is_futile = wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.is_appending;
-            if is_futile {
-                reply.error(NO_AOF.text());
-            }
-            let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
-            let is_over = is_futile || self.answer(wait.goal, is_final, &mut reply);
-            if is_over {
-                self.resume(&wait.client, reply);
-            }
-            !is_over
-        });
+        waits.retain(|wait| !self.end_if_over(wait));
         self.waits = waits;
+    }
+
+    fn end_if_over(&self, wait: &Wait) -> bool {
+        let mut reply = Replies::default();
+        let is_final = wait.deadline_ms <= self.now_ms || wait.client.is_closing();
+        if wait.goal.disk.is_some_and(|disk| disk.needs_local) && !self.settings.appendonly {
+            reply.error(NO_AOF.text());
+        } else if !self.answer(wait.goal, is_final, &mut reply) {
+            return false;
+        }
+        self.resume(&wait.client, reply);
+        true
     }
 
     /// Ends a client's wait, if it has one: with an error, or else as if its time were up.
     pub fn interrupt(&mut self, client: &Client, error: Option<&str>) -> bool {
         let Some(at) = self.waits.iter().position(|wait| wait.client.id() == client.id()) else { return false };
-        let (wait, mut reply) = (self.waits.remove(at), Replies::default());
+        let wait = self.waits.remove(at);
+        let mut reply = Replies::default();
         match error {
             Some(text) => reply.error(text.as_bytes()),
             None => _ = self.answer(wait.goal, true, &mut reply),
@@ -117,6 +118,6 @@ impl LockedReplication<'_> {
 
     fn resume(&self, client: &Client, reply: Replies) {
         client.set_blocked(false);
-        self.server.mailboxes.send(client.address(), Message::Resume(reply));
+        self.neighbours.mailboxes.send(client.address(), Message::Resume(reply));
     }
 }

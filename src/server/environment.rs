@@ -111,6 +111,9 @@ pub trait Environment: Send + Sync {
         Default::default()
     }
 
+    /// Ends the process at once, with the status 1. It returns only if the server has no process to itself.
+    fn exit_with_error(&self) {}
+
     /// Stops the calling core, for `DEBUG SLEEP`.
     fn sleep(&self, _duration: Duration) {}
 }

@@ -1,13 +1,13 @@
 //! What all cores share.
 
-pub mod background;
 mod environment;
 mod pause;
 mod rules;
+mod shutdown;
 mod tls;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, OnceLock};
 
 use event_listener::Event;
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 pub use environment::{Environment, Priority, Process, Task};
 pub use pause::{Pause, PauseScope};
 pub use rules::{LinkedSlots, Rules};
+pub use shutdown::{ShutdownRequest, Shutdowns};
 pub use tls::Tls;
 
 use crate::acl;
@@ -23,12 +24,11 @@ use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
 use crate::maxmemory::Budget;
 use crate::migrate::Migrations;
-use crate::replication::Replication;
+use crate::replication::{LockedReplication, Neighbours, Replication};
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
 use crate::snapshot::{Saves, Snapshots};
 use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy, ticks};
-use background::{BackgroundTask, BackgroundWorker};
 
 pub struct Server {
     /// The place of each shard, and so of each core.
@@ -45,11 +45,9 @@ pub struct Server {
     pub saves: Saves,
     pub loading: LoadProgress,
     pub migrations: Migrations,
-    pub background: BackgroundWorker,
-    /// Until the background worker starts.
-    requests: Mutex<Option<mpsc::Receiver<BackgroundTask>>>,
     pub aof: Arc<Aof>,
     pub replication: Replication,
+    pub shutdowns: Shutdowns,
     /// There if this is a node of a cluster.
     pub cluster: OnceLock<membership::Membership>,
     pub proxy: proxy::ProxyStats,
@@ -68,7 +66,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(plan: numa::Plan, environment: Box<dyn Environment>, mailboxes: Mailboxes, commands: usize) -> Server {
-        let ((background, requests), started_ms) = (BackgroundWorker::new(), environment.unix_ms());
+        let started_ms = environment.unix_ms();
         Server {
             stats: Stats::new(plan.shards.len(), commands),
             slot_costs: SlotCosts::default(),
@@ -78,13 +76,12 @@ impl Server {
             saves: Saves::new(started_ms),
             loading: LoadProgress::default(),
             migrations: Migrations::default(),
-            background,
-            requests: Mutex::new(Some(requests)),
             started_ms,
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             clients: Clients::default(),
             aof: Arc::default(),
             replication: Replication::default(),
+            shutdowns: Shutdowns::default(),
             cluster: OnceLock::new(),
             proxy: proxy::ProxyStats::default(),
             latency: latency::LatencyMonitor::default(),
@@ -107,6 +104,12 @@ impl Server {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.busy.load(Ordering::Relaxed)
+    }
+
+    /// Locks the state of replication, and hands it the clock and the parts that it acts on.
+    pub fn lock_replication(&self) -> LockedReplication<'_> {
+        let neighbours = Neighbours { mailboxes: &self.mailboxes, budget: &self.budget, aof: &self.aof };
+        self.replication.lock(neighbours, || self.environment.steady_ms())
     }
 
     /// Whether the shards hold less than the files do, so that nothing may replace those.
@@ -142,16 +145,17 @@ impl Server {
         self.busy.store(busy, Ordering::Relaxed);
     }
 
-    /// What is asked of the background worker, for the first who calls.
-    pub fn take_requests(&self) -> Option<mpsc::Receiver<BackgroundTask>> {
-        self.requests.lock().take()
-    }
-
     /// Has every core leave its loop, and every task end.
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
         self.stop.notify(usize::MAX);
         self.mailboxes.wake_all();
+    }
+
+    /// Stops with no shutdown: nothing is saved.
+    pub fn exit_with_error(&self) {
+        self.environment.exit_with_error();
+        self.stop();
     }
 
     /// Ends once the server is stopping.

@@ -22,7 +22,7 @@ pub struct PublishedBatch {
 }
 
 impl BusQueue {
-    /// Says whether it is the first in the bag, in which case the caller has someone come for it.
+    /// Says whether it is the first in the queue, in which case the caller wakes whoever empties that.
     pub fn add(&self, Publication { channel, message, is_sharded }: Publication<&[u8]>) -> bool {
         let batch = &mut *self.0.lock();
         if batch.bytes.len() + batch.items.len() * size_of::<Publication<usize>>() >= LIMIT_BYTES {

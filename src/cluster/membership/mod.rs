@@ -1,13 +1,13 @@
 //! This server as a node of a cluster, which commands and the bus's thread share.
 //!
-//! Requests never see the state machine: they go by the [`Rules`](crate::server::Rules). Whoever changes the one brings the
-//! other into line, in an exclusive round.
+//! Requests never see the state machine: they go by the server's rules. Whoever changes the one brings the other into
+//! line, in an exclusive round, with `commands::cluster::enact`.
 
-mod apply;
 mod bus_queue;
+mod routes;
 
-pub use apply::master_address;
 pub use bus_queue::{BusQueue, PublishedBatch};
+pub use routes::{master_address, slot_map};
 
 use std::ops::{Deref, DerefMut};
 
@@ -17,9 +17,8 @@ use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
 use crate::clients;
 use crate::clients::Waker;
 use crate::config::Config;
-use crate::replication::LinkPhase;
+use crate::replication::{LinkPhase, LockedReplication};
 use crate::resp::Replies;
-use crate::server::Server;
 
 pub struct Membership {
     state: Mutex<State>,
@@ -52,7 +51,7 @@ pub struct Sockets {
     pub overflows: u64,
 }
 
-/// The state machine, locked and told the time. The replication state may be opened meanwhile, but must not be open already.
+/// The state machine, locked and told the time. It is locked before the state of replication, never after.
 pub struct Member<'a> {
     pub state: MutexGuard<'a, State>,
 }
@@ -77,9 +76,10 @@ impl Membership {
         Membership { state: Mutex::new(state), waker, bus_port, outgoing: BusQueue::default() }
     }
 
-    pub fn lock(&self, server: &Server) -> Member<'_> {
+    /// `senses` is called with the lock held, so the machine never sees time go back.
+    pub fn lock(&self, senses: impl FnOnce() -> Senses) -> Member<'_> {
         let mut state = self.state.lock();
-        state.machine.sense(senses(server));
+        state.machine.sense(senses());
         Member { state }
     }
 
@@ -104,8 +104,7 @@ impl Membership {
     }
 }
 
-fn senses(server: &Server) -> Senses {
-    let (replication, is_void) = (server.lock_replication(), server.replication.is_void());
+pub fn senses(replication: &LockedReplication, clock_step_ms: i64) -> Senses {
     let is_unfit = replication.unfit.is_some();
     let synced_ms = if replication.link.phase == LinkPhase::Connected {
         Some(replication.link.heard_ms)
@@ -114,11 +113,11 @@ fn senses(server: &Server) -> Senses {
     };
     Senses {
         now_ms: replication.now_ms,
-        clock_step_ms: server.environment.clock_step_ms(),
+        clock_step_ms,
         // Other nodes take a replica with no offset for one that has no data to serve.
         offset: if is_unfit { 0 } else { replication.applied_offset() },
         synced_ms,
-        is_void,
+        is_void: replication.is_void(),
         is_unfit,
     }
 }

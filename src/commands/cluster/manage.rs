@@ -4,7 +4,7 @@
 
 use std::net::IpAddr;
 
-use super::{member, membership, refused};
+use super::{enact, member, membership, refused};
 use crate::cluster::membership::Receipt;
 use crate::cluster::{Address, Cluster, Failover, SlotChange, SlotSet};
 use crate::commands::prelude::*;
@@ -16,7 +16,7 @@ use crate::resp::integer;
 fn carry_out<S: AsRef<[u8]>>(call: &mut Call, order: fn(&mut Call, &mut Cluster) -> Result<S, Error>) -> Outcome {
     let mut cluster = member(call)?;
     let status = order(call, &mut cluster)?;
-    cluster.enact(&mut call.context.role_change(call.rules, call.server), call.keys);
+    enact(&mut cluster, &mut call.context.role_change(call.rules, call.server), call.keys);
     match call.defer() {
         Some(client) => {
             let mut reply = Replies::default();

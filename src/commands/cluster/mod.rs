@@ -1,7 +1,10 @@
 //! `CLUSTER`: the nodes of a cluster, and which has which slots.
 
+mod enact;
 mod manage;
 mod view;
+
+pub use enact::{enact, lock_member};
 
 use super::prelude::*;
 use super::slots::NO_CLUSTER;
@@ -24,7 +27,7 @@ fn membership<'a>(call: &Call<'a>) -> Result<&'a Membership, Error> {
 }
 
 fn member<'a>(call: &Call<'a>) -> Result<Member<'a>, Error> {
-    Ok(membership(call)?.lock(call.server))
+    Ok(lock_member(membership(call)?, call.server))
 }
 
 fn refused(refusal: Refusal) -> Error {

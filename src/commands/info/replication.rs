@@ -6,11 +6,12 @@ use crate::config::{Config, Master};
 use crate::replication::{LinkPhase, LockedReplication, ReplicaStage, StreamId};
 
 pub(super) fn replication(page: &mut Page, call: &Call) {
-    let (replication, config) = (call.server.lock_replication(), &call.rules.config);
+    let replication = call.server.lock_replication();
+    let config = &call.rules.config;
     page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
     if let Some(master) = &config.replicaof {
         link(page, &replication, master);
-        standing(page, &replication, config, call.server.replication.is_void());
+        fitness(page, &replication, config);
     }
     replicas(page, &replication, config);
     let history = &replication.history;
@@ -32,7 +33,8 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
 }
 
 fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
-    let (link, offset) = (&replication.link, replication.applied_offset());
+    let link = &replication.link;
+    let offset = replication.applied_offset();
     let is_up = link.phase == LinkPhase::Connected;
     let secs_since = |then_ms: u64| (replication.now_ms.saturating_sub(then_ms) / 1000) as i64;
     page.field("master_host", &master.host);
@@ -47,7 +49,8 @@ fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
     page.field("master_current_sync_attempts", link.attempts);
     page.field("master_total_sync_attempts", link.total_attempts);
     if link.phase == LinkPhase::Sync {
-        let (total, read) = (link.snapshot_bytes.unwrap_or(0), link.read_bytes);
+        let total = link.snapshot_bytes.unwrap_or(0);
+        let read = link.read_bytes;
         page.field("master_sync_total_bytes", total);
         page.field("master_sync_read_bytes", read);
         page.field("master_sync_left_bytes", total as i64 - read as i64);
@@ -65,8 +68,9 @@ fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
 }
 
 /// Sentinel never promotes a replica whose priority is zero.
-fn standing(page: &mut Page, replication: &LockedReplication, config: &Config, is_void: bool) {
-    page.field("slave_priority", if is_void || replication.unfit.is_some() { 0 } else { config.replica_priority });
+fn fitness(page: &mut Page, replication: &LockedReplication, config: &Config) {
+    let lacks_writes = replication.is_void() || replication.unfit.is_some();
+    page.field("slave_priority", if lacks_writes { 0 } else { config.replica_priority });
     page.field("slave_read_only", u8::from(config.replica_read_only));
     page.field("replica_announced", u8::from(config.replica_announced));
     if let Some(failure) = &replication.unfit {

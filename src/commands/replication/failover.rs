@@ -3,19 +3,12 @@
 use super::role_change;
 use crate::commands::prelude::*;
 use crate::config::Master;
-use crate::replication::Failover;
+use crate::replication::{FailoverOptions, NOT_A_REPLICA};
 
 command! {
     /// Holds writes until a replica has caught up, and then changes places with it.
     "FAILOVER [TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", group = Server, arity = -1,
     flags = [Admin, NoScript, Stale, Exclusive], run = failover
-}
-
-#[derive(Default)]
-struct Options {
-    target: Option<Master>,
-    timeout_ms: Option<u64>,
-    is_forced: bool,
 }
 
 fn failover(call: &mut Call) -> Outcome {
@@ -29,14 +22,15 @@ fn failover(call: &mut Call) -> Outcome {
         role_change(call).end_failover(Err("Failover manually aborted"));
     } else {
         let options = parse(&mut call.args)?;
-        start(call, options)?;
+        call.server.lock_replication().start_failover(options)?;
+        call.amend().pause.for_failover = true;
     }
     call.reply.ok();
     Ok(())
 }
 
-fn parse(args: &mut Args) -> Result<Options, Error> {
-    let mut options = Options::default();
+fn parse(args: &mut Args) -> Result<FailoverOptions, Error> {
+    let mut options = FailoverOptions::default();
     while let Some(option) = args.option() {
         match option.as_str() {
             "TIMEOUT" if options.timeout_ms.is_none() => {
@@ -53,35 +47,4 @@ fn parse(args: &mut Args) -> Result<Options, Error> {
         }
     }
     Ok(options)
-}
-
-const NOT_A_REPLICA: Error = Error::new("ERR FAILOVER target HOST and PORT is not a replica.");
-
-fn start(call: &mut Call, Options { target, timeout_ms, is_forced }: Options) -> Outcome {
-    let mut replication = call.server.lock_replication();
-    let refusals = [
-        (replication.failover.is_some(), "ERR FAILOVER already in progress."),
-        (call.rules.is_replica(), "ERR FAILOVER is not valid when server is a replica."),
-        (replication.replicas().next().is_none(), "ERR FAILOVER requires connected replicas."),
-        (
-            is_forced && (timeout_ms.is_none() || target.is_none()),
-            "ERR FAILOVER with force option requires both a timeout and target HOST and IP.",
-        ),
-    ];
-    if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
-        return Err(Error::new(refusal));
-    }
-    if let Some(target) = &target {
-        if !replication.replicas().find(|replica| replica.listens_at(target)).ok_or(NOT_A_REPLICA)?.is_online() {
-            return Err(Error::new("ERR FAILOVER target replica is not online."));
-        }
-        tracing::info!("FAILOVER requested to {}:{}.", target.host, target.port);
-    } else {
-        tracing::info!("FAILOVER requested to any replica.");
-    }
-    let deadline_ms = timeout_ms.map_or(u64::MAX, |timeout_ms| replication.now_ms + timeout_ms);
-    replication.failover = Some(Failover { target, deadline_ms, is_forced, has_stepped_down: false });
-    replication.ask_for_acknowledgements();
-    call.amend().pause.for_failover = true;
-    Ok(())
 }

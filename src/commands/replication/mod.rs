@@ -2,13 +2,15 @@
 
 mod failover;
 mod role;
+mod role_change;
 mod sync;
 mod wait;
+
+pub use role_change::RoleChange;
 
 use super::saving::LOADING;
 use super::{Call, Command, Flag};
 use crate::clients::Mode;
-use crate::replication::RoleChange;
 use crate::resp::{Error, Outcome};
 use crate::server::{Rules, Server};
 

@@ -55,7 +55,8 @@ command! {
 }
 
 fn role(call: &mut Call) -> Outcome {
-    let (replication, reply) = (call.server.lock_replication(), &mut *call.reply);
+    let replication = call.server.lock_replication();
+    let reply = &mut *call.reply;
     let offset = replication.applied_offset() as i64;
     if let Some(master) = &call.rules.config.replicaof {
         reply.array(5);

@@ -17,6 +17,7 @@ use crate::clients::{Message, Moment};
 use crate::cluster::membership::{BusQueue, Member, Membership, PublishedBatch, Receipt};
 use crate::cluster::wire::{self, Malformed};
 use crate::cluster::{Action, Ends, Host, LinkId, Publication, TICK_MS};
+use crate::commands::cluster::lock_member;
 use crate::drivers::jobs;
 use crate::drivers::resolver::Resolver;
 use crate::io::fd::{self, EventFd};
@@ -94,7 +95,7 @@ impl<'a> BusThread<'a> {
     }
 
     fn member(&self) -> Member<'a> {
-        self.membership.lock(&self.order.server)
+        lock_member(self.membership, &self.order.server)
     }
 
     /// Returns whether a listener is ready, and the connections that are.
@@ -307,7 +308,7 @@ impl BusThread<'_> {
     fn flush(&mut self) {
         let limit = Some(self.rules.config.cluster_link_sendbuf_limit).filter(|&bytes| bytes != 0);
         let limit_bytes = limit.unwrap_or(MAX_UNSENT_BYTES);
-        let member = || self.membership.lock(&self.order.server);
+        let member = || lock_member(self.membership, &self.order.server);
         self.connections.retain(|&link, connection| {
             let has_failed = connection.flush().is_err();
             let unsent_bytes = connection.unsent_bytes;

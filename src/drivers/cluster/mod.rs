@@ -10,6 +10,7 @@ use socket2::Socket;
 use super::blocking as jobs;
 use crate::cluster::membership::{self, Membership};
 use crate::cluster::{Address, Cluster, Senses, SlotSet};
+use crate::commands;
 use crate::config::Config;
 use crate::io::clock::Clock;
 use crate::io::fd::EventFd;
@@ -88,8 +89,8 @@ pub(crate) async fn take_stock(order: &Order) {
 /// In an exclusive round, changes the state machine and brings the server into line with it.
 fn enact(job: &mut JobContext, change: impl FnOnce(&mut Cluster)) {
     let membership = job.server.cluster.get().expect("only a node has a bus");
-    let mut member = membership.lock(job.server);
+    let mut member = commands::cluster::lock_member(membership, job.server);
     change(&mut member);
-    member.enact(&mut job.context.role_change(job.rules, job.server), job.keys);
+    commands::cluster::enact(&mut member, &mut job.context.role_change(job.rules, job.server), job.keys);
     membership.wake_bus();
 }

@@ -1,23 +1,25 @@
-//! The socket to a master. Its reads give up once the master has been silent for too long, or is no longer wanted.
+//! The socket to a master. Its waits give up once the master has been silent for too long, or is no longer followed.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::time::{Duration, Instant};
+use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use super::NEWLINE_PERIOD;
+use futures_lite::io::BufReader;
+use futures_lite::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt};
+
+use super::sleep_until_or;
 use crate::clients::Endpoints;
 use crate::config::Master;
-use crate::io::blocking_socket::BlockingSocket;
+use crate::drivers::task;
 use crate::order::Order;
-use crate::replication::LockedReplication;
+use crate::replication::{KEEP_ALIVE_PERIOD_MS, LockedReplication};
+use crate::socket::{Destination, Socket};
 
 const BUFFER_BYTES: usize = 256 << 10;
 const MAX_LINE_BYTES: u64 = 4096;
-/// How long one read of the socket may block.
-const POLL: Duration = Duration::from_millis(50);
-/// A host that drops packets is tried afresh this often, whatever `repl-timeout` is.
-const MAX_CONNECT_TIME: Duration = Duration::from_secs(5);
 
-/// One spell of following one master.
+/// The time for which one master is followed. See [`LinkState::term`](crate::replication::LinkState::term).
 #[derive(Clone, Copy)]
 pub(super) struct Term<'a> {
     pub order: &'a Order,
@@ -25,85 +27,82 @@ pub(super) struct Term<'a> {
 }
 
 impl<'a> Term<'a> {
-    /// The replication state, unless the term is over.
-    pub fn lock_replication(self) -> io::Result<LockedReplication<'a>> {
+    /// The state of replication, unless the term is over.
+    pub fn lock(self) -> io::Result<LockedReplication<'a>> {
         let replication = self.order.server.lock_replication();
         let is_on = replication.link.term == self.number && !self.order.server.is_stopping();
         if is_on { Ok(replication) } else { Err(io::Error::other("the master is no longer followed")) }
     }
 
-    pub fn timeout(self) -> Duration {
-        Duration::from_secs(self.order.rules().config.repl_timeout_secs.into())
+    /// The outcome of `work`, unless it takes too long or the term ends first.
+    async fn within<T>(self, timeout_ms: u64, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let bounded = task::within(&self.order.server, Duration::from_millis(timeout_ms), work);
+        let outcome = task::unless(self.ended(), bounded).await.flatten();
+        outcome.unwrap_or_else(|| Err(io::Error::new(ErrorKind::TimedOut, "connection timed out")))
+    }
+
+    async fn ended(self) {
+        loop {
+            let changed = self.order.server.replication.changed();
+            if self.lock().is_err() {
+                return;
+            }
+            changed.await;
+        }
     }
 }
 
-pub(super) struct Uplink<'a> {
+pub(super) struct MasterSocket<'a> {
     pub term: Term<'a>,
-    reader: BufReader<BlockingSocket>,
-    heard: Instant,
-    spoke: Instant,
+    reader: BufReader<Box<dyn Socket>>,
+    /// Ends when it is time to look again whether to give up. It outlasts a read, so that most reads set no timer.
+    alarm: Option<Pin<Box<dyn Future<Output = ()> + 'a>>>,
 }
 
-impl<'a> Uplink<'a> {
-    pub fn connect(term: Term<'a>, master: &Master) -> io::Result<Uplink<'a>> {
+impl<'a> MasterSocket<'a> {
+    pub async fn connect(term: Term<'a>, master: &Master, timeout_ms: u64) -> io::Result<MasterSocket<'a>> {
         let rules = term.order.rules();
-        let tls = rules.tls.outgoing.as_ref().filter(|_| rules.config.tls_replication);
-        let source = rules.config.bind_source_addr.as_deref();
-        let link =
-            BlockingSocket::connect((&master.host, master.port), source, term.timeout().min(MAX_CONNECT_TIME), tls)?;
-        link.socket().set_read_timeout(Some(POLL))?;
-        link.socket().set_write_timeout(Some(term.timeout()))?;
-        let now = Instant::now();
-        Ok(Uplink { term, reader: BufReader::with_capacity(BUFFER_BYTES, link), heard: now, spoke: now })
+        let destination = Destination {
+            host: master.host.clone(),
+            port: master.port,
+            source: rules.config.bind_source_addr.clone(),
+            tls: rules.tls.outgoing.clone().filter(|_| rules.config.tls_replication),
+        };
+        let socket = term.within(timeout_ms, term.order.server.environment.connect(destination)).await?;
+        Ok(MasterSocket { term, reader: BufReader::with_capacity(BUFFER_BYTES, socket), alarm: None })
     }
 
     pub fn endpoints(&self) -> io::Result<Endpoints> {
-        let socket = self.reader.get_ref().socket();
-        let (peer, local) = (socket.peer_addr()?.to_string(), socket.local_addr()?.to_string());
+        let socket = self.reader.get_ref();
+        let peer = socket.peer_address()?.to_string();
+        let local = socket.local_address()?.to_string();
         Ok(Endpoints { peer, local, ..Endpoints::default() })
     }
 
-    pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.spoke = Instant::now();
-        self.reader.get_mut().write_all(bytes)
-    }
-
-    /// Tells the master that the replica lives, while it is too busy to acknowledge.
-    pub fn keep_alive(&mut self) {
-        if self.spoke.elapsed() >= NEWLINE_PERIOD {
-            // A link that has failed is noticed at the next read.
-            let _ = self.send(b"\n");
-        }
-    }
-
-    /// What has come, after a short wait at most. It may be nothing.
-    pub fn poll(&mut self) -> io::Result<&[u8]> {
-        if !self.reader.buffer().is_empty() {
-            return Ok(self.reader.buffer());
-        }
-        let len = match self.reader.fill_buf() {
-            Ok([]) => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the master closed the connection")),
-            Ok(bytes) => bytes.len() as u64,
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
-            Err(error) => return Err(error),
+    pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let timeout_ms = self.term.lock()?.timeout_ms();
+        let socket = self.reader.get_mut();
+        let write = async {
+            socket.write_all(bytes).await?;
+            socket.flush().await
         };
-        if len == 0 && self.heard.elapsed() > self.term.timeout() {
-            return Err(io::Error::new(ErrorKind::TimedOut, "MASTER timeout: no data nor PING received"));
+        self.term.within(timeout_ms, write).await
+    }
+
+    /// Tells the master that the replica lives, while it is too busy to acknowledge. It never ends.
+    pub async fn keep_alive(&mut self) {
+        loop {
+            task::sleep(&self.term.order.server, Duration::from_millis(KEEP_ALIVE_PERIOD_MS)).await;
+            // A link that has failed is noticed at the next read.
+            let _ = self.send(b"\n").await;
         }
-        let mut replication = self.term.lock_replication()?;
-        if len > 0 {
-            (self.heard, replication.link.heard_ms) = (Instant::now(), replication.now_ms);
-            replication.link.read_bytes += len;
-            replication.totals.input_bytes += len;
-        }
-        Ok(self.reader.buffer())
     }
 
     /// The next line that is not empty, without its ending. A master sends empty ones while it is busy.
-    pub fn line(&mut self) -> io::Result<Vec<u8>> {
+    pub async fn line(&mut self) -> io::Result<Vec<u8>> {
         loop {
             let mut line = Vec::new();
-            self.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
+            self.take(MAX_LINE_BYTES).read_until(b'\n', &mut line).await?;
             if !line.ends_with(b"\n") {
                 return Err(io::Error::other("the master sent an endless line"));
             }
@@ -112,23 +111,55 @@ impl<'a> Uplink<'a> {
             }
         }
     }
-}
 
-impl BufRead for Uplink<'_> {
-    fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        while self.poll()?.is_empty() {}
-        Ok(self.reader.buffer())
+    /// Reads into the buffer, which is empty.
+    fn poll_receive(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        match Pin::new(&mut self.reader).poll_fill_buf(context)? {
+            Poll::Ready([]) => {
+                Poll::Ready(Err(io::Error::new(ErrorKind::UnexpectedEof, "the master closed the connection")))
+            }
+            Poll::Ready(bytes) => {
+                self.term.lock()?.note_master_input(bytes.len());
+                Poll::Ready(Ok(()))
+            }
+            Poll::Pending => self.poll_alarm(context),
+        }
     }
 
-    fn consume(&mut self, len: usize) {
-        self.reader.consume(len);
+    /// It is pending until the wait for the master is given up.
+    fn poll_alarm(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let server = &self.term.order.server;
+        loop {
+            if let Some(alarm) = &mut self.alarm {
+                ready!(alarm.as_mut().poll(context));
+                self.alarm = None;
+            }
+            let changed = server.replication.changed();
+            let deadline_ms = self.term.lock()?.master_deadline_ms().map_err(io::Error::other)?;
+            self.alarm = Some(Box::pin(sleep_until_or(server, deadline_ms, changed)));
+        }
     }
 }
 
-impl Read for Uplink<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = self.fill_buf()?.read(buffer)?;
+impl AsyncBufRead for MasterSocket<'_> {
+    fn poll_fill_buf(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<&[u8]>> {
+        let socket = self.get_mut();
+        if socket.reader.buffer().is_empty() {
+            ready!(socket.poll_receive(context))?;
+        }
+        Poll::Ready(Ok(socket.reader.buffer()))
+    }
+
+    fn consume(mut self: Pin<&mut Self>, len: usize) {
+        Pin::new(&mut self.reader).consume(len);
+    }
+}
+
+impl AsyncRead for MasterSocket<'_> {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        let mut bytes = ready!(self.as_mut().poll_fill_buf(context))?;
+        let len = io::Read::read(&mut bytes, buffer)?;
         self.consume(len);
-        Ok(len)
+        Poll::Ready(Ok(len))
     }
 }

@@ -1,64 +1,87 @@
-//! The threads of replication. They run on the housekeeping cores, and sleep while there is nothing to do.
-//!
-//! The keeper goes by the clock, the sender makes full syncs for replicas, and a follower is the link to one master.
+//! Drives [`replication`](crate::replication). One task goes by the clock, one makes full syncs for replicas, and a
+//! replica has one more for the link to its master.
 
 mod cron;
 mod download;
-mod follower;
 mod full_sync;
+mod link;
 mod master_socket;
 mod shutdown_wait;
-pub mod unfit_file;
 
-pub(crate) use shutdown_wait::after_replicas;
+pub(super) use shutdown_wait::after_replicas;
 
+use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::blocking as jobs;
+use super::jobs;
+use super::task::{self, Priority};
+use crate::commands::replication::RoleChange;
 use crate::order::{Needs, Order};
-use crate::replication::{Bookmark, Point, RoleChange, StreamId};
-use crate::resp::integer;
+use crate::replication::Bookmark;
+use crate::server::Server;
 use crate::snapshot::loader::Loaded;
 
-/// How often a side that is busy with a full sync sends an empty line, so that the other does not time it out.
-const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
-
-pub(crate) fn start(order: &Arc<Order>) -> Result<(), String> {
-    let mut replication = order.server.lock_replication();
-    replication.configure(&order.rules().config);
-    replication.start_term(order.rules().config.replicaof.clone());
+/// A replica connects to its master only once the server has loaded its own files.
+pub fn start(order: &Arc<Order>) -> io::Result<()> {
+    let server = &order.server;
+    let config = &order.rules().config;
+    let unfit = server.replication.unfit_file.lock().read(server.environment.disk(), config);
+    let mut replication = server.lock_replication();
+    replication.configure(config);
+    replication.start_term(config.replicaof.clone());
+    replication.unfit = unfit.filter(|_| config.replicaof.is_some());
     drop(replication);
-    unfit_file::recall(order);
-    let server = order.server.clone();
-    order.server.aof.on_sync(Box::new(move || server.lock_replication().review()));
-    let started = jobs::spawn("repl-cron", order, cron::run).and(jobs::spawn("repl-sender", order, full_sync::run));
-    started.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+
+    let weak_server = Arc::downgrade(server);
+    server.aof.on_sync(Box::new(move || {
+        if let Some(server) = weak_server.upgrade() {
+            server.lock_replication().note_aof_synced();
+        }
+    }));
+    task::spawn("repl-cron", Priority::Normal, order, async |order| {
+        task::unless_stopped(&order.server, cron::run(order)).await;
+    })?;
+    task::spawn("repl-sender", Priority::Low, order, async |order| {
+        task::unless_stopped(&order.server, full_sync::run(order)).await;
+    })?;
+    Ok(())
 }
 
 /// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
-pub(crate) fn restore(order: &Order, loaded: &Loaded) {
-    if order.server.lock_replication().unfit.is_some() {
-        return;
-    }
-    let offset = loaded.aux("repl-offset").and_then(integer::parse).and_then(|offset| offset.try_into().ok());
-    let id = loaded.aux("repl-id").and_then(StreamId::parse);
-    // Replicas would never hear of the keys that were left out for having expired.
-    if let (Some(id), Some(offset), Some(db), 0) = (id, offset, stream_db(order, loaded), loaded.expired_keys) {
-        change_role(order, move |change| change.restore(Bookmark { point: Point { id, offset }, db }));
+pub async fn restore(order: &Order, loaded: &Loaded) {
+    let is_fit = order.server.lock_replication().unfit.is_none();
+    if is_fit && let Some(bookmark) = Bookmark::of(loaded, &order.rules().config) {
+        change_role(order, move |change| change.restore(bookmark)).await;
     }
 }
 
-/// The database that the stream had selected when a snapshot was cut.
-fn stream_db(order: &Order, loaded: &Loaded) -> Option<u16> {
-    let db = u16::try_from(integer::parse(loaded.aux("repl-stream-db")?)?).ok()?;
-    (usize::from(db) < order.rules().config.databases).then_some(db)
+/// Has the file that marks an unfit replica agree with the server. The state must not be locked.
+pub(super) fn update_unfit_file(order: &Order) {
+    let server = &order.server;
+    let mut file = server.replication.unfit_file.lock();
+    let rules = order.rules();
+    let unfit = server.lock_replication().unfit.clone();
+    // After a full sync, a restart loads the old AOF until a rewrite has replaced it.
+    let has_old_files = rules.is_loading || (rules.config.appendonly && !server.aof.is_on());
+    file.update(server.environment.disk(), &rules.config, unfit.as_ref(), has_old_files);
 }
 
 /// Runs `work` in an exclusive round, and waits until the rules that it leaves are in force.
-fn change_role(order: &Order, work: impl FnOnce(&mut RoleChange) + Send + 'static) {
-    jobs::run(order, Needs::exclusive(&order.server), move |job| {
-        work(&mut job.context.role_change(job.rules, job.server));
-    });
-    jobs::settle(order);
+async fn change_role<T: Send + 'static>(
+    order: &Order,
+    work: impl FnOnce(&mut RoleChange) -> T + Send + 'static,
+) -> Option<T> {
+    let needs = Needs::exclusive(&order.server);
+    let output = jobs::run(order, needs, move |job| work(&mut job.context.role_change(job.rules, job.server))).await;
+    jobs::settle(order).await;
+    output
+}
+
+/// Sleeps until a time on the clock that never steps, or until `event` ends. `u64::MAX` is never.
+async fn sleep_until_or(server: &Server, until_ms: u64, event: impl Future<Output = ()>) {
+    if until_ms == u64::MAX {
+        event.await;
+    } else {
+        task::unless(task::sleep_until(server, until_ms), event).await;
+    }
 }

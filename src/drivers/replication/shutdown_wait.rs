@@ -1,66 +1,49 @@
-//! Before a shutdown: holds writes, and gives the replicas a while to catch up.
+//! Drives the [`ShutdownWait`].
 
-use std::thread;
-use std::time::{Duration, Instant};
-
-use super::change_role;
+use super::{change_role, sleep_until_or};
+use crate::commands::replication::RoleChange;
 use crate::config::ShutdownOptions;
+use crate::drivers::task;
 use crate::order::Order;
-use crate::replication::{LockedReplication, Replica};
-
-const POLL: Duration = Duration::from_millis(10);
+use crate::replication::{ShutdownAction, ShutdownWait};
+use crate::server::Server;
 
 /// Runs `stop` once the replicas have every write or `shutdown-timeout` is up, unless `SHUTDOWN ABORT` comes first.
-/// Says whether the server has stopped.
-pub fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl FnOnce() -> bool) -> bool {
-    let (server, timeout) = (&order.server, Duration::from_secs(order.rules().config.shutdown_timeout_secs.into()));
+pub async fn after_replicas(order: &Order, options: ShutdownOptions, stop: impl Future<Output = ()>) {
+    let server = &order.server;
+    let rules = order.rules();
     // Nothing can be paused while a script is busy.
-    let is_hurried = options.contains(ShutdownOptions::NOW) || timeout.is_zero() || server.is_busy();
-    if is_hurried || server.lock_replication().replicas().next().is_none() {
-        return stop();
+    if server.is_busy() || !ShutdownWait::is_needed(&server.lock_replication(), options, &rules.config) {
+        return stop.await;
     }
-    change_role(order, |change| {
-        change.rules.pause.for_shutdown = true;
-        let mut replication = change.server.lock_replication();
-        replication.is_shutting_down = true;
-        if replication.link.master.is_none() {
-            replication.ask_for_acknowledgements();
-        }
-    });
+    let Some(wait) = change_role(order, hold_writes).await else { return };
     tracing::info!("Waiting for replicas before shutting down.");
-    let has_stopped = await_replicas(order, timeout) && stop();
-    if !has_stopped {
-        change_role(order, |change| {
-            change.rules.pause.for_shutdown = false;
-            change.server.lock_replication().is_shutting_down = false;
-        });
+    if task::unless_stopped(server, is_still_wanted(server, wait)).await == Some(true) {
+        stop.await;
     }
-    has_stopped
+    if !server.is_stopping() {
+        change_role(order, let_writes_in).await;
+    }
 }
 
-/// Says whether the shutdown is still wanted.
-fn await_replicas(order: &Order, timeout: Duration) -> bool {
-    let start = Instant::now();
+async fn is_still_wanted(server: &Server, wait: ShutdownWait) -> bool {
     loop {
-        let replication = order.server.lock_replication();
-        if !replication.is_shutting_down {
-            return false;
+        let changed = server.replication.changed();
+        let action = wait.poll(&server.lock_replication());
+        match action {
+            ShutdownAction::Sleep { until_ms } => sleep_until_or(server, until_ms, changed).await,
+            ShutdownAction::ShutDown => return true,
+            ShutdownAction::GiveUp => return false,
         }
-        if lagging(&replication).next().is_none() || start.elapsed() >= timeout {
-            for replica in lagging(&replication) {
-                let lag_bytes = replication.written_offset - replica.applied_offset;
-                tracing::warn!("Lagging replica {} is {lag_bytes} bytes behind the master.", replica.name());
-            }
-            return true;
-        }
-        drop(replication);
-        thread::sleep(POLL);
     }
 }
 
-/// One that came by `SYNC` never says how far it is.
-fn lagging<'a>(replication: &'a LockedReplication) -> impl Iterator<Item = &'a Replica> {
-    replication
-        .replicas()
-        .filter(|replica| !replica.options.lacks_psync && replica.applied_offset < replication.written_offset)
+fn hold_writes(change: &mut RoleChange) -> ShutdownWait {
+    change.rules.pause.for_shutdown = true;
+    ShutdownWait::start(&mut change.server.lock_replication(), &change.rules.config)
+}
+
+fn let_writes_in(change: &mut RoleChange) {
+    change.rules.pause.for_shutdown = false;
+    change.server.lock_replication().abort_shutdown();
 }
