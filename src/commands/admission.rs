@@ -90,7 +90,7 @@ fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
 fn admit_replayed(command: &Command) -> Result<(), Error> {
     let is_foreign = command.is_any([Flag::Session, Flag::Admin]) && !command.is(Flag::Write);
     if is_foreign && !matches!(command.role, Role::Select | Role::Replconf) {
-        return Err(format!("ERR '{}' has no place in a log", command.lower_name()).into());
+        return Err(format!("ERR '{}' has no place in an AOF or a replication stream", command.lower_name()).into());
     }
     Ok(())
 }

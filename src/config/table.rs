@@ -410,7 +410,7 @@ settings! {
         Works "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = "yes", YesNo;
         /// A replica goes on applying its master's writes when its disk fails, and does not exit.
         Works "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = "no", YesNo;
-        /// During a full sync, the stream waits on the master.
+        /// During a full sync, the replication stream waits on the master.
         NoEffect "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: usize = "0", Bytes(0);
         /// Refuses writes with fewer replicas than this in touch.
         Works "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
@@ -435,7 +435,7 @@ settings! {
         Works "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
         /// Small packets to replicas are never held back.
         NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
-        /// A full sync always shares the stream's connection.
+        /// A full sync always shares the replication stream's connection.
         NoEffect "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
         /// Whether a replica exits, instead of becoming unfit, when a write from its master fails.
         Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;

@@ -263,7 +263,7 @@ fn compact_hash(layout: Layout, input: &mut Input, limits: &hash::Limits) -> Res
             let deadline_ms = match *row {
                 [_, _] if width == 2 => None,
                 [_, _, Element::Integer(deadline_ms @ 0..)] => Some(deadline_ms as u64).filter(|_| deadline_ms > 0),
-                _ => return Err("a field without its value or deadline"),
+                _ => return Err("a field without its value or TTL"),
             };
             let mut name = Buffer::new();
             let mut value = Buffer::new();

@@ -87,7 +87,7 @@ impl Bench {
         })
     }
 
-    /// The most megabytes that a chore adds to the server and its children, under the workload.
+    /// The most megabytes that some background work adds to the server and its children, under the workload.
     pub fn memory_during(&self, workload: Workload, chore: Chore) -> Figures {
         self.with_each(workload, |server| {
             self.fill(server, self.one_core(), workload)?;
@@ -129,7 +129,7 @@ impl Bench {
         Ok([ours?, redis?, valkey?])
     }
 
-    /// The 99th percentile of latency, in microseconds, while a chore is done.
+    /// The 99th percentile of latency, in microseconds, during some background work.
     pub fn during(&self, workload: Workload, chore: Chore) -> Figures {
         self.with_each(workload, |server| {
             self.fill(server, self.one_core(), workload)?;

@@ -123,7 +123,7 @@ fn memory() -> Vec<Row> {
     let row = |name, workload| row(name, move |bench| bench.memory(workload));
     vec![
         row("string", filled(3_000_000, "SET % @")),
-        row("string-with-deadline", filled(3_000_000, "SET % @ EX 9000")),
+        row("string-with-ttl", filled(3_000_000, "SET % @ EX 9000")),
         row("counter", filled(3_000_000, "SET % #")),
         row("hash-of-ten-fields", Workload { value_bytes: 8, ..filled(500_000, TEN_FIELDS) }),
         row("field-of-big-hash", filled(3_000_000, "HSET hash % @")),

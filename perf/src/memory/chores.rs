@@ -1,4 +1,4 @@
-//! What a big keyspace costs: in the longest slice of each chore, and for each key.
+//! What a big keyspace costs: in the longest slice of each kind of background work, and for each key.
 
 use std::io::{self, Write};
 use std::thread;
@@ -44,7 +44,7 @@ impl Subject {
         self.client.info("memory").number(field)
     }
 
-    /// The cells of a row, for the chore that `command` starts and that ends with `field` of `INFO` under `goal`.
+    /// The cells of a row, for the work that `command` starts and that ends with `field` of `INFO` under `goal`.
     fn watch(&mut self, command: &str, field: &str, goal: u64) -> io::Result<String> {
         let (before, start) = (self.server.resident_bytes(), Instant::now());
         self.client.check("CONFIG RESETSTAT", "OK");
@@ -103,7 +103,7 @@ impl Subject {
 pub fn slices(shrink: u64, out: &mut impl Write) -> io::Result<()> {
     const EMPTY_BYTES: u64 = 8 << 20;
     let (most, many) = (50_000_000 / shrink, 10_000_000 / shrink);
-    writeln!(out, "\n| chore | longest slice, µs | seconds | resident before, MB | after | used after |")?;
+    writeln!(out, "\n| background work | longest slice, µs | seconds | resident before, MB | after | used after |")?;
     writeln!(out, "|---|--:|--:|--:|--:|--:|")?;
     let mut subject = Subject::start();
     let times = subject.grow(most)?;

@@ -1,4 +1,4 @@
-//! Reports on memory: the longest slice of each chore, the cost of a key as keys grow, and hit ratios.
+//! Reports on memory: the longest slice of background work, the cost of a key as keys grow, and hit ratios.
 
 mod chores;
 mod hits;

@@ -105,7 +105,7 @@ fn expire(call: &mut Call, form: TimeForm) -> Outcome {
 }
 
 command! {
-    /// Lifts a key's deadline.
+    /// Removes a key's TTL.
     "PERSIST key", group = Generic, arity = 2, flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = persist
 }
 
@@ -116,7 +116,7 @@ fn persist(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Returns the seconds that a key has left, -1 if it has no deadline, or -2 if it does not exist.
+    /// Returns the seconds that a key has left, -1 if it has no TTL, or -2 if it does not exist.
     "TTL key", group = Generic, arity = 2, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
     run = |call| deadline(call, TimeForm::Seconds)
 }

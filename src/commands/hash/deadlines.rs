@@ -104,13 +104,13 @@ command! {
 }
 
 command! {
-    /// Gives fields a deadline, in Unix seconds.
+    /// Sets the time at which fields expire, in Unix seconds.
     "HEXPIREAT key unix-time-seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash, arity = -6,
     flags = [Write, Fast], keys = [key_at(1, UPDATE)], run = |call| hexpire(call, TimeForm::UnixSeconds)
 }
 
 command! {
-    /// Gives fields a deadline, in Unix milliseconds.
+    /// Sets the time at which fields expire, in Unix milliseconds.
     "HPEXPIREAT key unix-time-milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]", group = Hash,
     arity = -6, flags = [Write, Fast], keys = [key_at(1, UPDATE)],
     run = |call| hexpire(call, TimeForm::UnixMilliseconds)
@@ -155,13 +155,13 @@ command! {
 }
 
 command! {
-    /// Returns the deadline of each field, in Unix seconds.
+    /// Returns the time at which each field expires, in Unix seconds.
     "HEXPIRETIME key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
     keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::UnixSeconds)
 }
 
 command! {
-    /// Returns the deadline of each field, in Unix milliseconds.
+    /// Returns the time at which each field expires, in Unix milliseconds.
     "HPEXPIRETIME key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [ReadOnly, Fast],
     keys = [key_at(1, READ)], run = |call| httl(call, TimeForm::UnixMilliseconds)
 }
@@ -183,7 +183,7 @@ fn httl(call: &mut Call, form: TimeForm) -> Outcome {
 }
 
 command! {
-    /// Takes away the deadlines of fields.
+    /// Removes the TTLs of fields.
     "HPERSIST key FIELDS numfields field [field ...]", group = Hash, arity = -5, flags = [Write, Fast],
     keys = [key_at(1, UPDATE)], run = hpersist
 }
@@ -235,7 +235,7 @@ fn hgetdel(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Returns the values of fields, and sets or takes away their deadlines.
+    /// Returns the values of fields, and sets or removes their TTLs.
     "HGETEX key [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | PERSIST] \
      FIELDS numfields field [field ...]",
     group = Hash, arity = -5, flags = [Write, Fast], keys = [key_at(1, UPDATE.reading())],
@@ -280,7 +280,7 @@ fn hgetex(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Sets fields and their deadlines, if none of them exists (`FNX`), if all do (`FXX`), or in any case.
+    /// Sets fields and their TTLs, if none of them exists (`FNX`), if all do (`FXX`), or in any case.
     "HSETEX key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | \
      KEEPTTL] FIELDS numfields field value [field value ...]",
     group = Hash, arity = -6, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = hsetex

@@ -7,7 +7,7 @@ use crate::resp::integer;
 use crate::types::hash::Field;
 
 command! {
-    /// Sets fields, drops their deadlines, and returns how many are new.
+    /// Sets fields, removes their TTLs, and returns how many are new.
     "HSET key field value [field value ...]", group = Hash, arity = -4, flags = [Write, DenyOom, Fast],
     keys = [key_at(1, UPDATE)], run = |call| set_fields(call).map(|added| call.reply.count(added)),
     prefetch = prefetch_field

@@ -73,7 +73,7 @@ fn describe(options: &mut ReplicaOptions, option: &[u8], value: &[u8]) -> Outcom
 }
 
 command! {
-    /// Asks for a snapshot, and then the stream of writes.
+    /// Asks for a snapshot, and then the replication stream.
     "SYNC", group = Server, arity = 1, flags = [Admin, NoScript, NoAsyncLoading, NoMulti, Session, Exclusive], run = sync
 }
 
@@ -82,7 +82,7 @@ fn sync(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Asks for the stream of writes from an offset on, after a snapshot if that is too far back.
+    /// Asks for the replication stream from an offset on, after a snapshot if that is too far back.
     "PSYNC replicationid offset", group = Server, arity = -3,
     flags = [Admin, NoScript, NoAsyncLoading, NoMulti, Session, Exclusive], run = psync
 }

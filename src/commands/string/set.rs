@@ -181,7 +181,7 @@ fn getset(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Returns the string at a key, and sets or lifts its deadline.
+    /// Returns the string at a key, and sets or removes its TTL.
     "GETEX key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]",
     group = String, arity = -2, flags = [Write, Fast], keys = [key_at(1, UPDATE.reading())], run = getex
 }

@@ -13,10 +13,10 @@ type Metric<Source> = (&'static str, &'static str, fn(&Source) -> u64);
 
 const OF_CORES: &[Metric<CoreStats>] = &[
     ("requests_total", "Requests from the core's connections.", |core| core.counters.requests.get()),
-    ("joint_requests_total", "Requests that ran on one core under a lease of several shards.", |core| {
+    ("joint_requests_total", "Requests that ran on one core while it held several shards.", |core| {
         core.counters.joint_requests.get()
     }),
-    ("rounds_total", "Batches that the core has put into the order.", |core| core.counters.rounds.get()),
+    ("rounds_total", "Batches that the core has sent to the shards.", |core| core.counters.rounds.get()),
     ("error_replies_total", "Replies that were errors.", |core| core.counters.error_replies.get()),
     ("network_input_bytes_total", "Bytes received.", |core| core.counters.input_bytes.get()),
     ("network_output_bytes_total", "Bytes sent.", |core| core.counters.output_bytes.get()),
@@ -99,7 +99,7 @@ fn cores(page: &mut Page, server: &Server) {
 
     let durations =
         by_shard(cores).map(|(shard, core)| (shard, core.request_durations(), core.counters.request_ticks.get()));
-    let help = "Time from a request's planning to its reply, with its batch and any wait for shards or the AOF.";
+    let help = "Time from taking a request up to its reply, with its batch and any wait for shards or the AOF.";
     page.histograms("request_duration_seconds", help, durations);
 }
 
@@ -161,7 +161,7 @@ fn replication(page: &mut Page, server: &Server, rules: &Rules) {
         "Whether it lacks a write of its master's that it could not apply.",
         u8::from(is_unfit),
     );
-    page.single("replication_offset_bytes", "How far the stream of writes has come.", offset);
+    page.single("replication_offset_bytes", "How far the replication stream has come.", offset);
     page.single("replicas", "Connected replicas.", lags.len());
     page.single(
         "replica_lag_bytes",
