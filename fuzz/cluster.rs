@@ -38,7 +38,7 @@ fn load(file: &str, senses: Senses) -> Result<Cluster, String> {
     Cluster::from_file(file, settings, senses, 1)
 }
 
-/// A node, with what the runtime would keep for it.
+/// A node, with what its driver would keep for it.
 struct Bench {
     node: Cluster,
     senses: Senses,

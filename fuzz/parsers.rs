@@ -92,7 +92,7 @@ pub fn settings_seeds() -> Vec<Vec<u8>> {
     Setting::all().iter().map(line).chain(more.map(Vec::from)).collect()
 }
 
-/// The whole units of a log, and where it stops being sound, if it is read `step` bytes at a time.
+/// The whole units of an AOF, and where it stops being sound, if it is read `step` bytes at a time.
 fn scan(input: &[u8], step: usize) -> (Vec<u8>, Option<u64>) {
     let (mut scan, mut units) = (Scan::new(BufReader::with_capacity(step, input), 0), Vec::new());
     loop {
@@ -105,7 +105,7 @@ fn scan(input: &[u8], step: usize) -> (Vec<u8>, Option<u64>) {
     }
 }
 
-/// A manifest reads back as it is written. A log that is cut where it stops being sound is whole.
+/// A manifest reads back as it is written. An AOF that is cut where it stops being sound is whole.
 pub fn aof(input: &[u8]) {
     if let Ok(manifest) = Manifest::parse(input) {
         assert!(Manifest::parse(manifest.to_string().as_bytes()).ok().is_none_or(|again| again == manifest));

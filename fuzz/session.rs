@@ -32,7 +32,7 @@ fn config(has_tiny_blocks: bool) -> Config {
 
 pub struct Session {
     machine: Machine,
-    /// The core of each client, its slot until it is closed, and what it has yet to read.
+    /// The core of each client, its connection's id until it is closed, and what it has yet to read.
     clients: [(usize, Option<ConnectionId>, Vec<u8>); 2],
     now_ms: u64,
 }

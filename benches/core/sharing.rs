@@ -45,7 +45,7 @@ pub fn play(shards: usize) {
     let addresses = format!("@ {:x} {:x}\n", MARKS.as_ptr().addr(), std::ptr::from_ref(&shards).addr());
     eprint!("{addresses}");
     let (keys, lap_pipelines) = (KEYS_PER_SHARD * shards, CONNECTIONS * shards);
-    // Under the tracer, every command would be slow enough to log, and to be sampled for hot keys.
+    // Under the tracer, every command would be slow enough for the slow log, and to be sampled for hot keys.
     let config = Config { command_accounting: false, ..Config::default() };
     let mut machine = Machine::new(shards, 1, config);
     let slots = Vec::from_iter((0..lap_pipelines).map(|number| machine.connect(number / CONNECTIONS)));

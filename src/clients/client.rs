@@ -31,7 +31,7 @@ bitflags::bitflags! {
         const QUITTING = 1 << 11;
         /// Its socket takes nothing more, so replies are dropped.
         const DEAF = 1 << 12;
-        /// Never a connection's own: the replies to the run in flight are dropped.
+        /// Never a connection's own: the replies to the requests in flight are dropped.
         const MUTED = 1 << 13;
         const BROADCAST = 1 << 14;
         const OPT_IN = 1 << 15;
@@ -42,7 +42,7 @@ bitflags::bitflags! {
         const ASKING = 1 << 26;
         /// It reads from this node what its master owns.
         const READ_ONLY = 1 << 27;
-        /// The last request of the run in flight was redirected as it was queued, so its transaction must fail.
+        /// The last of the requests in flight was redirected as it was queued, so its transaction must fail.
         const DOOMED = 1 << 28;
         /// Never a connection's own: its user or the users' rights have changed within the transaction that is running.
         const RIGHTS_CHANGED = 1 << 30;
@@ -98,7 +98,7 @@ pub struct Client {
     pub endpoints: Endpoints,
     pub connected_ms: u64,
     pub watch: Watch,
-    /// Where the commands come from, in [`Mode::APPLIER`].
+    /// Where the commands come from, for a connection in [`Mode::APPLIER`].
     pub feed: Option<Arc<Feed>>,
     closing: AtomicBool,
     blocked: AtomicBool,
@@ -187,7 +187,7 @@ impl Client {
         self.id
     }
 
-    /// It changes only while no letter but a kill can be on its way.
+    /// It changes only while no message but a kill can be on its way.
     #[inline]
     pub fn address(&self) -> ClientAddress {
         let location = self.location.load(Ordering::SeqCst);

@@ -1,4 +1,4 @@
-//! Messages to connections, which may be on any core, and the waker that wakes a sleeping core.
+//! Messages to connections, which may be on any core, and the [`Waker`] that ends a core's sleep.
 //!
 //! A message is never refused. But a core that is kept from its mailbox, as by a long script, would get all that was sent
 //! meanwhile at once, and close its subscribers for being behind. So a mailbox that holds a few megabytes is *full*, and
@@ -89,7 +89,7 @@ pub struct Mailboxes {
 }
 
 impl Mailboxes {
-    /// A mailbox for each waker.
+    /// Makes a mailbox for each core, given their wakers.
     pub fn new(wakers: impl IntoIterator<Item = Waker>) -> Mailboxes {
         let mailbox = |waker| {
             let (bytes, is_full) = Default::default();
@@ -165,7 +165,7 @@ impl Mailboxes {
     }
 
     /// Says that `core` means to sleep. It must look for work once more before it does: the fences
-    /// here and in [`Mailboxes::wake`] ensure that it finds that work, or else that its waker is rung.
+    /// here and in [`Mailboxes::wake`] ensure that it finds that work, or else that it is woken.
     #[inline]
     pub fn park(&self, core: usize) {
         self.by_core[core].parked.store(true, Ordering::Relaxed);

@@ -1,7 +1,7 @@
 //! One node's part in a Redis Cluster: who the others are, who owns each slot, and what to do when one fails.
 //!
 //! [`Cluster`] is a state machine. It is told the time, what happens on its links and what an operator wants, and
-//! [`Cluster::take_output`] says what to store and what to send. The runtime drives it, or a simulation does.
+//! [`Cluster::take_output`] says what to store and what to send. `drivers::cluster` drives it, or a simulation does.
 //!
 //! Agreement rests on epochs. A master claims its slots under an epoch, and the higher claim wins wherever two meet.
 //! A replica gets a new epoch from a majority of the masters, each of which votes once in an epoch. So that a node

@@ -1,4 +1,5 @@
-//! What nodes are called, and where they are found. All of it is safe to put in a line of `nodes.conf` or of the log.
+//! What nodes are called, and where they are found. All of it is safe to put in a line of `nodes.conf` or the server's
+//! log.
 
 use std::fmt;
 use std::net::IpAddr;

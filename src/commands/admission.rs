@@ -34,7 +34,7 @@ pub fn admit(request: Request, rules: &Rules, server: &Server) -> Result<(), Err
     Ok(())
 }
 
-/// For a command that `EXEC` or a script is about to run. A lack of rights is worded and logged as theirs.
+/// For a command that `EXEC` or a script is about to run. The error and `ACL LOG` blame a lack of rights on them.
 #[inline]
 pub fn admit_nested(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
     let Request { command, caller, .. } = request;
@@ -86,7 +86,8 @@ fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
     Ok(())
 }
 
-/// What a log holds was admitted when it first ran. But no log administers the server or changes its connection.
+/// A command in an AOF or a replication stream was admitted when it first ran. But neither of those may administer the
+/// server or change the connection that applies it.
 fn admit_replayed(command: &Command) -> Result<(), Error> {
     let is_foreign = command.is_any([Flag::Session, Flag::Admin]) && !command.is(Flag::Write);
     if is_foreign && !matches!(command.role, Role::Select | Role::Replconf) {

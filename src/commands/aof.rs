@@ -29,7 +29,7 @@ fn bgrewriteaof(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-/// Starts a rewrite, and says whether it could. If not, it is scheduled: no cut may fall inside a transaction.
+/// Starts a rewrite, and says whether it could. If not, it is scheduled: no snapshot may start inside a transaction.
 fn rewrite_soon(call: &mut Call, dir: PathBuf, client: Option<ClientAddress>) -> bool {
     let propagator = call.context.propagator.as_mut().expect("the command takes the propagator");
     let has_started =

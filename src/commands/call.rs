@@ -38,7 +38,7 @@ pub struct Call<'a> {
 pub struct CallContext {
     pub core: usize,
     pub ticket: u64,
-    /// In hand for a command that is flagged `Propagator`, or that takes everything.
+    /// The propagator, which is in hand for a command that is flagged `Propagator`, or that takes everything.
     pub propagator: Option<Box<Propagator>>,
     /// Whether the command is inside a transaction or a script, where it cannot wait.
     pub is_nested: bool,

@@ -290,7 +290,7 @@ impl Command {
         words == arity || (self.arity < 0 && words > arity)
     }
 
-    /// Whether a request, which has the right number of words, could add to the log.
+    /// Whether a request, which has the right number of words, could add to the AOF or the replication stream.
     pub fn may_write(&self, args: Args, rules: &Rules, server: &Server) -> bool {
         self.is(Flag::Write)
             || self.is(Flag::MayReplicate) && self.writes_if.is_none_or(|test| test(args, rules, server))

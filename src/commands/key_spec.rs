@@ -22,7 +22,7 @@ bitflags::bitflags! {
     }
 }
 
-/// Looks at the key's type, size or deadline, but not its contents.
+/// Looks at the key's type, size or TTL, but not its contents.
 pub const LOOK: KeyFlags = KeyFlags::RO;
 /// Returns or copies the contents.
 pub const READ: KeyFlags = LOOK.reading();

@@ -1,13 +1,13 @@
-//! What a command leaves in the log that the append-only file and replicas follow.
+//! What a command propagates: the words that it adds to the AOF and the replication stream.
 
 use crate::keyspace::{Destinations, Journal};
 use crate::resp::{Args, Words};
 
-/// A `Write` command that changed something is logged as it was sent, unless it says otherwise here.
+/// A `Write` command that changed something is propagated as it was sent, unless it says otherwise here.
 /// It must do so wherever a replay could differ: on randomness, relative time, floats or blocking.
 #[derive(Default)]
 pub struct Log {
-    /// Whether anyone reads the log.
+    /// Whether there is an AOF or a replication stream to add to.
     pub is_on: bool,
     pub destinations: Destinations,
     is_replaced: bool,
@@ -17,7 +17,7 @@ pub struct Log {
 }
 
 impl Log {
-    /// Logs the command that `write` spells, in place of the request. Each call adds one more.
+    /// Propagates the command that `write` spells, in place of the request. Each call adds one more.
     ///
     /// `call.log.instead(|words| words.push(b"PEXPIREAT").push(key).number(deadline_ms))`
     #[inline]
@@ -28,7 +28,7 @@ impl Log {
         }
     }
 
-    /// Keeps the request out of the log.
+    /// Keeps the request out of the AOF and the replication stream.
     #[inline]
     pub fn nothing(&mut self) {
         self.is_replaced = self.is_on;

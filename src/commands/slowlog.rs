@@ -19,7 +19,7 @@ impl Call<'_> {
         let config = &self.context.amended.as_deref().unwrap_or(self.rules).config;
         let duration_us = ticks::to_micros(elapsed_ticks);
         let is_slow = u64::try_from(config.slowlog_log_slower_than_us).is_ok_and(|least_us| duration_us >= least_us);
-        // A command that blocks is logged when it is served.
+        // A command that blocks enters the slow log when it is served.
         let is_logged = is_slow && !self.command.is(Flag::SkipSlowlog) && self.context.suspension.is_none();
         let command = is_logged.then(|| SlowCommand {
             unix_secs: self.keys.now_ms / 1000,

@@ -4,7 +4,7 @@ use super::prelude::*;
 use crate::clients::Mode;
 use crate::resp::integer;
 
-/// The latest deadline that a key can have.
+/// The latest expiry time that a key can have.
 pub const LAST_DEADLINE_MS: u64 = i64::MAX as u64;
 
 /// The ways in which a request or a reply states a time.
@@ -27,7 +27,7 @@ impl TimeForm {
         }
     }
 
-    /// The deadline that `time` states, where a time that is not above zero is a mistake.
+    /// The expiry time that `time` states, where a time that is not above zero is a mistake.
     pub fn positive_deadline_ms(self, call: &Call, time: &[u8]) -> Result<u64, Error> {
         match integer::parse(time).ok_or(Error::NOT_INTEGER)? {
             time @ 1.. => self.deadline_ms(call, time, LAST_DEADLINE_MS),
@@ -35,17 +35,17 @@ impl TimeForm {
         }
     }
 
-    /// The deadline that `time` states, or zero for one before 1970. One after `last_ms` is a mistake.
+    /// The expiry time that `time` states, or zero for one before 1970. One after `last_ms` is a mistake.
     pub fn deadline_ms(self, call: &Call, time: i64, last_ms: u64) -> Result<u64, Error> {
         let (unit_ms, origin_ms) = self.scale(call.keys.now_ms);
         let deadline_ms = time.checked_mul(unit_ms as i64).and_then(|time_ms| time_ms.checked_add_unsigned(origin_ms));
-        // A master has taken the write already, and Valkey's fields may have later deadlines than ours.
+        // A master has taken the write already, and Valkey's fields may expire later than ours can.
         let is_replayed = call.caller.mode.contains(Mode::APPLIER);
         let deadline_ms = deadline_ms.map(|ms| ms.max(0) as u64).filter(|&ms| ms <= last_ms || is_replayed);
         deadline_ms.map(|ms| ms.min(last_ms)).ok_or_else(|| invalid_time(call))
     }
 
-    /// States a deadline, to the nearest unit.
+    /// States an expiry time, to the nearest unit.
     pub fn express(self, deadline_ms: u64, now_ms: u64) -> i64 {
         let (unit_ms, origin_ms) = self.scale(now_ms);
         ((deadline_ms.saturating_sub(origin_ms) + unit_ms / 2) / unit_ms) as i64

@@ -55,7 +55,7 @@ pub fn purge_only_on_request() {
     unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, i32::MAX.into()) }
 }
 
-/// A block from the home that the thread is visiting, if any.
+/// A block from the home that the thread allocates in, if it has one.
 #[inline]
 fn at_home(bytes: usize, allocate: impl Fn(*mut mi_heap_t) -> *mut c_void) -> Option<*mut u8> {
     Home::current()?.serve(bytes, allocate)

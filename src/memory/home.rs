@@ -68,11 +68,11 @@ pub struct Home {
     closed: AtomicBool,
 }
 
-/// While it lives, the thread's allocations go to a home. Visits must end in the reverse order of their start.
+/// While it lives, the thread's allocations go to a home. Guards must be dropped in the reverse order of their making.
 #[derive(Default)]
 #[must_use]
 pub struct HomeGuard {
-    /// Where the thread allocated before, if this visit moved it.
+    /// Where the thread allocated before, if this guard has changed that.
     back: Option<Option<&'static Home>>,
     of_one_thread: PhantomData<*const ()>,
 }
@@ -229,7 +229,7 @@ impl HomeGuard {
         visit
     }
 
-    /// Changes the home for the rest of this visit.
+    /// Changes the home until this guard is dropped.
     #[inline]
     pub fn move_to(&mut self, home: Option<&'static Home>) {
         if home.is_some() {

@@ -76,7 +76,7 @@ impl Pages {
             self.cold.insert(start);
         }
         if start < end {
-            // SAFETY: the pages were given back, and every page that is lent out is claimed.
+            // SAFETY: the pages were given back, and every page that is handed out is claimed.
             unsafe { self.region_of(start).release(start..end) };
         }
         self.warm.len() > keep

@@ -255,7 +255,7 @@ impl Region {
 impl Drop for Region {
     fn drop(&mut self) {
         SMALL_FRAMES.fetch_sub((0..self.frames.len()).filter(|&index| self.frame(index).is_small).count(), Relaxed);
-        // SAFETY: the mapping is ours, and its pages were only lent for as long as we live.
+        // SAFETY: the mapping is ours, and its pages were only handed out for as long as we live.
         unsafe { libc::munmap(std::ptr::with_exposed_provenance_mut(self.mapping.start), self.mapping.len()) };
     }
 }

@@ -89,7 +89,7 @@ struct NodeConnection {
     /// Nothing is sent until the node has accepted the login, or it would run as the default user.
     is_greeted: bool,
     output: Vec<u8>,
-    /// What the runtime has and the socket has not taken.
+    /// What the driver has and the socket has not taken.
     unsent_bytes: usize,
     input: Vec<u8>,
     framer: Framer,
@@ -203,7 +203,7 @@ impl NodeConnections {
     }
 }
 
-/// What the runtime reports, and what time brings.
+/// What the driver reports, and what time brings.
 impl NodeConnections {
     /// Sends all that a turn has queued, in one piece for each link.
     pub fn flush(&mut self) {

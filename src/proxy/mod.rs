@@ -1,6 +1,6 @@
 //! `cluster-proxy-port`: the whole cluster as one server, for clients that know nothing of clusters.
 //!
-//! This is one thread's share of it, as a state machine. The runtime reports what happens to its sockets, calls
+//! This is one thread's share of it, as a state machine. Its driver reports what happens to its sockets, calls
 //! [`Proxy::advance`], and does what the [`Action`]s say. Every node, this one too, is reached as any client reaches it.
 
 mod dialogue;
@@ -50,7 +50,7 @@ impl Id {
     }
 }
 
-/// What the runtime is to do. It ignores what is for a socket that it no longer has.
+/// What the driver is to do. It ignores what is for a socket that it no longer has.
 #[derive(Debug)]
 pub enum Action {
     Dial(Id, Rc<Node>),
@@ -93,7 +93,7 @@ pub struct Proxy {
     next_tick_ms: u64,
 }
 
-/// What the runtime reports.
+/// What the driver reports.
 impl Proxy {
     pub fn new(server: Arc<Server>, rules: Arc<Rules>, now_ms: u64) -> Proxy {
         let routes = Routes::new(rules.slots.clone().expect("only a node has a proxy"), &rules.config);
@@ -185,7 +185,7 @@ impl Proxy {
         take(&mut self.network.links.actions)
     }
 
-    /// How long the runtime may wait before it next calls [`Proxy::advance`].
+    /// How long the driver may wait before it next calls [`Proxy::advance`].
     pub fn patience_ms(&self) -> u64 {
         let links = &self.network.links;
         match () {

@@ -26,7 +26,7 @@ pub(super) struct Session {
     pub has_input_ended: bool,
     is_turned_away: bool,
     output: Replies,
-    /// What the runtime has and the socket has not taken.
+    /// What the driver has and the socket has not taken.
     unsent_bytes: usize,
     over_soft_limit_since_ms: Option<u64>,
     active_ms: u64,

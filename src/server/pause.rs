@@ -5,7 +5,7 @@
 pub enum PauseScope {
     #[default]
     Nothing,
-    /// Whatever could add to the log, expiry and eviction included.
+    /// Whatever could add to the AOF or the replication stream, expiry and eviction included.
     Writes,
     Everything,
 }

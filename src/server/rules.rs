@@ -32,7 +32,7 @@ pub struct Rules {
     /// Whether a client caches keys, or monitors. Each is cleared some time after the last has stopped.
     pub is_tracked: bool,
     pub is_monitored: bool,
-    /// Who reads the log.
+    /// Where writes go: to the AOF, to the replication stream, to both or to neither.
     pub logs: Destinations,
     pub libraries: Arc<Libraries>,
     /// How far the host's clock has been set since the server started.
@@ -135,7 +135,7 @@ impl Rules {
 /// The slots in which clients have lately blocked on several keys, as `BLMOVE` does.
 ///
 /// Serving such a client takes the shards of all its keys, at the moment of the write that feeds it.
-/// So a write to a linked slot borrows every linked shard.
+/// So a write to a linked slot takes a lease on every linked shard.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct LinkedSlots {
     slots: Vec<u64>,

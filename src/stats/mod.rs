@@ -114,13 +114,13 @@ counters!(
         output_limit_disconnections,
         evicted_clients,
         rounds,
-        /// Rounds that borrowed more than one shard.
+        /// Rounds that held leases on more than one shard.
         joint_rounds,
         /// The requests in those.
         joint_requests,
         /// The time that requests have spent in rounds.
         request_ticks,
-        /// Parts of other cores' shards that this core ran itself.
+        /// Parts of rounds that this core ran on another core's shard.
         borrowed_parts,
         /// Turns of the loop that found work, and the time that they took.
         turns,

@@ -30,7 +30,7 @@ impl<'a> Element<'a> {
         integer::parse(string).map_or(Element::Text(string), Element::Integer)
     }
 
-    /// Lends `read` the string.
+    /// Calls `read` with the string.
     #[inline]
     pub fn with_bytes<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
         match self {

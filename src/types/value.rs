@@ -61,7 +61,7 @@ pub trait Object: Unshare + Any + Send + Sync {
         None
     }
 
-    /// The earliest deadline among the value's own members, in Unix milliseconds.
+    /// The earliest expiry time among the value's own members, in Unix milliseconds.
     fn next_deadline_ms(&self) -> Option<u64> {
         None
     }

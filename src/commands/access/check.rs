@@ -47,7 +47,7 @@ impl Refusal {
     }
 }
 
-/// Whether `user` may make this request, which has the right number of words. Nothing is logged.
+/// Whether `user` may make this request, which has the right number of words. `ACL LOG` gets no entry.
 pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> {
     if command.is(Flag::NoAuth) {
         return Ok(());
@@ -97,7 +97,7 @@ fn accesses<'a>(command: &Command, args: Args<'a>) -> Accesses<'a> {
     accesses
 }
 
-/// Turns a lack of rights into an entry in the log and an error.
+/// Turns a lack of rights into an entry in `ACL LOG` and an error.
 #[inline(never)]
 pub fn enforce(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
     let Request { command, args, caller, .. } = request;

@@ -35,7 +35,7 @@ pub fn credentials<'a>(mut args: Args<'a>, rules: &Rules) -> Result<(&'a [u8], &
     }
 }
 
-/// A failure is logged.
+/// A failure gets an entry in `ACL LOG`.
 pub fn authenticate<'a>(
     request: Request,
     (name, password): (&[u8], &[u8]),

@@ -1,6 +1,6 @@
 //! Checksums that depend on the data alone, not on how it is stored, and that equal Redis's.
 //!
-//! They cover whether a key or field has a deadline but not when it is, and a stream's entries but not its groups.
+//! They cover whether a key or field has a TTL but not how long that is, and a stream's entries but not its groups.
 
 use sha1_smol::Sha1;
 

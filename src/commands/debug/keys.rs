@@ -7,7 +7,7 @@ use crate::keyspace::{Expiry, Keys};
 use crate::rdb::payload;
 use crate::types::string::Text;
 
-/// Runs `look` on a view in which the keys that are past their deadline, but not yet reclaimed, still exist.
+/// Runs `look` on a view in which the keys that have expired, but are not yet reclaimed, still exist.
 pub(super) fn with_expired<T>(keys: &mut Keys, look: impl FnOnce(&Keys) -> T) -> T {
     let expiry = std::mem::replace(&mut keys.expiry, Expiry::Ignore);
     let seen = look(keys);

@@ -124,7 +124,7 @@ fn swapdb(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-/// The expired keys that a command comes across by chance are unrelated, so their deletions are logged one by one,
+/// The expired keys that a command comes across by chance are unrelated, so their deletions are propagated one by one,
 /// as the server's own, rather than as a transaction.
 fn disown_deletions(call: &mut Call) {
     if !call.context.is_nested {

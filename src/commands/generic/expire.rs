@@ -1,10 +1,11 @@
-//! Deadlines.
+//! Setting, reading and removing the TTLs of keys.
 
 use crate::commands::prelude::*;
 use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm};
 use crate::keyspace::Expiry;
 
-/// Gives a key a deadline, or deletes it if that has passed. Either is logged so that a replay does the same.
+/// Sets a key's expiry time, or deletes the key if that has passed. Either is propagated so that a replay does the
+/// same.
 pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
     let has_passed = deadline_ms <= call.keys.now_ms && call.keys.expiry != Expiry::Ignore;
     let Some(mut write) = call.keys.write_any(key) else { return };
@@ -18,7 +19,7 @@ pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
     }
 }
 
-/// Lifts a key's deadline, and says whether it had one.
+/// Removes a key's TTL, and says whether it had one.
 pub fn persist_key(call: &mut Call, key: Key) -> bool {
     let Some(mut write) = call.keys.write_any(key).filter(|write| write.entry().deadline_ms().is_some()) else {
         return false;
@@ -28,7 +29,7 @@ pub fn persist_key(call: &mut Call, key: Key) -> bool {
     true
 }
 
-/// What must hold of the old deadline for a new one to be set.
+/// What must hold of the old TTL for a new one to be set.
 #[derive(Default)]
 struct Conditions {
     absent: bool,
@@ -58,7 +59,7 @@ impl Conditions {
         Ok(old)
     }
 
-    /// No deadline counts as later than any.
+    /// A key with no TTL counts as expiring later than any other.
     fn hold(&self, old_ms: Option<u64>, new_ms: u64) -> bool {
         match old_ms {
             None => !self.present && !self.earlier,

@@ -29,7 +29,7 @@ pub fn encoding(entry: &Entry) -> &'static str {
     }
 }
 
-/// Redis embeds a string that fits one cache line together with its key and deadline.
+/// Redis embeds a string that fits one cache line together with its key and expiry time.
 fn string_encoding(entry: &Entry) -> &'static str {
     const ROOM_BYTES: usize = 41;
     let text = Text(entry.stored());

@@ -1,4 +1,4 @@
-//! The commands that take `FIELDS`: those that set, read and drop the deadlines of fields.
+//! The commands that take `FIELDS`: those that set, read and remove the TTLs of fields.
 
 use super::{limits, open, or_empty};
 use crate::commands::Log;
@@ -16,7 +16,7 @@ const DELETED: i64 = 2;
 
 const BAD_COUNT: Error = Error::new("ERR Number of fields must be a positive integer");
 
-/// Takes the next word as a deadline.
+/// Takes the next word as an expiry time.
 fn parse_deadline(call: &mut Call, form: TimeForm) -> Result<u64, Error> {
     match call.args.parse()? {
         ..0 => Err(Error::new("ERR invalid expire time, must be >= 0")),
@@ -48,7 +48,7 @@ fn parse_names(mut args: Args, bad_count: Error) -> Result<Args, Error> {
     Ok(args)
 }
 
-/// Gives fields one deadline, or deletes them if it has passed, and then announces and logs that.
+/// Gives fields one expiry time, or deletes them if it has passed, and then announces and propagates that.
 struct Expiring<'a> {
     deadline_ms: u64,
     has_passed: bool,
@@ -198,7 +198,7 @@ fn hpersist(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-/// Shows `visit` each named field, and then takes away its deadline.
+/// Shows `visit` each named field, and then removes its TTL.
 fn persist(hash: &mut Hash<Write>, names: Args, mut visit: impl FnMut(Option<Field>)) {
     let mut changed = false;
     for name in names {
@@ -329,7 +329,7 @@ fn hsetex(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-/// Returns whether the fields must or must not exist, and their deadline. It leaves the cursor on the first field.
+/// Returns whether the fields must or must not exist, and when they expire. It leaves the cursor on the first field.
 fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Error> {
     let (mut must_exist, mut deadline) = (None, Deadline::Never);
     while !call.args.keyword("FIELDS") {

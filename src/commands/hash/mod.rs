@@ -1,6 +1,6 @@
 //! Hashes.
 //!
-//! A field whose deadline has passed stays until something meets it. So each command first reclaims the
+//! A field whose TTL has run out stays until something meets it. So each command first reclaims the
 //! expired ones among the fields that it names, and one that lists a hash leaves them out.
 
 mod deadlines;
@@ -25,7 +25,8 @@ fn prefetch_field(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
     }
 }
 
-/// The time by which fields have expired. None has while a log is replayed, as it holds its own deletions.
+/// The time by which fields have expired. None has for an applier, since the AOF and the replication stream hold their
+/// own deletions.
 #[inline]
 pub(super) fn horizon_ms(keys: &Keys) -> u64 {
     if keys.expiry == Expiry::Ignore { 0 } else { keys.expiry_time_ms() }

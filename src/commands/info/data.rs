@@ -67,7 +67,7 @@ fn scripts(page: &mut Page, call: &Call) {
     page.bytes("used_memory_scripts", (cached_bytes + libraries.bytes()) as u64);
 }
 
-/// The percentage of the keys with deadlines that are past them and not yet reclaimed, in a small sample.
+/// The percentage of the keys with TTLs that have expired and are not yet reclaimed, in a small sample.
 pub(super) fn stale_percent(call: &Call) -> f64 {
     const SAMPLES: usize = 64;
     let (mut random, each) = (fastrand::Rng::new(), SAMPLES.div_ceil(call.keys.shard_count()));

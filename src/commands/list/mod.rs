@@ -194,7 +194,7 @@ fn ltrim(call: &mut Call) -> Outcome {
     let limits = limits(call);
     if let Some(mut list) = call.keys.write::<List>(key)? {
         let kept = positions(first, last, list.len());
-        // Redis announces a trim that removes nothing, but does not log it.
+        // Redis announces a trim that removes nothing, but does not propagate it.
         if kept.len() == list.len() {
             call.log.nothing();
         }

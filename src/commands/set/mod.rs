@@ -14,7 +14,7 @@ use crate::types::set::{Limits, Member, Set};
 const SADD: Event = Event::set("sadd");
 const SREM: Event = Event::set("srem");
 const SPOP: Event = Event::set("spop");
-/// How many members one logged `SREM` names.
+/// How many members one propagated `SREM` names.
 const LOGGED_MEMBERS: usize = 1024;
 
 #[inline]

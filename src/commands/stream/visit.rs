@@ -1,6 +1,6 @@
-//! What a consumer does to its group in one command, and how that is logged.
+//! What a consumer does to its group in one command, and how that is propagated.
 //!
-//! Deliveries and claims depend on the clock, so the log never has the request. It has an `XCLAIM`
+//! Deliveries and claims depend on the clock, so the request itself is never propagated. In its place go an `XCLAIM`
 //! that forces each pending entry into its new state, and an `XGROUP SETID` for the group's progress.
 
 use crate::commands::prelude::*;
@@ -18,7 +18,7 @@ pub struct Visit<'a> {
     /// Whether the consumer was handed an entry to acknowledge.
     is_active: bool,
     has_changed_pending: bool,
-    /// Whether the log has yet to learn of the consumer, and of the group's progress.
+    /// Whether the AOF and replicas have yet to learn of the consumer, and of the group's progress.
     owes_consumer: bool,
     owes_progress: bool,
 }

@@ -67,7 +67,7 @@ impl TrimOptions {
         if self.threshold.is_none() && self.limit.is_some_and(|limit| limit > 0) {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy"));
         }
-        // In a log, Redis makes a trim exact but leaves its limit in.
+        // In an AOF or a replication stream, Redis makes a trim exact but leaves its limit in.
         if self.limit.is_some() && !self.is_approximate && call.keys.expiry != Expiry::Ignore {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without the special ~ option"));
         }

@@ -9,7 +9,7 @@ use crate::types::string::Text;
 
 const TOO_LONG: Error = Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
 
-/// How long a command may make a string. A log that is being replayed was written under a limit of its own.
+/// How long a command may make a string. The writes of an AOF or a master were made under a limit of their own.
 pub fn max_string_bytes(call: &Call) -> usize {
     if call.keys.expiry == Expiry::Ignore { u32::MAX as usize } else { call.rules.config.proto_max_bulk_len }
 }

@@ -1,4 +1,4 @@
-//! Setting whole strings, and their deadlines with them.
+//! Setting whole strings, and their TTLs with them.
 
 use super::reply_text;
 use crate::commands::generic::{expire_at, persist_key};
@@ -21,7 +21,7 @@ fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     }
 }
 
-/// As [`store`], and logs it as a `SET` that has no condition and no relative time.
+/// As [`store`], and propagates it as a `SET` that has no condition and no relative time.
 #[inline]
 fn store_and_log(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     store(call, key, value, deadline);
@@ -32,7 +32,7 @@ fn store_and_log(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     });
 }
 
-/// The options of `SET` and `GETEX` that decide the key's deadline. One may be repeated, but not mixed with another.
+/// The options of `SET` and `GETEX` that decide the key's TTL. One may be repeated, but not mixed with another.
 #[derive(Clone, Copy, Default)]
 enum Lifetime<'a> {
     #[default]

@@ -11,7 +11,7 @@ use crate::types::time_series::{DuplicatePolicy, Rejection, Sample, Settings, Ti
 
 const NOT_A_SERIES: Error = Error::new("ERR TSDB: the key is not a TSDB key");
 
-/// Stands for the server's time. The log gets the time itself.
+/// Stands for the server's time. The AOF and replicas get the time itself.
 const NOW: &[u8] = b"*";
 
 type Series<'a> = Custom<TimeSeries, Write<'a>>;
@@ -92,7 +92,7 @@ fn store(
     }
 }
 
-/// Logs the request with the time in place of each `*` among the words that `is_time` picks by index.
+/// Propagates the request with the time in place of each `*` among the words that `is_time` picks by index.
 fn log_with_time(call: &mut Call, is_time: impl Fn(usize) -> bool) {
     let (request, now_ms) = (call.args.from(0), call.keys.now_ms);
     call.log.instead(|words| {

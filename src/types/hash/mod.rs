@@ -3,10 +3,10 @@
 //! | encoding | form |
 //! |---|---|
 //! | `listpack` | packed: [`Rows`] of name and value |
-//! | `listpackex` | boxed, so that the keyspace can ask for its next deadline: a [`Timed`] |
+//! | `listpackex` | boxed, so that the keyspace can ask for its next expiry time: a [`Timed`] |
 //! | `hashtable` | boxed: a [`Table`] |
 //!
-//! A hash has no clock. A field whose deadline has passed is there like any other until it is removed,
+//! A hash has no clock. A field whose TTL has run out is there like any other until it is removed,
 //! by the command that meets it or by [`Hash::expire`].
 
 mod table;
@@ -22,7 +22,7 @@ use super::{Cell, Holder, Object, Stored, StoredMut, dict};
 use crate::config::Config;
 use crate::memory::Burst;
 
-/// The latest deadline that Redis gives a field.
+/// The latest expiry time that Redis gives a field.
 pub const MAX_DEADLINE_MS: u64 = (1 << 46) - 1;
 const PREFETCH_LINES: usize = 12;
 
@@ -58,7 +58,7 @@ pub struct Field<'a> {
 }
 
 impl Field<'_> {
-    /// A field lives through the millisecond of its deadline.
+    /// A field lives through the millisecond of its expiry time.
     #[inline]
     pub fn is_expired(&self, now_ms: u64) -> bool {
         self.deadline_ms.is_some_and(|deadline_ms| deadline_ms < now_ms)
@@ -73,7 +73,7 @@ impl<'a> From<&Row<'a, 2>> for Field<'a> {
 }
 
 data_type!(
-    /// A map from names to values, each with an optional deadline.
+    /// A map from names to values, each with an optional TTL.
     Hash: Hash
 );
 
@@ -139,7 +139,7 @@ impl<C: Holder> Hash<C> {
         0
     }
 
-    /// The earliest deadline of any field.
+    /// The earliest expiry time of any field.
     #[inline]
     pub fn next_deadline_ms(&self) -> Option<u64> {
         match self.0.stored() {
@@ -148,7 +148,7 @@ impl<C: Holder> Hash<C> {
         }
     }
 
-    /// Whether some field's deadline has passed.
+    /// Whether some field's TTL has run out.
     #[inline]
     pub fn has_expired(&self, now_ms: u64) -> bool {
         self.next_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms)
@@ -186,13 +186,13 @@ impl<C: Cell> Hash<C> {
         }
     }
 
-    /// Sets a field and drops its deadline. Returns whether it is new.
+    /// Sets a field and removes its TTL. Returns whether it is new.
     #[inline]
     pub fn insert(&mut self, name: &[u8], value: &[u8], limits: &Limits) -> bool {
         self.put(Field { name, value, deadline_ms: None }, limits)
     }
 
-    /// Sets a field and its deadline, which is at most [`MAX_DEADLINE_MS`]. Returns whether it is new.
+    /// Sets a field and its expiry time, which is at most [`MAX_DEADLINE_MS`]. Returns whether it is new.
     #[inline]
     pub fn put(&mut self, field: Field<'_>, limits: &Limits) -> bool {
         if field.deadline_ms.is_some() {
@@ -235,7 +235,7 @@ impl<C: Cell> Hash<C> {
         self.object().cast_mut::<Table>().put(field)
     }
 
-    /// Gives a field a deadline of at most [`MAX_DEADLINE_MS`], or takes it away. A missing field is left missing.
+    /// Gives a field an expiry time of at most [`MAX_DEADLINE_MS`], or takes it away. A missing field is left missing.
     pub fn set_deadline(&mut self, name: &[u8], deadline_ms: Option<u64>) {
         let Some(field) = self.get(name).filter(|field| field.deadline_ms.or(deadline_ms).is_some()) else { return };
         if let Form::Table(_) = self.form() {
@@ -243,7 +243,7 @@ impl<C: Cell> Hash<C> {
         }
         let value = field.value.to_vec();
         self.allow_deadlines();
-        // Even under the same deadline, Redis moves the field ahead of its equals.
+        // Even with the same expiry time, Redis moves the field ahead of its equals.
         self.remove(name);
         self.object().cast_mut::<Timed>().put(Field { name, value: &value, deadline_ms });
     }
@@ -266,7 +266,7 @@ impl<C: Cell> Hash<C> {
         }
     }
 
-    /// Removes up to `limit` fields whose deadlines are before `now_ms`, earliest first, and returns their names.
+    /// Removes up to `limit` fields whose expiry times are before `now_ms`, earliest first, and returns their names.
     pub fn expire(&mut self, now_ms: u64, limit: usize) -> Vec<Vec<u8>> {
         let mut names = Vec::new();
         while names.len() < limit {

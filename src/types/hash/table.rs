@@ -7,12 +7,12 @@ use crate::types::dict::Dict;
 use crate::types::sorted_set::{Limits, SortedSet};
 use crate::types::{Cell, Holder, Object, Stored, StoredMut, Unshare, Value};
 
-/// Every look-up of a field asks for its deadline too, so only a few deadlines are searched in turn.
+/// Every look-up of a field asks for its expiry time too, so only a few of those are searched in turn.
 const DEADLINE_LIMITS: Limits = Limits { entries: 16, member_bytes: 64 };
 
 pub(super) struct Table {
     values: Dict,
-    /// The fields that have deadlines, scored by them. A deadline has 46 bits, which a score holds exactly.
+    /// The fields that have TTLs, scored by their expiry times. Such a time has 46 bits, which a score holds exactly.
     deadlines: SortedSet<Value>,
 }
 
@@ -33,14 +33,14 @@ impl Table {
         self.values.get_record(name).map(|(name, value)| self.field(name, value))
     }
 
-    /// Completes a record of [`Table::values`] with its deadline.
+    /// Completes a record of [`Table::values`] with its expiry time.
     #[inline]
     pub fn field<'a>(&self, name: &'a [u8], value: &'a [u8]) -> Field<'a> {
         let deadline = if self.deadlines.is_empty() { None } else { self.deadlines.score(name) };
         Field { name, value, deadline_ms: deadline.map(|score| score as u64) }
     }
 
-    /// The field with the earliest deadline, if any has one.
+    /// The field that expires first, if any has a TTL.
     #[inline]
     pub fn first_due(&self) -> Option<(&[u8], u64)> {
         (!self.deadlines.is_empty()).then(|| self.deadlines.at(0)).map(|(name, score)| (name, score as u64))

@@ -1,4 +1,4 @@
-//! A small hash that has had field deadlines: Redis's `listpackex`.
+//! A small hash that has had field TTLs: Redis's `listpackex`.
 
 use super::Field;
 use crate::memory::Compactor;
@@ -6,9 +6,9 @@ use crate::types::compaction::Compact;
 use crate::types::rows::{self, Row, Rows, packed};
 use crate::types::{Cell, Holder, Object, Value, unshare_fields};
 
-/// Packed rows of name, value and deadline, which is eight bytes or none.
+/// Packed rows of name, value and expiry time, which is eight bytes or none.
 ///
-/// As in Redis, the rows are in the order of their deadlines, and those without one come last.
+/// As in Redis, the rows are in the order of their expiry times, and those without one come last.
 #[derive(Default)]
 pub(super) struct Timed(Value);
 
@@ -21,7 +21,7 @@ impl Timed {
         packed(&self.0).len()
     }
 
-    /// Adds or replaces a field. One whose deadline stays the same keeps its place.
+    /// Adds or replaces a field. One whose expiry time stays the same keeps its place.
     pub fn put(&mut self, field: Field<'_>) {
         let deadline = field.deadline_ms.map(u64::to_le_bytes);
         let columns = [field.name, field.value, deadline.as_ref().map_or(&[], |bytes| bytes)];
@@ -39,7 +39,7 @@ impl Timed {
         rows::write(&mut self.0, at..at, columns);
     }
 
-    /// Adds a field that has no deadline and is known to be new.
+    /// Adds a field that has no TTL and is known to be new.
     pub fn push(&mut self, name: &[u8], value: &[u8]) {
         rows::append(&mut self.0, [name, value, &[]]);
     }
@@ -48,7 +48,7 @@ impl Timed {
         self.rows().search(name).map(|row| row.span).map(|span| self.0.splice(span, 0)).is_ok()
     }
 
-    /// The field with the earliest deadline, if any has one.
+    /// The field that expires first, if any has a TTL.
     pub fn first_due(&self) -> Option<(&[u8], u64)> {
         let field = Field::from(&self.rows().next()?);
         Some((field.name, field.deadline_ms?))
