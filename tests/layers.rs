@@ -1,4 +1,4 @@
-//! Holds the source to its layers: imports point down, and only the top touches sockets, clocks and threads.
+//! Holds the source to its layers: imports point down, and only the top touches the host.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,49 +6,52 @@ use std::path::{Path, PathBuf};
 /// From the top down. Modules in one row may use each other.
 const LAYERS: &[&[&str]] = &[
     &["cli"],
-    &["process", "drivers", "io"],
-    &["connection", "proxy"],
+    &["process"],
+    &["drivers"],
+    &["io"],
+    &["proxy"],
+    &["connection"],
     &["order"],
     &["script"],
     &["commands"],
-    &[
-        "server",
-        "replication",
-        "aof",
-        "snapshot",
-        "migrate",
-        "cluster",
-        "pubsub",
-        "tracking",
-        "propagation",
-        "maxmemory",
-        "script_store",
-        "clients",
-        "acl",
-        "stats",
-    ],
+    &["server"],
+    &["replication", "aof", "snapshot", "migrate", "cluster", "maxmemory", "script_store"],
+    &["propagation"],
+    &["pubsub", "tracking", "clients"],
+    &["acl"],
     &["keyspace"],
-    &["rdb", "types"],
-    &["resp", "config", "log", "disk", "socket"],
+    &["rdb"],
+    &["types"],
+    &["resp", "config", "log", "stats", "disk", "socket"],
     &["memory", "sync"],
 ];
 
-/// The log dates its lines and the tick counter times commands. Neither decides anything.
-const MAY_TOUCH_THE_HOST: [&str; 6] = ["cli", "process", "drivers", "io", "log", "stats/ticks.rs"];
+/// Each way to touch the host, by the words that give it away.
+const THE_HOST: [(&str, &[&str]); 6] = [
+    ("a clock", &["Instant", "SystemTime", "clock_gettime", "_rdtsc", "Timestamp::now", "Zoned::now"]),
+    ("a thread", &["thread::", "JoinHandle"]),
+    ("a blocking wait", &["Condvar", "mpsc", "sync::Barrier", "_blocking(", "block_on(", ".wait()"]),
+    ("a file", &["fs::", "OpenOptions", "File::open", "File::create", ".exists()", ".is_file()", ".is_dir()"]),
+    ("a socket", &["TcpStream", "TcpListener", "UnixStream", "UnixDatagram", "ToSocketAddrs", "socket2::"]),
+    ("the kernel's queues", &["mio::", "io_uring::", "glommio::"]),
+];
 
-const THE_HOST: [&str; 12] = [
-    "Instant::now",
-    "SystemTime::now",
-    "clock_gettime",
-    "thread::spawn",
-    "thread::scope",
-    "thread::sleep",
-    "thread::Builder",
-    "TcpStream",
-    "TcpListener",
-    "UnixStream",
-    "io_uring::",
-    "glommio::",
+/// Where each of those is allowed.
+const TOP: [&str; 4] = ["cli", "process", "drivers", "io"];
+/// The log dates and writes its lines, and the cycle counter times commands and slices.
+const EXCEPTIONS: [(&str, &[&str]); 2] =
+    [("log", &["a clock", "a file", "a socket"]), ("stats/ticks.rs", &["a clock"])];
+/// These drivers run in the simulation too, so they get threads, time, sockets and files from their environment.
+const SIMULATED_DRIVERS: [&str; 9] = [
+    "drivers/aof",
+    "drivers/applier.rs",
+    "drivers/jobs.rs",
+    "drivers/migrate",
+    "drivers/replication",
+    "drivers/shutdown.rs",
+    "drivers/snapshot",
+    "drivers/startup.rs",
+    "drivers/task.rs",
 ];
 
 /// A file of the library, without its comments and its tests.
@@ -121,12 +124,31 @@ fn imports_point_down() {
     assert!(faults.is_empty(), "imports point up:\n{}", faults.join("\n"));
 }
 
+fn uses_of_the_host(code: &str) -> impl Iterator<Item = (&'static str, &'static str)> {
+    let all = THE_HOST.into_iter().flat_map(|(what, words)| words.iter().map(move |word| (what, *word)));
+    all.filter(|(_, word)| code.contains(word))
+}
+
 #[test]
-fn only_the_top_touches_sockets_clocks_and_threads() {
+fn each_way_to_touch_the_host_is_found() {
+    let found = |code| uses_of_the_host(code).map(|(what, _)| what).collect::<Vec<_>>();
+    assert_eq!(found("use std::fs::File; use parking_lot::Condvar;"), ["a blocking wait", "a file"]);
+    assert_eq!(found("std::thread::sleep(Instant::now() - start)"), ["a clock", "a thread"]);
+    assert!(found("thread_local! { static DISK: &dyn Disk }").is_empty());
+}
+
+#[test]
+fn only_the_top_touches_the_host() {
     let mut faults = Vec::new();
-    for source in sources().iter().filter(|source| !MAY_TOUCH_THE_HOST.iter().any(|top| source.path.starts_with(top))) {
-        let used = THE_HOST.iter().filter(|name| source.code.contains(**name));
-        faults.extend(used.map(|name| format!("{} uses {name}", source.path.display())));
+    for Source { path, code, .. } in sources() {
+        let is_in = |folder: &&str| path.starts_with(folder);
+        if TOP.iter().any(is_in) && !SIMULATED_DRIVERS.iter().any(is_in) {
+            continue;
+        }
+        let is_excepted = |what| EXCEPTIONS.iter().any(|(place, allowed)| is_in(place) && allowed.contains(&what));
+        for (what, word) in uses_of_the_host(&code).filter(|(what, _)| !is_excepted(*what)) {
+            faults.push(format!("{} uses {what}: {word}", path.display()));
+        }
     }
-    assert!(faults.is_empty(), "time and I/O are passed in from the runtime:\n{}", faults.join("\n"));
+    assert!(faults.is_empty(), "time and I/O are passed in:\n{}", faults.join("\n"));
 }

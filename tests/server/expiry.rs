@@ -34,6 +34,9 @@ fn no_command_sees_a_key_after_its_deadline() {
         ("INCR key", "1"),
     ];
     for (command, wanted) in cases {
+        client.run_all(["SET key 5 PX 1000000"]);
+        assert_ne!(client.call(command).to_string(), wanted, "{command} sees a live key");
+        client.run_all(["FLUSHALL"]);
         client.check("SET key 5 PX 2", "OK");
         let_pass(&mut client, 2);
         client.check(command, wanted);

@@ -136,6 +136,8 @@ fn a_sparse_string_is_saved_without_being_filled_in() {
     let peak_bytes = server.status_bytes("VmHWM");
     client.check("SAVE", "OK");
     assert!(server.status_bytes("VmHWM") < peak_bytes + 32 * MEGABYTE as u64);
+    client.check(["SETRANGE", "sparse", "0", &"x".repeat(48 * MEGABYTE)], "134217728");
+    assert!(server.status_bytes("VmHWM") > peak_bytes + 32 * MEGABYTE as u64, "filling it in would have shown");
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! One order: whatever shards its keys live on, a command or transaction is seen whole, and in its place.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 
-use support::{Client, Reply, Server};
+use support::{Client, Reply, Server, wait_until};
 
 const SHARDS: usize = 5;
 const STEPS: usize = 400;
@@ -19,20 +19,30 @@ fn in_parallel(server: &Server, connections: usize, step: impl Fn(&mut Client, u
     });
 }
 
-/// Has two connections `read` over and over for as long as others `write`.
+/// Has two connections `read` over and over for as long as others `write`. Each writer waits half way for a read to end,
+/// so that the two do overlap.
 fn race(server: &Server, writers: usize, write: impl Fn(&mut Client, usize) + Sync, read: impl Fn(&mut Client) + Sync) {
     let written = AtomicBool::new(false);
+    let reads = AtomicUsize::new(0);
+    let write = |client: &mut Client, n: usize| {
+        if n % STEPS == STEPS / 2 {
+            let before = reads.load(Ordering::Relaxed);
+            wait_until("a read ends among the writes", || reads.load(Ordering::Relaxed) > before);
+        }
+        write(client, n);
+    };
     let keep_reading = || {
         let mut client = server.client();
         while !written.load(Ordering::Relaxed) {
             read(&mut client);
+            reads.fetch_add(1, Ordering::Relaxed);
         }
         read(&mut client);
     };
     thread::scope(|scope| {
         scope.spawn(keep_reading);
         scope.spawn(keep_reading);
-        let outcome = scope.spawn(|| in_parallel(server, writers, &write)).join();
+        let outcome = scope.spawn(|| in_parallel(server, writers, write)).join();
         written.store(true, Ordering::Relaxed);
         outcome.expect("the writers finish");
     });

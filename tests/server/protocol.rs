@@ -68,11 +68,11 @@ fn a_malformed_request_closes_its_own_connection_after_earlier_replies() {
 #[test]
 fn nothing_runs_after_a_malformed_request_or_a_quit() {
     let server = Server::percore().start();
-    for ending in ["*x\r\n", "QUIT\r\n"] {
+    for (before, exists) in [("*x\r\n", "0"), ("QUIT\r\n", "0"), ("PING\r\n", "1")] {
         let mut client = server.client();
-        client.send_bytes(format!("{ending}SET after 1\r\n").as_bytes());
+        client.send_bytes(format!("{before}SET after 1\r\nQUIT\r\n").as_bytes());
         client.read_until_closed();
-        server.client().check("EXISTS after", "0");
+        server.client().check("EXISTS after", exists);
     }
 }
 

@@ -77,6 +77,7 @@ fn a_cache_never_keeps_a_stale_value() {
                 assert!(cache.values.get(key).is_none_or(|&kept| kept >= truth), "{key} is stale");
             }
         }
+        cache
     };
     thread::scope(|scope| {
         for client in [server.client(), server.client()] {
@@ -87,9 +88,16 @@ fn a_cache_never_keeps_a_stale_value() {
                 (Cache { client: tracker(&server, options), values: HashMap::new() }, server.client());
             scope.spawn(|| read(cache, witness))
         });
-        let outcomes = readers.map(|reader| reader.join().is_ok());
+        let caches = readers.map(|reader| reader.join());
         is_done.store(true, Ordering::Relaxed);
-        assert_eq!(outcomes, [true; 3]);
+        for cache in caches {
+            let mut cache = cache.expect("no value is stale");
+            wait_until("the cache does keep values once the writes end", || {
+                cache.fill(&keys);
+                cache.catch_up();
+                !cache.values.is_empty()
+            });
+        }
     });
 }
 
