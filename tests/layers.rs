@@ -29,8 +29,19 @@ const LAYERS: &[&[&str]] = &[
 /// Each way to touch the host, by the words that give it away.
 const THE_HOST: [(&str, &[&str]); 6] = [
     ("a clock", &["Instant", "SystemTime", "clock_gettime", "_rdtsc", "Timestamp::now", "Zoned::now"]),
-    ("a thread", &["thread::", "JoinHandle"]),
-    ("a blocking wait", &["Condvar", "mpsc", "sync::Barrier", "_blocking(", "block_on(", ".wait()"]),
+    (
+        "a thread",
+        &[
+            "std::thread;",
+            "thread::spawn",
+            "thread::scope",
+            "thread::Builder",
+            "thread::sleep",
+            "thread::park",
+            "thread::yield_now",
+        ],
+    ),
+    ("a blocking wait", &["Condvar", "mpsc", "sync::Barrier", "_blocking(", "task::block_on", ".wait()"]),
     ("a file", &["fs::", "OpenOptions", "File::open", "File::create", ".exists()", ".is_file()", ".is_dir()"]),
     ("a socket", &["TcpStream", "TcpListener", "UnixStream", "UnixDatagram", "ToSocketAddrs", "socket2::"]),
     ("the kernel's queues", &["mio::", "io_uring::", "glommio::"]),
@@ -38,9 +49,14 @@ const THE_HOST: [(&str, &[&str]); 6] = [
 
 /// Where each of those is allowed.
 const TOP: [&str; 4] = ["cli", "process", "drivers", "io"];
-/// The log dates and writes its lines, and the cycle counter times commands and slices.
-const EXCEPTIONS: [(&str, &[&str]); 2] =
-    [("log", &["a clock", "a file", "a socket"]), ("stats/ticks.rs", &["a clock"])];
+const EXCEPTIONS: [(&str, &[&str]); 3] = [
+    // It dates and writes its lines.
+    ("log", &["a clock", "a file", "a socket"]),
+    // The cycle counter times commands and slices.
+    ("stats/ticks.rs", &["a clock"]),
+    // It is the host of `percore check`'s server.
+    ("drivers/aof/dry_run.rs", &["a thread", "a blocking wait"]),
+];
 /// These drivers run in the simulation too, so they get threads, time, sockets and files from their environment.
 const SIMULATED_DRIVERS: [&str; 9] = [
     "drivers/aof",

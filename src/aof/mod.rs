@@ -15,7 +15,6 @@
 
 mod context;
 mod cron;
-mod failure;
 mod folder;
 mod framer;
 mod increments;
@@ -32,7 +31,6 @@ mod writer;
 
 pub use context::{AofContext, Stopwatch};
 pub use cron::{Cron, DueRewrite};
-pub use failure::Failure;
 pub use folder::{Folder, Since};
 pub use framer::{Damage, Framer};
 pub use manifest::{Manifest, ManifestEntry};

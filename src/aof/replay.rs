@@ -7,7 +7,8 @@ use std::fmt;
 use std::io::BufRead;
 use std::path::{Path, PathBuf};
 
-use super::{Failure, Scan, ScanError};
+use super::{Scan, ScanError};
+use crate::clients::ApplyFailure;
 use crate::config::Config;
 use crate::resp::Args;
 
@@ -56,7 +57,7 @@ pub struct FailedWrite {
     pub path: PathBuf,
     /// Where its command or transaction starts, once it has been located. Until then, where its batch does.
     pub offset: u64,
-    pub failure: Failure,
+    pub failure: ApplyFailure,
 }
 
 impl fmt::Display for FailedWrite {
@@ -108,7 +109,7 @@ impl<R: BufRead> Replay<R> {
     }
 
     /// `failure` is the first write that has failed, and how many bytes had been applied before its batch.
-    pub fn end(self, path: &Path, failure: Option<(u64, Failure)>) -> ReplayEnd {
+    pub fn end(self, path: &Path, failure: Option<(u64, ApplyFailure)>) -> ReplayEnd {
         let failed_write = match failure {
             Some(_) if self.skips_failed_writes => {
                 let name = path.display();

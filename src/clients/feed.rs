@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use crate::aof::Failure;
+use super::ApplyFailure;
 
 /// After this many, only every so many failures are logged. All are counted.
 const FAILURES_LOGGED: u64 = 1000;
@@ -43,7 +43,7 @@ struct State {
     /// Where each batch ends that is not yet applied.
     ends: VecDeque<u64>,
     has_ended: bool,
-    failure: Option<Failure>,
+    failure: Option<ApplyFailure>,
 }
 
 /// The task's side.
@@ -58,7 +58,7 @@ impl Feed {
     }
 
     /// The first write that has failed, and how much had been applied before its batch.
-    pub fn failure(&self) -> Option<(u64, Failure)> {
+    pub fn failure(&self) -> Option<(u64, ApplyFailure)> {
         let state = self.state.lock();
         state.progress.failed_after_bytes.zip(state.failure.clone())
     }
@@ -132,7 +132,7 @@ impl Feed {
         self.note_error(command.as_ref(), error);
         let mut state = self.state.lock();
         if state.failure.is_none() {
-            state.failure = Some(Failure::new(command.as_ref(), error));
+            state.failure = Some(ApplyFailure::new(command.as_ref(), error));
             state.progress.failed_after_bytes = Some(state.progress.applied_bytes);
             drop(state);
             self.changed.notify(usize::MAX);
@@ -150,7 +150,7 @@ impl Feed {
         self.changed.notify(usize::MAX);
         if errors <= FAILURES_LOGGED || errors.is_multiple_of(FAILURES_LOGGED) {
             let source = if self.link.is_some() { "its master" } else { "the AOF-loading-client" };
-            let Failure { command, error } = Failure::new(command, error);
+            let ApplyFailure { command, error } = ApplyFailure::new(command, error);
             tracing::warn!(
                 "== CRITICAL == This server is sending an error to {source}: '{error}' after processing the command \
                  '{}'",

@@ -2,7 +2,6 @@
 
 pub mod aof;
 pub mod applier;
-pub mod blocking;
 pub mod cluster;
 pub mod jobs;
 pub mod metrics;
@@ -15,9 +14,12 @@ pub mod snapshot;
 pub mod startup;
 pub mod task;
 
+use std::io;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 
 use crate::order::Order;
+use crate::server::Priority;
 
 /// Starts the tasks of snapshots, replication, the shutdown, the AOF and `MIGRATE`.
 ///
@@ -30,4 +32,15 @@ pub fn start(order: &Arc<Order>) -> Result<(), String> {
     shutdown::start(order).map_err(no_thread)?;
     aof::start(order).map_err(no_thread)?;
     migrate::start(order).map_err(no_thread)
+}
+
+/// Starts a driver that has a poll loop of its own, and so is a thread rather than a [`task`].
+fn spawn_thread(
+    name: &str,
+    priority: Priority,
+    order: &Arc<Order>,
+    work: impl FnOnce(&Arc<Order>) + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let own_order = order.clone();
+    crate::io::thread::spawn(name, priority, &order.server.plan, move || work(&own_order))
 }

@@ -15,8 +15,9 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use socket2::{SockRef, TcpKeepalive};
 
-use super::blocking as jobs;
 use super::resolver::Resolver;
+use super::spawn_thread;
+use super::task::Priority;
 use crate::cluster::{Host, membership};
 use crate::config::Config;
 use crate::io::clock::Clock;
@@ -57,7 +58,9 @@ impl Proxies {
             let poll = Poll::new()?;
             let inbox = Arc::new(ProxyInbox { arrivals: SegQueue::new(), waker: Waker::new(poll.registry(), WAKER)? });
             let own = inbox.clone();
-            jobs::spawn(&format!("proxy-{index}"), order, move |order| ProxyThread::new(order, poll).run(index, &own))?;
+            spawn_thread(&format!("proxy-{index}"), Priority::Normal, order, move |order| {
+                ProxyThread::new(order, poll).run(index, &own)
+            })?;
             Ok(inbox)
         };
         let inboxes = (0..order.rules().config.cluster_proxy_threads).map(start).collect::<io::Result<_>>()?;

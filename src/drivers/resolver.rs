@@ -7,7 +7,8 @@ use std::thread::JoinHandle;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::blocking as jobs;
+use super::spawn_thread;
+use super::task::Priority;
 use crate::cluster::Host;
 use crate::order::Order;
 
@@ -29,7 +30,7 @@ impl Resolver {
         self.pending.retain(|_, thread| !thread.is_finished());
         if self.pending.len() < MAX_THREADS && !self.pending.contains_key(&host) {
             let answers = self.answers.clone();
-            let thread = jobs::spawn("bus-resolver", order, move |_| {
+            let thread = spawn_thread("bus-resolver", Priority::Normal, order, move |_| {
                 let found = (host.as_str(), 0).to_socket_addrs().into_iter().flatten().min_by_key(|it| it.is_ipv6());
                 answers.lock().extend(found.map(|address| (host, address.ip())));
             });

@@ -21,7 +21,7 @@ pub async fn restore(order: &Order) -> Result<(), String> {
     }
     if !order.server.is_stopping() {
         loading::end(order).await;
-        cluster::take_stock(order).await;
+        cluster::account_for_loaded_keys(order).await;
     }
     Ok(())
 }

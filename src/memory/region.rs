@@ -10,7 +10,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use libc::{MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE, MADV_POPULATE_WRITE};
@@ -20,7 +19,6 @@ pub(super) const FRAME_BYTES: usize = 2 << 20;
 const FRAME_PAGES: usize = FRAME_BYTES / PAGE_BYTES;
 /// The kernel counts each run of frames with the same advice as a mapping, and allows a process some 65,000.
 const MAX_SCATTERED_FRAMES: usize = 16_384;
-const MAX_PREFAULTS: usize = 256;
 /// How much growth before its first use a frame is faulted in.
 const LEAD_BYTES: usize = FRAME_BYTES - PAGE_BYTES;
 
@@ -48,7 +46,7 @@ impl Drop for Restraint {
 }
 
 struct Prefaulter {
-    queue: SyncSender<Prefault>,
+    announce: Box<dyn Fn(Prefault) + Send + Sync>,
     serves_unbound: bool,
 }
 
@@ -59,12 +57,11 @@ pub struct Prefault {
 }
 
 impl Prefault {
-    /// Has the receiver of the first call hear of each frame that is announced. A frame that is bound to no node lands
-    /// on the node of whoever faults it in, so `serves_unbound` suits a host with one node only.
-    pub fn subscribe(serves_unbound: bool) -> Receiver<Prefault> {
-        let (queue, announced) = mpsc::sync_channel(MAX_PREFAULTS);
-        let _ = PREFAULTER.set(Prefaulter { queue, serves_unbound });
-        announced
+    /// Has `announce` hear of each frame that is about to be needed. It must not block.
+    /// A frame that is bound to no node lands on the node of whoever faults it in, so `serves_unbound` suits a
+    /// host with one node only. Only the first call counts.
+    pub fn subscribe(serves_unbound: bool, announce: impl Fn(Prefault) + Send + Sync + 'static) {
+        let _ = PREFAULTER.set(Prefaulter { announce: Box::new(announce), serves_unbound });
     }
 
     /// Faults the frame in, unless its owner has got there first.
@@ -174,7 +171,7 @@ impl Region {
             self.set_small(index, &mut frame, false);
             drop(frame);
             if let Some(prefaulter) = prefaulter {
-                let _ = prefaulter.queue.try_send(Prefault { region: self.clone(), frame: index });
+                (prefaulter.announce)(Prefault { region: self.clone(), frame: index });
             }
         }
     }

@@ -4,6 +4,7 @@
 //! mimalloc returns all that is due at once, on whichever thread happens to free a page. After a big delete that stops
 //! a shard for tens of milliseconds.
 
+use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,13 +13,15 @@ use numa::{Host, Plan};
 use crate::memory::{self, Prefault};
 
 const PURGE_PERIOD: Duration = Duration::from_secs(1);
+/// A frame that is announced beyond these is faulted in by whoever needs it.
+const MAX_PREFAULTS: usize = 256;
 
 /// Starts the thread on the cores of the caller, for the life of the process.
 pub(super) fn start(host: &Host, plan: &Plan) -> Result<(), String> {
     let shares_a_core = plan.shards.iter().any(|place| plan.housekeeping.contains(place.cpu));
     let has_one_node = host.nodes.iter().filter(|node| !node.cpus.is_empty()).count() <= 1;
     // In the idle time of a shard's core it could not keep ahead, and would be preempted with the kernel's locks held.
-    let announced = (!shares_a_core).then(|| Prefault::subscribe(has_one_node));
+    let announced = (!shares_a_core).then(|| subscribe(has_one_node));
     let page = move || {
         if shares_a_core {
             // SAFETY: the call reads the parameters, and lowers the priority of this thread alone.
@@ -42,4 +45,10 @@ pub(super) fn start(host: &Host, plan: &Plan) -> Result<(), String> {
     };
     let spawned = thread::Builder::new().name("pager".into()).spawn(page);
     spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+fn subscribe(serves_unbound: bool) -> mpsc::Receiver<Prefault> {
+    let (queue, announced) = mpsc::sync_channel(MAX_PREFAULTS);
+    Prefault::subscribe(serves_unbound, move |prefault| _ = queue.try_send(prefault));
+    announced
 }

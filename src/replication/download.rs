@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::history::stream_db;
 use super::{Bookmark, LockedReplication, Point, StreamHistory};
-use crate::aof::Failure;
+use crate::clients::ApplyFailure;
 use crate::config::{Config, DisklessLoad};
 use crate::rdb::{Framer, Record};
 use crate::resp::integer;
@@ -77,7 +77,7 @@ impl Download {
     /// Says why the sync has failed. A snapshot with data that this server lacks is a write that it cannot apply.
     pub fn refuse(replication: &mut LockedReplication, error: &LoadError) -> String {
         if error.is_lasting() {
-            replication.become_unfit(Failure::new(b"FULLRESYNC", error.to_string().as_bytes()));
+            replication.become_unfit(ApplyFailure::new(b"FULLRESYNC", error.to_string().as_bytes()));
         }
         bad_snapshot(error)
     }

@@ -4,7 +4,7 @@
 //! So nothing that follows the write in the order, such as a promotion or the cut of a snapshot, finds the replica fit.
 
 use super::{LinkPhase, LockedReplication, StreamHistory};
-use crate::aof::Failure;
+use crate::clients::ApplyFailure;
 
 impl LockedReplication<'_> {
     #[inline]
@@ -17,7 +17,7 @@ impl LockedReplication<'_> {
     /// Leaves the master's stream for one that nobody else knows. So nothing more is applied, acknowledged or passed
     /// on, and neither this server nor a snapshot of it can take part in a partial resync.
     #[cold]
-    pub(super) fn become_unfit(&mut self, failure: Failure) {
+    pub(super) fn become_unfit(&mut self, failure: ApplyFailure) {
         tracing::warn!(
             "This replica is unfit, and acknowledges nothing until a full sync. It cannot apply what its master has \
              sent: {failure}"

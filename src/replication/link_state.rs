@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Bookmark, LockedReplication};
-use crate::aof::Failure;
-use crate::clients::Feed;
+use crate::clients::{ApplyFailure, Feed};
 use crate::config::Master;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,7 +67,7 @@ impl LinkState {
         self.feed.as_ref().is_some_and(|(feed, _)| feed.client_id == client_id)
     }
 
-    pub(super) fn feed_failure(&self) -> Option<Failure> {
+    pub(super) fn feed_failure(&self) -> Option<ApplyFailure> {
         self.feed.as_ref()?.0.failure().map(|(_, failure)| failure)
     }
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::LockedReplication;
 use super::acknowledger::{Acknowledger, AofProgress};
-use crate::aof::{Failure, Framer};
-use crate::clients::{Feed, FeedProgress};
+use crate::aof::Framer;
+use crate::clients::{ApplyFailure, Feed, FeedProgress};
 use crate::config::{Config, PropagationError};
 use crate::resp::Args;
 
@@ -100,7 +100,7 @@ impl StreamReceiver {
 
     /// A partial resync would only bring the same bytes again, so the replica is unfit.
     pub fn refuse(replication: &mut LockedReplication, damage: &str) {
-        replication.become_unfit(Failure::new(b"PSYNC", damage.as_bytes()));
+        replication.become_unfit(ApplyFailure::new(b"PSYNC", damage.as_bytes()));
     }
 
     /// For when the feed has run all that it was given. It says whether the process must exit, by

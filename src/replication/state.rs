@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Failover, LinkState, LockedReplication, Point, Replica, ReplicaStage, StreamHistory, Wait};
-use crate::aof::Failure;
-use crate::clients::{Client, Message};
+use crate::clients::{ApplyFailure, Client, Message};
 use crate::config::{Config, OutputLimit};
 
 #[derive(Default)]
@@ -14,7 +13,7 @@ pub struct ReplicationState {
     pub link: LinkState,
     pub failover: Option<Failover>,
     /// The write of its master's that this replica lacks.
-    pub unfit: Option<Failure>,
+    pub unfit: Option<ApplyFailure>,
     /// Whether the offset must stand still, while a replica in a cluster takes over.
     pub is_offset_frozen: bool,
     /// The end of the last write. What follows it is only pings and requests to acknowledge.

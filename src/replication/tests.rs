@@ -6,8 +6,7 @@ use std::sync::Arc;
 use super::*;
 use crate::acl::Users;
 use crate::aof::Aof;
-use crate::aof::Failure;
-use crate::clients::{Client, ClientAddress, Endpoints, Feed, Mailboxes, Message, Waker};
+use crate::clients::{ApplyFailure, Client, ClientAddress, Endpoints, Feed, Mailboxes, Message, Waker};
 use crate::config::{Config, Master};
 use crate::maxmemory::Budget;
 
@@ -265,7 +264,7 @@ fn a_link_tries_once_a_second_and_an_unfit_one_waits_twice_as_long_each_time() {
     host.step(&mut link, LinkEvent::Done);
     for (is_unfit, pause_ms) in [(false, 1000), (true, TIMEOUT_MS), (true, 2 * TIMEOUT_MS), (false, 1000)] {
         if is_unfit {
-            host.lock().become_unfit(Failure::new(b"NEW", b"unknown"));
+            host.lock().become_unfit(ApplyFailure::new(b"NEW", b"unknown"));
         }
         let sleep = LinkAction::Sleep { until_ms: host.now_ms.get() + pause_ms };
         assert_eq!(host.step(&mut link, failed()), sleep);

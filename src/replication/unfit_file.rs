@@ -5,7 +5,7 @@
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use crate::aof::Failure;
+use crate::clients::ApplyFailure;
 use crate::config::Config;
 use crate::disk::{Disk, Draft};
 use crate::snapshot;
@@ -20,21 +20,21 @@ pub struct UnfitFile {
 
 impl UnfitFile {
     /// At the start, takes up what an earlier run has left.
-    pub fn read(&mut self, disk: &dyn Disk, config: &Config) -> Option<Failure> {
+    pub fn read(&mut self, disk: &dyn Disk, config: &Config) -> Option<ApplyFailure> {
         let path = path(config);
         let mut bytes = Vec::new();
         // That it is there says enough.
         let _ = disk.open(&path).ok()?.take(MAX_BYTES).read_to_end(&mut bytes);
         let text = String::from_utf8_lossy(&bytes);
         let (command, error) = text.trim_end().split_once('\n').unwrap_or_default();
-        let failure = Failure { command: command.to_owned(), error: error.to_owned() };
+        let failure = ApplyFailure { command: command.to_owned(), error: error.to_owned() };
         tracing::warn!("The data was saved by an unfit replica, and lacks a write: {failure}");
         self.path = Some(path);
         Some(failure)
     }
 
     /// Writes the file or removes it, to agree with `unfit`. It stays while a restart would still load the old data.
-    pub fn update(&mut self, disk: &dyn Disk, config: &Config, unfit: Option<&Failure>, has_old_files: bool) {
+    pub fn update(&mut self, disk: &dyn Disk, config: &Config, unfit: Option<&ApplyFailure>, has_old_files: bool) {
         let outcome = match (unfit, &self.path) {
             (Some(failure), None) => write(disk, self.path.insert(path(config)), failure),
             (None, Some(_)) if !has_old_files => self.path.take().map_or(Ok(()), |path| disk.remove(&path)),
@@ -50,7 +50,7 @@ fn path(config: &Config) -> PathBuf {
     snapshot::path(config).with_added_extension("unfit")
 }
 
-fn write(disk: &dyn Disk, path: &Path, failure: &Failure) -> io::Result<()> {
+fn write(disk: &dyn Disk, path: &Path, failure: &ApplyFailure) -> io::Result<()> {
     // An empty file needs no room on a full disk.
     disk.create(path)?;
     let mut draft = Draft::create(disk, path.with_added_extension("temp"))?;

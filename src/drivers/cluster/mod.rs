@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use super::blocking as jobs;
+use super::task::Priority;
+use super::{jobs, spawn_thread};
 use crate::cluster::membership::{self, Membership};
 use crate::cluster::{Address, Cluster, Senses, SlotSet};
 use crate::commands;
@@ -56,7 +57,7 @@ impl Bus {
         let waker = Arc::new(EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
         let thread_waker = waker.clone();
         order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || waker.notify())));
-        let spawned = jobs::spawn("cluster-bus", order, |order| {
+        let spawned = spawn_thread("cluster-bus", Priority::Normal, order, |order| {
             BusThread::new(order, self.listeners, self.store, thread_waker).run()
         });
         spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
@@ -76,9 +77,9 @@ fn listening_port(config: &Config) -> Result<u16, String> {
 }
 
 /// Has the node account for the keys that it has started with.
-pub(crate) async fn take_stock(order: &Order) {
+pub(crate) async fn account_for_loaded_keys(order: &Order) {
     if order.server.cluster.get().is_some() {
-        super::jobs::run(order, Needs::exclusive(&order.server), |job| {
+        jobs::run(order, Needs::exclusive(&order.server), |job| {
             let populated: SlotSet = (0..SLOTS as u16).filter(|&slot| job.keys.count_in_slot(slot) > 0).collect();
             enact(job, |machine| machine.account_for(&populated));
         })

@@ -14,7 +14,8 @@ use std::time::Duration;
 
 use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::blocking as jobs;
+use super::spawn_thread;
+use super::task::Priority;
 use crate::order::Order;
 use crate::replication::LinkPhase;
 use crate::server::Rules;
@@ -44,7 +45,7 @@ impl Metrics {
         let (arrivals, arrived) = mpsc::sync_channel(MAX_EXCHANGES);
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), ANY)?;
-        jobs::spawn("metrics", order, move |order| run(order, &arrived, poll))?;
+        spawn_thread("metrics", Priority::Low, order, move |order| run(order, &arrived, poll))?;
         Ok(Metrics { arrivals, waker })
     }
 
@@ -57,7 +58,6 @@ impl Metrics {
 }
 
 fn run(order: &Order, arrived: &mpsc::Receiver<TcpStream>, mut poll: Poll) {
-    jobs::give_way();
     let mut exchanges = Vec::<Exchange>::new();
     let mut survey = Survey::new(order.server.shard_count());
     let mut events = Events::with_capacity(MAX_EXCHANGES + 1);

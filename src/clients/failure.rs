@@ -7,22 +7,22 @@ const MAX_SHOWN_BYTES: usize = 256;
 
 /// Both texts are escaped.
 #[derive(Clone, Debug)]
-pub struct Failure {
+pub struct ApplyFailure {
     pub command: String,
     pub error: String,
 }
 
-impl Failure {
-    pub fn new(command: &[u8], error: &[u8]) -> Failure {
+impl ApplyFailure {
+    pub fn new(command: &[u8], error: &[u8]) -> ApplyFailure {
         let escape = |text: &[u8]| {
             let shown = text[..text.len().min(MAX_SHOWN_BYTES)].escape_ascii().to_string();
             shown.replace("\\'", "'")
         };
-        Failure { command: escape(command), error: escape(error) }
+        ApplyFailure { command: escape(command), error: escape(error) }
     }
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for ApplyFailure {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "'{}' fails with \"{}\"", self.command, self.error)
     }
