@@ -149,13 +149,15 @@ impl Choices<'_> {
     }
 
     fn slots(&mut self) -> SlotSet {
-        let (ranges, wanted) = ([(0, 0), (1, 99), (100, 199), (200, 16383)].into_iter().enumerate(), self.byte());
+        let ranges = [(0, 0), (1, 99), (100, 199), (200, 16383)].into_iter().enumerate();
+        let wanted = self.byte();
         let ranges = ranges.filter(|(bit, _)| wanted >> bit & 1 == 1);
         ranges.fold(SlotSet::default(), |all, (_, (first, last))| all.with(&SlotSet::range(first, last)))
     }
 
     fn address(&mut self) -> Address {
-        let (host, port) = (self.of(&[LOCAL.into(), Default::default()]), 7000 + u16::from(self.byte() % 8));
+        let host = self.of(&[LOCAL.into(), Default::default()]);
+        let port = 7000 + u16::from(self.byte() % 8);
         Address { host, port, tls_port: 0, bus_port: port + Address::BUS_OFFSET }
     }
 
@@ -165,7 +167,9 @@ impl Choices<'_> {
 
     fn gossip(&mut self) -> Gossip {
         let rumour = |_| {
-            let (id, address, traits) = (self.id(), self.address(), self.traits());
+            let id = self.id();
+            let address = self.address();
+            let traits = self.traits();
             Rumour { id, address, traits, pinged_secs: 0, answered_secs: self.of(&[0, 1_099_511_628, u32::MAX]) }
         };
         Gossip {
@@ -208,8 +212,10 @@ impl Choices<'_> {
 
     /// Has the operator ask for something, as far as the commands would pass it on.
     fn order(&mut self, node: &mut Cluster) {
-        let (id, slot) = (self.id(), self.of(&[0, 100, 200]));
-        let (name, has_keys) = (id.as_bytes(), self.byte() < 64);
+        let id = self.id();
+        let slot = self.of(&[0, 100, 200]);
+        let name = id.as_bytes();
+        let has_keys = self.byte() < 64;
         match self.byte() % 10 {
             0 => node.meet(Address { host: LOCAL.into(), ..self.address() }),
             1 => _ = node.forget(name),

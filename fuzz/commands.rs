@@ -33,7 +33,8 @@ const MORE_SEEDS: [&str; 5] = [
 
 fn is_barred(words: &[Vec<u8>]) -> bool {
     let name = |count: usize| words.iter().take(count).map(|word| word.to_ascii_uppercase()).collect::<Vec<_>>();
-    let (command, subcommand) = (name(1).concat(), name(2).join(&b'|'));
+    let command = name(1).concat();
+    let subcommand = name(2).join(&b'|');
     let is_harmless = |setting: &Vec<u8>| setting.starts_with(b"notify") || setting.windows(5).any(|at| at == b"-max-");
     match &subcommand[..] {
         b"CONFIG|SET" => !words[2..].iter().step_by(2).all(is_harmless),
@@ -78,7 +79,8 @@ fn pick(choices: &'static str, random: &mut Rng) -> &'static str {
 fn improvise(random: &mut Rng) -> String {
     let syntax = COMMANDS[random.usize(..COMMANDS.len())].syntax;
     let (name, arguments) = syntax.split_once(' ').unwrap_or((syntax, ""));
-    let (mut line, mut skipped_depth) = (name.replace('|', " "), 0);
+    let mut line = name.replace('|', " ");
+    let mut skipped_depth = 0;
     for token in arguments.split(' ') {
         if skipped_depth > 0 || token == "|" || (token.starts_with('[') && random.bool()) {
             skipped_depth += i32::from(token == "|" && skipped_depth == 0) + token.matches(['[', '<']).count() as i32;
@@ -103,7 +105,8 @@ fn improvise(random: &mut Rng) -> String {
 pub fn mutate(input: &[u8], random: &mut Rng) -> Vec<u8> {
     let (&variant, text) = input.split_first().unwrap_or((&0, b""));
     let mut lines: Vec<Vec<u8>> = text.split(|&byte| byte == b'\n').map(Vec::from).collect();
-    let (at, other) = (random.usize(..lines.len()), random.usize(..lines.len()));
+    let at = random.usize(..lines.len());
+    let other = random.usize(..lines.len());
     match random.u8(..8) {
         0 => drop(lines.remove(at)),
         1 => lines.insert(at, lines[other].clone()),
@@ -119,7 +122,8 @@ pub fn mutate(input: &[u8], random: &mut Rng) -> Vec<u8> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let (mut random, mut texts) = (Rng::with_seed(0), Vec::from(MORE_SEEDS.map(String::from)));
+    let mut random = Rng::with_seed(0);
+    let mut texts = Vec::from(MORE_SEEDS.map(String::from));
     for group in Group::names().iter().map(|name| Group::load(name)) {
         for _ in 0..8 {
             let commands = (0..20).flat_map(|_| group.draw(&mut random));

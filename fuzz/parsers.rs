@@ -14,10 +14,13 @@ use support::encode;
 /// The requests before the first error, and whether there is one, when `input` arrives `step` bytes at a time.
 fn requests(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, bool) {
     let limits = Limits { max_bulk_bytes: 1 << 20, authenticated: input.len().is_multiple_of(2) };
-    let (mut parser, mut start, mut found) = (Parser::default(), 0, Vec::new());
+    let mut parser = Parser::default();
+    let mut start = 0;
+    let mut found = Vec::new();
     for arrived in (step..input.len() + step).step_by(step).map(|len| &input[..len.min(input.len())]) {
         loop {
-            let (mut spans, words) = (Vec::new(), &mut found);
+            let mut spans = Vec::new();
+            let words = &mut found;
             match parser.parse(arrived, start, limits, &mut spans) {
                 Ok(Parsed::Request(end)) => {
                     words.push(spans.iter().map(|span| span.of(input).to_vec()).collect());
@@ -94,7 +97,8 @@ pub fn settings_seeds() -> Vec<Vec<u8>> {
 
 /// The whole units of an AOF, and where it stops being sound, if it is read `step` bytes at a time.
 fn scan(input: &[u8], step: usize) -> (Vec<u8>, Option<u64>) {
-    let (mut scan, mut units) = (Scan::new(BufReader::with_capacity(step, input), 0), Vec::new());
+    let mut scan = Scan::new(BufReader::with_capacity(step, input), 0);
+    let mut units = Vec::new();
     loop {
         match scan.next(|_| Ok(())) {
             Ok(Some(more)) => units.extend(more),

@@ -51,7 +51,8 @@ pub fn run(input: &[u8]) {
 
 fn load(session: &mut Session, file: Vec<u8>) {
     session.with_everything(move |job| {
-        let (config, mut reader) = (&job.rules.config, std::io::BufReader::with_capacity(97, &file[..]));
+        let config = &job.rules.config;
+        let mut reader = std::io::BufReader::with_capacity(97, &file[..]);
         let mut distributor = Distributor::new(config, job.server.shard_count(), job.keys.now_ms);
         while let Ok(Some(batches)) = distributor.deal(&mut reader)
             && batches.iter().all(|batch| batch.insert(job.keys, &Limits::from(config), false).is_ok())

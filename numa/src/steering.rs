@@ -45,7 +45,8 @@ mod tests {
         let host = Host::synthetic(description).unwrap();
         let plan = plan(&host, &Request::default()).unwrap();
         let steering = Steering::new(&host, &plan);
-        let (mut counts, mut far) = (vec![0; plan.shards.len()], 0);
+        let mut counts = vec![0; plan.shards.len()];
+        let mut far = 0;
         for cpu in cpus {
             let shard = steering.pick(Some(cpu), |shard| counts[shard]);
             counts[shard] += 1;

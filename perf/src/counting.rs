@@ -31,8 +31,9 @@ pub fn report(rounds: u32, duration: Duration, out: &mut impl Write) -> io::Resu
             }
         }
         let median = |figure: fn(&[f64; 2]) -> f64| crate::median(pairs.iter().map(figure));
-        let (on_ns, off_ns, lost) =
-            (median(|[on, _]| *on), median(|[_, off]| *off), median(|[on, off]| 1.0 - off / on));
+        let on_ns = median(|[on, _]| *on);
+        let off_ns = median(|[_, off]| *off);
+        let lost = median(|[on, off]| 1.0 - off / on);
         writeln!(out, "| {depth} | {on_ns:.0} | {off_ns:.0} | {:.1}% |", 100.0 * lost)?;
     }
     Ok(())

@@ -6,7 +6,8 @@ pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn frame_len(bytes: &[u8]) -> Option<usize> {
-    let (mut len, mut missing_items) = (0usize, 1usize);
+    let mut len = 0usize;
+    let mut missing_items = 1usize;
     while missing_items > 0 {
         let rest = bytes.get(len..)?;
         let line = &rest[..=rest.iter().position(|&byte| byte == b'\n')?];

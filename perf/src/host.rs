@@ -35,7 +35,8 @@ pub fn launch_on(program: Program, cores: &[usize]) -> Launch {
 
 /// The processor time that all the threads of a process have used, in the kernel too.
 pub fn cpu_time(pid: u32) -> io::Result<Duration> {
-    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    let mut clock = 0;
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: each call writes only to the local that it is given.
     let known =
         unsafe { libc::clock_getcpuclockid(pid as i32, &mut clock) == 0 && libc::clock_gettime(clock, &mut time) == 0 };

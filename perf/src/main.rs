@@ -158,7 +158,8 @@ fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
             "the server and the load each need cores of their own, out of {allowed}"
         )));
     }
-    let (rounds, shrink) = (value::<u32>(arguments, "rounds") as usize, value::<u32>(arguments, "shrink").into());
+    let rounds = value::<u32>(arguments, "rounds") as usize;
+    let shrink = value::<u32>(arguments, "shrink").into();
     let bench = Bench { server_cores, load_cores, rounds, sample_time: value(arguments, "seconds"), shrink };
     compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
 }

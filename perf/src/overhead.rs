@@ -16,7 +16,8 @@ pub fn report(rounds: u32, duration: Duration, out: &mut impl Write) -> io::Resu
     let [server_core, .., load_core] = host::allowed_cores()[..] else {
         return Err(io::Error::other("the server and the load each need a core"));
     };
-    let (server, port) = (host::launch_on(Program::Percore, &[server_core]).start(), Port::reserve());
+    let server = host::launch_on(Program::Percore, &[server_core]).start();
+    let port = Port::reserve();
     let ours = Load::filled(&server, load_core, duration)?;
     let mut floor = Command::new("taskset");
     floor.args(["--cpu-list", &server_core.to_string()]).arg(std::env::current_exe()?);

@@ -107,7 +107,8 @@ impl Ring {
     }
 
     fn complete(&mut self, completion: &cqueue::Entry, handler: &mut impl Handler) -> io::Result<()> {
-        let (index, result) = ((completion.user_data() >> 2) as usize, completion.result());
+        let index = (completion.user_data() >> 2) as usize;
+        let result = completion.result();
         match completion.user_data() & 3 {
             ACCEPT if result < 0 => return Err(io::Error::from_raw_os_error(-result)),
             // SAFETY: an accept returns a new descriptor, which nothing else owns.

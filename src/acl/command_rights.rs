@@ -71,7 +71,8 @@ impl CommandRights {
 
     fn allow_first_arg(&mut self, target: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
         let bar = memchr::memrchr(b'|', target).ok_or(RuleError::UnknownCommand)?;
-        let (name, arg) = (&target[..bar], &target[bar + 1..]);
+        let name = &target[..bar];
+        let arg = &target[bar + 1..];
         let command = catalog.id(name).ok_or(RuleError::UnknownCommand)?;
         if name.contains(&b'|') {
             return Err(RuleError::FirstArgOfSubcommand);

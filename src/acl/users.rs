@@ -190,7 +190,8 @@ mod tests {
     #[test]
     fn a_request_must_fit_one_selector() {
         let rules = "+get ~a* (+get %R~b*)";
-        let (a, b) = (Access::Key(b"a1", KeyUse::READ), Access::Key(b"b1", KeyUse::READ));
+        let a = Access::Key(b"a1", KeyUse::READ);
+        let b = Access::Key(b"b1", KeyUse::READ);
         assert_eq!(check(rules, "get", "", &[a]), Ok(()));
         assert_eq!(check(rules, "get", "", &[b]), Ok(()));
         assert_eq!(check(rules, "get", "", &[a, b]), Err(Denial::Access(1)));
@@ -232,7 +233,8 @@ mod tests {
         changed.set(b"5", &[b"off"], &catalog, &config).unwrap();
         assert!(changed.remove(b"6") && !changed.remove(b"6") && !changed.remove(DEFAULT_USER));
         assert!(holders(&users) < before + 10);
-        let (five, six) = (users.get(b"5").unwrap(), users.get(b"6").unwrap());
+        let five = users.get(b"5").unwrap();
+        let six = users.get(b"6").unwrap();
         assert!(five.is_enabled() && !changed.successor(five).unwrap().is_enabled());
         assert!(users.successor(six).is_some() && changed.successor(six).is_none());
     }

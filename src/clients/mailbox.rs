@@ -105,7 +105,8 @@ impl Mailboxes {
     }
 
     pub fn send(&self, to: ClientAddress, message: Message) {
-        let (mailbox, bytes) = (&self.by_core[usize::from(to.core)], message.unrequested_bytes());
+        let mailbox = &self.by_core[usize::from(to.core)];
+        let bytes = message.unrequested_bytes();
         // Before the message is in, so that whoever takes it out also finds the mailbox full.
         if mailbox.bytes.fetch_add(bytes, Ordering::Relaxed) + bytes > FULL_BYTES
             && !mailbox.is_full.swap(true, Ordering::AcqRel)

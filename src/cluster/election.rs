@@ -39,7 +39,8 @@ impl Cluster {
             self.candidacy = Candidacy::None;
             return;
         };
-        let (now_ms, ballot_ms) = (self.senses.now_ms, (2 * self.settings.node_timeout_ms).max(2000));
+        let now_ms = self.senses.now_ms;
+        let ballot_ms = (2 * self.settings.node_timeout_ms).max(2000);
         match self.candidacy {
             Candidacy::Standing { epoch, since_ms, ref votes } => {
                 if votes.len() >= self.outlook.majority() && self.since_ms(since_ms) <= ballot_ms {
@@ -80,8 +81,10 @@ impl Cluster {
     }
 
     fn prepare(&mut self, master: usize) {
-        let (delay_ms, rank) = (BASE_DELAY_MS + self.rng.u64(..BASE_DELAY_MS), self.rank(master));
-        let (total_ms, offset) = (delay_ms + rank * DELAY_PER_RANK_MS, self.myself().offset);
+        let delay_ms = BASE_DELAY_MS + self.rng.u64(..BASE_DELAY_MS);
+        let rank = self.rank(master);
+        let total_ms = delay_ms + rank * DELAY_PER_RANK_MS;
+        let offset = self.myself().offset;
         tracing::info!("Start of election delayed for {total_ms} milliseconds (rank #{rank}, offset {offset}).");
         self.candidacy = Candidacy::Waiting { until_ms: self.senses.now_ms + delay_ms };
         // The siblings rank themselves by this node's offset.
@@ -109,7 +112,8 @@ impl Cluster {
     fn win(&mut self, master: usize, epoch: u64) {
         tracing::info!("Failover election won: I'm the new master, with configEpoch {epoch}.");
         // As a voter from now on, it must not help another to the same epoch.
-        (self.nodes[ME].epoch, self.last_vote_epoch) = (epoch, epoch);
+        self.nodes[ME].epoch = epoch;
+        self.last_vote_epoch = epoch;
         self.succeed(master);
     }
 }
@@ -124,7 +128,8 @@ impl Cluster {
             Ok(master) => {
                 tracing::info!("Failover auth granted to {} for epoch {}", request.sender, self.current_epoch);
                 self.nodes[master].voted_ms = Some(self.senses.now_ms);
-                (self.last_vote_epoch, self.is_unsaved) = (self.current_epoch, true);
+                self.last_vote_epoch = self.current_epoch;
+                self.is_unsaved = true;
                 self.send_to(candidate, Body::Vote);
             }
             Err(reason) => tracing::info!("Failover auth denied to {}: {reason}", request.sender),
@@ -134,7 +139,8 @@ impl Cluster {
     /// The master to be replaced, or why the request gets no vote.
     fn check(&self, request: &Header) -> Result<usize, &'static str> {
         let at = request.master.and_then(|id| self.nodes.find(id)).ok_or("it is no replica of a known master")?;
-        let (master, is_manual) = (&self.nodes[at], request.marks.contains(Marks::FORCED));
+        let master = &self.nodes[at];
+        let is_manual = request.marks.contains(Marks::FORCED);
         let is_recent = |voted_ms| self.since_ms(voted_ms) < 2 * self.settings.node_timeout_ms;
         let objections = [
             (request.current_epoch < self.current_epoch, "its epoch is over"),

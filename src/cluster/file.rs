@@ -35,7 +35,8 @@ impl Cluster {
     pub fn to_file(&self) -> String {
         let mut text = String::new();
         for node in self.nodes.iter() {
-            let (Address { tls_port, .. }, shard) = (node.address, node.shard);
+            let Address { tls_port, .. } = node.address;
+            let shard = node.shard;
             let nickname =
                 if node.nickname.is_empty() { String::new() } else { format!(",nodename={}", node.nickname) };
             let names = format!(",{},tls-port={tls_port}{nickname},shard-id={shard}", node.hostname);
@@ -154,7 +155,8 @@ impl Cluster {
                 Some(under_way) => self.read_move(under_way)?,
                 None => {
                     let (first, last) = word.split_once('-').unwrap_or((word, word));
-                    let (first, last) = (slot(first)?, slot(last)?);
+                    let first = slot(first)?;
+                    let last = slot(last)?;
                     node.slots = node.slots.with(&(first <= last).then(|| SlotSet::range(first, last))?);
                 }
             }
@@ -215,7 +217,8 @@ fn read_place(text: &str, is_tls: bool, node: &mut Node) -> Option<()> {
         None => (number(ports)?, number::<u16>(ports)?.checked_add(Address::BUS_OFFSET)?),
     };
     node.hostname = label(parts.next().unwrap_or_default().as_bytes());
-    let (mut port, mut tls_port) = (None, None);
+    let mut port = None;
+    let mut tls_port = None;
     for part in parts {
         match part.split_once('=')? {
             ("tcp-port", value) => port = Some(number(value)?),

@@ -33,7 +33,8 @@ impl Cluster {
 
     pub(super) fn send_heartbeat(&mut self, link: LinkId, beat: Beat, receiver: Option<usize>) {
         let rumours = self.choose_subjects(receiver).into_iter().map(|at| self.rumour(&self.nodes[at])).collect();
-        let (myself, bare) = (self.myself(), Gossip { rumours, ..Gossip::default() });
+        let myself = self.myself();
+        let bare = Gossip { rumours, ..Gossip::default() };
         let gossip = match receiver.and_then(|at| self.nodes[at].contact.dialect) {
             None => bare,
             Some(Dialect::Redis70) => Gossip { hostname: myself.hostname.clone(), ..bare },
@@ -50,7 +51,8 @@ impl Cluster {
 
     /// Every suspect, so that a majority can form soon, and a sample of the rest.
     fn choose_subjects(&mut self, receiver: Option<usize>) -> Vec<usize> {
-        let (count, wanted) = (self.nodes.len(), (self.nodes.len() / 10).max(MIN_RUMOURS));
+        let count = self.nodes.len();
+        let wanted = (self.nodes.len() / 10).max(MIN_RUMOURS);
         let mut deck: Vec<usize> = (0..count).collect();
         let mut chosen = Vec::with_capacity(wanted);
         while chosen.len() < wanted && !deck.is_empty() {
@@ -141,7 +143,8 @@ impl Cluster {
         node.contact.dialect = Some(if is_current { Dialect::Current } else { Dialect::Redis70 });
         let is_renamed = (&node.hostname, &node.nickname) != (&gossip.hostname, &gossip.nickname);
         if is_renamed && (gossip.shard.is_some() || !is_current) {
-            (node.hostname, node.nickname) = (gossip.hostname.clone(), gossip.nickname.clone());
+            node.hostname = gossip.hostname.clone();
+            node.nickname = gossip.nickname.clone();
             self.changed();
         }
         if let Some(shard) = gossip.shard.filter(|_| header.master.is_none()) {

@@ -144,8 +144,10 @@ impl Cluster {
     }
 
     fn remind_replica(&mut self) {
-        if let Some(Stage::Yielding { replica, offset: Some(_) }) = self.stage() {
-            self.nodes.find(replica).into_iter().for_each(|at| self.ping(at));
+        if let Some(Stage::Yielding { replica, offset: Some(_) }) = self.stage()
+            && let Some(at) = self.nodes.find(replica)
+        {
+            self.ping(at);
         }
     }
 }

@@ -34,7 +34,8 @@ impl Cluster {
     }
 
     pub(super) fn watch_nodes(&mut self) {
-        let (now_ms, timeout_ms) = (self.senses.now_ms, self.settings.node_timeout_ms);
+        let now_ms = self.senses.now_ms;
+        let timeout_ms = self.settings.node_timeout_ms;
         for at in 1..self.nodes.len() {
             self.nodes[at].accusers.retain(|(_, said_ms)| now_ms.saturating_sub(*said_ms) <= 2 * timeout_ms);
             let contact = &self.nodes[at].contact;
@@ -57,7 +58,8 @@ impl Cluster {
 
     /// Whether the fault may lie with the link rather than the node. A new link then gets a chance before the time-out.
     fn is_link_stuck(&self, at: usize, silence_ms: u64) -> bool {
-        let (contact, timeout_ms) = (&self.nodes[at].contact, self.settings.node_timeout_ms);
+        let contact = &self.nodes[at].contact;
+        let timeout_ms = self.settings.node_timeout_ms;
         // A node that talks on its own link is alive, but this one's messages do not reach it.
         let is_one_way = contact.pinged_ms.is_some_and(|pinged_ms| self.since_ms(pinged_ms) > 2 * timeout_ms);
         (silence_ms > timeout_ms / 2 || is_one_way) && self.since_ms(contact.dialed_ms) > timeout_ms
@@ -65,10 +67,13 @@ impl Cluster {
 
     /// From here on the node owes an answer, even if there is nowhere to ask for one.
     fn reach_out(&mut self, at: usize) {
-        let (id, address, now_ms) = (self.nodes[at].id, self.nodes[at].address, self.senses.now_ms);
+        let id = self.nodes[at].id;
+        let address = self.nodes[at].address;
+        let now_ms = self.senses.now_ms;
         let outbound = address.host.is_known().then(|| self.dial(Some(id), address));
         let contact = &mut self.nodes[at].contact;
-        (contact.outbound, contact.dialed_ms) = (outbound, now_ms);
+        contact.outbound = outbound;
+        contact.dialed_ms = now_ms;
         contact.pinged_ms.get_or_insert(now_ms);
     }
 
@@ -83,8 +88,10 @@ impl Cluster {
 
     pub(super) fn on_answer(&mut self, at: usize) {
         let node = &mut self.nodes[at];
-        (node.contact.pinged_ms, node.contact.answered_ms) = (None, self.senses.now_ms);
-        let (id, is_voter) = (node.id, node.is_voter());
+        node.contact.pinged_ms = None;
+        node.contact.answered_ms = self.senses.now_ms;
+        let id = node.id;
+        let is_voter = node.is_voter();
         match self.nodes[at].health {
             Health::Up => {}
             Health::Suspected => self.set_health(at, Health::Up),
@@ -110,7 +117,8 @@ impl Cluster {
 
     fn judge(&mut self, at: usize) {
         self.review_outlook();
-        let (node, majority) = (&self.nodes[at], self.outlook.majority());
+        let node = &self.nodes[at];
+        let majority = self.outlook.majority();
         if node.health != Health::Suspected || node.accusers.len() + 1 < majority {
             return;
         }
@@ -132,7 +140,8 @@ impl Cluster {
 
     fn set_health(&mut self, at: usize, health: Health) {
         let had_failed = self.nodes[at].has_failed();
-        (self.nodes[at].health, self.outlook.is_stale) = (health, true);
+        self.nodes[at].health = health;
+        self.outlook.is_stale = true;
         self.is_unsaved |= had_failed != self.nodes[at].has_failed();
     }
 
@@ -140,8 +149,11 @@ impl Cluster {
         if !std::mem::take(&mut self.outlook.is_stale) {
             return;
         }
-        let (now_ms, outlook) = (self.senses.now_ms, &mut self.outlook);
-        let (mut voters, mut reachable, mut served_slots) = (0, 0, 0);
+        let now_ms = self.senses.now_ms;
+        let outlook = &mut self.outlook;
+        let mut voters = 0;
+        let mut reachable = 0;
+        let mut served_slots = 0;
         outlook.suspects.clear();
         for node in self.nodes.iter() {
             outlook.suspects.extend((node.health == Health::Suspected).then_some(node.id));

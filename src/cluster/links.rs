@@ -74,7 +74,9 @@ impl Cluster {
     }
 
     pub fn report_unsent(&mut self, link: LinkId, bytes: usize) {
-        self.links.get_mut(&link).into_iter().for_each(|link| link.unsent_bytes = bytes);
+        if let Some(link) = self.links.get_mut(&link) {
+            link.unsent_bytes = bytes;
+        }
     }
 
     /// Says who is on a link, ahead of a message that is too long to take from a stranger.
@@ -130,7 +132,9 @@ impl Cluster {
         let patience_ms = 2 * self.meeting_time_ms();
         let is_silent = |link: &BusLink| link.node.is_none() && self.since_ms(link.heard_ms) > patience_ms;
         let silent: Vec<_> = self.links.iter().filter(|(_, link)| is_silent(link)).map(|(&id, _)| id).collect();
-        silent.into_iter().for_each(|link| self.close(Some(link)));
+        for link in silent {
+            self.close(Some(link));
+        }
     }
 
     pub(super) fn node_on(&self, link: LinkId) -> Option<usize> {
@@ -140,7 +144,8 @@ impl Cluster {
     /// The sender's place, if the link is that node's. A caller is taken for the known node that it says it is, in
     /// place of that node's earlier call.
     fn identify(&mut self, link: LinkId, sender: NodeId) -> Option<usize> {
-        let (entry, at) = (self.links.get_mut(&link)?, self.nodes.find(sender)?);
+        let entry = self.links.get_mut(&link)?;
+        let at = self.nodes.find(sender)?;
         if entry.node.is_some() || entry.accepted.is_none() || at == ME {
             return (entry.node == Some(sender)).then_some(at);
         }
@@ -154,7 +159,8 @@ impl Cluster {
     pub(super) fn recognise(&mut self, link: LinkId, header: &Header) -> Option<usize> {
         let sender = self.identify(link, header.sender)?;
         let node = &mut self.nodes[sender];
-        (node.offset, node.contact.heard_ms) = (header.offset, self.senses.now_ms);
+        node.offset = header.offset;
+        node.contact.heard_ms = self.senses.now_ms;
         self.observe_epoch(header.current_epoch.max(header.epoch));
         self.note_paused_master(header);
         Some(sender)
@@ -195,8 +201,10 @@ impl Cluster {
     }
 
     fn header(&self, body: &Body) -> Header {
-        let (myself, head) = (self.myself(), &self.nodes[self.nodes.head_of(ME)]);
-        let (final_offset, mut marks) = (self.final_offset(), Marks::EXTENSIBLE);
+        let myself = self.myself();
+        let head = &self.nodes[self.nodes.head_of(ME)];
+        let final_offset = self.final_offset();
+        let mut marks = Marks::EXTENSIBLE;
         marks.set(Marks::PAUSED, final_offset.is_some());
         marks.set(Marks::FORCED, matches!(body, Body::VoteRequest) && self.is_cleared_to_take_over());
         Header {

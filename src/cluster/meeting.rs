@@ -27,7 +27,8 @@ impl Cluster {
     pub(super) fn start_meeting(&mut self, address: Address, greeting: Beat) {
         let is_same = |other: &Address| (other.host, other.bus_port) == (address.host, address.bus_port);
         if !self.meetings.iter().any(|meeting| is_same(&meeting.address)) && self.known_nodes() < MAX_NODES {
-            let (alias, link) = (NodeId::random(&mut self.rng), Some(self.dial(None, address)));
+            let alias = NodeId::random(&mut self.rng);
+            let link = Some(self.dial(None, address));
             self.meetings.push(Meeting { alias, address, greeting, link, started_ms: self.senses.now_ms });
         }
     }
@@ -53,9 +54,13 @@ impl Cluster {
             return self.relocate(known, address);
         }
         let Some(at) = self.admit(header.sender, address, Role::Master) else { return self.close(Some(link)) };
-        self.links.get_mut(&link).into_iter().for_each(|link| link.node = Some(header.sender));
+        if let Some(link) = self.links.get_mut(&link) {
+            link.node = Some(header.sender);
+        }
         let contact = &mut self.nodes[at].contact;
-        (contact.outbound, contact.is_connected, contact.dialed_ms) = (Some(link), true, self.senses.now_ms);
+        contact.outbound = Some(link);
+        contact.is_connected = true;
+        contact.dialed_ms = self.senses.now_ms;
     }
 
     pub(super) fn admit(&mut self, id: NodeId, address: Address, role: Role) -> Option<usize> {
@@ -68,7 +73,8 @@ impl Cluster {
     /// Looks for another node at this address from now on.
     pub(super) fn relocate(&mut self, at: usize, address: Address) {
         if at != ME && self.nodes[at].address != address {
-            let (id, port) = (self.nodes[at].id, address.port_for(self.settings.is_tls));
+            let id = self.nodes[at].id;
+            let port = address.port_for(self.settings.is_tls);
             tracing::info!("Address updated for node {id}, now {}:{port}", address.host.as_str());
             self.nodes[at].address = address;
             self.close(self.nodes[at].contact.outbound);

@@ -21,7 +21,8 @@ impl Cluster {
         let Some(master) = self.nodes.master_of(ME) else { return };
         let broods = self.broods();
         let orphan = self.longest_orphaned(&broods);
-        let (own, most) = (broods[master].working, broods.iter().map(|brood| brood.working).max());
+        let own = broods[master].working;
+        let most = broods.iter().map(|brood| brood.working).max();
         let is_spare = own > self.settings.migration_barrier.max(1) && Some(own) == most;
         let Some(orphan) = orphan.filter(|_| is_spare && self.is_up() && self.settings.allows_migration) else {
             return;

@@ -194,7 +194,9 @@ impl Cluster {
     pub fn receive<'a>(&mut self, link: LinkId, message: Message<'a>) -> Option<Publication<&'a [u8]>> {
         let Message { mut header, body } = message;
         self.links.get_mut(&link)?.heard_ms = self.senses.now_ms;
-        self.traffic.received.get_mut(usize::from(body.kind())).into_iter().for_each(|count| *count += 1);
+        if let Some(count) = self.traffic.received.get_mut(usize::from(body.kind())) {
+            *count += 1;
+        }
         header.address = header.address.oriented(self.settings.is_tls);
         if let Body::Heartbeat(beat, gossip) = body {
             self.on_heartbeat(link, &header, beat, gossip);
@@ -246,13 +248,17 @@ impl Cluster {
 
     /// Notes a change to what the file holds and the server goes by.
     fn changed(&mut self) {
-        (self.is_unsaved, self.is_unenacted, self.outlook.is_stale) = (true, true, true);
+        self.is_unsaved = true;
+        self.is_unenacted = true;
+        self.outlook.is_stale = true;
     }
 
     fn describe_myself(&mut self) {
-        let (myself, settings) = (&mut self.nodes[ME], &self.settings);
+        let myself = &mut self.nodes[ME];
+        let settings = &self.settings;
         myself.address = settings.address.or_host(myself.address.host);
-        (myself.hostname, myself.nickname) = (settings.hostname.clone(), settings.nickname.clone());
+        myself.hostname = settings.hostname.clone();
+        myself.nickname = settings.nickname.clone();
         myself.declines_failover = settings.declines_failover || self.senses.is_unfit;
         self.changed();
     }

@@ -151,14 +151,18 @@ impl Cluster {
             self.nodes[ME].shard = NodeId::random(&mut self.rng);
         }
         (1..self.nodes.len()).rev().for_each(|at| self.remove(at));
-        std::mem::take(&mut self.meetings).into_iter().for_each(|meeting| self.close(meeting.link));
+        for meeting in std::mem::take(&mut self.meetings) {
+            self.close(meeting.link);
+        }
         self.assign(&self.assigned(), None);
         (self.migrating, self.importing, self.banned, self.handover) = Default::default();
         if is_hard {
-            let (id, shard) = (NodeId::random(&mut self.rng), NodeId::random(&mut self.rng));
+            let id = NodeId::random(&mut self.rng);
+            let shard = NodeId::random(&mut self.rng);
             tracing::info!("Node hard reset, now I'm {id}");
             self.nodes = Nodes::new(Node::new(id, shard, self.myself().address, Role::Master));
-            (self.current_epoch, self.last_vote_epoch) = (0, 0);
+            self.current_epoch = 0;
+            self.last_vote_epoch = 0;
         }
         self.describe_myself();
     }
@@ -175,7 +179,8 @@ impl Cluster {
             self.assign(&unowned, Some(ME));
         }
         for at in 1..self.nodes.len() {
-            let (id, foreign) = (self.nodes[at].id, strays.within(&self.nodes[at].slots));
+            let id = self.nodes[at].id;
+            let foreign = strays.within(&self.nodes[at].slots);
             if !foreign.is_empty() {
                 tracing::warn!(
                     "I have keys for slots{foreign}, which are assigned to {id}. Setting them to importing."

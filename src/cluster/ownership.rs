@@ -116,7 +116,8 @@ impl Cluster {
     }
 
     pub(super) fn next_epoch(&mut self) -> u64 {
-        (self.current_epoch, self.is_unsaved) = (self.current_epoch.saturating_add(1), true);
+        self.current_epoch = self.current_epoch.saturating_add(1);
+        self.is_unsaved = true;
         self.current_epoch
     }
 
@@ -138,7 +139,8 @@ impl Cluster {
         let is_first = owner.is_some_and(|owner| !self.nodes[owner].is_voter());
         let awaits_replica = is_first && self.nodes.iter().any(|node| node.master().is_some());
         for node in self.nodes.iter_mut().filter(|node| node.is_voter()) {
-            (node.slots, node.disclaimed) = (node.slots.without(slots), node.disclaimed.without(slots));
+            node.slots = node.slots.without(slots);
+            node.disclaimed = node.disclaimed.without(slots);
         }
         if let Some(owner) = owner.map(|owner| &mut self.nodes[owner]) {
             owner.slots = owner.slots.with(slots);
@@ -162,7 +164,8 @@ impl Cluster {
             self.nodes[at].shard = self.nodes[master].shard;
         }
         if at == ME {
-            (self.candidacy, self.handover) = (Candidacy::None, None);
+            self.candidacy = Candidacy::None;
+            self.handover = None;
             self.migrating.clear();
             self.importing.clear();
         }

@@ -59,7 +59,9 @@ impl SlotSet {
 
     /// Sweeps over the edges of both sets. Having passed an odd number of a set's edges is being inside it.
     fn combine(&self, other: &SlotSet, keeps: fn(bool, bool) -> bool) -> SlotSet {
-        let (mut edges, mut ours, mut theirs) = (Vec::new(), 0, 0);
+        let mut edges = Vec::new();
+        let mut ours = 0;
+        let mut theirs = 0;
         while let Some(&edge) = self.0.get(ours).into_iter().chain(other.0.get(theirs)).min() {
             ours += usize::from(self.0.get(ours) == Some(&edge));
             theirs += usize::from(other.0.get(theirs) == Some(&edge));
@@ -71,7 +73,9 @@ impl SlotSet {
     }
 
     pub fn from_bitmap(bitmap: &[u8; BITMAP_BYTES]) -> SlotSet {
-        let (mut edges, mut carry, mut base) = (Vec::new(), 0, 0);
+        let mut edges = Vec::new();
+        let mut carry = 0;
+        let mut base = 0;
         for &bytes in bitmap.as_chunks().0 {
             let word = u128::from_le_bytes(bytes);
             let mut flips = word ^ (word << 1 | carry);
@@ -79,7 +83,8 @@ impl SlotSet {
                 edges.push(base + flips.trailing_zeros() as u16);
                 flips &= flips - 1;
             }
-            (carry, base) = (word >> 127, base + 128);
+            carry = word >> 127;
+            base += 128;
         }
         edges.extend((carry == 1).then_some(base));
         SlotSet(edges)
@@ -88,8 +93,10 @@ impl SlotSet {
     pub fn to_bitmap(&self) -> [u8; BITMAP_BYTES] {
         let mut bitmap = [0; BITMAP_BYTES];
         for (first, last) in self.ranges().map(RangeInclusive::into_inner) {
-            let (head, tail) = (usize::from(first / 8), usize::from(last / 8));
-            let (from_first, up_to_last) = (0xff << (first % 8), 0xff >> (7 - last % 8));
+            let head = usize::from(first / 8);
+            let tail = usize::from(last / 8);
+            let from_first = 0xff << (first % 8);
+            let up_to_last = 0xff >> (7 - last % 8);
             if head == tail {
                 bitmap[head] |= from_first & up_to_last;
             } else {
@@ -105,7 +112,9 @@ impl SlotSet {
 impl FromIterator<u16> for SlotSet {
     fn from_iter<I: IntoIterator<Item = u16>>(slots: I) -> SlotSet {
         let mut bitmap = [0; BITMAP_BYTES];
-        slots.into_iter().for_each(|slot| bitmap[usize::from(slot / 8)] |= 1 << (slot % 8));
+        for slot in slots {
+            bitmap[usize::from(slot / 8)] |= 1 << (slot % 8);
+        }
         SlotSet::from_bitmap(&bitmap)
     }
 }
@@ -139,7 +148,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let set = |slots: &BTreeSet<u16>| slots.iter().copied().collect::<SlotSet>();
         for _ in 0..200 {
-            let (left, right) = (random_slots(&mut rng), random_slots(&mut rng));
+            let left = random_slots(&mut rng);
+            let right = random_slots(&mut rng);
             assert!(set(&left).iter().eq(left.iter().copied()));
             let packed = set(&left);
             assert!(right.iter().all(|slot| packed.contains(*slot) == left.contains(slot)));

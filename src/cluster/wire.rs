@@ -190,13 +190,23 @@ pub fn decode(bytes: &[u8]) -> Result<Message<'_>, Malformed> {
     if input.u16()? != VERSION {
         return Err(Malformed("it is of another version of the protocol"));
     }
-    let (port, kind, rumours) = (input.u16()?, input.u16()?, input.u16()?);
-    let (current_epoch, epoch, offset) = (input.u64()?, input.u64()?, input.u64()?);
-    let (sender, slots, master, host) = (input.id()?, input.slots()?, input.optional_id()?, input.host()?);
-    let (extensions, _unused) = (input.u16()?, input.take(30)?);
+    let port = input.u16()?;
+    let kind = input.u16()?;
+    let rumours = input.u16()?;
+    let current_epoch = input.u64()?;
+    let epoch = input.u64()?;
+    let offset = input.u64()?;
+    let sender = input.id()?;
+    let slots = input.slots()?;
+    let master = input.optional_id()?;
+    let host = input.host()?;
+    let extensions = input.u16()?;
+    let _unused = input.take(30)?;
     let address = Address { host, port, tls_port: input.u16()?, bus_port: input.u16()? };
-    let (traits, &[state, marks, _, _]) = (Traits::from_bits_truncate(input.u16()?), input.array()?);
-    let (is_down, marks) = (state != 0, Marks::from_bits_truncate(marks));
+    let traits = Traits::from_bits_truncate(input.u16()?);
+    let &[state, marks, _, _] = input.array()?;
+    let is_down = state != 0;
+    let marks = Marks::from_bits_truncate(marks);
     let header = Header { sender, master, address, current_epoch, epoch, slots, offset, traits, is_down, marks };
 
     let extensions = if marks.contains(Marks::EXTENSIBLE) { extensions } else { 0 };
@@ -207,8 +217,10 @@ pub fn decode(bytes: &[u8]) -> Result<Message<'_>, Malformed> {
         }
         3 => Body::Fail(input.id()?),
         4 | 10 => {
-            let (channel_len, message_len) = (input.u32()? as usize, input.u32()? as usize);
-            let (channel, message) = (input.take(channel_len)?, input.take(message_len)?);
+            let channel_len = input.u32()? as usize;
+            let message_len = input.u32()? as usize;
+            let channel = input.take(channel_len)?;
+            let message = input.take(message_len)?;
             Body::Publish(Publication { channel, message, is_sharded: kind == 10 })
         }
         5 => Body::VoteRequest,
@@ -261,9 +273,15 @@ impl<'a> Reader<'a> {
     }
 
     fn rumour(&mut self) -> Result<Rumour, Malformed> {
-        let (id, pinged_secs, answered_secs, host) = (self.id()?, self.u32()?, self.u32()?, self.host()?);
-        let (port, bus_port, traits) = (self.u16()?, self.u16()?, Traits::from_bits_truncate(self.u16()?));
-        let (tls_port, _unused) = (self.u16()?, self.u16()?);
+        let id = self.id()?;
+        let pinged_secs = self.u32()?;
+        let answered_secs = self.u32()?;
+        let host = self.host()?;
+        let port = self.u16()?;
+        let bus_port = self.u16()?;
+        let traits = Traits::from_bits_truncate(self.u16()?);
+        let tls_port = self.u16()?;
+        let _unused = self.u16()?;
         Ok(Rumour { id, address: Address { host, port, tls_port, bus_port }, traits, pinged_secs, answered_secs })
     }
 
@@ -274,7 +292,9 @@ impl<'a> Reader<'a> {
             gossip.rumours.push(listed.rumour()?);
         }
         for _ in 0..extensions {
-            let (len, kind, _unused) = (self.u32()? as usize, self.u16()?, self.u16()?);
+            let len = self.u32()? as usize;
+            let kind = self.u16()?;
+            let _unused = self.u16()?;
             let len = len.checked_sub(EXTENSION_HEAD_BYTES).filter(|len| len.is_multiple_of(8));
             let mut contents = Reader(self.take(len.ok_or(Malformed("an extension has an invalid length"))?)?);
             match kind {

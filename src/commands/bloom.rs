@@ -43,7 +43,8 @@ fn reserve(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let error_rate = call.args.parse().or(Err(Error::new("ERR bad error rate")))?;
     let capacity = call.args.parse().or(Err(Error::new("ERR bad capacity")))?;
-    let (mut shape, mut has_expansion) = (Shape { capacity, error_rate, ..Shape::DEFAULT }.check()?, false);
+    let mut shape = Shape { capacity, error_rate, ..Shape::DEFAULT }.check()?;
+    let mut has_expansion = false;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "NONSCALING" => shape.scales = false,
@@ -88,7 +89,9 @@ command! {
 }
 
 fn insert(call: &mut Call) -> Outcome {
-    let (mut args, mut shape, mut creates) = (call.args.from(2), Shape::DEFAULT, true);
+    let mut args = call.args.from(2);
+    let mut shape = Shape::DEFAULT;
+    let mut creates = true;
     loop {
         let option = args.option().filter(|_| !args.is_done()).ok_or_else(|| Error::arity("bf.insert"))?;
         match option.as_str() {
@@ -111,7 +114,9 @@ fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array:
     if filter.is_new() {
         filter.set(shape.ok_or(NOT_FOUND)?.build()?);
     }
-    let (start, mut answers, mut has_changed) = (call.reply.mark(), 0, false);
+    let start = call.reply.mark();
+    let mut answers = 0;
+    let mut has_changed = false;
     for item in call.args.from(first_item) {
         answers += 1;
         let error = match filter.value_mut().insert(item) {

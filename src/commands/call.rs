@@ -100,7 +100,9 @@ impl Call<'_> {
         let Call { keys, log, client, rules, server, context, pump, .. } = self;
         let succeeded =
             Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }.run(true);
-        (self.context.lap_ticks, self.context.is_nested, self.keys.db) = (outer_lap_ticks, was_nested, self.caller.db);
+        self.context.lap_ticks = outer_lap_ticks;
+        self.context.is_nested = was_nested;
+        self.keys.db = self.caller.db;
         succeeded
     }
 
@@ -114,7 +116,9 @@ impl Call<'_> {
     /// As [`Call::run`], with another handler than the command's own.
     #[inline(always)]
     pub fn run_as(&mut self, handler: Handler, counts: bool) -> bool {
-        let (request, mark, changes) = (self.args.from(0), self.reply.mark(), self.keys.journal.changes);
+        let request = self.args.from(0);
+        let mark = self.reply.mark();
+        let changes = self.keys.journal.changes;
         self.enter();
 
         let has_output_limit = self.rules.config.client_output_buffer_limit.normal.hard_bytes != 0;
@@ -144,7 +148,8 @@ impl Call<'_> {
 
     /// Runs the handler of a read for its reply alone. All else that goes with it was done when it was postponed.
     pub fn answer(&mut self) {
-        let (mark, start_ticks) = (self.reply.mark(), ticks::now());
+        let mark = self.reply.mark();
+        let start_ticks = ticks::now();
         self.enter();
         if let Err(error) = self.run_with_care(self.command.run, mark) {
             self.fail(&error, mark);
@@ -175,7 +180,8 @@ impl Call<'_> {
     fn account(&mut self, request: Args, mark: Mark, counts: bool) {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
-        let (stats, id) = (self.stats(), self.command.id());
+        let stats = self.stats();
+        let id = self.command.id();
         let counters = &stats.commands[id];
         counters.calls.add(counts.into());
         counters.ticks.add(elapsed_ticks);
@@ -243,7 +249,8 @@ impl Call<'_> {
         let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
         let outcome = handler(self);
-        (self.keys.expiry, self.context.is_nested) = (expiry, was_nested);
+        self.keys.expiry = expiry;
+        self.context.is_nested = was_nested;
         if self.command.is(Flag::Session)
             && let Some(feed) = &self.client.feed
         {

@@ -68,7 +68,9 @@ fn set(call: &mut Call) -> Outcome {
     })?;
     let awaits_rewrite = super::aof::follow(call, &new);
     call.server.lock_replication().configure(&new);
-    call.server.cluster.get().inspect(|node| node.configure(&new));
+    if let Some(node) = call.server.cluster.get() {
+        node.configure(&new);
+    }
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();
     call.context.propagator().tracking.limit(new.tracking_table_max_keys, moment, &call.server.mailboxes);

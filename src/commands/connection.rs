@@ -136,8 +136,11 @@ impl<'a> Hello<'a> {
                  the same time",
             ));
         }
-        self.name.inspect(|name| client.profile().name = name.to_vec());
-        (caller.protocol, reply.protocol) = (self.protocol, self.protocol);
+        if let Some(name) = self.name {
+            client.profile().name = name.to_vec();
+        }
+        caller.protocol = self.protocol;
+        reply.protocol = self.protocol;
 
         reply.map(7);
         reply.field("server").bulk("redis");

@@ -31,7 +31,8 @@ pub fn parse_cardinality_limit(mut args: Args) -> Result<usize, Error> {
 pub fn parse_multiple_pop<'a, End: FromArgs<'a>>(mut args: Args<'a>) -> Result<(Args<'a>, End, usize), Error> {
     let key_count = parse_key_count(&mut args)?;
     let keys = args.split_off(key_count).ok_or(Error::SYNTAX)?;
-    let (end, mut count) = (args.parse()?, 1);
+    let end = args.parse()?;
+    let mut count = 1;
     if args.keyword("COUNT") {
         count = parse_at_least(&mut args, 1, Error::new("ERR count should be greater than 0"))?;
     }

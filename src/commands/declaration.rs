@@ -167,7 +167,9 @@ pub struct Command {
 /// What `command!` calls.
 impl Command {
     pub const fn new(syntax: &'static str, summary: &'static str, group: Group, arity: i32, run: Handler) -> Command {
-        let (text, mut name_end, mut is_subcommand) = (syntax.as_bytes(), 0, false);
+        let text = syntax.as_bytes();
+        let mut name_end = 0;
+        let mut is_subcommand = false;
         while name_end < text.len() && text[name_end] != b' ' {
             is_subcommand |= text[name_end] == b'|';
             name_end += 1;

@@ -17,7 +17,8 @@ fn dump(call: &mut Call) -> Outcome {
         call.reply.null();
         return Ok(());
     };
-    let (kind, value) = (entry.kind(), entry.stored());
+    let kind = entry.kind();
+    let value = entry.stored();
     if kind == Kind::String
         && let Some((head, tail)) = payload::frame_long_string(Text(value))
     {
@@ -87,7 +88,8 @@ impl RestoreOptions {
 }
 
 fn restore(call: &mut Call) -> Outcome {
-    let (key, options) = (call.args.parse()?, RestoreOptions::parse(call.args.from(4))?);
+    let key = call.args.parse()?;
+    let options = RestoreOptions::parse(call.args.from(4))?;
     if !options.replaces && call.keys.contains(key) {
         return Err(Error::new("BUSYKEY Target key name already exists."));
     }

@@ -36,7 +36,10 @@ impl Log {
 
     pub(super) fn finish(&mut self, journal: &mut Journal, db: u16, request: Option<Args>) {
         if !std::mem::take(&mut self.is_replaced) {
-            return request.into_iter().for_each(|request| journal.log_write_for(self.destinations, db, request));
+            if let Some(request) = request {
+                journal.log_write_for(self.destinations, db, request);
+            }
+            return;
         }
         let mut start = 0;
         for end in self.ends.drain(..) {

@@ -27,7 +27,8 @@ pub(super) struct Accounts {
 
 impl Accounts {
     pub fn of(call: &Call) -> Accounts {
-        let (server, shards) = (call.server, call.keys.shards());
+        let server = call.server;
+        let shards = call.keys.shards();
         let databases = shards.clone().flat_map(Shard::databases);
         let used = server.budget.observe(call.rules.maxmemory(), call.keys.now_ms);
         let activities = server.clients.all().into_iter().map(|client| client.profile().activity);
@@ -142,14 +143,20 @@ fn stats(call: &mut Call) -> Outcome {
     ];
     let reply = &mut *call.reply;
     reply.map(before.len() + tables.len() + after.len() + ratios.len() + 1);
-    before.into_iter().for_each(|(name, bytes)| reply.field(name).count(bytes));
+    for (name, bytes) in before {
+        reply.field(name).count(bytes);
+    }
     for (db, bytes) in tables {
         reply.field(format!("db.{db}")).map(2);
         reply.field("overhead.hashtable.main").count(bytes);
         reply.field("overhead.hashtable.expires").count(0);
     }
-    after.into_iter().for_each(|(name, figure)| reply.field(name).count(figure));
-    ratios.into_iter().for_each(|(name, figure)| reply.field(name).double(figure));
+    for (name, figure) in after {
+        reply.field(name).count(figure);
+    }
+    for (name, figure) in ratios {
+        reply.field(name).double(figure);
+    }
     reply.field("fragmentation.bytes").integer(resident as i64 - used as i64);
     Ok(())
 }

@@ -35,7 +35,8 @@ impl Call<'_> {
         if self.command.is(Flag::Admin) {
             return;
         }
-        let (now_us, endpoints) = (self.server.environment.unix_micros(), &self.client.endpoints);
+        let now_us = self.server.environment.unix_micros();
+        let endpoints = &self.client.endpoints;
         let mut line = format!("+{}.{:06} [{} ", now_us / 1_000_000, now_us % 1_000_000, self.caller.db);
         let _ = match endpoints.peer.strip_suffix(":0").filter(|_| endpoints.is_unix) {
             _ if self.caller.mode.contains(Mode::IN_SCRIPT) => write!(line, "lua]"),

@@ -21,7 +21,8 @@ impl Call<'_> {
     pub(super) fn sample_key(&mut self, request: Args) {
         let random = &mut self.keys.random;
         let commands = self.context.sampler.restart(self.context.lap_ticks, random);
-        let (mut count, mut chosen) = (0, None);
+        let mut count = 0;
+        let mut chosen = None;
         self.command.for_each_key(request, |index, flags| {
             if !flags.contains(KeyFlags::NOT_KEY) {
                 count += 1;
@@ -51,7 +52,8 @@ command! {
 }
 
 fn cores(call: &mut Call) -> Outcome {
-    let (plan, reply) = (&call.server.plan, &mut *call.reply);
+    let plan = &call.server.plan;
+    let reply = &mut *call.reply;
     reply.array(plan.shards.len());
     for (index, place) in plan.shards.iter().enumerate() {
         let stats = call.server.stats.core(index);
@@ -64,7 +66,9 @@ fn cores(call: &mut Call) -> Outcome {
             ("joint_requests", stats.counters.joint_requests.get() as i64),
         ];
         reply.map(figures.len() + 1);
-        figures.into_iter().for_each(|(name, figure)| reply.field(name).integer(figure));
+        for (name, figure) in figures {
+            reply.field(name).integer(figure);
+        }
         let durations = stats.request_durations();
         reply.field("histogram_nsec").map(durations.steps().len());
         durations.steps().iter().flat_map(|&step| <[u64; 2]>::from(step)).for_each(|n| reply.integer(n as i64));
@@ -121,7 +125,8 @@ command! {
 fn big_keys(call: &mut Call) -> Outcome {
     let cursor = u64::try_from(call.args.parse::<i64>()?).map_err(|_| Error::new("ERR invalid cursor"))?;
     let count = count(call)?;
-    let (mut entries, mut shard_bytes) = (Vec::<(usize, &Entry)>::new(), vec![0; call.keys.shard_count()]);
+    let mut entries = Vec::<(usize, &Entry)>::new();
+    let mut shard_bytes = vec![0; call.keys.shard_count()];
     let next = call.keys.scan(cursor, SCAN_KEYS, |entry| {
         let bytes = super::memory::usage_of(entry);
         shard_bytes[call.keys.shard_index(entry.key())] += bytes;
@@ -137,7 +142,9 @@ fn big_keys(call: &mut Call) -> Outcome {
     reply.field("cursor").integer(next as i64);
     reply.field("scanned").count(scanned);
     reply.field("shard_bytes").array(shard_bytes.len());
-    shard_bytes.into_iter().for_each(|bytes| reply.count(bytes));
+    for bytes in shard_bytes {
+        reply.count(bytes);
+    }
     reply.field("keys").array(biggest.len());
     for (bytes, entry) in biggest {
         reply.map(3);

@@ -60,7 +60,8 @@ command! {
 
 fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
     const VERBS: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
-    let (id, named) = (call.client.id(), call.args);
+    let id = call.client.id();
+    let named = call.args;
     let all = if named.is_done() { call.propagator().subscriptions.of(id, topic) } else { Vec::new() };
     if named.is_done() && all.is_empty() {
         confirm(call, topic, VERBS, None);
@@ -102,7 +103,9 @@ command! {
 }
 
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
-    let ((channel, message), moment, server) = (call.args.parse()?, call.moment(), call.server);
+    let (channel, message) = call.args.parse()?;
+    let moment = call.moment();
+    let server = call.server;
     let reached = call.propagator().subscriptions.publish(topic, channel, message, moment, &server.mailboxes);
     // In a cluster the bus reaches the replicas too.
     if let Some(node) = server.cluster.get() {
@@ -142,7 +145,8 @@ command! {
 
 fn channels(call: &mut Call, topic: Topic) -> Outcome {
     call.takes_at_most(1)?;
-    let (pattern, names) = (call.args.peek(), call.context.propagator().subscriptions.names(topic));
+    let pattern = call.args.peek();
+    let names = call.context.propagator().subscriptions.names(topic);
     let names: Vec<_> = names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))).collect();
     call.reply.bulks(names);
     Ok(())

@@ -47,7 +47,8 @@ impl Call<'_> {
 
     /// Runs a handler that replies from each of its keys.
     pub(super) fn bounding_repeated_keys(&mut self, handler: Handler) -> Outcome {
-        let (request, mut keys) = (self.args.from(0), Vec::new());
+        let request = self.args.from(0);
+        let mut keys = Vec::new();
         self.command.for_each_key(request, |index, _| keys.push(request.word(index)));
         let distinct: HashSet<Key> = keys.iter().copied().collect();
         if distinct.len() == keys.len() {

@@ -80,7 +80,8 @@ impl Sample {
         write: impl Fn(&mut Replies, T),
     ) -> Outcome {
         let count = if self.repeats { self.count } else { self.count.min(population.len) };
-        let (nests, start) = (self.with_values && reply.is_resp3(), reply.len());
+        let nests = self.with_values && reply.is_resp3();
+        let start = reply.len();
         reply.array(if self.with_values && !nests { 2 * count } else { count });
         let add = |reply: &mut Replies, member| {
             if nests {
@@ -89,7 +90,9 @@ impl Sample {
             write(reply, member);
         };
         if !self.repeats {
-            population.distinct(count, identity).into_iter().for_each(|member| add(reply, member));
+            for member in population.distinct(count, identity) {
+                add(reply, member);
+            }
             return Ok(());
         }
         if !self.is_limited && count > MAX_REPEATS {
@@ -99,7 +102,8 @@ impl Sample {
         let listed: Vec<T> = if count > population.len / 8 { population.all.collect() } else { Vec::new() };
         if !self.is_limited && count > population.len {
             // Each member is written once, for its size.
-            let (mark, before) = (reply.mark(), reply.len());
+            let mark = reply.mark();
+            let before = reply.len();
             listed.iter().for_each(|&member| add(reply, member));
             let mean_bytes = (reply.len() - before) / listed.len().max(1);
             reply.truncate(mark);

@@ -175,7 +175,8 @@ command! {
 }
 
 fn shutdown(call: &mut Call) -> Outcome {
-    let (mut options, mut aborts) = (ShutdownOptions::empty(), false);
+    let mut options = ShutdownOptions::empty();
+    let mut aborts = false;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "ABORT" => aborts = true,

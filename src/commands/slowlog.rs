@@ -29,7 +29,9 @@ impl Call<'_> {
             client_name: self.client.profile().name.clone(),
         });
         let mut log = self.server.slowlog.lock();
-        command.into_iter().for_each(|command| log.record(command));
+        if let Some(command) = command {
+            log.record(command);
+        }
         log.entries.truncate(config.slowlog_max_len);
     }
 }
@@ -56,7 +58,8 @@ fn get(call: &mut Call) -> Outcome {
         Ok(Some(count @ -1..)) => usize::try_from(count).unwrap_or(usize::MAX),
         _ => return Err(Error::new("ERR count should be greater than or equal to -1")),
     };
-    let (log, reply) = (call.server.slowlog.lock(), &mut *call.reply);
+    let log = call.server.slowlog.lock();
+    let reply = &mut *call.reply;
     reply.array(count.min(log.entries.len()));
     for (id, command) in log.entries.iter().take(count) {
         reply.array(6);

@@ -80,7 +80,8 @@ impl<'a> Pattern<'a> {
         let Some(star) = memchr::memchr(b'*', word) else {
             return if word == b"#" { Pattern::Element } else { Pattern::Nothing };
         };
-        let (prefix, rest) = (&word[..star], &word[star + 1..]);
+        let prefix = &word[..star];
+        let rest = &word[star + 1..];
         match memchr::memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len()) {
             Some(arrow) => Pattern::Key { prefix, suffix: &rest[..arrow], field: Some(&rest[arrow + 2..]) },
             None => Pattern::Key { prefix, suffix: rest, field: None },
@@ -115,7 +116,8 @@ struct Query<'a> {
 
 impl<'a> Query<'a> {
     fn parse(call: &mut Call<'a>) -> Result<Query<'a>, Error> {
-        let (key, by) = (call.args.parse()?, Some(Pattern::Element));
+        let key = call.args.parse()?;
+        let by = Some(Pattern::Element);
         let mut query =
             Query { key, by, get: Vec::new(), limit: (0, -1), descending: false, alpha: false, store: None };
         // The check reads the whole request, and its answer is the same for every pattern.
@@ -164,7 +166,8 @@ impl<'a> Query<'a> {
         // A set has no order of its own that a replica would share.
         let must_repeat = self.store.is_some() || call.caller.mode.contains(Mode::IN_SCRIPT);
         if self.by.is_none() && entry.kind() == Kind::Set && must_repeat {
-            (self.by, self.alpha) = (Some(Pattern::Element), true);
+            self.by = Some(Pattern::Element);
+            self.alpha = true;
         }
         let elements = self.elements(entry.kind(), entry.stored())?;
         let Some(by) = self.by else { return Ok(elements) };
@@ -194,7 +197,8 @@ impl<'a> Query<'a> {
         let backwards = self.by.is_none() && self.descending;
         Ok(match kind {
             Kind::List => {
-                let (list, from) = (List(stored), if backwards { End::Back } else { End::Front });
+                let list = List(stored);
+                let from = if backwards { End::Back } else { End::Front };
                 let ranks = ranks(list.len());
                 list.walk(from, ranks.start)
                     .take(ranks.len())
@@ -227,7 +231,8 @@ impl<'a> Query<'a> {
         let order = |&left: &usize, &right: &usize| {
             if self.descending { compare(right, left) } else { compare(left, right) }.then(left.cmp(&right))
         };
-        let (window, mut indices) = (self.window(len), (0..len).collect::<Vec<_>>());
+        let window = self.window(len);
+        let mut indices = (0..len).collect::<Vec<_>>();
         if window.end < len {
             indices.select_nth_unstable_by(window.end, order);
             indices.truncate(window.end);

@@ -101,7 +101,8 @@ impl Table {
     /// The command or subcommand that a request names. Its number of words is not checked.
     #[inline(always)]
     pub fn find(&self, args: Args) -> Result<&'static Command, Error> {
-        let (name, head) = (args.word(0), args.name_head());
+        let name = args.word(0);
+        let head = args.name_head();
         let mut at = home(head);
         while let Some(bucket) = &self.buckets[at % BUCKETS] {
             let known = || &self.named[bucket.index as usize];

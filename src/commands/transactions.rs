@@ -49,7 +49,8 @@ command! {
 }
 
 fn watch(call: &mut Call) -> Outcome {
-    let (db, watch) = (call.caller.db, &call.client.watch);
+    let db = call.caller.db;
+    let watch = &call.client.watch;
     for key in call.args {
         // A key that has expired goes first, so that its going is not a change.
         call.keys.contains(key);

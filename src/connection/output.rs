@@ -78,7 +78,8 @@ impl Output {
     /// An operator's limit is meant to close a client that asks for more than that at once.
     #[cold]
     pub fn answer_reads(&mut self, limit: OutputLimit, mut answer: impl FnMut(Box<PostponedRead>) -> Replies) {
-        let (limit_bytes, mut ready_bytes) = (limit.hard_bytes.max(limit.soft_bytes) as usize, 0);
+        let limit_bytes = limit.hard_bytes.max(limit.soft_bytes) as usize;
+        let mut ready_bytes = 0;
         for index in 0..self.earlier.len() {
             if ready_bytes >= CHUNK_BYTES && (limit_bytes == 0 || self.len() > limit_bytes) {
                 return;

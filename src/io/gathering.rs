@@ -125,7 +125,8 @@ impl Stretch {
 
 impl Policy {
     fn new(cores: usize) -> Policy {
-        let (loads, stretch) = (vec![CoreLoad::NONE; cores].into(), Stretch::default());
+        let loads = vec![CoreLoad::NONE; cores].into();
+        let stretch = Stretch::default();
         Policy { loads, active: None, rest_ms: 0, resting_until_ms: 0, stretch, strained_rate: None }
     }
 

@@ -132,7 +132,8 @@ impl Reactor {
                 self.epoll.insert((poll, Events::with_capacity(EVENTS_PER_TURN)))
             }
         };
-        let (token, interest) = (Token(fd as usize), Interest::READABLE | Interest::WRITABLE);
+        let token = Token(fd as usize);
+        let interest = Interest::READABLE | Interest::WRITABLE;
         match poll.registry().register(&mut SourceFd(&fd), token, interest) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 poll.registry().reregister(&mut SourceFd(&fd), token, interest)

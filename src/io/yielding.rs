@@ -39,7 +39,8 @@ mod tests {
     /// How many yields there are in 1000 pieces of work of 50 microseconds, if each yield takes `away_us`.
     fn count_yields(away_us: u64) -> usize {
         NEXT_OFFER_TICKS.set(0);
-        let (clock, mut yields) = (Cell::new(0), 0);
+        let clock = Cell::new(0);
+        let mut yields = 0;
         let pass = |micros| clock.set(clock.get() + ticks::from_micros(micros));
         for _ in 0..1000 {
             pass(50);

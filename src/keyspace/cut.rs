@@ -267,8 +267,10 @@ mod tests {
     }
 
     fn disturb(keys: &mut Keys, random: &mut fastrand::Rng) {
-        (keys.db, keys.now_ms) = (random.u16(..DATABASES), keys.now_ms + 1);
-        let (key, value) = (random.u16(..3000).to_string(), vec![random.u8(..); random.usize(..40)]);
+        keys.db = random.u16(..DATABASES);
+        keys.now_ms += 1;
+        let key = random.u16(..3000).to_string();
+        let value = vec![random.u8(..); random.usize(..40)];
         let deadline = if random.bool() { Deadline::Never } else { Deadline::AtMs(keys.now_ms + random.u64(..5000)) };
         match random.u16(..3000) {
             0 => keys.flush(keys.db),
@@ -281,11 +283,14 @@ mod tests {
 
     #[test]
     fn a_cut_yields_its_moment_whatever_follows_it_or_was_cancelled_before() {
-        let (mut keys, mut random) = (Keys::new(1), fastrand::Rng::with_seed(1));
+        let mut keys = Keys::new(1);
+        let mut random = fastrand::Rng::with_seed(1);
         keys.hold(Shard::new(0, DATABASES.into(), Placement::default()));
         for _ in 0..30 {
             (0..2000).for_each(|_| disturb(&mut keys, &mut random));
-            let (expected, collector, cancels) = (image(keys.shard(0)), Collector::default(), random.u8(..3) == 0);
+            let expected = image(keys.shard(0));
+            let collector = Collector::default();
+            let cancels = random.u8(..3) == 0;
             keys.shard_mut(0).cut(Box::new(collector.clone()));
             while keys.shard_mut(0).walk() != Demand::Over {
                 (0..random.u8(..30)).for_each(|_| disturb(&mut keys, &mut random));

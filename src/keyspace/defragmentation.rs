@@ -59,7 +59,8 @@ impl Shard {
     /// Moves some entries out of one slab page that is spare, or else returns free pages to the kernel. Says whether
     /// there was anything to do. Unlike a pass, it costs only what it moves.
     pub fn compact_slabs(&mut self) -> bool {
-        let (mut has_moved, addresses) = (false, self.slabs.condemn_one_page(ENTRIES_PER_STEP));
+        let mut has_moved = false;
+        let addresses = self.slabs.condemn_one_page(ENTRIES_PER_STEP);
         let databases = self.databases.iter_mut().filter(|database| database.keys() > 0);
         let mut tables: Vec<_> = databases.map(|database| &mut database.table).collect();
         for address in addresses {
@@ -121,7 +122,8 @@ impl Shard {
                 entry
             });
             if !goes_on {
-                (*db, *hand) = (*db + 1, (0, 0));
+                *db += 1;
+                *hand = (0, 0);
             }
             if !goes_on || !values.is_empty() {
                 return;
@@ -132,7 +134,8 @@ impl Shard {
     /// A step of [`Object::compact`](crate::types::Object::compact), if the key still has a big value.
     fn compact_value(&mut self, db: usize, key: &[u8], cursor: u64, compactor: &mut Compactor) -> Option<u64> {
         let table = &mut self.databases[db].table;
-        let (mut place, mut next) = (table.find(hash_bytes(key), key)?, None);
+        let mut place = table.find(hash_bytes(key), key)?;
+        let mut next = None;
         table.update(&mut place, |mut entry| {
             let Some(mut object) = entry.take_object() else { return entry };
             let _visit = HomeGuard::to(Home::tier_for(|| object.memory()));

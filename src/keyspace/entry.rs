@@ -402,7 +402,8 @@ impl Loose {
 
     /// Moves the entry if its page is being emptied, and says whether it did.
     pub fn leave_condemned_page(self, slabs: &mut Slabs) -> (Loose, bool) {
-        let (block, size) = (self.0.cast::<u8>(), self.shape().size());
+        let block = self.0.cast::<u8>();
+        let size = self.shape().size();
         // SAFETY: the entry's block is from these slabs, and has that size.
         if !unsafe { slabs.is_condemned(block, size) } {
             return (self, false);

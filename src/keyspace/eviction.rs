@@ -70,8 +70,10 @@ fn coldness(entry: &Entry, policy: EvictionPolicy, usage: Usage, now_ms: u64) ->
 impl Keys {
     /// Chooses a few keys of shard `index`, or a few more if `wanted_bytes` calls for that.
     pub fn choose_victims(&mut self, index: usize, config: &Config, wanted_bytes: usize) -> Victims {
-        let (policy, usage, now_ms, mut random) =
-            (config.maxmemory_policy, self.usage, self.now_ms, self.random.fork());
+        let policy = config.maxmemory_policy;
+        let usage = self.usage;
+        let now_ms = self.now_ms;
+        let mut random = self.random.fork();
         let samples = config.maxmemory_samples.max(2);
         let count = (wanted_bytes / SMALL_KEY_BYTES).min(128 / samples).clamp(*VICTIMS.start(), *VICTIMS.end());
         let shard = self.shard_mut(index);

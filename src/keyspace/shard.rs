@@ -148,7 +148,8 @@ impl Shard {
 
     /// About `count` entries at random, from each database in proportion, or all if there are no more than that.
     pub fn sample(&self, count: usize, random: &mut fastrand::Rng) -> Vec<&Entry> {
-        let (keys, mut entries) = (self.databases.iter().map(Database::keys).sum::<usize>(), Vec::new());
+        let keys = self.databases.iter().map(Database::keys).sum::<usize>();
+        let mut entries = Vec::new();
         for Database { table, .. } in self.databases.iter().filter(|database| database.keys() > 0) {
             if keys <= count {
                 table.visit(0..=u64::MAX, &mut |entry| entries.push(entry));

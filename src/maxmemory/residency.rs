@@ -136,7 +136,8 @@ impl Residency {
 
     /// Whether enough of the overhead is outside the slabs, and new, to make a pass over the heap pay.
     pub fn is_heap_wasteful(&self, observe: impl Fn() -> Option<Observation>, limit_bytes: usize) -> bool {
-        let (allowed_bytes, spare_bytes) = (allowed_bytes(limit_bytes), tolerated_bytes(limit_bytes) / 2);
+        let allowed_bytes = allowed_bytes(limit_bytes);
+        let spare_bytes = tolerated_bytes(limit_bytes) / 2;
         observe().map(|observation| self.sample(observation)).is_some_and(|sample| {
             sample.overhead_bytes > self.accepted_bytes().max(allowed_bytes) + spare_bytes
                 && sample.overhead_bytes > memory::slab_waste_bytes() + spare_bytes

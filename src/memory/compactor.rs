@@ -68,7 +68,8 @@ impl Compactor {
     /// Counts a block or, once all are counted, moves it if its page is sparse.
     pub fn visit(&mut self, owner: &mut impl Movable) {
         let Some((address, bytes @ 1..=MAX_BLOCK_BYTES)) = owner.block() else { return };
-        let (bytes, is_moving) = (super::block_bytes(bytes), self.is_moving);
+        let bytes = super::block_bytes(bytes);
+        let is_moving = self.is_moving;
         let full_percent = if self.is_thorough { THOROUGH_PERCENT } else { SPARSE_PERCENT };
         if self.lots.as_ref().is_some_and(|lots| !lots.contains(&(address / FRAME_BYTES % Compactor::LOTS))) {
             return;
@@ -194,7 +195,8 @@ mod tests {
         let mut blocks: Vec<Box<[u32]>> = (0..20_000).map(|number| vec![number; 256].into()).collect();
         blocks.retain(|block| block[0].is_multiple_of(5));
         let pages = |blocks: &[Box<[u32]>]| BTreeSet::from_iter(blocks.iter().map(|it| it.as_ptr().addr() >> 16)).len();
-        let (before, mut compactor) = (pages(&blocks), Compactor::default());
+        let before = pages(&blocks);
+        let mut compactor = Compactor::default();
         for is_moving in [false, true] {
             compactor.is_moving = is_moving;
             blocks.iter_mut().for_each(|block| compactor.visit(block));

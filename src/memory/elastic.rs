@@ -113,7 +113,9 @@ mod tests {
 
     #[test]
     fn it_follows_a_vector_into_a_mapping_and_back() {
-        let (mut elastic, mut model, mut random) = (Elastic::default(), Vec::new(), fastrand::Rng::with_seed(1));
+        let mut elastic = Elastic::default();
+        let mut model = Vec::new();
+        let mut random = fastrand::Rng::with_seed(1);
         for step in 0..200_000 {
             if (random.u8(..4) > 0) == (step < 80_000) {
                 elastic.push(Box::new(step));

@@ -125,7 +125,8 @@ impl Home {
     #[inline(never)]
     pub(super) fn serve(&self, bytes: usize, allocate: impl Fn(*mut mi_heap_t) -> *mut c_void) -> Option<*mut u8> {
         while bytes <= self.arena_bytes / MAX_BLOCK_SHARE && !self.closed.load(Relaxed) {
-            let (count, filling) = (self.count.load(Acquire), self.filling.load(Relaxed));
+            let count = self.count.load(Acquire);
+            let filling = self.filling.load(Relaxed);
             for index in (filling..count).chain(0..filling.min(count)) {
                 let block = allocate(self.heaps[index].load(Relaxed));
                 if !block.is_null() {
@@ -165,9 +166,15 @@ impl Home {
         unsafe { libmimalloc_sys::mi_option_set(COMMIT_ON_DEMAND, 0) };
         let region = Region::map(self.arena_bytes, self.node, self.huge_pages).ok()?;
         let region = REGIONS.get(REGION_COUNT.fetch_add(1, Relaxed))?.get_or_init(|| region);
-        let (start, len) = (ptr::with_exposed_provenance_mut(region.addresses().start), self.arena_bytes);
-        let (committed, pinned, zeroed, any_node, exclusive) = (false, false, true, -1, true);
-        let (argument, mut arena) = (ptr::from_ref(region).cast_mut().cast(), ptr::null_mut());
+        let start = ptr::with_exposed_provenance_mut(region.addresses().start);
+        let len = self.arena_bytes;
+        let committed = false;
+        let pinned = false;
+        let zeroed = true;
+        let any_node = -1;
+        let exclusive = true;
+        let argument = ptr::from_ref(region).cast_mut().cast();
+        let mut arena = ptr::null_mut();
         // SAFETY: the region is new, writable and zero, and is mimalloc's for good. `commit` gets what it expects.
         let heap = unsafe {
             mi_manage_memory(start, len, committed, pinned, zeroed, any_node, exclusive, commit, argument, &mut arena)
@@ -204,7 +211,8 @@ unsafe extern "C" fn commit(
     region: *mut c_void,
 ) -> bool {
     // SAFETY: the entry is static, and never changes.
-    let (region, pages) = (unsafe { &*region.cast::<Arc<Region>>() }, start.addr()..start.addr() + len);
+    let region = unsafe { &*region.cast::<Arc<Region>>() };
+    let pages = start.addr()..start.addr() + len;
     if is_needed {
         let density = match len {
             PAGE_BYTES => Density::of_growth(),

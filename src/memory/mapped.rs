@@ -52,7 +52,8 @@ pub(super) unsafe fn free(block: *mut u8, bytes: usize) {
 /// Shows `take` the bytes a piece at a time, and returns the pages of each piece to the kernel afterwards. So they can be
 /// copied without being held twice. At least the first kilobyte stays as it is, and most of the rest becomes zeros.
 pub fn consume(bytes: &mut [u8], piece_multiple: usize, mut take: impl FnMut(&[u8])) {
-    let (address, step) = (bytes.as_ptr().addr(), STEP_BYTES.next_multiple_of(piece_multiple));
+    let address = bytes.as_ptr().addr();
+    let step = STEP_BYTES.next_multiple_of(piece_multiple);
     let mut kept_to = (address + 1024).next_multiple_of(ALIGNMENT);
     for start in (0..bytes.len()).step_by(step) {
         let end = bytes.len().min(start + step);
@@ -93,7 +94,8 @@ mod tests {
     #[test]
     fn consuming_shows_every_byte_and_touches_no_neighbour() {
         let mut buffer = vec![7; 5 * STEP_BYTES];
-        let (range, mut shown) = (3..4 * STEP_BYTES + 5, Vec::new());
+        let range = 3..4 * STEP_BYTES + 5;
+        let mut shown = Vec::new();
         consume(&mut buffer[range.clone()], 1000, |piece| shown.extend_from_slice(piece));
         assert!(shown == vec![7; range.len()]);
         assert!(buffer[..1024].iter().chain(&buffer[range.end..]).all(|&byte| byte == 7));

@@ -49,7 +49,8 @@ pub fn prefetch<T: ?Sized>(address: *const T) {
 pub fn prefetch_items<T>(intent: Intent, items: &Vec<T>, count: usize) {
     /// More would push the first out of the cache before they are used.
     const MAX_BYTES: usize = 128 << 10;
-    let (start, bytes) = (items.as_ptr().addr(), count.min(items.capacity()) * size_of::<T>());
+    let start = items.as_ptr().addr();
+    let bytes = count.min(items.capacity()) * size_of::<T>();
     (start..start + bytes.min(MAX_BYTES)).step_by(64).for_each(|address| prefetch_for(intent, address));
 }
 

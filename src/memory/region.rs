@@ -122,7 +122,8 @@ impl Region {
         // SAFETY: the mapping is ours, and the advice changes none of its bytes.
         unsafe { libc::madvise(address.cast(), len, if huge_pages { MADV_HUGEPAGE } else { MADV_NOHUGEPAGE }) };
         let address = address.expose_provenance();
-        let (mapping, start) = (address..address + len, address.next_multiple_of(FRAME_BYTES));
+        let mapping = address..address + len;
+        let start = address.next_multiple_of(FRAME_BYTES);
         let frames = std::iter::repeat_with(Mutex::default).take(bytes / FRAME_BYTES).collect();
         Ok(Arc::new(Region { mapping, start, frames, huge_pages, is_bound, claimed_bytes: AtomicUsize::new(0) }))
     }
@@ -162,7 +163,8 @@ impl Region {
     /// Announces the next frame, if growth that has come to `offset` is near it.
     fn announce_after(self: &Arc<Region>, offset: usize) {
         let prefaulter = PREFAULTER.get().filter(|prefaulter| self.is_bound || prefaulter.serves_unbound);
-        let (index, lead_bytes) = (offset.div_ceil(FRAME_BYTES), if prefaulter.is_some() { LEAD_BYTES } else { 0 });
+        let index = offset.div_ceil(FRAME_BYTES);
+        let lead_bytes = if prefaulter.is_some() { LEAD_BYTES } else { 0 };
         if index == self.frames.len() || index * FRAME_BYTES - offset > lead_bytes {
             return;
         }
@@ -208,7 +210,8 @@ impl Region {
 
     /// The frames that `pages` lie in, each with a bit for those of its pages.
     fn divide(&self, pages: Range<usize>) -> impl Iterator<Item = (usize, u32)> + use<> {
-        let (first, end) = ((pages.start - self.start) / PAGE_BYTES, (pages.end - self.start).div_ceil(PAGE_BYTES));
+        let first = (pages.start - self.start) / PAGE_BYTES;
+        let end = (pages.end - self.start).div_ceil(PAGE_BYTES);
         (first / FRAME_PAGES..end.div_ceil(FRAME_PAGES)).map(move |index| {
             let below = |page: usize| ((1u64 << page.saturating_sub(index * FRAME_PAGES).min(FRAME_PAGES)) - 1) as u32;
             (index, below(end) & !below(first))
@@ -258,7 +261,8 @@ impl Drop for Region {
 }
 
 pub(super) fn map_anonymous(len: usize) -> io::Result<*mut u8> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new anonymous mapping overlaps nothing.
     let mapping = unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags | libc::MAP_NORESERVE, -1, 0) };
     if mapping == libc::MAP_FAILED { Err(io::Error::last_os_error()) } else { Ok(mapping.cast()) }
@@ -302,7 +306,8 @@ mod tests {
 
     #[test]
     fn a_release_spares_exactly_the_pages_in_use() {
-        let (region, mut random) = (Region::map(3 * FRAME_BYTES, None, true).unwrap(), fastrand::Rng::with_seed(1));
+        let region = Region::map(3 * FRAME_BYTES, None, true).unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
         let word = |number| std::ptr::with_exposed_provenance_mut::<usize>(page(&region, number).start);
         let mut in_use = [false; 3 * FRAME_PAGES];
         for number in (0..70).chain(std::iter::repeat_with(|| random.usize(..3 * FRAME_PAGES)).take(500)) {

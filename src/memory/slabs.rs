@@ -62,7 +62,8 @@ fn page_of(block: NonNull<u8>) -> NonNull<Page> {
 /// `start` is a page in use, whose blocks have `block_bytes`.
 unsafe fn blocks_in_use(start: NonNull<Page>, block_bytes: usize) -> Vec<usize> {
     // SAFETY: a page in use starts with its header.
-    let (page, first) = (unsafe { start.as_ref() }, start.addr().get() + size_of::<Page>());
+    let page = unsafe { start.as_ref() };
+    let first = start.addr().get() + size_of::<Page>();
     let mut is_free = vec![false; (page.untouched as usize - size_of::<Page>()) / block_bytes];
     let mut next = page.freed;
     while let Some(block) = next {
@@ -320,14 +321,16 @@ mod tests {
 
     #[test]
     fn blocks_never_overlap_and_free_pages_go_back() {
-        let (mut slabs, mut live, mut random) =
-            (Slabs::new(Placement::default()), Vec::new(), fastrand::Rng::with_seed(1));
+        let mut slabs = Slabs::new(Placement::default());
+        let mut live = Vec::new();
+        let mut random = fastrand::Rng::with_seed(1);
         for step in 0..60_000 {
             if step % 1000 == 0 {
                 slabs.condemn_spare_pages();
             }
             if step < 30_000 && random.u8(..3) > 0 {
-                let (bytes, fill) = ([1, 8, 50, 1024, 1025, 4100, 16_368, 16_369][random.usize(..8)], random.u8(..));
+                let bytes = [1, 8, 50, 1024, 1025, 4100, 16_368, 16_369][random.usize(..8)];
+                let fill = random.u8(..);
                 let block = slabs.allocate(bytes);
                 // SAFETY: the block has that many bytes.
                 unsafe { block.write_bytes(fill, bytes) };

@@ -144,7 +144,8 @@ pub(super) fn wake_waiters(runner: &mut Runner, rules: &Rules, pump: Pump) {
 }
 
 fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pump) {
-    let (mut passed, mut has_missed_one) = (0, false);
+    let mut passed = 0;
+    let mut has_missed_one = false;
     loop {
         let kind = runner.keys.in_db(db, |keys| keys.peek(key).map(|entry| entry.kind()));
         let line = runner.keys.owner(key).interests.get(db, key);
@@ -178,7 +179,8 @@ fn serve(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> boo
     if !waiter.caller.mode.contains(Mode::TRACKING) {
         return retry(runner, waiter, rules, pump);
     }
-    let (propagator, earlier_effects) = (runner.context.propagator.take(), runner.keys.journal.effects.len());
+    let propagator = runner.context.propagator.take();
+    let earlier_effects = runner.keys.journal.effects.len();
     let is_served = retry(runner, waiter, rules, pump);
     if is_served {
         runner.keys.journal.client = waiter.client.id();
@@ -194,7 +196,8 @@ pub(super) fn redirect(runner: &mut Runner, waiter: &Waiter, slot: u16, map: &Sl
     if let Err(refusal) = slots::judge_wait(waiter.command, waiter.caller.mode, slot, map)
         && waiter.withdraw(&mut runner.keys)
     {
-        let (error, mut reply) = (refusal.error(&waiter.client, rules), Replies::default());
+        let error = refusal.error(&waiter.client, rules);
+        let mut reply = Replies::default();
         runner.server.stats.core(runner.context.core).count_refusal(waiter.command.id(), error.text());
         reply.error(error.text());
         runner.served.push((waiter.client.address(), reply));
@@ -203,14 +206,16 @@ pub(super) fn redirect(runner: &mut Runner, waiter: &Waiter, slot: u16, map: &Sl
 
 /// Runs a waiter's command again, and says whether that ended its wait.
 fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
-    let (request, mut reply) = (waiter.request(), Replies::default());
+    let request = waiter.request();
+    let mut reply = Replies::default();
     let redirection = slots::judge_now(request, &mut runner.keys, rules, &runner.server);
     let redirection = redirection.map_err(|refusal| refusal.error(&waiter.client, rules));
     if let Err(error) = redirection.and_then(|()| admit(request, rules, &runner.server)) {
         runner.server.stats.core(runner.context.core).count_refusal(waiter.command.id(), error.text());
         reply.error(error.text());
     } else {
-        (runner.context.is_retry, runner.context.is_nested) = (true, false);
+        runner.context.is_retry = true;
+        runner.context.is_nested = false;
         runner.keys.journal.client = waiter.client.id();
         let caller = &mut waiter.caller.clone();
         runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules, pump).run(false);

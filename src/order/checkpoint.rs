@@ -204,7 +204,8 @@ impl Runner {
         if step.caller.mode.intersects(Mode::MUTED | Mode::DEAF) && !command.is(Flag::Session) {
             return Verdict::Discard;
         }
-        let (id, first_big_reply) = (step.client.id(), &mut self.checkpoint.first_big_reply);
+        let id = step.client.id();
+        let first_big_reply = &mut self.checkpoint.first_big_reply;
         first_big_reply.take_if(|(client, _)| *client != id);
         let (_, first_bytes) = *first_big_reply.get_or_insert((id, step.reply_bytes));
         let limit_bytes = match rules.config.client_output_buffer_limit.normal.hard_bytes {

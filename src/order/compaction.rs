@@ -50,7 +50,8 @@ pub(super) fn review(rules: &Rules, server: &Server, now_ms: u64, jobs: &mut Vec
         .memory_limit()
         .is_some_and(|limit| server.budget.residency.review(|| observe(server), server.shard_count(), limit, now_ms))
     {
-        let (progress, counts) = (Arc::<Mutex<Progress>>::default(), PageCounts::default());
+        let progress = Arc::<Mutex<Progress>>::default();
+        let counts = PageCounts::default();
         jobs.extend((0..server.shard_count()).map(|shard| compact(shard, progress.clone(), counts.clone())));
     }
 }
@@ -138,7 +139,8 @@ struct Compaction {
 
 impl Compaction {
     fn slice(&mut self, job: &mut JobContext, limit_bytes: usize) -> Next {
-        let (start_ticks, urgency_percent) = (ticks::now(), job.server.budget.residency.urgency_percent());
+        let start_ticks = ticks::now();
+        let urgency_percent = job.server.budget.residency.urgency_percent();
         let rested_us = ticks::to_micros(start_ticks.saturating_sub(self.rested_from_ticks));
         let slice_us = (rested_us * MAX_TIME_RATIO * urgency_percent / 100).clamp(*SLICE_US.start(), *SLICE_US.end());
         if urgency_percent > 0 && job.keys.now_ms >= self.purged_ms + PURGE_PERIOD_MS {

@@ -24,8 +24,10 @@ pub(super) struct Defragmenter {
 /// The percentage of a core that so much waste calls for, if it calls for any.
 fn effort(spare_bytes: usize, used_bytes: usize, shard_count: usize, config: &Config) -> Option<u64> {
     let waste_percent = (100 * spare_bytes / used_bytes.max(1)) as u64;
-    let (lower, upper) = (config.active_defrag_threshold_lower.into(), config.active_defrag_threshold_upper.into());
-    let (least, most) = (u64::from(config.active_defrag_cycle_min), u64::from(config.active_defrag_cycle_max));
+    let lower = config.active_defrag_threshold_lower.into();
+    let upper = config.active_defrag_threshold_upper.into();
+    let least = u64::from(config.active_defrag_cycle_min);
+    let most = u64::from(config.active_defrag_cycle_max);
     let is_wasteful = spare_bytes > config.active_defrag_ignore_bytes / shard_count && waste_percent >= lower;
     is_wasteful.then(|| {
         let range = u64::saturating_sub(upper, lower).max(1);
@@ -38,7 +40,8 @@ impl Defragmenter {
     fn start(&mut self, shard: &mut Shard, shard_count: usize, config: &Config) -> Option<Pass> {
         let Occupancy { used_bytes, waste_bytes } = memory::heap_occupancy();
         self.lasting_waste_bytes = waste_bytes.min(self.lasting_waste_bytes - self.lasting_waste_bytes / FADING);
-        let (in_slabs, on_heap) = (shard.slabs.spare_bytes(), (waste_bytes - self.lasting_waste_bytes) / shard_count);
+        let in_slabs = shard.slabs.spare_bytes();
+        let on_heap = (waste_bytes - self.lasting_waste_bytes) / shard_count;
         let used_bytes = shard.slabs.used_bytes() + used_bytes / shard_count;
         shard.defragmenting_percent = effort(in_slabs + on_heap, used_bytes, shard_count, config)?;
         // The heap doubles the length of a pass.
@@ -48,7 +51,8 @@ impl Defragmenter {
     /// Does a slice if one is due, and says when the next is. `None` leaves that to the other maintenance jobs.
     pub fn slice(&mut self, shard: &mut Shard, shard_count: usize, config: &Config, now_ms: u64) -> Option<Next> {
         if !config.activedefrag {
-            (self.pass, shard.defragmenting_percent) = (None, 0);
+            self.pass = None;
+            shard.defragmenting_percent = 0;
             return None;
         }
         if self.pass.is_none() {
@@ -59,7 +63,8 @@ impl Defragmenter {
         shard.tally.defragmenting_ms += passed_ms.unwrap_or(0);
         shard.tally.last_pass_ms = passed_ms.map_or(0, |passed_ms| shard.tally.last_pass_ms + passed_ms);
         self.credit_us = (self.credit_us + (elapsed_ms * 10 * shard.defragmenting_percent) as i64).min(MAX_CREDIT_US);
-        let (pass, start_ticks) = (self.pass.as_mut()?, ticks::now());
+        let pass = self.pass.as_mut()?;
+        let start_ticks = ticks::now();
         if self.credit_us <= 0 {
             return Some(Next::AfterMs(1));
         }
@@ -69,7 +74,8 @@ impl Defragmenter {
                 if pass.compacts_heap() {
                     self.lasting_waste_bytes = memory::heap_occupancy().waste_bytes;
                 }
-                (self.pass, shard.defragmenting_percent) = (None, 0);
+                self.pass = None;
+                shard.defragmenting_percent = 0;
                 return None;
             }
         }

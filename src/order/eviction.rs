@@ -76,7 +76,8 @@ impl<'a> Evictor<'a> {
 
     /// Frees memory until at most `goal_bytes` are in use, for about `allowed_us`.
     fn slice(&mut self, goal_bytes: usize, allowed_us: u64) -> SliceEnd {
-        let (end_ticks, mut steps) = (ticks::now() + ticks::from_micros(allowed_us), 0);
+        let end_ticks = ticks::now() + ticks::from_micros(allowed_us);
+        let mut steps = 0;
         loop {
             let Some(excess_bytes @ 1..) = self.used_bytes().checked_sub(goal_bytes) else { return SliceEnd::Enough };
             let Some(shard) = self.coldest_shard() else { return SliceEnd::Exhausted };
@@ -169,7 +170,8 @@ pub(super) enum Room {
 /// Has a round that is growing fast make room before its next command, for as long as that takes.
 pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room {
     let Some(mut evictor) = Evictor::new(keys, rules, server) else { return Room::Left(usize::MAX) };
-    let (limit_bytes, ceiling_bytes) = (evictor.limit_bytes, evictor.ceiling_bytes());
+    let limit_bytes = evictor.limit_bytes;
+    let ceiling_bytes = evictor.ceiling_bytes();
     let evicts = rules.config.eviction_policy() != EvictionPolicy::NoEviction;
     let with_slack = |share: usize| match evicts {
         true => ceiling_bytes.saturating_add((limit_bytes / share).max(MIN_SLACK_BYTES)),
@@ -191,7 +193,9 @@ pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room
 /// Has a round that made `changes` pay for its growth. It returns a job to start if the round could not.
 pub(super) fn settle(keys: &mut Keys, rules: &Rules, server: &Server, changes: u64) -> Option<Job> {
     let mut evictor = Evictor::new(keys, rules, server)?;
-    let (budget, limit_bytes, ceiling_bytes) = (evictor.budget, evictor.limit_bytes, evictor.ceiling_bytes());
+    let budget = evictor.budget;
+    let limit_bytes = evictor.limit_bytes;
+    let ceiling_bytes = evictor.ceiling_bytes();
     // With no way down from a ceiling, the question is whether the limit itself is kept.
     let is_stuck = budget.pressure() == Pressure::Full;
     let goal_bytes = if is_stuck || changes == 0 { limit_bytes } else { ceiling_bytes };

@@ -26,7 +26,8 @@ pub fn tidy(shard: usize) -> Job {
             SliceEnd::Unfinished => Next::Soon,
             SliceEnd::Deferred => Next::AfterMs(1),
             SliceEnd::Enough | SliceEnd::Exhausted => {
-                let (count, now_ms) = (job.keys.shard_count(), job.keys.now_ms);
+                let count = job.keys.shard_count();
+                let now_ms = job.keys.now_ms;
                 let next = defragmenter.slice(job.keys.shard_mut(shard), count, &job.rules.config, now_ms);
                 next.unwrap_or(Next::AfterMs(REST_MS))
             }
@@ -65,7 +66,8 @@ fn expire_slice(job: &mut JobContext, shard: usize) -> bool {
 /// Hands a shard's keys to the snapshot that has cut it.
 pub fn walk(shard: usize) -> Job {
     Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
-        let (shard, end_ticks) = (job.keys.shard_mut(shard), ticks::now() + ticks::from_micros(SLICE_US));
+        let shard = job.keys.shard_mut(shard);
+        let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
         loop {
             match shard.walk() {
                 Demand::More if ticks::now() < end_ticks => {}
@@ -97,10 +99,12 @@ pub fn prune_links(server: &Server) -> Job {
 pub fn prune_audience(server: &Server) -> Job {
     Job::new(Needs::exclusive(server), |job: &mut JobContext| {
         let propagator = job.context.propagator();
-        let (is_tracked, is_monitored) = (!propagator.tracking.is_empty(), !propagator.monitors.is_empty());
+        let is_tracked = !propagator.tracking.is_empty();
+        let is_monitored = !propagator.monitors.is_empty();
         if (is_tracked, is_monitored) != (job.rules.is_tracked, job.rules.is_monitored) {
             let rules = job.amend();
-            (rules.is_tracked, rules.is_monitored) = (is_tracked, is_monitored);
+            rules.is_tracked = is_tracked;
+            rules.is_monitored = is_monitored;
         }
         Next::Never
     })

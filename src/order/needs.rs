@@ -154,7 +154,8 @@ fn route_keys(
     needs: &mut Needs,
     key_shards: &mut Vec<u8>,
 ) -> Route {
-    let (first, mut is_linked) = (key_shards.len(), false);
+    let first = key_shards.len();
+    let mut is_linked = false;
     let heeds_links = !links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking));
     command.for_each_key(args, |index, flags| {
         if !flags.contains(KeyFlags::NOT_KEY) {

@@ -74,13 +74,15 @@ impl Part {
     #[inline]
     pub fn pack(&mut self, runs: &[Box<Run>]) {
         for step in &mut self.steps {
-            let (request, first) = (runs[step.run as usize].text.args(&step.extent()), self.copies.len() as u32);
+            let request = runs[step.run as usize].text.args(&step.extent());
+            let first = self.copies.len() as u32;
             if step.bytes(request) <= MAX_COPIED_BYTES {
                 match step.key_index {
                     0 => self.copies.push_request(request),
                     _ => self.copies.push(request.word(0)).all(step.key_words().map(|index| request.word(index))),
                 };
-                (step.source, step.words) = (Source::Copies, first..self.copies.len() as u32);
+                step.source = Source::Copies;
+                step.words = first..self.copies.len() as u32;
             }
         }
     }
@@ -129,7 +131,8 @@ impl Part {
         if self.is_foreign {
             self.prefetch_requests(Intent::Write);
         }
-        (self.expected_reply_bytes, self.taken) = (self.replies.len(), Cell::new(0));
+        self.expected_reply_bytes = self.replies.len();
+        self.taken = Cell::new(0);
         self.steps.clear();
         self.copies.recycle();
         self.bounds.clear();

@@ -114,7 +114,8 @@ impl PostponedRunner {
 
     pub fn answer(&mut self, read: &PostponedRead, rules: &Rules) -> Replies {
         let runner = &mut self.0;
-        let (args, mut reply) = (read.request.args(), Replies::default());
+        let args = read.request.args();
+        let mut reply = Replies::default();
         runner.keys.now_ms = read.now_ms;
         for (index, contents) in &read.values {
             let contents = Contents { value: contents.value.stored().share(), deadline_ms: None, ..*contents };

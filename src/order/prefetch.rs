@@ -42,7 +42,9 @@ pub(super) fn next_batch<'a>(
     burst: &mut Burst,
     mut lookups: impl Iterator<Item = Option<Lookup<'a>>>,
 ) -> usize {
-    let (mut hints, mut batch, mut taken) = (std::mem::take(&mut keys.hints), PrefetchBatch::default(), 0);
+    let mut hints = std::mem::take(&mut keys.hints);
+    let mut batch = PrefetchBatch::default();
+    let mut taken = 0;
     lookups.all(|lookup| {
         if let Some(lookup) = lookup {
             batch.add(keys, lookup);

@@ -101,7 +101,9 @@ pub enum Suspended {
 impl Run {
     #[inline]
     pub fn assign(&mut self, client: Arc<Client>, caller: Caller) {
-        (self.client_id, self.client, self.caller) = (client.id(), Some(client), caller);
+        self.client_id = client.id();
+        self.client = Some(client);
+        self.caller = caller;
     }
 
     #[inline]

@@ -36,7 +36,8 @@ pub(super) struct Runner {
 
 impl Runner {
     pub fn new(server: Arc<Server>, core: usize) -> Runner {
-        let (keys, context) = (Keys::new(server.shard_count()), CallContext { core, ..CallContext::default() });
+        let keys = Keys::new(server.shard_count());
+        let context = CallContext { core, ..CallContext::default() };
         Runner {
             server,
             keys,
@@ -53,7 +54,9 @@ impl Runner {
     /// Gets ready for the work of one ticket.
     #[inline]
     pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
-        (self.context.ticket, self.context.lap_ticks, self.keys.now_ms) = (ticket, ticks::now(), now_ms);
+        self.context.ticket = ticket;
+        self.context.lap_ticks = ticks::now();
+        self.keys.now_ms = now_ms;
         self.start_checkpoint(now_ms, rules);
         self.follow(rules);
     }
@@ -99,14 +102,17 @@ impl Runner {
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
         part.open(runs);
         let Part { steps, copies, replies, bounds, postponed, .. } = part;
-        let (mut room, mut rest, copies) = ([Span::default(); 3], &steps[..], &*copies);
+        let mut room = [Span::default(); 3];
+        let mut rest = &steps[..];
+        let copies = &*copies;
         self.keys.journal.position = Position::BEFORE_ROUND;
         while !rest.is_empty() {
             let lookups = rest.iter().map(|step| Some(step.lookup(&runs[step.run as usize], copies)));
             let batch;
             (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, lookups));
             for step in batch {
-                let (run, mut verdict) = (&runs[step.run as usize], Verdict::Run);
+                let run = &runs[step.run as usize];
+                let mut verdict = Verdict::Run;
                 self.end_unit_before(step.position, rules, pump);
                 if self.is_check_due(replies.mark().copied_bytes()) {
                     let first = steps.partition_point(|other| other.run < step.run);
@@ -114,8 +120,10 @@ impl Runner {
                     verdict = self.check_step(step, run, reply_bytes, rules, pump);
                 }
                 self.keys.journal.position = step.position;
-                (self.context.is_nested, self.keys.journal.client) = (step.is_nested, run.client_id);
-                let (args, caller) = (step.args(run, copies, &mut room), &mut run.caller.clone());
+                self.context.is_nested = step.is_nested;
+                self.keys.journal.client = run.client_id;
+                let args = step.args(run, copies, &mut room);
+                let caller = &mut run.caller.clone();
                 if let Some(index) = step.routed_key_index() {
                     self.keys.set_routed_key(args.word(index));
                 }
@@ -238,7 +246,8 @@ impl Runner {
                     let lookups = lookups(&runs[at], index).chain(later);
                     prefetched = prefetch::next_batch(&mut self.keys, &mut self.burst, lookups);
                 }
-                let (run, first) = (&mut *runs[at], index);
+                let run = &mut *runs[at];
+                let first = index;
                 let end = run.requests.len().min(first + prefetched);
                 while index < end {
                     let position = Position { unit: run.unit_at(run.requests[index].unit), step: 0 };
@@ -268,7 +277,8 @@ impl Runner {
         rules: &mut Arc<Rules>,
         pump: Pump,
     ) -> u32 {
-        let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
+        let request = &run.requests[index];
+        let client = run.client.as_ref().expect("a run in use has a client");
         // What changes the rules or waits is the last of its run, so nothing would be saved.
         let command = request.command().filter(|command| !command.is_any([Flag::Exclusive, Flag::Blocking]));
         let starts_unit = request.unit as usize == index;
@@ -286,8 +296,11 @@ impl Runner {
         self.keys.journal.position = position;
         match &request.action {
             Plan::Call(command, extent) if verdict != Verdict::Run => {
-                (self.context.is_nested, self.keys.journal.client) = (!starts_unit, run.client_id);
-                let (args, caller, replies) = (run.text.args(extent), &mut run.caller, &mut run.replies);
+                self.context.is_nested = !starts_unit;
+                self.keys.journal.client = run.client_id;
+                let args = run.text.args(extent);
+                let caller = &mut run.caller;
+                let replies = &mut run.replies;
                 if let Some(read) = self.follow_verdict(verdict, command, args, client, caller, replies, rules, pump) {
                     run.postponed.push((run.replies.mark(), read));
                 }
@@ -324,7 +337,8 @@ impl Runner {
     /// Runs a request whole, and returns how many of those after it are not to run.
     #[inline(always)]
     pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>, pump: Pump) -> u32 {
-        let (request, client) = (&run.requests[index], run.client.as_ref().expect("a run in use has a client"));
+        let request = &run.requests[index];
+        let client = run.client.as_ref().expect("a run in use has a client");
         match &request.action {
             Plan::Say(reply) => run.replies.raw(reply),
             &Plan::Begin(count) if transactions::is_spoiled(&mut self.keys, client, run.caller) => {
@@ -336,7 +350,8 @@ impl Runner {
             Plan::Guard(_) => return resharding::run_guard(self, run, index, rules),
             Plan::Call(command, extent) => {
                 let args = run.text.args(extent);
-                (self.context.is_nested, self.keys.journal.client) = (request.unit as usize != index, run.client_id);
+                self.context.is_nested = request.unit as usize != index;
+                self.keys.journal.client = run.client_id;
                 self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
                 if command.is_any([Flag::Blocking, Flag::Exclusive]) {
                     let request = Request { command, args, caller: run.caller, client };
@@ -364,7 +379,8 @@ impl Runner {
     }
 
     pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
-        (self.keys.journal.client, self.keys.journal.position) = (0, Position::default());
+        self.keys.journal.client = 0;
+        self.keys.journal.position = Position::default();
         let mut job_context = JobContext {
             keys: &mut self.keys,
             context: &mut self.context,

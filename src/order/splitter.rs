@@ -30,7 +30,8 @@ impl Splitter {
         let mut parts = Vec::with_capacity(shards.len());
         parts.extend(shards.iter().map(|shard| {
             let mut part = self.spare.pop().unwrap_or_default();
-            (part.get_mut().shard, part.get_mut().is_foreign) = (shard, shard != self.core);
+            part.get_mut().shard = shard;
+            part.get_mut().is_foreign = shard != self.core;
             part
         }));
         let mut by_shard = ByShard::new(&mut parts);

@@ -235,7 +235,9 @@ impl Worker {
     }
 
     fn run_joint(&mut self, round: &mut Round, pump: Pump) -> Option<AofDue> {
-        let (ticket, now_ms, runner) = (round.ticket.get(), round.now_ms(), &mut self.runner);
+        let ticket = round.ticket.get();
+        let now_ms = round.now_ms();
+        let runner = &mut self.runner;
         let joint = round.joint.get_mut();
         for lease in &mut joint.leases {
             match lease.shard.take() {
@@ -267,8 +269,8 @@ impl Worker {
     }
 
     fn propagate(&mut self, lease: &mut ShardLease, round: &mut Round) -> Option<AofDue> {
-        let (ticket, propagator) =
-            (round.ticket.get(), lease.propagator.as_mut().expect("the entry is in the propagator's queue"));
+        let ticket = round.ticket.get();
+        let propagator = lease.propagator.as_mut().expect("the entry is in the propagator's queue");
         let mut effects: Vec<_> =
             round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter()).collect();
         effects.sort_by_key(|(record, _)| record.position);

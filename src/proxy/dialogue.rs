@@ -32,7 +32,8 @@ impl Dialogue {
 
     pub fn take(&mut self, command: &'static Command, args: Args, context: &mut SessionEnvironment) {
         self.caller.mode.set(Mode::IN_MULTI, self.transaction.is_some());
-        let (rules, server) = (context.rules, context.server);
+        let rules = context.rules;
+        let server = context.server;
         if let Err(error) = commands::authorize(self.request(command, args), acl::DenialPlace::TopLevel, rules, server)
         {
             if command.role == Role::Exec && self.transaction.take().is_some() {
@@ -59,7 +60,9 @@ impl Dialogue {
 
     /// Answers a request that cannot even be queued.
     pub fn refuse(&mut self, error: &Error) {
-        self.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+        if let Some(transaction) = &mut self.transaction {
+            transaction.is_doomed = true;
+        }
         self.line.say(encode_error(error));
     }
 
@@ -139,7 +142,8 @@ impl Dialogue {
             }
             ("RESET", _) => {
                 self.end_transaction(cx);
-                (self.caller, self.line.login) = (Caller::new(&cx.rules.users), Rc::default());
+                self.caller = Caller::new(&cx.rules.users);
+                self.line.login = Rc::default();
                 self.become_user(cx.rules.users.default_user());
                 self.client.profile().name.clear();
                 reply.status("RESET");

@@ -81,7 +81,8 @@ mod tests {
             "%2\r\n_\r\n,1.5\r\n=5\r\ntxt:a\r\n~2\r\n#t\r\n(12\r\n",
             "|1\r\n+about\r\n:1\r\n+value\r\n",
         ] {
-            let (mut framer, input) = (Framer::default(), format!("{reply}+next\r\n").into_bytes());
+            let mut framer = Framer::default();
+            let input = format!("{reply}+next\r\n").into_bytes();
             (0..reply.len()).for_each(|len| assert_eq!(framer.frame(&input[..len]), Ok(None), "{reply:?}"));
             assert_eq!(framer.frame(&input), Ok(Some(reply.len())));
             assert_eq!(framer.frame(b":1\r\n"), Ok(Some(4)));
@@ -91,7 +92,8 @@ mod tests {
     proptest! {
         #[test]
         fn noise_is_judged_the_same_however_it_is_cut(noise in "([*$%+|]-?[0-9]{0,2}(\r\n)?|[a\r\n]){0,20}") {
-            let (mut framer, noise) = (Framer::default(), noise.as_bytes());
+            let mut framer = Framer::default();
+            let noise = noise.as_bytes();
             let by_bytes = (0..=noise.len()).map(|len| framer.frame(&noise[..len])).find(|found| *found != Ok(None));
             prop_assert_eq!(by_bytes.unwrap_or(Ok(None)), Framer::default().frame(noise));
         }

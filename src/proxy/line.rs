@@ -154,7 +154,8 @@ impl Line {
 
     /// Writes the replies whose turn it is, and says whether there were any.
     pub fn release(&mut self, out: &mut Replies) -> bool {
-        let (before, mut answers) = (self.released, Vec::new());
+        let before = self.released;
+        let mut answers = Vec::new();
         while let Some(&(count, ref join)) = self.requests.front()
             && self.entries.range(..count).rev().all(|entry| matches!(entry.state, State::Done { .. }))
         {
@@ -167,7 +168,8 @@ impl Line {
             join.write(&answers, out);
             answers.clear();
             self.requests.pop_front();
-            (self.released, self.next) = (self.released + count as u64, self.next.saturating_sub(count));
+            self.released += count as u64;
+            self.next = self.next.saturating_sub(count);
         }
         self.released > before
     }
@@ -200,7 +202,8 @@ impl Line {
     /// Sends an entry if it waits. Returns false if it must wait on.
     fn launch(&mut self, at: usize, network: &mut Network) -> bool {
         let Entry { part: Some(part), state: State::Waiting, refusals, .. } = &self.entries[at] else { return true };
-        let (slot, may_share_link) = (part.target.slot(), matches!(part.kind, Kind::Key(_)) && *refusals == 0);
+        let slot = part.target.slot();
+        let may_share_link = matches!(part.kind, Kind::Key(_)) && *refusals == 0;
         // What has no key, such as `PUBLISH` or `FLUSHALL`, is ordered against all that has one.
         let is_alike = !part.kind.is_solitary() && self.traffic.is_empty() == slot.is_none();
         if self.flying > 0 && !is_alike {
@@ -221,10 +224,8 @@ impl Line {
             }
             traffic.count += 1;
         }
-        let (receipt, asks) = (
-            PartId { session: self.session, number: self.released + at as u64, slot },
-            matches!(part.target, Target::Importer(..)),
-        );
+        let receipt = PartId { session: self.session, number: self.released + at as u64, slot };
+        let asks = matches!(part.target, Target::Importer(..));
         let pieces = [if asks { ASKING } else { b"" }, &part.bytes];
         network.links.send(link, receipt, pieces, part.commands + usize::from(asks), network.now_ms);
         self.entries[at].state = State::Flying { link, since_ms: network.now_ms };
@@ -248,7 +249,8 @@ impl Line {
     }
 
     fn fail_overtaken(&mut self, network: &mut Network) {
-        let (mut slots, mut subjects) = (HashSet::default(), HashSet::default());
+        let mut slots = HashSet::default();
+        let mut subjects = HashSet::default();
         for at in (0..self.entries.len()).rev() {
             let Some(subject @ (slot, key)) = self.entries[at].subject() else { continue };
             let is_overtaken = subjects.contains(&subject)
@@ -275,7 +277,8 @@ impl Line {
         if part.kind == Kind::Blocking && matches!(answer, Answer::Reply(_)) {
             *deadline_ms += network.now_ms - *since_ms;
         }
-        let (link, may_repeat) = (*link, part.is_read || part.kind == Kind::Watch);
+        let link = *link;
+        let may_repeat = part.is_read || part.kind == Kind::Watch;
         self.land(receipt.slot);
         match answer {
             Answer::Reply(reply) => match receipt.slot.and_then(|slot| Some((slot, Redirection::parse(&reply, slot)?)))
@@ -285,7 +288,9 @@ impl Line {
             },
             Answer::Lost(error) if !may_repeat => self.fail(at, &error, true, network),
             Answer::Lost(error) | Answer::Unsent(error) => {
-                receipt.slot.inspect(|&slot| network.routes.doubt(slot));
+                if let Some(slot) = receipt.slot {
+                    network.routes.doubt(slot);
+                }
                 self.refuse(at, &error, false, network);
             }
         }
@@ -346,7 +351,8 @@ impl Line {
         let Some(slot) = self.part(at).target.slot() else { return self.fail(at, error, false, network) };
         self.part(at).target = Target::Owner(slot);
         let entry = &mut self.entries[at];
-        (entry.state, entry.refusals) = (State::Waiting, entry.refusals + 1);
+        entry.state = State::Waiting;
+        entry.refusals += 1;
         let backoff_ms = match has_lead && entry.refusals <= FREE_HOPS {
             true => 0,
             false if network.now_ms >= entry.deadline_ms => return self.fail(at, error, false, network),

@@ -216,7 +216,8 @@ impl NodeConnections {
 
     pub fn received(&mut self, id: Id, bytes: &[u8], now_ms: u64) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        (link.active_ms, link.deposed_ms) = (now_ms, None);
+        link.active_ms = now_ms;
+        link.deposed_ms = None;
         link.input.extend_from_slice(bytes);
         if !link.is_greeted {
             self.loaded.push(id);
@@ -227,7 +228,9 @@ impl NodeConnections {
     }
 
     pub fn sent(&mut self, id: Id, unsent_bytes: usize) {
-        self.links.get_mut(&id).into_iter().for_each(|link| link.unsent_bytes = unsent_bytes);
+        if let Some(link) = self.links.get_mut(&id) {
+            link.unsent_bytes = unsent_bytes;
+        }
     }
 
     pub fn broken(&mut self, id: Id) {
@@ -259,7 +262,9 @@ impl NodeConnections {
             false => link.is_overdue(config, now_ms),
         };
         let spent: Vec<_> = self.links.iter().filter(|(_, link)| is_spent(link)).map(|(&id, _)| id).collect();
-        spent.into_iter().for_each(|id| self.broken(id));
+        for id in spent {
+            self.broken(id);
+        }
         let trim = |link: &mut NodeConnection| {
             link.input.shrink_to(2 * link.input.len());
             link.awaited.shrink_to(2 * link.awaited.len());

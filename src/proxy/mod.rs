@@ -97,7 +97,8 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(server: Arc<Server>, rules: Arc<Rules>, now_ms: u64) -> Proxy {
         let routes = Routes::new(rules.slots.clone().expect("only a node has a proxy"), &rules.config);
-        let (links, max_links) = (NodeConnections::default(), rules.config.maxclients);
+        let links = NodeConnections::default();
+        let max_links = rules.config.maxclients;
         let network = Network { routes, links, max_links, figures: ProxyCounters::default(), now_ms };
         let (sessions, stirred, backing_off) = Default::default();
         Proxy { server, rules, network, sessions, stirred, backing_off, next_tick_ms: now_ms }
@@ -109,7 +110,8 @@ impl Proxy {
         if Arc::ptr_eq(&self.rules, rules) {
             return;
         }
-        (self.rules, self.network.max_links) = (rules.clone(), rules.config.maxclients);
+        self.rules = rules.clone();
+        self.network.max_links = rules.config.maxclients;
         let Network { routes, links, .. } = &mut self.network;
         if let Some(map) = rules.slots.as_ref().filter(|map| !routes.is_from(map, &rules.config)) {
             let earlier = std::mem::replace(routes, Routes::new(map.clone(), &rules.config)).masters;
@@ -119,11 +121,13 @@ impl Proxy {
 
     /// Takes on a client, whose id is from [`Clients::next_id`](crate::clients::Clients::next_id).
     pub fn open(&mut self, id: Id, endpoints: Endpoints) {
-        let (Rules { config, users, .. }, is_local) = (&*self.rules, endpoints.is_local);
+        let Rules { config, users, .. } = &*self.rules;
+        let is_local = endpoints.is_local;
         let address = ClientAddress { id: id.0, core: 0, connection: 0 };
         let client = Client::new(address, endpoints, users.default_user().clone(), self.network.now_ms);
         let mut session = Box::new(Session::new(id, client, Caller::new(users)));
-        let (is_full, is_shut_out) = (self.server.proxy.enter() > config.maxclients, self.rules.shuts_out(is_local));
+        let is_full = self.server.proxy.enter() > config.maxclients;
+        let is_shut_out = self.rules.shuts_out(is_local);
         if is_full || is_shut_out {
             session.turn_away(if is_shut_out { PROTECTED_MODE } else { TOO_MANY_CLIENTS });
             self.network.figures.rejected_connections += 1;
@@ -180,7 +184,9 @@ impl Proxy {
             }
         }
         self.stirred.extend(self.backing_off.drain(..));
-        take(&mut self.stirred).into_iter().for_each(|id| self.serve(id));
+        for id in take(&mut self.stirred) {
+            self.serve(id);
+        }
         self.network.links.flush();
         take(&mut self.network.links.actions)
     }
@@ -201,7 +207,8 @@ impl Proxy {
 
     fn serve(&mut self, id: Id) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        let (rules, now_ms) = (&*self.rules, self.network.now_ms);
+        let rules = &*self.rules;
+        let now_ms = self.network.now_ms;
         // The limit on input comes first, as it keeps a request under 4 GB.
         if session.is_over_limit(&rules.config, now_ms) {
             self.network.figures.limit_disconnections += 1;
@@ -222,15 +229,19 @@ impl Proxy {
     fn close(&mut self, id: Id) {
         if self.sessions.remove(&id).is_some() {
             self.server.proxy.leave();
-            [Lane::Blocking(id), Lane::Watching(id)].into_iter().for_each(|lane| self.network.links.release(lane));
+            for lane in [Lane::Blocking(id), Lane::Watching(id)] {
+                self.network.links.release(lane);
+            }
             self.network.links.actions.push(Action::Close(id));
         }
     }
 
     fn tick(&mut self) {
-        let (Rules { config, users, .. }, now_ms) = (&*self.rules, self.network.now_ms);
+        let Rules { config, users, .. } = &*self.rules;
+        let now_ms = self.network.now_ms;
         self.next_tick_ms = now_ms + TICK_MS;
-        let (mut buffer_bytes, mut leaving) = (self.network.links.tick(config, now_ms), Vec::new());
+        let mut buffer_bytes = self.network.links.tick(config, now_ms);
+        let mut leaving = Vec::new();
         for (&id, session) in &mut self.sessions {
             buffer_bytes += session.trim();
             if session.has_outstayed(config, now_ms) || users.with_id(session.dialogue.caller.user).is_none() {
@@ -240,7 +251,9 @@ impl Proxy {
             }
         }
         self.network.figures.buffer_bytes = buffer_bytes as u64;
-        leaving.into_iter().for_each(|id| self.close(id));
+        for id in leaving {
+            self.close(id);
+        }
     }
 }
 

@@ -200,7 +200,8 @@ fn kind_of(command: &Command, args: Args) -> Kind {
         _ if command.role == Role::Watch => Kind::Watch,
         Some(index) => one_key(args.word(index.into())),
         None => {
-            let (mut count, mut last) = (0, 0);
+            let mut count = 0;
+            let mut last = 0;
             command.for_each_key(args, |index, _| (count, last) = (count + 1, index));
             if count == 1 { one_key(args.word(last)) } else { Kind::Keys }
         }
@@ -217,7 +218,8 @@ fn split(command: &Command, args: Args) -> Result<ProxiedRequest, Error> {
     if !(args.total() - 1).is_multiple_of(step) {
         return Err(Error::arity(command.name()));
     }
-    let (mut groups, mut group_of_slot) = (Vec::<(u16, Vec<&[u8]>)>::new(), HashMap::default());
+    let mut groups = Vec::<(u16, Vec<&[u8]>)>::new();
+    let mut group_of_slot = HashMap::default();
     let place = |index: usize| {
         let slot = slot_of(args.word(index));
         let group = *group_of_slot.entry(slot).or_insert_with(|| {

@@ -32,7 +32,8 @@ impl Stage {
     fn new(requests: &[&str]) -> Stage {
         let address = |port| NodeAddress { ip: "127.0.0.1".into(), port, ..NodeAddress::default() };
         let mut map = SlotMap::new(address(7000));
-        let (owner, _) = (map.add_node(address(OWNER)), map.add_node(address(OTHER)));
+        let owner = map.add_node(address(OWNER));
+        let _ = map.add_node(address(OTHER));
         (0..SLOTS as u16).for_each(|slot| map.assign(slot, owner));
         let routes = Routes::new(Arc::new(map), &Config::default());
         let network =
@@ -99,7 +100,8 @@ fn redirection(code: &str, key: &str, port: u16) -> String {
 
 #[test]
 fn refused_parts_leave_again_one_by_one_once_every_answer_is_in() {
-    let (mut stage, ask) = (Stage::new(&["SET k 1", "GET other", "INCR k"]), redirection("ASK", "k", OTHER));
+    let mut stage = Stage::new(&["SET k 1", "GET other", "INCR k"]);
+    let ask = redirection("ASK", "k", OTHER);
     stage.expect(OWNER, "SET k 1 GET other INCR k");
     stage.answer(OWNER, &[&ask, "+value"]);
     stage.expect(OTHER, "");

@@ -63,7 +63,9 @@ mod tests {
 
     #[test]
     fn it_holds_the_end_of_what_was_pushed() {
-        let (mut random, mut backlog, mut model) = (fastrand::Rng::with_seed(1), Backlog::default(), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut backlog = Backlog::default();
+        let mut model = Vec::new();
         for _ in 0..300 {
             let longest = if random.bool() { 100 } else { 3 * BLOCK_BYTES };
             let mut chunk = vec![0; random.usize(..longest)];

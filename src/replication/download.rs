@@ -163,7 +163,9 @@ mod tests {
         let snapshot = b"REDIS0010\xfe\x01\x00\x01k\x01v\xff\0\0\0\0\0\0\0\0";
         let bytes = [&snapshot[..], b"*1\r\n$4\r\nping\r\n"].concat();
         for step in 1..bytes.len() {
-            let (mut checker, mut pieces, mut taken) = (SnapshotChecker::new(true, 2), bytes.chunks(step), 0);
+            let mut checker = SnapshotChecker::new(true, 2);
+            let mut pieces = bytes.chunks(step);
+            let mut taken = 0;
             while checker.size().is_none() {
                 taken += checker.push(pieces.next().unwrap()).unwrap();
             }

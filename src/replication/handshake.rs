@@ -111,7 +111,9 @@ mod tests {
     /// The requests, as plain words, and the outcome of a handshake with a master that gives these answers.
     fn talk(config: &Config, known: Option<Point>, answers: &[&str]) -> (Vec<String>, Result<SyncKind, String>) {
         let (mut handshake, first) = Handshake::start(config, known, false);
-        let (mut said, mut step, mut answers) = (Vec::new(), Ok(HandshakeStep::Send(first)), answers.iter());
+        let mut said = Vec::new();
+        let mut step = Ok(HandshakeStep::Send(first));
+        let mut answers = answers.iter();
         loop {
             let request = match step {
                 Ok(HandshakeStep::Send(request)) => String::from_utf8(request).unwrap(),
@@ -125,13 +127,16 @@ mod tests {
 
     #[test]
     fn a_replica_logs_in_and_asks_for_the_next_byte() {
-        let (masteruser, masterauth) = (Some(b"copier".to_vec()), Some(b"secret".to_vec()));
-        let (config, id) = (Config { masteruser, masterauth, ..Config::default() }, StreamId::random());
+        let masteruser = Some(b"copier".to_vec());
+        let masterauth = Some(b"secret".to_vec());
+        let config = Config { masteruser, masterauth, ..Config::default() };
+        let id = StreamId::random();
         let answers = ["-NOAUTH Authentication required.", "+OK", "+OK", "-ERR what", "-ERR what", "+CONTINUE"];
         let (said, outcome) = talk(&config, Some(Point { id, offset: 7 }), &answers);
         let capabilities = "REPLCONF capa eof capa psync2";
         let psync = format!("PSYNC {id} 8");
-        let (port, version) = ("REPLCONF listening-port 6379", "REPLCONF version 9.0.0");
+        let port = "REPLCONF listening-port 6379";
+        let version = "REPLCONF version 9.0.0";
         assert_eq!(said, ["PING", "AUTH copier secret", port, capabilities, version, &psync]);
         assert_eq!(outcome, Ok(SyncKind::Partial(None)));
     }

@@ -129,7 +129,8 @@ mod tests {
 
     #[test]
     fn the_old_id_holds_only_up_to_the_branch() {
-        let (old, new) = (StreamId::random(), StreamId::random());
+        let old = StreamId::random();
+        let new = StreamId::random();
         let mut history = StreamHistory::starting_at(Point { id: old, offset: 10 });
         write(&mut history, "abc");
         history.branch_as(new);

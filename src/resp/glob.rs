@@ -78,7 +78,8 @@ fn search_class(mut class: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> (bool, &
             [literal, rest @ ..] => (literal, literal, rest),
         };
         // Redis compares the ends of a range as C's signed `char`.
-        let (from, to) = (fold(*from).cast_signed(), fold(*to).cast_signed());
+        let from = fold(*from).cast_signed();
+        let to = fold(*to).cast_signed();
         found |= (from.min(to)..=from.max(to)).contains(&byte.cast_signed());
         class = rest;
     }

@@ -312,7 +312,9 @@ mod tests {
                 encoded.bulks(words);
             }
             let input = &encoded.to_vec()[..encoded.len() - missing];
-            let (mut first, mut second, mut repeated) = (Vec::new(), Vec::new(), Vec::new());
+            let mut first = Vec::new();
+            let mut second = Vec::new();
+            let mut repeated = Vec::new();
             let Ok(Parsed::Request(start)) = Parser::default().parse(input, 0, LIMITS, &mut first) else { panic!() };
             let parsed = Parser::default().parse(input, start, LIMITS, &mut second).unwrap();
             let opening = Opening::of(input, 0, &first).filter(|opening| opening.matches(&input[start..]));

@@ -34,7 +34,8 @@ impl Pause {
 
     /// A pause never shortens or narrows the one in force.
     pub fn extend(&mut self, held: PauseScope, until_ms: u64) {
-        (self.asked, self.until_ms) = (self.asked.max(held), self.until_ms.max(until_ms));
+        self.asked = self.asked.max(held);
+        self.until_ms = self.until_ms.max(until_ms);
     }
 
     pub fn is_over(&self, now_ms: u64) -> bool {
@@ -43,6 +44,7 @@ impl Pause {
 
     /// Ends what clients asked for.
     pub fn lift(&mut self) {
-        (self.asked, self.until_ms) = (PauseScope::Nothing, 0);
+        self.asked = PauseScope::Nothing;
+        self.until_ms = 0;
     }
 }

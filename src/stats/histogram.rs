@@ -47,7 +47,8 @@ pub struct Distribution(Vec<(u64, u64)>);
 impl Distribution {
     /// `None` if nothing was recorded.
     pub(super) fn of(histograms: &[&Histogram]) -> Option<Distribution> {
-        let (mut steps, mut so_far) = (Vec::new(), 0);
+        let mut steps = Vec::new();
+        let mut so_far = 0;
         for bucket in (0..BUCKETS).take_while(|_| !histograms.is_empty()) {
             let count: u64 = histograms.iter().map(|histogram| histogram.0[bucket].get()).sum();
             if count > 0 {

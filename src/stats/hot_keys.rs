@@ -56,7 +56,8 @@ impl Sampler {
         self.lead_us =
             (self.lead_us + SAMPLE_PERIOD_US).saturating_sub(elapsed_us).min((MAX_MEAN_GAP - 1) * SAMPLE_PERIOD_US);
         self.gap = random.u32(..=2 * (self.lead_us / SAMPLE_PERIOD_US) as u32);
-        (self.left, self.sampled_ticks) = (self.gap, now_ticks);
+        self.left = self.gap;
+        self.sampled_ticks = now_ticks;
         commands
     }
 }
@@ -177,7 +178,8 @@ impl HotKeys {
             slot.name[start_len..][..ending_len].copy_from_slice(&key[key.len() - ending_len..]);
         }
         slot.strength += 1;
-        let (tally, weight) = (&mut slot.tallies[1], uses as f64);
+        let tally = &mut slot.tallies[1];
+        let weight = uses as f64;
         tally.samples += 1;
         tally.sum += weight;
         tally.sum_of_squares += weight * weight;
@@ -248,8 +250,10 @@ mod tests {
 
     /// Runs a command each `step_us`, on the key that `choose` gives. Returns the table and the number of samples.
     fn sample(seed: u64, (step_us, end_us): (usize, u64), choose: impl Fn(u64, u64) -> String) -> (HotKeys, u64) {
-        let (mut sampler, mut table) = (Sampler::default(), HotKeys::default());
-        let (mut random, mut samples) = (fastrand::Rng::with_seed(seed), 0);
+        let mut sampler = Sampler::default();
+        let mut table = HotKeys::default();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut samples = 0;
         for now_us in (0..end_us).step_by(step_us) {
             if sampler.is_due() {
                 let uses = sampler.restart(ticks::from_micros(now_us), &mut random);
@@ -301,7 +305,8 @@ mod tests {
 
     #[test]
     fn a_quiet_core_samples_every_command() {
-        let (mut sampler, mut random) = (Sampler::default(), fastrand::Rng::new());
+        let mut sampler = Sampler::default();
+        let mut random = fastrand::Rng::new();
         for now_ms in 1..100 {
             assert!(sampler.is_due());
             assert_eq!(sampler.restart(ticks::from_micros(1000 * now_ms), &mut random), 1);
@@ -310,7 +315,8 @@ mod tests {
 
     #[test]
     fn a_key_is_forgotten_after_two_windows() {
-        let (mut table, long) = (HotKeys::default(), [&[b'k'; 999][..], b"!"].concat());
+        let mut table = HotKeys::default();
+        let long = [&[b'k'; 999][..], b"!"].concat();
         (0..101).for_each(|_| table.record(3, &long, 5, 0));
         let [key] = &hottest(&mut table, WINDOW_MS)[..] else { panic!("one key") };
         assert_eq!((key.db, key.name.len(), key.len, key.rate.per_second()), (3, NAME_BYTES, 1000, 90.0));

@@ -128,7 +128,9 @@ mod tests {
         let mut history = LatencyHistory::default();
         history.add(Sample { unix_secs: 0, delay_ms: 900 });
         for unix_secs in 1..=SAMPLES as u64 {
-            [5, 7, 6].into_iter().for_each(|delay_ms| history.add(Sample { unix_secs, delay_ms }));
+            for delay_ms in [5, 7, 6] {
+                history.add(Sample { unix_secs, delay_ms });
+            }
         }
         assert_eq!((history.samples.len(), history.worst_ms), (SAMPLES, 900));
         assert!(history.samples.iter().all(|sample| sample.delay_ms == 7));

@@ -257,7 +257,8 @@ impl CustomType for Bloom {
             sink.number(self.expansion.unwrap_or(0));
             sink.number(self.layers.len() as u64);
         }
-        let (level, page) = (cursor >> 40, cursor & ((1 << 40) - 1));
+        let level = cursor >> 40;
+        let page = cursor & ((1 << 40) - 1);
         let layer = &self.layers[level as usize];
         match layer.save(page as usize, sink) {
             next if next < layer.pages => Some(level << 40 | next as u64),

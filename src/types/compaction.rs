@@ -16,7 +16,8 @@ pub(super) fn in_turn<const N: usize>(
     cursor: u64,
     compactor: &mut Compactor,
 ) -> Option<u64> {
-    let (count, part) = (N as u64, cursor % N as u64);
+    let count = N as u64;
+    let part = cursor % N as u64;
     match parts[part as usize].compact(cursor / count, compactor) {
         Some(next) => Some(next * count + part),
         None => Some(part + 1).filter(|&next| next < count),

@@ -187,7 +187,8 @@ impl<'a> Iterator for Elements<'a> {
 impl<'a> DoubleEndedIterator for Elements<'a> {
     #[inline]
     fn next_back(&mut self) -> Option<Element<'a>> {
-        let (mut size, mut shift) = (0, 0);
+        let mut size = 0;
+        let mut shift = 0;
         loop {
             let byte = *self.0.split_off_last()?;
             size |= usize::from(byte & 0x7F) << shift;

@@ -53,7 +53,8 @@ impl Point {
         if across == 0.0 {
             return self.meridian_distance_m(other);
         }
-        let (from, to) = (radians(self.latitude), radians(other.latitude));
+        let from = radians(self.latitude);
+        let to = radians(other.latitude);
         let along = ((to - from) / 2.0).sin();
         let haversine = along * along + from.cos() * to.cos() * across * across;
         2.0 * EARTH_RADIUS_M * haversine.sqrt().min(1.0).asin()
@@ -239,7 +240,8 @@ mod tests {
         ) {
             let scale = 0.5f64.powi(closeness);
             let score = Point { longitude: longitude + east * scale, latitude: latitude + north * scale }.score();
-            let (centre, point) = (Point { longitude, latitude }, Point::from_score(score));
+            let centre = Point { longitude, latitude };
+            let point = Point::from_score(score);
             let area = Area { centre, shape: Shape::Circle { radius: centre.distance_m(point) }, unit_m: 1.0 };
             prop_assert!(area.distance_if_within_m(point).is_some());
             prop_assert_eq!(area.covering_scores().filter(|scores| scores.contains(&score)).count(), 1);

@@ -100,7 +100,9 @@ pub fn write<const N: usize>(cell: &mut impl Cell, span: Range<usize>, columns: 
             put(&[column.len() as u8]);
         }
     }
-    columns.into_iter().for_each(put);
+    for column in columns {
+        put(column);
+    }
 }
 
 #[inline]

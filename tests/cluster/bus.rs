@@ -41,9 +41,16 @@ fn ping() -> Vec<u8> {
 fn a_malformed_message_drops_its_link_alone_and_a_stranger_changes_nothing() {
     let servers = form(percores(3));
     let mut bystander = call_bus(&servers[0]);
-    let (signature, length, version, rumours, sender, host, extension_length) = (0, 4, 9, 14, 40, 2168, 2259);
+    let signature = 0;
+    let length = 4;
+    let version = 9;
+    let rumours = 14;
+    let sender = 40;
+    let host = 2168;
+    let extension_length = 2259;
     for at in [signature, length, version, rumours, sender, host, extension_length] {
-        let (mut message, mut link) = (ping(), call_bus(&servers[0]));
+        let mut message = ping();
+        let mut link = call_bus(&servers[0]);
         message[at] = b'\n';
         link.write_all(&message).unwrap();
         assert!(!link.read(&mut [0]).is_ok_and(|len| len > 0), "byte {at}");
@@ -144,7 +151,8 @@ fn a_link_that_falls_too_far_behind_is_dropped_and_made_again() {
 #[test]
 #[ignore = "scripts/test cluster"]
 fn over_tls_only_nodes_with_a_trusted_certificate_get_in() {
-    let (authority, ports) = (Authority::new(), [(); 3].map(|()| Port::reserve()));
+    let authority = Authority::new();
+    let ports = [(); 3].map(|()| Port::reserve());
     let secure = |program, authority: &Authority, port: &Port| {
         let launch = authority.equip(node(program)).set("tls-port", port.number).set("tls-cluster", "yes");
         launch.set("tls-auth-clients", "no").set("cluster-announce-ip", "localhost").start()

@@ -11,7 +11,8 @@ use crate::rig::{
 
 /// Counts up a key of the first master's until `server` redirects it, and returns the last count that it acknowledged.
 fn count_until_moved(server: &Server) -> Option<i64> {
-    let (mut client, mut last) = (server.client(), None);
+    let mut client = server.client();
+    let mut last = None;
     wait_until("the master redirects", || {
         let replies = client.pipeline(["INCR key:0"; 20]);
         last = replies.iter().rfind(|reply| !reply.is_error()).map(|reply| reply.integer()).or(last);
@@ -142,7 +143,8 @@ fn a_replica_that_never_had_the_data_takes_over_only_by_force() {
 #[ignore = "scripts/test cluster"]
 fn a_node_whose_shards_are_all_busy_still_answers_on_the_bus() {
     let servers = form(percores(3).map(|launch| launch.set("busy-reply-threshold", 10)));
-    let (busy, mut looping) = (id(&servers[0]), servers[0].client());
+    let busy = id(&servers[0]);
+    let mut looping = servers[0].client();
     looping.send("EVAL 'while true do redis.call(\"DBSIZE\") end' 0");
     wait_until("the script runs", || ask(&servers[0], "PING").to_string().starts_with("-BUSY"));
     let answered_ms = || {
@@ -167,7 +169,8 @@ fn a_replica_that_lacks_a_write_never_stands_for_election() {
     order(&sibling, "CONFIG SET cluster-replica-no-failover yes");
 
     // The replica evicts a key that its master goes on to rename.
-    let (mut writer, unfit) = (servers[0].client(), id(&servers[3]));
+    let mut writer = servers[0].client();
+    let unfit = id(&servers[3]);
     writer.check("SET {key:0}seed 1", "OK");
     writer.check("WAIT 2 0", "2");
     order(&servers[3], "CONFIG SET replica-ignore-maxmemory no maxmemory-policy allkeys-random maxmemory 1");

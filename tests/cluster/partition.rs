@@ -55,7 +55,8 @@ fn a_master_that_is_cut_off_stops_serving_is_replaced_and_returns_as_a_replica()
         let relay_port = start_relay(launch.port(), island.clone());
         launch.set("cluster-announce-bus-port", relay_port)
     }));
-    let (master, replica) = (&servers[0], &servers[3]);
+    let master = &servers[0];
+    let replica = &servers[3];
     let mut client = master.client();
     client.check("SET key:0 before", "OK");
     client.check("WAIT 1 60000", "1");

@@ -47,7 +47,8 @@ impl JobContext {
 
     /// Moves the keys one at a time, and then the slot.
     fn empty_slot(&self, slot: u16, from: usize, to: usize) {
-        let (mut source, target) = (self.servers[from].client(), &self.servers[to]);
+        let mut source = self.servers[from].client();
+        let target = &self.servers[to];
         while let [key] = source.call(format!("CLUSTER GETKEYSINSLOT {slot} 1")).items() {
             assert!(!source.call(format!("MIGRATE 127.0.0.1 {} {} 0 60000", target.port(), key.text())).is_error());
         }
@@ -65,7 +66,8 @@ fn texts(replies: Vec<Reply>) -> Vec<String> {
 fn it_answers_as_one_server_would_or_says_why_not() {
     const SCRIPT: &str = "\"return redis.call('incr', KEYS[1])\"";
     const DIGEST: &str = "2bab3b661081db58bd2341920e0ba7cf5dc77b25";
-    let (site, plain) = (JobContext::start(3), Server::redis().start());
+    let site = JobContext::start(3);
+    let plain = Server::redis().start();
     let requests = format!(
         "FLUSHALL ; PING ; PING a ; PING a b ; ECHO a ; SELECT 0 ; SELECT x ; NOSUCH a ; GET ; AUTH x ; HELLO 4 ; \
          MSET a 1 b 2 c 3 {{b}}2 4 ; MSET a 1 b ; MGET c nothing a {{b}}2 b a ; EXISTS a b c a d ; TOUCH a b ; DBSIZE ; \
@@ -124,7 +126,9 @@ fn a_client_is_the_same_user_on_every_node() {
     }
     admins[0].check("ACL SETUSER app -incr", "OK");
     admins[1].check("ACL SETUSER app resetpass >other", "OK");
-    let (mut app, mut root, mut stranger) = (site.client(), site.client(), site.client());
+    let mut app = site.client();
+    let mut root = site.client();
+    let mut stranger = site.client();
     for request in ["GET a", "PING", "MULTI", "HELLO 3"] {
         stranger.check(request, "-NOAUTH...");
     }
@@ -179,8 +183,10 @@ fn waits_and_watches_follow_their_slot() {
 fn under_load(site: &JobContext, events: impl FnOnce()) {
     let is_over = AtomicBool::new(false);
     let count = |worker: usize| {
-        let (mut client, mut total) = (site.client(), 0);
-        let (x, y) = (format!("{{b}}{worker}:x"), format!("{{b}}{worker}:y"));
+        let mut client = site.client();
+        let mut total = 0;
+        let x = format!("{{b}}{worker}:x");
+        let y = format!("{{b}}{worker}:y");
         while !is_over.load(Ordering::Relaxed) || total == 0 {
             // A key that is deleted is made again on the importing node, so its commands change nodes in mid-pipeline.
             let step = |n| [format!("INCR {x}"), format!("SET {y} {n}"), format!("MGET {x} c"), format!("GETDEL {y}")];
@@ -239,7 +245,8 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
     let mut site = JobContext::start(4);
     order(&site.servers[2], "CONFIG SET cluster-proxy-timeout 120000");
     assert_eq!(texts(site.servers[0].client().pipeline(["SET b 1", "WAIT 1 0"])), ["OK", "1"]);
-    let (mut waiter, mut client) = (site.client(), site.client());
+    let mut waiter = site.client();
+    let mut client = site.client();
     waiter.send("BLPOP {b}jobs 0");
     site.servers[0].client().wait_for_blocked(1);
     client.check("GET b", r#""1""#);
@@ -254,7 +261,8 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
 #[ignore = "scripts/test cluster"]
 fn every_buffer_and_wait_has_an_end() {
     let mut site = JobContext::start(3);
-    let (mut admin, mut client) = (site.servers[2].client(), site.client());
+    let mut admin = site.servers[2].client();
+    let mut client = site.client();
     client.check(["SET", "b", &"x".repeat(1 << 20)], "OK");
     client.send_bytes(&b"GET b\r\n".repeat(100));
     wait_until("replies pile up", || site.figure("proxy_buffer_bytes") >= 16 << 20);
@@ -282,14 +290,16 @@ fn every_buffer_and_wait_has_an_end() {
 
 #[test]
 fn only_a_node_has_a_proxy() {
-    let (port, launch) = (Port::reserve(), Server::percore());
+    let port = Port::reserve();
+    let launch = Server::percore();
     assert!(launch.set("cluster-proxy-port", port.number).refusal().contains("needs cluster-enabled"));
 }
 
 #[test]
 #[ignore = "scripts/test cluster"]
 fn with_tls_in_the_cluster_the_proxy_asks_for_it_too() {
-    let (authority, [tls, proxy]) = (Authority::new(), [(); 2].map(|()| Port::reserve()));
+    let authority = Authority::new();
+    let [tls, proxy] = [(); 2].map(|()| Port::reserve());
     let launch = authority.equip(node(Program::Percore)).set("tls-port", tls.number).set("tls-cluster", "yes");
     let server = launch.set("cluster-proxy-port", proxy.number).start();
     order(&server, "CLUSTER ADDSLOTSRANGE 0 16383");

@@ -52,7 +52,8 @@ fn act(server: &Server, client: &mut Client, action: &str) -> String {
 #[test]
 fn requests_are_served_and_redirected_as_redis_does_it() {
     let theirs = thread::spawn(|| play(Program::Redis8));
-    let (ours, theirs) = (play(Program::Percore), theirs.join().unwrap());
+    let ours = play(Program::Percore);
+    let theirs = theirs.join().unwrap();
     let differ = ours.iter().zip(&theirs).filter(|(ours, theirs)| ours != theirs);
     let report: Vec<_> =
         differ.map(|((line, ours), (_, theirs))| format!("{line}\n  percore: {ours}\n  Redis:   {theirs}")).collect();
@@ -73,7 +74,8 @@ fn a_few_narrow_ranges_are_spread_over_every_shard() {
     let server = lone_node(Program::Percore, "0 299 5000 5150 16300 16383", &[("shards", "5")]);
     let mut client = server.client();
     let replies = client.pipeline((0..60_000).map(|key| format!("SET {key} x")));
-    let (stored, info) = (replies.iter().filter(|reply| !reply.is_error()).count(), client.info("shards"));
+    let stored = replies.iter().filter(|reply| !reply.is_error()).count();
+    let info = client.info("shards");
     for shard in 0..5 {
         let keys = info.text(&format!("shard{shard}")).split(',').find_map(|field| field.strip_prefix("keys="));
         let share = keys.unwrap().parse::<f64>().unwrap() / stored as f64;
@@ -112,7 +114,8 @@ fn a_slot_s_keys_and_traffic_are_counted_as_redis_counts_them() {
 
 #[test]
 fn while_migrate_waits_only_the_writers_of_its_key_do() {
-    let (server, target) = (Server::percore().start(), TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
+    let server = Server::percore().start();
+    let target = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     let [mut mover, mut writer, mut other] = [(); 3].map(|()| server.client());
     mover.check("SET {b}moving 41", "OK");
     mover.send(format!("MIGRATE 127.0.0.1 {} {{b}}moving 0 600000", target.local_addr().unwrap().port()));

@@ -53,7 +53,8 @@ fn live_through(other: Program) {
         if program == Program::Redis7 { launch } else { launch.set("cluster-ping-interval", 300) }.start()
     };
     let mut servers: Vec<_> = (0..6).map(start).collect();
-    let (entry, addresses) = (address(&servers[0]), servers.iter().map(address).collect::<Vec<_>>());
+    let entry = address(&servers[0]);
+    let addresses = servers.iter().map(address).collect::<Vec<_>>();
     tool(format!("create {} --cluster-replicas 1 --cluster-yes", addresses.join(" ")));
     settle(&servers);
     assert_eq!(for_each_key(&servers, |key| format!("SET key:{key} {key}")), ["OK"; KEYS]);
@@ -62,7 +63,9 @@ fn live_through(other: Program) {
     servers.push(start(6));
     tool(format!("add-node {} {entry}", address(&servers[6])));
     check(&servers);
-    let (first, second, newcomer) = (id(&servers[0]), id(&servers[1]), id(&servers[6]));
+    let first = id(&servers[0]);
+    let second = id(&servers[1]);
+    let newcomer = id(&servers[6]);
     for (from, to) in [(&first, &second), (&second, &newcomer)] {
         tool(format!(
             "reshard {entry} --cluster-from {from} --cluster-to {to} --cluster-slots {MOVED_SLOTS} --cluster-yes"
@@ -103,7 +106,8 @@ const SLOT: u16 = 2592;
 
 /// A move that was broken off once the key had gone across.
 fn mend_an_open_slot(servers: &[Server]) {
-    let (source, target) = (&servers[0], &servers[1]);
+    let source = &servers[0];
+    let target = &servers[1];
     order(target, format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", id(source)));
     order(source, format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", id(target)));
     order(source, format!("MIGRATE 127.0.0.1 {} key:0 0 60000", target.port()));

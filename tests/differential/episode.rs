@@ -75,7 +75,8 @@ impl Pair<'_> {
                 let fewer = [&lines[..start], &lines[lines.len().min(start + stride)..]].concat();
                 if let Some(again) = self.play(&fewer).filter(|again| again.command_name() == difference.command_name())
                 {
-                    (lines, difference) = (fewer, again);
+                    lines = fewer;
+                    difference = again;
                 }
             }
         }
@@ -89,7 +90,8 @@ impl Clients {
         self.reference.send_bytes(&bytes);
         self.subject.send_bytes(&bytes);
         batch.iter().find_map(|command| {
-            let (wanted, got) = (self.reference.read(), self.subject.try_read());
+            let wanted = self.reference.read();
+            let got = self.subject.try_read();
             self.judge(command, wanted, got)
         })
     }

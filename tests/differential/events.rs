@@ -19,7 +19,8 @@ struct Echo {
 }
 
 pub fn compare(name: &str) {
-    let (group, mut random) = (Group::load(name), Rng::with_seed(variable("PERCORE_SEED", 0)));
+    let group = Group::load(name);
+    let mut random = Rng::with_seed(variable("PERCORE_SEED", 0));
     let servers = [Server::redis(), subject(3)].map(|launch| {
         let launch = launch.set("notify-keyspace-events", EVERY_CLASS);
         group.settings.iter().fold(launch, |launch, (name, value)| launch.set(name, value)).start()
@@ -41,7 +42,8 @@ pub fn compare(name: &str) {
 
 /// Plays the lines on an empty server. A message after each tells the listener where its echo ends.
 fn listen(server: &Server, lines: &[Line]) -> Vec<Echo> {
-    let (mut actor, mut listener) = (server.client(), server.resp3_client());
+    let mut actor = server.client();
+    let mut listener = server.resp3_client();
     actor.check("FLUSHALL", "OK");
     listener.check("CLIENT TRACKING ON BCAST", "OK");
     listener.pipeline(["PSUBSCRIBE __keyevent@*", "SUBSCRIBE end"]);
@@ -67,7 +69,8 @@ fn excuse(line: &Line, mut echo: Echo) -> Echo {
 }
 
 fn read_echo(listener: &mut Client) -> Echo {
-    let (mut echo, text) = (Echo::default(), |word: &Reply| word.bytes().escape_ascii().to_string());
+    let mut echo = Echo::default();
+    let text = |word: &Reply| word.bytes().escape_ascii().to_string();
     loop {
         match listener.read().items() {
             [_, _, channel, key] => {

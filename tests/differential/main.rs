@@ -34,7 +34,8 @@ macro_rules! groups {
         mod replayed {
             $(#[test]
             fn $name() {
-                let (seed, episodes) = (super::variable("PERCORE_SEED", 0), super::variable("PERCORE_EPISODES", 2));
+                let seed = super::variable("PERCORE_SEED", 0);
+                let episodes = super::variable("PERCORE_EPISODES", 2);
                 super::replay::compare(stringify!($name), seed, episodes);
             })*
         }

@@ -15,7 +15,8 @@ pub fn compare(name: &str, seed: u64, episodes: usize) {
         let launch = launch.set("enable-debug-command", "yes").set("appendfsync", "no");
         group.settings.iter().fold(launch, |launch, (name, value)| launch.set(name, value)).start()
     };
-    let (source, mut random) = (start(Server::percore().set("appendonly", "yes")), Rng::with_seed(seed));
+    let source = start(Server::percore().set("appendonly", "yes"));
+    let mut random = Rng::with_seed(seed);
     let copies =
         [start(Server::percore().shards(2).set("appendonly", "yes")), start(Server::redis().set("appendonly", "yes"))];
     for episode in 0..episodes {

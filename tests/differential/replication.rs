@@ -120,7 +120,8 @@ fn start_faulty_proxy(port: u16, mut random: Rng) -> u16 {
 }
 
 fn forward(from: &TcpStream, to: &TcpStream, limit_bytes: u64) {
-    let (from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    let from = from.try_clone().unwrap();
+    let mut to = to.try_clone().unwrap();
     to.set_nodelay(true).unwrap();
     thread::spawn(move || {
         // However the copy ends, the link is to be cut.

@@ -122,16 +122,20 @@ impl Bout<'_> {
     fn run(&self, master: &mut Server, tallies: &[Tally], random: &mut Rng, end: impl FnOnce(&mut Server)) {
         thread::scope(|scope| {
             for tally in tallies {
-                let (mut client, mut random) = (client_in(master, TALLIES_DB), random.fork());
+                let mut client = client_in(master, TALLIES_DB);
+                let mut random = random.fork();
                 scope.spawn(move || while self.goes_on() && tally.raise(&mut client, &mut random).is_some() {});
             }
             for _ in 0..3 {
-                let (client, mut random) = (master.client(), random.fork());
+                let client = master.client();
+                let mut random = random.fork();
                 scope.spawn(move || self.keep_sending(client, || self.assorted(&mut random)));
             }
-            let (client, mut filling) = (client_in(master, CACHE_DB), random.fork());
+            let client = client_in(master, CACHE_DB);
+            let mut filling = random.fork();
             scope.spawn(move || self.keep_sending(client, || (0..8).map(|_| cache_write(&mut filling)).collect()));
-            let (port, crowding) = (master.port(), random.fork());
+            let port = master.port();
+            let crowding = random.fork();
             scope.spawn(move || self.come_and_vanish(port, crowding));
             thread::sleep(Duration::from_millis(random.u64(500..5000)));
             self.is_over.store(true, Relaxed);
@@ -141,7 +145,8 @@ impl Bout<'_> {
 }
 
 fn cache_write(random: &mut Rng) -> Words {
-    let (key, seconds) = (random.u32(..).to_string(), ["1", "10000"][random.usize(..2)]);
+    let key = random.u32(..).to_string();
+    let seconds = ["1", "10000"][random.usize(..2)];
     let most_bytes = 1 << random.usize(4..17);
     ["SET", &key, &"x".repeat(random.usize(..most_bytes)), "EX", seconds].map(Vec::from).into()
 }
@@ -184,18 +189,24 @@ fn holdings_when_empty(master: &Server, replica: &Server) -> [[u64; 3]; 2] {
 #[test]
 #[ignore = "for scripts/soak"]
 fn everything() {
-    let (start, length) = (Instant::now(), Duration::from_secs(variable("SOAK_SECONDS", 1800)));
+    let start = Instant::now();
+    let length = Duration::from_secs(variable("SOAK_SECONDS", 1800));
     let pause = Duration::from_millis(variable("SOAK_PAUSE_MS", 0));
     // The group `client` silences its connection.
     let groups: Vec<_> = Group::names().iter().filter(|name| *name != "client").map(|name| Group::load(name)).collect();
-    let (mut random, tallies) = (Rng::with_seed(variable("PERCORE_SEED", 0)), [0, 1].map(Tally::new));
+    let mut random = Rng::with_seed(variable("PERCORE_SEED", 0));
+    let tallies = [0, 1].map(Tally::new);
     let mut master = launch().start();
     let mut replica = launch().shards(2).set("replicaof", format!("127.0.0.1 {}", master.port())).start();
-    let (requests, mut faults, mut evicted_keys, mut weights) = (AtomicU64::new(0), [0; 4], 0, Vec::new());
+    let requests = AtomicU64::new(0);
+    let mut faults = [0; 4];
+    let mut evicted_keys = 0;
+    let mut weights = Vec::new();
     let calm = length / 3;
     while weights.len() < WEIGHINGS as usize {
         let is_calm = start.elapsed() > length - calm;
-        let (fault, shards) = (if is_calm { 0 } else { random.usize(..4) }, random.usize(1..5).to_string());
+        let fault = if is_calm { 0 } else { random.usize(..4) };
+        let shards = random.usize(1..5).to_string();
         let policy = ["always", "everysec", "no"][random.usize(..3)];
         let bout = Bout { groups: &groups, is_over: AtomicBool::new(false), requests: &requests, pause };
         let evictions = |master: &Server| master.client().info("stats").number("evicted_keys");

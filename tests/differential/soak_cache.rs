@@ -37,7 +37,8 @@ fn launch() -> Launch {
 fn add_strings(client: &mut Client, noise: &[u8], random: &mut Rng) -> u64 {
     let mut bytes = 0;
     for _ in 0..10 {
-        let (key, len) = (random.u64(..).to_string(), if random.u8(..50) == 0 { 500_000 } else { 20_000 });
+        let key = random.u64(..).to_string();
+        let len = if random.u8(..50) == 0 { 500_000 } else { 20_000 };
         let value = &noise[random.usize(..noise.len() - len)..][..len];
         client.send([b"SET".as_slice(), key.as_bytes(), value, b"EX", b"100000"]);
         bytes += len as u64;
@@ -71,14 +72,16 @@ fn under_load<T>(master: &Server, noise: &[u8], random: &mut Rng, work: impl FnO
         !is_over.load(Relaxed)
     };
     thread::scope(|scope| {
-        let (mut client, mut keys) = (master.client(), random.fork());
+        let mut client = master.client();
+        let mut keys = random.fork();
         scope.spawn(move || {
             let mut bytes = 0;
             while goes_on() && bytes < MAX_BYTES_PER_SNAPSHOT {
                 bytes += add_strings(&mut client, noise, &mut keys);
             }
         });
-        let (mut client, mut members) = (master.client(), random.fork());
+        let mut client = master.client();
+        let mut members = random.fork();
         scope.spawn(move || {
             while goes_on() {
                 change_collections(&mut client, (0..4).map(|_| members.usize(..MEMBERS)));
@@ -91,7 +94,9 @@ fn under_load<T>(master: &Server, noise: &[u8], random: &mut Rng, work: impl FnO
 
 /// Takes a snapshot and waits for its end, or its replica to catch up. Returns any replica, and the fewest keys seen meanwhile.
 fn take(snapshot: Snapshot, master: &Server) -> (Option<Server>, i64) {
-    let (mut client, mut fewest_keys, mut replica) = (master.client(), i64::MAX, None);
+    let mut client = master.client();
+    let mut fewest_keys = i64::MAX;
+    let mut replica = None;
     let before = client.info("all");
     match snapshot {
         Snapshot::Save => assert!(!client.call("BGSAVE").is_error()),
@@ -122,18 +127,22 @@ fn take(snapshot: Snapshot, master: &Server) -> (Option<Server>, i64) {
 #[ignore = "for scripts/soak"]
 fn everything_is_saved_and_synced_from_a_full_cache() {
     let length = Duration::from_secs(variable("SOAK_SECONDS", 1800)) / 5;
-    let (start, mut random) = (Instant::now(), Rng::with_seed(variable("PERCORE_SEED", 0)));
+    let start = Instant::now();
+    let mut random = Rng::with_seed(variable("PERCORE_SEED", 0));
     let noise: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(1 << 20).collect();
     let mut master = launch().set("appendonly", "yes").set("auto-aof-rewrite-percentage", 0).start();
-    let (mut client, idle_bytes) = (master.client(), master.anonymous_bytes());
+    let mut client = master.client();
+    let idle_bytes = master.anonymous_bytes();
     let evicted_keys = |client: &mut Client| client.info("stats").number("evicted_keys");
     (0..MEMBERS).step_by(100).for_each(|first| change_collections(&mut client, first..first + 100));
     while evicted_keys(&mut client) == 0 {
         add_strings(&mut client, &noise, &mut random);
     }
-    let (full_keys, evicted_before) = (client.call("DBSIZE").integer(), evicted_keys(&mut client));
+    let full_keys = client.call("DBSIZE").integer();
+    let evicted_before = evicted_keys(&mut client);
 
-    let (mut turns, mut fewest_keys) = (0, full_keys);
+    let mut turns = 0;
+    let mut fewest_keys = full_keys;
     while turns == 0 || start.elapsed() < length {
         for snapshot in [Snapshot::Save, Snapshot::Rewrite, Snapshot::FullSync] {
             let (replica, keys) = under_load(&master, &noise, &mut random, || take(snapshot, &master));
@@ -153,7 +162,8 @@ fn everything_is_saved_and_synced_from_a_full_cache() {
         }
         turns += 1;
     }
-    let (peak_bytes, evicted) = (master.status_bytes("VmHWM"), evicted_keys(&mut client) - evicted_before);
+    let peak_bytes = master.status_bytes("VmHWM");
+    let evicted = evicted_keys(&mut client) - evicted_before;
     println!(
         "{turns} saves, rewrites and syncs each: {evicted} keys evicted, never under {fewest_keys} of {full_keys}"
     );

@@ -86,7 +86,8 @@ fn a_shard_s_pages_are_on_its_node_whichever_core_writes() {
             fill(&mut client, &["HSET", &format!("{tag}hash")], "field", 3000, 2000);
         });
     }
-    let (on_node, off_node) = (per_shard(&mut client, "bytes_on_node"), per_shard(&mut client, "bytes_off_node"));
+    let on_node = per_shard(&mut client, "bytes_on_node");
+    let off_node = per_shard(&mut client, "bytes_off_node");
     assert!(on_node.iter().all(|&bytes| bytes > 0) && off_node == [0; 4], "{on_node:?} {off_node:?}");
 }
 

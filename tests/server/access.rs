@@ -179,7 +179,9 @@ fn the_log_groups_repeats_and_keeps_to_its_length() {
 fn the_acl_file_is_loaded_whole_or_not_at_all() {
     let launch = Server::percore().file("users.acl", "user app on >pw +get ~*\r\n");
     let mut server = launch.set("aclfile", "users.acl").start();
-    let (mut admin, mut app, path) = (server.client(), server.client(), server.dir().join("users.acl"));
+    let mut admin = server.client();
+    let mut app = server.client();
+    let path = server.dir().join("users.acl");
     app.check("AUTH app pw", "OK");
 
     fs::write(&path, "user app on >pw\nuser other +nosuch").unwrap();

@@ -184,7 +184,8 @@ fn waitaof_waits_for_the_sync() {
 
 #[test]
 fn a_torn_tail_is_cut_with_its_transaction() {
-    let (whole, torn) = (spelled(&["SET a 1"]), spelled(&["SET a 1", "MULTI", "INCR a", "INCR b"]));
+    let whole = spelled(&["SET a 1"]);
+    let torn = spelled(&["SET a 1", "MULTI", "INCR a", "INCR b"]);
     let refusal = with_increments(&[&torn]).set("aof-load-truncated", "no").refusal();
     assert!(refusal.contains("Unexpected end of file") && refusal.contains("offset 27"), "{refusal}");
     assert!(with_increments(&[&torn, &whole]).refusal().contains("not the last file"));

@@ -20,17 +20,22 @@ fn disturb(mut client: Client, mut random: Rng, seen: &AtomicU64) -> Option<()> 
 fn crash(seeds: Range<u64>) {
     let mut server = Server::percore().set("appendonly", "yes").start();
     server.client().pipeline((0..2000).map(|index| format!("SET ballast:{index} {index}")));
-    let (tallies, mut cut_short) = ([0, 1, 2, 3].map(Tally::new), [0; 2]);
+    let tallies = [0, 1, 2, 3].map(Tally::new);
+    let mut cut_short = [0; 2];
     for seed in seeds.clone() {
-        let (mut random, seen) = (Rng::with_seed(seed), AtomicU64::new(0));
+        let mut random = Rng::with_seed(seed);
+        let seen = AtomicU64::new(0);
         let total = || tallies.iter().map(Tally::acknowledged).sum::<u64>();
         let goal = total() + random.u64(1..300);
         std::thread::scope(|scope| {
             for tally in &tallies {
-                let (mut client, mut random) = (server.client(), random.fork());
+                let mut client = server.client();
+                let mut random = random.fork();
                 scope.spawn(move || while tally.raise(&mut client, &mut random).is_some() {});
             }
-            let (client, random, seen) = (server.client(), random.fork(), &seen);
+            let client = server.client();
+            let random = random.fork();
+            let seen = &seen;
             scope.spawn(move || disturb(client, random, seen));
             wait_until("enough is written", || total() >= goal);
             server.kill();

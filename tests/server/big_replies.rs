@@ -48,7 +48,8 @@ fn a_pipeline_is_cut_off_at_the_output_limit_and_not_after_it_has_run() {
     ];
     for read in reads {
         let server = launch().set("client-output-buffer-limit", "normal 4mb 0 0").start();
-        let (mut client, mut other) = (server.client(), server.client());
+        let mut client = server.client();
+        let mut other = server.client();
         fill(&mut client, 100);
         let growth_bytes = server.peak_growth_bytes(|| {
             client.send_bytes(&read.iter().flat_map(encode).collect::<Vec<_>>().repeat(200));
@@ -161,7 +162,8 @@ fn a_client_that_leaves_with_reads_postponed_frees_their_values() {
 #[test]
 fn a_request_that_repeats_a_name_cannot_ask_for_gigabytes() {
     let server = launch().set("maxmemory", "64mb").start();
-    let (mut client, wide) = (server.client(), "x".repeat(1_000_000));
+    let mut client = server.client();
+    let wide = "x".repeat(1_000_000);
     client.run_all([
         vec!["HSET", "hash", "f", &wide],
         vec!["SADD", "set", &wide],
@@ -197,7 +199,8 @@ fn a_request_that_repeats_a_name_cannot_ask_for_gigabytes() {
 #[test]
 fn a_write_whose_reply_is_too_big_is_never_answered_with_an_error_and_reaches_the_aof() {
     let mut server = launch().set("appendonly", "yes").set("appendfsync", "always").start();
-    let (mut client, wide) = (server.client(), "x".repeat(1_000_000));
+    let mut client = server.client();
+    let wide = "x".repeat(1_000_000);
     client.run_all([
         vec!["HSET", "hash", "f", &wide],
         vec!["XADD", "stream", "1-1", "f", &wide],

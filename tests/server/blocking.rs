@@ -21,7 +21,8 @@ impl Scene {
 
     /// A new client that has sent `requests`, and is blocked on one of them.
     fn block_on_all(&mut self, requests: &[&str]) -> Client {
-        let (mut client, before) = (self.server.client(), self.feeder.blocked_clients());
+        let mut client = self.server.client();
+        let before = self.feeder.blocked_clients();
         client.send_bytes(&requests.iter().flat_map(support::encode).collect::<Vec<_>>());
         self.feeder.wait_for_blocked(before + 1);
         client
@@ -74,7 +75,8 @@ fn a_waiter_is_served_before_the_feeders_next_command() {
 #[test]
 fn a_write_of_another_type_gives_its_key_no_place_in_line() {
     let mut scene = Scene::new();
-    let (mut first, mut second) = (scene.block_on("BLPOP b 0"), scene.block_on("BLPOP b a 0"));
+    let mut first = scene.block_on("BLPOP b 0");
+    let mut second = scene.block_on("BLPOP b a 0");
     scene.feeder.pipeline(["MULTI", "SET a x", "RPUSH b 1", "DEL a", "RPUSH a 2", "EXEC"]);
     first.check_next(r#"["b", "1"]"#);
     second.check_next(r#"["a", "2"]"#);
@@ -143,7 +145,8 @@ fn waiters_see_only_the_outcome_of_a_transaction() {
 #[test]
 fn a_key_of_another_type_wakes_nobody() {
     let mut scene = Scene::new();
-    let (mut reader, mut popper) = (scene.block_on("XREAD BLOCK 0 STREAMS k $"), scene.block_on("BLPOP k 0"));
+    let mut reader = scene.block_on("XREAD BLOCK 0 STREAMS k $");
+    let mut popper = scene.block_on("BLPOP k 0");
     scene.feeder.pipeline(["SET k text", "DEL k", "SADD k member", "DEL k"]);
     assert_eq!(scene.feeder.blocked_clients(), 2);
     scene.feeder.check("RPUSH k x", "1");
@@ -273,11 +276,13 @@ fn feed(mut feeder: Client) {
 /// reported by a worker or left in a list, once.
 fn assert_no_job_is_lost_or_doubled(worker: impl Fn(&Server, &mut Client, &str) -> Option<String> + Sync) {
     let mut scene = Scene::new();
-    let (server, worker) = (&scene.server, &worker);
+    let server = &scene.server;
+    let worker = &worker;
     let mut jobs: Vec<String> = thread::scope(|scope| {
         let feeding = std::sync::Arc::new(scope.spawn(|| feed(server.client())));
         let workers = KEYS[2..].iter().map(|own| {
-            let (feeding, mut client) = (feeding.clone(), server.client());
+            let feeding = feeding.clone();
+            let mut client = server.client();
             scope.spawn(move || {
                 let turns = std::iter::from_fn(|| (!feeding.is_finished()).then(|| worker(server, &mut client, own)));
                 turns.flatten().collect::<Vec<_>>()

@@ -5,7 +5,8 @@ use support::Server;
 #[test]
 fn items_are_added_found_and_counted() {
     let server = Server::percore().start();
-    let (mut client, mut resp3) = (server.client(), server.resp3_client());
+    let mut client = server.client();
+    let mut resp3 = server.resp3_client();
     client.check("BF.INSERT seen CAPACITY 2 ERROR 0.0001 EXPANSION 3 ITEMS a b a c", "[1, 1, 0, 1]");
     client.check("BF.MEXISTS seen a c z", "[1, 1, 0]");
     resp3.check("BF.ADD seen d", "true");

@@ -52,7 +52,8 @@ fn a_bulk_load_may_be_longer_than_the_query_buffer_limit() {
 #[test]
 fn a_client_may_send_all_of_a_pipeline_with_big_replies_before_it_reads() {
     let server = small_cache(Server::percore(), "noeviction").unset("maxmemory").start();
-    let (mut client, word) = (server.client(), "x".repeat(10_000));
+    let mut client = server.client();
+    let word = "x".repeat(10_000);
     client.run_all([[&["RPUSH", "list"][..], &[word.as_str(); 3]].concat()]);
     for read in ["LINDEX list 0", "ECHO short"] {
         // Each way, this is more than the sockets hold, and more than the server lets wait.
@@ -65,7 +66,8 @@ fn a_client_may_send_all_of_a_pipeline_with_big_replies_before_it_reads() {
 #[test]
 fn a_blocked_client_with_a_backlog_is_seen_to_hang_up() {
     let server = Server::percore().start();
-    let (mut blocked, mut other) = (server.client(), server.client());
+    let mut blocked = server.client();
+    let mut other = server.client();
     blocked.send("BLPOP queue 0");
     other.wait_for_blocked(1);
     blocked.send_bytes(&encode(["ECHO", &"x".repeat(10_000)]).repeat(2000));

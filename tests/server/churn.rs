@@ -13,7 +13,8 @@ const LIMIT_BYTES: u64 = 1 << 30;
 fn churn(client: &mut Client, random: &mut fastrand::Rng, filler: &str) {
     let mut request = || {
         let most_bytes = 1 << random.usize(5..=13);
-        let (key, value) = (format!("key:{}", random.u32(..2_000_000)), &filler[..random.usize(1..most_bytes)]);
+        let key = format!("key:{}", random.u32(..2_000_000));
+        let value = &filler[..random.usize(1..most_bytes)];
         match random.u8(..10) {
             0 => encode(["DEL", &key]),
             1 => encode(["GET", &key]),
@@ -36,7 +37,9 @@ fn soak_resident_memory_stays_flat() {
     let server = server.set("active-defrag-threshold-lower", 5).start();
     let mut clients: Vec<Client> = (SLOW_READERS..CONNECTIONS).map(|_| server.client()).collect();
     let mut slow_readers: Vec<Client> = (0..SLOW_READERS).map(|_| server.client()).collect();
-    let (mut random, filler, mut samples) = (fastrand::Rng::with_seed(1), "x".repeat(1 << 13), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let filler = "x".repeat(1 << 13);
+    let mut samples = Vec::new();
     let backlog = [encode(["SET", "popular", &filler]), encode(["GET", "popular"]).repeat(50)].concat();
 
     while clients[0].info("stats").number("evicted_keys") == 0 {
@@ -54,7 +57,8 @@ fn soak_resident_memory_stays_flat() {
                 *slow_reader = server.client();
             }
         }
-        let (resident, used) = (server.resident_bytes(), clients[0].info("memory").number("used_memory"));
+        let resident = server.resident_bytes();
+        let used = clients[0].info("memory").number("used_memory");
         println!("resident {} MB, used {} MB", resident >> 20, used >> 20);
         samples.push(resident);
     }

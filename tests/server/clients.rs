@@ -26,7 +26,8 @@ fn the_list_shows_every_connection_as_it_is() {
 #[test]
 fn kill_closes_idle_blocked_and_subscribed_connections() {
     let server = Server::percore().start();
-    let (mut admin, mut victims) = (server.client(), [(); 3].map(|()| server.client()));
+    let mut admin = server.client();
+    let mut victims = [(); 3].map(|()| server.client());
     victims[0].check("PING", "PONG");
     victims[1].call("SUBSCRIBE c");
     victims[2].send("BLPOP list 0");
@@ -43,7 +44,8 @@ fn kill_closes_idle_blocked_and_subscribed_connections() {
 #[test]
 fn a_client_that_was_unblocked_takes_no_element() {
     let server = Server::percore().start();
-    let (mut admin, mut waiter) = (server.client(), server.client());
+    let mut admin = server.client();
+    let mut waiter = server.client();
     let unblock = format!("CLIENT UNBLOCK {} ERROR", waiter.call("CLIENT ID").integer());
     waiter.send("BLPOP list 0");
     admin.wait_for_blocked(1);
@@ -93,7 +95,8 @@ fn a_pause_of_everything_ends_by_itself() {
 #[test]
 fn a_monitor_sees_whole_commands_in_order_and_no_secret() {
     let server = Server::percore().start();
-    let (mut monitor, mut client) = (server.client(), server.client());
+    let mut monitor = server.client();
+    let mut client = server.client();
     monitor.check("MONITOR", "OK");
     client.pipeline(["MSET a 1 b 2 c \"\\r\\n\"", "CONFIG GET port", "AUTH me secret", "MULTI", "GET a", "EXEC"]);
     client.call(["EVAL", "redis.call('del', 'a')", "0"]);

@@ -35,7 +35,9 @@ fn in_group() -> Option<Launch> {
 
 /// Writes twice what the group allows, and returns how many writes were refused.
 fn overfill(server: &Server) -> usize {
-    let (mut client, value, mut refused) = (server.client(), "x".repeat(8000), 0);
+    let mut client = server.client();
+    let value = "x".repeat(8000);
+    let mut refused = 0;
     for batch in 0..160 {
         let replies = client.pipeline((0..100).map(|key| ["SET".into(), format!("{batch}:{key}"), value.clone()]));
         refused += replies.iter().filter(|reply| reply.to_string().starts_with("-OOM")).count();

@@ -12,7 +12,8 @@ fn crowd(server: &Server) -> Vec<Client> {
 
 /// Has every client's request arrive at the same moment, and checks the replies and the count of rounds.
 fn send_at_once(server: &mut Server, request: impl Fn(usize) -> String) {
-    let (mut observer, mut clients) = (server.client(), crowd(server));
+    let mut observer = server.client();
+    let mut clients = crowd(server);
     let before = observer.info("percore").number("rounds");
     server.freeze();
     clients.iter_mut().enumerate().for_each(|(index, client)| client.send(request(index)));
@@ -29,7 +30,8 @@ fn a_crowd_turns_tracking_on_in_a_few_rounds_each() {
 
 #[test]
 fn a_crowd_migrates_in_a_few_rounds_each() {
-    let (mut source, target) = (Server::percore().start(), Server::percore().start());
+    let mut source = Server::percore().start();
+    let target = Server::percore().start();
     source.client().run_all((0..CLIENTS).map(|key| format!("SET {key} value")));
     send_at_once(&mut source, |key| format!("MIGRATE 127.0.0.1 {} {key} 0 60000", target.port()));
     source.client().check("DBSIZE", "0");
@@ -39,7 +41,9 @@ fn a_crowd_migrates_in_a_few_rounds_each() {
 #[test]
 fn the_sweep_of_blocked_clients_keeps_just_the_links_that_they_need() {
     let server = Server::percore().shards(8).start();
-    let (mut observer, mut workers, mut lasting) = (server.client(), crowd(&server), server.client());
+    let mut observer = server.client();
+    let mut workers = crowd(&server);
+    let mut lasting = server.client();
     let linked_shards = |client: &mut Client| client.info("percore").number("linked_shards");
     lasting.send("BRPOP a b 0");
     observer.wait_for_blocked(1);

@@ -86,7 +86,8 @@ fn every_type_passes_to_and_from_valkey() {
 
 #[test]
 fn field_deadlines_come_from_both_peers_and_go_to_redis() {
-    let (percore, redis) = (Server::percore().start(), Server::redis().start());
+    let percore = Server::percore().start();
+    let redis = Server::redis().start();
     for source in [Program::Redis8, Program::Valkey9].map(|program| Launch::new(program).start()) {
         let [mut from, mut through, mut to] = [&source, &percore, &redis].map(Server::client);
         for value in ["short".into(), "long".repeat(20)] {
@@ -169,8 +170,10 @@ fn restore_answers_as_redis_does() {
 #[test]
 fn a_long_string_is_dumped_and_loaded_without_a_copy() {
     const LEN: usize = 100 << 20;
-    let (mut server, redis) = (Server::percore().start(), Server::redis().start());
-    let (mut ours, mut theirs) = (server.client(), redis.client());
+    let mut server = Server::percore().start();
+    let redis = Server::redis().start();
+    let mut ours = server.client();
+    let mut theirs = redis.client();
     let peak_bytes = |server: &Server| server.status_bytes("VmHWM") as usize;
     let resting_bytes = peak_bytes(&server);
     ours.pipeline(["SET text start EX 1000", &format!("SETRANGE text {} end", LEN - 3), "SET other value"]);

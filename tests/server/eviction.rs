@@ -35,7 +35,8 @@ fn limit_to(client: &mut Client, bytes: u64) {
 #[test]
 fn without_eviction_what_could_grow_is_refused_whole() {
     let server = Server::percore().shards(4).start();
-    let (mut client, mut queuer) = (server.client(), server.client());
+    let mut client = server.client();
+    let mut queuer = server.client();
     client.check("SET a 1", "OK");
     queuer.pipeline(["MULTI", "DEL a", "SET b 1"]);
     limit_to(&mut client, 1);
@@ -54,7 +55,8 @@ fn without_eviction_what_could_grow_is_refused_whole() {
 fn a_full_server_takes_writes_again_as_soon_as_it_is_flushed() {
     let server = Server::percore().shards(4).start();
     let mut client = server.client();
-    let (limit, value) = (used(&mut client) + 2 * MEGABYTE, "x".repeat(900));
+    let limit = used(&mut client) + 2 * MEGABYTE;
+    let value = "x".repeat(900);
     limit_to(&mut client, limit);
     let stored = (0..5000).take_while(|key| !client.call(format!("SET {key} {value}")).is_error()).count();
     assert!((1500..2400).contains(&stored), "{stored} keys");

@@ -16,7 +16,8 @@ pub fn run(tool: &str, path: &Path, flags: &[&str]) -> (bool, String) {
 fn check_passes_the_snapshot_of_each_peer_until_it_is_damaged() {
     for (program, version) in [(Program::Redis7, 10), (Program::Redis8, 12), (Program::Valkey9, 80)] {
         let server = Launch::new(program).start();
-        let (mut client, path) = (server.client(), server.dir().join("dump.rdb"));
+        let mut client = server.client();
+        let path = server.dir().join("dump.rdb");
         crate::dump::fill(&mut client, 200);
         client.check(["FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('f', function() end)"], "\"lib\"");
         client.check("SAVE", "OK");
@@ -53,7 +54,8 @@ fn check_lists_every_line_that_would_stop_a_start() {
 #[test]
 fn inspect_ranks_types_prefixes_and_keys() {
     let server = Server::redis().start();
-    let (mut client, path) = (server.client(), server.dir().join("dump.rdb"));
+    let mut client = server.client();
+    let path = server.dir().join("dump.rdb");
     client.check("MSET user:1:name a user:2:name b plain c", "OK");
     client.check(["RPUSH", "log:\x1b[2J", &"x".repeat(5000)], "1");
     client.check("SAVE", "OK");

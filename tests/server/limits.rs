@@ -75,7 +75,8 @@ fn a_client_may_write_half_a_million_requests_before_it_reads() {
 #[test]
 fn a_client_that_does_not_read_holds_little_and_delays_nobody() {
     let server = Server::percore().shards(1).start();
-    let (mut idler, mut other) = (server.client(), server.client());
+    let mut idler = server.client();
+    let mut other = server.client();
     other.check(["SET", "key", &"x".repeat(10_000)], "OK");
     let before = server.anonymous_bytes();
     idler.send_bytes(&encode("GET key").repeat(50_000));
@@ -108,7 +109,8 @@ fn an_idle_connection_costs_under_four_kilobytes() {
 fn a_reply_is_given_up_once_it_passes_the_output_limit() {
     let server =
         Server::percore().set("client-output-buffer-limit", "normal 1mb 0 0").set("lua-memory-limit", "4mb").start();
-    let (mut client, wide) = (server.client(), "x".repeat(100_000));
+    let mut client = server.client();
+    let wide = "x".repeat(100_000);
     client.pipeline([vec!["HSET", "h", "f", &wide], vec!["SADD", "s", &wide]]);
     let peak_bytes = server.status_bytes("VmHWM");
     let requests =
@@ -217,7 +219,8 @@ fn running_out_of_file_descriptors_is_survived() {
     client.check("INCR n", "1");
     let open = server.open_files();
     let plenty = server.limit(libc::RLIMIT_NOFILE, open as u64 + 8);
-    let (mut crowd, mut refusal) = (Vec::new(), Vec::new());
+    let mut crowd = Vec::new();
+    let mut refusal = Vec::new();
     while refusal.is_empty() {
         let mut newcomer = server.client();
         match newcomer.try_call("PING") {

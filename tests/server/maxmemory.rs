@@ -22,7 +22,8 @@ const GROWERS: [&[&str]; 6] = [
 
 /// Sends 80 MB worth of `templates` at once, and returns the replies.
 fn outgrow(server: &Server, templates: &[&str]) -> Vec<Reply> {
-    let (mut client, item) = (server.client(), "x".repeat(10_000));
+    let mut client = server.client();
+    let item = "x".repeat(10_000);
     client.check(["SET", "{a}text", &item.repeat(100)], "OK");
     client.run_all([[&["RPUSH", "{a}list"][..], &[item.as_str(); 100]].concat()]);
     // Short replies let the client's runs grow long.
@@ -111,12 +112,14 @@ fn a_copy_of_any_type_is_counted_in_full_and_is_independent() {
         let server = limited("0").shards(2).start();
         let mut client = server.client();
         client.run_all((1..1500).map(|n| add.replace('#', &n.to_string()).replace('~', &padding)));
-        let (value_bytes, before) = (client.call("MEMORY USAGE key SAMPLES 0").integer() as u64, client.used_memory());
+        let value_bytes = client.call("MEMORY USAGE key SAMPLES 0").integer() as u64;
+        let before = client.used_memory();
         client.run_all((0..COPIES).map(|copy| format!("COPY key copy:{copy}")));
         let each_bytes = (client.used_memory() - before) / COPIES;
         assert!(each_bytes > value_bytes * 3 / 4, "{add}: a copy of {value_bytes} bytes counts as {each_bytes}");
 
-        let (original, on) = (client.call(read), |request: &str, key: &str| request.replace("key", key));
+        let original = client.call(read);
+        let on = |request: &str, key: &str| request.replace("key", key);
         client.run_all([on(change, "copy:0")]);
         assert_ne!(client.call(on(read, "copy:0")), original, "{add}");
         assert_eq!(client.call(read), original, "{add}");

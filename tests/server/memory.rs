@@ -15,7 +15,8 @@ fn for_keys(client: &mut Client, keys: &[usize], request: impl Fn(usize) -> Stri
 #[test]
 fn defragmentation_gives_pages_back_and_keeps_every_value() {
     let server = Server::percore().shards(2).set("active-defrag-ignore-bytes", "1mb").start();
-    let (mut client, keys) = (server.client(), Vec::from_iter(0..20_000));
+    let mut client = server.client();
+    let keys = Vec::from_iter(0..20_000);
     client.call("XADD boxed 1-1 field value");
     for_keys(&mut client, &keys, |key| format!("SET {key} {} EX 9000", value(key)));
     let (kept, deleted): (Vec<usize>, Vec<usize>) = keys.iter().partition(|&key| key % 5 == 0);
@@ -47,7 +48,9 @@ const GROWTHS: [&str; 7] = [
 fn defragmentation_moves_the_chunks_of_big_values() {
     let server = Server::percore().shards(1).set("enable-debug-command", "yes");
     let server = server.set("active-defrag-ignore-bytes", "1mb").set("active-defrag-cycle-min", 25).start();
-    let (mut client, keys, filler) = (server.client(), Vec::from_iter(0..5 * GROWTHS.len()), "x".repeat(200));
+    let mut client = server.client();
+    let keys = Vec::from_iter(0..5 * GROWTHS.len());
+    let filler = "x".repeat(200);
     for member in 0..2000 {
         let growth = |key: usize| GROWTHS[key / 5].replace('%', &key.to_string()).replace('#', &member.to_string());
         let replies = for_keys(&mut client, &keys, |key| growth(key).replace('@', &filler));
@@ -60,7 +63,8 @@ fn defragmentation_moves_the_chunks_of_big_values() {
         client.check("MEMORY PURGE", "OK");
         client.info("memory").number("allocator_frag_bytes")
     };
-    let (before, digest) = (waste(&mut client), client.call("DEBUG DIGEST").text().to_owned());
+    let before = waste(&mut client);
+    let digest = client.call("DEBUG DIGEST").text().to_owned();
 
     client.check("CONFIG SET activedefrag yes", "OK");
     wait_until("chunks have moved and the pass is over", || {
@@ -98,7 +102,8 @@ fn the_biggest_client_is_closed_when_all_together_hold_too_much() {
         let _ = client.try_send_bytes(format!("*2\r\n$4\r\nECHO\r\n$9000000\r\n{}", "x".repeat(bytes)).as_bytes());
         client
     };
-    let (_small, mut big) = ([hold(200_000), hold(200_000)], hold(900_000));
+    let _small = [hold(200_000), hold(200_000)];
+    let mut big = hold(900_000);
     assert_eq!(big.read_until_closed(), b"");
     assert_eq!(hold(2_000_000).read_until_closed(), b"");
     let mut observer = server.client();

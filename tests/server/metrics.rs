@@ -24,7 +24,8 @@ impl JobContext {
 
     /// All that comes back, which is nothing if the connection is dropped.
     fn exchange(&self, request: &[u8]) -> String {
-        let (mut socket, mut response) = (self.connect(), String::new());
+        let mut socket = self.connect();
+        let mut response = String::new();
         let _ = socket.write_all(request).and_then(|()| socket.read_to_string(&mut response));
         response
     }
@@ -79,7 +80,9 @@ fn the_port_follows_bind() {
 #[test]
 fn a_server_that_cannot_serve_is_healthy_but_not_ready() {
     let site = JobContext::start(Server::percore().set("busy-reply-threshold", 10));
-    let (mut client, mut other, master) = (site.server.client(), site.server.client(), Port::reserve());
+    let mut client = site.server.client();
+    let mut other = site.server.client();
+    let master = Port::reserve();
     site.wait_for("/ready", "200", "ready");
 
     client.send("EVAL 'while true do end' 0");
@@ -128,7 +131,8 @@ fn idle_connections_are_dropped_and_keep_nobody_out() {
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
     wait_until("most are closed", || site.server.open_files() < 150);
 
-    let (mut slow, mut response) = (site.connect(), String::new());
+    let mut slow = site.connect();
+    let mut response = String::new();
     slow.set_nodelay(true).unwrap();
     b"GET /health HTTP/1.1\r\n\r\n".iter().for_each(|byte| slow.write_all(&[*byte]).unwrap());
     slow.read_to_string(&mut response).unwrap();

@@ -29,9 +29,12 @@ fn held_writer(server: &Server, key: &str) -> Client {
 
 #[test]
 fn keys_move_to_redis_and_back() {
-    let (ours, theirs) = (Server::percore().start(), Server::redis().start());
+    let ours = Server::percore().start();
+    let theirs = Server::redis().start();
     for (from, to) in [(&ours, &theirs), (&theirs, &ours)] {
-        let (mut source, mut target, closed) = (from.client(), to.client(), Port::reserve());
+        let mut source = from.client();
+        let mut target = to.client();
+        let closed = Port::reserve();
         let migrate = |rest: &str| format!("MIGRATE 127.0.0.1 {} {rest}", to.port());
         source.pipeline(["FLUSHALL", "MSET a 1 b 2 c 3", "SET timed 4 EX 1000", "RPUSH list x y"]);
         target.pipeline(["FLUSHALL", "SELECT 2", "SET b taken"]);
@@ -61,7 +64,8 @@ fn keys_move_to_redis_and_back() {
 
 #[test]
 fn a_silent_target_times_out_and_the_key_stays() {
-    let (server, silent) = (Server::percore().start(), TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
+    let server = Server::percore().start();
+    let silent = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     let mut client = server.client();
     client.check("SET key value", "OK");
     let request = format!("MIGRATE 127.0.0.1 {} key 0 200", silent.local_addr().unwrap().port());
@@ -72,7 +76,9 @@ fn a_silent_target_times_out_and_the_key_stays() {
 #[test]
 fn many_waiting_moves_share_a_thread_delay_no_other_and_end_with_their_clients() {
     const CLIENTS: usize = 40;
-    let (server, target, (silent, port)) = (Server::percore().start(), Server::percore().start(), silent_target());
+    let server = Server::percore().start();
+    let target = Server::percore().start();
+    let (silent, port) = silent_target();
     let mut client = server.client();
     client.pipeline((0..=CLIENTS).map(|key| format!("SET {key} value")));
     let start = |key| {
@@ -95,7 +101,9 @@ fn many_waiting_moves_share_a_thread_delay_no_other_and_end_with_their_clients()
 
 #[test]
 fn a_move_is_called_off_while_it_connects_or_writes() {
-    let (server, (_deaf, deaf_port), (full, full_port)) = (Server::percore().start(), silent_target(), silent_target());
+    let server = Server::percore().start();
+    let (_deaf, deaf_port) = silent_target();
+    let (full, full_port) = silent_target();
     // The kernel ignores a connection to a listener whose queue is full.
     SockRef::from(&full).listen(0).unwrap();
     let _queued = TcpStream::connect(full.local_addr().unwrap()).unwrap();
@@ -115,8 +123,10 @@ fn a_move_is_called_off_while_it_connects_or_writes() {
 
 #[test]
 fn a_move_that_is_called_off_deletes_only_the_keys_that_the_target_has_taken() {
-    let (server, (target, port)) = (Server::percore().start(), silent_target());
-    let (mut client, mut mover) = (server.client(), server.client());
+    let server = Server::percore().start();
+    let (target, port) = silent_target();
+    let mut client = server.client();
+    let mut mover = server.client();
     client.check("MSET a 1 b 2", "OK");
     mover.send(format!("MIGRATE 127.0.0.1 {port} '' 0 {FOR_EVER} KEYS a b"));
     let mut socket = target.accept().unwrap().0;
@@ -129,7 +139,8 @@ fn a_move_that_is_called_off_deletes_only_the_keys_that_the_target_has_taken() {
 
 #[test]
 fn a_move_in_a_transaction_is_called_off_too() {
-    let (server, (target, port)) = (Server::percore().start(), silent_target());
+    let server = Server::percore().start();
+    let (target, port) = silent_target();
     let mut mover = server.client();
     mover.pipeline(["SET key value", "MULTI", &format!("MIGRATE 127.0.0.1 {port} key 0 {FOR_EVER}")]);
     mover.send("EXEC");
@@ -140,8 +151,10 @@ fn a_move_in_a_transaction_is_called_off_too() {
 
 #[test]
 fn many_keys_and_big_ones_move_whole() {
-    let (server, target) = (Server::percore().start(), Server::percore().start());
-    let (mut client, mut peer) = (server.client(), target.client());
+    let server = Server::percore().start();
+    let target = Server::percore().start();
+    let mut client = server.client();
+    let mut peer = target.client();
     let keys: Vec<_> = (0..2000).map(|key| key.to_string()).collect();
     client.pipeline(keys.iter().map(|key| format!("SETRANGE {key} {} x", if key == "7" { 9_000_000 } else { 500 })));
     client.check(format!("MIGRATE 127.0.0.1 {} '' 0 {FOR_EVER} KEYS {}", target.port(), keys.join(" ")), "OK");
@@ -152,10 +165,13 @@ fn many_keys_and_big_ones_move_whole() {
 
 #[test]
 fn keys_move_over_tls_and_a_handshake_that_hangs_times_out() {
-    let (authority, tls_port, (_silent, silent_port)) = (Authority::new(), Port::reserve(), silent_target());
+    let authority = Authority::new();
+    let tls_port = Port::reserve();
+    let (_silent, silent_port) = silent_target();
     let target = authority.equip(Server::percore()).set("tls-port", tls_port.number).start();
     let server = authority.equip(Server::percore()).set("tls-cluster", "yes").start();
-    let (mut client, mut peer) = (server.client(), target.client());
+    let mut client = server.client();
+    let mut peer = target.client();
     client.pipeline(["SETRANGE big 2999999 x", "SET small 1", "SET queued 2"]);
     client.check(format!("MIGRATE 127.0.0.1 {silent_port} big 0 50"), "-IOERR error or timeout connecting...");
     client.check(format!("MIGRATE localhost {} '' 0 {FOR_EVER} KEYS big small", tls_port.number), "OK");

@@ -30,7 +30,8 @@ fn no_write_is_lost_on_the_way_there_and_back() {
         let redis = Launch::new(program).set("repl-diskless-sync-delay", 0).start();
         redis.client().check("HSET old field value", "1");
         let percore = Server::percore().set("replicaof", format!("127.0.0.1 {}", redis.port())).start();
-        let (last, is_done) = (AtomicI64::new(0), AtomicBool::new(false));
+        let last = AtomicI64::new(0);
+        let is_done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| count([&redis, &percore], &last, &is_done));
             let moves = scope.spawn(|| {

@@ -13,7 +13,8 @@ const KEYS: [&str; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
 fn in_parallel(server: &Server, connections: usize, step: impl Fn(&mut Client, usize) + Sync) {
     thread::scope(|scope| {
         for connection in 0..connections {
-            let (mut client, step) = (server.client(), &step);
+            let mut client = server.client();
+            let step = &step;
             scope.spawn(move || (0..STEPS).for_each(|n| step(&mut client, connection * STEPS + n)));
         }
     });
@@ -139,7 +140,8 @@ fn watched_transfers_lose_nothing() {
     let server = Server::percore().shards(SHARDS).start();
     server.client().pipeline(KEYS.map(|key| format!("SET {key} 0")));
     let transfer = |client: &mut Client, n: usize| {
-        let (from, to) = (KEYS[n % 4], KEYS[4 + n % 3]);
+        let from = KEYS[n % 4];
+        let to = KEYS[4 + n % 3];
         loop {
             let seen = client.pipeline([format!("WATCH {from} {to}"), format!("GET {from}"), format!("GET {to}")]);
             let writes =

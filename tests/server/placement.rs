@@ -69,7 +69,8 @@ fn a_place_that_the_host_lacks_stops_the_start() {
 #[test]
 fn a_second_server_on_one_core_is_warned() {
     let start = || Launch::new(Program::Percore).set("shard-cores", first_core()).start();
-    let (first, second) = (start(), start());
+    let first = start();
+    let second = start();
     assert!(second.log().contains(&format!("Another server (pid {}) is pinned to core", first.pid())));
 }
 
@@ -130,7 +131,8 @@ fn huge_pages_are_off_for_the_process_unless_asked_for() {
 fn values_behave_the_same_in_the_tier() {
     let node = &json(&["topology"])["shards"][0]["node"];
     let server = Server::percore().set("memory-tier-node", node).set("memory-tier-min-size", "1kb").start();
-    let (mut client, half) = (server.client(), "x".repeat(1000));
+    let mut client = server.client();
+    let half = "x".repeat(1000);
     client.check(format!("SET text {half}"), "OK");
     client.check(format!("APPEND text {half}"), "2000");
     client.check("SETRANGE text 1998 yz", "2000");

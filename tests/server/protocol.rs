@@ -26,7 +26,8 @@ fn inline_commands_and_empty_requests_mix_with_arrays() {
 #[test]
 fn a_request_may_be_cut_at_any_byte() {
     let server = Server::percore().shards(1).start();
-    let (mut client, mut other) = (server.client(), server.client());
+    let mut client = server.client();
+    let mut other = server.client();
     let requests = [&encode("SET key 0123456789")[..], b"GET key\r\n"].concat();
     for cut in 1..requests.len() {
         client.send_bytes(&requests[..cut]);

@@ -13,7 +13,9 @@ fn subscriber(server: &Server, request: &str) -> Client {
 #[test]
 fn each_kind_of_subscription_has_its_own_framing_in_both_protocols() {
     let server = Server::percore().start();
-    let (mut publisher, mut old, mut new) = (server.client(), server.client(), server.resp3_client());
+    let mut publisher = server.client();
+    let mut old = server.client();
+    let mut new = server.resp3_client();
     for (client, kind) in [(&mut old, '*'), (&mut new, '>')] {
         client.send("SUBSCRIBE a");
         client.check_bytes(format!("{kind}3\r\n$9\r\nsubscribe\r\n$1\r\na\r\n:1\r\n").as_bytes());
@@ -61,7 +63,8 @@ fn all_subscribers_hear_one_order_which_keeps_each_publishers() {
 #[test]
 fn messages_come_only_between_the_two_confirmations() {
     let server = Server::percore().start();
-    let (mut publisher, mut client) = (server.client(), server.client());
+    let mut publisher = server.client();
+    let mut client = server.client();
     let listening = thread::spawn(move || {
         let mut heard = 0;
         for _ in 0..300 {
@@ -117,7 +120,8 @@ fn confirmations_and_messages_pass_while_replies_are_off() {
 #[test]
 fn a_subscriber_that_does_not_read_is_closed_at_its_limit() {
     let server = Server::percore().set("client-output-buffer-limit", "pubsub 200000 0 0").start();
-    let (_deaf, mut publisher) = (subscriber(&server, "SUBSCRIBE c"), server.client());
+    let _deaf = subscriber(&server, "SUBSCRIBE c");
+    let mut publisher = server.client();
     let message = "x".repeat(100_000);
     wait_until("the subscriber is closed", || publisher.call(["PUBLISH", "c", &message]).integer() == 0);
     assert_eq!(publisher.info("stats").number("client_output_buffer_limit_disconnections"), 1);

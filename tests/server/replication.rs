@@ -112,7 +112,8 @@ fn a_silent_replica_stops_counting() {
 #[test]
 fn a_replica_hides_expired_keys_and_leaves_them_to_the_master() {
     let (master, replica) = pair();
-    let (mut writer, mut reader) = (master.client(), replica.client());
+    let mut writer = master.client();
+    let mut reader = replica.client();
     writer.check("DEBUG SET-ACTIVE-EXPIRE 0", "OK");
     writer.check("SET k v PX 30", "OK");
     writer.check("WAIT 1 0", "1");
@@ -126,7 +127,8 @@ fn a_replica_hides_expired_keys_and_leaves_them_to_the_master() {
 #[test]
 fn readers_never_see_half_a_transaction() {
     let (master, replica) = pair();
-    let (mut writer, mut reader) = (master.client(), replica.client());
+    let mut writer = master.client();
+    let mut reader = replica.client();
     let transaction = ["MULTI", "INCR a", "INCR b", "INCR c", "INCR d", "EXEC"];
     for _ in 0..30 {
         writer.pipeline(transaction.repeat(100));
@@ -258,7 +260,8 @@ fn the_link_logs_in() {
 
 #[test]
 fn the_link_can_be_tls() {
-    let (authority, port) = (Authority::new(), Port::reserve());
+    let authority = Authority::new();
+    let port = Port::reserve();
     let master = authority.equip(launch()).set("tls-port", port.number).start();
     fill(&mut master.client(), "old", 1000);
     let replica = authority.equip(launch()).set("tls-replication", "yes");
@@ -286,7 +289,8 @@ fn a_replica_keeps_its_own_append_only_file() {
 #[test]
 fn a_replica_s_append_only_file_holds_a_prefix_after_a_crash_at_any_stage() {
     let master = launch().start();
-    let (mut writer, mut replica) = (master.client(), launch().set("appendonly", "yes").start());
+    let mut writer = master.client();
+    let mut replica = launch().set("appendonly", "yes").start();
     let transactions = ["SELECT 1", "MULTI", "INCR a", "INCR b", "INCR c", "EXEC"].repeat(50);
     for stage in 0..6 {
         follow(&replica, &master);
@@ -311,7 +315,8 @@ fn a_replica_whose_disk_fails_exits_unless_it_is_told_to_go_on() {
     let master = launch().start();
     let mut replica = launch_replica_of(&master).set("appendonly", "yes").start();
     await_sync(&master, &replica);
-    let (mut writer, mut operator) = (master.client(), replica.client());
+    let mut writer = master.client();
+    let mut operator = replica.client();
     operator.check("CONFIG SET replica-ignore-disk-write-errors yes", "OK");
     writer.check("INCR n", "1");
     writer.check("WAITAOF 0 1 0", "[0, 1]");
@@ -333,7 +338,8 @@ fn a_replica_whose_disk_fails_exits_unless_it_is_told_to_go_on() {
 fn a_replica_evicts_only_if_it_is_told_to_and_never_refuses_its_master() {
     let (master, middle) = pair();
     let last = launch_replica_of(&middle).start();
-    let (mut writer, mut operator) = (master.client(), middle.client());
+    let mut writer = master.client();
+    let mut operator = middle.client();
     await_sync(&master, &last);
     operator.check("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru", "OK");
     writer.check("SET volatile 1 EX 1000", "OK");
@@ -349,7 +355,8 @@ fn a_replica_evicts_only_if_it_is_told_to_and_never_refuses_its_master() {
 #[test]
 fn a_shutdown_waits_for_replicas() {
     let (mut master, mut replica) = pair();
-    let (mut operator, mut other) = (master.client(), master.client());
+    let mut operator = master.client();
+    let mut other = master.client();
     replica.freeze();
     other.check("INCR n", "1");
     operator.send("SHUTDOWN");
@@ -367,7 +374,8 @@ fn a_shutdown_waits_for_replicas() {
 #[test]
 fn failover_changes_places_and_loses_nothing() {
     let (master, mut replica) = pair();
-    let (mut operator, mut writer) = (master.client(), master.client());
+    let mut operator = master.client();
+    let mut writer = master.client();
     replica.freeze();
     fill(&mut writer, "k", 100);
     operator.check("FAILOVER TIMEOUT 50", "OK");
@@ -386,7 +394,8 @@ fn failover_changes_places_and_loses_nothing() {
 
 #[test]
 fn a_demotion_ends_waits() {
-    let (server, other) = (launch().start(), launch().start());
+    let server = launch().start();
+    let other = launch().start();
     let mut waiting = ["BLPOP k 0", "WAIT 1 0"].map(|request| {
         let mut client = server.client();
         client.send(request);
@@ -448,7 +457,8 @@ fn payload(record: &[u8]) -> Vec<u8> {
 
 #[test]
 fn a_bad_sync_never_serves_a_part() {
-    let (listener, replica) = (TcpListener::bind("127.0.0.1:0").unwrap(), launch().start());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let replica = launch().start();
     let mut client = replica.client();
     client.check("SET old 1", "OK");
     client.check(format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()), "OK");

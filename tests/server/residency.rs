@@ -11,7 +11,9 @@ const BATCH_BYTES: usize = 256 << 10;
 #[track_caller]
 fn check_cache(policy: &str, phases: &[(&str, &[usize])]) {
     let server = Server::percore().shards(2).set("maxmemory", LIMIT_BYTES).set("maxmemory-policy", policy).start();
-    let (mut client, idle_bytes, mut random) = (server.client(), server.anonymous_bytes(), Rng::with_seed(1));
+    let mut client = server.client();
+    let idle_bytes = server.anonymous_bytes();
+    let mut random = Rng::with_seed(1);
     let percent = |bytes: u64| bytes * 100 / LIMIT_BYTES as u64;
     for &(prefix, sizes) in phases {
         let values = Vec::from_iter(sizes.iter().map(|&size| "x".repeat(size)));

@@ -18,7 +18,8 @@ fn add(client: &mut Client, prefix: &str, numbers: Range<usize>) {
 
 /// Scans to the end, and calls `between` with the number of each page that is not the last.
 fn scan(client: &mut Client, options: &str, mut between: impl FnMut(&mut Client, usize)) -> BTreeSet<String> {
-    let (mut seen, mut cursor) = (BTreeSet::new(), 0);
+    let mut seen = BTreeSet::new();
+    let mut cursor = 0;
     for page in 0.. {
         let reply = client.call(format!("SCAN {cursor} {options}"));
         cursor = reply.items()[0].integer();

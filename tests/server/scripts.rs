@@ -14,7 +14,8 @@ fn clients(server: &Server) -> Vec<Client> {
 /// Starts a server, and waits until `request`, sent after `setup`, has made it busy for every client.
 fn busy_server(shards: usize, setup: &[&str], request: &[&str]) -> (Server, Client, Vec<Client>) {
     let server = Server::percore().shards(shards).set("busy-reply-threshold", 20).start();
-    let (mut runner, mut others) = (server.client(), clients(&server));
+    let mut runner = server.client();
+    let mut others = clients(&server);
     assert!(!runner.call(setup).is_error());
     runner.send(request);
     for other in &mut others {
@@ -223,7 +224,8 @@ fn a_runaway_script_that_has_written_ends_only_with_the_server() {
 fn a_request_that_was_waiting_for_a_runaway_script_is_told_so() {
     for shards in [1, 3] {
         let server = Server::percore().shards(shards).set("busy-reply-threshold", 300).start();
-        let (mut runner, mut others) = (server.client(), clients(&server));
+        let mut runner = server.client();
+        let mut others = clients(&server);
         let warm_up = "local start = os.clock() repeat until os.clock() > start + 0.03 redis.log(3, 'spinning')";
         runner.send(["EVAL", &format!("{warm_up} {SPIN}"), "0"]);
         server.wait_for_log("spinning");
@@ -237,7 +239,8 @@ fn a_request_that_was_waiting_for_a_runaway_script_is_told_so() {
 #[test]
 fn a_script_feeds_blocked_clients_only_when_it_ends() {
     let server = Server::percore().shards(4).start();
-    let (mut waiter, mut client) = (server.client(), server.client());
+    let mut waiter = server.client();
+    let mut client = server.client();
     let script = "redis.call('LPUSH', KEYS[1], 'a') return redis.call('LPUSH', KEYS[1], 'b')";
     for _ in 0..2 {
         waiter.send("BLMOVE todo doing LEFT LEFT 0");

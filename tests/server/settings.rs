@@ -8,7 +8,8 @@ use support::{Client, Port, Server};
 
 #[test]
 fn every_redis_setting_is_here_with_its_default() {
-    let (ours, theirs) = (Server::percore().start(), Server::redis().start());
+    let ours = Server::percore().start();
+    let theirs = Server::redis().start();
     let [ours, theirs] = [&ours, &theirs].map(|server| server.client().call("CONFIG GET *"));
     for pair in theirs.items().chunks(2).filter(|pair| !["port", "dir"].contains(&&*pair[0].text())) {
         assert_eq!(ours.field(&pair[0].text()).text(), pair[1].text(), "{}", pair[0]);
@@ -146,7 +147,9 @@ fn resetstat_zeroes_the_counters() {
 
 #[test]
 fn the_port_and_addresses_move_or_stay_as_a_whole() {
-    let (server, port, taken) = (Server::percore().start(), Port::reserve(), Port::reserve());
+    let server = Server::percore().start();
+    let port = Port::reserve();
+    let taken = Port::reserve();
     let answers = |host: &str, port| Client::connect((host, port)).is_ok_and(|mut it| it.try_call("PING").is_ok());
     let mut client = server.client();
 

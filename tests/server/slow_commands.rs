@@ -51,7 +51,8 @@ fn a_key_expires_behind_a_slow_command_but_not_within_a_transaction() {
 #[test]
 fn a_blocked_client_is_not_served_from_a_key_that_has_expired() {
     let server = Server::percore().start();
-    let (mut waiter, mut client) = (server.client(), server.client());
+    let mut waiter = server.client();
+    let mut client = server.client();
     for (ttl_ms, wanted) in [(10, "later"), (TTL_MS, "first")] {
         waiter.send("BLPOP {a}queue 0");
         client.wait_for_blocked(1);
@@ -73,11 +74,13 @@ impl Drop for Stopper<'_> {
 #[test]
 fn no_write_slips_past_a_pause_beside_a_busy_script() {
     let server = Server::percore().set("busy-reply-threshold", 1).start();
-    let (mut operator, is_over) = (server.client(), AtomicBool::new(false));
+    let mut operator = server.client();
+    let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         let _stopper = Stopper(&is_over);
         for key in ["a", "b", "c"] {
-            let (mut writer, is_over) = (server.client(), &is_over);
+            let mut writer = server.client();
+            let is_over = &is_over;
             scope.spawn(move || {
                 while !is_over.load(Ordering::Relaxed) {
                     let reply = writer.call(["INCR", key]);

@@ -43,7 +43,8 @@ fn cache_outlasts_snapshots(keys_per_batch: usize, write: impl Fn(&str) -> Vec<u
         .set("repl-backlog-size", "64kb")
         .set("maxmemory-policy", "allkeys-lru")
         .start();
-    let (mut client, mut names) = (server.client(), (0..).map(|number| format!("key:{number}")));
+    let mut client = server.client();
+    let mut names = (0..).map(|number| format!("key:{number}"));
     let mut write_batch = |client: &mut Client| {
         client.send_bytes(&names.by_ref().take(keys_per_batch).flat_map(|name| write(&name)).collect::<Vec<_>>());
         (0..keys_per_batch).for_each(|_| assert_eq!(Some(client.read()).filter(|reply| reply.is_error()), None));
@@ -52,7 +53,8 @@ fn cache_outlasts_snapshots(keys_per_batch: usize, write: impl Fn(&str) -> Vec<u
         write_batch(&mut client);
     }
     for snapshot in [Snapshot::Save, Snapshot::Rewrite, Snapshot::Sync] {
-        let (keys, evicted_before) = (client.call("DBSIZE").integer(), evicted(&mut client));
+        let keys = client.call("DBSIZE").integer();
+        let evicted_before = evicted(&mut client);
         client.check(format!("CONFIG SET rdb-key-save-delay {}", 700_000 / keys), "OK");
         let mut replica = None;
         match snapshot {
@@ -149,7 +151,9 @@ fn small_writes_to_big_values_hold_no_writer_during_a_save() {
 #[test]
 fn a_writer_that_rewrites_big_values_waits_for_a_save_while_others_go_on() {
     let server = launch().set("rdb-key-save-delay", 1_000_000_000).start();
-    let (mut heavy, mut light, megabyte) = (server.client(), server.client(), "x".repeat(1_000_000));
+    let mut heavy = server.client();
+    let mut light = server.client();
+    let megabyte = "x".repeat(1_000_000);
     heavy.run_all((0..20).map(|key| format!("SET {key} {megabyte}")));
     heavy.check("BGSAVE", "Background saving started");
     std::thread::scope(|scope| {

@@ -49,7 +49,8 @@ fn fill_databases(client: &mut Client) {
 fn one_file_passes_between_peers_and_shard_counts() {
     let mut server = debuggable(Launch::new(Program::Redis7)).start();
     fill_databases(&mut server.client());
-    let (original, mut digests) = (digest(&mut server.client()), Vec::new());
+    let original = digest(&mut server.client());
+    let mut digests = Vec::new();
     let peer = |program| debuggable(Launch::new(program));
     for next in [
         percore(),
@@ -113,7 +114,8 @@ fn a_background_save_holds_its_moment_whatever_follows() {
 #[test]
 fn writers_wait_for_a_slow_disk_and_readers_do_not() {
     let server = percore().set("rdbcompression", "no").set("rdb-key-save-delay", 100_000_000).start();
-    let (mut writer, mut other) = (server.client(), server.client());
+    let mut writer = server.client();
+    let mut other = server.client();
     writer.check("DEBUG POPULATE 4000 key 8000", "OK");
     writer.check("BGSAVE", "Background saving started");
     std::thread::scope(|scope| {
@@ -159,10 +161,12 @@ fn a_save_in_a_transaction_follows_it_and_a_save_point_needs_its_changes() {
 #[test]
 fn a_failed_save_refuses_writes_and_shutdown_until_one_succeeds() {
     let mut server = percore().set("save", "1000 1").start();
-    let (mut client, mut queued) = (server.client(), server.client());
+    let mut client = server.client();
+    let mut queued = server.client();
     client.pipeline(["SET key old", "SAVE", "SET key new"]);
     queued.pipeline(["MULTI", "SET key queued"]);
-    let (good, temporary) = (file_of(&server), server.dir().join(format!("temp-{}.rdb", server.pid())));
+    let good = file_of(&server);
+    let temporary = server.dir().join(format!("temp-{}.rdb", server.pid()));
     fs::create_dir(&temporary).unwrap();
     client.check("BGSAVE", "Background saving started");
     wait_for_save(&mut client);
@@ -300,16 +304,20 @@ fn survives_stops(seeds: std::ops::Range<u64>) {
     let mut server = percore().set("rdb-key-save-delay", 5).start();
     server.client().pipeline(["DEBUG POPULATE 1500", "SAVE"]);
     for seed in seeds {
-        let (mut random, mut control) = (fastrand::Rng::with_seed(seed), server.client());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut control = server.client();
         let acknowledged = AtomicU64::new(control.call("INCRBY trades 0").integer() as u64);
-        let (is_orderly, saved) = (random.u8(..4) == 0, AtomicU64::new(0));
+        let is_orderly = random.u8(..4) == 0;
+        let saved = AtomicU64::new(0);
         std::thread::scope(|scope| {
             for trader in 0..3 {
-                let (client, acknowledged) = (server.client(), &acknowledged);
+                let client = server.client();
+                let acknowledged = &acknowledged;
                 scope.spawn(move || trade(client, seed * 3 + trader, acknowledged));
             }
             let mut saver = server.client();
-            let (acknowledged, saved) = (&acknowledged, &saved);
+            let acknowledged = &acknowledged;
+            let saved = &saved;
             scope.spawn(move || {
                 loop {
                     let before = acknowledged.load(Ordering::Relaxed);

@@ -68,7 +68,8 @@ fn a_damaged_hyperloglog_is_refused_and_left_alone() {
 fn a_replica_takes_the_spellings_of_numbers_that_its_master_has_taken() {
     let master = Launch::new(Program::Redis7).set("repl-diskless-sync-delay", 0).start();
     let replica = Server::percore().set("replicaof", format!("127.0.0.1 {}", master.port())).start();
-    let (mut writer, mut reader) = (master.client(), replica.client());
+    let mut writer = master.client();
+    let mut reader = replica.client();
     wait_until("the link is up", || reader.info("replication").text("master_link_status") == "up");
     writer.pipeline([
         "RPUSH list 0x10 ' 3' 2",

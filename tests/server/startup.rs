@@ -101,7 +101,8 @@ fn the_log_can_be_json_in_a_file_that_is_rotated() {
 fn the_oom_score_follows_its_settings_and_the_role() {
     let read = |process: &str| fs::read_to_string(format!("/proc/{process}/oom_score_adj")).unwrap();
     let server = Server::percore().set("oom-score-adj", "yes").config("oom-score-adj-values 10 20 30\n").start();
-    let (mut client, master) = (server.client(), support::Port::reserve());
+    let mut client = server.client();
+    let master = support::Port::reserve();
     let original: i32 = read("self").trim().parse().unwrap();
     let follow = format!("REPLICAOF 127.0.0.1 {}", master.number);
     for (request, score) in [
@@ -117,8 +118,10 @@ fn the_oom_score_follows_its_settings_and_the_role() {
 
 #[test]
 fn outgoing_connections_start_from_bind_source_addr() {
-    let (target, source) = (Server::percore().start(), Server::percore().set("bind-source-addr", "127.0.0.2").start());
-    let (mut observer, mut client) = (target.client(), source.client());
+    let target = Server::percore().start();
+    let source = Server::percore().set("bind-source-addr", "127.0.0.2").start();
+    let mut observer = target.client();
+    let mut client = source.client();
     client.check("SET key value", "OK");
     client.check(format!("MIGRATE 127.0.0.1 {} key 0 60000", target.port()), "OK");
     assert!(observer.call("CLIENT LIST").text().contains(" addr=127.0.0.2:"));

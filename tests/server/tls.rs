@@ -45,7 +45,8 @@ struct JobContext {
 
 impl JobContext {
     fn start(adjust: impl FnOnce(Launch) -> Launch) -> JobContext {
-        let (authority, port) = (Authority::new(), Port::reserve());
+        let authority = Authority::new();
+        let port = Port::reserve();
         let server = adjust(authority.equip(Server::percore()).set("tls-port", port.number)).start();
         JobContext { server, port, authority }
     }
@@ -70,7 +71,8 @@ impl JobContext {
 
     /// The connection, if the server answers on it.
     fn served(&self, config: &Arc<ClientConfig>) -> Option<ClientConnection> {
-        let (mut stream, mut reply) = (self.stream(config), [0; 7]);
+        let mut stream = self.stream(config);
+        let mut reply = [0; 7];
         stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut reply)).ok()?;
         assert_eq!(&reply, b"+PONG\r\n");
         Some(stream.conn)
@@ -132,7 +134,8 @@ fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
 fn either_side_may_close_in_good_order() {
     let site = JobContext::start(|launch| launch);
     for (request, client_closes) in [("QUIT", false), ("SET key value", true)] {
-        let (mut stream, mut rest) = (site.stream(&site.trusted(&TLS13)), Vec::new());
+        let mut stream = site.stream(&site.trusted(&TLS13));
+        let mut rest = Vec::new();
         stream.write_all(&encode(request)).unwrap();
         if client_closes {
             stream.conn.send_close_notify();
@@ -158,7 +161,8 @@ fn plain_and_secure_connections_take_turns_in_one_slot() {
 
 #[test]
 fn client_certificates_are_checked_as_the_setting_says() {
-    let (site, stranger) = (JobContext::start(|launch| launch), Authority::new());
+    let site = JobContext::start(|launch| launch);
+    let stranger = Authority::new();
     for (setting, served) in [("yes", [true, false, false]), ("optional", [true, true, false]), ("no", [true; 3])] {
         site.set("tls-auth-clients", setting);
         for version in [&TLS12, &TLS13] {
@@ -172,8 +176,10 @@ fn client_certificates_are_checked_as_the_setting_says() {
 
 #[test]
 fn a_folder_of_authorities_counts_once_it_is_hashed() {
-    let (site, other) = (JobContext::start(|launch| launch), Authority::new());
-    let (client, folder) = (trusting(&site.authority, &TLS13, Some(&other)), other.file("trusted"));
+    let site = JobContext::start(|launch| launch);
+    let other = Authority::new();
+    let client = trusting(&site.authority, &TLS13, Some(&other));
+    let folder = other.file("trusted");
     fs::create_dir(&folder).unwrap();
     fs::copy(other.file("ca.crt"), folder.join("ca.crt")).unwrap();
     site.set("tls-ca-cert-dir", folder.to_str().unwrap());
@@ -185,8 +191,10 @@ fn a_folder_of_authorities_counts_once_it_is_hashed() {
 
 #[test]
 fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
-    let (site, renewed) = (JobContext::start(|launch| launch.set("tls-auth-clients", "no")), Authority::new());
-    let (mut before, path) = (site.client(), site.authority.file("server.crt"));
+    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    let renewed = Authority::new();
+    let mut before = site.client();
+    let path = site.authority.file("server.crt");
     let reload = ["CONFIG", "SET", "tls-cert-file", path.to_str().unwrap()];
 
     fs::copy(renewed.file("server.crt"), &path).unwrap();
@@ -239,7 +247,8 @@ fn what_is_not_tls_closes_only_its_own_connection() {
     socket.write_all(b"SET key value\r\n").unwrap();
     assert!(!rest_of(socket).starts_with(b"+OK"));
 
-    let (mut stream, mut records) = (site.stream(&site.trusted(&TLS13)), Vec::new());
+    let mut stream = site.stream(&site.trusted(&TLS13));
+    let mut records = Vec::new();
     stream.flush().unwrap();
     stream.conn.writer().write_all(b"SET key value\r\n").unwrap();
     stream.conn.write_tls(&mut records).unwrap();
@@ -253,7 +262,8 @@ fn what_is_not_tls_closes_only_its_own_connection() {
 fn handshakes_are_limited_in_size_number_and_time() {
     let site = JobContext::start(|launch| launch.set("maxclients", 2));
     // A greeting that announces 65,000 bytes, and brings them one to a record.
-    let (mut socket, start) = (site.socket(), [22, 3, 1, 0, 4, 1, 0, 0xfd, 0xe8]);
+    let mut socket = site.socket();
+    let start = [22, 3, 1, 0, 4, 1, 0, 0xfd, 0xe8];
     let _ = socket.write_all(&[&start[..], &[22, 3, 1, 0, 1, 0].repeat(20_000)].concat());
     rest_of(socket);
     assert!(!site.server.log().contains("timed out"));
@@ -276,7 +286,8 @@ fn a_client_over_the_limit_is_told_so_in_tls() {
 
 #[test]
 fn bad_settings_stop_the_start() {
-    let (authority, port) = (Authority::new(), Port::reserve());
+    let authority = Authority::new();
+    let port = Port::reserve();
     for (setting, value, complaint) in [
         ("tls-cert-file", "", "tls-cert-file"),
         ("tls-cert-file", "absent.crt", "absent.crt"),
@@ -303,7 +314,8 @@ fn redis_cli_connects_through_openssl() {
 
 #[test]
 fn outgoing_links_trust_the_authority_and_ignore_the_name() {
-    let (site, stranger) = (JobContext::start(|launch| launch), Authority::new());
+    let site = JobContext::start(|launch| launch);
+    let stranger = Authority::new();
     let connect = |trusted: &Authority| {
         let config = percore::config::Config {
             tls_replication: true,
@@ -315,7 +327,8 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
         let tls = percore::io::tls::load(&config).unwrap();
         BlockingSocket::connect(("127.0.0.1", site.port.number), None, PATIENCE, tls.outgoing.as_ref())
     };
-    let (mut client, value) = (Client::over(connect(&site.authority).unwrap()), "x".repeat(300_000));
+    let mut client = Client::over(connect(&site.authority).unwrap());
+    let value = "x".repeat(300_000);
     assert_eq!(client.call(["ECHO", &value]).text(), value);
     assert!(connect(&stranger).is_err());
 }

@@ -24,7 +24,8 @@ fn hot_keys(client: &mut Client) -> Vec<String> {
 fn a_hot_key_stands_out_under_any_policy_and_in_any_command() {
     for (policy, request) in [("noeviction", "GET hot"), ("allkeys-lru", "MGET hot"), ("allkeys-lfu", "INCR hot")] {
         let server = Server::percore().set("maxmemory-policy", policy).start();
-        let (mut client, mut cold_keys) = (server.resp3_client(), 0..);
+        let mut client = server.resp3_client();
+        let mut cold_keys = 0..;
         wait_until("the key is the hottest", || {
             client.pipeline(cold_keys.by_ref().take(500).flat_map(|key| [format!("GET {key}"), request.into()]));
             hot_keys(&mut client) == ["hot"]
@@ -41,7 +42,9 @@ fn a_scan_weighs_every_key_once() {
     client.pipeline((0..5000).map(|index| format!("SET key:{index:04} value")));
     client.check("SETRANGE big 100000 x", "100001");
     let [small_bytes, big_bytes] = ["key:0000", "big"].map(|key| client.call(["MEMORY", "USAGE", key]).integer());
-    let (mut cursor, mut bytes, mut found) = (0, 0, Vec::new());
+    let mut cursor = 0;
+    let mut bytes = 0;
+    let mut found = Vec::new();
     while cursor != 0 || found.is_empty() {
         let step = client.call(format!("PERCORE BIGKEYS {cursor} 1"));
         bytes += step.field("shard_bytes").items().iter().map(|bytes| bytes.integer()).sum::<i64>();
@@ -132,7 +135,8 @@ fn a_user_sees_only_the_keys_that_it_may_read() {
 
 #[test]
 fn what_cannot_be_watched_is_an_error() {
-    let (guarded, redis) = (Server::percore().set("requirepass", "word").start(), Server::redis().start());
+    let guarded = Server::percore().set("requirepass", "word").start();
+    let redis = Server::redis().start();
     for (port, flags, wanted) in [
         (guarded.port(), &[][..], "NOAUTH"),
         (guarded.port(), &["-a", "wrong"], "WRONGPASS"),

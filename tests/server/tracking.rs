@@ -84,8 +84,8 @@ fn a_cache_never_keeps_a_stale_value() {
             scope.spawn(|| write(client));
         }
         let readers = ["", "", "BCAST PREFIX k"].map(|options| {
-            let (cache, witness) =
-                (Cache { client: tracker(&server, options), values: HashMap::new() }, server.client());
+            let cache = Cache { client: tracker(&server, options), values: HashMap::new() };
+            let witness = server.client();
             scope.spawn(|| read(cache, witness))
         });
         let caches = readers.map(|reader| reader.join());
@@ -104,7 +104,8 @@ fn a_cache_never_keeps_a_stale_value() {
 #[test]
 fn an_invalidation_does_not_overtake_the_reply_to_a_blocked_read() {
     let server = Server::percore().start();
-    let (mut cache, mut writer) = (tracker(&server, ""), server.client());
+    let mut cache = tracker(&server, "");
+    let mut writer = server.client();
     cache.send("XREAD BLOCK 0 STREAMS s $");
     writer.wait_for_blocked(1);
     writer.pipeline(["XADD s 1 f v", "XADD s 2 f v"]);
@@ -137,7 +138,8 @@ fn each_mode_picks_its_keys() {
 #[test]
 fn invalidations_are_redirected_until_their_receiver_goes() {
     let server = Server::percore().start();
-    let (mut receiver, mut writer) = (server.client(), server.client());
+    let mut receiver = server.client();
+    let mut writer = server.client();
     let id = receiver.call("CLIENT ID").integer();
     receiver.call("SUBSCRIBE __redis__:invalidate");
     let mut cache = tracker(&server, &format!("REDIRECT {id}"));
@@ -154,7 +156,8 @@ fn invalidations_are_redirected_until_their_receiver_goes() {
 #[test]
 fn the_table_is_bounded_and_is_freed_after_the_last_cache() {
     let server = Server::percore().set("tracking-table-max-keys", 5).start();
-    let (mut cache, mut admin) = (tracker(&server, ""), server.client());
+    let mut cache = tracker(&server, "");
+    let mut admin = server.client();
     cache.call("MGET a b c d e f g h");
     assert_eq!(invalidated(&mut cache).len(), 3);
     admin.check("CONFIG SET tracking-table-max-keys 1", "OK");

@@ -94,8 +94,10 @@ impl Bench {
             let load = Load { duration: 5 * self.sample_time, ..self.load(server, self.one_core(), workload) };
             let traffic = thread::spawn(move || load.run());
             thread::sleep(self.sample_time / 2);
-            let (mut client, before) = (server.try_client()?, server.resident_bytes());
-            let (started, mut peak) = ((chore.start)(&mut client), before);
+            let mut client = server.try_client()?;
+            let before = server.resident_bytes();
+            let started = (chore.start)(&mut client);
+            let mut peak = before;
             while !(started.is_error() || (chore.is_done)(&mut client)) {
                 thread::sleep(Duration::from_millis(200));
                 peak = peak.max(server.resident_bytes());
@@ -222,7 +224,8 @@ impl Placement<'_> {
 
 impl fmt::Display for Bench {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (server, load) = (format_cores(&self.server_cores), format_cores(&self.load_cores));
+        let server = format_cores(&self.server_cores);
+        let load = format_cores(&self.load_cores);
         write!(out, "Loopback, with the server on cores {server} and the load on cores {load}")?;
         if self.server_cores.len() == 1 {
             write!(out, "; for several cores, they share two")?;

@@ -16,7 +16,8 @@ const ACK_PERIOD: Duration = Duration::from_millis(200);
 /// Starts a full sync from the server that `client` is connected to. The replica lasts as long as that server.
 pub fn attach(client: &mut Client) -> Reply {
     let server = client.info("server");
-    let (port, pid) = (server.number("tcp_port") as u16, server.number("process_id"));
+    let port = server.number("tcp_port") as u16;
+    let pid = server.number("process_id");
     let reply = client.call("CONFIG SET repl-diskless-sync-delay 0");
     thread::spawn(move || follow(port, pid));
     reply

@@ -222,7 +222,8 @@ impl<'a> Generator<'a> {
 
 impl Handler for Generator<'_> {
     fn receive(&mut self, link: usize, input: &[u8], output: &mut Vec<u8>) -> io::Result<usize> {
-        let (now, mut handled) = (Instant::now(), 0);
+        let now = Instant::now();
+        let mut handled = 0;
         let awaited = &mut self.conversations[link].due;
         for reply in frames(input) {
             let unasked = || io::Error::other(format!("a reply without a request: {}", reply.escape_ascii()));

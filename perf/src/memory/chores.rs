@@ -22,7 +22,8 @@ struct Subject {
 impl Subject {
     fn start() -> Subject {
         let cores = host::allowed_cores();
-        let (own, spare) = (cores[0], *cores.get(1).unwrap_or(&cores[0]));
+        let own = cores[0];
+        let spare = *cores.get(1).unwrap_or(&cores[0]);
         let launch = host::launch_on(Program::Percore, &cores).set("shard-cores", own).set("housekeeping-cores", spare);
         let server = launch.set("busy-poll-us", 0).set("enable-debug-command", "yes").start();
         Subject { client: server.client(), server }
@@ -31,7 +32,8 @@ impl Subject {
     fn load(&self, commands: &[&str], pace: Pace, keys: u64, value_bytes: usize) -> io::Result<Report> {
         let load = Load::new(self.server.port(), commands);
         let duration = if matches!(pace, Pace::Fill { .. }) { PATIENCE } else { load.duration };
-        let (cores, server_pid) = (host::allowed_cores().pop().into_iter().collect(), Some(self.server.pid()));
+        let cores = host::allowed_cores().pop().into_iter().collect();
+        let server_pid = Some(self.server.pid());
         Load { pace, keys, value_bytes, duration, cores, server_pid, spin: false, ..load }.run()?.without_errors()
     }
 
@@ -46,7 +48,8 @@ impl Subject {
 
     /// The cells of a row, for the work that `command` starts and that ends with `field` of `INFO` under `goal`.
     fn watch(&mut self, command: &str, field: &str, goal: u64) -> io::Result<String> {
-        let (before, start) = (self.server.resident_bytes(), Instant::now());
+        let before = self.server.resident_bytes();
+        let start = Instant::now();
         self.client.check("CONFIG RESETSTAT", "OK");
         let reply = self.client.call(command);
         while self.memory(field) > goal {
@@ -65,7 +68,8 @@ impl Subject {
 
     /// Adds keys with values of up to four kilobytes, and then deletes four in five at random.
     fn scatter(&mut self, keys: u64) {
-        let (mut random, filler) = (fastrand::Rng::with_seed(1), "x".repeat(4096));
+        let mut random = fastrand::Rng::with_seed(1);
+        let filler = "x".repeat(4096);
         let batches = (0..keys).step_by(500).map(|first| first..keys.min(first + 500));
         for batch in batches.clone() {
             let sizes: Vec<usize> = batch.clone().map(|_| 1 << random.usize(5..=12)).collect();
@@ -84,7 +88,8 @@ impl Subject {
             // On the shard's own core, its account of time is exact whenever this thread runs.
             host::pin_this_thread(host::allowed_cores()[0])?;
             let clock = ThreadClock::of(self.server.pid(), "shard-0")?;
-            let (mut times, mut spent) = (Vec::new(), clock.read()?);
+            let mut times = Vec::new();
+            let mut spent = clock.read()?;
             for first in (0..keys).step_by(GROWTH_DEPTH as usize) {
                 let requests: String =
                     (first..first + GROWTH_DEPTH).map(|key| format!("SET {key:016} 1\r\n")).collect();
@@ -102,12 +107,14 @@ impl Subject {
 
 pub fn slices(shrink: u64, out: &mut impl Write) -> io::Result<()> {
     const EMPTY_BYTES: u64 = 8 << 20;
-    let (most, many) = (50_000_000 / shrink, 10_000_000 / shrink);
+    let most = 50_000_000 / shrink;
+    let many = 10_000_000 / shrink;
     writeln!(out, "\n| background work | longest slice, µs | seconds | resident before, MB | after | used after |")?;
     writeln!(out, "|---|--:|--:|--:|--:|--:|")?;
     let mut subject = Subject::start();
     let times = subject.grow(most)?;
-    let (longest, slow) = (times.last().map_or(0, Duration::as_micros), times.iter().filter(|&&time| time > TARGET));
+    let longest = times.last().map_or(0, Duration::as_micros);
+    let slow = times.iter().filter(|&&time| time > TARGET);
     writeln!(out, "| growing to {most} keys | {longest} ({} of {} over 1 ms) | | | | |", slow.count(), times.len())?;
     writeln!(out, "| `FLUSHALL` of those | {} |", subject.watch("FLUSHALL", "used_memory", EMPTY_BYTES)?)?;
 

@@ -59,10 +59,13 @@ fn launch(program: Program) -> Launch {
 
 fn replay(program: Program, policy: &str, trace: &[usize]) -> Replay {
     let server = launch(program).set("maxmemory-policy", policy).start();
-    let (mut client, value, mut hits) = (server.client(), "x".repeat(VALUE_BYTES), 0);
+    let mut client = server.client();
+    let value = "x".repeat(VALUE_BYTES);
+    let mut hits = 0;
     // Receive buffers become resident as they are used, and are no part of the cache.
     (0..200).for_each(|_| _ = client.call(["ECHO", &value.repeat(100)]));
-    let (empty_bytes, limit) = (server.anonymous_bytes(), client.info("memory").number("used_memory") + CACHE_BYTES);
+    let empty_bytes = server.anonymous_bytes();
+    let limit = client.info("memory").number("used_memory") + CACHE_BYTES;
     client.check(format!("CONFIG SET maxmemory {limit}"), "OK");
     for (index, batch) in trace.chunks(BATCH).enumerate() {
         let keys: Vec<String> = batch.iter().map(|key| format!("{key:016}")).collect();
@@ -80,7 +83,9 @@ fn replay(program: Program, policy: &str, trace: &[usize]) -> Replay {
 
 /// The hits of a true LRU. Redis's and ours tell time in seconds, which is coarse for so quick a replay.
 fn exact_lru(trace: &[usize], capacity: usize) -> usize {
-    let (mut last_uses, mut by_age, mut hits) = (HashMap::new(), BTreeMap::new(), 0);
+    let mut last_uses = HashMap::new();
+    let mut by_age = BTreeMap::new();
+    let mut hits = 0;
     for (request, key) in trace.iter().enumerate() {
         let is_hit = last_uses.insert(key, request).and_then(|last_use| by_age.remove(&last_use)).is_some();
         hits += usize::from(is_hit && request >= WARM_UP);
@@ -101,7 +106,8 @@ pub fn report(out: &mut impl Write) -> io::Result<()> {
     let mut capacity = 0;
     for (program, policy) in CACHES {
         let replays = traces.each_ref().map(|trace| replay(program, policy, trace));
-        let (hits, megabytes) = (replays.each_ref().map(|run| run.hits), replays[0].resident_growth_bytes as f64 / 1e6);
+        let hits = replays.each_ref().map(|run| run.hits);
+        let megabytes = replays[0].resident_growth_bytes as f64 / 1e6;
         capacity = replays[0].keys_held;
         writeln!(out, "| {} `{policy}` | {} | {capacity} | {megabytes:.1} |", program.name(), cells(hits).join(" | "))?;
     }

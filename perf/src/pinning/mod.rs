@@ -111,7 +111,8 @@ impl Study {
 
     fn introduce(&self, Cores { load, servers, plan }: &Cores, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "{}. Loopback, with the load on cores {load}.", host::description())?;
-        let (shards, first) = (plan.shard_cpus(), plan.shards[0].cpu);
+        let shards = plan.shard_cpus();
+        let first = plan.shards[0].cpu;
         writeln!(
             out,
             "Pinned, percore has cores {shards} and Redis core {first}. Unpinned, each roams over {servers}."
@@ -127,7 +128,8 @@ impl Study {
     }
 
     fn launch(&self, cores: &Cores, program: Program, pinned: bool) -> Launch {
-        let (shards, first) = (&cores.plan.shards, cores.plan.shards[0].cpu);
+        let shards = &cores.plan.shards;
+        let first = cores.plan.shards[0].cpu;
         let launch = host::launch_on(program, &Vec::from_iter(cores.servers.iter()));
         let launch = match (program, pinned) {
             (Program::Percore, true) => launch.set("shard-cores", cores.plan.shard_cpus()),
@@ -140,7 +142,9 @@ impl Study {
     }
 
     fn load(&self, server: &Server, cores: &Cores, command: &str, pace: Pace) -> Load {
-        let (duration, keys, cores) = (self.sample_time, self.keys, cores.load.iter().collect());
+        let duration = self.sample_time;
+        let keys = self.keys;
+        let cores = cores.load.iter().collect();
         Load { pace, duration, keys, cores, ..Load::new(server.port(), &[command]) }
     }
 

@@ -35,7 +35,8 @@ fn draw_panel(
     let place = |point: &Point| (point.rate as f64 / 1e3, point.latencies_us[quantile].max(1.0));
     // Both commands share a scale, of whole decades.
     let decades = points.iter().map(|point| place(point).1.log10());
-    let (low, high) = (decades.clone().fold(f64::MAX, f64::min).floor(), decades.fold(0.0, f64::max).floor() + 1.0);
+    let low = decades.clone().fold(f64::MAX, f64::min).floor();
+    let high = decades.fold(0.0, f64::max).floor() + 1.0;
     let top_rate = points.iter().map(|point| place(point).0).fold(0.0, f64::max);
     let mut chart = ChartBuilder::on(panel)
         .caption(format!("{command} {}", QUANTILES[quantile].0), (FONT, 18))

@@ -36,7 +36,8 @@ command! {
 
 fn setuser(call: &mut Call) -> Outcome {
     let name = call.args.parse()?;
-    let (rules, mut users) = (call.args.collect::<Vec<_>>(), call.rules.users.clone());
+    let rules = call.args.collect::<Vec<_>>();
+    let mut users = call.rules.users.clone();
     users.set(name, &rules, catalog(), &call.rules.config).map_err(|why| format!("ERR {why}"))?;
     if call.rules.users.get(name).is_some() {
         replace_users(call, users);
@@ -166,7 +167,9 @@ fn getuser(call: &mut Call) -> Outcome {
     };
     reply.map(6);
     reply.field("flags").set(user.flags().len());
-    user.flags().into_iter().for_each(|flag| reply.bulk(flag));
+    for flag in user.flags() {
+        reply.bulk(flag);
+    }
     reply.field("passwords").bulks(user.password_hashes());
     reply_rights(reply, user.root());
     reply.field("selectors").array(user.selectors().len());
@@ -258,7 +261,8 @@ fn log(call: &mut Call) -> Outcome {
         return Ok(());
     }
     let count = usize::try_from(call.args.parse::<Option<i64>>()?.unwrap_or(10)).unwrap_or(0);
-    let (entries, now_ms) = (log.entries().take(count), call.server.environment.unix_micros() / 1000);
+    let entries = log.entries().take(count);
+    let now_ms = call.server.environment.unix_micros() / 1000;
     call.reply.array(entries.len());
     entries.for_each(|entry| reply_log_entry(call.reply, entry, now_ms));
     Ok(())

@@ -23,7 +23,8 @@ impl Refusal {
     /// Names the key or channel, as the reply to a refused request does not.
     pub fn explain(&self, user: &User) -> Vec<u8> {
         let verb = if self.reason == Reason::Command { "run" } else { "access" };
-        let (before, after) = (format!(" has no permissions to {verb} the '"), format!("' {}", self.reason.as_str()));
+        let before = format!(" has no permissions to {verb} the '");
+        let after = format!("' {}", self.reason.as_str());
         [b"User ", user.name(), before.as_bytes(), &self.object, after.as_bytes()].concat()
     }
 

@@ -91,7 +91,8 @@ impl Field {
 }
 
 fn parse_operations(call: &mut Call) -> Result<Operations, Error> {
-    let (mut operations, mut overflow) = (Operations::new(), Overflow::Wrap);
+    let mut operations = Operations::new();
+    let mut overflow = Overflow::Wrap;
     while let Some(name) = call.args.option() {
         match (name.as_str(), call.args.len()) {
             ("GET", 2..) => operations.push((Field::parse(call)?, Action::Get)),

@@ -16,7 +16,8 @@ fn kill(call: &mut Call) -> Outcome {
     let sole_address = call.args.peek().filter(|_| call.args.len() == 1);
     let filter =
         if sole_address.is_some() { Filter { peer: sole_address, ..Filter::default() } } else { Filter::parse(call)? };
-    let (clients, now_ms) = (call.server.clients.all(), call.steady_ms());
+    let clients = call.server.clients.all();
+    let now_ms = call.steady_ms();
     let killed = clients.iter().filter(|client| filter.passes(client, now_ms) && disconnect(call, client)).count();
     match sole_address {
         None => call.reply.count(killed),
@@ -54,7 +55,8 @@ struct Filter<'a> {
 
 impl<'a> Filter<'a> {
     fn parse(call: &mut Call<'a>) -> Result<Filter<'a>, Error> {
-        let (args, own_id) = (&mut call.args, Some(call.client.id()));
+        let args = &mut call.args;
+        let own_id = Some(call.client.id());
         let mut filter = Filter { spared_id: own_id, ..Filter::default() };
         while let Some(option) = args.option() {
             let value = args.peek().ok_or(Error::SYNTAX)?;

@@ -72,7 +72,8 @@ fn info(call: &mut Call) -> Outcome {
 }
 
 fn reply_lines<'a>(call: &mut Call, clients: impl Iterator<Item = &'a Client>) -> Outcome {
-    let (mut text, now_ms) = (Vec::new(), call.steady_ms());
+    let mut text = Vec::new();
+    let now_ms = call.steady_ms();
     for client in clients {
         let running = (client.id() == call.client.id()).then(|| (call.command, call.args.from(0), *call.caller));
         text.extend(describe(client, running, now_ms));
@@ -84,7 +85,8 @@ fn reply_lines<'a>(call: &mut Call, clients: impl Iterator<Item = &'a Client>) -
 
 /// A connection's line. `running` is the request that it is in the middle of, which its profile does not show.
 pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_ms: u64) -> Vec<u8> {
-    let (profile, ends) = (client.profile(), &client.endpoints);
+    let profile = client.profile();
+    let ends = &client.endpoints;
     let Activity { queued_commands, queued_bytes, input_bytes, output_bytes, .. } = profile.activity;
     let Activity { last_active_ms, total_input_bytes, total_output_bytes, total_commands, .. } = profile.activity;
     let caller = running.map_or(profile.caller, |(_, _, caller)| caller);

@@ -64,7 +64,8 @@ fn setinfo(call: &mut Call) -> Outcome {
 }
 
 pub fn set_library(client: &Client, mut args: Args) -> Outcome {
-    let ((attribute, value), mut profile) = (args.parse()?, client.profile());
+    let (attribute, value) = args.parse()?;
+    let mut profile = client.profile();
     let field = match Keyword::new(attribute).as_str() {
         "LIB-NAME" => &mut profile.library_name,
         "LIB-VER" => &mut profile.library_version,

@@ -29,7 +29,8 @@ command! {
 }
 
 fn tracking(call: &mut Call) -> Outcome {
-    let (switch, id) = (call.args.parse()?, call.client.id());
+    let switch = call.args.parse()?;
+    let id = call.client.id();
     let options = Options::parse(call)?;
     if is_on(switch)? {
         start(call, options)?;
@@ -63,7 +64,8 @@ fn start(call: &mut Call, options: Options) -> Outcome {
     if !options.mode.intersects(Mode::OPT_IN | Mode::OPT_OUT) {
         call.caller.mode.remove(Mode::CACHING);
     }
-    let (moment, tracking) = (call.moment(), &mut call.context.propagator().tracking);
+    let moment = call.moment();
+    let tracking = &mut call.context.propagator().tracking;
     tracking.enrol(tracker);
     tracking.limit(call.rules.config.tracking_table_max_keys, moment, &call.server.mailboxes);
     if !call.rules.is_tracked {
@@ -189,7 +191,9 @@ command! {
 }
 
 fn trackinginfo(call: &mut Call) -> Outcome {
-    let (profile, mode, reply) = (call.client.profile(), call.caller.mode, &mut *call.reply);
+    let profile = call.client.profile();
+    let mode = call.caller.mode;
+    let reply = &mut *call.reply;
     let tracker = profile.tracker.as_deref();
     let flags = [
         (if tracker.is_some() { "on" } else { "off" }, true),

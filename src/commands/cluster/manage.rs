@@ -46,7 +46,8 @@ fn meet(call: &mut Call, cluster: &mut Cluster) -> Done {
     let number = |word, kind| {
         integer::parse(word).ok_or_else(|| Error::quoting(&format!("ERR Invalid {kind} port specified: "), word, ""))
     };
-    let (ip, port) = (call.args.word(2), number(call.args.word(3), "base")?);
+    let ip = call.args.word(2);
+    let port = number(call.args.word(3), "base")?;
     let usual = port.saturating_add(Address::BUS_OFFSET.into());
     let bus_port = call.args.get(4).map_or(Ok(usual), |word| number(word, "bus"))?;
     let valid = |port: i64| u16::try_from(port).ok().filter(|&port| port != 0);
@@ -241,7 +242,8 @@ fn set_slot(call: &mut Call, cluster: &mut Cluster) -> Done {
     if !cluster.myself().is_master() {
         return Err(Error::new("ERR Please use SETSLOT only with masters."));
     }
-    let (args, slot) = (call.args, parse_slot(call.args.word(2))?);
+    let args = call.args;
+    let slot = parse_slot(call.args.word(2))?;
     let change = match (Keyword::new(args.word(3)).as_str(), args.total()) {
         ("MIGRATING", 5) => SlotChange::MigratingTo(args.word(4)),
         ("IMPORTING", 5) => SlotChange::ImportingFrom(args.word(4)),

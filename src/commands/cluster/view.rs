@@ -100,7 +100,9 @@ fn slots(call: &mut Call) -> Outcome {
     let cluster = member(call)?;
     let mut replicas = BTreeMap::<_, Vec<_>>::new();
     for replica in cluster.nodes().iter().filter(|node| health(node) == "online") {
-        replica.master().into_iter().for_each(|master| replicas.entry(master).or_default().push(replica));
+        if let Some(master) = replica.master() {
+            replicas.entry(master).or_default().push(replica);
+        }
     }
     let ranges = cluster.nodes().iter().flat_map(|node| node.slots.ranges().map(move |it| (it.into_inner(), node)));
     let ranges = BTreeMap::from_iter(ranges);
@@ -119,7 +121,8 @@ fn slots(call: &mut Call) -> Outcome {
 
 /// The preferred endpoint, the port, the id, and whatever else the node is known by.
 fn write_server(reply: &mut Replies, node: &Node, config: &Config, is_tls: bool) {
-    let (address, preferred) = (node.client_address(), config.cluster_preferred_endpoint_type);
+    let address = node.client_address();
+    let preferred = config.cluster_preferred_endpoint_type;
     reply.array(4);
     reply.bulk_or_null((preferred != EndpointType::Unknown).then(|| address.preferred_host(config)));
     reply.integer(address.port_for(is_tls).into());
@@ -128,7 +131,9 @@ fn write_server(reply: &mut Replies, node: &Node, config: &Config, is_tls: bool)
     let has_hostname = preferred != EndpointType::Hostname && !address.hostname.is_empty();
     let others: Vec<_> = ip.into_iter().chain(has_hostname.then_some(("hostname", &address.hostname))).collect();
     reply.map(others.len());
-    others.into_iter().for_each(|(name, value)| reply.field(name).bulk(value));
+    for (name, value) in others {
+        reply.field(name).bulk(value);
+    }
 }
 
 fn health(node: &Node) -> &'static str {
@@ -145,7 +150,8 @@ command! {
 }
 
 fn shards(call: &mut Call) -> Outcome {
-    let (cluster, reply) = (member(call)?, &mut *call.reply);
+    let cluster = member(call)?;
+    let reply = &mut *call.reply;
     let mut shards = BTreeMap::<_, Vec<_>>::new();
     cluster.nodes().iter().for_each(|node| shards.entry(node.shard).or_default().push(node));
     // Masters can come to share an id, as when one that was replaced is given slots again. Each is then listed apart.
@@ -163,7 +169,9 @@ fn shards(call: &mut Call) -> Outcome {
         reply.field("slots").array(2 * nodes[0].slots.ranges().len());
         nodes[0].slots.ranges().flat_map(|it| [*it.start(), *it.end()]).for_each(|slot| reply.integer(slot.into()));
         reply.field("nodes").array(nodes.len());
-        nodes.into_iter().for_each(|node| write_shard_member(reply, node, &call.rules.config));
+        for node in nodes {
+            write_shard_member(reply, node, &call.rules.config);
+        }
     }
     Ok(())
 }
@@ -190,7 +198,8 @@ command! {
 }
 
 fn links(call: &mut Call) -> Outcome {
-    let (cluster, reply) = (member(call)?, &mut *call.reply);
+    let cluster = member(call)?;
+    let reply = &mut *call.reply;
     reply.array(cluster.links().count());
     for (node, link) in cluster.links() {
         reply.map(6);

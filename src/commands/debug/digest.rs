@@ -70,7 +70,8 @@ impl Digest {
                 words.for_each(|word| word.with_bytes(|bytes| self.append(bytes)));
             }),
             (Kind::Custom, Stored::Boxed(object)) => {
-                let (save, mut cursor) = (Registration::by_object(object).save, 0);
+                let save = Registration::by_object(object).save;
+                let mut cursor = 0;
                 while let Some(next) = save(object, cursor, self) {
                     cursor = next;
                 }

@@ -118,7 +118,8 @@ fn swapdb(call: &mut Call) -> Outcome {
     let number = |index| integer::parse(call.args.word(index)).and_then(|number| i32::try_from(number).ok());
     let first = number(1).ok_or(Error::new("ERR invalid first DB index"))?;
     let second = number(2).ok_or(Error::new("ERR invalid second DB index"))?;
-    let (first, second) = (existing(call, first)?, existing(call, second)?);
+    let first = existing(call, first)?;
+    let second = existing(call, second)?;
     call.keys.swap(first, second);
     call.reply.ok();
     Ok(())

@@ -35,7 +35,8 @@ fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
     let is_free = from != to && (replaces || call.keys.write_any(to).is_none());
     let source = call.keys.write_any(from).ok_or(Error::NO_SUCH_KEY)?;
     if is_free {
-        let (contents, outgoing) = (source.take(Event::NONE), (Event::generic("rename_from"), call.caller.db, from));
+        let contents = source.take(Event::NONE);
+        let outgoing = (Event::generic("rename_from"), call.caller.db, from);
         call.keys.install(to, contents, Event::generic("rename_to"), Some(outgoing));
     }
     Ok(is_free)
@@ -49,7 +50,8 @@ command! {
 
 fn copy(call: &mut Call) -> Outcome {
     let (from, to): (Key, Key) = call.args.parse()?;
-    let (mut db, mut replaces) = (call.keys.db, false);
+    let mut db = call.keys.db;
+    let mut replaces = false;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "DB" => db = parse_database(call)?,

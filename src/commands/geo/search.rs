@@ -57,8 +57,8 @@ fn parse_circle(args: &mut Args) -> Result<(Shape, f64), Error> {
 }
 
 fn parse_box(args: &mut Args) -> Result<(Shape, f64), Error> {
-    let (width, height) =
-        (parse_length(args, "ERR need numeric width")?, parse_length(args, "ERR need numeric height")?);
+    let width = parse_length(args, "ERR need numeric width")?;
+    let height = parse_length(args, "ERR need numeric height")?;
     if width < 0.0 || height < 0.0 {
         return Err(Error::new("ERR height or width cannot be negative"));
     }
@@ -89,7 +89,8 @@ impl<'a> Query<'a> {
                     self.count = Some(count.ok_or(Error::new("ERR COUNT must be > 0"))?);
                 }
                 (kind @ ("STORE" | "STOREDIST"), Dialect::Radius { may_store: true, .. }) => {
-                    (self.destination, self.stores_distance) = (Some(args.parse()?), kind == "STOREDIST");
+                    self.destination = Some(args.parse()?);
+                    self.stores_distance = kind == "STOREDIST";
                 }
                 ("STOREDIST", Dialect::Search { stores: true }) => self.stores_distance = true,
                 (option, Dialect::Search { .. }) => self.parse_area(option, args, places)?,
@@ -117,7 +118,8 @@ impl<'a> Query<'a> {
         let member = args.parse()?;
         let centre =
             places.map(|set| locate(set, member).ok_or(Error::new("ERR could not decode requested zset member")));
-        (self.centre, self.from_member) = (centre.transpose()?, true);
+        self.centre = centre.transpose()?;
+        self.from_member = true;
         Ok(())
     }
 
@@ -150,7 +152,8 @@ impl<'a> Query<'a> {
         let (Some(places), Some(centre), Some((shape, unit_m))) = (places, self.centre, self.shape) else {
             return Vec::new();
         };
-        let (area, count) = (Area { centre, shape, unit_m }, self.count.unwrap_or(usize::MAX));
+        let area = Area { centre, shape, unit_m };
+        let count = self.count.unwrap_or(usize::MAX);
         let mut hits: Vec<_> = area
             .covering_scores()
             .map(|scores| places.ranks_by_score(ScoreCut::Before(scores.start), ScoreCut::Before(scores.end)))
@@ -192,9 +195,11 @@ impl<'a> Query<'a> {
 }
 
 fn search(call: &mut Call, dialect: Dialect) -> Outcome {
-    let (mut query, mut event) = (Query::default(), "georadiusstore");
+    let mut query = Query::default();
+    let mut event = "georadiusstore";
     if dialect == (Dialect::Search { stores: true }) {
-        (query.destination, event) = (Some(call.args.parse()?), "geosearchstore");
+        query.destination = Some(call.args.parse()?);
+        event = "geosearchstore";
     }
     let places = call.keys.read::<SortedSet>(call.args.parse()?)?;
     query.parse(&mut call.args, dialect, places.as_ref())?;
@@ -214,13 +219,16 @@ fn search(call: &mut Call, dialect: Dialect) -> Outcome {
 /// The source, and the key of the last `STORE` or `STOREDIST`, which is the one that counts.
 fn radius_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
     visit(1, READ);
-    let (mut options, mut destination) = (args.from(5), None);
+    let mut options = args.from(5);
+    let mut destination = None;
     while let Some(option) = options.option() {
         if matches!(option.as_str(), "STORE" | "STOREDIST") && options.next().is_some() {
             destination = Some(options.index() - 1);
         }
     }
-    destination.into_iter().for_each(|index| visit(index, REPLACE));
+    if let Some(index) = destination {
+        visit(index, REPLACE);
+    }
 }
 
 command! {

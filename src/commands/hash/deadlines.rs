@@ -117,7 +117,8 @@ command! {
 }
 
 fn hexpire(call: &mut Call, form: TimeForm) -> Outcome {
-    let (key, new_ms) = (parse_key(call)?, parse_deadline(call, form)?);
+    let key = parse_key(call)?;
+    let new_ms = parse_deadline(call, form)?;
     let condition = ["NX", "XX", "GT", "LT"].into_iter().find(|condition| call.args.keyword(condition));
     let names = parse_names(call.args, Error::new("ERR Parameter `numFields` should be greater than 0"))?;
     let allows = |old_ms: Option<u64>| match condition {
@@ -189,7 +190,8 @@ command! {
 }
 
 fn hpersist(call: &mut Call) -> Outcome {
-    let (key, names) = (parse_key(call)?, parse_names(call.args, BAD_COUNT)?);
+    let key = parse_key(call)?;
+    let names = parse_names(call.args, BAD_COUNT)?;
     let mut hash = open(call.keys, key, names)?;
     call.reply.array(names.len());
     persist(&mut hash, names, |field| {
@@ -217,7 +219,8 @@ command! {
 }
 
 fn hgetdel(call: &mut Call) -> Outcome {
-    let (key, names) = (parse_key(call)?, parse_names(call.args, BAD_COUNT)?);
+    let key = parse_key(call)?;
+    let names = parse_names(call.args, BAD_COUNT)?;
     let mut hash = open(call.keys, key, names)?;
     let mut changed = false;
     call.reply.array(names.len());
@@ -289,7 +292,8 @@ command! {
 fn hsetex(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let (must_exist, deadline) = parse_hsetex_options(call)?;
-    let (pairs, limits) = (call.args, limits(call));
+    let pairs = call.args;
+    let limits = limits(call);
     let new_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };
     let passed = new_ms.map(|new_ms| Expiring::new(new_ms, call.keys)).filter(|expiring| expiring.has_passed);
     let mut hash = open(call.keys, key, pairs.step_by(2))?;
@@ -331,7 +335,8 @@ fn hsetex(call: &mut Call) -> Outcome {
 
 /// Returns whether the fields must or must not exist, and when they expire. It leaves the cursor on the first field.
 fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Error> {
-    let (mut must_exist, mut deadline) = (None, Deadline::Never);
+    let mut must_exist = None;
+    let mut deadline = Deadline::Never;
     while !call.args.keyword("FIELDS") {
         let word = call.args.next().ok_or_else(|| Error::arity("hsetex"))?;
         let option = Keyword::new(word);

@@ -65,7 +65,8 @@ pub(super) fn read_values<'n>(
     names: impl IntoIterator<Item = &'n [u8]> + Clone,
     mut visit: impl FnMut(Option<&[u8]>),
 ) -> Outcome {
-    let (now_ms, mut met_expired) = (horizon_ms(keys), false);
+    let now_ms = horizon_ms(keys);
+    let mut met_expired = false;
     let hash = or_empty(keys.read::<Hash>(key)?);
     for name in names.clone() {
         let field = hash.get(name);

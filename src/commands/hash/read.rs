@@ -145,7 +145,8 @@ command! {
 
 fn hscan(call: &mut Call) -> Outcome {
     let (key, cursor): (Key, &[u8]) = call.args.parse()?;
-    let (cursor, now_ms) = (parse_cursor(cursor)?, horizon_ms(call.keys));
+    let cursor = parse_cursor(cursor)?;
+    let now_ms = horizon_ms(call.keys);
     let Some(hash) = call.keys.read::<Hash>(key)? else {
         reply_page(call.reply, |_| (0, 0));
         return Ok(());

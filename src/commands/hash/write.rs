@@ -81,7 +81,8 @@ command! {
 
 fn hincrbyfloat(call: &mut Call) -> Outcome {
     let (key, name, step): (Key, &[u8], &[u8]) = call.args.parse()?;
-    let (step, limits) = (LongDouble::parse(step).ok_or(Error::NOT_FLOAT)?, limits(call));
+    let step = LongDouble::parse(step).ok_or(Error::NOT_FLOAT)?;
+    let limits = limits(call);
     if !step.is_finite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }

@@ -6,7 +6,8 @@ use crate::commands::memory::{Accounts, ratio};
 use crate::keyspace::{Database, Shard};
 
 pub(super) fn memory(page: &mut Page, call: &Call) {
-    let (config, process) = (&call.rules.config, call.server.environment.process());
+    let config = &call.rules.config;
+    let process = call.server.environment.process();
     let accounts = Accounts::of(call);
     let used_bytes = accounts.used as u64;
     page.bytes("used_memory", used_bytes);
@@ -26,7 +27,8 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     scripts(page, call);
     page.bytes("maxmemory", config.maxmemory_bytes() as u64);
     page.field("maxmemory_policy", config.maxmemory_policy.as_str());
-    let (anonymous, resident) = (process.anonymous_bytes as usize, process.resident_bytes as usize);
+    let anonymous = process.anonymous_bytes as usize;
+    let resident = process.resident_bytes as usize;
     for (name, bytes, base_bytes) in [
         ("allocator_frag", accounts.active(), accounts.used),
         ("allocator_rss", anonymous, accounts.active()),
@@ -49,7 +51,8 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
 }
 
 fn scripts(page: &mut Page, call: &Call) {
-    let (scripts, libraries) = (&call.server.scripts, &call.rules.libraries);
+    let scripts = &call.server.scripts;
+    let libraries = &call.rules.libraries;
     let heaps = scripts.heap_bytes.iter().map(|heap| heap.get());
     let (cached, cached_bytes) = scripts.cache.size();
     let biggest_heap = heaps.clone().max().unwrap_or(0);
@@ -70,7 +73,8 @@ fn scripts(page: &mut Page, call: &Call) {
 /// The percentage of the keys with TTLs that have expired and are not yet reclaimed, in a small sample.
 pub(super) fn stale_percent(call: &Call) -> f64 {
     const SAMPLES: usize = 64;
-    let (mut random, each) = (fastrand::Rng::new(), SAMPLES.div_ceil(call.keys.shard_count()));
+    let mut random = fastrand::Rng::new();
+    let each = SAMPLES.div_ceil(call.keys.shard_count());
     let shards = call.keys.shards().filter(|shard| shard.databases().iter().any(|part| part.expiring_keys() > 0));
     let entries = shards.flat_map(|shard| shard.sample(each, &mut random));
     let expiring: Vec<_> = entries.filter(|entry| entry.deadline_ms().is_some()).collect();

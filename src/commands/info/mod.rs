@@ -79,7 +79,8 @@ command! {
 
 fn info(call: &mut Call) -> Outcome {
     let asks_for = |name: &str| call.args.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let (all, defaults) = (asks_for("all") || asks_for("everything"), call.args.is_done() || asks_for("default"));
+    let all = asks_for("all") || asks_for("everything");
+    let defaults = call.args.is_done() || asks_for("default");
     let mut page = Page::default();
     for &(title, shown, write) in SECTIONS {
         if all || asks_for(title) || (defaults && shown == Shown::ByDefault) {

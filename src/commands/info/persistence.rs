@@ -24,7 +24,8 @@ fn percent(part: u64, whole: u64) -> String {
 fn snapshots(page: &mut Page, call: &Call) {
     // A save is recorded before it ends, so this is read first.
     let running = call.server.snapshots.running();
-    let (history, progress) = (*call.server.saves.history(), call.server.snapshots.progress());
+    let history = *call.server.saves.history();
+    let progress = call.server.snapshots.progress();
     let seconds = |duration_ms: Option<u64>| duration_ms.map_or(-1, |duration_ms| (duration_ms / 1000) as i64);
     let running_ms = (running == Some(Purpose::Save)).then(|| call.keys.now_ms.saturating_sub(history.last_start_ms));
     let loaded = *call.server.loading.figures();

@@ -91,7 +91,9 @@ fn replicas(page: &mut Page, replication: &LockedReplication, config: &Config) {
             ReplicaStage::Receiving(_) => ("send_bulk", 0),
             ReplicaStage::Loading(_) | ReplicaStage::Online => ("online", replica.lag_secs(replication.now_ms)),
         };
-        let (ip, port, offset) = (replica.ip(), replica.options.port, replica.applied_offset);
+        let ip = replica.ip();
+        let port = replica.options.port;
+        let offset = replica.applied_offset;
         page.field(
             format_args!("slave{index}"),
             format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs}"),

@@ -9,7 +9,9 @@ use crate::config::Config;
 use crate::keyspace::Interest;
 
 pub(super) fn server(page: &mut Page, call: &Call) {
-    let (server, config, process) = (call.server, &call.rules.config, call.server.environment.process());
+    let server = call.server;
+    let config = &call.rules.config;
+    let process = call.server.environment.process();
     let now_us = server.environment.unix_micros();
     let uptime_secs =
         (now_us / 1000).saturating_sub(server.started_ms.saturating_add_signed(call.rules.clock_step_ms)) / 1000;

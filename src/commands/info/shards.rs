@@ -12,12 +12,14 @@ const SAMPLES: usize = 512;
 const MIN_SHARD_SAMPLES: usize = 16;
 
 pub(super) fn shards(page: &mut Page, call: &Call) {
-    let (server, plan) = (call.server, &call.server.plan);
+    let server = call.server;
+    let plan = &call.server.plan;
     let mut connections = vec![0usize; plan.shards.len()];
     server.clients.all().iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
     let samples = (SAMPLES / plan.shards.len()).max(MIN_SHARD_SAMPLES);
     for (index, place) in plan.shards.iter().enumerate() {
-        let (shard, stats) = (call.keys.shard(index), server.stats.core(index));
+        let shard = call.keys.shard(index);
+        let stats = server.stats.core(index);
         let (core, node) = if plan.pinned { (place.cpu as i64, place.node as i64) } else { (-1, -1) };
         let keys: usize = shard.databases().iter().map(Database::keys).sum();
         let [on_node, off_node] = bytes_by_place(call, shard, keys, samples, plan.pinned.then_some(place.node));

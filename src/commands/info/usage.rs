@@ -94,7 +94,8 @@ fn defragmentation(page: &mut Page, call: &Call) {
 }
 
 fn event_loops(page: &mut Page, call: &Call) {
-    let (reads, writes) = (total(call, |core| &core.reads), total(call, |core| &core.writes));
+    let reads = total(call, |core| &core.reads);
+    let writes = total(call, |core| &core.writes);
     page.field("total_reads_processed", reads);
     page.field("total_writes_processed", writes);
     // The first core stands for Redis's main thread, as in the section on threads.
@@ -137,8 +138,9 @@ pub(super) fn commands(page: &mut Page, call: &Call) {
         let sum = |counter: fn(&CommandCounters) -> &Counter| {
             call.server.stats.sum(|core| counter(&core.commands[command.id()]).get())
         };
-        let (calls, rejected, failed) =
-            (sum(|usage| &usage.calls), sum(|usage| &usage.rejected), sum(|usage| &usage.failed));
+        let calls = sum(|usage| &usage.calls);
+        let rejected = sum(|usage| &usage.rejected);
+        let failed = sum(|usage| &usage.failed);
         if calls + rejected + failed > 0 {
             let usec = ticks::to_micros(sum(|usage| &usage.ticks));
             let each = usec as f64 / calls.max(1) as f64;

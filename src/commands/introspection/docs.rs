@@ -13,7 +13,8 @@ pub(super) fn reply(reply: &mut Replies, commands: &[&Command]) {
         if reply.is_cut_short() {
             return;
         }
-        let (arguments, subcommands) = (syntax::parse(command.syntax), table().subcommands(command));
+        let arguments = syntax::parse(command.syntax);
+        let subcommands = table().subcommands(command);
         reply.field(command.lower_name()).map(2 + usize::from(!arguments.is_empty()) + subcommands.len().min(1));
         reply.field("summary").bulk(command.summary().replace('`', ""));
         reply.field("group").bulk(group_name(command.group));

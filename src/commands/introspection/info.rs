@@ -36,7 +36,9 @@ pub(super) fn reply(reply: &mut Replies, command: &Command) {
     reply.bulk(command.lower_name());
     reply.integer(command.arity.into());
     reply_statuses(reply, flags.chain(range.misses_keys.then_some("movablekeys")));
-    [range.first, range.last, range.step].into_iter().for_each(|number| reply.integer(number));
+    for number in [range.first, range.last, range.step] {
+        reply.integer(number);
+    }
     reply_statuses(reply, command.categories().names().map(|name| format!("@{name}")));
     let tips = tips::of(command);
     reply.set(tips.len());
@@ -55,7 +57,9 @@ pub(super) fn reply(reply: &mut Replies, command: &Command) {
 pub(super) fn reply_statuses<S: AsRef<[u8]>>(reply: &mut Replies, items: impl IntoIterator<Item = S>) {
     let items: Vec<S> = items.into_iter().collect();
     reply.set(items.len());
-    items.into_iter().for_each(|item| reply.status(item));
+    for item in items {
+        reply.status(item);
+    }
 }
 
 pub(super) fn reply_key_flags(reply: &mut Replies, flags: KeyFlags) {
@@ -81,7 +85,9 @@ fn reply_key_spec(reply: &mut Replies, spec: &KeySpec) {
         Extent::Counted => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
     };
     reply_search(reply.field("find_keys"), kind, numbers.len());
-    numbers.into_iter().for_each(|(name, number)| reply.field(name).integer(number));
+    for (name, number) in numbers {
+        reply.field(name).integer(number);
+    }
 }
 
 /// Opens a step of the search for keys, whose `pairs` details follow.
@@ -116,9 +122,12 @@ impl KeyRange {
         let (Begin::Index(first), Extent::Range { last, step, limit: 0 }) = (spec.begin, spec.extent) else {
             return false;
         };
-        let (first, last, step) = (first as i64, last as i64, step as i64);
+        let first = first as i64;
+        let last = last as i64;
+        let step = step as i64;
         if self.step == 0 {
-            (self.first, self.step) = (first, step);
+            self.first = first;
+            self.step = step;
         } else if (first, step, self.step) != (self.last + 1, 1, 1) {
             return false;
         }

@@ -87,7 +87,8 @@ command! {
 }
 
 fn list(call: &mut Call) -> Outcome {
-    let (mut categories, mut pattern) = (Categories::all(), &b"*"[..]);
+    let mut categories = Categories::all();
+    let mut pattern = &b"*"[..];
     while call.args.keyword("FILTERBY") {
         let (filter, value): (Keyword, &[u8]) = call.args.parse()?;
         (categories, pattern) = match filter.as_str() {

@@ -64,7 +64,8 @@ fn is_token(word: &str) -> bool {
 fn symbols(word: &'static str) -> Vec<&'static str> {
     let is_bracket = |letter| "[]<>".contains(letter);
     let keeps_bars = is_token(word) && word.split('|').all(|part| !part.trim_matches(is_bracket).is_empty());
-    let (mut symbols, mut start) = (Vec::new(), 0);
+    let mut symbols = Vec::new();
+    let mut start = 0;
     for (at, mark) in word.match_indices(|letter| is_bracket(letter) || (letter == '|' && !keeps_bars)) {
         symbols.extend([&word[start..at], mark]);
         start = at + 1;
@@ -76,7 +77,9 @@ fn symbols(word: &'static str) -> Vec<&'static str> {
 
 /// Reads up to a closing bracket, or to the end.
 fn read_group(symbols: &mut impl Iterator<Item = &'static str>) -> Argument {
-    let (mut alternatives, mut sequence, mut repeats) = (Vec::new(), Vec::new(), false);
+    let mut alternatives = Vec::new();
+    let mut sequence = Vec::new();
+    let mut repeats = false;
     while let Some(symbol) = symbols.next() {
         match symbol {
             "]" | ">" => break,

@@ -30,7 +30,9 @@ fn latest(call: &mut Call) -> Outcome {
         let last = history.samples.back().expect("a history starts with a sample");
         call.reply.array(4);
         call.reply.bulk(cause.name);
-        [last.unix_secs, last.delay_ms, history.worst_ms].into_iter().for_each(|n| call.reply.integer(n as i64));
+        for n in [last.unix_secs, last.delay_ms, history.worst_ms] {
+            call.reply.integer(n as i64);
+        }
     }
     Ok(())
 }
@@ -45,7 +47,8 @@ command! {
 }
 
 fn history(call: &mut Call) -> Outcome {
-    let (histories, none) = (call.server.latency.histories(), LatencyHistory::default());
+    let histories = call.server.latency.histories();
+    let none = LatencyHistory::default();
     let samples = &find(&histories, call.args.parse()?).map_or(&none, |(_, history)| history).samples;
     call.reply.array(samples.len());
     for sample in samples {
@@ -81,7 +84,8 @@ command! {
 }
 
 fn graph(call: &mut Call) -> Outcome {
-    let (event, histories) = (call.args.parse()?, call.server.latency.histories());
+    let event = call.args.parse()?;
+    let histories = call.server.latency.histories();
     let (cause, history) =
         find(&histories, event).ok_or_else(|| Error::quoting("ERR No samples available for event '", event, "'"))?;
     call.reply.verbatim(report::graph(cause, history, unix_secs(call)));

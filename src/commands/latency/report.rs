@@ -12,7 +12,8 @@ const ROWS: u64 = 4;
 pub(super) fn graph(cause: &Cause, history: &LatencyHistory, now_secs: u64) -> String {
     let samples = Vec::from_iter(history.samples.iter().copied());
     let delays = samples.iter().map(|sample| sample.delay_ms);
-    let (low_ms, high_ms) = (delays.clone().min().unwrap_or(0), delays.max().unwrap_or(0));
+    let low_ms = delays.clone().min().unwrap_or(0);
+    let high_ms = delays.max().unwrap_or(0);
     let half_rows = |sample: &Sample| (sample.delay_ms - low_ms) * (2 * ROWS - 1) / (high_ms - low_ms).max(1);
 
     let title = format!("{} - high {high_ms} ms, low {low_ms} ms (all time high {} ms)", cause.name, history.worst_ms);

@@ -100,7 +100,10 @@ fn lpos(call: &mut Call) -> Outcome {
          or use negative to start from the end of the list",
     );
     let (key, wanted): (Key, &[u8]) = call.args.parse()?;
-    let (mut from, mut rank, mut count, mut max_len) = (End::Front, 1, None, 0);
+    let mut from = End::Front;
+    let mut rank = 1;
+    let mut count = None;
+    let mut max_len = 0;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "RANK" => {
@@ -111,7 +114,8 @@ fn lpos(call: &mut Call) -> Outcome {
             _ => return Err(Error::SYNTAX),
         }
     }
-    let (list, wanted) = (call.keys.read::<List>(key)?, Element::new(wanted));
+    let list = call.keys.read::<List>(key)?;
+    let wanted = Element::new(wanted);
     let indexed = list.iter().flat_map(|list| from.walk(0..list.len()).zip(list.walk(from, 0)));
     let mut matches = indexed.take(zero_is_all(max_len)).filter(|&(_, element)| element == wanted).skip(rank - 1);
     if let Some(count) = count {
@@ -151,7 +155,8 @@ command! {
 fn linsert(call: &mut Call) -> Outcome {
     let (key, side, pivot, element): (Key, Keyword, &[u8], &[u8]) = call.args.parse()?;
     let offset = ["BEFORE", "AFTER"].iter().position(|&name| name == side.as_str()).ok_or(Error::SYNTAX)?;
-    let (pivot, limits) = (Element::new(pivot), limits(call));
+    let pivot = Element::new(pivot);
+    let limits = limits(call);
     let Some(mut list) = call.keys.write::<List>(key)? else {
         call.reply.count(0);
         return Ok(());
@@ -174,7 +179,8 @@ command! {
 fn lrem(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let (from, count) = parse_directed(&mut call.args)?;
-    let (element, limits) = (call.args.parse()?, limits(call));
+    let element = call.args.parse()?;
+    let limits = limits(call);
     let mut removed = 0;
     if let Some(mut list) = call.keys.write::<List>(key)? {
         removed = list.remove(element, zero_is_all(count), from, limits);

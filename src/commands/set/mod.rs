@@ -36,7 +36,9 @@ fn or_empty(set: Option<Set<Stored>>) -> Set<Stored> {
 
 fn reply_members<'a>(reply: &mut Replies, len: usize, members: impl IntoIterator<Item = Member<'a>>) {
     reply.set(len);
-    members.into_iter().for_each(|member| reply.bulk(member));
+    for member in members {
+        reply.bulk(member);
+    }
 }
 
 fn population<'a>(

@@ -27,7 +27,8 @@ impl Refusal {
     pub fn error(self, client: &Client, rules: &Rules) -> Error {
         let redirect = |code: &str, slot: u16, node: NodeIndex| {
             let address = rules.slots.as_ref().expect("only a cluster redirects").address(node);
-            let (host, port) = (address.preferred_host(&rules.config), address.port_for(client.endpoints.is_tls));
+            let host = address.preferred_host(&rules.config);
+            let port = address.port_for(client.endpoints.is_tls);
             format!("{code} {slot} {host}:{port}").into()
         };
         match self {
@@ -95,7 +96,8 @@ pub fn is_at_home(command: &Command, args: Args, map: &SlotMap) -> bool {
 
 /// The one slot of the keys and shard channels of some requests, if they have any. Or else the slot of the first.
 pub fn common_slot<'a>(requests: impl IntoIterator<Item = (&'a Command, Args<'a>)>) -> Result<Option<u16>, u16> {
-    let (mut first, mut are_mixed) = (None, false);
+    let mut first = None;
+    let mut are_mixed = false;
     for (command, args) in requests {
         command.for_each_key(args, |index, _| {
             let slot = slot_of(args.word(index));

@@ -36,7 +36,8 @@ command! {
 fn slot_stats(call: &mut Call) -> Outcome {
     let map = slot_map(call)?;
     let metrics = &METRICS[..if call.rules.config.cluster_slot_stats_enabled { METRICS.len() } else { 1 }];
-    let (keys, costs) = (&*call.keys, &call.server.slot_costs);
+    let keys = &*call.keys;
+    let costs = &call.server.slot_costs;
     let rows = |first: u16, last: u16| -> Vec<(u16, [u64; 4])> {
         let row = |slot| {
             let SlotCost { ticks, input_bytes, output_bytes } = costs.get(slot);
@@ -60,7 +61,8 @@ fn slot_stats(call: &mut Call) -> Outcome {
 }
 
 fn parse_range(mut args: Args) -> Result<(u16, u16), Error> {
-    let (first, last) = (parse_slot(args.parse()?)?, parse_slot(args.parse()?)?);
+    let first = parse_slot(args.parse()?)?;
+    let last = parse_slot(args.parse()?)?;
     if first > last {
         return Err(format!("ERR Start slot number {first} is greater than end slot number {last}").into());
     }
@@ -80,7 +82,8 @@ impl Ranking {
         let name: &[u8] = args.parse()?;
         let metric = metrics.iter().position(|metric| name.eq_ignore_ascii_case(metric.as_bytes()));
         let metric = metric.ok_or(Error::new("ERR Unrecognized sort metric for ORDERBY."))?;
-        let (mut limit, mut ascends) = (None, None);
+        let mut limit = None;
+        let mut ascends = None;
         while let Some(option) = args.option() {
             let is_repeated = match option.as_str() {
                 "LIMIT" if !args.is_done() => {

@@ -44,7 +44,8 @@ pub fn add_all(call: &mut Call, key: Key, items: &[Item], conditions: Conditions
     let mut set = call.keys.write_or_create::<SortedSet>(key)?;
     check_room(&set, items)?;
     set.reserve(items.len(), limits);
-    let (mut added, mut rescored) = (0, 0);
+    let mut added = 0;
+    let mut rescored = 0;
     for &(member, score) in items {
         match set.update(member, limits, |old| conditions.allow(old, score).then_some(score)) {
             Change::Added => added += 1,

@@ -44,7 +44,8 @@ fn evaluate<'a>(
     operator: Operator,
     has_scores_option: bool,
 ) -> Result<(Vec<Scored<'a>>, bool), Error> {
-    let (mut aggregate, mut with_scores) = (Aggregate::Sum, false);
+    let mut aggregate = Aggregate::Sum;
+    let mut with_scores = false;
     while let Some(option) = args.option() {
         match option.as_str() {
             "WEIGHTS" if operator != Operator::Difference && args.len() >= operands.len() => {
@@ -151,7 +152,8 @@ command! {
 
 fn zintercard(call: &mut Call) -> Outcome {
     let operands = operands(&mut call.args, call.keys, call.command.name())?;
-    let (limit, mut count) = (parse_cardinality_limit(call.args)?, 0);
+    let limit = parse_cardinality_limit(call.args)?;
+    let mut count = 0;
     intersect(&operands, Aggregate::Sum, |_| {
         count += 1;
         if count == limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

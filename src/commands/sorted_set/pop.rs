@@ -75,7 +75,9 @@ fn pop_first(call: &mut Call, keys: Args, end: End, count: Option<usize>, timeou
         let taken = count.map(|count| count.min(set.len()));
         call.reply.array(if taken.is_some() { 2 } else { 3 });
         call.reply.bulk(key);
-        taken.inspect(|&taken| call.reply.array(taken));
+        if let Some(taken) = taken {
+            call.reply.array(taken);
+        }
         end.pop(&mut set, taken.unwrap_or(1), if taken.is_some() { Layout::Pairs } else { Layout::Flat }, call.reply);
         call.log.instead(|words| {
             let words = words.push(end.name().to_ascii_uppercase().as_bytes()).push(key);

@@ -94,7 +94,9 @@ impl<'a> Query<'a> {
         let args = &mut call.args;
         let (key, from, to) = args.parse()?;
         let (mut by, mut reverse) = fixed.unzip();
-        let (mut with_scores, mut offset, mut count) = (false, 0, -1);
+        let mut with_scores = false;
+        let mut offset = 0;
+        let mut count = -1;
         while let Some(option) = args.option() {
             match option.as_str() {
                 "WITHSCORES" if has_scores_option => with_scores = true,
@@ -105,7 +107,8 @@ impl<'a> Query<'a> {
                 _ => return Err(Error::SYNTAX),
             }
         }
-        let (by, reverse) = (by.unwrap_or(By::Rank), reverse.unwrap_or(false));
+        let by = by.unwrap_or(By::Rank);
+        let reverse = reverse.unwrap_or(false);
         if by == By::Rank && count != -1 {
             return Err(Error::new(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",

@@ -46,7 +46,8 @@ fn zscan(call: &mut Call) -> Outcome {
     // Here alone, Redis spells the scores of a big set with more digits than they need.
     let spell = if let Stored::Packed(_) = set.stored() { float::write } else { float::write_17_digits };
     reply_page(call.reply, |reply| {
-        let (mut strings, mut text) = (0, Vec::new());
+        let mut strings = 0;
+        let mut text = Vec::new();
         let cursor = set.scan(cursor, scan.count, |(member, score)| {
             if scan.matches(member) {
                 text.clear();

@@ -77,13 +77,15 @@ command! {
 }
 
 fn xclaim(call: &mut Call) -> Outcome {
-    let (names @ (key, group, _), now_ms) = (call.args.parse()?, call.keys.now_ms);
+    let names @ (key, group, _) = call.args.parse()?;
+    let now_ms = call.keys.now_ms;
     count_as_read(call.keys, key);
     let mut stream = open_with_group(call.keys, key, group)?;
     let mut terms = Terms::new(&mut call.args, "XCLAIM")?;
     let ids: ids::Ids = call.args.map_while(|word| ids::exact(word, 0).ok()).collect();
 
-    let (mut args, mut last_id) = (call.args.from(call.args.index() + ids.len()), Id::MIN);
+    let mut args = call.args.from(call.args.index() + ids.len());
+    let mut last_id = Id::MIN;
     let past = |time_ms: i64| u64::try_from(time_ms).ok().filter(|&time_ms| time_ms <= now_ms);
     while let Some(word) = args.next() {
         let option = Keyword::new(word);
@@ -117,9 +119,11 @@ command! {
 
 fn xautoclaim(call: &mut Call) -> Outcome {
     const BAD_COUNT: Error = Error::new("ERR COUNT must be > 0");
-    let (names @ (key, group, _), now_ms) = (call.args.parse()?, call.keys.now_ms);
+    let names @ (key, group, _) = call.args.parse()?;
+    let now_ms = call.keys.now_ms;
     let mut terms = Terms::new(&mut call.args, "XAUTOCLAIM")?;
-    let (start, mut count) = (ids::range_start(call.args.parse()?)?, 100);
+    let start = ids::range_start(call.args.parse()?)?;
+    let mut count = 100;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "COUNT" => count = parse_at_least(&mut call.args, 1, BAD_COUNT)?,
@@ -134,7 +138,9 @@ fn xautoclaim(call: &mut Call) -> Outcome {
     Visit::make(&mut open_with_group(call.keys, key, group)?, names, now_ms, call.log, |visit| {
         let pending_from =
             |visit: &Visit, first| visit.group.pending().iter_from(first).next().map(|pending| pending.0);
-        let (mut granted, mut gone, mut cursor) = (Vec::new(), Vec::new(), pending_from(visit, start));
+        let mut granted = Vec::new();
+        let mut gone = Vec::new();
+        let mut cursor = pending_from(visit, start);
         for _ in 0..count * ATTEMPTS_PER_CLAIM {
             let Some(id) = cursor.filter(|_| granted.len() + gone.len() < count) else { break };
             match terms.claim(visit, id) {

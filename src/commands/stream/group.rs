@@ -101,7 +101,8 @@ fn setid(call: &mut Call) -> Outcome {
     let (key, name, place): (Key, &[u8], &[u8]) = call.args.parse()?;
     let options = Options::parse(call.args, false)?;
     let mut stream = open_with_group(call.keys, key, name)?;
-    let (end, entries_added) = (stream.log().last_id, stream.log().entries_added);
+    let end = stream.log().last_id;
+    let entries_added = stream.log().entries_added;
     if call.args.len() > 2 {
         return Err(bad_subcommand(call.args));
     }
@@ -140,7 +141,8 @@ command! {
 }
 
 fn createconsumer(call: &mut Call) -> Outcome {
-    let ((key, group, consumer), now_ms) = (call.args.parse()?, call.keys.now_ms);
+    let (key, group, consumer) = call.args.parse()?;
+    let now_ms = call.keys.now_ms;
     let mut stream = open_with_group(call.keys, key, group)?;
     let (_, is_new) = group_mut(&mut stream, group).enrol(consumer, now_ms);
     if is_new {

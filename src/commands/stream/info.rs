@@ -36,7 +36,9 @@ fn stream(call: &mut Call) -> Outcome {
         }
         _ => return Err(bad_subcommand(call.args)),
     };
-    let (log, groups, reply) = (stream.log(), &stream.contents().groups, &mut *call.reply);
+    let log = stream.log();
+    let groups = &stream.contents().groups;
+    let reply = &mut *call.reply;
     reply.map(if full_count.is_some() { 9 } else { 10 });
     reply.field("length").integer(log.len() as i64);
     // The blocks are in no radix tree. The smallest that could hold them stands in for it.

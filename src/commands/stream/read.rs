@@ -65,7 +65,10 @@ struct ReadOptions<'a> {
 
 impl<'a> ReadOptions<'a> {
     fn parse(mut args: Args<'a>, is_for_group: bool, now_ms: u64) -> Result<ReadOptions<'a>, Error> {
-        let (mut count, mut timeout, mut member, mut needs_ack) = (0, None, None, true);
+        let mut count = 0;
+        let mut timeout = None;
+        let mut member = None;
+        let mut needs_ack = true;
         loop {
             let option: Keyword = args.parse()?;
             match (option.as_str(), args.len()) {
@@ -137,7 +140,8 @@ command! {
 
 fn xread(call: &mut Call) -> Outcome {
     let request = ReadOptions::parse(call.args, false, call.keys.now_ms)?;
-    let (mut streams, mut seen) = (Streams::new(call.reply), ids::Ids::new());
+    let mut streams = Streams::new(call.reply);
+    let mut seen = ids::Ids::new();
     for (key, place) in request.keys.zip(request.places) {
         let stream = call.keys.read::<Stream>(key)?;
         let log = stream.as_ref().map(Stream::log);
@@ -184,7 +188,8 @@ command! {
 }
 
 fn xreadgroup(call: &mut Call) -> Outcome {
-    let (request, now_ms) = (ReadOptions::parse(call.args, true, call.keys.now_ms)?, call.keys.now_ms);
+    let request = ReadOptions::parse(call.args, true, call.keys.now_ms)?;
+    let now_ms = call.keys.now_ms;
     let (group, consumer) = request.member.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;
     let mut histories = SmallVec::<[_; 4]>::new();
     for (key, place) in request.keys.zip(request.places) {

@@ -115,7 +115,8 @@ impl Visit<'_> {
             words.push(b"TIME").number(pending.delivered_ms).push(b"RETRYCOUNT").number(pending.deliveries);
             words.push(b"FORCE").push(b"JUSTID").push(b"LASTID").push(&self.group.last_id.text())
         });
-        (self.has_changed_pending, self.owes_progress) = (true, false);
+        self.has_changed_pending = true;
+        self.owes_progress = false;
     }
 
     fn finish(self) {
@@ -124,7 +125,8 @@ impl Visit<'_> {
         if self.is_active {
             consumer.active_ms = Some(self.now_ms);
         }
-        let (key, group_name) = (self.key, self.group_name);
+        let key = self.key;
+        let group_name = self.group_name;
         self.effects.nothing();
         if self.owes_consumer {
             self.effects.instead(|words| {

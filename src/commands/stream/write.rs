@@ -117,7 +117,8 @@ command! {
 
 fn xadd(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
-    let (mut options, mut may_create) = (TrimOptions::default(), true);
+    let mut options = TrimOptions::default();
+    let mut may_create = true;
     while call.args.peek().is_some_and(|word| word.first().is_some_and(u8::is_ascii_alphabetic)) {
         if options.take(&mut call.args)? {
             continue;
@@ -128,7 +129,8 @@ fn xadd(call: &mut Call) -> Outcome {
         may_create = false;
     }
     let wanted = call.args.next().map_or(Ok(NewId::Any), NewId::parse)?;
-    let (trim, fields) = (options.finish(call)?, call.args);
+    let trim = options.finish(call)?;
+    let fields = call.args;
     if fields.is_done() || !fields.len().is_multiple_of(2) {
         return Err(Error::arity("xadd"));
     }
@@ -136,7 +138,8 @@ fn xadd(call: &mut Call) -> Outcome {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }
 
-    let (config, now_ms) = (&call.rules.config, call.keys.now_ms);
+    let config = &call.rules.config;
+    let now_ms = call.keys.now_ms;
     let mut stream = call.keys.write_or_create::<Stream>(key)?;
     if stream.is_new() && !may_create {
         call.reply.null();
@@ -149,11 +152,15 @@ fn xadd(call: &mut Call) -> Outcome {
     let log = &mut stream.contents_mut().log;
     log.append(id, fields.pairs(), Limits::new(config.stream_node_max_entries, config.stream_node_max_bytes));
     stream.changed(Event::stream("xadd"));
-    trim.inspect(|&trim| _ = apply_trim(&mut stream, trim));
+    if let Some(trim) = trim {
+        apply_trim(&mut stream, trim);
+    }
 
     call.log.instead(|words| {
         words.push(b"XADD").push(key);
-        trim.inspect(|&trim| _ = spell_trim(words, trim, stream.log()));
+        if let Some(trim) = trim {
+            spell_trim(words, trim, stream.log());
+        }
         words.push(&id.text()).extend(fields);
         words
     });
@@ -245,7 +252,8 @@ fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcom
     };
     let ids = ids::all(words)?;
     let contents = stream.contents_mut();
-    let (len, mut groups_changed) = (contents.log.len(), false);
+    let len = contents.log.len();
+    let mut groups_changed = false;
     for id in ids {
         let acknowledged =
             acknowledger.and_then(|name| contents.groups.get_mut(name)).map(|group| group.acknowledge(id));
@@ -271,7 +279,8 @@ fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcom
 
 fn parse_deletion(mut args: Args) -> Result<(References, Args), Error> {
     const MISCOUNTED: Error = Error::new("ERR The `numids` parameter must match the number of arguments");
-    let (mut references, mut ids) = (None, None);
+    let mut references = None;
+    let mut ids = None;
     while !args.is_done() {
         if args.keyword("IDS") {
             let count = parse_at_least(&mut args, 1, Error::new("ERR Number of IDs must be a positive integer"))?;
@@ -292,7 +301,8 @@ command! {
 fn xsetid(call: &mut Call) -> Outcome {
     let too_small = |than: &str| Err(format!("ERR The ID specified in XSETID is smaller than {than}").into());
     let (key, last_id): (Key, Id) = call.args.parse()?;
-    let (mut entries_added, mut max_deleted_id) = (None, Id::MIN);
+    let mut entries_added = None;
+    let mut max_deleted_id = Id::MIN;
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "ENTRIESADDED" => {

@@ -80,7 +80,9 @@ fn set(call: &mut Call) -> Outcome {
 }
 
 fn set_with_options(call: &mut Call, key: Key, value: &[u8]) -> Outcome {
-    let (mut must_exist, mut returns_old, mut lifetime) = (None, false, Lifetime::default());
+    let mut must_exist = None;
+    let mut returns_old = false;
+    let mut lifetime = Lifetime::default();
     while let Some(option) = call.args.option() {
         match option.as_str() {
             "NX" if must_exist != Some(true) => must_exist = Some(false),

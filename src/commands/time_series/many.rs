@@ -50,7 +50,9 @@ impl<'a> Selection<'a> {
                 return Err(Error::new("ERR TSDB: GROUPBY should always come after filter"));
             }
             "GROUPBY" => {
-                let (label, has_keyword, name) = (args.parse()?, args.keyword("REDUCE"), args.parse()?);
+                let label = args.parse()?;
+                let has_keyword = args.keyword("REDUCE");
+                let name = args.parse()?;
                 let reducer = Aggregator::named(name).filter(|reducer| has_keyword && !reducer.needs_time());
                 self.grouping = Some((label, reducer.ok_or(Error::new("ERR TSDB: Invalid reducer type"))?));
             }
@@ -167,7 +169,8 @@ command! {
 fn mrange(call: &mut Call, is_reversed: bool) -> Outcome {
     let mut selection = Selection::default();
     let mut runner = Runner::parse(call.args, is_reversed, |option, args| selection.parse_option(option, args))?;
-    let (found, reply) = (selection.filter()?.find(call.keys, call.client), &mut *call.reply);
+    let found = selection.filter()?.find(call.keys, call.client);
+    let reply = &mut *call.reply;
     if let Some(grouping) = selection.grouping {
         return reply_groups(reply, &selection, grouping, found, runner);
     }

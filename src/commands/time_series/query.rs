@@ -21,7 +21,9 @@ impl Runner {
     ) -> Result<Runner, Error> {
         let ends = args;
         let mut query = Query { is_reversed, ..Query::of(parse_span(&mut args)?) };
-        let (mut alignment, mut stamp, mut reports_empty) = (None, None, false);
+        let mut alignment = None;
+        let mut stamp = None;
+        let mut reports_empty = false;
         while let Some(option) = args.option() {
             match option.as_str() {
                 // It concerns compactions, which do not exist.

@@ -50,7 +50,8 @@ command! {
 fn info(call: &mut Call) -> Outcome {
     let (key, is_debug): (Key, _) = (call.args.parse()?, call.args.keyword("DEBUG"));
     call.args.end()?;
-    let (series, reply) = (existing(call.keys, key)?, &mut *call.reply);
+    let series = existing(call.keys, key)?;
+    let reply = &mut *call.reply;
     let (series, settings) = (series.value(), series.value().settings());
     let time_of = |sample: Option<Sample>| sample.map_or(0, |sample| sample.time_ms);
 

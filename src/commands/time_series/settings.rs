@@ -82,7 +82,8 @@ fn parse_ignored(args: &mut Args) -> Result<(u64, f64), Error> {
 }
 
 fn parse_labels(args: &mut Args) -> Result<Vec<Label>, Error> {
-    let (mut labels, mut names) = (Vec::new(), HashSet::new());
+    let mut labels = Vec::new();
+    let mut names = HashSet::new();
     while let Some(name) = args.peek().filter(|word| !OPTIONS.iter().any(|option| option.as_bytes() == *word)) {
         // A filter could not spell a value with these.
         let value = args.nth(1).filter(|value| !value.is_empty() && !value.iter().any(|byte| b"(),".contains(byte)));

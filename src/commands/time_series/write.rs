@@ -30,7 +30,8 @@ command! {
 }
 
 fn create(call: &mut Call) -> Outcome {
-    let (key, changes) = (call.args.parse()?, Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?);
+    let key = call.args.parse()?;
+    let changes = Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?;
     let series = call.keys.write_or_create::<TimeSeries>(key).ok().filter(|series| series.is_new());
     let mut series = series.ok_or(Error::new("ERR TSDB: key already exists"))?;
     create_if_new(&mut series, changes);
@@ -47,7 +48,8 @@ command! {
 }
 
 fn alter(call: &mut Call) -> Outcome {
-    let (key, changes) = (call.args.parse()?, Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?);
+    let key = call.args.parse()?;
+    let changes = Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?;
     let mut series = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)?;
     let old = series.value().settings();
     let settings = Settings { is_compressed: old.is_compressed, ..changes.apply_to(old) };
@@ -94,7 +96,8 @@ fn store(
 
 /// Propagates the request with the time in place of each `*` among the words that `is_time` picks by index.
 fn log_with_time(call: &mut Call, is_time: impl Fn(usize) -> bool) {
-    let (request, now_ms) = (call.args.from(0), call.keys.now_ms);
+    let request = call.args.from(0);
+    let now_ms = call.keys.now_ms;
     call.log.instead(|words| {
         request.enumerate().fold(words, |words, (index, word)| match word == NOW && is_time(index) {
             true => words.number(now_ms),
@@ -112,7 +115,8 @@ command! {
 
 fn add(call: &mut Call) -> Outcome {
     let (key, time, value) = call.args.parse()?;
-    let (sample, mut policy) = (parse_sample(time, value, call.keys.now_ms)?, None);
+    let sample = parse_sample(time, value, call.keys.now_ms)?;
+    let mut policy = None;
     let changes = Changes::parse(call.args, |option, args| match option {
         "ON_DUPLICATE" => parse_policy(args).map(|parsed| policy = Some(parsed)),
         _ => Err(Error::SYNTAX),
@@ -166,7 +170,8 @@ fn step(call: &mut Call, sign: f64, event: &'static str) -> Outcome {
     const BAD_STEP: Error = Error::new("ERR TSDB: invalid increase/decrease value");
     let (key, step): (Key, _) = (call.args.parse()?, parse_value(call.args.parse()?).ok_or(BAD_STEP)?);
     let now_ms = call.keys.now_ms;
-    let (mut time_ms, mut time_index) = (now_ms, None);
+    let mut time_ms = now_ms;
+    let mut time_index = None;
     let changes = Changes::parse(call.args, |option, args| {
         if option != "TIMESTAMP" || time_index.replace(args.index()).is_some() {
             return Err(Error::SYNTAX);
@@ -197,7 +202,8 @@ command! {
 }
 
 fn del(call: &mut Call) -> Outcome {
-    let (key, span) = (call.args.parse()?, parse_span(&mut call.args)?);
+    let key = call.args.parse()?;
+    let span = parse_span(&mut call.args)?;
     let mut series = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)?;
     let removed = series.value_mut().remove(span);
     series.changed_if(removed > 0, Event::module("ts.del"));

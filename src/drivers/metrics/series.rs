@@ -89,7 +89,8 @@ fn cores(page: &mut Page, server: &Server) {
     let busy = cores.clone().map(|core| seconds(core.counters.busy_ticks.get()));
     page.family("busy_seconds_total", "Time in which the core had work.", by_shard(busy));
 
-    let (clients, mut connections) = (server.clients.all(), vec![0; server.shard_count()]);
+    let clients = server.clients.all();
+    let mut connections = vec![0; server.shard_count()];
     for client in &clients {
         connections[usize::from(client.address().core)] += 1;
     }

@@ -65,7 +65,9 @@ pub fn shortest(number: f64) -> (u64, i32) {
     let (power, decimal_exponent) = scale_for(exponent);
     let scale = |value: u64| ((u128::from(value) * u128::from(power.significand) + (1 << 63)) >> 64) as u64;
     // Scaling may be off by one, so the interval shrinks by one at each end.
-    let (low, middle, high) = (scale(low) + 1, scale(middle), scale(high) - 1);
+    let low = scale(low) + 1;
+    let middle = scale(middle);
+    let high = scale(high) - 1;
     let (integer, exponent) = shorten(low, middle, high, -(exponent + power.exponent + 64) as u32);
     (integer, exponent - decimal_exponent)
 }

@@ -91,7 +91,8 @@ fn write_fixed(sign: &str, significand: u64, shift: u32, out: &mut Vec<u8>) {
     if rounded == 0 {
         return out.push(b'0');
     }
-    let (whole, fraction) = ((rounded / ONE) as u64, (rounded % ONE) as u64);
+    let whole = (rounded / ONE) as u64;
+    let fraction = (rounded % ONE) as u64;
     write!(out, "{sign}{whole}.{fraction:0FRACTION_DIGITS$}").expect("a vector takes every write");
     while out.pop_if(|byte| *byte == b'0').is_some() {}
     out.pop_if(|byte| *byte == b'.');

@@ -164,7 +164,8 @@ impl<'a> Iterator for Iter<'a> {
                 return Some(record);
             }
             let (segment, next) = self.dict.segment_from(self.next);
-            (self.records, self.next) = (segment.iter(), next);
+            self.records = segment.iter();
+            self.next = next;
         }
     }
 

@@ -33,7 +33,8 @@ proptest! {
     fn agrees_with_a_map_and_leaves_clones_alone(
         steps in prop::collection::vec((0..1500usize, 1..900usize, prop::option::of(0..200usize)), 1..12),
     ) {
-        let (mut dict, mut model) = (Dict::default(), Model::new());
+        let mut dict = Dict::default();
+        let mut model = Model::new();
         for (step, (first, count, value_len)) in steps.into_iter().enumerate() {
             let before = (dict.clone(), model.clone());
             for number in first..first + count {
@@ -72,7 +73,8 @@ fn a_record_costs_little_more_than_its_bytes() {
 #[test]
 fn a_scan_visits_lasting_keys_once_while_the_table_grows_and_shrinks() {
     let mut dict = filled(1000, 0);
-    let (mut seen, mut cursor) = (Vec::new(), 0);
+    let mut seen = Vec::new();
+    let mut cursor = 0;
     for step in 0.. {
         cursor = dict.scan(cursor, 100, |key, _| seen.push(key.to_vec()));
         if cursor == 0 {

@@ -65,7 +65,8 @@ impl Node {
                 added
             }
             Node::Segment(segment) => {
-                let (depth, len) = (segment.depth(), segment.len());
+                let depth = segment.depth();
+                let len = segment.len();
                 let branch = Branch { depth, children: vec![self.clone()], routes: [0; FANOUT] };
                 *self = Node::Branch { branch: Shared::new(branch), len };
                 *memory += size_of::<Branch>() + size_of::<Node>();
@@ -109,8 +110,10 @@ impl Node {
         match self {
             Node::Segment(segment) => segment.compact(compactor),
             Node::Branch { branch, .. } => {
-                if hash << branch.depth == 0 {
-                    compactor.enter(branch).into_iter().for_each(|branch| compactor.visit(&mut branch.children));
+                if hash << branch.depth == 0
+                    && let Some(branch) = compactor.enter(branch)
+                {
+                    compactor.visit(&mut branch.children);
                 }
                 if let Some(branch) = Shared::get_mut(branch) {
                     let at = branch.child_of(hash);
@@ -177,7 +180,8 @@ impl Branch {
 
     /// Joins the segment for `hash` with its sibling if both are sparse, and returns whether it did.
     fn merge(&mut self, hash: u64, memory: &mut usize) -> bool {
-        let (route, at) = (self.route(hash), self.child_of(hash));
+        let route = self.route(hash);
+        let at = self.child_of(hash);
         let Node::Segment(segment) = &self.children[at] else { return false };
         let run_len = self.run_len(segment);
         let Some(sibling_at) = self.routes.get(route ^ run_len).map(|&child| usize::from(child)) else { return false };

@@ -208,7 +208,8 @@ impl<C: Cell> Hash<C> {
             Form::Table(_) => {}
             Form::Rows(rows) => match (rows.search(name), packed(&self.0).len()) {
                 (Ok(row), packed_len) if fits(0, packed_len) => {
-                    let (span, old_len) = (row.span, row.columns[1].len());
+                    let span = row.span;
+                    let old_len = row.columns[1].len();
                     match self.0.stored_mut() {
                         StoredMut::Packed(bytes) if old_len == value.len() => {
                             bytes[span.end - old_len..span.end].copy_from_slice(value);

@@ -59,10 +59,12 @@ proptest! {
 
     #[test]
     fn agrees_with_a_model(steps in prop::collection::vec((0..20u8, step()), 0..90)) {
-        let (mut hash, mut model) = (Hash(Value::default()), Model::new());
+        let mut hash = Hash(Value::default());
+        let mut model = Model::new();
         for (number, step) in steps {
             let name = vec![number; usize::from(number % 3)];
-            let (snapshot, before) = (Hash(hash.stored().share()), model.clone());
+            let snapshot = Hash(hash.stored().share());
+            let before = model.clone();
             apply(step, &name, &mut hash, &mut model);
             let field = hash.get(&name).map(|field| (field.value.to_vec(), field.deadline_ms));
             prop_assert_eq!(field.as_ref(), model.get(&name));

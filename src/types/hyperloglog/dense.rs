@@ -124,12 +124,14 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(3);
         let body: Body = std::array::from_fn(|_| random.u8(..));
         let before: [u8; REGISTERS] = std::array::from_fn(|_| random.u8(..64));
-        let (mut chosen, mut portable) = (before, before);
+        let mut chosen = before;
+        let mut portable = before;
         merge_into(&mut chosen, &body);
         merge_groups(&mut portable, &body);
         assert!((0..REGISTERS).all(|at| chosen[at] == before[at].max(get(&body, at)) && portable[at] == chosen[at]));
 
-        let (mut chosen, mut portable) = (body, body);
+        let mut chosen = body;
+        let mut portable = body;
         pack(&before, &mut chosen);
         pack_groups(&before, &mut portable);
         assert!(chosen == portable && (0..REGISTERS).all(|at| get(&chosen, at) == before[at]));

@@ -20,7 +20,8 @@ pub fn from_ranks(ranks: &[u8; REGISTERS]) -> u64 {
 pub fn from_histogram(histogram: &Histogram) -> u64 {
     const ALPHA: f64 = std::f64::consts::LOG2_E / 2.0;
     let registers = REGISTERS as f64;
-    let (unset, saturated) = (f64::from(histogram[0]), f64::from(histogram[RANK_BITS as usize + 1]));
+    let unset = f64::from(histogram[0]);
+    let saturated = f64::from(histogram[RANK_BITS as usize + 1]);
     let top = registers * tau((registers - saturated) / registers);
     let sum = histogram[1..=RANK_BITS as usize].iter().rev().fold(top, |sum, count| (sum + f64::from(*count)) * 0.5);
     (ALPHA * registers * registers / (sum + registers * sigma(unset / registers))).round() as i64 as u64
@@ -42,9 +43,11 @@ fn sigma(share: f64) -> f64 {
     if share == 1.0 {
         return f64::INFINITY;
     }
-    let (mut power, mut weight) = (share, 0.5);
+    let mut power = share;
+    let mut weight = 0.5;
     converge(share, || {
-        (power, weight) = (power * power, weight * 2.0);
+        power = power * power;
+        weight *= 2.0;
         power * weight
     })
 }
@@ -54,9 +57,11 @@ fn tau(share: f64) -> f64 {
     if share == 0.0 {
         return 0.0;
     }
-    let (mut root, mut weight) = (share, 1.0);
+    let mut root = share;
+    let mut weight = 1.0;
     let sum = converge(1.0 - share, || {
-        (root, weight) = (root.sqrt(), weight * 0.5);
+        root = root.sqrt();
+        weight *= 0.5;
         -(1.0 - root) * (1.0 - root) * weight
     });
     sum / 3.0

@@ -135,7 +135,8 @@ fn find(body: &[u8], register: usize, mut start: Bookmark) -> Result<Found, Faul
     loop {
         let skipped = start.skip_towards(body, register);
         if skipped.offset > start.offset {
-            (previous, start) = (Run::decode(&body[skipped.offset - 1..]), skipped);
+            previous = Run::decode(&body[skipped.offset - 1..]);
+            start = skipped;
         }
         // Eight single steps get past whatever stopped the skipping.
         for _ in 0..8 {
@@ -143,7 +144,8 @@ fn find(body: &[u8], register: usize, mut start: Bookmark) -> Result<Found, Faul
             if register < start.register + run.len {
                 return Ok(Found { run, start, previous });
             }
-            (previous, start) = (Some(run), start.after(run));
+            previous = Some(run);
+            start = start.after(run);
         }
     }
 }

@@ -157,7 +157,8 @@ impl Block {
     #[cold]
     fn grow(&mut self, end: End, size: usize) {
         let spare = (self.bytes() + size) / 2;
-        let (near, far) = (size + spare, spare / 4);
+        let near = size + spare;
+        let far = spare / 4;
         let start = if end == End::Front { near } else { far };
         let used = start..start + self.bytes();
         let mut buffer = vec![0; near + self.bytes() + far];
@@ -185,7 +186,8 @@ impl Block {
     /// Replaces the elements at `indices` with `element`, whatever the size that results.
     pub fn splice(&mut self, indices: Range<usize>, element: Element) {
         let run = self.run();
-        let (old, size) = (run.span(indices.clone()), element.packed_len());
+        let old = run.span(indices.clone());
+        let size = element.packed_len();
         if old.len() == size && indices.len() == 1 {
             return element.pack(&mut Shared::make_mut(&mut self.buffer)[self.used.clone()][old]);
         }

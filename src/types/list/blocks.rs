@@ -125,7 +125,8 @@ impl Blocks {
     /// Removes up to `most` copies of `unwanted`, those nearest the end `from`, and counts them.
     pub fn remove(&mut self, unwanted: Element, most: usize, from: End) -> usize {
         let tree = self.chain.tree_mut();
-        let (mut passed, mut removed) = (0, 0);
+        let mut passed = 0;
+        let mut removed = 0;
         while passed < self.len && removed < most {
             let position = || Position(if from == End::Front { passed } else { self.len - 1 - passed });
             let run = tree.get(&mut position()).expect("the blocks hold every element").run();

@@ -98,7 +98,8 @@ proptest! {
         listpack_size in prop::sample::select(vec![-2, -1, 0, 2, 5, 128]),
         steps in prop::collection::vec(step(), 0..200),
     ) {
-        let (mut list, mut model) = (List(Value::default()), Model::new());
+        let mut list = List(Value::default());
+        let mut model = Model::new();
         let mut snapshots = Vec::new();
         for (number, step) in steps.into_iter().enumerate() {
             if matches!(step, Step::Share) {
@@ -113,7 +114,8 @@ proptest! {
 
 #[test]
 fn is_a_quicklist_past_the_limit_and_a_listpack_again_at_half() {
-    let (mut list, limits) = (List(Value::default()), Limits::new(4));
+    let mut list = List(Value::default());
+    let limits = Limits::new(4);
     let mut encodings = Vec::new();
     for step in 0..8 {
         if step < 5 {

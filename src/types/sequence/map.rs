@@ -132,7 +132,8 @@ mod tests {
 
         #[test]
         fn agrees_with_a_plain_map(steps in prop::collection::vec((0..300u16, 0..100u8), 0..1500)) {
-            let (mut map, mut model) = (SortedMap::new(), BTreeMap::new());
+            let mut map = SortedMap::new();
+            let mut model = BTreeMap::new();
             let mut snapshots = Vec::new();
             for (step, &(key, choice)) in steps.iter().enumerate() {
                 // The map grows for the first half of the steps, and then shrinks.

@@ -40,9 +40,11 @@ proptest! {
 
     #[test]
     fn agrees_with_a_model(steps in prop::collection::vec((member(), prop::bool::weighted(0.7)), 0..80)) {
-        let (mut set, mut model) = (Set(Value::default()), Model::new());
+        let mut set = Set(Value::default());
+        let mut model = Model::new();
         for (member, add) in steps {
-            let (snapshot, before) = (Set(set.stored().share()), model.clone());
+            let snapshot = Set(set.stored().share());
+            let before = model.clone();
             if add {
                 prop_assert_eq!(set.insert(&member, &SMALL), model.insert(member.clone()));
             } else {

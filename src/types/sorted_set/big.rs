@@ -130,10 +130,13 @@ impl Big {
 
     fn rescore(&mut self, id: Id, member: &[u8], old: f64, new: f64) {
         self.records.set_score(id, new);
-        let (seek_old, seek_new) = (seek(&self.records, old, member, Some(id)), seek(&self.records, new, member, None));
+        let seek_old = seek(&self.records, old, member, Some(id));
+        let seek_new = seek(&self.records, new, member, None);
         // Both leaves are on their way from memory before either is read.
-        let (from, to) = (self.tree.approach(&seek_old), self.tree.approach(&seek_new));
-        let (from, mut to) = (from.finish(&seek_old).previous(), to.finish(&seek_new));
+        let from = self.tree.approach(&seek_old);
+        let to = self.tree.approach(&seek_new);
+        let from = from.finish(&seek_old).previous();
+        let mut to = to.finish(&seek_new);
         let (_, reshaped) = self.tree.remove(from);
         if reshaped || to.shares_leaf_with(from) {
             to = self.tree.find(&seek_new);
@@ -168,7 +171,8 @@ impl Big {
     fn gather_stragglers(&mut self, removed: Id) {
         for id in self.records.stragglers(removed, self.len()) {
             let (member, score) = self.records.get(id);
-            let (hash, member) = (hash_member(member), member.to_vec());
+            let hash = hash_member(member);
+            let member = member.to_vec();
             self.unlink(hash, id);
             self.add(hash, &member, score);
         }

@@ -43,10 +43,13 @@ impl<T: Clone> Chunked<T> {
     /// Shows the blocks of the few items from `cursor` on, which `each` knows, and returns the next cursor.
     pub fn compact(&mut self, cursor: u64, compactor: &mut Compactor, each: fn(&mut T, &mut Compactor)) -> Option<u64> {
         const STEP: usize = CHUNK_LEN / 16;
-        let (index, chunks) = (cursor as usize, Shared::get_mut(&mut self.chunks)?);
+        let index = cursor as usize;
+        let chunks = Shared::get_mut(&mut self.chunks)?;
         let chunk = chunks.get_mut(index / CHUNK_LEN)?;
-        if index.is_multiple_of(CHUNK_LEN) {
-            compactor.enter(chunk).into_iter().for_each(|items| compactor.visit(items));
+        if index.is_multiple_of(CHUNK_LEN)
+            && let Some(items) = compactor.enter(chunk)
+        {
+            compactor.visit(items);
         }
         let items = Shared::get_mut(chunk).and_then(|items| items.get_mut(index % CHUNK_LEN..));
         items.into_iter().flatten().take(STEP).for_each(|item| each(item, compactor));

@@ -244,7 +244,8 @@ impl<C: Cell> SortedSet<C> {
     /// Shows `decide` the member's score, if it has one, and gives the member the score that it returns.
     pub fn update(&mut self, member: &[u8], limits: Limits, decide: impl FnOnce(Option<f64>) -> Option<f64>) -> Change {
         let Form::Packed(bytes) = self.form() else { return self.big_mut().update(member, decide) };
-        let (len, found) = (packed::len(bytes), packed::find(bytes, member));
+        let len = packed::len(bytes);
+        let found = packed::find(bytes, member);
         match (decide(found.as_ref().map(|found| found.score)), found) {
             (Some(score), None) if limits.allow(len + 1, member.len()) => {
                 packed::insert(&mut self.0, member, score);
@@ -275,7 +276,8 @@ impl<C: Cell> SortedSet<C> {
             return self.0.set_packed(&[]);
         }
         let Form::Packed(bytes) = self.form() else { return self.big_mut().remove_ranks(ranks) };
-        let (count, span) = (ranks.len(), packed::span_of(bytes, ranks));
+        let count = ranks.len();
+        let span = packed::span_of(bytes, ranks);
         packed::remove(&mut self.0, span, count);
     }
 }

@@ -55,7 +55,10 @@ impl<Count: Copy + Default, Child: Default> Node<Count, Child> {
         self.ids.copy_within(at..self.len, at + 1);
         self.counts.copy_within(at..self.len, at + 1);
         self.children[at..=self.len].rotate_right(1);
-        (self.scores[at], self.ids[at], self.counts[at], self.children[at]) = (score, id, count, child);
+        self.scores[at] = score;
+        self.ids[at] = id;
+        self.counts[at] = count;
+        self.children[at] = child;
         self.len += 1;
     }
 

@@ -151,7 +151,8 @@ fn set_len(cell: &mut impl Cell, len: usize) {
 /// Adds a member that is absent.
 pub fn insert(cell: &mut impl Cell, member: &[u8], score: f64) {
     let bytes = bytes_mut(cell);
-    let (old_len, size) = (len(bytes), entry_bytes(member, score));
+    let old_len = len(bytes);
+    let size = entry_bytes(member, score);
     let entry = if old_len == 0 {
         &mut cell.splice(0..0, COUNT_BYTES + size)[COUNT_BYTES..]
     } else {
@@ -164,7 +165,8 @@ pub fn insert(cell: &mut impl Cell, member: &[u8], score: f64) {
 
 /// Gives the member at `span` a new score, in place if that is as wide as the old.
 pub fn rescore(cell: &mut impl Cell, mut span: Range<usize>, member: &[u8], score: f64) {
-    let (place, size) = (place_for(bytes_mut(cell), member, score), entry_bytes(member, score));
+    let place = place_for(bytes_mut(cell), member, score);
+    let size = entry_bytes(member, score);
     let overtaken = place.saturating_sub(span.end);
     if size != span.len() {
         cell.splice(span.clone(), size);

@@ -62,7 +62,8 @@ impl Page {
 
     /// Fills the first free slot, which is at most one past those that have memory.
     fn store(&mut self, score: f64, member: &[u8]) -> usize {
-        let (slot, stride) = (self.live.trailing_ones() as usize, self.stride());
+        let slot = self.live.trailing_ones() as usize;
+        let stride = self.stride();
         self.live |= 1 << slot;
         if self.heap_bytes() <= slot * stride {
             self.grow((slot * 2).clamp(2, PAGE_SLOTS));

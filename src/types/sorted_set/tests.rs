@@ -28,7 +28,8 @@ fn assert_matches(set: &SortedSet<Value>, model: &Model, random: &mut fastrand::
     for _ in 0..items.len().min(50) {
         let start = random.usize(..items.len());
         let end = random.usize(start..items.len().min(start + 200));
-        let ((member, low), high) = (items[start], items[end].1);
+        let (member, low) = items[start];
+        let high = items[end].1;
         assert_eq!(set.rank(member), Some((start, low)));
         assert!(set.range(start..end, true).eq(items[start..end].iter().rev().copied()));
         let ranks = items.partition_point(|item| item.1 < low)..items.partition_point(|item| item.1 <= high);
@@ -39,7 +40,8 @@ fn assert_matches(set: &SortedSet<Value>, model: &Model, random: &mut fastrand::
 /// Grows a set and shrinks it again, while checking it and the snapshots taken on the way.
 fn exercise(seed: u64, members: usize, scores: i32, limits: Limits) {
     let mut random = fastrand::Rng::with_seed(seed);
-    let (mut set, mut model) = (SortedSet(Value::default()), Model::new());
+    let mut set = SortedSet(Value::default());
+    let mut model = Model::new();
     let mut snapshots = Vec::new();
     for insert_percent in [95, 80, 50, 10, 0, 70] {
         for _ in 0..members {
@@ -101,8 +103,10 @@ fn numbered(len: usize, score: impl Fn(usize) -> f64) -> SortedSet<Value> {
 fn ranges_by_member_in_both_forms() {
     for len in [100, 5000] {
         let set = numbered(len, |_| 0.0);
-        let (low, high) = (format!("{:016}", 10), format!("{:016}", 90));
-        let (low, high) = (low.as_bytes(), high.as_bytes());
+        let low = format!("{:016}", 10);
+        let high = format!("{:016}", 90);
+        let low = low.as_bytes();
+        let high = high.as_bytes();
         assert_eq!(set.ranks_by_member(MemberCut::Before(low), MemberCut::After(high)), 10..91);
         assert_eq!(set.ranks_by_member(MemberCut::After(low), MemberCut::End), 11..len);
         assert!(set.ranks_by_member(MemberCut::Before(high), MemberCut::Start).is_empty());
@@ -112,7 +116,8 @@ fn ranges_by_member_in_both_forms() {
 #[test]
 fn a_scan_sees_what_stays_while_the_set_grows_and_shrinks() {
     let mut set = numbered(500, |number| number as f64);
-    let (mut seen, mut cursor) = (BTreeSet::new(), 0);
+    let mut seen = BTreeSet::new();
+    let mut cursor = 0;
     for step in 0.. {
         cursor = set.scan(cursor, 100, |(member, _)| assert!(seen.insert(member.to_vec())));
         if cursor == 0 {

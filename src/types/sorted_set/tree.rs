@@ -107,7 +107,8 @@ impl ChildRef {
         match self {
             ChildRef::Leaf(leaf) => Shared::make_mut(leaf).insert(row, (score, id, (), ())),
             ChildRef::Inner(inner) => {
-                let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
+                let inner = Shared::make_mut(inner);
+                let turn = usize::from(turns[0]);
                 inner.counts[turn] += 1;
                 inner.children[turn].insert(&turns[1..], row, score, id);
                 if row == 0 {
@@ -123,7 +124,8 @@ impl ChildRef {
         match self {
             ChildRef::Leaf(leaf) => (Shared::make_mut(leaf).remove(row).1, false),
             ChildRef::Inner(inner) => {
-                let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
+                let inner = Shared::make_mut(inner);
+                let turn = usize::from(turns[0]);
                 inner.counts[turn] -= 1;
                 let (id, reshaped) = inner.children[turn].remove(&turns[1..], row);
                 if row == 0 {
@@ -142,7 +144,8 @@ impl ChildRef {
     /// Relieves the lowest full node on a path whose parent can help. Fails if this node must go first.
     fn make_room(&mut self, turns: &[u8]) -> bool {
         let ChildRef::Inner(inner) = self else { return false };
-        let (inner, turn) = (Shared::make_mut(inner), usize::from(turns[0]));
+        let inner = Shared::make_mut(inner);
+        let turn = usize::from(turns[0]);
         inner.children[turn].make_room(&turns[1..]) || inner.relieve(turn)
     }
 
@@ -154,7 +157,8 @@ impl ChildRef {
             ChildRef::Inner(inner) if rank == 0 => compactor.enter(inner)?,
             ChildRef::Inner(inner) => Shared::get_mut(inner)?,
         };
-        let (rows, mut before) = (inner.len(), 0);
+        let rows = inner.len();
+        let mut before = 0;
         for (child, &count) in inner.children.iter_mut().zip(&inner.counts[..rows]) {
             if rank - before < count {
                 return Some(before + child.compact(rank - before, compactor).unwrap_or(count));
@@ -182,7 +186,8 @@ impl ChildRef {
 impl Inner {
     fn refresh_key(&mut self, child: usize) {
         let (scores, ids) = self.children[child].keys();
-        (self.scores[child], self.ids[child]) = (scores[0], ids[0]);
+        self.scores[child] = scores[0];
+        self.ids[child] = ids[0];
     }
 
     /// Deals the rows of children `left` and `left + 1` afresh: all to the first if `merge`, else evenly.
@@ -258,11 +263,14 @@ impl Tree {
     /// Goes down to a leaf, asking `turn` for the way at each inner node.
     #[inline]
     fn descend(&self, mut turn: impl FnMut(&Inner, usize) -> usize) -> Approach<'_> {
-        let (mut link, mut path, mut level) = (&self.root, Path::default(), 0);
+        let mut link = &self.root;
+        let mut path = Path::default();
+        let mut level = 0;
         while let ChildRef::Inner(inner) = link {
             let child = turn(inner, level);
             path.turns[level] = child as u8;
-            (link, level) = (&inner.children[child], level + 1);
+            link = &inner.children[child];
+            level += 1;
         }
         Approach { path, leaf: link.leaf() }
     }

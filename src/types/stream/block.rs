@@ -135,7 +135,8 @@ impl Block {
             return None;
         }
         let mut rest = rest;
-        let (ms, seq) = (take_varint(&mut rest), take_varint(&mut rest));
+        let ms = take_varint(&mut rest);
+        let seq = take_varint(&mut rest);
         let id = Id { ms: self.first.ms + ms, seq: if ms == 0 { self.first.seq + seq } else { seq } };
         let names = (flags & OWN_NAMES == 0).then(|| Elements(&self.bytes[..self.names_end]));
         Some(Entry { id, names, values: Elements(rest) })
@@ -147,7 +148,8 @@ impl Block {
         loop {
             let mut rest = Elements(&self.bytes[offset..]);
             let Some(record @ Element::Text(text)) = rest.next() else { return };
-            let (end, text_len) = (self.bytes.len() - rest.0.len(), text.len());
+            let end = self.bytes.len() - rest.0.len();
+            let text_len = text.len();
             let verdict = self.read(record).map(|entry| judge(entry.id));
             match verdict {
                 Some(Verdict::Stop) => return,
@@ -224,7 +226,8 @@ fn put_varint(out: &mut &mut [u8], mut number: u64) {
 
 #[inline]
 fn take_varint(bytes: &mut &[u8]) -> u64 {
-    let (mut number, mut shift) = (0, 0);
+    let mut number = 0;
+    let mut shift = 0;
     while let Some(byte) = bytes.split_off_first() {
         number |= u64::from(byte & 0x7F) << shift;
         shift += 7;

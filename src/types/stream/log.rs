@@ -99,7 +99,8 @@ impl Log {
     /// Appends an entry of names and values. Its identifier exceeds [`last_id`](Self::last_id).
     #[inline]
     pub fn append<'f>(&mut self, id: Id, fields: impl Iterator<Item = (&'f [u8], &'f [u8])>, limits: Limits) {
-        let (mut elements, mut entry_bytes) = (SmallVec::<[Field; 8]>::new(), 0);
+        let mut elements = SmallVec::<[Field; 8]>::new();
+        let mut entry_bytes = 0;
         for (name, value) in fields {
             elements.push((Element::new(name), Element::new(value)));
             entry_bytes += name.len() + value.len();
@@ -188,7 +189,9 @@ impl Log {
             if limit.is_some_and(|limit| len_before - self.len + self.live_entries_around(start) > limit) {
                 break;
             }
-            let (mut len, mut last, mut met) = (self.len, start, false);
+            let mut len = self.len;
+            let mut last = start;
+            let mut met = false;
             self.sweep(start, |id| {
                 last = id;
                 met = id > last_id || threshold.is_met(len, id);

@@ -133,7 +133,8 @@ proptest! {
 
     #[test]
     fn agrees_with_plain_maps(max_entries in 0..6usize, steps in prop::collection::vec(step(), 0..300)) {
-        let (mut stream, mut model) = (Contents::default(), Model::default());
+        let mut stream = Contents::default();
+        let mut model = Model::default();
         stream.groups.insert(Name::from(*b"g"), Group::new(Id::MAX, None));
         let mut snapshots = Vec::new();
         for (number, step) in steps.into_iter().enumerate() {

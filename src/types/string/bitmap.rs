@@ -127,7 +127,8 @@ impl BitOperator {
         result.grow_to(len);
         let mut buffer = vec![0; len.min(CHUNK_BYTES)];
         for (index, offset) in (0..len).step_by(CHUNK_BYTES).enumerate() {
-            let (first, others) = (first.block(index), others.iter().map(|text| text.block(index)));
+            let first = first.block(index);
+            let others = others.iter().map(|text| text.block(index));
             if self == BitOperator::Not || !first.is_empty() || others.clone().any(|block| !block.is_empty()) {
                 let out = &mut buffer[..CHUNK_BYTES.min(len - offset)];
                 self.combine(out, first, others);
@@ -158,7 +159,8 @@ impl BitOperator {
 }
 
 fn exactly_one<'a>(any: &mut [u8], blocks: impl Iterator<Item = &'a [u8]>) {
-    let (mut several, mut again) = (vec![0; any.len()], vec![0; any.len()]);
+    let mut several = vec![0; any.len()];
+    let mut again = vec![0; any.len()];
     for block in blocks {
         again.copy_from_slice(any);
         merge_into(&mut again, block, |a, b| a & b);

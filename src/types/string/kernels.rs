@@ -90,7 +90,8 @@ mod tests {
         #[test]
         fn kernels_agree_with_their_twins(left in vec(any::<u8>(), 0..300), right in vec(any::<u8>(), 0..300)) {
             prop_assert_eq!(super::count_ones(&left), super::portable::count_ones(&left));
-            let (mut chosen, mut portable) = (left.clone(), left);
+            let mut chosen = left.clone();
+            let mut portable = left;
             super::merge_into(&mut chosen, &right, |a, b| a & !b);
             super::portable::merge_into(&mut portable, &right, |a, b| a & !b);
             prop_assert_eq!(chosen, portable);

@@ -32,7 +32,8 @@ impl Table {
             for (i, (&byte, carry)) in left.iter().zip(&mut carries).enumerate() {
                 let matched = flat & places[usize::from(byte)];
                 let (sum, carried) = flat.carrying_add(matched, *carry);
-                (flat, *carry) = (sum | (flat & !matched), carried);
+                flat = sum | (flat & !matched);
+                *carry = carried;
                 rows[(i + 1) * row_words + word] = flat;
             }
         }
@@ -49,11 +50,13 @@ impl Table {
 pub fn runs(left: &[u8], right: &[u8]) -> Vec<Run> {
     let table = Table::new(left, right);
     let mut runs: Vec<Run> = Vec::new();
-    let (mut i, mut j) = (left.len(), right.len());
+    let mut i = left.len();
+    let mut j = right.len();
     while i > 0 && j > 0 {
         if left[i - 1] == right[j - 1] {
             let continued = runs.pop_if(|run| (run.left_start, run.right_start) == (i, j));
-            (i, j) = (i - 1, j - 1);
+            i -= 1;
+            j -= 1;
             runs.push(Run { left_start: i, right_start: j, len: continued.map_or(1, |run| run.len + 1) });
         } else if table.is_flat(i, j) {
             j -= 1;

@@ -57,7 +57,8 @@ impl Text {
         if packs(bytes.len()) {
             return None;
         }
-        let (mut chunked, mut offset) = (Chunked::default(), 0);
+        let mut chunked = Chunked::default();
+        let mut offset = 0;
         chunked.grow_to(bytes.len());
         memory::consume(bytes, CHUNK_BYTES, |piece| {
             chunked.write_at(offset, piece);

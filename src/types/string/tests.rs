@@ -29,7 +29,8 @@ fn writes() -> impl Strategy<Value = Vec<(usize, Vec<u8>)>> {
 }
 
 fn build(writes: &[(usize, Vec<u8>)]) -> (Text<Value>, Model) {
-    let (mut text, mut model) = (Text(Value::default()), Model::new());
+    let mut text = Text(Value::default());
+    let mut model = Model::new();
     writes.iter().for_each(|(offset, bytes)| write(&mut text, &mut model, *offset, bytes));
     (text, model)
 }
@@ -58,7 +59,8 @@ proptest! {
     #[test]
     fn writes_match_the_model_and_spare_shared_copies(before in writes(), after in writes(), tail in contents()) {
         let (mut text, mut model) = build(&before);
-        let (copy, copied_model) = (Text(text.stored().share()), model.clone());
+        let copy = Text(text.stored().share());
+        let copied_model = model.clone();
         after.iter().for_each(|(offset, bytes)| write(&mut text, &mut model, *offset, bytes));
         text.append(&tail);
         model.extend(tail);
@@ -76,7 +78,8 @@ proptest! {
     fn counting_and_finding_match_the_model(writes in writes(), ends in (offsets(), offsets(), 0..8u64, 0..8u64)) {
         let (text, model) = build(&writes);
         let clamp = |byte: usize, bit: u64| (byte as u64 * 8 + bit).min(model.len() as u64 * 8);
-        let (a, b) = (clamp(ends.0, ends.2), clamp(ends.1, ends.3));
+        let a = clamp(ends.0, ends.2);
+        let b = clamp(ends.1, ends.3);
         let bits = a.min(b)..a.max(b);
         prop_assert_eq!(text.count_ones(bits.clone()), bits.clone().filter(|&n| bit_of(&model, n)).count() as u64);
         for wanted in [false, true] {

@@ -88,7 +88,8 @@ impl Chunk {
 }
 
 fn decode(first_ms: u64, bytes: &[u8], count: usize) -> impl Iterator<Item = Sample> {
-    let (mut context, mut bits) = (CodingState::at(first_ms), BitReader::new(bytes));
+    let mut context = CodingState::at(first_ms);
+    let mut bits = BitReader::new(bytes);
     (0..count).map(move |_| context.decode(&mut bits))
 }
 
@@ -112,7 +113,8 @@ impl CodingState {
             bits.push_signed(interval_ms - self.interval_ms);
         }
         self.encode_value(sample.value, bits);
-        (self.previous, self.interval_ms) = (sample, interval_ms);
+        self.previous = sample;
+        self.interval_ms = interval_ms;
     }
 
     fn encode_value(&mut self, value: f64, bits: &mut BitString) {

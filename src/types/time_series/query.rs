@@ -86,14 +86,16 @@ impl Query {
                 (0..i128::from(count)).for_each(|nth| walk.report_empty(unreported + nth * step, behind, ahead));
             }
             let Some(first) = first else { break };
-            let (mut summary, mut latest) = (Summary::new(first), first);
+            let mut summary = Summary::new(first);
+            let mut latest = first;
             let times = buckets.start_of(index)..buckets.start_of(index + 1);
             while let Some(sample) = samples.next_if(|sample| times.contains(&sample.time_ms.into())) {
                 summary.add(sample);
                 latest = sample;
             }
             walk.report(index, summary, behind, samples.peek().copied().or(beyond));
-            (behind, unreported) = (Some(latest), index + step);
+            behind = Some(latest);
+            unreported = index + step;
         }
         walk.found.truncate(self.limit);
         Ok(walk.found)

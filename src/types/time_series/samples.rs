@@ -41,7 +41,8 @@ impl Samples {
 
     /// The chunks that may hold samples of `span`.
     fn chunks_in(&self, span: &RangeInclusive<u64>) -> impl DoubleEndedIterator<Item = &Chunk> + use<'_> {
-        let (from_ms, to_ms) = (*span.start(), *span.end());
+        let from_ms = *span.start();
+        let to_ms = *span.end();
         let first = self.locate(from_ms).map_or(self.groups.len(), |(group, _)| group);
         let groups = &self.groups[first..];
         let groups = &groups[..groups.partition_point(|group| group[0].first_ms() <= to_ms)];
@@ -126,7 +127,8 @@ impl Samples {
 
     /// Removes the samples of `span`, and returns how many there were.
     pub fn remove(&mut self, span: RangeInclusive<u64>) -> usize {
-        let (mut removed, mut from_ms) = (0, *span.start());
+        let mut removed = 0;
+        let mut from_ms = *span.start();
         while let Some(place) = self.locate(from_ms) {
             let chunk = &self.groups[place.0][place.1];
             if chunk.first_ms() > *span.end() {

@@ -9,7 +9,9 @@ const ALWAYS: RangeInclusive<u64> = 0..=Sample::MAX_TIME_MS;
 
 fn series_of(samples: impl IntoIterator<Item = (u64, f64)>) -> TimeSeries {
     let mut series = TimeSeries::new(Settings::default());
-    samples.into_iter().for_each(|(time_ms, value)| series.add(Sample { time_ms, value }, None).unwrap());
+    for (time_ms, value) in samples {
+        series.add(Sample { time_ms, value }, None).unwrap();
+    }
     series
 }
 

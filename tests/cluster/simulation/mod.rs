@@ -21,7 +21,8 @@ struct Auditor {
 
 impl Witness for Auditor {
     fn stored(&mut self, node: &Cluster) {
-        let (myself, claims) = (node.myself(), self.claims.entry(node.myself().epoch).or_default());
+        let myself = node.myself();
+        let claims = self.claims.entry(node.myself().epoch).or_default();
         for (other, slots) in claims.iter().filter(|(other, _)| **other != myself.id) {
             let shared = slots.within(&myself.slots);
             assert!(shared.is_empty(), "{other} and {} both own{shared} in epoch {}", myself.id, myself.epoch);
@@ -106,7 +107,8 @@ fn partition(world: &mut Trial, is_apart: impl Fn(usize) -> bool) {
 }
 
 fn inflict_something(world: &mut Trial) {
-    let (count, mut rng) = (world.machines.len(), world.rng.fork());
+    let count = world.machines.len();
+    let mut rng = world.rng.fork();
     let victim = rng.usize(..count);
     match (rng.u8(..8), world.machines[victim].node.is_some()) {
         (0 | 1, _) => {
@@ -221,7 +223,8 @@ fn one_spare_replica_moves_to_a_master_that_has_lost_its_own() {
 #[test]
 fn an_imported_slot_is_taken_from_its_old_owner_which_drops_the_keys() {
     let mut world = form(3, &[], 6);
-    let (source, target) = (name(&world, 0), name(&world, 1));
+    let source = name(&world, 0);
+    let target = name(&world, 1);
     for change in [SlotChange::ImportingFrom(source.as_bytes()), SlotChange::Owner(target.as_bytes())] {
         world.drive(1, |node| node.set_slot(7, change, false)).unwrap();
     }

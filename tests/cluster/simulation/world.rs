@@ -119,13 +119,16 @@ impl<W: Witness> World<W> {
             migration_barrier: 1,
             ..Settings::default()
         };
-        let (senses, seed, own) = (self.senses(machine), self.rng.u64(..), &mut self.machines[machine]);
+        let senses = self.senses(machine);
+        let seed = self.rng.u64(..);
+        let own = &mut self.machines[machine];
         own.node = Some(match own.file.as_str() {
             "" => Cluster::new(settings, senses, seed),
             file => Cluster::from_file(file, settings, senses, seed).unwrap(),
         });
         own.life += 1;
-        let (life, at_ms) = (own.life, self.now_ms + self.rng.u64(..=delay_ms));
+        let life = own.life;
+        let at_ms = self.now_ms + self.rng.u64(..=delay_ms);
         self.plan(at_ms, Event::Tick { machine, life });
         self.drive(machine, |_| ());
     }
@@ -138,7 +141,8 @@ impl<W: Witness> World<W> {
 
     /// Has something happen to a running node, and does what it then asks for, as the runtime would.
     pub fn drive<T>(&mut self, machine: usize, happen: impl FnOnce(&mut Cluster) -> T) -> T {
-        let (senses, own) = (self.senses(machine), &mut self.machines[machine]);
+        let senses = self.senses(machine);
+        let own = &mut self.machines[machine];
         let node = own.node.as_mut().expect("it is running");
         node.sense(senses);
         let result = happen(node);

@@ -12,7 +12,8 @@ const REFUSAL: &str = "-MISCONF Errors writing to the AOF file: File too large";
 fn a_full_disk_refuses_writes_until_it_is_mended() {
     for policy in ["no", "everysec", "always"] {
         let mut server = logging(Server::percore()).set("appendfsync", policy).start();
-        let (mut client, mut worker) = (server.client(), server.client());
+        let mut client = server.client();
+        let mut worker = server.client();
         client.check("SET a 1", "OK");
         worker.send("BLPOP queue 0");
         client.wait_for_blocked(1);
@@ -37,7 +38,8 @@ fn what_is_acknowledged_as_the_disk_fills_outlasts_a_shutdown_or_a_crash() {
         let mut server = logging(Server::percore()).start();
         server.limit(libc::RLIMIT_FSIZE, 50_000);
         let count_up = |key: &str| {
-            let (mut client, mut acknowledged) = (server.client(), 0);
+            let mut client = server.client();
+            let mut acknowledged = 0;
             while let Some(reply) = client.try_call(["INCR", key]).ok().filter(|reply| !reply.is_error()) {
                 acknowledged = reply.integer();
             }
@@ -135,7 +137,8 @@ fn the_old_folder_has_every_write_until_the_new_one_does() {
     let mut server = logging(Server::percore()).set("enable-protected-configs", "yes").start();
     let folder = tempfile::tempdir().unwrap();
     let new_dir = folder.path().to_str().unwrap();
-    let (mut operator, mut client) = (server.client(), server.client());
+    let mut operator = server.client();
+    let mut client = server.client();
     client.pipeline((0..1000).map(|index| format!("SET key{index} v")));
     operator.check("CONFIG SET rdb-key-save-delay 1000000", "OK");
     operator.send(["CONFIG", "SET", "dir", new_dir]);

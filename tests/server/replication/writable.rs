@@ -39,7 +39,8 @@ fn it_frees_the_keys_and_fields_whose_ttls_its_clients_set() {
 #[test]
 fn it_leaves_the_master_s_ttls_to_the_master() {
     let (master, replica) = pair();
-    let (mut writer, mut client) = (master.client(), replica.client());
+    let mut writer = master.client();
+    let mut client = replica.client();
     // No TTL is enforced before the last of them has been set.
     client.check("DEBUG SET-ACTIVE-EXPIRE 0", "OK");
     let due_ms = client.call("TIME").items()[0].text().parse::<u64>().unwrap() * 1000 + 2500;

@@ -34,8 +34,10 @@ pub struct Server {
 impl Launch {
     /// The program with its own defaults, but on loopback and with no automatic snapshots.
     pub fn new(program: Program) -> Launch {
-        let (port, folder) = (Port::reserve(), TempDir::with_prefix("percore-").expect("a temporary folder"));
-        let (number, dir) = (port.number, folder.path().to_owned());
+        let port = Port::reserve();
+        let folder = TempDir::with_prefix("percore-").expect("a temporary folder");
+        let number = port.number;
+        let dir = folder.path().to_owned();
         let launch = Launch { program, wrapper: Vec::new(), config_file: None, settings: Vec::new(), port, folder };
         launch.set("port", number).set("bind", Ipv4Addr::LOCALHOST).set("dir", dir.display()).set("save", "")
     }
@@ -237,7 +239,8 @@ impl Server {
 
     /// Sets a soft limit of the running process, such as `libc::RLIMIT_FSIZE`, and returns the old one.
     pub fn limit(&self, resource: libc::__rlimit_resource_t, value: u64) -> u64 {
-        let (pid, mut old) = (self.pid() as i32, libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+        let pid = self.pid() as i32;
+        let mut old = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: each call reads or fills only the structure that it is given.
         unsafe {
             assert_eq!(libc::prlimit(pid, resource, std::ptr::null(), &mut old), 0);

@@ -26,7 +26,8 @@ impl Tally {
 
     /// Adds one to all the counters at once, in one way or another. It gives nothing if the connection has gone.
     pub fn raise(&self, client: &mut Client, random: &mut Rng) -> Option<()> {
-        let (keys, next) = (&self.keys, self.acknowledged() + 1);
+        let keys = &self.keys;
+        let next = self.acknowledged() + 1;
         let requests: Vec<String> = match random.u8(..3) {
             0 => vec![keys.iter().fold("MSET".to_owned(), |request, key| format!("{request} {key} {next}"))],
             1 => vec![format!("EVAL \"for i = 1, #ARGV do redis.call('incr', ARGV[i]) end\" 0 {}", keys.join(" "))],
