@@ -29,6 +29,7 @@ impl Cron {
         self.inspect_some(connections);
         self.measure_rates(connections, phase);
         let rules = connections.dispatcher.rules();
+        connections.buffers.fit(rules.config.memory_limit_bytes(), connections.server.shard_count());
         for id in eviction::choose_victims(&connections.table, connections.core, &connections.server.budget, rules) {
             connections.evict(id);
         }

@@ -3,6 +3,8 @@
 //! No key is evicted to make room for input. Instead a connection is no longer read while it has a backlog of requests,
 //! and TCP then holds its sender back.
 
+use std::ops::RangeInclusive;
+
 use crate::memory::Exemption;
 use crate::resp::request::Parser;
 
@@ -29,16 +31,33 @@ pub(super) struct Input {
 
 /// Spare buffers. A connection holds one only while it has bytes in it, so an idle one costs little,
 /// and a busy core reuses the few that are in its cache.
-#[derive(Default)]
 pub(super) struct Buffers {
     spare: Vec<Vec<u8>>,
     bytes: usize,
+    max_bytes: usize,
+}
+
+impl Default for Buffers {
+    fn default() -> Buffers {
+        Buffers { spare: Vec::new(), bytes: 0, max_bytes: *Buffers::ROOM_BYTES.end() }
+    }
 }
 
 impl Buffers {
     const MAX_COUNT: usize = 256;
     const MAX_BYTES_EACH: usize = 256 << 10;
-    const MAX_BYTES: usize = 2 << 20;
+    const ROOM_BYTES: RangeInclusive<usize> = 16 << 10..=2 << 20;
+    /// Spare buffers count against `maxmemory`, so all the cores together keep only this share of it.
+    const SHARE_OF_LIMIT: usize = 32;
+
+    /// Sets how much this core may keep, of `cores` in all.
+    pub fn fit(&mut self, limit_bytes: Option<usize>, cores: usize) {
+        let share_bytes = limit_bytes.unwrap_or(usize::MAX) / Buffers::SHARE_OF_LIMIT / cores;
+        self.max_bytes = share_bytes.clamp(*Buffers::ROOM_BYTES.start(), *Buffers::ROOM_BYTES.end());
+        while self.bytes > self.max_bytes {
+            drop(self.take());
+        }
+    }
 
     #[inline]
     pub fn take(&mut self) -> Vec<u8> {
@@ -49,7 +68,7 @@ impl Buffers {
 
     #[inline]
     pub fn give(&mut self, mut buffer: Vec<u8>) {
-        let has_room = self.spare.len() < Buffers::MAX_COUNT && self.bytes < Buffers::MAX_BYTES;
+        let has_room = self.spare.len() < Buffers::MAX_COUNT && self.bytes + buffer.capacity() <= self.max_bytes;
         if has_room && (1..=Buffers::MAX_BYTES_EACH).contains(&buffer.capacity()) {
             buffer.clear();
             self.bytes += buffer.capacity();
