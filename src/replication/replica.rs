@@ -41,6 +41,8 @@ pub struct Replica {
     pub options: ReplicaOptions,
     pub stage: ReplicaStage,
     pub applied_offset: u64,
+    /// Until it has, it may still be loading its snapshot, and so lack the writes before even the offset zero.
+    pub has_acknowledged: bool,
     /// How much of the stream its AOF has on disk, if it has ever said.
     pub synced_offset: Option<u64>,
     /// When it last acknowledged, or else entered its stage.
@@ -57,6 +59,7 @@ impl Replica {
             options: ReplicaOptions::default(),
             stage: ReplicaStage::default(),
             applied_offset: 0,
+            has_acknowledged: false,
             synced_offset: None,
             heard_ms: 0,
             input_bytes: 0,

@@ -157,6 +157,7 @@ impl LockedReplication<'_> {
         let now_ms = self.now_ms;
         let replica = self.replica(client);
         replica.applied_offset = replica.applied_offset.max(applied_offset);
+        replica.has_acknowledged = true;
         replica.synced_offset = replica.synced_offset.max(synced_offset);
         replica.heard_ms = now_ms;
         if let (ReplicaStage::Loading(_), Some(offset)) = (replica.stage, replica.held_from()) {

@@ -42,7 +42,8 @@ impl WaitGoal {
     fn progress(&self, replicas: &[Replica], synced_offset: Option<u64>) -> WaitProgress {
         let reached = |replica: &Replica| self.disk.map_or(Some(replica.applied_offset), |_| replica.synced_offset);
         let online = replicas.iter().filter(|replica| replica.is_online() && !replica.client.is_closing());
-        let replicas = online.filter(|replica| reached(replica) >= Some(self.offset)).count();
+        let replicas =
+            online.filter(|replica| replica.has_acknowledged && reached(replica) >= Some(self.offset)).count();
         let local = self.disk.map(|disk| synced_offset >= Some(disk.local_offset));
         let lacks_local = self.disk.is_some_and(|disk| disk.needs_local) && local != Some(true);
         WaitProgress { is_met: replicas as i64 >= self.replicas && !lacks_local, replicas, local }
