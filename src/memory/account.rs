@@ -42,6 +42,10 @@ thread_local! {
 
 #[inline]
 fn own_balance() -> &'static Balance {
+    #[cfg(debug_assertions)]
+    if let Some(balance) = SEPARATE.get() {
+        return balance;
+    }
     BALANCE.get().unwrap_or_else(|| {
         let own = &*BALANCES[THREADS.fetch_add(1, Relaxed) % ACCOUNTS];
         BALANCE.set(Some(own));
@@ -63,6 +67,10 @@ pub(super) fn add_to_slabs(used_bytes: isize, waste_bytes: isize) {
 
 /// It reads a line for each thread.
 fn total(part: impl Fn(&Balance) -> isize) -> usize {
+    #[cfg(debug_assertions)]
+    if let Some(balance) = SEPARATE.get() {
+        return part(balance).max(0) as usize;
+    }
     BALANCES[..THREADS.load(Relaxed).min(ACCOUNTS)].iter().map(|balance| part(balance)).sum::<isize>().max(0) as usize
 }
 
@@ -103,6 +111,32 @@ pub fn unaccounted<T>(build: impl FnOnce() -> T) -> T {
     let built = build();
     add_to_heap(before - allocated_by_thread());
     built
+}
+
+#[cfg(debug_assertions)]
+thread_local! {
+    static SEPARATE: Cell<Option<&'static Balance>> = const { Cell::new(None) };
+}
+
+/// For a simulation, which has several servers in one process: an account that stands in for the whole process's.
+/// Its own few bytes are never freed.
+#[cfg(debug_assertions)]
+#[derive(Clone, Copy)]
+pub struct SeparateAccount(&'static Balance);
+
+#[cfg(debug_assertions)]
+impl SeparateAccount {
+    pub fn open() -> SeparateAccount {
+        SeparateAccount(Box::leak(Box::new(Balance::new())))
+    }
+
+    /// Counts what `work` allocates and frees here, and has it see no other bytes in use.
+    pub fn charge<T>(self, work: impl FnOnce() -> T) -> T {
+        let outer = SEPARATE.replace(Some(self.0));
+        let result = work();
+        SEPARATE.set(outer);
+        result
+    }
 }
 
 /// Marks some of the bytes in use as ones that eviction cannot free, for as long as it lives.

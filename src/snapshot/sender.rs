@@ -25,6 +25,7 @@ pub(super) fn open(queue: &Arc<SnapshotQueue>, style: Style) -> Box<dyn Saver> {
         records: Batch::default(),
         shares: Batch::default(),
         charges: HashMap::new(),
+        room_for_charges: 0,
         has_finished: false,
     })
 }
@@ -39,6 +40,8 @@ struct Sender {
     shares: Batch,
     /// Of the values that it has sent shares of. Those that have been written since are dropped now and then.
     charges: HashMap<ValueId, Weak<Mutex<Charge>>>,
+    /// How many more may be added before that.
+    room_for_charges: usize,
     has_finished: bool,
 }
 
@@ -80,18 +83,24 @@ impl Sender {
         batch.keys += 1;
         batch.work_bytes += own_bytes + value_bytes;
         batch.exemption.set(batch.exemption.bytes() + own_bytes);
-        if self.charges.len() == self.charges.capacity() {
+        if self.room_for_charges == 0 {
             self.drop_written_charges();
-            self.charges.reserve(self.charges.len());
         }
+        self.room_for_charges -= 1;
         self.charges.insert(ValueId::of(object), weak_charge);
         if self.shares.work_bytes >= WRITE_BYTES {
             self.queue.put(std::mem::take(&mut self.shares));
         }
     }
 
+    /// Starts a new table. The old one would grow by how its addresses had collided, and no simulation would repeat.
     fn drop_written_charges(&mut self) {
+        const MIN_ROOM: usize = 16;
         self.charges.retain(|_, charge| charge.strong_count() > 0);
+        let mut charges = HashMap::with_capacity((2 * self.charges.len()).max(MIN_ROOM));
+        charges.extend(self.charges.drain());
+        self.room_for_charges = charges.capacity() - charges.len();
+        self.charges = charges;
     }
 }
 
@@ -129,7 +138,7 @@ impl Saver for Sender {
         if let Some(charge) = self.charges.get(&value).filter(|_| bytes != Some(0)) {
             self.queue.charge(charge, bytes, client);
         }
-        if bytes.is_none() {
+        if bytes.is_none() && self.shares(value) {
             self.charges.remove(&value);
         }
     }

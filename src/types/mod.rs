@@ -63,4 +63,6 @@ mod value;
 pub use shared::Shared;
 pub use unshare::Unshare;
 use unshare::unshare_fields;
+#[cfg(debug_assertions)]
+pub use value::simulate_hash_seed;
 pub use value::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Value, hash_bytes};

@@ -201,10 +201,25 @@ impl Cell for Value {
     }
 }
 
+#[cfg(debug_assertions)]
+thread_local! {
+    static SIMULATED_SEED: std::cell::Cell<Option<u64>> = const { std::cell::Cell::new(None) };
+}
+
+/// For a simulation, whose data stays on its own thread: from now on, this thread hashes under `seed`.
+#[cfg(debug_assertions)]
+pub fn simulate_hash_seed(seed: u64) {
+    SIMULATED_SEED.set(Some(seed));
+}
+
 /// The hash of a key or member. It is seeded for each process, so clients cannot aim collisions.
 #[inline]
 pub fn hash_bytes(bytes: &[u8]) -> u64 {
     static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+    #[cfg(debug_assertions)]
+    if let Some(seed) = SIMULATED_SEED.get() {
+        return xxhash_rust::xxh3::xxh3_64_with_seed(bytes, seed);
+    }
     let mut hasher = SEED.build_hasher();
     hasher.write(bytes);
     hasher.finish()

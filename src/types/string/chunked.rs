@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use crate::memory::{Compactor, Home, HomeGuard};
+use crate::memory::{Compactor, Home, HomeGuard, unaccounted};
 use crate::types::{Object, Unshare};
 
 /// With its reference counts, a full chunk fills an allocation of 16 KB exactly.
@@ -12,7 +12,7 @@ pub const CHUNK_BYTES: usize = 16 * 1024 - 2 * size_of::<usize>();
 /// About 2 MB to a group, so the longest string that Redis allows by default has 257 groups.
 const GROUP_CHUNKS: usize = 128;
 
-pub static ZEROS: LazyLock<Arc<[u8]>> = LazyLock::new(|| Arc::from([0; CHUNK_BYTES]));
+pub static ZEROS: LazyLock<Arc<[u8]>> = LazyLock::new(|| unaccounted(|| Arc::from([0; CHUNK_BYTES])));
 
 type Group = Vec<Option<Arc<[u8]>>>;
 
