@@ -8,7 +8,7 @@ use fastrand::Rng;
 use percore::aof::{Folder, Scan, ScanError, Since, Tail};
 use percore::disk::{Disk, Draft};
 
-use crate::fragile::Fragile;
+use crate::world::Fragile;
 
 /// A server under `appendfsync always`, whose data is the whole stream of its writes.
 struct Model<'a> {

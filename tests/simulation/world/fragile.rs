@@ -20,6 +20,7 @@ struct State {
     synced_names: BTreeMap<PathBuf, usize>,
     steps: usize,
     fails_from: Option<usize>,
+    cut_bytes: usize,
 }
 
 #[derive(Clone, Default)]
@@ -43,6 +44,20 @@ impl Fragile {
 
     pub fn mend(&self) {
         self.0.lock().fails_from = None;
+    }
+
+    /// How much has been cut off the ends of files.
+    pub fn cut_bytes(&self) -> usize {
+        self.0.lock().cut_bytes
+    }
+
+    /// As the kernel does in time, unless the power fails first.
+    pub fn sync_all(&self) {
+        let state = &mut *self.0.lock();
+        state.synced_names.clone_from(&state.names);
+        for file in &mut state.files {
+            file.synced.clone_from(&file.written);
+        }
     }
 
     /// Forgets all that was not synced.
@@ -159,7 +174,9 @@ impl File for Handle {
     }
 
     fn truncate(&mut self, len: u64) -> io::Result<()> {
-        self.0.step()?.files[self.1].written.resize(len as usize, 0);
+        let mut state = self.0.step()?;
+        state.cut_bytes += state.files[self.1].written.len().saturating_sub(len as usize);
+        state.files[self.1].written.resize(len as usize, 0);
         Ok(())
     }
 }

@@ -1,0 +1,33 @@
+//! The tests.
+
+mod aof;
+mod aof_faults;
+mod file_faults;
+mod memory;
+mod replica;
+mod requests;
+mod snapshots;
+
+use crate::clients::{Client, Workload};
+use crate::seeds::{one_in, pick};
+use crate::world::{World, clock};
+
+/// Any workload, under a clock that may jump.
+fn any_workload() -> Workload {
+    if one_in(3) {
+        clock::allow_jumps();
+    }
+    Workload::any()
+}
+
+/// Gives a running server so little room that the workload's ballast soon makes it evict.
+fn make_cache(world: &mut World, port: u16, workload: &mut Workload) {
+    workload.has_ballast = true;
+    workload.has_observer = true;
+    workload.refusals.push("OOM");
+    let node = world.node(port);
+    let limit_bytes = node.used_bytes() + node.loops.len() * 4000 + fastrand::usize(80_000..260_000);
+    let policy = pick(&["allkeys-lru", "allkeys-lfu", "allkeys-random", "allkeys-adaptive", "volatile-ttl"]);
+    let request = format!("CONFIG SET maxmemory {limit_bytes} maxmemory-policy {policy}");
+    assert_eq!(Client::connect(world, port).call(world, request).text(), "OK");
+}

@@ -1,0 +1,187 @@
+//! A master and a replica, with a link between them that delays, fragments and breaks.
+
+use support::Reply;
+
+use super::{any_workload, make_cache};
+use crate::checks::prefix::{Bound, Copy};
+use crate::checks::{order, prefix};
+use crate::clients::history::{Answered, History};
+use crate::clients::{Client, Contents, Traffic, Workload};
+use crate::seeds::{self, one_in, pick, reach, reach_if};
+use crate::world::{Setup, World, clock};
+
+const BOUTS: usize = 3;
+const OPERATIONS_PER_BOUT: usize = 20;
+/// Time enough for a new link and a full sync.
+const LONG_WAIT: &str = "WAIT 1 20000";
+
+/// Reads all the replica's keys, again and again.
+struct Reader {
+    client: Client,
+    /// When the read that is under way was sent, and its replies so far.
+    pending: Option<(u64, Vec<Reply>)>,
+    /// Each with the time at which it was asked for.
+    reads: Vec<(u64, Contents)>,
+}
+
+impl Reader {
+    fn ask(&mut self, workload: &Workload) {
+        if self.pending.is_none() {
+            Contents::ask(&mut self.client, workload);
+            self.pending = Some((clock::now_us(), Vec::new()));
+        }
+    }
+
+    fn receive(&mut self) {
+        let Some((_, replies)) = &mut self.pending else { return };
+        replies.extend(self.client.receive());
+        if let Some((sent_us, replies)) = self.pending.take_if(|(_, replies)| replies.len() == Contents::REPLY_COUNT) {
+            self.reads.extend(Contents::parse(&replies).map(|contents| (sent_us, contents)));
+        }
+    }
+}
+
+fn master_setup() -> Setup {
+    Setup::any()
+        .set("repl-diskless-sync-delay", 0)
+        .set("repl-diskless-sync", pick(&["yes", "no"]))
+        .set("repl-backlog-size", pick(&["1kb", "1mb"]))
+}
+
+fn replica_setup(master: u16) -> Setup {
+    Setup::any()
+        .set("replicaof 127.0.0.1", master)
+        .set("repl-diskless-load", pick(&["disabled", "on-empty-db"]))
+        .set("appendonly", pick(&["no", "no", "yes"]))
+}
+
+#[test]
+fn a_replica_holds_a_prefix_with_every_write_that_wait_has_counted() {
+    let goals = [
+        "a key is evicted",
+        "a partial sync",
+        "a replica is behind",
+        "a second full sync",
+        "WAIT counts the replica",
+        "WAIT times out",
+    ];
+    seeds::run(20, &goals, replicate);
+}
+
+fn replicate() {
+    let mut world = World::default();
+    let master = world.start(&master_setup());
+    let mut workload = Workload { chores: vec!["WAIT 1 15"], has_ballast: one_in(2), ..any_workload() };
+    if one_in(4) {
+        make_cache(&mut world, master, &mut workload);
+    }
+    let mut traffic = Traffic::start(&mut world, master, &workload);
+    traffic.operations_left = pick(&[0, OPERATIONS_PER_BOUT]);
+    traffic.run(&mut world);
+    let replica = world.start(&replica_setup(master));
+    let mut reader = Reader { client: Client::connect(&world, replica), pending: None, reads: Vec::new() };
+    let mut links = 0;
+    for _ in 0..BOUTS {
+        // A bout begins with a new link, if the last has broken, so that there are writes during each sync.
+        while world.network.link_count() == links {
+            traffic.step(&mut world);
+        }
+        let mut breaks_at = (!one_in(3)).then(|| fastrand::usize(..OPERATIONS_PER_BOUT));
+        traffic.operations_left = OPERATIONS_PER_BOUT;
+        if one_in(2) {
+            traffic.send(LONG_WAIT);
+        }
+        while !traffic.is_done() {
+            traffic.step(&mut world);
+            reader.receive();
+            if one_in(if traffic.operations_left > 0 { 100 } else { 1000 }) {
+                reader.ask(&workload);
+            }
+            if breaks_at.take_if(|left| traffic.operations_left <= *left && one_in(20)).is_some() {
+                links = world.network.link_count();
+                world.network.break_links();
+            }
+        }
+    }
+    traffic.send(LONG_WAIT);
+    let history = traffic.finish(&mut world);
+    assert!(
+        history.answered().filter(|call| call.call.name() == "WAIT").last().is_some_and(has_counted),
+        "the replica never catches up"
+    );
+    reader.reads.push((clock::now_us(), Contents::read(&mut world, replica, &workload)));
+    check(&history, reader.reads);
+
+    let mut client = Client::connect(&world, master);
+    reach_if(client.info(&mut world, "stats", "sync_full") > 1, "a second full sync");
+    reach_if(client.info(&mut world, "stats", "sync_partial_ok") > 0, "a partial sync");
+}
+
+fn has_counted(wait: Answered) -> bool {
+    *wait.reply == Reply::Integer(1)
+}
+
+fn check(history: &History, reads: Vec<(u64, Contents)>) {
+    let start = Contents::default();
+    order::check(history, &start);
+    let waits: Vec<_> = history.answered().filter(|call| call.call.name() == "WAIT").collect();
+    for &wait in &waits {
+        reach(if has_counted(wait) { "WAIT counts the replica" } else { "WAIT times out" });
+    }
+    let copy = |(sent_us, contents): (u64, Contents)| {
+        let is_counted =
+            |call: Answered| waits.iter().any(|&wait| has_counted(wait) && wait.at_us < sent_us && call.precedes(wait));
+        Copy {
+            name: format!("the replica, as asked at {sent_us} µs,"),
+            at_least: Bound::including(history, |call| is_counted(call) && call.has_written()),
+            at_most: Bound::sent_by(history, contents.read_us),
+            contents,
+        }
+    };
+    let copies: Vec<_> = reads.into_iter().map(copy).collect();
+    prefix::check(history, &start, &copies);
+
+    // The control: a replica does not always have what the master has acknowledged.
+    let first = &copies[0];
+    let at_least = Bound::including(history, |call| call.has_written() && call.at_us < first.contents.read_us);
+    reach_if(!prefix::holds(history, &start, Copy { at_least, ..first.clone() }), "a replica is behind");
+}
+
+#[test]
+fn a_replica_that_fails_a_write_acknowledges_nothing_from_there_on() {
+    seeds::run(6, &[], || {
+        let mut world = World::default();
+        let master = world.start(&master_setup());
+        let replica = world.start(&replica_setup(master).set("replica-read-only", "no"));
+        let workload = any_workload();
+        let mut traffic = Traffic::start(&mut world, master, &workload);
+        let mut operator = Client::connect(&world, master);
+        traffic.operations_left = OPERATIONS_PER_BOUT;
+        traffic.send(&format!("SET k 1 ; {LONG_WAIT}"));
+        traffic.run(&mut world);
+        assert!(traffic.history().answered().any(|call| call.call.name() == "WAIT" && has_counted(call)));
+
+        assert_eq!(Client::connect(&world, replica).call(&mut world, "RPUSH counter x"), Reply::Integer(1));
+        traffic.operations_left = OPERATIONS_PER_BOUT;
+        operator.send("INCR counter");
+        operator.send("WAIT 1 300");
+        traffic.run(&mut world);
+        let replies = operator.await_replies(&mut world, 2);
+        assert_eq!(replies[1], Reply::Integer(0), "WAIT counts a replica that lacks the write");
+    });
+}
+
+/// Writes from before the first replica are in no stream, so no offset stands for them.
+#[test]
+fn wait_counts_a_first_replica_only_once_it_has_loaded_its_snapshot() {
+    seeds::run(12, &[], || {
+        let mut world = World::default();
+        let master = world.start(&master_setup());
+        let mut writer = Client::connect(&world, master);
+        writer.call(&mut world, "SET key 1");
+        let replica = world.start(&replica_setup(master));
+        let mut reader = Client::connect(&world, replica);
+        assert_eq!(writer.call(&mut world, LONG_WAIT), Reply::Integer(1));
+        assert_eq!(reader.call(&mut world, "GET key"), Reply::Bulk("1".into()));
+    });
+}
