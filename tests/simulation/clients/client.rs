@@ -12,14 +12,15 @@ pub struct Client {
     socket: Socket,
     unsent: VecDeque<u8>,
     unparsed: Vec<u8>,
-    /// Whether it has read the end of the connection.
+    is_reset: bool,
+    /// Whether the server has closed its end, and all that was to be read has been.
     pub is_closed: bool,
 }
 
 impl Client {
     pub fn connect(world: &World, port: u16) -> Client {
         let socket = world.network.connect_client(port).expect("the server listens");
-        Client { socket, unsent: VecDeque::new(), unparsed: Vec::new(), is_closed: false }
+        Client { socket, unsent: VecDeque::new(), unparsed: Vec::new(), is_reset: false, is_closed: false }
     }
 
     pub fn send(&mut self, request: impl Request) {
@@ -42,8 +43,18 @@ impl Client {
         self.socket.shut_down();
     }
 
+    /// Neither sends nor reads any more, and has the server's writes fail.
+    pub fn reset(&mut self) {
+        self.socket.reset();
+        self.is_reset = true;
+    }
+
     /// The replies and pushes that have come since the last call.
     pub fn receive(&mut self) -> Vec<Reply> {
+        if self.is_reset {
+            self.is_closed = self.socket.is_peer_gone();
+            return Vec::new();
+        }
         self.flush();
         if self.is_closed || !self.socket.is_readable() {
             return Vec::new();

@@ -30,7 +30,7 @@ pub struct Session {
     /// How many replies the oldest unanswered operation has had.
     reply_count: usize,
     events: Vec<Event>,
-    /// When the server closed the connection, if the client was there to see it.
+    /// When the server closed the connection. Nothing that was sent on it runs after that.
     closed_us: u64,
 }
 
@@ -71,7 +71,7 @@ impl Session {
     /// Goes away with no regard for what it has sent.
     pub fn vanish(&mut self) {
         self.has_hung_up = true;
-        self.client = None;
+        self.client.as_mut().expect("the session is open").reset();
     }
 
     pub fn receive(&mut self) {

@@ -23,6 +23,9 @@ pub struct Traffic {
     pub operations_left: usize,
     /// Whether a request may wait for a timer, as it may while the disk fails.
     pub excuses_delays: bool,
+    /// The clients start no operation while so many are unanswered. No reply narrows the search for the order of those
+    /// that a crash cuts off.
+    pub max_unanswered: usize,
     workload: Workload,
     port: u16,
     sessions: Vec<Session>,
@@ -36,6 +39,7 @@ impl Traffic {
         let mut traffic = Traffic {
             operations_left: 0,
             excuses_delays: false,
+            max_unanswered: usize::MAX,
             workload: workload.clone(),
             port,
             sessions: Vec::new(),
@@ -174,8 +178,10 @@ impl Traffic {
     }
 
     fn write(&mut self, index: usize) -> bool {
+        let waiting = self.sessions.iter().filter(|session| session.is_waiting());
+        let room = self.max_unanswered.saturating_sub(waiting.map(|session| session.unanswered.len()).sum());
         let session = &mut self.sessions[index];
-        let depth = fastrand::usize(1..=MAX_PIPELINE);
+        let depth = fastrand::usize(1..=MAX_PIPELINE).min(room.saturating_add(session.unanswered.len()));
         if session.unanswered.len() >= depth {
             return false;
         }

@@ -10,6 +10,7 @@ use crate::world::{Fragile, Setup, World, clock};
 
 const CRASHES: usize = 2;
 const OPERATIONS: usize = 40;
+const MAX_CUT_OFF: usize = 8;
 /// Under `everysec`, a write is on the disk within this time.
 const SYNCED_WITHIN_US: u64 = 1_200_000;
 
@@ -101,6 +102,9 @@ fn live(world: &mut World, port: u16, mut workload: Workload, ending: Ending) ->
     let disk = world.node(port).disk.clone();
     let mut traffic = Traffic::start(world, port, &workload);
     traffic.operations_left = OPERATIONS;
+    if ending != Ending::AtRest {
+        traffic.max_unanswered = MAX_CUT_OFF;
+    }
     match ending {
         Ending::AtAnyStep => {
             let operations_left = fastrand::usize(..OPERATIONS / 2);

@@ -40,6 +40,7 @@ struct Connection {
     max_delay_us: u64,
     /// Whether either end has closed it, or it has broken. Writes then fail.
     is_closed: bool,
+    has_lost_an_end: bool,
 }
 
 fn wake(waker: &mut Option<Waker>) {
@@ -124,7 +125,7 @@ impl Socket {
 
     /// Takes as many bytes as there is room for.
     pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
-        let Connection { pipes, max_delay_us, is_closed: false } = &mut *self.connection.lock() else {
+        let Connection { pipes, max_delay_us, is_closed: false, .. } = &mut *self.connection.lock() else {
             return Err(io::ErrorKind::BrokenPipe.into());
         };
         let pipe = &mut pipes[self.side];
@@ -137,6 +138,15 @@ impl Socket {
         Ok(len)
     }
 
+    /// Has the other end find the connection closed, as if this one had been dropped.
+    pub fn reset(&self) {
+        self.connection.lock().close();
+    }
+
+    pub fn is_peer_gone(&self) -> bool {
+        self.connection.lock().has_lost_an_end
+    }
+
     /// Sends no more, but may still read.
     pub fn shut_down(&self) {
         let pipe = &mut self.connection.lock().pipes[self.side];
@@ -147,7 +157,8 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.connection.lock().close();
+        self.reset();
+        self.connection.lock().has_lost_an_end = true;
     }
 }
 
