@@ -15,9 +15,11 @@ const OPERATIONS_PER_BOUT: usize = 20;
 /// Time enough for a new link and a full sync.
 const LONG_WAIT: &str = "WAIT 1 20000";
 
-/// Reads all the replica's keys, again and again.
+/// Reads all the replica's keys soon after each fragment that the link brings.
 struct Reader {
     client: Client,
+    workload: Workload,
+    seen_arrivals: usize,
     /// When the read that is under way was sent, and its replies so far.
     pending: Option<(u64, Vec<Reply>)>,
     /// Each with the time at which it was asked for.
@@ -25,18 +27,23 @@ struct Reader {
 }
 
 impl Reader {
-    fn ask(&mut self, workload: &Workload) {
-        if self.pending.is_none() {
-            Contents::ask(&mut self.client, workload);
-            self.pending = Some((clock::now_us(), Vec::new()));
-        }
+    fn new(client: Client, workload: &Workload) -> Reader {
+        Reader { client, workload: workload.clone(), seen_arrivals: 0, pending: None, reads: Vec::new() }
     }
 
-    fn receive(&mut self) {
-        let Some((_, replies)) = &mut self.pending else { return };
+    fn step(&mut self, world: &World) {
+        let Some((_, replies)) = &mut self.pending else { return self.ask_if_due(world) };
         replies.extend(self.client.receive());
         if let Some((sent_us, replies)) = self.pending.take_if(|(_, replies)| replies.len() == Contents::REPLY_COUNT) {
             self.reads.extend(Contents::parse(&replies).map(|contents| (sent_us, contents)));
+        }
+    }
+
+    fn ask_if_due(&mut self, world: &World) {
+        if world.network.arrivals() != self.seen_arrivals && one_in(5) {
+            self.seen_arrivals = world.network.arrivals();
+            Contents::ask(&mut self.client, &self.workload);
+            self.pending = Some((clock::now_us(), Vec::new()));
         }
     }
 }
@@ -65,7 +72,7 @@ fn a_replica_holds_a_prefix_with_every_write_that_wait_has_counted() {
         "WAIT counts the replica",
         "WAIT times out",
     ];
-    seeds::run(20, &goals, replicate);
+    seeds::run(30, &goals, replicate);
 }
 
 fn replicate() {
@@ -76,29 +83,26 @@ fn replicate() {
         make_cache(&mut world, master, &mut workload);
     }
     let mut traffic = Traffic::start(&mut world, master, &workload);
-    traffic.operations_left = pick(&[0, OPERATIONS_PER_BOUT]);
+    traffic.operations_left = OPERATIONS_PER_BOUT;
     traffic.run(&mut world);
     let replica = world.start(&replica_setup(master));
-    let mut reader = Reader { client: Client::connect(&world, replica), pending: None, reads: Vec::new() };
-    let mut links = 0;
+    let mut reader = Reader::new(Client::connect(&world, replica), &workload);
+    let mut broken_links = 0;
     for _ in 0..BOUTS {
-        // A bout begins with a new link, if the last has broken, so that there are writes during each sync.
-        while world.network.link_count() == links {
+        // A bout begins as the replica syncs, so that there are writes meanwhile.
+        while world.network.link_count() == broken_links || !has_asked_to_sync(&mut world, master) {
             traffic.step(&mut world);
         }
         let mut breaks_at = (!one_in(3)).then(|| fastrand::usize(..OPERATIONS_PER_BOUT));
         traffic.operations_left = OPERATIONS_PER_BOUT;
-        if one_in(2) {
+        if one_in(4) {
             traffic.send(LONG_WAIT);
         }
-        while !traffic.is_done() {
+        while !traffic.is_done() || world.network.next_arrival_us() != u64::MAX {
             traffic.step(&mut world);
-            reader.receive();
-            if one_in(if traffic.operations_left > 0 { 100 } else { 1000 }) {
-                reader.ask(&workload);
-            }
-            if breaks_at.take_if(|left| traffic.operations_left <= *left && one_in(20)).is_some() {
-                links = world.network.link_count();
+            reader.step(&world);
+            if breaks_at.take_if(|left| traffic.operations_left <= *left && one_in(200)).is_some() {
+                broken_links = world.network.link_count();
                 world.network.break_links();
             }
         }
@@ -115,6 +119,10 @@ fn replicate() {
     let mut client = Client::connect(&world, master);
     reach_if(client.info(&mut world, "stats", "sync_full") > 1, "a second full sync");
     reach_if(client.info(&mut world, "stats", "sync_partial_ok") > 0, "a partial sync");
+}
+
+fn has_asked_to_sync(world: &mut World, master: u16) -> bool {
+    world.node(master).order.server.lock_replication().replicas().next().is_some()
 }
 
 fn has_counted(wait: Answered) -> bool {

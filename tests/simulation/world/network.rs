@@ -41,6 +41,8 @@ struct Connection {
     /// Whether either end has closed it, or it has broken. Writes then fail.
     is_closed: bool,
     has_lost_an_end: bool,
+    /// How many delayed fragments have arrived, either way.
+    arrivals: usize,
 }
 
 fn wake(waker: &mut Option<Waker>) {
@@ -69,6 +71,7 @@ impl Connection {
             if pipe.next_arrival_us.take_if(|due_us| *due_us <= clock::now_us()).is_some() {
                 pipe.arrived += fragment(pipe.bytes.len() - pipe.arrived);
                 pipe.schedule(self.max_delay_us);
+                self.arrivals += 1;
                 wake(&mut pipe.reader);
             }
         }
@@ -258,6 +261,11 @@ impl Network {
     /// How many links between servers there have been.
     pub fn link_count(&self) -> usize {
         self.0.lock().links.len()
+    }
+
+    /// How many fragments have arrived over the newest link.
+    pub fn arrivals(&self) -> usize {
+        self.0.lock().links.last().map_or(0, |link| link.lock().arrivals)
     }
 
     /// Breaks the links between servers. What was on its way is lost.
