@@ -56,6 +56,7 @@ impl Sender {
         if self.out.bytes.len() >= WRITE_BYTES {
             self.send_records();
             self.out.bytes.reserve_exact(WRITE_BYTES + WRITE_BYTES / 4);
+            self.records.exemption.set(memory::block_bytes(self.out.bytes.capacity()));
         }
     }
 
