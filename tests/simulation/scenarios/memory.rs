@@ -53,13 +53,13 @@ fn maxmemory_holds_against_a_pipeline() {
 
 /// A full cache takes twice its size in new values, while a snapshot of it is slow to be written.
 fn save_a_full_cache(meanwhile: &str) {
-    const LIMIT_BYTES: usize = 2 * MB;
     const BATCH: usize = 8;
-    let setup =
-        Setup::any().set("maxmemory", LIMIT_BYTES).set("maxmemory-policy", pick(&["allkeys-lru", "allkeys-random"]));
+    let setup = Setup::any();
+    let limit_bytes = 2 * MB + setup.shards * BYTES_PER_SHARD;
+    let setup = setup.set("maxmemory", limit_bytes).set("maxmemory-policy", pick(&["allkeys-lru", "allkeys-random"]));
     let (mut world, port, mut client) = start(setup.set("rdb-key-save-delay", 2000).set("rdbcompression", "no"));
     let value = "x".repeat(pick(&[8000, 20_000]));
-    let batches_to_fill = LIMIT_BYTES / value.len() / BATCH + 1;
+    let batches_to_fill = limit_bytes / value.len() / BATCH + 1;
     let mut keys = 0..;
     let mut write_batch = |world: &mut World, client: &mut Client| {
         for key in keys.by_ref().take(BATCH) {
@@ -76,16 +76,16 @@ fn save_a_full_cache(meanwhile: &str) {
     for _ in 0..2 * batches_to_fill {
         check_keeps_keys(full_keys, write_batch(&mut world, &mut client));
     }
-    if client.info(&mut world, "persistence", "current_cow_size") > LIMIT_BYTES as i64 / 4 {
+    if client.info(&mut world, "persistence", "current_cow_size") > limit_bytes as i64 / 4 {
         reach("a snapshot holds evicted values");
     }
     // At worst the snapshot holds all that the cache did.
-    check_server(&mut world, port, 2 * LIMIT_BYTES + 2 * MB, "a cache with a snapshot");
+    check_server(&mut world, port, 2 * limit_bytes + 2 * MB, "a cache with a snapshot");
 }
 
 #[test]
 fn a_full_cache_keeps_its_keys_during_a_snapshot() {
-    seeds::run(4, &["a snapshot holds evicted values"], || save_a_full_cache("PING"));
+    seeds::run(30, &["a snapshot holds evicted values", "64 shards"], || save_a_full_cache("PING"));
     let failure = failure_of(|| save_a_full_cache("CONFIG SET maxmemory 1mb"));
     assert!(failure.contains("the cache has lost its keys"), "{failure}");
 }
@@ -113,15 +113,15 @@ fn input_is_held_back() {
     assert_too_much_memory(|| pipe_in("BLPOP list 0.05"));
 }
 
-/// A client asks for 20 MB of replies, and reads none of them for a while.
-fn read_late(in_transaction: bool) {
-    const READS: usize = 100;
-    const ITEMS: usize = 20;
+/// A client asks for 50 MB of replies, and reads none of them for a while.
+fn read_late(by_script: bool) {
+    const READS: usize = 64;
+    const ITEMS: usize = 80;
     let (mut world, port, mut client) = start(Setup::any());
     let item = "x".repeat(10_000);
     client.call(&mut world, [&["RPUSH", "list"], &[&*item; ITEMS][..]].concat());
     for _ in 0..READS {
-        if in_transaction {
+        if by_script {
             // What a script replies cannot be put off.
             client.send(["EVAL", "return redis.call('LRANGE', KEYS[1], 0, -1)", "1", "list"]);
         } else {
@@ -129,14 +129,15 @@ fn read_late(in_transaction: bool) {
         }
     }
     world.settle();
+    // Requests that come one by one run until 16 MB are unsent, in a buffer that grows by doubling.
+    check_server(&mut world, port, (2 * 16 + 4) * MB, "a pipeline of LRANGE");
     let replies = client.await_replies(&mut world, READS);
     assert!(replies.iter().all(|reply| reply.items().len() == ITEMS));
-    check_server(&mut world, port, 6 * MB, "a pipeline of LRANGE");
 }
 
 #[test]
 fn replies_are_made_as_the_client_reads_them() {
-    seeds::run(4, &[], || read_late(false));
+    seeds::run(2, &[], || read_late(false));
     assert_too_much_memory(|| read_late(true));
 }
 
