@@ -96,14 +96,20 @@ async fn run(server: &Server, mut transfer: Transfer, requester: &Requester) -> 
             }
         }
         match transfer.step(now_ms) {
-            TransferStep::Connect => target = TargetState::open(server, &mut transfer),
+            TransferStep::Connect => {
+                target = TargetState::open(server, &mut transfer);
+                transfer.restart_timeout(server.environment.steady_ms());
+            }
             TransferStep::Wait => {
                 // A socket that always has room must not keep the other transfers waiting.
                 if transfer.output().len() > YIELD_BYTES {
                     task::yield_now().await;
                 }
                 let progress = future::poll_fn(|task| target.poll(task, &mut transfer, server));
-                future::or(progress, task::sleep_until(server, next_check_ms)).await;
+                let has_progressed = task::unless(task::sleep_until(server, next_check_ms), progress).await.is_some();
+                if has_progressed {
+                    transfer.restart_timeout(server.environment.steady_ms());
+                }
             }
             TransferStep::Keep(db) => {
                 if let TargetState::Open(socket) = target {

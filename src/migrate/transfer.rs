@@ -164,6 +164,11 @@ impl Transfer {
         self.attempt.read_answers(bytes, &self.plan);
     }
 
+    /// Starts the timeout afresh. The calls above may encode a big value, and that time is not the target's.
+    pub fn restart_timeout(&mut self, now_ms: u64) {
+        self.progressed_ms = now_ms;
+    }
+
     /// The connection could not be made, has failed, or has been closed by the target.
     pub fn disconnected(&mut self) {
         self.attempt.is_broken = true;
@@ -351,6 +356,14 @@ mod tests {
         transfer.received(b"+OK\r\n", 90);
         assert_eq!([transfer.step(190), transfer.step(191)], [Wait, Close]);
         assert_eq!(finish(transfer), (b"a".to_vec(), Err(CANNOT_READ)));
+    }
+
+    #[test]
+    fn the_time_that_encoding_takes_is_not_the_targets() {
+        assert_eq!(connected(b"v", Some(3)).step(500), Close);
+        let mut transfer = connected(b"v", Some(3));
+        transfer.restart_timeout(500);
+        assert_eq!([transfer.step(600), transfer.step(601)], [Wait, Close]);
     }
 
     #[test]
