@@ -72,6 +72,9 @@ pub async fn within<T>(server: &Server, duration: Duration, work: impl Future<Ou
 }
 
 /// The output of `work`, unless the server stops first.
+///
+/// It can end `work` only while that waits, and jobs do not wait once the server is stopping. So a loop that may wait
+/// for nothing else must check for itself.
 pub async fn unless_stopped<T>(server: &Server, work: impl Future<Output = T>) -> Option<T> {
     unless(server.stopped(), work).await
 }

@@ -12,7 +12,7 @@ pub(super) async fn run(order: &Arc<Order>) {
     let server = &order.server;
     let mut cron = Cron::default();
     let mut last_link = None;
-    loop {
+    while !server.is_stopping() {
         let changed = server.replication.changed();
         update_unfit_file(order);
         let is_loading = order.rules().is_loading;

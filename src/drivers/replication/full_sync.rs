@@ -22,7 +22,7 @@ enum Contents {
 
 pub(super) async fn run(order: &Order) {
     let server = &order.server;
-    loop {
+    while !server.is_stopping() {
         let changed = server.replication.changed();
         let next = server.lock_replication().next_full_sync();
         match next {

@@ -23,7 +23,7 @@ pub(super) async fn run(order: &Order, mut link: MasterLink) {
     jobs::settle(order).await;
     let mut socket = None;
     let mut event = LinkEvent::Done;
-    loop {
+    while !server.is_stopping() {
         let changed = server.replication.changed();
         let rules = order.rules();
         let action = link.step(event, &mut server.lock_replication(), &rules.config);
@@ -89,6 +89,10 @@ async fn stream(mut socket: MasterSocket<'_>) -> io::Result<()> {
     drop(socket);
     // The next attempt asks for what follows the last byte that was applied.
     let _ = applier.drain().await;
+    // Stopping cuts a running script short, which is no reason to exit before the AOF is synced.
+    if server.is_stopping() {
+        return outcome;
+    }
     let rules = term.order.rules();
     let progress = applier.progress();
     let must_exit = receiver.finish(&mut server.lock_replication(), progress, &rules.config);
