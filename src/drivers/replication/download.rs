@@ -49,7 +49,7 @@ async fn load_through_file(socket: &mut MasterSocket<'_>, download: Download) ->
     read_trailer(socket, download, bytes).await?;
     draft.sync()?;
 
-    let mut file = BufReader::with_capacity(READ_BYTES, YieldingFile { file: disk.open(&path)?, has_yielded: false });
+    let mut file = BufReader::with_capacity(READ_BYTES, YieldingFile { file: disk.open(&path)?, must_yield: false });
     let loaded = task::unless(socket.keep_alive(), load(term, download, bytes, load_rdb(term, &mut file)));
     loaded.await.expect("the keep-alive never ends")?;
     if let Some(path) = Download::final_path(config)
@@ -127,19 +127,22 @@ async fn flush_and_read(
     Ok(())
 }
 
-/// A file that yields before each read, so that the keep-alive runs even if the shards never hold the load up.
+/// A file that yields between reads, so that the keep-alive runs even if the shards never hold the load up.
+///
+/// It does not at its end: `fill_buf` asks twice there, and panics if the second answer is not ready.
 struct YieldingFile {
     file: Box<dyn Read + Send>,
-    has_yielded: bool,
+    must_yield: bool,
 }
 
 impl AsyncRead for YieldingFile {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        if std::mem::take(&mut self.has_yielded) {
-            return Poll::Ready(self.file.read(buffer));
+        if std::mem::take(&mut self.must_yield) {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
         }
-        self.has_yielded = true;
-        context.waker().wake_by_ref();
-        Poll::Pending
+        let len = self.file.read(buffer)?;
+        self.must_yield = len > 0;
+        Poll::Ready(Ok(len))
     }
 }
