@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
 use rustls::ClientConfig;
@@ -22,6 +23,8 @@ pub struct Destination {
     /// `bind-source-addr`.
     pub source: Option<String>,
     pub tls: Option<Arc<ClientConfig>>,
+    /// How long each of the host's addresses may take to answer, and then the TLS handshake.
+    pub step_timeout: Option<Duration>,
 }
 
 /// It ends once the TLS handshake has, if there is one. Dropping it gives up.

@@ -95,6 +95,7 @@ fn read_plan(call: &mut Call) -> Result<TransferPlan, Error> {
             port,
             source: call.rules.config.bind_source_addr.clone(),
             tls: call.rules.cluster_tls().cloned(),
+            step_timeout: None,
         },
         login: options.login.into_iter().collect(),
         timeout_ms: if timeout_ms > 0 { timeout_ms as u64 } else { DEFAULT_TIMEOUT_MS },

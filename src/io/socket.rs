@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll};
 use std::thread;
+use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite, future};
 use futures_rustls::TlsConnector;
@@ -14,7 +15,7 @@ use futures_rustls::client::TlsStream;
 use rustls::pki_types::ServerName;
 use socket2::{Domain, Type};
 
-use super::task::Registration;
+use super::task::{Registration, Timer};
 use crate::socket::{Destination, Socket};
 
 /// Looking up a name takes a thread, and cannot be called off. Further look-ups wait.
@@ -31,7 +32,7 @@ type Route = (SocketAddr, Option<IpAddr>);
 pub async fn connect(destination: Destination) -> io::Result<Box<dyn Socket>> {
     let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
     for route in resolve(&destination).await? {
-        outcome = Tcp::connect(route).await;
+        outcome = within(destination.step_timeout, Tcp::connect(route)).await;
         if outcome.is_ok() {
             break;
         }
@@ -39,7 +40,17 @@ pub async fn connect(destination: Destination) -> io::Result<Box<dyn Socket>> {
     let tcp = outcome?;
     let Some(config) = destination.tls else { return Ok(Box::new(tcp)) };
     let name = ServerName::try_from(destination.host).unwrap_or(tcp.peer_address()?.ip().into());
-    Ok(Box::new(TlsConnector::from(config).connect(name, tcp).await?))
+    let handshake = TlsConnector::from(config).connect(name, tcp);
+    Ok(Box::new(within(destination.step_timeout, handshake).await?))
+}
+
+async fn within<T>(timeout: Option<Duration>, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let Some(timeout) = timeout else { return step.await };
+    let expiry = async {
+        Timer::after(timeout).await;
+        Err(io::Error::new(ErrorKind::TimedOut, "connection timed out"))
+    };
+    future::or(step, expiry).await
 }
 
 async fn resolve(destination: &Destination) -> io::Result<Vec<Route>> {

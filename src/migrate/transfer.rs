@@ -299,7 +299,7 @@ mod tests {
     fn connected(value: &[u8], selected_db: Option<i64>) -> Transfer {
         let contents = || Contents { kind: Kind::String, value: Text::value_of(value), deadline_ms: None };
         let mut transfer = Transfer::new(TransferPlan {
-            destination: Destination { host: "target".into(), port: 1, source: None, tls: None },
+            destination: Destination { host: "target".into(), port: 1, source: None, tls: None, step_timeout: None },
             login: Words::default(),
             db: 3,
             timeout_ms: 100,

@@ -60,6 +60,7 @@ pub(super) struct MasterSocket<'a> {
 }
 
 impl<'a> MasterSocket<'a> {
+    /// Each address gets `timeout_ms`. All of them together, with the look-up of the name, get `repl-timeout`.
     pub async fn connect(term: Term<'a>, master: &Master, timeout_ms: u64) -> io::Result<MasterSocket<'a>> {
         let rules = term.order.rules();
         let destination = Destination {
@@ -67,8 +68,10 @@ impl<'a> MasterSocket<'a> {
             port: master.port,
             source: rules.config.bind_source_addr.clone(),
             tls: rules.tls.outgoing.clone().filter(|_| rules.config.tls_replication),
+            step_timeout: Some(Duration::from_millis(timeout_ms)),
         };
-        let socket = term.within(timeout_ms, term.order.server.environment.connect(destination)).await?;
+        let total_ms = term.lock()?.timeout_ms();
+        let socket = term.within(total_ms, term.order.server.environment.connect(destination)).await?;
         Ok(MasterSocket { term, reader: BufReader::with_capacity(BUFFER_BYTES, socket), alarm: None })
     }
 
