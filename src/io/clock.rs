@@ -2,8 +2,6 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use rustix::time::{ClockId, clock_gettime};
-
 /// Milliseconds that never step, and that agreed with Unix time when the server started.
 #[derive(Clone, Copy)]
 pub struct Clock {
@@ -49,6 +47,9 @@ pub(crate) fn resource_usage(whose: i32) -> libc::rusage {
 
 /// The processor time that the calling thread has used, in the kernel too.
 pub(crate) fn thread_cpu_us() -> u64 {
-    let time = clock_gettime(ClockId::ThreadCPUTime);
+    // Not through rustix, which finds the vDSO by itself, and so crashes under valgrind.
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call writes only to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }
