@@ -286,7 +286,7 @@ impl CallContext {
     #[inline]
     pub fn propagate(&mut self, keys: &mut Keys, server: &Server) {
         if let Some(propagator) = self.propagator.as_mut().filter(|_| !keys.journal.effects.is_empty()) {
-            propagator.observe(self.ticket, keys.journal.effects.iter(), &server.mailboxes);
+            propagator.observe(self.ticket, &keys.journal.effects, &server.mailboxes);
             keys.journal.effects.clear();
         }
     }

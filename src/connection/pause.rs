@@ -37,7 +37,13 @@ impl Paused {
 
 /// Whether the pause in force covers a request that has been admitted. It never covers a replica's.
 #[cold]
-pub(super) fn covers(connection: &Connection, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
+pub(super) fn covers(
+    connection: &Connection,
+    command: &'static Command,
+    args: Args,
+    rules: &Rules,
+    server: &Server,
+) -> bool {
     if connection.caller.mode.contains(Mode::REPLICA) {
         return false;
     }
@@ -49,7 +55,7 @@ pub(super) fn covers(connection: &Connection, command: &Command, args: Args, rul
 #[cold]
 pub(super) fn awaits_migration(
     connection: &Connection,
-    command: &Command,
+    command: &'static Command,
     args: Args,
     rules: &Rules,
     server: &Server,

@@ -4,9 +4,9 @@
 //! with `-BUSY` if the script passes its time limit, which leaves its client free to send `SCRIPT KILL`.
 
 use super::ConnectionId;
-use crate::commands::{Command, Flag, Group};
-use crate::keyspace::{Audience, Destinations, ShardSet, shard_of, slot_of};
-use crate::resp::Args;
+use crate::commands::{Command, Flag, Group, Request};
+use crate::keyspace::{Audience, Destinations, ShardSet};
+use crate::order::Needs;
 use crate::server::{Rules, Server};
 use crate::snapshot::Congestion;
 
@@ -67,17 +67,18 @@ impl Holds {
         self.is_any
     }
 
-    /// Whether a request of `client`, which has been admitted, must wait.
+    /// Whether a request that has been admitted must wait.
     #[cold]
-    pub fn cover(&self, client: u64, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
+    pub fn cover(&self, request: Request, rules: &Rules, server: &Server) -> bool {
+        let command = request.command;
         let writes = command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub;
         let outruns_snapshot = match self.snapshot {
             Congestion::None => false,
-            Congestion::HeavyWriters => writes && server.snapshots.is_heavy_writer(client),
+            Congestion::HeavyWriters => writes && server.snapshots.is_heavy_writer(request.client.id()),
             Congestion::AllWriters => writes,
         };
         let outruns_mailbox = self.has_full_mailbox && sends_messages(command, rules);
-        let awaits_script = || !self.shards.is_empty() && needs_any(self.shards, command, args, rules, server);
+        let awaits_script = || !self.shards.is_empty() && needs_any(self.shards, request, rules, server);
         !command.is(Flag::AllowBusy) && (outruns_snapshot || outruns_mailbox || awaits_script())
     }
 }
@@ -91,12 +92,6 @@ fn sends_messages(command: &Command, rules: &Rules) -> bool {
 }
 
 /// Whether a request needs any of `shards`. If they are all, so does `PING`.
-fn needs_any(shards: ShardSet, command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
-    let mut needs = shards.len() == server.shard_count()
-        || command.is_any([Flag::AllShards, Flag::Exclusive])
-        || command.takes_all_if.is_some_and(|test| test(args, rules, server));
-    command.for_each_key(args, |index, _| {
-        needs |= shards.contains(shard_of(slot_of(args.word(index)), server.shard_count()));
-    });
-    needs
+fn needs_any(shards: ShardSet, request: Request, rules: &Rules, server: &Server) -> bool {
+    shards.len() == server.shard_count() || Needs::of(request, rules, server, |_| ()).shards.overlaps(shards)
 }

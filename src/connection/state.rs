@@ -151,7 +151,12 @@ impl Connection {
     }
 
     /// Whether `test` holds for a request, or for any that it would run as `EXEC`.
-    pub fn would_run(&self, command: &Command, args: Args, test: impl Fn(&Command, Args) -> bool) -> bool {
+    pub fn would_run(
+        &self,
+        command: &'static Command,
+        args: Args,
+        test: impl Fn(&'static Command, Args) -> bool,
+    ) -> bool {
         let mut queued = self.executed_by(command).into_iter().flat_map(Transaction::iter);
         test(command, args) || queued.any(|(command, args)| test(command, args))
     }

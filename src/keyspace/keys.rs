@@ -53,6 +53,8 @@ pub struct Keys {
     pub expiry: Expiry,
     /// Whether a look-up counts as a use of the key.
     pub touches: bool,
+    /// Whether a shard in hand is serving rounds out of ticket order. Only the keys that the work names may then change.
+    pub is_out_of_order: bool,
     pub usage: Usage,
     pub journal: Journal,
     pub random: fastrand::Rng,
@@ -95,6 +97,7 @@ impl Keys {
             lag_ms: 0,
             expiry: Expiry::Delete,
             touches: true,
+            is_out_of_order: false,
             usage: Usage::default(),
             journal: Journal::default(),
             random: fastrand::Rng::new(),

@@ -13,6 +13,7 @@ mod keys;
 mod local_ttls;
 mod shard;
 mod slot;
+mod slot_filter;
 mod slot_index;
 pub mod table;
 #[cfg(test)]
@@ -29,6 +30,7 @@ pub use journal::{Audience, Destinations, Effect, EffectRecord, Effects, Event, 
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use shard::{Database, Shard, Tally};
 pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
+pub use slot_filter::SlotFilter;
 pub use table::{Hints, Probe};
 pub use usage::Usage;
 pub use write::{Contents, Write};

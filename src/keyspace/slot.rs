@@ -106,6 +106,11 @@ impl ShardSet {
     }
 
     #[inline]
+    pub fn overlaps(&self, other: ShardSet) -> bool {
+        self.0.iter().zip(other.0).any(|(own, other)| own & other != 0)
+    }
+
+    #[inline]
     pub fn iter(mut self) -> impl Iterator<Item = usize> + Clone {
         std::iter::from_fn(move || {
             let (index, word) = self.0.iter_mut().enumerate().find(|(_, word)| **word != 0)?;

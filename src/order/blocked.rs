@@ -12,7 +12,7 @@ use super::{Job, Needs, Next, needs};
 use crate::clients::{Caller, Client, Message, Mode};
 use crate::cluster::SlotMap;
 use crate::commands::{Command, Request, Wait, admit, migrate, slots};
-use crate::keyspace::{self, Effect, Keys, ShardSet, shard_of};
+use crate::keyspace::{self, Effect, Keys, ShardSet, shard_of, slot_of};
 use crate::resp::{Args, Replies, Words};
 use crate::server::{Rules, Server};
 use crate::types::Kind;
@@ -44,7 +44,7 @@ impl Waiter {
             keys: wait.keys,
             kind: wait.kind,
             wakes_when_gone: wait.wakes_when_gone,
-            linked_slots: needs::slots_to_link(command, args, keys.shard_count()),
+            linked_slots: needs::keys_to_link(command, args, keys.shard_count()).into_iter().map(slot_of).collect(),
             is_waiting: AtomicBool::new(true),
             caller,
             command,

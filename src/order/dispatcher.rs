@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::batches::{Batch, Batches};
+use super::cutting::Cutter;
 use super::postponed::PostponedRunner;
 use super::round::{Joint, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
-use super::{Job, Needs, Next, Order, PostponedRead, Run};
-use crate::clients::Mode;
+use super::{Job, Next, Order, PostponedRead, Run, reservation};
 use crate::resp::Replies;
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
@@ -26,69 +27,6 @@ enum Claim {
     Granted,
 }
 
-/// The runs that are to make one round.
-#[derive(Default)]
-struct Batch {
-    #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
-    runs: Vec<Box<Run>>,
-    needs: Needs,
-    /// Whether a client may get pushes, which must be placed among its replies.
-    has_listener: bool,
-}
-
-/// The rounds that one planning makes.
-#[derive(Default)]
-struct Batches {
-    split: Batch,
-    joint: Batch,
-    exclusive: Batch,
-    /// Whether the joint one was begun before the split one, and so goes first.
-    joint_leads: bool,
-}
-
-impl Batch {
-    #[inline]
-    fn is_empty(&self) -> bool {
-        self.runs.is_empty()
-    }
-}
-
-impl Batches {
-    #[inline]
-    fn is_empty(&self) -> bool {
-        self.split.is_empty() && self.joint.is_empty() && self.exclusive.is_empty()
-    }
-
-    #[inline]
-    fn add(&mut self, mut run: Box<Run>, is_listening: bool) {
-        self.joint_leads |= run.needs.is_joint && self.split.is_empty();
-        let batch = self.for_needs(run.needs);
-        run.offset = batch.runs.last().map_or(0, |last| last.offset + last.requests.len() as u32);
-        batch.needs.add(run.needs);
-        batch.has_listener |= is_listening;
-        batch.runs.push(run);
-    }
-
-    #[inline]
-    fn for_needs(&mut self, needs: Needs) -> &mut Batch {
-        match needs {
-            Needs { is_exclusive: true, .. } => &mut self.exclusive,
-            Needs { is_joint: true, .. } => &mut self.joint,
-            _ => &mut self.split,
-        }
-    }
-
-    /// The next that has any runs, in the order in which they are to take their tickets.
-    #[inline]
-    fn pop(&mut self) -> Option<Batch> {
-        let in_order = match std::mem::take(&mut self.joint_leads) {
-            true => [&mut self.joint, &mut self.split, &mut self.exclusive],
-            false => [&mut self.split, &mut self.joint, &mut self.exclusive],
-        };
-        in_order.into_iter().find(|batch| !batch.is_empty()).map(std::mem::take)
-    }
-}
-
 pub struct Dispatcher {
     order: Arc<Order>,
     core: usize,
@@ -96,6 +34,7 @@ pub struct Dispatcher {
     epoch: u64,
     claim: Claim,
     batches: Batches,
+    cutter: Cutter,
     splitter: Splitter,
     /// Runs what needs no shard.
     runner: Runner,
@@ -116,6 +55,7 @@ impl Dispatcher {
             rules: order.barrier.rules(),
             claim: Claim::None,
             batches: Default::default(),
+            cutter: Cutter::default(),
             splitter: Splitter::new(core),
             runner: Runner::new(order.server.clone(), core),
             postponed_runner: None,
@@ -192,15 +132,14 @@ impl Dispatcher {
 
     #[inline]
     pub fn holds_barrier(&self) -> bool {
-        self.claim == Claim::Granted && self.batches.exclusive.is_empty()
+        self.claim == Claim::Granted && !self.batches.has_exclusive()
     }
 
     /// Takes a run for the next round. One that needs no place in the order is run at once, and returned.
     #[inline]
     pub fn add(&mut self, mut run: Box<Run>, now_ms: u64) -> Option<Box<Run>> {
-        let is_listening = run.caller.mode.intersects(Mode::LISTENING);
         let is_serial = self.rules.is_serial();
-        let wants_place = is_listening || is_serial;
+        let wants_place = run.is_listening() || is_serial;
         if run.needs.is_empty() && (!wants_place || self.server().is_busy()) {
             self.runner.start(0, now_ms.saturating_add_signed(self.rules.clock_step_ms), &self.rules);
             self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules, &mut || ());
@@ -210,8 +149,16 @@ impl Dispatcher {
             }
             return Some(run);
         }
-        run.needs.is_joint |= is_serial || run.needs.shards.is_empty() || self.server().shard_count() == 1;
-        self.batches.add(run, is_listening);
+        let is_one_round = is_serial || self.server().shard_count() == 1;
+        run.needs.is_joint |= is_one_round || run.needs.shards.is_empty();
+        if run.joint_needs.is_empty() || is_one_round {
+            self.batches.add(run, is_one_round);
+            return None;
+        }
+        match self.cutter.cut(run) {
+            Ok(pieces) => self.batches.add_pieces(pieces),
+            Err(run) => self.batches.add(run, false),
+        }
         None
     }
 
@@ -263,7 +210,7 @@ impl Dispatcher {
                 self.jobs.push(job);
             }
         }
-        let uses_barrier = exclusive_job.is_some() || !self.batches.exclusive.is_empty();
+        let uses_barrier = exclusive_job.is_some() || self.batches.has_exclusive();
         while let Some(batch) = self.batches.pop() {
             post(self.round(batch, None));
         }
@@ -296,7 +243,12 @@ impl Dispatcher {
             origin: self.core,
             sealed_ticks: ticks::now(),
             rules: self.rules.clone(),
-            is_propagated: batch.has_listener || !self.rules.audience().is_empty(),
+            has_listener: batch.has_listener,
+            reserves: if job.is_none() {
+                reservation::slots_of_joint(&batch.runs, batch.needs, &self.rules)
+            } else {
+                None
+            },
             parts: if batch.needs.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.needs.shards) },
             needs: batch.needs,
             runs: batch.runs,
@@ -345,11 +297,8 @@ impl Dispatcher {
                 Some((Next::AfterMs(rest_ms), job)) => self.later.push((now_ms + rest_ms, job)),
                 Some((Next::Never, _)) | None => {}
             }
-            finished.extend(round.runs.drain(..).map(|run| (ticket, run)));
-            let batch = self.batches.for_needs(round.needs);
-            if batch.runs.capacity() == 0 {
-                batch.runs = round.runs;
-            }
+            finished.extend(round.runs.drain(..).filter_map(|run| self.cutter.reassemble(ticket, run)));
+            self.batches.recycle(round.runs);
         }
         had_rounds
     }

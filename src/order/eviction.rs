@@ -42,7 +42,7 @@ const MIN_SLACK_BYTES: usize = 4 << 20;
 pub(super) enum SliceEnd {
     Enough,
     Unfinished,
-    /// Other shards have colder keys.
+    /// Other shards have colder keys, or none may go from those in hand just now.
     Deferred,
     /// The shards in hand have nothing to give.
     Exhausted,
@@ -80,6 +80,9 @@ impl<'a> Evictor<'a> {
         let mut steps = 0;
         loop {
             let Some(excess_bytes @ 1..) = self.used_bytes().checked_sub(goal_bytes) else { return SliceEnd::Enough };
+            if self.keys.is_out_of_order && self.config.eviction_policy() != EvictionPolicy::NoEviction {
+                return SliceEnd::Deferred;
+            }
             let Some(shard) = self.coldest_shard() else { return SliceEnd::Exhausted };
             if steps >= MIN_STEPS && ticks::now() >= end_ticks {
                 return SliceEnd::Unfinished;
@@ -162,7 +165,7 @@ impl<'a> Evictor<'a> {
 pub(super) enum Room {
     /// So many bytes are left.
     Left(usize),
-    /// None is left, but a shard that is not in hand is still freeing what was deleted.
+    /// None is left, but a shard that is not in hand is still freeing what was deleted, or those in hand will soon evict.
     Coming,
     Exhausted,
 }
@@ -185,7 +188,8 @@ pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room
     }
     if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) {
         let is_freeing = |shard| server.budget.coldness(shard).is_infinite();
-        return if (0..server.shard_count()).any(is_freeing) { Room::Coming } else { Room::Exhausted };
+        let will_evict = evicts && evictor.keys.is_out_of_order;
+        return if will_evict || (0..server.shard_count()).any(is_freeing) { Room::Coming } else { Room::Exhausted };
     }
     Room::Left(limit_bytes.saturating_sub(used_bytes))
 }

@@ -8,7 +8,7 @@ use super::{Job, JobContext, Needs, Next, compaction};
 use crate::clients::Client;
 use crate::commands::transactions;
 use crate::keyspace::{Demand, Expiry, ShardSet};
-use crate::server::{LinkedSlots, Server};
+use crate::server::Server;
 use crate::stats::latency::Cause;
 use crate::stats::ticks;
 
@@ -82,13 +82,8 @@ pub fn walk(shard: usize) -> Job {
 /// Unlinks the slots that no blocked client needs any longer.
 pub fn prune_links(server: &Server) -> Job {
     Job::new(Needs::exclusive(server), |job: &mut JobContext| {
-        let mut links = LinkedSlots::default();
-        for shard in job.keys.shards() {
-            for slot in shard.interests.held_slots() {
-                links.insert(slot, shard.index);
-            }
-        }
-        if links != job.rules.links {
+        let held_slots = job.keys.shards().flat_map(|shard| shard.interests.held_slots());
+        if let Some(links) = job.rules.links.pruned_to(held_slots, job.keys.shard_count()) {
             job.amend().links = links;
         }
         Next::Never

@@ -9,6 +9,9 @@
 //!   queue, and the core that brings the last one runs plain single-threaded commands over them all. No core blocks.
 //! - An *exclusive* round is a joint round on everything, which may change the rules.
 //!
+//! A pipeline is [cut](cutting) around a request that needs a joint round, so that the rest stays split. And a joint
+//! round that names all its keys only [reserves](reservation) those while it waits for its other shards.
+//!
 //! A core's [`Dispatcher`] makes its rounds and takes them apart again. Its [`Worker`] posts them, and serves the
 //! [queues](shard_queue). The [`runner`] calls the handlers, and wakes the [`blocked`] clients that they feed.
 //!
@@ -16,9 +19,11 @@
 
 mod aof_wait;
 mod barrier;
+mod batches;
 mod blocked;
 mod checkpoint;
 pub mod compaction;
+mod cutting;
 mod defragmenter;
 mod dispatcher;
 mod eviction;
@@ -28,6 +33,8 @@ mod needs;
 mod part;
 mod postponed;
 mod prefetch;
+mod propagation;
+mod reservation;
 mod resharding;
 mod round;
 mod run;
@@ -44,7 +51,7 @@ use crossbeam_utils::CachePadded;
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
 pub use job::{Job, JobContext, Next};
-pub use needs::{Needs, is_exclusive};
+pub use needs::{Needs, is_better_alone, is_exclusive};
 pub use postponed::PostponedRead;
 pub use resharding::{Guard, end_migration};
 pub use run::{Extent, Plan, Run, RunText, Suspended};
@@ -68,6 +75,8 @@ pub struct Order {
     /// For each core, the jobs that other threads have given it.
     submitted_jobs: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
+    /// The time in the latest ticket that has been propagated.
+    propagated_ms: CachePadded<AtomicU64>,
     barrier: Barrier,
     held: aof_wait::AofWait,
 }
@@ -87,6 +96,7 @@ impl Order {
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
+            propagated_ms: CachePadded::default(),
             barrier: Barrier::new(cores, rules),
             held: aof_wait::AofWait::default(),
             server,

@@ -4,10 +4,10 @@ use super::run::{PlannedRequest, Route};
 use super::{Extent, Plan, Run};
 use crate::clients::{Client, Mode};
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Command, Flag, Role};
-use crate::keyspace::{ShardSet, shard_of, slot_of};
+use crate::commands::{Command, Flag, Group, Request, Role};
+use crate::keyspace::{ShardSet, hash_tag, shard_of, slot_of};
 use crate::resp::Args;
-use crate::server::{LinkedSlots, Rules, Server};
+use crate::server::{KeyMask, LinkGroup, Rules, Server};
 
 /// A longer request is not split by key, so that it is timed and logged as the one slow command that it is.
 const MAX_SPLIT_WORDS: usize = 512;
@@ -60,28 +60,110 @@ impl Needs {
         self.is_joint |= other.is_joint;
         self.is_exclusive |= other.is_exclusive;
     }
-}
 
-/// The slots that a request would link if it blocked: all of its keys', unless they are one.
-pub(super) fn slots_to_link(command: &Command, args: Args, shards: usize) -> Vec<u16> {
-    let mut slots = Vec::new();
-    if command.is(Flag::Blocking) && shards > 1 {
-        command.for_each_key(args, |index, _| slots.push(slot_of(args.word(index))));
+    /// What a request needs. `visit` is shown the shard of each of its keys.
+    ///
+    /// If it is not joint and has several shards, it is split by key.
+    #[inline]
+    pub fn of(request: Request, rules: &Rules, server: &Server, mut visit: impl FnMut(usize)) -> Needs {
+        let Request { command, args, .. } = request;
+        let mut needs = Needs::default();
+        command.for_each_key(args, |index, flags| {
+            if !flags.contains(KeyFlags::NOT_KEY) {
+                let key = args.word(index);
+                let slot = slot_of(key);
+                let shard = shard_of(slot, server.shard_count());
+                needs.shards.insert(shard);
+                if let Some(group) = link_group(command, key, slot, rules) {
+                    needs.add(Needs::shards(group.shards));
+                }
+                visit(shard);
+            }
+        });
+        needs.is_joint |= match needs.shards.len() {
+            0 => !is_answered_with_replies(command),
+            1 => false,
+            _ => !may_be_split_by_key(command, args),
+        };
+        if needs_more_than_keys(command) {
+            needs.add(Needs::beyond_keys(request, rules, server));
+        }
+        needs
     }
-    if slots.iter().all(|&slot| slot == slots[0]) { Vec::new() } else { slots }
+
+    fn beyond_keys(Request { command, args, caller, client }: Request, rules: &Rules, server: &Server) -> Needs {
+        let mut needs = if command.is(Flag::Exclusive) {
+            Needs::exclusive(server)
+        } else if command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
+            Needs::everything(server)
+        } else if command.is(Flag::AllShards) {
+            Needs::shards(ShardSet::all(server.shard_count()))
+        } else {
+            Needs::default()
+        };
+        if command.is(Flag::Watched) && caller.mode.contains(Mode::WATCHING) {
+            needs.add(Needs::watched_by(client, server));
+        }
+        let stops_listening = caller.mode.intersects(Mode::LISTENING) && command.role == Role::Reset;
+        needs.propagator |= command.is(Flag::Propagator) || stops_listening;
+        needs.is_joint |= command.is_any([Flag::Propagator, Flag::Session, Flag::Blocking]);
+        needs
+    }
 }
 
-/// Whether a request may change the rules: by its nature, or by blocking on slots that are not yet linked.
+#[inline(always)]
+fn needs_more_than_keys(command: &Command) -> bool {
+    command.is_any(NEEDS_MORE_THAN_KEYS) || command.takes_all_if.is_some()
+}
+
+/// For a command with no keys: whether it may run as the replies of a split round are joined. A quick one may, and so may
+/// `EXEC` itself, which only drops watches. Others must keep their place among the requests.
+fn is_answered_with_replies(command: &Command) -> bool {
+    command.keys.is_empty() && (command.is(Flag::Fast) || command.role == Role::Exec)
+}
+
+/// Whether a command needs no shard, and yet must keep its place among the requests of its connection. In a run with
+/// others, it would make them all joint.
+#[inline]
+pub fn is_better_alone(command: &Command, server: &Server) -> bool {
+    command.keys.is_empty()
+        && !is_answered_with_replies(command)
+        && !needs_more_than_keys(command)
+        && server.shard_count() > 1
+}
+
+fn may_be_split_by_key(command: &Command, args: Args) -> bool {
+    args.total() <= MAX_SPLIT_WORDS
+        && command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step))
+}
+
+/// What a command needs for the blocked clients that it may feed through `key`.
+#[inline(always)]
+pub(super) fn link_group<'a>(command: &Command, key: &[u8], slot: u16, rules: &'a Rules) -> Option<&'a LinkGroup> {
+    if rules.links.is_empty() || (command.is(Flag::ReadOnly) && !command.is(Flag::Blocking)) {
+        return None;
+    }
+    // A script may write to any key of the slot.
+    rules.links.group(slot, || if command.group == Group::Scripting { KeyMask::ALL } else { KeyMask::of(key) })
+}
+
+/// The keys that a request would link if it blocked: all of them, unless they are one or share a hash tag.
+pub(super) fn keys_to_link<'a>(command: &Command, args: Args<'a>, shards: usize) -> Vec<&'a [u8]> {
+    let mut keys = Vec::new();
+    if command.is(Flag::Blocking) && shards > 1 {
+        command.for_each_key(args, |index, _| keys.push(args.word(index)));
+    }
+    let is_like_first =
+        |key: &&[u8]| *key == keys[0] || hash_tag(key).is_some_and(|tag| hash_tag(keys[0]) == Some(tag));
+    if keys.iter().all(is_like_first) { Vec::new() } else { keys }
+}
+
+/// Whether a request outside a transaction may change the rules: by its nature, or by blocking on keys that are not yet
+/// linked.
 #[inline]
 pub fn is_exclusive(command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
     command.is(Flag::Exclusive)
-        || slots_to_link(command, args, server.shard_count()).into_iter().any(|slot| !rules.links.contains(slot))
-}
-
-pub(super) fn link(links: &mut LinkedSlots, command: &Command, args: Args, shards: usize) {
-    for slot in slots_to_link(command, args, shards) {
-        links.insert(slot, shard_of(slot, shards));
-    }
+        || (command.is(Flag::Blocking) && !rules.links.are_linked(&keys_to_link(command, args, server.shard_count())))
 }
 
 impl Run {
@@ -102,82 +184,57 @@ impl Run {
         rules: &Rules,
         server: &Server,
     ) {
-        if command.is_any(NEEDS_MORE_THAN_KEYS) || command.takes_all_if.is_some() {
-            self.needs.add(self.needs_beyond_keys(command, self.text.args(&extent), rules, server));
-        }
-        let route = if command.keys.is_empty() {
-            // A quick command with no keys is run as the replies are joined. Others must keep their place.
-            self.needs.is_joint |= !command.is(Flag::Fast);
-            Route::Origin
-        } else if server.shard_count() == 1 {
-            self.needs.shards.insert(0);
-            Route::Shard(0)
-        } else if let Some(index) = command.sole_key.filter(|_| rules.links.is_empty()) {
-            let shard = shard_of(slot_of(self.text.args(&extent).word(index.into())), server.shard_count());
-            self.needs.shards.insert(shard);
-            Route::Shard(shard as u8)
-        } else {
-            let args = self.text.args(&extent);
-            route_keys(command, args, &rules.links, server.shard_count(), &mut self.needs, &mut self.key_shards)
+        let route = match self.sole_shard(command, &extent, rules, server) {
+            Some(shard) => {
+                self.needs.shards.insert(shard);
+                Route::Shard(shard as u8)
+            }
+            None => self.route(command, &extent, rules, server),
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
         self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
     }
 
-    fn needs_beyond_keys(&self, command: &Command, args: Args, rules: &Rules, server: &Server) -> Needs {
-        let mut needs = if command.is(Flag::Exclusive) {
-            Needs::exclusive(server)
-        } else if command.takes_all_if.is_some_and(|test| test(args, rules, server)) {
-            Needs::everything(server)
-        } else if command.is(Flag::AllShards) {
-            Needs::shards(ShardSet::all(server.shard_count()))
-        } else {
-            Needs::default()
-        };
-        if command.is(Flag::Watched) && self.caller.mode.contains(Mode::WATCHING) {
-            needs.add(Needs::watched_by(self.client(), server));
+    /// The short way to [`Needs::of`], for the usual request that needs one shard and no more.
+    #[inline(always)]
+    fn sole_shard(&self, command: &Command, extent: &Extent, rules: &Rules, server: &Server) -> Option<usize> {
+        if needs_more_than_keys(command) || command.keys.is_empty() {
+            return None;
         }
-        let stops_listening = self.caller.mode.intersects(Mode::LISTENING) && command.role == Role::Reset;
-        needs.propagator |= command.is(Flag::Propagator) || stops_listening;
-        needs.is_joint |= command.is_any([Flag::Propagator, Flag::Session, Flag::Blocking]);
-        needs
+        if server.shard_count() == 1 {
+            return Some(0);
+        }
+        let key = self.text.args(extent).word(command.sole_key?.into());
+        let slot = slot_of(key);
+        link_group(command, key, slot, rules).is_none().then(|| shard_of(slot, server.shard_count()))
     }
-}
 
-/// Adds the shards of a request's keys to `needs`, and lists them in `key_shards` if it is split by key.
-#[inline(never)]
-fn route_keys(
-    command: &Command,
-    args: Args,
-    links: &LinkedSlots,
-    shards: usize,
-    needs: &mut Needs,
-    key_shards: &mut Vec<u8>,
-) -> Route {
-    let first = key_shards.len();
-    let mut is_linked = false;
-    let heeds_links = !links.is_empty() && (!command.is(Flag::ReadOnly) || command.is(Flag::Blocking));
-    command.for_each_key(args, |index, flags| {
-        if !flags.contains(KeyFlags::NOT_KEY) {
-            let slot = slot_of(args.word(index));
-            let shard = shard_of(slot, shards);
-            is_linked |= heeds_links && links.contains(slot);
-            needs.shards.insert(shard);
-            key_shards.push(shard as u8);
+    /// Adds what the next request needs, and lists the shards of its keys if it is split by key.
+    #[inline(never)]
+    fn route(&mut self, command: &'static Command, extent: &Extent, rules: &Rules, server: &Server) -> Route {
+        let client = self.client.as_ref().expect("a run in use has a client");
+        let request = Request { command, args: self.text.args(extent), caller: self.caller, client };
+        let first_key = self.key_shards.len();
+        let needs = Needs::of(request, rules, server, |shard| self.key_shards.push(shard as u8));
+        let route = match needs.shards.len() {
+            _ if needs.is_joint => Route::Origin,
+            0 => Route::Origin,
+            1 => Route::Shard(self.key_shards[first_key]),
+            _ => Route::PerKey,
+        };
+        if route != Route::PerKey {
+            self.key_shards.truncate(first_key);
         }
-    });
-    if is_linked {
-        needs.add(Needs::shards(links.shards));
+        self.require(self.requests.len(), needs);
+        route
     }
-    let has_whole_pairs = || command.words_per_key().is_some_and(|step| (args.total() - 1).is_multiple_of(step));
-    let route = match key_shards[first..] {
-        [only, ref others @ ..] if others.iter().all(|&other| other == only) => Route::Shard(only),
-        [_, ..] if has_whole_pairs() && args.total() <= MAX_SPLIT_WORDS => return Route::PerKey,
-        _ => {
-            needs.is_joint = true;
-            Route::Origin
+
+    /// Adds to what the request at `index` needs, which is the last or the next.
+    #[inline]
+    pub fn require(&mut self, index: usize, needs: Needs) {
+        self.needs.add(needs);
+        if needs.is_joint {
+            self.joint_needs.push((index as u32, needs));
         }
-    };
-    key_shards.truncate(first);
-    route
+    }
 }

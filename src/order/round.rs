@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering;
 use parking_lot::Mutex;
 
 use super::part::Part;
+use super::propagation::Propagation;
 use super::shard_queue::ShardLease;
 use super::{Job, Needs, Run};
 use crate::clients::ClientAddress;
-use crate::keyspace::Effects;
+use crate::keyspace::{Effects, SlotFilter};
 use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
@@ -29,8 +30,10 @@ pub struct Round {
     pub(super) sealed_ticks: u64,
     pub(super) rules: Arc<Rules>,
     pub(super) needs: Needs,
-    /// Whether it passes through the propagator after its shards.
-    pub(super) is_propagated: bool,
+    /// For a joint round that names all its keys, their slots.
+    pub(super) reserves: Option<SlotFilter>,
+    /// Whether one of its clients may get pushes.
+    pub(super) has_listener: bool,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) runs: Vec<Box<Run>>,
     /// For a split round, one for each shard. A joint round has none.
@@ -75,14 +78,13 @@ pub(super) struct SideEffects {
     pub follow_up_jobs: Vec<Job>,
 }
 
-/// A round's place in the propagator's queue, which the round fills once its shards are done.
-#[derive(Default)]
-pub(super) struct Propagation {
-    pub ticket: Ticket,
-    pub round: Mutex<Option<Round>>,
-}
-
 impl Round {
+    /// Whether it passes through the propagator after its shards.
+    #[inline]
+    pub(super) fn is_propagated(&self) -> bool {
+        !self.needs.propagator && (self.has_listener || !self.rules.audience().is_empty())
+    }
+
     /// The round's time, in Unix milliseconds.
     pub(super) fn now_ms(&self) -> u64 {
         (self.ticket.get() >> SEQUENCE_BITS).saturating_add_signed(self.rules.clock_step_ms)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::blocked::Waiter;
 use super::{Guard, Needs, PostponedRead};
-use crate::clients::{Caller, Client};
+use crate::clients::{Caller, Client, Mode};
 use crate::commands::Command;
 use crate::resp::{Args, Mark, Replies, Span, Words};
 
@@ -24,6 +24,10 @@ pub struct Run {
     pub needs: Needs,
     /// The shard of each key of the requests that are routed [`Route::PerKey`], in order.
     pub(super) key_shards: Vec<u8>,
+    /// What each request needs that makes the run joint, with its index, in order.
+    pub(super) joint_needs: Vec<(u32, Needs)>,
+    /// If this is a piece of a run that was cut: the dispatcher's number for that run, and its place in it.
+    pub(super) piece_of: Option<(usize, usize)>,
     /// How many requests precede this run in its round.
     pub(super) offset: u32,
     pub replies: Replies,
@@ -111,6 +115,12 @@ impl Run {
         self.client.as_ref().expect("a run in use has a client")
     }
 
+    /// Whether its client may get pushes.
+    #[inline]
+    pub(super) fn is_listening(&self) -> bool {
+        self.caller.mode.intersects(Mode::LISTENING)
+    }
+
     /// The [`Position::unit`](crate::keyspace::Position::unit) of the command or transaction that starts at request
     /// `first`. The odd numbers are left for the waiters that each one serves, and for evictions.
     #[inline]
@@ -124,6 +134,8 @@ impl Run {
         self.client = None;
         self.needs = Needs::default();
         self.has_big_request = false;
+        self.joint_needs.clear();
+        self.joint_needs.shrink_to(64);
         self.requests.clear();
         self.requests.shrink_to(KEPT_ITEMS);
         self.key_shards.clear();

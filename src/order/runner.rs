@@ -363,11 +363,12 @@ impl Runner {
         0
     }
 
-    /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's slots.
+    /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's keys.
     fn suspend(&mut self, request: Request, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
         if let Some(rules) = exclusive.filter(|_| request.command.is(Flag::Blocking)) {
             let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
-            needs::link(&mut rules.links, request.command, request.args, self.server.shard_count());
+            let shards = self.server.shard_count();
+            rules.links.link(&needs::keys_to_link(request.command, request.args, shards), shards);
         }
         Some(match self.context.suspension.take()? {
             Suspension::Keys(wait) => Suspended::Keys {

@@ -10,7 +10,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::round::{Propagation, Round};
+use super::propagation::Propagation;
+use super::reservation::Reservations;
+use super::round::Round;
 use crate::keyspace::Shard;
 use crate::propagation::Propagator;
 use crate::sync::{AtomicBool, AtomicCell, SegQueue, fence};
@@ -19,7 +21,7 @@ use crate::sync::{AtomicBool, AtomicCell, SegQueue, fence};
 pub(super) enum QueueEntry {
     /// Run this part of it.
     Part(Arc<Round>, usize),
-    /// Give it the lease.
+    /// Give it the lease, or reserve its slots.
     Lease(Arc<Round>),
     /// Propagate its effects.
     Propagation(Arc<Propagation>),
@@ -39,7 +41,7 @@ impl QueueEntry {
     fn is_ready(&self) -> bool {
         match self {
             QueueEntry::Part(..) | QueueEntry::Lease(_) => true,
-            QueueEntry::Propagation(propagation) => propagation.round.lock().is_some(),
+            QueueEntry::Propagation(propagation) => propagation.is_ready(),
         }
     }
 }
@@ -50,6 +52,7 @@ pub(super) struct ShardLease {
     pub queue: usize,
     pub shard: Option<Box<Shard>>,
     pub propagator: Option<Box<Propagator>>,
+    pub reservations: Reservations,
     /// By ticket.
     entries: VecDeque<(u64, QueueEntry)>,
     /// The entries have no gap up to this ticket.
@@ -62,6 +65,8 @@ pub(super) struct ShardLease {
 
 pub(super) struct ShardQueue {
     inbox: SegQueue<QueueEntry>,
+    /// Rounds that have a reservation here, and now need the lease.
+    collecting: SegQueue<Round>,
     lease: AtomicCell<Option<Box<ShardLease>>>,
     /// Something has happened here since the holder of the lease last looked.
     wanted: AtomicBool,
@@ -71,12 +76,36 @@ pub(super) struct ShardQueue {
 impl ShardQueue {
     pub fn new(queue: usize, shard: Option<Box<Shard>>, propagator: Option<Box<Propagator>>) -> ShardQueue {
         let lease = AtomicCell::new(Some(Box::new(ShardLease { queue, shard, propagator, ..ShardLease::default() })));
-        ShardQueue { inbox: SegQueue::new(), lease, wanted: AtomicBool::new(false), is_free: AtomicBool::new(true) }
+        ShardQueue {
+            inbox: SegQueue::new(),
+            collecting: SegQueue::new(),
+            lease,
+            wanted: AtomicBool::new(false),
+            is_free: AtomicBool::new(true),
+        }
     }
 
     #[inline]
     pub fn post(&self, entry: QueueEntry) {
         self.inbox.push(entry);
+    }
+
+    /// Has the holder of the lease give it to a round that has a reservation here. The caller then signals.
+    pub fn ask_for_lease(&self, round: Round) {
+        self.collecting.push(round);
+    }
+
+    #[inline]
+    pub fn next_collecting(&self) -> Option<Round> {
+        self.collecting.pop()
+    }
+
+    /// For the holder of the lease, before it looks for work.
+    #[inline]
+    pub fn clear_signal(&self) {
+        if self.wanted.load(Ordering::Relaxed) {
+            self.wanted.swap(false, Ordering::SeqCst);
+        }
     }
 
     /// Says that the queue needs serving. After a fence, the caller tries to take the lease, or wakes the shard's core.
@@ -110,12 +139,10 @@ impl ShardQueue {
 }
 
 impl ShardLease {
-    /// The entry whose turn it is, if that is known and it is ready. Otherwise the queue will be signalled again.
+    /// The entry whose turn it is, if that is known and it is ready, with what it must not pass. Otherwise
+    /// the queue will be signalled again.
     #[inline]
-    pub fn peek(&mut self, queue: &ShardQueue) -> Option<&QueueEntry> {
-        if queue.wanted.load(Ordering::Relaxed) {
-            queue.wanted.swap(false, Ordering::SeqCst);
-        }
+    pub fn peek(&mut self, queue: &ShardQueue) -> Option<(&QueueEntry, &Reservations)> {
         while self.entries.front().is_none_or(|(ticket, _)| *ticket > self.complete_to) {
             if self.arrivals.is_empty() {
                 self.horizon = self.entries.back().map_or(self.complete_to, |(ticket, _)| *ticket);
@@ -132,7 +159,12 @@ impl ShardLease {
             }
         }
         let (_, entry) = self.entries.front()?;
-        entry.is_ready().then_some(entry)
+        entry.is_ready().then_some((entry, &self.reservations))
+    }
+
+    #[inline]
+    pub fn propagator(&mut self) -> &mut Propagator {
+        self.propagator.as_mut().expect("the lease is the propagator's")
     }
 
     /// Takes the entry that [`ShardLease::peek`] returned.

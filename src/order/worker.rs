@@ -26,8 +26,12 @@ pub struct Worker {
     awaited: ShardSet,
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     leases: Vec<Box<ShardLease>>,
-    /// Rounds that all their shards had finished with before their origin let go of them.
+    /// Rounds that all their queues had finished with before their origin let go of them.
     overtaken: Vec<Round>,
+    /// Rounds that have been propagated, and wait for the streams to be flushed.
+    propagated: Vec<(Round, Option<AofDue>)>,
+    /// Whether it has left the propagator with work, for lack of time.
+    owes_propagator: bool,
 }
 
 impl Worker {
@@ -43,6 +47,8 @@ impl Worker {
             awaited: ShardSet::default(),
             leases: Vec::new(),
             overtaken: Vec::new(),
+            propagated: Vec::new(),
+            owes_propagator: false,
         }
     }
 
@@ -56,12 +62,15 @@ impl Worker {
 
     fn post_round(&mut self, mut round: Round, now_ms: u64) {
         let needs = round.needs;
+        // A joint round on one shard is as well run by that shard's core, as a small part is.
+        let takes_leases = needs.is_joint && needs.shards.len() > 1;
         let parts = round.parts.iter_mut().map(|part| part.get_mut());
-        let small_parts = parts.filter(|part| part.steps.len() < STEPS_WORTH_WAKING).map(|part| part.shard).collect();
-        if round.is_propagated && !needs.propagator {
+        let small_parts = parts.filter(|part| part.steps.len() < STEPS_WORTH_WAKING).map(|part| part.shard);
+        let light_shards = if needs.is_joint { needs.shards } else { small_parts.collect() };
+        if round.is_propagated() {
             round.propagation = Some(Arc::default());
         }
-        let uses_propagator = needs.propagator || round.is_propagated;
+        let uses_propagator = needs.propagator || round.propagation.is_some();
         self.enqueue(round, now_ms);
 
         let order = &*self.order;
@@ -71,7 +80,7 @@ impl Worker {
         }
         fence(Ordering::SeqCst);
         for index in queues {
-            if needs.is_joint || index == self.core || index == order.propagator() || self.stands_in(index, small_parts)
+            if takes_leases || index == self.core || index == order.propagator() || self.stands_in(index, light_shards)
             {
                 self.leases.extend(order.queues[index].take());
             } else {
@@ -108,8 +117,8 @@ impl Worker {
 
     /// Whether to run a shard's part here, rather than wake its core and be woken in turn.
     #[inline]
-    fn stands_in(&self, shard: usize, small_parts: ShardSet) -> bool {
-        small_parts.contains(shard) && self.neighbours.contains(shard) && self.order.server.mailboxes.is_parked(shard)
+    fn stands_in(&self, shard: usize, light_shards: ShardSet) -> bool {
+        light_shards.contains(shard) && self.neighbours.contains(shard) && self.order.server.mailboxes.is_parked(shard)
     }
 
     /// The latest time that its work has seen, on the clock that never steps.
@@ -121,13 +130,19 @@ impl Worker {
     /// Whether [`Worker::work`] would find something to do.
     #[inline]
     pub fn has_work(&self) -> bool {
-        !self.leases.is_empty() || !self.overtaken.is_empty() || self.order.queues[self.core].is_unattended()
+        !self.leases.is_empty()
+            || !self.overtaken.is_empty()
+            || self.owes_propagator
+            || self.order.queues[self.core].is_unattended()
     }
 
     /// Serves this core's own shard, and those whose leases it has just taken. Says whether there were any.
     pub fn work(&mut self, pump: Pump) -> bool {
         if self.order.queues[self.core].is_unattended() {
             self.leases.extend(self.order.queues[self.core].take());
+        }
+        if std::mem::take(&mut self.owes_propagator) {
+            self.leases.extend(self.order.queues[self.order.propagator()].take());
         }
         self.serve_leases(false, pump)
     }
@@ -144,29 +159,47 @@ impl Worker {
     fn serve_leases(&mut self, is_eager: bool, pump: Pump) -> bool {
         let had_work = !self.leases.is_empty() || !self.overtaken.is_empty();
         while let Some(round) = self.overtaken.pop() {
-            self.complete(round, pump);
+            self.move_on(round, pump);
         }
         let mut entries = ENTRIES_PER_TURN;
         while let Some(lease) = self.leases.pop() {
-            self.serve(lease, entries > 0, is_eager, pump);
+            if lease.propagator.is_some() {
+                self.serve_propagator(lease, entries > 0, pump);
+            } else {
+                self.serve_shard(lease, entries > 0, is_eager, pump);
+            }
             entries = entries.saturating_sub(1);
         }
         had_work
     }
 
-    /// Serves the next entry of a queue and keeps its lease for more, or else lets go of the lease.
-    fn serve(&mut self, mut lease: Box<ShardLease>, has_time: bool, is_eager: bool, pump: Pump) {
-        let index = lease.queue;
-        let is_propagator = lease.propagator.is_some();
-        let queue = &self.order.queues[index];
-        let is_for_this_core = match lease.peek(queue) {
-            None => return self.let_go(lease),
-            Some(QueueEntry::Propagation(_)) => true,
-            Some(QueueEntry::Lease(round)) => is_propagator || has_time || round.origin == self.core,
-            Some(QueueEntry::Part(..)) => has_time && self.may_run_parts(index, is_eager),
+    /// Serves the next entry of a shard's queue and keeps its lease for more, or else lets go of the lease.
+    fn serve_shard(&mut self, mut lease: Box<ShardLease>, has_time: bool, is_eager: bool, pump: Pump) {
+        let shard = lease.queue;
+        let queue = &self.order.queues[shard];
+        queue.clear_signal();
+        if !lease.reservations.is_empty()
+            && let Some(mut round) = queue.next_collecting()
+        {
+            round.joint.get_mut().leases.push(lease);
+            return self.collect_leases(round, pump);
+        }
+        let Some((entry, reservations)) = lease.peek(queue) else { return self.let_go(lease) };
+        let is_for_this_core = match entry {
+            QueueEntry::Lease(round) => has_time || round.origin == self.core,
+            _ => has_time && self.may_run_parts(shard, is_eager),
         };
         if !is_for_this_core {
             queue.signal();
+            return self.let_go(lease);
+        }
+        let is_admitted = match entry {
+            QueueEntry::Part(round, part) => reservations.admit_part(round, *part),
+            QueueEntry::Lease(round) => reservations.admit_joint(round),
+            QueueEntry::Propagation(_) => unreachable!("only the propagator's queue has such an entry"),
+        };
+        if !is_admitted {
+            // Whoever runs the round that it waits for will hold this lease, and go on with the queue.
             return self.let_go(lease);
         }
         let round = match lease.pop() {
@@ -176,19 +209,86 @@ impl Worker {
                 round
             }
             QueueEntry::Lease(round) => {
-                round.joint.lock().leases.push(lease);
+                self.arrive(lease, &round);
                 round
             }
-            QueueEntry::Propagation(propagation) => {
-                let mut round = propagation.round.lock().take().expect("the entry is ready");
-                let due = self.propagate(&mut lease, &mut round);
-                self.leases.push(lease);
-                return self.deliver(round, due);
-            }
+            QueueEntry::Propagation(_) => unreachable!("the entry was just peeked"),
         };
         if let Some(round) = Arc::into_inner(round) {
-            self.complete(round, pump);
+            self.move_on(round, pump);
         }
+    }
+
+    /// For a joint round that has reached the head of a queue.
+    fn arrive(&mut self, mut lease: Box<ShardLease>, round: &Round) {
+        match round.reserves {
+            Some(slots) => {
+                lease.reservations.add(round.ticket.get(), slots);
+                self.leases.push(lease);
+            }
+            None => round.joint.lock().leases.push(lease),
+        }
+    }
+
+    /// Gets a round the leases of the shards where it has reservations, in their order, and then runs it. If another core
+    /// has one, that core carries on.
+    fn collect_leases(&mut self, mut round: Round, pump: Pump) {
+        for shard in round.needs.shards.iter().skip(round.joint.get_mut().leases.len()) {
+            let queue = &self.order.queues[shard];
+            let held = self.leases.iter().rposition(|lease| lease.queue == shard).map(|at| self.leases.remove(at));
+            let Some(lease) = held.or_else(|| queue.take()) else {
+                queue.ask_for_lease(round);
+                queue.signal();
+                fence(Ordering::SeqCst);
+                return self.leases.extend(queue.take());
+            };
+            round.joint.get_mut().leases.push(lease);
+        }
+        self.complete(round, pump);
+    }
+
+    /// Propagates the rounds that are ready, and then gives the lease to a joint round that is next, or lets go of it.
+    fn serve_propagator(&mut self, mut lease: Box<ShardLease>, has_time: bool, pump: Pump) {
+        let order = &*self.order;
+        let queue = &order.queues[order.propagator()];
+        if !has_time {
+            self.owes_propagator = true;
+            _ = queue.put_back(lease);
+            return;
+        }
+        queue.clear_signal();
+        let mut joint = None;
+        let mut served = 0;
+        while served < ENTRIES_PER_TURN && joint.is_none() && lease.peek(queue).is_some() {
+            served += 1;
+            match lease.pop() {
+                QueueEntry::Propagation(entry) => self.propagated.extend(entry.propagate(lease.propagator(), order)),
+                QueueEntry::Lease(round) => joint = Some(round),
+                QueueEntry::Part(..) => unreachable!("a part is for a shard"),
+            }
+        }
+        lease.propagator().log.flush();
+        match joint {
+            Some(round) => {
+                round.joint.lock().leases.push(lease);
+                self.deliver_propagated();
+                if let Some(round) = Arc::into_inner(round) {
+                    self.move_on(round, pump);
+                }
+                return;
+            }
+            None if served == ENTRIES_PER_TURN => self.leases.push(lease),
+            None => self.let_go(lease),
+        }
+        self.deliver_propagated();
+    }
+
+    fn deliver_propagated(&mut self) {
+        let mut propagated = std::mem::take(&mut self.propagated);
+        for (round, due) in propagated.drain(..) {
+            self.deliver(round, due);
+        }
+        self.propagated = propagated;
     }
 
     #[inline]
@@ -216,6 +316,7 @@ impl Worker {
             self.order.server.stats.core(self.core).counters.borrowed_parts.add(1);
         }
         self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
+        self.runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
         self.order.follow_clock(&self.runner.checkpoint);
@@ -223,11 +324,18 @@ impl Worker {
         lease.shard = self.runner.keys.release();
     }
 
-    /// Moves on a round whose parts have all run, or that has all of its leases.
+    /// For a round that all of its queues have served.
+    fn move_on(&mut self, round: Round, pump: Pump) {
+        if round.reserves.is_some() { self.collect_leases(round, pump) } else { self.complete(round, pump) }
+    }
+
+    /// For a round whose parts have all run, or that has all of its leases.
     fn complete(&mut self, mut round: Round, pump: Pump) {
         let due = if round.needs.is_joint { self.run_joint(&mut round, pump) } else { None };
         let Some(propagation) = round.propagation.take() else { return self.deliver(round, due) };
-        *propagation.round.lock() = Some(round);
+        if let Some(round) = propagation.fill(round, &self.order) {
+            self.deliver(round, None);
+        }
         let propagator = &self.order.queues[self.order.propagator()];
         propagator.signal();
         fence(Ordering::SeqCst);
@@ -239,7 +347,9 @@ impl Worker {
         let now_ms = round.now_ms();
         let runner = &mut self.runner;
         let joint = round.joint.get_mut();
+        runner.keys.is_out_of_order = false;
         for lease in &mut joint.leases {
+            runner.keys.is_out_of_order |= lease.reservations.begin_running(ticket);
             match lease.shard.take() {
                 Some(shard) => runner.keys.hold(shard),
                 None => runner.context.propagator = lease.propagator.take(),
@@ -266,16 +376,6 @@ impl Worker {
             self.order.server.mailboxes.wake_all();
         }
         due
-    }
-
-    fn propagate(&mut self, lease: &mut ShardLease, round: &mut Round) -> Option<AofDue> {
-        let ticket = round.ticket.get();
-        let propagator = lease.propagator.as_mut().expect("the entry is in the propagator's queue");
-        let mut effects: Vec<_> =
-            round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter()).collect();
-        effects.sort_by_key(|(record, _)| record.position);
-        propagator.observe(ticket, effects.into_iter(), &self.order.server.mailboxes);
-        propagator.log.end_round()
     }
 
     /// Sends a round home, once the AOF has come as far as is `due`.

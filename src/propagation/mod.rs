@@ -4,14 +4,16 @@
 //! lease on it. While anyone follows the data, every round passes through it once its shards are done, so
 //! the propagator sees all that happened, in the one order.
 
+mod encoder;
 mod write_log;
 
+pub use encoder::EncodedWrites;
 pub use write_log::{AofDue, CommandStream, StreamSink, WriteLog};
 
 use std::sync::Arc;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
-use crate::keyspace::{Effect, EffectRecord};
+use crate::keyspace::{Effect, EffectRecord, Effects};
 use crate::pubsub::Subscriptions;
 use crate::tracking::Tracking;
 
@@ -26,8 +28,25 @@ pub struct Propagator {
 }
 
 impl Propagator {
-    /// Takes in the effects of a round, or of its next command, sorted by position.
-    pub fn observe<'a>(
+    /// Takes in the effects of the latest commands of a round that has the propagator in hand.
+    pub fn observe(&mut self, ticket: u64, effects: &Effects, mailboxes: &Mailboxes) {
+        for (record, bytes) in effects.iter() {
+            self.log.observe(record, bytes);
+        }
+        self.relay_all(ticket, effects.iter(), mailboxes);
+    }
+
+    /// Takes in all the writes of a round, and says what the round must wait for.
+    #[inline]
+    pub fn take_writes(&mut self, ticket: u64, writes: &EncodedWrites) -> Option<AofDue> {
+        if !writes.is_empty() {
+            self.last_ticket = ticket;
+        }
+        self.log.append(writes)
+    }
+
+    /// Sends the pushes for some effects, which are sorted by position.
+    pub fn relay_all<'a>(
         &mut self,
         ticket: u64,
         effects: impl Iterator<Item = (&'a EffectRecord, &'a [u8])>,
@@ -36,7 +55,6 @@ impl Propagator {
         let mut last = None;
         for (record, bytes) in effects {
             self.last_ticket = ticket;
-            self.log.observe(record, bytes);
             // `FLUSHALL` leaves an effect for each database, and caches need only one.
             let this = Some((record.position, record.effect));
             if std::mem::replace(&mut last, this) != this || record.effect != Effect::Flushed {

@@ -1,6 +1,7 @@
 //! What all cores share.
 
 mod environment;
+mod links;
 mod pause;
 mod rules;
 mod shutdown;
@@ -13,8 +14,9 @@ use event_listener::Event;
 use parking_lot::Mutex;
 
 pub use environment::{Environment, Priority, Process, Task};
+pub use links::{KeyMask, LinkGroup, LinkedKeys};
 pub use pause::{Pause, PauseScope};
-pub use rules::{LinkedSlots, Rules};
+pub use rules::Rules;
 pub use shutdown::{ShutdownRequest, Shutdowns};
 pub use tls::Tls;
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use rustls::ClientConfig;
 
-use super::{Pause, Tls};
+use super::{LinkedKeys, Pause, Tls};
 use crate::acl::Users;
 use crate::cluster::SlotMap;
 use crate::config::Config;
-use crate::keyspace::{Audience, Destinations, Expiry, SLOTS, ShardSet};
+use crate::keyspace::{Audience, Destinations, Expiry};
 use crate::maxmemory::Maxmemory;
 use crate::migrate::MigratingKeys;
 use crate::script_store::Libraries;
@@ -23,7 +23,7 @@ pub struct Rules {
     pub config: Config,
     pub users: Users,
     pub tls: Tls,
-    pub links: LinkedSlots,
+    pub links: LinkedKeys,
     pub pause: Pause,
     /// There if this is a node of a cluster.
     pub slots: Option<Arc<SlotMap>>,
@@ -54,7 +54,7 @@ impl Rules {
             config,
             users,
             tls: Tls::default(),
-            links: LinkedSlots::default(),
+            links: LinkedKeys::default(),
             pause: Pause::default(),
             migrating: MigratingKeys::default(),
             is_tracked: false,
@@ -129,33 +129,5 @@ impl Rules {
     #[inline]
     pub fn is_serial(&self) -> bool {
         self.is_monitored || TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
-    }
-}
-
-/// The slots in which clients have lately blocked on several keys, as `BLMOVE` does.
-///
-/// Serving such a client takes the shards of all its keys, at the moment of the write that feeds it.
-/// So a write to a linked slot takes a lease on every linked shard.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct LinkedSlots {
-    slots: Vec<u64>,
-    pub shards: ShardSet,
-}
-
-impl LinkedSlots {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
-    }
-
-    #[inline]
-    pub fn contains(&self, slot: u16) -> bool {
-        self.slots.get(usize::from(slot) / 64).is_some_and(|word| word >> (slot % 64) & 1 != 0)
-    }
-
-    pub fn insert(&mut self, slot: u16, shard: usize) {
-        self.slots.resize(SLOTS / 64, 0);
-        self.slots[usize::from(slot) / 64] |= 1 << (slot % 64);
-        self.shards.insert(shard);
     }
 }

@@ -180,7 +180,7 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("moved_connections", total(call, |core| &core.connections_moved));
     let slices_us = (0..call.server.shard_count()).map(|core| call.server.stats.core(core).longest_slice_us.get());
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
-    page.field("linked_shards", call.rules.links.shards.len());
+    page.field("linked_shards", call.rules.links.shards().len());
     page.field("maxmemory_effective", call.server.budget.effective_limit_bytes(&call.rules.config).unwrap_or(0));
 }
 

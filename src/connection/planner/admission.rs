@@ -50,8 +50,7 @@ impl Admission<'_> {
         if !rules.migrating.is_empty() && pause::awaits_migration(connection, command, args, rules, server) {
             return Err(Objection::Wait(Ending::Paused));
         }
-        let is_held =
-            |command: &Command, args: Args| self.holds.cover(connection.client.id(), command, args, rules, server);
+        let is_held = |command, args: Args| self.holds.cover(request(connection, command, args), rules, server);
         if self.holds.is_any() && connection.would_run(command, args, is_held) {
             return Err(Objection::Wait(Ending::Stalled));
         }

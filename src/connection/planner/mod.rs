@@ -12,7 +12,7 @@ use super::state::{Connection, Life};
 use super::transaction::SpareTransactions;
 use crate::clients::Mode;
 use crate::commands::{self, Command, Flag, Role, Table};
-use crate::order::{Extent, Plan, Run};
+use crate::order::{self, Extent, Plan, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
@@ -173,6 +173,9 @@ impl Planner<'_> {
         if self.is_special(command) && self.must_start_run(command) && !self.run.requests.is_empty() {
             return Err(Ending::Full);
         }
+        if self.is_better_alone(command) && !self.run.needs.is_empty() {
+            return Err(Ending::Full);
+        }
         self.connection.last_command = Some(command);
         match &self.rules.slots {
             Some(map) if !self.is_served_here(command, &extent, map) => self.take_or_redirect(command, extent),
@@ -188,6 +191,11 @@ impl Planner<'_> {
     #[inline(always)]
     fn is_special(&self, command: &Command) -> bool {
         command.is_any(SPECIAL) && !self.is_queued(command)
+    }
+
+    #[inline(always)]
+    fn is_better_alone(&self, command: &Command) -> bool {
+        order::is_better_alone(command, self.server) && !self.is_queued(command)
     }
 
     /// The rest of [`Planner::take`], for a request that is not for another node.
@@ -206,7 +214,7 @@ impl Planner<'_> {
         }
         self.learn_opening(command, &extent);
         self.accept(command, extent);
-        Ok(false)
+        Ok(self.is_better_alone(command))
     }
 
     #[inline(never)]
@@ -232,7 +240,8 @@ impl Planner<'_> {
     /// For an admitted request. If nothing after its name had a part in that, the next like it needs no check.
     #[inline]
     fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
-        let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned);
+        let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned)
+            && !order::is_better_alone(command, self.server);
         let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
         if is_plain && is_trusted && self.rules.slots.is_none() {
             let text = &self.run.text;

@@ -86,10 +86,7 @@ impl Planner<'_> {
                 self.push_queued(command, args, unit);
             }
         }
-        // `EXEC` itself only drops watches, so it does not keep the round from being split.
-        let was_joint = self.run.needs.is_joint;
         self.run.push_call(exec, extent, unit, self.rules, self.server);
-        self.run.needs.is_joint = was_joint || self.connection.caller.mode.contains(Mode::WATCHING);
         self.spare_transactions.give(transaction);
         Ok(self.run.needs.is_exclusive)
     }
@@ -105,7 +102,7 @@ impl Planner<'_> {
         }
         // Only a joint round can refuse a transaction as a whole for the memory that those before it have taken.
         if command.may_outgrow_request() && self.rules.memory_limit().is_some() {
-            self.run.needs.is_joint = true;
+            self.run.require(self.run.requests.len(), Needs::shards(ShardSet::default()));
         }
         let owned = &mut self.run.text.owned;
         let words = owned.len() as u32..owned.push_request(args).len() as u32;
