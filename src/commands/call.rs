@@ -4,10 +4,10 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::replication::RoleChange;
-use super::{Command, Flag, Handler, Log, Suspension, bad_subcommand};
+use super::{Command, Flag, Handler, Log, Report, Suspension, bad_subcommand};
 use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
 use crate::keyspace::{Expiry, Keys};
-use crate::propagation::Propagator;
+use crate::propagation::{ListenerCounts, Propagator};
 use crate::replication::Bookmark;
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::{Rules, Server};
@@ -40,6 +40,9 @@ pub struct CallContext {
     pub ticket: u64,
     /// The propagator, which is in hand for a command that is flagged `Propagator`, or that takes everything.
     pub propagator: Option<Box<Propagator>>,
+    /// What the shards of a split round have reported for a [`Survey`](super::Survey), and what the propagator has.
+    pub reports: Vec<Report>,
+    pub listener_counts: ListenerCounts,
     /// Whether the command is inside a transaction or a script, where it cannot wait.
     pub is_nested: bool,
     /// Whether the command is being run again for a client that it blocked.
@@ -160,7 +163,7 @@ impl Call<'_> {
     }
 
     #[inline(always)]
-    fn enter(&mut self) {
+    pub(super) fn enter(&mut self) {
         self.args = self.args.from(1 + usize::from(self.command.is_subcommand));
         self.reply.protocol = self.caller.protocol;
         self.keys.db = self.caller.db;

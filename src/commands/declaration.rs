@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::Call;
 use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
+use super::{Call, Survey};
 use crate::acl::Categories;
 use crate::keyspace::Entry;
 use crate::memory::Burst;
@@ -160,6 +160,7 @@ pub struct Command {
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
+    pub survey: Option<Survey>,
     pub string_at: Option<u8>,
     pub prefetch: Option<Prefetch>,
 }
@@ -191,6 +192,7 @@ impl Command {
             takes_all_if: None,
             writes_if: None,
             join: None,
+            survey: None,
             string_at: None,
             prefetch: None,
         }
@@ -239,6 +241,11 @@ impl Command {
 
     pub const fn join(self, join: Join) -> Command {
         Command { join: Some(join), ..self }
+    }
+
+    /// Lets a command ask its shards one by one. Its flags then say what it takes in a transaction or a script.
+    pub const fn survey(self, survey: Survey) -> Command {
+        Command { survey: Some(survey), ..self }
     }
 
     /// Says that the handler does nothing with word `index` but store it as the string of the key in word 1. A big one is

@@ -25,11 +25,27 @@ pub(super) struct Accounts {
     pub waste: usize,
 }
 
+/// One shard's share of those.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ShardMemory {
+    pub keys: usize,
+    table_bytes: usize,
+    waste_bytes: usize,
+}
+
+impl ShardMemory {
+    pub fn of(shard: &Shard) -> ShardMemory {
+        ShardMemory {
+            keys: shard.databases().iter().map(Database::keys).sum(),
+            table_bytes: shard.databases().iter().map(Database::table_bytes).sum(),
+            waste_bytes: shard.slabs.held_bytes() - shard.slabs.used_bytes(),
+        }
+    }
+}
+
 impl Accounts {
-    pub fn of(call: &Call) -> Accounts {
+    pub fn of(call: &Call, shards: impl Iterator<Item = ShardMemory> + Clone) -> Accounts {
         let server = call.server;
-        let shards = call.keys.shards();
-        let databases = shards.clone().flat_map(Shard::databases);
         let used = server.budget.observe(call.rules.maxmemory(), call.keys.now_ms);
         let activities = server.clients.all().into_iter().map(|client| client.profile().activity);
         Accounts {
@@ -42,10 +58,9 @@ impl Accounts {
                 .sum(),
             scripts: server.scripts.cache.size().1,
             functions: call.rules.libraries.bytes(),
-            tables: databases.clone().map(Database::table_bytes).sum(),
-            keys: databases.map(Database::keys).sum(),
-            waste: shards.map(|shard| shard.slabs.held_bytes() - shard.slabs.used_bytes()).sum::<usize>()
-                + memory::heap_occupancy().waste_bytes,
+            tables: shards.clone().map(|shard| shard.table_bytes).sum(),
+            keys: shards.clone().map(|shard| shard.keys).sum(),
+            waste: shards.map(|shard| shard.waste_bytes).sum::<usize>() + memory::heap_occupancy().waste_bytes,
         }
     }
 
@@ -111,7 +126,7 @@ command! {
 }
 
 fn stats(call: &mut Call) -> Outcome {
-    let accounts = Accounts::of(call);
+    let accounts = Accounts::of(call, call.keys.shards().map(ShardMemory::of));
     let Accounts { used, resident, .. } = accounts;
     let parts = |db: usize| call.keys.shards().map(move |shard| &shard.databases()[db]);
     let tables: Vec<(usize, usize)> = (0..call.keys.database_count())
@@ -169,7 +184,7 @@ command! {
 fn doctor(call: &mut Call) -> Outcome {
     /// Less than this is not worth a remark.
     const NOTABLE_BYTES: usize = 10 << 20;
-    let accounts = Accounts::of(call);
+    let accounts = Accounts::of(call, call.keys.shards().map(ShardMemory::of));
     let is_notable = |bytes: usize, percent: usize| bytes > NOTABLE_BYTES.max(accounts.used / 100 * percent);
     let findings = [
         (accounts.waste, 10, "lie unused in part-empty pages. 'CONFIG SET activedefrag yes' wins them back."),

@@ -45,6 +45,7 @@ mod sort;
 mod sorted_set;
 mod stream;
 mod string;
+mod survey;
 pub mod table;
 mod time;
 mod time_form;
@@ -61,6 +62,7 @@ pub use declaration::{COMMANDS, Command, Flag, Group, Handler, Join, Prefetch, R
 pub use introspection::reference;
 pub use log::Log;
 pub use slowlog::slow_ticks;
+pub use survey::{Report, Scope, Survey, Surveyed};
 pub use table::{Table, bad_subcommand, catalog, help, is_http, needs_subcommand, rename, table};
 pub use waiting::{Suspension, Timeout, Wait};
 

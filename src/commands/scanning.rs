@@ -1,6 +1,7 @@
 //! The cursor, the options and the reply of `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN`.
 
 use super::prelude::*;
+use crate::keyspace::{hash_tag, slot_of};
 use crate::resp::glob;
 
 pub struct Scan<'a> {
@@ -35,6 +36,12 @@ impl<'a> Scan<'a> {
             }
         }
         Ok(scan)
+    }
+
+    /// The slot of all the keys that can match, if the pattern has a hash tag before its first wildcard.
+    pub fn slot(&self) -> Option<u16> {
+        let literal = self.pattern?.split(|byte| b"*?[\\".contains(byte)).next()?;
+        hash_tag(literal).map(|_| slot_of(literal))
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {

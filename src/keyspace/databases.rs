@@ -1,13 +1,12 @@
-//! What concerns a whole database. All of it needs every shard in hand.
+//! What concerns a whole database. Counts and scans are of the shards in hand, and the rest needs them all.
+
+use std::ops::RangeInclusive;
 
 use super::table::Table;
-use super::{Effect, Entry, Keys};
+use super::{Cursor, Effect, Entry, Keys};
 use crate::memory;
 use crate::resp::Words;
 use crate::types::hash_bytes;
-
-/// A cursor is the top of a hash. It fits a double, since some clients keep it in one.
-const CURSOR_BITS: u32 = 52;
 
 impl Keys {
     /// How many databases there are.
@@ -24,35 +23,29 @@ impl Keys {
     ///
     /// A whole scan visits every key that lasts through it exactly once. It skips expired keys.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
-        self.scan_all(cursor, count, |entry| {
+        let cursor = Cursor::new(cursor);
+        let end = cursor.reach_in_share(count, self.count(), 1);
+        self.visit(cursor.hashes(end), |entry| {
             if !self.is_expired(entry) {
                 visit(entry);
             }
-        })
+        });
+        Cursor::number_at(end, self.count())
     }
 
-    /// As [`Keys::scan`], but it reclaims the expired keys that it meets.
-    pub fn scan_and_reclaim(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&Entry)) -> u64 {
+    /// Visits the live keys with some hashes, and reclaims the expired ones.
+    pub fn visit_and_reclaim(&mut self, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&Entry)) {
         let mut expired = Words::default();
-        let next = self.scan_all(cursor, count, |entry| {
-            if self.is_expired(entry) { _ = expired.push(entry.key()) } else { visit(entry) }
-        });
+        self.visit(hashes, |entry| if self.is_expired(entry) { _ = expired.push(entry.key()) } else { visit(entry) });
         for key in expired.args() {
             self.contains(key);
         }
-        next
     }
 
-    fn scan_all<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
-        let cursor = cursor & ((1 << CURSOR_BITS) - 1);
-        let end = 1u128 << CURSOR_BITS;
-        let width = (end * count as u128 / self.count().max(1) as u128).max(1);
-        let next = (u128::from(cursor) + width).min(end);
-        let hashes = cursor << (64 - CURSOR_BITS)..=((next << (64 - CURSOR_BITS)) - 1) as u64;
+    fn visit<'a>(&'a self, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&'a Entry)) {
         for shard in self.shards() {
             shard.table(self.db).visit(hashes.clone(), &mut visit);
         }
-        (next % end) as u64
     }
 
     /// The live keys of the current database that hold a custom type, in no order.

@@ -4,7 +4,7 @@ use super::run::{PlannedRequest, Route};
 use super::{Extent, Plan, Run};
 use crate::clients::{Client, Mode};
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Command, Flag, Group, Request, Role};
+use crate::commands::{Command, Flag, Group, Request, Role, Survey, Surveyed};
 use crate::keyspace::{ShardSet, hash_tag, shard_of, slot_of};
 use crate::resp::Args;
 use crate::server::{KeyMask, LinkGroup, Rules, Server};
@@ -18,6 +18,7 @@ const NEEDS_MORE_THAN_KEYS: [Flag; 6] =
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Needs {
     pub shards: ShardSet,
+    /// Joint work takes its lease. Split work passes through it, and returns only then.
     pub propagator: bool,
     /// It needs them all at once, on one core.
     pub is_joint: bool,
@@ -123,12 +124,12 @@ fn is_answered_with_replies(command: &Command) -> bool {
 }
 
 /// Whether a command needs no shard, and yet must keep its place among the requests of its connection. In a run with
-/// others, it would make them all joint.
+/// others, it would make them all joint. The handler of a survey is such a command.
 #[inline]
 pub fn is_better_alone(command: &Command, server: &Server) -> bool {
     command.keys.is_empty()
         && !is_answered_with_replies(command)
-        && !needs_more_than_keys(command)
+        && (command.survey.is_some() || !needs_more_than_keys(command))
         && server.shard_count() > 1
 }
 
@@ -189,7 +190,10 @@ impl Run {
                 self.needs.shards.insert(shard);
                 Route::Shard(shard as u8)
             }
-            None => self.route(command, &extent, rules, server),
+            None => match command.survey.filter(|_| unit.is_none()) {
+                Some(survey) => self.route_survey(survey, &extent, server),
+                None => self.route(command, &extent, rules, server),
+            },
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
         self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
@@ -225,6 +229,22 @@ impl Run {
         if route != Route::PerKey {
             self.key_shards.truncate(first_key);
         }
+        self.require(self.requests.len(), needs);
+        route
+    }
+
+    #[inline(never)]
+    fn route_survey(&mut self, survey: Survey, extent: &Extent, server: &Server) -> Route {
+        let scope = (survey.scope)(self.text.args(extent).from(1));
+        let (shards, route) = match scope.shards {
+            Surveyed::None => (ShardSet::default(), Route::Origin),
+            Surveyed::OfSlot(slot) => {
+                let shard = shard_of(slot, server.shard_count());
+                (ShardSet::one(shard), Route::Survey { only: Some(shard as u8) })
+            }
+            Surveyed::All => (ShardSet::all(server.shard_count()), Route::Survey { only: None }),
+        };
+        let needs = Needs { shards, propagator: scope.propagator, is_joint: shards.is_empty(), ..Needs::default() };
         self.require(self.requests.len(), needs);
         route
     }

@@ -14,7 +14,7 @@ use super::PostponedRead;
 use super::prefetch::Lookup;
 use super::round::SideEffects;
 use super::run::{Extent, Run};
-use crate::commands::Command;
+use crate::commands::{Command, Report};
 use crate::keyspace::Position;
 use crate::memory::{Intent, prefetch, prefetch_items};
 use crate::resp::{Args, Mark, Replies, Span, Words};
@@ -38,6 +38,8 @@ pub(super) struct Part {
     pub bounds: Vec<Mark>,
     /// The reads that were postponed, each with the index of its step, which has no reply.
     pub postponed: RefCell<VecDeque<(usize, Box<PostponedRead>)>>,
+    /// What the steps of surveys have made in place of replies.
+    pub reports: RefCell<VecDeque<Report>>,
     /// How many replies the origin has taken.
     taken: Cell<usize>,
     /// How long the replies were in its last use.
@@ -112,6 +114,11 @@ impl Part {
     pub fn next_reply(&self) -> (&Replies, Range<Mark>) {
         let index = self.taken.replace(self.taken.get() + 1);
         (&self.replies, self.bounds[index]..self.bounds[index + 1])
+    }
+
+    pub fn next_report(&self) -> Report {
+        self.next_reply();
+        self.reports.borrow_mut().pop_front().expect("each step of a survey makes a report")
     }
 
     /// The read whose reply was just taken, if it was postponed.

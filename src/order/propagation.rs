@@ -54,7 +54,11 @@ impl Propagation {
         let has_pushes = effects.iter().any(|(record, _)| !matches!(record.effect, Effect::Write(_)));
         let is_far_ahead =
             self.ticket.get() >> SEQUENCE_BITS > order.propagated_ms.load(Ordering::Relaxed) + MAX_LEAD_MS;
-        let waits = has_pushes || round.has_listener || round.rules.logs.contains(Destinations::AOF) || is_far_ahead;
+        let waits = has_pushes
+            || round.has_listener
+            || round.needs.propagator
+            || round.rules.logs.contains(Destinations::AOF)
+            || is_far_ahead;
         let (waiting, leaving) = if waits { (Some(round), None) } else { (None, Some(round)) };
         *self.finished.lock() = Some(Finished { writes, round: waiting, has_pushes });
         leaving
@@ -70,6 +74,9 @@ impl Propagation {
         let due = propagator.take_writes(ticket, &writes);
         if has_pushes && let Some(round) = &mut round {
             propagator.relay_all(ticket, sorted_effects(round).into_iter(), &order.server.mailboxes);
+        }
+        if let Some(round) = round.as_mut().filter(|round| round.needs.propagator) {
+            round.joint.get_mut().listener_counts = propagator.listener_counts();
         }
         round.map(|round| (round, due))
     }

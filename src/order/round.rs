@@ -11,6 +11,7 @@ use super::shard_queue::ShardLease;
 use super::{Job, Needs, Run};
 use crate::clients::ClientAddress;
 use crate::keyspace::{Effects, SlotFilter};
+use crate::propagation::ListenerCounts;
 use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
@@ -65,6 +66,8 @@ pub(super) struct Joint {
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     pub leases: Vec<Box<ShardLease>>,
     pub job: Option<Job>,
+    /// What the propagator leaves in a split round that needs it.
+    pub listener_counts: ListenerCounts,
     pub side_effects: SideEffects,
 }
 
@@ -82,7 +85,10 @@ impl Round {
     /// Whether it passes through the propagator after its shards.
     #[inline]
     pub(super) fn is_propagated(&self) -> bool {
-        !self.needs.propagator && (self.has_listener || !self.rules.audience().is_empty())
+        if self.needs.propagator {
+            return !self.needs.is_joint;
+        }
+        self.has_listener || !self.rules.audience().is_empty()
     }
 
     /// The round's time, in Unix milliseconds.

@@ -94,6 +94,10 @@ pub(super) enum Route {
     Origin,
     Shard(u8),
     PerKey,
+    /// At the origin, after one shard has made a report, or else all.
+    Survey {
+        only: Option<u8>,
+    },
 }
 
 /// Why a connection gets no reply to the last request of its run yet.

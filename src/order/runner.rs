@@ -101,7 +101,7 @@ impl Runner {
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
         part.open(runs);
-        let Part { steps, copies, replies, bounds, postponed, .. } = part;
+        let Part { steps, copies, replies, bounds, postponed, reports, .. } = part;
         let mut room = [Span::default(); 3];
         let mut rest = &steps[..];
         let copies = &*copies;
@@ -126,6 +126,12 @@ impl Runner {
                 let caller = &mut run.caller.clone();
                 if let Some(index) = step.routed_key_index() {
                     self.keys.set_routed_key(args.word(index));
+                } else if let Some(survey) = step.command.survey {
+                    let report =
+                        self.call(step.command, args, run.client(), caller, replies, rules, pump).report(survey);
+                    reports.get_mut().push_back(report);
+                    bounds.push(replies.mark());
+                    continue;
                 }
                 if verdict == Verdict::Run {
                     self.call(step.command, args, run.client(), caller, replies, rules, pump).run(step.key_index <= 1);

@@ -12,6 +12,7 @@ use super::runner::Runner;
 use crate::commands::Join;
 use crate::keyspace::{Position, ShardSet};
 use crate::resp::{Mark, Replies, integer};
+use crate::stats::ticks;
 
 pub(super) struct Splitter {
     core: usize,
@@ -51,8 +52,14 @@ impl Splitter {
                 };
                 match request.route {
                     Route::Origin => {}
-                    Route::Shard(shard) => {
+                    Route::Shard(shard) | Route::Survey { only: Some(shard) } => {
                         by_shard.part_mut(shard).steps.push(step);
+                        sequence += 1;
+                    }
+                    Route::Survey { only: None } => {
+                        for part in by_shard.0.iter_mut().flatten() {
+                            part.steps.push(step.clone());
+                        }
                         sequence += 1;
                     }
                     Route::PerKey => {
@@ -91,6 +98,17 @@ impl Splitter {
                         } else if let Some(read) = by_shard.part(shard).take_postponed() {
                             run.postponed.push((run.replies.mark(), read));
                         }
+                    }
+                    Route::Survey { only } => {
+                        runner.context.reports = match only {
+                            Some(shard) => vec![by_shard.part(shard).next_report()],
+                            None => by_shard.0.iter().flatten().map(|part| part.next_report()).collect(),
+                        };
+                        runner.context.listener_counts = round.joint.get_mut().listener_counts;
+                        // The time since the last command here went to joining replies.
+                        runner.context.lap_ticks = ticks::now();
+                        runner.run_request(run, index, &mut round.rules, &mut || ());
+                        runner.context.reports.clear();
                     }
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);

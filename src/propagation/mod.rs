@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::keyspace::{Effect, EffectRecord, Effects};
-use crate::pubsub::Subscriptions;
+use crate::pubsub::{Subscriptions, Topic};
 use crate::tracking::Tracking;
 
 #[derive(Default)]
@@ -27,7 +27,21 @@ pub struct Propagator {
     pub monitors: Vec<ClientAddress>,
 }
 
+/// The sizes of the propagator's tables.
+#[derive(Clone, Copy, Default)]
+pub struct ListenerCounts {
+    /// The names of each [`Topic`] that have a subscriber.
+    pub subscribed: [usize; 3],
+    /// As [`Tracking::totals`].
+    pub tracked: [usize; 3],
+}
+
 impl Propagator {
+    pub fn listener_counts(&self) -> ListenerCounts {
+        let subscribed = Topic::ALL.map(|topic| self.subscriptions.names(topic).len());
+        ListenerCounts { subscribed, tracked: self.tracking.totals() }
+    }
+
     /// Takes in the effects of the latest commands of a round that has the propagator in hand.
     pub fn observe(&mut self, ticket: u64, effects: &Effects, mailboxes: &Mailboxes) {
         for (record, bytes) in effects.iter() {

@@ -69,8 +69,9 @@ impl SaveHistory {
     }
 
     /// `keys` holds every shard.
-    pub fn unsaved_changes(&self, keys: &Keys) -> u64 {
-        changes(keys).saturating_sub(self.saved_changes)
+    /// Out of all the [`changes`] so far.
+    pub fn unsaved_changes(&self, changes: u64) -> u64 {
+        changes.saturating_sub(self.saved_changes)
     }
 }
 

@@ -54,3 +54,59 @@ fn deadlines_show_in_the_keyspace_and_when_overdue() {
     let keyspace = client.info("keyspace");
     assert!(keyspace.text("db0").starts_with("keys=3,expires=2,") && keyspace.text("db0").ends_with(",subexpiry=1"));
 }
+
+#[test]
+fn info_and_dbsize_hold_no_two_shards_together_outside_a_transaction() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    let before = client.info("percore").number("joint_rounds");
+    let replies = client.pipeline(["MSET a 1 b 2 c 3", "DBSIZE", "DEL a", "DBSIZE", "GET b", "INFO all", "GET b"]);
+    assert_eq!([replies[1].integer(), replies[3].integer()], [3, 2]);
+    for line in ["db0:keys=2,", "keyspace_hits:1\r", "cmdstat_get:calls=1,", "cmdstat_dbsize:calls=2,", "shard6:"] {
+        assert!(replies[5].text().contains(line), "{line} is missing");
+    }
+    client.run_all(["SCRIPT EXISTS 0", "LATENCY HISTOGRAM"]);
+    client.call(["SCRIPT", "LOAD", "return 1"]);
+    assert_eq!(client.info("percore").number("joint_rounds"), before);
+
+    let replies = client.pipeline(["MULTI", "DBSIZE", "INFO keyspace", "SET d 4", "EXEC"]);
+    assert_eq!(replies[4].items()[0].integer(), 2);
+    assert!(replies[4].items()[1].text().contains("db0:keys=2,"));
+    assert_eq!(client.info("percore").number("joint_rounds"), before + 1);
+}
+
+#[test]
+fn the_shards_report_at_one_moment() {
+    let server = Server::percore().shards(7).start();
+    let mut writer = server.client();
+    let mut reader = server.client();
+    std::thread::scope(|scope| {
+        let writing = scope.spawn(move || {
+            for _ in 0..300 {
+                writer.run_all(["MSET a 1 b 1 c 1 d 1 e 1"]);
+                writer.run_all(["DEL a b c d e"]);
+            }
+        });
+        while !writing.is_finished() {
+            assert!([0, 5].contains(&reader.call("DBSIZE").integer()));
+            let keyspace = reader.call("INFO keyspace").text();
+            assert!(!keyspace.contains("db0") || keyspace.contains("db0:keys=5,"), "{keyspace}");
+        }
+    });
+}
+
+#[test]
+fn the_offset_counts_each_write_that_was_acknowledged() {
+    let server = Server::percore().shards(7).start();
+    let mut writer = server.client();
+    let mut reader = server.client();
+    let mut replica = server.client();
+    replica.send("PSYNC ? -1");
+    support::wait_until("there is a backlog", || reader.info("replication").number("repl_backlog_active") == 1);
+    let mut offset = 0;
+    for (number, section) in (0..200).zip(["replication", "default"].into_iter().cycle()) {
+        writer.check(format!("SET key{number} v"), "OK");
+        let earlier = std::mem::replace(&mut offset, reader.info(section).number("master_repl_offset"));
+        assert!(offset > earlier);
+    }
+}

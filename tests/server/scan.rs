@@ -23,7 +23,7 @@ fn scan(client: &mut Client, options: &str, mut between: impl FnMut(&mut Client,
     for page in 0.. {
         let reply = client.call(format!("SCAN {cursor} {options}"));
         cursor = reply.items()[0].integer();
-        assert!((0..1 << 53).contains(&cursor), "JavaScript cannot hold the cursor {cursor}");
+        assert!((0..4 * PASSING as i64).contains(&cursor), "the cursor {cursor} is far above the number of keys");
         seen.extend(reply.items()[1].items().iter().map(Reply::text));
         if cursor == 0 {
             break;
@@ -66,6 +66,60 @@ fn a_small_keyspace_takes_one_page_at_any_shard_count() {
     client.check("SCAN 0", r#"["0", []]"#);
     add(&mut client, "key", 0..5);
     assert_eq!(scan(&mut client, "", |_, _| panic!("there was a second page")), names("key", 0..5).collect());
+}
+
+#[test]
+fn pages_are_few_and_hold_no_two_shards_together() {
+    let server = Server::percore().shards(16).start();
+    let mut client = server.client();
+    add(&mut client, "key", 0..500);
+    add(&mut client, "user{7}", 0..500);
+    client.check("RPUSH user{7}:list x", "1");
+    let joint_rounds = |client: &mut Client| client.info("percore").number("joint_rounds");
+    let before = joint_rounds(&mut client);
+    let few_pages = |_: &mut Client, page| assert!(page < 15);
+    assert_eq!(scan(&mut client, "COUNT 100", few_pages).len(), 1001);
+    assert_eq!(scan(&mut client, "COUNT 100 TYPE list", few_pages), ["user{7}:list".to_owned()].into());
+    assert_eq!(
+        scan(&mut client, "COUNT 100 MATCH user{7}:? TYPE string", few_pages),
+        names("user{7}", 0..10).collect()
+    );
+    assert_eq!(scan(&mut client, "COUNT 100 MATCH *{7}:?", few_pages), names("user{7}", 0..10).collect());
+    assert_eq!(joint_rounds(&mut client), before);
+    client.call("KEYS *");
+    assert_eq!(joint_rounds(&mut client), before + 1);
+}
+
+#[test]
+fn a_tag_that_a_wildcard_could_move_does_not_narrow_the_scan() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    let keys: BTreeSet<_> = (0..20).map(|n| format!("{{{n}}}{{tag}}")).collect();
+    client.run_all(keys.iter().map(|key| ["SET", key, "v"]));
+    for pattern in ["*{tag}", "{*}{tag}", "{[0-9]*}{tag}"] {
+        assert_eq!(scan(&mut client, &format!("MATCH {pattern}"), |_, _| ()), keys);
+    }
+}
+
+#[test]
+fn a_cursor_holds_in_and_out_of_transactions_and_no_key_comes_twice() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    add(&mut client, "key", 0..300);
+    let mut seen = Vec::new();
+    let mut cursor = 0;
+    for is_queued in [false, true].into_iter().cycle() {
+        let request = format!("SCAN {cursor}");
+        let replies = if is_queued { client.pipeline(["MULTI", &request, "EXEC"]) } else { client.pipeline([request]) };
+        let page = if is_queued { &replies[2].items()[0] } else { &replies[0] };
+        seen.extend(page.items()[1].items().iter().map(Reply::text));
+        cursor = page.items()[0].integer();
+        if cursor == 0 {
+            break;
+        }
+    }
+    assert_eq!(seen.len(), 300);
+    assert_eq!(BTreeSet::from_iter(seen), names("key", 0..300).collect());
 }
 
 #[test]

@@ -4,10 +4,12 @@ use std::ops::Range;
 
 use super::object::type_name;
 use crate::commands::prelude::*;
-use crate::commands::saving;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::commands::slots::refuse_in_cluster;
-use crate::resp::{glob, integer};
+use crate::commands::{Report, Scope, Survey, Surveyed, saving};
+use crate::keyspace::{Cursor, Reach};
+use crate::resp::{Words, glob, integer};
+use crate::types::hash_bytes;
 
 /// Takes the number of a database, which may not exist.
 pub fn parse_database_number(args: &mut Args) -> Result<i32, Error> {
@@ -27,11 +29,13 @@ fn existing(call: &Call, number: i32) -> Result<u16, Error> {
 
 command! {
     /// Returns the number of keys in the database.
-    "DBSIZE", group = Server, arity = 1, flags = [ReadOnly, Fast, AllShards], acl = [KEYSPACE], run = dbsize
+    "DBSIZE", group = Server, arity = 1, flags = [ReadOnly, Fast, AllShards], acl = [KEYSPACE], run = dbsize,
+    survey = Survey { scope: |_| Scope::of(Surveyed::All), report: |call| Box::new(call.keys.count()) }
 }
 
 fn dbsize(call: &mut Call) -> Outcome {
-    call.reply.count(call.keys.count());
+    let total = call.reports::<usize>().into_iter().sum();
+    call.reply.count(total);
     Ok(())
 }
 
@@ -66,23 +70,63 @@ fn keys(call: &mut Call) -> Outcome {
 command! {
     /// Returns some keys and the cursor to go on from. A whole scan returns each key that lasts through it once.
     "SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]", group = Generic, arity = -2, flags = [ReadOnly, AllShards],
-    run = scan
+    run = scan, survey = Survey { scope: scan_scope, report: scan_shards }
+}
+
+/// What some shards have for a page of `SCAN`.
+#[derive(Default)]
+struct Scanned {
+    /// How many keys they hold.
+    total: usize,
+    reached: Reach,
+    /// The keys that pass the filters, and the hash of each.
+    keys: Words,
+    hashes: Vec<u64>,
+}
+
+fn parse_scan(mut args: Args) -> Result<(Cursor, Scan), Error> {
+    let cursor = Cursor::new(parse_cursor(args.parse()?)?);
+    Ok((cursor, Scan::parse(args, None)?))
+}
+
+fn scan_scope(args: Args) -> Scope {
+    // Its handler refuses a request that is malformed.
+    Scope::of(parse_scan(args).map_or(Surveyed::None, |(_, scan)| scan.slot().map_or(Surveyed::All, Surveyed::OfSlot)))
+}
+
+fn scan_shards(call: &mut Call) -> Report {
+    let (cursor, scan) = parse_scan(call.args).expect("a request that is malformed asks no shard");
+    let total = call.keys.count();
+    let shares = if scan.slot().is_some() { 1 } else { call.keys.shard_count() / call.keys.shards().count() };
+    let mut scanned =
+        Scanned { total, reached: cursor.reach_in_share(scan.count, total, shares), ..Scanned::default() };
+    disown_deletions(call);
+    call.keys.visit_and_reclaim(cursor.hashes(scanned.reached), |entry| {
+        let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
+        if is_of_type && scan.matches(entry.key()) {
+            scanned.keys.push(entry.key());
+            scanned.hashes.push(hash_bytes(entry.key()));
+        }
+    });
+    Box::new(scanned)
 }
 
 fn scan(call: &mut Call) -> Outcome {
-    let cursor = parse_cursor(call.args.parse()?)?;
-    let scan = Scan::parse(call.args, None)?;
-    disown_deletions(call);
+    let (cursor, scan) = parse_scan(call.args)?;
+    let reports = call.reports::<Scanned>();
+    let total = reports.iter().map(|scanned| scanned.total).sum();
+    let reached = reports.iter().map(|scanned| scanned.reached).min().expect("some shard has reported");
+    let end = cursor.end_of_page(scan.count, total, reached);
+    let hashes = cursor.hashes(end);
     reply_page(call.reply, |reply| {
         let mut found = 0;
-        let next = call.keys.scan_and_reclaim(cursor, scan.count, |entry| {
-            let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
-            if is_of_type && scan.matches(entry.key()) {
-                reply.bulk(entry.key());
+        for (key, hash) in reports.iter().flat_map(|scanned| scanned.keys.args().zip(&scanned.hashes)) {
+            if hashes.contains(hash) {
+                reply.bulk(key);
                 found += 1;
             }
-        });
-        (next, found)
+        }
+        (Cursor::number_at(end, total), found)
     });
     Ok(())
 }

@@ -1,14 +1,16 @@
 //! The sections about the data and its memory.
 
+use std::collections::BTreeMap;
+
 use super::Page;
+use super::figures::{Figures, KeyCounts};
 use crate::commands::Call;
 use crate::commands::memory::{Accounts, ratio};
-use crate::keyspace::{Database, Shard};
 
-pub(super) fn memory(page: &mut Page, call: &Call) {
+pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     let config = &call.rules.config;
     let process = call.server.environment.process();
-    let accounts = Accounts::of(call);
+    let accounts = Accounts::of(call, shards.iter().map(|shard| shard.memory));
     let used_bytes = accounts.used as u64;
     page.bytes("used_memory", used_bytes);
     page.bytes("used_memory_rss", process.resident_bytes);
@@ -45,9 +47,9 @@ pub(super) fn memory(page: &mut Page, call: &Call) {
     page.field("mem_aof_buffer", call.server.aof.status().backlog_bytes);
     page.field("mem_allocator", "mimalloc");
     page.field("mem_overhead_db_hashtable_rehashing", 0);
-    page.field("active_defrag_running", call.keys.shards().map(|shard| shard.defragmenting_percent).max().unwrap_or(0));
-    page.field("lazyfree_pending_objects", call.keys.shards().map(Shard::garbage).sum::<usize>());
-    page.field("lazyfreed_objects", call.keys.shards().map(|shard| shard.tally.freed_later).sum::<u64>());
+    page.field("active_defrag_running", shards.iter().map(|shard| shard.defragmenting_percent).max().unwrap_or(0));
+    page.field("lazyfree_pending_objects", shards.iter().map(|shard| shard.garbage).sum::<usize>());
+    page.field("lazyfreed_objects", shards.iter().map(|shard| shard.tally.freed_later).sum::<u64>());
 }
 
 fn scripts(page: &mut Page, call: &Call) {
@@ -70,30 +72,16 @@ fn scripts(page: &mut Page, call: &Call) {
     page.bytes("used_memory_scripts", (cached_bytes + libraries.bytes()) as u64);
 }
 
-/// The percentage of the keys with TTLs that have expired and are not yet reclaimed, in a small sample.
-pub(super) fn stale_percent(call: &Call) -> f64 {
-    const SAMPLES: usize = 64;
-    let mut random = fastrand::Rng::new();
-    let each = SAMPLES.div_ceil(call.keys.shard_count());
-    let shards = call.keys.shards().filter(|shard| shard.databases().iter().any(|part| part.expiring_keys() > 0));
-    let entries = shards.flat_map(|shard| shard.sample(each, &mut random));
-    let expiring: Vec<_> = entries.filter(|entry| entry.deadline_ms().is_some()).collect();
-    100.0 * ratio(expiring.iter().filter(|entry| call.keys.is_expired(entry)).count(), expiring.len())
-}
-
-pub(super) fn keyspace(page: &mut Page, call: &Call) {
-    for db in 0..call.keys.database_count() {
-        let parts = call.keys.shards().map(|shard| &shard.databases()[db]);
-        let keys: usize = parts.clone().map(Database::keys).sum();
-        if keys > 0 {
-            let expiring: usize = parts.clone().map(Database::expiring_keys).sum();
-            let timed_hashes: usize = parts.clone().map(Database::timed_hashes).sum();
-            let mean_deadline_ms = parts.map(Database::deadline_sum_ms).sum::<u128>() / expiring.max(1) as u128;
-            let mean_ttl_ms = mean_deadline_ms.saturating_sub(call.keys.now_ms.into());
-            page.field(
-                format_args!("db{db}"),
-                format_args!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={timed_hashes}"),
-            );
-        }
+pub(super) fn keyspace(page: &mut Page, call: &Call, shards: &[Figures]) {
+    let mut databases = BTreeMap::<usize, KeyCounts>::new();
+    for (db, counts) in shards.iter().flat_map(|shard| &shard.databases) {
+        databases.entry(*db).or_default().add(counts);
+    }
+    for (db, KeyCounts { keys, expiring, timed_hashes, deadline_sum_ms }) in databases {
+        let mean_ttl_ms = (deadline_sum_ms / expiring.max(1) as u128).saturating_sub(call.keys.now_ms.into());
+        page.field(
+            format_args!("db{db}"),
+            format_args!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={timed_hashes}"),
+        );
     }
 }

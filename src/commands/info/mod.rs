@@ -1,6 +1,7 @@
 //! `INFO`: Redis's sections and fields, in Redis's order, and then our own sections.
 
 mod data;
+mod figures;
 mod persistence;
 mod replication;
 mod server;
@@ -10,6 +11,8 @@ mod usage;
 use std::fmt::{Display, Write};
 
 use super::prelude::*;
+use super::{Scope, Survey, Surveyed};
+use figures::Figures;
 
 /// Whether a section is shown when none is named.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,29 +21,79 @@ enum Shown {
     OnRequest,
 }
 
-type Section = (&'static str, Shown, fn(&mut Page, &Call));
+/// Writes a section, from what the cores share or also from the figures of each shard.
+#[derive(Clone, Copy)]
+enum Writer {
+    Shared(fn(&mut Page, &Call)),
+    Summed(fn(&mut Page, &Call, &[Figures])),
+}
+
+struct Section {
+    title: &'static str,
+    shown: Shown,
+    writer: Writer,
+    /// Whether it has figures that a write changes only as it is propagated, such as offsets.
+    follows_propagator: bool,
+}
+
+impl Section {
+    const fn new(title: &'static str, shown: Shown, writer: Writer) -> Section {
+        Section { title, shown, writer, follows_propagator: false }
+    }
+
+    const fn after_propagator(self) -> Section {
+        Section { follows_propagator: true, ..self }
+    }
+}
 
 const SECTIONS: &[Section] = &[
-    ("Server", Shown::ByDefault, server::server),
-    ("Clients", Shown::ByDefault, server::clients),
-    ("Memory", Shown::ByDefault, data::memory),
-    ("Persistence", Shown::ByDefault, persistence::persistence),
-    ("Threads", Shown::ByDefault, usage::threads),
-    ("Stats", Shown::ByDefault, usage::stats),
-    ("Replication", Shown::ByDefault, replication::replication),
-    ("CPU", Shown::ByDefault, server::cpu),
-    ("Modules", Shown::ByDefault, |_, _| ()),
-    ("Commandstats", Shown::OnRequest, usage::commands),
-    ("Errorstats", Shown::ByDefault, usage::errors),
-    ("Latencystats", Shown::OnRequest, usage::latencies),
-    ("Cluster", Shown::ByDefault, server::cluster),
-    ("Keyspace", Shown::ByDefault, data::keyspace),
+    Section::new("Server", Shown::ByDefault, Writer::Shared(server::server)),
+    Section::new("Clients", Shown::ByDefault, Writer::Summed(server::clients)),
+    Section::new("Memory", Shown::ByDefault, Writer::Summed(data::memory)).after_propagator(),
+    Section::new("Persistence", Shown::ByDefault, Writer::Summed(persistence::persistence)).after_propagator(),
+    Section::new("Threads", Shown::ByDefault, Writer::Shared(usage::threads)),
+    Section::new("Stats", Shown::ByDefault, Writer::Summed(usage::stats)).after_propagator(),
+    Section::new("Replication", Shown::ByDefault, Writer::Shared(replication::replication)).after_propagator(),
+    Section::new("CPU", Shown::ByDefault, Writer::Shared(server::cpu)),
+    Section::new("Modules", Shown::ByDefault, Writer::Shared(|_, _| ())),
+    Section::new("Commandstats", Shown::OnRequest, Writer::Shared(usage::commands)),
+    Section::new("Errorstats", Shown::ByDefault, Writer::Shared(usage::errors)),
+    Section::new("Latencystats", Shown::OnRequest, Writer::Shared(usage::latencies)),
+    Section::new("Cluster", Shown::ByDefault, Writer::Shared(server::cluster)),
+    Section::new("Keyspace", Shown::ByDefault, Writer::Summed(data::keyspace)),
     // Its histograms would cost every write. `percore top` and `percore inspect` find the big keys.
-    ("Keysizes", Shown::ByDefault, |_, _| ()),
-    ("Percore", Shown::ByDefault, usage::percore),
-    ("Proxy", Shown::OnRequest, usage::proxy),
-    ("Shards", Shown::OnRequest, shards::shards),
+    Section::new("Keysizes", Shown::ByDefault, Writer::Shared(|_, _| ())),
+    Section::new("Percore", Shown::ByDefault, Writer::Shared(usage::percore)),
+    Section::new("Proxy", Shown::OnRequest, Writer::Shared(usage::proxy)),
+    Section::new("Shards", Shown::OnRequest, Writer::Summed(shards::shards)),
 ];
+
+/// Whether a request asks for each of the [`SECTIONS`].
+#[derive(Clone, Copy)]
+struct Selection([bool; SECTIONS.len()]);
+
+impl Selection {
+    fn of(args: Args) -> Selection {
+        let asks_for = |name: &str| args.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+        let all = asks_for("all") || asks_for("everything");
+        let defaults = args.is_done() || asks_for("default");
+        Selection(std::array::from_fn(|index| {
+            all || (defaults && SECTIONS[index].shown == Shown::ByDefault) || asks_for(SECTIONS[index].title)
+        }))
+    }
+
+    fn sections(self) -> impl Iterator<Item = &'static Section> {
+        SECTIONS.iter().zip(self.0).filter(|(_, is_chosen)| *is_chosen).map(|(section, _)| section)
+    }
+
+    fn has(self, title: &str) -> bool {
+        self.sections().any(|section| section.title == title)
+    }
+
+    fn needs_shards(self) -> bool {
+        self.sections().any(|section| matches!(section.writer, Writer::Summed(_)))
+    }
+}
 
 #[derive(Default)]
 pub struct Page(String);
@@ -74,19 +127,29 @@ fn human(bytes: u64) -> String {
 command! {
     /// Returns facts and figures about the server.
     "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards, Propagator], acl = [DANGEROUS],
-    run = info
+    run = info, survey = Survey { scope, report: figures::report }
+}
+
+fn scope(args: Args) -> Scope {
+    let selection = Selection::of(args);
+    Scope {
+        shards: if selection.needs_shards() { Surveyed::All } else { Surveyed::None },
+        propagator: selection.sections().any(|section| section.follows_propagator),
+    }
 }
 
 fn info(call: &mut Call) -> Outcome {
-    let asks_for = |name: &str| call.args.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let all = asks_for("all") || asks_for("everything");
-    let defaults = call.args.is_done() || asks_for("default");
+    let selection = Selection::of(call.args);
+    let reports = if selection.needs_shards() { call.reports::<Vec<Figures>>() } else { Vec::new() };
+    let mut shards: Vec<Figures> = reports.into_iter().flatten().collect();
+    shards.sort_by_key(|figures| figures.index);
     let mut page = Page::default();
-    for &(title, shown, write) in SECTIONS {
-        if all || asks_for(title) || (defaults && shown == Shown::ByDefault) {
-            let gap = if page.0.is_empty() { "" } else { "\r\n" };
-            let _ = write!(page.0, "{gap}# {title}\r\n");
-            write(&mut page, call);
+    for section in selection.sections() {
+        let gap = if page.0.is_empty() { "" } else { "\r\n" };
+        let _ = write!(page.0, "{gap}# {}\r\n", section.title);
+        match section.writer {
+            Writer::Shared(write) => write(&mut page, call),
+            Writer::Summed(write) => write(&mut page, call, &shards),
         }
     }
     call.reply.verbatim(page.0);

@@ -1,13 +1,14 @@
 //! The section about loading, snapshots and the append-only file.
 
 use super::Page;
+use super::figures::Figures;
 use crate::commands::{Call, aof};
 use crate::snapshot::Purpose;
 
-pub(super) fn persistence(page: &mut Page, call: &Call) {
+pub(super) fn persistence(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("loading", u8::from(call.rules.is_loading));
     page.field("async_loading", 0);
-    snapshots(page, call);
+    snapshots(page, call, shards.iter().map(|shard| shard.changes).sum());
     aof::describe(page, call);
     page.field("module_fork_in_progress", 0);
     page.field("module_fork_last_cow_size", 0);
@@ -21,7 +22,7 @@ fn percent(part: u64, whole: u64) -> String {
     format!("{:.2}", if whole == 0 { 0.0 } else { 100.0 * part as f64 / whole as f64 })
 }
 
-fn snapshots(page: &mut Page, call: &Call) {
+fn snapshots(page: &mut Page, call: &Call, changes: u64) {
     // A save is recorded before it ends, so this is read first.
     let running = call.server.snapshots.running();
     let history = *call.server.saves.history();
@@ -35,7 +36,7 @@ fn snapshots(page: &mut Page, call: &Call) {
     page.field("current_fork_perc", percent(progress.written_keys, progress.total_keys));
     page.field("current_save_keys_processed", progress.written_keys);
     page.field("current_save_keys_total", progress.total_keys);
-    page.field("rdb_changes_since_last_save", history.unsaved_changes(call.keys));
+    page.field("rdb_changes_since_last_save", history.unsaved_changes(changes));
     page.field("rdb_bgsave_in_progress", u8::from(matches!(running, Some(Purpose::Save | Purpose::Replica))));
     page.field("rdb_last_save_time", history.last_success_ms / 1000);
     page.field("rdb_last_bgsave_status", if history.has_failed { "err" } else { "ok" });

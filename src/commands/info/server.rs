@@ -3,10 +3,10 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Page;
+use super::figures::Figures;
 use crate::clients::Mode;
 use crate::commands::Call;
 use crate::config::Config;
-use crate::keyspace::Interest;
 
 pub(super) fn server(page: &mut Page, call: &Call) {
     let server = call.server;
@@ -56,14 +56,12 @@ fn listeners(page: &mut Page, config: &Config) {
     }
 }
 
-pub(super) fn clients(page: &mut Page, call: &Call) {
+pub(super) fn clients(page: &mut Page, call: &Call, shards: &[Figures]) {
     let clients = call.server.clients.all();
     let profiles: Vec<_> =
         clients.iter().map(|client| client.profile()).map(|seen| (seen.caller.mode, seen.activity)).collect();
     let count = |mode| profiles.iter().filter(|(modes, _)| modes.contains(mode)).count();
-    let keys = |test: fn(&Interest) -> bool| {
-        call.keys.shards().flat_map(|shard| shard.interests.iter()).filter(|key| test(key)).count()
-    };
+    let keys = |figure: fn(&Figures) -> usize| shards.iter().map(figure).sum::<usize>();
     page.field("connected_clients", clients.len() - count(Mode::REPLICA));
     page.field("cluster_connections", call.server.cluster.get().map_or(0, |node| node.sockets().count));
     page.field("maxclients", call.rules.config.maxclients);
@@ -78,9 +76,9 @@ pub(super) fn clients(page: &mut Page, call: &Call) {
     page.field("pubsub_clients", count(Mode::SUBSCRIBED));
     page.field("watching_clients", count(Mode::WATCHING));
     page.field("clients_in_timeout_table", call.server.stats.sum(|core| core.timed_waits.get()));
-    page.field("total_watched_keys", keys(|key| !key.watches.is_empty()));
-    page.field("total_blocking_keys", keys(|key| !key.waiters.is_empty()));
-    page.field("total_blocking_keys_on_nokey", keys(|key| key.woken_when_gone > 0));
+    page.field("total_watched_keys", keys(|shard| shard.watched_keys));
+    page.field("total_blocking_keys", keys(|shard| shard.blocking_keys));
+    page.field("total_blocking_keys_on_nokey", keys(|shard| shard.blocking_keys_woken_when_gone));
 }
 
 pub(super) fn cpu(page: &mut Page, call: &Call) {

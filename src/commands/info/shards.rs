@@ -1,28 +1,27 @@
 //! The section with a line for each shard and its core.
 
 use super::Page;
+use super::figures::Figures;
 use crate::commands::Call;
-use crate::keyspace::{Database, Entry, Shard};
+use crate::keyspace::{Entry, Shard};
 use crate::stats::{Rate, ticks};
 use crate::types::string::Text;
 use crate::types::{Holder, Kind, Stored};
 
-/// The keys looked at in all, and the fewest for one shard. Every shard waits while `INFO` runs.
+/// The keys looked at in all, and the fewest for one shard.
 const SAMPLES: usize = 512;
 const MIN_SHARD_SAMPLES: usize = 16;
 
-pub(super) fn shards(page: &mut Page, call: &Call) {
+pub(super) fn shards(page: &mut Page, call: &Call, shards: &[Figures]) {
     let server = call.server;
     let plan = &call.server.plan;
     let mut connections = vec![0usize; plan.shards.len()];
     server.clients.all().iter().for_each(|client| connections[usize::from(client.address().core)] += 1);
-    let samples = (SAMPLES / plan.shards.len()).max(MIN_SHARD_SAMPLES);
-    for (index, place) in plan.shards.iter().enumerate() {
-        let shard = call.keys.shard(index);
+    for (index, (place, shard)) in plan.shards.iter().zip(shards).enumerate() {
         let stats = server.stats.core(index);
         let (core, node) = if plan.pinned { (place.cpu as i64, place.node as i64) } else { (-1, -1) };
-        let keys: usize = shard.databases().iter().map(Database::keys).sum();
-        let [on_node, off_node] = bytes_by_place(call, shard, keys, samples, plan.pinned.then_some(place.node));
+        let keys = shard.memory.keys;
+        let [on_node, off_node] = shard.bytes_by_place;
         let busy = (ticks::to_micros(stats.rate(Rate::BusyTicks).get()) as f64 / 1e6).min(1.0);
         page.field(
             format_args!("shard{index}"),
@@ -38,8 +37,11 @@ pub(super) fn shards(page: &mut Page, call: &Call) {
     }
 }
 
-/// Estimates the bytes of keys and values on `node` and elsewhere, from where the kernel has the pages of a sample.
-fn bytes_by_place(call: &Call, shard: &Shard, keys: usize, samples: usize, node: Option<usize>) -> [u64; 2] {
+/// Estimates the bytes of keys and values on the shard's node and elsewhere, from where the kernel has the pages of a sample.
+pub(super) fn bytes_by_place(call: &Call, shard: &Shard, keys: usize) -> [u64; 2] {
+    let plan = &call.server.plan;
+    let node = plan.pinned.then_some(plan.shards[shard.index].node);
+    let samples = (SAMPLES / plan.shards.len()).max(MIN_SHARD_SAMPLES);
     let entries = shard.sample(samples, &mut fastrand::Rng::new());
     let addresses: Vec<usize> = entries.iter().map(|entry| value_address(entry)).collect();
     let nodes = call.server.environment.nodes_at(&addresses);

@@ -1,18 +1,19 @@
 //! The sections that count what has happened.
 
 use super::Page;
+use super::figures::Figures;
 use crate::acl;
+use crate::commands::memory::ratio;
 use crate::commands::{COMMANDS, Call, Command};
-use crate::keyspace::{Shard, Tally};
-use crate::pubsub::Topic;
+use crate::keyspace::Tally;
 use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| counter(&core.counters).get())
 }
 
-fn tally(call: &Call, figure: fn(&Tally) -> u64) -> u64 {
-    call.keys.shards().map(|shard| figure(&shard.tally)).sum()
+fn tally(shards: &[Figures], figure: fn(&Tally) -> u64) -> u64 {
+    shards.iter().map(|shard| figure(&shard.tally)).sum()
 }
 
 fn rate(call: &Call, rate: Rate) -> u64 {
@@ -23,19 +24,21 @@ fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 
     call.server.stats.sum(|core| core.commands.iter().map(|usage| counter(usage).get()).sum())
 }
 
-pub(super) fn stats(page: &mut Page, call: &Call) {
+pub(super) fn stats(page: &mut Page, call: &Call, shards: &[Figures]) {
     traffic(page, call);
-    keys(page, call);
-    let propagator = call.context.propagator.as_ref().expect("INFO takes the propagator");
-    for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
-        page.field(name, propagator.subscriptions.names(topic).len());
+    keys(page, call, shards);
+    let listeners = call.listeners();
+    for (name, count) in
+        ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(listeners.subscribed)
+    {
+        page.field(name, count);
     }
     page.field("latest_fork_usec", 0);
     page.field("total_forks", 0);
     page.field("migrate_cached_sockets", call.server.migrations.targets.count());
     page.field("slave_expires_tracked_keys", 0);
-    defragmentation(page, call);
-    for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(propagator.tracking.totals()) {
+    defragmentation(page, shards);
+    for (name, total) in ["keys", "items", "prefixes"].into_iter().zip(listeners.tracked) {
         page.field(format_args!("tracking_total_{name}"), total);
     }
     page.field("unexpected_error_replies", call.server.lock_replication().totals.failed_commands);
@@ -66,30 +69,32 @@ fn traffic(page: &mut Page, call: &Call) {
     page.field("sync_partial_err", replication.refused_partial_syncs);
 }
 
-fn keys(page: &mut Page, call: &Call) {
-    page.field("expired_subkeys", tally(call, |shard| shard.expired_members));
-    page.field("expired_keys", tally(call, |shard| shard.expired_keys));
-    page.field("expired_stale_perc", format_args!("{:.2}", super::data::stale_percent(call)));
+fn keys(page: &mut Page, call: &Call, shards: &[Figures]) {
+    let sampled = |figure: fn(&Figures) -> usize| shards.iter().map(figure).sum();
+    let stale_share = ratio(sampled(|shard| shard.sampled_expired), sampled(|shard| shard.sampled_expiring));
+    page.field("expired_subkeys", tally(shards, |shard| shard.expired_members));
+    page.field("expired_keys", tally(shards, |shard| shard.expired_keys));
+    page.field("expired_stale_perc", format_args!("{:.2}", 100.0 * stale_share));
     page.field("expired_time_cap_reached_count", total(call, |core| &core.expiry_overruns));
     page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
-    page.field("evicted_keys", tally(call, |shard| shard.evicted_keys));
+    page.field("evicted_keys", tally(shards, |shard| shard.evicted_keys));
     page.field("evicted_clients", total(call, |core| &core.evicted_clients));
     page.field("evicted_scripts", call.server.scripts.cache.evictions.get());
     let (exceeded_ms, currently_exceeded_ms) = call.server.budget.exceeded_ms(call.keys.now_ms);
     page.field("total_eviction_exceeded_time", exceeded_ms);
     page.field("current_eviction_exceeded_time", currently_exceeded_ms);
-    page.field("keyspace_hits", tally(call, |shard| shard.hits));
-    page.field("keyspace_misses", tally(call, |shard| shard.misses));
+    page.field("keyspace_hits", tally(shards, |shard| shard.hits));
+    page.field("keyspace_misses", tally(shards, |shard| shard.misses));
 }
 
-fn defragmentation(page: &mut Page, call: &Call) {
-    page.field("active_defrag_hits", tally(call, |shard| shard.moved_keys + shard.moved_chunks));
-    page.field("active_defrag_misses", tally(call, |shard| shard.unmoved_keys + shard.unmoved_chunks));
-    page.field("active_defrag_key_hits", tally(call, |shard| shard.moved_keys));
-    page.field("active_defrag_key_misses", tally(call, |shard| shard.unmoved_keys));
-    let longest = |figure: fn(&Shard) -> u64| call.keys.shards().map(figure).max().unwrap_or(0);
+fn defragmentation(page: &mut Page, shards: &[Figures]) {
+    page.field("active_defrag_hits", tally(shards, |shard| shard.moved_keys + shard.moved_chunks));
+    page.field("active_defrag_misses", tally(shards, |shard| shard.unmoved_keys + shard.unmoved_chunks));
+    page.field("active_defrag_key_hits", tally(shards, |shard| shard.moved_keys));
+    page.field("active_defrag_key_misses", tally(shards, |shard| shard.unmoved_keys));
+    let longest = |figure: fn(&Figures) -> u64| shards.iter().map(figure).max().unwrap_or(0);
     page.field("total_active_defrag_time", longest(|shard| shard.tally.defragmenting_ms));
-    let running_ms = |shard: &Shard| if shard.defragmenting_percent > 0 { shard.tally.last_pass_ms } else { 0 };
+    let running_ms = |shard: &Figures| if shard.defragmenting_percent > 0 { shard.tally.last_pass_ms } else { 0 };
     page.field("current_active_defrag_time", longest(running_ms));
 }
 

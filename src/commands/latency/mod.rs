@@ -105,7 +105,7 @@ fn doctor(call: &mut Call) -> Outcome {
 command! {
     /// Returns how many runs of these commands, or of all, took at most 1, 2, 4 and so on microseconds.
     "LATENCY|HISTOGRAM [command [command ...]]", group = Server, arity = -2,
-    flags = [Admin, NoScript, Loading, Stale, AllShards], run = histogram
+    flags = [Admin, NoScript, Loading, Stale], run = histogram
 }
 
 fn histogram(call: &mut Call) -> Outcome {

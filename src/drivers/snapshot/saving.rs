@@ -8,7 +8,7 @@ use crate::config::SavePoint;
 use crate::drivers::{jobs, task};
 use crate::order::{JobContext, Needs, Order};
 use crate::server::Server;
-use crate::snapshot::{Ending, Purpose, Save, SaveAction, Turn};
+use crate::snapshot::{self, Ending, Purpose, Save, SaveAction, Turn};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -34,7 +34,9 @@ async fn save_if_changed(order: &Order, point: SavePoint) {
     let has_bookmark = server.lock_replication().history.backlog.is_some();
     let needs = if has_bookmark { Needs::exclusive(server) } else { Needs::everything(server) };
     let started = jobs::run(order, needs, move |job| {
-        if job.server.lacks_data(job.rules) || job.server.saves.history().unsaved_changes(job.keys) < point.changes {
+        if job.server.lacks_data(job.rules)
+            || job.server.saves.history().unsaved_changes(snapshot::changes(job.keys)) < point.changes
+        {
             return;
         }
         tracing::info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);

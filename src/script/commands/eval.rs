@@ -93,9 +93,10 @@ command! {
 
 command! {
     /// Caches a script without running it, and returns its SHA-1 sum.
-    "SCRIPT|LOAD script", group = Scripting, arity = 3, flags = [NoScript, Stale, AllShards], run = load
+    "SCRIPT|LOAD script", group = Scripting, arity = 3, flags = [NoScript, Stale, Propagator], run = load
 }
 
+/// The propagator gives it a place in the order among the scripts that the cache lacks, which take that too.
 fn load(call: &mut Call) -> Outcome {
     let naming = Naming::Source(call.args.parse()?);
     with_interpreter(call, |call, interpreter| {
@@ -109,7 +110,7 @@ fn load(call: &mut Call) -> Outcome {
 
 command! {
     /// Says which of some scripts are cached.
-    "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, AllShards], run = exists
+    "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, Propagator], run = exists
 }
 
 fn exists(call: &mut Call) -> Outcome {
