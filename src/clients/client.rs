@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{ClientAddress, Feed};
 use crate::acl::{User, UserId, Users};
-use crate::keyspace::Watch;
+use crate::keyspace::{ShardSet, Watch};
 use crate::resp::Protocol;
 use crate::stats::Counters;
 use crate::tracking::{Recipient, Tracker};
@@ -119,6 +119,8 @@ pub struct Profile {
     pub subscription_bytes: usize,
     /// How many it has to each [`Topic`](crate::pubsub::Topic).
     pub subscriptions: [usize; 3],
+    /// The shards that it takes to end those.
+    pub subscribed_shards: [ShardSet; 3],
     pub tracker: Option<Arc<Tracker>>,
     pub activity: Activity,
 }
@@ -166,6 +168,7 @@ impl Client {
             watched_bytes: 0,
             subscription_bytes: 0,
             subscriptions: [0; 3],
+            subscribed_shards: Default::default(),
             tracker: None,
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
         };

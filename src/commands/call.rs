@@ -290,6 +290,9 @@ impl CallContext {
     pub fn propagate(&mut self, keys: &mut Keys, server: &Server) {
         if let Some(propagator) = self.propagator.as_mut().filter(|_| !keys.journal.effects.is_empty()) {
             propagator.observe(self.ticket, &keys.journal.effects, &server.mailboxes);
+            if let Some(node) = server.cluster.get() {
+                node.forward(keys.journal.effects.iter());
+            }
             keys.journal.effects.clear();
         }
     }

@@ -74,9 +74,11 @@ command! {
 fn reset(call: &mut Call) -> Outcome {
     forget_watches(call);
     if call.caller.mode.intersects(Mode::LISTENING) {
-        call.context.propagator().forget(call.client.id());
+        call.context.propagator().forget(call.client.id(), call.keys);
         let mut profile = call.client.profile();
-        (profile.subscriptions, profile.tracker) = Default::default();
+        profile.subscriptions = Default::default();
+        profile.subscribed_shards = Default::default();
+        profile.tracker = None;
     }
     // It ends `CLIENT REPLY OFF`, but a `SKIP` of its own reply holds.
     let mode = if call.caller.mode.contains(Mode::REPLY_OFF) { Mode::empty() } else { call.caller.mode & Mode::MUTED };

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
 use super::{Call, Survey};
 use crate::acl::Categories;
-use crate::keyspace::Entry;
+use crate::keyspace::{Entry, Topic};
 use crate::memory::Burst;
 use crate::resp::{Args, Outcome};
 use crate::server::{Rules, Server};
@@ -80,6 +80,8 @@ pub enum Flag {
     AllShards,
     /// Takes the propagator.
     Propagator,
+    /// Sends a message on the channel in word 1. It needs that channel's shard, and its round then passes through the propagator.
+    Publishes,
     /// Takes the shards of the keys that its client watches.
     Watched,
     /// May change the rules. It takes everything, and no other request is admitted meanwhile.
@@ -161,6 +163,7 @@ pub struct Command {
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
     pub survey: Option<Survey>,
+    pub topic: Option<Topic>,
     pub string_at: Option<u8>,
     pub prefetch: Option<Prefetch>,
 }
@@ -193,6 +196,7 @@ impl Command {
             writes_if: None,
             join: None,
             survey: None,
+            topic: None,
             string_at: None,
             prefetch: None,
         }
@@ -246,6 +250,11 @@ impl Command {
     /// Lets a command ask its shards one by one. Its flags then say what it takes in a transaction or a script.
     pub const fn survey(self, survey: Survey) -> Command {
         Command { survey: Some(survey), ..self }
+    }
+
+    /// Takes the homes of the subscriptions that a request names, or with no names of all that its client has of this kind.
+    pub const fn topic(self, topic: Topic) -> Command {
+        Command { topic: Some(topic), ..self }
     }
 
     /// Says that the handler does nothing with word `index` but store it as the string of the key in word 1. A big one is

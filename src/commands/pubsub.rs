@@ -1,9 +1,8 @@
-//! Publish and subscribe. The subscriptions are the propagator's, so messages have one order, which is the data's.
+//! Publish and subscribe. [`crate::pubsub`] says how the shards and the propagator share the work.
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
 use crate::clients::Mode;
-use crate::cluster::Publication;
 use crate::keyspace::Destinations;
 use crate::pubsub::Topic;
 use crate::resp::glob;
@@ -11,20 +10,23 @@ use crate::resp::glob;
 command! {
     /// Listens to channels.
     "SUBSCRIBE channel [channel ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Channel)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Channel),
+    topic = Topic::Channel
 }
 
 command! {
     /// Listens to every channel that matches a pattern.
     "PSUBSCRIBE pattern [pattern ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern),
+    topic = Topic::Pattern
 }
 
 command! {
     /// Listens to shard channels.
     "SSUBSCRIBE shardchannel [shardchannel ...]", group = PubSub, arity = -2,
     flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
-    keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| subscribe(call, Topic::ShardChannel)
+    keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| subscribe(call, Topic::ShardChannel),
+    topic = Topic::ShardChannel
 }
 
 fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
@@ -33,7 +35,7 @@ fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
     }
     let address = call.client.address();
     for name in call.args {
-        call.propagator().subscriptions.subscribe(address, topic, name);
+        call.context.propagator().subscriptions.subscribe(address, topic, name, call.keys);
         confirm(call, topic, ["subscribe", "psubscribe", "ssubscribe"], Some(name));
     }
     Ok(())
@@ -42,20 +44,23 @@ fn subscribe(call: &mut Call, topic: Topic) -> Outcome {
 command! {
     /// Stops listening to some channels, or to all.
     "UNSUBSCRIBE [channel [channel ...]]", group = PubSub, arity = -1,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Channel)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Channel),
+    topic = Topic::Channel
 }
 
 command! {
     /// Stops listening to some patterns, or to all.
     "PUNSUBSCRIBE [pattern [pattern ...]]", group = PubSub, arity = -1,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Pattern)
+    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| unsubscribe(call, Topic::Pattern),
+    topic = Topic::Pattern
 }
 
 command! {
     /// Stops listening to some shard channels, or to all.
     "SUNSUBSCRIBE [shardchannel [shardchannel ...]]", group = PubSub, arity = -1,
     flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
-    keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| unsubscribe(call, Topic::ShardChannel)
+    keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| unsubscribe(call, Topic::ShardChannel),
+    topic = Topic::ShardChannel
 }
 
 fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
@@ -67,7 +72,7 @@ fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
         confirm(call, topic, VERBS, None);
     }
     for name in all.iter().map(|name| &**name).chain(named.map(|name| name as &[u8])) {
-        call.propagator().subscriptions.unsubscribe(id, topic, name);
+        call.context.propagator().subscriptions.unsubscribe(id, topic, name, call.keys);
         confirm(call, topic, VERBS, Some(name));
     }
     Ok(())
@@ -76,11 +81,12 @@ fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {
 /// Tells the client how many subscriptions it has now, with the verb for this topic, and sets its mode by that.
 fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>) {
     let id = call.client.id();
-    let counts @ [channels, patterns, shard_channels] = call.propagator().subscriptions.counts_of(id);
-    let bytes = call.propagator().subscriptions.bytes_of(id);
+    let subscriptions = &call.context.propagator().subscriptions;
+    let counts @ [channels, patterns, shard_channels] = subscriptions.counts_of(id);
     let mut profile = call.client.profile();
     profile.subscriptions = counts;
-    profile.subscription_bytes = bytes;
+    profile.subscribed_shards = subscriptions.shards_of(id);
+    profile.subscription_bytes = subscriptions.bytes_of(id);
     call.caller.mode.set(Mode::SUBSCRIBED, counts != [0; 3]);
     if !call.context.is_nested {
         call.caller.mode.remove(Mode::MUTED);
@@ -92,25 +98,25 @@ fn confirm(call: &mut Call, topic: Topic, verbs: [&str; 3], name: Option<&[u8]>)
 
 command! {
     /// Sends a message on a channel, and returns how many subscriptions it reached.
-    "PUBLISH channel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Propagator],
+    "PUBLISH channel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Publishes],
     run = |call| publish(call, Topic::Channel)
 }
 
 command! {
     /// Sends a message on a shard channel, and returns how many subscribers it reached.
-    "SPUBLISH shardchannel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Propagator],
+    "SPUBLISH shardchannel message", group = PubSub, arity = 3, flags = [PubSub, Loading, Stale, Fast, MayReplicate, Publishes],
     keys = [key_at(1, KeyFlags::NOT_KEY)], run = |call| publish(call, Topic::ShardChannel)
 }
 
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
     let (channel, message) = call.args.parse()?;
-    let moment = call.moment();
-    let server = call.server;
-    let reached = call.propagator().subscriptions.publish(topic, channel, message, moment, &server.mailboxes);
-    // In a cluster the bus reaches the replicas too.
-    if let Some(node) = server.cluster.get() {
-        node.publish(Publication { channel, message, is_sharded: topic == Topic::ShardChannel });
-    } else {
+    let reached = call.keys.receivers(topic, channel);
+    // In a cluster the bus takes every message, and reaches the replicas too.
+    let is_clustered = call.server.cluster.get().is_some();
+    if reached > 0 || is_clustered {
+        call.keys.journal.publish(topic, channel, message);
+    }
+    if !is_clustered {
         call.keys.journal.log_write_for(
             call.log.destinations & Destinations::REPLICAS,
             call.caller.db,

@@ -401,7 +401,7 @@ impl Connections {
         client.start_closing();
         self.server.clients.remove(client.id());
         if connection.caller.mode.intersects(Mode::LISTENING) {
-            self.dispatcher.start(maintenance::stop_listening(client.id()));
+            self.dispatcher.start(maintenance::stop_listening(client));
         }
         if connection.caller.mode.contains(Mode::WATCHING) {
             self.dispatcher.start(maintenance::drop_watches(client.clone(), &self.server));

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Topic;
 use crate::config::EventClasses;
 
 /// A keyspace notification, by Redis's class and name.
@@ -86,6 +87,8 @@ pub enum Effect {
     Served,
     /// The bytes are a line for monitors.
     Shown,
+    /// The bytes are a channel, and then a message.
+    Published { topic: Topic, channel_bytes: u32 },
 }
 
 /// A place in a round. Effects from different shards sort by it into the order of the requests.
@@ -174,6 +177,14 @@ impl Journal {
             let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
             self.add(db, Effect::Event(Event { class: event.class | channels, ..event }), key);
         }
+    }
+
+    /// Records a message, whatever the audience. Its round must pass through the propagator.
+    pub fn publish(&mut self, topic: Topic, channel: &[u8], message: &[u8]) {
+        let start = self.effects.bytes.len();
+        self.effects.bytes.extend_from_slice(channel);
+        self.effects.bytes.extend_from_slice(message);
+        self.record(0, Effect::Published { topic, channel_bytes: channel.len() as u32 }, start);
     }
 
     /// Records a command that repeats a change, for the AOF and replicas.

@@ -1,6 +1,7 @@
 //! The keys: shards, their tables and TTLs, and the view of them that commands get.
 
 mod adaptive;
+mod channels;
 mod cursor;
 mod cut;
 mod databases;
@@ -23,6 +24,7 @@ mod usage;
 mod write;
 
 pub use adaptive::Epoch;
+pub use channels::Topic;
 pub use cursor::{Cursor, Reach};
 pub use cut::{Demand, Saver, ValueId};
 pub use defragmentation::Pass;

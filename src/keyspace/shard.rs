@@ -1,6 +1,7 @@
 //! One shard: a plain value that does no I/O, so that any core can take a lease on it.
 
 use super::adaptive::Model;
+use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::local_ttls::LocalTtls;
@@ -112,6 +113,7 @@ pub struct Shard {
     pub(super) databases: Box<[Database]>,
     pub(super) cut: Option<Box<Cut>>,
     pub interests: Interests,
+    pub(super) subscriber_counts: SubscriberCounts,
     pub tally: Tally,
     /// How many changes the shard has ever taken.
     pub changes: u64,
@@ -132,6 +134,7 @@ impl Shard {
             databases: std::iter::repeat_with(Database::default).take(databases).collect(),
             cut: None,
             interests: Interests::default(),
+            subscriber_counts: SubscriberCounts::default(),
             tally: Tally::default(),
             changes: 0,
             sweep_db: 0,

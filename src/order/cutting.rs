@@ -171,7 +171,7 @@ fn take_key_shards<'a>(request: &PlannedRequest, key_shards: &mut &'a [u8]) -> &
 
 fn fill(piece: &mut Run, whole: &Run, cut: Cut, key_shards: &mut &[u8]) {
     piece.assign(whole.client().clone(), whole.caller);
-    piece.needs = cut.needs;
+    piece.needs = Needs { publishes: whole.needs.publishes, ..cut.needs };
     for request in &whole.requests[cut.requests.clone()] {
         let action = match &request.action {
             Plan::Call(command, extent) => {

@@ -114,9 +114,10 @@ pub fn drain_tracking() -> Job {
 }
 
 /// Ends all listening of a client that has gone.
-pub fn stop_listening(client: u64) -> Job {
-    Job::new(Needs::propagator(), move |job| {
-        job.context.propagator().forget(client);
+pub fn stop_listening(client: &Client) -> Job {
+    let id = client.id();
+    Job::new(Needs::listened_to_by(client), move |job| {
+        job.context.propagator().forget(id, job.keys);
         Next::Never
     })
 }

@@ -11,8 +11,8 @@ use crate::server::{KeyMask, LinkGroup, Rules, Server};
 
 /// A longer request is not split by key, so that it is timed and logged as the one slow command that it is.
 const MAX_SPLIT_WORDS: usize = 512;
-const NEEDS_MORE_THAN_KEYS: [Flag; 6] =
-    [Flag::Exclusive, Flag::AllShards, Flag::Propagator, Flag::Watched, Flag::Session, Flag::Blocking];
+const NEEDS_MORE_THAN_KEYS: [Flag; 7] =
+    [Flag::Publishes, Flag::Exclusive, Flag::AllShards, Flag::Propagator, Flag::Watched, Flag::Session, Flag::Blocking];
 
 /// What some work needs in hand.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +20,8 @@ pub struct Needs {
     pub shards: ShardSet,
     /// Joint work takes its lease. Split work passes through it, and returns only then.
     pub propagator: bool,
+    /// It may record a message, and so must at least pass through the propagator.
+    pub publishes: bool,
     /// It needs them all at once, on one core.
     pub is_joint: bool,
     /// It may change the rules.
@@ -49,6 +51,12 @@ impl Needs {
         Needs::shards(profile.watched.iter().map(|(_, key)| shard_of(slot_of(key), server.shard_count())).collect())
     }
 
+    /// What it takes to end all of a client's listening.
+    pub fn listened_to_by(client: &Client) -> Needs {
+        let shards = client.profile().subscribed_shards.into_iter().fold(ShardSet::default(), ShardSet::union);
+        Needs { shards, ..Needs::propagator() }
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.shards.is_empty() && !self.propagator
@@ -58,6 +66,7 @@ impl Needs {
     pub fn add(&mut self, other: Needs) {
         self.shards = self.shards.union(other.shards);
         self.propagator |= other.propagator;
+        self.publishes |= other.publishes;
         self.is_joint |= other.is_joint;
         self.is_exclusive |= other.is_exclusive;
     }
@@ -68,6 +77,11 @@ impl Needs {
     #[inline]
     pub fn of(request: Request, rules: &Rules, server: &Server, mut visit: impl FnMut(usize)) -> Needs {
         let Request { command, args, .. } = request;
+        if command.is(Flag::Publishes) {
+            let shard = shard_of(slot_of(args.word(1)), server.shard_count());
+            visit(shard);
+            return Needs { shards: ShardSet::one(shard), publishes: true, ..Needs::default() };
+        }
         let mut needs = Needs::default();
         command.for_each_key(args, |index, flags| {
             if !flags.contains(KeyFlags::NOT_KEY) {
@@ -105,8 +119,14 @@ impl Needs {
         if command.is(Flag::Watched) && caller.mode.contains(Mode::WATCHING) {
             needs.add(Needs::watched_by(client, server));
         }
-        let stops_listening = caller.mode.intersects(Mode::LISTENING) && command.role == Role::Reset;
-        needs.propagator |= command.is(Flag::Propagator) || stops_listening;
+        if caller.mode.intersects(Mode::LISTENING) && command.role == Role::Reset {
+            needs.add(Needs::listened_to_by(client));
+        }
+        if let Some(topic) = command.topic {
+            let homes = args.from(1).map(|name| topic.homes(name, server.shard_count())).reduce(ShardSet::union);
+            needs.add(Needs::shards(homes.unwrap_or_else(|| client.profile().subscribed_shards[topic as usize])));
+        }
+        needs.propagator |= command.is(Flag::Propagator);
         needs.is_joint |= command.is_any([Flag::Propagator, Flag::Session, Flag::Blocking]);
         needs
     }

@@ -73,7 +73,11 @@ impl Propagation {
         }
         let due = propagator.take_writes(ticket, &writes);
         if has_pushes && let Some(round) = &mut round {
-            propagator.relay_all(ticket, sorted_effects(round).into_iter(), &order.server.mailboxes);
+            let effects = sorted_effects(round);
+            propagator.relay_all(ticket, effects.iter().copied(), &order.server.mailboxes);
+            if let Some(node) = order.server.cluster.get() {
+                node.forward(effects.into_iter());
+            }
         }
         if let Some(round) = round.as_mut().filter(|round| round.needs.propagator) {
             round.joint.get_mut().listener_counts = propagator.listener_counts();

@@ -105,8 +105,8 @@ fn slots_of_part(round: &Round, part: usize) -> Option<SlotFilter> {
     let mut slots = SlotFilter::default();
     let mut room = [Span::default(); 3];
     for step in &part.steps {
-        // A step with no key is for the whole shard.
-        if step.command.keys.is_empty() {
+        // A step with no key is for the whole shard. But a message only reads subscriptions, which nothing that reserves changes.
+        if step.command.keys.is_empty() && !step.command.is(Flag::Publishes) {
             return None;
         }
         let args = step.args(&round.runs[step.run as usize], &part.copies, &mut room);

@@ -74,7 +74,7 @@ fn dismiss_subscribers(runner: &mut Runner, has_gone: impl Fn(u16) -> bool) {
     let channels: Words = subscriptions.names(Topic::ShardChannel).filter(|name| has_gone(slot_of(name))).collect();
     for channel in channels.args() {
         for address in subscriptions.subscribers(Topic::ShardChannel, channel).to_vec() {
-            subscriptions.unsubscribe(address.id, Topic::ShardChannel, channel);
+            subscriptions.unsubscribe(address.id, Topic::ShardChannel, channel, &mut runner.keys);
             let counts = subscriptions.counts_of(address.id);
             if let Some(client) = runner.server.clients.get(address.id) {
                 client.profile().subscriptions = counts;

@@ -88,7 +88,7 @@ impl Round {
         if self.needs.propagator {
             return !self.needs.is_joint;
         }
-        self.has_listener || !self.rules.audience().is_empty()
+        self.needs.publishes || self.has_listener || !self.rules.audience().is_empty()
     }
 
     /// The round's time, in Unix milliseconds.

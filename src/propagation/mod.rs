@@ -13,7 +13,7 @@ pub use write_log::{AofDue, CommandStream, StreamSink, WriteLog};
 use std::sync::Arc;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
-use crate::keyspace::{Effect, EffectRecord, Effects};
+use crate::keyspace::{Effect, EffectRecord, Effects, Keys};
 use crate::pubsub::{Subscriptions, Topic};
 use crate::tracking::Tracking;
 
@@ -97,13 +97,17 @@ impl Propagator {
                     mailboxes.send(to, Message::Push(moment, line.clone()));
                 }
             }
+            Effect::Published { topic, channel_bytes } => {
+                let (channel, message) = bytes.split_at(channel_bytes as usize);
+                self.subscriptions.publish(topic, channel, message, moment, mailboxes);
+            }
             Effect::Write(_) => {}
         }
     }
 
-    /// Ends all of a client's listening.
-    pub fn forget(&mut self, client: u64) {
-        self.subscriptions.forget(client);
+    /// Ends all of a client's listening. The shards of its subscriptions are in hand.
+    pub fn forget(&mut self, client: u64, keys: &mut Keys) {
+        self.subscriptions.forget(client, keys);
         self.tracking.forget(client);
         self.monitors.retain(|monitor| monitor.id != client);
     }

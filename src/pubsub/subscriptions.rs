@@ -7,31 +7,27 @@ use smallvec::SmallVec;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::config::EventClasses;
-use crate::keyspace::Event;
+use crate::keyspace::{Event, Keys, ShardSet, Topic};
 use crate::resp::{Protocol, Replies, glob};
-
-/// What a client can subscribe to. Each has names of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Topic {
-    Channel,
-    Pattern,
-    ShardChannel,
-}
-
-impl Topic {
-    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::ShardChannel];
-}
 
 /// In order of id.
 type Subscribers = SmallVec<[ClientAddress; 1]>;
 
 /// About what a subscription takes in the two tables, besides its name.
 const BYTES_PER_SUBSCRIPTION: usize = 128;
+/// And in each shard that counts it.
+const BYTES_PER_COUNT: usize = 40;
+
+fn footprint(name: &[u8], homes: ShardSet) -> usize {
+    BYTES_PER_SUBSCRIPTION + name.len() + BYTES_PER_COUNT * homes.len()
+}
 
 /// One client's subscriptions.
 #[derive(Default)]
 struct Subscriber {
     names: [BTreeSet<Arc<[u8]>>; 3],
+    /// The homes of those, and of the others that it has had since it last had none.
+    shards: [ShardSet; 3],
     bytes: usize,
 }
 
@@ -43,38 +39,44 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub fn subscribe(&mut self, client: ClientAddress, topic: Topic, name: &[u8]) {
+    /// Here and in the other changes, `keys` has the [homes](Topic::homes) of the names in hand.
+    pub fn subscribe(&mut self, client: ClientAddress, topic: Topic, name: &[u8], keys: &mut Keys) {
         let table = &mut self.by_name[topic as usize];
         let name = table.get_key_value(name).map_or_else(|| name.into(), |(known, _)| known.clone());
         let own = self.by_client.entry(client.id).or_default();
         if own.names[topic as usize].insert(name.clone()) {
-            own.bytes += BYTES_PER_SUBSCRIPTION + name.len();
-            let subscribers = table.entry(name).or_default();
+            let homes = topic.homes(&name, keys.shard_count());
+            own.shards[topic as usize] = own.shards[topic as usize].union(homes);
+            own.bytes += footprint(&name, homes);
+            let subscribers = table.entry(name.clone()).or_default();
             subscribers.insert(subscribers.partition_point(|other| other.id < client.id), client);
+            keys.set_subscriber_count(topic, &name, subscribers.len());
         }
     }
 
-    pub fn unsubscribe(&mut self, client: u64, topic: Topic, name: &[u8]) {
+    pub fn unsubscribe(&mut self, client: u64, topic: Topic, name: &[u8], keys: &mut Keys) {
         let Some(own) = self.by_client.get_mut(&client) else { return };
-        if !own.names[topic as usize].remove(name) {
-            return;
+        let Some(name) = own.names[topic as usize].take(name) else { return };
+        own.bytes -= footprint(&name, topic.homes(&name, keys.shard_count()));
+        if own.names[topic as usize].is_empty() {
+            own.shards[topic as usize] = ShardSet::default();
         }
-        own.bytes -= BYTES_PER_SUBSCRIPTION + name.len();
         if own.names.iter().all(BTreeSet::is_empty) {
             self.by_client.remove(&client);
         }
         let table = &mut self.by_name[topic as usize];
-        let subscribers = table.get_mut(name).expect("a subscription is in both tables");
+        let subscribers = table.get_mut(&name).expect("a subscription is in both tables");
         subscribers.remove(subscribers.partition_point(|other| other.id < client));
+        keys.set_subscriber_count(topic, &name, subscribers.len());
         if subscribers.is_empty() {
-            table.remove(name);
+            table.remove(&name);
         }
     }
 
-    pub(crate) fn forget(&mut self, client: u64) {
+    pub(crate) fn forget(&mut self, client: u64, keys: &mut Keys) {
         for topic in Topic::ALL {
             for name in self.of(client, topic).iter() {
-                self.unsubscribe(client, topic, name);
+                self.unsubscribe(client, topic, name, keys);
             }
         }
     }
@@ -87,6 +89,11 @@ impl Subscriptions {
     /// How many subscriptions a client has to each [`Topic`].
     pub fn counts_of(&self, client: u64) -> [usize; 3] {
         self.by_client.get(&client).map_or([0; 3], |own| own.names.each_ref().map(BTreeSet::len))
+    }
+
+    /// The shards that it takes to end all of a client's subscriptions to each [`Topic`].
+    pub fn shards_of(&self, client: u64) -> [ShardSet; 3] {
+        self.by_client.get(&client).map(|own| own.shards).unwrap_or_default()
     }
 
     /// About how much memory a client's subscriptions take.
@@ -103,15 +110,8 @@ impl Subscriptions {
         self.by_name[topic as usize].get(name).map_or(&[], |subscribers| subscribers)
     }
 
-    /// Sends a message on a channel or a shard channel, and returns how many copies went out.
-    pub fn publish(
-        &self,
-        topic: Topic,
-        channel: &[u8],
-        message: &[u8],
-        moment: Moment,
-        mailboxes: &Mailboxes,
-    ) -> usize {
+    /// Sends a message on a channel or a shard channel.
+    pub fn publish(&self, topic: Topic, channel: &[u8], message: &[u8], moment: Moment, mailboxes: &Mailboxes) {
         let mail = |subscribers: &[ClientAddress], words: &[&[u8]]| {
             if !subscribers.is_empty() {
                 let push = encode(words);
@@ -119,14 +119,15 @@ impl Subscriptions {
                     mailboxes.send(to, Message::Push(moment, push.clone()));
                 }
             }
-            subscribers.len()
         };
         if topic == Topic::ShardChannel {
             return mail(self.subscribers(topic, channel), &[b"smessage", channel, message]);
         }
-        let direct = mail(self.subscribers(topic, channel), &[b"message", channel, message]);
+        mail(self.subscribers(topic, channel), &[b"message", channel, message]);
         let matching = self.by_name[Topic::Pattern as usize].iter().filter(|(name, _)| glob::matches(name, channel));
-        matching.fold(direct, |sum, (pattern, those)| sum + mail(those, &[b"pmessage", pattern, channel, message]))
+        for (pattern, subscribers) in matching {
+            mail(subscribers, &[b"pmessage", pattern, channel, message]);
+        }
     }
 
     /// Publishes a keyspace notification, on the kinds of channel that the event's class includes.

@@ -13,7 +13,7 @@ pub fn needs(analysis: &Analysis) -> ScriptNeeds {
 
 /// Whether a command needs more than the shards of its keys, whatever its arguments.
 pub fn is_global(command: &Command) -> bool {
-    command.is_any([Flag::AllShards, Flag::Propagator, Flag::Watched, Flag::Exclusive])
+    command.is_any([Flag::AllShards, Flag::Propagator, Flag::Publishes, Flag::Watched, Flag::Exclusive])
 }
 
 fn needs_of_call(site: &CallSite) -> ScriptNeeds {

@@ -143,3 +143,79 @@ fn a_subscriber_that_loses_its_channel_is_closed() {
     assert_eq!(loser.read_until_closed(), b"");
     keeper.check_next(r#"["message", "b", "x"]"#);
 }
+
+#[test]
+fn messages_and_subscriptions_hold_no_two_shards_together_but_patterns_do() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    let joint_rounds = |client: &mut Client| client.info("percore").number("joint_rounds");
+    let before = joint_rounds(&mut client);
+    let mut stays = subscriber(&server, "SUBSCRIBE news");
+    let leaves = subscriber(&server, "SUBSCRIBE news");
+    let replies = client.pipeline(["SET a 1", "PUBLISH news x", "SET b 1", "PUBLISH other y", "SPUBLISH news z"]);
+    assert_eq!([1, 3, 4].map(|index| replies[index].integer()), [2, 0, 0]);
+    stays.check_next(r#"["message", "news", "x"]"#);
+    stays.check("UNSUBSCRIBE", r#"["unsubscribe", "news", 0]"#);
+    drop(leaves);
+    wait_until("the subscriber has gone", || client.call("PUBLISH news x").integer() == 0);
+    assert_eq!(joint_rounds(&mut client), before);
+    stays.call("PSUBSCRIBE *");
+    assert_eq!(joint_rounds(&mut client), before + 1);
+}
+
+#[test]
+fn a_pipeline_keeps_the_order_of_its_messages_across_shards_and_pieces() {
+    let server = Server::percore().shards(16).start();
+    let mut listener = subscriber(&server, "PSUBSCRIBE *");
+    let mut publisher = server.client();
+    let requests = (0..2000).map(|number| match number % 20 {
+        10 => vec!["COPY a b REPLACE".to_owned(), format!("PUBLISH c{number} {number}")],
+        15 => vec!["MULTI".to_owned(), "COPY b a".to_owned(), format!("PUBLISH c{number} {number}"), "EXEC".to_owned()],
+        _ => vec![format!("PUBLISH c{number} {number}")],
+    });
+    publisher.run_all(requests.flatten());
+    for number in 0..2000 {
+        assert_eq!(listener.read().items()[3].integer(), number);
+    }
+}
+
+#[test]
+fn a_message_is_counted_if_and_only_if_it_is_heard() {
+    let server = Server::percore().shards(7).start();
+    let mut publisher = server.client();
+    let mut listener = server.client();
+    let mut counted = Vec::new();
+    let heard = thread::scope(|scope| {
+        let listening = scope.spawn(move || {
+            let mut heard = Vec::new();
+            let ways =
+                [["SUBSCRIBE news", "UNSUBSCRIBE"], ["PSUBSCRIBE n*", "PUNSUBSCRIBE"], ["SUBSCRIBE news", "RESET"]];
+            for [start, end] in ways.into_iter().cycle().take(150) {
+                listener.call(start);
+                let mut reply = listener.read();
+                listener.send(end);
+                while reply.to_string().contains("message") {
+                    heard.push(reply.items().last().unwrap().integer());
+                    reply = listener.read();
+                }
+            }
+            heard
+        });
+        for number in (0..).take_while(|_| !listening.is_finished()) {
+            if publisher.call(format!("PUBLISH news {number}")).integer() == 1 {
+                counted.push(number);
+            }
+        }
+        listening.join().unwrap()
+    });
+    assert_eq!(heard, counted);
+}
+
+#[test]
+fn a_subscriber_that_is_killed_is_not_counted_by_the_next_command() {
+    let server = Server::percore().shards(7).start();
+    let _subscribers = ["SUBSCRIBE a", "PSUBSCRIBE *", "SSUBSCRIBE b"].map(|request| subscriber(&server, request));
+    let requests = ["PUBLISH a x", "SPUBLISH b x", "CLIENT KILL TYPE pubsub", "PUBLISH a x", "SPUBLISH b x"];
+    let replies = server.client().pipeline(requests);
+    assert_eq!(replies.iter().map(|reply| reply.integer()).collect::<Vec<_>>(), [2, 1, 3, 0, 0]);
+}

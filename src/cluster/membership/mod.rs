@@ -17,6 +17,7 @@ use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
 use crate::clients;
 use crate::clients::Waker;
 use crate::config::Config;
+use crate::keyspace::{Effect, EffectRecord, Topic};
 use crate::replication::{LinkPhase, LockedReplication};
 use crate::resp::Replies;
 
@@ -92,9 +93,14 @@ impl Membership {
         (self.waker)();
     }
 
-    pub fn publish(&self, publication: Publication<&[u8]>) {
-        if self.outgoing.add(publication) {
-            self.wake_bus();
+    /// Sends the messages among some effects on to the other nodes.
+    pub fn forward<'a>(&self, effects: impl Iterator<Item = (&'a EffectRecord, &'a [u8])>) {
+        for (record, bytes) in effects {
+            let Effect::Published { topic, channel_bytes } = record.effect else { continue };
+            let (channel, message) = bytes.split_at(channel_bytes as usize);
+            if self.outgoing.add(Publication { channel, message, is_sharded: topic == Topic::ShardChannel }) {
+                self.wake_bus();
+            }
         }
     }
 

@@ -9,7 +9,8 @@ use crate::server::PauseScope;
 command! {
     /// Closes the connection from an address, or those that pass every filter.
     "CLIENT|KILL [ip:port] [ID client-id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE maxage]",
-    group = Connection, arity = -3, flags = [Admin, NoScript, Loading, Stale, Session, Propagator], run = kill
+    group = Connection, arity = -3, flags = [Admin, NoScript, Loading, Stale, Session, AllShards, Propagator],
+    run = kill
 }
 
 fn kill(call: &mut Call) -> Outcome {
@@ -28,9 +29,9 @@ fn kill(call: &mut Call) -> Outcome {
 }
 
 /// Closes a connection, and says whether it was open. The caller's own gets its reply first. For a command that is
-/// flagged `Session` and has the propagator.
+/// flagged `Session` and has everything in hand, so that no later message is sent or counted for it.
 pub fn disconnect(call: &mut Call, client: &Client) -> bool {
-    call.propagator().forget(client.id());
+    call.context.propagator().forget(client.id(), call.keys);
     if client.id() == call.client.id() {
         call.caller.mode.insert(Mode::QUITTING);
         return true;
