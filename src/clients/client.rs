@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -102,6 +102,8 @@ pub struct Client {
     pub feed: Option<Arc<Feed>>,
     closing: AtomicBool,
     blocked: AtomicBool,
+    /// How many requests at the end of its run in flight are to be planned again.
+    undone_requests: AtomicU32,
     profile: Mutex<Profile>,
 }
 
@@ -180,6 +182,7 @@ impl Client {
             connected_ms: now_ms,
             feed: None,
             watch,
+            undone_requests: AtomicU32::new(0),
             closing,
             blocked,
             profile: Mutex::new(profile),
@@ -214,6 +217,20 @@ impl Client {
 
     pub fn set_blocked(&self, blocked: bool) {
         self.blocked.store(blocked, Ordering::Relaxed);
+    }
+
+    /// The return of the run makes this visible to the connection's core.
+    pub fn add_undone_request(&self) {
+        self.undone_requests.fetch_add(1, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn take_undone_requests(&self) -> usize {
+        let count = self.undone_requests.load(Ordering::Relaxed);
+        if count > 0 {
+            self.undone_requests.store(0, Ordering::Relaxed);
+        }
+        count as usize
     }
 
     /// Marks the client as on its way out: it is not listed, and takes nothing more. Says whether that is news.

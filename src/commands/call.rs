@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::replication::RoleChange;
-use super::{Command, Flag, Handler, Log, Report, Suspension, bad_subcommand};
+use super::{Command, Flag, Handler, HeldCounts, Log, Report, Suspension, bad_subcommand};
 use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
 use crate::keyspace::{Expiry, Keys};
 use crate::propagation::{ListenerCounts, Propagator};
@@ -49,6 +49,8 @@ pub struct CallContext {
     pub is_retry: bool,
     /// Whether the round has outgrown `maxmemory` since its requests were admitted.
     pub is_out_of_memory: bool,
+    /// The id of the last client in this round whose script was undone. Its requests from that one on get no reply.
+    pub undone_client: Option<u64>,
     /// See [`Command::string_at`].
     pub big_string: Option<Value>,
     pub suspension: Option<Suspension>,
@@ -96,13 +98,21 @@ impl Call<'_> {
         self.context.amended.get_or_insert_with(|| Box::new(self.rules.clone()))
     }
 
-    /// Runs another command as part of this one, with its reply in `reply`, and says whether it succeeded.
-    pub fn nest(&mut self, command: &'static Command, args: Args, caller: &mut Caller, reply: &mut Replies) -> bool {
+    /// Runs another command as part of this one, with its reply in `reply`, and says whether it succeeded. Its
+    /// statistics go to `held`, if that is given.
+    pub fn nest(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        caller: &mut Caller,
+        reply: &mut Replies,
+        held: Option<&mut HeldCounts>,
+    ) -> bool {
         let outer_lap_ticks = std::mem::replace(&mut self.context.lap_ticks, ticks::now());
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
         let Call { keys, log, client, rules, server, context, pump, .. } = self;
-        let succeeded =
-            Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }.run(true);
+        let succeeded = Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }
+            .run_holding(command.run, true, held);
         self.context.lap_ticks = outer_lap_ticks;
         self.context.is_nested = was_nested;
         self.keys.db = self.caller.db;
@@ -119,6 +129,11 @@ impl Call<'_> {
     /// As [`Call::run`], with another handler than the command's own.
     #[inline(always)]
     pub fn run_as(&mut self, handler: Handler, counts: bool) -> bool {
+        self.run_holding(handler, counts, None)
+    }
+
+    #[inline(always)]
+    fn run_holding(&mut self, handler: Handler, counts: bool, mut held: Option<&mut HeldCounts>) -> bool {
         let request = self.args.from(0);
         let mark = self.reply.mark();
         let changes = self.keys.journal.changes;
@@ -139,10 +154,15 @@ impl Call<'_> {
             self.context.propagate(self.keys, self.server);
         }
         if let Err(error) = &outcome {
-            self.fail(error, mark);
+            if self.is_undone() {
+                self.reply.truncate(mark);
+                self.context.lap_ticks = ticks::now();
+                return false;
+            }
+            self.fail(error, mark, held.as_deref_mut());
         }
         if self.rules.config.command_accounting {
-            self.account(request, mark, counts);
+            self.account(request, mark, counts, held);
         } else if !self.command.is(Flag::Fast) {
             self.context.lap_ticks = ticks::now();
         }
@@ -155,7 +175,7 @@ impl Call<'_> {
         let start_ticks = ticks::now();
         self.enter();
         if let Err(error) = self.run_with_care(self.command.run, mark) {
-            self.fail(&error, mark);
+            self.fail(&error, mark, None);
         }
         if self.rules.config.command_accounting {
             self.stats().commands[self.command.id()].ticks.add(ticks::now().saturating_sub(start_ticks));
@@ -171,25 +191,51 @@ impl Call<'_> {
     }
 
     #[cold]
-    fn fail(&mut self, error: &Error, mark: Mark) {
-        self.stats().count_failure(self.command.id(), error.text());
+    fn fail(&mut self, error: &Error, mark: Mark, held: Option<&mut HeldCounts>) {
+        match held {
+            Some(held) => held.add_failure(self.command, error),
+            None => self.stats().count_failure(self.command.id(), error.text()),
+        }
         self.context.amended = None;
         self.reply.truncate(mark);
         self.reply.error(error.text());
     }
 
-    /// Charges the time since the last command ended to this one.
+    /// Whether its connection will plan this request again, so that it is as if it had not come yet.
+    #[inline]
+    pub fn is_undone(&self) -> bool {
+        self.context.undone_client.is_some_and(|id| id == self.client.id())
+    }
+
+    /// Counts a command that this one was not let run.
+    #[cold]
+    pub fn count_refusal(&self, command: Option<&Command>, error: &Error) {
+        match command {
+            Some(command) => self.stats().count_refusal(command.id(), error.text()),
+            None => self.stats().count_error(error.text()),
+        }
+    }
+
     #[inline(always)]
-    fn account(&mut self, request: Args, mark: Mark, counts: bool) {
-        let now_ticks = ticks::now();
-        let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
+    pub(super) fn count_call(&self, command: &Command, elapsed_ticks: u64, counts: bool) {
         let stats = self.stats();
-        let id = self.command.id();
+        let id = command.id();
         let counters = &stats.commands[id];
         counters.calls.add(counts.into());
         counters.ticks.add(elapsed_ticks);
         if counts && self.rules.config.latency_tracking {
             stats.record_duration(id, elapsed_ticks);
+        }
+    }
+
+    /// Charges the time since the last command ended to this one.
+    #[inline(always)]
+    fn account(&mut self, request: Args, mark: Mark, counts: bool, mut held: Option<&mut HeldCounts>) {
+        let now_ticks = ticks::now();
+        let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
+        match &mut held {
+            Some(held) => held.add_call(self.command, elapsed_ticks),
+            None => self.count_call(self.command, elapsed_ticks, counts),
         }
         let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
         self.server.note_delay(cause, elapsed_ticks);
@@ -197,7 +243,10 @@ impl Call<'_> {
             self.charge_slot(request, elapsed_ticks, self.reply.len_since(mark));
         }
         if elapsed_ticks >= self.context.slow_ticks {
-            self.note_slowness(request, elapsed_ticks);
+            match held {
+                Some(held) => held.add_slow_call(self.command, request, elapsed_ticks),
+                None => self.note_slowness(request, elapsed_ticks),
+            }
         }
         if self.context.sampler.is_due() {
             self.sample_key(request);

@@ -160,6 +160,7 @@ pub struct Command {
     pub run: Handler,
     pub find_keys: Option<KeyFinder>,
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
+    pub guesses_if: Option<fn(Args, &Rules, &Server) -> bool>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
     pub survey: Option<Survey>,
@@ -193,6 +194,7 @@ impl Command {
             run,
             find_keys: None,
             takes_all_if: None,
+            guesses_if: None,
             writes_if: None,
             join: None,
             survey: None,
@@ -232,6 +234,11 @@ impl Command {
     /// Takes every shard and the propagator for the requests that may touch keys which they do not name.
     pub const fn takes_all_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
         Command { takes_all_if: Some(test), ..self }
+    }
+
+    /// Lets some of those be tried with the shards of their keys alone, where their connection can plan them again.
+    pub const fn guesses_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
+        Command { guesses_if: Some(test), ..self }
     }
 
     /// Narrows `MayReplicate` to some requests.

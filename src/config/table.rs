@@ -263,7 +263,7 @@ settings! {
         Works "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold_ms: u64 = "5000", Integer(0, LONG);
         /// The most that one Lua interpreter may hold, with the reply that it is making. Over 2gb acts as 2gb.
         Works "lua-memory-limit" => lua_memory_limit: usize = "1gb", Bytes(MIB);
-        /// Refuses a script any key that is not in its `KEYS`, so that unproven scripts run in parallel too.
+        /// Refuses a script any key that is not in its `KEYS`, so that unproven scripts run in parallel with no guess.
         Works "lua-strict-keys" => lua_strict_keys: bool = "no", YesNo;
         /// Scripts never get `getfenv`, `setfenv` or `newproxy`.
         NoEffect "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, Fixed, Hidden;

@@ -124,6 +124,7 @@ impl Connections {
             holds: &self.stall.holds,
             is_beside_script,
             has_write: false,
+            first_guess: None,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
@@ -238,6 +239,10 @@ impl Connections {
         connection.take_replies(&mut run);
         if !run.postponed.is_empty() {
             self.dispatcher.abandon(run.postponed.drain(..).map(|(_, read)| read));
+        }
+        if !run.guesses.is_empty() {
+            let held = connection.settle_guesses(&run.guesses);
+            self.server.stats.core(self.core).counters.requests.add(held as u64);
         }
         connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);
         connection.state = match run.suspended.take() {

@@ -81,6 +81,8 @@ pub(super) struct Connection {
     pub is_dirty: bool,
     /// Whether its next request is held back: see [`Ending`].
     pub is_held: bool,
+    /// Whether its next request is a script that was undone, and so must take everything.
+    pub has_guessed_wrong: bool,
     /// Whether its socket is being read.
     pub is_reading: bool,
     /// The most requests for its next run.
@@ -111,6 +113,7 @@ impl Connection {
             is_ready: false,
             is_dirty: false,
             is_held: false,
+            has_guessed_wrong: false,
             is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
             epoch,
@@ -191,6 +194,20 @@ impl Connection {
         self.has_requests = ending != Ending::Drained && self.input.len() > 0;
         self.state = State::Running;
         self.publish();
+    }
+
+    /// For a run that has returned and still has the input, where its scripts on a guess start at `first_bytes`. Goes back
+    /// to the first that was undone, if any, and says how many come before that.
+    pub fn settle_guesses(&mut self, first_bytes: &[usize]) -> usize {
+        let undone = self.client.take_undone_requests();
+        let held = first_bytes.len() - undone;
+        if let Some(&start) = first_bytes.get(held) {
+            self.input.start = start;
+            self.has_requests = true;
+            self.has_guessed_wrong = true;
+            self.activity.total_commands -= undone as u64;
+        }
+        held
     }
 
     /// Whether its input has ended, and none of it is left to run. A client that hangs up in a pause gives up what it

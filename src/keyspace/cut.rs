@@ -281,6 +281,46 @@ mod tests {
         }
     }
 
+    fn counts(shard: &Shard) -> Vec<(usize, usize, u128)> {
+        shard.databases.iter().map(|db| (db.keys(), db.expiring_keys(), db.deadline_sum_ms())).collect()
+    }
+
+    /// Writes, deletes and expires some keys, and takes that back.
+    fn disturb_and_roll_back(keys: &mut Keys, random: &mut fastrand::Rng) {
+        let state = |keys: &Keys| (counts(keys.shard(0)), keys.shard(0).tally.expired_keys, keys.journal.changes);
+        let before = state(keys);
+        keys.begin_undo();
+        let first = random.u16(..2990);
+        for _ in 0..20 {
+            keys.db = random.u16(..DATABASES);
+            let key = (first + random.u16(..5)).to_string();
+            match random.u8(..3) {
+                0 => _ = keys.contains(key.as_bytes()),
+                1 => _ = keys.delete(key.as_bytes()),
+                _ => keys.put_packed(key.as_bytes(), Kind::String, b"undone", Deadline::AtMs(7)).changed(Event::DEL),
+            }
+        }
+        keys.roll_back();
+        assert_eq!(state(keys), before);
+    }
+
+    #[test]
+    fn what_is_rolled_back_shows_neither_in_a_cut_nor_in_the_next() {
+        let mut keys = Keys::new(1);
+        let mut random = fastrand::Rng::with_seed(1);
+        keys.hold(Shard::new(0, DATABASES.into(), Placement::default()));
+        for _ in 0..10 {
+            (0..2000).for_each(|_| disturb(&mut keys, &mut random));
+            let expected = image(keys.shard(0));
+            let collector = Collector::default();
+            keys.shard_mut(0).cut(Box::new(collector.clone()));
+            while keys.shard_mut(0).walk() != Demand::Over {
+                disturb_and_roll_back(&mut keys, &mut random);
+            }
+            assert!(collector.0.lock().0 == expected && image(keys.shard(0)) == expected);
+        }
+    }
+
     #[test]
     fn a_cut_yields_its_moment_whatever_follows_it_or_was_cancelled_before() {
         let mut keys = Keys::new(1);

@@ -37,7 +37,11 @@ impl Interest {
     ///
     /// Keys are served in the order in which they were woken, so one that could serve nobody must not take a place.
     pub(super) fn signal(&self, kind: Option<Kind>, journal: &mut Journal) {
-        self.spoil_watches();
+        if journal.undo.is_on {
+            journal.undo.watches.extend_from_slice(&self.watches);
+        } else {
+            self.spoil_watches();
+        }
         if self.woken_when_gone > 0 || kind.is_some_and(|kind| self.wanted_kinds >> kind as u8 & 1 != 0) {
             self.wake(journal);
         }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Topic;
+use super::undo::Undo;
 use crate::config::EventClasses;
 
 /// A keyspace notification, by Redis's class and name.
@@ -134,6 +135,14 @@ impl Effects {
         self.records.len()
     }
 
+    /// Keeps only the first `len`.
+    pub(super) fn truncate(&mut self, len: usize) {
+        if let Some(first_dropped) = self.records.get(len) {
+            self.bytes.truncate(first_dropped.bytes.start);
+            self.records.truncate(len);
+        }
+    }
+
     pub fn clear(&mut self) {
         self.records.clear();
         self.bytes.clear();
@@ -151,6 +160,7 @@ pub struct Journal {
     /// The keys that were written while clients wait for them, with their databases.
     pub fed: Vec<(u16, Box<[u8]>)>,
     pub effects: Effects,
+    pub(super) undo: Undo,
 }
 
 impl Journal {

@@ -20,6 +20,7 @@ mod slot_index;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod undo;
 mod usage;
 mod write;
 

@@ -73,6 +73,9 @@ impl<'a> Write<'a> {
             shard.preserve((db, key), place, created, journal.client);
         }
         let visit = HomeGuard::to(shard.slabs.home());
+        if journal.undo.is_on {
+            journal.undo.save(shard, (db, key), place, created);
+        }
         let was_timed_hash = shard.table(db).get(place).field_deadline_ms().is_some();
         Write {
             shard,

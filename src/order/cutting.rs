@@ -93,7 +93,7 @@ impl Cutter {
     }
 }
 
-/// Neighbouring requests stay together if both are dependent or neither is.
+/// Neighbouring requests stay together if both are dependent or neither is. So do scripts that run on a guess.
 fn choose_cuts(run: &Run) -> Option<Vec<Cut>> {
     let shards = run.needs.shards.len();
     let is_narrow = |needs: &Needs| 2 * needs.shards.len() < shards;
@@ -104,10 +104,14 @@ fn choose_cuts(run: &Run) -> Option<Vec<Cut>> {
         return None;
     }
     let mut cuts: Vec<Cut> = Vec::new();
+    let first_guess = run.requests.len() - run.guesses.len();
     for unit in units(run) {
         match cuts.last_mut() {
             Some(last)
-                if last.needs.is_joint == unit.needs.is_joint || last.needs.is_empty() || unit.needs.is_empty() =>
+                if unit.requests.start > first_guess
+                    || last.needs.is_joint == unit.needs.is_joint
+                    || last.needs.is_empty()
+                    || unit.needs.is_empty() =>
             {
                 last.requests.end = unit.requests.end;
                 last.needs.add(unit.needs);

@@ -82,6 +82,22 @@ impl Needs {
             visit(shard);
             return Needs { shards: ShardSet::one(shard), publishes: true, ..Needs::default() };
         }
+        let mut needs = Needs::of_keys(command, args, rules, server, visit);
+        if needs_more_than_keys(command) {
+            needs.add(Needs::beyond_keys(request, rules, server));
+        }
+        needs
+    }
+
+    /// What a request needs for the keys that it names.
+    #[inline]
+    pub fn of_keys(
+        command: &Command,
+        args: Args,
+        rules: &Rules,
+        server: &Server,
+        mut visit: impl FnMut(usize),
+    ) -> Needs {
         let mut needs = Needs::default();
         command.for_each_key(args, |index, flags| {
             if !flags.contains(KeyFlags::NOT_KEY) {
@@ -100,9 +116,6 @@ impl Needs {
             1 => false,
             _ => !may_be_split_by_key(command, args),
         };
-        if needs_more_than_keys(command) {
-            needs.add(Needs::beyond_keys(request, rules, server));
-        }
         needs
     }
 
@@ -217,6 +230,18 @@ impl Run {
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
         self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
+    }
+
+    /// Adds a script that is to run on the guess that `needs` are enough. It starts at `first_byte` of the input.
+    pub fn push_guess(&mut self, command: &'static Command, extent: Extent, needs: Needs, first_byte: usize) {
+        let route = match needs.shards.iter().next() {
+            Some(shard) if !needs.is_joint => Route::Shard(shard as u8),
+            _ => Route::Origin,
+        };
+        let index = self.requests.len();
+        self.require(index, needs);
+        self.guesses.push(first_byte);
+        self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit: index as u32, route });
     }
 
     /// The short way to [`Needs::of`], for the usual request that needs one shard and no more.

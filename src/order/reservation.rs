@@ -16,7 +16,7 @@ use super::needs::link_group;
 use super::round::Round;
 use super::{Needs, Plan, Run};
 use crate::clients::Mode;
-use crate::commands::{Command, Flag, Group};
+use crate::commands::{Command, Flag};
 use crate::keyspace::{SlotFilter, slot_of};
 use crate::resp::{Args, Span};
 use crate::server::Rules;
@@ -115,11 +115,12 @@ fn slots_of_part(round: &Round, part: usize) -> Option<SlotFilter> {
     Some(slots)
 }
 
-/// Adds all the slots that a request may touch, if they can be known.
+/// Adds all the slots that a request may touch, if they can be known. A script that does not take everything is held to the
+/// slots of its keys.
 fn add_slots(slots: &mut SlotFilter, command: &Command, args: Args, rules: &Rules) -> Option<()> {
     // What may take much more memory than its request must be able to evict any key.
     let may_evict = command.may_outgrow_request() && rules.memory_limit().is_some();
-    if may_evict || command.is_any([Flag::AllShards, Flag::Session]) || command.group == Group::Scripting {
+    if may_evict || command.is_any([Flag::AllShards, Flag::Session]) {
         return None;
     }
     command.for_each_key(args, |index, _| {

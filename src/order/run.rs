@@ -28,6 +28,8 @@ pub struct Run {
     pub(super) joint_needs: Vec<(u32, Needs)>,
     /// If this is a piece of a run that was cut: the dispatcher's number for that run, and its place in it.
     pub(super) piece_of: Option<(usize, usize)>,
+    /// Where in the input each script starts that runs on a guess. They are the run's last requests, and run in one place.
+    pub guesses: Vec<usize>,
     /// How many requests precede this run in its round.
     pub(super) offset: u32,
     pub replies: Replies,
@@ -140,6 +142,7 @@ impl Run {
         self.has_big_request = false;
         self.joint_needs.clear();
         self.joint_needs.shrink_to(64);
+        self.guesses.clear();
         self.requests.clear();
         self.requests.shrink_to(KEPT_ITEMS);
         self.key_shards.clear();

@@ -55,6 +55,7 @@ impl Runner {
     #[inline]
     pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
         self.context.ticket = ticket;
+        self.context.undone_client = None;
         self.context.lap_ticks = ticks::now();
         self.keys.now_ms = now_ms;
         self.start_checkpoint(now_ms, rules);

@@ -71,11 +71,15 @@ fn run_command(stack: &mut Stack) -> Result<bool, Raise> {
     }
     // The arguments may have filled the stack.
     stack.truncate(0);
-    stack.host().with(|host| {
+    let succeeded = stack.host().with(|host| {
         let reply = host.call(run.argv.args(), run.options);
         stack.afford(reply.len())?;
         push_reply(stack, reply).map(|()| !reply.starts_with(b"-"))
-    })
+    })?;
+    if !succeeded {
+        stack.poll()?;
+    }
+    Ok(succeeded)
 }
 
 #[inline]
@@ -180,7 +184,7 @@ fn log(stack: &mut Stack) -> Returned {
     }
     let level = stack.number(1).ok_or_else(|| Raise::reply("ERR First argument must be a number (log level)."))?;
     match level as i64 {
-        0..=3 if stack.run().muted => {}
+        0..=3 if stack.run().muted || stack.stopped().is_some() => {}
         0 => tracing::trace!("{}", log_line(stack)),
         1 => tracing::debug!("{}", log_line(stack)),
         2 => tracing::info!("{}", log_line(stack)),

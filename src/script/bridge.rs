@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::engine::{Code, Engine, Invocation};
+use super::guess::{self, Bounds, Guess, STRAYED};
 use super::host::{CallOptions, Host};
 use super::needs::is_global;
 use super::replay;
@@ -13,7 +14,7 @@ use crate::clients::{Caller, Mode};
 use crate::commands::{Call, Command, Flag, Request, access, admit_nested, replication, slots, table};
 use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
-use crate::script_store::{Flags, ScriptNeeds};
+use crate::script_store::{Flags, ScriptNeeds, StrayRecord};
 use crate::server::Rules;
 
 /// The most that the buffer for replies keeps between runs.
@@ -30,15 +31,23 @@ pub struct Subject<'a> {
     /// `None` for a script with no `#!` line.
     pub flags: Option<Flags>,
     pub needs: ScriptNeeds,
+    /// `None` for a function whose library keeps state, which could not be undone.
+    pub strays: Option<&'a StrayRecord>,
     pub keys: Args<'a>,
     pub arguments: Args<'a>,
 }
 
-/// Whether a script needs every shard. One without keys does, since nothing else would give it a place in the order.
+/// Whether a script may need every shard. One without keys does, since nothing else would give it a place in the order.
 /// `lua-strict-keys` does not bind a replayed script, so it saves no shard where a script may be one.
 #[inline]
 pub fn takes_all(needs: ScriptNeeds, key_count: usize, rules: &Rules) -> bool {
     may_touch_all(needs, key_count, rules.config.lua_strict_keys && !rules.is_loading && !rules.is_replica())
+}
+
+/// Whether a script that may need every shard had better be tried with those of its keys.
+#[inline]
+pub fn is_worth_a_guess(needs: ScriptNeeds, strays: &StrayRecord, key_count: usize, rules: &Rules) -> bool {
+    needs != ScriptNeeds::Keys && key_count > 0 && !rules.config.lua_strict_keys && strays.is_worth_a_guess()
 }
 
 #[inline]
@@ -72,13 +81,20 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     let Subject { name, keys, arguments, .. } = *subject;
     let invocation = Invocation { name, keys, arguments, limit_bytes: call.rules.config.lua_memory_limit };
     let mut result = std::mem::take(call.reply);
+    let may_touch_all = may_touch_all(subject.needs, keys.len(), is_strict);
+    let takes_all = may_touch_all && holds_everything(call);
+    let may_stray = may_touch_all && !is_strict && !is_replayed && !keys.is_done() && call.keys.shard_count() > 1;
+    let strays = subject.strays.filter(|_| may_stray);
     let mut bridge = Bridge {
+        bounds: strays.map(|strays| (Bounds::of(keys), strays)),
+        guess: (strays.is_some() && !takes_all).then(|| Guess::begin(call)),
+        has_strayed: false,
         caller: Caller {
             mode: (call.caller.mode - Mode::IN_MULTI - Mode::SUBSCRIBED) | Mode::IN_SCRIPT,
             ..*call.caller
         },
         may_write: may_write(subject.flags) && !call.command.is(Flag::ReadOnly),
-        takes_all: may_touch_all(subject.needs, keys.len(), is_strict) && holds_everything(call),
+        takes_all,
         is_strict,
         is_replayed,
         changes_before: call.keys.journal.changes,
@@ -92,9 +108,9 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
         call,
     };
     engine.run(code, &invocation, &mut bridge, &mut result);
-    bridge.finish();
+    let outcome = bridge.finish();
     *call.reply = result;
-    Ok(())
+    outcome
 }
 
 /// Whether a script with these flags may start. One without a `#!` line is stopped only when it comes to write.
@@ -142,17 +158,56 @@ struct Bridge<'a, 'call> {
     keeps_to_one_slot: bool,
     /// In a cluster, the slot that it has used so far.
     slot: Option<u16>,
+    /// For a script that could run on a guess. It is watched even when it does not, to learn whether it should.
+    bounds: Option<(Bounds<'a>, &'a StrayRecord)>,
+    guess: Option<Guess>,
+    has_strayed: bool,
     has_failed: bool,
     watchdog: ScriptWatchdog<'a>,
     reply: Replies,
 }
 
 impl Bridge<'_, '_> {
-    fn finish(self) {
-        self.watchdog.finish(self.call);
-        self.call.stats().commands[self.call.command.id()].failed.add(self.has_failed.into());
-        if self.reply.capacity() <= MAX_IDLE_REPLY_BYTES {
-            SPARE_REPLY.set(self.reply);
+    fn finish(self) -> Outcome {
+        let Bridge { call, reply, has_strayed, .. } = self;
+        let kill_message = self.watchdog.finish(call);
+        if reply.capacity() <= MAX_IDLE_REPLY_BYTES {
+            SPARE_REPLY.set(reply);
+        }
+        match self.guess {
+            Some(guess) if has_strayed => {
+                guess.roll_back(call);
+                return Err(kill_message.map_or_else(|| guess::run_again(call), Error::new));
+            }
+            Some(guess) => guess.commit(call),
+            None => {}
+        }
+        if let Some((_, strays)) = self.bounds {
+            strays.note(has_strayed);
+        }
+        call.stats().commands[call.command.id()].failed.add(self.has_failed.into());
+        Ok(())
+    }
+
+    /// Whether the script is to be undone, so that nothing more that it does counts.
+    #[inline]
+    fn is_abandoned(&self) -> bool {
+        self.has_strayed && self.guess.is_some()
+    }
+
+    /// Notes whether the script strays with the command that it is about to call.
+    #[inline]
+    fn check_bounds(&mut self, command: &'static Command, args: Args) {
+        let Some((bounds, strays)) = self.bounds.as_mut().filter(|_| !self.has_strayed) else { return };
+        // A denial is logged, which cannot be undone.
+        let is_denied = || {
+            let user = self.call.rules.users.with_id(self.caller.user);
+            user.is_some_and(|user| !user.is_unrestricted() && access::check(user, command, args).is_err())
+        };
+        self.has_strayed = !bounds.admit(command, args, self.call) || is_denied();
+        if self.guess.as_ref().is_some_and(Guess::is_too_big) {
+            strays.note_unfit();
+            self.has_strayed = true;
         }
     }
 
@@ -161,6 +216,10 @@ impl Bridge<'_, '_> {
     fn check(&mut self, command: &'static Command, args: Args) -> Outcome {
         if !command.takes(args.total()) {
             return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        }
+        self.check_bounds(command, args);
+        if self.is_abandoned() {
+            return Err(Error::new(STRAYED));
         }
         if command.is(Flag::NoScript) && !self.call.server.scripts.may_call_anything.load(Relaxed) {
             return Err(Error::new("ERR This Redis command is not allowed from script"));
@@ -177,7 +236,9 @@ impl Bridge<'_, '_> {
         if self.lacks_memory && command.is(Flag::DenyOom) && !self.watchdog.has_written() {
             return Err(Error::OUT_OF_MEMORY);
         }
-        self.check_needs(command, args)?;
+        if self.guess.is_none() {
+            self.check_needs(command, args)?;
+        }
         if self.call.rules.slots.is_some() && !self.is_replayed {
             self.check_slot(command, args)?;
         }
@@ -224,12 +285,11 @@ impl Bridge<'_, '_> {
     }
 
     #[cold]
-    fn refuse(&mut self, command: Option<&Command>, error: &Error) {
-        let stats = self.call.stats();
-        if let Some(command) = command {
-            stats.commands[command.id()].rejected.add(1);
+    fn refuse(&mut self, command: Option<&'static Command>, error: &Error) {
+        match &mut self.guess {
+            Some(guess) => guess.counts.add_refusal(command, error),
+            None => self.call.count_refusal(command, error),
         }
-        stats.count_error(error.text());
         self.reply.error(error.text());
     }
 
@@ -252,7 +312,8 @@ impl Host for Bridge<'_, '_> {
         match table().find(argv).map(|command| (command, self.check(command, argv))) {
             Ok((command, Ok(()))) => {
                 self.call.log.destinations = options.destinations;
-                self.call.nest(command, argv, &mut self.caller, &mut self.reply);
+                let held = self.guess.as_mut().map(|guess| &mut guess.counts);
+                self.call.nest(command, argv, &mut self.caller, &mut self.reply, held);
                 self.call.log.destinations = Destinations::all();
             }
             Ok((command, Err(error))) => self.refuse(Some(command), &error),
@@ -283,6 +344,9 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn replied_with_error(&mut self, text: &[u8], counted: bool) {
+        if self.is_abandoned() {
+            return;
+        }
         self.has_failed = true;
         if !counted {
             self.call.stats().count_error(text);
@@ -296,6 +360,6 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn reason_to_stop(&mut self) -> Option<&'static str> {
-        self.watchdog.poll(self.call)
+        if self.is_abandoned() { Some(STRAYED) } else { self.watchdog.poll(self.call) }
     }
 }

@@ -20,6 +20,6 @@ pub trait Host {
     /// Notes an error in the script's reply. It is `counted` if it comes from a command that the script called.
     fn replied_with_error(&mut self, text: &[u8], counted: bool);
 
-    /// Asked about every 100 µs while a script runs. An answer is the error that ends the script.
+    /// Asked about every 100 µs while a script runs, and after a command has failed. An answer is the error that ends the script.
     fn reason_to_stop(&mut self) -> Option<&'static str>;
 }

@@ -4,7 +4,7 @@
 //!
 //! - `commands` has `EVAL`, `FCALL` and the like. They find compiled code in the core's `interpreter`.
 //! - `bridge` is the server as a running script meets it, and `watchdog` watches over one that runs long.
-//! - `proof` and `needs` work out from a source which shards it needs.
+//! - `proof` and `needs` work out from a source which shards it needs. Where they cannot, it runs on a `guess`.
 //! - `engine` is one interpreter in its `sandbox`, with the `api` and `libs`. It knows the server only as a `host`.
 //! - `vm` wraps Lua's C API.
 
@@ -13,6 +13,7 @@ mod bridge;
 mod commands;
 mod engine;
 mod from_resp;
+mod guess;
 mod header;
 mod host;
 mod interpreter;

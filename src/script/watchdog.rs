@@ -108,16 +108,20 @@ impl<'a> ScriptWatchdog<'a> {
         }
     }
 
+    /// Gives the error for a script that has been killed, whether or not it has noticed.
     #[inline]
-    pub fn finish(&self, call: &Call) {
-        if self.stage > Stage::Unlisted {
-            let mut runners = call.server.scripts.running.runners();
-            runners.retain(|runner| runner.core != call.context.core);
-            if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
-                call.server.set_busy(false);
-            }
-            announce(call);
+    pub fn finish(&self, call: &Call) -> Option<&'static str> {
+        if self.stage == Stage::Unlisted {
+            return None;
         }
+        let mut runners = call.server.scripts.running.runners();
+        let is_killed = runners.iter().any(|runner| runner.core == call.context.core && runner.is_killed);
+        runners.retain(|runner| runner.core != call.context.core);
+        if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
+            call.server.set_busy(false);
+        }
+        announce(call);
+        is_killed.then(|| self.kill_message())
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::{Digest, Flags, ScriptNeeds};
+use super::{Digest, Flags, ScriptNeeds, StrayRecord};
 use crate::stats::Counter;
 
 /// As in Redis, so many scripts are kept that came only with `EVAL`. Those from `SCRIPT LOAD` all are.
@@ -19,6 +19,7 @@ pub struct Script {
     /// `None` if it has no `#!` line, and so follows the rules from before Redis 7.
     pub flags: Option<Flags>,
     pub needs: ScriptNeeds,
+    pub strays: StrayRecord,
     /// Whether it has run since eviction last passed over it.
     used: AtomicBool,
     evicted: AtomicBool,
@@ -26,8 +27,8 @@ pub struct Script {
 
 impl Script {
     pub fn new(source: &[u8], flags: Option<Flags>, needs: ScriptNeeds) -> Script {
-        let (used, evicted) = Default::default();
-        Script { digest: Digest::of(source), source: source.into(), flags, needs, used, evicted }
+        let (strays, used, evicted) = Default::default();
+        Script { digest: Digest::of(source), source: source.into(), flags, needs, strays, used, evicted }
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
-use super::{Flags, ScriptNeeds};
+use super::{Flags, ScriptNeeds, StrayRecord};
 use crate::resp::Error;
 
 /// A function as its library declared it.
@@ -16,6 +16,7 @@ pub struct Declaration {
     pub name: String,
     pub description: Option<Vec<u8>>,
     pub flags: Flags,
+    pub strays: StrayRecord,
 }
 
 pub struct Library {
@@ -29,6 +30,11 @@ pub struct Library {
 }
 
 impl Library {
+    /// The record of a function, unless the library may keep state, which could not be undone.
+    pub fn strays(&self, function: usize) -> Option<&StrayRecord> {
+        self.instance.is_none().then(|| &self.functions[function].strays)
+    }
+
     fn bytes(&self) -> usize {
         self.source.len() + size_of_val(&self.functions[..])
     }

@@ -4,11 +4,13 @@ mod cache;
 mod digest;
 mod libraries;
 mod running;
+mod strays;
 
 pub use cache::{Script, ScriptCache};
 pub use digest::Digest;
 pub use libraries::{Declaration, Libraries, Library};
 pub use running::{RunningScript, RunningScripts};
+pub use strays::StrayRecord;
 
 use std::sync::atomic::AtomicBool;
 
@@ -41,9 +43,9 @@ impl Scripts {
 pub enum ScriptNeeds {
     /// Only those of the keys that it is given.
     Keys,
-    /// Perhaps others. Under `lua-strict-keys` it is held to its keys.
+    /// Perhaps others, so it may run on a guess. Under `lua-strict-keys` it is held to its keys.
     Unproven,
-    /// All, even under `lua-strict-keys`: it calls a command such as `PUBLISH`, or it keeps state.
+    /// Perhaps all, even under `lua-strict-keys`: it names a command such as `KEYS`, or it keeps state.
     Everything,
 }
 

@@ -122,6 +122,9 @@ counters!(
         request_ticks,
         /// Parts of rounds that this core ran on another core's shard.
         borrowed_parts,
+        /// Scripts that started with only the shards of their keys, unproven, and those of them that were undone.
+        script_guesses,
+        script_reruns,
         /// Turns of the loop that found work, and the time that they took.
         turns,
         busy_ticks,

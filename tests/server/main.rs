@@ -38,6 +38,7 @@ mod replication;
 mod residency;
 mod sampling;
 mod scan;
+mod script_guesses;
 mod scripts;
 mod settings;
 mod slow_commands;

@@ -1,6 +1,7 @@
 //! Turns a connection's input into its next run: parses, admits, and queues for transactions.
 
 mod admission;
+mod guesses;
 mod routine;
 mod special;
 
@@ -12,7 +13,7 @@ use super::state::{Connection, Life};
 use super::transaction::SpareTransactions;
 use crate::clients::Mode;
 use crate::commands::{self, Command, Flag, Role, Table};
-use crate::order::{self, Extent, Plan, Run};
+use crate::order::{self, Extent, Needs, Plan, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
@@ -57,6 +58,8 @@ pub(super) struct Planner<'a> {
     pub is_beside_script: bool,
     /// Whether the run has a write that went through every check, as all do while memory is short.
     pub has_write: bool,
+    /// What the run's first script on a guess needs.
+    pub first_guess: Option<Needs>,
     pub spare_transactions: &'a mut SpareTransactions,
 }
 
@@ -67,7 +70,9 @@ impl Planner<'_> {
         let mut taken = 0;
         let ending = self.take_requests(&mut taken);
         self.connection.activity.total_commands += taken as u64;
-        self.stats.counters.requests.add(taken as u64);
+        // A guess is counted once it has held.
+        self.stats.counters.requests.add((taken - self.run.guesses.len()) as u64);
+        self.connection.has_guessed_wrong &= taken == 0;
         ending
     }
 
@@ -106,6 +111,9 @@ impl Planner<'_> {
             self.connection.input.start = end;
             *taken += 1;
             if is_last || self.run.has_big_request {
+                if let Some(first) = self.first_guess.filter(|_| !self.run.has_big_request) {
+                    *taken += self.take_further_guesses(first, limits, limit - *taken, last_byte);
+                }
                 return Ending::Full;
             }
         }
@@ -212,6 +220,11 @@ impl Planner<'_> {
         if self.is_special(command) {
             return self.take_special(command, extent);
         }
+        if let Some(needs) = self.guess(command, &extent) {
+            self.first_guess = Some(needs);
+            self.run.push_guess(command, extent, needs, self.connection.input.start);
+            return Ok(true);
+        }
         self.learn_opening(command, &extent);
         self.accept(command, extent);
         Ok(self.is_better_alone(command))
@@ -241,6 +254,7 @@ impl Planner<'_> {
     #[inline]
     fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
         let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned)
+            && (command.guesses_if.is_none() || self.server.shard_count() == 1)
             && !order::is_better_alone(command, self.server);
         let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
         if is_plain && is_trusted && self.rules.slots.is_none() {

@@ -4,16 +4,16 @@ use super::{has_flush_mode, key_count, split_keys, with_interpreter};
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
 use crate::script::bridge::{self, Subject};
-use crate::script::header;
 use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
-use crate::script_store::Digest;
+use crate::script::{guess, header};
+use crate::script_store::{Digest, Script};
 use crate::server::{Rules, Server};
 
 command! {
     /// Runs a Lua script.
     "EVAL script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all,
+    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all, guesses_if = eval_guesses,
     writes_if = |request, _, _| bridge::may_write(header::script_flags(request.word(1)).ok().flatten())
 }
 
@@ -21,10 +21,11 @@ command! {
     /// Runs a Lua script that may not write.
     "EVAL_RO script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = eval, takes_all_if = eval_takes_all
+    keys = [keys_counted(2, READ)], run = eval, takes_all_if = eval_takes_all, guesses_if = eval_guesses
 }
 
 fn eval(call: &mut Call) -> Outcome {
+    guess::keep_order(call)?;
     let source = call.args.parse()?;
     run(call, Naming::Source(source))
 }
@@ -33,21 +34,27 @@ fn eval_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
     takes_all(Naming::Source(request.word(1)), request, rules, server)
 }
 
+fn eval_guesses(request: Args, rules: &Rules, server: &Server) -> bool {
+    guesses(Naming::Source(request.word(1)), request, rules, server)
+}
+
 command! {
     /// Runs a cached Lua script, named by its SHA-1 sum.
     "EVALSHA sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all, writes_if = evalsha_writes
+    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all,
+    guesses_if = evalsha_guesses, writes_if = evalsha_writes
 }
 
 command! {
     /// Runs a cached Lua script that may not write.
     "EVALSHA_RO sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = evalsha, takes_all_if = evalsha_takes_all
+    keys = [keys_counted(2, READ)], run = evalsha, takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses
 }
 
 fn evalsha(call: &mut Call) -> Outcome {
+    guess::keep_order(call)?;
     let digest = Digest::parse(call.args.parse()?).ok_or(NO_SCRIPT)?;
     run(call, Naming::Digest(digest))
 }
@@ -59,6 +66,18 @@ fn evalsha_writes(request: Args, _: &Rules, server: &Server) -> bool {
 
 fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
     Digest::parse(request.word(1)).is_some_and(|digest| takes_all(Naming::Digest(digest), request, rules, server))
+}
+
+fn evalsha_guesses(request: Args, rules: &Rules, server: &Server) -> bool {
+    Digest::parse(request.word(1)).is_some_and(|digest| guesses(Naming::Digest(digest), request, rules, server))
+}
+
+#[inline]
+fn guesses(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
+    let cache = &server.scripts.cache;
+    let is_worth_it =
+        |script: &Script| bridge::is_worth_a_guess(script.needs, &script.strays, key_count(request), rules);
+    Interpreter::with(cache, |interpreter| interpreter.find(naming, cache).is_some_and(is_worth_it)) == Some(true)
 }
 
 /// A script that the server does not have yet takes everything, so that what follows it in the order finds it.
@@ -77,7 +96,13 @@ fn run(call: &mut Call, naming: Naming) -> Outcome {
         let (engine, script, code) = interpreter.prepare(naming, &call.server.scripts.cache, limit_bytes)?;
         script.touch();
         let name = script.digest.as_bytes();
-        bridge::run(call, engine, code, &Subject { name, flags: script.flags, needs: script.needs, keys, arguments })
+        let strays = Some(&script.strays);
+        bridge::run(
+            call,
+            engine,
+            code,
+            &Subject { name, flags: script.flags, needs: script.needs, strays, keys, arguments },
+        )
     })
 }
 

@@ -9,6 +9,7 @@ use crate::rdb::Fault;
 use crate::rdb::payload::{self, Payload};
 use crate::resp::glob;
 use crate::script::bridge::{self, Subject};
+use crate::script::guess;
 use crate::script::library::{self, Instance, Loader};
 use crate::script_store::{Libraries, Library};
 use crate::server::{Rules, Server};
@@ -20,14 +21,15 @@ command! {
     /// Calls a function.
     "FCALL function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, writes_if = writes
+    keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, guesses_if = guesses,
+    writes_if = writes
 }
 
 command! {
     /// Calls a function that is flagged no-writes.
     "FCALL_RO function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = fcall, takes_all_if = takes_all
+    keys = [keys_counted(2, READ)], run = fcall, takes_all_if = takes_all, guesses_if = guesses
 }
 
 fn writes(request: Args, rules: &Rules, _: &Server) -> bool {
@@ -39,14 +41,29 @@ fn takes_all(request: Args, rules: &Rules, _: &Server) -> bool {
     found.is_some_and(|(library, _)| bridge::takes_all(library.needs, key_count(request), rules))
 }
 
+fn guesses(request: Args, rules: &Rules, _: &Server) -> bool {
+    rules.libraries.find(request.word(1)).is_some_and(|(library, index)| {
+        let is_worth_it = |strays| bridge::is_worth_a_guess(library.needs, strays, key_count(request), rules);
+        library.strays(index).is_some_and(is_worth_it)
+    })
+}
+
 fn fcall(call: &mut Call) -> Outcome {
+    guess::keep_order(call)?;
     let rules = call.rules;
     let (library, index) = rules.libraries.find(call.args.parse()?).ok_or(Error::new("ERR Function not found"))?;
     let count = call.args.parse().map_err(|_| Error::new("ERR Bad number of keys provided"))?;
     let (keys, arguments) = split_keys(call.args, count)?;
     let function = &library.functions[index];
     let name = function.name.as_bytes();
-    let subject = Subject { name, flags: Some(function.flags), needs: library.needs, keys, arguments };
+    let subject = Subject {
+        name,
+        flags: Some(function.flags),
+        needs: library.needs,
+        strays: library.strays(index),
+        keys,
+        arguments,
+    };
     with_interpreter(call, |call, interpreter| match &library.instance {
         Some(instance) => {
             let mut instance = instance.lock();

@@ -190,6 +190,11 @@ impl Stack<'_> {
         reason.map_or(Ok(()), |reason| Err(Raise::reply(reason)))
     }
 
+    /// Asks the host now, and fails if it stops the script.
+    pub fn poll(&self) -> Result<(), Raise> {
+        self.spend(CHECKPOINTS_PER_POLL)
+    }
+
     pub fn expect_type(&self, index: Index, wanted: Type) -> Result<(), Raise> {
         if self.type_of(index) == wanted { Ok(()) } else { Err(self.type_error(index, wanted)) }
     }
