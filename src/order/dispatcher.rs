@@ -156,7 +156,10 @@ impl Dispatcher {
             return None;
         }
         match self.cutter.cut(run) {
-            Ok(pieces) => self.batches.add_pieces(pieces),
+            Ok(pieces) => {
+                self.order.server.stats.core(self.core).counters.cut_runs.add(1);
+                self.batches.add_pieces(pieces);
+            }
             Err(run) => self.batches.add(run, false),
         }
         None

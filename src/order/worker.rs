@@ -312,8 +312,12 @@ impl Worker {
 
     fn run_part(&mut self, lease: &mut ShardLease, round: &Round, part: usize, pump: Pump) {
         let mut part = round.parts[part].lock();
+        let counters = &self.order.server.stats.core(self.core).counters;
         if part.shard != self.core {
-            self.order.server.stats.core(self.core).counters.borrowed_parts.add(1);
+            counters.borrowed_parts.add(1);
+        }
+        if !lease.reservations.is_empty() {
+            counters.passing_parts.add(1);
         }
         self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
         self.runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());

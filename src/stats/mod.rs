@@ -125,6 +125,10 @@ counters!(
         /// Scripts that started with only the shards of their keys, unproven, and those of them that were undone.
         script_guesses,
         script_reruns,
+        /// Runs that were cut around a dependent request.
+        cut_runs,
+        /// Parts that ran while a joint round had a reservation on their shard.
+        passing_parts,
         /// Turns of the loop that found work, and the time that they took.
         turns,
         busy_ticks,

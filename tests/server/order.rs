@@ -154,3 +154,42 @@ fn watched_transfers_lose_nothing() {
     race(&server, 3, transfer, |client| assert_eq!(read_all(client).iter().map(Reply::integer).sum::<i64>(), 0));
     assert_eq!(read_all(&mut server.client())[4..].iter().map(Reply::integer).sum::<i64>(), 3 * STEPS as i64);
 }
+
+#[test]
+fn a_pipeline_is_cut_around_a_dependent_command_only_where_that_narrows_it() {
+    for (shards, is_cut) in [(2, false), (16, true)] {
+        let server = Server::percore().shards(shards).start();
+        let mut client = server.client();
+        let sets = |value: usize| (0..20).map(move |n| format!("SET key{n} {value}"));
+        let dependent = ["RENAME key1 moved", "MULTI", "COPY key2 copied", "INCR key2", "EXEC"].map(String::from);
+        let reads = ["MGET key1 moved copied key2".to_owned()];
+        let replies = client.pipeline(sets(1).chain(dependent).chain(reads.clone()).chain(sets(5)).chain(reads));
+        assert_eq!(replies[24].to_string(), "[1, 2]");
+        assert_eq!(replies[25].to_string(), r#"[nil, "1", "1", "2"]"#);
+        assert_eq!(replies[46].to_string(), r#"["5", "1", "1", "5"]"#);
+        assert_eq!(client.info("percore").number("cut_pipelines") > 0, is_cut, "{shards} shards");
+    }
+}
+
+#[test]
+fn workers_that_block_on_several_queues_make_only_the_writes_to_those_joint() {
+    let server = Server::percore().shards(16).start();
+    let mut client = server.client();
+    let mut workers: Vec<_> = (0..20).map(|_| server.client()).collect();
+    for (n, worker) in workers.iter_mut().enumerate() {
+        worker.send(format!("BRPOP high{n} low{n} 0"));
+    }
+    wait_until("all are blocked", || client.info("clients").number("blocked_clients") == 20);
+    let joint_rounds_of = |client: &mut Client, name: &str, count: usize| {
+        let before = client.info("percore").number("joint_rounds");
+        for n in 0..count {
+            client.run_all([format!("LPUSH {name}{n} job")]);
+        }
+        client.info("percore").number("joint_rounds") - before
+    };
+    assert!(joint_rounds_of(&mut client, "unrelated", 3000) < 10);
+    assert!(joint_rounds_of(&mut client, "low", 20) >= 10);
+    for (n, worker) in workers.iter_mut().enumerate() {
+        worker.check_next(&format!(r#"["low{n}", "job"]"#));
+    }
+}

@@ -26,6 +26,10 @@ const LISTS: &[&str] = &["LPUSH l #", "LPUSH l # #", "RPOP l", "LRANGE l 0 -1", 
 const WAITS: &[&str] = &["BLPOP l w", "BLPOP l l w", "BLPOP l l l w", "BLMOVE l l RIGHT LEFT w", "LPUSH l #"];
 const TTLS: &[&str] = &["SET k # PX t", "SET k # NX PX t", "PEXPIRE k t", "PEXPIRE l t", "PERSIST k"];
 const SLOW_LOCKS: &[&str] = &["STALL k 30 ; SET = # PX 20 ; GET ="];
+const PIPELINES: &[&str] = &[
+    "MGET k k k k ; RENAME k k ; MSET k # k # k # ; LPUSH l #",
+    "MSET k # k # k # ; LMOVE l l RIGHT LEFT ; RPOP l ; GET k",
+];
 const SCRIPTS: &[&str] = &["EVAL transfer 2 k k", "EVAL spread 1 k k l", "EVAL peek 1 k k"];
 const MESSAGES: &[&str] = &["PUBLISH c #", "PUBLISH c #"];
 const SUBSCRIPTIONS: &[&str] = &["SUBSCRIBE c", "SUBSCRIBE c", "UNSUBSCRIBE c"];
@@ -55,10 +59,13 @@ pub struct Workload {
 impl Workload {
     pub fn any() -> Workload {
         // Keys with the same hash tag share a shard.
-        let (first_tag, tags) = (fastrand::u32(..1000), pick(&[2, 5, 1000]));
+        let (first_tag, tags) = (fastrand::u32(..1000), pick(&[0, 2, 5, 1000]));
         let name = |key| {
             let kind = if key < NUMBER_KEYS { "key" } else { "list" };
-            format!("{{{}}}{kind}{key}", first_tag + fastrand::u32(..tags))
+            match tags {
+                0 => format!("{first_tag}{kind}{key}"),
+                _ => format!("{{{}}}{kind}{key}", first_tag + fastrand::u32(..tags)),
+            }
         };
         let has_ttls = one_in(2);
         Workload {
@@ -88,6 +95,7 @@ impl Workload {
         }
         let mut kinds = self.kinds_for_transactions();
         let others = [
+            (one_in(2), PIPELINES),
             (self.has_waits, WAITS),
             (self.has_scripts, SCRIPTS),
             (self.has_ttls && one_in(3), SLOW_LOCKS),

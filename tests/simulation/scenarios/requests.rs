@@ -2,7 +2,7 @@
 
 use super::{any_workload, make_cache};
 use crate::checks::order;
-use crate::clients::{Contents, Traffic, Workload};
+use crate::clients::{Client, Contents, Traffic, Workload};
 use crate::seeds;
 use crate::world::{Setup, World};
 
@@ -12,6 +12,12 @@ fn serve(world: &mut World, port: u16, workload: &Workload) {
     let mut traffic = Traffic::start(world, port, workload);
     traffic.operations_left = OPERATIONS;
     order::check(&traffic.finish(world), &Contents::default());
+    let info = Client::connect(world, port).call(world, "INFO percore").text();
+    for (field, goal) in [("cut_pipelines", "a pipeline is cut"), ("passing_parts", "a part passes a reservation")] {
+        if !info.contains(&format!("{field}:0")) {
+            seeds::reach(goal);
+        }
+    }
 }
 
 #[test]
@@ -23,6 +29,8 @@ fn every_history_has_one_order() {
         "a jump of the clock within a step",
         "a key expires",
         "a message",
+        "a part passes a reservation",
+        "a pipeline is cut",
         "a request gets no reply",
         "a script",
         "a slow command",
