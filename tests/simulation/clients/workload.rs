@@ -63,7 +63,8 @@ impl Workload {
         let name = |key| {
             let kind = if key < NUMBER_KEYS { "key" } else { "list" };
             match tags {
-                0 => format!("{first_tag}{kind}{key}"),
+                // With no closing brace it has no tag.
+                0 => format!("{{{first_tag}{kind}{key}"),
                 _ => format!("{{{}}}{kind}{key}", first_tag + fastrand::u32(..tags)),
             }
         };
