@@ -40,6 +40,8 @@ pub struct CallContext {
     pub ticket: u64,
     /// The propagator, which is in hand for a command that is flagged `Propagator`, or that takes everything.
     pub propagator: Option<Box<Propagator>>,
+    /// Whether the round's effects reach the propagator, in hand or afterwards.
+    pub is_propagated: bool,
     /// What the shards of a split round have reported for a [`Survey`](super::Survey), and what the propagator has.
     pub reports: Vec<Report>,
     pub listener_counts: ListenerCounts,

@@ -40,6 +40,15 @@ macro_rules! command {
     };
 }
 
+/// Says whether a request is to run on a guess.
+pub type Guesser = fn(Args, &Rules, &Server) -> Option<Guessed>;
+
+/// What a request is guessed to need besides the shards of its keys.
+#[derive(Clone, Copy)]
+pub struct Guessed {
+    pub publishes: bool,
+}
+
 pub type Handler = fn(&mut Call) -> Outcome;
 
 /// Says what the handler will read, given what is probably the entry of its first key. It is
@@ -160,7 +169,7 @@ pub struct Command {
     pub run: Handler,
     pub find_keys: Option<KeyFinder>,
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
-    pub guesses_if: Option<fn(Args, &Rules, &Server) -> bool>,
+    pub guesses_if: Option<Guesser>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub join: Option<Join>,
     pub survey: Option<Survey>,
@@ -237,7 +246,7 @@ impl Command {
     }
 
     /// Lets some of those be tried with the shards of their keys alone, where their connection can plan them again.
-    pub const fn guesses_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
+    pub const fn guesses_if(self, test: Guesser) -> Command {
         Command { guesses_if: Some(test), ..self }
     }
 

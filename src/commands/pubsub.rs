@@ -108,6 +108,12 @@ command! {
     keys = [key_at(1, KeyFlags::NOT_KEY)], run = |call| publish(call, Topic::ShardChannel)
 }
 
+/// Whether a message on a channel whose shard is in hand could have to be sent, whichever kind of channel that is.
+pub fn is_heard(call: &Call, channel: &[u8]) -> bool {
+    let has_receivers = |topic| call.keys.receivers(topic, channel) > 0;
+    call.server.cluster.get().is_some() || has_receivers(Topic::Channel) || has_receivers(Topic::ShardChannel)
+}
+
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
     let (channel, message) = call.args.parse()?;
     let reached = call.keys.receivers(topic, channel);

@@ -321,6 +321,7 @@ impl Worker {
         }
         self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
         self.runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());
+        self.runner.context.is_propagated = round.is_propagated();
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
         self.order.follow_clock(&self.runner.checkpoint);
@@ -350,6 +351,7 @@ impl Worker {
         let ticket = round.ticket.get();
         let now_ms = round.now_ms();
         let runner = &mut self.runner;
+        runner.context.is_propagated = round.needs.propagator || round.is_propagated();
         let joint = round.joint.get_mut();
         runner.keys.is_out_of_order = false;
         for lease in &mut joint.leases {

@@ -11,7 +11,7 @@ use super::replay;
 use super::watchdog::ScriptWatchdog;
 use crate::acl::{AccessRequest, DenialPlace};
 use crate::clients::{Caller, Mode};
-use crate::commands::{Call, Command, Flag, Request, access, admit_nested, replication, slots, table};
+use crate::commands::{Call, Command, Flag, Guessed, Request, access, admit_nested, replication, slots, table};
 use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 use crate::script_store::{Flags, ScriptNeeds, StrayRecord};
@@ -46,8 +46,9 @@ pub fn takes_all(needs: ScriptNeeds, key_count: usize, rules: &Rules) -> bool {
 
 /// Whether a script that may need every shard had better be tried with those of its keys.
 #[inline]
-pub fn is_worth_a_guess(needs: ScriptNeeds, strays: &StrayRecord, key_count: usize, rules: &Rules) -> bool {
-    needs != ScriptNeeds::Keys && key_count > 0 && !rules.config.lua_strict_keys && strays.is_worth_a_guess()
+pub fn guess_at(needs: ScriptNeeds, strays: &StrayRecord, key_count: usize, rules: &Rules) -> Option<Guessed> {
+    let may_stray = needs != ScriptNeeds::Keys && key_count > 0 && !rules.config.lua_strict_keys;
+    (may_stray && strays.is_worth_a_guess()).then(|| Guessed { publishes: strays.is_heard() })
 }
 
 #[inline]
@@ -204,7 +205,7 @@ impl Bridge<'_, '_> {
             let user = self.call.rules.users.with_id(self.caller.user);
             user.is_some_and(|user| !user.is_unrestricted() && access::check(user, command, args).is_err())
         };
-        self.has_strayed = !bounds.admit(command, args, self.call) || is_denied();
+        self.has_strayed = !bounds.admit(command, args, self.call, strays) || is_denied();
         if self.guess.as_ref().is_some_and(Guess::is_too_big) {
             strays.note_unfit();
             self.has_strayed = true;

@@ -11,11 +11,12 @@
 use smallvec::SmallVec;
 
 use super::needs::is_global;
-use crate::commands::{Call, Command, Flag, HeldCounts, Role};
+use crate::commands::{Call, Command, Flag, HeldCounts, Role, is_heard};
 use crate::keyspace::{hash_tag, slot_of};
 use crate::memory;
 use crate::propagation::Propagator;
 use crate::resp::{Args, Error, Outcome};
+use crate::script_store::StrayRecord;
 
 /// What a script may allocate while it can be undone. Beyond that, it is run again with everything and no undo.
 const MAX_TENTATIVE_BYTES: isize = 16 << 20;
@@ -44,7 +45,10 @@ impl<'a> Bounds<'a> {
 
     /// Whether a command needs nothing else, and does nothing that could not be undone.
     #[inline]
-    pub fn admit(&mut self, command: &'static Command, args: Args, call: &Call) -> bool {
+    pub fn admit(&mut self, command: &'static Command, args: Args, call: &Call, strays: &StrayRecord) -> bool {
+        if command.is(Flag::Publishes) {
+            return self.admit_message(args.word(1), call, strays);
+        }
         let is_undoable = if command.keys.is_empty() {
             command.is(Flag::Fast) && !command.is_any([Flag::Write, Flag::Admin])
         } else {
@@ -57,6 +61,19 @@ impl<'a> Bounds<'a> {
             && !command.takes_all_if.is_some_and(|test| test(args, call.rules, call.server));
         command.for_each_key(args, |index, _| is_within = is_within && self.contain(args.word(index)));
         is_within
+    }
+
+    /// A message can be sent only from a round that passes through the propagator. Those of a script do so once it has
+    /// been heard, so that other scripts need not.
+    fn admit_message(&mut self, channel: &[u8], call: &Call, strays: &StrayRecord) -> bool {
+        if !self.contain(channel) {
+            return false;
+        }
+        if !is_heard(call, channel) {
+            return true;
+        }
+        strays.note_heard();
+        call.context.is_propagated
     }
 
     #[inline]

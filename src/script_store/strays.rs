@@ -3,8 +3,8 @@
 //! A wrong guess wastes part of a run on one core, while taking everything stops all cores. So a script is guessed at
 //! unless some four calls in five stray. One that always strays or never does writes nothing here that cores would share.
 
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 
 /// From this score on, a script takes everything at once.
 const HABITUAL: u8 = 8;
@@ -14,27 +14,43 @@ const CREDIT: u8 = 4;
 
 /// Cores may overwrite each other's changes, which only delays a verdict.
 #[derive(Debug, Default)]
-pub struct StrayRecord(AtomicU8);
+pub struct StrayRecord {
+    score: AtomicU8,
+    is_heard: AtomicBool,
+}
 
 impl StrayRecord {
     #[inline]
     pub fn is_worth_a_guess(&self) -> bool {
-        self.0.load(Relaxed) < HABITUAL
+        self.score.load(Relaxed) < HABITUAL
+    }
+
+    /// Whether it has ever published a message that had to be sent.
+    #[inline]
+    pub fn is_heard(&self) -> bool {
+        self.is_heard.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn note_heard(&self) {
+        if !self.is_heard() {
+            self.is_heard.store(true, Relaxed);
+        }
     }
 
     /// For a call that has run to its end.
     #[inline]
     pub fn note(&self, has_strayed: bool) {
-        let old = self.0.load(Relaxed);
+        let old = self.score.load(Relaxed);
         let new = if has_strayed { (old + 1).min(MAX_SCORE) } else { old.saturating_sub(CREDIT) };
         if new != old {
-            self.0.store(new, Relaxed);
+            self.score.store(new, Relaxed);
         }
     }
 
     /// For a call that was given up for a reason which a run with everything does not show.
     pub fn note_unfit(&self) {
-        self.0.store(MAX_SCORE, Relaxed);
+        self.score.store(MAX_SCORE, Relaxed);
     }
 }
 

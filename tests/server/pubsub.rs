@@ -219,3 +219,40 @@ fn a_subscriber_that_is_killed_is_not_counted_by_the_next_command() {
     let replies = server.client().pipeline(requests);
     assert_eq!(replies.iter().map(|reply| reply.integer()).collect::<Vec<_>>(), [2, 1, 3, 0, 0]);
 }
+
+#[test]
+fn a_script_publishes_under_its_own_hash_tag_without_other_shards() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    let source = "redis.call('INCR', KEYS[1]) return redis.call('PUBLISH', ARGV[1], ARGV[2])";
+    let digest = client.call(["SCRIPT", "LOAD", source]).text();
+    let mut publish = |channel: &str, message: &str| {
+        let before = client.info("percore").number("joint_rounds");
+        let receivers = client.call(["EVALSHA", &digest, "1", "lock", channel, message]).integer();
+        (receivers, client.info("percore").number("joint_rounds") - before)
+    };
+    assert_eq!(publish("{lock}", "unheard"), (0, 0));
+    let mut listener = subscriber(&server, "SUBSCRIBE {lock}");
+    // The first time that it is heard, it is run again with everything.
+    assert_eq!(publish("{lock}", "first"), (1, 1));
+    assert_eq!(publish("{lock}", "second"), (1, 0));
+    listener.check_next(r#"["message", "{lock}", "first"]"#);
+    listener.check_next(r#"["message", "{lock}", "second"]"#);
+    listener.call("SUBSCRIBE elsewhere");
+    assert_eq!(publish("elsewhere", "third"), (1, 1));
+    listener.check_next(r#"["message", "elsewhere", "third"]"#);
+    client.check("GET lock", r#""4""#);
+}
+
+#[test]
+fn the_message_of_a_script_that_is_undone_is_sent_once() {
+    let server = Server::percore().shards(7).start();
+    let mut client = server.client();
+    let mut listener = subscriber(&server, "SUBSCRIBE {lock}");
+    let source = "redis.call('PUBLISH', '{lock}', ARGV[1]) return redis.call('INCR', ARGV[1])";
+    for key in ["{lock}a", "{lock}b", "elsewhere", "{lock}c"] {
+        client.check(["EVAL", source, "1", "lock", key], "1");
+        assert_eq!(listener.read().items()[2].text(), key);
+    }
+    assert_eq!(client.info("percore").number("script_reruns"), 1);
+}

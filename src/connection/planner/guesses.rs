@@ -7,7 +7,7 @@
 
 use super::{BIG_REQUEST_BYTES, Planner};
 use crate::clients::Mode;
-use crate::commands::Command;
+use crate::commands::{Command, Guessed};
 use crate::order::{Extent, Needs};
 use crate::resp::request::{Limits, Parsed, Parser};
 
@@ -18,11 +18,11 @@ impl Planner<'_> {
     /// What an admitted request is guessed to need, if it is to run on a guess.
     #[inline(always)]
     pub(super) fn guess(&self, command: &'static Command, extent: &Extent) -> Option<Needs> {
-        let test = command.guesses_if?;
+        let test = command.guesses_if.filter(|_| self.may_guess())?;
         let args = self.run.text.args(extent);
-        (self.may_guess() && test(args, self.rules, self.server))
-            .then(|| Needs::of_keys(command, args, self.rules, self.server, |_| ()))
-            .filter(|needs| !needs.shards.is_empty())
+        let Guessed { publishes } = test(args, self.rules, self.server)?;
+        let needs = Needs::of_keys(command, args, self.rules, self.server, |_| ());
+        (!needs.shards.is_empty()).then_some(Needs { publishes, ..needs })
     }
 
     fn may_guess(&self) -> bool {

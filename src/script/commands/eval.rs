@@ -2,11 +2,11 @@
 
 use super::{has_flush_mode, key_count, split_keys, with_interpreter};
 use crate::commands::prelude::*;
-use crate::commands::{help, needs_subcommand};
+use crate::commands::{Guessed, help, needs_subcommand};
 use crate::script::bridge::{self, Subject};
 use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
 use crate::script::{guess, header};
-use crate::script_store::{Digest, Script};
+use crate::script_store::Digest;
 use crate::server::{Rules, Server};
 
 command! {
@@ -34,7 +34,7 @@ fn eval_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
     takes_all(Naming::Source(request.word(1)), request, rules, server)
 }
 
-fn eval_guesses(request: Args, rules: &Rules, server: &Server) -> bool {
+fn eval_guesses(request: Args, rules: &Rules, server: &Server) -> Option<Guessed> {
     guesses(Naming::Source(request.word(1)), request, rules, server)
 }
 
@@ -68,16 +68,17 @@ fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
     Digest::parse(request.word(1)).is_some_and(|digest| takes_all(Naming::Digest(digest), request, rules, server))
 }
 
-fn evalsha_guesses(request: Args, rules: &Rules, server: &Server) -> bool {
-    Digest::parse(request.word(1)).is_some_and(|digest| guesses(Naming::Digest(digest), request, rules, server))
+fn evalsha_guesses(request: Args, rules: &Rules, server: &Server) -> Option<Guessed> {
+    guesses(Naming::Digest(Digest::parse(request.word(1))?), request, rules, server)
 }
 
 #[inline]
-fn guesses(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
+fn guesses(naming: Naming, request: Args, rules: &Rules, server: &Server) -> Option<Guessed> {
     let cache = &server.scripts.cache;
-    let is_worth_it =
-        |script: &Script| bridge::is_worth_a_guess(script.needs, &script.strays, key_count(request), rules);
-    Interpreter::with(cache, |interpreter| interpreter.find(naming, cache).is_some_and(is_worth_it)) == Some(true)
+    Interpreter::with(cache, |interpreter| {
+        let script = interpreter.find(naming, cache)?;
+        bridge::guess_at(script.needs, &script.strays, key_count(request), rules)
+    })?
 }
 
 /// A script that the server does not have yet takes everything, so that what follows it in the order finds it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{has_flush_mode, key_count, split_keys, with_interpreter};
 use crate::commands::prelude::*;
-use crate::commands::{help, needs_subcommand};
+use crate::commands::{Guessed, help, needs_subcommand};
 use crate::rdb::Fault;
 use crate::rdb::payload::{self, Payload};
 use crate::resp::glob;
@@ -41,11 +41,9 @@ fn takes_all(request: Args, rules: &Rules, _: &Server) -> bool {
     found.is_some_and(|(library, _)| bridge::takes_all(library.needs, key_count(request), rules))
 }
 
-fn guesses(request: Args, rules: &Rules, _: &Server) -> bool {
-    rules.libraries.find(request.word(1)).is_some_and(|(library, index)| {
-        let is_worth_it = |strays| bridge::is_worth_a_guess(library.needs, strays, key_count(request), rules);
-        library.strays(index).is_some_and(is_worth_it)
-    })
+fn guesses(request: Args, rules: &Rules, _: &Server) -> Option<Guessed> {
+    let (library, index) = rules.libraries.find(request.word(1))?;
+    bridge::guess_at(library.needs, library.strays(index)?, key_count(request), rules)
 }
 
 fn fcall(call: &mut Call) -> Outcome {
