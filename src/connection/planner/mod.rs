@@ -253,9 +253,9 @@ impl Planner<'_> {
     /// For an admitted request. If nothing after its name had a part in that, the next like it needs no check.
     #[inline]
     fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
-        let is_plain = !(command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned)
-            && (command.guesses_if.is_none() || self.server.shard_count() == 1)
-            && !order::is_better_alone(command, self.server);
+        let is_guessed = command.guesses_if.is_some() && self.server.shard_count() > 1;
+        let is_unusual = command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned || is_guessed;
+        let is_plain = !is_unusual && !order::is_better_alone(command, self.server);
         let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
         if is_plain && is_trusted && self.rules.slots.is_none() {
             let text = &self.run.text;
