@@ -62,6 +62,8 @@ pub struct Connections {
     pub(super) moves: Moves,
     /// When each blocked client times out.
     pub(super) timeouts: BTreeSet<(u64, ConnectionId)>,
+    /// Whether anything has happened to a connection since the cron last looked.
+    pub(super) has_stirred: bool,
     pub(super) buffers: Buffers,
     /// Runs that have returned, with their tickets.
     pub(super) finished: Vec<(u64, Box<Run>)>,
@@ -88,6 +90,7 @@ impl Connections {
             paused: Paused::default(),
             moves: Moves::new(core),
             timeouts: BTreeSet::new(),
+            has_stirred: false,
             buffers: Buffers::default(),
             finished: Vec::new(),
             spare_runs: Vec::new(),
@@ -294,6 +297,7 @@ impl Connections {
     /// Holds a connection to its limits, and puts it on the lists that its state calls for.
     #[inline]
     pub(super) fn review(&mut self, id: ConnectionId) {
+        self.has_stirred = true;
         let connection = &mut self.table[id];
         let rules = self.dispatcher.rules();
         let config = &rules.config;

@@ -47,7 +47,7 @@ pub struct Core {
 impl Core {
     pub fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Core {
         let mut connections = Connections::new(order.clone(), core, now_ms);
-        connections.dispatcher.start(maintenance::tidy(core));
+        connections.dispatcher.start(maintenance::tidy(core, &order.server));
         Core { connections, worker: Worker::new(order, core), cron: Cron::default() }
     }
 
@@ -131,7 +131,8 @@ impl Core {
     /// When [`Core::background`] is next due.
     #[inline]
     pub fn background_due_ms(&self) -> u64 {
-        self.connections.dispatcher.next_slice_ms().map_or(self.cron.due_ms, |due_ms| due_ms.min(self.cron.due_ms))
+        let tick_ms = self.cron.due_ms(&self.connections);
+        self.connections.dispatcher.next_slice_ms().map_or(tick_ms, |due_ms| due_ms.min(tick_ms))
     }
 
     /// When the next blocked client times out.
@@ -142,7 +143,7 @@ impl Core {
 
     /// Does one slice of each piece of background work that is due.
     pub fn background(&mut self, exchange: Exchange) {
-        if self.cron.due_ms <= self.connections.now_ms {
+        if self.cron.due_ms(&self.connections) <= self.connections.now_ms {
             self.cron.tick(&mut self.connections);
         }
         self.connections.dispatcher.release_slices(self.connections.now_ms);

@@ -233,6 +233,15 @@ impl Connection {
         timeout_ms > 0 && !may_be_silent && now_ms > self.activity.last_active_ms + timeout_ms
     }
 
+    /// Whether the time alone can do nothing to it before `until_ms`, apart from ending a blocking command.
+    pub fn is_at_rest(&self, config: &Config, until_ms: u64) -> bool {
+        self.life == Life::Open
+            && matches!(self.state, State::Idle | State::Waiting { .. })
+            && self.input.len() == 0
+            && self.output.len() == 0
+            && !self.is_idle_too_long(config, until_ms)
+    }
+
     pub fn has_given_up_waiting(&self, now_ms: u64) -> bool {
         self.life == Life::InputEnded
             && self.is_blocked()

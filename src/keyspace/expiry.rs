@@ -5,7 +5,7 @@
 //! that is due. So it finds every expired key on each pass, at little cost when there are few.
 
 use super::local_ttls::Target;
-use super::{Expiry, Keys, Write};
+use super::{Expiry, Keys, Shard, Write};
 use crate::resp::Words;
 use crate::types::hash::Hash;
 
@@ -93,6 +93,18 @@ impl Keys {
         let Some(database) = databases.find(|database| database.local_ttls.is_some()) else { return false };
         database.local_ttls.take_if(|ttls| ttls.dismantle());
         true
+    }
+}
+
+impl Shard {
+    /// After a whole pass with no write beside it, no key or field expires before this time.
+    pub fn earliest_swept_ms(&self) -> u64 {
+        self.databases.iter().map(|database| database.table.earliest_swept_ms).min().unwrap_or(u64::MAX)
+    }
+
+    /// Whether it lists TTLs that a replica's own clients have set.
+    pub fn has_local_ttls(&self) -> bool {
+        self.databases.iter().any(|database| database.local_ttls.is_some())
     }
 }
 

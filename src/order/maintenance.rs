@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::defragmenter::Defragmenter;
 use super::eviction::{self, SliceEnd};
+use super::idle::IdleWatch;
 use super::{Job, JobContext, Needs, Next, compaction};
 use crate::clients::Client;
 use crate::commands::transactions;
@@ -12,17 +13,19 @@ use crate::server::Server;
 use crate::stats::latency::Cause;
 use crate::stats::ticks;
 
-const REST_MS: u64 = 50;
+pub(super) const REST_MS: u64 = 50;
 const SLICE_US: u64 = 50;
 
 /// Reclaims a shard's expired and abandoned keys, frees its garbage, evicts its share, defragments it, and returns its
-/// spare pages.
-pub fn tidy(shard: usize) -> Job {
+/// spare pages. It ends while the server is [idle](super::idle).
+pub fn tidy(shard: usize, server: &Server) -> Job {
     let mut defragmenter = Defragmenter::default();
+    let mut idle_watch = IdleWatch::new(shard, server);
     Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
         compaction::review(job.rules, job.server, job.keys.now_ms, job.follow_up_jobs);
-        let rest = match eviction::evict_ahead(job.keys, job.rules, job.server, shard) {
+        let eviction = eviction::evict_ahead(job.keys, job.rules, job.server, shard);
+        let rest = match eviction {
             SliceEnd::Unfinished => Next::Soon,
             SliceEnd::Deferred => Next::AfterMs(1),
             SliceEnd::Enough | SliceEnd::Exhausted => {
@@ -32,26 +35,32 @@ pub fn tidy(shard: usize) -> Job {
                 next.unwrap_or(Next::AfterMs(REST_MS))
             }
         };
-        let counters = &job.server.stats.core(job.context.core).counters;
-        let mut may_expire = job.rules.expires_actively;
-        loop {
-            let start_ticks = ticks::now();
-            may_expire = may_expire && expire_slice(job, shard);
-            counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
-            let may_drop = job.keys.expiry == Expiry::Delete && job.keys.drop_abandoned(shard);
-            let shard = job.keys.shard_mut(shard);
-            if !(shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
-                return rest;
-            }
-            if ticks::now() >= end_ticks {
-                if may_expire {
-                    counters.expiry_overruns.add(1);
-                }
-                return Next::Soon;
-            }
-        }
+        let next = if reclaim(job, shard, end_ticks) { Next::Soon } else { rest };
+        idle_watch.review(job, next, eviction != SliceEnd::Enough)
     })
     .known_as(Cause::EXPIRE_CYCLE)
+}
+
+/// Frees what a shard no longer needs, until `end_ticks`, and says whether there may be more.
+fn reclaim(job: &mut JobContext, shard: usize, end_ticks: u64) -> bool {
+    let counters = &job.server.stats.core(job.context.core).counters;
+    let mut may_expire = job.rules.expires_actively;
+    loop {
+        let start_ticks = ticks::now();
+        may_expire = may_expire && expire_slice(job, shard);
+        counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
+        let may_drop = job.keys.expiry == Expiry::Delete && job.keys.drop_abandoned(shard);
+        let shard = job.keys.shard_mut(shard);
+        if !(shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
+            return false;
+        }
+        if ticks::now() >= end_ticks {
+            if may_expire {
+                counters.expiry_overruns.add(1);
+            }
+            return true;
+        }
+    }
 }
 
 /// Deletes a slice of what has expired and is this server's to delete, and says whether there may be more.

@@ -27,6 +27,7 @@ mod cutting;
 mod defragmenter;
 mod dispatcher;
 mod eviction;
+mod idle;
 mod job;
 pub mod maintenance;
 mod needs;
@@ -50,6 +51,7 @@ use crossbeam_utils::CachePadded;
 
 pub use blocked::Waiter;
 pub use dispatcher::Dispatcher;
+pub use idle::MAX_SLEEP_MS;
 pub use job::{Job, JobContext, Next};
 pub use needs::{Needs, is_better_alone, is_exclusive};
 pub use postponed::PostponedRead;

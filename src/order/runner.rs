@@ -32,6 +32,8 @@ pub(super) struct Runner {
     burst: Burst,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
+    /// How often it has replaced the rules.
+    amendments: u64,
 }
 
 impl Runner {
@@ -48,6 +50,7 @@ impl Runner {
             log: Log::default(),
             burst: Burst::default(),
             settled_changes: Some(0),
+            amendments: 0,
         }
     }
 
@@ -78,6 +81,7 @@ impl Runner {
         if !self.keys.journal.effects.is_empty() {
             std::mem::swap(&mut self.keys.journal.effects, &mut side_effects.effects);
         }
+        self.server.activity.publish_changes(self.context.core, self.keys.journal.changes + self.amendments);
         side_effects.served.append(&mut self.served);
         side_effects.follow_up_jobs.append(&mut self.follow_up_jobs);
     }
@@ -418,6 +422,7 @@ impl Runner {
                 self.settled_changes = None;
                 self.revoke_grant();
             }
+            self.amendments += 1;
             let before = std::mem::replace(rules, amended.into());
             self.follow(rules);
             resharding::follow_slots(self, &before, rules);

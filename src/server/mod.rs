@@ -1,5 +1,6 @@
 //! What all cores share.
 
+mod activity;
 mod environment;
 mod links;
 mod pause;
@@ -13,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 use event_listener::Event;
 use parking_lot::Mutex;
 
+pub use activity::Activity;
 pub use environment::{Environment, Priority, Process, Task};
 pub use links::{KeyMask, LinkGroup, LinkedKeys};
 pub use pause::{Pause, PauseScope};
@@ -39,6 +41,7 @@ pub struct Server {
     pub mailboxes: Mailboxes,
     pub clients: Clients,
     pub stats: Stats,
+    pub activity: Activity,
     pub slot_costs: SlotCosts,
     pub budget: Budget,
     pub latency: latency::LatencyMonitor,
@@ -71,6 +74,7 @@ impl Server {
         let started_ms = environment.unix_ms();
         Server {
             stats: Stats::new(plan.shards.len(), commands),
+            activity: Activity::new(plan.shards.len()),
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),

@@ -16,6 +16,7 @@
 mod by_hand;
 mod checks;
 mod clients;
+mod idle;
 #[allow(dead_code, reason = "the benchmarks, the fuzzer and loom use more of it")]
 mod machine;
 mod scenarios;

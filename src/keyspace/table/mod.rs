@@ -62,6 +62,8 @@ pub(super) struct Table {
     len: usize,
     /// The next segment for [`Table::sweep`].
     sweep_at: usize,
+    /// The earliest time at which a key could fall due, as the latest sweep found the segments that it has reached.
+    pub earliest_swept_ms: u64,
     /// The next segment and bucket for [`Table::tour`].
     hand: (usize, usize),
 }
@@ -239,8 +241,12 @@ impl Table {
     /// whether it reached the end of the table. The caller removes those found, or notes them again.
     pub fn sweep(&mut self, now_ms: u64, budget: &mut usize, found: &mut impl FnMut(&Entry)) -> bool {
         const SEGMENTS_PER_BUCKET: usize = 128;
+        if self.sweep_at == 0 {
+            self.earliest_swept_ms = u64::MAX;
+        }
         while let Some(segment) = self.segments.get_mut(self.sweep_at) {
-            if segment.may_be_due(now_ms) {
+            self.earliest_swept_ms = self.earliest_swept_ms.min(segment.earliest_ms());
+            if segment.earliest_ms() < now_ms {
                 segment.sweep(now_ms, budget, found);
             }
             if *budget == 0 {

@@ -282,8 +282,8 @@ impl Segment {
     }
 
     #[inline]
-    pub fn may_be_due(&self, now_ms: u64) -> bool {
-        self.earliest_ms < now_ms
+    pub fn earliest_ms(&self) -> u64 {
+        self.earliest_ms
     }
 
     /// Hands over the entries that are past due, and forgets that they are. Each bucket that it reads
