@@ -28,3 +28,9 @@ pub fn spawn(
         work();
     })
 }
+
+/// Has the calling thread give way at once to any other that wants its core, and says whether the kernel agreed.
+pub fn run_only_when_idle() -> bool {
+    // SAFETY: the call reads the parameters, and lowers the priority of this thread alone.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) == 0 }
+}

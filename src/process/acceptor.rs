@@ -47,7 +47,8 @@ impl Acceptor {
     ) -> Result<Acceptor, String> {
         let rules = order.rules();
         let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), inboxes.clone()));
-        let handshakes = handshakes.transpose().map_err(|error| format!("cannot start the thread for TLS: {error}"))?;
+        let handshakes =
+            handshakes.transpose().map_err(|error| format!("cannot start the threads for TLS: {error}"))?;
         let metrics = (rules.config.metrics_port != 0).then(|| Metrics::start(order)).transpose();
         let metrics = metrics.map_err(|error| format!("cannot start the thread for metrics: {error}"))?;
         let proxies = (rules.config.cluster_proxy_port != 0).then(|| Proxies::start(order)).transpose();

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use numa::{Host, Plan};
 
+use crate::io::thread::run_only_when_idle;
 use crate::memory::{self, Prefault};
 
 const PURGE_PERIOD: Duration = Duration::from_secs(1);
@@ -24,8 +25,7 @@ pub(super) fn start(host: &Host, plan: &Plan) -> Result<(), String> {
     let announced = (!shares_a_core).then(|| subscribe(has_one_node));
     let page = move || {
         if shares_a_core {
-            // SAFETY: the call reads the parameters, and lowers the priority of this thread alone.
-            unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) };
+            run_only_when_idle();
         }
         memory::purge_only_on_request();
         loop {

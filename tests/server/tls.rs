@@ -276,6 +276,51 @@ fn handshakes_are_limited_in_size_number_and_time() {
     site.client().check("PING", "PONG");
 }
 
+/// The threads of the pool, with their cores. All but the first are started only for a handshake that they then do.
+fn pool_threads(site: &JobContext) -> Vec<(String, String)> {
+    let mut threads = site.server.affinities();
+    threads.retain(|(name, _)| name.starts_with("tls-") && name != "tls-handshakes");
+    threads
+}
+
+/// Has many greetings reach the server at once, and then sees each client served.
+fn connect_in_a_burst(site: &mut JobContext) {
+    let config = site.trusted(&TLS13);
+    site.server.freeze();
+    let mut streams = Vec::from_iter((0..64).map(|_| site.stream(&config)));
+    for stream in &mut streams {
+        stream.conn.write_tls(&mut stream.sock).unwrap();
+    }
+    site.server.signal(libc::SIGCONT);
+    for stream in streams {
+        Client::over(stream).check("PING", "PONG");
+    }
+}
+
+#[test]
+fn a_burst_of_handshakes_spreads_over_the_cores_unless_the_core_map_forbids_it() {
+    let host = numa::Host::discover().unwrap();
+    let plan = numa::plan(&host, &numa::Request { shards: Some(1), ..Default::default() }).unwrap();
+    if plan.quota_cores.is_some_and(|cores| cores < 4) {
+        return eprintln!("Skipped: this host's quota allows one thread for handshakes");
+    }
+    let mut site = JobContext::start(|launch| launch.shards(1));
+    let _silent = Vec::from_iter((0..100).map(|_| site.socket()));
+    site.client().check("PING", "PONG");
+    assert_eq!(pool_threads(&site).len(), 1);
+    wait_until("a second thread has done handshakes", || {
+        connect_in_a_burst(&mut site);
+        pool_threads(&site).len() > 1
+    });
+    assert!(pool_threads(&site).len() <= host.usable().len() + 1);
+
+    let spare = host.usable().without(&plan.shard_cpus());
+    let Some(core) = spare.iter().next() else { return };
+    let mut site = JobContext::start(|launch| launch.shards(1).set("pin-cores", "yes").set("housekeeping-cores", core));
+    connect_in_a_burst(&mut site);
+    assert_eq!(pool_threads(&site), [("tls-0".into(), core.to_string())]);
+}
+
 #[test]
 fn a_client_over_the_limit_is_told_so_in_tls() {
     let site = JobContext::start(|launch| launch);

@@ -37,6 +37,11 @@ pub struct Plan {
     pub leeway: HashMap<usize, CpuList>,
     /// Never empty.
     pub housekeeping: CpuList,
+    /// The shards' cores whose idle time a burst of other work may use. If the operator has named the shards' cores or
+    /// the housekeeping cores, these are only such as are both.
+    pub lendable: CpuList,
+    /// The whole cores of the CPU quota, if there is one.
+    pub quota_cores: Option<usize>,
     /// The cores for the NIC's interrupts. Empty if there is no NIC to plan for and none were named.
     pub irq: CpuList,
     /// The NIC that was named, or else the only one that is up.
@@ -89,7 +94,22 @@ pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
     let room = |place: &Place| (place.node, host.cpus_where(|cpu| cpu.node == place.node).intersection(&open));
     let leeway = shards.iter().filter(|_| is_loose).map(room).collect();
 
-    let mut plan = Plan { shards, pinned, leeway, housekeeping, irq, nic, bound_nodes, warnings: Vec::new() };
+    let is_mapped = request.shard_cores.is_some() || request.housekeeping_cores.is_some();
+    let lendable = if is_mapped { taken.intersection(&housekeeping) } else { taken };
+    let quota_cores = host.quota_millicores.map(|millicores| millicores as usize / 1000);
+
+    let mut plan = Plan {
+        shards,
+        pinned,
+        leeway,
+        housekeeping,
+        lendable,
+        quota_cores,
+        irq,
+        nic,
+        bound_nodes,
+        warnings: Vec::new(),
+    };
     plan.warnings = warnings::review(host, request, &plan);
     Ok(plan)
 }

@@ -1,8 +1,9 @@
-//! TLS. One thread does the handshakes, whose signatures would stall a shard. A connection reaches its core with
+//! TLS. A pool of threads does the handshakes, whose signatures would stall a shard. A connection reaches its core with
 //! its keys agreed, and there a wrapper around the backend opens and seals its records.
 
 mod backend;
 mod handshakes;
+mod pool;
 mod resumption;
 mod settings;
 
