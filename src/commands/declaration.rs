@@ -9,6 +9,7 @@ use crate::keyspace::{Entry, Topic};
 use crate::memory::Burst;
 use crate::resp::{Args, Outcome};
 use crate::server::{Rules, Server};
+use crate::stats::joint::Holder;
 
 /// Every command and subcommand, gathered by the linker from wherever it is declared.
 #[linkme::distributed_slice]
@@ -48,6 +49,9 @@ pub type Guesser = fn(Args, &Rules, &Server) -> Option<Guessed>;
 pub struct Guessed {
     pub publishes: bool,
 }
+
+/// Names the script or function that a request calls, if the server has it.
+pub type ScriptNamer = fn(Args, &Rules, &Server) -> Option<Holder>;
 
 pub type Handler = fn(&mut Call) -> Outcome;
 
@@ -171,6 +175,7 @@ pub struct Command {
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub guesses_if: Option<Guesser>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
+    pub script: Option<ScriptNamer>,
     pub join: Option<Join>,
     pub survey: Option<Survey>,
     pub topic: Option<Topic>,
@@ -205,6 +210,7 @@ impl Command {
             takes_all_if: None,
             guesses_if: None,
             writes_if: None,
+            script: None,
             join: None,
             survey: None,
             topic: None,
@@ -253,6 +259,11 @@ impl Command {
     /// Narrows `MayReplicate` to some requests.
     pub const fn writes_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
         Command { writes_if: Some(test), ..self }
+    }
+
+    /// Has `INFO jointstats` show its requests under the names of their scripts too.
+    pub const fn script(self, name: ScriptNamer) -> Command {
+        Command { script: Some(name), ..self }
     }
 
     pub const fn role(self, role: Role) -> Command {

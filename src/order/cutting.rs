@@ -176,6 +176,11 @@ fn take_key_shards<'a>(request: &PlannedRequest, key_shards: &mut &'a [u8]) -> &
 fn fill(piece: &mut Run, whole: &Run, cut: Cut, key_shards: &mut &[u8]) {
     piece.assign(whole.client().clone(), whole.caller);
     piece.needs = Needs { publishes: whole.needs.publishes, ..cut.needs };
+    if cut.needs.is_joint {
+        let place = |end: usize| whole.joint_needs.partition_point(|(index, _)| (*index as usize) < end);
+        let own = &whole.joint_needs[place(cut.requests.start)..place(cut.requests.end)];
+        piece.joint_needs.extend(own.iter().map(|&(index, needs)| (index - cut.requests.start as u32, needs)));
+    }
     for request in &whole.requests[cut.requests.clone()] {
         let action = match &request.action {
             Plan::Call(command, extent) => {

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use super::batches::{Batch, Batches};
 use super::cutting::Cutter;
+use super::hold::Hold;
 use super::postponed::PostponedRunner;
 use super::round::{Joint, Round};
 use super::runner::Runner;
@@ -245,6 +246,7 @@ impl Dispatcher {
             ticket: Default::default(),
             origin: self.core,
             sealed_ticks: ticks::now(),
+            hold: Hold::of(batch.needs, &self.rules),
             rules: self.rules.clone(),
             has_listener: batch.has_listener,
             reserves: if job.is_none() {

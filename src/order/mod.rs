@@ -27,6 +27,7 @@ mod cutting;
 mod defragmenter;
 mod dispatcher;
 mod eviction;
+mod hold;
 mod idle;
 mod job;
 pub mod maintenance;

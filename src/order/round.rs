@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 
+use super::hold::Hold;
 use super::part::Part;
 use super::propagation::Propagation;
 use super::shard_queue::ShardLease;
@@ -29,6 +30,7 @@ pub struct Round {
     pub(super) origin: usize,
     /// When its planning ended, in [`ticks`](crate::stats::ticks).
     pub(super) sealed_ticks: u64,
+    pub(super) hold: Hold,
     pub(super) rules: Arc<Rules>,
     pub(super) needs: Needs,
     /// For a joint round that names all its keys, their slots.

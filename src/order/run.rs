@@ -32,6 +32,8 @@ pub struct Run {
     pub guesses: Vec<usize>,
     /// How many requests precede this run in its round.
     pub(super) offset: u32,
+    /// When its last command ended, if its round is joint.
+    pub(super) ended_ticks: u64,
     pub replies: Replies,
     /// The reads whose replies are missing from those, each with its place.
     pub postponed: Vec<(Mark, Box<PostponedRead>)>,

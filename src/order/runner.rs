@@ -274,6 +274,7 @@ impl Runner {
                 prefetched = prefetched.saturating_sub(index - first);
             }
             self.context.big_string = None;
+            runs[at].ended_ticks = self.context.lap_ticks;
         }
         self.end_round(false, rules, pump);
     }

@@ -162,6 +162,15 @@ impl ShardLease {
         entry.is_ready().then_some((entry, &self.reservations))
     }
 
+    /// The first round in line that has requests, as far as a [`ShardLease::peek`] finds out.
+    pub fn first_of_clients(&mut self, queue: &ShardQueue) -> Option<&Round> {
+        self.peek(queue);
+        self.entries.iter().find_map(|(_, entry)| match entry {
+            QueueEntry::Part(round, _) | QueueEntry::Lease(round) if !round.runs.is_empty() => Some(&**round),
+            _ => None,
+        })
+    }
+
     #[inline]
     pub fn propagator(&mut self) -> &mut Propagator {
         self.propagator.as_mut().expect("the lease is the propagator's")

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::round::{Round, SEQUENCE_BITS};
 use super::runner::{Pump, Runner};
 use super::shard_queue::{QueueEntry, ShardLease};
-use super::{Dispatcher, Order};
+use super::{Dispatcher, Order, hold};
 use crate::keyspace::ShardSet;
 use crate::propagation::AofDue;
 use crate::sync::fence;
@@ -221,6 +221,7 @@ impl Worker {
 
     /// For a joint round that has reached the head of a queue.
     fn arrive(&mut self, mut lease: Box<ShardLease>, round: &Round) {
+        round.hold.begin();
         match round.reserves {
             Some(slots) => {
                 lease.reservations.add(round.ticket.get(), slots);
@@ -362,6 +363,7 @@ impl Worker {
             }
         }
         runner.start(ticket, now_ms, &round.rules);
+        let run_ticks = runner.context.lap_ticks;
         match &mut joint.job {
             Some(job) => runner.run_job(job, &mut round.rules, pump),
             None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
@@ -369,7 +371,8 @@ impl Worker {
         self.order.follow_clock(&runner.checkpoint);
         runner.finish(&mut joint.side_effects);
         let due = runner.context.propagator.as_mut().and_then(|propagator| propagator.log.end_round());
-        while let Some(mut lease) = joint.leases.pop() {
+        hold::end(round, run_ticks, &self.order, self.core);
+        while let Some(mut lease) = round.joint.get_mut().leases.pop() {
             if lease.queue == self.order.propagator() {
                 lease.propagator = runner.context.propagator.take();
             } else {

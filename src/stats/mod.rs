@@ -2,6 +2,7 @@
 
 mod histogram;
 mod hot_keys;
+pub mod joint;
 pub mod latency;
 pub mod proxy;
 mod slots;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 pub use histogram::Distribution;
 use histogram::Histogram;
 pub use hot_keys::{HotKey, HotKeys, Sampler};
+use joint::{Holder, JointCost, JointCosts};
 pub use slots::{SlotCost, SlotCosts};
 pub use slowlog::{SlowCommand, SlowLog};
 
@@ -169,6 +171,8 @@ pub struct CoreStats {
     requests: Box<Histogram>,
     /// Locked for each sample, by this core alone unless someone asks for the keys.
     pub hot_keys: Mutex<HotKeys>,
+    /// Locked after each round on several shards, likewise.
+    pub joint_costs: Mutex<JointCosts>,
     pub involuntary_switches: Gauge,
     /// 1 while its thread has been let off its core: see [`numa::SoftPin`].
     pub is_loose: Gauge,
@@ -241,6 +245,7 @@ impl Stats {
             histograms: std::iter::repeat_with(OnceLock::new).take(commands).collect(),
             requests: Histogram::new(),
             hot_keys: Mutex::default(),
+            joint_costs: Mutex::default(),
             involuntary_switches: Gauge::default(),
             is_loose: Gauge::default(),
             longest_slice_us: Gauge::default(),
@@ -274,6 +279,11 @@ impl Stats {
         all
     }
 
+    /// What has held several shards at once, the longest first.
+    pub fn joint_costs(&self) -> Vec<(Holder, JointCost)> {
+        joint::merge(self.0.iter().flat_map(|core| core.joint_costs.lock().to_vec()))
+    }
+
     pub fn reset(&self) {
         for core in &self.0 {
             core.counters.reset();
@@ -282,6 +292,7 @@ impl Stats {
             core.histograms.iter().filter_map(OnceLock::get).for_each(|histogram| histogram.reset());
             core.requests.reset();
             core.hot_keys.lock().clear();
+            core.joint_costs.lock().clear();
             core.errors.lock().clear();
         }
     }

@@ -63,6 +63,8 @@ fn the_metrics_count_what_happened_and_name_no_key() {
     }
     assert_eq!(series(&page, r#"percore_commands_total{command="set"}"#), [100.0]);
     assert!(series(&page, "percore_request_duration_seconds_count").iter().sum::<f64>() >= 101.0);
+    assert_eq!(series(&page, r#"percore_joint_shards_total{kind="command",name="eval"}"#), [3.0]);
+    assert_eq!(page.matches(r#"percore_joint_calls_total{kind="script",name=""#).count(), 1);
     assert!(!page.contains("secret"));
 }
 

@@ -79,6 +79,27 @@ fn a_frame_has_every_pane_and_escapes_keys() {
 }
 
 #[test]
+fn a_function_that_holds_every_shard_is_named_until_the_statistics_are_reset() {
+    let server = Server::percore().shards(3).start();
+    let mut client = server.client();
+    let library = "#!lua name=jobs\nredis.register_function('Sweep_all', function() return redis.call('DBSIZE') end)";
+    client.check(["FUNCTION", "LOAD", library], r#""jobs""#);
+    assert!(!top(server.port(), &[]).1.contains("Holding several shards"));
+    client.check("FCALL sweep_all 0", "0");
+    assert!(client.info("jointstats").text("jointstat_function_Sweep_all").starts_with("calls=1,shards=3,held_usec="));
+    wait_until("a frame names the function", || {
+        let port = server.port();
+        let frame = std::thread::spawn(move || top(port, &[]).1);
+        while !frame.is_finished() {
+            client.check("FCALL sweep_all 0", "0");
+        }
+        frame.join().unwrap().lines().any(|line| line.contains(" 3.0 ") && line.contains("function Sweep_all"))
+    });
+    client.check("CONFIG RESETSTAT", "OK");
+    assert!(!client.call("INFO jointstats").text().contains("Sweep_all"));
+}
+
+#[test]
 fn an_even_load_has_no_hot_key_until_one_is_added() {
     let server = Server::percore().start();
     let mut client = server.resp3_client();

@@ -17,6 +17,7 @@ mod by_hand;
 mod checks;
 mod clients;
 mod idle;
+mod joint_stats;
 #[allow(dead_code, reason = "the benchmarks, the fuzzer and loom use more of it")]
 mod machine;
 mod scenarios;

@@ -7,22 +7,30 @@ use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::Widget;
 
+use super::holders::Holder;
 use super::pane::{BAR_WIDTH, Column, PANE_LINES, Pane, Rest};
 use super::session::Answer;
 use super::watch::{Core, Summary, View};
 use crate::cli::wording::size;
 
+const HOLDER_ROWS: usize = 5;
+
 pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
     let hot = hot_keys(view);
     let big = big_keys(view);
     let slow = slow_log(view);
+    let holders = holders(view);
+    let holders_height = holders.as_ref().map_or(0, Pane::height);
     // One list above the other leaves more room for names, if the screen is tall enough.
     let is_stacked = !fit_side_by_side(&hot, &big, area.width) && full_height(view, area.width) <= area.height;
     let lists_height = if is_stacked { hot.height() + big.height() } else { hot.height().max(big.height()) };
     // The cores have what the lists leave, but at least half of the screen.
-    let room = area.height.saturating_sub(1 + lists_height + slow.height()).max(area.height / 2);
+    let room = area.height.saturating_sub(1 + holders_height + lists_height + slow.height()).max(area.height / 2);
     let cores = cores(view, room.saturating_sub(PANE_LINES).into());
     let [top, upper, rest] = Layout::vertical([Length(1), Length(cores.height()), Fill(1)]).areas(area);
+    let is_cramped = rest.height < holders_height + lists_height + slow.height();
+    let holders_height = if is_cramped { holders_height.min(rest.height / 2) } else { holders_height };
+    let [below_cores, rest] = Layout::vertical([Length(holders_height), Fill(1)]).areas(rest);
     let lists_height = lists_height.min(rest.height.saturating_sub(slow.height()).max(rest.height / 2));
     let [middle, lower] = Layout::vertical([Length(lists_height), Fill(1)]).areas(rest);
     let lists = match is_stacked {
@@ -37,6 +45,9 @@ pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
     for (pane, at) in [(cores, upper), (hot, first), (big, second), (slow, lower)] {
         pane.draw(at, buffer);
     }
+    if let Some(holders) = holders {
+        holders.draw(below_cores, buffer);
+    }
 }
 
 fn fit_side_by_side(hot: &Pane, big: &Pane, width: u16) -> bool {
@@ -50,7 +61,8 @@ fn full_height(view: &View, width: u16) -> u16 {
     let big = big_keys(view);
     let lists_height =
         if fit_side_by_side(&hot, &big, width) { hot.height().max(big.height()) } else { hot.height() + big.height() };
-    1 + cores(view, usize::MAX).height() + lists_height + slow_log(view).height()
+    let holders_height = holders(view).map_or(0, |holders| holders.height());
+    1 + cores(view, usize::MAX).height() + holders_height + lists_height + slow_log(view).height()
 }
 
 /// The frame without colours, and as tall as it needs to be.
@@ -117,6 +129,24 @@ fn cores(view: &View, room: usize) -> Pane {
         Column::new("busy", 4),
     ];
     Pane { title, figures: FIGURES, rest: Rest::Bars, rows: Ok(cores.into_iter().map(row).collect()) }
+}
+
+/// There only while something holds several shards.
+fn holders(view: &View) -> Option<Pane> {
+    let row = |holder: &Holder| {
+        let shards = format!("{:.1}", holder.shards_per_call);
+        let [held, contended] = [holder.held_share, holder.contended_share].map(percent);
+        [quantity(holder.per_second), shards, held, contended, holder.name.clone()].map(Line::from).to_vec()
+    };
+    const FIGURES: &[Column] = &[
+        Column::optional("calls/s", 7),
+        Column::optional("shards", 6),
+        Column::new("held", 5),
+        Column::new("others waited", 13),
+    ];
+    let rows = Ok(view.holders.iter().take(HOLDER_ROWS).map(row).collect());
+    let title = "Holding several shards".into();
+    (!view.holders.is_empty()).then_some(Pane { title, figures: FIGURES, rest: Rest::Commands, rows })
 }
 
 fn rows<T, const N: usize>(

@@ -1,6 +1,7 @@
 //! `percore top`: a live view of a running server. It is an ordinary client, with an ordinary user's rights.
 
 mod frame;
+mod holders;
 mod names;
 mod pane;
 mod scan;

@@ -5,6 +5,7 @@
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use super::holders::{self, Holder};
 use super::names::{label, label_of_ends};
 use super::scan::{BigKey, Pass};
 use super::session::{Answer, Reply, Session, Target, printable};
@@ -18,6 +19,7 @@ const SCAN_REST: Duration = Duration::from_secs(5);
 pub struct View {
     pub summary: Answer<Summary>,
     pub cores: Vec<Core>,
+    pub holders: Vec<Holder>,
     pub hot_keys: Answer<Vec<HotKey>>,
     pub big_keys: Answer<Vec<BigKey>>,
     /// How far the pass has come that the big keys and the shards' memory are from.
@@ -30,6 +32,7 @@ impl Default for View {
         View {
             summary: Err("Measuring...".into()),
             cores: Vec::new(),
+            holders: Vec::new(),
             hot_keys: Ok(Vec::new()),
             big_keys: Ok(Vec::new()),
             scanned_share: 1.0,
@@ -112,6 +115,7 @@ impl Watch {
         };
         let pass = self.finished.as_ref().map_or(&self.running, |(pass, _)| pass);
 
+        let holders_before = holders::read(&mut session)?;
         let before = read_cores(&mut session)?;
         let start = Instant::now();
         thread::sleep(self.interval - self.interval / SCAN_DIVISOR);
@@ -124,6 +128,7 @@ impl Watch {
         let view = View {
             summary,
             cores: cores.collect(),
+            holders: holders::between(&holders_before, &holders::read(&mut session)?, seconds),
             hot_keys: list(&mut session, "PERCORE HOTKEYS", hot_key)?,
             scanned_share: if scan.is_ok() { pass.scanned_share() } else { 1.0 },
             big_keys: scan.map(|()| pass.biggest.clone()),

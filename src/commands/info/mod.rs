@@ -64,6 +64,7 @@ const SECTIONS: &[Section] = &[
     // Its histograms would cost every write. `percore top` and `percore inspect` find the big keys.
     Section::new("Keysizes", Shown::ByDefault, Writer::Shared(|_, _| ())),
     Section::new("Percore", Shown::ByDefault, Writer::Shared(usage::percore)),
+    Section::new("Jointstats", Shown::OnRequest, Writer::Shared(usage::joint_costs)),
     Section::new("Proxy", Shown::OnRequest, Writer::Shared(usage::proxy)),
     Section::new("Shards", Shown::OnRequest, Writer::Summed(shards::shards)),
 ];

@@ -6,6 +6,7 @@ use crate::acl;
 use crate::commands::memory::ratio;
 use crate::commands::{COMMANDS, Call, Command};
 use crate::keyspace::Tally;
+use crate::stats::joint::JointCost;
 use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
@@ -191,6 +192,18 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
     page.field("linked_shards", call.rules.links.shards().len());
     page.field("maxmemory_effective", call.server.budget.effective_limit_bytes(&call.rules.config).unwrap_or(0));
+}
+
+pub(super) fn joint_costs(page: &mut Page, call: &Call) {
+    for (holder, cost) in call.server.stats.joint_costs() {
+        let JointCost { calls, shards, .. } = cost;
+        let held = ticks::to_micros(cost.held_ticks);
+        let contended = ticks::to_micros(cost.contended_ticks);
+        page.field(
+            format_args!("jointstat_{}_{holder}", holder.kind()),
+            format_args!("calls={calls},shards={shards},held_usec={held},contended_usec={contended}"),
+        );
+    }
 }
 
 pub(super) fn proxy(page: &mut Page, call: &Call) {

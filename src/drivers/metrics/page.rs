@@ -1,4 +1,5 @@
-//! Prometheus's text format. Labels are never a user's text, so nothing needs escaping.
+//! Prometheus's text format. Nothing needs escaping, since a user's text is in a label only as a
+//! [`SafeName`](crate::stats::joint::SafeName).
 
 use std::fmt::{Display, Write};
 

@@ -6,6 +6,7 @@ use crate::commands::{COMMANDS, Command};
 use crate::memory;
 use crate::replication::LinkPhase;
 use crate::server::{Rules, Server};
+use crate::stats::joint::{Holder, JointCost};
 use crate::stats::{CommandCounters, CoreStats, Counter};
 
 /// A name, its help, and how to read it.
@@ -52,6 +53,7 @@ pub fn render(server: &Server, rules: &Rules, shards: &[ShardFigures], is_ready:
         page.family(name, help, by_shard(shards.iter().map(figure)));
     }
     commands(&mut page, server);
+    joint_costs(&mut page, server);
     delays(&mut page, server);
     persistence(&mut page, server, rules);
     replication(&mut page, server, rules);
@@ -121,6 +123,23 @@ fn commands(page: &mut Page, server: &Server) {
         (labels, server.stats.durations(command.id()).unwrap_or_default(), sum(command, |usage| &usage.ticks))
     });
     page.histograms("command_duration_seconds", "Time that a command took to run.", durations);
+}
+
+fn joint_costs(page: &mut Page, server: &Server) {
+    type Pick = fn(&JointCost) -> f64;
+    let figures: [(_, _, Pick); 4] = [
+        ("joint_calls_total", "Calls that held several shards at once.", |cost| cost.calls as f64),
+        ("joint_shards_total", "The shards of those calls, added up.", |cost| cost.shards as f64),
+        ("joint_held_seconds_total", "Time for which they held shards.", |cost| seconds(cost.held_ticks)),
+        ("joint_contended_seconds_total", "The part of that time in which other requests waited.", |cost| {
+            seconds(cost.contended_ticks)
+        }),
+    ];
+    let costs = server.stats.joint_costs();
+    let labels = |holder: &Holder| [label("kind", holder.kind()), label("name", holder)].join(",");
+    for (name, help, pick) in figures {
+        page.family(name, help, costs.iter().map(|(holder, cost)| (labels(holder), pick(cost))));
+    }
 }
 
 fn delays(page: &mut Page, server: &Server) {

@@ -8,12 +8,15 @@ use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
 use crate::script::{guess, header};
 use crate::script_store::Digest;
 use crate::server::{Rules, Server};
+use crate::stats::joint::{Holder, SafeName};
 
 command! {
     /// Runs a Lua script.
     "EVAL script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = eval, takes_all_if = eval_takes_all, guesses_if = eval_guesses,
+    keys = [keys_counted(2, UPDATE.reading())],
+    run = eval, script = eval_script,
+    takes_all_if = eval_takes_all, guesses_if = eval_guesses,
     writes_if = |request, _, _| bridge::may_write(header::script_flags(request.word(1)).ok().flatten())
 }
 
@@ -21,13 +24,19 @@ command! {
     /// Runs a Lua script that may not write.
     "EVAL_RO script numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = eval, takes_all_if = eval_takes_all, guesses_if = eval_guesses
+    keys = [keys_counted(2, READ)],
+    run = eval, script = eval_script,
+    takes_all_if = eval_takes_all, guesses_if = eval_guesses
 }
 
 fn eval(call: &mut Call) -> Outcome {
     guess::keep_order(call)?;
     let source = call.args.parse()?;
     run(call, Naming::Source(source))
+}
+
+fn eval_script(request: Args, _: &Rules, server: &Server) -> Option<Holder> {
+    holder(Naming::Source(request.word(1)), server)
 }
 
 fn eval_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
@@ -42,21 +51,34 @@ command! {
     /// Runs a cached Lua script, named by its SHA-1 sum.
     "EVALSHA sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
-    keys = [keys_counted(2, UPDATE.reading())], run = evalsha, takes_all_if = evalsha_takes_all,
-    guesses_if = evalsha_guesses, writes_if = evalsha_writes
+    keys = [keys_counted(2, UPDATE.reading())],
+    run = evalsha, script = evalsha_script,
+    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses, writes_if = evalsha_writes
 }
 
 command! {
     /// Runs a cached Lua script that may not write.
     "EVALSHA_RO sha1 numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = evalsha, takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses
+    keys = [keys_counted(2, READ)],
+    run = evalsha, script = evalsha_script,
+    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses
 }
 
 fn evalsha(call: &mut Call) -> Outcome {
     guess::keep_order(call)?;
     let digest = Digest::parse(call.args.parse()?).ok_or(NO_SCRIPT)?;
     run(call, Naming::Digest(digest))
+}
+
+fn evalsha_script(request: Args, _: &Rules, server: &Server) -> Option<Holder> {
+    holder(Naming::Digest(Digest::parse(request.word(1))?), server)
+}
+
+fn holder(naming: Naming, server: &Server) -> Option<Holder> {
+    let cache = &server.scripts.cache;
+    let digest = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.digest))??;
+    Some(Holder::Script(SafeName::of(digest.as_bytes())))
 }
 
 fn evalsha_writes(request: Args, _: &Rules, server: &Server) -> bool {

@@ -13,6 +13,7 @@ use crate::script::guess;
 use crate::script::library::{self, Instance, Loader};
 use crate::script_store::{Libraries, Library};
 use crate::server::{Rules, Server};
+use crate::stats::joint::{Holder, SafeName};
 use crate::stats::ticks;
 
 const ENGINE: &str = "LUA";
@@ -22,14 +23,19 @@ command! {
     "FCALL function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, guesses_if = guesses,
-    writes_if = writes
+    writes_if = writes, script = holder
 }
 
 command! {
     /// Calls a function that is flagged no-writes.
     "FCALL_RO function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = fcall, takes_all_if = takes_all, guesses_if = guesses
+    keys = [keys_counted(2, READ)], run = fcall, script = holder, takes_all_if = takes_all, guesses_if = guesses
+}
+
+fn holder(request: Args, rules: &Rules, _: &Server) -> Option<Holder> {
+    let (library, index) = rules.libraries.find(request.word(1))?;
+    Some(Holder::Function(SafeName::of(library.functions[index].name.as_bytes())))
 }
 
 fn writes(request: Args, rules: &Rules, _: &Server) -> bool {
