@@ -1,10 +1,12 @@
 //! What a measurement needs from the machine.
 
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 use std::time::Duration;
 use std::{fs, io};
 
 use core_affinity::CoreId;
+use rustix::process::{Resource, getrlimit, setrlimit};
 use support::{Launch, Program};
 
 /// The cores that this process may run on.
@@ -15,6 +17,20 @@ pub fn allowed_cores() -> Vec<usize> {
 pub fn pin_this_thread(core: usize) -> io::Result<()> {
     let pinned = core < libc::CPU_SETSIZE as usize && core_affinity::set_for_current(CoreId { id: core });
     if pinned { Ok(()) } else { Err(io::Error::other(format!("cannot run on core {core}"))) }
+}
+
+/// From now on, this thread and the processes that it starts do not take the core from another when they wake.
+pub fn make_this_thread_batch() -> io::Result<()> {
+    // SAFETY: the call only reads the parameters that it is given.
+    let status = unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &libc::sched_param { sched_priority: 0 }) };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Raises the limit on open files to `count`, or as near as is allowed, for the servers that start later too.
+pub fn allow_open_files(count: u64) -> io::Result<()> {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.current.map(|current| current.max(count).min(limit.maximum.unwrap_or(u64::MAX)));
+    Ok(setrlimit(Resource::Nofile, limit)?)
 }
 
 /// Reads a list such as `2-5,8`.
@@ -30,7 +46,24 @@ pub fn format_cores(cores: &[usize]) -> String {
 
 /// A server that keeps to `cores`. The parent-death signal ends it however this process ends.
 pub fn launch_on(program: Program, cores: &[usize]) -> Launch {
-    Launch::new(program).under(&["setpriv", "--pdeathsig", "KILL", "taskset", "-c", &format_cores(cores)])
+    launch_under(program, cores, &[])
+}
+
+/// As [`launch_on`], through a command that replaces itself with the server.
+pub fn launch_under(program: Program, cores: &[usize], wrapper: &[&str]) -> Launch {
+    let confinement = ["setpriv", "--pdeathsig", "KILL", "taskset", "-c", &format_cores(cores)];
+    Launch::new(program).under(&[&confinement, wrapper].concat())
+}
+
+/// Such as `Redis 8.2.3`, out of `Redis server v=8.2.3 sha=...`.
+pub fn version(program: Program) -> io::Result<String> {
+    let path = program.path();
+    let output = Command::new(&path).arg("--version").output();
+    let output = output.map_err(|error| io::Error::other(format!("cannot run {}: {error}", path.display())))?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    let mut words = text.split_whitespace().map(|word| word.trim_start_matches("v=").trim_end_matches(','));
+    let name = words.next().unwrap_or(program.name());
+    Ok(format!("{name} {}", words.find(|word| word.starts_with(char::is_numeric)).unwrap_or_default()))
 }
 
 /// The processor time that all the threads of a process have used, in the kernel too.

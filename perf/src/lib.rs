@@ -6,9 +6,12 @@ pub mod floor;
 mod frame;
 pub mod host;
 pub mod load;
+pub mod manycore;
 pub mod memory;
 pub mod overhead;
 pub mod pinning;
+mod plot;
+mod replica;
 mod ring;
 mod template;
 

@@ -1,5 +1,6 @@
 //! The command line of the measuring tools.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, TcpListener};
 use std::path::PathBuf;
@@ -10,7 +11,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{counting, floor, host, memory, overhead};
+use perf::{counting, floor, host, manycore, memory, overhead};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -76,6 +77,7 @@ fn command_line() -> Command {
         load,
         compare,
         pinning_command(),
+        manycore_command(),
         memory,
         counting,
         overhead,
@@ -100,6 +102,30 @@ fn pinning_command() -> Command {
             .default_value("target/pinning.svg")
             .value_parser(value_parser!(PathBuf)),
     ])
+}
+
+fn manycore_command() -> Command {
+    let price = |name, help| option(name, help).value_name("NS").value_parser(value_parser!(u32).range(..=100_000));
+    Command::new("manycore")
+        .about("Models mixed work on up to 64 cores, beside Redis, in virtual time")
+        .after_help("PERCORE names a binary to measure in place of the built one.")
+        .args([
+            Arg::new("prefix").num_args(0..).help("Only the rows that start so, such as scripts or plain/d16"),
+            switch("published", "Only the rows that the manual publishes"),
+            switch("list", "Print the rows, and measure nothing"),
+            count("shards", "The counts of shards")
+                .value_parser(value_parser!(u32).range(1..=manycore::MAX_SHARDS.into()))
+                .value_delimiter(',')
+                .default_value("1,4,16,64"),
+            price("line", "The price of a cache line from another core").default_value("25"),
+            price("atomic", "The price of such a line for an atomic instruction").default_value("100"),
+            switch("profile", "List where percore's virtual time goes, by function"),
+            switch("contended", "List the cache lines that its atomic instructions move most"),
+            cores("cores", "Run one measurement at a time on each of these [default: the first two]"),
+            option("plot", "The SVG file to write")
+                .default_value("target/manycore.svg")
+                .value_parser(value_parser!(PathBuf)),
+        ])
 }
 
 /// The value of an option that is required or has a default.
@@ -181,6 +207,22 @@ fn run_pinning(arguments: &ArgMatches) -> io::Result<()> {
     study.run(&mut io::stdout())
 }
 
+fn run_manycore(arguments: &ArgMatches) -> io::Result<()> {
+    let shard_counts = arguments.get_many::<u32>("shards").unwrap_or_default().map(|&shards| shards as usize);
+    let first_two_cores = || host::allowed_cores().into_iter().take(2).collect();
+    let study = manycore::Study {
+        prefixes: words(arguments, "prefix"),
+        is_only_published: arguments.get_flag("published"),
+        shard_counts: BTreeSet::from_iter(shard_counts).into_iter().collect(),
+        prices: manycore::Prices { line_ns: value(arguments, "line"), atomic_ns: value(arguments, "atomic") },
+        wants_profile: arguments.get_flag("profile"),
+        wants_contended: arguments.get_flag("contended"),
+        cores: arguments.get_one("cores").cloned().unwrap_or_else(first_two_cores),
+        plot_file: value(arguments, "plot"),
+    };
+    if arguments.get_flag("list") { study.list(&mut io::stdout()) } else { study.run(&mut io::stdout()) }
+}
+
 fn run_floor(arguments: &ArgMatches) -> io::Result<()> {
     match floor::serve(TcpListener::bind((Ipv4Addr::LOCALHOST, value(arguments, "port")))?)? {}
 }
@@ -190,6 +232,7 @@ fn main() -> ExitCode {
         Some(("load", arguments)) => run_load(arguments),
         Some(("compare", arguments)) => run_compare(arguments),
         Some(("pinning", arguments)) => run_pinning(arguments),
+        Some(("manycore", arguments)) => run_manycore(arguments),
         Some(("memory", arguments)) => {
             memory::report(&words(arguments, "report"), value::<u32>(arguments, "shrink").into(), &mut io::stdout())
         }

@@ -6,9 +6,10 @@ use std::{fmt, io, thread};
 
 use support::{Client, Launch, Program, Reply, Server};
 
-use super::{PROGRAMS, replica};
+use super::PROGRAMS;
 use crate::host::{format_cores, launch_on};
 use crate::load::{Load, Pace, Report};
+use crate::replica;
 
 const FILL_DEPTH: usize = 64;
 const FILL_PATIENCE: Duration = Duration::from_secs(300);

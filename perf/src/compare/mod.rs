@@ -1,12 +1,10 @@
 //! percore beside Redis and Valkey, as Markdown tables.
 
 mod bench;
-mod replica;
 mod stock;
 mod tables;
 
 use std::io::{self, Write};
-use std::process::Command;
 
 pub use bench::Bench;
 use support::Program;
@@ -28,7 +26,7 @@ pub fn report(bench: &Bench, prefixes: &[String], out: &mut impl Write) -> io::R
         return Err(io::Error::other("no row has such a name: see `compare --list`"));
     }
 
-    let [ours, redis, valkey] = PROGRAMS.map(version);
+    let [ours, redis, valkey] = PROGRAMS.map(host::version);
     let titles = [ours?, redis?, valkey?].join(" | ");
     writeln!(out, "{}. {bench}\nThe lead is percore's over the better peer; under 1 it loses.", host::description())?;
     let mut failures = 0;
@@ -54,13 +52,4 @@ fn cells(bench: &Bench, row: &Row, better: Better) -> io::Result<String> {
         Better::Higher => ours / redis.max(valkey),
     };
     Ok(format!("{ours:.0} | {redis:.0} | {valkey:.0} | {lead:.2}"))
-}
-
-/// Such as `Redis 8.2.3`, out of `Redis server v=8.2.3 sha=...`.
-fn version(program: Program) -> io::Result<String> {
-    let output = Command::new(program.path()).arg("--version").output()?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    let mut words = text.split_whitespace().map(|word| word.trim_start_matches("v=").trim_end_matches(','));
-    let name = words.next().unwrap_or(program.name());
-    Ok(format!("{name} {}", words.find(|word| word.starts_with(char::is_numeric)).unwrap_or_default()))
 }

@@ -1,8 +1,9 @@
 //! What is compared. Unless a row says otherwise: 50 connections, a million 16-byte keys and 32-byte values.
 
 use super::bench::{Bench, Chore, Figures, Workload};
-use super::{replica, stock};
+use super::stock;
 use crate::load::{Pace, Report};
+use crate::replica;
 
 #[derive(Clone, Copy)]
 pub enum Better {

@@ -210,7 +210,7 @@ impl<'a> Generator<'a> {
 
     fn send(&mut self, link: usize, due: Instant, output: &mut Vec<u8>) {
         let conversation = &mut self.conversations[link];
-        self.templates[conversation.sent % self.templates.len()].write(output, || match self.load.pace {
+        self.templates[conversation.sent % self.templates.len()].write(output, |_| match self.load.pace {
             Pace::Fill { .. } => self.next_request as u32,
             _ => self.random.u32(..self.load.keys as u32),
         });

@@ -77,8 +77,7 @@ impl Study {
                 }
             }
         }
-        let svg = plot::draw(&host::description(), &points).map_err(|error| io::Error::other(error.to_string()))?;
-        fs::write(&self.plot_file, svg)?;
+        fs::write(&self.plot_file, plot::draw(&host::description(), &points)?)?;
         writeln!(out, "\nThe curves are in {}.", self.plot_file.display())
     }
 

@@ -1,37 +1,26 @@
 //! Latency against load as an SVG: a row for each command, and a column for each quantile.
 
-use std::error::Error;
+use std::io;
 
-use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use super::{COMMANDS, CONTENDERS, Point, QUANTILES};
+use crate::plot::{Drawn, FONT, Panel, page};
 
 /// For each of [`CONTENDERS`]: a hue for the program, dark if it is pinned.
 const COLOURS: [RGBColor; 4] =
     [RGBColor(8, 81, 156), RGBColor(107, 174, 214), RGBColor(179, 0, 0), RGBColor(252, 141, 89)];
-const FONT: &str = "sans-serif";
 
-pub(super) fn draw(title: &str, points: &[Point]) -> Result<String, Box<dyn Error>> {
-    let mut svg = String::new();
-    {
-        let page = SVGBackend::with_string(&mut svg, (1260, 760)).into_drawing_area();
-        page.fill(&WHITE)?;
-        let panels = page.titled(title, (FONT, 20))?.split_evenly((COMMANDS.len(), QUANTILES.len()));
+pub(super) fn draw(title: &str, points: &[Point]) -> io::Result<String> {
+    page(title, (1260, 760), (COMMANDS.len(), QUANTILES.len()), |panels| {
         for (index, panel) in panels.iter().enumerate() {
             draw_panel(panel, points, COMMANDS[index / QUANTILES.len()].0, index % QUANTILES.len())?;
         }
-        page.present()?;
-    }
-    Ok(svg)
+        Ok(())
+    })
 }
 
-fn draw_panel(
-    panel: &DrawingArea<SVGBackend, Shift>,
-    points: &[Point],
-    command: &str,
-    quantile: usize,
-) -> Result<(), Box<dyn Error>> {
+fn draw_panel(panel: &Panel, points: &[Point], command: &str, quantile: usize) -> Drawn {
     let place = |point: &Point| (point.rate as f64 / 1e3, point.latencies_us[quantile].max(1.0));
     // Both commands share a scale, of whole decades.
     let decades = points.iter().map(|point| place(point).1.log10());

@@ -9,19 +9,23 @@ pub enum Program {
     Percore,
     /// Redis 8.2, the reference for every reply.
     Redis8,
+    /// Redis 8.8, the peer in the model of many cores.
+    Redis88,
     /// Redis 7.0, as Debian ships it.
     Redis7,
     Valkey9,
 }
 
 impl Program {
-    pub const ALL: [Program; 4] = [Program::Percore, Program::Redis8, Program::Redis7, Program::Valkey9];
+    pub const ALL: [Program; 5] =
+        [Program::Percore, Program::Redis8, Program::Redis88, Program::Redis7, Program::Valkey9];
 
     /// A peer's name is the one that `scripts/peer` knows it by.
     pub fn name(self) -> &'static str {
         match self {
             Program::Percore => "percore",
             Program::Redis8 => "redis8",
+            Program::Redis88 => "redis8.8",
             Program::Redis7 => "redis7",
             Program::Valkey9 => "valkey9",
         }
