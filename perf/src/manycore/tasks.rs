@@ -100,18 +100,21 @@ impl Numbers {
     }
 
     fn fill(&mut self, blank: Blank, progress: &mut Progress) -> u32 {
+        let remember = |memory: &mut u32, number| {
+            *memory = number;
+            number
+        };
         match blank {
-            Blank::Key => progress.key = self.random.u32(..KEYS),
-            Blank::HotKey => progress.key = self.hot_key(),
-            Blank::Queue => progress.queue = self.random.u32(..QUEUES),
-            Blank::Serial => self.serial += 1,
-            Blank::SameKey | Blank::SameQueue | Blank::Client => {}
-        }
-        match blank {
-            Blank::Key | Blank::HotKey | Blank::SameKey => progress.key,
-            Blank::Queue | Blank::SameQueue => progress.queue,
-            Blank::Serial => self.serial,
+            Blank::Key => remember(&mut progress.key, self.random.u32(..KEYS)),
+            Blank::HotKey => remember(&mut progress.key, self.hot_key()),
+            Blank::SameKey => progress.key,
+            Blank::Queue => remember(&mut progress.queue, self.random.u32(..QUEUES)),
+            Blank::SameQueue => progress.queue,
             Blank::Client => progress.client,
+            Blank::Serial => {
+                self.serial += 1;
+                self.serial
+            }
         }
     }
 
