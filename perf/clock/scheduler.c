@@ -15,6 +15,7 @@
 
 #include "pub_tool_libcassert.h"
 #include "pub_tool_libcbase.h"
+#include "pub_tool_libcproc.h"
 #include "pub_tool_threadstate.h"
 
 // Valgrind's core has these, but does not declare them for tools.
@@ -64,16 +65,18 @@ static void notify(ThreadId thread) {
     kernel_call(__NR_futex, (UWord)&threads[thread].is_chosen, VKI_FUTEX_WAKE | VKI_FUTEX_PRIVATE_FLAG, 1);
 }
 
-// A thread that ends the process keeps its turn while it waits for the others to exit, and cannot notify them.
+// A thread that crashes keeps its turn while it waits for the others to exit, which they never could. So they look up
+// now and then, and end the process themselves.
 static void wait_for_notice(ThreadId thread) {
     struct vki_timespec patience = {.tv_sec = 1};
     UWord futex = (UWord)&threads[thread].is_chosen;
     kernel_call_4(__NR_futex, futex, VKI_FUTEX_WAIT | VKI_FUTEX_PRIVATE_FLAG, False, (UWord)&patience);
+    if (chosen != thread && VG_(is_exiting)(thread)) kernel_call(__NR_kill, VG_(getpid)(), VKI_SIGKILL, 0);
 }
 
 // `successor`, if there is one, is notified only once the lock is free for it to take.
 static void wait_for_turn(ThreadId thread, ThreadId successor) {
-    while (chosen != thread && !VG_(is_exiting)(thread)) {
+    while (chosen != thread) {
         threads[thread].is_chosen = False;
         VG_(release_BigLock)(thread, STATUS_YIELDING, "clock");
         if (successor != VG_INVALID_THREADID) notify(successor);
