@@ -16,14 +16,13 @@ use crate::resp::Args;
 /// A batch ends once it has this many keys.
 const BATCH_KEYS: usize = 64;
 /// The keys beyond these are not prefetched. They would push the first out of the cache.
-const MAX_KEYS: usize = 256;
+const MAX_KEYS: usize = 1 << u8::BITS;
 const VALUE_STAGES: usize = 2;
 
-#[derive(Default)]
-struct PrefetchBatch<'a> {
-    probes: ArrayVec<Probe<'a>, MAX_KEYS>,
+struct PrefetchBatch<'a, 'room> {
+    probes: &'room mut ArrayVec<Probe<'a>, MAX_KEYS>,
     /// The requests whose commands can prefetch within a value, each with the index of its first probe.
-    deep: ArrayVec<(Prefetch, Args<'a>, usize), BATCH_KEYS>,
+    deep: &'room mut ArrayVec<(Prefetch, Args<'a>, usize), BATCH_KEYS>,
 }
 
 /// What a step will look up.
@@ -43,25 +42,27 @@ pub(super) fn next_batch<'a>(
     mut lookups: impl Iterator<Item = Option<Lookup<'a>>>,
 ) -> usize {
     let mut hints = std::mem::take(&mut keys.hints);
-    let mut batch = PrefetchBatch::default();
     let mut taken = 0;
-    lookups.all(|lookup| {
-        if let Some(lookup) = lookup {
-            batch.add(keys, lookup);
+    // The batch is many kilobytes, and must be built in place and never moved.
+    {
+        let batch = &mut PrefetchBatch { probes: &mut ArrayVec::new(), deep: &mut ArrayVec::new() };
+        lookups.all(|lookup| {
+            if let Some(lookup) = lookup {
+                batch.add(keys, lookup);
+            }
+            taken += 1;
+            batch.probes.len() < BATCH_KEYS
+        });
+        if batch.probes.len() > 1 {
+            batch.load(burst);
+            hints.fill(batch.probes);
         }
-        taken += 1;
-        batch.probes.len() < BATCH_KEYS
-    });
-    if batch.probes.len() > 1 {
-        batch.load(burst);
-        hints.fill(&batch.probes);
     }
-    drop(batch);
     keys.hints = hints;
     taken
 }
 
-impl<'a> PrefetchBatch<'a> {
+impl<'a> PrefetchBatch<'a, '_> {
     #[inline(always)]
     fn add(&mut self, keys: &'a Keys, Lookup { command, args, db, key }: Lookup<'a>) {
         let first = self.probes.len();
@@ -96,20 +97,19 @@ impl<'a> PrefetchBatch<'a> {
         let probes = &mut self.probes[..];
         probes.iter_mut().for_each(|probe| probe.start(burst));
         burst.issue();
-        let mut displaced = ArrayVec::<&mut Probe, MAX_KEYS>::new();
-        for probe in &mut *probes {
+        let mut displaced = ArrayVec::<u8, MAX_KEYS>::new();
+        for (index, probe) in probes.iter_mut().enumerate() {
             if !probe.advance(burst) {
-                displaced.push(probe);
+                displaced.push(index as u8);
             }
         }
         burst.issue();
         while !displaced.is_empty() {
-            displaced.retain(|probe| !probe.advance(burst));
+            displaced.retain(|index| !probes[usize::from(*index)].advance(burst));
             burst.issue();
         }
-        drop(displaced);
         for stage in 0..VALUE_STAGES {
-            for &(hook, args, key) in &self.deep {
+            for &(hook, args, key) in &*self.deep {
                 if let Some(entry) = probes[key].entry() {
                     hook(entry, args, stage, burst);
                 }
