@@ -46,6 +46,8 @@ bitflags::bitflags! {
         const DOOMED = 1 << 28;
         /// Never a connection's own: its user or the users' rights have changed within the transaction that is running.
         const RIGHTS_CHANGED = 1 << 30;
+        /// Never a connection's own: the script in flight runs on a guess that includes [`Profile::stray_slots`].
+        const WIDENED = 1 << 29;
         /// It has no socket, and applies the commands of a master or of the append-only file.
         const APPLIER = 1 << 24;
         /// It is sent the replication stream, and no replies.
@@ -124,6 +126,8 @@ pub struct Profile {
     /// The shards that it takes to end those.
     pub subscribed_shards: [ShardSet; 3],
     pub tracker: Option<Arc<Tracker>>,
+    /// What its last script that was undone needs besides its keys. With none, that needs everything.
+    pub stray_slots: Vec<u16>,
     pub activity: Activity,
 }
 
@@ -172,6 +176,7 @@ impl Client {
             subscriptions: [0; 3],
             subscribed_shards: Default::default(),
             tracker: None,
+            stray_slots: Vec::new(),
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
         };
         let (watch, closing, blocked) = Default::default();

@@ -9,10 +9,13 @@ use std::sync::atomic::{self, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 
+use crate::keyspace::ShardSet;
 use crate::resp::Replies;
 use crate::sync::{AtomicBool, SegQueue, fence};
 
 const FULL_BYTES: usize = 4 << 20;
+/// One thread wakes about this many cores before the first of them could help it.
+const MAX_WAKES_ALONE: usize = 4;
 
 /// Where a client lives. The number of its connection is used again once it has closed, but never its id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -86,6 +89,8 @@ struct Mailbox {
 pub struct Mailboxes {
     by_core: Box<[CachePadded<Mailbox>]>,
     fullness_epoch: CachePadded<AtomicU64>,
+    /// A bit for each core that is due to be woken, by whoever gets to it first.
+    unwoken: CachePadded<[AtomicU64; numa::MAX_SHARDS / 64]>,
 }
 
 impl Mailboxes {
@@ -101,7 +106,8 @@ impl Mailboxes {
                 waker,
             })
         };
-        Mailboxes { by_core: wakers.into_iter().map(mailbox).collect(), fullness_epoch: CachePadded::default() }
+        let by_core = wakers.into_iter().map(mailbox).collect();
+        Mailboxes { by_core, fullness_epoch: CachePadded::default(), unwoken: CachePadded::default() }
     }
 
     pub fn send(&self, to: ClientAddress, message: Message) {
@@ -151,13 +157,41 @@ impl Mailboxes {
     #[inline]
     pub fn wake(&self, core: usize) {
         fence(Ordering::SeqCst);
+        self.wake_if_parked(core);
+    }
+
+    #[inline]
+    fn wake_if_parked(&self, core: usize) {
         if self.is_parked(core) && self.by_core[core].parked.swap(false, Ordering::Relaxed) {
             (self.by_core[core].waker)();
         }
     }
 
+    /// As [`Mailboxes::wake`]. Each takes a system call, so if there are many, those who wake first help with the rest.
+    pub fn wake_many(&self, cores: ShardSet) {
+        fence(Ordering::SeqCst);
+        let parked: ShardSet = cores.iter().filter(|&core| self.is_parked(core)).collect();
+        if parked.len() <= MAX_WAKES_ALONE {
+            return parked.iter().for_each(|core| self.wake_if_parked(core));
+        }
+        for (word, bits) in self.unwoken.iter().zip(parked.words()) {
+            word.fetch_or(bits, Ordering::AcqRel);
+        }
+        self.wake_unwoken();
+    }
+
+    #[inline]
+    fn wake_unwoken(&self) {
+        let without_first = |bits: u64| Some(bits & bits.checked_sub(1)?);
+        for (index, word) in self.unwoken.iter().enumerate() {
+            while let Ok(bits) = word.fetch_update(Ordering::AcqRel, Ordering::Relaxed, without_first) {
+                self.wake(64 * index + bits.trailing_zeros() as usize);
+            }
+        }
+    }
+
     pub fn wake_all(&self) {
-        (0..self.by_core.len()).for_each(|core| self.wake(core));
+        self.wake_many(ShardSet::all(self.by_core.len()));
     }
 
     #[inline]
@@ -176,5 +210,6 @@ impl Mailboxes {
     #[inline]
     pub fn unpark(&self, core: usize) {
         self.by_core[core].parked.store(false, Ordering::Relaxed);
+        self.wake_unwoken();
     }
 }

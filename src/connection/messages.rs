@@ -108,7 +108,7 @@ impl Connection {
     #[inline]
     pub fn take_replies(&mut self, run: &mut Run) {
         self.is_muted = run.caller.mode.contains(Mode::MUTED);
-        run.caller.mode.remove(Mode::MUTED);
+        run.caller.mode.remove(Mode::MUTED | Mode::WIDENED);
         run.caller.mode |= self.caller.mode & Mode::DEAF;
         self.adapt_run_limit(run.requests.len(), run.replies.len());
         if self.is_muted || run.caller.mode.contains(Mode::DEAF) {

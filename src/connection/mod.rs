@@ -65,7 +65,9 @@ impl Core {
     /// within a script that has run for too long.
     pub fn turn(&mut self, exchange: Exchange) -> bool {
         self.connections.time_out_waits();
-        let mut had_work = self.collect();
+        // Other cores have waited while this one was at its sockets.
+        let mut had_work = self.work(exchange);
+        had_work |= self.collect();
         for _ in 0..LAPS_PER_TURN {
             let has_dispatched = self.dispatch();
             let has_worked = self.work(exchange);

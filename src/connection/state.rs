@@ -81,7 +81,7 @@ pub(super) struct Connection {
     pub is_dirty: bool,
     /// Whether its next request is held back: see [`Ending`].
     pub is_held: bool,
-    /// Whether its next request is a script that was undone, and so must take everything.
+    /// Whether its next request is a script that was undone, and so needs more than its keys.
     pub has_guessed_wrong: bool,
     /// Whether its socket is being read.
     pub is_reading: bool,

@@ -135,6 +135,13 @@ impl Effects {
         self.records.len()
     }
 
+    /// Adds an effect of another list's.
+    pub fn push_copy(&mut self, record: &EffectRecord, bytes: &[u8]) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(bytes);
+        self.records.push(EffectRecord { bytes: start..self.bytes.len(), ..*record });
+    }
+
     /// Keeps only the first `len`.
     pub(super) fn truncate(&mut self, len: usize) {
         if let Some(first_dropped) = self.records.get(len) {

@@ -95,8 +95,21 @@ impl ShardSet {
         *self == ShardSet::default()
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
+        self.0.iter().filter(|&&word| word != 0).map(|word| word.count_ones() as usize).sum()
+    }
+
+    /// Whether it has more than one. That is cheaper to tell than its length.
+    #[inline]
+    pub fn is_several(&self) -> bool {
+        let mut words = self.0.iter().filter(|&&word| word != 0);
+        words.next().is_some_and(|word| word & (word - 1) != 0) || words.next().is_some()
+    }
+
+    /// A bit for each shard, 64 at a time.
+    pub fn words(self) -> impl Iterator<Item = u64> {
+        self.0.into_iter()
     }
 
     #[inline]
@@ -111,11 +124,16 @@ impl ShardSet {
     }
 
     #[inline]
-    pub fn iter(mut self) -> impl Iterator<Item = usize> + Clone {
+    pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
+        let mut index = 0;
+        let mut word = self.0[0];
         std::iter::from_fn(move || {
-            let (index, word) = self.0.iter_mut().enumerate().find(|(_, word)| **word != 0)?;
+            while word == 0 {
+                word = *self.0.get(index + 1)?;
+                index += 1;
+            }
             let shard = 64 * index + word.trailing_zeros() as usize;
-            *word &= *word - 1;
+            word &= word - 1;
             Some(shard)
         })
     }
@@ -162,5 +180,7 @@ mod tests {
     fn a_set_lists_its_shards_in_order() {
         assert!(ShardSet::all(130).iter().eq(0..130));
         assert!(ShardSet::one(255).union(ShardSet::one(3)).iter().eq([3, 255]));
+        let is_several = |shards: &[usize]| ShardSet::from_iter(shards.iter().copied()).is_several();
+        assert_eq!([&[][..], &[70], &[1, 2], &[1, 70]].map(is_several), [false, false, true, true]);
     }
 }

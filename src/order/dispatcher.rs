@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::batches::{Batch, Batches};
 use super::cutting::Cutter;
 use super::hold::Hold;
 use super::postponed::PostponedRunner;
-use super::round::{Joint, Round};
+use super::round::{OwnedRound, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
+use super::waiting::WaitingRounds;
 use super::{Job, Next, Order, PostponedRead, Run, reservation};
 use crate::resp::Replies;
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
+
+const MAX_SPARE_ROUNDS: usize = 32;
 
 /// How far a core has come in closing the barrier.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +47,10 @@ pub struct Dispatcher {
     /// Jobs that rest until a time.
     later: Vec<(u64, Job)>,
     rounds_in_flight: usize,
-    returned: Vec<Round>,
+    waiting: WaitingRounds,
+    returned: Vec<OwnedRound>,
+    /// They keep the rules, whose count all cores would otherwise write to for each round.
+    spare_rounds: Vec<OwnedRound>,
 }
 
 impl Dispatcher {
@@ -63,7 +67,9 @@ impl Dispatcher {
             jobs: Vec::new(),
             later: Vec::new(),
             rounds_in_flight: 0,
+            waiting: WaitingRounds::default(),
             returned: Vec::new(),
+            spare_rounds: Vec::new(),
             order,
             core,
         }
@@ -86,6 +92,7 @@ impl Dispatcher {
         let epoch = self.order.barrier.epoch();
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.rules = self.order.barrier.rules();
+            self.spare_rounds.clear();
         }
         epoch
     }
@@ -197,7 +204,7 @@ impl Dispatcher {
     }
 
     /// Ends planning, and hands each round to `post`. The exclusive one, if any, goes last.
-    pub(super) fn seal(&mut self, mut post: impl FnMut(Round)) {
+    pub(super) fn seal(&mut self, mut post: impl FnMut(OwnedRound)) {
         let mut exclusive_job = None;
         let mut needs_barrier = false;
         let submitted_jobs = &self.order.submitted_jobs[self.core];
@@ -231,35 +238,32 @@ impl Dispatcher {
         }
     }
 
-    fn round_of_job(&mut self, job: Job) -> Round {
+    fn round_of_job(&mut self, job: Job) -> OwnedRound {
         self.round(Batch { needs: job.needs, ..Batch::default() }, Some(job))
     }
 
-    fn round(&mut self, batch: Batch, job: Option<Job>) -> Round {
+    fn round(&mut self, batch: Batch, job: Option<Job>) -> OwnedRound {
         let counters = &self.order.server.stats.core(self.core).counters;
         counters.rounds.add(1);
-        if batch.needs.is_joint && batch.needs.shards.len() > 1 {
+        if batch.needs.is_joint && batch.needs.shards.is_several() {
             counters.joint_rounds.add(1);
         }
         self.rounds_in_flight += 1;
-        Round {
-            ticket: Default::default(),
-            origin: self.core,
-            sealed_ticks: ticks::now(),
-            hold: Hold::of(batch.needs, &self.rules),
-            rules: self.rules.clone(),
-            has_listener: batch.has_listener,
-            reserves: if job.is_none() {
-                reservation::slots_of_joint(&batch.runs, batch.needs, &self.rules)
-            } else {
-                None
-            },
-            parts: if batch.needs.is_joint { Vec::new() } else { self.splitter.split(&batch.runs, batch.needs.shards) },
-            needs: batch.needs,
-            runs: batch.runs,
-            joint: Mutex::new(Joint { job, ..Joint::default() }),
-            propagation: None,
+        let mut round = self.spare_rounds.pop().unwrap_or_else(|| Round::new(self.core, self.rules.clone()));
+        round.sealed_ticks = ticks::now();
+        round.has_listener = batch.has_listener;
+        round.needs = batch.needs;
+        round.hold = Hold::of(batch.needs, &self.rules);
+        round.runs = batch.runs;
+        round.reserves = None;
+        if job.is_some() {
+            round.joint.get_mut().job = job;
+        } else if round.needs.is_joint {
+            round.reserves = reservation::slots_of_joint(&round.runs, round.needs, &self.rules);
+        } else {
+            self.splitter.split(&mut round);
         }
+        round
     }
 
     #[inline]
@@ -269,14 +273,20 @@ impl Dispatcher {
 
     #[inline]
     pub fn has_returns(&self) -> bool {
-        !self.is_idle() && !self.order.returns[self.core].is_empty()
+        !self.is_idle() && (!self.order.returns[self.core].is_empty() || self.waiting.has_released(&self.order))
     }
 
     /// Takes in the rounds that have returned. Every push that precedes them has been mailed by now.
     #[inline]
     pub fn fetch_returns(&mut self) {
-        while self.has_returns() {
-            self.returned.extend(self.order.returns[self.core].pop());
+        if self.is_idle() {
+            return;
+        }
+        while let Some(round) = self.order.returns[self.core].pop() {
+            self.returned.extend(self.waiting.admit(round));
+        }
+        while let Some(round) = self.waiting.pop_released(&self.order) {
+            self.returned.push(round);
         }
     }
 
@@ -287,7 +297,8 @@ impl Dispatcher {
             self.rounds_in_flight -= 1;
             round.account(self.order.server.stats.core(self.core));
             let ticket = round.ticket.get();
-            for job in round.all_side_effects().flat_map(|side_effects| side_effects.follow_up_jobs.drain(..)) {
+            let lists = round.all_side_effects().map(|side_effects| &mut side_effects.follow_up_jobs);
+            for job in lists.filter(|jobs| !jobs.is_empty()).flat_map(|jobs| jobs.drain(..)) {
                 match job.core {
                     Some(core) => self.order.submit(core, job),
                     None => self.later.push((now_ms, job)),
@@ -297,13 +308,17 @@ impl Dispatcher {
                 self.runner.start(ticket, round.now_ms(), &round.rules);
                 self.splitter.join(&mut round, &mut self.runner);
             }
-            match round.joint.into_inner().job.map(|job| (job.next, job)) {
+            match round.joint.get_mut().job.take().map(|job| (job.next, job)) {
                 Some((Next::Soon, job)) => self.later.push((now_ms, job)),
                 Some((Next::AfterMs(rest_ms), job)) => self.later.push((now_ms + rest_ms, job)),
                 Some((Next::Never, _)) | None => {}
             }
             finished.extend(round.runs.drain(..).filter_map(|run| self.cutter.reassemble(ticket, run)));
-            self.batches.recycle(round.runs);
+            self.batches.recycle(std::mem::take(&mut round.runs));
+            if self.spare_rounds.len() < MAX_SPARE_ROUNDS && Arc::ptr_eq(&round.rules, &self.rules) {
+                round.recycle();
+                self.spare_rounds.push(round);
+            }
         }
         had_rounds
     }

@@ -10,6 +10,7 @@
 use smallvec::SmallVec;
 
 use super::round::Round;
+use super::shard_queue::EntryNodes;
 use super::{Needs, Order, Plan, Run};
 use crate::commands::Command;
 use crate::resp::Args;
@@ -18,12 +19,13 @@ use crate::stats::joint::{Holder, JointCost};
 use crate::stats::{Gauge, ticks};
 
 /// When a round got its first lease or reservation. Only a joint round on several shards has one.
+#[derive(Default)]
 pub(super) struct Hold(Option<Gauge>);
 
 impl Hold {
     #[inline]
     pub fn of(needs: Needs, rules: &Rules) -> Hold {
-        Hold((needs.is_joint && needs.shards.len() > 1 && rules.config.command_accounting).then(Gauge::default))
+        Hold((needs.is_joint && needs.shards.is_several() && rules.config.command_accounting).then(Gauge::default))
     }
 
     /// For each lease or reservation that the round gets. If two come at once, either time will do.
@@ -37,16 +39,17 @@ impl Hold {
 
 /// For a joint round that `core` has just run, from `run_ticks` on, and that still has its leases.
 #[inline]
-pub(super) fn end(round: &mut Round, run_ticks: u64, order: &Order, core: usize) {
+pub(super) fn end(round: &mut Round, run_ticks: u64, order: &Order, core: usize, nodes: &mut EntryNodes) {
     if let Some(start_ticks) = round.hold.0.as_ref().map(Gauge::get) {
-        let cost = measure(round, start_ticks, order);
+        let cost = measure(round, start_ticks, order, nodes);
         charge(round, cost, run_ticks, order, core);
     }
 }
 
-fn measure(round: &mut Round, start_ticks: u64, order: &Order) -> JointCost {
+fn measure(round: &mut Round, start_ticks: u64, order: &Order, nodes: &mut EntryNodes) -> JointCost {
     let leases = round.joint.get_mut().leases.iter_mut().filter(|lease| lease.queue != order.propagator());
-    let waits_from = leases.filter_map(|lease| Some(lease.first_of_clients(&order.queues[lease.queue])?.sealed_ticks));
+    let waits_from =
+        leases.filter_map(|lease| Some(lease.first_of_clients(&order.queues[lease.queue], nodes)?.sealed_ticks));
     let waits_from = waits_from.min();
     let end_ticks = ticks::now();
     JointCost {

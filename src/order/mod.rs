@@ -17,7 +17,6 @@
 //!
 //! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
 
-mod aof_wait;
 mod barrier;
 mod batches;
 mod blocked;
@@ -43,6 +42,7 @@ mod run;
 mod runner;
 mod shard_queue;
 mod splitter;
+mod waiting;
 mod worker;
 
 use std::sync::Arc;
@@ -65,23 +65,23 @@ use crate::keyspace::Shard;
 use crate::server::{Rules, Server};
 use crate::sync::{AtomicU64, SegQueue};
 use barrier::Barrier;
-use round::Round;
+use round::OwnedRound;
 use shard_queue::ShardQueue;
 
 /// Where the cores meet.
 pub struct Order {
     pub server: Arc<Server>,
     /// One for each shard, and then one for the propagator.
-    queues: Box<[CachePadded<ShardQueue>]>,
+    queues: Box<[ShardQueue]>,
     /// For each core, its rounds that are done.
-    returns: Box<[SegQueue<Round>]>,
+    returns: Box<[SegQueue<OwnedRound>]>,
     /// For each core, the jobs that other threads have given it.
     submitted_jobs: Box<[SegQueue<Job>]>,
     last_ticket: CachePadded<AtomicU64>,
     /// The time in the latest ticket that has been propagated.
     propagated_ms: CachePadded<AtomicU64>,
     barrier: Barrier,
-    held: aof_wait::AofWait,
+    aof_progress: waiting::AofProgress,
 }
 
 impl Order {
@@ -95,13 +95,13 @@ impl Order {
             ShardQueue::new(shard.index, Some(shard), None)
         });
         Arc::new(Order {
-            queues: shards.chain([ShardQueue::new(cores, None, Some(Box::default()))]).map(CachePadded::new).collect(),
+            queues: shards.chain([ShardQueue::new(cores, None, Some(Box::default()))]).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             propagated_ms: CachePadded::default(),
             barrier: Barrier::new(cores, rules),
-            held: aof_wait::AofWait::default(),
+            aof_progress: waiting::AofProgress::default(),
             server,
         })
     }

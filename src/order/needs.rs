@@ -5,7 +5,7 @@ use super::{Extent, Plan, Run};
 use crate::clients::{Client, Mode};
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Flag, Group, Request, Role, Survey, Surveyed};
-use crate::keyspace::{ShardSet, hash_tag, shard_of, slot_of};
+use crate::keyspace::{ShardSet, SlotFilter, hash_tag, shard_of, slot_of};
 use crate::resp::Args;
 use crate::server::{KeyMask, LinkGroup, Rules, Server};
 
@@ -242,6 +242,21 @@ impl Run {
         self.require(index, needs);
         self.guesses.push(first_byte);
         self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit: index as u32, route });
+    }
+
+    /// Adds `slots` to what the run's only request needs, which is a script on a guess.
+    pub fn widen(&mut self, mut needs: Needs, slots: &[u16], rules: &Rules, server: &Server) -> Needs {
+        self.caller.mode.insert(Mode::WIDENED);
+        self.stray_slots = SlotFilter::default();
+        for &slot in slots {
+            self.stray_slots.insert(slot);
+            needs.add(Needs::shards(ShardSet::one(shard_of(slot, server.shard_count()))));
+            if let Some(group) = rules.links.group(slot, || KeyMask::ALL) {
+                self.stray_slots = self.stray_slots.union(group.slots);
+                needs.add(Needs::shards(group.shards));
+            }
+        }
+        needs
     }
 
     /// The short way to [`Needs::of`], for the usual request that needs one shard and no more.

@@ -6,9 +6,11 @@
 //! lines that it will read or write, so that they pass together. What still grows with the shards is the part's own few
 //! lines, which fewer requests then share.
 
-use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::Range;
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
 
 use super::PostponedRead;
 use super::prefetch::Lookup;
@@ -24,26 +26,29 @@ const MAX_COPIED_BYTES: usize = 256;
 /// The buffer for replies is not kept if a few big replies made it grow.
 const KEPT_BYTES_PER_STEP: usize = 8 << 10;
 
-/// Its lock is taken once, and never contended. It is aligned because other cores write to its neighbours.
+/// Its lock is taken once, and never contended. It is padded because other cores write to its neighbours.
+pub(super) type PartBox = Box<CachePadded<Mutex<Part>>>;
+
+/// What the origin writes comes first, then what the shard writes, and last what most parts leave alone.
 #[derive(Default)]
-#[repr(align(128))]
+#[repr(C)]
 pub(super) struct Part {
-    pub shard: usize,
+    pub shard: u8,
     /// Whether the shard is another core's than the origin's.
     pub is_foreign: bool,
+    /// As [`Round::is_propagated`](super::round::Round::is_propagated).
+    pub is_propagated: bool,
+    /// Whether any run of the round has several shards.
+    pub is_spread: bool,
     pub steps: Vec<Step>,
     pub copies: Words,
-    pub replies: Replies,
     /// Where the reply of each step starts, and where the last one ends.
     pub bounds: Vec<Mark>,
+    pub replies: Replies,
     /// The reads that were postponed, each with the index of its step, which has no reply.
-    pub postponed: RefCell<VecDeque<(usize, Box<PostponedRead>)>>,
+    pub postponed: VecDeque<(usize, Box<PostponedRead>)>,
     /// What the steps of surveys have made in place of replies.
-    pub reports: RefCell<VecDeque<Report>>,
-    /// How many replies the origin has taken.
-    taken: Cell<usize>,
-    /// How long the replies were in its last use.
-    expected_reply_bytes: usize,
+    pub reports: VecDeque<Report>,
     pub side_effects: SideEffects,
 }
 
@@ -89,7 +94,8 @@ impl Part {
         }
     }
 
-    /// Comes before the first step runs.
+    /// Comes before the first step runs. The replies of its last use go only now, so that the origin need not write to
+    /// their lines.
     #[inline]
     pub fn open(&mut self, runs: &[Box<Run>]) {
         if self.is_foreign {
@@ -97,8 +103,10 @@ impl Part {
             if runs.len() <= self.steps.len() {
                 runs.iter().for_each(|run| prefetch::<Run>(&raw const **run));
             }
-            self.prefetch_replies(Intent::Write, self.expected_reply_bytes);
+            self.prefetch_replies(Intent::Write);
         }
+        self.replies.clear();
+        self.bounds.clear();
         self.bounds.push(Mark::default());
     }
 
@@ -106,30 +114,25 @@ impl Part {
     #[inline]
     pub fn close(&self) {
         if self.is_foreign {
-            self.prefetch_replies(Intent::ReadLater, self.replies.len());
+            self.prefetch_replies(Intent::ReadLater);
         }
     }
 
+    /// Where the reply to a step is.
     #[inline(always)]
-    pub fn next_reply(&self) -> (&Replies, Range<Mark>) {
-        let index = self.taken.replace(self.taken.get() + 1);
-        (&self.replies, self.bounds[index]..self.bounds[index + 1])
+    pub fn reply(&self, step: usize) -> Range<Mark> {
+        self.bounds[step]..self.bounds[step + 1]
     }
 
-    pub fn next_report(&self) -> Report {
-        self.next_reply();
-        self.reports.borrow_mut().pop_front().expect("each step of a survey makes a report")
-    }
-
-    /// The read whose reply was just taken, if it was postponed.
+    /// The read of a step that has no reply, if it was postponed.
     #[cold]
-    pub fn take_postponed(&self) -> Option<Box<PostponedRead>> {
-        let mut postponed = self.postponed.borrow_mut();
-        postponed.front().filter(|(step, _)| step + 1 == self.taken.get())?;
-        postponed.pop_front().map(|(_, read)| read)
+    pub fn take_postponed(&mut self, step: usize) -> Option<Box<PostponedRead>> {
+        self.postponed.front().filter(|(postponed_step, _)| *postponed_step == step)?;
+        self.postponed.pop_front().map(|(_, read)| read)
     }
 
-    pub fn recycle(&mut self) {
+    #[inline]
+    pub fn recycle(&mut self, has_side_effects: bool) {
         let is_oversized = self.replies.capacity() > (self.steps.len() * KEPT_BYTES_PER_STEP).clamp(32 << 10, 1 << 20);
         if is_oversized {
             *self = Part::default();
@@ -138,13 +141,14 @@ impl Part {
         if self.is_foreign {
             self.prefetch_requests(Intent::Write);
         }
-        self.expected_reply_bytes = self.replies.len();
-        self.taken = Cell::new(0);
         self.steps.clear();
         self.copies.recycle();
-        self.bounds.clear();
-        self.replies.clear();
-        self.side_effects.effects.clear();
+        if self.replies.contiguous().is_none() {
+            self.replies.clear();
+        }
+        if has_side_effects && !self.side_effects.effects.is_empty() {
+            self.side_effects.effects.clear();
+        }
     }
 
     #[inline]
@@ -154,9 +158,9 @@ impl Part {
     }
 
     #[inline]
-    fn prefetch_replies(&self, intent: Intent, bytes: usize) {
+    fn prefetch_replies(&self, intent: Intent) {
         prefetch_items(intent, &self.bounds, self.steps.len() + 1);
-        self.replies.prefetch(intent, bytes);
+        self.replies.prefetch(intent, self.replies.len());
     }
 }
 

@@ -85,6 +85,9 @@ pub(super) fn slots_of_joint(runs: &[Box<Run>], needs: Needs, rules: &Rules) -> 
     }
     let mut slots = SlotFilter::default();
     for run in runs {
+        if run.caller.mode.contains(Mode::WIDENED) {
+            slots = slots.union(run.stray_slots);
+        }
         for request in &run.requests {
             match &request.action {
                 Plan::Call(command, extent) => add_slots(&mut slots, command, run.text.args(extent), rules)?,

@@ -1,18 +1,18 @@
 //! A round: what one core puts into the order under one ticket.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::hold::Hold;
-use super::part::Part;
+use super::part::PartBox;
 use super::propagation::Propagation;
 use super::shard_queue::ShardLease;
 use super::{Job, Needs, Run};
-use crate::clients::ClientAddress;
+use crate::clients::{ClientAddress, Mailboxes, Message};
 use crate::keyspace::{Effects, SlotFilter};
-use crate::propagation::ListenerCounts;
 use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
@@ -22,35 +22,49 @@ use crate::sync::AtomicU64;
 /// gives a round its place and its time, and time never runs against the order.
 pub(super) const SEQUENCE_BITS: u32 = 22;
 
-/// While it is in flight, a round is shared by the queues that it is in, each through an `Arc`.
-/// Whoever drops the last one owns the round again, and moves it on. That count is all the
-/// coordination there is.
+/// While it is in flight, a round is shared by the queues that it is in. Whoever drops the last share owns the round
+/// again, and moves it on. That count is all the coordination there is.
+pub(super) type SharedRound = triomphe::Arc<Round>;
+pub(super) type OwnedRound = triomphe::UniqueArc<Round>;
+
+/// Its origin uses it again and again. The first four fields are all that a part reads, and so share a cache line, which
+/// the count of its shares is not in.
+#[repr(C, align(64))]
 pub struct Round {
     pub(super) ticket: Ticket,
-    pub(super) origin: usize,
-    /// When its planning ended, in [`ticks`](crate::stats::ticks).
-    pub(super) sealed_ticks: u64,
-    pub(super) hold: Hold,
     pub(super) rules: Arc<Rules>,
-    pub(super) needs: Needs,
-    /// For a joint round that names all its keys, their slots.
-    pub(super) reserves: Option<SlotFilter>,
-    /// Whether one of its clients may get pushes.
-    pub(super) has_listener: bool,
     #[expect(clippy::vec_box, reason = "a run moves between lists several times, and is large")]
     pub(super) runs: Vec<Box<Run>>,
     /// For a split round, one for each shard. A joint round has none.
-    #[expect(clippy::vec_box, reason = "a part stays in place, so that its cores share only the lines that change")]
-    pub(super) parts: Vec<Box<Mutex<Part>>>,
-    pub(super) joint: Mutex<Joint>,
+    pub(super) parts: Vec<PartBox>,
+    pub(super) origin: usize,
+    pub(super) needs: Needs,
+    /// Whether one of its clients may get pushes.
+    pub(super) has_listener: bool,
+    /// Its place in the propagator's queue. Once it is done, it keeps that only if its replies must wait.
     pub(super) propagation: Option<Arc<Propagation>>,
+    /// For a joint round that names all its keys, their slots.
+    pub(super) reserves: Option<SlotFilter>,
+    /// How much the AOF must have before its replies leave.
+    pub(super) aof_offset: u64,
+    /// When its planning ended, in [`ticks`].
+    pub(super) sealed_ticks: u64,
+    pub(super) hold: Hold,
+    pub(super) joint: Mutex<Joint>,
+    /// If not, nobody need look into each of its parts.
+    has_side_effects: CachePadded<AtomicBool>,
 }
 
-/// Zero until the round has been posted everywhere, and has taken its number.
+/// A round is posted to its queues first, and numbered afterwards.
 #[derive(Default)]
 pub(super) struct Ticket(AtomicU64);
 
 impl Ticket {
+    /// It has yet to ask for a number, and so will get a higher one than any that has been seen.
+    pub const POSTING: u64 = 0;
+    /// It may have a number already.
+    pub const TAKING: u64 = 1;
+
     #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Ordering::Acquire)
@@ -68,8 +82,6 @@ pub(super) struct Joint {
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     pub leases: Vec<Box<ShardLease>>,
     pub job: Option<Job>,
-    /// What the propagator leaves in a split round that needs it.
-    pub listener_counts: ListenerCounts,
     pub side_effects: SideEffects,
 }
 
@@ -84,6 +96,37 @@ pub(super) struct SideEffects {
 }
 
 impl Round {
+    pub(super) fn new(origin: usize, rules: Arc<Rules>) -> OwnedRound {
+        OwnedRound::new(Round {
+            ticket: Ticket::default(),
+            rules,
+            runs: Vec::new(),
+            parts: Vec::new(),
+            origin,
+            needs: Needs::default(),
+            has_listener: false,
+            propagation: None,
+            reserves: None,
+            aof_offset: 0,
+            sealed_ticks: 0,
+            hold: Hold::default(),
+            joint: Mutex::default(),
+            has_side_effects: CachePadded::default(),
+        })
+    }
+
+    /// Readies a round for its next use, once its runs, parts and job have been taken out.
+    #[inline]
+    pub(super) fn recycle(&mut self) {
+        self.ticket.set(Ticket::POSTING);
+        self.propagation = None;
+        self.aof_offset = 0;
+        if self.has_side_effects() {
+            *self.has_side_effects.get_mut() = false;
+            self.joint.get_mut().side_effects = SideEffects::default();
+        }
+    }
+
     /// Whether it passes through the propagator after its shards.
     #[inline]
     pub(super) fn is_propagated(&self) -> bool {
@@ -94,6 +137,7 @@ impl Round {
     }
 
     /// The round's time, in Unix milliseconds.
+    #[inline]
     pub(super) fn now_ms(&self) -> u64 {
         (self.ticket.get() >> SEQUENCE_BITS).saturating_add_signed(self.rules.clock_step_ms)
     }
@@ -103,15 +147,38 @@ impl Round {
     pub(super) fn account(&self, stats: &CoreStats) {
         if let Some(last) = self.runs.last().filter(|_| self.rules.config.command_accounting) {
             let requests = u64::from(last.offset) + last.requests.len() as u64;
-            let is_joint = self.needs.is_joint && self.needs.shards.len() > 1;
+            let is_joint = self.needs.is_joint && self.needs.shards.is_several();
             stats.record_round(requests, ticks::now().saturating_sub(self.sealed_ticks), is_joint);
         }
     }
 
+    /// Only the round's owner may ask.
+    #[inline]
+    pub(super) fn has_side_effects(&self) -> bool {
+        self.has_side_effects.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn note_side_effects(&self) {
+        if !self.has_side_effects() {
+            self.has_side_effects.store(true, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
     pub(super) fn all_side_effects(&mut self) -> impl Iterator<Item = &mut SideEffects> {
-        self.parts
-            .iter_mut()
-            .map(|part| &mut part.get_mut().side_effects)
-            .chain([&mut self.joint.get_mut().side_effects])
+        let count = if self.has_side_effects() { usize::MAX } else { 0 };
+        let of_parts = self.parts.iter_mut().map(|part| &mut part.get_mut().side_effects);
+        of_parts.chain([&mut self.joint.get_mut().side_effects]).take(count)
+    }
+
+    /// Sends the replies to the blocked clients that it has served.
+    #[inline]
+    pub(super) fn resume_served(&mut self, mailboxes: &Mailboxes) {
+        for side_effects in self.all_side_effects().filter(|side_effects| !side_effects.served.is_empty()) {
+            for (address, reply) in side_effects.served.drain(..) {
+                mailboxes.send(address, Message::Resume(reply));
+            }
+        }
     }
 }

@@ -8,6 +8,7 @@ use super::blocked::Waiter;
 use super::{Guard, Needs, PostponedRead};
 use crate::clients::{Caller, Client, Mode};
 use crate::commands::Command;
+use crate::keyspace::SlotFilter;
 use crate::resp::{Args, Mark, Replies, Span, Words};
 
 /// A connection has at most one run in flight, which owns the bytes that its requests point into.
@@ -30,6 +31,8 @@ pub struct Run {
     pub(super) piece_of: Option<(usize, usize)>,
     /// Where in the input each script starts that runs on a guess. They are the run's last requests, and run in one place.
     pub guesses: Vec<usize>,
+    /// What it may touch besides its keys, in [`Mode::WIDENED`].
+    pub(super) stray_slots: SlotFilter,
     /// How many requests precede this run in its round.
     pub(super) offset: u32,
     /// When its last command ended, if its round is joint.

@@ -74,16 +74,21 @@ impl Runner {
         self.log.is_on = self.keys.journal.audience.log;
     }
 
-    /// Moves what the work has left behind to `side_effects`, which is empty.
+    /// Moves what the work has left behind to `side_effects`, which is empty, and says whether there was anything.
     #[inline]
-    pub fn finish(&mut self, side_effects: &mut SideEffects) {
+    pub fn finish(&mut self, side_effects: &mut SideEffects) -> bool {
         self.context.propagate(&mut self.keys, &self.server);
-        if !self.keys.journal.effects.is_empty() {
+        self.server.activity.publish_changes(self.context.core, self.keys.journal.changes + self.amendments);
+        let has_effects = !self.keys.journal.effects.is_empty();
+        if has_effects {
             std::mem::swap(&mut self.keys.journal.effects, &mut side_effects.effects);
         }
-        self.server.activity.publish_changes(self.context.core, self.keys.journal.changes + self.amendments);
-        side_effects.served.append(&mut self.served);
-        side_effects.follow_up_jobs.append(&mut self.follow_up_jobs);
+        let has_others = !self.served.is_empty() || !self.follow_up_jobs.is_empty();
+        if has_others {
+            side_effects.served.append(&mut self.served);
+            side_effects.follow_up_jobs.append(&mut self.follow_up_jobs);
+        }
+        has_effects || has_others
     }
 
     /// The caller has told the journal whose it is.
@@ -106,7 +111,7 @@ impl Runner {
     /// Runs one shard's part of a split round.
     pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
         part.open(runs);
-        let Part { steps, copies, replies, bounds, postponed, reports, .. } = part;
+        let Part { steps, copies, replies, bounds, postponed, reports, is_spread, .. } = part;
         let mut room = [Span::default(); 3];
         let mut rest = &steps[..];
         let copies = &*copies;
@@ -134,7 +139,7 @@ impl Runner {
                 } else if let Some(survey) = step.command.survey {
                     let report =
                         self.call(step.command, args, run.client(), caller, replies, rules, pump).report(survey);
-                    reports.get_mut().push_back(report);
+                    reports.push_back(report);
                     bounds.push(replies.mark());
                     continue;
                 }
@@ -143,12 +148,12 @@ impl Runner {
                 } else if let Some(read) =
                     self.follow_verdict(verdict, step.command, args, run.client(), caller, replies, rules, pump)
                 {
-                    postponed.get_mut().push_back((bounds.len() - 1, read));
+                    postponed.push_back((bounds.len() - 1, read));
                 }
                 bounds.push(replies.mark());
             }
         }
-        self.end_round(runs.iter().any(|run| run.needs.shards.len() > 1), rules, pump);
+        self.end_round(*is_spread, rules, pump);
     }
 
     #[cold]
@@ -160,7 +165,7 @@ impl Runner {
             caller: run.caller,
             starts_unit: self.keys.journal.position.unit != step.position.unit,
             is_whole: !step.is_nested,
-            is_spread: run.needs.shards.len() > 1,
+            is_spread: run.needs.shards.is_several(),
             reply_bytes,
         };
         self.check(&upcoming, rules, pump)

@@ -3,29 +3,33 @@
 //!
 //! A shard must never start on a ticket while an earlier one is on its way. So a round is first posted to all of its
 //! queues, and only then takes its ticket. Whoever has seen ticket `t` knows that every earlier round for this shard is
-//! in its inbox already, though perhaps with no number on it yet. Once the inbox is emptied and all that was in it has a
-//! number, the queue is complete up to `t`. Shards that a round does not need never hear of it.
+//! in its inbox already, and is at least [taking](Ticket::TAKING) its number. Once the inbox is emptied and none of those is
+//! left, the queue is complete up to `t`. Shards that a round does not need never hear of it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use crossbeam_utils::CachePadded;
+
 use super::propagation::Propagation;
 use super::reservation::Reservations;
-use super::round::Round;
+use super::round::{OwnedRound, Round, SharedRound, Ticket};
 use crate::keyspace::Shard;
 use crate::propagation::Propagator;
-use crate::sync::{AtomicBool, AtomicCell, SegQueue, fence};
+use crate::sync::{AtomicBool, AtomicCell, MpscStack, SegQueue, SpareNodes, fence};
 
 /// What a round wants of one shard, or of the propagator.
 pub(super) enum QueueEntry {
     /// Run this part of it.
-    Part(Arc<Round>, usize),
+    Part(SharedRound, usize),
     /// Give it the lease, or reserve its slots.
-    Lease(Arc<Round>),
+    Lease(SharedRound),
     /// Propagate its effects.
     Propagation(Arc<Propagation>),
 }
+
+pub(super) type EntryNodes = SpareNodes<QueueEntry>;
 
 impl QueueEntry {
     #[inline]
@@ -48,6 +52,7 @@ impl QueueEntry {
 
 /// A shard or the propagator, with its queue in ticket order. Only its holder can touch either.
 #[derive(Default)]
+#[repr(align(128))]
 pub(super) struct ShardLease {
     pub queue: usize,
     pub shard: Option<Box<Shard>>,
@@ -57,46 +62,60 @@ pub(super) struct ShardLease {
     entries: VecDeque<(u64, QueueEntry)>,
     /// The entries have no gap up to this ticket.
     complete_to: u64,
-    /// Taken from the inbox, and not all numbered yet.
+    /// Taken from the inbox, and not numbered yet.
     arrivals: Vec<QueueEntry>,
-    /// The last ticket that had been seen when those were taken.
-    horizon: u64,
+    /// Whether the last look found one of those about to be.
+    pub awaits_number: bool,
 }
 
+/// Those who post write to one line, those who signal to another, and the holder of the lease to a third.
 pub(super) struct ShardQueue {
-    inbox: SegQueue<QueueEntry>,
-    /// Rounds that have a reservation here, and now need the lease.
-    collecting: SegQueue<Round>,
-    lease: AtomicCell<Option<Box<ShardLease>>>,
+    inbox: CachePadded<MpscStack<QueueEntry>>,
     /// Something has happened here since the holder of the lease last looked.
-    wanted: AtomicBool,
+    wanted: CachePadded<AtomicBool>,
+    lease: AtomicCell<Option<Box<ShardLease>>>,
     is_free: AtomicBool,
+    /// Rounds that have a reservation here, and now need the lease.
+    collecting: SegQueue<OwnedRound>,
+}
+
+/// Says that some queues need serving. The caller then tries to take each lease, or wakes the shard's core.
+///
+/// The first fence pairs with that of [`ShardQueue::clear_signal`], so a holder who wipes out a signal sees what it was
+/// for. The second pairs with those of [`ShardQueue::put_back`] and of a core that goes to sleep.
+#[inline]
+pub(super) fn signal<'a>(queues: impl IntoIterator<Item = &'a ShardQueue>) {
+    fence(Ordering::SeqCst);
+    for queue in queues {
+        queue.wanted.store(true, Ordering::Relaxed);
+    }
+    fence(Ordering::SeqCst);
 }
 
 impl ShardQueue {
     pub fn new(queue: usize, shard: Option<Box<Shard>>, propagator: Option<Box<Propagator>>) -> ShardQueue {
         let lease = AtomicCell::new(Some(Box::new(ShardLease { queue, shard, propagator, ..ShardLease::default() })));
         ShardQueue {
-            inbox: SegQueue::new(),
-            collecting: SegQueue::new(),
+            inbox: CachePadded::default(),
+            wanted: CachePadded::default(),
             lease,
-            wanted: AtomicBool::new(false),
             is_free: AtomicBool::new(true),
+            collecting: SegQueue::new(),
         }
     }
 
     #[inline]
-    pub fn post(&self, entry: QueueEntry) {
-        self.inbox.push(entry);
+    pub fn post(&self, entry: QueueEntry, nodes: &mut EntryNodes) {
+        self.inbox.push(entry, nodes);
     }
 
     /// Has the holder of the lease give it to a round that has a reservation here. The caller then signals.
-    pub fn ask_for_lease(&self, round: Round) {
+    pub fn ask_for_lease(&self, round: OwnedRound) {
         self.collecting.push(round);
     }
 
     #[inline]
-    pub fn next_collecting(&self) -> Option<Round> {
+    pub fn next_collecting(&self) -> Option<OwnedRound> {
         self.collecting.pop()
     }
 
@@ -104,15 +123,9 @@ impl ShardQueue {
     #[inline]
     pub fn clear_signal(&self) {
         if self.wanted.load(Ordering::Relaxed) {
-            self.wanted.swap(false, Ordering::SeqCst);
+            self.wanted.store(false, Ordering::Relaxed);
+            fence(Ordering::SeqCst);
         }
-    }
-
-    /// Says that the queue needs serving. After a fence, the caller tries to take the lease, or wakes the shard's core.
-    #[inline]
-    pub fn signal(&self) {
-        // A plain store would hide an earlier signal's round from the holder who answers both.
-        self.wanted.swap(true, Ordering::Release);
     }
 
     /// Whether there is something to do, and nobody is there to do it.
@@ -142,29 +155,40 @@ impl ShardLease {
     /// The entry whose turn it is, if that is known and it is ready, with what it must not pass. Otherwise
     /// the queue will be signalled again.
     #[inline]
-    pub fn peek(&mut self, queue: &ShardQueue) -> Option<(&QueueEntry, &Reservations)> {
+    pub fn peek(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) -> Option<(&QueueEntry, &Reservations)> {
         while self.entries.front().is_none_or(|(ticket, _)| *ticket > self.complete_to) {
-            if self.arrivals.is_empty() {
-                self.horizon = self.entries.back().map_or(self.complete_to, |(ticket, _)| *ticket);
-                self.arrivals.extend(std::iter::from_fn(|| queue.inbox.pop()));
-            }
-            let is_empty = self.entries.is_empty() && self.arrivals.is_empty();
-            if is_empty || self.arrivals.iter().any(|entry| entry.ticket() == 0) {
+            let seen = self.entries.back().map_or(self.complete_to, |(ticket, _)| *ticket);
+            self.take_arrivals(queue, nodes);
+            if self.awaits_number || self.entries.is_empty() {
                 return None;
             }
-            self.complete_to = self.horizon;
-            for entry in self.arrivals.drain(..) {
-                let ticket = entry.ticket();
-                self.entries.insert(self.entries.partition_point(|(earlier, _)| *earlier < ticket), (ticket, entry));
-            }
+            self.complete_to = seen;
         }
         let (_, entry) = self.entries.front()?;
         entry.is_ready().then_some((entry, &self.reservations))
     }
 
+    /// Empties the inbox, and puts all that have their numbers in their places.
+    #[inline]
+    fn take_arrivals(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) {
+        queue.inbox.drain(nodes, |entry| self.arrivals.push(entry));
+        self.awaits_number = false;
+        // Backwards, since the inbox gives the newest first.
+        for index in (0..self.arrivals.len()).rev() {
+            match self.arrivals[index].ticket() {
+                Ticket::POSTING => {}
+                Ticket::TAKING => self.awaits_number = true,
+                ticket => {
+                    let place = self.entries.iter().rposition(|(earlier, _)| *earlier < ticket).map_or(0, |at| at + 1);
+                    self.entries.insert(place, (ticket, self.arrivals.swap_remove(index)));
+                }
+            }
+        }
+    }
+
     /// The first round in line that has requests, as far as a [`ShardLease::peek`] finds out.
-    pub fn first_of_clients(&mut self, queue: &ShardQueue) -> Option<&Round> {
-        self.peek(queue);
+    pub fn first_of_clients(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) -> Option<&Round> {
+        self.peek(queue, nodes);
         self.entries.iter().find_map(|(_, entry)| match entry {
             QueueEntry::Part(round, _) | QueueEntry::Lease(round) if !round.runs.is_empty() => Some(&**round),
             _ => None,

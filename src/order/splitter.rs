@@ -1,41 +1,55 @@
 //! Deals the requests of a round out to their shards, and puts the replies back in order.
 
-use std::ops::Range;
-
-use arrayvec::ArrayVec;
-use parking_lot::Mutex;
-
-use super::part::{Part, Source, Step};
+use super::part::{Part, PartBox, Source, Step};
 use super::round::Round;
-use super::run::{Plan, Route, Run};
+use super::run::{Plan, Route};
 use super::runner::Runner;
 use crate::commands::Join;
-use crate::keyspace::{Position, ShardSet};
-use crate::resp::{Mark, Replies, integer};
+use crate::keyspace::Position;
+use crate::resp::{Replies, integer};
 use crate::stats::ticks;
 
 pub(super) struct Splitter {
     core: usize,
-    #[expect(clippy::vec_box, reason = "as in a round")]
-    spare: Vec<Box<Mutex<Part>>>,
+    spare: Vec<PartBox>,
+    /// For each shard of the round at hand, the index of its part, and how many of its replies have been taken.
+    places: [u8; numa::MAX_SHARDS],
+    taken: [u32; numa::MAX_SHARDS],
 }
 
 impl Splitter {
     pub fn new(core: usize) -> Splitter {
-        Splitter { core, spare: Vec::new() }
+        Splitter { core, spare: Vec::new(), places: [0; _], taken: [0; _] }
     }
 
-    /// One part for each of `shards`, in order.
-    #[expect(clippy::vec_box, reason = "as in a round")]
-    pub fn split(&mut self, runs: &[Box<Run>], shards: ShardSet) -> Vec<Box<Mutex<Part>>> {
-        let mut parts = Vec::with_capacity(shards.len());
-        parts.extend(shards.iter().map(|shard| {
-            let mut part = self.spare.pop().unwrap_or_default();
-            part.get_mut().shard = shard;
-            part.get_mut().is_foreign = shard != self.core;
-            part
-        }));
-        let mut by_shard = ByShard::new(&mut parts);
+    #[inline(always)]
+    fn part<'a>(&self, parts: &'a mut [PartBox], shard: u8) -> &'a mut Part {
+        parts[usize::from(self.places[usize::from(shard)])].get_mut()
+    }
+
+    /// The part of `shard`, and the step whose reply comes next from it.
+    #[inline(always)]
+    fn next_step<'a>(&mut self, parts: &'a mut [PartBox], shard: u8) -> (&'a mut Part, usize) {
+        let step = self.taken[usize::from(shard)];
+        self.taken[usize::from(shard)] += 1;
+        (self.part(parts, shard), step as usize)
+    }
+
+    /// Gives a round one part for each of its shards, in order.
+    pub fn split(&mut self, round: &mut Round) {
+        let is_propagated = round.is_propagated();
+        let Round { runs, parts, needs, .. } = round;
+        let is_spread = runs.iter().any(|run| run.needs.shards.is_several());
+        for shard in needs.shards.iter() {
+            self.places[shard] = parts.len() as u8;
+            let mut boxed = self.spare.pop().unwrap_or_default();
+            let part = boxed.get_mut();
+            part.shard = shard as u8;
+            part.is_foreign = shard != self.core;
+            part.is_propagated = is_propagated;
+            part.is_spread = is_spread;
+            parts.push(boxed);
+        }
         let mut sequence = 0;
         for (run_index, run) in runs.iter().enumerate() {
             let mut key_shards = run.key_shards.iter();
@@ -53,19 +67,19 @@ impl Splitter {
                 match request.route {
                     Route::Origin => {}
                     Route::Shard(shard) | Route::Survey { only: Some(shard) } => {
-                        by_shard.part_mut(shard).steps.push(step);
+                        self.part(parts, shard).steps.push(step);
                         sequence += 1;
                     }
                     Route::Survey { only: None } => {
-                        for part in by_shard.0.iter_mut().flatten() {
-                            part.steps.push(step.clone());
+                        for part in parts.iter_mut() {
+                            part.get_mut().steps.push(step.clone());
                         }
                         sequence += 1;
                     }
                     Route::PerKey => {
                         for (word, &shard) in keys_of(&request.action).1.zip(&mut key_shards) {
                             let position = Position { step: sequence, ..step.position };
-                            by_shard.part_mut(shard).steps.push(Step {
+                            self.part(parts, shard).steps.push(Step {
                                 position,
                                 key_index: word as u16,
                                 ..step.clone()
@@ -76,78 +90,84 @@ impl Splitter {
                 }
             }
         }
-        drop(by_shard);
         parts.iter_mut().map(|part| part.get_mut()).filter(|part| part.is_foreign).for_each(|part| part.pack(runs));
-        parts
     }
 
     /// Writes each run's replies, and runs the requests that stayed at home.
     pub fn join(&mut self, round: &mut Round, runner: &mut Runner) {
-        let by_shard = ByShard::new(&mut round.parts);
-        by_shard.0.iter().flatten().for_each(|part| part.close());
-        let next = |shard: u8| by_shard.part(shard).next_reply();
-        for run in &mut round.runs {
+        let has_side_effects = round.has_side_effects();
+        let Round { runs, parts, rules, needs, propagation, .. } = round;
+        for (place, (shard, part)) in needs.shards.iter().zip(parts.iter_mut()).enumerate() {
+            self.places[shard] = place as u8;
+            self.taken[shard] = 0;
+            part.get_mut().close();
+        }
+        for run in runs {
             let mut key_shards = 0..0;
             for index in 0..run.requests.len() {
                 match run.requests[index].route {
-                    Route::Origin => _ = runner.run_request(run, index, &mut round.rules, &mut || ()),
+                    Route::Origin => _ = runner.run_request(run, index, rules, &mut || ()),
                     Route::Shard(shard) => {
-                        let (replies, range) = next(shard);
+                        let (part, step) = self.next_step(parts, shard);
+                        let range = part.reply(step);
                         if range.start.copied_bytes() != range.end.copied_bytes() {
-                            run.replies.append(replies, range);
-                        } else if let Some(read) = by_shard.part(shard).take_postponed() {
+                            run.replies.append(&part.replies, range);
+                        } else if let Some(read) = part.take_postponed(step) {
                             run.postponed.push((run.replies.mark(), read));
                         }
                     }
                     Route::Survey { only } => {
-                        runner.context.reports = match only {
-                            Some(shard) => vec![by_shard.part(shard).next_report()],
-                            None => by_shard.0.iter().flatten().map(|part| part.next_report()).collect(),
-                        };
-                        runner.context.listener_counts = round.joint.get_mut().listener_counts;
+                        let is_asked = |&shard: &usize| only.is_none_or(|only| shard == usize::from(only));
+                        for shard in needs.shards.iter().filter(is_asked) {
+                            let report = self.next_step(parts, shard as u8).0.reports.pop_front();
+                            runner.context.reports.push(report.expect("each step of a survey makes a report"));
+                        }
+                        let counts = propagation.as_ref().and_then(|propagation| propagation.listener_counts());
+                        runner.context.listener_counts = counts.unwrap_or_default();
                         // The time since the last command here went to joining replies.
                         runner.context.lap_ticks = ticks::now();
-                        runner.run_request(run, index, &mut round.rules, &mut || ());
+                        runner.run_request(run, index, rules, &mut || ());
                         runner.context.reports.clear();
                     }
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);
                         key_shards = key_shards.end..key_shards.end + words.len();
-                        let pieces = run.key_shards[key_shards.clone()].iter().map(|&shard| next(shard));
-                        join_keys(join, pieces, &mut run.replies);
+                        self.join_keys(join, &run.key_shards[key_shards.clone()], parts, &mut run.replies);
                     }
                 }
             }
         }
-        drop(by_shard);
-        round.parts.iter_mut().for_each(|part| part.get_mut().recycle());
         // In reverse, so that each is likely to go to the same shard again.
-        self.spare.extend(round.parts.drain(..).rev());
-    }
-}
-
-/// The parts of the round at hand.
-struct ByShard<'a>(ArrayVec<Option<&'a mut Part>, { numa::MAX_SHARDS }>);
-
-impl<'a> ByShard<'a> {
-    #[inline(always)]
-    fn new(parts: &'a mut [Box<Mutex<Part>>]) -> ByShard<'a> {
-        let mut places = ArrayVec::new();
-        for part in parts.iter_mut().map(|part| part.get_mut()) {
-            places.extend((places.len()..part.shard).map(|_| None));
-            places.push(Some(part));
+        while let Some(mut part) = parts.pop() {
+            part.get_mut().recycle(has_side_effects);
+            self.spare.push(part);
         }
-        ByShard(places)
     }
 
-    #[inline(always)]
-    fn part(&self, shard: u8) -> &Part {
-        self.0[usize::from(shard)].as_ref().expect("a round has a part for each route")
-    }
-
-    #[inline(always)]
-    fn part_mut(&mut self, shard: u8) -> &mut Part {
-        self.0[usize::from(shard)].as_mut().expect("a round has a part for each route")
+    /// Makes one reply of those to the keys of a request, which are on `shards`.
+    #[inline]
+    fn join_keys(&mut self, join: Join, shards: &[u8], parts: &mut [PartBox], reply: &mut Replies) {
+        if matches!(join, Join::Array) {
+            reply.array(shards.len());
+        }
+        let mut sum = 0;
+        for &shard in shards {
+            let (part, step) = self.next_step(parts, shard);
+            let range = part.reply(step);
+            match join {
+                Join::Array => reply.append(&part.replies, range.start.skip(b"*1\r\n".len())..range.end),
+                Join::Sum => {
+                    let line = part.replies.plain(range);
+                    sum += integer::parse(&line[1..line.len() - 2]).expect("each key's reply is a count");
+                }
+                Join::Ok => {}
+            }
+        }
+        match join {
+            Join::Array => {}
+            Join::Sum => reply.integer(sum),
+            Join::Ok => reply.ok(),
+        }
     }
 }
 
@@ -157,22 +177,4 @@ fn keys_of(action: &Plan) -> (Join, impl ExactSizeIterator<Item = usize> + use<>
     let Plan::Call(command, extent) = action else { unreachable!("only calls are routed") };
     let (join, step) = command.join.zip(command.words_per_key()).expect("a command that is split says how");
     (join, (1..extent.words.len()).step_by(step))
-}
-
-#[inline]
-fn join_keys<'a>(join: Join, pieces: impl ExactSizeIterator<Item = (&'a Replies, Range<Mark>)>, reply: &mut Replies) {
-    match join {
-        Join::Array => {
-            reply.array(pieces.len());
-            pieces.for_each(|(from, range)| reply.append(from, range.start.skip(b"*1\r\n".len())..range.end));
-        }
-        Join::Sum => {
-            let number = |line: &[u8]| integer::parse(&line[1..line.len() - 2]).expect("each key's reply is a count");
-            reply.integer(pieces.map(|(from, range)| number(from.plain(range))).sum());
-        }
-        Join::Ok => {
-            pieces.for_each(drop);
-            reply.ok();
-        }
-    }
 }

@@ -1,20 +1,20 @@
 //! The half of a core that posts rounds, and serves the shards' queues.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::round::{Round, SEQUENCE_BITS};
+use super::propagation::{Filling, Propagation};
+use super::round::{OwnedRound, Round, SEQUENCE_BITS, SharedRound, Ticket};
 use super::runner::{Pump, Runner};
-use super::shard_queue::{QueueEntry, ShardLease};
+use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
 use super::{Dispatcher, Order, hold};
 use crate::keyspace::ShardSet;
-use crate::propagation::AofDue;
-use crate::sync::fence;
 
 /// How many entries a core serves before it looks after its own connections again.
 const ENTRIES_PER_TURN: usize = 64;
 /// A part with this many steps takes longer than waking its shard's own core does.
 const STEPS_WORTH_WAKING: usize = 384;
+/// The origin of a round with more shards than this wakes their cores. It would run their parts one after another.
+const MAX_STAND_INS: usize = 4;
 
 pub struct Worker {
     order: Arc<Order>,
@@ -27,9 +27,10 @@ pub struct Worker {
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     leases: Vec<Box<ShardLease>>,
     /// Rounds that all their queues had finished with before their origin let go of them.
-    overtaken: Vec<Round>,
-    /// Rounds that have been propagated, and wait for the streams to be flushed.
-    propagated: Vec<(Round, Option<AofDue>)>,
+    overtaken: Vec<OwnedRound>,
+    /// The places of waiting rounds that have been propagated, with their offsets in the AOF, until the streams are flushed.
+    propagated: Vec<(Arc<Propagation>, u64)>,
+    nodes: EntryNodes,
     /// Whether it has left the propagator with work, for lack of time.
     owes_propagator: bool,
 }
@@ -48,6 +49,7 @@ impl Worker {
             leases: Vec::new(),
             overtaken: Vec::new(),
             propagated: Vec::new(),
+            nodes: EntryNodes::default(),
             owes_propagator: false,
         }
     }
@@ -60,65 +62,63 @@ impl Worker {
         dispatcher.seal(|round| self.post_round(round, now_ms));
     }
 
-    fn post_round(&mut self, mut round: Round, now_ms: u64) {
+    fn post_round(&mut self, mut round: OwnedRound, now_ms: u64) {
         let needs = round.needs;
         // A joint round on one shard is as well run by that shard's core, as a small part is.
-        let takes_leases = needs.is_joint && needs.shards.len() > 1;
-        let parts = round.parts.iter_mut().map(|part| part.get_mut());
-        let small_parts = parts.filter(|part| part.steps.len() < STEPS_WORTH_WAKING).map(|part| part.shard);
-        let light_shards = if needs.is_joint { needs.shards } else { small_parts.collect() };
+        let takes_leases = needs.is_joint && needs.shards.is_several();
+        let may_stand_in = needs.shards.len() <= MAX_STAND_INS
+            && round.parts.iter_mut().all(|part| part.get_mut().steps.len() < STEPS_WORTH_WAKING);
         if round.is_propagated() {
-            round.propagation = Some(Arc::default());
+            round.propagation = Some(Arc::new(Propagation::new(&round)));
         }
-        let uses_propagator = needs.propagator || round.propagation.is_some();
-        self.enqueue(round, now_ms);
+        let takes_propagator = needs.propagator && round.propagation.is_none();
+        self.enqueue(round.shareable(), now_ms);
 
         let order = &*self.order;
-        let queues = needs.shards.iter().chain(uses_propagator.then_some(order.propagator()));
-        for index in queues.clone() {
-            order.queues[index].signal();
-        }
-        fence(Ordering::SeqCst);
-        for index in queues {
-            if takes_leases || index == self.core || index == order.propagator() || self.stands_in(index, light_shards)
-            {
-                self.leases.extend(order.queues[index].take());
-            } else {
-                order.server.mailboxes.wake(index);
+        let propagator = takes_propagator.then(|| &order.queues[order.propagator()]);
+        signal(needs.shards.iter().map(|shard| &order.queues[shard]).chain(propagator));
+        self.leases.extend(propagator.and_then(|queue| queue.take()));
+        let mut sleepers = ShardSet::default();
+        for shard in needs.shards.iter() {
+            let is_asleep = || order.server.mailboxes.is_parked(shard);
+            if takes_leases || shard == self.core || (may_stand_in && self.neighbours.contains(shard) && is_asleep()) {
+                self.leases.extend(order.queues[shard].take());
+            } else if is_asleep() {
+                sleepers.insert(shard);
             }
+        }
+        if !sleepers.is_empty() {
+            order.server.mailboxes.wake_many(sleepers);
         }
         self.awaited = self.awaited.union(needs.shards);
     }
 
     /// Puts a round into each of its queues, and only then gives it its ticket.
     #[inline]
-    fn enqueue(&mut self, round: Round, now_ms: u64) {
+    fn enqueue(&mut self, round: SharedRound, now_ms: u64) {
         let order = &*self.order;
-        let round = Arc::new(round);
         for (part, shard) in round.needs.shards.iter().enumerate() {
             let entry = match round.needs.is_joint {
                 true => QueueEntry::Lease(round.clone()),
                 false => QueueEntry::Part(round.clone(), part),
             };
-            order.queues[shard].post(entry);
+            order.queues[shard].post(entry, &mut self.nodes);
         }
+        let propagator = &order.queues[order.propagator()];
         if let Some(propagation) = &round.propagation {
-            order.queues[order.propagator()].post(QueueEntry::Propagation(propagation.clone()));
+            propagator.post(QueueEntry::Propagation(propagation.clone()), &mut self.nodes);
         } else if round.needs.propagator {
-            order.queues[order.propagator()].post(QueueEntry::Lease(round.clone()));
+            propagator.post(QueueEntry::Lease(round.clone()), &mut self.nodes);
         }
-        let ticket = order.take_ticket(now_ms << SEQUENCE_BITS);
-        round.ticket.set(ticket);
-        if let Some(propagation) = &round.propagation {
-            propagation.ticket.set(ticket);
-        }
-        self.overtaken.extend(Arc::into_inner(round));
-    }
-
-    /// Whether to run a shard's part here, rather than wake its core and be woken in turn.
-    #[inline]
-    fn stands_in(&self, shard: usize, light_shards: ShardSet) -> bool {
-        light_shards.contains(shard) && self.neighbours.contains(shard) && self.order.server.mailboxes.is_parked(shard)
+        let set_ticket = |number| {
+            round.ticket.set(number);
+            if let Some(propagation) = &round.propagation {
+                propagation.ticket.set(number);
+            }
+        };
+        set_ticket(Ticket::TAKING);
+        set_ticket(order.take_ticket(now_ms << SEQUENCE_BITS));
+        self.overtaken.extend(SharedRound::into_unique(round));
     }
 
     /// The latest time that its work has seen, on the clock that never steps.
@@ -184,13 +184,13 @@ impl Worker {
             round.joint.get_mut().leases.push(lease);
             return self.collect_leases(round, pump);
         }
-        let Some((entry, reservations)) = lease.peek(queue) else { return self.let_go(lease) };
+        let Some((entry, reservations)) = lease.peek(queue, &mut self.nodes) else { return self.let_go(lease) };
         let is_for_this_core = match entry {
             QueueEntry::Lease(round) => has_time || round.origin == self.core,
             _ => has_time && self.may_run_parts(shard, is_eager),
         };
         if !is_for_this_core {
-            queue.signal();
+            signal([queue]);
             return self.let_go(lease);
         }
         let is_admitted = match entry {
@@ -214,7 +214,7 @@ impl Worker {
             }
             QueueEntry::Propagation(_) => unreachable!("the entry was just peeked"),
         };
-        if let Some(round) = Arc::into_inner(round) {
+        if let Some(round) = SharedRound::into_unique(round) {
             self.move_on(round, pump);
         }
     }
@@ -233,14 +233,13 @@ impl Worker {
 
     /// Gets a round the leases of the shards where it has reservations, in their order, and then runs it. If another core
     /// has one, that core carries on.
-    fn collect_leases(&mut self, mut round: Round, pump: Pump) {
+    fn collect_leases(&mut self, mut round: OwnedRound, pump: Pump) {
         for shard in round.needs.shards.iter().skip(round.joint.get_mut().leases.len()) {
             let queue = &self.order.queues[shard];
             let held = self.leases.iter().rposition(|lease| lease.queue == shard).map(|at| self.leases.remove(at));
             let Some(lease) = held.or_else(|| queue.take()) else {
                 queue.ask_for_lease(round);
-                queue.signal();
-                fence(Ordering::SeqCst);
+                signal([queue]);
                 return self.leases.extend(queue.take());
             };
             round.joint.get_mut().leases.push(lease);
@@ -260,36 +259,38 @@ impl Worker {
         queue.clear_signal();
         let mut joint = None;
         let mut served = 0;
-        while served < ENTRIES_PER_TURN && joint.is_none() && lease.peek(queue).is_some() {
+        let mut waiting_cores = ShardSet::default();
+        while served < ENTRIES_PER_TURN && joint.is_none() && lease.peek(queue, &mut self.nodes).is_some() {
             served += 1;
             match lease.pop() {
-                QueueEntry::Propagation(entry) => self.propagated.extend(entry.propagate(lease.propagator(), order)),
+                QueueEntry::Propagation(entry) => {
+                    if let Some((core, aof_offset)) = entry.propagate(lease.propagator(), order) {
+                        waiting_cores.insert(core);
+                        self.propagated.push((entry, aof_offset));
+                    }
+                }
                 QueueEntry::Lease(round) => joint = Some(round),
                 QueueEntry::Part(..) => unreachable!("a part is for a shard"),
             }
         }
         lease.propagator().log.flush();
-        match joint {
-            Some(round) => {
-                round.joint.lock().leases.push(lease);
-                self.deliver_propagated();
-                if let Some(round) = Arc::into_inner(round) {
-                    self.move_on(round, pump);
-                }
-                return;
-            }
+        // A round that only passes through gives no signal when it has its number.
+        self.owes_propagator |= lease.awaits_number;
+        match &joint {
+            Some(round) => round.joint.lock().leases.push(lease),
             None if served == ENTRIES_PER_TURN => self.leases.push(lease),
             None => self.let_go(lease),
         }
-        self.deliver_propagated();
-    }
-
-    fn deliver_propagated(&mut self) {
-        let mut propagated = std::mem::take(&mut self.propagated);
-        for (round, due) in propagated.drain(..) {
-            self.deliver(round, due);
+        let offsets = self.propagated.drain(..).map(|(entry, aof_offset)| {
+            entry.conclude(aof_offset);
+            aof_offset
+        });
+        if let Some(last_offset) = offsets.max() {
+            self.order.wake_at(last_offset, waiting_cores);
         }
-        self.propagated = propagated;
+        if let Some(round) = joint.and_then(SharedRound::into_unique) {
+            self.move_on(round, pump);
+        }
     }
 
     #[inline]
@@ -314,7 +315,7 @@ impl Worker {
     fn run_part(&mut self, lease: &mut ShardLease, round: &Round, part: usize, pump: Pump) {
         let mut part = round.parts[part].lock();
         let counters = &self.order.server.stats.core(self.core).counters;
-        if part.shard != self.core {
+        if lease.queue != self.core {
             counters.borrowed_parts.add(1);
         }
         if !lease.reservations.is_empty() {
@@ -322,33 +323,42 @@ impl Worker {
         }
         self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
         self.runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());
-        self.runner.context.is_propagated = round.is_propagated();
+        self.runner.context.is_propagated = part.is_propagated;
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
         self.order.follow_clock(&self.runner.checkpoint);
-        self.runner.finish(&mut part.side_effects);
+        if self.runner.finish(&mut part.side_effects) {
+            round.note_side_effects();
+        }
         lease.shard = self.runner.keys.release();
     }
 
     /// For a round that all of its queues have served.
-    fn move_on(&mut self, round: Round, pump: Pump) {
+    fn move_on(&mut self, round: OwnedRound, pump: Pump) {
         if round.reserves.is_some() { self.collect_leases(round, pump) } else { self.complete(round, pump) }
     }
 
     /// For a round whose parts have all run, or that has all of its leases.
-    fn complete(&mut self, mut round: Round, pump: Pump) {
-        let due = if round.needs.is_joint { self.run_joint(&mut round, pump) } else { None };
-        let Some(propagation) = round.propagation.take() else { return self.deliver(round, due) };
-        if let Some(round) = propagation.fill(round, &self.order) {
-            self.deliver(round, None);
+    fn complete(&mut self, mut round: OwnedRound, pump: Pump) {
+        if round.needs.is_joint {
+            self.run_joint(&mut round, pump);
         }
+        let Some(propagation) = round.propagation.take() else { return self.send_home(round) };
+        let filling = Filling::of(&mut round, &self.order);
+        if filling.is_awaited() {
+            // The propagator wakes its origin, which must find it there.
+            round.propagation = Some(propagation.clone());
+            self.order.returns[round.origin].push(round);
+        } else {
+            self.send_home(round);
+        }
+        propagation.fill(filling);
         let propagator = &self.order.queues[self.order.propagator()];
-        propagator.signal();
-        fence(Ordering::SeqCst);
+        signal([propagator]);
         self.leases.extend(propagator.take());
     }
 
-    fn run_joint(&mut self, round: &mut Round, pump: Pump) -> Option<AofDue> {
+    fn run_joint(&mut self, round: &mut Round, pump: Pump) {
         let ticket = round.ticket.get();
         let now_ms = round.now_ms();
         let runner = &mut self.runner;
@@ -369,9 +379,12 @@ impl Worker {
             None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
         }
         self.order.follow_clock(&runner.checkpoint);
-        runner.finish(&mut joint.side_effects);
+        let has_side_effects = runner.finish(&mut joint.side_effects);
         let due = runner.context.propagator.as_mut().and_then(|propagator| propagator.log.end_round());
-        hold::end(round, run_ticks, &self.order, self.core);
+        if let Some(due) = due.filter(|due| due.has_written || !round.runs.is_empty()) {
+            round.aof_offset = due.aof_offset;
+        }
+        hold::end(round, run_ticks, &self.order, self.core, &mut self.nodes);
         while let Some(mut lease) = round.joint.get_mut().leases.pop() {
             if lease.queue == self.order.propagator() {
                 lease.propagator = runner.context.propagator.take();
@@ -380,22 +393,29 @@ impl Worker {
             }
             self.leases.push(lease);
         }
+        if has_side_effects {
+            round.note_side_effects();
+        }
         if round.needs.is_exclusive {
             self.order.barrier.open(round.rules.clone());
             self.order.server.mailboxes.wake_all();
         }
-        due
     }
 
-    /// Sends a round home, once the AOF has come as far as is `due`.
+    /// For a round that waits for no propagation.
     #[inline]
-    fn deliver(&mut self, round: Round, due: Option<AofDue>) {
-        let round = match due {
-            Some(due) => self.order.hold(round, due),
-            None => Some(round),
-        };
-        if let Some(origin) = round.map(|round| self.order.send_home(round)).filter(|&origin| origin != self.core) {
-            self.order.server.mailboxes.wake(origin);
+    fn send_home(&mut self, mut round: OwnedRound) {
+        let order = &*self.order;
+        let origin = round.origin;
+        let aof_offset = round.aof_offset;
+        if aof_offset == 0 {
+            round.resume_served(&order.server.mailboxes);
+        }
+        order.returns[origin].push(round);
+        if aof_offset != 0 {
+            order.wake_at(aof_offset, ShardSet::one(origin));
+        } else if origin != self.core {
+            order.server.mailboxes.wake(origin);
         }
     }
 }

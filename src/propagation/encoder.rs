@@ -115,7 +115,7 @@ impl EncodedWrites {
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.for_aof().is_none() && self.for_replicas().is_none()
     }
 

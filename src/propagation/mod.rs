@@ -19,8 +19,6 @@ use crate::tracking::Tracking;
 
 #[derive(Default)]
 pub struct Propagator {
-    /// The ticket of the last round that had anything to tell.
-    pub last_ticket: u64,
     pub log: WriteLog,
     pub subscriptions: Subscriptions,
     pub tracking: Tracking,
@@ -47,28 +45,13 @@ impl Propagator {
         for (record, bytes) in effects.iter() {
             self.log.observe(record, bytes);
         }
-        self.relay_all(ticket, effects.iter(), mailboxes);
-    }
-
-    /// Takes in all the writes of a round, and says what the round must wait for.
-    #[inline]
-    pub fn take_writes(&mut self, ticket: u64, writes: &EncodedWrites) -> Option<AofDue> {
-        if !writes.is_empty() {
-            self.last_ticket = ticket;
-        }
-        self.log.append(writes)
+        self.relay_all(ticket, effects, mailboxes);
     }
 
     /// Sends the pushes for some effects, which are sorted by position.
-    pub fn relay_all<'a>(
-        &mut self,
-        ticket: u64,
-        effects: impl Iterator<Item = (&'a EffectRecord, &'a [u8])>,
-        mailboxes: &Mailboxes,
-    ) {
+    pub fn relay_all(&mut self, ticket: u64, effects: &Effects, mailboxes: &Mailboxes) {
         let mut last = None;
-        for (record, bytes) in effects {
-            self.last_ticket = ticket;
+        for (record, bytes) in effects.iter() {
             // `FLUSHALL` leaves an effect for each database, and caches need only one.
             let this = Some((record.position, record.effect));
             if std::mem::replace(&mut last, this) != this || record.effect != Effect::Flushed {

@@ -47,7 +47,7 @@ impl WriteLog {
 
     /// Takes in all the writes of a round. They are handed over at the next [`WriteLog::flush`].
     #[inline]
-    pub(super) fn append(&mut self, writes: &EncodedWrites) -> Option<AofDue> {
+    pub fn append(&mut self, writes: &EncodedWrites) -> Option<AofDue> {
         self.aof.append(writes.for_aof());
         self.replicas.append(writes.for_replicas());
         self.settle()

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::engine::{Code, Engine, Invocation};
-use super::guess::{self, Bounds, Guess, STRAYED};
+use super::guess::{Bounds, Guess, STRAYED, Straying};
 use super::host::{CallOptions, Host};
 use super::needs::is_global;
 use super::replay;
@@ -87,9 +87,8 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     let may_stray = may_touch_all && !is_strict && !is_replayed && !keys.is_done() && call.keys.shard_count() > 1;
     let strays = subject.strays.filter(|_| may_stray);
     let mut bridge = Bridge {
-        bounds: strays.map(|strays| (Bounds::of(keys), strays)),
+        bounds: strays.map(|strays| (Bounds::of(keys, call), strays)),
         guess: (strays.is_some() && !takes_all).then(|| Guess::begin(call)),
-        has_strayed: false,
         caller: Caller {
             mode: (call.caller.mode - Mode::IN_MULTI - Mode::SUBSCRIBED) | Mode::IN_SCRIPT,
             ..*call.caller
@@ -162,7 +161,6 @@ struct Bridge<'a, 'call> {
     /// For a script that could run on a guess. It is watched even when it does not, to learn whether it should.
     bounds: Option<(Bounds<'a>, &'a StrayRecord)>,
     guess: Option<Guess>,
-    has_strayed: bool,
     has_failed: bool,
     watchdog: ScriptWatchdog<'a>,
     reply: Replies,
@@ -170,21 +168,21 @@ struct Bridge<'a, 'call> {
 
 impl Bridge<'_, '_> {
     fn finish(self) -> Outcome {
-        let Bridge { call, reply, has_strayed, .. } = self;
+        let Bridge { call, reply, .. } = self;
         let kill_message = self.watchdog.finish(call);
         if reply.capacity() <= MAX_IDLE_REPLY_BYTES {
             SPARE_REPLY.set(reply);
         }
-        match self.guess {
-            Some(guess) if has_strayed => {
-                guess.roll_back(call);
-                return Err(kill_message.map_or_else(|| guess::run_again(call), Error::new));
+        if let Some((bounds, strays)) = &self.bounds {
+            match self.guess {
+                Some(guess) if bounds.straying != Straying::None => {
+                    guess.roll_back(call);
+                    return Err(kill_message.map_or_else(|| bounds.run_again(call, strays), Error::new));
+                }
+                Some(guess) => guess.commit(call),
+                None => {}
             }
-            Some(guess) => guess.commit(call),
-            None => {}
-        }
-        if let Some((_, strays)) = self.bounds {
-            strays.note(has_strayed);
+            bounds.conclude(strays);
         }
         call.stats().commands[call.command.id()].failed.add(self.has_failed.into());
         Ok(())
@@ -193,22 +191,29 @@ impl Bridge<'_, '_> {
     /// Whether the script is to be undone, so that nothing more that it does counts.
     #[inline]
     fn is_abandoned(&self) -> bool {
-        self.has_strayed && self.guess.is_some()
+        self.guess.is_some() && self.bounds.as_ref().is_some_and(|(bounds, _)| bounds.straying != Straying::None)
     }
 
     /// Notes whether the script strays with the command that it is about to call.
     #[inline]
     fn check_bounds(&mut self, command: &'static Command, args: Args) {
-        let Some((bounds, strays)) = self.bounds.as_mut().filter(|_| !self.has_strayed) else { return };
+        let Some((bounds, strays)) = &mut self.bounds else { return };
+        if bounds.straying == Straying::ToAnything || (bounds.straying == Straying::ToFewSlots && self.guess.is_some())
+        {
+            return;
+        }
         // A denial is logged, which cannot be undone.
         let is_denied = || {
             let user = self.call.rules.users.with_id(self.caller.user);
             user.is_some_and(|user| !user.is_unrestricted() && access::check(user, command, args).is_err())
         };
-        self.has_strayed = !bounds.admit(command, args, self.call, strays) || is_denied();
+        bounds.observe(command, args, self.call, strays);
+        if is_denied() {
+            bounds.straying = Straying::ToAnything;
+        }
         if self.guess.as_ref().is_some_and(Guess::is_too_big) {
             strays.note_unfit();
-            self.has_strayed = true;
+            bounds.straying = Straying::ToAnything;
         }
     }
 

@@ -10,7 +10,7 @@ pub use cache::{Script, ScriptCache};
 pub use digest::Digest;
 pub use libraries::{Declaration, Libraries, Library};
 pub use running::{RunningScript, RunningScripts};
-pub use strays::StrayRecord;
+pub use strays::{FEW_SHARDS, StrayRecord};
 
 use std::sync::atomic::AtomicBool;
 

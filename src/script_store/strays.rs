@@ -1,16 +1,22 @@
 //! Remembers whether a script has lately strayed from the slots of its keys.
 //!
 //! A wrong guess wastes part of a run on one core, while taking everything stops all cores. So a script is guessed at
-//! unless some four calls in five stray. One that always strays or never does writes nothing here that cores would share.
+//! unless some four calls in five need everything. One that always does or never does writes nothing here that cores would
+//! share.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 
+/// With no more shards than this, to take them all costs little more than to take some.
+pub const FEW_SHARDS: usize = 4;
+
 /// From this score on, a script takes everything at once.
 const HABITUAL: u8 = 8;
 const MAX_SCORE: u8 = 64;
-/// What a call that keeps to its slots takes off the score. One that strays adds one.
+/// What a call that keeps to its slots takes off the score. One that needs everything adds one.
 const CREDIT: u8 = 4;
+/// Of the calls that a widened guess might have served, one in so many takes one off.
+const RETRY_ODDS: u8 = 16;
 
 /// Cores may overwrite each other's changes, which only delays a verdict.
 #[derive(Debug, Default)]
@@ -38,11 +44,26 @@ impl StrayRecord {
         }
     }
 
-    /// For a call that has run to its end.
     #[inline]
-    pub fn note(&self, has_strayed: bool) {
+    pub fn note_right_guess(&self) {
+        self.update(|score| score.saturating_sub(CREDIT));
+    }
+
+    pub fn note_need_of_everything(&self) {
+        self.update(|score| (score + 1).min(MAX_SCORE));
+    }
+
+    /// For a call that had everything, and strayed to a few slots. Only a try could show whether those stay the same.
+    pub fn note_untried_widening(&self) {
+        if fastrand::u8(..RETRY_ODDS) == 0 {
+            self.update(|score| score.saturating_sub(1));
+        }
+    }
+
+    #[inline]
+    fn update(&self, change: impl FnOnce(u8) -> u8) {
         let old = self.score.load(Relaxed);
-        let new = if has_strayed { (old + 1).min(MAX_SCORE) } else { old.saturating_sub(CREDIT) };
+        let new = change(old);
         if new != old {
             self.score.store(new, Relaxed);
         }
@@ -61,7 +82,11 @@ mod tests {
     /// How many of the last hundred of a thousand calls are guessed at, if one in `period` keeps to its slots.
     fn guesses(record: &StrayRecord, period: usize) -> usize {
         let call = |number: &usize| {
-            record.note(!number.is_multiple_of(period));
+            if number.is_multiple_of(period) {
+                record.note_right_guess()
+            } else {
+                record.note_need_of_everything()
+            }
             *number >= 900 && record.is_worth_a_guess()
         };
         (0..1000).filter(call).count()
@@ -71,5 +96,17 @@ mod tests {
     fn only_a_script_that_nearly_always_strays_takes_everything_and_only_while_it_does() {
         let record = StrayRecord::default();
         assert_eq!([1, 2, 4, 10, 1000, 2].map(|period| guesses(&record, period)), [100, 100, 100, 0, 0, 100]);
+    }
+
+    #[test]
+    fn a_widened_guess_that_has_failed_is_tried_again_after_many_calls() {
+        fastrand::seed(0);
+        let record = StrayRecord::default();
+        record.note_unfit();
+        let calls = (1..).find(|_| {
+            record.note_untried_widening();
+            record.is_worth_a_guess()
+        });
+        assert!((500..1500).contains(&calls.unwrap()));
     }
 }

@@ -1,6 +1,6 @@
 //! Plans the scripts that run on a guess: with the shards of their keys, though they may turn out to need more.
 //!
-//! A script that does is undone, and its connection goes back to it in the input and plans it with everything. Nothing
+//! A script that does is undone, and its connection goes back to it in the input and plans it with more. Nothing
 //! that was sent after it may have run by then. So only further guesses follow one in its run, and they all run one after
 //! another on one core, which drops the rest along with the one that is undone. Planning them changes nothing but the
 //! place in the input.
@@ -10,19 +10,26 @@ use crate::clients::Mode;
 use crate::commands::{Command, Guessed};
 use crate::order::{Extent, Needs};
 use crate::resp::request::{Limits, Parsed, Parser};
-
-/// With no more shards than this, a pipeline of scripts gains more from being one run than from leaving shards to others.
-const FEW_SHARDS: usize = 4;
+use crate::script_store::FEW_SHARDS;
 
 impl Planner<'_> {
     /// What an admitted request is guessed to need, if it is to run on a guess.
     #[inline(always)]
-    pub(super) fn guess(&self, command: &'static Command, extent: &Extent) -> Option<Needs> {
+    pub(super) fn guess(&mut self, command: &'static Command, extent: &Extent) -> Option<Needs> {
         let test = command.guesses_if.filter(|_| self.may_guess())?;
         let args = self.run.text.args(extent);
         let Guessed { publishes } = test(args, self.rules, self.server)?;
         let needs = Needs::of_keys(command, args, self.rules, self.server, |_| ());
-        (!needs.shards.is_empty()).then_some(Needs { publishes, ..needs })
+        let needs = (!needs.shards.is_empty()).then_some(Needs { publishes, ..needs })?;
+        if self.connection.has_guessed_wrong { self.widen(needs) } else { Some(needs) }
+    }
+
+    /// Adds the slots that the script strayed to when it was undone, unless it needs everything.
+    #[cold]
+    fn widen(&mut self, needs: Needs) -> Option<Needs> {
+        let slots = &self.connection.client.profile().stray_slots;
+        let is_same_script = self.run.requests.is_empty();
+        (is_same_script && !slots.is_empty()).then(|| self.run.widen(needs, slots, self.rules, self.server))
     }
 
     fn may_guess(&self) -> bool {
@@ -33,7 +40,6 @@ impl Planner<'_> {
         shards > 1
             && !takes_everything
             && !self.rules.is_serial()
-            && !self.connection.has_guessed_wrong
             && !self.connection.caller.mode.intersects(cannot_go_back)
             && self.connection.transaction.is_none()
     }
@@ -52,6 +58,7 @@ impl Planner<'_> {
             let Some((command, extent, end)) = self.peek_routine(limits) else { break };
             let Some(mut needs) = self.guess(command, &extent) else { break };
             if shards.union(needs.shards).len() > shards.len() {
+                // With few shards, a pipeline gains more from being one run than from leaving some to others.
                 if self.server.shard_count() > FEW_SHARDS {
                     break;
                 }

@@ -1,15 +1,19 @@
 //! What cores hand work to each other with. With the feature `loom` these are loom's, so that `tests/loom` can run the
 //! real order in every interleaving, and with every stale read that the memory model allows.
 
+mod mpsc_stack;
+
+pub use mpsc_stack::{MpscStack, SpareNodes};
+
 #[cfg(not(feature = "loom"))]
 pub use {
     crossbeam_queue::SegQueue,
     crossbeam_utils::atomic::AtomicCell,
-    std::sync::atomic::{AtomicBool, AtomicU64, fence},
+    std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, fence},
 };
 
 #[cfg(feature = "loom")]
-pub use modelled::{AtomicBool, AtomicCell, AtomicU64, SegQueue, fence};
+pub use modelled::{AtomicBool, AtomicCell, AtomicPtr, AtomicU64, SegQueue, fence};
 
 #[cfg(feature = "loom")]
 mod modelled {
@@ -17,7 +21,7 @@ mod modelled {
     use std::sync::atomic::Ordering::{self, AcqRel, Acquire, SeqCst};
 
     use loom::sync::atomic::AtomicUsize;
-    pub use loom::sync::atomic::fence;
+    pub use loom::sync::atomic::{AtomicPtr, fence};
     use parking_lot::Mutex;
 
     /// Loom knows sequential consistency only as a fence, so a load that asks for it is given one. It also leaves a store
