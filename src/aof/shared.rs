@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
+use std::vec::Drain;
 
 use async_channel::Sender;
 use parking_lot::{Mutex, MutexGuard};
@@ -126,8 +127,12 @@ impl Aof {
     }
 
     pub(super) fn tell(&self, message: WriterMessage) {
+        self.tell_all([message]);
+    }
+
+    fn tell_all(&self, messages: impl IntoIterator<Item = WriterMessage>) {
         let mut queue = self.queue.lock();
-        queue.messages.push(message);
+        queue.messages.extend(messages);
         if let Some(writer) = queue.writer.take() {
             drop(queue);
             writer.wake();
@@ -220,11 +225,15 @@ struct WriterSink<F> {
 }
 
 impl<F: Fn() -> bool + Send> StreamSink for WriterSink<F> {
-    fn append(&mut self, chunk: Arc<[u8]>, end: u64) {
+    fn append(&mut self, chunks: Drain<Arc<[u8]>>, start: u64) {
         // Stopping cuts a running script short. Its round is then never written, and so never answered.
         if !(self.is_stopping)() {
-            self.aof.logged_offset.store(end, Ordering::Release);
-            self.aof.tell(WriterMessage::Chunk(chunk, end));
+            let mut end = start;
+            self.aof.tell_all(chunks.map(|chunk| {
+                end += chunk.len() as u64;
+                self.aof.logged_offset.store(end, Ordering::Release);
+                WriterMessage::Chunk(chunk, end)
+            }));
         }
     }
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::Topic;
 use super::undo::Undo;
 use crate::config::EventClasses;
+use crate::resp::request;
 
 /// A keyspace notification, by Redis's class and name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -215,14 +216,9 @@ impl Journal {
         }
         let start = self.effects.bytes.len();
         let out = &mut self.effects.bytes;
-        let header = |out: &mut Vec<u8>, kind: u8, len: usize| {
-            out.push(kind);
-            out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
-            out.extend_from_slice(b"\r\n");
-        };
-        header(out, b'*', words.clone().count());
+        request::write_header(out, b'*', words.clone().count());
         for word in words {
-            header(out, b'$', word.len());
+            request::write_header(out, b'$', word.len());
             out.extend_from_slice(word);
             out.extend_from_slice(b"\r\n");
         }

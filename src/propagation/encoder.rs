@@ -1,6 +1,8 @@
 //! Strings writes together as a reader of the AOF or the replication stream is to get them: each in its database, and
 //! those of one command, transaction or script between `MULTI` and `EXEC`.
 
+use std::sync::Arc;
+
 use crate::keyspace::{Destinations, Effect, EffectRecord};
 use crate::resp::request;
 
@@ -77,9 +79,9 @@ impl Encoder {
 
 /// Whole units, for a reader that has selected `first_db`.
 pub(super) struct Encoded {
-    bytes: Vec<u8>,
-    first_db: u16,
-    last_db: u16,
+    pub bytes: Arc<[u8]>,
+    pub first_db: u16,
+    pub last_db: u16,
 }
 
 impl Encoded {
@@ -93,7 +95,7 @@ impl Encoded {
             encoder.write(record, command);
         }
         encoder.end_unit();
-        Some(Encoded { bytes: encoder.bytes, first_db, last_db: encoder.db.unwrap_or(first_db) })
+        Some(Encoded { bytes: encoder.bytes.into(), first_db, last_db: encoder.db.unwrap_or(first_db) })
     }
 }
 

@@ -1,19 +1,23 @@
 //! The writes of all rounds, in ticket order, as the commands that repeat them.
 //!
 //! The append-only file and the replicas each have a [`CommandStream`] of their own, since they start at different
-//! moments and a script may speak to one alone. A stream hands its sink one chunk for each round, or for several that end together.
+//! moments and a script may speak to one alone. A stream hands its sink the writes of all the rounds that end together at
+//! once. It copies those of small rounds into one chunk, and passes the others on by reference.
 
 use std::sync::Arc;
+use std::vec::Drain;
 
 use super::encoder::{Encoded, EncodedWrites, Encoder};
 use crate::keyspace::{Destinations, Effect, EffectRecord};
 
 const KEPT_BYTES: usize = 1 << 20;
+/// Fewer bytes are cheaper to copy than to refer to.
+const MIN_SHARED_BYTES: usize = 512;
 
 /// Takes a stream's bytes. It is called with the propagator in hand, so it must not block.
 pub trait StreamSink: Send {
-    /// `chunk` holds whole units, and ends at offset `end` of the stream.
-    fn append(&mut self, chunk: Arc<[u8]>, end: u64);
+    /// Each chunk holds whole units, and the first is at offset `start` of the stream.
+    fn append(&mut self, chunks: Drain<Arc<[u8]>>, start: u64);
 }
 
 #[derive(Default)]
@@ -77,8 +81,10 @@ impl WriteLog {
 #[derive(Default)]
 pub struct CommandStream {
     sink: Option<Box<dyn StreamSink>>,
-    /// The offset at which `pending` starts.
+    /// The offsets at which `chunks` start and end.
     handed_over: u64,
+    sealed: u64,
+    chunks: Vec<Arc<[u8]>>,
     pending: Encoder,
 }
 
@@ -88,6 +94,7 @@ impl CommandStream {
         self.flush();
         self.sink = Some(sink);
         self.handed_over = offset;
+        self.sealed = offset;
         self.pending.db = None;
     }
 
@@ -104,7 +111,7 @@ impl CommandStream {
     /// How many bytes the stream has had.
     #[inline]
     pub fn offset(&self) -> u64 {
-        self.handed_over + self.pending.bytes.len() as u64
+        self.sealed + self.pending.bytes.len() as u64
     }
 
     /// Has the next effect name its database, for a reader who starts here.
@@ -123,16 +130,26 @@ impl CommandStream {
     /// Ends the open unit, and hands what is pending to the sink.
     #[inline]
     pub fn flush(&mut self) {
-        if self.pending.bytes.is_empty() {
-            return;
+        self.seal_pending();
+        if let Some(sink) = self.sink.as_mut().filter(|_| !self.chunks.is_empty()) {
+            sink.append(self.chunks.drain(..), std::mem::replace(&mut self.handed_over, self.sealed));
         }
-        self.pending.end_unit();
-        self.handed_over = self.offset();
-        if let Some(sink) = &mut self.sink {
-            sink.append(self.pending.bytes.as_slice().into(), self.handed_over);
+    }
+
+    #[inline]
+    fn seal_pending(&mut self) {
+        if !self.pending.bytes.is_empty() {
+            self.pending.end_unit();
+            self.add_chunk(self.pending.bytes.as_slice().into());
+            self.pending.bytes.clear();
+            self.pending.bytes.shrink_to(KEPT_BYTES);
         }
-        self.pending.bytes.clear();
-        self.pending.bytes.shrink_to(KEPT_BYTES);
+    }
+
+    #[inline]
+    fn add_chunk(&mut self, chunk: Arc<[u8]>) {
+        self.sealed += chunk.len() as u64;
+        self.chunks.push(chunk);
     }
 
     #[inline]
@@ -144,8 +161,12 @@ impl CommandStream {
 
     #[inline]
     fn append(&mut self, encoded: Option<&Encoded>) {
-        if let Some(encoded) = encoded.filter(|_| self.is_attached()) {
-            self.pending.append(encoded);
+        let Some(encoded) = encoded.filter(|_| self.is_attached()) else { return };
+        if encoded.bytes.len() < MIN_SHARED_BYTES || self.pending.db != Some(encoded.first_db) {
+            return self.pending.append(encoded);
         }
+        self.seal_pending();
+        self.add_chunk(encoded.bytes.clone());
+        self.pending.db = Some(encoded.last_db);
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// Shorter chunks are gathered into blocks of about this size. Longer ones are kept by reference.
+/// A chunk of this size is kept by reference. Shorter ones are gathered into blocks.
+const MIN_SHARED_BYTES: usize = 1 << 10;
 const BLOCK_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
@@ -20,11 +21,12 @@ impl Backlog {
 
     pub fn push(&mut self, chunk: &Arc<[u8]>) {
         self.len += chunk.len();
-        if self.tail.len() + chunk.len() > BLOCK_BYTES && !self.tail.is_empty() {
+        let is_shared = chunk.len() >= MIN_SHARED_BYTES;
+        if (is_shared || self.tail.len() + chunk.len() > BLOCK_BYTES) && !self.tail.is_empty() {
             self.blocks.push_back(self.tail.as_slice().into());
             self.tail.clear();
         }
-        if chunk.len() > BLOCK_BYTES / 2 && self.tail.is_empty() {
+        if is_shared {
             self.blocks.push_back(chunk.clone());
         } else {
             self.tail.extend_from_slice(chunk);

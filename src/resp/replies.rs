@@ -275,15 +275,7 @@ impl Replies {
 
     #[inline(always)]
     fn header(&mut self, kind: u8, number: usize) {
-        match number {
-            0..10 => self.raw(&[kind, b'0' + number as u8, b'\r', b'\n']),
-            10..100 => self.raw(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n']),
-            _ => self.long_header(kind, number),
-        }
-    }
-
-    fn long_header(&mut self, kind: u8, number: usize) {
-        self.line(kind, itoa::Buffer::new().format(number).as_bytes());
+        super::request::write_header(&mut self.bytes, kind, number);
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {

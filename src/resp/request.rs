@@ -204,6 +204,22 @@ fn word_count(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, 
     }
 }
 
+/// Adds the line that opens an array or a string of `number` items or bytes.
+#[inline(always)]
+pub fn write_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    match number {
+        0..10 => out.extend_from_slice(&[kind, b'0' + number as u8, b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n']),
+        _ => write_long_header(out, kind, number),
+    }
+}
+
+fn write_long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    out.push(kind);
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
 /// Spells a request, in many small writes.
 pub fn write(out: &mut impl io::Write, words: &[impl AsRef<[u8]>]) -> io::Result<()> {
     write!(out, "*{}\r\n", words.len())?;

@@ -1,6 +1,7 @@
 //! Changes of role. Each changes the state of replication, the rules and the propagator together, in an exclusive round.
 
 use std::sync::Arc;
+use std::vec::Drain;
 
 use crate::config::Master;
 use crate::keyspace::Destinations;
@@ -100,10 +101,11 @@ impl RoleChange<'_> {
 struct BacklogSink(Arc<Server>);
 
 impl StreamSink for BacklogSink {
-    fn append(&mut self, chunk: Arc<[u8]>, _end: u64) {
+    fn append(&mut self, chunks: Drain<Arc<[u8]>>, _start: u64) {
         // Stopping cuts a running script short, and no replica may have half of one.
         if !self.0.is_stopping() {
-            self.0.lock_replication().append(chunk);
+            let mut replication = self.0.lock_replication();
+            chunks.for_each(|chunk| replication.append(chunk));
         }
     }
 }
