@@ -180,12 +180,19 @@ impl Mailboxes {
         self.wake_unwoken();
     }
 
+    /// Leaves those that become due meanwhile to whoever adds them, or it might never be done.
     #[inline]
     fn wake_unwoken(&self) {
-        let without_first = |bits: u64| Some(bits & bits.checked_sub(1)?);
         for (index, word) in self.unwoken.iter().enumerate() {
-            while let Ok(bits) = word.fetch_update(Ordering::AcqRel, Ordering::Relaxed, without_first) {
-                self.wake(64 * index + bits.trailing_zeros() as usize);
+            let mut left = word.load(Ordering::Relaxed);
+            while left != 0 {
+                let first = left.trailing_zeros() as usize;
+                let bit = 1 << first;
+                let found = word.fetch_and(!bit, Ordering::AcqRel);
+                if found & bit != 0 {
+                    self.wake(64 * index + first);
+                }
+                left &= found & !bit;
             }
         }
     }
