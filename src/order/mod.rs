@@ -73,6 +73,8 @@ pub struct Order {
     pub server: Arc<Server>,
     /// One for each shard, and then one for the propagator.
     queues: Box<[ShardQueue]>,
+    /// For each core, its rounds that have run, and whose effects it is to encode.
+    unencoded: Box<[SegQueue<OwnedRound>]>,
     /// For each core, its rounds that are done.
     returns: Box<[SegQueue<OwnedRound>]>,
     /// For each core, the jobs that other threads have given it.
@@ -96,6 +98,7 @@ impl Order {
         });
         Arc::new(Order {
             queues: shards.chain([ShardQueue::new(cores, None, Some(Box::default()))]).collect(),
+            unencoded: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),

@@ -15,6 +15,9 @@ const ENTRIES_PER_TURN: usize = 64;
 const STEPS_WORTH_WAKING: usize = 384;
 /// The origin of a round with more shards than this wakes their cores. It would run their parts one after another.
 const MAX_STAND_INS: usize = 4;
+/// The origin of a round with more parts than this encodes its effects. The shard that is furthest behind finishes nearly
+/// all such rounds, and would never catch up.
+const MAX_PARTS_TO_ENCODE: usize = 8;
 
 pub struct Worker {
     order: Arc<Order>,
@@ -133,6 +136,7 @@ impl Worker {
         !self.leases.is_empty()
             || !self.overtaken.is_empty()
             || self.owes_propagator
+            || !self.order.unencoded[self.core].is_empty()
             || self.order.queues[self.core].is_unattended()
     }
 
@@ -144,7 +148,13 @@ impl Worker {
         if std::mem::take(&mut self.owes_propagator) {
             self.leases.extend(self.order.queues[self.order.propagator()].take());
         }
-        self.serve_leases(false, pump)
+        let mut had_rounds = false;
+        while !self.order.unencoded[self.core].is_empty() {
+            let round = self.order.unencoded[self.core].pop().expect("only this core takes them");
+            self.hand_to_propagator(round);
+            had_rounds = true;
+        }
+        self.serve_leases(false, pump) || had_rounds
     }
 
     /// For a core with nothing else to do: serves the neighbours' shards that its own rounds wait for,
@@ -343,7 +353,20 @@ impl Worker {
         if round.needs.is_joint {
             self.run_joint(&mut round, pump);
         }
-        let Some(propagation) = round.propagation.take() else { return self.send_home(round) };
+        let origin = round.origin;
+        if round.propagation.is_none() {
+            self.send_home(round);
+        } else if origin != self.core && round.parts.len() > MAX_PARTS_TO_ENCODE && !round.rules.audience().is_empty() {
+            self.order.unencoded[origin].push(round);
+            self.order.server.mailboxes.wake(origin);
+        } else {
+            self.hand_to_propagator(round);
+        }
+    }
+
+    /// Fills a round's place in the propagator's queue, and sends it home.
+    fn hand_to_propagator(&mut self, mut round: OwnedRound) {
+        let propagation = round.propagation.take().expect("the round has a place there");
         let filling = Filling::of(&mut round, &self.order);
         if filling.is_awaited() {
             // The propagator wakes its origin, which must find it there.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::AtomicPtr;
 
-const MAX_SPARE_NODES: usize = 512;
+const MAX_SPARE_NODES: usize = 128;
 
 /// Aligned, so that no two cores write to one line.
 #[repr(align(64))]
