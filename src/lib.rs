@@ -20,6 +20,7 @@ pub mod maxmemory;
 pub mod memory;
 pub mod migrate;
 pub mod order;
+pub mod placing;
 pub mod process;
 pub mod propagation;
 pub mod proxy;

@@ -17,7 +17,7 @@ const LAYERS: &[&[&str]] = &[
     &["server"],
     &["replication", "aof", "snapshot", "migrate", "cluster", "maxmemory", "script_store"],
     &["propagation"],
-    &["pubsub", "tracking", "clients"],
+    &["pubsub", "tracking", "clients", "placing"],
     &["acl"],
     &["keyspace"],
     &["rdb"],

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{ClientAddress, Feed};
+use super::{ClientAddress, Feed, Mailboxes, Message};
 use crate::acl::{User, UserId, Users};
 use crate::keyspace::{ShardSet, Watch};
 use crate::resp::Protocol;
@@ -129,6 +129,10 @@ pub struct Profile {
     /// What its last script that was undone needs besides its keys. With none, that needs everything.
     pub stray_slots: Vec<u16>,
     pub activity: Activity,
+    /// Whether another client's invalidations have ever been redirected to it. It then stays on its core.
+    is_recipient: bool,
+    /// While it moves between cores, the invalidations that have been redirected to it meanwhile.
+    in_transit: Option<Vec<Message>>,
 }
 
 impl Profile {
@@ -178,6 +182,8 @@ impl Client {
             tracker: None,
             stray_slots: Vec::new(),
             activity: Activity { last_active_ms: now_ms, ..Activity::default() },
+            is_recipient: false,
+            in_transit: None,
         };
         let (watch, closing, blocked) = Default::default();
         Client {
@@ -198,16 +204,29 @@ impl Client {
         self.id
     }
 
-    /// It changes only while no message but a kill can be on its way.
+    /// It changes only between [`Client::depart`] and [`Client::arrive`].
     #[inline]
     pub fn address(&self) -> ClientAddress {
         let location = self.location.load(Ordering::SeqCst);
         ClientAddress { id: self.id, core: (location >> u32::BITS) as u16, connection: location as u32 }
     }
 
+    /// Starts its move to another core, unless redirected invalidations could be on their way to this one. Any that
+    /// come from now on are kept until it arrives.
+    pub fn depart(&self) -> bool {
+        let mut profile = self.profile();
+        if !profile.is_recipient {
+            profile.in_transit = Some(Vec::new());
+        }
+        !profile.is_recipient
+    }
+
+    /// Ends its move, and returns the messages that were kept for it.
+    ///
     /// The new core then asks [`Client::is_closing`]. Either that sees a kill, or the killer sees the new address.
-    pub fn move_to(&self, core: usize, connection: u32) {
+    pub fn arrive(&self, core: usize, connection: u32) -> Vec<Message> {
         self.location.store(location(core, connection), Ordering::SeqCst);
+        self.profile().in_transit.take().expect("a client arrives after it has departed")
     }
 
     #[inline]
@@ -261,8 +280,19 @@ fn location(core: usize, connection: u32) -> u64 {
 }
 
 impl Recipient for Client {
-    fn reachable_at(&self) -> Option<ClientAddress> {
-        (!self.is_closing() && !self.profile().caller.mode.contains(Mode::QUITTING)).then(|| self.address())
+    fn take(&self, message: Message, mailboxes: &Mailboxes) -> bool {
+        let mut profile = self.profile();
+        if self.is_closing() || profile.caller.mode.contains(Mode::QUITTING) {
+            return false;
+        }
+        profile.is_recipient = true;
+        if let Some(kept) = &mut profile.in_transit {
+            kept.push(message);
+        } else {
+            drop(profile);
+            mailboxes.send(self.address(), message);
+        }
+        true
     }
 }
 

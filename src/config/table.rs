@@ -44,7 +44,7 @@ settings! {
         Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed;
         /// The longest time, in microseconds, that a core polls for work before it sleeps.
         Works "busy-poll-us" => busy_poll_us: u32 = "50", Integer(0, 1_000_000);
-        /// How many connections start on one lightly loaded core, if opened between requests. At 0, none gathers or moves.
+        /// How many connections start on one lightly loaded core, if opened between requests. It has no effect on later moves.
         Works "gather-connections" => gather_connections: usize = "8", Integer(0, INT);
         /// Asks for transparent huge pages for the shards' memory.
         Works "huge-pages" => huge_pages: bool = "yes", YesNo, Fixed;

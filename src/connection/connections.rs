@@ -9,7 +9,6 @@ use std::sync::Arc;
 use super::applier::Appliers;
 use super::eviction;
 use super::input::Buffers;
-use super::moving::{Moves, MovingConnection};
 use super::pause::Paused;
 use super::stall::Stall;
 use super::state::{Connection, Life, State};
@@ -17,6 +16,7 @@ use super::table::{ConnectionId, ConnectionTable};
 use super::transaction::SpareTransactions;
 use crate::clients::{Caller, Client, ClientAddress, Endpoints, Mode};
 use crate::order::{Dispatcher, Order, Run, maintenance};
+use crate::placing::Placer;
 use crate::server::Server;
 use crate::stats::Counters;
 
@@ -52,14 +52,16 @@ pub struct Connections {
     /// Connections that may have requests to plan.
     pub(super) ready: Vec<ConnectionId>,
     /// Connections that may have something to send, or be due to close.
-    dirty: Vec<ConnectionId>,
+    pub(super) dirty: Vec<ConnectionId>,
     /// Connections whose sockets may have to stop being read, or start again.
     reading_changes: Vec<ConnectionId>,
     /// Connections whose next request changes the rules, in the order in which they get the barrier.
     pub(super) barrier_queue: VecDeque<ConnectionId>,
     pub(super) stall: Stall,
     pub(super) paused: Paused,
-    pub(super) moves: Moves,
+    pub(super) placer: Placer,
+    /// Connections whose sockets are to be given up, for them to move.
+    pub(super) leaving: Vec<ConnectionId>,
     /// When each blocked client times out.
     pub(super) timeouts: BTreeSet<(u64, ConnectionId)>,
     /// Whether anything has happened to a connection since the cron last looked.
@@ -78,6 +80,7 @@ impl Connections {
         Connections {
             server: order.server.clone(),
             core,
+            placer: Placer::new(core, order.server.shard_count()),
             dispatcher: Dispatcher::new(order, core),
             table: ConnectionTable::default(),
             appliers: Appliers::default(),
@@ -88,7 +91,7 @@ impl Connections {
             barrier_queue: VecDeque::new(),
             stall: Stall::default(),
             paused: Paused::default(),
-            moves: Moves::new(core),
+            leaving: Vec::new(),
             timeouts: BTreeSet::new(),
             has_stirred: false,
             buffers: Buffers::default(),
@@ -176,7 +179,6 @@ impl Connections {
             self.dispatcher.abandon(connection.output.abandon());
             return self.end(id, Life::InputEnded);
         }
-        self.moves.follow_gathering(id, connection);
         self.review(id);
     }
 
@@ -249,46 +251,8 @@ impl Connections {
     }
 
     #[inline]
-    fn counters(&self) -> &Counters {
+    pub(super) fn counters(&self) -> &Counters {
         &self.server.stats.core(self.core).counters
-    }
-}
-
-/// The event loop's part in [moving](super::moving) connections between cores.
-impl Connections {
-    /// Has local connections go to `core` as they are answered, or else home.
-    #[inline]
-    pub fn gather_on(&mut self, core: Option<usize>) {
-        self.moves.gathering_core = core;
-    }
-
-    /// Whether a connection that could have moved has been answered since the last call.
-    pub fn has_movable_talkers(&mut self) -> bool {
-        std::mem::take(&mut self.moves.has_movable_talkers)
-    }
-
-    /// A connection whose socket is to stop receiving. Call [`Connections::release`] once it has.
-    #[inline]
-    pub fn next_leaver(&mut self) -> Option<ConnectionId> {
-        self.moves.leaving.pop()
-    }
-
-    pub fn release(&mut self, id: ConnectionId) -> MovingConnection {
-        let connection = self.table.remove(id);
-        if connection.is_dirty {
-            self.dirty.retain(|&other| other != id);
-        }
-        MovingConnection::depart(connection)
-    }
-
-    pub fn welcome(&mut self, moving: MovingConnection) -> ConnectionId {
-        let id = self.table.reserve();
-        self.counters().connections_moved.add(1);
-        let connection = moving.arrive(self.core, id);
-        let life = if connection.client.is_closing() { Life::Cut } else { Life::Open };
-        self.table.insert(id, connection);
-        self.end(id, life);
-        id
     }
 }
 
@@ -347,7 +311,6 @@ impl Connections {
         } else if connection.has_given_up_waiting(self.now_ms) {
             self.end(id, Life::Cut);
         } else {
-            self.moves.send_home_if_left_behind(id, connection);
             self.review(id);
         }
     }

@@ -1,15 +1,12 @@
-//! Moves connections between cores: to the one where local clients are gathered, and home again.
+//! Moves connections to the cores that the [policy](crate::placing) chooses.
 //!
-//! A connection moves only between two requests, with nothing to send and nothing that could be sent to it. So no reply
-//! and no message can be left behind. The one exception is a kill, which is also a flag that the next core looks at.
+//! A connection moves only between two runs, with nothing to send and no subscription, tracking or wait. So no reply and
+//! no message can be left behind, but for two kinds that need no consent of the connection's. A kill is also a flag that
+//! the next core looks at. Invalidations that are redirected to it [wait for it to arrive](crate::clients::Client::depart).
 
-use super::ConnectionId;
 use super::state::{Connection, Life, State};
+use super::{ConnectionId, Connections};
 use crate::clients::Mode;
-use crate::resp::Protocol;
-
-/// By then a client or a replica has said what it is, and one that connects for each command is gone.
-const SETTLING_REQUESTS: u64 = 8;
 
 /// A connection on its way to another core. Its socket goes with it.
 pub struct MovingConnection {
@@ -17,83 +14,63 @@ pub struct MovingConnection {
     pub destination: usize,
 }
 
-impl MovingConnection {
-    pub(super) fn depart(mut connection: Box<Connection>) -> MovingConnection {
+/// The event loop's part.
+impl Connections {
+    /// Has a connection move to `core` before one of its next runs, if it is one that can.
+    pub fn move_soon(&mut self, id: ConnectionId, core: usize) {
+        self.table[id].destination = (core != self.core).then_some(core);
+    }
+
+    /// A connection whose socket is to stop receiving. Call [`Connections::release`] once it has.
+    #[inline]
+    pub fn next_leaver(&mut self) -> Option<ConnectionId> {
+        self.leaving.pop()
+    }
+
+    pub fn release(&mut self, id: ConnectionId) -> MovingConnection {
+        let mut connection = self.table.remove(id);
         let State::Leaving(destination) = std::mem::take(&mut connection.state) else {
             unreachable!("nothing happens to a connection that is leaving")
         };
+        if std::mem::take(&mut connection.is_dirty) {
+            self.dirty.retain(|&other| other != id);
+        }
         connection.is_ready = false;
-        connection.is_dirty = false;
         MovingConnection { connection, destination }
     }
 
-    pub(super) fn arrive(mut self, core: usize, id: ConnectionId) -> Box<Connection> {
-        self.connection.is_reading = true;
-        self.connection.client.move_to(core, id);
-        self.connection
-    }
-}
-
-/// Decides which of a core's connections leave it.
-pub(super) struct Moves {
-    core: usize,
-    pub gathering_core: Option<usize>,
-    pub has_movable_talkers: bool,
-    /// The connections whose sockets are to be given up.
-    pub leaving: Vec<ConnectionId>,
-}
-
-impl Moves {
-    pub fn new(core: usize) -> Moves {
-        Moves { core, gathering_core: None, has_movable_talkers: false, leaving: Vec::new() }
-    }
-
-    /// For a connection that has just been answered.
-    #[inline]
-    pub fn follow_gathering(&mut self, id: ConnectionId, connection: &mut Connection) {
-        if connection.output.len() == 0 && may_move_once_answered(connection) {
-            self.has_movable_talkers = true;
-            self.send(id, connection, self.gathering_core.unwrap_or(connection.home));
+    pub fn welcome(&mut self, MovingConnection { mut connection, .. }: MovingConnection) -> ConnectionId {
+        let id = self.table.reserve();
+        self.counters().connections_moved.add(1);
+        connection.is_reading = true;
+        let messages = connection.client.arrive(self.core, id);
+        let life = if connection.client.is_closing() { Life::Cut } else { Life::Open };
+        self.table.insert(id, connection);
+        for message in messages {
+            self.deliver(id, message);
         }
+        self.end(id, life);
+        id
     }
+}
 
-    /// Sends a connection home if it has outstayed a gathering, and says whether its requests should wait for that.
+impl Connection {
+    /// For one that is idle and has a destination: starts its move if it can, and says whether its requests are to wait.
     ///
     /// A client that streams requests is never between two of them unless they wait. They wait for replies that the
     /// socket has yet to be offered, but not for a client that does not read.
-    #[inline]
-    pub fn send_home_if_left_behind(&mut self, id: ConnectionId, connection: &mut Connection) -> bool {
-        let belongs_here = connection.home == self.core || self.gathering_core == Some(self.core);
-        if belongs_here || !may_move_once_answered(connection) {
+    #[cold]
+    pub(super) fn try_to_leave(&mut self, id: ConnectionId, leaving: &mut Vec<ConnectionId>) -> bool {
+        let is_bound_here = self.caller.mode.intersects(Mode::LISTENING | Mode::REPLICA | Mode::APPLIER);
+        let may_move = self.life == Life::Open && !self.is_held && !is_bound_here;
+        if may_move && self.output.len() > 0 {
+            return !self.output.is_sending();
+        }
+        let Some(destination) = self.destination.take().filter(|_| may_move && self.client.depart()) else {
             return false;
-        }
-        if connection.output.len() > 0 {
-            return !connection.output.is_sending();
-        }
-        self.send(id, connection, connection.home);
+        };
+        self.state = State::Leaving(destination);
+        leaving.push(id);
         true
     }
-
-    #[inline]
-    fn send(&mut self, id: ConnectionId, connection: &mut Connection, destination: usize) {
-        if destination != self.core {
-            connection.state = State::Leaving(destination);
-            self.leaving.push(id);
-        }
-    }
-}
-
-#[inline]
-fn may_move_once_answered(connection: &Connection) -> bool {
-    let Connection { client, caller, .. } = connection;
-    let is_at_rest = connection.is_idle() && connection.life == Life::Open && !connection.is_held;
-    // Any RESP3 client can be named in a `REDIRECT`, and be sent invalidations from then on.
-    let may_get_messages = || {
-        caller.protocol != Protocol::Resp2 || caller.mode.intersects(Mode::LISTENING | Mode::REPLICA | Mode::APPLIER)
-    };
-    is_at_rest
-        && client.endpoints.is_local
-        && !client.endpoints.is_tls
-        && connection.activity.total_commands >= SETTLING_REQUESTS
-        && !may_get_messages()
 }

@@ -83,6 +83,9 @@ impl Connections {
     fn plan_ready(&mut self, epoch: u64, is_beside_script: bool) {
         let mut room_bytes = self.server.shard_count().min(MAX_ROUND_SHARDS) * ROUND_BYTES_PER_SHARD;
         let ready = self.ready.len();
+        if ready > 0 {
+            self.server.loads.note_planning(self.core, ready);
+        }
         let mut planned = 0;
         while planned < ready && room_bytes > 0 {
             let id = self.ready[planned];
@@ -100,7 +103,7 @@ impl Connections {
         if !was_ready || !connection.is_idle() || connection.life >= Life::Flushing {
             return;
         }
-        if self.moves.send_home_if_left_behind(id, connection) {
+        if connection.destination.is_some() && connection.try_to_leave(id, &mut self.leaving) {
             return;
         }
         let is_applier = connection.caller.mode.contains(Mode::APPLIER);
@@ -138,6 +141,15 @@ impl Connections {
             connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);
         }
         connection.end_planning(run.text.input.len(), ending);
+        if self.server.shard_count() > 1 {
+            let has_company = self.ready.len() > 1 || !self.dispatcher.is_idle();
+            let is_open = |core| self.server.loads.is_open(core);
+            let chosen =
+                self.placer.observe(&mut connection.history, connection.home, run.needs.shards, has_company, is_open);
+            if chosen.is_some() {
+                connection.destination = chosen;
+            }
+        }
 
         if run.requests.is_empty() {
             run.caller = connection.caller;
@@ -187,7 +199,7 @@ impl Connections {
         had_messages
     }
 
-    fn deliver(&mut self, id: ConnectionId, message: Message) {
+    pub(super) fn deliver(&mut self, id: ConnectionId, message: Message) {
         let connection = &mut self.table[id];
         match connection.take_message(message) {
             Delivery::Done => self.review(id),

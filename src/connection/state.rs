@@ -10,6 +10,7 @@ use crate::clients::{Activity, Caller, Client, Message, Mode};
 use crate::commands::{Command, Flag, Role};
 use crate::config::{Config, OutputLimit};
 use crate::order::{Run, Waiter};
+use crate::placing::History;
 use crate::resp::Args;
 use crate::server::Rules;
 
@@ -59,6 +60,9 @@ pub(super) struct Connection {
     pub client: Arc<Client>,
     /// The core that it came to first.
     pub home: usize,
+    pub history: History,
+    /// The core that it is to move to, between two of its runs.
+    pub destination: Option<usize>,
     pub caller: Caller,
     pub state: State,
     pub life: Life,
@@ -98,6 +102,8 @@ impl Connection {
         let activity = client.profile().activity;
         Connection {
             home: client.address().core.into(),
+            history: History::default(),
+            destination: None,
             client,
             caller,
             state: State::Idle,

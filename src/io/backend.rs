@@ -3,6 +3,8 @@
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use rustls::ServerConnection;
+
 use crate::connection::ConnectionId;
 
 /// Something that has happened to a socket.
@@ -13,14 +15,14 @@ pub(crate) enum Completion<'a> {
     /// The bytes have all been sent, or else the socket has failed.
     Sent(ConnectionId, Vec<u8>, bool),
     Closed(ConnectionId),
-    /// All that was received has been reported, and the socket is free to be attached elsewhere.
-    Detached(ConnectionId, OwnedFd),
+    /// All that was received has been reported, and the socket is free to be attached elsewhere, with its TLS session.
+    Detached(ConnectionId, OwnedFd, Option<Box<ServerConnection>>),
 }
 
 impl Completion<'_> {
     pub fn id(&self) -> ConnectionId {
         match self {
-            Self::Received(id, _) | Self::Sent(id, ..) | Self::Detached(id, _) => *id,
+            Self::Received(id, _) | Self::Sent(id, ..) | Self::Detached(id, ..) => *id,
             Self::InputEnded(id) | Self::Closed(id) => *id,
         }
     }

@@ -141,7 +141,7 @@ impl Backend for Epoll {
     fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
         self.sockets[id as usize].as_mut()?.is_receiving = false;
         self.update_interest(id);
-        self.sockets[id as usize].take().map(|socket| Completion::Detached(id, socket.socket.into()))
+        self.sockets[id as usize].take().map(|socket| Completion::Detached(id, socket.socket.into(), None))
     }
 
     fn flush(&mut self) {}

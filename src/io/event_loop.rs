@@ -5,8 +5,6 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::backend::{Backend, Completion, WaitLimit};
-use super::gathering::Gathering;
-use super::meter::Meter;
 use super::spin::Spin;
 use super::tls::TlsBackend;
 use crate::connection::{Connections, Core, Directive};
@@ -23,8 +21,6 @@ pub(crate) struct EventLoop<B> {
     server: Arc<Server>,
     index: usize,
     soft_pin: Option<numa::SoftPin>,
-    gathering: Arc<Gathering>,
-    meter: Meter,
 }
 
 /// The sockets' side of the loop.
@@ -43,22 +39,13 @@ struct Reporter {
 }
 
 impl<B: Backend> EventLoop<B> {
-    pub fn new(
-        order: Arc<Order>,
-        index: usize,
-        backend: B,
-        inboxes: Arc<[Inbox]>,
-        gathering: Arc<Gathering>,
-        clock: Clock,
-    ) -> EventLoop<B> {
+    pub fn new(order: Arc<Order>, index: usize, backend: B, inboxes: Arc<[Inbox]>, clock: Clock) -> EventLoop<B> {
         let server = order.server.clone();
         let soft_pin = numa::SoftPin::new(&order.server.plan, index);
         let reporter = Reporter { server: server.clone(), inboxes, index, spin: Spin::default() };
         let sockets = Sockets { backend: TlsBackend::new(backend), clock, reporter };
-        let now_ms = clock.now_ms();
-        let core = Core::new(order, index, now_ms);
-        let meter = Meter::start(now_ms, 0);
-        EventLoop { server, core, sockets, index, soft_pin, gathering, meter }
+        let core = Core::new(order, index, clock.now_ms());
+        EventLoop { server, core, sockets, index, soft_pin }
     }
 
     /// Serves requests until background work is due, and says whether the server goes on.
@@ -66,20 +53,17 @@ impl<B: Backend> EventLoop<B> {
         loop {
             self.wait();
             let start_ticks = ticks::now();
-            self.core.connections.gather_on(self.gathering.core());
             let now_ms = self.sockets.take_in(&mut self.core.connections);
             let sockets = &mut self.sockets;
             if self.core.turn(&mut |connections| sockets.exchange(connections)) {
-                self.account(start_ticks);
+                let end_ticks = self.account(start_ticks);
+                self.server.loads.update(end_ticks);
             }
             // What ran after the last save is never acknowledged.
             if self.server.is_stopping() {
                 return false;
             }
             self.sockets.give_out(&mut self.core.connections);
-            if self.meter.is_due(now_ms) {
-                self.report_load(now_ms);
-            }
             if self.core.background_due_ms() <= now_ms {
                 // The replies leave first.
                 self.sockets.backend.flush();
@@ -106,18 +90,15 @@ impl<B: Backend> EventLoop<B> {
         self.account(start_ticks);
     }
 
-    fn account(&self, start_ticks: u64) {
+    /// Counts a turn, and returns when it ended.
+    fn account(&self, start_ticks: u64) -> u64 {
         let counters = &self.server.stats.core(self.index).counters;
         counters.turns.add(1);
-        let elapsed_ticks = ticks::now().saturating_sub(start_ticks);
+        let end_ticks = ticks::now();
+        let elapsed_ticks = end_ticks.saturating_sub(start_ticks);
         counters.busy_ticks.add(elapsed_ticks);
         self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
-    }
-
-    fn report_load(&mut self, now_ms: u64) {
-        let requests = self.server.stats.core(self.index).counters.requests.get();
-        let load = self.meter.read(now_ms, requests, self.core.connections.has_movable_talkers());
-        self.gathering.report(self.index, load, self.core.rules().config.gather_connections > 0, now_ms);
+        end_ticks
     }
 
     fn has_work(&self) -> bool {
@@ -126,7 +107,7 @@ impl<B: Backend> EventLoop<B> {
 
     /// Starts the sends, and returns once there is something to do. Before it sleeps, a core helps, and may poll.
     fn wait(&mut self) {
-        let expects_work = self.core.is_awaiting() || self.gathering.core() == Some(self.index);
+        let expects_work = self.core.is_awaiting();
         if expects_work || self.has_work() {
             self.sockets.backend.poll(WaitLimit::None);
             if self.has_work() || self.sockets.backend.has_completions() || self.help() {
@@ -141,11 +122,9 @@ impl<B: Backend> EventLoop<B> {
         if self.spin(left, expects_work) {
             return;
         }
-        let start_ticks = ticks::now();
         self.server.mailboxes.park(self.index);
         self.sockets.backend.poll(if self.has_work() { WaitLimit::None } else { WaitLimit::Until { wake_ms, left } });
         self.server.mailboxes.unpark(self.index);
-        self.meter.parked_ticks += ticks::now().saturating_sub(start_ticks);
     }
 
     fn help(&mut self) -> bool {
@@ -173,7 +152,6 @@ impl<B: Backend> EventLoop<B> {
             self.sockets.backend.poll(WaitLimit::None);
             found = self.sockets.backend.has_completions() || self.has_work() || self.help();
         }
-        self.meter.polled_ticks += polled_ticks;
         self.sockets.reporter.spin.learn(found);
         found
     }
@@ -196,13 +174,10 @@ impl<B: Backend> Sockets<B> {
         let inbox = self.reporter.inbox();
         while let Some(arrival) = inbox.arrivals.pop() {
             let id = connections.open(arrival.id, arrival.endpoints);
-            self.backend.attach(id, arrival.socket);
-            if let Some(session) = arrival.session {
-                self.backend.secure(id, session);
-            }
+            self.backend.attach_with(id, arrival.socket, arrival.session);
         }
-        while let Some((moving, socket)) = inbox.moving.pop() {
-            self.backend.attach(connections.welcome(moving), socket);
+        while let Some((moving, socket, session)) = inbox.moving.pop() {
+            self.backend.attach_with(connections.welcome(moving), socket, session);
         }
     }
 
@@ -254,10 +229,10 @@ impl Reporter {
                 let counted_at = connections.closed(id);
                 self.inboxes[counted_at].connections.fetch_sub(1, Ordering::Relaxed);
             }
-            Completion::Detached(id, socket) => {
+            Completion::Detached(id, socket, session) => {
                 let moving = connections.release(id);
                 let core = moving.destination;
-                self.inboxes[core].moving.push((moving, socket));
+                self.inboxes[core].moving.push((moving, socket, session));
                 self.server.mailboxes.wake(core);
             }
         }

@@ -22,8 +22,8 @@ pub(crate) struct Arrival {
 #[derive(Default)]
 pub(crate) struct Inbox {
     pub arrivals: SegQueue<Arrival>,
-    /// Those that come from other cores.
-    pub moving: SegQueue<(MovingConnection, OwnedFd)>,
+    /// Those that come from other cores, each with its TLS session if it has one.
+    pub moving: SegQueue<(MovingConnection, OwnedFd, Option<Box<ServerConnection>>)>,
     /// How many it has been given, wherever they are now.
     pub connections: AtomicUsize,
 }

@@ -3,8 +3,7 @@
 //! Waking a sleeping core takes longer than serving a request. For a client or two that send one
 //! request after another, polling briefly takes that off their latency. With many clients it would
 //! only burn time and shrink the batches, and on a core that the client shares it holds the client up.
-//! So a core polls only for a few talkers, for another core's part, or for a [gathering](super::gathering), and only
-//! while that pays.
+//! So a core polls only for a few talkers or for another core's part, and only while that pays.
 
 use crate::connection::ConnectionId;
 

@@ -138,6 +138,12 @@ impl Keys {
         self.shards.iter_mut().flatten().map(|shard| &mut **shard)
     }
 
+    /// The shard in hand, if there is just one.
+    #[inline]
+    pub fn sole_shard(&self) -> Option<usize> {
+        if let [shard] = self.held[..] { Some(shard) } else { None }
+    }
+
     /// How many shards the server has.
     pub fn shard_count(&self) -> usize {
         self.shards.len()

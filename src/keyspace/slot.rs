@@ -112,6 +112,14 @@ impl ShardSet {
         self.0.into_iter()
     }
 
+    /// Its shard, if it has just one.
+    #[inline]
+    pub fn sole(&self) -> Option<usize> {
+        let mut words = self.0.iter().enumerate().filter(|(_, word)| **word != 0);
+        let (index, word) = words.next()?;
+        (word.is_power_of_two() && words.next().is_none()).then(|| 64 * index + word.trailing_zeros() as usize)
+    }
+
     #[inline]
     #[must_use]
     pub fn union(self, other: ShardSet) -> ShardSet {

@@ -30,6 +30,7 @@ pub(super) struct Runner {
     pub checkpoint: Checkpoint,
     log: Log,
     burst: Burst,
+    start_ticks: u64,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
     /// How often it has replaced the rules.
@@ -49,6 +50,7 @@ impl Runner {
             checkpoint: Checkpoint::default(),
             log: Log::default(),
             burst: Burst::default(),
+            start_ticks: 0,
             settled_changes: Some(0),
             amendments: 0,
         }
@@ -59,7 +61,8 @@ impl Runner {
     pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
         self.context.ticket = ticket;
         self.context.undone_client = None;
-        self.context.lap_ticks = ticks::now();
+        self.start_ticks = ticks::now();
+        self.context.lap_ticks = self.start_ticks;
         self.keys.now_ms = now_ms;
         self.start_checkpoint(now_ms, rules);
         self.follow(rules);
@@ -87,6 +90,9 @@ impl Runner {
         if has_others {
             side_effects.served.append(&mut self.served);
             side_effects.follow_up_jobs.append(&mut self.follow_up_jobs);
+        }
+        if let Some(shard) = self.keys.sole_shard() {
+            self.server.loads.note_shard_work(shard, ticks::now().saturating_sub(self.start_ticks));
         }
         has_effects || has_others
     }

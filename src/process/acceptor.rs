@@ -15,7 +15,6 @@ use crate::config::Config;
 use crate::connection::TOO_MANY_CLIENTS;
 use crate::drivers::metrics::Metrics;
 use crate::drivers::proxy::Proxies;
-use crate::io::gathering::Gathering;
 use crate::io::inbox::{Arrival, Inbox};
 use crate::io::ports::{ListenAddress, Listener, Service};
 use crate::io::tls::Handshakes;
@@ -25,7 +24,6 @@ use crate::stats::{Rate, ticks};
 pub(crate) struct Acceptor {
     server: Arc<Server>,
     inboxes: Arc<[Inbox]>,
-    gathering: Arc<Gathering>,
     steering: numa::Steering,
     /// How many requests the server had read when it last accepted a connection.
     requests_seen: u64,
@@ -41,10 +39,7 @@ pub(crate) struct Acceptor {
 
 impl Acceptor {
     /// Starts the threads of the services that are not a shard's.
-    pub fn start(
-        Cores { order, inboxes, gathering, .. }: &Cores,
-        steering: numa::Steering,
-    ) -> Result<Acceptor, String> {
+    pub fn start(Cores { order, inboxes, .. }: &Cores, steering: numa::Steering) -> Result<Acceptor, String> {
         let rules = order.rules();
         let handshakes = rules.tls.incoming.as_ref().map(|_| Handshakes::start(order.clone(), inboxes.clone()));
         let handshakes =
@@ -56,8 +51,7 @@ impl Acceptor {
         let server = order.server.clone();
         let spare = File::open("/dev/null").ok();
         let inboxes = inboxes.clone();
-        let gathering = gathering.clone();
-        Ok(Acceptor { server, inboxes, gathering, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
+        Ok(Acceptor { server, inboxes, steering, requests_seen: 0, handshakes, metrics, proxies, spare })
     }
 
     /// Accepts a share of the connections that are waiting.
@@ -129,9 +123,7 @@ impl Acceptor {
         let has_talked = std::mem::replace(&mut self.requests_seen, requests) != requests;
         let core = (0..self.inboxes.len()).max_by_key(|&core| self.connections(core))?;
         let is_light = ticks::to_micros(stats.core(core).rate(Rate::BusyTicks).get()) < MAX_BUSY_US_PER_SECOND;
-        let is_shared = has_talked && is_light && (1..limit).contains(&self.connections(core));
-        // Its other connections may be away.
-        is_shared.then(|| self.gathering.core().unwrap_or(core))
+        (has_talked && is_light && (1..limit).contains(&self.connections(core))).then_some(core)
     }
 
     fn refuse_one(&mut self, listener: &Listener) {

@@ -16,7 +16,6 @@ use crate::io::epoll::Epoll;
 use crate::io::event_loop::EventLoop;
 use crate::io::executor::Executor;
 use crate::io::fd::EventFd;
-use crate::io::gathering::Gathering;
 use crate::io::inbox::Inbox;
 use crate::io::ports::Ports;
 use crate::io::uring::Uring;
@@ -30,7 +29,6 @@ use crate::server::{Rules, Server};
 pub(crate) struct Cores {
     pub order: Arc<Order>,
     pub inboxes: Arc<[Inbox]>,
-    pub gathering: Arc<Gathering>,
     threads: Vec<thread::JoinHandle<()>>,
     /// Notified by each core as it leaves its loop.
     pub stopped: Arc<EventFd>,
@@ -42,7 +40,6 @@ struct CoreSetup {
     index: usize,
     home: &'static Home,
     inboxes: Arc<[Inbox]>,
-    gathering: Arc<Gathering>,
     clock: Clock,
     event_fd: Arc<EventFd>,
     backend: IoBackend,
@@ -75,7 +72,6 @@ impl Cores {
         });
         let mut cores = Cores {
             inboxes: event_fds.iter().map(|_| Inbox::default()).collect(),
-            gathering: Arc::new(Gathering::new(event_fds.len())),
             order,
             threads: Vec::new(),
             stopped: event_fd()?,
@@ -85,10 +81,9 @@ impl Cores {
         for (index, event_fd) in event_fds.into_iter().enumerate() {
             let order = cores.order.clone();
             let inboxes = cores.inboxes.clone();
-            let gathering = cores.gathering.clone();
             let home = placements[index].1;
             let started = started.clone();
-            let setup = CoreSetup { order, index, home, inboxes, gathering, clock, event_fd, backend, started };
+            let setup = CoreSetup { order, index, home, inboxes, clock, event_fd, backend, started };
             cores.threads.push(setup.spawn(cores.stopped.clone())?);
         }
         outcomes.iter().take(cores.threads.len()).collect::<Result<(), _>>()?;
@@ -176,7 +171,7 @@ impl CoreSetup {
     /// The loop is never dropped: the kernel may still use its buffers, and freeing each key would only delay the exit.
     fn into_loop<B: Backend>(self, backend: B) -> &'static RefCell<EventLoop<B>> {
         let event_loop = unaccounted(|| {
-            let event_loop = EventLoop::new(self.order, self.index, backend, self.inboxes, self.gathering, self.clock);
+            let event_loop = EventLoop::new(self.order, self.index, backend, self.inboxes, self.clock);
             Box::leak(Box::new(RefCell::new(event_loop)))
         });
         let _ = self.started.send(Ok(()));

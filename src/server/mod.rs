@@ -28,6 +28,7 @@ use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
 use crate::maxmemory::Budget;
 use crate::migrate::Migrations;
+use crate::placing::Loads;
 use crate::replication::{LockedReplication, Neighbours, Replication};
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
@@ -42,6 +43,7 @@ pub struct Server {
     pub clients: Clients,
     pub stats: Stats,
     pub activity: Activity,
+    pub loads: Loads,
     pub slot_costs: SlotCosts,
     pub budget: Budget,
     pub latency: latency::LatencyMonitor,
@@ -75,6 +77,7 @@ impl Server {
         Server {
             stats: Stats::new(plan.shards.len(), commands),
             activity: Activity::new(plan.shards.len()),
+            loads: Loads::new(plan.shards.len()),
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),

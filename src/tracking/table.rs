@@ -15,8 +15,8 @@ use crate::resp::Replies;
 
 /// A connection, as far as the propagator knows one.
 pub trait Recipient: Send + Sync {
-    /// `None` once it is on its way out.
-    fn reachable_at(&self) -> Option<ClientAddress>;
+    /// Has a message reach it, and says whether it will. None does once it is on its way out.
+    fn take(&self, message: Message, mailboxes: &Mailboxes) -> bool;
 }
 
 /// The connection that gets another's invalidations.
@@ -70,17 +70,15 @@ impl Tracker {
     }
 
     fn tell(&self, keys: Option<Arc<[u8]>>, moment: Moment, mailboxes: &Mailboxes) {
-        let (to, invalidation) = match &self.redirect {
-            None => (self.address, Invalidation::Own(keys)),
-            Some(redirect) => match redirect.recipient.upgrade().and_then(|recipient| recipient.reachable_at()) {
-                Some(address) => (address, Invalidation::Redirected(keys)),
-                None => {
-                    redirect.is_broken.store(true, Ordering::Relaxed);
-                    (self.address, Invalidation::Undeliverable(redirect.id))
-                }
-            },
+        let message = |invalidation| Message::Invalidate(moment, invalidation);
+        let Some(redirect) = &self.redirect else {
+            return mailboxes.send(self.address, message(Invalidation::Own(keys)));
         };
-        mailboxes.send(to, Message::Invalidate(moment, invalidation));
+        let recipient = redirect.recipient.upgrade();
+        if !recipient.is_some_and(|recipient| recipient.take(message(Invalidation::Redirected(keys)), mailboxes)) {
+            redirect.is_broken.store(true, Ordering::Relaxed);
+            mailboxes.send(self.address, message(Invalidation::Undeliverable(redirect.id)));
+        }
     }
 }
 

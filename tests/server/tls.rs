@@ -17,6 +17,7 @@ use rustls::{
 use support::{Authority, Client, Launch, PATIENCE, Port, Server, encode, wait_until};
 
 use crate::bulk_load::{check_bulk_load, send_then_read, small_cache};
+use crate::moving::Counters;
 
 type Stream = StreamOwned<ClientConnection, TcpStream>;
 
@@ -90,6 +91,12 @@ fn rest_of(mut socket: TcpStream) -> Vec<u8> {
         assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
     }
     rest
+}
+
+#[test]
+fn a_session_moves_between_cores_with_its_connection() {
+    let site = JobContext::start(|launch| launch.set("enable-debug-command", "yes"));
+    Counters::connect(|| site.client()).run_until_each_has_moved(&site.server);
 }
 
 #[test]

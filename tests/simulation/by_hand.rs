@@ -1,35 +1,76 @@
 //! Interleavings that are too narrow to leave to a seed.
 
+use std::collections::BTreeMap;
+
 use percore::config::Config;
 use percore::connection::ConnectionId;
 
 use crate::machine::{self, Machine};
 
+/// Runs the cores until they rest, and returns all that `core` has to send, by connection.
+fn settle(machine: &mut Machine, core: usize) -> BTreeMap<ConnectionId, String> {
+    while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+    let mut output = BTreeMap::<_, String>::new();
+    machine::flush(&mut machine.cores[core], |id, bytes| {
+        *output.entry(id).or_default() += str::from_utf8(bytes).unwrap()
+    });
+    output
+}
+
+fn ask(machine: &mut Machine, core: usize, id: ConnectionId, requests: &str) -> String {
+    machine.cores[core].connections.received(id, requests.as_bytes());
+    settle(machine, core).remove(&id).unwrap_or_default()
+}
+
+/// Moves a connection with a `PING` in its input from core 0 to core 1, and calls `disturb` with the number of each step
+/// after it. Returns its new id.
+fn move_by_steps(
+    machine: &mut Machine,
+    id: ConnectionId,
+    mut disturb: impl FnMut(&mut Machine, usize),
+) -> ConnectionId {
+    machine.cores[0].connections.move_soon(id, 1);
+    assert_eq!(ask(machine, 0, id, "PING\r\n"), "");
+    assert_eq!(machine.cores[0].connections.next_leaver(), Some(id));
+    disturb(machine, 0);
+    assert!(settle(machine, 0).is_empty());
+    let moving = machine.cores[0].connections.release(id);
+    disturb(machine, 1);
+    let id = machine.cores[1].connections.welcome(moving);
+    disturb(machine, 2);
+    id
+}
+
 #[test]
 fn a_kill_reaches_a_connection_at_any_point_of_its_move() {
-    let ask = |machine: &mut Machine, core: usize, slot: ConnectionId, requests: &str| {
-        machine.cores[core].connections.received(slot, requests.as_bytes());
-        while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
-        let mut replies = Vec::new();
-        machine::flush(&mut machine.cores[core], |_, bytes| replies.extend_from_slice(bytes));
-        replies
-    };
     for fatal_step in 0..3 {
-        let mut machine = Machine::new(2, 1, Config::default());
-        let (victim, killer) = (machine.connect(0), machine.connect(1));
-        let kill_at = |machine: &mut Machine, step| {
-            assert!(step != fatal_step || ask(machine, 1, killer, "CLIENT KILL ID 1\r\n") == b":1\r\n");
-        };
-        machine.cores[0].connections.gather_on(Some(1));
-        ask(&mut machine, 0, victim, &"PING\r\n".repeat(10));
-        assert_eq!(machine.cores[0].connections.next_leaver(), Some(victim));
-        kill_at(&mut machine, 0);
-        let moving = machine.cores[0].connections.release(victim);
-        kill_at(&mut machine, 1);
-        let slot = machine.cores[1].connections.welcome(moving);
-        kill_at(&mut machine, 2);
-        ask(&mut machine, 1, killer, "PING\r\n");
+        let mut machine = Machine::new(3, 1, Config::default());
+        let (victim, killer) = (machine.connect(0), machine.connect(2));
+        let slot = move_by_steps(&mut machine, victim, |machine, step| {
+            assert!(step != fatal_step || ask(machine, 2, killer, "CLIENT KILL ID 1\r\n") == ":1\r\n");
+        });
+        settle(&mut machine, 1);
         assert_eq!(machine.connect(1), slot, "it has been closed, and its slot is free");
+    }
+}
+
+#[test]
+fn a_redirected_invalidation_reaches_a_connection_at_any_point_of_its_move() {
+    const INVALIDATION: &str = ">2\r\n$10\r\ninvalidate\r\n*1\r\n$3\r\nkey\r\n";
+    for chosen_step in 0..3 {
+        let mut machine = Machine::new(3, 1, Config::default());
+        let (recipient, cache) = (machine.connect(0), machine.connect(2));
+        ask(&mut machine, 0, recipient, "HELLO 3\r\n");
+        let recipient = move_by_steps(&mut machine, recipient, |machine, step| {
+            if step == chosen_step {
+                ask(machine, 2, cache, "CLIENT TRACKING ON REDIRECT 1\r\nGET key\r\nSET key text\r\n");
+            }
+        });
+        let parts = if chosen_step < 2 { [INVALIDATION, "+PONG\r\n"] } else { ["+PONG\r\n", INVALIDATION] };
+        assert_eq!(settle(&mut machine, 1)[&recipient], parts.concat());
+
+        machine.cores[1].connections.move_soon(recipient, 0);
+        assert_eq!(ask(&mut machine, 1, recipient, "PING\r\n"), "+PONG\r\n", "from then on it stays");
     }
 }
 

@@ -35,8 +35,10 @@ impl<B: Backend> TlsBackend<B> {
         TlsBackend { backend, sessions: Vec::new(), due: Vec::new() }
     }
 
-    /// Has an attached socket speak TLS. Its first requests may have come with the end of the handshake.
-    pub fn secure(&mut self, id: ConnectionId, mut tls: Box<ServerConnection>) {
+    /// Attaches a socket, which speaks TLS if it has a session. Its first requests may have come with the end of the handshake.
+    pub fn attach_with(&mut self, id: ConnectionId, socket: OwnedFd, session: Option<Box<ServerConnection>>) {
+        self.attach(id, socket);
+        let Some(mut tls) = session else { return };
         if self.sessions.len() <= id as usize {
             self.sessions.resize_with(id as usize + 1, || None);
         }
@@ -79,7 +81,7 @@ impl<B: Backend> TlsBackend<B> {
                 Some(completion) => report(completion),
                 None => due.push(id),
             },
-            (_, completion) => report(completion),
+            (_, completion) => report(add_session_if_detached(sessions, completion)),
         });
         while let Some(id) = self.due.pop() {
             if let Some(session) = session_in(&mut self.sessions, id) {
@@ -95,6 +97,14 @@ impl<B: Backend> TlsBackend<B> {
 #[inline]
 fn session_in(sessions: &mut [Option<Box<TlsSession>>], id: ConnectionId) -> Option<&mut TlsSession> {
     sessions.get_mut(id as usize)?.as_deref_mut()
+}
+
+/// A socket that is detached has no send, so all that is left of its session is the TLS state. That holds any part of a
+/// record that has come.
+fn add_session_if_detached<'a>(sessions: &mut [Option<Box<TlsSession>>], completion: Completion<'a>) -> Completion<'a> {
+    let Completion::Detached(id, socket, _) = completion else { return completion };
+    let session = sessions.get_mut(id as usize).and_then(Option::take);
+    Completion::Detached(id, socket, session.map(|session| session.tls))
 }
 
 /// Moves the records that are ready into `records`, and says whether there are any.
@@ -182,8 +192,7 @@ impl<B: Backend> Backend for TlsBackend<B> {
     }
 
     fn detach(&mut self, id: ConnectionId) -> Option<Completion<'static>> {
-        debug_assert!(session_in(&mut self.sessions, id).is_none(), "a connection with TLS never moves");
-        self.backend.detach(id)
+        self.backend.detach(id).map(|completion| add_session_if_detached(&mut self.sessions, completion))
     }
 
     #[inline]

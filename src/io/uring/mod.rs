@@ -196,7 +196,7 @@ impl Uring {
         let socket = self.sockets[id as usize].take_if(|socket| !socket.is_receiving && socket.sending.is_none())?;
         Some(match ending {
             SocketEnd::Close => Completion::Closed(id),
-            SocketEnd::Detach => Completion::Detached(id, socket.fd),
+            SocketEnd::Detach => Completion::Detached(id, socket.fd, None),
         })
     }
 }

@@ -13,6 +13,8 @@ const BYTES_PER_SHARD: usize = 32 << 10;
 fn start(setup: Setup) -> (World, u16, Client) {
     let mut world = World::default();
     let port = world.start(&setup);
+    // Each core that has served a client keeps buffers, and these limits have room for those of a few.
+    world.node(port).moves_connections = false;
     let client = Client::connect(&world, port);
     (world, port, client)
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use percore::clients::Endpoints;
 use percore::connection::{ConnectionId, Core, Directive, MovingConnection};
 use percore::server::Server;
+use percore::stats::ticks;
 
 use super::clock;
 use super::executor::WakeFlag;
@@ -128,6 +129,14 @@ impl EventLoop {
         if one_in(2) {
             self.give_out();
             self.park_unless_busy();
+        }
+    }
+
+    /// Has one of its connections move, whatever the policy would say. The policy runs too.
+    pub fn move_any_connection(&mut self, destination: usize) {
+        self.server.loads.update(ticks::now());
+        if let Some(attached) = fastrand::choice(&self.sockets) {
+            self.core.connections.move_soon(attached.id, destination);
         }
     }
 

@@ -76,9 +76,10 @@ pub struct Node {
     pub tasks: Vec<Task>,
     /// The most memory that it has had in use at the end of a step.
     pub peak_bytes: usize,
+    /// Whether connections move between its cores, by the policy and at random.
+    pub moves_connections: bool,
     spawned: Spawned,
     account: SeparateAccount,
-    moves_connections: bool,
     is_stopped: bool,
 }
 
@@ -173,9 +174,8 @@ impl Node {
 
     fn step_core(&mut self, index: usize) {
         let cores = self.loops.len();
-        if self.moves_connections && one_in(50) {
-            // The cores need not agree on where connections gather.
-            self.loops[index].core.connections.gather_on(one_in(2).then(|| fastrand::usize(..cores)));
+        if self.moves_connections && one_in(4) {
+            self.loops[index].move_any_connection(fastrand::usize(..cores));
         }
         for _ in 0..pick(&[1, 1, 3, 12]) {
             self.loops[index].step();
