@@ -3,14 +3,13 @@
 //! After anything has happened to a connection, [`Connections::review`] puts it on the lists that its state calls for:
 //! those to plan a run for, which is the job of [`runs`](super::runs), and those with something to send or to close.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::applier::Appliers;
 use super::eviction;
+use super::holding::Held;
 use super::input::Buffers;
-use super::pause::Paused;
-use super::stall::Stall;
 use super::state::{Connection, Life, State};
 use super::table::{ConnectionId, ConnectionTable};
 use super::transaction::SpareTransactions;
@@ -55,10 +54,7 @@ pub struct Connections {
     pub(super) dirty: Vec<ConnectionId>,
     /// Connections whose sockets may have to stop being read, or start again.
     reading_changes: Vec<ConnectionId>,
-    /// Connections whose next request changes the rules, in the order in which they get the barrier.
-    pub(super) barrier_queue: VecDeque<ConnectionId>,
-    pub(super) stall: Stall,
-    pub(super) paused: Paused,
+    pub(super) held: Held,
     pub(super) placer: Placer,
     /// Connections whose sockets are to be given up, for them to move.
     pub(super) leaving: Vec<ConnectionId>,
@@ -88,9 +84,7 @@ impl Connections {
             ready: Vec::new(),
             dirty: Vec::new(),
             reading_changes: Vec::new(),
-            barrier_queue: VecDeque::new(),
-            stall: Stall::default(),
-            paused: Paused::default(),
+            held: Held::default(),
             leaving: Vec::new(),
             timeouts: BTreeSet::new(),
             has_stirred: false,

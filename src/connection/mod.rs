@@ -8,6 +8,7 @@ mod applier;
 mod connections;
 mod cron;
 mod eviction;
+mod holding;
 mod input;
 mod messages;
 mod moving;

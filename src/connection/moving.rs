@@ -62,7 +62,7 @@ impl Connection {
     #[cold]
     pub(super) fn try_to_leave(&mut self, id: ConnectionId, leaving: &mut Vec<ConnectionId>) -> bool {
         let is_bound_here = self.caller.mode.intersects(Mode::LISTENING | Mode::REPLICA | Mode::APPLIER);
-        let may_move = self.life == Life::Open && !self.is_held && !is_bound_here;
+        let may_move = self.life == Life::Open && self.hold.is_none() && !is_bound_here;
         if may_move && self.output.len() > 0 {
             return !self.output.is_sending();
         }

@@ -1,39 +1,10 @@
-//! Holds back the connections whose next request a pause or a `MIGRATE` covers, until the rules change.
+//! Which requests a pause or a `MIGRATE` covers. They are [held](super::holding) until the rules change.
 
-use super::ConnectionId;
 use super::state::Connection;
 use crate::clients::Mode;
 use crate::commands::{Command, migrate};
-use crate::order::Dispatcher;
 use crate::resp::Args;
 use crate::server::{PauseScope, Rules, Server};
-
-#[derive(Default)]
-pub(super) struct Paused {
-    /// Of the rules that held them.
-    epoch: u64,
-    connections: Vec<ConnectionId>,
-}
-
-impl Paused {
-    pub fn hold(&mut self, id: ConnectionId, connection: &mut Connection) {
-        connection.activity.is_paused = true;
-        self.epoch = connection.epoch;
-        self.connections.push(id);
-    }
-
-    /// Whether they should be looked at again.
-    #[inline]
-    pub fn may_end(&self, dispatcher: &Dispatcher) -> bool {
-        !self.connections.is_empty() && dispatcher.is_past(self.epoch)
-    }
-
-    /// Returns the connections to look at again, if the rules are no longer those that held them.
-    #[inline]
-    pub fn refresh(&mut self, epoch: u64) -> Vec<ConnectionId> {
-        if self.epoch == epoch { Vec::new() } else { std::mem::take(&mut self.connections) }
-    }
-}
 
 /// Whether the pause in force covers a request that has been admitted. It never covers a replica's.
 #[cold]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::holding::Hold;
 use super::messages::Delivery;
 use super::planner::{Ending, Planner};
 use super::state::{Life, State};
@@ -20,11 +21,8 @@ const MAX_SPARE_RUNS: usize = 256;
 impl Connections {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        let has_any = !self.ready.is_empty()
-            || !self.barrier_queue.is_empty()
-            || self.dispatcher.has_plans()
-            || self.stall.may_end(&self.server)
-            || self.paused.may_end(&self.dispatcher);
+        let has_any =
+            !self.ready.is_empty() || self.dispatcher.has_plans() || self.held.may_end(&self.server, &self.dispatcher);
         has_any && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
@@ -32,13 +30,12 @@ impl Connections {
     pub(super) fn plan(&mut self) {
         let epoch = self.reconsider_held();
         while self.dispatcher.holds_barrier()
-            && let Some(id) = self.barrier_queue.pop_front()
+            && let Some(id) = self.let_go(Hold::Barrier, 1).pop()
         {
-            self.resume(id);
             self.plan_run(id, epoch, false);
         }
         self.plan_ready(epoch, false);
-        if !self.barrier_queue.is_empty() {
+        if self.held.has(Hold::Barrier) {
             self.dispatcher.claim_barrier();
         }
     }
@@ -48,36 +45,10 @@ impl Connections {
     #[cold]
     pub(super) fn plan_beside_script(&mut self) {
         let epoch = self.reconsider_held();
-        for id in std::mem::take(&mut self.barrier_queue) {
-            self.resume(id);
-        }
+        self.let_go(Hold::Barrier, usize::MAX);
         let appliers: Vec<_> = self.ready.extract_if(.., |id| self.appliers.contains(*id)).collect();
         self.plan_ready(epoch, true);
         self.ready.extend(appliers);
-    }
-
-    /// Lets go of the connections whose reason to wait may have passed, and returns the epoch of the rules.
-    #[inline]
-    fn reconsider_held(&mut self) -> u64 {
-        for id in self.stall.refresh(&self.server) {
-            self.resume(id);
-        }
-        let epoch = self.dispatcher.refresh();
-        for id in self.paused.refresh(epoch) {
-            if let Some(connection) = self.table.get(id).filter(|connection| connection.activity.is_paused) {
-                connection.activity.is_paused = false;
-                self.resume(id);
-            }
-        }
-        epoch
-    }
-
-    /// Has a connection that was held back planned again, if it is still there.
-    fn resume(&mut self, id: ConnectionId) {
-        if let Some(connection) = self.table.get(id) {
-            connection.is_held = false;
-            self.review(id);
-        }
     }
 
     fn plan_ready(&mut self, epoch: u64, is_beside_script: bool) {
@@ -124,18 +95,15 @@ impl Connections {
             table: commands::table(),
             holds_barrier: self.dispatcher.holds_barrier(),
             routine: Default::default(),
-            holds: &self.stall.holds,
+            stall: &self.held.stall,
             is_beside_script,
             has_write: false,
             first_guess: None,
             spare_transactions: &mut self.spare_transactions,
         }
         .plan();
-        match ending {
-            Ending::Drained | Ending::Full => {}
-            Ending::NeedsBarrier => self.barrier_queue.push_back(id),
-            Ending::Stalled => self.stall.connections.push(id),
-            Ending::Paused => self.paused.hold(id, connection),
+        if let Ending::Held(reason) = ending {
+            self.held.add(id, connection, reason);
         }
         if is_applier && connection.is_master() {
             connection.relay(&run.text.input[..connection.input.start], first_byte, &self.server);

@@ -1,26 +1,20 @@
-//! Holds back the requests that could only wait for a long script, and those that would outrun a snapshot or a mailbox.
+//! Which requests are [held](super::holding) because they could only wait for a long script, or would outrun a snapshot or
+//! a mailbox.
 //!
 //! A request with a ticket waits for its shards however long that takes. One that is still unplanned can be refused
 //! with `-BUSY` if the script passes its time limit, which leaves its client free to send `SCRIPT KILL`.
 
-use super::ConnectionId;
 use crate::commands::{Command, Flag, Group, Request};
 use crate::keyspace::{Audience, Destinations, ShardSet};
 use crate::order::Needs;
 use crate::server::{Rules, Server};
 use crate::snapshot::Congestion;
 
+/// What requests have to wait for.
 #[derive(Default)]
 pub(super) struct Stall {
-    /// Of each source of [`Holds`].
+    /// Of the source of each of the next three.
     epochs: [u64; 3],
-    pub holds: Holds,
-    pub connections: Vec<ConnectionId>,
-}
-
-/// What requests have to wait for.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Holds {
     /// Those that long scripts have.
     shards: ShardSet,
     snapshot: Congestion,
@@ -28,38 +22,26 @@ pub(super) struct Holds {
     is_any: bool,
 }
 
-impl Stall {
-    /// Whether the connections that are held back should be looked at again.
-    #[inline]
-    pub fn may_end(&self, server: &Server) -> bool {
-        !self.connections.is_empty() && self.epochs != epochs(server)
-    }
-
-    /// Catches up with the server, and returns the connections to look at again.
-    #[inline]
-    pub fn refresh(&mut self, server: &Server) -> Vec<ConnectionId> {
-        let epochs = epochs(server);
-        if std::mem::replace(&mut self.epochs, epochs) == epochs {
-            return Vec::new();
-        }
-        self.holds = Holds::of(server);
-        std::mem::take(&mut self.connections)
-    }
-}
-
 #[inline]
 fn epochs(server: &Server) -> [u64; 3] {
     [server.scripts.running.epoch(), server.snapshots.congestion_epoch(), server.mailboxes.fullness_epoch()]
 }
 
-impl Holds {
+impl Stall {
     #[cold]
-    fn of(server: &Server) -> Holds {
+    pub fn of(server: &Server) -> Stall {
+        // These come first, so that a change during the rest leaves it stale.
+        let epochs = epochs(server);
         let shards = server.scripts.running.stalled_shards();
         let snapshot = server.snapshots.congestion();
         let has_full_mailbox = server.mailboxes.has_full_mailbox();
         let is_any = !shards.is_empty() || snapshot != Congestion::None || has_full_mailbox;
-        Holds { shards, snapshot, has_full_mailbox, is_any }
+        Stall { epochs, shards, snapshot, has_full_mailbox, is_any }
+    }
+
+    #[inline]
+    pub fn is_stale(&self, server: &Server) -> bool {
+        self.epochs != epochs(server)
     }
 
     #[inline]
@@ -69,7 +51,7 @@ impl Holds {
 
     /// Whether a request that has been admitted must wait.
     #[cold]
-    pub fn cover(&self, request: Request, rules: &Rules, server: &Server) -> bool {
+    pub fn covers(&self, request: Request, rules: &Rules, server: &Server) -> bool {
         let command = request.command;
         let writes = command.is_any([Flag::Write, Flag::MayReplicate]) && command.group != Group::PubSub;
         let outruns_snapshot = match self.snapshot {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::holding::Hold;
 use super::input::{Buffers, Input};
 use super::output::Output;
 use super::planner::Ending;
@@ -83,8 +84,8 @@ pub(super) struct Connection {
     pub is_ready: bool,
     /// Whether it is on the list of those to send to or to close.
     pub is_dirty: bool,
-    /// Whether its next request is held back: see [`Ending`].
-    pub is_held: bool,
+    /// Why its next request is held back, if it is.
+    pub hold: Option<Hold>,
     /// Whether its next request is a script that was undone, and so needs more than its keys.
     pub has_guessed_wrong: bool,
     /// Whether its socket is being read.
@@ -118,7 +119,7 @@ impl Connection {
             is_muted: false,
             is_ready: false,
             is_dirty: false,
-            is_held: false,
+            hold: None,
             has_guessed_wrong: false,
             is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
@@ -180,7 +181,7 @@ impl Connection {
     /// For one that is idle: whether a run should be planned for it.
     #[inline]
     pub fn may_plan(&self, config: &Config) -> bool {
-        self.has_requests && !self.is_held && !self.is_piled_up(config)
+        self.has_requests && self.hold.is_none() && !self.is_piled_up(config)
     }
 
     /// Lends its input to a run that is about to be planned.
@@ -195,7 +196,6 @@ impl Connection {
     /// `lent_bytes` is the length of the input that the run has.
     #[inline]
     pub fn end_planning(&mut self, lent_bytes: usize, ending: Ending) {
-        self.is_held |= !matches!(ending, Ending::Drained | Ending::Full);
         self.input.pause(lent_bytes, ending == Ending::Drained);
         self.has_requests = ending != Ending::Drained && self.input.len() > 0;
         self.state = State::Running;
@@ -220,7 +220,8 @@ impl Connection {
     /// has sent, as a blocked one does. An applier never does.
     #[inline]
     pub fn has_run_its_last(&self, rules: &Rules) -> bool {
-        let gives_up = || self.activity.is_paused && rules.pause.is_on() && !self.caller.mode.contains(Mode::APPLIER);
+        let gives_up =
+            || self.hold == Some(Hold::Pause) && rules.pause.is_on() && !self.caller.mode.contains(Mode::APPLIER);
         self.life == Life::InputEnded && (!self.has_requests || gives_up())
     }
 
@@ -234,7 +235,7 @@ impl Connection {
     pub fn is_idle_too_long(&self, config: &Config, now_ms: u64) -> bool {
         let timeout_ms = u64::from(config.timeout_secs) * 1000;
         let may_be_silent = !self.is_idle()
-            || self.is_held
+            || self.hold.is_some()
             || self.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
         timeout_ms > 0 && !may_be_silent && now_ms > self.activity.last_active_ms + timeout_ms
     }

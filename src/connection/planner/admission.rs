@@ -3,8 +3,9 @@
 use super::{BIG_REQUEST_BYTES, Ending};
 use crate::clients::Mode;
 use crate::commands::{self, Command, Flag, Group, Request, Role};
+use crate::connection::holding::Hold;
 use crate::connection::pause;
-use crate::connection::stall::Holds;
+use crate::connection::stall::Stall;
 use crate::connection::state::Connection;
 use crate::maxmemory::Pressure;
 use crate::resp::{Args, Error};
@@ -23,7 +24,7 @@ pub(super) struct Admission<'a> {
     pub connection: &'a Connection,
     pub rules: &'a Rules,
     pub server: &'a Server,
-    pub holds: &'a Holds,
+    pub stall: &'a Stall,
     /// Whether the core has not passed the barrier, because a script is busy.
     pub is_beside_script: bool,
     /// Whether a write comes earlier in the run.
@@ -42,17 +43,17 @@ impl Admission<'_> {
         }
         self.check_memory(command, args)?;
         if rules.pause.is_on() && pause::covers(connection, command, args, rules, server) {
-            return Err(Objection::Wait(Ending::Paused));
+            return Err(Objection::Wait(Ending::Held(Hold::Pause)));
         }
         if is_queued {
             return Ok(());
         }
         if !rules.migrating.is_empty() && pause::awaits_migration(connection, command, args, rules, server) {
-            return Err(Objection::Wait(Ending::Paused));
+            return Err(Objection::Wait(Ending::Held(Hold::Pause)));
         }
-        let is_held = |command, args: Args| self.holds.cover(request(connection, command, args), rules, server);
-        if self.holds.is_any() && connection.would_run(command, args, is_held) {
-            return Err(Objection::Wait(Ending::Stalled));
+        let is_held = |command, args: Args| self.stall.covers(request(connection, command, args), rules, server);
+        if self.stall.is_any() && connection.would_run(command, args, is_held) {
+            return Err(Objection::Wait(Ending::Held(Hold::Stall)));
         }
         Ok(())
     }
@@ -60,7 +61,7 @@ impl Admission<'_> {
     /// Whether a command that has been admitted would be again in this run, whatever its arguments.
     pub fn is_routine(&self, command: &Command) -> bool {
         let user = self.rules.users.with_id(self.connection.caller.user);
-        let may_be_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.holds.is_any();
+        let may_be_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.stall.is_any();
         user.is_some_and(|user| user.is_unrestricted())
             && !may_be_held
             && !self.is_beside_script

@@ -8,7 +8,8 @@ mod special;
 use std::borrow::Cow;
 
 use super::UNAUTHENTICATED_BYTES;
-use super::stall::Holds;
+use super::holding::Hold;
+use super::stall::Stall;
 use super::state::{Connection, Life};
 use super::transaction::SpareTransactions;
 use crate::clients::Mode;
@@ -36,12 +37,8 @@ pub(super) enum Ending {
     Drained,
     /// More may follow once this run has returned.
     Full,
-    /// The next request changes the rules, and the barrier is not yet ours.
-    NeedsBarrier,
-    /// The next request needs a shard that a long script has, or would outrun a snapshot or a mailbox.
-    Stalled,
-    /// The next request is held back by a pause, or by a `MIGRATE` of its key.
-    Paused,
+    /// The next request is held back.
+    Held(Hold),
 }
 
 pub(super) struct Planner<'a> {
@@ -53,7 +50,7 @@ pub(super) struct Planner<'a> {
     pub table: &'static Table,
     pub holds_barrier: bool,
     pub routine: Routine,
-    pub holds: &'a Holds,
+    pub stall: &'a Stall,
     /// Whether it plans without having passed the barrier, because a script is busy.
     pub is_beside_script: bool,
     /// Whether the run has a write that went through every check, as all do while memory is short.
@@ -237,7 +234,7 @@ impl Planner<'_> {
             connection: self.connection,
             rules: self.rules,
             server: self.server,
-            holds: self.holds,
+            stall: self.stall,
             is_beside_script: self.is_beside_script,
             follows_write: self.has_write,
         };

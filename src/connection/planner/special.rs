@@ -8,6 +8,7 @@ use crate::acl::DenialPlace;
 use crate::clients::Mode;
 use crate::cluster::SlotMap;
 use crate::commands::{self, Command, Flag, Request, Role, slots};
+use crate::connection::holding::Hold;
 use crate::keyspace::{ShardSet, shard_of};
 use crate::order::{self, Extent, Guard, Needs, Plan};
 use crate::resp::{Args, Error};
@@ -63,7 +64,7 @@ impl Planner<'_> {
 
     fn require_barrier(&mut self) -> Result<(), Ending> {
         if !self.holds_barrier {
-            return Err(Ending::NeedsBarrier);
+            return Err(Ending::Held(Hold::Barrier));
         }
         self.run.needs.add(Needs::exclusive(self.server));
         Ok(())
