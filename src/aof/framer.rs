@@ -2,12 +2,14 @@
 
 use std::fmt;
 
-use crate::resp::request::{Limits, Parsed, Parser};
+use crate::resp::request::{Limits, Parsed, Parser, exact_request};
 use crate::resp::{Args, Span};
 
 /// Words are found by 32-bit offsets.
 const MAX_UNIT_BYTES: usize = 3 << 30;
 const MAX_ANNOTATION_BYTES: usize = 1024;
+/// A command with more words than this takes the slow way.
+const MAX_SKIMMED_WORDS: usize = 32;
 const LIMITS: Limits = Limits { max_bulk_bytes: MAX_UNIT_BYTES, authenticated: true };
 
 /// Bytes that no server writes.
@@ -43,10 +45,14 @@ impl Framer {
     ///
     /// The bytes are unchanged, except that an annotation, a line that starts with `#`, is made blank.
     pub fn push(&mut self, bytes: &[u8], mut inspect: impl FnMut(Args)) -> Result<Vec<u8>, Damage> {
-        self.push_judged(bytes, |args| {
-            inspect(args);
-            Ok(())
-        })
+        self.push_judged(
+            bytes,
+            #[inline(always)]
+            |args| {
+                inspect(args);
+                Ok(())
+            },
+        )
     }
 
     /// As [`Framer::push`], where a command that `judge` refuses is damage.
@@ -56,14 +62,8 @@ impl Framer {
         mut judge: impl FnMut(Args) -> Result<(), String>,
     ) -> Result<Vec<u8>, Damage> {
         self.held.extend_from_slice(bytes);
-        loop {
-            let offset = self.held_offset + self.command_end as u64;
-            let Some(end) = self.next_end(&mut judge).map_err(|reason| Damage { offset, reason })? else { break };
-            self.command_end = end;
-            if !self.is_in_transaction {
-                self.unit_end = end;
-            }
-        }
+        self.advance(&mut judge)
+            .map_err(|reason| Damage { offset: self.held_offset + self.command_end as u64, reason })?;
         if self.unit_end == 0 {
             return Ok(Vec::new());
         }
@@ -88,6 +88,36 @@ impl Framer {
         self.held[self.command_end..].windows(4).any(|bytes| bytes.starts_with(b"\r\n*") && bytes[3].is_ascii_digit())
     }
 
+    /// Steps over all that is whole, or up to damage.
+    fn advance(&mut self, judge: &mut impl FnMut(Args) -> Result<(), String>) -> Result<(), String> {
+        while let Some(end) = self.next_end(judge)? {
+            self.pass(end);
+            self.skim(judge)?;
+        }
+        Ok(())
+    }
+
+    /// The quick way over the usual commands. One thread frames a whole stream, so this bounds how fast that is applied.
+    #[inline(never)]
+    fn skim(&mut self, judge: &mut impl FnMut(Args) -> Result<(), String>) -> Result<(), String> {
+        let mut room = [Span::default(); MAX_SKIMMED_WORDS];
+        while let Some((spans @ [_, ..], end)) = exact_request(&self.held, self.command_end, &mut room) {
+            let args = Args::new(&self.held, spans);
+            self.is_in_transaction = is_in_transaction_after(args, self.is_in_transaction)?;
+            judge(args)?;
+            self.pass(end);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, command_end: usize) {
+        self.command_end = command_end;
+        if !self.is_in_transaction {
+            self.unit_end = command_end;
+        }
+    }
+
     /// Where the next command or annotation ends, if it is all there.
     fn next_end(&mut self, judge: &mut impl FnMut(Args) -> Result<(), String>) -> Result<Option<usize>, String> {
         if self.held.len() > MAX_UNIT_BYTES {
@@ -110,13 +140,7 @@ impl Framer {
             return Err("a malformed command".into());
         }
         let args = Args::new(&self.held, &self.spans);
-        let is = |name: &[u8]| args.word(0).eq_ignore_ascii_case(name);
-        self.is_in_transaction = match self.is_in_transaction {
-            true if is(b"MULTI") => return Err("a MULTI inside a transaction".into()),
-            false if is(b"EXEC") => return Err("an EXEC without a MULTI".into()),
-            true => !is(b"EXEC") && !is(b"DISCARD"),
-            false => is(b"MULTI"),
-        };
+        self.is_in_transaction = is_in_transaction_after(args, self.is_in_transaction)?;
         judge(args).map(|()| Some(end))
     }
 
@@ -130,6 +154,18 @@ impl Framer {
             None if rest.len() >= MAX_ANNOTATION_BYTES => Err("an annotation with no end".into()),
             None => Ok(None),
         }
+    }
+}
+
+#[inline(always)]
+fn is_in_transaction_after(command: Args, was_in_transaction: bool) -> Result<bool, &'static str> {
+    let name = command.word(0);
+    let is = |other: &[u8]| name.len() == other.len() && name.eq_ignore_ascii_case(other);
+    match was_in_transaction {
+        true if is(b"MULTI") => Err("a MULTI inside a transaction"),
+        false if is(b"EXEC") => Err("an EXEC without a MULTI"),
+        true => Ok(!is(b"EXEC") && !is(b"DISCARD")),
+        false => Ok(is(b"MULTI")),
     }
 }
 
@@ -162,8 +198,10 @@ mod tests {
     #[test]
     fn damage_is_reported_at_its_command() {
         for bad in ["SET k v\r\n", "*0\r\n", "*1\r\n$1\r\nabc", "*1\r\n:1\r\n", EXEC] {
-            let damage = batches([SET, bad, SET].concat().as_bytes(), 7).unwrap_err();
-            assert_eq!(damage.offset, SET.len() as u64, "{bad:?}");
+            for step in [7, 1000] {
+                let damage = batches([SET, SET, bad, SET].concat().as_bytes(), step).unwrap_err();
+                assert_eq!(damage.offset, 2 * SET.len() as u64, "{bad:?}");
+            }
         }
     }
 

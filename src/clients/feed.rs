@@ -1,14 +1,15 @@
-//! Where a task with a stream of commands meets the connection that applies them.
+//! Where a task with a stream of commands meets the connection and the cores that apply them.
 //!
 //! The task offers batches of whole units. The connection takes them in as if a socket had brought them, and
-//! reports how far it has come.
+//! reports how far it has come. What it would not keep up with is dealt to the cores: see [`ChunkQueue`].
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use super::ApplyFailure;
+use super::chunk_queue::{Batches, ChunkQueue, Dealing, Stage, Turn};
+use super::{ApplyFailure, ClientAddress, Mailboxes, Message};
 
 /// After this many, only every so many failures are logged. All are counted.
 const FAILURES_LOGGED: u64 = 1000;
@@ -37,19 +38,27 @@ pub struct FeedProgress {
 #[derive(Default)]
 struct State {
     progress: FeedProgress,
-    offered_bytes: u64,
-    taken_bytes: u64,
-    batches: Vec<Vec<u8>>,
-    /// Where each batch ends that is not yet applied.
-    ends: VecDeque<u64>,
+    queue: ChunkQueue,
+    /// The bytes and commands of the chunks that the connection has yet to count as its own.
+    uncounted: (u64, u64),
     has_ended: bool,
     failure: Option<ApplyFailure>,
 }
 
+/// A stretch of a feed that has been dealt to a core.
+pub struct Chunk {
+    pub feed: Arc<Feed>,
+    /// Where it ends in the stream.
+    pub end: u64,
+    pub batches: Batches,
+}
+
 /// The task's side.
 impl Feed {
-    pub fn new(client_id: u64, db: u16, link: Option<(String, String)>) -> Feed {
-        let state = State { progress: FeedProgress { db, ..FeedProgress::default() }, ..State::default() };
+    pub fn new(client_id: u64, db: u16, link: Option<(String, String)>, dealing: Option<Dealing>) -> Feed {
+        let mut state = State::default();
+        state.progress.db = db;
+        state.queue.dealing = dealing;
         Feed { client_id, link, state: Mutex::new(state), changed: Event::new() }
     }
 
@@ -63,15 +72,48 @@ impl Feed {
         state.progress.failed_after_bytes.zip(state.failure.clone())
     }
 
-    /// Adds a batch, unless the stream has ended. The caller then sends [`Message::Feed`](super::Message::Feed).
-    pub fn offer(&self, units: Vec<u8>) -> bool {
-        let state = &mut *self.state.lock();
-        if !state.has_ended && !units.is_empty() {
-            state.offered_bytes += units.len() as u64;
-            state.ends.push_back(state.offered_bytes);
-            state.batches.push(units);
+    /// Adds a batch, unless the stream has ended.
+    pub fn offer(self: &Arc<Feed>, units: Vec<u8>, mailboxes: &Mailboxes) -> bool {
+        self.change(mailboxes, |state| {
+            if !state.has_ended
+                && !units.is_empty()
+                && let Some((core, batches)) = state.queue.offer(units)
+            {
+                let chunk = Chunk { feed: self.clone(), end: state.queue.offered_bytes, batches };
+                mailboxes.send(address_of(core), Message::Chunk(Box::new(chunk)));
+            }
+            !state.has_ended
+        })
+    }
+
+    /// Its first call opens the connection.
+    pub fn wake_connection(self: &Arc<Feed>, mailboxes: &Mailboxes) {
+        self.announce(Turn::Connection, mailboxes);
+    }
+
+    /// Changes the state, and tells whoever may go on then. Cores are told under the lock, so a turn follows its chunk.
+    fn change<T>(self: &Arc<Feed>, mailboxes: &Mailboxes, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let outcome = change(&mut state);
+        let has_ended = state.has_ended;
+        if let Some(turn) = state.queue.next_turn(has_ended) {
+            self.announce(turn, mailboxes);
         }
-        !state.has_ended
+        if state.progress.applied_bytes != state.queue.applied_bytes {
+            state.progress.applied_bytes = state.queue.applied_bytes;
+            drop(state);
+            self.changed.notify(usize::MAX);
+        }
+        outcome
+    }
+
+    fn announce(self: &Arc<Feed>, turn: Turn, mailboxes: &Mailboxes) {
+        match turn {
+            Turn::Connection => mailboxes.send(address_of(0), Message::Feed(self.clone())),
+            Turn::Chunk { core, end } => {
+                mailboxes.send(address_of(core), Message::Turn { client_id: self.client_id, end });
+            }
+        }
     }
 
     /// Takes no more batches. Those offered so far still run.
@@ -82,7 +124,7 @@ impl Feed {
     /// How many bytes have been offered and are not yet applied.
     pub fn backlog_bytes(&self) -> u64 {
         let state = self.state.lock();
-        state.offered_bytes - state.progress.applied_bytes
+        state.queue.offered_bytes - state.progress.applied_bytes
     }
 
     /// Ends once `is_met`, which is asked again whenever a batch has been applied, a command has failed, or the connection
@@ -99,26 +141,24 @@ impl Feed {
 
 /// The connection's side.
 impl Feed {
-    /// The new batches, and whether they are the last.
-    pub fn take(&self) -> (Vec<Vec<u8>>, bool) {
-        let state = &mut *self.state.lock();
-        state.taken_bytes = state.offered_bytes;
-        (std::mem::take(&mut state.batches), state.has_ended)
+    /// The batches that it may apply now, and whether they are the last. All before them has been applied.
+    pub fn take(&self) -> (Batches, bool) {
+        let mut state = self.state.lock();
+        let batches = state.queue.take();
+        (batches, state.has_ended && state.queue.is_all_taken())
     }
 
     /// Says that all that was taken has run, but for `unread_bytes`.
-    pub fn report(&self, unread_bytes: usize, db: u16) {
-        let mut state = self.state.lock();
-        let applied_before = state.progress.applied_bytes;
-        state.progress.db = db;
-        while let Some(&end) = state.ends.front().filter(|&&end| end + unread_bytes as u64 <= state.taken_bytes) {
-            state.ends.pop_front();
-            state.progress.applied_bytes = end;
-        }
-        if state.progress.applied_bytes != applied_before {
-            drop(state);
-            self.changed.notify(usize::MAX);
-        }
+    pub fn report(self: &Arc<Feed>, unread_bytes: usize, db: u16, mailboxes: &Mailboxes) {
+        self.change(mailboxes, |state| {
+            state.progress.db = db;
+            state.queue.report(unread_bytes as u64);
+        });
+    }
+
+    /// How many bytes and commands the cores have put into the order since the last call.
+    pub fn take_uncounted(&self) -> (u64, u64) {
+        std::mem::take(&mut self.state.lock().uncounted)
     }
 
     /// Says at once that the stream has selected a database, for a snapshot that is cut before the next report.
@@ -159,11 +199,39 @@ impl Feed {
         }
     }
 
-    pub fn close(&self) {
+    pub fn close(self: &Arc<Feed>, mailboxes: &Mailboxes) {
         let mut state = self.state.lock();
         state.has_ended = true;
         state.progress.is_closed = true;
+        for turn in state.queue.close() {
+            self.announce(turn, mailboxes);
+        }
         drop(state);
         self.changed.notify(usize::MAX);
     }
+}
+
+/// The side of a core that was dealt the chunk which ends at `end`.
+impl Feed {
+    /// Says that it has its tickets, which passes the turn on.
+    pub fn note_posted(self: &Arc<Feed>, end: u64, bytes: u64, commands: u64, mailboxes: &Mailboxes) {
+        self.change(mailboxes, |state| {
+            state.uncounted.0 += bytes;
+            state.uncounted.1 += commands;
+            state.queue.set_stage(end, Stage::Posted);
+        });
+    }
+
+    pub fn note_applied(self: &Arc<Feed>, end: u64, mailboxes: &Mailboxes) {
+        self.change(mailboxes, |state| state.queue.set_stage(end, Stage::Applied));
+    }
+
+    /// Leaves it to the connection.
+    pub fn hand_back(self: &Arc<Feed>, end: u64, batches: Batches, mailboxes: &Mailboxes) {
+        self.change(mailboxes, |state| state.queue.set_stage(end, Stage::HandedBack(batches)));
+    }
+}
+
+fn address_of(core: usize) -> ClientAddress {
+    ClientAddress { core: core as u16, ..ClientAddress::default() }
 }

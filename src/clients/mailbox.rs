@@ -53,8 +53,12 @@ pub enum Message {
     Dismiss,
     /// Closes the connection.
     Kill,
-    /// There is news in a feed. It is for a core, whatever else its address says.
+    /// A feed has news for its connection. This and the next two are for a core, whatever else the address says.
     Feed(Arc<super::Feed>),
+    /// Part of a feed, for the core to plan.
+    Chunk(Box<super::Chunk>),
+    /// The chunk that ends there, of the feed of that client, may take its tickets.
+    Turn { client_id: u64, end: u64 },
 }
 
 impl Message {

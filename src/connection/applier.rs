@@ -1,6 +1,7 @@
 //! Appliers: connections with no socket, which apply the commands of a master or of the AOF.
 //!
 //! They are planned as any other, so a stream runs in parallel over the shards, and each of its units stays atomic.
+//! What one core would not keep up with is planned by all, in [`chunks`](super::chunks).
 
 use std::sync::Arc;
 
@@ -28,18 +29,32 @@ impl Appliers {
             server.clients.admit(&client, usize::MAX);
         }
         self.0.push((feed.client_id, client.address().connection));
-        let mode = Mode::APPLIER | Mode::AUTHENTICATED | Mode::DEAF | Mode::NO_EVICT;
-        let caller = Caller { db: feed.progress().db, mode, ..Caller::default() };
+        let caller = Caller { db: feed.progress().db, ..caller() };
         let mut connection = Box::new(Connection::new(client, caller, epoch));
         connection.publish();
         connection
     }
 
-    pub fn close(&mut self, id: ConnectionId, feed: &Feed, table: &mut ConnectionTable) {
+    pub fn close(&mut self, id: ConnectionId, feed: &Arc<Feed>, table: &mut ConnectionTable, server: &Server) {
         self.0.retain(|(_, other)| *other != id);
         table.remove(id);
-        feed.close();
+        feed.close(&server.mailboxes);
     }
+}
+
+impl Connection {
+    /// Has `CLIENT LIST` show the chunks that were applied on an applier's behalf.
+    pub(super) fn count_chunks(&mut self, now_ms: u64) {
+        if let Some((bytes @ 1.., commands)) = self.client.feed.as_ref().map(|feed| feed.take_uncounted()) {
+            self.activity.last_active_ms = now_ms;
+            self.activity.total_input_bytes += bytes;
+            self.activity.total_commands += commands;
+        }
+    }
+}
+
+pub(super) fn caller() -> Caller {
+    Caller { mode: Mode::APPLIER | Mode::AUTHENTICATED | Mode::DEAF | Mode::NO_EVICT, ..Caller::default() }
 }
 
 pub(super) fn client_of(feed: &Arc<Feed>, core: usize, id: ConnectionId, rules: &Rules, now_ms: u64) -> Arc<Client> {

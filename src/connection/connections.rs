@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::applier::Appliers;
+use super::chunks::Chunks;
 use super::eviction;
 use super::holding::Held;
 use super::input::Buffers;
@@ -46,6 +47,7 @@ pub struct Connections {
     pub(super) dispatcher: Dispatcher,
     pub(super) table: ConnectionTable,
     pub(super) appliers: Appliers,
+    pub(super) chunks: Chunks,
     /// Milliseconds on a clock that never steps, and that agreed with Unix time at the start.
     pub(super) now_ms: u64,
     /// Connections that may have requests to plan.
@@ -80,6 +82,7 @@ impl Connections {
             dispatcher: Dispatcher::new(order, core),
             table: ConnectionTable::default(),
             appliers: Appliers::default(),
+            chunks: Chunks::default(),
             now_ms,
             ready: Vec::new(),
             dirty: Vec::new(),
@@ -210,7 +213,7 @@ impl Connections {
                 let feed = connection.client.feed.clone();
                 self.retire(id);
                 let Some(feed) = feed else { return Some(Directive::Close(id)) };
-                self.appliers.close(id, &feed, &mut self.table);
+                self.appliers.close(id, &feed, &mut self.table, &self.server);
             }
         }
         None
@@ -296,6 +299,7 @@ impl Connections {
     /// Holds a connection to the limits that depend on time, if it is still there.
     pub(super) fn inspect(&mut self, id: ConnectionId) {
         let Some(connection) = self.table.get(id) else { return };
+        connection.count_chunks(self.now_ms);
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::state::{Connection, Life, State};
-use crate::clients::{Caller, Feed, Message, Mode, Moment};
+use crate::clients::{Caller, Feed, Mailboxes, Message, Mode, Moment};
 use crate::commands::{Command, Flag, Group, Role};
 use crate::order::Run;
 use crate::resp::{Protocol, Replies};
@@ -27,7 +27,9 @@ impl Connection {
     pub fn take_message(&mut self, message: Message) -> Delivery {
         match message {
             Message::Kill => return self.client.feed.clone().map_or(Delivery::End(Life::Cut), Delivery::EndFeed),
-            Message::Feed(_) => unreachable!("a feed's message is for no connection"),
+            Message::Feed(_) | Message::Chunk(_) | Message::Turn { .. } => {
+                unreachable!("a feed's message is for no connection")
+            }
             message if matches!(self.state, State::Running) => {
                 self.messages.push(message);
                 return Delivery::Kept;
@@ -123,7 +125,7 @@ impl Connection {
 
     /// Takes on the state that a run has left it in.
     #[inline]
-    pub fn follow_run(&mut self, run: &Run) {
+    pub fn follow_run(&mut self, run: &Run, mailboxes: &Mailboxes) {
         if self.caller != run.caller || run.caller.mode.intersects(Mode::CACHING | Mode::ASKING) {
             self.adopt(run.caller, !run.requests.is_empty());
         } else if run.caller.mode.intersects(Mode::WATCHING | Mode::LISTENING) {
@@ -132,7 +134,7 @@ impl Connection {
         if run.caller.mode.contains(Mode::APPLIER)
             && let Some(feed) = &self.client.feed
         {
-            feed.report(self.input.len(), run.caller.db);
+            feed.report(self.input.len(), run.caller.db, mailboxes);
         }
     }
 

@@ -5,6 +5,8 @@
 //! those as rounds, runs what is due at the shards, and turns the rounds that have returned into output.
 
 mod applier;
+mod chunk_planner;
+mod chunks;
 mod connections;
 mod cron;
 mod eviction;
@@ -94,6 +96,9 @@ impl Core {
         }
         self.connections.plan();
         let now_ms = self.connections.now_ms;
+        if let Some((draft, chunk)) = self.connections.chunks.committed.take() {
+            self.worker.post_draft(draft, now_ms, || self.connections.pass_turn(chunk));
+        }
         self.worker.post(&mut self.connections.dispatcher, now_ms);
         true
     }

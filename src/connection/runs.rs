@@ -21,8 +21,10 @@ const MAX_SPARE_RUNS: usize = 256;
 impl Connections {
     #[inline]
     pub(super) fn has_plans(&self) -> bool {
-        let has_any =
-            !self.ready.is_empty() || self.dispatcher.has_plans() || self.held.may_end(&self.server, &self.dispatcher);
+        let has_any = !self.ready.is_empty()
+            || self.dispatcher.has_plans()
+            || self.chunks.has_plans()
+            || self.held.may_end(&self.server, &self.dispatcher);
         has_any && (self.dispatcher.may_begin() || self.server.is_busy())
     }
 
@@ -33,6 +35,9 @@ impl Connections {
             && let Some(id) = self.let_go(Hold::Barrier, 1).pop()
         {
             self.plan_run(id, epoch, false);
+        }
+        if self.chunks.has_plans() {
+            self.plan_chunk(epoch);
         }
         self.plan_ready(epoch, false);
         if self.held.has(Hold::Barrier) {
@@ -155,10 +160,14 @@ impl Connections {
         let mut had_messages = false;
         while let Some((address, message)) = self.server.mailboxes.receive(self.core) {
             had_messages = true;
-            if let Message::Feed(feed) = &message {
-                self.read_feed(feed);
-            } else if self.table.get(address.connection).is_some_and(|found| found.client.id() == address.id) {
-                self.deliver(address.connection, message);
+            match message {
+                Message::Feed(feed) => self.read_feed(&feed),
+                Message::Chunk(chunk) => self.chunks.add(*chunk),
+                Message::Turn { client_id, end } => self.chunks.give_turn(client_id, end),
+                _ if self.table.get(address.connection).is_some_and(|found| found.client.id() == address.id) => {
+                    self.deliver(address.connection, message);
+                }
+                _ => {}
             }
         }
         if had_messages {
@@ -204,6 +213,10 @@ impl Connections {
             id
         });
         let (batches, has_ended) = feed.take();
+        if !batches.is_empty() {
+            // A chunk may have selected another since its last run.
+            self.table[id].caller.db = feed.progress().db;
+        }
         for batch in batches {
             self.table[id].receive(&batch, &mut self.buffers, self.now_ms);
         }
@@ -213,6 +226,9 @@ impl Connections {
     /// Gives a run's replies to its connection. `ticket` is zero for a run that needed no place in the order.
     #[inline]
     fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
+        if run.caller.mode.contains(Mode::APPLIER) && self.finish_in_chunk(&run) {
+            return;
+        }
         let id = run.client().address().connection;
         let connection = &mut self.table[id];
         let later_messages = connection.push_messages_before(ticket, &run);
@@ -236,7 +252,7 @@ impl Connections {
                 State::Waiting { waiter: Some(waiter), timeout_ms }
             }
         };
-        connection.follow_run(&run);
+        connection.follow_run(&run, &self.server.mailboxes);
         let life = if run.caller.mode.contains(Mode::QUITTING) { Life::Flushing } else { connection.life };
         if self.spare_runs.len() < MAX_SPARE_RUNS {
             run.recycle();

@@ -4,10 +4,12 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use super::task;
-use crate::clients::{ClientAddress, Endpoints, Feed, FeedProgress, Message};
+use crate::clients::{Dealing, Endpoints, Feed, FeedProgress};
 use crate::server::Server;
 
 const MAX_BACKLOG_BYTES: u64 = 4 << 20;
+/// With fewer shards, the connection alone keeps them all busy.
+const MIN_SHARDS_TO_DEAL: usize = 3;
 
 /// The connection was killed, or the server is stopping.
 #[derive(Clone, Copy, Debug)]
@@ -26,18 +28,19 @@ impl Applier {
     /// Starts in database `db`. With `endpoints` it is a master, which `CLIENT` lists and may kill.
     pub fn open(server: &Arc<Server>, db: u16, endpoints: Option<Endpoints>) -> Applier {
         let link = endpoints.map(|endpoints| (endpoints.peer, endpoints.local));
-        let feed = Arc::new(Feed::new(server.clients.next_id(), db, link));
-        let applier = Applier { server: server.clone(), seen: Cell::new(feed.progress()), feed };
-        applier.wake_connection();
-        applier
+        let cores = server.shard_count();
+        let dealing =
+            (cores >= MIN_SHARDS_TO_DEAL).then(|| Dealing { cores, chunk_bytes: server.environment.chunk_bytes() });
+        let feed = Arc::new(Feed::new(server.clients.next_id(), db, link, dealing));
+        feed.wake_connection(&server.mailboxes);
+        Applier { server: server.clone(), seen: Cell::new(feed.progress()), feed }
     }
 
     /// Queues whole units when it is first polled, and then waits while too many are queued.
     pub async fn apply(&self, units: Vec<u8>) -> Result<(), Closed> {
-        if !self.feed.offer(units) {
+        if !self.feed.offer(units, &self.server.mailboxes) {
             return Err(Closed);
         }
-        self.wake_connection();
         self.wait_for_backlog(MAX_BACKLOG_BYTES).await
     }
 
@@ -66,15 +69,11 @@ impl Applier {
         task::unless_stopped(&self.server, caught_up).await.ok_or(Closed)?;
         if self.feed.progress().is_closed { Err(Closed) } else { Ok(()) }
     }
-
-    fn wake_connection(&self) {
-        self.server.mailboxes.send(ClientAddress::default(), Message::Feed(self.feed.clone()));
-    }
 }
 
 impl Drop for Applier {
     fn drop(&mut self) {
         self.feed.end();
-        self.wake_connection();
+        self.feed.wake_connection(&self.server.mailboxes);
     }
 }

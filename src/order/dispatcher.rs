@@ -323,3 +323,54 @@ impl Dispatcher {
         had_rounds
     }
 }
+
+/// Rounds that have been made ahead of their planning, in their order. They must be [posted](super::Worker::post_draft) or
+/// discarded. So several cores can do all the work on one stream at the same time, but for taking the tickets.
+#[must_use]
+pub struct Draft(pub(super) Vec<OwnedRound>);
+
+impl Draft {
+    /// Has all its runs be in database `db`.
+    pub fn select(&mut self, db: u16) {
+        for run in self.0.iter_mut().flat_map(|round| &mut round.runs) {
+            run.caller.db = db;
+        }
+    }
+
+    pub fn append(&mut self, later: Draft) {
+        self.0.extend(later.0);
+    }
+}
+
+impl Dispatcher {
+    /// Makes rounds in which these runs follow one another. Each needs a place in the order, and none is exclusive.
+    pub fn draft(&mut self, runs: Vec<Box<Run>>) -> Draft {
+        let planned = std::mem::take(&mut self.batches);
+        let mut rounds = Vec::new();
+        let mut runs = runs.into_iter().peekable();
+        while let Some(run) = runs.next() {
+            // Split runs keep their order within a round, but batches keep none between a joint run and another.
+            let ends_batches = run.needs.is_joint || runs.peek().is_none_or(|next| next.needs.is_joint);
+            assert!(self.add(run, 0).is_none(), "a drafted run needs a place in the order");
+            while ends_batches && let Some(batch) = self.batches.pop() {
+                rounds.push(self.round(batch, None));
+            }
+        }
+        self.batches = planned;
+        Draft(rounds)
+    }
+
+    pub fn discard(&mut self, draft: Draft) {
+        self.rounds_in_flight -= draft.0.len();
+        for mut round in draft.0 {
+            for run in round.runs.drain(..) {
+                self.cutter.reassemble(0, run);
+            }
+        }
+    }
+
+    /// Frees the parts that are kept for reuse, which drafts leave many and large.
+    pub fn free_spare_parts(&mut self) {
+        self.splitter = Splitter::new(self.core);
+    }
+}

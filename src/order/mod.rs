@@ -51,7 +51,7 @@ use std::sync::atomic::Ordering;
 use crossbeam_utils::CachePadded;
 
 pub use blocked::Waiter;
-pub use dispatcher::Dispatcher;
+pub use dispatcher::{Dispatcher, Draft};
 pub use idle::MAX_SLEEP_MS;
 pub use job::{Job, JobContext, Next};
 pub use needs::{Needs, is_better_alone, is_exclusive};

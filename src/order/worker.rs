@@ -6,8 +6,9 @@ use super::propagation::{Filling, Propagation};
 use super::round::{OwnedRound, Round, SEQUENCE_BITS, SharedRound, Ticket};
 use super::runner::{Pump, Runner};
 use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
-use super::{Dispatcher, Order, hold};
+use super::{Dispatcher, Draft, Needs, Order, hold};
 use crate::keyspace::ShardSet;
+use crate::stats::ticks;
 
 /// How many entries a core serves before it looks after its own connections again.
 const ENTRIES_PER_TURN: usize = 64;
@@ -65,20 +66,45 @@ impl Worker {
         dispatcher.seal(|round| self.post_round(round, now_ms));
     }
 
+    /// Posts a draft, in a planning with the rules that it was made under. `numbered` is called once it has its tickets,
+    /// before any core is woken, since the next draft waits only for that.
+    pub fn post_draft(&mut self, draft: Draft, now_ms: u64, numbered: impl FnOnce()) {
+        let mut needs = Needs::default();
+        for mut round in draft.0 {
+            round.sealed_ticks = ticks::now();
+            needs.add(self.number(round, now_ms));
+        }
+        numbered();
+        // Many more rounds follow, and a core that took these shards would be left with them all.
+        self.announce(needs, false, false);
+    }
+
     fn post_round(&mut self, mut round: OwnedRound, now_ms: u64) {
         let needs = round.needs;
         // A joint round on one shard is as well run by that shard's core, as a small part is.
         let takes_leases = needs.is_joint && needs.shards.is_several();
         let may_stand_in = needs.shards.len() <= MAX_STAND_INS
             && round.parts.iter_mut().all(|part| part.get_mut().steps.len() < STEPS_WORTH_WAKING);
+        let needs = self.number(round, now_ms);
+        self.announce(needs, takes_leases, may_stand_in);
+    }
+
+    /// Gives a round its place in the order, and returns the queues that must be told.
+    #[inline(always)]
+    fn number(&mut self, mut round: OwnedRound, now_ms: u64) -> Needs {
         if round.is_propagated() {
             round.propagation = Some(Arc::new(Propagation::new(&round)));
         }
-        let takes_propagator = needs.propagator && round.propagation.is_none();
+        let needs = Needs { propagator: round.needs.propagator && round.propagation.is_none(), ..round.needs };
         self.enqueue(round.shareable(), now_ms);
+        needs
+    }
 
+    /// Has queues served that rounds have been put into, by this core or by their own.
+    #[inline(always)]
+    fn announce(&mut self, needs: Needs, takes_leases: bool, may_stand_in: bool) {
         let order = &*self.order;
-        let propagator = takes_propagator.then(|| &order.queues[order.propagator()]);
+        let propagator = needs.propagator.then(|| &order.queues[order.propagator()]);
         signal(needs.shards.iter().map(|shard| &order.queues[shard]).chain(propagator));
         self.leases.extend(propagator.and_then(|queue| queue.take()));
         let mut sleepers = ShardSet::default();

@@ -47,7 +47,7 @@ pub use history::{Bookmark, Point, StreamHistory, StreamId};
 pub use link_state::{LinkPhase, LinkState};
 pub use master_link::{LinkAction, LinkEvent, MasterLink};
 pub use psync::Psync;
-pub use receiver::{Received, ReceiverAction, StreamReceiver};
+pub use receiver::{Received, ReceiverAction, StreamReceiver, is_getack};
 pub use replica::{Replica, ReplicaOptions, ReplicaStage};
 pub use shared::{LockedReplication, Neighbours, Replication};
 pub use shutdown_wait::{ShutdownAction, ShutdownWait};

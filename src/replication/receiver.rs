@@ -1,5 +1,6 @@
 //! The stream, on a replica: cuts it into whole commands and transactions, and acknowledges what has been applied.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::LockedReplication;
@@ -16,6 +17,8 @@ pub struct StreamReceiver {
     term: u64,
     framer: Framer,
     acknowledger: Acknowledger,
+    /// Where each batch ends in which the master has asked how far the replica is. It is answered once that has been applied.
+    questions: VecDeque<u64>,
     /// How many of the feed's errors are in the totals.
     counted_errors: u64,
     next_disk_warning_ms: u64,
@@ -37,8 +40,6 @@ pub enum Received {
     /// They complete no command or transaction.
     Nothing,
     Apply(Vec<u8>),
-    /// The master has asked how far the replica is, so wait until all has run.
-    ApplyAndDrain(Vec<u8>),
     /// Wait until all has run, and then call [`StreamReceiver::refuse`].
     Damaged(String),
     /// The process must exit.
@@ -61,6 +62,10 @@ impl StreamReceiver {
         if progress.is_closed {
             return ReceiverAction::Fail("its connection was closed");
         }
+        while self.questions.front().is_some_and(|&end| end <= progress.applied_bytes) {
+            self.questions.pop_front();
+            self.acknowledger.hurry();
+        }
         let offset = replication.applied_offset();
         let aof = replication.neighbours.aof;
         let on_disk = aof.is_on().then(|| AofProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });
@@ -80,18 +85,24 @@ impl StreamReceiver {
     ) -> Received {
         let mut is_asked = false;
         let mut has_missed_disk = false;
-        let units = self.framer.push(bytes, |command| {
-            is_asked |= is_getack(command);
-            has_missed_disk |= misses_disk(command);
-        });
+        let units = self.framer.push(
+            bytes,
+            #[inline(always)]
+            |command| {
+                if is_getack(command) {
+                    is_asked = true;
+                } else if misses_disk(command) {
+                    has_missed_disk = true;
+                }
+            },
+        );
         if has_missed_disk && !self.tolerates_disk_error(config, now_ms) {
             return Received::Exit;
         }
+        if is_asked {
+            self.questions.push_back(self.framer.whole_bytes());
+        }
         match units {
-            Ok(units) if is_asked => {
-                self.acknowledger.hurry();
-                Received::ApplyAndDrain(units)
-            }
             Ok(units) if units.is_empty() => Received::Nothing,
             Ok(units) => Received::Apply(units),
             Err(damage) => Received::Damaged(format!("Protocol error in the master's stream: {damage}")),
@@ -140,8 +151,9 @@ impl StreamReceiver {
     }
 }
 
-fn is_getack(command: Args) -> bool {
-    command.total() == 3
-        && command.word(0).eq_ignore_ascii_case(b"REPLCONF")
-        && command.word(1).eq_ignore_ascii_case(b"GETACK")
+#[inline(always)]
+pub fn is_getack(command: Args) -> bool {
+    let is =
+        |index, word: &[u8]| command.word(index).len() == word.len() && command.word(index).eq_ignore_ascii_case(word);
+    is(0, b"REPLCONF") && command.total() == 3 && is(1, b"GETACK")
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::*;
 use crate::acl::Users;
 use crate::aof::Aof;
-use crate::clients::{ApplyFailure, Client, ClientAddress, Endpoints, Feed, Mailboxes, Message, Waker};
+use crate::clients::{ApplyFailure, Client, ClientAddress, Endpoints, Feed, FeedProgress, Mailboxes, Message, Waker};
 use crate::config::{Config, Master};
 use crate::maxmemory::Budget;
 
@@ -278,7 +278,7 @@ fn a_link_tries_once_a_second_and_an_unfit_one_waits_twice_as_long_each_time() {
 #[test]
 fn a_receiver_acknowledges_each_second_and_when_asked_and_never_after_a_failed_write() {
     let (host, _) = Host::replica();
-    let feed = Arc::new(Feed::new(1, 0, None));
+    let feed = Arc::new(Feed::new(1, 0, None, None));
     let mut receiver = StreamReceiver::start(&mut host.lock(), feed.clone());
     let poll = |receiver: &mut StreamReceiver| receiver.poll(&mut host.lock(), feed.progress());
     let acknowledgement = ReceiverAction::Send(request(["REPLCONF", "ACK", "0"]));
@@ -287,8 +287,10 @@ fn a_receiver_acknowledges_each_second_and_when_asked_and_never_after_a_failed_w
 
     let getack = request(["REPLCONF", "GETACK", "*"]);
     assert_eq!(receiver.receive(&getack[..9], |_| false, &host.config, 0), Received::Nothing);
-    assert_eq!(receiver.receive(&getack[9..], |_| false, &host.config, 0), Received::ApplyAndDrain(getack));
-    assert_eq!(poll(&mut receiver), acknowledgement);
+    assert_eq!(receiver.receive(&getack[9..], |_| false, &host.config, 0), Received::Apply(getack.clone()));
+    assert_eq!(poll(&mut receiver), ReceiverAction::Read { until_ms: START_MS + 1000 });
+    let applied = FeedProgress { applied_bytes: getack.len() as u64, ..feed.progress() };
+    assert_eq!(receiver.poll(&mut host.lock(), applied), acknowledgement);
 
     feed.fail("NEW", b"unknown");
     host.pass(1000);

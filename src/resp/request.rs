@@ -165,6 +165,35 @@ fn short_words(input: &[u8], mut at: usize, count: usize, spans: &mut Vec<Span>)
     (at <= input.len()).then_some(at)
 }
 
+/// As [`short_request`], for a request whose words fit in `spans` and are each followed by a line end. Returns their spans too.
+#[inline(always)]
+pub fn exact_request<'a>(input: &[u8], start: usize, spans: &'a mut [Span]) -> Option<(&'a [Span], usize)> {
+    let (count, after_count) = short_number(input, start, b'*')?;
+    let spans = spans.get_mut(..count)?;
+    let last_start = input.len().checked_sub(size_of::<u64>())?;
+    // Each length is read at once with the line end before it.
+    let mut at = after_count - 2;
+    for span in &mut *spans {
+        if at > last_start {
+            return None;
+        }
+        let bytes = u64::from_le_bytes(*input[at..].first_chunk()?);
+        // As in `short_number`, of the first `len` bytes.
+        let digits = |pattern: &[u8; 8], len: u32| {
+            ((bytes ^ u64::from_le_bytes(*pattern)) << (64 - 8 * len)).rotate_left(8 * (len - 3)) as usize
+        };
+        let (len, body) = match (digits(b"\r\n$0\r\n..", 6), digits(b"\r\n$00\r\n.", 7)) {
+            (digit @ 0..=9, _) => (digit, at + 6),
+            (_, pair @ 0..0xa00) if (1..=9).contains(&(pair & 0xff)) => (10 * (pair & 0xff) + (pair >> 8), at + 7),
+            _ if bytes as u16 == u16::from_le_bytes(*b"\r\n") => longer_number(input, at + 2, b'$')?,
+            _ => return None,
+        };
+        *span = Span { start: body as u32, len: len as u32 };
+        at = body + len;
+    }
+    (input.get(at..)?.first_chunk()? == b"\r\n").then_some((spans, at + 2))
+}
+
 /// Reads `marker`, up to four digits and a line end. Returns the number and what follows.
 ///
 /// So short a length needs no check: a word may have 16 KB before authentication, and at least 1 MB after.
@@ -339,6 +368,28 @@ mod tests {
                 return Ok(());
             };
             prop_assert_eq!((Parsed::Request(end), repeated, &sent[0][0]), (parsed, second, &sent[1][0]));
+        }
+
+        #[test]
+        fn an_exact_request_is_one_that_the_parser_finds_with_its_line_ends(
+            sent in vec("[ab]{0,2}|a{9,11}|a{99,101}|a{999,1001}", 1..4),
+            damage in proptest::option::of((0..40usize, "[0-9$*a\r\n]")),
+        ) {
+            let mut encoded = Replies::default();
+            encoded.bulks(&sent);
+            let mut input = [&encoded.to_vec()[..], b"*1\r\n$4\r\nPING\r\n"].concat();
+            if let Some((at, byte)) = &damage {
+                input[at % encoded.len()] = byte.as_bytes()[0];
+            }
+            let mut room = [Span::default(); 4];
+            let Some((spans, end)) = exact_request(&input, 0, &mut room) else {
+                prop_assert!(damage.is_some());
+                return Ok(());
+            };
+            let mut parsed = Vec::new();
+            prop_assert_eq!(Parser::default().parse(&input, 0, LIMITS, &mut parsed), Ok(Parsed::Request(end)));
+            prop_assert_eq!(spans, &parsed[..]);
+            prop_assert!(spans.iter().all(|span| input[(span.start + span.len) as usize..].starts_with(b"\r\n")));
         }
 
         #[test]

@@ -63,6 +63,11 @@ pub trait Environment: Send + Sync {
 
     fn disk(&self) -> &dyn Disk;
 
+    /// How much of a master's stream or of an AOF must wait, for it to be dealt to a core. A simulation's streams are short.
+    fn chunk_bytes(&self) -> u64 {
+        128 << 10
+    }
+
     /// Starts a background task.
     fn spawn(&self, _name: &'static str, _priority: Priority, _task: Task) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())

@@ -131,6 +131,8 @@ counters!(
         cut_runs,
         /// Parts that ran while a joint round had a reservation on their shard.
         passing_parts,
+        /// Chunks of a master's stream or of an AOF that this core has put into the order.
+        chunks,
         /// Turns of the loop that found work, and the time that they took.
         turns,
         busy_ticks,

@@ -1,5 +1,6 @@
 //! Masters and replicas, among percore servers. `tests/differential` has the longer runs, with peers too.
 
+mod chunks;
 mod unfit;
 mod writable;
 

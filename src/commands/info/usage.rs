@@ -187,6 +187,7 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("script_reruns", total(call, |core| &core.script_reruns));
     page.field("cut_pipelines", total(call, |core| &core.cut_runs));
     page.field("passing_parts", total(call, |core| &core.passing_parts));
+    page.field("applied_chunks", total(call, |core| &core.chunks));
     page.field("moved_connections", total(call, |core| &core.connections_moved));
     let slices_us = (0..call.server.shard_count()).map(|core| call.server.stats.core(core).longest_slice_us.get());
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));

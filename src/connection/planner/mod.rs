@@ -28,7 +28,7 @@ const MAX_RUN_BYTES: usize = 1 << 20;
 const BIG_REQUEST_BYTES: usize = 1 << 20;
 
 /// What makes a command more than a call, unless it is being queued.
-const SPECIAL: [Flag; 5] = [Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued];
+pub(super) const SPECIAL: [Flag; 5] = [Flag::Session, Flag::Exclusive, Flag::Blocking, Flag::Watched, Flag::Unqueued];
 
 /// Why a run ends where it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

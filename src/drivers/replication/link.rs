@@ -14,7 +14,6 @@ use crate::drivers::{jobs, task};
 use crate::order::Order;
 use crate::replication::{LinkAction, LinkEvent, MasterLink, Received, ReceiverAction, StreamReceiver};
 use crate::resp::Args;
-use crate::server::Rules;
 
 pub(super) async fn run(order: &Order, mut link: MasterLink) {
     let server = &order.server;
@@ -133,13 +132,19 @@ fn receive(term: Term, receiver: &mut StreamReceiver, bytes: &[u8]) -> io::Resul
     let rules = term.order.rules();
     let now_ms = term.order.server.environment.steady_ms();
     term.lock()?.link.read_offset += bytes.len() as u64;
-    Ok(receiver.receive(bytes, |command| misses_disk(command, &rules), &rules.config, now_ms))
+    let is_disk_failing = rules.aof_fault.is_some() || rules.is_stopped_by_save();
+    Ok(receiver.receive(
+        bytes,
+        #[inline(always)]
+        move |command| is_disk_failing && is_write(command),
+        &rules.config,
+        now_ms,
+    ))
 }
 
-#[inline]
-fn misses_disk(command: Args, rules: &Rules) -> bool {
-    let is_disk_failing = rules.aof_fault.is_some() || rules.is_stopped_by_save();
-    is_disk_failing && commands::table().find(command).is_ok_and(|command| command.is(Flag::Write))
+#[inline(always)]
+fn is_write(command: Args) -> bool {
+    commands::table().find(command).is_ok_and(|command| command.is(Flag::Write))
 }
 
 async fn apply(term: Term<'_>, applier: &Applier, received: Received) -> io::Result<()> {
@@ -147,10 +152,6 @@ async fn apply(term: Term<'_>, applier: &Applier, received: Received) -> io::Res
     match received {
         Received::Nothing => Ok(()),
         Received::Apply(units) => applier.apply(units).await.map_err(closed),
-        Received::ApplyAndDrain(units) => {
-            applier.apply(units).await.map_err(closed)?;
-            applier.drain().await.map_err(closed)
-        }
         Received::Damaged(damage) => {
             applier.drain().await.map_err(closed)?;
             StreamReceiver::refuse(&mut term.lock()?, &damage);

@@ -7,12 +7,12 @@ use support::{Launch, Reply, Server, encode, wait_until};
 
 use super::{await_field, await_sync, fake_sync, field, follow, launch, launch_replica_of, payload};
 
-fn spelled(commands: &[&str]) -> Vec<u8> {
+pub fn spelled(commands: &[&str]) -> Vec<u8> {
     commands.iter().flat_map(|command| encode(*command)).collect()
 }
 
 /// A replica, and the link of a master that the test plays. The master has one key, `text`.
-fn with_played_master(launch: Launch) -> (Server, BufReader<TcpStream>) {
+pub fn with_played_master(launch: Launch) -> (Server, BufReader<TcpStream>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let replica = launch.set("replicaof", format!("127.0.0.1 {}", listener.local_addr().unwrap().port())).start();
     let link = fake_sync(&listener, &payload(b"\x00\x04text\x01v"));
@@ -21,12 +21,12 @@ fn with_played_master(launch: Launch) -> (Server, BufReader<TcpStream>) {
 }
 
 /// The next offset that is acknowledged, unless the link ends.
-fn next_acknowledgement(link: &mut BufReader<TcpStream>) -> Option<usize> {
+pub fn next_acknowledgement(link: &mut BufReader<TcpStream>) -> Option<usize> {
     Reply::read(link).ok().map(|request| request.items()[2].text().parse().unwrap())
 }
 
 /// Sends commands, and waits until the replica has acknowledged them. They must be the stream's first.
-fn replicate(link: &mut BufReader<TcpStream>, commands: &[&str]) -> usize {
+pub fn replicate(link: &mut BufReader<TcpStream>, commands: &[&str]) -> usize {
     let stream = [spelled(commands), encode("REPLCONF GETACK *")].concat();
     link.get_mut().write_all(&stream).unwrap();
     while next_acknowledgement(link).expect("the link stays up") < stream.len() {}

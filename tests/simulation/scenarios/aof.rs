@@ -1,6 +1,6 @@
 //! A server with an AOF is killed twice at any step, with or without a loss of power, and restarts from its files.
 
-use super::{any_workload, make_cache};
+use super::{any_workload, make_cache, note_chunks};
 use crate::checks::prefix::{Bound, Copy};
 use crate::checks::{order, prefix};
 use crate::clients::history::{Answered, History};
@@ -37,6 +37,7 @@ struct Crash {
 #[test]
 fn the_aof_holds_a_prefix_with_every_durable_write() {
     let goals = [
+        "a core applies a chunk",
         "a crash during a rewrite",
         "a key is evicted",
         "a loss of power takes acknowledged writes",
@@ -74,6 +75,7 @@ fn crash_and_restart() {
         reach_if(disk.cut_bytes() > cut_bytes, "a torn tail is cut off");
         let contents = Contents::read(&mut world, port, &workload);
         check_files(&history, &start, &contents, &crash);
+        note_chunks(&mut world, port);
         start = contents;
     }
 }

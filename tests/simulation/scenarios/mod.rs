@@ -9,7 +9,7 @@ mod requests;
 mod snapshots;
 
 use crate::clients::{Client, Workload};
-use crate::seeds::{one_in, pick};
+use crate::seeds::{one_in, pick, reach_if};
 use crate::world::{World, clock};
 
 /// Any workload, under a clock that may jump.
@@ -30,4 +30,11 @@ fn make_cache(world: &mut World, port: u16, workload: &mut Workload) {
     let policy = pick(&["allkeys-lru", "allkeys-lfu", "allkeys-random", "allkeys-adaptive", "volatile-ttl"]);
     let request = format!("CONFIG SET maxmemory {limit_bytes} maxmemory-policy {policy}");
     assert_eq!(Client::connect(world, port).call(world, request).text(), "OK");
+}
+
+/// Notes whether a server has applied some of a master's stream or of its AOF on several cores.
+fn note_chunks(world: &mut World, port: u16) {
+    let server = &world.node(port).order.server;
+    let has_any = (0..server.shard_count()).any(|core| server.stats.core(core).counters.chunks.get() > 0);
+    reach_if(has_any, "a core applies a chunk");
 }

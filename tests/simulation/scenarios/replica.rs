@@ -2,7 +2,7 @@
 
 use support::Reply;
 
-use super::{any_workload, make_cache};
+use super::{any_workload, make_cache, note_chunks};
 use crate::checks::prefix::{Bound, Copy};
 use crate::checks::{order, prefix};
 use crate::clients::history::{Answered, History};
@@ -65,6 +65,7 @@ fn replica_setup(master: u16) -> Setup {
 #[test]
 fn a_replica_holds_a_prefix_with_every_write_that_wait_has_counted() {
     let goals = [
+        "a core applies a chunk",
         "a key is evicted",
         "a partial sync",
         "a replica is behind",
@@ -119,6 +120,7 @@ fn replicate() {
     let mut client = Client::connect(&world, master);
     reach_if(client.info(&mut world, "stats", "sync_full") > 1, "a second full sync");
     reach_if(client.info(&mut world, "stats", "sync_partial_ok") > 0, "a partial sync");
+    note_chunks(&mut world, replica);
 }
 
 fn has_asked_to_sync(world: &mut World, master: u16) -> bool {
@@ -177,6 +179,48 @@ fn a_replica_that_fails_a_write_acknowledges_nothing_from_there_on() {
         let replies = operator.await_replies(&mut world, 2);
         assert_eq!(replies[1], Reply::Integer(0), "WAIT counts a replica that lacks the write");
     });
+}
+
+/// The last of a chain resumes from the promoted replica's backlog, so it ends up equal only if that ends where the data does.
+#[test]
+fn a_promotion_comes_where_the_relayed_stream_ends() {
+    seeds::run(20, &["a core applies a chunk", "a promotion drops writes"], promote_in_chain);
+}
+
+fn promote_in_chain() {
+    let mut world = World::default();
+    let master = world.start(&master_setup());
+    let middle = world.start(&replica_setup(master).set("repl-diskless-sync-delay", 0));
+    let last = world.start(&replica_setup(middle));
+    world.run_until(|world| world.node(last).order.server.replication.is_link_up());
+    let mut operator = Client::connect(&world, middle);
+    let workload = Workload { has_ttls: false, has_observer: false, has_ballast: one_in(2), ..Workload::any() };
+    let mut traffic = Traffic::start(&mut world, master, &workload);
+    traffic.operations_left = 3 * OPERATIONS_PER_BOUT;
+    let mut requests = 0;
+    while !traffic.is_done() {
+        traffic.step(&mut world);
+        // Each of these changes the rules under the chunks that wait for their turn.
+        if requests < 8 && one_in(300) {
+            operator.send(pick(&["CONFIG SET timeout 0", "CONFIG SET timeout 0", "CLIENT PAUSE 1 WRITE"]));
+            requests += 1;
+        }
+    }
+    let arrivals = world.network.arrivals() + fastrand::usize(..8);
+    while world.network.arrivals() < arrivals && world.network.next_arrival_us() != u64::MAX {
+        traffic.step(&mut world);
+    }
+    for request in ["REPLICAOF NO ONE", "SET promoted 1", LONG_WAIT] {
+        operator.send(request);
+    }
+    assert_eq!(operator.await_replies(&mut world, requests + 3).pop(), Some(Reply::Integer(1)));
+    let history = traffic.finish(&mut world);
+    let [sent, kept, relayed] = [master, middle, last].map(|port| Contents::read(&mut world, port, &workload));
+    assert_eq!(kept.keys, relayed.keys);
+    assert_eq!(operator.info(&mut world, "stats", "sync_full"), 1);
+    reach_if(kept.keys != sent.keys, "a promotion drops writes");
+    note_chunks(&mut world, middle);
+    check(&history, vec![(clock::now_us(), kept)]);
 }
 
 /// Writes from before the first replica are in no stream, so no offset stands for them.

@@ -14,6 +14,7 @@ use super::disk::Uncounted;
 use super::executor::Spawned;
 use super::network::Network;
 use crate::machine::START_MS;
+use crate::seeds::pick;
 
 pub struct Host {
     pub disk: Uncounted<Fragile>,
@@ -44,6 +45,10 @@ impl Environment for Host {
 
     fn disk(&self) -> &dyn Disk {
         &self.disk
+    }
+
+    fn chunk_bytes(&self) -> u64 {
+        pick(&[1, 1, 100, 100_000])
     }
 
     fn spawn(&self, name: &'static str, _: Priority, task: Task) -> io::Result<()> {
