@@ -140,7 +140,7 @@ impl Cron {
         server.budget.measure_replica_lag(backlog_bytes, &rules.config);
         server.budget.observe(rules.maxmemory(), connections.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {
-            connections.dispatcher.start(maintenance::prune_links(server));
+            connections.dispatcher.order().prune_links();
         }
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && (rules.is_tracked || rules.is_monitored) {
             connections.dispatcher.start(maintenance::drain_tracking());

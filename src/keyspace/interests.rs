@@ -1,7 +1,7 @@
 //! The clients that care about one of a shard's keys, whether or not it exists: watchers and waiters.
 
 use std::any::Any;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -63,8 +63,6 @@ impl Interest {
 #[derive(Default)]
 pub struct Interests {
     by_key: HashTable<Interest>,
-    /// How many waits on several slots include each slot.
-    held_slots: BTreeMap<u16, usize>,
 }
 
 impl Interests {
@@ -96,41 +94,5 @@ impl Interests {
 
     pub fn iter(&self) -> impl Iterator<Item = &Interest> {
         self.by_key.iter()
-    }
-
-    /// Notes one more wait for a key in `slot` and for keys in others.
-    pub fn hold_slot(&mut self, slot: u16) {
-        *self.held_slots.entry(slot).or_default() += 1;
-    }
-
-    pub fn release_slot(&mut self, slot: u16) {
-        let waits = self.held_slots.get_mut(&slot).expect("a slot is released as often as it was held");
-        *waits -= 1;
-        if *waits == 0 {
-            self.held_slots.remove(&slot);
-        }
-    }
-
-    pub fn held_slots(&self) -> impl Iterator<Item = u16> {
-        self.held_slots.keys().copied()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_sweep_sees_a_slot_once_however_many_wait_on_it() {
-        let mut interests = Interests::default();
-        for slot in [3, 9].repeat(1000) {
-            interests.hold_slot(slot);
-        }
-        for slot in [3, 9].repeat(999) {
-            interests.release_slot(slot);
-        }
-        assert!(interests.held_slots().eq([3, 9]));
-        interests.release_slot(3);
-        assert!(interests.held_slots().eq([9]));
     }
 }

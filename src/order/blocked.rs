@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::runner::{Pump, Runner};
-use super::{Job, Needs, Next, needs};
+use super::{Job, Needs, Next};
 use crate::clients::{Caller, Client, Message, Mode};
 use crate::cluster::SlotMap;
 use crate::commands::{Command, Request, Wait, admit, migrate, slots};
-use crate::keyspace::{self, Effect, Keys, ShardSet, shard_of, slot_of};
+use crate::keyspace::{self, Effect, Keys, ShardSet};
 use crate::resp::{Args, Replies, Words};
 use crate::server::{Rules, Server};
 use crate::types::Kind;
@@ -27,8 +27,6 @@ pub struct Waiter {
     wakes_when_gone: bool,
     /// Those of all the request's keys, a destination's too.
     shards: ShardSet,
-    /// The slots that must stay linked while it waits.
-    linked_slots: Vec<u16>,
     is_waiting: AtomicBool,
 }
 
@@ -44,7 +42,6 @@ impl Waiter {
             keys: wait.keys,
             kind: wait.kind,
             wakes_when_gone: wait.wakes_when_gone,
-            linked_slots: needs::keys_to_link(command, args, keys.shard_count()).into_iter().map(slot_of).collect(),
             is_waiting: AtomicBool::new(true),
             caller,
             command,
@@ -58,9 +55,6 @@ impl Waiter {
                     interest.woken_when_gone += usize::from(waiter.wakes_when_gone);
                 }
             });
-        }
-        for &slot in &waiter.linked_slots {
-            keys.shard_mut(shard_of(slot, keys.shard_count())).interests.hold_slot(slot);
         }
         client.set_blocked(true);
         waiter
@@ -92,9 +86,6 @@ impl Waiter {
                     interest.woken_when_gone -= usize::from(self.wakes_when_gone);
                 }
             });
-        }
-        for &slot in &self.linked_slots {
-            keys.shard_mut(shard_of(slot, keys.shard_count())).interests.release_slot(slot);
         }
         self.client.set_blocked(false);
         true
@@ -154,6 +145,7 @@ fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pum
         let waiter = Waiter::of(&next);
         let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
         let is_in_hand = waiter.shards.iter().all(|shard| runner.keys.holds_shard(shard));
+        debug_assert!(is_in_hand || kind != Some(waiter.kind), "a write to a linked key has its group");
         has_missed_one |= is_due && !is_in_hand;
         let migration = migrate::migration_before(waiter.command, waiter.request.args(), rules, &runner.server);
         if is_due && let Some(migration) = &migration {

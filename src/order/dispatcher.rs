@@ -76,6 +76,11 @@ impl Dispatcher {
     }
 
     #[inline]
+    pub fn order(&self) -> &Order {
+        &self.order
+    }
+
+    #[inline]
     pub fn server(&self) -> &Arc<Server> {
         &self.order.server
     }
@@ -105,6 +110,7 @@ impl Dispatcher {
 
     /// Starts planning, unless the rules are being changed. [`Worker::post`](super::Worker::post) ends it.
     pub fn begin(&mut self) -> bool {
+        let epoch = self.refresh();
         let barrier = &self.order.barrier;
         if self.claim == Claim::Wanted && barrier.close() {
             self.claim = Claim::Closed;
@@ -112,7 +118,7 @@ impl Dispatcher {
         if self.claim == Claim::Closed && barrier.is_clear() {
             self.claim = Claim::Granted;
         }
-        self.claim == Claim::Granted || barrier.enter(self.core)
+        self.claim == Claim::Granted || barrier.enter(self.core, epoch)
     }
 
     /// Whether to try [`Dispatcher::begin`] now. If not, the core is woken when that changes.

@@ -88,17 +88,6 @@ pub fn walk(shard: usize) -> Job {
     })
 }
 
-/// Unlinks the slots that no blocked client needs any longer.
-pub fn prune_links(server: &Server) -> Job {
-    Job::new(Needs::exclusive(server), |job: &mut JobContext| {
-        let held_slots = job.keys.shards().flat_map(|shard| shard.interests.held_slots());
-        if let Some(links) = job.rules.links.pruned_to(held_slots, job.keys.shard_count()) {
-            job.amend().links = links;
-        }
-        Next::Never
-    })
-}
-
 /// Stops the recording of effects for caches and monitors, once there are none.
 pub fn prune_audience(server: &Server) -> Job {
     Job::new(Needs::exclusive(server), |job: &mut JobContext| {

@@ -29,6 +29,7 @@ mod eviction;
 mod hold;
 mod idle;
 mod job;
+mod linking;
 pub mod maintenance;
 mod needs;
 mod part;
@@ -54,7 +55,8 @@ pub use blocked::Waiter;
 pub use dispatcher::{Dispatcher, Draft};
 pub use idle::MAX_SLEEP_MS;
 pub use job::{Job, JobContext, Next};
-pub use needs::{Needs, is_better_alone, is_exclusive};
+pub use linking::Link;
+pub use needs::{Needs, is_better_alone, keys_to_link};
 pub use postponed::PostponedRead;
 pub use resharding::{Guard, end_migration};
 pub use run::{Extent, Plan, Run, RunText, Suspended};
@@ -63,7 +65,7 @@ pub use worker::Worker;
 
 use crate::keyspace::Shard;
 use crate::server::{Rules, Server};
-use crate::sync::{AtomicU64, SegQueue};
+use crate::sync::{AtomicU64, Mutex, SegQueue};
 use barrier::Barrier;
 use round::OwnedRound;
 use shard_queue::ShardQueue;
@@ -83,6 +85,7 @@ pub struct Order {
     /// The time in the latest ticket that has been propagated.
     propagated_ms: CachePadded<AtomicU64>,
     barrier: Barrier,
+    links: Mutex<linking::Links>,
     aof_progress: waiting::AofProgress,
 }
 
@@ -104,6 +107,7 @@ impl Order {
             last_ticket: CachePadded::default(),
             propagated_ms: CachePadded::default(),
             barrier: Barrier::new(cores, rules),
+            links: Mutex::default(),
             aof_progress: waiting::AofProgress::default(),
             server,
         })

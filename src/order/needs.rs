@@ -181,8 +181,8 @@ pub(super) fn link_group<'a>(command: &Command, key: &[u8], slot: u16, rules: &'
     rules.links.group(slot, || if command.group == Group::Scripting { KeyMask::ALL } else { KeyMask::of(key) })
 }
 
-/// The keys that a request would link if it blocked: all of them, unless they are one or share a hash tag.
-pub(super) fn keys_to_link<'a>(command: &Command, args: Args<'a>, shards: usize) -> Vec<&'a [u8]> {
+/// The keys that must be linked before a request may block: all of them, unless they are one or share a hash tag.
+pub fn keys_to_link<'a>(command: &Command, args: Args<'a>, shards: usize) -> Vec<&'a [u8]> {
     let mut keys = Vec::new();
     if command.is(Flag::Blocking) && shards > 1 {
         command.for_each_key(args, |index, _| keys.push(args.word(index)));
@@ -190,14 +190,6 @@ pub(super) fn keys_to_link<'a>(command: &Command, args: Args<'a>, shards: usize)
     let is_like_first =
         |key: &&[u8]| *key == keys[0] || hash_tag(key).is_some_and(|tag| hash_tag(keys[0]) == Some(tag));
     if keys.iter().all(is_like_first) { Vec::new() } else { keys }
-}
-
-/// Whether a request outside a transaction may change the rules: by its nature, or by blocking on keys that are not yet
-/// linked.
-#[inline]
-pub fn is_exclusive(command: &Command, args: Args, rules: &Rules, server: &Server) -> bool {
-    command.is(Flag::Exclusive)
-        || (command.is(Flag::Blocking) && !rules.links.are_linked(&keys_to_link(command, args, server.shard_count())))
 }
 
 impl Run {

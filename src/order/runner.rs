@@ -8,7 +8,7 @@ use super::part::{Part, Step};
 use super::prefetch::Lookup;
 use super::round::SideEffects;
 use super::run::{Plan, PlannedRequest, Run, Suspended};
-use super::{Job, JobContext, PostponedRead, eviction, needs, postponed, prefetch, resharding};
+use super::{Job, JobContext, PostponedRead, eviction, postponed, prefetch, resharding};
 use crate::clients::{Caller, Client, ClientAddress};
 use crate::commands::{Call, CallContext, Command, Flag, Log, Request, Suspension, transactions};
 use crate::keyspace::{Keys, Position, Usage};
@@ -378,7 +378,7 @@ impl Runner {
                 self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
                 if command.is_any([Flag::Blocking, Flag::Exclusive]) {
                     let request = Request { command, args, caller: run.caller, client };
-                    run.suspended = self.suspend(request, client, run.needs.is_exclusive.then_some(rules));
+                    run.suspended = self.suspend(request, client);
                 }
                 self.adopt_amendment(rules);
             }
@@ -386,13 +386,8 @@ impl Runner {
         0
     }
 
-    /// Acts on a handler's wish to wait. In an exclusive run, it also links the request's keys.
-    fn suspend(&mut self, request: Request, client: &Arc<Client>, exclusive: Option<&Rules>) -> Option<Suspended> {
-        if let Some(rules) = exclusive.filter(|_| request.command.is(Flag::Blocking)) {
-            let rules = self.context.amended.get_or_insert_with(|| Box::new(rules.clone()));
-            let shards = self.server.shard_count();
-            rules.links.link(&needs::keys_to_link(request.command, request.args, shards), shards);
-        }
+    /// Acts on a handler's wish to wait.
+    fn suspend(&mut self, request: Request, client: &Arc<Client>) -> Option<Suspended> {
         Some(match self.context.suspension.take()? {
             Suspension::Keys(wait) => Suspended::Keys {
                 timeout_ms: wait.timeout.0,

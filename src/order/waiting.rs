@@ -13,7 +13,6 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
 
 use super::round::{OwnedRound, Round};
 use super::{Order, Plan, Run};
@@ -21,7 +20,7 @@ use crate::aof::Unwritten;
 use crate::clients::{Mailboxes, Message};
 use crate::commands::{Flag, Group};
 use crate::keyspace::ShardSet;
-use crate::sync::AtomicU64;
+use crate::sync::{AtomicU64, Mutex};
 
 const IS_FAILING: u64 = 1 << 63;
 

@@ -6,10 +6,12 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use crate::keyspace::{SLOTS, ShardSet, SlotFilter, hash_tag, shard_of, slot_of};
 
 /// Some of the keys of one slot: those whose hashes pick these bits.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct KeyMask(u32);
 
 impl KeyMask {
@@ -26,17 +28,31 @@ impl KeyMask {
     }
 }
 
+/// The keys of one wait, in the order of their slots.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct WaitKeys(SmallVec<[(u16, KeyMask); 4]>);
+
+impl WaitKeys {
+    pub fn of(keys: &[&[u8]]) -> WaitKeys {
+        let mut slots: SmallVec<[_; 4]> = keys.iter().map(|key| (slot_of(key), KeyMask::of(key))).collect();
+        slots.sort_unstable_by_key(|(slot, _)| *slot);
+        slots.dedup_by(|(slot, keys), (kept_slot, kept_keys)| {
+            if slot == kept_slot {
+                kept_keys.0 |= keys.0;
+            }
+            slot == kept_slot
+        });
+        WaitKeys(slots)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct LinkGroup {
     pub shards: ShardSet,
     pub slots: SlotFilter,
-}
-
-impl LinkGroup {
-    fn insert(&mut self, slot: u16, shards: usize) {
-        self.shards.insert(shard_of(slot, shards));
-        self.slots.insert(slot);
-    }
+    size: usize,
+    /// The index of a bigger group that has taken this one in.
+    merged_into: Option<u16>,
 }
 
 #[derive(Clone, Default)]
@@ -46,9 +62,8 @@ pub struct LinkedKeys(Option<Arc<Table>>);
 struct Table {
     /// The linked keys of each slot.
     keys: Vec<KeyMask>,
-    /// For each slot that has any, the index of its group.
+    /// For each slot that has any, the index of its first group.
     group_of_slot: Vec<u16>,
-    /// One that has been merged into another stays, unused, until the next pruning.
     groups: Vec<LinkGroup>,
 }
 
@@ -58,12 +73,29 @@ impl Table {
     }
 
     #[inline]
-    fn group_index(&self, slot: u16) -> Option<u16> {
-        (self.keys[usize::from(slot)].0 != 0).then(|| self.group_of_slot[usize::from(slot)])
+    fn group_index(&self, slot: u16) -> Option<usize> {
+        if self.keys[usize::from(slot)].0 == 0 {
+            return None;
+        }
+        let mut index = self.group_of_slot[usize::from(slot)];
+        while let Some(bigger) = self.groups[usize::from(index)].merged_into {
+            index = bigger;
+        }
+        Some(index.into())
     }
 
-    fn linked_slots(&self) -> impl Iterator<Item = u16> {
-        (0..SLOTS as u16).filter(|&slot| self.group_index(slot).is_some())
+    /// Returns the index of the group that both make.
+    fn merge(&mut self, one: usize, other: usize) -> usize {
+        let (small, big) = if self.groups[one].size < self.groups[other].size { (one, other) } else { (other, one) };
+        if small != big {
+            let LinkGroup { shards, slots, size, .. } = self.groups[small];
+            self.groups[small].merged_into = Some(big as u16);
+            let group = &mut self.groups[big];
+            group.shards = group.shards.union(shards);
+            group.slots = group.slots.union(slots);
+            group.size += size;
+        }
+        big
     }
 }
 
@@ -78,66 +110,36 @@ impl LinkedKeys {
     pub fn group(&self, slot: u16, keys: impl FnOnce() -> KeyMask) -> Option<&LinkGroup> {
         let table = self.0.as_ref()?;
         let index = table.group_index(slot)?;
-        (table.keys[usize::from(slot)].0 & keys().0 != 0).then(|| &table.groups[usize::from(index)])
+        (table.keys[usize::from(slot)].0 & keys().0 != 0).then(|| &table.groups[index])
     }
 
     /// Whether [`LinkedKeys::link`] would change nothing.
-    pub fn are_linked(&self, keys: &[&[u8]]) -> bool {
-        let Some(table) = &self.0 else { return keys.is_empty() };
-        let mut group = None;
-        keys.iter().all(|key| {
-            let slot = slot_of(key);
-            let mask = KeyMask::of(key).0;
-            let index = table.group_of_slot[usize::from(slot)];
-            table.keys[usize::from(slot)].0 & mask == mask && *group.get_or_insert(index) == index
-        })
+    pub fn are_linked(&self, WaitKeys(slots): &WaitKeys) -> bool {
+        let Some(table) = &self.0 else { return false };
+        let group = table.group_index(slots[0].0);
+        let has_keys = |slot: u16, keys: KeyMask| table.keys[usize::from(slot)].0 & keys.0 == keys.0;
+        slots.iter().all(|&(slot, keys)| has_keys(slot, keys) && table.group_index(slot) == group)
     }
 
     /// Puts the keys of one wait into one group.
-    pub fn link(&mut self, keys: &[&[u8]], shards: usize) {
-        if self.are_linked(keys) {
-            return;
-        }
+    pub fn link(&mut self, WaitKeys(slots): &WaitKeys, shards: usize) {
         let table = Arc::make_mut(self.0.get_or_insert_with(|| Arc::new(Table::new())));
-        let mut joined: Vec<u16> = keys.iter().filter_map(|key| table.group_index(slot_of(key))).collect();
-        joined.sort_unstable();
-        joined.dedup();
-        let index = joined.first().copied().unwrap_or_else(|| {
+        let mut index = slots.iter().find_map(|(slot, _)| table.group_index(*slot)).unwrap_or_else(|| {
             table.groups.push(LinkGroup::default());
-            table.groups.len() as u16 - 1
+            table.groups.len() - 1
         });
-        let mut slots = Vec::new();
-        if joined.len() > 1 {
-            let is_joined = |slot: &u16| joined.binary_search(&table.group_of_slot[usize::from(*slot)]).is_ok();
-            slots.extend(table.linked_slots().filter(is_joined));
+        for &(slot, keys) in slots {
+            if let Some(other) = table.group_index(slot) {
+                index = table.merge(index, other);
+            } else {
+                table.group_of_slot[usize::from(slot)] = index as u16;
+                let group = &mut table.groups[index];
+                group.shards.insert(shard_of(slot, shards));
+                group.slots.insert(slot);
+                group.size += 1;
+            }
+            table.keys[usize::from(slot)].0 |= keys.0;
         }
-        for key in keys {
-            let slot = slot_of(key);
-            table.keys[usize::from(slot)].0 |= KeyMask::of(key).0;
-            slots.push(slot);
-        }
-        for slot in slots {
-            table.group_of_slot[usize::from(slot)] = index;
-            table.groups[usize::from(index)].insert(slot, shards);
-        }
-    }
-
-    /// The links of `slots` alone, unless that is all of them. A group is never split.
-    pub fn pruned_to(&self, slots: impl Iterator<Item = u16>, shards: usize) -> Option<LinkedKeys> {
-        let old = self.0.as_ref()?;
-        let mut table = Table::new();
-        let mut new_index = vec![None; old.groups.len()];
-        for slot in slots {
-            let Some(old_index) = old.group_index(slot) else { continue };
-            let index = *new_index[usize::from(old_index)].get_or_insert_with(|| {
-                table.groups.push(LinkGroup::default());
-                table.groups.len() as u16 - 1
-            });
-            table.keys[usize::from(slot)] = old.keys[usize::from(slot)];
-            table.group_of_slot[usize::from(slot)] = index;
-            table.groups[usize::from(index)].insert(slot, shards);
-        }
-        (table.keys != old.keys).then(|| LinkedKeys((!table.groups.is_empty()).then(|| Arc::new(table))))
     }
 
     /// All that have a linked key.
@@ -162,28 +164,23 @@ mod tests {
     }
 
     #[test]
-    fn groups_stay_apart_until_a_wait_joins_them_and_shrink_when_pruned() {
+    fn groups_stay_apart_until_a_wait_joins_them() {
         let mut links = LinkedKeys::default();
-        links.link(&[b"a", b"b"], SHARDS);
-        links.link(&[b"c", b"d"], SHARDS);
+        links.link(&WaitKeys::of(&[b"a", b"b"]), SHARDS);
+        links.link(&WaitKeys::of(&[b"c", b"d"]), SHARDS);
         assert_eq!(needed(&links, b"a"), Some(shards_of(&[b"a", b"b"])));
         assert_eq!(needed(&links, b"e"), None);
-        assert!(links.are_linked(&[b"d", b"c"]) && !links.are_linked(&[b"b", b"c"]));
+        assert!(links.are_linked(&WaitKeys::of(&[b"d", b"c"])) && !links.are_linked(&WaitKeys::of(&[b"b", b"c"])));
 
-        links.link(&[b"b", b"c"], SHARDS);
+        links.link(&WaitKeys::of(&[b"b", b"c"]), SHARDS);
         assert_eq!(needed(&links, b"d"), Some(shards_of(&[b"a", b"b", b"c", b"d"])));
-
-        let pruned = |keys: &[&[u8]]| links.pruned_to(keys.iter().map(|key| slot_of(key)), SHARDS);
-        assert!(pruned(&[b"a", b"b", b"c", b"d"]).is_none());
-        assert!(pruned(&[]).unwrap().is_empty());
-        let half = pruned(&[b"a", b"b"]).unwrap();
-        assert_eq!([needed(&half, b"a"), needed(&half, b"c")], [Some(shards_of(&[b"a", b"b"])), None]);
+        assert!(links.are_linked(&WaitKeys::of(&[b"a", b"d"])));
     }
 
     #[test]
     fn of_the_other_keys_of_a_linked_slot_only_those_with_a_tag_and_a_few_more_are_affected() {
         let mut links = LinkedKeys::default();
-        links.link(&[b"a", b"b"], SHARDS);
+        links.link(&WaitKeys::of(&[b"a", b"b"]), SHARDS);
         assert!(needed(&links, b"{a}other").is_some());
         let keys = (0..500_000).map(|n| n.to_string());
         let neighbours: Vec<_> = keys.filter(|key| slot_of(key.as_bytes()) == slot_of(b"a")).collect();

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 pub use activity::Activity;
 pub use environment::{Environment, Priority, Process, Task};
-pub use links::{KeyMask, LinkGroup, LinkedKeys};
+pub use links::{KeyMask, LinkGroup, LinkedKeys, WaitKeys};
 pub use pause::{Pause, PauseScope};
 pub use rules::Rules;
 pub use shutdown::{ShutdownRequest, Shutdowns};

@@ -9,11 +9,12 @@ pub use mpsc_stack::{MpscStack, SpareNodes};
 pub use {
     crossbeam_queue::SegQueue,
     crossbeam_utils::atomic::AtomicCell,
+    parking_lot::Mutex,
     std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, fence},
 };
 
 #[cfg(feature = "loom")]
-pub use modelled::{AtomicBool, AtomicCell, AtomicPtr, AtomicU64, SegQueue, fence};
+pub use modelled::{AtomicBool, AtomicCell, AtomicPtr, AtomicU64, Mutex, SegQueue, fence};
 
 #[cfg(feature = "loom")]
 mod modelled {
@@ -22,7 +23,6 @@ mod modelled {
 
     use loom::sync::atomic::AtomicUsize;
     pub use loom::sync::atomic::{AtomicPtr, fence};
-    use parking_lot::Mutex;
 
     /// Loom knows sequential consistency only as a fence, so a load that asks for it is given one. It also leaves a store
     /// unordered against another thread's swap, as no memory does, so a store is a swap here.
@@ -61,16 +61,30 @@ mod modelled {
     atomic!(AtomicBool, bool);
     atomic!(AtomicU64, u64);
 
+    /// For a lock that is held across one of the operations here, at which loom may switch threads.
+    #[derive(Default)]
+    pub struct Mutex<T>(loom::sync::Mutex<T>);
+
+    impl<T> Mutex<T> {
+        pub fn new(value: T) -> Mutex<T> {
+            Mutex(loom::sync::Mutex::new(value))
+        }
+
+        pub fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
+            self.0.lock().expect("a panic ends the model")
+        }
+    }
+
     /// As crossbeam's, it counts pushes and pops, and may seem empty to a thread that has not heard of a push.
     /// Loom switches threads only at its own operations, so the lock is never contended.
     pub struct SegQueue<T> {
         pushes: AtomicUsize,
-        items: Mutex<(usize, VecDeque<T>)>,
+        items: parking_lot::Mutex<(usize, VecDeque<T>)>,
     }
 
     impl<T> Default for SegQueue<T> {
         fn default() -> SegQueue<T> {
-            SegQueue { pushes: AtomicUsize::new(0), items: Mutex::default() }
+            SegQueue { pushes: AtomicUsize::new(0), items: Default::default() }
         }
     }
 
@@ -101,13 +115,13 @@ mod modelled {
 
     /// Stricter than crossbeam's: it orders nothing itself, and loom fails any two uses that nothing else orders.
     pub struct AtomicCell<T> {
-        uses: Mutex<loom::cell::Cell<()>>,
-        value: Mutex<T>,
+        uses: parking_lot::Mutex<loom::cell::Cell<()>>,
+        value: parking_lot::Mutex<T>,
     }
 
     impl<T: Default> AtomicCell<T> {
         pub fn new(value: T) -> AtomicCell<T> {
-            AtomicCell { uses: Mutex::default(), value: Mutex::new(value) }
+            AtomicCell { uses: Default::default(), value: value.into() }
         }
 
         pub fn store(&self, value: T) {
