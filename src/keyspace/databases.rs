@@ -132,6 +132,7 @@ impl Keys {
         }
         for index in self.held() {
             let (shard, journal) = self.split(index);
+            shard.recent_writes.note_all(journal.ticket);
             for interest in shard.interests.iter().filter(|interest| dbs.contains(&interest.db)) {
                 if dbs.iter().any(|&db| shard.table(db).find(hash_bytes(&interest.key), &interest.key).is_some()) {
                     interest.spoil_watches();

@@ -161,6 +161,8 @@ impl Effects {
 #[derive(Default)]
 pub struct Journal {
     pub audience: Audience,
+    /// That of the round at hand.
+    pub ticket: u64,
     pub position: Position,
     pub client: u64,
     /// Goes up with each change that a command makes. Expiry is not one.

@@ -203,6 +203,12 @@ impl Keys {
         if for_value || !table.is_small() { Some(table.probe(key, shard)) } else { None }
     }
 
+    /// As [`RecentWrites::latest`](super::recent_writes::RecentWrites::latest), for a key whose shard is in hand.
+    #[inline]
+    pub fn latest_write(&self, key: Key) -> u64 {
+        self.shard(self.shard_to_search(key)).recent_writes.latest(key)
+    }
+
     pub fn holds_shard(&self, index: usize) -> bool {
         self.shards[index].is_some()
     }

@@ -13,6 +13,7 @@ mod interests;
 mod journal;
 mod keys;
 mod local_ttls;
+mod recent_writes;
 mod shard;
 mod slot;
 mod slot_filter;

@@ -5,6 +5,7 @@ use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::local_ttls::LocalTtls;
+use super::recent_writes::RecentWrites;
 use super::slot_index::SlotIndexes;
 use super::table::{Place, Table};
 use super::{Effect, Interests, Journal, Usage};
@@ -113,6 +114,7 @@ pub struct Shard {
     pub(super) databases: Box<[Database]>,
     pub(super) cut: Option<Box<Cut>>,
     pub interests: Interests,
+    pub recent_writes: RecentWrites,
     pub(super) subscriber_counts: SubscriberCounts,
     pub tally: Tally,
     /// How many changes the shard has ever taken.
@@ -134,6 +136,7 @@ impl Shard {
             databases: std::iter::repeat_with(Database::default).take(databases).collect(),
             cut: None,
             interests: Interests::default(),
+            recent_writes: RecentWrites::default(),
             subscriber_counts: SubscriberCounts::default(),
             tally: Tally::default(),
             changes: 0,

@@ -72,6 +72,9 @@ impl<'a> Write<'a> {
         if shard.cut.is_some() {
             shard.preserve((db, key), place, created, journal.client);
         }
+        if journal.audience.log {
+            shard.recent_writes.note(key, journal.ticket);
+        }
         let visit = HomeGuard::to(shard.slabs.home());
         if journal.undo.is_on {
             journal.undo.save(shard, (db, key), place, created);

@@ -49,6 +49,8 @@ pub struct Dispatcher {
     rounds_in_flight: usize,
     waiting: WaitingRounds,
     returned: Vec<OwnedRound>,
+    /// The runs that need not wait with their rounds, each with its ticket.
+    durable_runs: Vec<(u64, Box<Run>)>,
     /// They keep the rules, whose count all cores would otherwise write to for each round.
     spare_rounds: Vec<OwnedRound>,
 }
@@ -69,6 +71,7 @@ impl Dispatcher {
             rounds_in_flight: 0,
             waiting: WaitingRounds::default(),
             returned: Vec::new(),
+            durable_runs: Vec::new(),
             spare_rounds: Vec::new(),
             order,
             core,
@@ -260,6 +263,7 @@ impl Dispatcher {
         round.has_listener = batch.has_listener;
         round.needs = batch.needs;
         round.hold = Hold::of(batch.needs, &self.rules);
+        round.requests = batch.runs.last().map_or(0, |last| u64::from(last.offset) + last.requests.len() as u64);
         round.runs = batch.runs;
         round.reserves = None;
         if job.is_some() {
@@ -288,17 +292,47 @@ impl Dispatcher {
         if self.is_idle() {
             return;
         }
-        while let Some(round) = self.order.returns[self.core].pop() {
-            self.returned.extend(self.waiting.admit(round));
+        while let Some(mut round) = self.order.returns[self.core].pop() {
+            if !round.needs.propagator {
+                self.join(&mut round);
+            }
+            if round.must_wait() {
+                self.take_durable_runs(&mut round);
+                self.waiting.insert(round);
+            } else {
+                self.returned.push(round);
+            }
         }
-        while let Some(round) = self.waiting.pop_released(&self.order) {
+        while let Some(mut round) = self.waiting.pop_released(&self.order) {
+            // A survey is answered only now.
+            if round.needs.propagator {
+                self.join(&mut round);
+            }
             self.returned.push(round);
         }
     }
 
+    #[inline]
+    fn join(&mut self, round: &mut Round) {
+        if !round.parts.is_empty() {
+            self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
+            self.splitter.join(round, &mut self.runner);
+        }
+    }
+
+    #[inline]
+    fn take_durable_runs(&mut self, round: &mut Round) {
+        let ticket = round.ticket.get();
+        let undurable = round.undurable_runs;
+        let mut indices = 0..;
+        let durable = round.runs.extract_if(.., |_| indices.next().is_some_and(|index| !undurable.contains(index)));
+        self.durable_runs.extend(durable.filter_map(|run| self.cutter.reassemble(ticket, run)));
+    }
+
     /// Adds the runs of the fetched rounds to `finished`, with their replies and their tickets.
     pub fn unpack_returns(&mut self, now_ms: u64, finished: &mut Vec<(u64, Box<Run>)>) -> bool {
-        let had_rounds = !self.returned.is_empty();
+        let had_rounds = !self.returned.is_empty() || !self.durable_runs.is_empty();
+        finished.append(&mut self.durable_runs);
         for mut round in self.returned.drain(..) {
             self.rounds_in_flight -= 1;
             round.account(self.order.server.stats.core(self.core));
@@ -310,10 +344,7 @@ impl Dispatcher {
                     None => self.later.push((now_ms, job)),
                 }
             }
-            if !round.parts.is_empty() {
-                self.runner.start(ticket, round.now_ms(), &round.rules);
-                self.splitter.join(&mut round, &mut self.runner);
-            }
+            self.splitter.recycle(&mut round);
             match round.joint.get_mut().job.take().map(|job| (job.next, job)) {
                 Some((Next::Soon, job)) => self.later.push((now_ms, job)),
                 Some((Next::AfterMs(rest_ms), job)) => self.later.push((now_ms + rest_ms, job)),

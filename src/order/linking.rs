@@ -86,9 +86,9 @@ impl Order {
 
     fn prune(&self, links: &mut Links, keeps_recent: bool) {
         let old_len = links.by_keys.len();
-        links.by_keys.retain(|_, (link, is_recent)| {
-            (std::mem::take(is_recent) && keeps_recent) || Arc::strong_count(link) > 1
-        });
+        links
+            .by_keys
+            .retain(|_, (link, is_recent)| (std::mem::take(is_recent) && keeps_recent) || Arc::strong_count(link) > 1);
         links.pruned_len = links.by_keys.len();
         links.is_stale |= links.pruned_len < old_len;
         if !links.is_stale {

@@ -16,8 +16,9 @@ use super::PostponedRead;
 use super::prefetch::Lookup;
 use super::round::SideEffects;
 use super::run::{Extent, Run};
+use super::waiting::{RunFilter, is_durable_read};
 use crate::commands::{Command, Report};
-use crate::keyspace::Position;
+use crate::keyspace::{Keys, Position};
 use crate::memory::{Intent, prefetch, prefetch_items};
 use crate::resp::{Args, Mark, Replies, Span, Words};
 
@@ -110,6 +111,20 @@ impl Part {
         self.bounds.push(Mark::default());
     }
 
+    /// For a part that has just run: the runs whose replies must wait for the AOF.
+    pub fn undurable_runs(&self, runs: &[Box<Run>], keys: &Keys, durable_ticket: u64) -> RunFilter {
+        let mut room = [Span::default(); 3];
+        let mut undurable = RunFilter::NONE;
+        for step in &self.steps {
+            let run = step.run as usize;
+            let args = step.args(&runs[run], &self.copies, &mut room);
+            if !undurable.contains(run) && !is_durable_read(step.command, args, keys, durable_ticket) {
+                undurable.insert(run);
+            }
+        }
+        undurable
+    }
+
     /// Comes before the first reply is taken.
     #[inline]
     pub fn close(&self) {
@@ -146,8 +161,8 @@ impl Part {
         if self.replies.contiguous().is_none() {
             self.replies.clear();
         }
-        if has_side_effects && !self.side_effects.effects.is_empty() {
-            self.side_effects.effects.clear();
+        if has_side_effects {
+            self.side_effects.recycle();
         }
     }
 

@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering;
 
 use super::Order;
 use super::round::{Round, SEQUENCE_BITS, Ticket};
+use super::waiting::RunFilter;
 use crate::keyspace::{Destinations, Effect, Effects};
 use crate::propagation::{EncodedWrites, ListenerCounts, Propagator};
 use crate::sync::AtomicU64;
@@ -42,6 +43,8 @@ pub(super) struct Filling {
 
 impl Filling {
     pub fn of(round: &mut Round, order: &Order) -> Filling {
+        let undurable = round.all_side_effects().map(|side_effects| side_effects.undurable_runs);
+        let undurable = undurable.fold(RunFilter::NONE, RunFilter::union);
         let all = round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter());
         let mut effects: Vec<_> = all.collect();
         effects.sort_by_key(|(record, _)| record.position);
@@ -50,14 +53,17 @@ impl Filling {
         for (record, bytes) in effects.into_iter().filter(|(record, _)| !matches!(record.effect, Effect::Write(_))) {
             pushes.get_or_insert_default().push_copy(record, bytes);
         }
-        let is_heard_of = !round.runs.is_empty() || !writes.is_empty();
+        let has_aof = round.rules.logs.contains(Destinations::AOF);
+        let follows_pushes = round.has_listener || round.needs.propagator || round.rules.is_monitored;
+        if has_aof && !follows_pushes {
+            round.undurable_runs = undurable;
+        }
         let is_far_ahead =
             || round.ticket.get() >> SEQUENCE_BITS > order.propagated_ms.load(Ordering::Relaxed) + MAX_LEAD_MS;
         let waits = pushes.is_some()
-            || round.has_listener
-            || round.needs.propagator
-            || (is_heard_of && round.rules.logs.contains(Destinations::AOF))
-            || (!writes.is_empty() && is_far_ahead());
+            || follows_pushes
+            || undurable != RunFilter::NONE
+            || (!writes.is_empty() && (has_aof || is_far_ahead()));
         Filling { waiting_core: waits.then_some(round.origin), writes, pushes }
     }
 

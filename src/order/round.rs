@@ -10,6 +10,7 @@ use super::hold::Hold;
 use super::part::PartBox;
 use super::propagation::Propagation;
 use super::shard_queue::ShardLease;
+use super::waiting::RunFilter;
 use super::{Job, Needs, Run};
 use crate::clients::{ClientAddress, Mailboxes, Message};
 use crate::keyspace::{Effects, SlotFilter};
@@ -47,6 +48,10 @@ pub struct Round {
     pub(super) reserves: Option<SlotFilter>,
     /// How much the AOF must have before its replies leave.
     pub(super) aof_offset: u64,
+    /// Those that have made or seen a write which the AOF may lack. It is all of them, until that has been worked out.
+    pub(super) undurable_runs: RunFilter,
+    /// How many its runs had in all.
+    pub(super) requests: u64,
     /// When its planning ended, in [`ticks`].
     pub(super) sealed_ticks: u64,
     pub(super) hold: Hold,
@@ -93,6 +98,20 @@ pub(super) struct SideEffects {
     pub served: Vec<(ClientAddress, Replies)>,
     /// Work that turned out to need shards which were not in hand. The round's origin starts it.
     pub follow_up_jobs: Vec<Job>,
+    pub undurable_runs: RunFilter,
+}
+
+impl SideEffects {
+    /// Its lists have been emptied. It writes to no cache line that needs no change.
+    #[inline]
+    pub fn recycle(&mut self) {
+        if !self.effects.is_empty() {
+            self.effects.clear();
+        }
+        if self.undurable_runs != RunFilter::NONE {
+            self.undurable_runs = RunFilter::NONE;
+        }
+    }
 }
 
 impl Round {
@@ -108,6 +127,8 @@ impl Round {
             propagation: None,
             reserves: None,
             aof_offset: 0,
+            undurable_runs: RunFilter::ALL,
+            requests: 0,
             sealed_ticks: 0,
             hold: Hold::default(),
             joint: Mutex::default(),
@@ -121,9 +142,10 @@ impl Round {
         self.ticket.set(Ticket::POSTING);
         self.propagation = None;
         self.aof_offset = 0;
+        self.undurable_runs = RunFilter::ALL;
         if self.has_side_effects() {
             *self.has_side_effects.get_mut() = false;
-            self.joint.get_mut().side_effects = SideEffects::default();
+            self.joint.get_mut().side_effects.recycle();
         }
     }
 
@@ -136,6 +158,12 @@ impl Round {
         self.needs.publishes || self.has_listener || !self.rules.audience().is_empty()
     }
 
+    /// For a round that has come home.
+    #[inline]
+    pub(super) fn must_wait(&self) -> bool {
+        self.propagation.is_some() || self.aof_offset != 0
+    }
+
     /// The round's time, in Unix milliseconds.
     #[inline]
     pub(super) fn now_ms(&self) -> u64 {
@@ -145,10 +173,9 @@ impl Round {
     /// Counts a round that has returned.
     #[inline]
     pub(super) fn account(&self, stats: &CoreStats) {
-        if let Some(last) = self.runs.last().filter(|_| self.rules.config.command_accounting) {
-            let requests = u64::from(last.offset) + last.requests.len() as u64;
+        if self.requests > 0 && self.rules.config.command_accounting {
             let is_joint = self.needs.is_joint && self.needs.shards.is_several();
-            stats.record_round(requests, ticks::now().saturating_sub(self.sealed_ticks), is_joint);
+            stats.record_round(self.requests, ticks::now().saturating_sub(self.sealed_ticks), is_joint);
         }
     }
 

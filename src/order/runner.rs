@@ -8,6 +8,7 @@ use super::part::{Part, Step};
 use super::prefetch::Lookup;
 use super::round::SideEffects;
 use super::run::{Plan, PlannedRequest, Run, Suspended};
+use super::waiting::RunFilter;
 use super::{Job, JobContext, PostponedRead, eviction, postponed, prefetch, resharding};
 use crate::clients::{Caller, Client, ClientAddress};
 use crate::commands::{Call, CallContext, Command, Flag, Log, Request, Suspension, transactions};
@@ -60,6 +61,7 @@ impl Runner {
     #[inline]
     pub fn start(&mut self, ticket: u64, now_ms: u64, rules: &Rules) {
         self.context.ticket = ticket;
+        self.keys.journal.ticket = ticket;
         self.context.undone_client = None;
         self.start_ticks = ticks::now();
         self.context.lap_ticks = self.start_ticks;
@@ -79,7 +81,7 @@ impl Runner {
 
     /// Moves what the work has left behind to `side_effects`, which is empty, and says whether there was anything.
     #[inline]
-    pub fn finish(&mut self, side_effects: &mut SideEffects) -> bool {
+    pub fn finish(&mut self, side_effects: &mut SideEffects, undurable_runs: RunFilter) -> bool {
         self.context.propagate(&mut self.keys, &self.server);
         self.server.activity.publish_changes(self.context.core, self.keys.journal.changes + self.amendments);
         let has_effects = !self.keys.journal.effects.is_empty();
@@ -94,7 +96,10 @@ impl Runner {
         if let Some(shard) = self.keys.sole_shard() {
             self.server.loads.note_shard_work(shard, ticks::now().saturating_sub(self.start_ticks));
         }
-        has_effects || has_others
+        if undurable_runs != RunFilter::NONE {
+            side_effects.undurable_runs = undurable_runs;
+        }
+        has_effects || has_others || undurable_runs != RunFilter::NONE
     }
 
     /// The caller has told the journal whose it is.

@@ -95,7 +95,6 @@ impl Splitter {
 
     /// Writes each run's replies, and runs the requests that stayed at home.
     pub fn join(&mut self, round: &mut Round, runner: &mut Runner) {
-        let has_side_effects = round.has_side_effects();
         let Round { runs, parts, rules, needs, propagation, .. } = round;
         for (place, (shard, part)) in needs.shards.iter().zip(parts.iter_mut()).enumerate() {
             self.places[shard] = place as u8;
@@ -137,8 +136,14 @@ impl Splitter {
                 }
             }
         }
+    }
+
+    /// Takes back the parts of a round that has been joined.
+    #[inline]
+    pub fn recycle(&mut self, round: &mut Round) {
+        let has_side_effects = round.has_side_effects();
         // In reverse, so that each is likely to go to the same shard again.
-        while let Some(mut part) = parts.pop() {
+        while let Some(mut part) = round.parts.pop() {
             part.get_mut().recycle(has_side_effects);
             self.spare.push(part);
         }

@@ -1,7 +1,8 @@
 //! Finished rounds that wait at their origins, for the propagator and for the append-only file.
 //!
 //! Nobody may hear of a write, by its reply or by reading it, that a crash could still undo. So a round waits until every
-//! write up to it is in the file, while its shards go on with later rounds. A connection has one run in flight, so this also
+//! write up to it is in the file, while its shards go on with later rounds. Those of its runs that only read keys whose
+//! last writes are in the file already leave at once. A connection has one run in flight, so this also
 //! bounds how far the writes can run ahead of the disk. The file's writer touches no round: it publishes one offset, and
 //! wakes the cores that wait for it.
 //!
@@ -15,11 +16,14 @@ use std::sync::atomic::Ordering;
 use crossbeam_utils::CachePadded;
 
 use super::round::{OwnedRound, Round};
+use super::run::PlannedRequest;
 use super::{Order, Plan, Run};
 use crate::aof::Unwritten;
 use crate::clients::{Mailboxes, Message};
-use crate::commands::{Flag, Group};
-use crate::keyspace::ShardSet;
+use crate::commands::key_spec::KeyFlags;
+use crate::commands::{Command, Flag, Group};
+use crate::keyspace::{Keys, ShardSet};
+use crate::resp::Args;
 use crate::sync::{AtomicU64, Mutex};
 
 const IS_FAILING: u64 = 1 << 63;
@@ -28,8 +32,59 @@ const IS_FAILING: u64 = 1 << 63;
 pub(super) struct AofProgress {
     /// How much of its stream the file has, plus [`IS_FAILING`].
     released: CachePadded<AtomicU64>,
-    /// The cores to wake at each offset.
-    wakes: Mutex<Vec<(u64, ShardSet)>>,
+    /// The file has the writes of all rounds up to this.
+    durable_ticket: CachePadded<AtomicU64>,
+    milestones: Mutex<Vec<Milestone>>,
+}
+
+/// Where a round's writes end in the AOF's stream, and the cores that wait for the file to get there.
+pub(super) struct Milestone {
+    pub ticket: u64,
+    pub aof_offset: u64,
+    pub cores: ShardSet,
+}
+
+/// Some of a round's runs, by their indices. In a round of more than 64 it may claim a few too many.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct RunFilter(u64);
+
+impl RunFilter {
+    pub const NONE: RunFilter = RunFilter(0);
+    pub const ALL: RunFilter = RunFilter(u64::MAX);
+
+    #[inline]
+    pub fn insert(&mut self, index: usize) {
+        self.0 |= 1 << (index % 64);
+    }
+
+    #[inline]
+    pub fn contains(self, index: usize) -> bool {
+        self.0 >> (index % 64) & 1 != 0
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn union(self, other: RunFilter) -> RunFilter {
+        RunFilter(self.0 | other.0)
+    }
+}
+
+/// Whether a request that has run has only read keys which no round after `durable_ticket` has written.
+#[inline]
+pub(super) fn is_durable_read(command: &Command, args: Args, keys: &Keys, durable_ticket: u64) -> bool {
+    let mut is_durable = command.is(Flag::ReadOnly)
+        && !command.is_any([Flag::Blocking, Flag::AllShards, Flag::MayReplicate])
+        && command.group != Group::Scripting
+        && command.takes_all_if.is_none()
+        && !command.keys.is_empty();
+    if is_durable {
+        command.for_each_key(args, |index, flags| {
+            is_durable = is_durable
+                && !flags.contains(KeyFlags::NOT_KEY)
+                && keys.latest_write(args.word(index)) <= durable_ticket;
+        });
+    }
+    is_durable
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +93,22 @@ enum Standing {
     Released,
     /// The file cannot be written, and lacks some of what the round did or saw.
     Unwritten,
+}
+
+/// For a joint round that has just run: the runs whose replies must wait for the AOF.
+pub(super) fn undurable_runs(runs: &[Box<Run>], keys: &Keys, durable_ticket: u64) -> RunFilter {
+    let mut undurable = RunFilter::NONE;
+    for (index, run) in runs.iter().enumerate() {
+        let is_durable = |request: &PlannedRequest| match &request.action {
+            Plan::Call(command, extent) => is_durable_read(command, run.text.args(extent), keys, durable_ticket),
+            Plan::Say(_) => true,
+            Plan::Begin(_) | Plan::Guard(_) => false,
+        };
+        if run.has_big_request || !run.requests.iter().all(is_durable) {
+            undurable.insert(index);
+        }
+    }
+    undurable
 }
 
 impl AofProgress {
@@ -52,31 +123,44 @@ impl AofProgress {
             Standing::Waiting
         }
     }
+
+    /// Says whether the wait for a milestone is over.
+    fn pass(&self, milestone: &Milestone) -> bool {
+        let standing = self.standing(milestone.aof_offset);
+        if standing == Standing::Released {
+            self.durable_ticket.fetch_max(milestone.ticket, Ordering::AcqRel);
+        }
+        standing != Standing::Waiting
+    }
 }
 
 impl Order {
-    /// Wakes some cores once the append-only file has its stream up to `offset`.
-    pub(super) fn wake_at(&self, offset: u64, cores: ShardSet) {
+    #[inline]
+    pub(super) fn durable_ticket(&self) -> u64 {
+        self.aof_progress.durable_ticket.load(Ordering::Acquire)
+    }
+
+    pub(super) fn wake_at(&self, milestone: Milestone) {
         let progress = &self.aof_progress;
-        if progress.standing(offset) == Standing::Waiting {
-            let mut wakes = progress.wakes.lock();
-            if progress.standing(offset) == Standing::Waiting {
-                return wakes.push((offset, cores));
+        if !progress.pass(&milestone) {
+            let mut milestones = progress.milestones.lock();
+            if !progress.pass(&milestone) {
+                return milestones.push(milestone);
             }
         }
-        self.server.mailboxes.wake_many(cores);
+        self.server.mailboxes.wake_many(milestone.cores);
     }
 
     /// Says that the append-only file has its stream up to `offset`, and what to do from now on about the rest.
     pub fn release(&self, offset: u64, unwritten: Unwritten) {
         let progress = &self.aof_progress;
-        let mut wakes = progress.wakes.lock();
+        let mut milestones = progress.milestones.lock();
         let offset = offset.max(progress.released.load(Ordering::Relaxed) & !IS_FAILING);
         let flag = if unwritten == Unwritten::CloseWriters { IS_FAILING } else { 0 };
         progress.released.store(offset | flag, Ordering::Release);
-        let due = wakes.extract_if(.., |(offset, _)| progress.standing(*offset) != Standing::Waiting);
-        let cores = due.fold(ShardSet::default(), |all, (_, cores)| all.union(cores));
-        drop(wakes);
+        let passed = milestones.extract_if(.., |milestone| progress.pass(milestone));
+        let cores = passed.fold(ShardSet::default(), |all, milestone| all.union(milestone.cores));
+        drop(milestones);
         self.server.mailboxes.wake_many(cores);
     }
 }
@@ -86,15 +170,10 @@ impl Order {
 pub(super) struct WaitingRounds(VecDeque<OwnedRound>);
 
 impl WaitingRounds {
-    /// Keeps a round that has come home, or returns it if it has nothing to wait for.
     #[inline]
-    pub fn admit(&mut self, round: OwnedRound) -> Option<OwnedRound> {
-        if round.propagation.is_none() && round.aof_offset == 0 {
-            return Some(round);
-        }
+    pub fn insert(&mut self, round: OwnedRound) {
         let ticket = round.ticket.get();
         self.0.insert(self.0.partition_point(|earlier| earlier.ticket.get() < ticket), round);
-        None
     }
 
     #[inline]

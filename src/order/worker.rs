@@ -6,8 +6,9 @@ use super::propagation::{Filling, Propagation};
 use super::round::{OwnedRound, Round, SEQUENCE_BITS, SharedRound, Ticket};
 use super::runner::{Pump, Runner};
 use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
+use super::waiting::{self, Milestone, RunFilter};
 use super::{Dispatcher, Draft, Needs, Order, hold};
-use crate::keyspace::ShardSet;
+use crate::keyspace::{Destinations, ShardSet};
 use crate::stats::ticks;
 
 /// How many entries a core serves before it looks after its own connections again.
@@ -317,12 +318,12 @@ impl Worker {
             None if served == ENTRIES_PER_TURN => self.leases.push(lease),
             None => self.let_go(lease),
         }
-        let offsets = self.propagated.drain(..).map(|(entry, aof_offset)| {
+        let last = self.propagated.last().map(|(entry, aof_offset)| (entry.ticket.get(), *aof_offset));
+        for (entry, aof_offset) in self.propagated.drain(..) {
             entry.conclude(aof_offset);
-            aof_offset
-        });
-        if let Some(last_offset) = offsets.max() {
-            self.order.wake_at(last_offset, waiting_cores);
+        }
+        if let Some((ticket, aof_offset)) = last {
+            self.order.wake_at(Milestone { ticket, aof_offset, cores: waiting_cores });
         }
         if let Some(round) = joint.and_then(SharedRound::into_unique) {
             self.move_on(round, pump);
@@ -363,7 +364,11 @@ impl Worker {
         self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
         self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
         self.order.follow_clock(&self.runner.checkpoint);
-        if self.runner.finish(&mut part.side_effects) {
+        let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
+            true => part.undurable_runs(&round.runs, &self.runner.keys, self.order.durable_ticket()),
+            false => RunFilter::NONE,
+        };
+        if self.runner.finish(&mut part.side_effects, undurable_runs) {
             round.note_side_effects();
         }
         lease.shard = self.runner.keys.release();
@@ -397,7 +402,12 @@ impl Worker {
         if filling.is_awaited() {
             // The propagator wakes its origin, which must find it there.
             round.propagation = Some(propagation.clone());
-            self.order.returns[round.origin].push(round);
+            let origin = round.origin;
+            let has_durable_run = (0..round.runs.len()).any(|index| !round.undurable_runs.contains(index));
+            self.order.returns[origin].push(round);
+            if has_durable_run && origin != self.core {
+                self.order.server.mailboxes.wake(origin);
+            }
         } else {
             self.send_home(round);
         }
@@ -428,7 +438,11 @@ impl Worker {
             None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
         }
         self.order.follow_clock(&runner.checkpoint);
-        let has_side_effects = runner.finish(&mut joint.side_effects);
+        let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
+            true => waiting::undurable_runs(&round.runs, &runner.keys, self.order.durable_ticket()),
+            false => RunFilter::NONE,
+        };
+        let has_side_effects = runner.finish(&mut joint.side_effects, undurable_runs);
         let due = runner.context.propagator.as_mut().and_then(|propagator| propagator.log.end_round());
         if let Some(due) = due.filter(|due| due.has_written || !round.runs.is_empty()) {
             round.aof_offset = due.aof_offset;
@@ -456,13 +470,14 @@ impl Worker {
     fn send_home(&mut self, mut round: OwnedRound) {
         let order = &*self.order;
         let origin = round.origin;
+        let ticket = round.ticket.get();
         let aof_offset = round.aof_offset;
         if aof_offset == 0 {
             round.resume_served(&order.server.mailboxes);
         }
         order.returns[origin].push(round);
         if aof_offset != 0 {
-            order.wake_at(aof_offset, ShardSet::one(origin));
+            order.wake_at(Milestone { ticket, aof_offset, cores: ShardSet::one(origin) });
         } else if origin != self.core {
             order.server.mailboxes.wake(origin);
         }

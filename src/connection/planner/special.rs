@@ -33,7 +33,10 @@ impl Planner<'_> {
                 Err(error) => Ok(self.refuse(command, &error)),
             };
         }
-        let is_exclusive = order::is_exclusive(command, self.run.text.args(&extent), self.rules, self.server);
+        if command.is(Flag::Blocking) {
+            self.require_link(command, &extent)?;
+        }
+        let is_exclusive = command.is(Flag::Exclusive);
         if is_exclusive {
             self.require_barrier()?;
         }
@@ -60,6 +63,14 @@ impl Planner<'_> {
             }
             commands::replication::admit(command, mode, self.rules, self.server)
         })
+    }
+
+    fn require_link(&mut self, command: &Command, extent: &Extent) -> Result<(), Ending> {
+        let keys = order::keys_to_link(command, self.run.text.args(extent), self.server.shard_count());
+        if keys.is_empty() || self.order.link(&keys, &mut self.connection.link) {
+            return Ok(());
+        }
+        Err(Ending::Held(Hold::Link))
     }
 
     fn require_barrier(&mut self) -> Result<(), Ending> {
