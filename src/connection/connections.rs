@@ -303,6 +303,9 @@ impl Connections {
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }
+        if connection.is_idle() {
+            connection.link = None;
+        }
         if connection.is_idle_too_long(&self.dispatcher.rules().config, self.now_ms) {
             tracing::debug!("Closing idle client id={}", connection.client.id());
             self.end(id, Life::Cut);

@@ -21,6 +21,8 @@ pub(super) enum Hold {
     Stall,
     /// A [pause](super::pause) covers it, or a `MIGRATE` of its key. It waits for the rules to change.
     Pause,
+    /// It blocks on several keys, whose [link](crate::order::Link) is not in force yet. It asks again in each planning.
+    Link,
 }
 
 #[derive(Default)]
@@ -28,7 +30,7 @@ pub(super) struct Held {
     /// In the order in which they were held. Some may have closed since.
     connections: VecDeque<(ConnectionId, Hold)>,
     /// How many of them there are for each reason.
-    counts: [usize; 3],
+    counts: [usize; 4],
     /// These two are as of the last planning.
     pub stall: Stall,
     rules_epoch: u64,
@@ -52,6 +54,7 @@ impl Held {
     pub fn may_end(&self, server: &Server, dispatcher: &Dispatcher) -> bool {
         !self.connections.is_empty()
             && (self.has(Hold::Barrier)
+                || self.has(Hold::Link)
                 || (self.has(Hold::Stall) && self.stall.is_stale(server))
                 || (self.has(Hold::Pause) && dispatcher.is_past(self.rules_epoch)))
     }
@@ -76,7 +79,7 @@ impl Held {
 }
 
 impl Connections {
-    /// Lets go of the connections whose stall or pause may have ended, and returns the epoch of the rules.
+    /// Lets go of the connections whose reason to wait may have passed, and returns the epoch of the rules.
     #[inline]
     pub(super) fn reconsider_held(&mut self) -> u64 {
         if self.held.stall.is_stale(&self.server) {
@@ -86,6 +89,9 @@ impl Connections {
         let epoch = self.dispatcher.refresh();
         if std::mem::replace(&mut self.held.rules_epoch, epoch) != epoch {
             self.let_go(Hold::Pause, usize::MAX);
+        }
+        if self.held.has(Hold::Link) {
+            self.let_go(Hold::Link, usize::MAX);
         }
         epoch
     }

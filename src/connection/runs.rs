@@ -95,6 +95,7 @@ impl Connections {
             connection,
             run: &mut run,
             rules: self.dispatcher.rules(),
+            order: self.dispatcher.order(),
             server: &self.server,
             stats: self.server.stats.core(self.core),
             table: commands::table(),

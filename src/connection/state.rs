@@ -10,7 +10,7 @@ use super::transaction::Transaction;
 use crate::clients::{Activity, Caller, Client, Message, Mode};
 use crate::commands::{Command, Flag, Role};
 use crate::config::{Config, OutputLimit};
-use crate::order::{Run, Waiter};
+use crate::order::{Link, Run, Waiter};
 use crate::placing::History;
 use crate::resp::Args;
 use crate::server::Rules;
@@ -88,6 +88,8 @@ pub(super) struct Connection {
     pub hold: Option<Hold>,
     /// Whether its next request is a script that was undone, and so needs more than its keys.
     pub has_guessed_wrong: bool,
+    /// Of the keys on which it is blocked, or was a moment ago.
+    pub link: Option<Arc<Link>>,
     /// Whether its socket is being read.
     pub is_reading: bool,
     /// The most requests for its next run.
@@ -121,6 +123,7 @@ impl Connection {
             is_dirty: false,
             hold: None,
             has_guessed_wrong: false,
+            link: None,
             is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
             epoch,

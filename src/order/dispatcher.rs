@@ -324,9 +324,11 @@ impl Dispatcher {
     fn take_durable_runs(&mut self, round: &mut Round) {
         let ticket = round.ticket.get();
         let undurable = round.undurable_runs;
+        let runs = round.runs.len();
         let mut indices = 0..;
         let durable = round.runs.extract_if(.., |_| indices.next().is_some_and(|index| !undurable.contains(index)));
         self.durable_runs.extend(durable.filter_map(|run| self.cutter.reassemble(ticket, run)));
+        self.order.server.stats.core(self.core).counters.early_reads.add((runs - round.runs.len()) as u64);
     }
 
     /// Adds the runs of the fetched rounds to `finished`, with their replies and their tickets.

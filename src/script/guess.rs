@@ -168,6 +168,7 @@ pub struct Guess {
 impl Guess {
     pub fn begin(call: &mut Call) -> Guess {
         call.stats().counters.script_guesses.add(1);
+        call.stats().counters.widened_guesses.add(call.caller.mode.contains(Mode::WIDENED).into());
         call.keys.begin_undo();
         Guess {
             counts: HeldCounts::default(),

@@ -127,6 +127,10 @@ counters!(
         /// Scripts that started with only the shards of their keys, unproven, and those of them that were undone.
         script_guesses,
         script_reruns,
+        /// Guesses that included slots which an earlier try had strayed to.
+        widened_guesses,
+        /// Runs that only read, and were answered while the rest of their round waited for the AOF.
+        early_reads,
         /// Runs that were cut around a dependent request.
         cut_runs,
         /// Parts that ran while a joint round had a reservation on their shard.

@@ -12,12 +12,17 @@ mod machine;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::vec::Drain;
 
 use loom::sync::{Condvar, Mutex};
 use machine::Machine;
+use percore::aof::Unwritten;
 use percore::clients::Waker;
 use percore::config::Config;
 use percore::connection::Core;
+use percore::keyspace::Destinations;
+use percore::order::{Job, Needs, Next, Order};
+use percore::propagation::StreamSink;
 use percore::server::Server;
 use support::Reply;
 
@@ -31,7 +36,7 @@ struct Case {
     outcomes: &'static [&'static str],
 }
 
-const CASES: [Case; 5] = [
+const CASES: [Case; 8] = [
     Case {
         name: "split",
         clients: [("MSET a 1 b 1", 1), ("MGET a b", 1)],
@@ -39,20 +44,44 @@ const CASES: [Case; 5] = [
     },
     Case { name: "joint", clients: [("MSETNX a 1 b 1", 1), ("MSETNX b 2 a 2", 1)], outcomes: &["1 | 0", "0 | 1"] },
     Case {
-        name: "gate",
+        name: "barrier",
         clients: [("CONFIG SET min-replicas-to-write 1\nGET a", 2), ("INCR a", 1)],
         outcomes: &[r#"OK "1" | 1"#, "OK nil | -NOREPLICAS Not enough good replicas to write."],
     },
-    Case { name: "letter", clients: [("BLPOP a 0", 1), ("RPUSH a x", 1)], outcomes: &[r#"["a", "x"] | 1"#] },
+    Case { name: "resume", clients: [("BLPOP a 0", 1), ("RPUSH a x", 1)], outcomes: &[r#"["a", "x"] | 1"#] },
     Case {
-        name: "hub",
+        name: "propagator",
         clients: [("SUBSCRIBE c\nUNSUBSCRIBE", 2), ("PUBLISH c x", 1)],
         outcomes: &[
             r#"["subscribe", "c", 1] ["unsubscribe", "c", 0] | 0"#,
             r#"["subscribe", "c", 1] ["message", "c", "x"] ["unsubscribe", "c", 0] | 1"#,
         ],
     },
+    Case {
+        name: "link",
+        clients: [("BLPOP a b 0", 1), ("RPUSH a x\nLLEN a", 2)],
+        outcomes: &[r#"["a", "x"] | 1 0"#, r#"["a", "x"] | 1 1"#],
+    },
+    Case {
+        name: "reservation",
+        clients: [("MSETNX a 1 b 1", 1), ("SET c 2\nGET a", 2)],
+        outcomes: &["1 | OK nil", r#"1 | OK "1""#],
+    },
+    Case { name: "aof", clients: [("SET a 1", 1), ("GET a", 1)], outcomes: &["OK | nil", r#"OK | "1""#] },
 ];
+
+/// Stands in for the AOF's writer: the second core says that the file has what this has been given.
+struct Sink {
+    unreleased: Arc<AtomicU64>,
+    event_fd: Arc<EventFd>,
+}
+
+impl StreamSink for Sink {
+    fn append(&mut self, chunks: Drain<Arc<[u8]>>, start: u64) {
+        self.unreleased.store(start + chunks.map(|chunk| chunk.len() as u64).sum::<u64>(), Relaxed);
+        self.event_fd.notify();
+    }
+}
 
 #[derive(Default)]
 struct EventFd {
@@ -76,6 +105,9 @@ impl EventFd {
 
 struct Scene {
     server: Arc<Server>,
+    order: Arc<Order>,
+    /// Where the AOF's stream ends, until that has been released.
+    unreleased: Arc<AtomicU64>,
     event_fds: [Arc<EventFd>; 2],
     /// Hidden from loom, so that it orders nothing.
     waiting_clients: AtomicUsize,
@@ -86,6 +118,9 @@ impl Scene {
     fn serve(&self, index: usize, core: &mut Core, mut replies_left: usize) -> String {
         let mut heard = Vec::new();
         while self.waiting_clients.load(Relaxed) > 0 {
+            if index == 1 && self.unreleased.load(Relaxed) > 0 {
+                self.order.release(self.unreleased.swap(0, Relaxed), Unwritten::Wait);
+            }
             let has_progressed = core.turn(&mut |_| ());
             machine::flush(core, |_, mut bytes| {
                 while let Ok(reply) = Reply::read(&mut bytes) {
@@ -116,18 +151,28 @@ fn play(case: &'static Case, plan: &numa::Plan) -> usize {
     let event_fds: [Arc<EventFd>; 2] = Default::default();
     let wakers = event_fds.clone().map(|event_fd| Box::new(move || event_fd.notify()) as Waker);
     let mut machine = Machine::with_wakers(plan.clone(), Config { databases: 1, ..Config::default() }, wakers);
+    let unreleased = Arc::<AtomicU64>::default();
+    if case.name == "aof" {
+        let mut sink = Some(Box::new(Sink { unreleased: unreleased.clone(), event_fd: event_fds[1].clone() }));
+        machine.cores[0].start(Job::new(Needs::exclusive(&machine.server), move |job| {
+            job.context.propagator().log.aof.attach(sink.take().unwrap(), 0);
+            job.amend().logs = Destinations::AOF;
+            Next::Never
+        }));
+    }
     // The first slice of each shard's maintenance jobs would only multiply the interleavings.
     while machine.cores.iter_mut().any(|core| core.turn(&mut |_| ())) {}
     for (index, (requests, _)) in case.clients.iter().enumerate() {
         let slot = machine.connect(index);
         machine.cores[index].connections.received(slot, format!("{requests}\n").as_bytes());
     }
-    let scene = Arc::new(Scene { server: machine.server, event_fds, waiting_clients: AtomicUsize::new(2) });
+    let Machine { server, order, cores, .. } = machine;
+    let scene = Arc::new(Scene { server, order, unreleased, event_fds, waiting_clients: AtomicUsize::new(2) });
     let start = |(index, mut core): (usize, Core)| {
         let scene = scene.clone();
         spawn(move || (scene.serve(index, &mut core, case.clients[index].1), core))
     };
-    let threads: Vec<_> = machine.cores.into_iter().enumerate().map(start).collect();
+    let threads: Vec<_> = cores.into_iter().enumerate().map(start).collect();
     let ends: Vec<_> = threads.into_iter().map(|thread| thread.join().unwrap()).collect();
     let outcome = format!("{} | {}", ends[0].0, ends[1].0);
     case.outcomes.iter().position(|known| *known == outcome).unwrap_or_else(|| panic!("no order gives {outcome}"))

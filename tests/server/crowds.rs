@@ -39,7 +39,7 @@ fn a_crowd_migrates_in_a_few_rounds_each() {
 }
 
 #[test]
-fn the_sweep_of_blocked_clients_keeps_just_the_links_that_they_need() {
+fn only_the_links_that_blocked_clients_need_are_kept() {
     let server = Server::percore().shards(8).start();
     let mut observer = server.client();
     let mut workers = crowd(&server);
@@ -56,7 +56,7 @@ fn the_sweep_of_blocked_clients_keeps_just_the_links_that_they_need() {
     observer.run_all([format!("RPUSH 7{}", " job".repeat(CLIENTS / 2))]);
     observer.wait_for_blocked(CLIENTS as u64 / 2 + 1);
     drop(workers);
-    wait_until("the workers' links are swept", || linked_shards(&mut observer) == needed);
+    wait_until("the workers' links are dropped", || linked_shards(&mut observer) == needed);
     observer.check("RPUSH b job", "1");
     lasting.check_next(r#"["b", "job"]"#);
 }

@@ -193,3 +193,16 @@ fn workers_that_block_on_several_queues_make_only_the_writes_to_those_joint() {
         worker.check_next(&format!(r#"["low{n}", "job"]"#));
     }
 }
+
+#[test]
+fn blocking_on_new_keys_takes_only_their_shards() {
+    let server = Server::percore().shards(16).start();
+    let mut client = server.client();
+    for n in 0..3000 {
+        let replies = client.pipeline([format!("RPUSH from{n} job"), format!("BLMOVE from{n} to{n} LEFT LEFT 0")]);
+        assert_eq!(replies[1].text(), "job");
+    }
+    let line = client.call("INFO jointstats").text().lines().find(|line| line.contains("blmove")).unwrap().to_owned();
+    let number = |name| line.split([':', ',']).find_map(|field| field.strip_prefix(name)?.parse::<f64>().ok()).unwrap();
+    assert!(number("shards=") < 3.0 * number("calls="), "{line}");
+}

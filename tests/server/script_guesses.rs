@@ -276,6 +276,24 @@ fn a_script_that_always_strays_takes_everything_until_it_stops() {
 }
 
 #[test]
+fn a_script_that_strays_to_a_few_slots_gets_only_those() {
+    let server = percore().shards(16).start();
+    let mut client = server.client();
+    let digest = load(&mut client, CALL_EACH);
+    let mut tries_for = |keys: usize| {
+        client.check("CONFIG RESETSTAT", "OK");
+        let calls = (0..keys).map(|key| format!("INCR far{keys}-{key}"));
+        let reply = client
+            .call(["EVALSHA", &digest, "1", "{a}"].map(String::from).into_iter().chain(calls).collect::<Vec<_>>());
+        assert_eq!(reply.to_string(), format!("[{}]", vec!["1"; keys].join(", ")));
+        (counts(&mut client), client.info("percore").number("widened_guesses"))
+    };
+    assert_eq!(tries_for(1), ((2, 1), 1));
+    assert_eq!(tries_for(3), ((4, 3), 3));
+    assert_eq!(tries_for(4), ((4, 4), 3));
+}
+
+#[test]
 fn what_cannot_be_planned_again_or_undone_takes_everything_at_once() {
     let server = percore().shards(4).start();
     let mut client = server.client();

@@ -47,6 +47,7 @@ impl Environment for Nowhere {
 
 pub struct Machine {
     pub server: Arc<Server>,
+    pub order: Arc<Order>,
     pub cores: Vec<Core>,
     /// Whether each core's waker has rung.
     pub wakers: Vec<Arc<AtomicBool>>,
@@ -79,6 +80,7 @@ impl Machine {
         Machine {
             cores: (0..shards).map(|index| Core::new(order.clone(), index, START_MS)).collect(),
             server,
+            order,
             wakers: Vec::new(),
         }
     }

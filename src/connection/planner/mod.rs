@@ -14,7 +14,7 @@ use super::state::{Connection, Life};
 use super::transaction::SpareTransactions;
 use crate::clients::Mode;
 use crate::commands::{self, Command, Flag, Role, Table};
-use crate::order::{self, Extent, Needs, Plan, Run};
+use crate::order::{self, Extent, Needs, Order, Plan, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
@@ -45,6 +45,7 @@ pub(super) struct Planner<'a> {
     pub connection: &'a mut Connection,
     pub run: &'a mut Run,
     pub rules: &'a Rules,
+    pub order: &'a Order,
     pub server: &'a Server,
     pub stats: &'a CoreStats,
     pub table: &'static Table,

@@ -1,10 +1,10 @@
 //! A server with an AOF is killed twice at any step, with or without a loss of power, and restarts from its files.
 
-use super::{any_workload, make_cache, note_chunks};
+use super::{any_workload, dependent_workload, make_cache, note_chunks, note_mechanisms};
 use crate::checks::prefix::{Bound, Copy};
 use crate::checks::{order, prefix};
 use crate::clients::history::{Answered, History};
-use crate::clients::{Contents, Traffic, Workload};
+use crate::clients::{Client, Contents, Traffic, Workload};
 use crate::seeds::{self, one_in, pick, reach, reach_if};
 use crate::world::{Fragile, Setup, World, clock};
 
@@ -49,6 +49,80 @@ fn the_aof_holds_a_prefix_with_every_durable_write() {
         "writes go on after a full disk",
     ];
     seeds::run(60, &goals, crash_and_restart);
+}
+
+/// It is short, so that it can be run for a million seeds.
+#[test]
+fn short_histories_of_dependent_work_have_one_order_and_a_prefix_in_the_aof() {
+    let goals = [
+        "a connection moves",
+        "a guess is widened",
+        "a message",
+        "a part passes a reservation",
+        "a pipeline is cut",
+        "a read leaves ahead of its round",
+        "a script is undone",
+        "a wait is served",
+        "keys are linked",
+    ];
+    seeds::run(300, &goals, || {
+        let mut world = World::default();
+        let has_aof = one_in(3);
+        let setup = |shards, disk| {
+            let setup = Setup { disk, ..Setup::with_shards(shards) }.set("databases", 1);
+            setup.set("appendonly", if has_aof { "yes" } else { "no" })
+        };
+        let port = world.start(&setup(pick(&[5, 6, 7, 11]), Fragile::default()));
+        let workload = dependent_workload();
+        let mut traffic = Traffic::start(&mut world, port, &workload);
+        traffic.operations_left = OPERATIONS / 2;
+        if !has_aof {
+            order::check(&traffic.finish(&mut world), &Contents::default());
+            return note_mechanisms(&mut world, port);
+        }
+        traffic.max_unanswered = MAX_CUT_OFF / 2;
+        traffic.run_until(&mut world, |traffic| traffic.operations_left < OPERATIONS / 4 && one_in(60));
+        note_mechanisms(&mut world, port);
+        let crash = Crash { policy: "everysec", ending: Ending::AtAnyStep, loses_power: false, at_us: clock::now_us() };
+        let disk = kill(&mut world, port, false);
+        traffic.receive();
+        let history = traffic.history();
+        order::check(&history, &Contents::default());
+        let port = world.start(&setup(1, disk));
+        check_files(&history, &Contents::default(), &Contents::read(&mut world, port, &workload), &crash);
+    });
+}
+
+#[test]
+fn a_read_waits_only_for_the_writes_that_it_saw() {
+    seeds::run(20, &[], || {
+        let mut world = World::default();
+        let port = world.start(&setup("always", Fragile::default()));
+        let old_keys: Vec<_> = (0..20).map(|number| format!("old{number}")).collect();
+        let mut writer = Client::connect(&world, port);
+        for key in &old_keys {
+            writer.call(&mut world, ["SET", key, "1"]);
+        }
+        world.are_tasks_frozen = true;
+        let mut is_answered = |request: String| {
+            let mut client = Client::connect(&world, port);
+            client.send(request);
+            for _ in 0..100 {
+                client.flush();
+                world.settle();
+                world.wait(100);
+            }
+            !client.receive().is_empty()
+        };
+        assert!(!is_answered("SET new 1".into()));
+        assert!(!is_answered("GET new".into()));
+        assert!(!is_answered("MGET old0 new".into()));
+        assert!(!is_answered("DBSIZE".into()));
+        // A few keys may share the new one's hash.
+        assert!(old_keys.iter().filter(|key| is_answered(format!("GET {key}"))).count() >= 15);
+        assert!(!is_answered("FLUSHDB".into()));
+        assert!(!is_answered("GET old0".into()));
+    });
 }
 
 fn crash_and_restart() {

@@ -8,6 +8,8 @@ mod replica;
 mod requests;
 mod snapshots;
 
+use percore::stats::{Counter, Counters};
+
 use crate::clients::{Client, Workload};
 use crate::seeds::{one_in, pick, reach_if};
 use crate::world::{World, clock};
@@ -18,6 +20,26 @@ fn any_workload() -> Workload {
         clock::allow_jumps();
     }
     Workload::any()
+}
+
+/// As [`any_workload`], with all the kinds of request that depend on several shards.
+fn dependent_workload() -> Workload {
+    Workload { has_waits: true, has_scripts: true, has_ttls: false, has_observer: false, ..any_workload() }
+}
+
+/// Notes which of the order's mechanisms a server has used.
+fn note_mechanisms(world: &mut World, port: u16) {
+    let order = &world.node(port).order;
+    let note = |goal, counter: fn(&Counters) -> &Counter| {
+        let mut cores = 0..order.server.shard_count();
+        reach_if(cores.any(|core| counter(&order.server.stats.core(core).counters).get() > 0), goal);
+    };
+    note("a pipeline is cut", |core| &core.cut_runs);
+    note("a part passes a reservation", |core| &core.passing_parts);
+    note("a script is undone", |core| &core.script_reruns);
+    note("a guess is widened", |core| &core.widened_guesses);
+    note("a read leaves ahead of its round", |core| &core.early_reads);
+    reach_if(!order.rules().links.is_empty(), "keys are linked");
 }
 
 /// Gives a running server so little room that the workload's ballast soon makes it evict.

@@ -1,8 +1,8 @@
 //! One server with no files, and every kind of request.
 
-use super::{any_workload, make_cache};
+use super::{any_workload, make_cache, note_mechanisms};
 use crate::checks::order;
-use crate::clients::{Client, Contents, Traffic, Workload};
+use crate::clients::{Contents, Traffic, Workload};
 use crate::seeds;
 use crate::world::{Setup, World};
 
@@ -12,12 +12,7 @@ fn serve(world: &mut World, port: u16, workload: &Workload) {
     let mut traffic = Traffic::start(world, port, workload);
     traffic.operations_left = OPERATIONS;
     order::check(&traffic.finish(world), &Contents::default());
-    let info = Client::connect(world, port).call(world, "INFO percore").text();
-    for (field, goal) in [("cut_pipelines", "a pipeline is cut"), ("passing_parts", "a part passes a reservation")] {
-        if !info.contains(&format!("{field}:0")) {
-            seeds::reach(goal);
-        }
-    }
+    note_mechanisms(world, port);
 }
 
 #[test]
@@ -26,6 +21,7 @@ fn every_history_has_one_order() {
         "64 shards",
         "a blocked client hangs up",
         "a connection moves",
+        "a guess is widened",
         "a jump of the clock within a step",
         "a key expires",
         "a message",
@@ -33,11 +29,13 @@ fn every_history_has_one_order() {
         "a pipeline is cut",
         "a request gets no reply",
         "a script",
+        "a script is undone",
         "a slow command",
         "a wait is served",
         "a wait times out",
         "a watch stops a transaction",
         "an invalidation",
+        "keys are linked",
     ];
     seeds::run(150, &goals, || {
         let mut world = World::default();

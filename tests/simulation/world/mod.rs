@@ -34,6 +34,8 @@ fn slowness() -> u32 {
 #[derive(Default)]
 pub struct World {
     pub network: Network,
+    /// While it is set, only the cores run.
+    pub are_tasks_frozen: bool,
     nodes: Vec<Node>,
     started_nodes: u16,
     steps: u64,
@@ -148,6 +150,9 @@ impl World {
         self.runnable.clear();
         for (index, node) in self.nodes.iter().enumerate() {
             node.find_runnable(|thread, slowness| self.runnable.push((index, thread, slowness)));
+        }
+        if self.are_tasks_frozen {
+            self.runnable.retain(|(_, thread, _)| matches!(thread, Thread::Core(_)));
         }
         while !self.runnable.is_empty() {
             let (node, thread, slowness) = pick(&self.runnable);
