@@ -85,6 +85,7 @@ impl Cron {
         connections.server.stats.core(connections.core).timed_waits.set(connections.timeouts.len() as u64);
         if phase == 0 || self.idle.is_some() {
             connections.buffers.shrink();
+            connections.dispatcher.shrink();
             connections.spare_runs.truncate(connections.spare_runs.len() * 7 / 8);
             crate::memory::collect(false);
         }

@@ -276,6 +276,12 @@ impl Dispatcher {
         round
     }
 
+    /// Frees some of what it keeps for reuse.
+    pub fn shrink(&mut self) {
+        self.splitter.shrink();
+        self.spare_rounds.truncate(self.spare_rounds.len() * 7 / 8);
+    }
+
     #[inline]
     pub fn is_idle(&self) -> bool {
         self.rounds_in_flight == 0
@@ -346,7 +352,7 @@ impl Dispatcher {
                     None => self.later.push((now_ms, job)),
                 }
             }
-            self.splitter.recycle(&mut round);
+            self.splitter.recycle(&mut round, self.order.server.shard_count());
             match round.joint.get_mut().job.take().map(|job| (job.next, job)) {
                 Some((Next::Soon, job)) => self.later.push((now_ms, job)),
                 Some((Next::AfterMs(rest_ms), job)) => self.later.push((now_ms + rest_ms, job)),

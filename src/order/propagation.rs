@@ -14,12 +14,14 @@ use std::sync::atomic::Ordering;
 use super::Order;
 use super::round::{Round, SEQUENCE_BITS, Ticket};
 use super::waiting::RunFilter;
+use crate::config::AppendFsync;
 use crate::keyspace::{Destinations, Effect, Effects};
 use crate::propagation::{EncodedWrites, ListenerCounts, Propagator};
 use crate::sync::AtomicU64;
 
 /// How far ahead of the propagator a round may be, and still not wait for it.
 const MAX_LEAD_MS: u64 = 5;
+const SLOW_AOF_MS: u64 = 2;
 const PENDING: u64 = u64::MAX;
 
 /// A round's place in the propagator's queue, which the round fills once its shards are done.
@@ -41,6 +43,12 @@ pub(super) struct Filling {
     pushes: Option<Box<Effects>>,
 }
 
+/// Whether a round's reads had better leave ahead of its writes. Their clients then come back apart, in smaller rounds.
+fn is_aof_slow(round: &Round, order: &Order) -> bool {
+    round.rules.config.appendfsync == AppendFsync::Always
+        || round.ticket.get() >> SEQUENCE_BITS >= (order.durable_ticket() >> SEQUENCE_BITS) + SLOW_AOF_MS
+}
+
 impl Filling {
     pub fn of(round: &mut Round, order: &Order) -> Filling {
         let undurable = round.all_side_effects().map(|side_effects| side_effects.undurable_runs);
@@ -55,7 +63,7 @@ impl Filling {
         }
         let has_aof = round.rules.logs.contains(Destinations::AOF);
         let follows_pushes = round.has_listener || round.needs.propagator || round.rules.is_monitored;
-        if has_aof && !follows_pushes {
+        if has_aof && !follows_pushes && (undurable == RunFilter::NONE || is_aof_slow(round, order)) {
             round.undurable_runs = undurable;
         }
         let is_far_ahead =
@@ -65,6 +73,11 @@ impl Filling {
             || undurable != RunFilter::NONE
             || (!writes.is_empty() && (has_aof || is_far_ahead()));
         Filling { waiting_core: waits.then_some(round.origin), writes, pushes }
+    }
+
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        self.pushes.is_none() && self.writes.bytes() <= 1 << 10
     }
 
     #[inline]

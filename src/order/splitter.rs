@@ -9,6 +9,10 @@ use crate::keyspace::Position;
 use crate::resp::{Replies, integer};
 use crate::stats::ticks;
 
+/// Spare parts count against `maxmemory`. All the cores together keep one for each so many bytes of it.
+const LIMIT_BYTES_PER_SPARE: usize = 32 << 10;
+const MIN_SPARES: usize = 4;
+
 pub(super) struct Splitter {
     core: usize,
     spare: Vec<PartBox>,
@@ -140,13 +144,21 @@ impl Splitter {
 
     /// Takes back the parts of a round that has been joined.
     #[inline]
-    pub fn recycle(&mut self, round: &mut Round) {
+    pub fn recycle(&mut self, round: &mut Round, cores: usize) {
         let has_side_effects = round.has_side_effects();
         // In reverse, so that each is likely to go to the same shard again.
         while let Some(mut part) = round.parts.pop() {
             part.get_mut().recycle(has_side_effects);
             self.spare.push(part);
         }
+        if let Some(limit_bytes) = round.rules.config.memory_limit_bytes() {
+            self.spare.truncate((limit_bytes / LIMIT_BYTES_PER_SPARE / cores).max(MIN_SPARES));
+        }
+    }
+
+    /// Frees the eighth of the spare parts that has been unused the longest.
+    pub fn shrink(&mut self) {
+        self.spare.drain(..self.spare.len().div_ceil(8));
     }
 
     /// Makes one reply of those to the keys of a request, which are on `shards`.

@@ -2,7 +2,7 @@
 //!
 //! Nobody may hear of a write, by its reply or by reading it, that a crash could still undo. So a round waits until every
 //! write up to it is in the file, while its shards go on with later rounds. Those of its runs that only read keys whose
-//! last writes are in the file already leave at once. A connection has one run in flight, so this also
+//! last writes are in the file already need not, and leave at once if the file is slow. A connection has one run in flight, so this also
 //! bounds how far the writes can run ahead of the disk. The file's writer touches no round: it publishes one offset, and
 //! wakes the cores that wait for it.
 //!

@@ -1,5 +1,6 @@
 //! The half of a core that posts rounds, and serves the shards' queues.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::propagation::{Filling, Propagation};
@@ -20,6 +21,7 @@ const MAX_STAND_INS: usize = 4;
 /// The origin of a round with more parts than this encodes its effects. The shard that is furthest behind finishes nearly
 /// all such rounds, and would never catch up.
 const MAX_PARTS_TO_ENCODE: usize = 8;
+const KEPT_PROPAGATIONS: usize = 8;
 
 pub struct Worker {
     order: Arc<Order>,
@@ -35,6 +37,8 @@ pub struct Worker {
     overtaken: Vec<OwnedRound>,
     /// The places of waiting rounds that have been propagated, with their offsets in the AOF, until the streams are flushed.
     propagated: Vec<(Arc<Propagation>, u64)>,
+    /// The last few small places that it has filled. It frees them, so that the propagator's holder need not.
+    filled: VecDeque<Arc<Propagation>>,
     nodes: EntryNodes,
     /// Whether it has left the propagator with work, for lack of time.
     owes_propagator: bool,
@@ -54,6 +58,7 @@ impl Worker {
             leases: Vec::new(),
             overtaken: Vec::new(),
             propagated: Vec::new(),
+            filled: VecDeque::new(),
             nodes: EntryNodes::default(),
             owes_propagator: false,
         }
@@ -411,7 +416,12 @@ impl Worker {
         } else {
             self.send_home(round);
         }
+        let is_small = filling.is_small();
         propagation.fill(filling);
+        if is_small {
+            self.filled.truncate(KEPT_PROPAGATIONS - 1);
+            self.filled.push_front(propagation);
+        }
         let propagator = &self.order.queues[self.order.propagator()];
         signal([propagator]);
         self.leases.extend(propagator.take());

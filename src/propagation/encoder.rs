@@ -117,6 +117,10 @@ impl EncodedWrites {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.aof.iter().chain(self.replicas.iter().flatten()).map(|encoded| encoded.bytes.len()).sum()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.for_aof().is_none() && self.for_replicas().is_none()
     }

@@ -33,7 +33,7 @@ const PIPELINES: &[&str] = &[
 const SCRIPTS: &[&str] = &["EVAL transfer 2 k k", "EVAL spread 1 k k l", "EVAL peek 1 k k"];
 const MESSAGES: &[&str] = &["PUBLISH c #", "PUBLISH c #"];
 const SUBSCRIPTIONS: &[&str] = &["SUBSCRIBE c", "SUBSCRIBE c", "UNSUBSCRIBE c"];
-const CACHED_READS: &[&str] = &["GET k", "MGET k k k", "LRANGE l 0 -1"];
+const READS: &[&str] = &["GET k", "MGET k k k", "LRANGE l 0 -1"];
 const RULES: &[&str] = &["CONFIG SET timeout 0"];
 const EVENT_RULES: &[&str] = &["CONFIG SET notify-keyspace-events KEA", "CONFIG SET notify-keyspace-events E"];
 
@@ -50,6 +50,7 @@ pub struct Workload {
     /// Whether another database gets big values, which no check looks at.
     pub has_ballast: bool,
     pub has_hang_ups: bool,
+    pub mostly_reads: bool,
     /// The errors with which the server may refuse an operation, by their first word.
     pub refusals: Vec<&'static str>,
     /// What the first client sends besides.
@@ -79,6 +80,7 @@ impl Workload {
             has_observer: has_ttls && one_in(2),
             has_ballast: false,
             has_hang_ups: one_in(2),
+            mostly_reads: false,
             refusals: Vec::new(),
             chores: Vec::new(),
         }
@@ -91,6 +93,9 @@ impl Workload {
 
     /// The next one or more operations of a client.
     pub fn operations(&self, is_listener: bool) -> Vec<Operation> {
+        if self.mostly_reads && one_in(2) {
+            return vec![self.fill(pick(READS))];
+        }
         if one_in(6) {
             return self.transaction();
         }
@@ -101,7 +106,7 @@ impl Workload {
             (self.has_scripts, SCRIPTS),
             (self.has_ttls && one_in(3), SLOW_LOCKS),
             (self.has_messages && is_listener, SUBSCRIPTIONS),
-            (self.has_tracking && is_listener, CACHED_READS),
+            (self.has_tracking && is_listener, READS),
             (one_in(4), if self.has_observer { RULES } else { EVENT_RULES }),
             // It counts a key that has expired until that is reclaimed.
             (!self.has_ttls && one_in(3), &["DBSIZE"]),

@@ -70,10 +70,10 @@ fn short_histories_of_dependent_work_have_one_order_and_a_prefix_in_the_aof() {
         let has_aof = one_in(3);
         let setup = |shards, disk| {
             let setup = Setup { disk, ..Setup::with_shards(shards) }.set("databases", 1);
-            setup.set("appendonly", if has_aof { "yes" } else { "no" })
+            setup.set("appendonly", if has_aof { "yes" } else { "no" }).set("appendfsync", "always")
         };
         let port = world.start(&setup(pick(&[5, 6, 7, 11]), Fragile::default()));
-        let workload = dependent_workload();
+        let workload = dependent_workload(has_aof);
         let mut traffic = Traffic::start(&mut world, port, &workload);
         traffic.operations_left = OPERATIONS / 2;
         if !has_aof {
@@ -83,8 +83,9 @@ fn short_histories_of_dependent_work_have_one_order_and_a_prefix_in_the_aof() {
         traffic.max_unanswered = MAX_CUT_OFF / 2;
         traffic.run_until(&mut world, |traffic| traffic.operations_left < OPERATIONS / 4 && one_in(60));
         note_mechanisms(&mut world, port);
-        let crash = Crash { policy: "everysec", ending: Ending::AtAnyStep, loses_power: false, at_us: clock::now_us() };
-        let disk = kill(&mut world, port, false);
+        let crash =
+            Crash { policy: "always", ending: Ending::AtAnyStep, loses_power: one_in(2), at_us: clock::now_us() };
+        let disk = kill(&mut world, port, crash.loses_power);
         traffic.receive();
         let history = traffic.history();
         order::check(&history, &Contents::default());

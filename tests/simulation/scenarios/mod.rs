@@ -23,8 +23,15 @@ fn any_workload() -> Workload {
 }
 
 /// As [`any_workload`], with all the kinds of request that depend on several shards.
-fn dependent_workload() -> Workload {
-    Workload { has_waits: true, has_scripts: true, has_ttls: false, has_observer: false, ..any_workload() }
+fn dependent_workload(mostly_reads: bool) -> Workload {
+    Workload {
+        has_waits: true,
+        has_scripts: true,
+        has_ttls: false,
+        has_observer: false,
+        mostly_reads,
+        ..any_workload()
+    }
 }
 
 /// Notes which of the order's mechanisms a server has used.

@@ -111,7 +111,7 @@ impl World {
         self.network.deliver();
         clock::fire_timers();
         let Some((node, thread)) = self.choose_thread() else {
-            for node in &mut self.nodes {
+            for node in self.nodes.iter_mut().filter(|_| !self.are_tasks_frozen) {
                 wakeups::check_nobody_has_work(node, &self.network);
             }
             return false;
