@@ -14,8 +14,8 @@ use crate::resp::Replies;
 use crate::sync::{AtomicBool, SegQueue, fence};
 
 const FULL_BYTES: usize = 4 << 20;
-/// One thread wakes about this many cores before the first of them could help it.
-const MAX_WAKES_ALONE: usize = 4;
+/// To wake more cores than this, a thread asks for help.
+const MAX_WAKES_ALONE: usize = 2;
 
 /// Where a client lives. The number of its connection is used again once it has closed, but never its id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -171,7 +171,7 @@ impl Mailboxes {
         }
     }
 
-    /// As [`Mailboxes::wake`]. Each takes a system call, so if there are many, those who wake first help with the rest.
+    /// As [`Mailboxes::wake`]. Each takes a system call, so if there are several, the cores that are awake help.
     pub fn wake_many(&self, cores: ShardSet) {
         fence(Ordering::SeqCst);
         let parked: ShardSet = cores.iter().filter(|&core| self.is_parked(core)).collect();
@@ -184,9 +184,9 @@ impl Mailboxes {
         self.wake_unwoken();
     }
 
-    /// Leaves those that become due meanwhile to whoever adds them, or it might never be done.
+    /// Helps with a [`Mailboxes::wake_many`]. It leaves those that become due meanwhile, or it might never be done.
     #[inline]
-    fn wake_unwoken(&self) {
+    pub fn wake_unwoken(&self) {
         for (index, word) in self.unwoken.iter().enumerate() {
             let mut left = word.load(Ordering::Relaxed);
             while left != 0 {
@@ -221,6 +221,5 @@ impl Mailboxes {
     #[inline]
     pub fn unpark(&self, core: usize) {
         self.by_core[core].parked.store(false, Ordering::Relaxed);
-        self.wake_unwoken();
     }
 }

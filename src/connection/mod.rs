@@ -67,6 +67,7 @@ impl Core {
     /// Does what can be done now, and says whether there was anything. `exchange` is called only from
     /// within a script that has run for too long.
     pub fn turn(&mut self, exchange: Exchange) -> bool {
+        self.connections.server.mailboxes.wake_unwoken();
         self.connections.time_out_waits();
         // Other cores have waited while this one was at its sockets.
         let mut had_work = self.work(exchange);

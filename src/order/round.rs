@@ -17,7 +17,7 @@ use crate::keyspace::{Effects, SlotFilter};
 use crate::resp::Replies;
 use crate::server::Rules;
 use crate::stats::{CoreStats, ticks};
-use crate::sync::AtomicU64;
+use crate::sync::{AtomicU64, CountWitness};
 
 /// A ticket is a time in milliseconds, and then this many bits of sequence. So one atomic operation
 /// gives a round its place and its time, and time never runs against the order.
@@ -27,6 +27,13 @@ pub(super) const SEQUENCE_BITS: u32 = 22;
 /// again, and moves it on. That count is all the coordination there is.
 pub(super) type SharedRound = triomphe::Arc<Round>;
 pub(super) type OwnedRound = triomphe::UniqueArc<Round>;
+
+/// Drops a share of a round, and returns the round if that was the last.
+#[inline]
+pub(super) fn drop_share(round: SharedRound) -> Option<OwnedRound> {
+    round.shares.note_use();
+    SharedRound::into_unique(round)
+}
 
 /// Its origin uses it again and again. The first four fields are all that a part reads, and so share a cache line, which
 /// the count of its shares is not in.
@@ -55,6 +62,7 @@ pub struct Round {
     /// When its planning ended, in [`ticks`].
     pub(super) sealed_ticks: u64,
     pub(super) hold: Hold,
+    shares: CountWitness,
     pub(super) joint: Mutex<Joint>,
     /// If not, nobody need look into each of its parts.
     has_side_effects: CachePadded<AtomicBool>,
@@ -131,6 +139,7 @@ impl Round {
             requests: 0,
             sealed_ticks: 0,
             hold: Hold::default(),
+            shares: CountWitness::default(),
             joint: Mutex::default(),
             has_side_effects: CachePadded::default(),
         })

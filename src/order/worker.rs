@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::propagation::{Filling, Propagation};
-use super::round::{OwnedRound, Round, SEQUENCE_BITS, SharedRound, Ticket};
+use super::round::{OwnedRound, Round, SEQUENCE_BITS, SharedRound, Ticket, drop_share};
 use super::runner::{Pump, Runner};
 use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
 use super::waiting::{self, Milestone, RunFilter};
@@ -153,7 +153,7 @@ impl Worker {
         };
         set_ticket(Ticket::TAKING);
         set_ticket(order.take_ticket(now_ms << SEQUENCE_BITS));
-        self.overtaken.extend(SharedRound::into_unique(round));
+        self.overtaken.extend(drop_share(round));
     }
 
     /// The latest time that its work has seen, on the clock that never steps.
@@ -256,7 +256,7 @@ impl Worker {
             }
             QueueEntry::Propagation(_) => unreachable!("the entry was just peeked"),
         };
-        if let Some(round) = SharedRound::into_unique(round) {
+        if let Some(round) = drop_share(round) {
             self.move_on(round, pump);
         }
     }
@@ -330,7 +330,7 @@ impl Worker {
         if let Some((ticket, aof_offset)) = last {
             self.order.wake_at(Milestone { ticket, aof_offset, cores: waiting_cores });
         }
-        if let Some(round) = joint.and_then(SharedRound::into_unique) {
+        if let Some(round) = joint.and_then(drop_share) {
             self.move_on(round, pump);
         }
     }

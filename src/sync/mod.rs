@@ -13,6 +13,18 @@ pub use {
     std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, fence},
 };
 
+/// Stands beside a count that loom cannot see, such as an `Arc`'s, and tells it what each use of that orders.
+#[derive(Default)]
+pub struct CountWitness(#[cfg(feature = "loom")] AtomicU64);
+
+impl CountWitness {
+    #[inline(always)]
+    pub fn note_use(&self) {
+        #[cfg(feature = "loom")]
+        self.0.fetch_add(1, std::sync::atomic::Ordering::AcqRel);
+    }
+}
+
 #[cfg(feature = "loom")]
 pub use modelled::{AtomicBool, AtomicCell, AtomicPtr, AtomicU64, Mutex, SegQueue, fence};
 

@@ -4,7 +4,7 @@
 //! `LOOM_MAX_PREEMPTIONS` pre-emptions (1), and every stale read. A lost wake-up shows as a deadlock, two holders of
 //! a shard as a race, and a gap in the tickets as replies that fit no one order. An argument picks a case by name.
 //!
-//! Loom sees what is in `percore::sync`. It does not see the counts of `Arc`, or locks, which order no less than it assumes.
+//! Loom sees what is in `percore::sync`. It does not see other counts or locks, which order no less than it assumes.
 
 #[allow(dead_code, reason = "the simulation uses more of it")]
 #[path = "../simulation/machine.rs"]

@@ -48,7 +48,7 @@ fn the_aof_holds_a_prefix_with_every_durable_write() {
         "writes are refused for a full disk",
         "writes go on after a full disk",
     ];
-    seeds::run(60, &goals, crash_and_restart);
+    seeds::run(100, &goals, crash_and_restart);
 }
 
 /// It is short, so that it can be run for a million seeds.
