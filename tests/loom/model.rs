@@ -117,11 +117,17 @@ impl Scene {
     /// Runs a core until both clients have their replies, and returns its own client's.
     fn serve(&self, index: usize, core: &mut Core, mut replies_left: usize) -> String {
         let mut heard = Vec::new();
+        let mut busy_turns = 0;
         while self.waiting_clients.load(Relaxed) > 0 {
             if index == 1 && self.unreleased.load(Relaxed) > 0 {
                 self.order.release(self.unreleased.swap(0, Relaxed), Unwritten::Wait);
             }
             let has_progressed = core.turn(&mut |_| ());
+            // A core may poll for the other to take a ticket or to end its planning.
+            busy_turns = if has_progressed { busy_turns + 1 } else { 0 };
+            if busy_turns > 1 {
+                loom::thread::yield_now();
+            }
             machine::flush(core, |_, mut bytes| {
                 while let Ok(reply) = Reply::read(&mut bytes) {
                     heard.push(reply.to_string());
