@@ -37,20 +37,35 @@ impl Hold {
     }
 }
 
-/// For a joint round that `core` has just run, from `run_ticks` on, and that still has its leases.
+/// For a joint round that `core` has just run, from `run_ticks` on, and that still has its leases. `follower` is the next in
+/// its [chain](super::chain).
 #[inline]
-pub(super) fn end(round: &mut Round, run_ticks: u64, order: &Order, core: usize, nodes: &mut EntryNodes) {
+pub(super) fn end(
+    round: &mut Round,
+    follower: Option<&Round>,
+    run_ticks: u64,
+    order: &Order,
+    core: usize,
+    nodes: &mut EntryNodes,
+) {
     if let Some(start_ticks) = round.hold.0.as_ref().map(Gauge::get) {
-        let cost = measure(round, start_ticks, order, nodes);
+        let cost = measure(round, follower, start_ticks, order, nodes);
         charge(round, cost, run_ticks, order, core);
     }
 }
 
-fn measure(round: &mut Round, start_ticks: u64, order: &Order, nodes: &mut EntryNodes) -> JointCost {
+fn measure(
+    round: &mut Round,
+    follower: Option<&Round>,
+    start_ticks: u64,
+    order: &Order,
+    nodes: &mut EntryNodes,
+) -> JointCost {
     let leases = round.joint.get_mut().leases.iter_mut().filter(|lease| lease.queue != order.propagator());
     let waits_from =
         leases.filter_map(|lease| Some(lease.first_of_clients(&order.queues[lease.queue], nodes)?.sealed_ticks));
-    let waits_from = waits_from.min();
+    let follower = follower.filter(|follower| !follower.runs.is_empty());
+    let waits_from = follower.map(|follower| follower.sealed_ticks).or_else(|| waits_from.min());
     let end_ticks = ticks::now();
     JointCost {
         calls: 1,

@@ -10,7 +10,8 @@
 //! - An *exclusive* round is a joint round on everything, which may change the rules.
 //!
 //! A pipeline is [cut](cutting) around a request that needs a joint round, so that the rest stays split. And a joint
-//! round that names all its keys only [reserves](reservation) those while it waits for its other shards.
+//! round that names all its keys only [reserves](reservation) those while it waits for its other shards. Rounds that
+//! take everything, one after another, make a [chain].
 //!
 //! A core's [`Dispatcher`] makes its rounds and takes them apart again. Its [`Worker`] posts them, and serves the
 //! [queues](shard_queue). The [`runner`] calls the handlers, and wakes the [`blocked`] clients that they feed.
@@ -20,6 +21,7 @@
 mod barrier;
 mod batches;
 mod blocked;
+mod chain;
 mod checkpoint;
 pub mod compaction;
 mod cutting;
@@ -75,8 +77,8 @@ pub struct Order {
     pub server: Arc<Server>,
     /// One for each shard, and then one for the propagator.
     queues: Box<[ShardQueue]>,
-    /// For each core, its rounds that have run, and whose effects it is to encode.
-    unencoded: Box<[SegQueue<OwnedRound>]>,
+    /// For each core, its rounds that another core has left to it: to run, if they have their leases, or else to encode.
+    handed_back: Box<[SegQueue<OwnedRound>]>,
     /// For each core, its rounds that are done.
     returns: Box<[SegQueue<OwnedRound>]>,
     /// For each core, the jobs that other threads have given it.
@@ -85,6 +87,7 @@ pub struct Order {
     /// The time in the latest ticket that has been propagated.
     propagated_ms: CachePadded<AtomicU64>,
     barrier: Barrier,
+    chains: CachePadded<Mutex<chain::Chains>>,
     links: Mutex<linking::Links>,
     aof_progress: waiting::AofProgress,
 }
@@ -101,12 +104,13 @@ impl Order {
         });
         Arc::new(Order {
             queues: shards.chain([ShardQueue::new(cores, None, Some(Box::default()))]).collect(),
-            unencoded: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
+            handed_back: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             returns: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             propagated_ms: CachePadded::default(),
             barrier: Barrier::new(cores, rules),
+            chains: CachePadded::default(),
             links: Mutex::default(),
             aof_progress: waiting::AofProgress::default(),
             server,

@@ -12,12 +12,16 @@ use super::{Dispatcher, Draft, Needs, Order, hold};
 use crate::keyspace::{Destinations, ShardSet};
 use crate::stats::ticks;
 
-/// How many entries a core serves before it looks after its own connections again.
-const ENTRIES_PER_TURN: usize = 64;
+/// How many parts and joint rounds a core runs before it looks after its own connections again.
+const ROUNDS_PER_TURN: usize = 64;
+/// A round that takes everything counts as so many.
+const CHAINED_ROUND_COST: usize = 8;
+/// How many rounds the propagator takes before it hands their writes on.
+const ROUNDS_PER_FLUSH: usize = 64;
 /// A part with this many steps takes longer than waking its shard's own core does.
 const STEPS_WORTH_WAKING: usize = 384;
 /// The origin of a round with more shards than this wakes their cores. It would run their parts one after another.
-const MAX_STAND_INS: usize = 4;
+const MAX_STAND_INS: usize = 8;
 /// The origin of a round with more parts than this encodes its effects. The shard that is furthest behind finishes nearly
 /// all such rounds, and would never catch up.
 const MAX_PARTS_TO_ENCODE: usize = 8;
@@ -33,13 +37,15 @@ pub struct Worker {
     awaited: ShardSet,
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     leases: Vec<Box<ShardLease>>,
-    /// Rounds that all their queues had finished with before their origin let go of them.
-    overtaken: Vec<OwnedRound>,
+    /// Rounds of its own that wait for no queue any longer, and that it is to move on.
+    ready: Vec<OwnedRound>,
     /// The places of waiting rounds that have been propagated, with their offsets in the AOF, until the streams are flushed.
     propagated: Vec<(Arc<Propagation>, u64)>,
     /// The last few small places that it has filled. It frees them, so that the propagator's holder need not.
     filled: VecDeque<Arc<Propagation>>,
     nodes: EntryNodes,
+    /// What is left of [`ROUNDS_PER_TURN`].
+    budget: usize,
     /// Whether it has left the propagator with work, for lack of time.
     owes_propagator: bool,
 }
@@ -56,10 +62,11 @@ impl Worker {
             neighbours,
             awaited: ShardSet::default(),
             leases: Vec::new(),
-            overtaken: Vec::new(),
+            ready: Vec::new(),
             propagated: Vec::new(),
             filled: VecDeque::new(),
             nodes: EntryNodes::default(),
+            budget: 0,
             owes_propagator: false,
         }
     }
@@ -98,11 +105,15 @@ impl Worker {
     /// Gives a round its place in the order, and returns the queues that must be told.
     #[inline(always)]
     fn number(&mut self, mut round: OwnedRound, now_ms: u64) -> Needs {
-        if round.is_propagated() {
+        let floor = now_ms << SEQUENCE_BITS;
+        if self.order.is_chainable(&round) {
+            let Some(unplaced) = self.order.try_to_follow(round, floor) else { return Needs::default() };
+            round = unplaced;
+        } else if round.is_propagated() {
             round.propagation = Some(Arc::new(Propagation::new(&round)));
         }
         let needs = Needs { propagator: round.needs.propagator && round.propagation.is_none(), ..round.needs };
-        self.enqueue(round.shareable(), now_ms);
+        self.enqueue(round.shareable(), floor);
         needs
     }
 
@@ -128,9 +139,9 @@ impl Worker {
         self.awaited = self.awaited.union(needs.shards);
     }
 
-    /// Puts a round into each of its queues, and only then gives it its ticket.
+    /// Puts a round into each of its queues, and only then gives it a ticket, which is above `floor`.
     #[inline]
-    fn enqueue(&mut self, round: SharedRound, now_ms: u64) {
+    fn enqueue(&mut self, round: SharedRound, floor: u64) {
         let order = &*self.order;
         for (part, shard) in round.needs.shards.iter().enumerate() {
             let entry = match round.needs.is_joint {
@@ -152,8 +163,11 @@ impl Worker {
             }
         };
         set_ticket(Ticket::TAKING);
-        set_ticket(order.take_ticket(now_ms << SEQUENCE_BITS));
-        self.overtaken.extend(drop_share(round));
+        set_ticket(order.take_ticket(floor));
+        if order.is_chainable(&round) {
+            order.start_chain(round.ticket.get());
+        }
+        self.ready.extend(drop_share(round));
     }
 
     /// The latest time that its work has seen, on the clock that never steps.
@@ -166,9 +180,9 @@ impl Worker {
     #[inline]
     pub fn has_work(&self) -> bool {
         !self.leases.is_empty()
-            || !self.overtaken.is_empty()
+            || !self.ready.is_empty()
             || self.owes_propagator
-            || !self.order.unencoded[self.core].is_empty()
+            || !self.order.handed_back[self.core].is_empty()
             || self.order.queues[self.core].is_unattended()
     }
 
@@ -181,9 +195,13 @@ impl Worker {
             self.leases.extend(self.order.queues[self.order.propagator()].take());
         }
         let mut had_rounds = false;
-        while !self.order.unencoded[self.core].is_empty() {
-            let round = self.order.unencoded[self.core].pop().expect("only this core takes them");
-            self.hand_to_propagator(round);
+        while !self.order.handed_back[self.core].is_empty() {
+            let mut round = self.order.handed_back[self.core].pop().expect("only this core takes them");
+            if round.joint.get_mut().leases.is_empty() {
+                self.hand_to_propagator(round);
+            } else {
+                self.ready.push(round);
+            }
             had_rounds = true;
         }
         self.serve_leases(false, pump) || had_rounds
@@ -199,24 +217,23 @@ impl Worker {
     }
 
     fn serve_leases(&mut self, is_eager: bool, pump: Pump) -> bool {
-        let had_work = !self.leases.is_empty() || !self.overtaken.is_empty();
-        while let Some(round) = self.overtaken.pop() {
+        let had_work = !self.leases.is_empty() || !self.ready.is_empty();
+        self.budget = ROUNDS_PER_TURN;
+        while let Some(round) = self.ready.pop() {
             self.move_on(round, pump);
         }
-        let mut entries = ENTRIES_PER_TURN;
         while let Some(lease) = self.leases.pop() {
             if lease.propagator.is_some() {
-                self.serve_propagator(lease, entries > 0, pump);
+                self.serve_propagator(lease, pump);
             } else {
-                self.serve_shard(lease, entries > 0, is_eager, pump);
+                self.serve_shard(lease, is_eager, pump);
             }
-            entries = entries.saturating_sub(1);
         }
         had_work
     }
 
     /// Serves the next entry of a shard's queue and keeps its lease for more, or else lets go of the lease.
-    fn serve_shard(&mut self, mut lease: Box<ShardLease>, has_time: bool, is_eager: bool, pump: Pump) {
+    fn serve_shard(&mut self, mut lease: Box<ShardLease>, is_eager: bool, pump: Pump) {
         let shard = lease.queue;
         let queue = &self.order.queues[shard];
         queue.clear_signal();
@@ -228,8 +245,8 @@ impl Worker {
         }
         let Some((entry, reservations)) = lease.peek(queue, &mut self.nodes) else { return self.let_go(lease) };
         let is_for_this_core = match entry {
-            QueueEntry::Lease(round) => has_time || round.origin == self.core,
-            _ => has_time && self.may_run_parts(shard, is_eager),
+            QueueEntry::Lease(round) => self.budget > 0 || round.origin == self.core,
+            _ => self.budget > 0 && self.may_run_parts(shard, is_eager),
         };
         if !is_for_this_core {
             signal([queue]);
@@ -290,19 +307,20 @@ impl Worker {
     }
 
     /// Propagates the rounds that are ready, and then gives the lease to a joint round that is next, or lets go of it.
-    fn serve_propagator(&mut self, mut lease: Box<ShardLease>, has_time: bool, pump: Pump) {
+    fn serve_propagator(&mut self, mut lease: Box<ShardLease>, pump: Pump) {
         let order = &*self.order;
         let queue = &order.queues[order.propagator()];
-        if !has_time {
+        if self.budget == 0 {
             self.owes_propagator = true;
             _ = queue.put_back(lease);
             return;
         }
+        self.budget -= 1;
         queue.clear_signal();
         let mut joint = None;
         let mut served = 0;
         let mut waiting_cores = ShardSet::default();
-        while served < ENTRIES_PER_TURN && joint.is_none() && lease.peek(queue, &mut self.nodes).is_some() {
+        while served < ROUNDS_PER_FLUSH && joint.is_none() && lease.peek(queue, &mut self.nodes).is_some() {
             served += 1;
             match lease.pop() {
                 QueueEntry::Propagation(entry) => {
@@ -320,7 +338,7 @@ impl Worker {
         self.owes_propagator |= lease.awaits_number;
         match &joint {
             Some(round) => round.joint.lock().leases.push(lease),
-            None if served == ENTRIES_PER_TURN => self.leases.push(lease),
+            None if served == ROUNDS_PER_FLUSH => self.leases.push(lease),
             None => self.let_go(lease),
         }
         let last = self.propagated.last().map(|(entry, aof_offset)| (entry.ticket.get(), *aof_offset));
@@ -355,6 +373,7 @@ impl Worker {
     }
 
     fn run_part(&mut self, lease: &mut ShardLease, round: &Round, part: usize, pump: Pump) {
+        self.budget -= 1;
         let mut part = round.parts[part].lock();
         let counters = &self.order.server.stats.core(self.core).counters;
         if lease.queue != self.core {
@@ -386,18 +405,28 @@ impl Worker {
 
     /// For a round whose parts have all run, or that has all of its leases.
     fn complete(&mut self, mut round: OwnedRound, pump: Pump) {
-        if round.needs.is_joint {
-            self.run_joint(&mut round, pump);
+        loop {
+            let follower = if round.needs.is_joint { self.run_joint(&mut round, pump) } else { None };
+            let is_foreign = round.origin != self.core;
+            if round.propagation.is_none() {
+                self.send_home(round);
+            } else if is_foreign && round.parts.len() > MAX_PARTS_TO_ENCODE && !round.rules.audience().is_empty() {
+                self.hand_back(round);
+            } else {
+                self.hand_to_propagator(round);
+            }
+            match follower {
+                Some(follower) if self.budget > 0 => round = follower,
+                Some(follower) => return self.hand_back(follower),
+                None => return,
+            }
         }
+    }
+
+    fn hand_back(&self, round: OwnedRound) {
         let origin = round.origin;
-        if round.propagation.is_none() {
-            self.send_home(round);
-        } else if origin != self.core && round.parts.len() > MAX_PARTS_TO_ENCODE && !round.rules.audience().is_empty() {
-            self.order.unencoded[origin].push(round);
-            self.order.server.mailboxes.wake(origin);
-        } else {
-            self.hand_to_propagator(round);
-        }
+        self.order.handed_back[origin].push(round);
+        self.order.server.mailboxes.wake(origin);
     }
 
     /// Fills a round's place in the propagator's queue, and sends it home.
@@ -427,7 +456,10 @@ impl Worker {
         self.leases.extend(propagator.take());
     }
 
-    fn run_joint(&mut self, round: &mut Round, pump: Pump) {
+    /// Returns the round that follows it in its chain, if any, which then has the leases.
+    fn run_joint(&mut self, round: &mut Round, pump: Pump) -> Option<OwnedRound> {
+        let is_chainable = self.order.is_chainable(round);
+        self.budget = self.budget.saturating_sub(if is_chainable { CHAINED_ROUND_COST } else { 1 });
         let ticket = round.ticket.get();
         let now_ms = round.now_ms();
         let runner = &mut self.runner;
@@ -457,15 +489,22 @@ impl Worker {
         if let Some(due) = due.filter(|due| due.has_written || !round.runs.is_empty()) {
             round.aof_offset = due.aof_offset;
         }
-        hold::end(round, run_ticks, &self.order, self.core, &mut self.nodes);
-        while let Some(mut lease) = round.joint.get_mut().leases.pop() {
+        let mut follower = if is_chainable { self.order.take_follower(ticket) } else { None };
+        hold::end(round, follower.as_deref(), run_ticks, &self.order, self.core, &mut self.nodes);
+        let leases = &mut round.joint.get_mut().leases;
+        for lease in leases.iter_mut().rev() {
             if lease.queue == self.order.propagator() {
                 lease.propagator = runner.context.propagator.take();
             } else {
                 lease.shard = runner.keys.release();
             }
-            self.leases.push(lease);
         }
+        if let Some(follower) = &mut follower {
+            self.order.server.stats.core(self.core).counters.chained_rounds.add(1);
+            follower.hold.begin();
+            std::mem::swap(leases, &mut follower.joint.get_mut().leases);
+        }
+        self.leases.extend(leases.drain(..).rev());
         if has_side_effects {
             round.note_side_effects();
         }
@@ -473,6 +512,7 @@ impl Worker {
             self.order.barrier.open(round.rules.clone());
             self.order.server.mailboxes.wake_all();
         }
+        follower
     }
 
     /// For a round that waits for no propagation.

@@ -131,6 +131,8 @@ counters!(
         widened_guesses,
         /// Runs that only read, and were answered while the rest of their round waited for the AOF.
         early_reads,
+        /// Rounds that got every lease straight from the round before.
+        chained_rounds,
         /// Runs that were cut around a dependent request.
         cut_runs,
         /// Parts that ran while a joint round had a reservation on their shard.

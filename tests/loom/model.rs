@@ -36,7 +36,7 @@ struct Case {
     outcomes: &'static [&'static str],
 }
 
-const CASES: [Case; 8] = [
+const CASES: [Case; 9] = [
     Case {
         name: "split",
         clients: [("MSET a 1 b 1", 1), ("MGET a b", 1)],
@@ -66,6 +66,14 @@ const CASES: [Case; 8] = [
         name: "reservation",
         clients: [("MSETNX a 1 b 1", 1), ("SET c 2\nGET a", 2)],
         outcomes: &["1 | OK nil", r#"1 | OK "1""#],
+    },
+    Case {
+        name: "chain",
+        clients: [("MULTI\nINCR a\nSORT b BY x*\nEXEC", 4); 2],
+        outcomes: &[
+            "OK QUEUED QUEUED [1, []] | OK QUEUED QUEUED [2, []]",
+            "OK QUEUED QUEUED [2, []] | OK QUEUED QUEUED [1, []]",
+        ],
     },
     Case { name: "aof", clients: [("SET a 1", 1), ("GET a", 1)], outcomes: &["OK | nil", r#"OK | "1""#] },
 ];

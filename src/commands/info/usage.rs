@@ -186,6 +186,7 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("script_guesses", total(call, |core| &core.script_guesses));
     page.field("script_reruns", total(call, |core| &core.script_reruns));
     page.field("widened_guesses", total(call, |core| &core.widened_guesses));
+    page.field("chained_rounds", total(call, |core| &core.chained_rounds));
     page.field("early_reads", total(call, |core| &core.early_reads));
     page.field("cut_pipelines", total(call, |core| &core.cut_runs));
     page.field("passing_parts", total(call, |core| &core.passing_parts));

@@ -258,7 +258,8 @@ impl Planner<'_> {
         if is_plain && is_trusted && self.rules.slots.is_none() {
             let text = &self.run.text;
             let spans = &text.spans[extent.words.start as usize..];
-            if let Some(opening) = Opening::of(&text.input, self.connection.input.start, spans) {
+            let is_followed = spans.last().is_some_and(|last| (last.start + last.len) as usize + 2 < text.input.len());
+            if is_followed && let Some(opening) = Opening::of(&text.input, self.connection.input.start, spans) {
                 self.routine.learn(opening, command);
             }
         }

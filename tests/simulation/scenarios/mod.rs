@@ -43,6 +43,7 @@ fn note_mechanisms(world: &mut World, port: u16) {
     };
     note("a pipeline is cut", |core| &core.cut_runs);
     note("a part passes a reservation", |core| &core.passing_parts);
+    note("a round is chained", |core| &core.chained_rounds);
     note("a script is undone", |core| &core.script_reruns);
     note("a guess is widened", |core| &core.widened_guesses);
     note("a read leaves ahead of its round", |core| &core.early_reads);

@@ -29,6 +29,7 @@ fn every_history_has_one_order() {
         "a pipeline is cut",
         "a request gets no reply",
         "a script",
+        "a round is chained",
         "a script is undone",
         "a slow command",
         "a wait is served",
