@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::holding::Hold;
 use super::messages::Delivery;
-use super::planner::{Ending, Planner};
+use super::planner::{Ending, Planner, Routine};
 use super::state::{Life, State};
 use super::{ConnectionId, Connections, applier};
 use crate::clients::{Feed, Message, Mode};
@@ -34,7 +34,7 @@ impl Connections {
         while self.dispatcher.holds_barrier()
             && let Some(id) = self.let_go(Hold::Barrier, 1).pop()
         {
-            self.plan_run(id, epoch, false);
+            self.plan_run(id, epoch, false, &mut Routine::default());
         }
         if self.chunks.has_plans() {
             self.plan_chunk(epoch);
@@ -63,17 +63,18 @@ impl Connections {
             self.server.loads.note_planning(self.core, ready);
         }
         let mut planned = 0;
+        let mut routine = Routine::default();
         while planned < ready && room_bytes > 0 {
             let id = self.ready[planned];
             room_bytes = room_bytes.saturating_sub(self.table.get(id).map_or(0, |connection| connection.input.len()));
-            self.plan_run(id, epoch, is_beside_script);
+            self.plan_run(id, epoch, is_beside_script, &mut routine);
             planned += 1;
         }
         self.ready.drain(..planned);
     }
 
     #[inline]
-    fn plan_run(&mut self, id: ConnectionId, epoch: u64, is_beside_script: bool) {
+    fn plan_run(&mut self, id: ConnectionId, epoch: u64, is_beside_script: bool, routine: &mut Routine) {
         let Some(connection) = self.table.get(id) else { return };
         let was_ready = std::mem::take(&mut connection.is_ready);
         if !was_ready || !connection.is_idle() || connection.life >= Life::Flushing {
@@ -100,7 +101,7 @@ impl Connections {
             stats: self.server.stats.core(self.core),
             table: commands::table(),
             holds_barrier: self.dispatcher.holds_barrier(),
-            routine: Default::default(),
+            routine,
             stall: &self.held.stall,
             is_beside_script,
             has_write: false,

@@ -58,7 +58,8 @@ impl Admission<'_> {
         Ok(())
     }
 
-    /// Whether a command that has been admitted would be again in this run, whatever its arguments.
+    /// Whether a command that has been admitted would be again in this planning, whatever its arguments, for any
+    /// connection in the same state.
     pub fn is_routine(&self, command: &Command) -> bool {
         let user = self.rules.users.with_id(self.connection.caller.user);
         let may_be_held = self.rules.pause.is_on() || !self.rules.migrating.is_empty() || self.stall.is_any();
@@ -66,7 +67,7 @@ impl Admission<'_> {
             && !may_be_held
             && !self.is_beside_script
             && self.server.budget.is_at_ease()
-            && !command.is(Flag::NoMulti)
+            && !command.is_any([Flag::NoMulti, Flag::Protected])
     }
 
     #[inline]

@@ -20,7 +20,7 @@ use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
 use crate::stats::CoreStats;
 use admission::{Admission, Objection};
-use routine::Routine;
+pub(super) use routine::Routine;
 
 /// A run ends once its requests are this long, so that no client holds a shard for long.
 const MAX_RUN_BYTES: usize = 1 << 20;
@@ -50,7 +50,7 @@ pub(super) struct Planner<'a> {
     pub stats: &'a CoreStats,
     pub table: &'static Table,
     pub holds_barrier: bool,
-    pub routine: Routine,
+    pub routine: &'a mut Routine,
     pub stall: &'a Stall,
     /// Whether it plans without having passed the barrier, because a script is busy.
     pub is_beside_script: bool,
@@ -65,6 +65,7 @@ impl Planner<'_> {
     /// Fills the run, which has the connection's input.
     #[inline]
     pub fn plan(&mut self) -> Ending {
+        self.routine.follow(self.connection.caller);
         let mut taken = 0;
         let ending = self.take_requests(&mut taken);
         self.connection.activity.total_commands += taken as u64;
@@ -258,8 +259,7 @@ impl Planner<'_> {
         if is_plain && is_trusted && self.rules.slots.is_none() {
             let text = &self.run.text;
             let spans = &text.spans[extent.words.start as usize..];
-            let is_followed = spans.last().is_some_and(|last| (last.start + last.len) as usize + 2 < text.input.len());
-            if is_followed && let Some(opening) = Opening::of(&text.input, self.connection.input.start, spans) {
+            if let Some(opening) = Opening::of(&text.input, self.connection.input.start, spans) {
                 self.routine.learn(opening, command);
             }
         }

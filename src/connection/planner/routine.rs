@@ -1,7 +1,8 @@
-//! What a run has learnt from its earlier requests, since a pipeline repeats a few commands.
+//! What a planning has learnt from its earlier requests, since clients repeat a few commands.
 
 use arrayvec::ArrayVec;
 
+use crate::clients::Caller;
 use crate::commands::Command;
 use crate::resp::Span;
 use crate::resp::request::Opening;
@@ -9,15 +10,25 @@ use crate::resp::request::Opening;
 /// Each request that matches none is compared with all of them.
 const REMEMBERED: usize = 4;
 
-/// It lasts for one run, in which the caller and the rules stay the same.
+/// It lasts for one planning, in which the rules stay the same, and for as long as its connections are in one state.
 #[derive(Default)]
 pub(in crate::connection) struct Routine {
+    caller: Caller,
     admitted: ArrayVec<&'static Command, REMEMBERED>,
     /// A request that opens like one of these needs neither a look-up nor any check.
     openings: ArrayVec<(Opening, &'static Command), REMEMBERED>,
 }
 
 impl Routine {
+    /// Comes before each run.
+    #[inline]
+    pub fn follow(&mut self, caller: Caller) {
+        if std::mem::replace(&mut self.caller, caller) != caller {
+            self.admitted.clear();
+            self.openings.clear();
+        }
+    }
+
     /// Notes a command that would be admitted again, whatever its arguments.
     pub fn admit(&mut self, command: &'static Command) {
         remember(&mut self.admitted, command);
