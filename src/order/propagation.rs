@@ -101,6 +101,11 @@ impl Propagation {
         self.filling.get().is_some()
     }
 
+    /// Whether its round has finished, has nothing to tell, and does not wait.
+    pub fn is_void(&self) -> bool {
+        self.filling.get().is_some_and(|filling| !filling.is_awaited() && filling.writes.is_empty())
+    }
+
     /// The caller then signals the propagator's queue.
     #[inline]
     pub fn fill(&self, filling: Filling) {

@@ -80,11 +80,18 @@ pub(super) fn slots_of_joint(runs: &[Box<Run>], needs: Needs, rules: &Rules) -> 
         return None;
     }
     let is_small = runs.iter().map(|run| run.requests.len()).sum::<usize>() <= MAX_REQUESTS;
-    if !is_small || runs.iter().any(|run| run.has_big_request || run.caller.mode.contains(Mode::WATCHING)) {
+    if !is_small || runs.iter().any(|run| run.has_big_request) {
         return None;
     }
     let mut slots = SlotFilter::default();
     for run in runs {
+        if run.caller.mode.contains(Mode::WATCHING) {
+            let profile = run.client().profile();
+            if profile.watched.len() > MAX_REQUESTS {
+                return None;
+            }
+            profile.watched.iter().for_each(|(_, key)| slots.insert(slot_of(key)));
+        }
         if run.caller.mode.contains(Mode::WIDENED) {
             slots = slots.union(run.stray_slots);
         }

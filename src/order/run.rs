@@ -126,6 +126,12 @@ impl Run {
         self.client.as_ref().expect("a run in use has a client")
     }
 
+    /// Whether other shards may run some of its connection's requests at the same time, if its round is split.
+    #[inline]
+    pub(super) fn is_spread(&self) -> bool {
+        self.piece_of.is_some() || self.needs.shards.is_several()
+    }
+
     /// Whether its client may get pushes.
     #[inline]
     pub(super) fn is_listening(&self) -> bool {

@@ -176,7 +176,7 @@ impl Runner {
             caller: run.caller,
             starts_unit: self.keys.journal.position.unit != step.position.unit,
             is_whole: !step.is_nested,
-            is_spread: run.needs.shards.is_several(),
+            is_spread: run.is_spread(),
             reply_bytes,
         };
         self.check(&upcoming, rules, pump)
@@ -261,8 +261,10 @@ impl Runner {
     /// Runs whole runs, with all that they need in hand. Their commands may replace `rules`.
     pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
         let mut prefetched = 0;
+        let mut has_piece = false;
         self.keys.journal.position = Position::BEFORE_ROUND;
         for at in 0..runs.len() {
+            has_piece |= runs[at].piece_of.is_some();
             if runs[at].has_big_request {
                 self.take_big_string(&mut runs[at]);
             }
@@ -292,7 +294,7 @@ impl Runner {
             self.context.big_string = None;
             runs[at].ended_ticks = self.context.lap_ticks;
         }
-        self.end_round(false, rules, pump);
+        self.end_round(has_piece, rules, pump);
     }
 
     /// As [`Runner::run_request`], by way of a checkpoint.
@@ -317,7 +319,7 @@ impl Runner {
             caller: run.caller,
             starts_unit,
             is_whole: starts_unit,
-            is_spread: false,
+            is_spread: run.piece_of.is_some(),
             reply_bytes,
         };
         let verdict = self.check(&upcoming, rules, pump);

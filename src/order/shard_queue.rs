@@ -66,6 +66,8 @@ pub(super) struct ShardLease {
     arrivals: Vec<QueueEntry>,
     /// Whether the last look found one of those about to be.
     pub awaits_number: bool,
+    /// How many entries were left when the void ones were last dropped.
+    swept_len: usize,
 }
 
 /// Those who post write to one line, those who signal to another, and the holder of the lease to a third.
@@ -183,6 +185,21 @@ impl ShardLease {
                     self.entries.insert(place, (ticket, self.arrivals.swap_remove(index)));
                 }
             }
+        }
+    }
+
+    /// For the propagator, when it can get no further. Rounds that only read do not wait for it, and so their places
+    /// would pile up behind a slow one.
+    pub fn drop_void_entries(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) {
+        const SLACK: usize = 256;
+        self.swept_len = self.swept_len.min(self.entries.len());
+        if self.entries.front().is_none_or(|(ticket, _)| *ticket > self.complete_to) {
+            return;
+        }
+        self.take_arrivals(queue, nodes);
+        if self.entries.len() > 2 * self.swept_len + SLACK {
+            self.entries.retain(|(_, entry)| !matches!(entry, QueueEntry::Propagation(place) if place.is_void()));
+            self.swept_len = self.entries.len();
         }
     }
 

@@ -43,7 +43,7 @@ impl Splitter {
     pub fn split(&mut self, round: &mut Round) {
         let is_propagated = round.is_propagated();
         let Round { runs, parts, needs, .. } = round;
-        let is_spread = runs.iter().any(|run| run.needs.shards.is_several());
+        let is_spread = runs.iter().any(|run| run.is_spread());
         for shard in needs.shards.iter() {
             self.places[shard] = parts.len() as u8;
             let mut boxed = self.spare.pop().unwrap_or_default();

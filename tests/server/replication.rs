@@ -97,6 +97,19 @@ fn the_role_decides_what_is_refused() {
 }
 
 #[test]
+fn the_offset_of_role_includes_the_clients_own_writes() {
+    let (master, _replica) = pair();
+    let mut client = master.client();
+    let mut last_offset = 0;
+    for n in 0..200 {
+        let replies = client.pipeline([format!("SET key{n} {}", "x".repeat(100)), "ROLE".into()]);
+        let offset = replies[1].items()[1].integer();
+        assert!(offset > last_offset + 100, "{offset} after {last_offset}");
+        last_offset = offset;
+    }
+}
+
+#[test]
 fn a_silent_replica_stops_counting() {
     let (master, mut replica) = pair();
     let mut client = master.client();

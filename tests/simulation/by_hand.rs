@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use percore::config::Config;
 use percore::connection::ConnectionId;
+use percore::keyspace::{shard_of, slot_of};
+use percore::memory;
 
 use crate::machine::{self, Machine};
 
@@ -84,4 +86,29 @@ fn a_wait_and_a_write_that_arrive_in_one_turn_run_in_the_order_of_arrival() {
     let mut replies = Vec::new();
     machine::flush(&mut machine.cores[0], |slot, bytes| replies.push((slot, bytes.to_vec())));
     assert_eq!(replies, [(writer, b"+OK\r\n".to_vec())]);
+}
+
+#[test]
+fn reads_leave_nothing_behind_while_the_propagator_waits_for_a_slow_shard() {
+    let key_on = |shard| ["a", "b"].into_iter().find(|key| shard_of(slot_of(key.as_bytes()), 2) == shard).unwrap();
+    // Cores on different nodes never serve each other's shards.
+    let mut machine = Machine::new(2, 2, Config::default());
+    let [stuck, reader] = [machine.connect(0), machine.connect(0)];
+    assert_eq!(ask(&mut machine, 0, stuck, "CONFIG SET notify-keyspace-events KEA\r\n"), "+OK\r\n");
+    let mut ask_first_core = |id, request: String| {
+        let core = &mut machine.cores[0];
+        core.connections.received(id, request.as_bytes());
+        while core.turn(&mut |_| ()) {}
+        let mut is_answered = false;
+        machine::flush(core, |_, _| is_answered = true);
+        is_answered
+    };
+    assert!(!ask_first_core(stuck, format!("SET {} 1\r\n", key_on(1))));
+    let start_bytes = memory::allocated_by_thread();
+    for _ in 0..10_000 {
+        assert!(ask_first_core(reader, format!("GET {}\r\n", key_on(0))));
+    }
+    let grown_bytes = memory::allocated_by_thread() - start_bytes;
+    assert!((1..200_000).contains(&grown_bytes), "{grown_bytes} bytes");
+    assert_eq!(settle(&mut machine, 0)[&stuck], "+OK\r\n");
 }

@@ -51,10 +51,14 @@ fn replicaof(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns the server's role, with its replicas or its master.
-    "ROLE", group = Server, arity = 1, flags = [NoScript, Loading, Stale, Fast], acl = [ADMIN, DANGEROUS], run = role
+    "ROLE", group = Server, arity = 1, flags = [NoScript, Loading, Stale, Fast, Propagator], acl = [ADMIN, DANGEROUS],
+    run = role
 }
 
 fn role(call: &mut Call) -> Outcome {
+    if !call.context.is_nested {
+        call.propagator().log.replicas.flush();
+    }
     let replication = call.server.lock_replication();
     let reply = &mut *call.reply;
     let offset = replication.applied_offset() as i64;

@@ -34,6 +34,9 @@ pub struct Worker {
     awaited: ShardSet,
     #[expect(clippy::vec_box, reason = "a lease is handed over as one pointer")]
     leases: Vec<Box<ShardLease>>,
+    /// The shards that it is to serve for rounds that it has posted. It takes each lease only when it comes to it, so
+    /// that a slow command on one holds up no other.
+    promised: ShardSet,
     /// Rounds of its own that wait for no queue any longer, and that it is to move on.
     ready: Vec<OwnedRound>,
     /// The places of waiting rounds that have been propagated, with their offsets in the AOF, until the streams are flushed.
@@ -59,6 +62,7 @@ impl Worker {
             neighbours,
             awaited: ShardSet::default(),
             leases: Vec::new(),
+            promised: ShardSet::default(),
             ready: Vec::new(),
             propagated: Vec::new(),
             filled: VecDeque::new(),
@@ -78,6 +82,7 @@ impl Worker {
     #[inline]
     pub fn has_work(&self) -> bool {
         !self.leases.is_empty()
+            || !self.promised.is_empty()
             || !self.ready.is_empty()
             || self.owes_propagator
             || !self.order.handed_back[self.core].is_empty()
@@ -115,12 +120,14 @@ impl Worker {
     }
 
     fn serve_leases(&mut self, is_eager: bool, pump: Pump) -> bool {
-        let had_work = !self.leases.is_empty() || !self.ready.is_empty();
+        let had_work = !self.leases.is_empty() || !self.promised.is_empty() || !self.ready.is_empty();
         self.budget = ROUNDS_PER_TURN;
         while let Some(round) = self.ready.pop() {
             self.move_on(round, pump);
         }
-        while let Some(lease) = self.leases.pop() {
+        let mut promised = std::mem::take(&mut self.promised).iter();
+        while let Some(lease) = self.leases.pop().or_else(|| promised.find_map(|shard| self.order.queues[shard].take()))
+        {
             if lease.propagator.is_some() {
                 self.serve_propagator(lease, pump);
             } else {
@@ -232,6 +239,9 @@ impl Worker {
             }
         }
         lease.propagator().log.flush();
+        if served == 0 {
+            lease.drop_void_entries(queue, &mut self.nodes);
+        }
         // A round that only passes through gives no signal when it has its number.
         self.owes_propagator |= lease.awaits_number;
         match &joint {

@@ -73,7 +73,7 @@ impl Worker {
         for shard in needs.shards.iter() {
             let is_asleep = || order.server.mailboxes.is_parked(shard);
             if takes_leases || shard == self.core || (may_stand_in && self.neighbours.contains(shard) && is_asleep()) {
-                self.leases.extend(order.queues[shard].take());
+                self.promised.insert(shard);
             } else if is_asleep() {
                 sleepers.insert(shard);
             }

@@ -2,9 +2,9 @@
 
 use super::{any_workload, make_cache, note_mechanisms};
 use crate::checks::order;
-use crate::clients::{Contents, Traffic, Workload};
+use crate::clients::{Client, Contents, Traffic, Workload};
 use crate::seeds;
-use crate::world::{Setup, World};
+use crate::world::{Setup, World, clock};
 
 const OPERATIONS: usize = 50;
 
@@ -53,5 +53,26 @@ fn evictions_take_their_places_in_the_order() {
         let mut workload = any_workload();
         make_cache(&mut world, port, &mut workload);
         serve(&mut world, port, &workload);
+    });
+}
+
+#[test]
+fn time_never_runs_backwards_in_a_pipeline_that_is_cut() {
+    seeds::run(40, &["a pipeline is cut"], || {
+        let mut world = World::default();
+        let port = world.start(&Setup::with_shards(16));
+        let [mut client, mut staller] = [(); 2].map(|()| Client::connect(&world, port));
+        let deadline_ms = clock::unix_ms() + 20;
+        for key in ["a", "b"] {
+            client.call(&mut world, format!("SET {key} 1 PXAT {deadline_ms}"));
+        }
+        staller.send("STALL a 50");
+        staller.flush();
+        for request in ["GET a", "COPY c d", "GET b", "MGET e f g h i j"] {
+            client.send(request);
+        }
+        let replies = client.await_replies(&mut world, 4);
+        assert!(!replies[0].is_nil() || replies[2].is_nil(), "{replies:?}");
+        note_mechanisms(&mut world, port);
     });
 }
