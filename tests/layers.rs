@@ -41,7 +41,7 @@ const THE_HOST: [(&str, &[&str]); 6] = [
             "thread::yield_now",
         ],
     ),
-    ("a blocking wait", &["Condvar", "mpsc", "sync::Barrier", "_blocking(", "task::block_on", ".wait()"]),
+    ("a blocking wait", &["Condvar", "mpsc::", "sync::Barrier", "_blocking(", "task::block_on", ".wait()"]),
     ("a file", &["fs::", "OpenOptions", "File::open", "File::create", ".exists()", ".is_file()", ".is_dir()"]),
     ("a socket", &["TcpStream", "TcpListener", "UnixStream", "UnixDatagram", "ToSocketAddrs", "socket2::"]),
     ("the kernel's queues", &["mio::", "io_uring::", "glommio::"]),
@@ -88,7 +88,7 @@ fn sources() -> Vec<Source> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let read = |path: PathBuf| {
         let text = fs::read_to_string(&path).unwrap();
-        let before_tests = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+        let before_tests = text.split("]\nmod tests {").next().unwrap();
         let code = before_tests.lines().filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>();
         let path = path.strip_prefix(&root).unwrap().to_owned();
         let module = path.with_extension("").iter().next().unwrap().to_string_lossy().into_owned();

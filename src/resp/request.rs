@@ -35,6 +35,12 @@ pub struct Parser {
 }
 
 impl Parser {
+    /// Whether the last call found a request incomplete, which only this parser may then finish.
+    #[inline]
+    pub fn is_inside_request(&self) -> bool {
+        self.words_left > 0
+    }
+
     /// Parses the request at `input[start..]`. After `Incomplete`, the next call must be for the same request.
     #[inline(always)]
     pub fn parse(

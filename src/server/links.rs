@@ -182,7 +182,7 @@ mod tests {
         let mut links = LinkedKeys::default();
         links.link(&WaitKeys::of(&[b"a", b"b"]), SHARDS);
         assert!(needed(&links, b"{a}other").is_some());
-        let keys = (0..500_000).map(|n| n.to_string());
+        let keys = (0..1_000_000).map(|n| n.to_string());
         let neighbours: Vec<_> = keys.filter(|key| slot_of(key.as_bytes()) == slot_of(b"a")).collect();
         let affected = neighbours.iter().filter(|key| needed(&links, key.as_bytes()).is_some()).count();
         assert!(neighbours.len() > 20 && affected < neighbours.len() / 4, "{affected} of {}", neighbours.len());

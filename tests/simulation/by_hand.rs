@@ -112,3 +112,16 @@ fn reads_leave_nothing_behind_while_the_propagator_waits_for_a_slow_shard() {
     assert!((1..200_000).contains(&grown_bytes), "{grown_bytes} bytes");
     assert_eq!(settle(&mut machine, 0)[&stuck], "+OK\r\n");
 }
+
+#[test]
+fn a_request_that_arrives_in_pieces_beside_one_like_it_leaves_nothing_in_the_parser() {
+    const REQUEST: &str = "*3\r\n$3\r\nSET\r\n$3\r\nkey\r\n$4\r\ntext\r\n";
+    for cut in 1..REQUEST.len() {
+        let mut machine = Machine::new(1, 1, Config::default());
+        let (whole, pieced) = (machine.connect(0), machine.connect(0));
+        assert_eq!(ask(&mut machine, 0, pieced, &REQUEST[..cut]), "");
+        machine.cores[0].connections.received(whole, REQUEST.as_bytes());
+        assert_eq!(ask(&mut machine, 0, pieced, &REQUEST[cut..]), "+OK\r\n");
+        assert_eq!(ask(&mut machine, 0, pieced, "*1\r\n$4\r\nPING\r\n"), "+PONG\r\n", "cut at {cut}");
+    }
+}

@@ -86,7 +86,9 @@ impl Planner<'_> {
         let limit = if takes_one { 1 } else { self.connection.run_limit };
         let last_byte = self.connection.input.start + MAX_RUN_BYTES;
         loop {
-            *taken += self.take_routine(limit - *taken, last_byte);
+            if !self.connection.input.parser.is_inside_request() {
+                *taken += self.take_routine(limit - *taken, last_byte);
+            }
             if self.connection.input.start == self.run.text.input.len() {
                 return Ending::Drained;
             }
