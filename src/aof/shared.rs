@@ -3,7 +3,7 @@
 //! All that the writer must see in the server's order goes through one queue, which is fed with the propagator in hand.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 use std::vec::Drain;
@@ -55,6 +55,8 @@ pub struct Aof {
     pub(super) increments: Mutex<Increments>,
     status: Mutex<Status>,
     is_on: AtomicBool,
+    /// How many [`WriterMessage::Close`]s the writer has yet to finish. The files stop counting when one is sent.
+    pending_closes: AtomicUsize,
     logged_offset: AtomicU64,
     written_offset: AtomicU64,
     synced_offset: AtomicU64,
@@ -97,6 +99,7 @@ impl Aof {
         }
         status.is_scheduled = schedules_rewrite;
         status.failures = 0;
+        self.pending_closes.fetch_add(1, Ordering::AcqRel);
         self.tell(WriterMessage::Close);
     }
 
@@ -160,7 +163,7 @@ impl Aof {
 
     /// Whether writes are being appended to files that a restart would load.
     pub fn is_on(&self) -> bool {
-        self.is_on.load(Ordering::Acquire)
+        self.pending_closes.load(Ordering::Acquire) == 0 && self.is_on.load(Ordering::Acquire)
     }
 
     /// How much of the stream has been handed to the writer.
@@ -212,6 +215,10 @@ impl Aof {
         }
     }
 
+    pub(super) fn note_closed(&self) {
+        self.pending_closes.fetch_sub(1, Ordering::AcqRel);
+    }
+
     fn call_on_sync(&self) {
         if let Some(tell) = self.on_sync.get() {
             tell();
@@ -235,5 +242,21 @@ impl<F: Fn() -> bool + Send> StreamSink for WriterSink<F> {
                 WriterMessage::Chunk(chunk, end)
             }));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_that_are_to_be_replaced_stop_counting_before_the_writer_has_closed_them() {
+        let aof = Arc::new(Aof::default());
+        let mut propagator = Propagator::default();
+        aof.attach(&mut propagator, || false);
+        aof.set_on(true);
+        assert!(aof.is_on());
+        aof.restart(&mut propagator);
+        assert!(!aof.is_on());
     }
 }

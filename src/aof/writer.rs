@@ -71,6 +71,7 @@ impl Writer {
             }
             WriterMessage::Close => {
                 self.close(context);
+                context.aof.note_closed();
                 self.commit(context);
             }
             WriterMessage::Review => {}
