@@ -39,7 +39,7 @@ pub enum Message {
     Push(Moment, Arc<[u8]>),
     /// Tells a cache to drop keys. It is placed as a push is.
     Invalidate(Moment, crate::tracking::Invalidation),
-    /// A caching client's wait has ended. The pushes that follow must not overtake its [`Message::Resume`].
+    /// A wait has ended. The pushes that follow must not overtake its [`Message::Resume`].
     Served,
     /// The server has ended a subscription, which may have been the last.
     Unsubscribed,

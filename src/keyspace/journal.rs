@@ -85,8 +85,8 @@ pub enum Effect {
     Flushed,
     /// The bytes are a key that a caching client has read.
     Read,
-    /// A caching client that was blocked has been served, by the command whose effects follow.
-    Served,
+    /// A blocked client that may get pushes has been served, by the command whose effects follow.
+    Served { core: u16, connection: u32 },
     /// The bytes are a line for monitors.
     Shown,
     /// The bytes are a channel, and then a message.

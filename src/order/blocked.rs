@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::runner::{Pump, Runner};
 use super::{Job, Needs, Next};
-use crate::clients::{Caller, Client, Message, Mode};
+use crate::clients::{Caller, Client, ClientAddress, Message, Mode};
 use crate::cluster::SlotMap;
 use crate::commands::{Command, Request, Wait, admit, migrate, slots};
 use crate::keyspace::{self, Effect, Keys, ShardSet};
@@ -166,17 +166,18 @@ fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pum
     }
 }
 
-/// As [`retry`]. A caching client is also warned that its reply is coming, ahead of any invalidation.
+/// As [`retry`]. A client that may get pushes is also warned that its reply is coming, ahead of the later ones.
 fn serve(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
-    if !waiter.caller.mode.contains(Mode::TRACKING) {
+    if !(waiter.caller.mode.intersects(Mode::LISTENING) && runner.context.is_propagated) {
         return retry(runner, waiter, rules, pump);
     }
     let propagator = runner.context.propagator.take();
     let earlier_effects = runner.keys.journal.effects.len();
     let is_served = retry(runner, waiter, rules, pump);
     if is_served {
-        runner.keys.journal.client = waiter.client.id();
-        runner.keys.journal.backdate(Effect::Served, earlier_effects);
+        let ClientAddress { id, core, connection } = waiter.client.address();
+        runner.keys.journal.client = id;
+        runner.keys.journal.backdate(Effect::Served { core, connection }, earlier_effects);
     }
     runner.context.propagator = propagator;
     runner.context.propagate(&mut runner.keys, &runner.server);

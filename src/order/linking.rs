@@ -43,8 +43,7 @@ pub(super) struct Links {
 impl Order {
     /// For a core that is planning: says whether a client may block on `keys` now. If not, it should ask again in the next
     /// planning. `own` is its link, which it must keep for as long as it is blocked.
-    pub fn link(&self, keys: &[&[u8]], own: &mut Option<Arc<Link>>) -> bool {
-        let keys = WaitKeys::of(keys);
+    pub fn link(&self, keys: WaitKeys, own: &mut Option<Arc<Link>>) -> bool {
         if own.as_ref().is_none_or(|link| link.keys != keys) {
             *own = self.find_or_add_link(keys);
         }

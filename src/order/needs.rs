@@ -7,7 +7,7 @@ use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Flag, Group, Request, Role, Survey, Surveyed};
 use crate::keyspace::{ShardSet, SlotFilter, hash_tag, shard_of, slot_of};
 use crate::resp::Args;
-use crate::server::{KeyMask, LinkGroup, Rules, Server};
+use crate::server::{KeyMask, LinkGroup, Rules, Server, WaitKeys};
 
 /// A longer request is not split by key, so that it is timed and logged as the one slow command that it is.
 const MAX_SPLIT_WORDS: usize = 512;
@@ -55,6 +55,11 @@ impl Needs {
     pub fn listened_to_by(client: &Client) -> Needs {
         let shards = client.profile().subscribed_shards.into_iter().fold(ShardSet::default(), ShardSet::union);
         Needs { shards, ..Needs::propagator() }
+    }
+
+    /// What it takes to serve the clients that are blocked on a group of linked keys.
+    fn of_link(group: &LinkGroup) -> Needs {
+        Needs { publishes: group.has_subscriber, ..Needs::shards(group.shards) }
     }
 
     #[inline]
@@ -106,7 +111,7 @@ impl Needs {
                 let shard = shard_of(slot, server.shard_count());
                 needs.shards.insert(shard);
                 if let Some(group) = link_group(command, key, slot, rules) {
-                    needs.add(Needs::shards(group.shards));
+                    needs.add(Needs::of_link(group));
                 }
                 visit(shard);
             }
@@ -181,15 +186,17 @@ pub(super) fn link_group<'a>(command: &Command, key: &[u8], slot: u16, rules: &'
     rules.links.group(slot, || if command.group == Group::Scripting { KeyMask::ALL } else { KeyMask::of(key) })
 }
 
-/// The keys that must be linked before a request may block: all of them, unless they are one or share a hash tag.
-pub fn keys_to_link<'a>(command: &Command, args: Args<'a>, shards: usize) -> Vec<&'a [u8]> {
+/// The keys that must be linked before a request may block. There are none if they are one or share a hash tag, unless the
+/// client is a subscriber.
+pub fn keys_to_link(command: &Command, args: Args, mode: Mode, shards: usize) -> Option<WaitKeys> {
     let mut keys = Vec::new();
     if command.is(Flag::Blocking) && shards > 1 {
         command.for_each_key(args, |index, _| keys.push(args.word(index)));
     }
-    let is_like_first =
-        |key: &&[u8]| *key == keys[0] || hash_tag(key).is_some_and(|tag| hash_tag(keys[0]) == Some(tag));
-    if keys.iter().all(is_like_first) { Vec::new() } else { keys }
+    let first = *keys.first()?;
+    let is_like_first = |key: &&[u8]| *key == first || hash_tag(key).is_some_and(|tag| hash_tag(first) == Some(tag));
+    let is_subscriber = mode.contains(Mode::SUBSCRIBED);
+    (is_subscriber || !keys.iter().all(is_like_first)).then(|| WaitKeys::of(&keys, is_subscriber))
 }
 
 impl Run {
@@ -245,7 +252,7 @@ impl Run {
             needs.add(Needs::shards(ShardSet::one(shard_of(slot, server.shard_count()))));
             if let Some(group) = rules.links.group(slot, || KeyMask::ALL) {
                 self.stray_slots = self.stray_slots.union(group.slots);
-                needs.add(Needs::shards(group.shards));
+                needs.add(Needs::of_link(group));
             }
         }
         needs

@@ -69,10 +69,8 @@ impl Propagator {
             Effect::Read => self.tracking.read(bytes, record.client, moment, mailboxes),
             Effect::Modified => self.tracking.modified(bytes, record.client, moment, mailboxes),
             Effect::Flushed => self.tracking.flushed(moment, mailboxes),
-            Effect::Served => {
-                if let Some(to) = self.tracking.address_of(record.client) {
-                    mailboxes.send(to, Message::Served);
-                }
+            Effect::Served { core, connection } => {
+                mailboxes.send(ClientAddress { id: record.client, core, connection }, Message::Served);
             }
             Effect::Shown => {
                 let line = Arc::<[u8]>::from(bytes);

@@ -3,6 +3,9 @@
 //! Serving such a client takes the shards of all its keys, at the moment of the write that feeds it, and it may feed
 //! another in turn. So the slots of those keys are joined into a group, and a write to a linked key needs its whole group.
 //! Keys that no one wait connects are in different groups, and the other keys of a linked slot are nearly all unaffected.
+//!
+//! A subscriber's keys are linked even if it waits on only one. Its reply has a place among its messages, so the write that
+//! feeds it must pass through the propagator.
 
 use std::sync::Arc;
 
@@ -28,12 +31,16 @@ impl KeyMask {
     }
 }
 
-/// The keys of one wait, in the order of their slots.
+/// The keys of one wait.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct WaitKeys(SmallVec<[(u16, KeyMask); 4]>);
+pub struct WaitKeys {
+    /// In order.
+    slots: SmallVec<[(u16, KeyMask); 4]>,
+    is_of_subscriber: bool,
+}
 
 impl WaitKeys {
-    pub fn of(keys: &[&[u8]]) -> WaitKeys {
+    pub fn of(keys: &[&[u8]], is_of_subscriber: bool) -> WaitKeys {
         let mut slots: SmallVec<[_; 4]> = keys.iter().map(|key| (slot_of(key), KeyMask::of(key))).collect();
         slots.sort_unstable_by_key(|(slot, _)| *slot);
         slots.dedup_by(|(slot, keys), (kept_slot, kept_keys)| {
@@ -42,7 +49,7 @@ impl WaitKeys {
             }
             slot == kept_slot
         });
-        WaitKeys(slots)
+        WaitKeys { slots, is_of_subscriber }
     }
 }
 
@@ -50,6 +57,7 @@ impl WaitKeys {
 pub struct LinkGroup {
     pub shards: ShardSet,
     pub slots: SlotFilter,
+    pub has_subscriber: bool,
     size: usize,
     /// The index of a bigger group that has taken this one in.
     merged_into: Option<u16>,
@@ -88,11 +96,12 @@ impl Table {
     fn merge(&mut self, one: usize, other: usize) -> usize {
         let (small, big) = if self.groups[one].size < self.groups[other].size { (one, other) } else { (other, one) };
         if small != big {
-            let LinkGroup { shards, slots, size, .. } = self.groups[small];
+            let LinkGroup { shards, slots, has_subscriber, size, .. } = self.groups[small];
             self.groups[small].merged_into = Some(big as u16);
             let group = &mut self.groups[big];
             group.shards = group.shards.union(shards);
             group.slots = group.slots.union(slots);
+            group.has_subscriber |= has_subscriber;
             group.size += size;
         }
         big
@@ -114,15 +123,16 @@ impl LinkedKeys {
     }
 
     /// Whether [`LinkedKeys::link`] would change nothing.
-    pub fn are_linked(&self, WaitKeys(slots): &WaitKeys) -> bool {
+    pub fn are_linked(&self, WaitKeys { slots, is_of_subscriber }: &WaitKeys) -> bool {
         let Some(table) = &self.0 else { return false };
         let group = table.group_index(slots[0].0);
         let has_keys = |slot: u16, keys: KeyMask| table.keys[usize::from(slot)].0 & keys.0 == keys.0;
         slots.iter().all(|&(slot, keys)| has_keys(slot, keys) && table.group_index(slot) == group)
+            && group.is_some_and(|index| table.groups[index].has_subscriber || !is_of_subscriber)
     }
 
     /// Puts the keys of one wait into one group.
-    pub fn link(&mut self, WaitKeys(slots): &WaitKeys, shards: usize) {
+    pub fn link(&mut self, WaitKeys { slots, is_of_subscriber }: &WaitKeys, shards: usize) {
         let table = Arc::make_mut(self.0.get_or_insert_with(|| Arc::new(Table::new())));
         let mut index = slots.iter().find_map(|(slot, _)| table.group_index(*slot)).unwrap_or_else(|| {
             table.groups.push(LinkGroup::default());
@@ -140,6 +150,7 @@ impl LinkedKeys {
             }
             table.keys[usize::from(slot)].0 |= keys.0;
         }
+        table.groups[index].has_subscriber |= is_of_subscriber;
     }
 
     /// All that have a linked key.
@@ -166,21 +177,24 @@ mod tests {
     #[test]
     fn groups_stay_apart_until_a_wait_joins_them() {
         let mut links = LinkedKeys::default();
-        links.link(&WaitKeys::of(&[b"a", b"b"]), SHARDS);
-        links.link(&WaitKeys::of(&[b"c", b"d"]), SHARDS);
+        links.link(&WaitKeys::of(&[b"a", b"b"], false), SHARDS);
+        links.link(&WaitKeys::of(&[b"c", b"d"], false), SHARDS);
         assert_eq!(needed(&links, b"a"), Some(shards_of(&[b"a", b"b"])));
         assert_eq!(needed(&links, b"e"), None);
-        assert!(links.are_linked(&WaitKeys::of(&[b"d", b"c"])) && !links.are_linked(&WaitKeys::of(&[b"b", b"c"])));
+        assert!(
+            links.are_linked(&WaitKeys::of(&[b"d", b"c"], false))
+                && !links.are_linked(&WaitKeys::of(&[b"b", b"c"], false))
+        );
 
-        links.link(&WaitKeys::of(&[b"b", b"c"]), SHARDS);
+        links.link(&WaitKeys::of(&[b"b", b"c"], false), SHARDS);
         assert_eq!(needed(&links, b"d"), Some(shards_of(&[b"a", b"b", b"c", b"d"])));
-        assert!(links.are_linked(&WaitKeys::of(&[b"a", b"d"])));
+        assert!(links.are_linked(&WaitKeys::of(&[b"a", b"d"], false)));
     }
 
     #[test]
     fn of_the_other_keys_of_a_linked_slot_only_those_with_a_tag_and_a_few_more_are_affected() {
         let mut links = LinkedKeys::default();
-        links.link(&WaitKeys::of(&[b"a", b"b"]), SHARDS);
+        links.link(&WaitKeys::of(&[b"a", b"b"], false), SHARDS);
         assert!(needed(&links, b"{a}other").is_some());
         let keys = (0..1_000_000).map(|n| n.to_string());
         let neighbours: Vec<_> = keys.filter(|key| slot_of(key.as_bytes()) == slot_of(b"a")).collect();

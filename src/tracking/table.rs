@@ -196,10 +196,6 @@ impl Tracking {
         !self.readers.is_empty()
     }
 
-    pub(crate) fn address_of(&self, client: u64) -> Option<ClientAddress> {
-        self.trackers.get(&client).map(|tracker| tracker.address)
-    }
-
     pub(crate) fn read(&mut self, key: &[u8], client: u64, moment: Moment, mailboxes: &Mailboxes) {
         let Some(readers) = self.readers.get_mut(key) else {
             self.readers.insert(key.into(), Readers::from_slice(&[client]));

@@ -125,3 +125,23 @@ fn a_request_that_arrives_in_pieces_beside_one_like_it_leaves_nothing_in_the_par
         assert_eq!(ask(&mut machine, 0, pieced, "*1\r\n$4\r\nPING\r\n"), "+PONG\r\n", "cut at {cut}");
     }
 }
+
+#[test]
+fn the_reply_to_a_blocked_subscriber_has_its_place_among_its_messages() {
+    const MESSAGE: &str = ">3\r\n$7\r\nmessage\r\n$4\r\nnews\r\n$4\r\ntext\r\n";
+    for shards in [1, 7] {
+        let mut machine = Machine::new(shards, 1, Config::default());
+        let (subscriber, writer) = (machine.connect(0), machine.connect(0));
+        ask(&mut machine, 0, subscriber, "HELLO 3\r\nSUBSCRIBE news\r\n");
+        for key in 'a'..='j' {
+            let push = (format!("LPUSH {key} x\r\n"), format!("*2\r\n$1\r\n{key}\r\n$1\r\nx\r\n"));
+            let publish = ("PUBLISH news text\r\n".to_owned(), MESSAGE.to_owned());
+            for (first, second) in [(&push, &publish), (&publish, &push)] {
+                assert_eq!(ask(&mut machine, 0, subscriber, &format!("BLPOP {key} 0\r\n")), "");
+                let pipeline = format!("MGET 1 2 3 4 5 6 7 8 9\r\n{}COPY 1 2\r\n{}", first.0, second.0);
+                machine.cores[0].connections.received(writer, pipeline.as_bytes());
+                assert_eq!(settle(&mut machine, 0)[&subscriber], format!("{}{}", first.1, second.1));
+            }
+        }
+    }
+}

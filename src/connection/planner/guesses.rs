@@ -20,7 +20,7 @@ impl Planner<'_> {
         let args = self.run.text.args(extent);
         let Guessed { publishes } = test(args, self.rules, self.server)?;
         let needs = Needs::of_keys(command, args, self.rules, self.server, |_| ());
-        let needs = (!needs.shards.is_empty()).then_some(Needs { publishes, ..needs })?;
+        let needs = (!needs.shards.is_empty()).then_some(Needs { publishes: publishes || needs.publishes, ..needs })?;
         if self.connection.has_guessed_wrong { self.widen(needs) } else { Some(needs) }
     }
 

@@ -66,8 +66,9 @@ impl Planner<'_> {
     }
 
     fn require_link(&mut self, command: &Command, extent: &Extent) -> Result<(), Ending> {
-        let keys = order::keys_to_link(command, self.run.text.args(extent), self.server.shard_count());
-        if keys.is_empty() || self.order.link(&keys, &mut self.connection.link) {
+        let args = self.run.text.args(extent);
+        let keys = order::keys_to_link(command, args, self.connection.caller.mode, self.server.shard_count());
+        if keys.is_none_or(|keys| self.order.link(keys, &mut self.connection.link)) {
             return Ok(());
         }
         Err(Ending::Held(Hold::Link))
