@@ -50,6 +50,8 @@ pub struct Keys {
     pub now_ms: u64,
     /// How far behind that expiry is judged, so as to agree with other shards.
     pub lag_ms: u64,
+    /// The latest [`Shard::late_read_ms`] of the shards in hand.
+    late_read_ms: u64,
     pub expiry: Expiry,
     /// Whether a look-up counts as a use of the key.
     pub touches: bool,
@@ -95,6 +97,7 @@ impl Keys {
             db: 0,
             now_ms: 0,
             lag_ms: 0,
+            late_read_ms: 0,
             expiry: Expiry::Delete,
             touches: true,
             is_out_of_order: false,
@@ -109,6 +112,7 @@ impl Keys {
     pub fn hold(&mut self, shard: Box<Shard>) {
         let index = shard.index;
         self.held.push(index);
+        self.late_read_ms = self.late_read_ms.max(shard.late_read_ms);
         self.shards[index] = Some(shard);
     }
 
@@ -116,6 +120,7 @@ impl Keys {
     #[inline]
     pub fn release(&mut self) -> Option<Box<Shard>> {
         self.routed_key = None;
+        self.late_read_ms = 0;
         let mut shard = self.shards[self.held.pop()?].take()?;
         shard.slabs.report();
         Some(shard)
@@ -300,6 +305,30 @@ impl Keys {
     #[inline]
     pub fn expiry_time_ms(&self) -> u64 {
         self.now_ms - self.lag_ms
+    }
+
+    /// Whatever expires before this time may have been reported missing, though it is still in the shards in hand.
+    #[inline]
+    pub fn late_read_ms(&self) -> u64 {
+        self.late_read_ms
+    }
+
+    /// Has a read that runs behind its ticket miss the keys that have expired, and leave them in place.
+    pub fn begin_late_read(&mut self) {
+        self.expiry = Expiry::Hide;
+        let time_ms = self.expiry_time_ms();
+        self.late_read_ms = self.late_read_ms.max(time_ms);
+        for &index in &self.held {
+            let shard = self.shards[index].as_mut().expect("it is in hand");
+            shard.late_read_ms = shard.late_read_ms.max(time_ms);
+        }
+    }
+
+    /// For when the host's clock has been set, which may have been back.
+    pub fn forget_late_reads(&mut self) {
+        for shard in self.shards_mut() {
+            shard.late_read_ms = 0;
+        }
     }
 
     #[inline]

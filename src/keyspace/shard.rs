@@ -119,6 +119,8 @@ pub struct Shard {
     pub tally: Tally,
     /// How many changes the shard has ever taken.
     pub changes: u64,
+    /// The latest time by which a read that ran behind its ticket has judged expiry here, in Unix milliseconds.
+    pub(super) late_read_ms: u64,
     /// The next database to look for expired keys in.
     pub(super) sweep_db: u16,
     garbage: Vec<Garbage>,
@@ -140,6 +142,7 @@ impl Shard {
             subscriber_counts: SubscriberCounts::default(),
             tally: Tally::default(),
             changes: 0,
+            late_read_ms: 0,
             sweep_db: 0,
             garbage: Vec::new(),
             model: None,

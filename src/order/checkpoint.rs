@@ -6,7 +6,8 @@
 //!
 //! **Time.** A round runs at its ticket's time, so that all its shards agree on which keys have expired. A shard that
 //! finds itself some milliseconds late goes by the clock instead. A run that other shards have a part of still judges
-//! expiry by the ticket, and only counts new TTLs from the clock.
+//! expiry by the ticket, and only counts new TTLs from the clock. So that its reads still find all the keys of that moment, a
+//! late read leaves expired keys in place. But no write may bring such a key back, so it goes by that read's time at least.
 //!
 //! **Memory.** A core may allocate a grant of bytes before it looks at the whole server's use again. Over `maxmemory` it
 //! evicts from the shards in hand, and failing that refuses the commands that could need more.
@@ -65,8 +66,10 @@ pub(super) struct Upcoming<'a> {
     pub caller: Caller,
     /// Whether the step before it here belonged to another command or transaction.
     pub starts_unit: bool,
-    /// Whether it is a command of its own: not one key of a request, nor part of a transaction.
+    /// Whether it is not part of a transaction.
     pub is_whole: bool,
+    /// Whether it only reads, outside a transaction.
+    pub is_read: bool,
     /// Whether other shards run parts of its run at the same time.
     pub is_spread: bool,
     /// What its run has copied into replies here so far.
@@ -96,7 +99,8 @@ impl Runner {
         checkpoint.first_big_reply = None;
         checkpoint.advance_from_bytes = None;
         let is_late = checkpoint.clock_ms.saturating_add_signed(rules.clock_step_ms) >= ticket_ms + LATE_MS;
-        checkpoint.due_ticks = if is_late { 0 } else { checkpoint.clock_due_ticks };
+        let follows_late_read = self.keys.late_read_ms() > ticket_ms;
+        checkpoint.due_ticks = if is_late || follows_late_read { 0 } else { checkpoint.clock_due_ticks };
         if std::mem::replace(&mut checkpoint.limit_bytes, rules.memory_limit()) != checkpoint.limit_bytes {
             self.revoke_grant();
         }
@@ -115,13 +119,12 @@ impl Runner {
         if step.starts_unit {
             self.check_clock(step.is_spread, rules);
             self.check_memory(rules, pump);
-            // A key that only the clock has expired may yet be read by a round that goes by an earlier ticket.
-            if self.checkpoint.is_late
-                && step.is_whole
-                && step.command.is_some_and(only_reads)
-                && self.keys.expiry == Expiry::Delete
-            {
-                self.keys.expiry = Expiry::Hide;
+            let lag_ms = self.keys.now_ms.saturating_sub(self.checkpoint.ticket_ms);
+            if step.is_read && lag_ms > 0 {
+                self.keys.lag_ms = if step.is_spread { lag_ms } else { 0 };
+                if self.keys.expiry == Expiry::Delete {
+                    self.keys.begin_late_read();
+                }
             }
         }
         let Some(command) = step.command else { return Verdict::Run };
@@ -148,10 +151,14 @@ impl Runner {
         let now_ms = checkpoint.clock_ms.saturating_add_signed(rules.clock_step_ms);
         checkpoint.is_late |= now_ms >= checkpoint.ticket_ms + LATE_MS;
         checkpoint.due_ticks = checkpoint.clock_due_ticks;
-        if checkpoint.is_late {
+        let earliest_ms = checkpoint.ticket_ms.max(self.keys.late_read_ms());
+        if checkpoint.is_late || earliest_ms > checkpoint.ticket_ms {
             checkpoint.due_ticks = 0;
-            self.keys.now_ms = self.keys.now_ms.max(now_ms);
-            self.keys.lag_ms = if is_spread { self.keys.now_ms - checkpoint.ticket_ms } else { 0 };
+            self.keys.now_ms = self.keys.now_ms.max(earliest_ms);
+            if checkpoint.is_late {
+                self.keys.now_ms = self.keys.now_ms.max(now_ms);
+            }
+            self.keys.lag_ms = if is_spread { self.keys.now_ms - earliest_ms } else { 0 };
             self.keys.expiry = rules.expiry();
         }
     }
@@ -220,7 +227,7 @@ impl Runner {
     }
 }
 
-fn only_reads(command: &Command) -> bool {
+pub(super) fn only_reads(command: &Command) -> bool {
     command.is(Flag::ReadOnly)
         && !command.is_any([Flag::Blocking, Flag::MayReplicate])
         && command.group != Group::Scripting

@@ -142,6 +142,7 @@ pub fn lift_pause(server: &Server, now_ms: u64) -> Job {
 pub fn step_clock(server: &Server, clock_step_ms: i64) -> Job {
     Job::new(Needs::exclusive(server), move |job| {
         job.amend().clock_step_ms = clock_step_ms;
+        job.keys.forget_late_reads();
         Next::Never
     })
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blocked::{self, Waiter};
-use super::checkpoint::{Checkpoint, Upcoming, Verdict};
+use super::checkpoint::{Checkpoint, Upcoming, Verdict, only_reads};
 use super::part::{Part, Step};
 use super::prefetch::Lookup;
 use super::round::SideEffects;
@@ -176,6 +176,7 @@ impl Runner {
             caller: run.caller,
             starts_unit: self.keys.journal.position.unit != step.position.unit,
             is_whole: !step.is_nested,
+            is_read: !step.is_nested && only_reads(step.command),
             is_spread: run.is_spread(),
             reply_bytes,
         };
@@ -319,6 +320,7 @@ impl Runner {
             caller: run.caller,
             starts_unit,
             is_whole: starts_unit,
+            is_read: starts_unit && command.is_some_and(only_reads),
             is_spread: run.piece_of.is_some(),
             reply_bytes,
         };

@@ -4,8 +4,9 @@
 //! are those that the clients got next, or one key that the server has removed by itself. An operation may go next unless
 //! an event that is still to come had arrived before it was sent. A path that uses every event is an order.
 //!
-//! A key may expire at any point once its TTL can have run out. Only two kinds of point are tried, since no other can be
-//! told from those: just before an operation that looks at the key, and where a client's next push is about it.
+//! Shards run side by side, so each call may have seen the clock at any time up to its reply. A key may expire at any point
+//! once its TTL can have run out by that. Only two kinds of point are tried, since no other can be told from those: just
+//! before an operation that looks at the key, and where a client's next push is about it.
 
 use foldhash::HashMap;
 
@@ -108,18 +109,19 @@ impl<'a> Search<'a> {
 
     /// The states in which a client's next event is behind.
     pub fn after(&self, state: &State, client: usize) -> Vec<State> {
-        match &self.next(state, client).expect("the client has events left").item {
-            Item::Push(push) => self.after_removal(state, push).into_iter().collect(),
+        let event = self.next(state, client).expect("the client has events left");
+        match &event.item {
+            Item::Push(push) => self.after_removal(state, push, event.at_us).into_iter().collect(),
             Item::Call(call) if call.earliest_us() > self.latest_us(state) => Vec::new(),
             Item::Call(call) => self.after_call(state, client, call),
         }
     }
 
     /// If `push` could be the news of a key that the server has removed, the state after that.
-    fn after_removal(&self, state: &State, push: &Push) -> Option<State> {
+    fn after_removal(&self, state: &State, push: &Push, at_us: u64) -> Option<State> {
         let (key, news) = match *push {
             Push::Evicted(key) if state.model.entries[key].is_some() => (key, Push::Evicted(key)),
-            Push::Expired(key) | Push::Invalidation(key) if self.may_have_expired(state, key) => {
+            Push::Expired(key) | Push::Invalidation(key) if may_have_expired(state, key, at_us) => {
                 (key, Push::Expired(key))
             }
             _ => return None,
@@ -127,11 +129,6 @@ impl<'a> Search<'a> {
         let mut step = Step::new(state.model.clone());
         step.reclaim(key, news);
         self.deliver(step, state.done.clone()).filter(|next| next.done != state.done)
-    }
-
-    fn may_have_expired(&self, state: &State, key: usize) -> bool {
-        let expiry = state.model.entries[key].as_ref().and_then(|entry| entry.expiry);
-        expiry.is_some_and(|expiry| expiry.earliest_us < self.latest_us(state))
     }
 
     fn after_call(&self, state: &State, client: usize, call: &Call) -> Vec<State> {
@@ -157,7 +154,7 @@ impl<'a> Search<'a> {
             return states;
         }
         let now = self.when(client, state.done[client], call);
-        for mut step in self.with_expiries(state, client, call) {
+        for mut step in self.with_expiries(state, client, call, now.latest_us) {
             let reply = step.apply(client, &call.operation, now);
             if reply.is_none() || call.reply.is_none() || reply == call.reply {
                 states.extend(self.deliver(step, done.clone()));
@@ -181,14 +178,14 @@ impl<'a> Search<'a> {
     }
 
     /// A step for each way in which the keys that a call looks at may have expired by then.
-    fn with_expiries(&self, state: &State, client: usize, call: &Call) -> Vec<Step> {
+    fn with_expiries(&self, state: &State, client: usize, call: &Call, at_us: u64) -> Vec<Step> {
         let looks_at = |key| match call.name() {
             "DBSIZE" | "SUBSCRIBE" => true,
             "MULTI" if state.model.is_watching(client, key) => true,
             _ => call.keys().any(|named| named == key),
         };
         let mut steps = vec![Step::new(state.model.clone())];
-        for key in (0..KEYS).filter(|&key| self.may_have_expired(state, key) && looks_at(key)) {
+        for key in (0..KEYS).filter(|&key| may_have_expired(state, key, at_us) && looks_at(key)) {
             let entry = state.model.entries[key].as_ref().expect("it has a TTL");
             let has_expired =
                 entry.expiry.is_some_and(|at| at.latest_us.saturating_add(2 * ROUNDING_US) < call.sent_us);
@@ -227,6 +224,11 @@ impl<'a> Search<'a> {
         }
         Some(State { model, done })
     }
+}
+
+fn may_have_expired(state: &State, key: usize, at_us: u64) -> bool {
+    let expiry = state.model.entries[key].as_ref().and_then(|entry| entry.expiry);
+    expiry.is_some_and(|expiry| expiry.earliest_us < at_us)
 }
 
 /// The messages of one step keep their order. Its other pushes may come in any.
