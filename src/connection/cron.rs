@@ -138,6 +138,8 @@ impl Cron {
         let rules = connections.dispatcher.rules().clone();
         let backlog_bytes = server.lock_replication().history.backlog.as_ref().map_or(0, |backlog| backlog.bytes());
         compaction::tick(server);
+        let straying_calls = server.stats.sum(|core| core.counters.straying_calls.get());
+        server.scripts.widening.observe(straying_calls, server.stats.sum(|core| core.counters.requests.get()));
         server.budget.measure_replica_lag(backlog_bytes, &rules.config);
         server.budget.observe(rules.maxmemory(), connections.now_ms.saturating_add_signed(rules.clock_step_ms));
         if self.ticks.is_multiple_of(TICKS_PER_PRUNING) && !rules.links.is_empty() {

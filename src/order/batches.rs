@@ -35,9 +35,14 @@ impl Batch {
         self.runs.push(run);
     }
 
-    /// Whether a joint run would wait for this round anyway, or would add nothing to it.
+    /// Whether a joint run would wait for this round anyway, or would add nothing to it. A script on a widened guess takes
+    /// so much longer than a round costs that it shares one only with work on the very same shards.
     #[inline]
-    fn suits(&self, needs: Needs) -> bool {
+    fn suits(&self, run: &Run) -> bool {
+        let needs = run.needs;
+        if run.is_widened() || self.runs[0].is_widened() {
+            return self.needs.shards == needs.shards;
+        }
         self.needs.shards.overlaps(needs.shards) || (self.needs.shards.is_empty() && needs.shards.is_empty())
     }
 }
@@ -108,7 +113,7 @@ impl Batches {
             split.add(run, &mut self.spare_lists);
             return index;
         }
-        let place = joints.iter().rposition(|batch| merges_all || batch.suits(run.needs)).unwrap_or_else(|| {
+        let place = joints.iter().rposition(|batch| merges_all || batch.suits(&run)).unwrap_or_else(|| {
             joints.push_back(Batch::default());
             joints.len() - 1
         });

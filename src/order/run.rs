@@ -132,6 +132,11 @@ impl Run {
         self.piece_of.is_some() || self.needs.shards.is_several()
     }
 
+    #[inline]
+    pub(super) fn is_widened(&self) -> bool {
+        self.caller.mode.contains(Mode::WIDENED)
+    }
+
     /// Whether its client may get pushes.
     #[inline]
     pub(super) fn is_listening(&self) -> bool {

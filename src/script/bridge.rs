@@ -182,7 +182,7 @@ impl Bridge<'_, '_> {
                 Some(guess) => guess.commit(call),
                 None => {}
             }
-            bounds.conclude(strays);
+            bounds.conclude(call, strays);
         }
         call.stats().commands[call.command.id()].failed.add(self.has_failed.into());
         Ok(())

@@ -18,7 +18,7 @@ use crate::keyspace::{hash_tag, slot_of};
 use crate::memory;
 use crate::propagation::Propagator;
 use crate::resp::{Args, Error, Outcome};
-use crate::script_store::{FEW_SHARDS, StrayRecord};
+use crate::script_store::StrayRecord;
 
 /// What a script may allocate while it can be undone. Beyond that, it is run again with everything and no undo.
 const MAX_TENTATIVE_BYTES: isize = 16 << 20;
@@ -66,7 +66,7 @@ impl<'a> Bounds<'a> {
             first_tag: tag_or_key(keys.peek().expect("there is a key")),
             slots: SmallVec::new(),
             stray_slots: if is_widened { call.client.profile().stray_slots[..].into() } else { SmallVec::new() },
-            may_widen: call.keys.shard_count() > FEW_SHARDS,
+            may_widen: call.server.scripts.widening.is_worth_it(call.keys.shard_count()),
             straying: Straying::None,
         }
     }
@@ -133,7 +133,10 @@ impl<'a> Bounds<'a> {
 
     /// For a call that stands.
     #[inline]
-    pub fn conclude(&self, strays: &StrayRecord) {
+    pub fn conclude(&self, call: &Call, strays: &StrayRecord) {
+        if self.straying != Straying::None || !self.stray_slots.is_empty() {
+            call.stats().counters.straying_calls.add(1);
+        }
         match self.straying {
             Straying::None => strays.note_right_guess(),
             Straying::ToFewSlots => strays.note_untried_widening(),

@@ -10,7 +10,7 @@ pub use cache::{Script, ScriptCache};
 pub use digest::Digest;
 pub use libraries::{Declaration, Libraries, Library};
 pub use running::{RunningScript, RunningScripts};
-pub use strays::{FEW_SHARDS, StrayRecord};
+pub use strays::{FEW_SHARDS, StrayRecord, Widening};
 
 use std::sync::atomic::AtomicBool;
 
@@ -21,6 +21,7 @@ use crate::stats::Gauge;
 pub struct Scripts {
     pub cache: ScriptCache,
     pub running: RunningScripts,
+    pub widening: CachePadded<Widening>,
     /// The size of each core's interpreter.
     pub heap_bytes: Box<[CachePadded<Gauge>]>,
     /// Lets scripts call the commands that are flagged `NoScript`, for tests.
@@ -32,6 +33,7 @@ impl Scripts {
         Scripts {
             cache: ScriptCache::default(),
             running: RunningScripts::default(),
+            widening: CachePadded::default(),
             heap_bytes: std::iter::repeat_with(CachePadded::default).take(cores).collect(),
             may_call_anything: AtomicBool::new(false),
         }

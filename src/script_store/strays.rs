@@ -5,10 +5,17 @@
 //! share.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 /// With no more shards than this, to take them all costs little more than to take some.
 pub const FEW_SHARDS: usize = 4;
+/// With no more shards than this, scripts on a few each mostly wait for one another. If there is little other work, they
+/// are faster back to back with every shard.
+const CROWDED_SHARDS: usize = 20;
+/// Fewer calls that stray between two looks are no load at all.
+const MIN_CROWDING_CALLS: u64 = 64;
+/// There is little other work if one request in so many strays.
+const CROWDING_PERIOD: u64 = 3;
 
 /// From this score on, a script takes everything at once.
 const HABITUAL: u8 = 8;
@@ -75,6 +82,29 @@ impl StrayRecord {
     }
 }
 
+/// Whether a script that strays to a few slots is given just those, or else everything.
+#[derive(Default)]
+pub struct Widening {
+    is_crowded: AtomicBool,
+    /// The server's counts at the last look.
+    straying_calls: AtomicU64,
+    requests: AtomicU64,
+}
+
+impl Widening {
+    #[inline]
+    pub fn is_worth_it(&self, shards: usize) -> bool {
+        shards > CROWDED_SHARDS || (shards > FEW_SHARDS && !self.is_crowded.load(Relaxed))
+    }
+
+    /// Takes the server's counts. One core calls it now and then.
+    pub fn observe(&self, straying_calls: u64, requests: u64) {
+        let new_calls = straying_calls.saturating_sub(self.straying_calls.swap(straying_calls, Relaxed));
+        let new_requests = requests.saturating_sub(self.requests.swap(requests, Relaxed));
+        self.is_crowded.store(new_calls >= MIN_CROWDING_CALLS && new_calls * CROWDING_PERIOD > new_requests, Relaxed);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -96,6 +126,18 @@ mod tests {
     fn only_a_script_that_nearly_always_strays_takes_everything_and_only_while_it_does() {
         let record = StrayRecord::default();
         assert_eq!([1, 2, 4, 10, 1000, 2].map(|period| guesses(&record, period)), [100, 100, 100, 0, 0, 100]);
+    }
+
+    #[test]
+    fn guesses_are_not_widened_on_a_middling_server_that_runs_little_else() {
+        let widening = Widening::default();
+        let verdicts = || [4, 16, 64].map(|shards| widening.is_worth_it(shards));
+        widening.observe(10, 10);
+        assert_eq!(verdicts(), [false, true, true]);
+        widening.observe(1010, 1500);
+        assert_eq!(verdicts(), [false, false, true]);
+        widening.observe(2010, 100_000);
+        assert_eq!(verdicts(), [false, true, true]);
     }
 
     #[test]

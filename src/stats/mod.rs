@@ -129,6 +129,8 @@ counters!(
         script_reruns,
         /// Guesses that included slots which an earlier try had strayed to.
         widened_guesses,
+        /// Calls of scripts that stood, and went beyond the slots of their keys.
+        straying_calls,
         /// Runs that only read, and were answered while the rest of their round waited for the AOF.
         early_reads,
         /// Rounds that got every lease straight from the round before.
