@@ -7,7 +7,8 @@
 //! **Time.** A round runs at its ticket's time, so that all its shards agree on which keys have expired. A shard that
 //! finds itself some milliseconds late goes by the clock instead. A run that other shards have a part of still judges
 //! expiry by the ticket, and only counts new TTLs from the clock. So that its reads still find all the keys of that moment, a
-//! late read leaves expired keys in place. But no write may bring such a key back, so it goes by that read's time at least.
+//! late read of one key, alone in its run, leaves an expired key in place: nobody can tell that it ran before them. But no
+//! write may bring that key back, so writes go by that read's time at least.
 //!
 //! **Memory.** A core may allocate a grant of bytes before it looks at the whole server's use again. Over `maxmemory` it
 //! evicts from the shards in hand, and failing that refuses the commands that could need more.
@@ -70,6 +71,8 @@ pub(super) struct Upcoming<'a> {
     pub is_whole: bool,
     /// Whether it only reads, outside a transaction.
     pub is_read: bool,
+    /// Whether it is the only request of its run.
+    pub is_alone: bool,
     /// Whether other shards run parts of its run at the same time.
     pub is_spread: bool,
     /// What its run has copied into replies here so far.
@@ -120,11 +123,11 @@ impl Runner {
             self.check_clock(step.is_spread, rules);
             self.check_memory(rules, pump);
             let lag_ms = self.keys.now_ms.saturating_sub(self.checkpoint.ticket_ms);
-            if step.is_read && lag_ms > 0 {
-                self.keys.lag_ms = if step.is_spread { lag_ms } else { 0 };
-                if self.keys.expiry == Expiry::Delete {
-                    self.keys.begin_late_read();
-                }
+            let has_one_key = step.command.is_some_and(|command| command.sole_key.is_some());
+            if step.is_read && step.is_spread {
+                self.keys.lag_ms = lag_ms;
+            } else if step.is_read && step.is_alone && has_one_key && lag_ms > 0 && self.keys.expiry == Expiry::Delete {
+                self.keys.begin_late_read();
             }
         }
         let Some(command) = step.command else { return Verdict::Run };

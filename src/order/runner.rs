@@ -177,6 +177,7 @@ impl Runner {
             starts_unit: self.keys.journal.position.unit != step.position.unit,
             is_whole: !step.is_nested,
             is_read: !step.is_nested && only_reads(step.command),
+            is_alone: run.requests.len() == 1,
             is_spread: run.is_spread(),
             reply_bytes,
         };
@@ -321,6 +322,7 @@ impl Runner {
             starts_unit,
             is_whole: starts_unit,
             is_read: starts_unit && command.is_some_and(only_reads),
+            is_alone: run.requests.len() == 1,
             is_spread: run.piece_of.is_some(),
             reply_bytes,
         };

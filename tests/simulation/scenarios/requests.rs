@@ -82,15 +82,16 @@ fn no_write_brings_back_a_key_that_a_late_read_has_found_expired() {
     seeds::run(60, &["a read finds the key expired"], || {
         let mut world = World::default();
         let port = world.start(&Setup::with_shards(16));
-        let [mut reader, mut writer] = [(); 2].map(|()| Client::connect(&world, port));
+        let [mut staller, mut reader, mut writer] = [(); 3].map(|()| Client::connect(&world, port));
         reader.call(&mut world, "SET a 1 PX 20");
-        reader.send("STALL a 50");
+        staller.send("STALL a 50");
+        staller.flush();
         reader.send("GET a");
         reader.flush();
         writer.send("PERSIST a");
         writer.send("MGET b c d");
         let persisted = writer.await_replies(&mut world, 2)[0].integer();
-        if reader.await_replies(&mut world, 2)[1].is_nil() {
+        if reader.await_replies(&mut world, 1)[0].is_nil() {
             seeds::reach("a read finds the key expired");
             assert_eq!(persisted, 0);
         }
