@@ -11,12 +11,13 @@ pub fn spelled(commands: &[&str]) -> Vec<u8> {
     commands.iter().flat_map(|command| encode(*command)).collect()
 }
 
-/// A replica, and the link of a master that the test plays. The master has one key, `text`.
+/// A replica in sync, and the link of a master that the test plays. The master has one key, `text`.
 pub fn with_played_master(launch: Launch) -> (Server, BufReader<TcpStream>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let replica = launch.set("replicaof", format!("127.0.0.1 {}", listener.local_addr().unwrap().port())).start();
     let link = fake_sync(&listener, &payload(b"\x00\x04text\x01v"));
     link.set_read_timeout(Some(support::PATIENCE)).unwrap();
+    await_field(&replica, "master_link_status", "up");
     (replica, BufReader::new(link))
 }
 
