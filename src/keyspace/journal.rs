@@ -191,12 +191,17 @@ impl Journal {
         self.effects.records.push(EffectRecord { position: self.position, client: self.client, db, effect, bytes });
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn event(&mut self, db: u16, event: Event, key: &[u8]) {
         if self.audience.events.publishes(event.class) {
-            let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
-            self.add(db, Effect::Event(Event { class: event.class | channels, ..event }), key);
+            self.add_event(db, event, key);
         }
+    }
+
+    #[inline(never)]
+    fn add_event(&mut self, db: u16, event: Event, key: &[u8]) {
+        let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
+        self.add(db, Effect::Event(Event { class: event.class | channels, ..event }), key);
     }
 
     /// Records a message, whatever the audience. Its round must pass through the propagator.

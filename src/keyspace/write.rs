@@ -62,7 +62,8 @@ impl Contents {
 }
 
 impl<'a> Write<'a> {
-    #[inline]
+    /// Always inlined, as is [`Write::changed`]: a guard that is built in memory and then copied stalls on its flags' stores.
+    #[inline(always)]
     pub(super) fn open(
         (shard, journal): (&'a mut Shard, &'a mut Journal),
         (db, key): (u16, &'a [u8]),
@@ -116,7 +117,7 @@ impl<'a> Write<'a> {
 
     /// Records a change, so that the command goes to the AOF and to replicas, and announces `event`. It may be
     /// called again.
-    #[inline]
+    #[inline(always)]
     pub fn changed(&mut self, event: Event) {
         self.signals = true;
         self.changed_aside(event);
@@ -137,7 +138,7 @@ impl<'a> Write<'a> {
 
     /// As [`Write::changed`], for a change that is propagated, but that watchers, blocked clients and caches do not
     /// see, such as one to a consumer group.
-    #[inline]
+    #[inline(always)]
     pub fn changed_aside(&mut self, event: Event) {
         self.reported = true;
         self.journal.changes += 1;
