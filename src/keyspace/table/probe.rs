@@ -1,5 +1,7 @@
 //! A look-up that is made a bucket at a time, to bring a key into the cache and to note where it is.
 
+use std::ptr;
+
 use super::bucket::Bucket;
 use super::segment::Segment;
 use crate::keyspace::{Entry, Key};
@@ -16,7 +18,8 @@ const MAX_PASSED_HINTS: usize = 3;
 pub(in crate::keyspace) struct Hint {
     /// Of the key in its request. It only tells which look-up the hint is for.
     key_address: usize,
-    bucket_address: usize,
+    /// The lines that lead to the bucket: its segment, the pointer to its block, and the bucket itself.
+    path: [usize; 3],
     /// Of an entry whose tag matches, or else zero.
     pub(super) entry_address: usize,
     pub(super) segment: u32,
@@ -41,7 +44,7 @@ impl<'a> Probe<'a> {
         let key_address = key.as_ptr().addr();
         let segment = index as u32;
         let shard = shard as u8;
-        let hint = Hint { key_address, bucket_address: 0, entry_address: 0, segment, bucket: 0, lane: 0, shard };
+        let hint = Hint { key_address, path: [0; 3], entry_address: 0, segment, bucket: 0, lane: 0, shard };
         Probe { hint, hash, segment: segments.get(index), buckets_left: MAX_BUCKETS }
     }
 
@@ -75,7 +78,7 @@ impl<'a> Probe<'a> {
     fn prefetch_bucket(&mut self, segment: &Segment, at: usize, burst: &mut Burst) {
         let bucket: *const Bucket = segment.bucket(at);
         self.hint.bucket = at as u32;
-        self.hint.bucket_address = bucket.addr();
+        self.hint.path = [ptr::from_ref(segment).addr(), segment.block_pointer_address(at), bucket.addr()];
         burst.add(bucket);
     }
 
@@ -112,8 +115,8 @@ impl Hints {
         }
         let hint = self.hints.pop();
         if let Some(next) = self.hints.last() {
-            let lines = [next.bucket_address, next.entry_address, next.entry_address + Entry::USUAL_SPAN_BYTES];
-            for address in lines {
+            let [segment, block, bucket] = next.path;
+            for address in [segment, block, bucket, next.entry_address, next.entry_address + Entry::USUAL_SPAN_BYTES] {
                 prefetch_for(Intent::ReadNext, address);
             }
         }

@@ -46,6 +46,12 @@ impl Row {
         Some(&self.0.get(at / BLOCK_BUCKETS)?[at % BLOCK_BUCKETS])
     }
 
+    /// Where the pointer to the block of bucket `at` is kept.
+    #[inline]
+    pub fn block_pointer_address(&self, at: usize) -> usize {
+        self.0.as_ptr().wrapping_add(at / BLOCK_BUCKETS).addr()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Bucket> {
         self.0.iter().flat_map(|block| block.iter())
     }

@@ -122,6 +122,11 @@ impl Segment {
         &self.buckets[at]
     }
 
+    #[inline(always)]
+    pub fn block_pointer_address(&self, at: usize) -> usize {
+        self.buckets.block_pointer_address(at)
+    }
+
     /// The spot, if there is such a lane and it holds `address`.
     #[inline(always)]
     pub fn confirm(&self, bucket: u32, lane: u8, address: usize) -> Option<Spot> {
