@@ -33,18 +33,32 @@ fn launch() -> Launch {
     launch.set("enable-debug-command", "yes").set("repl-diskless-sync-delay", 0)
 }
 
-/// Sets ten new keys, and returns their bytes. One in fifty has 500 KB, and the others 20 KB.
-fn add_strings(client: &mut Client, noise: &[u8], random: &mut Rng) -> u64 {
-    let mut bytes = 0;
-    for _ in 0..10 {
-        let key = random.u64(..).to_string();
-        let len = if random.u8(..50) == 0 { 500_000 } else { 20_000 };
-        let value = &noise[random.usize(..noise.len() - len)..][..len];
-        client.send([b"SET".as_slice(), key.as_bytes(), value, b"EX", b"100000"]);
-        bytes += len as u64;
+/// New keys. Exactly every fiftieth has 500 KB and the others 20 KB, so that the count of keys tells how full the cache is.
+struct Strings {
+    noise: Vec<u8>,
+    random: Rng,
+    count: u64,
+}
+
+impl Strings {
+    fn new(mut random: Rng) -> Strings {
+        let noise = std::iter::repeat_with(|| random.u8(..)).take(1 << 20).collect();
+        Strings { noise, random, count: 0 }
     }
-    (0..10).for_each(|_| client.check_next("OK"));
-    bytes
+
+    /// Sets ten, and returns their bytes.
+    fn add(&mut self, client: &mut Client) -> u64 {
+        let mut bytes = 0;
+        for _ in 0..10 {
+            self.count += 1;
+            let len = if self.count.is_multiple_of(50) { 500_000 } else { 20_000 };
+            let value = &self.noise[self.random.usize(..self.noise.len() - len)..][..len];
+            client.send([b"SET".as_slice(), self.count.to_string().as_bytes(), value, b"EX", b"100000"]);
+            bytes += len as u64;
+        }
+        (0..10).for_each(|_| client.check_next("OK"));
+        bytes
+    }
 }
 
 fn change_collections(client: &mut Client, members: impl Iterator<Item = usize>) {
@@ -65,7 +79,7 @@ impl Drop for Stop<'_> {
     }
 }
 
-fn under_load<T>(master: &Server, noise: &[u8], random: &mut Rng, work: impl FnOnce() -> T) -> T {
+fn under_load<T>(master: &Server, strings: &mut Strings, random: &mut Rng, work: impl FnOnce() -> T) -> T {
     let is_over = AtomicBool::new(false);
     let goes_on = || {
         thread::sleep(PAUSE);
@@ -73,11 +87,10 @@ fn under_load<T>(master: &Server, noise: &[u8], random: &mut Rng, work: impl FnO
     };
     thread::scope(|scope| {
         let mut client = master.client();
-        let mut keys = random.fork();
         scope.spawn(move || {
             let mut bytes = 0;
             while goes_on() && bytes < MAX_BYTES_PER_SNAPSHOT {
-                bytes += add_strings(&mut client, noise, &mut keys);
+                bytes += strings.add(&mut client);
             }
         });
         let mut client = master.client();
@@ -129,14 +142,14 @@ fn everything_is_saved_and_synced_from_a_full_cache() {
     let length = Duration::from_secs(variable("SOAK_SECONDS", 1800)) / 5;
     let start = Instant::now();
     let mut random = Rng::with_seed(variable("PERCORE_SEED", 0));
-    let noise: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(1 << 20).collect();
+    let mut strings = Strings::new(random.fork());
     let mut master = launch().set("appendonly", "yes").set("auto-aof-rewrite-percentage", 0).start();
     let mut client = master.client();
     let idle_bytes = master.anonymous_bytes();
     let evicted_keys = |client: &mut Client| client.info("stats").number("evicted_keys");
     (0..MEMBERS).step_by(100).for_each(|first| change_collections(&mut client, first..first + 100));
     while evicted_keys(&mut client) == 0 {
-        add_strings(&mut client, &noise, &mut random);
+        strings.add(&mut client);
     }
     let full_keys = client.call("DBSIZE").integer();
     let evicted_before = evicted_keys(&mut client);
@@ -145,8 +158,8 @@ fn everything_is_saved_and_synced_from_a_full_cache() {
     let mut fewest_keys = full_keys;
     while turns == 0 || start.elapsed() < length {
         for snapshot in [Snapshot::Save, Snapshot::Rewrite, Snapshot::FullSync] {
-            let (replica, keys) = under_load(&master, &noise, &mut random, || take(snapshot, &master));
-            // The count also varies with how many of the biggest values the cache happens to hold.
+            let (replica, keys) = under_load(&master, &mut strings, &mut random, || take(snapshot, &master));
+            // Holes that compaction cannot close are taken off the limit, and so cost some keys.
             assert!(keys > full_keys * 3 / 4, "{full_keys} keys became {keys} during a {snapshot:?}");
             fewest_keys = fewest_keys.min(keys);
             if let Some(replica) = replica {
