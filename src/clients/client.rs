@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -300,6 +300,8 @@ impl Recipient for Client {
 #[derive(Default)]
 pub struct Clients {
     by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    /// The length of that, for those who may not take its lock.
+    count: AtomicUsize,
     last_id: AtomicU64,
 }
 
@@ -311,11 +313,19 @@ impl Clients {
     /// Adds a client unless there are `limit` already.
     pub fn admit(&self, client: &Arc<Client>, limit: usize) -> bool {
         let mut by_id = self.by_id.lock();
-        by_id.len() < limit && by_id.insert(client.id(), client.clone()).is_none()
+        let is_admitted = by_id.len() < limit && by_id.insert(client.id(), client.clone()).is_none();
+        self.count.store(by_id.len(), Ordering::Relaxed);
+        is_admitted
     }
 
     pub fn remove(&self, id: u64) {
-        self.by_id.lock().remove(&id);
+        let mut by_id = self.by_id.lock();
+        by_id.remove(&id);
+        self.count.store(by_id.len(), Ordering::Relaxed);
+    }
+
+    pub fn count(&self) -> usize {
+        self.count.load(Ordering::Relaxed)
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<Client>> {

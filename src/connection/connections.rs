@@ -118,6 +118,7 @@ impl Connections {
             None
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
+        connection.is_on_two_core_host = connection.client.endpoints.is_local && self.server.plan.fills_two_cores();
         if let Some(refusal) = refusal {
             connection.output.pending.raw(refusal.as_bytes());
             connection.life = Life::Flushing;

@@ -117,8 +117,10 @@ impl Connections {
         }
         connection.end_planning(run.text.input.len(), ending);
         if self.server.shard_count() > 1 {
-            let has_company = self.ready.len() > 1 || !self.dispatcher.is_idle();
-            let is_open = |core| self.server.loads.is_open(core);
+            let must_follow_keys = connection.is_on_two_core_host
+                && self.server.clients.count() > self.dispatcher.rules().config.gather_connections;
+            let has_company = must_follow_keys || self.ready.len() > 1 || !self.dispatcher.is_idle();
+            let is_open = |core| must_follow_keys || self.server.loads.is_open(core);
             let chosen =
                 self.placer.observe(&mut connection.history, connection.home, run.needs.shards, has_company, is_open);
             if chosen.is_some() {

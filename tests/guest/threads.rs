@@ -1,5 +1,6 @@
 //! Threads are on their cores, and connections near their packets.
 
+use std::collections::HashSet;
 use std::fs;
 
 use support::Server;
@@ -43,6 +44,23 @@ fn the_core_map_is_followed() {
     check(&percore().set("shard-cores", "3,5").set("housekeeping-cores", "0").start(), &["3", "5"], "0");
     check(&percore().set("numa-nodes", "1").start(), &["4", "6"], "5,7");
     assert!(percore().set("numa-nodes", "2").refusal().contains("memory but no cores"));
+}
+
+#[test]
+#[ignore = "needs scripts/guest"]
+fn many_local_clients_of_one_key_share_its_core_only_where_there_are_two() {
+    for (cores, serving_cores) in [("1-2", 1), ("1-3", 2)] {
+        let server = percore().under(&["taskset", "-c", cores]).set("gather-connections", 1).start();
+        let mut clients = [(); 6].map(|()| server.client());
+        for _ in 0..40 {
+            for client in &mut clients {
+                client.check("SET hot 1", "OK");
+            }
+        }
+        let list = clients[0].call("CLIENT LIST").text();
+        let threads: HashSet<_> = list.split_whitespace().filter(|field| field.starts_with("io-thread=")).collect();
+        assert_eq!(threads.len(), serving_cores, "{list}");
+    }
 }
 
 #[test]

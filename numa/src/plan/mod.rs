@@ -53,6 +53,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// Whether two shards have taken the only two cores, so that a client on this host leaves the server about one.
+    pub fn fills_two_cores(&self) -> bool {
+        self.shards.len() == 2 && self.leeway.values().map(CpuList::len).sum::<usize>() == 2
+    }
+
     pub fn shard_cpus(&self) -> CpuList {
         self.shards.iter().map(|place| place.cpu).collect()
     }
