@@ -8,7 +8,7 @@ use crate::keyspace::{Entry, Key};
 use crate::memory::{Burst, Intent, prefetch_for};
 
 /// A search that has not ended after so many buckets is left to the look-up itself.
-const MAX_BUCKETS: u8 = 4;
+const MAX_BUCKETS: u8 = 12;
 /// How many hints a look-up may pass over, for requests that never came to their keys. After more than that in a row,
 /// the rest of the batch searches without hints.
 const MAX_PASSED_HINTS: usize = 3;
