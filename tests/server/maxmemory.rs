@@ -37,10 +37,13 @@ fn outgrow(server: &Server, templates: &[&str]) -> Vec<Reply> {
 
 #[test]
 fn a_pipeline_is_refused_from_where_it_passes_the_limit() {
-    for templates in GROWERS {
-        let server = limited("16mb").start();
+    for (templates, shards) in GROWERS.into_iter().flat_map(|templates| [(templates, 1), (templates, 3)]) {
+        let server = limited("16mb").shards(shards).start();
         let replies = outgrow(&server, templates);
-        assert!(!replies[..5 * templates.len()].iter().any(Reply::is_error), "{templates:?}: {replies:?}");
+        // Several shards run their parts at once, so a quick one may take the room before a slow one has started.
+        let candidates = if shards == 1 { &replies[..5 * templates.len()] } else { &replies[..] };
+        let admitted = candidates.iter().filter(|reply| !reply.is_error()).count();
+        assert!(admitted >= 5 * templates.len(), "{templates:?}: {replies:?}");
         assert!(replies[79 * templates.len()..].iter().any(is_oom), "{templates:?}: {replies:?}");
         assert!(server.client().used_memory() < 22 * MB, "{templates:?}");
     }
@@ -87,7 +90,8 @@ fn a_pipeline_of_writes_that_shards_run_apart_obeys_the_limit() {
     let payload = client.call("DUMP list");
     let names: Vec<_> = (0..200).map(|key| key.to_string()).collect();
     let replies = client.pipeline(names.iter().map(|key| [b"RESTORE", key.as_bytes(), b"0", payload.bytes()]));
-    assert!(!replies[0].is_error() && is_oom(&replies[199]), "{}", replies[199]);
+    assert!(replies.iter().filter(|reply| !reply.is_error()).count() >= 5, "{replies:?}");
+    assert!(is_oom(&replies[199]), "{}", replies[199]);
     assert!(client.used_memory() < 22 * MB);
 }
 
