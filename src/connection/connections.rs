@@ -58,6 +58,8 @@ pub struct Connections {
     reading_changes: Vec<ConnectionId>,
     pub(super) held: Held,
     pub(super) placer: Placer,
+    /// [`numa::Plan::fills_two_cores`], worked out once.
+    pub(super) fills_two_cores: bool,
     /// Connections whose sockets are to be given up, for them to move.
     pub(super) leaving: Vec<ConnectionId>,
     /// When each blocked client times out.
@@ -79,6 +81,7 @@ impl Connections {
             server: order.server.clone(),
             core,
             placer: Placer::new(core, order.server.shard_count()),
+            fills_two_cores: order.server.plan.fills_two_cores(),
             dispatcher: Dispatcher::new(order, core),
             table: ConnectionTable::default(),
             appliers: Appliers::default(),
@@ -118,7 +121,6 @@ impl Connections {
             None
         };
         let mut connection = Box::new(Connection::new(client, Caller::new(&rules.users), epoch));
-        connection.is_on_two_core_host = connection.client.endpoints.is_local && self.server.plan.fills_two_cores();
         if let Some(refusal) = refusal {
             connection.output.pending.raw(refusal.as_bytes());
             connection.life = Life::Flushing;

@@ -117,7 +117,8 @@ impl Connections {
         }
         connection.end_planning(run.text.input.len(), ending);
         if self.server.shard_count() > 1 {
-            let must_follow_keys = connection.is_on_two_core_host
+            let must_follow_keys = self.fills_two_cores
+                && connection.client.endpoints.is_local
                 && self.server.clients.count() > self.dispatcher.rules().config.gather_connections;
             let has_company = must_follow_keys || self.ready.len() > 1 || !self.dispatcher.is_idle();
             let is_open = |core| must_follow_keys || self.server.loads.is_open(core);

@@ -62,8 +62,6 @@ pub(super) struct Connection {
     /// The core that it came to first.
     pub home: usize,
     pub history: History,
-    /// Whether its client runs on this host, and that has only the two cores of the shards.
-    pub is_on_two_core_host: bool,
     /// The core that it is to move to, between two of its runs.
     pub destination: Option<usize>,
     pub caller: Caller,
@@ -108,7 +106,6 @@ impl Connection {
         Connection {
             home: client.address().core.into(),
             history: History::default(),
-            is_on_two_core_host: false,
             destination: None,
             client,
             caller,
