@@ -40,8 +40,9 @@ fn a_pipeline_is_refused_from_where_it_passes_the_limit() {
     for (templates, shards) in GROWERS.into_iter().flat_map(|templates| [(templates, 1), (templates, 3)]) {
         let server = limited("16mb").shards(shards).start();
         let replies = outgrow(&server, templates);
-        // Several shards run their parts at once, so a quick one may take the room before a slow one has started.
-        let candidates = if shards == 1 { &replies[..5 * templates.len()] } else { &replies[..] };
+        // Writes that share no key run at once on their shards, so a quick one may take the room before a slow one starts.
+        let is_in_order = shards == 1 || templates.iter().any(|template| template.contains("{a}"));
+        let candidates = if is_in_order { &replies[..5 * templates.len()] } else { &replies[..] };
         let admitted = candidates.iter().filter(|reply| !reply.is_error()).count();
         assert!(admitted >= 5 * templates.len(), "{templates:?}: {replies:?}");
         assert!(replies[79 * templates.len()..].iter().any(is_oom), "{templates:?}: {replies:?}");
