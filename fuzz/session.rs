@@ -86,7 +86,7 @@ impl Session {
         self.now_ms += elapsed_ms;
         for core in &mut self.machine.cores {
             core.connections.set_time(self.now_ms);
-            core.background(&mut |_| ());
+            core.background();
         }
         self.settle();
     }
@@ -105,7 +105,10 @@ impl Session {
         let mut is_busy = true;
         while std::mem::take(&mut is_busy) {
             for (index, core) in cores.iter_mut().enumerate() {
-                is_busy |= core.turn(&mut |_| server.stop());
+                is_busy |= core.turn();
+                if server.is_busy() {
+                    server.stop();
+                }
                 while let Some(directive) = core.connections.next_directive() {
                     use percore::connection::Directive::{Close, Send};
                     let (Send(slot, _) | Close(slot)) = directive;

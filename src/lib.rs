@@ -13,6 +13,7 @@ pub mod config;
 pub mod connection;
 pub mod disk;
 pub mod drivers;
+pub mod fiber;
 pub mod io;
 pub mod keyspace;
 pub mod log;

@@ -22,7 +22,7 @@ const LAYERS: &[&[&str]] = &[
     &["keyspace"],
     &["rdb"],
     &["types"],
-    &["resp", "config", "log", "stats", "disk", "socket"],
+    &["resp", "config", "log", "stats", "fiber", "disk", "socket"],
     &["memory", "sync"],
 ];
 
@@ -88,7 +88,7 @@ fn sources() -> Vec<Source> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let read = |path: PathBuf| {
         let text = fs::read_to_string(&path).unwrap();
-        let before_tests = text.split("]\nmod tests {").next().unwrap();
+        let before_tests = text.split("mod tests {").next().unwrap();
         let code = before_tests.lines().filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>();
         let path = path.strip_prefix(&root).unwrap().to_owned();
         let module = path.with_extension("").iter().next().unwrap().to_string_lossy().into_owned();

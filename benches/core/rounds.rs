@@ -98,7 +98,7 @@ fn line_transfer_ns() -> f64 {
 
 /// Sends `load` through the first of `cores`, and keeps them all turning until no thread is busy.
 fn drive(cores: &mut [Core], slots: &[ConnectionId], load: &[Vec<u8>], busy: &AtomicUsize) {
-    let turn = |cores: &mut [Core]| cores.iter_mut().for_each(|core| _ = core.has_work() && core.turn(&mut |_| ()));
+    let turn = |cores: &mut [Core]| cores.iter_mut().for_each(|core| _ = core.has_work() && core.turn());
     let (mut load, mut answered) = (load.iter(), slots.to_vec());
     while load.len() > 0 || cores[0].has_work() || cores[0].is_awaiting() {
         answered.drain(..).zip(&mut load).for_each(|(slot, pipeline)| cores[0].connections.received(slot, pipeline));

@@ -67,7 +67,7 @@ pub fn play(shards: usize) {
 
 fn step(index: usize, core: &mut Core) -> bool {
     mark(index);
-    let has_worked = core.has_work() && core.turn(&mut |_| ());
+    let has_worked = core.has_work() && core.turn();
     machine::flush(core, |_, _| ());
     has_worked
 }

@@ -49,6 +49,8 @@ pub enum Message {
     Resume(Replies),
     /// Ends a wait for keys, as if it had timed out, or with an error.
     Unblock { error: Option<&'static str> },
+    /// A shard has names for the connection's `KEYS`.
+    Listed,
     /// Closes the connection once what it has queued is sent.
     Dismiss,
     /// Closes the connection.

@@ -28,7 +28,12 @@ pub fn admit(request: Request, rules: &Rules, server: &Server) -> Result<(), Err
     if rules.is_loading && !request.command.is(Flag::Loading) && !request.caller.mode.contains(Mode::APPLIER) {
         return Err(saving::LOADING);
     }
-    if server.is_busy() && !request.command.is(Flag::AllowBusy) && !request.caller.mode.contains(Mode::APPLIER) {
+    let is_exempt = || {
+        request.command.is(Flag::AllowBusy)
+            || request.command.asks_only_for_figures()
+            || request.caller.mode.contains(Mode::APPLIER)
+    };
+    if server.is_busy() && !is_exempt() {
         return Err(server.scripts.running.busy_error());
     }
     Ok(())

@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use super::long_reads::Postponement;
 use super::replication::RoleChange;
 use super::{Command, Flag, Handler, HeldCounts, Log, Report, Suspension, bad_subcommand};
 use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
@@ -13,7 +14,10 @@ use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::{Rules, Server};
 use crate::stats::latency::Cause;
 use crate::stats::{CoreStats, Sampler, ticks};
-use crate::types::Value;
+use crate::types::{Value, hash_bytes};
+
+/// The callers whose commands need more than a call of the handler. None of them can wait for a postponed read.
+const NEEDS_CARE: Mode = Mode::APPLIER.union(Mode::IN_SCRIPT).union(Mode::RIGHTS_CHANGED);
 
 /// All that a handler sees. The fields can be borrowed apart: a value in `keys` goes straight to `reply`.
 pub struct Call<'a> {
@@ -29,8 +33,6 @@ pub struct Call<'a> {
     pub rules: &'a Rules,
     pub server: &'a Arc<Server>,
     pub context: &'a mut CallContext,
-    /// Serves this core's other connections for a moment, as far as they need no shard. For a busy script.
-    pub pump: &'a mut dyn FnMut(),
 }
 
 /// What passes between a handler and the core that runs it, apart from keys and replies.
@@ -44,7 +46,7 @@ pub struct CallContext {
     pub is_propagated: bool,
     /// What the shards of a split round have reported for a [`Survey`](super::Survey), and what the propagator has.
     pub reports: Vec<Report>,
-    pub listener_counts: ListenerCounts,
+    pub listener_counts: Option<ListenerCounts>,
     /// Whether the command is inside a transaction or a script, where it cannot wait.
     pub is_nested: bool,
     /// Whether the command is being run again for a client that it blocked.
@@ -56,6 +58,9 @@ pub struct CallContext {
     /// See [`Command::string_at`].
     pub big_string: Option<Value>,
     pub suspension: Option<Suspension>,
+    /// The longest read that is done at once, if any can be [postponed](super::long_reads) here.
+    pub quick_steps: Option<usize>,
+    pub postponement: Option<Postponement>,
     /// The rules that hold from the end of this command on.
     pub amended: Option<Box<Rules>>,
     /// Replies to suspended clients, which leave with a job's round, once the AOF has what the job wrote.
@@ -112,9 +117,12 @@ impl Call<'_> {
     ) -> bool {
         let outer_lap_ticks = std::mem::replace(&mut self.context.lap_ticks, ticks::now());
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
-        let Call { keys, log, client, rules, server, context, pump, .. } = self;
-        let succeeded = Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }
-            .run_holding(command.run, true, held);
+        let Call { keys, log, client, rules, server, context, .. } = self;
+        let succeeded = Call { command, args, keys, reply, log, caller, client, rules, server, context }.run_holding(
+            command.run,
+            true,
+            held,
+        );
         self.context.lap_ticks = outer_lap_ticks;
         self.context.is_nested = was_nested;
         self.keys.db = self.caller.db;
@@ -135,19 +143,24 @@ impl Call<'_> {
     }
 
     #[inline(always)]
-    fn run_holding(&mut self, handler: Handler, counts: bool, mut held: Option<&mut HeldCounts>) -> bool {
+    fn run_holding(&mut self, handler: Handler, mut counts: bool, mut held: Option<&mut HeldCounts>) -> bool {
         let request = self.args.from(0);
         let mark = self.reply.mark();
         let changes = self.keys.journal.changes;
         self.enter();
 
         let has_output_limit = self.rules.config.client_output_buffer_limit.normal.hard_bytes != 0;
-        let needs_care = self.caller.mode.intersects(Mode::APPLIER | Mode::IN_SCRIPT | Mode::RIGHTS_CHANGED);
+        let needs_care = self.caller.mode.intersects(NEEDS_CARE);
         let outcome = if needs_care | has_output_limit { self.run_with_care(handler, mark) } else { handler(self) };
 
         if self.keys.journal.audience.log {
             let changed = self.keys.journal.changes != changes && self.command.is(Flag::Write);
             self.log.finish(&mut self.keys.journal, self.keys.db, changed.then_some(request));
+            // The write guard has noted what it opened, and that is all for the usual write.
+            if self.context.is_nested || (self.command.is(Flag::Write) && !(changed && self.command.sole_key.is_some()))
+            {
+                self.note_keys_as_read(request);
+            }
         }
         if self.keys.journal.audience.tracking | self.keys.journal.audience.monitors {
             self.note_for_listeners(request, counts);
@@ -161,7 +174,12 @@ impl Call<'_> {
                 self.context.lap_ticks = ticks::now();
                 return false;
             }
-            self.fail(error, mark, held.as_deref_mut());
+            if self.context.postponement.is_some() {
+                self.count_postponed(mark);
+                counts = false;
+            } else {
+                self.fail(error, mark, held.as_deref_mut());
+            }
         }
         if self.rules.config.command_accounting {
             self.account(request, mark, counts, held);
@@ -171,16 +189,36 @@ impl Call<'_> {
         outcome.is_ok()
     }
 
-    /// Runs the handler of a read for its reply alone. All else that goes with it was done when it was postponed.
-    pub fn answer(&mut self) {
+    /// A read counts as a call at its place in the order, but its duration is known only when it has been answered.
+    #[cold]
+    fn count_postponed(&mut self, mark: Mark) {
+        self.reply.truncate(mark);
+        self.stats().counters.postponed_reads.add(1);
+        self.stats().commands[self.command.id()].calls.add(self.rules.config.command_accounting.into());
+    }
+
+    /// Makes the reply to a read alone. All else that goes with it was done when it was postponed.
+    pub fn answer(&mut self, handler: impl FnOnce(&mut Call) -> Outcome) {
         let mark = self.reply.mark();
-        let start_ticks = ticks::now();
         self.enter();
-        if let Err(error) = self.run_with_care(self.command.run, mark) {
+        if let Err(error) = self.run_within_limit(handler, mark) {
             self.fail(&error, mark, None);
         }
-        if self.rules.config.command_accounting {
-            self.stats().commands[self.command.id()].ticks.add(ticks::now().saturating_sub(start_ticks));
+    }
+
+    /// Charges a postponed read with the time that its slices have taken.
+    pub fn account_answer(&mut self, elapsed_ticks: u64) {
+        if !self.rules.config.command_accounting {
+            return;
+        }
+        let id = self.command.id();
+        self.stats().commands[id].ticks.add(elapsed_ticks);
+        if self.rules.config.latency_tracking {
+            self.stats().record_duration(id, elapsed_ticks);
+        }
+        // A trace has it already, in its place.
+        if elapsed_ticks >= super::slow_ticks(&self.rules.config) && !self.rules.is_slowlog_a_trace() {
+            self.note_slowness(self.args.from(0), elapsed_ticks);
         }
     }
 
@@ -256,6 +294,12 @@ impl Call<'_> {
     }
 
     #[inline(never)]
+    fn note_keys_as_read(&mut self, request: Args) {
+        let journal = &mut self.keys.journal;
+        self.command.for_each_key(request, |index, _| journal.touch(hash_bytes(request.word(index)), false));
+    }
+
+    #[inline(never)]
     fn note_for_listeners(&mut self, request: Args, counts: bool) {
         if self.caller.mode.contains(Mode::TRACKING) {
             self.note_reads(request);
@@ -275,10 +319,19 @@ impl Call<'_> {
     /// Runs the handler for an applier, or for a caller that cannot take a reply of any size.
     #[inline(never)]
     fn run_with_care(&mut self, handler: Handler, mark: Mark) -> Outcome {
-        if self.caller.mode.contains(Mode::APPLIER) {
-            return self.replay(handler);
+        let quick_steps = self.context.quick_steps;
+        if self.caller.mode.intersects(NEEDS_CARE) {
+            self.context.quick_steps = None;
         }
-        super::access::recheck(self)?;
+        let outcome = match self.caller.mode.contains(Mode::APPLIER) {
+            true => self.replay(handler),
+            false => super::access::recheck(self).and_then(|()| self.run_within_limit(handler, mark)),
+        };
+        self.context.quick_steps = quick_steps;
+        outcome
+    }
+
+    fn run_within_limit(&mut self, handler: impl FnOnce(&mut Call) -> Outcome, mark: Mark) -> Outcome {
         let is_script = self.caller.mode.contains(Mode::IN_SCRIPT);
         let limit =
             if is_script { NonZeroUsize::new(self.rules.config.lua_memory_limit) } else { self.output_limit_bytes() };

@@ -19,12 +19,24 @@ fn dump(call: &mut Call) -> Outcome {
     };
     let kind = entry.kind();
     let value = entry.stored();
+    let compresses = call.rules.config.rdbcompression;
+    call.context.foresee(Effort::of(0, value.memory()).with_searching())?;
     if kind == Kind::String
         && let Some((head, tail)) = payload::frame_long_string(Text(value))
     {
         reply_framed(call.reply, &head, Text(value), &tail);
+    } else if call.reply.may_stream() {
+        // Its length comes first, so it is made twice.
+        let mut len = 0;
+        payload::dump_in_slices(kind, value, compresses, |slice| {
+            len += slice.len();
+            fiber::step_over(slice.len());
+        });
+        call.reply.stream();
+        call.reply
+            .bulk_with(len, |reply| payload::dump_in_slices(kind, value, compresses, |slice| reply.encoded(slice)));
     } else {
-        call.reply.bulk(payload::dump(kind, value, call.rules.config.rdbcompression));
+        call.reply.bulk(payload::dump(kind, value, compresses));
     }
     Ok(())
 }

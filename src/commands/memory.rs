@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
-use crate::keyspace::{Database, Entry, Shard};
+use crate::keyspace::{Database, Entry, ShardFigures};
 use crate::memory;
 
 /// A key's lane in its table, which is about four fifths full.
@@ -25,26 +25,8 @@ pub(super) struct Accounts {
     pub waste: usize,
 }
 
-/// One shard's share of those.
-#[derive(Clone, Copy, Default)]
-pub(super) struct ShardMemory {
-    pub keys: usize,
-    table_bytes: usize,
-    waste_bytes: usize,
-}
-
-impl ShardMemory {
-    pub fn of(shard: &Shard) -> ShardMemory {
-        ShardMemory {
-            keys: shard.databases().iter().map(Database::keys).sum(),
-            table_bytes: shard.databases().iter().map(Database::table_bytes).sum(),
-            waste_bytes: shard.slabs.held_bytes() - shard.slabs.used_bytes(),
-        }
-    }
-}
-
 impl Accounts {
-    pub fn of(call: &Call, shards: impl Iterator<Item = ShardMemory> + Clone) -> Accounts {
+    pub fn of<'a>(call: &Call, shards: impl Iterator<Item = &'a ShardFigures> + Clone) -> Accounts {
         let server = call.server;
         let used = server.budget.observe(call.rules.maxmemory(), call.keys.now_ms);
         let activities = server.clients.all().into_iter().map(|client| client.profile().activity);
@@ -59,9 +41,13 @@ impl Accounts {
             scripts: server.scripts.cache.size().1,
             functions: call.rules.libraries.bytes(),
             tables: shards.clone().map(|shard| shard.table_bytes).sum(),
-            keys: shards.clone().map(|shard| shard.keys).sum(),
+            keys: shards.clone().map(|shard| shard.total.keys).sum(),
             waste: shards.map(|shard| shard.waste_bytes).sum::<usize>() + memory::heap_occupancy().waste_bytes,
         }
+    }
+
+    fn of_all_shards(call: &Call) -> Accounts {
+        Accounts::of(call, call.keys.shards().map(ShardFigures::of).collect::<Vec<_>>().iter())
     }
 
     pub fn overhead(&self) -> usize {
@@ -126,7 +112,7 @@ command! {
 }
 
 fn stats(call: &mut Call) -> Outcome {
-    let accounts = Accounts::of(call, call.keys.shards().map(ShardMemory::of));
+    let accounts = Accounts::of_all_shards(call);
     let Accounts { used, resident, .. } = accounts;
     let parts = |db: usize| call.keys.shards().map(move |shard| &shard.databases()[db]);
     let tables: Vec<(usize, usize)> = (0..call.keys.database_count())
@@ -184,7 +170,7 @@ command! {
 fn doctor(call: &mut Call) -> Outcome {
     /// Less than this is not worth a remark.
     const NOTABLE_BYTES: usize = 10 << 20;
-    let accounts = Accounts::of(call, call.keys.shards().map(ShardMemory::of));
+    let accounts = Accounts::of_all_shards(call);
     let is_notable = |bytes: usize, percent: usize| bytes > NOTABLE_BYTES.max(accounts.used / 100 * percent);
     let findings = [
         (accounts.waste, 10, "lie unused in part-empty pages. 'CONFIG SET activedefrag yes' wins them back."),

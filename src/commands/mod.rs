@@ -27,6 +27,7 @@ mod latency;
 mod list;
 mod log;
 mod lolwut;
+pub mod long_reads;
 mod memory;
 pub mod migrate;
 mod module;
@@ -71,9 +72,10 @@ pub use waiting::{Suspension, Timeout, Wait};
 
 /// What nearly every file of handlers needs.
 pub mod prelude {
+    pub use super::long_reads::Effort;
     pub use super::{Call, Timeout};
-    pub use crate::command;
     pub use crate::keyspace::{Contents, Deadline, Event, Key};
     pub use crate::resp::{Args, Error, Keyword, Outcome, Replies};
     pub use crate::types::{Holder, Kind};
+    pub use crate::{command, fiber};
 }

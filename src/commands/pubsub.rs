@@ -116,7 +116,11 @@ pub fn is_heard(call: &Call, channel: &[u8]) -> bool {
 
 fn publish(call: &mut Call, topic: Topic) -> Outcome {
     let (channel, message) = call.args.parse()?;
-    let reached = call.keys.receivers(topic, channel);
+    // With the propagator in hand, it may be without its channel's shard.
+    let reached = match &call.context.propagator {
+        Some(propagator) => propagator.subscriptions.receivers(topic, channel),
+        None => call.keys.receivers(topic, channel),
+    };
     // In a cluster the bus takes every message, and reaches the replicas too.
     let is_clustered = call.server.cluster.get().is_some();
     if reached > 0 || is_clustered {

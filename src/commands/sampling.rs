@@ -5,6 +5,7 @@ use std::hash::Hash;
 use hashbrown::HashSet;
 
 use super::prelude::*;
+use crate::types::Stored;
 
 const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
 /// With repeats, a reply is not bounded by the size of the value. So it is by this, and by a size.
@@ -24,7 +25,7 @@ impl<T: Copy, All: Iterator<Item = T>, Any: FnMut() -> T> Population<All, Any> {
     pub fn distinct<I: Hash + Eq>(mut self, count: usize, identity: impl Fn(T) -> I) -> Vec<T> {
         if count.saturating_mul(8) < self.len {
             let mut seen = HashSet::with_capacity(count);
-            let draws = std::iter::repeat_with(&mut self.any);
+            let draws = fiber::stepping(std::iter::repeat_with(&mut self.any));
             return draws.filter(|&member| seen.insert(identity(member))).take(count).collect();
         }
         // One pass, which takes each member with the chance that leaves every subset equally likely.
@@ -71,6 +72,11 @@ impl Sample {
         })
     }
 
+    /// For a sample of a value that has `len` members.
+    pub fn effort(self, value: Stored, len: usize) -> Effort {
+        Effort::in_value(value, if self.repeats { self.count } else { self.count.min(len) }, len).with_searching()
+    }
+
     /// Replies with the sample. `write` adds one member, and its value if that was asked for.
     pub fn reply<T: Copy, I: Hash + Eq>(
         self,
@@ -90,7 +96,8 @@ impl Sample {
             write(reply, member);
         };
         if !self.repeats {
-            for member in population.distinct(count, identity) {
+            reply.stream();
+            for member in fiber::stepping(population.distinct(count, identity).into_iter()) {
                 add(reply, member);
             }
             return Ok(());
@@ -103,19 +110,22 @@ impl Sample {
         if !self.is_limited && count > population.len {
             // Each member is written once, for its size.
             let mark = reply.mark();
-            let before = reply.len();
-            listed.iter().for_each(|&member| add(reply, member));
-            let mean_bytes = (reply.len() - before) / listed.len().max(1);
-            reply.truncate(mark);
-            if count * mean_bytes > self.max_bytes {
+            let mut bytes = 0;
+            for &member in fiber::stepping(listed.iter()) {
+                add(reply, member);
+                bytes += reply.len_since(mark);
+                reply.truncate(mark);
+            }
+            if count * (bytes / listed.len().max(1)) > self.max_bytes {
                 return Err(OUT_OF_RANGE);
             }
         }
-        for _ in 0..count {
+        reply.stream();
+        for _ in fiber::stepping(0..count) {
             if reply.is_cut_short() {
                 break;
             }
-            if reply.len() - start > self.max_bytes {
+            if !reply.may_stream() && reply.len() - start > self.max_bytes {
                 return Err(OUT_OF_RANGE);
             }
             add(reply, fastrand::choice(&listed).copied().unwrap_or_else(&mut population.any));

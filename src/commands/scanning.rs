@@ -1,8 +1,11 @@
 //! The cursor, the options and the reply of `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN`.
 
+use std::num::NonZeroUsize;
+
 use super::prelude::*;
 use crate::keyspace::{hash_tag, slot_of};
 use crate::resp::glob;
+use crate::types::Stored;
 
 pub struct Scan<'a> {
     pub count: usize,
@@ -44,18 +47,32 @@ impl<'a> Scan<'a> {
         hash_tag(literal).map(|_| slot_of(literal))
     }
 
+    /// For a page of a value that has `len` members.
+    pub fn effort(&self, value: Stored, len: usize) -> Effort {
+        Effort::in_value(value, self.count.min(len), len)
+    }
+
     pub fn matches(&self, name: &[u8]) -> bool {
         self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
     }
 }
 
 /// Replies with one page. `fill` writes its strings, and returns the next cursor and how many it wrote.
-pub fn reply_page(reply: &mut Replies, fill: impl FnOnce(&mut Replies) -> (u64, usize)) {
-    let start = reply.mark();
-    let (cursor, strings) = fill(reply);
-    reply.prepend(start, |reply| {
+pub fn reply_page(reply: &mut Replies, fill: impl Fn(&mut Replies) -> (u64, usize)) {
+    let header = |reply: &mut Replies, (cursor, strings): (u64, usize)| {
         reply.array(2);
         reply.bulk_integer(cursor);
         reply.array(strings);
-    });
+    };
+    if reply.may_stream() {
+        let mut discarded = Replies::default();
+        let _ = discarded.push_limit(NonZeroUsize::MIN);
+        header(reply, fill(&mut discarded));
+        reply.stream();
+        fill(reply);
+    } else {
+        let start = reply.mark();
+        let filled = fill(reply);
+        reply.prepend(start, |reply| header(reply, filled));
+    }
 }

@@ -12,6 +12,7 @@ use super::prelude::*;
 use super::repeats::TOO_REPETITIVE;
 use super::sorted_set::parse_loose_score;
 use crate::clients::Mode;
+use crate::fiber::LongList;
 use crate::keyspace::{Keys, hash_tag, slot_of};
 use crate::server::{Rules, Server};
 use crate::types::list::{self, List};
@@ -161,15 +162,27 @@ impl<'a> Query<'a> {
     }
 
     /// The elements of the result, in order.
-    fn select(&mut self, call: &mut Call) -> Result<Vec<Bytes>, Error> {
-        let Some(entry) = call.keys.read_any(self.key) else { return Ok(Vec::new()) };
+    fn select(&mut self, call: &mut Call) -> Result<LongList<Bytes>, Error> {
+        let Some(entry) = call.keys.read_any(self.key) else { return Ok(LongList::of(0, std::iter::empty())) };
         // A set has no order of its own that a replica would share.
         let must_repeat = self.store.is_some() || call.caller.mode.contains(Mode::IN_SCRIPT);
         if self.by.is_none() && entry.kind() == Kind::Set && must_repeat {
             self.by = Some(Pattern::Element);
             self.alpha = true;
         }
-        let elements = self.elements(entry.kind(), entry.stored())?;
+        let value = entry.stored();
+        let len = match entry.kind() {
+            Kind::List => List(value).len(),
+            Kind::SortedSet => SortedSet(value).len(),
+            Kind::Set => Set(value).len(),
+            _ => return Err(Error::WRONG_TYPE),
+        };
+        let ranks = if self.by.is_some() { 0..len } else { self.window(len) };
+        let reads_other_keys = self.by.iter().chain(&self.get).any(|pattern| matches!(pattern, Pattern::Key { .. }));
+        if self.store.is_none() && !reads_other_keys {
+            call.context.foresee(Effort::in_value(value, ranks.end, len).with_searching())?;
+        }
+        let mut elements = self.elements(entry.kind(), value, ranks);
         let Some(by) = self.by else { return Ok(elements) };
         let weights = elements.iter().map(|element| by.look_up(call.keys, element));
         let ranks = if self.alpha {
@@ -178,61 +191,60 @@ impl<'a> Query<'a> {
                 text.truncate(memchr::memchr(0, &text).filter(|_| self.store.is_none()).unwrap_or(text.len()));
                 text
             };
-            let texts: Vec<_> = weights.map(|weight| weight.map(collated)).collect();
+            let texts = LongList::of(elements.len(), weights.map(|weight| weight.map(collated)));
             self.rank(texts.len(), |left, right| texts[left].cmp(&texts[right]))
         } else {
-            let scores: Option<Vec<f64>> =
-                weights.map(|weight| weight.map_or(Some(0.0), |text| score(&text, call.caller.mode))).collect();
-            let scores = scores.ok_or(Error::new("ERR One or more scores can't be converted into double"))?;
+            let scores = weights.map_while(|weight| weight.map_or(Some(0.0), |text| score(&text, call.caller.mode)));
+            let scores = LongList::of(elements.len(), scores);
+            if scores.len() < elements.len() {
+                return Err(Error::new("ERR One or more scores can't be converted into double"));
+            }
             self.rank(scores.len(), |left, right| {
                 scores[left].total_cmp(&scores[right]).then_with(|| elements[left].cmp(&elements[right]))
             })
         };
-        Ok(ranks.into_iter().map(|index| elements[index].clone()).collect())
+        Ok(LongList::of(ranks.len(), ranks.iter().map(|&index| std::mem::take(&mut elements[index]))))
     }
 
-    /// All the elements if they are to be sorted, and otherwise those of the result.
-    fn elements(&self, kind: Kind, stored: Stored) -> Result<Vec<Bytes>, Error> {
-        let ranks = |len| if self.by.is_some() { 0..len } else { self.window(len) };
+    /// The elements of a list, a sorted set or a set that are at `ranks` in the direction in which it is read.
+    fn elements(&self, kind: Kind, stored: Stored, ranks: Range<usize>) -> LongList<Bytes> {
         let backwards = self.by.is_none() && self.descending;
-        Ok(match kind {
+        let len = ranks.len();
+        match kind {
             Kind::List => {
                 let list = List(stored);
-                let from = if backwards { End::Back } else { End::Front };
-                let ranks = ranks(list.len());
-                list.walk(from, ranks.start)
-                    .take(ranks.len())
-                    .map(|element| element.with_bytes(Bytes::from_slice))
-                    .collect()
+                let elements = list.walk(if backwards { End::Back } else { End::Front }, ranks.start);
+                LongList::of(len, elements.take(len).map(|element| element.with_bytes(Bytes::from_slice)))
             }
             Kind::SortedSet => {
                 let set = SortedSet(stored);
-                let ranks = ranks(set.len());
                 let ranks = if backwards { set.len() - ranks.end..set.len() - ranks.start } else { ranks };
-                set.range(ranks, backwards).map(|(member, _)| Bytes::from_slice(member)).collect()
+                LongList::of(len, set.range(ranks, backwards).map(|(member, _)| Bytes::from_slice(member)))
             }
-            Kind::Set => {
+            _ => {
                 let set = Set(stored);
-                let ranks = ranks(set.len());
-                let members = set.iter().skip(ranks.start).take(ranks.len());
-                let mut members: Vec<_> = members.map(|member| Bytes::from_slice(&member)).collect();
+                let members = set.iter().skip(ranks.start).take(len);
+                let mut members = LongList::of(len, members.map(|member| Bytes::from_slice(&member)));
                 // Equal weights keep this order, so a replica must start from the same.
                 if self.store.is_some() && self.alpha && matches!(self.by, Some(Pattern::Key { .. })) {
-                    members.sort_unstable();
+                    members.sort_unstable_by(|left, right| {
+                        fiber::step();
+                        left.cmp(right)
+                    });
                 }
                 members
             }
-            _ => return Err(Error::WRONG_TYPE),
-        })
+        }
     }
 
     /// The indices of the elements in the window, in order. What lies outside it is not sorted.
     fn rank(&self, len: usize, compare: impl Fn(usize, usize) -> std::cmp::Ordering) -> Vec<usize> {
         let order = |&left: &usize, &right: &usize| {
+            fiber::step();
             if self.descending { compare(right, left) } else { compare(left, right) }.then(left.cmp(&right))
         };
         let window = self.window(len);
-        let mut indices = (0..len).collect::<Vec<_>>();
+        let mut indices: Vec<_> = fiber::stepping(0..len).collect();
         if window.end < len {
             indices.select_nth_unstable_by(window.end, order);
             indices.truncate(window.end);
@@ -285,9 +297,11 @@ fn sort_and_reply(call: &mut Call) -> Outcome {
     let mut query = Query::parse(call)?;
     let elements = query.select(call)?;
     let cells = elements.iter().flat_map(|element| query.get.iter().map(move |pattern| (pattern, element)));
+    let cells = fiber::stepping(cells);
     let len = elements.len() * query.get.len();
     let Some(destination) = query.store else {
         call.reply.array(len);
+        call.reply.stream();
         for (pattern, element) in cells {
             call.reply.bulk_or_null(pattern.look_up(call.keys, element));
             if call.reply.is_cut_short() {

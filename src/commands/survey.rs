@@ -6,7 +6,7 @@
 
 use std::any::Any;
 
-use super::Call;
+use super::{Call, Command};
 use crate::propagation::ListenerCounts;
 use crate::resp::Args;
 use crate::stats::latency::Cause;
@@ -20,6 +20,21 @@ pub struct Survey {
     pub scope: fn(Args) -> Scope,
     /// Reports on the shards in hand.
     pub report: fn(&mut Call) -> Report,
+    /// Whether it only wants figures, which need not be of one moment. It then does without a shard that is slow to report.
+    pub is_for_figures: bool,
+}
+
+impl Survey {
+    pub const fn new(scope: fn(Args) -> Scope, report: fn(&mut Call) -> Report) -> Survey {
+        Survey { scope, report, is_for_figures: false }
+    }
+}
+
+impl Command {
+    #[inline]
+    pub fn asks_only_for_figures(&self) -> bool {
+        self.survey.is_some_and(|survey| survey.is_for_figures)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -65,11 +80,11 @@ impl Call<'_> {
         reports.into_iter().map(|report| *report.downcast().expect("a handler knows its own reports")).collect()
     }
 
-    /// For the handler of a survey whose scope has the propagator.
+    /// For the handler of a survey whose scope has the propagator, unless a slow round has that.
     pub fn listeners(&self) -> ListenerCounts {
         match &self.context.propagator {
             Some(propagator) => propagator.listener_counts(),
-            None => self.context.listener_counts,
+            None => self.context.listener_counts.unwrap_or_else(|| *self.server.slow_work.listener_counts.lock()),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use super::prelude::*;
 use crate::clients::{Caller, Client, Mode};
 use crate::keyspace::Keys;
+use crate::types::hash_bytes;
 
 /// About what a watch takes in its shard and in its client, besides the name of its key in each.
 const BYTES_PER_WATCH: usize = 200;
@@ -105,7 +106,12 @@ pub fn drop_watches(keys: &mut Keys, client: &Client) {
 #[inline]
 pub fn is_spoiled(keys: &mut Keys, client: &Client, caller: Caller) -> bool {
     caller.mode.contains(Mode::WATCHING) && {
-        client.profile().watched.iter().for_each(|(db, key)| _ = keys.in_db(*db, |keys| keys.contains(key)));
+        for (db, key) in &client.profile().watched {
+            keys.in_db(*db, |keys| keys.contains(key));
+            if keys.journal.audience.log {
+                keys.journal.touch(hash_bytes(key), false);
+            }
+        }
         client.watch.load(Ordering::Relaxed)
     }
 }

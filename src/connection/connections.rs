@@ -11,6 +11,7 @@ use super::chunks::Chunks;
 use super::eviction;
 use super::holding::Held;
 use super::input::Buffers;
+use super::reads::Reads;
 use super::state::{Connection, Life, State};
 use super::table::{ConnectionId, ConnectionTable};
 use super::transaction::SpareTransactions;
@@ -57,6 +58,7 @@ pub struct Connections {
     /// Connections whose sockets may have to stop being read, or start again.
     reading_changes: Vec<ConnectionId>,
     pub(super) held: Held,
+    pub(super) reads: Reads,
     pub(super) placer: Placer,
     /// [`numa::Plan::fills_two_cores`], worked out once.
     pub(super) fills_two_cores: bool,
@@ -91,6 +93,7 @@ impl Connections {
             dirty: Vec::new(),
             reading_changes: Vec::new(),
             held: Held::default(),
+            reads: Reads::default(),
             leaving: Vec::new(),
             timeouts: BTreeSet::new(),
             has_stirred: false,
@@ -198,10 +201,6 @@ impl Connections {
         while let Some(id) = self.dirty.pop() {
             let connection = &mut self.table[id];
             connection.is_dirty = false;
-            if connection.output.has_postponed_reads() && connection.life < Life::Cut {
-                self.answer_postponed_reads(id);
-            }
-            let connection = &mut self.table[id];
             let is_corked = matches!(connection.state, State::Running) && connection.output.len() < CORK_BYTES;
             if connection.life < Life::Cut
                 && !is_corked
@@ -220,20 +219,6 @@ impl Connections {
             }
         }
         None
-    }
-
-    #[cold]
-    fn answer_postponed_reads(&mut self, id: ConnectionId) {
-        let connection = &mut self.table[id];
-        let limit = connection.output_limit(&self.dispatcher.rules().config);
-        connection.output.answer_reads(limit, |read| self.dispatcher.answer(read));
-        if connection.output.breaks(limit, self.now_ms) && connection.client.start_closing() {
-            connection.client.report_overflow(&self.server.stats.core(self.core).counters);
-        }
-        if connection.client.is_closing() {
-            connection.life = Life::Cut;
-            self.cancel_wait(id, None);
-        }
     }
 
     /// The next socket to stop reading from, or to read again.
@@ -278,6 +263,9 @@ impl Connections {
         if eviction::is_over_limit_alone(connection, config) {
             return self.evict(id);
         }
+        if connection.output.has_postponed_reads() || connection.has_reader {
+            self.reads.review(id, connection, config);
+        }
         if connection.input.has_backlog() || !connection.is_reading {
             self.reading_changes.push(id);
         }
@@ -303,6 +291,7 @@ impl Connections {
     pub(super) fn inspect(&mut self, id: ConnectionId) {
         let Some(connection) = self.table.get(id) else { return };
         connection.count_chunks(self.now_ms);
+        connection.output.charge_unread(self.now_ms);
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }

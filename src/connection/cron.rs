@@ -86,6 +86,7 @@ impl Cron {
         if phase == 0 || self.idle.is_some() {
             connections.buffers.shrink();
             connections.dispatcher.shrink();
+            connections.reads.shrink();
             connections.spare_runs.truncate(connections.spare_runs.len() * 7 / 8);
             crate::memory::collect(false);
         }

@@ -17,7 +17,7 @@ use crate::server::Server;
 pub(super) enum Hold {
     /// It changes the rules. It waits for its turn at the barrier.
     Barrier,
-    /// It needs a shard that a long script has, or would outrun a snapshot or a mailbox. It waits for the [`Stall`] to change.
+    /// It needs a shard that a slow round has, or would outrun a snapshot or a mailbox. It waits for the [`Stall`] to change.
     Stall,
     /// A [pause](super::pause) covers it, or a `MIGRATE` of its key. It waits for the rules to change.
     Pause,
@@ -112,7 +112,7 @@ impl Connections {
 }
 
 impl Connection {
-    fn set_hold(&mut self, hold: Option<Hold>) {
+    pub(super) fn set_hold(&mut self, hold: Option<Hold>) {
         self.hold = hold;
         self.activity.is_paused = hold == Some(Hold::Pause);
     }

@@ -30,6 +30,7 @@ impl Connection {
             Message::Feed(_) | Message::Chunk(_) | Message::Turn { .. } => {
                 unreachable!("a feed's message is for no connection")
             }
+            Message::Listed => {}
             message if matches!(self.state, State::Running) => {
                 self.messages.push(message);
                 return Delivery::Kept;

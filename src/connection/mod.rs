@@ -2,7 +2,8 @@
 //!
 //! The event loop tells [`Connections`] what the sockets have done, calls [`Core::turn`], and carries out the
 //! [`Directive`]s. A turn goes round three steps: it plans a run for each connection that has sent requests and posts
-//! those as rounds, runs what is due at the shards, and turns the rounds that have returned into output.
+//! those as rounds, runs what is due at the shards, and turns the rounds that have returned into output. It ends with a
+//! slice of whatever takes long.
 
 mod applier;
 mod chunk_planner;
@@ -17,6 +18,7 @@ mod moving;
 mod output;
 mod pause;
 mod planner;
+mod reads;
 mod relay;
 mod runs;
 mod stall;
@@ -29,29 +31,40 @@ pub use moving::MovingConnection;
 pub use state::UNAUTHENTICATED_BYTES;
 pub use table::ConnectionId;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use crate::order::{Job, Order, Worker, maintenance};
 use crate::server::Rules;
+use crate::stats::ticks;
 use cron::Cron;
 
 /// How often a turn goes round while it makes progress, before the sockets are looked at again.
 const LAPS_PER_TURN: usize = 8;
-
-/// Moves bytes between the sockets and the connections without waiting, and sets their time.
-pub type Exchange<'a> = &'a mut dyn FnMut(&mut Connections);
+/// How long a slow round or the postponed reads run in a turn: half as long as all else has since their last slice, so
+/// that they get a third of a busy core, but within these bounds.
+const SLICE_US: RangeInclusive<u64> = 100..=500;
 
 pub struct Core {
     pub connections: Connections,
     worker: Worker,
     cron: Cron,
+    /// When the last slice ended, if there is more to come, and whether the last turn went without one.
+    sliced_ticks: Option<u64>,
+    owes_slice: bool,
 }
 
 impl Core {
     pub fn new(order: Arc<Order>, core: usize, now_ms: u64) -> Core {
         let mut connections = Connections::new(order.clone(), core, now_ms);
         connections.dispatcher.start(maintenance::tidy(core, &order.server));
-        Core { connections, worker: Worker::new(order, core), cron: Cron::default() }
+        Core {
+            connections,
+            worker: Worker::new(order, core),
+            cron: Cron::default(),
+            sliced_ticks: None,
+            owes_slice: false,
+        }
     }
 
     #[inline]
@@ -64,24 +77,44 @@ impl Core {
         self.connections.dispatcher.start(job);
     }
 
-    /// Does what can be done now, and says whether there was anything. `exchange` is called only from
-    /// within a script that has run for too long.
-    pub fn turn(&mut self, exchange: Exchange) -> bool {
+    /// Does what can be done now, and says whether there was anything.
+    pub fn turn(&mut self) -> bool {
         self.connections.server.mailboxes.wake_unwoken();
         self.connections.time_out_waits();
         // Other cores have waited while this one was at its sockets.
-        let mut had_work = self.work(exchange);
+        let mut had_work = self.work();
         had_work |= self.collect();
         for _ in 0..LAPS_PER_TURN {
             let has_dispatched = self.dispatch();
-            let has_worked = self.work(exchange);
+            let has_worked = self.work();
             let has_collected = self.collect();
             if !(has_dispatched || has_worked || has_collected) {
                 break;
             }
             had_work = true;
         }
-        had_work
+        if !self.has_long_work() {
+            return had_work;
+        }
+        // The replies of this turn leave first, but a slice is never put off twice.
+        self.owes_slice = had_work && !self.owes_slice;
+        if !self.owes_slice {
+            self.slice();
+        }
+        true
+    }
+
+    #[inline]
+    fn has_long_work(&self) -> bool {
+        self.worker.has_slow_rounds() || self.connections.reads.has_runnable()
+    }
+
+    fn slice(&mut self) {
+        let away_us = self.sliced_ticks.map_or(0, |since| ticks::to_micros(ticks::now().saturating_sub(since)));
+        let slice_ticks = ticks::from_micros((away_us / 2).clamp(*SLICE_US.start(), *SLICE_US.end()));
+        self.worker.advance_slow_round(slice_ticks);
+        self.connections.advance_reads(ticks::now() + slice_ticks);
+        self.sliced_ticks = self.has_long_work().then(ticks::now);
     }
 
     /// The first step of a lap: puts what the connections have sent into the order.
@@ -105,8 +138,8 @@ impl Core {
     }
 
     /// The second: runs what is due at its own shard, and at those whose leases it has taken.
-    pub fn work(&mut self, exchange: Exchange) -> bool {
-        let had_work = self.worker.work(&mut || pump(&mut self.connections, exchange));
+    pub fn work(&mut self) -> bool {
+        let had_work = self.worker.work();
         // The work may have been long, and the next lap must not start from the time before it.
         self.connections.now_ms = self.connections.now_ms.max(self.worker.clock_ms());
         had_work
@@ -118,8 +151,8 @@ impl Core {
     }
 
     /// For a core that would otherwise sleep: runs a neighbour's part that its own clients wait for.
-    pub fn help(&mut self, exchange: Exchange) -> bool {
-        self.is_awaiting() && self.worker.help(&mut || pump(&mut self.connections, exchange))
+    pub fn help(&mut self) -> bool {
+        self.is_awaiting() && self.worker.help()
     }
 
     /// Whether any of its rounds is in flight.
@@ -132,6 +165,7 @@ impl Core {
     #[inline]
     pub fn has_work(&self) -> bool {
         self.worker.has_work()
+            || self.has_long_work()
             || self.connections.has_news()
             || self.connections.has_plans()
             || self.connections.has_directives()
@@ -151,20 +185,11 @@ impl Core {
     }
 
     /// Does one slice of each piece of background work that is due.
-    pub fn background(&mut self, exchange: Exchange) {
+    pub fn background(&mut self) {
         if self.cron.due_ms(&self.connections) <= self.connections.now_ms {
             self.cron.tick(&mut self.connections);
         }
         self.connections.dispatcher.release_slices(self.connections.now_ms);
-        self.turn(exchange);
+        self.turn();
     }
-}
-
-/// Serves the connections of a core whose worker is inside a busy script. Requests that need a shard
-/// are refused by admission, or else wait for the script.
-fn pump(connections: &mut Connections, exchange: Exchange) {
-    exchange(connections);
-    connections.collect();
-    connections.plan_beside_script();
-    exchange(connections);
 }

@@ -9,7 +9,9 @@ use super::state::{Life, State};
 use super::{ConnectionId, Connections, applier};
 use crate::clients::{Feed, Message, Mode};
 use crate::commands;
-use crate::order::{Run, Suspended};
+use crate::keyspace::SlotFilter;
+use crate::order::{self, Patience, Run, Suspended};
+use crate::server::SlowId;
 
 /// A round takes about this much input, so that its requests, keys and replies stay in the cache together.
 const ROUND_BYTES_PER_SHARD: usize = 32 << 10;
@@ -234,8 +236,14 @@ impl Connections {
         if run.caller.mode.contains(Mode::APPLIER) && self.finish_in_chunk(&run) {
             return;
         }
+        if let Some(blocker) = run.recalled_by.take() {
+            return self.take_back(run, blocker);
+        }
         let id = run.client().address().connection;
         let connection = &mut self.table[id];
+        if !run.requests.is_empty() {
+            connection.patience = Patience::default();
+        }
         let later_messages = connection.push_messages_before(ticket, &run);
         connection.take_replies(&mut run);
         if !run.postponed.is_empty() {
@@ -264,6 +272,30 @@ impl Connections {
             self.spare_runs.push(run);
         }
         for message in later_messages {
+            self.deliver(id, message);
+        }
+        self.end(id, life);
+    }
+
+    /// Has the connection of a run that was recalled plan its requests again.
+    #[cold]
+    fn take_back(&mut self, mut run: Box<Run>, blocker: SlowId) {
+        let id = run.client().address().connection;
+        self.reconsider_held();
+        let connection = &mut self.table[id];
+        connection.rewind(&run);
+        connection.input.take_back(std::mem::take(&mut run.text.input), &mut self.buffers);
+        connection.state = State::Idle;
+        connection.patience.waits_for(blocker);
+        connection.set_hold(None);
+        // If it was in the way of no slow round, but of one that waits for that, planning would only let it in again.
+        let blockages = &self.held.stall.blockages;
+        let is_seen = order::blocker_of(run.needs, || Some(SlotFilter::default()), blockages).is_some();
+        if !is_seen && blockages.iter().any(|(id, _)| *id == blocker) && !run.asks_only_for_figures() {
+            self.held.add(id, connection, Hold::Stall);
+        }
+        let life = connection.life;
+        for message in std::mem::take(&mut connection.messages) {
             self.deliver(id, message);
         }
         self.end(id, life);

@@ -1,13 +1,8 @@
-//! Which requests are [held](super::holding) because they could only wait for a long script, or would outrun a snapshot or
-//! a mailbox.
-//!
-//! A request with a ticket waits for its shards however long that takes. One that is still unplanned can be refused
-//! with `-BUSY` if the script passes its time limit, which leaves its client free to send `SCRIPT KILL`.
+//! What requests are [held](super::holding) for: slow rounds, and a snapshot or a mailbox that they would outrun.
 
 use crate::commands::{Command, Flag, Group, Request};
-use crate::keyspace::{Audience, Destinations, ShardSet};
-use crate::order::Needs;
-use crate::server::{Rules, Server};
+use crate::keyspace::{Audience, Destinations};
+use crate::server::{Blockage, Rules, Server, SlowId};
 use crate::snapshot::Congestion;
 
 /// What requests have to wait for.
@@ -15,8 +10,8 @@ use crate::snapshot::Congestion;
 pub(super) struct Stall {
     /// Of the source of each of the next three.
     epochs: [u64; 3],
-    /// Those that long scripts have.
-    shards: ShardSet,
+    /// The [planner](super::planner) goes by these itself.
+    pub blockages: Vec<(SlowId, Blockage)>,
     snapshot: Congestion,
     has_full_mailbox: bool,
     is_any: bool,
@@ -24,7 +19,7 @@ pub(super) struct Stall {
 
 #[inline]
 fn epochs(server: &Server) -> [u64; 3] {
-    [server.scripts.running.epoch(), server.snapshots.congestion_epoch(), server.mailboxes.fullness_epoch()]
+    [server.slow_work.epoch(), server.snapshots.congestion_epoch(), server.mailboxes.fullness_epoch()]
 }
 
 impl Stall {
@@ -32,11 +27,11 @@ impl Stall {
     pub fn of(server: &Server) -> Stall {
         // These come first, so that a change during the rest leaves it stale.
         let epochs = epochs(server);
-        let shards = server.scripts.running.stalled_shards();
+        let blockages = server.slow_work.blockages();
         let snapshot = server.snapshots.congestion();
         let has_full_mailbox = server.mailboxes.has_full_mailbox();
-        let is_any = !shards.is_empty() || snapshot != Congestion::None || has_full_mailbox;
-        Stall { epochs, shards, snapshot, has_full_mailbox, is_any }
+        let is_any = !blockages.is_empty() || snapshot != Congestion::None || has_full_mailbox;
+        Stall { epochs, blockages, snapshot, has_full_mailbox, is_any }
     }
 
     #[inline]
@@ -49,7 +44,7 @@ impl Stall {
         self.is_any
     }
 
-    /// Whether a request that has been admitted must wait.
+    /// Whether a request that has been admitted must wait for a snapshot or a mailbox.
     #[cold]
     pub fn covers(&self, request: Request, rules: &Rules, server: &Server) -> bool {
         let command = request.command;
@@ -60,8 +55,7 @@ impl Stall {
             Congestion::AllWriters => writes,
         };
         let outruns_mailbox = self.has_full_mailbox && sends_messages(command, rules);
-        let awaits_script = || !self.shards.is_empty() && needs_any(self.shards, request, rules, server);
-        !command.is(Flag::AllowBusy) && (outruns_snapshot || outruns_mailbox || awaits_script())
+        !command.is(Flag::AllowBusy) && (outruns_snapshot || outruns_mailbox)
     }
 }
 
@@ -71,9 +65,4 @@ fn sends_messages(command: &Command, rules: &Rules) -> bool {
     command.is(Flag::MayReplicate)
         || (command.is(Flag::Write) && !audience.is_empty())
         || (audience.monitors && !command.is(Flag::Admin))
-}
-
-/// Whether a request needs any of `shards`. If they are all, so does `PING`.
-fn needs_any(shards: ShardSet, request: Request, rules: &Rules, server: &Server) -> bool {
-    shards.len() == server.shard_count() || Needs::of(request, rules, server, |_| ()).shards.overlaps(shards)
 }

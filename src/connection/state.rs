@@ -10,9 +10,10 @@ use super::transaction::Transaction;
 use crate::clients::{Activity, Caller, Client, Message, Mode};
 use crate::commands::{Command, Flag, Role};
 use crate::config::{Config, OutputLimit};
-use crate::order::{Link, Run, Waiter};
+use crate::order::{Link, Patience, Rewind, Run, Waiter};
 use crate::placing::History;
 use crate::resp::Args;
+use crate::resp::request::Parser;
 use crate::server::Rules;
 
 /// A run starts at this many requests, and grows while their replies are small.
@@ -88,6 +89,13 @@ pub(super) struct Connection {
     pub hold: Option<Hold>,
     /// Whether its next request is a script that was undone, and so needs more than its keys.
     pub has_guessed_wrong: bool,
+    /// The slow rounds that its next request has waited for.
+    pub patience: Patience,
+    /// How many of its next commands have been counted already, in a run that was recalled.
+    pub recalled_commands: usize,
+    /// Whether a reader is at work on one of its postponed reads, and whether it is in line for a slice.
+    pub has_reader: bool,
+    pub awaits_slice: bool,
     /// Of the keys on which it is blocked, or was a moment ago.
     pub link: Option<Arc<Link>>,
     /// Whether its socket is being read.
@@ -123,6 +131,10 @@ impl Connection {
             is_dirty: false,
             hold: None,
             has_guessed_wrong: false,
+            patience: Patience::default(),
+            recalled_commands: 0,
+            has_reader: false,
+            awaits_slice: false,
             link: None,
             is_reading: true,
             run_limit: FIRST_RUN_REQUESTS,
@@ -219,6 +231,16 @@ impl Connection {
         held
     }
 
+    /// For a run that has been recalled and still has the input: goes back to its first request.
+    pub fn rewind(&mut self, run: &Run) {
+        let Rewind { first_byte, commands } = run.rewind.expect("only such a run is recalled");
+        self.input.start = first_byte;
+        self.input.parser = Parser::default();
+        self.has_requests = true;
+        self.recalled_commands += commands - run.guesses.len();
+        self.activity.total_commands -= commands as u64;
+    }
+
     /// Whether its input has ended, and none of it is left to run. A client that hangs up in a pause gives up what it
     /// has sent, as a blocked one does. An applier never does.
     #[inline]
@@ -231,7 +253,7 @@ impl Connection {
     #[inline]
     pub fn is_ready_to_close(&self) -> bool {
         let is_finished = self.life == Life::Cut || (self.life == Life::Flushing && self.output.len() == 0);
-        is_finished && matches!(self.state, State::Idle | State::Deferred)
+        is_finished && !self.has_reader && matches!(self.state, State::Idle | State::Deferred)
     }
 
     /// By the setting `timeout`.
@@ -239,6 +261,7 @@ impl Connection {
         let timeout_ms = u64::from(config.timeout_secs) * 1000;
         let may_be_silent = !self.is_idle()
             || self.hold.is_some()
+            || (self.has_reader && !self.output.is_sending())
             || self.caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR | Mode::APPLIER | Mode::REPLICA);
         timeout_ms > 0 && !may_be_silent && now_ms > self.activity.last_active_ms + timeout_ms
     }
@@ -282,7 +305,7 @@ impl Connection {
     /// Whether its requests should wait for it to read. A limit of the operator's is left to act instead.
     #[inline]
     fn is_piled_up(&self, config: &Config) -> bool {
-        if self.output.len() <= PILED_OUTPUT_BYTES && !self.output.has_postponed_reads() {
+        if self.output.due_bytes() <= PILED_OUTPUT_BYTES {
             return false;
         }
         let limit = self.output_limit(config);

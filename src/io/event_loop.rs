@@ -54,8 +54,7 @@ impl<B: Backend> EventLoop<B> {
             self.wait();
             let start_ticks = ticks::now();
             let now_ms = self.sockets.take_in(&mut self.core.connections);
-            let sockets = &mut self.sockets;
-            if self.core.turn(&mut |connections| sockets.exchange(connections)) {
+            if self.core.turn() {
                 let end_ticks = self.account(start_ticks);
                 self.server.loads.update(end_ticks);
             }
@@ -74,10 +73,9 @@ impl<B: Backend> EventLoop<B> {
 
     /// Does one slice of background work.
     pub fn background(&mut self) {
-        let sockets = &mut self.sockets;
         let start_ticks = ticks::now();
         let start_cpu_us = thread_cpu_us();
-        self.core.background(&mut |connections| sockets.exchange(connections));
+        self.core.background();
         let stats = self.server.stats.core(self.index);
         stats.longest_slice_us.set(stats.longest_slice_us.get().max(thread_cpu_us() - start_cpu_us));
         if !self.server.is_stopping() {
@@ -110,7 +108,7 @@ impl<B: Backend> EventLoop<B> {
         let expects_work = self.core.is_awaiting();
         if expects_work || self.has_work() {
             self.sockets.backend.poll(WaitLimit::None);
-            if self.has_work() || self.sockets.backend.has_completions() || self.help() {
+            if self.has_work() || self.sockets.backend.has_completions() || self.core.help() {
                 return;
             }
         }
@@ -125,11 +123,6 @@ impl<B: Backend> EventLoop<B> {
         self.server.mailboxes.park(self.index);
         self.sockets.backend.poll(if self.has_work() { WaitLimit::None } else { WaitLimit::Until { wake_ms, left } });
         self.server.mailboxes.unpark(self.index);
-    }
-
-    fn help(&mut self) -> bool {
-        let sockets = &mut self.sockets;
-        self.core.help(&mut |connections| sockets.exchange(connections))
     }
 
     /// Polls for a while, if that is likely to pay, and says whether it found work.
@@ -150,7 +143,7 @@ impl<B: Backend> EventLoop<B> {
             std::hint::spin_loop();
             polled_ticks = ticks::now().saturating_sub(start_ticks);
             self.sockets.backend.poll(WaitLimit::None);
-            found = self.sockets.backend.has_completions() || self.has_work() || self.help();
+            found = self.sockets.backend.has_completions() || self.has_work() || self.core.help();
         }
         self.sockets.reporter.spin.learn(found);
         found
@@ -200,13 +193,6 @@ impl<B: Backend> Sockets<B> {
                 self.reporter.report(completion, connections);
             }
         }
-    }
-
-    /// See [`Exchange`](crate::connection::Exchange).
-    fn exchange(&mut self, connections: &mut Connections) {
-        self.give_out(connections);
-        self.backend.poll(WaitLimit::None);
-        self.take_in(connections);
     }
 }
 

@@ -15,7 +15,8 @@ use std::ops::RangeInclusive;
 
 use super::table::{Place, Table};
 use super::{Database, Entry, Shard};
-use crate::memory::{self, Exemption};
+use crate::fiber;
+use crate::memory::Exemption;
 use crate::resp::Words;
 use crate::types::{Holder, Object, Stored, hash_bytes};
 
@@ -89,7 +90,7 @@ impl Cut {
 }
 
 fn allocated_apart_from(object: &dyn Object) -> isize {
-    memory::allocated_by_thread() - object.memory() as isize
+    fiber::allocated_bytes() - object.memory() as isize
 }
 
 /// The walker's place in one database. It moves with the keys when those are swapped or flushed.
@@ -184,8 +185,8 @@ impl Shard {
         };
         if let Some((database, _)) = cut.flushed.last_mut() {
             if !(is_wanted && database.walk_range(Some(&mut *cut.saver), &mut cut.marked)) {
-                let (database, _exemption) = cut.flushed.pop().expect("it was just walked");
-                self.discard_database(database);
+                let (database, exemption) = cut.flushed.pop().expect("it was just walked");
+                self.discard_database(database, exemption);
             }
             return Demand::More;
         }
@@ -229,7 +230,7 @@ fn unmark(table: &mut Table, key: &[u8]) {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::collections::BTreeMap;
     use std::sync::Arc;
 
@@ -240,13 +241,13 @@ mod tests {
     use crate::memory::Placement;
     use crate::types::{Holder, Kind, Stored};
 
-    const DATABASES: u16 = 3;
+    pub const DATABASES: u16 = 3;
 
     type Image = BTreeMap<(u16, Vec<u8>), (Vec<u8>, Option<u64>)>;
 
     /// What it was handed, and whether it wants no more.
     #[derive(Clone, Default)]
-    struct Collector(Arc<Mutex<(Image, bool)>>);
+    pub struct Collector(Arc<Mutex<(Image, bool)>>);
 
     impl Saver for Collector {
         fn save(&mut self, db: u16, entry: &Entry) {
@@ -266,7 +267,7 @@ mod tests {
         std::mem::take(&mut collector.0.lock().0)
     }
 
-    fn disturb(keys: &mut Keys, random: &mut fastrand::Rng) {
+    pub fn disturb(keys: &mut Keys, random: &mut fastrand::Rng) {
         keys.db = random.u16(..DATABASES);
         keys.now_ms += 1;
         let key = random.u16(..3000).to_string();

@@ -3,10 +3,20 @@
 use std::ops::RangeInclusive;
 
 use super::table::Table;
-use super::{Cursor, Effect, Entry, Keys};
-use crate::memory;
+use super::{Cursor, Effect, Entry, Keys, Shard};
 use crate::resp::Words;
 use crate::types::hash_bytes;
+use crate::{fiber, memory};
+
+impl Shard {
+    /// Visits the entries of a database whose hashes are in `hashes`, the expired ones too.
+    pub fn visit<'a>(&'a self, db: u16, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&'a Entry)) {
+        self.table(db).visit(hashes, &mut |entry| {
+            fiber::step();
+            visit(entry);
+        });
+    }
+}
 
 impl Keys {
     /// How many databases there are.
@@ -44,7 +54,7 @@ impl Keys {
 
     fn visit<'a>(&'a self, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&'a Entry)) {
         for shard in self.shards() {
-            shard.table(self.db).visit(hashes.clone(), &mut visit);
+            shard.visit(self.db, hashes.clone(), &mut visit);
         }
     }
 
@@ -87,7 +97,8 @@ impl Keys {
     /// Deletes every key of a database. The memory is freed between requests.
     pub fn flush(&mut self, db: u16) {
         self.signal_keys_of(&[db]);
-        let bytes_per_key = if self.shards().any(|shard| shard.cut.is_some()) { self.mean_key_bytes() } else { 0 };
+        let may_be_kept = self.shards().any(|shard| shard.cut.is_some() || shard.may_have_listings);
+        let bytes_per_key = if may_be_kept { self.mean_key_bytes() } else { 0 };
         for shard in self.shards_mut() {
             shard.clear(db, bytes_per_key);
         }

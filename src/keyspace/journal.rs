@@ -6,6 +6,7 @@ use super::Topic;
 use super::undo::Undo;
 use crate::config::EventClasses;
 use crate::resp::request;
+use crate::types::hash_bytes;
 
 /// A keyspace notification, by Redis's class and name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,6 +159,28 @@ impl Effects {
     }
 }
 
+/// A key that a unit has used, as far as the order of the AOF and the replication stream depends on that.
+#[derive(Clone, Copy)]
+pub struct Touch {
+    pub unit: u32,
+    pub key: u32,
+    pub is_write: bool,
+}
+
+impl Touch {
+    /// For a read of the whole shard. No key has this hash.
+    pub const ANY_KEY: u32 = 0;
+
+    pub fn hash(key: &[u8]) -> u32 {
+        Touch::shorten(hash_bytes(key))
+    }
+
+    #[inline]
+    fn shorten(hash: u64) -> u32 {
+        hash as u32 | 1
+    }
+}
+
 #[derive(Default)]
 pub struct Journal {
     pub audience: Audience,
@@ -170,10 +193,18 @@ pub struct Journal {
     /// The keys that were written while clients wait for them, with their databases.
     pub fed: Vec<(u16, Box<[u8]>)>,
     pub effects: Effects,
+    /// They are noted only while writes are propagated.
+    pub touches: Vec<Touch>,
     pub(super) undo: Undo,
 }
 
 impl Journal {
+    /// Notes a use of the key with this hash.
+    #[inline]
+    pub fn touch(&mut self, hash: u64, is_write: bool) {
+        self.touches.push(Touch { unit: self.position.unit, key: Touch::shorten(hash), is_write });
+    }
+
     pub fn add(&mut self, db: u16, effect: Effect, bytes: &[u8]) {
         let start = self.effects.bytes.len();
         self.effects.bytes.extend_from_slice(bytes);

@@ -1,6 +1,7 @@
 //! Remembers, roughly, when each of a shard's keys was last written, so that a read need not wait for the AOF to have the
 //! writes of other keys.
 
+use super::Journal;
 use crate::types::hash_bytes;
 
 const PLACES: usize = 64;
@@ -14,15 +15,14 @@ impl Default for RecentWrites {
     }
 }
 
-fn place_of(key: &[u8]) -> usize {
-    hash_bytes(key) as usize % PLACES
-}
-
 impl RecentWrites {
+    /// The journal notes it too.
     #[inline(never)]
-    pub(super) fn note(&mut self, key: &[u8], ticket: u64) {
-        let latest = &mut self.0[place_of(key)];
-        *latest = ticket.max(*latest);
+    pub(super) fn note(&mut self, key: &[u8], journal: &mut Journal) {
+        let hash = hash_bytes(key);
+        let latest = &mut self.0[hash as usize % PLACES];
+        *latest = journal.ticket.max(*latest);
+        journal.touch(hash, true);
     }
 
     pub(super) fn note_all(&mut self, ticket: u64) {
@@ -32,6 +32,6 @@ impl RecentWrites {
     /// No later ticket has written `key`, in any database.
     #[inline]
     pub fn latest(&self, key: &[u8]) -> u64 {
-        self.0[place_of(key)]
+        self.0[hash_bytes(key) as usize % PLACES]
     }
 }

@@ -4,6 +4,7 @@ use super::adaptive::Model;
 use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
+use super::listing::Listings;
 use super::local_ttls::LocalTtls;
 use super::recent_writes::RecentWrites;
 use super::slot_index::SlotIndexes;
@@ -27,6 +28,7 @@ pub struct Database {
     pub(super) slot_indexes: Option<Box<SlotIndexes>>,
     /// Present on a replica whose own clients have set TTLs.
     pub(super) local_ttls: Option<Box<LocalTtls>>,
+    pub(super) listings: Option<Box<Listings>>,
 }
 
 impl Database {
@@ -113,6 +115,9 @@ pub struct Shard {
     pub index: usize,
     pub(super) databases: Box<[Database]>,
     pub(super) cut: Option<Box<Cut>>,
+    /// Databases that were flushed while they had listings.
+    pub(super) listed_databases: Vec<(Database, Exemption)>,
+    pub(super) may_have_listings: bool,
     pub interests: Interests,
     pub recent_writes: RecentWrites,
     pub(super) subscriber_counts: SubscriberCounts,
@@ -137,6 +142,8 @@ impl Shard {
             index,
             databases: std::iter::repeat_with(Database::default).take(databases).collect(),
             cut: None,
+            listed_databases: Vec::new(),
+            may_have_listings: false,
             interests: Interests::default(),
             recent_writes: RecentWrites::default(),
             subscriber_counts: SubscriberCounts::default(),
@@ -206,6 +213,9 @@ impl Shard {
         if let Some(slot_indexes) = &mut database.slot_indexes {
             slot_indexes.insert(entry.key(), hash);
         }
+        if let Some(listings) = &mut database.listings {
+            listings.note(entry.key(), None);
+        }
         database.table.insert(hash, entry)
     }
 
@@ -218,6 +228,9 @@ impl Shard {
         database.list_kind(entry.key(), entry.kind(), false);
         if let Some(slot_indexes) = &mut database.slot_indexes {
             slot_indexes.remove(entry.key(), hash);
+        }
+        if let Some(listings) = &mut database.listings {
+            listings.note(entry.key(), Some(&entry));
         }
         if let Some(object) = entry.free(&mut self.slabs) {
             self.discard(object);
@@ -252,22 +265,26 @@ impl Shard {
         self.free_garbage();
     }
 
-    /// Empties a database at once, and frees its keys between requests. A snapshot may need them first.
+    /// Empties a database at once, and frees its keys between requests. A snapshot or a listing may need them first.
     pub(super) fn clear(&mut self, db: u16, bytes_per_key: usize) {
         let database = std::mem::take(&mut self.databases[usize::from(db)]);
         self.databases[usize::from(db)].slot_indexes = database.slot_indexes.as_deref().map(SlotIndexes::renewed);
         self.changes += database.keys() as u64;
+        let mut exemption = Exemption::default();
+        exemption.set(database.keys() * bytes_per_key);
         match self.cut.as_mut().filter(|_| database.walk.is_some()) {
-            Some(cut) => {
-                let mut exemption = Exemption::default();
-                exemption.set(database.keys() * bytes_per_key);
-                cut.flushed.push((database, exemption));
-            }
-            None => self.discard_database(database),
+            Some(cut) => cut.flushed.push((database, exemption)),
+            None => self.discard_database(database, exemption),
         }
     }
 
-    pub(super) fn discard_database(&mut self, Database { table, custom_keys, slot_indexes, local_ttls, .. }: Database) {
+    /// `exemption` covers the database for as long as a listing keeps it.
+    pub(super) fn discard_database(&mut self, database: Database, exemption: Exemption) {
+        if database.listings.is_some() {
+            return self.listed_databases.push((database, exemption));
+        }
+        drop(exemption);
+        let Database { table, custom_keys, slot_indexes, local_ttls, .. } = database;
         self.garbage.extend(local_ttls.map(Garbage::LocalTtls));
         self.garbage.extend(slot_indexes.map(Garbage::SlotIndexes));
         self.garbage.extend(custom_keys.map(Garbage::Keys));
@@ -330,13 +347,12 @@ impl Shard {
 
 impl Drop for Shard {
     fn drop(&mut self) {
-        if let Some(cut) = self.cut.take() {
-            for (database, _) in cut.flushed {
-                self.discard_database(database);
-            }
-        }
         for db in 0..self.databases.len() {
             self.clear(db as u16, 0);
+        }
+        let flushed = self.cut.take().into_iter().flat_map(|cut| cut.flushed);
+        for (database, exemption) in flushed.chain(std::mem::take(&mut self.listed_databases)) {
+            self.discard_database(Database { listings: None, ..database }, exemption);
         }
         while self.free_garbage() {}
     }

@@ -127,6 +127,12 @@ impl ShardSet {
     }
 
     #[inline]
+    #[must_use]
+    pub fn without(self, other: ShardSet) -> ShardSet {
+        ShardSet(std::array::from_fn(|word| self.0[word] & !other.0[word]))
+    }
+
+    #[inline]
     pub fn overlaps(&self, other: ShardSet) -> bool {
         self.0.iter().zip(other.0).any(|(own, other)| own & other != 0)
     }

@@ -74,7 +74,7 @@ impl<'a> Write<'a> {
             shard.preserve((db, key), place, created, journal.client);
         }
         if journal.audience.log {
-            shard.recent_writes.note(key, journal.ticket);
+            shard.recent_writes.note(key, journal);
         }
         let visit = HomeGuard::to(shard.slabs.home());
         if journal.undo.is_on {
@@ -241,7 +241,11 @@ impl<'a> Write<'a> {
     #[inline(never)]
     fn move_deadline(&mut self, old_ms: Option<u64>, deadline_ms: Option<u64>) {
         self.may_differ = true;
-        self.shard.databases[usize::from(self.db)].count_deadline(old_ms, deadline_ms);
+        let database = &mut self.shard.databases[usize::from(self.db)];
+        database.count_deadline(old_ms, deadline_ms);
+        if let Some(listings) = &mut database.listings {
+            listings.note(self.key, Some(database.table.get(self.place)));
+        }
         self.reshape(|entry, slabs| entry.set_deadline(slabs, deadline_ms));
     }
 

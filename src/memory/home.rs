@@ -77,7 +77,28 @@ pub struct HomeGuard {
     of_one_thread: PhantomData<*const ()>,
 }
 
+/// Puts back where the thread allocated when this was made.
+#[must_use]
+pub struct PreservedHome {
+    home: Option<&'static Home>,
+    is_building: bool,
+}
+
+impl Drop for PreservedHome {
+    #[inline]
+    fn drop(&mut self) {
+        CURRENT.set(self.home);
+        BUILDING.set(self.is_building);
+    }
+}
+
 impl Home {
+    /// For either side of a change of stacks, since the guards of the other side may still be open.
+    #[inline]
+    pub fn preserve() -> PreservedHome {
+        PreservedHome { home: CURRENT.get(), is_building: BUILDING.get() }
+    }
+
     /// A home lasts as long as the process, since its blocks may.
     pub fn new(node: Option<usize>, huge_pages: bool) -> &'static Home {
         Home::with_arenas_of(ARENA_BYTES, node, huge_pages)

@@ -2,7 +2,7 @@
 //!
 //! The rounds come in *stages*: a split round, and then some joint ones. Most plannings have one stage. The pieces of a
 //! run that was [cut](super::cutting) go to rising stages, and share their rounds with the pieces of other runs. Joint
-//! runs share a round only if they have a shard in common, so a round never holds shards together for no reason.
+//! runs share a round only if they need the very same shards, so a slow one holds no others.
 
 use std::collections::VecDeque;
 
@@ -35,15 +35,9 @@ impl Batch {
         self.runs.push(run);
     }
 
-    /// Whether a joint run would wait for this round anyway, or would add nothing to it. A script on a widened guess takes
-    /// so much longer than a round costs that it shares one only with work on the very same shards.
     #[inline]
     fn suits(&self, run: &Run) -> bool {
-        let needs = run.needs;
-        if run.is_widened() || self.runs[0].is_widened() {
-            return self.needs.shards == needs.shards;
-        }
-        self.needs.shards.overlaps(needs.shards) || (self.needs.shards.is_empty() && needs.shards.is_empty())
+        self.needs.shards == run.needs.shards && self.needs.propagator == run.needs.propagator
     }
 }
 
@@ -79,14 +73,19 @@ impl Batches {
         !self.exclusive.is_empty()
     }
 
-    /// With `merges_all`, joint runs keep the order in which they came, whatever their shards.
+    /// With `keeps_order`, joint runs keep the order in which they came.
     #[inline]
-    pub fn add(&mut self, run: Box<Run>, merges_all: bool) {
+    pub fn add(&mut self, run: Box<Run>, keeps_order: bool) {
         if run.needs.is_exclusive {
             self.exclusive.add(run, &mut self.spare_lists);
         } else {
-            self.add_from_stage(0, run, merges_all);
+            self.add_from_stage(0, run, keeps_order);
         }
+    }
+
+    /// Gives a run a round of its own, after all the others.
+    pub fn add_alone(&mut self, run: Box<Run>) {
+        self.add_from_stage(self.used.end, run, false);
     }
 
     pub fn add_pieces(&mut self, pieces: impl IntoIterator<Item = Box<Run>>) {
@@ -98,7 +97,7 @@ impl Batches {
 
     /// Returns the first stage for a piece that follows the run, and is of the other kind.
     #[inline]
-    fn add_from_stage(&mut self, first: usize, run: Box<Run>, merges_all: bool) -> usize {
+    fn add_from_stage(&mut self, first: usize, run: Box<Run>, keeps_order: bool) -> usize {
         let is_joint = run.needs.is_joint;
         if !is_joint && self.split_stage.is_none() {
             self.split_stage = Some(self.used.end);
@@ -113,7 +112,8 @@ impl Batches {
             split.add(run, &mut self.spare_lists);
             return index;
         }
-        let place = joints.iter().rposition(|batch| merges_all || batch.suits(&run)).unwrap_or_else(|| {
+        let first = if keeps_order { joints.len().saturating_sub(1) } else { 0 };
+        let place = (first..joints.len()).rfind(|&at| joints[at].suits(&run)).unwrap_or_else(|| {
             joints.push_back(Batch::default());
             joints.len() - 1
         });

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::runner::{Pump, Runner};
+use super::runner::Runner;
 use super::{Job, Needs, Next};
 use crate::clients::{Caller, Client, ClientAddress, Message, Mode};
 use crate::cluster::SlotMap;
@@ -125,16 +125,16 @@ impl Waiter {
 
 /// Serves the clients that wait for the keys just written, and then those whom they feed.
 #[inline]
-pub(super) fn wake_waiters(runner: &mut Runner, rules: &Rules, pump: Pump) {
+pub(super) fn wake_waiters(runner: &mut Runner, rules: &Rules) {
     while !runner.keys.journal.fed.is_empty() {
         runner.keys.journal.position.unit |= 1;
         for (db, key) in std::mem::take(&mut runner.keys.journal.fed) {
-            serve_line(runner, db, &key, rules, pump);
+            serve_line(runner, db, &key, rules);
         }
     }
 }
 
-fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pump) {
+fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules) {
     let mut passed = 0;
     let mut has_missed_one = false;
     loop {
@@ -152,7 +152,7 @@ fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pum
             migration.pass_over(db, key);
         }
         let may_be_served = is_due && is_in_hand && migration.is_none() && waiter.is_listening(&runner.server);
-        if !(may_be_served && serve(runner, waiter, rules, pump)) {
+        if !(may_be_served && serve(runner, waiter, rules)) {
             passed += 1;
         }
     }
@@ -167,13 +167,13 @@ fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules, pump: Pum
 }
 
 /// As [`retry`]. A client that may get pushes is also warned that its reply is coming, ahead of the later ones.
-fn serve(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
+fn serve(runner: &mut Runner, waiter: &Waiter, rules: &Rules) -> bool {
     if !(waiter.caller.mode.intersects(Mode::LISTENING) && runner.context.is_propagated) {
-        return retry(runner, waiter, rules, pump);
+        return retry(runner, waiter, rules);
     }
     let propagator = runner.context.propagator.take();
     let earlier_effects = runner.keys.journal.effects.len();
-    let is_served = retry(runner, waiter, rules, pump);
+    let is_served = retry(runner, waiter, rules);
     if is_served {
         let ClientAddress { id, core, connection } = waiter.client.address();
         runner.keys.journal.client = id;
@@ -193,12 +193,12 @@ pub(super) fn redirect(runner: &mut Runner, waiter: &Waiter, slot: u16, map: &Sl
         let mut reply = Replies::default();
         runner.server.stats.core(runner.context.core).count_refusal(waiter.command.id(), error.text());
         reply.error(error.text());
-        runner.served.push((waiter.client.address(), reply));
+        runner.serve(waiter.client.address(), reply);
     }
 }
 
 /// Runs a waiter's command again, and says whether that ended its wait.
-fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> bool {
+fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules) -> bool {
     let request = waiter.request();
     let mut reply = Replies::default();
     let redirection = slots::judge_now(request, &mut runner.keys, rules, &runner.server);
@@ -211,13 +211,13 @@ fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules, pump: Pump) -> boo
         runner.context.is_nested = false;
         runner.keys.journal.client = waiter.client.id();
         let caller = &mut waiter.caller.clone();
-        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules, pump).run(false);
+        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run(false);
         runner.context.is_retry = false;
         if runner.context.suspension.take().is_some() {
             return false;
         }
     }
     waiter.withdraw(&mut runner.keys);
-    runner.served.push((waiter.client.address(), reply));
+    runner.serve(waiter.client.address(), reply);
     true
 }

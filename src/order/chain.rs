@@ -30,8 +30,12 @@ impl Order {
             && needs.shards.len() == self.server.shard_count()
     }
 
-    /// Gives a round a ticket above `floor` and its place in a chain, or else returns it.
+    /// Gives a round a ticket above `floor` and its place in a chain, or else returns it. It must be recallable, since the
+    /// round before it may be recalled.
     pub(super) fn try_to_follow(&self, round: OwnedRound, floor: u64) -> Option<OwnedRound> {
+        if !round.is_recallable() {
+            return Some(round);
+        }
         let mut chains = self.chains.lock();
         let Some(last) = chains.last_ticket else { return Some(round) };
         let ticket = last.max(floor) + 1;

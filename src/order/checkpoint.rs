@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use super::compaction;
 use super::eviction::{self, Room};
-use super::runner::{Pump, Runner};
+use super::runner::Runner;
 use crate::clients::{Caller, Client, Mode};
 use crate::commands::{Command, Flag, Group};
 use crate::keyspace::Expiry;
@@ -118,10 +118,10 @@ impl Runner {
     }
 
     #[cold]
-    pub(super) fn check(&mut self, step: &Upcoming, rules: &Rules, pump: Pump) -> Verdict {
+    pub(super) fn check(&mut self, step: &Upcoming, rules: &Rules) -> Verdict {
         if step.starts_unit {
             self.check_clock(step.is_spread, rules);
-            self.check_memory(rules, pump);
+            self.check_memory(rules);
             let lag_ms = self.keys.now_ms.saturating_sub(self.checkpoint.ticket_ms);
             let has_one_key = step.command.is_some_and(|command| command.sole_key.is_some());
             if step.is_read && step.is_spread {
@@ -166,7 +166,7 @@ impl Runner {
         }
     }
 
-    fn check_memory(&mut self, rules: &Rules, pump: Pump) {
+    fn check_memory(&mut self, rules: &Rules) {
         if memory::allocated_by_thread() < self.checkpoint.due_bytes {
             return;
         }
@@ -176,7 +176,7 @@ impl Runner {
             return;
         }
         let room =
-            self.apart_from_clients(rules, pump, |runner| eviction::make_room(&mut runner.keys, rules, &runner.server));
+            self.apart_from_clients(rules, |runner| eviction::make_room(&mut runner.keys, rules, &runner.server));
         let allocated_bytes = memory::allocated_by_thread();
         self.context.is_out_of_memory = match room {
             Room::Left(_) => false,

@@ -188,9 +188,7 @@ fn fill(piece: &mut Run, whole: &Run, cut: Cut, key_shards: &mut &[u8]) {
                 let words = owned.len() as u32..owned.push_request(whole.text.args(extent)).len() as u32;
                 Plan::Call(command, Extent { words, is_owned: true })
             }
-            Plan::Say(reply) => Plan::Say(reply.clone()),
-            Plan::Begin(count) => Plan::Begin(*count),
-            Plan::Guard(_) => unreachable!("a run with a guard is not cut"),
+            action => action.clone(),
         };
         let unit = request.unit - cut.requests.start as u32;
         piece.requests.push(PlannedRequest { action, unit, route: request.route });

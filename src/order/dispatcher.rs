@@ -1,17 +1,18 @@
 //! The half of a core that gathers runs and jobs into rounds, and takes them apart when they return.
 
+use std::io;
 use std::sync::Arc;
 
 use super::batches::{Batch, Batches};
 use super::cutting::Cutter;
 use super::hold::Hold;
-use super::postponed::PostponedRunner;
+use super::patience::BlockedJobs;
+use super::reader::Reader;
 use super::round::{OwnedRound, Round};
 use super::runner::Runner;
 use super::splitter::Splitter;
 use super::waiting::WaitingRounds;
 use super::{Job, Next, Order, PostponedRead, Run, reservation};
-use crate::resp::Replies;
 use crate::server::{Rules, Server};
 use crate::stats::ticks;
 
@@ -40,12 +41,11 @@ pub struct Dispatcher {
     splitter: Splitter,
     /// Runs what needs no shard.
     runner: Runner,
-    /// Runs postponed reads, once there have been any.
-    postponed_runner: Option<Box<PostponedRunner>>,
     /// Jobs for the next planning.
     jobs: Vec<Job>,
     /// Jobs that rest until a time.
     later: Vec<(u64, Job)>,
+    blocked_jobs: BlockedJobs,
     rounds_in_flight: usize,
     waiting: WaitingRounds,
     returned: Vec<OwnedRound>,
@@ -65,9 +65,9 @@ impl Dispatcher {
             cutter: Cutter::default(),
             splitter: Splitter::new(core),
             runner: Runner::new(order.server.clone(), core),
-            postponed_runner: None,
             jobs: Vec::new(),
             later: Vec::new(),
+            blocked_jobs: BlockedJobs::default(),
             rounds_in_flight: 0,
             waiting: WaitingRounds::default(),
             returned: Vec::new(),
@@ -135,6 +135,7 @@ impl Dispatcher {
     pub fn has_plans(&self) -> bool {
         !self.jobs.is_empty()
             || !self.order.submitted_jobs[self.core].is_empty()
+            || self.blocked_jobs.may_go_on(&self.order.server.slow_work)
             || self.claim != Claim::None
             || !self.batches.is_empty()
     }
@@ -157,29 +158,39 @@ impl Dispatcher {
     pub fn add(&mut self, mut run: Box<Run>, now_ms: u64) -> Option<Box<Run>> {
         let is_serial = self.rules.is_serial();
         let wants_place = run.is_listening() || is_serial;
-        if run.needs.is_empty() && (!wants_place || self.server().is_busy()) {
+        if run.needs.is_empty() && (!wants_place || self.is_propagator_stuck()) {
             self.runner.start(0, now_ms.saturating_add_signed(self.rules.clock_step_ms), &self.rules);
-            self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules, &mut || ());
+            self.runner.run_joint(std::slice::from_mut(&mut run), &mut self.rules);
             if is_serial {
-                // What slips past a busy script has no place in the order, so monitors cannot be shown it.
+                // What slips past a slow round has no place in the order, so monitors cannot be shown it.
                 self.runner.keys.journal.effects.clear();
             }
             return Some(run);
         }
         let is_one_round = is_serial || self.server().shard_count() == 1;
         run.needs.is_joint |= is_one_round || run.needs.shards.is_empty();
-        if run.joint_needs.is_empty() || is_one_round {
-            self.batches.add(run, is_one_round);
-            return None;
-        }
-        match self.cutter.cut(run) {
+        // The propagator passes a late round, or waits for it, with a whole round at a time.
+        let goes_alone = self.server().slow_work.has_rounds() && !self.rules.audience().is_empty();
+        let cut = if run.joint_needs.is_empty() || is_one_round { Err(run) } else { self.cutter.cut(run) };
+        match cut {
             Ok(pieces) => {
                 self.order.server.stats.core(self.core).counters.cut_runs.add(1);
-                self.batches.add_pieces(pieces);
+                match goes_alone {
+                    true => pieces.into_iter().for_each(|piece| self.batches.add_alone(piece)),
+                    false => self.batches.add_pieces(pieces),
+                }
             }
-            Err(run) => self.batches.add(run, false),
+            Err(run) if goes_alone && !run.needs.is_exclusive => self.batches.add_alone(run),
+            Err(run) => self.batches.add(run, is_one_round),
         }
         None
+    }
+
+    #[cold]
+    fn is_propagator_stuck(&self) -> bool {
+        let Server { slow_work, .. } = &**self.server();
+        self.server().is_busy()
+            || (slow_work.has_rounds() && slow_work.blockages().iter().any(|(_, blockage)| blockage.has_propagator))
     }
 
     /// Has a job's first slice go into the next planning.
@@ -187,12 +198,8 @@ impl Dispatcher {
         self.jobs.push(job);
     }
 
-    /// Makes the reply to a read that was postponed.
-    pub fn answer(&mut self, read: Box<PostponedRead>) -> Replies {
-        let new_runner = || Box::new(PostponedRunner::new(self.order.server.clone(), self.core));
-        let reply = self.postponed_runner.get_or_insert_with(new_runner).answer(&read, &self.rules);
-        self.abandon(std::iter::once(read));
-        reply
+    pub fn new_reader(&self) -> io::Result<Reader> {
+        Reader::new(self.order.clone(), self.core)
     }
 
     /// Frees postponed reads.
@@ -220,6 +227,7 @@ impl Dispatcher {
         while !submitted_jobs.is_empty() {
             self.jobs.extend(submitted_jobs.pop());
         }
+        self.blocked_jobs.sift(&mut self.jobs, &self.order.server.slow_work);
         for job in std::mem::take(&mut self.jobs) {
             if !job.needs.is_exclusive {
                 post(self.round_of_job(job));
@@ -299,6 +307,7 @@ impl Dispatcher {
             return;
         }
         while let Some(mut round) = self.order.returns[self.core].pop() {
+            self.rounds_in_flight += usize::from(round.has_left_another);
             if !round.needs.propagator {
                 self.join(&mut round);
             }
@@ -320,7 +329,7 @@ impl Dispatcher {
 
     #[inline]
     fn join(&mut self, round: &mut Round) {
-        if !round.parts.is_empty() {
+        if !round.parts.is_empty() && round.recalled_by().is_none() {
             self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
             self.splitter.join(round, &mut self.runner);
         }
@@ -343,7 +352,17 @@ impl Dispatcher {
         finished.append(&mut self.durable_runs);
         for mut round in self.returned.drain(..) {
             self.rounds_in_flight -= 1;
-            round.account(self.order.server.stats.core(self.core));
+            let stats = self.order.server.stats.core(self.core);
+            match round.recalled_by() {
+                None => round.account(stats),
+                Some(blocker) => {
+                    stats.counters.recalled_runs.add(round.runs.len() as u64);
+                    round.runs.iter_mut().for_each(|run| run.recalled_by = Some(blocker));
+                    if let Some(job) = round.joint.get_mut().job.take() {
+                        self.blocked_jobs.take_back(job, blocker, &self.order.server.slow_work);
+                    }
+                }
+            }
             let ticket = round.ticket.get();
             let lists = round.all_side_effects().map(|side_effects| &mut side_effects.follow_up_jobs);
             for job in lists.filter(|jobs| !jobs.is_empty()).flat_map(|jobs| jobs.drain(..)) {
@@ -360,7 +379,10 @@ impl Dispatcher {
             }
             finished.extend(round.runs.drain(..).filter_map(|run| self.cutter.reassemble(ticket, run)));
             self.batches.recycle(std::mem::take(&mut round.runs));
-            if self.spare_rounds.len() < MAX_SPARE_ROUNDS && Arc::ptr_eq(&round.rules, &self.rules) {
+            if self.spare_rounds.len() < MAX_SPARE_ROUNDS
+                && !round.was_disturbed()
+                && Arc::ptr_eq(&round.rules, &self.rules)
+            {
                 round.recycle();
                 self.spare_rounds.push(round);
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Needs;
+use super::{Needs, Patience};
 use crate::commands::CallContext;
 use crate::keyspace::Keys;
 use crate::server::{Rules, Server};
@@ -42,11 +42,19 @@ pub struct Job {
     pub(super) cause: Cause,
     /// The core to run it, if not the one whose round has asked for it.
     pub(super) core: Option<usize>,
+    pub(super) patience: Patience,
 }
 
 impl Job {
     pub fn new(needs: Needs, slice: impl FnMut(&mut JobContext) -> Next + Send + 'static) -> Job {
-        Job { needs, slice: Box::new(slice), next: Next::Soon, cause: Cause::JOB, core: None }
+        Job {
+            needs,
+            slice: Box::new(slice),
+            next: Next::Soon,
+            cause: Cause::JOB,
+            core: None,
+            patience: Patience::default(),
+        }
     }
 
     pub(super) fn on_core(self, core: usize) -> Job {

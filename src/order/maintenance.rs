@@ -16,13 +16,19 @@ use crate::stats::ticks;
 pub(super) const REST_MS: u64 = 50;
 const SLICE_US: u64 = 50;
 
-/// Reclaims a shard's expired and abandoned keys, frees its garbage, evicts its share, defragments it, and returns its
-/// spare pages. It ends while the server is [idle](super::idle).
+/// Reclaims a shard's expired and abandoned keys, frees its garbage, evicts its share, defragments it, returns its
+/// spare pages, and publishes its figures. It ends while the server is [idle](super::idle).
 pub fn tidy(shard: usize, server: &Server) -> Job {
     let mut defragmenter = Defragmenter::default();
     let mut idle_watch = IdleWatch::new(shard, server);
+    let mut published = (0, 0);
     Job::new(Needs::shards(ShardSet::one(shard)), move |job| {
         let end_ticks = ticks::now() + ticks::from_micros(SLICE_US);
+        let changes = job.keys.shard(shard).changes;
+        if changes != published.0 && job.keys.now_ms.abs_diff(published.1) >= REST_MS / 2 {
+            job.server.publish_figures(job.keys.shard(shard));
+            published = (changes, job.keys.now_ms);
+        }
         compaction::review(job.rules, job.server, job.keys.now_ms, job.follow_up_jobs);
         let eviction = eviction::evict_ahead(job.keys, job.rules, job.server, shard);
         let rest = match eviction {
@@ -51,7 +57,7 @@ fn reclaim(job: &mut JobContext, shard: usize, end_ticks: u64) -> bool {
         counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
         let may_drop = job.keys.expiry == Expiry::Delete && job.keys.drop_abandoned(shard);
         let shard = job.keys.shard_mut(shard);
-        if !(shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
+        if !(shard.prune_listings() || shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
             return false;
         }
         if ticks::now() >= end_ticks {

@@ -16,8 +16,12 @@
 //! A core's [`Dispatcher`] makes its rounds and takes them apart again. Its [`Worker`] posts them, and serves the
 //! [queues](shard_queue). The [`runner`] calls the handlers, and wakes the [`blocked`] clients that they feed.
 //!
+//! A long read is [postponed], and holds no shard while it is answered. Any other work that takes long is
+//! [set aside](worker::slow), so that it delays only the work that needs its shards.
+//!
 //! Nothing here sleeps, or reads a socket or the time of day, so a test can step all cores from one thread.
 
+mod backlog;
 mod barrier;
 mod batches;
 mod blocked;
@@ -27,17 +31,23 @@ pub mod compaction;
 mod cutting;
 mod defragmenter;
 mod dispatcher;
+mod division;
 mod eviction;
+mod executor;
+mod footprint;
 mod hold;
 mod idle;
 mod job;
+mod key_names;
 mod linking;
 pub mod maintenance;
 mod needs;
 mod part;
+mod patience;
 mod postponed;
 mod prefetch;
 mod propagation;
+mod reader;
 mod reservation;
 mod resharding;
 mod round;
@@ -59,10 +69,12 @@ pub use idle::MAX_SLEEP_MS;
 pub use job::{Job, JobContext, Next};
 pub use linking::Link;
 pub use needs::{Needs, is_better_alone, keys_to_link};
-pub use postponed::PostponedRead;
+pub use patience::{Patience, blocker_of};
+pub use postponed::{PostponedRead, ReadWeight};
+pub use reader::{ReadProgress, Reader};
+pub use reservation::slots_of_request;
 pub use resharding::{Guard, end_migration};
-pub use run::{Extent, Plan, Run, RunText, Suspended};
-pub use runner::Pump;
+pub use run::{Extent, Plan, Rewind, Run, RunText, Suspended};
 pub use worker::Worker;
 
 use crate::keyspace::Shard;
@@ -86,6 +98,8 @@ pub struct Order {
     last_ticket: CachePadded<AtomicU64>,
     /// The time in the latest ticket that has been propagated.
     propagated_ms: CachePadded<AtomicU64>,
+    /// Goes up whenever a late round has news for the propagator's [backlog].
+    late_epoch: CachePadded<AtomicU64>,
     barrier: Barrier,
     chains: CachePadded<Mutex<chain::Chains>>,
     links: Mutex<linking::Links>,
@@ -109,6 +123,7 @@ impl Order {
             submitted_jobs: std::iter::repeat_with(SegQueue::new).take(cores).collect(),
             last_ticket: CachePadded::default(),
             propagated_ms: CachePadded::default(),
+            late_epoch: CachePadded::default(),
             barrier: Barrier::new(cores, rules),
             chains: CachePadded::default(),
             links: Mutex::default(),

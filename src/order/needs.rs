@@ -94,6 +94,17 @@ impl Needs {
         needs
     }
 
+    /// What a survey needs, outside a transaction.
+    pub fn of_survey(survey: Survey, request: Args, server: &Server) -> Needs {
+        let scope = (survey.scope)(request.from(1));
+        let shards = match scope.shards {
+            Surveyed::None => ShardSet::default(),
+            Surveyed::OfSlot(slot) => ShardSet::one(shard_of(slot, server.shard_count())),
+            Surveyed::All => ShardSet::all(server.shard_count()),
+        };
+        Needs { shards, propagator: scope.propagator, ..Needs::default() }
+    }
+
     /// What a request needs for the keys that it names.
     #[inline]
     pub fn of_keys(
@@ -223,11 +234,29 @@ impl Run {
                 Route::Shard(shard as u8)
             }
             None => match command.survey.filter(|_| unit.is_none()) {
-                Some(survey) => self.route_survey(survey, &extent, server),
+                Some(survey) => self.route_survey(Needs::of_survey(survey, self.text.args(&extent), server)),
                 None => self.route(command, &extent, rules, server),
             },
         };
         let unit = unit.unwrap_or(self.requests.len() as u32);
+        self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
+    }
+
+    /// Adds a message, or a survey for figures, that is to do without some shards, and perhaps without the propagator.
+    pub fn push_call_without(
+        &mut self,
+        command: &'static Command,
+        extent: Extent,
+        absent: ShardSet,
+        has_propagator: bool,
+        server: &Server,
+    ) {
+        let needs = command
+            .survey
+            .map_or(Needs::propagator(), |survey| Needs::of_survey(survey, self.text.args(&extent), server));
+        let propagator = needs.propagator && has_propagator;
+        let route = self.route_survey(Needs { shards: needs.shards.without(absent), propagator, ..needs });
+        let unit = self.requests.len() as u32;
         self.requests.push(PlannedRequest { action: Plan::Call(command, extent), unit, route });
     }
 
@@ -293,19 +322,12 @@ impl Run {
     }
 
     #[inline(never)]
-    fn route_survey(&mut self, survey: Survey, extent: &Extent, server: &Server) -> Route {
-        let scope = (survey.scope)(self.text.args(extent).from(1));
-        let (shards, route) = match scope.shards {
-            Surveyed::None => (ShardSet::default(), Route::Origin),
-            Surveyed::OfSlot(slot) => {
-                let shard = shard_of(slot, server.shard_count());
-                (ShardSet::one(shard), Route::Survey { only: Some(shard as u8) })
-            }
-            Surveyed::All => (ShardSet::all(server.shard_count()), Route::Survey { only: None }),
-        };
-        let needs = Needs { shards, propagator: scope.propagator, is_joint: shards.is_empty(), ..Needs::default() };
-        self.require(self.requests.len(), needs);
-        route
+    fn route_survey(&mut self, needs: Needs) -> Route {
+        self.require(self.requests.len(), Needs { is_joint: needs.shards.is_empty(), ..needs });
+        match needs.shards.is_empty() {
+            true => Route::Origin,
+            false => Route::Survey { only: needs.shards.sole().map(|shard| shard as u8) },
+        }
     }
 
     /// Adds to what the request at `index` needs, which is the last or the next.

@@ -41,6 +41,7 @@ pub(super) struct Part {
     pub is_propagated: bool,
     /// Whether any run of the round has several shards.
     pub is_spread: bool,
+    pub is_done: bool,
     pub steps: Vec<Step>,
     pub copies: Words,
     /// Where the reply of each step starts, and where the last one ends.
@@ -112,17 +113,32 @@ impl Part {
     }
 
     /// For a part that has just run: the runs whose replies must wait for the AOF.
-    pub fn undurable_runs(&self, runs: &[Box<Run>], keys: &Keys, durable_ticket: u64) -> RunFilter {
+    pub fn undurable_runs(&self, runs: &[Box<Run>], keys: &mut Keys, durable_ticket: u64) -> RunFilter {
         let mut room = [Span::default(); 3];
         let mut undurable = RunFilter::NONE;
         for step in &self.steps {
             let run = step.run as usize;
             let args = step.args(&runs[run], &self.copies, &mut room);
-            if !undurable.contains(run) && !is_durable_read(step.command, args, keys, durable_ticket) {
+            if !is_durable_read(step.command, args, step.position.unit, keys, durable_ticket) {
                 undurable.insert(run);
             }
         }
         undurable
+    }
+
+    /// For a part that has run: another with the replies of one run alone, and its postponed reads.
+    pub fn outcome_of_run(&mut self, run: u32) -> PartBox {
+        let steps =
+            self.steps.partition_point(|step| step.run < run)..self.steps.partition_point(|step| step.run <= run);
+        let mut outcome = Part { shard: self.shard, bounds: vec![Mark::default()], ..Part::default() };
+        for step in steps.clone() {
+            outcome.replies.append(&self.replies, self.reply(step));
+            outcome.bounds.push(outcome.replies.mark());
+        }
+        let place = |step| self.postponed.partition_point(|(other, _)| *other < step);
+        let reads = place(steps.start)..place(steps.end);
+        outcome.postponed = self.postponed.drain(reads).map(|(step, read)| (step - steps.start, read)).collect();
+        Box::new(CachePadded::new(Mutex::new(outcome)))
     }
 
     /// Comes before the first reply is taken.

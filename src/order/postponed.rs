@@ -1,88 +1,130 @@
-//! Reads whose replies are made only as their client takes them.
+//! Reads whose replies are made later, in slices, as their clients take them.
 //!
-//! A pipeline of a thousand `LRANGE`s could make gigabytes of replies in one round, and a round cannot stop half way.
-//! But a big value is shared at no cost until it is written. So such a read does at its place in the order all that
-//! others can see, and keeps a share of each of its values. Its handler runs later on the connection's own core, over a
-//! scratch shard that holds just those.
+//! A big value is shared at no cost until it is written. So a read that would [take long](crate::commands::long_reads) does
+//! at its place in the order all that others can see, keeps a share of each of its values, and lets the shard go on. A
+//! [`Reader`](super::Reader) on the connection's own core then answers it from those.
+//!
+//! A pipeline of a thousand short reads could make gigabytes of replies in one round, and a round cannot stop half way. So
+//! after its first megabyte, any read of a big collection is postponed too.
 
 use std::sync::Arc;
 
 use super::runner::Runner;
 use super::{Job, Needs, Next};
 use crate::clients::{Caller, Client, Mode};
+use crate::commands::long_reads::{Effort, Postponement, ShardNames, Source};
 use crate::commands::{Call, Command, Flag, Group};
-use crate::keyspace::{Contents, Event, Expiry, Keys, Shard, ShardSet};
-use crate::memory::Placement;
-use crate::resp::{Args, Outcome, Replies, Words};
-use crate::server::{Rules, Server};
-use crate::types::{Holder, Value};
+use crate::fiber;
+use crate::keyspace::{Contents, Keys, ShardSet};
+use crate::resp::{Args, Outcome, Words};
+use crate::types::{Holder, Value, hash_bytes};
 
-/// The reply from values smaller than this is made at once.
+/// A short read of values smaller than this is never postponed.
 const MIN_VALUE_BYTES: usize = 16 << 10;
 
 pub struct PostponedRead {
-    command: &'static Command,
-    request: Words,
-    client: Arc<Client>,
-    caller: Caller,
+    pub(super) command: &'static Command,
+    pub(super) request: Words,
+    pub(super) client: Arc<Client>,
+    pub(super) caller: Caller,
     /// The time that it judges expiry by.
-    now_ms: u64,
-    /// The value of each key that exists, with the index of the key in the request.
-    values: Vec<(usize, Contents)>,
+    pub(super) now_ms: u64,
+    /// Each of its keys that exists, with a share of the value.
+    pub(super) values: Vec<(Box<[u8]>, Contents)>,
+    /// For `KEYS`, which has no values.
+    pub(super) names: Vec<ShardNames>,
+    pub weight: ReadWeight,
 }
 
-/// Whether the reply depends on nothing but the values of the declared keys, and may copy much of them.
-fn reads_collections(command: &Command) -> bool {
+/// The memory that a postponed read stands for.
+#[derive(Clone, Copy)]
+pub struct ReadWeight {
+    /// What it takes besides its shares.
+    pub own_bytes: usize,
+    /// About how long its reply is, at most.
+    pub reply_bytes: usize,
+    /// What its shares would take if their keys were gone, and a number that is the same for reads of the same keys.
+    pub shared_bytes: usize,
+    pub source: u64,
+}
+
+/// Whether a read that comes after a megabyte of replies is to be postponed, by running [`touch_keys`] in its place.
+pub(super) fn may_copy_much(keys: &mut Keys, command: &Command, args: Args, caller: Caller) -> bool {
     use Group::{Geo, Hash, List, Set, SortedSet, Stream, TimeSeries};
-    command.is(Flag::ReadOnly)
+    let reads_only_its_keys = command.is(Flag::ReadOnly)
         && !command.is_any([Flag::Blocking, Flag::AllShards])
         && command.takes_all_if.is_none()
-        && matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo | TimeSeries)
+        && matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo | TimeSeries);
+    let mut has_big_value = false;
+    if reads_only_its_keys && !caller.mode.intersects(Mode::RIGHTS_CHANGED | Mode::APPLIER) {
+        keys.db = caller.db;
+        command.for_each_key(args, |index, _| {
+            has_big_value |= keys.peek(args.word(index)).is_some_and(|entry| entry.memory() >= MIN_VALUE_BYTES);
+        });
+    }
+    has_big_value
 }
 
-/// Stands in for the handler of a read that is postponed, so that its keys count as used.
+/// Stands in for the handler of a read, so that its keys count as used, and postpones it.
 pub(super) fn touch_keys(call: &mut Call) -> Outcome {
     let request = call.args.from(0);
     call.command.for_each_key(request, |index, _| _ = call.keys.read_any(request.word(index)));
-    Ok(())
+    call.context.postpone(Effort::of(0, MIN_VALUE_BYTES), Source::DeclaredKeys)
 }
 
-impl PostponedRead {
-    /// Takes shares of what a request would read, if it is a read that is worth postponing. The caller then runs it with
-    /// [`touch_keys`].
-    pub(super) fn take(
-        keys: &mut Keys,
+impl Runner {
+    /// For a request that has not succeeded: its read, if that is because it has been postponed.
+    #[cold]
+    pub(super) fn take_postponed(
+        &mut self,
         command: &'static Command,
         args: Args,
         client: &Arc<Client>,
         caller: Caller,
     ) -> Option<Box<PostponedRead>> {
-        if !reads_collections(command) || caller.mode.contains(Mode::RIGHTS_CHANGED) {
-            return None;
+        let Postponement { effort, source } = self.context.postponement.take()?;
+        let mut keys = Vec::new();
+        let mut names = Vec::new();
+        let found_keys;
+        match source {
+            Source::DeclaredKeys => command.for_each_key(args, |index, _| keys.push(args.word(index))),
+            Source::FoundKeys(found) => {
+                found_keys = found;
+                keys.extend(found_keys.args());
+            }
+            Source::Names(all) => names = all,
         }
-        keys.db = caller.db;
-        let mut entries = Vec::new();
-        command.for_each_key(args, |index, _| entries.extend(keys.peek(args.word(index)).map(|entry| (index, entry))));
-        if entries.iter().all(|(_, entry)| entry.memory() < MIN_VALUE_BYTES) {
-            return None;
-        }
-        entries.sort_by_key(|(_, entry)| std::ptr::from_ref(*entry));
-        entries.dedup_by_key(|(_, entry)| std::ptr::from_ref(*entry));
+        keys.sort_unstable();
+        keys.dedup();
+        let share = |key: &&[u8]| Some((Box::from(*key), Contents::of(self.keys.peek(key)?)));
+        let values: Vec<(Box<[u8]>, Contents)> = fiber::stepping(keys.iter()).filter_map(share).collect();
+        let request: Words = args.from(0).collect();
+        let listed_bytes = names.iter().map(|names| match names {
+            ShardNames::Ready(_, ready) => ready.len(),
+            ShardNames::Listed { bytes, .. } => *bytes,
+        });
+        let shared_bytes = values.iter().map(|(_, share)| share.value.stored().memory()).chain(listed_bytes).sum();
+        let weight = ReadWeight {
+            own_bytes: size_of::<PostponedRead>() + request.memory(),
+            reply_bytes: effort.reply_bytes().min(2 * shared_bytes),
+            shared_bytes,
+            source: keys.iter().fold(0, |source, key| source ^ hash_bytes(key)),
+        };
+        let now_ms = self.keys.expiry_time_ms();
         Some(Box::new(PostponedRead {
             command,
-            request: args.from(0).collect(),
+            request,
             client: client.clone(),
-            caller: Caller { db: 0, ..caller },
-            now_ms: keys.expiry_time_ms(),
-            values: entries.into_iter().map(|(index, entry)| (index, Contents::of(entry))).collect(),
+            caller,
+            now_ms,
+            values,
+            names,
+            weight,
         }))
     }
+}
 
-    /// The memory that it takes besides its shares.
-    pub fn own_bytes(&self) -> usize {
-        size_of::<PostponedRead>() + self.request.memory()
-    }
-
+impl PostponedRead {
     /// A job that has `shard` free the values. A key may have gone meanwhile, and left its whole value to its share.
     pub(super) fn disposal(reads: impl Iterator<Item = Box<PostponedRead>>, shard: usize) -> Option<Job> {
         let mut objects = Vec::new();
@@ -97,35 +139,5 @@ impl PostponedRead {
                 Next::Never
             })
         })
-    }
-}
-
-/// Answers postponed reads, over a scratch shard.
-pub(super) struct PostponedRunner(Runner);
-
-impl PostponedRunner {
-    pub fn new(server: Arc<Server>, core: usize) -> PostponedRunner {
-        let mut runner = Runner::new(server, core);
-        runner.keys = Keys::new(1);
-        runner.keys.hold(Shard::new(0, 1, Placement::default()));
-        runner.keys.expiry = Expiry::Hide;
-        PostponedRunner(runner)
-    }
-
-    pub fn answer(&mut self, read: &PostponedRead, rules: &Rules) -> Replies {
-        let runner = &mut self.0;
-        let args = read.request.args();
-        let mut reply = Replies::default();
-        runner.keys.now_ms = read.now_ms;
-        for (index, contents) in &read.values {
-            let contents = Contents { value: contents.value.stored().share(), deadline_ms: None, ..*contents };
-            runner.keys.put(args.word(*index), contents).changed(Event::NONE);
-        }
-        runner.call(read.command, args, &read.client, &mut read.caller.clone(), &mut reply, rules, &mut || ()).answer();
-        for (index, _) in &read.values {
-            runner.keys.delete(args.word(*index));
-        }
-        while runner.keys.shard_mut(0).free_garbage() {}
-        reply
     }
 }

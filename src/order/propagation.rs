@@ -5,17 +5,21 @@
 //! hands the AOF and the replicas one chunk.
 //!
 //! A round's replies [wait](super::waiting) for that only if they must: for the AOF, or for pushes to be sent first. Its
-//! writes also do while the propagator is held up, as by a slow command in an earlier round, so only a few milliseconds of
-//! writes are ever acknowledged and not yet on their way to the replicas.
+//! writes also do while the propagator is behind or any round is slow, so only a few milliseconds of writes are ever
+//! acknowledged and not yet on their way to the replicas.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
 
 use super::Order;
+use super::footprint::{Footprint, KeyUse};
 use super::round::{Round, SEQUENCE_BITS, Ticket};
 use super::waiting::RunFilter;
 use crate::config::AppendFsync;
-use crate::keyspace::{Destinations, Effect, Effects};
+use crate::keyspace::{Destinations, Effect, Effects, ShardSet, Touch};
 use crate::propagation::{EncodedWrites, ListenerCounts, Propagator};
 use crate::sync::AtomicU64;
 
@@ -23,6 +27,7 @@ use crate::sync::AtomicU64;
 const MAX_LEAD_MS: u64 = 5;
 const SLOW_AOF_MS: u64 = 2;
 const PENDING: u64 = u64::MAX;
+const HELD: u64 = u64::MAX - 1;
 
 /// A round's place in the propagator's queue, which the round fills once its shards are done.
 pub(super) struct Propagation {
@@ -32,15 +37,40 @@ pub(super) struct Propagation {
     filling: OnceLock<Filling>,
     /// For a round that has a survey.
     listener_counts: Option<Box<OnceLock<ListenerCounts>>>,
+    lateness: OnceLock<Box<Mutex<Lateness>>>,
+    pub shards: ShardSet,
+    /// Those of its clients that may have other rounds in flight.
+    ordered_clients: SmallVec<[u64; 2]>,
+}
+
+/// What a late round tells the propagator's [backlog](super::backlog).
+#[derive(Default)]
+pub(super) struct Lateness {
+    /// The places of the runs that have [left](super::division) it, which go ahead of it.
+    pub ahead: Vec<Arc<Propagation>>,
+    /// What the others have used so far.
+    pub footprint: Footprint,
+    /// The shards of the parts that it is waiting for. A joint round has none, since it does all at once.
+    pub unfinished: ShardSet,
+}
+
+/// How far a round that waits has come.
+pub(super) enum Passage {
+    Pending,
+    /// It is in the backlog, and later rounds may pass it.
+    Held,
+    /// It has been propagated, and waits for the AOF to get to this offset.
+    Done(u64),
 }
 
 /// What a round has done.
 pub(super) struct Filling {
     /// The round's origin, if the round waits there.
-    waiting_core: Option<usize>,
+    pub waiting_core: Option<usize>,
     writes: EncodedWrites,
     /// Its other effects, in the order of its requests.
     pushes: Option<Box<Effects>>,
+    touches: SmallVec<[Touch; 4]>,
 }
 
 /// Whether a round's reads had better leave ahead of its writes. Their clients then come back apart, in smaller rounds.
@@ -51,8 +81,12 @@ fn is_aof_slow(round: &Round, order: &Order) -> bool {
 
 impl Filling {
     pub fn of(round: &mut Round, order: &Order) -> Filling {
-        let undurable = round.all_side_effects().map(|side_effects| side_effects.undurable_runs);
-        let undurable = undurable.fold(RunFilter::NONE, RunFilter::union);
+        let mut undurable = RunFilter::NONE;
+        let mut touches = SmallVec::new();
+        for side_effects in round.all_side_effects() {
+            undurable = undurable.union(side_effects.undurable_runs);
+            touches.extend_from_slice(&side_effects.touches);
+        }
         let all = round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter());
         let mut effects: Vec<_> = all.collect();
         effects.sort_by_key(|(record, _)| record.position);
@@ -71,8 +105,17 @@ impl Filling {
         let waits = pushes.is_some()
             || follows_pushes
             || undurable != RunFilter::NONE
-            || (!writes.is_empty() && (has_aof || is_far_ahead()));
-        Filling { waiting_core: waits.then_some(round.origin), writes, pushes }
+            || (!writes.is_empty() && (has_aof || is_far_ahead() || order.server.slow_work.has_rounds()));
+        Filling { waiting_core: waits.then_some(round.origin), writes, pushes, touches }
+    }
+
+    pub fn has_effects(&self) -> bool {
+        self.pushes.is_some() || !self.writes.is_empty()
+    }
+
+    /// Whether its round has nothing to tell, and does not wait.
+    pub fn is_void(&self) -> bool {
+        !self.is_awaited() && !self.has_effects()
     }
 
     #[inline]
@@ -93,33 +136,40 @@ impl Propagation {
             aof_offset: AtomicU64::new(PENDING),
             filling: OnceLock::new(),
             listener_counts: round.needs.propagator.then(Box::default),
+            lateness: OnceLock::new(),
+            shards: round.needs.shards,
+            ordered_clients: round.runs.iter().filter_map(|run| run.ordered_client()).collect(),
         }
     }
 
     #[inline]
     pub fn is_ready(&self) -> bool {
-        self.filling.get().is_some()
+        self.filling.get().is_some() || self.is_late()
     }
 
-    /// Whether its round has finished, has nothing to tell, and does not wait.
+    /// Whether the propagator need not come to it at all.
     pub fn is_void(&self) -> bool {
-        self.filling.get().is_some_and(|filling| !filling.is_awaited() && filling.writes.is_empty())
+        self.filling.get().is_some_and(Filling::is_void) && !self.is_late()
+    }
+
+    pub fn filling(&self) -> Option<&Filling> {
+        self.filling.get()
     }
 
     /// The caller then signals the propagator's queue.
     #[inline]
-    pub fn fill(&self, filling: Filling) {
+    pub fn fill(&self, filling: Filling, order: &Order) {
         assert!(self.filling.set(filling).is_ok(), "a round finishes once");
+        if self.is_late() {
+            order.late_epoch.fetch_add(1, Ordering::AcqRel);
+        }
     }
 
     /// If the round waits, returns its core and what it needs of the AOF. The caller then flushes the propagator's streams,
     /// and calls [`Propagation::conclude`].
     pub fn propagate(&self, propagator: &mut Propagator, order: &Order) -> Option<(usize, u64)> {
-        let Filling { waiting_core, writes, pushes } = self.filling.get().expect("the entry is ready");
+        let Filling { waiting_core, writes, pushes, .. } = self.filling.get().expect("the entry is ready");
         let ticket = self.ticket.get();
-        if order.propagated_ms.load(Ordering::Relaxed) != ticket >> SEQUENCE_BITS {
-            order.propagated_ms.store(ticket >> SEQUENCE_BITS, Ordering::Relaxed);
-        }
         let due = propagator.log.append(writes);
         if let Some(pushes) = pushes {
             propagator.relay_all(ticket, pushes, &order.server.mailboxes);
@@ -138,13 +188,86 @@ impl Propagation {
         self.aof_offset.store(aof_offset, Ordering::Release);
     }
 
-    /// What it was concluded with.
     #[inline]
-    pub fn aof_offset(&self) -> Option<u64> {
-        Some(self.aof_offset.load(Ordering::Acquire)).filter(|&offset| offset != PENDING)
+    pub fn passage(&self) -> Passage {
+        match self.aof_offset.load(Ordering::Acquire) {
+            PENDING => Passage::Pending,
+            HELD => Passage::Held,
+            aof_offset => Passage::Done(aof_offset),
+        }
     }
 
     pub fn listener_counts(&self) -> Option<ListenerCounts> {
         self.listener_counts.as_ref()?.get().copied()
+    }
+}
+
+/// The place of a round that is late, or that may have to wait for one.
+impl Propagation {
+    /// For a run that has left a late round, and shares its ticket.
+    pub fn ahead_of_late_round(round: &Round) -> Propagation {
+        let place = Propagation { lateness: Box::<Mutex<_>>::default().into(), ..Propagation::new(round) };
+        place.ticket.set(round.ticket.get());
+        place
+    }
+
+    #[inline]
+    pub fn is_late(&self) -> bool {
+        self.lateness.get().is_some()
+    }
+
+    pub fn lateness(&self) -> Option<MutexGuard<'_, Lateness>> {
+        self.lateness.get().map(|lateness| lateness.lock())
+    }
+
+    /// The caller keeps the round from finishing meanwhile, and then signals the propagator's queue.
+    pub fn mark_joint_late(&self, order: &Order) {
+        let mut footprint = Footprint::default();
+        footprint.add(self.uses(), true);
+        self.mark_split_late(Vec::new(), footprint, ShardSet::default(), order);
+    }
+
+    /// As for a joint round. It may be called again, when more parts have finished.
+    pub fn mark_split_late(
+        &self,
+        ahead: Vec<Arc<Propagation>>,
+        footprint: Footprint,
+        unfinished: ShardSet,
+        order: &Order,
+    ) {
+        let mut news = Some(Lateness { ahead, footprint, unfinished });
+        let lateness = self.lateness.get_or_init(|| Box::new(Mutex::new(news.take().expect("it is taken once"))));
+        if let Some(news) = news {
+            let mut lateness = lateness.lock();
+            lateness.ahead.extend(news.ahead);
+            lateness.footprint = news.footprint;
+            lateness.unfinished = news.unfinished;
+        }
+        order.late_epoch.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// What its round has used, as far as it has been filled.
+    pub fn uses(&self) -> impl Iterator<Item = KeyUse> {
+        let filling = self.filling.get();
+        let touches = filling.map_or(&[][..], |filling| &filling.touches);
+        Footprint::uses_of(
+            touches,
+            filling.and_then(|filling| filling.pushes.as_deref()),
+            self.ordered_clients.iter().copied(),
+        )
+    }
+
+    pub fn note_held(&self) {
+        self.aof_offset.store(HELD, Ordering::Release);
+    }
+}
+
+impl Order {
+    /// Says that all rounds up to `ticket` have been propagated.
+    #[inline]
+    pub(super) fn note_propagated(&self, ticket: u64) {
+        if self.propagated_ms.load(Ordering::Relaxed) != ticket >> SEQUENCE_BITS {
+            self.propagated_ms.store(ticket >> SEQUENCE_BITS, Ordering::Relaxed);
+        }
     }
 }

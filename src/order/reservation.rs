@@ -60,16 +60,18 @@ impl Reservations {
         std::mem::replace(&mut self.is_out_of_order, has_others) || has_others
     }
 
-    /// Whether a joint round may take its turn at this shard.
+    /// Whether a joint round may take its turn at this shard. One that needs no other runs at once, as a part does.
     #[inline]
     pub fn admit_joint(&self, round: &Round) -> bool {
-        self.is_empty() || round.reserves.is_some_and(|slots| !slots.may_overlap(self.all))
+        let is_like_part = || !round.needs.propagator && !round.needs.shards.is_several() && !round.runs.is_empty();
+        let slots = || round.reserves.or_else(|| is_like_part().then(|| slots_of_runs(&round.runs, &round.rules))?);
+        self.is_empty() || slots().is_some_and(|slots| !slots.may_overlap(self.all))
     }
 
-    /// Whether a part of a split round may run.
+    /// Whether a part of a split round may run. A long one is looked at only if the wait `may_be_long` too.
     #[inline]
-    pub fn admit_part(&self, round: &Round, part: usize) -> bool {
-        self.is_empty() || slots_of_part(round, part).is_some_and(|slots| !slots.may_overlap(self.all))
+    pub fn admit_part(&self, round: &Round, part: usize, may_be_long: bool) -> bool {
+        self.is_empty() || slots_of_part(round, part, may_be_long).is_some_and(|slots| !slots.may_overlap(self.all))
     }
 }
 
@@ -79,6 +81,10 @@ pub(super) fn slots_of_joint(runs: &[Box<Run>], needs: Needs, rules: &Rules) -> 
     if !needs.is_joint || needs.propagator || !(2..=MAX_SHARDS).contains(&needs.shards.len()) {
         return None;
     }
+    slots_of_runs(runs, rules)
+}
+
+fn slots_of_runs(runs: &[Box<Run>], rules: &Rules) -> Option<SlotFilter> {
     let is_small = runs.iter().map(|run| run.requests.len()).sum::<usize>() <= MAX_REQUESTS;
     if !is_small || runs.iter().any(|run| run.has_big_request) {
         return None;
@@ -107,20 +113,29 @@ pub(super) fn slots_of_joint(runs: &[Box<Run>], needs: Needs, rules: &Rules) -> 
 }
 
 #[inline(never)]
-fn slots_of_part(round: &Round, part: usize) -> Option<SlotFilter> {
+fn slots_of_part(round: &Round, part: usize, is_worth_any_time: bool) -> Option<SlotFilter> {
     let part = round.parts[part].lock();
-    if part.steps.len() > MAX_STEPS {
+    if part.steps.len() > MAX_STEPS && !is_worth_any_time {
         return None;
     }
     let mut slots = SlotFilter::default();
     let mut room = [Span::default(); 3];
-    for step in &part.steps {
+    for step in part.steps.iter().filter(|step| !step.command.asks_only_for_figures()) {
         // A step with no key is for the whole shard. But a message only reads subscriptions, which nothing that reserves changes.
         if step.command.keys.is_empty() && !step.command.is(Flag::Publishes) {
             return None;
         }
         let args = step.args(&round.runs[step.run as usize], &part.copies, &mut room);
         add_slots(&mut slots, step.command, args, &round.rules)?;
+    }
+    Some(slots)
+}
+
+/// The slots that must not be reserved for a request to run, if they can be known.
+pub fn slots_of_request(command: &Command, args: Args, rules: &Rules) -> Option<SlotFilter> {
+    let mut slots = SlotFilter::default();
+    if !command.asks_only_for_figures() {
+        add_slots(&mut slots, command, args, rules)?;
     }
     Some(slots)
 }

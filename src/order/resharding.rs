@@ -16,6 +16,7 @@ use crate::resp::{Error, Protocol, Replies, Words};
 use crate::server::{Rules, Server};
 
 /// Stands before a request in a slot that is on the move, and redirects it if its keys are not there by then.
+#[derive(Clone)]
 pub struct Guard {
     pub condition: Condition,
     pub command: &'static Command,

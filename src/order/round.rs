@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::division::Division;
 use super::hold::Hold;
 use super::part::PartBox;
 use super::propagation::Propagation;
@@ -13,15 +14,16 @@ use super::shard_queue::ShardLease;
 use super::waiting::RunFilter;
 use super::{Job, Needs, Run};
 use crate::clients::{ClientAddress, Mailboxes, Message};
-use crate::keyspace::{Effects, SlotFilter};
+use crate::keyspace::{Effects, ShardSet, SlotFilter, Touch};
 use crate::resp::Replies;
-use crate::server::Rules;
+use crate::server::{Rules, SlowId};
 use crate::stats::{CoreStats, ticks};
 use crate::sync::{AtomicU64, CountWitness};
 
 /// A ticket is a time in milliseconds, and then this many bits of sequence. So one atomic operation
 /// gives a round its place and its time, and time never runs against the order.
 pub(super) const SEQUENCE_BITS: u32 = 22;
+const KEPT_TOUCHES: usize = 4096;
 
 /// While it is in flight, a round is shared by the queues that it is in. Whoever drops the last share owns the round
 /// again, and moves it on. That count is all the coordination there is.
@@ -62,6 +64,12 @@ pub struct Round {
     /// When its planning ended, in [`ticks`].
     pub(super) sealed_ticks: u64,
     pub(super) hold: Hold,
+    /// Whether its origin never posted it, since it is for a run that has [left](super::division) another.
+    pub(super) has_left_another: bool,
+    /// Whether it has had the propagator ahead of earlier rounds.
+    pub(super) has_passed_backlog: bool,
+    /// The slow round that it has been recalled for, or zero.
+    recalled_by: std::sync::atomic::AtomicU64,
     shares: CountWitness,
     pub(super) joint: Mutex<Joint>,
     /// If not, nobody need look into each of its parts.
@@ -96,14 +104,25 @@ pub(super) struct Joint {
     pub leases: Vec<Box<ShardLease>>,
     pub job: Option<Job>,
     pub side_effects: SideEffects,
+    /// The shards whose queues it has left unserved, if it has been recalled.
+    pub left_shards: ShardSet,
+    /// For a split round that is late.
+    pub division: Option<Box<Division>>,
+}
+
+/// The reply for a blocked client, which the unit before `unit` has served.
+pub(super) struct Served {
+    pub address: ClientAddress,
+    pub reply: Replies,
+    pub unit: u32,
 }
 
 /// What running requests leaves besides their replies.
 #[derive(Default)]
 pub(super) struct SideEffects {
     pub effects: Effects,
-    /// Replies for blocked clients that were served.
-    pub served: Vec<(ClientAddress, Replies)>,
+    pub touches: Vec<Touch>,
+    pub served: Vec<Served>,
     /// Work that turned out to need shards which were not in hand. The round's origin starts it.
     pub follow_up_jobs: Vec<Job>,
     pub undurable_runs: RunFilter,
@@ -115,6 +134,10 @@ impl SideEffects {
     pub fn recycle(&mut self) {
         if !self.effects.is_empty() {
             self.effects.clear();
+        }
+        if !self.touches.is_empty() {
+            self.touches.clear();
+            self.touches.shrink_to(KEPT_TOUCHES);
         }
         if self.undurable_runs != RunFilter::NONE {
             self.undurable_runs = RunFilter::NONE;
@@ -139,6 +162,9 @@ impl Round {
             requests: 0,
             sealed_ticks: 0,
             hold: Hold::default(),
+            has_left_another: false,
+            has_passed_backlog: false,
+            recalled_by: Default::default(),
             shares: CountWitness::default(),
             joint: Mutex::default(),
             has_side_effects: CachePadded::default(),
@@ -156,6 +182,33 @@ impl Round {
             *self.has_side_effects.get_mut() = false;
             self.joint.get_mut().side_effects.recycle();
         }
+    }
+
+    /// Whether nothing of it has run when it is found in one of its queues, and it can be planned again.
+    pub(super) fn is_recallable(&self) -> bool {
+        if self.runs.is_empty() {
+            return self.joint.lock().job.as_ref().is_some_and(|job| job.patience.is_left());
+        }
+        self.parts.len() <= 1 && self.runs.iter().all(|run| run.rewind.is_some())
+    }
+
+    pub(super) fn recall(&self, blocker: SlowId) {
+        self.recalled_by.fetch_max(blocker, Ordering::Relaxed);
+    }
+
+    /// Only the round's owner may ask.
+    #[inline]
+    pub(super) fn recalled_by(&self) -> Option<SlowId> {
+        Some(self.recalled_by.load(Ordering::Relaxed)).filter(|&blocker| blocker != 0)
+    }
+
+    /// Whether it has met a slow round, and so is not fit to be used again.
+    #[inline]
+    pub(super) fn was_disturbed(&mut self) -> bool {
+        self.has_left_another
+            || self.has_passed_backlog
+            || self.recalled_by().is_some()
+            || self.joint.get_mut().division.is_some()
     }
 
     /// Whether it passes through the propagator after its shards.
@@ -205,14 +258,16 @@ impl Round {
     pub(super) fn all_side_effects(&mut self) -> impl Iterator<Item = &mut SideEffects> {
         let count = if self.has_side_effects() { usize::MAX } else { 0 };
         let of_parts = self.parts.iter_mut().map(|part| &mut part.get_mut().side_effects);
-        of_parts.chain([&mut self.joint.get_mut().side_effects]).take(count)
+        let Joint { side_effects, division, .. } = self.joint.get_mut();
+        let of_runs = division.as_mut().map_or(&mut [][..], |division| &mut division.side_effects);
+        of_parts.chain([side_effects]).chain(of_runs).take(count)
     }
 
     /// Sends the replies to the blocked clients that it has served.
     #[inline]
     pub(super) fn resume_served(&mut self, mailboxes: &Mailboxes) {
         for side_effects in self.all_side_effects().filter(|side_effects| !side_effects.served.is_empty()) {
-            for (address, reply) in side_effects.served.drain(..) {
+            for Served { address, reply, .. } in side_effects.served.drain(..) {
                 mailboxes.send(address, Message::Resume(reply));
             }
         }

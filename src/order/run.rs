@@ -10,6 +10,7 @@ use crate::clients::{Caller, Client, Mode};
 use crate::commands::Command;
 use crate::keyspace::SlotFilter;
 use crate::resp::{Args, Mark, Replies, Span, Words};
+use crate::server::SlowId;
 
 /// A connection has at most one run in flight, which owns the bytes that its requests point into.
 ///
@@ -43,10 +44,22 @@ pub struct Run {
     /// Whether it is one request of a megabyte or more.
     pub has_big_request: bool,
     pub suspended: Option<Suspended>,
+    /// There if its connection can go back and plan its requests again, so that it can be recalled.
+    pub rewind: Option<Rewind>,
+    /// The slow round that it has been recalled for, if it has. It has then not run.
+    pub recalled_by: Option<SlowId>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rewind {
+    /// Where in the input its first request starts.
+    pub first_byte: usize,
+    /// How many commands it was counted as.
+    pub commands: usize,
 }
 
 /// The words of a run's requests.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct RunText {
     /// What the connection received.
     pub input: Vec<u8>,
@@ -70,6 +83,7 @@ impl RunText {
     }
 }
 
+#[derive(Clone)]
 pub struct PlannedRequest {
     pub action: Plan,
     /// The index of the first request of the transaction that this is part of, or else its own.
@@ -86,6 +100,7 @@ impl PlannedRequest {
     }
 }
 
+#[derive(Clone)]
 pub enum Plan {
     Call(&'static Command, Extent),
     /// A reply that the connection's core has settled already, encoded.
@@ -132,9 +147,33 @@ impl Run {
         self.piece_of.is_some() || self.needs.shards.is_several()
     }
 
+    /// The id of its client, if that may have other runs in flight, whose order must be kept.
     #[inline]
-    pub(super) fn is_widened(&self) -> bool {
-        self.caller.mode.contains(Mode::WIDENED)
+    pub(super) fn ordered_client(&self) -> Option<u64> {
+        (self.piece_of.is_some() || self.caller.mode.contains(Mode::APPLIER)).then_some(self.client_id)
+    }
+
+    /// Whether its shards do nothing for it but report their figures.
+    pub fn asks_only_for_figures(&self) -> bool {
+        let is_survey = |request: &PlannedRequest| request.command().is_some_and(Command::asks_only_for_figures);
+        let (surveys, others): (Vec<_>, Vec<_>) = self.requests.iter().partition(|request| is_survey(request));
+        !surveys.is_empty() && others.iter().all(|request| request.route == Route::Origin)
+    }
+
+    /// A copy of a run of a split round, whose replies have yet to be joined.
+    pub(super) fn duplicate(&self) -> Box<Run> {
+        Box::new(Run {
+            client: self.client.clone(),
+            text: self.text.clone(),
+            requests: self.requests.clone(),
+            key_shards: self.key_shards.clone(),
+            joint_needs: Vec::new(),
+            guesses: self.guesses.clone(),
+            replies: Replies::default(),
+            postponed: Vec::new(),
+            suspended: None,
+            ..*self
+        })
     }
 
     /// Whether its client may get pushes.
@@ -156,6 +195,7 @@ impl Run {
         self.client = None;
         self.needs = Needs::default();
         self.has_big_request = false;
+        self.rewind = None;
         self.joint_needs.clear();
         self.joint_needs.shrink_to(64);
         self.guesses.clear();

@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use super::blocked::{self, Waiter};
 use super::checkpoint::{Checkpoint, Upcoming, Verdict, only_reads};
+use super::executor::RUNNING;
 use super::part::{Part, Step};
 use super::prefetch::Lookup;
-use super::round::SideEffects;
+use super::round::{Served, SideEffects};
 use super::run::{Plan, PlannedRequest, Run, Suspended};
 use super::waiting::RunFilter;
-use super::{Job, JobContext, PostponedRead, eviction, postponed, prefetch, resharding};
+use super::{Job, JobContext, Patience, PostponedRead, eviction, postponed, prefetch, resharding};
 use crate::clients::{Caller, Client, ClientAddress};
 use crate::commands::{Call, CallContext, Command, Flag, Log, Request, Suspension, transactions};
+use crate::fiber;
 use crate::keyspace::{Keys, Position, Usage};
 use crate::memory::{Burst, HomeGuard};
 use crate::resp::{Args, Error, Replies, Span};
@@ -19,29 +21,27 @@ use crate::server::{Rules, Server};
 use crate::stats::ticks;
 use crate::types::string::Text;
 
-/// See [`Call::pump`].
-pub type Pump<'a> = &'a mut dyn FnMut();
-
 pub(super) struct Runner {
     pub server: Arc<Server>,
     pub keys: Keys,
     pub context: CallContext,
-    pub served: Vec<(ClientAddress, Replies)>,
+    served: Vec<Served>,
     pub follow_up_jobs: Vec<Job>,
     pub checkpoint: Checkpoint,
     log: Log,
     burst: Burst,
-    start_ticks: u64,
+    pub start_ticks: u64,
     /// The journal's count of changes when their growth was last paid for, or `None` under a new limit.
     settled_changes: Option<u64>,
-    /// How often it has replaced the rules.
-    amendments: u64,
+    /// That count when the server was last told of it.
+    reported_changes: u64,
 }
 
 impl Runner {
     pub fn new(server: Arc<Server>, core: usize) -> Runner {
         let keys = Keys::new(server.shard_count());
-        let context = CallContext { core, ..CallContext::default() };
+        let context =
+            CallContext { core, quick_steps: Some(server.environment.quick_steps()), ..CallContext::default() };
         Runner {
             server,
             keys,
@@ -53,7 +53,7 @@ impl Runner {
             burst: Burst::default(),
             start_ticks: 0,
             settled_changes: Some(0),
-            amendments: 0,
+            reported_changes: 0,
         }
     }
 
@@ -83,10 +83,17 @@ impl Runner {
     #[inline]
     pub fn finish(&mut self, side_effects: &mut SideEffects, undurable_runs: RunFilter) -> bool {
         self.context.propagate(&mut self.keys, &self.server);
-        self.server.activity.publish_changes(self.context.core, self.keys.journal.changes + self.amendments);
+        let changes = self.keys.journal.changes;
+        self.server
+            .activity
+            .add_changes(self.context.core, changes - std::mem::replace(&mut self.reported_changes, changes));
         let has_effects = !self.keys.journal.effects.is_empty();
         if has_effects {
             std::mem::swap(&mut self.keys.journal.effects, &mut side_effects.effects);
+        }
+        let has_touches = !self.keys.journal.touches.is_empty();
+        if has_touches {
+            std::mem::swap(&mut self.keys.journal.touches, &mut side_effects.touches);
         }
         let has_others = !self.served.is_empty() || !self.follow_up_jobs.is_empty();
         if has_others {
@@ -99,12 +106,16 @@ impl Runner {
         if undurable_runs != RunFilter::NONE {
             side_effects.undurable_runs = undurable_runs;
         }
-        has_effects || has_others || undurable_runs != RunFilter::NONE
+        has_effects || has_touches || has_others || undurable_runs != RunFilter::NONE
+    }
+
+    /// Has the reply for a blocked client leave with the round.
+    pub fn serve(&mut self, address: ClientAddress, reply: Replies) {
+        self.served.push(Served { address, reply, unit: self.keys.journal.position.unit });
     }
 
     /// The caller has told the journal whose it is.
     #[inline]
-    #[expect(clippy::too_many_arguments, reason = "these are the fields of a call that differ between requests")]
     pub fn call<'a>(
         &'a mut self,
         command: &'static Command,
@@ -113,14 +124,13 @@ impl Runner {
         caller: &'a mut Caller,
         reply: &'a mut Replies,
         rules: &'a Rules,
-        pump: Pump<'a>,
     ) -> Call<'a> {
         let Runner { server, keys, context, log, .. } = self;
-        Call { command, args, keys, reply, log, caller, client, rules, server, context, pump }
+        Call { command, args, keys, reply, log, caller, client, rules, server, context }
     }
 
     /// Runs one shard's part of a split round.
-    pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules, pump: Pump) {
+    pub fn run_part(&mut self, runs: &[Box<Run>], part: &mut Part, rules: &Rules) {
         part.open(runs);
         let Part { steps, copies, replies, bounds, postponed, reports, is_spread, .. } = part;
         let mut room = [Span::default(); 3];
@@ -131,44 +141,46 @@ impl Runner {
             let lookups = rest.iter().map(|step| Some(step.lookup(&runs[step.run as usize], copies)));
             let batch;
             (batch, rest) = rest.split_at(prefetch::next_batch(&mut self.keys, &mut self.burst, lookups));
+            fiber::steps(batch.len());
             for step in batch {
                 let run = &runs[step.run as usize];
                 let mut verdict = Verdict::Run;
-                self.end_unit_before(step.position, rules, pump);
+                self.end_unit_before(step.position, rules);
                 if self.is_check_due(replies.mark().copied_bytes()) {
                     let first = steps.partition_point(|other| other.run < step.run);
                     let reply_bytes = replies.mark().copied_bytes() - bounds[first].copied_bytes();
-                    verdict = self.check_step(step, run, reply_bytes, rules, pump);
+                    verdict = self.check_step(step, run, reply_bytes, rules);
                 }
                 self.keys.journal.position = step.position;
                 self.context.is_nested = step.is_nested;
                 self.keys.journal.client = run.client_id;
+                RUNNING.set((Some(step.command), run.client_id));
                 let args = step.args(run, copies, &mut room);
                 let caller = &mut run.caller.clone();
                 if let Some(index) = step.routed_key_index() {
                     self.keys.set_routed_key(args.word(index));
                 } else if let Some(survey) = step.command.survey {
-                    let report =
-                        self.call(step.command, args, run.client(), caller, replies, rules, pump).report(survey);
+                    let report = self.call(step.command, args, run.client(), caller, replies, rules).report(survey);
                     reports.push_back(report);
                     bounds.push(replies.mark());
                     continue;
                 }
-                if verdict == Verdict::Run {
-                    self.call(step.command, args, run.client(), caller, replies, rules, pump).run(step.key_index <= 1);
-                } else if let Some(read) =
-                    self.follow_verdict(verdict, step.command, args, run.client(), caller, replies, rules, pump)
+                let has_succeeded = verdict == Verdict::Run
+                    && self.call(step.command, args, run.client(), caller, replies, rules).run(step.key_index <= 1);
+                if !has_succeeded
+                    && let Some(read) =
+                        self.follow_verdict(verdict, step.command, args, run.client(), caller, replies, rules)
                 {
                     postponed.push_back((bounds.len() - 1, read));
                 }
                 bounds.push(replies.mark());
             }
         }
-        self.end_round(*is_spread, rules, pump);
+        self.end_round(*is_spread, rules);
     }
 
     #[cold]
-    fn check_step(&mut self, step: &Step, run: &Run, reply_bytes: usize, rules: &Rules, pump: Pump) -> Verdict {
+    fn check_step(&mut self, step: &Step, run: &Run, reply_bytes: usize, rules: &Rules) -> Verdict {
         let upcoming = Upcoming {
             // The replies to the keys of one request are small, and the origin needs each of them.
             command: (step.key_index == 0).then_some(step.command),
@@ -181,10 +193,11 @@ impl Runner {
             is_spread: run.is_spread(),
             reply_bytes,
         };
-        self.check(&upcoming, rules, pump)
+        self.check(&upcoming, rules)
     }
 
-    /// Deals with a request that a checkpoint has not simply let run. Returns it if it is postponed.
+    /// Deals with a request that a checkpoint has not simply let run, or that has run and not succeeded. Returns it if it
+    /// is postponed.
     #[cold]
     #[expect(clippy::too_many_arguments, reason = "as for a call")]
     fn follow_verdict(
@@ -196,26 +209,23 @@ impl Runner {
         caller: &mut Caller,
         replies: &mut Replies,
         rules: &Rules,
-        pump: Pump,
     ) -> Option<Box<PostponedRead>> {
         let mark = replies.mark();
-        let read = if verdict == Verdict::Postpone {
-            PostponedRead::take(&mut self.keys, command, args, client, *caller)
-        } else {
-            None
-        };
         match verdict {
-            Verdict::Skip => {}
+            Verdict::Run | Verdict::Skip => {}
             Verdict::Refuse => self.refuse(command, &Error::OUT_OF_MEMORY, replies),
-            Verdict::Run | Verdict::Postpone | Verdict::Discard => {
-                let handler = if read.is_some() { postponed::touch_keys } else { command.run };
-                self.call(command, args, client, caller, replies, rules, pump).run_as(handler, true);
+            Verdict::Postpone if postponed::may_copy_much(&mut self.keys, command, args, *caller) => {
+                self.call(command, args, client, caller, replies, rules).run_as(postponed::touch_keys, true);
+            }
+            Verdict::Postpone | Verdict::Discard => {
+                _ = self.call(command, args, client, caller, replies, rules).run(true)
             }
         }
         if verdict == Verdict::Discard {
             replies.truncate(mark);
+            self.context.postponement = None;
         }
-        read
+        self.take_postponed(command, args, client, *caller)
     }
 
     fn refuse(&self, command: &Command, error: &Error, replies: &mut Replies) {
@@ -225,43 +235,42 @@ impl Runner {
 
     /// Wakes the blocked clients that the last command fed, and then pays for what the round wrote or for a new limit on memory.
     #[inline]
-    fn end_round(&mut self, is_spread: bool, rules: &Rules, pump: Pump) {
+    fn end_round(&mut self, is_spread: bool, rules: &Rules) {
         if !self.keys.journal.fed.is_empty() {
             self.check_clock(is_spread, rules);
-            blocked::wake_waiters(self, rules, pump);
+            blocked::wake_waiters(self, rules);
         }
         let changes = self.keys.journal.changes;
         let settled = self.settled_changes.replace(changes);
         if settled != Some(changes) && rules.memory_limit().is_some() && self.is_settling_due() {
             let unpaid = settled.map_or(0, |settled| changes - settled);
             self.keys.journal.position = Position { unit: u32::MAX - 1, step: 0 };
-            let catch_up = self.apart_from_clients(rules, pump, |runner| {
-                eviction::settle(&mut runner.keys, rules, &runner.server, unpaid)
-            });
+            let catch_up = self
+                .apart_from_clients(rules, |runner| eviction::settle(&mut runner.keys, rules, &runner.server, unpaid));
             self.follow_up_jobs.extend(catch_up);
         }
     }
 
     /// Does work of the server's own, such as eviction, after the last command or transaction.
-    pub fn apart_from_clients<T>(&mut self, rules: &Rules, pump: Pump, work: impl FnOnce(&mut Runner) -> T) -> T {
+    pub fn apart_from_clients<T>(&mut self, rules: &Rules, work: impl FnOnce(&mut Runner) -> T) -> T {
         self.keys.journal.client = 0;
         self.keys.journal.position.unit |= 1;
         let result = work(self);
-        blocked::wake_waiters(self, rules, pump);
+        blocked::wake_waiters(self, rules);
         result
     }
 
     /// If the step at `next` starts another command or transaction, the blocked clients that the last one fed go first.
     #[inline]
-    fn end_unit_before(&mut self, next: Position, rules: &Rules, pump: Pump) {
+    fn end_unit_before(&mut self, next: Position, rules: &Rules) {
         if !self.keys.journal.fed.is_empty() && self.keys.journal.position.unit != next.unit {
             self.check_clock(self.keys.lag_ms > 0, rules);
-            blocked::wake_waiters(self, rules, pump);
+            blocked::wake_waiters(self, rules);
         }
     }
 
     /// Runs whole runs, with all that they need in hand. Their commands may replace `rules`.
-    pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>, pump: Pump) {
+    pub fn run_joint(&mut self, runs: &mut [Box<Run>], rules: &mut Arc<Rules>) {
         let mut prefetched = 0;
         let mut has_piece = false;
         self.keys.journal.position = Position::BEFORE_ROUND;
@@ -276,18 +285,19 @@ impl Runner {
                     let later = runs[at + 1..].iter().flat_map(|run| lookups(run, 0));
                     let lookups = lookups(&runs[at], index).chain(later);
                     prefetched = prefetch::next_batch(&mut self.keys, &mut self.burst, lookups);
+                    fiber::steps(prefetched);
                 }
                 let run = &mut *runs[at];
                 let first = index;
                 let end = run.requests.len().min(first + prefetched);
                 while index < end {
                     let position = Position { unit: run.unit_at(run.requests[index].unit), step: 0 };
-                    self.end_unit_before(position, rules, pump);
+                    self.end_unit_before(position, rules);
                     let skipped = if self.is_check_due(run.replies.mark().copied_bytes()) {
-                        self.check_and_run_request(run, index, position, rules, pump)
+                        self.check_and_run_request(run, index, position, rules)
                     } else {
                         self.keys.journal.position = position;
-                        self.run_request(run, index, rules, pump)
+                        self.run_request(run, index, rules)
                     };
                     index += 1 + skipped as usize;
                 }
@@ -296,7 +306,7 @@ impl Runner {
             self.context.big_string = None;
             runs[at].ended_ticks = self.context.lap_ticks;
         }
-        self.end_round(has_piece, rules, pump);
+        self.end_round(has_piece, rules);
     }
 
     /// As [`Runner::run_request`], by way of a checkpoint.
@@ -307,7 +317,6 @@ impl Runner {
         index: usize,
         position: Position,
         rules: &mut Arc<Rules>,
-        pump: Pump,
     ) -> u32 {
         let request = &run.requests[index];
         let client = run.client.as_ref().expect("a run in use has a client");
@@ -326,7 +335,7 @@ impl Runner {
             is_spread: run.piece_of.is_some(),
             reply_bytes,
         };
-        let verdict = self.check(&upcoming, rules, pump);
+        let verdict = self.check(&upcoming, rules);
         self.keys.journal.position = position;
         match &request.action {
             Plan::Call(command, extent) if verdict != Verdict::Run => {
@@ -335,7 +344,7 @@ impl Runner {
                 let args = run.text.args(extent);
                 let caller = &mut run.caller;
                 let replies = &mut run.replies;
-                if let Some(read) = self.follow_verdict(verdict, command, args, client, caller, replies, rules, pump) {
+                if let Some(read) = self.follow_verdict(verdict, command, args, client, caller, replies, rules) {
                     run.postponed.push((run.replies.mark(), read));
                 }
                 0
@@ -344,7 +353,7 @@ impl Runner {
                 let mut queued =
                     run.requests[index + 1..].iter().take(count as usize).filter_map(PlannedRequest::command);
                 if !queued.any(|command| command.is(Flag::DenyOom)) {
-                    return self.run_request(run, index, rules, pump);
+                    return self.run_request(run, index, rules);
                 }
                 let exec = run.requests[index + 1 + count as usize].command().expect("a transaction ends in EXEC");
                 let error =
@@ -352,7 +361,7 @@ impl Runner {
                 self.refuse(exec, &error, &mut run.replies);
                 count
             }
-            _ => self.run_request(run, index, rules, pump),
+            _ => self.run_request(run, index, rules),
         }
     }
 
@@ -370,7 +379,7 @@ impl Runner {
 
     /// Runs a request whole, and returns how many of those after it are not to run.
     #[inline(always)]
-    pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>, pump: Pump) -> u32 {
+    pub fn run_request(&mut self, run: &mut Run, index: usize, rules: &mut Arc<Rules>) -> u32 {
         let request = &run.requests[index];
         let client = run.client.as_ref().expect("a run in use has a client");
         match &request.action {
@@ -386,7 +395,12 @@ impl Runner {
                 let args = run.text.args(extent);
                 self.context.is_nested = request.unit as usize != index;
                 self.keys.journal.client = run.client_id;
-                self.call(command, args, client, &mut run.caller, &mut run.replies, rules, pump).run(true);
+                RUNNING.set((Some(command), run.client_id));
+                if !self.call(command, args, client, &mut run.caller, &mut run.replies, rules).run(true)
+                    && let Some(read) = self.take_postponed(command, args, client, run.caller)
+                {
+                    run.postponed.push((run.replies.mark(), read));
+                }
                 if command.is_any([Flag::Blocking, Flag::Exclusive]) {
                     let request = Request { command, args, caller: run.caller, client };
                     run.suspended = self.suspend(request, client);
@@ -408,7 +422,7 @@ impl Runner {
         })
     }
 
-    pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>, pump: Pump) {
+    pub fn run_job(&mut self, job: &mut Job, rules: &mut Arc<Rules>) {
         self.keys.journal.client = 0;
         self.keys.journal.position = Position::default();
         let mut job_context = JobContext {
@@ -419,9 +433,12 @@ impl Runner {
             follow_up_jobs: &mut self.follow_up_jobs,
         };
         job.next = self.server.timed(job.cause, || (job.slice)(&mut job_context));
-        self.served.append(&mut self.context.answers);
+        job.patience = Patience::default();
+        for (address, reply) in std::mem::take(&mut self.context.answers) {
+            self.serve(address, reply);
+        }
         self.adopt_amendment(rules);
-        blocked::wake_waiters(self, rules, pump);
+        blocked::wake_waiters(self, rules);
     }
 
     #[inline(always)]
@@ -440,7 +457,7 @@ impl Runner {
                 self.settled_changes = None;
                 self.revoke_grant();
             }
-            self.amendments += 1;
+            self.server.activity.add_changes(self.context.core, 1);
             let before = std::mem::replace(rules, amended.into());
             self.follow(rules);
             resharding::follow_slots(self, &before, rules);

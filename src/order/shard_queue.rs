@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
 
+use super::backlog::Backlog;
 use super::propagation::Propagation;
 use super::reservation::Reservations;
 use super::round::{OwnedRound, Round, SharedRound, Ticket};
@@ -40,7 +41,29 @@ impl QueueEntry {
         }
     }
 
-    /// A round's effects can be propagated only once its shards are done.
+    pub fn round(&self) -> Option<&Round> {
+        match self {
+            QueueEntry::Part(round, _) | QueueEntry::Lease(round) => Some(round),
+            QueueEntry::Propagation(_) => None,
+        }
+    }
+
+    /// Whether it may pass the reservations of its shard.
+    #[inline]
+    pub fn is_admitted(&self, reservations: &Reservations, has_slow_rounds: bool) -> bool {
+        match self {
+            QueueEntry::Part(round, part) => reservations.admit_part(round, *part, has_slow_rounds),
+            QueueEntry::Lease(round) => reservations.admit_joint(round),
+            QueueEntry::Propagation(_) => unreachable!("only the propagator's queue has such an entry"),
+        }
+    }
+
+    #[inline]
+    pub fn is_late(&self) -> bool {
+        matches!(self, QueueEntry::Propagation(place) if place.is_late())
+    }
+
+    /// A round's effects can be propagated only once its shards are done, but one that is late can be passed.
     #[inline]
     fn is_ready(&self) -> bool {
         match self {
@@ -58,6 +81,8 @@ pub(super) struct ShardLease {
     pub shard: Option<Box<Shard>>,
     pub propagator: Option<Box<Propagator>>,
     pub reservations: Reservations,
+    /// Only the propagator has one.
+    pub backlog: Backlog,
     /// By ticket.
     entries: VecDeque<(u64, QueueEntry)>,
     /// The entries have no gap up to this ticket.
@@ -172,7 +197,7 @@ impl ShardLease {
 
     /// Empties the inbox, and puts all that have their numbers in their places.
     #[inline]
-    fn take_arrivals(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) {
+    pub fn take_arrivals(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) {
         queue.inbox.drain(nodes, |entry| self.arrivals.push(entry));
         self.awaits_number = false;
         // Backwards, since the inbox gives the newest first.
@@ -206,10 +231,37 @@ impl ShardLease {
     /// The first round in line that has requests, as far as a [`ShardLease::peek`] finds out.
     pub fn first_of_clients(&mut self, queue: &ShardQueue, nodes: &mut EntryNodes) -> Option<&Round> {
         self.peek(queue, nodes);
-        self.entries.iter().find_map(|(_, entry)| match entry {
-            QueueEntry::Part(round, _) | QueueEntry::Lease(round) if !round.runs.is_empty() => Some(&**round),
-            _ => None,
-        })
+        self.rounds().find(|round| !round.runs.is_empty())
+    }
+
+    /// The rounds in line, as far as they have been taken from the inbox.
+    pub fn rounds(&self) -> impl Iterator<Item = &Round> {
+        self.entries.iter().filter_map(|(_, entry)| entry.round())
+    }
+
+    /// Takes those of them out of the line that can be recalled.
+    pub fn remove_recallable(&mut self) -> Vec<QueueEntry> {
+        let mut removed = Vec::new();
+        for _ in 0..self.entries.len() {
+            let (ticket, entry) = self.entries.pop_front().expect("it was counted");
+            match entry.round().is_some_and(Round::is_recallable) {
+                true => removed.push(entry),
+                false => self.entries.push_back((ticket, entry)),
+            }
+        }
+        removed
+    }
+
+    /// Puts places whose turn has come already at the head of the propagator's line.
+    pub fn put_ahead(&mut self, places: Vec<Arc<Propagation>>) {
+        for place in places.into_iter().rev() {
+            self.entries.push_front((place.ticket.get(), QueueEntry::Propagation(place)));
+        }
+    }
+
+    /// The entry that [`ShardLease::peek`] returned.
+    pub fn head_and_backlog(&mut self) -> (&QueueEntry, &mut Backlog) {
+        (&self.entries[0].1, &mut self.backlog)
     }
 
     #[inline]

@@ -4,6 +4,7 @@ use super::part::{Part, PartBox, Source, Step};
 use super::round::Round;
 use super::run::{Plan, Route};
 use super::runner::Runner;
+use super::waiting::RunFilter;
 use crate::commands::Join;
 use crate::keyspace::Position;
 use crate::resp::{Replies, integer};
@@ -52,6 +53,7 @@ impl Splitter {
             part.is_foreign = shard != self.core;
             part.is_propagated = is_propagated;
             part.is_spread = is_spread;
+            part.is_done = false;
             parts.push(boxed);
         }
         let mut sequence = 0;
@@ -99,17 +101,22 @@ impl Splitter {
 
     /// Writes each run's replies, and runs the requests that stayed at home.
     pub fn join(&mut self, round: &mut Round, runner: &mut Runner) {
-        let Round { runs, parts, rules, needs, propagation, .. } = round;
+        let Round { runs, parts, rules, needs, propagation, joint, .. } = round;
+        let has_left = joint.get_mut().division.as_ref().map_or(&[][..], |division| &division.has_left);
         for (place, (shard, part)) in needs.shards.iter().zip(parts.iter_mut()).enumerate() {
             self.places[shard] = place as u8;
             self.taken[shard] = 0;
             part.get_mut().close();
         }
-        for run in runs {
+        for (run_index, run) in runs.iter_mut().enumerate() {
+            if has_left.get(run_index) == Some(&true) {
+                self.skip(run_index as u32, parts);
+                continue;
+            }
             let mut key_shards = 0..0;
             for index in 0..run.requests.len() {
                 match run.requests[index].route {
-                    Route::Origin => _ = runner.run_request(run, index, rules, &mut || ()),
+                    Route::Origin => _ = runner.run_request(run, index, rules),
                     Route::Shard(shard) => {
                         let (part, step) = self.next_step(parts, shard);
                         let range = part.reply(step);
@@ -125,18 +132,38 @@ impl Splitter {
                             let report = self.next_step(parts, shard as u8).0.reports.pop_front();
                             runner.context.reports.push(report.expect("each step of a survey makes a report"));
                         }
-                        let counts = propagation.as_ref().and_then(|propagation| propagation.listener_counts());
-                        runner.context.listener_counts = counts.unwrap_or_default();
+                        runner.context.listener_counts =
+                            propagation.as_ref().and_then(|propagation| propagation.listener_counts());
                         // The time since the last command here went to joining replies.
                         runner.context.lap_ticks = ticks::now();
-                        runner.run_request(run, index, rules, &mut || ());
+                        runner.run_request(run, index, rules);
                         runner.context.reports.clear();
+                        runner.context.listener_counts = None;
                     }
                     Route::PerKey => {
                         let (join, words) = keys_of(&run.requests[index].action);
                         key_shards = key_shards.end..key_shards.end + words.len();
                         self.join_keys(join, &run.key_shards[key_shards.clone()], parts, &mut run.replies);
                     }
+                }
+            }
+        }
+        if !has_left.is_empty() {
+            let mut has_left = has_left.iter();
+            runs.retain(|_| has_left.next() == Some(&false));
+            round.undurable_runs = RunFilter::ALL;
+        }
+    }
+
+    /// Passes over the steps of a run that has left its round.
+    #[cold]
+    fn skip(&mut self, run: u32, parts: &mut [PartBox]) {
+        for part in parts.iter_mut().map(|part| part.get_mut()) {
+            let taken = &mut self.taken[usize::from(part.shard)];
+            for step in part.steps[*taken as usize..].iter().take_while(|step| step.run == run) {
+                *taken += 1;
+                if step.command.survey.is_some() {
+                    part.reports.pop_front();
                 }
             }
         }

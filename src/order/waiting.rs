@@ -15,14 +15,14 @@ use std::sync::atomic::Ordering;
 
 use crossbeam_utils::CachePadded;
 
+use super::propagation::Passage;
 use super::round::{OwnedRound, Round};
 use super::run::PlannedRequest;
 use super::{Order, Plan, Run};
 use crate::aof::Unwritten;
 use crate::clients::{Mailboxes, Message};
-use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Command, Flag, Group};
-use crate::keyspace::{Keys, ShardSet};
+use crate::keyspace::{Keys, ShardSet, Touch};
 use crate::resp::Args;
 use crate::sync::{AtomicU64, Mutex};
 
@@ -38,6 +38,7 @@ pub(super) struct AofProgress {
 }
 
 /// Where a round's writes end in the AOF's stream, and the cores that wait for the file to get there.
+#[derive(Clone, Copy)]
 pub(super) struct Milestone {
     pub ticket: u64,
     pub aof_offset: u64,
@@ -69,20 +70,25 @@ impl RunFilter {
     }
 }
 
-/// Whether a request that has run has only read keys which no round after `durable_ticket` has written.
+/// Whether a request that has run has only read keys which no round after `durable_ticket` has written. If it has read
+/// others, the journal notes them, so that its round does not pass those writes.
 #[inline]
-pub(super) fn is_durable_read(command: &Command, args: Args, keys: &Keys, durable_ticket: u64) -> bool {
-    let mut is_durable = command.is(Flag::ReadOnly)
-        && !command.is_any([Flag::Blocking, Flag::AllShards, Flag::MayReplicate])
+pub(super) fn is_durable_read(command: &Command, args: Args, unit: u32, keys: &mut Keys, durable_ticket: u64) -> bool {
+    if !command.is(Flag::ReadOnly) {
+        return false;
+    }
+    let mut is_durable = !command.is_any([Flag::Blocking, Flag::AllShards, Flag::MayReplicate])
         && command.group != Group::Scripting
         && command.takes_all_if.is_none()
         && !command.keys.is_empty();
-    if is_durable {
-        command.for_each_key(args, |index, flags| {
-            is_durable = is_durable
-                && !flags.contains(KeyFlags::NOT_KEY)
-                && keys.latest_write(args.word(index)) <= durable_ticket;
-        });
+    command.for_each_key(args, |index, _| {
+        if keys.latest_write(args.word(index)) > durable_ticket {
+            is_durable = false;
+            keys.journal.touches.push(Touch { unit, key: Touch::hash(args.word(index)), is_write: false });
+        }
+    });
+    if command.is(Flag::AllShards) {
+        keys.journal.touches.push(Touch { unit, key: Touch::ANY_KEY, is_write: false });
     }
     is_durable
 }
@@ -96,15 +102,17 @@ enum Standing {
 }
 
 /// For a joint round that has just run: the runs whose replies must wait for the AOF.
-pub(super) fn undurable_runs(runs: &[Box<Run>], keys: &Keys, durable_ticket: u64) -> RunFilter {
+pub(super) fn undurable_runs(runs: &[Box<Run>], keys: &mut Keys, durable_ticket: u64) -> RunFilter {
     let mut undurable = RunFilter::NONE;
     for (index, run) in runs.iter().enumerate() {
         let is_durable = |request: &PlannedRequest| match &request.action {
-            Plan::Call(command, extent) => is_durable_read(command, run.text.args(extent), keys, durable_ticket),
+            Plan::Call(command, extent) => {
+                is_durable_read(command, run.text.args(extent), run.unit_at(request.unit), keys, durable_ticket)
+            }
             Plan::Say(_) => true,
             Plan::Begin(_) | Plan::Guard(_) => false,
         };
-        if run.has_big_request || !run.requests.iter().all(is_durable) {
+        if run.requests.iter().map(is_durable).filter(|is_durable| !is_durable).count() > 0 || run.has_big_request {
             undurable.insert(index);
         }
     }
@@ -165,7 +173,7 @@ impl Order {
     }
 }
 
-/// One core's, by ticket, which is also the order of their release.
+/// One core's, by ticket, which is also the order of their release, but for those in the propagator's backlog.
 #[derive(Default)]
 pub(super) struct WaitingRounds(VecDeque<OwnedRound>);
 
@@ -178,16 +186,13 @@ impl WaitingRounds {
 
     #[inline]
     pub fn has_released(&self, order: &Order) -> bool {
-        self.first_standing(order) != Standing::Waiting
+        self.first_released(order).is_some()
     }
 
     #[inline]
     pub fn pop_released(&mut self, order: &Order) -> Option<OwnedRound> {
-        let standing = self.first_standing(order);
-        if standing == Standing::Waiting {
-            return None;
-        }
-        let mut round = self.0.pop_front()?;
+        let (index, standing) = self.first_released(order)?;
+        let mut round = self.0.remove(index)?;
         if standing == Standing::Unwritten {
             close_writers(&mut round, &order.server.mailboxes);
         }
@@ -196,12 +201,18 @@ impl WaitingRounds {
     }
 
     #[inline]
-    fn first_standing(&self, order: &Order) -> Standing {
-        let offset = self.0.front().and_then(|round| match &round.propagation {
-            Some(propagation) => propagation.aof_offset(),
-            None => Some(round.aof_offset),
-        });
-        offset.map_or(Standing::Waiting, |offset| order.aof_progress.standing(offset))
+    fn first_released(&self, order: &Order) -> Option<(usize, Standing)> {
+        for (index, round) in self.0.iter().enumerate() {
+            match round.propagation.as_ref().map_or(Passage::Done(round.aof_offset), |place| place.passage()) {
+                Passage::Held => {}
+                Passage::Pending => break,
+                Passage::Done(aof_offset) => {
+                    let standing = order.aof_progress.standing(aof_offset);
+                    return (standing != Standing::Waiting).then_some((index, standing));
+                }
+            }
+        }
+        None
     }
 }
 
@@ -212,8 +223,8 @@ fn close_writers(round: &mut Round, mailboxes: &Mailboxes) {
     for client in writers.filter(|client| client.feed.is_none()) {
         mailboxes.send(client.address(), Message::Kill);
     }
-    for (address, _) in round.all_side_effects().flat_map(|side_effects| &side_effects.served) {
-        mailboxes.send(*address, Message::Kill);
+    for served in round.all_side_effects().flat_map(|side_effects| &side_effects.served) {
+        mailboxes.send(served.address, Message::Kill);
     }
 }
 

@@ -110,6 +110,17 @@ impl Subscriptions {
         self.by_name[topic as usize].get(name).map_or(&[], |subscribers| subscribers)
     }
 
+    /// As [`Keys::receivers`].
+    pub fn receivers(&self, topic: Topic, channel: &[u8]) -> usize {
+        let by_pattern = self.matching_patterns(topic, channel).map(|(_, subscribers)| subscribers.len());
+        self.subscribers(topic, channel).len() + by_pattern.sum::<usize>()
+    }
+
+    fn matching_patterns(&self, topic: Topic, channel: &[u8]) -> impl Iterator<Item = (&[u8], &[ClientAddress])> {
+        let patterns = self.by_name[Topic::Pattern as usize].iter().take_while(move |_| topic == Topic::Channel);
+        patterns.filter(|(name, _)| glob::matches(name, channel)).map(|(name, subscribers)| (&**name, &subscribers[..]))
+    }
+
     /// Sends a message on a channel or a shard channel.
     pub fn publish(&self, topic: Topic, channel: &[u8], message: &[u8], moment: Moment, mailboxes: &Mailboxes) {
         let mail = |subscribers: &[ClientAddress], words: &[&[u8]]| {
@@ -124,8 +135,7 @@ impl Subscriptions {
             return mail(self.subscribers(topic, channel), &[b"smessage", channel, message]);
         }
         mail(self.subscribers(topic, channel), &[b"message", channel, message]);
-        let matching = self.by_name[Topic::Pattern as usize].iter().filter(|(name, _)| glob::matches(name, channel));
-        for (pattern, subscribers) in matching {
+        for (pattern, subscribers) in self.matching_patterns(topic, channel) {
             mail(subscribers, &[b"pmessage", pattern, channel, message]);
         }
     }

@@ -84,6 +84,17 @@ impl KeyEncoder {
     pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
         let mut out = Output::new(compresses);
         out.key_head(key, metadata, layout_of(kind, value.stored()));
+        KeyEncoder::after(out, kind, value)
+    }
+
+    /// As [`Output::tagged_value`], with no key.
+    pub(super) fn of_value(kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
+        let mut out = Output::new(compresses);
+        out.byte(layout_of(kind, value.stored()) as u8);
+        KeyEncoder::after(out, kind, value)
+    }
+
+    fn after(out: Output, kind: Kind, value: Value) -> KeyEncoder {
         KeyEncoder(Paused::new(out, |mut owner| async move {
             encode(kind, value.stored(), &mut owner.slicer()).await;
             owner

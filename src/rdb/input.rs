@@ -109,6 +109,7 @@ impl<'a> Input<'a> {
 
     #[inline]
     pub fn string(&mut self) -> Result<Cow<'a, [u8]>> {
+        crate::fiber::step();
         let offset = self.offset();
         match self.raw_string()? {
             RawString::Plain(bytes) => Ok(Cow::Borrowed(bytes)),

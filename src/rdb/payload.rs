@@ -3,7 +3,7 @@
 use super::error::Result;
 use super::format::{Layout, opcode};
 use super::input::Input;
-use super::{Checksum, Fault, Limits, Output, Version, decode, lzf};
+use super::{Checksum, Fault, KeyEncoder, Limits, Output, Version, decode, lzf};
 use crate::types::string::Text;
 use crate::types::{Kind, Stored, Value};
 
@@ -18,6 +18,24 @@ pub fn dump(kind: Kind, value: Stored, compresses: bool) -> Vec<u8> {
     }
     out.tagged_value(kind, value);
     seal(out, Version::needed_by(kind, value))
+}
+
+/// Shows `visit` the bytes of a [`dump`], a slice at a time.
+pub fn dump_in_slices(kind: Kind, value: Stored, compresses: bool, mut visit: impl FnMut(&[u8])) {
+    let mut encoder = KeyEncoder::of_value(kind, value.share(), compresses);
+    let mut out = Output::new(false);
+    let mut checksum = Checksum::default();
+    let mut is_whole = false;
+    while !is_whole {
+        out.bytes.clear();
+        is_whole = encoder.step(&mut out);
+        if is_whole {
+            out.raw(&Version::needed_by(kind, value).0.to_le_bytes());
+        }
+        checksum.update(&out.bytes);
+        visit(&out.bytes);
+    }
+    visit(&checksum.value().to_le_bytes());
 }
 
 /// What goes before and after the bytes of a string to make its payload, if it is too long to be compressed.

@@ -1,10 +1,12 @@
 //! Replies, encoded for the wire as they are made.
 
+use std::cell::Cell;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::float;
+use crate::fiber;
 use crate::memory::{Intent, prefetch_items};
 
 /// Shared bytes shorter than this are cheaper to copy than to refer to.
@@ -12,6 +14,22 @@ const MIN_SHARED_BYTES: usize = 2048;
 
 /// More than a string's header and its line end take.
 const FRAMING_BYTES: usize = 32;
+
+/// A reply that is streamed is handed over in pieces of about this size.
+const PIECE_BYTES: usize = 60 << 10;
+
+thread_local! {
+    /// The piece that the fiber which has just paused has handed over.
+    static STREAMED: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Streaming {
+    #[default]
+    Never,
+    Allowed,
+    Begun,
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -31,6 +49,7 @@ pub struct Replies {
     /// See [`Replies::push_limit`].
     ceiling: Option<NonZeroUsize>,
     is_cut_short: bool,
+    streaming: Streaming,
     pub protocol: Protocol,
 }
 
@@ -130,7 +149,7 @@ impl Replies {
         let bytes = bytes.as_ref();
         let lacks_room = self.bytes.capacity() - self.bytes.len() < bytes.len() + FRAMING_BYTES;
         if (lacks_room || self.is_over_ceiling()) && !self.grow_for(bytes.len()) {
-            return;
+            return self.stream_bulk(bytes);
         }
         self.header(b'$', bytes.len());
         self.raw(bytes);
@@ -263,9 +282,12 @@ impl Replies {
         self.ceiling.is_some_and(|ceiling| self.bytes.len() > ceiling.get())
     }
 
-    /// Makes room for a string, unless that would pass the ceiling.
+    /// Makes room for a string, unless that would pass the ceiling, or it is to be streamed.
     #[cold]
     fn grow_for(&mut self, len: usize) -> bool {
+        if self.streaming == Streaming::Begun {
+            return false;
+        }
         self.is_cut_short |= self.ceiling.is_some_and(|ceiling| self.len() + len > ceiling.get());
         if !self.is_cut_short {
             self.bytes.reserve(len + FRAMING_BYTES);
@@ -282,6 +304,71 @@ impl Replies {
         self.bytes.push(kind);
         self.raw(text);
         self.raw(b"\r\n");
+    }
+}
+
+/// The reply to a postponed read, which can leave while it is being made.
+impl Replies {
+    /// For a handler that runs in a fiber.
+    pub fn for_streaming() -> Replies {
+        Replies { streaming: Streaming::Allowed, ..Replies::default() }
+    }
+
+    /// Whether [`Replies::stream`] would have an effect. A reply that has a limit must be whole before it can be judged.
+    #[inline]
+    pub fn may_stream(&self) -> bool {
+        self.streaming != Streaming::Never && self.ceiling.is_none()
+    }
+
+    /// Says that the reply so far is final, and so is all that follows: the handler will not fail, prepend or truncate.
+    /// Its fiber may then hand over a piece and pause, here or at any string. A loop that writes no strings calls this each time.
+    #[inline]
+    pub fn stream(&mut self) {
+        if self.may_stream() {
+            self.streaming = Streaming::Begun;
+            self.hand_over_if_full();
+        }
+    }
+
+    /// As [`Replies::raw`], for bytes of any length. It keeps to the limit, and it streams.
+    pub fn encoded(&mut self, bytes: &[u8]) {
+        if self.streaming != Streaming::Begun {
+            if self.grow_for(bytes.len()) {
+                self.raw(bytes);
+            }
+            return;
+        }
+        for piece in bytes.chunks(PIECE_BYTES) {
+            self.raw(piece);
+            self.hand_over_if_full();
+        }
+    }
+
+    /// For a string that the buffer has no room for, and will get none.
+    #[cold]
+    fn stream_bulk(&mut self, bytes: &[u8]) {
+        if self.streaming == Streaming::Begun {
+            self.bulk_with(bytes.len(), |reply| reply.encoded(bytes));
+        }
+    }
+
+    fn hand_over_if_full(&mut self) {
+        if self.bytes.len() >= PIECE_BYTES {
+            assert!(self.attachments.is_empty(), "what is held by reference is not streamed");
+            STREAMED.set(std::mem::replace(&mut self.bytes, Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 16)));
+            fiber::pause();
+        }
+    }
+
+    /// For the owner of a fiber that has just paused: what it has handed over, which may be nothing.
+    pub fn take_streamed() -> Replies {
+        Replies { bytes: STREAMED.take(), ..Replies::default() }
+    }
+
+    /// The rest of a reply that may have been streamed, as plain replies.
+    #[must_use]
+    pub fn ended(self) -> Replies {
+        Replies { streaming: Streaming::Never, ..self }
     }
 }
 
@@ -342,6 +429,7 @@ impl Replies {
     /// Takes back everything after `mark`.
     #[inline]
     pub fn truncate(&mut self, mark: Mark) {
+        debug_assert!(self.streaming != Streaming::Begun, "a reply that is streamed is final");
         self.bytes.truncate(mark.bytes);
         if mark.attachments < self.attachments.len() {
             self.attached_bytes -=

@@ -12,6 +12,7 @@ use super::watchdog::ScriptWatchdog;
 use crate::acl::{AccessRequest, DenialPlace};
 use crate::clients::{Caller, Mode};
 use crate::commands::{Call, Command, Flag, Guessed, Request, access, admit_nested, replication, slots, table};
+use crate::fiber;
 use crate::keyspace::{Destinations, slot_of};
 use crate::resp::{Args, Error, Outcome, Protocol, Replies};
 use crate::script_store::{Flags, ScriptNeeds, StrayRecord};
@@ -19,6 +20,7 @@ use crate::server::Rules;
 
 /// The most that the buffer for replies keeps between runs.
 const MAX_IDLE_REPLY_BYTES: usize = 64 << 10;
+const STEPS_PER_CALL: usize = 8;
 
 thread_local! {
     static SPARE_REPLY: Cell<Replies> = Cell::default();
@@ -313,6 +315,7 @@ impl Bridge<'_, '_> {
 
 impl Host for Bridge<'_, '_> {
     fn call(&mut self, argv: Args, options: CallOptions) -> &[u8] {
+        fiber::steps(STEPS_PER_CALL);
         self.reply.clear();
         self.caller.protocol = if options.resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
         match table().find(argv).map(|command| (command, self.check(command, argv))) {

@@ -14,8 +14,8 @@ use smallvec::SmallVec;
 use super::needs::is_global;
 use crate::clients::Mode;
 use crate::commands::{Call, Command, Flag, HeldCounts, Role, is_heard};
+use crate::fiber;
 use crate::keyspace::{hash_tag, slot_of};
-use crate::memory;
 use crate::propagation::Propagator;
 use crate::resp::{Args, Error, Outcome};
 use crate::script_store::StrayRecord;
@@ -176,13 +176,13 @@ impl Guess {
         Guess {
             counts: HeldCounts::default(),
             propagator: call.context.propagator.take(),
-            allocated_bytes: memory::allocated_by_thread(),
+            allocated_bytes: fiber::allocated_bytes(),
         }
     }
 
     #[inline]
     pub fn is_too_big(&self) -> bool {
-        memory::allocated_by_thread() - self.allocated_bytes > MAX_TENTATIVE_BYTES
+        fiber::allocated_bytes() - self.allocated_bytes > MAX_TENTATIVE_BYTES
     }
 
     pub fn commit(self, call: &mut Call) {

@@ -3,7 +3,7 @@
 //! A request for a script that the core has met takes no lock and writes nothing that another core reads. `EVAL`
 //! finds it by a quick hash of its source, so SHA-1 is computed once for each script and core.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
 
@@ -21,7 +21,9 @@ use crate::script_store::{Digest, Library, Script, ScriptCache};
 const MIN_SWEEP_SCRIPTS: usize = 1024;
 
 thread_local! {
-    static INTERPRETER: RefCell<Interpreter> = RefCell::default();
+    static INTERPRETER: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
+    /// For when a slow script has paused with the other.
+    static SPARE: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
 }
 
 /// How a request names a script.
@@ -53,16 +55,17 @@ pub struct Interpreter {
 }
 
 impl Interpreter {
-    /// Gives nothing while a busy script is serving the core's connections from inside the interpreter.
     #[inline]
-    pub fn with<T>(cache: &ScriptCache, work: impl FnOnce(&mut Interpreter) -> T) -> Option<T> {
-        INTERPRETER.with(|interpreter| {
-            let mut interpreter = interpreter.try_borrow_mut().ok()?;
-            if interpreter.generation != cache.generation() {
-                *interpreter = Interpreter { generation: cache.generation(), ..Interpreter::default() };
-            }
-            Some(work(&mut interpreter))
-        })
+    pub fn with<T>(cache: &ScriptCache, work: impl FnOnce(&mut Interpreter) -> T) -> T {
+        let mut interpreter = INTERPRETER.take().or_else(|| SPARE.take()).unwrap_or_default();
+        if interpreter.generation != cache.generation() {
+            *interpreter = Interpreter { generation: cache.generation(), ..Interpreter::default() };
+        }
+        let result = work(&mut interpreter);
+        if let Some(other) = INTERPRETER.replace(Some(interpreter)) {
+            SPARE.set(Some(other));
+        }
+        result
     }
 
     pub fn used_bytes(&self) -> usize {

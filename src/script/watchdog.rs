@@ -1,16 +1,15 @@
 //! Keeps watch over a script that runs long.
 //!
 //! A script passes through up to three stages. At first nobody else knows of it, which costs nothing. After a
-//! millisecond it joins the server's list of running scripts, where any other core can kill it, and requests for its
-//! shards wait unplanned. Past `busy-reply-threshold` it makes the server busy, which refuses those, and from then on
-//! it serves its own core's connections between its instructions.
+//! millisecond it joins the server's list of running scripts, where any client can kill it. Its round is then slow, like any
+//! other that takes so long, and goes on in slices. Past `busy-reply-threshold` it makes the server busy, which refuses requests.
 
 use crate::commands::Call;
+use crate::fiber;
 use crate::resp::{Error, Outcome};
 use crate::script_store::RunningScript;
+use crate::server::SLOW_US;
 use crate::stats::ticks;
-
-const UNLISTED_US: u64 = 1000;
 
 /// How much of each word of its request a listed script shows.
 const MAX_SHOWN_BYTES: usize = 4096;
@@ -25,6 +24,8 @@ enum Stage {
 pub struct ScriptWatchdog<'a> {
     function: Option<&'a [u8]>,
     stage: Stage,
+    /// Its number in the list, once it is there.
+    id: u64,
     /// Read at the first poll, which most scripts never reach.
     started_ticks: Option<u64>,
     has_written: bool,
@@ -32,7 +33,7 @@ pub struct ScriptWatchdog<'a> {
 
 impl<'a> ScriptWatchdog<'a> {
     pub fn new(function: Option<&'a [u8]>) -> ScriptWatchdog<'a> {
-        ScriptWatchdog { function, stage: Stage::Unlisted, started_ticks: None, has_written: false }
+        ScriptWatchdog { function, stage: Stage::Unlisted, id: 0, started_ticks: None, has_written: false }
     }
 
     pub fn has_written(&self) -> bool {
@@ -43,7 +44,7 @@ impl<'a> ScriptWatchdog<'a> {
     #[inline]
     pub fn start_writing(&mut self, call: &Call) -> Outcome {
         if !self.has_written && self.stage > Stage::Unlisted {
-            let is_killed = update(call, |runner| {
+            let is_killed = update(call, self.id, |runner| {
                 runner.has_written = !runner.is_killed;
                 runner.is_killed
             });
@@ -60,7 +61,8 @@ impl<'a> ScriptWatchdog<'a> {
         let now_ticks = ticks::now();
         let started_ticks = *self.started_ticks.get_or_insert(now_ticks);
         let elapsed_us = ticks::to_micros(now_ticks.saturating_sub(started_ticks));
-        if elapsed_us < UNLISTED_US {
+        if elapsed_us < SLOW_US {
+            fiber::pause_if_due();
             return None;
         }
         if self.stage == Stage::Unlisted {
@@ -70,26 +72,27 @@ impl<'a> ScriptWatchdog<'a> {
             self.stage = Stage::Busy;
             let container = if self.function.is_some() { "FUNCTION" } else { "SCRIPT" };
             tracing::warn!("A script is still running after {} ms. {container} KILL may stop it.", elapsed_us / 1000);
-            update(call, |runner| {
+            update(call, self.id, |runner| {
                 runner.is_busy = true;
                 call.server.set_busy(true);
             });
             announce(call);
         }
-        if self.stage == Stage::Busy {
-            (call.pump)();
-        }
+        fiber::pause_if_due();
         if call.server.is_stopping() {
             return Some("ERR The server is shutting down");
         }
-        update(call, |runner| runner.is_killed).then(|| self.kill_message())
+        update(call, self.id, |runner| runner.is_killed).then(|| self.kill_message())
     }
 
     fn enlist(&mut self, call: &Call, started_ticks: u64) {
         self.stage = Stage::Listed;
+        self.id = call.server.scripts.running.next_id();
+        for shard in call.keys.shards() {
+            call.server.publish_figures(shard);
+        }
         let runner = RunningScript {
-            core: call.context.core,
-            shards: call.keys.shards().map(|shard| shard.index).collect(),
+            id: self.id,
             function: self.function.map(|name| String::from_utf8_lossy(name).into()),
             request: call.args.from(0).map(|word| &word[..word.len().min(MAX_SHOWN_BYTES)]).collect(),
             started_ticks,
@@ -98,7 +101,6 @@ impl<'a> ScriptWatchdog<'a> {
             is_killed: false,
         };
         call.server.scripts.running.runners().push(runner);
-        call.server.scripts.running.advance_epoch();
     }
 
     fn kill_message(&self) -> &'static str {
@@ -115,24 +117,23 @@ impl<'a> ScriptWatchdog<'a> {
             return None;
         }
         let mut runners = call.server.scripts.running.runners();
-        let is_killed = runners.iter().any(|runner| runner.core == call.context.core && runner.is_killed);
-        runners.retain(|runner| runner.core != call.context.core);
+        let is_killed = runners.iter().any(|runner| runner.id == self.id && runner.is_killed);
+        runners.retain(|runner| runner.id != self.id);
         if self.stage == Stage::Busy && !runners.iter().any(|runner| runner.is_busy) {
             call.server.set_busy(false);
         }
-        announce(call);
         is_killed.then(|| self.kill_message())
     }
 }
 
 /// Has every core look again at the requests that it has held back.
 fn announce(call: &Call) {
-    call.server.scripts.running.advance_epoch();
+    call.server.slow_work.advance_epoch();
     call.server.mailboxes.wake_all();
 }
 
-/// Works on the entry of this core's script in the list of running scripts.
-fn update<T>(call: &Call, work: impl FnOnce(&mut RunningScript) -> T) -> T {
+/// Works on the entry of a script in the list of running scripts.
+fn update<T>(call: &Call, id: u64, work: impl FnOnce(&mut RunningScript) -> T) -> T {
     let mut runners = call.server.scripts.running.runners();
-    work(runners.iter_mut().find(|runner| runner.core == call.context.core).expect("the script is listed"))
+    work(runners.iter_mut().find(|runner| runner.id == id).expect("the script is listed"))
 }

@@ -4,12 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::keyspace::ShardSet;
 use crate::resp::{Error, Words};
 
 pub struct RunningScript {
-    pub core: usize,
-    pub shards: ShardSet,
+    pub id: u64,
     /// The name of the function, if it is not an `EVAL` script.
     pub function: Option<String>,
     pub request: Words,
@@ -24,7 +22,7 @@ pub struct RunningScript {
 #[derive(Default)]
 pub struct RunningScripts {
     runners: Mutex<Vec<RunningScript>>,
-    epoch: AtomicU64,
+    last_id: AtomicU64,
 }
 
 impl RunningScripts {
@@ -32,21 +30,8 @@ impl RunningScripts {
         self.runners.lock()
     }
 
-    /// Changes whenever [`RunningScripts::stalled_shards`] may have.
-    #[inline]
-    pub fn epoch(&self) -> u64 {
-        self.epoch.load(Ordering::Acquire)
-    }
-
-    /// For whoever has added a runner, removed one or made one busy.
-    pub fn advance_epoch(&self) {
-        self.epoch.fetch_add(1, Ordering::SeqCst);
-    }
-
-    /// The shards that a request should wait for before it takes a ticket. Once it had one, it could not be told that
-    /// the server is busy.
-    pub fn stalled_shards(&self) -> ShardSet {
-        self.runners().iter().fold(ShardSet::default(), |all, runner| all.union(runner.shards))
+    pub fn next_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Ordering::Relaxed) + 1
     }
 
     /// The error for a request that could only wait for a busy script.

@@ -22,8 +22,8 @@ impl Activity {
     }
 
     #[inline]
-    pub fn publish_changes(&self, core: usize, total: u64) {
-        self.changes[core].set(total);
+    pub fn add_changes(&self, core: usize, count: u64) {
+        self.changes[core].add(count);
     }
 
     pub fn changes(&self) -> u64 {

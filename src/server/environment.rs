@@ -68,6 +68,11 @@ pub trait Environment: Send + Sync {
         128 << 10
     }
 
+    /// The longest read that is not postponed, in the steps of a fiber: some 50 µs. A simulation's values are small.
+    fn quick_steps(&self) -> usize {
+        4096
+    }
+
     /// Starts a background task.
     fn spawn(&self, _name: &'static str, _priority: Priority, _task: Task) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())

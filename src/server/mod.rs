@@ -6,6 +6,7 @@ mod links;
 mod pause;
 mod rules;
 mod shutdown;
+mod slow_work;
 mod tls;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,12 +21,14 @@ pub use links::{KeyMask, LinkGroup, LinkedKeys, WaitKeys};
 pub use pause::{Pause, PauseScope};
 pub use rules::Rules;
 pub use shutdown::{ShutdownRequest, Shutdowns};
+pub use slow_work::{Blockage, RunningCommand, SLOW_US, SlowId, SlowWork};
 pub use tls::Tls;
 
 use crate::acl;
 use crate::aof::Aof;
 use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
+use crate::keyspace::{Shard, ShardFigures};
 use crate::maxmemory::Budget;
 use crate::migrate::Migrations;
 use crate::placing::Loads;
@@ -48,6 +51,9 @@ pub struct Server {
     pub budget: Budget,
     pub latency: latency::LatencyMonitor,
     pub scripts: Scripts,
+    pub slow_work: SlowWork,
+    /// What each shard last published, for when it cannot be asked.
+    shard_figures: Box<[Mutex<ShardFigures>]>,
     pub snapshots: Snapshots,
     pub saves: Saves,
     pub loading: LoadProgress,
@@ -81,6 +87,8 @@ impl Server {
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
+            slow_work: SlowWork::default(),
+            shard_figures: plan.shards.iter().map(|_| Mutex::default()).collect(),
             snapshots: Snapshots::default(),
             saves: Saves::new(started_ms),
             loading: LoadProgress::default(),
@@ -113,6 +121,17 @@ impl Server {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.busy.load(Ordering::Relaxed)
+    }
+
+    /// Returns them too.
+    pub fn publish_figures(&self, shard: &Shard) -> ShardFigures {
+        let figures = ShardFigures::of(shard);
+        self.shard_figures[shard.index].lock().clone_from(&figures);
+        figures
+    }
+
+    pub fn published_figures(&self, shard: usize) -> ShardFigures {
+        self.shard_figures[shard].lock().clone()
     }
 
     /// Locks the state of replication, and hands it the clock and the parts that it acts on.

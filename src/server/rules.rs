@@ -128,6 +128,11 @@ impl Rules {
     /// Whether each connection's commands must run whole and one after another, on one core.
     #[inline]
     pub fn is_serial(&self) -> bool {
-        self.is_monitored || TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
+        self.is_monitored || self.is_slowlog_a_trace()
+    }
+
+    #[inline]
+    pub fn is_slowlog_a_trace(&self) -> bool {
+        TRACING_SLOWLOG_US.contains(&self.config.slowlog_log_slower_than_us)
     }
 }

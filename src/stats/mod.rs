@@ -133,6 +133,12 @@ counters!(
         straying_calls,
         /// Runs that only read, and were answered while the rest of their round waited for the AOF.
         early_reads,
+        postponed_reads,
+        /// Parts and joint rounds that were set aside.
+        slow_rounds,
+        /// Runs that left the order unserved, and runs that left a late round finished.
+        recalled_runs,
+        divided_runs,
         /// Rounds that got every lease straight from the round before.
         chained_rounds,
         /// Runs that were cut around a dependent request.

@@ -5,6 +5,9 @@
 
 use super::Value;
 use super::shared::{Shared, unshare_cloning};
+use crate::fiber;
+
+const STEPS_PER_CHUNK: usize = 32;
 
 pub trait Unshare {
     /// Copies each chunk that something else has too.
@@ -28,12 +31,14 @@ unshare_fields!(u8);
 
 impl<T: Clone + Unshare> Unshare for Shared<T> {
     fn unshare(&mut self) {
+        fiber::steps(STEPS_PER_CHUNK);
         Shared::make_mut(self).unshare();
     }
 }
 
 impl<T: Clone + Unshare> Unshare for Shared<[T]> {
     fn unshare(&mut self) {
+        fiber::steps(STEPS_PER_CHUNK);
         unshare_cloning(self).unshare();
     }
 }

@@ -143,6 +143,15 @@ impl dyn Object {
 }
 
 impl Stored<'_> {
+    /// About how many bytes the value takes.
+    #[inline]
+    pub fn memory(self) -> usize {
+        match self {
+            Stored::Packed(bytes) => bytes.len(),
+            Stored::Boxed(object) => object.memory(),
+        }
+    }
+
     /// A copy that costs little however big the value is.
     pub fn share(self) -> Value {
         match self {

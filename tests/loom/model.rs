@@ -130,7 +130,7 @@ impl Scene {
             if index == 1 && self.unreleased.load(Relaxed) > 0 {
                 self.order.release(self.unreleased.swap(0, Relaxed), Unwritten::Wait);
             }
-            let has_progressed = core.turn(&mut |_| ());
+            let has_progressed = core.turn();
             // A core may poll for the other to take a ticket or to end its planning.
             busy_turns = if has_progressed { busy_turns + 1 } else { 0 };
             if busy_turns > 1 {
@@ -145,7 +145,7 @@ impl Scene {
                     }
                 }
             });
-            if !has_progressed && !core.help(&mut |_| ()) && self.waiting_clients.load(Relaxed) > 0 {
+            if !has_progressed && !core.help() && self.waiting_clients.load(Relaxed) > 0 {
                 self.server.mailboxes.park(index);
                 if core.has_work() {
                     loom::thread::yield_now()
@@ -175,7 +175,7 @@ fn play(case: &'static Case, plan: &numa::Plan) -> usize {
         }));
     }
     // The first slice of each shard's maintenance jobs would only multiply the interleavings.
-    while machine.cores.iter_mut().any(|core| core.turn(&mut |_| ())) {}
+    while machine.cores.iter_mut().any(|core| core.turn()) {}
     for (index, (requests, _)) in case.clients.iter().enumerate() {
         let slot = machine.connect(index);
         machine.cores[index].connections.received(slot, format!("{requests}\n").as_bytes());

@@ -11,7 +11,7 @@ use crate::machine::{self, Machine};
 
 /// Runs the cores until they rest, and returns all that `core` has to send, by connection.
 fn settle(machine: &mut Machine, core: usize) -> BTreeMap<ConnectionId, String> {
-    while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+    while machine.cores.iter_mut().fold(false, |any, core| core.turn() | any) {}
     let mut output = BTreeMap::<_, String>::new();
     machine::flush(&mut machine.cores[core], |id, bytes| {
         *output.entry(id).or_default() += str::from_utf8(bytes).unwrap()
@@ -82,7 +82,7 @@ fn a_wait_and_a_write_that_arrive_in_one_turn_run_in_the_order_of_arrival() {
     let (waiter, writer) = (machine.connect(0), machine.connect(0));
     machine.cores[0].connections.received(waiter, b"BLPOP key 0\r\n");
     machine.cores[0].connections.received(writer, b"SET key text\r\n");
-    while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+    while machine.cores.iter_mut().fold(false, |any, core| core.turn() | any) {}
     let mut replies = Vec::new();
     machine::flush(&mut machine.cores[0], |slot, bytes| replies.push((slot, bytes.to_vec())));
     assert_eq!(replies, [(writer, b"+OK\r\n".to_vec())]);
@@ -98,7 +98,7 @@ fn reads_leave_nothing_behind_while_the_propagator_waits_for_a_slow_shard() {
     let mut ask_first_core = |id, request: String| {
         let core = &mut machine.cores[0];
         core.connections.received(id, request.as_bytes());
-        while core.turn(&mut |_| ()) {}
+        while core.turn() {}
         let mut is_answered = false;
         machine::flush(core, |_, _| is_answered = true);
         is_answered

@@ -32,7 +32,7 @@ impl Clocked {
     }
 
     fn settle(&mut self) {
-        while self.machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+        while self.machine.cores.iter_mut().fold(false, |any, core| core.turn() | any) {}
     }
 
     fn pass(&mut self, duration_ms: u64) {
@@ -42,7 +42,7 @@ impl Clocked {
             for (core, wakeups) in self.machine.cores.iter_mut().zip(&mut self.wakeups) {
                 if core.background_due_ms() <= self.now_ms {
                     *wakeups += 1;
-                    core.background(&mut |_| ());
+                    core.background();
                     machine::flush(core, |_, _| ());
                 }
             }

@@ -22,7 +22,7 @@ fn machine() -> Machine {
 }
 
 fn settle(machine: &mut Machine) {
-    while machine.cores.iter_mut().fold(false, |any, core| core.turn(&mut |_| ()) | any) {}
+    while machine.cores.iter_mut().fold(false, |any, core| core.turn() | any) {}
 }
 
 fn key_on(shard: usize) -> String {
@@ -61,7 +61,7 @@ fn a_hold_starts_with_its_first_shard_and_is_contended_once_another_waits() {
         post(&mut machine, 1, &format!("GET {}", key_on(1)));
         post(&mut machine, 0, &format!("COPY {} {}", key_on(0), key_on(1)));
         NOW_US.set(NOW_US.get() + 70);
-        machine.cores[0].work(&mut |_| ());
+        machine.cores[0].work();
         NOW_US.set(NOW_US.get() + 500);
         post(&mut machine, 2, &format!("SET {} value", key_on(reader_shard)));
         NOW_US.set(NOW_US.get() + 300);

@@ -95,6 +95,11 @@ command! {
     run = bitcount
 }
 
+/// A step counts or searches several times as many bytes as it would copy.
+fn effort(bits: &Range<u64>) -> Effort {
+    Effort::of(0, (bits.end.saturating_sub(bits.start) / 32) as usize)
+}
+
 fn bitcount(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     if call.args.len() == 1 {
@@ -103,7 +108,9 @@ fn bitcount(call: &mut Call) -> Outcome {
     let extent = Extent::parse(&mut call.args)?;
     let is_backwards = extent.first < 0 && extent.last.is_some_and(|last| last < extent.first);
     let text = call.keys.read::<Text>(key)?.filter(|_| !is_backwards);
-    call.reply.count(text.map_or(0, |text| text.count_ones(extent.bits_of(&text))) as usize);
+    let bits = text.as_ref().map_or(0..0, |text| extent.bits_of(text));
+    call.context.foresee(effort(&bits))?;
+    call.reply.count(text.map_or(0, |text| text.count_ones(bits)) as usize);
     Ok(())
 }
 
@@ -127,6 +134,7 @@ fn bitpos(call: &mut Call) -> Outcome {
         None => (!wanted).then_some(0),
         Some(text) => {
             let bits = extent.bits_of(&text);
+            call.context.foresee(effort(&bits))?;
             // With no end given, the string goes on in zeros.
             let beyond = (!wanted && extent.last.is_none() && !bits.is_empty()).then_some(bits.end);
             text.find_bit(wanted, bits).or(beyond)

@@ -3,12 +3,13 @@
 use std::ops::Range;
 
 use super::object::type_name;
+use crate::commands::long_reads::{ShardNames, Source};
 use crate::commands::prelude::*;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::commands::slots::refuse_in_cluster;
 use crate::commands::{Report, Scope, Survey, Surveyed, saving};
-use crate::keyspace::{Cursor, Reach};
-use crate::resp::{Words, glob, integer};
+use crate::keyspace::{Cursor, Expiry, NameFilter, Reach, Shard};
+use crate::resp::{Words, integer};
 use crate::types::hash_bytes;
 
 /// Takes the number of a database, which may not exist.
@@ -30,7 +31,7 @@ fn existing(call: &Call, number: i32) -> Result<u16, Error> {
 command! {
     /// Returns the number of keys in the database.
     "DBSIZE", group = Server, arity = 1, flags = [ReadOnly, Fast, AllShards], acl = [KEYSPACE], run = dbsize,
-    survey = Survey { scope: |_| Scope::of(Surveyed::All), report: |call| Box::new(call.keys.count()) }
+    survey = Survey::new(|_| Scope::of(Surveyed::All), |call| Box::new(call.keys.count()))
 }
 
 fn dbsize(call: &mut Call) -> Outcome {
@@ -52,25 +53,59 @@ fn randomkey(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns every key that matches a pattern.
-    "KEYS pattern", group = Generic, arity = 2, flags = [ReadOnly, AllShards], acl = [DANGEROUS], run = keys
+    "KEYS pattern", group = Generic, arity = 2, flags = [ReadOnly, AllShards], acl = [DANGEROUS], run = keys,
+    survey = Survey::new(|_| Scope::of(Surveyed::All), list_shards)
+}
+
+/// A shard with few keys reports their names. Any other starts a listing.
+fn list_shards(call: &mut Call) -> Report {
+    let db = call.keys.db;
+    let expiry_time_ms = if call.keys.expiry == Expiry::Ignore { 0 } else { call.keys.expiry_time_ms() };
+    let list = |shard: &mut Shard| {
+        let filter = NameFilter::new(call.args.word(1), expiry_time_ms);
+        if !call.context.is_quick(Effort::of(shard.databases()[usize::from(db)].keys(), 0).with_searching()) {
+            let bytes = shard.slabs.used_bytes();
+            return ShardNames::Listed { shard: shard.index, listing: shard.begin_listing(db, filter), bytes };
+        }
+        let mut names = Replies::default();
+        let mut count = 0;
+        shard.visit(db, 0..=u64::MAX, |entry| {
+            if filter.passes(entry) {
+                names.bulk(entry.key());
+                count += 1;
+            }
+        });
+        ShardNames::Ready(count, names)
+    };
+    Box::new(call.keys.shards_mut().map(list).collect::<Vec<_>>())
 }
 
 fn keys(call: &mut Call) -> Outcome {
-    let (pattern, start, mut found): (&[u8], _, _) = (call.args.parse()?, call.reply.mark(), 0);
-    call.keys.scan(0, usize::MAX, |entry| {
-        if pattern == b"*" || glob::matches(pattern, entry.key()) {
-            call.reply.bulk(entry.key());
-            found += 1;
+    let shards: Vec<_> = call.reports::<Vec<ShardNames>>().into_iter().flatten().collect();
+    let mut total = 0;
+    let mut listed = Vec::new();
+    for names in &shards {
+        match names {
+            ShardNames::Ready(count, _) => total += count,
+            ShardNames::Listed { bytes, .. } => listed.push(Effort::of(0, *bytes)),
         }
-    });
-    call.reply.prepend(start, |reply| reply.array(found));
+    }
+    if !listed.is_empty() {
+        return call.context.postpone(listed.into_iter().sum(), Source::Names(shards));
+    }
+    call.reply.array(total);
+    for names in shards {
+        if let ShardNames::Ready(_, mut names) = names {
+            call.reply.encoded(names.flatten());
+        }
+    }
     Ok(())
 }
 
 command! {
     /// Returns some keys and the cursor to go on from. A whole scan returns each key that lasts through it once.
     "SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]", group = Generic, arity = -2, flags = [ReadOnly, AllShards],
-    run = scan, survey = Survey { scope: scan_scope, report: scan_shards }
+    run = scan, survey = Survey::new(scan_scope, scan_shards)
 }
 
 /// What some shards have for a page of `SCAN`.

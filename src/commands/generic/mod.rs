@@ -36,7 +36,7 @@ command! {
 }
 
 fn del(call: &mut Call) -> Outcome {
-    call.reply.count(call.args.filter(|key| call.keys.delete(key)).count());
+    call.reply.count(fiber::stepping(call.args).filter(|key| call.keys.delete(key)).count());
     Ok(())
 }
 
@@ -47,7 +47,7 @@ command! {
 }
 
 fn exists(call: &mut Call) -> Outcome {
-    call.reply.count(call.args.filter(|key| call.keys.inspect(key).is_some()).count());
+    call.reply.count(fiber::stepping(call.args).filter(|key| call.keys.inspect(key).is_some()).count());
     Ok(())
 }
 
@@ -60,6 +60,6 @@ command! {
 fn touch(call: &mut Call) -> Outcome {
     // It is the one command that `CLIENT NO-TOUCH` does not apply to.
     call.keys.touches = true;
-    call.reply.count(call.args.filter(|key| call.keys.read_any(key).is_some()).count());
+    call.reply.count(fiber::stepping(call.args).filter(|key| call.keys.read_any(key).is_some()).count());
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! Finding the places within a circle or a box.
 
+use smallvec::SmallVec;
+
 use super::{locate, parse_point, parse_unit_m, reply_distance, reply_point};
 use crate::commands::key_spec::{KeyFlags, READ, REPLACE};
 use crate::commands::prelude::*;
@@ -148,15 +150,24 @@ impl<'a> Query<'a> {
         hit.distance_m / self.shape.map_or(1.0, |(_, unit_m)| unit_m)
     }
 
-    fn find<'p>(&self, places: Option<&'p Places>) -> Vec<Hit<'p>> {
+    /// `foresee` is told how many places are to be looked at.
+    fn find<'p>(
+        &self,
+        places: Option<&'p Places>,
+        foresee: impl FnOnce(usize) -> Outcome,
+    ) -> Result<Vec<Hit<'p>>, Error> {
         let (Some(places), Some(centre), Some((shape, unit_m))) = (places, self.centre, self.shape) else {
-            return Vec::new();
+            return Ok(Vec::new());
         };
         let area = Area { centre, shape, unit_m };
         let count = self.count.unwrap_or(usize::MAX);
-        let mut hits: Vec<_> = area
+        let cells: SmallVec<[_; 9]> = area
             .covering_scores()
             .map(|scores| places.ranks_by_score(ScoreCut::Before(scores.start), ScoreCut::Before(scores.end)))
+            .collect();
+        foresee(cells.iter().map(ExactSizeIterator::len).sum())?;
+        let mut hits: Vec<_> = cells
+            .into_iter()
             .flat_map(|ranks| places.range(ranks, false))
             .filter_map(|(member, score)| {
                 Some(Hit { member, score, distance_m: area.distance_if_within_m(Point::from_score(score))? })
@@ -165,16 +176,20 @@ impl<'a> Query<'a> {
             .collect();
         // A count asks for the nearest, unless any will do.
         if let Some(descending) = self.descending.or(self.count.filter(|_| !self.any).map(|_| false)) {
-            let key = |hit: &Hit| if descending { -hit.distance_m } else { hit.distance_m };
+            let key = |hit: &Hit| {
+                fiber::step();
+                if descending { -hit.distance_m } else { hit.distance_m }
+            };
             if count < hits.len() {
-                let mut keys: Vec<_> = hits.iter().map(key).collect();
-                let last = *keys.select_nth_unstable_by(count - 1, f64::total_cmp).1;
+                let mut nearest: Vec<_> = fiber::stepping(hits.iter()).collect();
+                let last =
+                    key(nearest.select_nth_unstable_by(count - 1, |left, right| key(left).total_cmp(&key(right))).1);
                 hits.retain(|hit| key(hit) <= last);
             }
             hits.sort_by(|left, right| key(left).total_cmp(&key(right)));
             hits.truncate(count);
         }
-        hits
+        Ok(hits)
     }
 
     fn reply(&self, reply: &mut Replies, hit: &Hit) {
@@ -203,14 +218,18 @@ fn search(call: &mut Call, dialect: Dialect) -> Outcome {
     }
     let places = call.keys.read::<SortedSet>(call.args.parse()?)?;
     query.parse(&mut call.args, dialect, places.as_ref())?;
-    let hits = query.find(places.as_ref());
+    let hits = query.find(places.as_ref(), |candidates| match query.destination {
+        Some(_) => Ok(()),
+        None => call.context.foresee(Effort::of(candidates, 0).with_searching()),
+    })?;
     let Some(destination) = query.destination else {
         call.reply.array(hits.len());
-        hits.iter().for_each(|hit| query.reply(call.reply, hit));
+        call.reply.stream();
+        fiber::stepping(hits.iter()).for_each(|hit| query.reply(call.reply, hit));
         return Ok(());
     };
     let score = |hit: &Hit| if query.stores_distance { query.distance(hit) } else { hit.score };
-    let mut items: Vec<_> = hits.iter().map(|hit| (hit.member, score(hit))).collect();
+    let mut items: Vec<_> = fiber::stepping(hits.iter()).map(|hit| (hit.member, score(hit))).collect();
     let value = SortedSet::build(&mut items, limits(&call.rules.config));
     store(call, destination, value, event);
     Ok(())

@@ -62,8 +62,10 @@ fn hlen(call: &mut Call) -> Outcome {
 fn reply_all(call: &mut Call, header: fn(&mut Replies, usize), write: impl Fn(&mut Replies, Field)) -> Outcome {
     let (key, now_ms): (Key, _) = (call.args.parse()?, horizon_ms(call.keys));
     let hash = or_empty(call.keys.read::<Hash>(key)?);
+    call.context.foresee(Effort::of(hash.len(), hash.stored().memory()))?;
     let live = || hash.iter().filter(|field| !field.is_expired(now_ms));
     header(call.reply, if hash.has_expired(now_ms) { live().count() } else { hash.len() });
+    call.reply.stream();
     live().for_each(|field| write(call.reply, field));
     Ok(())
 }
@@ -104,10 +106,14 @@ fn hrandfield(call: &mut Call) -> Outcome {
     let (key, now_ms): (Key, _) = (call.args.parse()?, horizon_ms(call.keys));
     let sample = (!call.args.is_done()).then(|| Sample::parse(call, Some("WITHVALUES"))).transpose()?;
     let hash = or_empty(call.keys.read::<Hash>(key)?);
+    if let Some(sample) = sample {
+        call.context.foresee(sample.effort(hash.stored(), hash.len()))?;
+    }
     if !hash.has_expired(now_ms) {
         let any = || hash.random().expect("a population is not empty");
         return reply_random(call.reply, sample, Population { len: hash.len(), all: hash.iter(), any });
     }
+    call.context.foresee(Effort::of(hash.len(), 0))?;
     let live: Vec<Field> = hash.iter().filter(|field| !field.is_expired(now_ms)).collect();
     let any = || live[fastrand::usize(..live.len())];
     reply_random(call.reply, sample, Population { len: live.len(), all: live.iter().copied(), any })?;
@@ -152,6 +158,7 @@ fn hscan(call: &mut Call) -> Outcome {
         return Ok(());
     };
     let scan = Scan::parse(call.args, Kind::Hash)?;
+    call.context.foresee(scan.effort(hash.stored(), hash.len()))?;
     reply_page(call.reply, |reply| {
         let mut strings = 0;
         let cursor = hash.scan(cursor, scan.count, |field| {

@@ -27,7 +27,7 @@ fn set_fields(call: &mut Call) -> Result<usize, Error> {
     }
     let mut hash = open(call.keys, key, call.args.step_by(2))?;
     hash.reserve(call.args.len() / 2, &limits);
-    let added = call.args.pairs().filter(|(name, value)| hash.insert(name, value, &limits)).count();
+    let added = fiber::stepping(call.args.pairs()).filter(|(name, value)| hash.insert(name, value, &limits)).count();
     hash.changed(Event::hash("hset"));
     Ok(added)
 }
@@ -110,7 +110,7 @@ command! {
 fn hdel(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let mut hash = open(call.keys, key, call.args)?;
-    let removed = call.args.filter(|name| hash.remove(name)).count();
+    let removed = fiber::stepping(call.args).filter(|name| hash.remove(name)).count();
     hash.changed_if(removed > 0, Event::hash("hdel"));
     call.reply.count(removed);
     Ok(())

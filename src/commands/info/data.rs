@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::Page;
-use super::figures::{Figures, KeyCounts};
+use super::figures::Figures;
 use crate::commands::Call;
 use crate::commands::memory::{Accounts, ratio};
+use crate::keyspace::KeyCounts;
 
 pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     let config = &call.rules.config;
     let process = call.server.environment.process();
-    let accounts = Accounts::of(call, shards.iter().map(|shard| shard.memory));
+    let accounts = Accounts::of(call, shards.iter().map(|shard| &shard.counts));
     let used_bytes = accounts.used as u64;
     page.bytes("used_memory", used_bytes);
     page.bytes("used_memory_rss", process.resident_bytes);
@@ -47,9 +48,12 @@ pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("mem_aof_buffer", call.server.aof.status().backlog_bytes);
     page.field("mem_allocator", "mimalloc");
     page.field("mem_overhead_db_hashtable_rehashing", 0);
-    page.field("active_defrag_running", shards.iter().map(|shard| shard.defragmenting_percent).max().unwrap_or(0));
-    page.field("lazyfree_pending_objects", shards.iter().map(|shard| shard.garbage).sum::<usize>());
-    page.field("lazyfreed_objects", shards.iter().map(|shard| shard.tally.freed_later).sum::<u64>());
+    page.field(
+        "active_defrag_running",
+        shards.iter().map(|shard| shard.counts.defragmenting_percent).max().unwrap_or(0),
+    );
+    page.field("lazyfree_pending_objects", shards.iter().map(|shard| shard.counts.garbage).sum::<usize>());
+    page.field("lazyfreed_objects", shards.iter().map(|shard| shard.counts.tally.freed_later).sum::<u64>());
 }
 
 fn scripts(page: &mut Page, call: &Call) {
@@ -74,7 +78,7 @@ fn scripts(page: &mut Page, call: &Call) {
 
 pub(super) fn keyspace(page: &mut Page, call: &Call, shards: &[Figures]) {
     let mut databases = BTreeMap::<usize, KeyCounts>::new();
-    for (db, counts) in shards.iter().flat_map(|shard| &shard.databases) {
+    for (db, counts) in shards.iter().flat_map(|shard| &shard.counts.databases) {
         databases.entry(*db).or_default().add(counts);
     }
     for (db, KeyCounts { keys, expiring, timed_hashes, deadline_sum_ms }) in databases {

@@ -128,7 +128,7 @@ fn human(bytes: u64) -> String {
 command! {
     /// Returns facts and figures about the server.
     "INFO [section [section ...]]", group = Server, arity = -1, flags = [Loading, Stale, AllShards, Propagator], acl = [DANGEROUS],
-    run = info, survey = Survey { scope, report: figures::report }
+    run = info, survey = Survey { is_for_figures: true, ..Survey::new(scope, figures::report) }
 }
 
 fn scope(args: Args) -> Scope {
@@ -141,9 +141,7 @@ fn scope(args: Args) -> Scope {
 
 fn info(call: &mut Call) -> Outcome {
     let selection = Selection::of(call.args);
-    let reports = if selection.needs_shards() { call.reports::<Vec<Figures>>() } else { Vec::new() };
-    let mut shards: Vec<Figures> = reports.into_iter().flatten().collect();
-    shards.sort_by_key(|figures| figures.index);
+    let shards = if selection.needs_shards() { figures::collect(call) } else { Vec::new() };
     let mut page = Page::default();
     for section in selection.sections() {
         let gap = if page.0.is_empty() { "" } else { "\r\n" };

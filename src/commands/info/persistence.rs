@@ -8,7 +8,7 @@ use crate::snapshot::Purpose;
 pub(super) fn persistence(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("loading", u8::from(call.rules.is_loading));
     page.field("async_loading", 0);
-    snapshots(page, call, shards.iter().map(|shard| shard.changes).sum());
+    snapshots(page, call, shards.iter().map(|shard| shard.counts.changes).sum());
     aof::describe(page, call);
     page.field("module_fork_in_progress", 0);
     page.field("module_fork_last_cow_size", 0);

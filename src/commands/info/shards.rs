@@ -20,7 +20,7 @@ pub(super) fn shards(page: &mut Page, call: &Call, shards: &[Figures]) {
     for (index, (place, shard)) in plan.shards.iter().zip(shards).enumerate() {
         let stats = server.stats.core(index);
         let (core, node) = if plan.pinned { (place.cpu as i64, place.node as i64) } else { (-1, -1) };
-        let keys = shard.memory.keys;
+        let keys = shard.counts.total.keys;
         let [on_node, off_node] = shard.bytes_by_place;
         let busy = (ticks::to_micros(stats.rate(Rate::BusyTicks).get()) as f64 / 1e6).min(1.0);
         page.field(

@@ -6,6 +6,7 @@ use crate::acl;
 use crate::commands::memory::ratio;
 use crate::commands::{COMMANDS, Call, Command};
 use crate::keyspace::Tally;
+use crate::server::RunningCommand;
 use crate::stats::joint::JointCost;
 use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
 
@@ -14,7 +15,7 @@ fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
 }
 
 fn tally(shards: &[Figures], figure: fn(&Tally) -> u64) -> u64 {
-    shards.iter().map(|shard| figure(&shard.tally)).sum()
+    shards.iter().map(|shard| figure(&shard.counts.tally)).sum()
 }
 
 fn rate(call: &Call, rate: Rate) -> u64 {
@@ -94,8 +95,9 @@ fn defragmentation(page: &mut Page, shards: &[Figures]) {
     page.field("active_defrag_key_hits", tally(shards, |shard| shard.moved_keys));
     page.field("active_defrag_key_misses", tally(shards, |shard| shard.unmoved_keys));
     let longest = |figure: fn(&Figures) -> u64| shards.iter().map(figure).max().unwrap_or(0);
-    page.field("total_active_defrag_time", longest(|shard| shard.tally.defragmenting_ms));
-    let running_ms = |shard: &Figures| if shard.defragmenting_percent > 0 { shard.tally.last_pass_ms } else { 0 };
+    page.field("total_active_defrag_time", longest(|shard| shard.counts.tally.defragmenting_ms));
+    let running_ms =
+        |shard: &Figures| if shard.counts.defragmenting_percent > 0 { shard.counts.tally.last_pass_ms } else { 0 };
     page.field("current_active_defrag_time", longest(running_ms));
 }
 
@@ -196,6 +198,30 @@ pub(super) fn percore(page: &mut Page, call: &Call) {
     page.field("longest_slice_usec", slices_us.max().unwrap_or(0));
     page.field("linked_shards", call.rules.links.shards().len());
     page.field("maxmemory_effective", call.server.budget.effective_limit_bytes(&call.rules.config).unwrap_or(0));
+    page.field("postponed_reads", total(call, |core| &core.postponed_reads));
+    page.field("slow_rounds", total(call, |core| &core.slow_rounds));
+    page.field("recalled_runs", total(call, |core| &core.recalled_runs));
+    page.field("divided_runs", total(call, |core| &core.divided_runs));
+    slow_commands(page, call);
+}
+
+fn slow_commands(page: &mut Page, call: &Call) {
+    const MAX_SHOWN: usize = 20;
+    let commands = call.server.slow_work.commands();
+    page.field("slow_commands", commands.len());
+    for (index, command) in commands.iter().take(MAX_SHOWN).enumerate() {
+        let RunningCommand { name, client_id, core, shards, .. } = command;
+        let shards: Vec<_> = shards.iter().map(|shard| shard.to_string()).collect();
+        page.field(
+            format_args!("slow_command{index}"),
+            format_args!(
+                "name={},client_id={client_id},core={core},shards={},elapsed_usec={}",
+                name.to_ascii_lowercase(),
+                shards.join("+"),
+                command.elapsed_us(),
+            ),
+        );
+    }
 }
 
 pub(super) fn joint_costs(page: &mut Page, call: &Call) {

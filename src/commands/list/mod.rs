@@ -83,7 +83,9 @@ fn lrange(call: &mut Call) -> Outcome {
         return Ok(());
     };
     let range = positions(first, last, list.len());
+    call.context.foresee(Effort::in_value(list.stored(), range.len(), list.len()))?;
     call.reply.array(range.len());
+    call.reply.stream();
     list.walk(End::Front, range.start).take(range.len()).for_each(|element| reply_element(call.reply, element));
     Ok(())
 }
@@ -95,6 +97,7 @@ command! {
 }
 
 fn lpos(call: &mut Call) -> Outcome {
+    const NEAR_ELEMENTS: usize = 512;
     const ZERO_RANK: Error = Error::new(
         "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
          or use negative to start from the end of the list",
@@ -116,16 +119,22 @@ fn lpos(call: &mut Call) -> Outcome {
     }
     let list = call.keys.read::<List>(key)?;
     let wanted = Element::new(wanted);
-    let indexed = list.iter().flat_map(|list| from.walk(0..list.len()).zip(list.walk(from, 0)));
-    let mut matches = indexed.take(zero_is_all(max_len)).filter(|&(_, element)| element == wanted).skip(rank - 1);
-    if let Some(count) = count {
-        let start = call.reply.mark();
-        let found = matches.take(zero_is_all(count)).map(|(index, _)| call.reply.count(index)).count();
-        call.reply.prepend(start, |reply| reply.array(found));
-    } else if let Some((index, _)) = matches.next() {
-        call.reply.count(index);
-    } else {
-        call.reply.null();
+    let matches = |within: usize| {
+        let indexed = list.iter().flat_map(|list| from.walk(0..list.len()).zip(list.walk(from, 0)));
+        indexed.take(within).filter(|&(_, element)| element == wanted).skip(rank - 1).map(|(index, _)| index)
+    };
+    let within = zero_is_all(max_len).min(list.as_ref().map_or(0, List::len));
+    let most = count.map_or(1, zero_is_all);
+    // However long the list is, what is wanted is often near its end.
+    if !call.context.is_quick(Effort::of(within, 0)) && matches(NEAR_ELEMENTS).take(most).count() < most {
+        call.context.foresee(Effort::of(within, 0))?;
+    }
+    if count.is_some() {
+        return call.context.reply_uncounted(call.reply, Replies::array, || matches(within).take(most), Replies::count);
+    }
+    match matches(within).next() {
+        Some(index) => call.reply.count(index),
+        None => call.reply.null(),
     }
     Ok(())
 }

@@ -34,8 +34,15 @@ fn or_empty(set: Option<Set<Stored>>) -> Set<Stored> {
     set.unwrap_or(Set(Stored::Packed(&[])))
 }
 
+/// For going through all of a set.
+#[inline]
+fn effort(set: &Set<Stored>) -> Effort {
+    Effort::of(set.len(), set.stored().memory())
+}
+
 fn reply_members<'a>(reply: &mut Replies, len: usize, members: impl IntoIterator<Item = Member<'a>>) {
     reply.set(len);
+    reply.stream();
     for member in members {
         reply.bulk(member);
     }
@@ -57,7 +64,7 @@ fn sadd(call: &mut Call) -> Outcome {
     let (key, limits): (Key, _) = (call.args.parse()?, limits(call));
     let mut set = call.keys.write_or_create::<Set>(key)?;
     set.reserve(call.args.len(), call.args.word(2), &limits);
-    let added = call.args.filter(|member| set.insert(member, &limits)).count();
+    let added = fiber::stepping(call.args).filter(|member| set.insert(member, &limits)).count();
     set.changed_if(added > 0, SADD);
     call.reply.count(added);
     Ok(())
@@ -73,7 +80,7 @@ fn srem(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let mut removed = 0;
     if let Some(mut set) = call.keys.write::<Set>(key)? {
-        removed = call.args.filter(|member| set.remove(member)).count();
+        removed = fiber::stepping(call.args).filter(|member| set.remove(member)).count();
         set.changed_if(removed > 0, SREM);
     }
     call.reply.count(removed);
@@ -154,6 +161,7 @@ command! {
 fn smembers(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let set = or_empty(call.keys.read::<Set>(key)?);
+    call.context.foresee(effort(&set))?;
     reply_members(call.reply, set.len(), set.iter());
     Ok(())
 }
@@ -196,6 +204,7 @@ fn pop_many(call: &mut Call, key: Key, count: usize) -> Outcome {
     }
     call.reply.set(count);
     for done in (0..count).step_by(LOGGED_MEMBERS) {
+        fiber::steps(LOGGED_MEMBERS);
         let members: Vec<_> = std::iter::from_fn(|| set.pop()).take(LOGGED_MEMBERS.min(count - done)).collect();
         members.iter().for_each(|member| call.reply.bulk(member));
         call.log.instead(|words| words.push(b"SREM").push(key).all(members));
@@ -215,7 +224,10 @@ fn srandmember(call: &mut Call) -> Outcome {
     match (sample, call.keys.read::<Set>(key)?) {
         (None, set) => call.reply.bulk_or_null(or_empty(set).random()),
         (Some(_), None) => call.reply.array(0),
-        (Some(sample), Some(set)) => sample.reply(call.reply, population(&set), |member| member, Replies::bulk)?,
+        (Some(sample), Some(set)) => {
+            call.context.foresee(sample.effort(set.stored(), set.len()))?;
+            sample.reply(call.reply, population(&set), |member| member, Replies::bulk)?;
+        }
     }
     Ok(())
 }
@@ -234,6 +246,7 @@ fn sscan(call: &mut Call) -> Outcome {
         return Ok(());
     };
     let scan = Scan::parse(call.args, Kind::Set)?;
+    call.context.foresee(scan.effort(set.stored(), set.len()))?;
     reply_page(call.reply, |reply| {
         let mut strings = 0;
         let cursor = set.scan(cursor, scan.count, |member| {

@@ -65,6 +65,7 @@ impl Refusal {
 }
 
 /// A request is served only if all of these keys exist.
+#[derive(Clone)]
 pub struct Condition {
     pub slot: u16,
     keys: Words,

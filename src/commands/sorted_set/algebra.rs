@@ -5,12 +5,13 @@ use std::ops::ControlFlow;
 use super::{Layout, limits, store};
 use crate::commands::counts::parse_cardinality_limit;
 use crate::commands::prelude::*;
+use crate::fiber::LongList;
 use crate::keyspace::Keys;
 use crate::resp::float;
 use crate::types::Stored;
 use crate::types::set::Set;
 use crate::types::sorted_set::algebra::{Aggregate, Operand, Scored, Source, difference, intersect, union};
-use crate::types::sorted_set::{Item, MAX_MEMBERS, SortedSet, compare};
+use crate::types::sorted_set::{Item, MAX_MEMBERS, SortedSet, sort};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Operator {
@@ -78,8 +79,18 @@ fn evaluate<'a>(
     Ok((result, with_scores))
 }
 
-fn items<'a>(result: &'a [Scored]) -> Vec<Item<'a>> {
-    result.iter().map(|(member, score)| (&**member, *score)).collect()
+fn items<'a>(result: &'a [Scored]) -> LongList<Item<'a>> {
+    LongList::of(result.len(), result.iter().map(|(member, score)| (&**member, *score)))
+}
+
+fn effort(operands: &[Operand], operator: Operator) -> Effort {
+    let sizes = operands.iter().map(Operand::size);
+    let visited = match operator {
+        Operator::Union => usize::MAX,
+        Operator::Intersection => sizes.clone().map(|(len, _)| len).min().unwrap_or(0),
+        Operator::Difference => operands[0].size().0,
+    };
+    sizes.map(|(len, value)| Effort::in_value(value, len.min(visited), len).with_searching()).sum()
 }
 
 command! {
@@ -104,10 +115,11 @@ command! {
 
 fn reply_with(call: &mut Call, operator: Operator) -> Outcome {
     let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
+    call.context.foresee(effort(&operands, operator))?;
     let (result, with_scores) = evaluate(&mut call.args, &mut operands, operator, true)?;
     let mut items = items(&result);
-    items.sort_unstable_by(compare);
-    Layout::of(call.reply, with_scores).list(call.reply, items.len(), items.into_iter());
+    sort(&mut items);
+    Layout::of(call.reply, with_scores).list(call.reply, items.len(), fiber::stepping(items.iter().copied()));
     Ok(())
 }
 
@@ -153,6 +165,7 @@ command! {
 fn zintercard(call: &mut Call) -> Outcome {
     let operands = operands(&mut call.args, call.keys, call.command.name())?;
     let limit = parse_cardinality_limit(call.args)?;
+    call.context.foresee(effort(&operands, Operator::Intersection))?;
     let mut count = 0;
     intersect(&operands, Aggregate::Sum, |_| {
         count += 1;

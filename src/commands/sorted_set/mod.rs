@@ -51,6 +51,7 @@ impl Layout {
     /// Replies with `items`, of which there are `len`.
     fn list<'a>(self, reply: &mut Replies, len: usize, items: impl Iterator<Item = Item<'a>>) {
         self.announce(reply, len);
+        reply.stream();
         items.for_each(|item| self.item(reply, item));
     }
 

@@ -175,6 +175,7 @@ fn range(call: &mut Call, fixed: Option<(By, bool)>) -> Outcome {
     match call.keys.read::<SortedSet>(query.key)? {
         Some(set) => {
             let ranks = query.ranks(&set);
+            call.context.foresee(Effort::in_value(set.stored(), ranks.len(), set.len()))?;
             Layout::of(call.reply, query.with_scores).list(call.reply, ranks.len(), set.range(ranks, query.reverse));
         }
         None => call.reply.array(0),

@@ -21,6 +21,7 @@ fn zrandmember(call: &mut Call) -> Outcome {
         (set, None) => call.reply.bulk_or_null(set.as_ref().map(|set| set.random().0)),
         (None, Some(_)) => call.reply.array(0),
         (Some(set), Some(sample)) => {
+            call.context.foresee(sample.effort(set.stored(), set.len()))?;
             // Asked for all of them, Redis lists the members from the highest score down.
             let members = Population { len: set.len(), all: set.range(0..set.len(), true), any: || set.random() };
             let layout = if sample.with_values { Layout::Flat } else { Layout::Members };
@@ -43,6 +44,7 @@ fn zscan(call: &mut Call) -> Outcome {
         return Ok(());
     };
     let scan = Scan::parse(call.args, Kind::SortedSet)?;
+    call.context.foresee(scan.effort(set.stored(), set.len()))?;
     // Here alone, Redis spells the scores of a big set with more digits than they need.
     let spell = if let Stored::Packed(_) = set.stored() { float::write } else { float::write_17_digits };
     reply_page(call.reply, |reply| {

@@ -1,6 +1,6 @@
 //! Reports on streams, groups and consumers.
 
-use super::{no_group, reply_each, reply_entry, reply_id};
+use super::{no_group, reply_entry, reply_id};
 use crate::commands::counts::zero_is_all;
 use crate::commands::prelude::*;
 use crate::commands::{bad_subcommand, help, needs_subcommand};
@@ -38,6 +38,10 @@ fn stream(call: &mut Call) -> Outcome {
     };
     let log = stream.log();
     let groups = &stream.contents().groups;
+    if let Some(count) = full_count {
+        let lists = groups.iter().map(|(_, group)| 2 * count.min(group.pending().len()) + group.consumers().len());
+        call.context.foresee(Effort::of(lists.sum(), 0))?;
+    }
     let reply = &mut *call.reply;
     reply.map(if full_count.is_some() { 9 } else { 10 });
     reply.field("length").integer(log.len() as i64);
@@ -49,7 +53,7 @@ fn stream(call: &mut Call) -> Outcome {
     reply.field("entries-added").integer(log.entries_added as i64);
     reply_id(reply.field("recorded-first-entry-id"), log.first_id());
     if let Some(count) = full_count {
-        reply_each(reply.field("entries"), log.iter().take(count), reply_entry);
+        call.context.reply_uncounted(reply.field("entries"), Replies::array, || log.iter().take(count), reply_entry)?;
         reply.field("groups").array(groups.len());
         groups.iter().for_each(|(name, group)| reply_full_group(reply, name, group, log, count));
         return Ok(());
@@ -68,14 +72,14 @@ fn reply_full_group(reply: &mut Replies, name: &[u8], group: &Group, log: &Log, 
     reply.map(7);
     reply.field("name").bulk(name);
     reply_progress(reply, group, log);
-    reply_pending(reply, group.pending().len(), group.pending().iter().take(count), true);
+    reply_pending(reply, group.pending().len(), group.pending().iter(), count, true);
     reply.field("consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
         reply.map(5);
         reply.field("name").bulk(name);
         reply.field("seen-time").integer(consumer.seen_ms as i64);
         reply.field("active-time").integer(consumer.active_ms.map_or(-1, |active_ms| active_ms as i64));
-        reply_pending(reply, consumer.pending().len(), group.pending_of(consumer, Id::MIN).take(count), false);
+        reply_pending(reply, consumer.pending().len(), group.pending_of(consumer, Id::MIN), count, false);
     }
 }
 
@@ -90,10 +94,17 @@ fn reply_progress(reply: &mut Replies, group: &Group, log: &Log) {
     }
 }
 
-/// Two fields of a group's or a consumer's map.
-fn reply_pending<'p>(reply: &mut Replies, len: usize, listed: impl Iterator<Item = &'p (Id, Pending)>, named: bool) {
+/// Two fields of a group's or a consumer's map, which has `len` entries pending and shows at most `count`.
+fn reply_pending<'p>(
+    reply: &mut Replies,
+    len: usize,
+    all: impl Iterator<Item = &'p (Id, Pending)>,
+    count: usize,
+    named: bool,
+) {
     reply.field("pel-count").count(len);
-    reply_each(reply.field("pending"), listed, |reply, (id, pending)| {
+    reply.field("pending").array(len.min(count));
+    for (id, pending) in all.take(count) {
         reply.array(3 + usize::from(named));
         reply_id(reply, *id);
         if named {
@@ -101,7 +112,7 @@ fn reply_pending<'p>(reply: &mut Replies, len: usize, listed: impl Iterator<Item
         }
         reply.integer(pending.delivered_ms as i64);
         reply.integer(pending.deliveries as i64);
-    });
+    }
 }
 
 command! {
@@ -111,14 +122,18 @@ command! {
 
 fn groups(call: &mut Call) -> Outcome {
     let stream = call.keys.read::<Stream>(call.args.parse()?)?.ok_or(Error::NO_SUCH_KEY)?;
-    reply_each(call.reply, stream.contents().groups.iter(), |reply, (name, group)| {
-        reply.map(6);
-        reply.field("name").bulk(name);
-        reply.field("consumers").count(group.consumers().len());
-        reply.field("pending").count(group.pending().len());
-        reply_progress(reply, group, stream.log());
-    });
-    Ok(())
+    call.context.reply_uncounted(
+        call.reply,
+        Replies::array,
+        || stream.contents().groups.iter(),
+        |reply, (name, group)| {
+            reply.map(6);
+            reply.field("name").bulk(name);
+            reply.field("consumers").count(group.consumers().len());
+            reply.field("pending").count(group.pending().len());
+            reply_progress(reply, group, stream.log());
+        },
+    )
 }
 
 command! {
@@ -132,12 +147,16 @@ fn consumers(call: &mut Call) -> Outcome {
     let stream = call.keys.read::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let group = stream.group(name).ok_or_else(|| no_group(key, name))?;
     let since = |time_ms| now_ms.saturating_sub(time_ms) as i64;
-    reply_each(call.reply, group.consumers().iter(), |reply, (name, consumer)| {
-        reply.map(4);
-        reply.field("name").bulk(name);
-        reply.field("pending").count(consumer.pending().len());
-        reply.field("idle").integer(since(consumer.seen_ms));
-        reply.field("inactive").integer(consumer.active_ms.map_or(-1, since));
-    });
-    Ok(())
+    call.context.reply_uncounted(
+        call.reply,
+        Replies::array,
+        || group.consumers().iter(),
+        |reply, (name, consumer)| {
+            reply.map(4);
+            reply.field("name").bulk(name);
+            reply.field("pending").count(consumer.pending().len());
+            reply.field("idle").integer(since(consumer.seen_ms));
+            reply.field("inactive").integer(consumer.active_ms.map_or(-1, since));
+        },
+    )
 }

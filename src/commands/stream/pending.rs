@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{ids, no_key_or_group, parse_count, reply_each, reply_id};
+use crate::commands::CallContext;
 use crate::commands::prelude::*;
 use crate::types::sequence::End;
 use crate::types::stream::{Group, Id, Pending, Stream};
@@ -45,16 +46,21 @@ fn xpending(call: &mut Call) -> Outcome {
     let stream = call.keys.read::<Stream>(key)?;
     let group = stream.as_ref().and_then(|stream| stream.group(name)).ok_or_else(|| no_key_or_group(key, name, ""))?;
     let Some(filter) = filter else {
+        call.context.foresee(Effort::of(group.consumers().len(), 0))?;
         reply_summary(call.reply, group);
         return Ok(());
     };
     let first = *filter.ids.start();
+    let looked_at = if filter.min_idle_ms > 0 { usize::MAX } else { filter.count };
+    call.context.foresee(Effort::of(looked_at.min(group.pending().len()), 0))?;
     match filter.consumer.map(|name| group.consumers().get(name)) {
-        None => filter.reply(call.reply, group.pending().iter_from(first), now_ms),
-        Some(Some(consumer)) => filter.reply(call.reply, group.pending_of(consumer, first), now_ms),
-        Some(None) => call.reply.array(0),
+        None => filter.reply(call.context, call.reply, || group.pending().iter_from(first), now_ms),
+        Some(Some(consumer)) => filter.reply(call.context, call.reply, || group.pending_of(consumer, first), now_ms),
+        Some(None) => {
+            call.reply.array(0);
+            Ok(())
+        }
     }
-    Ok(())
 }
 
 fn reply_summary(reply: &mut Replies, group: &Group) {
@@ -94,16 +100,22 @@ impl<'a> Filter<'a> {
     }
 
     /// Lists what passes of `pending`, which starts within the range.
-    fn reply<'p>(&self, reply: &mut Replies, pending: impl Iterator<Item = &'p (Id, Pending)>, now_ms: u64) {
+    fn reply<'p, I: Iterator<Item = &'p (Id, Pending)>>(
+        &self,
+        context: &mut CallContext,
+        reply: &mut Replies,
+        pending: impl Fn() -> I,
+        now_ms: u64,
+    ) -> Outcome {
         let idle_ms = |pending: &Pending| now_ms.saturating_sub(pending.delivered_ms);
-        let in_range = pending.take_while(|(id, _)| id <= self.ids.end());
-        let idle = in_range.filter(|(_, pending)| idle_ms(pending) >= self.min_idle_ms);
-        reply_each(reply, idle.take(self.count), |reply, (id, pending)| {
+        let in_range = || pending().take_while(|(id, _)| id <= self.ids.end());
+        let idle = || in_range().filter(|(_, pending)| idle_ms(pending) >= self.min_idle_ms).take(self.count);
+        context.reply_uncounted(reply, Replies::array, idle, |reply, (id, pending)| {
             reply.array(4);
             reply_id(reply, *id);
             reply.bulk(&pending.consumer);
             reply.integer(idle_ms(pending) as i64);
             reply.integer(pending.deliveries as i64);
-        });
+        })
     }
 }

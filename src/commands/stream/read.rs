@@ -8,7 +8,6 @@ use crate::commands::Wait;
 use crate::commands::counts::zero_is_all;
 use crate::commands::key_spec::{KeyFlags, READ};
 use crate::commands::prelude::*;
-use crate::resp::Mark;
 use crate::types::sequence::End;
 use crate::types::stream::{Id, Log, Stream};
 
@@ -46,7 +45,10 @@ fn range(call: &mut Call, from: End) -> Outcome {
     match call.keys.read::<Stream>(key)? {
         None => call.reply.array(0),
         Some(_) if count == 0 => call.reply.null_array(),
-        Some(stream) => reply_each(call.reply, stream.log().range(ids, from).take(count), reply_entry),
+        Some(stream) => {
+            let entries = || stream.log().range(ids.clone(), from).take(count);
+            call.context.reply_uncounted(call.reply, Replies::array, entries, reply_entry)?;
+        }
     }
     Ok(())
 }
@@ -90,6 +92,17 @@ impl<'a> ReadOptions<'a> {
         })?;
         Ok(ReadOptions { count: zero_is_all(count), timeout, member, needs_ack, keys, places: args })
     }
+
+    /// For a request that has found no entries.
+    fn wait_or_reply_null<'c>(&self, call: &'c mut Call) -> Option<&'c mut Wait> {
+        match self.timeout {
+            Some(timeout) if !call.context.is_nested => call.wait_for::<Stream>(self.keys, timeout),
+            _ => {
+                call.reply.null_array();
+                None
+            }
+        }
+    }
 }
 
 /// A group or a consumer may be called `STREAMS`, so looking for that word does not find the keys.
@@ -99,36 +112,17 @@ fn find_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
     }
 }
 
-/// The reply that pairs each stream's name with its entries.
-struct Streams {
-    start: Mark,
-    count: usize,
+/// Starts the reply that pairs the names of so many streams with their entries.
+fn announce_streams(reply: &mut Replies, count: usize) {
+    if reply.is_resp3() { reply.map(count) } else { reply.array(count) }
 }
 
-impl Streams {
-    fn new(reply: &Replies) -> Streams {
-        Streams { start: reply.mark(), count: 0 }
+/// Begins such a pair, whose entries are to follow.
+fn name_stream(reply: &mut Replies, key: Key) {
+    if !reply.is_resp3() {
+        reply.array(2);
     }
-
-    /// Begins a pair, whose entries are to follow.
-    fn add(&mut self, reply: &mut Replies, key: Key) {
-        if !reply.is_resp3() {
-            reply.array(2);
-        }
-        reply.bulk(key);
-        self.count += 1;
-    }
-
-    /// Completes the reply, or if it is empty and `request` allows, blocks the client.
-    fn finish<'c>(self, call: &'c mut Call, request: &ReadOptions) -> Option<&'c mut Wait> {
-        match (self.count, request.timeout) {
-            (0, Some(timeout)) if !call.context.is_nested => return call.wait_for::<Stream>(request.keys, timeout),
-            (0, _) => call.reply.null_array(),
-            (count, _) if call.reply.is_resp3() => call.reply.prepend(self.start, |reply| reply.map(count)),
-            (count, _) => call.reply.prepend(self.start, |reply| reply.array(count)),
-        }
-        None
-    }
+    reply.bulk(key);
 }
 
 command! {
@@ -140,21 +134,32 @@ command! {
 
 fn xread(call: &mut Call) -> Outcome {
     let request = ReadOptions::parse(call.args, false, call.keys.now_ms)?;
-    let mut streams = Streams::new(call.reply);
     let mut seen = ids::Ids::new();
+    let mut with_entries = SmallVec::<[_; 4]>::new();
     for (key, place) in request.keys.zip(request.places) {
         let stream = call.keys.read::<Stream>(key)?;
         let log = stream.as_ref().map(Stream::log);
         let after = last_seen(place, log)?;
         seen.push(after);
-        let mut entries = log.into_iter().flat_map(|log| log.after(after)).take(request.count).peekable();
-        if entries.peek().is_some() && !call.reply.is_cut_short() {
-            streams.add(call.reply, key);
-            reply_each(call.reply, entries, reply_entry);
+        if log.is_some_and(|log| log.after(after).next().is_some()) {
+            with_entries.push((key, after));
         }
     }
+    if !with_entries.is_empty() {
+        announce_streams(call.reply, with_entries.len());
+        for (key, after) in with_entries {
+            if call.reply.is_cut_short() {
+                break;
+            }
+            let stream = Stream(call.keys.peek(key).expect("it has just been read").stored());
+            name_stream(call.reply, key);
+            let entries = || stream.log().after(after).take(request.count);
+            call.context.reply_uncounted(call.reply, Replies::array, entries, reply_entry)?;
+        }
+        return Ok(());
+    }
     let head = call.args.from(0).take(request.places.index());
-    if let Some(wait) = streams.finish(call, &request) {
+    if let Some(wait) = request.wait_or_reply_null(call) {
         // `$` stands for the end of the stream as it is now, not as it will be.
         let again = wait.request.insert(head.collect());
         for (place, id) in request.places.zip(seen) {
@@ -198,7 +203,8 @@ fn xreadgroup(call: &mut Call) -> Outcome {
         }
         histories.push(history_start(place)?);
     }
-    let mut streams = Streams::new(call.reply);
+    let start = call.reply.mark();
+    let mut streams = 0;
     for (key, history) in request.keys.zip(histories) {
         // A history can be asked for any number of times, unlike what is new.
         if history.is_some() && call.reply.is_cut_short() {
@@ -208,16 +214,20 @@ fn xreadgroup(call: &mut Call) -> Outcome {
         Visit::make(&mut stream, (key, group, consumer), now_ms, call.log, |visit| {
             let mut new = visit.log.after(visit.group.last_id).take(request.count).peekable();
             if let Some(first) = history {
-                streams.add(call.reply, key);
+                streams += 1;
+                name_stream(call.reply, key);
                 deliver_again(visit, first, request.count, call.reply);
             } else if new.peek().is_some() {
-                streams.add(call.reply, key);
+                streams += 1;
+                name_stream(call.reply, key);
                 let delivered = new.inspect(|entry| visit.deliver(entry.id, request.needs_ack));
                 reply_each(call.reply, delivered, reply_entry);
             }
         });
     }
-    if let Some(wait) = streams.finish(call, &request) {
+    if streams > 0 {
+        call.reply.prepend(start, |reply| announce_streams(reply, streams));
+    } else if let Some(wait) = request.wait_or_reply_null(call) {
         wait.wakes_when_gone = true;
     }
     Ok(())

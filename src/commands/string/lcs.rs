@@ -46,9 +46,11 @@ fn lcs(call: &mut Call) -> Outcome {
     let texts = texts.map_err(|_| Error::new("ERR The specified keys must contain string values"))?;
     let options = Options::parse(&mut call.args)?;
     let sides = texts.iter().map(|text| text.as_ref().map_or(0, Text::len) + 1);
-    if sides.fold(BYTES_PER_CELL, usize::saturating_mul) > call.rules.config.proto_max_bulk_len {
+    let cells = sides.clone().fold(1, usize::saturating_mul);
+    if cells.saturating_mul(BYTES_PER_CELL) > call.rules.config.proto_max_bulk_len {
         return Err(Error::new("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
     }
+    call.context.foresee(Effort::of(sides.sum(), cells / 8))?;
 
     let [left, right] = [0, 1].map(|side| texts[side].as_ref().map(Text::contiguous).unwrap_or_default());
     let runs = lcs::runs(&left, &right);
@@ -71,7 +73,7 @@ fn lcs(call: &mut Call) -> Outcome {
 fn reply_runs(reply: &mut Replies, mut runs: Vec<Run>, options: &Options) {
     runs.retain(|run| run.len as i64 >= options.min_run_len);
     reply.array(runs.len());
-    for run in runs {
+    for run in fiber::stepping(runs.into_iter()) {
         reply.array(2 + usize::from(options.with_run_lengths));
         for start in [run.left_start, run.right_start] {
             reply.array(2);

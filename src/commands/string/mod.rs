@@ -65,7 +65,7 @@ fn mget(call: &mut Call) -> Outcome {
 #[inline]
 fn reply_each(call: &mut Call) -> Outcome {
     call.reply.array(call.args.len());
-    for key in call.args {
+    for key in fiber::stepping(call.args) {
         reply_text(call.reply, call.keys.read::<Text>(key).unwrap_or(None));
     }
     Ok(())

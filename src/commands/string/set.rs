@@ -146,7 +146,11 @@ fn mset(call: &mut Call) -> Outcome {
 
 #[inline]
 fn keys_and_values<'a>(call: &Call<'a>) -> Result<impl Iterator<Item = (Key<'a>, &'a [u8])> + Clone + use<'a>, Error> {
-    if call.args.len().is_multiple_of(2) { Ok(call.args.pairs()) } else { Err(Error::arity(call.command.name())) }
+    if call.args.len().is_multiple_of(2) {
+        Ok(fiber::stepping(call.args.pairs()))
+    } else {
+        Err(Error::arity(call.command.name()))
+    }
 }
 
 command! {

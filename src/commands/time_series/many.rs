@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::filter::Filter;
 use super::query::Runner;
 use super::{reply_labels, reply_newest, reply_samples, reply_table};
+use crate::commands::long_reads::Source;
 use crate::commands::prelude::*;
 use crate::types::time_series::{Aggregator, Sample, TimeSeries, reduce};
 
@@ -170,6 +171,10 @@ fn mrange(call: &mut Call, is_reversed: bool) -> Outcome {
     let mut selection = Selection::default();
     let mut runner = Runner::parse(call.args, is_reversed, |option, args| selection.parse_option(option, args))?;
     let found = selection.filter()?.find(call.keys, call.client);
+    let effort = found.iter().map(|(_, series)| runner.effort(series)).sum();
+    if !call.context.is_quick(effort) {
+        return call.context.postpone(effort, Source::FoundKeys(found.iter().map(|(key, _)| *key).collect()));
+    }
     let reply = &mut *call.reply;
     if let Some(grouping) = selection.grouping {
         return reply_groups(reply, &selection, grouping, found, runner);
@@ -178,7 +183,7 @@ fn mrange(call: &mut Call, is_reversed: bool) -> Outcome {
     for (key, series) in found {
         selection.start_row(reply, key, labels_of(series), if reply.is_resp3() { 2 } else { 1 });
         reply_note(reply, "aggregators", runner.query.buckets.map(|buckets| buckets.aggregator.name()));
-        reply_samples(reply, &runner.run(series)?);
+        runner.reply(reply, series, false)?;
     }
     Ok(())
 }
@@ -208,12 +213,12 @@ fn reply_groups(
         selection.start_row(reply, &[label, value].join(&b'='), shown.iter().copied(), more);
         reply_note(reply, "reducers", [reducer.name()]);
         reply_note(reply, "sources", keys);
-        let mut samples: Vec<Sample> = reduce(samples, reducer).collect();
+        let mut samples: Vec<Sample> = fiber::stepping(reduce(samples, reducer)).collect();
         if runner.query.is_reversed {
             samples.reverse();
         }
         samples.truncate(runner.query.limit);
-        reply_samples(reply, &samples);
+        reply_samples(reply, samples.len(), samples.into_iter(), true);
     }
     Ok(())
 }

@@ -46,9 +46,15 @@ fn reply_sample(reply: &mut Replies, sample: Sample) {
     reply.status(text);
 }
 
-fn reply_samples(reply: &mut Replies, samples: &[Sample]) {
-    reply.array(samples.len());
-    samples.iter().for_each(|sample| reply_sample(reply, *sample));
+/// They are streamed if the reply `is_final`.
+fn reply_samples(reply: &mut Replies, len: usize, samples: impl Iterator<Item = Sample>, is_final: bool) {
+    reply.array(len);
+    for sample in fiber::stepping(samples) {
+        if is_final {
+            reply.stream();
+        }
+        reply_sample(reply, sample);
+    }
 }
 
 fn reply_newest(reply: &mut Replies, series: &TimeSeries) {

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::parse_ms;
+use super::{parse_ms, reply_samples};
 use crate::commands::prelude::*;
 use crate::types::time_series::{Aggregator, Buckets, Query, Sample, Stamp, TimeSeries};
 
@@ -50,6 +50,33 @@ impl Runner {
             None => {}
         }
         Ok(Runner { query, empty_allowance: 1_000_000 })
+    }
+
+    /// For the query on one series.
+    pub fn effort(&self, series: &TimeSeries) -> Effort {
+        /// Far more than is ever read at once.
+        const COUNTED_SAMPLES: usize = 1 << 20;
+        let Query { span, buckets, times_ms, values, limit, .. } = &self.query;
+        let reads_all = buckets.is_some() || times_ms.is_some() || values.is_some();
+        let most = if reads_all { COUNTED_SAMPLES } else { COUNTED_SAMPLES.min(*limit) };
+        let empty = buckets.filter(|buckets| buckets.reports_empty).map_or(0, |buckets| {
+            (span.end().saturating_sub(*span.start()) / buckets.duration_ms).min(*limit as u64) as usize
+        });
+        Effort::of(series.count_roughly(span.clone(), most).min(most).saturating_add(empty), 0)
+    }
+
+    /// Replies with the answer for one series. If `is_last`, nothing can fail after it.
+    pub fn reply(&mut self, reply: &mut Replies, series: &TimeSeries, is_last: bool) -> Outcome {
+        let query = &self.query;
+        if query.buckets.is_none() && reply.may_stream() {
+            let samples = || query.samples(series).take(query.limit);
+            reply_samples(reply, samples().count(), samples(), true);
+        } else {
+            let is_final = is_last || query.buckets.is_none_or(|buckets| !buckets.reports_empty);
+            let samples = self.run(series)?;
+            reply_samples(reply, samples.len(), samples.into_iter(), is_final);
+        }
+        Ok(())
     }
 
     pub fn run(&mut self, series: &TimeSeries) -> Result<Vec<Sample>, Error> {

@@ -1,7 +1,7 @@
 //! The commands that read one series.
 
 use super::query::Runner;
-use super::{existing, reply_labels, reply_newest, reply_samples, reply_table};
+use super::{existing, reply_labels, reply_newest, reply_table};
 use crate::commands::prelude::*;
 use crate::types::Object;
 use crate::types::time_series::{Sample, TimeSeries};
@@ -38,8 +38,8 @@ command! {
 fn range(call: &mut Call, is_reversed: bool) -> Outcome {
     let series = existing(call.keys, call.args.parse()?)?;
     let mut runner = Runner::parse(call.args, is_reversed, |_, _| Err(Error::SYNTAX))?;
-    reply_samples(call.reply, &runner.run(series.value())?);
-    Ok(())
+    call.context.foresee(runner.effort(series.value()))?;
+    runner.reply(call.reply, series.value(), true)
 }
 
 command! {

@@ -3,6 +3,7 @@
 mod admission;
 mod guesses;
 mod routine;
+mod slow_rounds;
 mod special;
 
 use std::borrow::Cow;
@@ -14,7 +15,7 @@ use super::state::{Connection, Life};
 use super::transaction::SpareTransactions;
 use crate::clients::Mode;
 use crate::commands::{self, Command, Flag, Role, Table};
-use crate::order::{self, Extent, Needs, Order, Plan, Run};
+use crate::order::{self, Extent, Needs, Order, Plan, Rewind, Run};
 use crate::resp::request::{Limits, Opening, Parsed};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
@@ -66,11 +67,24 @@ impl Planner<'_> {
     #[inline]
     pub fn plan(&mut self) -> Ending {
         self.routine.follow(self.connection.caller);
+        let first_byte = self.connection.input.start;
+        let had_transaction = self.connection.transaction.is_some();
         let mut taken = 0;
         let ending = self.take_requests(&mut taken);
-        self.connection.activity.total_commands += taken as u64;
+        let connection = &mut *self.connection;
+        // An applier's bytes count as applied once they are planned.
+        let has_changed_nothing = !had_transaction
+            && connection.transaction.is_none()
+            && connection.life < Life::Flushing
+            && !connection.caller.mode.contains(Mode::APPLIER);
+        self.run.rewind =
+            (has_changed_nothing && connection.patience.is_left()).then_some(Rewind { first_byte, commands: taken });
+        connection.activity.total_commands += taken as u64;
         // A guess is counted once it has held.
-        self.stats.counters.requests.add((taken - self.run.guesses.len()) as u64);
+        let counted = taken - self.run.guesses.len();
+        let counted_before = counted.min(connection.recalled_commands);
+        connection.recalled_commands -= counted_before;
+        self.stats.counters.requests.add((counted - counted_before) as u64);
         self.connection.has_guessed_wrong &= taken == 0;
         ending
     }
@@ -216,6 +230,12 @@ impl Planner<'_> {
                 Ok(()) => {}
                 Err(Objection::Refuse(error)) => return Ok(self.refuse(command, &error)),
                 Err(Objection::Wait(ending)) => return Err(ending),
+            }
+            if !self.stall.blockages.is_empty()
+                && !self.is_queued(command)
+                && let Some(outcome) = self.take_beside_slow_rounds(command, &extent)
+            {
+                return outcome;
             }
         }
         if self.is_special(command) {

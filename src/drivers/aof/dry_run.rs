@@ -79,7 +79,7 @@ fn run_core(order: &Arc<Order>) {
     let mut core = Core::new(order.clone(), 0, environment.unix_ms());
     while !order.server.is_stopping() {
         core.connections.set_time(environment.unix_ms());
-        core.background(&mut |_| ());
+        core.background();
         // This closes the appliers that have ended.
         assert!(core.connections.next_directive().is_none(), "there is no socket");
         thread::yield_now();

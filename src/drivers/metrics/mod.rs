@@ -100,7 +100,7 @@ impl Turn<'_> {
                 let render = || {
                     survey.refresh(order);
                     let is_ready = why_not_ready(order, &rules, survey).is_none();
-                    Response::text(http::OK, &series::render(&order.server, &rules, &survey.shards(), is_ready))
+                    Response::text(http::OK, &series::render(&order.server, &rules, is_ready))
                 };
                 page.get_or_insert_with(render).clone()
             }

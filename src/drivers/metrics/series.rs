@@ -1,8 +1,10 @@
 //! Every metric. None holds a key, a client's name or an error's text.
 
+use std::collections::BTreeMap;
+
 use super::page::{Page, label, seconds};
-use super::survey::ShardFigures;
 use crate::commands::{COMMANDS, Command};
+use crate::keyspace::ShardFigures;
 use crate::memory;
 use crate::replication::LinkPhase;
 use crate::server::{Rules, Server};
@@ -29,12 +31,12 @@ const OF_CORES: &[Metric<CoreStats>] = &[
 ];
 
 const OF_SHARDS: &[Metric<ShardFigures>] = &[
-    ("keys", "Keys in all databases.", |shard| shard.keys),
-    ("expiring_keys", "Keys with a TTL.", |shard| shard.expiring_keys),
+    ("keys", "Keys in all databases.", |shard| shard.total.keys as u64),
+    ("expiring_keys", "Keys with a TTL.", |shard| shard.total.expiring as u64),
     ("slab_bytes", "Memory of keys and small values. Big values count only in the server's total.", |shard| {
-        shard.slab_bytes
+        shard.slab_bytes as u64
     }),
-    ("table_bytes", "Memory of the tables of keys.", |shard| shard.table_bytes),
+    ("table_bytes", "Memory of the tables of keys.", |shard| shard.table_bytes as u64),
     ("changes_total", "Changes to keys.", |shard| shard.changes),
     ("keyspace_hits_total", "Reads that found their key.", |shard| shard.tally.hits),
     ("keyspace_misses_total", "Reads that did not find their key.", |shard| shard.tally.misses),
@@ -42,7 +44,8 @@ const OF_SHARDS: &[Metric<ShardFigures>] = &[
     ("evicted_keys_total", "Keys removed for maxmemory.", |shard| shard.tally.evicted_keys),
 ];
 
-pub fn render(server: &Server, rules: &Rules, shards: &[ShardFigures], is_ready: bool) -> String {
+pub fn render(server: &Server, rules: &Rules, is_ready: bool) -> String {
+    let shards: Vec<_> = (0..server.shard_count()).map(|shard| server.published_figures(shard)).collect();
     let mut page = Page::default();
     let labels = [label("version", env!("CARGO_PKG_VERSION")), label("backend", server.environment.backend())];
     page.family("build_info", "The version, and the kernel interface for sockets.", [(labels.join(","), 1)]);
@@ -54,6 +57,7 @@ pub fn render(server: &Server, rules: &Rules, shards: &[ShardFigures], is_ready:
     }
     commands(&mut page, server);
     joint_costs(&mut page, server);
+    slow_commands(&mut page, server);
     delays(&mut page, server);
     persistence(&mut page, server, rules);
     replication(&mut page, server, rules);
@@ -140,6 +144,23 @@ fn joint_costs(page: &mut Page, server: &Server) {
     for (name, help, pick) in figures {
         page.family(name, help, costs.iter().map(|(holder, cost)| (labels(holder), pick(cost))));
     }
+}
+
+fn slow_commands(page: &mut Page, server: &Server) {
+    let mut longest_us = BTreeMap::new();
+    for command in server.slow_work.commands() {
+        let longest = longest_us.entry((command.name.to_ascii_lowercase(), !command.shards.is_empty())).or_default();
+        *longest = command.elapsed_us().max(*longest);
+    }
+    let samples = longest_us.into_iter().map(|((name, holds_shards), elapsed_us)| {
+        let labels = [label("command", name), label("holds_shards", holds_shards)];
+        (labels.join(","), elapsed_us as f64 / 1e6)
+    });
+    page.family(
+        "slow_command_seconds",
+        "How long the oldest call that is still running has taken, from 1 ms on.",
+        samples,
+    );
 }
 
 fn delays(page: &mut Page, server: &Server) {

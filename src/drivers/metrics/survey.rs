@@ -1,4 +1,4 @@
-//! The figures that only a shard's holder can read. Each shard is asked on its own, so none waits for another.
+//! Has the shards publish their figures. Each is asked on its own, so none waits for another.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,85 +6,58 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::drivers::jobs;
-use crate::keyspace::{Database, Shard, ShardSet, Tally};
+use crate::keyspace::ShardSet;
 use crate::order::{Needs, Order};
 
-/// After this, the last figures do. So a stalled server can still be looked at.
+/// After this, the last figures do, as they do at once for a shard that has a slow round.
 const TIMEOUT: Duration = Duration::from_millis(500);
 const OVERDUE: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, Default)]
-pub struct ShardFigures {
-    pub keys: u64,
-    pub expiring_keys: u64,
-    pub slab_bytes: u64,
-    pub table_bytes: u64,
-    pub changes: u64,
-    pub tally: Tally,
-}
-
-impl ShardFigures {
-    fn of(shard: &Shard) -> ShardFigures {
-        let sum = |figure: fn(&Database) -> usize| shard.databases().iter().map(figure).sum::<usize>() as u64;
-        ShardFigures {
-            keys: sum(Database::keys),
-            expiring_keys: sum(Database::expiring_keys),
-            slab_bytes: shard.slabs.used_bytes() as u64,
-            table_bytes: sum(Database::table_bytes),
-            changes: shard.changes,
-            tally: shard.tally,
-        }
-    }
-}
-
-struct Answers {
-    shards: Vec<ShardFigures>,
-    missing: usize,
-}
+/// How often a wait looks whether a round has become slow.
+const PATIENCE: Duration = Duration::from_millis(5);
 
 pub struct Survey {
-    answers: Arc<(Mutex<Answers>, Condvar)>,
-    asked: Instant,
+    /// For each shard that has yet to answer, when it was asked.
+    asked: Arc<(Mutex<Vec<Option<Instant>>>, Condvar)>,
 }
 
 impl Survey {
     pub fn new(shards: usize) -> Survey {
-        let answers = Answers { shards: vec![ShardFigures::default(); shards], missing: 0 };
-        Survey { answers: Arc::new((Mutex::new(answers), Condvar::new())), asked: Instant::now() }
+        Survey { asked: Arc::new((Mutex::new(vec![None; shards]), Condvar::new())) }
     }
 
-    /// Asks every shard, unless one has yet to answer from before, and waits a little for the answers.
+    /// Asks every shard that has answered before, and waits a little for the answers.
     pub fn refresh(&mut self, order: &Order) {
-        let (answers, complete) = &*self.answers;
-        let count = order.server.shard_count();
-        if answers.lock().missing == 0 {
-            answers.lock().missing = count;
-            self.asked = Instant::now();
-            for shard in 0..count {
-                self.ask(order, shard);
-            }
+        let (asked, answered) = &*self.asked;
+        let mut asked = asked.lock();
+        for (shard, since) in asked.iter_mut().enumerate().filter(|(_, since)| since.is_none()) {
+            *since = Some(Instant::now());
+            self.ask(order, shard);
         }
-        complete.wait_while_until(&mut answers.lock(), |answers| answers.missing > 0, self.asked + TIMEOUT);
+        loop {
+            let blockages = order.server.slow_work.blockages();
+            let is_blocked = |shard| {
+                blockages.iter().any(|(_, blockage)| blockage.shards.union(blockage.reserved_shards).contains(shard))
+            };
+            let is_awaited = |(shard, since): (usize, &Option<Instant>)| {
+                since.is_some_and(|since| since.elapsed() < TIMEOUT) && !is_blocked(shard)
+            };
+            if !asked.iter().enumerate().any(is_awaited) {
+                return;
+            }
+            answered.wait_for(&mut asked, PATIENCE);
+        }
     }
 
     fn ask(&self, order: &Order, shard: usize) {
-        let shared = self.answers.clone();
+        let shared = self.asked.clone();
         jobs::submit(order, Needs::shards(ShardSet::one(shard)), move |job| {
-            let figures = ShardFigures::of(job.keys.shard(shard));
-            let mut answers = shared.0.lock();
-            answers.shards[shard] = figures;
-            answers.missing -= 1;
-            if answers.missing == 0 {
-                shared.1.notify_one();
-            }
+            job.server.publish_figures(job.keys.shard(shard));
+            shared.0.lock()[shard] = None;
+            shared.1.notify_one();
         });
     }
 
-    pub fn shards(&self) -> Vec<ShardFigures> {
-        self.answers.0.lock().shards.clone()
-    }
-
     pub fn is_overdue(&self) -> bool {
-        self.answers.0.lock().missing > 0 && self.asked.elapsed() > OVERDUE
+        self.asked.0.lock().iter().flatten().any(|since| since.elapsed() > OVERDUE)
     }
 }

@@ -1,33 +1,43 @@
 //! The half of a core that serves the shards' queues, and moves rounds on. It also [posts](posting) them.
 
 mod posting;
+mod propagating;
+pub(super) mod slow;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::propagation::{Filling, Propagation};
-use super::round::{OwnedRound, Round, drop_share};
-use super::runner::{Pump, Runner};
+use super::executor::Executor;
+use super::propagation::Propagation;
+use super::round::{OwnedRound, Round, SharedRound, drop_share};
 use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
 use super::waiting::{self, Milestone, RunFilter};
 use super::{Order, hold};
 use crate::keyspace::{Destinations, ShardSet};
+use crate::propagation::ListenerCounts;
+use crate::server::SLOW_US;
+use crate::stats::ticks;
+use slow::{Holdings, SlowRound};
 
 /// How many parts and joint rounds a core runs before it looks after its own connections again.
 const ROUNDS_PER_TURN: usize = 64;
 /// A round that takes everything counts as so many.
 const CHAINED_ROUND_COST: usize = 8;
-/// How many rounds the propagator takes before it hands their writes on.
-const ROUNDS_PER_FLUSH: usize = 64;
 /// The origin of a round with more parts than this encodes its effects. The shard that is furthest behind finishes nearly
 /// all such rounds, and would never catch up.
 const MAX_PARTS_TO_ENCODE: usize = 8;
-const KEPT_PROPAGATIONS: usize = 8;
 
 pub struct Worker {
     order: Arc<Order>,
     core: usize,
-    runner: Runner,
+    executor: Executor,
+    /// The work that it has set aside, in the order of their next slices.
+    slow_rounds: VecDeque<SlowRound>,
+    spare_executors: Vec<Executor>,
+    /// [`SLOW_US`] in ticks.
+    slow_ticks: u64,
+    /// As they were when a joint round last took the propagator here.
+    listener_counts: ListenerCounts,
     /// The shards whose memory is on this core's node.
     neighbours: ShardSet,
     /// The shards that this core's rounds in flight may still wait for.
@@ -54,11 +64,15 @@ impl Worker {
     pub fn new(order: Arc<Order>, core: usize) -> Worker {
         let places = &order.server.plan.shards;
         let neighbours = (0..places.len()).filter(|&shard| places[shard].node == places[core].node).collect();
-        let runner = Runner::new(order.server.clone(), core);
+        let executor = Executor::new(order.clone(), core).expect("a core that has a stack can have another");
         Worker {
             order,
             core,
-            runner,
+            executor,
+            slow_rounds: VecDeque::new(),
+            spare_executors: Vec::new(),
+            slow_ticks: ticks::from_micros(SLOW_US),
+            listener_counts: ListenerCounts::default(),
             neighbours,
             awaited: ShardSet::default(),
             leases: Vec::new(),
@@ -75,7 +89,7 @@ impl Worker {
     /// The latest time that its work has seen, on the clock that never steps.
     #[inline]
     pub fn clock_ms(&self) -> u64 {
-        self.runner.checkpoint.clock_ms
+        self.executor.runner().checkpoint.clock_ms
     }
 
     /// Whether [`Worker::work`] would find something to do.
@@ -90,7 +104,7 @@ impl Worker {
     }
 
     /// Serves this core's own shard, and those whose leases it has just taken. Says whether there were any.
-    pub fn work(&mut self, pump: Pump) -> bool {
+    pub fn work(&mut self) -> bool {
         if self.order.queues[self.core].is_unattended() {
             self.leases.extend(self.order.queues[self.core].take());
         }
@@ -107,38 +121,38 @@ impl Worker {
             }
             had_rounds = true;
         }
-        self.serve_leases(false, pump) || had_rounds
+        self.serve_leases(false) || had_rounds
     }
 
     /// For a core with nothing else to do: serves the neighbours' shards that its own rounds wait for,
     /// where their cores are busy elsewhere. Says whether there were any.
-    pub fn help(&mut self, pump: Pump) -> bool {
+    pub fn help(&mut self) -> bool {
         let queues =
             self.awaited.iter().filter(|&shard| self.neighbours.contains(shard)).map(|shard| &self.order.queues[shard]);
         self.leases.extend(queues.filter(|queue| queue.is_unattended()).find_map(|queue| queue.take()));
-        self.serve_leases(true, pump)
+        self.serve_leases(true)
     }
 
-    fn serve_leases(&mut self, is_eager: bool, pump: Pump) -> bool {
+    fn serve_leases(&mut self, is_eager: bool) -> bool {
         let had_work = !self.leases.is_empty() || !self.promised.is_empty() || !self.ready.is_empty();
         self.budget = ROUNDS_PER_TURN;
         while let Some(round) = self.ready.pop() {
-            self.move_on(round, pump);
+            self.move_on(round);
         }
         let mut promised = std::mem::take(&mut self.promised).iter();
         while let Some(lease) = self.leases.pop().or_else(|| promised.find_map(|shard| self.order.queues[shard].take()))
         {
             if lease.propagator.is_some() {
-                self.serve_propagator(lease, pump);
+                self.serve_propagator(lease);
             } else {
-                self.serve_shard(lease, is_eager, pump);
+                self.serve_shard(lease, is_eager);
             }
         }
         had_work
     }
 
     /// Serves the next entry of a shard's queue and keeps its lease for more, or else lets go of the lease.
-    fn serve_shard(&mut self, mut lease: Box<ShardLease>, is_eager: bool, pump: Pump) {
+    fn serve_shard(&mut self, mut lease: Box<ShardLease>, is_eager: bool) {
         let shard = lease.queue;
         let queue = &self.order.queues[shard];
         queue.clear_signal();
@@ -146,7 +160,7 @@ impl Worker {
             && let Some(mut round) = queue.next_collecting()
         {
             round.joint.get_mut().leases.push(lease);
-            return self.collect_leases(round, pump);
+            return self.collect_leases(round);
         }
         let Some((entry, reservations)) = lease.peek(queue, &mut self.nodes) else { return self.let_go(lease) };
         let is_for_this_core = match entry {
@@ -157,29 +171,25 @@ impl Worker {
             signal([queue]);
             return self.let_go(lease);
         }
-        let is_admitted = match entry {
-            QueueEntry::Part(round, part) => reservations.admit_part(round, *part),
-            QueueEntry::Lease(round) => reservations.admit_joint(round),
-            QueueEntry::Propagation(_) => unreachable!("only the propagator's queue has such an entry"),
-        };
-        if !is_admitted {
+        if !reservations.is_empty() && !entry.is_admitted(reservations, self.order.server.slow_work.has_rounds()) {
             // Whoever runs the round that it waits for will hold this lease, and go on with the queue.
             return self.let_go(lease);
         }
-        let round = match lease.pop() {
-            QueueEntry::Part(round, part) => {
-                self.run_part(&mut lease, &round, part, pump);
-                self.leases.push(lease);
-                round
-            }
+        match lease.pop() {
+            QueueEntry::Part(round, part) => self.run_part(lease, round, part),
             QueueEntry::Lease(round) => {
                 self.arrive(lease, &round);
-                round
+                self.leave(round);
             }
-            QueueEntry::Propagation(_) => unreachable!("the entry was just peeked"),
-        };
+            QueueEntry::Propagation(_) => unreachable!("only the propagator's queue has such an entry"),
+        }
+    }
+
+    /// For a round that one of its queues has served.
+    #[inline]
+    fn leave(&mut self, round: SharedRound) {
         if let Some(round) = drop_share(round) {
-            self.move_on(round, pump);
+            self.move_on(round);
         }
     }
 
@@ -197,8 +207,8 @@ impl Worker {
 
     /// Gets a round the leases of the shards where it has reservations, in their order, and then runs it. If another core
     /// has one, that core carries on.
-    fn collect_leases(&mut self, mut round: OwnedRound, pump: Pump) {
-        for shard in round.needs.shards.iter().skip(round.joint.get_mut().leases.len()) {
+    fn collect_leases(&mut self, mut round: OwnedRound) {
+        for shard in round.shards_to_collect().iter().skip(round.joint.get_mut().leases.len()) {
             let queue = &self.order.queues[shard];
             let held = self.leases.iter().rposition(|lease| lease.queue == shard).map(|at| self.leases.remove(at));
             let Some(lease) = held.or_else(|| queue.take()) else {
@@ -208,57 +218,7 @@ impl Worker {
             };
             round.joint.get_mut().leases.push(lease);
         }
-        self.complete(round, pump);
-    }
-
-    /// Propagates the rounds that are ready, and then gives the lease to a joint round that is next, or lets go of it.
-    fn serve_propagator(&mut self, mut lease: Box<ShardLease>, pump: Pump) {
-        let order = &*self.order;
-        let queue = &order.queues[order.propagator()];
-        if self.budget == 0 {
-            self.owes_propagator = true;
-            _ = queue.put_back(lease);
-            return;
-        }
-        self.budget -= 1;
-        queue.clear_signal();
-        let mut joint = None;
-        let mut served = 0;
-        let mut waiting_cores = ShardSet::default();
-        while served < ROUNDS_PER_FLUSH && joint.is_none() && lease.peek(queue, &mut self.nodes).is_some() {
-            served += 1;
-            match lease.pop() {
-                QueueEntry::Propagation(entry) => {
-                    if let Some((core, aof_offset)) = entry.propagate(lease.propagator(), order) {
-                        waiting_cores.insert(core);
-                        self.propagated.push((entry, aof_offset));
-                    }
-                }
-                QueueEntry::Lease(round) => joint = Some(round),
-                QueueEntry::Part(..) => unreachable!("a part is for a shard"),
-            }
-        }
-        lease.propagator().log.flush();
-        if served == 0 {
-            lease.drop_void_entries(queue, &mut self.nodes);
-        }
-        // A round that only passes through gives no signal when it has its number.
-        self.owes_propagator |= lease.awaits_number;
-        match &joint {
-            Some(round) => round.joint.lock().leases.push(lease),
-            None if served == ROUNDS_PER_FLUSH => self.leases.push(lease),
-            None => self.let_go(lease),
-        }
-        let last = self.propagated.last().map(|(entry, aof_offset)| (entry.ticket.get(), *aof_offset));
-        for (entry, aof_offset) in self.propagated.drain(..) {
-            entry.conclude(aof_offset);
-        }
-        if let Some((ticket, aof_offset)) = last {
-            self.order.wake_at(Milestone { ticket, aof_offset, cores: waiting_cores });
-        }
-        if let Some(round) = joint.and_then(drop_share) {
-            self.move_on(round, pump);
-        }
+        self.complete(round);
     }
 
     #[inline]
@@ -280,9 +240,8 @@ impl Worker {
         }
     }
 
-    fn run_part(&mut self, lease: &mut ShardLease, round: &Round, part: usize, pump: Pump) {
+    fn run_part(&mut self, mut lease: Box<ShardLease>, round: SharedRound, part: usize) {
         self.budget -= 1;
-        let mut part = round.parts[part].lock();
         let counters = &self.order.server.stats.core(self.core).counters;
         if lease.queue != self.core {
             counters.borrowed_parts.add(1);
@@ -290,44 +249,66 @@ impl Worker {
         if !lease.reservations.is_empty() {
             counters.passing_parts.add(1);
         }
-        self.runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
-        self.runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());
-        self.runner.context.is_propagated = part.is_propagated;
-        self.runner.start(round.ticket.get(), round.now_ms(), &round.rules);
-        self.runner.run_part(&round.runs, &mut part, &round.rules, pump);
-        self.order.follow_clock(&self.runner.checkpoint);
-        let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
-            true => part.undurable_runs(&round.runs, &self.runner.keys, self.order.durable_ticket()),
-            false => RunFilter::NONE,
-        };
-        if self.runner.finish(&mut part.side_effects, undurable_runs) {
-            round.note_side_effects();
+        let mut runner = self.executor.runner();
+        runner.keys.hold(lease.shard.take().expect("a part is for a shard"));
+        runner.keys.is_out_of_order = lease.reservations.begin_running(round.ticket.get());
+        runner.start(round.ticket.get(), round.now_ms(), &round.rules);
+        let start_ticks = runner.start_ticks;
+        drop(runner);
+        self.executor.give_part(round, part);
+        if !self.executor.run(start_ticks + self.slow_ticks) {
+            let holdings = Holdings { leases: vec![lease], propagation: None };
+            let Some(mut holdings) = self.set_aside(holdings, start_ticks) else { return };
+            lease = holdings.leases.remove(0);
         }
-        lease.shard = self.runner.keys.release();
+        let round = self.executor.take_split_round().expect("it was given a part");
+        self.end_part(lease, round);
+    }
+
+    #[inline]
+    fn end_part(&mut self, mut lease: Box<ShardLease>, round: SharedRound) {
+        lease.shard = self.executor.runner().keys.release();
+        self.leases.push(lease);
+        self.leave(round);
     }
 
     /// For a round that all of its queues have served.
-    fn move_on(&mut self, round: OwnedRound, pump: Pump) {
-        if round.reserves.is_some() { self.collect_leases(round, pump) } else { self.complete(round, pump) }
+    fn move_on(&mut self, round: OwnedRound) {
+        if round.reserves.is_some() { self.collect_leases(round) } else { self.complete(round) }
     }
 
     /// For a round whose parts have all run, or that has all of its leases.
-    fn complete(&mut self, mut round: OwnedRound, pump: Pump) {
+    fn complete(&mut self, mut round: OwnedRound) {
         loop {
-            let follower = if round.needs.is_joint { self.run_joint(&mut round, pump) } else { None };
-            let is_foreign = round.origin != self.core;
-            if round.propagation.is_none() {
-                self.send_home(round);
-            } else if is_foreign && round.parts.len() > MAX_PARTS_TO_ENCODE && !round.rules.audience().is_empty() {
-                self.hand_back(round);
-            } else {
-                self.hand_to_propagator(round);
+            let mut follower = None;
+            match round.recalled_by() {
+                _ if !round.needs.is_joint => {}
+                Some(blocker) => self.undo_joint(&mut round, blocker),
+                None => {
+                    let Some(finished) = self.run_joint(round) else { return };
+                    round = finished;
+                    follower = self.end_joint(&mut round);
+                }
             }
+            self.pass_on(round);
             match follower {
                 Some(follower) if self.budget > 0 => round = follower,
                 Some(follower) => return self.hand_back(follower),
                 None => return,
             }
+        }
+    }
+
+    /// For a round that is done with its shards.
+    #[inline]
+    fn pass_on(&mut self, round: OwnedRound) {
+        let is_wide = round.parts.len() > MAX_PARTS_TO_ENCODE && !round.has_left_another;
+        if round.propagation.is_none() {
+            self.send_home(round);
+        } else if is_wide && round.origin != self.core && !round.rules.audience().is_empty() {
+            self.hand_back(round);
+        } else {
+            self.hand_to_propagator(round);
         }
     }
 
@@ -337,59 +318,60 @@ impl Worker {
         self.order.server.mailboxes.wake(origin);
     }
 
-    /// Fills a round's place in the propagator's queue, and sends it home.
-    fn hand_to_propagator(&mut self, mut round: OwnedRound) {
-        let propagation = round.propagation.take().expect("the round has a place there");
-        let filling = Filling::of(&mut round, &self.order);
-        if filling.is_awaited() {
-            // The propagator wakes its origin, which must find it there.
-            round.propagation = Some(propagation.clone());
-            let origin = round.origin;
-            let has_durable_run = (0..round.runs.len()).any(|index| !round.undurable_runs.contains(index));
-            self.order.returns[origin].push(round);
-            if has_durable_run && origin != self.core {
-                self.order.server.mailboxes.wake(origin);
+    /// Returns the round, unless it has been set aside.
+    fn run_joint(&mut self, mut round: OwnedRound) -> Option<OwnedRound> {
+        let cost = if self.order.is_chainable(&round) { CHAINED_ROUND_COST } else { 1 };
+        self.budget = self.budget.saturating_sub(cost);
+        let ticket = round.ticket.get();
+        let mut runner = self.executor.runner();
+        runner.context.is_propagated = round.needs.propagator || round.is_propagated();
+        runner.keys.is_out_of_order = false;
+        let mut has_passed_backlog = false;
+        for lease in &mut round.joint.get_mut().leases {
+            runner.keys.is_out_of_order |= lease.reservations.begin_running(ticket);
+            if let Some(shard) = lease.shard.take() {
+                runner.keys.hold(shard);
+            } else {
+                has_passed_backlog = !lease.backlog.is_empty();
+                self.listener_counts = lease.propagator().listener_counts();
+                runner.context.propagator = lease.propagator.take();
             }
-        } else {
-            self.send_home(round);
         }
-        let is_small = filling.is_small();
-        propagation.fill(filling);
-        if is_small {
-            self.filled.truncate(KEPT_PROPAGATIONS - 1);
-            self.filled.push_front(propagation);
+        round.has_passed_backlog = has_passed_backlog;
+        runner.start(ticket, round.now_ms(), &round.rules);
+        let Round { joint, rules, propagation, .. } = &mut *round;
+        if let Some(job) = &mut joint.get_mut().job {
+            runner.run_job(job, rules);
+            return Some(round);
         }
-        let propagator = &self.order.queues[self.order.propagator()];
-        signal([propagator]);
-        self.leases.extend(propagator.take());
+        let start_ticks = runner.start_ticks;
+        drop(runner);
+        let mut holdings =
+            Holdings { leases: std::mem::take(&mut joint.get_mut().leases), propagation: propagation.take() };
+        self.executor.give_joint(round);
+        if !self.executor.run(start_ticks + self.slow_ticks) {
+            holdings = self.set_aside(holdings, start_ticks)?;
+        }
+        Some(self.take_joint(holdings))
     }
 
-    /// Returns the round that follows it in its chain, if any, which then has the leases.
-    fn run_joint(&mut self, round: &mut Round, pump: Pump) -> Option<OwnedRound> {
+    #[inline]
+    fn take_joint(&mut self, holdings: Holdings) -> OwnedRound {
+        let mut round = self.executor.take_joint();
+        round.joint.get_mut().leases = holdings.leases;
+        round.propagation = holdings.propagation;
+        round
+    }
+
+    /// For a joint round that has run. Returns the round that follows it in its chain, if any, which then has the leases.
+    fn end_joint(&mut self, round: &mut Round) -> Option<OwnedRound> {
         let is_chainable = self.order.is_chainable(round);
-        self.budget = self.budget.saturating_sub(if is_chainable { CHAINED_ROUND_COST } else { 1 });
         let ticket = round.ticket.get();
-        let now_ms = round.now_ms();
-        let runner = &mut self.runner;
-        runner.context.is_propagated = round.needs.propagator || round.is_propagated();
+        let runner = &mut *self.executor.runner();
         let joint = round.joint.get_mut();
-        runner.keys.is_out_of_order = false;
-        for lease in &mut joint.leases {
-            runner.keys.is_out_of_order |= lease.reservations.begin_running(ticket);
-            match lease.shard.take() {
-                Some(shard) => runner.keys.hold(shard),
-                None => runner.context.propagator = lease.propagator.take(),
-            }
-        }
-        runner.start(ticket, now_ms, &round.rules);
-        let run_ticks = runner.context.lap_ticks;
-        match &mut joint.job {
-            Some(job) => runner.run_job(job, &mut round.rules, pump),
-            None => runner.run_joint(&mut round.runs, &mut round.rules, pump),
-        }
         self.order.follow_clock(&runner.checkpoint);
         let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
-            true => waiting::undurable_runs(&round.runs, &runner.keys, self.order.durable_ticket()),
+            true => waiting::undurable_runs(&round.runs, &mut runner.keys, self.order.durable_ticket()),
             false => RunFilter::NONE,
         };
         let has_side_effects = runner.finish(&mut joint.side_effects, undurable_runs);
@@ -398,7 +380,7 @@ impl Worker {
             round.aof_offset = due.aof_offset;
         }
         let mut follower = if is_chainable { self.order.take_follower(ticket) } else { None };
-        hold::end(round, follower.as_deref(), run_ticks, &self.order, self.core, &mut self.nodes);
+        hold::end(round, follower.as_deref(), runner.start_ticks, &self.order, self.core, &mut self.nodes);
         let leases = &mut round.joint.get_mut().leases;
         for lease in leases.iter_mut().rev() {
             if lease.queue == self.order.propagator() {
@@ -416,11 +398,16 @@ impl Worker {
         if has_side_effects {
             round.note_side_effects();
         }
+        self.end_exclusive(round);
+        follower
+    }
+
+    #[inline]
+    fn end_exclusive(&self, round: &Round) {
         if round.needs.is_exclusive {
             self.order.barrier.open(round.rules.clone());
             self.order.server.mailboxes.wake_all();
         }
-        follower
     }
 
     /// For a round that waits for no propagation.
@@ -428,7 +415,8 @@ impl Worker {
     fn send_home(&mut self, mut round: OwnedRound) {
         let order = &*self.order;
         let origin = round.origin;
-        let ticket = round.ticket.get();
+        // The AOF may lack earlier rounds, if this one has passed them.
+        let ticket = if round.has_passed_backlog { 0 } else { round.ticket.get() };
         let aof_offset = round.aof_offset;
         if aof_offset == 0 {
             round.resume_served(&order.server.mailboxes);

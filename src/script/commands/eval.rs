@@ -77,7 +77,7 @@ fn evalsha_script(request: Args, _: &Rules, server: &Server) -> Option<Holder> {
 
 fn holder(naming: Naming, server: &Server) -> Option<Holder> {
     let cache = &server.scripts.cache;
-    let digest = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.digest))??;
+    let digest = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.digest))?;
     Some(Holder::Script(SafeName::of(digest.as_bytes())))
 }
 
@@ -100,14 +100,14 @@ fn guesses(naming: Naming, request: Args, rules: &Rules, server: &Server) -> Opt
     Interpreter::with(cache, |interpreter| {
         let script = interpreter.find(naming, cache)?;
         bridge::guess_at(script.needs, &script.strays, key_count(request), rules)
-    })?
+    })
 }
 
 /// A script that the server does not have yet takes everything, so that what follows it in the order finds it.
 #[inline]
 fn takes_all(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
     let cache = &server.scripts.cache;
-    let needs = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.needs)).flatten();
+    let needs = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.needs));
     needs.is_none_or(|needs| bridge::takes_all(needs, key_count(request), rules))
 }
 

@@ -4,6 +4,7 @@ mod eval;
 mod function;
 
 use super::interpreter::Interpreter;
+use crate::clients::Mode;
 use crate::commands::prelude::*;
 use crate::resp::integer;
 
@@ -25,12 +26,14 @@ fn key_count(request: Args) -> usize {
 #[inline]
 fn with_interpreter(call: &mut Call, work: impl FnOnce(&mut Call, &mut Interpreter) -> Outcome) -> Outcome {
     let scripts = &call.server.scripts;
-    let outcome = Interpreter::with(&scripts.cache, |interpreter| {
+    if call.caller.mode.contains(Mode::IN_SCRIPT) {
+        return Err(Error::new("ERR This Redis command is not allowed from script"));
+    }
+    Interpreter::with(&scripts.cache, |interpreter| {
         let outcome = work(call, interpreter);
         scripts.heap_bytes[call.context.core].set(interpreter.used_bytes() as u64);
         outcome
-    });
-    outcome.unwrap_or(Err(Error::new("ERR This Redis command is not allowed from script")))
+    })
 }
 
 /// Whether what follows `FLUSH` is right. Nothing here is big enough for the choice to matter.

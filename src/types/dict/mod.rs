@@ -19,6 +19,7 @@ use trie::Node;
 
 use super::compaction::Compact;
 use super::hash_bytes;
+use crate::fiber;
 use crate::memory::{Burst, Compactor};
 use crate::types::unshare_fields;
 
@@ -108,6 +109,7 @@ impl Dict {
                 wanted = wanted.saturating_sub(1);
             }
             cursor = range.end;
+            fiber::steps(segment.len());
         }
         if cursor < END { cursor } else { 0 }
     }
@@ -159,6 +161,7 @@ impl<'a> Iterator for Iter<'a> {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         self.left = self.left.checked_sub(1)?;
+        fiber::step();
         loop {
             if let Some(record) = self.records.next() {
                 return Some(record);

@@ -5,7 +5,7 @@ use crate::memory::Compactor;
 use crate::types::compaction::in_turn;
 use crate::types::dict::Dict;
 use crate::types::sorted_set::{Limits, SortedSet};
-use crate::types::{Cell, Holder, Object, Stored, StoredMut, Unshare, Value};
+use crate::types::{Cell, Holder, Object, StoredMut, Unshare, Value};
 
 /// Every look-up of a field asks for its expiry time too, so only a few of those are searched in turn.
 const DEADLINE_LIMITS: Limits = Limits { entries: 16, member_bytes: 64 };
@@ -78,11 +78,7 @@ impl Object for Table {
     }
 
     fn memory(&self) -> usize {
-        let deadline_bytes = match self.deadlines.stored() {
-            Stored::Packed(bytes) => bytes.len(),
-            Stored::Boxed(object) => object.memory(),
-        };
-        size_of::<Table>() + self.values.memory() + deadline_bytes
+        size_of::<Table>() + self.values.memory() + self.deadlines.stored().memory()
     }
 
     fn share(&self) -> Box<dyn Object> {

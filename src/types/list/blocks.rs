@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Limits;
 use super::block::{Block, Run};
+use crate::fiber;
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 use crate::types::element::{Element, Elements};
@@ -71,6 +72,7 @@ impl Blocks {
     /// Starts a block with `element`, expecting it to grow as big as its neighbour.
     #[cold]
     fn push_block(&mut self, end: End, element: Element, limits: Limits) {
+        fiber::pause_if_due();
         let mut room = element.packed_len();
         if let Some(full) = self.chain.end_mut(end) {
             full.shrink();
@@ -97,6 +99,7 @@ impl Blocks {
             }
             count -= block.len();
             self.chain.pop(end);
+            fiber::step();
         }
     }
 
@@ -130,6 +133,7 @@ impl Blocks {
         while passed < self.len && removed < most {
             let position = || Position(if from == End::Front { passed } else { self.len - 1 - passed });
             let run = tree.get(&mut position()).expect("the blocks hold every element").run();
+            fiber::steps(run.len);
             let Some((kept, count)) = run.without(unwanted, most - removed, from) else {
                 passed += run.len;
                 continue;

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{Dismantle, End, Position, Seek, Span};
+use crate::fiber;
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
 use crate::types::{Shared, Unshare};
@@ -337,6 +338,9 @@ impl<'a, T: Span> Walk<'a, T> {
 }
 
 /// The span at `index` and those that follow it on a walk from the end `from`.
+/// An item may be a block of a list or a stream, with hundreds of elements.
+const STEPS_PER_SPAN: usize = 32;
+
 fn onward<S>(spans: &[S], index: usize, from: End) -> std::slice::Iter<'_, S> {
     match from {
         End::Front => spans[index..].iter(),
@@ -348,6 +352,7 @@ impl<'a, T: Span> Iterator for Walk<'a, T> {
     type Item = &'a T;
 
     fn next(&mut self) -> Option<&'a T> {
+        fiber::steps(STEPS_PER_SPAN);
         let mut from = self.from;
         loop {
             if let Some(item) = from.next(&mut self.items) {

@@ -2,19 +2,19 @@
 
 use super::intset::{self, Intset};
 use super::{Form, Limits, Member, Set};
+use crate::fiber;
 use crate::resp::integer;
 use crate::types::{Holder, Value};
 
-/// The members that all the sets have, in the order of the smallest. It sorts the sets by size.
-pub fn intersection<C: Holder>(sets: &mut [Set<C>]) -> Box<dyn Iterator<Item = Member<'_>> + '_> {
-    sets.sort_by_cached_key(Set::len);
+/// The members that all the sets have, in the order of the first. It is quickest if they are sorted by size.
+pub fn intersection<C: Holder>(sets: &[Set<C>]) -> Box<dyn Iterator<Item = Member<'_>> + '_> {
     if let Some([smallest, others @ ..]) = intsets(sets).as_deref() {
         let mut numbers = smallest.iter().collect();
         others.iter().for_each(|other| other.intersect(&mut numbers));
         return Box::new(numbers.into_iter().map(Member::from));
     }
     let Some((smallest, others)) = sets.split_first() else { return Box::new(std::iter::empty()) };
-    Box::new(smallest.iter().filter(|member| others.iter().all(|other| other.contains(member))))
+    Box::new(smallest.iter().filter(|member| fiber::stepping(others.iter()).all(|other| other.contains(member))))
 }
 
 /// The members that any of the sets has.
@@ -36,7 +36,7 @@ pub fn difference<C: Holder>(sets: &[Set<C>], limits: &Limits) -> Set<Value> {
     // The choice between asking and removing shows in the result's encoding, so it is made as Redis makes it.
     let questions = first.len().saturating_mul(sets.iter().filter(|set| !set.is_empty()).count()) / 2;
     if questions <= sets.iter().map(Set::len).sum::<usize>() {
-        let kept = first.iter().filter(|member| !others.iter().any(|other| other.contains(member)));
+        let kept = first.iter().filter(|member| !fiber::stepping(others.iter()).any(|other| other.contains(member)));
         return Set::from_members(kept, limits);
     }
     let mut result = Set::from_members(first.iter(), limits);
@@ -51,6 +51,7 @@ impl Set<Value> {
     pub fn from_members<'a>(members: impl IntoIterator<Item = Member<'a>>, limits: &Limits) -> Set<Value> {
         let mut set = Set(Value::default());
         for member in members {
+            fiber::step_over(member.len());
             set.insert(&member, limits);
         }
         set
@@ -63,6 +64,7 @@ impl Set<Value> {
             set.reserve(members.len(), text, limits);
         }
         for member in members {
+            fiber::step_over(member.len());
             set.insert(member, limits);
         }
         set

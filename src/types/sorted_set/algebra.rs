@@ -6,8 +6,9 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
 use super::SortedSet;
+use crate::fiber;
 use crate::types::set::{Member, Set};
-use crate::types::{Stored, hash_bytes};
+use crate::types::{Holder, Stored, hash_bytes};
 
 /// A member of a result, and its score.
 pub type Scored<'a> = (Member<'a>, f64);
@@ -24,11 +25,15 @@ pub struct Operand<'a> {
 }
 
 impl Operand<'_> {
-    fn len(&self) -> usize {
+    pub fn size(&self) -> (usize, Stored<'_>) {
         match &self.source {
-            Source::Sorted(set) => set.len(),
-            Source::Plain(set) => set.len(),
+            Source::Sorted(set) => (set.len(), set.stored()),
+            Source::Plain(set) => (set.len(), set.stored()),
         }
+    }
+
+    fn len(&self) -> usize {
+        self.size().0
     }
 
     /// The weighted score, which is NaN for an infinity times zero.
@@ -47,6 +52,12 @@ impl Operand<'_> {
             Source::Plain(set) => set.iter().map(|member| (member, self.weight)).try_for_each(visit),
         };
     }
+}
+
+/// For a table that grows, and so hashes all that it has again.
+fn rehash(member: &[u8]) -> u64 {
+    fiber::step();
+    hash_bytes(member)
 }
 
 fn or_zero(score: f64) -> f64 {
@@ -86,7 +97,7 @@ pub fn union<'a>(operands: &'a [Operand], aggregate: Aggregate) -> Vec<Scored<'a
     let mut places: HashTable<usize> = HashTable::with_capacity(at_least);
     for operand in ordered {
         operand.visit(|(member, score)| {
-            match places.entry(hash_bytes(&member), |&at| *result[at].0 == *member, |&at| hash_bytes(&result[at].0)) {
+            match places.entry(hash_bytes(&member), |&at| *result[at].0 == *member, |&at| rehash(&result[at].0)) {
                 Entry::Occupied(place) => result[*place.get()].1 = aggregate.join(result[*place.get()].1, score),
                 Entry::Vacant(place) => {
                     place.insert(result.len());
@@ -121,7 +132,7 @@ pub fn difference<'a>(operands: &'a [Operand]) -> Vec<Scored<'a>> {
     let mut banned: HashTable<Member> = HashTable::new();
     for other in read {
         other.visit(|(member, _)| {
-            banned.entry(hash_bytes(&member), |known| **known == *member, |known| hash_bytes(known)).or_insert(member);
+            banned.entry(hash_bytes(&member), |known| **known == *member, |known| rehash(known)).or_insert(member);
             ControlFlow::Continue(())
         });
     }

@@ -9,6 +9,7 @@ use super::index::{Index, hash_member};
 use super::records::{Id, Records};
 use super::tree::{Search, Tree};
 use super::{Change, Item};
+use crate::fiber;
 use crate::memory::{Burst, Compactor, prefetch};
 use crate::types::compaction::in_turn;
 use crate::types::{Object, unshare_fields};
@@ -57,6 +58,7 @@ impl Big {
 
     #[inline]
     fn find(&self, hash: u32, member: &[u8]) -> Option<(Id, f64)> {
+        fiber::step();
         let mut score = 0.0;
         let id = self.index.find(hash, |id| {
             let candidate;
@@ -91,7 +93,10 @@ impl Big {
     }
 
     pub fn scan<'a>(&'a self, cursor: u32, count: usize, mut visit: impl FnMut(Item<'a>)) -> u32 {
-        self.index.scan(cursor, count, |id| visit(self.records.get(id)))
+        self.index.scan(cursor, count, |id| {
+            fiber::step();
+            visit(self.records.get(id));
+        })
     }
 
     #[inline]
@@ -153,7 +158,7 @@ impl Big {
     }
 
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        for rank in ranks.rev() {
+        for rank in fiber::stepping(ranks.rev()) {
             let (id, _) = self.tree.remove(self.tree.path_to(rank));
             self.index.remove(hash_member(self.records.member(id)), id);
             self.records.remove(id);
@@ -224,6 +229,7 @@ impl Iter<'_> {
             self.ranks.start += run.len();
         }
         self.run = run.iter();
+        fiber::steps(self.run.len());
     }
 }
 

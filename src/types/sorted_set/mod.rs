@@ -23,6 +23,7 @@ pub use bounds::{MemberCut, ScoreCut};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
 use crate::config::Config;
+use crate::fiber;
 use crate::memory::Burst;
 
 data_type!(
@@ -84,13 +85,21 @@ enum Form<'a> {
 impl SortedSet {
     /// A set of distinct members, given in any order, in the smallest form that the limits allow.
     pub fn build(items: &mut [Item], limits: Limits) -> Value {
-        items.sort_unstable_by(compare);
-        if limits.allow(items.len(), items.iter().map(|(member, _)| member.len()).max().unwrap_or(0)) {
+        sort(items);
+        if limits.allow(items.len(), fiber::stepping(items.iter()).map(|(member, _)| member.len()).max().unwrap_or(0)) {
             Value::Packed(packed::build(items))
         } else {
             Value::Boxed(build_big(items.iter().copied()))
         }
     }
+}
+
+/// Puts any number of items into the order of a sorted set.
+pub fn sort(items: &mut [Item]) {
+    items.sort_unstable_by(|left, right| {
+        fiber::step();
+        compare(left, right)
+    });
 }
 
 fn build_big<'a>(items: impl Iterator<Item = Item<'a>>) -> Box<Big> {

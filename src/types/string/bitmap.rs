@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::chunked::{CHUNK_BYTES, Span};
 use super::kernels::{count_ones, first_other_than, merge_into};
 use super::{Chunked, Text};
+use crate::fiber;
 use crate::types::{Cell, Holder, Stored, Value};
 
 /// How `BITOP` combines its sources.
@@ -127,6 +128,7 @@ impl BitOperator {
         result.grow_to(len);
         let mut buffer = vec![0; len.min(CHUNK_BYTES)];
         for (index, offset) in (0..len).step_by(CHUNK_BYTES).enumerate() {
+            fiber::step_over(CHUNK_BYTES);
             let first = first.block(index);
             let others = others.iter().map(|text| text.block(index));
             if self == BitOperator::Not || !first.is_empty() || others.clone().any(|block| !block.is_empty()) {

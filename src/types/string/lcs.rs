@@ -4,6 +4,8 @@
 //! other, grows by 0 or 1 along a row. So a row is kept as one bit for each `j`, and is computed from the
 //! row above with an addition, 64 cells at a time.
 
+use crate::fiber::{self, LongList};
+
 /// A stretch of the subsequence that is unbroken in both strings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
@@ -14,14 +16,15 @@ pub struct Run {
 
 /// Bit `j` of row `i` is set where `L[i][j + 1] == L[i][j]`.
 struct Table {
-    rows: Vec<u64>,
+    rows: LongList<u64>,
     row_words: usize,
 }
 
 impl Table {
     fn new(left: &[u8], right: &[u8]) -> Table {
         let row_words = right.len().div_ceil(64);
-        let mut rows = vec![u64::MAX; (left.len() + 1) * row_words];
+        let words = (left.len() + 1) * row_words;
+        let mut rows = LongList::of(words, std::iter::repeat_n(u64::MAX, words));
         let mut carries = vec![false; left.len()];
         for (word, columns) in right.chunks(64).enumerate() {
             let mut places = [0u64; 256];
@@ -29,7 +32,7 @@ impl Table {
                 places[usize::from(byte)] |= 1 << bit;
             }
             let mut flat = u64::MAX;
-            for (i, (&byte, carry)) in left.iter().zip(&mut carries).enumerate() {
+            for (i, (&byte, carry)) in fiber::stepping(left.iter().zip(&mut carries).enumerate()) {
                 let matched = flat & places[usize::from(byte)];
                 let (sum, carried) = flat.carrying_add(matched, *carry);
                 flat = sum | (flat & !matched);
@@ -53,6 +56,7 @@ pub fn runs(left: &[u8], right: &[u8]) -> Vec<Run> {
     let mut i = left.len();
     let mut j = right.len();
     while i > 0 && j > 0 {
+        fiber::step();
         if left[i - 1] == right[j - 1] {
             let continued = runs.pop_if(|run| (run.left_start, run.right_start) == (i, j));
             i -= 1;

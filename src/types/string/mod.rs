@@ -17,6 +17,7 @@ pub use chunked::Chunked;
 use chunked::{CHUNK_BYTES, Span, ZEROS};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
+use crate::fiber;
 use crate::memory::{self, Home};
 use crate::resp::integer;
 
@@ -144,6 +145,7 @@ impl<C: Holder> Text<C> {
                 Stored::Boxed(object) => object.cast::<Chunked>().first_span(rest.clone()),
             })?;
             rest.start += span.len();
+            fiber::step_over(span.len());
             Some(span)
         })
     }

@@ -130,7 +130,7 @@ pub fn reduce(
     reducer: Aggregator,
 ) -> impl DoubleEndedIterator<Item = Sample> {
     let mut moments: BTreeMap<u64, Option<Summary>> = BTreeMap::new();
-    for sample in samples {
+    for sample in crate::fiber::stepping(samples.into_iter()) {
         match moments.entry(sample.time_ms).or_default() {
             _ if sample.value.is_nan() => {}
             Some(summary) => summary.add(sample),

@@ -214,6 +214,11 @@ impl TimeSeries {
         self.samples.range(self.horizon_ms().max(*span.start())..=*span.end())
     }
 
+    /// About how many samples lie in `span`, counted no further than `limit`.
+    pub fn count_roughly(&self, span: RangeInclusive<u64>, limit: usize) -> usize {
+        self.samples.count_roughly(span, limit)
+    }
+
     pub fn sample_count(&self) -> usize {
         self.samples.count(self.horizon_ms()..=Sample::MAX_TIME_MS)
     }

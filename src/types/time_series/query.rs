@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::aggregate::{Aggregator, Summary};
 use super::{Sample, TimeSeries};
+use crate::types::sequence::End;
 
 #[derive(Clone, Debug)]
 pub struct Query {
@@ -48,11 +49,13 @@ impl Query {
     /// The answer for one series. Two samples can be any number of buckets apart, so each empty bucket is
     /// paid for out of `empty_allowance`.
     pub fn run(&self, series: &TimeSeries, empty_allowance: &mut u64) -> Result<Vec<Sample>, TooManyEmptyBuckets> {
-        let samples = self.matching(series, self.span.clone());
-        match self.is_reversed {
-            true => self.gather(series, samples.rev(), empty_allowance),
-            false => self.gather(series, samples, empty_allowance),
-        }
+        self.gather(series, self.samples(series), empty_allowance)
+    }
+
+    /// The samples that pass its filters, in its direction. Without buckets, the first `limit` of them are the answer.
+    pub fn samples(&self, series: &TimeSeries) -> impl Iterator<Item = Sample> {
+        let from = if self.is_reversed { End::Back } else { End::Front };
+        from.walk(self.matching(series, self.span.clone()))
     }
 
     fn matching(&self, series: &TimeSeries, span: RangeInclusive<u64>) -> impl DoubleEndedIterator<Item = Sample> {
@@ -171,6 +174,7 @@ impl Walk<'_> {
     }
 
     fn push(&mut self, index: i128, value: f64) {
+        crate::fiber::step();
         let offset_ms = match self.buckets.stamp {
             Stamp::Start => 0,
             Stamp::Middle => self.buckets.duration_ms / 2,

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::Sample;
 use super::chunk::{self, Chunk};
+use crate::fiber;
 use crate::types::{Shared, unshare_fields};
 
 const GROUP_CHUNKS: usize = if cfg!(test) { 4 } else { 256 };
@@ -53,7 +54,20 @@ impl Samples {
     }
 
     pub fn range(&self, span: RangeInclusive<u64>) -> impl DoubleEndedIterator<Item = Sample> + use<'_> {
-        self.chunks_in(&span).flat_map(Chunk::samples).filter(move |sample| span.contains(&sample.time_ms))
+        let chunks = self.chunks_in(&span).inspect(|chunk| fiber::steps(chunk.sample_count()));
+        chunks.flat_map(Chunk::samples).filter(move |sample| span.contains(&sample.time_ms))
+    }
+
+    /// The samples in the chunks that a read of `span` decodes, counted no further than `limit`.
+    pub fn count_roughly(&self, span: RangeInclusive<u64>, limit: usize) -> usize {
+        let mut chunks = self.chunks_in(&span);
+        let mut count = 0;
+        while count < limit
+            && let Some(chunk) = chunks.next()
+        {
+            count += chunk.sample_count();
+        }
+        count
     }
 
     pub fn count(&self, span: RangeInclusive<u64>) -> usize {

@@ -102,7 +102,7 @@ impl Step {
     pub fn apply(&mut self, client: usize, operation: &[Command], now: Moment) -> Option<Reply> {
         self.client = 1 << client;
         self.now = now;
-        self.is_read = matches!(&*operation[0][0], "GET" | "MGET" | "LRANGE");
+        self.is_read = matches!(&*operation[0][0], "GET" | "MGET" | "LRANGE" | "SORT_RO");
         let [_multi, queued @ .., _exec] = operation else { return self.run(&operation[0]) };
         for key in 0..KEYS {
             if self.model.is_watching(client, key) {
@@ -179,7 +179,7 @@ impl Step {
                 self.push(key(to), value);
                 bulk(self.pop(key(from), VecDeque::pop_back))
             }
-            ["LRANGE", name, "0", "-1"] => {
+            ["LRANGE", name, "0", "-1"] | ["SORT_RO", name, "BY", "nosort"] => {
                 let items = self.list(key(name)).into_iter().flatten().map(|value| bulk(Some(*value))).collect();
                 self.note_read(key(name));
                 Reply::Array(items)
@@ -203,6 +203,18 @@ impl Step {
             ["PEXPIRE", name, ttl_ms] => self.set_expiry(key(name), Some(self.after(ttl_ms))),
             ["PERSIST", name] => self.set_expiry(key(name), None),
             ["DBSIZE"] => Reply::Integer(self.model.entries.iter().flatten().filter(|e| !e.is_hidden).count() as i64),
+            ["KEYS", "*"] => {
+                let is_live = |key: &usize| self.model.entries[*key].as_ref().is_some_and(|entry| !entry.is_hidden);
+                Reply::Array((0..KEYS).filter(is_live).map(|key| Reply::Integer(key as i64)).collect())
+            }
+            ["FLUSHDB"] => {
+                for key in 0..KEYS {
+                    if self.model.entries[key].take().is_some() {
+                        self.note_change(key, self.client);
+                    }
+                }
+                ok()
+            }
             ["STALL", name, _] => {
                 self.note_read(key(name));
                 ok()
@@ -239,7 +251,7 @@ impl Step {
                 return Some(ok());
             }
             ["CONFIG", "SET", ..] => return Some(ok()),
-            ["HELLO" | "SAVE" | "BGSAVE" | "BGREWRITEAOF" | "WAIT" | "WAITAOF", ..] => {}
+            ["HELLO" | "INFO" | "SAVE" | "BGSAVE" | "BGREWRITEAOF" | "WAIT" | "WAITAOF", ..] => {}
             _ => panic!("the model has no {words:?}"),
         }
         None

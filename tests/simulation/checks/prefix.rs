@@ -51,7 +51,8 @@ impl Bound {
 impl Answered<'_> {
     /// Whether its reply speaks of the keys. That of a wait which has timed out comes from a timer.
     pub fn has_seen_keys(self) -> bool {
-        self.call.keys().next().is_some() && !self.reply.is_error() && !self.call.has_timed_out()
+        let is_of_all_keys = matches!(self.call.name(), "KEYS" | "FLUSHDB");
+        (is_of_all_keys || self.call.keys().next().is_some()) && !self.reply.is_error() && !self.call.has_timed_out()
     }
 
     pub fn has_written(self) -> bool {

@@ -180,7 +180,7 @@ impl<'a> Search<'a> {
     /// A step for each way in which the keys that a call looks at may have expired by then.
     fn with_expiries(&self, state: &State, client: usize, call: &Call, at_us: u64) -> Vec<Step> {
         let looks_at = |key| match call.name() {
-            "DBSIZE" | "SUBSCRIBE" => true,
+            "DBSIZE" | "KEYS" | "FLUSHDB" | "SUBSCRIBE" => true,
             "MULTI" if state.model.is_watching(client, key) => true,
             _ => call.keys().any(|named| named == key),
         };

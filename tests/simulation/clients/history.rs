@@ -70,7 +70,8 @@ impl Call {
     /// Whether it may change a key.
     pub fn may_write(&self) -> bool {
         let may_write = |command: &Command| match &*command[0] {
-            "GET" | "MGET" | "LRANGE" | "WATCH" | "STALL" => false,
+            "GET" | "MGET" | "LRANGE" | "SORT_RO" | "WATCH" | "STALL" => false,
+            "FLUSHDB" => true,
             "EVAL" => command[1] != PEEK,
             _ => command.iter().any(|word| key_in(word).is_some()),
         };

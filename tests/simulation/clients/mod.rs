@@ -4,7 +4,7 @@ mod client;
 mod contents;
 pub mod history;
 mod session;
-mod stall;
+pub mod stall;
 mod traffic;
 pub mod workload;
 

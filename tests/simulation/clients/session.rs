@@ -99,6 +99,12 @@ impl Session {
         self.reply_count = 0;
         unify_nulls(&mut reply);
         let call = self.unanswered.pop_front().expect("it has just been seen");
+        match call.name() {
+            _ if reply.is_error() => {}
+            "KEYS" => reply = numbers_of_keys(&reply),
+            "INFO" => reply = Reply::Simple(reply.text().lines().next().unwrap().into()),
+            _ => {}
+        }
         self.note(Item::Call(Call { reply: Some(reply), ..call }));
     }
 
@@ -126,6 +132,12 @@ fn pushes_in(reply: &Reply) -> Option<Vec<Push>> {
         }]),
         _ => None,
     }
+}
+
+fn numbers_of_keys(reply: &Reply) -> Reply {
+    let mut numbers: Vec<_> = reply.items().iter().map(|name| key_in(&name.text()).unwrap() as i64).collect();
+    numbers.sort_unstable();
+    Reply::Array(numbers.into_iter().map(Reply::Integer).collect())
 }
 
 fn unify_nulls(reply: &mut Reply) {

@@ -110,6 +110,9 @@ impl Workload {
             (one_in(4), if self.has_observer { RULES } else { EVENT_RULES }),
             // It counts a key that has expired until that is reclaimed.
             (!self.has_ttls && one_in(3), &["DBSIZE"]),
+            (one_in(3), &["KEYS *", "INFO", "SORT_RO l BY nosort"]),
+            // A cache would be told to drop everything.
+            (!self.has_tracking && one_in(6), &["FLUSHDB"]),
         ];
         kinds.extend(others.iter().filter(|(is_on, _)| *is_on).map(|(_, kind)| kind));
         self.fill(pick(pick(&kinds))).into_iter().map(|command| vec![command]).collect()

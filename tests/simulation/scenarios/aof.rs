@@ -62,6 +62,8 @@ fn short_histories_of_dependent_work_have_one_order_and_a_prefix_in_the_aof() {
         "a pipeline is cut",
         "a read leaves ahead of its round",
         "a round is chained",
+        "a run is recalled",
+        "a run leaves a late round",
         "a script is undone",
         "a wait is served",
         "keys are linked",

@@ -6,18 +6,22 @@ mod file_faults;
 mod memory;
 mod replica;
 mod requests;
+mod slow;
 mod snapshots;
 
 use percore::stats::{Counter, Counters};
 
-use crate::clients::{Client, Workload};
+use crate::clients::{Client, Workload, stall};
 use crate::seeds::{one_in, pick, reach_if};
 use crate::world::{World, clock};
 
-/// Any workload, under a clock that may jump.
+/// Any workload, under a clock that may jump, and with commands that may be slow.
 fn any_workload() -> Workload {
     if one_in(3) {
         clock::allow_jumps();
+    }
+    if one_in(2) {
+        stall::allow_slow_steps(pick(&[5, 20, 80]));
     }
     Workload::any()
 }
@@ -47,6 +51,10 @@ fn note_mechanisms(world: &mut World, port: u16) {
     note("a script is undone", |core| &core.script_reruns);
     note("a guess is widened", |core| &core.widened_guesses);
     note("a read leaves ahead of its round", |core| &core.early_reads);
+    note("a read is postponed", |core| &core.postponed_reads);
+    note("a round is slow", |core| &core.slow_rounds);
+    note("a run is recalled", |core| &core.recalled_runs);
+    note("a run leaves a late round", |core| &core.divided_runs);
     reach_if(!order.rules().links.is_empty(), "keys are linked");
 }
 

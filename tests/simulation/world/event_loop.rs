@@ -115,16 +115,14 @@ impl EventLoop {
             self.server.mailboxes.unpark(self.index);
         }
         self.core.connections.set_time(clock::unix_ms());
-        // No script here runs long enough to serve its core's sockets.
-        let exchange = &mut |_: &mut _| ();
         match fastrand::u8(..8) {
             0 | 1 if self.has_events() => self.take_in(),
-            0..4 if self.core.background_due_ms() <= clock::unix_ms() => self.core.background(exchange),
+            0..4 if self.core.background_due_ms() <= clock::unix_ms() => self.core.background(),
             0..4 => _ = self.core.dispatch(),
-            4 => _ = self.core.work(exchange),
+            4 => _ = self.core.work(),
             5 => _ = self.core.collect(),
-            6 => _ = self.core.help(exchange),
-            _ => _ = self.core.turn(exchange),
+            6 => _ = self.core.help(),
+            _ => _ = self.core.turn(),
         }
         if one_in(2) {
             self.give_out();

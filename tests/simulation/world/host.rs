@@ -51,6 +51,10 @@ impl Environment for Host {
         pick(&[1, 1, 100, 100_000])
     }
 
+    fn quick_steps(&self) -> usize {
+        pick(&[0, 0, 4096])
+    }
+
     fn spawn(&self, name: &'static str, _: Priority, task: Task) -> io::Result<()> {
         self.spawned.lock().push((name, task));
         Ok(())
