@@ -1,6 +1,6 @@
 //! Messages to connections, which may be on any core, and the [`Waker`] that ends a core's sleep.
 //!
-//! A message is never refused. But a core that is kept from its mailbox, as by a long script, would get all that was sent
+//! A message is never refused. But a core that is kept from its mailbox, as by the scheduler, would get all that was sent
 //! meanwhile at once, and close its subscribers for being behind. So a mailbox that holds a few megabytes is *full*, and
 //! until it has been emptied the cores hold back the requests that send more.
 

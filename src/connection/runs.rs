@@ -244,6 +244,9 @@ impl Connections {
         if !run.requests.is_empty() {
             connection.patience = Patience::default();
         }
+        if let Some(transaction) = connection.executed.take() {
+            self.spare_transactions.give(transaction);
+        }
         let later_messages = connection.push_messages_before(ticket, &run);
         connection.take_replies(&mut run);
         if !run.postponed.is_empty() {

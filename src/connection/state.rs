@@ -71,6 +71,8 @@ pub(super) struct Connection {
     pub input: Input,
     pub output: Output,
     pub transaction: Option<Box<Transaction>>,
+    /// The transaction whose `EXEC` starts its run in flight, in case that is recalled.
+    pub executed: Option<Box<Transaction>>,
     /// Where its last `MULTI` started in the input. Only the connection of a master has a use for that.
     pub multi_start: Option<usize>,
     /// Messages that came while its run was in flight.
@@ -122,6 +124,7 @@ impl Connection {
             input: Input::default(),
             output: Output::default(),
             transaction: None,
+            executed: None,
             multi_start: None,
             messages: Vec::new(),
             awaits_reply: false,
@@ -236,6 +239,7 @@ impl Connection {
         let Rewind { first_byte, commands } = run.rewind.expect("only such a run is recalled");
         self.input.start = first_byte;
         self.input.parser = Parser::default();
+        self.transaction = self.executed.take();
         self.has_requests = true;
         self.recalled_commands += commands - run.guesses.len();
         self.activity.total_commands -= commands as u64;

@@ -165,7 +165,7 @@ impl<'a> Evictor<'a> {
 pub(super) enum Room {
     /// So many bytes are left.
     Left(usize),
-    /// None is left, but a shard that is not in hand is still freeing what was deleted, or those in hand will soon evict.
+    /// None is left, but some shard is still freeing what was deleted, or will soon evict.
     Coming,
     Exhausted,
 }
@@ -188,7 +188,8 @@ pub(super) fn make_room(keys: &mut Keys, rules: &Rules, server: &Server) -> Room
     }
     if used_bytes > with_slack(SLACK_BEFORE_REFUSAL) {
         let is_freeing = |shard| server.budget.coldness(shard).is_infinite();
-        let will_evict = evicts && evictor.keys.is_out_of_order;
+        let has_victims = |shard| server.budget.coldness(shard) > 0.0;
+        let will_evict = evicts && (evictor.keys.is_out_of_order || (0..server.shard_count()).any(has_victims));
         return if will_evict || (0..server.shard_count()).any(is_freeing) { Room::Coming } else { Room::Exhausted };
     }
     Room::Left(limit_bytes.saturating_sub(used_bytes))

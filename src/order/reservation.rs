@@ -134,10 +134,7 @@ fn slots_of_part(round: &Round, part: usize, is_worth_any_time: bool) -> Option<
 /// The slots that must not be reserved for a request to run, if they can be known.
 pub fn slots_of_request(command: &Command, args: Args, rules: &Rules) -> Option<SlotFilter> {
     let mut slots = SlotFilter::default();
-    if !command.asks_only_for_figures() {
-        add_slots(&mut slots, command, args, rules)?;
-    }
-    Some(slots)
+    add_slots(&mut slots, command, args, rules).map(|()| slots)
 }
 
 /// Adds all the slots that a request may touch, if they can be known. A script that does not take everything is held to the

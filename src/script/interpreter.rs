@@ -39,12 +39,20 @@ struct Known {
     code: Option<Code>,
 }
 
+/// A script that has compiled, and that the server's cache does not have yet.
+struct Draft {
+    script: Script,
+    code: Code,
+}
+
 #[derive(Default)]
 pub struct Interpreter {
     /// Of the cache that all this comes from.
     generation: u64,
     engine: Option<Engine>,
     scripts: Vec<Known>,
+    /// The last new script that was planned here.
+    draft: Option<Draft>,
     by_source: HashTable<usize>,
     by_digest: HashTable<usize>,
     hasher: RandomState,
@@ -78,6 +86,19 @@ impl Interpreter {
         self.position(naming, cache).map(|index| &*self.scripts[index].script)
     }
 
+    /// A script to plan. One that is new joins the server's cache only when it runs, at its place in the order.
+    #[inline]
+    pub fn preview(&mut self, naming: Naming, cache: &ScriptCache, limit_bytes: usize) -> Option<&Script> {
+        match (self.position(naming, cache), naming) {
+            (Some(index), _) => Some(&self.scripts[index].script),
+            (None, Naming::Source(source)) if source.len() <= proof::MAX_SOURCE_BYTES => {
+                let draft = self.take_draft(source, limit_bytes).ok()?;
+                Some(&self.draft.insert(draft).script)
+            }
+            (None, _) => None,
+        }
+    }
+
     /// A script that is ready to run. One that is new joins the server's cache, if it compiles.
     #[inline]
     pub fn prepare(
@@ -102,10 +123,22 @@ impl Interpreter {
 
     #[cold]
     fn admit(&mut self, source: &[u8], cache: &ScriptCache, limit_bytes: usize) -> Result<usize, Error> {
+        let Draft { script, code } = self.take_draft(source, limit_bytes)?;
+        Ok(self.remember(Known { script: cache.insert(script), code: Some(code) }))
+    }
+
+    #[cold]
+    fn take_draft(&mut self, source: &[u8], limit_bytes: usize) -> Result<Draft, Error> {
+        let engine = self.engine.get_or_insert_default();
+        match self.draft.take() {
+            Some(draft) if *draft.script.source == *source => return Ok(draft),
+            Some(other) => engine.release(other.code),
+            None => {}
+        }
         let flags = header::script_flags(source)?;
-        let code = self.engine.get_or_insert_default().compile_script(source, limit_bytes)?;
+        let code = engine.compile_script(source, limit_bytes)?;
         let needs = needs::needs(&proof::analyse(header::body(source)));
-        Ok(self.remember(Known { script: cache.insert(Script::new(source, flags, needs)), code: Some(code) }))
+        Ok(Draft { script: Script::new(source, flags, needs), code })
     }
 
     #[inline]

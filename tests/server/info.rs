@@ -65,8 +65,8 @@ fn info_and_dbsize_hold_no_two_shards_together_outside_a_transaction() {
     for line in ["db0:keys=2,", "keyspace_hits:1\r", "cmdstat_get:calls=1,", "cmdstat_dbsize:calls=2,", "shard6:"] {
         assert!(replies[5].text().contains(line), "{line} is missing");
     }
-    client.run_all(["SCRIPT EXISTS 0", "LATENCY HISTOGRAM"]);
-    client.call(["SCRIPT", "LOAD", "return 1"]);
+    let sum = client.call(["SCRIPT", "LOAD", "return 1"]).text();
+    client.run_all([&format!("SCRIPT EXISTS {sum}"), "LATENCY HISTOGRAM"]);
     assert_eq!(client.info("percore").number("joint_rounds"), before);
 
     let replies = client.pipeline(["MULTI", "DBSIZE", "INFO keyspace", "SET d 4", "EXEC"]);

@@ -42,6 +42,8 @@ mod script_guesses;
 mod scripts;
 mod settings;
 mod slow_commands;
+mod slow_reads;
+mod slow_rounds;
 mod snapshot_load;
 mod snapshots;
 mod sorted_sets;

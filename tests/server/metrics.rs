@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, TcpStream};
 
 use support::{Launch, PATIENCE, Port, Server, wait_until};
 
+use crate::slow_rounds;
+
 struct JobContext {
     server: Server,
     port: Port,
@@ -153,4 +155,13 @@ fn a_replica_that_lacks_a_write_is_not_ready() {
     master.client().check("RENAME seed plant", "OK");
     site.wait_for("/ready", "503", "lacks a write");
     site.wait_for("/metrics", "200", "percore_replica_unfit 1");
+}
+
+#[test]
+fn a_scrape_is_answered_beside_a_slow_script_and_shows_it() {
+    let job = JobContext::start(slow_rounds::launch());
+    let script = slow_rounds::EndlessScript::start(&job.server);
+    let page = job.exchange(b"GET /metrics HTTP/1.1\r\n\r\n");
+    assert!(page.contains(r#"percore_slow_command_seconds{command="eval",holds_shards="true"} "#), "{page}");
+    script.kill(&job.server);
 }

@@ -254,5 +254,6 @@ fn the_message_of_a_script_that_is_undone_is_sent_once() {
         client.check(["EVAL", source, "1", "lock", key], "1");
         assert_eq!(listener.read().items()[2].text(), key);
     }
-    assert_eq!(client.info("percore").number("script_reruns"), 1);
+    // Once when its message is first heard, and once for the key elsewhere.
+    assert_eq!(client.info("percore").number("script_reruns"), 2);
 }

@@ -85,8 +85,9 @@ fn pages_are_few_and_hold_no_two_shards_together() {
         names("user{7}", 0..10).collect()
     );
     assert_eq!(scan(&mut client, "COUNT 100 MATCH *{7}:?", few_pages), names("user{7}", 0..10).collect());
+    assert_eq!(client.call("KEYS *").items().len(), 1001);
     assert_eq!(joint_rounds(&mut client), before);
-    client.call("KEYS *");
+    client.call("RANDOMKEY");
     assert_eq!(joint_rounds(&mut client), before + 1);
 }
 

@@ -109,7 +109,7 @@ fn client_on_core(server: &Server, core: usize) -> Client {
 }
 
 #[test]
-fn a_prompt_subscriber_outlasts_another_client_s_script_on_its_core() {
+fn a_prompt_subscriber_gets_its_messages_while_another_client_s_script_runs_on_its_core() {
     let launch = Server::percore().set("gather-connections", 0).set("busy-reply-threshold", 0);
     let server = launch.set("client-output-buffer-limit", "pubsub 16mb 0 0").start();
     let message = encode(["PUBLISH", "news", &"x".repeat(200_000)]);
@@ -117,18 +117,15 @@ fn a_prompt_subscriber_outlasts_another_client_s_script_on_its_core() {
         let [mut subscriber, mut runner] = [core; 2].map(|core| client_on_core(&server, core));
         let mut publisher = client_on_core(&server, (core + 1) % 3);
         subscriber.run_all(["SUBSCRIBE news"]);
-        thread::scope(|scope| {
-            let reader = scope.spawn(|| (0..).find(|_| subscriber.read().items()[2].bytes() == b"end").unwrap());
-            let script = scope.spawn(|| runner.check("EVAL 'for i = 1, 1e8 do end' 1 {a}", "nil"));
-            let mut published = 0;
-            while !script.is_finished() && published < 300 {
-                publisher.send_bytes(&message);
-                publisher.check_next("1");
-                published += 1;
-            }
-            publisher.check("PUBLISH news end", "1");
-            assert_eq!(reader.join().unwrap(), published);
-        });
+        runner.send("EVAL 'while true do end' 1 {a}");
+        wait_until("the script is slow", || publisher.info("percore").number("slow_commands") == 1);
+        for _ in 0..10 {
+            publisher.send_bytes(&message.repeat(30));
+            (0..30).for_each(|_| publisher.check_next("1"));
+            (0..30).for_each(|_| assert_eq!(subscriber.read().items()[2].bytes().len(), 200_000));
+        }
+        publisher.check("SCRIPT KILL", "OK");
+        runner.check_next("-ERR Script killed by user...");
         subscriber.run_all(["UNSUBSCRIBE"]);
     }
 }

@@ -85,7 +85,7 @@ fn only_the_calls_that_need_several_shards_are_charged() {
     assert_eq!(calls_of(&format!("MSET {a} 1 {b} 2\nGET {c}\nCOPY {{tag}}a {{tag}}b")), "");
     let copies = format!("GET {c}\nCOPY {a} {b}\nGET {a}\nSUNION {a} {b} {c}\nCOPY {b} {c}");
     assert_eq!(calls_of(&copies), "command_copy:calls=2,shards=4 command_sunion:calls=1,shards=3");
-    assert_eq!(calls_of(&format!("GET {c}\nKEYS *\nGET {a}")), "command_keys:calls=1,shards=8");
+    assert_eq!(calls_of(&format!("GET {c}\nRANDOMKEY\nGET {a}")), "command_randomkey:calls=1,shards=8");
     assert_eq!(calls_of(&format!("WATCH {a}\nMULTI\nSET {b} 1\nEXEC")), "command_exec:calls=1,shards=2");
 
     let digest = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";

@@ -1,13 +1,16 @@
 //! The ways in which a figure is measured.
 
 use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
 use support::{Client, Launch, Program, Reply, Server};
 
 use super::PROGRAMS;
-use crate::host::{format_cores, launch_on};
+use crate::host::{format_cores, launch_on, pin_this_thread};
 use crate::load::{Load, Pace, Report};
 use crate::replica;
 
@@ -64,12 +67,8 @@ impl Bench {
 
     /// Thousands of requests a second on several cores. A peer runs with and without I/O threads, and its best counts.
     pub fn on_all_cores(&self, workload: Workload) -> Figures {
-        // With one core for each side, the only way to have two shards is to share both.
-        let shared = [self.server_cores[0], self.load_cores[0]];
-        let placement = match self.server_cores.len() {
-            1 => Placement { server: &shared, load: &[] },
-            _ => Placement { server: &self.server_cores, load: &self.load_cores },
-        };
+        let shared = self.shared_cores();
+        let placement = self.all_cores(&shared);
         let plain = PROGRAMS.map(|program| placement.launch(program, workload));
         let threaded = |&peer| placement.launch(peer, workload).set("io-threads", placement.server.len());
         let launches = plain.into_iter().chain(PROGRAMS[1..].iter().map(threaded));
@@ -154,6 +153,39 @@ impl Bench {
         })
     }
 
+    /// The 99th percentile of latency, in microseconds, while another client sends `command` again and again.
+    pub fn beside(&self, workload: Workload, command: &'static str, uses_all_cores: bool) -> Figures {
+        let shared = self.shared_cores();
+        let placement = if uses_all_cores { self.all_cores(&shared) } else { self.one_core() };
+        let [ours, redis, valkey] = PROGRAMS.map(|program| {
+            let server = placement.launch(program, workload).start();
+            self.fill(&server, placement, workload)?;
+            let load = Load { duration: 3 * self.sample_time, ..self.load(&server, placement, workload) };
+            let port = server.port();
+            let is_over = AtomicBool::new(false);
+            thread::scope(|scope| {
+                let repeater = scope.spawn(|| repeat(port, command, placement.load, &is_over));
+                let report = load.run();
+                is_over.store(true, Ordering::Relaxed);
+                repeater.join().expect("no panic")?;
+                Ok::<_, io::Error>(report?.without_errors()?.latency_us(0.99))
+            })
+        });
+        Ok([ours?, redis?, valkey?])
+    }
+
+    /// With one core for each side, the only way to have two shards is to share both.
+    fn shared_cores(&self) -> [usize; 2] {
+        [self.server_cores[0], self.load_cores[0]]
+    }
+
+    fn all_cores<'a>(&'a self, shared: &'a [usize]) -> Placement<'a> {
+        match self.server_cores.len() {
+            1 => Placement { server: shared, load: &[] },
+            _ => Placement { server: &self.server_cores, load: &self.load_cores },
+        }
+    }
+
     fn one_core(&self) -> Placement<'_> {
         Placement { server: &self.server_cores[..1], load: &self.load_cores }
     }
@@ -214,6 +246,27 @@ impl Bench {
             ..Load::new(server.port(), workload.commands)
         }
     }
+}
+
+/// Sends `command` until `is_over`, from the last of `cores` if there are any. The replies are read and not parsed.
+fn repeat(port: u16, command: &str, cores: &[usize], is_over: &AtomicBool) -> io::Result<()> {
+    const END: &[u8] = b"\r\nthe-end\r\n";
+    cores.last().copied().map(pin_this_thread).transpose()?;
+    let mut socket = TcpStream::connect(("127.0.0.1", port))?;
+    let mut buffer = vec![0; 64 << 10];
+    while !is_over.load(Ordering::Relaxed) {
+        socket.write_all(format!("{command}\r\nECHO the-end\r\n").as_bytes())?;
+        let mut tail = Vec::new();
+        while !tail.ends_with(END) {
+            let len = socket.read(&mut buffer)?;
+            if len == 0 || (tail.is_empty() && buffer[0] == b'-') {
+                return Err(io::Error::other(format!("{command} failed: {}", buffer[..len].escape_ascii())));
+            }
+            tail.drain(..tail.len().saturating_sub(END.len()));
+            tail.extend(&buffer[len.saturating_sub(END.len())..len]);
+        }
+    }
+    Ok(())
 }
 
 impl Placement<'_> {

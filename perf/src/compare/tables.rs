@@ -53,6 +53,7 @@ pub fn tables() -> Vec<Table> {
         table("latency", "Latency of GET and SET on one core, in microseconds", Better::Lower, latency()),
         table("memory", "Resident bytes for a key or member", Better::Lower, memory()),
         table("stall", "p99 at 20,000 requests a second during other work, in microseconds", Better::Lower, stalls()),
+        table("slow", "p99 at 20,000 GETs a second beside a slow command, in microseconds", Better::Lower, slow()),
         table("snapshot", "The cost of snapshots", Better::Lower, snapshots()),
         table("aof", "Thousands of SETs a second on one core with an append-only file", Better::Higher, aof()),
         table("replica", "Thousands of SETs a second on one core with one replica", Better::Higher, replicated()),
@@ -159,6 +160,30 @@ fn stalls() -> Vec<Row> {
         row("del-of-big-hash", big_hash, delete),
         row("mass-expiry", Workload { commands: &["GET %"], ..filled(2_000_000, "SET % @ PX 3000") }, expire),
         row("halving-maxmemory", filled(3_000_000, "SET % @"), evict),
+    ]
+}
+
+fn slow() -> Vec<Row> {
+    let row = |name, filled, command, uses_all_cores| {
+        let workload = Workload { pace: Pace::Open { per_second: 20_000 }, commands: &["GET %"], ..filled };
+        row(name, move |bench| bench.beside(workload, command, uses_all_cores))
+    };
+    let set = filled(3_000_000, "SADD set %");
+    let strings = filled(5_000_000, "SET % @");
+    // On several shards, the readers keep to one that the union does not need.
+    let elsewhere = move |bench: &Bench| {
+        let workload = Workload { pace: Pace::Open { per_second: 20_000 }, commands: &["GET {a}"], ..set };
+        bench.beside(workload, "SUNIONSTORE {set}union set {set}absent", true)
+    };
+    vec![
+        row("smembers-3m-one-shard", set, "SMEMBERS set", false),
+        row("sort-3m-one-shard", set, "SORT set ALPHA", false),
+        row("keys-5m-one-shard", strings, "KEYS *", false),
+        row("sunionstore-3m-one-shard", set, "SUNIONSTORE union set absent", false),
+        row("smembers-3m", set, "SMEMBERS set", true),
+        row("sort-3m", set, "SORT set ALPHA", true),
+        row("keys-5m", strings, "KEYS *", true),
+        Row { name: "sunionstore-3m-other-shard", measure: Box::new(elsewhere) },
     ]
 }
 

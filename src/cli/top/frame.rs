@@ -9,28 +9,29 @@ use ratatui::widgets::Widget;
 
 use super::holders::Holder;
 use super::pane::{BAR_WIDTH, Column, PANE_LINES, Pane, Rest};
+use super::running::Running;
 use super::session::Answer;
 use super::watch::{Core, Summary, View};
 use crate::cli::wording::size;
 
-const HOLDER_ROWS: usize = 5;
+const NOTICE_ROWS: usize = 5;
 
 pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
     let hot = hot_keys(view);
     let big = big_keys(view);
     let slow = slow_log(view);
-    let holders = holders(view);
-    let holders_height = holders.as_ref().map_or(0, Pane::height);
+    let notices = notices(view);
+    let notices_height: u16 = notices.iter().map(Pane::height).sum();
     // One list above the other leaves more room for names, if the screen is tall enough.
     let is_stacked = !fit_side_by_side(&hot, &big, area.width) && full_height(view, area.width) <= area.height;
     let lists_height = if is_stacked { hot.height() + big.height() } else { hot.height().max(big.height()) };
     // The cores have what the lists leave, but at least half of the screen.
-    let room = area.height.saturating_sub(1 + holders_height + lists_height + slow.height()).max(area.height / 2);
+    let room = area.height.saturating_sub(1 + notices_height + lists_height + slow.height()).max(area.height / 2);
     let cores = cores(view, room.saturating_sub(PANE_LINES).into());
     let [top, upper, rest] = Layout::vertical([Length(1), Length(cores.height()), Fill(1)]).areas(area);
-    let is_cramped = rest.height < holders_height + lists_height + slow.height();
-    let holders_height = if is_cramped { holders_height.min(rest.height / 2) } else { holders_height };
-    let [below_cores, rest] = Layout::vertical([Length(holders_height), Fill(1)]).areas(rest);
+    let is_cramped = rest.height < notices_height + lists_height + slow.height();
+    let notices_height = if is_cramped { notices_height.min(rest.height / 2) } else { notices_height };
+    let [below_cores, rest] = Layout::vertical([Length(notices_height), Fill(1)]).areas(rest);
     let lists_height = lists_height.min(rest.height.saturating_sub(slow.height()).max(rest.height / 2));
     let [middle, lower] = Layout::vertical([Length(lists_height), Fill(1)]).areas(rest);
     let lists = match is_stacked {
@@ -45,8 +46,9 @@ pub fn draw(view: &View, area: Rect, buffer: &mut Buffer) {
     for (pane, at) in [(cores, upper), (hot, first), (big, second), (slow, lower)] {
         pane.draw(at, buffer);
     }
-    if let Some(holders) = holders {
-        holders.draw(below_cores, buffer);
+    let areas = Layout::vertical(notices.iter().map(|pane| Length(pane.height()))).split(below_cores);
+    for (pane, at) in notices.into_iter().zip(areas.iter()) {
+        pane.draw(*at, buffer);
     }
 }
 
@@ -61,8 +63,8 @@ fn full_height(view: &View, width: u16) -> u16 {
     let big = big_keys(view);
     let lists_height =
         if fit_side_by_side(&hot, &big, width) { hot.height().max(big.height()) } else { hot.height() + big.height() };
-    let holders_height = holders(view).map_or(0, |holders| holders.height());
-    1 + cores(view, usize::MAX).height() + holders_height + lists_height + slow_log(view).height()
+    let notices_height: u16 = notices(view).iter().map(Pane::height).sum();
+    1 + cores(view, usize::MAX).height() + notices_height + lists_height + slow_log(view).height()
 }
 
 /// The frame without colours, and as tall as it needs to be.
@@ -131,7 +133,27 @@ fn cores(view: &View, room: usize) -> Pane {
     Pane { title, figures: FIGURES, rest: Rest::Bars, rows: Ok(cores.into_iter().map(row).collect()) }
 }
 
-/// There only while something holds several shards.
+/// The panes that are there only while they have something to show.
+fn notices(view: &View) -> Vec<Pane> {
+    running(view).into_iter().chain(holders(view)).collect()
+}
+
+fn running(view: &View) -> Option<Pane> {
+    let row = |command: &Running| {
+        let shards = match command.shards.split('+').count() {
+            _ if command.shards.is_empty() => "none".into(),
+            ..=3 => command.shards.clone(),
+            count => format!("{count} shards"),
+        };
+        let so_far = duration(command.elapsed_us as f64);
+        [so_far, shards, command.client_id.clone(), command.name.clone()].map(Line::from).to_vec()
+    };
+    const FIGURES: &[Column] = &[Column::new("so far", 8), Column::new("holds", 11), Column::optional("client", 10)];
+    let rows = Ok(view.running.iter().take(NOTICE_ROWS).map(row).collect());
+    let title = "Running now".into();
+    (!view.running.is_empty()).then_some(Pane { title, figures: FIGURES, rest: Rest::Commands, rows })
+}
+
 fn holders(view: &View) -> Option<Pane> {
     let row = |holder: &Holder| {
         let shards = format!("{:.1}", holder.shards_per_call);
@@ -144,7 +166,7 @@ fn holders(view: &View) -> Option<Pane> {
         Column::new("held", 5),
         Column::new("others waited", 13),
     ];
-    let rows = Ok(view.holders.iter().take(HOLDER_ROWS).map(row).collect());
+    let rows = Ok(view.holders.iter().take(NOTICE_ROWS).map(row).collect());
     let title = "Holding several shards".into();
     (!view.holders.is_empty()).then_some(Pane { title, figures: FIGURES, rest: Rest::Commands, rows })
 }

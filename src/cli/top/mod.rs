@@ -4,6 +4,7 @@ mod frame;
 mod holders;
 mod names;
 mod pane;
+mod running;
 mod scan;
 mod session;
 mod watch;

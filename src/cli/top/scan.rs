@@ -1,11 +1,16 @@
 //! A pass over every key, a step at a time, which finds the biggest and weighs each shard.
 
 use std::cmp::Reverse;
-use std::io;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use super::names::label;
-use super::session::{Answer, Session, printable};
+use super::session::{Answer, Session, Target, printable};
 use super::watch::ROWS;
+
+/// Between passes.
+const REST: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct BigKey {
@@ -15,7 +20,71 @@ pub struct BigKey {
     pub bytes: u64,
 }
 
-#[derive(Default)]
+/// A step waits for every shard. So the passes have a thread and a connection of their own, and hold up no frame.
+pub struct Scan {
+    /// It is there while no stint is under way.
+    scanner: Option<Scanner>,
+    stint: Option<Receiver<(Scanner, io::Result<Answer<Pass>>)>>,
+    /// The last whole pass, or else the first so far.
+    pub result: Answer<Pass>,
+}
+
+impl Scan {
+    pub fn new(target: Target) -> Scan {
+        let scanner = Scanner { target, session: None, running: Pass::default(), finished: None };
+        Scan { scanner: Some(scanner), stint: None, result: Ok(Pass::default()) }
+    }
+
+    /// Scans for `length`, unless the last stint has not ended. Waits for the end no longer than `patience`.
+    pub fn advance(&mut self, databases: &[(u64, u64)], length: Duration, patience: Duration) {
+        if let Some(mut scanner) = self.scanner.take() {
+            let (sender, receiver) = mpsc::channel();
+            let databases = databases.to_vec();
+            thread::spawn(move || {
+                let result = scanner.scan(&databases, length);
+                sender.send((scanner, result)).ok();
+            });
+            self.stint = Some(receiver);
+        }
+        if let Some((scanner, result)) = self.stint.as_ref().and_then(|stint| stint.recv_timeout(patience).ok()) {
+            self.scanner = Some(scanner);
+            self.result = result.unwrap_or_else(|error| Err(error.to_string()));
+        }
+    }
+}
+
+struct Scanner {
+    target: Target,
+    /// With its database. It is opened again after any failure.
+    session: Option<(Session, u64)>,
+    running: Pass,
+    finished: Option<(Pass, Instant)>,
+}
+
+impl Scanner {
+    fn scan(&mut self, databases: &[(u64, u64)], length: Duration) -> io::Result<Answer<Pass>> {
+        if self.running.is_done() {
+            if let Some((pass, _)) = self.finished.as_ref().filter(|(_, end)| end.elapsed() < REST) {
+                return Ok(Ok(pass.clone()));
+            }
+            self.running = Pass::over(databases);
+        }
+        let (mut session, mut db) =
+            self.session.take().map_or_else(|| Session::open(&self.target).map(|session| (session, 0)), Ok)?;
+        let end = Instant::now() + length;
+        let mut answer = Ok(());
+        while answer.is_ok() && !self.running.is_done() && Instant::now() < end {
+            answer = self.running.step(&mut session, &mut db)?;
+        }
+        self.session = Some((session, db));
+        if self.running.is_done() {
+            self.finished = Some((std::mem::take(&mut self.running), Instant::now()));
+        }
+        Ok(answer.map(|()| self.finished.as_ref().map_or(&self.running, |(pass, _)| pass).clone()))
+    }
+}
+
+#[derive(Clone, Default)]
 pub struct Pass {
     /// The databases to go, of which the last is being scanned.
     databases: Vec<u64>,
@@ -29,7 +98,7 @@ pub struct Pass {
 
 impl Pass {
     /// Takes each database that has keys, and their number.
-    pub fn over(databases: &[(u64, u64)]) -> Pass {
+    fn over(databases: &[(u64, u64)]) -> Pass {
         Pass {
             databases: databases.iter().rev().map(|&(db, _)| db).collect(),
             total_keys: databases.iter().fold(0, |sum, &(_, keys)| sum.saturating_add(keys)),
@@ -37,7 +106,7 @@ impl Pass {
         }
     }
 
-    pub fn is_done(&self) -> bool {
+    fn is_done(&self) -> bool {
         self.databases.is_empty()
     }
 
@@ -51,7 +120,7 @@ impl Pass {
     }
 
     /// `selected` is the session's database.
-    pub fn step(&mut self, session: &mut Session, selected: &mut u64) -> io::Result<Answer<()>> {
+    fn step(&mut self, session: &mut Session, selected: &mut u64) -> io::Result<Answer<()>> {
         let Some(&db) = self.databases.last() else { return Ok(Ok(())) };
         if db != *selected {
             return Ok(session.call(&format!("SELECT {db}"))?.map(|_| *selected = db));

@@ -19,6 +19,7 @@ const MAX_ITEMS: u64 = 10_000;
 /// The rest of a longer string is skipped.
 const MAX_KEPT_BYTES: u64 = 1 << 20;
 
+#[derive(Clone)]
 pub struct Target {
     pub host: String,
     pub port: u16,

@@ -7,18 +7,20 @@ use std::{io, thread};
 
 use super::holders::{self, Holder};
 use super::names::{label, label_of_ends};
-use super::scan::{BigKey, Pass};
+use super::running::{self, Running};
+use super::scan::{BigKey, Scan};
 use super::session::{Answer, Reply, Session, Target, printable};
 
 /// The most entries in each list.
 pub const ROWS: usize = 10;
-/// The scan has this part of each interval, and rests between passes.
+/// The scan has this part of each interval.
 const SCAN_DIVISOR: u32 = 10;
-const SCAN_REST: Duration = Duration::from_secs(5);
+const MIN_SCAN_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct View {
     pub summary: Answer<Summary>,
     pub cores: Vec<Core>,
+    pub running: Vec<Running>,
     pub holders: Vec<Holder>,
     pub hot_keys: Answer<Vec<HotKey>>,
     pub big_keys: Answer<Vec<BigKey>>,
@@ -32,6 +34,7 @@ impl Default for View {
         View {
             summary: Err("Measuring...".into()),
             cores: Vec::new(),
+            running: Vec::new(),
             holders: Vec::new(),
             hot_keys: Ok(Vec::new()),
             big_keys: Ok(Vec::new()),
@@ -79,10 +82,9 @@ pub struct SlowCommand {
 pub struct Watch {
     target: Target,
     interval: Duration,
-    /// With its database. It is opened again after any failure.
-    session: Option<(Session, u64)>,
-    running: Pass,
-    finished: Option<(Pass, Instant)>,
+    /// It is opened again after any failure.
+    session: Option<Session>,
+    scan: Scan,
 }
 
 impl Watch {
@@ -93,7 +95,7 @@ impl Watch {
             read_cores(&mut session).map(|_| session)
         };
         let session = open().map_err(|error| format!("{target}: {error}"))?;
-        Ok(Watch { target, interval, session: Some((session, 0)), running: Pass::default(), finished: None })
+        Ok(Watch { scan: Scan::new(target.clone()), target, interval, session: Some(session) })
     }
 
     /// Takes an interval, whether or not it succeeds.
@@ -105,15 +107,15 @@ impl Watch {
     }
 
     fn try_look(&mut self) -> io::Result<View> {
-        let (mut session, mut db) =
-            self.session.take().map_or_else(|| Session::open(&self.target).map(|s| (s, 0)), Ok)?;
+        let mut session = self.session.take().map_or_else(|| Session::open(&self.target), Ok)?;
         let summary = session.call("INFO server clients memory replication keyspace")?;
         let summary = summary.map(|info| summarise(&self.target, &String::from_utf8_lossy(info.bytes())));
-        let scan = match &summary {
-            Ok(summary) => self.scan(&mut session, &mut db, &summary.databases)?,
-            Err(refusal) => Err(refusal.clone()),
-        };
-        let pass = self.finished.as_ref().map_or(&self.running, |(pass, _)| pass);
+        if let Ok(summary) = &summary
+            && running::read(&mut session)?.iter().all(|command| command.shards.is_empty())
+        {
+            self.scan.advance(&summary.databases, self.interval / SCAN_DIVISOR, self.interval.max(MIN_SCAN_PATIENCE));
+        }
+        let pass = summary.as_ref().and(self.scan.result.as_ref()).map_err(String::clone);
 
         let holders_before = holders::read(&mut session)?;
         let before = read_cores(&mut session)?;
@@ -122,39 +124,21 @@ impl Watch {
         let after = read_cores(&mut session)?;
         let seconds = start.elapsed().as_secs_f64();
         let cores = before.items().iter().zip(after.items()).enumerate().map(|(shard, (before, after))| Core {
-            memory_bytes: scan.is_ok().then(|| pass.shard_bytes(shard)),
+            memory_bytes: pass.as_ref().ok().map(|pass| pass.shard_bytes(shard)),
             ..core(before, after, seconds)
         });
         let view = View {
             summary,
             cores: cores.collect(),
+            running: running::read(&mut session)?,
             holders: holders::between(&holders_before, &holders::read(&mut session)?, seconds),
             hot_keys: list(&mut session, "PERCORE HOTKEYS", hot_key)?,
-            scanned_share: if scan.is_ok() { pass.scanned_share() } else { 1.0 },
-            big_keys: scan.map(|()| pass.biggest.clone()),
+            scanned_share: pass.as_ref().map_or(1.0, |pass| pass.scanned_share()),
+            big_keys: pass.map(|pass| pass.biggest.clone()),
             slow_commands: list(&mut session, "SLOWLOG GET", slow_command)?,
         };
-        self.session = Some((session, db));
+        self.session = Some(session);
         Ok(view)
-    }
-
-    fn scan(&mut self, session: &mut Session, db: &mut u64, databases: &[(u64, u64)]) -> io::Result<Answer<()>> {
-        if self.running.is_done() {
-            if self.finished.as_ref().is_some_and(|(_, end)| end.elapsed() < SCAN_REST) {
-                return Ok(Ok(()));
-            }
-            self.running = Pass::over(databases);
-        }
-        let end = Instant::now() + self.interval / SCAN_DIVISOR;
-        while !self.running.is_done() && Instant::now() < end {
-            if let Err(refusal) = self.running.step(session, db)? {
-                return Ok(Err(refusal));
-            }
-        }
-        if self.running.is_done() {
-            self.finished = Some((std::mem::take(&mut self.running), Instant::now()));
-        }
-        Ok(Ok(()))
     }
 }
 

@@ -73,12 +73,12 @@ impl Planner<'_> {
         let ending = self.take_requests(&mut taken);
         let connection = &mut *self.connection;
         // An applier's bytes count as applied once they are planned.
-        let has_changed_nothing = !had_transaction
+        let can_go_back = (!had_transaction || connection.executed.is_some())
             && connection.transaction.is_none()
             && connection.life < Life::Flushing
             && !connection.caller.mode.contains(Mode::APPLIER);
         self.run.rewind =
-            (has_changed_nothing && connection.patience.is_left()).then_some(Rewind { first_byte, commands: taken });
+            (can_go_back && connection.patience.is_left()).then_some(Rewind { first_byte, commands: taken });
         connection.activity.total_commands += taken as u64;
         // A guess is counted once it has held.
         let counted = taken - self.run.guesses.len();

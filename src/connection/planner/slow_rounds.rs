@@ -39,7 +39,8 @@ impl Planner<'_> {
         if !self.run.requests.is_empty() {
             return Some(Err(Ending::Full));
         }
-        let absent = blockages().fold(ShardSet::default(), |all, blockage| all.union(blockage.shards));
+        let absent = blockages()
+            .fold(ShardSet::default(), |all, blockage| all.union(blockage.shards).union(blockage.reserved_shards));
         self.run.push_call_without(command, extent.clone(), absent, has_propagator, self.server);
         Some(Ok(true))
     }

@@ -88,6 +88,7 @@ impl Planner<'_> {
             self.require_barrier()?;
         }
         let transaction = self.connection.transaction.take().expect("EXEC follows MULTI");
+        let starts_run = self.run.requests.is_empty();
         let unit = Some(self.run.requests.len() as u32);
         if transaction.is_doomed {
             let error = Error::new("EXECABORT Transaction discarded because of previous errors.");
@@ -100,7 +101,10 @@ impl Planner<'_> {
             }
         }
         self.run.push_call(exec, extent, unit, self.rules, self.server);
-        self.spare_transactions.give(transaction);
+        match starts_run {
+            true => self.connection.executed = Some(transaction),
+            false => self.spare_transactions.give(transaction),
+        }
         Ok(self.run.needs.is_exclusive)
     }
 

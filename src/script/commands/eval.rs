@@ -98,16 +98,17 @@ fn evalsha_guesses(request: Args, rules: &Rules, server: &Server) -> Option<Gues
 fn guesses(naming: Naming, request: Args, rules: &Rules, server: &Server) -> Option<Guessed> {
     let cache = &server.scripts.cache;
     Interpreter::with(cache, |interpreter| {
-        let script = interpreter.find(naming, cache)?;
+        let script = interpreter.preview(naming, cache, rules.config.lua_memory_limit)?;
         bridge::guess_at(script.needs, &script.strays, key_count(request), rules)
     })
 }
 
-/// A script that the server does not have yet takes everything, so that what follows it in the order finds it.
+/// A sum that the server does not know takes everything, so that it comes after any `EVAL` that brings its script.
 #[inline]
 fn takes_all(naming: Naming, request: Args, rules: &Rules, server: &Server) -> bool {
     let cache = &server.scripts.cache;
-    let needs = Interpreter::with(cache, |interpreter| Some(interpreter.find(naming, cache)?.needs));
+    let limit_bytes = rules.config.lua_memory_limit;
+    let needs = Interpreter::with(cache, |interpreter| Some(interpreter.preview(naming, cache, limit_bytes)?.needs));
     needs.is_none_or(|needs| bridge::takes_all(needs, key_count(request), rules))
 }
 
@@ -144,7 +145,7 @@ command! {
     "SCRIPT|LOAD script", group = Scripting, arity = 3, flags = [NoScript, Stale, Propagator], run = load
 }
 
-/// The propagator gives it a place in the order among the scripts that the cache lacks, which take that too.
+/// The propagator gives it a place in the order among the requests for sums that the cache lacks, which take that too.
 fn load(call: &mut Call) -> Outcome {
     let naming = Naming::Source(call.args.parse()?);
     with_interpreter(call, |call, interpreter| {
@@ -158,13 +159,18 @@ fn load(call: &mut Call) -> Outcome {
 
 command! {
     /// Says which of some scripts are cached.
-    "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, Propagator], run = exists
+    "SCRIPT|EXISTS sha1 [sha1 ...]", group = Scripting, arity = -3, flags = [NoScript, Propagator], run = exists,
+    takes_all_if = |request, _, server| !request.from(2).all(|sum| is_cached(sum, server))
+}
+
+fn is_cached(sum: &[u8], server: &Server) -> bool {
+    Digest::parse(sum).and_then(|digest| server.scripts.cache.get(&digest)).is_some()
 }
 
 fn exists(call: &mut Call) -> Outcome {
     call.reply.array(call.args.len());
     for word in call.args {
-        call.reply.flag(Digest::parse(word).and_then(|digest| call.server.scripts.cache.get(&digest)).is_some());
+        call.reply.flag(is_cached(word, call.server));
     }
     Ok(())
 }

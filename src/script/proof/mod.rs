@@ -16,7 +16,7 @@ use self::syntax::Parser;
 use self::values::Facts;
 
 /// A longer source is not worth the time.
-const MAX_SOURCE_BYTES: usize = 1 << 20;
+pub const MAX_SOURCE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Argument<'a> {

@@ -1,11 +1,12 @@
 //! Long reads and slow rounds: what they answer, and whom they delay.
 
+use percore::keyspace::{shard_of, slot_of};
 use support::Reply;
 
 use super::note_mechanisms;
 use crate::clients::{Client, stall};
 use crate::seeds::{self, one_in, pick, reach, reach_if};
-use crate::world::{Setup, World, clock};
+use crate::world::{Setup, World};
 
 const MEMBERS: u64 = 150;
 const VERSIONS: u64 = 40;
@@ -129,14 +130,13 @@ fn a_read_in_slices_shows_one_moment_among_writes_flushes_and_disconnects() {
         }
         note_mechanisms(&mut world, port);
         writer.call(&mut world, "FLUSHALL");
-        world.run_until(|world| world.node(port).used_bytes() < empty_bytes + MEMBERS as usize * MEMBER_BYTES);
+        world.run_until(|world| world.node(port).used_bytes() < empty_bytes + 2 * MEMBERS as usize * MEMBER_BYTES);
     });
 }
 
-/// A hash tag of one shard out of sixteen.
-fn key_on(shard: usize) -> String {
-    let is_there = |key: &String| percore::keyspace::shard_of(percore::keyspace::slot_of(key.as_bytes()), 16) == shard;
-    (0..).map(|number| format!("{{{number}}}")).find(is_there).unwrap()
+/// The hash tags of one shard out of sixteen.
+fn tags_of(shard: usize) -> impl Iterator<Item = String> {
+    (0..).map(|number| format!("{{{number}}}")).filter(move |tag| shard_of(slot_of(tag.as_bytes()), 16) == shard)
 }
 
 /// Each of these needs the slow shard, and is sent just before or after the slow command. `S` is a key there, and `T` and
@@ -161,19 +161,22 @@ fn a_slow_command_delays_only_the_clients_that_need_its_shard() {
         let aof = pick(&["yes", "no"]);
         let setup = Setup::with_shards(16).set("appendonly", aof).set("notify-keyspace-events", pick(&["KEA", "\"\""]));
         let port = world.start(&setup);
-        let [slow_key, first_key, second_key] = [0, 1, 2].map(key_on);
+        let [slow_key, first_key, second_key] = [0, 1, 2].map(|shard| tags_of(shard).next().unwrap());
+        let [first_other, second_other] = [1, 2].map(|shard| tags_of(shard).nth(1).unwrap());
         let connect = |world: &mut World, greeting: &str| {
             let mut client = Client::connect(world, port);
             client.call(world, greeting);
             client
         };
-        let _monitor = one_in(4).then(|| connect(&mut world, "MONITOR"));
+        let monitor = one_in(4).then(|| connect(&mut world, "MONITOR"));
+        // Under a monitor, no script runs on a guess.
+        let suffix = if monitor.is_some() { "" } else { " .. 'built'" };
         let channel = format!("{slow_key}news");
         let requests = [
             format!("INCR {first_key}own"),
             format!("MSET {first_key}other 1 {second_key}other 2"),
             format!("COPY {first_key}other {second_key}copy REPLACE"),
-            format!("EVAL \"return redis.call('INCR', KEYS[1] .. 'built')\" 1 {second_key}"),
+            format!("EVAL \"return redis.call('INCR', KEYS[1]{suffix})\" 1 {second_key}"),
             "PING".to_owned(),
             "INFO".to_owned(),
         ];
@@ -190,15 +193,14 @@ fn a_slow_command_delays_only_the_clients_that_need_its_shard() {
             (0..pick(&[0, 5, 100])).for_each(|_| _ = world.step());
             let spell = |word: &str| match word.split_at(1) {
                 ("S", "" | "q") => format!("{slow_key}{word}"),
-                ("T", "" | "q") => format!("{first_key}{word}"),
-                ("U", "") => format!("{second_key}{word}"),
+                ("T", "" | "q") => format!("{first_other}{word}"),
+                ("U", "") => format!("{second_other}{word}"),
                 _ => word.to_owned(),
             };
             for request in *requests {
                 waiter.send(request.split(' ').map(spell).collect::<Vec<_>>().join(" "));
             }
         }
-        let start_us = clock::now_us();
         for (bystander, request) in bystanders.iter_mut().zip(&requests) {
             bystander.await_replies(&mut world, 1);
             assert!(!bystander.call(&mut world, request).is_error(), "{request}");
@@ -206,7 +208,7 @@ fn a_slow_command_delays_only_the_clients_that_need_its_shard() {
         assert_eq!(connect(&mut world, "PING").call(&mut world, ["PUBLISH", &channel, "hello"]).integer(), 0);
         let shown = bystanders[0].call(&mut world, "INFO percore").text();
         assert!(shown.contains("slow_command0:name=hold,") && shown.contains(",shards=0,"), "{shown}");
-        assert!(staller.receive().is_empty(), "after {} µs", clock::now_us() - start_us);
+        assert!(staller.receive().is_empty());
 
         stall::hold_slow_commands(false);
         staller.await_replies(&mut world, 1);
