@@ -148,15 +148,18 @@ pub fn allocated_bytes() -> isize {
     memory::allocated_by_thread() - OTHERS_BYTES.get()
 }
 
+/// Says whether a step pauses again, given how often it has so far.
+#[cfg(debug_assertions)]
+type Slowness = fn(u32) -> bool;
+
 #[cfg(debug_assertions)]
 thread_local! {
-    static SIMULATED_SLOWNESS: Cell<Option<fn(u32) -> bool>> = const { Cell::new(None) };
+    static SIMULATED_SLOWNESS: Cell<Option<Slowness>> = const { Cell::new(None) };
 }
 
 /// For a simulation, whose values are small: from now on, each step on this thread pauses for as long as `is_slow` says so.
-/// That is told how often the step has paused so far.
 #[cfg(debug_assertions)]
-pub fn simulate(is_slow: fn(u32) -> bool) {
+pub fn simulate(is_slow: Slowness) {
     SIMULATED_SLOWNESS.set(Some(is_slow));
 }
 

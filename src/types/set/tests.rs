@@ -60,11 +60,11 @@ proptest! {
 
     #[test]
     fn algebra_agrees_with_a_model(models in prop::collection::vec(model(), 1..5)) {
-        let mut sets: Vec<_> = models.iter().map(set_of).collect();
+        let sets: Vec<_> = models.iter().map(set_of).collect();
         let fold = |step: fn(&Model, &Model) -> Model| models[1..].iter().fold(models[0].clone(), |a, b| step(&a, b));
         prop_assert_eq!(contents(union(&sets, &Limits::default()).iter()), fold(|a, b| a | b));
         prop_assert_eq!(contents(difference(&sets, &Limits::default()).iter()), fold(|a, b| a - b));
-        prop_assert_eq!(contents(intersection(&mut sets)), fold(|a, b| a & b));
+        prop_assert_eq!(contents(intersection(&sets)), fold(|a, b| a & b));
     }
 }
 
