@@ -167,6 +167,9 @@ pub struct Touch {
     pub is_write: bool,
 }
 
+/// A lone request has one, which then passes between cores with no cache line of its own.
+pub type Touches = smallvec::SmallVec<[Touch; 1]>;
+
 impl Touch {
     /// For a read of the whole shard. No key has this hash.
     pub const ANY_KEY: u32 = 0;
@@ -194,7 +197,7 @@ pub struct Journal {
     pub fed: Vec<(u16, Box<[u8]>)>,
     pub effects: Effects,
     /// They are noted only while writes are propagated.
-    pub touches: Vec<Touch>,
+    pub touches: Touches,
     pub(super) undo: Undo,
 }
 

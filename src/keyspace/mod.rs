@@ -35,7 +35,7 @@ pub use defragmentation::Pass;
 pub use entry::Entry;
 pub use figures::{KeyCounts, ShardFigures};
 pub use interests::{Interest, Interests, Waiter, Watch};
-pub use journal::{Audience, Destinations, Effect, EffectRecord, Effects, Event, Journal, Position, Touch};
+pub use journal::{Audience, Destinations, Effect, EffectRecord, Effects, Event, Journal, Position, Touch, Touches};
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use listing::{ListingId, NameFilter};
 pub use shard::{Database, Shard, Tally};

@@ -76,7 +76,7 @@ impl Backlog {
             return Judgement::Propagate;
         }
         // Its writes have been acknowledged, so whatever follows may have begun after them.
-        let Some(core) = filling.waiting_core else { return Judgement::Stop };
+        let Some(core) = filling.waiting_core.map(usize::from) else { return Judgement::Stop };
         self.footprint.add(place.uses(), filling.has_effects());
         let judgement = self.hold(place, place.shards);
         order.server.mailboxes.wake(core);

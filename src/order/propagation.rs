@@ -12,14 +12,13 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
-use smallvec::SmallVec;
 
 use super::Order;
 use super::footprint::{Footprint, KeyUse};
 use super::round::{Round, SEQUENCE_BITS, Ticket};
 use super::waiting::RunFilter;
 use crate::config::AppendFsync;
-use crate::keyspace::{Destinations, Effect, Effects, ShardSet, Touch};
+use crate::keyspace::{Destinations, Effect, Effects, ShardSet, Touches};
 use crate::propagation::{EncodedWrites, ListenerCounts, Propagator};
 use crate::sync::AtomicU64;
 
@@ -30,18 +29,25 @@ const PENDING: u64 = u64::MAX;
 const HELD: u64 = u64::MAX - 1;
 
 /// A round's place in the propagator's queue, which the round fills once its shards are done.
+///
+/// The propagator serves all cores, and pays for each cache line that it reads. So what only a backlog needs comes last.
+#[repr(C)]
 pub(super) struct Propagation {
     pub ticket: Ticket,
     /// How much the AOF must have before the round's replies leave, once it has been propagated.
     aof_offset: AtomicU64,
-    filling: OnceLock<Filling>,
+    lateness: OnceLock<Box<Mutex<Lateness>>>,
     /// For a round that has a survey.
     listener_counts: Option<Box<OnceLock<ListenerCounts>>>,
-    lateness: OnceLock<Box<Mutex<Lateness>>>,
+    filling: OnceLock<Filling>,
+    touches: OnceLock<Touches>,
     pub shards: ShardSet,
     /// Those of its clients that may have other rounds in flight.
-    ordered_clients: SmallVec<[u64; 2]>,
+    ordered_clients: Box<[u64]>,
 }
+
+// With the counts of its `Arc`, it takes three cache lines.
+const _: () = assert!(cfg!(feature = "loom") || size_of::<Propagation>() <= 3 * 64 - 16);
 
 /// What a late round tells the propagator's [backlog](super::backlog).
 #[derive(Default)]
@@ -66,11 +72,10 @@ pub(super) enum Passage {
 /// What a round has done.
 pub(super) struct Filling {
     /// The round's origin, if the round waits there.
-    pub waiting_core: Option<usize>,
+    pub waiting_core: Option<u16>,
     writes: EncodedWrites,
     /// Its other effects, in the order of its requests.
     pushes: Option<Box<Effects>>,
-    touches: SmallVec<[Touch; 4]>,
 }
 
 /// Whether a round's reads had better leave ahead of its writes. Their clients then come back apart, in smaller rounds.
@@ -81,12 +86,8 @@ fn is_aof_slow(round: &Round, order: &Order) -> bool {
 
 impl Filling {
     pub fn of(round: &mut Round, order: &Order) -> Filling {
-        let mut undurable = RunFilter::NONE;
-        let mut touches = SmallVec::new();
-        for side_effects in round.all_side_effects() {
-            undurable = undurable.union(side_effects.undurable_runs);
-            touches.extend_from_slice(&side_effects.touches);
-        }
+        let undurable = round.all_side_effects().map(|side_effects| side_effects.undurable_runs);
+        let undurable = undurable.fold(RunFilter::NONE, RunFilter::union);
         let all = round.all_side_effects().flat_map(|side_effects| side_effects.effects.iter());
         let mut effects: Vec<_> = all.collect();
         effects.sort_by_key(|(record, _)| record.position);
@@ -106,7 +107,7 @@ impl Filling {
             || follows_pushes
             || undurable != RunFilter::NONE
             || (!writes.is_empty() && (has_aof || is_far_ahead() || order.server.slow_work.has_rounds()));
-        Filling { waiting_core: waits.then_some(round.origin), writes, pushes, touches }
+        Filling { waiting_core: waits.then_some(round.origin as u16), writes, pushes }
     }
 
     pub fn has_effects(&self) -> bool {
@@ -131,14 +132,16 @@ impl Filling {
 
 impl Propagation {
     pub fn new(round: &Round) -> Propagation {
+        let clients = || round.runs.iter().filter_map(|run| run.ordered_client());
         Propagation {
             ticket: Ticket::default(),
             aof_offset: AtomicU64::new(PENDING),
             filling: OnceLock::new(),
+            touches: OnceLock::new(),
             listener_counts: round.needs.propagator.then(Box::default),
             lateness: OnceLock::new(),
             shards: round.needs.shards,
-            ordered_clients: round.runs.iter().filter_map(|run| run.ordered_client()).collect(),
+            ordered_clients: if clients().next().is_some() { clients().collect() } else { Box::default() },
         }
     }
 
@@ -156,6 +159,15 @@ impl Propagation {
         self.filling.get()
     }
 
+    /// Comes before [`Propagation::fill`].
+    pub fn note_touches(&self, round: &mut Round) {
+        let mut touches = Touches::new();
+        round.all_side_effects().for_each(|side_effects| touches.extend_from_slice(&side_effects.touches));
+        if !touches.is_empty() {
+            self.touches.get_or_init(|| touches);
+        }
+    }
+
     /// The caller then signals the propagator's queue.
     #[inline]
     pub fn fill(&self, filling: Filling, order: &Order) {
@@ -168,7 +180,7 @@ impl Propagation {
     /// If the round waits, returns its core and what it needs of the AOF. The caller then flushes the propagator's streams,
     /// and calls [`Propagation::conclude`].
     pub fn propagate(&self, propagator: &mut Propagator, order: &Order) -> Option<(usize, u64)> {
-        let Filling { waiting_core, writes, pushes, .. } = self.filling.get().expect("the entry is ready");
+        let Filling { waiting_core, writes, pushes } = self.filling.get().expect("the entry is ready");
         let ticket = self.ticket.get();
         let due = propagator.log.append(writes);
         if let Some(pushes) = pushes {
@@ -180,7 +192,7 @@ impl Propagation {
         if let Some(counts) = &self.listener_counts {
             counts.get_or_init(|| propagator.listener_counts());
         }
-        waiting_core.map(|core| (core, due.map_or(0, |due| due.aof_offset)))
+        waiting_core.map(|core| (core.into(), due.map_or(0, |due| due.aof_offset)))
     }
 
     #[inline]
@@ -249,7 +261,7 @@ impl Propagation {
     /// What its round has used, as far as it has been filled.
     pub fn uses(&self) -> impl Iterator<Item = KeyUse> {
         let filling = self.filling.get();
-        let touches = filling.map_or(&[][..], |filling| &filling.touches);
+        let touches = filling.and(self.touches.get()).map_or(&[][..], |touches| touches);
         Footprint::uses_of(
             touches,
             filling.and_then(|filling| filling.pushes.as_deref()),

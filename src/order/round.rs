@@ -14,7 +14,7 @@ use super::shard_queue::ShardLease;
 use super::waiting::RunFilter;
 use super::{Job, Needs, Run};
 use crate::clients::{ClientAddress, Mailboxes, Message};
-use crate::keyspace::{Effects, ShardSet, SlotFilter, Touch};
+use crate::keyspace::{Effects, ShardSet, SlotFilter, Touches};
 use crate::resp::Replies;
 use crate::server::{Rules, SlowId};
 use crate::stats::{CoreStats, ticks};
@@ -121,7 +121,7 @@ pub(super) struct Served {
 #[derive(Default)]
 pub(super) struct SideEffects {
     pub effects: Effects,
-    pub touches: Vec<Touch>,
+    pub touches: Touches,
     pub served: Vec<Served>,
     /// Work that turned out to need shards which were not in hand. The round's origin starts it.
     pub follow_up_jobs: Vec<Job>,
@@ -137,7 +137,9 @@ impl SideEffects {
         }
         if !self.touches.is_empty() {
             self.touches.clear();
-            self.touches.shrink_to(KEPT_TOUCHES);
+            if self.touches.capacity() > KEPT_TOUCHES {
+                self.touches.shrink_to_fit();
+            }
         }
         if self.undurable_runs != RunFilter::NONE {
             self.undurable_runs = RunFilter::NONE;

@@ -81,8 +81,8 @@ pub(super) struct ShardLease {
     pub shard: Option<Box<Shard>>,
     pub propagator: Option<Box<Propagator>>,
     pub reservations: Reservations,
-    /// Only the propagator has one.
-    pub backlog: Backlog,
+    /// Only the propagator's is used. It is boxed to keep small what passes between cores.
+    pub backlog: Box<Backlog>,
     /// By ticket.
     entries: VecDeque<(u64, QueueEntry)>,
     /// The entries have no gap up to this ticket.

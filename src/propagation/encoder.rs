@@ -103,7 +103,7 @@ impl Encoded {
 pub struct EncodedWrites {
     aof: Option<Encoded>,
     /// There if a script has had the replicas get other writes than the AOF.
-    replicas: Option<Option<Encoded>>,
+    replicas: Option<Box<Option<Encoded>>>,
 }
 
 impl EncodedWrites {
@@ -113,12 +113,12 @@ impl EncodedWrites {
         let differ = effects.iter().any(|(record, _)| is_for_one(record));
         EncodedWrites {
             aof: Encoded::of(effects, Destinations::AOF),
-            replicas: differ.then(|| Encoded::of(effects, Destinations::REPLICAS)),
+            replicas: differ.then(|| Box::new(Encoded::of(effects, Destinations::REPLICAS))),
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.aof.iter().chain(self.replicas.iter().flatten()).map(|encoded| encoded.bytes.len()).sum()
+        self.aof.iter().chain(self.replicas.as_deref().into_iter().flatten()).map(|encoded| encoded.bytes.len()).sum()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -130,6 +130,6 @@ impl EncodedWrites {
     }
 
     pub(super) fn for_replicas(&self) -> Option<&Encoded> {
-        self.replicas.as_ref().unwrap_or(&self.aof).as_ref()
+        self.replicas.as_deref().unwrap_or(&self.aof).as_ref()
     }
 }

@@ -160,8 +160,12 @@ impl Bench {
         let [ours, redis, valkey] = PROGRAMS.map(|program| {
             let server = placement.launch(program, workload).start();
             self.fill(&server, placement, workload)?;
-            let load = Load { duration: 3 * self.sample_time, ..self.load(&server, placement, workload) };
             let port = server.port();
+            let start = Instant::now();
+            repeat(port, command, placement.load, &AtomicBool::new(true))?;
+            // A server that stalls must still get to answer.
+            let duration = (3 * self.sample_time).max(start.elapsed().mul_f64(1.5));
+            let load = Load { duration, ..self.load(&server, placement, workload) };
             let is_over = AtomicBool::new(false);
             thread::scope(|scope| {
                 let repeater = scope.spawn(|| repeat(port, command, placement.load, &is_over));
@@ -248,13 +252,13 @@ impl Bench {
     }
 }
 
-/// Sends `command` until `is_over`, from the last of `cores` if there are any. The replies are read and not parsed.
+/// Sends `command`, and then again until `is_over`, from the last of `cores` if there are any. The replies are read and not parsed.
 fn repeat(port: u16, command: &str, cores: &[usize], is_over: &AtomicBool) -> io::Result<()> {
     const END: &[u8] = b"\r\nthe-end\r\n";
     cores.last().copied().map(pin_this_thread).transpose()?;
     let mut socket = TcpStream::connect(("127.0.0.1", port))?;
     let mut buffer = vec![0; 64 << 10];
-    while !is_over.load(Ordering::Relaxed) {
+    loop {
         socket.write_all(format!("{command}\r\nECHO the-end\r\n").as_bytes())?;
         let mut tail = Vec::new();
         while !tail.ends_with(END) {
@@ -265,8 +269,10 @@ fn repeat(port: u16, command: &str, cores: &[usize], is_over: &AtomicBool) -> io
             tail.drain(..tail.len().saturating_sub(END.len()));
             tail.extend(&buffer[len.saturating_sub(END.len())..len]);
         }
+        if is_over.load(Ordering::Relaxed) {
+            return Ok(());
+        }
     }
-    Ok(())
 }
 
 impl Placement<'_> {

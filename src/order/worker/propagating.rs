@@ -24,6 +24,7 @@ impl Worker {
     pub(super) fn hand_to_propagator(&mut self, mut round: OwnedRound) {
         let propagation = round.propagation.take().expect("the round has a place there");
         let filling = Filling::of(&mut round, &self.order);
+        propagation.note_touches(&mut round);
         if filling.is_awaited() {
             // The propagator wakes its origin, which must find it there.
             round.propagation = Some(propagation.clone());
