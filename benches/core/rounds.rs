@@ -1,7 +1,9 @@
 //! Bytes in to bytes out, over a million keys, with clients that each send a pipeline once the last is answered.
 
 use std::hint::black_box;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender};
 
 use percore::config::Config;
 use percore::connection::{ConnectionId, Core};
@@ -14,42 +16,55 @@ use crate::{KEYS, best, time_each};
 const CONNECTIONS: usize = 48;
 const DEPTH: usize = 64;
 
-/// A filled server. Each thread steps its share of the cores, and has its clients on the first of them.
+type Load = Arc<[Vec<u8>]>;
+
+/// A filled server. Each thread owns its share of the cores, and has its clients on the first of them.
 struct Rig {
-    machine: Machine,
-    slots: Vec<Vec<ConnectionId>>,
-    first_cpu: usize,
+    threads: Vec<Sender<Load>>,
+    busy: Arc<AtomicUsize>,
+    finishes: Receiver<()>,
 }
 
 impl Rig {
-    fn new(shards: usize, threads: usize) -> Rig {
-        let mut machine = Machine::new(shards, 1, Config::default());
-        let mut connect = |thread| (0..CONNECTIONS).map(|_| machine.connect(thread * shards / threads)).collect();
-        let slots = (0..threads).map(&mut connect).collect();
-        let mut rig = Rig { machine, slots, first_cpu: 0 };
-        rig.play(&filling_pipelines(KEYS, DEPTH));
+    fn new(shards: usize, threads: usize, first_cpu: usize) -> Rig {
+        let Machine { order, .. } = Machine::new(shards, 1, Config::default());
+        let (finish, finishes) = mpsc::channel();
+        let busy = Arc::<AtomicUsize>::default();
+        let cpus = core_affinity::get_core_ids().into_iter().flatten().cycle().skip(first_cpu);
+        let start = |(thread, cpu)| {
+            let (sender, loads) = mpsc::channel::<Load>();
+            let (order, busy, finish) = (order.clone(), busy.clone(), finish.clone());
+            std::thread::spawn(move || {
+                core_affinity::set_for_current(cpu);
+                let share = thread * shards / threads..(thread + 1) * shards / threads;
+                let mut cores = Vec::from_iter(share.map(|index| Core::new(order.clone(), index, machine::START_MS)));
+                let slots = [(); CONNECTIONS].map(|()| machine::connect(&mut cores[0], &order.server));
+                for load in loads {
+                    let part = load.chunks(load.len().div_ceil(threads)).nth(thread).unwrap_or_default();
+                    drive(&mut cores, &slots, part, &busy);
+                    finish.send(()).expect("the rig waits");
+                }
+            });
+            sender
+        };
+        let rig = Rig { threads: (0..threads).zip(cpus).map(start).collect(), busy, finishes };
+        play(&[&rig], &filling_pipelines(KEYS, DEPTH).into());
         rig
-    }
-
-    fn play(&mut self, load: &[Vec<u8>]) {
-        let (threads, cores) = (self.slots.len(), &mut self.machine.cores);
-        let (busy, share) = (&AtomicUsize::new(threads), cores.len() / threads);
-        let work = cores.chunks_mut(share).zip(&self.slots).zip(load.chunks(load.len().div_ceil(threads)));
-        let cpus = core_affinity::get_core_ids().into_iter().flatten().cycle().skip(self.first_cpu);
-        std::thread::scope(|scope| {
-            for (((cores, slots), load), cpu) in work.zip(cpus) {
-                scope.spawn(move || {
-                    core_affinity::set_for_current(cpu);
-                    drive(cores, slots, load, busy);
-                });
-            }
-        });
     }
 }
 
+/// Gives each rig the whole load, side by side.
+fn play(rigs: &[&Rig], load: &Load) {
+    for rig in rigs {
+        rig.busy.store(rig.threads.len(), Ordering::Relaxed);
+        rig.threads.iter().for_each(|thread| thread.send(load.clone()).expect("the thread runs"));
+    }
+    rigs.iter().for_each(|rig| rig.finishes.iter().take(rig.threads.len()).for_each(drop));
+}
+
 pub fn time(shards: usize, threads: usize) -> f64 {
-    let (mut rig, load) = (Rig::new(shards, threads), mixed_pipelines(KEYS, KEYS, DEPTH));
-    best(|| (KEYS, rig.play(&load)))
+    let (rig, load) = (Rig::new(shards, threads, 0), mixed_pipelines(KEYS, KEYS, DEPTH).into());
+    best(|| (KEYS, play(&[&rig], &load)))
 }
 
 /// Prints a Markdown table of one shard on one core beside two on two. They take turns, and the medians count.
@@ -58,15 +73,12 @@ pub fn time(shards: usize, threads: usize) -> f64 {
 pub fn report_scaling() {
     const RUNS: usize = 101;
     const FAR_NS: f64 = 100.0;
-    let load = mixed_pipelines(KEYS, KEYS, DEPTH);
-    let (mut one, mut two, mut other) = (Rig::new(1, 1), Rig::new(2, 2), Rig { first_cpu: 1, ..Rig::new(1, 1) });
+    let load = mixed_pipelines(KEYS, KEYS, DEPTH).into();
+    let (one, two, other) = (Rig::new(1, 1, 0), Rig::new(2, 2, 0), Rig::new(1, 1, 1));
     let runs = [(); RUNS].map(|()| {
-        let side_by_side = |one: &mut Rig, other: &mut Rig| {
-            std::thread::scope(|scope| [one, other].into_iter().for_each(|rig| _ = scope.spawn(|| rig.play(&load))));
-        };
-        let one_ns = time_each(|| (KEYS, one.play(&load)));
-        let (transfer_ns, two_ns) = (line_transfer_ns(), time_each(|| (KEYS, two.play(&load))));
-        let apart_ns = time_each(|| (2 * KEYS, side_by_side(&mut one, &mut other)));
+        let one_ns = time_each(|| (KEYS, play(&[&one], &load)));
+        let (transfer_ns, two_ns) = (line_transfer_ns(), time_each(|| (KEYS, play(&[&two], &load))));
+        let apart_ns = time_each(|| (2 * KEYS, play(&[&one, &other], &load)));
         [transfer_ns, 1e3 / one_ns, one_ns / two_ns, one_ns / apart_ns]
     });
     println!("| runs | ns for a line to pass | one shard, millions a second | gain with two | with two servers |");

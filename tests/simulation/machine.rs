@@ -86,9 +86,12 @@ impl Machine {
     }
 
     pub fn connect(&mut self, core: usize) -> ConnectionId {
-        let endpoints = Endpoints { is_local: true, ..Endpoints::default() };
-        self.cores[core].connections.open(self.server.clients.next_id(), endpoints)
+        connect(&mut self.cores[core], &self.server)
     }
+}
+
+pub fn connect(core: &mut Core, server: &Server) -> ConnectionId {
+    core.connections.open(server.clients.next_id(), Endpoints { is_local: true, ..Endpoints::default() })
 }
 
 /// Shows `read` all that a core has to send.
