@@ -141,7 +141,8 @@ impl Connections {
         }
         if progress == ReadProgress::Done {
             connection.has_reader = false;
-            self.reads.spare.extend(self.reads.readers.remove(&id));
+            // A client that is closed leaves no memory behind.
+            self.reads.spare.extend(self.reads.readers.remove(&id).filter(|_| connection.life < Life::Cut));
             self.reads.spare.truncate(MAX_SPARE_READERS);
         }
         if connection.life == Life::Cut {

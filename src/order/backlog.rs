@@ -28,6 +28,7 @@ pub(super) struct Backlog {
     unfinished: ShardSet,
     /// The shards where any of them has done something, or may yet.
     shards: ShardSet,
+    may_publish: bool,
 }
 
 /// What becomes of the place at the head of the queue.
@@ -87,12 +88,15 @@ impl Backlog {
         place.note_held();
         self.places.push(place.clone());
         self.shards = self.shards.union(shards);
+        self.may_publish |= place.may_publish;
         Judgement::Held
     }
 
     /// Whether a joint round may have the propagator ahead of the backlog.
     pub fn admits(&self, round: &Round) -> bool {
-        self.is_empty() || (!round.needs.shards.overlaps(self.shards) && round.is_recallable())
+        // A message that has gone round its channel's shard could overtake one that went through it.
+        let may_overtake = self.may_publish && round.needs.publishes;
+        self.is_empty() || (!round.needs.shards.overlaps(self.shards) && !may_overtake && round.is_recallable())
     }
 
     /// A ticket up to which all writes have been propagated, when those of `ticket` have.

@@ -251,9 +251,8 @@ impl Run {
         has_propagator: bool,
         server: &Server,
     ) {
-        let needs = command
-            .survey
-            .map_or(Needs::propagator(), |survey| Needs::of_survey(survey, self.text.args(&extent), server));
+        let message = Needs { publishes: true, ..Needs::propagator() };
+        let needs = command.survey.map_or(message, |survey| Needs::of_survey(survey, self.text.args(&extent), server));
         let propagator = needs.propagator && has_propagator;
         let route = self.route_survey(Needs { shards: needs.shards.without(absent), propagator, ..needs });
         let unit = self.requests.len() as u32;

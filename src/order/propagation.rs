@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
 
 use super::Order;
 use super::footprint::{Footprint, KeyUse};
@@ -42,8 +43,9 @@ pub(super) struct Propagation {
     filling: OnceLock<Filling>,
     touches: OnceLock<Touches>,
     pub shards: ShardSet,
+    pub may_publish: bool,
     /// Those of its clients that may have other rounds in flight.
-    ordered_clients: Box<[u64]>,
+    ordered_clients: Option<Box<SmallVec<[u64; 2]>>>,
 }
 
 // With the counts of its `Arc`, it takes three cache lines.
@@ -141,7 +143,8 @@ impl Propagation {
             listener_counts: round.needs.propagator.then(Box::default),
             lateness: OnceLock::new(),
             shards: round.needs.shards,
-            ordered_clients: if clients().next().is_some() { clients().collect() } else { Box::default() },
+            may_publish: round.needs.publishes,
+            ordered_clients: clients().next().map(|_| Box::new(clients().collect())),
         }
     }
 
@@ -265,7 +268,7 @@ impl Propagation {
         Footprint::uses_of(
             touches,
             filling.and_then(|filling| filling.pushes.as_deref()),
-            self.ordered_clients.iter().copied(),
+            self.ordered_clients.iter().flat_map(|clients| clients.iter().copied()),
         )
     }
 

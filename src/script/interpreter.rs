@@ -230,4 +230,11 @@ impl Interpreter {
     }
 }
 
+/// Frees this thread's interpreters, if the cache has been flushed since they were made.
+pub fn drop_flushed_interpreters(cache: &ScriptCache) {
+    for place in [&INTERPRETER, &SPARE] {
+        place.set(place.take().filter(|interpreter| interpreter.generation == cache.generation()));
+    }
+}
+
 pub const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");

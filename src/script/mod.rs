@@ -32,6 +32,8 @@ mod to_resp;
 mod vm;
 mod watchdog;
 
+pub use interpreter::drop_flushed_interpreters;
+
 /// The stack that a thread needs to run scripts. Lua nests 200 C calls, of up to 10 kB each, and on top of those a
 /// conversion recurses through at most 8,000 tables. The sanitizer's frames are several times as big.
 pub const THREAD_STACK_BYTES: usize = if cfg!(asan) { 128 << 20 } else { 16 << 20 };

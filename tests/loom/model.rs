@@ -160,6 +160,11 @@ impl Scene {
     }
 }
 
+struct OnLoomThread(Core);
+
+// SAFETY: all of loom's threads are one thread of the host.
+unsafe impl Send for OnLoomThread {}
+
 /// Plays one interleaving, and returns which outcome it had.
 fn play(case: &'static Case, plan: &numa::Plan) -> usize {
     let event_fds: [Arc<EventFd>; 2] = Default::default();
@@ -182,9 +187,9 @@ fn play(case: &'static Case, plan: &numa::Plan) -> usize {
     }
     let Machine { server, order, cores, .. } = machine;
     let scene = Arc::new(Scene { server, order, unreleased, event_fds, waiting_clients: AtomicUsize::new(2) });
-    let start = |(index, mut core): (usize, Core)| {
-        let scene = scene.clone();
-        spawn(move || (scene.serve(index, &mut core, case.clients[index].1), core))
+    let start = |(index, core): (usize, Core)| {
+        let (scene, mut core) = (scene.clone(), OnLoomThread(core));
+        spawn(move || (scene.serve(index, &mut core.0, case.clients[index].1), core))
     };
     let threads: Vec<_> = cores.into_iter().enumerate().map(start).collect();
     let ends: Vec<_> = threads.into_iter().map(|thread| thread.join().unwrap()).collect();
@@ -197,6 +202,8 @@ fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> loom::
 }
 
 fn main() {
+    // A pause by the clock would make an interleaving unrepeatable.
+    percore::fiber::simulate(|_| false);
     let wanted = std::env::args().nth(1).unwrap_or_default();
     for case in CASES.iter().filter(|case| case.name.contains(&wanted)) {
         let mut model = loom::model::Builder::new();

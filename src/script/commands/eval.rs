@@ -185,7 +185,8 @@ fn flush(call: &mut Call) -> Outcome {
         return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     call.server.scripts.cache.flush();
-    // This core drops its interpreter now, and each other when it next meets a script.
+    // This core drops its interpreter now, and each other within a second.
+    call.server.scripts.heap_bytes.iter().for_each(|heap| heap.set(0));
     with_interpreter(call, |_, _| Ok(())).map(|()| call.reply.ok())
 }
 

@@ -16,7 +16,7 @@ pub const TRANSFER: &str = "--transfer\nredis.call('DECR', KEYS[1]) return redis
 pub const SPREAD: &str = "--spread\nlocal n = redis.call('INCR', KEYS[1]) redis.call('SET', ARGV[1], n) \
     return redis.call('LPUSH', ARGV[2], n)";
 /// One that only reads, and declares half of its keys.
-pub const PEEK: &str = "--peek\nreturn {redis.call('GET', KEYS[1]), redis.call('GET', ARGV[1])}";
+pub const PEEK: &str = "--peek\nreturn {redis.call('GET', KEYS[1] or ARGV[1]), redis.call('GET', ARGV[#ARGV])}";
 
 // In these templates, `k` is a key of a number, `l` is a list, and `=` is the last of those again. `#` is a number, `t` a
 // TTL, `w` a time to wait and `c` a channel. `;` separates operations that are sent together.
@@ -104,6 +104,7 @@ impl Workload {
             (one_in(2), PIPELINES),
             (self.has_waits, WAITS),
             (self.has_scripts, SCRIPTS),
+            (self.has_scripts && one_in(2), &["EVAL peek 0 k k"]),
             (self.has_ttls && one_in(3), SLOW_LOCKS),
             (self.has_messages && is_listener, SUBSCRIPTIONS),
             (self.has_tracking && is_listener, READS),

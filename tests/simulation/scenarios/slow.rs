@@ -206,7 +206,9 @@ fn a_slow_command_delays_only_the_clients_that_need_its_shard() {
             assert!(!bystander.call(&mut world, request).is_error(), "{request}");
         }
         assert_eq!(connect(&mut world, "PING").call(&mut world, ["PUBLISH", &channel, "hello"]).integer(), 0);
-        let shown = bystanders[0].call(&mut world, "INFO percore").text();
+        // The bystanders may all have been served before the slow command had its turn.
+        let mut pages = (0..1000).map(|_| bystanders[0].call(&mut world, "INFO percore").text());
+        let shown = pages.find(|page| page.contains("slow_command0:")).expect("the command is shown");
         assert!(shown.contains("slow_command0:name=hold,") && shown.contains(",shards=0,"), "{shown}");
         assert!(staller.receive().is_empty());
 
