@@ -363,7 +363,7 @@ impl Dispatcher {
                     }
                 }
             }
-            let ticket = round.ticket.get();
+            let ticket = round.ticket.get().max(std::mem::take(&mut round.turn));
             let lists = round.all_side_effects().map(|side_effects| &mut side_effects.follow_up_jobs);
             for job in lists.filter(|jobs| !jobs.is_empty()).flat_map(|jobs| jobs.drain(..)) {
                 match job.core {

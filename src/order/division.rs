@@ -6,14 +6,14 @@
 
 use std::sync::Arc;
 
-use super::footprint::Footprint;
+use super::footprint::{Footprint, KeyUse, for_each_named_key};
 use super::part::Part;
 use super::propagation::Propagation;
 use super::round::{OwnedRound, Round, SideEffects};
 use super::run::Route;
 use super::waiting::RunFilter;
 use super::{Needs, Plan, Run};
-use crate::keyspace::ShardSet;
+use crate::keyspace::{ShardSet, shard_of, slot_of};
 use crate::server::SlowId;
 
 /// A run whose connection has more input than this is not worth copying.
@@ -25,11 +25,13 @@ pub(super) struct Division {
     /// For each run: whether it has left, and what it has caused in the parts that are finished.
     pub has_left: Vec<bool>,
     pub side_effects: Vec<SideEffects>,
+    shard_count: usize,
 }
 
 impl Division {
-    pub fn new(round: &Round) -> Division {
+    pub fn new(round: &Round, shard_count: usize) -> Division {
         Division {
+            shard_count,
             unfinished: round.needs.shards,
             has_left: vec![false; round.runs.len()],
             side_effects: round.runs.iter().map(|_| SideEffects::default()).collect(),
@@ -76,13 +78,14 @@ impl Division {
                 continue;
             }
             let SideEffects { effects, touches, .. } = &self.side_effects[index];
-            let uses = || Footprint::uses_of(touches, Some(effects), run.ordered_client());
+            let named = self.named_in_finished_parts(round, run);
+            let uses = || Footprint::uses_of(touches, Some(effects), run.ordered_client()).chain(named.iter().copied());
             let has_survey = run.requests.iter().any(|request| matches!(request.route, Route::Survey { .. }));
             let is_finished = !has_survey && !run.needs.shards.overlaps(self.unfinished) && !staying.meets(uses());
             let is_recalled = run.rewind.is_some() && run.asks_only_for_figures();
             if !(is_finished || is_recalled) || run.text.input.len() > MAX_INPUT_BYTES {
                 let has_transaction = run.requests.iter().any(|request| matches!(request.action, Plan::Begin(_)));
-                staying.add(uses(), has_transaction || !effects.is_empty());
+                staying.add(uses(), has_transaction || !effects.is_empty() || !named.is_empty());
                 continue;
             }
             self.has_left[index] = true;
@@ -93,6 +96,18 @@ impl Division {
             });
         }
         (leaving, staying)
+    }
+
+    fn named_in_finished_parts(&self, round: &Round, run: &Run) -> Vec<KeyUse> {
+        let mut named = Vec::new();
+        if round.propagation.is_some() {
+            for_each_named_key(run, |key, touch| {
+                if !self.unfinished.contains(shard_of(slot_of(key), self.shard_count)) {
+                    named.push((touch.key, touch.is_write));
+                }
+            });
+        }
+        named
     }
 
     fn finished_round(&mut self, late: &Round, index: usize) -> OwnedRound {

@@ -5,10 +5,33 @@
 
 use hashbrown::HashMap;
 
+use super::{Plan, Run};
+use crate::commands::{Command, Flag};
 use crate::keyspace::{Effect, Effects, Touch};
 
 /// The hash of a key, and whether it was written.
 pub(super) type KeyUse = (u32, bool);
+
+/// Visits the keys that a run names, if it may have effects. What it has only read binds those too: a later write of such a key
+/// comes after the read, and so after all that the run did before.
+pub(super) fn for_each_named_key(run: &Run, mut visit: impl FnMut(&[u8], Touch)) {
+    let calls = run.requests.iter().filter_map(|request| match &request.action {
+        Plan::Call(command, extent) => Some((*command, extent, request.unit)),
+        _ => None,
+    });
+    let may_write = |command: &Command| command.is_any([Flag::Write, Flag::MayReplicate]);
+    // A big request's words may have been moved into its value.
+    if run.has_big_request || !(run.is_listening() || calls.clone().any(|(command, ..)| may_write(command))) {
+        return;
+    }
+    for (command, extent, unit) in calls {
+        let args = run.text.args(extent);
+        command.for_each_key(args, |index, _| {
+            let key = args.word(index);
+            visit(key, Touch { unit, key: Touch::hash(key), is_write: may_write(command) });
+        });
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Footprint {

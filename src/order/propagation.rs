@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::Order;
-use super::footprint::{Footprint, KeyUse};
+use super::footprint::{Footprint, KeyUse, for_each_named_key};
 use super::round::{Round, SEQUENCE_BITS, Ticket};
 use super::waiting::RunFilter;
 use crate::config::AppendFsync;
@@ -34,6 +34,7 @@ const HELD: u64 = u64::MAX - 1;
 /// The propagator serves all cores, and pays for each cache line that it reads. So what only a backlog needs comes last.
 #[repr(C)]
 pub(super) struct Propagation {
+    /// Its round's, and once it has been propagated [its turn](Propagator::take_turn).
     pub ticket: Ticket,
     /// How much the AOF must have before the round's replies leave, once it has been propagated.
     aof_offset: AtomicU64,
@@ -166,6 +167,10 @@ impl Propagation {
     pub fn note_touches(&self, round: &mut Round) {
         let mut touches = Touches::new();
         round.all_side_effects().for_each(|side_effects| touches.extend_from_slice(&side_effects.touches));
+        // For a log, a lone request has noted all that matters.
+        for run in round.runs.iter().filter(|run| run.requests.len() > 1 || round.rules.logs.is_empty()) {
+            for_each_named_key(run, |_, touch| touches.push(touch));
+        }
         if !touches.is_empty() {
             self.touches.get_or_init(|| touches);
         }
@@ -184,7 +189,10 @@ impl Propagation {
     /// and calls [`Propagation::conclude`].
     pub fn propagate(&self, propagator: &mut Propagator, order: &Order) -> Option<(usize, u64)> {
         let Filling { waiting_core, writes, pushes } = self.filling.get().expect("the entry is ready");
-        let ticket = self.ticket.get();
+        let ticket = propagator.take_turn(self.ticket.get());
+        if ticket != self.ticket.get() {
+            self.ticket.set(ticket);
+        }
         let due = propagator.log.append(writes);
         if let Some(pushes) = pushes {
             propagator.relay_all(ticket, pushes, &order.server.mailboxes);

@@ -68,6 +68,8 @@ pub struct Round {
     pub(super) has_left_another: bool,
     /// Whether it has had the propagator ahead of earlier rounds.
     pub(super) has_passed_backlog: bool,
+    /// [Its turn](crate::propagation::Propagator::take_turn) at the propagator, or 0 if it has not waited for one.
+    pub(super) turn: u64,
     /// The slow round that it has been recalled for, or zero.
     recalled_by: std::sync::atomic::AtomicU64,
     shares: CountWitness,
@@ -166,6 +168,7 @@ impl Round {
             hold: Hold::default(),
             has_left_another: false,
             has_passed_backlog: false,
+            turn: 0,
             recalled_by: Default::default(),
             shares: CountWitness::default(),
             joint: Mutex::default(),

@@ -193,6 +193,9 @@ impl WaitingRounds {
     pub fn pop_released(&mut self, order: &Order) -> Option<OwnedRound> {
         let (index, standing) = self.first_released(order)?;
         let mut round = self.0.remove(index)?;
+        if let Some(place) = &round.propagation {
+            round.turn = place.ticket.get();
+        }
         if standing == Standing::Unwritten {
             close_writers(&mut round, &order.server.mailboxes);
         }

@@ -23,6 +23,7 @@ pub struct Propagator {
     pub subscriptions: Subscriptions,
     pub tracking: Tracking,
     pub monitors: Vec<ClientAddress>,
+    last_turn: u64,
 }
 
 /// The sizes of the propagator's tables.
@@ -38,6 +39,14 @@ impl Propagator {
     pub fn listener_counts(&self) -> ListenerCounts {
         let subscribed = Topic::ALL.map(|topic| self.subscriptions.names(topic).len());
         ListenerCounts { subscribed, tracked: self.tracking.totals() }
+    }
+
+    /// Gives a round the number by which its pushes and its replies are placed among others. That is its ticket, unless it
+    /// has been passed, or follows one that has.
+    #[inline]
+    pub fn take_turn(&mut self, ticket: u64) -> u64 {
+        self.last_turn = ticket.max(self.last_turn + 1);
+        self.last_turn
     }
 
     /// Takes in the effects of the latest commands of a round that has the propagator in hand.

@@ -339,6 +339,10 @@ impl Worker {
         }
         round.has_passed_backlog = has_passed_backlog;
         runner.start(ticket, round.now_ms(), &round.rules);
+        if let Some(propagator) = &mut runner.context.propagator {
+            round.turn = propagator.take_turn(ticket);
+            runner.context.ticket = round.turn;
+        }
         let Round { joint, rules, propagation, .. } = &mut *round;
         if let Some(job) = &mut joint.get_mut().job {
             runner.run_job(job, rules);

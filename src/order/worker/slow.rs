@@ -220,7 +220,8 @@ impl Worker {
     fn divide(&mut self, round: &Round, blocker: SlowId) {
         let mut joint = round.joint.lock();
         let is_first_look = joint.division.is_none();
-        let division = joint.division.get_or_insert_with(|| Box::new(Division::new(round)));
+        let division =
+            joint.division.get_or_insert_with(|| Box::new(Division::new(round, self.order.server.shard_count())));
         if !(division.follow(round) || is_first_look) {
             return;
         }

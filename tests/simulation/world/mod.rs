@@ -103,6 +103,7 @@ impl World {
     }
 
     /// Runs one step of one thread, and says whether any could run.
+    #[track_caller]
     pub fn step(&mut self) -> bool {
         self.steps += 1;
         assert!(self.steps < MAX_STEPS && clock::now_us() < MAX_US, "the scenario never ends");
@@ -127,6 +128,7 @@ impl World {
         clock::advance(next_us.saturating_sub(clock::now_us()).min(max_us));
     }
 
+    #[track_caller]
     pub fn run_until(&mut self, mut is_done: impl FnMut(&mut World) -> bool) {
         while !is_done(self) {
             if !self.step() {
