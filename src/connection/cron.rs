@@ -87,6 +87,7 @@ impl Cron {
             connections.buffers.shrink();
             connections.dispatcher.shrink();
             connections.reads.shrink();
+            connections.spare_transactions.shrink();
             crate::script::drop_flushed_interpreters(&connections.server.scripts.cache);
             connections.spare_runs.truncate(connections.spare_runs.len() * 7 / 8);
             crate::memory::collect(false);

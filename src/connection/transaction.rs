@@ -54,6 +54,10 @@ impl SpareTransactions {
         self.0.pop().unwrap_or_default()
     }
 
+    pub fn shrink(&mut self) {
+        self.0.pop();
+    }
+
     #[inline]
     pub fn give(&mut self, mut transaction: Box<Transaction>) {
         if self.0.len() < MAX_SPARES {
