@@ -102,7 +102,7 @@ impl Division {
         let mut named = Vec::new();
         if round.propagation.is_some() {
             for_each_named_key(run, |key, touch| {
-                if !self.unfinished.contains(shard_of(slot_of(key), self.shard_count)) {
+                if key.is_none_or(|key| !self.unfinished.contains(shard_of(slot_of(key), self.shard_count))) {
                     named.push((touch.key, touch.is_write));
                 }
             });

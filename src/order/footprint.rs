@@ -13,8 +13,8 @@ use crate::keyspace::{Effect, Effects, Touch};
 pub(super) type KeyUse = (u32, bool);
 
 /// Visits the keys that a run names, if it may have effects. What it has only read binds those too: a later write of such a key
-/// comes after the read, and so after all that the run did before.
-pub(super) fn for_each_named_key(run: &Run, mut visit: impl FnMut(&[u8], Touch)) {
+/// comes after the read, and so after all that the run did before. A command on all keys is visited with none.
+pub(super) fn for_each_named_key(run: &Run, mut visit: impl FnMut(Option<&[u8]>, Touch)) {
     let calls = run.requests.iter().filter_map(|request| match &request.action {
         Plan::Call(command, extent) => Some((*command, extent, request.unit)),
         _ => None,
@@ -25,10 +25,13 @@ pub(super) fn for_each_named_key(run: &Run, mut visit: impl FnMut(&[u8], Touch))
         return;
     }
     for (command, extent, unit) in calls {
+        if command.is(Flag::AllShards) && !command.asks_only_for_figures() {
+            visit(None, Touch { unit, key: Touch::ANY_KEY, is_write: false });
+        }
         let args = run.text.args(extent);
         command.for_each_key(args, |index, _| {
             let key = args.word(index);
-            visit(key, Touch { unit, key: Touch::hash(key), is_write: may_write(command) });
+            visit(Some(key), Touch { unit, key: Touch::hash(key), is_write: may_write(command) });
         });
     }
 }

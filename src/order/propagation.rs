@@ -167,8 +167,10 @@ impl Propagation {
     pub fn note_touches(&self, round: &mut Round) {
         let mut touches = Touches::new();
         round.all_side_effects().for_each(|side_effects| touches.extend_from_slice(&side_effects.touches));
-        // For a log, a lone request has noted all that matters.
-        for run in round.runs.iter().filter(|run| run.requests.len() > 1 || round.rules.logs.is_empty()) {
+        // For a log, a lone request has noted all that matters, unless its reply is placed among pushes.
+        for run in
+            round.runs.iter().filter(|run| run.requests.len() > 1 || run.is_listening() || round.rules.logs.is_empty())
+        {
             for_each_named_key(run, |_, touch| touches.push(touch));
         }
         if !touches.is_empty() {
