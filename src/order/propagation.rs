@@ -165,6 +165,9 @@ impl Propagation {
 
     /// Comes before [`Propagation::fill`].
     pub fn note_touches(&self, round: &mut Round) {
+        if !round.has_side_effects() && !round.has_listener {
+            return;
+        }
         let mut touches = Touches::new();
         round.all_side_effects().for_each(|side_effects| touches.extend_from_slice(&side_effects.touches));
         // For a log, a lone request has noted all that matters, unless its reply is placed among pushes.
