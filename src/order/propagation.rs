@@ -14,10 +14,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::Order;
 use super::footprint::{Footprint, KeyUse, for_each_named_key};
 use super::round::{Round, SEQUENCE_BITS, Ticket};
 use super::waiting::RunFilter;
+use super::{Order, Run};
 use crate::config::AppendFsync;
 use crate::keyspace::{Destinations, Effect, Effects, ShardSet, Touches};
 use crate::propagation::{EncodedWrites, ListenerCounts, Propagator};
@@ -170,10 +170,13 @@ impl Propagation {
         }
         let mut touches = Touches::new();
         round.all_side_effects().for_each(|side_effects| touches.extend_from_slice(&side_effects.touches));
-        // For a log, a lone request has noted all that matters, unless its reply is placed among pushes.
-        for run in
-            round.runs.iter().filter(|run| run.requests.len() > 1 || run.is_listening() || round.rules.logs.is_empty())
-        {
+        // For a log, a lone request has noted all that matters. With no audience, only messages are heard of.
+        let has_more_uses = |run: &Run| match round.rules.audience() {
+            _ if run.is_listening() => true,
+            audience if audience.is_empty() => run.needs.publishes,
+            audience => run.requests.len() > 1 || !audience.log,
+        };
+        for run in round.runs.iter().filter(|run| has_more_uses(run)) {
             for_each_named_key(run, |_, touch| touches.push(touch));
         }
         if !touches.is_empty() {
