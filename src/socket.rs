@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
-use rustls::ClientConfig;
+
+/// What a connection to a server's TLS port is made with.
+pub type TlsConnector = rustls::ClientConfig;
 
 /// It has no time-outs of its own. With TLS, what is written may not leave until it is flushed.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {
@@ -22,7 +24,7 @@ pub struct Destination {
     pub port: u16,
     /// `bind-source-addr`.
     pub source: Option<String>,
-    pub tls: Option<Arc<ClientConfig>>,
+    pub tls: Option<Arc<TlsConnector>>,
     /// How long each of the host's addresses may take to answer, and then the TLS handshake.
     pub step_timeout: Option<Duration>,
 }
