@@ -55,7 +55,7 @@ pub fn launch_under(program: Program, cores: &[usize], wrapper: &[&str]) -> Laun
     Launch::new(program).under(&[&confinement, wrapper].concat())
 }
 
-/// Such as `Redis 8.2.3`, out of `Redis server v=8.2.3 sha=...`.
+/// Such as `Redis 8.8.0`, out of `Redis server v=8.8.0 sha=...`.
 pub fn version(program: Program) -> io::Result<String> {
     let path = program.path();
     let output = Command::new(&path).arg("--version").output();

@@ -110,9 +110,9 @@ fn messages_and_names_pass_between_programs() {
         }
     }
     assert!(!ask(&servers[2], "CLUSTER INFO").text().contains("publishshard"));
-    // Redis 8.2 sends Redis 7.0 its shard's id, always with its secret. percore must send neither.
+    // Redis 8.8 sends Redis 7.0 its shard's id, always with its secret. percore must send neither.
     let warnings = |kind| servers[1].log().matches(&format!("unknown extension type {kind}")).count();
-    wait_until("every warning is for Redis 8.2", || warnings(3) == warnings(4));
+    wait_until("every warning is for Redis 8.8", || warnings(3) == warnings(4));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! `CLUSTER` and `nodes.conf`, against Redis 8.2.
+//! `CLUSTER` and `nodes.conf`, against Redis 8.8.
 
 use std::fs;
 use std::sync::LazyLock;

@@ -1,4 +1,4 @@
-//! Clusters: simulated, and of real processes, with percore alone and mixed with Redis 7.0 and 8.2.
+//! Clusters: simulated, and of real processes, with percore alone and mixed with Redis 7.0 and 8.8.
 
 mod bus;
 mod commands;

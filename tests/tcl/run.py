@@ -1,6 +1,6 @@
-"""Runs Redis's own Tcl tests against percore, and fails on any that Redis 8.2 passes and percore does not.
+"""Runs Redis's own Tcl tests against percore, and fails on any that Redis 8.8 passes and percore does not.
 
-`scripts/tcl` fetches the tests and calls this. They are older than Redis 8.2, which fails some of them itself.
+`scripts/tcl` fetches the tests and calls this. They are older than Redis 8.8, which fails some of them itself.
 """
 
 import argparse

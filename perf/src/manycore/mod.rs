@@ -28,7 +28,7 @@ use support::Program;
 
 use crate::host;
 
-const PEER: Program = Program::Redis88;
+const PEER: Program = Program::Redis8;
 
 /// The clock follows 127 threads, and the server has some beside its shards'.
 pub const MAX_SHARDS: u32 = 96;

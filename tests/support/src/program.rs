@@ -4,28 +4,27 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+/// How `scripts/peer` exits on a host without micromamba.
+const UNAVAILABLE: i32 = 69;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
     Percore,
-    /// Redis 8.2, the reference for every reply.
+    /// Redis 8.8, the reference for every reply.
     Redis8,
-    /// Redis 8.8, the peer in the model of many cores.
-    Redis88,
     /// Redis 7.0, as Debian ships it.
     Redis7,
     Valkey9,
 }
 
 impl Program {
-    pub const ALL: [Program; 5] =
-        [Program::Percore, Program::Redis8, Program::Redis88, Program::Redis7, Program::Valkey9];
+    pub const ALL: [Program; 4] = [Program::Percore, Program::Redis8, Program::Redis7, Program::Valkey9];
 
     /// A peer's name is the one that `scripts/peer` knows it by.
     pub fn name(self) -> &'static str {
         match self {
             Program::Percore => "percore",
             Program::Redis8 => "redis8",
-            Program::Redis88 => "redis8.8",
             Program::Redis7 => "redis7",
             Program::Valkey9 => "valkey9",
         }
@@ -44,6 +43,8 @@ impl Program {
         let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/peer");
         let output =
             Command::new(script).arg(self.name()).stderr(Stdio::inherit()).output().expect("scripts/peer runs");
+        // `scripts/test` knows these words, and counts the test as skipped.
+        assert!(output.status.code() != Some(UNAVAILABLE), "this needs a peer from conda-forge: {}", self.name());
         assert!(output.status.success(), "scripts/peer could not fetch {}", self.name());
         PathBuf::from(String::from_utf8_lossy(&output.stdout).trim_end())
     }

@@ -129,7 +129,7 @@ impl Server {
         }
     }
 
-    /// Redis 8.2.
+    /// Redis 8.8.
     pub fn redis() -> Launch {
         Launch::new(Program::Redis8)
     }
