@@ -7,10 +7,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ClientConfig;
-
 use crate::io::blocking_socket::BlockingSocket;
 use crate::resp::{Replies, integer};
+use crate::socket::TlsConnector;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LINE_BYTES: u64 = 4096;
@@ -24,7 +23,7 @@ pub struct Target {
     pub host: String,
     pub port: u16,
     pub socket: Option<PathBuf>,
-    pub tls: Option<Arc<ClientConfig>>,
+    pub tls: Option<Arc<TlsConnector>>,
     pub user: Option<String>,
     pub password: Option<Vec<u8>>,
 }
