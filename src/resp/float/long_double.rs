@@ -35,6 +35,16 @@ impl LongDouble {
         Some(LongDouble((self.0 + other.0).value)).filter(|sum| sum.is_finite())
     }
 
+    /// The difference, unless it is infinite or NaN.
+    pub fn checked_sub(self, other: LongDouble) -> Option<LongDouble> {
+        self.checked_add(LongDouble(-other.0))
+    }
+
+    /// From the lowest finite number to the highest.
+    pub fn finite_range() -> std::ops::RangeInclusive<LongDouble> {
+        LongDouble(-X87DoubleExtended::largest())..=LongDouble(X87DoubleExtended::largest())
+    }
+
     /// Appends the number rounded to 17 decimal places, with no exponent and no trailing zero.
     pub fn write(self, out: &mut Vec<u8>) {
         let sign = if self.0.is_negative() { "-" } else { "" };
