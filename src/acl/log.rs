@@ -32,13 +32,14 @@ pub enum Reason {
     Command,
     Key,
     Channel,
+    TlsCert,
 }
 
 impl Reason {
-    pub const ALL: [Self; 4] = [Self::Auth, Self::Command, Self::Key, Self::Channel];
+    pub const ALL: [Self; 5] = [Self::Auth, Self::Command, Self::Key, Self::Channel, Self::TlsCert];
 
     pub fn as_str(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        ["auth", "command", "key", "channel", "tls-cert"][self as usize]
     }
 }
 

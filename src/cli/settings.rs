@@ -39,7 +39,9 @@ pub fn load(mut args: &[OsString]) -> Result<Config, String> {
     }
     let place = Place { source: "command line".into(), line: None };
     lines(args).iter().try_for_each(|line| loader.read_line(&place, line))?;
-    Ok(loader.finish())
+    let config = loader.finish();
+    config.check(None).map_err(|(_, why)| why)?;
+    Ok(config)
 }
 
 /// Turns flags into the lines of a file.

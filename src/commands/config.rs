@@ -60,6 +60,7 @@ fn set(call: &mut Call) -> Outcome {
     for (setting, (name, value)) in changeable_settings(call)?.into_iter().zip(call.args.pairs()) {
         setting.set(&mut new, value).map_err(|why| failure(&name.to_ascii_lowercase(), &why))?;
     }
+    new.check(Some(old)).map_err(|(name, why)| failure(name.as_bytes(), why))?;
     let tls = reload_tls(call, &new)?;
     move_listeners(call, old, &new)?;
     adjust_oom_score(call, old, &new).and_then(|()| follow_in_process(call, old, &mut new)).inspect_err(|_| {

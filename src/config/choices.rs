@@ -7,9 +7,13 @@ use super::syntax::{Syntax, only_word, spell};
 pub(super) struct OneOf;
 
 pub(super) fn not_one_of(words: &[&str]) -> String {
-    // The message is Redis's, word for word, so our own choice is left out.
-    let words: Vec<_> =
-        words.iter().copied().filter(|word| *word != EvictionPolicy::AllKeysAdaptive.as_str()).collect();
+    // The message is Redis's, word for word, so our own choices and Valkey's are left out.
+    let others = [
+        EvictionPolicy::AllKeysAdaptive.as_str(),
+        DisklessLoad::FlushBeforeLoad.as_str(),
+        CertificateUser::Uri.as_str(),
+    ];
+    let words: Vec<_> = words.iter().copied().filter(|word| !others.contains(word)).collect();
     format!("argument(s) must be one of the following: {}", words.join(", "))
 }
 
@@ -30,10 +34,12 @@ macro_rules! choices {
 
         impl Syntax<$name> for OneOf {
             fn parse(&self, words: &Words) -> Result<$name, String> {
-                match String::from_utf8_lossy(only_word(words)?).to_ascii_lowercase().as_str() {
-                    $($word $(| $synonym)* => Ok($name::$variant),)+
-                    _ => Err(not_one_of($name::WORDS)),
-                }
+                let given = only_word(words)?;
+                let is_given = |word: &&str| word.as_bytes().eq_ignore_ascii_case(given);
+                $(if [$word $(, $synonym)*].iter().any(is_given) {
+                    return Ok($name::$variant);
+                })+
+                Err(not_one_of($name::WORDS))
             }
 
             fn show(&self, value: &$name) -> Vec<u8> {
@@ -50,15 +56,26 @@ macro_rules! choices {
 choices! {
     IoBackend { Auto = "auto", Uring = "uring", Epoll = "epoll" }
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
-    LogFormat { Redis = "redis" | "legacy", Json = "json" }
+    LogFormat { Redis = "legacy" | "redis", Logfmt = "logfmt", Json = "json" }
+    LogTimeFormat { Redis = "legacy", Iso8601 = "iso8601", Milliseconds = "milliseconds" }
     Supervisor { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     /// Who may do something dangerous: nobody, everybody, or clients on loopback and Unix sockets.
     Guard { No = "no", Yes = "yes", Local = "local" }
     ChannelDefault { AllChannels = "allchannels", ResetChannels = "resetchannels" }
     ClientAuth { No = "no", Yes = "yes", Optional = "optional" }
+    /// The field of a client's certificate that names its user.
+    CertificateUser { CommonName = "CN", Uri = "URI", Off = "off" }
+    VersionCheck { Strict = "strict", Relaxed = "relaxed" }
+    NodeFileSave { Sync = "sync", BestEffort = "best-effort" }
     AppendFsync { EverySecond = "everysec", Always = "always", No = "no" }
     Sanitize { No = "no", Yes = "yes", Clients = "clients" }
-    DisklessLoad { Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb" }
+    DisklessLoad {
+        Disabled = "disabled",
+        OnEmptyDb = "on-empty-db",
+        SwapDb = "swapdb",
+        FlushDb = "flushdb",
+        FlushBeforeLoad = "flush-before-load",
+    }
     PropagationError { Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
     OomScoreAdjust { No = "no", Relative = "yes" | "relative", Absolute = "absolute" }
@@ -78,9 +95,11 @@ choices! {
         VolatileLfu = "volatile-lfu",
         VolatileRandom = "volatile-random",
         VolatileTtl = "volatile-ttl",
+        VolatileLrm = "volatile-lrm",
         AllKeysLru = "allkeys-lru",
         AllKeysLfu = "allkeys-lfu",
         AllKeysRandom = "allkeys-random",
+        AllKeysLrm = "allkeys-lrm",
         NoEviction = "noeviction",
         AllKeysAdaptive = "allkeys-adaptive",
     }
@@ -89,7 +108,15 @@ choices! {
 impl EvictionPolicy {
     /// Whether it evicts only keys with deadlines.
     pub fn is_volatile(self) -> bool {
-        matches!(self, Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl)
+        matches!(
+            self,
+            Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl | Self::VolatileLrm
+        )
+    }
+
+    /// Whether it evicts the keys that were least recently modified.
+    pub fn is_by_modification(self) -> bool {
+        matches!(self, Self::VolatileLrm | Self::AllKeysLrm)
     }
 
     pub fn is_random(self) -> bool {

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 
 use super::choices::not_one_of;
 use super::setting::Words;
-use super::syntax::{Bytes, Syntax, WRONG_ARITY, only_word, parse_bytes, spell};
+use super::syntax::{Bytes, Syntax, WRONG_ARITY, YesNo, only_word, parse_bytes, spell};
 use crate::resp::integer;
 
 /// A value of any number of words, which prints as it is read.
@@ -222,6 +222,10 @@ impl Compound for ShutdownOptions {
     const FORM: &str = "default, or any of save, nosave, now, force";
 
     fn parse(words: &Words) -> Result<Self, String> {
+        let is_given = |option: &&str| words.iter().any(|word| word.eq_ignore_ascii_case(option.as_bytes()));
+        if let Some(option) = ["safe", "failover"].into_iter().find(is_given) {
+            return Err(format!("this version of percore does not support '{option}', and will not ignore it"));
+        }
         let option = |word: &Vec<u8>| match String::from_utf8_lossy(word).to_ascii_uppercase().as_str() {
             "DEFAULT" => Some(Self::empty()),
             name => Self::from_name(name),
@@ -237,6 +241,35 @@ impl Compound for ShutdownOptions {
 
     fn show(&self) -> String {
         if self.is_empty() { "default".into() } else { join(self.iter_names().map(|(name, _)| name.to_lowercase())) }
+    }
+}
+
+/// `yes` or `no`, or the figures to count for each slot, any of which stands for `yes`.
+pub(super) struct SlotFigures;
+
+impl SlotFigures {
+    const WORDS: [&str; 5] = ["no", "yes", "cpu", "net", "mem"];
+}
+
+impl Syntax<bool> for SlotFigures {
+    fn parse(&self, words: &Words) -> Result<bool, String> {
+        let is_known = |word: &Vec<u8>| Self::WORDS.iter().any(|known| word.eq_ignore_ascii_case(known.as_bytes()));
+        if words.is_empty() || !words.iter().all(is_known) {
+            return Err(not_one_of(&Self::WORDS));
+        }
+        Ok(words.iter().any(|word| !word.eq_ignore_ascii_case(b"no")))
+    }
+
+    fn show(&self, value: &bool) -> Vec<u8> {
+        YesNo.show(value)
+    }
+
+    fn describe(&self) -> String {
+        "`yes`, `no`, or any of `cpu`, `net`, `mem`".into()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
     }
 }
 

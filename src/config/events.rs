@@ -5,7 +5,7 @@ use super::syntax::{Syntax, only_word};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct EventClasses: u16 {
+    pub struct EventClasses: u32 {
         /// Publish on `__keyspace@DB__:KEY`.
         const KEYSPACE = 1;
         /// Publish on `__keyevent@DB__:EVENT`.
@@ -25,14 +25,23 @@ bitflags::bitflags! {
         const OVERWRITTEN = 1 << 13;
         const TYPE_CHANGED = 1 << 14;
         const KEY_MISS = 1 << 15;
+        const ARRAY = 1 << 16;
+        /// Publish the changed fields of a hash on `__subkeyspace@DB__:KEY`.
+        const SUBKEYSPACE = 1 << 17;
+        /// Publish them on `__subkeyevent@DB__:EVENT`.
+        const SUBKEYEVENT = 1 << 18;
+        /// Publish on a channel for each field.
+        const SUBKEYSPACE_ITEM = 1 << 19;
+        /// Publish them on a channel for the event and the key.
+        const SUBKEYSPACE_EVENT = 1 << 20;
     }
 }
 
-/// The letter `A`: every class from `GENERIC` to `MODULE`.
-const COMMON: EventClasses = EventClasses::from_bits_truncate(0b1111_1111_1100);
+/// The letter `A`: every class from `GENERIC` to `MODULE`, and `ARRAY`.
+const COMMON: EventClasses = EventClasses::from_bits_truncate(0b1111_1111_1100).union(EventClasses::ARRAY);
 
 /// In the order in which Redis prints them.
-const LETTERS: [(u8, EventClasses); 17] = [
+const LETTERS: [(u8, EventClasses); 22] = [
     (b'A', COMMON),
     (b'g', EventClasses::GENERIC),
     (b'$', EventClasses::STRING),
@@ -44,19 +53,28 @@ const LETTERS: [(u8, EventClasses); 17] = [
     (b'e', EventClasses::EVICTED),
     (b't', EventClasses::STREAM),
     (b'd', EventClasses::MODULE),
+    (b'a', EventClasses::ARRAY),
     (b'n', EventClasses::NEW_KEY),
     (b'o', EventClasses::OVERWRITTEN),
     (b'c', EventClasses::TYPE_CHANGED),
     (b'K', EventClasses::KEYSPACE),
     (b'E', EventClasses::KEYEVENT),
     (b'm', EventClasses::KEY_MISS),
+    (b'S', EventClasses::SUBKEYSPACE),
+    (b'T', EventClasses::SUBKEYEVENT),
+    (b'I', EventClasses::SUBKEYSPACE_ITEM),
+    (b'V', EventClasses::SUBKEYSPACE_EVENT),
 ];
 
 impl EventClasses {
-    /// Whether an event of `class` goes out on either kind of channel.
+    /// The kinds of channel that tell of a key's fields.
+    pub const SUBKEY_CHANNELS: Self =
+        Self::SUBKEYSPACE.union(Self::SUBKEYEVENT).union(Self::SUBKEYSPACE_ITEM).union(Self::SUBKEYSPACE_EVENT);
+
+    /// Whether an event of `class` goes out on any kind of channel.
     #[inline]
     pub fn publishes(self, class: Self) -> bool {
-        self.intersects(class) && self.intersects(Self::KEYSPACE | Self::KEYEVENT)
+        self.intersects(class) && self.intersects(Self::KEYSPACE | Self::KEYEVENT | Self::SUBKEY_CHANNELS)
     }
 }
 
@@ -66,7 +84,7 @@ impl Syntax<EventClasses> for Letters {
     fn parse(&self, words: &Words) -> Result<EventClasses, String> {
         let class_of = |letter: &u8| LETTERS.iter().find(|(known, _)| known == letter).map(|&(_, class)| class);
         let classes: Option<EventClasses> = only_word(words)?.iter().map(class_of).collect();
-        classes.ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into())
+        classes.ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'.".into())
     }
 
     fn show(&self, value: &EventClasses) -> Vec<u8> {

@@ -14,9 +14,17 @@ use crate::disk::Disk;
 use crate::resp::{glob, quoting};
 
 const DIRECTIVES: [&str; 3] = ["include", "rename-command", "user"];
-/// Names that Redis once had, and still skips.
-const OBSOLETE: [&str; 4] =
-    ["io-threads-do-reads", "list-max-ziplist-entries", "list-max-ziplist-value", "lua-replicate-commands"];
+/// Names that Redis or Valkey once had.
+const OBSOLETE: [&str; 6] = [
+    "events-per-io-thread",
+    "gopher-enabled",
+    "io-threads-do-reads",
+    "list-max-ziplist-entries",
+    "list-max-ziplist-value",
+    "lua-replicate-commands",
+];
+/// The most slips of the hand that may lie between a name and the one that is suggested for it.
+const MAX_TYPOS: usize = 3;
 
 /// Where a line comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,12 +122,13 @@ impl<'a> Loader<'a> {
                 let line = UserLine { place: place.clone(), name: name.clone(), rules: rules.to_vec() };
                 Arc::make_mut(&mut directives.users).push(line);
             }
-            ("loadmodule", _) => {
-                return Err("percore cannot load modules. Bloom filters and time series are built in".into());
-            }
+            ("loadmodule", _) => drop(directives.warnings.insert(format!("{place}: {}", skip_module(values)?))),
             ("sentinel", _) => return Err("this is a file for redis-sentinel, which percore does not replace".into()),
             _ if DIRECTIVES.contains(&name) => return Err(WRONG_ARITY.into()),
             _ if OBSOLETE.contains(&name) => drop(directives.obsolete.insert(name.into())),
+            _ if name.starts_with("search-") => {
+                directives.warnings.insert("The 'search-' settings are ignored: percore has no search.".into());
+            }
             _ => self.set(Setting::find(name.as_bytes()).ok_or_else(|| unknown_name(name))?, values)?,
         }
         Ok(())
@@ -127,7 +136,7 @@ impl<'a> Loader<'a> {
 
     fn set(&mut self, setting: &Setting, values: &Words) -> Result<(), String> {
         let values = match values {
-            [joined] if (setting.takes_many_words)() => &quoting::split(joined).ok_or("Unbalanced quotes")?,
+            [joined] if (setting.takes_many_words)() => &split_value(joined)?,
             _ => values,
         };
         let old_dir = self.config.dir.clone();
@@ -141,6 +150,24 @@ impl<'a> Loader<'a> {
             _ => {}
         }
         Ok(())
+    }
+}
+
+/// The words of a value that was given as one. Quotes around nothing, as in `--save "''"`, are no word.
+fn split_value(joined: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+    let mut words = quoting::split(joined).ok_or("Unbalanced quotes")?;
+    words.retain(|word| !word.is_empty());
+    Ok(words)
+}
+
+/// The warning for a `loadmodule` line of Redis's stock file, which loads its modules whether or not they are used.
+fn skip_module(values: &Words) -> Result<&'static str, String> {
+    let (path, options) = values.split_first().ok_or(WRONG_ARITY)?;
+    match (path.rsplit(|&byte| byte == b'/').next().unwrap_or(path), options) {
+        (b"redisbloom.so", []) => Ok("the module is skipped. Of its types, percore has Bloom filters built in."),
+        (b"redistimeseries.so", []) => Ok("the module is skipped. percore has time series built in."),
+        (b"redisearch.so" | b"rejson.so", _) => Ok("the module is skipped, and percore lacks its commands."),
+        _ => Err("percore cannot load modules. Bloom filters and time series are built in".into()),
     }
 }
 
@@ -172,11 +199,16 @@ fn arity_hint(values: &Words) -> &'static str {
 fn unknown_name(word: &str) -> String {
     let typed: String = stem(word).chars().take(64).collect();
     let names = Setting::all().iter().flat_map(|setting| setting.names).chain(&DIRECTIVES);
-    let nearest = names.min_by_key(|name| strsim::damerau_levenshtein(name, &typed)).expect("there are settings");
-    if *nearest == typed {
-        return "Bad directive: only a plain space may follow the name".into();
+    let hyphenated = typed.replace('_', "-");
+    let distances = names.map(|name| (strsim::damerau_levenshtein(name, &hyphenated), name));
+    let (typos, nearest) = distances.min_by_key(|(typos, _)| *typos).expect("there are settings");
+    if Setting::find(typed.as_bytes()).is_some() || *nearest == typed {
+        "Bad directive: only a plain space may follow the name".into()
+    } else if typos <= (typed.len() / 4).clamp(1, MAX_TYPOS) {
+        format!("Bad directive: there is no such setting. The nearest is '{nearest}'")
+    } else {
+        "Bad directive: there is no such setting".into()
     }
-    format!("Bad directive: there is no such setting. The nearest is '{nearest}'")
 }
 
 /// The files that a path with wildcards names, in order. A path with none names itself, whether or not it exists.
@@ -229,8 +261,12 @@ mod tests {
             ("slaveof no one", "replicaof", ""),
             ("save 900 1\nsave \"60 5\"", "save", "900 1 60 5"),
             ("save 900 1\nsave \"\"", "save", ""),
+            ("save \"''\"", "save", ""),
+            ("primaryauth x", "masterauth", "x"),
+            ("tls-auth-clients-user cn", "tls-auth-clients-user", "CN"),
+            ("cluster-slot-stats-enabled cpu net", "cluster-slot-stats-enabled", "yes"),
             ("bind 127.0.0.1 -::1", "bind", "127.0.0.1 -::1"),
-            ("notify-keyspace-events mEKg$lshzxetd", "notify-keyspace-events", "AKEm"),
+            ("notify-keyspace-events mEKg$lshzxetda", "notify-keyspace-events", "AKEm"),
             ("dir /var\ndir lib", "dir", "/var/lib"),
             ("shard-cores 8,2-5", "shard-cores", "2-5,8"),
             ("io-threads 4\nio-threads-do-reads yes", "io-threads", "4"),
@@ -259,7 +295,9 @@ mod tests {
             ("port \"1", "redis.conf:1: Unbalanced quotes"),
             ("port \x1b[2J", r"'port \x1b[2J'"),
             ("socket-mark-id 1", "does not support 'socket-mark-id'"),
+            ("shutdown-on-sigterm save safe", "does not support 'safe'"),
             ("loadmodule x.so", "cannot load modules"),
+            ("loadmodule /lib/redistimeseries.so RETENTION_POLICY 20", "cannot load modules"),
             ("user a on\nuser a off", "redis.conf:2: 'user a': Duplicate user"),
             ("include /no/such.conf", "redis.conf:1: can't open config file '/no/such.conf'"),
         ];
@@ -267,6 +305,19 @@ mod tests {
             let error = load(contents).err().unwrap();
             assert!(error.contains(expected), "{error}");
         }
+    }
+
+    #[test]
+    fn only_a_close_name_is_suggested() {
+        let suggests = |line| load(line).err().unwrap().contains("The nearest is");
+        assert!(["prot 1", "max-memory 1", "repl_backlog_size 1", "apendonly yes"].into_iter().all(suggests));
+        assert!(!["colour red", "foo 1", "active-replica yes", "server-threads 2"].into_iter().any(suggests));
+    }
+
+    #[test]
+    fn the_stock_modules_are_skipped_with_a_warning_each() {
+        let config = load("loadmodule ./modules/redisbloom/redisbloom.so\nloadmodule rejson.so\nsearch-workers 2");
+        assert_eq!(config.unwrap().directives.warnings.len(), 3);
     }
 
     #[test]

@@ -61,6 +61,25 @@ pub struct UserLine {
 }
 
 impl Config {
+    /// Checks what the syntax of one setting cannot, after a change from `earlier` or else at start. The error is a
+    /// setting's name and the reason.
+    pub fn check(&self, earlier: Option<&Config>) -> Result<(), (&'static str, &'static str)> {
+        if !self.array_slice_size.is_power_of_two() {
+            return Err(("array-slice-size", "array-slice-size must be a power of two"));
+        }
+        if (1..=self.array_sparse_kmin).contains(&self.array_sparse_kmax) {
+            return Err(if earlier.is_some_and(|earlier| earlier.array_sparse_kmax == self.array_sparse_kmax) {
+                ("array-sparse-kmin", "array-sparse-kmin must be less than array-sparse-kmax")
+            } else {
+                ("array-sparse-kmax", "array-sparse-kmax must be greater than array-sparse-kmin when non-zero")
+            });
+        }
+        if self.key_memory_histograms && earlier.is_some_and(|earlier| !earlier.key_memory_histograms) {
+            return Err(("key-memory-histograms", "memory tracking cannot be enabled at runtime"));
+        }
+        Ok(())
+    }
+
     /// `maxmemory`, which is zero for no limit.
     #[inline]
     pub fn maxmemory_bytes(&self) -> usize {

@@ -52,7 +52,7 @@ settings! {
         Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed;
         /// The size from which a value goes to `memory-tier-node`.
         Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1024), Fixed;
-        /// Stands for `shard-cores` if that is empty.
+        /// Stands for `shard-cores` if that is empty. Absent cores are left out, here and in the next two.
         Works "server-cpulist" | "server_cpulist" => server_cpulist: Option<CpuList> = "", Optional(List), Fixed;
         /// With `bgsave-cpulist`, stands for `housekeeping-cores` if that is empty.
         Works "bio-cpulist" | "bio_cpulist" => bio_cpulist: Option<CpuList> = "", Optional(List), Fixed;
@@ -61,9 +61,22 @@ settings! {
         /// There is no rewriting process to place.
         NoEffect "aof-rewrite-cpulist" | "aof_rewrite_cpulist" => aof_rewrite_cpulist: String = "", Text, Fixed;
         /// Every shard does its own I/O.
-        NoEffect "io-threads" => io_threads: u8 = "1", Integer(1, 128), Fixed;
+        NoEffect "io-threads" => io_threads: u16 = "1", Integer(1, 256), Fixed;
+        /// Every shard does its own I/O.
+        NoEffect "io-threads-always-active" => io_threads_always_active: bool = "no", YesNo, Hidden;
+        /// Whether a reply copies its value is not tunable.
+        NoEffect "min-io-threads-avoid-copy-reply" => min_io_threads_avoid_copy_reply: u32 =
+            "7", Integer(0, INT), Hidden;
+        /// Whether a reply copies its value is not tunable.
+        NoEffect "min-string-size-avoid-copy-reply" => min_string_size_avoid_copy_reply: u32 =
+            "16384", Integer(0, INT), Hidden;
+        /// Whether a reply copies its value is not tunable.
+        NoEffect "min-string-size-avoid-copy-reply-threaded" => min_string_size_avoid_copy_reply_threaded: u32 =
+            "65536", Integer(0, INT), Hidden;
+        /// A pipeline is always parsed ahead, and its keys are prefetched in batches.
+        NoEffect "lookahead" => lookahead: u32 = "16", Integer(1, INT);
         /// A whole batch is always prefetched.
-        NoEffect "prefetch-batch-max-size" => prefetch_batch_max_size: u8 = "16", Integer(0, 128), Hidden;
+        NoEffect "prefetch-batch-max-size" => prefetch_batch_max_size: u8 = "16", Integer(0, 128);
         /// See `huge-pages`.
         NoEffect "disable-thp" => disable_thp: bool = "yes", YesNo, Fixed;
         /// The allocator is not jemalloc.
@@ -81,6 +94,8 @@ settings! {
         Works "unixsocket" => unixsocket: Option<PathBuf> = "", Optional(Text), Fixed;
         /// The Unix socket's permissions, or 0 to leave them to the umask.
         Works "unixsocketperm" => unixsocketperm: u32 = "0", Octal, Fixed;
+        /// The group that owns the Unix socket.
+        Works "unixsocketgroup" => unixsocketgroup: Option<String> = "", Optional(Text), Fixed;
         /// Closes a connection after this many idle seconds, or never if 0.
         Works "timeout" => timeout_secs: u32 = "0", Integer(0, INT);
         /// The idle seconds before TCP probes a peer, or 0 for no probes.
@@ -99,6 +114,20 @@ settings! {
         Works "bind-source-addr" => bind_source_addr: Option<String> = "", Optional(Text);
         /// A mark on the listening sockets, for firewall and routing rules.
         Refused "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, u32::MAX as i64), Fixed;
+        /// Offers Multipath TCP to clients.
+        NotBuilt "mptcp" => mptcp: bool = "no", YesNo, Fixed;
+        /// The port for RDMA.
+        NotBuilt "rdma-port" => rdma_port: u16 = "0", PORT;
+        /// The addresses for RDMA.
+        NotBuilt "rdma-bind" => rdma_bind: Vec<BindAddress> = "", Parts;
+        /// The size of an RDMA connection's buffer.
+        NotBuilt "rdma-rx-size" => rdma_rx_size: u32 = "1048576", Integer(64 << 10, 16 * MIB), Fixed;
+        /// The interrupt vector for RDMA.
+        NotBuilt "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024), Fixed;
+        /// The zone that the server names to clients, so that they can prefer a near one.
+        NotBuilt "availability-zone" => availability_zone: Option<String> = "", Optional(Text);
+        /// The server always calls itself Redis.
+        NoEffect "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo;
         /// Connections are accepted as they come.
         NoEffect "max-new-connections-per-cycle" => max_new_connections_per_cycle: usize = "10", Count;
         /// Connections are accepted as they come.
@@ -137,6 +166,10 @@ settings! {
         Works "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
         /// Whether a client must show a certificate.
         Works "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
+        /// Logs a client in as the user that this field of its certificate names.
+        Works "tls-auth-clients-user" => tls_auth_clients_user: CertificateUser = "off", OneOf;
+        /// The seconds between looks for a renewed certificate. `CONFIG SET` of any TLS setting loads one.
+        Refused "tls-auto-reload-interval" => tls_auto_reload_interval_secs: u32 = "0", Integer(0, INT);
         /// The versions allowed, out of `TLSv1.2` and `TLSv1.3`. Both if empty.
         Works "tls-protocols" => tls_protocols: String = "", Text;
         /// The cipher suites allowed in TLS 1.3, separated by colons.
@@ -154,13 +187,13 @@ settings! {
         /// Finite-field Diffie-Hellman is never offered.
         NoEffect "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Optional(Text);
         /// The passphrase of an encrypted `tls-key-file`.
-        Refused "tls-key-file-pass" => tls_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "tls-key-file-pass" => tls_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// The certificate for links to other servers.
         Works "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
         /// The private key for links to other servers.
         Works "tls-client-key-file" => tls_client_key_file: Option<PathBuf> = "", Optional(Text);
         /// The passphrase of an encrypted `tls-client-key-file`.
-        Refused "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Uses TLS on the link to the master.
         Works "tls-replication" => tls_replication: bool = "no", YesNo;
         /// Uses TLS on the cluster bus.
@@ -180,8 +213,10 @@ settings! {
         Works "loglevel" => loglevel: LogLevel = "notice", OneOf;
         /// The log's file, or standard output if empty. It is opened for each line, so it can be rotated.
         Works "logfile" => logfile: Option<PathBuf> = "", Optional(Text), Protected;
-        /// Redis's line format, or one JSON object a line.
-        Works "log-format" => log_format: LogFormat = "redis", OneOf;
+        /// Redis's line format, `name=value` pairs, or one JSON object a line.
+        Works "log-format" => log_format: LogFormat = "legacy", OneOf;
+        /// How a line gives its time. `legacy` is Redis's form, but ISO 8601 in JSON.
+        Works "log-timestamp-format" => log_timestamp_format: LogTimeFormat = "legacy", OneOf;
         /// Also logs to syslog.
         Works "syslog-enabled" => syslog_enabled: bool = "no", YesNo, Fixed;
         /// The program's name in syslog.
@@ -222,6 +257,10 @@ settings! {
         NoEffect "use-exit-on-panic" => use_exit_on_panic: bool = "no", YesNo, Hidden;
         /// There is no watchdog.
         NoEffect "watchdog-period" => watchdog_period_ms: u32 = "0", Integer(0, INT), Hidden;
+        /// A release build has no optional assertions.
+        NoEffect "enable-debug-assert" => enable_debug_assert: bool = "no", YesNo, Fixed, Hidden;
+        /// There is no crash report to put it in.
+        NoEffect "debug-context" => debug_context: String = "", Text, Hidden;
     }
 
     "Data" {
@@ -250,6 +289,22 @@ settings! {
         Works "stream-node-max-bytes" => stream_node_max_bytes: usize = "4096", Bytes(0);
         /// The most entries in a stream's block, or 0 for no limit.
         Works "stream-node-max-entries" => stream_node_max_entries: usize = "100", Integer(0, LONG);
+        /// The seconds for which a new stream remembers the id of an idempotent `XADD`.
+        Works "stream-idmp-duration" => stream_idmp_duration_secs: u64 = "100", Integer(1, 86_400);
+        /// The most such ids that a new stream remembers for each producer.
+        Works "stream-idmp-maxsize" => stream_idmp_maxsize: u64 = "100", Integer(1, 10_000);
+        /// The indices in each slice of a new array: a power of two.
+        Works "array-slice-size" => array_slice_size: usize = "4096", Integer(256, 65_536);
+        /// The most elements in a sparse slice of an array, or 0 for no sparse slices.
+        Works "array-sparse-kmax" => array_sparse_kmax: usize = "10", Integer(0, 256);
+        /// The elements at which a dense slice turns sparse again. It is less than `array-sparse-kmax`.
+        Works "array-sparse-kmin" => array_sparse_kmin: usize = "5", Integer(0, 256);
+        /// Stops expiry and eviction while a tool copies data in.
+        Refused "import-mode" => import_mode: bool = "no", YesNo;
+        /// Gives `SCAN` the same order on every server.
+        NotBuilt "hash-seed" => hash_seed: Option<Vec<u8>> = "", Optional(Text), Fixed, Secret;
+        /// An expired key is hidden from every command, whenever it is deleted.
+        NoEffect "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, Hidden;
         /// Lists are not compressed.
         NoEffect "list-compress-depth" => list_compress_depth: u32 = "0", Integer(0, INT);
         /// Tables grow one segment at a time, and are never rehashed whole.
@@ -266,15 +321,33 @@ settings! {
         /// Refuses a script any key that is not in its `KEYS`, so that unproven scripts run in parallel with no guess.
         Works "lua-strict-keys" => lua_strict_keys: bool = "no", YesNo;
         /// Scripts never get `getfenv`, `setfenv` or `newproxy`.
-        NoEffect "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, Fixed, Hidden;
+        NoEffect "lua-enable-deprecated-api" | "lua-enable-insecure-api" => lua_enable_deprecated_api: bool =
+            "no", YesNo, Fixed, Hidden;
         /// The classes of keyspace notification to publish.
         Works "notify-keyspace-events" => notify_keyspace_events: EventClasses = "", Letters;
         /// The most keys remembered for client-side caching, or 0 for no limit.
         Works "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Count;
         /// The microseconds from which a command enters the slow log, or -1 for never.
-        Works "slowlog-log-slower-than" => slowlog_log_slower_than_us: i64 = "10000", Integer(-1, LONG);
+        Works "slowlog-log-slower-than" | "commandlog-execution-slower-than" => slowlog_log_slower_than_us: i64 =
+            "10000", Integer(-1, LONG);
         /// The most entries in the slow log.
-        Works "slowlog-max-len" => slowlog_max_len: usize = "128", Integer(0, LONG);
+        Works "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize =
+            "128", Integer(0, LONG);
+        /// The most words that an entry keeps of its command.
+        Works "slowlog-entry-max-argc" => slowlog_entry_max_argc: usize = "32", Integer(2, INT);
+        /// The most bytes that an entry keeps of each word.
+        Works "slowlog-entry-max-string-len" => slowlog_entry_max_string_len: usize = "128", Integer(1, LONG);
+        /// The bytes beyond which a request enters `COMMANDLOG`, or -1 for never.
+        Works "commandlog-request-larger-than" => commandlog_request_larger_than_bytes: i64 =
+            "1048576", Integer(-1, LONG);
+        /// The most large requests in `COMMANDLOG`.
+        Works "commandlog-large-request-max-len" => commandlog_large_request_max_len: usize = "128", Integer(0, LONG);
+        /// The bytes of reply beyond which a command enters `COMMANDLOG`, or -1 for never.
+        Works "commandlog-reply-larger-than" => commandlog_reply_larger_than_bytes: i64 = "1048576", Integer(-1, LONG);
+        /// The most large replies in `COMMANDLOG`.
+        Works "commandlog-large-reply-max-len" => commandlog_large_reply_max_len: usize = "128", Integer(0, LONG);
+        /// Adds the memory of each type's keys to `INFO keysizes`. `CONFIG SET` can only turn it off.
+        Works "key-memory-histograms" => key_memory_histograms: bool = "no", YesNo;
         /// The milliseconds from which `LATENCY` records an event, or 0 for never.
         Works "latency-monitor-threshold" => latency_monitor_threshold_ms: u64 = "0", Integer(0, LONG);
         /// Keeps a histogram of each command's latency.
@@ -316,6 +389,8 @@ settings! {
         Works "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99);
         /// Background work is sliced by time.
         NoEffect "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000", Integer(1, LONG);
+        /// A slice of background work always takes about 100 µs.
+        NoEffect "active-defrag-cycle-us" => active_defrag_cycle_us: u32 = "500", Integer(0, 100_000);
         /// Background work is sliced by time.
         NoEffect "active-expire-effort" => active_expire_effort: u8 = "1", Integer(1, 10);
         /// A value is freed in the same way, whatever removes it.
@@ -341,6 +416,8 @@ settings! {
         Works "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo;
         /// Compresses long strings in snapshots.
         Works "rdbcompression" => rdbcompression: bool = "yes", YesNo;
+        /// Writes the TTLs of hash fields as Valkey 9 reads them, and Redis does not, in snapshots and for `DUMP`.
+        Works "rdb-for-valkey" => rdb_for_valkey: bool = "no", YesNo;
         /// Writes and verifies a snapshot's checksum.
         Works "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
         /// Syncs a snapshot bit by bit as it is written.
@@ -356,6 +433,8 @@ settings! {
             "512kb", Bytes(1024), Hidden;
         /// Every payload is checked in full.
         NoEffect "sanitize-dump-payload" => sanitize_dump_payload: Sanitize = "no", OneOf;
+        /// A snapshot is always judged by the records in it, not by its version.
+        NoEffect "rdb-version-check" => rdb_version_check: VersionCheck = "strict", OneOf;
     }
 
     "Append-only file" {
@@ -375,6 +454,8 @@ settings! {
         Works "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_bytes: usize = "64mb", Bytes(0);
         /// Cuts a torn tail off the AOF at start, instead of stopping.
         Works "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo;
+        /// The most bytes of a corrupt tail to cut off the AOF at start. Such a tail always stops the start.
+        NotBuilt "aof-load-corrupt-tail-max-size" => aof_load_corrupt_tail_max_bytes: usize = "0", Integer(0, LONG);
         /// Loads an AOF without the writes in it that cannot be applied, instead of stopping.
         Works "aof-skip-failed-writes" => aof_skip_failed_writes: bool = "no", YesNo;
         /// Writes the AOF's base as a snapshot, not as commands.
@@ -391,9 +472,9 @@ settings! {
         /// The master to replicate.
         Works "replicaof" | "slaveof" => replicaof: Option<Master> = "", Parts, Fixed;
         /// The user on the master.
-        Works "masteruser" => masteruser: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "masteruser" | "primaryuser" => masteruser: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// The password on the master.
-        Works "masterauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
+        Works "masterauth" | "primaryauth" => masterauth: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// Refuses writes on a replica.
         Works "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo;
         /// Answers reads while the link to the master is down.
@@ -437,6 +518,10 @@ settings! {
         NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
         /// A full sync always shares the replication stream's connection.
         NoEffect "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, Hidden;
+        /// A full sync always shares the replication stream's connection.
+        NoEffect "dual-channel-replication-enabled" => dual_channel_replication_enabled: bool = "no", YesNo;
+        /// Uses Multipath TCP on the link to the master.
+        NotBuilt "repl-mptcp" => repl_mptcp: bool = "no", YesNo, Fixed;
         /// Whether a replica exits, instead of becoming unfit, when a write from its master fails.
         Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
     }
@@ -484,8 +569,8 @@ settings! {
         Works "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip", OneOf;
         /// The most unsent bytes on a bus link. 0 stands for 1 GiB.
         Works "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = "0", Bytes(0);
-        /// Counts CPU time and traffic for each slot.
-        Works "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo;
+        /// Counts CPU time and traffic for each slot. Naming any of the figures turns on all of them.
+        Works "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", SlotFigures;
         /// The port for clients that know nothing of clusters, on the addresses of `bind`, or 0 for none.
         Works "cluster-proxy-port" => cluster_proxy_port: u16 = "0", PORT, Fixed;
         /// The threads that serve that port, on the housekeeping cores.
@@ -494,5 +579,40 @@ settings! {
         Works "cluster-proxy-timeout" => cluster_proxy_timeout_ms: u64 = "30000", Integer(1, INT);
         /// The percentage of commands checked for whether they would work in a cluster.
         NotBuilt "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100);
+        /// The number of databases in a cluster. There is always one.
+        NotBuilt "cluster-databases" => cluster_databases: u32 = "1", Integer(1, INT), Fixed;
+        /// An IPv4 address to give clients, in place of the one that nodes use.
+        NotBuilt "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: Option<String> = "", Optional(ADDRESS);
+        /// An IPv6 address to give clients, in place of the one that nodes use.
+        NotBuilt "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: Option<String> = "", Optional(ADDRESS);
+        /// A port to give clients, in place of the one that nodes use.
+        NotBuilt "cluster-announce-client-port" => cluster_announce_client_port: u16 = "0", PORT;
+        /// A TLS port to give clients, in place of the one that nodes use.
+        NotBuilt "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: u16 = "0", PORT;
+        /// A forgotten node is always kept out for 60 seconds.
+        NoEffect "cluster-blacklist-ttl" => cluster_blacklist_ttl_secs: u64 = "60", Integer(0, LONG);
+        /// A manual failover always has 5 seconds.
+        NoEffect "cluster-manual-failover-timeout" => cluster_manual_failover_timeout_ms: u32 = "5000", Integer(1, INT);
+        /// A node always stores its state before it acts on it.
+        NoEffect "cluster-config-save-behavior" => cluster_config_save_behavior: NodeFileSave = "sync", OneOf;
+        /// A message always tells of a tenth of the nodes.
+        NoEffect "cluster-message-gossip-perc" => cluster_message_gossip_perc: u8 = "10", Integer(1, 100), Hidden;
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "cluster-slot-migration-handoff-max-lag-bytes" => cluster_slot_migration_handoff_max_lag_bytes: usize =
+            "1mb", Bytes(0);
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "cluster-slot-migration-write-pause-timeout" => cluster_slot_migration_write_pause_timeout_ms: u64 =
+            "10000", Integer(0, LONG);
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "cluster-slot-migration-sync-buffer-drain-timeout" => cluster_slot_migration_drain_timeout_ms: u64 =
+            "60000", Integer(0, LONG), Hidden;
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "cluster-slot-migration-max-archived-tasks" => cluster_slot_migration_max_archived_tasks: u32 =
+            "32", Integer(1, INT), Hidden;
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "cluster-slot-migration-log-max-len" => cluster_slot_migration_log_max_len: u64 =
+            "1000", Integer(0, LONG);
+        /// Slots move only key by key, with `MIGRATE`.
+        NoEffect "slot-migration-max-failover-repl-bytes" => slot_migration_max_failover_repl_bytes: String = "0", Text;
     }
 }

@@ -1,5 +1,6 @@
 //! The listening sockets. The main thread waits on them, and `CONFIG SET` can change them from any core.
 
+use std::ffi::CString;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, ToSocketAddrs};
@@ -174,7 +175,8 @@ fn listen_tcp(address: &BindAddress, port: u16, backlog: i32) -> io::Result<Sock
     let address: SocketAddr = match address.host.as_str() {
         "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
         "::*" => (Ipv6Addr::UNSPECIFIED, port).into(),
-        host => (host, port).to_socket_addrs()?.next().ok_or(ErrorKind::AddrNotAvailable)?,
+        // Redis takes a name for its IPv4 address, and the resolver puts `::1` first for `localhost`.
+        host => (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable)?,
     };
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     if address.is_ipv6() {
@@ -195,6 +197,16 @@ fn listen_unix(path: &Path, config: &Config) -> io::Result<Socket> {
     if config.unixsocketperm != 0 {
         fs::set_permissions(path, Permissions::from_mode(config.unixsocketperm))?;
     }
+    if let Some(name) = &config.unixsocketgroup {
+        std::os::unix::fs::chown(path, None, Some(group_id(name)?))?;
+    }
     socket.listen(config.tcp_backlog)?;
     Ok(socket)
+}
+
+fn group_id(name: &str) -> io::Result<libc::gid_t> {
+    let c_name = CString::new(name)?;
+    // SAFETY: the name ends in NUL. The entry is static, and nothing else in the process looks up a group.
+    let entry = unsafe { libc::getgrnam(c_name.as_ptr()).as_ref() };
+    entry.map(|entry| entry.gr_gid).ok_or_else(|| io::Error::other(format!("there is no group {name:?}")))
 }

@@ -8,7 +8,7 @@ use jiff::{Timestamp, ZonedDateTime};
 use tracing::field::Field;
 use tracing::{Event, Level};
 
-use crate::config::{LogFormat, SyslogFacility};
+use crate::config::{LogFormat, LogTimeFormat, SyslogFacility};
 
 /// Found once, at start. `jiff` would read its files again every few minutes, on whichever core had a line to log.
 pub(super) static TIME_ZONE: LazyLock<TimeZone> = LazyLock::new(TimeZone::system);
@@ -34,17 +34,25 @@ impl Line {
     }
 
     /// With its line end.
-    pub fn format(&self, format: LogFormat) -> String {
-        let Self { pid, time, .. } = self;
+    pub fn format(&self, format: LogFormat, time_format: LogTimeFormat) -> String {
+        let pid = self.pid;
         let (mark, level, _) = self.severity();
-        match format {
-            LogFormat::Redis => {
-                format!("{pid}:M {} {mark} {}\n", time.strftime("%d %b %Y %H:%M:%S%.3f"), self.escaped_message())
+        let time = match time_format {
+            LogTimeFormat::Milliseconds => self.time.timestamp().as_millisecond().to_string(),
+            LogTimeFormat::Redis if format != LogFormat::Json => {
+                self.time.strftime("%d %b %Y %H:%M:%S%.3f").to_string()
             }
+            _ => self.time.strftime("%Y-%m-%dT%H:%M:%S%.3f%:z").to_string(),
+        };
+        let quoted_message = || serde_json::Value::from(self.escaped_message());
+        match format {
+            LogFormat::Redis => format!("{pid}:M {time} {mark} {}\n", self.escaped_message()),
+            LogFormat::Logfmt => format!("pid={pid} timestamp=\"{time}\" level={level} message={}\n", quoted_message()),
             LogFormat::Json => {
-                let time = time.strftime("%Y-%m-%dT%H:%M:%S%.3f%:z");
-                let message = serde_json::Value::from(self.escaped_message());
-                format!("{{\"time\":\"{time}\",\"pid\":{pid},\"level\":\"{level}\",\"message\":{message}}}\n")
+                format!(
+                    "{{\"time\":\"{time}\",\"pid\":{pid},\"level\":\"{level}\",\"message\":{}}}\n",
+                    quoted_message()
+                )
             }
         }
     }
@@ -91,13 +99,23 @@ mod tests {
     #[test]
     fn a_message_stays_on_its_line() {
         let line = line("é\n\"x\"\x1b");
-        assert_eq!(line.format(LogFormat::Redis), "77:M 07 Mar 2025 09:05:01.042 * é\\n\"x\"\\u{1b}\n");
+        assert_eq!(
+            line.format(LogFormat::Redis, LogTimeFormat::Redis),
+            "77:M 07 Mar 2025 09:05:01.042 * é\\n\"x\"\\u{1b}\n"
+        );
         assert_eq!(line.for_syslog(SyslogFacility::Local0, "redis"), "<133>redis[77]: é\\n\"x\"\\u{1b}");
     }
 
     #[test]
+    fn logfmt_quotes_the_message() {
+        let text = line("say \"hi\"").format(LogFormat::Logfmt, LogTimeFormat::Milliseconds);
+        assert_eq!(text, "pid=77 timestamp=\"1741350901042\" level=notice message=\"say \\\"hi\\\"\"\n");
+    }
+
+    #[test]
     fn json_has_the_same_facts() {
-        let object: serde_json::Value = serde_json::from_str(&line("say \"hi\"").format(LogFormat::Json)).unwrap();
+        let object: serde_json::Value =
+            serde_json::from_str(&line("say \"hi\"").format(LogFormat::Json, LogTimeFormat::Redis)).unwrap();
         let time = "2025-03-07T09:05:01.042-03:30";
         assert_eq!(object, serde_json::json!({"time": time, "pid": 77, "level": "notice", "message": "say \"hi\""}));
     }

@@ -1,4 +1,4 @@
-//! The server's log: `tracing` events, written in Redis's line format or as JSON.
+//! The server's log: `tracing` events, written in Redis's line format, as logfmt or as JSON.
 //!
 //! Redis's levels are `warn!` (warning), `info!` (notice), `debug!` (verbose) and `trace!` (debug). Control characters
 //! in a message are escaped here, so text from a client cannot forge a line or drive a terminal.
@@ -16,18 +16,24 @@ use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
-use crate::config::{Config, LogFormat, LogLevel, SyslogFacility};
+use crate::config::{Config, LogFormat, LogLevel, LogTimeFormat, SyslogFacility};
 use line::Line;
 
 struct Destination {
     level: LevelFilter,
     format: LogFormat,
+    time_format: LogTimeFormat,
     file: Option<PathBuf>,
     syslog: Option<(SyslogFacility, String)>,
 }
 
-static DESTINATION: RwLock<Destination> =
-    RwLock::new(Destination { level: LevelFilter::INFO, format: LogFormat::Redis, file: None, syslog: None });
+static DESTINATION: RwLock<Destination> = RwLock::new(Destination {
+    level: LevelFilter::INFO,
+    format: LogFormat::Redis,
+    time_format: LogTimeFormat::Redis,
+    file: None,
+    syslog: None,
+});
 
 /// Makes this log the process's `tracing` subscriber.
 pub fn install(config: &Config) -> Result<(), String> {
@@ -56,6 +62,7 @@ pub fn configure(config: &Config) {
     *DESTINATION.write() = Destination {
         level,
         format: config.log_format,
+        time_format: config.log_timestamp_format,
         file: config.logfile.as_ref().map(|path| config.dir.join(path)),
         syslog: config.syslog_enabled.then(|| (config.syslog_facility, config.syslog_ident.clone())),
     };
@@ -94,7 +101,7 @@ impl Subscriber for Log {
     fn event(&self, event: &Event) {
         let line = Line::of(event);
         let destination = DESTINATION.read();
-        let text = line.format(destination.format);
+        let text = line.format(destination.format, destination.time_format);
         let _ = match &destination.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(text.as_bytes())),
             None => io::stdout().write_all(text.as_bytes()),

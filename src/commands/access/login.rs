@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::check::{note_change_of_rights, record};
 use crate::acl::{DEFAULT_USER, DenialPlace, Incident, Reason, User};
-use crate::clients::Mode;
+use crate::clients::{Client, Mode};
 use crate::commands::Request;
+use crate::commands::client::describe;
 use crate::commands::prelude::*;
 use crate::server::{Rules, Server};
 
@@ -68,4 +69,23 @@ fn become_user(call: &mut Call, user: &Arc<User>, is_authenticated: bool) {
     call.caller.user = user.id();
     call.caller.mode.set(Mode::AUTHENTICATED, is_authenticated);
     call.client.profile().user = user.clone();
+}
+
+/// The first of the names in a client's certificate that is an enabled user's. If none is, `ACL LOG` gets an entry.
+pub fn user_of_certificate<'a>(
+    names: &[Vec<u8>],
+    client: &Client,
+    rules: &'a Rules,
+    server: &Server,
+) -> Option<&'a Arc<User>> {
+    let user = names.iter().filter_map(|name| rules.users.get(name)).find(|user| user.is_enabled());
+    if user.is_none() {
+        let username = names.first()?.clone();
+        let incident =
+            Incident { reason: Reason::TlsCert, context: DenialPlace::TopLevel, object: Vec::new(), username };
+        let client_info = describe(client, None, client.connected_ms);
+        let now_ms = server.environment.unix_micros() / 1000;
+        server.acl_log.lock().record(incident, client_info, now_ms, rules.config.acllog_max_len);
+    }
+    user
 }

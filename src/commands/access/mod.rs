@@ -6,4 +6,4 @@ mod login;
 
 pub use check::{Refusal, check, may_read};
 pub(super) use check::{enforce, recheck};
-pub use login::{authenticate, credentials, log_in, log_out};
+pub use login::{authenticate, credentials, log_in, log_out, user_of_certificate};
