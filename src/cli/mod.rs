@@ -3,7 +3,10 @@
 mod check;
 mod host;
 mod inspect;
+mod login;
+mod migrate;
 mod serve;
+mod session;
 mod settings;
 mod snapshot_file;
 mod top;
@@ -37,6 +40,11 @@ const SUBCOMMANDS: &[Subcommand] = &[
         run: check::run,
     },
     Subcommand { name: "inspect", summary: "Report a snapshot's memory by type, prefix and key", run: inspect::run },
+    Subcommand {
+        name: "migrate",
+        summary: "Move a running server's data and role to another, with no lost write",
+        run: migrate::run,
+    },
 ];
 
 const USAGE: &str = "\
@@ -81,6 +89,16 @@ fn run(program: &str, args: &[OsString]) -> Result<ExitCode, String> {
         _ if program == "redis-sentinel" || args.iter().any(|arg| arg == "--sentinel") => Err(SENTINEL.into()),
         _ => serve::run(settings::load(args)?),
     }
+}
+
+/// A flag that takes a value.
+fn option(name: &'static str, value_name: &'static str, help: &'static str) -> clap::Arg {
+    clap::Arg::new(name).long(name).value_name(value_name).help(help)
+}
+
+/// A flag that takes none.
+fn switch(name: &'static str, help: &'static str) -> clap::Arg {
+    clap::Arg::new(name).long(name).help(help).action(clap::ArgAction::SetTrue)
 }
 
 /// A subcommand's flags, unless they only asked for its help.

@@ -10,8 +10,8 @@ use ratatui::widgets::Widget;
 use super::holders::Holder;
 use super::pane::{BAR_WIDTH, Column, PANE_LINES, Pane, Rest};
 use super::running::Running;
-use super::session::Answer;
 use super::watch::{Core, Summary, View};
+use crate::cli::session::Answer;
 use crate::cli::wording::size;
 
 const NOTICE_ROWS: usize = 5;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 
-use super::session::{Session, printable};
+use crate::cli::session::{Session, printable};
 
 /// The totals under each kind and name: calls, shards, and microseconds held and contended.
 pub type Reading = HashMap<String, [u64; 4]>;

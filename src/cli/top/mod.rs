@@ -6,17 +6,15 @@ mod names;
 mod pane;
 mod running;
 mod scan;
-mod session;
 mod watch;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::mpsc;
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use ratatui::Terminal;
@@ -27,10 +25,8 @@ use ratatui::termion::raw::IntoRawMode;
 use ratatui::termion::screen::IntoAlternateScreen;
 use ratatui::termion::terminal_size;
 
-use super::{parse_flags, print};
-use crate::config::Config;
-use crate::io::tls;
-use session::Target;
+use super::session::{Endpoint, Limits};
+use super::{login, option, parse_flags, print, switch};
 use watch::{View, Watch};
 
 /// The width of `--once` where there is no terminal to ask.
@@ -39,11 +35,9 @@ const PLAIN_WIDTH: u16 = 120;
 const MAX_ONCE_INTERVALS: usize = 5;
 /// How soon a frame follows the terminal's size.
 const REDRAW: Duration = Duration::from_millis(250);
+const LIMITS: Limits = Limits { timeout: Duration::from_secs(10), max_items: 10_000, max_kept_bytes: 1 << 20 };
 
 fn command() -> Command {
-    let option = |name, value_name, help| Arg::new(name).long(name).value_name(value_name).help(help);
-    let switch = |name, help| Arg::new(name).long(name).help(help).action(ArgAction::SetTrue);
-    let file = |name, help| option(name, "FILE", help).value_parser(value_parser!(PathBuf));
     let interval = |text: &str| {
         let seconds = text.parse().ok().filter(|seconds| (0.05..=3600.0).contains(seconds));
         seconds.map(Duration::from_secs_f64).ok_or("expected from 0.05 to 3600 seconds")
@@ -55,15 +49,13 @@ fn command() -> Command {
         .args([
             option("host", "HOST", "The server's address").short('h').default_value("127.0.0.1"),
             option("port", "PORT", "Its port").short('p').default_value("6379").value_parser(value_parser!(u16)),
-            file("socket", "Its Unix socket, in place of those").short('s').conflicts_with("tls"),
-            option("user", "NAME", "The user to log in as"),
-            option("pass", "PASSWORD", "The password, which REDISCLI_AUTH keeps off the command line")
-                .short('a')
-                .value_parser(value_parser!(OsString)),
-            switch("tls", "Connect with TLS").requires("cacert"),
-            file("cacert", "The authority that has signed the server's certificate").requires("tls"),
-            file("cert", "The client's certificate").requires_all(["tls", "key"]),
-            file("key", "Its private key").requires("cert"),
+            option("socket", "FILE", "Its Unix socket, in place of those")
+                .short('s')
+                .value_parser(value_parser!(PathBuf))
+                .conflicts_with("tls"),
+        ])
+        .args(login::flags())
+        .args([
             option("interval", "SECONDS", "The time between frames").default_value("1").value_parser(interval),
             switch("once", "Print one frame as plain text, and exit"),
             Arg::new("help").long("help").action(ArgAction::Help).help("Print help"),
@@ -76,7 +68,7 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     if !(is_once || io::stdout().is_terminal() && io::stdin().is_terminal()) {
         return Err("top needs a terminal. With --once it prints one frame.".into());
     }
-    let mut watch = Watch::start(target(&flags)?, *flags.get_one("interval").expect("it has a default"))?;
+    let mut watch = Watch::start(endpoint(&flags)?, *flags.get_one("interval").expect("it has a default"))?;
     if !is_once {
         return live(watch).map(|()| ExitCode::SUCCESS).map_err(|error| format!("can't use the terminal: {error}"));
     }
@@ -90,22 +82,10 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     print(&frame::as_text(&view, size.map_or(PLAIN_WIDTH, |(width, _)| width)))
 }
 
-fn target(flags: &ArgMatches) -> Result<Target, String> {
-    let file = |name| flags.get_one::<PathBuf>(name).cloned();
-    let files = Config {
-        tls_ca_cert_file: file("cacert"),
-        tls_cert_file: file("cert"),
-        tls_key_file: file("key"),
-        ..Config::default()
-    };
-    Ok(Target {
-        host: flags.get_one::<String>("host").expect("it has a default").clone(),
-        port: *flags.get_one("port").expect("it has a default"),
-        socket: file("socket"),
-        tls: flags.get_flag("tls").then(|| tls::load_for_client(&files)).transpose()?,
-        user: flags.get_one("user").cloned(),
-        password: flags.get_one("pass").cloned().or_else(|| env::var_os("REDISCLI_AUTH")).map(OsString::into_vec),
-    })
+fn endpoint(flags: &ArgMatches) -> Result<Endpoint, String> {
+    let host = flags.get_one::<String>("host").expect("it has a default").clone();
+    let port = *flags.get_one("port").expect("it has a default");
+    Ok(Endpoint { socket: flags.get_one("socket").cloned(), ..login::endpoint(flags, None, (host, port), LIMITS)? })
 }
 
 enum Event {

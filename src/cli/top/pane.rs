@@ -8,7 +8,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, BorderType, Padding, Paragraph, Row, Table, Widget, Wrap};
 
 use super::names;
-use super::session::Answer;
+use crate::cli::session::Answer;
 
 /// The lines that a pane takes besides its rows: two borders and the headings.
 pub const PANE_LINES: u16 = 3;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::session::{Session, printable};
+use crate::cli::session::{Session, printable};
 
 pub struct Running {
     pub name: String,

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use super::names::label;
-use super::session::{Answer, Session, Target, printable};
 use super::watch::ROWS;
+use crate::cli::session::{Answer, Endpoint, Session, printable};
 
 /// Between passes.
 const REST: Duration = Duration::from_secs(5);
@@ -30,8 +30,8 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub fn new(target: Target) -> Scan {
-        let scanner = Scanner { target, session: None, running: Pass::default(), finished: None };
+    pub fn new(endpoint: Endpoint) -> Scan {
+        let scanner = Scanner { endpoint, session: None, running: Pass::default(), finished: None };
         Scan { scanner: Some(scanner), stint: None, result: Ok(Pass::default()) }
     }
 
@@ -54,7 +54,7 @@ impl Scan {
 }
 
 struct Scanner {
-    target: Target,
+    endpoint: Endpoint,
     /// With its database. It is opened again after any failure.
     session: Option<(Session, u64)>,
     running: Pass,
@@ -70,7 +70,7 @@ impl Scanner {
             self.running = Pass::over(databases);
         }
         let (mut session, mut db) =
-            self.session.take().map_or_else(|| Session::open(&self.target).map(|session| (session, 0)), Ok)?;
+            self.session.take().map_or_else(|| Session::open(&self.endpoint).map(|session| (session, 0)), Ok)?;
         let end = Instant::now() + length;
         let mut answer = Ok(());
         while answer.is_ok() && !self.running.is_done() && Instant::now() < end {

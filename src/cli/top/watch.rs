@@ -9,7 +9,7 @@ use super::holders::{self, Holder};
 use super::names::{label, label_of_ends};
 use super::running::{self, Running};
 use super::scan::{BigKey, Scan};
-use super::session::{Answer, Reply, Session, Target, printable};
+use crate::cli::session::{Answer, Endpoint, Info, Reply, Session, printable};
 
 /// The most entries in each list.
 pub const ROWS: usize = 10;
@@ -80,7 +80,7 @@ pub struct SlowCommand {
 }
 
 pub struct Watch {
-    target: Target,
+    endpoint: Endpoint,
     interval: Duration,
     /// It is opened again after any failure.
     session: Option<Session>,
@@ -89,27 +89,27 @@ pub struct Watch {
 
 impl Watch {
     /// Fails if there is no percore there, or none that shows this user its cores.
-    pub fn start(target: Target, interval: Duration) -> Result<Watch, String> {
+    pub fn start(endpoint: Endpoint, interval: Duration) -> Result<Watch, String> {
         let open = || {
-            let mut session = Session::open(&target)?;
+            let mut session = Session::open(&endpoint)?;
             read_cores(&mut session).map(|_| session)
         };
-        let session = open().map_err(|error| format!("{target}: {error}"))?;
-        Ok(Watch { scan: Scan::new(target.clone()), target, interval, session: Some(session) })
+        let session = open().map_err(|error| format!("{endpoint}: {error}"))?;
+        Ok(Watch { scan: Scan::new(endpoint.clone()), endpoint, interval, session: Some(session) })
     }
 
     /// Takes an interval, whether or not it succeeds.
     pub fn look(&mut self) -> Result<View, String> {
         self.try_look().map_err(|error| {
             thread::sleep(self.interval);
-            format!("{}: {error}", self.target)
+            format!("{}: {error}", self.endpoint)
         })
     }
 
     fn try_look(&mut self) -> io::Result<View> {
-        let mut session = self.session.take().map_or_else(|| Session::open(&self.target), Ok)?;
+        let mut session = self.session.take().map_or_else(|| Session::open(&self.endpoint), Ok)?;
         let summary = session.call("INFO server clients memory replication keyspace")?;
-        let summary = summary.map(|info| summarise(&self.target, &String::from_utf8_lossy(info.bytes())));
+        let summary = summary.map(|info| summarise(&self.endpoint, &Info::parse(&info)));
         if let Ok(summary) = &summary
             && running::read(&mut session)?.iter().all(|command| command.shards.is_empty())
         {
@@ -153,22 +153,16 @@ fn list<T>(session: &mut Session, request: &str, parse: fn(&Reply) -> T) -> io::
     Ok(session.call(&format!("{request} {ROWS}"))?.map(|reply| reply.items().iter().take(ROWS).map(parse).collect()))
 }
 
-fn summarise(target: &Target, info: &str) -> Summary {
-    let fields = info.lines().filter_map(|line| line.split_once(':'));
-    let text = |name| fields.clone().find(|&(field, _)| field == name).unwrap_or_default().1;
-    let number = |name| text(name).parse().unwrap_or(0u64);
-    let database = |(name, figures): (&str, &str)| {
-        Some((name.strip_prefix("db")?.parse().ok()?, figures.strip_prefix("keys=")?.split(',').next()?.parse().ok()?))
-    };
+fn summarise(endpoint: &Endpoint, info: &Info) -> Summary {
     Summary {
-        address: target.to_string(),
-        role: if text("role") == "slave" { "replica" } else { "master" },
-        now_secs: number("server_time_usec") / 1_000_000,
-        uptime_secs: number("uptime_in_seconds"),
-        clients: number("connected_clients"),
-        used_bytes: number("used_memory"),
-        max_bytes: number("maxmemory"),
-        databases: fields.clone().filter_map(database).collect(),
+        address: endpoint.to_string(),
+        role: if info.is_replica() { "replica" } else { "master" },
+        now_secs: info.number("server_time_usec") / 1_000_000,
+        uptime_secs: info.number("uptime_in_seconds"),
+        clients: info.number("connected_clients"),
+        used_bytes: info.number("used_memory"),
+        max_bytes: info.number("maxmemory"),
+        databases: info.databases().collect(),
     }
 }
 
