@@ -74,8 +74,8 @@ pub enum Extent {
     /// Up to `last`, which counts from the first key or, if negative, from the end. With a `limit` of
     /// 2, only the first half of the remaining words.
     Range { last: isize, step: usize, limit: usize },
-    /// A count, and then that many keys.
-    Counted,
+    /// A count, and then that many keys, one in each `step` words.
+    Counted { step: usize },
 }
 
 /// Finds the keys of a request that specs cannot describe exactly. It must name every key that the handler touches.
@@ -92,7 +92,12 @@ pub const fn keys_from(index: usize, last: isize, step: usize, flags: KeyFlags) 
 
 /// Keys whose number is at `index`.
 pub const fn keys_counted(index: usize, flags: KeyFlags) -> KeySpec {
-    KeySpec { begin: Begin::Index(index), extent: Extent::Counted, flags }
+    KeySpec { begin: Begin::Index(index), extent: Extent::Counted { step: 1 }, flags }
+}
+
+/// Keys that each have a value after them, and whose number is at `index`.
+pub const fn pairs_counted(index: usize, flags: KeyFlags) -> KeySpec {
+    KeySpec { begin: Begin::Index(index), extent: Extent::Counted { step: 2 }, flags }
 }
 
 pub const fn key_after(keyword: &'static str, from: isize, flags: KeyFlags) -> KeySpec {
@@ -130,9 +135,9 @@ impl KeySpec {
                 let end = first + args.total().checked_sub(first)? / limit.max(1);
                 Some((first, (end + 1).checked_add_signed(last)?, step))
             }
-            Extent::Counted => {
+            Extent::Counted { step } => {
                 let count = usize::try_from(integer::parse(args.get(first)?)?).ok()?;
-                Some((first + 1, count.checked_add(first + 1)?, 1))
+                Some((first + 1, count.checked_mul(step)?.checked_add(first + 1)?, step))
             }
         }
     }

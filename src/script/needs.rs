@@ -41,10 +41,12 @@ fn needs_of_call(site: &CallSite) -> ScriptNeeds {
             (first..=site.arguments.len().max(first) + step).step_by(step).all(is_key)
         }
         (Begin::Index(_), Extent::Range { .. }) => spec.find(words.args()).all(is_key),
-        (Begin::Index(count), Extent::Counted) if is_literal(count) && site.rest.is_none() => {
+        (Begin::Index(count), Extent::Counted { .. }) if is_literal(count) && site.rest.is_none() => {
             spec.find(words.args()).all(is_key)
         }
-        (Begin::Index(count), Extent::Counted) => (count + 1..=site.arguments.len().max(count + 1)).all(is_key),
+        (Begin::Index(count), Extent::Counted { step }) => {
+            (count + 1..site.arguments.len().max(count + 1) + step).step_by(step).all(is_key)
+        }
         // Any argument that is not a literal could be the keyword.
         (Begin::Keyword(..), _) => false,
     });

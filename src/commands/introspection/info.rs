@@ -82,7 +82,7 @@ fn reply_key_spec(reply: &mut Replies, spec: &KeySpec) {
         Extent::Range { last, step, limit } => {
             ("range", [("lastkey", last as i64), ("keystep", step as i64), ("limit", limit as i64)])
         }
-        Extent::Counted => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        Extent::Counted { step } => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)]),
     };
     reply_search(reply.field("find_keys"), kind, numbers.len());
     for (name, number) in numbers {

@@ -45,6 +45,7 @@ const TIPS: &[(&[&str], &str)] = &[
     (&[ALL_SHARDS, "response_policy:agg_logical_and"], "SCRIPT|EXISTS"),
     (&[ALL_SHARDS, "response_policy:agg_min"], "WAIT WAITAOF"),
     (&[ALL_SHARDS, SUM], "DBSIZE"),
+    (&[BY_KEY, ALL_SUCCEED], "MSETEX"),
     (&[VARIES, ALL_SHARDS], "CLUSTER|SLOT-STATS"),
     (&[ALL_SHARDS, ORDER_VARIES], "KEYS"),
     (&[ALL_SHARDS, SPECIAL, VARIES], "RANDOMKEY"),
