@@ -294,6 +294,10 @@ impl Recipient for Client {
         }
         true
     }
+
+    fn user(&self) -> Arc<User> {
+        self.profile().user.clone()
+    }
 }
 
 /// Every connection of the server. Requests never come here, only connecting, closing and `CLIENT`.

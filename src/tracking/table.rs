@@ -1,7 +1,7 @@
 //! Client-side caching: who may hold a copy of which keys, and the invalidations that they get.
 //!
 //! Reads and writes reach the propagator in the one order, so a write invalidates exactly the reads before it. As in Redis,
-//! a key's name stands for that name in every database.
+//! a key's name stands for that name in every database. A broadcast names only the keys that its client's user may read.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 
 use smallvec::SmallVec;
 
+use crate::acl::{Access, KeyUse, User};
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::resp::Replies;
 
@@ -17,6 +18,9 @@ use crate::resp::Replies;
 pub trait Recipient: Send + Sync {
     /// Has a message reach it, and says whether it will. None does once it is on its way out.
     fn take(&self, message: Message, mailboxes: &Mailboxes) -> bool;
+
+    /// Whom it is logged in as now.
+    fn user(&self) -> Arc<User>;
 }
 
 /// The connection that gets another's invalidations.
@@ -30,6 +34,8 @@ pub struct Redirect {
 /// What a client asked for with `CLIENT TRACKING`.
 pub struct Tracker {
     pub address: ClientAddress,
+    /// Its own connection, whose rights count even if another gets the invalidations.
+    owner: Weak<dyn Recipient>,
     pub redirect: Option<Redirect>,
     /// It is not told of its own writes.
     pub is_noloop: bool,
@@ -41,6 +47,7 @@ pub struct Tracker {
 impl Tracker {
     pub fn new(
         address: ClientAddress,
+        owner: Weak<dyn Recipient>,
         redirect: Option<Redirect>,
         is_noloop: bool,
         prefixes: Vec<Box<[u8]>>,
@@ -48,7 +55,7 @@ impl Tracker {
         /// About what a prefix takes here and in the propagator, besides its bytes in each.
         const BYTES_PER_PREFIX: usize = 256;
         let memory = prefixes.iter().map(|prefix| BYTES_PER_PREFIX + 2 * prefix.len()).sum();
-        Tracker { address, redirect, is_noloop, prefixes, memory }
+        Tracker { address, owner, redirect, is_noloop, prefixes, memory }
     }
 
     #[inline]
@@ -254,22 +261,37 @@ impl Tracking {
     /// Sends each prefix's changed keys as one message.
     pub(crate) fn broadcast(&mut self, mailboxes: &Mailboxes) {
         let Some(moment) = self.last_unsent.take() else { return };
-        for Broadcast { listeners, changed } in self.by_prefix.values_mut().filter(|some| !some.changed.is_empty()) {
-            let keys_except = |own: Option<u64>| {
-                let others = changed.iter().filter(|&(_, &writer)| own.is_none() || writer != own);
-                let keys: Vec<&[u8]> = others.map(|(key, _)| &**key).collect();
-                (!keys.is_empty()).then(|| encode(&keys))
-            };
-            let all = keys_except(None);
-            for tracker in listeners.values() {
-                let own = Some(tracker.address.id);
-                let has_written = tracker.is_noloop && changed.values().any(|&writer| writer == own);
-                if let Some(keys) = if has_written { keys_except(own) } else { all.clone() } {
-                    tracker.tell(Some(keys), moment, mailboxes);
-                }
-            }
-            changed.clear();
+        for broadcast in self.by_prefix.values_mut().filter(|some| !some.changed.is_empty()) {
+            broadcast.send(moment, mailboxes);
         }
+    }
+}
+
+impl Broadcast {
+    fn send(&mut self, moment: Moment, mailboxes: &Mailboxes) {
+        // The listeners of one user share a message, unless they leave out writes of their own.
+        let mut by_user = BTreeMap::new();
+        for tracker in self.listeners.values() {
+            let Some(user) = tracker.owner.upgrade().map(|owner| owner.user()) else { continue };
+            let own = Some(tracker.address.id);
+            let keys = if tracker.is_noloop && self.changed.values().any(|&writer| writer == own) {
+                self.keys_for(&user, own)
+            } else {
+                by_user.entry(user.id()).or_insert_with(|| self.keys_for(&user, None)).clone()
+            };
+            if keys.is_some() {
+                tracker.tell(keys, moment, mailboxes);
+            }
+        }
+        self.changed.clear();
+    }
+
+    /// The changed keys that `user` may read, if any, but for those that only `own_id` has written.
+    fn keys_for(&self, user: &User, own_id: Option<u64>) -> Option<Arc<[u8]>> {
+        let others = self.changed.iter().filter(|&(_, &writer)| own_id.is_none() || writer != own_id);
+        let keys = others.map(|(key, _)| &**key).filter(|key| user.allows(&Access::Key(key, KeyUse::READ)));
+        let keys: Vec<_> = keys.collect();
+        (!keys.is_empty()).then(|| encode(&keys))
     }
 }
 

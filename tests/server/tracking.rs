@@ -166,3 +166,24 @@ fn the_table_is_bounded_and_is_freed_after_the_last_cache() {
     drop(cache);
     wait_until("the table is empty", || admin.info("stats").number("tracking_total_items") == 0);
 }
+
+#[test]
+fn a_broadcast_names_only_the_keys_that_its_user_may_read() {
+    let server = Server::percore().start();
+    let mut writer = server.client();
+    writer.check("ACL SETUSER tenant on >word +@all ~own:* %W~drop:* (+get %R~shared:*)", "OK");
+    let mut admin = tracker(&server, "BCAST");
+    let mut tenant = tracker(&server, "BCAST");
+    tenant.check("AUTH tenant word", "OK");
+    let mut write = |requests: &[&str]| {
+        writer.run_all(requests.iter().copied());
+        writer.run_all(["MULTI", "MSET drop:1 v own:1 v secret v shared:1 v", "EXEC"]);
+    };
+    write(&[]);
+    assert_eq!(invalidated(&mut admin), ["drop:1", "own:1", "secret", "shared:1"]);
+    assert_eq!(invalidated(&mut tenant), ["own:1", "shared:1"]);
+    write(&["ACL SETUSER tenant clearselectors resetkeys ~secret"]);
+    assert_eq!(invalidated(&mut tenant), ["secret"]);
+    write(&["ACL SETUSER tenant resetkeys"]);
+    tenant.check("PING", "PONG");
+}

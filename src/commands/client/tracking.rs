@@ -58,7 +58,8 @@ fn start(call: &mut Call, options: Options) -> Outcome {
         recipient: Arc::<Client>::downgrade(&client),
         is_broken: false.into(),
     });
-    let tracker = Arc::new(Tracker::new(call.client.address(), redirect, options.is_noloop, prefixes));
+    let owner = Arc::<Client>::downgrade(call.client);
+    let tracker = Arc::new(Tracker::new(call.client.address(), owner, redirect, options.is_noloop, prefixes));
     call.client.profile().tracker = Some(tracker.clone());
     call.caller.mode = (call.caller.mode - Mode::TRACKING_OPTIONS) | Mode::TRACKING | options.mode;
     if !options.mode.intersects(Mode::OPT_IN | Mode::OPT_OUT) {
