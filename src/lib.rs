@@ -40,4 +40,4 @@ pub mod tracking;
 pub mod types;
 
 /// The version of Redis whose behaviour this server follows, and which it reports to clients.
-pub const REDIS_VERSION: &str = "8.2.0";
+pub const REDIS_VERSION: &str = "8.8.0";

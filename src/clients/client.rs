@@ -38,6 +38,8 @@ bitflags::bitflags! {
         const OPT_OUT = 1 << 16;
         /// The next request's reads are the exception to `OPT_IN` or `OPT_OUT`.
         const CACHING = 1 << 17;
+        /// It has said `CLIENT CAPA redirect`, so a replica sends it to the master.
+        const REDIRECTABLE = 1 << 18;
         /// The next request or transaction may use a slot that this node is importing.
         const ASKING = 1 << 26;
         /// It reads from this node what its master owns.
@@ -164,6 +166,9 @@ pub struct Activity {
     pub total_input_bytes: u64,
     pub total_output_bytes: u64,
     pub total_commands: u64,
+    /// How often its socket has had input, and in how many runs its requests were planned.
+    pub reads: u64,
+    pub runs: u64,
 }
 
 impl Client {

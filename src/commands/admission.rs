@@ -47,6 +47,9 @@ pub fn admit_nested(request: Request, context: DenialPlace, rules: &Rules, serve
     if caller.mode.contains(Mode::APPLIER) {
         return Ok(());
     }
+    if caller.mode.contains(Mode::REDIRECTABLE) && context == DenialPlace::TopLevel {
+        redirect_to_master(command, caller, rules)?;
+    }
     saving::admit(command, rules)?;
     replication::admit(command, caller.mode, rules, server)?;
     if caller.mode.intersects(Mode::SUBSCRIBED | Mode::MONITOR) { admit_from_listener(command, caller) } else { Ok(()) }
@@ -75,6 +78,20 @@ pub fn authorize(request: Request, context: DenialPlace, rules: &Rules, server: 
         access::enforce(request, context, rules, server)?;
     }
     Ok(())
+}
+
+/// Has a replica outside a cluster refuse writes, and reads unless the client has said `READONLY`. During a failover
+/// the other server may not be the master yet, so a write is held as any client's is, and asked about again afterwards.
+#[cold]
+fn redirect_to_master(command: &Command, caller: Caller, rules: &Rules) -> Result<(), Error> {
+    let is_for_master =
+        command.is(Flag::Write) || (command.is(Flag::ReadOnly) && !caller.mode.contains(Mode::READ_ONLY));
+    match &rules.config.replicaof {
+        Some(master) if is_for_master && rules.slots.is_none() && !rules.pause.for_failover => {
+            Err(format!("REDIRECT {}:{}", master.host, master.port).into())
+        }
+        _ => Ok(()),
+    }
 }
 
 fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {

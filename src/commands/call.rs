@@ -7,13 +7,14 @@ use super::long_reads::Postponement;
 use super::replication::RoleChange;
 use super::{Command, Flag, Handler, HeldCounts, Log, Report, Suspension, bad_subcommand};
 use crate::clients::{Caller, Client, ClientAddress, Mode, Moment};
+use crate::config::Config;
 use crate::keyspace::{Expiry, Keys};
 use crate::propagation::{ListenerCounts, Propagator};
 use crate::replication::Bookmark;
 use crate::resp::{Args, Error, Mark, Outcome, Replies};
 use crate::server::{Rules, Server};
 use crate::stats::latency::Cause;
-use crate::stats::{CoreStats, Sampler, ticks};
+use crate::stats::{CoreStats, Excess, Sampler, ticks};
 use crate::types::{Value, hash_bytes};
 
 /// The callers whose commands need more than a call of the handler. None of them can wait for a postponed read.
@@ -69,6 +70,8 @@ pub struct CallContext {
     pub lap_ticks: u64,
     /// A command that takes this long is looked at more closely.
     pub slow_ticks: u64,
+    /// So is one whose request, with the replies so far, has this many bytes. Zero means every command.
+    pub large_bytes: usize,
     pub sampler: Sampler,
     /// When `TIME` last ran on this core, and what it said.
     pub told_time_us: Option<(Moment, u64)>,
@@ -206,8 +209,8 @@ impl Call<'_> {
         }
     }
 
-    /// Charges a postponed read with the time that its slices have taken.
-    pub fn account_answer(&mut self, elapsed_ticks: u64) {
+    /// Charges a postponed read with the time that its slices have taken, and with its reply.
+    pub fn account_answer(&mut self, elapsed_ticks: u64, streamed_bytes: usize) {
         if !self.rules.config.command_accounting {
             return;
         }
@@ -217,9 +220,13 @@ impl Call<'_> {
             self.stats().record_duration(id, elapsed_ticks);
         }
         // A trace has it already, in its place.
-        if elapsed_ticks >= super::slow_ticks(&self.rules.config) && !self.rules.is_slowlog_a_trace() {
-            self.note_slowness(self.args.from(0), elapsed_ticks);
+        let request = self.args.from(0);
+        if !self.rules.is_slowlog_a_trace() {
+            self.note_slowness(request, elapsed_ticks);
         }
+        let reply_bytes = streamed_bytes + self.reply.len();
+        self.note_size(request, Excess::LargeReply, reply_bytes);
+        self.charge_keys(request, elapsed_ticks, reply_bytes);
     }
 
     #[inline(always)]
@@ -279,8 +286,8 @@ impl Call<'_> {
         }
         let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
         self.server.note_delay(cause, elapsed_ticks);
-        if self.rules.config.cluster_slot_stats_enabled {
-            self.charge_slot(request, elapsed_ticks, self.reply.len_since(mark));
+        if request.extent_bytes() + self.reply.len() >= self.context.large_bytes {
+            self.account_traffic(request, mark, elapsed_ticks);
         }
         if elapsed_ticks >= self.context.slow_ticks {
             match held {
@@ -291,6 +298,24 @@ impl Call<'_> {
         if self.context.sampler.is_due() {
             self.sample_key(request);
         }
+    }
+
+    /// What a script calls is part of the script's own traffic.
+    #[inline(never)]
+    fn account_traffic(&mut self, request: Args, mark: Mark, elapsed_ticks: u64) {
+        if self.caller.mode.contains(Mode::IN_SCRIPT) {
+            return;
+        }
+        let reply_bytes = self.reply.len_since(mark);
+        if self.rules.config.cluster_slot_stats_enabled {
+            self.charge_slot(request, elapsed_ticks, reply_bytes);
+        }
+        let request_bytes = request.encoded_bytes();
+        self.note_size(request, Excess::LargeRequest, request_bytes);
+        if self.context.postponement.is_none() {
+            self.note_size(request, Excess::LargeReply, reply_bytes);
+        }
+        self.charge_keys(request, elapsed_ticks, reply_bytes + if self.context.is_retry { 0 } else { request_bytes });
     }
 
     #[inline(never)]
@@ -373,6 +398,20 @@ impl Call<'_> {
 }
 
 impl CallContext {
+    /// Works out which commands are to be looked at more closely, so that the rest pay two comparisons.
+    #[inline]
+    pub fn set_thresholds(&mut self, config: &Config, server: &Server) {
+        /// More than a request has before its first word and after its last.
+        const FRAMING_BYTES: u64 = 32;
+        self.slow_ticks = ticks::from_micros(Excess::Slow.threshold(config));
+        self.large_bytes = if config.cluster_slot_stats_enabled || server.key_costs.is_collecting() {
+            0
+        } else {
+            let least_bytes = Excess::LargeRequest.threshold(config).min(Excess::LargeReply.threshold(config));
+            least_bytes.saturating_sub(FRAMING_BYTES) as usize
+        };
+    }
+
     pub fn propagator(&mut self) -> &mut Propagator {
         self.propagator.as_mut().expect("work that uses the propagator declares so")
     }

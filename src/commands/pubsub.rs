@@ -10,21 +10,21 @@ use crate::resp::glob;
 command! {
     /// Listens to channels.
     "SUBSCRIBE channel [channel ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Channel),
+    flags = [DenyOom, PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Channel),
     topic = Topic::Channel
 }
 
 command! {
     /// Listens to every channel that matches a pattern.
     "PSUBSCRIBE pattern [pattern ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern),
+    flags = [DenyOom, PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed], run = |call| subscribe(call, Topic::Pattern),
     topic = Topic::Pattern
 }
 
 command! {
     /// Listens to shard channels.
     "SSUBSCRIBE shardchannel [shardchannel ...]", group = PubSub, arity = -2,
-    flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
+    flags = [DenyOom, PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
     keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| subscribe(call, Topic::ShardChannel),
     topic = Topic::ShardChannel
 }

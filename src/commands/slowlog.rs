@@ -1,38 +1,39 @@
-//! `SLOWLOG`, and what becomes of a command that has taken long.
+//! `SLOWLOG` and Valkey's `COMMANDLOG`, and what becomes of a command that has taken long or was large.
 
 use super::prelude::*;
 use super::secrets::redact;
 use super::{Flag, help, needs_subcommand};
-use crate::config::Config;
-use crate::stats::{SlowCommand, ticks};
-
-/// From how many ticks a command is worth a call of [`Call::note_slowness`].
-#[inline]
-pub fn slow_ticks(config: &Config) -> u64 {
-    u64::try_from(config.slowlog_log_slower_than_us).map_or(u64::MAX, ticks::from_micros)
-}
+use crate::stats::{Excess, LoggedCommand, ticks};
 
 impl Call<'_> {
-    /// The settings that count are those which the command leaves.
     #[cold]
-    pub(super) fn note_slowness(&mut self, request: Args, elapsed_ticks: u64) {
-        let config = &self.context.amended.as_deref().unwrap_or(self.rules).config;
+    pub(super) fn note_slowness(&self, request: Args, elapsed_ticks: u64) {
         let duration_us = ticks::to_micros(elapsed_ticks);
-        let is_slow = u64::try_from(config.slowlog_log_slower_than_us).is_ok_and(|least_us| duration_us >= least_us);
-        // A command that blocks enters the slow log when it is served.
-        let is_logged = is_slow && !self.command.is(Flag::SkipSlowlog) && self.context.suspension.is_none();
-        let command = is_logged.then(|| SlowCommand {
+        if self.log_if_excessive(request, Excess::Slow, duration_us) {
+            self.stats().count_slow(self.command.id(), duration_us);
+        }
+    }
+
+    pub(super) fn note_size(&self, request: Args, excess: Excess, bytes: usize) {
+        self.log_if_excessive(request, excess, bytes as u64);
+    }
+
+    /// The settings that count are those which the command leaves. One that blocks is judged when it is served.
+    fn log_if_excessive(&self, request: Args, excess: Excess, figure: u64) -> bool {
+        let config = &self.context.amended.as_deref().unwrap_or(self.rules).config;
+        let is_wanted = figure >= excess.threshold(config) && excess.max_entries(config) > 0;
+        if !is_wanted || self.command.is(Flag::SkipSlowlog) || self.context.suspension.is_some() {
+            return false;
+        }
+        let command = LoggedCommand {
             unix_secs: self.keys.now_ms / 1000,
-            duration_us,
-            words: SlowCommand::abridge(&redact(self.command, request)),
+            figure,
+            words: LoggedCommand::abridge(&redact(self.command, request), config),
             peer: self.client.endpoints.peer.clone(),
             client_name: self.client.profile().name.clone(),
-        });
-        let mut log = self.server.slowlog.lock();
-        if let Some(command) = command {
-            log.record(command);
-        }
-        log.entries.truncate(config.slowlog_max_len);
+        };
+        self.server.slowlog.lock().record(excess, command, config);
+        true
     }
 }
 
@@ -53,19 +54,27 @@ command! {
 
 fn get(call: &mut Call) -> Outcome {
     call.takes_at_most(1)?;
-    let count = match call.args.parse::<Option<i64>>() {
-        Ok(None) => 10,
-        Ok(Some(count @ -1..)) => usize::try_from(count).unwrap_or(usize::MAX),
-        _ => return Err(Error::new("ERR count should be greater than or equal to -1")),
-    };
-    let log = call.server.slowlog.lock();
+    let count = if call.args.is_done() { 10 } else { parse_count(&mut call.args)? };
+    reply_entries(call, Excess::Slow, count)
+}
+
+fn parse_count(args: &mut Args) -> Result<usize, Error> {
+    match args.parse::<i64>() {
+        Ok(count @ -1..) => Ok(usize::try_from(count).unwrap_or(usize::MAX)),
+        _ => Err(Error::new("ERR count should be greater than or equal to -1")),
+    }
+}
+
+fn reply_entries(call: &mut Call, excess: Excess, count: usize) -> Outcome {
+    let mut log = call.server.slowlog.lock();
+    let entries = log.entries(excess, &call.rules.config);
     let reply = &mut *call.reply;
-    reply.array(count.min(log.entries.len()));
-    for (id, command) in log.entries.iter().take(count) {
+    reply.array(count.min(entries.len()));
+    for (id, command) in entries.iter().take(count) {
         reply.array(6);
-        [*id, command.unix_secs, command.duration_us]
-            .into_iter()
-            .for_each(|number| reply.integer(number.cast_signed()));
+        for number in [*id, command.unix_secs, command.figure] {
+            reply.integer(number.cast_signed());
+        }
         reply.bulks(command.words.args());
         reply.bulk(&command.peer);
         reply.bulk(&command.client_name);
@@ -75,21 +84,63 @@ fn get(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns the number of entries in the slow log.
-    "SLOWLOG|LEN", group = Server, arity = 2, flags = [Admin, Loading, Stale], run = len
+    "SLOWLOG|LEN", group = Server, arity = 2, flags = [Admin, Loading, Stale], run = |call| len(call, Excess::Slow)
 }
 
-fn len(call: &mut Call) -> Outcome {
-    call.reply.count(call.server.slowlog.lock().entries.len());
+fn len(call: &mut Call, excess: Excess) -> Outcome {
+    call.reply.count(call.server.slowlog.lock().entries(excess, &call.rules.config).len());
     Ok(())
 }
 
 command! {
     /// Empties the slow log.
-    "SLOWLOG|RESET", group = Server, arity = 2, flags = [Admin, Loading, Stale], run = reset
+    "SLOWLOG|RESET", group = Server, arity = 2, flags = [Admin, Loading, Stale], run = |call| reset(call, Excess::Slow)
 }
 
-fn reset(call: &mut Call) -> Outcome {
-    call.server.slowlog.lock().entries.clear();
+fn reset(call: &mut Call, excess: Excess) -> Outcome {
+    call.server.slowlog.lock().entries(excess, &call.rules.config).clear();
     call.reply.ok();
     Ok(())
+}
+
+command! {
+    /// Reads the logs of slow commands, of large requests and of large replies.
+    "COMMANDLOG", group = Server, arity = -2, flags = [Container], run = needs_subcommand
+}
+
+command! {
+    /// Prints this help.
+    "COMMANDLOG|HELP", group = Server, arity = 2, flags = [Loading, Stale], run = help
+}
+
+command! {
+    /// Returns so many of a log's latest entries, or for -1 all.
+    "COMMANDLOG|GET count <SLOW | LARGE-REQUEST | LARGE-REPLY>", group = Server, arity = 4,
+    flags = [Admin, Loading, Stale], run = get_of_type
+}
+
+fn get_of_type(call: &mut Call) -> Outcome {
+    let count = parse_count(&mut call.args)?;
+    parse_type(&mut call.args).and_then(|excess| reply_entries(call, excess, count))
+}
+
+command! {
+    /// Returns the number of entries in a log.
+    "COMMANDLOG|LEN <SLOW | LARGE-REQUEST | LARGE-REPLY>", group = Server, arity = 3, flags = [Admin, Loading, Stale],
+    run = |call| parse_type(&mut call.args).and_then(|excess| len(call, excess))
+}
+
+command! {
+    /// Empties a log.
+    "COMMANDLOG|RESET <SLOW | LARGE-REQUEST | LARGE-REPLY>", group = Server, arity = 3, flags = [Admin, Loading, Stale],
+    run = |call| parse_type(&mut call.args).and_then(|excess| reset(call, excess))
+}
+
+fn parse_type(args: &mut Args) -> Result<Excess, Error> {
+    match args.parse::<Keyword>()?.as_str() {
+        "SLOW" => Ok(Excess::Slow),
+        "LARGE-REQUEST" => Ok(Excess::LargeRequest),
+        "LARGE-REPLY" => Ok(Excess::LargeReply),
+        _ => Err(Error::new("ERR type should be one of the following: slow, large-request, large-reply")),
+    }
 }

@@ -71,6 +71,7 @@ impl Cron {
     }
 
     pub fn tick(&mut self, connections: &mut Connections) {
+        let start_ticks = ticks::now();
         self.due_ms = connections.now_ms + TICK_MS;
         self.ticks += 1;
         let phase = (self.ticks % TICKS_PER_SECOND) as usize;
@@ -102,6 +103,13 @@ impl Cron {
             // The next second's rates start from here.
             self.samples = [(0, self.samples[phase].1); _];
         }
+        connections
+            .server
+            .stats
+            .core(connections.core)
+            .counters
+            .cron_ticks
+            .add(ticks::now().saturating_sub(start_ticks));
     }
 
     /// Each connection is looked at once a second at least.

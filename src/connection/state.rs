@@ -163,6 +163,7 @@ impl Connection {
         self.input.push(bytes, buffers);
         self.has_requests = true;
         self.activity.last_active_ms = now_ms;
+        self.activity.reads += 1;
         self.activity.total_input_bytes += bytes.len() as u64;
     }
 

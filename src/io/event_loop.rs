@@ -90,11 +90,9 @@ impl<B: Backend> EventLoop<B> {
 
     /// Counts a turn, and returns when it ended.
     fn account(&self, start_ticks: u64) -> u64 {
-        let counters = &self.server.stats.core(self.index).counters;
-        counters.turns.add(1);
         let end_ticks = ticks::now();
         let elapsed_ticks = end_ticks.saturating_sub(start_ticks);
-        counters.busy_ticks.add(elapsed_ticks);
+        self.server.stats.core(self.index).count_turn(elapsed_ticks);
         self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
         end_ticks
     }

@@ -133,10 +133,11 @@ impl Shard {
 
     /// A step of [`Object::compact`](crate::types::Object::compact), if the key still has a big value.
     fn compact_value(&mut self, db: usize, key: &[u8], cursor: u64, compactor: &mut Compactor) -> Option<u64> {
-        let table = &mut self.databases[db].table;
-        let mut place = table.find(hash_bytes(key), key)?;
+        let mut place = self.databases[db].table.find(hash_bytes(key), key)?;
         let mut next = None;
-        table.update(&mut place, |mut entry| {
+        // A block may lose its spare room as it moves.
+        self.count_entry(db as u16, place, -1);
+        self.databases[db].table.update(&mut place, |mut entry| {
             let Some(mut object) = entry.take_object() else { return entry };
             let _visit = HomeGuard::to(Home::tier_for(|| object.memory()));
             if cursor == 0 {
@@ -145,6 +146,7 @@ impl Shard {
             next = object.compact(cursor, compactor);
             entry.set_object(&mut self.slabs, object)
         });
+        self.count_entry(db as u16, place, 1);
         next
     }
 }

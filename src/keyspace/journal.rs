@@ -24,7 +24,7 @@ macro_rules! classes {
 }
 
 impl Event {
-    classes!(generic: GENERIC, string: STRING, list: LIST, set: SET, hash: HASH, zset: ZSET, stream: STREAM, module: MODULE);
+    classes!(generic: GENERIC, string: STRING, list: LIST, set: SET, hash: HASH, zset: ZSET, stream: STREAM, module: MODULE, array: ARRAY);
 
     /// For a change that Redis does not announce.
     pub const NONE: Event = Event { class: EventClasses::empty(), name: "" };
@@ -37,6 +37,10 @@ impl Event {
     pub(super) const OVERWRITTEN: Event = Event { class: EventClasses::OVERWRITTEN, name: "overwritten" };
     pub(super) const TYPE_CHANGED: Event = Event { class: EventClasses::TYPE_CHANGED, name: "type_changed" };
 }
+
+/// The letters of `notify-keyspace-events` that choose channels, not events.
+const CHANNELS: EventClasses =
+    EventClasses::KEYSPACE.union(EventClasses::KEYEVENT).union(EventClasses::SUBKEY_CHANNELS);
 
 /// Which effects anyone wants. One that nobody wants is not recorded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,10 +56,7 @@ pub struct Audience {
 impl Audience {
     #[inline]
     pub fn is_empty(self) -> bool {
-        !self.log
-            && !self.tracking
-            && !self.monitors
-            && !self.events.publishes(!(EventClasses::KEYSPACE | EventClasses::KEYEVENT))
+        !self.log && !self.tracking && !self.monitors && !self.events.publishes(!CHANNELS)
     }
 }
 
@@ -80,6 +81,8 @@ pub enum Effect {
     Write(Destinations),
     /// The bytes are the key. The class includes the kinds of channel to publish on.
     Event(Event),
+    /// The same for the channels that name fields. The bytes are the key, and then what [`Effect::fields`] reads.
+    FieldEvent { event: Event, key_bytes: u32 },
     /// The bytes are a key whose value changed or went.
     Modified,
     /// Every key of the database went, or was swapped.
@@ -92,6 +95,18 @@ pub enum Effect {
     Shown,
     /// The bytes are a channel, and then a message.
     Published { topic: Topic, channel_bytes: u32 },
+}
+
+impl Effect {
+    /// The fields of an [`Effect::FieldEvent`], each of which follows four bytes of length.
+    pub fn fields(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+        std::iter::from_fn(move || {
+            let (len, rest) = bytes.split_first_chunk()?;
+            let field;
+            (field, bytes) = rest.split_at(u32::from_le_bytes(*len) as usize);
+            Some(field)
+        })
+    }
 }
 
 /// A place in a round. Effects from different shards sort by it into the order of the requests.
@@ -233,6 +248,29 @@ impl Journal {
     fn add_event(&mut self, db: u16, event: Event, key: &[u8]) {
         let channels = self.audience.events & (EventClasses::KEYSPACE | EventClasses::KEYEVENT);
         self.add(db, Effect::Event(Event { class: event.class | channels, ..event }), key);
+    }
+
+    /// Announces which fields an event of `key` concerns, if that is wanted.
+    #[inline]
+    pub(super) fn field_event<'a>(
+        &mut self,
+        db: u16,
+        event: Event,
+        key: &[u8],
+        fields: impl Iterator<Item = &'a [u8]>,
+    ) {
+        let channels = self.audience.events & EventClasses::SUBKEY_CHANNELS;
+        if channels.is_empty() || !self.audience.events.intersects(event.class) {
+            return;
+        }
+        let start = self.effects.bytes.len();
+        self.effects.bytes.extend_from_slice(key);
+        for field in fields {
+            self.effects.bytes.extend_from_slice(&(field.len() as u32).to_le_bytes());
+            self.effects.bytes.extend_from_slice(field);
+        }
+        let event = Event { class: event.class | channels, ..event };
+        self.record(db, Effect::FieldEvent { event, key_bytes: key.len() as u32 }, start);
     }
 
     /// Records a message, whatever the audience. Its round must pass through the propagator.

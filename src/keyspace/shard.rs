@@ -4,13 +4,16 @@ use super::adaptive::Model;
 use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
+use super::key_sizes::KeySizes;
 use super::listing::Listings;
 use super::local_ttls::LocalTtls;
 use super::recent_writes::RecentWrites;
 use super::slot_index::SlotIndexes;
 use super::table::{Place, Table};
+use super::versions::VersionCounts;
 use super::{Effect, Interests, Journal, Usage};
 use crate::memory::{Exemption, HomeGuard, Placement, Slabs};
+use crate::rdb::Version;
 use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
@@ -21,6 +24,9 @@ pub struct Database {
     expiring_keys: usize,
     deadline_sum_ms: u128,
     pub(super) timed_hashes: usize,
+    pub(super) versions: VersionCounts,
+    /// Present once it has had a key.
+    pub(super) key_sizes: Option<Box<KeySizes>>,
     /// Present while a snapshot has yet to pass some of the keys.
     pub(super) walk: Option<Walk>,
     /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
@@ -48,6 +54,11 @@ impl Database {
     /// The hashes in which some field has a TTL. Only newer files can hold those.
     pub fn timed_hashes(&self) -> usize {
         self.timed_hashes
+    }
+
+    /// The newest RDB version that one of its streams or arrays needs.
+    pub fn newest_version(&self) -> Option<Version> {
+        self.versions.newest()
     }
 
     pub fn table_bytes(&self) -> usize {
@@ -88,6 +99,9 @@ pub struct Tally {
     pub misses: u64,
     pub expired_keys: u64,
     pub expired_members: u64,
+    /// Those of them that the search for expired keys found before any command did.
+    pub swept_keys: u64,
+    pub swept_members: u64,
     pub evicted_keys: u64,
     /// Values that were freed in slices: big ones, and those of a flushed database.
     pub freed_later: u64,
@@ -118,6 +132,8 @@ pub struct Shard {
     /// Databases that were flushed while they had listings.
     pub(super) listed_databases: Vec<(Database, Exemption)>,
     pub(super) may_have_listings: bool,
+    /// Whether it keeps histograms of its values' memory. That is settled before it has a key.
+    pub counts_memory: bool,
     pub interests: Interests,
     pub recent_writes: RecentWrites,
     pub(super) subscriber_counts: SubscriberCounts,
@@ -144,6 +160,7 @@ impl Shard {
             cut: None,
             listed_databases: Vec::new(),
             may_have_listings: false,
+            counts_memory: false,
             interests: Interests::default(),
             recent_writes: RecentWrites::default(),
             subscriber_counts: SubscriberCounts::default(),

@@ -164,6 +164,7 @@ impl Shard {
             if self.table(db).get(place).field_deadline_ms().is_some() {
                 self.databases[usize::from(db)].timed_hashes -= 1;
             }
+            self.count_entry(db, place, -1);
             self.remove(db, hash, place);
         }
         let Some(saved) = entry else { return };
@@ -179,6 +180,7 @@ impl Shard {
         }
         let due_ms = entry.due_ms();
         let place = self.insert(db, hash, entry);
+        self.count_entry(db, place, 1);
         if let Some(due_ms) = due_ms {
             self.table_mut(db).note_due(place, due_ms);
         }

@@ -1,7 +1,7 @@
 //! What the 24 access bits of an entry mean, which depends on the eviction policy.
 //!
 //! ```text
-//! recency:    seconds of the last use 24
+//! recency:    seconds of the last use, or of the last change, 24
 //! frequency:  minutes of the last use 16 | logarithmic counter 8
 //! adaptive:   see its module
 //! ```
@@ -18,6 +18,8 @@ const FIRST_FREQUENCY: u8 = 5;
 pub enum Usage {
     #[default]
     Recency,
+    /// As recency, but only a change counts as a use.
+    Modification,
     Frequency {
         log_factor: u32,
         decay_minutes: u32,
@@ -46,6 +48,7 @@ impl Usage {
                 Usage::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_minutes }
             }
             EvictionPolicy::AllKeysAdaptive => Usage::Adaptive(epoch()),
+            policy if policy.is_by_modification() => Usage::Modification,
             _ => Usage::Recency,
         }
     }
@@ -60,7 +63,9 @@ impl Usage {
     #[inline]
     pub fn restored(self, now_ms: u64, idle_seconds: Option<u64>, frequency: Option<u8>) -> u32 {
         match self {
-            Usage::Recency => seconds(now_ms.saturating_sub(1000 * idle_seconds.unwrap_or(0).min(ACCESS_MASK.into()))),
+            Usage::Recency | Usage::Modification => {
+                seconds(now_ms.saturating_sub(1000 * idle_seconds.unwrap_or(0).min(ACCESS_MASK.into())))
+            }
             Usage::Frequency { .. } => with_frequency(frequency.unwrap_or(FIRST_FREQUENCY), now_ms),
             Usage::Adaptive(epoch) => epoch.first(),
         }
@@ -76,6 +81,7 @@ impl Usage {
     fn counted(self, access: u32, now_ms: u64, model: &mut Option<Box<Model>>) -> u32 {
         match self {
             Usage::Recency => seconds(now_ms),
+            Usage::Modification => access,
             Usage::Adaptive(epoch) => {
                 if let Some(model) = model {
                     model.note_use(epoch, access);
@@ -92,13 +98,13 @@ impl Usage {
 
     /// How long ago the key was last used, if that is tracked.
     pub fn idle_seconds(self, access: u32, now_ms: u64) -> Option<u32> {
-        (self == Usage::Recency).then(|| seconds(now_ms).wrapping_sub(access) & ACCESS_MASK)
+        matches!(self, Usage::Recency | Usage::Modification).then(|| seconds(now_ms).wrapping_sub(access) & ACCESS_MASK)
     }
 
     /// The key's counter, less what it has lost by lying idle, if that is tracked.
     pub fn frequency(self, access: u32, now_ms: u64) -> Option<u8> {
         let decay_minutes = match self {
-            Usage::Recency => return None,
+            Usage::Recency | Usage::Modification => return None,
             Usage::Frequency { decay_minutes, .. } => decay_minutes,
             Usage::Adaptive(_) => return Some(Epoch::uses(access)),
         };
@@ -110,7 +116,7 @@ impl Usage {
     pub(super) fn coldness(self, access: u32, now_ms: u64) -> f32 {
         match self {
             // The clock's step would otherwise make a key of the last second infinitely colder than one of this.
-            Usage::Recency => self.idle_seconds(access, now_ms).unwrap_or(0) as f32 + 2.0,
+            Usage::Recency | Usage::Modification => self.idle_seconds(access, now_ms).unwrap_or(0) as f32 + 2.0,
             Usage::Frequency { .. } => 1.0 / (f32::from(self.frequency(access, now_ms).unwrap_or(0)) + 1.0),
             Usage::Adaptive(epoch) => epoch.coldness(access),
         }

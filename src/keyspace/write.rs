@@ -41,6 +41,10 @@ pub struct Write<'a> {
     signals: bool,
     deletes: bool,
     was_timed_hash: bool,
+    /// Under [`Usage::Modification`], the access bits that the key gets if a change is reported.
+    access_if_changed: Option<u32>,
+    /// The key is in its database's counts by size and version. It is out from the first change that may resize it until the guard drops.
+    is_counted: bool,
     /// The writer is a replica's own client, so no master will enforce a TTL that it sets.
     pub(super) is_local: bool,
     /// The value grows on its shard's node, whichever core holds the shard.
@@ -94,6 +98,8 @@ impl<'a> Write<'a> {
             signals: false,
             deletes: false,
             was_timed_hash,
+            is_counted: !created,
+            access_if_changed: None,
             is_local: false,
             visit,
         }
@@ -129,6 +135,17 @@ impl<'a> Write<'a> {
         if has_changed { self.changed(event) } else { self.unchanged() }
     }
 
+    /// As [`Write::changed`], for an event that concerns these fields of a hash. With none, as [`Write::unchanged`].
+    #[inline]
+    pub fn changed_fields<'f>(&mut self, event: Event, fields: impl IntoIterator<Item = &'f [u8]>) {
+        let mut fields = fields.into_iter().peekable();
+        if fields.peek().is_none() {
+            return self.unchanged();
+        }
+        self.changed(event);
+        self.journal.field_event(self.db, event, self.key, fields);
+    }
+
     /// Says that the mutable access so far has changed nothing that must be replicated. An earlier
     /// [`Write::changed`] still stands.
     #[inline]
@@ -159,7 +176,9 @@ impl<'a> Write<'a> {
             self.signals = true;
             self.shard.tally.expired_members += fields.len() as u64;
             self.journal.log_write(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
-            self.announce(Event::hash("hexpired"));
+            let event = Event::hash("hexpired");
+            self.announce(event);
+            self.journal.field_event(self.db, event, self.key, fields.iter().map(AsRef::as_ref));
         }
     }
 
@@ -182,6 +201,7 @@ impl<'a> Write<'a> {
     }
 
     pub(super) fn set_kind(&mut self, kind: Kind) {
+        self.uncount();
         let old_kind = self.entry().kind();
         let database = &mut self.shard.databases[usize::from(self.db)];
         database.list_kind(self.key, old_kind, false);
@@ -251,12 +271,17 @@ impl<'a> Write<'a> {
 
     /// Sets what [`Entry::access`] returns.
     pub fn set_access(&mut self, access: u32) {
+        self.access_if_changed = None;
         self.entry_mut().set_access(access);
     }
 
     #[inline(always)]
     pub(super) fn touch(&mut self, usage: Usage, now_ms: u64) {
-        self.shard.touch(self.db, self.place, usage, now_ms);
+        if usage == Usage::Modification {
+            self.access_if_changed = Some(usage.first(now_ms));
+        } else {
+            self.shard.touch(self.db, self.place, usage, now_ms);
+        }
     }
 
     pub fn set_value(&mut self, value: Value) {
@@ -284,6 +309,7 @@ impl<'a> Write<'a> {
 
     /// As [`Write::delete`], but hands the contents over.
     pub fn take(mut self, event: Event) -> Contents {
+        self.uncount();
         let value = self.entry_mut().take_object().map_or_else(|| self.stored().share(), Value::Boxed);
         let contents = Contents { kind: self.entry().kind(), value, deadline_ms: self.entry().deadline_ms() };
         self.delete(event);
@@ -324,6 +350,14 @@ impl<'a> Write<'a> {
         }
     }
 
+    /// Comes before whatever may change the value's size or type.
+    #[inline]
+    fn uncount(&mut self) {
+        if std::mem::take(&mut self.is_counted) {
+            self.shard.count_entry(self.db, self.place, -1);
+        }
+    }
+
     #[inline]
     fn reshape(&mut self, change: impl FnOnce(Loose, &mut Slabs) -> Loose) {
         let Shard { databases, slabs, .. } = &mut *self.shard;
@@ -359,6 +393,7 @@ impl Cell for Write<'_> {
     #[inline]
     fn stored_mut(&mut self) -> StoredMut<'_> {
         self.may_differ = true;
+        self.uncount();
         if let Stored::Boxed(object) = self.stored() {
             self.visit.move_to(Home::tier_for(|| object.memory()));
         } else {
@@ -370,6 +405,11 @@ impl Cell for Write<'_> {
     #[inline]
     fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
         self.may_differ = true;
+        // This is a packed hash replacing a field's value. It has no count of its fields, so counting takes a pass.
+        let replaces_row = !range.is_empty() && len > 0 && self.entry().kind() == Kind::Hash;
+        if !replaces_row || self.shard.counts_memory {
+            self.uncount();
+        }
         let start = range.start;
         self.reshape(|entry, slabs| entry.splice(slabs, range, len));
         self.entry_mut().set_edited(true);
@@ -383,9 +423,11 @@ impl Cell for Write<'_> {
         if entry.is_edited() {
             entry.set_edited(false);
         }
+        let is_string = entry.kind() == Kind::String;
         match entry.stored_mut() {
-            StoredMut::Packed(old) if old.len() == bytes.len() => old.copy_from_slice(bytes),
+            StoredMut::Packed(old) if old.len() == bytes.len() && is_string => old.copy_from_slice(bytes),
             _ => {
+                self.uncount();
                 let old_len = self.unbox();
                 self.reshape(|entry, slabs| entry.splice(slabs, 0..old_len, bytes.len()));
                 self.packed_mut().copy_from_slice(bytes);
@@ -395,6 +437,7 @@ impl Cell for Write<'_> {
 
     fn set_boxed(&mut self, object: Box<dyn Object>) {
         self.may_differ = true;
+        self.uncount();
         self.unbox();
         self.reshape(|entry, slabs| entry.set_object(slabs, object));
     }
@@ -406,6 +449,9 @@ impl Drop for Write<'_> {
         let is_unreported = self.may_differ && !self.reported;
         if is_unreported {
             self.assume_change();
+        }
+        if let Some(access) = self.access_if_changed.filter(|_| self.reported) {
+            self.set_access(access);
         }
         if self.shard.cut.is_some() {
             self.shard.charge_change(self.db, self.place);
@@ -426,9 +472,15 @@ impl Drop for Write<'_> {
             if !self.deletes && self.announced {
                 self.journal.event(self.db, Event::DEL, self.key);
             }
+            self.uncount();
             self.shard.remove(self.db, hash_bytes(self.key), self.place);
-        } else if let Some(due_ms) = entry.due_ms_given(field_deadline_ms) {
-            self.shard.table_mut(self.db).note_due(self.place, due_ms);
+        } else {
+            if let Some(due_ms) = entry.due_ms_given(field_deadline_ms) {
+                self.shard.table_mut(self.db).note_due(self.place, due_ms);
+            }
+            if !self.is_counted {
+                self.shard.count_entry(self.db, self.place, 1);
+            }
         }
         if field_deadline_ms.is_some() != self.was_timed_hash {
             let count = &mut self.shard.databases[usize::from(self.db)].timed_hashes;

@@ -25,6 +25,7 @@ impl Footprint {
     ) -> impl Iterator<Item = KeyUse> + 'a {
         let pushes = effects.into_iter().flat_map(Effects::iter).filter_map(|(record, bytes)| match record.effect {
             Effect::Event(_) | Effect::Modified => Some((Touch::hash(bytes), true)),
+            Effect::FieldEvent { key_bytes, .. } => Some((Touch::hash(&bytes[..key_bytes as usize]), true)),
             Effect::Read => Some((Touch::hash(bytes), false)),
             Effect::Published { channel_bytes, .. } => Some((Touch::hash(&bytes[..channel_bytes as usize]), true)),
             Effect::Write(_) | Effect::Flushed | Effect::Served { .. } | Effect::Shown => None,

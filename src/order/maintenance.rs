@@ -71,11 +71,16 @@ fn reclaim(job: &mut JobContext, shard: usize, end_ticks: u64) -> bool {
 
 /// Deletes a slice of what has expired and is this server's to delete, and says whether there may be more.
 fn expire_slice(job: &mut JobContext, shard: usize) -> bool {
-    match job.keys.expiry {
+    let before = job.keys.shard(shard).tally;
+    let may_have_more = match job.keys.expiry {
         Expiry::Delete => job.keys.forget_local_ttls(shard) || job.keys.expire_slice(shard),
         Expiry::Hide if !job.rules.pause.is_on() => job.keys.expire_local_slice(shard),
         Expiry::Hide | Expiry::Ignore => false,
-    }
+    };
+    let tally = &mut job.keys.shard_mut(shard).tally;
+    tally.swept_keys += tally.expired_keys - before.expired_keys;
+    tally.swept_members += tally.expired_members - before.expired_members;
+    may_have_more
 }
 
 /// Hands a shard's keys to the snapshot that has cut it.

@@ -40,6 +40,8 @@ pub(super) struct Shared {
     /// The time that the read's earlier slices have taken, and when the latest began.
     pub busy_ticks: Cell<u64>,
     slice_ticks: Cell<u64>,
+    /// What it has handed over of its reply.
+    streamed_bytes: Cell<usize>,
     pub is_waiting: Cell<bool>,
     pub is_abandoned: Cell<bool>,
 }
@@ -66,6 +68,7 @@ impl Reader {
             reply: RefCell::default(),
             busy_ticks: Cell::default(),
             slice_ticks: Cell::default(),
+            streamed_bytes: Cell::default(),
             is_waiting: Cell::default(),
             is_abandoned: Cell::default(),
         });
@@ -83,6 +86,7 @@ impl Reader {
         self.working_bytes = 0;
         self.exemption = Some(Exemption::default());
         self.shared.busy_ticks.set(0);
+        self.shared.streamed_bytes.set(0);
         self.shared.is_abandoned.set(false);
         self.shared.read.set(Some((read, rules)));
     }
@@ -99,6 +103,7 @@ impl Reader {
             return (self.shared.reply.take(), ReadProgress::Done);
         }
         let piece = Replies::take_streamed();
+        shared.streamed_bytes.set(shared.streamed_bytes.get() + piece.len());
         self.working_bytes += memory::allocated_by_thread() - start_bytes - piece.capacity() as isize;
         self.exemption.take_if(|_| !piece.is_empty());
         if let Some(exemption) = &mut self.exemption {
@@ -163,7 +168,7 @@ fn answer(shared: &Shared, runner: &mut Runner) {
     } else {
         call.answer(|call| key_names::reply(call, names, shared));
     }
-    call.account_answer(shared.elapsed_ticks());
+    call.account_answer(shared.elapsed_ticks(), shared.streamed_bytes.get());
     for key in fiber::stepping(keys.iter()) {
         runner.keys.delete(key);
     }

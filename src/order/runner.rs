@@ -74,7 +74,7 @@ impl Runner {
     fn follow(&mut self, rules: &Rules) {
         self.keys.journal.audience = rules.audience();
         self.keys.expiry = rules.expiry();
-        self.context.slow_ticks = crate::commands::slow_ticks(&rules.config);
+        self.context.set_thresholds(&rules.config, &self.server);
         self.keys.usage = Usage::under(&rules.config, || self.server.budget.epoch());
         self.log.is_on = self.keys.journal.audience.log;
     }

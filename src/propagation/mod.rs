@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
 use crate::keyspace::{Effect, EffectRecord, Effects, Keys};
-use crate::pubsub::{Subscriptions, Topic};
+use crate::pubsub::{Notifier, Subscriptions, Topic};
 use crate::tracking::Tracking;
 
 #[derive(Default)]
@@ -65,7 +65,11 @@ impl Propagator {
     #[inline]
     fn relay(&mut self, record: &EffectRecord, bytes: &[u8], moment: Moment, mailboxes: &Mailboxes) {
         match record.effect {
-            Effect::Event(event) => self.subscriptions.notify(record.db, event, bytes, moment, mailboxes),
+            Effect::Event(event) => self.notifier(record, moment, mailboxes).key_event(event, bytes),
+            Effect::FieldEvent { event, key_bytes } => {
+                let (key, fields) = bytes.split_at(key_bytes as usize);
+                self.notifier(record, moment, mailboxes).field_event(event, key, Effect::fields(fields));
+            }
             Effect::Read => self.tracking.read(bytes, record.client, moment, mailboxes),
             Effect::Modified => self.tracking.modified(bytes, record.client, moment, mailboxes),
             Effect::Flushed => self.tracking.flushed(moment, mailboxes),
@@ -84,6 +88,10 @@ impl Propagator {
             }
             Effect::Write(_) => {}
         }
+    }
+
+    fn notifier<'a>(&'a self, record: &EffectRecord, moment: Moment, mailboxes: &'a Mailboxes) -> Notifier<'a> {
+        Notifier { subscriptions: &self.subscriptions, db: record.db, moment, mailboxes }
     }
 
     /// Ends all of a client's listening. The shards of its subscriptions are in hand.

@@ -4,8 +4,10 @@
 //! any will. The propagator knows who they are, and sends all messages in ticket order. A subscription changes only with
 //! both in hand, so the two agree at every ticket.
 
+mod notifications;
 mod subscriptions;
 
+pub(crate) use notifications::Notifier;
 pub use subscriptions::Subscriptions;
 
 pub use crate::keyspace::Topic;

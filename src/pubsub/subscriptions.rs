@@ -6,8 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::clients::{ClientAddress, Mailboxes, Message, Moment};
-use crate::config::EventClasses;
-use crate::keyspace::{Event, Keys, ShardSet, Topic};
+use crate::keyspace::{Keys, ShardSet, Topic};
 use crate::resp::{Protocol, Replies, glob};
 
 /// In order of id.
@@ -140,21 +139,8 @@ impl Subscriptions {
         }
     }
 
-    /// Publishes a keyspace notification, on the kinds of channel that the event's class includes.
-    pub(crate) fn notify(&self, db: u16, event: Event, key: &[u8], moment: Moment, mailboxes: &Mailboxes) {
-        if self.by_client.is_empty() {
-            return;
-        }
-        let name = event.name.as_bytes();
-        let mut digits = itoa::Buffer::new();
-        for (class, prefix, subject, message) in
-            [(EventClasses::KEYSPACE, b"__keyspace@", key, name), (EventClasses::KEYEVENT, b"__keyevent@", name, key)]
-        {
-            if event.class.contains(class) {
-                let channel = [prefix, digits.format(db).as_bytes(), b"__:", subject].concat();
-                self.publish(Topic::Channel, &channel, message, moment, mailboxes);
-            }
-        }
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_client.is_empty()
     }
 }
 

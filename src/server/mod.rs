@@ -36,7 +36,8 @@ use crate::replication::{LockedReplication, Neighbours, Replication};
 use crate::script_store::Scripts;
 use crate::snapshot::load_progress::LoadProgress;
 use crate::snapshot::{Saves, Snapshots};
-use crate::stats::{SlotCosts, SlowLog, Stats, latency, proxy, ticks};
+use crate::stats::key_costs::KeyCosts;
+use crate::stats::{CommandLog, SlotCosts, Stats, latency, proxy, ticks};
 
 pub struct Server {
     /// The place of each shard, and so of each core.
@@ -66,8 +67,9 @@ pub struct Server {
     pub proxy: proxy::ProxyStats,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::AclLog>,
-    /// Locked only after a slow command.
-    pub slowlog: Mutex<SlowLog>,
+    /// Locked only after a slow or large command.
+    pub slowlog: Mutex<CommandLog>,
+    pub key_costs: KeyCosts,
     pub started_ms: u64,
     /// Forty hexadecimal digits that tell this run of the server from any other.
     pub run_id: String,
@@ -104,6 +106,7 @@ impl Server {
             latency: latency::LatencyMonitor::default(),
             acl_log: Mutex::default(),
             slowlog: Mutex::default(),
+            key_costs: KeyCosts::new(plan.shards.len()),
             busy: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             stop: Event::new(),

@@ -1,12 +1,13 @@
 //! Counters. Each core writes its own, and `INFO` adds them up.
 
+mod command_log;
 mod histogram;
 mod hot_keys;
 pub mod joint;
+pub mod key_costs;
 pub mod latency;
 pub mod proxy;
 mod slots;
-mod slowlog;
 pub mod ticks;
 
 use std::collections::BTreeMap;
@@ -17,12 +18,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+pub use command_log::{CommandLog, Excess, LoggedCommand, SlowTotals};
 pub use histogram::Distribution;
 use histogram::Histogram;
 pub use hot_keys::{HotKey, HotKeys, Sampler};
 use joint::{Holder, JointCost, JointCosts};
 pub use slots::{SlotCost, SlotCosts};
-pub use slowlog::{SlowCommand, SlowLog};
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;
@@ -40,6 +41,13 @@ impl Gauge {
     #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    fn raise_to(&self, value: u64) {
+        if value > self.get() {
+            self.set(value);
+        }
     }
 
     #[inline]
@@ -107,6 +115,9 @@ counters!(
         connections_moved,
         /// Requests from this core's connections.
         requests,
+        /// The runs that have been planned, and their requests. One that is recalled counts again.
+        runs,
+        planned_requests,
         input_bytes,
         output_bytes,
         reads,
@@ -150,6 +161,8 @@ counters!(
         /// Turns of the loop that found work, and the time that they took.
         turns,
         busy_ticks,
+        turns_with_requests,
+        cron_ticks,
         /// The time spent in looking for expired keys, and the slices of it that ended with more to do.
         expiry_ticks,
         expiry_overruns,
@@ -194,10 +207,17 @@ pub struct CoreStats {
     pub is_loose: Gauge,
     /// The most processor time that one turn with background work has taken.
     pub longest_slice_us: Gauge,
+    /// The most time that one turn has taken, and the most requests that one has planned.
+    pub longest_turn_ticks: Gauge,
+    pub most_turn_requests: Gauge,
+    /// All the requests that had ever been planned when the last turn ended.
+    turn_end_requests: Gauge,
     /// Clients of this core that are blocked with a timeout.
     pub timed_waits: Gauge,
     rates: [Gauge; Rate::ALL.len()],
     errors: Mutex<BTreeMap<Box<[u8]>, u64>>,
+    /// By a command's id.
+    slow_totals: Mutex<BTreeMap<usize, SlowTotals>>,
 }
 
 impl CoreStats {
@@ -217,6 +237,26 @@ impl CoreStats {
         self.requests.record(ticks, requests);
         self.counters.request_ticks.add(requests.wrapping_mul(ticks));
         self.counters.joint_requests.add(requests * u64::from(is_joint));
+    }
+
+    /// Counts a turn of the loop that has just ended.
+    #[inline]
+    pub fn count_turn(&self, ticks: u64) {
+        self.counters.turns.add(1);
+        self.counters.busy_ticks.add(ticks);
+        self.longest_turn_ticks.raise_to(ticks);
+        let requests = self.counters.planned_requests.total.get() - self.turn_end_requests.get();
+        if requests > 0 {
+            self.turn_end_requests.add(requests);
+            self.counters.turns_with_requests.add(1);
+            self.most_turn_requests.raise_to(requests);
+        }
+    }
+
+    /// Counts a run of a command, by its id, that has entered the slow log.
+    pub fn count_slow(&self, command: usize, duration_us: u64) {
+        let run = SlowTotals { count: 1, sum_us: duration_us, max_us: duration_us };
+        self.slow_totals.lock().entry(command).or_default().add(run);
     }
 
     pub fn request_durations(&self) -> Distribution {
@@ -265,9 +305,13 @@ impl Stats {
             involuntary_switches: Gauge::default(),
             is_loose: Gauge::default(),
             longest_slice_us: Gauge::default(),
+            longest_turn_ticks: Gauge::default(),
+            most_turn_requests: Gauge::default(),
+            turn_end_requests: Gauge::default(),
             timed_waits: Gauge::default(),
             rates: Default::default(),
             errors: Mutex::default(),
+            slow_totals: Mutex::default(),
         };
         Stats(std::iter::repeat_with(core).map(CachePadded::new).take(cores).collect())
     }
@@ -295,6 +339,17 @@ impl Stats {
         all
     }
 
+    /// By the id of each command that has entered the slow log.
+    pub fn slow_totals(&self) -> BTreeMap<usize, SlowTotals> {
+        let mut all = BTreeMap::<usize, SlowTotals>::new();
+        for core in &self.0 {
+            for (&command, &totals) in core.slow_totals.lock().iter() {
+                all.entry(command).or_default().add(totals);
+            }
+        }
+        all
+    }
+
     /// What has held several shards at once, the longest first.
     pub fn joint_costs(&self) -> Vec<(Holder, JointCost)> {
         joint::merge(self.0.iter().flat_map(|core| core.joint_costs.lock().to_vec()))
@@ -304,6 +359,9 @@ impl Stats {
         for core in &self.0 {
             core.counters.reset();
             core.longest_slice_us.set(0);
+            core.longest_turn_ticks.set(0);
+            core.most_turn_requests.set(0);
+            core.slow_totals.lock().clear();
             core.commands.iter().for_each(CommandCounters::reset);
             core.histograms.iter().filter_map(OnceLock::get).for_each(|histogram| histogram.reset());
             core.requests.reset();

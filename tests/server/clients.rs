@@ -1,6 +1,6 @@
 //! `CLIENT`, `MONITOR` and `SLOWLOG`, across cores.
 
-use support::{Reply, Server, encode, wait_until};
+use support::{Launch, Program, Reply, Server, encode, wait_until};
 
 #[test]
 fn the_list_shows_every_connection_as_it_is() {
@@ -153,4 +153,63 @@ fn switching_replies_in_a_transaction_leaves_its_reply_whole() {
     client.send_bytes(b"INCR n\r\nINCR n\r\n");
     client.check("CLIENT REPLY ON", "OK");
     client.check("INCR n", "5");
+}
+
+#[test]
+fn filters_choose_the_clients_that_they_do_in_the_peer_valkey() {
+    const FILTERS: &str = "NAME a|NOT-NAME a|NAME ''|DB 2|NOT-DB 2|DB 16|NOT-DB x|LIB-NAME lib|NOT-LIB-NAME lib|LIB-VER 1|\
+        NOT-LIB-VER 1|FLAGS N|FLAGS eT|FLAGS eP|NOT-FLAGS P|FLAGS ?|NOT-FLAGS ?|CAPA r|NOT-CAPA r|CAPA x|IP 127.0.0.1|\
+        NOT-IP 127.0.0.1|IP 127.0.0|TYPE pubsub|NOT-TYPE pubsub|NOT-TYPE x|USER default|NOT-USER default|NOT-USER x|\
+        SKIPME yes|SKIPME x|IDLE 1000|IDLE 0|MAXAGE 1000|NOT-IDLE 1|NOT-LADDR x|NOT-ADDR x|NOT-ID 0|NAME|ID <a> <b> DB 0|\
+        NOT-ID <a> <b>|NOT-ID <a> NOT-ID <c>|TYPE normal NOT-NAME me NOT-DB 2";
+    let [ours, theirs] = [Server::percore(), Launch::new(Program::Valkey9)].map(|launch| {
+        let server = launch.start();
+        let set_ups: [(&str, &[&str]); 4] = [
+            ("me", &[]),
+            ("a", &["SELECT 2", "CLIENT SETINFO LIB-NAME lib", "CLIENT SETINFO LIB-VER 1"]),
+            ("b", &["CLIENT NO-EVICT ON", "CLIENT NO-TOUCH ON", "CLIENT CAPA unknown redirect"]),
+            ("c", &["SUBSCRIBE channel"]),
+        ];
+        let mut filters = FILTERS.to_owned();
+        let mut clients = set_ups.map(|(name, requests)| {
+            let mut client = server.client();
+            client.check(["CLIENT", "SETNAME", name], "OK");
+            filters = filters.replace(&format!("<{name}>"), &client.call("CLIENT ID").to_string());
+            client.run_all(requests);
+            client
+        });
+        let mut list = |filter: &str| {
+            let reply = clients[0].call(format!("CLIENT LIST {filter}"));
+            let text = if reply.is_error() { return reply.to_string() } else { reply.text() };
+            let names = text.split(' ').filter_map(|field| field.strip_prefix("name="));
+            names.filter(|name| !name.is_empty()).collect::<Vec<_>>().join(" ")
+        };
+        let mut lists: Vec<_> = filters.split('|').map(&mut list).collect();
+        lists.push(clients[0].call("CLIENT KILL NOT-DB 2 NOT-NAME '' FLAGS e").to_string());
+        FILTERS.split('|').chain(["KILL"]).zip(lists).collect::<Vec<_>>()
+    });
+    for (ours, theirs) in ours.iter().zip(&theirs) {
+        assert_eq!(ours, theirs);
+    }
+}
+
+#[test]
+fn a_replica_redirects_the_clients_that_can_follow() {
+    let servers = [(); 2].map(|()| Server::percore().set("repl-diskless-sync-delay", 0).start());
+    let mut client = servers[1].client();
+    client.check(format!("REPLICAOF 127.0.0.1 {}", servers[0].port()), "OK");
+    wait_until("the replica is in sync", || client.info("replication").text("master_link_status") == "up");
+    client.check("SET key value", "-READONLY...");
+    client.check("CLIENT CAPA redirect", "OK");
+    let redirection = format!("-REDIRECT 127.0.0.1:{}", servers[0].port());
+    client.check("SET key value", &redirection);
+    client.check("GET key", &redirection);
+    client.check("MULTI", "OK");
+    client.check("GET key", &redirection);
+    client.check("EXEC", "-EXECABORT...");
+    client.check("READONLY", "OK");
+    client.check("GET key", "nil");
+    client.check("SET key value", &redirection);
+    client.check("REPLICAOF NO ONE", "OK");
+    client.check("SET key value", "OK");
 }

@@ -2,30 +2,58 @@
 
 use support::{Client, Launch, Server, wait_until};
 
-/// Redis's sections and the names of their fields, in order, but for those whose names depend on the build or the data.
+/// Redis's sections and the names of their fields, in order, but for those whose names depend on the build or the traffic,
+/// and the one that is Valkey's.
 fn outline(client: &mut Client) -> Vec<String> {
-    let text = client.call("INFO everything").text();
+    let text = client.call("INFO everything debug").text();
     let names = text.lines().take_while(|&line| line != "# Percore").filter_map(|line| line.split(':').next());
     let varies = |name: &str| {
-        ["cmdstat_", "latency_percentiles_", "db0_distrib_"].iter().any(|start| name.starts_with(start))
-            || ["", "module"].contains(&name)
+        ["cmdstat_", "latency_percentiles_"].iter().any(|start| name.starts_with(start))
+            || ["", "module", "acl_access_denied_db"].contains(&name)
     };
     names.filter(|name| !varies(name)).map(str::to_owned).collect()
 }
 
 #[test]
-fn sections_and_fields_are_those_of_redis_in_its_order() {
+fn sections_and_fields_are_those_of_the_peer_redis_in_its_order() {
     let launches: [fn() -> Launch; 2] = [|| Server::percore().shards(1), Server::redis];
     let outlines = launches.map(|launch| {
         let servers = [(); 2].map(|()| launch().set("appendonly", "yes").set("repl-diskless-sync-delay", 0).start());
         let [mut master, mut replica] = servers.each_ref().map(Server::client);
         master.check("SET key value", "OK");
+        master.run_all(["RPUSH list a", "SADD set a", "ZADD zset 1 a", "HSET hash a b", "HOTKEYS START METRICS 1 NET"]);
         master.check("INCR key", "-ERR...");
         replica.check(format!("REPLICAOF 127.0.0.1 {}", servers[0].port()), "OK");
         wait_until("the replica is in sync", || replica.info("replication").text("master_link_status") == "up");
         [outline(&mut master), outline(&mut replica)]
     });
     assert_eq!(outlines[0], outlines[1]);
+}
+
+#[test]
+fn a_client_has_the_fields_of_the_peer_redis() {
+    let [ours, theirs] = [Server::percore(), Server::redis()].map(|launch| {
+        let line = launch.start().client().call("CLIENT INFO").text();
+        line.split(' ').map(|field| field.split('=').next().unwrap().to_owned()).collect::<Vec<_>>()
+    });
+    assert_eq!(ours, theirs);
+}
+
+#[test]
+fn pipelines_and_active_clients_are_counted() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.run_all(["PING"; 3]);
+    assert!(client.call("CLIENT INFO").text().contains(" avg-pipeline-len-sum="));
+    let stats = client.info("stats");
+    assert!(stats.number("avg_pipeline_length_sum") >= 5);
+    assert!((3..stats.number("avg_pipeline_length_sum")).contains(&stats.number("avg_pipeline_length_cnt")));
+    assert!(stats.number("eventloop_cycles_with_clients_processing") > 0);
+    let mut other = server.client();
+    wait_until("both are active", || {
+        other.call("PING").text() == "PONG" && client.info("clients").number("active_clients") == 2
+    });
+    wait_until("one is idle", || client.info("clients").number("active_clients") == 1);
 }
 
 #[test]

@@ -148,8 +148,10 @@ fn observe(shards: usize) -> Vec<String> {
     for (name, value) in
         info.0.iter().filter(|(name, _)| ["cmdstat_", "errorstat_", "db"].iter().any(|start| name.starts_with(start)))
     {
-        let parts: Vec<_> =
-            value.split(',').filter(|part| !part.starts_with("usec") && !part.starts_with("avg")).collect();
+        let parts: Vec<_> = value
+            .split(',')
+            .filter(|part| !["usec", "avg", "slowlog"].iter().any(|timed| part.starts_with(timed)))
+            .collect();
         if name != "cmdstat_replconf" {
             seen.push(format!("{name} {parts:?}"));
         }

@@ -23,7 +23,7 @@ fn run(program: &Path, args: &[&str], input: &str) -> (Option<i32>, String) {
 fn the_command_line_answers_without_serving() {
     let cases: [(&[&str], &str, i32, &str); 6] = [
         (&["--help"], "", 0, "Usage:"),
-        (&["--version"], "", 0, "v=8.2.0"),
+        (&["--version"], "", 0, "v=8.8.0"),
         (&["sentinel.conf", "--sentinel"], "", 1, "redis-sentinel"),
         (&["missing.conf"], "", 1, "can't open config file 'missing.conf'"),
         (&["--port", "1", "2"], "", 1, r#"'port "1" "2"': wrong number of arguments"#),
@@ -40,7 +40,7 @@ fn a_link_named_redis_server_gives_its_version_in_that_form() {
     let dir = tempfile::tempdir().unwrap();
     let link = dir.path().join("redis-server");
     std::os::unix::fs::symlink(Program::Percore.path(), &link).unwrap();
-    assert!(run(&link, &["-v"], "").1.starts_with("Redis server v=8.2.0 "));
+    assert!(run(&link, &["-v"], "").1.starts_with("Redis server v=8.8.0 "));
 }
 
 #[test]

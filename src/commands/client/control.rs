@@ -1,22 +1,25 @@
 //! The subcommands of `CLIENT` that act on other connections, on whichever core they are.
 
-use super::listing::Class;
-use crate::acl::UserId;
+use super::filter::Filter;
 use crate::clients::{Client, Message, Mode};
 use crate::commands::prelude::*;
 use crate::server::PauseScope;
 
 command! {
-    /// Closes the connection from an address, or those that pass every filter.
-    "CLIENT|KILL [ip:port] [ID client-id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE maxage]",
+    /// Closes the connection from an address, or those that pass every filter. `NOT-` before a filter negates it, but for SKIPME, MAXAGE and IDLE.
+    "CLIENT|KILL [ip:port] [ID client-id [client-id ...]] [TYPE <NORMAL | MASTER | SLAVE | REPLICA | PUBSUB>] [USER username] \
+     [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE seconds] [IDLE seconds] [NAME name] [FLAGS flags] \
+     [LIB-NAME name] [LIB-VER version] [DB db] [CAPA capabilities] [IP ip]",
     group = Connection, arity = -3, flags = [Admin, NoScript, Loading, Stale, Session, AllShards, Propagator],
     run = kill
 }
 
 fn kill(call: &mut Call) -> Outcome {
     let sole_address = call.args.peek().filter(|_| call.args.len() == 1);
-    let filter =
-        if sole_address.is_some() { Filter { peer: sole_address, ..Filter::default() } } else { Filter::parse(call)? };
+    let filter = match sole_address {
+        Some(peer) => Filter::of_address(peer),
+        None => Filter::parse(call, true)?,
+    };
     let clients = call.server.clients.all();
     let now_ms = call.steady_ms();
     let killed = clients.iter().filter(|client| filter.passes(client, now_ms) && disconnect(call, client)).count();
@@ -41,56 +44,6 @@ pub fn disconnect(call: &mut Call, client: &Client) -> bool {
         call.server.mailboxes.send(client.address(), Message::Kill);
     }
     was_open
-}
-
-#[derive(Default)]
-struct Filter<'a> {
-    id: Option<u64>,
-    spared_id: Option<u64>,
-    class: Option<Class>,
-    user: Option<UserId>,
-    peer: Option<&'a [u8]>,
-    local: Option<&'a [u8]>,
-    least_age_secs: u64,
-}
-
-impl<'a> Filter<'a> {
-    fn parse(call: &mut Call<'a>) -> Result<Filter<'a>, Error> {
-        let args = &mut call.args;
-        let own_id = Some(call.client.id());
-        let mut filter = Filter { spared_id: own_id, ..Filter::default() };
-        while let Some(option) = args.option() {
-            let value = args.peek().ok_or(Error::SYNTAX)?;
-            match (option.as_str(), args.parse::<i64>()) {
-                ("ID", Ok(id @ 1..)) => filter.id = Some(id.cast_unsigned()),
-                ("ID", _) => return Err(Error::new("ERR client-id should be greater than 0")),
-                ("MAXAGE", Ok(secs @ 1..)) => filter.least_age_secs = secs.cast_unsigned(),
-                ("MAXAGE", Ok(_)) => return Err(Error::new("ERR maxage should be greater than 0")),
-                ("MAXAGE", _) => return Err(Error::new("ERR maxage is not an integer or out of range")),
-                ("TYPE", _) => filter.class = Some(Class::named(value)?),
-                ("ADDR", _) => filter.peer = Some(value),
-                ("LADDR", _) => filter.local = Some(value),
-                ("USER", _) => {
-                    let user = call.rules.users.get(value);
-                    filter.user = Some(user.ok_or_else(|| Error::quoting("ERR No such user '", value, "'"))?.id());
-                }
-                ("SKIPME", _) if value.eq_ignore_ascii_case(b"yes") => filter.spared_id = own_id,
-                ("SKIPME", _) if value.eq_ignore_ascii_case(b"no") => filter.spared_id = None,
-                _ => return Err(Error::SYNTAX),
-            }
-        }
-        Ok(filter)
-    }
-
-    fn passes(&self, client: &Client, now_ms: u64) -> bool {
-        self.id.is_none_or(|id| id == client.id())
-            && self.spared_id != Some(client.id())
-            && self.class.is_none_or(|class| class == Class::of(client))
-            && self.user.is_none_or(|user| user == client.profile().user.id())
-            && self.peer.is_none_or(|peer| peer == client.endpoints.peer.as_bytes())
-            && self.local.is_none_or(|local| local == client.endpoints.local.as_bytes())
-            && now_ms.saturating_sub(client.connected_ms) / 1000 >= self.least_age_secs
-    }
 }
 
 command! {

@@ -2,63 +2,35 @@
 
 use std::io::Write;
 
+use super::filter::Filter;
 use crate::clients::{Activity, Caller, Client, Mode, Profile};
 use crate::commands::prelude::*;
 use crate::commands::{COMMANDS, Command};
 use crate::resp::{Protocol, integer};
 
-/// The kinds of connection that `TYPE` tells apart.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Class {
-    Normal,
-    Subscriber,
-    Replica,
-    Master,
-}
-
-impl Class {
-    pub fn named(name: &[u8]) -> Result<Class, Error> {
-        match Keyword::new(name).as_str() {
-            "NORMAL" => Ok(Class::Normal),
-            "PUBSUB" => Ok(Class::Subscriber),
-            "REPLICA" | "SLAVE" => Ok(Class::Replica),
-            "MASTER" => Ok(Class::Master),
-            _ => Err(Error::quoting("ERR Unknown client type '", name, "'")),
-        }
-    }
-
-    pub fn of(client: &Client) -> Class {
-        match client.profile().caller.mode {
-            mode if mode.contains(Mode::APPLIER) => Class::Master,
-            mode if mode.contains(Mode::REPLICA) => Class::Replica,
-            mode if mode.contains(Mode::SUBSCRIBED) => Class::Subscriber,
-            _ => Class::Normal,
-        }
-    }
-}
-
 command! {
-    /// Describes every connection, or some.
-    "CLIENT|LIST [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id [client-id ...]]", group = Connection,
-    arity = -2, flags = [Admin, NoScript, Loading, Stale], run = list
+    /// Describes the connections that pass every filter. The filters are those of `CLIENT KILL`.
+    "CLIENT|LIST [ID client-id [client-id ...]] [TYPE <NORMAL | MASTER | SLAVE | REPLICA | PUBSUB>] [USER username] \
+     [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE seconds] [IDLE seconds] [NAME name] [FLAGS flags] \
+     [LIB-NAME name] [LIB-VER version] [DB db] [CAPA capabilities] [IP ip]",
+    group = Connection, arity = -2, flags = [Admin, NoScript, Loading, Stale], run = list
 }
 
 fn list(call: &mut Call) -> Outcome {
     let registry = &call.server.clients;
-    let clients = match (call.args.option().as_ref().map(Keyword::as_str), call.args.len()) {
-        (None, _) => registry.all(),
-        (Some("TYPE"), 1) => {
-            let class = Class::named(call.args.parse()?)?;
-            registry.all().into_iter().filter(|client| Class::of(client) == class).collect()
-        }
-        (Some("ID"), 1..) => {
-            let ids: Option<Vec<i64>> = call.args.map(integer::parse).collect();
-            let ids = ids.ok_or(Error::new("ERR Invalid client ID"))?;
-            ids.into_iter().filter_map(|id| registry.get(id.cast_unsigned())).collect()
-        }
-        _ => return Err(Error::SYNTAX),
-    };
-    reply_lines(call, clients.iter().map(|client| &**client))
+    let mut rest = call.args;
+    let starts_with_ids = rest.keyword("ID") && !rest.is_done();
+    // Ids alone are Redis's form, which takes any integers and keeps their order.
+    if starts_with_ids && let Some(ids) = rest.map(integer::parse).collect::<Option<Vec<i64>>>() {
+        let clients: Vec<_> = ids.into_iter().filter_map(|id| registry.get(id.cast_unsigned())).collect();
+        return reply_lines(call, clients.iter().map(|client| &**client));
+    }
+    let filter = Filter::parse(call, false).map_err(|error| {
+        let is_about_ids = error.text() == Error::SYNTAX.text() || rest.peek().and_then(integer::parse).is_none();
+        if starts_with_ids && is_about_ids { Error::new("ERR Invalid client ID") } else { error }
+    })?;
+    let now_ms = call.steady_ms();
+    reply_lines(call, registry.all().iter().map(|client| &**client).filter(|client| filter.passes(client, now_ms)))
 }
 
 command! {
@@ -88,7 +60,8 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
     let profile = client.profile();
     let ends = &client.endpoints;
     let Activity { queued_commands, queued_bytes, input_bytes, output_bytes, .. } = profile.activity;
-    let Activity { last_active_ms, total_input_bytes, total_output_bytes, total_commands, .. } = profile.activity;
+    let Activity { last_active_ms, total_input_bytes, total_output_bytes, total_commands, reads, runs, .. } =
+        profile.activity;
     let caller = running.map_or(profile.caller, |(_, _, caller)| caller);
     let command = running.map(|(command, ..)| command).or(profile.activity.last_command.map(|id| &COMMANDS[id]));
     let argument_bytes: usize = running.map_or(0, |(_, request, _)| request.map(<[u8]>::len).sum());
@@ -101,9 +74,11 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
         line,
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} multi={} watch={} qbuf={input_bytes} qbuf-free=0 argv-mem={argument_bytes} \
-         multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll={} omem={output_bytes} tot-mem={} events={} cmd={} user={} \
+         multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll={} omem={output_bytes} omem-shared=0 omem-unshared=0 \
+         tot-mem={} events={} cmd={} user={} \
          redir={} resp={} lib-name={} lib-ver={} io-thread={} tot-net-in={total_input_bytes} \
-         tot-net-out={total_output_bytes} tot-cmds={}",
+         tot-net-out={total_output_bytes} tot-cmds={} read-events={reads} avg-pipeline-len-sum={total_commands} \
+         avg-pipeline-len-cnt={runs}",
         client.id(),
         ends.peer,
         ends.local,
@@ -130,7 +105,7 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
     line
 }
 
-fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
+pub(super) fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
     let tracker = profile.tracker.as_deref();
     let letters = [
         ('O', mode.contains(Mode::MONITOR)),

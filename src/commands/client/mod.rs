@@ -1,6 +1,7 @@
 //! `CLIENT`. The subcommands here concern only the connection that sends them.
 
 mod control;
+mod filter;
 mod listing;
 mod tracking;
 
@@ -73,6 +74,21 @@ pub fn set_library(client: &Client, mut args: Args) -> Outcome {
     };
     let refusal = |_| Error::quoting("ERR ", attribute, " cannot contain spaces, newlines or special characters.");
     *field = checked_name(value).map_err(refusal)?.into();
+    Ok(())
+}
+
+command! {
+    /// Says what the client can handle. With `redirect`, a replica answers its reads and writes with the master's address.
+    "CLIENT|CAPA capability [capability ...]", group = Connection, arity = -3, flags = [NoScript, Loading, Stale, Session],
+    run = capa
+}
+
+/// Unknown capabilities are passed over, for the sake of newer clients.
+fn capa(call: &mut Call) -> Outcome {
+    if call.args.any(|capability| capability.eq_ignore_ascii_case(b"redirect")) {
+        call.caller.mode.insert(Mode::REDIRECTABLE);
+    }
+    call.reply.ok();
     Ok(())
 }
 

@@ -10,30 +10,30 @@ use crate::config::{Config, EndpointType};
 
 command! {
     /// Returns this node's id.
-    "CLUSTER|MYID", group = Cluster, arity = 2, flags = [Stale],
+    "CLUSTER|MYID", group = Cluster, arity = 2, flags = [Loading, Stale],
     run = |call| member(call).map(|cluster| call.reply.bulk(cluster.myself().id.as_bytes()))
 }
 
 command! {
     /// Returns the id that this node shares with its master and its replicas.
-    "CLUSTER|MYSHARDID", group = Cluster, arity = 2, flags = [Stale],
+    "CLUSTER|MYSHARDID", group = Cluster, arity = 2, flags = [Loading, Stale],
     run = |call| member(call).map(|cluster| call.reply.bulk(cluster.myself().shard.as_bytes()))
 }
 
 command! {
     /// Returns a line for each known node.
-    "CLUSTER|NODES", group = Cluster, arity = 2, flags = [Stale],
+    "CLUSTER|NODES", group = Cluster, arity = 2, flags = [Loading, Stale],
     run = |call| member(call).map(|cluster| call.reply.verbatim(cluster.listing(call.client.endpoints.is_tls)))
 }
 
 command! {
     /// Returns the lines of `CLUSTER NODES` for a master's replicas.
-    "CLUSTER|REPLICAS node-id", group = Cluster, arity = 3, flags = [Admin, Stale], run = replicas
+    "CLUSTER|REPLICAS node-id", group = Cluster, arity = 3, flags = [Admin, Loading, Stale], run = replicas
 }
 
 command! {
     /// The same as `CLUSTER REPLICAS`.
-    "CLUSTER|SLAVES node-id", group = Cluster, arity = 3, flags = [Admin, Stale], run = replicas
+    "CLUSTER|SLAVES node-id", group = Cluster, arity = 3, flags = [Admin, Loading, Stale], run = replicas
 }
 
 fn replicas(call: &mut Call) -> Outcome {
@@ -49,7 +49,7 @@ fn replicas(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns how many masters have lately said that a node does not answer.
-    "CLUSTER|COUNT-FAILURE-REPORTS node-id", group = Cluster, arity = 3, flags = [Admin, Stale], run = count_reports
+    "CLUSTER|COUNT-FAILURE-REPORTS node-id", group = Cluster, arity = 3, flags = [Admin, Loading, Stale], run = count_reports
 }
 
 fn count_reports(call: &mut Call) -> Outcome {
@@ -60,7 +60,7 @@ fn count_reports(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns the cluster's state, and counts of its slots, nodes and messages.
-    "CLUSTER|INFO", group = Cluster, arity = 2, flags = [Stale], run = info
+    "CLUSTER|INFO", group = Cluster, arity = 2, flags = [Loading, Stale], run = info
 }
 
 fn info(call: &mut Call) -> Outcome {
@@ -194,7 +194,7 @@ fn write_shard_member(reply: &mut Replies, node: &Node, config: &Config) {
 
 command! {
     /// Returns the connections to and from other nodes.
-    "CLUSTER|LINKS", group = Cluster, arity = 2, flags = [Stale], run = links
+    "CLUSTER|LINKS", group = Cluster, arity = 2, flags = [Loading, Stale], run = links
 }
 
 fn links(call: &mut Call) -> Outcome {

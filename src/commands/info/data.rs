@@ -44,6 +44,12 @@ pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("mem_not_counted_for_evict", call.server.budget.exempt_bytes());
     super::replication::memory(page, call);
     page.field("mem_clients_normal", accounts.clients);
+    // A reply that refers to a stored value is charged to its client like any other, so none is set apart.
+    page.field("mem_clients_normal_shared", 0);
+    page.field("mem_clients_normal_unshared", 0);
+    for buffer in ["output_buffer", "input_buffer", "input_buffer_peak"] {
+        page.field(format_args!("mem_cluster_slot_migration_{buffer}"), 0);
+    }
     page.field("mem_cluster_links", call.server.cluster.get().map_or(0, |node| node.sockets().buffer_bytes));
     page.field("mem_aof_buffer", call.server.aof.status().backlog_bytes);
     page.field("mem_allocator", "mimalloc");

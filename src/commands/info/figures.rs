@@ -2,7 +2,7 @@
 
 use super::{Selection, shards};
 use crate::commands::{Call, Report};
-use crate::keyspace::{Shard, ShardFigures};
+use crate::keyspace::{Shard, ShardFigures, SizeBin};
 
 /// The keys that are looked at, in all shards together, to estimate how many have expired.
 const STALE_SAMPLES: usize = 64;
@@ -20,6 +20,8 @@ pub(super) struct Figures {
     pub sampled_expired: usize,
     /// On the shard's NUMA node, and elsewhere.
     pub bytes_by_place: [u64; 2],
+    /// Each with its database, and its number of keys.
+    pub size_bins: Vec<(usize, SizeBin, usize)>,
 }
 
 /// The [`Figures`] of each shard in hand.
@@ -54,6 +56,11 @@ impl Figures {
             sample.retain(|entry| entry.deadline_ms().is_some());
             figures.sampled_expiring = sample.len();
             figures.sampled_expired = sample.iter().filter(|entry| call.keys.is_expired(entry)).count();
+        }
+        if selection.has("Keysizes") {
+            for (db, database) in shard.databases().iter().enumerate().filter(|(_, database)| database.keys() > 0) {
+                figures.size_bins.extend(database.size_bins().map(|(bin, keys)| (db, bin, keys)));
+            }
         }
         if selection.has("Shards") {
             figures.bytes_by_place = shards::bytes_by_place(call, shard, figures.counts.total.keys);

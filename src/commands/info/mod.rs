@@ -2,6 +2,7 @@
 
 mod data;
 mod figures;
+mod key_sizes;
 mod persistence;
 mod replication;
 mod server;
@@ -19,6 +20,8 @@ use figures::Figures;
 enum Shown {
     ByDefault,
     OnRequest,
+    /// Not even under `all`.
+    ByName,
 }
 
 /// Writes a section, from what the cores share or also from the figures of each shard.
@@ -55,14 +58,15 @@ const SECTIONS: &[Section] = &[
     Section::new("Stats", Shown::ByDefault, Writer::Summed(usage::stats)).after_propagator(),
     Section::new("Replication", Shown::ByDefault, Writer::Shared(replication::replication)).after_propagator(),
     Section::new("CPU", Shown::ByDefault, Writer::Shared(server::cpu)),
+    Section::new("Hotkeys", Shown::ByDefault, Writer::Shared(usage::hot_keys)),
     Section::new("Modules", Shown::ByDefault, Writer::Shared(|_, _| ())),
     Section::new("Commandstats", Shown::OnRequest, Writer::Shared(usage::commands)),
     Section::new("Errorstats", Shown::ByDefault, Writer::Shared(usage::errors)),
     Section::new("Latencystats", Shown::OnRequest, Writer::Shared(usage::latencies)),
     Section::new("Cluster", Shown::ByDefault, Writer::Shared(server::cluster)),
     Section::new("Keyspace", Shown::ByDefault, Writer::Summed(data::keyspace)),
-    // Its histograms would cost every write. `percore top` and `percore inspect` find the big keys.
-    Section::new("Keysizes", Shown::ByDefault, Writer::Shared(|_, _| ())),
+    Section::new("Keysizes", Shown::ByDefault, Writer::Summed(key_sizes::key_sizes)),
+    Section::new("Debug", Shown::ByName, Writer::Shared(usage::debug)),
     Section::new("Percore", Shown::ByDefault, Writer::Shared(usage::percore)),
     Section::new("Jointstats", Shown::OnRequest, Writer::Shared(usage::joint_costs)),
     Section::new("Proxy", Shown::OnRequest, Writer::Shared(usage::proxy)),
@@ -79,7 +83,12 @@ impl Selection {
         let all = asks_for("all") || asks_for("everything");
         let defaults = args.is_done() || asks_for("default");
         Selection(std::array::from_fn(|index| {
-            all || (defaults && SECTIONS[index].shown == Shown::ByDefault) || asks_for(SECTIONS[index].title)
+            let is_implied = match SECTIONS[index].shown {
+                Shown::ByDefault => all || defaults,
+                Shown::OnRequest => all,
+                Shown::ByName => false,
+            };
+            is_implied || asks_for(SECTIONS[index].title)
         }))
     }
 

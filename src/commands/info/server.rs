@@ -1,10 +1,12 @@
 //! The sections about the process and its connections.
 
+use std::sync::Arc;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Page;
 use super::figures::Figures;
-use crate::clients::Mode;
+use crate::clients::{Client, Mode};
 use crate::commands::Call;
 use crate::config::Config;
 
@@ -76,9 +78,17 @@ pub(super) fn clients(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("pubsub_clients", count(Mode::SUBSCRIBED));
     page.field("watching_clients", count(Mode::WATCHING));
     page.field("clients_in_timeout_table", call.server.stats.sum(|core| core.timed_waits.get()));
+    page.field("active_clients", active_clients(call, &clients));
     page.field("total_watched_keys", keys(|shard| shard.watched_keys));
     page.field("total_blocking_keys", keys(|shard| shard.blocking_keys));
     page.field("total_blocking_keys_on_nokey", keys(|shard| shard.blocking_keys_woken_when_gone));
+}
+
+/// The asker counts, though its profile may not show this request yet.
+fn active_clients(call: &Call, clients: &[Arc<Client>]) -> usize {
+    const WINDOW_MS: u64 = 512;
+    let is_recent = |client: &Client| client.profile().activity.last_active_ms + WINDOW_MS > call.steady_ms();
+    clients.iter().filter(|client| client.id() == call.client.id() || is_recent(client)).count()
 }
 
 pub(super) fn cpu(page: &mut Page, call: &Call) {

@@ -8,7 +8,7 @@ use crate::commands::{COMMANDS, Call, Command};
 use crate::keyspace::Tally;
 use crate::server::RunningCommand;
 use crate::stats::joint::JointCost;
-use crate::stats::{CommandCounters, Counter, Counters, Rate, ticks};
+use crate::stats::{CommandCounters, Counter, Counters, Rate, SlowTotals, ticks};
 
 fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| counter(&core.counters).get())
@@ -24,6 +24,10 @@ fn rate(call: &Call, rate: Rate) -> u64 {
 
 fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| core.commands.iter().map(|usage| counter(usage).get()).sum())
+}
+
+fn milliseconds(duration_us: u64) -> String {
+    format!("{:.2}", duration_us as f64 / 1000.0)
 }
 
 pub(super) fn stats(page: &mut Page, call: &Call, shards: &[Figures]) {
@@ -47,7 +51,12 @@ pub(super) fn stats(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("total_error_replies", total(call, |core| &core.error_replies));
     page.field("dump_payload_sanitizations", total(call, |core| &core.payloads_checked));
     event_loops(page, call);
-    for (name, reason) in ["auth", "cmd", "key", "channel"].into_iter().zip(acl::Reason::ALL) {
+    pipelines(page, call);
+    let slow: SlowTotals = call.server.stats.slow_totals().into_values().sum();
+    page.field("slowlog_commands_count", slow.count);
+    page.field("slowlog_commands_time_ms_max", milliseconds(slow.max_us));
+    page.field("slowlog_commands_time_ms_sum", milliseconds(slow.sum_us));
+    for (name, reason) in ["auth", "cmd", "key", "channel", "tls_cert", "db"].into_iter().zip(acl::Reason::ALL) {
         page.field(format_args!("acl_access_denied_{name}"), call.server.acl_log.lock().total(reason));
     }
 }
@@ -75,7 +84,9 @@ fn keys(page: &mut Page, call: &Call, shards: &[Figures]) {
     let sampled = |figure: fn(&Figures) -> usize| shards.iter().map(figure).sum();
     let stale_share = ratio(sampled(|shard| shard.sampled_expired), sampled(|shard| shard.sampled_expiring));
     page.field("expired_subkeys", tally(shards, |shard| shard.expired_members));
+    page.field("expired_subkeys_active", tally(shards, |shard| shard.swept_members));
     page.field("expired_keys", tally(shards, |shard| shard.expired_keys));
+    page.field("expired_keys_active", tally(shards, |shard| shard.swept_keys));
     page.field("expired_stale_perc", format_args!("{:.2}", 100.0 * stale_share));
     page.field("expired_time_cap_reached_count", total(call, |core| &core.expiry_overruns));
     page.field("expire_cycle_cpu_milliseconds", ticks::to_micros(total(call, |core| &core.expiry_ticks)) / 1000);
@@ -124,6 +135,39 @@ fn event_loops(page: &mut Page, call: &Call) {
     page.field("instantaneous_eventloop_duration_usec", ticks::to_micros(rate(call, Rate::BusyTicks) / turns.max(1)));
 }
 
+/// A pipeline here is a run: the requests of a connection that were planned together.
+fn pipelines(page: &mut Page, call: &Call) {
+    let runs = total(call, |core| &core.runs);
+    let requests = total(call, |core| &core.planned_requests);
+    page.field("eventloop_cycles_with_clients_processing", total(call, |core| &core.turns_with_requests));
+    page.field("total_client_processing_events", runs);
+    page.field("avg_pipeline_length_sum", requests);
+    page.field("avg_pipeline_length_cnt", runs);
+    page.field("avg_pipeline_length", format_args!("{:.2}", requests as f64 / runs.max(1) as f64));
+}
+
+pub(super) fn hot_keys(page: &mut Page, call: &Call) {
+    if let Some(summary) = call.server.key_costs.summary(call.steady_ms()) {
+        page.field("hotkeys-tracking-active", u8::from(summary.is_active));
+        page.field("hotkeys-cmd-cpu-time", ticks::to_micros(summary.totals.overhead_ticks) / 1000);
+    }
+}
+
+pub(super) fn debug(page: &mut Page, call: &Call) {
+    let cores = (0..call.server.shard_count()).map(|core| call.server.stats.core(core));
+    // The AOF is written by a thread of its own, in no event loop.
+    page.field("eventloop_duration_aof_sum", 0);
+    page.field("eventloop_duration_cron_sum", ticks::to_micros(total(call, |core| &core.cron_ticks)));
+    let longest_ticks = cores.clone().map(|core| core.longest_turn_ticks.get()).max().unwrap_or(0);
+    page.field("eventloop_duration_max", ticks::to_micros(longest_ticks));
+    page.field("eventloop_cmd_per_cycle_max", cores.map(|core| core.most_turn_requests.get()).max().unwrap_or(0));
+    let lua_bytes: u64 = call.server.scripts.heap_bytes.iter().map(|heap| heap.get()).sum();
+    for name in ["allocated", "active", "resident"] {
+        page.field(format_args!("allocator_{name}_lua"), lua_bytes);
+    }
+    page.field("allocator_frag_bytes_lua", 0);
+}
+
 /// Every core does its own I/O.
 pub(super) fn threads(page: &mut Page, call: &Call) {
     let clients = call.server.clients.all();
@@ -142,6 +186,7 @@ fn commands_by_name() -> Vec<&'static Command> {
 }
 
 pub(super) fn commands(page: &mut Page, call: &Call) {
+    let slow_totals = call.server.stats.slow_totals();
     for command in commands_by_name() {
         let sum = |counter: fn(&CommandCounters) -> &Counter| {
             call.server.stats.sum(|core| counter(&core.commands[command.id()]).get())
@@ -152,10 +197,15 @@ pub(super) fn commands(page: &mut Page, call: &Call) {
         if calls + rejected + failed > 0 {
             let usec = ticks::to_micros(sum(|usage| &usage.ticks));
             let each = usec as f64 / calls.max(1) as f64;
+            let slow = slow_totals.get(&command.id()).map_or(String::new(), |slow| {
+                let [sum, max] = [slow.sum_us, slow.max_us].map(milliseconds);
+                format!(",slowlog_count={},slowlog_time_ms_sum={sum},slowlog_time_ms_max={max}", slow.count)
+            });
             page.field(
                 format_args!("cmdstat_{}", command.lower_name()),
                 format_args!(
-                    "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+                    "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}\
+                     {slow}"
                 ),
             );
         }

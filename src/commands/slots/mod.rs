@@ -43,7 +43,10 @@ command! {
 }
 
 fn set_mode(call: &mut Call, mode: Mode, is_on: bool) -> Outcome {
-    slot_map(call)?;
+    // Outside a cluster too, a client that takes redirections may choose to read from a replica.
+    if mode != Mode::READ_ONLY || !call.caller.mode.contains(Mode::REDIRECTABLE) {
+        slot_map(call)?;
+    }
     call.caller.mode.set(mode, is_on);
     call.reply.ok();
     Ok(())
@@ -51,7 +54,7 @@ fn set_mode(call: &mut Call, mode: Mode, is_on: bool) -> Outcome {
 
 command! {
     /// Returns the slot of a key.
-    "CLUSTER|KEYSLOT key", group = Cluster, arity = 3, flags = [Stale], run = keyslot
+    "CLUSTER|KEYSLOT key", group = Cluster, arity = 3, flags = [Loading, Stale], run = keyslot
 }
 
 fn keyslot(call: &mut Call) -> Outcome {

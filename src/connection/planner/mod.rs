@@ -80,6 +80,9 @@ impl Planner<'_> {
         self.run.rewind =
             (can_go_back && connection.patience.is_left()).then_some(Rewind { first_byte, commands: taken });
         connection.activity.total_commands += taken as u64;
+        connection.activity.runs += u64::from(taken > 0);
+        self.stats.counters.runs.add(u64::from(taken > 0));
+        self.stats.counters.planned_requests.add(taken as u64);
         // A guess is counted once it has held.
         let counted = taken - self.run.guesses.len();
         let counted_before = counted.min(connection.recalled_commands);
