@@ -1,6 +1,7 @@
 //! The commands that a selector allows: the `+` and `-` rules, and the table that they work out to.
 
 use super::catalog::{Catalog, Categories};
+use super::foreign::is_foreign;
 use super::rule_list::{Name, RuleList};
 use super::user::RuleError;
 
@@ -11,7 +12,7 @@ pub(super) struct CommandRights {
     /// The later rules, in lower case and in order, less those that a still later one overrides by name. Each is
     /// its target, and whether it allows that.
     rules: RuleList<Name, bool>,
-    /// By command id. Empty until there is a rule.
+    /// By command id. Empty until a rule names commands that we have.
     allowed: Vec<bool>,
     /// Commands that are allowed with one first argument, as by `+select|0`.
     first_args: RuleList<(usize, Name)>,
@@ -23,7 +24,7 @@ impl CommandRights {
     }
 
     pub fn allow_all(&self) -> bool {
-        self.starts_open && self.rules.is_empty()
+        self.starts_open && self.allowed.is_empty()
     }
 
     #[inline]
@@ -40,15 +41,15 @@ impl CommandRights {
             *self = Self { starts_open: allow, ..Self::default() };
             return Ok(());
         }
-        if let Some(category) = target.strip_prefix(b"@") {
-            let category = Categories::named(category).ok_or(RuleError::UnknownCommand)?;
+        if let Some(category) = target.strip_prefix(b"@").and_then(Categories::named) {
             self.set(catalog.ids_in(category), allow, catalog);
         } else if catalog.id(&target).is_some() {
             self.set(catalog.family(&target), allow, catalog);
-        } else if allow {
+        } else if !is_foreign(&target) || is_first_arg_of_ours(&target, catalog) {
+            if !allow {
+                return Err(RuleError::UnknownCommand);
+            }
             self.allow_first_arg(&target, catalog)?;
-        } else {
-            return Err(RuleError::UnknownCommand);
         }
         // All that starts with `target|` sorts between these two.
         let [first, end] = [b'|', b'|' + 1].map(|last| Name::from([&target[..], &[last]].concat()));
@@ -96,4 +97,9 @@ impl CommandRights {
         }
         text
     }
+}
+
+/// Whether a rule is one like `bf.add|key`, which only looks foreign.
+fn is_first_arg_of_ours(target: &[u8], catalog: &Catalog) -> bool {
+    memchr::memchr(b'|', target).is_some_and(|bar| catalog.family(&target[..bar]).count() == 1)
 }

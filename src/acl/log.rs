@@ -33,13 +33,14 @@ pub enum Reason {
     Key,
     Channel,
     TlsCert,
+    Database,
 }
 
 impl Reason {
-    pub const ALL: [Self; 5] = [Self::Auth, Self::Command, Self::Key, Self::Channel, Self::TlsCert];
+    pub const ALL: [Self; 6] = [Self::Auth, Self::Command, Self::Key, Self::Channel, Self::TlsCert, Self::Database];
 
     pub fn as_str(self) -> &'static str {
-        ["auth", "command", "key", "channel", "tls-cert"][self as usize]
+        ["auth", "command", "key", "channel", "tls-cert", "database"][self as usize]
     }
 }
 
@@ -47,7 +48,7 @@ impl Reason {
 pub struct Incident {
     pub reason: Reason,
     pub context: DenialPlace,
-    /// The command, key or channel that was refused.
+    /// The command, key, channel or database that was refused.
     pub object: Vec<u8>,
     pub username: Vec<u8>,
 }

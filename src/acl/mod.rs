@@ -1,11 +1,15 @@
 //! Users and their rights, as plain data.
 //!
-//! This module knows a command only by its entry in a [`Catalog`], and a request only as the keys and channels that it
-//! touches. [`Users`] is a value: a change makes a new one, which the server swaps in at one point in its order.
+//! This module knows a command only by its entry in a [`Catalog`], and a request only as the databases, keys and
+//! channels that it touches.
+//!
+//! [`Users`] is a value: a change makes a new one, which the server swaps in at one point in its order.
 
 mod catalog;
 mod command_rights;
+mod databases;
 mod file;
+mod foreign;
 mod log;
 mod password;
 mod rule_list;

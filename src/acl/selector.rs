@@ -1,7 +1,8 @@
-//! A selector: one set of commands, keys and channels. A request must fit inside a single selector.
+//! A selector: one set of databases, commands, keys and channels. A request must fit inside a single selector.
 
 use super::catalog::Catalog;
 use super::command_rights::CommandRights;
+use super::databases::Databases;
 use super::rule_list::{Name, RuleList};
 use super::user::RuleError;
 use crate::config::ChannelDefault;
@@ -18,6 +19,7 @@ bitflags::bitflags! {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access<'a> {
+    Database(u32),
     Key(&'a [u8], KeyUse),
     /// Keys that are only known as the command runs, as with `SORT ... BY`.
     AnyKey(KeyUse),
@@ -37,6 +39,7 @@ pub struct AccessRequest<'a> {
 /// Why a request is refused. Of several selectors' reasons, the greatest is the one that came closest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
+    Database(u32),
     Command,
     /// The position in [`AccessRequest::accesses`].
     Access(usize),
@@ -44,6 +47,7 @@ pub enum Denial {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selector {
+    databases: Databases,
     commands: CommandRights,
     all_keys: bool,
     keys: RuleList<Name, KeyUse>,
@@ -66,10 +70,22 @@ impl Selector {
     }
 
     pub(super) fn is_unrestricted(&self) -> bool {
-        self.all_keys && self.all_channels && self.commands.allow_all()
+        self.all_keys && self.all_channels && self.commands.allow_all() && self.has_all_databases()
+    }
+
+    pub(super) fn has_all_databases(&self) -> bool {
+        self.databases.are_all()
     }
 
     pub(super) fn check(&self, request: &AccessRequest) -> Result<(), Denial> {
+        // The databases come first in a request.
+        for access in request.accesses {
+            match *access {
+                Access::Database(db) if !self.databases.allow(db) => return Err(Denial::Database(db)),
+                Access::Database(_) => {}
+                _ => break,
+            }
+        }
         if !self.commands.allow(request.command, request.first_arg) {
             return Err(Denial::Command);
         }
@@ -80,6 +96,7 @@ impl Selector {
         let key_patterns =
             |uses| self.keys.iter().filter(move |(_, given)| given.contains(uses)).map(|(key, _)| &**key);
         match *access {
+            Access::Database(db) => self.databases.allow(db),
             Access::Key(key, uses) => self.all_keys || key_patterns(uses).any(|pattern| glob::matches(pattern, key)),
             Access::AnyKey(uses) => self.all_keys || key_patterns(uses).any(|pattern| pattern == b"*"),
             Access::Channel(name) => self.all_channels || self.channels.keys().any(|ours| glob::matches(ours, name)),
@@ -93,6 +110,9 @@ impl Selector {
             b"resetkeys" => (self.all_keys, self.keys) = (false, RuleList::default()),
             b"allchannels" | b"&*" => (self.all_channels, self.channels) = (true, RuleList::default()),
             b"resetchannels" => (self.all_channels, self.channels) = (false, RuleList::default()),
+            b"alldbs" => self.databases = Databases::All,
+            b"resetdbs" => self.databases = Databases::none(),
+            [b'd', b'b', b'=', list @ ..] => self.databases = Databases::parse(list)?,
             b"allcommands" => self.commands = CommandRights::all(),
             b"nocommands" => self.commands = CommandRights::default(),
             [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
@@ -141,6 +161,11 @@ impl Selector {
         Ok(())
     }
 
+    /// `None` if it allows them all.
+    pub fn describe_databases(&self) -> Option<Vec<u8>> {
+        self.databases.describe()
+    }
+
     pub fn describe_commands(&self) -> Vec<u8> {
         self.commands.describe()
     }
@@ -165,7 +190,9 @@ impl Selector {
     /// Rules that rebuild this selector, whatever `acl-pubsub-default` is then.
     pub(super) fn describe(&self) -> Vec<u8> {
         let reset = if self.all_channels { Vec::new() } else { b"resetchannels".to_vec() };
-        let mut parts = vec![self.describe_keys(), reset, self.describe_channels(), self.describe_commands()];
+        let databases = self.describe_databases().unwrap_or_default();
+        let mut parts =
+            vec![self.describe_keys(), reset, self.describe_channels(), databases, self.describe_commands()];
         parts.retain(|part| !part.is_empty());
         parts.join(&b' ')
     }

@@ -25,6 +25,7 @@ pub enum RuleError {
     NoSuchPassword,
     BadPasswordHash,
     FirstArgOfSubcommand,
+    DatabaseOutOfRange,
 }
 
 impl fmt::Display for RuleError {
@@ -45,6 +46,7 @@ impl fmt::Display for RuleError {
                 "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
             }
             Self::FirstArgOfSubcommand => "Allowing first-arg of a subcommand is not supported",
+            Self::DatabaseOutOfRange => "The provided database ID is out of range",
         })
     }
 }
@@ -111,8 +113,13 @@ impl User {
         self.root.is_unrestricted()
     }
 
+    /// If so, a request need not say which databases it uses.
+    pub fn has_all_databases(&self) -> bool {
+        self.all_selectors().all(Selector::has_all_databases)
+    }
+
     pub fn check(&self, request: &AccessRequest) -> Result<(), Denial> {
-        let mut closest = Denial::Command;
+        let mut closest = Denial::Database(0);
         for selector in self.all_selectors() {
             match selector.check(request) {
                 Ok(()) => return Ok(()),

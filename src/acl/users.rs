@@ -207,9 +207,30 @@ mod tests {
 
     #[test]
     fn a_description_rebuilds_the_user() {
-        let original = user("on >pw %R~* ~k %W~* &c +@all -config +config|get (%W~w* +set +select|3) ()").unwrap();
+        let original =
+            user("on >pw %R~* ~k %W~* &c +@all -config +config|get (%W~w* db=1,0 +set +select|3) ()").unwrap();
         let line = String::from_utf8(original.describe()).unwrap();
         assert!(user(line.strip_prefix("user u ").unwrap()).unwrap() == original, "{line}");
+    }
+
+    #[test]
+    fn a_database_and_a_command_must_be_in_one_selector() {
+        let rules = "db=2,1 +get (db=3 +set) (resetdbs +@all)";
+        assert_eq!(check(rules, "get", "", &[Access::Database(1), Access::Database(2)]), Ok(()));
+        assert_eq!(check(rules, "set", "", &[Access::Database(3)]), Ok(()));
+        assert_eq!(check(rules, "set", "", &[Access::Database(1)]), Err(Denial::Command));
+        assert_eq!(check(rules, "get", "", &[Access::Database(0)]), Err(Denial::Database(0)));
+        assert!(!user("~* &* +@all db=0").unwrap().is_unrestricted());
+        assert!(user("~* &* +@all db=0 alldbs").unwrap().is_unrestricted());
+    }
+
+    #[test]
+    fn a_foreign_name_is_kept_and_changes_no_right() {
+        let rules = "+@all -@json -module|load -ft.search -sentinel|set";
+        assert_eq!(user(rules).unwrap().root().describe_commands(), rules.as_bytes());
+        assert_eq!(check(rules, "get", "", &[]), Ok(()));
+        assert_eq!(check("+@json +json.get", "get", "", &[]), Err(Denial::Command));
+        assert!(["-sett", "+@nosuch", "-config|nosuch", "+a.b)"].into_iter().all(|rule| user(rule).is_err()));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! The commands that a connection queues between `MULTI` and `EXEC`.
 
-use crate::commands::{Command, Flag};
-use crate::resp::{Args, Words};
+use crate::commands::{Command, Flag, Role};
+use crate::resp::{Args, Words, integer};
 
 const MAX_SPARES: usize = 16;
 
@@ -14,6 +14,8 @@ pub(super) struct Transaction {
     pub is_doomed: bool,
     pub changes_session: bool,
     pub is_exclusive: bool,
+    /// The database that the latest queued `SELECT` names. `EXEC` checks rights again, by those that succeed.
+    pub selected_db: Option<u16>,
 }
 
 impl Transaction {
@@ -23,6 +25,9 @@ impl Transaction {
         self.commands.push((command, self.words.len()));
         self.changes_session |= command.is(Flag::Session);
         self.is_exclusive |= command.is(Flag::Exclusive);
+        if command.role == Role::Select {
+            self.selected_db = integer::parse(args.word(1)).and_then(|db| db.try_into().ok()).or(self.selected_db);
+        }
     }
 
     #[inline]
@@ -63,6 +68,7 @@ impl SpareTransactions {
             transaction.is_doomed = false;
             transaction.changes_session = false;
             transaction.is_exclusive = false;
+            transaction.selected_db = None;
             self.0.push(transaction);
         }
     }

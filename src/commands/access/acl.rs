@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::check::{check, note_change_of_rights};
+use super::check::{check_in, note_change_of_rights};
 use crate::acl::{Access, Categories, DEFAULT_USER, LogEntry, Selector, User, Users};
 use crate::commands::client::disconnect;
 use crate::commands::prelude::*;
@@ -165,7 +165,7 @@ fn getuser(call: &mut Call) -> Outcome {
         reply.null();
         return Ok(());
     };
-    reply.map(6);
+    reply.map(3 + right_count(user.root()));
     reply.field("flags").set(user.flags().len());
     for flag in user.flags() {
         reply.bulk(flag);
@@ -174,17 +174,25 @@ fn getuser(call: &mut Call) -> Outcome {
     reply_rights(reply, user.root());
     reply.field("selectors").array(user.selectors().len());
     for selector in user.selectors() {
-        reply.map(3);
+        reply.map(right_count(selector));
         reply_rights(reply, selector);
     }
     Ok(())
 }
 
-/// Three pairs of a map.
+/// The databases are shown only where they are limited, so that clients written for Redis see what they expect.
+fn right_count(selector: &Selector) -> usize {
+    if selector.describe_databases().is_some() { 4 } else { 3 }
+}
+
+/// [`right_count`] pairs of a map.
 fn reply_rights(reply: &mut Replies, selector: &Selector) {
     reply.field("commands").bulk(selector.describe_commands());
     reply.field("keys").bulk(selector.describe_keys());
     reply.field("channels").bulk(selector.describe_channels());
+    if let Some(databases) = selector.describe_databases() {
+        reply.field("databases").bulk(databases);
+    }
 }
 
 command! {
@@ -219,7 +227,7 @@ fn dryrun(call: &mut Call) -> Outcome {
     if !command.takes(request.total()) {
         return Err(Error::arity(command.name()));
     }
-    match check(user, command, request) {
+    match check_in(call.caller.db, user, command, request, &call.rules.config) {
         Ok(()) => call.reply.ok(),
         Err(refusal) => call.reply.bulk(refusal.explain(user)),
     }

@@ -2,11 +2,13 @@
 
 use smallvec::SmallVec;
 
+use super::databases;
 use crate::acl::{Access, AccessRequest, Denial, DenialPlace, Incident, KeyUse, Reason, User};
 use crate::clients::Mode;
 use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
 use crate::commands::{Call, Command, Flag, Request};
+use crate::config::Config;
 use crate::resp::{Args, Error, Outcome};
 use crate::server::{Rules, Server};
 
@@ -15,13 +17,16 @@ type Accesses<'a> = SmallVec<[Access<'a>; 8]>;
 /// The right that a user lacks for a request.
 pub struct Refusal {
     reason: Reason,
-    /// The command, key or channel.
+    /// The command, key, channel or database.
     object: Vec<u8>,
 }
 
 impl Refusal {
     /// Names the key or channel, as the reply to a refused request does not.
     pub fn explain(&self, user: &User) -> Vec<u8> {
+        if self.reason == Reason::Database {
+            return [b"User ", user.name(), b" has no permissions to access database ", &self.object].concat();
+        }
         let verb = if self.reason == Reason::Command { "run" } else { "access" };
         let before = format!(" has no permissions to {verb} the '");
         let after = format!("' {}", self.reason.as_str());
@@ -32,8 +37,10 @@ impl Refusal {
         let cause = match (context, self.reason) {
             (DenialPlace::Multi, Reason::Command) => "no permission to execute the command or subcommand".into(),
             (DenialPlace::Multi, Reason::Key) => "no permission to touch the specified keys".into(),
+            (DenialPlace::Multi, Reason::Database) => "no permission to access the database".into(),
             (DenialPlace::Multi, _) => "no permission to access one of the channels used as arguments".into(),
             (_, Reason::Command) => self.explain(user),
+            (_, Reason::Database) => "No permissions to access database".into(),
             (_, reason) => format!("No permissions to access a {}", reason.as_str()).into(),
         };
         let opening = match context {
@@ -48,35 +55,54 @@ impl Refusal {
     }
 }
 
-/// Whether `user` may make this request, which has the right number of words. `ACL LOG` gets no entry.
+/// As [`check_in`], whatever the databases.
 pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> {
+    judge(user, command, args, &accesses(command, args))
+}
+
+/// Whether `user` may make this request, which has the right number of words, in database `db`. `ACL LOG` gets no entry.
+pub fn check_in(db: u16, user: &User, command: &Command, args: Args, config: &Config) -> Result<(), Refusal> {
+    judge(user, command, args, &accesses_in(db, user, command, args, config))
+}
+
+fn judge(user: &User, command: &Command, args: Args, accesses: &[Access]) -> Result<(), Refusal> {
     if command.is(Flag::NoAuth) {
         return Ok(());
     }
-    let accesses = accesses(command, args);
-    user.check(&AccessRequest { command: command.id(), first_arg: args.get(1), accesses: &accesses }).map_err(
-        |denial| {
-            let Denial::Access(at) = denial else {
-                return Refusal { reason: Reason::Command, object: command.lower_name().into() };
-            };
-            match accesses[at] {
-                Access::Key(key, _) => Refusal { reason: Reason::Key, object: key.into() },
-                Access::AnyKey(_) => Refusal { reason: Reason::Key, object: b"*".into() },
-                Access::Channel(name) | Access::ChannelPattern(name) => {
-                    Refusal { reason: Reason::Channel, object: name.into() }
-                }
-            }
-        },
-    )
+    let refused = match user.check(&AccessRequest { command: command.id(), first_arg: args.get(1), accesses }) {
+        Ok(()) => return Ok(()),
+        Err(Denial::Command) => return Err(Refusal { reason: Reason::Command, object: command.lower_name().into() }),
+        Err(Denial::Database(db)) => Access::Database(db),
+        Err(Denial::Access(at)) => accesses[at],
+    };
+    Err(match refused {
+        Access::Database(db) => Refusal { reason: Reason::Database, object: db.to_string().into() },
+        Access::Key(key, _) => Refusal { reason: Reason::Key, object: key.into() },
+        Access::AnyKey(_) => Refusal { reason: Reason::Key, object: b"*".into() },
+        Access::Channel(name) | Access::ChannelPattern(name) => {
+            Refusal { reason: Reason::Channel, object: name.into() }
+        }
+    })
 }
 
 /// For a command that goes on to read a key which it does not name, or with `None` any key. The selector that allows
 /// the command must allow that too.
 pub fn may_read(call: &Call, key: Option<&[u8]>) -> bool {
-    let mut accesses = accesses(call.command, call.args);
+    let Some(user) = call.rules.users.with_id(call.caller.user) else { return false };
+    let mut accesses = accesses_in(call.caller.db, user, call.command, call.args, &call.rules.config);
     accesses.push(key.map_or(Access::AnyKey(KeyUse::READ), |key| Access::Key(key, KeyUse::READ)));
     let request = AccessRequest { command: call.command.id(), first_arg: call.args.get(1), accesses: &accesses };
-    call.rules.users.with_id(call.caller.user).is_some_and(|user| user.check(&request).is_ok())
+    user.check(&request).is_ok()
+}
+
+fn accesses_in<'a>(db: u16, user: &User, command: &Command, args: Args<'a>, config: &Config) -> Accesses<'a> {
+    let mut accesses = accesses(command, args);
+    if !user.has_all_databases() {
+        let mut used = Accesses::new();
+        databases::for_each(command, args, db, config, |db| used.push(Access::Database(db)));
+        accesses.insert_from_slice(0, &used);
+    }
+    accesses
 }
 
 fn accesses<'a>(command: &Command, args: Args<'a>) -> Accesses<'a> {
@@ -106,7 +132,7 @@ pub fn enforce(request: Request, context: DenialPlace, rules: &Rules, server: &S
         // The connection is being closed, and this request was already on its way.
         return Err(Error::new("NOPERM The user of this connection was deleted"));
     };
-    check(user, command, args).map_err(|refusal| {
+    check_in(caller.db, user, command, args, &rules.config).map_err(|refusal| {
         let error = refusal.error(user, context);
         let Refusal { reason, object } = refusal;
         record(Incident { reason, context, object, username: user.name().into() }, request, rules, server);

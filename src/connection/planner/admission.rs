@@ -36,7 +36,11 @@ impl Admission<'_> {
     #[inline]
     pub fn check(&self, command: &'static Command, args: Args, is_queued: bool) -> Result<(), Objection> {
         let Admission { connection, rules, server, .. } = *self;
-        commands::admit(request(connection, command, args), rules, server).map_err(Objection::Refuse)?;
+        let mut asked = request(connection, command, args);
+        if is_queued && let Some(db) = connection.transaction.as_ref().and_then(|queued| queued.selected_db) {
+            asked.caller.db = db;
+        }
+        commands::admit(asked, rules, server).map_err(Objection::Refuse)?;
         if self.is_beside_script && !command.is(Flag::AllowBusy) {
             // Even if the script has just ended: the rules may be changing, so nothing may be admitted that they govern.
             return Err(Objection::Refuse(server.scripts.running.busy_error()));

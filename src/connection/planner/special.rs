@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering;
 
 use super::{Ending, Planner, admission};
 use crate::acl::DenialPlace;
-use crate::clients::Mode;
+use crate::clients::{Caller, Mode};
 use crate::cluster::SlotMap;
-use crate::commands::{self, Command, Flag, Request, Role, slots};
+use crate::commands::{self, Command, Flag, Request, Role, access, slots};
 use crate::connection::holding::Hold;
 use crate::keyspace::{ShardSet, shard_of};
 use crate::order::{self, Extent, Guard, Needs, Plan};
@@ -96,8 +96,9 @@ impl Planner<'_> {
             self.say_error(&error, None);
         } else {
             self.run.push(Plan::Begin(transaction.len() as u32), None);
+            let mut db = self.connection.caller.db;
             for (command, args) in transaction.iter() {
-                self.push_queued(command, args, unit);
+                self.push_queued(command, args, unit, &mut db);
             }
         }
         self.run.push_call(exec, extent, unit, self.rules, self.server);
@@ -108,14 +109,19 @@ impl Planner<'_> {
         Ok(self.run.needs.is_exclusive)
     }
 
+    /// `db` is the database that the transaction will be in by this command.
     #[inline]
-    fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>) {
-        let request = || Request { command, args, caller: self.connection.caller, client: &self.connection.client };
+    fn push_queued(&mut self, command: &'static Command, args: Args, unit: Option<u32>, db: &mut u16) {
+        let caller = Caller { db: *db, ..self.connection.caller };
+        let request = || Request { command, args, caller, client: &self.connection.client };
         if !self.routine.admits(command)
             && let Err(error) = commands::admit_nested(request(), DenialPlace::Multi, self.rules, self.server)
         {
             self.stats.count_refusal(command.id(), error.text());
             return self.say_error(&error, unit);
+        }
+        if command.role == Role::Select {
+            *db = access::named_database(args.word(1), &self.rules.config).unwrap_or(*db);
         }
         // Only a joint round can refuse a transaction as a whole for the memory that those before it have taken.
         if command.may_outgrow_request() && self.rules.memory_limit().is_some() {
