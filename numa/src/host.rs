@@ -56,6 +56,8 @@ pub struct Host {
     pub quota_millicores: Option<u64>,
     /// Whether the process was started under a memory policy, as by `numactl --membind`.
     pub has_memory_policy: bool,
+    /// False if a system call filter would kill the process for pinning a thread.
+    pub may_pin: bool,
 }
 
 impl Host {
@@ -71,6 +73,7 @@ impl Host {
         host.nics = nic::discover(&files);
         host.quota_millicores = cgroup::quota_millicores(&files);
         host.has_memory_policy = memory::thread_has_policy();
+        host.may_pin = !crate::Liberty::PinThreads.is_fatal();
         Ok(host)
     }
 
@@ -114,6 +117,7 @@ impl Host {
             affinity: online,
             quota_millicores: None,
             has_memory_policy: false,
+            may_pin: true,
             cpus,
             nodes,
         })

@@ -8,7 +8,7 @@ use std::ptr;
 
 use libc::{c_int, c_long, c_ulong};
 
-use crate::{CpuList, Error, Host};
+use crate::{CpuList, Error, Files, Host, Liberty};
 
 /// The most nodes that Linux can be built for.
 const MAX_NODES: usize = 1024;
@@ -30,6 +30,7 @@ fn checked(result: c_long) -> io::Result<()> {
 ///
 /// It fails where the kernel has no NUMA or a sandbox forbids the call. The memory is as usable as before.
 pub fn prefer_node(start: *mut u8, len: usize, node: usize) -> io::Result<()> {
+    Liberty::BindMemory.check()?;
     let mask = mask_of(node)?;
     // SAFETY: the kernel checks the range and changes none of its contents, and `mask` has the stated size.
     checked(unsafe {
@@ -39,16 +40,25 @@ pub fn prefer_node(start: *mut u8, len: usize, node: usize) -> io::Result<()> {
 
 /// Has the pages that this thread touches first come from `node`, unless their range has its own preference.
 pub(crate) fn prefer_node_for_thread(node: usize) -> io::Result<()> {
+    Liberty::BindMemory.check()?;
     let mask = mask_of(node)?;
     // SAFETY: the call only reads `mask`, which has the stated size.
     checked(unsafe { libc::syscall(libc::SYS_set_mempolicy, libc::MPOL_PREFERRED, mask.as_ptr(), MASK_BITS) })
 }
 
 pub(crate) fn thread_has_policy() -> bool {
+    if Liberty::BindMemory.is_fatal() {
+        return false;
+    }
     let mut mode: c_int = libc::MPOL_DEFAULT;
     // SAFETY: given no mask and no flags, the call writes `mode` alone.
     unsafe { libc::syscall(libc::SYS_get_mempolicy, &raw mut mode, 0usize, 0usize, 0usize, 0usize) };
     mode != libc::MPOL_DEFAULT
+}
+
+/// The size of a transparent huge page, which follows from that of a small one. `None` if the kernel does not say.
+pub fn huge_page_bytes(files: &Files) -> Option<usize> {
+    files.parse("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size")
 }
 
 /// Refuses a `memory-tier-node` that cannot serve, and returns a warning about one that is ordinary memory.
@@ -67,6 +77,7 @@ pub fn check_tier(host: &Host, id: usize) -> Result<Option<String>, Error> {
 
 /// The node that holds the page at each address, or `None` for a page that is not in memory.
 pub fn nodes_at(addresses: &[usize]) -> io::Result<Vec<Option<usize>>> {
+    Liberty::BindMemory.check()?;
     let mut nodes: Vec<c_int> = vec![-1; addresses.len()];
     let this_process = 0usize;
     let no_targets = ptr::null::<c_int>();

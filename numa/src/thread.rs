@@ -4,7 +4,7 @@ use std::io;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::{CpuList, Place, memory};
+use crate::{CpuList, Liberty, Place, memory};
 
 fn check_fits(cpu: usize) -> io::Result<()> {
     if cpu < CpuSet::MAX_CPU {
@@ -36,6 +36,7 @@ pub fn enter_housekeeping(cpus: &CpuList, pinned: bool) -> io::Result<()> {
 
 /// Keeps the calling thread to `cpus`.
 pub(crate) fn confine(cpus: &CpuList) -> io::Result<()> {
+    Liberty::PinThreads.check()?;
     let mut set = CpuSet::new();
     for cpu in cpus.iter() {
         check_fits(cpu)?;

@@ -115,11 +115,13 @@ impl Config {
 
     /// The core map, for the planner to complete.
     pub fn placement(&self) -> numa::Request {
-        let background_cores = [&self.bio_cpulist, &self.bgsave_cpulist].into_iter().flatten().cloned();
+        let background_cores = [&self.bio_cpulist, &self.bgsave_cpulist].into_iter().flatten();
         numa::Request {
             shards: self.shards,
-            shard_cores: self.shard_cores.clone().or_else(|| self.server_cpulist.clone()),
-            housekeeping_cores: self.housekeeping_cores.clone().or_else(|| background_cores.reduce(|a, b| a.union(&b))),
+            shard_cores: self.shard_cores.clone(),
+            housekeeping_cores: self.housekeeping_cores.clone(),
+            wished_shard_cores: self.server_cpulist.clone().unwrap_or_default(),
+            wished_housekeeping_cores: background_cores.flat_map(numa::CpuList::iter).collect(),
             irq_cores: self.irq_cores.clone(),
             nic: self.nic.clone(),
             numa_nodes: self.numa_nodes.clone(),

@@ -2,6 +2,8 @@
 
 use std::{io, thread};
 
+use numa::Liberty;
+
 use crate::script::THREAD_STACK_BYTES;
 use crate::server::Priority;
 
@@ -21,7 +23,7 @@ pub fn spawn(
         if let Err(error) = numa::enter_housekeeping(&housekeeping, is_pinned) {
             tracing::warn!("Cannot move a thread to the housekeeping cores: {error}");
         }
-        if priority == Priority::Low {
+        if priority == Priority::Low && !Liberty::LowerPriority.is_fatal() {
             // On Linux this concerns only the calling thread. Without it the work is still done.
             let _ = rustix::process::nice(LOW_PRIORITY_NICENESS);
         }
@@ -31,6 +33,9 @@ pub fn spawn(
 
 /// Has the calling thread give way at once to any other that wants its core, and says whether the kernel agreed.
 pub fn run_only_when_idle() -> bool {
+    if Liberty::LowerPriority.is_fatal() {
+        return false;
+    }
     // SAFETY: the call reads the parameters, and lowers the priority of this thread alone.
     unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) == 0 }
 }

@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use libc::{MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE, MADV_POPULATE_WRITE};
 
 pub(super) const PAGE_BYTES: usize = 64 << 10;
-pub(super) const FRAME_BYTES: usize = 2 << 20;
+pub const FRAME_BYTES: usize = 2 << 20;
 const FRAME_PAGES: usize = FRAME_BYTES / PAGE_BYTES;
 /// The kernel counts each run of frames with the same advice as a mapping, and allows a process some 65,000.
 const MAX_SCATTERED_FRAMES: usize = 16_384;

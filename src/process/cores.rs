@@ -101,12 +101,17 @@ impl Cores {
 /// Whether a core could have its ring, or why not.
 pub fn probe_uring() -> Result<(), String> {
     let event_fd = EventFd::new().map_err(|error| error.to_string())?;
-    Uring::new(event_fd.as_raw_fd()).map(drop).map_err(|error| explain(&error))
+    try_ring(&event_fd).map_err(|error| explain(&error))
+}
+
+fn try_ring(event_fd: &EventFd) -> std::io::Result<()> {
+    numa::Liberty::IoUring.check()?;
+    Uring::new(event_fd.as_raw_fd()).map(drop)
 }
 
 /// Settles `auto` on epoll if not even one ring can be made. Otherwise each core still may fall back.
 fn choose_backend(wanted: IoBackend, event_fd: &EventFd) -> Result<IoBackend, String> {
-    match (wanted, (wanted != IoBackend::Epoll).then(|| Uring::new(event_fd.as_raw_fd()))) {
+    match (wanted, (wanted != IoBackend::Epoll).then(|| try_ring(event_fd))) {
         (IoBackend::Uring, Some(Err(error))) => Err(format!("io-backend is uring, but {}", explain(&error))),
         (_, Some(Err(error))) => {
             tracing::warn!("Using epoll, since {}", explain(&error));

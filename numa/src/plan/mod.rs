@@ -15,6 +15,10 @@ pub struct Request {
     pub shards: Option<usize>,
     pub shard_cores: Option<CpuList>,
     pub housekeeping_cores: Option<CpuList>,
+    /// As far as they are usable, these stand for `shard_cores` if that is not set. Redis's lists are of this kind.
+    pub wished_shard_cores: CpuList,
+    /// Likewise for `housekeeping_cores`.
+    pub wished_housekeeping_cores: CpuList,
     pub irq_cores: Option<CpuList>,
     pub nic: Option<String>,
     pub numa_nodes: Option<CpuList>,
@@ -70,7 +74,7 @@ impl Plan {
 
 /// Plans whatever `request` leaves out, or says why the host cannot do what it asks.
 pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
-    let request = &request.without_blanks();
+    let request = &request.settled_for(host);
     refusals::check(host, request)?;
     let on_chosen_node = |cpu: &Cpu| request.numa_nodes.as_ref().is_none_or(|nodes| nodes.contains(cpu.node));
     let pool = host.cpus_where(on_chosen_node).intersection(&host.usable());
@@ -89,7 +93,8 @@ pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
 
     // A quota with no cpuset marks a shared host, where every tenant would otherwise pick the same first cores.
     let shared_host = host.quota_millicores.is_some() && host.usable().len() == host.cpus.len();
-    let pinned = request.pin.unwrap_or(!shared_host || request.shard_cores.is_some() || request.numa_nodes.is_some());
+    let pinned = host.may_pin
+        && request.pin.unwrap_or(!shared_host || request.shard_cores.is_some() || request.numa_nodes.is_some());
     let binds = pinned && host.nodes.len() > 1 && !host.has_memory_policy;
     let bindable = host.nodes.iter().filter(|node| binds && node.allowed);
     let bound_nodes = bindable.map(|node| node.id).collect::<CpuList>().intersection(&host.nodes_of(&taken));
@@ -120,15 +125,17 @@ pub fn plan(host: &Host, request: &Request) -> Result<Plan, Error> {
 }
 
 impl Request {
-    fn without_blanks(&self) -> Self {
+    /// Without blanks, and with the wishes that `host` can grant.
+    fn settled_for(&self, host: &Host) -> Self {
         let filled = |list: &Option<CpuList>| list.clone().filter(|list| !list.is_empty());
+        let granted = |wish: &CpuList| filled(&Some(wish.intersection(&host.usable())));
         Self {
-            shard_cores: filled(&self.shard_cores),
-            housekeeping_cores: filled(&self.housekeeping_cores),
+            shard_cores: filled(&self.shard_cores).or_else(|| granted(&self.wished_shard_cores)),
+            housekeeping_cores: filled(&self.housekeeping_cores).or_else(|| granted(&self.wished_housekeeping_cores)),
             irq_cores: filled(&self.irq_cores),
             numa_nodes: filled(&self.numa_nodes),
             nic: self.nic.clone().filter(|name| !name.is_empty()),
-            ..*self
+            ..self.clone()
         }
     }
 

@@ -8,6 +8,9 @@ pub(super) fn check(host: &Host, request: &Request) -> Result<(), Error> {
     if let Some(count) = count.filter(|count| !(1..=MAX_SHARDS).contains(count)) {
         return Err(Error(format!("shards must be from 1 to {MAX_SHARDS}, not {count}")));
     }
+    if request.pin == Some(true) && !host.may_pin {
+        return Err(Error("pin-cores is yes, but a system call filter forbids sched_setaffinity".into()));
+    }
     for (setting, cpus) in [("shard-cores", &request.shard_cores), ("housekeeping-cores", &request.housekeeping_cores)]
     {
         if let Some(cpus) = cpus {

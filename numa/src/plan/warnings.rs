@@ -4,7 +4,7 @@ use super::{Plan, Request};
 use crate::{CpuList, Host};
 
 pub(super) fn review(host: &Host, request: &Request, plan: &Plan) -> Vec<String> {
-    let mut warnings = vec![over_quota(host, plan), crowded(host, plan)];
+    let mut warnings = vec![over_quota(host, plan), crowded(host, plan), vain_wishes(host, request)];
     if plan.pinned {
         warnings.extend([
             shared_with(plan, "housekeeping-cores", request.housekeeping_cores.as_ref(), host),
@@ -13,10 +13,20 @@ pub(super) fn review(host: &Host, request: &Request, plan: &Plan) -> Vec<String>
             far_shards(host, plan),
             far_memory(host, plan),
         ]);
+    } else if !host.may_pin && request.pin.is_none() {
+        let cause = "A system call filter forbids pinning threads, so the shards are not pinned";
+        warnings.push(Some(format!("{cause}. In a systemd unit, add SystemCallFilter=@resources.")));
     } else {
         warnings.push(unheeded(request));
     }
     warnings.into_iter().flatten().collect()
+}
+
+fn vain_wishes(host: &Host, request: &Request) -> Option<String> {
+    let usable = host.usable();
+    let absent = request.wished_shard_cores.union(&request.wished_housekeeping_cores).without(&usable);
+    (!absent.is_empty())
+        .then(|| format!("A cpulist names core {absent}, which is left out: this process can use only {usable}."))
 }
 
 fn over_quota(host: &Host, plan: &Plan) -> Option<String> {
