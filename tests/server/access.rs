@@ -274,3 +274,33 @@ fn many_users_and_many_rules_keep_their_order_and_their_effect() {
     assert!(admin.call("ACL GETUSER u7").field("keys").text().starts_with("~u7:* %R~499 %R~498 "));
     assert_eq!(admin.call("ACL USERS").items().len(), 9);
 }
+
+#[test]
+fn a_user_is_kept_to_its_databases_in_transactions_and_scripts() {
+    let server = Server::percore().start();
+    let mut admin = server.client();
+    let mut client = logged_in(&server, &mut admin, "~* +@all db=1,99");
+    // There is no database 99, so the transaction stays in database 0.
+    let replies = client.pipeline(["MULTI", "SELECT 99", "SET key 1", "SELECT 1", "SET key 2", "EXEC"]);
+    assert!(replies[5].items()[1].to_string().contains("no permission to access the database"), "{}", replies[5]);
+    client.check("GET key", r#""2""#);
+    client.check(
+        "EVAL \"redis.call('select', 0)\" 0",
+        "-ERR ACL failure in script: No permissions to access database...",
+    );
+    admin.check("EXISTS key", "0");
+    admin.check("SET key 0", "OK");
+    admin.check("ACL DRYRUN app MOVE key 1", r#""User app has no permissions to access database 0""#);
+    assert_eq!(admin.call("ACL LOG 1").items()[0].field("reason").text(), "database");
+    assert_eq!(admin.call("ACL GETUSER app").field("databases").text(), "db=1,99");
+}
+
+#[test]
+fn rules_for_what_percore_lacks_are_saved_as_they_were_given() {
+    let line = "user app on nopass sanitize-payload ~* resetchannels db=0,2 +@all -module|load -@search +json.get";
+    let file = format!("{line}\nuser other alldbs");
+    let server = Server::percore().file("users.acl", file).set("aclfile", "users.acl").start();
+    server.client().check("ACL SAVE", "OK");
+    let saved = fs::read_to_string(server.dir().join("users.acl")).unwrap();
+    assert!(saved.lines().any(|saved| saved == line) && !saved.contains("alldbs"), "{saved}");
+}

@@ -150,3 +150,25 @@ fn object_tells_what_the_policy_tracks() {
     client.check([&b"RESTORE"[..], b"copy", b"0", &payload, b"FREQ", b"100"], "OK");
     client.check("OBJECT FREQ copy", "100");
 }
+
+#[test]
+fn lrm_evicts_the_keys_that_were_only_read() {
+    let server = Server::percore().set("maxmemory-policy", "allkeys-lrm").start();
+    let mut client = server.client();
+    run(&mut client, "SET model @", 0..1);
+    let payload = client.call("DUMP model");
+    for name in (0..1000).flat_map(|number| [format!("read:{number}"), format!("changed:{number}")]) {
+        client.check([b"RESTORE", name.as_bytes(), b"0", payload.bytes(), b"IDLETIME", b"5000"], "OK");
+    }
+    run(&mut client, "SETRANGE changed:% 0 y", 0..1000);
+    run(&mut client, "GET read:%", 0..1000);
+    run(&mut client, "SET read:% @ NX", 0..1000);
+    assert!(client.call("OBJECT IDLETIME read:0").integer() >= 5000);
+    assert!(client.call("OBJECT IDLETIME changed:0").integer() < 5000);
+
+    let limit = used(&mut client) - MEGABYTE / 4;
+    client.check(format!("CONFIG SET maxmemory {limit}"), "OK");
+    wait_until("keys are evicted", || client.info("stats").number("evicted_keys") >= 200);
+    let [read, changed] = ["read:%", "changed:%"].map(|key| 1000 - survivors(&mut client, key, 0..1000));
+    assert!(read > 3 * changed, "{read} keys that were read are gone, and {changed} that were changed");
+}

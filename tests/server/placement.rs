@@ -1,5 +1,7 @@
 //! The core map and the operator's commands, as far as any host can show them. The rest is in `tests/guest`.
 
+mod sandbox;
+
 use std::process::Command;
 
 use serde_json::Value;
@@ -64,6 +66,13 @@ fn a_mistake_on_the_command_line_is_named() {
 fn a_place_that_the_host_lacks_stops_the_start() {
     assert!(Server::percore().set("shard-cores", "8000").refusal().contains("does not have"));
     assert!(Server::percore().set("memory-tier-node", "1000").refusal().contains("does not have"));
+}
+
+#[test]
+fn redis_s_lists_of_cores_may_name_absent_ones() {
+    let wished = format!("{},8000", first_core());
+    let log = Launch::new(Program::Percore).set("server_cpulist", wished).set("bio_cpulist", 8001).start().log();
+    assert!(log.contains("names core 8000-8001") && log.contains("Shards: 1, pinned"), "{log}");
 }
 
 #[test]

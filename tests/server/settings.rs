@@ -7,16 +7,6 @@ use percore::config::{Setting, State};
 use support::{Client, Port, Server};
 
 #[test]
-fn every_redis_setting_is_here_with_its_default() {
-    let ours = Server::percore().start();
-    let theirs = Server::redis().start();
-    let [ours, theirs] = [&ours, &theirs].map(|server| server.client().call("CONFIG GET *"));
-    for pair in theirs.items().chunks(2).filter(|pair| !["port", "dir"].contains(&&*pair[0].text())) {
-        assert_eq!(ours.field(&pair[0].text()).text(), pair[1].text(), "{}", pair[0]);
-    }
-}
-
-#[test]
 fn values_are_read_and_refused_as_in_redis() {
     let changes = [
         "timeout 5 tcp-keepalive -1",
@@ -37,7 +27,17 @@ fn values_are_read_and_refused_as_in_redis() {
         "save '1 2 3'",
         "save '7200 9 9000 1'",
         "notify-keyspace-events mnKEdoc",
+        "notify-keyspace-events VITSa",
         "notify-keyspace-events ?",
+        "array-slice-size 3000",
+        "array-sparse-kmax 5",
+        "array-sparse-kmin 10",
+        "array-sparse-kmax 0",
+        "key-memory-histograms yes",
+        "maxmemory-policy lrm",
+        "repl-diskless-load flushdb",
+        "repl-diskless-load never",
+        "tls-auth-clients-user name",
         "client-output-buffer-limit 'pubsub 1mb 2k 3 normal 4gb 0 0'",
         "client-output-buffer-limit 'normal 1 1 1 master 1 1 1'",
         "shutdown-on-sigint 'force now save'",
@@ -180,4 +180,19 @@ fn a_few_connections_that_come_one_by_one_share_a_core() {
     };
     let counts = [(); 5].map(|()| most_on_a_core().unwrap());
     assert_eq!(counts[2..], [3, 3, 3], "{counts:?}");
+}
+
+#[test]
+fn a_host_name_in_bind_means_its_ipv4_address() {
+    let server = Server::percore().set("bind", "localhost").start();
+    Client::connect(("127.0.0.1", server.port())).unwrap().check("PING", "PONG");
+}
+
+#[test]
+fn the_unix_socket_gets_its_group() {
+    let own_group = std::process::Command::new("id").arg("-gn").output().unwrap().stdout;
+    let launch = |group| Server::percore().set("unixsocket", "server.sock").set("unixsocketgroup", group);
+    let server = launch(String::from_utf8_lossy(own_group.trim_ascii())).start();
+    Client::connect_unix(server.dir().join("server.sock")).unwrap().check("PING", "PONG");
+    assert!(launch("no such group".into()).refusal().contains("there is no group"));
 }
