@@ -99,23 +99,6 @@ impl<T: TryFrom<i64> + Display> Syntax<T> for Integer {
     }
 }
 
-/// An integer that is not negative.
-pub(super) struct Count;
-
-impl Syntax<usize> for Count {
-    fn parse(&self, words: &Words) -> Result<usize, String> {
-        parse_integer(words)?.try_into().map_err(|_| "argument must be greater or equal to 0".into())
-    }
-
-    fn show(&self, value: &usize) -> Vec<u8> {
-        spell(value)
-    }
-
-    fn describe(&self) -> String {
-        "0 or more".into()
-    }
-}
-
 /// A size of at least so many bytes, with an optional unit.
 pub(super) struct Bytes(pub i64);
 

@@ -16,6 +16,7 @@ use super::syntax::*;
 const INT: i64 = i32::MAX as i64;
 const LONG: i64 = i64::MAX;
 const MIB: i64 = 1 << 20;
+const COUNT: Integer = Integer(0, LONG);
 const PORT: Integer = Integer(0, 65535);
 const HOSTNAME: HostText =
     HostText { punctuation: "-.", len_limit: 256, kind: "Hostnames", alphabet: "hyphens or dots" };
@@ -129,9 +130,9 @@ settings! {
         /// The server always calls itself Redis.
         NoEffect "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo;
         /// Connections are accepted as they come.
-        NoEffect "max-new-connections-per-cycle" => max_new_connections_per_cycle: usize = "10", Count;
+        NoEffect "max-new-connections-per-cycle" => max_new_connections_per_cycle: usize = "10", COUNT;
         /// Connections are accepted as they come.
-        NoEffect "max-new-tls-connections-per-cycle" => max_new_tls_connections_per_cycle: usize = "1", Count;
+        NoEffect "max-new-tls-connections-per-cycle" => max_new_tls_connections_per_cycle: usize = "1", COUNT;
     }
 
     "Access" {
@@ -267,20 +268,20 @@ settings! {
         /// The number of databases.
         Works "databases" => databases: usize = "16", Integer(1, 65536), Fixed;
         /// The most fields in a packed hash.
-        Works "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize = "512", Count;
+        Works "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize = "512", COUNT;
         /// The longest field or value in a packed hash.
         Works "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: usize = "64", Bytes(0);
         /// The most elements in a list's block, or from -1 to -5 for blocks of 4, 8, 16, 32 or 64 KB.
         Works "list-max-listpack-size" | "list-max-ziplist-size" => list_max_listpack_size: i32 =
             "-2", Integer(-INT - 1, INT);
         /// The most members in a packed set of integers.
-        Works "set-max-intset-entries" => set_max_intset_entries: usize = "512", Count;
+        Works "set-max-intset-entries" => set_max_intset_entries: usize = "512", COUNT;
         /// The most members in a packed set of strings.
-        Works "set-max-listpack-entries" => set_max_listpack_entries: usize = "128", Count;
+        Works "set-max-listpack-entries" => set_max_listpack_entries: usize = "128", COUNT;
         /// The longest member in a packed set.
         Works "set-max-listpack-value" => set_max_listpack_value: usize = "64", Bytes(0);
         /// The most members in a packed sorted set.
-        Works "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize = "128", Count;
+        Works "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize = "128", COUNT;
         /// The longest member in a packed sorted set.
         Works "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize = "64", Bytes(0);
         /// The size at which a HyperLogLog turns dense.
@@ -326,7 +327,7 @@ settings! {
         /// The classes of keyspace notification to publish.
         Works "notify-keyspace-events" => notify_keyspace_events: EventClasses = "", Letters;
         /// The most keys remembered for client-side caching, or 0 for no limit.
-        Works "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Count;
+        Works "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", COUNT;
         /// The microseconds from which a command enters the slow log, or -1 for never.
         Works "slowlog-log-slower-than" | "commandlog-execution-slower-than" => slowlog_log_slower_than_us: i64 =
             "10000", Integer(-1, LONG);

@@ -288,6 +288,7 @@ fn a_user_is_kept_to_its_databases_in_transactions_and_scripts() {
         "EVAL \"redis.call('select', 0)\" 0",
         "-ERR ACL failure in script: No permissions to access database...",
     );
+    client.check("COPY key key REPLACE DB 0", "-NOPERM No permissions to access database");
     admin.check("EXISTS key", "0");
     admin.check("SET key 0", "OK");
     admin.check("ACL DRYRUN app MOVE key 1", r#""User app has no permissions to access database 0""#);

@@ -85,7 +85,7 @@ fn database_rules_are_enforced_as_in_valkey() {
         "SELECT 1",
         "SET key 1",
         "COPY key copy DB 2",
-        "COPY key copy REPLACE DB 0",
+        "COPY key copy DB 0",
         "MOVE key 0",
         "SWAPDB 1 0",
         "SWAPDB 1 2",
