@@ -134,6 +134,11 @@ impl User {
         self.all_selectors().any(|selector| selector.allows(access))
     }
 
+    /// As [`User::allows`], where a single selector must allow them all.
+    pub fn allows_together(&self, accesses: &[Access]) -> bool {
+        self.all_selectors().any(|selector| accesses.iter().all(|access| selector.allows(access)))
+    }
+
     fn all_selectors(&self) -> impl Iterator<Item = &Selector> {
         std::iter::once(&self.root).chain(self.selectors())
     }
