@@ -3,6 +3,7 @@
 use crate::commands::prelude::*;
 use crate::commands::{help, needs_subcommand};
 use crate::keyspace::{Entry, Usage};
+use crate::types::Stored;
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -20,20 +21,24 @@ pub fn encoding(entry: &Entry) -> &'static str {
     let stored = entry.stored();
     match entry.kind() {
         Kind::String if !entry.is_edited() => string_encoding(entry),
-        Kind::String | Kind::Custom => "raw",
+        Kind::String => "raw",
         Kind::List => List(stored).encoding(),
         Kind::Set => Set(stored).encoding(),
         Kind::SortedSet => SortedSet(stored).encoding(),
         Kind::Hash => Hash(stored).encoding(),
         Kind::Stream => Stream(stored).encoding(),
+        _ => match stored {
+            Stored::Boxed(object) => object.encoding(),
+            Stored::Packed(_) => unreachable!("the other types are always boxed"),
+        },
     }
 }
 
-/// Redis embeds a string that fits one cache line together with its key and expiry time.
+/// Redis embeds a string that fits one cache line together with its key.
 fn string_encoding(entry: &Entry) -> &'static str {
     const ROOM_BYTES: usize = 41;
     let text = Text(entry.stored());
-    let bytes = entry.key().len() + text.len() + entry.deadline_ms().map_or(0, |_| size_of::<u64>());
+    let bytes = entry.key().len() + text.len();
     match text.integer() {
         Some(_) => "int",
         None if bytes <= ROOM_BYTES => "embstr",
