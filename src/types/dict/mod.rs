@@ -25,8 +25,10 @@ use crate::types::unshare_fields;
 
 /// How many segments one call of [`Dict::dismantle`] frees.
 const DISMANTLE_SEGMENTS: usize = 16;
-/// A cursor is a position among the prefixes of hashes, which end here.
+/// Where the positions end, which are the prefixes of hashes.
 const END: u64 = 1 << PREFIX_BITS;
+/// A scan's cursor counts in so many positions, which keeps it under 2^31: clients keep it in an `int`.
+const CURSOR_UNIT: u64 = END >> 31;
 
 #[derive(Clone)]
 pub struct Dict {
@@ -98,20 +100,22 @@ impl Dict {
     ///
     /// A scan goes in the order of hashes, which no split or merge changes. So it visits a key that is
     /// there throughout exactly once.
-    pub fn scan<'a>(&'a self, mut cursor: u64, count: usize, mut visit: impl FnMut(&'a [u8], &'a [u8])) -> u64 {
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a [u8], &'a [u8])) -> u64 {
+        let mut next = cursor.saturating_mul(CURSOR_UNIT);
         let mut wanted = count.max(1) as u64;
-        while cursor < END && wanted > 0 {
-            let (segment, segment_end) = self.segment_from(cursor);
+        while next < END && (wanted > 0 || !next.is_multiple_of(CURSOR_UNIT)) {
+            let (segment, segment_end) = self.segment_from(next);
             let gap = (END >> segment.depth()).div_ceil(segment.len().max(1) as u64);
-            let range = cursor..segment_end.min(cursor.saturating_add(gap.saturating_mul(wanted)));
+            let reach = next.saturating_add(gap.saturating_mul(wanted)).min(END).next_multiple_of(CURSOR_UNIT);
+            let range = next..segment_end.min(reach);
             for (key, value) in segment.iter().filter(|(key, _)| range.contains(&position(hash_bytes(key)))) {
                 visit(key, value);
                 wanted = wanted.saturating_sub(1);
             }
-            cursor = range.end;
+            next = range.end;
             fiber::steps(segment.len());
         }
-        if cursor < END { cursor } else { 0 }
+        if next < END { next / CURSOR_UNIT } else { 0 }
     }
 
     /// Starts loading what a look-up of `key` needs: its slot at stage 0, and its record at stage 1.

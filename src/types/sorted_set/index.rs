@@ -167,8 +167,9 @@ impl Index {
     /// Visits about `count` records from `cursor` on, and returns the next cursor, which is 0 at the end.
     ///
     /// A cursor is a place in the order of bit-reversed hashes. Each segment is one stretch of that
-    /// order, however the segments split or merge between calls.
-    pub fn scan(&self, mut cursor: u32, count: usize, mut visit: impl FnMut(Id)) -> u32 {
+    /// order, however the segments split or merge between calls. A place has 31 bits, since clients keep it in an `int`.
+    pub fn scan(&self, cursor: u32, count: usize, mut visit: impl FnMut(Id)) -> u32 {
+        let mut cursor = cursor << 1;
         let mut wanted = count.max(1);
         loop {
             let (number, mask) = self.route(cursor.reverse_bits());
@@ -176,7 +177,7 @@ impl Index {
             let mut ahead: SmallVec<[(u32, Id); 2 * SPLIT_LOAD]> =
                 places.filter(|(place, _)| *place >= cursor).collect();
             let last = if ahead.len() > wanted {
-                ahead.select_nth_unstable(wanted - 1).1.0
+                ahead.select_nth_unstable(wanted - 1).1.0 | 1
             } else {
                 cursor | !mask.reverse_bits()
             };
@@ -184,7 +185,7 @@ impl Index {
             wanted = wanted.saturating_sub(ahead.len());
             cursor = last.wrapping_add(1);
             if wanted == 0 || cursor == 0 {
-                return cursor;
+                return cursor >> 1;
             }
         }
     }
