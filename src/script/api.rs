@@ -1,4 +1,4 @@
-//! The `redis` table.
+//! The `redis` table, which Valkey's scripts know as `server`.
 
 use super::from_resp::push_reply;
 use super::text::{trim_line_breaks, up_to_nul};
@@ -10,6 +10,9 @@ use crate::script_store::Digest;
 
 /// What a command costs, as a number of checkpoints.
 const STEPS_PER_COMMAND: u32 = 16;
+
+/// The release of Valkey whose commands and scripts run here.
+const VALKEY_VERSION: &str = "9.1.0";
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("call", |stack| if run_command(stack)? { Ok(Return::Values(1)) } else { Err(Raise::Top) }),
@@ -50,10 +53,18 @@ pub fn push_common_table(stack: &mut Stack) {
     for (level, name) in (0..).zip(["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"]) {
         set_number(stack, name, level);
     }
-    let parts = REDIS_VERSION.split('.').filter_map(|part| part.parse::<u32>().ok());
-    set_number(stack, "REDIS_VERSION_NUM", parts.fold(0, |number, part| number << 8 | part));
-    stack.push_bytes(REDIS_VERSION.as_bytes());
-    stack.set_field(-2, "REDIS_VERSION");
+    set_version(stack, "REDIS_VERSION", REDIS_VERSION);
+    set_version(stack, "VALKEY_VERSION", VALKEY_VERSION);
+    stack.push_bytes(b"percore");
+    stack.set_field(-2, "SERVER_NAME");
+}
+
+/// Sets a version as text, and as a number with a byte for each part.
+fn set_version(stack: &mut Stack, name: &str, version: &str) {
+    let parts = version.split('.').filter_map(|part| part.parse::<u32>().ok());
+    set_number(stack, &format!("{name}_NUM"), parts.fold(0, |number, part| number << 8 | part));
+    stack.push_bytes(version.as_bytes());
+    stack.set_field(-2, name);
 }
 
 fn set_number(stack: &mut Stack, name: &str, number: u32) {

@@ -9,7 +9,7 @@ use super::host::{CallOptions, Host};
 use super::needs::is_global;
 use super::replay;
 use super::watchdog::ScriptWatchdog;
-use crate::acl::{AccessRequest, DenialPlace};
+use crate::acl::DenialPlace;
 use crate::clients::{Caller, Mode};
 use crate::commands::{Call, Command, Flag, Guessed, Request, access, admit_nested, replication, slots, table};
 use crate::fiber;
@@ -344,12 +344,11 @@ impl Host for Bridge<'_, '_> {
         if self.is_replayed {
             return Ok(true);
         }
-        let Some(user) = self.call.rules.users.with_id(self.caller.user) else { return Ok(false) };
-        if command.takes(argv.total()) {
-            return Ok(access::check(user, command, argv).is_ok());
+        if !command.takes(argv.total()) {
+            return Err("ERR Wrong number of args for redis.acl_check_cmd()");
         }
-        // A malformed request has no keys to check.
-        Ok(user.check(&AccessRequest { command: command.id(), first_arg: argv.get(1), accesses: &[] }).is_ok())
+        let Some(user) = self.call.rules.users.with_id(self.caller.user) else { return Ok(false) };
+        Ok(access::check(user, command, argv).is_ok())
     }
 
     fn replied_with_error(&mut self, text: &[u8], counted: bool) {

@@ -37,7 +37,7 @@ impl Sandbox {
         let json_settings = libs::cjson::push_default(stack);
         set_sealed(stack, GLOBALS, "cjson");
         api::push_table(stack);
-        set_sealed(stack, GLOBALS, "redis");
+        set_api(stack, GLOBALS);
         seal_string_metatable(stack, GLOBALS);
 
         forbid_missing(stack);
@@ -49,10 +49,11 @@ impl Sandbox {
         stack.set_field(GLOBALS, "_G");
         stack.set_globals();
 
-        stack.push_table(0, 1);
+        stack.push_table(0, 2);
+        let loading = stack.height();
         register::push_table(stack);
         forbid_missing(stack);
-        set_sealed(stack, -2, "redis");
+        set_api(stack, loading);
         forbid_missing(stack);
         let loading_globals = stack.keep();
         stack.truncate(0);
@@ -81,6 +82,14 @@ impl Sandbox {
         libs::cjson::restore_defaults(stack);
         stack.pop(1);
     }
+}
+
+/// Pops the table of the server's functions, and makes it a global under both Redis's name and Valkey's.
+fn set_api(stack: &mut Stack, globals: Index) {
+    seal(stack);
+    stack.push_copy(TOP);
+    stack.set_field(globals, "redis");
+    stack.set_field(globals, "server");
 }
 
 /// Pops a table, and puts a sealed proxy for it in another.

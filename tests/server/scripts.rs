@@ -161,7 +161,10 @@ fn a_script_has_the_rights_of_its_user() {
     client.check(["EVAL", "return redis.call('GET', 'own:1')", "0"], "nil");
     client.check(["EVAL", "return redis.call('GET', 'other')", "0"], "-ERR ACL failure in script: No permissions...");
     client.check(["EVAL", "return redis.call('SET', 'own:1', 1)", "0"], "-ERR ACL failure in script: User reader...");
-    client.check(["EVAL", "return {redis.acl_check_cmd('GET', 'own:1'), redis.acl_check_cmd('SET')}", "0"], "[1, nil]");
+    client.check(
+        ["EVAL", "return {redis.acl_check_cmd('GET', 'own:1'), redis.acl_check_cmd('SET', 'k', 'v')}", "0"],
+        "[1, nil]",
+    );
 }
 
 #[test]

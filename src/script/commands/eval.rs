@@ -176,6 +176,18 @@ fn exists(call: &mut Call) -> Outcome {
 }
 
 command! {
+    /// Returns the source of a cached script, as in Valkey.
+    "SCRIPT|SHOW sha1", group = Scripting, arity = 3, flags = [NoScript, Stale, Propagator], run = show,
+    takes_all_if = |request, _, server| !is_cached(request.word(2), server)
+}
+
+fn show(call: &mut Call) -> Outcome {
+    let script = Digest::parse(call.args.parse()?).and_then(|digest| call.server.scripts.cache.get(&digest));
+    call.reply.bulk(&script.ok_or(NO_SCRIPT)?.source);
+    Ok(())
+}
+
+command! {
     /// Empties the cache of scripts.
     "SCRIPT|FLUSH [ASYNC|SYNC]", group = Scripting, arity = -2, flags = [NoScript, Exclusive], run = flush
 }

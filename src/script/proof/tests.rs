@@ -20,6 +20,7 @@ fn follows_keys_through_common_idioms() {
     for (source, expected) in [
         ("local n=redis.call('INCR',KEYS[1])if(n==1)then redis.call('EXPIRE',KEYS[1],600)end", "INCR K; EXPIRE K 600"),
         ("local rcall, key = redis.pcall, KEYS[#KEYS] return rcall(\"get\", key)", "get K"),
+        ("server.call('get', KEYS[1]) server.pcall('get', 'x')", "get K; get x"),
         ("for _, key in ipairs(KEYS) do redis.call('del', key) end", "del K"),
         ("for i = 1, #KEYS, 2 do redis.call('set', KEYS[i], ARGV[i]) end", "set K ?"),
         (
@@ -69,6 +70,7 @@ fn gives_up_when_it_loses_sight_of_keys_or_of_call() {
         "pcall(redis.call, 'get', 'x')",
         "redis['ca' .. 'll']('get', 'x')",
         "local r = redis or 1",
+        "pcall(server.call, 'get', 'x')",
         "local t = {callback = redis.call}",
         "_G.redis.call('get', 'x')",
         "loadstring(ARGV[1])()",

@@ -15,6 +15,7 @@ pub enum Value<'a> {
     Literal(&'a [u8]),
     Key,
     Keys,
+    /// The table `redis`, which is also called `server`.
     Redis,
     /// `redis.call` or `redis.pcall`.
     Call,
@@ -107,7 +108,7 @@ impl<'a> Findings<'a> {
     pub fn global(&mut self, name: &[u8]) -> Value<'a> {
         match name {
             b"KEYS" => Value::Keys,
-            b"redis" => Value::Redis,
+            b"redis" | b"server" => Value::Redis,
             b"pairs" | b"ipairs" => Value::Pairs,
             b"unpack" => Value::Unpack,
             // Each of these leads to `redis` and `KEYS` under another name.

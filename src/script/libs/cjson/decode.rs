@@ -1,6 +1,6 @@
 //! JSON to Lua values.
 
-use super::{DECODE_INVALID_NUMBERS, DECODE_MAX_DEPTH};
+use super::{DECODE_INVALID_NUMBERS, DECODE_MAX_DEPTH, MARK_ARRAYS};
 use crate::script::vm::{Raise, Return, Returned, Stack};
 
 pub fn decode(stack: &mut Stack) -> Returned {
@@ -15,6 +15,7 @@ pub fn decode(stack: &mut Stack) -> Returned {
         token_start: 0,
         max_depth: DECODE_MAX_DEPTH.get(&mut stack),
         lenient_numbers: DECODE_INVALID_NUMBERS.get(&mut stack) == 1,
+        marks_arrays: MARK_ARRAYS.get(&mut stack) == 1,
         unescaped: Vec::new(),
         stack,
     };
@@ -47,6 +48,7 @@ struct Decoder<'vm> {
     max_depth: i32,
     /// Whether to take what JSON forbids: `+1`, `01`, `0x1`, `inf` and `nan`.
     lenient_numbers: bool,
+    marks_arrays: bool,
     unescaped: Vec<u8>,
 }
 
@@ -66,6 +68,9 @@ impl Decoder<'_> {
         }
         self.stack.checkpoint(0)?;
         self.stack.push_table(0, 0);
+        if self.marks_arrays && !is_object {
+            super::mark_array(&mut self.stack);
+        }
         let (close, expected) = if is_object { (b'}', "comma or object end") } else { (b']', "comma or array end") };
         let mut token = self.token();
         if token == Token::Punctuation(close) {

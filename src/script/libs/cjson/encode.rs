@@ -44,15 +44,17 @@ impl Encoder<'_, '_> {
         if push_unsealed(self.stack, TOP) {
             self.stack.replace(-2);
         }
-        let length = array_length(self.stack)?;
-        let (open, close) = if length > 0 { (b'[', b']') } else { (b'{', b'}') };
+        let is_marked = super::is_marked_array(self.stack);
+        let length = if is_marked { self.stack.length(TOP) as i32 } else { array_length(self.stack)? };
+        let is_array = is_marked || length > 0;
+        let (open, close) = if is_array { (b'[', b']') } else { (b'{', b'}') };
         self.out.push(open);
         for position in 1..=length {
             self.stack.push_item(TOP, position);
             self.value(depth)?;
             self.out.push(b',');
         }
-        if length == 0 {
+        if !is_array {
             self.stack.push_nil();
             while self.stack.next(-2) {
                 self.key(-2)?;

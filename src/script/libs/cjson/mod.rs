@@ -1,10 +1,12 @@
 //! `cjson`: JSON, with the interface and the messages of Lua CJSON 2.1.
 //!
-//! The functions of an instance share one companion: a table that holds each [`Setting`] at its position.
+//! The functions of an instance share one companion: a table that holds each [`Setting`] at its position, and after
+//! them the metatable that marks a decoded array.
 
 mod decode;
 mod encode;
 
+use crate::script::sandbox::{push_unsealed, seal};
 use crate::script::vm::{COMPANION, Index, Native, Raise, Reference, Return, Returned, Stack, TOP, Type};
 
 const FUNCTIONS: &[(&str, Native)] = &[
@@ -17,6 +19,7 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("encode_keep_buffer", |stack| configure(stack, &[KEEP_BUFFER])),
     ("encode_invalid_numbers", |stack| configure(stack, &[ENCODE_INVALID_NUMBERS])),
     ("decode_invalid_numbers", |stack| configure(stack, &[DECODE_INVALID_NUMBERS])),
+    ("decode_array_with_array_mt", |stack| configure(stack, &[MARK_ARRAYS])),
     ("new", |stack| {
         stack.push_table(SETTINGS.len(), 0);
         push_instance(stack);
@@ -49,8 +52,9 @@ const PRECISION: Setting = Setting { position: 6, default: 14, values: Values::B
 const KEEP_BUFFER: Setting = Setting { position: 7, default: 1, values: Values::Words(2) };
 const ENCODE_INVALID_NUMBERS: Setting = Setting { position: 8, default: 0, values: Values::Words(3) };
 const DECODE_INVALID_NUMBERS: Setting = Setting { position: 9, default: 1, values: Values::Words(2) };
+const MARK_ARRAYS: Setting = Setting { position: 10, default: 0, values: Values::Words(2) };
 
-const SETTINGS: [Setting; 9] = [
+const SETTINGS: [Setting; 10] = [
     SPARSE_CONVERT,
     SPARSE_RATIO,
     SPARSE_SAFE,
@@ -60,7 +64,12 @@ const SETTINGS: [Setting; 9] = [
     KEEP_BUFFER,
     ENCODE_INVALID_NUMBERS,
     DECODE_INVALID_NUMBERS,
+    MARK_ARRAYS,
 ];
+
+const ARRAY_METATABLE_POSITION: i32 = SETTINGS.len() as i32 + 1;
+/// A table whose metatable has this field is encoded as an array, even if it is empty.
+const ARRAY_MARK: &str = "__is_cjson_array";
 
 /// Pushes the instance that scripts find as `cjson`, and returns its table of settings.
 pub fn push_default(stack: &mut Stack) -> Reference {
@@ -82,6 +91,11 @@ pub fn restore_defaults(stack: &mut Stack) {
 /// Replaces the table on top with an instance that keeps its settings there.
 fn push_instance(stack: &mut Stack) {
     restore_defaults(stack);
+    stack.push_table(0, 1);
+    stack.push_boolean(true);
+    stack.set_field(-2, ARRAY_MARK);
+    seal(stack);
+    stack.set_item(-2, ARRAY_METATABLE_POSITION);
     stack.push_table(0, FUNCTIONS.len() + 3);
     for &(name, native) in FUNCTIONS {
         stack.push_copy(-2);
@@ -92,6 +106,25 @@ fn push_instance(stack: &mut Stack) {
     stack.set_field(-2, "null");
     super::set_identity(stack, "cjson", "2.1.0");
     stack.replace(-2);
+}
+
+/// Marks the table on top as an array.
+fn mark_array(stack: &mut Stack) {
+    stack.push_item(COMPANION, ARRAY_METATABLE_POSITION);
+    stack.set_metatable(-2);
+}
+
+fn is_marked_array(stack: &mut Stack) -> bool {
+    if !stack.push_metatable(TOP) {
+        return false;
+    }
+    if push_unsealed(stack, TOP) {
+        stack.replace(-2);
+    }
+    stack.push_field(TOP, ARRAY_MARK);
+    let is_marked = stack.is_truthy(TOP);
+    stack.pop(2);
+    is_marked
 }
 
 impl Setting {
