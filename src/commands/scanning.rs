@@ -35,6 +35,7 @@ impl<'a> Scan<'a> {
                 "TYPE" if kind.is_none() => scan.type_name = Some(args.parse()?),
                 "NOVALUES" if kind == Some(Kind::Hash) => scan.with_values = false,
                 "NOVALUES" => return Err(Error::new("ERR NOVALUES option can only be used in HSCAN")),
+                "NOSCORES" if kind == Some(Kind::SortedSet) => scan.with_values = false,
                 _ => return Err(Error::SYNTAX),
             }
         }

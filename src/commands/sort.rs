@@ -14,6 +14,7 @@ use super::sorted_set::parse_loose_score;
 use crate::clients::Mode;
 use crate::fiber::LongList;
 use crate::keyspace::{Keys, hash_tag, slot_of};
+use crate::resp::float;
 use crate::server::{Rules, Server};
 use crate::types::list::{self, List};
 use crate::types::sequence::End;
@@ -258,9 +259,11 @@ impl<'a> Query<'a> {
     }
 }
 
-/// Adding zero turns -0 into 0, so that the total order of floats is their numeric order.
+/// Before 8.8, Redis took more spellings of a weight, so a master or an AOF may have sorted by them. Adding zero turns -0
+/// into 0, so that the total order of floats is their numeric order.
 fn score(text: &[u8], mode: Mode) -> Option<f64> {
-    parse_loose_score(text, mode).map(|score| score + 0.0)
+    let score = if mode.contains(Mode::APPLIER) { parse_loose_score(text) } else { float::parse(text) };
+    score.map(|score| score + 0.0)
 }
 
 /// In a cluster, the pattern that was just read may only name keys in the slot of the key to sort.

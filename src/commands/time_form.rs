@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use crate::clients::Mode;
+use crate::keyspace::{Expiry, Keys};
 use crate::resp::integer;
 
 /// The latest expiry time that a key can have.
@@ -60,6 +61,13 @@ impl TimeForm {
             TimeForm::UnixMilliseconds => (1, 0),
         }
     }
+}
+
+/// Whether an expiry time that a command is about to set has come already. None has for an applier, since the AOF and
+/// the replication stream hold their own deletions.
+#[inline]
+pub fn has_passed(deadline_ms: u64, keys: &Keys) -> bool {
+    deadline_ms <= keys.now_ms && keys.expiry != Expiry::Ignore
 }
 
 #[cold]

@@ -208,6 +208,11 @@ impl Replies {
         }
     }
 
+    /// A double that is already spelled, as one with more digits than an `f64` has.
+    pub fn spelled_double(&mut self, text: &[u8]) {
+        if self.is_resp3() { self.line(b',', text) } else { self.bulk(text) }
+    }
+
     #[inline]
     pub fn null(&mut self) {
         if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"$-1\r\n") }

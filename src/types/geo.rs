@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use crate::fiber;
+
 const MAX_LONGITUDE: f64 = 180.0;
 /// Where the square map of the Web Mercator projection ends.
 const MAX_LATITUDE: f64 = 85.05112878;
@@ -126,27 +128,93 @@ impl Cell {
     }
 }
 
+/// An outline whose edges are straight on a map of longitude and latitude.
+#[derive(Clone, Debug)]
+pub struct Polygon {
+    corners: Vec<Point>,
+}
+
+impl Polygon {
+    pub fn new(corners: Vec<Point>) -> Polygon {
+        Polygon { corners }
+    }
+
+    /// The place on the surface above the mean of the corners in space, from which Valkey measures distances.
+    pub fn centre(&self) -> Point {
+        let mut sum = [0.0; 3];
+        for corner in fiber::stepping(self.corners.iter()) {
+            let (longitude, latitude) = (radians(corner.longitude), radians(corner.latitude));
+            sum[0] += latitude.cos() * longitude.cos();
+            sum[1] += latitude.cos() * longitude.sin();
+            sum[2] += latitude.sin();
+        }
+        let [x, y, z]: [f64; 3] = sum;
+        let from_axis = (x * x + y * y).sqrt();
+        Point { longitude: y.atan2(x) / RADIANS_PER_DEGREE, latitude: z.atan2(from_axis) / RADIANS_PER_DEGREE }
+    }
+
+    /// A point is inside if an odd number of edges pass to the east of it.
+    fn contains(&self, point: Point) -> bool {
+        let previous = self.corners.last().into_iter().chain(&self.corners);
+        let passes_east = |(from, to): &(&Point, &Point)| {
+            let longitude_abreast = || {
+                (to.longitude - from.longitude) * (point.latitude - from.latitude) / (to.latitude - from.latitude)
+                    + from.longitude
+            };
+            (from.latitude > point.latitude) != (to.latitude > point.latitude) && point.longitude < longitude_abreast()
+        };
+        fiber::stepping(self.corners.iter().zip(previous)).filter(passes_east).count() % 2 == 1
+    }
+
+    /// The longitudes and latitudes of a box around it.
+    fn bounds(&self) -> (Range<f64>, Range<f64>) {
+        let span = |degrees: fn(&Point) -> f64| {
+            let all = fiber::stepping(self.corners.iter()).map(degrees);
+            all.clone().fold(f64::INFINITY, f64::min)..all.fold(f64::NEG_INFINITY, f64::max)
+        };
+        (span(|corner| corner.longitude), span(|corner| corner.latitude))
+    }
+
+    /// How far the farthest corner of that box is.
+    fn reach_m(&self, centre: Point) -> f64 {
+        let (longitudes, latitudes) = self.bounds();
+        [longitudes.start, longitudes.end]
+            .into_iter()
+            .flat_map(|longitude| [latitudes.start, latitudes.end].map(|latitude| Point { longitude, latitude }))
+            .map(|corner| centre.distance_m(corner))
+            .fold(0.0, f64::max)
+    }
+}
+
 /// The outline of an area, in its unit.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Shape {
     Circle { radius: f64 },
     Box { width: f64, height: f64 },
+    Polygon(Polygon),
+}
+
+impl Shape {
+    /// About how many steps it takes to tell whether a point is inside.
+    pub fn steps_per_point(&self) -> usize {
+        if let Shape::Polygon(polygon) = self { polygon.corners.len() } else { 1 }
+    }
 }
 
 /// What a search looks in.
 #[derive(Clone, Copy, Debug)]
-pub struct Area {
+pub struct Area<'a> {
     pub centre: Point,
-    pub shape: Shape,
+    pub shape: &'a Shape,
     pub unit_m: f64,
 }
 
-impl Area {
+impl Area<'_> {
     /// How far a point is from the centre, if it is within the area.
     pub fn distance_if_within_m(&self, point: Point) -> Option<f64> {
         // The distance along the meridian needs no trigonometry, and rules out most points.
         let along_m = point.meridian_distance_m(self.centre);
-        match self.shape {
+        match *self.shape {
             Shape::Circle { radius } => {
                 let radius_m = radius * self.unit_m;
                 (along_m <= radius_m + 1.0).then(|| self.centre.distance_m(point)).filter(|far_m| *far_m <= radius_m)
@@ -156,6 +224,7 @@ impl Area {
                 (along_m <= height * self.unit_m / 2.0 && point.distance_m(abreast) <= width * self.unit_m / 2.0)
                     .then(|| self.centre.distance_m(point))
             }
+            Shape::Polygon(ref polygon) => polygon.contains(point).then(|| self.centre.distance_m(point)),
         }
     }
 
@@ -190,9 +259,10 @@ impl Area {
 
     /// The longitudes and latitudes of a box around the area.
     fn bounds(&self) -> (Range<f64>, Range<f64>) {
-        let (across, along) = match self.shape {
+        let (across, along) = match *self.shape {
             Shape::Circle { radius } => (radius, radius),
             Shape::Box { width, height } => (width / 2.0, height / 2.0),
+            Shape::Polygon(ref polygon) => return polygon.bounds(),
         };
         let Point { longitude, latitude } = self.centre;
         let along = self.unit_m * along / EARTH_RADIUS_M / RADIANS_PER_DEGREE;
@@ -203,9 +273,10 @@ impl Area {
 
     /// A grid on which a cell and its neighbours are likely to cover the area.
     fn level(&self) -> u32 {
-        let reach = match self.shape {
+        let reach = match *self.shape {
             Shape::Circle { radius } => radius,
             Shape::Box { width, height } => ((width / 2.0) * (width / 2.0) + (height / 2.0) * (height / 2.0)).sqrt(),
+            Shape::Polygon(ref polygon) => polygon.reach_m(self.centre),
         };
         let reaches_m = std::iter::successors(Some(reach * self.unit_m), |reach_m| Some(reach_m * 2.0));
         let doublings = reaches_m.take(32).take_while(|reach_m| *reach_m < HALF_MAP_WIDTH_M).count() as u32;
@@ -242,7 +313,7 @@ mod tests {
             let score = Point { longitude: longitude + east * scale, latitude: latitude + north * scale }.score();
             let centre = Point { longitude, latitude };
             let point = Point::from_score(score);
-            let area = Area { centre, shape: Shape::Circle { radius: centre.distance_m(point) }, unit_m: 1.0 };
+            let area = Area { centre, shape: &Shape::Circle { radius: centre.distance_m(point) }, unit_m: 1.0 };
             prop_assert!(area.distance_if_within_m(point).is_some());
             prop_assert_eq!(area.covering_scores().filter(|scores| scores.contains(&score)).count(), 1);
         }

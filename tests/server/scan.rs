@@ -134,6 +134,27 @@ fn a_made_up_cursor_comes_to_an_end() {
 }
 
 #[test]
+fn the_cursor_of_a_value_fits_a_signed_32_bit_integer() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client
+        .run_all((0..3000).flat_map(|n| [format!("HSET h m{n} v"), format!("SADD s m{n}"), format!("ZADD z 1 m{n}")]));
+    for (opening, options) in [("HSCAN h", "NOVALUES"), ("SSCAN s", ""), ("ZSCAN z", "NOSCORES")] {
+        let mut seen = Vec::new();
+        let mut cursor = 0;
+        loop {
+            let page = client.call(format!("{opening} {cursor} {options}"));
+            cursor = i32::try_from(page.items()[0].integer()).unwrap();
+            seen.extend(page.items()[1].items().iter().map(Reply::text));
+            if cursor == 0 {
+                break;
+            }
+        }
+        assert_eq!((seen.len(), BTreeSet::from_iter(seen).len()), (3000, 3000), "{opening}");
+    }
+}
+
+#[test]
 fn randomkey_reaches_every_key() {
     let server = Server::percore().shards(7).start();
     let mut client = server.client();

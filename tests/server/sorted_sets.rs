@@ -82,5 +82,5 @@ fn a_replica_takes_the_spellings_of_numbers_that_its_master_has_taken() {
     reader.check("LRANGE sorted 0 -1", r#"["2", " 3", "0x10"]"#);
     reader.check("ZRANGE part 0 -1", r#"["b"]"#);
     reader.check("ZCARD set", "2");
-    reader.check("ZCOUNT set 0x10 20", "-ERR min or max is not a float");
+    reader.check("SORT_RO list", "-ERR One or more scores can't be converted into double");
 }

@@ -1,13 +1,12 @@
 //! Setting, reading and removing the TTLs of keys.
 
 use crate::commands::prelude::*;
-use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm};
-use crate::keyspace::Expiry;
+use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm, has_passed};
 
 /// Sets a key's expiry time, or deletes the key if that has passed. Either is propagated so that a replay does the
 /// same.
 pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
-    let has_passed = deadline_ms <= call.keys.now_ms && call.keys.expiry != Expiry::Ignore;
+    let has_passed = has_passed(deadline_ms, call.keys);
     let Some(mut write) = call.keys.write_any(key) else { return };
     if has_passed {
         write.delete(Event::DEL);
@@ -31,36 +30,49 @@ pub fn persist_key(call: &mut Call, key: Key) -> bool {
 
 /// What must hold of the old TTL for a new one to be set.
 #[derive(Default)]
-struct Conditions {
+pub struct TtlConditions {
     absent: bool,
     present: bool,
     earlier: bool,
     later: bool,
 }
 
-impl Conditions {
-    fn parse(words: Args) -> Result<Conditions, Error> {
-        let mut old = Conditions::default();
+impl TtlConditions {
+    fn parse(words: Args) -> Result<TtlConditions, Error> {
+        let mut conditions = TtlConditions::default();
         for word in words {
-            match Keyword::new(word).as_str() {
-                "NX" => old.absent = true,
-                "XX" => old.present = true,
-                "GT" => old.earlier = true,
-                "LT" => old.later = true,
-                _ => return Err(Error::quoting("ERR Unsupported option ", word, "")),
+            if !conditions.add(Keyword::new(word).as_str()) {
+                return Err(Error::quoting("ERR Unsupported option ", word, ""));
             }
         }
-        if old.absent && (old.present || old.earlier || old.later) {
+        conditions.check().map(|()| conditions)
+    }
+
+    /// Says whether the option is a condition.
+    pub fn add(&mut self, option: &str) -> bool {
+        match option {
+            "NX" => self.absent = true,
+            "XX" => self.present = true,
+            "GT" => self.earlier = true,
+            "LT" => self.later = true,
+            _ => return false,
+        }
+        true
+    }
+
+    /// Refuses conditions that exclude each other.
+    pub fn check(&self) -> Outcome {
+        if self.absent && (self.present || self.earlier || self.later) {
             return Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"));
         }
-        if old.earlier && old.later {
+        if self.earlier && self.later {
             return Err(Error::new("ERR GT and LT options at the same time are not compatible"));
         }
-        Ok(old)
+        Ok(())
     }
 
     /// A key with no TTL counts as expiring later than any other.
-    fn hold(&self, old_ms: Option<u64>, new_ms: u64) -> bool {
+    pub fn hold(&self, old_ms: Option<u64>, new_ms: u64) -> bool {
         match old_ms {
             None => !self.present && !self.earlier,
             Some(old_ms) => !self.absent && (!self.earlier || old_ms < new_ms) && (!self.later || old_ms > new_ms),
@@ -93,7 +105,7 @@ command! {
 }
 
 fn expire(call: &mut Call, form: TimeForm) -> Outcome {
-    let conditions = Conditions::parse(call.args.from(3))?;
+    let conditions = TtlConditions::parse(call.args.from(3))?;
     let (key, time): (Key, i64) = call.args.parse()?;
     let deadline_ms = form.deadline_ms(call, time, LAST_DEADLINE_MS)?;
     let applies =

@@ -6,7 +6,7 @@ mod object;
 mod rename;
 
 pub(super) use database::parse_database_number;
-pub(super) use expire::{expire_at, persist_key};
+pub(super) use expire::{TtlConditions, expire_at, persist_key};
 pub(super) use object::{encoding, type_name};
 
 use super::prelude::*;

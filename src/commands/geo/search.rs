@@ -1,14 +1,14 @@
-//! Finding the places within a circle or a box.
+//! Finding the places within a circle, a box or a polygon.
 
 use smallvec::SmallVec;
 
 use super::{locate, parse_point, parse_unit_m, reply_distance, reply_point};
 use crate::commands::key_spec::{KeyFlags, READ, REPLACE};
 use crate::commands::prelude::*;
-use crate::commands::sorted_set::{limits, store};
-use crate::resp::float;
+use crate::commands::sorted_set::{limits, store, store_and_log_members};
+use crate::resp::{float, integer};
 use crate::types::Stored;
-use crate::types::geo::{Area, Point, Shape};
+use crate::types::geo::{Area, Point, Polygon, Shape};
 use crate::types::sorted_set::{ScoreCut, SortedSet};
 
 type Places<'a> = SortedSet<Stored<'a>>;
@@ -67,6 +67,15 @@ fn parse_box(args: &mut Args) -> Result<(Shape, f64), Error> {
     Ok((Shape::Box { width, height }, parse_unit_m(args)?))
 }
 
+fn parse_polygon(args: &mut Args) -> Result<Polygon, Error> {
+    let count = integer::parse(args.parse()?).and_then(|count| i32::try_from(count).ok());
+    let count = usize::try_from(count.ok_or(Error::new("ERR invalid number of vertices"))?).unwrap_or(0);
+    if !(3..=args.len() / 2).contains(&count) {
+        return Err(Error::new("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices"));
+    }
+    fiber::stepping(0..count).map(|_| parse_point(args)).collect::<Result<_, _>>().map(Polygon::new)
+}
+
 impl<'a> Query<'a> {
     fn parse(&mut self, args: &mut Args<'a>, dialect: Dialect, places: Option<&Places>) -> Outcome {
         match dialect {
@@ -104,7 +113,14 @@ impl<'a> Query<'a> {
 
     /// An option may be repeated, but not mixed with its alternative.
     fn parse_area(&mut self, option: &str, args: &mut Args, places: Option<&Places>) -> Outcome {
-        match (option, self.shape) {
+        match (option, &self.shape) {
+            // A polygon has a centre of its own.
+            ("BYPOLYGON", None | Some((Shape::Polygon(_), _))) if !self.has_stated_centre() && args.len() >= 2 => {
+                let polygon = parse_polygon(args)?;
+                self.centre = Some(polygon.centre());
+                self.shape = Some((Shape::Polygon(polygon), 1.0));
+            }
+            _ if self.is_by_polygon() => return Err(Error::SYNTAX),
             ("FROMMEMBER", _) if self.from_member || self.centre.is_none() => self.centre_on_member(args, places)?,
             ("FROMLONLAT", _) if !self.from_member && args.len() >= 2 => self.centre = Some(parse_point(args)?),
             ("BYRADIUS", None | Some((Shape::Circle { .. }, _))) if args.len() >= 2 => {
@@ -114,6 +130,14 @@ impl<'a> Query<'a> {
             _ => return Err(Error::SYNTAX),
         }
         Ok(())
+    }
+
+    fn is_by_polygon(&self) -> bool {
+        matches!(self.shape, Some((Shape::Polygon(_), _)))
+    }
+
+    fn has_stated_centre(&self) -> bool {
+        self.from_member || (self.centre.is_some() && !self.is_by_polygon())
     }
 
     fn centre_on_member(&mut self, args: &mut Args, places: Option<&Places>) -> Outcome {
@@ -147,25 +171,26 @@ impl<'a> Query<'a> {
     }
 
     fn distance(&self, hit: &Hit) -> f64 {
-        hit.distance_m / self.shape.map_or(1.0, |(_, unit_m)| unit_m)
+        hit.distance_m / self.shape.as_ref().map_or(1.0, |(_, unit_m)| *unit_m)
     }
 
-    /// `foresee` is told how many places are to be looked at.
+    /// `foresee` is told how many steps it takes to look at the places.
     fn find<'p>(
         &self,
         places: Option<&'p Places>,
         foresee: impl FnOnce(usize) -> Outcome,
     ) -> Result<Vec<Hit<'p>>, Error> {
-        let (Some(places), Some(centre), Some((shape, unit_m))) = (places, self.centre, self.shape) else {
+        let (Some(places), Some(centre), Some((shape, unit_m))) = (places, self.centre, &self.shape) else {
             return Ok(Vec::new());
         };
-        let area = Area { centre, shape, unit_m };
+        let area = Area { centre, shape, unit_m: *unit_m };
         let count = self.count.unwrap_or(usize::MAX);
         let cells: SmallVec<[_; 9]> = area
             .covering_scores()
             .map(|scores| places.ranks_by_score(ScoreCut::Before(scores.start), ScoreCut::Before(scores.end)))
             .collect();
-        foresee(cells.iter().map(ExactSizeIterator::len).sum())?;
+        let candidates: usize = cells.iter().map(ExactSizeIterator::len).sum();
+        foresee(candidates.saturating_mul(shape.steps_per_point()))?;
         let mut hits: Vec<_> = cells
             .into_iter()
             .flat_map(|ranks| places.range(ranks, false))
@@ -218,9 +243,9 @@ fn search(call: &mut Call, dialect: Dialect) -> Outcome {
     }
     let places = call.keys.read::<SortedSet>(call.args.parse()?)?;
     query.parse(&mut call.args, dialect, places.as_ref())?;
-    let hits = query.find(places.as_ref(), |candidates| match query.destination {
+    let hits = query.find(places.as_ref(), |steps| match query.destination {
         Some(_) => Ok(()),
-        None => call.context.foresee(Effort::of(candidates, 0).with_searching()),
+        None => call.context.foresee(Effort::of(steps, 0).with_searching()),
     })?;
     let Some(destination) = query.destination else {
         call.reply.array(hits.len());
@@ -231,7 +256,11 @@ fn search(call: &mut Call, dialect: Dialect) -> Outcome {
     let score = |hit: &Hit| if query.stores_distance { query.distance(hit) } else { hit.score };
     let mut items: Vec<_> = fiber::stepping(hits.iter()).map(|hit| (hit.member, score(hit))).collect();
     let value = SortedSet::build(&mut items, limits(&call.rules.config));
-    store(call, destination, value, event);
+    if query.is_by_polygon() {
+        store_and_log_members(call, destination, value, event);
+    } else {
+        store(call, destination, value, event);
+    }
     Ok(())
 }
 
@@ -251,26 +280,29 @@ fn radius_keys(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
 }
 
 command! {
-    /// Returns the members within a circle or a box.
-    "GEOSEARCH key <FROMMEMBER member | FROMLONLAT longitude latitude> \
-     <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] \
-     [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+    /// Returns the members within a circle, a box or a polygon.
+    "GEOSEARCH key [FROMMEMBER member | FROMLONLAT longitude latitude] \
+     <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI | \
+     BYPOLYGON count longitude latitude [longitude latitude ...]> \
+     [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
     group = Geo, arity = -7, flags = [ReadOnly], keys = [key_at(1, READ)],
     run = |call| search(call, Dialect::Search { stores: false })
 }
 
 command! {
-    /// Stores the members within a circle or a box, with their places or their distances.
-    "GEOSEARCHSTORE destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
-     <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
+    /// Stores the members within a circle, a box or a polygon, with their places or their distances.
+    "GEOSEARCHSTORE destination source [FROMMEMBER member | FROMLONLAT longitude latitude] \
+     <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI | \
+     BYPOLYGON count longitude latitude [longitude latitude ...]> \
+     [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
     group = Geo, arity = -8, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), key_at(2, READ)],
     run = |call| search(call, Dialect::Search { stores: true })
 }
 
 command! {
     /// Returns or stores the members within a distance of a point.
-    "GEORADIUS key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] \
-     [STORE key | STOREDIST key]",
+    "GEORADIUS key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] \
+     [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]",
     group = Geo, arity = -6, flags = [Write, DenyOom],
     keys = [key_at(1, READ), key_after("STORE", 6, REPLACE), key_after("STOREDIST", 6, REPLACE)],
     run = |call| search(call, Dialect::Radius { from_member: false, may_store: true }), find_keys = radius_keys
@@ -278,15 +310,16 @@ command! {
 
 command! {
     /// Returns the members within a distance of a point.
-    "GEORADIUS_RO key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]",
+    "GEORADIUS_RO key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] \
+     [COUNT count [ANY]] [ASC | DESC]",
     group = Geo, arity = -6, flags = [ReadOnly], keys = [key_at(1, READ)],
     run = |call| search(call, Dialect::Radius { from_member: false, may_store: false })
 }
 
 command! {
     /// Returns or stores the members within a distance of a member.
-    "GEORADIUSBYMEMBER key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] \
-     [STORE key | STOREDIST key]",
+    "GEORADIUSBYMEMBER key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] \
+     [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]",
     group = Geo, arity = -5, flags = [Write, DenyOom],
     keys = [key_at(1, READ), key_after("STORE", 5, REPLACE), key_after("STOREDIST", 5, REPLACE)],
     run = |call| search(call, Dialect::Radius { from_member: true, may_store: true }), find_keys = radius_keys
@@ -294,7 +327,8 @@ command! {
 
 command! {
     /// Returns the members within a distance of a member.
-    "GEORADIUSBYMEMBER_RO key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]",
+    "GEORADIUSBYMEMBER_RO key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] \
+     [COUNT count [ANY]] [ASC | DESC]",
     group = Geo, arity = -5, flags = [ReadOnly], keys = [key_at(1, READ)],
     run = |call| search(call, Dialect::Radius { from_member: true, may_store: false })
 }

@@ -1,28 +1,18 @@
 //! The commands that take `FIELDS`: those that set, read and remove the TTLs of fields.
 
+use super::options::{ExpireRequest, SetRequest, parse_get_request, parse_names};
 use super::{limits, open, or_empty};
 use crate::commands::Log;
 use crate::commands::prelude::*;
-use crate::commands::time_form::TimeForm;
-use crate::keyspace::{Expiry, Keys, Write};
-use crate::resp::integer;
-use crate::types::hash::{Field, Hash, MAX_DEADLINE_MS};
+use crate::commands::time_form::{TimeForm, has_passed};
+use crate::keyspace::{Keys, Write};
+use crate::types::hash::{Field, Hash};
 
 const NO_FIELD: i64 = -2;
 const NO_DEADLINE: i64 = -1;
 const NOT_MET: i64 = 0;
 const DONE: i64 = 1;
 const DELETED: i64 = 2;
-
-const BAD_COUNT: Error = Error::new("ERR Number of fields must be a positive integer");
-
-/// Takes the next word as an expiry time.
-fn parse_deadline(call: &mut Call, form: TimeForm) -> Result<u64, Error> {
-    match call.args.parse()? {
-        ..0 => Err(Error::new("ERR invalid expire time, must be >= 0")),
-        time => form.deadline_ms(call, time, MAX_DEADLINE_MS),
-    }
-}
 
 /// Takes the key, whose type Redis checks before it reads the rest of the request.
 fn parse_key<'a>(call: &mut Call<'a>) -> Result<Key<'a>, Error> {
@@ -31,21 +21,6 @@ fn parse_key<'a>(call: &mut Call<'a>) -> Result<Key<'a>, Error> {
         Some(entry) if entry.kind() != Kind::Hash => Err(Error::WRONG_TYPE),
         _ => Ok(key),
     }
-}
-
-fn parse_count(args: &mut Args) -> Option<usize> {
-    usize::try_from(integer::parse(args.next()?)?).ok().filter(|&count| count > 0)
-}
-
-/// Reads `FIELDS count`, and returns the names that follow.
-fn parse_names(mut args: Args, bad_count: Error) -> Result<Args, Error> {
-    if !args.keyword("FIELDS") {
-        return Err(Error::new("ERR Mandatory argument FIELDS is missing or not at the right position"));
-    }
-    if parse_count(&mut args).ok_or(bad_count)? != args.len() {
-        return Err(Error::new("ERR The `numfields` parameter must match the number of arguments"));
-    }
-    Ok(args)
 }
 
 /// Gives fields one expiry time, or deletes them if it has passed, and then announces and propagates that.
@@ -57,8 +32,7 @@ struct Expiring<'a> {
 
 impl<'a> Expiring<'a> {
     fn new(deadline_ms: u64, keys: &Keys) -> Expiring<'a> {
-        let has_passed = deadline_ms <= keys.now_ms && keys.expiry != Expiry::Ignore;
-        Expiring { deadline_ms, has_passed, names: Vec::new() }
+        Expiring { deadline_ms, has_passed: has_passed(deadline_ms, keys), names: Vec::new() }
     }
 
     /// The field must exist.
@@ -118,24 +92,15 @@ command! {
 
 fn hexpire(call: &mut Call, form: TimeForm) -> Outcome {
     let key = parse_key(call)?;
-    let new_ms = parse_deadline(call, form)?;
-    let condition = ["NX", "XX", "GT", "LT"].into_iter().find(|condition| call.args.keyword(condition));
-    let names = parse_names(call.args, Error::new("ERR Parameter `numFields` should be greater than 0"))?;
-    let allows = |old_ms: Option<u64>| match condition {
-        Some("NX") => old_ms.is_none(),
-        Some("XX") => old_ms.is_some(),
-        Some("GT") => old_ms.is_some_and(|old_ms| new_ms > old_ms),
-        Some("LT") => old_ms.is_none_or(|old_ms| new_ms < old_ms),
-        _ => true,
-    };
-    let mut expiring = Expiring::new(new_ms, call.keys);
+    let ExpireRequest { deadline_ms, conditions, names } = ExpireRequest::parse(call, form)?;
+    let mut expiring = Expiring::new(deadline_ms, call.keys);
     let mut hash = open(call.keys, key, names)?;
     hash.allow_deadlines();
     call.reply.array(names.len());
     for name in names {
         call.reply.integer(match hash.get(name) {
             None => NO_FIELD,
-            Some(field) if allows(field.deadline_ms) => expiring.apply(&mut hash, name),
+            Some(field) if conditions.hold(field.deadline_ms, deadline_ms) => expiring.apply(&mut hash, name),
             Some(_) => NOT_MET,
         });
     }
@@ -171,7 +136,7 @@ fn httl(call: &mut Call, form: TimeForm) -> Outcome {
     let (key, now_ms): (Key, _) = (call.args.parse()?, call.keys.now_ms);
     let (unit_ms, origin_ms) = form.scale(now_ms);
     let hash = or_empty(call.keys.read::<Hash>(key)?);
-    let names = parse_names(call.args, BAD_COUNT)?;
+    let names = parse_names(call.args, call.caller.mode)?;
     call.reply.array(names.len());
     for name in names {
         call.reply.integer(match hash.get(name).map(|field| field.deadline_ms) {
@@ -191,17 +156,17 @@ command! {
 
 fn hpersist(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
-    let names = parse_names(call.args, BAD_COUNT)?;
+    let names = parse_names(call.args, call.caller.mode)?;
     let mut hash = open(call.keys, key, names)?;
     call.reply.array(names.len());
-    persist(&mut hash, names, |field| {
+    persist(&mut hash, key, names, call.log, |field| {
         call.reply.integer(field.map_or(NO_FIELD, |field| field.deadline_ms.map_or(NO_DEADLINE, |_| DONE)));
     });
     Ok(())
 }
 
 /// Shows `visit` each named field, and then removes its TTL.
-fn persist(hash: &mut Hash<Write>, names: Args, mut visit: impl FnMut(Option<Field>)) {
+fn persist(hash: &mut Hash<Write>, key: Key, names: Args, log: &mut Log, mut visit: impl FnMut(Option<Field>)) {
     let mut changed = false;
     for name in names {
         let field = hash.get(name);
@@ -210,6 +175,9 @@ fn persist(hash: &mut Hash<Write>, names: Args, mut visit: impl FnMut(Option<Fie
         hash.set_deadline(name, None);
     }
     hash.changed_if(changed, Event::hash("hpersist"));
+    if changed {
+        log.instead(|words| words.push(b"HPERSIST").push(key).push(b"FIELDS").number(names.len()).all(names));
+    }
 }
 
 command! {
@@ -220,7 +188,7 @@ command! {
 
 fn hgetdel(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
-    let names = parse_names(call.args, BAD_COUNT)?;
+    let names = parse_names(call.args, call.caller.mode)?;
     let mut hash = open(call.keys, key, names)?;
     let mut changed = false;
     call.reply.array(names.len());
@@ -247,18 +215,9 @@ command! {
 
 fn hgetex(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
-    let persists = call.args.keyword("PERSIST");
-    let mut expiring = None;
-    if let Some(form) =
-        call.args.clone().option().and_then(|option| TimeForm::of_option(option.as_str())).filter(|_| !persists)
-    {
-        call.args.next();
-        expiring = Some(Expiring::new(parse_deadline(call, form)?, call.keys));
-    }
-    if call.args.len() < 2 {
-        return Err(Error::arity("hgetex"));
-    }
-    let names = parse_names(call.args, BAD_COUNT)?;
+    let (names, deadline) = parse_get_request(call)?;
+    let persists = deadline == Deadline::Never;
+    let expiring = if let Deadline::AtMs(ms) = deadline { Some(Expiring::new(ms, call.keys)) } else { None };
     let mut hash = open(call.keys, key, names)?;
     call.reply.array(names.len());
     let mut reply_value = |field: Option<Field>| call.reply.bulk_or_null(field.map(|field| field.value));
@@ -266,7 +225,7 @@ fn hgetex(call: &mut Call) -> Outcome {
         hash.allow_deadlines();
     }
     if persists {
-        persist(&mut hash, names, reply_value);
+        persist(&mut hash, key, names, call.log, reply_value);
     } else if let Some(mut expiring) = expiring {
         for name in names {
             let field = hash.get(name);
@@ -283,21 +242,22 @@ fn hgetex(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Sets fields and their TTLs, if none of them exists (`FNX`), if all do (`FXX`), or in any case.
-    "HSETEX key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | \
-     KEEPTTL] FIELDS numfields field value [field value ...]",
+    /// Sets fields and their TTLs, if none of them exists (`FNX`), if all do (`FXX`), or in any case. Valkey's `NX` and
+    /// `XX` ask the same of the key.
+    "HSETEX key [NX | XX] [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
+     PXAT unix-time-milliseconds | KEEPTTL] FIELDS numfields field value [field value ...]",
     group = Hash, arity = -6, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = hsetex
 }
 
 fn hsetex(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
-    let (must_exist, deadline) = parse_hsetex_options(call)?;
-    let pairs = call.args;
+    let SetRequest { key_must_exist, fields_must_exist, deadline, pairs } = SetRequest::parse(call)?;
     let limits = limits(call);
     let new_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };
     let passed = new_ms.map(|new_ms| Expiring::new(new_ms, call.keys)).filter(|expiring| expiring.has_passed);
     let mut hash = open(call.keys, key, pairs.step_by(2))?;
-    let is_met = must_exist.is_none_or(|wanted| pairs.step_by(2).all(|name| hash.get(name).is_some() == wanted));
+    let is_met = key_must_exist.is_none_or(|wanted| hash.0.is_new() != wanted)
+        && fields_must_exist.is_none_or(|wanted| pairs.step_by(2).all(|name| hash.get(name).is_some() == wanted));
     call.reply.flag(is_met);
     if !is_met {
         return Ok(());
@@ -317,48 +277,19 @@ fn hsetex(call: &mut Call) -> Outcome {
     if let Some(mut expiring) = passed {
         pairs.step_by(2).for_each(|name| _ = expiring.apply(&mut hash, name));
         expiring.finish(&mut hash, key, call.log);
-    } else if let Some(new_ms) = new_ms {
+        return Ok(());
+    }
+    if new_ms.is_some() {
         hash.changed(Event::hash("hexpire"));
-        call.log.instead(|words| {
-            words
-                .push(b"HSETEX")
-                .push(key)
-                .push(b"PXAT")
-                .number(new_ms)
-                .push(b"FIELDS")
-                .number(pairs.len() / 2)
-                .all(pairs)
-        });
     }
+    // For Redis 8.2 and for Valkey, the options must come first. `HSET` serves wherever it can.
+    call.log.instead(|words| {
+        match deadline {
+            Deadline::Never => return words.push(b"HSET").push(key).all(pairs),
+            Deadline::Keep => words.push(b"HSETEX").push(key).push(b"KEEPTTL"),
+            Deadline::AtMs(new_ms) => words.push(b"HSETEX").push(key).push(b"PXAT").number(new_ms),
+        };
+        words.push(b"FIELDS").number(pairs.len() / 2).all(pairs)
+    });
     Ok(())
-}
-
-/// Returns whether the fields must or must not exist, and when they expire. It leaves the cursor on the first field.
-fn parse_hsetex_options(call: &mut Call) -> Result<(Option<bool>, Deadline), Error> {
-    let mut must_exist = None;
-    let mut deadline = Deadline::Never;
-    while !call.args.keyword("FIELDS") {
-        let word = call.args.next().ok_or_else(|| Error::arity("hsetex"))?;
-        let option = Keyword::new(word);
-        match (option.as_str(), TimeForm::of_option(option.as_str())) {
-            ("FNX" | "FXX", _) if must_exist.is_some() => {
-                return Err(Error::new("ERR Only one of FXX or FNX arguments can be specified"));
-            }
-            ("KEEPTTL", _) | (_, Some(_)) if deadline != Deadline::Never => {
-                return Err(Error::new("ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified"));
-            }
-            (condition @ ("FNX" | "FXX"), _) => must_exist = Some(condition == "FXX"),
-            ("KEEPTTL", _) => deadline = Deadline::Keep,
-            (_, Some(form)) => deadline = Deadline::AtMs(parse_deadline(call, form)?),
-            _ => return Err(Error::quoting("ERR unknown argument: ", word, "")),
-        }
-    }
-    if call.args.len() < 3 {
-        return Err(Error::arity("hsetex"));
-    }
-    let count = parse_count(&mut call.args).filter(|&count| i32::try_from(count).is_ok());
-    if 2 * count.ok_or(Error::new("ERR invalid number of fields"))? != call.args.len() {
-        return Err(Error::arity("hsetex"));
-    }
-    Ok((must_exist, deadline))
 }

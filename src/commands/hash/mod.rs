@@ -4,6 +4,7 @@
 //! expired ones among the fields that it names, and one that lists a hash leaves them out.
 
 mod deadlines;
+mod options;
 mod read;
 mod write;
 

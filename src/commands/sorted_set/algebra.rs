@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Layout, limits, store};
+use super::{Layout, limits, store, store_and_log_members};
 use crate::commands::counts::parse_cardinality_limit;
 use crate::commands::prelude::*;
 use crate::fiber::LongList;
@@ -35,17 +35,25 @@ fn operands<'k>(args: &mut Args, keys: &'k mut Keys, command: &str) -> Result<Ve
         Some(entry) if entry.kind() == Kind::Set => Source::Plain(Set(entry.stored())),
         entry => Source::Sorted(SortedSet(entry.map_or(Stored::Packed(&[]), |entry| entry.stored()))),
     };
-    Ok(names.map(source).map(|source| Operand { source, weight: 1.0 }).collect())
+    Ok(names.map(source).map(|source| Operand { source, weight: 1.0, ignores_scores: false }).collect())
 }
 
-/// Reads the options and works out the result. Also returns whether `WITHSCORES` was given.
+struct Evaluation<'a> {
+    result: Vec<Scored<'a>>,
+    with_scores: bool,
+    /// Whether it is by `AGGREGATE COUNT`.
+    counts: bool,
+}
+
+/// Reads the options and works out the result.
 fn evaluate<'a>(
     args: &mut Args,
     operands: &'a mut [Operand],
     operator: Operator,
     has_scores_option: bool,
-) -> Result<(Vec<Scored<'a>>, bool), Error> {
+) -> Result<Evaluation<'a>, Error> {
     let mut aggregate = Aggregate::Sum;
+    let mut counts = false;
     let mut with_scores = false;
     while let Some(option) = args.option() {
         match option.as_str() {
@@ -56,8 +64,10 @@ fn evaluate<'a>(
                 }
             }
             "AGGREGATE" if operator != Operator::Difference => {
-                aggregate = match args.parse::<Keyword>()?.as_str() {
-                    "SUM" => Aggregate::Sum,
+                let name: Keyword = args.parse()?;
+                counts = name.as_str() == "COUNT";
+                aggregate = match name.as_str() {
+                    "SUM" | "COUNT" => Aggregate::Sum,
                     "MIN" => Aggregate::Min,
                     "MAX" => Aggregate::Max,
                     _ => return Err(Error::SYNTAX),
@@ -66,6 +76,9 @@ fn evaluate<'a>(
             "WITHSCORES" if has_scores_option => with_scores = true,
             _ => return Err(Error::SYNTAX),
         }
+    }
+    for operand in operands.iter_mut() {
+        operand.ignores_scores = counts;
     }
     let mut result = Vec::new();
     match operator {
@@ -76,7 +89,7 @@ fn evaluate<'a>(
             ControlFlow::Continue(())
         }),
     }
-    Ok((result, with_scores))
+    Ok(Evaluation { result, with_scores, counts })
 }
 
 fn items<'a>(result: &'a [Scored]) -> LongList<Item<'a>> {
@@ -95,14 +108,14 @@ fn effort(operands: &[Operand], operator: Operator) -> Effort {
 
 command! {
     /// Returns the members that are in any of some sets.
-    "ZUNION numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX] [WITHSCORES]",
+    "ZUNION numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX|COUNT] [WITHSCORES]",
     group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
     run = |call| reply_with(call, Operator::Union)
 }
 
 command! {
     /// Returns the members that are in all of some sets.
-    "ZINTER numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX] [WITHSCORES]",
+    "ZINTER numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX|COUNT] [WITHSCORES]",
     group = SortedSet, arity = -3, flags = [ReadOnly], keys = [keys_counted(1, READ)],
     run = |call| reply_with(call, Operator::Intersection)
 }
@@ -116,7 +129,7 @@ command! {
 fn reply_with(call: &mut Call, operator: Operator) -> Outcome {
     let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
     call.context.foresee(effort(&operands, operator))?;
-    let (result, with_scores) = evaluate(&mut call.args, &mut operands, operator, true)?;
+    let Evaluation { result, with_scores, .. } = evaluate(&mut call.args, &mut operands, operator, true)?;
     let mut items = items(&result);
     sort(&mut items);
     Layout::of(call.reply, with_scores).list(call.reply, items.len(), fiber::stepping(items.iter().copied()));
@@ -125,14 +138,14 @@ fn reply_with(call: &mut Call, operator: Operator) -> Outcome {
 
 command! {
     /// Stores the members that are in any of some sets.
-    "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
+    "ZUNIONSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX|COUNT]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
     run = |call| store_with(call, Operator::Union, "zunionstore")
 }
 
 command! {
     /// Stores the members that are in all of some sets.
-    "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
+    "ZINTERSTORE destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX|COUNT]",
     group = SortedSet, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE), keys_counted(2, READ)],
     run = |call| store_with(call, Operator::Intersection, "zinterstore")
 }
@@ -147,12 +160,16 @@ command! {
 fn store_with(call: &mut Call, operator: Operator, event: &'static str) -> Outcome {
     let destination: Key = call.args.parse()?;
     let mut operands = operands(&mut call.args, call.keys, call.command.name())?;
-    let (result, _) = evaluate(&mut call.args, &mut operands, operator, false)?;
+    let Evaluation { result, counts, .. } = evaluate(&mut call.args, &mut operands, operator, false)?;
     if result.len() > MAX_MEMBERS {
         return Err(super::add::TOO_MANY_MEMBERS);
     }
     let value = SortedSet::build(&mut items(&result), limits(&call.rules.config));
-    store(call, destination, value, event);
+    if counts {
+        store_and_log_members(call, destination, value, event);
+    } else {
+        store(call, destination, value, event);
+    }
     Ok(())
 }
 

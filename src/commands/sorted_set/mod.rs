@@ -14,6 +14,7 @@ use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::Entry;
 use crate::memory::Burst;
+use crate::resp::float;
 use crate::types::Value;
 use crate::types::sorted_set::{Item, Limits, SortedSet};
 
@@ -26,6 +27,31 @@ pub(super) fn store(call: &mut Call, key: Key, value: Value, event: &'static str
     let set = SortedSet(value);
     let len = set.len();
     store_result(call, key, Kind::SortedSet, set.0, len, Event::zset(event));
+}
+
+/// As [`store`], for a request that not every Redis or Valkey knows. It is propagated as a `DEL` and some `ZADD`s, which
+/// all do, unless the result is too big to hold a second time.
+pub(super) fn store_and_log_members(call: &mut Call, key: Key, value: Value, event: &'static str) {
+    const MAX_BYTES: usize = 512 << 20;
+    const MEMBERS_PER_COMMAND: usize = 512;
+    let set = SortedSet(value);
+    let changes = !set.is_empty() || call.keys.contains(key);
+    if call.log.is_on && changes && set.stored().memory() <= MAX_BYTES {
+        call.log.instead(|words| words.push(b"DEL").push(key));
+        let mut spelling = Vec::new();
+        for first in (0..set.len()).step_by(MEMBERS_PER_COMMAND) {
+            call.log.instead(|words| {
+                words.push(b"ZADD").push(key);
+                for (member, score) in set.range(first..set.len().min(first + MEMBERS_PER_COMMAND), false) {
+                    spelling.clear();
+                    float::write(score, &mut spelling);
+                    words.push(&spelling).push(member);
+                }
+                words
+            });
+        }
+    }
+    store(call, key, set.0, event);
 }
 
 /// How a reply lists members.

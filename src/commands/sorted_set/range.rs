@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::{Layout, limits, store};
-use crate::clients::Mode;
 use crate::commands::prelude::*;
 use crate::resp::{float, integer};
 use crate::types::Value;
@@ -25,21 +24,19 @@ enum Bounds<'a> {
     Members(MemberCut<'a>, MemberCut<'a>),
 }
 
-/// Parses an end of a range, or a weight for `SORT`. Some versions of Redis also take hexadecimal and leading white space
-/// there, so those are taken from a master or an AOF, where the write has already succeeded.
-pub fn parse_loose_score(text: &[u8], mode: Mode) -> Option<f64> {
-    let as_replayed = || {
+/// Parses an end of a range, where Redis also takes leading white space, and numbers that are out of range.
+pub fn parse_loose_score(text: &[u8]) -> Option<f64> {
+    float::parse_saturating(text).or_else(|| {
         let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
         let number = &text[text.iter().position(|byte| !matches!(byte, b' ' | b'\t'..=b'\r'))?..];
         float::parse_saturating(number).or_else(|| float::parse(number))
-    };
-    float::parse_saturating(text).or_else(|| mode.contains(Mode::APPLIER).then(as_replayed)?)
+    })
 }
 
 /// An end that includes its score is a cut on the far side of it: before a minimum, and after a maximum.
-fn score_cut(word: &[u8], is_max: bool, mode: Mode) -> Result<ScoreCut, Error> {
+fn score_cut(word: &[u8], is_max: bool) -> Result<ScoreCut, Error> {
     let excluded = word.strip_prefix(b"(");
-    let score = parse_loose_score(excluded.unwrap_or(word), mode).ok_or(Error::new("ERR min or max is not a float"))?;
+    let score = parse_loose_score(excluded.unwrap_or(word)).ok_or(Error::new("ERR min or max is not a float"))?;
     Ok(if excluded.is_some() == is_max { ScoreCut::Before(score) } else { ScoreCut::After(score) })
 }
 
@@ -54,11 +51,11 @@ fn member_cut(word: &[u8], is_max: bool) -> Result<MemberCut<'_>, Error> {
 }
 
 impl<'a> Bounds<'a> {
-    fn parse(by: By, (min, max): (&'a [u8], &'a [u8]), mode: Mode) -> Result<Bounds<'a>, Error> {
+    fn parse(by: By, (min, max): (&'a [u8], &'a [u8])) -> Result<Bounds<'a>, Error> {
         let rank = |word| integer::parse(word).ok_or(Error::NOT_INTEGER);
         Ok(match by {
             By::Rank => Bounds::Ranks(rank(min)?, rank(max)?),
-            By::Score => Bounds::Scores(score_cut(min, false, mode)?, score_cut(max, true, mode)?),
+            By::Score => Bounds::Scores(score_cut(min, false)?, score_cut(max, true)?),
             By::Member => Bounds::Members(member_cut(min, false)?, member_cut(max, true)?),
         })
     }
@@ -117,7 +114,7 @@ impl<'a> Query<'a> {
         if by == By::Member && with_scores {
             return Err(Error::new("ERR syntax error, WITHSCORES not supported in combination with BYLEX"));
         }
-        let bounds = match Bounds::parse(by, if reverse { (to, from) } else { (from, to) }, call.caller.mode)? {
+        let bounds = match Bounds::parse(by, if reverse { (to, from) } else { (from, to) })? {
             // Rank `r` from the top is rank `-1 - r` from the bottom.
             Bounds::Ranks(first, last) if reverse => Bounds::Ranks(!first, !last),
             bounds => bounds,
@@ -214,7 +211,7 @@ command! {
 
 fn count(call: &mut Call, by: By) -> Outcome {
     let key: Key = call.args.parse()?;
-    let bounds = Bounds::parse(by, call.args.parse()?, call.caller.mode)?;
+    let bounds = Bounds::parse(by, call.args.parse()?)?;
     call.reply.count(call.keys.read::<SortedSet>(key)?.map_or(0, |set| bounds.ranks(&set).len()));
     Ok(())
 }
@@ -239,7 +236,7 @@ command! {
 
 fn remove(call: &mut Call, by: By, event: &'static str) -> Outcome {
     let key: Key = call.args.parse()?;
-    let bounds = Bounds::parse(by, call.args.parse()?, call.caller.mode)?;
+    let bounds = Bounds::parse(by, call.args.parse()?)?;
     let set = call.keys.write::<SortedSet>(key)?;
     let ranks = set.as_ref().map_or(0..0, |set| bounds.ranks(set));
     call.reply.count(ranks.len());

@@ -33,7 +33,7 @@ fn zrandmember(call: &mut Call) -> Outcome {
 
 command! {
     /// Returns some of the members with their scores, and the cursor for the next call.
-    "ZSCAN key cursor [MATCH pattern] [COUNT count]", group = SortedSet, arity = -3, flags = [ReadOnly],
+    "ZSCAN key cursor [MATCH pattern] [COUNT count] [NOSCORES]", group = SortedSet, arity = -3, flags = [ReadOnly],
     keys = [key_at(1, READ)], run = zscan
 }
 
@@ -51,12 +51,16 @@ fn zscan(call: &mut Call) -> Outcome {
         let mut strings = 0;
         let mut text = Vec::new();
         let cursor = set.scan(cursor, scan.count, |(member, score)| {
-            if scan.matches(member) {
+            if !scan.matches(member) {
+                return;
+            }
+            reply.bulk(member);
+            strings += 1;
+            if scan.with_values {
                 text.clear();
                 spell(score, &mut text);
-                reply.bulk(member);
                 reply.bulk(&text);
-                strings += 2;
+                strings += 1;
             }
         });
         (cursor, strings)

@@ -1,6 +1,8 @@
 //! Strings that hold numbers.
 
+use super::log_set;
 use crate::commands::prelude::*;
+use crate::keyspace::Write;
 use crate::resp::float::LongDouble;
 use crate::types::string::{MAX_PACKED, Text};
 
@@ -40,7 +42,7 @@ fn decrby(call: &mut Call) -> Outcome {
 
 fn add(call: &mut Call, key: Key, step: i64) -> Outcome {
     let mut text = call.keys.write_or_create::<Text>(key)?;
-    let old = if text.is_new() { 0 } else { text.integer().ok_or(Error::NOT_INTEGER)? };
+    let old = integer_in(&text).ok_or(Error::NOT_INTEGER)?;
     let total = old.checked_add(step).ok_or(Error::OVERFLOW)?;
     text.set_integer(total);
     text.changed(Event::string("incrby"));
@@ -57,17 +59,27 @@ command! {
 fn incrbyfloat(call: &mut Call) -> Outcome {
     let (key, step): (Key, &[u8]) = call.args.parse()?;
     let mut text = call.keys.write_or_create::<Text>(key)?;
-    let old = match text.len() {
-        _ if text.is_new() => Some(LongDouble::ZERO),
-        ..=MAX_PACKED => LongDouble::parse(&text.contiguous()),
-        _ => None,
-    };
-    let (old, step) = old.zip(LongDouble::parse(step)).ok_or(Error::NOT_FLOAT)?;
+    let (old, step) = float_in(&text).zip(LongDouble::parse(step)).ok_or(Error::NOT_FLOAT)?;
     let total = old.checked_add(step).ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_bytes();
     text.set(&total);
     text.changed(Event::string("incrbyfloat"));
     // A replica's floating point may round differently.
-    call.log.instead(|words| words.all([b"SET", key, &total, b"KEEPTTL"]));
+    log_set(call.log, key, &total, Deadline::Keep);
     call.reply.bulk(total);
     Ok(())
+}
+
+/// The integer that a string spells, or zero for a new key.
+#[inline]
+pub(super) fn integer_in(text: &Text<Write>) -> Option<i64> {
+    if text.is_new() { Some(0) } else { text.integer() }
+}
+
+/// The floating-point number that a string spells, or zero for a new key.
+pub(super) fn float_in(text: &Text<Write>) -> Option<LongDouble> {
+    match text.len() {
+        _ if text.is_new() => Some(LongDouble::ZERO),
+        ..=MAX_PACKED => LongDouble::parse(&text.contiguous()),
+        _ => None,
+    }
 }

@@ -1,5 +1,7 @@
 //! Strings.
 
+mod bounded_counter;
+mod comparison;
 mod counter;
 mod lcs;
 mod range;
@@ -9,6 +11,7 @@ use std::ops::Range;
 
 pub(super) use range::{clamp_range, max_string_bytes};
 
+use super::Log;
 use super::prelude::*;
 use crate::types::string::{Piece, Text};
 
@@ -90,8 +93,32 @@ command! {
 fn getdel(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     reply_text(call.reply, call.keys.read::<Text>(key)?);
-    if call.keys.delete(key) {
+    delete_and_log(call, key);
+    Ok(())
+}
+
+/// Deletes a key, propagates that as a plain `DEL`, and says whether it existed.
+fn delete_and_log(call: &mut Call, key: Key) -> bool {
+    let existed = call.keys.delete(key);
+    if existed {
         call.log.instead(|words| words.push(b"DEL").push(key));
     }
-    Ok(())
+    existed
+}
+
+/// Stands for a write whose expiry time has passed: it counts as a key that has expired, and only its deletion is seen.
+#[cold]
+fn expire_unwritten(call: &mut Call, key: Key) {
+    delete_and_log(call, key);
+    call.keys.owner(key).tally.expired_keys += 1;
+}
+
+/// Propagates a write as a `SET` that has no condition and no relative time.
+#[inline]
+fn log_set(log: &mut Log, key: Key, value: &[u8], deadline: Deadline) {
+    log.instead(|words| match deadline {
+        Deadline::Never => words.all([b"SET", key, value]),
+        Deadline::Keep => words.all([b"SET", key, value, b"KEEPTTL"]),
+        Deadline::AtMs(deadline_ms) => words.all([b"SET", key, value, b"PXAT"]).number(deadline_ms),
+    });
 }

@@ -1,38 +1,46 @@
 //! Setting whole strings, and their TTLs with them.
 
-use super::reply_text;
+use super::comparison::Comparison;
+use super::{expire_unwritten, log_set, reply_text};
+use crate::commands::counts::parse_at_least;
 use crate::commands::generic::{expire_at, persist_key};
 use crate::commands::key_spec::{KeyFlags, REPLACE, UPDATE};
 use crate::commands::prelude::*;
-use crate::commands::time_form::TimeForm;
+use crate::commands::time_form::{TimeForm, has_passed};
+use crate::keyspace::Write;
 use crate::types::string::{self, Text};
 
-/// Sets a key to a string, whatever it held.
+/// Sets a key to a string, whatever it held. The caller then says `changed`.
 #[inline(always)]
-fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
+fn put<'a>(call: &'a mut Call, key: Key<'a>, value: &[u8], deadline: Deadline) -> Write<'a> {
     let packs = string::packs(value.len());
     let mut write = call.keys.put_packed(key, Kind::String, if packs { value } else { &[] }, deadline);
     if !packs {
         write.set_value(call.context.big_string.take().unwrap_or_else(|| Text::value_of(value)));
     }
-    write.changed(Event::string("set"));
+    write
+}
+
+const SET: Event = Event::string("set");
+
+/// As [`put`], with the events of `SET`.
+#[inline(always)]
+fn store(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
+    let mut write = put(call, key, value, deadline);
+    write.changed(SET);
     if let Deadline::AtMs(_) = deadline {
         write.changed(Event::EXPIRE);
     }
 }
 
-/// As [`store`], and propagates it as a `SET` that has no condition and no relative time.
+/// As [`store`], and propagates it as a plain `SET`.
 #[inline]
 fn store_and_log(call: &mut Call, key: Key, value: &[u8], deadline: Deadline) {
     store(call, key, value, deadline);
-    call.log.instead(|words| match deadline {
-        Deadline::Never => words.all([b"SET", key, value]),
-        Deadline::Keep => words.all([b"SET", key, value, b"KEEPTTL"]),
-        Deadline::AtMs(deadline_ms) => words.all([b"SET", key, value, b"PXAT"]).number(deadline_ms),
-    });
+    log_set(call.log, key, value, deadline);
 }
 
-/// The options of `SET` and `GETEX` that decide the key's TTL. One may be repeated, but not mixed with another.
+/// The options of `SET`, `MSETEX` and `GETEX` that decide the key's TTL. One may be repeated, but not mixed with another.
 #[derive(Clone, Copy, Default)]
 enum Lifetime<'a> {
     #[default]
@@ -54,10 +62,43 @@ impl<'a> Lifetime<'a> {
     }
 }
 
+/// The options that `SET` and `MSETEX` share.
+#[derive(Default)]
+struct Options<'a> {
+    must_exist: Option<bool>,
+    lifetime: Lifetime<'a>,
+}
+
+impl<'a> Options<'a> {
+    #[inline]
+    fn add(&mut self, option: &str, args: &mut Args<'a>) -> Outcome {
+        match option {
+            "NX" if self.must_exist != Some(true) => self.must_exist = Some(false),
+            "XX" if self.must_exist != Some(false) => self.must_exist = Some(true),
+            other => self.lifetime.add(other, "KEEPTTL", args)?,
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn deadline(&self, call: &Call) -> Result<Deadline, Error> {
+        Ok(match self.lifetime {
+            Lifetime::Unstated => Deadline::Never,
+            Lifetime::Reversed => Deadline::Keep,
+            Lifetime::Timed(form, time) => Deadline::AtMs(form.positive_deadline_ms(call, time)?),
+        })
+    }
+
+    #[inline]
+    fn allow(&self, call: &mut Call, key: Key) -> bool {
+        self.must_exist.is_none_or(|must_exist| call.keys.contains(key) == must_exist)
+    }
+}
+
 command! {
-    /// Sets a key to a string, whatever it held.
-    "SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | \
-     PXAT unix-milliseconds | KEEPTTL]",
+    /// Sets a key to a string, whatever it held, or only if that meets a condition.
+    "SET key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET] \
+     [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
     group = String, arity = -3, flags = [Write, DenyOom],
     keys = [key_at(1, UPDATE.reading().union(KeyFlags::VARIABLE_FLAGS))], run = set, find_keys = key_of_set,
     string_at = 2
@@ -66,7 +107,12 @@ command! {
 /// Only `GET` takes the right to read.
 fn key_of_set(args: Args, visit: &mut dyn FnMut(usize, KeyFlags)) {
     let reads = args.from(3).any(|word| word.eq_ignore_ascii_case(b"GET"));
-    visit(1, if reads { UPDATE.reading() } else { REPLACE });
+    let flags = match reads {
+        true => UPDATE.reading(),
+        false if Comparison::is_among(args.from(3)) => UPDATE,
+        false => REPLACE,
+    };
+    visit(1, flags);
 }
 
 fn set(call: &mut Call) -> Outcome {
@@ -80,30 +126,39 @@ fn set(call: &mut Call) -> Outcome {
 }
 
 fn set_with_options(call: &mut Call, key: Key, value: &[u8]) -> Outcome {
-    let mut must_exist = None;
+    let mut options = Options::default();
     let mut returns_old = false;
-    let mut lifetime = Lifetime::default();
+    let mut condition: Option<(Comparison, &[u8])> = None;
     while let Some(option) = call.args.option() {
-        match option.as_str() {
-            "NX" if must_exist != Some(true) => must_exist = Some(false),
-            "XX" if must_exist != Some(false) => must_exist = Some(true),
-            "GET" => returns_old = true,
-            other => lifetime.add(other, "KEEPTTL", &mut call.args)?,
+        let option = option.as_str();
+        match Comparison::of_option(option) {
+            // As in Redis, `NX` or `XX` may follow a comparison, but not come before it.
+            Some(comparison) if options.must_exist.is_none() && condition.is_none_or(|(old, _)| old == comparison) => {
+                condition = Some((comparison, call.args.parse()?));
+            }
+            None if option == "GET" => returns_old = true,
+            _ => options.add(option, &mut call.args)?,
         }
     }
-    let deadline = match lifetime {
-        Lifetime::Unstated => Deadline::Never,
-        Lifetime::Reversed => Deadline::Keep,
-        Lifetime::Timed(form, time) => Deadline::AtMs(form.positive_deadline_ms(call, time)?),
-    };
-    let applies = must_exist.is_none_or(|must_exist| call.keys.contains(key) == must_exist);
+    let deadline = options.deadline(call)?;
+    if returns_old {
+        reply_text(call.reply, call.keys.read::<Text>(key)?);
+    }
+    let mut applies = options.allow(call, key);
+    if let Some((comparison, operand)) = condition.filter(|_| applies) {
+        // A key that is absent is no miss here.
+        let text = if call.keys.contains(key) { call.keys.read::<Text>(key)? } else { None };
+        applies = comparison.holds(text.as_ref(), operand)?;
+    }
     match (returns_old, applies) {
-        (true, _) => reply_text(call.reply, call.keys.read::<Text>(key)?),
+        (true, _) => {}
         (false, true) => call.reply.ok(),
         (false, false) => call.reply.null(),
     }
-    if applies {
-        store_and_log(call, key, value, deadline);
+    match deadline {
+        _ if !applies => {}
+        Deadline::AtMs(deadline_ms) if has_passed(deadline_ms, call.keys) => expire_unwritten(call, key),
+        _ => store_and_log(call, key, value, deadline),
     }
     Ok(())
 }
@@ -141,6 +196,43 @@ fn mset(call: &mut Call) -> Outcome {
         store(call, key, value, Deadline::Never);
     }
     call.reply.ok();
+    Ok(())
+}
+
+command! {
+    /// Sets several keys to strings with one TTL, if none of them exists (`NX`), if all do (`XX`), or in any case.
+    "MSETEX numkeys key value [key value ...] [NX | XX] \
+     [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
+    group = String, arity = -4, flags = [Write, DenyOom], keys = [pairs_counted(1, REPLACE)], run = msetex
+}
+
+fn msetex(call: &mut Call) -> Outcome {
+    const BAD_COUNT: Error = Error::new("ERR invalid numkeys value");
+    let count = parse_at_least(&mut call.args, 1, BAD_COUNT)?;
+    if i32::try_from(count).is_err() {
+        return Err(BAD_COUNT);
+    }
+    let pairs = call.args.split_off(2 * count).ok_or(Error::new("ERR wrong number of key-value pairs"))?;
+    let mut options = Options::default();
+    while let Some(option) = call.args.option() {
+        options.add(option.as_str(), &mut call.args)?;
+    }
+    let deadline = options.deadline(call)?;
+    let applies = fiber::stepping(pairs.pairs()).all(|(key, _)| options.allow(call, key));
+    call.reply.flag(applies);
+    if !applies {
+        return Ok(());
+    }
+    for (key, value) in fiber::stepping(pairs.pairs()) {
+        // Here alone, Redis announces the TTL first.
+        let mut write = put(call, key, value, deadline);
+        if let Deadline::AtMs(_) = deadline {
+            write.changed(Event::EXPIRE);
+        }
+        write.changed(SET);
+        drop(write);
+        log_set(call.log, key, value, deadline);
+    }
     Ok(())
 }
 

@@ -22,6 +22,8 @@ pub enum Source<'a> {
 pub struct Operand<'a> {
     pub source: Source<'a>,
     pub weight: f64,
+    /// Whether each member scores 1, as in a plain set.
+    pub ignores_scores: bool,
 }
 
 impl Operand<'_> {
@@ -36,17 +38,22 @@ impl Operand<'_> {
         self.size().0
     }
 
-    /// The weighted score, which is NaN for an infinity times zero.
+    /// It is NaN for an infinity times zero.
+    fn weigh(&self, score: f64) -> f64 {
+        if self.ignores_scores { self.weight } else { score * self.weight }
+    }
+
+    /// The weighted score.
     fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.source {
-            Source::Sorted(set) => set.score(member).map(|score| score * self.weight),
+            Source::Sorted(set) => set.score(member).map(|score| self.weigh(score)),
             Source::Plain(set) => set.contains(member).then_some(self.weight),
         }
     }
 
     /// Visits members with their weighted scores, until `visit` breaks.
     fn visit<'a>(&'a self, visit: impl FnMut(Scored<'a>) -> ControlFlow<()>) {
-        let weigh = |(member, score): (_, f64)| (Member::Stored(member), or_zero(score * self.weight));
+        let weigh = |(member, score): (_, f64)| (Member::Stored(member), or_zero(self.weigh(score)));
         _ = match &self.source {
             Source::Sorted(set) => set.iter().map(weigh).try_for_each(visit),
             Source::Plain(set) => set.iter().map(|member| (member, self.weight)).try_for_each(visit),
