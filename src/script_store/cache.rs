@@ -20,22 +20,15 @@ pub struct Script {
     pub flags: Option<Flags>,
     pub needs: ScriptNeeds,
     pub strays: StrayRecord,
-    /// Whether it has run since eviction last passed over it.
-    used: AtomicBool,
+    /// What [`ScriptCache::insertions`] was when it last ran or was added.
+    used_at: AtomicU64,
     evicted: AtomicBool,
 }
 
 impl Script {
     pub fn new(source: &[u8], flags: Option<Flags>, needs: ScriptNeeds) -> Script {
-        let (strays, used, evicted) = Default::default();
-        Script { digest: Digest::of(source), source: source.into(), flags, needs, strays, used, evicted }
-    }
-
-    #[inline]
-    pub fn touch(&self) {
-        if !self.used.load(Relaxed) {
-            self.used.store(true, Relaxed);
-        }
+        let (strays, used_at, evicted) = Default::default();
+        Script { digest: Digest::of(source), source: source.into(), flags, needs, strays, used_at, evicted }
     }
 
     #[inline]
@@ -47,13 +40,15 @@ impl Script {
 pub struct ScriptCache {
     contents: Mutex<Contents>,
     generation: AtomicU64,
+    /// The clock of eviction. It is so coarse that a script which runs all the time hardly ever writes its time.
+    insertions: AtomicU64,
     pub evictions: Counter,
 }
 
 #[derive(Default)]
 struct Contents {
     by_digest: HashMap<Digest, Arc<Script>>,
-    /// The next to be considered for eviction comes first.
+    /// The oldest comes first.
     unpinned: VecDeque<Arc<Script>>,
     bytes: usize,
 }
@@ -66,7 +61,12 @@ fn new_generation() -> u64 {
 
 impl Default for ScriptCache {
     fn default() -> ScriptCache {
-        ScriptCache { contents: Mutex::default(), generation: new_generation().into(), evictions: Counter::default() }
+        ScriptCache {
+            contents: Mutex::default(),
+            generation: new_generation().into(),
+            insertions: AtomicU64::new(0),
+            evictions: Counter::default(),
+        }
     }
 }
 
@@ -75,6 +75,15 @@ impl ScriptCache {
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(Relaxed)
+    }
+
+    /// Notes that a script is running.
+    #[inline]
+    pub fn touch(&self, script: &Script) {
+        let now = self.insertions.load(Relaxed);
+        if script.used_at.load(Relaxed) != now {
+            script.used_at.store(now, Relaxed);
+        }
     }
 
     pub fn get(&self, digest: &Digest) -> Option<Arc<Script>> {
@@ -91,6 +100,8 @@ impl ScriptCache {
             contents.evict_one();
             self.evictions.add(1);
         }
+        self.insertions.fetch_add(1, Relaxed);
+        self.touch(&script);
         let script = Arc::new(script);
         contents.bytes += footprint(&script);
         contents.by_digest.insert(script.digest, script.clone());
@@ -117,11 +128,10 @@ impl ScriptCache {
 }
 
 impl Contents {
-    /// Evicts the oldest script that has not run since its last turn.
+    /// Evicts the script that has not run for longest.
     fn evict_one(&mut self) {
-        let idle = self.unpinned.iter().position(|script| !script.used.swap(false, Relaxed));
-        self.unpinned.rotate_left(idle.unwrap_or(0));
-        if let Some(script) = self.unpinned.pop_front() {
+        let idlest = (0..self.unpinned.len()).min_by_key(|&index| self.unpinned[index].used_at.load(Relaxed));
+        if let Some(script) = idlest.and_then(|index| self.unpinned.remove(index)) {
             script.evicted.store(true, Relaxed);
             self.by_digest.remove(&script.digest);
             self.bytes -= footprint(&script);

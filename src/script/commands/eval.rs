@@ -118,7 +118,7 @@ fn run(call: &mut Call, naming: Naming) -> Outcome {
     with_interpreter(call, |call, interpreter| {
         let limit_bytes = call.rules.config.lua_memory_limit;
         let (engine, script, code) = interpreter.prepare(naming, &call.server.scripts.cache, limit_bytes)?;
-        script.touch();
+        call.server.scripts.cache.touch(script);
         let name = script.digest.as_bytes();
         let strays = Some(&script.strays);
         bridge::run(
