@@ -54,10 +54,10 @@ impl<'a> Expiring<'a> {
         if names.is_empty() {
             hash.unchanged();
         } else if has_passed {
-            hash.changed(Event::hash("hdel"));
+            hash.changed_fields(Event::hash("hdel"), names.iter().copied());
             log.instead(|words| words.push(b"HDEL").push(key).all(names));
         } else {
-            hash.changed(Event::hash("hexpire"));
+            hash.changed_fields(Event::hash("hexpire"), names.iter().copied());
             log.instead(|words| {
                 words.push(b"HPEXPIREAT").push(key).number(deadline_ms).push(b"FIELDS").number(names.len()).all(names)
             });
@@ -167,17 +167,19 @@ fn hpersist(call: &mut Call) -> Outcome {
 
 /// Shows `visit` each named field, and then removes its TTL.
 fn persist(hash: &mut Hash<Write>, key: Key, names: Args, log: &mut Log, mut visit: impl FnMut(Option<Field>)) {
-    let mut changed = false;
+    let mut persisted = Vec::new();
     for name in names {
         let field = hash.get(name);
-        changed |= field.is_some_and(|field| field.deadline_ms.is_some());
+        if field.is_some_and(|field| field.deadline_ms.is_some()) {
+            persisted.push(name);
+        }
         visit(field);
         hash.set_deadline(name, None);
     }
-    hash.changed_if(changed, Event::hash("hpersist"));
-    if changed {
+    if !persisted.is_empty() {
         log.instead(|words| words.push(b"HPERSIST").push(key).push(b"FIELDS").number(names.len()).all(names));
     }
+    hash.changed_fields(Event::hash("hpersist"), persisted);
 }
 
 command! {
@@ -190,18 +192,18 @@ fn hgetdel(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
     let names = parse_names(call.args, call.caller.mode)?;
     let mut hash = open(call.keys, key, names)?;
-    let mut changed = false;
+    let mut removed = Vec::new();
     call.reply.array(names.len());
     for name in names {
         call.reply.bulk_or_null(hash.get(name).map(|field| field.value));
-        changed |= hash.remove(name);
+        if hash.remove(name) {
+            removed.push(name);
+        }
     }
-    if changed {
-        hash.changed(Event::hash("hdel"));
+    if !removed.is_empty() {
         call.log.instead(|words| words.push(b"HDEL").push(key).all(names));
-    } else {
-        hash.unchanged();
     }
+    hash.changed_fields(Event::hash("hdel"), removed);
     Ok(())
 }
 
@@ -273,14 +275,14 @@ fn hsetex(call: &mut Call) -> Outcome {
             hash.0.note_ttl(Some(name), None, new_ms);
         }
     }
-    hash.changed(Event::hash("hset"));
+    hash.changed_fields(Event::hash("hset"), pairs.step_by(2));
     if let Some(mut expiring) = passed {
         pairs.step_by(2).for_each(|name| _ = expiring.apply(&mut hash, name));
         expiring.finish(&mut hash, key, call.log);
         return Ok(());
     }
     if new_ms.is_some() {
-        hash.changed(Event::hash("hexpire"));
+        hash.changed_fields(Event::hash("hexpire"), pairs.step_by(2));
     }
     // For Redis 8.2 and for Valkey, the options must come first. `HSET` serves wherever it can.
     call.log.instead(|words| {

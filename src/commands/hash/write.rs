@@ -1,5 +1,7 @@
 //! Setting, adding to and deleting fields.
 
+use smallvec::SmallVec;
+
 use super::{limits, open, prefetch_field};
 use crate::commands::prelude::*;
 use crate::resp::float::LongDouble;
@@ -28,7 +30,7 @@ fn set_fields(call: &mut Call) -> Result<usize, Error> {
     let mut hash = open(call.keys, key, call.args.step_by(2))?;
     hash.reserve(call.args.len() / 2, &limits);
     let added = fiber::stepping(call.args.pairs()).filter(|(name, value)| hash.insert(name, value, &limits)).count();
-    hash.changed(Event::hash("hset"));
+    hash.changed_fields(Event::hash("hset"), call.args.step_by(2));
     Ok(added)
 }
 
@@ -45,7 +47,7 @@ fn hsetnx(call: &mut Call) -> Outcome {
     let is_new = hash.get(name).is_none();
     if is_new {
         hash.insert(name, value, &limits);
-        hash.changed(Event::hash("hset"));
+        hash.changed_fields(Event::hash("hset"), [name]);
     }
     call.reply.flag(is_new);
     Ok(())
@@ -65,7 +67,7 @@ fn hincrby(call: &mut Call) -> Outcome {
     let old = integer::parse(value).ok_or(Error::new("ERR hash value is not an integer"))?;
     let total = old.checked_add(step).ok_or(Error::OVERFLOW)?;
     hash.put(Field { name, value: itoa::Buffer::new().format(total).as_bytes(), deadline_ms }, &limits);
-    hash.changed(Event::hash("hincrby"));
+    hash.changed_fields(Event::hash("hincrby"), [name]);
     call.reply.integer(total);
     Ok(())
 }
@@ -91,7 +93,7 @@ fn hincrbyfloat(call: &mut Call) -> Outcome {
     let old = LongDouble::parse(value).ok_or(Error::new("ERR hash value is not a float"))?;
     let total = old.checked_add(step).ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_bytes();
     hash.put(Field { name, value: &total, deadline_ms }, &limits);
-    hash.changed(Event::hash("hincrbyfloat"));
+    hash.changed_fields(Event::hash("hincrbyfloat"), [name]);
     // `HSET` serves wherever it can, since a replica before Redis 8 has no `HSETEX`.
     call.log.instead(|words| match deadline_ms {
         None => words.push(b"HSET").all([key, name, &total]),
@@ -110,8 +112,8 @@ command! {
 fn hdel(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let mut hash = open(call.keys, key, call.args)?;
-    let removed = fiber::stepping(call.args).filter(|name| hash.remove(name)).count();
-    hash.changed_if(removed > 0, Event::hash("hdel"));
-    call.reply.count(removed);
+    let removed: SmallVec<[_; 8]> = fiber::stepping(call.args).filter(|name| hash.remove(name)).collect();
+    call.reply.count(removed.len());
+    hash.changed_fields(Event::hash("hdel"), removed);
     Ok(())
 }
