@@ -18,6 +18,8 @@ pub struct SaveHistory {
     pub last_peak_queued_bytes: usize,
     /// Whether a background save has failed, and no save has succeeded since.
     pub has_failed: bool,
+    /// How many background saves in a row have failed.
+    pub consecutive_failures: u64,
     pub is_scheduled: bool,
 }
 
@@ -61,11 +63,13 @@ impl SaveHistory {
         self.last_success_ms = now_ms;
         self.saved_changes = changes;
         self.has_failed = false;
+        self.consecutive_failures = 0;
     }
 
     pub fn end_background_save(&mut self, now_ms: u64, ending: Ending) {
         self.last_duration_ms = Some(now_ms.saturating_sub(self.last_start_ms));
         self.has_failed |= ending == Ending::Failed;
+        self.consecutive_failures += u64::from(ending == Ending::Failed);
     }
 
     /// `keys` holds every shard.
