@@ -56,15 +56,27 @@ impl<'a> Folder<'a> {
         self.manifest.parts().filter_map(|part| self.disk.size(&self.path_of(part)).ok()).sum()
     }
 
-    /// Moves in the single file of Redis 6 and before, which lies beside the folder, as the base. Says whether it did.
-    pub fn take_in_single_file(&mut self) -> io::Result<bool> {
+    /// The files that a start loads, in order, where they lie now.
+    pub fn paths_to_load(&self) -> Vec<PathBuf> {
+        match self.single_file() {
+            Some((path, _)) => vec![path],
+            None => self.manifest.parts().map(|part| self.path_of(part)).collect(),
+        }
+    }
+
+    /// Where the single file of older versions lies, if it has yet to be moved in, and how it is then listed.
+    fn single_file(&self) -> Option<(PathBuf, ManifestEntry)> {
         let outside = self.path.with_file_name(&self.stem);
         let base = ManifestEntry { name: self.stem.clone(), sequence: 1 };
+        let is_interrupted = self.manifest.parts().eq([&base]) && self.disk.size(&self.path_of(&base)).is_err();
+        let is_due = self.manifest.parts().next().is_none() || is_interrupted;
+        (is_due && self.disk.size(&outside).is_ok()).then_some((outside, base))
+    }
+
+    /// Moves in the single file of Redis 6 and before, which lies beside the folder, as the base. Says whether it did.
+    pub fn take_in_single_file(&mut self) -> io::Result<bool> {
+        let Some((outside, base)) = self.single_file() else { return Ok(false) };
         let inside = self.path_of(&base);
-        let is_interrupted = self.manifest.parts().eq([&base]) && self.disk.size(&inside).is_err();
-        if !(self.manifest.parts().next().is_none() || is_interrupted) || self.disk.size(&outside).is_err() {
-            return Ok(false);
-        }
         self.create()?;
         self.list(Manifest { base: Some(base), ..Manifest::default() })?;
         self.disk.rename(&outside, &inside)?;

@@ -7,7 +7,7 @@ use super::rewrite::{delete_replaced_files, note_base_size};
 use super::{AofContext, FailedWrite, Folder, ReplayEnd, ScanError};
 use crate::disk::{Disk, Draft};
 
-const SKIPPING: &str = "'aof-skip-failed-writes yes' loads the rest without such writes";
+pub const SKIPPING: &str = "'aof-skip-failed-writes yes' loads the rest without such writes";
 
 /// A file that the manifest lists.
 pub struct ListedFile {

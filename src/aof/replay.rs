@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use super::{Scan, ScanError};
 use crate::clients::ApplyFailure;
 use crate::config::Config;
+use crate::rdb::Origin;
 use crate::resp::Args;
 
 /// Judges a command as it is read, given the setting `databases`. One that it refuses ends the replay as damage does.
@@ -50,6 +51,8 @@ pub struct ReplayEnd {
     /// Whether what looks like a torn tail may be sound commands behind a damaged length.
     pub may_hide_commands: bool,
     pub failed_write: Option<FailedWrite>,
+    /// Who wrote the snapshot that the file starts with, if it has one.
+    pub origin: Option<Origin>,
 }
 
 /// The first write in a file that could not be applied.
@@ -125,6 +128,7 @@ impl<R: BufRead> Replay<R> {
             is_in_transaction: self.scan.is_in_transaction(),
             may_hide_commands: self.scan.may_hide_commands(),
             failed_write,
+            origin: None,
         }
     }
 }

@@ -13,6 +13,7 @@ use serde_json::{Value as Json, json};
 use super::wording::{shown, size};
 use super::{parse_flags, print, snapshot_file};
 use crate::rdb::{self, KeyRecord, Limits, Record};
+use crate::snapshot::LoadCause;
 use crate::types::{Holder, Object, Stored};
 
 /// Bounds the tool's memory where each key has a prefix of its own. Keys of further prefixes are counted together.
@@ -41,12 +42,13 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
     let mut report = MemoryReport { top: number("top"), depth: number("depth"), separators, ..MemoryReport::default() };
 
     let mut first_error = None;
-    let outcome = snapshot_file::read(path, |record, bytes| {
+    let ending = snapshot_file::read(path, true, |record, bytes| {
         if let Record::Key(record) = record {
             first_error = first_error.or(report.count(&record, bytes).err());
         }
     })?;
-    if let Some(error) = first_error.or(outcome.err()) {
+    if let Some(error) = first_error.or(ending.len.err()) {
+        let error = LoadCause::Format(error).in_file(ending.origin.as_ref());
         return Err(format!("'{}': {error}", path.display()));
     }
     print(&if flags.get_flag("json") { format!("{:#}\n", report.json()) } else { report.tables() })

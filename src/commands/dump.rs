@@ -2,10 +2,13 @@
 
 use super::prelude::*;
 use crate::keyspace::Expiry;
-use crate::rdb::Limits;
 use crate::rdb::payload::{self, Payload};
+use crate::rdb::{Dialect, Fault, Limits, Version};
+use crate::types::hash::Hash;
 use crate::types::string::{Piece, Text};
-use crate::types::{Kind, Stored};
+use crate::types::{Holder, Kind, Stored};
+
+const UNKNOWN_PAYLOAD: Error = Error::new("ERR DUMP payload version or checksum are wrong");
 
 command! {
     /// Returns a key's value in a form that RESTORE takes.
@@ -20,6 +23,7 @@ fn dump(call: &mut Call) -> Outcome {
     let kind = entry.kind();
     let value = entry.stored();
     let compresses = call.rules.config.rdbcompression;
+    let dialect = Dialect::from(&call.rules.config);
     call.context.foresee(Effort::of(0, value.memory()).with_searching())?;
     if kind == Kind::String
         && let Some((head, tail)) = payload::frame_long_string(Text(value))
@@ -28,15 +32,16 @@ fn dump(call: &mut Call) -> Outcome {
     } else if call.reply.may_stream() {
         // Its length comes first, so it is made twice.
         let mut len = 0;
-        payload::dump_in_slices(kind, value, compresses, |slice| {
+        payload::dump_in_slices(dialect, kind, value, compresses, |slice| {
             len += slice.len();
             fiber::step_over(slice.len());
         });
         call.reply.stream();
-        call.reply
-            .bulk_with(len, |reply| payload::dump_in_slices(kind, value, compresses, |slice| reply.encoded(slice)));
+        call.reply.bulk_with(len, |reply| {
+            payload::dump_in_slices(dialect, kind, value, compresses, |slice| reply.encoded(slice))
+        });
     } else {
-        call.reply.bulk(payload::dump(kind, value, compresses));
+        call.reply.bulk(payload::dump_in(dialect, kind, value, compresses));
     }
     Ok(())
 }
@@ -109,9 +114,12 @@ fn restore(call: &mut Call) -> Outcome {
     if ttl_ms < 0 {
         return Err(Error::new("ERR Invalid TTL value, must be >= 0"));
     }
-    let opened = Payload::open(payload).or(Err(Error::new("ERR DUMP payload version or checksum are wrong")))?;
+    let opened = Payload::open(payload).or(Err(UNKNOWN_PAYLOAD))?;
     call.stats().counters.payloads_checked.add(1);
-    let (kind, value) = opened.value(&Limits::from(&call.rules.config)).or(Err(Error::new("ERR Bad data format")))?;
+    let (kind, value) = opened.value(&Limits::from(&call.rules.config)).map_err(|error| match error.fault {
+        Fault::UnknownType(_) if opened.version.is_unknown() => UNKNOWN_PAYLOAD,
+        _ => Error::new("ERR Bad data format"),
+    })?;
 
     let now_ms = call.keys.now_ms;
     let start_ms = if options.is_absolute { 0 } else { now_ms as i64 };
@@ -124,11 +132,52 @@ fn restore(call: &mut Call) -> Outcome {
         return Ok(());
     }
     let access = call.keys.usage.restored(now_ms, options.idle_seconds, options.frequency);
+    if call.log.is_on {
+        let portable = portable_payload(opened.version, kind, value.stored(), call.rules.config.rdbcompression);
+        let is_relative = deadline_ms.is_some() && !options.is_absolute;
+        if is_relative || portable.is_some() {
+            call.log.instead(|words| {
+                words.push(b"RESTORE").push(key).number(deadline_ms.unwrap_or(0));
+                words.push(portable.as_deref().unwrap_or(payload)).all(call.args.from(4));
+                if is_relative { words.push(b"ABSTTL") } else { words }
+            });
+        }
+        if kind == Kind::Hash {
+            propagate_field_ttls(call, key, Hash(value.stored()));
+        }
+    }
     call.keys.install(key, Contents { kind, value, deadline_ms }, Event::generic("restore"), None).set_access(access);
-    if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
+    Ok(())
+}
+
+/// What to propagate in place of a payload whose version some replica, or some reader of the AOF, would refuse.
+///
+/// Redis and Valkey share no form for the TTLs of fields, so those are left out, and follow as commands.
+fn portable_payload(version: Version, kind: Kind, value: Stored, compresses: bool) -> Option<Vec<u8>> {
+    match Version::needed_by(kind, value) {
+        Version::FIELD_TTLS => Some(payload::dump_without_field_ttls(Hash(value), compresses)),
+        needed if version > needed.max(Version::STREAMS) => {
+            let mut payload = Vec::new();
+            payload::dump_in_slices(Dialect::Redis, kind, value, compresses, |slice| {
+                payload.extend_from_slice(slice);
+                fiber::step_over(slice.len());
+            });
+            Some(payload)
+        }
+        _ => None,
+    }
+}
+
+fn propagate_field_ttls(call: &mut Call, key: Key, hash: Hash<Stored>) {
+    if hash.next_deadline_ms().is_none() {
+        return;
+    }
+    let timed = hash.iter().inspect(|_| fiber::step()).filter_map(|field| Some((field.deadline_ms?, field.name)));
+    for fields in timed.collect::<Vec<_>>().chunk_by(|one, next| one.0 == next.0) {
+        fiber::step();
         call.log.instead(|words| {
-            words.push(b"RESTORE").push(key).number(deadline_ms).all(call.args.from(3)).push(b"ABSTTL")
+            words.push(b"HPEXPIREAT").push(key).number(fields[0].0);
+            words.push(b"FIELDS").number(fields.len()).all(fields.iter().map(|field| field.1))
         });
     }
-    Ok(())
 }

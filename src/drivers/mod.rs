@@ -6,6 +6,7 @@ pub mod cluster;
 pub mod jobs;
 pub mod metrics;
 pub mod migrate;
+pub mod preflight;
 pub mod proxy;
 pub mod replication;
 mod resolver;

@@ -5,11 +5,13 @@
 //!
 //! However it ends, a key counts as moved only if the target has said that it has it. So one that times out or is
 //! called off loses no key, though it may leave a copy on the target.
+//!
+//! A hash with field TTLs goes in Redis's form first. If the target does not know that, it goes again in Valkey's.
 
 use std::collections::VecDeque;
 
 use crate::keyspace::Contents;
-use crate::rdb::payload;
+use crate::rdb::{Dialect, Version, payload};
 use crate::resp::{Error, Outcome, Words, request};
 use crate::socket::Destination;
 use crate::types::Holder;
@@ -99,7 +101,9 @@ struct Attempt {
     /// The requests that go before those for the keys, and have yet to be answered.
     open_preambles: usize,
     is_preamble_refused: bool,
-    /// How many of the entries have been encoded, and how many of those have been answered.
+    /// The entries that go again in Valkey's form, after all the others.
+    repeats: Vec<usize>,
+    /// How many of the entries and repeats have been encoded, and how many of those have been answered.
     encoded: usize,
     answered: usize,
     taken: Words,
@@ -162,6 +166,7 @@ impl Transfer {
     pub fn received(&mut self, bytes: &[u8], now_ms: u64) {
         self.progressed_ms = now_ms;
         self.attempt.read_answers(bytes, &self.plan);
+        self.attempt.encode_entries(Vec::new(), &self.plan);
     }
 
     /// Starts the timeout afresh. The calls above may encode a big value, and that time is not the target's.
@@ -201,13 +206,21 @@ impl Transfer {
     }
 
     fn is_answered(&self) -> bool {
-        self.attempt.answered == self.plan.entries.len()
+        self.attempt.answered == self.plan.entries.len() + self.attempt.repeats.len()
     }
 }
 
 impl Attempt {
     fn has_answers(&self) -> bool {
         !self.taken.is_empty() || self.first_error.is_some()
+    }
+
+    /// The entry that a request is for, by its number, and the form that it goes in.
+    fn request(&self, number: usize, plan: &TransferPlan) -> Option<(usize, Dialect)> {
+        match number.checked_sub(plan.entries.len()) {
+            None => Some((number, Dialect::Redis)),
+            Some(repeat) => self.repeats.get(repeat).map(|&index| (index, Dialect::Valkey)),
+        }
     }
 
     /// Encodes `AUTH` and `SELECT` where they are needed, and the first entries.
@@ -232,10 +245,11 @@ impl Attempt {
         let (opening, closing) = if plan.replaces { ("*5\r\n", "\r\n$7\r\nREPLACE\r\n") } else { ("*4\r\n", "\r\n") };
         while self.output.is_empty()
             && piece.len() < ENCODE_AHEAD_BYTES
-            && let Some((key, contents)) = plan.entries.get(self.encoded)
+            && let Some((index, dialect)) = self.request(self.encoded, plan)
         {
+            let (key, contents) = &plan.entries[index];
             let ttl_ms = contents.deadline_ms.map_or(0, |at_ms| at_ms.saturating_sub(plan.read_ms).max(1)).to_string();
-            let value = payload::dump(contents.kind, contents.value.stored(), plan.compresses);
+            let value = payload::dump_in(dialect, contents.kind, contents.value.stored(), plan.compresses);
             piece.extend(opening.as_bytes());
             for word in [restore, key, ttl_ms.as_bytes()] {
                 piece.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
@@ -273,19 +287,31 @@ impl Attempt {
     }
 
     fn note_answer(&mut self, refusal: Option<&[u8]>, plan: &TransferPlan) {
-        if self.first_error.is_none() {
-            self.first_error = refusal.map(Vec::from);
-        }
         if self.open_preambles > 0 {
             self.open_preambles -= 1;
             self.is_preamble_refused |= refusal.is_some();
-            return;
+        } else {
+            let (index, dialect) = self.request(self.answered, plan).expect("the request was encoded");
+            let (key, contents) = &plan.entries[index];
+            self.answered += 1;
+            if dialect == Dialect::Redis && refusal.is_some_and(|text| may_suit_valkey(contents, text)) {
+                return self.repeats.push(index);
+            }
+            if refusal.is_none() && !self.is_preamble_refused {
+                self.taken.push(key);
+            }
         }
-        if refusal.is_none() && !self.is_preamble_refused {
-            self.taken.push(&plan.entries[self.answered].0);
+        if self.first_error.is_none() {
+            self.first_error = refusal.map(Vec::from);
         }
-        self.answered += 1;
     }
+}
+
+/// Valkey has one refusal for each choice of its `rdb-version-check`.
+fn may_suit_valkey(contents: &Contents, refusal: &[u8]) -> bool {
+    const REFUSALS: [&[u8]; 2] = [b"ERR DUMP payload version", b"ERR Unsupported foreign data type"];
+    Version::needed_by(contents.kind, contents.value.stored()) == Version::FIELD_TTLS
+        && REFUSALS.iter().any(|start| refusal.starts_with(start))
 }
 
 #[cfg(test)]

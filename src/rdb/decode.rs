@@ -61,6 +61,11 @@ impl Framed {
         self.input(bytes).string().map(Some)
     }
 
+    /// Fails if the value is of a module's type that percore lacks. It builds nothing.
+    pub fn check_type(&self, bytes: &[u8]) -> Result<()> {
+        if self.layout == Layout::Module { module::identify(&mut self.input(bytes)).map(drop) } else { Ok(()) }
+    }
+
     fn input<'a>(&self, bytes: &'a [u8]) -> Input<'a> {
         Input::new(&bytes[self.range.clone()], self.offset)
     }

@@ -4,7 +4,7 @@
 
 use super::format::{Layout, opcode};
 use super::slicer::{self, Paused, Slicer};
-use super::{Metadata, Output, Version, module, stream};
+use super::{Dialect, Metadata, Output, Version, module, stream};
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -17,7 +17,7 @@ impl Version {
     /// The oldest version that we write a value in. Custom types need no later one, but only percore reads them.
     #[inline]
     pub fn needed_by(kind: Kind, value: Stored) -> Version {
-        if layout_of(kind, value) == Layout::HashWithDeadlines { Version::NEWEST } else { Version::PORTABLE }
+        layout_of(kind, value).version()
     }
 }
 
@@ -36,16 +36,24 @@ fn layout_of(kind: Kind, value: Stored) -> Layout {
 }
 
 impl Output {
+    #[inline]
+    fn layout(&self, kind: Kind, value: Stored) -> Layout {
+        match layout_of(kind, value) {
+            Layout::HashWithDeadlines if self.dialect == Dialect::Valkey => Layout::ValkeyHashWithDeadlines,
+            layout => layout,
+        }
+    }
+
     /// Writes a key at once, which suits a packed value.
     #[inline]
     pub fn key(&mut self, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) {
-        self.key_head(key, metadata, layout_of(kind, value));
+        self.key_head(key, metadata, self.layout(kind, value));
         self.value(kind, value);
     }
 
     /// A value after the byte that gives its layout.
     pub(super) fn tagged_value(&mut self, kind: Kind, value: Stored) {
-        self.byte(layout_of(kind, value) as u8);
+        self.byte(self.layout(kind, value).code());
         self.value(kind, value);
     }
 
@@ -62,7 +70,7 @@ impl Output {
         if let Some(frequency) = metadata.frequency {
             self.raw(&[opcode::FREQUENCY, frequency]);
         }
-        self.byte(layout as u8);
+        self.byte(layout.code());
         self.string(key);
     }
 
@@ -80,17 +88,15 @@ pub struct KeyEncoder(Paused);
 
 impl KeyEncoder {
     /// `value` is a [`Stored::share`] of the key's value, which may go on changing. The caller keeps another share,
-    /// so that the end of encoding frees nothing big.
-    pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
-        let mut out = Output::new(compresses);
-        out.key_head(key, metadata, layout_of(kind, value.stored()));
+    /// so that the end of encoding frees nothing big. `out` is empty, and says how to write.
+    pub fn new(key: &[u8], metadata: Metadata, kind: Kind, value: Value, mut out: Output) -> KeyEncoder {
+        out.key_head(key, metadata, out.layout(kind, value.stored()));
         KeyEncoder::after(out, kind, value)
     }
 
     /// As [`Output::tagged_value`], with no key.
-    pub(super) fn of_value(kind: Kind, value: Value, compresses: bool) -> KeyEncoder {
-        let mut out = Output::new(compresses);
-        out.byte(layout_of(kind, value.stored()) as u8);
+    pub(super) fn of_value(kind: Kind, value: Value, mut out: Output) -> KeyEncoder {
+        out.byte(out.layout(kind, value.stored()).code());
         KeyEncoder::after(out, kind, value)
     }
 
@@ -159,9 +165,11 @@ async fn sorted_set(set: SortedSet<Stored<'_>>, out: &mut Slicer<'_>) {
 }
 
 /// With TTLs, the earliest expiry time comes first. Each field then starts with 0, or with one more than its distance
-/// from that time.
+/// from that time. For Valkey, each field instead ends with its expiry time, or -1.
 async fn hash(hash: Hash<Stored<'_>>, out: &mut Slicer<'_>) {
     let earliest_ms = hash.next_deadline_ms();
+    let has_trailing_times = earliest_ms.is_some() && out.dialect == Dialect::Valkey;
+    let earliest_ms = earliest_ms.filter(|_| !has_trailing_times);
     if let Some(earliest_ms) = earliest_ms {
         out.time_ms(earliest_ms);
     }
@@ -172,5 +180,8 @@ async fn hash(hash: Hash<Stored<'_>>, out: &mut Slicer<'_>) {
         }
         out.long_string(field.name).await;
         out.long_string(field.value).await;
+        if has_trailing_times {
+            out.time_ms(field.deadline_ms.unwrap_or(u64::MAX));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{ModuleId, Version};
+use super::ModuleId;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -24,7 +24,6 @@ pub enum Fault {
         computed: u64,
     },
     UnknownType(u8),
-    NewerVersion(Version),
     /// A key or a global record that only a Redis module can read.
     Module(ModuleId),
     /// Names something that is sound, but that percore does not load.
@@ -46,9 +45,6 @@ impl fmt::Display for Fault {
                 write!(f, "wrong checksum (a CRC error): the data sums to {computed:016x}, not {stated:016x}")
             }
             Fault::UnknownType(code) => write!(f, "unknown record type {code}"),
-            Fault::NewerVersion(version) => {
-                write!(f, "{version} is newer than {} and {}, which percore reads", Version::NEWEST, Version::VALKEY)
-            }
             Fault::Module(id) => write!(f, "data of the module type {id}, which percore cannot load"),
             Fault::Unsupported(what) => write!(f, "{what}, which percore cannot load"),
         }

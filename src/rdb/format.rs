@@ -2,17 +2,24 @@
 
 use std::fmt;
 
-use super::Fault;
+use crate::config::Config;
 
 /// The version in a file's header or a payload's footer. Valkey 9 left Redis's numbering, and counts from 80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u16);
 
 impl Version {
-    /// What Redis 7.0 writes, and so what it, later Redis and Valkey all load.
-    pub const PORTABLE: Version = Version(10);
-    /// What Redis 7.4 to 8.4 write. It added TTLs for hash fields.
-    pub const NEWEST: Version = Version(12);
+    /// The oldest that we write. Redis 5 and all later servers load it.
+    pub const PLAIN: Version = Version(9);
+    /// Redis 7.0 added functions, and the counters of streams.
+    pub const STREAMS: Version = Version(10);
+    /// Redis 7.4 added TTLs for hash fields.
+    pub const FIELD_TTLS: Version = Version(12);
+    /// Redis 8.6 added the idempotent producers of streams, and modules' metadata of keys.
+    pub const IDMP: Version = Version(13);
+    /// Redis 8.8 added arrays, and pending entries that have no consumer.
+    pub const NEWEST: Version = Version(14);
+    /// Valkey 9 added its own form of TTLs for hash fields.
     pub const VALKEY: Version = Version(80);
 
     pub const HEADER_LEN: usize = 9;
@@ -31,12 +38,17 @@ impl Version {
         (version.0 > 0 && version.header() == header).then_some(version)
     }
 
-    pub(super) fn check(self) -> Result<Version, Fault> {
-        if self <= Version::NEWEST || self == Version::VALKEY { Ok(self) } else { Err(Fault::NewerVersion(self)) }
+    /// Whether it may have records that we do not know. That alone is no reason to refuse a file.
+    pub fn is_unknown(self) -> bool {
+        self > Version::NEWEST && self != Version::VALKEY
     }
 
     pub(super) fn is_valkey(self) -> bool {
         self >= Version::VALKEY && self.0 < 1000
+    }
+
+    pub(super) fn has_key_metadata(self) -> bool {
+        self >= Version::IDMP && !self.is_valkey()
     }
 
     pub(super) fn has_checksum(self) -> bool {
@@ -50,10 +62,36 @@ impl fmt::Display for Version {
     }
 }
 
+/// Whose form of TTLs for hash fields is written. Neither server reads the other's, and they agree on all older data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dialect {
+    #[default]
+    Redis,
+    Valkey,
+}
+
+impl Dialect {
+    /// The dialect and version to write data in that Redis has in `version`. What Valkey lacks leaves no choice.
+    pub fn settle(self, version: Version) -> (Dialect, Version) {
+        match (self, version) {
+            (Dialect::Valkey, Version::FIELD_TTLS) => (Dialect::Valkey, Version::VALKEY),
+            _ => (Dialect::Redis, version),
+        }
+    }
+}
+
+impl From<&Config> for Dialect {
+    fn from(config: &Config) -> Dialect {
+        if config.rdb_for_valkey { Dialect::Valkey } else { Dialect::Redis }
+    }
+}
+
 /// The first byte of a record that is not a key.
 pub mod opcode {
     /// Only in Valkey's files.
     pub const SLOT_IMPORT: u8 = 243;
+    /// Only in Redis's.
+    pub const KEY_METADATA: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = 245;
     pub const PRERELEASE_FUNCTION: u8 = 246;
@@ -107,10 +145,27 @@ pub enum Layout {
     HashWithDeadlines = 24,
     HashListpackWithDeadlines = 25,
     /// What Valkey means by 22.
-    ValkeyHashWithDeadlines,
+    ValkeyHashWithDeadlines = 255,
 }
 
 impl Layout {
+    #[inline]
+    pub fn code(self) -> u8 {
+        if self == Layout::ValkeyHashWithDeadlines { 22 } else { self as u8 }
+    }
+
+    /// The version to write it in.
+    #[inline]
+    pub fn version(self) -> Version {
+        match self {
+            Layout::Stream2 => Version::STREAMS,
+            Layout::Stream3 => Version(11),
+            Layout::HashWithDeadlines => Version::FIELD_TTLS,
+            Layout::ValkeyHashWithDeadlines => Version::VALKEY,
+            _ => Version::PLAIN,
+        }
+    }
+
     #[inline]
     pub fn of(code: u8, version: Version) -> Option<Layout> {
         Some(match code {

@@ -9,7 +9,7 @@ use super::extent::{self, Progress};
 use super::format::{Layout, opcode};
 use super::input::Input;
 use super::long_string::LongString;
-use super::{Checksum, Error, Fault, ModuleId, Version, module};
+use super::{Checksum, Error, Fault, Origin, Version, module};
 use crate::types::Value;
 
 pub enum Record<'a> {
@@ -67,7 +67,8 @@ struct LongKey {
 
 /// Reads one file, in pieces of any size.
 pub struct Framer {
-    version: Option<Version>,
+    /// Present once the header has been read.
+    origin: Option<Origin>,
     offset: u64,
     checksum: Option<Checksum>,
     db: u32,
@@ -84,7 +85,7 @@ pub struct Framer {
 impl Framer {
     pub fn new(verifies_checksum: bool) -> Framer {
         Framer {
-            version: None,
+            origin: None,
             offset: 0,
             checksum: verifies_checksum.then(Checksum::default),
             db: 0,
@@ -101,6 +102,11 @@ impl Framer {
         self.offset
     }
 
+    /// Who wrote the file, as far as it has said yet.
+    pub fn origin(&self) -> Option<&Origin> {
+        self.origin.as_ref()
+    }
+
     /// Whether the last record and the checksum have been read. Bytes after them are never consumed.
     pub fn is_finished(&self) -> bool {
         self.is_finished
@@ -108,7 +114,7 @@ impl Framer {
 
     /// To be called when there is no more to feed. It fails if the file was cut short.
     pub fn finish(&self) -> Result<Version> {
-        self.version.filter(|_| self.is_finished).ok_or(self.shortfall)
+        self.origin().map(|origin| origin.version).filter(|_| self.is_finished).ok_or(self.shortfall)
     }
 
     /// Visits every whole record in `bytes`, and returns how many bytes that consumed. The next call must start
@@ -136,7 +142,8 @@ impl Framer {
     /// Reads one record. If it is cut short, nothing changes but the progress.
     #[inline]
     fn step<'a>(&mut self, input: &mut Input<'a>, bytes: &[u8], visit: &mut impl FnMut(Record<'a>)) -> Result<()> {
-        let Some(version) = self.version else { return self.header(input) };
+        let Some(origin) = &mut self.origin else { return self.header(input) };
+        let version = origin.version;
         if self.long_key.is_some() {
             return self.continue_long_key(input, visit);
         }
@@ -158,15 +165,25 @@ impl Framer {
             opcode::SIZE_HINT => {
                 visit(Record::SizeHint { db: self.db, keys: input.length()?, deadlines: input.length()? });
             }
-            opcode::AUX => visit(Record::Aux { name: input.string()?, value: input.string()? }),
+            opcode::AUX => {
+                let name = input.string()?;
+                let value = input.string()?;
+                origin.note(&name, &value);
+                visit(Record::Aux { name, value });
+            }
             opcode::FUNCTION => visit(Record::Function(input.string()?)),
             opcode::PRERELEASE_FUNCTION => {
                 return Err(Fault::Unsupported("a function from a release candidate of Redis 7.0").at(offset));
             }
             opcode::MODULE_AUX => {
-                let id = ModuleId(input.length()?);
-                while module::skip_field(input)? {}
-                visit(Record::Refused(Fault::Module(id).at(offset)));
+                if let Some(id) = module::skip_global_data(input)? {
+                    visit(Record::Refused(Fault::Module(id).at(offset)));
+                }
+            }
+            opcode::KEY_METADATA if version.has_key_metadata() => {
+                if let Some(id) = module::skip_key_metadata(input)? {
+                    visit(Record::Refused(Fault::Module(id).at(offset)));
+                }
             }
             opcode::SLOT_INFO => input.skip_lengths(3)?,
             opcode::SLOT_IMPORT if version.is_valkey() => {
@@ -182,8 +199,7 @@ impl Framer {
 
     fn header(&mut self, input: &mut Input) -> Result<()> {
         let version = Version::of_header(input.take(Version::HEADER_LEN as u64)?);
-        let version = version.ok_or(Fault::Corrupt("no RDB header")).and_then(Version::check);
-        self.version = Some(version.map_err(|fault| fault.at(0))?);
+        self.origin = Some(Origin::new(version.ok_or(Fault::Corrupt("no RDB header").at(0))?));
         Ok(())
     }
 

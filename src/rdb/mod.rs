@@ -7,7 +7,9 @@
 //! To write a file, put [`Version::header`] first, then any records from [`Output`]s, [`Output::end`], and the
 //! [`Checksum`] of all that. [`Output::key`] writes a key at once, and a [`KeyEncoder`] in slices. Records may be
 //! joined in any order, as long as each is whole and a run of keys starts with [`Output::select`]. The header needs
-//! the highest [`Version::needed_by`] any value.
+//! the highest [`Version::needed_by`] any value, as [`Dialect::settle`] has it.
+//!
+//! A file is judged by its records, and never by its version alone.
 
 mod checksum;
 mod compact;
@@ -21,6 +23,7 @@ mod input;
 mod long_string;
 mod lzf;
 mod module;
+mod origin;
 mod output;
 pub mod payload;
 mod slicer;
@@ -30,8 +33,9 @@ pub use checksum::Checksum;
 pub use decode::Limits;
 pub use encode::KeyEncoder;
 pub use error::{Error, Fault};
-pub use format::{ModuleId, Version};
+pub use format::{Dialect, ModuleId, Version};
 pub use framer::{Framed, Framer, KeyRecord, Metadata, Record};
+pub use origin::Origin;
 pub use output::Output;
 #[cfg(test)]
 mod tests;

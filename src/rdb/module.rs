@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 
 use super::error::Result;
-use super::input::Input;
+use super::input::{Input, RawString};
 use super::{Fault, ModuleId, Output};
 use crate::types::Object;
 use crate::types::custom::{Registration, Sink, Source};
@@ -19,22 +19,63 @@ const STRING: u64 = 5;
 
 /// Returns false if it was the end that came next.
 pub fn skip_field(input: &mut Input) -> Result<bool> {
-    match input.length()? {
-        END => return Ok(false),
-        SIGNED | UNSIGNED => input.skip_lengths(1)?,
-        FLOAT => _ = input.take(4)?,
-        DOUBLE => _ = input.take(8)?,
-        STRING => input.skip_string()?,
-        _ => return Err(input.corrupt("a module's field of unknown type")),
-    }
-    Ok(true)
+    next_is_blank(input).map(|field| field.is_some())
 }
 
-pub fn decode(input: &mut Input) -> Result<Box<dyn Object>> {
+/// Reads a field, unless the end comes next, and says whether it is a zero or an empty string.
+fn next_is_blank(input: &mut Input) -> Result<Option<bool>> {
+    Ok(Some(match input.length()? {
+        END => return Ok(None),
+        SIGNED | UNSIGNED => input.length()? == 0,
+        FLOAT => input.array()? == [0; 4],
+        DOUBLE => input.array()? == [0; 8],
+        STRING => matches!(input.raw_string()?, RawString::Plain([])),
+        _ => return Err(input.corrupt("a module's field of unknown type")),
+    }))
+}
+
+/// Skips what a module has saved apart from its keys, and names the module if that holds anything.
+///
+/// Some modules write such a record merely for being loaded, with no field or with a count of zero.
+pub fn skip_global_data(input: &mut Input) -> Result<Option<ModuleId>> {
+    let id = ModuleId(input.length()?);
+    let tag = input.length()?;
+    input.require(tag == UNSIGNED, "a module's record that does not say when it is loaded")?;
+    input.skip_lengths(1)?;
+    let mut holds_data = false;
+    while let Some(is_blank) = next_is_blank(input)? {
+        holds_data |= !is_blank;
+    }
+    Ok(holds_data.then_some(id))
+}
+
+/// Skips what modules have attached to the next key, and names a part that its module forbids a server to drop.
+///
+/// Each part starts with 32 bits: from the top, four characters of a name, five bits of version, and three flags.
+pub fn skip_key_metadata(input: &mut Input) -> Result<Option<ModuleId>> {
+    const MAY_BE_DROPPED: u32 = 1;
+    let mut needed = None;
+    for _part in 0..input.length()? {
+        let class = u32::from_le_bytes(input.array()?);
+        while skip_field(input)? {}
+        if class & MAY_BE_DROPPED == 0 {
+            let unnamed = ModuleId::new(b"META-AAAA", (class >> 3) as u16 % 32);
+            needed = Some(ModuleId(unnamed.0 | u64::from(class >> 8) << 10));
+        }
+    }
+    Ok(needed)
+}
+
+/// Reads a value's id, and finds the custom type that loads it.
+pub fn identify(input: &mut Input) -> Result<(ModuleId, &'static Registration)> {
     let offset = input.offset();
     let id = ModuleId(input.length()?);
     let registration = Registration::by_tag(&id.tag()).filter(|registration| id.version() <= registration.version);
-    let registration = registration.ok_or(Fault::Module(id).at(offset))?;
+    Ok((id, registration.ok_or(Fault::Module(id).at(offset))?))
+}
+
+pub fn decode(input: &mut Input) -> Result<Box<dyn Object>> {
+    let (id, registration) = identify(input)?;
     let object = (registration.load)(id.version(), input).filter(|_| input.length() == Ok(END));
     object.ok_or_else(|| input.corrupt("a bad value of a custom type"))
 }

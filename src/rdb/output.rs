@@ -1,6 +1,6 @@
 //! Writing the format's lengths, numbers and strings, and the records that are not keys.
 
-use super::format::{opcode, prefix};
+use super::format::{Dialect, opcode, prefix};
 use super::lzf::{self, Compressor};
 use crate::resp::integer;
 
@@ -12,13 +12,23 @@ pub struct Output {
     /// The caller takes these away whenever it likes.
     pub bytes: Vec<u8>,
     compresses: bool,
+    pub(super) dialect: Dialect,
     /// Made for the first string that needs it.
     compressor: Option<Compressor>,
 }
 
 impl Output {
     pub fn new(compresses: bool) -> Output {
-        Output { bytes: Vec::new(), compresses, compressor: None }
+        Output::in_dialect(Dialect::Redis, compresses)
+    }
+
+    pub fn in_dialect(dialect: Dialect, compresses: bool) -> Output {
+        Output { bytes: Vec::new(), compresses, dialect, compressor: None }
+    }
+
+    /// An empty one that writes in the same way.
+    pub fn alike(&self) -> Output {
+        Output::in_dialect(self.dialect, self.compresses)
     }
 
     /// A fact about the file, such as `redis-ver` or `repl-id`. Readers skip those that they do not know.

@@ -3,7 +3,8 @@
 use super::error::Result;
 use super::format::{Layout, opcode};
 use super::input::Input;
-use super::{Checksum, Fault, KeyEncoder, Limits, Output, Version, decode, lzf};
+use super::{Checksum, Dialect, Fault, KeyEncoder, Limits, Output, Version, decode, lzf, module};
+use crate::types::hash::Hash;
 use crate::types::string::Text;
 use crate::types::{Kind, Stored, Value};
 
@@ -12,17 +13,36 @@ const MAX_FRAME_BYTES: usize = 1 + 9 + 2 + 8;
 
 /// The payload of a value, in the oldest version that can hold it.
 pub fn dump(kind: Kind, value: Stored, compresses: bool) -> Vec<u8> {
-    let mut out = Output::new(compresses);
+    dump_in(Dialect::Redis, kind, value, compresses)
+}
+
+pub fn dump_in(dialect: Dialect, kind: Kind, value: Stored, compresses: bool) -> Vec<u8> {
+    let (dialect, version) = dialect.settle(Version::needed_by(kind, value));
+    let mut out = Output::in_dialect(dialect, compresses);
     if kind == Kind::String && Text(value).len() > lzf::MAX_INPUT {
         out.bytes.reserve_exact(Text(value).len() + MAX_FRAME_BYTES);
     }
     out.tagged_value(kind, value);
-    seal(out, Version::needed_by(kind, value))
+    seal(out, version)
 }
 
-/// Shows `visit` the bytes of a [`dump`], a slice at a time.
-pub fn dump_in_slices(kind: Kind, value: Stored, compresses: bool, mut visit: impl FnMut(&[u8])) {
-    let mut encoder = KeyEncoder::of_value(kind, value.share(), compresses);
+/// The payload of a hash as if its fields had no TTLs, which every server takes.
+pub fn dump_without_field_ttls(hash: Hash<Stored>, compresses: bool) -> Vec<u8> {
+    let mut out = Output::new(compresses);
+    out.byte(Layout::Hash.code());
+    out.length(hash.len() as u64);
+    for field in hash.iter() {
+        crate::fiber::step();
+        out.string(field.name);
+        out.string(field.value);
+    }
+    seal(out, Version::PLAIN)
+}
+
+/// Shows `visit` the bytes of a [`dump_in`], a slice at a time.
+pub fn dump_in_slices(dialect: Dialect, kind: Kind, value: Stored, compresses: bool, mut visit: impl FnMut(&[u8])) {
+    let (dialect, version) = dialect.settle(Version::needed_by(kind, value));
+    let mut encoder = KeyEncoder::of_value(kind, value.share(), Output::in_dialect(dialect, compresses));
     let mut out = Output::new(false);
     let mut checksum = Checksum::default();
     let mut is_whole = false;
@@ -30,7 +50,7 @@ pub fn dump_in_slices(kind: Kind, value: Stored, compresses: bool, mut visit: im
         out.bytes.clear();
         is_whole = encoder.step(&mut out);
         if is_whole {
-            out.raw(&Version::needed_by(kind, value).0.to_le_bytes());
+            out.raw(&version.0.to_le_bytes());
         }
         checksum.update(&out.bytes);
         visit(&out.bytes);
@@ -46,7 +66,7 @@ pub fn frame_long_string(text: Text<Stored>) -> Option<(Vec<u8>, Vec<u8>)> {
     let mut head = Output::new(false);
     head.byte(Layout::String as u8);
     head.length(text.len() as u64);
-    let version = Version::PORTABLE.0.to_le_bytes();
+    let version = Version::PLAIN.0.to_le_bytes();
     let mut checksum = Checksum::of(&head.bytes);
     for slice in text.slices(0..text.len()) {
         checksum.update(slice);
@@ -61,7 +81,7 @@ pub fn dump_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>, compresse
     for source in sources {
         out.function(source);
     }
-    seal(out, Version::PORTABLE)
+    seal(out, Version::STREAMS)
 }
 
 pub(super) fn seal(mut out: Output, version: Version) -> Vec<u8> {
@@ -70,10 +90,10 @@ pub(super) fn seal(mut out: Output, version: Version) -> Vec<u8> {
     out.bytes
 }
 
-/// A payload whose version and checksum are right.
+/// A payload whose checksum is right.
 pub struct Payload<'a> {
     body: &'a [u8],
-    version: Version,
+    pub version: Version,
 }
 
 impl<'a> Payload<'a> {
@@ -85,13 +105,18 @@ impl<'a> Payload<'a> {
         if stated != computed {
             return Err(Fault::Checksum { stated, computed }.at(summed.len() as u64));
         }
-        let version = Version(u16::from_le_bytes(*version)).check().map_err(|fault| fault.at(body.len() as u64))?;
-        Ok(Payload { body, version })
+        Ok(Payload { body, version: Version(u16::from_le_bytes(*version)) })
     }
 
     pub fn value(&self, limits: &Limits) -> Result<(Kind, Value)> {
         let mut input = Input::new(self.body, 0);
-        let code = input.byte()?;
+        let mut code = input.byte()?;
+        if code == opcode::KEY_METADATA && self.version.has_key_metadata() {
+            if let Some(id) = module::skip_key_metadata(&mut input)? {
+                return Err(Fault::Module(id).at(0));
+            }
+            code = input.byte()?;
+        }
         let layout = Layout::of(code, self.version).ok_or(Fault::UnknownType(code).at(0))?;
         decode::decode(layout, &mut input, limits)?.ok_or(Fault::Corrupt("a collection without members").at(0))
     }

@@ -165,7 +165,7 @@ fn a_big_value_is_written_in_small_slices() {
     for (kind, value) in samples(5000).into_iter().chain([(Kind::List, huge_element.0)]) {
         let [mut at_once, mut sliced] = [false; 2].map(Output::new);
         at_once.key(b"key", METADATA, kind, value.stored());
-        let mut encoder = KeyEncoder::new(b"key", METADATA, kind, value, false);
+        let mut encoder = KeyEncoder::new(b"key", METADATA, kind, value, Output::new(false));
         let mut is_whole = false;
         while !is_whole {
             let before = sliced.bytes.len();
@@ -191,10 +191,10 @@ fn a_long_block_of_entries_with_a_long_name_is_restored() {
 }
 
 #[test]
-fn only_field_deadlines_need_a_version_after_redis_7_0() {
+fn each_value_needs_the_oldest_version_that_has_it() {
     let versions: Vec<u16> =
         samples(2).iter().map(|(kind, value)| Version::needed_by(*kind, value.stored()).0).collect();
-    assert_eq!(versions, [10, 10, 10, 10, 10, 10, 12, 10, 10, 10]);
+    assert_eq!(versions, [9, 9, 9, 9, 9, 9, 12, 10, 9, 9]);
 }
 
 /// A listpack or a ziplist of short words, as a string of the file.
@@ -271,14 +271,15 @@ fn what_cannot_be_loaded_is_named_with_its_offset() {
         file(Version::NEWEST, |out| {
             out.raw(head);
             out.length(json);
-            out.raw(b"\x05\x02{}\x04eightbyt\0");
+            out.raw(b"\x02\x01\x05\x02{}\x04eightbyt\0");
         })
     };
-    let mut flipped = file(Version::PORTABLE, |out| out.aux("a", b"b"));
+    let mut flipped = file(Version::PLAIN, |out| out.aux("a", b"b"));
     flipped[11] ^= 1;
     for (file, wanted) in [
-        (b"REDIS0013".to_vec(), "Redis's RDB version 13 is newer than"),
-        (b"VALKEY081".to_vec(), "Valkey's RDB version 81 is newer than"),
+        (b"REDIS0015\x63".to_vec(), "unknown record type 99 (at offset 9)"),
+        (b"VALKEY081\x18".to_vec(), "unknown record type 24 (at offset 9)"),
+        (b"REDIS0013\xf3\x01\x10\x83\x10\x00\x02\x07\0".to_vec(), "data of the module type 'META-ABCD' (version 2)"),
         (b"*1\r\n$4\r\nPING\r\n".to_vec(), "corrupt data: no RDB header (at offset 0)"),
         (b"REDIS0010\x00\x01k\x05ab".to_vec(), "unexpected end of data (at offset 13)"),
         (b"REDIS0010\x63".to_vec(), "unknown record type 99 (at offset 9)"),
@@ -293,6 +294,18 @@ fn what_cannot_be_loaded_is_named_with_its_offset() {
     ] {
         let message = load(&file, 5).unwrap_err().to_string();
         assert!(message.starts_with(wanted), "{message}");
+    }
+}
+
+#[test]
+fn a_file_is_judged_by_its_records() {
+    let module = |fields: &[u8]| [b"\xf7\x81ft_index\x02\x01", fields, b"\0"].concat();
+    let droppable_metadata = b"\xf3\x01\x11\x83\x10\x00\x02\x07\0".to_vec();
+    for (version, before) in
+        [(15, vec![]), (81, vec![]), (10, module(b"")), (10, module(b"\x02\0\x05\0")), (13, droppable_metadata)]
+    {
+        let file = file(Version(version), |out| out.raw(&[&before[..], b"\0\x01k\x01v"].concat()));
+        assert_eq!(load(&file, 1), Ok(vec!["0 k None v".into()]), "{before:?}");
     }
 }
 

@@ -10,9 +10,10 @@ use super::history::stream_db;
 use super::{Bookmark, LockedReplication, Point, StreamHistory};
 use crate::clients::ApplyFailure;
 use crate::config::{Config, DisklessLoad};
-use crate::rdb::{Framer, Record};
+use crate::rdb::Framer;
 use crate::resp::integer;
-use crate::snapshot::loader::{LoadError, Loaded};
+use crate::snapshot::loader::{Admission, Loaded};
+use crate::snapshot::{LoadCause, LoadError};
 
 const MARK_BYTES: usize = 40;
 
@@ -72,12 +73,15 @@ impl Download {
         replication.resume_from(Bookmark { point: self.point, db: stream_db(loaded, config).unwrap_or(0) });
         replication.set_void(false);
         replication.unfit = None;
+        replication.link.damaged_snapshots = 0;
     }
 
     /// Says why the sync has failed. A snapshot with data that this server lacks is a write that it cannot apply.
     pub fn refuse(replication: &mut LockedReplication, error: &LoadError) -> String {
         if error.is_lasting() {
             replication.become_unfit(ApplyFailure::new(b"FULLRESYNC", error.to_string().as_bytes()));
+        } else if error.is_damage() {
+            replication.link.damaged_snapshots += 1;
         }
         bad_snapshot(error)
     }
@@ -113,12 +117,13 @@ pub struct SnapshotChecker {
     framer: Framer,
     /// The start of a record that is not yet whole.
     held: Vec<u8>,
-    databases: usize,
+    admission: Admission,
 }
 
 impl SnapshotChecker {
     pub fn new(verifies_checksum: bool, databases: usize) -> SnapshotChecker {
-        SnapshotChecker { framer: Framer::new(verifies_checksum), held: Vec::new(), databases }
+        let admission = Admission { databases, expired_before_ms: 0 };
+        SnapshotChecker { framer: Framer::new(verifies_checksum), held: Vec::new(), admission }
     }
 
     /// The snapshot's length, once it has ended.
@@ -130,18 +135,15 @@ impl SnapshotChecker {
     pub fn push(&mut self, bytes: &[u8]) -> Result<usize, LoadError> {
         self.held.extend_from_slice(bytes);
         let mut refusal = None;
-        let judge = |record| match record {
-            Record::Refused(error) => refusal = Some(LoadError::Format(error)),
-            Record::Key(key) if key.db as usize >= self.databases => {
-                let why = format!("it uses database {}, and 'databases' is {}", key.db, self.databases);
-                refusal = Some(LoadError::Refused(why));
+        let framed = self.framer.feed(&self.held, |record| {
+            if refusal.is_none() {
+                refusal = self.admission.admits(&record, &self.held).err();
             }
-            _ => {}
-        };
-        let consumed = self.framer.feed(&self.held, judge).map_err(LoadError::Format)?;
-        self.held.drain(..consumed);
+        });
+        let outcome = refusal.map_or(framed.map_err(LoadCause::Format), Err);
+        self.held.drain(..outcome.map_err(|cause| cause.in_file(self.framer.origin()))?);
         let surplus = if self.framer.is_finished() { self.held.len() } else { 0 };
-        refusal.map_or(Ok(bytes.len().saturating_sub(surplus)), Err)
+        Ok(bytes.len().saturating_sub(surplus))
     }
 }
 

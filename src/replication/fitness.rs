@@ -7,6 +7,11 @@ use super::{LinkPhase, LockedReplication, StreamHistory};
 use crate::clients::ApplyFailure;
 
 impl LockedReplication<'_> {
+    /// Whether it puts off its next full sync, for being unfit or for having been sent a damaged snapshot.
+    pub fn is_backing_off(&self) -> bool {
+        self.unfit.is_some() || self.link.damaged_snapshots > 0
+    }
+
     #[inline]
     pub(super) fn notice_failure(&mut self) {
         if let Some(failure) = self.link.feed_failure() {

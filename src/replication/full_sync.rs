@@ -16,7 +16,7 @@ use std::sync::{Arc, Weak};
 use super::{KEEP_ALIVE_PERIOD_MS, LockedReplication, Replica, ReplicaStage, StreamId};
 use crate::clients::Client;
 use crate::config::OutputLimit;
-use crate::rdb::{Checksum, Output, Version};
+use crate::rdb::{Checksum, Dialect, Output, Version};
 use crate::script_store::Libraries;
 
 const CHUNKS_IN_FLIGHT: usize = 8;
@@ -28,6 +28,7 @@ pub struct SnapshotForm {
     pub is_diskless: bool,
     pub has_keys: bool,
     pub has_functions: bool,
+    pub dialect: Dialect,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -61,6 +62,7 @@ impl LockedReplication<'_> {
             is_diskless: options.takes_mark && self.settings.is_diskless,
             has_keys: !options.wants_no_keys,
             has_functions: !options.wants_no_functions,
+            dialect: if options.is_valkey_9 && !options.is_percore { Dialect::Valkey } else { Dialect::Redis },
         }
     }
 }
@@ -267,6 +269,6 @@ pub fn file_without_keys(form: SnapshotForm, libraries: &Libraries) -> Vec<u8> {
         }
     }
     records.end();
-    let file = [&Version::PORTABLE.header()[..], &records.bytes].concat();
+    let file = [&Version::STREAMS.header()[..], &records.bytes].concat();
     [&file[..], &Checksum::of(&file).value().to_le_bytes()].concat()
 }

@@ -56,9 +56,10 @@ impl Handshake {
         if let Some(ip) = &config.replica_announce_ip {
             questions.push_back((Question::Replconf, request(["REPLCONF", "ip-address", ip])));
         }
-        questions.push_back((Question::Replconf, request(["REPLCONF", "capa", "eof", "capa", "psync2"])));
+        questions
+            .push_back((Question::Replconf, request(["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "percore"])));
         // Unless it is told this, Valkey 9 writes an older format, and fails on a hash with field TTLs.
-        questions.push_back((Question::Version, request(["REPLCONF", "version", "9.0.0"])));
+        questions.push_back((Question::Version, request(["REPLCONF", "version", "9.1.0"])));
 
         let mut psync = vec!["PSYNC".to_owned()];
         psync.extend(known.map_or(["?".into(), "-1".into()], |at| [at.id.to_string(), (at.offset + 1).to_string()]));
@@ -133,10 +134,10 @@ mod tests {
         let id = StreamId::random();
         let answers = ["-NOAUTH Authentication required.", "+OK", "+OK", "-ERR what", "-ERR what", "+CONTINUE"];
         let (said, outcome) = talk(&config, Some(Point { id, offset: 7 }), &answers);
-        let capabilities = "REPLCONF capa eof capa psync2";
+        let capabilities = "REPLCONF capa eof capa psync2 capa percore";
         let psync = format!("PSYNC {id} 8");
         let port = "REPLCONF listening-port 6379";
-        let version = "REPLCONF version 9.0.0";
+        let version = "REPLCONF version 9.1.0";
         assert_eq!(said, ["PING", "AUTH copier secret", port, capabilities, version, &psync]);
         assert_eq!(outcome, Ok(SyncKind::Partial(None)));
     }

@@ -48,6 +48,8 @@ pub struct LinkState {
     pub total_attempts: u64,
     /// How often in this term the master has sent what cannot be applied.
     pub failures: u64,
+    /// How many snapshots have been damaged since the last one that loaded, in this term.
+    pub damaged_snapshots: u32,
     /// The size of the snapshot that is coming, if the master has said, and how much has come in this phase.
     pub snapshot_bytes: Option<u64>,
     pub read_bytes: u64,

@@ -28,6 +28,8 @@ pub struct MasterLink {
     attempted_ms: u64,
     /// [`LinkState::failures`](super::LinkState::failures), as the last attempt ended.
     known_failures: u64,
+    /// [`LinkState::damaged_snapshots`](super::LinkState::damaged_snapshots), likewise.
+    known_damaged_snapshots: u32,
     /// How often the next pause of an unfit replica is doubled.
     doublings: u32,
 }
@@ -86,7 +88,7 @@ pub enum LinkEvent {
 impl MasterLink {
     pub(super) fn new(term: u64, master: Master) -> MasterLink {
         let stage = Stage::Resting { until_ms: 0 };
-        MasterLink { term, master, stage, attempted_ms: 0, known_failures: 0, doublings: 0 }
+        MasterLink { term, master, stage, attempted_ms: 0, known_failures: 0, known_damaged_snapshots: 0, doublings: 0 }
     }
 
     /// An error is a fault in what the master has said, and comes back as [`LinkEvent::Failed`].
@@ -181,11 +183,18 @@ impl MasterLink {
         } else {
             tracing::warn!("Cannot sync with MASTER {}:{}: {error}", self.master.host, self.master.port);
         }
-        self.stage = if self.known_failures == replication.link.failures {
-            Stage::Resting { until_ms: self.attempted_ms + if was_up { RECONNECT_PERIOD_MS } else { RETRY_PERIOD_MS } }
-        } else {
+        let damaged_snapshots = replication.link.damaged_snapshots;
+        let was_damaged = std::mem::replace(&mut self.known_damaged_snapshots, damaged_snapshots) < damaged_snapshots;
+        self.stage = if self.known_failures != replication.link.failures {
             self.known_failures = replication.link.failures;
             self.pause_as_unfit(replication)
+        } else if was_damaged {
+            // The damage may be in the master's data, and then every snapshot costs it the same for nothing.
+            let pause_ms = doubled_pause_ms(RETRY_PERIOD_MS, damaged_snapshots - 1);
+            announce_pause(pause_ms);
+            Stage::Resting { until_ms: replication.now_ms + pause_ms }
+        } else {
+            Stage::Resting { until_ms: self.attempted_ms + if was_up { RECONNECT_PERIOD_MS } else { RETRY_PERIOD_MS } }
         };
         if replication.failover.is_some() {
             return LinkAction::EndFailover(Err("Failover target rejected psync request"));
@@ -197,8 +206,7 @@ impl MasterLink {
         let has_been_fit = replication.now_ms - self.attempted_ms > MAX_UNFIT_PAUSE_MS;
         let doublings = if has_been_fit { 0 } else { self.doublings };
         self.doublings = doublings + 1;
-        let pause_secs = unfit_pause_ms(replication, doublings) / 1000;
-        tracing::warn!("The next full sync is tried in {pause_secs} seconds, or on REPLICAOF.");
+        announce_pause(unfit_pause_ms(replication, doublings));
         Stage::Unfit { since_ms: replication.now_ms, doublings }
     }
 }
@@ -206,7 +214,15 @@ impl MasterLink {
 /// Only a full sync makes the replica fit. That is dear for the master, and the next such write undoes it, so the
 /// replica waits for `repl-timeout`, and twice as long each time.
 fn unfit_pause_ms(replication: &LockedReplication, doublings: u32) -> u64 {
-    replication.timeout_ms().saturating_mul(2u64.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE_MS)
+    doubled_pause_ms(replication.timeout_ms(), doublings)
+}
+
+fn doubled_pause_ms(first_ms: u64, doublings: u32) -> u64 {
+    first_ms.saturating_mul(2u64.saturating_pow(doublings)).min(MAX_UNFIT_PAUSE_MS)
+}
+
+fn announce_pause(pause_ms: u64) {
+    tracing::warn!("The next full sync is tried in {} seconds, or on REPLICAOF.", pause_ms / 1000);
 }
 
 fn resync_partially(id: Option<StreamId>, replication: &mut LockedReplication) {

@@ -31,6 +31,10 @@ pub struct ReplicaOptions {
     pub takes_new_id: bool,
     /// It sent `SYNC`, so it expects no `+FULLRESYNC` and acknowledges nothing.
     pub lacks_psync: bool,
+    /// It has given a version of Valkey that reads the TTLs of hash fields, in Valkey's form alone.
+    pub is_valkey_9: bool,
+    /// percore gives such a version too. It keeps the snapshot as its file, which Redis should then be able to load.
+    pub is_percore: bool,
     pub wants_no_stream: bool,
     pub wants_no_keys: bool,
     pub wants_no_functions: bool,

@@ -12,7 +12,8 @@ use crate::maxmemory::Budget;
 
 const START_MS: u64 = 1_000_000;
 const TIMEOUT_MS: u64 = 60_000;
-const DISKLESS: SnapshotForm = SnapshotForm { is_diskless: true, has_keys: true, has_functions: true };
+const DISKLESS: SnapshotForm =
+    SnapshotForm { is_diskless: true, has_keys: true, has_functions: true, dialect: crate::rdb::Dialect::Redis };
 
 /// A server's replication, with a core for each of two clients.
 struct Host {

@@ -6,7 +6,7 @@ use std::io;
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Entry, Epoch, Keys, Usage};
 use crate::memory;
-use crate::rdb::{Checksum, KeyEncoder, Metadata, Output, Version};
+use crate::rdb::{Checksum, Dialect, KeyEncoder, Metadata, Output, Version};
 use crate::script_store::Libraries;
 use crate::types::{Holder, Kind, Stored};
 
@@ -19,13 +19,18 @@ pub type Aux<'a> = &'a [(&'a str, &'a [u8])];
 /// How keys are written.
 #[derive(Clone, Copy)]
 pub(super) struct Style {
-    pub compresses: bool,
+    compresses: bool,
+    dialect: Dialect,
     now_ms: u64,
     /// Present if eviction goes by it.
     usage: Option<Usage>,
 }
 
 impl Style {
+    pub fn output(self) -> Output {
+        Output::in_dialect(self.dialect, self.compresses)
+    }
+
     #[inline]
     pub fn metadata(self, entry: &Entry) -> Metadata {
         Metadata {
@@ -50,22 +55,28 @@ pub struct Outline {
 impl Outline {
     /// `keys` holds every shard.
     pub fn of(keys: &Keys, config: &Config, libraries: &Libraries) -> Outline {
-        let functions = libraries.iter().map(|library| library.source.clone()).collect();
+        Outline::in_dialect(config.into(), keys, config, libraries)
+    }
+
+    pub(super) fn in_dialect(dialect: Dialect, keys: &Keys, config: &Config, libraries: &Libraries) -> Outline {
+        let functions: Vec<_> = libraries.iter().map(|library| library.source.clone()).collect();
         let mut sizes = BTreeMap::<_, (u64, u64)>::new();
-        let mut version = Version::PORTABLE;
+        let mut version = if functions.is_empty() { Version::PLAIN } else { Version::STREAMS };
         let databases = keys.shards().flat_map(|shard| shard.databases().iter().enumerate());
         for (db, database) in databases.filter(|(_, database)| database.keys() > 0) {
             let (keys, deadlines) = sizes.entry(db as u16).or_default();
             *keys += database.keys() as u64;
             *deadlines += database.expiring_keys() as u64;
             if database.timed_hashes() > 0 {
-                version = Version::NEWEST;
+                version = version.max(Version::FIELD_TTLS);
             }
+            version = version.max(database.newest_version().unwrap_or(Version::PLAIN));
         }
+        let (dialect, version) = dialect.settle(version);
         let is_by_recency = matches!(config.maxmemory_policy, EvictionPolicy::AllKeysLru | EvictionPolicy::VolatileLru);
         let usage = Some(Usage::under(config, || Epoch(0)))
             .filter(|usage| is_by_recency || matches!(usage, Usage::Frequency { .. }));
-        let style = Style { compresses: config.rdbcompression, now_ms: keys.now_ms, usage };
+        let style = Style { compresses: config.rdbcompression, dialect, now_ms: keys.now_ms, usage };
         Outline { style, version, has_checksum: config.rdbchecksum, used_bytes: memory::used_bytes(), functions, sizes }
     }
 
@@ -80,7 +91,6 @@ pub(super) struct FileEncoder {
     out: Output,
     chunk: Vec<u8>,
     big_value: Option<KeyEncoder>,
-    compresses: bool,
     checksum: Option<Checksum>,
     db: Option<u16>,
     /// The sizes of the databases that have not yet been selected.
@@ -90,12 +100,12 @@ pub(super) struct FileEncoder {
 
 impl FileEncoder {
     pub fn begin(outline: &Outline, aux: Aux) -> FileEncoder {
-        let Style { compresses, now_ms, .. } = outline.style;
-        let mut out = Output::new(compresses);
+        let mut out = outline.style.output();
         out.bytes.extend(outline.version.header());
         out.aux("redis-ver", crate::REDIS_VERSION.as_bytes());
+        out.aux("percore-ver", env!("CARGO_PKG_VERSION").as_bytes());
         out.aux("redis-bits", b"64");
-        out.aux("ctime", (now_ms / 1000).to_string().as_bytes());
+        out.aux("ctime", (outline.style.now_ms / 1000).to_string().as_bytes());
         out.aux("used-mem", outline.used_bytes.to_string().as_bytes());
         for (name, value) in aux {
             out.aux(name, value);
@@ -107,7 +117,6 @@ impl FileEncoder {
             out,
             chunk: Vec::new(),
             big_value: None,
-            compresses,
             checksum: outline.has_checksum.then(Checksum::default),
             db: None,
             sizes: outline.sizes.clone(),
@@ -135,7 +144,7 @@ impl FileEncoder {
         self.select(db);
         // A sparse string is far longer than its memory.
         if matches!(value, Stored::Boxed(object) if kind == Kind::String || object.memory() > WRITE_BYTES) {
-            self.big_value = Some(KeyEncoder::new(key, metadata, kind, value.share(), self.compresses));
+            self.big_value = Some(KeyEncoder::new(key, metadata, kind, value.share(), self.out.alike()));
         } else {
             self.out.key(key, metadata, kind, value);
         }

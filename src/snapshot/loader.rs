@@ -4,13 +4,14 @@
 //! values of its own [`ShardBatch`]es, so that the work is parallel and the memory is on the right node.
 
 use std::io::{self, BufRead};
+use std::mem;
 use std::sync::Arc;
-use std::{fmt, mem};
 
+use super::LoadCause;
 use crate::config::Config;
 use crate::keyspace::{Contents, Deadline, Event, Expiry, Keys, shard_of, slot_of};
 use crate::memory::{Burst, HomeGuard};
-use crate::rdb::{self, Fault, Framed, Framer, KeyRecord, Limits, Metadata, Record};
+use crate::rdb::{self, Framed, Framer, KeyRecord, Limits, Metadata, Origin, Record};
 use crate::resp::Words;
 use crate::types::{Kind, string};
 
@@ -19,39 +20,37 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// How many keys' buckets are brought into the cache together.
 const STRIDE: usize = 16;
 
-#[derive(Debug)]
-pub enum LoadError {
-    Io(io::Error),
-    Format(rdb::Error),
-    /// The file is sound, but this server cannot take it.
-    Refused(String),
+/// What a server takes of a file, as far as can be told without building a value.
+///
+/// A start, a replica's download and `percore check` all ask it, so that they agree.
+#[derive(Clone, Copy)]
+pub struct Admission {
+    pub databases: usize,
+    /// Keys whose deadlines are before this are left out.
+    pub expired_before_ms: u64,
 }
 
-impl LoadError {
-    /// Whether the file holds what this server lacks, so that another copy of it would fail too.
-    pub fn is_lasting(&self) -> bool {
-        match self {
-            LoadError::Io(_) => false,
-            LoadError::Format(error) => {
-                !matches!(error.fault, Fault::Truncated | Fault::Corrupt(_) | Fault::Checksum { .. })
+impl Admission {
+    /// Whether the record is loaded, or else left out. `bytes` are those that it was framed in.
+    #[inline]
+    pub fn admits(self, record: &Record, bytes: &[u8]) -> Result<bool, LoadCause> {
+        match record {
+            Record::Key(key) if key.db as usize >= self.databases => {
+                Err(LoadCause::Database { db: key.db, databases: self.databases })
             }
-            LoadError::Refused(_) => true,
-        }
-    }
-}
-
-impl fmt::Display for LoadError {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            LoadError::Io(error) => error.fmt(f),
-            LoadError::Format(error) => error.fmt(f),
-            LoadError::Refused(why) => why.fmt(f),
+            Record::Key(key) if key.metadata.deadline_ms.is_some_and(|at_ms| at_ms < self.expired_before_ms) => {
+                Ok(false)
+            }
+            Record::Key(key) => key.value.check_type(bytes).map(|()| true).map_err(LoadCause::Format),
+            Record::Refused(error) => Err(LoadCause::Format(*error)),
+            Record::Aux { .. } | Record::Function(_) | Record::SizeHint { .. } => Ok(true),
         }
     }
 }
 
 #[derive(Default)]
 pub struct Loaded {
+    pub origin: Option<Origin>,
     pub aux: Vec<(Vec<u8>, Vec<u8>)>,
     /// The sources of the libraries, which the caller installs.
     pub functions: Vec<Vec<u8>>,
@@ -92,39 +91,38 @@ pub struct Distributor {
 /// Where records go.
 struct ShardBatches {
     batches: Vec<ShardBatch>,
-    databases: usize,
-    /// Keys whose deadlines are before this are left out.
-    expired_before_ms: u64,
+    admission: Admission,
     loaded: Loaded,
 }
 
 impl Distributor {
     pub fn new(config: &Config, shards: usize, expired_before_ms: u64) -> Distributor {
         let batches = std::iter::repeat_with(ShardBatch::default).take(shards).collect();
-        let shard_batches =
-            ShardBatches { batches, databases: config.databases, expired_before_ms, loaded: Loaded::default() };
+        let admission = Admission { databases: config.databases, expired_before_ms };
+        let shard_batches = ShardBatches { batches, admission, loaded: Loaded::default() };
         Distributor { framer: Framer::new(config.rdbchecksum), buffer: Vec::new(), shard_batches }
     }
 
     /// The batches of the next block, or nothing once the file has ended. No byte after the checksum is consumed.
-    pub fn deal(&mut self, reader: &mut dyn BufRead) -> Result<Option<Vec<ShardBatch>>, LoadError> {
+    pub fn deal(&mut self, reader: &mut dyn BufRead) -> Result<Option<Vec<ShardBatch>>, LoadCause> {
         if self.framer.is_finished() {
             return Ok(None);
         }
         let fresh = match reader.fill_buf() {
-            Ok([]) => return self.framer.finish().map(|_| None).map_err(LoadError::Format),
+            Ok([]) => return self.framer.finish().map(|_| None).map_err(LoadCause::Format),
             Ok(bytes) => &bytes[..bytes.len().min(BLOCK_BYTES)],
             Err(error) if error.kind() == io::ErrorKind::Interrupted => &[],
-            Err(error) => return Err(LoadError::Io(error)),
+            Err(error) => return Err(LoadCause::Io(error)),
         };
         self.buffer.extend_from_slice(fresh);
         let mut refusal = None;
         let framed = self.framer.feed(&self.buffer, |record| {
             if refusal.is_none() {
-                refusal = self.shard_batches.take(record).err();
+                refusal = self.shard_batches.take(record, &self.buffer).err();
             }
         });
-        let framed_len = refusal.map_or(framed.map_err(LoadError::Format), Err)?;
+        self.shard_batches.loaded.origin = self.framer.origin().cloned();
+        let framed_len = refusal.map_or(framed.map_err(LoadCause::Format), Err)?;
         let beyond_the_end = if self.framer.is_finished() { self.buffer.len() - framed_len } else { 0 };
         let taken = fresh.len() - beyond_the_end;
         reader.consume(taken);
@@ -157,31 +155,26 @@ impl Distributor {
 
 impl ShardBatches {
     #[inline]
-    fn take(&mut self, record: Record) -> Result<(), LoadError> {
+    fn take(&mut self, record: Record, bytes: &[u8]) -> Result<(), LoadCause> {
+        if !self.admission.admits(&record, bytes)? {
+            self.loaded.expired_keys += 1;
+            return Ok(());
+        }
         match record {
-            Record::Key(key) => return self.take_key(key),
+            Record::Key(key) => self.take_key(key),
             Record::Aux { name, value } => self.loaded.aux.push((name.into(), value.into())),
             Record::Function(source) => self.loaded.functions.push(source.into()),
-            Record::SizeHint { .. } => {}
-            Record::Refused(error) => return Err(LoadError::Format(error)),
+            Record::SizeHint { .. } | Record::Refused(_) => {}
         }
         Ok(())
     }
 
     #[inline]
-    fn take_key(&mut self, KeyRecord { db, key, metadata, value }: KeyRecord) -> Result<(), LoadError> {
-        if db as usize >= self.databases {
-            return Err(LoadError::Refused(format!("it uses database {db}, but 'databases' is {}", self.databases)));
-        }
-        if metadata.deadline_ms.is_some_and(|deadline_ms| deadline_ms < self.expired_before_ms) {
-            self.loaded.expired_keys += 1;
-            return Ok(());
-        }
+    fn take_key(&mut self, KeyRecord { db, key, metadata, value }: KeyRecord) {
         let shard = shard_of(slot_of(&key), self.batches.len());
         self.batches[shard].keys.push(&key);
         self.batches[shard].items.push(Item { db: db as u16, metadata, value });
         self.loaded.keys += 1;
-        Ok(())
     }
 }
 
@@ -191,7 +184,7 @@ impl ShardBatch {
     }
 
     /// Builds the keys in their shard, and tells no log or subscriber. A key may exist already only if it `replaces`.
-    pub fn insert(&self, keys: &mut Keys, limits: &Limits, replaces: bool) -> Result<(), LoadError> {
+    pub fn insert(&self, keys: &mut Keys, limits: &Limits, replaces: bool) -> Result<(), LoadCause> {
         let _visit = HomeGuard::to(keys.shard(self.shard).slabs.home());
         let before = (mem::take(&mut keys.journal.audience), mem::replace(&mut keys.expiry, Expiry::Ignore), keys.db);
         let outcome = self.items.chunks(STRIDE).enumerate().try_for_each(|(number, items)| {
@@ -200,14 +193,16 @@ impl ShardBatch {
             let probes = stride().filter_map(|(item, key)| keys.probe(item.db, key, false));
             probes.for_each(|mut probe| probe.start(&mut burst));
             burst.issue();
-            stride().try_for_each(|(item, key)| match self.insert_key(keys, key, item, limits)? {
-                false if !replaces => Err(Fault::Corrupt("a key that is there already").at(item.value.offset)),
-                _ => Ok(()),
+            stride().try_for_each(|(item, key)| {
+                match self.insert_key(keys, key, item, limits).map_err(LoadCause::Format)? {
+                    false if !replaces => Err(LoadCause::duplicate_key(item.value.offset)),
+                    _ => Ok(()),
+                }
             })
         });
         (keys.journal.audience, keys.expiry, keys.db) = before;
         keys.clear_routed_key();
-        outcome.map_err(LoadError::Format)
+        outcome
     }
 
     /// Says whether the key was free.

@@ -21,7 +21,7 @@ pub(super) fn open(queue: &Arc<SnapshotQueue>, style: Style) -> Box<dyn Saver> {
     Box::new(Sender {
         queue: queue.clone(),
         style,
-        out: Output::new(style.compresses),
+        out: style.output(),
         records: Batch::default(),
         shares: Batch::default(),
         charges: HashMap::new(),

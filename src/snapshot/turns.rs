@@ -11,6 +11,7 @@ use super::queue::{Bounds, SnapshotQueue};
 use super::{Cancel, Congestion, Outline, Request, Snapshot, delay_per_key, sender};
 use crate::config::Config;
 use crate::keyspace::Keys;
+use crate::rdb::Dialect;
 use crate::script_store::Libraries;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -188,9 +189,14 @@ impl Turn {
 
     /// Cuts every shard at this point in the order. `keys` holds them all.
     pub fn cut(self, keys: &mut Keys, config: &Config, libraries: &Libraries) -> Snapshot {
+        self.cut_in_dialect(config.into(), keys, config, libraries)
+    }
+
+    /// As [`Turn::cut`], for a reader that is known to need this dialect whatever the settings say.
+    pub fn cut_in_dialect(self, dialect: Dialect, keys: &mut Keys, config: &Config, libraries: &Libraries) -> Snapshot {
         assert_eq!(keys.shards().count(), keys.shard_count(), "a cut takes every shard");
         let shared = self.shared.clone();
-        let outline = Outline::of(keys, config, libraries);
+        let outline = Outline::in_dialect(dialect, keys, config, libraries);
         let bounds = Bounds {
             holds_writes: self.purpose != Purpose::Replica,
             memory_limit_bytes: config.memory_limit_bytes(),

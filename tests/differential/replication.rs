@@ -8,7 +8,7 @@ use fastrand::Rng;
 use support::{Client, Launch, Program, Server, wait_until};
 
 use crate::episode::Pair;
-use crate::group::{Command, Group, Line};
+use crate::group::{Group, Line};
 use crate::variable;
 
 const BATCHES: usize = 4;
@@ -65,8 +65,6 @@ fn replicate(from: Program, to: Program) {
             }
             let lines = std::iter::repeat_with(|| group.draw(&mut random)).take(LINES_PER_BATCH);
             let lines = lines.filter(|line| judge.as_mut().is_none_or(|judge| understands(judge, line)));
-            // Valkey has deadlines for fields, but does not read Redis's form of them in a snapshot.
-            let lines = lines.filter(|line| to != Program::Valkey9 || !line.iter().any(sets_field_deadlines));
             let requests = Vec::from_iter(lines.flatten().map(|command| command.words));
             // Valkey 9.1.0 hangs if a read ends inside a request that follows a blocked one.
             let depth = if from == Program::Valkey9 { 1 } else { usize::MAX };
@@ -88,11 +86,6 @@ fn replicate(from: Program, to: Program) {
 fn understands(judge: &mut Client, line: &Line) -> bool {
     let replies = judge.pipeline(line.iter().map(|command| &command.words));
     !replies.iter().any(|reply| reply.to_string().starts_with("-ERR"))
-}
-
-fn sets_field_deadlines(command: &Command) -> bool {
-    let name = command.words[0].to_ascii_uppercase();
-    name.starts_with(b"H") && name.windows(2).any(|letters| letters == b"EX") && name != b"HEXISTS"
 }
 
 pub fn await_replica(master: &Server, replica: &Server) {

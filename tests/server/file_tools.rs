@@ -14,7 +14,7 @@ pub fn run(tool: &str, path: &Path, flags: &[&str]) -> (bool, String) {
 
 #[test]
 fn check_passes_the_snapshot_of_each_peer_until_it_is_damaged() {
-    for (program, version) in [(Program::Redis7, 10), (Program::Redis8, 12), (Program::Valkey9, 80)] {
+    for (program, version) in [(Program::Redis7, 10), (Program::Redis8, 14), (Program::Valkey9, 80)] {
         let server = Launch::new(program).start();
         let mut client = server.client();
         let path = server.dir().join("dump.rdb");

@@ -84,7 +84,7 @@ fn the_newer_version_is_written_only_while_a_field_has_a_deadline() {
     let redis = Server::redis().file("dump.rdb", file_of(&server)).start();
     redis.client().check("HPEXPIRETIME moved FIELDS 2 a b", "[9000000000000, -1]");
     client.pipeline(["COPY moved copy", "DEBUG RELOAD", "HPERSIST moved FIELDS 1 a", "SET copy plain", "SAVE"]);
-    assert!(file_of(&server).starts_with(b"REDIS0010"));
+    assert!(file_of(&server).starts_with(b"REDIS0009"));
 }
 
 #[test]
@@ -249,7 +249,7 @@ fn a_file_that_cannot_be_loaded_stops_the_start() {
     for (contents, databases, reason) in [
         (&file[..file.len() - 15], 16, "unexpected end of data (at offset"),
         (&flipped[..], 16, "wrong checksum"),
-        (b"REDIS0042", 16, "RDB version 42 is newer"),
+        (b"REDIS0042\x63", 16, "RDB version 42. Upgrade percore"),
         (&file[..], 4, "it uses database 9, but 'databases' is 4"),
     ] {
         let log = percore().set("databases", databases).file("dump.rdb", contents).refusal();

@@ -5,17 +5,15 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::{Findings, check_snapshot};
+use super::{Findings, snapshot};
 use crate::aof::{self, Manifest, Scan, ScanError};
 use crate::cli::wording::cannot_read;
 use crate::commands;
+use crate::config::Config;
 use crate::drivers::aof::find_failed_write;
 use crate::rdb::Version;
 
-/// The most that `databases` can be.
-const MAX_DATABASES: usize = 1 << 16;
-
-pub(super) fn check_manifest(path: &Path, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+pub(super) fn check_manifest(path: &Path, config: &Config, fixes: bool, findings: &mut Findings) -> Result<(), String> {
     let manifest = match Manifest::parse(&fs::read(path).map_err(|error| cannot_read(path, &error))?) {
         Ok(manifest) => manifest,
         Err(problem) => {
@@ -23,20 +21,29 @@ pub(super) fn check_manifest(path: &Path, fixes: bool, findings: &mut Findings) 
             return Ok(());
         }
     };
-    let paths = listed_paths(path, &manifest);
-    let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|metadata| metadata.len() == 0);
-    for (index, path) in paths.iter().enumerate() {
-        let is_last = paths[index + 1..].iter().all(is_empty);
-        check_file(path, is_last, fixes, findings).unwrap_or_else(|problem| findings.refuse(problem));
-    }
-    check_writes(&paths, findings);
+    check_files(&listed_paths(path, &manifest), config, fixes, findings);
     Ok(())
 }
 
+/// `paths` are all that a start loads, in order.
+pub(super) fn check_files(paths: &[PathBuf], config: &Config, fixes: bool, findings: &mut Findings) {
+    let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|metadata| metadata.len() == 0);
+    for (index, path) in paths.iter().enumerate() {
+        let is_last = paths[index + 1..].iter().all(is_empty);
+        check_file(path, config, is_last, fixes, findings).unwrap_or_else(|problem| findings.refuse(problem));
+    }
+    check_writes(paths, config, findings);
+}
+
 /// A file that a manifest beside it lists is replayed after the files that its commands build on.
-pub(super) fn check_single_file(path: &Path, fixes: bool, findings: &mut Findings) -> Result<(), String> {
-    check_file(path, true, fixes, findings)?;
-    check_writes(&with_earlier_files(path).unwrap_or_else(|| vec![path.to_owned()]), findings);
+pub(super) fn check_single_file(
+    path: &Path,
+    config: &Config,
+    fixes: bool,
+    findings: &mut Findings,
+) -> Result<(), String> {
+    check_file(path, config, true, fixes, findings)?;
+    check_writes(&with_earlier_files(path).unwrap_or_else(|| vec![path.to_owned()]), config, findings);
     Ok(())
 }
 
@@ -55,36 +62,49 @@ fn with_earlier_files(path: &Path) -> Option<Vec<PathBuf>> {
 }
 
 /// Runs the commands, since an unknown option, or a write that does not fit the data, shows in no other way.
-fn check_writes(paths: &[PathBuf], findings: &mut Findings) {
+fn check_writes(paths: &[PathBuf], config: &Config, findings: &mut Findings) {
     if findings.command_count == 0 {
         return;
     }
-    match find_failed_write(paths, MAX_DATABASES) {
-        Ok(Some(failed_write)) => findings.refuse(failed_write.to_string()),
+    match find_failed_write(paths, config) {
+        Ok(Some(failed_write)) => skip_or_refuse(failed_write.to_string(), config, findings),
         Err(problem) if findings.problem_count == 0 => findings.refuse(problem),
         // What has stopped the replay is listed already.
         Ok(None) | Err(_) => {}
     }
 }
 
+fn skip_or_refuse(problem: String, config: &Config, findings: &mut Findings) {
+    if config.aof_skip_failed_writes {
+        findings.notes.push(format!("warning: {problem}. A start skips such writes"));
+    } else {
+        findings.refuse(problem);
+        findings.ways_out.insert(aof::load::SKIPPING);
+    }
+}
+
 /// Only the last file may be cut: a hole in an earlier one would leave later commands without their causes.
-fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
+fn check_file(path: &Path, config: &Config, is_last: bool, fixes: bool, findings: &mut Findings) -> Result<(), String> {
     let unreadable = |error| cannot_read(path, &error);
     let name = path.display();
     let mut file = File::open(path).map_err(unreadable)?;
     let mut head = Vec::new();
     (&file).take(Version::HEADER_LEN as u64).read_to_end(&mut head).map_err(unreadable)?;
-    let start = if aof::has_preamble(&head) { check_snapshot(path, findings)? } else { Some(0) };
+    let start = if aof::has_preamble(&head) { snapshot::check(path, config, 0, findings)? } else { Some(0) };
     let Some(start) = start else { return Ok(()) };
     file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
 
     let mut scan = Scan::new(BufReader::new(file), start);
     let mut count = 0u64;
     let mut foreign = BTreeSet::new();
+    let mut absent_databases = BTreeSet::new();
     let stop = loop {
         let outcome = scan.next(|args| {
             count += 1;
-            foreign.extend(commands::aof::check(args, MAX_DATABASES).err());
+            match commands::aof::check_database(args, config.databases) {
+                Ok(()) => foreign.extend(commands::aof::check(args, config.databases).err()),
+                Err(problem) => _ = absent_databases.insert(problem),
+            }
             Ok(())
         });
         if !matches!(outcome, Ok(Some(_))) {
@@ -94,8 +114,12 @@ fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) 
     findings.command_count += count;
     findings.notes.push(format!("{name}: commands: {count}"));
     for problem in foreign {
+        skip_or_refuse(format!("{name}: {problem}"), config, findings);
+    }
+    for problem in absent_databases {
         findings.refuse(format!("{name}: {problem}"));
     }
+    let is_cut_by_start = config.aof_load_truncated && matches!(stop, Some(ScanError::Torn));
     let problem = match stop {
         None => return Ok(()),
         Some(ScanError::Unreadable(error)) => return Err(unreadable(error)),
@@ -104,6 +128,7 @@ fn check_file(path: &Path, is_last: bool, fixes: bool, findings: &mut Findings) 
     };
     match (is_last, fixes) {
         (false, _) => findings.refuse(format!("{problem}. It is not the last file, so it cannot be cut there")),
+        (true, false) if is_cut_by_start => findings.notes.push(format!("warning: {problem}, which a start cuts off")),
         (true, false) => findings.refuse(format!("{problem}. --fix cuts the file at {}", scan.sound_bytes())),
         (true, true) => {
             let done = cut(path, scan.sound_bytes()).map_err(|error| format!("can't fix '{name}': {error}"))?;

@@ -38,8 +38,8 @@ fn replicaof(call: &mut Call) -> Outcome {
     let port = port.ok_or(Error::new("ERR Invalid master port"))?;
     let master = Master { host: String::from_utf8_lossy(host).into_owned(), port };
     let is_same = |old: &Master| old.port == port && old.host.eq_ignore_ascii_case(&master.host);
-    // An unfit replica starts over, and so tries a full sync at once.
-    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && call.server.lock_replication().unfit.is_none() {
+    // A replica that is backing off starts over, and so tries a full sync at once.
+    if call.rules.config.replicaof.as_ref().is_some_and(is_same) && !call.server.lock_replication().is_backing_off() {
         call.reply.status("OK Already connected to specified master");
         return Ok(());
     }

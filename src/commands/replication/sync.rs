@@ -52,9 +52,14 @@ fn describe(options: &mut ReplicaOptions, option: &[u8], value: &[u8]) -> Outcom
         b"capa" => {
             options.takes_mark |= value.eq_ignore_ascii_case(b"eof");
             options.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+            options.is_percore |= value.eq_ignore_ascii_case(b"percore");
         }
-        // Valkey's, which chooses a format by it. Here the data alone decides that.
-        b"version" => {}
+        b"version" => {
+            let major = value.split(|&byte| byte == b'.').next().and_then(integer::parse);
+            options.is_valkey_9 = major.is_some_and(|major| major >= 9);
+        }
+        // Redis 8.8 offers to do without these, and reads a snapshot that has them all the same.
+        b"rdb-no-compress" | b"rdb-no-checksum" => _ = number()?,
         b"rdb-only" => match number()? {
             flag @ (0 | 1) => options.wants_no_stream = flag == 1,
             _ => return Err(Error::new("ERR value is out of range, value must between 0 and 1")),

@@ -51,8 +51,10 @@ impl Environment for Offline {
 }
 
 /// The first write in these files, taken in order, that fails. It holds their data in memory meanwhile.
-pub fn find_failed_write(paths: &[PathBuf], databases: usize) -> Result<Option<FailedWrite>, String> {
-    let order = offline_server(databases)?;
+///
+/// Of `config`, it takes the settings that decide what can be loaded.
+pub fn find_failed_write(paths: &[PathBuf], config: &Config) -> Result<Option<FailedWrite>, String> {
+    let order = offline_server(config)?;
     thread::scope(|scope| {
         let core = thread::Builder::new().stack_size(THREAD_STACK_BYTES).spawn_scoped(scope, || run_core(&order));
         core.map_err(|error| format!("cannot start a thread: {error}"))?;
@@ -62,13 +64,15 @@ pub fn find_failed_write(paths: &[PathBuf], databases: usize) -> Result<Option<F
     })
 }
 
-fn offline_server(databases: usize) -> Result<Arc<Order>, String> {
+fn offline_server(config: &Config) -> Result<Arc<Order>, String> {
     let host = numa::Host::synthetic("pack:1 [numa] core:1 pu:1").map_err(|error| error.to_string())?;
     let request = numa::Request { shards: Some(1), pin: Some(false), ..Default::default() };
     let plan = numa::plan(&host, &request).map_err(|error| error.to_string())?;
     let mailboxes = Mailboxes::new([Box::new(|| ()) as Waker]);
     let server = Server::new(plan, Box::new(Offline(Clock::start())), mailboxes, COMMANDS.len());
-    let config = Config { databases, save: Vec::new(), ..Config::default() };
+    let Config { databases, lua_memory_limit, proto_max_bulk_len, rdbchecksum, .. } = *config;
+    let config =
+        Config { databases, lua_memory_limit, proto_max_bulk_len, rdbchecksum, save: Vec::new(), ..Config::default() };
     let rules = Rules { is_loading: true, ..Rules::new(config, Users::default()) };
     Ok(Order::new(Arc::new(server), rules, [Shard::new(0, databases, Placement::default())]))
 }

@@ -102,13 +102,19 @@ async fn load_files<'a>(order: &Order, context: AofContext<'a>) -> Result<Folder
         if context.config.aof_skip_failed_writes { commands::aof::check_database } else { commands::aof::check };
     loading::begin(order, files.iter().map(|file| file.bytes).sum()).await;
     let mut earlier = Vec::new();
+    let mut origin = None;
     for file in files {
         let mut end = replay::replay(order, &file.path, check).await?;
+        origin = origin.or(end.origin.take());
+        let with_origin = |why| match &origin {
+            Some(origin) => format!("{why} The AOF's base was written by {origin}."),
+            None => why,
+        };
         if let Some(rough) = end.failed_write.take() {
             tracing::warn!("A write in {} cannot be applied. Reading again, to find its offset.", file.path.display());
-            return Err(load::refusal(&replay::locate(order, &earlier, rough).await?));
+            return Err(with_origin(load::refusal(&replay::locate(order, &earlier, rough).await?)));
         }
-        load::judge(&file, end, context)?;
+        load::judge(&file, end, context).map_err(with_origin)?;
         earlier.push(file.path);
     }
     Ok(folder)

@@ -13,6 +13,7 @@ use crate::commands::aof::check_database;
 use crate::drivers::applier::Applier;
 use crate::drivers::snapshot::loading;
 use crate::order::Order;
+use crate::snapshot::loader::Loaded;
 
 const READ_BYTES: usize = 256 << 10;
 
@@ -37,7 +38,7 @@ async fn replay_stepping(
     check: CommandCheck,
     step_offset: u64,
 ) -> Result<ReplayEnd, String> {
-    let (reader, start) = load_preamble(order, path).await?;
+    let (reader, Loaded { bytes: start, origin, .. }) = load_preamble(order, path).await?;
     let mut replay = Replay::new(reader, start, check, step_offset, &order.rules().config);
     let applier = Applier::open(&order.server, 0, None);
     loop {
@@ -47,21 +48,21 @@ async fn replay_stepping(
                 applier.apply(units).await.map_err(|_| STOPPED)?;
             }
             ReplayStep::Drain => applier.drain().await.map_err(|_| STOPPED)?,
-            ReplayStep::Done => return Ok(replay.end(path, applier.feed().failure())),
+            ReplayStep::Done => return Ok(ReplayEnd { origin, ..replay.end(path, applier.feed().failure()) }),
         }
     }
 }
 
-/// Loads the snapshot that the file starts with, if it has one. Returns the rest, and where that starts.
-async fn load_preamble(order: &Order, path: &Path) -> Result<(impl BufRead + use<>, u64), String> {
+/// Loads the snapshot that the file starts with, if it has one. Returns the rest, and what was loaded.
+async fn load_preamble(order: &Order, path: &Path) -> Result<(impl BufRead + use<>, Loaded), String> {
     let file = order.server.environment.disk().open(path).map_err(|error| unreadable(path, &error))?;
     let mut reader = futures_lite::io::BufReader::with_capacity(READ_BYTES, AssertAsync::new(file));
-    let mut start = 0;
+    let mut preamble = Loaded::default();
     if aof::has_preamble(reader.fill_buf().await.map_err(|error| unreadable(path, &error))?) {
         let loaded = loading::load_rdb(order, &mut reader, true).await;
-        start = loaded.map_err(|error| format!("Error in the RDB preamble {}: {error}", place(path)))?.bytes;
+        preamble = loaded.map_err(|error| format!("Error in the RDB preamble {}: {error}", place(path)))?;
     }
     let buffered = Cursor::new(reader.buffer().to_vec());
     let unread = BufReader::with_capacity(READ_BYTES, reader.into_inner().into_inner());
-    Ok((buffered.chain(unread), start))
+    Ok((buffered.chain(unread), preamble))
 }

@@ -3,6 +3,7 @@
 mod bus_thread;
 mod store;
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use socket2::Socket;
@@ -32,21 +33,10 @@ pub(crate) struct Bus {
 impl Bus {
     /// Has the settings name the master, if the file says that this node is a replica.
     pub fn open(config: &mut Config) -> Result<Bus, String> {
-        if config.replicaof.is_some() {
-            return Err("replicaof directive not allowed in cluster mode".into());
-        }
         let port = listening_port(config)?;
-        let path = std::path::absolute(config.dir.join(&config.cluster_config_file));
-        let (mut store, text) = Store::open(path.map_err(|error| format!("cluster-config-file: {error}"))?)?;
-        let settings = membership::settings(config, port);
-        let seed = fastrand::u64(..);
-        let senses = Senses { now_ms: Clock::start().now_ms(), ..Senses::default() };
-        let about_file = |fault: String| format!("Unrecoverable error in {}: {fault}", store.path().display());
-        let (machine, how) = if text.trim().is_empty() {
-            (Cluster::new(settings, senses, seed), "No cluster configuration found")
-        } else {
-            (Cluster::from_file(&text, settings, senses, seed).map_err(about_file)?, "Node configuration loaded")
-        };
+        let (mut store, text) = Store::open(file_path(config)?)?;
+        let machine = read_machine(&text, store.path(), config)?;
+        let how = if text.trim().is_empty() { "No cluster configuration found" } else { "Node configuration loaded" };
         tracing::info!("{how}, I'm {}", machine.myself().id);
         store.save(&machine.to_file()).map_err(|error| format!("Can't write {}: {error}", store.path().display()))?;
         config.replicaof = membership::master_address(&machine, config);
@@ -62,6 +52,36 @@ impl Bus {
         });
         spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
     }
+}
+
+/// Whether a node could start from its settings and its file. It takes neither the file's lock nor a port.
+pub(crate) fn check(config: &Config) -> Result<(), String> {
+    if !config.cluster_enabled {
+        return Ok(());
+    }
+    let path = file_path(config)?;
+    let contents = std::fs::read(&path).unwrap_or_default();
+    read_machine(&String::from_utf8_lossy(&contents), &path, config).map(drop)
+}
+
+fn file_path(config: &Config) -> Result<PathBuf, String> {
+    let path = std::path::absolute(config.dir.join(&config.cluster_config_file));
+    path.map_err(|error| format!("cluster-config-file: {error}"))
+}
+
+/// The node that a file describes, or a new one if the file is empty.
+fn read_machine(text: &str, path: &Path, config: &Config) -> Result<Cluster, String> {
+    if config.replicaof.is_some() {
+        return Err("replicaof directive not allowed in cluster mode".into());
+    }
+    let settings = membership::settings(config, listening_port(config)?);
+    let seed = fastrand::u64(..);
+    let senses = Senses { now_ms: Clock::start().now_ms(), ..Senses::default() };
+    if text.trim().is_empty() {
+        return Ok(Cluster::new(settings, senses, seed));
+    }
+    Cluster::from_file(text, settings, senses, seed)
+        .map_err(|fault| format!("Unrecoverable error in {}: {fault}", path.display()))
 }
 
 fn listening_port(config: &Config) -> Result<u16, String> {

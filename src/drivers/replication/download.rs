@@ -14,7 +14,8 @@ use crate::drivers::{jobs, task};
 use crate::keyspace::Shard;
 use crate::order::{Needs, Order};
 use crate::replication::{Download, SnapshotChecker};
-use crate::snapshot::loader::{LoadError, Loaded};
+use crate::snapshot::LoadError;
+use crate::snapshot::loader::Loaded;
 
 const READ_BYTES: usize = 256 << 10;
 

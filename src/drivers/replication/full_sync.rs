@@ -55,7 +55,8 @@ fn start(job: &mut JobContext, turn: Turn, form: SnapshotForm) -> (FullSync, Con
     let mut replication = job.server.lock_replication();
     let sync = FullSync::start(&mut replication, form);
     let contents = if form.has_keys {
-        Contents::Everything(turn.cut(job.keys, &job.rules.config, &job.rules.libraries), replication.bookmark())
+        let snapshot = turn.cut_in_dialect(form.dialect, job.keys, &job.rules.config, &job.rules.libraries);
+        Contents::Everything(snapshot, replication.bookmark())
     } else {
         Contents::Ready(file_without_keys(form, &job.rules.libraries))
     };

@@ -17,8 +17,8 @@ use crate::resp::integer;
 use crate::script::library;
 use crate::server::Server;
 use crate::snapshot::load_progress::LoadCounters;
-use crate::snapshot::loader::{Distributor, LoadError, Loaded, ShardBatch};
-use crate::snapshot::{self, Reload, delay_per_key};
+use crate::snapshot::loader::{Distributor, Loaded, ShardBatch};
+use crate::snapshot::{self, LoadCause, LoadError, Reload, delay_per_key};
 
 const READ_BYTES: usize = 256 << 10;
 /// How far the reading task may run ahead of each shard.
@@ -95,12 +95,11 @@ pub async fn load_rdb(
     for insertion in insertions {
         outcome = outcome.and(insertion.await);
     }
-    outcome?;
     let mut loaded = std::mem::take(distributor.loaded());
+    outcome.map_err(|cause| cause.in_file(loaded.origin.as_ref()))?;
     let sources = std::mem::take(&mut loaded.functions);
-    jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false))
-        .await
-        .ok_or_else(stopped)??;
+    let installed = jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false)).await;
+    installed.unwrap_or(Err(LoadCause::Stopping)).map_err(|cause| cause.in_file(loaded.origin.as_ref()))?;
     announce(&loaded, server);
     Ok(loaded)
 }
@@ -108,11 +107,11 @@ pub async fn load_rdb(
 async fn next_batches(
     distributor: &mut Distributor,
     mut reader: &mut (dyn AsyncBufRead + Unpin),
-) -> Result<Option<Vec<ShardBatch>>, LoadError> {
+) -> Result<Option<Vec<ShardBatch>>, LoadCause> {
     if distributor.is_finished() {
         return Ok(None);
     }
-    let mut unread = AsyncBufReadExt::fill_buf(&mut reader).await.map_err(LoadError::Io)?;
+    let mut unread = AsyncBufReadExt::fill_buf(&mut reader).await.map_err(LoadCause::Io)?;
     let len = unread.len();
     let batches = distributor.deal(&mut unread)?;
     let taken = len - unread.len();
@@ -121,10 +120,10 @@ async fn next_batches(
 }
 
 /// Starts at once, whether or not it is awaited.
-fn insert(order: &Order, batch: ShardBatch, limits: Limits) -> impl Future<Output = Result<(), LoadError>> {
+fn insert(order: &Order, batch: ShardBatch, limits: Limits) -> impl Future<Output = Result<(), LoadCause>> {
     let needs = Needs::shards(ShardSet::one(batch.shard));
     let inserted = jobs::run(order, needs, move |job| batch.insert(job.keys, &limits, false));
-    async move { inserted.await.unwrap_or_else(|| Err(stopped())) }
+    async move { inserted.await.unwrap_or(Err(LoadCause::Stopping)) }
 }
 
 /// Does `DEBUG RELOAD`, at one point in the order.
@@ -141,9 +140,9 @@ pub(super) fn reload(job: &mut JobContext, options: Reload) -> Result<(), &'stat
     Ok(())
 }
 
-fn load_at_once(job: &mut JobContext, options: Reload) -> Result<(), LoadError> {
+fn load_at_once(job: &mut JobContext, options: Reload) -> Result<(), LoadCause> {
     let config = &job.rules.config;
-    let mut reader = open(config, job.server).map_err(LoadError::Io)?;
+    let mut reader = open(config, job.server).map_err(LoadCause::Io)?;
     if options.flushes {
         flush(job);
     }
@@ -159,16 +158,11 @@ fn load_at_once(job: &mut JobContext, options: Reload) -> Result<(), LoadError> 
     Ok(())
 }
 
-fn stopped() -> LoadError {
-    LoadError::Refused("the server is stopping".into())
-}
-
-fn install(job: &mut JobContext, sources: &[Vec<u8>], replaces: bool) -> Result<(), LoadError> {
+fn install(job: &mut JobContext, sources: &[Vec<u8>], replaces: bool) -> Result<(), LoadCause> {
     let limit_bytes = job.rules.config.lua_memory_limit;
     for source in sources {
-        library::load(Arc::make_mut(&mut job.amend().libraries), source, replaces, limit_bytes).map_err(|error| {
-            LoadError::Refused(format!("a library of functions fails to load: {}", error.text().escape_ascii()))
-        })?;
+        library::load(Arc::make_mut(&mut job.amend().libraries), source, replaces, limit_bytes)
+            .map_err(|error| LoadCause::Library(error.text().into()))?;
     }
     Ok(())
 }
@@ -185,8 +179,8 @@ fn announce(loaded: &Loaded, server: &Server) {
     let mut figures = server.loading.figures();
     figures.keys = loaded.keys;
     figures.expired_keys = loaded.expired_keys;
-    if let Some(version) = loaded.aux("redis-ver") {
-        tracing::info!("Loading RDB produced by version {}", version.escape_ascii());
+    if let Some(origin) = &loaded.origin {
+        tracing::info!("Loading RDB produced by {origin}");
     }
     tracing::info!("Done loading RDB, keys loaded: {}, keys expired: {}.", loaded.keys, loaded.expired_keys);
 }
