@@ -35,8 +35,9 @@ fn new_writes_are_propagated_as_old_ones() {
         ("DELEX k IFNE 5", "DEL k"),
         ("MSETEX 2 a 1 b 2 NX PXAT 4000000000000", "MULTI;SET a 1 PXAT 4000000000000;SET b 2 PXAT 4000000000000;EXEC"),
         ("SET a 3 PXAT 1", "DEL a"),
-        ("HSETEX h FIELDS 1 f v NX", "HSET h f v"),
+        ("HSETEX h FIELDS 1 f v NX", "HSETEX h FIELDS 1 f v"),
         ("HSETEX h FIELDS 1 f w XX EXAT 4000000000", "HSETEX h PXAT 4000000000000 FIELDS 1 f w"),
+        ("HEXPIREAT h 4000000001 XX GT FIELDS 1 f", "HPEXPIREAT h 4000000001000 FIELDS 1 f"),
         ("HGETEX h FIELDS 1 f PERSIST", "HPERSIST h FIELDS 1 f"),
         ("GEOADD places 1 1 in 9 9 out", "GEOADD places 1 1 in 9 9 out"),
         ("ZUNIONSTORE u 2 places places AGGREGATE COUNT", "MULTI;DEL u;ZADD u 2 in 2 out;EXEC"),
@@ -59,6 +60,19 @@ fn a_counted_union_of_many_members_survives_a_restart() {
     client.check("ZUNIONSTORE z 2 z z WEIGHTS 0.1 0.2 AGGREGATE COUNT", "1300");
     server.restart(&[]);
     server.client().check("ZCOUNT z 0.30000000000000004 0.30000000000000004", "1300");
+}
+
+#[test]
+fn a_scan_in_a_script_can_be_kept_from_deleting_expired_keys() {
+    let server = Server::percore().set("enable-debug-command", "yes").start();
+    let mut client = server.client();
+    client.run_all(["DEBUG SET-ACTIVE-EXPIRE 0", "CONFIG SET lazyexpire-nested-arbitrary-keys no", "SET k v PX 1"]);
+    let scan = ["EVAL", "return #redis.call('SCAN', 0)[2]", "0"];
+    wait_until("the key has expired", || client.call(scan).integer() == 0);
+    client.check("DBSIZE", "1");
+    client.check("CONFIG SET lazyexpire-nested-arbitrary-keys yes", "OK");
+    client.check(scan, "0");
+    client.check("DBSIZE", "0");
 }
 
 #[test]

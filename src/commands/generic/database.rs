@@ -8,7 +8,7 @@ use crate::commands::prelude::*;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::commands::slots::refuse_in_cluster;
 use crate::commands::{Report, Scope, Survey, Surveyed, saving};
-use crate::keyspace::{Cursor, Expiry, NameFilter, Reach, Shard};
+use crate::keyspace::{Cursor, Entry, Expiry, Keys, NameFilter, Reach, Shard};
 use crate::resp::{Words, integer};
 use crate::types::hash_bytes;
 
@@ -46,8 +46,8 @@ command! {
 }
 
 fn randomkey(call: &mut Call) -> Outcome {
-    disown_deletions(call);
-    call.reply.bulk_or_null(call.keys.random_key());
+    let key = browse(call, Keys::random_key);
+    call.reply.bulk_or_null(key);
     Ok(())
 }
 
@@ -135,14 +135,15 @@ fn scan_shards(call: &mut Call) -> Report {
     let shares = if scan.slot().is_some() { 1 } else { call.keys.shard_count() / call.keys.shards().count() };
     let mut scanned =
         Scanned { total, reached: cursor.reach_in_share(scan.count, total, shares), ..Scanned::default() };
-    disown_deletions(call);
-    call.keys.visit_and_reclaim(cursor.hashes(scanned.reached), |entry| {
+    let hashes = cursor.hashes(scanned.reached);
+    let gather = |entry: &Entry| {
         let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
         if is_of_type && scan.matches(entry.key()) {
             scanned.keys.push(entry.key());
             scanned.hashes.push(hash_bytes(entry.key()));
         }
-    });
+    };
+    browse(call, |keys| keys.visit_and_reclaim(hashes, gather));
     Box::new(scanned)
 }
 
@@ -204,10 +205,16 @@ fn swapdb(call: &mut Call) -> Outcome {
     Ok(())
 }
 
-/// The expired keys that a command comes across by chance are unrelated, so their deletions are propagated one by one,
-/// as the server's own, rather than as a transaction.
-fn disown_deletions(call: &mut Call) {
+/// Runs work that comes across expired keys by chance. They are unrelated, so their deletions are propagated one by one,
+/// as the server's own, rather than as a transaction. Inside one, a setting may have them left in place.
+fn browse<T>(call: &mut Call, work: impl FnOnce(&mut Keys) -> T) -> T {
+    let expiry = call.keys.expiry;
     if !call.context.is_nested {
         call.keys.journal.client = 0;
+    } else if expiry == Expiry::Delete && !call.rules.config.lazyexpire_nested_arbitrary_keys {
+        call.keys.expiry = Expiry::Hide;
     }
+    let result = work(call.keys);
+    call.keys.expiry = expiry;
+    result
 }

@@ -60,6 +60,17 @@ impl TtlConditions {
         true
     }
 
+    /// The option that states the conditions, if it takes just one.
+    pub fn sole_option(&self) -> Option<&'static str> {
+        match (self.absent, self.present, self.earlier, self.later) {
+            (true, false, false, false) => Some("NX"),
+            (false, true, false, false) => Some("XX"),
+            (false, false, true, false) => Some("GT"),
+            (false, false, false, true) => Some("LT"),
+            _ => None,
+        }
+    }
+
     /// Refuses conditions that exclude each other.
     pub fn check(&self) -> Outcome {
         if self.absent && (self.present || self.earlier || self.later) {

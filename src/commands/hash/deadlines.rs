@@ -27,12 +27,14 @@ fn parse_key<'a>(call: &mut Call<'a>) -> Result<Key<'a>, Error> {
 struct Expiring<'a> {
     deadline_ms: u64,
     has_passed: bool,
+    /// What the fields have met, which Redis propagates too.
+    condition: Option<&'static str>,
     names: Vec<&'a [u8]>,
 }
 
 impl<'a> Expiring<'a> {
     fn new(deadline_ms: u64, keys: &Keys) -> Expiring<'a> {
-        Expiring { deadline_ms, has_passed: has_passed(deadline_ms, keys), names: Vec::new() }
+        Expiring { deadline_ms, has_passed: has_passed(deadline_ms, keys), condition: None, names: Vec::new() }
     }
 
     /// The field must exist.
@@ -50,7 +52,7 @@ impl<'a> Expiring<'a> {
     }
 
     fn finish(self, hash: &mut Hash<Write>, key: Key, log: &mut Log) {
-        let Expiring { deadline_ms, has_passed, names } = self;
+        let Expiring { deadline_ms, has_passed, condition, names } = self;
         if names.is_empty() {
             hash.unchanged();
         } else if has_passed {
@@ -59,7 +61,8 @@ impl<'a> Expiring<'a> {
         } else {
             hash.changed_fields(Event::hash("hexpire"), names.iter().copied());
             log.instead(|words| {
-                words.push(b"HPEXPIREAT").push(key).number(deadline_ms).push(b"FIELDS").number(names.len()).all(names)
+                words.push(b"HPEXPIREAT").push(key).number(deadline_ms).all(condition);
+                words.push(b"FIELDS").number(names.len()).all(names)
             });
         }
     }
@@ -93,7 +96,7 @@ command! {
 fn hexpire(call: &mut Call, form: TimeForm) -> Outcome {
     let key = parse_key(call)?;
     let ExpireRequest { deadline_ms, conditions, names } = ExpireRequest::parse(call, form)?;
-    let mut expiring = Expiring::new(deadline_ms, call.keys);
+    let mut expiring = Expiring { condition: conditions.sole_option(), ..Expiring::new(deadline_ms, call.keys) };
     let mut hash = open(call.keys, key, names)?;
     hash.allow_deadlines();
     call.reply.array(names.len());
@@ -284,13 +287,14 @@ fn hsetex(call: &mut Call) -> Outcome {
     if new_ms.is_some() {
         hash.changed_fields(Event::hash("hexpire"), pairs.step_by(2));
     }
-    // For Redis 8.2 and for Valkey, the options must come first. `HSET` serves wherever it can.
+    // For Redis 8.2 and for Valkey, the options must come first.
     call.log.instead(|words| {
+        words.push(b"HSETEX").push(key).all(fields_must_exist.map(|wanted| if wanted { "FXX" } else { "FNX" }));
         match deadline {
-            Deadline::Never => return words.push(b"HSET").push(key).all(pairs),
-            Deadline::Keep => words.push(b"HSETEX").push(key).push(b"KEEPTTL"),
-            Deadline::AtMs(new_ms) => words.push(b"HSETEX").push(key).push(b"PXAT").number(new_ms),
-        };
+            Deadline::Never => {}
+            Deadline::Keep => _ = words.push(b"KEEPTTL"),
+            Deadline::AtMs(new_ms) => _ = words.push(b"PXAT").number(new_ms),
+        }
         words.push(b"FIELDS").number(pairs.len() / 2).all(pairs)
     });
     Ok(())
