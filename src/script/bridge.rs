@@ -207,7 +207,10 @@ impl Bridge<'_, '_> {
         // A denial is logged, which cannot be undone.
         let is_denied = || {
             let user = self.call.rules.users.with_id(self.caller.user);
-            user.is_some_and(|user| !user.is_unrestricted() && access::check(user, command, args).is_err())
+            user.is_some_and(|user| {
+                !user.is_unrestricted()
+                    && access::check_in(self.caller.db, user, command, args, &self.call.rules.config).is_err()
+            })
         };
         bounds.observe(command, args, self.call, strays);
         if is_denied() {
@@ -348,7 +351,7 @@ impl Host for Bridge<'_, '_> {
             return Err("ERR Wrong number of args for redis.acl_check_cmd()");
         }
         let Some(user) = self.call.rules.users.with_id(self.caller.user) else { return Ok(false) };
-        Ok(access::check(user, command, argv).is_ok())
+        Ok(access::check_in(self.caller.db, user, command, argv, &self.call.rules.config).is_ok())
     }
 
     fn replied_with_error(&mut self, text: &[u8], counted: bool) {

@@ -55,11 +55,6 @@ impl Refusal {
     }
 }
 
-/// As [`check_in`], whatever the databases.
-pub fn check(user: &User, command: &Command, args: Args) -> Result<(), Refusal> {
-    judge(user, command, args, &accesses(command, args))
-}
-
 /// Whether `user` may make this request, which has the right number of words, in database `db`. `ACL LOG` gets no entry.
 pub fn check_in(db: u16, user: &User, command: &Command, args: Args, config: &Config) -> Result<(), Refusal> {
     judge(user, command, args, &accesses_in(db, user, command, args, config))

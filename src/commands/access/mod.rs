@@ -5,7 +5,7 @@ mod check;
 mod databases;
 mod login;
 
-pub use check::{Refusal, check, check_in, may_read};
+pub use check::{Refusal, check_in, may_read};
 pub(super) use check::{enforce, recheck};
 pub use databases::named as named_database;
 pub use login::{authenticate, credentials, log_in, log_out, user_of_certificate};
