@@ -21,6 +21,9 @@ pub struct Wait {
     pub wakes_when_gone: bool,
     /// When to reply with a null array instead, in milliseconds from now.
     pub timeout: Timeout,
+    /// A time by [`Call::steady_ms`] at which to run the handler again, though no key was written. If the first run
+    /// gives one, each later run must too.
+    pub retry_ms: Option<u64>,
     /// The request to run again, if not the one that was sent. It has the same keys.
     pub request: Option<Words>,
 }
@@ -62,8 +65,14 @@ impl Call<'_> {
         if self.context.is_nested {
             return None;
         }
-        let wait =
-            Wait { keys: keys.into_iter().collect(), kind: T::KIND, wakes_when_gone: false, timeout, request: None };
+        let wait = Wait {
+            keys: keys.into_iter().collect(),
+            kind: T::KIND,
+            wakes_when_gone: false,
+            timeout,
+            retry_ms: None,
+            request: None,
+        };
         match self.context.suspension.insert(Suspension::Keys(Box::new(wait))) {
             Suspension::Keys(wait) => Some(wait),
             Suspension::Deferred => None,

@@ -321,8 +321,26 @@ impl Connections {
     pub(super) fn time_out_waits(&mut self) {
         while let Some(&(_, id)) = self.timeouts.first().filter(|(due_ms, _)| *due_ms <= self.now_ms) {
             self.timeouts.pop_first();
-            self.cancel_wait(id, None);
+            self.ring_timer(id);
         }
+    }
+
+    /// Ends a client's wait if its time is up. If not, the timer was set for a retry, and is set for the next.
+    fn ring_timer(&mut self, id: ConnectionId) {
+        /// How soon after it has started a retry the connection looks for the time of the next.
+        const RETRY_MS: u64 = 10;
+        let now_ms = self.now_ms;
+        let State::Waiting { waiter: Some(waiter), timeout_ms, timer_ms } = &mut self.table[id].state else { return };
+        if timeout_ms.is_some_and(|timeout_ms| timeout_ms <= now_ms) {
+            return self.cancel_wait(id, None);
+        }
+        let mut retry_ms = waiter.retry_ms();
+        if retry_ms.is_some_and(|retry_ms| retry_ms <= now_ms) {
+            self.dispatcher.start(waiter.clone().timed_retry());
+            retry_ms = Some(now_ms + RETRY_MS);
+        }
+        *timer_ms = retry_ms.into_iter().chain(*timeout_ms).min();
+        self.timeouts.extend(timer_ms.map(|timer_ms| (timer_ms, id)));
     }
 
     /// Starts to unblock a blocked client. A [`Message::Resume`](crate::clients::Message::Resume) then ends its wait.

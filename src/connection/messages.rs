@@ -13,9 +13,9 @@ pub(super) enum Delivery {
     Done,
     /// It waits for the run in flight to return.
     Kept,
-    /// The connection's wait has ended, before this time-out.
+    /// The connection's wait has ended, with its timer set for this time.
     Resumed {
-        timeout_ms: Option<u64>,
+        timer_ms: Option<u64>,
     },
     Unblock(Option<&'static str>),
     End(Life),
@@ -57,8 +57,8 @@ impl Connection {
 
     /// Ends its wait with the reply that it waited for.
     fn resume(&mut self, mut reply: Replies) -> Delivery {
-        let timeout_ms = match std::mem::take(&mut self.state) {
-            State::Waiting { timeout_ms, .. } => timeout_ms,
+        let timer_ms = match std::mem::take(&mut self.state) {
+            State::Waiting { timer_ms, .. } => timer_ms,
             _ => None,
         };
         if self.is_listening() && !self.is_muted {
@@ -68,7 +68,7 @@ impl Connection {
         for message in std::mem::take(&mut self.messages) {
             self.push(&message);
         }
-        Delivery::Resumed { timeout_ms }
+        Delivery::Resumed { timer_ms }
     }
 
     /// Whether what is sent may still reach the client.

@@ -188,9 +188,9 @@ impl Connections {
         match connection.take_message(message) {
             Delivery::Done => self.review(id),
             Delivery::Kept => {}
-            Delivery::Resumed { timeout_ms } => {
-                if let Some(timeout_ms) = timeout_ms {
-                    self.timeouts.remove(&(timeout_ms, id));
+            Delivery::Resumed { timer_ms } => {
+                if let Some(timer_ms) = timer_ms {
+                    self.timeouts.remove(&(timer_ms, id));
                 }
                 self.review(id);
             }
@@ -262,10 +262,9 @@ impl Connections {
             Some(Suspended::Deferred) => State::Deferred,
             Some(Suspended::Keys { waiter, timeout_ms }) => {
                 let timeout_ms = timeout_ms.map(|timeout_ms| self.now_ms + timeout_ms + 1);
-                if let Some(timeout_ms) = timeout_ms {
-                    self.timeouts.insert((timeout_ms, id));
-                }
-                State::Waiting { waiter: Some(waiter), timeout_ms }
+                let timer_ms = timeout_ms.into_iter().chain(waiter.retry_ms()).min();
+                self.timeouts.extend(timer_ms.map(|timer_ms| (timer_ms, id)));
+                State::Waiting { waiter: Some(waiter), timeout_ms, timer_ms }
             }
         };
         connection.follow_run(&run, &self.server.mailboxes);

@@ -35,8 +35,9 @@ pub(super) enum State {
     Idle,
     /// Its run is in flight.
     Running,
-    /// It is blocked on keys, until this time. The waiter is taken once its cancellation has started.
-    Waiting { waiter: Option<Arc<Waiter>>, timeout_ms: Option<u64> },
+    /// It is blocked on keys, until `timeout_ms`. Its timer is set for then, or for an earlier retry of its command. The
+    /// waiter is taken once its cancellation has started.
+    Waiting { waiter: Option<Arc<Waiter>>, timeout_ms: Option<u64>, timer_ms: Option<u64> },
     /// It waits for the reply of some other work, such as a `SAVE` or `WAIT`.
     Deferred,
     /// Its socket is being given up, for it to move to this core.

@@ -190,8 +190,16 @@ impl Entry {
     pub(super) fn due_ms_given(&self, field_deadline_ms: Option<u64>) -> Option<u64> {
         match field_deadline_ms {
             Some(field_ms) => Some(self.deadline_ms().map_or(field_ms, |own_ms| own_ms.min(field_ms))),
+            None if self.header() & (KIND | BOXED) == Kind::Stream as u64 | BOXED => self.stream_due_ms(),
             None => self.deadline_ms(),
         }
+    }
+
+    /// The records of a stream's producers expire too.
+    #[inline(never)]
+    fn stream_due_ms(&self) -> Option<u64> {
+        let Stored::Boxed(object) = self.stored() else { return self.deadline_ms() };
+        self.deadline_ms().into_iter().chain(object.next_deadline_ms()).min()
     }
 
     /// The earliest expiry time among the fields, if it is a hash.

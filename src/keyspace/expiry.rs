@@ -1,4 +1,4 @@
-//! Reclaims expired keys and hash fields that nobody reads.
+//! Reclaims expired keys and hash fields that nobody reads, and the expired records of streams' producers.
 //!
 //! Redis samples keys at random, and gives up while most are live. Here each segment of a table, and
 //! each bucket, keeps its earliest expiry time. A sweep reads those times, and only the keys near one
@@ -7,7 +7,9 @@
 use super::local_ttls::Target;
 use super::{Expiry, Keys, Shard, Write};
 use crate::resp::Words;
+use crate::types::Kind;
 use crate::types::hash::Hash;
+use crate::types::stream::Stream;
 
 const BUCKETS_PER_SLICE: usize = 32;
 const MEMBERS_PER_SLICE: usize = 256;
@@ -36,12 +38,19 @@ impl Keys {
         }
     }
 
-    /// Deletes a key that is due, or else up to `budget` of its fields.
+    /// Deletes a key that is due, or else up to `budget` of its fields or records.
     fn reclaim_due(&mut self, key: &[u8], budget: &mut usize) {
         let now_ms = self.now_ms;
         let touches = std::mem::replace(&mut self.touches, false);
-        if let Ok(Some(mut hash)) = self.write::<Hash>(key) {
-            *budget -= hash.reclaim_fields(now_ms, *budget);
+        match self.write_any(key) {
+            Some(write) if write.entry().kind() == Kind::Hash => *budget -= Hash(write).reclaim_fields(now_ms, *budget),
+            Some(write) if write.entry().kind() == Kind::Stream => {
+                let mut stream = Stream(write);
+                *budget -= stream.contents_mut().idempotence.expire(now_ms, *budget);
+                // Nothing is propagated: whoever has the records can tell that they have expired.
+                stream.0.unchanged();
+            }
+            _ => {}
         }
         self.touches = touches;
     }

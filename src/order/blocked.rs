@@ -3,19 +3,23 @@
 //! A waiter stands in line at each of its keys. After a command or transaction has written such a key, and before
 //! anything else runs, the core that ran it calls [`wake_waiters`], which runs the waiters' commands again in line order.
 //! All of this happens with the waiter's shards in hand, so serving it and withdrawing it cannot race.
+//!
+//! Time alone can also serve a waiter, as it does `XREADGROUP CLAIM`. Its connection keeps the timer for that.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::runner::Runner;
 use super::{Job, Needs, Next};
 use crate::clients::{Caller, Client, ClientAddress, Message, Mode};
 use crate::cluster::SlotMap;
-use crate::commands::{Command, Request, Wait, admit, migrate, slots};
+use crate::commands::{Command, Request, Suspension, Wait, admit, migrate, slots};
 use crate::keyspace::{self, Effect, Keys, ShardSet};
 use crate::resp::{Args, Replies, Words};
 use crate::server::{Rules, Server};
 use crate::types::Kind;
+
+const NEVER: u64 = u64::MAX;
 
 pub struct Waiter {
     client: Arc<Client>,
@@ -28,6 +32,8 @@ pub struct Waiter {
     /// Those of all the request's keys, a destination's too.
     shards: ShardSet,
     is_waiting: AtomicBool,
+    /// The [`Wait::retry_ms`] of the latest run of its command, or [`NEVER`].
+    retry_ms: AtomicU64,
 }
 
 impl Waiter {
@@ -43,6 +49,7 @@ impl Waiter {
             kind: wait.kind,
             wakes_when_gone: wait.wakes_when_gone,
             is_waiting: AtomicBool::new(true),
+            retry_ms: AtomicU64::new(wait.retry_ms.unwrap_or(NEVER)),
             caller,
             command,
             shards,
@@ -109,6 +116,19 @@ impl Waiter {
         })
     }
 
+    /// When its command is to be run again, though no key was written. Each such run moves it.
+    pub fn retry_ms(&self) -> Option<u64> {
+        Some(self.retry_ms.load(Ordering::Relaxed)).filter(|&retry_ms| retry_ms != NEVER)
+    }
+
+    /// The job that runs the command again, once [`Waiter::retry_ms`] has come.
+    pub fn timed_retry(self: Arc<Self>) -> Job {
+        Job::new(Needs::shards(self.shards), move |job| {
+            job.due_waiter = Some(self.clone());
+            Next::Never
+        })
+    }
+
     /// Whether the client can take an element. One that has hung up would lose it, and one that `CLIENT UNBLOCK`
     /// has marked is promised another reply.
     fn is_listening(&self, server: &Server) -> bool {
@@ -129,12 +149,26 @@ pub(super) fn wake_waiters(runner: &mut Runner, rules: &Rules) {
     while !runner.keys.journal.fed.is_empty() {
         runner.keys.journal.position.unit |= 1;
         for (db, key) in std::mem::take(&mut runner.keys.journal.fed) {
-            serve_line(runner, db, &key, rules);
+            serve_line(runner, db, &key, None, rules);
         }
     }
 }
 
-fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules) {
+/// Serves a waiter whose time has come, after those ahead of it whose time has come too.
+pub(super) fn retry_due(runner: &mut Runner, waiter: &Waiter, rules: &Rules) {
+    let now_ms = runner.keys.now_ms.saturating_add_signed(-rules.clock_step_ms);
+    let is_due = waiter.is_waiting.load(Ordering::Relaxed) && waiter.retry_ms.load(Ordering::Relaxed) <= now_ms;
+    if is_due && !rules.pause.is_on() {
+        runner.keys.journal.position.unit |= 1;
+        for key in waiter.keys.args() {
+            serve_line(runner, waiter.caller.db, key, Some(now_ms), rules);
+        }
+    }
+}
+
+/// With `due_by_ms`, the key has not been written, and only the waiters whose time has come by then are served. Those of
+/// them whose shards are not all in hand have timers of their own.
+fn serve_line(runner: &mut Runner, db: u16, key: &[u8], due_by_ms: Option<u64>, rules: &Rules) {
     let mut passed = 0;
     let mut has_missed_one = false;
     loop {
@@ -145,6 +179,10 @@ fn serve_line(runner: &mut Runner, db: u16, key: &[u8], rules: &Rules) {
         let waiter = Waiter::of(&next);
         let is_due = kind == Some(waiter.kind) || waiter.wakes_when_gone;
         let is_in_hand = waiter.shards.iter().all(|shard| runner.keys.holds_shard(shard));
+        if due_by_ms.is_some_and(|now_ms| !is_in_hand || waiter.retry_ms.load(Ordering::Relaxed) > now_ms) {
+            passed += 1;
+            continue;
+        }
         debug_assert!(is_in_hand || kind != Some(waiter.kind), "a write to a linked key has its group");
         has_missed_one |= is_due && !is_in_hand;
         let migration = migrate::migration_before(waiter.command, waiter.request.args(), rules, &runner.server);
@@ -213,7 +251,10 @@ fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules) -> bool {
         let caller = &mut waiter.caller.clone();
         runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run(false);
         runner.context.is_retry = false;
-        if runner.context.suspension.take().is_some() {
+        if let Some(suspension) = runner.context.suspension.take() {
+            if let Suspension::Keys(wait) = suspension {
+                waiter.retry_ms.store(wait.retry_ms.unwrap_or(NEVER), Ordering::Relaxed);
+            }
             return false;
         }
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::blocked::Waiter;
 use super::{Needs, Patience};
 use crate::commands::CallContext;
 use crate::keyspace::Keys;
@@ -16,6 +17,8 @@ pub struct JobContext<'a> {
     pub server: &'a Arc<Server>,
     /// Further jobs to start.
     pub(super) follow_up_jobs: &'a mut Vec<Job>,
+    /// A blocked client whose command is to be run again after the slice, since its time has come.
+    pub(super) due_waiter: Option<Arc<Waiter>>,
 }
 
 impl JobContext<'_> {

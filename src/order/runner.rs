@@ -431,8 +431,12 @@ impl Runner {
             rules,
             server: &self.server,
             follow_up_jobs: &mut self.follow_up_jobs,
+            due_waiter: None,
         };
         job.next = self.server.timed(job.cause, || (job.slice)(&mut job_context));
+        if let Some(waiter) = job_context.due_waiter {
+            blocked::retry_due(self, &waiter, rules);
+        }
         job.patience = Patience::default();
         for (address, reply) in std::mem::take(&mut self.context.answers) {
             self.serve(address, reply);

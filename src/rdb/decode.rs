@@ -20,6 +20,7 @@ use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::{self, Set};
 use crate::types::sorted_set::{self, Change, SortedSet};
+use crate::types::stream::Window;
 use crate::types::{Holder, Kind, Value};
 
 /// The thresholds that decide each value's form.
@@ -29,11 +30,18 @@ pub struct Limits {
     pub set: set::Limits,
     pub sorted_set: sorted_set::Limits,
     pub hash: hash::Limits,
+    pub stream: Window,
 }
 
 impl From<&Config> for Limits {
     fn from(config: &Config) -> Limits {
-        Limits { list: config.into(), set: config.into(), sorted_set: config.into(), hash: config.into() }
+        Limits {
+            list: config.into(),
+            set: config.into(),
+            sorted_set: config.into(),
+            hash: config.into(),
+            stream: config.into(),
+        }
     }
 }
 
@@ -96,7 +104,9 @@ fn build(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(K
         | L::HashListpack
         | L::HashListpackWithDeadlines
         | L::PrereleaseHashListpackWithDeadlines => (Kind::Hash, compact_hash(layout, input, &limits.hash)?),
-        L::Stream1 | L::Stream2 | L::Stream3 => (Kind::Stream, stream::decode(layout, input)?),
+        L::Stream1 | L::Stream2 | L::Stream3 | L::Stream4 | L::Stream5 => {
+            (Kind::Stream, stream::decode(layout, input, limits.stream)?)
+        }
         L::Module => (Kind::Custom, Value::Boxed(module::decode(input)?)),
         L::PrereleaseModule => return Err(Fault::Module(ModuleId(input.length()?)).at(input.offset())),
     };

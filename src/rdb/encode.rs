@@ -30,7 +30,7 @@ fn layout_of(kind: Kind, value: Stored) -> Layout {
         Kind::SortedSet => Layout::SortedSet,
         Kind::Hash if Hash(value).next_deadline_ms().is_some() => Layout::HashWithDeadlines,
         Kind::Hash => Layout::Hash,
-        Kind::Stream => Layout::Stream2,
+        Kind::Stream => stream::layout(Stream(value).contents()),
         Kind::Custom => Layout::Module,
     }
 }

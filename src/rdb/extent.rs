@@ -3,7 +3,7 @@
 use super::error::Result;
 use super::format::Layout;
 use super::input::Input;
-use super::{Fault, ModuleId, module};
+use super::{Fault, ModuleId, module, stream};
 
 /// How far a walk came before the input ran out. The next one goes on from there, so that a huge value that
 /// arrives in many pieces is walked once.
@@ -46,7 +46,9 @@ fn skip_collection(layout: Layout, input: &mut Input, progress: &mut Option<Prog
         *progress = Some(Progress { offset: input.offset(), items_left });
     }
     match layout {
-        Layout::Stream1 | Layout::Stream2 | Layout::Stream3 => skip_stream_state(layout, input),
+        Layout::Stream1 | Layout::Stream2 | Layout::Stream3 | Layout::Stream4 | Layout::Stream5 => {
+            stream::skip_state(layout, input)
+        }
         _ => Ok(()),
     }
 }
@@ -68,27 +70,6 @@ fn skip_item(layout: Layout, input: &mut Input) -> Result<()> {
         Layout::ValkeyHashWithDeadlines => input.skip_string().and_then(|()| input.time_ms().map(drop)),
         _ => input.skip_string(),
     }
-}
-
-/// Skips what follows a stream's entries. `stream.rs` says what it is.
-fn skip_stream_state(layout: Layout, input: &mut Input) -> Result<()> {
-    let has_counters = layout != Layout::Stream1;
-    input.skip_lengths(if has_counters { 8 } else { 3 })?;
-    for _group in 0..input.length()? {
-        input.skip_string()?;
-        input.skip_lengths(if has_counters { 3 } else { 2 })?;
-        for _pending in 0..input.length()? {
-            input.take(16 + 8)?;
-            input.length()?;
-        }
-        for _consumer in 0..input.length()? {
-            input.skip_string()?;
-            input.take(if layout == Layout::Stream3 { 16 } else { 8 })?;
-            let pending = input.length()?;
-            input.take(pending.saturating_mul(16))?;
-        }
-    }
-    Ok(())
 }
 
 fn skip_module(input: &mut Input, progress: &mut Option<Progress>) -> Result<()> {

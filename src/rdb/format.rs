@@ -144,6 +144,8 @@ pub enum Layout {
     PrereleaseHashListpackWithDeadlines = 23,
     HashWithDeadlines = 24,
     HashListpackWithDeadlines = 25,
+    Stream4 = 26,
+    Stream5 = 27,
     /// What Valkey means by 22.
     ValkeyHashWithDeadlines = 255,
 }
@@ -161,6 +163,8 @@ impl Layout {
             Layout::Stream2 => Version::STREAMS,
             Layout::Stream3 => Version(11),
             Layout::HashWithDeadlines => Version::FIELD_TTLS,
+            Layout::Stream4 => Version::IDMP,
+            Layout::Stream5 => Version::NEWEST,
             Layout::ValkeyHashWithDeadlines => Version::VALKEY,
             _ => Version::PLAIN,
         }
@@ -196,6 +200,8 @@ impl Layout {
             23 => Layout::PrereleaseHashListpackWithDeadlines,
             24 => Layout::HashWithDeadlines,
             25 => Layout::HashListpackWithDeadlines,
+            26 => Layout::Stream4,
+            27 => Layout::Stream5,
             _ => return None,
         })
     }

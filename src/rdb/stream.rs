@@ -11,6 +11,9 @@
 //!
 //! The second layout added the counters that give a group's lag. The third added when each consumer was last
 //! active. Redis 7.0 cannot read that one, so we write the second, and the time a consumer was seen stands in.
+//!
+//! The fourth added the records of idempotent producers, after the groups. The fifth added the entries that have been
+//! released, after each group's consumers. We write those only for a stream that has such things.
 
 use std::collections::BTreeMap;
 
@@ -25,7 +28,9 @@ use super::input::Input;
 use super::slicer::Slicer;
 use crate::types::Value;
 use crate::types::element::Element;
-use crate::types::stream::{Contents, Entry, Group, Id, Limits, Log, MAX_BLOCK_BYTES, Pending, Stream};
+use crate::types::stream::{
+    Contents, Entry, Group, Id, Idempotence, Limits, Log, MAX_BLOCK_BYTES, Name, Stream, Window,
+};
 
 const DELETED: u64 = 1;
 const SAME_NAMES: u64 = 2;
@@ -34,7 +39,28 @@ const SAME_NAMES: u64 = 2;
 /// hundred entries to a node keeps well under it. In a longer node, we spell the names out this often.
 const MAX_EXPANSION: usize = 256;
 
+/// The oldest layout that holds the stream.
+#[inline]
+pub fn layout(stream: &Contents) -> Layout {
+    if stream.groups.has_released() {
+        Layout::Stream5
+    } else if stream.idempotence.is_unused() {
+        Layout::Stream2
+    } else {
+        Layout::Stream4
+    }
+}
+
+fn has_active_times(layout: Layout) -> bool {
+    layout == Layout::Stream3 || has_producers(layout)
+}
+
+fn has_producers(layout: Layout) -> bool {
+    matches!(layout, Layout::Stream4 | Layout::Stream5)
+}
+
 pub async fn encode(stream: &Contents, out: &mut Slicer<'_>) {
+    let layout = layout(stream);
     let log = &stream.log;
     out.length(log.block_count() as u64);
     for block in log.blocks() {
@@ -50,7 +76,10 @@ pub async fn encode(stream: &Contents, out: &mut Slicer<'_>) {
     out.length(stream.groups.len() as u64);
     for (name, group) in stream.groups.iter() {
         out.long_string(name).await;
-        encode_group(group, out).await;
+        encode_group(layout, group, out).await;
+    }
+    if has_producers(layout) {
+        encode_idempotence(&stream.idempotence, out).await;
     }
 }
 
@@ -86,7 +115,7 @@ fn encode_node(entries: &[Entry]) -> Vec<u8> {
     node.finish()
 }
 
-async fn encode_group(group: &Group, out: &mut Slicer<'_>) {
+async fn encode_group(layout: Layout, group: &Group, out: &mut Slicer<'_>) {
     encode_id(group.last_id, out);
     out.length(group.entries_read.unwrap_or(u64::MAX));
     out.length(group.pending().len() as u64);
@@ -100,12 +129,38 @@ async fn encode_group(group: &Group, out: &mut Slicer<'_>) {
     for (name, consumer) in group.consumers().iter() {
         out.long_string(name).await;
         out.time_ms(consumer.seen_ms);
+        if has_active_times(layout) {
+            out.time_ms(consumer.active_ms.unwrap_or(u64::MAX));
+        }
         out.length(consumer.pending().len() as u64);
         for (id, ()) in consumer.pending().iter() {
             out.raw(&id_bytes(*id));
             out.breathe().await;
         }
     }
+    if layout == Layout::Stream5 {
+        out.length(group.released_count() as u64);
+        for id in group.released() {
+            out.raw(&id_bytes(id));
+            out.breathe().await;
+        }
+    }
+}
+
+async fn encode_idempotence(idempotence: &Idempotence, out: &mut Slicer<'_>) {
+    out.length(idempotence.window().seconds.into());
+    out.length(idempotence.window().records.into());
+    out.length(idempotence.producer_count() as u64);
+    for (name, producer) in idempotence.producers() {
+        out.long_string(name).await;
+        out.length(producer.record_count() as u64);
+        for (token, id) in producer.records() {
+            out.long_string(token).await;
+            encode_id(id, out);
+        }
+    }
+    out.length(idempotence.added);
+    out.length(idempotence.duplicates);
 }
 
 fn id_bytes(id: Id) -> [u8; 16] {
@@ -125,29 +180,91 @@ fn decode_raw_id(input: &mut Input) -> Result<Id> {
     Ok(u128::from_be_bytes(input.array()?).into())
 }
 
-pub fn decode(layout: Layout, input: &mut Input) -> Result<Value> {
+/// Skips what follows a stream's entries.
+pub fn skip_state(layout: Layout, input: &mut Input) -> Result<()> {
+    let skip_ids = |input: &mut Input| input.length().and_then(|count| input.take(count.saturating_mul(16)).map(drop));
+    let has_counters = layout != Layout::Stream1;
+    input.skip_lengths(if has_counters { 8 } else { 3 })?;
+    for _group in 0..input.length()? {
+        input.skip_string()?;
+        input.skip_lengths(if has_counters { 3 } else { 2 })?;
+        for _pending in 0..input.length()? {
+            input.take(16 + 8)?;
+            input.length()?;
+        }
+        for _consumer in 0..input.length()? {
+            input.skip_string()?;
+            input.take(if has_active_times(layout) { 16 } else { 8 })?;
+            skip_ids(input)?;
+        }
+        if layout == Layout::Stream5 {
+            skip_ids(input)?;
+        }
+    }
+    if has_producers(layout) {
+        input.skip_lengths(2)?;
+        for _producer in 0..input.length()? {
+            input.skip_string()?;
+            for _record in 0..input.length()? {
+                input.skip_string()?;
+                input.skip_lengths(2)?;
+            }
+        }
+        input.skip_lengths(2)?;
+    }
+    Ok(())
+}
+
+/// `window` is that of the server's settings.
+pub fn decode(layout: Layout, input: &mut Input, window: Window) -> Result<Value> {
     let mut stream = Stream(Value::default());
-    let Contents { log, groups } = stream.contents_mut();
-    for _node in 0..input.length()? {
+    let Contents { log, groups, idempotence } = stream.contents_mut();
+    let node_count = input.length()?;
+    for _node in 0..node_count {
         let base = input.string()?.as_ref().try_into().map_err(|_| input.corrupt("a bad key of a stream's node"))?;
         let base = u128::from_be_bytes(base).into();
         with_elements(layout, input, |node| Node(node).decode(base, log).ok_or("a bad node of a stream"))?;
     }
-    let len = input.length()?;
+    // Some releases of Redis miscounted as they trimmed, so the entries decide. There is no such excuse without a node.
+    let stated_len = input.length()?;
     let last_id = decode_id(input)?;
-    input.require(len == log.len() && last_id >= log.last_id, "a stream at odds with its entries")?;
+    input
+        .require((node_count > 0 || stated_len == 0) && last_id >= log.last_id, "a stream at odds with its entries")?;
     log.last_id = last_id;
     if layout != Layout::Stream1 {
         let _first_id = decode_id(input)?;
         log.max_deleted_id = decode_id(input)?;
-        log.entries_added = input.length()?.max(len);
+        log.entries_added = input.length()?.max(log.len());
     }
     for _group in 0..input.length()? {
         let name = input.string()?;
         let group = decode_group(layout, input, log)?;
         input.require(groups.insert(name.as_ref().into(), group).is_none(), "a group that appears twice")?;
     }
+    *idempotence = Idempotence::new(window);
+    if has_producers(layout) {
+        decode_idempotence(input, idempotence)?;
+    }
     Ok(stream.0)
+}
+
+/// Records that have expired are kept, and go as any others do.
+fn decode_idempotence(input: &mut Input, idempotence: &mut Idempotence) -> Result<()> {
+    let mut limit = || input.length().map(|limit| u32::try_from(limit).unwrap_or(u32::MAX));
+    let window = Window { seconds: limit()?, records: limit()? };
+    let is_in_range = Window::SECONDS.contains(&window.seconds) && Window::RECORDS.contains(&window.records);
+    input.require(is_in_range, "a stream's IDMP-DURATION or IDMP-MAXSIZE that is out of range")?;
+    idempotence.set_window(window);
+    for _producer in 0..input.length()? {
+        let producer = input.string()?;
+        for _record in 0..input.length()? {
+            let token = input.string()?;
+            idempotence.record(&producer, &token, decode_id(input)?);
+        }
+    }
+    idempotence.added = input.length()?;
+    idempotence.duplicates = input.length()?;
+    Ok(())
 }
 
 /// The unread elements of a node.
@@ -199,7 +316,8 @@ impl<'a> Node<'a> {
             let limits = Limits::new(usize::from(log.len() == len_before), 0);
             log.append(id, std::iter::from_fn(|| strings.next().zip(strings.next())), limits);
         }
-        (self.0.is_empty() && log.len() - len_before == live).then_some(())
+        // A trim that miscounted the stream's length also took live entries for deleted ones here, so only the sum holds.
+        self.0.is_empty().then_some(())
     }
 }
 
@@ -219,10 +337,12 @@ fn decode_group(layout: Layout, input: &mut Input, log: &Log) -> Result<Group> {
         let old = unowned.insert(decode_raw_id(input)?, (input.time_ms()?.max(0) as u64, input.length()?));
         input.require(old.is_none(), "a pending entry that appears twice")?;
     }
+    // Assigned in order of identifier, which is how the entries of one millisecond are then claimed.
+    let mut owned = BTreeMap::<Id, (Name, u64, u64)>::new();
     for _consumer in 0..input.length()? {
         let name = input.string()?;
         let seen_ms = input.time_ms()?.max(0);
-        let active_ms = if layout == Layout::Stream3 { input.time_ms()? } else { seen_ms };
+        let active_ms = if has_active_times(layout) { input.time_ms()? } else { seen_ms };
         let (name, is_new) = group.enrol(&name, seen_ms as u64);
         input.require(is_new, "a consumer that appears twice")?;
         group.consumer_mut(&name).expect("it was just enrolled").active_ms = active_ms.try_into().ok();
@@ -230,7 +350,18 @@ fn decode_group(layout: Layout, input: &mut Input, log: &Log) -> Result<Group> {
             let id = decode_raw_id(input)?;
             let (delivered_ms, deliveries) =
                 unowned.remove(&id).ok_or_else(|| input.corrupt("a consumer's entry that its group lacks"))?;
-            group.assign(id, Pending { consumer: name.clone(), delivered_ms, deliveries });
+            owned.insert(id, (name.clone(), delivered_ms, deliveries));
+        }
+    }
+    for (id, (consumer, delivered_ms, deliveries)) in owned {
+        group.assign(id, &consumer, delivered_ms, deliveries);
+    }
+    if layout == Layout::Stream5 {
+        for _released in 0..input.length()? {
+            let id = decode_raw_id(input)?;
+            let (_, deliveries) =
+                unowned.remove(&id).ok_or_else(|| input.corrupt("a released entry that is not pending for nobody"))?;
+            group.release(id, deliveries);
         }
     }
     input.require(unowned.is_empty(), "a pending entry without a consumer")?;

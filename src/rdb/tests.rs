@@ -12,7 +12,7 @@ use crate::types::list::List;
 use crate::types::sequence::End;
 use crate::types::set::Set;
 use crate::types::sorted_set::SortedSet;
-use crate::types::stream::{self, Group, Id, Pending, Stream};
+use crate::types::stream::{self, Group, Id, Stream};
 use crate::types::string::Text;
 use crate::types::time_series::{Sample, Settings, TimeSeries};
 use crate::types::{Holder, Kind, Stored, Value};
@@ -42,7 +42,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
         let id = Id { ms: n, seq: u64::MAX / n };
         let name: &[u8] = if n % 3 == 0 { b"rare" } else { b"usual" };
         stream.contents_mut().log.append(id, [(name, &member[..])].into_iter(), stream::Limits::default());
-        group.assign(id, Pending { consumer: consumer.clone(), delivered_ms: n, deliveries: 2 });
+        group.assign(id, &consumer, n, 2);
         bloom.insert(&member).unwrap();
         series.add(Sample { time_ms: n * n, value: (n as f64).sqrt() }, None).unwrap();
     }

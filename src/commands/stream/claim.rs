@@ -1,12 +1,11 @@
 //! Taking over the entries that other consumers have pending.
 
 use super::visit::Visit;
-use super::{count_as_read, ids, no_key_or_group, reply_each, reply_entry, reply_id};
+use super::{count_as_read, ids, open_with_group, reply_each, reply_entry, reply_id};
 use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
-use crate::keyspace::{Keys, Write};
 use crate::resp::integer;
-use crate::types::stream::{Entry, Id, Stream};
+use crate::types::stream::{Entry, Id, Pending};
 
 /// How many pending entries `XAUTOCLAIM` looks at for each that it may claim.
 const ATTEMPTS_PER_CLAIM: usize = 10;
@@ -43,13 +42,12 @@ impl Terms {
             return Claim::Gone;
         };
         let deliveries = match visit.group.pending().get(&id) {
-            Some(pending) if visit.now_ms.saturating_sub(pending.delivered_ms) >= self.min_idle_ms => {
-                pending.deliveries
-            }
+            Some(pending) if pending.is_idle_for(self.min_idle_ms, visit.now_ms) => pending.deliveries,
             None if self.force => 1,
             _ => return Claim::Refused,
         };
-        let deliveries = self.deliveries.unwrap_or(deliveries.saturating_add((!self.just_id).into()));
+        let deliveries =
+            self.deliveries.unwrap_or(if self.just_id { deliveries } else { Pending::count_on(deliveries) });
         visit.claim(id, self.delivered_ms.unwrap_or(visit.now_ms), deliveries);
         Claim::Granted(entry)
     }
@@ -61,11 +59,6 @@ impl Terms {
 
 fn parse_number(args: &mut Args, what: &str, command: &str) -> Result<i64, Error> {
     integer::parse(args.parse()?).ok_or_else(|| format!("ERR Invalid {what} argument for {command}").into())
-}
-
-fn open_with_group<'a>(keys: &'a mut Keys, key: Key<'a>, group: &[u8]) -> Result<Stream<Write<'a>>, Error> {
-    let stream = keys.write::<Stream>(key)?.filter(|stream| stream.group(group).is_some());
-    stream.ok_or_else(|| no_key_or_group(key, group, ""))
 }
 
 command! {
@@ -121,6 +114,7 @@ fn xautoclaim(call: &mut Call) -> Outcome {
     const BAD_COUNT: Error = Error::new("ERR COUNT must be > 0");
     let names @ (key, group, _) = call.args.parse()?;
     let now_ms = call.keys.now_ms;
+    count_as_read(call.keys, key);
     let mut terms = Terms::new(&mut call.args, "XAUTOCLAIM")?;
     let start = ids::range_start(call.args.parse()?)?;
     let mut count = 100;
@@ -134,7 +128,6 @@ fn xautoclaim(call: &mut Call) -> Outcome {
             return Err(BAD_COUNT);
         }
     }
-    count_as_read(call.keys, key);
     Visit::make(&mut open_with_group(call.keys, key, group)?, names, now_ms, call.log, |visit| {
         let pending_from =
             |visit: &Visit, first| visit.group.pending().iter_from(first).next().map(|pending| pending.0);

@@ -1,6 +1,6 @@
 //! Making and removing consumer groups and their consumers.
 
-use super::{ids, no_group};
+use super::{contents_or_new, ids, no_group};
 use crate::commands::prelude::*;
 use crate::commands::{bad_subcommand, help, needs_subcommand};
 use crate::keyspace::{Keys, Write};
@@ -54,10 +54,6 @@ fn open_with_group<'a>(keys: &'a mut Keys, key: Key<'a>, name: &[u8]) -> Result<
     if stream.group(name).is_some() { Ok(stream) } else { Err(no_group(key, name)) }
 }
 
-fn group_mut<'a>(stream: &'a mut Stream<Write>, name: &[u8]) -> &'a mut Group {
-    stream.contents_mut().groups.get_mut(name).expect("the stream was opened with the group")
-}
-
 command! {
     /// Creates a group, which will be given the entries after an identifier.
     "XGROUP|CREATE key group <id|$> [MKSTREAM] [ENTRIESREAD entries-read]", group = Stream, arity = -5,
@@ -80,7 +76,7 @@ fn create(call: &mut Call) -> Outcome {
         return Err(Error::new("BUSYGROUP Consumer Group name already exists"));
     }
     let group = Group::new(last_id, options.entries_read.map(|read| read.min(log.entries_added)));
-    stream.contents_mut().groups.insert(name.into(), group);
+    contents_or_new(&mut stream, &call.rules.config).groups.insert(name.into(), group);
     let event = Event::stream("xgroup-create");
     if stream.is_new() {
         stream.changed(event)
@@ -107,9 +103,10 @@ fn setid(call: &mut Call) -> Outcome {
         return Err(bad_subcommand(call.args));
     }
     let last_id = if place == b"$" { end } else { ids::bound(place, 0)? };
-    let group = group_mut(&mut stream, name);
-    group.last_id = last_id;
-    group.entries_read = options.entries_read.map(|read| read.min(entries_added));
+    stream.contents_mut().groups.edit(name, |group| {
+        group.last_id = last_id;
+        group.entries_read = options.entries_read.map(|read| read.min(entries_added));
+    });
     stream.changed_aside(Event::stream("xgroup-setid"));
     call.reply.ok();
     Ok(())
@@ -144,7 +141,7 @@ fn createconsumer(call: &mut Call) -> Outcome {
     let (key, group, consumer) = call.args.parse()?;
     let now_ms = call.keys.now_ms;
     let mut stream = open_with_group(call.keys, key, group)?;
-    let (_, is_new) = group_mut(&mut stream, group).enrol(consumer, now_ms);
+    let (_, is_new) = stream.contents_mut().groups.edit(group, |group| group.enrol(consumer, now_ms));
     if is_new {
         stream.changed_aside(Event::stream("xgroup-createconsumer"));
     } else {
@@ -163,7 +160,7 @@ command! {
 fn delconsumer(call: &mut Call) -> Outcome {
     let (key, group, consumer) = call.args.parse()?;
     let mut stream = open_with_group(call.keys, key, group)?;
-    let pending = group_mut(&mut stream, group).remove_consumer(consumer);
+    let pending = stream.contents_mut().groups.edit(group, |group| group.remove_consumer(consumer));
     if pending.is_some() {
         stream.changed_aside(Event::stream("xgroup-delconsumer"));
     } else {

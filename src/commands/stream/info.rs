@@ -5,7 +5,7 @@ use crate::commands::counts::zero_is_all;
 use crate::commands::prelude::*;
 use crate::commands::{bad_subcommand, help, needs_subcommand};
 use crate::types::sequence::End;
-use crate::types::stream::{Group, Id, Log, Pending, Stream};
+use crate::types::stream::{Group, Id, Idempotence, Log, Pending, Stream};
 
 /// How many items each list of a full report has, unless the client says.
 const DEFAULT_COUNT: usize = 10;
@@ -43,7 +43,7 @@ fn stream(call: &mut Call) -> Outcome {
         call.context.foresee(Effort::of(lists.sum(), 0))?;
     }
     let reply = &mut *call.reply;
-    reply.map(if full_count.is_some() { 9 } else { 10 });
+    reply.map(if full_count.is_some() { 15 } else { 16 });
     reply.field("length").integer(log.len() as i64);
     // The blocks are in no radix tree. The smallest that could hold them stands in for it.
     reply.field("radix-tree-keys").count(log.block_count());
@@ -52,6 +52,7 @@ fn stream(call: &mut Call) -> Outcome {
     reply_id(reply.field("max-deleted-entry-id"), log.max_deleted_id);
     reply.field("entries-added").integer(log.entries_added as i64);
     reply_id(reply.field("recorded-first-entry-id"), log.first_id());
+    reply_idempotence(reply, &stream.contents().idempotence);
     if let Some(count) = full_count {
         call.context.reply_uncounted(reply.field("entries"), Replies::array, || log.iter().take(count), reply_entry)?;
         reply.field("groups").array(groups.len());
@@ -68,10 +69,22 @@ fn stream(call: &mut Call) -> Outcome {
     Ok(())
 }
 
+/// Six fields of a stream's map.
+fn reply_idempotence(reply: &mut Replies, idempotence: &Idempotence) {
+    reply.field("idmp-duration").integer(idempotence.window().seconds.into());
+    reply.field("idmp-maxsize").integer(idempotence.window().records.into());
+    reply.field("pids-tracked").count(idempotence.producer_count());
+    reply.field("iids-tracked").count(idempotence.record_count());
+    reply.field("iids-added").integer(idempotence.added as i64);
+    reply.field("iids-duplicates").integer(idempotence.duplicates as i64);
+}
+
 fn reply_full_group(reply: &mut Replies, name: &[u8], group: &Group, log: &Log, count: usize) {
-    reply.map(7);
+    reply.map(8);
     reply.field("name").bulk(name);
     reply_progress(reply, group, log);
+    reply.field("pel-count").count(group.pending().len());
+    reply.field("nacked-count").count(group.released_count());
     reply_pending(reply, group.pending().len(), group.pending().iter(), count, true);
     reply.field("consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
@@ -79,6 +92,7 @@ fn reply_full_group(reply: &mut Replies, name: &[u8], group: &Group, log: &Log, 
         reply.field("name").bulk(name);
         reply.field("seen-time").integer(consumer.seen_ms as i64);
         reply.field("active-time").integer(consumer.active_ms.map_or(-1, |active_ms| active_ms as i64));
+        reply.field("pel-count").count(consumer.pending().len());
         reply_pending(reply, consumer.pending().len(), group.pending_of(consumer, Id::MIN), count, false);
     }
 }
@@ -94,7 +108,7 @@ fn reply_progress(reply: &mut Replies, group: &Group, log: &Log) {
     }
 }
 
-/// Two fields of a group's or a consumer's map, which has `len` entries pending and shows at most `count`.
+/// A field of a group's or a consumer's map, which has `len` entries pending and shows at most `count`.
 fn reply_pending<'p>(
     reply: &mut Replies,
     len: usize,
@@ -102,13 +116,12 @@ fn reply_pending<'p>(
     count: usize,
     named: bool,
 ) {
-    reply.field("pel-count").count(len);
     reply.field("pending").array(len.min(count));
     for (id, pending) in all.take(count) {
         reply.array(3 + usize::from(named));
         reply_id(reply, *id);
         if named {
-            reply.bulk(&pending.consumer);
+            reply.bulk(pending.consumer.as_deref().unwrap_or_default());
         }
         reply.integer(pending.delivered_ms as i64);
         reply.integer(pending.deliveries as i64);

@@ -2,16 +2,21 @@
 
 mod claim;
 mod group;
+mod idempotence;
 mod ids;
 mod info;
 mod pending;
 mod read;
+mod release;
 mod visit;
 mod write;
 
 use super::list::reply_element;
 use super::prelude::*;
-use crate::types::stream::{Entry, Id};
+use crate::clients::Mode;
+use crate::config::Config;
+use crate::keyspace::{Keys, Write};
+use crate::types::stream::{Contents, Entry, Id, Idempotence, Stream};
 
 #[inline]
 fn reply_id(reply: &mut Replies, id: Id) {
@@ -20,6 +25,11 @@ fn reply_id(reply: &mut Replies, id: Id) {
 
 fn reply_entry(reply: &mut Replies, entry: Entry) {
     reply.array(2);
+    reply_id_and_fields(reply, entry);
+}
+
+#[inline]
+fn reply_id_and_fields(reply: &mut Replies, entry: Entry) {
     reply_id(reply, entry.id);
     reply.array(2 * entry.field_count());
     for (name, value) in entry.fields() {
@@ -53,7 +63,29 @@ fn no_group(key: Key, group: &[u8]) -> Error {
     quoting_both(("NOGROUP No such consumer group '", group), ("' for key name '", key), "'")
 }
 
+/// Opens a stream that has the group.
+fn open_with_group<'a>(keys: &'a mut Keys, key: Key<'a>, group: &[u8]) -> Result<Stream<Write<'a>>, Error> {
+    let stream = keys.write::<Stream>(key)?.filter(|stream| stream.group(group).is_some());
+    stream.ok_or_else(|| no_key_or_group(key, group, ""))
+}
+
+/// The contents of a stream that may be new, in which case it keeps the settings that hold now.
+#[inline]
+fn contents_or_new<'a>(stream: &'a mut Stream<Write>, config: &Config) -> &'a mut Contents {
+    let is_new = stream.is_new();
+    let contents = stream.contents_mut();
+    if is_new {
+        contents.idempotence = Idempotence::new(config.into());
+    }
+    contents
+}
+
+/// Whether the command comes from the AOF or a master, where it has been judged already.
+fn is_replay(call: &Call) -> bool {
+    call.caller.mode.contains(Mode::APPLIER)
+}
+
 /// To Redis, acknowledging and claiming read the stream: they count as a hit or a miss, and announce a miss.
-fn count_as_read(keys: &mut crate::keyspace::Keys, key: Key) {
+fn count_as_read(keys: &mut Keys, key: Key) {
     keys.inspect(key);
 }

@@ -22,8 +22,8 @@ fn xack(call: &mut Call) -> Outcome {
         && stream.group(name).is_some()
     {
         let ids = ids::all(call.args)?;
-        let group = stream.contents_mut().groups.get_mut(name).expect("the group has just been found");
-        acknowledged = ids.into_iter().filter(|&id| group.acknowledge(id)).count();
+        let groups = &mut stream.contents_mut().groups;
+        acknowledged = groups.edit(name, |group| ids.into_iter().filter(|&id| group.acknowledge(id)).count());
         if acknowledged > 0 {
             stream.changed_aside(Event::NONE);
         } else {
@@ -107,14 +107,14 @@ impl<'a> Filter<'a> {
         pending: impl Fn() -> I,
         now_ms: u64,
     ) -> Outcome {
-        let idle_ms = |pending: &Pending| now_ms.saturating_sub(pending.delivered_ms);
+        let idle_ms = |pending: &Pending| now_ms.saturating_sub(pending.delivered_ms) as i64;
         let in_range = || pending().take_while(|(id, _)| id <= self.ids.end());
-        let idle = || in_range().filter(|(_, pending)| idle_ms(pending) >= self.min_idle_ms).take(self.count);
+        let idle = || in_range().filter(|(_, pending)| pending.is_idle_for(self.min_idle_ms, now_ms)).take(self.count);
         context.reply_uncounted(reply, Replies::array, idle, |reply, (id, pending)| {
             reply.array(4);
             reply_id(reply, *id);
-            reply.bulk(&pending.consumer);
-            reply.integer(idle_ms(pending) as i64);
+            reply.bulk(pending.consumer.as_deref().unwrap_or_default());
+            reply.integer(if pending.consumer.is_some() { idle_ms(pending) } else { -1 });
             reply.integer(pending.deliveries as i64);
         })
     }

@@ -3,13 +3,17 @@
 use smallvec::SmallVec;
 
 use super::visit::Visit;
-use super::{ids, no_key_or_group, parse_count, reply_each, reply_entry, reply_id};
+use super::{count_as_read, ids, no_key_or_group, parse_count, reply_each, reply_entry, reply_id, reply_id_and_fields};
 use crate::commands::Wait;
 use crate::commands::counts::zero_is_all;
 use crate::commands::key_spec::{KeyFlags, READ};
 use crate::commands::prelude::*;
+use crate::resp::integer;
 use crate::types::sequence::End;
-use crate::types::stream::{Id, Log, Stream};
+use crate::types::stream::{Entry, Id, Log, Pending, Stream};
+
+/// How often at most a client that waits to claim looks for what others have been given meanwhile, which wakes nobody.
+const CLAIM_POLL_MS: u64 = 100;
 
 command! {
     /// Returns the number of entries in a stream.
@@ -60,6 +64,8 @@ struct ReadOptions<'a> {
     /// A group, and a consumer in it.
     member: Option<(&'a [u8], &'a [u8])>,
     needs_ack: bool,
+    /// Given by `CLAIM`.
+    min_idle_ms: Option<u64>,
     keys: Args<'a>,
     /// Where to start in each stream.
     places: Args<'a>,
@@ -71,6 +77,7 @@ impl<'a> ReadOptions<'a> {
         let mut timeout = None;
         let mut member = None;
         let mut needs_ack = true;
+        let mut min_idle_ms = None;
         loop {
             let option: Keyword = args.parse()?;
             match (option.as_str(), args.len()) {
@@ -79,7 +86,8 @@ impl<'a> ReadOptions<'a> {
                 ("BLOCK", _) => timeout = Some(Timeout::from_millis(args.parse()?, now_ms)?),
                 ("GROUP", _) if is_for_group => member = Some(args.parse()?),
                 ("NOACK", _) if is_for_group => needs_ack = false,
-                (name @ "GROUP", 2..) | (name @ "NOACK", _) => {
+                ("CLAIM", _) if is_for_group => min_idle_ms = Some(parse_min_idle_ms(args.parse()?)?),
+                (name @ "GROUP", 2..) | (name @ "CLAIM", 1..) | (name @ "NOACK", _) => {
                     let refusal = "option is only supported by XREADGROUP. You called XREAD instead.";
                     return Err(format!("ERR The {name} {refusal}").into());
                 }
@@ -90,7 +98,7 @@ impl<'a> ReadOptions<'a> {
             let (name, place) = if is_for_group { ("xreadgroup", "ID or '>'") } else { ("xread", "ID, '+', or '$'") };
             format!("ERR Unbalanced '{name}' list of streams: for each stream key an {place} must be specified.")
         })?;
-        Ok(ReadOptions { count: zero_is_all(count), timeout, member, needs_ack, keys, places: args })
+        Ok(ReadOptions { count: zero_is_all(count), timeout, member, needs_ack, min_idle_ms, keys, places: args })
     }
 
     /// For a request that has found no entries.
@@ -103,6 +111,11 @@ impl<'a> ReadOptions<'a> {
             }
         }
     }
+}
+
+fn parse_min_idle_ms(word: &[u8]) -> Result<u64, Error> {
+    let number = integer::parse(word).ok_or(Error::new("ERR min-idle-time is not an integer or out of range"))?;
+    number.try_into().map_err(|_| Error::new("ERR min-idle-time must be a positive integer"))
 }
 
 /// A group or a consumer may be called `STREAMS`, so looking for that word does not find the keys.
@@ -136,8 +149,10 @@ fn xread(call: &mut Call) -> Outcome {
     let request = ReadOptions::parse(call.args, false, call.keys.now_ms)?;
     let mut seen = ids::Ids::new();
     let mut with_entries = SmallVec::<[_; 4]>::new();
+    let mut missing = SmallVec::<[_; 4]>::new();
     for (key, place) in request.keys.zip(request.places) {
         let stream = call.keys.read::<Stream>(key)?;
+        missing.extend(stream.is_none().then_some(key));
         let log = stream.as_ref().map(Stream::log);
         let after = last_seen(place, log)?;
         seen.push(after);
@@ -145,6 +160,8 @@ fn xread(call: &mut Call) -> Outcome {
             with_entries.push((key, after));
         }
     }
+    // Redis looks for each stream once to check the request, and once more to read it.
+    missing.into_iter().for_each(|key| count_as_read(call.keys, key));
     if !with_entries.is_empty() {
         announce_streams(call.reply, with_entries.len());
         for (key, after) in with_entries {
@@ -186,8 +203,10 @@ fn last_seen(place: &[u8], log: Option<&Log>) -> Result<Id, Error> {
 }
 
 command! {
-    /// Delivers to a consumer the entries that are new to its group, or again those that it has pending.
-    "XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]",
+    /// Delivers to a consumer the entries that are new to its group, or again those that it has pending. With CLAIM,
+    /// it is first given those that were released or have been idle for long enough.
+    "XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK] \
+     STREAMS key [key ...] id [id ...]",
     group = Stream, arity = -7, flags = [Write, Blocking], keys = [half_after("STREAMS", 4, READ)],
     run = |call| call.bounding_repeated_keys(xreadgroup), find_keys = find_keys
 }
@@ -205,32 +224,109 @@ fn xreadgroup(call: &mut Call) -> Outcome {
     }
     let start = call.reply.mark();
     let mut streams = 0;
+    let mut min_idle_ms = request.min_idle_ms;
+    // The least that any entry has yet to be idle before it can be claimed.
+    let mut ripens_in_ms = min_idle_ms.map(|min_idle_ms| min_idle_ms.max(CLAIM_POLL_MS));
     for (key, history) in request.keys.zip(histories) {
-        // A history can be asked for any number of times, unlike what is new.
-        if history.is_some() && call.reply.is_cut_short() {
+        // As in Redis, a history ends the claiming, in the streams after it too.
+        min_idle_ms = min_idle_ms.filter(|_| history.is_none());
+        // A history can be asked for any number of times, and so can what is idle, unlike what is new.
+        if (history.is_some() || min_idle_ms.is_some()) && call.reply.is_cut_short() {
             continue;
         }
         let mut stream = call.keys.write::<Stream>(key)?.expect("time stands still during a command");
         Visit::make(&mut stream, (key, group, consumer), now_ms, call.log, |visit| {
-            let mut new = visit.log.after(visit.group.last_id).take(request.count).peekable();
             if let Some(first) = history {
                 streams += 1;
                 name_stream(call.reply, key);
-                deliver_again(visit, first, request.count, call.reply);
-            } else if new.peek().is_some() {
-                streams += 1;
-                name_stream(call.reply, key);
-                let delivered = new.inspect(|entry| visit.deliver(entry.id, request.needs_ack));
-                reply_each(call.reply, delivered, reply_entry);
+                return deliver_again(visit, first, request.count, call.reply);
             }
+            let idle = min_idle_ms.map(|min_idle_ms| IdleEntries::find(visit, min_idle_ms, request.count));
+            let idle = idle.unwrap_or_default();
+            ripens_in_ms = ripens_in_ms.into_iter().chain(idle.next_in_ms).min();
+            let mut new = visit.log.after(visit.group.last_id).take(request.count - idle.entries.len()).peekable();
+            if idle.entries.is_empty() && new.peek().is_none() {
+                return;
+            }
+            streams += 1;
+            name_stream(call.reply, key);
+            reply_each(call.reply, idle.entries.into_iter().chain(new.map(Delivery::first)), |reply, delivery| {
+                delivery.make(visit, request.needs_ack);
+                delivery.reply(reply, min_idle_ms.is_some());
+            });
         });
     }
     if streams > 0 {
         call.reply.prepend(start, |reply| announce_streams(reply, streams));
-    } else if let Some(wait) = request.wait_or_reply_null(call) {
+        return Ok(());
+    }
+    let steady_ms = call.steady_ms();
+    if let Some(wait) = request.wait_or_reply_null(call) {
         wait.wakes_when_gone = true;
+        wait.retry_ms = ripens_in_ms.map(|in_ms| steady_ms.saturating_add(in_ms));
     }
     Ok(())
+}
+
+/// An entry that a consumer is about to be given.
+struct Delivery<'a> {
+    entry: Entry<'a>,
+    /// If it is claimed: for how long it has been idle, and how often it has been delivered.
+    past: Option<(u64, u64)>,
+}
+
+impl<'a> Delivery<'a> {
+    fn first(entry: Entry<'a>) -> Delivery<'a> {
+        Delivery { entry, past: None }
+    }
+
+    fn make(&self, visit: &mut Visit, needs_ack: bool) {
+        match self.past {
+            Some((_, deliveries)) => visit.claim(self.entry.id, visit.now_ms, Pending::count_on(deliveries)),
+            None => visit.deliver(self.entry.id, needs_ack),
+        }
+    }
+
+    fn reply(&self, reply: &mut Replies, with_past: bool) {
+        if !with_past {
+            return reply_entry(reply, self.entry);
+        }
+        let (idle_ms, deliveries) = self.past.unwrap_or_default();
+        reply.array(4);
+        reply_id_and_fields(reply, self.entry);
+        reply.integer(idle_ms as i64);
+        reply.integer(deliveries as i64);
+    }
+}
+
+/// What `CLAIM` finds in one stream.
+#[derive(Default)]
+struct IdleEntries<'a> {
+    entries: Vec<Delivery<'a>>,
+    /// How soon one more will have been idle for long enough.
+    next_in_ms: Option<u64>,
+}
+
+impl<'a> IdleEntries<'a> {
+    /// Passes over the pending entries that the stream no longer has, and leaves them pending.
+    fn find(visit: &mut Visit<'a>, min_idle_ms: u64, count: usize) -> IdleEntries<'a> {
+        let Visit { log, now_ms, .. } = *visit;
+        let mut found = IdleEntries::default();
+        for (id, pending) in visit.group.longest_idle() {
+            let idle_ms = now_ms.saturating_sub(pending.delivered_ms);
+            if idle_ms < min_idle_ms {
+                found.next_in_ms = Some(min_idle_ms - idle_ms);
+                break;
+            }
+            found
+                .entries
+                .extend(log.get(*id).map(|entry| Delivery { entry, past: Some((idle_ms, pending.deliveries)) }));
+            if found.entries.len() == count {
+                break;
+            }
+        }
+        found
+    }
 }
 
 /// Where in its pending entries a consumer asks to start, or `None` if it asks for new ones.

@@ -5,7 +5,7 @@
 
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
-use crate::types::stream::{Consumer, Group, Id, Log, Name, Pending, Stream};
+use crate::types::stream::{Consumer, Contents, Group, Id, Log, Name, Pending, Stream};
 
 pub struct Visit<'a> {
     pub log: &'a Log,
@@ -32,31 +32,33 @@ impl Visit<'_> {
         effects: &mut crate::commands::Log,
         act: impl FnOnce(&mut Visit),
     ) {
-        let contents = stream.contents_mut();
-        let group = contents.groups.get_mut(group_name).expect("the group was looked up before");
-        let (consumer, is_new) = group.enrol(consumer, now_ms);
-        let mut visit = Visit {
-            log: &contents.log,
-            group,
-            now_ms,
-            key,
-            group_name,
-            consumer,
-            effects,
-            is_active: false,
-            has_changed_pending: false,
-            owes_consumer: is_new,
-            owes_progress: false,
-        };
-        act(&mut visit);
-        let has_changed = visit.has_changed_pending || visit.owes_progress;
-        visit.finish();
+        let Contents { log, groups, .. } = stream.contents_mut();
+        let (is_new, has_changed) = groups.edit(group_name, |group| {
+            let (consumer, is_new) = group.enrol(consumer, now_ms);
+            let mut visit = Visit {
+                log,
+                group,
+                now_ms,
+                key,
+                group_name,
+                consumer,
+                effects,
+                is_active: false,
+                has_changed_pending: false,
+                owes_consumer: is_new,
+                owes_progress: false,
+            };
+            act(&mut visit);
+            let has_changed = visit.has_changed_pending || visit.owes_progress;
+            visit.finish();
+            (is_new, has_changed)
+        });
         if is_new {
             stream.changed_aside(Event::stream("xgroup-createconsumer"));
         } else if has_changed {
             stream.changed_aside(Event::NONE);
         } else {
-            // Only the time at which the consumer was last seen has moved, and Redis does not replicate that.
+            // Only times and counts of delivery have moved, which to Redis are no change that calls for a save.
             stream.unchanged();
         }
     }
@@ -77,21 +79,27 @@ impl Visit<'_> {
     /// Counts another delivery of an entry that the consumer has pending.
     pub fn deliver_again(&mut self, id: Id) {
         let deliveries = self.group.pending().get(&id).map_or(0, |pending| pending.deliveries);
-        self.assign(id, self.now_ms, deliveries.saturating_add(1));
+        self.assign(id, self.now_ms, Pending::count_on(deliveries));
     }
 
     /// Makes an entry pending for the consumer, whoever had it.
     pub fn claim(&mut self, id: Id, delivered_ms: u64, deliveries: u64) {
         self.is_active = true;
+        self.has_changed_pending = true;
         self.assign(id, delivered_ms, deliveries);
     }
 
     /// Forgets a pending entry that the stream no longer has, as a replica then does on being told to claim it.
     pub fn forget(&mut self, id: Id) {
-        if let Some(pending) = self.group.pending().get(&id).cloned() {
-            self.log_claim(id, &pending);
-            self.group.acknowledge(id);
+        let Some(pending) = self.group.pending().get(&id).cloned() else { return };
+        match &pending.consumer {
+            Some(owner) => self.log_claim(id, owner, pending.delivered_ms, pending.deliveries),
+            None => {
+                self.effects.instead(|words| words.push(b"XACK").push(self.key).push(self.group_name).push(&id.text()))
+            }
         }
+        self.group.acknowledge(id);
+        self.has_changed_pending = true;
     }
 
     /// Moves the group on to `id`, if that is ahead.
@@ -103,19 +111,18 @@ impl Visit<'_> {
     }
 
     fn assign(&mut self, id: Id, delivered_ms: u64, deliveries: u64) {
-        let pending = Pending { consumer: self.consumer.clone(), delivered_ms, deliveries };
-        self.log_claim(id, &pending);
-        self.group.assign(id, pending);
+        let consumer = self.consumer.clone();
+        self.log_claim(id, &consumer, delivered_ms, deliveries);
+        self.group.assign(id, &consumer, delivered_ms, deliveries);
         self.owes_consumer = false;
     }
 
-    fn log_claim(&mut self, id: Id, pending: &Pending) {
+    fn log_claim(&mut self, id: Id, owner: &[u8], delivered_ms: u64, deliveries: u64) {
         self.effects.instead(|words| {
-            words.extend([b"XCLAIM", self.key, self.group_name, &pending.consumer, b"0", &id.text()]);
-            words.push(b"TIME").number(pending.delivered_ms).push(b"RETRYCOUNT").number(pending.deliveries);
+            words.extend([b"XCLAIM", self.key, self.group_name, owner, b"0", &id.text()]);
+            words.push(b"TIME").number(delivered_ms).push(b"RETRYCOUNT").number(deliveries);
             words.push(b"FORCE").push(b"JUSTID").push(b"LASTID").push(&self.group.last_id.text())
         });
-        self.has_changed_pending = true;
         self.owes_progress = false;
     }
 

@@ -1,13 +1,17 @@
 //! Adding and removing entries.
 
+use super::idempotence::Origin;
 use super::ids::{self, NewId};
-use super::reply_id;
+use super::{contents_or_new, is_replay, reply_id};
 use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
-use crate::keyspace::{Expiry, Write};
+use crate::keyspace::Write;
 use crate::resp::Words;
 use crate::types::sequence::End;
-use crate::types::stream::{Id, Limits, Log, MAX_BLOCK_BYTES, References, Stream, Threshold, Trim};
+use crate::types::stream::{Id, Limits, Log, MAX_BLOCK_BYTES, References, Stream, Threshold, Trim, Trimmed};
+
+/// How many expired records each new entry clears away. That is all that a replica does about them.
+const RECORDS_EXPIRED_PER_ENTRY: usize = 4;
 
 const REFERENCES: [(&str, References); 3] =
     [("KEEPREF", References::Keep), ("DELREF", References::Delete), ("ACKED", References::Respect)];
@@ -68,7 +72,7 @@ impl TrimOptions {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy"));
         }
         // In an AOF or a replication stream, Redis makes a trim exact but leaves its limit in.
-        if self.limit.is_some() && !self.is_approximate && call.keys.expiry != Expiry::Ignore {
+        if self.limit.is_some() && !self.is_approximate && !is_replay(call) {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without the special ~ option"));
         }
         let limit = self.is_approximate.then(|| match (self.limit, call.rules.config.stream_node_max_entries as u64) {
@@ -83,20 +87,22 @@ impl TrimOptions {
 }
 
 #[inline]
-fn apply_trim(stream: &mut Stream<Write>, trim: Trim) -> u64 {
-    let removed = stream.contents_mut().trim(trim);
-    stream.changed_if(removed > 0, Event::stream("xtrim"));
-    removed
+fn apply_trim(stream: &mut Stream<Write>, trim: Trim) -> Trimmed {
+    let trimmed = stream.contents_mut().trim(trim);
+    stream.changed_if(trimmed.count > 0, Event::stream("xtrim"));
+    trimmed
 }
 
 /// Spells the exact trim that has the effect which `trim` had on `log`, wherever a replica's blocks end.
-fn spell_trim<'w>(words: &'w mut Words, trim: Trim, log: &Log) -> &'w mut Words {
+fn spell_trim<'w>(words: &'w mut Words, trim: Trim, trimmed: Trimmed, log: &Log) -> &'w mut Words {
     let threshold = match trim.threshold {
+        // Entries may have gone from behind the first, and a trim by length stops at the end of a block.
+        _ if trim.references == References::Respect => match trimmed.last_acknowledged {
+            Some(id) => id.next().map_or(Threshold::MaxLen(0), Threshold::MinId),
+            None => Threshold::MinId(Id::MIN),
+        },
         threshold if trim.limit.is_none() => threshold,
-        // With `ACKED`, entries may have gone from behind the first.
-        Threshold::MinId(_) if trim.references != References::Respect => {
-            Threshold::MinId(if log.is_empty() { Id::MAX } else { log.first_id() })
-        }
+        Threshold::MinId(_) if !log.is_empty() => Threshold::MinId(log.first_id()),
         _ => Threshold::MaxLen(log.len()),
     };
     match threshold {
@@ -109,9 +115,10 @@ fn spell_trim<'w>(words: &'w mut Words, trim: Trim, log: &Log) -> &'w mut Words 
 }
 
 command! {
-    /// Appends an entry to a stream, trims the stream if asked to, and returns the entry's identifier.
-    "XADD key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [MAXLEN|MINID [=|~] threshold [LIMIT count]] <*|id> field value \
-     [field value ...]",
+    /// Appends an entry to a stream, trims the stream if asked to, and returns the entry's identifier. With IDMP or
+    /// IDMPAUTO, an entry that the producer has added lately is not added again.
+    "XADD key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [IDMPAUTO pid|IDMP pid iid] \
+     [MAXLEN|MINID [=|~] threshold [LIMIT count]] <*|id> field value [field value ...]",
     group = Stream, arity = -5, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = xadd
 }
 
@@ -119,8 +126,9 @@ fn xadd(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
     let mut options = TrimOptions::default();
     let mut may_create = true;
+    let mut origin = None;
     while call.args.peek().is_some_and(|word| word.first().is_some_and(u8::is_ascii_alphabetic)) {
-        if options.take(&mut call.args)? {
+        if options.take(&mut call.args)? || Origin::take(&mut call.args, &mut origin)? {
             continue;
         }
         if !call.args.keyword("NOMKSTREAM") {
@@ -129,6 +137,10 @@ fn xadd(call: &mut Call) -> Outcome {
         may_create = false;
     }
     let wanted = call.args.next().map_or(Ok(NewId::Any), NewId::parse)?;
+    let is_replay = is_replay(call);
+    if origin.is_some() && wanted != NewId::Any && !is_replay {
+        return Err(Error::new("ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+    }
     let trim = options.finish(call)?;
     let fields = call.args;
     if fields.is_done() || !fields.len().is_multiple_of(2) {
@@ -145,25 +157,38 @@ fn xadd(call: &mut Call) -> Outcome {
         call.reply.null();
         return Ok(());
     }
+    let receipt = origin.map(|origin| origin.receipt(key, fields));
+    if let Some(receipt) = &receipt
+        && let Some(id) = receipt.turn_away_repeat(&mut stream, wanted, is_replay, now_ms, call.log)
+    {
+        reply_id(call.reply, id);
+        return Ok(());
+    }
     let id = wanted.after(stream.log().last_id, now_ms)?;
     if fields.map(<[u8]>::len).sum::<usize>() > MAX_BLOCK_BYTES {
         return Err(Error::new("ERR Elements are too large to be stored"));
     }
-    let log = &mut stream.contents_mut().log;
-    log.append(id, fields.pairs(), Limits::new(config.stream_node_max_entries, config.stream_node_max_bytes));
+    let contents = contents_or_new(&mut stream, config);
+    contents.log.append(id, fields.pairs(), Limits::new(config.stream_node_max_entries, config.stream_node_max_bytes));
+    contents.idempotence.expire(now_ms, RECORDS_EXPIRED_PER_ENTRY);
     stream.changed(Event::stream("xadd"));
-    if let Some(trim) = trim {
-        apply_trim(&mut stream, trim);
-    }
+    let trimming = trim.map(|trim| (trim, apply_trim(&mut stream, trim)));
 
     call.log.instead(|words| {
         words.push(b"XADD").push(key);
-        if let Some(trim) = trim {
-            spell_trim(words, trim, stream.log());
+        if let Some((trim, trimmed)) = trimming.filter(|_| receipt.is_none()) {
+            spell_trim(words, trim, trimmed, stream.log());
         }
         words.push(&id.text()).extend(fields);
         words
     });
+    if let Some(receipt) = receipt {
+        receipt.record(&mut stream, id, call.log);
+        // A replay must have the entry to record it, and the trim may have removed it.
+        if let Some((trim, trimmed)) = trimming.filter(|(_, trimmed)| trimmed.count > 0) {
+            call.log.instead(|words| spell_trim(words.push(b"XTRIM").push(key), trim, trimmed, stream.log()));
+        }
+    }
     reply_id(call.reply, id);
     Ok(())
 }
@@ -186,9 +211,10 @@ fn xtrim(call: &mut Call) -> Outcome {
     let trim = options.finish(call)?.ok_or(NO_STRATEGY)?;
     let mut removed = 0;
     if let Some(mut stream) = call.keys.write::<Stream>(key)? {
-        removed = apply_trim(&mut stream, trim);
+        let trimmed = apply_trim(&mut stream, trim);
+        removed = trimmed.count;
         if removed > 0 {
-            call.log.instead(|words| spell_trim(words.push(b"XTRIM").push(key), trim, stream.log()));
+            call.log.instead(|words| spell_trim(words.push(b"XTRIM").push(key), trim, trimmed, stream.log()));
         }
     }
     call.reply.count(removed as usize);
@@ -255,8 +281,7 @@ fn delete_each(call: &mut Call, key: Key, acknowledger: Option<&[u8]>) -> Outcom
     let len = contents.log.len();
     let mut groups_changed = false;
     for id in ids {
-        let acknowledged =
-            acknowledger.and_then(|name| contents.groups.get_mut(name)).map(|group| group.acknowledge(id));
+        let acknowledged = acknowledger.map(|name| contents.groups.edit(name, |group| group.acknowledge(id)));
         groups_changed |= acknowledged.unwrap_or_else(|| references == References::Delete && contents.is_pending(id));
         let fate = match acknowledged {
             Some(false) => Fate::Missing,

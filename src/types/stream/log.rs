@@ -175,7 +175,8 @@ impl Log {
     }
 
     /// Deletes the oldest entries that `may_delete` gives up, until `threshold` is met or `last_id` is passed. It stops
-    /// before a block whose entries could take it past `limit`.
+    /// before a block whose entries could take it past `limit`. As in Redis, it also stops after a block whose entries
+    /// would have been too many for `threshold`, even if some of them were not given up.
     pub(super) fn trim_entries(
         &mut self,
         threshold: Threshold,
@@ -186,9 +187,11 @@ impl Log {
         let len_before = self.len;
         let mut next = Some(self.first_id).filter(|_| self.len > 0);
         while let Some(start) = next {
-            if limit.is_some_and(|limit| len_before - self.len + self.live_entries_around(start) > limit) {
+            let live = self.live_entries_around(start);
+            if limit.is_some_and(|limit| len_before - self.len + live > limit) {
                 break;
             }
+            let is_last_block = matches!(threshold, Threshold::MaxLen(max_len) if self.len - live < max_len);
             let mut len = self.len;
             let mut last = start;
             let mut met = false;
@@ -204,7 +207,7 @@ impl Log {
                     Verdict::Keep
                 }
             });
-            next = if met { None } else { self.after(last).next().map(|entry| entry.id) };
+            next = if met || is_last_block { None } else { self.after(last).next().map(|entry| entry.id) };
         }
         self.find_first_id();
     }

@@ -6,15 +6,17 @@
 mod block;
 mod group;
 mod id;
+mod idempotence;
 mod log;
 #[cfg(test)]
 mod tests;
 
 pub use self::block::{Entry, Field};
-pub use self::group::{Consumer, Group, Name, Pending};
+pub use self::group::{Consumer, Group, Groups, Name, Pending};
 pub use self::id::{Id, IdText};
+pub use self::idempotence::{Idempotence, Window, token_of};
 pub use self::log::{Log, Threshold};
-use super::sequence::{DISMANTLE_BUDGET, Dismantle, SortedMap};
+use super::sequence::{DISMANTLE_BUDGET, Dismantle};
 use super::{Cell, Holder, Object, Stored, StoredMut, unshare_fields};
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
@@ -66,6 +68,14 @@ pub struct Trim {
     pub limit: Option<u64>,
 }
 
+/// What a trim has removed.
+#[derive(Clone, Copy, Debug)]
+pub struct Trimmed {
+    pub count: u64,
+    /// The newest entry that went, if the trim respected references, and so may have left older ones.
+    pub last_acknowledged: Option<Id>,
+}
+
 data_type!(
     /// A stream, which is boxed from its first write on, and outlives its entries.
     Stream: Stream
@@ -74,13 +84,14 @@ data_type!(
 #[derive(Clone, Default)]
 pub struct Contents {
     pub log: Log,
-    pub groups: SortedMap<Name, Group>,
+    pub groups: Groups,
+    pub idempotence: Idempotence,
 }
 
 impl<C: Holder> Stream<C> {
     #[inline]
     pub fn contents(&self) -> &Contents {
-        static EMPTY: Contents = Contents { log: Log::new(), groups: SortedMap::new() };
+        static EMPTY: Contents = Contents { log: Log::new(), groups: Groups::new(), idempotence: Idempotence::DEFAULT };
         match self.0.stored() {
             Stored::Packed(_) => &EMPTY,
             Stored::Boxed(object) => object.cast(),
@@ -113,11 +124,11 @@ impl<C: Cell> Stream<C> {
 }
 
 impl Contents {
-    /// Returns how many entries were removed.
     #[inline]
-    pub fn trim(&mut self, trim: Trim) -> u64 {
-        let Contents { log, groups } = self;
+    pub fn trim(&mut self, trim: Trim) -> Trimmed {
+        let Contents { log, groups, .. } = self;
         let len = log.len();
+        let mut last_acknowledged = None;
         match (trim.references, trim.limit) {
             (References::Keep, Some(limit)) => log.trim_blocks(trim.threshold, limit),
             (References::Keep, None) => {
@@ -128,10 +139,16 @@ impl Contents {
                 // No entry that a group has yet to read is acknowledged, so there is no need to look at those.
                 let readers = groups.iter().filter(|_| references == References::Respect);
                 let last_id = readers.map(|(_, group)| group.last_id).min().unwrap_or(Id::MAX);
-                log.trim_entries(trim.threshold, last_id, limit, |id| release(groups, id, references));
+                log.trim_entries(trim.threshold, last_id, limit, |id| {
+                    let goes = release(groups, id, references);
+                    if goes && references == References::Respect {
+                        last_acknowledged = Some(id);
+                    }
+                    goes
+                });
             }
         }
-        len - log.len()
+        Trimmed { count: len - log.len(), last_acknowledged }
     }
 
     /// Whether any group has `id` pending.
@@ -145,14 +162,16 @@ impl Contents {
     }
 }
 
-fn release(groups: &mut SortedMap<Name, Group>, id: Id, references: References) -> bool {
+fn release(groups: &mut Groups, id: Id, references: References) -> bool {
     match references {
         References::Keep => true,
         References::Respect => groups.iter().all(|(_, group)| id <= group.last_id && !group.is_pending(id)),
         References::Delete => {
             let holders: Vec<_> =
                 groups.iter().filter(|(_, group)| group.is_pending(id)).map(|pair| pair.0.clone()).collect();
-            holders.iter().for_each(|name| _ = groups.get_mut(name).map(|group| group.acknowledge(id)));
+            for name in holders {
+                groups.edit(&name, |group| group.acknowledge(id));
+            }
             true
         }
     }
@@ -170,7 +189,7 @@ impl Object for Contents {
     /// Scales up from the first few groups, to be quick however many there are.
     fn memory(&self) -> usize {
         const SAMPLES: usize = 8;
-        let mut bytes = size_of::<Contents>() + self.log.memory();
+        let mut bytes = size_of::<Contents>() + self.log.memory() + self.idempotence.memory();
         if !self.groups.is_empty() {
             let sampled: usize = self.groups.iter().take(SAMPLES).map(|(_, group)| group.memory()).sum();
             bytes += self.groups.memory() + sampled / self.groups.len().min(SAMPLES) * self.groups.len();
@@ -188,8 +207,12 @@ impl Object for Contents {
 
     fn dismantle(&mut self) -> bool {
         let mut budget = DISMANTLE_BUDGET;
-        self.log.dismantle(&mut budget) && self.groups.dismantle(&mut budget)
+        self.log.dismantle(&mut budget) && self.groups.dismantle(&mut budget) && self.idempotence.dismantle(&mut budget)
+    }
+
+    fn next_deadline_ms(&self) -> Option<u64> {
+        self.idempotence.next_deadline_ms()
     }
 }
 
-unshare_fields!(Contents: log, groups);
+unshare_fields!(Contents: log, groups, idempotence);

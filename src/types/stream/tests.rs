@@ -7,7 +7,10 @@ use crate::types::sequence::End;
 
 type Fields = Vec<(Vec<u8>, Vec<u8>)>;
 
-/// A stream with one group, whose consumers are named by a byte.
+/// The owner of a released entry.
+const NOBODY: u8 = u8::MAX;
+
+/// A stream with one group, whose consumers are named by a byte, which is also the time of their deliveries.
 #[derive(Clone, Default)]
 struct Model {
     entries: BTreeMap<Id, Fields>,
@@ -22,6 +25,8 @@ enum Step {
     Trim { excess: usize, by_id: bool, references: References },
     TrimBlocks(usize),
     Assign(usize, u8),
+    Release(usize),
+    ListByAge,
     Acknowledge(usize),
     RemoveConsumer(u8),
     Share,
@@ -40,6 +45,8 @@ fn step() -> impl Strategy<Value = Step> {
         2 => (0..6usize, any::<bool>(), references).prop_map(|(excess, by_id, references)| Step::Trim { excess, by_id, references }),
         1 => (0..9usize).prop_map(Step::TrimBlocks),
         8 => (any::<usize>(), 0..3u8).prop_map(|(pick, consumer)| Step::Assign(pick, consumer)),
+        3 => any::<usize>().prop_map(Step::Release),
+        1 => Just(Step::ListByAge),
         3 => any::<usize>().prop_map(Step::Acknowledge),
         1 => (0..3u8).prop_map(Step::RemoveConsumer),
         1 => Just(Step::Share),
@@ -66,7 +73,6 @@ impl Model {
 }
 
 fn apply(step: Step, stream: &mut Contents, model: &mut Model, limits: Limits) {
-    let group = stream.groups.get_mut(&b"g"[..]).unwrap();
     let len = model.entries.len();
     match step {
         Step::Append { ms_step, seq_step, fields } => {
@@ -82,27 +88,46 @@ fn apply(step: Step, stream: &mut Contents, model: &mut Model, limits: Limits) {
         }
         Step::Trim { excess, by_id, references } => {
             let max_len = Threshold::MaxLen(len.saturating_sub(excess) as u64);
-            let threshold = if by_id { Threshold::MinId(model.pick(excess)) } else { max_len };
+            // Where a trim by length stops among pending entries depends on the blocks, which the model lacks.
+            let threshold =
+                if by_id || references == References::Respect { Threshold::MinId(model.pick(excess)) } else { max_len };
             model.trim(threshold, references);
-            assert_eq!(stream.trim(Trim { threshold, references, limit: None }), (len - model.entries.len()) as u64);
+            assert_eq!(
+                stream.trim(Trim { threshold, references, limit: None }).count,
+                (len - model.entries.len()) as u64
+            );
         }
         Step::TrimBlocks(excess) => {
             let threshold = Threshold::MaxLen(len.saturating_sub(excess) as u64);
-            let removed = stream.trim(Trim { threshold, references: References::Keep, limit: Some(6) });
+            let removed = stream.trim(Trim { threshold, references: References::Keep, limit: Some(6) }).count;
             assert!(removed <= excess.min(6) as u64);
             model.trim(Threshold::MaxLen(len as u64 - removed), References::Keep);
         }
         Step::Assign(pick, owner) => {
-            let (consumer, _) = group.enrol(&[owner], 0);
-            group.assign(model.pick(pick), Pending { consumer, delivered_ms: 0, deliveries: 1 });
+            stream.groups.edit(b"g", |group| {
+                let (consumer, _) = group.enrol(&[owner], 0);
+                group.assign(model.pick(pick), &consumer, u64::from(owner), 1);
+            });
             model.owners.insert(model.pick(pick), owner);
         }
+        Step::Release(pick) => {
+            stream.groups.edit(b"g", |group| group.release(model.pick(pick), 1));
+            model.owners.insert(model.pick(pick), NOBODY);
+        }
+        Step::ListByAge => {
+            let listed: Vec<Id> = stream.groups.edit(b"g", |group| group.longest_idle().map(|(id, _)| *id).collect());
+            assert_eq!(listed.len(), model.owners.len());
+            assert!(listed.iter().map(|id| model.owners[id].wrapping_add(1)).is_sorted());
+        }
         Step::Acknowledge(pick) => {
-            assert_eq!(group.acknowledge(model.pick(pick)), model.owners.remove(&model.pick(pick)).is_some());
+            assert_eq!(
+                stream.groups.edit(b"g", |group| group.acknowledge(model.pick(pick))),
+                model.owners.remove(&model.pick(pick)).is_some()
+            );
         }
         Step::RemoveConsumer(consumer) => {
             let owned = model.owners.extract_if(.., |_, owner| *owner == consumer).count();
-            assert_eq!(group.remove_consumer(&[consumer]).unwrap_or(0), owned);
+            assert_eq!(stream.groups.edit(b"g", |group| group.remove_consumer(&[consumer])).unwrap_or(0), owned);
         }
         Step::Share => {}
     }
@@ -121,7 +146,9 @@ fn assert_holds(stream: &Contents, model: &Model, ids: std::ops::RangeInclusive<
         assert!(found.eq(expected.map(|(id, fields)| (*id, fields.clone()))));
     }
     let group = stream.groups.get(&b"g"[..]).unwrap();
-    assert!(group.pending().iter().map(|(id, pending)| (*id, pending.consumer[0])).eq(model.owners.clone()));
+    let owner = |pending: &Pending| pending.consumer.as_ref().map_or(NOBODY, |name| name[0]);
+    assert!(group.pending().iter().map(|(id, pending)| (*id, owner(pending))).eq(model.owners.clone()));
+    assert_eq!(stream.groups.has_released(), model.owners.values().any(|owner| *owner == NOBODY));
     for (name, consumer) in group.consumers().iter() {
         let owned = model.owners.iter().filter(|(_, owner)| **owner == name[0]).map(|(id, _)| *id);
         assert!(group.pending_of(consumer, Id::MIN).map(|(id, _)| *id).eq(owned));
@@ -151,4 +178,21 @@ proptest! {
             assert_holds(stream.cast(), model, Id::MIN..=Id::MAX);
         }
     }
+}
+
+#[test]
+fn records_go_by_count_and_by_age_and_leave_nothing_behind() {
+    let mut records = Idempotence::new(Window { seconds: 1, records: 3 });
+    for ms in 1..=10 {
+        records.record(&[ms as u8 % 2], &[ms as u8], Id { ms, seq: 0 });
+    }
+    assert_eq!((records.producer_count(), records.record_count(), records.added), (2, 6, 10));
+    assert_eq!([4, 6].map(|token| records.find(&[0], &[token], 1005)), [None, Some(Id { ms: 6, seq: 0 })]);
+    assert_eq!([records.find(&[0], &[6], 1006), records.find(&[1], &[6], 0)], [None; 2]);
+
+    records.record(&[1], &[5], Id { ms: 500, seq: 0 });
+    assert_eq!((records.record_count(), records.next_deadline_ms()), (6, Some(1005)));
+    assert_eq!([1005, 1010, 1010, 1010].map(|now_ms| records.expire(now_ms, 4)), [0, 4, 1, 0]);
+    assert_eq!((records.producer_count(), records.next_deadline_ms()), (1, Some(1499)));
+    assert_eq!((records.expire(1500, 4), records.memory()), (1, 0));
 }
