@@ -309,7 +309,7 @@ impl Attempt {
 
 /// Valkey has one refusal for each choice of its `rdb-version-check`.
 fn may_suit_valkey(contents: &Contents, refusal: &[u8]) -> bool {
-    const REFUSALS: [&[u8]; 2] = [b"ERR DUMP payload version", b"ERR Unsupported foreign data type"];
+    const REFUSALS: [&[u8]; 2] = [b"ERR DUMP payload version", b"ERR Bad data format"];
     Version::needed_by(contents.kind, contents.value.stored()) == Version::FIELD_TTLS
         && REFUSALS.iter().any(|start| refusal.starts_with(start))
 }
