@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use crate::rdb::{self, KeyRecord, Limits, Record, payload};
 use crate::resp::{Words, float, request};
+use crate::types::array::Array;
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -90,6 +91,7 @@ impl<W: Write> CommandWriter<W> {
                 words.push(&digits).push(member);
             }),
             Kind::Hash => self.hash(key, Hash(value)),
+            Kind::Array => self.array(key, Array(value)),
             // No commands rebuild all of these exactly.
             Kind::Stream | Kind::Custom => self.command(&[b"RESTORE", key, b"0", &payload::dump(kind, value, false)]),
         }
@@ -103,6 +105,13 @@ impl<W: Write> CommandWriter<W> {
             }
         }
         Ok(())
+    }
+
+    fn array(&mut self, key: &[u8], array: Array<Stored>) -> io::Result<()> {
+        self.batches(b"ARMSET", key, array.iter(), |words, (index, element)| {
+            words.number(index).push(element.bytes(&mut itoa::Buffer::new()));
+        })?;
+        self.command(&[b"ARSEEK", key, array.cursor().to_string().as_bytes()])
     }
 
     fn batches<T>(

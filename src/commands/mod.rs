@@ -4,6 +4,7 @@
 pub mod access;
 mod admission;
 pub mod aof;
+mod array;
 mod bitmap;
 mod bloom;
 mod call;

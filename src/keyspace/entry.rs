@@ -16,7 +16,7 @@ use crate::types::{Holder, Kind, Object, Stored, StoredMut};
 
 const HEADER_BYTES: usize = 6;
 const KINDS: [Kind; 8] =
-    [Kind::String, Kind::List, Kind::Set, Kind::SortedSet, Kind::Hash, Kind::Stream, Kind::Custom, Kind::Custom];
+    [Kind::String, Kind::List, Kind::Set, Kind::SortedSet, Kind::Hash, Kind::Stream, Kind::Custom, Kind::Array];
 const KIND: u64 = 0b111;
 const BOXED: u64 = 1 << 3;
 const HAS_DEADLINE: u64 = 1 << 4;

@@ -10,7 +10,7 @@ use super::compact::{self, Parser};
 use super::error::Result;
 use super::format::Layout;
 use super::input::Input;
-use super::{Fault, Framed, ModuleId, long_string, module, stream};
+use super::{Fault, Framed, ModuleId, array, long_string, module, stream};
 use crate::config::Config;
 use crate::memory::Home;
 use crate::resp::{float, integer};
@@ -31,6 +31,7 @@ pub struct Limits {
     pub sorted_set: sorted_set::Limits,
     pub hash: hash::Limits,
     pub stream: Window,
+    pub array: crate::types::array::Limits,
 }
 
 impl From<&Config> for Limits {
@@ -41,6 +42,7 @@ impl From<&Config> for Limits {
             sorted_set: config.into(),
             hash: config.into(),
             stream: config.into(),
+            array: config.into(),
         }
     }
 }
@@ -107,6 +109,7 @@ fn build(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(K
         L::Stream1 | L::Stream2 | L::Stream3 | L::Stream4 | L::Stream5 => {
             (Kind::Stream, stream::decode(layout, input, limits.stream)?)
         }
+        L::Array => (Kind::Array, array::decode(input, limits.array)?),
         L::Module => (Kind::Custom, Value::Boxed(module::decode(input)?)),
         L::PrereleaseModule => return Err(Fault::Module(ModuleId(input.length()?)).at(input.offset())),
     };

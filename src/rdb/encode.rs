@@ -4,7 +4,8 @@
 
 use super::format::{Layout, opcode};
 use super::slicer::{self, Paused, Slicer};
-use super::{Dialect, Metadata, Output, Version, module, stream};
+use super::{Dialect, Metadata, Output, Version, array, module, stream};
+use crate::types::array::Array;
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -31,6 +32,7 @@ fn layout_of(kind: Kind, value: Stored) -> Layout {
         Kind::Hash if Hash(value).next_deadline_ms().is_some() => Layout::HashWithDeadlines,
         Kind::Hash => Layout::Hash,
         Kind::Stream => stream::layout(Stream(value).contents()),
+        Kind::Array => Layout::Array,
         Kind::Custom => Layout::Module,
     }
 }
@@ -121,6 +123,7 @@ async fn encode(kind: Kind, value: Stored<'_>, out: &mut Slicer<'_>) {
         (Kind::SortedSet, _) => sorted_set(SortedSet(value), out).await,
         (Kind::Hash, _) => hash(Hash(value), out).await,
         (Kind::Stream, _) => stream::encode(Stream(value).contents(), out).await,
+        (Kind::Array, _) => array::encode(Array(value), out).await,
         (Kind::Custom, Stored::Boxed(object)) => {
             let mut cursor = 0;
             while let Some(next) = module::encode(object, cursor, out) {

@@ -3,7 +3,7 @@
 use super::error::Result;
 use super::format::Layout;
 use super::input::Input;
-use super::{Fault, ModuleId, module, stream};
+use super::{Fault, ModuleId, array, module, stream};
 
 /// How far a walk came before the input ran out. The next one goes on from there, so that a huge value that
 /// arrives in many pieces is walked once.
@@ -38,6 +38,9 @@ fn skip_collection(layout: Layout, input: &mut Input, progress: &mut Option<Prog
         input.time_ms()?;
     }
     let mut items_left = input.length()?;
+    if layout == Layout::Array {
+        array::read_cursor(input)?;
+    }
     if let Some(progress) = resume(input, *progress) {
         items_left = progress.items_left;
     }
@@ -59,6 +62,9 @@ fn resume(input: &mut Input, progress: Option<Progress>) -> Option<Progress> {
 
 #[inline]
 fn skip_item(layout: Layout, input: &mut Input) -> Result<()> {
+    if layout == Layout::Array {
+        return array::skip_element(input);
+    }
     if matches!(layout, Layout::Quicklist2 | Layout::HashWithDeadlines | Layout::PrereleaseHashWithDeadlines) {
         input.length()?;
     }

@@ -146,6 +146,7 @@ pub enum Layout {
     HashListpackWithDeadlines = 25,
     Stream4 = 26,
     Stream5 = 27,
+    Array = 28,
     /// What Valkey means by 22.
     ValkeyHashWithDeadlines = 255,
 }
@@ -164,7 +165,7 @@ impl Layout {
             Layout::Stream3 => Version(11),
             Layout::HashWithDeadlines => Version::FIELD_TTLS,
             Layout::Stream4 => Version::IDMP,
-            Layout::Stream5 => Version::NEWEST,
+            Layout::Stream5 | Layout::Array => Version::NEWEST,
             Layout::ValkeyHashWithDeadlines => Version::VALKEY,
             _ => Version::PLAIN,
         }
@@ -202,6 +203,7 @@ impl Layout {
             25 => Layout::HashListpackWithDeadlines,
             26 => Layout::Stream4,
             27 => Layout::Stream5,
+            28 => Layout::Array,
             _ => return None,
         })
     }

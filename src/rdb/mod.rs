@@ -11,6 +11,7 @@
 //!
 //! A file is judged by its records, and never by its version alone.
 
+mod array;
 mod checksum;
 mod compact;
 mod decode;

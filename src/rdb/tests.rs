@@ -5,6 +5,7 @@ use super::format::{Layout, opcode};
 use super::payload::{self, Payload};
 use super::slicer::SLICE_BYTES;
 use super::*;
+use crate::types::array::Array;
 use crate::types::bloom::Bloom;
 use crate::types::element::Element;
 use crate::types::hash::{Field, Hash};
@@ -24,6 +25,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
     let mut sorted_set = SortedSet(Value::default());
     let [mut set, mut integers] = [(); 2].map(|()| Set(Value::default()));
     let [mut hash, mut expiring] = [(); 2].map(|()| Hash(Value::default()));
+    let mut array = Array(Value::default());
     let mut text = Vec::new();
     let mut stream = Stream(Value::default());
     let mut bloom = Bloom::new(len, 0.01, Some(2)).unwrap();
@@ -34,6 +36,8 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
         let member = if n % 2 == 0 { (n * n * n).to_string() } else { format!("{n:->25}") }.into_bytes();
         text.extend(&member);
         list.push(End::Back, &member, limits.list);
+        array.set(n * n * n, &member, limits.array);
+        array.set_cursor(n, limits.array);
         set.insert(&member, &limits.set);
         integers.insert(format!("-{n}").as_bytes(), &limits.set);
         sorted_set.insert(&member, 1.0 / (n - 1) as f64, limits.sorted_set);
@@ -57,6 +61,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
         (Kind::Hash, hash.0),
         (Kind::Hash, expiring.0),
         (Kind::Stream, stream.0),
+        (Kind::Array, array.0),
         (Kind::Custom, Value::Boxed(Box::new(bloom))),
         (Kind::Custom, Value::Boxed(Box::new(series))),
     ]
@@ -76,6 +81,7 @@ fn describe(kind: Kind, value: Stored) -> String {
             Hash(value).iter().map(word).collect()
         }
         Kind::Stream => vec![describe_stream(Stream(value).contents())],
+        Kind::Array => vec![format!("{} {:?}", Array(value).cursor(), Vec::from_iter(Array(value).iter()))],
         Kind::Custom => vec![text(&payload::dump(kind, value, false))],
     };
     if matches!((kind, value), (Kind::Set | Kind::Hash, Stored::Boxed(_))) {

@@ -39,6 +39,7 @@ macro_rules! data_type {
     };
 }
 
+pub mod array;
 pub mod bloom;
 mod compaction;
 pub mod custom;

@@ -19,6 +19,7 @@ pub enum Kind {
     Stream,
     /// Always boxed: the [`Object`] says which type it is.
     Custom,
+    Array,
 }
 
 impl Kind {
@@ -31,6 +32,7 @@ impl Kind {
             (Kind::SortedSet, _) => "zset",
             (Kind::Hash, _) => "hash",
             (Kind::Stream, _) => "stream",
+            (Kind::Array, _) => "array",
             (Kind::Custom, Stored::Boxed(object)) => object.custom_name().unwrap_or("none"),
             (Kind::Custom, Stored::Packed(_)) => "none",
         }

@@ -59,6 +59,8 @@ macro_rules! groups {
 }
 
 groups! {
+    array,
+    array_search,
     bitmap,
     client,
     generic,

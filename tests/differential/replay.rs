@@ -64,8 +64,16 @@ fn contents(client: &mut Client) -> BTreeMap<String, String> {
     for db in 0..16 {
         client.check(format!("SELECT {db}"), "OK");
         for key in client.call("KEYS *").items().iter().map(|key| key.bytes()) {
-            let mut facts = client.pipeline([&[&b"DEBUG"[..], b"DIGEST-VALUE", key][..], &[b"PEXPIRETIME", key]]);
-            match client.call([b"TYPE", key]).text().as_str() {
+            let kind = client.call([b"TYPE", key]).text();
+            // Redis's digest of an array goes through every hole, and might never end.
+            let summary: &[&[u8]] = if kind == "array" {
+                &[b"ARSCAN", key, b"0", b"18446744073709551614"]
+            } else {
+                &[b"DEBUG", b"DIGEST-VALUE", key]
+            };
+            let mut facts = client.pipeline([summary, &[b"PEXPIRETIME", key]]);
+            match kind.as_str() {
+                "array" => facts.push(client.call([b"ARNEXT", key])),
                 "hash" => {
                     let mut fields: Vec<_> =
                         client.call([b"HKEYS", key]).items().iter().map(|field| field.bytes().to_vec()).collect();

@@ -1,6 +1,7 @@
 //! Checksums that depend on the data alone, not on how it is stored, and that equal Redis's.
 //!
 //! They cover whether a key or field has a TTL but not how long that is, and a stream's entries but not its groups.
+//! Nor do they cover an array's cursor.
 
 use sha1_smol::Sha1;
 
@@ -9,6 +10,7 @@ use crate::commands::prelude::*;
 use crate::keyspace::Entry;
 use crate::resp::float;
 use crate::types::Stored;
+use crate::types::array::Array;
 use crate::types::custom::{Registration, Sink};
 use crate::types::hash::Hash;
 use crate::types::list::List;
@@ -16,6 +18,9 @@ use crate::types::set::Set;
 use crate::types::sorted_set::SortedSet;
 use crate::types::stream::Stream;
 use crate::types::string::Text;
+
+/// Some seconds of work.
+const MAX_SPELLED_HOLES: u64 = 1 << 24;
 
 #[derive(Default)]
 struct Digest([u8; 20]);
@@ -69,6 +74,7 @@ impl Digest {
                 let words = entry.fields().flat_map(|(name, value)| [name, value]);
                 words.for_each(|word| word.with_bytes(|bytes| self.append(bytes)));
             }),
+            (Kind::Array, _) => self.take_array(Array(value)),
             (Kind::Custom, Stored::Boxed(object)) => {
                 let save = Registration::by_object(object).save;
                 let mut cursor = 0;
@@ -77,6 +83,21 @@ impl Digest {
                 }
             }
             (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom value is boxed"),
+        }
+    }
+
+    /// Redis takes in every hole, and so may never finish. Where they are too many for that, the indices stand for them.
+    fn take_array(&mut self, array: Array<Stored>) {
+        let spells_holes = array.length() - array.count() as u64 <= MAX_SPELLED_HOLES;
+        let mut next = 0;
+        for (index, element) in array.iter() {
+            if spells_holes {
+                fiber::stepping(next..index).for_each(|_| self.append(b"(null)"));
+            } else {
+                self.append(&index.to_be_bytes());
+            }
+            element.with_bytes(|bytes| self.append(bytes));
+            next = index + 1;
         }
     }
 
@@ -106,6 +127,7 @@ fn type_number(kind: Kind) -> u32 {
         Kind::Hash => 4,
         Kind::Custom => 5,
         Kind::Stream => 6,
+        Kind::Array => 7,
     }
 }
 

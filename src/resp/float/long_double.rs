@@ -1,9 +1,9 @@
-//! The arithmetic of `INCRBYFLOAT`: C's `long double` on x86-64, in software, so the same on any host.
+//! The arithmetic of `INCRBYFLOAT` and `AROP`: C's `long double` on x86-64, in software, so the same on any host.
 
 use std::io::Write;
 
-use rustc_apfloat::Float;
-use rustc_apfloat::ieee::X87DoubleExtended;
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Status};
 
 use super::{EXACT_TEXT_LIMIT_BYTES, Literal};
 
@@ -32,7 +32,43 @@ impl LongDouble {
 
     /// The sum, unless it is infinite or NaN.
     pub fn checked_add(self, other: LongDouble) -> Option<LongDouble> {
-        Some(LongDouble((self.0 + other.0).value)).filter(|sum| sum.is_finite())
+        self.sum(other).filter(|sum| sum.is_finite())
+    }
+
+    /// The sum, unless it is NaN.
+    pub fn sum(self, other: LongDouble) -> Option<LongDouble> {
+        Some(LongDouble((self.0 + other.0).value)).filter(|sum| !sum.0.is_nan())
+    }
+
+    /// The same number, unless it is NaN.
+    pub fn from_double(number: f64) -> Option<LongDouble> {
+        (!number.is_nan()).then(|| LongDouble(Double::from_bits(number.to_bits().into()).convert(&mut false).value))
+    }
+
+    /// The number without its fraction, if it lies within the range of the integers.
+    pub fn truncated(self) -> Option<i64> {
+        let whole = self.0.to_i128(64);
+        let fits = !whole.status.contains(Status::INVALID_OP) && self <= LongDouble::from(i64::MAX);
+        fits.then_some(whole.value as i64)
+    }
+
+    /// What C's `%.17Lg` makes: seventeen significant digits, less any trailing zeros.
+    pub fn to_17_digits(self) -> String {
+        let sign = if self.0.is_negative() { "-" } else { "" };
+        if self.0.is_zero() || !self.is_finite() {
+            return format!("{sign}{}", if self.0.is_zero() { "0" } else { "inf" });
+        }
+        let (digits, exponent) = round_to_17_digits(unpack(self.0.to_bits()));
+        let (whole_digits, suffix) = match exponent {
+            -4..0 => {
+                return format!("{sign}0.{}{}", "0".repeat((-exponent - 1) as usize), digits.trim_end_matches('0'));
+            }
+            0..17 => (exponent as usize + 1, String::new()),
+            _ => (1, format!("e{exponent:+03}")),
+        };
+        let (whole, fraction) = digits.split_at(whole_digits);
+        let fraction = fraction.trim_end_matches('0');
+        format!("{sign}{whole}{}{fraction}{suffix}", if fraction.is_empty() { "" } else { "." })
     }
 
     /// The difference, unless it is infinite or NaN.
@@ -53,7 +89,7 @@ impl LongDouble {
             out.extend(sign.bytes().chain(*b"inf"));
         } else if exponent >= 0 {
             out.extend(sign.bytes());
-            write_huge(significand, exponent.unsigned_abs(), out);
+            write_product(significand, 2, exponent.unsigned_abs(), out);
         } else {
             write_fixed(sign, significand, exponent.unsigned_abs(), out);
         }
@@ -108,23 +144,42 @@ fn write_fixed(sign: &str, significand: u64, shift: u32, out: &mut Vec<u8>) {
     out.pop_if(|byte| *byte == b'.');
 }
 
-/// Spells `significand << shift`, by doubling a number kept in groups of 18 decimal digits.
-fn write_huge(significand: u64, mut shift: u32, out: &mut Vec<u8>) {
+/// The first digits of what [`unpack`] gives, rounded to even, and the power of ten of the first.
+fn round_to_17_digits((significand, exponent): (u64, i32)) -> (String, i32) {
+    const DIGITS: usize = 17;
+    // To halve is to multiply by five and move the point.
+    let mut exact = Vec::new();
+    write_product(significand, if exponent < 0 { 5 } else { 2 }, exponent.unsigned_abs(), &mut exact);
+    let power = exact.len() as i32 - 1 + exponent.min(0);
+    let (head, tail) = exact.split_at(DIGITS);
+    let head = head.iter().fold(0, |number, digit| number * 10 + u64::from(digit - b'0'));
+    let is_tie = tail[0] == b'5' && tail[1..].iter().all(|&digit| digit == b'0');
+    let rounds_up = if is_tie { head % 2 == 1 } else { tail[0] >= b'5' };
+    let mut digits = (head + u64::from(rounds_up)).to_string();
+    let carry = digits.len() - DIGITS;
+    digits.truncate(DIGITS);
+    (digits, power + carry as i32)
+}
+
+/// Spells `significand` times `base` to the `power`, by multiplying a number kept in groups of 18 decimal digits.
+fn write_product(significand: u64, base: u64, mut power: u32, out: &mut Vec<u8>) {
     const GROUP: u64 = 10u64.pow(18);
     let mut groups = vec![significand % GROUP, significand / GROUP];
-    while shift > 0 {
-        // 2^59 is under one group, so a step adds one group at most.
-        let step = shift.min(59);
+    groups.pop_if(|group| *group == 0);
+    while power > 0 {
+        // The factor is under one group, so a step adds one group at most.
+        let step = power.min((GROUP - 1).ilog(base));
+        let factor = u128::from(base.pow(step));
         let mut carry = 0;
         for group in &mut groups {
-            let wide = (u128::from(*group) << step) + carry;
+            let wide = u128::from(*group) * factor + carry;
             *group = (wide % u128::from(GROUP)) as u64;
             carry = wide / u128::from(GROUP);
         }
         if carry > 0 {
             groups.push(carry as u64);
         }
-        shift -= step;
+        power -= step;
     }
     for (index, group) in groups.iter().rev().enumerate() {
         let width = if index == 0 { 1 } else { 18 };
@@ -155,6 +210,26 @@ mod tests {
             assert_eq!(sum(left, right).as_deref(), Some(total));
         }
         assert_eq!(sum("1.1e4932", "0").unwrap().len(), 4933);
+    }
+
+    #[test]
+    fn spells_17_digits_as_c_does() {
+        for (text, spelling) in [
+            ("-0", "-0"),
+            ("-inf", "-inf"),
+            ("100", "100"),
+            ("0.1", "0.1"),
+            ("0.000123", "0.000123"),
+            ("-0.0000123", "-1.23e-05"),
+            ("99999999999999999", "99999999999999999"),
+            ("999999999999999995", "1e+18"),
+            ("100000000000000005", "1e+17"),
+            ("100000000000000015", "1.0000000000000002e+17"),
+            ("1.5e4000", "1.5e+4000"),
+            ("0x1p-16445", "3.6451995318824746e-4951"),
+        ] {
+            assert_eq!(LongDouble::parse(text.as_bytes()).unwrap().to_17_digits(), spelling);
+        }
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The boxed form of a list.
+//! The boxed form of a list, which also holds the elements of an array.
 
 use std::ops::Range;
 
@@ -17,9 +17,12 @@ const ELEMENT_OVERHEAD_BYTES: usize = 8;
 /// The heap bytes of a block apart from its elements, by estimate.
 const BLOCK_OVERHEAD_BYTES: usize = 64;
 
+/// What it takes to drop or to shorten a block.
+const STEPS_PER_CUT: usize = 16;
+
 /// A chain of blocks, none of them empty.
 #[derive(Clone, Default)]
-pub(super) struct Blocks {
+pub(in crate::types) struct Blocks {
     chain: Chain<Block>,
     pub len: usize,
     /// The size of all the packed elements.
@@ -29,7 +32,12 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
-    pub fn new(run: Run) -> Blocks {
+    /// No elements, in blocks that keep to their limits from the start.
+    pub fn chained() -> Blocks {
+        Blocks { quicklist: true, ..Blocks::default() }
+    }
+
+    pub(super) fn new(run: Run) -> Blocks {
         let mut blocks = Blocks { len: run.len, bytes: run.bytes.len(), ..Blocks::default() };
         if run.len > 0 {
             blocks.chain.push(End::Back, Block::new(run.bytes.to_vec(), run.len));
@@ -39,8 +47,12 @@ impl Blocks {
 
     /// The block at `end`.
     #[inline]
-    pub fn run(&self, end: End) -> Run<'_> {
+    pub(super) fn run(&self, end: End) -> Run<'_> {
         self.chain.end(end).map(Block::run).unwrap_or_default()
+    }
+
+    pub fn blocks_mut(&mut self) -> &mut dyn Compact {
+        &mut self.chain
     }
 
     pub fn has_one_block(&self) -> bool {
@@ -123,6 +135,27 @@ impl Blocks {
                 blocks.splice(at..=at, pieces);
             }
         });
+    }
+
+    /// Removes the elements at `indices`, which exist.
+    pub fn cut(&mut self, indices: Range<usize>) {
+        let kept_len = self.len - indices.len();
+        while self.len > kept_len {
+            self.chain.tree_mut().edit(Position(indices.start), |blocks, at, Position(start)| {
+                let run = blocks[at].run();
+                let count = (self.len - kept_len).min(run.len - start);
+                let gone = run.span(start..start + count);
+                self.len -= count;
+                self.bytes -= gone.len();
+                if count == run.len {
+                    blocks.remove(at);
+                } else {
+                    blocks[at] =
+                        Block::new([&run.bytes[..gone.start], &run.bytes[gone.end..]].concat(), run.len - count);
+                }
+            });
+            fiber::steps(STEPS_PER_CUT);
+        }
     }
 
     /// Removes up to `most` copies of `unwanted`, those nearest the end `from`, and counts them.

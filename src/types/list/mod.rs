@@ -14,7 +14,7 @@ mod tests;
 use std::ops::Range;
 
 use self::block::Run;
-use self::blocks::Blocks;
+pub(super) use self::blocks::Blocks;
 use super::element::{Element, Elements, LISTPACK_FRAME_BYTES};
 use super::sequence::End;
 use super::{Cell, Holder, Object, Stored, StoredMut};
