@@ -37,7 +37,7 @@ pub use defragmentation::Pass;
 pub use entry::Entry;
 pub use figures::{KeyCounts, ShardFigures};
 pub use interests::{Interest, Interests, Waiter, Watch};
-pub use journal::{Audience, Destinations, Effect, EffectRecord, Effects, Event, Journal, Position, Touch};
+pub use journal::{Audience, Destinations, Effect, EffectRecord, Effects, Event, Journal, Position, Touch, Touches};
 pub use key_sizes::{Measure, SizeBin};
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use listing::{ListingId, NameFilter};
