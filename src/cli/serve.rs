@@ -1,10 +1,11 @@
 //! What surrounds serving: the working directory, the log, the supervisor, the daemon and the pidfile.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::{env, fs};
 
 use crate::config::Config;
+use crate::drivers::preflight;
 use crate::process::daemon::Daemon;
 use crate::process::supervisor::Supervision;
 use crate::{log, process};
@@ -12,9 +13,7 @@ use crate::{log, process};
 const DAEMON_PIDFILE: &str = "/var/run/redis.pid";
 
 pub fn run(mut config: Config) -> Result<ExitCode, String> {
-    config.dir = env::set_current_dir(&config.dir)
-        .and_then(|()| env::current_dir())
-        .map_err(|error| format!("can't enter 'dir' {}: {error}", config.dir.display()))?;
+    preflight::enter_dir(&mut config)?;
     log::install(&config)?;
 
     let supervision = Supervision::find(config.supervised);

@@ -96,11 +96,15 @@ fn changeable_settings(call: &Call) -> Result<Vec<&'static Setting>, Error> {
     }
     let may_change_protected = call.rules.config.enable_protected_configs.allows(call.client.endpoints.is_local);
     let mut named = HashSet::new();
-    let look_up = |(name, _)| match Setting::find(name) {
+    let look_up = |(name, value)| match Setting::find(name) {
         None => Err(Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'")),
+        Some(setting) if setting.is(config::Flag::Extra) && setting.get(&call.rules.config) == value => Ok(setting),
         Some(setting) if setting.is(config::Flag::Fixed) => Err(failure(name, "can't set immutable config")),
         Some(setting) if setting.is(config::Flag::Protected) && !may_change_protected => {
             Err(failure(name, "can't set protected config"))
+        }
+        Some(setting) if setting.is(config::Flag::NotWhileLoading) && call.rules.is_loading => {
+            Err(super::saving::LOADING)
         }
         Some(_) if !named.insert(name.to_ascii_lowercase()) => Err(failure(name, "duplicate parameter")),
         Some(setting) => Ok(setting),

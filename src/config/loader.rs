@@ -207,7 +207,7 @@ fn unknown_name(word: &str) -> String {
     } else if typos <= (typed.len() / 4).clamp(1, MAX_TYPOS) {
         format!("Bad directive: there is no such setting. The nearest is '{nearest}'")
     } else {
-        "Bad directive: there is no such setting".into()
+        "Bad directive or wrong number of arguments: there is no such setting".into()
     }
 }
 

@@ -19,6 +19,11 @@ pub enum State {
 pub enum Flag {
     /// Read at start only.
     Fixed,
+    /// With `Fixed`, for a setting that Redis lacks: `CONFIG SET` takes its present value. A tool that writes back what
+    /// `CONFIG GET *` gave it knows to skip only those of Redis.
+    Extra,
+    /// `CONFIG SET` refuses it until the data is loaded, since loading goes by it.
+    NotWhileLoading,
     /// `CONFIG SET` needs `enable-protected-configs`, because the setting chooses where the server writes.
     Protected,
     /// `CONFIG GET` shows it by name, but to no pattern.

@@ -28,31 +28,31 @@ const REQUEST_SIZE: Clamped<Bytes> = Clamped(Bytes(MIB), 0, u32::MAX as usize);
 settings! {
     "Cores and memory placement" {
         /// The number of shards, which may exceed the cores. `auto` is one for each usable physical core.
-        Works "shards" => shards: Option<usize> = "auto", Auto(Integer(1, MAX_SHARDS as i64)), Fixed;
+        Works "shards" => shards: Option<usize> = "auto", Auto(Integer(1, MAX_SHARDS as i64)), Fixed, Extra;
         /// The cores that run shards. Planned from the topology if empty.
-        Works "shard-cores" => shard_cores: Option<CpuList> = "", Optional(List), Fixed;
+        Works "shard-cores" => shard_cores: Option<CpuList> = "", Optional(List), Fixed, Extra;
         /// The cores for syncing, snapshot writing and freeing. Planned if empty.
-        Works "housekeeping-cores" => housekeeping_cores: Option<CpuList> = "", Optional(List), Fixed;
+        Works "housekeeping-cores" => housekeeping_cores: Option<CpuList> = "", Optional(List), Fixed, Extra;
         /// The cores that `percore tune` gives the NIC's interrupts to. Planned if empty.
-        Works "irq-cores" => irq_cores: Option<CpuList> = "", Optional(List), Fixed;
+        Works "irq-cores" => irq_cores: Option<CpuList> = "", Optional(List), Fixed, Extra;
         /// The network interface that clients arrive on.
-        Works "nic" => nic: Option<String> = "", Optional(Text), Fixed;
+        Works "nic" => nic: Option<String> = "", Optional(Text), Fixed, Extra;
         /// Keeps the shards to these NUMA nodes.
-        Works "numa-nodes" => numa_nodes: Option<CpuList> = "", Optional(List), Fixed;
+        Works "numa-nodes" => numa_nodes: Option<CpuList> = "", Optional(List), Fixed, Extra;
         /// Pins each thread to its core. `auto` does so, but not under a CPU quota without a cpuset, nor on a crowded core.
-        Works "pin-cores" => pin_cores: Option<bool> = "auto", Auto(YesNo), Fixed;
+        Works "pin-cores" => pin_cores: Option<bool> = "auto", Auto(YesNo), Fixed, Extra;
         /// The kernel interface for sockets. `auto` is io_uring where it is allowed, and epoll elsewhere.
-        Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed;
+        Works "io-backend" => io_backend: IoBackend = "auto", OneOf, Fixed, Extra;
         /// The longest time, in microseconds, that a core polls for work before it sleeps.
         Works "busy-poll-us" => busy_poll_us: u32 = "50", Integer(0, 1_000_000);
         /// How many connections start on one lightly loaded core, if opened between requests. It has no effect on later moves.
         Works "gather-connections" => gather_connections: usize = "8", Integer(0, INT);
         /// Asks for transparent huge pages for the shards' memory.
-        Works "huge-pages" => huge_pages: bool = "yes", YesNo, Fixed;
+        Works "huge-pages" => huge_pages: bool = "yes", YesNo, Fixed, Extra;
         /// A NUMA node with memory alone, such as CXL, that takes the big values.
-        Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed;
+        Works "memory-tier-node" => memory_tier_node: Option<u32> = "", Optional(Integer(0, 1023)), Fixed, Extra;
         /// The size from which a value goes to `memory-tier-node`.
-        Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1024), Fixed;
+        Works "memory-tier-min-size" => memory_tier_min_bytes: usize = "4kb", Bytes(1024), Fixed, Extra;
         /// Stands for `shard-cores` if that is empty. Absent cores are left out, here and in the next two.
         Works "server-cpulist" | "server_cpulist" => server_cpulist: Option<CpuList> = "", Optional(List), Fixed;
         /// With `bgsave-cpulist`, stands for `housekeeping-cores` if that is empty.
@@ -96,7 +96,7 @@ settings! {
         /// The Unix socket's permissions, or 0 to leave them to the umask.
         Works "unixsocketperm" => unixsocketperm: u32 = "0", Octal, Fixed;
         /// The group that owns the Unix socket.
-        Works "unixsocketgroup" => unixsocketgroup: Option<String> = "", Optional(Text), Fixed;
+        Works "unixsocketgroup" => unixsocketgroup: Option<String> = "", Optional(Text), Fixed, Extra;
         /// Closes a connection after this many idle seconds, or never if 0.
         Works "timeout" => timeout_secs: u32 = "0", Integer(0, INT);
         /// The idle seconds before TCP probes a peer, or 0 for no probes.
@@ -116,15 +116,15 @@ settings! {
         /// A mark on the listening sockets, for firewall and routing rules.
         Refused "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, u32::MAX as i64), Fixed;
         /// Offers Multipath TCP to clients.
-        NotBuilt "mptcp" => mptcp: bool = "no", YesNo, Fixed;
+        NotBuilt "mptcp" => mptcp: bool = "no", YesNo, Fixed, Extra;
         /// The port for RDMA.
         NotBuilt "rdma-port" => rdma_port: u16 = "0", PORT;
         /// The addresses for RDMA.
         NotBuilt "rdma-bind" => rdma_bind: Vec<BindAddress> = "", Parts;
         /// The size of an RDMA connection's buffer.
-        NotBuilt "rdma-rx-size" => rdma_rx_size: u32 = "1048576", Integer(64 << 10, 16 * MIB), Fixed;
+        NotBuilt "rdma-rx-size" => rdma_rx_size: u32 = "1048576", Integer(64 << 10, 16 * MIB), Fixed, Extra;
         /// The interrupt vector for RDMA.
-        NotBuilt "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024), Fixed;
+        NotBuilt "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024), Fixed, Extra;
         /// The zone that the server names to clients, so that they can prefer a near one.
         NotBuilt "availability-zone" => availability_zone: Option<String> = "", Optional(Text);
         /// The server always calls itself Redis.
@@ -209,7 +209,7 @@ settings! {
         /// A file that holds the process id while the server runs. A daemon's default is `/var/run/redis.pid`.
         Works "pidfile" => pidfile: Option<PathBuf> = "", Optional(Text), Fixed;
         /// The working directory, which holds the data files.
-        Works "dir" => dir: PathBuf = ".", Text, Protected;
+        Works "dir" => dir: PathBuf = ".", Text, Protected, NotWhileLoading;
         /// The least severe lines that are logged.
         Works "loglevel" => loglevel: LogLevel = "notice", OneOf;
         /// The log's file, or standard output if empty. It is opened for each line, so it can be rotated.
@@ -259,7 +259,7 @@ settings! {
         /// There is no watchdog.
         NoEffect "watchdog-period" => watchdog_period_ms: u32 = "0", Integer(0, INT), Hidden;
         /// A release build has no optional assertions.
-        NoEffect "enable-debug-assert" => enable_debug_assert: bool = "no", YesNo, Fixed, Hidden;
+        NoEffect "enable-debug-assert" => enable_debug_assert: bool = "no", YesNo, Fixed, Extra, Hidden;
         /// There is no crash report to put it in.
         NoEffect "debug-context" => debug_context: String = "", Text, Hidden;
     }
@@ -303,9 +303,9 @@ settings! {
         /// Stops expiry and eviction while a tool copies data in.
         Refused "import-mode" => import_mode: bool = "no", YesNo;
         /// Gives `SCAN` the same order on every server.
-        NotBuilt "hash-seed" => hash_seed: Option<Vec<u8>> = "", Optional(Text), Fixed, Secret;
-        /// An expired key is hidden from every command, whenever it is deleted.
-        NoEffect "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, Hidden;
+        NotBuilt "hash-seed" => hash_seed: Option<Vec<u8>> = "", Optional(Text), Fixed, Extra, Secret;
+        /// Whether `SCAN` and `RANDOMKEY` delete the expired keys that they meet inside a transaction or a script.
+        Works "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, Hidden;
         /// Lists are not compressed.
         NoEffect "list-compress-depth" => list_compress_depth: u32 = "0", Integer(0, INT);
         /// Tables grow one segment at a time, and are never rehashed whole.
@@ -358,7 +358,7 @@ settings! {
         /// For measuring its cost: `no` leaves commands uncounted and untimed, with no slow log and no hot keys.
         Works "command-accounting" => command_accounting: bool = "yes", YesNo, Hidden;
         /// The port for Prometheus's metrics and for health checks, on the addresses of `bind`, or 0 for none.
-        Works "metrics-port" => metrics_port: u16 = "0", PORT, Fixed;
+        Works "metrics-port" => metrics_port: u16 = "0", PORT, Fixed, Extra;
     }
 
     "Memory limit" {
@@ -514,7 +514,7 @@ settings! {
         /// The number of replicas that ends that wait, or 0 for none.
         Works "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT);
         /// With `on-empty-db`, an empty replica loads straight from the socket. Any other goes through a file.
-        Works "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf;
+        Works "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", OneOf, NotWhileLoading;
         /// Small packets to replicas are never held back.
         NoEffect "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo;
         /// A full sync always shares the replication stream's connection.
@@ -522,7 +522,7 @@ settings! {
         /// A full sync always shares the replication stream's connection.
         NoEffect "dual-channel-replication-enabled" => dual_channel_replication_enabled: bool = "no", YesNo;
         /// Uses Multipath TCP on the link to the master.
-        NotBuilt "repl-mptcp" => repl_mptcp: bool = "no", YesNo, Fixed;
+        NotBuilt "repl-mptcp" => repl_mptcp: bool = "no", YesNo, Fixed, Extra;
         /// Whether a replica exits, instead of becoming unfit, when a write from its master fails.
         Works "propagation-error-behavior" => propagation_error_behavior: PropagationError = "ignore", OneOf;
     }
@@ -573,15 +573,15 @@ settings! {
         /// Counts CPU time and traffic for each slot. Naming any of the figures turns on all of them.
         Works "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", SlotFigures;
         /// The port for clients that know nothing of clusters, on the addresses of `bind`, or 0 for none.
-        Works "cluster-proxy-port" => cluster_proxy_port: u16 = "0", PORT, Fixed;
+        Works "cluster-proxy-port" => cluster_proxy_port: u16 = "0", PORT, Fixed, Extra;
         /// The threads that serve that port, on the housekeeping cores.
-        Works "cluster-proxy-threads" => cluster_proxy_threads: usize = "1", Integer(1, 64), Fixed;
+        Works "cluster-proxy-threads" => cluster_proxy_threads: usize = "1", Integer(1, 64), Fixed, Extra;
         /// The milliseconds for which the proxy tries a command again, or waits for a silent node.
         Works "cluster-proxy-timeout" => cluster_proxy_timeout_ms: u64 = "30000", Integer(1, INT);
         /// The percentage of commands checked for whether they would work in a cluster.
         NotBuilt "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100);
         /// The number of databases in a cluster. There is always one.
-        NotBuilt "cluster-databases" => cluster_databases: u32 = "1", Integer(1, INT), Fixed;
+        NotBuilt "cluster-databases" => cluster_databases: u32 = "1", Integer(1, INT), Fixed, Extra;
         /// An IPv4 address to give clients, in place of the one that nodes use.
         NotBuilt "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: Option<String> = "", Optional(ADDRESS);
         /// An IPv6 address to give clients, in place of the one that nodes use.

@@ -19,16 +19,12 @@ use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags};
 
-use crate::acl::Users;
-use crate::commands;
-use crate::config::Config;
+use crate::config::{BindAddress, Config};
 use crate::drivers::cluster::Bus;
-use crate::drivers::{self, metrics, proxy};
-use crate::io::disk::HostDisk;
+use crate::drivers::{self, metrics, preflight};
 use crate::io::fd::{self, EventFd};
 use crate::io::ports::{Listener, Ports};
 use crate::io::task::block_on;
-use crate::io::tls;
 use crate::server::Rules;
 use acceptor::Acceptor;
 use cores::Cores;
@@ -51,12 +47,8 @@ pub fn serve(
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
     let (plan, shard_memory) = place_shards(&host, &mut config)?;
     fit_file_limit(&mut config, plan.shards.len())?;
-    fit_databases(&mut config);
     oom_score::follow(&config);
-    commands::rename(&config.directives.renames)?;
-    let users = Users::from_config(&HostDisk, &config, commands::catalog())?;
-    let tls = tls::load(&config).map_err(|why| format!("Failed to configure TLS: {why}"))?;
-    proxy::check(&config)?;
+    let (users, tls) = preflight::run(&mut config).map_err(|problems| problems.join("\n"))?;
     let ports = Ports::open(&config)?;
     let bus = config.cluster_enabled.then(|| Bus::open(&mut config)).transpose()?;
 
@@ -121,6 +113,22 @@ fn announce_initialized(rules: &Rules) {
         tracing::info!("PID: {}", std::process::id());
     }
     tracing::info!("Server initialized");
+    if rules.users.is_open() {
+        announce_open_access(&rules.config);
+    }
+}
+
+/// The lines open as those of Redis do, which people search logs for.
+fn announce_open_access(config: &Config) {
+    let opening = "WARNING: Redis does not require authentication";
+    let is_wildcard = |address: &BindAddress| ["*", "0.0.0.0", "::", "::*"].contains(&address.host.as_str());
+    if config.protected_mode {
+        tracing::info!("{opening}, so any local client has every right of the default user.");
+    } else if config.bind.iter().any(is_wildcard) {
+        tracing::warn!("{opening} and is not protected by network restrictions. Set a password, or bind.");
+    } else {
+        tracing::warn!("{opening}, so it serves whoever can reach the configured network interface.");
+    }
 }
 
 fn announce_ready(config: &Config) {
@@ -132,14 +140,6 @@ fn announce_ready(config: &Config) {
     }
     if config.unixsocket.is_some() {
         tracing::info!("Ready to accept connections unix");
-    }
-}
-
-fn fit_databases(config: &mut Config) {
-    let databases = config.databases;
-    if config.cluster_enabled && databases > 1 {
-        tracing::warn!("WARNING: Changing databases number from {databases} to 1 since we are in cluster mode");
-        config.databases = 1;
     }
 }
 

@@ -183,6 +183,23 @@ fn a_few_connections_that_come_one_by_one_share_a_core() {
 }
 
 #[test]
+fn a_fixed_setting_that_redis_lacks_can_be_written_back() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.check("CONFIG SET shards 3", "OK");
+    assert!(client.call("CONFIG SET shards 4").is_error() && client.call("CONFIG SET databases 16").is_error());
+}
+
+#[test]
+fn the_log_warns_of_a_server_without_a_password() {
+    let warns = |password| {
+        let server = Server::percore().set("protected-mode", "no").set("requirepass", password).start();
+        server.log().contains("does not require authentication")
+    };
+    assert!(warns("") && !warns("secret"));
+}
+
+#[test]
 fn a_host_name_in_bind_means_its_ipv4_address() {
     let server = Server::percore().set("bind", "localhost").start();
     Client::connect(("127.0.0.1", server.port())).unwrap().check("PING", "PONG");

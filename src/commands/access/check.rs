@@ -7,7 +7,7 @@ use crate::acl::{Access, AccessRequest, Denial, DenialPlace, Incident, KeyUse, R
 use crate::clients::Mode;
 use crate::commands::client::describe;
 use crate::commands::key_spec::KeyFlags;
-use crate::commands::{Call, Command, Flag, Request};
+use crate::commands::{COMMANDS, Call, Command, Flag, Request, Role};
 use crate::config::Config;
 use crate::resp::{Args, Error, Outcome};
 use crate::server::{Rules, Server};
@@ -165,5 +165,10 @@ pub(super) fn record(mut incident: Incident, request: Request, rules: &Rules, se
 /// The refused client's line of `CLIENT LIST`, which names the command that it sent itself.
 fn describe_client(request: Request, context: DenialPlace, now_ms: u64) -> Vec<u8> {
     let Request { command, args, caller, client } = request;
-    describe(client, (context == DenialPlace::TopLevel).then_some((command, args, caller)), now_ms)
+    let sent = match context {
+        DenialPlace::TopLevel => Some(command),
+        DenialPlace::Multi => COMMANDS.iter().find(|command| command.role == Role::Exec),
+        DenialPlace::Script => None,
+    };
+    describe(client, sent.map(|command| (command, args, caller)), now_ms)
 }
