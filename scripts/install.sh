@@ -91,7 +91,8 @@ need_toolchain() {
     found=$(rustc --version | cut -d' ' -f2)
     printf '%s\n' "$wanted" "$found" | sort --version-sort --check=quiet ||
         fail "Rust $wanted or later is needed, and this is $found: run 'rustup update'"
-    need_packages cc=build-essential pkg-config=pkg-config hwloc.pc=libhwloc-dev libudev.pc=libudev-dev
+    need_packages cc=build-essential pkg-config=pkg-config hwloc.pc=libhwloc-dev libudev.pc=libudev-dev \
+        openssl.pc=libssl-dev
 }
 
 # Exports PERCORE, the binary that it names already, or else a debug build. Call it in the project's root.

@@ -6,9 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
+use openssl::ssl::SslContext;
 
 /// What a connection to a server's TLS port is made with.
-pub type TlsConnector = rustls::ClientConfig;
+#[derive(Clone)]
+pub struct TlsConnector {
+    pub(crate) context: SslContext,
+    /// The name that the server is told (SNI), in place of the host's.
+    pub server_name: Option<String>,
+    /// Whether the server's certificate goes unchecked.
+    pub trusts_anyone: bool,
+}
 
 /// It has no time-outs of its own. With TLS, what is written may not leave until it is flushed.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {

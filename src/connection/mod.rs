@@ -6,6 +6,7 @@
 //! slice of whatever takes long.
 
 mod applier;
+mod certificate;
 mod chunk_planner;
 mod chunks;
 mod connections;

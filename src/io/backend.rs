@@ -3,8 +3,7 @@
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use rustls::ServerConnection;
-
+use super::tls::Session;
 use crate::connection::ConnectionId;
 
 /// Something that has happened to a socket.
@@ -16,7 +15,7 @@ pub(crate) enum Completion<'a> {
     Sent(ConnectionId, Vec<u8>, bool),
     Closed(ConnectionId),
     /// All that was received has been reported, and the socket is free to be attached elsewhere, with its TLS session.
-    Detached(ConnectionId, OwnedFd, Option<Box<ServerConnection>>),
+    Detached(ConnectionId, OwnedFd, Option<Box<Session>>),
 }
 
 impl Completion<'_> {

@@ -5,9 +5,10 @@ use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection};
 use socket2::{Domain, Socket, Type};
+
+use super::tls::Session;
+use crate::socket::TlsConnector;
 
 /// Connects to the first address of a host that answers. `source` is `bind-source-addr`.
 pub fn dial(target: impl ToSocketAddrs, source: Option<&str>, timeout: Duration) -> io::Result<TcpStream> {
@@ -27,7 +28,7 @@ pub fn dial(target: impl ToSocketAddrs, source: Option<&str>, timeout: Duration)
 
 pub struct BlockingSocket {
     socket: TcpStream,
-    tls: Option<Box<ClientConnection>>,
+    tls: Option<Box<Session>>,
 }
 
 impl BlockingSocket {
@@ -36,7 +37,7 @@ impl BlockingSocket {
         (host, port): (&str, u16),
         source: Option<&str>,
         timeout: Duration,
-        tls: Option<&Arc<ClientConfig>>,
+        tls: Option<&Arc<TlsConnector>>,
     ) -> io::Result<BlockingSocket> {
         let socket = dial((host, port), source, timeout)?;
         socket.set_read_timeout(Some(timeout))?;
@@ -45,15 +46,12 @@ impl BlockingSocket {
     }
 
     /// The same over a socket that is connected to `host`.
-    pub fn over(mut socket: TcpStream, host: &str, tls: Option<&Arc<ClientConfig>>) -> io::Result<BlockingSocket> {
-        let Some(config) = tls else { return Ok(BlockingSocket { socket, tls: None }) };
-        let name = ServerName::try_from(host.to_owned()).unwrap_or(socket.peer_addr()?.ip().into());
-        let mut tls = Box::new(ClientConnection::new(config.clone(), name).map_err(io::Error::other)?);
-        tls.complete_io(&mut socket)?;
-        if tls.is_handshaking() {
-            Err(ErrorKind::TimedOut.into())
-        } else {
-            Ok(BlockingSocket { socket, tls: Some(tls) })
+    pub fn over(mut socket: TcpStream, host: &str, tls: Option<&Arc<TlsConnector>>) -> io::Result<BlockingSocket> {
+        let Some(connector) = tls else { return Ok(BlockingSocket { socket, tls: None }) };
+        let mut tls = Session::connect(connector, Some(host))?;
+        match tls.shake_hands(&mut socket) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(ErrorKind::TimedOut.into()),
+            outcome => outcome.map(|()| BlockingSocket { socket, tls: Some(tls) }),
         }
     }
 
@@ -67,7 +65,7 @@ impl BlockingSocket {
 impl Read for BlockingSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.tls {
-            Some(tls) => rustls::Stream::new(&mut **tls, &mut self.socket).read(buffer),
+            Some(tls) => tls.read(&mut self.socket, buffer),
             None => self.socket.read(buffer),
         }
     }
@@ -76,14 +74,11 @@ impl Read for BlockingSocket {
 impl Write for BlockingSocket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let Some(tls) = &mut self.tls else { return self.socket.write(bytes) };
-        let len = tls.writer().write(bytes)?;
+        let len = tls.write(&mut self.socket, bytes)?;
         self.flush().map(|()| len)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
-            tls.write_tls(&mut self.socket)?;
-        }
-        Ok(())
+        self.tls.as_mut().map_or(Ok(()), |tls| tls.send(&mut self.socket))
     }
 }

@@ -165,6 +165,9 @@ impl<B: Backend> Sockets<B> {
         let inbox = self.reporter.inbox();
         while let Some(arrival) = inbox.arrivals.pop() {
             let id = connections.open(arrival.id, arrival.endpoints);
+            if let Some(session) = &arrival.session {
+                connections.log_in_by_certificate(id, |field| session.peer_names(field));
+            }
             self.backend.attach_with(id, arrival.socket, arrival.session);
         }
         while let Some((moving, socket, session)) = inbox.moving.pop() {

@@ -4,8 +4,8 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicUsize;
 
 use crossbeam_queue::SegQueue;
-use rustls::ServerConnection;
 
+use super::tls::Session;
 use crate::clients::Endpoints;
 use crate::connection::MovingConnection;
 
@@ -15,7 +15,7 @@ pub(crate) struct Arrival {
     pub socket: OwnedFd,
     pub endpoints: Endpoints,
     /// What the TLS handshake has agreed, if there was one.
-    pub session: Option<Box<ServerConnection>>,
+    pub session: Option<Box<Session>>,
 }
 
 /// Where one core gets its connections.
@@ -23,7 +23,7 @@ pub(crate) struct Arrival {
 pub(crate) struct Inbox {
     pub arrivals: SegQueue<Arrival>,
     /// Those that come from other cores, each with its TLS session if it has one.
-    pub moving: SegQueue<(MovingConnection, OwnedFd, Option<Box<ServerConnection>>)>,
+    pub moving: SegQueue<(MovingConnection, OwnedFd, Option<Box<Session>>)>,
     /// How many it has been given, wherever they are now.
     pub connections: AtomicUsize,
 }

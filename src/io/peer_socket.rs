@@ -5,10 +5,12 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::sync::Arc;
 
+use openssl::ssl::SslContext;
 use rustix::event::{PollFd, PollFlags};
-use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use socket2::{Domain, Socket, Type};
+
+use super::tls::{PIECE_BYTES, RECORD_BYTES, Session, unless_blocked};
+use crate::socket::TlsConnector;
 
 /// The most that is read from one connection in a turn, so that all get theirs.
 const READ_BYTES: usize = 256 << 10;
@@ -16,7 +18,7 @@ const MESSAGES_PER_WRITE: usize = 128;
 
 pub struct PeerSocket {
     socket: TcpStream,
-    tls: Option<Box<rustls::Connection>>,
+    tls: Option<Box<Session>>,
     pub is_dialing: bool,
     /// Whether the last receive left nothing in the socket. If it did not, no edge may come for the rest.
     pub is_drained: bool,
@@ -30,7 +32,7 @@ pub struct PeerSocket {
 }
 
 impl PeerSocket {
-    pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<ClientConfig>>) -> io::Result<PeerSocket> {
+    pub fn dial(to: SocketAddr, from: Option<IpAddr>, tls: Option<&Arc<TlsConnector>>) -> io::Result<PeerSocket> {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
         if let Some(from) = from.filter(|from| from.is_ipv4() == to.is_ipv4()) {
             socket.bind(&SocketAddr::new(from, 0).into())?;
@@ -39,21 +41,19 @@ impl PeerSocket {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }
-        let name = ServerName::from(to.ip());
-        let tls = tls.map(|config| ClientConnection::new(config.clone(), name)).transpose();
-        Ok(PeerSocket { is_dialing: true, ..PeerSocket::over(socket, tls.map_err(io::Error::other)?.map(Into::into))? })
+        let tls = tls.map(|connector| Session::connect(connector, None)).transpose()?;
+        Ok(PeerSocket { is_dialing: true, ..PeerSocket::over(socket, tls)? })
     }
 
-    pub fn accept(socket: Socket, tls: Option<&Arc<ServerConfig>>) -> io::Result<PeerSocket> {
-        let tls = tls.map(|config| ServerConnection::new(config.clone())).transpose();
-        PeerSocket::over(socket, tls.map_err(io::Error::other)?.map(Into::into))
+    pub fn accept(socket: Socket, tls: Option<&SslContext>) -> io::Result<PeerSocket> {
+        PeerSocket::over(socket, tls.map(Session::accept).transpose()?)
     }
 
-    fn over(socket: Socket, tls: Option<rustls::Connection>) -> io::Result<PeerSocket> {
+    fn over(socket: Socket, tls: Option<Box<Session>>) -> io::Result<PeerSocket> {
         socket.set_tcp_nodelay(true)?;
         Ok(PeerSocket {
             socket: socket.into(),
-            tls: tls.map(Box::new),
+            tls,
             is_dialing: false,
             is_drained: true,
             input: Vec::new(),
@@ -101,16 +101,23 @@ impl PeerSocket {
                 _ => Err(ErrorKind::UnexpectedEof.into()),
             };
         };
-        let mut read_bytes = 0;
-        while read_bytes < READ_BYTES {
-            match tls.read_tls(&mut self.socket)? {
-                0 => return Err(ErrorKind::UnexpectedEof.into()),
-                len => read_bytes += len,
-            }
-            tls.process_new_packets().map_err(io::Error::other)?;
-            tls.reader().read_to_end(&mut self.input).map(drop).or_else(unless_blocked)?;
+        if tls.is_handshaking() {
+            // The end of a handshake may be unsent while the peer's first messages have come.
+            tls.shake_hands(&mut self.socket)
+                .or_else(|error| if tls.is_handshaking() { Err(error) } else { unless_blocked(error) })?;
         }
-        Ok(())
+        let mut plain = [0; RECORD_BYTES];
+        let mut read_bytes = 0;
+        loop {
+            match tls.open(&mut plain) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(len) => self.input.extend_from_slice(&plain[..len]),
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                // Only now may it stop: nothing would announce what the session still held.
+                Err(_) if read_bytes >= READ_BYTES => return Ok(()),
+                Err(_) => read_bytes += tls.receive(&mut self.socket)?,
+            }
+        }
     }
 
     pub fn push(&mut self, message: Arc<Vec<u8>>) {
@@ -125,8 +132,8 @@ impl PeerSocket {
 
     fn write_all(&mut self) -> io::Result<()> {
         loop {
-            while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
-                tls.write_tls(&mut self.socket)?;
+            if let Some(tls) = &mut self.tls {
+                tls.send(&mut self.socket)?;
             }
             if self.queue.is_empty() || self.is_handshaking() {
                 return Ok(());
@@ -134,7 +141,7 @@ impl PeerSocket {
             let mut pieces: Vec<_> = self.queue.iter().take(MESSAGES_PER_WRITE).map(|it| IoSlice::new(it)).collect();
             pieces[0].advance(self.sent_bytes);
             let len = match &mut self.tls {
-                Some(tls) => tls.writer().write_vectored(&pieces)?,
+                Some(tls) => tls.write(&mut self.socket, &gather(&pieces))?,
                 None => self.socket.write_vectored(&pieces)?,
             };
             if len == 0 {
@@ -156,6 +163,11 @@ impl PeerSocket {
     }
 }
 
-fn unless_blocked(error: io::Error) -> io::Result<()> {
-    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) { Ok(()) } else { Err(error) }
+/// Joins as much as is sealed at a time, so that small messages share a record.
+fn gather(pieces: &[IoSlice]) -> Vec<u8> {
+    let mut joined = Vec::new();
+    for piece in pieces {
+        joined.extend_from_slice(&piece[..piece.len().min(PIECE_BYTES - joined.len())]);
+    }
+    joined
 }

@@ -5,17 +5,15 @@ use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::LazyLock;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::thread;
 use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite, future};
-use futures_rustls::TlsConnector;
-use futures_rustls::client::TlsStream;
-use rustls::pki_types::ServerName;
 use socket2::{Domain, Type};
 
 use super::task::{Registration, Timer};
+use super::tls::{Session, unless_blocked};
 use crate::socket::{Destination, Socket};
 
 /// Looking up a name takes a thread, and cannot be called off. Further look-ups wait.
@@ -37,11 +35,12 @@ pub async fn connect(destination: Destination) -> io::Result<Box<dyn Socket>> {
             break;
         }
     }
-    let tcp = outcome?;
-    let Some(config) = destination.tls else { return Ok(Box::new(tcp)) };
-    let name = ServerName::try_from(destination.host).unwrap_or(tcp.peer_address()?.ip().into());
-    let handshake = TlsConnector::from(config).connect(name, tcp);
-    Ok(Box::new(within(destination.step_timeout, handshake).await?))
+    let mut tcp = outcome?;
+    let Some(connector) = destination.tls else { return Ok(Box::new(tcp)) };
+    let mut session = Session::connect(&connector, Some(&destination.host))?;
+    let handshake = future::poll_fn(|context| tcp.poll_io(context, |stream| session.shake_hands(stream)));
+    within(destination.step_timeout, handshake).await?;
+    Ok(Box::new(TlsStream { tcp, session }))
 }
 
 async fn within<T>(timeout: Option<Duration>, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -172,12 +171,45 @@ impl Socket for Tcp {
     }
 }
 
-impl Socket for TlsStream<Tcp> {
+struct TlsStream {
+    tcp: Tcp,
+    session: Box<Session>,
+}
+
+impl AsyncRead for TlsStream {
+    fn poll_read(self: Pin<&mut TlsStream>, context: &mut Context, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        let TlsStream { tcp, session } = self.get_mut();
+        tcp.poll_io(context, |stream| session.read(stream, buffer))
+    }
+}
+
+impl AsyncWrite for TlsStream {
+    fn poll_write(self: Pin<&mut TlsStream>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let TlsStream { tcp, session } = self.get_mut();
+        tcp.poll_io(context, |stream| {
+            let len = session.write(stream, bytes)?;
+            session.send(stream).or_else(unless_blocked).map(|()| len)
+        })
+    }
+
+    fn poll_flush(self: Pin<&mut TlsStream>, context: &mut Context) -> Poll<io::Result<()>> {
+        let TlsStream { tcp, session } = self.get_mut();
+        tcp.poll_io(context, |stream| session.send(stream))
+    }
+
+    fn poll_close(mut self: Pin<&mut TlsStream>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.session.seal_closing_notice();
+        ready!(self.as_mut().poll_flush(context))?;
+        Pin::new(&mut self.tcp).poll_close(context)
+    }
+}
+
+impl Socket for TlsStream {
     fn local_address(&self) -> io::Result<SocketAddr> {
-        self.get_ref().0.local_address()
+        self.tcp.local_address()
     }
 
     fn peer_address(&self) -> io::Result<SocketAddr> {
-        self.get_ref().0.peer_address()
+        self.tcp.peer_address()
     }
 }

@@ -10,6 +10,7 @@ use super::frame::{self, Framer, Malformed};
 use super::request::encode;
 use super::routes::{Node, Redirection};
 use super::{Action, Id, MAX_REPLY_BYTES};
+use crate::acl::DEFAULT_USER;
 use crate::config::Config;
 use crate::resp::Error;
 
@@ -27,7 +28,9 @@ impl Login {
     fn greeting(&self) -> Vec<u8> {
         let version: &[u8] = if self.is_resp3 { b"3" } else { b"2" };
         let mut words = vec![b"HELLO", version, b"SETNAME", b"percore-proxy"];
-        words.extend(self.credentials.iter().flat_map(|(user, password)| [&b"AUTH"[..], user, password]));
+        // Even the default user is named, or `tls-auth-clients-user` would log the link in by the node's certificate.
+        let (user, password) = self.credentials.as_ref().map_or((DEFAULT_USER, &[][..]), |given| (&given.0, &given.1));
+        words.extend([b"AUTH", user, password]);
         encode(words.into_iter())
     }
 }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use rustls::ClientConfig;
-
 use super::{LinkedKeys, Pause, Tls};
 use crate::acl::Users;
 use crate::cluster::SlotMap;
@@ -12,6 +10,7 @@ use crate::keyspace::{Audience, Destinations, Expiry};
 use crate::maxmemory::Maxmemory;
 use crate::migrate::MigratingKeys;
 use crate::script_store::Libraries;
+use crate::socket::TlsConnector;
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
 const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
@@ -99,7 +98,7 @@ impl Rules {
     }
 
     /// What the bus, the proxy and `MIGRATE` connect with, if `tls-cluster` is on.
-    pub fn cluster_tls(&self) -> Option<&Arc<ClientConfig>> {
+    pub fn cluster_tls(&self) -> Option<&Arc<TlsConnector>> {
         self.tls.outgoing.as_ref().filter(|_| self.config.tls_cluster)
     }
 

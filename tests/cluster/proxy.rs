@@ -314,3 +314,25 @@ fn with_tls_in_the_cluster_the_proxy_asks_for_it_too() {
     assert_eq!(fetch(&files), (3 << 20) + 1);
     assert_eq!([fetch(&files[..1]), fetch(&[])], [0, 0]);
 }
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn the_proxy_does_not_lend_its_clients_the_user_of_its_certificate() {
+    let authority = Authority::new();
+    let [tls, proxy] = [(); 2].map(|()| Port::reserve());
+    let launch = authority.equip(node(Program::Percore)).set("tls-port", tls.number).set("tls-cluster", "yes");
+    let server = launch.set("cluster-proxy-port", proxy.number).set("tls-auth-clients-user", "CN").start();
+    order(&server, "CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_until("the node is up", || is_up(&server));
+    server.client().pipeline(["ACL SETUSER server on ~* +@all", "ACL SETUSER default -set"]);
+    let write = |port: &Port| {
+        let output = Command::new("redis-cli")
+            .args("--tls --cacert ca.crt --cert server.crt --key server.key -p".split(' '))
+            .args([&port.number.to_string(), "EVAL", "return redis.call('SET', KEYS[1], 1)", "1", "key"])
+            .current_dir(authority.file("."))
+            .output();
+        String::from_utf8(output.unwrap().stdout).unwrap()
+    };
+    assert_eq!(write(&tls), "OK\n");
+    assert!(write(&proxy).contains("no permissions"), "{}", write(&proxy));
+}

@@ -8,6 +8,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use percore::io::blocking_socket::BlockingSocket;
+use rustls::client::{Resumption, Tls12Resumption};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::version::{TLS12, TLS13};
@@ -30,7 +31,7 @@ fn trusting(
     let certificate = |file: &Path| CertificateDer::from_pem_file(file).unwrap();
     let mut roots = RootCertStore::empty();
     roots.add(certificate(&authority.file("ca.crt"))).unwrap();
-    #[allow(deprecated, reason = "it takes the one provider that is built, as the server does")]
+    #[allow(deprecated, reason = "it takes the one provider that is built")]
     let builder = ClientConfig::builder_with_protocol_versions(&[version]).with_root_certificates(roots);
     let Some(signer) = signer else { return Arc::new(builder.with_no_client_auth()) };
     let key = PrivateKeyDer::from_pem_file(signer.file("client.key")).unwrap();
@@ -224,23 +225,48 @@ fn versions_and_suites_follow_the_settings() {
     assert_eq!(suite(), CipherSuite::TLS13_AES_128_GCM_SHA256);
     site.set("tls-prefer-server-ciphers", "yes");
     assert_eq!(suite(), CipherSuite::TLS13_CHACHA20_POLY1305_SHA256);
-    for request in ["tls-protocols TLSv1.1", "tls-protocols SSLv3", "tls-ciphersuites NONE", "tls-ca-cert-file ''"] {
-        assert!(site.server.client().call(format!("CONFIG SET {request}")).is_error(), "{request}");
+    site.set("tls-protocols", "TLSv1.1 TLSv1.2");
+    site.set("tls-ciphers", "ECDHE-ECDSA-CHACHA20-POLY1305");
+    assert!(site.served(&site.trusted(&TLS13)).is_none());
+    let suite = site.served(&site.trusted(&TLS12)).unwrap().negotiated_cipher_suite().unwrap().suite();
+    assert_eq!(suite, CipherSuite::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256);
+}
+
+#[test]
+fn bad_values_are_refused_and_change_nothing() {
+    let site = JobContext::start(|launch| launch);
+    let mut client = site.server.client();
+    client.check("CONFIG SET tls-ciphers DEFAULT", "OK");
+    assert!(client.call("CONFIG SET tls-ca-cert-file ''").is_error());
+    for name in ["protocols", "ciphers", "ciphersuites", "cert-file", "key-file", "ca-cert-file", "dh-params-file"] {
+        for value in [&b"NONE"[..], b"a\0b", b"\xff", b"/dev/zero"] {
+            let request = [&b"CONFIG"[..], b"SET", &format!("tls-{name}").into_bytes(), value];
+            assert!(client.call(request).is_error(), "{name} {value:?}");
+        }
     }
+    assert!(client.call(["CONFIG", "SET", "tls-ca-cert-dir", "a\0b"]).is_error());
+    site.client().check("PING", "PONG");
 }
 
 #[test]
 fn sessions_resume_within_the_limits_of_the_cache() {
     let site = JobContext::start(|launch| launch);
-    let resumes = |version, others: usize| {
-        let config = site.trusted(version);
+    let resumes_by = |version, means, others: usize| {
+        let new_client = || {
+            let mut config = Arc::unwrap_or_clone(site.trusted(version));
+            config.resumption = Resumption::default().tls12_resumption(means);
+            Arc::new(config)
+        };
+        let config = new_client();
         site.served(&config).unwrap();
-        (0..others).for_each(|_| drop(site.served(&site.trusted(version))));
+        (0..others).for_each(|_| drop(site.served(&new_client())));
         site.served(&config).unwrap().handshake_kind() == Some(HandshakeKind::Resumed)
     };
-    assert!(resumes(&TLS12, 4) && resumes(&TLS13, 4));
+    let resumes = |version, others| resumes_by(version, Tls12Resumption::SessionIdOrTickets, others);
+    let resumes_by_id = |others| resumes_by(&TLS12, Tls12Resumption::SessionIdOnly, others);
+    assert!(resumes(&TLS12, 4) && resumes(&TLS13, 4) && resumes_by_id(4));
     site.set("tls-session-cache-size", "3");
-    assert!(resumes(&TLS12, 0) && !resumes(&TLS12, 4));
+    assert!(resumes_by_id(0) && !resumes_by_id(4));
     site.set("tls-session-cache-timeout", "0");
     assert!(!resumes(&TLS13, 0));
     site.server.client().check("CONFIG SET tls-session-cache-timeout 300 tls-session-caching no", "OK");
@@ -352,16 +378,187 @@ fn bad_settings_stop_the_start() {
     }
 }
 
-#[test]
-fn redis_cli_connects_through_openssl() {
-    let site = JobContext::start(|launch| launch);
+const P256: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
+
+/// Makes `NAME.key`, and `NAME.crt` with `options`.
+fn issue(authority: &Authority, name: &str, key: &str, options: &str) {
+    let request =
+        format!("req -x509 -nodes -newkey {key} -subj /CN={name} -keyout {name}.key -out {name}.crt {options}");
+    authority.openssl(request.trim_end());
+}
+
+/// Sees that `redis-cli` and a replica connect, when everyone shows `NAME.crt` and trusts the file `trusted`.
+fn check_set_up(authority: &Authority, name: &str, trusted: &str) {
+    let [certificate, key] = ["crt", "key"].map(|ending| format!("{name}.{ending}"));
+    let equipped = || {
+        let files = [("tls-cert-file", &*certificate), ("tls-key-file", &key), ("tls-ca-cert-file", trusted)];
+        let set = |launch: Launch, (setting, file)| launch.set(setting, authority.file(file).display());
+        files.into_iter().fold(Server::percore().set("repl-diskless-sync-delay", 0), set)
+    };
+    let port = Port::reserve();
+    let master = equipped().set("tls-port", port.number).start();
     let output = Command::new("redis-cli")
-        .args("--tls --cacert ca.crt --cert client.crt --key client.key -p".split(' '))
-        .args([&site.port.number.to_string(), "ECHO", "hello"])
-        .current_dir(site.authority.file("."))
+        .args(["--tls", "--cacert", trusted, "--cert", &certificate, "--key", &key])
+        .args(["-p", &port.number.to_string(), "SET", "key", "value"])
+        .current_dir(authority.file("."))
         .output()
         .unwrap();
-    assert_eq!(output.stdout, b"hello\n", "{output:?}");
+    assert_eq!(output.stdout, b"OK\n", "{output:?}");
+    check_follows(&replica_of(&port, equipped()), &master);
+}
+
+fn check_follows(replica: &Server, master: &Server) {
+    let wanted = format!("\"{}\"", master.client().call("INCR turns").integer());
+    wait_until("the replica has the write", || replica.client().call("GET turns").to_string() == wanted);
+}
+
+fn replica_of(port: &Port, launch: Launch) -> Server {
+    launch.set("tls-replication", "yes").set("replicaof", format!("127.0.0.1 {}", port.number)).start()
+}
+
+#[test]
+fn a_certificate_may_be_of_version_1() {
+    let authority = Authority::new();
+    authority.openssl("req -newkey rsa:2048 -nodes -subj /CN=old -keyout old.key -out old.csr");
+    // Later releases of OpenSSL make version 3 unless `req` is told otherwise.
+    let sign = "-in old.csr -CA ca.crt -CAkey ca.key -out old.crt";
+    let is_later = openssl::version::number() >= 0x3020_0000;
+    authority.openssl(&format!("{} {sign}", if is_later { "req -x509v1 -config /dev/null" } else { "x509 -req" }));
+    let certificate = openssl::x509::X509::from_pem(&fs::read(authority.file("old.crt")).unwrap()).unwrap();
+    assert_eq!(certificate.version() + 1, 1);
+    check_set_up(&authority, "old", "ca.crt");
+}
+
+#[test]
+fn one_self_signed_certificate_may_serve_for_everything() {
+    check_set_up(&Authority::new(), "ca", "ca.crt");
+}
+
+#[test]
+fn keys_may_be_on_p_521_or_ed25519_or_rsa_of_8192_bits() {
+    let authority = Authority::new();
+    // More primes are found sooner.
+    for key in ["ec -pkeyopt ec_paramgen_curve:P-521", "ed25519", "rsa:8192 -pkeyopt rsa_keygen_primes:5"] {
+        issue(&authority, "root", key, "");
+        issue(&authority, "leaf", key, "-CA root.crt -CAkey root.key");
+        check_set_up(&authority, "leaf", "root.crt");
+    }
+}
+
+#[test]
+fn an_intermediate_may_be_in_the_authorities_file_alone() {
+    let authority = Authority::new();
+    issue(&authority, "middle", P256, "-CA ca.crt -CAkey ca.key");
+    issue(
+        &authority,
+        "leaf",
+        P256,
+        "-CA middle.crt -CAkey middle.key -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:server",
+    );
+    let both = ["ca.crt", "middle.crt"].map(|name| fs::read(authority.file(name)).unwrap());
+    fs::write(authority.file("both.crt"), both.concat()).unwrap();
+    check_set_up(&authority, "leaf", "both.crt");
+
+    // A client that knows only the root is sent the intermediate.
+    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    let path = |name| authority.file(name).display().to_string();
+    let files = ["tls-cert-file", &path("leaf.crt"), "tls-key-file", &path("leaf.key")].join(" ");
+    site.server.client().check(format!("CONFIG SET {files}"), "OK");
+    assert!(site.served(&trusting(&authority, &TLS13, None)).is_none());
+    site.set("tls-ca-cert-file", &path("both.crt"));
+    assert!(site.served(&trusting(&authority, &TLS13, None)).is_some());
+}
+
+#[test]
+fn keys_may_have_passphrases() {
+    let authority = Authority::new();
+    authority.openssl("pkey -in server.key -aes256 -passout pass:first -out server.locked");
+    authority.openssl("pkey -in client.key -traditional -aes128 -passout pass:second -out client.locked");
+    let port = Port::reserve();
+    let locked = || authority.equip(Server::percore()).set("tls-key-file", authority.file("server.locked").display());
+    let said = locked().set("tls-port", port.number).refusal();
+    assert!(said.contains("tls-key-file-pass"), "{said}");
+    let said = locked().set("tls-port", port.number).set("tls-key-file-pass", "mistaken").refusal();
+    assert!(said.contains("passphrase does not open") && !said.contains("mistaken"), "{said}");
+
+    let master = locked().set("tls-port", port.number).set("tls-key-file-pass", "first");
+    let master = master.set("repl-diskless-sync-delay", 0).start();
+    let replica = locked()
+        .set("tls-client-cert-file", authority.file("client.crt").display())
+        .set("tls-client-key-file", authority.file("client.locked").display())
+        .set("tls-client-key-file-pass", "second");
+    check_follows(&replica_of(&port, replica), &master);
+}
+
+#[test]
+fn diffie_hellman_uses_the_parameters_in_the_file() {
+    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    issue(&site.authority, "server", "rsa:2048", "");
+    site.authority.openssl("genpkey -genparam -algorithm DH -pkeyopt group:ffdhe3072 -out dh.pem");
+    let use_file = || site.set("tls-dh-params-file", site.authority.file("dh.pem").to_str().unwrap());
+    let ciphers = "DHE-RSA-AES128-GCM-SHA256";
+    if !Command::new("openssl").args(["ciphers", ciphers]).output().unwrap().status.success() {
+        use_file();
+        return eprintln!("Skipped, but for loading the file: this host's OpenSSL offers no DHE");
+    }
+    site.set("tls-ciphers", ciphers);
+    let agrees_on = |key: &str| {
+        let address = format!("127.0.0.1:{}", site.port.number);
+        let output = Command::new("openssl").args(["s_client", "-tls1_2", "-connect", &address]).output().unwrap();
+        String::from_utf8_lossy(&output.stdout).contains(key)
+    };
+    assert!(agrees_on("DH, 2048 bits"));
+    use_file();
+    assert!(agrees_on("DH, 3072 bits"));
+}
+
+#[test]
+fn a_replica_reconnects_to_a_peer_that_caches_no_sessions() {
+    let authority = Authority::new();
+    let port = Port::reserve();
+    let master = authority.equip(Server::redis()).set("tls-port", port.number).set("tls-session-caching", "no");
+    let master = master.set("repl-diskless-sync-delay", 0).start();
+    let replica = replica_of(&port, authority.equip(Server::percore()));
+    for _ in 0..3 {
+        check_follows(&replica, &master);
+        master.client().check("CLIENT KILL TYPE replica", "1");
+    }
+}
+
+#[test]
+fn a_certificate_logs_in_the_user_that_it_names() {
+    let site = JobContext::start(|launch| launch);
+    let mut admin = site.server.client();
+    let user = || site.client().call("ACL WHOAMI").text().to_owned();
+    admin.check("ACL SETUSER client on >secret ~own:* +@all", "OK");
+    assert_eq!(user(), "default");
+
+    admin.check("CONFIG SET tls-auth-clients-user CN requirepass secret", "OK");
+    let config = site.trusted(&TLS13);
+    // The second resumes the session of the first.
+    for _ in 0..2 {
+        let mut client = Client::over(site.stream(&config));
+        client.check("SET own:key 1", "OK");
+        assert!(client.call("SET other 1").to_string().contains("NOPERM"));
+        assert!(client.call("CLIENT INFO").text().contains(" user=client "));
+    }
+    admin.check("CONFIG SET tls-auth-clients no", "OK");
+    assert!(site.client().call("PING").to_string().contains("NOAUTH"));
+
+    admin.check("CONFIG SET tls-auth-clients yes", "OK");
+    for removal in ["ACL SETUSER client off", "ACL DELUSER client"] {
+        admin.pipeline([removal, "ACL LOG RESET"]);
+        assert!(site.client().call("PING").to_string().contains("NOAUTH"));
+        let log = admin.call("ACL LOG").to_string();
+        assert!(log.contains("tls-cert") && log.contains(r#""client""#), "{log}");
+    }
+    assert_eq!(admin.info("stats").number("acl_access_denied_tls_cert"), 2);
+
+    let names = "-addext subjectAltName=URI:urn:absent,URI:urn:web -addext basicConstraints=CA:FALSE";
+    issue(&site.authority, "client", P256, &format!("-CA ca.crt -CAkey ca.key {names}"));
+    admin.check("ACL SETUSER urn:web on +@all", "OK");
+    admin.check("CONFIG SET tls-auth-clients-user URI", "OK");
+    assert_eq!(user(), "urn:web");
 }
 
 #[test]

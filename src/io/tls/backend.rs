@@ -1,17 +1,11 @@
 //! A backend whose sockets may carry TLS. The loop above it sees plain text alone.
 
-use std::io::{BufRead, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 
-use rustls::ServerConnection;
-
+use super::session::{KEPT_BYTES, PIECE_BYTES, RECORD_BYTES, Session};
 use crate::connection::ConnectionId;
 use crate::io::backend::{Backend, Completion, WaitLimit};
-
-/// How much is sealed at a time, so that a big reply is neither held twice nor a stall.
-const PIECE_BYTES: usize = 64 << 10;
-/// The biggest buffer for records that a connection keeps between replies.
-const KEPT_BYTES: usize = 2 << 10;
 
 pub(crate) struct TlsBackend<B> {
     backend: B,
@@ -19,10 +13,12 @@ pub(crate) struct TlsBackend<B> {
     sessions: Vec<Option<Box<TlsSession>>>,
     /// Sessions that the next `reap` must look at, though their sockets may have no events.
     due: Vec<ConnectionId>,
+    /// Where each record is opened. It is empty until there is a session.
+    plain: Vec<u8>,
 }
 
 struct TlsSession {
-    tls: Box<ServerConnection>,
+    tls: Box<Session>,
     has_input_ended: bool,
     /// The plain text that is being sent, and how much of it has been sealed.
     sending: Option<(Vec<u8>, usize)>,
@@ -32,17 +28,17 @@ struct TlsSession {
 
 impl<B: Backend> TlsBackend<B> {
     pub fn new(backend: B) -> TlsBackend<B> {
-        TlsBackend { backend, sessions: Vec::new(), due: Vec::new() }
+        TlsBackend { backend, sessions: Vec::new(), due: Vec::new(), plain: Vec::new() }
     }
 
     /// Attaches a socket, which speaks TLS if it has a session. Its first requests may have come with the end of the handshake.
-    pub fn attach_with(&mut self, id: ConnectionId, socket: OwnedFd, session: Option<Box<ServerConnection>>) {
+    pub fn attach_with(&mut self, id: ConnectionId, socket: OwnedFd, session: Option<Box<Session>>) {
         self.attach(id, socket);
-        let Some(mut tls) = session else { return };
+        let Some(tls) = session else { return };
         if self.sessions.len() <= id as usize {
             self.sessions.resize_with(id as usize + 1, || None);
         }
-        tls.set_buffer_limit(None);
+        self.plain.resize(RECORD_BYTES, 0);
         let session = TlsSession { tls, has_input_ended: false, sending: None, records: Some(Vec::new()) };
         self.sessions[id as usize] = Some(Box::new(session));
         self.due.push(id);
@@ -57,10 +53,10 @@ impl<B: Backend> TlsBackend<B> {
             let mut records = session.records.take()?;
             let piece = &plain[*sealed..plain.len().min(*sealed + PIECE_BYTES)];
             *sealed += piece.len();
-            // It takes nothing once its keys are worn out.
-            if session.tls.writer().write_all(piece).is_err() || !drain(&mut session.tls, &mut records) {
+            if session.tls.seal(piece).is_err() || !session.tls.wants_write() {
                 return session.sent(id, records, false);
             }
+            session.tls.swap_output(&mut records);
             let Completion::Sent(_, records, succeeded) = self.backend.send(id, records)? else { return None };
             if let Some(done) = session.sent(id, records, succeeded) {
                 return Some(done);
@@ -70,11 +66,11 @@ impl<B: Backend> TlsBackend<B> {
 
     #[inline(never)]
     fn reap_with_sessions(&mut self, report: &mut dyn FnMut(Completion)) {
-        let TlsBackend { backend, sessions, due } = self;
+        let TlsBackend { backend, sessions, due, plain } = self;
         backend.reap(|completion| match (session_in(sessions, completion.id()), completion) {
-            (Some(session), Completion::Received(id, records)) => session.open(id, records, report),
+            (Some(session), Completion::Received(id, records)) => session.open(id, records, plain, report),
             (Some(session), Completion::InputEnded(id)) => {
-                session.open(id, &[], report);
+                session.open(id, &[], plain, report);
                 session.end_input(id, report);
             }
             (Some(session), Completion::Sent(id, records, succeeded)) => match session.sent(id, records, succeeded) {
@@ -85,7 +81,7 @@ impl<B: Backend> TlsBackend<B> {
         });
         while let Some(id) = self.due.pop() {
             if let Some(session) = session_in(&mut self.sessions, id) {
-                session.open(id, &[], report);
+                session.open(id, &[], &mut self.plain, report);
             }
             if let Some(completion) = self.pump(id) {
                 report(completion);
@@ -107,43 +103,24 @@ fn add_session_if_detached<'a>(sessions: &mut [Option<Box<TlsSession>>], complet
     Completion::Detached(id, socket, session.map(|session| session.tls))
 }
 
-/// Moves the records that are ready into `records`, and says whether there are any.
-fn drain(tls: &mut ServerConnection, records: &mut Vec<u8>) -> bool {
-    while tls.wants_write() && tls.write_tls(records).is_ok() {}
-    !records.is_empty()
-}
-
 impl TlsSession {
     /// Reports the plain text that these bytes complete. What TLS itself answers goes out with the next reply.
-    fn open(&mut self, id: ConnectionId, mut records: &[u8], report: &mut dyn FnMut(Completion)) {
-        while !self.has_input_ended {
-            let mut reader = self.tls.reader();
-            let goes_on = match reader.fill_buf() {
-                Ok([]) => false,
-                Ok(plain) => {
-                    let len = plain.len();
-                    report(Completion::Received(id, plain));
-                    reader.consume(len);
-                    true
+    fn open(&mut self, id: ConnectionId, records: &[u8], plain: &mut [u8], report: &mut dyn FnMut(Completion)) {
+        if self.has_input_ended {
+            return;
+        }
+        self.tls.feed(records);
+        loop {
+            match self.tls.open(plain) {
+                Ok(0) => return self.end_input(id, report),
+                Ok(len) => report(Completion::Received(id, &plain[..len])),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(error) => {
+                    tracing::debug!("Reading from client: {error}");
+                    return self.end_input(id, report);
                 }
-                Err(error) if error.kind() != ErrorKind::WouldBlock => false,
-                Err(_) if records.is_empty() => return,
-                Err(_) => self.take_in(&mut records),
-            };
-            if !goes_on {
-                self.end_input(id, report);
             }
         }
-    }
-
-    /// Opens some of the records, and says whether they were sound.
-    fn take_in(&mut self, records: &mut &[u8]) -> bool {
-        matches!(self.tls.read_tls(records), Ok(1..))
-            && self
-                .tls
-                .process_new_packets()
-                .inspect_err(|error| tracing::debug!("Reading from client: {error}"))
-                .is_ok()
     }
 
     fn end_input(&mut self, id: ConnectionId, report: &mut dyn FnMut(Completion)) {
@@ -156,7 +133,14 @@ impl TlsSession {
     fn sent(&mut self, id: ConnectionId, mut records: Vec<u8>, succeeded: bool) -> Option<Completion<'static>> {
         let done = self.sending.take_if(|(plain, sealed)| !succeeded || *sealed == plain.len());
         records.clear();
-        self.records = Some(if done.is_some() && records.capacity() > KEPT_BYTES { Vec::new() } else { records });
+        if (done.is_some() || self.tls.wants_write()) && records.capacity() > KEPT_BYTES {
+            records = Vec::new();
+        }
+        // The session gets it back to seal into, so that one buffer serves both.
+        if !self.tls.wants_write() {
+            self.tls.swap_output(&mut records);
+        }
+        self.records = Some(records);
         done.map(|(plain, _)| Completion::Sent(id, plain, succeeded))
     }
 }
@@ -182,8 +166,9 @@ impl<B: Backend> Backend for TlsBackend<B> {
         if let Some(session) = self.sessions.get_mut(id as usize).and_then(Option::take)
             && let TlsSession { mut tls, records: Some(mut records), .. } = *session
         {
-            tls.send_close_notify();
-            if drain(&mut tls, &mut records) {
+            tls.seal_closing_notice();
+            tls.swap_output(&mut records);
+            if !records.is_empty() {
                 self.backend.send(id, records);
                 self.backend.flush();
             }

@@ -13,18 +13,15 @@ use std::time::{Duration, Instant};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
-use rustls::{ServerConfig, ServerConnection};
 use socket2::SockRef;
 
 use super::pool::Pool;
-use super::resumption;
+use super::session::Session;
 use crate::io::inbox::{Arrival, Inbox};
 use crate::order::Order;
 use crate::stats::{Rate, ticks};
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
-/// All that a client may send before its handshake ends: several times a long chain of certificates.
-const INPUT_LIMIT_BYTES: usize = 64 << 10;
 /// With this many on their way to the thread, the acceptor turns new ones away.
 const QUEUE_LEN: usize = 4096;
 const EVENTS: usize = 512;
@@ -63,7 +60,6 @@ impl Handshakes {
             pending: BTreeMap::new(),
             ready: VecDeque::new(),
             last_token: WAKER,
-            configs: None,
         };
         thread::Builder::new().name("tls-handshakes".into()).spawn(move || handshaker.run())?;
         Ok(Handshakes { queue, waker, inboxes })
@@ -90,8 +86,6 @@ struct HandshakeThread {
     /// Those that wait for the pool. Some may have timed out since.
     ready: VecDeque<Token>,
     last_token: Token,
-    /// What the rules last held, and the same with its cache of sessions. So a reload forgets every session.
-    configs: Option<(Arc<ServerConfig>, Arc<ServerConfig>)>,
 }
 
 struct Pending {
@@ -106,8 +100,7 @@ struct Handshake {
     token: Token,
     core: usize,
     arrival: Arrival,
-    session: Box<ServerConnection>,
-    input_bytes: usize,
+    session: Box<Session>,
 }
 
 /// A handshake that a thread of the pool has taken as far as it goes.
@@ -206,7 +199,7 @@ impl HandshakeThread {
         match registered.and_then(|()| self.new_session()) {
             Ok(session) => {
                 let token = self.last_token;
-                let handshake = Some(Handshake { token, core, arrival, session, input_bytes: 0 });
+                let handshake = Some(Handshake { token, core, arrival, session });
                 self.pending
                     .insert(token, Pending { deadline: Instant::now() + TIME_LIMIT, handshake, is_ready: false });
             }
@@ -214,16 +207,12 @@ impl HandshakeThread {
         }
     }
 
-    fn new_session(&mut self) -> io::Result<Box<ServerConnection>> {
+    fn new_session(&self) -> io::Result<Box<Session>> {
         let rules = self.order.rules();
         if self.pending.len() >= rules.config.maxclients {
             return Err(io::Error::other("as many handshakes as maxclients are under way"));
         }
-        let incoming = rules.tls.incoming.as_ref().ok_or(ErrorKind::Unsupported)?;
-        self.configs.take_if(|(known, _)| !Arc::ptr_eq(known, incoming));
-        let (_, config) =
-            self.configs.get_or_insert_with(|| (incoming.clone(), resumption::with_cache(incoming, &rules.config)));
-        ServerConnection::new(config.clone()).map(Box::new).map_err(io::Error::other)
+        Session::accept(rules.tls.incoming.as_ref().ok_or(ErrorKind::Unsupported)?)
     }
 
     fn refuse(&self, core: usize, arrival: &Arrival, error: &io::Error) {
@@ -241,27 +230,6 @@ impl HandshakeThread {
 impl Handshake {
     /// Goes on until the handshake is over and all of it sent, or the socket would block.
     fn advance(&mut self) -> io::Result<()> {
-        let mut socket = &*SockRef::from(&self.arrival.socket);
-        loop {
-            if self.session.wants_write() {
-                self.session.write_tls(&mut socket)?;
-                continue;
-            }
-            if !self.session.is_handshaking() {
-                return Ok(());
-            }
-            match self.session.read_tls(&mut socket)? {
-                0 => return Err(ErrorKind::UnexpectedEof.into()),
-                len => self.input_bytes += len,
-            }
-            if self.input_bytes > INPUT_LIMIT_BYTES {
-                return Err(io::Error::other("the handshake is too long"));
-            }
-            if let Err(error) = self.session.process_new_packets() {
-                // The alert tells the client why.
-                let _ = self.session.write_tls(&mut socket);
-                return Err(io::Error::other(error));
-            }
-        }
+        self.session.shake_hands(&mut &*SockRef::from(&self.arrival.socket))
     }
 }

@@ -4,9 +4,10 @@
 mod backend;
 mod handshakes;
 mod pool;
-mod resumption;
+mod session;
 mod settings;
 
 pub(crate) use backend::TlsBackend;
 pub(crate) use handshakes::Handshakes;
+pub(crate) use session::{PIECE_BYTES, RECORD_BYTES, Session, unless_blocked};
 pub use settings::{load, load_for_client};

@@ -1,23 +1,40 @@
-//! The `tls-*` settings and the files that they name, as rustls wants them.
+//! The `tls-*` settings and the files that they name, as OpenSSL's contexts.
 
+use std::ffi::{c_int, c_long, c_void};
 use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{WantsClientCert, verify_server_cert_signed_by_trust_anchor};
-use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{
-    CipherSuite, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
-    SupportedCipherSuite, SupportedProtocolVersion, version,
-};
+use openssl::dh::Dh;
+use openssl::error::ErrorStack;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::{SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode};
+use openssl::x509::X509;
+use openssl::x509::verify::X509VerifyFlags;
 
+use super::session::reason;
 use crate::config::{ClientAuth, Config};
 use crate::server::Tls;
+use crate::socket::TlsConnector;
+
+/// Many times a bundle of all the public authorities.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+/// Each version's name, the option that turns it off, and whether it is on by default.
+const VERSIONS: [(&str, SslOptions, bool); 4] = [
+    ("TLSv1", SslOptions::NO_TLSV1, false),
+    ("TLSv1.1", SslOptions::NO_TLSV1_1, false),
+    ("TLSv1.2", SslOptions::NO_TLSV1_2, true),
+    ("TLSv1.3", SslOptions::NO_TLSV1_3, true),
+];
+
+// The `openssl` crate has no wrappers for these.
+unsafe extern "C" {
+    fn SSL_CTX_set_timeout(context: *mut c_void, secs: c_long) -> c_long;
+    fn SSL_CTX_ctrl(context: *mut c_void, command: c_int, number: c_long, pointer: *mut c_void) -> c_long;
+}
+const SSL_CTRL_SET_DH_AUTO: c_int = 118;
 
 /// Reads the certificates and keys, unless nothing uses TLS.
 pub fn load(config: &Config) -> Result<Tls, String> {
@@ -26,120 +43,152 @@ pub fn load(config: &Config) -> Result<Tls, String> {
     if !listens && !connects {
         return Ok(Tls::default());
     }
-    let common = Common::load(config)?;
-    if common.authorities.is_empty() && (connects || config.tls_auth_clients != ClientAuth::No) {
+    if !has_authorities(config) && (connects || config.tls_auth_clients != ClientAuth::No) {
         return Err("tls-auth-clients, tls-replication and tls-cluster need tls-ca-cert-file or tls-ca-cert-dir".into());
     }
+    if let Some(folder) = config.tls_ca_cert_dir.as_ref().filter(|folder| !folder.is_dir()) {
+        tracing::warn!("tls-ca-cert-dir: {} is not a folder", folder.display());
+    }
     Ok(Tls {
-        incoming: listens.then(|| common.incoming(config, config.tls_auth_clients)).transpose()?.map(Arc::new),
-        bus: config.tls_cluster.then(|| common.incoming(config, ClientAuth::Yes)).transpose()?.map(Arc::new),
-        outgoing: connects.then(|| common.outgoing(config)).transpose()?.map(Arc::new),
+        incoming: listens.then(|| incoming(config, config.tls_auth_clients)).transpose()?,
+        bus: config.tls_cluster.then(|| incoming(config, ClientAuth::Yes)).transpose()?,
+        outgoing: connects.then(|| outgoing(config)).transpose()?,
     })
 }
 
-/// For a tool that connects to a server. Unlike a server, it need have no certificate.
-pub fn load_for_client(config: &Config) -> Result<Arc<ClientConfig>, String> {
-    let common = Common::load(config)?;
-    Ok(Arc::new(match config.tls_cert_file {
-        Some(_) => common.outgoing(config)?,
-        None => common.verifying()?.with_no_client_auth(),
-    }))
+/// For a tool that connects to a server. Unlike a server, it need have no certificate, and without authorities of its
+/// own it trusts the system's.
+pub fn load_for_client(config: &Config) -> Result<Arc<TlsConnector>, String> {
+    let mut context = common(config)?;
+    if !has_authorities(config) {
+        context.set_default_verify_paths().map_err(failure("the system's authorities"))?;
+    }
+    if config.tls_cert_file.is_some() {
+        identify_as_server(&mut context, config)?;
+    }
+    Ok(connector(context))
 }
 
-/// What both directions are built from.
-struct Common {
-    provider: Arc<CryptoProvider>,
-    versions: Vec<&'static SupportedProtocolVersion>,
-    authorities: Arc<RootCertStore>,
+fn has_authorities(config: &Config) -> bool {
+    config.tls_ca_cert_file.is_some() || config.tls_ca_cert_dir.is_some()
 }
 
-impl Common {
-    fn load(config: &Config) -> Result<Common, String> {
-        Ok(Common {
-            provider: Arc::new(provider(&config.tls_ciphersuites)?),
-            versions: versions(&config.tls_protocols)?,
-            authorities: Arc::new(authorities(config)?),
-        })
+/// What both directions are built on.
+fn common(config: &Config) -> Result<SslContextBuilder, String> {
+    let mut context = SslContext::builder(SslMethod::tls()).map_err(failure("OpenSSL"))?;
+    // A renegotiation would be a handshake on a shard's thread.
+    context.set_options(SslOptions::NO_RENEGOTIATION | SslOptions::NO_COMPRESSION | SslOptions::NO_SSLV3);
+    context.set_options(excluded_versions(&config.tls_protocols)?);
+    // An idle connection would keep 34 KB.
+    context.set_mode(SslMode::RELEASE_BUFFERS);
+    if !config.tls_ciphers.is_empty() {
+        context.set_cipher_list(text("tls-ciphers", &config.tls_ciphers)?).map_err(failure("tls-ciphers"))?;
     }
-
-    fn incoming(&self, config: &Config, auth: ClientAuth) -> Result<ServerConfig, String> {
-        let verifier = WebPkiClientVerifier::builder_with_provider(self.authorities.clone(), self.provider.clone());
-        let verifier = match auth {
-            ClientAuth::No => Ok(WebPkiClientVerifier::no_client_auth()),
-            ClientAuth::Optional => verifier.allow_unauthenticated().build(),
-            ClientAuth::Yes => verifier.build(),
-        };
-        let mut incoming = ServerConfig::builder_with_provider(self.provider.clone())
-            .with_protocol_versions(&self.versions)
-            .map_err(|error| format!("tls-protocols: {error}"))?
-            .with_client_cert_verifier(verifier.map_err(|error| format!("tls-auth-clients: {error}"))?)
-            .with_cert_resolver(self.identity("tls", &config.tls_cert_file, &config.tls_key_file)?);
-        incoming.ignore_client_order = config.tls_prefer_server_ciphers;
-        Ok(incoming)
+    if !config.tls_ciphersuites.is_empty() {
+        let suites = text("tls-ciphersuites", &config.tls_ciphersuites)?;
+        context.set_ciphersuites(suites).map_err(failure("tls-ciphersuites"))?;
     }
-
-    fn outgoing(&self, config: &Config) -> Result<ClientConfig, String> {
-        let identity = match config.tls_client_cert_file {
-            Some(_) => self.identity("tls-client", &config.tls_client_cert_file, &config.tls_client_key_file),
-            None => self.identity("tls", &config.tls_cert_file, &config.tls_key_file),
-        };
-        Ok(self.verifying()?.with_client_cert_resolver(identity?))
-    }
-
-    fn verifying(&self) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
-        let verifier = SignedByAuthority {
-            authorities: self.authorities.clone(),
-            algorithms: self.provider.signature_verification_algorithms,
-        };
-        Ok(ClientConfig::builder_with_provider(self.provider.clone())
-            .with_protocol_versions(&self.versions)
-            .map_err(|error| format!("tls-protocols: {error}"))?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier)))
-    }
-
-    /// A chain and its key, from the settings `PREFIX-cert-file` and `PREFIX-key-file`.
-    fn identity(
-        &self,
-        prefix: &str,
-        chain_file: &Option<PathBuf>,
-        key_file: &Option<PathBuf>,
-    ) -> Result<Arc<SingleCertAndKey>, String> {
-        let (Some(chain_file), Some(key_file)) = (chain_file, key_file) else {
-            return Err(format!("both {prefix}-cert-file and {prefix}-key-file are needed"));
-        };
-        let chain = certificates(chain_file)?;
-        let key = PrivateKeyDer::from_pem_file(key_file)
-            .map_err(|error| about(key_file, format_args!("no unencrypted private key can be read: {error}")))?;
-        let identity = CertifiedKey::from_der(chain, key, &self.provider)
-            .map_err(|error| about(chain_file, format_args!("cannot be used with {}: {error}", key_file.display())))?;
-        Ok(Arc::new(identity.into()))
-    }
+    trust(&mut context, config)?;
+    Ok(context)
 }
 
-fn about(file: &Path, fault: impl Display) -> String {
-    format!("{}: {fault}", file.display())
-}
-
-fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(about(file, "it holds no certificate in PEM")),
-        found => found.map_err(|error| about(file, error)),
+fn incoming(config: &Config, auth: ClientAuth) -> Result<SslContext, String> {
+    let mut context = common(config)?;
+    identify_as_server(&mut context, config)?;
+    context.set_verify(match auth {
+        ClientAuth::No => SslVerifyMode::NONE,
+        ClientAuth::Optional => SslVerifyMode::PEER,
+        ClientAuth::Yes => SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT,
+    });
+    if config.tls_prefer_server_ciphers {
+        context.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
     }
+    match &config.tls_dh_params_file {
+        Some(file) => {
+            let parameters = Dh::params_from_pem(&read(file)?);
+            let outcome = parameters.and_then(|parameters| context.set_tmp_dh(&parameters));
+            outcome.map_err(failure(format_args!("{}: no DH parameters can be used", file.display())))?;
+        }
+        // SAFETY: the context is alive, and this command takes no pointer.
+        None => _ = unsafe { SSL_CTX_ctrl(context.as_ptr().cast(), SSL_CTRL_SET_DH_AUTO, 1, std::ptr::null_mut()) },
+    }
+    set_resumption(&mut context, config).map_err(failure("tls-session-caching"))?;
+    Ok(context.build())
 }
 
-fn authorities(config: &Config) -> Result<RootCertStore, String> {
-    let mut store = RootCertStore::empty();
+fn outgoing(config: &Config) -> Result<Arc<TlsConnector>, String> {
+    let mut context = common(config)?;
+    match (&config.tls_client_cert_file, &config.tls_client_key_file) {
+        (Some(chain), Some(key)) => identify(&mut context, chain, key, config.tls_client_key_file_pass.as_deref())?,
+        _ => identify_as_server(&mut context, config)?,
+    }
+    Ok(connector(context))
+}
+
+/// It trusts a server whose certificate an authority has signed, whatever name that bears. That is Redis's rule, and
+/// deployments rely on it: a failover names the new master by its address. It resumes no session, since a Redis with
+/// `tls-session-caching no` hands out tickets and then fails the handshakes that bring them.
+fn connector(mut context: SslContextBuilder) -> Arc<TlsConnector> {
+    context.set_verify(SslVerifyMode::PEER);
+    context.set_session_cache_mode(SslSessionCacheMode::OFF);
+    Arc::new(TlsConnector { context: context.build(), server_name: None, trusts_anyone: false })
+}
+
+/// The cache and the key of the tickets belong to the context, so a reload forgets every session.
+fn set_resumption(context: &mut SslContextBuilder, config: &Config) -> Result<(), ErrorStack> {
+    context.set_session_id_context(b"percore")?;
+    if !config.tls_session_caching || config.tls_session_cache_timeout_secs == 0 {
+        context.set_session_cache_mode(SslSessionCacheMode::OFF);
+        context.set_options(SslOptions::NO_TICKET);
+        return context.set_num_tickets(0);
+    }
+    context.set_session_cache_mode(SslSessionCacheMode::SERVER);
+    context.set_session_cache_size(config.tls_session_cache_size.try_into().unwrap_or(i32::MAX));
+    // SAFETY: the context is alive.
+    unsafe { SSL_CTX_set_timeout(context.as_ptr().cast(), config.tls_session_cache_timeout_secs.into()) };
+    // A ticket can be used many times, and each that is made costs a copy of the client's certificate.
+    context.set_num_tickets(1)
+}
+
+fn excluded_versions(names: &str) -> Result<SslOptions, String> {
+    let names = Vec::from_iter(names.split_whitespace());
+    if !names.iter().all(|name| VERSIONS.iter().any(|(known, ..)| known.eq_ignore_ascii_case(name))) {
+        return Err("tls-protocols: the choices are TLSv1, TLSv1.1, TLSv1.2 and TLSv1.3".into());
+    }
+    let mut excluded = SslOptions::empty();
+    for (version, option, is_default) in VERSIONS {
+        let is_named = names.iter().any(|name| name.eq_ignore_ascii_case(version));
+        excluded.set(option, !(is_named || names.is_empty() && is_default));
+    }
+    Ok(excluded)
+}
+
+/// OpenSSL also completes our own chain from these authorities.
+fn trust(context: &mut SslContextBuilder, config: &Config) -> Result<(), String> {
     if let Some(file) = &config.tls_ca_cert_file {
-        certificates(file)?.into_iter().try_for_each(|found| store.add(found)).map_err(|error| about(file, error))?;
+        check_file(file)?;
+        let outcome = context.load_verify_locations(Some(&path("tls-ca-cert-file", file)?), None);
+        outcome.map_err(failure(file.display()))?;
     }
     if let Some(folder) = &config.tls_ca_cert_dir {
-        // Only the names that `openssl rehash` makes are trusted, as in Redis: other certificates may lie beside them.
-        let files = folder.read_dir().map_err(|error| about(folder, error))?.flatten().map(|entry| entry.path());
-        let found = files.filter(|file| has_hashed_name(file)).filter_map(|file| certificates(&file).ok());
-        store.add_parsable_certificates(found.flatten());
+        let outcome = context.load_verify_locations(None, Some(&path("tls-ca-cert-dir", folder)?));
+        outcome.map_err(failure(folder.display()))?;
+        // OpenSSL does not search the folder for a name that it knows, so it would miss a renewed authority.
+        for certificate in hashed_certificates(folder) {
+            context.cert_store_mut().add_cert(certificate).map_err(failure(folder.display()))?;
+        }
     }
-    Ok(store)
+    // An intermediate among the authorities is trusted without its root.
+    context.verify_param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN).map_err(failure("OpenSSL"))
+}
+
+/// Only the names that `openssl rehash` makes count: other certificates may lie beside them.
+fn hashed_certificates(folder: &Path) -> impl Iterator<Item = X509> {
+    let files = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    files
+        .filter(|file| has_hashed_name(file))
+        .filter_map(|file| X509::stack_from_pem(&read(&file).ok()?).ok())
+        .flatten()
 }
 
 /// Eight hexadecimal digits, a dot and a number.
@@ -150,85 +199,66 @@ fn has_hashed_name(file: &Path) -> bool {
     })
 }
 
-fn versions(names: &str) -> Result<Vec<&'static SupportedProtocolVersion>, String> {
-    let mut versions = Vec::new();
-    for name in names.split_whitespace() {
-        match name.to_ascii_lowercase().as_str() {
-            "tlsv1.3" => versions.push(&version::TLS13),
-            "tlsv1.2" => versions.push(&version::TLS12),
-            "tlsv1" | "tlsv1.1" => tracing::warn!("tls-protocols: {name} is never offered"),
-            _ => return Err("tls-protocols: the choices are TLSv1.2 and TLSv1.3".into()),
-        }
-    }
-    Ok(if names.trim().is_empty() { rustls::ALL_VERSIONS.to_vec() } else { versions })
-}
-
-/// The algorithms, with the named suites for TLS 1.3 in their order. Unknown names are skipped, as OpenSSL skips them.
-fn provider(suite_names: &str) -> Result<CryptoProvider, String> {
-    #[allow(deprecated, reason = "it lacks post-quantum key exchange, but the other provider is a long build of C")]
-    let mut provider = crypto::ring::default_provider();
-    if suite_names.is_empty() {
-        return Ok(provider);
-    }
-    let named = |name: &str| {
-        let wanted = match name {
-            "TLS_AES_128_GCM_SHA256" => CipherSuite::TLS13_AES_128_GCM_SHA256,
-            "TLS_AES_256_GCM_SHA384" => CipherSuite::TLS13_AES_256_GCM_SHA384,
-            "TLS_CHACHA20_POLY1305_SHA256" => CipherSuite::TLS13_CHACHA20_POLY1305_SHA256,
-            _ => return None,
-        };
-        provider.cipher_suites.iter().copied().find(|suite| suite.suite() == wanted)
+fn identify_as_server(context: &mut SslContextBuilder, config: &Config) -> Result<(), String> {
+    let (Some(chain), Some(key)) = (&config.tls_cert_file, &config.tls_key_file) else {
+        return Err("both tls-cert-file and tls-key-file are needed".into());
     };
-    let mut suites: Vec<_> = suite_names.split(':').map(str::trim).filter_map(named).collect();
-    if suites.is_empty() {
-        return Err("tls-ciphersuites: none of these suites is known".into());
-    }
-    suites.extend(provider.cipher_suites.iter().filter(|suite| matches!(suite, SupportedCipherSuite::Tls12(_))));
-    provider.cipher_suites = suites;
-    Ok(provider)
+    identify(context, chain, key, config.tls_key_file_pass.as_deref())
 }
 
-/// Trusts a server whose certificate an authority has signed, whatever name it bears. That is Redis's rule, and
-/// deployments rely on it: a failover names the new master by its address.
-#[derive(Debug)]
-struct SignedByAuthority {
-    authorities: Arc<RootCertStore>,
-    algorithms: WebPkiSupportedAlgorithms,
+fn identify(context: &mut SslContextBuilder, chain: &Path, key: &Path, pass: Option<&[u8]>) -> Result<(), String> {
+    check_file(chain)?;
+    let outcome = context.set_certificate_chain_file(path("the certificate's file", chain)?);
+    outcome.map_err(failure(format_args!("{}: no certificate can be used", chain.display())))?;
+    let outcome = context.set_private_key(&*private_key(key, pass)?).and_then(|()| context.check_private_key());
+    outcome.map_err(failure(format_args!("{}: cannot be used with {}", chain.display(), key.display())))
 }
 
-impl ServerCertVerifier for SignedByAuthority {
-    fn verify_server_cert(
-        &self,
-        leaf: &CertificateDer,
-        intermediates: &[CertificateDer],
-        _name: &ServerName,
-        _ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let leaf = ParsedCertificate::try_from(leaf)?;
-        verify_server_cert_signed_by_trust_anchor(&leaf, &self.authorities, intermediates, now, self.algorithms.all)?;
-        Ok(ServerCertVerified::assertion())
-    }
+/// Without the callback, OpenSSL would ask for the passphrase on the terminal.
+fn private_key(file: &Path, passphrase: Option<&[u8]>) -> Result<PKey<Private>, String> {
+    let mut is_encrypted = false;
+    let key = PKey::private_key_from_pem_callback(&read(file)?, |room| {
+        is_encrypted = true;
+        Ok(passphrase.unwrap_or_default().read(room).unwrap_or(0))
+    });
+    key.map_err(|errors| {
+        let fault = match (is_encrypted, passphrase) {
+            (true, None) => {
+                "the key is encrypted: give its passphrase in tls-key-file-pass or tls-client-key-file-pass"
+            }
+            (true, Some(_)) => "the passphrase does not open the key",
+            (false, _) => "no private key can be read",
+        };
+        failure(format_args!("{}: {fault}", file.display()))(errors)
+    })
+}
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, leaf, signature, &self.algorithms)
+fn read(file: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let outcome = File::open(file).and_then(|opened| opened.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
+    match outcome {
+        Ok(len) if len as u64 == MAX_FILE_BYTES => Err(format!("{}: it is too big", file.display())),
+        Ok(_) => Ok(bytes),
+        Err(error) => Err(format!("{}: {error}", file.display())),
     }
+}
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, leaf, signature, &self.algorithms)
-    }
+/// For a file that OpenSSL is to read, whose own errors do not say what is wrong.
+fn check_file(file: &Path) -> Result<(), String> {
+    read(file).map(drop)
+}
 
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
+/// The `openssl` crate panics on text with a zero in it.
+fn text<'a>(setting: &str, value: &'a str) -> Result<&'a str, String> {
+    if value.contains('\0') { Err(format!("{setting}: it holds a zero byte")) } else { Ok(value) }
+}
+
+/// Absolute, since a folder is searched during handshakes, when `dir` may have changed.
+fn path(setting: &str, value: &Path) -> Result<PathBuf, String> {
+    let absolute = std::path::absolute(value).map_err(|error| format!("{setting}: {error}"))?;
+    text(setting, absolute.to_str().ok_or_else(|| format!("{setting}: the path is not UTF-8"))?).map(PathBuf::from)
+}
+
+fn failure(subject: impl Display) -> impl FnOnce(ErrorStack) -> String {
+    move |errors| format!("{subject}: {}", reason(&errors))
 }
