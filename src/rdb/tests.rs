@@ -200,7 +200,7 @@ fn a_long_block_of_entries_with_a_long_name_is_restored() {
 fn each_value_needs_the_oldest_version_that_has_it() {
     let versions: Vec<u16> =
         samples(2).iter().map(|(kind, value)| Version::needed_by(*kind, value.stored()).0).collect();
-    assert_eq!(versions, [9, 9, 9, 9, 9, 9, 12, 10, 9, 9]);
+    assert_eq!(versions, [9, 9, 9, 9, 9, 9, 12, 10, 14, 9, 9]);
 }
 
 /// A listpack or a ziplist of short words, as a string of the file.

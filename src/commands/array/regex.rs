@@ -232,8 +232,7 @@ impl Parser<'_> {
             return Err(OPEN_BRACE);
         }
         match u8::try_from(code) {
-            // It names one byte, even where case is ignored.
-            Ok(byte) => self.out += &format!("(?-i:\\x{byte:02x})"),
+            Ok(byte) => self.literal(byte),
             Err(_) => self.out += r"[^\x00-\xff]",
         }
         Ok(())
