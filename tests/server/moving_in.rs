@@ -237,6 +237,46 @@ fn data_on_the_target_is_never_wiped() {
 }
 
 #[test]
+fn the_last_copy_is_not_given_to_a_source_that_has_lost_its_data() {
+    let mut source = percore().start();
+    let target = percore().start();
+    source.client().check("SET key value", "OK");
+    migrate(&source, &target, "");
+    source.restart(&[("requirepass", "word")]);
+    refused(&source, &target, "--from-pass word", &["is not empty"]);
+    target.client().check("GET key", r#""value""#);
+}
+
+#[test]
+fn the_newest_data_of_each_peer_is_compared() {
+    let of_redis = [
+        "ARSET sparse 18446744073709551614 last",
+        "ARINSERT ring a b c",
+        "XADD events IDMP producer first * field value",
+        "XNACK stream group FAIL IDS 1 7-0",
+    ];
+    for (program, requests) in [(Program::Redis8, &of_redis[..]), (Program::Valkey9, &[])] {
+        let source = launch(program).start();
+        let target = percore().start();
+        let mut client = source.client();
+        fill(&mut client);
+        client.run_all(requests.iter().copied().chain(["HSETEX timed EX 5000 FIELDS 2 a 1 b 2"]));
+        // Fields go on expiring during the comparison.
+        client.run_all((1..2500).map(|index| format!("HPEXPIRE hash {} FIELDS 1 f{index}", index * 2)));
+        let mut changes = vec![("HEXPIRE timed 6000 FIELDS 1 b", "timed in database 0 differs in its fields' TTLs")];
+        if program == Program::Redis8 {
+            client.run_all((0..2500).map(|index| format!("ARSET sparse {} {index}", index * 1000)));
+            changes.extend([("ARSET sparse 2000000 other", "key sparse "), ("ARSEEK ring 9", "key ring ")]);
+        }
+        migrate(&source, &target, "--copy-users --copy-settings");
+        plant(&source, &target, &changes);
+        target.client().run_all(["REPLICAOF NO ONE", "FLUSHALL", "FUNCTION FLUSH"]);
+        migrate(&source, &target, "--switch");
+        migrate(&target, &source, "--switch");
+    }
+}
+
+#[test]
 fn bad_flags_are_explained() {
     let nobody = Port::reserve();
     for (flags, wanted) in [

@@ -5,8 +5,8 @@ use super::report::say;
 use crate::cli::session::Info;
 use crate::cli::wording::size;
 
-/// What this tool sends only to a server that has it, and so finds in the statistics when it is run again.
-const OWN_COMMANDS: [&str; 2] = ["hpexpiretime", "client|no-touch"];
+/// What this tool, or a client's library, sends and can do without.
+const OPTIONAL_COMMANDS: [&str; 4] = ["hpexpiretime", "client|no-touch", "client|setinfo", "client|capa"];
 /// Parts of Redis and Valkey that they list as modules.
 const BUILT_IN_MODULES: [&str; 2] = ["vectorset", "lua"];
 
@@ -101,7 +101,9 @@ pub fn modules(source: &mut Node, target: &mut Node, findings: &mut Findings) ->
 /// The commands that have run on the source since its statistics were last reset.
 pub fn commands(source: &mut Node, target: &mut Node, findings: &mut Findings) -> Result<(), String> {
     for (field, figures) in source.info("commandstats")?.fields() {
-        let Some(name) = field.strip_prefix("cmdstat_").filter(|name| !OWN_COMMANDS.contains(name)) else { continue };
+        let Some(name) = field.strip_prefix("cmdstat_").filter(|name| !OPTIONAL_COMMANDS.contains(name)) else {
+            continue;
+        };
         let figure = |name| Info::figure(figures, name).and_then(|text| text.parse().ok()).unwrap_or(0u64);
         let calls = figure("calls").saturating_sub(figure("failed_calls"));
         if calls > 0 && matches!(name, "evalsha" | "evalsha_ro") {
@@ -113,7 +115,8 @@ pub fn commands(source: &mut Node, target: &mut Node, findings: &mut Findings) -
         let text =
             format!("the target lacks {}, of which the source has run {calls}", name.to_uppercase().replace('|', " "));
         let flags = source.call(&format!("COMMAND INFO {name}"))?.item(0).item(2).clone();
-        if flags.items().iter().any(|flag| flag.bytes() == b"admin") {
+        // No application depends on what operators and `percore top` send.
+        if name.starts_with("percore|") || flags.items().iter().any(|flag| flag.bytes() == b"admin") {
             findings.warn(text);
         } else {
             findings.problem(name, text);

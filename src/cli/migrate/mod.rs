@@ -80,6 +80,7 @@ pub fn run(args: &[OsString]) -> Result<ExitCode, String> {
 fn migrate(flags: &ArgMatches) -> Result<(), String> {
     let address = |name| flags.get_one::<Address>(name).cloned();
     let endpoint = |name, side| login::endpoint(flags, Some(side), address(name).expect("it is required"), LIMITS);
+    let is_switching = flags.get_flag("switch");
     let from = endpoint("from", Side::From)?;
     let to = endpoint("to", Side::To)?;
     let source = &mut Node::open("source", from)?;
@@ -94,11 +95,11 @@ fn migrate(flags: &ArgMatches) -> Result<(), String> {
     let roles = sync::roles(source, target, &source_address)?;
     if roles == Roles::Switched {
         say("The roles have been switched already.");
-        return switch::conclude(source, target);
+        return if is_switching { switch::conclude(source, target) } else { Ok(()) };
     }
 
     let ignored = flags.get_many::<String>("ignore").into_iter().flatten().cloned().collect();
-    let mut findings = Findings::new(ignored, flags.get_flag("switch"));
+    let mut findings = Findings::new(ignored, is_switching);
     checks::databases(source, target)?;
     checks::modules(source, target, &mut findings)?;
     checks::commands(source, target, &mut findings)?;
@@ -117,18 +118,19 @@ fn migrate(flags: &ArgMatches) -> Result<(), String> {
     sync::run(source, target, &source_address, roles)?;
     let failed_writes = sync::failed_writes(target)?;
     compare::run(source, target)?;
-    checks::memory(source, target, &mut findings)?;
-    findings.verdict()?;
-    if !flags.get_flag("switch") {
-        say("The target follows the source. To change their roles, run this again with --switch.");
-        return Ok(());
-    }
+    sync::catch_up(source, target)?;
     if sync::failed_writes(target)? > failed_writes {
         return Err(
             "a write of the source's has failed on the target during the comparison: see the target's log".into()
         );
     }
-    switch::run(source, target)?;
+    checks::memory(source, target, &mut findings)?;
+    findings.verdict()?;
+    if !is_switching {
+        say("The target follows the source. To change their roles, run this again with --switch.");
+        return Ok(());
+    }
+    switch::run(source, target, &source_address)?;
     switch::conclude(source, target)
 }
 

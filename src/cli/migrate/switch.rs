@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use super::node::{Node, QUICK_POLL};
 use super::report::say;
-use super::sync;
+use super::{Address, sync};
 use crate::cli::session::{Info, printable};
 
 /// How long the source waits for the target's acknowledgement.
@@ -24,9 +24,9 @@ const TARGET_TIMEOUT: Duration = Duration::from_secs(1);
 /// It outlasts the few requests to the target that calling off takes.
 const CALL_OFF_PAUSE: Duration = Duration::from_secs(10);
 
-pub fn run(source: &mut Node, target: &mut Node) -> Result<(), String> {
+pub fn run(source: &mut Node, target: &mut Node, source_address: &Address) -> Result<(), String> {
     sync::prepare_link(source, target)?;
-    let (host, port) = listed_address(source, target)?;
+    let (host, port) = listed_address(source, target, source_address)?;
     let mut watched = target.with_timeout(TARGET_TIMEOUT)?;
     // Some of a backlog may be left after one wait, and would lengthen the pause.
     for _ in 0..3 {
@@ -131,13 +131,16 @@ fn call_off(source: &mut Node, target: &Node, before: &Info) -> Result<bool, Str
 }
 
 /// `FAILOVER` knows the target by the address under which the source lists it.
-fn listed_address(source: &mut Node, target: &mut Node) -> Result<(String, u64), String> {
+fn listed_address(source: &mut Node, target: &mut Node, source_address: &Address) -> Result<(String, u64), String> {
     let port_setting = if target.setting("tls-replication")? == b"yes" { "tls-port" } else { "port" };
     let port = match target.numeric_setting("replica-announce-port")? {
         0 => target.numeric_setting(port_setting)?,
         port => port,
     };
     let hosts = own_hosts(target)?;
+    // A target that follows the source through another replica is not listed, and that one may have the same port.
+    let is_direct =
+        sync::master_of(&target.info("replication")?) == format!("{}:{}", source_address.0, source_address.1);
     // The source calls a replica online only some time after the replica has loaded the snapshot.
     let start = Instant::now();
     while start.elapsed() < LIMIT {
@@ -145,7 +148,7 @@ fn listed_address(source: &mut Node, target: &mut Node) -> Result<(String, u64),
         let replicas = info.fields().map(|(_, figures)| figures);
         let mut listed =
             Vec::from_iter(replicas.filter(|figures| Info::figure(figures, "port") == Some(&port.to_string())));
-        if listed.len() > 1 {
+        if listed.len() > 1 || !is_direct {
             listed.retain(|figures| hosts.iter().any(|host| Info::figure(figures, "ip") == Some(host)));
         }
         if let [figures] = listed[..]
@@ -155,7 +158,9 @@ fn listed_address(source: &mut Node, target: &mut Node) -> Result<(String, u64),
         }
         thread::sleep(LIMIT / 100);
     }
-    Err(format!("can't tell which of the source's replicas is {target}. Set its replica-announce-ip, and restart it"))
+    Err(format!(
+        "can't tell which of the source's replicas is {target}. It must follow the source directly, and behind NAT needs replica-announce-ip"
+    ))
 }
 
 /// The names under which a master may know this replica.

@@ -49,7 +49,7 @@ pub fn share_history(one: &Info, other: &Info) -> bool {
     id(one) == id(other) || id(one) == other.text("master_replid2") || id(other) == one.text("master_replid2")
 }
 
-fn master_of(info: &Info) -> String {
+pub fn master_of(info: &Info) -> String {
     format!("{}:{}", info.text("master_host"), info.text("master_port"))
 }
 
@@ -68,7 +68,17 @@ pub fn roles(source: &mut Node, target: &mut Node, (host, port): &Address) -> Re
     if !of_target.is_replica() {
         return require_empty(target).map(|()| Roles::Apart);
     }
-    if is_linked || master_of(&of_target) == format!("{host}:{port}") {
+    if is_linked {
+        return Ok(Roles::Following);
+    }
+    if master_of(&of_target) == format!("{host}:{port}") {
+        // If the source has restarted without its data, mending the link would destroy the last copy.
+        let emptiness = require_empty(target);
+        let of_target = target.info("replication persistence")?;
+        let is_syncing = of_target.number("loading") == 1 || of_target.number("master_sync_in_progress") == 1;
+        if !is_syncing && !share_history(&source.info("replication")?, &of_target) {
+            emptiness?;
+        }
         return Ok(Roles::Following);
     }
     Err(format!("{target} is a replica of {}, and is left as it is. REPLICAOF NO ONE frees it", master_of(&of_target)))
