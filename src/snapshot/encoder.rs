@@ -72,6 +72,9 @@ impl Outline {
             }
             version = version.max(database.newest_version().unwrap_or(Version::PLAIN));
         }
+        if dialect == Dialect::Valkey && version > Version::FIELD_TTLS {
+            tracing::warn!("Valkey cannot load this snapshot: it has arrays, or streams that use IDMP or XNACK.");
+        }
         let (dialect, version) = dialect.settle(version);
         let is_by_recency = matches!(config.maxmemory_policy, EvictionPolicy::AllKeysLru | EvictionPolicy::VolatileLru);
         let usage = Some(Usage::under(config, || Epoch(0)))

@@ -68,12 +68,19 @@ fn a_file_has_the_oldest_version_that_holds_its_data() {
         (&["XADD", "stream", "*", "a", "1"][..], "DEL stream", "REDIS0010"),
         (&["FUNCTION", "LOAD", LIBRARY], "FUNCTION FLUSH", "REDIS0010"),
         (&["HEXPIRE", "hash", "900", "FIELDS", "1", "a"], "HPERSIST hash FIELDS 1 a", "REDIS0012"),
+        (&["XADD", "stream", "IDMP", "producer", "1", "*", "a", "1"], "SET stream text", "REDIS0013"),
+        (&["ARSET", "array", "5", "x"], "ARDEL array 5", "REDIS0014"),
     ] {
         assert!(!client.call(write.to_vec()).is_error());
         assert_eq!(header(&server), wanted, "after {write:?}");
         client.run_all([undo]);
         assert_eq!(header(&server), "REDIS0009", "after {undo}");
     }
+    client.run_all(["XADD jobs 1-1 a 1", "XGROUP CREATE jobs g 0", "XREADGROUP GROUP g c STREAMS jobs >"]);
+    client.check("XNACK jobs g FAIL IDS 1 1-1", "1");
+    assert_eq!(header(&server), "REDIS0014");
+    client.check("XACK jobs g 1-1", "1");
+    assert_eq!(header(&server), "REDIS0010");
 }
 
 #[test]
