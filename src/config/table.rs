@@ -171,7 +171,7 @@ settings! {
         Works "tls-auth-clients-user" => tls_auth_clients_user: CertificateUser = "off", OneOf;
         /// The seconds between looks for a renewed certificate. `CONFIG SET` of any TLS setting loads one.
         Refused "tls-auto-reload-interval" => tls_auto_reload_interval_secs: u32 = "0", Integer(0, INT);
-        /// The versions allowed, out of `TLSv1.2` and `TLSv1.3`. Both if empty.
+        /// The versions allowed, out of `TLSv1`, `TLSv1.1`, `TLSv1.2` and `TLSv1.3`. The last two if empty.
         Works "tls-protocols" => tls_protocols: String = "", Text;
         /// The cipher suites allowed in TLS 1.3, separated by colons.
         Works "tls-ciphersuites" => tls_ciphersuites: String = "", Text;
@@ -179,14 +179,14 @@ settings! {
         Works "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo;
         /// Lets clients resume sessions.
         Works "tls-session-caching" => tls_session_caching: bool = "yes", YesNo;
-        /// The most sessions kept for resumption.
+        /// The most sessions kept for clients that resume without tickets.
         Works "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT);
         /// The seconds for which a session can be resumed.
         Works "tls-session-cache-timeout" => tls_session_cache_timeout_secs: u32 = "300", Integer(0, INT);
-        /// An OpenSSL cipher string. TLS 1.2 always uses ECDHE with an AEAD cipher.
-        NoEffect "tls-ciphers" => tls_ciphers: String = "", Text;
-        /// Finite-field Diffie-Hellman is never offered.
-        NoEffect "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Optional(Text);
+        /// The ciphers allowed up to TLS 1.2, as an OpenSSL cipher string.
+        Works "tls-ciphers" => tls_ciphers: String = "", Text;
+        /// The parameters for the DHE ciphers, in PEM. OpenSSL chooses them if empty.
+        Works "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Optional(Text);
         /// The passphrase of an encrypted `tls-key-file`.
         Works "tls-key-file-pass" => tls_key_file_pass: Option<Vec<u8>> = "", Optional(Text), Secret;
         /// The certificate for links to other servers.
