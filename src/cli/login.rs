@@ -4,12 +4,13 @@ use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::{Arg, ArgMatches, value_parser};
 
 use super::session::{Endpoint, Limits};
 use super::{option, switch};
-use crate::config::Config;
+use crate::config::{Config, Setting};
 use crate::io::tls;
 
 #[derive(Clone, Copy)]
@@ -35,15 +36,18 @@ macro_rules! flag {
 const USER: Flag = flag!("user", Some("NAME"), "The user to log in as");
 const PASS: Flag = flag!("pass", Some("PASSWORD"), "The password, which REDISCLI_AUTH keeps off the command line");
 const TLS: Flag = flag!("tls", None, "Connect with TLS");
-const CACERT: Flag = flag!("cacert", Some("FILE"), "The authority that has signed the server's certificate");
+const CACERT: Flag =
+    flag!("cacert", Some("FILE"), "The authority that has signed the server's certificate, if none of the system's");
 const CACERTDIR: Flag = flag!("cacertdir", Some("FOLDER"), "A folder of such authorities");
 const CERT: Flag = flag!("cert", Some("FILE"), "The client's certificate");
 const KEY: Flag = flag!("key", Some("FILE"), "Its private key");
+const SNI: Flag = flag!("sni", Some("NAME"), "The name to tell the server, in place of its host's");
+const INSECURE: Flag = flag!("insecure", None, "Take any certificate from the server");
 const CIPHERS: Flag = flag!("tls-ciphers", Some("LIST"), "The ciphers to offer in TLS 1.2");
 const CIPHERSUITES: Flag = flag!("tls-ciphersuites", Some("LIST"), "Those to offer in TLS 1.3");
 
 const LOGIN_FLAGS: [Flag; 3] = [USER, PASS, TLS];
-const TLS_FLAGS: [Flag; 6] = [CACERT, CACERTDIR, CERT, KEY, CIPHERS, CIPHERSUITES];
+const TLS_FLAGS: [Flag; 8] = [CACERT, CACERTDIR, CERT, KEY, SNI, INSECURE, CIPHERS, CIPHERSUITES];
 
 impl Flag {
     fn name(&self, side: Option<Side>) -> &'static str {
@@ -103,9 +107,6 @@ pub fn endpoint(
     if uses_tls && CERT.is_on(flags, side) != KEY.is_on(flags, side) {
         return Err("--cert and --key go together".into());
     }
-    if uses_tls && !CACERT.is_on(flags, side) && !CACERTDIR.is_on(flags, side) {
-        return Err("--tls needs --cacert or --cacertdir".into());
-    }
     let mut files = Config {
         tls_ca_cert_file: file(CACERT),
         tls_ca_cert_dir: file(CACERTDIR),
@@ -114,10 +115,15 @@ pub fn endpoint(
         ..Config::default()
     };
     for flag in [CIPHERS, CIPHERSUITES] {
-        let setting = crate::config::Setting::find(flag.name(None).as_bytes()).expect("a setting has the flag's name");
+        let setting = Setting::find(flag.name(None).as_bytes()).expect("a setting has the flag's name");
         if let Some(list) = text(flag) {
             setting.set(&mut files, list.as_bytes())?;
         }
+    }
+    let mut tls = uses_tls.then(|| tls::load_for_client(&files)).transpose()?;
+    if let Some(connector) = tls.as_mut().map(Arc::make_mut) {
+        connector.server_name = text(SNI);
+        connector.trusts_anyone = INSECURE.is_on(flags, side);
     }
     let own_variable = side.and_then(|side| env::var_os(["PERCORE_FROM_AUTH", "PERCORE_TO_AUTH"][side as usize]));
     let password = flags.get_one(PASS.name(side)).cloned().or(own_variable).or_else(|| PASS.value(flags, None));
@@ -125,7 +131,7 @@ pub fn endpoint(
         host,
         port,
         socket: None,
-        tls: uses_tls.then(|| tls::load_for_client(&files)).transpose()?,
+        tls,
         user: text(USER),
         password: password.or_else(|| env::var_os("REDISCLI_AUTH")).map(OsString::into_vec),
         limits,

@@ -169,6 +169,7 @@ fn plant(source: &Server, target: &Server, changes: &[(&str, &str)]) {
     let mut client = target.client();
     client.check("CONFIG SET replica-read-only no", "OK");
     client.run_all(changes.iter().map(|(request, _)| *request));
+    client.check("CONFIG SET replica-read-only yes", "OK");
     let wanted = Vec::from_iter(changes.iter().map(|(_, line)| *line).filter(|line| !line.is_empty()));
     let said = refused(source, target, "--switch", &wanted);
     assert_eq!(said.matches("difference: ").count(), wanted.len(), "{said}");
@@ -365,6 +366,10 @@ fn each_side_has_its_own_login_and_tls() {
             command.env("PERCORE_TO_AUTH", password);
             run(command, succeeds)
         };
+        let untrusted = format!("--from-user admin -a first {tls_flag} --cert {} --key {}", files[1], files[2]);
+        assert!(run(command(from, ports[1].number, &untrusted), false).contains("certificate"));
+        let unchecked = command(from, ports[1].number, &format!("{untrusted} --insecure --sni server"));
+        assert!(run(unchecked, false).contains("WRONGPASS"));
         assert!(attempt("wrong", false).contains("WRONGPASS"));
         let said = attempt("second", true);
         assert!(!said.contains("first") && !said.contains("second"), "{said}");

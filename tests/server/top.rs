@@ -161,7 +161,7 @@ fn what_cannot_be_watched_is_an_error() {
     for (port, flags, wanted) in [
         (guarded.port(), &[][..], "NOAUTH"),
         (guarded.port(), &["-a", "wrong"], "WRONGPASS"),
-        (guarded.port(), &["--tls"], "--cacert"),
+        (guarded.port(), &["--cacert", "ca.crt"], "--tls"),
         (redis.port(), &[], "not percore"),
     ] {
         let (succeeded, output) = top(port, flags);

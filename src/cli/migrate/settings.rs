@@ -8,7 +8,7 @@ use crate::config::{Config, Flag, Setting, State};
 
 /// Sections of the table, and single settings, that describe a host or a server's place among others.
 const OWN_SECTIONS: [&str; 4] = ["Cores and memory placement", "TLS", "Process and log", "Cluster"];
-const OWN_SETTINGS: [&str; 23] = [
+const OWN_SETTINGS: [&str; 24] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -31,6 +31,7 @@ const OWN_SETTINGS: [&str; 23] = [
     "replicaof",
     "tcp-backlog",
     "unixsocket",
+    "unixsocketgroup",
     "unixsocketperm",
 ];
 
