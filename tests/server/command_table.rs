@@ -1,5 +1,7 @@
 //! `COMMAND`, and through it every declaration, against Redis's. ACL and cluster clients rely on these.
 
+use std::collections::BTreeSet;
+
 use support::{Reply, Server};
 
 /// The parts of an entry in `COMMAND INFO` that decide routing and rights.
@@ -13,7 +15,7 @@ fn essentials(entry: &Reply, spec_count: usize) -> String {
 }
 
 #[test]
-fn declarations_agree_with_redis() {
+fn declarations_agree_with_the_peer_redis() {
     let servers = [Server::percore().start(), Server::redis().start()];
     let [mut ours, mut theirs] = servers.each_ref().map(Server::resp3_client);
     let mut faults = Vec::new();
@@ -32,8 +34,53 @@ fn declarations_agree_with_redis() {
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
+/// What Redis has for loading modules, and for `CLUSTER MIGRATION`.
+const LACKED: [&str; 6] =
+    ["cluster|migration", "cluster|syncslots", "module|load", "module|loadex", "module|unload", "trimslots"];
+
+/// A group implies an ACL category here, and these have another than that of their group in Redis.
+const REGROUPED: [&str; 4] = ["sort", "sort_ro", "wait", "waitaof"];
+
+fn optional_field<'a>(map: &'a Reply, name: &str) -> Option<&'a Reply> {
+    map.items().chunks_exact(2).find(|pair| pair[0].bytes() == name.as_bytes()).map(|pair| &pair[1])
+}
+
+/// The keywords anywhere among the arguments of an entry in `COMMAND DOCS`.
+fn tokens(docs: &Reply) -> BTreeSet<String> {
+    let arguments = optional_field(docs, "arguments").map_or(&[][..], Reply::items);
+    let own = optional_field(docs, "token").map(|token| token.text().to_ascii_uppercase());
+    own.into_iter().chain(arguments.iter().flat_map(tokens)).collect()
+}
+
 #[test]
-fn keys_are_found_as_in_redis() {
+fn every_command_and_option_of_the_peer_redis_is_documented() {
+    let servers = [Server::percore().start(), Server::redis().start()];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::resp3_client);
+    let mut faults = Vec::new();
+    for name in theirs.call("COMMAND LIST").items().iter().map(Reply::text) {
+        let [ours, theirs] = [&mut ours, &mut theirs].map(|client| client.call(["COMMAND", "DOCS", &name]));
+        let theirs = &theirs.items()[1];
+        let group = theirs.field("group").text();
+        match ours.items().get(1) {
+            None if group == "module" || LACKED.contains(&&*name) => {}
+            None => faults.push(format!("{name} is missing")),
+            Some(ours) if ours.field("group").text() != group && !REGROUPED.contains(&&*name) => {
+                faults.push(format!("{name} is not in {group}"))
+            }
+            Some(ours) => {
+                // `MIGRATE` has an empty word for a token.
+                let missing = &tokens(theirs) - &tokens(ours);
+                faults.extend(
+                    missing.iter().filter(|token| !token.is_empty()).map(|token| format!("{name} lacks {token}")),
+                );
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+fn keys_are_found_as_in_the_peer_redis() {
     let requests = [
         "GET",
         "PING",
