@@ -71,7 +71,7 @@ impl Propagator {
                 self.notifier(record, moment, mailboxes).field_event(event, key, Effect::fields(fields));
             }
             Effect::Read => self.tracking.read(bytes, record.client, moment, mailboxes),
-            Effect::Modified => self.tracking.modified(bytes, record.client, moment, mailboxes),
+            Effect::Modified => self.tracking.modified(record.db, bytes, record.client, moment, mailboxes),
             Effect::Flushed => self.tracking.flushed(moment, mailboxes),
             Effect::Served { core, connection } => {
                 mailboxes.send(ClientAddress { id: record.client, core, connection }, Message::Served);

@@ -137,8 +137,21 @@ type Readers = SmallVec<[u64; 2]>;
 struct Broadcast {
     /// By id.
     listeners: BTreeMap<u64, Arc<Tracker>>,
-    /// The keys that have changed since the last broadcast, each with its writer's id if there was only one.
-    changed: BTreeMap<Box<[u8]>, Option<u64>>,
+    /// The keys that have changed since the last broadcast.
+    changed: BTreeMap<Box<[u8]>, Change>,
+}
+
+struct Change {
+    /// The writer's id, if there was only one.
+    sole_writer: Option<u64>,
+    /// Where a key of this name has changed.
+    dbs: SmallVec<[u16; 4]>,
+}
+
+impl Change {
+    fn is_visible_to(&self, user: &User, key: &[u8]) -> bool {
+        self.dbs.iter().any(|&db| user.allows_together(&[Access::Database(db.into()), Access::Key(key, KeyUse::READ)]))
+    }
 }
 
 #[derive(Default)]
@@ -230,11 +243,15 @@ impl Tracking {
         }
     }
 
-    pub(crate) fn modified(&mut self, key: &[u8], writer: u64, moment: Moment, mailboxes: &Mailboxes) {
+    pub(crate) fn modified(&mut self, db: u16, key: &[u8], writer: u64, moment: Moment, mailboxes: &Mailboxes) {
         self.invalidate(key, writer, moment, mailboxes);
         for (_, broadcast) in self.by_prefix.iter_mut().filter(|(prefix, _)| key.starts_with(prefix)) {
-            let sole_writer = broadcast.changed.entry(key.into()).or_insert(Some(writer));
-            sole_writer.take_if(|&mut earlier| earlier != writer);
+            let first = Change { sole_writer: Some(writer), dbs: SmallVec::new() };
+            let change = broadcast.changed.entry(key.into()).or_insert(first);
+            change.sole_writer.take_if(|&mut earlier| earlier != writer);
+            if !change.dbs.contains(&db) {
+                change.dbs.push(db);
+            }
             self.last_unsent = Some(moment);
         }
     }
@@ -274,7 +291,7 @@ impl Broadcast {
         for tracker in self.listeners.values() {
             let Some(user) = tracker.owner.upgrade().map(|owner| owner.user()) else { continue };
             let own = Some(tracker.address.id);
-            let keys = if tracker.is_noloop && self.changed.values().any(|&writer| writer == own) {
+            let keys = if tracker.is_noloop && self.changed.values().any(|change| change.sole_writer == own) {
                 self.keys_for(&user, own)
             } else {
                 by_user.entry(user.id()).or_insert_with(|| self.keys_for(&user, None)).clone()
@@ -288,9 +305,9 @@ impl Broadcast {
 
     /// The changed keys that `user` may read, if any, but for those that only `own_id` has written.
     fn keys_for(&self, user: &User, own_id: Option<u64>) -> Option<Arc<[u8]>> {
-        let others = self.changed.iter().filter(|&(_, &writer)| own_id.is_none() || writer != own_id);
-        let keys = others.map(|(key, _)| &**key).filter(|key| user.allows(&Access::Key(key, KeyUse::READ)));
-        let keys: Vec<_> = keys.collect();
+        let others = self.changed.iter().filter(|(_, change)| own_id.is_none() || change.sole_writer != own_id);
+        let keys = others.filter(|(key, change)| change.is_visible_to(user, key));
+        let keys: Vec<_> = keys.map(|(key, _)| &**key).collect();
         (!keys.is_empty()).then(|| encode(&keys))
     }
 }

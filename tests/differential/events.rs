@@ -8,7 +8,7 @@ use support::{Client, Reply, Server, encode};
 use crate::group::{Group, Line};
 use crate::{LINES_PER_EPISODE, subject, variable};
 
-const EVERY_CLASS: &str = "EAmnoc";
+const EVERY_CLASS: &str = "ETAmnoc";
 const EVERYTHING: &str = "(all keys)";
 
 /// What one line made others hear.
@@ -46,7 +46,7 @@ fn listen(server: &Server, lines: &[Line]) -> Vec<Echo> {
     let mut listener = server.resp3_client();
     actor.check("FLUSHALL", "OK");
     listener.check("CLIENT TRACKING ON BCAST", "OK");
-    listener.pipeline(["PSUBSCRIBE __keyevent@*", "SUBSCRIBE end"]);
+    listener.pipeline(["PSUBSCRIBE __*keyevent@*", "SUBSCRIBE end"]);
     let play = |line: &Line| {
         actor.send_bytes(&line.iter().flat_map(|command| encode(&command.words)).collect::<Vec<_>>());
         line.iter().for_each(|_| _ = actor.read());
@@ -73,9 +73,7 @@ fn read_echo(listener: &mut Client) -> Echo {
     let text = |word: &Reply| word.bytes().escape_ascii().to_string();
     loop {
         match listener.read().items() {
-            [_, _, channel, key] => {
-                echo.events.push(format!("{} {}", &text(channel)["__keyevent@".len()..], text(key)))
-            }
+            [_, _, channel, key] => echo.events.push(format!("{} {}", text(channel), text(key))),
             [_, keys] if keys.is_nil() => _ = echo.invalidated.insert(EVERYTHING.into()),
             [_, keys] => echo.invalidated.extend(keys.items().iter().map(text)),
             _ => return echo,

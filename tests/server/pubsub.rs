@@ -257,3 +257,34 @@ fn the_message_of_a_script_that_is_undone_is_sent_once() {
     // Once when its message is first heard, and once for the key elsewhere.
     assert_eq!(client.info("percore").number("script_reruns"), 2);
 }
+
+#[test]
+fn the_fields_of_a_hash_are_announced_as_by_the_peer_redis() {
+    for letters in ["KEhSTIV", "hS", "gSTIV"] {
+        let [ours, theirs] = [Server::percore(), Server::redis()].map(|launch| {
+            let server = launch.set("notify-keyspace-events", letters).start();
+            let mut listener = subscriber(&server, "PSUBSCRIBE *");
+            let mut client = server.client();
+            client.run_all([
+                "HSET user name Ann age 30 '' empty a,b c",
+                "HSETNX user name Bea",
+                "HINCRBY user age 1",
+                "HINCRBYFLOAT user weight 1.5",
+                "HEXPIRE user 1000 FIELDS 2 age absent",
+                "HPERSIST user FIELDS 2 name age",
+                "HSETEX user EX 1000 FIELDS 1 token x",
+                "HGETEX user EXAT 1 FIELDS 2 token absent",
+                "HGETDEL user FIELDS 2 absent weight",
+                "HDEL user absent name name",
+            ]);
+            client.check(["HSET", "two\nlines", "field", "value"], "1");
+            client.check("HPEXPIRE user 20 FIELDS 1 age", "[1]");
+            wait_until("the field has expired", || client.call("HLEN user").integer() == 2);
+            client.check("PUBLISH end ''", "1");
+            let messages = std::iter::repeat_with(|| listener.read());
+            messages.take_while(|message| message.items()[2].text() != "end").collect::<Vec<_>>()
+        });
+        assert_eq!(ours, theirs, "{letters}");
+        assert_eq!(ours.is_empty(), !letters.contains('h'));
+    }
+}

@@ -184,6 +184,8 @@ fn a_broadcast_names_only_the_keys_that_its_user_may_read() {
     assert_eq!(invalidated(&mut tenant), ["own:1", "shared:1"]);
     write(&["ACL SETUSER tenant clearselectors resetkeys ~secret"]);
     assert_eq!(invalidated(&mut tenant), ["secret"]);
+    write(&["ACL SETUSER tenant allkeys db=0", "SELECT 1", "SET elsewhere v", "SELECT 0"]);
+    assert_eq!(invalidated(&mut tenant), ["drop:1", "own:1", "secret", "shared:1"]);
     write(&["ACL SETUSER tenant resetkeys"]);
     tenant.check("PING", "PONG");
 }
