@@ -2,6 +2,8 @@
 //!
 //! Each shard's part of a database has its own. The write guard takes a key out of them before a change that may resize
 //! it, and puts it back when it drops. So a write that keeps the size, such as most `SET`s of an old key, does nothing here.
+//!
+//! A packed hash or set is counted by a pass over it. Replacing or adding an element needs none, but removing one does.
 
 use super::table::Place;
 use super::{Database, Shard};
@@ -95,6 +97,17 @@ impl Shard {
         sizes.add(by_items, items, keys);
         if self.counts_memory {
             sizes.add(by_memory, value.memory(), keys);
+        }
+    }
+
+    /// For a hash or a set that stays in its histogram while it grows from `count` elements to one more.
+    #[inline]
+    pub(super) fn count_growth(&mut self, db: u16, kind: Kind, count: usize) {
+        if (count + 1).is_power_of_two() {
+            let sizes = self.databases[usize::from(db)].key_sizes.as_mut().expect("the key has been counted");
+            let measure = if kind == Kind::Hash { Measure::HashItems } else { Measure::SetItems };
+            sizes.add(measure, count, -1);
+            sizes.add(measure, count + 1, 1);
         }
     }
 }

@@ -359,6 +359,15 @@ impl<'a> Write<'a> {
     }
 
     #[inline]
+    fn splice_entry(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
+        self.may_differ = true;
+        let start = range.start;
+        self.reshape(|entry, slabs| entry.splice(slabs, range, len));
+        self.entry_mut().set_edited(true);
+        &mut self.packed_mut()[start..start + len]
+    }
+
+    #[inline]
     fn reshape(&mut self, change: impl FnOnce(Loose, &mut Slabs) -> Loose) {
         let Shard { databases, slabs, .. } = &mut *self.shard;
         databases[usize::from(self.db)].table.update(&mut self.place, |entry| change(entry, slabs));
@@ -393,7 +402,10 @@ impl Cell for Write<'_> {
     #[inline]
     fn stored_mut(&mut self) -> StoredMut<'_> {
         self.may_differ = true;
-        self.uncount();
+        // Packed bytes keep their length. Only a list and a sorted set have their count among them.
+        if matches!(self.stored(), Stored::Boxed(_)) || matches!(self.entry().kind(), Kind::List | Kind::SortedSet) {
+            self.uncount();
+        }
         if let Stored::Boxed(object) = self.stored() {
             self.visit.move_to(Home::tier_for(|| object.memory()));
         } else {
@@ -404,16 +416,23 @@ impl Cell for Write<'_> {
 
     #[inline]
     fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
-        self.may_differ = true;
         // This is a packed hash replacing a field's value. It has no count of its fields, so counting takes a pass.
         let replaces_row = !range.is_empty() && len > 0 && self.entry().kind() == Kind::Hash;
         if !replaces_row || self.shard.counts_memory {
             self.uncount();
         }
-        let start = range.start;
-        self.reshape(|entry, slabs| entry.splice(slabs, range, len));
-        self.entry_mut().set_edited(true);
-        &mut self.packed_mut()[start..start + len]
+        self.splice_entry(range, len)
+    }
+
+    #[inline]
+    fn append_element(&mut self, count: usize, len: usize) -> &mut [u8] {
+        if self.is_counted && !self.shard.counts_memory {
+            self.shard.count_growth(self.db, self.entry().kind(), count);
+        } else {
+            self.uncount();
+        }
+        let end = self.packed_mut().len();
+        self.splice_entry(end..end, len)
     }
 
     #[inline]

@@ -87,9 +87,27 @@ fn wide_length(bytes: &[u8]) -> usize {
 /// Puts a row in the place of `span`, which is empty for an insertion.
 #[inline]
 pub fn write<const N: usize>(cell: &mut impl Cell, span: Range<usize>, columns: [&[u8]; N]) {
-    let is_wide = |column: &[u8]| column.len() >= usize::from(WIDE_MARK);
-    let len = columns.iter().map(|column| column.len() + if is_wide(column) { WIDE_LENGTH_BYTES } else { 1 }).sum();
-    let mut rest = cell.splice(span, len);
+    fill(cell.splice(span, row_bytes(columns)), columns);
+}
+
+/// Adds a row after the `count` that there are.
+#[inline]
+pub fn append_after<const N: usize>(cell: &mut impl Cell, count: usize, columns: [&[u8]; N]) {
+    fill(cell.append_element(count, row_bytes(columns)), columns);
+}
+
+#[inline]
+fn is_wide(column: &[u8]) -> bool {
+    column.len() >= usize::from(WIDE_MARK)
+}
+
+#[inline]
+fn row_bytes<const N: usize>(columns: [&[u8]; N]) -> usize {
+    columns.iter().map(|column| column.len() + if is_wide(column) { WIDE_LENGTH_BYTES } else { 1 }).sum()
+}
+
+#[inline]
+fn fill<const N: usize>(mut rest: &mut [u8], columns: [&[u8]; N]) {
     let mut put =
         |bytes: &[u8]| rest.split_off_mut(..bytes.len()).expect("the row was measured").copy_from_slice(bytes);
     for column in columns {

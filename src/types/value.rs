@@ -105,6 +105,14 @@ pub trait Cell: Holder {
     /// Replaces `range` of the packed bytes with `len` bytes, and returns those for the caller to fill.
     fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8];
 
+    /// As [`Cell::splice`] at the end, for one more element of a packed value that has `count`. A place that keeps
+    /// statistics is so spared counting them.
+    #[inline]
+    fn append_element(&mut self, _count: usize, len: usize) -> &mut [u8] {
+        let end = self.stored().memory();
+        self.splice(end..end, len)
+    }
+
     /// Replaces the value, in whichever form, with packed bytes.
     fn set_packed(&mut self, bytes: &[u8]);
 

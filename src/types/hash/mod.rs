@@ -219,7 +219,7 @@ impl<C: Cell> Hash<C> {
                     return false;
                 }
                 (Err(len), packed_len) if fits(len, packed_len) => {
-                    rows::append(&mut self.0, [name, value]);
+                    rows::append_after(&mut self.0, len, [name, value]);
                     return true;
                 }
                 _ => self.convert_to_table(),

@@ -214,7 +214,7 @@ impl<C: Cell> Set<C> {
             (Form::Rows(rows), _) => match rows.search(member) {
                 Ok(_) => return false,
                 Err(len) if fits(len, member.len()) => {
-                    rows::append(&mut self.0, [member]);
+                    rows::append_after(&mut self.0, len, [member]);
                     return true;
                 }
                 Err(_) => self.convert_to_table(),
