@@ -10,7 +10,7 @@ use super::{ClientAddress, Feed, Mailboxes, Message};
 use crate::acl::{User, UserId, Users};
 use crate::keyspace::{ShardSet, Watch};
 use crate::resp::Protocol;
-use crate::stats::Counters;
+use crate::stats::{Counters, Gauge};
 use crate::tracking::{Recipient, Tracker};
 
 bitflags::bitflags! {
@@ -104,6 +104,10 @@ pub struct Client {
     pub watch: Watch,
     /// Where the commands come from, for a connection in [`Mode::APPLIER`].
     pub feed: Option<Arc<Feed>>,
+    /// What its socket has taken.
+    pub sent_bytes: Gauge,
+    /// The commands that its scripts have called. A core adds to it once for a round.
+    pub script_calls: AtomicU64,
     closing: AtomicBool,
     blocked: AtomicBool,
     /// How many requests at the end of its run in flight are to be planned again.
@@ -164,7 +168,6 @@ pub struct Activity {
     /// See [`Profile::interest_bytes`].
     pub interest_bytes: usize,
     pub total_input_bytes: u64,
-    pub total_output_bytes: u64,
     pub total_commands: u64,
     /// How often its socket has had input, and in how many runs its requests were planned.
     pub reads: u64,
@@ -197,6 +200,8 @@ impl Client {
             endpoints,
             connected_ms: now_ms,
             feed: None,
+            sent_bytes: Gauge::default(),
+            script_calls: AtomicU64::new(0),
             watch,
             undone_requests: AtomicU32::new(0),
             closing,

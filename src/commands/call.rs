@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::long_reads::Postponement;
 use super::replication::RoleChange;
@@ -73,8 +74,21 @@ pub struct CallContext {
     /// So is one whose request, with the replies so far, has this many bytes. Zero means every command.
     pub large_bytes: usize,
     pub sampler: Sampler,
+    pub script_calls: Option<ScriptCalls>,
     /// When `TIME` last ran on this core, and what it said.
     pub told_time_us: Option<(Moment, u64)>,
+}
+
+/// The commands that one client's scripts have called in this round. The client gets the count when this drops.
+pub struct ScriptCalls {
+    client: Arc<Client>,
+    count: u64,
+}
+
+impl Drop for ScriptCalls {
+    fn drop(&mut self) {
+        self.client.script_calls.fetch_add(self.count, Ordering::Relaxed);
+    }
 }
 
 impl Call<'_> {
@@ -118,6 +132,9 @@ impl Call<'_> {
         reply: &mut Replies,
         held: Option<&mut HeldCounts>,
     ) -> bool {
+        if held.is_none() {
+            self.count_script_calls(1);
+        }
         let outer_lap_ticks = std::mem::replace(&mut self.context.lap_ticks, ticks::now());
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
         let Call { keys, log, client, rules, server, context, .. } = self;
@@ -130,6 +147,13 @@ impl Call<'_> {
         self.context.is_nested = was_nested;
         self.keys.db = self.caller.db;
         succeeded
+    }
+
+    pub(super) fn count_script_calls(&mut self, count: u64) {
+        match &mut self.context.script_calls {
+            Some(calls) if Arc::ptr_eq(&calls.client, self.client) => calls.count += count,
+            other => *other = Some(ScriptCalls { client: self.client.clone(), count }),
+        }
     }
 
     /// Runs the handler, with all that goes with it, and says whether it succeeded. `counts` is false

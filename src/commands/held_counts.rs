@@ -35,6 +35,7 @@ impl HeldCounts {
 
     /// Counts them all, as part of `call`.
     pub fn release(self, call: &mut Call) {
+        call.count_script_calls(self.calls.len() as u64);
         for (command, ticks) in self.calls {
             call.count_call(command, ticks, true);
         }

@@ -173,7 +173,7 @@ impl Connections {
         self.counters().output_bytes.add(bytes.len() as u64);
         let connection = &mut self.table[id];
         connection.output.sent();
-        connection.activity.total_output_bytes += bytes.len() as u64;
+        connection.client.sent_bytes.add(bytes.len() as u64);
         connection.activity.last_active_ms = self.now_ms;
         self.buffers.give(bytes);
         if !succeeded {

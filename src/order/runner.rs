@@ -83,6 +83,7 @@ impl Runner {
     #[inline]
     pub fn finish(&mut self, side_effects: &mut SideEffects, undurable_runs: RunFilter) -> bool {
         self.context.propagate(&mut self.keys, &self.server);
+        self.context.script_calls = None;
         let changes = self.keys.journal.changes;
         self.server
             .activity

@@ -44,9 +44,11 @@ fn pipelines_and_active_clients_are_counted() {
     let server = Server::percore().start();
     let mut client = server.client();
     client.run_all(["PING"; 3]);
-    assert!(client.call("CLIENT INFO").text().contains(" avg-pipeline-len-sum="));
+    client.check(["EVAL", "redis.call('PING') redis.call('PING')", "0"], "nil");
+    let line = client.call("CLIENT INFO").text();
+    assert!(line.contains(" tot-cmds=6 ") && line.contains(" avg-pipeline-len-sum=5 "), "{line}");
     let stats = client.info("stats");
-    assert!(stats.number("avg_pipeline_length_sum") >= 5);
+    assert!(stats.number("avg_pipeline_length_sum") >= 6);
     assert!((3..stats.number("avg_pipeline_length_sum")).contains(&stats.number("avg_pipeline_length_cnt")));
     assert!(stats.number("eventloop_cycles_with_clients_processing") > 0);
     let mut other = server.client();

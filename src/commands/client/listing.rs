@@ -1,6 +1,7 @@
 //! `CLIENT LIST` and `CLIENT INFO`: a line for each connection, from what its core last published.
 
 use std::io::Write;
+use std::sync::atomic::Ordering;
 
 use super::filter::Filter;
 use crate::clients::{Activity, Caller, Client, Mode, Profile};
@@ -60,8 +61,9 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
     let profile = client.profile();
     let ends = &client.endpoints;
     let Activity { queued_commands, queued_bytes, input_bytes, output_bytes, .. } = profile.activity;
-    let Activity { last_active_ms, total_input_bytes, total_output_bytes, total_commands, reads, runs, .. } =
-        profile.activity;
+    let Activity { last_active_ms, total_input_bytes, total_commands, reads, runs, .. } = profile.activity;
+    let total_output_bytes = client.sent_bytes.get();
+    let unfinished_commands = u64::from(running.is_some() || client.is_blocked());
     let caller = running.map_or(profile.caller, |(_, _, caller)| caller);
     let command = running.map(|(command, ..)| command).or(profile.activity.last_command.map(|id| &COMMANDS[id]));
     let argument_bytes: usize = running.map_or(0, |(_, request, _)| request.map(<[u8]>::len).sum());
@@ -100,7 +102,7 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
         text(&profile.library_name),
         text(&profile.library_version),
         client.address().core,
-        total_commands.saturating_sub(running.is_some().into()),
+        total_commands.saturating_sub(unfinished_commands) + client.script_calls.load(Ordering::Relaxed),
     );
     line
 }
@@ -117,7 +119,7 @@ pub(super) fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
         ('t', tracker.is_some()),
         ('R', tracker.is_some_and(|tracker| tracker.is_broken())),
         ('B', tracker.is_some_and(|tracker| tracker.is_broadcast())),
-        ('d', client.watch.load(std::sync::atomic::Ordering::Relaxed)),
+        ('d', client.watch.load(Ordering::Relaxed)),
         ('c', mode.contains(Mode::QUITTING)),
         ('r', mode.contains(Mode::READ_ONLY)),
         ('U', client.endpoints.is_unix),

@@ -7,7 +7,7 @@ mod tips;
 
 pub use docs::reference;
 
-use super::key_spec::KeyFlags;
+use super::key_spec::{Extent, KeyFlags, KeySpec};
 use super::prelude::*;
 use super::{Command, Flag, help, table};
 use crate::acl::Categories;
@@ -142,7 +142,9 @@ fn keys_of(request: Args<'_>) -> Result<Vec<(&[u8], KeyFlags)>, Error> {
     }
     let mut keys = Vec::new();
     command.for_each_key(request, |index, flags| keys.push((request.word(index), flags)));
-    if keys.is_empty() && !command.is(Flag::NoMandatoryKeys) {
+    let is_miscounted =
+        |spec: &KeySpec| matches!(spec.extent, Extent::Counted { .. }) && spec.find(request).next().is_none();
+    if (keys.is_empty() || command.keys.iter().any(is_miscounted)) && !command.is(Flag::NoMandatoryKeys) {
         return Err(Error::new("ERR Invalid arguments specified for command"));
     }
     Ok(keys)
