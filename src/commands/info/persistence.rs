@@ -43,6 +43,7 @@ fn snapshots(page: &mut Page, call: &Call, changes: u64) {
     page.field("rdb_last_bgsave_time_sec", seconds(history.last_duration_ms));
     page.field("rdb_current_bgsave_time_sec", seconds(running_ms));
     page.field("rdb_saves", history.count);
+    page.field("rdb_saves_consecutive_failures", history.consecutive_failures);
     page.field("rdb_last_cow_size", history.last_peak_queued_bytes);
     page.field("rdb_last_load_keys_expired", loaded.expired_keys);
     page.field("rdb_last_load_keys_loaded", loaded.keys);
