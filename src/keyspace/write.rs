@@ -171,12 +171,16 @@ impl<'a> Write<'a> {
 
     /// Records that these fields of a hash have expired. That is propagated even if the command is not.
     pub fn expired_fields(&mut self, fields: &[impl AsRef<[u8]>]) {
+        self.expired_fields_as(Event::hash("hexpired"), fields);
+    }
+
+    /// As [`Write::expired_fields`], with another event or with [`Event::NONE`].
+    pub fn expired_fields_as(&mut self, event: Event, fields: &[impl AsRef<[u8]>]) {
         self.may_differ = false;
         if !fields.is_empty() {
             self.signals = true;
             self.shard.tally.expired_members += fields.len() as u64;
             self.journal.log_write(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
-            let event = Event::hash("hexpired");
             self.announce(event);
             self.journal.field_event(self.db, event, self.key, fields.iter().map(AsRef::as_ref));
         }
