@@ -6,11 +6,12 @@ use crate::config::{Config, Master};
 use crate::replication::{LinkPhase, LockedReplication, ReplicaStage, StreamId};
 
 pub(super) fn replication(page: &mut Page, call: &Call) {
+    let master_core = call.rules.is_replica().then(|| master_core(call)).flatten();
     let replication = call.server.lock_replication();
     let config = &call.rules.config;
     page.field("role", if call.rules.is_replica() { "slave" } else { "master" });
     if let Some(master) = &config.replicaof {
-        link(page, &replication, master);
+        link(page, &replication, master, master_core);
         fitness(page, &replication, config);
     }
     replicas(page, &replication, config);
@@ -32,7 +33,12 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
     page.field("repl_backlog_histlen", history.backlog_bytes());
 }
 
-fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
+/// The core whose connection applies the master's stream.
+fn master_core(call: &Call) -> Option<u16> {
+    call.server.clients.all().iter().find(|client| client.feed.is_some()).map(|client| client.address().core)
+}
+
+fn link(page: &mut Page, replication: &LockedReplication, master: &Master, master_core: Option<u16>) {
     let link = &replication.link;
     let offset = replication.applied_offset();
     let is_up = link.phase == LinkPhase::Connected;
@@ -60,6 +66,7 @@ fn link(page: &mut Page, replication: &LockedReplication, master: &Master) {
     }
     if is_up {
         page.field("master_link_up_since_seconds", secs_since(link.changed_ms));
+        page.field("master_client_io_thread", master_core.unwrap_or(0));
     } else {
         page.field("master_link_down_since_seconds", link.lost_ms.map_or(-1, secs_since));
     }
@@ -94,9 +101,10 @@ fn replicas(page: &mut Page, replication: &LockedReplication, config: &Config) {
         let ip = replica.ip();
         let port = replica.options.port;
         let offset = replica.applied_offset;
+        let core = replica.client.address().core;
         page.field(
             format_args!("slave{index}"),
-            format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs}"),
+            format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs},io-thread={core}"),
         );
     }
 }
