@@ -288,3 +288,24 @@ fn the_fields_of_a_hash_are_announced_as_by_the_peer_redis() {
         assert_eq!(ours.is_empty(), !letters.contains('h'));
     }
 }
+
+#[test]
+fn a_last_field_that_has_expired_goes_with_the_events_of_the_peer_redis() {
+    let [ours, theirs] = [Server::percore(), Server::redis()].map(|launch| {
+        let server = launch.set("notify-keyspace-events", "KAn").set("enable-debug-command", "yes").start();
+        let mut listener = subscriber(&server, "PSUBSCRIBE *");
+        let mut client = server.client();
+        client.check("DEBUG SET-ACTIVE-EXPIRE 0", "OK");
+        for request in ["HGET k f", "HMGET k f", "HSETEX k FXX FIELDS 1 f v", "HSETEX k FNX FIELDS 1 f v"] {
+            client.check("HSETEX k PX 20 FIELDS 1 f v", "1");
+            wait_until("the field has expired", || client.call("HPTTL k FIELDS 1 f").items()[0].integer() == -2);
+            // A field lives through the millisecond in which it has no time left.
+            client.check("DEBUG SLEEP 0.002", "OK");
+            client.run_all([request]);
+        }
+        client.check("PUBLISH end ''", "1");
+        let messages = std::iter::repeat_with(|| listener.read().items()[3].text());
+        messages.take_while(|event| !event.is_empty()).collect::<Vec<_>>()
+    });
+    assert_eq!(ours, theirs);
+}

@@ -1,7 +1,7 @@
 //! The commands that take `FIELDS`: those that set, read and remove the TTLs of fields.
 
 use super::options::{ExpireRequest, SetRequest, parse_get_request, parse_names};
-use super::{limits, open, or_empty};
+use super::{limits, open, open_to_refill, or_empty};
 use crate::commands::Log;
 use crate::commands::prelude::*;
 use crate::commands::time_form::{TimeForm, has_passed};
@@ -260,8 +260,8 @@ fn hsetex(call: &mut Call) -> Outcome {
     let limits = limits(call);
     let new_ms = if let Deadline::AtMs(deadline_ms) = deadline { Some(deadline_ms) } else { None };
     let passed = new_ms.map(|new_ms| Expiring::new(new_ms, call.keys)).filter(|expiring| expiring.has_passed);
-    let mut hash = open(call.keys, key, pairs.step_by(2))?;
-    let is_met = key_must_exist.is_none_or(|wanted| hash.0.is_new() != wanted)
+    let mut hash = open_to_refill(call.keys, key, pairs.step_by(2))?;
+    let is_met = key_must_exist.is_none_or(|wanted| hash.is_empty() != wanted)
         && fields_must_exist.is_none_or(|wanted| pairs.step_by(2).all(|name| hash.get(name).is_some() == wanted));
     call.reply.flag(is_met);
     if !is_met {

@@ -44,18 +44,42 @@ fn open<'a, 'n>(
     let mut hash = keys.write_or_create::<Hash>(key)?;
     if hash.has_expired(now_ms) {
         reclaim(&mut hash, names, now_ms);
+        if hash.is_empty() {
+            hash.start_over();
+        }
+    }
+    Ok(hash)
+}
+
+/// As [`open`], but the key outlasts its last field with no `del` and no `new`, as for Redis's `HSETEX`. One with a TTL
+/// does not, since a replica, which is sent an `HDEL`, loses that.
+fn open_to_refill<'a, 'n>(
+    keys: &'a mut Keys,
+    key: Key<'a>,
+    names: impl IntoIterator<Item = &'n [u8]>,
+) -> Result<Hash<Write<'a>>, Error> {
+    let now_ms = horizon_ms(keys);
+    let mut hash = keys.write_or_create::<Hash>(key)?;
+    if hash.has_expired(now_ms) {
+        reclaim(&mut hash, names, now_ms);
+        if hash.is_empty() && hash.0.entry().deadline_ms().is_some() {
+            hash.start_over();
+        }
     }
     Ok(hash)
 }
 
 #[cold]
 fn reclaim<'n>(hash: &mut Hash<Write>, names: impl IntoIterator<Item = &'n [u8]>, now_ms: u64) {
+    let expired = remove_expired(hash, names, now_ms);
+    hash.expired_fields(&expired);
+}
+
+#[cold]
+fn remove_expired<'n>(hash: &mut Hash<Write>, names: impl IntoIterator<Item = &'n [u8]>, now_ms: u64) -> Vec<&'n [u8]> {
     let mut expired: Vec<_> = names.into_iter().collect();
     expired.retain(|name| hash.get(name).is_some_and(|field| field.is_expired(now_ms)) && hash.remove(name));
-    hash.expired_fields(&expired);
-    if hash.is_empty() {
-        hash.start_over();
-    }
+    expired
 }
 
 /// Shows `visit` the live value of each named field, and then reclaims those that it found expired.
@@ -75,8 +99,15 @@ pub(super) fn read_values<'n>(
         met_expired |= is_expired;
         visit(field.filter(|_| !is_expired).map(|field| field.value));
     }
-    if met_expired && keys.expiry == Expiry::Delete {
-        open(keys, key, names)?;
+    if met_expired
+        && keys.expiry == Expiry::Delete
+        && let Some(mut hash) = keys.write::<Hash>(key)?
+    {
+        let expired = remove_expired(&mut hash, names, now_ms);
+        // Of the field that a read finds to be the last, Redis announces only the key's `del`.
+        let (announced, last) = expired.split_at(expired.len() - usize::from(hash.is_empty()));
+        hash.expired_fields(announced);
+        hash.expired_fields_as(Event::NONE, last);
     }
     Ok(())
 }
