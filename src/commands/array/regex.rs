@@ -211,9 +211,11 @@ impl Parser<'_> {
 
     fn escape(&mut self) -> Result<(), Flaw> {
         match *self.rest.split_off_first().ok_or("Trailing backslash")? {
-            letter @ (b'a' | b'f' | b'n' | b'r' | b't' | b'd' | b'D' | b's' | b'S' | b'w' | b'W' | b'b' | b'B') => {
+            letter @ (b'a' | b'f' | b'n' | b'r' | b't' | b'd' | b'D' | b's' | b'S' | b'w' | b'W' | b'B') => {
                 self.out += &format!("\\{}", char::from(letter));
             }
+            // To Redis, either end of an element is a boundary, whatever stands there.
+            b'b' => self.out += r"(?:^|$|\b)",
             b'<' => self.out += r"\b{start}",
             b'>' => self.out += r"\b{end}",
             b'e' => self.literal(0x1b),
