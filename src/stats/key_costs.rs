@@ -105,10 +105,11 @@ impl Table {
         }
     }
 
+    /// Keys that tie go by their hashes, so that no prefix is favoured.
     fn into_ranking(self) -> Vec<CostlyKey> {
-        let mut keys: Vec<_> = self.0.into_values().filter(|key| key.cost > 0).collect();
-        keys.sort_unstable_by(|a, b| (Reverse(a.cost), &a.name).cmp(&(Reverse(b.cost), &b.name)));
-        keys
+        let mut keys: Vec<_> = self.0.into_iter().filter(|(_, key)| key.cost > 0).collect();
+        keys.sort_unstable_by_key(|(hash, key)| (Reverse(key.cost), *hash));
+        keys.into_iter().map(|(_, key)| key).collect()
     }
 }
 
