@@ -57,6 +57,8 @@ pub struct LinkState {
     pub read_offset: u64,
     /// The database that the stream had selected when its feed, if any, began.
     pub db: u16,
+    /// Whether a client has asked for an acknowledgement that has yet to be sent.
+    pub(super) is_ack_wanted: bool,
     /// What applies the stream, and the offset at which that began.
     feed: Option<(Arc<Feed>, u64)>,
     /// The start of a transaction that is being queued. It joins the stream with its `EXEC`.

@@ -66,6 +66,9 @@ impl StreamReceiver {
             self.questions.pop_front();
             self.acknowledger.hurry();
         }
+        if std::mem::take(&mut replication.link.is_ack_wanted) {
+            self.acknowledger.hurry();
+        }
         let offset = replication.applied_offset();
         let aof = replication.neighbours.aof;
         let on_disk = aof.is_on().then(|| AofProgress { logged: aof.logged_offset(), synced: aof.synced_offset() });

@@ -22,7 +22,7 @@ pub struct Replication {
     pub unfit_file: Mutex<UnfitFile>,
     changed: Event,
     output_taken: Event,
-    aof_synced: Event,
+    ack_may_be_due: Event,
     /// What admission needs of the state, to be read without the lock.
     pub(super) has_enough_replicas: AtomicBool,
     pub(super) is_link_up: AtomicBool,
@@ -85,9 +85,9 @@ impl Replication {
         self.output_taken.notify(usize::MAX);
     }
 
-    /// Ends at the next call of [`LockedReplication::note_aof_synced`].
-    pub fn aof_synced(&self) -> EventListener {
-        self.aof_synced.listen()
+    /// Ends at the next call of [`LockedReplication::note_aof_synced`] or [`LockedReplication::hurry_ack`].
+    pub fn ack_may_be_due(&self) -> EventListener {
+        self.ack_may_be_due.listen()
     }
 }
 
@@ -99,7 +99,13 @@ impl LockedReplication<'_> {
     /// More of the AOF is on disk, or it has been turned on or off.
     pub fn note_aof_synced(&mut self) {
         self.review();
-        self.shared.aof_synced.notify(usize::MAX);
+        self.shared.ack_may_be_due.notify(usize::MAX);
+    }
+
+    /// Has a replica tell its master now how far it is. That ends the pause of a Redis's `FAILOVER`, which does not ask.
+    pub fn hurry_ack(&mut self) {
+        self.link.is_ack_wanted = true;
+        self.shared.ack_may_be_due.notify(usize::MAX);
     }
 
     /// As [`Replication::is_void`].

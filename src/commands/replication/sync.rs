@@ -18,8 +18,10 @@ fn replconf(call: &mut Call) -> Outcome {
     if !call.args.len().is_multiple_of(2) {
         return Err(Error::SYNTAX);
     }
-    // Neither of these is answered. The link to the master sees `GETACK` pass, and acknowledges.
+    // Neither of these is answered. The link to the master sees `GETACK` pass, and acknowledges. Any
+    // other client may ask for that too.
     if call.args.keyword("GETACK") {
+        call.server.lock_replication().hurry_ack();
         return Ok(());
     }
     if call.args.keyword("ACK") {

@@ -110,14 +110,14 @@ async fn apply_stream(
     let term = socket.term;
     let server = &term.order.server;
     loop {
-        let aof_synced = server.replication.aof_synced();
+        let ack_may_be_due = server.replication.ack_may_be_due();
         let progress = applier.progress();
         let action = receiver.poll(&mut term.lock()?, progress);
         match action {
             ReceiverAction::Send(acknowledgement) => socket.send(&acknowledgement).await?,
             ReceiverAction::Fail(reason) => return Err(io::Error::other(reason)),
             ReceiverAction::Read { until_ms } => {
-                let news = sleep_until_or(server, until_ms, future::or(applier.progress_changed(), aof_synced));
+                let news = sleep_until_or(server, until_ms, future::or(applier.progress_changed(), ack_may_be_due));
                 let Some(bytes) = task::unless(news, socket.fill_buf()).await.transpose()? else { continue };
                 let len = bytes.len();
                 let received = receive(term, receiver, bytes)?;
