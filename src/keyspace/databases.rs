@@ -43,10 +43,24 @@ impl Keys {
         Cursor::number_at(end, self.count())
     }
 
-    /// Visits the live keys with some hashes, and reclaims the expired ones.
-    pub fn visit_and_reclaim(&mut self, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&Entry)) {
+    /// Of the keys that have some hashes and whose names are wanted, visits the live ones and reclaims the expired ones.
+    pub fn visit_and_reclaim(
+        &mut self,
+        hashes: RangeInclusive<u64>,
+        is_wanted: impl Fn(&[u8]) -> bool,
+        mut visit: impl FnMut(&Entry),
+    ) {
         let mut expired = Words::default();
-        self.visit(hashes, |entry| if self.is_expired(entry) { _ = expired.push(entry.key()) } else { visit(entry) });
+        self.visit(hashes, |entry| {
+            if !is_wanted(entry.key()) {
+                return;
+            }
+            if self.is_expired(entry) {
+                expired.push(entry.key());
+            } else {
+                visit(entry);
+            }
+        });
         for key in expired.args() {
             self.contains(key);
         }

@@ -155,6 +155,15 @@ fn the_cursor_of_a_value_fits_a_signed_32_bit_integer() {
 }
 
 #[test]
+fn only_the_expired_keys_that_match_are_reclaimed() {
+    let server = Server::percore().set("enable-debug-command", "yes").start();
+    let mut client = server.client();
+    client.run_all(["DEBUG SET-ACTIVE-EXPIRE 0", "MSETEX 2 matching v other v PXAT 1"]);
+    client.check("SCAN 0 MATCH m*", r#"["0", []]"#);
+    client.check("DBSIZE", "1");
+}
+
+#[test]
 fn randomkey_reaches_every_key() {
     let server = Server::percore().shards(7).start();
     let mut client = server.client();

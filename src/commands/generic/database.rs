@@ -138,12 +138,12 @@ fn scan_shards(call: &mut Call) -> Report {
     let hashes = cursor.hashes(scanned.reached);
     let gather = |entry: &Entry| {
         let is_of_type = scan.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(entry).as_bytes()));
-        if is_of_type && scan.matches(entry.key()) {
+        if is_of_type {
             scanned.keys.push(entry.key());
             scanned.hashes.push(hash_bytes(entry.key()));
         }
     };
-    browse(call, |keys| keys.visit_and_reclaim(hashes, gather));
+    browse(call, |keys| keys.visit_and_reclaim(hashes, |key| scan.matches(key), gather));
     Box::new(scanned)
 }
 
