@@ -1,4 +1,4 @@
-//! The messages of the bus, as Redis 7.0 to 8.2 spell them. Numbers are big-endian, and text is padded with zeros.
+//! The messages of the bus, as Redis 7.0 to 8.8 spell them. Numbers are big-endian, and text is padded with zeros.
 //!
 //! ```text
 //! header     "RCmb" length:4 version:2 port:2 kind:2 rumours:2 current-epoch:8 epoch:8 offset:8 sender:40 slots:2048

@@ -46,12 +46,12 @@ fn replicate(from: Program, to: Program) {
     let master = launch(from, 3).start();
     let port = start_faulty_proxy(master.port(), random.fork());
     let replica = launch(to, 5).set("replicaof", format!("127.0.0.1 {port}")).start();
-    // It tells which commands the replica lacks. Redis 7.0 also takes spellings of numbers that Redis 8.2 refuses.
+    // It tells which commands the replica lacks. Redis 7.0 also takes spellings of numbers that Redis 8.8 refuses.
     let stricter = if from == Program::Redis7 { Program::Redis8 } else { to };
     let judge = (stricter != Program::Percore).then(|| launch(stricter, 1).start());
 
     for name in Group::names().iter().map(String::as_str) {
-        // Redis 7.0 sorts by numbers such as `0x10`, which Redis 8.2 and percore refuse.
+        // Redis 7.0 sorts by weights such as an empty one, which Redis 8.8 and percore refuse.
         if (name, from) == ("sort", Program::Redis7) {
             continue;
         }

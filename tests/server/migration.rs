@@ -1,4 +1,4 @@
-//! The recipe of `docs/replication.md` for moving from Redis and back, while a client writes.
+//! Moving from Redis and back by hand, with `REPLICAOF` and `FAILOVER`, while a client writes.
 
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::thread;
