@@ -60,18 +60,15 @@ pub struct SizeBin {
     pub least_size: u64,
 }
 
-pub(super) struct KeySizes([[usize; BINS]; Measure::ALL.len()]);
+/// Each is allocated for its first key, since most databases have few types, and a server may have many shards.
+#[derive(Default)]
+pub(super) struct KeySizes([Option<Box<[usize; BINS]>>; Measure::ALL.len()]);
 
 impl KeySizes {
-    #[cold]
-    fn new() -> Box<KeySizes> {
-        Box::new(KeySizes([[0; _]; _]))
-    }
-
     #[inline]
     fn add(&mut self, measure: Measure, size: usize, keys: isize) {
         let bin = (usize::BITS - size.leading_zeros()) as usize;
-        let count = &mut self.0[measure as usize][bin.min(BINS - 1)];
+        let count = &mut self.0[measure as usize].get_or_insert_with(|| Box::new([0; _]))[bin.min(BINS - 1)];
         debug_assert!(count.checked_add_signed(keys).is_some(), "a key leaves the bin that it entered");
         *count = count.wrapping_add_signed(keys);
     }
@@ -82,7 +79,7 @@ impl Shard {
     #[inline(never)]
     pub(super) fn count_entry(&mut self, db: u16, place: Place, keys: isize) {
         let Database { table, key_sizes, versions, .. } = &mut self.databases[usize::from(db)];
-        let sizes = key_sizes.get_or_insert_with(KeySizes::new);
+        let sizes = key_sizes.get_or_insert_default();
         let entry = table.get(place);
         let value = entry.stored();
         let (by_items, items, by_memory) = match entry.kind() {
@@ -117,7 +114,7 @@ impl Database {
     pub fn size_bins(&self) -> impl Iterator<Item = (SizeBin, usize)> {
         let histograms = self.key_sizes.iter().flat_map(|sizes| Measure::ALL.into_iter().zip(&sizes.0));
         histograms.flat_map(|(measure, counts)| {
-            let bins = counts.iter().enumerate().filter(|(_, count)| **count > 0);
+            let bins = counts.iter().flat_map(|counts| counts.iter().enumerate()).filter(|(_, count)| **count > 0);
             bins.map(move |(bin, &count)| (SizeBin { measure, least_size: (1 << bin) / 2 }, count))
         })
     }
