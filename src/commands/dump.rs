@@ -129,6 +129,7 @@ fn restore(call: &mut Call) -> Outcome {
         if call.keys.delete(key) {
             call.log.instead(|words| words.push(b"DEL").push(key));
         }
+        call.keys.owner(key).tally.expired_keys += 1;
         return Ok(());
     }
     let access = call.keys.usage.restored(now_ms, options.idle_seconds, options.frequency);

@@ -90,7 +90,7 @@ pub(super) fn seal(mut out: Output, version: Version) -> Vec<u8> {
     out.bytes
 }
 
-/// A payload whose checksum is right.
+/// A payload whose checksum is right, or is zero, which stands for none.
 pub struct Payload<'a> {
     body: &'a [u8],
     pub version: Version,
@@ -102,7 +102,7 @@ impl<'a> Payload<'a> {
         let (body, version) = summed.split_last_chunk().ok_or(Fault::Truncated.at(0))?;
         let stated = u64::from_le_bytes(*stated);
         let computed = Checksum::of(summed).value();
-        if stated != computed {
+        if stated != computed && stated != 0 {
             return Err(Fault::Checksum { stated, computed }.at(summed.len() as u64));
         }
         Ok(Payload { body, version: Version(u16::from_le_bytes(*version)) })

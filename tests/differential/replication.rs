@@ -8,7 +8,7 @@ use fastrand::Rng;
 use support::{Client, Launch, Program, Server, wait_until};
 
 use crate::episode::Pair;
-use crate::group::{Group, Line};
+use crate::group::{Command, Group, Line};
 use crate::variable;
 
 const BATCHES: usize = 4;
@@ -65,6 +65,7 @@ fn replicate(from: Program, to: Program) {
             }
             let lines = std::iter::repeat_with(|| group.draw(&mut random)).take(LINES_PER_BATCH);
             let lines = lines.filter(|line| judge.as_mut().is_none_or(|judge| understands(judge, line)));
+            let lines = lines.filter(|line| from == Program::Percore || !line.iter().any(may_write_unannounced));
             let requests = Vec::from_iter(lines.flatten().map(|command| command.words));
             // Valkey 9.1.0 hangs if a read ends inside a request that follows a blocked one.
             let depth = if from == Program::Valkey9 { 1 } else { usize::MAX };
@@ -86,6 +87,12 @@ fn replicate(from: Program, to: Program) {
 fn understands(judge: &mut Client, line: &Line) -> bool {
     let replies = judge.pipeline(line.iter().map(|command| &command.words));
     !replies.iter().any(|reply| reply.to_string().starts_with("-ERR"))
+}
+
+/// If all the writes of a `BITFIELD` overflow and fail, the peers create its key and propagate nothing.
+fn may_write_unannounced(command: &Command) -> bool {
+    command.words[0].eq_ignore_ascii_case(b"BITFIELD")
+        && command.words.iter().any(|word| word.eq_ignore_ascii_case(b"FAIL"))
 }
 
 pub fn await_replica(master: &Server, replica: &Server) {

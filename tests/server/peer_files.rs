@@ -104,6 +104,15 @@ fn a_newer_file_is_judged_by_its_records() {
 }
 
 #[test]
+fn a_payload_needs_neither_a_known_version_nor_a_checksum() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.check(r#"RESTORE k 0 "\x00\x01v\x0f\x00\x00\x00\x00\x00\x00\x00\x00\x00""#, "OK");
+    client.check("GET k", r#""v""#);
+    client.check(r#"RESTORE other 0 "\x00\x01v\x0f\x00\x01\x00\x00\x00\x00\x00\x00\x00""#, "-ERR DUMP payload...");
+}
+
+#[test]
 fn field_ttls_come_in_the_files_of_each_peer_and_go_back() {
     for (program, for_valkey) in PEERS.into_iter().zip(["no", "yes"]) {
         let peer = Launch::new(program).start();
