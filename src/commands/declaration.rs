@@ -121,6 +121,7 @@ pub enum Role {
     Ping,
     Replconf,
     Migrate,
+    ShardUnsubscribe,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

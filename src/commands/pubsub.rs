@@ -60,7 +60,7 @@ command! {
     "SUNSUBSCRIBE [shardchannel [shardchannel ...]]", group = PubSub, arity = -1,
     flags = [PubSub, NoScript, Loading, Stale, Session, Propagator, WhileSubscribed],
     keys = [keys_from(1, -1, 1, KeyFlags::NOT_KEY)], run = |call| unsubscribe(call, Topic::ShardChannel),
-    topic = Topic::ShardChannel
+    topic = Topic::ShardChannel, role = Role::ShardUnsubscribe
 }
 
 fn unsubscribe(call: &mut Call, topic: Topic) -> Outcome {

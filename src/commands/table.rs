@@ -148,9 +148,8 @@ fn unknown_command(args: Args) -> Error {
         let Some(room @ 1..) = MAX_NAME_BYTES.checked_sub(quoted.len()) else { break };
         quoted.extend([b"'", clip(word, room), b"' "].concat());
     }
-    [b"ERR unknown command '", clip(args.word(0), MAX_NAME_BYTES), b"', with args beginning with: ", &quoted]
-        .concat()
-        .into()
+    let preface: &[u8] = if quoted.is_empty() { b"" } else { b", with args beginning with: " };
+    [b"ERR unknown command '", clip(args.word(0), MAX_NAME_BYTES), b"'", preface, &quoted].concat().into()
 }
 
 /// Whether an unknown command is a line of HTTP, by which a web page could be trying to reach the server.

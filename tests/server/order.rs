@@ -118,7 +118,7 @@ fn replies_keep_the_order_of_their_requests() {
             "NOSUCH".to_owned(),
             format!("MGET from{n} to{n}"),
         ];
-        let unknown = "-ERR unknown command 'NOSUCH', with args beginning with: ";
+        let unknown = "-ERR unknown command 'NOSUCH'";
         let wanted = format!(r#"[OK, "{n}", OK, {0}, {unknown}, [nil, "{0}"]]"#, n + 1);
         assert_eq!(Reply::Array(client.pipeline(commands)).to_string(), wanted);
     });

@@ -116,13 +116,15 @@ pub fn judge(
     server: &Server,
 ) -> Result<Option<Condition>, Refusal> {
     let Some(map) = rules.slots.as_deref().filter(|_| !mode.contains(Mode::APPLIER)) else { return Ok(None) };
-    let slot = match common_slot(requests.iter().copied()) {
+    // A client may leave a shard channel on any node, wherever its slot is.
+    let routed = || requests.iter().copied().filter(|(command, _)| command.role != Role::ShardUnsubscribe);
+    let slot = match common_slot(routed()) {
         Ok(Some(slot)) if !map.is_settled(slot) => slot,
         Ok(_) => return Ok(None),
         Err(first) => return Err(map.owner(first).map_or(Refusal::Unserved, |_| Refusal::CrossSlot)),
     };
     let owner = map.owner(slot).ok_or(Refusal::Unserved)?;
-    let any = |test: &dyn Fn(&Command) -> bool| requests.iter().any(|(command, _)| test(command));
+    let any = |test: &dyn Fn(&Command) -> bool| routed().any(|(command, _)| test(command));
     let is_for_channels = any(&|command| command.keys.iter().any(|spec| spec.flags.contains(KeyFlags::NOT_KEY)));
     let writes = requests.iter().any(|&(command, args)| declares_writes(command, args, rules, server));
     if map.is_down {
