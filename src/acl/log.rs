@@ -32,13 +32,15 @@ pub enum Reason {
     Command,
     Key,
     Channel,
+    TlsCert,
+    Database,
 }
 
 impl Reason {
-    pub const ALL: [Self; 4] = [Self::Auth, Self::Command, Self::Key, Self::Channel];
+    pub const ALL: [Self; 6] = [Self::Auth, Self::Command, Self::Key, Self::Channel, Self::TlsCert, Self::Database];
 
     pub fn as_str(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        ["auth", "command", "key", "channel", "tls-cert", "database"][self as usize]
     }
 }
 
@@ -46,7 +48,7 @@ impl Reason {
 pub struct Incident {
     pub reason: Reason,
     pub context: DenialPlace,
-    /// The command, key or channel that was refused.
+    /// The command, key, channel or database that was refused.
     pub object: Vec<u8>,
     pub username: Vec<u8>,
 }

@@ -121,6 +121,7 @@ pub enum Role {
     Ping,
     Replconf,
     Migrate,
+    ShardUnsubscribe,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,6 +134,7 @@ pub enum Group {
     Set,
     SortedSet,
     Stream,
+    Array,
     Geo,
     HyperLogLog,
     Bloom,
@@ -380,6 +382,7 @@ impl Command {
             Group::Set => Categories::SET,
             Group::SortedSet => Categories::SORTEDSET,
             Group::Stream => Categories::STREAM,
+            Group::Array => Categories::ARRAY,
             Group::Geo => Categories::GEO,
             Group::HyperLogLog => Categories::HYPERLOGLOG,
             Group::Bloom => Categories::BLOOM,

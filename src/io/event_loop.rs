@@ -90,11 +90,9 @@ impl<B: Backend> EventLoop<B> {
 
     /// Counts a turn, and returns when it ended.
     fn account(&self, start_ticks: u64) -> u64 {
-        let counters = &self.server.stats.core(self.index).counters;
-        counters.turns.add(1);
         let end_ticks = ticks::now();
         let elapsed_ticks = end_ticks.saturating_sub(start_ticks);
-        counters.busy_ticks.add(elapsed_ticks);
+        self.server.stats.core(self.index).count_turn(elapsed_ticks);
         self.server.note_delay(|| Cause::EVENT_LOOP, elapsed_ticks);
         end_ticks
     }
@@ -167,6 +165,9 @@ impl<B: Backend> Sockets<B> {
         let inbox = self.reporter.inbox();
         while let Some(arrival) = inbox.arrivals.pop() {
             let id = connections.open(arrival.id, arrival.endpoints);
+            if let Some(session) = &arrival.session {
+                connections.log_in_by_certificate(id, |field| session.peer_names(field));
+            }
             self.backend.attach_with(id, arrival.socket, arrival.session);
         }
         while let Some((moving, socket, session)) = inbox.moving.pop() {

@@ -74,7 +74,7 @@ impl Runner {
     fn follow(&mut self, rules: &Rules) {
         self.keys.journal.audience = rules.audience();
         self.keys.expiry = rules.expiry();
-        self.context.slow_ticks = crate::commands::slow_ticks(&rules.config);
+        self.context.set_thresholds(&rules.config, &self.server);
         self.keys.usage = Usage::under(&rules.config, || self.server.budget.epoch());
         self.log.is_on = self.keys.journal.audience.log;
     }
@@ -83,6 +83,7 @@ impl Runner {
     #[inline]
     pub fn finish(&mut self, side_effects: &mut SideEffects, undurable_runs: RunFilter) -> bool {
         self.context.propagate(&mut self.keys, &self.server);
+        self.context.script_calls = None;
         let changes = self.keys.journal.changes;
         self.server
             .activity
@@ -431,8 +432,12 @@ impl Runner {
             rules,
             server: &self.server,
             follow_up_jobs: &mut self.follow_up_jobs,
+            due_waiter: None,
         };
         job.next = self.server.timed(job.cause, || (job.slice)(&mut job_context));
+        if let Some(waiter) = job_context.due_waiter {
+            blocked::retry_due(self, &waiter, rules);
+        }
         job.patience = Patience::default();
         for (address, reply) in std::mem::take(&mut self.context.answers) {
             self.serve(address, reply);

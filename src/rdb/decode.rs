@@ -10,7 +10,7 @@ use super::compact::{self, Parser};
 use super::error::Result;
 use super::format::Layout;
 use super::input::Input;
-use super::{Fault, Framed, ModuleId, long_string, module, stream};
+use super::{Fault, Framed, ModuleId, array, long_string, module, stream};
 use crate::config::Config;
 use crate::memory::Home;
 use crate::resp::{float, integer};
@@ -20,6 +20,7 @@ use crate::types::list::{self, List};
 use crate::types::sequence::End;
 use crate::types::set::{self, Set};
 use crate::types::sorted_set::{self, Change, SortedSet};
+use crate::types::stream::Window;
 use crate::types::{Holder, Kind, Value};
 
 /// The thresholds that decide each value's form.
@@ -29,11 +30,20 @@ pub struct Limits {
     pub set: set::Limits,
     pub sorted_set: sorted_set::Limits,
     pub hash: hash::Limits,
+    pub stream: Window,
+    pub array: crate::types::array::Limits,
 }
 
 impl From<&Config> for Limits {
     fn from(config: &Config) -> Limits {
-        Limits { list: config.into(), set: config.into(), sorted_set: config.into(), hash: config.into() }
+        Limits {
+            list: config.into(),
+            set: config.into(),
+            sorted_set: config.into(),
+            hash: config.into(),
+            stream: config.into(),
+            array: config.into(),
+        }
     }
 }
 
@@ -59,6 +69,11 @@ impl Framed {
             return Ok(None);
         }
         self.input(bytes).string().map(Some)
+    }
+
+    /// Fails if the value is of a module's type that percore lacks. It builds nothing.
+    pub fn check_type(&self, bytes: &[u8]) -> Result<()> {
+        if self.layout == Layout::Module { module::identify(&mut self.input(bytes)).map(drop) } else { Ok(()) }
     }
 
     fn input<'a>(&self, bytes: &'a [u8]) -> Input<'a> {
@@ -91,7 +106,10 @@ fn build(layout: Layout, input: &mut Input, limits: &Limits) -> Result<Option<(K
         | L::HashListpack
         | L::HashListpackWithDeadlines
         | L::PrereleaseHashListpackWithDeadlines => (Kind::Hash, compact_hash(layout, input, &limits.hash)?),
-        L::Stream1 | L::Stream2 | L::Stream3 => (Kind::Stream, stream::decode(layout, input)?),
+        L::Stream1 | L::Stream2 | L::Stream3 | L::Stream4 | L::Stream5 => {
+            (Kind::Stream, stream::decode(layout, input, limits.stream)?)
+        }
+        L::Array => (Kind::Array, array::decode(input, limits.array)?),
         L::Module => (Kind::Custom, Value::Boxed(module::decode(input)?)),
         L::PrereleaseModule => return Err(Fault::Module(ModuleId(input.length()?)).at(input.offset())),
     };

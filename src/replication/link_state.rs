@@ -48,6 +48,8 @@ pub struct LinkState {
     pub total_attempts: u64,
     /// How often in this term the master has sent what cannot be applied.
     pub failures: u64,
+    /// How many snapshots have been damaged since the last one that loaded, in this term.
+    pub damaged_snapshots: u32,
     /// The size of the snapshot that is coming, if the master has said, and how much has come in this phase.
     pub snapshot_bytes: Option<u64>,
     pub read_bytes: u64,
@@ -55,6 +57,8 @@ pub struct LinkState {
     pub read_offset: u64,
     /// The database that the stream had selected when its feed, if any, began.
     pub db: u16,
+    /// Whether a client has asked for an acknowledgement that has yet to be sent.
+    pub(super) is_ack_wanted: bool,
     /// What applies the stream, and the offset at which that began.
     feed: Option<(Arc<Feed>, u64)>,
     /// The start of a transaction that is being queued. It joins the stream with its `EXEC`.

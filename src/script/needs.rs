@@ -41,10 +41,12 @@ fn needs_of_call(site: &CallSite) -> ScriptNeeds {
             (first..=site.arguments.len().max(first) + step).step_by(step).all(is_key)
         }
         (Begin::Index(_), Extent::Range { .. }) => spec.find(words.args()).all(is_key),
-        (Begin::Index(count), Extent::Counted) if is_literal(count) && site.rest.is_none() => {
+        (Begin::Index(count), Extent::Counted { .. }) if is_literal(count) && site.rest.is_none() => {
             spec.find(words.args()).all(is_key)
         }
-        (Begin::Index(count), Extent::Counted) => (count + 1..=site.arguments.len().max(count + 1)).all(is_key),
+        (Begin::Index(count), Extent::Counted { step }) => {
+            (count + 1..site.arguments.len().max(count + 1) + step).step_by(step).all(is_key)
+        }
         // Any argument that is not a literal could be the keyword.
         (Begin::Keyword(..), _) => false,
     });
@@ -64,6 +66,9 @@ mod tests {
             ("'del', KEYS[1], unpack(KEYS)", ScriptNeeds::Keys),
             ("'sintercard', 2, KEYS[1], KEYS[2], 'limit', ARGV[1]", ScriptNeeds::Keys),
             ("'sintercard', #KEYS, unpack(KEYS)", ScriptNeeds::Keys),
+            ("'msetex', 2, KEYS[1], 1, KEYS[2], ARGV[1], 'ex', ARGV[2]", ScriptNeeds::Keys),
+            ("'msetex', 2, KEYS[1], KEYS[2], ARGV[1], 1", ScriptNeeds::Unproven),
+            ("'msetex', ARGV[1], KEYS[1], unpack(ARGV)", ScriptNeeds::Unproven),
             ("'time'", ScriptNeeds::Keys),
             ("'get', 'name'", ScriptNeeds::Unproven),
             ("'get', unpack(ARGV)", ScriptNeeds::Unproven),

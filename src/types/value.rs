@@ -19,6 +19,7 @@ pub enum Kind {
     Stream,
     /// Always boxed: the [`Object`] says which type it is.
     Custom,
+    Array,
 }
 
 impl Kind {
@@ -31,6 +32,7 @@ impl Kind {
             (Kind::SortedSet, _) => "zset",
             (Kind::Hash, _) => "hash",
             (Kind::Stream, _) => "stream",
+            (Kind::Array, _) => "array",
             (Kind::Custom, Stored::Boxed(object)) => object.custom_name().unwrap_or("none"),
             (Kind::Custom, Stored::Packed(_)) => "none",
         }
@@ -102,6 +104,14 @@ pub trait Cell: Holder {
 
     /// Replaces `range` of the packed bytes with `len` bytes, and returns those for the caller to fill.
     fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8];
+
+    /// As [`Cell::splice`] at the end, for one more element of a packed value that has `count`. A place that keeps
+    /// statistics is so spared counting them.
+    #[inline]
+    fn append_element(&mut self, _count: usize, len: usize) -> &mut [u8] {
+        let end = self.stored().memory();
+        self.splice(end..end, len)
+    }
 
     /// Replaces the value, in whichever form, with packed bytes.
     fn set_packed(&mut self, bytes: &[u8]);

@@ -46,12 +46,12 @@ fn replicate(from: Program, to: Program) {
     let master = launch(from, 3).start();
     let port = start_faulty_proxy(master.port(), random.fork());
     let replica = launch(to, 5).set("replicaof", format!("127.0.0.1 {port}")).start();
-    // It tells which commands the replica lacks. Redis 7.0 also takes spellings of numbers that Redis 8.2 refuses.
+    // It tells which commands the replica lacks. Redis 7.0 also takes spellings of numbers that Redis 8.8 refuses.
     let stricter = if from == Program::Redis7 { Program::Redis8 } else { to };
     let judge = (stricter != Program::Percore).then(|| launch(stricter, 1).start());
 
     for name in Group::names().iter().map(String::as_str) {
-        // Redis 7.0 sorts by numbers such as `0x10`, which Redis 8.2 and percore refuse.
+        // Redis 7.0 sorts by weights such as an empty one, which Redis 8.8 and percore refuse.
         if (name, from) == ("sort", Program::Redis7) {
             continue;
         }
@@ -65,8 +65,7 @@ fn replicate(from: Program, to: Program) {
             }
             let lines = std::iter::repeat_with(|| group.draw(&mut random)).take(LINES_PER_BATCH);
             let lines = lines.filter(|line| judge.as_mut().is_none_or(|judge| understands(judge, line)));
-            // Valkey has deadlines for fields, but does not read Redis's form of them in a snapshot.
-            let lines = lines.filter(|line| to != Program::Valkey9 || !line.iter().any(sets_field_deadlines));
+            let lines = lines.filter(|line| from == Program::Percore || !line.iter().any(may_write_unannounced));
             let requests = Vec::from_iter(lines.flatten().map(|command| command.words));
             // Valkey 9.1.0 hangs if a read ends inside a request that follows a blocked one.
             let depth = if from == Program::Valkey9 { 1 } else { usize::MAX };
@@ -90,9 +89,10 @@ fn understands(judge: &mut Client, line: &Line) -> bool {
     !replies.iter().any(|reply| reply.to_string().starts_with("-ERR"))
 }
 
-fn sets_field_deadlines(command: &Command) -> bool {
-    let name = command.words[0].to_ascii_uppercase();
-    name.starts_with(b"H") && name.windows(2).any(|letters| letters == b"EX") && name != b"HEXISTS"
+/// If all the writes of a `BITFIELD` overflow and fail, the peers create its key and propagate nothing.
+fn may_write_unannounced(command: &Command) -> bool {
+    command.words[0].eq_ignore_ascii_case(b"BITFIELD")
+        && command.words.iter().any(|word| word.eq_ignore_ascii_case(b"FAIL"))
 }
 
 pub fn await_replica(master: &Server, replica: &Server) {

@@ -118,7 +118,7 @@ fn run(call: &mut Call, naming: Naming) -> Outcome {
     with_interpreter(call, |call, interpreter| {
         let limit_bytes = call.rules.config.lua_memory_limit;
         let (engine, script, code) = interpreter.prepare(naming, &call.server.scripts.cache, limit_bytes)?;
-        script.touch();
+        call.server.scripts.cache.touch(script);
         let name = script.digest.as_bytes();
         let strays = Some(&script.strays);
         bridge::run(
@@ -172,6 +172,18 @@ fn exists(call: &mut Call) -> Outcome {
     for word in call.args {
         call.reply.flag(is_cached(word, call.server));
     }
+    Ok(())
+}
+
+command! {
+    /// Returns the source of a cached script, as in Valkey.
+    "SCRIPT|SHOW sha1", group = Scripting, arity = 3, flags = [NoScript, Stale, Propagator], run = show,
+    takes_all_if = |request, _, server| !is_cached(request.word(2), server)
+}
+
+fn show(call: &mut Call) -> Outcome {
+    let script = Digest::parse(call.args.parse()?).and_then(|digest| call.server.scripts.cache.get(&digest));
+    call.reply.bulk(&script.ok_or(NO_SCRIPT)?.source);
     Ok(())
 }
 
