@@ -5,6 +5,8 @@ use std::thread;
 
 use support::{Client, Reply, Server, encode, wait_until};
 
+use crate::slow_rounds::EndlessScript;
+
 /// Takes well over 20 ms on any machine, and needs only the shard of `{a}`.
 const SLOW: &str = "EVAL 'for i = 1, 3e7 do end' 1 {a}";
 const TTL_MS: i64 = 1_000_000;
@@ -114,18 +116,16 @@ fn a_prompt_subscriber_gets_its_messages_while_another_client_s_script_runs_on_i
     let server = launch.set("client-output-buffer-limit", "pubsub 16mb 0 0").start();
     let message = encode(["PUBLISH", "news", &"x".repeat(200_000)]);
     for core in 0..3 {
-        let [mut subscriber, mut runner] = [core; 2].map(|core| client_on_core(&server, core));
+        let [mut subscriber, runner] = [core; 2].map(|core| client_on_core(&server, core));
         let mut publisher = client_on_core(&server, (core + 1) % 3);
         subscriber.run_all(["SUBSCRIBE news"]);
-        runner.send("EVAL 'while true do end' 1 {a}");
-        wait_until("the script is slow", || publisher.info("percore").number("slow_commands") == 1);
+        let script = EndlessScript::start_on(runner, &server);
         for _ in 0..10 {
             publisher.send_bytes(&message.repeat(30));
             (0..30).for_each(|_| publisher.check_next("1"));
             (0..30).for_each(|_| assert_eq!(subscriber.read().items()[2].bytes().len(), 200_000));
         }
-        publisher.check("SCRIPT KILL", "OK");
-        runner.check_next("-ERR Script killed by user...");
+        script.kill(&server);
         subscriber.run_all(["UNSUBSCRIBE"]);
     }
 }

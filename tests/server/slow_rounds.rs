@@ -14,14 +14,19 @@ pub struct EndlessScript(Client);
 
 impl EndlessScript {
     pub fn start(server: &Server) -> EndlessScript {
-        let [mut runner, mut watcher] = [(); 2].map(|()| server.client());
+        EndlessScript::start_on(server.client(), server)
+    }
+
+    pub fn start_on(mut runner: Client, server: &Server) -> EndlessScript {
         runner.send("EVAL \"redis.call('GET', KEYS[1]) while true do end\" 1 a");
-        wait_until("the script is slow", || watcher.info("percore").number("slow_commands") == 1);
+        let mut watcher = server.client();
+        wait_until("the script is slow", || watcher.call("INFO percore").text().contains("slow_command0:name=eval,"));
         EndlessScript(runner)
     }
 
     pub fn kill(mut self, server: &Server) {
-        server.client().check("SCRIPT KILL", "OK");
+        // On a busy host a script can be slow before its first instruction, and there is nothing to kill until that.
+        wait_until("the script is killed", || !server.client().call("SCRIPT KILL").is_error());
         self.0.check_next("-ERR Script killed by user...");
     }
 }

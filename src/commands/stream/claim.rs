@@ -2,6 +2,7 @@
 
 use super::visit::Visit;
 use super::{count_as_read, ids, open_with_group, reply_each, reply_entry, reply_id};
+use crate::clients::Mode;
 use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
 use crate::resp::integer;
@@ -79,7 +80,9 @@ fn xclaim(call: &mut Call) -> Outcome {
 
     let mut args = call.args.from(call.args.index() + ids.len());
     let mut last_id = Id::MIN;
-    let past = |time_ms: i64| u64::try_from(time_ms).ok().filter(|&time_ms| time_ms <= now_ms);
+    // A master's clock may be ahead of this one, and its times must stand.
+    let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+    let past = |time_ms: i64| u64::try_from(time_ms).ok().filter(|&time_ms| time_ms <= now_ms || is_replayed);
     while let Some(word) = args.next() {
         let option = Keyword::new(word);
         let number = |args: &mut Args| parse_number(args, &format!("{} option", option.as_str()), "XCLAIM");

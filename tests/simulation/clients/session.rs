@@ -134,8 +134,9 @@ fn pushes_in(reply: &Reply) -> Option<Vec<Push>> {
     }
 }
 
+/// A scenario may have keys of its own beside the workload's.
 fn numbers_of_keys(reply: &Reply) -> Reply {
-    let mut numbers: Vec<_> = reply.items().iter().map(|name| key_in(&name.text()).unwrap() as i64).collect();
+    let mut numbers: Vec<_> = reply.items().iter().filter_map(|name| Some(key_in(&name.text())? as i64)).collect();
     numbers.sort_unstable();
     Reply::Array(numbers.into_iter().map(Reply::Integer).collect())
 }

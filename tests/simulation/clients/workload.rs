@@ -51,6 +51,8 @@ pub struct Workload {
     pub has_ballast: bool,
     pub has_hang_ups: bool,
     pub mostly_reads: bool,
+    /// Whether half of its requests are scripts that take every shard, and so may be chained.
+    pub mostly_keyless: bool,
     /// The errors with which the server may refuse an operation, by their first word.
     pub refusals: Vec<&'static str>,
     /// What the first client sends besides.
@@ -81,6 +83,7 @@ impl Workload {
             has_ballast: false,
             has_hang_ups: one_in(2),
             mostly_reads: false,
+            mostly_keyless: one_in(6),
             refusals: Vec::new(),
             chores: Vec::new(),
         }
@@ -96,6 +99,9 @@ impl Workload {
         if self.mostly_reads && one_in(2) {
             return vec![self.fill(pick(READS))];
         }
+        if self.has_scripts && self.mostly_keyless && one_in(2) {
+            return vec![self.fill("EVAL peek 0 k k")];
+        }
         if one_in(6) {
             return self.transaction();
         }
@@ -104,7 +110,6 @@ impl Workload {
             (one_in(2), PIPELINES),
             (self.has_waits, WAITS),
             (self.has_scripts, SCRIPTS),
-            (self.has_scripts && one_in(2), &["EVAL peek 0 k k"]),
             (self.has_ttls && one_in(3), SLOW_LOCKS),
             (self.has_messages && is_listener, SUBSCRIPTIONS),
             (self.has_tracking && is_listener, READS),
