@@ -171,13 +171,16 @@ fn a_replica_that_fails_a_write_acknowledges_nothing_from_there_on() {
         traffic.run(&mut world);
         assert!(traffic.history().answered().any(|call| call.call.name() == "WAIT" && has_counted(call)));
 
+        // No flush of the workload's may come between the two writes to the counter.
+        operator.call(&mut world, "INCR marker");
+        assert_eq!(operator.call(&mut world, LONG_WAIT), Reply::Integer(1));
         assert_eq!(Client::connect(&world, replica).call(&mut world, "RPUSH counter x"), Reply::Integer(1));
         traffic.operations_left = OPERATIONS_PER_BOUT;
-        operator.send("INCR counter");
+        operator.call(&mut world, "INCR counter");
         operator.send("WAIT 1 300");
         traffic.run(&mut world);
-        let replies = operator.await_replies(&mut world, 2);
-        assert_eq!(replies[1], Reply::Integer(0), "WAIT counts a replica that lacks the write");
+        let replies = operator.await_replies(&mut world, 1);
+        assert_eq!(replies[0], Reply::Integer(0), "WAIT counts a replica that lacks the write");
     });
 }
 
