@@ -166,7 +166,8 @@ fn lrm_evicts_the_keys_that_were_only_read() {
     assert!(client.call("OBJECT IDLETIME read:0").integer() >= 5000);
     assert!(client.call("OBJECT IDLETIME changed:0").integer() < 5000);
 
-    let limit = used(&mut client) - MEGABYTE / 4;
+    // Part of what is used now is the pipelines' buffers, which go with no eviction.
+    let limit = used(&mut client) - MEGABYTE / 2;
     client.check(format!("CONFIG SET maxmemory {limit}"), "OK");
     wait_until("keys are evicted", || client.info("stats").number("evicted_keys") >= 200);
     let [read, changed] = ["read:%", "changed:%"].map(|key| 1000 - survivors(&mut client, key, 0..1000));
