@@ -28,6 +28,11 @@ bitflags::bitflags! {
         const SCRIPTING = 1 << 21;
         const BLOOM = 1 << 22;
         const TIMESERIES = 1 << 23;
+        const CUCKOO = 1 << 24;
+        const CMS = 1 << 25;
+        const TOPK = 1 << 26;
+        const TDIGEST = 1 << 27;
+        const JSON = 1 << 28;
     }
 }
 

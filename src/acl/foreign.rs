@@ -3,10 +3,10 @@
 //! A rule that names one changes no right here, but is kept as it was given, so that the same users load on both sides
 //! of a move. A name that no server has is still refused: `-flushal` must not pass for a ban.
 
-const CATEGORIES: [&str; 7] = ["cms", "cuckoo", "json", "ratelimit", "search", "tdigest", "topk"];
+const CATEGORIES: [&str; 2] = ["ratelimit", "search"];
 
 /// A command stands for its subcommands too.
-const COMMANDS: [&str; 32] = [
+const COMMANDS: &[&str] = &[
     "client|import-source",
     "cluster|cancelslotmigrations",
     "cluster|flushslot",
@@ -26,19 +26,6 @@ const COMMANDS: [&str; 32] = [
     "sflush",
     "stralgo",
     "trimslots",
-    "vadd",
-    "vcard",
-    "vdim",
-    "vemb",
-    "vgetattr",
-    "vinfo",
-    "vismember",
-    "vlinks",
-    "vrandmember",
-    "vrange",
-    "vrem",
-    "vsetattr",
-    "vsim",
 ];
 
 /// Whether the target of a rule, in lower case, is one of those.
@@ -49,7 +36,7 @@ pub(super) fn is_foreign(target: &[u8]) -> bool {
     }
     let command = target.split(|&byte| byte == b'|').next().unwrap_or(target);
     // Modules name their commands as in `json.get`.
-    let is_known = command.contains(&b'.') || is_among(&COMMANDS, command) || is_among(&COMMANDS, target);
+    let is_known = command.contains(&b'.') || is_among(COMMANDS, command) || is_among(COMMANDS, target);
     // Any other byte might not read back from a file as part of the same rule.
     is_known && target.iter().all(|byte| byte.is_ascii_alphanumeric() || b"._-:|".contains(byte))
 }

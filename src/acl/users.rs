@@ -226,7 +226,7 @@ mod tests {
 
     #[test]
     fn a_foreign_name_is_kept_and_changes_no_right() {
-        let rules = "+@all -@json -module|load -ft.search -sentinel|set";
+        let rules = "+@all -@search -module|load -ft.search -sentinel|set";
         assert_eq!(user(rules).unwrap().root().describe_commands(), rules.as_bytes());
         assert_eq!(check(rules, "get", "", &[]), Ok(()));
         assert_eq!(check("+@json +json.get", "get", "", &[]), Err(Denial::Command));

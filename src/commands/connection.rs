@@ -151,7 +151,7 @@ impl<'a> Hello<'a> {
         reply.field("id").integer(client.id() as i64);
         reply.field("mode").bulk(mode);
         reply.field("role").bulk(role);
-        reply.field("modules").array(0);
+        super::module::reply_modules(reply.field("modules"));
         Ok(())
     }
 }

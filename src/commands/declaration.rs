@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
+use super::module::Module;
 use super::{Call, Survey};
 use crate::acl::Categories;
 use crate::keyspace::{Entry, Topic};
@@ -137,14 +138,33 @@ pub enum Group {
     Array,
     Geo,
     HyperLogLog,
+    Json,
     Bloom,
+    Cuckoo,
+    CountMin,
+    TopK,
+    TDigest,
     TimeSeries,
+    VectorSet,
     Connection,
     Transactions,
     PubSub,
     Scripting,
     Server,
     Cluster,
+}
+
+impl Group {
+    /// The module that has these commands in Redis.
+    pub fn module(self) -> Option<Module> {
+        match self {
+            Group::Json => Some(Module::JSON),
+            Group::Bloom | Group::Cuckoo | Group::CountMin | Group::TopK | Group::TDigest => Some(Module::BLOOM),
+            Group::TimeSeries => Some(Module::TIME_SERIES),
+            Group::VectorSet => Some(Module::VECTOR_SET),
+            _ => None,
+        }
+    }
 }
 
 /// How to join the replies of a command that treats each key alone. Declaring one lets the server run
@@ -385,12 +405,17 @@ impl Command {
             Group::Array => Categories::ARRAY,
             Group::Geo => Categories::GEO,
             Group::HyperLogLog => Categories::HYPERLOGLOG,
+            Group::Json => Categories::JSON,
             Group::Bloom => Categories::BLOOM,
+            Group::Cuckoo => Categories::CUCKOO,
+            Group::CountMin => Categories::CMS,
+            Group::TopK => Categories::TOPK,
+            Group::TDigest => Categories::TDIGEST,
             Group::TimeSeries => Categories::TIMESERIES,
             Group::Connection => Categories::CONNECTION,
             Group::Transactions => Categories::TRANSACTION,
             Group::Scripting => Categories::SCRIPTING,
-            Group::PubSub | Group::Server | Group::Cluster => Categories::empty(),
+            Group::VectorSet | Group::PubSub | Group::Server | Group::Cluster => Categories::empty(),
         };
         let implied = [
             (!self.is(Flag::Container), of_group),

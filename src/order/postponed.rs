@@ -50,11 +50,11 @@ pub struct ReadWeight {
 
 /// Whether a read that comes after a megabyte of replies is to be postponed, by running [`touch_keys`] in its place.
 pub(super) fn may_copy_much(keys: &mut Keys, command: &Command, args: Args, caller: Caller) -> bool {
-    use Group::{Geo, Hash, List, Set, SortedSet, Stream, TimeSeries};
+    use Group::{Geo, Hash, List, Set, SortedSet, Stream};
     let reads_only_its_keys = command.is(Flag::ReadOnly)
         && !command.is_any([Flag::Blocking, Flag::AllShards])
         && command.takes_all_if.is_none()
-        && matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo | TimeSeries);
+        && (matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo) || command.group.module().is_some());
     let mut has_big_value = false;
     if reads_only_its_keys && !caller.mode.intersects(Mode::RIGHTS_CHANGED | Mode::APPLIER) {
         keys.db = caller.db;

@@ -124,13 +124,7 @@ async fn encode(kind: Kind, value: Stored<'_>, out: &mut Slicer<'_>) {
         (Kind::Hash, _) => hash(Hash(value), out).await,
         (Kind::Stream, _) => stream::encode(Stream(value).contents(), out).await,
         (Kind::Array, _) => array::encode(Array(value), out).await,
-        (Kind::Custom, Stored::Boxed(object)) => {
-            let mut cursor = 0;
-            while let Some(next) = module::encode(object, cursor, out) {
-                cursor = next;
-                out.breathe().await;
-            }
-        }
+        (Kind::Custom, Stored::Boxed(object)) => module::encode(object, out).await,
         (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom value is boxed"),
     }
 }

@@ -23,7 +23,7 @@ mod framer;
 mod input;
 mod long_string;
 mod lzf;
-mod module;
+pub(crate) mod module;
 mod origin;
 mod output;
 pub mod payload;

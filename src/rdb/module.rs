@@ -1,14 +1,15 @@
 //! Values in the form that Redis gives its modules: an id, tagged fields, and an end.
 //!
-//! Custom types are saved so, which lets other tools skip them and lets Redis name what it lacks.
+//! Custom types are saved so, each as the module that it stands in for saves it.
 
 use std::borrow::Cow;
 
 use super::error::Result;
 use super::input::{Input, RawString};
-use super::{Fault, ModuleId, Output};
+use super::slicer::Slicer;
+use super::{Fault, ModuleId};
 use crate::types::Object;
-use crate::types::custom::{Registration, Sink, Source};
+use crate::types::custom::{Format, Registration, Sink, Source};
 
 const END: u64 = 0;
 const SIGNED: u64 = 1;
@@ -67,66 +68,111 @@ pub fn skip_key_metadata(input: &mut Input) -> Result<Option<ModuleId>> {
 }
 
 /// Reads a value's id, and finds the custom type that loads it.
-pub fn identify(input: &mut Input) -> Result<(ModuleId, &'static Registration)> {
+pub fn identify(input: &mut Input) -> Result<(Format, &'static Registration)> {
     let offset = input.offset();
     let id = ModuleId(input.length()?);
-    let registration = Registration::by_tag(&id.tag()).filter(|registration| id.version() <= registration.version);
-    Ok((id, registration.ok_or(Fault::Module(id).at(offset))?))
+    let format = Format { tag: id.tag(), version: id.version() };
+    Ok((format, Registration::by_format(format).ok_or(Fault::Module(id).at(offset))?))
 }
 
 pub fn decode(input: &mut Input) -> Result<Box<dyn Object>> {
-    let (id, registration) = identify(input)?;
-    let object = (registration.load)(id.version(), input).filter(|_| input.length() == Ok(END));
+    let (format, registration) = identify(input)?;
+    let object = (registration.load)(format, input).filter(|_| input.length() == Ok(END));
     object.ok_or_else(|| input.corrupt("a bad value of a custom type"))
 }
 
-/// Writes the part of a value at `cursor`, and returns the cursor of the next, if any.
-pub fn encode(object: &dyn Object, cursor: u64, out: &mut Output) -> Option<u64> {
+pub async fn encode(object: &dyn Object, out: &mut Slicer<'_>) {
     let registration = Registration::by_object(object);
-    if cursor == 0 {
-        out.length(ModuleId::new(registration.tag, registration.version).0);
+    let format = (registration.format)(object);
+    out.length(ModuleId::new(&format.tag, format.version).0);
+    (registration.save)(object, out).await;
+    out.length(END);
+}
+
+impl Input<'_> {
+    /// Reads the start of a field, which must be of this type.
+    fn field(&mut self, tag: u64) -> Option<&mut Self> {
+        (self.length() == Ok(tag)).then_some(self)
     }
-    let next = (registration.save)(object, cursor, &mut Fields(out));
-    if next.is_none() {
-        out.length(END);
-    }
-    next
 }
 
 impl Source for Input<'_> {
     fn number(&mut self) -> Option<u64> {
-        (self.length() == Ok(UNSIGNED)).then(|| self.length().ok())?
+        self.field(UNSIGNED)?.length().ok()
+    }
+
+    fn float(&mut self) -> Option<f32> {
+        self.field(FLOAT)?.array().ok().map(f32::from_le_bytes)
+    }
+
+    fn double(&mut self) -> Option<f64> {
+        self.field(DOUBLE)?.array().ok().map(f64::from_le_bytes)
     }
 
     fn bytes(&mut self) -> Option<Cow<'_, [u8]>> {
-        (self.length() == Ok(STRING)).then(|| self.string().ok())?
+        self.field(STRING)?.string().ok()
+    }
+
+    fn is_at_end(&self) -> bool {
+        self.rest().first().is_none_or(|&tag| u64::from(tag) == END)
     }
 }
 
-struct Fields<'a>(&'a mut Output);
-
-impl Sink for Fields<'_> {
+impl Sink for Slicer<'_> {
     fn number(&mut self, number: u64) {
-        self.0.length(UNSIGNED);
-        self.0.length(number);
+        self.length(UNSIGNED);
+        self.length(number);
+    }
+
+    fn float(&mut self, number: f32) {
+        self.length(FLOAT);
+        self.raw(&number.to_le_bytes());
+    }
+
+    fn double(&mut self, number: f64) {
+        self.length(DOUBLE);
+        self.raw(&number.to_le_bytes());
     }
 
     fn bytes(&mut self, bytes: &[u8]) {
-        self.0.length(STRING);
-        self.0.string(bytes);
+        self.length(STRING);
+        self.string(bytes);
+    }
+
+    fn begin_bytes(&mut self, len: usize) {
+        self.length(STRING);
+        self.length(len as u64);
+    }
+
+    fn more_bytes(&mut self, bytes: &[u8]) {
+        self.raw(bytes);
+    }
+
+    fn end_slice(&mut self) -> bool {
+        self.hand_on_full_slice()
     }
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use super::*;
+    use crate::rdb::{Output, slicer};
+    use crate::types::custom::REGISTRY;
+
+    pub fn reloaded(object: &dyn Object) -> Box<dyn Object> {
+        let mut out = Output::new(true);
+        slicer::run(&mut out, async |out| encode(object, out).await);
+        decode(&mut Input::new(&out.bytes, 0)).expect("what was saved loads")
+    }
 
     #[test]
-    fn every_custom_type_has_an_id_of_its_own() {
-        for registration in Registration::all() {
-            let id = ModuleId::new(registration.tag, registration.version);
-            assert_eq!((&id.tag(), id.version()), (registration.tag, registration.version));
-            assert!(std::ptr::eq(Registration::by_tag(registration.tag).unwrap(), registration));
+    fn every_format_has_an_id_of_its_own() {
+        for registration in REGISTRY {
+            for &format in registration.formats {
+                let id = ModuleId::new(&format.tag, format.version);
+                assert_eq!(Format { tag: id.tag(), version: id.version() }, format);
+                assert!(std::ptr::eq(Registration::by_format(format).unwrap(), registration));
+            }
         }
     }
 }

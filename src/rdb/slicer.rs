@@ -6,8 +6,9 @@
 use std::ops::{Deref, DerefMut};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Waker};
 
+use futures_lite::future;
 use parking_lot::Mutex;
 
 use super::Output;
@@ -29,14 +30,17 @@ impl Slicer<'_> {
     /// Pauses if a slice is full.
     #[inline]
     pub async fn breathe(&mut self) {
-        if let Some(pending) = self.pending.filter(|_| self.out.bytes.len() >= SLICE_BYTES) {
-            std::mem::swap(&mut *pending.lock(), &mut self.out.bytes);
-            let mut has_paused = false;
-            std::future::poll_fn(|_| {
-                if std::mem::replace(&mut has_paused, true) { Poll::Ready(()) } else { Poll::Pending }
-            })
-            .await;
+        if self.hand_on_full_slice() {
+            future::yield_now().await;
         }
+    }
+
+    /// The encoder must pause if this returns true.
+    #[inline]
+    pub(super) fn hand_on_full_slice(&mut self) -> bool {
+        let Some(pending) = self.pending.filter(|_| self.out.bytes.len() >= SLICE_BYTES) else { return false };
+        std::mem::swap(&mut *pending.lock(), &mut self.out.bytes);
+        true
     }
 
     /// Writes a string of any length.

@@ -7,7 +7,7 @@
 //! copies one page, and a page that no item has touched takes no memory.
 
 use super::Unshare;
-use super::custom::{CustomType, Sink, Source};
+use super::custom::{CustomType, Format, Sink, Source};
 use super::shared::{Shared, unshare};
 
 const PAGE_BYTES: usize = 4096;
@@ -238,9 +238,11 @@ impl Layer {
     }
 }
 
+crate::custom_type!(Bloom);
+
 impl CustomType for Bloom {
     const NAME: &'static str = "MBbloom--";
-    const TAG: &'static [u8; 9] = b"percoreBF";
+    const FORMATS: &'static [Format] = &[Format::new(b"percoreBF", 0)];
 
     fn memory(&self) -> usize {
         let of_layer = |layer: &Layer| {
@@ -251,22 +253,19 @@ impl CustomType for Bloom {
         self.layers.iter().map(of_layer).sum()
     }
 
-    /// The cursor holds a page in its low 40 bits, and a layer above them.
-    fn save(&self, cursor: u64, sink: &mut dyn Sink) -> Option<u64> {
-        if cursor == 0 {
-            sink.number(self.expansion.unwrap_or(0));
-            sink.number(self.layers.len() as u64);
-        }
-        let level = cursor >> 40;
-        let page = cursor & ((1 << 40) - 1);
-        let layer = &self.layers[level as usize];
-        match layer.save(page as usize, sink) {
-            next if next < layer.pages => Some(level << 40 | next as u64),
-            _ => (level + 1 < self.layers.len() as u64).then_some((level + 1) << 40),
+    async fn save(&self, sink: &mut dyn Sink) {
+        sink.number(self.expansion.unwrap_or(0));
+        sink.number(self.layers.len() as u64);
+        for layer in &self.layers {
+            let mut page = 0;
+            while page < layer.pages {
+                page = layer.save(page, sink);
+                sink.breathe().await;
+            }
         }
     }
 
-    fn load(_version: u16, source: &mut dyn Source) -> Option<Bloom> {
+    fn load(_format: Format, source: &mut dyn Source) -> Option<Bloom> {
         let expansion = Some(source.number().filter(|&factor| factor <= i64::MAX as u64)?).filter(|&factor| factor > 0);
         let mut filter = Bloom { layers: Vec::new(), expansion };
         for _ in 0..source.number().filter(|count| (1..=MAX_LAYERS).contains(count))? {

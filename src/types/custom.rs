@@ -1,4 +1,4 @@
-//! Data types beyond Redis's own: the trait that makes one, and the list of those there are.
+//! The data types that Redis has as modules: the trait that makes one, and the list of those there are.
 //!
 //! `docs/custom-types.md` walks through adding one.
 
@@ -7,15 +7,46 @@ use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
+use futures_lite::future;
+use futures_util::future::BoxFuture;
+
 use super::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Unshare};
 
-/// Every custom type. Snapshots find a value's type here, and files find it by its tag.
-static REGISTRY: &[Registration] = &[
-    Registration::of::<super::bloom::Bloom>(),
-    Registration::of::<super::time_series::TimeSeries>(),
-    #[cfg(test)]
-    Registration::of::<tests::Tally>(),
-];
+/// Every custom type, gathered by the linker. Snapshots find a value's type here, and files find it by its tag.
+#[linkme::distributed_slice]
+pub static REGISTRY: [Registration];
+
+/// Makes a [`CustomType`] known to snapshots and loaders.
+#[macro_export]
+macro_rules! custom_type {
+    ($name:ty) => {
+        const _: () = {
+            use $crate::types::custom::{REGISTRY, Registration};
+
+            #[linkme::distributed_slice(REGISTRY)]
+            static REGISTERED: Registration = Registration::of::<$name>();
+        };
+    };
+}
+
+/// How a value is laid out in files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format {
+    /// Nine letters, digits, `-` or `_`.
+    pub tag: [u8; 9],
+    /// Below 1024.
+    pub version: u16,
+}
+
+impl Format {
+    pub const fn new(tag: &[u8; 9], version: u16) -> Format {
+        Format { tag: *tag, version }
+    }
+
+    fn covers(self, other: Format) -> bool {
+        self.tag == other.tag && self.version >= other.version
+    }
+}
 
 /// A data type that keys can hold, snapshots can save, and `DUMP` can move.
 ///
@@ -24,20 +55,22 @@ pub trait CustomType: Clone + Send + Sync + 'static {
     /// The answer to `TYPE`.
     const NAME: &'static str;
 
-    /// Names the type in files, for good: nine letters, digits, `-` or `_`.
-    const TAG: &'static [u8; 9];
+    /// Each tag that [`load`](Self::load) reads, with its latest version. Files with a later one are refused.
+    const FORMATS: &'static [Format];
 
-    /// The version of what [`save`](Self::save) writes, below 1024. Files with a later one are refused.
-    const VERSION: u16 = 0;
+    /// What [`save`](Self::save) writes for this value.
+    fn format(&self) -> Format {
+        Self::FORMATS[0]
+    }
 
     /// The heap bytes that the value holds, exactly or by a quick estimate.
     fn memory(&self) -> usize;
 
-    /// Saves a part of some kilobytes at most, and returns the cursor of the next, if any. The first is at 0.
-    fn save(&self, cursor: u64, sink: &mut dyn Sink) -> Option<u64>;
+    /// Writes the value, and lets `sink` breathe after every few kilobytes. It awaits nothing else.
+    fn save(&self, sink: &mut dyn Sink) -> impl Future<Output = ()> + Send;
 
-    /// Reads all that [`save`](Self::save) wrote at `version`. The input is untrusted: `None` refuses it.
-    fn load(version: u16, source: &mut dyn Source) -> Option<Self>;
+    /// Reads a value that was saved in `format`. The input is untrusted: `None` refuses it.
+    fn load(format: Format, source: &mut dyn Source) -> Option<Self>;
 
     /// As [`Unshare::unshare`], for `COPY`. The default suits a type that keeps nothing behind [`super::Shared`].
     fn unshare_chunks(&mut self) {}
@@ -48,16 +81,49 @@ pub trait CustomType: Clone + Send + Sync + 'static {
     }
 }
 
-/// Where a value is saved, as a sequence of numbers and strings.
-pub trait Sink {
+/// Where a value is saved, as a sequence of the fields that Redis's modules have.
+pub trait Sink: Send {
     fn number(&mut self, number: u64);
+    fn float(&mut self, number: f32);
+    fn double(&mut self, number: f64);
     fn bytes(&mut self, bytes: &[u8]);
+
+    /// Starts a string of `len` bytes, which the next calls of [`more_bytes`](Self::more_bytes) must make up exactly.
+    fn begin_bytes(&mut self, len: usize);
+    fn more_bytes(&mut self, bytes: &[u8]);
+
+    /// Hands on what was written if that fills a slice, and says whether it did.
+    fn end_slice(&mut self) -> bool {
+        false
+    }
+
+    fn signed(&mut self, number: i64) {
+        self.number(number.cast_unsigned());
+    }
+}
+
+impl dyn Sink + '_ {
+    /// Pauses if a slice is full. That may be in the middle of a string.
+    pub async fn breathe(&mut self) {
+        if self.end_slice() {
+            future::yield_now().await;
+        }
+    }
 }
 
 /// What a [`Sink`] was given, in the same order. `None` means that something else comes next.
 pub trait Source {
     fn number(&mut self) -> Option<u64>;
+    fn float(&mut self) -> Option<f32>;
+    fn double(&mut self) -> Option<f64>;
     fn bytes(&mut self) -> Option<Cow<'_, [u8]>>;
+
+    /// Whether the value has no more fields.
+    fn is_at_end(&self) -> bool;
+
+    fn signed(&mut self) -> Option<i64> {
+        self.number().map(u64::cast_signed)
+    }
 }
 
 impl<T: CustomType> Object for T {
@@ -136,30 +202,26 @@ impl<T, C> DerefMut for Custom<T, C> {
 
 /// A [`CustomType`], for code that learns only at run time which one it has.
 pub struct Registration {
-    pub tag: &'static [u8; 9],
-    pub version: u16,
-    pub save: fn(&dyn Object, u64, &mut dyn Sink) -> Option<u64>,
-    pub load: fn(u16, &mut dyn Source) -> Option<Box<dyn Object>>,
+    pub formats: &'static [Format],
+    pub format: fn(&dyn Object) -> Format,
+    pub save: for<'a> fn(&'a dyn Object, &'a mut dyn Sink) -> BoxFuture<'a, ()>,
+    pub load: fn(Format, &mut dyn Source) -> Option<Box<dyn Object>>,
     matches: fn(&dyn Any) -> bool,
 }
 
 impl Registration {
-    const fn of<T: CustomType>() -> Registration {
+    pub const fn of<T: CustomType>() -> Registration {
         Registration {
-            tag: T::TAG,
-            version: T::VERSION,
-            save: |object, cursor, sink| object.cast::<T>().save(cursor, sink),
-            load: |version, source| Some(Box::new(T::load(version, source)?)),
+            formats: T::FORMATS,
+            format: |object| object.cast::<T>().format(),
+            save: |object, sink| Box::pin(object.cast::<T>().save(sink)),
+            load: |format, source| Some(Box::new(T::load(format, source)?)),
             matches: |object| object.is::<T>(),
         }
     }
 
-    pub fn all() -> &'static [Registration] {
-        REGISTRY
-    }
-
-    pub fn by_tag(tag: &[u8; 9]) -> Option<&'static Registration> {
-        REGISTRY.iter().find(|entry| entry.tag == tag)
+    pub fn by_format(format: Format) -> Option<&'static Registration> {
+        REGISTRY.iter().find(|entry| entry.formats.iter().any(|known| known.covers(format)))
     }
 
     pub fn by_object(object: &dyn Object) -> &'static Registration {
@@ -175,9 +237,8 @@ impl<T: CustomType> Unshare for T {
 
 #[cfg(test)]
 pub(crate) mod tests {
-    use std::collections::VecDeque;
-
     use super::*;
+    use crate::rdb::module;
 
     /// The example of `docs/custom-types.md`.
     #[derive(Clone, Default)]
@@ -185,60 +246,46 @@ pub(crate) mod tests {
         pub count: u64,
     }
 
+    crate::custom_type!(Tally);
+
     impl CustomType for Tally {
         const NAME: &'static str = "tally";
-        const TAG: &'static [u8; 9] = b"doc-tally";
+        const FORMATS: &'static [Format] = &[Format::new(b"doc-tally", 0)];
 
         fn memory(&self) -> usize {
             0
         }
 
-        fn save(&self, _cursor: u64, sink: &mut dyn Sink) -> Option<u64> {
+        async fn save(&self, sink: &mut dyn Sink) {
             sink.number(self.count);
-            None
         }
 
-        fn load(_version: u16, source: &mut dyn Source) -> Option<Tally> {
+        fn load(_format: Format, source: &mut dyn Source) -> Option<Tally> {
             Some(Tally { count: source.number()? })
         }
     }
 
-    #[derive(Default)]
-    struct Tape {
-        numbers: VecDeque<u64>,
-        strings: VecDeque<Vec<u8>>,
-    }
+    #[derive(Clone)]
+    struct Marker;
 
-    impl Sink for Tape {
-        fn number(&mut self, number: u64) {
-            self.numbers.push_back(number);
+    impl CustomType for Marker {
+        const NAME: &'static str = "marker";
+        const FORMATS: &'static [Format] = &[];
+
+        fn memory(&self) -> usize {
+            0
         }
 
-        fn bytes(&mut self, bytes: &[u8]) {
-            self.strings.push_back(bytes.to_vec());
-        }
-    }
+        async fn save(&self, _sink: &mut dyn Sink) {}
 
-    impl Source for Tape {
-        fn number(&mut self) -> Option<u64> {
-            self.numbers.pop_front()
-        }
-
-        fn bytes(&mut self) -> Option<Cow<'_, [u8]>> {
-            self.strings.pop_front().map(Cow::Owned)
+        fn load(_format: Format, _source: &mut dyn Source) -> Option<Marker> {
+            Some(Marker)
         }
     }
 
     /// The value after a save and a load.
     pub fn reloaded<T: CustomType>(value: &T) -> T {
-        let mut tape = Tape::default();
-        let mut cursor = Some(0);
-        while let Some(at) = cursor {
-            cursor = value.save(at, &mut tape);
-        }
-        let loaded = T::load(T::VERSION, &mut tape).expect("what was saved loads");
-        assert!(tape.numbers.is_empty() && tape.strings.is_empty());
-        loaded
+        module::tests::reloaded(value).cast::<T>().clone()
     }
 
     #[test]
@@ -248,6 +295,6 @@ pub(crate) mod tests {
         let snapshot = Tally::wrap(tally.stored().share());
         tally.value_mut().count += 2;
         assert_eq!((reloaded(tally.value()).count, snapshot.value().count), (2, 0));
-        assert!(Tally::accepts(tally.stored()) && !crate::types::bloom::Bloom::accepts(tally.stored()));
+        assert!(Tally::accepts(tally.stored()) && !Marker::accepts(tally.stored()));
     }
 }

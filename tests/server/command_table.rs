@@ -21,8 +21,12 @@ fn declarations_agree_with_the_peer_redis() {
     let mut faults = Vec::new();
     for name in ours.call("COMMAND LIST").items().iter().map(Reply::text) {
         let entries = [&mut ours, &mut theirs].map(|client| client.call(["COMMAND", "INFO", &name]).items()[0].clone());
-        // Redis has the Bloom filter and the time series only as modules.
-        let Some(redis_specs) = entries[1].aggregate().map(|entry| entry[8].items()) else { continue };
+        // Redis lacks most of the modules' commands, and of the rest it knows no more than where the key is.
+        let is_module = |entry: &&[Reply]| entry[2].items().iter().any(|flag| flag.text() == "module");
+        let Some(redis_specs) = entries[1].aggregate().filter(|entry| !is_module(entry)).map(|entry| entry[8].items())
+        else {
+            continue;
+        };
         // It also has "unknown" specs, for keys that it cannot describe. The comparison stops at those.
         let is_unknown = |spec: &Reply| spec.field("begin_search").field("type").text() == "unknown";
         let spec_count = redis_specs.iter().position(is_unknown).unwrap_or(usize::MAX);

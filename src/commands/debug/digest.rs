@@ -3,6 +3,7 @@
 //! They cover whether a key or field has a TTL but not how long that is, and a stream's entries but not its groups.
 //! Nor do they cover an array's cursor.
 
+use futures_util::FutureExt;
 use sha1_smol::Sha1;
 
 use super::keys::with_expired;
@@ -76,11 +77,10 @@ impl Digest {
             }),
             (Kind::Array, _) => self.take_array(Array(value)),
             (Kind::Custom, Stored::Boxed(object)) => {
-                let save = Registration::by_object(object).save;
-                let mut cursor = 0;
-                while let Some(next) = save(object, cursor, self) {
-                    cursor = next;
-                }
+                let mut fields = Fields::default();
+                let saved = (Registration::by_object(object).save)(object, &mut fields).now_or_never();
+                saved.expect("a digest never pauses");
+                self.append(&fields.0.digest().bytes());
             }
             (Kind::Custom, Stored::Packed(_)) => unreachable!("a custom value is boxed"),
         }
@@ -107,13 +107,33 @@ impl Digest {
 }
 
 /// A custom value counts as whatever it saves.
-impl Sink for Digest {
+#[derive(Default)]
+struct Fields(Sha1);
+
+impl Sink for Fields {
     fn number(&mut self, number: u64) {
-        self.append(&number.to_be_bytes());
+        self.0.update(&number.to_be_bytes());
+    }
+
+    fn float(&mut self, number: f32) {
+        self.double(number.into());
+    }
+
+    fn double(&mut self, number: f64) {
+        self.number(number.to_bits());
     }
 
     fn bytes(&mut self, bytes: &[u8]) {
-        self.append(bytes);
+        self.begin_bytes(bytes.len());
+        self.more_bytes(bytes);
+    }
+
+    fn begin_bytes(&mut self, len: usize) {
+        self.number(len as u64);
+    }
+
+    fn more_bytes(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
     }
 }
 

@@ -59,7 +59,7 @@ const SECTIONS: &[Section] = &[
     Section::new("Replication", Shown::ByDefault, Writer::Shared(replication::replication)).after_propagator(),
     Section::new("CPU", Shown::ByDefault, Writer::Shared(server::cpu)),
     Section::new("Hotkeys", Shown::ByDefault, Writer::Shared(usage::hot_keys)),
-    Section::new("Modules", Shown::ByDefault, Writer::Shared(|_, _| ())),
+    Section::new("Modules", Shown::ByDefault, Writer::Shared(server::modules)),
     Section::new("Commandstats", Shown::OnRequest, Writer::Shared(usage::commands)),
     Section::new("Errorstats", Shown::ByDefault, Writer::Shared(usage::errors)),
     Section::new("Latencystats", Shown::OnRequest, Writer::Shared(usage::latencies)),

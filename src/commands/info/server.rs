@@ -8,6 +8,7 @@ use super::Page;
 use super::figures::Figures;
 use crate::clients::{Client, Mode};
 use crate::commands::Call;
+use crate::commands::module::Module;
 use crate::config::Config;
 
 pub(super) fn server(page: &mut Page, call: &Call) {
@@ -100,6 +101,12 @@ pub(super) fn cpu(page: &mut Page, call: &Call) {
     let [user_time, system_time] = call.server.environment.main_thread_times();
     page.field("used_cpu_sys_main_thread", format_args!("{:.6}", system_time.as_secs_f64()));
     page.field("used_cpu_user_main_thread", format_args!("{:.6}", user_time.as_secs_f64()));
+}
+
+pub(super) fn modules(page: &mut Page, _call: &Call) {
+    for Module { name, version } in Module::ALL {
+        page.field("module", format_args!("name={name},ver={version},api=1,filters=0,usedby=[],using=[],options=[]"));
+    }
 }
 
 pub(super) fn cluster(page: &mut Page, call: &Call) {

@@ -15,9 +15,16 @@ pub(super) fn reply(reply: &mut Replies, commands: &[&Command]) {
         }
         let arguments = syntax::parse(command.syntax);
         let subcommands = table().subcommands(command);
-        reply.field(command.lower_name()).map(2 + usize::from(!arguments.is_empty()) + subcommands.len().min(1));
+        let module = command.group.module();
+        let optional_fields = [module.is_some(), !arguments.is_empty(), !subcommands.is_empty()];
+        reply.field(command.lower_name()).map(2 + optional_fields.into_iter().filter(|&is_there| is_there).count());
         reply.field("summary").bulk(command.summary().replace('`', ""));
-        reply.field("group").bulk(group_name(command.group));
+        if let Some(module) = module {
+            reply.field("group").bulk("module");
+            reply.field("module").bulk(module.name);
+        } else {
+            reply.field("group").bulk(group_name(command.group));
+        }
         if !arguments.is_empty() {
             reply_arguments(reply, &arguments, !command.keys.is_empty());
         }
@@ -68,6 +75,8 @@ fn names_a_key(name: &str) -> bool {
 fn group_name(group: Group) -> String {
     match group {
         Group::SortedSet => "sorted-set".into(),
+        Group::CountMin => "count-min".into(),
+        Group::VectorSet => "vector-set".into(),
         _ => format!("{group:?}").to_ascii_lowercase(),
     }
 }

@@ -86,21 +86,36 @@ command! {
     flags = [Loading, Stale], acl = [CONNECTION], run = list
 }
 
+enum Filter<'a> {
+    Module(&'a [u8]),
+    Category(Categories),
+    Pattern(&'a [u8]),
+}
+
+impl Filter<'_> {
+    fn passes(&self, command: &Command) -> bool {
+        match *self {
+            Filter::Module(name) => command.group.module().is_some_and(|module| module.name.as_bytes() == name),
+            Filter::Category(category) => command.categories().intersects(category),
+            Filter::Pattern(pattern) => glob::matches_ignoring_case(pattern, command.lower_name().as_bytes()),
+        }
+    }
+}
+
 fn list(call: &mut Call) -> Outcome {
-    let mut categories = Categories::all();
-    let mut pattern = &b"*"[..];
+    let mut filter = Filter::Pattern(b"*");
     while call.args.keyword("FILTERBY") {
-        let (filter, value): (Keyword, &[u8]) = call.args.parse()?;
-        (categories, pattern) = match filter.as_str() {
-            "MODULE" => (Categories::empty(), b"*".as_slice()),
-            "ACLCAT" => (Categories::named(value).unwrap_or_default(), b"*".as_slice()),
-            "PATTERN" => (Categories::all(), value),
+        let (kind, value): (Keyword, &[u8]) = call.args.parse()?;
+        filter = match kind.as_str() {
+            "MODULE" => Filter::Module(value),
+            "ACLCAT" => Filter::Category(Categories::named(value).unwrap_or_default()),
+            "PATTERN" => Filter::Pattern(value),
             _ => return Err(Error::SYNTAX),
         };
     }
     call.args.end()?;
-    let names = all_served().filter(|command| command.categories().intersects(categories)).map(Command::lower_name);
-    call.reply.bulks(names.filter(|name| glob::matches_ignoring_case(pattern, name.as_bytes())).collect::<Vec<_>>());
+    let names: Vec<_> = all_served().filter(|command| filter.passes(command)).map(Command::lower_name).collect();
+    call.reply.bulks(names);
     Ok(())
 }
 

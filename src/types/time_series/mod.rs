@@ -15,7 +15,7 @@ use chunk::Chunk;
 pub use query::{Buckets, Query, Stamp, TooManyEmptyBuckets};
 use samples::Samples;
 
-use super::custom::{CustomType, Sink, Source};
+use super::custom::{CustomType, Format, Sink, Source};
 use super::{Shared, Unshare};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -232,32 +232,34 @@ impl TimeSeries {
     }
 }
 
+crate::custom_type!(TimeSeries);
+
 impl CustomType for TimeSeries {
     const NAME: &'static str = "TSDB-TYPE";
-    const TAG: &'static [u8; 9] = b"percoreTS";
+    const FORMATS: &'static [Format] = &[Format::new(b"percoreTS", 0)];
 
     fn memory(&self) -> usize {
         let labels = self.settings.labels.iter().map(|(name, value)| size_of::<Label>() + name.len() + value.len());
         labels.sum::<usize>() + self.samples.memory()
     }
 
-    /// The settings, then each chunk after its number of samples, then a zero. The cursor is a time.
-    fn save(&self, cursor: u64, sink: &mut dyn Sink) -> Option<u64> {
-        if cursor == 0 {
-            self.settings.save(sink);
+    /// The settings, then each chunk after its number of samples, then a zero.
+    async fn save(&self, sink: &mut dyn Sink) {
+        self.settings.save(sink);
+        let mut from_ms = 0;
+        while let Some(chunk) = self.samples.chunk_from(from_ms) {
+            let last = chunk.last;
+            for number in [chunk.sample_count() as u64, chunk.first_ms(), last.time_ms, last.value.to_bits()] {
+                sink.number(number);
+            }
+            sink.bytes(chunk.bytes());
+            sink.breathe().await;
+            from_ms = last.time_ms + 1;
         }
-        let Some(chunk) = self.samples.chunk_from(cursor) else {
-            sink.number(0);
-            return None;
-        };
-        for number in [chunk.sample_count() as u64, chunk.first_ms(), chunk.last.time_ms, chunk.last.value.to_bits()] {
-            sink.number(number);
-        }
-        sink.bytes(chunk.bytes());
-        Some(chunk.last.time_ms + 1)
+        sink.number(0);
     }
 
-    fn load(_version: u16, source: &mut dyn Source) -> Option<TimeSeries> {
+    fn load(_format: Format, source: &mut dyn Source) -> Option<TimeSeries> {
         let mut series = TimeSeries::new(Settings::load(source)?);
         while let len @ 1.. = source.number()? {
             let first_ms = source.number()?;
