@@ -186,7 +186,8 @@ fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
     }
     let rounds = value::<u32>(arguments, "rounds") as usize;
     let shrink = value::<u32>(arguments, "shrink").into();
-    let bench = Bench { server_cores, load_cores, rounds, sample_time: value(arguments, "seconds"), shrink };
+    let sample_time = value(arguments, "seconds");
+    let bench = Bench { programs: &compare::PROGRAMS, server_cores, load_cores, rounds, sample_time, shrink };
     compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
 }
 

@@ -9,7 +9,6 @@ use std::{fmt, io, thread};
 
 use support::{Client, Launch, Program, Reply, Server};
 
-use super::PROGRAMS;
 use crate::host::{format_cores, launch_on, pin_this_thread};
 use crate::load::{Load, Pace, Report};
 use crate::replica;
@@ -17,10 +16,13 @@ use crate::replica;
 const FILL_DEPTH: usize = 64;
 const FILL_PATIENCE: Duration = Duration::from_secs(300);
 
-/// A figure for each of [`PROGRAMS`].
-pub type Figures = io::Result<[f64; 3]>;
+/// A figure for each of a bench's programs.
+pub type Figures = io::Result<Vec<f64>>;
 
+#[derive(Clone)]
 pub struct Bench {
+    /// percore, and then its peers.
+    pub programs: &'static [Program],
     pub server_cores: Vec<usize>,
     pub load_cores: Vec<usize>,
     pub rounds: usize,
@@ -60,20 +62,19 @@ impl Bench {
     /// One figure of a workload's report, with one core for the server.
     pub fn on_one_core(&self, workload: Workload, figure: fn(&Report) -> f64) -> Figures {
         let placement = self.one_core();
-        let launches = PROGRAMS.map(|program| placement.launch(program, workload));
-        let figures = self.in_turns(launches, placement, workload, figure)?;
-        Ok([figures[0], figures[1], figures[2]])
+        let launches = self.programs.iter().map(|&program| placement.launch(program, workload));
+        self.in_turns(launches, placement, workload, figure)
     }
 
     /// Thousands of requests a second on several cores. A peer runs with and without I/O threads, and its best counts.
     pub fn on_all_cores(&self, workload: Workload) -> Figures {
         let shared = self.shared_cores();
         let placement = self.all_cores(&shared);
-        let plain = PROGRAMS.map(|program| placement.launch(program, workload));
+        let plain = self.programs.iter().map(|&program| placement.launch(program, workload));
         let threaded = |&peer| placement.launch(peer, workload).set("io-threads", placement.server.len());
-        let launches = plain.into_iter().chain(PROGRAMS[1..].iter().map(threaded));
+        let launches = plain.chain(self.programs[1..].iter().map(threaded));
         let rates = self.in_turns(launches, placement, workload, |report| report.per_second() / 1e3)?;
-        Ok([rates[0], rates[1].max(rates[3]), rates[2].max(rates[4])])
+        Ok(self.best_of_each(rates, f64::max))
     }
 
     /// Resident bytes for each request of the fill.
@@ -115,7 +116,7 @@ impl Bench {
     pub fn load_time(&self, workload: Workload) -> Figures {
         let cores: Vec<_> = self.server_cores.iter().chain(&self.load_cores).copied().take(2).collect();
         let placement = Placement { server: &cores, load: &[] };
-        let [ours, redis, valkey] = PROGRAMS.map(|program| {
+        self.for_each(|program| {
             let mut server = placement.launch(program, workload).start();
             let keys = self.fill(&server, placement, workload)?.replies;
             server.client().check("SAVE", "OK");
@@ -126,9 +127,8 @@ impl Bench {
             server.restart(&[]);
             let elapsed = start.elapsed();
             server.client().check("DBSIZE", &keys.to_string());
-            Ok::<_, io::Error>(elapsed.as_secs_f64() * 1e3)
-        });
-        Ok([ours?, redis?, valkey?])
+            Ok(elapsed.as_secs_f64() * 1e3)
+        })
     }
 
     /// The 99th percentile of latency, in microseconds, during some background work.
@@ -157,7 +157,7 @@ impl Bench {
     pub fn beside(&self, workload: Workload, command: &'static str, uses_all_cores: bool) -> Figures {
         let shared = self.shared_cores();
         let placement = if uses_all_cores { self.all_cores(&shared) } else { self.one_core() };
-        let [ours, redis, valkey] = PROGRAMS.map(|program| {
+        self.for_each(|program| {
             let server = placement.launch(program, workload).start();
             self.fill(&server, placement, workload)?;
             let port = server.port();
@@ -172,10 +172,9 @@ impl Bench {
                 let report = load.run();
                 is_over.store(true, Ordering::Relaxed);
                 repeater.join().expect("no panic")?;
-                Ok::<_, io::Error>(report?.without_errors()?.latency_us(0.99))
+                Ok(report?.without_errors()?.latency_us(0.99))
             })
-        });
-        Ok([ours?, redis?, valkey?])
+        })
     }
 
     /// With one core for each side, the only way to have two shards is to share both.
@@ -195,8 +194,20 @@ impl Bench {
     }
 
     fn with_each(&self, workload: Workload, measure: impl Fn(&Server) -> io::Result<f64>) -> Figures {
-        let [ours, redis, valkey] = PROGRAMS.map(|program| measure(&self.one_core().launch(program, workload).start()));
-        Ok([ours?, redis?, valkey?])
+        self.for_each(|program| measure(&self.one_core().launch(program, workload).start()))
+    }
+
+    pub fn for_each(&self, measure: impl Fn(Program) -> io::Result<f64>) -> Figures {
+        self.programs.iter().copied().map(measure).collect()
+    }
+
+    /// Takes a figure for each program and then a second for each peer, and keeps the better of a peer's two.
+    pub fn best_of_each(&self, mut figures: Vec<f64>, better: fn(f64, f64) -> f64) -> Vec<f64> {
+        let seconds = figures.split_off(self.programs.len());
+        for (first, second) in figures[1..].iter_mut().zip(seconds) {
+            *first = better(*first, second);
+        }
+        figures
     }
 
     /// Starts and fills the servers, and takes one figure of the workload from each.

@@ -1,6 +1,7 @@
 //! percore beside Redis and Valkey, as Markdown tables.
 
 mod bench;
+mod modules;
 mod stock;
 mod tables;
 
@@ -12,7 +13,8 @@ use tables::{Better, Row, Table, tables};
 
 use crate::host;
 
-const PROGRAMS: [Program; 3] = [Program::Percore, Program::Redis8, Program::Valkey9];
+/// What most tables compare.
+pub const PROGRAMS: [Program; 3] = [Program::Percore, Program::Redis8, Program::Valkey9];
 
 /// Measures the rows whose `table/row` name starts with one of `prefixes`, or all of them.
 pub fn report(bench: &Bench, prefixes: &[String], out: &mut impl Write) -> io::Result<()> {
@@ -26,15 +28,21 @@ pub fn report(bench: &Bench, prefixes: &[String], out: &mut impl Write) -> io::R
         return Err(io::Error::other("no row has such a name: see `compare --list`"));
     }
 
-    let [ours, redis, valkey] = PROGRAMS.map(host::version);
-    let titles = [ours?, redis?, valkey?].join(" | ");
     writeln!(out, "{}. {bench}\nThe lead is percore's over the better peer; under 1 it loses.", host::description())?;
     let mut failures = 0;
     for table in tables {
-        writeln!(out, "\n### {}\n\n| | {titles} | lead |\n|---|--:|--:|--:|--:|", table.title)?;
+        writeln!(out, "\n### {}\n", table.title)?;
+        if !table.programs.iter().all(|program| program.can_be_had()) {
+            writeln!(out, "Skipped: `REDIS_WITH_MODULES` names no server to compare with.")?;
+            continue;
+        }
+        let titles: Vec<_> = table.programs.iter().copied().map(host::version).collect::<io::Result<_>>()?;
+        writeln!(out, "| | {} | lead |\n|---|{}--:|", titles.join(" | "), "--:|".repeat(titles.len()))?;
+        let bench = &Bench { programs: table.programs, ..bench.clone() };
         for row in &table.rows {
             let cells = cells(bench, row, table.better).inspect_err(|_| failures += 1);
-            writeln!(out, "| {} | {} |", row.name, cells.unwrap_or_else(|error| format!("failed: {error} | | |")))?;
+            let failed = |error| format!("failed: {error}{}", " |".repeat(titles.len()));
+            writeln!(out, "| {} | {} |", row.name, cells.unwrap_or_else(failed))?;
         }
     }
     if failures == 0 { Ok(()) } else { Err(io::Error::other(format!("{failures} of the rows failed"))) }
@@ -46,10 +54,12 @@ pub fn row_names() -> Vec<String> {
 }
 
 fn cells(bench: &Bench, row: &Row, better: Better) -> io::Result<String> {
-    let [ours, redis, valkey] = (row.measure)(bench)?;
+    let figures = (row.measure)(bench)?;
+    let (ours, peers) = (figures[0], figures[1..].iter().copied());
     let lead = match better {
-        Better::Lower => redis.min(valkey) / ours,
-        Better::Higher => ours / redis.max(valkey),
+        Better::Lower => peers.fold(f64::INFINITY, f64::min) / ours,
+        Better::Higher => ours / peers.fold(0.0, f64::max),
     };
-    Ok(format!("{ours:.0} | {redis:.0} | {valkey:.0} | {lead:.2}"))
+    let cells: Vec<_> = figures.iter().map(|figure| format!("{figure:.0}")).collect();
+    Ok(format!("{} | {lead:.2}", cells.join(" | ")))
 }

@@ -5,7 +5,6 @@ use std::process::Command;
 
 use support::{Launch, Server};
 
-use super::PROGRAMS;
 use super::bench::{Bench, Figures};
 use crate::host::{allowed_cores, launch_on};
 
@@ -51,31 +50,31 @@ impl Bench {
         // The client's own costs, roughly, which bound every server here.
         let request_ns = 12_000 / depth + 500 + 150 * test.elements;
         let requests = (self.sample_time.as_nanos() as u64 / 4 / request_ns).max(50 * depth);
-        let rates = self.medians(&untuned_servers(), |server| {
+        let rates = self.medians(&self.untuned_servers(), |server| {
             let options = format!("--csv -t {} -P {depth} -n {requests}", test.run);
             let csv = run("redis-benchmark", server, &options)?;
             let line = csv.lines().last().unwrap_or_default();
             number(line.split(',').nth(1).map(|rate| rate.trim_matches('"'))).map(|rate| rate / 1e3)
         })?;
-        Ok([rates[0], rates[1].max(rates[3]), rates[2].max(rates[4])])
+        Ok(self.best_of_each(rates, f64::max))
     }
 
     /// The mean of `redis-cli --latency`, in microseconds. It reads a clock of whole milliseconds, so this is coarse.
     pub fn stock_latency(&self) -> Figures {
-        let means = self.medians(&untuned_servers(), |server| {
+        let means = self.medians(&self.untuned_servers(), |server| {
             let line = run("redis-cli", server, &format!("--latency --raw -i {}", 2 * self.sample_time.as_secs()))?;
             number(line.split(' ').nth(2)).map(|mean_ms| mean_ms * 1e3)
         })?;
-        Ok([means[0], means[1].min(means[3]), means[2].min(means[4])])
+        Ok(self.best_of_each(means, f64::min))
     }
-}
 
-/// Each of [`PROGRAMS`], and then each peer with I/O threads.
-fn untuned_servers() -> Vec<Server> {
-    let cores = allowed_cores();
-    let threaded = |&peer| launch_on(peer, &cores).set("io-threads", cores.len().min(8));
-    let plain = PROGRAMS.map(|program| launch_on(program, &cores));
-    plain.into_iter().chain(PROGRAMS[1..].iter().map(threaded)).map(Launch::start).collect()
+    /// Each program, and then each peer with I/O threads.
+    fn untuned_servers(&self) -> Vec<Server> {
+        let cores = allowed_cores();
+        let threaded = |&peer| launch_on(peer, &cores).set("io-threads", cores.len().min(8));
+        let plain = self.programs.iter().map(|&program| launch_on(program, &cores));
+        plain.chain(self.programs[1..].iter().map(threaded)).map(Launch::start).collect()
+    }
 }
 
 fn run(tool: &str, server: &Server, options: &str) -> io::Result<String> {

@@ -1,7 +1,9 @@
 //! What is compared. Unless a row says otherwise: 50 connections, a million 16-byte keys and 32-byte values.
 
+use support::Program;
+
 use super::bench::{Bench, Chore, Figures, Workload};
-use super::stock;
+use super::{PROGRAMS, modules, stock};
 use crate::load::{Pace, Report};
 use crate::replica;
 
@@ -15,6 +17,7 @@ pub struct Table {
     pub name: &'static str,
     pub title: &'static str,
     pub better: Better,
+    pub programs: &'static [Program],
     pub rows: Vec<Row>,
 }
 
@@ -46,7 +49,7 @@ const RATE_LIMITER: &[&str] = &["EVAL \"local n = redis.call('INCR', KEYS[1]) \
     if n == 1 then redis.call('EXPIRE', KEYS[1], 600) end return n\" 1 %"];
 
 pub fn tables() -> Vec<Table> {
-    let table = |name, title, better, rows| Table { name, title, better, rows };
+    let table = |name, title, better, rows| Table { name, title, better, programs: &PROGRAMS, rows };
     vec![
         table("cpu", "Server CPU for a request on one core, in nanoseconds", Better::Lower, cpu()),
         table("cores", "Thousands of requests a second on several cores", Better::Higher, cores()),
@@ -60,24 +63,34 @@ pub fn tables() -> Vec<Table> {
         table("stock", "Stock redis-benchmark, in thousands of requests a second", Better::Higher, benchmark(1)),
         table("piped", "Stock redis-benchmark with -P 16, in thousands a second", Better::Higher, benchmark(16)),
         table("ping", "redis-cli --latency, in microseconds", Better::Lower, vec![row("mean", Bench::stock_latency)]),
+        modules::cpu(),
+        modules::memory(),
     ]
 }
 
-fn row(name: &'static str, measure: impl Fn(&Bench) -> Figures + 'static) -> Row {
+pub fn row(name: &'static str, measure: impl Fn(&Bench) -> Figures + 'static) -> Row {
     Row { name, measure: Box::new(measure) }
 }
 
-fn pipelined(depth: usize, commands: &'static [&'static str]) -> Workload {
+pub fn pipelined(depth: usize, commands: &'static [&'static str]) -> Workload {
     Workload { pace: Pace::Closed { depth }, commands, ..GET_SET }
 }
 
-fn filled(keys: u64, fill: &'static str) -> Workload {
+pub fn filled(keys: u64, fill: &'static str) -> Workload {
     Workload { keys, fill, ..GET_SET }
 }
 
-fn cpu() -> Vec<Row> {
+pub fn cpu_row(name: &'static str, workload: Workload) -> Row {
     let cpu = |report: &Report| report.cpu_ns_per_request().expect("the server's process is known");
-    let row = |name, workload| row(name, move |bench| bench.on_one_core(workload, cpu));
+    row(name, move |bench| bench.on_one_core(workload, cpu))
+}
+
+pub fn memory_row(name: &'static str, workload: Workload) -> Row {
+    row(name, move |bench| bench.memory(workload))
+}
+
+fn cpu() -> Vec<Row> {
+    let row = cpu_row;
     let after = |fill, commands| Workload { fill, ..pipelined(64, commands) };
     vec![
         row("get-set-depth-1", GET_SET),
@@ -122,7 +135,7 @@ fn latency() -> Vec<Row> {
 }
 
 fn memory() -> Vec<Row> {
-    let row = |name, workload| row(name, move |bench| bench.memory(workload));
+    let row = memory_row;
     vec![
         row("string", filled(3_000_000, "SET % @")),
         row("string-with-ttl", filled(3_000_000, "SET % @ EX 9000")),

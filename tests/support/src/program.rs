@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 
 /// How `scripts/peer` exits on a host without micromamba.
 const UNAVAILABLE: i32 = 69;
+const WITH_MODULES: &str = "REDIS_WITH_MODULES";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
@@ -15,6 +16,9 @@ pub enum Program {
     /// Redis 7.0, as Debian ships it.
     Redis7,
     Valkey9,
+    /// A Redis with its JSON, Bloom and time series modules. Neither Debian nor conda-forge has one, so
+    /// `REDIS_WITH_MODULES` must name it.
+    RedisWithModules,
 }
 
 impl Program {
@@ -27,7 +31,13 @@ impl Program {
             Program::Redis8 => "redis8",
             Program::Redis7 => "redis7",
             Program::Valkey9 => "valkey9",
+            Program::RedisWithModules => "redis-with-modules",
         }
+    }
+
+    /// False for a program that the user must name, and has not.
+    pub fn can_be_had(self) -> bool {
+        self != Program::RedisWithModules || env::var_os(WITH_MODULES).is_some()
     }
 
     pub fn named(name: &str) -> Option<Program> {
@@ -39,6 +49,9 @@ impl Program {
         if self == Program::Percore {
             return env::var_os("PERCORE")
                 .map_or_else(built_percore, |path| std::path::absolute(path).expect("PERCORE is a path"));
+        }
+        if self == Program::RedisWithModules {
+            return env::var_os(WITH_MODULES).and_then(|path| std::path::absolute(path).ok()).expect(WITH_MODULES);
         }
         let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/peer");
         let output =
