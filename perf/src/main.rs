@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use perf::compare::{self, Bench};
+use perf::cores::Named;
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{counting, floor, host, manycore, memory, overhead};
+use perf::{counting, floor, host, manycore, memory, overhead, scaling};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -76,6 +77,7 @@ fn command_line() -> Command {
     Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
         load,
         compare,
+        scaling_command(),
         pinning_command(),
         manycore_command(),
         memory,
@@ -85,15 +87,34 @@ fn command_line() -> Command {
     ])
 }
 
-fn pinning_command() -> Command {
+fn settings() -> Arg {
     let setting = |text: &str| text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()));
+    option("set", "A setting for percore, such as huge-pages=yes")
+        .value_name("NAME=VALUE")
+        .action(ArgAction::Append)
+        .value_parser(move |text: &str| setting(text).ok_or("expected NAME=VALUE"))
+}
+
+fn scaling_command() -> Command {
+    Command::new("scaling").about("Reports on 1 to all cores, beside Redis with I/O threads and a Redis Cluster").args(
+        [
+            cores("load-cores", "The generator's cores [default: half of the physical cores]"),
+            settings(),
+            count("keys", "Distinct keys").value_parser(value_parser!(u32).range(100_000..)).default_value("1000000"),
+            count("rounds", "Runs of each server to take the median of").default_value("3"),
+            seconds("The length of a run").default_value("2"),
+            option("folder", "Where to write the report")
+                .default_value("target/scaling")
+                .value_parser(value_parser!(PathBuf)),
+        ],
+    )
+}
+
+fn pinning_command() -> Command {
     Command::new("pinning").about("Measures and plots latency against load, pinned and unpinned, beside Redis").args([
         cores("shard-cores", "The pinned shards' cores [default: each physical core that the load leaves]"),
         cores("load-cores", "The generator's cores [default: a quarter of the physical cores]"),
-        option("set", "A setting for percore, such as huge-pages=yes")
-            .value_name("NAME=VALUE")
-            .action(ArgAction::Append)
-            .value_parser(move |text: &str| setting(text).ok_or("expected NAME=VALUE")),
+        settings(),
         count("rates", "Requests a second").value_delimiter(',').default_value("10000,25000,50000,75000,100000"),
         count("keys", "Distinct keys").default_value("1000000"),
         count("rounds", "Runs of each server to take the median of").default_value("3"),
@@ -145,6 +166,7 @@ fn run_load(arguments: &ArgMatches) -> io::Result<()> {
         None => (Pace::Closed { depth: count("depth") }, value(arguments, "seconds")),
     };
     let load = Load {
+        nodes: Vec::new(),
         address: (value::<IpAddr>(arguments, "host"), value(arguments, "port")).into(),
         commands: words(arguments, "command"),
         pace,
@@ -191,13 +213,27 @@ fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
     compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
 }
 
+fn core_list(arguments: &ArgMatches, name: &str) -> Option<numa::CpuList> {
+    arguments.get_one::<Vec<usize>>(name).map(|cores| cores.iter().copied().collect())
+}
+
+fn run_scaling(arguments: &ArgMatches) -> io::Result<()> {
+    let study = scaling::Study {
+        load_cores: core_list(arguments, "load-cores"),
+        settings: arguments.get_many("set").unwrap_or_default().cloned().collect(),
+        keys: value::<u32>(arguments, "keys").into(),
+        rounds: value::<u32>(arguments, "rounds") as usize,
+        sample_time: value(arguments, "seconds"),
+        folder: value(arguments, "folder"),
+    };
+    study.run(&mut io::stdout())
+}
+
 fn run_pinning(arguments: &ArgMatches) -> io::Result<()> {
-    let cores = |name| arguments.get_one::<Vec<usize>>(name).map(|cores| cores.iter().copied().collect());
     let mut rates: Vec<u64> = arguments.get_many::<u32>("rates").unwrap_or_default().map(|&rate| rate.into()).collect();
     rates.sort_unstable();
     let study = Study {
-        shard_cores: cores("shard-cores"),
-        load_cores: cores("load-cores"),
+        cores: Named { shards: core_list(arguments, "shard-cores"), load: core_list(arguments, "load-cores") },
         settings: arguments.get_many("set").unwrap_or_default().cloned().collect(),
         rates,
         keys: value::<u32>(arguments, "keys").into(),
@@ -232,6 +268,7 @@ fn main() -> ExitCode {
     let outcome = match command_line().get_matches().subcommand() {
         Some(("load", arguments)) => run_load(arguments),
         Some(("compare", arguments)) => run_compare(arguments),
+        Some(("scaling", arguments)) => run_scaling(arguments),
         Some(("pinning", arguments)) => run_pinning(arguments),
         Some(("manycore", arguments)) => run_manycore(arguments),
         Some(("memory", arguments)) => {

@@ -28,3 +28,23 @@ pub fn page(
     drawn.map_err(|error| io::Error::other(error.to_string()))?;
     Ok(svg)
 }
+
+type Chart<'a, 'b, X, Y> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<X, Y>>;
+
+pub fn add_curve<'a, 'b: 'a, X: Ranged<ValueType = f64>, Y: Ranged<ValueType = f64>>(
+    chart: &mut Chart<'a, 'b, X, Y>,
+    name: &str,
+    colour: RGBColor,
+    points: impl Iterator<Item = (f64, f64)>,
+) -> Drawn {
+    let style = colour.filled().stroke_width(2);
+    let series = chart.draw_series(LineSeries::new(points, style).point_size(3))?;
+    series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 16, y)], style));
+    Ok(())
+}
+
+pub fn add_legend<'a, 'b: 'a, X: Ranged, Y: Ranged>(chart: &mut Chart<'a, 'b, X, Y>) -> Drawn {
+    let mut legend = chart.configure_series_labels();
+    legend.position(SeriesLabelPosition::UpperLeft).label_font((FONT, 14)).background_style(WHITE.mix(0.8)).draw()?;
+    Ok(())
+}

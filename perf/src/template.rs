@@ -35,6 +35,11 @@ const NAMED_BLANKS: [(&str, Blank); 7] = [
     ("<serial>", Blank::Serial),
 ];
 
+/// What `%` is for this number.
+pub fn key(number: u32) -> Vec<u8> {
+    [KEY_PREFIX, format!("{number:0KEY_DIGITS$}").as_bytes()].concat()
+}
+
 pub struct Template {
     parts: Vec<Part>,
 }

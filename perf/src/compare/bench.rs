@@ -232,15 +232,8 @@ impl Bench {
         Ok(figures)
     }
 
-    /// The median for each server. They are sampled in turn, so that a noisy moment hits them alike.
     pub fn medians(&self, servers: &[Server], sample: impl Fn(&Server) -> io::Result<f64>) -> io::Result<Vec<f64>> {
-        let mut samples = vec![Vec::new(); servers.len()];
-        for _ in 0..self.rounds {
-            for (server, samples) in servers.iter().zip(&mut samples) {
-                samples.push(sample(server)?);
-            }
-        }
-        Ok(samples.into_iter().map(crate::median).collect())
+        crate::medians_in_turns(self.rounds, servers, sample)
     }
 
     fn fill(&self, server: &Server, placement: Placement<'_>, workload: Workload) -> io::Result<Report> {

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -27,9 +28,19 @@ pub enum Pace {
     Fill { depth: usize },
 }
 
+/// A server that has only some of the keys.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub address: SocketAddr,
+    /// Their numbers.
+    pub keys: Arc<[u32]>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Load {
     pub address: SocketAddr,
+    /// If there are any, the connections are dealt out to these instead, and each keeps to its node's keys.
+    pub nodes: Vec<Node>,
     /// Each connection sends these in turn. `%` is a random key, `#` a random number and `@` a value.
     pub commands: Vec<String>,
     pub pace: Pace,
@@ -60,7 +71,7 @@ pub struct Report {
 struct Generator<'a> {
     load: &'a Load,
     templates: Vec<Template>,
-    conversations: Vec<Conversation>,
+    conversations: Vec<Conversation<'a>>,
     random: fastrand::Rng,
     /// Requests are numbered across all threads: this thread's next, and the step to the one after.
     next_request: u64,
@@ -68,8 +79,9 @@ struct Generator<'a> {
     report: Report,
 }
 
-#[derive(Clone, Default)]
-struct Conversation {
+#[derive(Default)]
+struct Conversation<'a> {
+    node: Option<&'a Node>,
     /// When each request that awaits its reply was due.
     due: VecDeque<Instant>,
     sent: usize,
@@ -80,6 +92,7 @@ impl Load {
     pub fn new(port: u16, commands: &[&str]) -> Load {
         Load {
             address: (Ipv4Addr::LOCALHOST, port).into(),
+            nodes: Vec::new(),
             commands: commands.iter().map(|command| command.to_string()).collect(),
             pace: Pace::Closed { depth: 1 },
             duration: Duration::from_secs(3),
@@ -110,10 +123,12 @@ impl Load {
     pub fn run(&self) -> io::Result<Report> {
         self.validate().map_err(|fault| io::Error::new(io::ErrorKind::InvalidInput, fault))?;
         let threads = self.cores.len().clamp(1, self.connections);
-        let mut shares: Vec<Vec<TcpStream>> = (0..threads).map(|_| Vec::new()).collect();
+        let mut shares: Vec<Vec<_>> = (0..threads).map(|_| Vec::new()).collect();
         for index in 0..self.connections {
-            let refused = |error| io::Error::other(format!("cannot connect to {}: {error}", self.address));
-            shares[index % threads].push(TcpStream::connect(self.address).map_err(refused)?);
+            let node = self.nodes.get(index * self.nodes.len() / self.connections);
+            let address = node.map_or(self.address, |node| node.address);
+            let refused = |error| io::Error::other(format!("cannot connect to {address}: {error}"));
+            shares[index % threads].push((TcpStream::connect(address).map_err(refused)?, node));
         }
         let cpu_time = || self.server_pid.map(host::cpu_time).transpose();
         let cpu_before = cpu_time()?;
@@ -158,11 +173,13 @@ impl<'a> Generator<'a> {
         }
     }
 
-    fn run(mut self, sockets: Vec<TcpStream>) -> io::Result<Report> {
+    fn run(mut self, sockets: Vec<(TcpStream, Option<&'a Node>)>) -> io::Result<Report> {
         self.load.cores.get(self.next_request as usize).copied().map_or(Ok(()), host::pin_this_thread)?;
         let mut ring = Ring::new()?;
-        self.conversations.resize(sockets.len(), Conversation::default());
-        sockets.into_iter().try_for_each(|socket| ring.add(socket))?;
+        for (socket, node) in sockets {
+            self.conversations.push(Conversation { node, ..Conversation::default() });
+            ring.add(socket)?;
+        }
 
         let start = Instant::now();
         (0..self.conversations.len()).for_each(|link| self.send_batch(link, start, ring.output(link)));
@@ -210,9 +227,13 @@ impl<'a> Generator<'a> {
 
     fn send(&mut self, link: usize, due: Instant, output: &mut Vec<u8>) {
         let conversation = &mut self.conversations[link];
-        self.templates[conversation.sent % self.templates.len()].write(output, |_| match self.load.pace {
-            Pace::Fill { .. } => self.next_request as u32,
-            _ => self.random.u32(..self.load.keys as u32),
+        let key_count = conversation.node.map_or(self.load.keys as u32, |node| node.keys.len() as u32);
+        self.templates[conversation.sent % self.templates.len()].write(output, |_| {
+            let index = match self.load.pace {
+                Pace::Fill { .. } => self.next_request as u32,
+                _ => self.random.u32(..key_count),
+            };
+            conversation.node.map_or(index, |node| node.keys[index as usize])
         });
         conversation.sent += 1;
         conversation.due.push_back(due);

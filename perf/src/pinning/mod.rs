@@ -7,9 +7,10 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use numa::{CpuList, Host, Plan, Request};
+use numa::Host;
 use support::{Launch, Program, Server};
 
+use crate::cores::{Cores, Named};
 use crate::host;
 use crate::load::{Load, Pace};
 
@@ -22,12 +23,11 @@ const CONTENDERS: [(&str, Program, bool); 4] = [
 ];
 const COMMANDS: [(&str, &str); 2] = [("GET", "GET %"), ("SET", "SET % @")];
 const QUANTILES: [(&str, f64); 3] = [("p50", 0.5), ("p99", 0.99), ("p99.9", 0.999)];
+const LOAD_SHARE: usize = 4;
 const FILL_PATIENCE: Duration = Duration::from_secs(300);
 
 pub struct Study {
-    /// Planned if `None`, as are the load's cores.
-    pub shard_cores: Option<CpuList>,
-    pub load_cores: Option<CpuList>,
+    pub cores: Named,
     /// More settings for both percore servers.
     pub settings: Vec<(String, String)>,
     /// Requests a second.
@@ -47,18 +47,10 @@ struct Point {
     latencies_us: [f64; 3],
 }
 
-/// How the machine is divided.
-struct Cores {
-    load: CpuList,
-    /// Where any server may run. Real clients are on other machines, so the load's cores and their siblings are out.
-    servers: CpuList,
-    plan: Plan,
-}
-
 impl Study {
     /// Prints a Markdown table as it measures, and then writes the plot.
     pub fn run(&self, out: &mut impl Write) -> io::Result<()> {
-        let cores = self.divide(Host::discover().map_err(io::Error::other)?)?;
+        let cores = Cores::divide(Host::discover().map_err(io::Error::other)?, &self.cores, LOAD_SHARE)?;
         self.plot_file.parent().map_or(Ok(()), fs::create_dir_all)?;
         self.introduce(&cores, out)?;
         let servers = CONTENDERS.map(|(_, program, pinned)| self.launch(&cores, program, pinned).start());
@@ -79,33 +71,6 @@ impl Study {
         }
         fs::write(&self.plot_file, plot::draw(&host::description(), &points)?)?;
         writeln!(out, "\nThe curves are in {}.", self.plot_file.display())
-    }
-
-    /// By default the load gets a quarter of the physical cores, spread over the sockets as a NIC's queues would be.
-    fn divide(&self, mut host: Host) -> io::Result<Cores> {
-        let plan = |host: &Host, request| numa::plan(host, &request).map_err(io::Error::other);
-        let usable = host.usable();
-        let apart_from = |host: &Host, cpus: &CpuList| {
-            let taken = host.cores_of(cpus);
-            host.cpus_where(|cpu| !taken.contains(cpu.core)).intersection(&usable)
-        };
-        let too_few =
-            || io::Error::other(format!("the server and the load each need cores of their own, out of {usable}"));
-        let load = match &self.load_cores {
-            Some(cpus) => cpus.clone(),
-            None => {
-                host.affinity = apart_from(&host, &self.shard_cores.clone().unwrap_or_default());
-                let count = (host.cores_of(&usable).len() / 4).clamp(1, numa::MAX_SHARDS);
-                plan(&host, Request { shards: Some(count), ..Request::default() }).map_err(|_| too_few())?.shard_cpus()
-            }
-        };
-        host.affinity = apart_from(&host, &load);
-        if host.affinity.is_empty() || !load.without(&usable).is_empty() {
-            return Err(too_few());
-        }
-        let plan =
-            plan(&host, Request { shard_cores: self.shard_cores.clone(), pin: Some(true), ..Request::default() })?;
-        Ok(Cores { load, servers: host.affinity, plan })
     }
 
     fn introduce(&self, Cores { load, servers, plan }: &Cores, out: &mut impl Write) -> io::Result<()> {
@@ -162,27 +127,5 @@ impl Study {
             runs[runs.len() / 2][column]
         };
         Ok(samples.iter_mut().map(|runs| std::array::from_fn(|column| median(runs, column))).collect())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn divided(description: &str, shard_cores: Option<&str>) -> io::Result<[String; 3]> {
-        let shard_cores = shard_cores.map(|list| list.parse().unwrap());
-        let (load_cores, settings, rates, keys, rounds, sample_time, plot_file) = Default::default();
-        let study = Study { shard_cores, load_cores, settings, rates, keys, rounds, sample_time, plot_file };
-        let cores = study.divide(Host::synthetic(description).unwrap())?;
-        Ok([cores.load, cores.servers, cores.plan.shard_cpus()].map(|cpus| cpus.to_string()))
-    }
-
-    #[test]
-    fn the_load_and_the_servers_never_share_a_physical_core() {
-        let two_sockets = "pack:2 [numa] core:4 pu:2(indexes=2*8:1*2)";
-        assert_eq!(divided(two_sockets, None).unwrap(), ["0,4", "1-3,5-7,9-11,13-15", "1-3,5-7"]);
-        assert_eq!(divided(two_sockets, Some("0-3")).unwrap(), ["4-5", "0-3,6-11,14-15", "0-3"]);
-        assert!(divided(two_sockets, Some("0-7")).is_err());
-        assert!(divided("core:1 pu:2", None).is_err());
     }
 }

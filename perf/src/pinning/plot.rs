@@ -5,7 +5,7 @@ use std::io;
 use plotters::prelude::*;
 
 use super::{COMMANDS, CONTENDERS, Point, QUANTILES};
-use crate::plot::{Drawn, FONT, Panel, page};
+use crate::plot::{Drawn, FONT, Panel, add_curve, add_legend, page};
 
 /// For each of [`CONTENDERS`]: a hue for the program, dark if it is pinned.
 const COLOURS: [RGBColor; 4] =
@@ -43,18 +43,8 @@ fn draw_panel(panel: &Panel, points: &[Point], command: &str, quantile: usize) -
         .label_style((FONT, 14))
         .draw()?;
     for ((contender, ..), colour) in CONTENDERS.into_iter().zip(COLOURS) {
-        let style = colour.filled().stroke_width(2);
         let curve = points.iter().filter(|point| point.contender == contender && point.command == command);
-        let series = chart.draw_series(LineSeries::new(curve.map(place), style).point_size(3))?;
-        series.label(contender).legend(move |(x, y)| PathElement::new([(x, y), (x + 16, y)], style));
+        add_curve(&mut chart, contender, colour, curve.map(place))?;
     }
-    if quantile == 0 {
-        let mut legend = chart.configure_series_labels();
-        legend
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font((FONT, 14))
-            .background_style(WHITE.mix(0.8))
-            .draw()?;
-    }
-    Ok(())
+    if quantile == 0 { add_legend(&mut chart) } else { Ok(()) }
 }
