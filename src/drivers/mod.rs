@@ -2,6 +2,7 @@
 
 pub mod aof;
 pub mod applier;
+mod certificates;
 pub mod cluster;
 pub mod jobs;
 pub mod metrics;
@@ -22,7 +23,7 @@ use std::thread::JoinHandle;
 use crate::order::Order;
 use crate::server::Priority;
 
-/// Starts the tasks of snapshots, replication, the shutdown, the AOF and `MIGRATE`.
+/// Starts the tasks of snapshots, replication, the shutdown, the AOF, certificates and `MIGRATE`.
 ///
 /// Loading comes next, in a task that calls [`startup::restore`]. At the end, once the cores have stopped,
 /// [`Aof::finish`](crate::aof::Aof::finish) waits for the last write.
@@ -32,6 +33,7 @@ pub fn start(order: &Arc<Order>) -> Result<(), String> {
     replication::start(order).map_err(no_thread)?;
     shutdown::start(order).map_err(no_thread)?;
     aof::start(order).map_err(no_thread)?;
+    certificates::start(order).map_err(no_thread)?;
     migrate::start(order).map_err(no_thread)
 }
 

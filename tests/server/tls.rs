@@ -39,18 +39,18 @@ fn trusting(
 }
 
 /// A server with a TLS port beside its plain one.
-struct JobContext {
+struct Site {
     server: Server,
     port: Port,
     authority: Authority,
 }
 
-impl JobContext {
-    fn start(adjust: impl FnOnce(Launch) -> Launch) -> JobContext {
+impl Site {
+    fn start(adjust: impl FnOnce(Launch) -> Launch) -> Site {
         let authority = Authority::new();
         let port = Port::reserve();
         let server = adjust(authority.equip(Server::percore()).set("tls-port", port.number)).start();
-        JobContext { server, port, authority }
+        Site { server, port, authority }
     }
 
     fn trusted(&self, version: &'static SupportedProtocolVersion) -> Arc<ClientConfig> {
@@ -96,13 +96,13 @@ fn rest_of(mut socket: TcpStream) -> Vec<u8> {
 
 #[test]
 fn a_session_moves_between_cores_with_its_connection() {
-    let site = JobContext::start(|launch| launch.set("enable-debug-command", "yes"));
+    let site = Site::start(|launch| launch.set("enable-debug-command", "yes"));
     Counters::connect(|| site.client()).run_until_each_has_moved(&site.server);
 }
 
 #[test]
 fn both_versions_carry_pipelines_and_big_values() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let big: Vec<u8> = (0..6_000_000u32).map(|index| (index % 251) as u8).collect();
     for version in [&TLS12, &TLS13] {
         let mut client = Client::over(site.stream(&site.trusted(version)));
@@ -116,13 +116,13 @@ fn both_versions_carry_pipelines_and_big_values() {
 
 #[test]
 fn a_bulk_load_is_held_back() {
-    let site = JobContext::start(|launch| small_cache(launch, "allkeys-lru"));
+    let site = Site::start(|launch| small_cache(launch, "allkeys-lru"));
     check_bulk_load(&site.server, |requests, count| send_then_read(site.client(), requests, count));
 }
 
 #[test]
 fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let mut stream = site.stream(&site.trusted(&TLS13));
     stream.conn.writer().write_all(b"ECHO early\r\n").unwrap();
     let mut reply = [0; 11];
@@ -140,7 +140,7 @@ fn requests_may_come_with_the_handshake_or_a_byte_at_a_time() {
 
 #[test]
 fn either_side_may_close_in_good_order() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     for (request, client_closes) in [("QUIT", false), ("SET key value", true)] {
         let mut stream = site.stream(&site.trusted(&TLS13));
         let mut rest = Vec::new();
@@ -155,7 +155,7 @@ fn either_side_may_close_in_good_order() {
 
 #[test]
 fn plain_and_secure_connections_take_turns_in_one_slot() {
-    let site = JobContext::start(|launch| launch.shards(1));
+    let site = Site::start(|launch| launch.shards(1));
     let mut watcher = site.server.client();
     for turn in 1..=6 {
         let mut client = if turn % 2 == 0 { site.client() } else { site.server.client() };
@@ -169,7 +169,7 @@ fn plain_and_secure_connections_take_turns_in_one_slot() {
 
 #[test]
 fn client_certificates_are_checked_as_the_setting_says() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let stranger = Authority::new();
     for (setting, served) in [("yes", [true, false, false]), ("optional", [true, true, false]), ("no", [true; 3])] {
         site.set("tls-auth-clients", setting);
@@ -184,7 +184,7 @@ fn client_certificates_are_checked_as_the_setting_says() {
 
 #[test]
 fn a_folder_of_authorities_counts_once_it_is_hashed() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let other = Authority::new();
     let client = trusting(&site.authority, &TLS13, Some(&other));
     let folder = other.file("trusted");
@@ -199,7 +199,7 @@ fn a_folder_of_authorities_counts_once_it_is_hashed() {
 
 #[test]
 fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
-    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    let site = Site::start(|launch| launch.set("tls-auth-clients", "no"));
     let renewed = Authority::new();
     let mut before = site.client();
     let path = site.authority.file("server.crt");
@@ -217,8 +217,20 @@ fn a_renewed_certificate_is_loaded_and_a_bad_one_changes_nothing() {
 }
 
 #[test]
+fn a_renewed_certificate_is_found_under_an_interval() {
+    let site = Site::start(|launch| launch.set("tls-auth-clients", "no").set("tls-auto-reload-interval", 1));
+    let renewed = Authority::new();
+    fs::copy(renewed.file("server.crt"), site.authority.file("server.crt")).unwrap();
+    site.server.wait_for_log("the old certificate stays in use");
+    assert!(site.served(&site.trusted(&TLS13)).is_some());
+
+    fs::copy(renewed.file("server.key"), site.authority.file("server.key")).unwrap();
+    wait_until("the new certificate is shown", || site.served(&trusting(&renewed, &TLS13, None)).is_some());
+}
+
+#[test]
 fn versions_and_suites_follow_the_settings() {
-    let site = JobContext::start(|launch| launch.set("tls-protocols", "TLSv1.3"));
+    let site = Site::start(|launch| launch.set("tls-protocols", "TLSv1.3"));
     assert!(site.served(&site.trusted(&TLS12)).is_none());
     let suite = || site.served(&site.trusted(&TLS13)).unwrap().negotiated_cipher_suite().unwrap().suite();
     site.set("tls-ciphersuites", "TLS_CHACHA20_POLY1305_SHA256:TLS_AES_128_GCM_SHA256");
@@ -234,7 +246,7 @@ fn versions_and_suites_follow_the_settings() {
 
 #[test]
 fn bad_values_are_refused_and_change_nothing() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let mut client = site.server.client();
     client.check("CONFIG SET tls-ciphers DEFAULT", "OK");
     assert!(client.call("CONFIG SET tls-ca-cert-file ''").is_error());
@@ -250,7 +262,7 @@ fn bad_values_are_refused_and_change_nothing() {
 
 #[test]
 fn sessions_resume_within_the_limits_of_the_cache() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let resumes_by = |version, means, others: usize| {
         let new_client = || {
             let mut config = Arc::unwrap_or_clone(site.trusted(version));
@@ -275,7 +287,7 @@ fn sessions_resume_within_the_limits_of_the_cache() {
 
 #[test]
 fn what_is_not_tls_closes_only_its_own_connection() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let mut socket = site.socket();
     socket.write_all(b"SET key value\r\n").unwrap();
     assert!(!rest_of(socket).starts_with(b"+OK"));
@@ -293,7 +305,7 @@ fn what_is_not_tls_closes_only_its_own_connection() {
 
 #[test]
 fn handshakes_are_limited_in_size_number_and_time() {
-    let site = JobContext::start(|launch| launch.set("maxclients", 2));
+    let site = Site::start(|launch| launch.set("maxclients", 2));
     // A greeting that announces 65,000 bytes, and brings them one to a record.
     let mut socket = site.socket();
     let start = [22, 3, 1, 0, 4, 1, 0, 0xfd, 0xe8];
@@ -310,14 +322,14 @@ fn handshakes_are_limited_in_size_number_and_time() {
 }
 
 /// The threads of the pool, with their cores. All but the first are started only for a handshake that they then do.
-fn pool_threads(site: &JobContext) -> Vec<(String, String)> {
+fn pool_threads(site: &Site) -> Vec<(String, String)> {
     let mut threads = site.server.affinities();
     threads.retain(|(name, _)| name.starts_with("tls-") && name != "tls-handshakes");
     threads
 }
 
 /// Has many greetings reach the server at once, and then sees each client served.
-fn connect_in_a_burst(site: &mut JobContext) {
+fn connect_in_a_burst(site: &mut Site) {
     let config = site.trusted(&TLS13);
     site.server.freeze();
     let mut streams = Vec::from_iter((0..64).map(|_| site.stream(&config)));
@@ -337,7 +349,7 @@ fn a_burst_of_handshakes_spreads_over_the_cores_unless_the_core_map_forbids_it()
     if plan.quota_cores.is_some_and(|cores| cores < 4) {
         return eprintln!("Skipped: this host's quota allows one thread for handshakes");
     }
-    let mut site = JobContext::start(|launch| launch.shards(1));
+    let mut site = Site::start(|launch| launch.shards(1));
     let _silent = Vec::from_iter((0..100).map(|_| site.socket()));
     site.client().check("PING", "PONG");
     assert_eq!(pool_threads(&site).len(), 1);
@@ -349,14 +361,14 @@ fn a_burst_of_handshakes_spreads_over_the_cores_unless_the_core_map_forbids_it()
 
     let spare = host.usable().without(&plan.shard_cpus());
     let Some(core) = spare.iter().next() else { return };
-    let mut site = JobContext::start(|launch| launch.shards(1).set("pin-cores", "yes").set("housekeeping-cores", core));
+    let mut site = Site::start(|launch| launch.shards(1).set("pin-cores", "yes").set("housekeeping-cores", core));
     connect_in_a_burst(&mut site);
     assert_eq!(pool_threads(&site), [("tls-0".into(), core.to_string())]);
 }
 
 #[test]
 fn a_client_over_the_limit_is_told_so_in_tls() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let mut first = site.client();
     first.check("CONFIG SET maxclients 1", "OK");
     site.client().check_bytes(b"-ERR max number of clients reached\r\n");
@@ -460,7 +472,7 @@ fn an_intermediate_may_be_in_the_authorities_file_alone() {
     check_set_up(&authority, "leaf", "both.crt");
 
     // A client that knows only the root is sent the intermediate.
-    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    let site = Site::start(|launch| launch.set("tls-auth-clients", "no"));
     let path = |name| authority.file(name).display().to_string();
     let files = ["tls-cert-file", &path("leaf.crt"), "tls-key-file", &path("leaf.key")].join(" ");
     site.server.client().check(format!("CONFIG SET {files}"), "OK");
@@ -492,7 +504,7 @@ fn keys_may_have_passphrases() {
 
 #[test]
 fn diffie_hellman_uses_the_parameters_in_the_file() {
-    let site = JobContext::start(|launch| launch.set("tls-auth-clients", "no"));
+    let site = Site::start(|launch| launch.set("tls-auth-clients", "no"));
     issue(&site.authority, "server", "rsa:2048", "");
     site.authority.openssl("genpkey -genparam -algorithm DH -pkeyopt group:ffdhe3072 -out dh.pem");
     let use_file = || site.set("tls-dh-params-file", site.authority.file("dh.pem").to_str().unwrap());
@@ -527,7 +539,7 @@ fn a_replica_reconnects_to_a_peer_that_caches_no_sessions() {
 
 #[test]
 fn a_certificate_logs_in_the_user_that_it_names() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let mut admin = site.server.client();
     let user = || site.client().call("ACL WHOAMI").text().to_owned();
     admin.check("ACL SETUSER client on >secret ~own:* +@all", "OK");
@@ -563,7 +575,7 @@ fn a_certificate_logs_in_the_user_that_it_names() {
 
 #[test]
 fn outgoing_links_trust_the_authority_and_ignore_the_name() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let stranger = Authority::new();
     let connect = |trusted: &Authority| {
         let config = percore::config::Config {
@@ -584,7 +596,7 @@ fn outgoing_links_trust_the_authority_and_ignore_the_name() {
 
 #[test]
 fn top_connects_with_a_certificate_or_without() {
-    let site = JobContext::start(|launch| launch);
+    let site = Site::start(|launch| launch);
     let [authority, certificate, key] =
         ["ca.crt", "client.crt", "client.key"].map(|name| site.authority.file(name).display().to_string());
     let flags = ["--tls", "--cacert", &authority, "--cert", &certificate, "--key", &key];
