@@ -165,6 +165,7 @@ pub struct Activity {
     pub queued_bytes: usize,
     pub input_bytes: usize,
     pub output_bytes: usize,
+    pub shared_output: crate::resp::SharedBytes,
     /// See [`Profile::interest_bytes`].
     pub interest_bytes: usize,
     pub total_input_bytes: u64,

@@ -102,6 +102,12 @@ impl Call<'_> {
         Moment { ticket: self.context.ticket, unit: self.keys.journal.position.unit }
     }
 
+    /// Whether the command comes from the AOF or a master, where it has been judged already.
+    #[inline]
+    pub fn is_replayed(&self) -> bool {
+        self.caller.mode.contains(Mode::APPLIER)
+    }
+
     pub fn propagator(&mut self) -> &mut Propagator {
         self.context.propagator()
     }
@@ -141,6 +147,7 @@ impl Call<'_> {
         let succeeded = Call { command, args, keys, reply, log, caller, client, rules, server, context }.run_holding(
             command.run,
             true,
+            false,
             held,
         );
         self.context.lap_ticks = outer_lap_ticks;
@@ -157,7 +164,7 @@ impl Call<'_> {
     }
 
     /// Runs the handler, with all that goes with it, and says whether it succeeded. `counts` is false
-    /// for what is not a call of its own: a later key of a request that was split, or a retry.
+    /// for what is not a call of its own: a later key of a request that was split.
     #[inline(always)]
     pub fn run(&mut self, counts: bool) -> bool {
         self.run_as(self.command.run, counts)
@@ -166,11 +173,23 @@ impl Call<'_> {
     /// As [`Call::run`], with another handler than the command's own.
     #[inline(always)]
     pub fn run_as(&mut self, handler: Handler, counts: bool) -> bool {
-        self.run_holding(handler, counts, None)
+        self.run_holding(handler, counts, false, None)
+    }
+
+    /// As [`Call::run`], for a command that may wait for keys. As in Redis, it counts as a call once its wait is over.
+    #[inline(never)]
+    pub fn run_blocking(&mut self) -> bool {
+        self.run_holding(self.command.run, !self.context.is_retry, true, None)
     }
 
     #[inline(always)]
-    fn run_holding(&mut self, handler: Handler, mut counts: bool, mut held: Option<&mut HeldCounts>) -> bool {
+    fn run_holding(
+        &mut self,
+        handler: Handler,
+        mut counts: bool,
+        may_wait: bool,
+        mut held: Option<&mut HeldCounts>,
+    ) -> bool {
         let request = self.args.from(0);
         let mark = self.reply.mark();
         let changes = self.keys.journal.changes;
@@ -209,7 +228,9 @@ impl Call<'_> {
             }
         }
         if self.rules.config.command_accounting {
-            self.account(request, mark, counts, held);
+            let waits = may_wait && matches!(self.context.suspension, Some(Suspension::Keys(_)));
+            let ends_wait = may_wait && self.context.is_retry;
+            self.account(request, mark, (!waits).then_some(counts || ends_wait), held);
         } else if !self.command.is(Flag::Fast) {
             self.context.lap_ticks = ticks::now();
         }
@@ -299,14 +320,15 @@ impl Call<'_> {
         }
     }
 
-    /// Charges the time since the last command ended to this one.
+    /// Charges the time since the last command ended to this one. Without `counts`, its statistics stay as they are.
     #[inline(always)]
-    fn account(&mut self, request: Args, mark: Mark, counts: bool, mut held: Option<&mut HeldCounts>) {
+    fn account(&mut self, request: Args, mark: Mark, counts: Option<bool>, mut held: Option<&mut HeldCounts>) {
         let now_ticks = ticks::now();
         let elapsed_ticks = now_ticks.saturating_sub(std::mem::replace(&mut self.context.lap_ticks, now_ticks));
-        match &mut held {
-            Some(held) => held.add_call(self.command, elapsed_ticks),
-            None => self.count_call(self.command, elapsed_ticks, counts),
+        match (&mut held, counts) {
+            (Some(held), _) => held.add_call(self.command, elapsed_ticks),
+            (None, Some(counts)) => self.count_call(self.command, elapsed_ticks, counts),
+            (None, None) => {}
         }
         let cause = || if self.command.is(Flag::Fast) { Cause::FAST_COMMAND } else { Cause::COMMAND };
         self.server.note_delay(cause, elapsed_ticks);
@@ -372,7 +394,7 @@ impl Call<'_> {
         if self.caller.mode.intersects(NEEDS_CARE) {
             self.context.quick_steps = None;
         }
-        let outcome = match self.caller.mode.contains(Mode::APPLIER) {
+        let outcome = match self.is_replayed() {
             true => self.replay(handler),
             false => super::access::recheck(self).and_then(|()| self.run_within_limit(handler, mark)),
         };

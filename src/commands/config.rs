@@ -1,6 +1,7 @@
 //! `CONFIG`: reads and changes the settings.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::Ordering;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
@@ -72,6 +73,7 @@ fn set(call: &mut Call) -> Outcome {
     if let Some(node) = call.server.cluster.get() {
         node.configure(&new);
     }
+    call.server.saves.is_delay_lifted.store(new.rdb_key_save_delay_us == 0, Ordering::Relaxed);
     call.server.latency.set_threshold(new.latency_monitor_threshold_ms);
     let moment = call.moment();
     call.context.propagator().tracking.limit(new.tracking_table_max_keys, moment, &call.server.mailboxes);

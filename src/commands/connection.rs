@@ -99,7 +99,13 @@ fn hello(call: &mut Call) -> Outcome {
     let hello = Hello::parse(call.args, call.caller.protocol)?;
     hello.credentials.map(|credentials| log_in(call, credentials)).transpose()?;
     let role = if call.rules.is_replica() { "replica" } else { "master" };
-    hello.apply(call.caller, call.client, call.reply, [call.rules.mode(), role])
+    hello.apply(
+        call.caller,
+        call.client,
+        call.reply,
+        [call.rules.mode(), role],
+        call.rules.config.availability_zone.as_deref(),
+    )
 }
 
 /// What `HELLO` asks for.
@@ -130,7 +136,14 @@ impl<'a> Hello<'a> {
     }
 
     /// Does all but the logging in, which comes first.
-    pub fn apply(self, caller: &mut Caller, client: &Client, reply: &mut Replies, [mode, role]: [&str; 2]) -> Outcome {
+    pub fn apply(
+        self,
+        caller: &mut Caller,
+        client: &Client,
+        reply: &mut Replies,
+        [mode, role]: [&str; 2],
+        zone: Option<&str>,
+    ) -> Outcome {
         if !caller.mode.contains(Mode::AUTHENTICATED) {
             return Err(Error::new(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
@@ -144,7 +157,7 @@ impl<'a> Hello<'a> {
         caller.protocol = self.protocol;
         reply.protocol = self.protocol;
 
-        reply.map(7);
+        reply.map(7 + usize::from(zone.is_some()));
         reply.field("server").bulk("redis");
         reply.field("version").bulk(crate::REDIS_VERSION);
         reply.field("proto").integer(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
@@ -152,6 +165,9 @@ impl<'a> Hello<'a> {
         reply.field("mode").bulk(mode);
         reply.field("role").bulk(role);
         super::module::reply_modules(reply.field("modules"));
+        if let Some(zone) = zone {
+            reply.field("availability_zone").bulk(zone);
+        }
         Ok(())
     }
 }

@@ -4,11 +4,13 @@ use std::fmt::Write;
 
 use super::prelude::*;
 use super::{help, needs_subcommand};
+use crate::clients::Client;
 use crate::keyspace::{Database, Entry, ShardFigures};
 use crate::memory;
+use crate::resp::SharedBytes;
 
-/// A key's lane in its table, which is about four fifths full.
-const TABLE_BYTES_PER_KEY: usize = 9;
+/// A key's lane in its table, which is about four fifths full, and its share of its bucket's earliest expiry time.
+const TABLE_BYTES_PER_KEY: usize = 10;
 
 /// Where the memory is, at one moment.
 pub(super) struct Accounts {
@@ -17,6 +19,7 @@ pub(super) struct Accounts {
     pub startup: usize,
     pub resident: usize,
     pub clients: usize,
+    pub shared_output: SharedBytes,
     pub scripts: usize,
     pub functions: usize,
     pub tables: usize,
@@ -29,7 +32,8 @@ impl Accounts {
     pub fn of<'a>(call: &Call, shards: impl Iterator<Item = &'a ShardFigures> + Clone) -> Accounts {
         let server = call.server;
         let used = server.budget.observe(call.rules.maxmemory(), call.keys.now_ms);
-        let activities = server.clients.all().into_iter().map(|client| client.profile().activity);
+        let clients = server.clients.all();
+        let activities = clients.iter().map(|client| client.profile().activity);
         Accounts {
             used,
             peak: server.budget.peak_bytes(),
@@ -38,6 +42,7 @@ impl Accounts {
             clients: activities
                 .map(|seen| seen.input_bytes + seen.output_bytes + seen.queued_bytes + seen.interest_bytes)
                 .sum(),
+            shared_output: clients.iter().map(|client| call.shared_output_of(client)).sum(),
             scripts: server.scripts.cache.size().1,
             functions: call.rules.libraries.bytes(),
             tables: shards.clone().map(|shard| shard.table_bytes).sum(),
@@ -65,6 +70,14 @@ impl Accounts {
     /// What is in use, and the room in its pages.
     pub fn active(&self) -> usize {
         self.used + self.waste
+    }
+}
+
+impl Call<'_> {
+    /// What a client's replies hold by reference. The caller's include those of its run so far.
+    pub(super) fn shared_output_of(&self, client: &Client) -> SharedBytes {
+        let waiting = client.profile().activity.shared_output;
+        if client.id() == self.client.id() { self.reply.shared_pieces().chain([waiting]).sum() } else { waiting }
     }
 }
 
@@ -124,6 +137,8 @@ fn stats(call: &mut Call) -> Outcome {
         ("total.allocated", used),
         ("startup.allocated", accounts.startup),
         ("clients.normal", accounts.clients),
+        ("clients.normal.shared", accounts.shared_output.all),
+        ("clients.normal.unshared", accounts.shared_output.orphaned),
         ("lua.caches", accounts.scripts),
         ("functions.caches", accounts.functions),
     ];

@@ -18,8 +18,7 @@ pub(super) const TOO_REPETITIVE: Error =
 impl Call<'_> {
     /// The most that a command may copy out of values of `source_bytes`. An applier's writes have no such bound.
     pub(super) fn max_repeated_bytes(&self, source_bytes: usize) -> Option<NonZeroUsize> {
-        let is_bounded = !self.caller.mode.contains(Mode::APPLIER);
-        is_bounded.then(|| NonZeroUsize::MIN.saturating_add(REPEATED_BYTES + source_bytes))
+        (!self.is_replayed()).then(|| NonZeroUsize::MIN.saturating_add(REPEATED_BYTES + source_bytes))
     }
 
     /// Runs a handler whose reply would copy about `source_bytes` if nothing were repeated.

@@ -164,6 +164,7 @@ impl<'a> Query<'a> {
 
     /// The elements of the result, in order.
     fn select(&mut self, call: &mut Call) -> Result<LongList<Bytes>, Error> {
+        let is_replayed = call.is_replayed();
         let Some(entry) = call.keys.read_any(self.key) else { return Ok(LongList::of(0, std::iter::empty())) };
         // A set has no order of its own that a replica would share.
         let must_repeat = self.store.is_some() || call.caller.mode.contains(Mode::IN_SCRIPT);
@@ -195,7 +196,7 @@ impl<'a> Query<'a> {
             let texts = LongList::of(elements.len(), weights.map(|weight| weight.map(collated)));
             self.rank(texts.len(), |left, right| texts[left].cmp(&texts[right]))
         } else {
-            let scores = weights.map_while(|weight| weight.map_or(Some(0.0), |text| score(&text, call.caller.mode)));
+            let scores = weights.map_while(|weight| weight.map_or(Some(0.0), |text| score(&text, is_replayed)));
             let scores = LongList::of(elements.len(), scores);
             if scores.len() < elements.len() {
                 return Err(Error::new("ERR One or more scores can't be converted into double"));
@@ -261,8 +262,8 @@ impl<'a> Query<'a> {
 
 /// Before 8.8, Redis took more spellings of a weight, so a master or an AOF may have sorted by them. Adding zero turns -0
 /// into 0, so that the total order of floats is their numeric order.
-fn score(text: &[u8], mode: Mode) -> Option<f64> {
-    let score = if mode.contains(Mode::APPLIER) { parse_loose_score(text) } else { float::parse(text) };
+fn score(text: &[u8], is_replayed: bool) -> Option<f64> {
+    let score = if is_replayed { parse_loose_score(text) } else { float::parse(text) };
     score.map(|score| score + 0.0)
 }
 

@@ -1,7 +1,6 @@
 //! Times in requests and replies.
 
 use super::prelude::*;
-use crate::clients::Mode;
 use crate::keyspace::{Expiry, Keys};
 use crate::resp::integer;
 
@@ -41,7 +40,7 @@ impl TimeForm {
         let (unit_ms, origin_ms) = self.scale(call.keys.now_ms);
         let deadline_ms = time.checked_mul(unit_ms as i64).and_then(|time_ms| time_ms.checked_add_unsigned(origin_ms));
         // A master has taken the write already, and Valkey's fields may expire later than ours can.
-        let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+        let is_replayed = call.is_replayed();
         let deadline_ms = deadline_ms.map(|ms| ms.max(0) as u64).filter(|&ms| ms <= last_ms || is_replayed);
         deadline_ms.map(|ms| ms.min(last_ms)).ok_or_else(|| invalid_time(call))
     }
@@ -68,6 +67,12 @@ impl TimeForm {
 #[inline]
 pub fn has_passed(deadline_ms: u64, keys: &Keys) -> bool {
     deadline_ms <= keys.now_ms && keys.expiry != Expiry::Ignore
+}
+
+/// Propagates the deletion of a key that has been given an expiry time in the past.
+pub fn log_expiry(call: &mut Call, key: Key) {
+    let command = if call.rules.config.lazyfree_lazy_expire { "UNLINK" } else { "DEL" };
+    call.log.instead(|words| words.push(command.as_bytes()).push(key));
 }
 
 #[cold]

@@ -80,6 +80,11 @@ impl Config {
         Ok(())
     }
 
+    /// Whether `INFO keysizes` has histograms by memory. They are kept only if this holds at the start.
+    pub fn counts_key_memory(&self) -> bool {
+        self.key_memory_histograms || self.cluster_slot_stats_enabled
+    }
+
     /// `maxmemory`, which is zero for no limit.
     #[inline]
     pub fn maxmemory_bytes(&self) -> usize {

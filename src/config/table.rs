@@ -125,8 +125,8 @@ settings! {
         NotBuilt "rdma-rx-size" => rdma_rx_size: u32 = "1048576", Integer(64 << 10, 16 * MIB), Fixed, Extra;
         /// The interrupt vector for RDMA.
         NotBuilt "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024), Fixed, Extra;
-        /// The zone that the server names to clients, so that they can prefer a near one.
-        NotBuilt "availability-zone" => availability_zone: Option<String> = "", Optional(Text);
+        /// The zone that `INFO server` and `HELLO` name, so that clients can prefer a near server.
+        Works "availability-zone" => availability_zone: Option<String> = "", Optional(Text);
         /// The server always calls itself Redis.
         NoEffect "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo;
         /// Connections are accepted as they come.
@@ -169,8 +169,8 @@ settings! {
         Works "tls-auth-clients" => tls_auth_clients: ClientAuth = "yes", OneOf;
         /// Logs a client in as the user that this field of its certificate names.
         Works "tls-auth-clients-user" => tls_auth_clients_user: CertificateUser = "off", OneOf;
-        /// The seconds between looks for a renewed certificate. `CONFIG SET` of any TLS setting loads one.
-        Refused "tls-auto-reload-interval" => tls_auto_reload_interval_secs: u32 = "0", Integer(0, INT);
+        /// The seconds between looks for a renewed certificate, on a server that starts with one. With 0, only `CONFIG SET` loads one.
+        Works "tls-auto-reload-interval" => tls_auto_reload_interval_secs: u32 = "0", Integer(0, INT);
         /// The versions allowed, out of `TLSv1`, `TLSv1.1`, `TLSv1.2` and `TLSv1.3`. The last two if empty.
         Works "tls-protocols" => tls_protocols: String = "", Text;
         /// The cipher suites allowed in TLS 1.3, separated by colons.
@@ -396,8 +396,8 @@ settings! {
         NoEffect "active-expire-effort" => active_expire_effort: u8 = "1", Integer(1, 10);
         /// A value is freed in the same way, whatever removes it.
         NoEffect "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = "no", YesNo;
-        /// A value is freed in the same way, whatever removes it.
-        NoEffect "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo;
+        /// Whether a write whose expiry time has passed is propagated as `UNLINK`, not `DEL`. Here both free a value in slices.
+        Works "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo;
         /// A value is freed in the same way, whatever removes it.
         NoEffect "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = "no", YesNo;
         /// A value is freed in the same way, whatever removes it.
@@ -425,7 +425,7 @@ settings! {
         Works "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
         /// Deletes the snapshots made for replication, on a server that does not persist.
         Works "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
-        /// For tests: the microseconds to wait after saving each key.
+        /// For tests: the microseconds to wait after saving each key. Setting it to 0 also ends the waits of a save in progress.
         Works "rdb-key-save-delay" => rdb_key_save_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;
         /// For tests: the microseconds to wait after loading each key.
         Works "key-load-delay" => key_load_delay_us: i32 = "0", Integer(-INT - 1, INT), Hidden;

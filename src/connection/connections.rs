@@ -292,6 +292,7 @@ impl Connections {
         let Some(connection) = self.table.get(id) else { return };
         connection.count_chunks(self.now_ms);
         connection.output.charge_unread(self.now_ms);
+        connection.activity.shared_output = connection.output.shared_bytes();
         if !matches!(connection.state, State::Running) {
             connection.publish();
         }

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use super::input::Buffers;
 use crate::config::OutputLimit;
 use crate::order::{PostponedRead, ReadWeight};
-use crate::resp::{Mark, Progress, Replies};
+use crate::resp::{Mark, Progress, Replies, SharedBytes};
 
 /// How much is copied at a time out of replies that are long, or that hold big values by reference.
 const CHUNK_BYTES: usize = 256 << 10;
@@ -70,6 +70,14 @@ impl Output {
     #[inline]
     pub fn due_bytes(&self) -> usize {
         self.len() + self.reads.as_ref().map_or(0, |reads| reads.due_bytes)
+    }
+
+    /// What the next replies hold by reference. It looks only so far, since the output can be very long.
+    pub fn shared_bytes(&self) -> SharedBytes {
+        const MAX_STEPS: usize = 4096;
+        let following = self.reads.iter().flat_map(|reads| &reads.queue).map(|read| &read.following);
+        let all = self.ready.iter().map(|(replies, _)| replies).chain(following).chain([&self.pending]);
+        all.take(MAX_STEPS).flat_map(Replies::shared_pieces).take(MAX_STEPS).sum()
     }
 
     /// Puts the pending replies behind all else.

@@ -25,7 +25,7 @@ pub enum Measure {
     SetItems,
     SortedSetItems,
     HashItems,
-    /// These four are kept only under `key-memory-histograms`.
+    /// These four are kept only under `key-memory-histograms` or `cluster-slot-stats-enabled`.
     ListMemory,
     SetMemory,
     SortedSetMemory,

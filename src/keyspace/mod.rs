@@ -46,4 +46,4 @@ pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
 pub use slot_filter::SlotFilter;
 pub use table::{Hints, Probe};
 pub use usage::Usage;
-pub use write::{Contents, Write};
+pub use write::{Contents, Write, field_deletions};

@@ -1,5 +1,7 @@
 //! One shard: a plain value that does no I/O, so that any core can take a lease on it.
 
+use std::sync::Arc;
+
 use super::adaptive::Model;
 use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
@@ -123,6 +125,8 @@ enum Garbage {
     Keys(Box<Dict>),
     SlotIndexes(Box<SlotIndexes>),
     LocalTtls(Box<LocalTtls>),
+    /// It takes one step.
+    Part(Arc<dyn Send + Sync>),
 }
 
 pub struct Shard {
@@ -282,6 +286,11 @@ impl Shard {
         self.free_garbage();
     }
 
+    /// Has one part of something big dropped between requests. The part that came last goes first.
+    pub fn drop_later(&mut self, part: Arc<impl Send + Sync + 'static>) {
+        self.garbage.push(Garbage::Part(part));
+    }
+
     /// Empties a database at once, and frees its keys between requests. A snapshot or a listing may need them first.
     pub(super) fn clear(&mut self, db: u16, bytes_per_key: usize) {
         let database = std::mem::take(&mut self.databases[usize::from(db)]);
@@ -353,6 +362,10 @@ impl Shard {
                     if !ttls.dismantle() {
                         self.garbage.push(Garbage::LocalTtls(ttls));
                     }
+                }
+                Some(Garbage::Part(part)) => {
+                    drop(part);
+                    self.tally.freed_later += 1;
                 }
                 None => self.garbage.shrink_to(SMALL_OBJECTS),
             }

@@ -65,6 +65,12 @@ impl Contents {
     }
 }
 
+/// The fields of each `HDEL` that propagates their expiry. As in Redis each has its own, unless that would repeat a long key.
+pub fn field_deletions<'f, T>(key: &[u8], fields: &'f [T]) -> impl Iterator<Item = &'f [T]> + use<'f, T> {
+    const MAX_REPEATED_KEY_BYTES: usize = 256;
+    fields.chunks(if key.len() <= MAX_REPEATED_KEY_BYTES { 1 } else { usize::MAX })
+}
+
 impl<'a> Write<'a> {
     /// Always inlined, as is [`Write::changed`]: a guard that is built in memory and then copied stalls on its flags' stores.
     #[inline(always)]
@@ -180,7 +186,10 @@ impl<'a> Write<'a> {
         if !fields.is_empty() {
             self.signals = true;
             self.shard.tally.expired_members += fields.len() as u64;
-            self.journal.log_write(self.db, [b"HDEL", self.key].into_iter().chain(fields.iter().map(AsRef::as_ref)));
+            for fields in field_deletions(self.key, fields) {
+                let names = fields.iter().map(AsRef::as_ref);
+                self.journal.log_write(self.db, [b"HDEL", self.key].into_iter().chain(names));
+            }
             self.announce(event);
             self.journal.field_event(self.db, event, self.key, fields.iter().map(AsRef::as_ref));
         }

@@ -103,9 +103,11 @@ impl Waiter {
         Job::new(Needs::shards(self.shards), move |job| {
             if self.withdraw(job.keys) {
                 let mut reply = Replies::new(self.caller.protocol);
+                let stats = job.server.stats.core(job.context.core);
+                stats.commands[self.command.id()].calls.add(job.rules.config.command_accounting.into());
                 match error {
                     Some(text) => {
-                        job.server.stats.core(job.context.core).count_failure(self.command.id(), text.as_bytes());
+                        stats.count_failure(self.command.id(), text.as_bytes());
                         reply.error(text.as_bytes());
                     }
                     None => reply.null_array(),
@@ -249,7 +251,7 @@ fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules) -> bool {
         runner.context.is_nested = false;
         runner.keys.journal.client = waiter.client.id();
         let caller = &mut waiter.caller.clone();
-        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run(false);
+        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run_blocking();
         runner.context.is_retry = false;
         if let Some(suspension) = runner.context.suspension.take() {
             if let Suspension::Keys(wait) = suspension {

@@ -111,7 +111,7 @@ impl Order {
         let cores = server.shard_count();
         server.latency.set_threshold(rules.config.latency_monitor_threshold_ms);
         let shards = shards.into_iter().map(|mut shard| {
-            shard.counts_memory = rules.config.key_memory_histograms;
+            shard.counts_memory = rules.config.counts_key_memory();
             if rules.config.cluster_enabled {
                 shard.keep_slot_indexes(cores);
             }

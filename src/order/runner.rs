@@ -397,12 +397,13 @@ impl Runner {
                 self.context.is_nested = request.unit as usize != index;
                 self.keys.journal.client = run.client_id;
                 RUNNING.set((Some(command), run.client_id));
-                if !self.call(command, args, client, &mut run.caller, &mut run.replies, rules).run(true)
-                    && let Some(read) = self.take_postponed(command, args, client, run.caller)
-                {
+                let may_suspend = command.is_any([Flag::Blocking, Flag::Exclusive]);
+                let mut call = self.call(command, args, client, &mut run.caller, &mut run.replies, rules);
+                let has_succeeded = if may_suspend { call.run_blocking() } else { call.run(true) };
+                if !has_succeeded && let Some(read) = self.take_postponed(command, args, client, run.caller) {
                     run.postponed.push((run.replies.mark(), read));
                 }
-                if command.is_any([Flag::Blocking, Flag::Exclusive]) {
+                if may_suspend {
                     let request = Request { command, args, caller: run.caller, client };
                     run.suspended = self.suspend(request, client);
                 }

@@ -162,7 +162,7 @@ impl Dialogue {
     ) -> Outcome {
         let hello = Hello::parse(args.from(1), self.caller.protocol)?;
         hello.credentials.map(|credentials| self.log_in(command, args, credentials, context)).transpose()?;
-        hello.apply(&mut self.caller, &self.client, reply, ["standalone", "master"])?;
+        hello.apply(&mut self.caller, &self.client, reply, ["standalone", "master"], None)?;
         let is_resp3 = self.caller.protocol == Protocol::Resp3;
         self.change_login(Login { is_resp3, ..Login::clone(&self.line.login) });
         Ok(())

@@ -11,4 +11,4 @@ pub mod request;
 
 pub use args::{Args, FromArgs, Keyword, Span, Words, head};
 pub use error::{Error, Outcome};
-pub use replies::{Mark, Progress, Protocol, Replies};
+pub use replies::{Mark, Progress, Protocol, Replies, SharedBytes};

@@ -61,6 +61,23 @@ struct Attachment {
     range: Range<usize>,
 }
 
+/// How much of some replies is held by reference.
+#[derive(Clone, Copy, Default)]
+pub struct SharedBytes {
+    pub all: usize,
+    /// The part that nothing else refers to any longer, as when its key has been deleted.
+    pub orphaned: usize,
+}
+
+impl std::iter::Sum for SharedBytes {
+    fn sum<I: Iterator<Item = SharedBytes>>(parts: I) -> SharedBytes {
+        parts.fold(SharedBytes::default(), |sum, part| SharedBytes {
+            all: sum.all + part.all,
+            orphaned: sum.orphaned + part.orphaned,
+        })
+    }
+}
+
 /// A place between two replies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark {
@@ -277,6 +294,12 @@ impl Replies {
         if range.len() < MIN_SHARED_BYTES {
             return self.raw(&source[range]);
         }
+        self.attach(source, range);
+    }
+
+    /// As [`Replies::shared`], however few the bytes are.
+    #[inline]
+    pub fn attach(&mut self, source: &Arc<[u8]>, range: Range<usize>) {
         self.attached_bytes += range.len();
         self.attachments.push(Attachment { at: self.bytes.len(), source: source.clone(), range });
     }
@@ -409,6 +432,14 @@ impl Replies {
         self.is_cut_short = self.is_cut_short();
         let was_tightest = std::mem::replace(&mut self.ceiling, outer) != outer;
         was_tightest && std::mem::take(&mut self.is_cut_short)
+    }
+
+    /// Each piece that is held by reference.
+    pub fn shared_pieces(&self) -> impl Iterator<Item = SharedBytes> {
+        self.attachments.iter().map(|Attachment { source, range, .. }| SharedBytes {
+            all: range.len(),
+            orphaned: if Arc::strong_count(source) == 1 { range.len() } else { 0 },
+        })
     }
 
     pub fn capacity(&self) -> usize {

@@ -69,7 +69,7 @@ pub fn run(call: &mut Call, engine: &mut Engine, code: Code, subject: &Subject) 
     let declared = subject.flags.unwrap_or_default();
     let lacks_memory = !declared.contains(Flags::ALLOW_OOM)
         && (call.context.is_out_of_memory || call.server.budget.is_exhausted(call.rules.maxmemory()));
-    let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+    let is_replayed = call.is_replayed();
     let is_strict = call.rules.config.lua_strict_keys && !is_replayed;
     let mut watchdog = ScriptWatchdog::new(matches!(code, Code::Function(_)).then_some(subject.name));
     if is_replayed {

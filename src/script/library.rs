@@ -59,6 +59,7 @@ pub fn load(
         return Err(format!("ERR Library '{name}' already exists").into());
     }
     let mut engine = Engine::default();
+    let empty_bytes = engine.used_bytes();
     let mut loader = Loader { deadline_ticks: ticks::now() + ticks::from_micros(LOAD_TIMEOUT_US) };
     let (declarations, functions) = engine
         .load_library(source, limit_bytes, false, &mut loader)?
@@ -71,6 +72,7 @@ pub fn load(
         source: source.into(),
         functions: declarations,
         needs: if analysis.stateless { needs::needs(&analysis) } else { ScriptNeeds::Everything },
+        heap_bytes: engine.used_bytes().saturating_sub(if analysis.stateless { empty_bytes } else { 0 }),
         instance: (!analysis.stateless).then(|| Mutex::new(Box::new(Instance { engine, functions }) as _)),
     });
     libraries.remove(&library.name);

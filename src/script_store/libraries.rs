@@ -24,6 +24,8 @@ pub struct Library {
     pub source: Box<[u8]>,
     pub functions: Vec<Declaration>,
     pub needs: ScriptNeeds,
+    /// What one copy of it took of Lua's memory, as it loaded.
+    pub heap_bytes: usize,
     /// The one interpreter of a library that may keep state between calls. Such a call takes every shard, so the
     /// lock is never contended. Each core loads any other library for itself.
     pub instance: Option<Mutex<Box<dyn Any + Send>>>,
@@ -47,6 +49,7 @@ pub struct Libraries {
     /// Each function by its name in lower case, with its index in its library.
     functions: HashTrieMapSync<Vec<u8>, (Arc<Library>, usize), RandomState>,
     bytes: usize,
+    heap_bytes: usize,
 }
 
 impl Libraries {
@@ -61,6 +64,10 @@ impl Libraries {
 
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.heap_bytes
     }
 
     /// The library of a function, and its index there.
@@ -83,6 +90,7 @@ impl Libraries {
             self.functions.insert_mut(function.name.to_ascii_lowercase().into(), (library.clone(), index));
         }
         self.bytes += library.bytes();
+        self.heap_bytes += library.heap_bytes;
         self.by_name.insert_mut(library.name.clone(), library);
         Ok(())
     }
@@ -94,6 +102,7 @@ impl Libraries {
             self.functions.remove_mut(function.name.to_ascii_lowercase().as_bytes());
         }
         self.bytes -= library.bytes();
+        self.heap_bytes -= library.heap_bytes;
         self.by_name.remove_mut(name)
     }
 }
@@ -105,7 +114,14 @@ mod tests {
     fn library(number: usize) -> Arc<Library> {
         let functions = vec![Declaration { name: format!("F{number}"), ..Declaration::default() }];
         let source = Box::from(*b"source");
-        Arc::new(Library { name: number.to_string(), source, functions, needs: ScriptNeeds::Keys, instance: None })
+        Arc::new(Library {
+            name: number.to_string(),
+            source,
+            functions,
+            needs: ScriptNeeds::Keys,
+            heap_bytes: 0,
+            instance: None,
+        })
     }
 
     /// A copy of a whole map would hold each of its values once more.

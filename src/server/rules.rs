@@ -38,6 +38,8 @@ pub struct Rules {
     pub clock_step_ms: i64,
     /// Whether expired keys that nobody reads are looked for.
     pub expires_actively: bool,
+    /// Whether expired keys and fields are served like any others, for tests.
+    pub ignores_expiry: bool,
     /// Whether the data is being loaded, and so is not served.
     pub is_loading: bool,
     /// Whether a background save has failed, and no save has succeeded since.
@@ -62,6 +64,7 @@ impl Rules {
             libraries: Arc::default(),
             clock_step_ms: 0,
             expires_actively: true,
+            ignores_expiry: false,
             is_loading: false,
             save_has_failed: false,
             aof_fault: None,
@@ -81,7 +84,7 @@ impl Rules {
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        if self.is_loading {
+        if self.is_loading || self.ignores_expiry {
             return Expiry::Ignore;
         }
         if self.is_replica() || self.pause.is_on() { Expiry::Hide } else { Expiry::Delete }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -16,12 +17,14 @@ pub struct Saves {
     history: Mutex<SaveHistory>,
     /// Held while a file takes the name, so that a save which was called off cannot replace a later one.
     naming: Mutex<()>,
+    /// Whether `rdb-key-save-delay` has been set to 0, which a test does to let a slow snapshot end.
+    pub is_delay_lifted: AtomicBool,
 }
 
 impl Saves {
     pub fn new(started_ms: u64) -> Saves {
         let history = SaveHistory { last_success_ms: started_ms, ..SaveHistory::default() };
-        Saves { history: Mutex::new(history), naming: Mutex::default() }
+        Saves { history: Mutex::new(history), naming: Mutex::default(), is_delay_lifted: AtomicBool::new(false) }
     }
 
     pub fn history(&self) -> MutexGuard<'_, SaveHistory> {

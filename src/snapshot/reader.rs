@@ -108,6 +108,11 @@ impl SnapshotReader<'_> {
         }
     }
 
+    /// Skips what is left of a batch's delay.
+    pub fn end_delay(&mut self) {
+        self.delay = Duration::ZERO;
+    }
+
     /// The next bytes of the file, after [`Step::Write`].
     pub fn chunk(&self) -> &[u8] {
         self.encoder.chunk()

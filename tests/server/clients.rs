@@ -213,3 +213,13 @@ fn a_replica_redirects_the_clients_that_can_follow() {
     client.check("REPLICAOF NO ONE", "OK");
     client.check("SET key value", "OK");
 }
+
+#[test]
+fn the_zone_is_named_once_it_is_set() {
+    let server = Server::percore().start();
+    let mut client = server.resp3_client();
+    assert!(!client.call("INFO server").text().contains("availability_zone"));
+    client.check("CONFIG SET availability-zone east-1", "OK");
+    assert_eq!(client.info("server").text("availability_zone"), "east-1");
+    assert_eq!(client.call("HELLO").field("availability_zone").text(), "east-1");
+}

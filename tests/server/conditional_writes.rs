@@ -2,7 +2,7 @@
 
 use std::io::BufReader;
 
-use support::{Client, Launch, Program, Reply, Server, wait_until};
+use support::{Client, Launch, Program, Reply, Server, encode, wait_until};
 
 fn logging() -> Server {
     Server::percore().shards(3).set("appendonly", "yes").set("appendfsync", "always").start()
@@ -16,6 +16,24 @@ fn logged(server: &Server) -> Vec<String> {
     let commands = std::iter::from_fn(|| Reply::read(&mut file).ok());
     let lines = commands.map(|words| Vec::from_iter(words.items().iter().map(Reply::text)).join(" "));
     lines.filter(|line| !line.starts_with("SELECT")).collect()
+}
+
+#[test]
+fn a_long_key_is_not_repeated_for_each_field_that_expires() {
+    let server = logging();
+    let key = "k".repeat(1000);
+    server.client().run_all([format!("HSET {key} a 1 b 2"), format!("HEXPIREAT {key} 1 FIELDS 2 a b")]);
+    assert_eq!(logged(&server)[1..], [format!("HDEL {key} a b")]);
+}
+
+#[test]
+fn valkey_s_conditions_on_a_hash_count_only_in_a_replay() {
+    let writes = ["HSETEX h XX FIELDS 1 a 1", "HSETEX h NX FIELDS 1 b 2", "HSETEX h NX FIELDS 1 c 3"];
+    let file: Vec<u8> = writes.into_iter().flat_map(encode).collect();
+    let server = Server::percore().set("appendonly", "yes").file("appendonly.aof", file).start();
+    let mut client = server.client();
+    client.check("HKEYS h", r#"["b"]"#);
+    assert!(client.call(writes[0]).is_error());
 }
 
 #[test]
@@ -35,10 +53,15 @@ fn new_writes_are_propagated_as_old_ones() {
         ("DELEX k IFNE 5", "DEL k"),
         ("MSETEX 2 a 1 b 2 NX PXAT 4000000000000", "MULTI;SET a 1 PXAT 4000000000000;SET b 2 PXAT 4000000000000;EXEC"),
         ("SET a 3 PXAT 1", "DEL a"),
-        ("HSETEX h FIELDS 1 f v NX", "HSETEX h FIELDS 1 f v"),
-        ("HSETEX h FIELDS 1 f w XX EXAT 4000000000", "HSETEX h PXAT 4000000000000 FIELDS 1 f w"),
+        ("HSETEX h FIELDS 1 f v FNX", "HSETEX h FNX FIELDS 1 f v"),
+        ("HSETEX h FIELDS 1 f w EXAT 4000000000", "HSETEX h PXAT 4000000000000 FIELDS 1 f w"),
         ("HEXPIREAT h 4000000001 XX GT FIELDS 1 f", "HPEXPIREAT h 4000000001000 FIELDS 1 f"),
+        ("HINCRBYFLOAT h n 1", "HSETEX h KEEPTTL FIELDS 1 n 1"),
         ("HGETEX h FIELDS 1 f PERSIST", "HPERSIST h FIELDS 1 f"),
+        ("HINCRBYFLOAT h n 1", "HSET h n 2"),
+        ("HEXPIREAT h 1 FIELDS 3 f n none", "MULTI;HDEL h f;HDEL h n;EXEC"),
+        ("CONFIG SET lazyfree-lazy-expire yes", ""),
+        ("INCREX b PXAT 1", "UNLINK b"),
         ("GEOADD places 1 1 in 9 9 out", "GEOADD places 1 1 in 9 9 out"),
         ("ZUNIONSTORE u 2 places places AGGREGATE COUNT", "MULTI;DEL u;ZADD u 2 in 2 out;EXEC"),
         ("ZINTERSTORE u 2 places none AGGREGATE COUNT", "DEL u"),
@@ -116,12 +139,8 @@ fn replies_to_what_only_the_peer_valkey_has_are_its_own() {
         "DELIFEQ k w",
         "DELIFEQ k v",
         "DELIFEQ k v",
-        "HSETEX h XX FIELDS 1 f v",
-        "EXISTS h",
-        "HSETEX h NX FIELDS 1 f v",
-        "HSETEX h NX FIELDS 1 g v",
-        "HSETEX h XX FNX EX 100 FIELDS 1 g v",
-        "HSETEX h NX XX FIELDS 1 g v",
+        "HSETEX h EX 100 FIELDS 1 g v",
+        "HSET h f v",
         "HEXPIRE h 200 XX GT FIELDS 2 f g",
         "HEXPIRE h 50 XX LT FIELDS 2 f g",
         "DELIFEQ h v",

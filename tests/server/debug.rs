@@ -81,3 +81,15 @@ fn an_expired_key_that_is_swapped_in_is_no_change_to_a_watcher() {
     let rounds = ["WATCH k", "SWAPDB 0 1", "MULTI", "EXEC", "WATCH live", "SWAPDB 0 1", "MULTI", "EXEC"];
     agree(&pair(), Server::client, &Vec::from_iter(setup.into_iter().chain(rounds).map(String::from)));
 }
+
+#[test]
+fn expired_keys_and_fields_can_be_shown() {
+    let server = Server::percore().set("enable-debug-command", "yes").start();
+    let mut client = server.client();
+    client.run_all(["DEBUG SET-ALLOW-ACCESS-EXPIRED 1", "SET k v PXAT 1", "HSETEX h PXAT 1 FIELDS 1 f v"]);
+    client.check("GET k", r#""v""#);
+    client.check("HGET h f", r#""v""#);
+    client.check("DEBUG SET-ALLOW-ACCESS-EXPIRED 0", "OK");
+    client.check("GET k", "nil");
+    client.check("HGET h f", "nil");
+}

@@ -166,7 +166,7 @@ fn a_writer_that_rewrites_big_values_waits_for_a_save_while_others_go_on() {
         (1..=200).for_each(|count| light.check("INCR unrelated", &count.to_string()));
         assert!(!writer.is_finished() && light.info("persistence").number("current_cow_size") < 12 * MB);
         // A flush calls the save off.
-        light.check("CONFIG SET rdb-key-save-delay 0", "OK");
+        light.check("CONFIG SET rdb-key-save-delay 1", "OK");
         light.check("FLUSHALL", "OK");
     });
 }

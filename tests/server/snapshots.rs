@@ -350,3 +350,13 @@ fn a_stop_at_any_point_leaves_whole_transactions() {
 fn soak_with_hundreds_of_stops() {
     survives_stops(100..400);
 }
+
+#[test]
+fn a_delayed_save_ends_once_the_delay_is_lifted() {
+    let server = percore().set("rdb-key-save-delay", 2_000_000_000).start();
+    let mut client = server.client();
+    client.run_all(["SET key value", "BGSAVE"]);
+    assert_eq!(client.info("persistence").number("rdb_bgsave_in_progress"), 1);
+    client.check("CONFIG SET rdb-key-save-delay 0", "OK");
+    wait_until("the file is saved", || server.dir().join("dump.rdb").exists());
+}

@@ -7,7 +7,7 @@ use super::filter::Filter;
 use crate::clients::{Activity, Caller, Client, Mode, Profile};
 use crate::commands::prelude::*;
 use crate::commands::{COMMANDS, Command};
-use crate::resp::{Protocol, integer};
+use crate::resp::{Protocol, SharedBytes, integer};
 
 command! {
     /// Describes the connections that pass every filter. The filters are those of `CLIENT KILL`.
@@ -49,7 +49,7 @@ fn reply_lines<'a>(call: &mut Call, clients: impl Iterator<Item = &'a Client>) -
     let now_ms = call.steady_ms();
     for client in clients {
         let running = (client.id() == call.client.id()).then(|| (call.command, call.args.from(0), *call.caller));
-        text.extend(describe(client, running, now_ms));
+        text.extend(describe_with(client, running, call.shared_output_of(client), now_ms));
         text.push(b'\n');
     }
     call.reply.verbatim(text);
@@ -58,6 +58,17 @@ fn reply_lines<'a>(call: &mut Call, clients: impl Iterator<Item = &'a Client>) -
 
 /// A connection's line. `running` is the request that it is in the middle of, which its profile does not show.
 pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_ms: u64) -> Vec<u8> {
+    let shared = client.profile().activity.shared_output;
+    describe_with(client, running, shared, now_ms)
+}
+
+fn describe_with(
+    client: &Client,
+    running: Option<(&Command, Args, Caller)>,
+    shared: SharedBytes,
+    now_ms: u64,
+) -> Vec<u8> {
+    let SharedBytes { all: shared_bytes, orphaned: orphaned_bytes } = shared;
     let profile = client.profile();
     let ends = &client.endpoints;
     let Activity { queued_commands, queued_bytes, input_bytes, output_bytes, .. } = profile.activity;
@@ -76,8 +87,8 @@ pub fn describe(client: &Client, running: Option<(&Command, Args, Caller)>, now_
         line,
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} multi={} watch={} qbuf={input_bytes} qbuf-free=0 argv-mem={argument_bytes} \
-         multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll={} omem={output_bytes} omem-shared=0 omem-unshared=0 \
-         tot-mem={} events={} cmd={} user={} \
+         multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll={} omem={output_bytes} omem-shared={shared_bytes} \
+         omem-unshared={orphaned_bytes} tot-mem={} events={} cmd={} user={} \
          redir={} resp={} lib-name={} lib-ver={} io-thread={} tot-net-in={total_input_bytes} \
          tot-net-out={total_output_bytes} tot-cmds={} read-events={reads} avg-pipeline-len-sum={total_commands} \
          avg-pipeline-len-cnt={runs}",

@@ -43,6 +43,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("DIGEST-VALUE [key ...]", ANY, digest::of_values, "Returns a checksum of each key's value."),
     row("ERROR text", 1..=1, error, "Replies with the text as an error."),
     row("HELP", 0..=0, help, "Prints this help."),
+    row("INTERNAL_SECRET", 0..=0, no_secret, "Returns 0, as no secret is shared between nodes."),
     row("LOADAOF", 0..=0, super::aof::reload, "Empties the server, and loads the append-only file."),
     row("LOG text", 1..=1, log, "Writes the text to the server's log."),
     row("OBJECT key", 1..=1, keys::describe, "Describes how a key is stored, even one whose TTL has run out."),
@@ -58,6 +59,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("RELOAD [NOSAVE] [NOFLUSH] [MERGE]", ANY, super::saving::reload, "Saves, empties the server, and loads."),
     row("REPLYBUFFER setting value", 2..=2, no_effect, "Has no effect: an idle client holds no reply buffer."),
     row("SET-ACTIVE-EXPIRE <0 | 1>", 1..=1, set_active_expire, "With 0, keys expire only as they are looked up."),
+    row("SET-ALLOW-ACCESS-EXPIRED <0 | 1>", 1..=1, show_expired, "With 1, no key or field expires."),
     row("SET-DISABLE-DENY-SCRIPTS <0 | 1>", 1..=1, free_scripts, "With 1, scripts may call noscript commands."),
     row("SLEEP seconds", 1..=1, sleep, "Stops every shard for that long."),
     row("STRINGMATCH-LEN", 0..=0, fuzz_patterns, "Matches random patterns against random text."),
@@ -89,6 +91,12 @@ fn no_effect(call: &mut Call) -> Outcome {
     Ok(())
 }
 
+/// Redis's test harness waits until all nodes give the same checksum of theirs.
+fn no_secret(call: &mut Call) -> Outcome {
+    call.reply.integer(0);
+    Ok(())
+}
+
 fn rewrite_all(call: &mut Call) -> Outcome {
     super::config::rewrite(call, Coverage::Everything)
 }
@@ -106,6 +114,12 @@ fn log(call: &mut Call) -> Outcome {
 
 fn set_active_expire(call: &mut Call) -> Outcome {
     call.amend().expires_actively = call.args.parse::<i64>()? != 0;
+    call.reply.ok();
+    Ok(())
+}
+
+fn show_expired(call: &mut Call) -> Outcome {
+    call.amend().ignores_expiry = call.args.parse::<i64>()? != 0;
     call.reply.ok();
     Ok(())
 }

@@ -180,9 +180,15 @@ command! {
 }
 
 fn flush(call: &mut Call, databases: Range<usize>) -> Outcome {
-    let _ = call.args.keyword("ASYNC") || call.args.keyword("SYNC");
+    let is_async = call.args.keyword("ASYNC");
+    let _ = is_async || call.args.keyword("SYNC");
     call.args.end()?;
+    let tallies = Vec::from_iter(call.keys.shards().map(|shard| shard.tally.freed_later));
     databases.for_each(|db| call.keys.flush(db as u16));
+    // Only here does Redis free in the foreground. So what the first slice has freed is left out of `lazyfreed_objects`.
+    if call.context.is_nested && !is_async {
+        call.keys.shards_mut().zip(tallies).for_each(|(shard, tally)| shard.tally.freed_later = tally);
+    }
     call.reply.ok();
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Setting, reading and removing the TTLs of keys.
 
 use crate::commands::prelude::*;
-use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm, has_passed};
+use crate::commands::time_form::{LAST_DEADLINE_MS, TimeForm, has_passed, log_expiry};
 
 /// Sets a key's expiry time, or deletes the key if that has passed. Either is propagated so that a replay does the
 /// same.
@@ -10,7 +10,7 @@ pub fn expire_at(call: &mut Call, key: Key, deadline_ms: u64) {
     let Some(mut write) = call.keys.write_any(key) else { return };
     if has_passed {
         write.delete(Event::DEL);
-        call.log.instead(|words| words.push(b"DEL").push(key));
+        log_expiry(call, key);
     } else {
         write.set_deadline(Some(deadline_ms));
         write.changed(Event::EXPIRE);

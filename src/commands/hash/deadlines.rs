@@ -5,7 +5,7 @@ use super::{limits, open, open_to_refill, or_empty};
 use crate::commands::Log;
 use crate::commands::prelude::*;
 use crate::commands::time_form::{TimeForm, has_passed};
-use crate::keyspace::{Keys, Write};
+use crate::keyspace::{Keys, Write, field_deletions};
 use crate::types::hash::{Field, Hash};
 
 const NO_FIELD: i64 = -2;
@@ -57,7 +57,9 @@ impl<'a> Expiring<'a> {
             hash.unchanged();
         } else if has_passed {
             hash.changed_fields(Event::hash("hdel"), names.iter().copied());
-            log.instead(|words| words.push(b"HDEL").push(key).all(names));
+            for names in field_deletions(key, &names) {
+                log.instead(|words| words.push(b"HDEL").push(key).all(names));
+            }
         } else {
             hash.changed_fields(Event::hash("hexpire"), names.iter().copied());
             log.instead(|words| {
@@ -138,8 +140,9 @@ command! {
 fn httl(call: &mut Call, form: TimeForm) -> Outcome {
     let (key, now_ms): (Key, _) = (call.args.parse()?, call.keys.now_ms);
     let (unit_ms, origin_ms) = form.scale(now_ms);
+    let names = parse_names(call);
     let hash = or_empty(call.keys.read::<Hash>(key)?);
-    let names = parse_names(call.args, call.caller.mode)?;
+    let names = names?;
     call.reply.array(names.len());
     for name in names {
         call.reply.integer(match hash.get(name).map(|field| field.deadline_ms) {
@@ -159,7 +162,7 @@ command! {
 
 fn hpersist(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
-    let names = parse_names(call.args, call.caller.mode)?;
+    let names = parse_names(call)?;
     let mut hash = open(call.keys, key, names)?;
     call.reply.array(names.len());
     persist(&mut hash, key, names, call.log, |field| {
@@ -193,7 +196,7 @@ command! {
 
 fn hgetdel(call: &mut Call) -> Outcome {
     let key = parse_key(call)?;
-    let names = parse_names(call.args, call.caller.mode)?;
+    let names = parse_names(call)?;
     let mut hash = open(call.keys, key, names)?;
     let mut removed = Vec::new();
     call.reply.array(names.len());
@@ -247,9 +250,8 @@ fn hgetex(call: &mut Call) -> Outcome {
 }
 
 command! {
-    /// Sets fields and their TTLs, if none of them exists (`FNX`), if all do (`FXX`), or in any case. Valkey's `NX` and
-    /// `XX` ask the same of the key.
-    "HSETEX key [NX | XX] [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
+    /// Sets fields and their TTLs, if none of them exists (`FNX`), if all do (`FXX`), or in any case.
+    "HSETEX key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
      PXAT unix-time-milliseconds | KEEPTTL] FIELDS numfields field value [field value ...]",
     group = Hash, arity = -6, flags = [Write, DenyOom, Fast], keys = [key_at(1, UPDATE)], run = hsetex
 }

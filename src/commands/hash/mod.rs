@@ -1,6 +1,6 @@
 //! Hashes.
 //!
-//! A field whose TTL has run out stays until something meets it. So each command first reclaims the
+//! A field whose TTL has run out stays until something meets it. So each command but `HDEL` first reclaims the
 //! expired ones among the fields that it names, and one that lists a hash leaves them out.
 
 mod deadlines;
@@ -40,15 +40,7 @@ fn open<'a, 'n>(
     key: Key<'a>,
     names: impl IntoIterator<Item = &'n [u8]>,
 ) -> Result<Hash<Write<'a>>, Error> {
-    let now_ms = horizon_ms(keys);
-    let mut hash = keys.write_or_create::<Hash>(key)?;
-    if hash.has_expired(now_ms) {
-        reclaim(&mut hash, names, now_ms);
-        if hash.is_empty() {
-            hash.start_over();
-        }
-    }
-    Ok(hash)
+    open_with(keys, key, names, |_| true)
 }
 
 /// As [`open`], but the key outlasts its last field with no `del` and no `new`, as for Redis's `HSETEX`. One with a TTL
@@ -58,11 +50,22 @@ fn open_to_refill<'a, 'n>(
     key: Key<'a>,
     names: impl IntoIterator<Item = &'n [u8]>,
 ) -> Result<Hash<Write<'a>>, Error> {
+    open_with(keys, key, names, |entry| entry.deadline_ms().is_some())
+}
+
+/// `starts_over` says whether a key that has lost its last field is to count as deleted, and then as new.
+#[inline]
+fn open_with<'a, 'n>(
+    keys: &'a mut Keys,
+    key: Key<'a>,
+    names: impl IntoIterator<Item = &'n [u8]>,
+    starts_over: impl FnOnce(&Entry) -> bool,
+) -> Result<Hash<Write<'a>>, Error> {
     let now_ms = horizon_ms(keys);
     let mut hash = keys.write_or_create::<Hash>(key)?;
     if hash.has_expired(now_ms) {
         reclaim(&mut hash, names, now_ms);
-        if hash.is_empty() && hash.0.entry().deadline_ms().is_some() {
+        if hash.is_empty() && starts_over(hash.0.entry()) {
             hash.start_over();
         }
     }

@@ -3,16 +3,11 @@
 //! Redis takes options on both sides of the fields. Valkey takes a few more, and propagates some requests as they were
 //! sent, with repeated options or a misspelt `FIELDS`. An applier takes those too, since its master has.
 
-use crate::clients::Mode;
 use crate::commands::generic::TtlConditions;
 use crate::commands::prelude::*;
 use crate::commands::time_form::TimeForm;
 use crate::resp::integer;
 use crate::types::hash::MAX_DEADLINE_MS;
-
-fn is_replayed(call: &Call) -> bool {
-    call.caller.mode.contains(Mode::APPLIER)
-}
 
 /// Takes the next word as an expiry time.
 fn parse_deadline(call: &mut Call, form: TimeForm) -> Result<u64, Error> {
@@ -27,8 +22,9 @@ fn parse_count(args: &mut Args) -> Option<usize> {
 }
 
 /// Reads the `FIELDS count` of a request that has no options, and returns the names that follow.
-pub fn parse_names(mut args: Args, mode: Mode) -> Result<Args, Error> {
-    if args.parse::<Keyword>()?.as_str() != "FIELDS" && !mode.contains(Mode::APPLIER) {
+pub fn parse_names<'a>(call: &Call<'a>) -> Result<Args<'a>, Error> {
+    let mut args = call.args;
+    if args.parse::<Keyword>()?.as_str() != "FIELDS" && !call.is_replayed() {
         return Err(Error::new("ERR Mandatory argument FIELDS is missing or not at the right position"));
     }
     if parse_count(&mut args).ok_or(Error::new("ERR Number of fields must be a positive integer"))? != args.len() {
@@ -110,7 +106,7 @@ fn add_deadline(
     if form.is_none() && option != name {
         return Ok(false);
     }
-    if deadline.is_some() && !is_replayed(call) {
+    if deadline.is_some() && !call.is_replayed() {
         return Err(format!("ERR Only one of EX, PX, EXAT, PXAT or {name} arguments can be specified").into());
     }
     *deadline = Some(match form {
@@ -150,9 +146,8 @@ impl<'a> SetRequest<'a> {
                     return Err(Error::new("ERR Only one of FXX or FNX arguments can be specified"));
                 }
                 "FNX" | "FXX" => fields_must_exist = Some(option == "FXX"),
-                "NX" if key_must_exist != Some(true) => key_must_exist = Some(false),
-                "XX" if key_must_exist != Some(false) => key_must_exist = Some(true),
-                "NX" | "XX" => return Err(Error::SYNTAX),
+                // Redis refuses these two of Valkey's.
+                "NX" | "XX" if call.is_replayed() => key_must_exist = Some(option == "XX"),
                 _ => return add_deadline(call, option, ("KEEPTTL", Deadline::Keep), &mut deadline),
             }
             Ok(true)

@@ -6,7 +6,7 @@ use super::{limits, open, prefetch_field};
 use crate::commands::prelude::*;
 use crate::resp::float::LongDouble;
 use crate::resp::integer;
-use crate::types::hash::Field;
+use crate::types::hash::{Field, Hash};
 
 command! {
     /// Sets fields, removes their TTLs, and returns how many are new.
@@ -94,8 +94,8 @@ fn hincrbyfloat(call: &mut Call) -> Outcome {
     let total = old.checked_add(step).ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_bytes();
     hash.put(Field { name, value: &total, deadline_ms }, &limits);
     hash.changed_fields(Event::hash("hincrbyfloat"), [name]);
-    // `HSET` serves wherever it can, since a replica before Redis 8 has no `HSETEX`.
-    call.log.instead(|words| match deadline_ms {
+    // Redis always sends `HSETEX`, which its versions before 8 lack. They can follow a hash that has no TTLs.
+    call.log.instead(|words| match hash.next_deadline_ms() {
         None => words.push(b"HSET").all([key, name, &total]),
         Some(_) => words.push(b"HSETEX").push(key).all(["KEEPTTL", "FIELDS", "1"]).push(name).push(&total),
     });
@@ -111,7 +111,8 @@ command! {
 
 fn hdel(call: &mut Call) -> Outcome {
     let key: Key = call.args.parse()?;
-    let mut hash = open(call.keys, key, call.args)?;
+    // As in Redis, a field that has expired counts too.
+    let mut hash = call.keys.write_or_create::<Hash>(key)?;
     let removed: SmallVec<[_; 8]> = fiber::stepping(call.args).filter(|name| hash.remove(name)).collect();
     call.reply.count(removed.len());
     hash.changed_fields(Event::hash("hdel"), removed);

@@ -44,9 +44,8 @@ pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("mem_not_counted_for_evict", call.server.budget.exempt_bytes());
     super::replication::memory(page, call);
     page.field("mem_clients_normal", accounts.clients);
-    // A reply that refers to a stored value is charged to its client like any other, so none is set apart.
-    page.field("mem_clients_normal_shared", 0);
-    page.field("mem_clients_normal_unshared", 0);
+    page.field("mem_clients_normal_shared", accounts.shared_output.all);
+    page.field("mem_clients_normal_unshared", accounts.shared_output.orphaned);
     for buffer in ["output_buffer", "input_buffer", "input_buffer_peak"] {
         page.field(format_args!("mem_cluster_slot_migration_{buffer}"), 0);
     }
@@ -75,8 +74,7 @@ fn scripts(page: &mut Page, call: &Call) {
     page.field("number_of_cached_scripts", cached);
     page.field("number_of_functions", libraries.function_count());
     page.field("number_of_libraries", libraries.iter().len());
-    // Functions have no interpreters of their own.
-    page.field("used_memory_vm_functions", 0);
+    page.field("used_memory_vm_functions", libraries.heap_bytes());
     page.bytes("used_memory_vm_total", heaps.sum());
     page.field("used_memory_functions", libraries.bytes());
     page.bytes("used_memory_scripts", (cached_bytes + libraries.bytes()) as u64);

@@ -10,7 +10,7 @@ use crate::keyspace::{Measure, SizeBin};
 pub(super) fn key_sizes(page: &mut Page, call: &Call, shards: &[Figures]) {
     let mut histograms = BTreeMap::<(usize, Measure), BTreeMap<u64, usize>>::new();
     for &(db, SizeBin { measure, least_size }, keys) in shards.iter().flat_map(|shard| &shard.size_bins) {
-        if !measure.is_memory() || call.rules.config.key_memory_histograms {
+        if !measure.is_memory() || call.rules.config.counts_key_memory() {
             *histograms.entry((db, measure)).or_default().entry(least_size).or_default() += keys;
         }
     }

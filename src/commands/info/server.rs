@@ -43,6 +43,9 @@ pub(super) fn server(page: &mut Page, call: &Call) {
     page.field("executable", process.executable.display());
     page.field("config_file", config.directives.file.clone().unwrap_or_default().display());
     page.field("io_threads_active", u8::from(server.shard_count() > 1));
+    if let Some(zone) = &config.availability_zone {
+        page.field("availability_zone", zone.replace(char::is_control, " "));
+    }
     listeners(page, config);
 }
 

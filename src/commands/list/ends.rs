@@ -248,5 +248,8 @@ fn move_element(call: &mut Call, (source, from): (Key, End), (destination, to): 
     let mut list = call.keys.write::<List>(source)?.expect("time stands still during a command");
     list.discard(from, 1, limits);
     list.changed(popped(from));
+    drop(list);
+    // To Redis the move is one change towards the save points.
+    call.keys.owner(source).changes -= 1;
     Ok(true)
 }

@@ -2,7 +2,6 @@
 
 use super::visit::Visit;
 use super::{count_as_read, ids, open_with_group, reply_each, reply_entry, reply_id};
-use crate::clients::Mode;
 use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
 use crate::resp::integer;
@@ -74,6 +73,7 @@ fn xclaim(call: &mut Call) -> Outcome {
     let names @ (key, group, _) = call.args.parse()?;
     let now_ms = call.keys.now_ms;
     count_as_read(call.keys, key);
+    let is_replayed = call.is_replayed();
     let mut stream = open_with_group(call.keys, key, group)?;
     let mut terms = Terms::new(&mut call.args, "XCLAIM")?;
     let ids: ids::Ids = call.args.map_while(|word| ids::exact(word, 0).ok()).collect();
@@ -81,7 +81,6 @@ fn xclaim(call: &mut Call) -> Outcome {
     let mut args = call.args.from(call.args.index() + ids.len());
     let mut last_id = Id::MIN;
     // A master's clock may be ahead of this one, and its times must stand.
-    let is_replayed = call.caller.mode.contains(Mode::APPLIER);
     let past = |time_ms: i64| u64::try_from(time_ms).ok().filter(|&time_ms| time_ms <= now_ms || is_replayed);
     while let Some(word) = args.next() {
         let option = Keyword::new(word);

@@ -9,7 +9,6 @@ use std::ops::RangeInclusive;
 use smallvec::SmallVec;
 
 use super::ids::NewId;
-use super::is_replay;
 use crate::commands::Log;
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
@@ -65,7 +64,7 @@ impl Receipt<'_> {
         &self,
         stream: &mut Stream<Write>,
         wanted: NewId,
-        is_replay: bool,
+        is_replayed: bool,
         now_ms: u64,
         log: &mut Log,
     ) -> Option<Id> {
@@ -76,7 +75,7 @@ impl Receipt<'_> {
         let id = match wanted {
             NewId::Exactly(id) => Some(id).filter(|&id| id <= last_id)?,
             // Redis names the identifier of each entry that it adds, and propagates a repeat as it came.
-            _ if is_replay => last_id,
+            _ if is_replayed => last_id,
             _ => stream.contents().idempotence.find(self.producer, &self.token, now_ms)?,
         };
         let duplicates = &mut stream.contents_mut().idempotence.duplicates;
@@ -111,7 +110,7 @@ fn xidmprecord(call: &mut Call) -> Outcome {
     if token.is_empty() {
         return Err(Error::new("ERR idempotent ID must be non-empty"));
     }
-    let is_replay = is_replay(call);
+    let is_replayed = call.is_replayed();
     let now_ms = call.keys.now_ms;
     let mut stream = call.keys.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     if stream.log().get(id).is_none() {
@@ -119,7 +118,7 @@ fn xidmprecord(call: &mut Call) -> Outcome {
     }
     match stream.contents().idempotence.find(producer, token, now_ms) {
         Some(recorded) if recorded == id => {}
-        Some(_) if !is_replay => {
+        Some(_) if !is_replayed => {
             return Err(Error::new("ERR IID already exists for this producer with a different stream ID"));
         }
         _ => {

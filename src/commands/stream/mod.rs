@@ -13,7 +13,6 @@ mod write;
 
 use super::list::reply_element;
 use super::prelude::*;
-use crate::clients::Mode;
 use crate::config::Config;
 use crate::keyspace::{Keys, Write};
 use crate::types::stream::{Contents, Entry, Id, Idempotence, Stream};
@@ -78,11 +77,6 @@ fn contents_or_new<'a>(stream: &'a mut Stream<Write>, config: &Config) -> &'a mu
         contents.idempotence = Idempotence::new(config.into());
     }
     contents
-}
-
-/// Whether the command comes from the AOF or a master, where it has been judged already.
-fn is_replay(call: &Call) -> bool {
-    call.caller.mode.contains(Mode::APPLIER)
 }
 
 /// To Redis, acknowledging and claiming read the stream: they count as a hit or a miss, and announce a miss.

@@ -2,7 +2,7 @@
 
 use super::idempotence::Origin;
 use super::ids::{self, NewId};
-use super::{contents_or_new, is_replay, reply_id};
+use super::{contents_or_new, reply_id};
 use crate::commands::counts::parse_at_least;
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
@@ -72,7 +72,7 @@ impl TrimOptions {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy"));
         }
         // In an AOF or a replication stream, Redis makes a trim exact but leaves its limit in.
-        if self.limit.is_some() && !self.is_approximate && !is_replay(call) {
+        if self.limit.is_some() && !self.is_approximate && !call.is_replayed() {
             return Err(Error::new("ERR syntax error, LIMIT cannot be used without the special ~ option"));
         }
         let limit = self.is_approximate.then(|| match (self.limit, call.rules.config.stream_node_max_entries as u64) {
@@ -137,8 +137,8 @@ fn xadd(call: &mut Call) -> Outcome {
         may_create = false;
     }
     let wanted = call.args.next().map_or(Ok(NewId::Any), NewId::parse)?;
-    let is_replay = is_replay(call);
-    if origin.is_some() && wanted != NewId::Any && !is_replay {
+    let is_replayed = call.is_replayed();
+    if origin.is_some() && wanted != NewId::Any && !is_replayed {
         return Err(Error::new("ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"));
     }
     let trim = options.finish(call)?;
@@ -159,7 +159,7 @@ fn xadd(call: &mut Call) -> Outcome {
     }
     let receipt = origin.map(|origin| origin.receipt(key, fields));
     if let Some(receipt) = &receipt
-        && let Some(id) = receipt.turn_away_repeat(&mut stream, wanted, is_replay, now_ms, call.log)
+        && let Some(id) = receipt.turn_away_repeat(&mut stream, wanted, is_replayed, now_ms, call.log)
     {
         reply_id(call.reply, id);
         return Ok(());

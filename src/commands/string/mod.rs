@@ -13,7 +13,7 @@ pub(super) use range::{clamp_range, max_string_bytes};
 
 use super::Log;
 use super::prelude::*;
-use crate::types::string::{Piece, Text};
+use crate::types::string::{CHUNK_BYTES, Piece, Text};
 
 /// Replies with a range of a string. A big one goes by reference.
 #[inline(always)]
@@ -26,10 +26,12 @@ pub(super) fn reply_range(reply: &mut Replies, text: &Text<impl Holder>, range: 
 
 #[inline(never)]
 fn reply_pieces(reply: &mut Replies, text: &Text<impl Holder>, range: Range<usize>) {
+    // A long reply is held by reference to its end, so that `omem-shared` has the whole of it.
+    let add = if range.len() > CHUNK_BYTES { Replies::attach } else { Replies::shared };
     reply.bulk_with(range.len(), |reply| {
         text.pieces(range).for_each(|piece| match piece {
             Piece::Borrowed(bytes) => reply.raw(bytes),
-            Piece::Shared(chunk, range) => reply.shared(&chunk, range),
+            Piece::Shared(chunk, range) => add(reply, &chunk, range),
         });
     });
 }
@@ -109,7 +111,9 @@ fn delete_and_log(call: &mut Call, key: Key) -> bool {
 /// Stands for a write whose expiry time has passed: it counts as a key that has expired, and only its deletion is seen.
 #[cold]
 fn expire_unwritten(call: &mut Call, key: Key) {
-    delete_and_log(call, key);
+    if call.keys.delete(key) {
+        super::time_form::log_expiry(call, key);
+    }
     call.keys.owner(key).tally.expired_keys += 1;
 }
 

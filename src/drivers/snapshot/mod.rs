@@ -5,6 +5,7 @@ mod saving;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_lite::future;
 
@@ -85,6 +86,7 @@ pub async fn next_chunk<'a>(server: &Server, reader: &'a mut SnapshotReader<'_>)
         let step = task::unless_stopped(server, future::poll_fn(|context| reader.poll_step(context.waker()))).await;
         match step.ok_or_else(|| io::Error::other("the server is stopping"))?? {
             Step::Write => return Ok(Some(reader.chunk())),
+            Step::Delay(_) if server.saves.is_delay_lifted.load(Ordering::Relaxed) => reader.end_delay(),
             Step::Delay(duration) => task::sleep(server, duration).await,
             Step::Yield => {}
             Step::Done => return Ok(None),

@@ -149,7 +149,13 @@ fn flush(call: &mut Call) -> Outcome {
     if !has_flush_mode(call.args) {
         return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
-    call.amend().libraries = Arc::default();
+    let flushed = std::mem::take(&mut call.amend().libraries);
+    if call.args.keyword("ASYNC") {
+        // Each library may have an interpreter to free. The index goes first, since it refers to them all.
+        let shard = call.keys.shard_mut(0);
+        flushed.iter().for_each(|library| shard.drop_later(library.clone()));
+        shard.drop_later(flushed);
+    }
     note_change(call);
     call.reply.ok();
     Ok(())

@@ -36,7 +36,7 @@ fn with_interpreter(call: &mut Call, work: impl FnOnce(&mut Call, &mut Interpret
     })
 }
 
-/// Whether what follows `FLUSH` is right. Nothing here is big enough for the choice to matter.
+/// Whether what follows `FLUSH` is right.
 fn has_flush_mode(mut args: Args) -> bool {
     let _ = args.keyword("SYNC") || args.keyword("ASYNC");
     args.is_done()

@@ -13,8 +13,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use bitmap::BitOperator;
+pub use chunked::CHUNK_BYTES;
 pub use chunked::Chunked;
-use chunked::{CHUNK_BYTES, Span, ZEROS};
+use chunked::{Span, ZEROS};
 
 use super::{Cell, Holder, Stored, StoredMut, Value};
 use crate::fiber;
