@@ -1,15 +1,17 @@
 //! Ordered containers that are shared a chunk at a time, which lists and streams are made of.
 //!
 //! [`Tree`] is a copy-on-write B+tree that finds an item by position or by key. [`Chain`] adds quick
-//! access to its two ends, and [`SortedMap`] is the usual map on top of it.
+//! access to its two ends, and [`SortedMap`] is the usual map on top of it. [`Chunked`] is a plain vector.
 
 mod chain;
+mod chunked;
 mod map;
 mod tree;
 
 use std::borrow::Borrow;
 
 pub use chain::Chain;
+pub(super) use chunked::Chunked;
 pub use map::SortedMap;
 pub use tree::Tree;
 

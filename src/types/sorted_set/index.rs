@@ -6,11 +6,11 @@
 
 use smallvec::SmallVec;
 
-use super::chunked::Chunked;
 use super::records::Id;
 use crate::memory::{Burst, Compactor};
 use crate::types::compaction::Compact;
 use crate::types::probing::{Probed, place, probe, vacate};
+use crate::types::sequence::Chunked;
 use crate::types::shared::{Shared, unshare};
 use crate::types::{hash_bytes, unshare_fields};
 

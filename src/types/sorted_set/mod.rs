@@ -6,7 +6,6 @@
 pub mod algebra;
 mod big;
 mod bounds;
-mod chunked;
 mod index;
 mod node;
 mod packed;

@@ -3,9 +3,9 @@
 //! Members of about the same length share a page of equal slots, so a member costs no allocation, and
 //! its number leads to its bytes with one cache miss. A slot is `[score: f64][length: u8][member]`.
 
-use super::chunked::Chunked;
 use crate::memory::Compactor;
 use crate::types::compaction::Compact;
+use crate::types::sequence::Chunked;
 use crate::types::shared::{Shared, unshare};
 use crate::types::{Unshare, unshare_fields};
 
