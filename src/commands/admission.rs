@@ -60,7 +60,7 @@ pub fn admit_nested(request: Request, context: DenialPlace, rules: &Rules, serve
 pub fn authorize(request: Request, context: DenialPlace, rules: &Rules, server: &Server) -> Result<(), Error> {
     let Request { command, args, caller, client } = request;
     if !command.takes(args.total()) {
-        return Err(Error::arity(command.name()));
+        return Err(command.wrong_arity());
     }
     if caller.mode.contains(Mode::APPLIER) {
         return if caller.mode.contains(Mode::IN_SCRIPT) { Ok(()) } else { admit_replayed(command) };

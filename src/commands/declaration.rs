@@ -8,7 +8,7 @@ use super::{Call, Survey};
 use crate::acl::Categories;
 use crate::keyspace::{Entry, Topic};
 use crate::memory::Burst;
-use crate::resp::{Args, Outcome};
+use crate::resp::{Args, Error, Outcome};
 use crate::server::{Rules, Server};
 use crate::stats::joint::Holder;
 
@@ -330,6 +330,12 @@ impl Command {
     #[inline]
     pub fn name(&self) -> &'static str {
         self.name
+    }
+
+    /// The error for a wrong number of arguments. Redis spells the commands of vector sets there in upper case.
+    #[cold]
+    pub fn wrong_arity(&self) -> Error {
+        if self.group == Group::VectorSet { Error::arity_as_spelled(self.name) } else { Error::arity(self.name) }
     }
 
     /// The name as Redis reports it.

@@ -55,6 +55,7 @@ mod time;
 mod time_form;
 mod time_series;
 pub mod transactions;
+mod vector_set;
 mod waiting;
 
 // The commands themselves.

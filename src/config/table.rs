@@ -310,7 +310,7 @@ settings! {
         NoEffect "list-compress-depth" => list_compress_depth: u32 = "0", Integer(0, INT);
         /// Tables grow one segment at a time, and are never rehashed whole.
         NoEffect "activerehashing" => activerehashing: bool = "yes", YesNo;
-        /// There are no vector sets.
+        /// No command starts a thread.
         NoEffect "vset-force-single-threaded-execution" => vset_force_single_threaded_execution: bool = "no", YesNo;
     }
 

@@ -36,7 +36,12 @@ impl Error {
     /// The error for a wrong number of arguments to `name`, as in `get` or `config|get`.
     #[cold]
     pub fn arity(name: &str) -> Error {
-        format!("ERR wrong number of arguments for '{}' command", name.to_ascii_lowercase()).into()
+        Error::arity_as_spelled(&name.to_ascii_lowercase())
+    }
+
+    #[cold]
+    pub fn arity_as_spelled(name: &str) -> Error {
+        format!("ERR wrong number of arguments for '{name}' command").into()
     }
 
     pub fn text(&self) -> &[u8] {

@@ -175,7 +175,19 @@ impl<T: CustomType, C: Holder> Custom<T, C> {
     }
 }
 
+impl<'a, T: CustomType> Custom<T, Stored<'a>> {
+    /// As [`Custom::value`], for as long as the key is borrowed.
+    pub fn into_value(self) -> &'a T {
+        let Stored::Boxed(object) = self.0 else { unreachable!("a custom value is boxed") };
+        object.cast()
+    }
+}
+
 impl<T: CustomType, C: Cell> Custom<T, C> {
+    pub fn into_place(self) -> C {
+        self.0
+    }
+
     pub fn set(&mut self, value: T) {
         self.0.set_boxed(Box::new(value));
     }

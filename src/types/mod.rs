@@ -60,6 +60,7 @@ pub mod string;
 pub mod time_series;
 mod unshare;
 mod value;
+pub mod vector_set;
 
 pub use shared::Shared;
 pub use unshare::Unshare;
