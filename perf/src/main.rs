@@ -62,6 +62,7 @@ fn command_line() -> Command {
             count("rounds", "Runs of each server to take the median of").default_value("3"),
             seconds("The length of a run").default_value("1"),
             count("shrink", "Divide every count of keys by this").default_value("1"),
+            count("vectors", "In place of the rows, measure VSIM among so many vectors").conflicts_with("prefix"),
         ]);
     let memory = Command::new("memory").about("Measures background slices, big keyspaces and hit ratios").args([
         Arg::new("report").num_args(0..).value_parser(memory::REPORTS).help("Only these reports"),
@@ -210,7 +211,10 @@ fn run_compare(arguments: &ArgMatches) -> io::Result<()> {
     let shrink = value::<u32>(arguments, "shrink").into();
     let sample_time = value(arguments, "seconds");
     let bench = Bench { programs: &compare::PROGRAMS, server_cores, load_cores, rounds, sample_time, shrink };
-    compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout())
+    match arguments.get_one::<u32>("vectors") {
+        Some(&count) => compare::vectors::report(&bench, count as usize, &mut io::stdout()),
+        None => compare::report(&bench, &words(arguments, "prefix"), &mut io::stdout()),
+    }
 }
 
 fn core_list(arguments: &ArgMatches, name: &str) -> Option<numa::CpuList> {

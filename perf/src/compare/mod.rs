@@ -4,6 +4,7 @@ mod bench;
 mod modules;
 mod stock;
 mod tables;
+pub mod vectors;
 
 use std::io::{self, Write};
 
