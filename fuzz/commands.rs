@@ -20,8 +20,21 @@ const NUMBERS: &str = "0 0 1 1 2 3 -1 -2 10 100 1000 65536 0.5 0.001 1e308 -1e30
                        9223372036854775807 -9223372036854775807 -9223372036854775808 18446744073709551615";
 
 /// What the groups of the differential test leave out.
-const MORE_SEEDS: [&str; 5] = [
+const MORE_SEEDS: [&str; 11] = [
     "BF.RESERVE k0 0.01 2 EXPANSION 2\nBF.MADD k0 a b c d e\nBF.INSERT k1 CAPACITY 2 NONSCALING ITEMS a b c",
+    r#"BF.LOADCHUNK k0 1 "\x00\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x05\x00\x00\x00\x02\x00\x00\x00\x08\x00\x00\x00\x00\x00\x00\x00\x40\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x7b\x14\xae\x47\xe1\x7a\x74\x3f\xe9\x86\x2f\xb2\x35\x0e\x26\x40\x08\x00\x00\x00\x04\x00\x00\x00\x00\x00\x00\x00\x00"
+BF.LOADCHUNK k0 9 abcdefgh
+BF.MADD k0 a b c d e
+BF.SCANDUMP k0 1"#,
+    "CF.RESERVE k0 4 BUCKETSIZE 2 MAXITERATIONS 3 EXPANSION 2\nCF.INSERT k0 ITEMS a b c d e f g\nCF.DEL k0 a\nCF.COMPACT k0",
+    r#"CF.LOADCHUNK k0 1 "\x01\x00\x00\x00\x00\x00\x00\x00\x02\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x02\x00\x14\x00\x01\x00"
+CF.LOADCHUNK k0 5 abcd
+CF.INSERTNX k0 ITEMS a b c d e
+CF.SCANDUMP k0 1"#,
+    "CMS.INITBYDIM k0 4 2\nCMS.INITBYPROB k1 0.5 0.25\nCMS.INCRBY k0 a 1 b 7\nCMS.MERGE k1 2 k0 k1 WEIGHTS 2 1",
+    "TOPK.RESERVE k0 3 4 2 0.9\nTOPK.ADD k0 a b c d a\nTOPK.INCRBY k0 e 100\nTOPK.LIST k0 WITHCOUNT",
+    "TDIGEST.CREATE k0 COMPRESSION 10\nTDIGEST.ADD k0 1 2 2 3 5 8 1e308 -1e308\nTDIGEST.QUANTILE k0 0.5\n\
+     TDIGEST.ADD k0 4\nTDIGEST.MERGE k1 2 k0 k0 COMPRESSION 3 OVERRIDE\nTDIGEST.CDF k1 2",
     "TS.CREATE k0 RETENTION 100 CHUNK_SIZE 48 DUPLICATE_POLICY SUM LABELS a b\nTS.CREATE k1 LABELS a b\n\
      TS.CREATERULE k0 k1 AGGREGATION avg 10 1\nTS.MADD k0 1 1.5 k0 12 2 k0 30 -7 k0 12 1 k0 5 3\nTS.DEL k0 2 6\n\
      TS.RANGE k0 - + FILTER_BY_VALUE 0 9 COUNT 9 ALIGN 1 AGGREGATION twa 4 BUCKETTIMESTAMP + EMPTY\n\
@@ -43,6 +56,11 @@ fn is_barred(words: &[Vec<u8>]) -> bool {
     }
 }
 
+fn is_on_sketch(line: &[u8]) -> bool {
+    let line = String::from_utf8_lossy(line).to_uppercase();
+    ["BF.", "CF.", "CMS.", "TOPK."].iter().any(|family| line.contains(family))
+}
+
 /// The server after the commands, with new clients, unless a script never ended.
 pub fn play(input: &[u8]) -> Option<Session> {
     let (&variant, text) = input.split_first()?;
@@ -54,6 +72,9 @@ pub fn play(input: &[u8]) -> Option<Session> {
             Some(words) if variant & 4 != 0 => session.queue(usize::from(line[0] == b' '), words),
             Some(words) => drop(session.send(usize::from(line[0] == b' '), words)),
             None => {}
+        }
+        if is_on_sketch(line) {
+            session.delete_vast_values();
         }
         if session.is_over() {
             return None;

@@ -23,7 +23,18 @@ const USES: [(&str, &str); 8] = [
          XREADGROUP GROUP g0 c0 STREAMS k 0; XPENDING k g0 - + 9; XAUTOCLAIM k g0 c1 0 0; XINFO CONSUMERS k g0; \
          XGROUP DELCONSUMER k g0 c1; XTRIM k MAXLEN 1; XINFO GROUPS k",
     ),
-    ("MBbloom--", "BF.INFO k; BF.EXISTS k a; BF.MADD k a b c d e f g h; BF.CARD k"),
+    ("MBbloom--", "BF.INFO k; BF.DEBUG k; BF.EXISTS k a; BF.MADD k a b c d e f g h; BF.SCANDUMP k 0; BF.SCANDUMP k 1"),
+    (
+        "MBbloomCF",
+        "CF.INFO k; CF.INSERT k ITEMS a a a a a b c; CF.COUNT k a; CF.DEL k a; CF.COMPACT k; CF.SCANDUMP k 1",
+    ),
+    ("CMSk-TYPE", "CMS.INFO k; CMS.INCRBY k a 9; CMS.QUERY k a b; CMS.MERGE k 2 k k WEIGHTS 2 -1"),
+    ("TopK-TYPE", "TOPK.INFO k; TOPK.ADD k a b c; TOPK.INCRBY k d 99; TOPK.COUNT k a d; TOPK.LIST k WITHCOUNT"),
+    (
+        "TDIS-TYPE",
+        "TDIGEST.QUANTILE k 0 0.01 0.5 0.99 1; TDIGEST.CDF k -1 0 2 5 9; TDIGEST.ADD k 1 2 2; TDIGEST.RANK k 2; \
+         TDIGEST.BYREVRANK k 1 3; TDIGEST.MERGE k 2 k k; TDIGEST.TRIMMED_MEAN k 0.1 0.9; TDIGEST.INFO k",
+    ),
     ("TSDB-TYPE", "TS.INFO k DEBUG; TS.RANGE k - + AGGREGATION avg 7; TS.ADD k 9 1; TS.ADD k * 1; TS.DEL k 0 20"),
 ];
 

@@ -99,6 +99,24 @@ impl<T: TryFrom<i64> + Display> Syntax<T> for Integer {
     }
 }
 
+/// A number between 0 and 1, both excluded.
+pub(super) struct Fraction;
+
+impl Syntax<f64> for Fraction {
+    fn parse(&self, words: &Words) -> Result<f64, String> {
+        let fraction = crate::resp::float::parse(only_word(words)?).filter(|&number| number > 0.0 && number < 1.0);
+        fraction.ok_or_else(|| "argument must be a number between 0 and 1, exclusive".into())
+    }
+
+    fn show(&self, value: &f64) -> Vec<u8> {
+        spell(value)
+    }
+
+    fn describe(&self) -> String {
+        "above 0, below 1".into()
+    }
+}
+
 /// A size of at least so many bytes, with an optional unit.
 pub(super) struct Bytes(pub i64);
 

@@ -313,6 +313,24 @@ settings! {
         /// No command starts a thread.
         NoEffect "vset-force-single-threaded-execution" => vset_force_single_threaded_execution: bool = "no", YesNo;
     }
+    "Bloom and cuckoo filters" {
+        /// The error rate of a Bloom filter that is created without one.
+        Works "bf-error-rate" => bf_error_rate: f64 = "0.01", Fraction;
+        /// The capacity of a Bloom filter that is created without one.
+        Works "bf-initial-size" => bf_initial_size: i64 = "100", Integer(1, 1 << 30);
+        /// The expansion of a Bloom filter that is created without one. With 0 it does not grow.
+        Works "bf-expansion-factor" => bf_expansion_factor: i64 = "2", Integer(0, 32768);
+        /// The capacity of a cuckoo filter that is created without one. It gets two buckets at least.
+        Works "cf-initial-size" => cf_initial_size: u64 = "1024", Integer(2, 1 << 30);
+        /// The bucket size of a cuckoo filter that is created without one.
+        Works "cf-bucket-size" => cf_bucket_size: u8 = "2", Integer(1, 255);
+        /// How many items a cuckoo filter moves aside for a new one before it grows, if it is created without that number.
+        Works "cf-max-iterations" => cf_max_iterations: u16 = "20", Integer(1, 65535);
+        /// The expansion of a cuckoo filter that is created without one. With 0 it does not grow.
+        Works "cf-expansion-factor" => cf_expansion_factor: u16 = "1", Integer(0, 32768);
+        /// A cuckoo filter that has so many layers refuses requests to add items.
+        Works "cf-max-expansions" => cf_max_expansions: u64 = "32", Integer(1, 65536);
+    }
 
     "Scripts, notifications and monitoring" {
         /// The milliseconds that a script runs before other clients get `-BUSY`, or 0 for ever.

@@ -6,12 +6,12 @@ use super::payload::{self, Payload};
 use super::slicer::SLICE_BYTES;
 use super::*;
 use crate::types::array::Array;
-use crate::types::bloom::Bloom;
 use crate::types::element::Element;
 use crate::types::hash::{Field, Hash};
 use crate::types::list::List;
 use crate::types::sequence::End;
 use crate::types::set::Set;
+use crate::types::sketches::{Bloom, StandardBloom};
 use crate::types::sorted_set::SortedSet;
 use crate::types::stream::{self, Group, Id, Stream};
 use crate::types::string::Text;
@@ -28,7 +28,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
     let mut array = Array(Value::default());
     let mut text = Vec::new();
     let mut stream = Stream(Value::default());
-    let mut bloom = Bloom::new(len, 0.01, Some(2)).unwrap();
+    let mut bloom = Bloom::Standard(StandardBloom::new(len, 0.01, 2, true, &|_| true).unwrap());
     let mut series = TimeSeries::new(Settings::default());
     let mut group = Group::new(Id { ms: 1, seq: 2 }, Some(1));
     let (consumer, _) = group.enrol(b"consumer", 7);
@@ -47,7 +47,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
         let name: &[u8] = if n % 3 == 0 { b"rare" } else { b"usual" };
         stream.contents_mut().log.append(id, [(name, &member[..])].into_iter(), stream::Limits::default());
         group.assign(id, &consumer, n, 2);
-        bloom.insert(&member).unwrap();
+        bloom.insert(&member, &|_| true).unwrap();
         series.add(Sample { time_ms: n * n, value: (n as f64).sqrt() }, None).unwrap();
     }
     stream.contents_mut().log.delete(Id { ms: 1, seq: u64::MAX });

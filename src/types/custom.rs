@@ -66,6 +66,11 @@ pub trait CustomType: Clone + Send + Sync + 'static {
     /// The heap bytes that the value holds, exactly or by a quick estimate.
     fn memory(&self) -> usize;
 
+    /// As [`Object::saved_bytes`]. The default suits a type that is not sparse.
+    fn saved_bytes(&self) -> usize {
+        self.memory()
+    }
+
     /// Writes the value, and lets `sink` breathe after every few kilobytes. It awaits nothing else.
     fn save(&self, sink: &mut dyn Sink) -> impl Future<Output = ()> + Send;
 
@@ -137,6 +142,10 @@ impl<T: CustomType> Object for T {
 
     fn memory(&self) -> usize {
         size_of::<T>() + CustomType::memory(self)
+    }
+
+    fn saved_bytes(&self) -> usize {
+        CustomType::saved_bytes(self)
     }
 
     fn share(&self) -> Box<dyn Object> {

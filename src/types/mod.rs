@@ -40,7 +40,6 @@ macro_rules! data_type {
 }
 
 pub mod array;
-pub mod bloom;
 mod compaction;
 pub mod custom;
 pub mod dict;
@@ -49,11 +48,13 @@ pub mod geo;
 pub mod hash;
 pub mod hyperloglog;
 pub mod list;
+mod murmur;
 mod probing;
 mod rows;
 pub mod sequence;
 pub mod set;
 mod shared;
+pub mod sketches;
 pub mod sorted_set;
 pub mod stream;
 pub mod string;

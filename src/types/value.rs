@@ -50,6 +50,11 @@ pub trait Object: Unshare + Any + Send + Sync {
     /// The heap bytes that the value holds, exactly or by a quick estimate.
     fn memory(&self) -> usize;
 
+    /// About how long the value is when saved, which for a sparse one is far more than its memory.
+    fn saved_bytes(&self) -> usize {
+        self.memory()
+    }
+
     /// A copy that shares every chunk until either side writes to it.
     fn share(&self) -> Box<dyn Object>;
 
@@ -153,6 +158,11 @@ impl dyn Object {
 }
 
 impl Stored<'_> {
+    /// As [`Object::saved_bytes`].
+    pub fn saved_bytes(self) -> usize {
+        if let Stored::Boxed(object) = self { object.saved_bytes() } else { self.memory() }
+    }
+
     /// About how many bytes the value takes.
     #[inline]
     pub fn memory(self) -> usize {

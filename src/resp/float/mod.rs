@@ -146,11 +146,18 @@ pub fn write_17_digits(number: f64, out: &mut Vec<u8>) {
     if !number.is_finite() || (number.fract() == 0.0 && number.abs() < 1e17) {
         return write(number, out);
     }
-    let scientific = format!("{number:.16e}");
+    write_digits(number, 17, out);
+}
+
+/// As [`write_17_digits`], for any count of digits. The number is finite, and is not whole unless it needs an exponent.
+pub fn write_digits(number: f64, digits: i32, out: &mut Vec<u8>) {
+    let scientific = format!("{number:.*e}", digits as usize - 1);
     let (mantissa, exponent) = scientific.split_once('e').expect("the notation has an exponent");
     let trimmed = |digits: &str| digits.trim_end_matches('0').trim_end_matches('.').to_owned();
     let text = match exponent.parse::<i32>().expect("an exponent is an integer") {
-        exponent @ -4..17 => trimmed(&format!("{number:.*}", (16 - exponent) as usize)),
+        exponent if (-4..digits).contains(&exponent) => {
+            trimmed(&format!("{number:.*}", (digits - 1 - exponent) as usize))
+        }
         exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
     };
     out.extend_from_slice(text.as_bytes());

@@ -42,26 +42,11 @@ pub enum Fault {
     Corrupt,
 }
 
-/// MurmurHash64A, with Redis's seed.
-#[inline]
-fn hash_element(element: &[u8]) -> u64 {
-    const SEED: u64 = 0xadc8_3b19;
-    let multiply = |bits: u64| bits.wrapping_mul(0xc6a4_a793_5bd1_e995);
-    let fold = |bits: u64| bits ^ bits >> 47;
-    let (words, tail) = element.as_chunks();
-    let mut hash = words.iter().fold(SEED ^ multiply(element.len() as u64), |hash, word| {
-        multiply(hash ^ multiply(fold(multiply(u64::from_le_bytes(*word)))))
-    });
-    if !tail.is_empty() {
-        hash = multiply(hash ^ tail.iter().rev().fold(0, |bits, byte| bits << 8 | u64::from(*byte)));
-    }
-    fold(multiply(fold(hash)))
-}
-
 /// The register that an element belongs to, and its rank.
 #[inline]
 fn observe(element: &[u8]) -> (usize, u8) {
-    let hash = hash_element(element);
+    const SEED: u64 = 0xadc8_3b19;
+    let hash = super::murmur::hash_64(element, SEED);
     (hash as usize % REGISTERS, (hash >> INDEX_BITS | 1 << RANK_BITS).trailing_zeros() as u8 + 1)
 }
 

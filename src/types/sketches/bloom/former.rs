@@ -1,59 +1,44 @@
-//! Scalable Bloom filters (Almeida, Baquero, Preguiça and Hutchison, 2007).
+//! The Bloom filter that percore 0.1 made, which has a hash function and a saved form of its own.
 //!
-//! A filter is a stack of layers. When the top one is full, a bigger one with half its error rate goes on
-//! top, so the rates of all the layers sum to less than the rate that was asked for.
-//!
-//! A layer's bits lie in pages, and all the bits of one item in one page. So an insert during a snapshot
-//! copies one page, and a page that no item has touched takes no memory.
+//! No new one is made, but one that is loaded takes items and grows as before. A layer's bits lie in pages, and all the
+//! bits of one item in one page.
 
-use super::Unshare;
-use super::custom::{CustomType, Format, Sink, Source};
-use super::shared::{Shared, unshare};
+use super::{BloomFacts, MAX_BYTES, MAX_LAYERS};
+use crate::fiber;
+use crate::types::Unshare;
+use crate::types::custom::{Sink, Source};
+use crate::types::shared::{Shared, unshare};
+use crate::types::sketches::{Refusal, Room, claim, number_in};
 
 const PAGE_BYTES: usize = 4096;
 const GROUP_PAGES: usize = 512;
 
-/// The most that one filter's layers may take when they are full.
-const MAX_BYTES: u64 = 16 << 30;
-
 /// Enough for the smallest error rate that a double holds.
 const MAX_PROBES: u64 = 1024;
-
-/// Each layer takes one more probe than the last, so only a filter from a forged payload comes near this.
-const MAX_LAYERS: u64 = 2 * MAX_PROBES;
 
 type Page = Option<Shared<[u8]>>;
 type Group = Option<Shared<Vec<Page>>>;
 
-/// Why a filter cannot be made, or cannot take an item.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
-    /// It has reached its capacity, and was told not to grow.
-    Full,
-    TooBig,
-}
-
 #[derive(Clone)]
-pub struct Bloom {
+pub struct FormerBloom {
     /// Never empty.
     layers: Vec<Layer>,
     /// How many times bigger each layer is than the last. `None` keeps the filter at one layer.
     expansion: Option<u64>,
 }
 
-impl Bloom {
-    /// A filter whose first layer takes `capacity` items, at least one. `error_rate` is between 0 and 1.
-    pub fn new(capacity: u64, error_rate: f64, expansion: Option<u64>) -> Result<Bloom, Refusal> {
+impl FormerBloom {
+    #[cfg(test)]
+    pub fn new(capacity: u64, error_rate: f64, expansion: Option<u64>) -> FormerBloom {
         let first_rate = if expansion.is_some() { error_rate / 2.0 } else { error_rate };
-        Ok(Bloom { layers: vec![Layer::new(capacity, first_rate, MAX_BYTES)?], expansion })
+        FormerBloom { layers: vec![Layer::new(capacity, first_rate, MAX_BYTES).unwrap()], expansion }
     }
 
     pub fn contains(&self, item: &[u8]) -> bool {
         self.holds(Fingerprint::of(item))
     }
 
-    /// Adds an item, and returns whether it is surely new.
-    pub fn insert(&mut self, item: &[u8]) -> Result<bool, Refusal> {
+    pub fn insert(&mut self, item: &[u8], room: Room) -> Result<bool, Refusal> {
         let fingerprint = Fingerprint::of(item);
         if self.holds(fingerprint) {
             return Ok(false);
@@ -64,7 +49,9 @@ impl Bloom {
             if self.layers.len() as u64 >= MAX_LAYERS {
                 return Err(Refusal::TooBig);
             }
-            self.layers.push(Layer::new(capacity, top.error_rate / 2.0, MAX_BYTES - self.size_bytes())?);
+            let layer = Layer::new(capacity, top.error_rate / 2.0, MAX_BYTES - self.size_bytes())?;
+            claim(layer.size_bytes(), MAX_BYTES, room)?;
+            self.layers.push(layer);
         }
         let top = self.layers.len() - 1;
         self.layers[top].insert(fingerprint);
@@ -72,29 +59,22 @@ impl Bloom {
     }
 
     fn holds(&self, fingerprint: Fingerprint) -> bool {
-        self.layers.iter().rev().any(|layer| layer.holds(fingerprint))
+        fiber::stepping(self.layers.iter().rev()).any(|layer| layer.holds(fingerprint))
     }
 
-    /// How many inserts found their item new.
-    pub fn items(&self) -> u64 {
-        self.layers.iter().map(|layer| layer.items).sum()
-    }
-
-    pub fn capacity(&self) -> u64 {
-        self.layers.iter().map(|layer| layer.capacity).sum()
+    pub fn facts(&self) -> BloomFacts {
+        BloomFacts {
+            capacity: self.layers.iter().map(|layer| layer.capacity).sum(),
+            size_bytes: self.size_bytes(),
+            layers: self.layers.len() as u64,
+            items: self.layers.iter().map(|layer| layer.items).sum(),
+            expansion: self.expansion,
+        }
     }
 
     /// What the layers take once every page has been touched.
-    pub fn size_bytes(&self) -> u64 {
+    fn size_bytes(&self) -> u64 {
         self.layers.iter().map(Layer::size_bytes).sum()
-    }
-
-    pub fn layer_count(&self) -> usize {
-        self.layers.len()
-    }
-
-    pub fn expansion(&self) -> Option<u64> {
-        self.expansion
     }
 }
 
@@ -207,7 +187,7 @@ impl Layer {
     }
 
     fn load(source: &mut dyn Source, room_bytes: u64) -> Option<Layer> {
-        let mut within = |least: u64, most: u64| source.number().filter(|number| (least..=most).contains(number));
+        let mut within = |least: u64, most: u64| number_in(source, least..=most);
         let capacity = within(1, MAX_BYTES * 64)?;
         let error_rate = f64::from_bits(within(1, 1f64.to_bits() - 1)?);
         let items = within(0, capacity)?;
@@ -238,13 +218,8 @@ impl Layer {
     }
 }
 
-crate::custom_type!(Bloom);
-
-impl CustomType for Bloom {
-    const NAME: &'static str = "MBbloom--";
-    const FORMATS: &'static [Format] = &[Format::new(b"percoreBF", 0)];
-
-    fn memory(&self) -> usize {
+impl FormerBloom {
+    pub fn memory(&self) -> usize {
         let of_layer = |layer: &Layer| {
             let slots = layer.pages.min(layer.touched_pages * GROUP_PAGES);
             let directory = size_of_val(&layer.groups[..]) + slots * size_of::<Page>();
@@ -253,7 +228,7 @@ impl CustomType for Bloom {
         self.layers.iter().map(of_layer).sum()
     }
 
-    async fn save(&self, sink: &mut dyn Sink) {
+    pub async fn save(&self, sink: &mut dyn Sink) {
         sink.number(self.expansion.unwrap_or(0));
         sink.number(self.layers.len() as u64);
         for layer in &self.layers {
@@ -265,99 +240,25 @@ impl CustomType for Bloom {
         }
     }
 
-    fn load(_format: Format, source: &mut dyn Source) -> Option<Bloom> {
+    pub fn load(source: &mut dyn Source) -> Option<FormerBloom> {
         let expansion = Some(source.number().filter(|&factor| factor <= i64::MAX as u64)?).filter(|&factor| factor > 0);
-        let mut filter = Bloom { layers: Vec::new(), expansion };
-        for _ in 0..source.number().filter(|count| (1..=MAX_LAYERS).contains(count))? {
+        let mut filter = FormerBloom { layers: Vec::new(), expansion };
+        for _ in 0..number_in(source, 1..=MAX_LAYERS)? {
             filter.layers.push(Layer::load(source, MAX_BYTES - filter.size_bytes())?);
         }
         Some(filter)
     }
 
-    fn unshare_chunks(&mut self) {
+    pub fn unshare(&mut self) {
         self.layers.iter_mut().for_each(|layer| layer.groups.unshare());
     }
 
-    fn dismantle(&mut self) -> bool {
+    pub fn dismantle(&mut self) -> bool {
         let Some(layer) = self.layers.last_mut() else { return true };
         while let Some(None) = layer.groups.pop() {}
         if layer.groups.is_empty() {
             self.layers.pop();
         }
         self.layers.is_empty()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::HashSet;
-
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::types::custom::tests::reloaded;
-
-    fn measured_error_rate(mut filter: Bloom, items: u64) -> f64 {
-        const TRIALS: u64 = 200_000;
-        for item in 0..items {
-            filter.insert(format!("in:{item}").as_bytes()).unwrap();
-        }
-        (0..TRIALS).filter(|item| filter.contains(format!("out:{item}").as_bytes())).count() as f64 / TRIALS as f64
-    }
-
-    #[test]
-    fn a_full_filter_errs_about_as_often_as_asked() {
-        for asked in [0.3, 0.01, 0.001] {
-            let measured = measured_error_rate(Bloom::new(30_000, asked, None).unwrap(), 30_000);
-            assert!(measured > asked * 0.6 && measured < asked * 1.1, "asked for {asked}, measured {measured}");
-        }
-    }
-
-    #[test]
-    fn a_filter_that_has_grown_errs_no_more_than_asked() {
-        let measured = measured_error_rate(Bloom::new(1000, 0.01, Some(2)).unwrap(), 30_000);
-        assert!(measured < 0.01, "measured {measured}");
-    }
-
-    #[test]
-    fn absurd_sizes_are_refused_and_untouched_pages_are_free() {
-        assert_eq!(Bloom::new(u64::MAX, 0.01, None).err(), Some(Refusal::TooBig));
-        assert_eq!(Bloom::new(1, f64::from_bits(1), Some(2)).err(), Some(Refusal::TooBig));
-        let mut steep = Bloom::new(1, 0.001, Some(u64::MAX)).unwrap();
-        assert_eq!((steep.insert(b"a"), steep.insert(b"b")), (Ok(true), Err(Refusal::TooBig)));
-
-        let mut vast = Bloom::new(1 << 30, 0.01, None).unwrap();
-        vast.insert(b"a").unwrap();
-        assert!(vast.size_bytes() > 1 << 30 && CustomType::memory(&vast) < 32 << 10);
-        assert!(reloaded(&vast).contains(b"a"));
-        assert!((0..3).any(|_| CustomType::dismantle(&mut vast)));
-    }
-
-    #[test]
-    fn a_filter_grows_no_more_layers_than_load() {
-        let full = Layer { items: 1, ..Layer::new(1, 0.01, MAX_BYTES).unwrap() };
-        let mut filter = reloaded(&Bloom { layers: vec![full; MAX_LAYERS as usize], expansion: Some(1) });
-        assert_eq!(filter.insert(b"a"), Err(Refusal::TooBig));
-    }
-
-    proptest! {
-        #[test]
-        fn holds_what_a_set_holds(capacity in prop_oneof![1..40u64, Just(20_000)], items in prop::collection::vec(any::<u8>(), 0..200)) {
-            // At this rate no false positive is to be expected in the life of the test.
-            let mut filter = Bloom::new(capacity, 1e-15, Some(2)).unwrap();
-            let mut model = HashSet::new();
-            let mut snapshots = Vec::new();
-            for (step, item) in items.into_iter().enumerate() {
-                if step % 64 == 7 {
-                    snapshots.push((filter.clone(), model.clone()));
-                }
-                prop_assert_eq!(filter.insert(&[item]), Ok(model.insert(item)));
-            }
-            snapshots.push((reloaded(&filter), model));
-            for (filter, model) in snapshots {
-                prop_assert_eq!(filter.items(), model.len() as u64);
-                prop_assert!((0..=u8::MAX).all(|item| filter.contains(&[item]) == model.contains(&item)));
-            }
-        }
     }
 }
