@@ -47,6 +47,8 @@ pub enum Message {
     Stream(Arc<[u8]>),
     /// The reply that a suspended connection waits for.
     Resume(Replies),
+    /// The same for a reply that shows data as of that turn, under `min-replicas-to-ack`.
+    ResumeOnceConfirmed(u64, Box<Replies>),
     /// Ends a wait for keys, as if it had timed out, or with an error.
     Unblock { error: Option<&'static str> },
     /// A shard has names for the connection's `KEYS`.
@@ -65,7 +67,7 @@ pub enum Message {
 
 impl Message {
     /// What it adds to a connection's output, if that did not ask for it.
-    fn unrequested_bytes(&self) -> usize {
+    pub fn unrequested_bytes(&self) -> usize {
         match self {
             Message::Push(_, bytes) | Message::Stream(bytes) => size_of::<Message>() + bytes.len(),
             Message::Invalidate(_, invalidation) => size_of::<Message>() + invalidation.bytes(),

@@ -516,6 +516,10 @@ settings! {
         Works "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT);
         /// The seconds of silence after which a replica is out of touch.
         Works "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag_secs: u32 = "10", Integer(0, INT);
+        /// A reply or push that shows a write waits until so many replicas have that write.
+        Works "min-replicas-to-ack" => min_replicas_to_ack: usize = "0", Integer(0, INT);
+        /// The milliseconds without such an acknowledgement after which the connections that wait are closed.
+        Works "min-replicas-ack-timeout" => min_replicas_ack_timeout_ms: u64 = "10000", Integer(1, INT);
         /// The bytes of recent writes kept for partial resyncs.
         Works "repl-backlog-size" => repl_backlog_bytes: usize = "1mb", Bytes(1);
         /// The seconds without replicas after which the backlog is freed, or 0 for never.

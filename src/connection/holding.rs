@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use super::stall::Stall;
 use super::state::Connection;
+use super::withheld::Withheld;
 use super::{ConnectionId, Connections};
 use crate::order::Dispatcher;
 use crate::server::Server;
@@ -34,6 +35,8 @@ pub(super) struct Held {
     /// These two are as of the last planning.
     pub stall: Stall,
     rules_epoch: u64,
+    /// What is held back in the other direction.
+    pub output: Withheld,
 }
 
 impl Held {

@@ -30,6 +30,7 @@ impl Connection {
             Message::Feed(_) | Message::Chunk(_) | Message::Turn { .. } => {
                 unreachable!("a feed's message is for no connection")
             }
+            Message::ResumeOnceConfirmed(..) => unreachable!("it becomes a plain one when it has waited"),
             Message::Listed => {}
             message if matches!(self.state, State::Running) => {
                 self.messages.push(message);
@@ -72,7 +73,7 @@ impl Connection {
     }
 
     /// Whether what is sent may still reach the client.
-    fn is_listening(&self) -> bool {
+    pub fn is_listening(&self) -> bool {
         self.life < Life::Cut && !self.caller.mode.contains(Mode::DEAF)
     }
 

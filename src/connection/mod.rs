@@ -26,6 +26,7 @@ mod stall;
 mod state;
 mod table;
 mod transaction;
+mod withheld;
 
 pub use connections::{Connections, Directive, PROTECTED_MODE, TOO_MANY_CLIENTS};
 pub use moving::MovingConnection;

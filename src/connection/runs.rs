@@ -7,7 +7,7 @@ use super::messages::Delivery;
 use super::planner::{Ending, Planner, Routine};
 use super::state::{Life, State};
 use super::{ConnectionId, Connections, applier};
-use crate::clients::{Feed, Message, Mode};
+use crate::clients::{ClientAddress, Feed, Message, Mode};
 use crate::commands;
 use crate::keyspace::SlotFilter;
 use crate::order::{self, Patience, Run, Suspended};
@@ -146,7 +146,9 @@ impl Connections {
 impl Connections {
     #[inline]
     pub(super) fn has_news(&self) -> bool {
-        self.dispatcher.has_returns() || self.server.mailboxes.has_messages(self.core)
+        self.dispatcher.has_returns()
+            || self.server.mailboxes.has_messages(self.core)
+            || self.held.output.has_due(&self.server.replication.gate)
     }
 
     /// Takes in returned rounds and messages, and says whether there were any.
@@ -155,11 +157,16 @@ impl Connections {
         let had_messages = self.read_mailbox();
         let mut finished = std::mem::take(&mut self.finished);
         let had_rounds = self.dispatcher.unpack_returns(self.now_ms, &mut finished);
+        let mut had_withheld = false;
+        if self.server.replication.gate.is_used() {
+            finished.drain(..).for_each(|(ticket, run)| self.finish_once_confirmed(ticket, run));
+            had_withheld = self.release_withheld();
+        }
         for (ticket, run) in finished.drain(..) {
             self.finish(ticket, run);
         }
         self.finished = finished;
-        had_messages || had_rounds
+        had_messages || had_rounds || had_withheld
     }
 
     #[inline]
@@ -171,16 +178,20 @@ impl Connections {
                 Message::Feed(feed) => self.read_feed(&feed),
                 Message::Chunk(chunk) => self.chunks.add(*chunk),
                 Message::Turn { client_id, end } => self.chunks.give_turn(client_id, end),
-                _ if self.table.get(address.connection).is_some_and(|found| found.client.id() == address.id) => {
-                    self.deliver(address.connection, message);
-                }
-                _ => {}
+                _ if !self.is_here(address) => {}
+                _ if self.server.replication.gate.is_used() => self.deliver_once_confirmed(address, message),
+                _ => self.deliver(address.connection, message),
             }
         }
         if had_messages {
             self.server.mailboxes.note_emptied(self.core);
         }
         had_messages
+    }
+
+    #[inline]
+    pub(super) fn is_here(&mut self, address: ClientAddress) -> bool {
+        self.table.get(address.connection).is_some_and(|found| found.client.id() == address.id)
     }
 
     pub(super) fn deliver(&mut self, id: ConnectionId, message: Message) {
@@ -232,7 +243,7 @@ impl Connections {
 
     /// Gives a run's replies to its connection. `ticket` is zero for a run that needed no place in the order.
     #[inline]
-    fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
+    pub(super) fn finish(&mut self, ticket: u64, mut run: Box<Run>) {
         if run.caller.mode.contains(Mode::APPLIER) && self.finish_in_chunk(&run) {
             return;
         }

@@ -41,8 +41,13 @@ async fn save_and_stop(order: &Order, options: ShutdownOptions) {
     let rules = order.rules();
     let lacks_data = server.lacks_data(&rules);
     let needs_aof = rules.config.appendonly && !lacks_data && !options.contains(ShutdownOptions::FORCE);
+    let seal = replication::Seal::new(order);
+    let is_aof_complete = needs_aof && !server.is_busy();
     if needs_aof && !sync_aof(server).await {
         return;
+    }
+    if let Some(seal) = &seal {
+        seal.record(is_aof_complete);
     }
     replication::update_unfit_file(order);
     if server.snapshots.cancel_save() {

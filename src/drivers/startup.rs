@@ -20,6 +20,7 @@ pub async fn restore(order: &Order) -> Result<(), String> {
         restore_snapshot(order).await?;
     }
     if !order.server.is_stopping() {
+        replication::end_restore(order).await?;
         loading::end(order).await;
         cluster::account_for_loaded_keys(order).await;
     }

@@ -11,7 +11,6 @@ use super::runner::Runner;
 use super::waiting::RunFilter;
 use crate::commands::Command;
 use crate::fiber::Fiber;
-use crate::keyspace::Destinations;
 use crate::script::THREAD_STACK_BYTES;
 
 /// A command, and the id of its client.
@@ -95,9 +94,9 @@ fn run_part(runner: &mut Runner, round: &Round, part: usize, order: &Order) {
     runner.context.is_propagated = part.is_propagated;
     runner.run_part(&round.runs, &mut part, &round.rules);
     order.follow_clock(&runner.checkpoint);
-    let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
-        true => part.undurable_runs(&round.runs, &mut runner.keys, order.durable_ticket()),
-        false => RunFilter::NONE,
+    let undurable_runs = match order.safe_ticket(&round.rules) {
+        Some(safe_ticket) => part.undurable_runs(&round.runs, &mut runner.keys, safe_ticket),
+        None => RunFilter::NONE,
     };
     if runner.finish(&mut part.side_effects, undurable_runs) {
         round.note_side_effects();

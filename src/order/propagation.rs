@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 
 use super::footprint::{Footprint, KeyUse, for_each_named_key};
 use super::round::{Round, SEQUENCE_BITS, Ticket};
-use super::waiting::RunFilter;
+use super::waiting::{RunFilter, may_have_written};
 use super::{Order, Run};
 use crate::config::AppendFsync;
 use crate::keyspace::{Destinations, Effect, Effects, ShardSet, Touches};
@@ -76,6 +76,9 @@ pub(super) enum Passage {
 pub(super) struct Filling {
     /// The round's origin, if the round waits there.
     pub waiting_core: Option<u16>,
+    /// Under `min-replicas-to-ack`: whether its writes are more than messages, and whether its pushes may show data.
+    needs_confirmation: bool,
+    is_revealing: bool,
     writes: EncodedWrites,
     /// Its other effects, in the order of its requests.
     pushes: Option<Box<Effects>>,
@@ -104,13 +107,32 @@ impl Filling {
         if has_aof && !follows_pushes && (undurable == RunFilter::NONE || is_aof_slow(round, order)) {
             round.undurable_runs = undurable;
         }
+        let awaits_replicas = order.server.replication.gate.is_on();
         let is_far_ahead =
             || round.ticket.get() >> SEQUENCE_BITS > order.propagated_ms.load(Ordering::Relaxed) + MAX_LEAD_MS;
         let waits = pushes.is_some()
             || follows_pushes
             || undurable != RunFilter::NONE
-            || (!writes.is_empty() && (has_aof || is_far_ahead() || order.server.slow_work.has_rounds()));
-        Filling { waiting_core: waits.then_some(round.origin as u16), writes, pushes }
+            || (!writes.is_empty()
+                && (has_aof || awaits_replicas || is_far_ahead() || order.server.slow_work.has_rounds()));
+        let waiting_core = waits.then_some(round.origin as u16);
+        let mut filling = Filling { waiting_core, needs_confirmation: false, is_revealing: false, writes, pushes };
+        if awaits_replicas {
+            filling.sort_out_for_replicas(round, undurable);
+        }
+        filling
+    }
+
+    /// Messages alone wait for no replica, so Sentinels still hear each other through a master that has none.
+    #[inline(never)]
+    fn sort_out_for_replicas(&mut self, round: &mut Round, undurable: RunFilter) {
+        let runs = &mut round.runs;
+        let is_job = runs.is_empty();
+        self.needs_confirmation = !self.writes.is_empty() && (is_job || runs.iter().any(|run| may_have_written(run)));
+        self.is_revealing = self.pushes.is_some() && (is_job || runs.iter().any(|run| run.shows_data()));
+        for (_, run) in runs.iter_mut().enumerate().filter(|(index, _)| !undurable.contains(*index)) {
+            run.has_only_confirmed_reads = true;
+        }
     }
 
     pub fn has_effects(&self) -> bool {
@@ -196,13 +218,21 @@ impl Propagation {
     /// If the round waits, returns its core and what it needs of the AOF. The caller then flushes the propagator's streams,
     /// and calls [`Propagation::conclude`].
     pub fn propagate(&self, propagator: &mut Propagator, order: &Order) -> Option<(usize, u64)> {
-        let Filling { waiting_core, writes, pushes } = self.filling.get().expect("the entry is ready");
+        let Filling { waiting_core, needs_confirmation, is_revealing, writes, pushes } =
+            self.filling.get().expect("the entry is ready");
         let ticket = propagator.take_turn(self.ticket.get());
         if ticket != self.ticket.get() {
             self.ticket.set(ticket);
         }
         let due = propagator.log.append(writes);
+        let gate = &order.server.replication.gate;
+        if *needs_confirmation && propagator.log.replicas.has_pending() {
+            gate.open_batch();
+        }
         if let Some(pushes) = pushes {
+            if *is_revealing {
+                gate.note_revealing(ticket);
+            }
             propagator.relay_all(ticket, pushes, &order.server.mailboxes);
             if let Some(node) = order.server.cluster.get() {
                 node.forward(pushes.iter());

@@ -13,10 +13,10 @@ use super::propagation::Propagation;
 use super::shard_queue::ShardLease;
 use super::waiting::RunFilter;
 use super::{Job, Needs, Run};
-use crate::clients::{ClientAddress, Mailboxes, Message};
+use crate::clients::{ClientAddress, Message};
 use crate::keyspace::{Effects, ShardSet, SlotFilter, Touches};
 use crate::resp::Replies;
-use crate::server::{Rules, SlowId};
+use crate::server::{Rules, Server, SlowId};
 use crate::stats::{CoreStats, ticks};
 use crate::sync::{AtomicU64, CountWitness};
 
@@ -270,10 +270,15 @@ impl Round {
 
     /// Sends the replies to the blocked clients that it has served.
     #[inline]
-    pub(super) fn resume_served(&mut self, mailboxes: &Mailboxes) {
+    pub(super) fn resume_served(&mut self, server: &Server) {
+        let turn = self.ticket.get();
         for side_effects in self.all_side_effects().filter(|side_effects| !side_effects.served.is_empty()) {
             for Served { address, reply, .. } in side_effects.served.drain(..) {
-                mailboxes.send(address, Message::Resume(reply));
+                let message = match server.replication.gate.is_used() {
+                    true => Message::ResumeOnceConfirmed(turn, Box::new(reply)),
+                    false => Message::Resume(reply),
+                };
+                server.mailboxes.send(address, message);
             }
         }
     }

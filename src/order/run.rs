@@ -43,6 +43,8 @@ pub struct Run {
     pub postponed: Vec<(Mark, Box<PostponedRead>)>,
     /// Whether it is one request of a megabyte or more.
     pub has_big_request: bool,
+    /// Whether it is known to have read only keys whose last writes enough replicas have, and to have written none.
+    pub has_only_confirmed_reads: bool,
     pub suspended: Option<Suspended>,
     /// There if its connection can go back and plan its requests again, so that it can be recalled.
     pub rewind: Option<Rewind>,
@@ -160,6 +162,10 @@ impl Run {
         !surveys.is_empty() && others.iter().all(|request| request.route == Route::Origin)
     }
 
+    pub fn shows_data(&self) -> bool {
+        self.requests.iter().filter_map(PlannedRequest::command).any(Command::shows_data)
+    }
+
     /// A copy of a run of a split round, whose replies have yet to be joined.
     pub(super) fn duplicate(&self) -> Box<Run> {
         Box::new(Run {
@@ -195,6 +201,7 @@ impl Run {
         self.client = None;
         self.needs = Needs::default();
         self.has_big_request = false;
+        self.has_only_confirmed_reads = false;
         self.rewind = None;
         self.joint_needs.clear();
         self.joint_needs.shrink_to(64);

@@ -9,6 +9,9 @@
 //! When the file cannot be written, further writes are refused. Those that have run already cannot be undone, and will
 //! reach the file if the disk is mended before a crash. Neither `OK` nor an error would be true, so their clients are
 //! cut off unanswered. Clients that only read go on.
+//!
+//! Under `min-replicas-to-ack`, a write that too few replicas have counts as not durable either. A round that has made or
+//! seen one waits here only for the propagator. Its runs then wait for the replicas one by one, at their connections.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
@@ -22,8 +25,9 @@ use super::{Order, Plan, Run};
 use crate::aof::Unwritten;
 use crate::clients::{Mailboxes, Message};
 use crate::commands::{Command, Flag, Group};
-use crate::keyspace::{Keys, ShardSet, Touch};
+use crate::keyspace::{Destinations, Keys, ShardSet, Touch};
 use crate::resp::Args;
+use crate::server::Rules;
 use crate::sync::{AtomicU64, Mutex};
 
 const IS_FAILING: u64 = 1 << 63;
@@ -148,6 +152,18 @@ impl Order {
         self.aof_progress.durable_ticket.load(Ordering::Acquire)
     }
 
+    /// Replies may show the writes of all rounds up to this. There is none if they wait for nothing.
+    #[inline]
+    pub(super) fn safe_ticket(&self, rules: &Rules) -> Option<u64> {
+        if rules.logs.is_empty() {
+            return None;
+        }
+        let gate = &self.server.replication.gate;
+        let durable = rules.logs.contains(Destinations::AOF).then(|| self.durable_ticket());
+        let confirmed = gate.is_on().then(|| gate.confirmed_ticket());
+        durable.into_iter().chain(confirmed).min()
+    }
+
     pub(super) fn wake_at(&self, milestone: Milestone) {
         let progress = &self.aof_progress;
         if !progress.pass(&milestone) {
@@ -199,7 +215,7 @@ impl WaitingRounds {
         if standing == Standing::Unwritten {
             close_writers(&mut round, &order.server.mailboxes);
         }
-        round.resume_served(&order.server.mailboxes);
+        round.resume_served(&order.server);
         Some(round)
     }
 
@@ -232,7 +248,7 @@ fn close_writers(round: &mut Round, mailboxes: &Mailboxes) {
 }
 
 /// A write that changed nothing counts too: its reply may rest on one that is not in the file.
-fn may_have_written(run: &Run) -> bool {
+pub(super) fn may_have_written(run: &Run) -> bool {
     run.requests.iter().any(|request| match request.action {
         Plan::Call(command, _) => {
             command.is(Flag::Write) || (command.is(Flag::MayReplicate) && command.group == Group::Scripting)

@@ -49,11 +49,16 @@ impl Propagator {
         self.last_turn
     }
 
+    pub fn last_turn(&self) -> u64 {
+        self.last_turn
+    }
+
     /// Takes in the effects of the latest commands of a round that has the propagator in hand.
     pub fn observe(&mut self, ticket: u64, effects: &Effects, mailboxes: &Mailboxes) {
         for (record, bytes) in effects.iter() {
             self.log.observe(record, bytes);
         }
+        self.log.replicas.announce(ticket);
         self.relay_all(ticket, effects, mailboxes);
     }
 

@@ -18,6 +18,9 @@ const MIN_SHARED_BYTES: usize = 512;
 pub trait StreamSink: Send {
     /// Each chunk holds whole units, and the first is at offset `start` of the stream.
     fn append(&mut self, chunks: Drain<Arc<[u8]>>, start: u64);
+
+    /// Comes before the pushes of a round that has the propagator in hand. `has_pending` says whether bytes will follow.
+    fn announce(&mut self, _turn: u64, _has_pending: bool) {}
 }
 
 #[derive(Default)]
@@ -112,6 +115,20 @@ impl CommandStream {
     #[inline]
     pub fn offset(&self) -> u64 {
         self.sealed + self.pending.bytes.len() as u64
+    }
+
+    /// Whether the next flush has anything to hand over.
+    #[inline]
+    pub fn has_pending(&self) -> bool {
+        self.offset() > self.handed_over
+    }
+
+    #[inline]
+    pub(super) fn announce(&mut self, turn: u64) {
+        let has_pending = self.has_pending();
+        if let Some(sink) = &mut self.sink {
+            sink.announce(turn, has_pending);
+        }
     }
 
     /// Has the next effect name its database, for a reader who starts here.

@@ -100,10 +100,11 @@ impl LockedReplication<'_> {
         }
     }
 
-    /// Whether `repl-backlog-ttl` has run out. A replica keeps its backlog for ever, since it may be promoted.
+    /// Whether `repl-backlog-ttl` has run out. A replica keeps its backlog for ever, since it may be promoted. So
+    /// does a server that has promised to keep to its history.
     pub fn is_backlog_unused(&self) -> bool {
         let unused_secs = self.now_ms.saturating_sub(self.backlog_needed_ms) / 1000;
-        let is_needed = self.link.master.is_some() || self.has_replicas();
+        let is_needed = self.link.master.is_some() || self.has_replicas() || self.keeps_promises();
         self.history.backlog.is_some() && !is_needed && (1..=unused_secs).contains(&self.settings.backlog_ttl_secs)
     }
 }

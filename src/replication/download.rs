@@ -66,6 +66,8 @@ impl Download {
     pub fn give_up_data(replication: &mut LockedReplication) {
         replication.replace_history(StreamHistory::unrelated(0));
         replication.set_void(true);
+        replication.promises.is_intact = false;
+        replication.set_clean_stop(None);
     }
 
     /// The shards have the whole snapshot.
@@ -73,6 +75,7 @@ impl Download {
         replication.resume_from(Bookmark { point: self.point, db: stream_db(loaded, config).unwrap_or(0) });
         replication.set_void(false);
         replication.unfit = None;
+        replication.promises.is_intact = replication.keeps_promises();
         replication.link.damaged_snapshots = 0;
     }
 

@@ -53,6 +53,9 @@ impl LockedReplication<'_> {
         if self.link.master.is_some() {
             return Err(Error::new("ERR FAILOVER is not valid when server is a replica."));
         }
+        if self.needs_election() {
+            return Err(Error::new("ERR FAILOVER is not valid when a replica knows a later master."));
+        }
         if !self.has_replicas() {
             return Err(Error::new("ERR FAILOVER requires connected replicas."));
         }

@@ -29,6 +29,7 @@ impl LockedReplication<'_> {
         );
         let offset = self.applied_offset();
         self.unfit = Some(failure);
+        self.promises.is_intact = false;
         self.link.failures += 1;
         self.release_feed();
         self.set_phase(LinkPhase::Connect);

@@ -41,7 +41,12 @@ impl Handshake {
     /// Also returns the first request.
     ///
     /// `known` is how far the data has followed a stream. With `is_failover`, the other side is asked to take over.
-    pub fn start(config: &Config, known: Option<Point>, is_failover: bool) -> (Handshake, Vec<u8>) {
+    pub fn start(
+        config: &Config,
+        known: Option<Point>,
+        promise: Option<StreamId>,
+        is_failover: bool,
+    ) -> (Handshake, Vec<u8>) {
         let mut questions = VecDeque::from([(Question::Ping, request(["PING"]))]);
         if let Some(password) = &config.masterauth {
             let words = [Some(&b"AUTH"[..]), config.masteruser.as_deref(), Some(password)];
@@ -60,6 +65,9 @@ impl Handshake {
             .push_back((Question::Replconf, request(["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "percore"])));
         // Unless it is told this, Valkey 9 writes an older format, and fails on a hash with field TTLs.
         questions.push_back((Question::Version, request(["REPLCONF", "version", "9.1.0"])));
+        if let Some(promise) = promise {
+            questions.push_back((Question::Replconf, request(["REPLCONF", "promise", &promise.to_string()])));
+        }
 
         let mut psync = vec!["PSYNC".to_owned()];
         psync.extend(known.map_or(["?".into(), "-1".into()], |at| [at.id.to_string(), (at.offset + 1).to_string()]));
@@ -111,7 +119,7 @@ mod tests {
 
     /// The requests, as plain words, and the outcome of a handshake with a master that gives these answers.
     fn talk(config: &Config, known: Option<Point>, answers: &[&str]) -> (Vec<String>, Result<SyncKind, String>) {
-        let (mut handshake, first) = Handshake::start(config, known, false);
+        let (mut handshake, first) = Handshake::start(config, known, None, false);
         let mut said = Vec::new();
         let mut step = Ok(HandshakeStep::Send(first));
         let mut answers = answers.iter();

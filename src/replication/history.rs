@@ -1,6 +1,7 @@
 //! Which stream of writes the data comes from, and how far along it is.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::backlog::Backlog;
@@ -9,14 +10,61 @@ use crate::resp::integer;
 use crate::snapshot::loader::Loaded;
 
 /// Names a stream. Two servers with the same id and offset hold the same data.
+///
+/// A master of ours spells its [term](super::promise) in it, so that Redis and Valkey replicas carry that too:
+///
+/// ```text
+/// "9e7c"   term:11   the offset at which it began:14   random:11      in hexadecimal digits
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StreamId([u8; 40]);
 
 impl StreamId {
     pub const NONE: StreamId = StreamId([b'0'; 40]);
 
+    const MARK: &str = "9e7c";
+    const TERM: Range<usize> = 4..15;
+    const START_OFFSET: Range<usize> = 15..29;
+
+    /// It has no term.
     pub fn random() -> StreamId {
-        StreamId(std::array::from_fn(|_| fastrand::digit(16) as u8))
+        let mut digits = std::array::from_fn(|_| fastrand::digit(16) as u8);
+        if digits.starts_with(StreamId::MARK.as_bytes()) {
+            digits[0] = b'0';
+        }
+        StreamId(digits)
+    }
+
+    pub fn of_term(term: u64, start_offset: u64) -> StreamId {
+        StreamId::random().marked(term, start_offset)
+    }
+
+    pub(super) fn lowest_of_term(term: u64) -> StreamId {
+        StreamId::NONE.marked(term, 0)
+    }
+
+    fn marked(mut self, term: u64, start_offset: u64) -> StreamId {
+        self.0[..StreamId::MARK.len()].copy_from_slice(StreamId::MARK.as_bytes());
+        for (place, number) in [(StreamId::TERM, term), (StreamId::START_OFFSET, start_offset)] {
+            let width = place.len();
+            let number = number.min((1 << (4 * width)) - 1);
+            self.0[place].copy_from_slice(format!("{number:0width$x}").as_bytes());
+        }
+        self
+    }
+
+    /// It is 0 if the id has none.
+    pub fn term(self) -> u64 {
+        self.number_at(StreamId::TERM).unwrap_or(0)
+    }
+
+    pub(super) fn start_offset(self) -> u64 {
+        self.number_at(StreamId::START_OFFSET).unwrap_or(0)
+    }
+
+    fn number_at(self, place: Range<usize>) -> Option<u64> {
+        let text = str::from_utf8(&self.0).ok().filter(|text| text.starts_with(StreamId::MARK))?;
+        u64::from_str_radix(&text[place], 16).ok()
     }
 
     pub fn parse(text: &[u8]) -> Option<StreamId> {
@@ -36,6 +84,19 @@ impl fmt::Display for StreamId {
 pub struct Point {
     pub id: StreamId,
     pub offset: u64,
+}
+
+impl Point {
+    /// Where a snapshot was cut.
+    pub fn of(loaded: &Loaded) -> Option<Point> {
+        let id = StreamId::parse(loaded.aux("repl-id")?)?;
+        Some(Point { id, offset: integer::parse(loaded.aux("repl-offset")?)?.try_into().ok()? })
+    }
+
+    /// Whether it is in the same stream as `other`, and no earlier.
+    pub fn covers(self, other: Point) -> bool {
+        self.id == other.id && self.offset >= other.offset
+    }
 }
 
 /// Where in a stream a snapshot was cut: all that is needed to go on from it.
@@ -60,9 +121,7 @@ impl Bookmark {
         if loaded.expired_keys > 0 {
             return None;
         }
-        let id = StreamId::parse(loaded.aux("repl-id")?)?;
-        let offset = integer::parse(loaded.aux("repl-offset")?)?.try_into().ok()?;
-        Some(Bookmark { point: Point { id, offset }, db: stream_db(loaded, config)? })
+        Some(Bookmark { point: Point::of(loaded)?, db: stream_db(loaded, config)? })
     }
 }
 
@@ -108,8 +167,7 @@ impl StreamHistory {
 
     /// All that follows `point`, or why that is not to be had.
     pub fn since(&self, point: Point) -> Result<Vec<Arc<[u8]>>, &'static str> {
-        let is_ours = |known: Point| known.id == point.id && point.offset <= known.offset;
-        if !is_ours(self.now) && !self.branch.is_some_and(is_ours) {
+        if !self.now.covers(point) && !self.branch.is_some_and(|branch| branch.covers(point)) {
             return Err("its replication ID and offset are not of this history");
         }
         let missed = (self.now.offset - point.offset) as usize;

@@ -111,9 +111,9 @@ impl MasterLink {
                     self.stage = Stage::EndingFailover(kind);
                     LinkAction::EndFailover(Ok(()))
                 }
-                HandshakeStep::Done(kind) => self.begin_sync(kind, replication),
+                HandshakeStep::Done(kind) => self.begin_sync(kind, replication)?,
             },
-            (&mut Stage::EndingFailover(kind), LinkEvent::Done) => self.begin_sync(kind, replication),
+            (&mut Stage::EndingFailover(kind), LinkEvent::Done) => self.begin_sync(kind, replication)?,
             (&mut Stage::AwaitingSnapshot(point), LinkEvent::Line(line)) => {
                 let download = Download::new(point, &line)?;
                 replication.link.snapshot_bytes = download.announced_bytes();
@@ -151,26 +151,28 @@ impl MasterLink {
         tracing::info!("MASTER <-> REPLICA sync started");
         replication.set_phase(LinkPhase::Handshake);
         replication.link.heard_ms = replication.now_ms;
-        let known = replication.history.backlog.is_some().then_some(replication.history.now);
+        let known = replication.resumable_point();
         let is_failover = replication.failover.is_some();
-        let (handshake, request) = Handshake::start(config, known, is_failover);
+        let (handshake, request) = Handshake::start(config, known, replication.promise(), is_failover);
         self.stage = Stage::Handshake { handshake, is_failover };
         LinkAction::Ask(request)
     }
 
     /// The master has answered `PSYNC`.
-    fn begin_sync(&mut self, kind: SyncKind, replication: &mut LockedReplication) -> LinkAction {
+    fn begin_sync(&mut self, kind: SyncKind, replication: &mut LockedReplication) -> Result<LinkAction, String> {
         match kind {
             SyncKind::Full(point) => {
+                replication.promise_to_follow(point.id)?;
                 tracing::info!("Full resync from master: {}:{}", point.id, point.offset);
                 replication.set_phase(LinkPhase::Sync);
                 self.stage = Stage::AwaitingSnapshot(point);
-                LinkAction::ReadLine
+                Ok(LinkAction::ReadLine)
             }
             SyncKind::Partial(id) => {
+                replication.promise_to_follow(id.unwrap_or(replication.history.now.id))?;
                 resync_partially(id, replication);
                 self.stage = Stage::Streaming;
-                LinkAction::Stream
+                Ok(LinkAction::Stream)
             }
         }
     }

@@ -8,6 +8,8 @@
 //! | **A full sync starts on the replica** | `MasterLink::begin_sync`, and then [`Download`] |
 //! | A replica applies the stream and acknowledges it | [`StreamReceiver`] |
 //! | A master's writes reach the backlog and its replicas | `stream` |
+//! | `min-replicas-to-ack`: a write is confirmed, and output waits for that | `confirmation`, `gate` |
+//! | `min-replicas-to-ack`: a server is fenced, and one is chosen that lacks no write | `promise`, `rank` |
 //! | Pings and time-outs | [`Cron`] |
 //! | `FAILOVER`, `WAIT`, and the wait before a shutdown | `failover`, `waits`, [`ShutdownWait`] |
 //!
@@ -17,16 +19,20 @@
 
 mod acknowledger;
 mod backlog;
+mod confirmation;
 mod cron;
 mod download;
 mod failover;
 mod fitness;
 mod full_sync;
+mod gate;
 mod handshake;
 mod history;
 mod link_state;
 mod master_link;
+mod promise;
 mod psync;
+mod rank;
 mod receiver;
 mod replica;
 mod role;
@@ -34,6 +40,7 @@ mod shared;
 mod shutdown_wait;
 mod state;
 mod stream;
+mod term_file;
 #[cfg(test)]
 mod tests;
 mod unfit_file;
@@ -43,15 +50,19 @@ pub use cron::{Cron, CronAction};
 pub use download::{Download, SnapshotChecker};
 pub use failover::{Failover, FailoverOptions, FailoverStep, NOT_A_REPLICA};
 pub use full_sync::{FullSync, FullSyncAction, NextFullSync, SnapshotForm, file_without_keys};
+pub use gate::{AckGate, Verdict};
 pub use history::{Bookmark, Point, StreamHistory, StreamId};
 pub use link_state::{LinkPhase, LinkState};
 pub use master_link::{LinkAction, LinkEvent, MasterLink};
+pub use promise::{CleanStop, MAX_EPOCH};
 pub use psync::Psync;
+pub use rank::{Rank, witnesses_needed};
 pub use receiver::{Received, ReceiverAction, StreamReceiver, is_getack};
 pub use replica::{Replica, ReplicaOptions, ReplicaStage};
 pub use shared::{LockedReplication, Neighbours, Replication};
 pub use shutdown_wait::{ShutdownAction, ShutdownWait};
 pub use state::ReplicationState;
+pub use term_file::TermFile;
 pub use unfit_file::UnfitFile;
 pub use waits::{AofGoal, NO_AOF, Wait, WaitGoal};
 

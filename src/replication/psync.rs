@@ -25,10 +25,17 @@ impl LockedReplication<'_> {
     /// Whether this server can take a new replica.
     pub fn check_sync(&self) -> Outcome {
         self.check_no_failover()?;
+        self.check_not_suspended()?;
         if self.link.master.is_some() && !self.shared.is_link_up() {
             return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
         }
         Ok(())
+    }
+
+    /// Whether it can take this one. There must be a backlog.
+    pub fn check_replica(&mut self, client: &Arc<Client>, psync: Option<Psync>) -> Outcome {
+        let promise = self.replica(client).options.promise;
+        self.check_outranks(promise, psync)
     }
 
     /// Whether this server can take over from its master, which has sent `PSYNC FAILOVER`.
@@ -40,6 +47,9 @@ impl LockedReplication<'_> {
             return Err(Error::new(
                 "ERR PSYNC FAILOVER can't be sent to a replica that lacks a write of its master's.",
             ));
+        }
+        if !self.may_go_on_following() {
+            return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a replica that has been fenced."));
         }
         if StreamId::parse(psync.id) != Some(self.history.now.id) {
             return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::LockedReplication;
 use super::acknowledger::{Acknowledger, AofProgress};
+use super::{KEEP_ALIVE_PERIOD_MS, LockedReplication};
 use crate::aof::Framer;
 use crate::clients::{ApplyFailure, Feed, FeedProgress};
 use crate::config::{Config, PropagationError};
@@ -61,6 +61,12 @@ impl StreamReceiver {
         }
         if progress.is_closed {
             return ReceiverAction::Fail("its connection was closed");
+        }
+        if !replication.may_go_on_following() {
+            return ReceiverAction::Fail("this replica has been fenced for a failover");
+        }
+        if replication.is_sealed() {
+            return ReceiverAction::Read { until_ms: replication.now_ms + KEEP_ALIVE_PERIOD_MS };
         }
         while self.questions.front().is_some_and(|&end| end <= progress.applied_bytes) {
             self.questions.pop_front();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::StreamId;
 use crate::clients::Client;
 use crate::config::Master;
 
@@ -35,6 +36,8 @@ pub struct ReplicaOptions {
     pub is_valkey_9: bool,
     /// percore gives such a version too. It keeps the snapshot as its file, which Redis should then be able to load.
     pub is_percore: bool,
+    /// It follows no history that is older than this.
+    pub promise: Option<StreamId>,
     pub wants_no_stream: bool,
     pub wants_no_keys: bool,
     pub wants_no_functions: bool,

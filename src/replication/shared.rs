@@ -6,10 +6,11 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crossbeam_utils::CachePadded;
 use event_listener::{Event, EventListener};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{ReplicationState, UnfitFile};
+use super::{AckGate, ReplicationState, TermFile, UnfitFile};
 use crate::aof::Aof;
 use crate::clients::Mailboxes;
 use crate::maxmemory::Budget;
@@ -20,6 +21,9 @@ pub struct Replication {
     state: Mutex<ReplicationState>,
     /// It is held while the disk is used, so it is never locked with the state in hand.
     pub unfit_file: Mutex<UnfitFile>,
+    /// Likewise.
+    pub term_file: Mutex<TermFile>,
+    pub gate: CachePadded<AckGate>,
     changed: Event,
     output_taken: Event,
     ack_may_be_due: Event,

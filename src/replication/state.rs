@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::confirmation::Confirmation;
+use super::promise::Promises;
 use super::{Failover, LinkState, LockedReplication, Point, Replica, ReplicaStage, StreamHistory, Wait};
 use crate::clients::{ApplyFailure, Client, Message};
 use crate::config::{Config, OutputLimit};
@@ -28,6 +30,8 @@ pub struct ReplicationState {
     pub(super) asked_offset: u64,
     /// When the backlog was last of use to a replica.
     pub(super) backlog_needed_ms: u64,
+    pub(super) confirmation: Confirmation,
+    pub(super) promises: Promises,
     pub(super) settings: Settings,
 }
 
@@ -50,6 +54,8 @@ pub(super) struct Settings {
     pub output_limit: OutputLimit,
     pub min_replicas: usize,
     pub max_lag_secs: u64,
+    pub min_replicas_to_ack: usize,
+    pub ack_timeout_ms: u64,
     pub timeout_ms: u64,
     pub ping_period_ms: u64,
     pub is_diskless: bool,
@@ -60,12 +66,15 @@ pub(super) struct Settings {
 
 impl LockedReplication<'_> {
     pub fn configure(&mut self, config: &Config) {
+        let kept_promises = self.keeps_promises();
         self.settings = Settings {
             backlog_bytes: config.repl_backlog_bytes,
             backlog_ttl_secs: config.repl_backlog_ttl_secs,
             output_limit: config.replica_output_limit(),
             min_replicas: config.min_replicas_to_write,
             max_lag_secs: config.min_replicas_max_lag_secs.into(),
+            min_replicas_to_ack: config.min_replicas_to_ack,
+            ack_timeout_ms: config.min_replicas_ack_timeout_ms,
             timeout_ms: u64::from(config.repl_timeout_secs) * 1000,
             ping_period_ms: u64::from(config.repl_ping_replica_period_secs) * 1000,
             is_diskless: config.repl_diskless_sync,
@@ -73,6 +82,10 @@ impl LockedReplication<'_> {
             diskless_max_replicas: config.repl_diskless_sync_max_replicas,
             appendonly: config.appendonly,
         };
+        if self.keeps_promises() != kept_promises {
+            self.restart_promises();
+        }
+        self.switch_gate();
         self.trim_backlog();
         self.review();
         self.wake_tasks();
@@ -141,6 +154,10 @@ impl LockedReplication<'_> {
             self.send(client, chunk);
         }
         self.replica(client).enter(ReplicaStage::Online, now_ms);
+        if self.confirmation.is_asking() {
+            self.asked_offset = 0;
+            self.ask_for_acknowledgements();
+        }
         self.review();
     }
 
@@ -185,6 +202,7 @@ impl LockedReplication<'_> {
         if has_enough != self.shared.has_enough_replicas() {
             self.shared.has_enough_replicas.store(has_enough, Ordering::Relaxed);
         }
+        self.review_confirmation();
         self.end_waits();
     }
 }

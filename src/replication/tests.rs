@@ -255,7 +255,7 @@ fn a_link_loads_a_snapshot_and_then_streams_until_its_term_ends() {
     assert!(download.check_end(12, b"").is_ok() && download.check_end(11, b"").is_err());
     assert_eq!(host.lock().link.phase, LinkPhase::Sync);
     assert_eq!(host.step(&mut link, LinkEvent::Done), LinkAction::Stream);
-    host.lock().become_master();
+    host.lock().become_master(0);
     assert_eq!(host.step(&mut link, failed()), LinkAction::End);
 }
 

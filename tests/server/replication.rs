@@ -1,6 +1,8 @@
 //! Masters and replicas, among percore servers. `tests/differential` has the longer runs, with peers too.
 
 mod chunks;
+mod confirmed;
+mod fenced;
 mod unfit;
 mod writable;
 

@@ -1,5 +1,7 @@
 //! The section on replication, and its fields in other sections.
 
+use std::sync::atomic::Ordering;
+
 use super::Page;
 use crate::commands::Call;
 use crate::config::{Config, Master};
@@ -15,6 +17,9 @@ pub(super) fn replication(page: &mut Page, call: &Call) {
         fitness(page, &replication, config);
     }
     replicas(page, &replication, config);
+    if config.min_replicas_to_ack > 0 {
+        confirmation(page, &replication, call);
+    }
     let history = &replication.history;
     let failover_state = match &replication.failover {
         None => "no-failover",
@@ -107,6 +112,23 @@ fn replicas(page: &mut Page, replication: &LockedReplication, config: &Config) {
             format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag_secs},io-thread={core}"),
         );
     }
+}
+
+/// For `min-replicas-to-ack`. Sentinel goes by the first five.
+fn confirmation(page: &mut Page, replication: &LockedReplication, call: &Call) {
+    let gate = &call.server.replication.gate;
+    let rank = replication.rank();
+    page.field("min_replicas_to_ack", replication.min_replicas_to_ack());
+    page.field("history_term", rank.unwrap_or_default().term);
+    page.field("history_intact", u8::from(rank.is_some()));
+    page.field("promised_epoch", replication.promised_epoch());
+    if !call.rules.is_replica() {
+        page.field("election_needed", u8::from(replication.needs_election()));
+        page.field("ack_replicas", replication.acknowledging_replicas().count());
+        page.field("ack_pending_ms", replication.unconfirmed_ms());
+    }
+    page.field("ack_waiting_clients", gate.waiting_clients.load(Ordering::Relaxed));
+    page.field("ack_closed_clients", gate.closed_clients.load(Ordering::Relaxed));
 }
 
 pub(super) fn memory(page: &mut Page, call: &Call) {

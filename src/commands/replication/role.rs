@@ -27,7 +27,7 @@ fn replicaof(call: &mut Call) -> Outcome {
     }
     let (host, port): (&[u8], &[u8]) = call.args.parse()?;
     if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
-        if call.rules.is_replica() {
+        if call.rules.is_replica() || call.server.lock_replication().needs_election() {
             role_change(call).become_master();
             tracing::info!("MASTER MODE enabled (user request from 'id={}')", call.client.id());
         }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::vec::Drain;
 
+use super::store_promise;
 use crate::config::Master;
 use crate::keyspace::Destinations;
 use crate::propagation::{Propagator, StreamSink};
 use crate::replication::{Bookmark, FailoverStep};
+use crate::resp::Outcome;
 use crate::server::{Rules, Server};
 
 pub struct RoleChange<'a> {
@@ -18,8 +20,14 @@ pub struct RoleChange<'a> {
 
 impl RoleChange<'_> {
     pub fn become_master(&mut self) {
+        self.become_master_in(0);
+    }
+
+    /// For a server that has been elected in this epoch.
+    pub fn become_master_in(&mut self, epoch: u64) {
+        self.stream_own_writes(false);
         let mut replication = self.server.lock_replication();
-        replication.become_master();
+        replication.become_master(epoch);
         let has_backlog = replication.history.backlog.is_some();
         drop(replication);
         self.set_master(None);
@@ -29,8 +37,16 @@ impl RoleChange<'_> {
     /// Becomes a replica, or the replica of another master.
     pub fn become_replica(&mut self, master: Master) {
         self.stream_own_writes(false);
+        self.server.replication.gate.abandon(self.propagator.last_turn());
         self.set_master(Some(master.clone()));
         self.server.lock_replication().become_replica(master, &self.server.clients);
+    }
+
+    /// Fences the server for the failover of this epoch, and has that on disk.
+    pub fn fence(&mut self, epoch: u64) -> Outcome {
+        self.propagator.log.replicas.flush();
+        self.server.lock_replication().fence(epoch)?;
+        store_promise(self.server, &self.rules.config).map_err(|error| format!("ERR {error}").into())
     }
 
     pub fn start_backlog(&mut self) {
@@ -106,6 +122,19 @@ impl StreamSink for BacklogSink {
         if !self.0.is_stopping() {
             let mut replication = self.0.lock_replication();
             chunks.for_each(|chunk| replication.append(chunk));
+            if self.0.replication.gate.is_on() {
+                replication.end_batch();
+            }
+        }
+    }
+
+    fn announce(&mut self, turn: u64, has_pending: bool) {
+        let gate = &self.0.replication.gate;
+        if gate.is_on() {
+            gate.note_revealing(turn);
+            if has_pending {
+                gate.open_batch();
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::role_change;
 use crate::clients::Mode;
 use crate::commands::prelude::*;
-use crate::replication::{Psync, ReplicaOptions};
+use crate::replication::{Psync, ReplicaOptions, StreamId};
 use crate::resp::integer;
 
 const MAX_HOST_BYTES: usize = 255;
@@ -60,6 +60,7 @@ fn describe(options: &mut ReplicaOptions, option: &[u8], value: &[u8]) -> Outcom
             let major = value.split(|&byte| byte == b'.').next().and_then(integer::parse);
             options.is_valkey_9 = major.is_some_and(|major| major >= 9);
         }
+        b"promise" => options.promise = Some(StreamId::parse(value).ok_or(Error::SYNTAX)?),
         // Redis 8.8 offers to do without these, and reads a snapshot that has them all the same.
         b"rdb-no-compress" | b"rdb-no-checksum" => _ = number()?,
         b"rdb-only" => match number()? {
@@ -113,6 +114,7 @@ fn add_replica(call: &mut Call, psync: Option<Psync>) -> Outcome {
     if call.server.lock_replication().history.backlog.is_none() {
         role_change(call).start_backlog();
     }
+    call.server.lock_replication().check_replica(call.client, psync)?;
     call.caller.mode |= Mode::REPLICA | Mode::REPLY_OFF;
     call.server.lock_replication().add_replica(call.client, psync, call.reply);
     Ok(())

@@ -1,6 +1,7 @@
 //! Every metric. None holds a key, a client's name or an error's text.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use super::page::{Page, label, seconds};
 use crate::commands::{COMMANDS, Command};
@@ -187,6 +188,23 @@ fn persistence(page: &mut Page, server: &Server, rules: &Rules) {
     page.single("aof_unwritten_bytes", "Writes on their way to the append-only file.", aof.backlog_bytes);
 }
 
+/// For `min-replicas-to-ack`.
+fn confirmation(page: &mut Page, server: &Server) {
+    let gate = &server.replication.gate;
+    let needs_election = server.lock_replication().needs_election();
+    let lacks_replicas = gate.is_on() && gate.lacks_replicas();
+    let waiting = gate.waiting_clients.load(Ordering::Relaxed);
+    let closed = gate.closed_clients.load(Ordering::Relaxed);
+    page.single("ack_waiting_clients", "Clients whose output waits for replicas.", waiting);
+    page.single("ack_closed_clients_total", "Clients that were closed with such output unsent.", closed);
+    page.single(
+        "ack_replicas_lacking",
+        "Whether too few replicas acknowledge to take writes.",
+        u8::from(lacks_replicas),
+    );
+    page.single("election_needed", "Whether it is a master that waits for a failover.", u8::from(needs_election));
+}
+
 fn replication(page: &mut Page, server: &Server, rules: &Rules) {
     let replication = server.lock_replication();
     let offset = replication.applied_offset();
@@ -210,6 +228,7 @@ fn replication(page: &mut Page, server: &Server, rules: &Rules) {
         lags.iter().max().unwrap_or(&0),
     );
     page.single("full_syncs_total", "Full syncs that replicas have needed.", full_syncs);
+    confirmation(page, server);
     let is_down = rules.slots.as_ref().is_some_and(|slots| slots.is_down);
     page.single("cluster_down", "Whether the server is a node of a cluster that is down.", u8::from(is_down));
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::{change_role, link, sleep_until_or, update_unfit_file};
+use crate::commands::replication::store_promise;
 use crate::drivers::task::{self, Priority, TaskHandle};
 use crate::order::Order;
 use crate::replication::{Cron, CronAction, MasterLink};
@@ -12,9 +13,15 @@ pub(super) async fn run(order: &Arc<Order>) {
     let server = &order.server;
     let mut cron = Cron::default();
     let mut last_link = None;
+    let mut was_stored = true;
     while !server.is_stopping() {
         let changed = server.replication.changed();
         update_unfit_file(order);
+        let stored = store_promise(server, &order.rules().config);
+        if let Some(error) = stored.as_ref().err().filter(|_| was_stored) {
+            tracing::warn!("{error}");
+        }
+        was_stored = stored.is_ok();
         let is_loading = order.rules().is_loading;
         let action = cron.tick(&mut server.lock_replication(), is_loading);
         match action {

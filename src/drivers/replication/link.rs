@@ -7,6 +7,7 @@ use futures_lite::{AsyncBufReadExt, future};
 
 use super::master_socket::{MasterSocket, Term};
 use super::{change_role, download, sleep_until_or, update_unfit_file};
+use crate::commands::replication::store_promise;
 use crate::commands::{self, Flag};
 use crate::config::Master;
 use crate::drivers::applier::{Applier, Closed};
@@ -78,6 +79,7 @@ async fn end_failover(term: Term<'_>, outcome: Result<(), &'static str>) {
 async fn stream(mut socket: MasterSocket<'_>) -> io::Result<()> {
     let term = socket.term;
     let server = &term.order.server;
+    store_promise(server, &term.order.rules().config)?;
     let (applier, mut receiver) = {
         let mut replication = term.lock()?;
         let applier = Applier::open(server, replication.link.db, Some(socket.endpoints()?));

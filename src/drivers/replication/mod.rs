@@ -6,8 +6,10 @@ mod download;
 mod full_sync;
 mod link;
 mod master_socket;
+mod restart;
 mod shutdown_wait;
 
+pub(super) use restart::{Seal, end_restore, restore};
 pub(super) use shutdown_wait::after_replicas;
 
 use std::io;
@@ -17,9 +19,7 @@ use super::jobs;
 use super::task::{self, Priority};
 use crate::commands::replication::RoleChange;
 use crate::order::{Needs, Order};
-use crate::replication::Bookmark;
 use crate::server::Server;
-use crate::snapshot::loader::Loaded;
 
 /// A replica connects to its master only once the server has loaded its own files.
 pub fn start(order: &Arc<Order>) -> io::Result<()> {
@@ -27,10 +27,11 @@ pub fn start(order: &Arc<Order>) -> io::Result<()> {
     let config = &order.rules().config;
     let unfit = server.replication.unfit_file.lock().read(server.environment.disk(), config);
     let mut replication = server.lock_replication();
-    replication.configure(config);
     replication.start_term(config.replicaof.clone());
+    replication.configure(config);
     replication.unfit = unfit.filter(|_| config.replicaof.is_some());
     drop(replication);
+    server.replication.term_file.lock().read(server.environment.disk(), config, || server.lock_replication())?;
 
     let weak_server = Arc::downgrade(server);
     server.aof.on_sync(Box::new(move || {
@@ -45,14 +46,6 @@ pub fn start(order: &Arc<Order>) -> io::Result<()> {
         task::unless_stopped(&order.server, full_sync::run(order)).await;
     })?;
     Ok(())
-}
-
-/// Takes up the history of the snapshot that the server has started from, so that a partial resync can follow.
-pub async fn restore(order: &Order, loaded: &Loaded) {
-    let is_fit = order.server.lock_replication().unfit.is_none();
-    if is_fit && let Some(bookmark) = Bookmark::of(loaded, &order.rules().config) {
-        change_role(order, move |change| change.restore(bookmark)).await;
-    }
 }
 
 /// Has the file that marks an unfit replica agree with the server. The state must not be locked.

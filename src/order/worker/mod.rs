@@ -13,7 +13,7 @@ use super::round::{OwnedRound, Round, SharedRound, drop_share};
 use super::shard_queue::{EntryNodes, QueueEntry, ShardLease, signal};
 use super::waiting::{self, Milestone, RunFilter};
 use super::{Order, hold};
-use crate::keyspace::{Destinations, ShardSet};
+use crate::keyspace::ShardSet;
 use crate::propagation::ListenerCounts;
 use crate::server::SLOW_US;
 use crate::stats::ticks;
@@ -374,9 +374,9 @@ impl Worker {
         let runner = &mut *self.executor.runner();
         let joint = round.joint.get_mut();
         self.order.follow_clock(&runner.checkpoint);
-        let undurable_runs = match round.rules.logs.contains(Destinations::AOF) {
-            true => waiting::undurable_runs(&round.runs, &mut runner.keys, self.order.durable_ticket()),
-            false => RunFilter::NONE,
+        let undurable_runs = match self.order.safe_ticket(&round.rules) {
+            Some(safe_ticket) => waiting::undurable_runs(&round.runs, &mut runner.keys, safe_ticket),
+            None => RunFilter::NONE,
         };
         let has_side_effects = runner.finish(&mut joint.side_effects, undurable_runs);
         let due = runner.context.propagator.as_mut().and_then(|propagator| propagator.log.end_round());
@@ -423,7 +423,7 @@ impl Worker {
         let ticket = if round.has_passed_backlog { 0 } else { round.ticket.get() };
         let aof_offset = round.aof_offset;
         if aof_offset == 0 {
-            round.resume_served(&order.server.mailboxes);
+            round.resume_served(&order.server);
         }
         order.returns[origin].push(round);
         if aof_offset != 0 {

@@ -98,6 +98,10 @@ impl Worker {
             }
             served += 1;
         }
+        let gate = &self.order.server.replication.gate;
+        if let Some(milestone) = milestone.filter(|_| gate.is_on()) {
+            gate.note_propagated(milestone.ticket);
+        }
         lease.propagator().log.flush();
         if served == 0 {
             lease.drop_void_entries(&self.order.queues[index], &mut self.nodes);
