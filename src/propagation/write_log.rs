@@ -27,6 +27,8 @@ pub trait StreamSink: Send {
 pub struct WriteLog {
     pub aof: CommandStream,
     pub replicas: CommandStream,
+    /// What the replicas get, for a slot migration to pick its slots' writes from.
+    pub migration: CommandStream,
     /// The append-only file's offset as the last round ended.
     aof_settled: u64,
 }
@@ -49,6 +51,7 @@ impl WriteLog {
         }
         if readers.contains(Destinations::REPLICAS) {
             self.replicas.effect(record, bytes);
+            self.migration.effect(record, bytes);
         }
     }
 
@@ -57,6 +60,7 @@ impl WriteLog {
     pub fn append(&mut self, writes: &EncodedWrites) -> Option<AofDue> {
         self.aof.append(writes.for_aof());
         self.replicas.append(writes.for_replicas());
+        self.migration.append(writes.for_replicas());
         self.settle()
     }
 
@@ -64,6 +68,7 @@ impl WriteLog {
     pub fn flush(&mut self) {
         self.replicas.flush();
         self.aof.flush();
+        self.migration.flush();
     }
 
     /// Hands over what a round has added while it had the propagator in hand.
