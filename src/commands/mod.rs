@@ -23,6 +23,7 @@ mod hot_keys;
 mod hyperloglog;
 pub mod info;
 mod introspection;
+mod json;
 pub mod key_spec;
 mod latency;
 mod list;

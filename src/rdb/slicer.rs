@@ -78,8 +78,10 @@ impl DerefMut for Slicer<'_> {
 
 /// Runs an encoder to its end.
 pub fn run(out: &mut Output, encoder: impl AsyncFnOnce(&mut Slicer)) {
-    let poll = pin!(encoder(&mut Slicer { out, pending: None })).poll(&mut Context::from_waker(Waker::noop()));
-    debug_assert!(poll.is_ready());
+    let mut slicer = Slicer { out, pending: None };
+    let mut encoding = pin!(encoder(&mut slicer));
+    // It may pause during work that has no output, such as measuring a long string.
+    while encoding.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {}
 }
 
 /// An encoder between two slices.

@@ -47,6 +47,7 @@ pub mod element;
 pub mod geo;
 pub mod hash;
 pub mod hyperloglog;
+pub mod json;
 pub mod list;
 mod murmur;
 mod probing;
