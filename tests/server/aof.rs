@@ -200,7 +200,7 @@ fn a_torn_tail_is_cut_with_its_transaction() {
 fn damage_stops_the_start_until_it_is_fixed() {
     for (bad, complaint) in [
         (&b"?junk\r\n"[..], "Bad file format"),
-        (&spelled(&["JSON.SET a $ 1"]), "Unknown command 'JSON.SET'"),
+        (&spelled(&["FT.CREATE a"]), "Unknown command 'FT.CREATE'"),
         (&spelled(&["SELECT 99"]), "'databases' is 16"),
     ] {
         let refusal = with_increments(&[&[&spelled(&["SET a 1"])[..], bad].concat()]).refusal();

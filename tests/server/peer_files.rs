@@ -218,9 +218,9 @@ fn a_replica_backs_off_from_snapshots_that_it_cannot_load() {
         offer(&listener, &file("REDIS0010", b"\0\x01k\x99"));
         replica.wait_for_log(&format!("The next full sync is tried in {seconds} seconds"));
     }
-    offer(&listener, &file("REDIS0014", b"\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x05\x02{}\0"));
+    offer(&listener, &file("REDIS0014", b"\x07\x01k\x81\x7e\xdf\xe2\x9d\xd7\xb1\xd0\x03\x05\x02{}\0"));
     replica.wait_for_log("The next full sync is tried in 60 seconds");
-    assert!(["'ReJSON-RL'", "written by Redis 9.4.1"].iter().all(|fact| replica.log().contains(fact)));
+    assert!(["'ft_index0'", "written by Redis 9.4.1"].iter().all(|fact| replica.log().contains(fact)));
     client.check("GET old", r#""1""#);
 }
 
