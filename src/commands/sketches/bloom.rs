@@ -173,11 +173,11 @@ fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array:
         Err(refusal) => refused("ERR problem inserting into filter")(refusal),
     };
     // Redis passes on even a request that a full filter has refused.
-    if !is_array && !(is_applier && refusal == Err(Refusal::Full)) {
-        return Err(error);
+    if is_array || (is_applier && refusal == Err(Refusal::Full)) {
+        call.reply.error(error.text());
+        return Ok(());
     }
-    call.reply.error(error.text());
-    Ok(())
+    Err(error)
 }
 
 command! {
