@@ -11,7 +11,7 @@ use crate::session::Session;
 const VERSION: u16 = 12;
 
 /// By the name of a type. `k` stands for the key.
-const USES: [(&str, &str); 8] = [
+const USES: &[(&str, &str)] = &[
     ("string", "PFCOUNT k; PFADD k a; PFMERGE copy k; INCRBYFLOAT k 1; BITCOUNT k; APPEND k x"),
     ("list", "LRANGE k 0 -1; LINSERT k AFTER a b; LSET k -1 x; LREM k 0 a; SORT k ALPHA; LMOVE k k LEFT RIGHT"),
     ("set", "SRANDMEMBER k -3; SADD k 1 a; SDIFF k copy; SREM k 1; SPOP k 2"),

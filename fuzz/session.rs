@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use percore::config::{Config, Guard};
 use percore::connection::ConnectionId;
 use percore::order::{Job, JobContext, Needs, Next};
+use percore::types::Holder;
 use support::{Reply, Request, encode};
 
 use crate::machine::{self, Machine, START_MS};
