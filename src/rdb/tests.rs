@@ -272,11 +272,11 @@ fn every_old_or_foreign_layout_loads() {
 
 #[test]
 fn what_cannot_be_loaded_is_named_with_its_offset() {
-    let json = ModuleId::new(b"ReJSON-RL", 3).0;
+    let search = ModuleId::new(b"ft_index0", 3).0;
     let with_module = |head: &[u8]| {
         file(Version::NEWEST, |out| {
             out.raw(head);
-            out.length(json);
+            out.length(search);
             out.raw(b"\x02\x01\x05\x02{}\x04eightbyt\0");
         })
     };
@@ -294,8 +294,8 @@ fn what_cannot_be_loaded_is_named_with_its_offset() {
             b"REDIS0010\x00\x01k\xc3\x01\x81\x7f\0\0\0\0\0\0\0\0".to_vec(),
             "corrupt data: a bad compressed string (at offset 12)",
         ),
-        (with_module(&[Layout::Module as u8, 1, b'k']), "data of the module type 'ReJSON-RL' (version 3), which"),
-        (with_module(&[opcode::MODULE_AUX]), "data of the module type 'ReJSON-RL' (version 3), which"),
+        (with_module(&[Layout::Module as u8, 1, b'k']), "data of the module type 'ft_index0' (version 3), which"),
+        (with_module(&[opcode::MODULE_AUX]), "data of the module type 'ft_index0' (version 3), which"),
         (flipped, "wrong checksum"),
     ] {
         let message = load(&file, 5).unwrap_err().to_string();
