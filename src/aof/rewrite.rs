@@ -62,7 +62,7 @@ impl Rewrite {
                 increments.listed = increments.provisional.take();
                 aof.status().backlog_bytes = 0;
                 aof.set_synced(aof.written_offset());
-                aof.set_on(true);
+                aof.set_on_quietly();
             }
             NewIncrement::Listed if increments.listed.is_none() => return Err(closed()),
             NewIncrement::Listed => {
@@ -178,6 +178,7 @@ pub fn conclude(
     // Whoever sees that no rewrite runs can have the next turn.
     drop(snapshot);
     drop(status);
+    context.aof.call_on_sync();
     context.aof.tell(WriterMessage::Review);
     reply
 }

@@ -215,11 +215,16 @@ impl Aof {
         }
     }
 
+    /// For a rewrite, which tells only as it ends. A client whose `WAITAOF` it releases can then start another.
+    pub(super) fn set_on_quietly(&self) {
+        self.is_on.store(true, Ordering::Release);
+    }
+
     pub(super) fn note_closed(&self) {
         self.pending_closes.fetch_sub(1, Ordering::AcqRel);
     }
 
-    fn call_on_sync(&self) {
+    pub(super) fn call_on_sync(&self) {
         if let Some(tell) = self.on_sync.get() {
             tell();
         }
