@@ -24,7 +24,7 @@ fn dump(call: &mut Call) -> Outcome {
     let value = entry.stored();
     let compresses = call.rules.config.rdbcompression;
     let dialect = Dialect::from(&call.rules.config);
-    call.context.foresee(Effort::of(0, value.memory()).with_searching())?;
+    call.context.foresee(Effort::of(0, value.saved_bytes()).with_searching())?;
     if kind == Kind::String
         && let Some((head, tail)) = payload::frame_long_string(Text(value))
     {

@@ -19,6 +19,7 @@ use crate::types::set::Set;
 use crate::types::sorted_set::SortedSet;
 use crate::types::stream::Stream;
 use crate::types::string::Text;
+use crate::types::vector_set::{Slot, VectorSet};
 
 /// Some seconds of work.
 const MAX_SPELLED_HOLES: u64 = 1 << 24;
@@ -76,6 +77,7 @@ impl Digest {
                 words.for_each(|word| word.with_bytes(|bytes| self.append(bytes)));
             }),
             (Kind::Array, _) => self.take_array(Array(value)),
+            (Kind::Custom, Stored::Boxed(object)) if object.is::<VectorSet>() => self.take_vector_set(object.cast()),
             (Kind::Custom, Stored::Boxed(object)) => {
                 let mut fields = Fields::default();
                 let saved = (Registration::by_object(object).save)(object, &mut fields).now_or_never();
@@ -99,6 +101,22 @@ impl Digest {
             element.with_bytes(|bytes| self.append(bytes));
             next = index + 1;
         }
+    }
+
+    /// The graph is left out: Redis builds another from the same commands.
+    fn take_vector_set(&mut self, set: &VectorSet) {
+        let members = set.members();
+        let [count, dimension] = [members.count(), set.encoding().dimension].map(|number| number.to_string());
+        let mut all = Digest::default();
+        all.include(&Digest::of_sequence(&[count.as_bytes(), dimension.as_bytes()]).0);
+        for slot in fiber::stepping(0..members.count() as Slot) {
+            let mut member = Digest::of_sequence(&[set.vector(slot).components, members.name(slot)]);
+            if let Some(attributes) = members.attributes(slot) {
+                member.append(attributes);
+            }
+            all.include(&member.0);
+        }
+        self.include(&all.0);
     }
 
     fn hex(&self) -> String {
