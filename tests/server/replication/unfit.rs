@@ -47,7 +47,7 @@ fn lose_a_write(master: &Server, replica: &Server) {
 #[test]
 fn nothing_is_acknowledged_from_a_lost_write_on() {
     let cases: [(&[&str], &str); 9] = [
-        (&["JSON.SET doc $ secret"], "JSON.SET"),
+        (&["FT.SUGADD list secret 1"], "FT.SUGADD"),
         (&["\"NO\\r\\nrole:master\" secret"], r"NO\r\nrole:master"),
         (&["XGROUP NOSUCH secret"], "XGROUP|NOSUCH"),
         (&["SET key secret NOSUCH"], "SET"),
