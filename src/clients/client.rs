@@ -54,6 +54,8 @@ bitflags::bitflags! {
         const APPLIER = 1 << 24;
         /// It is sent the replication stream, and no replies.
         const REPLICA = 1 << 20;
+        /// It has given the cluster's secret, which is good for a slot migration and nothing else.
+        const INTERNAL = 1 << 19;
         /// Never a connection's own: the caller is a script that it runs.
         const IN_SCRIPT = 1 << 31;
     }

@@ -124,6 +124,7 @@ pub(super) fn flags(client: &Client, profile: &Profile, mode: Mode) -> String {
         ('O', mode.contains(Mode::MONITOR)),
         ('S', mode.contains(Mode::REPLICA)),
         ('M', mode.contains(Mode::APPLIER)),
+        ('I', mode.contains(Mode::INTERNAL)),
         ('P', mode.contains(Mode::SUBSCRIBED)),
         ('x', mode.contains(Mode::IN_MULTI)),
         ('b', client.is_blocked() || profile.activity.is_paused),
