@@ -15,6 +15,7 @@ mod differential {
     pub mod pattern;
     pub mod rule;
 }
+mod json;
 mod lua;
 #[allow(dead_code, reason = "the simulation uses more of it")]
 #[path = "../tests/simulation/machine.rs"]
@@ -37,6 +38,7 @@ const TARGETS: &[Target] = &[
     Target { name: "bus", run: cluster::bus, seeds: cluster::bus_seeds },
     Target { name: "cluster", run: cluster::cluster, seeds: cluster::cluster_seeds },
     Target { name: "commands", run: commands::run, seeds: commands::seeds },
+    Target { name: "json", run: json::run, seeds: json::seeds },
     Target { name: "lua", run: lua::run, seeds: lua::seeds },
     Target { name: "nodes", run: cluster::nodes, seeds: cluster::nodes_seeds },
     Target { name: "rdb", run: rdb::run, seeds: rdb::seeds },

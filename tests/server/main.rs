@@ -22,6 +22,7 @@ mod expiry;
 mod field_expiry;
 mod file_tools;
 mod info;
+mod json;
 mod key_statistics;
 mod latency;
 mod limits;

@@ -153,10 +153,9 @@ fn index_of(call: &mut Call) -> Outcome {
     let mut bound = || if request.args.is_done() { Ok(0) } else { request.integer() };
     let (start, stop) = (bound()?, bound()?);
     request.args.end().map_err(|_| request.wrong_arity())?;
-    let root = read(call.keys, key)?;
     call.context.foresee(Effort::of(0, text.len()).with_searching())?;
     let wanted = parse_operand(text)?.node;
-    let root = root.ok_or_else(|| no_path(path.text))?;
+    let root = read(call.keys, key)?.ok_or_else(|| no_path(path.text))?;
     let mut reader = Reader::new(call.context, root.memory());
     let matches = reader.select(path, root)?;
     reader.foresee(matches.iter().filter(|&&value| is_array(value)), 1)?;

@@ -36,27 +36,33 @@ impl Growth {
     }
 }
 
-/// The limits on one write.
-#[derive(Clone, Copy)]
+/// The limits on one command that writes.
 pub struct Limits {
-    /// It has already succeeded on a master, or before a restart. A document's size there may have been another.
+    /// It has already succeeded on a master, or before a restart, where a document's size may have been another.
     is_replayed: bool,
+    budget: Budget,
+    added_bytes: usize,
 }
 
 impl Limits {
     #[inline]
     pub fn of(call: &Call) -> Limits {
-        Limits { is_replayed: call.caller.mode.contains(Mode::APPLIER) }
+        let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+        Limits {
+            is_replayed,
+            budget: if is_replayed { Budget::UNLIMITED } else { Budget::for_bytes(0) },
+            added_bytes: 0,
+        }
     }
 
     #[inline]
-    pub fn places(self, query: &Query, root: Value, is_wanted: fn(Value) -> bool) -> Result<Places, Error> {
-        let mut budget = if self.is_replayed { Budget::UNLIMITED } else { Budget::for_bytes(root.memory()) };
-        query.places(root, is_wanted, &mut budget).map_err(refused)
+    pub fn places(&mut self, query: &Query, root: Value, is_wanted: fn(Value) -> bool) -> Result<Places, Error> {
+        self.budget.allow(root.memory());
+        query.places(root, is_wanted, &mut self.budget).map_err(refused)
     }
 
     #[inline]
-    pub fn check(self, root: Value, places: &Places, growth: Growth) -> Outcome {
+    pub fn check(&mut self, root: Value, places: &Places, growth: Growth) -> Outcome {
         if places.wanted > 0 && places.depth + growth.depth > MAX_DEPTH {
             return Err(Error::new("ERR recursion limit exceeded"));
         }
@@ -64,8 +70,9 @@ impl Limits {
     }
 
     #[inline]
-    pub fn check_size(self, root: Value, added_bytes: usize) -> Outcome {
-        if !self.is_replayed && added_bytes > MAX_DOCUMENT_BYTES.saturating_sub(root.memory()) {
+    pub fn check_size(&mut self, root: Value, added_bytes: usize) -> Outcome {
+        self.added_bytes = self.added_bytes.saturating_add(added_bytes);
+        if !self.is_replayed && self.added_bytes > MAX_DOCUMENT_BYTES.saturating_sub(root.memory()) {
             return Err(Error::new("ERR the document would take more than 1 GB"));
         }
         Ok(())
@@ -122,7 +129,7 @@ impl<'a> Edit<'a> {
         call: &mut Call,
         mut change: impl FnMut(&mut Node, &mut Trash, bool) -> Result<R, Error>,
     ) -> Result<Results<R>, Error> {
-        let limits = Limits::of(call);
+        let mut limits = Limits::of(call);
         let mut json = call.keys.write::<Json>(self.key).or(Err(WRONG_TYPE))?.ok_or(NO_KEY)?;
         let root = json.value().root.value();
         let places = limits.places(&self.path.compile().map_err(malformed)?, root, self.is_wanted)?;

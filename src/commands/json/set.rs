@@ -32,14 +32,19 @@ enum Method {
 enum Target<'a> {
     Root,
     Values(Places),
-    /// Under a new name, in the object at this place.
+    /// Under a new name, at this place, if that holds an object.
     NewName(Places, Cow<'a, str>),
     Nowhere,
 }
 
 impl<'a> Target<'a> {
     #[inline]
-    fn find(root: Option<Value>, path: Path<'a>, condition: Condition, limits: Limits) -> Result<Target<'a>, Error> {
+    fn find(
+        root: Option<Value>,
+        path: Path<'a>,
+        condition: Condition,
+        limits: &mut Limits,
+    ) -> Result<Target<'a>, Error> {
         let root = match (root, condition) {
             (None, Condition::IfPresent) => return Ok(Target::Nowhere),
             (Some(_), Condition::IfMissing) if path.is_root() => return Ok(Target::Nowhere),
@@ -57,12 +62,12 @@ impl<'a> Target<'a> {
             _ => {}
         }
         let name = query.pop_name().ok_or(Error::new("ERR array index out of range"))?;
-        Ok(Target::NewName(limits.places(&query, root, |value| value.as_object().is_some())?, name))
+        Ok(Target::NewName(limits.places(&query, root, |_| true)?, name))
     }
 
     /// Readies it for this value, which must keep the document within the limits.
     #[inline]
-    fn prepare(&mut self, root: Option<Value>, value: &Parsed, method: Method, limits: Limits) -> Outcome {
+    fn prepare(&mut self, root: Option<Value>, value: &Parsed, method: Method, limits: &mut Limits) -> Outcome {
         match (self, root) {
             (Target::Values(places), Some(root)) => {
                 if method == Method::Replace {
@@ -132,12 +137,12 @@ fn put(call: &mut Call, method: Method, event: Event) -> Outcome {
     let mut request = Request::of(call);
     let (key, path, text) = (request.word()?, request.path()?, request.text()?);
     let condition = parse_options(&mut request, method, call.caller.mode.contains(Mode::APPLIER))?;
-    let limits = Limits::of(call);
+    let mut limits = Limits::of(call);
     let mut json = call.keys.write_or_create::<Json>(key).or(Err(WRONG_TYPE))?;
     let value = parse_value(text)?;
     let root = (!json.is_new()).then(|| json.value().root.value());
-    let mut target = Target::find(root, path, condition, limits)?;
-    target.prepare(root, &value, method, limits)?;
+    let mut target = Target::find(root, path, condition, &mut limits)?;
+    target.prepare(root, &value, method, &mut limits)?;
     let mut trash = Trash::default();
     let has_changed = target.put(&mut json, value.node, method, &mut trash);
     json.changed_if(has_changed, event);
@@ -178,14 +183,14 @@ command! {
 /// Every path is looked up before anything changes.
 fn mset(call: &mut Call) -> Outcome {
     let mut request = Request::of(call);
-    let limits = Limits::of(call);
+    let mut limits = Limits::of(call);
     let mut parts = Vec::new();
     while let Some(key) = request.args.next() {
         call.keys.contains(key);
         let root = call.keys.peek(key).map(|entry| root_of(entry.stored()).ok_or(WRONG_TYPE)).transpose()?;
-        let mut target = Target::find(root, request.path()?, Condition::Always, limits)?;
+        let mut target = Target::find(root, request.path()?, Condition::Always, &mut limits)?;
         let value = parse_value(request.text()?)?;
-        target.prepare(root, &value, Method::Replace, limits)?;
+        target.prepare(root, &value, Method::Replace, &mut limits)?;
         parts.push((key, target, value.node));
     }
     for (key, target, value) in parts {
@@ -214,7 +219,7 @@ fn delete(call: &mut Call) -> Outcome {
     const EVENT: Event = Event::module("json.del");
     let mut request = Request::of(call);
     let (key, path) = (request.word()?, request.path_or_root()?);
-    let limits = Limits::of(call);
+    let mut limits = Limits::of(call);
     let Some(mut json) = call.keys.write::<Json>(key).or(Err(WRONG_TYPE))? else {
         call.reply.count(0);
         return Ok(());

@@ -148,18 +148,21 @@ impl NarrowFloat {
         if bits & 0x8000 == 0 { size } else { -size }
     }
 
+    /// The decimal of fewest digits that rounds to these bits.
     fn shortest(&self, bits: u64) -> f64 {
         let exact = self.widen(bits);
-        let neighbours = [bits.saturating_sub(1), bits + 1].map(|bits| self.widen(bits));
+        if exact == 0.0 || exact.is_nan() {
+            return exact;
+        }
+        let size = exact.abs();
+        let below = size - self.widen(bits - 1).abs();
+        let above = Some(self.widen(bits + 1).abs() - size).filter(|gap| !gap.is_nan()).unwrap_or(below);
+        let (least, most) = (size - below / 2.0, size + above / 2.0);
         // A tie goes to the even one.
-        let loses_to = |number: f64, other: f64| match (number - other).abs().partial_cmp(&(number - exact).abs()) {
-            Some(order) => order.is_lt() || (order.is_eq() && bits % 2 == 1),
-            None => false,
+        let rounds_back = |&decimal: &f64| {
+            (least < decimal && decimal < most) || (bits.is_multiple_of(2) && (decimal == least || decimal == most))
         };
-        let mut roundings = (0..5).filter_map(|digits| format!("{exact:.digits$e}").parse().ok());
-        let is_close = |&number: &f64| (number - exact).abs() <= (neighbours[0] - exact).abs().max(0.0);
-        roundings
-            .find(|number| is_close(number) && !neighbours.iter().any(|&other| loses_to(*number, other)))
-            .unwrap_or(exact)
+        let mut decimals = (0..5).filter_map(|digits| format!("{size:.digits$e}").parse().ok());
+        decimals.find(rounds_back).unwrap_or(size).copysign(exact)
     }
 }

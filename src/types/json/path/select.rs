@@ -15,8 +15,9 @@ use crate::types::json::{Entries, Step, Value};
 /// What any command's paths may take, and what they may besides for each byte of their documents.
 const BASE_STEPS: usize = 4 << 20;
 const STEPS_PER_BYTE: usize = 256;
-/// Likewise. No value takes less than a byte, so a path that repeats none is never refused for this.
+/// Likewise, with one more for each byte, since no value takes less. The list of the most takes 1 GB.
 const BASE_MATCHES: usize = 1 << 20;
+const MAX_MATCHES: usize = 1 << 25;
 /// A long place counts as one more match for each so many bytes.
 const BYTES_PER_MATCH: usize = 256;
 
@@ -25,7 +26,9 @@ pub type Matches<'v> = SmallVec<[Value<'v>; 1]>;
 /// What is left for the queries of one command.
 pub struct Budget {
     pub steps: usize,
+    /// How many matches may be kept in all, and how many have been.
     matches: usize,
+    kept: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,12 +39,21 @@ pub enum Refusal {
 }
 
 impl Budget {
-    pub const UNLIMITED: Budget = Budget { steps: usize::MAX, matches: usize::MAX };
+    pub const UNLIMITED: Budget = Budget { steps: usize::MAX, matches: usize::MAX, kept: 0 };
 
     /// For documents that take so much memory.
     #[inline]
     pub fn for_bytes(bytes: usize) -> Budget {
-        Budget { steps: BASE_STEPS + bytes * STEPS_PER_BYTE, matches: BASE_MATCHES + bytes }
+        let mut budget = Budget { steps: BASE_STEPS, matches: BASE_MATCHES, kept: 0 };
+        budget.allow(bytes);
+        budget
+    }
+
+    /// Adds what so many more bytes of documents are allowed.
+    #[inline]
+    pub fn allow(&mut self, bytes: usize) {
+        self.steps = self.steps.saturating_add(bytes.saturating_mul(STEPS_PER_BYTE));
+        self.matches = self.matches.max(MAX_MATCHES.min(self.matches.saturating_add(bytes)));
     }
 
     #[inline]
@@ -53,8 +65,8 @@ impl Budget {
 
     #[inline]
     fn keep(&mut self, matches: usize) -> Result<(), Refusal> {
-        self.matches = self.matches.checked_sub(matches).ok_or(Refusal::TooManyMatches)?;
-        self.spend(matches)
+        self.kept += matches;
+        if self.kept > self.matches { Err(Refusal::TooManyMatches) } else { self.spend(matches) }
     }
 }
 
@@ -157,13 +169,7 @@ impl<'q, 'v: 'q> Search<'q, 'v> {
     }
 
     #[inline]
-    fn enter(
-        &mut self,
-        step: Step<'q>,
-        value: Value<'v>,
-        rest: &'q [Segment],
-        found: &mut Found<'_, 'v>,
-    ) -> Walked {
+    fn enter(&mut self, step: Step<'q>, value: Value<'v>, rest: &'q [Segment], found: &mut Found<'_, 'v>) -> Walked {
         self.steps.push(step);
         let walked = self.walk(rest, value, found);
         self.steps.pop();
