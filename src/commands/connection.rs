@@ -157,14 +157,20 @@ impl<'a> Hello<'a> {
         caller.protocol = self.protocol;
         reply.protocol = self.protocol;
 
-        reply.map(7 + usize::from(zone.is_some()));
+        // A Sentinel has no role, and none of the modules' commands.
+        let has_data = mode != "sentinel";
+        reply.map(6 + usize::from(has_data) + usize::from(zone.is_some()));
         reply.field("server").bulk("redis");
         reply.field("version").bulk(crate::REDIS_VERSION);
         reply.field("proto").integer(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
         reply.field("id").integer(client.id() as i64);
         reply.field("mode").bulk(mode);
-        reply.field("role").bulk(role);
-        super::module::reply_modules(reply.field("modules"));
+        if has_data {
+            reply.field("role").bulk(role);
+            super::module::reply_modules(reply.field("modules"));
+        } else {
+            reply.field("modules").array(0);
+        }
         if let Some(zone) = zone {
             reply.field("availability_zone").bulk(zone);
         }

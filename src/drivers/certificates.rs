@@ -14,9 +14,9 @@ use crate::server::Priority;
 const TICK: Duration = Duration::from_secs(1);
 
 /// The inode, length and time of each file that can be read. A renewal may rewrite a file, or point a link at another.
-type Stamps = [Option<(u64, u64, SystemTime)>; 6];
+pub(super) type Stamps = [Option<(u64, u64, SystemTime)>; 6];
 
-fn stamps(config: &Config) -> Stamps {
+pub(super) fn stamps(config: &Config) -> Stamps {
     let paths = [
         &config.tls_cert_file,
         &config.tls_key_file,
