@@ -12,7 +12,7 @@ pub mod memory;
 pub mod overhead;
 pub mod pinning;
 mod plot;
-mod replica;
+pub mod replica;
 mod ring;
 pub mod scaling;
 mod template;

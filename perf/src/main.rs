@@ -12,7 +12,7 @@ use perf::compare::{self, Bench};
 use perf::cores::Named;
 use perf::load::{Load, Pace};
 use perf::pinning::Study;
-use perf::{counting, floor, host, manycore, memory, overhead, scaling};
+use perf::{counting, floor, host, manycore, memory, overhead, replica, scaling};
 
 fn option(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help)
@@ -74,6 +74,11 @@ fn command_line() -> Command {
     ];
     let counting = Command::new("counting").about("Measures what counting and timing commands costs").args(&pairs);
     let overhead = Command::new("overhead").about("Measures percore's CPU time beside the floor's").args(&pairs);
+    let acks = Command::new("acks").about("Measures min-replicas-to-ack beside asynchronous writes and WAIT").args([
+        count("connections", "Counts of connections").value_delimiter(',').default_value("1,50,500"),
+        count("rounds", "Runs of each set-up to take the median of").default_value("5"),
+        seconds("The length of a run").default_value("1"),
+    ]);
     let floor = Command::new("floor").about("Serves on loopback and stores nothing: the kernel's share").arg(port);
     Command::new("percore-perf").subcommand_required(true).arg_required_else_help(true).subcommands([
         load,
@@ -84,6 +89,7 @@ fn command_line() -> Command {
         memory,
         counting,
         overhead,
+        acks,
         floor,
     ])
 }
@@ -283,6 +289,10 @@ fn main() -> ExitCode {
         }
         Some(("overhead", arguments)) => {
             overhead::report(value(arguments, "rounds"), value(arguments, "seconds"), &mut io::stdout())
+        }
+        Some(("acks", arguments)) => {
+            let connections: Vec<u32> = arguments.get_many("connections").unwrap_or_default().copied().collect();
+            replica::report(&connections, value(arguments, "rounds"), value(arguments, "seconds"), &mut io::stdout())
         }
         Some(("floor", arguments)) => run_floor(arguments),
         _ => unreachable!("a subcommand is required"),
