@@ -127,11 +127,13 @@ fn why_not_ready(order: &Order, rules: &Rules, survey: &Survey) -> Option<&'stat
         let replication = order.server.lock_replication();
         (replication.link.phase, replication.link.lost_ms.is_some(), replication.unfit.is_some())
     };
+    let is_suspended = order.server.lock_replication().is_suspended();
     let is_unlinked = rules.is_replica() && phase != LinkPhase::Connected;
     let reasons = [
         (rules.is_loading, "loading the data"),
         (order.server.is_busy(), "a script is busy"),
         (is_unfit, "unfit: it lacks a write of its master's, which INFO replication names"),
+        (is_suspended, "suspended: it may lack acknowledged writes, and waits for a failover"),
         (is_unlinked && (!has_synced || order.server.replication.is_void()), "not yet in sync with the master"),
         (is_unlinked && !rules.config.replica_serve_stale_data, "the link to the master is down"),
         (survey.is_overdue(), "a shard does not answer"),
