@@ -78,7 +78,7 @@ impl Backlog {
         }
         // Its writes have been acknowledged, so whatever follows may have begun after them.
         let Some(core) = filling.waiting_core.map(usize::from) else { return Judgement::Stop };
-        self.footprint.add(place.uses(), filling.has_effects());
+        self.footprint.add(place.uses(), filling.binds_reads());
         let judgement = self.hold(place, place.shards);
         order.server.mailboxes.wake(core);
         judgement

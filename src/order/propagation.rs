@@ -79,6 +79,7 @@ pub(super) struct Filling {
     /// Under `min-replicas-to-ack`: whether its writes are more than messages, and whether its pushes may show data.
     needs_confirmation: bool,
     is_revealing: bool,
+    has_listener: bool,
     writes: EncodedWrites,
     /// Its other effects, in the order of its requests.
     pushes: Option<Box<Effects>>,
@@ -116,7 +117,9 @@ impl Filling {
             || (!writes.is_empty()
                 && (has_aof || awaits_replicas || is_far_ahead() || order.server.slow_work.has_rounds()));
         let waiting_core = waits.then_some(round.origin as u16);
-        let mut filling = Filling { waiting_core, needs_confirmation: false, is_revealing: false, writes, pushes };
+        let has_listener = round.has_listener;
+        let mut filling =
+            Filling { waiting_core, needs_confirmation: false, is_revealing: false, has_listener, writes, pushes };
         if awaits_replicas {
             filling.sort_out_for_replicas(round, undurable);
         }
@@ -135,7 +138,13 @@ impl Filling {
         }
     }
 
-    pub fn has_effects(&self) -> bool {
+    /// Whether anyone could tell if a later write of what its round has read were heard of first. A listener can, since its
+    /// replies are placed among its pushes.
+    pub fn binds_reads(&self) -> bool {
+        self.has_effects() || self.has_listener
+    }
+
+    fn has_effects(&self) -> bool {
         self.pushes.is_some() || !self.writes.is_empty()
     }
 

@@ -139,9 +139,12 @@ impl Workload {
 
     fn transaction(&self) -> Vec<Operation> {
         let kinds = self.kinds_for_transactions();
-        let queued = (0..fastrand::usize(..5)).flat_map(|_| self.fill(pick(pick(&kinds))));
+        let is_watched = one_in(3);
+        // With no key at all it takes no place in the order, and its reply may come between two pushes of one write.
+        let min_len = if is_watched { 0 } else { 1 };
+        let queued = (0..fastrand::usize(min_len..5)).flat_map(|_| self.fill(pick(pick(&kinds))));
         let transaction = [self.fill("MULTI"), queued.collect(), self.fill("EXEC")].concat();
-        if one_in(3) { vec![self.fill("WATCH k k"), transaction] } else { vec![transaction] }
+        if is_watched { vec![self.fill("WATCH k k"), transaction] } else { vec![transaction] }
     }
 
     /// The commands of a template.
