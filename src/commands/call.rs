@@ -178,7 +178,7 @@ impl Call<'_> {
 
     /// As [`Call::run`], for a command that may wait for keys. As in Redis, it counts as a call once its wait is over.
     #[inline(never)]
-    pub fn run_blocking(&mut self) -> bool {
+    pub fn run_or_wait(&mut self) -> bool {
         self.run_holding(self.command.run, !self.context.is_retry, true, None)
     }
 

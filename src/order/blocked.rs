@@ -251,7 +251,7 @@ fn retry(runner: &mut Runner, waiter: &Waiter, rules: &Rules) -> bool {
         runner.context.is_nested = false;
         runner.keys.journal.client = waiter.client.id();
         let caller = &mut waiter.caller.clone();
-        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run_blocking();
+        runner.call(waiter.command, request.args, &waiter.client, caller, &mut reply, rules).run_or_wait();
         runner.context.is_retry = false;
         if let Some(suspension) = runner.context.suspension.take() {
             if let Suspension::Keys(wait) = suspension {

@@ -399,7 +399,7 @@ impl Runner {
                 RUNNING.set((Some(command), run.client_id));
                 let may_suspend = command.is_any([Flag::Blocking, Flag::Exclusive]);
                 let mut call = self.call(command, args, client, &mut run.caller, &mut run.replies, rules);
-                let has_succeeded = if may_suspend { call.run_blocking() } else { call.run(true) };
+                let has_succeeded = if may_suspend { call.run_or_wait() } else { call.run(true) };
                 if !has_succeeded && let Some(read) = self.take_postponed(command, args, client, run.caller) {
                     run.postponed.push((run.replies.mark(), read));
                 }
