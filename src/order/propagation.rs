@@ -227,7 +227,7 @@ impl Propagation {
     /// If the round waits, returns its core and what it needs of the AOF. The caller then flushes the propagator's streams,
     /// and calls [`Propagation::conclude`].
     pub fn propagate(&self, propagator: &mut Propagator, order: &Order) -> Option<(usize, u64)> {
-        let Filling { waiting_core, needs_confirmation, is_revealing, writes, pushes } =
+        let Filling { waiting_core, needs_confirmation, is_revealing, writes, pushes, .. } =
             self.filling.get().expect("the entry is ready");
         let ticket = propagator.take_turn(self.ticket.get());
         if ticket != self.ticket.get() {
