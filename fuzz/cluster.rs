@@ -177,6 +177,7 @@ impl Choices<'_> {
             hostname: self.of(&["", "host"]).into(),
             nickname: self.of(&["", "nick"]).into(),
             shard: self.optional_id(),
+            secret: None,
             forgotten: (self.byte() < 16).then(|| (self.id(), self.epoch())).into_iter().collect(),
         }
     }

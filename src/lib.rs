@@ -32,6 +32,7 @@ pub mod resp;
 pub mod script;
 pub mod script_store;
 pub mod server;
+pub mod slot_migration;
 pub mod snapshot;
 pub mod socket;
 pub mod stats;

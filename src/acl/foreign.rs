@@ -12,8 +12,6 @@ const COMMANDS: &[&str] = &[
     "cluster|flushslot",
     "cluster|getslotmigrations",
     "cluster|migrateslots",
-    "cluster|migration",
-    "cluster|syncslots",
     "clusterscan",
     "gcra",
     "host:",
@@ -25,7 +23,6 @@ const COMMANDS: &[&str] = &[
     "sentinel",
     "sflush",
     "stralgo",
-    "trimslots",
 ];
 
 /// Whether the target of a rule, in lower case, is one of those.

@@ -2,17 +2,10 @@
 
 use std::io::{self, Write};
 
-use crate::rdb::{self, KeyRecord, Limits, Record, payload};
-use crate::resp::{Words, float, request};
-use crate::types::array::Array;
-use crate::types::hash::Hash;
-use crate::types::list::List;
-use crate::types::set::Set;
-use crate::types::sorted_set::SortedSet;
+use crate::rdb::{self, KeyEncoder, KeyRecord, Limits, Record, payload};
+use crate::resp::request;
 use crate::types::string::Text;
 use crate::types::{Holder, Kind, Stored};
-
-const MEMBERS_PER_COMMAND: usize = 64;
 
 /// Takes the bytes of a snapshot, and writes the commands that rebuild its data.
 pub struct Transcript<W> {
@@ -81,57 +74,21 @@ impl<W: Write> CommandWriter<W> {
     fn value(&mut self, key: &[u8], kind: Kind, value: Stored) -> io::Result<()> {
         match kind {
             Kind::String => self.command(&[b"SET", key, &Text(value).contiguous()]),
-            Kind::List => self.batches(b"RPUSH", key, List(value).iter(), |words, element| {
-                words.push(element.bytes(&mut itoa::Buffer::new()));
-            }),
-            Kind::Set => self.batches(b"SADD", key, Set(value).iter(), |words, member| _ = words.push(&member)),
-            Kind::SortedSet => self.batches(b"ZADD", key, SortedSet(value).iter(), |words, (member, score)| {
-                let mut digits = Vec::new();
-                float::write(score, &mut digits);
-                words.push(&digits).push(member);
-            }),
-            Kind::Hash => self.hash(key, Hash(value)),
-            Kind::Array => self.array(key, Array(value)),
-            // No commands rebuild all of these exactly.
+            // A stream is quicker to load whole.
             Kind::Stream | Kind::Custom => self.command(&[b"RESTORE", key, b"0", &payload::dump(kind, value, false)]),
+            _ => self.collection(KeyEncoder::of_commands(key, None, kind, value.share())),
         }
     }
 
-    fn hash(&mut self, key: &[u8], hash: Hash<Stored>) -> io::Result<()> {
-        self.batches(b"HMSET", key, hash.iter(), |words, field| _ = words.push(field.name).push(field.value))?;
-        for field in hash.iter() {
-            if let Some(at_ms) = field.deadline_ms {
-                self.command(&[b"HPEXPIREAT", key, at_ms.to_string().as_bytes(), b"FIELDS", b"1", field.name])?;
+    fn collection(&mut self, mut encoder: KeyEncoder) -> io::Result<()> {
+        loop {
+            let mut slice = rdb::Output::new(false);
+            let is_last = encoder.step(&mut slice);
+            self.out.write_all(&slice.bytes)?;
+            if is_last {
+                return Ok(());
             }
         }
-        Ok(())
-    }
-
-    fn array(&mut self, key: &[u8], array: Array<Stored>) -> io::Result<()> {
-        self.batches(b"ARMSET", key, array.iter(), |words, (index, element)| {
-            words.number(index).push(element.bytes(&mut itoa::Buffer::new()));
-        })?;
-        self.command(&[b"ARSEEK", key, array.cursor().to_string().as_bytes()])
-    }
-
-    fn batches<T>(
-        &mut self,
-        name: &[u8],
-        key: &[u8],
-        members: impl Iterator<Item = T>,
-        spell: impl Fn(&mut Words, T),
-    ) -> io::Result<()> {
-        let mut members = members.peekable();
-        let mut words = Words::default();
-        while members.peek().is_some() {
-            words.clear();
-            words.push(name).push(key);
-            for member in members.by_ref().take(MEMBERS_PER_COMMAND) {
-                spell(&mut words, member);
-            }
-            self.command(&words.args().collect::<Vec<_>>())?;
-        }
-        Ok(())
     }
 
     fn command(&mut self, words: &[&[u8]]) -> io::Result<()> {

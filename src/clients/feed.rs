@@ -4,6 +4,7 @@
 //! reports how far it has come. What it would not keep up with is dealt to the cores: see [`ChunkQueue`].
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use event_listener::Event;
 use parking_lot::Mutex;
@@ -18,6 +19,9 @@ pub struct Feed {
     pub client_id: u64,
     /// The two ends of the link to a master. Without them, the stream is a file's.
     pub link: Option<(String, String)>,
+    /// Whether the stream is a slot migration's instead.
+    is_import: AtomicBool,
+    is_revoked: AtomicBool,
     state: Mutex<State>,
     changed: Event,
 }
@@ -59,7 +63,8 @@ impl Feed {
         let mut state = State::default();
         state.progress.db = db;
         state.queue.dealing = dealing;
-        Feed { client_id, link, state: Mutex::new(state), changed: Event::new() }
+        let (is_import, is_revoked) = Default::default();
+        Feed { client_id, link, is_import, is_revoked, state: Mutex::new(state), changed: Event::new() }
     }
 
     pub fn progress(&self) -> FeedProgress {
@@ -114,6 +119,25 @@ impl Feed {
                 mailboxes.send(address_of(core), Message::Turn { client_id: self.client_id, end });
             }
         }
+    }
+
+    /// Comes before the first batch.
+    pub fn mark_as_import(&self) {
+        self.is_import.store(true, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn is_import(&self) -> bool {
+        self.is_import.load(Ordering::Relaxed)
+    }
+
+    /// Has nothing more planned, of what has been offered either. After an exclusive round that does this, nothing runs.
+    pub fn revoke(&self) {
+        self.is_revoked.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.is_revoked.load(Ordering::Relaxed)
     }
 
     /// Takes no more batches. Those offered so far still run.
@@ -189,7 +213,11 @@ impl Feed {
         };
         self.changed.notify(usize::MAX);
         if errors <= FAILURES_LOGGED || errors.is_multiple_of(FAILURES_LOGGED) {
-            let source = if self.link.is_some() { "its master" } else { "the AOF-loading-client" };
+            let source = match self.link {
+                Some(_) => "its master",
+                None if self.is_import() => "the source of a slot migration",
+                None => "the AOF-loading-client",
+            };
             let ApplyFailure { command, error } = ApplyFailure::new(command, error);
             tracing::warn!(
                 "== CRITICAL == This server is sending an error to {source}: '{error}' after processing the command \

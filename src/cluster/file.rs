@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! id host:port@bus-port[,hostname[,name=value]...] traits master pinged answered epoch link slots...
-//! vars currentEpoch 7 lastVoteEpoch 6
+//! vars currentEpoch 7 lastVoteEpoch 6 [slotsInTransit 0-5,8-8]
 //! ```
 //!
 //! Only the file has the named values and the last line. Slots are `5`, `5-9`, `[5->-target]` or `[5-<-source]`.
@@ -43,7 +43,11 @@ impl Cluster {
             text += &self.line(node, false, &names);
             text.push('\n');
         }
-        text + &format!("vars currentEpoch {} lastVoteEpoch {}\n", self.current_epoch, self.last_vote_epoch)
+        text += &format!("vars currentEpoch {} lastVoteEpoch {}", self.current_epoch, self.last_vote_epoch);
+        if !self.in_transit.is_empty() {
+            text += &format!(" slotsInTransit {}", self.in_transit.to_ranges(","));
+        }
+        text + "\n"
     }
 
     /// Has the next output bring the file, whether or not it has changed.
@@ -129,6 +133,7 @@ impl Cluster {
             match *name {
                 "currentEpoch" => self.current_epoch = value.parse().ok()?,
                 "lastVoteEpoch" => self.last_vote_epoch = value.parse().ok()?,
+                "slotsInTransit" => self.in_transit = SlotSet::from_ranges(value, ',')?,
                 _ => {}
             }
         }

@@ -42,6 +42,7 @@ impl Cluster {
                 hostname: myself.hostname.clone(),
                 nickname: myself.nickname.clone(),
                 shard: Some(myself.shard),
+                secret: self.secret,
                 forgotten: self.bans().take(MAX_FORGOTTEN).collect(),
                 ..bare
             },
@@ -95,6 +96,9 @@ impl Cluster {
             }
             self.learn_names(sender, header, &gossip);
             self.learn_standing(sender, link, header);
+            if let Some(secret) = gossip.secret {
+                self.hear_secret(secret);
+            }
         }
         if beat != Beat::Pong && self.links.contains_key(&link) {
             self.send_heartbeat(link, Beat::Pong, sender);

@@ -22,6 +22,7 @@ mod orders;
 mod ownership;
 mod slot_map;
 mod slots;
+mod transit;
 pub mod wire;
 
 use std::collections::BTreeMap;
@@ -34,6 +35,7 @@ pub use node::{Health, Node, Role};
 pub use orders::{Refusal, SlotChange};
 pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
 pub use slots::SlotSet;
+pub use transit::Secret;
 pub use wire::Publication;
 
 use election::Candidacy;
@@ -66,6 +68,8 @@ pub struct Settings {
     pub declines_failover: bool,
     /// For how long a replica may have been without its master, and still take over by itself.
     pub max_data_age_ms: Option<u64>,
+    /// How many slot migrations are remembered after their end.
+    pub max_archived_tasks: usize,
 }
 
 impl Settings {
@@ -114,7 +118,8 @@ pub struct Cluster {
     importing: BTreeMap<u16, NodeId>,
     /// Slots that were taken from this node, whose keys it has yet to drop.
     lost: SlotSet,
-
+    in_transit: SlotSet,
+    secret: Option<Secret>,
     outlook: Outlook,
     candidacy: Candidacy,
     handover: Option<Handover>,
@@ -146,6 +151,8 @@ impl Cluster {
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
             lost: SlotSet::default(),
+            in_transit: SlotSet::default(),
+            secret: None,
             outlook: Outlook::default(),
             candidacy: Candidacy::None,
             handover: None,
@@ -234,6 +241,11 @@ impl Cluster {
         Output { file: mem::take(&mut self.is_unsaved).then(|| self.to_file()), actions: mem::take(&mut self.actions) }
     }
 
+    /// Whether the next output brings the file.
+    pub fn is_unsaved(&self) -> bool {
+        self.is_unsaved
+    }
+
     /// Whether the server may have to change how it routes, replicates or pauses.
     pub fn is_unenacted(&self) -> bool {
         self.is_unenacted
@@ -265,6 +277,15 @@ impl Cluster {
 
     fn since_ms(&self, moment_ms: u64) -> u64 {
         self.senses.now_ms.saturating_sub(moment_ms)
+    }
+
+    /// On the clock that never steps.
+    pub fn now_ms(&self) -> u64 {
+        self.senses.now_ms
+    }
+
+    pub fn unix_now_ms(&self) -> u64 {
+        self.unix_ms(self.senses.now_ms)
     }
 
     /// Zero stands for never, on either clock.

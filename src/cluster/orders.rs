@@ -155,6 +155,7 @@ impl Cluster {
             self.close(meeting.link);
         }
         self.assign(&self.assigned(), None);
+        self.set_in_transit(SlotSet::default());
         (self.migrating, self.importing, self.banned, self.handover) = Default::default();
         if is_hard {
             let id = NodeId::random(&mut self.rng);
@@ -173,6 +174,7 @@ impl Cluster {
             return;
         }
         let strays = populated.without(&self.myself().slots).without(&self.importing.keys().copied().collect());
+        let strays = strays.without(&self.in_transit);
         let unowned = strays.without(&self.assigned());
         if !unowned.is_empty() {
             tracing::info!("I have keys for unassigned slots{unowned}. Taking responsibility for them.");

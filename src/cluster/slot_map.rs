@@ -138,6 +138,11 @@ impl SlotMap {
         self.owner(slot) == Some(self.master.unwrap_or(NodeIndex::MYSELF))
     }
 
+    /// Whether the slot is another master's, and is not being imported key by key.
+    pub fn is_foreign(&self, slot: u16) -> bool {
+        self.owner(slot).is_some() && !self.is_in_my_shard(slot) && !self.is_importing(slot)
+    }
+
     pub fn migrating_to(&self, slot: u16) -> Option<NodeIndex> {
         self.moves.get(&slot)?.migrating_to
     }

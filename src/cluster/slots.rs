@@ -72,6 +72,28 @@ impl SlotSet {
         SlotSet(edges)
     }
 
+    /// Each range as `first-last`.
+    pub fn to_ranges(&self, separator: &str) -> String {
+        self.ranges().map(|range| format!("{}-{}", range.start(), range.end())).collect::<Vec<_>>().join(separator)
+    }
+
+    pub fn from_ranges(text: &str, separator: char) -> Option<SlotSet> {
+        let mut edges = Vec::new();
+        for range in text.split(separator) {
+            let (first, last) = range.split_once('-')?;
+            let first: u16 = first.parse().ok()?;
+            let last: u16 = last.parse().ok()?;
+            if first > last || usize::from(last) >= SLOTS || edges.last().is_some_and(|&end| end > first) {
+                return None;
+            }
+            if edges.pop_if(|end| *end == first).is_none() {
+                edges.push(first);
+            }
+            edges.push(last + 1);
+        }
+        Some(SlotSet(edges))
+    }
+
     pub fn from_bitmap(bitmap: &[u8; BITMAP_BYTES]) -> SlotSet {
         let mut edges = Vec::new();
         let mut carry = 0;

@@ -15,7 +15,7 @@ use std::fmt;
 
 use super::names::{label, until_zero};
 use super::slots::BITMAP_BYTES;
-use super::{Address, Host, NodeId, SlotSet};
+use super::{Address, Host, NodeId, Secret, SlotSet};
 
 const SIGNATURE: [u8; 4] = *b"RCmb";
 const VERSION: u16 = 1;
@@ -109,6 +109,7 @@ pub struct Gossip {
     pub hostname: String,
     pub nickname: String,
     pub shard: Option<NodeId>,
+    pub secret: Option<Secret>,
     /// Nodes to forget, and for how many seconds.
     pub forgotten: Vec<(NodeId, u64)>,
 }
@@ -145,6 +146,7 @@ mod extension {
     pub const NICKNAME: u16 = 1;
     pub const FORGOTTEN: u16 = 2;
     pub const SHARD: u16 = 3;
+    pub const SECRET: u16 = 4;
 }
 
 impl Body<'_> {
@@ -302,6 +304,7 @@ impl<'a> Reader<'a> {
                 extension::NICKNAME => gossip.nickname = label(until_zero(contents.0)),
                 extension::FORGOTTEN => gossip.forgotten.push((contents.id()?, contents.u64()?)),
                 extension::SHARD => gossip.shard = Some(contents.id()?),
+                extension::SECRET => gossip.secret = Some(Secret(*contents.array()?)),
                 _ => {}
             }
         }
@@ -353,6 +356,7 @@ fn extensions_of(gossip: &Gossip) -> Vec<(u16, Vec<u8>)> {
         .map(|(kind, text)| (kind, [text.as_bytes(), &[0]].concat()))
         .chain(forgotten.map(|contents| (extension::FORGOTTEN, contents)))
         .chain(gossip.shard.map(|shard| (extension::SHARD, shard.as_bytes().to_vec())))
+        .chain(gossip.secret.map(|secret| (extension::SECRET, secret.0.to_vec())))
         .collect()
 }
 

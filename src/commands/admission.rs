@@ -62,8 +62,12 @@ pub fn authorize(request: Request, context: DenialPlace, rules: &Rules, server: 
     if !command.takes(args.total()) {
         return Err(command.wrong_arity());
     }
-    if caller.mode.contains(Mode::APPLIER) {
-        return if caller.mode.contains(Mode::IN_SCRIPT) { Ok(()) } else { admit_replayed(command) };
+    if caller.mode.intersects(Mode::APPLIER | Mode::INTERNAL) {
+        return match caller.mode {
+            mode if mode.contains(Mode::INTERNAL) => admit_from_node(command),
+            mode if mode.contains(Mode::IN_SCRIPT) => Ok(()),
+            _ => admit_replayed(command),
+        };
     }
     if command.is(Flag::Protected) && !rules.config.enable_debug_command.allows(client.endpoints.is_local) {
         return Err(DEBUG_GUARDED);
@@ -108,11 +112,21 @@ fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
     Ok(())
 }
 
+/// The cluster's secret crosses the bus, so it gives no more rights than a slot migration takes.
+#[cold]
+fn admit_from_node(command: &Command) -> Result<(), Error> {
+    if command.is(Flag::NoAuth) || matches!(command.role, Role::SyncSlots | Role::Ping) {
+        return Ok(());
+    }
+    Err(format!("NOPERM An internal connection has no permissions to run the '{}' command", command.lower_name())
+        .into())
+}
+
 /// A command in an AOF or a replication stream was admitted when it first ran. But neither of those may administer the
 /// server or change the connection that applies it.
 fn admit_replayed(command: &Command) -> Result<(), Error> {
     let is_foreign = command.is_any([Flag::Session, Flag::Admin]) && !command.is(Flag::Write);
-    if is_foreign && !matches!(command.role, Role::Select | Role::Replconf) {
+    if is_foreign && !matches!(command.role, Role::Select | Role::Replconf | Role::SyncSlots) {
         return Err(format!("ERR '{}' has no place in an AOF or a replication stream", command.lower_name()).into());
     }
     Ok(())

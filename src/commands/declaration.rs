@@ -122,6 +122,7 @@ pub enum Role {
     Ping,
     Replconf,
     Migrate,
+    SyncSlots,
     ShardUnsubscribe,
 }
 

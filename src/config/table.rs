@@ -620,22 +620,22 @@ settings! {
         NoEffect "cluster-config-save-behavior" => cluster_config_save_behavior: NodeFileSave = "sync", OneOf;
         /// A message always tells of a tenth of the nodes.
         NoEffect "cluster-message-gossip-perc" => cluster_message_gossip_perc: u8 = "10", Integer(1, 100), Hidden;
-        /// Slots move only key by key, with `MIGRATE`.
-        NoEffect "cluster-slot-migration-handoff-max-lag-bytes" => cluster_slot_migration_handoff_max_lag_bytes: usize =
+        /// How far behind its writes a slot's new owner may be when the old one pauses them.
+        Works "cluster-slot-migration-handoff-max-lag-bytes" => cluster_slot_migration_handoff_max_lag_bytes: usize =
             "1mb", Bytes(0);
-        /// Slots move only key by key, with `MIGRATE`.
-        NoEffect "cluster-slot-migration-write-pause-timeout" => cluster_slot_migration_write_pause_timeout_ms: u64 =
+        /// The milliseconds for which the old owner holds writes back, for the new one to take over.
+        Works "cluster-slot-migration-write-pause-timeout" => cluster_slot_migration_write_pause_timeout_ms: u64 =
             "10000", Integer(0, LONG);
-        /// Slots move only key by key, with `MIGRATE`.
-        NoEffect "cluster-slot-migration-sync-buffer-drain-timeout" => cluster_slot_migration_drain_timeout_ms: u64 =
+        /// The least milliseconds that the new owner gets to catch up with the writes.
+        Works "cluster-slot-migration-sync-buffer-drain-timeout" => cluster_slot_migration_drain_timeout_ms: u64 =
             "60000", Integer(0, LONG), Hidden;
-        /// Slots move only key by key, with `MIGRATE`.
-        NoEffect "cluster-slot-migration-max-archived-tasks" => cluster_slot_migration_max_archived_tasks: u32 =
+        /// How many migrations that have ended `CLUSTER MIGRATION STATUS` lists.
+        Works "cluster-slot-migration-max-archived-tasks" => cluster_slot_migration_max_archived_tasks: u32 =
             "32", Integer(1, INT), Hidden;
-        /// Slots move only key by key, with `MIGRATE`.
+        /// It is for Valkey's `CLUSTER MIGRATESLOTS`, which is not served.
         NoEffect "cluster-slot-migration-log-max-len" => cluster_slot_migration_log_max_len: u64 =
             "1000", Integer(0, LONG);
-        /// Slots move only key by key, with `MIGRATE`.
+        /// It is for Valkey's `CLUSTER MIGRATESLOTS`, which is not served.
         NoEffect "slot-migration-max-failover-repl-bytes" => slot_migration_max_failover_repl_bytes: String = "0", Text;
     }
 }

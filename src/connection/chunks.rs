@@ -82,7 +82,7 @@ impl Connections {
         let due = dealt.iter().position(|chunk| chunk.is_due);
         let Some(at) = due.or_else(|| dealt.iter().position(|chunk| chunk.drafted.is_none())) else { return };
         let mut chunk = dealt.remove(at);
-        let may_go_on = !self.may_hold_back() && !chunk.feed.progress().is_closed;
+        let may_go_on = !self.may_hold_back() && !chunk.feed.progress().is_closed && !chunk.feed.is_revoked();
         if let Some(stale) = chunk.drafted.take_if(|drafted| !may_go_on || drafted.epoch != epoch) {
             self.discard(stale);
         }

@@ -12,10 +12,11 @@ impl Connection {
         self.client.feed.as_ref().is_some_and(|feed| feed.link.is_some())
     }
 
-    /// Whether it is a master that the server has turned away from.
+    /// Whether it is a master that the server has turned away from, or an import that has been called off.
     #[inline(never)]
     pub(super) fn is_disowned(&self, server: &Server) -> bool {
-        self.is_master() && !server.lock_replication().link.is_through(self.client.id())
+        self.client.feed.as_ref().is_some_and(|feed| feed.is_revoked())
+            || (self.is_master() && !server.lock_replication().link.is_through(self.client.id()))
     }
 
     /// Takes `input[start..]`, which has just been planned.

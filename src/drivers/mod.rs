@@ -12,6 +12,7 @@ pub mod proxy;
 pub mod replication;
 mod resolver;
 pub mod shutdown;
+mod slot_migration;
 pub mod snapshot;
 pub mod startup;
 pub mod task;

@@ -10,9 +10,12 @@
 //!
 //! The ranges are taken in bit-reversed order. Keys in plain hash order would all land in one segment of a table
 //! that is filled from the snapshot under the same seed.
+//!
+//! A cut of some slots goes by their [slot indexes](super::slot_index) instead, and so costs nothing for other keys.
 
 use std::ops::RangeInclusive;
 
+use super::slot_index::SlotWalk;
 use super::table::{Place, Table};
 use super::{Database, Entry, Shard};
 use crate::fiber;
@@ -100,15 +103,21 @@ pub(super) struct Walk {
     bits: u32,
     ranges_done: u64,
     has_marks: bool,
+    /// Takes the place of the ranges, in a cut of some slots.
+    slots: Option<SlotWalk>,
 }
 
 impl Walk {
     fn new(db: u16, ranges: usize) -> Walk {
-        Walk { db, bits: ranges.next_power_of_two().ilog2().max(MIN_RANGE_BITS), ranges_done: 0, has_marks: false }
+        let bits = ranges.next_power_of_two().ilog2().max(MIN_RANGE_BITS);
+        Walk { db, bits, ranges_done: 0, has_marks: false, slots: None }
     }
 
-    fn has_passed(&self, hash: u64) -> bool {
-        hash.reverse_bits() & ((1 << self.bits) - 1) < self.ranges_done
+    fn has_passed(&self, key: &[u8]) -> bool {
+        match &self.slots {
+            Some(slots) => slots.has_passed(key),
+            None => hash_bytes(key).reverse_bits() & ((1 << self.bits) - 1) < self.ranges_done,
+        }
     }
 
     fn next_range(&mut self) -> Option<RangeInclusive<u64>> {
@@ -138,6 +147,15 @@ impl Shard {
         }));
     }
 
+    /// As [`Shard::cut`], for those of `slots` that are this shard's. They are in order.
+    pub fn cut_slots(&mut self, saver: Box<dyn Saver>, slots: &[u16]) {
+        self.cut(saver);
+        let Database { walk, slot_indexes, .. } = &mut self.databases[0];
+        if let (Some(walk), Some(slot_indexes)) = (walk, slot_indexes) {
+            walk.slots = Some(slot_indexes.walk(self.index, slots));
+        }
+    }
+
     /// Visits a whole database at once, in an order as scattered as the walker's.
     pub fn visit_scattered(&self, db: u16, mut visit: impl FnMut(&Entry)) {
         let mut walk = Walk::new(db, self.table(db).len() / RANGE_KEYS);
@@ -149,7 +167,7 @@ impl Shard {
     pub(super) fn preserve(&mut self, (db, key): (u16, &[u8]), place: Place, is_new: bool, client: u64) {
         let Database { table, walk, .. } = &mut self.databases[usize::from(db)];
         let (Some(cut), entry) = (&mut self.cut, table.get_mut(place)) else { return };
-        if let Some(walk) = walk.as_mut().filter(|walk| !entry.is_marked() && !walk.has_passed(hash_bytes(key))) {
+        if let Some(walk) = walk.as_mut().filter(|walk| !entry.is_marked() && !walk.has_passed(key)) {
             if !is_new {
                 cut.saver.save(walk.db, entry);
             }
@@ -208,16 +226,24 @@ impl Shard {
 impl Database {
     /// Says whether there was a range left. Without a saver, it only clears marks.
     fn walk_range(&mut self, mut saver: Option<&mut (dyn Saver + 'static)>, marked: &mut Words) -> bool {
-        let walk = self.walk.as_mut().filter(|walk| walk.has_marks || saver.is_some());
-        let Some((db, range)) = walk.and_then(|walk| Some((walk.db, walk.next_range()?))) else {
+        let Some(walk) = self.walk.as_mut().filter(|walk| walk.has_marks || saver.is_some()) else {
             self.walk = None;
             return false;
         };
-        self.table.visit(range, &mut |entry| match &mut saver {
+        let db = walk.db;
+        let mut visit = |entry: &Entry| match &mut saver {
             _ if entry.is_marked() => _ = marked.push(entry.key()),
             Some(saver) => saver.save(db, entry),
             None => {}
-        });
+        };
+        let had_range = match (&mut walk.slots, &self.slot_indexes) {
+            (Some(slots), Some(slot_indexes)) => slots.step(slot_indexes, &self.table, &mut visit),
+            _ => walk.next_range().map(|range| self.table.visit(range, &mut visit)).is_some(),
+        };
+        if !had_range {
+            self.walk = None;
+            return false;
+        }
         marked.args().for_each(|key| unmark(&mut self.table, key));
         marked.recycle();
         true
@@ -237,7 +263,7 @@ pub(super) mod tests {
     use parking_lot::Mutex;
 
     use super::*;
-    use crate::keyspace::{Deadline, Event, Keys};
+    use crate::keyspace::{Deadline, Event, Keys, slot_of};
     use crate::memory::Placement;
     use crate::types::{Holder, Kind, Stored};
 
@@ -319,6 +345,38 @@ pub(super) mod tests {
                 disturb_and_roll_back(&mut keys, &mut random);
             }
             assert!(collector.0.lock().0 == expected && image(keys.shard(0)) == expected);
+        }
+    }
+
+    #[test]
+    fn a_cut_of_some_slots_yields_their_moment_however_they_grow_and_shrink() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut shard = Shard::new(0, DATABASES.into(), Placement::default());
+        shard.keep_slot_indexes(1);
+        let mut keys = Keys::new(1);
+        keys.hold(shard);
+        let mut slots = [slot_of(b"0"), slot_of(b"1")];
+        slots.sort_unstable();
+        for _ in 0..40 {
+            let deletions = random.u8(..=10);
+            let mut change = |keys: &mut Keys| {
+                let key = format!("{{{}}}{}", random.u8(..3), random.u16(..1000));
+                match random.u16(..10_000) {
+                    0 => keys.flush(0),
+                    dice if dice / 1000 < deletions.into() => _ = keys.delete(key.as_bytes()),
+                    dice => keys
+                        .put_packed(key.as_bytes(), Kind::String, &dice.to_le_bytes(), Deadline::Never)
+                        .changed(Event::DEL),
+                }
+            };
+            let mut expected = image(keys.shard(0));
+            expected.retain(|(_, key), _| slots.contains(&slot_of(key)));
+            let collector = Collector::default();
+            keys.shard_mut(0).cut_slots(Box::new(collector.clone()), &slots);
+            while keys.shard_mut(0).walk() != Demand::Over {
+                (0..200).for_each(|_| change(&mut keys));
+            }
+            assert!(collector.0.lock().0 == expected);
         }
     }
 

@@ -3,17 +3,20 @@
 use std::ops::RangeInclusive;
 
 use super::table::Table;
-use super::{Cursor, Effect, Entry, Keys, Shard};
+use super::{Cursor, Effect, Entry, Keys, SLOTS, Shard, slot_of};
 use crate::resp::Words;
 use crate::types::hash_bytes;
 use crate::{fiber, memory};
 
 impl Shard {
-    /// Visits the entries of a database whose hashes are in `hashes`, the expired ones too.
+    /// Visits the entries of a database whose hashes are in `hashes`, the expired ones too, but no hidden ones.
     pub fn visit<'a>(&'a self, db: u16, hashes: RangeInclusive<u64>, mut visit: impl FnMut(&'a Entry)) {
-        self.table(db).visit(hashes, &mut |entry| {
+        let database = &self.databases[usize::from(db)];
+        database.table.visit(hashes, &mut |entry| {
             fiber::step();
-            visit(entry);
+            if !database.hides(entry.key()) {
+                visit(entry);
+            }
         });
     }
 }
@@ -27,6 +30,16 @@ impl Keys {
     /// The keys in the current database, those that have expired but are not yet reclaimed included.
     pub fn count(&self) -> usize {
         self.shards().map(|shard| shard.table(self.db).len()).sum()
+    }
+
+    /// As [`Keys::count`], without those that are [hidden](super::slot_index).
+    pub fn count_shown(&self) -> usize {
+        self.count() - self.shards().map(|shard| shard.databases[usize::from(self.db)].hidden_keys()).sum::<usize>()
+    }
+
+    /// The key's shard is in hand.
+    pub(super) fn is_hidden(&self, key: &[u8]) -> bool {
+        self.shards().any(|shard| shard.databases[0].hidden_slots().is_some()) && self.is_hidden_slot(slot_of(key))
     }
 
     /// Visits about `count` keys from `cursor` on, and returns the next cursor, or zero at the end.
@@ -75,7 +88,9 @@ impl Keys {
     /// The live keys of the current database that hold a custom type, in no order.
     pub fn custom_entries(&self) -> impl Iterator<Item = &Entry> {
         let lists = self.shards().filter_map(|shard| shard.databases[usize::from(self.db)].custom_keys.as_deref());
-        lists.flat_map(|keys| keys.iter()).filter_map(|(key, _)| self.peek(key))
+        let has_hidden = self.count_shown() < self.count();
+        let shown = lists.flat_map(|keys| keys.iter()).filter(move |(key, _)| !(has_hidden && self.is_hidden(key)));
+        shown.filter_map(|(key, _)| self.peek(key))
     }
 
     /// A key at random. Expired keys that it meets are reclaimed.
@@ -87,7 +102,9 @@ impl Keys {
         loop {
             let count = self.count();
             let rank = (count > 0).then(|| random.usize(..count))?;
-            let key = self.table_at_rank(rank)?.random(&mut random)?.key().to_vec();
+            let key = self.table_at_rank(rank)?.random(&mut random)?.key();
+            let key =
+                if self.is_hidden(key) { self.first_shown_key(random.u16(..SLOTS as u16))? } else { key }.to_vec();
             if self.contains(&key) || hidden == HIDDEN_TRIES {
                 return Some(key);
             }

@@ -7,7 +7,7 @@
 use smallvec::SmallVec;
 
 use super::table::Place;
-use super::{Database, Entry, Epoch, Keys, Shard, Usage, Write};
+use super::{Database, Entry, Epoch, Keys, Shard, Usage, Write, slot_of};
 use crate::config::{Config, EvictionPolicy};
 use crate::resp::Words;
 use crate::types::hash_bytes;
@@ -42,8 +42,9 @@ impl Database {
     fn evictable_keys(&self, policy: EvictionPolicy) -> usize {
         match policy {
             EvictionPolicy::NoEviction => 0,
-            _ if policy.is_volatile() => self.expiring_keys(),
-            _ => self.keys(),
+            // Any of the hidden keys may be among those with a TTL.
+            _ if policy.is_volatile() => self.expiring_keys().saturating_sub(self.hidden_keys()),
+            _ => self.keys() - self.hidden_keys(),
         }
     }
 }
@@ -86,7 +87,11 @@ impl Keys {
             }
             // Rounding at random keeps many small databases from being all left out, or all let in.
             let share = ((count * samples * evictable + random.usize(..total)) / total).min(evictable);
+            let hidden = database.hidden_slots().cloned();
             database.table.tour(share, policy.is_volatile(), BUCKETS_PER_CHOICE, &mut |place, entry| {
+                if hidden.as_ref().is_some_and(|hidden| hidden.contains(slot_of(entry.key()))) {
+                    return;
+                }
                 let coldness = match usage {
                     Usage::Adaptive(epoch) if !has_expired(entry, now_ms) => {
                         shard.model.get_or_insert_default().pass(epoch, entry.access())

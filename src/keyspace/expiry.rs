@@ -40,6 +40,9 @@ impl Keys {
 
     /// Deletes a key that is due, or else up to `budget` of its fields or records.
     fn reclaim_due(&mut self, key: &[u8], budget: &mut usize) {
+        if self.is_hidden(key) {
+            return;
+        }
         let now_ms = self.now_ms;
         let touches = std::mem::replace(&mut self.touches, false);
         match self.write_any(key) {

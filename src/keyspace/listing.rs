@@ -9,7 +9,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use super::{Database, Entry, Shard};
+use super::{Database, Entry, HiddenSlots, Shard, slot_of};
 use crate::resp::glob;
 use crate::types::hash_bytes;
 
@@ -25,11 +25,12 @@ pub struct NameFilter {
     pattern: Option<Box<[u8]>>,
     /// A key whose expiry time is before this is left out.
     expiry_time_ms: u64,
+    hidden: Option<HiddenSlots>,
 }
 
 impl NameFilter {
     pub fn new(pattern: &[u8], expiry_time_ms: u64) -> NameFilter {
-        NameFilter { pattern: (pattern != b"*").then(|| pattern.into()), expiry_time_ms }
+        NameFilter { pattern: (pattern != b"*").then(|| pattern.into()), expiry_time_ms, hidden: None }
     }
 
     pub fn passes(&self, entry: &Entry) -> bool {
@@ -38,6 +39,7 @@ impl NameFilter {
 
     fn matches(&self, key: &[u8]) -> bool {
         self.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, key))
+            && self.hidden.as_ref().is_none_or(|hidden| !hidden.contains(slot_of(key)))
     }
 
     fn is_live(&self, entry: &Entry) -> bool {
@@ -94,6 +96,7 @@ impl Shard {
     /// Starts a listing of a database as it is now.
     pub fn begin_listing(&mut self, db: u16, filter: NameFilter) -> ListingId {
         let id = ListingId(Arc::new(()));
+        let filter = NameFilter { hidden: self.databases[usize::from(db)].hidden_slots().cloned(), ..filter };
         let listing = Listing { id: Arc::downgrade(&id.0), filter, notes: BTreeMap::new() };
         self.databases[usize::from(db)].listings.get_or_insert_default().0.push(listing);
         self.may_have_listings = true;

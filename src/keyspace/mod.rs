@@ -44,6 +44,7 @@ pub use listing::{ListingId, NameFilter};
 pub use shard::{Database, Shard, Tally};
 pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
 pub use slot_filter::SlotFilter;
+pub use slot_index::HiddenSlots;
 pub use table::{Hints, Probe};
 pub use usage::Usage;
 pub use write::{Contents, Write, field_deletions};

@@ -55,7 +55,7 @@ fn reclaim(job: &mut JobContext, shard: usize, end_ticks: u64) -> bool {
         let start_ticks = ticks::now();
         may_expire = may_expire && expire_slice(job, shard);
         counters.expiry_ticks.add(ticks::now().saturating_sub(start_ticks));
-        let may_drop = job.keys.expiry == Expiry::Delete && job.keys.drop_abandoned(shard);
+        let may_drop = !job.rules.pause.is_on() && !job.rules.is_loading && job.keys.drop_abandoned(shard);
         let shard = job.keys.shard_mut(shard);
         if !(shard.prune_listings() || shard.free_garbage() || may_expire || may_drop || shard.slabs.trim()) {
             return false;

@@ -9,7 +9,7 @@ use crate::clients::{Message, Mode, Moment};
 use crate::cluster::SlotMap;
 use crate::commands::Command;
 use crate::commands::slots::Condition;
-use crate::keyspace::slot_of;
+use crate::keyspace::{HiddenSlots, slot_of};
 use crate::migrate::{OutgoingKeys, TransferOutcome};
 use crate::pubsub::Topic;
 use crate::resp::{Error, Protocol, Replies, Words};
@@ -50,10 +50,15 @@ pub(super) fn follow_slots(runner: &mut Runner, before: &Rules, after: &Rules) {
     }
     runner.server.slot_costs.reset(|slot| old.is_in_my_shard(slot) != map.is_in_my_shard(slot));
     // A replica's keys are its master's to delete. A slot that comes back must not bring stale keys with it.
-    let is_replica = map.master.is_some();
-    for slot in runner.keys.recall_abandoned(|slot| is_replica || map.is_mine(slot) || map.is_importing(slot)) {
-        runner.keys.drop_from_slot(slot, if is_replica { 0 } else { usize::MAX });
+    let is_demoted = map.master.is_some() && old.master.is_none();
+    for slot in runner.keys.abandoned_slots() {
+        if is_demoted {
+            runner.keys.recall_abandoned(slot);
+        } else if map.is_mine(slot) || map.is_importing(slot) {
+            runner.keys.finish_abandoning(slot);
+        }
     }
+    runner.keys.hide_slots(&HiddenSlots::of(|slot| map.is_foreign(slot)));
     redirect_waiters(runner, map, after);
     dismiss_subscribers(runner, |slot| old.is_in_my_shard(slot) && !map.is_in_my_shard(slot));
 }

@@ -96,6 +96,15 @@ impl KeyEncoder {
         KeyEncoder::after(out, kind, value)
     }
 
+    /// As [`KeyEncoder::new`], in the form of [commands](super::commands).
+    pub fn of_commands(key: &[u8], deadline_ms: Option<u64>, kind: Kind, value: Value) -> KeyEncoder {
+        let key = key.to_vec();
+        KeyEncoder(Paused::new(Output::new(false), |mut owner| async move {
+            super::commands::encode(&key, deadline_ms, kind, value.stored(), &mut owner.slicer()).await;
+            owner
+        }))
+    }
+
     /// As [`Output::tagged_value`], with no key.
     pub(super) fn of_value(kind: Kind, value: Value, mut out: Output) -> KeyEncoder {
         out.byte(out.layout(kind, value.stored()).code());

@@ -13,6 +13,7 @@
 
 mod array;
 mod checksum;
+mod commands;
 mod compact;
 mod decode;
 mod encode;

@@ -26,11 +26,6 @@ impl Output {
         Output { bytes: Vec::new(), compresses, dialect, compressor: None }
     }
 
-    /// An empty one that writes in the same way.
-    pub fn alike(&self) -> Output {
-        Output::in_dialect(self.dialect, self.compresses)
-    }
-
     /// A fact about the file, such as `redis-ver` or `repl-id`. Readers skip those that they do not know.
     pub fn aux(&mut self, name: &str, value: &[u8]) {
         self.byte(opcode::AUX);

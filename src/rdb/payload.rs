@@ -41,21 +41,40 @@ pub fn dump_without_field_ttls(hash: Hash<Stored>, compresses: bool) -> Vec<u8> 
 
 /// Shows `visit` the bytes of a [`dump_in`], a slice at a time.
 pub fn dump_in_slices(dialect: Dialect, kind: Kind, value: Stored, compresses: bool, mut visit: impl FnMut(&[u8])) {
-    let (dialect, version) = dialect.settle(Version::needed_by(kind, value));
-    let mut encoder = KeyEncoder::of_value(kind, value.share(), Output::in_dialect(dialect, compresses));
-    let mut out = Output::new(false);
-    let mut checksum = Checksum::default();
-    let mut is_whole = false;
-    while !is_whole {
-        out.bytes.clear();
-        is_whole = encoder.step(&mut out);
-        if is_whole {
-            out.raw(&version.0.to_le_bytes());
-        }
-        checksum.update(&out.bytes);
-        visit(&out.bytes);
+    let mut slices = PayloadSlices::of(dialect, kind, value, compresses);
+    while let Some(slice) = slices.next_slice() {
+        visit(slice);
     }
-    visit(&checksum.value().to_le_bytes());
+}
+
+/// The same for a caller that pauses between slices.
+pub(super) struct PayloadSlices {
+    encoder: Option<KeyEncoder>,
+    version: Version,
+    checksum: Checksum,
+    out: Output,
+}
+
+impl PayloadSlices {
+    pub fn of(dialect: Dialect, kind: Kind, value: Stored, compresses: bool) -> PayloadSlices {
+        let (dialect, version) = dialect.settle(Version::needed_by(kind, value));
+        let encoder = KeyEncoder::of_value(kind, value.share(), Output::in_dialect(dialect, compresses));
+        PayloadSlices { encoder: Some(encoder), version, checksum: Checksum::default(), out: Output::new(false) }
+    }
+
+    pub fn next_slice(&mut self) -> Option<&[u8]> {
+        self.out.bytes.clear();
+        let is_last = self.encoder.as_mut()?.step(&mut self.out);
+        if is_last {
+            self.out.raw(&self.version.0.to_le_bytes());
+        }
+        self.checksum.update(&self.out.bytes);
+        if is_last {
+            self.encoder = None;
+            self.out.raw(&self.checksum.value().to_le_bytes());
+        }
+        Some(&self.out.bytes)
+    }
 }
 
 /// What goes before and after the bytes of a string to make its payload, if it is too long to be compressed.

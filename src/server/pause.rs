@@ -19,17 +19,24 @@ pub struct Pause {
     pub for_failover: bool,
     /// The same, while replicas catch up before a shutdown.
     pub for_shutdown: bool,
+    /// The same, while slots are handed to another node.
+    pub for_slots: bool,
 }
 
 impl Pause {
     #[inline]
     pub fn held(&self) -> PauseScope {
-        self.asked.max(if self.for_failover || self.for_shutdown { PauseScope::Writes } else { PauseScope::Nothing })
+        self.asked.max(if self.is_servers_own() { PauseScope::Writes } else { PauseScope::Nothing })
     }
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.asked != PauseScope::Nothing || self.for_failover || self.for_shutdown
+        self.asked != PauseScope::Nothing || self.is_servers_own()
+    }
+
+    #[inline]
+    fn is_servers_own(&self) -> bool {
+        self.for_failover || self.for_shutdown || self.for_slots
     }
 
     /// A pause never shortens or narrows the one in force.

@@ -33,6 +33,8 @@ pub struct Rules {
     pub is_monitored: bool,
     /// Where writes go: to the AOF, to the replication stream, to both or to neither.
     pub logs: Destinations,
+    /// Whether they also go to a slot migration.
+    pub exports_slots: bool,
     pub libraries: Arc<Libraries>,
     /// How far the host's clock has been set since the server started.
     pub clock_step_ms: i64,
@@ -61,6 +63,7 @@ impl Rules {
             is_tracked: false,
             is_monitored: false,
             logs: Destinations::empty(),
+            exports_slots: false,
             libraries: Arc::default(),
             clock_step_ms: 0,
             expires_actively: true,
@@ -75,7 +78,7 @@ impl Rules {
     #[inline]
     pub fn audience(&self) -> Audience {
         Audience {
-            log: !self.logs.is_empty() && !self.is_loading,
+            log: (!self.logs.is_empty() || self.exports_slots) && !self.is_loading,
             tracking: self.is_tracked,
             monitors: self.is_monitored,
             events: self.config.notify_keyspace_events,

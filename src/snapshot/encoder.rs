@@ -1,4 +1,4 @@
-//! Encoding a whole RDB file, from its header to its checksum.
+//! Encoding a whole RDB file, from its header to its checksum, or else the commands that build some slots.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,7 +6,7 @@ use std::io;
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Entry, Epoch, Keys, Usage};
 use crate::memory;
-use crate::rdb::{Checksum, Dialect, KeyEncoder, Metadata, Output, Version};
+use crate::rdb::{Checksum, Dialect, KeyEncoder, Metadata, Output, Version, payload};
 use crate::script_store::Libraries;
 use crate::types::{Holder, Kind, Stored};
 
@@ -24,11 +24,30 @@ pub(super) struct Style {
     now_ms: u64,
     /// Present if eviction goes by it.
     usage: Option<Usage>,
+    /// Whether they are the commands that build them, for a slot migration, and not the records of a file.
+    as_commands: bool,
 }
 
 impl Style {
     pub fn output(self) -> Output {
         Output::in_dialect(self.dialect, self.compresses)
+    }
+
+    #[inline]
+    pub fn write(self, out: &mut Output, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) {
+        if self.as_commands {
+            out.key_as_command(key, metadata.deadline_ms, kind, value);
+        } else {
+            out.key(key, metadata, kind, value);
+        }
+    }
+
+    fn write_in_slices(self, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) -> KeyEncoder {
+        if self.as_commands {
+            KeyEncoder::of_commands(key, metadata.deadline_ms, kind, value.share())
+        } else {
+            KeyEncoder::new(key, metadata, kind, value.share(), self.output())
+        }
     }
 
     #[inline]
@@ -79,8 +98,31 @@ impl Outline {
         let is_by_recency = matches!(config.maxmemory_policy, EvictionPolicy::AllKeysLru | EvictionPolicy::VolatileLru);
         let usage = Some(Usage::under(config, || Epoch(0)))
             .filter(|usage| is_by_recency || matches!(usage, Usage::Frequency { .. }));
-        let style = Style { compresses: config.rdbcompression, dialect, now_ms: keys.now_ms, usage };
+        let style =
+            Style { compresses: config.rdbcompression, dialect, now_ms: keys.now_ms, usage, as_commands: false };
         Outline { style, version, has_checksum: config.rdbchecksum, used_bytes: memory::used_bytes(), functions, sizes }
+    }
+
+    /// For some slots of a cluster node, as commands.
+    pub(super) fn of_slots(slots: &[u16], keys: &Keys, config: &Config, libraries: &Libraries) -> Outline {
+        let whole = Outline::in_dialect(Dialect::Redis, keys, config, libraries);
+        let count = slots.iter().map(|&slot| keys.count_in_slot(slot) as u64).sum();
+        Outline { style: Style { as_commands: true, ..whole.style }, sizes: [(0, (count, 0))].into(), ..whole }
+    }
+
+    fn write_head(&self, aux: Aux, out: &mut Output) {
+        out.bytes.extend(self.version.header());
+        out.aux("redis-ver", crate::REDIS_VERSION.as_bytes());
+        out.aux("percore-ver", env!("CARGO_PKG_VERSION").as_bytes());
+        out.aux("redis-bits", b"64");
+        out.aux("ctime", (self.style.now_ms / 1000).to_string().as_bytes());
+        out.aux("used-mem", self.used_bytes.to_string().as_bytes());
+        for (name, value) in aux {
+            out.aux(name, value);
+        }
+        for source in &self.functions {
+            out.function(source);
+        }
     }
 
     pub fn keys(&self) -> u64 {
@@ -90,6 +132,7 @@ impl Outline {
 
 /// Takes keys, and gives the file in chunks. A big value is encoded only as its chunks are taken, so it takes no memory.
 pub(super) struct FileEncoder {
+    style: Style,
     /// What is not yet in a chunk.
     out: Output,
     chunk: Vec<u8>,
@@ -104,24 +147,20 @@ pub(super) struct FileEncoder {
 impl FileEncoder {
     pub fn begin(outline: &Outline, aux: Aux) -> FileEncoder {
         let mut out = outline.style.output();
-        out.bytes.extend(outline.version.header());
-        out.aux("redis-ver", crate::REDIS_VERSION.as_bytes());
-        out.aux("percore-ver", env!("CARGO_PKG_VERSION").as_bytes());
-        out.aux("redis-bits", b"64");
-        out.aux("ctime", (outline.style.now_ms / 1000).to_string().as_bytes());
-        out.aux("used-mem", outline.used_bytes.to_string().as_bytes());
-        for (name, value) in aux {
-            out.aux(name, value);
-        }
-        for source in &outline.functions {
-            out.function(source);
+        let is_file = !outline.style.as_commands;
+        if is_file {
+            outline.write_head(aux, &mut out);
+        } else if !outline.functions.is_empty() {
+            let functions = payload::dump_functions(outline.functions.iter().map(|source| &source[..]), false);
+            out.command(&[b"FUNCTION", b"RESTORE", &functions, b"REPLACE"]);
         }
         FileEncoder {
+            style: outline.style,
             out,
             chunk: Vec::new(),
             big_value: None,
-            checksum: outline.has_checksum.then(Checksum::default),
-            db: None,
+            checksum: (is_file && outline.has_checksum).then(Checksum::default),
+            db: (!is_file).then_some(0),
             sizes: outline.sizes.clone(),
             has_ended: false,
         }
@@ -146,10 +185,10 @@ impl FileEncoder {
     pub fn key(&mut self, db: u16, key: &[u8], metadata: Metadata, kind: Kind, value: Stored) {
         self.select(db);
         // A sparse string is far longer than its memory.
-        if matches!(value, Stored::Boxed(object) if kind == Kind::String || object.memory() > WRITE_BYTES) {
-            self.big_value = Some(KeyEncoder::new(key, metadata, kind, value.share(), self.out.alike()));
+        if matches!(value, Stored::Boxed(object) if kind == Kind::String || object.saved_bytes() > WRITE_BYTES) {
+            self.big_value = Some(self.style.write_in_slices(key, metadata, kind, value));
         } else {
-            self.out.key(key, metadata, kind, value);
+            self.style.write(&mut self.out, key, metadata, kind, value);
         }
     }
 
@@ -159,7 +198,9 @@ impl FileEncoder {
 
     /// Says that there are no more keys. One more chunk follows.
     pub fn end(&mut self) {
-        self.out.end();
+        if !self.style.as_commands {
+            self.out.end();
+        }
         self.has_ended = true;
     }
 
@@ -180,7 +221,7 @@ impl FileEncoder {
         if let Some(checksum) = &mut self.checksum {
             checksum.update(&self.chunk);
         }
-        if self.has_ended {
+        if self.has_ended && !self.style.as_commands {
             self.chunk.extend(self.checksum.take().map_or(0, |checksum| checksum.value()).to_le_bytes());
         }
         true

@@ -47,7 +47,7 @@ struct Sender {
 
 impl Sender {
     fn add_record(&mut self, db: u16, entry: &Entry) {
-        self.out.key(entry.key(), self.style.metadata(entry), entry.kind(), entry.stored());
+        self.style.write(&mut self.out, entry.key(), self.style.metadata(entry), entry.kind(), entry.stored());
         let batch = &mut self.records;
         batch.keys += 1;
         batch.runs.pop_if(|(last_db, _)| *last_db == db);

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::queue::{Bounds, SnapshotQueue};
 use super::{Cancel, Congestion, Outline, Request, Snapshot, delay_per_key, sender};
 use crate::config::Config;
-use crate::keyspace::Keys;
+use crate::keyspace::{Keys, Saver, Shard};
 use crate::rdb::Dialect;
 use crate::script_store::Libraries;
 
@@ -20,6 +20,7 @@ pub enum Purpose {
     /// A client's `SAVE`, which is not a background save though others are served meanwhile.
     AwaitedSave,
     Rewrite,
+    /// A full sync, or a slot migration.
     Replica,
 }
 
@@ -194,9 +195,25 @@ impl Turn {
 
     /// As [`Turn::cut`], for a reader that is known to need this dialect whatever the settings say.
     pub fn cut_in_dialect(self, dialect: Dialect, keys: &mut Keys, config: &Config, libraries: &Libraries) -> Snapshot {
+        let outline = Outline::in_dialect(dialect, keys, config, libraries);
+        self.cut_by(Shard::cut, outline, keys, config)
+    }
+
+    /// As [`Turn::cut`], for some slots of a cluster node, in order. The snapshot is read as commands.
+    pub fn cut_slots(self, slots: &[u16], keys: &mut Keys, config: &Config, libraries: &Libraries) -> Snapshot {
+        let outline = Outline::of_slots(slots, keys, config, libraries);
+        self.cut_by(|shard, saver| shard.cut_slots(saver, slots), outline, keys, config)
+    }
+
+    fn cut_by(
+        self,
+        cut: impl Fn(&mut Shard, Box<dyn Saver>),
+        outline: Outline,
+        keys: &mut Keys,
+        config: &Config,
+    ) -> Snapshot {
         assert_eq!(keys.shards().count(), keys.shard_count(), "a cut takes every shard");
         let shared = self.shared.clone();
-        let outline = Outline::in_dialect(dialect, keys, config, libraries);
         let bounds = Bounds {
             holds_writes: self.purpose != Purpose::Replica,
             memory_limit_bytes: config.memory_limit_bytes(),
@@ -204,7 +221,7 @@ impl Turn {
         };
         let queue = SnapshotQueue::new(bounds, self);
         for shard in keys.shards_mut() {
-            shard.cut(sender::open(&queue, outline.style));
+            cut(shard, sender::open(&queue, outline.style));
         }
         if let Some(holder) = &mut shared.turns.lock().holder {
             holder.queue = Arc::downgrade(&queue);

@@ -8,4 +8,5 @@ mod proxy;
 mod redirection;
 mod rig;
 mod simulation;
+mod slot_migration;
 mod tools;

@@ -38,9 +38,8 @@ fn declarations_agree_with_the_peer_redis() {
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
-/// What Redis has for loading modules, and for `CLUSTER MIGRATION`.
-const LACKED: [&str; 6] =
-    ["cluster|migration", "cluster|syncslots", "module|load", "module|loadex", "module|unload", "trimslots"];
+/// What Redis has for loading modules.
+const LACKED: [&str; 3] = ["module|load", "module|loadex", "module|unload"];
 
 /// A group implies an ACL category here, and these have another than that of their group in Redis.
 const REGROUPED: [&str; 4] = ["sort", "sort_ro", "wait", "waitaof"];

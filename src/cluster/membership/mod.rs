@@ -20,6 +20,7 @@ use crate::config::Config;
 use crate::keyspace::{Effect, EffectRecord, Topic};
 use crate::replication::{LinkPhase, LockedReplication};
 use crate::resp::Replies;
+use crate::slot_migration::{Buffers, SlotMigrations};
 
 pub struct Membership {
     state: Mutex<State>,
@@ -33,6 +34,9 @@ pub struct Membership {
 
 pub struct State {
     pub machine: Cluster,
+    pub migrations: SlotMigrations,
+    /// Whether the bus's thread is writing `nodes.conf`.
+    pub is_saving: bool,
     /// Replies that wait for `nodes.conf` to be on disk.
     pub receipts: Vec<Receipt>,
     pub sockets: Sockets,
@@ -57,6 +61,18 @@ pub struct Member<'a> {
     pub state: MutexGuard<'a, State>,
 }
 
+impl Member<'_> {
+    pub fn parts(&mut self) -> (&mut SlotMigrations, &mut Cluster) {
+        let State { migrations, machine, .. } = &mut *self.state;
+        (migrations, machine)
+    }
+
+    /// Whether `nodes.conf` has all that the state machine knows.
+    pub fn is_saved(&self) -> bool {
+        !self.is_unsaved() && !self.state.is_saving
+    }
+}
+
 impl Deref for Member<'_> {
     type Target = Cluster;
 
@@ -73,7 +89,13 @@ impl DerefMut for Member<'_> {
 
 impl Membership {
     pub fn new(machine: Cluster, bus_port: u16, waker: Waker) -> Membership {
-        let state = State { machine, receipts: Vec::new(), sockets: Sockets::default() };
+        let state = State {
+            machine,
+            migrations: SlotMigrations::default(),
+            is_saving: false,
+            receipts: Vec::new(),
+            sockets: Sockets::default(),
+        };
         Membership { state: Mutex::new(state), waker, bus_port, outgoing: BusQueue::default() }
     }
 
@@ -86,6 +108,10 @@ impl Membership {
 
     pub fn sockets(&self) -> Sockets {
         self.state.lock().sockets
+    }
+
+    pub fn migration_buffers(&self) -> Buffers {
+        self.state.lock().migrations.buffers
     }
 
     /// Has the bus's thread store and send what a change calls for.
@@ -154,6 +180,7 @@ pub fn settings(config: &Config, bus_port: u16) -> Settings {
         needs_full_coverage: config.cluster_require_full_coverage,
         allows_migration: config.cluster_allow_replica_migration,
         migration_barrier: config.cluster_migration_barrier,
+        max_archived_tasks: config.cluster_slot_migration_max_archived_tasks as usize,
         declines_failover: config.cluster_replica_no_failover,
         max_data_age_ms: (config.cluster_replica_validity_factor != 0)
             .then(|| lenience_ms.saturating_add(u64::from(config.repl_ping_replica_period_secs) * 1000)),

@@ -7,8 +7,10 @@ use crate::acl::{DEFAULT_USER, DenialPlace, Incident, Reason, User};
 use crate::clients::{Client, Mode};
 use crate::commands::Request;
 use crate::commands::client::describe;
+use crate::commands::cluster::lock_member;
 use crate::commands::prelude::*;
 use crate::server::{Rules, Server};
+use crate::slot_migration::INTERNAL_USER;
 
 const NO_PASSWORD: Error = Error::new(
     "ERR AUTH <password> called without any password configured for the default user. \
@@ -22,7 +24,26 @@ command! {
 }
 
 fn auth(call: &mut Call) -> Outcome {
-    log_in(call, credentials(call.args, call.rules)?).map(|()| call.reply.ok())
+    match credentials(call.args, call.rules)? {
+        (INTERNAL_USER, secret) => log_in_as_node(call, secret)?,
+        credentials => log_in(call, credentials)?,
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+fn log_in_as_node(call: &mut Call, secret: &[u8]) -> Outcome {
+    let Some(membership) = call.server.cluster.get() else {
+        return Err(Error::new("ERR Cannot authenticate as an internal connection on non-cluster instances"));
+    };
+    if call.context.is_nested {
+        return Err(Error::new("ERR Command not allowed inside a transaction"));
+    }
+    if !lock_member(membership, call.server).secret().is_some_and(|own| own.matches(secret)) {
+        return Err(Error::new("WRONGPASS invalid internal password"));
+    }
+    call.caller.mode |= Mode::AUTHENTICATED | Mode::INTERNAL;
+    Ok(())
 }
 
 /// The user and the password that the arguments of `AUTH` stand for.
@@ -68,6 +89,7 @@ fn become_user(call: &mut Call, user: &Arc<User>, is_authenticated: bool) {
     note_change_of_rights(call);
     call.caller.user = user.id();
     call.caller.mode.set(Mode::AUTHENTICATED, is_authenticated);
+    call.caller.mode.remove(Mode::INTERNAL);
     call.client.profile().user = user.clone();
 }
 

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::cluster::Cluster;
 use crate::cluster::membership::{self, Member, Membership};
 use crate::commands::replication::RoleChange;
 use crate::keyspace::Keys;
-use crate::server::Server;
+use crate::propagation::Propagator;
+use crate::server::{Rules, Server};
 
 /// Locks the state machine, and tells it the time and how far replication is. That must not be locked already.
 pub fn lock_member<'a>(membership: &'a Membership, server: &Server) -> Member<'a> {
@@ -16,8 +16,11 @@ pub fn lock_member<'a>(membership: &'a Membership, server: &Server) -> Member<'a
 /// Brings the server into line with the state machine: its routes, its role, its pause and its keys.
 ///
 /// It goes by how things stand, not by what has happened, so it may be called late or twice.
-pub fn enact(cluster: &mut Cluster, change: &mut RoleChange, keys: &mut Keys) {
+pub fn enact(member: &mut Member, change: &mut RoleChange, keys: &mut Keys) {
+    let (migrations, cluster) = member.parts();
     cluster.conclude();
+    migrations.follow(cluster);
+    change.rules.pause.for_slots = migrations.wants_pause();
     let map = membership::slot_map(cluster);
     if change.rules.slots.as_deref() != Some(&map) {
         change.rules.slots = Some(Arc::new(map));
@@ -28,16 +31,36 @@ pub fn enact(cluster: &mut Cluster, change: &mut RoleChange, keys: &mut Keys) {
     }
     match membership::master_address(cluster, &change.rules.config) {
         Some(master) if change.rules.config.replicaof.as_ref() != Some(&master) => change.become_replica(master),
-        None if cluster.myself().is_master() && change.rules.is_replica() => change.become_master(),
+        None if cluster.myself().is_master() && change.rules.is_replica() => {
+            change.become_master();
+            migrations.end_arrival();
+        }
         _ => {}
     }
-    for slot in cluster.enacted().iter() {
+    for slot in cluster.enacted().with(&migrations.strays(cluster)).iter() {
         keys.abandon_slot(slot);
     }
 
     change.rules.pause.for_failover = cluster.wants_pause();
+    report_migrations(member, change.rules, change.propagator, keys);
+
     change.propagator.log.replicas.flush();
     let mut replication = change.server.lock_replication();
-    replication.is_offset_frozen = cluster.wants_pause();
-    cluster.paused(replication.history.now.offset);
+    replication.is_offset_frozen = member.wants_pause();
+    // A replica must not take over slots that may just have been handed to another node.
+    if !change.rules.pause.for_slots {
+        member.paused(replication.history.now.offset);
+    }
+}
+
+/// Counts the keys that are left to trim, and tells the replicas what has become of a slot migration. It needs everything.
+pub fn report_migrations(member: &mut Member, rules: &Rules, propagator: &mut Propagator, keys: &Keys) {
+    let migrations = &mut member.state.migrations;
+    migrations.note_trimming(keys.abandoned_keys());
+    // A pause promises that the stream stands still.
+    if !rules.pause.is_on()
+        && let Some(notice) = migrations.take_announcement()
+    {
+        propagator.log.replicas.command(&[b"CLUSTER", b"SYNCSLOTS", b"CONF", b"ASM-TASK", notice.as_bytes()]);
+    }
 }

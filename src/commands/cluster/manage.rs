@@ -193,6 +193,11 @@ fn single_slots(args: Args) -> Result<Ranges, Error> {
     args.map(|word| parse_slot(word).map(|slot| Ok((slot, slot)))).collect()
 }
 
+/// The slots of the ranges that are the rest of a request.
+pub(super) fn parse_slots(call: &Call) -> Result<SlotSet, Error> {
+    gather(slot_ranges(call)?, |_| None)
+}
+
 fn slot_ranges(call: &Call) -> Result<Ranges, Error> {
     if !call.args.len().is_multiple_of(2) {
         return Err(Error::arity(call.command.name()));
@@ -235,7 +240,15 @@ fn flush_slots(call: &mut Call, cluster: &mut Cluster) -> Done {
 command! {
     /// Starts, calls off or ends the move of a slot between two masters.
     "CLUSTER|SETSLOT slot <IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE>", group = Cluster, arity = -4,
-    flags = [Admin, Stale, NoAsyncLoading, Exclusive], run = |call| carry_out(call, set_slot)
+    flags = [Admin, Stale, NoAsyncLoading, Exclusive], run = |call| refuse_moving_slot(call).and_then(|()| carry_out(call, set_slot))
+}
+
+fn refuse_moving_slot(call: &Call) -> Outcome {
+    let member = member(call)?;
+    let is_moving = |slot: &u16| member.state.migrations.current().is_some_and(|task| task.slots.contains(*slot));
+    let Some(slot) = parse_slot(call.args.word(2)).ok().filter(is_moving) else { return Ok(()) };
+    let advice = "To use CLUSTER SETSLOT, first end it with CLUSTER MIGRATION CANCEL";
+    Err(format!("ERR Slot {slot} is currently in an active atomic slot migration. {advice}").into())
 }
 
 fn set_slot(call: &mut Call, cluster: &mut Cluster) -> Done {

@@ -2,9 +2,13 @@
 
 mod enact;
 mod manage;
+mod migration;
+mod sync_slots;
 mod view;
 
-pub use enact::{enact, lock_member};
+pub use enact::{enact, lock_member, report_migrations};
+pub(super) use migration::{cancel_migration, replay};
+pub use sync_slots::bearing_of;
 
 use super::prelude::*;
 use super::slots::NO_CLUSTER;

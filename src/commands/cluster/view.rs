@@ -2,22 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{member, refused};
+use super::{member, migration, refused};
 use crate::cluster::wire::KINDS;
 use crate::cluster::{Health, Node};
 use crate::commands::prelude::*;
 use crate::config::{Config, EndpointType};
-
-/// What `CLUSTER INFO` says of `CLUSTER MIGRATION`. It is not served, so they are all 0.
-const MIGRATION_FIELDS: [&str; 7] = [
-    "active_tasks",
-    "active_trim_running",
-    "active_trim_current_job_keys",
-    "active_trim_current_job_trimmed",
-    "stats_active_trim_started",
-    "stats_active_trim_completed",
-    "stats_active_trim_cancelled",
-];
 
 command! {
     /// Returns this node's id.
@@ -98,8 +87,8 @@ fn info(call: &mut Call) -> Outcome {
         field(&format!("cluster_stats_messages_{direction}"), counts.iter().sum());
     }
     field("total_cluster_links_buffer_limit_exceeded", cluster.state.sockets.overflows);
-    for name in MIGRATION_FIELDS {
-        field(&format!("cluster_slot_migration_{name}"), 0);
+    for (name, value) in migration::figures(&cluster.state.migrations) {
+        field(&format!("cluster_slot_migration_{name}"), value);
     }
     call.reply.verbatim(text);
     Ok(())

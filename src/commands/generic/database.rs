@@ -7,7 +7,7 @@ use crate::commands::long_reads::{ShardNames, Source};
 use crate::commands::prelude::*;
 use crate::commands::scanning::{Scan, parse_cursor, reply_page};
 use crate::commands::slots::refuse_in_cluster;
-use crate::commands::{Report, Scope, Survey, Surveyed, saving};
+use crate::commands::{Report, Scope, Survey, Surveyed, cluster, saving};
 use crate::keyspace::{Cursor, Entry, Expiry, Keys, NameFilter, Reach, Shard};
 use crate::resp::{Words, integer};
 use crate::types::hash_bytes;
@@ -31,7 +31,7 @@ fn existing(call: &Call, number: i32) -> Result<u16, Error> {
 command! {
     /// Returns the number of keys in the database.
     "DBSIZE", group = Server, arity = 1, flags = [ReadOnly, Fast, AllShards], acl = [KEYSPACE], run = dbsize,
-    survey = Survey::new(|_| Scope::of(Surveyed::All), |call| Box::new(call.keys.count()))
+    survey = Survey::new(|_| Scope::of(Surveyed::All), |call| Box::new(call.keys.count_shown()))
 }
 
 fn dbsize(call: &mut Call) -> Outcome {
@@ -189,6 +189,7 @@ fn flush(call: &mut Call, databases: Range<usize>) -> Outcome {
     if call.context.is_nested && !is_async {
         call.keys.shards_mut().zip(tallies).for_each(|(shard, tally)| shard.tally.freed_later = tally);
     }
+    cluster::cancel_migration(call);
     call.reply.ok();
     Ok(())
 }

@@ -46,9 +46,10 @@ pub(super) fn memory(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("mem_clients_normal", accounts.clients);
     page.field("mem_clients_normal_shared", accounts.shared_output.all);
     page.field("mem_clients_normal_unshared", accounts.shared_output.orphaned);
-    for buffer in ["output_buffer", "input_buffer", "input_buffer_peak"] {
-        page.field(format_args!("mem_cluster_slot_migration_{buffer}"), 0);
-    }
+    let buffers = call.server.cluster.get().map(|node| node.migration_buffers()).unwrap_or_default();
+    page.field("mem_cluster_slot_migration_output_buffer", buffers.output_bytes);
+    page.field("mem_cluster_slot_migration_input_buffer", buffers.input_bytes);
+    page.field("mem_cluster_slot_migration_input_buffer_peak", buffers.peak_input_bytes);
     page.field("mem_cluster_links", call.server.cluster.get().map_or(0, |node| node.sockets().buffer_bytes));
     page.field("mem_aof_buffer", call.server.aof.status().backlog_bytes);
     page.field("mem_allocator", "mimalloc");

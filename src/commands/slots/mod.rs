@@ -79,7 +79,7 @@ command! {
 fn countkeysinslot(call: &mut Call) -> Outcome {
     slot_map(call)?;
     let slot = as_slot(call.args.parse()?).ok_or(Error::new("ERR Invalid slot"))?;
-    call.reply.count(call.keys.count_in_slot(slot));
+    call.reply.count(if call.keys.is_hidden_slot(slot) { 0 } else { call.keys.count_in_slot(slot) });
     Ok(())
 }
 
@@ -93,6 +93,6 @@ fn getkeysinslot(call: &mut Call) -> Outcome {
     let (slot, count): (i64, i64) = call.args.parse()?;
     let (slot, count) =
         as_slot(slot).zip(usize::try_from(count).ok()).ok_or(Error::new("ERR Invalid slot or number of keys"))?;
-    call.reply.bulks(call.keys.keys_in_slot(slot, count));
+    call.reply.bulks(call.keys.keys_in_slot(slot, if call.keys.is_hidden_slot(slot) { 0 } else { count }));
     Ok(())
 }

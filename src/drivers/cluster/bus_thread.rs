@@ -246,9 +246,11 @@ impl BusThread<'_> {
         let output = member.take_output();
         let receipts = std::mem::take(&mut member.state.receipts);
         let is_unenacted = member.is_unenacted();
+        member.state.is_saving = output.file.is_some();
         drop(member);
         if let Some(contents) = output.file {
             self.save(&contents);
+            self.member().state.is_saving = false;
         }
         if is_unenacted {
             self.enact();

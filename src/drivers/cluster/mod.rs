@@ -9,9 +9,9 @@ use std::sync::Arc;
 use socket2::Socket;
 
 use super::task::Priority;
-use super::{jobs, spawn_thread};
-use crate::cluster::membership::{self, Membership};
-use crate::cluster::{Address, Cluster, Senses, SlotSet};
+use super::{jobs, slot_migration, spawn_thread};
+use crate::cluster::membership::{self, Member, Membership};
+use crate::cluster::{Address, Cluster, Secret, Senses, SlotSet};
 use crate::commands;
 use crate::config::Config;
 use crate::io::clock::Clock;
@@ -43,14 +43,21 @@ impl Bus {
         Ok(Bus { machine, store, port, listeners: ports::open_for_bus(config, port)? })
     }
 
-    pub fn start(self, order: &Arc<Order>) -> Result<(), String> {
+    pub fn start(mut self, order: &Arc<Order>) -> Result<(), String> {
+        let mut random = [0; Secret::BYTES];
+        order
+            .server
+            .environment
+            .fill_with_secret(&mut random)
+            .map_err(|error| format!("cannot make a secret: {error}"))?;
+        self.machine.hear_secret(Secret::from_random(random));
         let waker = Arc::new(EventFd::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
         let thread_waker = waker.clone();
         order.server.cluster.get_or_init(|| Membership::new(self.machine, self.port, Box::new(move || waker.notify())));
         let spawned = spawn_thread("cluster-bus", Priority::Normal, order, |order| {
             BusThread::new(order, self.listeners, self.store, thread_waker).run()
         });
-        spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+        spawned.and_then(|_| slot_migration::start(order)).map_err(|error| format!("cannot start a thread: {error}"))
     }
 }
 
@@ -108,10 +115,11 @@ pub(crate) async fn account_for_loaded_keys(order: &Order) {
 }
 
 /// In an exclusive round, changes the state machine and brings the server into line with it.
-fn enact(job: &mut JobContext, change: impl FnOnce(&mut Cluster)) {
+pub(super) fn enact<T>(job: &mut JobContext, change: impl FnOnce(&mut Member) -> T) -> T {
     let membership = job.server.cluster.get().expect("only a node has a bus");
     let mut member = commands::cluster::lock_member(membership, job.server);
-    change(&mut member);
+    let outcome = change(&mut member);
     commands::cluster::enact(&mut member, &mut job.context.role_change(job.rules, job.server), job.keys);
     membership.wake_bus();
+    outcome
 }
