@@ -194,6 +194,7 @@ impl Choices<'_> {
             traits: self.traits(),
             is_down: false,
             marks: Marks::from_bits_truncate(self.byte()),
+            testimony: Default::default(),
         };
         let body = match self.byte() % 10 {
             0 => Body::Fail(self.id()),

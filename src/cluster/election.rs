@@ -1,7 +1,8 @@
 //! How a replica takes the place of its master.
 //!
 //! It waits a moment, the longer the more of its siblings have more data. Then it asks all masters for their votes in a
-//! new epoch. With those of a majority, that epoch is its own, and beats its old master's everywhere.
+//! new epoch. With those of a majority, that epoch is its own, and beats its old master's everywhere. Under
+//! `min-replicas-to-ack` it also needs [witnesses](super::witnesses).
 
 use super::node::ME;
 use super::wire::{Body, Header, Marks};
@@ -15,6 +16,8 @@ pub(super) enum Candidacy {
     None,
     /// The master has failed, but this node's data is too old.
     Unfit,
+    /// The master has failed, but too few siblings can vouch for this node's data.
+    Unwitnessed,
     /// Until this time, and longer by its rank.
     Waiting {
         until_ms: u64,
@@ -31,7 +34,8 @@ impl Cluster {
     pub(super) fn campaign(&mut self) {
         let is_manual = self.is_cleared_to_take_over();
         let is_due = |&master: &usize| {
-            let is_automatic = self.nodes[master].has_failed() && !self.settings.declines_failover;
+            let has_failed = self.nodes[master].has_failed() || self.nodes[master].testimony.needs_election;
+            let is_automatic = has_failed && !self.settings.declines_failover;
             let lacks_data = self.senses.is_void || self.senses.is_unfit;
             self.nodes[master].is_voter() && (is_manual || is_automatic) && !lacks_data
         };
@@ -40,10 +44,12 @@ impl Cluster {
             return;
         };
         let now_ms = self.senses.now_ms;
-        let ballot_ms = (2 * self.settings.node_timeout_ms).max(2000);
+        let ballot_ms = self.ballot_ms();
+        let needs_witnesses = self.needs_witnesses();
         match self.candidacy {
             Candidacy::Standing { epoch, since_ms, ref votes } => {
-                if votes.len() >= self.outlook.majority() && self.since_ms(since_ms) <= ballot_ms {
+                let is_safe = !needs_witnesses || self.has_witnesses(epoch);
+                if votes.len() >= self.outlook.majority() && is_safe && self.since_ms(since_ms) <= ballot_ms {
                     self.win(master, epoch);
                 } else if self.since_ms(since_ms) > 2 * ballot_ms {
                     tracing::info!("Failover attempt expired.");
@@ -51,6 +57,11 @@ impl Cluster {
                 }
             }
             _ if is_manual => self.stand(),
+            Candidacy::Unwitnessed if needs_witnesses && !self.may_find_witnesses() => {}
+            _ if needs_witnesses && !self.may_find_witnesses() => {
+                tracing::warn!("Currently unable to failover: This replica may lack acknowledged writes.");
+                self.candidacy = Candidacy::Unwitnessed;
+            }
             Candidacy::Unfit if !self.has_fresh_data() => {}
             _ if !self.has_fresh_data() => {
                 tracing::warn!(
@@ -64,20 +75,31 @@ impl Cluster {
                     self.stand();
                 }
             }
-            Candidacy::None | Candidacy::Unfit => self.prepare(master),
+            Candidacy::None | Candidacy::Unfit | Candidacy::Unwitnessed => self.prepare(master),
         }
     }
 
-    /// The time that it takes to notice a failure does not count.
+    fn ballot_ms(&self) -> u64 {
+        (2 * self.settings.node_timeout_ms).max(2000)
+    }
+
+    /// Whether it asks for votes although its master may be up.
+    pub(super) fn is_forcing_votes(&self) -> bool {
+        self.is_cleared_to_take_over() || self.master().is_some_and(|master| master.testimony.needs_election)
+    }
+
+    /// The time that it takes to notice a failure does not count. Nor does any, if witnesses vouch for the data.
     fn has_fresh_data(&self) -> bool {
         let age_ms = self.senses.synced_ms.map(|ms| self.since_ms(ms).saturating_sub(self.settings.node_timeout_ms));
-        self.settings.max_data_age_ms.is_none_or(|max_ms| age_ms.is_some_and(|age_ms| age_ms <= max_ms))
+        self.needs_witnesses()
+            || self.settings.max_data_age_ms.is_none_or(|max_ms| age_ms.is_some_and(|age_ms| age_ms <= max_ms))
     }
 
     /// How many replicas have a better right.
     fn rank(&self, master: usize) -> u64 {
         let rivals = self.replicas_of(self.nodes[master].id).filter(|node| !node.declines_failover);
-        rivals.filter(|rival| rival.offset > self.myself().offset && !rival.has_failed()).count() as u64
+        let own = (self.myself().rank(), self.myself().offset);
+        rivals.filter(|rival| (rival.rank(), rival.offset) > own && !rival.has_failed()).count() as u64
     }
 
     fn prepare(&mut self, master: usize) {
@@ -93,7 +115,11 @@ impl Cluster {
     }
 
     fn stand(&mut self) {
+        self.observe_epoch(self.senses.promised_epoch);
         let epoch = self.next_epoch();
+        if self.needs_witnesses() {
+            self.order_fence(epoch);
+        }
         tracing::info!("Starting a failover election for epoch {epoch}.");
         self.candidacy = Candidacy::Standing { epoch, since_ms: self.senses.now_ms, votes: Vec::new() };
         self.broadcast(Body::VoteRequest, |_| true);
@@ -109,6 +135,14 @@ impl Cluster {
         }
     }
 
+    /// A sibling stands in this epoch. An election of this node's own would only spoil that one.
+    fn make_way(&mut self, epoch: u64) {
+        if !matches!(self.candidacy, Candidacy::Standing { epoch: own, .. } if own >= epoch) {
+            self.order_fence(epoch);
+            self.candidacy = Candidacy::Waiting { until_ms: self.senses.now_ms + self.ballot_ms() };
+        }
+    }
+
     fn win(&mut self, master: usize, epoch: u64) {
         tracing::info!("Failover election won: I'm the new master, with configEpoch {epoch}.");
         // As a voter from now on, it must not help another to the same epoch.
@@ -121,6 +155,9 @@ impl Cluster {
 /// The voter.
 impl Cluster {
     pub(super) fn on_vote_request(&mut self, candidate: usize, request: &Header) {
+        if self.is_summoned_by(request) {
+            self.make_way(request.current_epoch);
+        }
         if !self.myself().is_voter() {
             return;
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::meeting::Meeting;
 use super::node::{Dialect, ME};
 use super::wire::{self, Beat, Body, Header, KINDS, Marks, Message, Traits};
-use super::{Address, Cluster, Host, Node, NodeId};
+use super::{Address, Cluster, Host, Node, NodeId, Testimony};
 
 /// It is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -160,6 +160,7 @@ impl Cluster {
         let sender = self.identify(link, header.sender)?;
         let node = &mut self.nodes[sender];
         node.offset = header.offset;
+        node.testimony = header.testimony;
         node.contact.heard_ms = self.senses.now_ms;
         self.observe_epoch(header.current_epoch.max(header.epoch));
         self.note_paused_master(header);
@@ -206,7 +207,8 @@ impl Cluster {
         let final_offset = self.final_offset();
         let mut marks = Marks::EXTENSIBLE;
         marks.set(Marks::PAUSED, final_offset.is_some());
-        marks.set(Marks::FORCED, matches!(body, Body::VoteRequest) && self.is_cleared_to_take_over());
+        marks.set(Marks::FORCED, matches!(body, Body::VoteRequest) && self.is_forcing_votes());
+        let asks_for_fence = matches!(body, Body::VoteRequest) && self.needs_witnesses();
         Header {
             sender: myself.id,
             master: myself.master(),
@@ -218,6 +220,7 @@ impl Cluster {
             traits: myself.traits().difference(Traits::NO_ADDRESS) | Traits::MYSELF,
             is_down: !self.is_up(),
             marks,
+            testimony: Testimony { asks_for_fence, ..myself.testimony },
         }
     }
 }

@@ -24,6 +24,7 @@ mod slot_map;
 mod slots;
 mod transit;
 pub mod wire;
+mod witnesses;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -37,6 +38,7 @@ pub use slot_map::{NodeAddress, NodeIndex, SlotMap};
 pub use slots::SlotSet;
 pub use transit::Secret;
 pub use wire::Publication;
+pub use witnesses::{FenceOrders, Testimony};
 
 use election::Candidacy;
 use handover::Handover;
@@ -91,6 +93,10 @@ pub struct Senses {
     pub is_void: bool,
     /// Whether a replica lacks a write that it could not apply.
     pub is_unfit: bool,
+    pub min_replicas_to_ack: usize,
+    pub testimony: Testimony,
+    /// The highest epoch that its state of replication knows.
+    pub promised_epoch: u64,
 }
 
 #[derive(Default)]
@@ -122,6 +128,7 @@ pub struct Cluster {
     secret: Option<Secret>,
     outlook: Outlook,
     candidacy: Candidacy,
+    fence_orders: FenceOrders,
     handover: Option<Handover>,
 
     links: BTreeMap<LinkId, BusLink>,
@@ -155,6 +162,7 @@ impl Cluster {
             secret: None,
             outlook: Outlook::default(),
             candidacy: Candidacy::None,
+            fence_orders: FenceOrders::default(),
             handover: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
@@ -180,6 +188,7 @@ impl Cluster {
             self.describe_myself();
         }
         self.nodes[ME].offset = senses.offset;
+        self.follow_own_testimony();
     }
 
     pub fn tick(&mut self) {

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use foldhash::HashMap;
 
-use super::{Address, LinkId, NodeId, SlotSet};
+use super::{Address, LinkId, NodeId, SlotSet, Testimony};
 
 /// The place of this node among [`Nodes`].
 pub(super) const ME: usize = 0;
@@ -43,6 +43,7 @@ pub struct Node {
     pub(super) disclaimed: SlotSet,
     /// How much of the replication stream it has.
     pub offset: u64,
+    pub(super) testimony: Testimony,
     pub(super) declines_failover: bool,
     /// Whether it is a master that has yet to get a replica, in a cluster where masters have them.
     pub(super) awaits_replica: bool,
@@ -93,6 +94,7 @@ impl Node {
             slots: SlotSet::default(),
             disclaimed: SlotSet::default(),
             offset: 0,
+            testimony: Testimony::default(),
             declines_failover: false,
             awaits_replica: false,
             orphaned_ms: None,

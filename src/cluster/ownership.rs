@@ -161,10 +161,12 @@ impl Cluster {
         }
         if let Some(master) = self.nodes.master_of(at) {
             self.nodes[master].awaits_replica = false;
+            self.fence_orders.has_changed_shard |= at == ME && self.nodes[at].shard != self.nodes[master].shard;
             self.nodes[at].shard = self.nodes[master].shard;
         }
         if at == ME {
             self.candidacy = Candidacy::None;
+            self.fence_orders.epoch = None;
             self.handover = None;
             self.migrating.clear();
             self.importing.clear();

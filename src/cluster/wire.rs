@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! header     "RCmb" length:4 version:2 port:2 kind:2 rumours:2 current-epoch:8 epoch:8 offset:8 sender:40 slots:2048
-//!            master:40 host:46 extensions:2 unused:30 other-port:2 bus-port:2 traits:2 is-down:1 marks:1 unused:2
+//!            master:40 host:46 extensions:2 testimony:17 unused:13 other-port:2 bus-port:2 traits:2 is-down:1
+//!            marks:1 unused:2
 //! heartbeat  rumour... extension...
 //! rumour     id:40 pinged:4 answered:4 host:46 port:2 bus-port:2 traits:2 other-port:2 unused:2
 //! extension  length:4 kind:2 unused:2 contents, padded to a multiple of 8
@@ -15,7 +16,7 @@ use std::fmt;
 
 use super::names::{label, until_zero};
 use super::slots::BITMAP_BYTES;
-use super::{Address, Host, NodeId, Secret, SlotSet};
+use super::{Address, Host, NodeId, Secret, SlotSet, Testimony};
 
 const SIGNATURE: [u8; 4] = *b"RCmb";
 const VERSION: u16 = 1;
@@ -74,6 +75,7 @@ pub struct Header {
     pub traits: Traits,
     pub is_down: bool,
     pub marks: Marks,
+    pub testimony: Testimony,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -203,13 +205,15 @@ pub fn decode(bytes: &[u8]) -> Result<Message<'_>, Malformed> {
     let master = input.optional_id()?;
     let host = input.host()?;
     let extensions = input.u16()?;
-    let _unused = input.take(30)?;
+    let testimony = Testimony::decode(input.array()?);
+    let _unused = input.take(13)?;
     let address = Address { host, port, tls_port: input.u16()?, bus_port: input.u16()? };
     let traits = Traits::from_bits_truncate(input.u16()?);
     let &[state, marks, _, _] = input.array()?;
     let is_down = state != 0;
     let marks = Marks::from_bits_truncate(marks);
-    let header = Header { sender, master, address, current_epoch, epoch, slots, offset, traits, is_down, marks };
+    let header =
+        Header { sender, master, address, current_epoch, epoch, slots, offset, traits, is_down, marks, testimony };
 
     let extensions = if marks.contains(Marks::EXTENSIBLE) { extensions } else { 0 };
     let body = match kind {
@@ -323,7 +327,10 @@ pub fn encode(Message { header, body }: &Message) -> Vec<u8> {
     out.u64(header.current_epoch).u64(header.epoch).u64(header.offset);
     out.bytes(header.sender.as_bytes()).bytes(&header.slots.to_bitmap());
     out.bytes(header.master.as_ref().map_or(&[0; NodeId::BYTES], NodeId::as_bytes));
-    out.bytes(header.address.host.padded()).u16(extensions.len() as u16).bytes(&[0; 30]);
+    out.bytes(header.address.host.padded())
+        .u16(extensions.len() as u16)
+        .bytes(&header.testimony.encode())
+        .bytes(&[0; 13]);
     out.u16(header.address.tls_port).u16(header.address.bus_port).u16(header.traits.bits());
     out.bytes(&[header.is_down.into(), header.marks.bits(), 0, 0]);
 

@@ -17,7 +17,7 @@ pub struct ReplicationState {
     /// The write of its master's that this replica lacks.
     pub unfit: Option<ApplyFailure>,
     /// Whether the offset must stand still, while a replica in a cluster takes over.
-    pub is_offset_frozen: bool,
+    pub(super) is_offset_frozen: bool,
     /// The end of the last write. What follows it is only pings and requests to acknowledge.
     pub written_offset: u64,
     pub totals: Totals,

@@ -27,6 +27,7 @@ fn header(sender: &[u8], epoch: u64) -> Header {
         traits: Traits::MASTER,
         is_down: false,
         marks: Marks::EXTENSIBLE,
+        testimony: Default::default(),
     }
 }
 

@@ -10,3 +10,4 @@ mod rig;
 mod simulation;
 mod slot_migration;
 mod tools;
+mod witnesses;

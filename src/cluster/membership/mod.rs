@@ -13,7 +13,7 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Address, Cluster, Host, Publication, Senses, Settings, label};
+use super::{Address, Cluster, Host, Publication, Senses, Settings, Testimony, label};
 use crate::clients;
 use crate::clients::Waker;
 use crate::config::Config;
@@ -151,6 +151,14 @@ pub fn senses(replication: &LockedReplication, clock_step_ms: i64) -> Senses {
         synced_ms,
         is_void: replication.is_void(),
         is_unfit,
+        min_replicas_to_ack: replication.min_replicas_to_ack(),
+        testimony: Testimony {
+            term: replication.rank().map(|rank| rank.term),
+            fence_epoch: replication.fence_epoch().unwrap_or(0),
+            needs_election: replication.needs_election(),
+            asks_for_fence: false,
+        },
+        promised_epoch: replication.promised_epoch(),
     }
 }
 
@@ -178,7 +186,8 @@ pub fn settings(config: &Config, bus_port: u16) -> Settings {
         node_timeout_ms,
         ping_interval_ms: Some(config.cluster_ping_interval_ms).filter(|&ms| ms != 0).unwrap_or(node_timeout_ms / 2),
         needs_full_coverage: config.cluster_require_full_coverage,
-        allows_migration: config.cluster_allow_replica_migration,
+        // A replica that left might be the only one with a confirmed write.
+        allows_migration: config.cluster_allow_replica_migration && config.min_replicas_to_ack == 0,
         migration_barrier: config.cluster_migration_barrier,
         max_archived_tasks: config.cluster_slot_migration_max_archived_tasks as usize,
         declines_failover: config.cluster_replica_no_failover,

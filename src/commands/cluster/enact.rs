@@ -29,13 +29,20 @@ pub fn enact(member: &mut Member, change: &mut RoleChange, keys: &mut Keys) {
     if change.rules.is_loading {
         return;
     }
+    let fence_orders = cluster.take_fence_orders();
+    if fence_orders.has_changed_shard {
+        change.server.lock_replication().forget_promises();
+    }
     match membership::master_address(cluster, &change.rules.config) {
         Some(master) if change.rules.config.replicaof.as_ref() != Some(&master) => change.become_replica(master),
         None if cluster.myself().is_master() && change.rules.is_replica() => {
-            change.become_master();
+            change.become_master_in(cluster.myself().epoch);
             migrations.end_arrival();
         }
         _ => {}
+    }
+    if let Some(Err(error)) = fence_orders.epoch.map(|epoch| change.fence(epoch)) {
+        tracing::warn!("Cannot be a witness in the election: {}", error.text().escape_ascii());
     }
     for slot in cluster.enacted().with(&migrations.strays(cluster)).iter() {
         keys.abandon_slot(slot);
@@ -46,7 +53,7 @@ pub fn enact(member: &mut Member, change: &mut RoleChange, keys: &mut Keys) {
 
     change.propagator.log.replicas.flush();
     let mut replication = change.server.lock_replication();
-    replication.is_offset_frozen = member.wants_pause();
+    replication.freeze_offset(member.wants_pause());
     // A replica must not take over slots that may just have been handed to another node.
     if !change.rules.pause.for_slots {
         member.paused(replication.history.now.offset);
