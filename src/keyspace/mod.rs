@@ -42,7 +42,7 @@ pub use key_sizes::{Measure, SizeBin};
 pub use keys::{Deadline, Expiry, Key, Keys};
 pub use listing::{ListingId, NameFilter};
 pub use shard::{Database, Shard, Tally};
-pub use slot::{SLOTS, ShardSet, hash_tag, shard_of, slot_of};
+pub use slot::{SLOTS, ShardSet, checksum_of, hash_tag, shard_of, slot_of};
 pub use slot_filter::SlotFilter;
 pub use slot_index::HiddenSlots;
 pub use table::{Hints, Probe};

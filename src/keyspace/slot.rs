@@ -28,6 +28,11 @@ pub fn shard_of(slot: u16, shards: usize) -> usize {
     (u32::from(slot) % shards as u32) as usize
 }
 
+/// The checksum that slots are made from, of any bytes.
+pub fn checksum_of(bytes: &[u8]) -> u16 {
+    crc16(bytes).0
+}
+
 /// The checksum, and whether there is a `{` among the bytes: one pass is cheaper than a search and a sum.
 ///
 /// The checksum is the bytes, as a polynomial, times x^16 and modulo P = x^16 + x^12 + x^5 + 1. With so few terms, a

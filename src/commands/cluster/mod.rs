@@ -9,6 +9,7 @@ mod view;
 pub use enact::{enact, lock_member, report_migrations};
 pub(super) use migration::{cancel_migration, replay};
 pub use sync_slots::bearing_of;
+pub(super) use sync_slots::secret_checksum;
 
 use super::prelude::*;
 use super::slots::NO_CLUSTER;

@@ -6,7 +6,7 @@ use crate::clients::Mode;
 use crate::cluster::{NodeId, SlotSet};
 use crate::commands::prelude::*;
 use crate::commands::{Flag, Group, Role, table};
-use crate::keyspace::slot_of;
+use crate::keyspace::{checksum_of, slot_of};
 use crate::resp::integer;
 use crate::slot_migration::export::Ack;
 use crate::slot_migration::{Bearing, Notice, Stage};
@@ -121,6 +121,13 @@ fn acknowledge(call: &mut Call) -> Outcome {
         let ack = Ack { offset, is_following: is_at(Stage::Following), heard_ms: member.now_ms() };
         member.state.migrations.acknowledge(call.client.id(), ack);
     }
+    Ok(())
+}
+
+/// `DEBUG INTERNAL_SECRET`, which shows whether nodes agree on the secret.
+pub(in crate::commands) fn secret_checksum(call: &mut Call) -> Outcome {
+    let secret = member(call).ok().and_then(|member| member.secret());
+    call.reply.integer(checksum_of(&secret.ok_or(Error::new("ERR Internal secret is missing"))?.0).into());
     Ok(())
 }
 

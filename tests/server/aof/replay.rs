@@ -85,7 +85,10 @@ fn scripts_are_replayed_whatever_would_refuse_them_now() {
 fn the_check_names_the_first_write_that_fails_and_every_unknown_command() {
     let launch = with_increments(&[&spelled(&["SET a 1", "SET a 2 NOSUCH", "FT.CREATE a", "FT.DROPINDEX a"])]);
     let (is_ok, report) = run("check", &launch.dir().join(MANIFEST), &[]);
-    assert!(!is_ok && ["offset 27 ", "'FT.CREATE'", "'FT.DROPINDEX'"].iter().all(|fact| report.contains(fact)), "{report}");
+    assert!(
+        !is_ok && ["offset 27 ", "'FT.CREATE'", "'FT.DROPINDEX'"].iter().all(|fact| report.contains(fact)),
+        "{report}"
+    );
 }
 
 #[test]
