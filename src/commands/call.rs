@@ -426,7 +426,7 @@ impl Call<'_> {
     fn replay(&mut self, handler: Handler) -> Outcome {
         let expiry = std::mem::replace(&mut self.keys.expiry, Expiry::Ignore);
         let was_nested = std::mem::replace(&mut self.context.is_nested, true);
-        let outcome = handler(self);
+        let outcome = if self.rules.slots.is_some() { super::cluster::replay(self, handler) } else { handler(self) };
         self.keys.expiry = expiry;
         self.context.is_nested = was_nested;
         if self.command.is(Flag::Session)

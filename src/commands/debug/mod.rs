@@ -43,7 +43,12 @@ const SUBCOMMANDS: &[Subcommand] = &[
     row("DIGEST-VALUE [key ...]", ANY, digest::of_values, "Returns a checksum of each key's value."),
     row("ERROR text", 1..=1, error, "Replies with the text as an error."),
     row("HELP", 0..=0, help, "Prints this help."),
-    row("INTERNAL_SECRET", 0..=0, no_secret, "Returns 0, as no secret is shared between nodes."),
+    row(
+        "INTERNAL_SECRET",
+        0..=0,
+        super::cluster::secret_checksum,
+        "Returns a checksum of the secret that nodes share.",
+    ),
     row("LOADAOF", 0..=0, super::aof::reload, "Empties the server, and loads the append-only file."),
     row("LOG text", 1..=1, log, "Writes the text to the server's log."),
     row("OBJECT key", 1..=1, keys::describe, "Describes how a key is stored, even one whose TTL has run out."),
@@ -88,12 +93,6 @@ fn help(call: &mut Call) -> Outcome {
 /// For the switches that tune a part of Redis which has no counterpart here, and that change no reply there.
 fn no_effect(call: &mut Call) -> Outcome {
     call.reply.ok();
-    Ok(())
-}
-
-/// Redis's test harness waits until all nodes give the same checksum of theirs.
-fn no_secret(call: &mut Call) -> Outcome {
-    call.reply.integer(0);
     Ok(())
 }
 
