@@ -23,6 +23,7 @@ mod machine;
 mod parsers;
 mod rdb;
 mod session;
+mod vector_filter;
 
 use differential::{pattern, rule};
 
@@ -39,6 +40,7 @@ const TARGETS: &[Target] = &[
     Target { name: "cluster", run: cluster::cluster, seeds: cluster::cluster_seeds },
     Target { name: "commands", run: commands::run, seeds: commands::seeds },
     Target { name: "json", run: json::run, seeds: json::seeds },
+    Target { name: "filter", run: vector_filter::run, seeds: vector_filter::seeds },
     Target { name: "lua", run: lua::run, seeds: lua::seeds },
     Target { name: "nodes", run: cluster::nodes, seeds: cluster::nodes_seeds },
     Target { name: "rdb", run: rdb::run, seeds: rdb::seeds },

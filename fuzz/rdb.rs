@@ -36,6 +36,11 @@ const USES: &[(&str, &str)] = &[
          TDIGEST.BYREVRANK k 1 3; TDIGEST.MERGE k 2 k k; TDIGEST.TRIMMED_MEAN k 0.1 0.9; TDIGEST.INFO k",
     ),
     ("TSDB-TYPE", "TS.INFO k DEBUG; TS.RANGE k - + AGGREGATION avg 7; TS.ADD k 9 1; TS.ADD k * 1; TS.DEL k 0 20"),
+    (
+        "vectorset",
+        "VINFO k; VRANGE k - +; VEMB k e0; VLINKS k e1 WITHSCORES; VSIM k ELE e0 COUNT 1 EF 1 FILTER .n; VREM k e1; \
+         VADD k VALUES 3 1 2 3 e0; VADD k VALUES 3 3 2 1 e9 M 4; VREM k e2; VREM k e0; VSIM k VALUES 3 1 1 1 COUNT 1 EF 1",
+    ),
 ];
 
 pub fn run(input: &[u8]) {

@@ -145,6 +145,7 @@ fn inspection(kind: &str, key: &[u8], scores: Rule) -> [Command; 2] {
         "zset" => command([b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"], scores),
         "array" => command([b"ARSCAN", key, b"0", b"18446744073709551614"], Rule::Exact),
         "stream" => command([b"XRANGE", key, b"-", b"+"], Rule::Exact),
+        "vectorset" => command([b"VRANGE", key, b"-", b"+"], Rule::Exact),
         _ => command([b"TYPE", key], Rule::Exact),
     };
     [contents, command([b"PEXPIRETIME", key], Rule::Near(DEADLINE_TOLERANCE_MS))]

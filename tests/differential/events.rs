@@ -56,11 +56,14 @@ fn listen(server: &Server, lines: &[Line]) -> Vec<Echo> {
     lines.iter().map(play).collect()
 }
 
-/// Leaves out the two known differences, which `docs/compatibility.md` lists.
+/// Leaves out the known differences, which `docs/compatibility.md` lists.
 fn excuse(line: &Line, mut echo: Echo) -> Echo {
     let has = |name: &[u8]| line.iter().any(|command| command.words[0].to_ascii_uppercase().starts_with(name));
     if has(b"SWAPDB") {
         echo.invalidated.remove(EVERYTHING);
+    }
+    if has(b"VADD") || has(b"VREM") || has(b"VSETATTR") {
+        echo.invalidated.clear();
     }
     if has(b"SORT") {
         echo.events.retain(|event| !event.contains("keymiss"));

@@ -83,6 +83,8 @@ groups! {
     sort,
     string,
     transaction,
+    vector_set,
+    vector_filter,
 }
 
 fn variable<T: FromStr>(name: &str, default: T) -> T {

@@ -62,3 +62,4 @@ mod time_series;
 mod tls;
 mod top;
 mod tracking;
+mod vector_sets;
