@@ -34,7 +34,7 @@ dispatched! {
 
 dispatched! {
     /// The dot product of two vectors of up to 65,536 signed bytes.
-    dot_bytes -> i32, ["avx512bw", "avx512vnni"], ["avx512bw"], ["avx2"]
+    dot_bytes -> i32, ["avx512bw"], ["avx2"]
 }
 
 dispatched! {

@@ -62,13 +62,18 @@ impl Members {
     }
 
     /// Gives the next slot to a name that has none.
-    pub(super) fn push(&mut self, name: &[u8], attributes: Option<&[u8]>) {
+    pub(super) fn push(&mut self, name: &[u8]) -> Slot {
         let slot = self.count() as Slot;
         let name = Text::from(name);
         self.name_bytes += name.len();
         self.by_name.insert(name.clone(), slot);
         self.by_slot.push(Member { name, attributes: None });
-        self.replace_attributes(slot, attributes.map(Text::from));
+        slot
+    }
+
+    /// An empty text removes them, since a file cannot tell the two apart.
+    pub(super) fn set_attributes(&mut self, slot: Slot, attributes: &[u8]) {
+        self.replace_attributes(slot, (!attributes.is_empty()).then(|| Text::from(attributes)));
     }
 
     /// Returns those that it had.
@@ -83,9 +88,9 @@ impl Members {
         Some(old)
     }
 
-    /// Removes a member, and returns its attributes. Unless it was the last, the last takes its slot.
-    pub(super) fn swap_remove(&mut self, slot: Slot) -> Option<Text> {
-        let attributes = self.replace_attributes(slot, None);
+    /// Removes a member. Unless it was the last, the last takes its slot.
+    pub(super) fn swap_remove(&mut self, slot: Slot) {
+        self.replace_attributes(slot, None);
         let mut removed = self.by_slot.pop().expect("the slot is taken");
         if (slot as usize) < self.count() {
             self.by_name.insert(removed.name.clone(), slot);
@@ -93,7 +98,6 @@ impl Members {
         }
         self.by_name.remove(&removed.name[..]);
         self.name_bytes -= removed.name.len();
-        attributes
     }
 
     pub(super) fn memory(&self) -> usize {
@@ -114,9 +118,10 @@ impl Unshare for Members {
     fn unshare(&mut self) {
         let mut shared = std::mem::replace(self, Members::new());
         for slot in 0..shared.count() as Slot {
-            let (name, attributes) = (shared.name(slot), shared.attributes(slot));
-            fiber::steps(16 + (name.len() + attributes.map_or(0, <[u8]>::len)) / fiber::BYTES_PER_STEP);
-            self.push(name, attributes);
+            let (name, attributes) = (shared.name(slot), shared.attributes(slot).unwrap_or_default());
+            fiber::steps(16 + (name.len() + attributes.len()) / fiber::BYTES_PER_STEP);
+            self.push(name);
+            self.set_attributes(slot, attributes);
         }
         while !shared.dismantle() {
             fiber::steps(DISMANTLE_BUDGET);

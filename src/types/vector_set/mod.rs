@@ -26,8 +26,6 @@ pub use members::Members;
 pub use projection::{MAX_WEIGHTS, Projection};
 pub use search::{Near, Scope};
 
-use super::Shared;
-
 /// A member's place in the tables. It may change when another member is removed.
 pub type Slot = u32;
 
@@ -100,38 +98,39 @@ impl VectorSet {
     pub fn insert(&mut self, name: &[u8], values: &[f32], attributes: Option<&[u8]>, breadth: usize) -> bool {
         let record = self.encoding().encode(values);
         self.insertions = self.insertions.saturating_add(1);
-        let Some(mut slot) = self.members.find(name) else {
-            self.push(name, &record, attributes, breadth);
-            return true;
+        let old_slot = self.members.find(name);
+        let slot = match old_slot {
+            None => self.push(name, &record, breadth),
+            Some(slot) if self.graph.record(slot) == record => slot,
+            Some(slot) => {
+                let kept = self.members.replace_attributes(slot, None);
+                self.remove(slot);
+                let slot = self.push(name, &record, breadth);
+                self.members.replace_attributes(slot, kept);
+                slot
+            }
         };
-        if self.graph.record(slot) != record {
-            let kept = self.remove(slot);
-            self.push(name, &record, None, breadth);
-            slot = self.graph.len() as Slot - 1;
-            self.members.replace_attributes(slot, kept);
-        }
         if let Some(attributes) = attributes {
             self.set_attributes(slot, attributes);
         }
-        false
+        old_slot.is_none()
     }
 
-    fn push(&mut self, name: &[u8], record: &[u8], attributes: Option<&[u8]>, breadth: usize) {
+    fn push(&mut self, name: &[u8], record: &[u8], breadth: usize) -> Slot {
         // The hash has no seed, because replicas must agree on it.
         let level = self.graph.level_for(xxhash_rust::xxh3::xxh3_64(name));
         self.graph.insert(record, level, breadth);
-        self.members.push(name, attributes);
+        self.members.push(name)
     }
 
-    /// Returns the member's attributes.
-    pub fn remove(&mut self, slot: Slot) -> Option<Shared<[u8]>> {
+    pub fn remove(&mut self, slot: Slot) {
         self.graph.swap_remove(slot);
-        self.members.swap_remove(slot)
+        self.members.swap_remove(slot);
     }
 
     /// An empty text removes them.
     pub fn set_attributes(&mut self, slot: Slot, attributes: &[u8]) {
-        self.members.replace_attributes(slot, (!attributes.is_empty()).then(|| Shared::from(attributes)));
+        self.members.set_attributes(slot, attributes);
     }
 
     /// The members that pass the filter and are nearest to `values`, which have been projected already.

@@ -199,7 +199,8 @@ impl Loader {
         for (layer, links) in (0..).zip(layers) {
             self.set.graph.links.set(layer, slot, &links);
         }
-        self.set.members.push(&name, Some(&attributes[..]).filter(|attributes| !attributes.is_empty()));
+        self.set.members.push(&name);
+        self.set.members.set_attributes(slot, &attributes);
         self.set.insertions = self.set.insertions.max(id).max(u64::from(slot) + 1);
         let alias = self.alias(id)?;
         self.slots[alias as usize].replace(slot).is_none().then_some(())

@@ -198,7 +198,7 @@ impl Graph {
         let mut nearest = Nearest::new(scope.breadth, self.len());
         let mut seen = Seen::new(self.len(), scope.breadth);
         let mut unvisited = BinaryHeap::from([Reverse(start)]);
-        let mut fresh = Vec::new();
+        let (mut fresh, mut measured) = (Vec::new(), Vec::new());
         seen.insert(start.slot());
         if accepts(start.slot()) {
             nearest.add(start);
@@ -211,7 +211,9 @@ impl Graph {
             let links = self.links.get(layer, here.slot());
             fiber::step_over(size_of_val(links));
             keep_unseen(links, &mut seen, &mut fresh);
-            for node in self.measure_all(target, &fresh) {
+            // All are measured before any is judged, so that a mispredicted branch wastes no arithmetic.
+            measured.extend(self.measure_all(target, &fresh));
+            for node in measured.drain(..) {
                 if nearest.wants(node) {
                     prefetch_lines(self.links.bottom_record(node.slot()));
                     unvisited.push(Reverse(node));
@@ -245,4 +247,21 @@ fn prefetch_lines<T>(items: &[T]) {
         prefetch(start.wrapping_add(offset));
     }
     prefetch(start.wrapping_add(bytes - 1));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_seen_report_each_node_once() {
+        let (bits, slots) = (Seen::new(100_000, 100), Seen::new(100_000, 1));
+        assert!(matches!((&bits, &slots), (Seen::Bits(_), Seen::Slots(_))));
+        for mut seen in [bits, slots] {
+            let mut fresh = Vec::new();
+            keep_unseen(&[0, 64, 99_999], &mut seen, &mut fresh);
+            keep_unseen(&[64, 63, 99_999, 1], &mut seen, &mut fresh);
+            assert_eq!(fresh, [63, 1]);
+        }
+    }
 }

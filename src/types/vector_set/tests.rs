@@ -122,6 +122,21 @@ fn is_freed_in_steps_that_spare_a_snapshot() {
 }
 
 #[test]
+fn a_write_copies_a_small_part_of_a_shared_set() {
+    let mut rng = Rng::with_seed(6);
+    let mut set = set_of(4096, Quantization::Floats, 4);
+    let values = random_vector(&mut rng, 4096);
+    for name in 0..200u8 {
+        set.insert(&[name], &values, None, 1);
+    }
+    let before = crate::memory::allocated_by_thread();
+    let snapshot = set.clone();
+    set.insert(&[7], &random_vector(&mut rng, 4096), None, 1);
+    let copied = (crate::memory::allocated_by_thread() - before) as usize;
+    assert!((16 << 10..CustomType::memory(&snapshot) / 20).contains(&copied), "{copied}");
+}
+
+#[test]
 fn a_projection_keeps_the_weights_of_its_file() {
     let weights: Vec<u8> = [1f32, 2.0, 3.0, 0.0, 0.0, -1.0].iter().flat_map(|weight| weight.to_le_bytes()).collect();
     let projection = Projection::new(3, 2).unwrap().with_weights(&weights);
