@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
+use percore::rdb::Checksum;
 use support::{Client, Launch, Reply, Server, wait_until};
 
 const DIMENSION: usize = 12;
@@ -149,6 +150,39 @@ fn memory_is_counted_and_a_copy_has_its_own() {
     assert!(client.used_memory() > before + usage / 2);
     client.check("DEL v w", "2");
     wait_until("both are freed", || client.used_memory() < before - usage / 2);
+}
+
+/// The payload of a set of one dimension, whose members have the ids from 1 up, and these links.
+fn forged_payload(links: &[&[u8]]) -> Vec<u8> {
+    let numbers = |numbers: &[u8]| numbers.iter().flat_map(|&number| [2, number]).collect::<Vec<u8>>();
+    let mut payload =
+        [b"\x07\x81\xbd\xe7\x2d\xa2\xbb\x1e\xb4\x00", &numbers(&[1, links.len() as u8, 1, 0])[..]].concat();
+    for (id, links) in (1..).zip(links) {
+        let count = links.len() as u8;
+        payload.extend([5, 1, b'0' + id, 5, 1, 127]);
+        payload.extend(numbers(&[&[5 + count, id, 0, count, 32], *links, &[0]].concat()));
+    }
+    payload.extend([0, 12, 0]);
+    let checksum = Checksum::of(&payload).value().to_le_bytes();
+    [&payload[..], &checksum].concat()
+}
+
+#[test]
+fn a_graph_with_bad_links_is_not_loaded() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    let mut restore = |links: &[&[u8]]| client.call([&b"RESTORE"[..], b"v", b"0", &forged_payload(links), b"REPLACE"]);
+    assert_eq!(restore(&[&[2], &[1]]).text(), "OK");
+    let faults: [(&str, &[&[u8]]); 5] = [
+        ("no members", &[]),
+        ("a link one way", &[&[2], &[]]),
+        ("a link to itself", &[&[1]]),
+        ("a link to nothing", &[&[9]]),
+        ("a link twice", &[&[2, 2], &[1, 1]]),
+    ];
+    for (fault, links) in faults {
+        assert_eq!(restore(links).to_string(), "-ERR Bad data format", "{fault}");
+    }
 }
 
 #[test]
