@@ -33,6 +33,7 @@ struct Point {
 }
 
 pub fn report(bench: &Bench, count: usize, out: &mut impl Write) -> io::Result<()> {
+    writeln!(out, "{}. {bench}", host::description())?;
     pin_this_thread(bench.load_cores[0])?;
     let mut vectors = vectors();
     let queries: Vec<_> = vectors.by_ref().take(QUERIES).collect();
@@ -40,13 +41,11 @@ pub fn report(bench: &Bench, count: usize, out: &mut impl Write) -> io::Result<(
     let servers = PROGRAMS.map(|program| launch_on(program, &bench.server_cores[..1]).start());
     let [ours, theirs] = [host::version(PROGRAMS[0])?, host::version(PROGRAMS[1])?];
 
-    writeln!(out, "{}. {bench}", host::description())?;
     writeln!(out, "\n### VSIM among {count} vectors of {DIMENSION} dimensions, on one core\n")?;
     writeln!(out, "| | {ours} | {theirs} | lead |\n|---|--:|--:|--:|")?;
-    let [ours, theirs] = servers.each_ref().map(|server| fill(server, &members));
+    let [(ours, our_bytes), (theirs, their_bytes)] = servers.each_ref().map(|server| fill(server, &members));
     writeln!(out, "| `VADD`s a second | {ours:.0} | {theirs:.0} | {:.2} |", ours / theirs)?;
-    let [ours, theirs] = servers.each_ref().map(|server| server.client().used_memory() as f64 / count as f64);
-    writeln!(out, "| bytes for a vector | {ours:.0} | {theirs:.0} | {:.2} |", theirs / ours)?;
+    writeln!(out, "| bytes for a vector | {our_bytes:.0} | {their_bytes:.0} | {:.2} |", their_bytes / our_bytes)?;
 
     // Both servers store the same bytes for a vector, so the truth is the same for both.
     let truth = run(&mut servers[1].client(), &searches(&queries, "TRUTH"));
@@ -108,14 +107,16 @@ fn run(client: &mut Client, requests: &[Words]) -> Vec<Reply> {
     requests.chunks(BATCH).flat_map(|batch| client.pipeline(batch)).collect()
 }
 
-/// Returns how many it added a second.
-fn fill(server: &Server, members: &[Vec<u8>]) -> f64 {
-    let (mut client, start) = (server.client(), Instant::now());
+/// Returns how many it added a second, and the bytes that each takes.
+fn fill(server: &Server, members: &[Vec<u8>]) -> (f64, f64) {
+    let mut client = server.client();
+    let (start_bytes, start) = (client.used_memory(), Instant::now());
     for (first, batch) in (0..).step_by(BATCH).zip(members.chunks(BATCH)) {
         client
             .run_all((first..).zip(batch).map(|(name, vector): (usize, _)| request("VADD", vector, &name.to_string())));
     }
-    members.len() as f64 / start.elapsed().as_secs_f64()
+    let count = members.len() as f64;
+    (count / start.elapsed().as_secs_f64(), client.used_memory().saturating_sub(start_bytes) as f64 / count)
 }
 
 /// The queries that the server answers in a second of its own CPU time.
