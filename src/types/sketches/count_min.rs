@@ -38,10 +38,11 @@ impl CountMin {
         let increment = increment.try_into().unwrap_or(u32::MAX);
         let mut least = u32::MAX;
         for place in self.grid.places(item) {
-            let counter = self.grid.cells.cell_mut(place);
-            let count = u32::from_le_bytes(*counter).saturating_add(increment);
-            *counter = count.to_le_bytes();
-            least = least.min(count);
+            self.grid.cells.update(place, |counter| {
+                let count = u32::from_le_bytes(*counter).saturating_add(increment);
+                *counter = count.to_le_bytes();
+                least = least.min(count);
+            });
         }
         least
     }

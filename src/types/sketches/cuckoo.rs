@@ -119,7 +119,7 @@ impl Layer {
 
     #[inline]
     fn replace(&mut self, slot: usize, byte: u8) -> u8 {
-        std::mem::replace(self.slots.cell_mut(slot), [byte])[0]
+        self.slots.update(slot, |[held]| std::mem::replace(held, byte))
     }
 
     /// Puts a fingerprint into a free slot, if either of its buckets has one.

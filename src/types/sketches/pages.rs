@@ -12,7 +12,7 @@ use crate::types::shared::{Shared, unshare, unshare_cloning};
 
 /// With its count of references, a page fills a block of 4 KB. No cell of 4 or 8 bytes lies across two pages.
 pub const PAGE_BYTES: usize = 4096 - size_of::<usize>();
-const GROUP_PAGES: usize = 511;
+const GROUP_PAGES: usize = 512;
 
 static ZEROS: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
 
@@ -38,7 +38,13 @@ impl Directory {
         self.groups[index / GROUP_PAGES].as_ref()?[index % GROUP_PAGES].as_deref()
     }
 
-    #[inline]
+    /// The page, if it was written before and no snapshot shares it.
+    #[inline(always)]
+    fn own_page(&mut self, index: usize) -> Option<&mut [u8]> {
+        let group = Shared::get_mut(self.groups[index / GROUP_PAGES].as_mut()?)?;
+        Shared::get_mut(group[index % GROUP_PAGES].as_mut()?)
+    }
+
     fn page_mut(&mut self, index: usize) -> &mut [u8] {
         let group = self.groups[index / GROUP_PAGES].get_or_insert_with(|| {
             let pages = (self.len.div_ceil(PAGE_BYTES) - index / GROUP_PAGES * GROUP_PAGES).min(GROUP_PAGES);
@@ -86,7 +92,7 @@ impl Pages {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn rest_of_page_mut(&mut self, at: usize) -> &mut [u8] {
         match self {
             Pages::One(page) => &mut unshare(page)[at..],
@@ -100,9 +106,19 @@ impl Pages {
         self.written_from(index * N).map_or([0; N], |bytes| *bytes.first_chunk().expect("a cell lies in one page"))
     }
 
-    #[inline]
-    pub fn cell_mut<const N: usize>(&mut self, index: usize) -> &mut [u8; N] {
-        self.rest_of_page_mut(index * N).first_chunk_mut().expect("a cell lies in one page")
+    /// Changes one [cell](Pages::cell).
+    #[inline(always)]
+    pub fn update<const N: usize, T>(&mut self, index: usize, change: impl FnOnce(&mut [u8; N]) -> T) -> T {
+        let at = index * N;
+        let own_page = match self {
+            Pages::One(page) => Shared::get_mut(page),
+            Pages::Many(directory) => directory.own_page(at / PAGE_BYTES),
+        };
+        let rest = match own_page {
+            Some(page) => &mut page[at % PAGE_BYTES..],
+            None => self.rest_of_page_mut(at),
+        };
+        change(rest.first_chunk_mut().expect("a cell lies in one page"))
     }
 
     /// The bytes in `range`, a page at a time.
@@ -190,7 +206,7 @@ mod tests {
     fn a_write_beside_a_snapshot_copies_one_page() {
         let mut pages = Pages::from(&vec![1; 3 * GROUP_PAGES * PAGE_BYTES][..]);
         let snapshot = pages.clone();
-        *pages.cell_mut(7) = [2];
+        pages.update(7, |cell| *cell = [2]);
         let address = |pages: &Pages, at| pages.written_from(at).map(<[u8]>::as_ptr);
         let starts = (0..pages.len()).step_by(PAGE_BYTES);
         assert_eq!(starts.filter(|&at| address(&pages, at) != address(&snapshot, at)).count(), 1);

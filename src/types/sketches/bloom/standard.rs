@@ -124,9 +124,10 @@ impl Layer {
         fiber::steps(self.shape.probes as usize);
         let mut new_bits = 0;
         for (at, mask) in self.shape.bits_of(hashes) {
-            let [byte] = self.array.cell_mut(at);
-            new_bits |= mask & !*byte;
-            *byte |= mask;
+            self.array.update(at, |[byte]| {
+                new_bits |= mask & !*byte;
+                *byte |= mask;
+            });
         }
         self.items += u64::from(new_bits != 0);
         new_bits != 0

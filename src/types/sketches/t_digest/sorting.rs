@@ -11,7 +11,22 @@ use crate::fiber;
 const MAX_DEPTH: u32 = 100;
 
 pub fn sort(points: &mut [Point]) {
-    sort_above(points, f64::NEG_INFINITY, MAX_DEPTH);
+    if !sort_newest(points) {
+        sort_above(points, f64::NEG_INFINITY, MAX_DEPTH);
+    }
+}
+
+/// Where reads and writes take turns, only the last point is out of order. If no two means are equal, there is just one
+/// order, and that point need only be put in its place.
+fn sort_newest(points: &mut [Point]) -> bool {
+    let Some((newest, older)) = points.split_last() else { return true };
+    let place = older.partition_point(|point| point.mean < newest.mean);
+    let is_distinct = older.get(place).is_none_or(|next| newest.mean < next.mean);
+    let is_done = is_distinct && older.is_sorted_by(|left, right| left.mean < right.mean);
+    if is_done {
+        points[place..].rotate_right(1);
+    }
+    is_done
 }
 
 /// No mean is below `floor`.

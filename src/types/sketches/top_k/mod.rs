@@ -158,14 +158,17 @@ impl TopK {
         let mut draws = Draws(u64::from(self.seed) << 32 | u64::from(fingerprint));
         let mut highest = 0;
         for place in self.grid.places(item) {
-            let cell = self.grid.cells.cell_mut(place);
-            let mut counter = Counter::decode(*cell);
-            let is_own = counter.count == 0 || counter.fingerprint == fingerprint;
-            if let Some(gain) = if is_own { Some(increment) } else { counter.wear(increment, self.decay, &mut draws) } {
-                counter = Counter { fingerprint, count: counter.count.saturating_add(gain) };
-                highest = highest.max(counter.count);
-            }
-            *cell = counter.encode();
+            self.grid.cells.update(place, |cell| {
+                let mut counter = Counter::decode(*cell);
+                let is_own = counter.count == 0 || counter.fingerprint == fingerprint;
+                if let Some(gain) =
+                    if is_own { Some(increment) } else { counter.wear(increment, self.decay, &mut draws) }
+                {
+                    counter = Counter { fingerprint, count: counter.count.saturating_add(gain) };
+                    highest = highest.max(counter.count);
+                }
+                *cell = counter.encode();
+            });
         }
         highest
     }
