@@ -31,6 +31,7 @@ pub mod replication;
 pub mod resp;
 pub mod script;
 pub mod script_store;
+pub mod sentinel;
 pub mod server;
 pub mod slot_migration;
 pub mod snapshot;

@@ -15,7 +15,7 @@ const LAYERS: &[&[&str]] = &[
     &["script"],
     &["commands"],
     &["server"],
-    &["replication", "aof", "snapshot", "migrate", "cluster", "slot_migration", "maxmemory", "script_store"],
+    &["replication", "sentinel", "aof", "snapshot", "migrate", "cluster", "slot_migration", "maxmemory", "script_store"],
     &["propagation"],
     &["pubsub", "tracking", "clients", "placing"],
     &["acl"],

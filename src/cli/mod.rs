@@ -36,7 +36,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     Subcommand { name: "doctor", summary: "Check the host for what costs latency", run: host::doctor },
     Subcommand {
         name: "check",
-        summary: "List what percore would refuse in a snapshot, append-only file or redis.conf",
+        summary: "List what percore would refuse in a snapshot, append-only file or configuration",
         run: check::run,
     },
     Subcommand { name: "inspect", summary: "Report a snapshot's memory by type, prefix and key", run: inspect::run },
@@ -52,11 +52,13 @@ percore: a Redis-compatible server that uses every core
 
 Usage:
   percore [FILE] [--SETTING VALUE...]... [-]
+  percore FILE --sentinel [--SETTING VALUE...]...
   percore COMMAND [--help]
   percore --help | --version
 
 FILE is a redis.conf, and - reads more of one from standard input. Flags override both.
 Any setting is a flag, and `percore settings` lists them.
+With --sentinel it is a Sentinel, and FILE is its sentinel.conf.
 
 Examples:
   percore                                 port 6379, a shard for each physical core
@@ -66,7 +68,8 @@ Examples:
 Commands:
 ";
 
-const SENTINEL: &str = "percore has no Sentinel mode. Run Redis's own redis-sentinel, which is a separate program.";
+/// Under these names it is a Sentinel without `--sentinel`.
+const SENTINEL_PROGRAMS: [&str; 2] = ["redis-sentinel", "valkey-sentinel"];
 
 pub fn main() -> ExitCode {
     let mut args = std::env::args_os();
@@ -86,8 +89,7 @@ fn run(program: &str, args: &[OsString]) -> Result<ExitCode, String> {
     match first {
         "-h" | "--help" => print(&help()),
         "-v" | "--version" => print(&version(program)),
-        _ if program == "redis-sentinel" || args.iter().any(|arg| arg == "--sentinel") => Err(SENTINEL.into()),
-        _ => serve::run(settings::load(args)?),
+        _ => serve::run(settings::load_as(SENTINEL_PROGRAMS.contains(&program), args)?),
     }
 }
 
@@ -128,7 +130,9 @@ fn version(program: &str) -> String {
     let redis = crate::REDIS_VERSION;
     match program {
         // Scripts read the version from this form.
-        "redis-server" => format!("Redis server v={redis} percore={ours} malloc=mimalloc bits={}\n", usize::BITS),
+        "redis-server" | "redis-sentinel" => {
+            format!("Redis server v={redis} percore={ours} malloc=mimalloc bits={}\n", usize::BITS)
+        }
         _ => format!("percore {ours}, compatible with Redis v={redis}\n"),
     }
 }

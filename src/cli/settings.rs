@@ -9,6 +9,8 @@ use crate::config::{Config, Flag, Loader, Place, Setting, State, text};
 use crate::io::disk::HostDisk;
 use crate::resp::quoting;
 
+const SENTINEL: &str = "--sentinel";
+
 /// `percore settings`. The shells' completions read it too.
 pub fn list(args: &[OsString]) -> Result<ExitCode, String> {
     let about = "Lists each setting that has an effect, its meaning and [its default]. See docs/settings.md.";
@@ -21,8 +23,18 @@ pub fn list(args: &[OsString]) -> Result<ExitCode, String> {
 }
 
 /// Reads the file, then standard input, then the flags.
-pub fn load(mut args: &[OsString]) -> Result<Config, String> {
-    let mut loader = Loader::new(&HostDisk);
+pub fn load(args: &[OsString]) -> Result<Config, String> {
+    load_as(false, args)
+}
+
+/// The same, for a Sentinel if `is_sentinel` or if a flag says so.
+pub fn load_as(is_sentinel: bool, args: &[OsString]) -> Result<Config, String> {
+    let mut loader = Loader::new(&HostDisk).for_sentinel(is_sentinel || asks_for_sentinel(args));
+    // With words after it, the flag is a `sentinel` line too.
+    let is_bare =
+        |at: usize| args[at] == SENTINEL && args.get(at + 1).is_none_or(|next| next.as_bytes().starts_with(b"-"));
+    let args: Vec<_> = (0..args.len()).filter(|&at| !is_bare(at)).map(|at| args[at].clone()).collect();
+    let mut args = &args[..];
     if let Some(path) = args.split_first().map(|(first, _)| first).filter(|first| !first.as_bytes().starts_with(b"-")) {
         loader.read_main_file(Path::new(path), std::env::current_dir().unwrap_or_default())?;
         args = &args[1..];
@@ -42,6 +54,10 @@ pub fn load(mut args: &[OsString]) -> Result<Config, String> {
     let config = loader.finish();
     config.check(None).map_err(|(_, why)| why)?;
     Ok(config)
+}
+
+pub fn asks_for_sentinel(args: &[OsString]) -> bool {
+    args.iter().any(|arg| arg == SENTINEL)
 }
 
 /// Turns flags into the lines of a file.

@@ -153,6 +153,8 @@ pub enum Group {
     Scripting,
     Server,
     Cluster,
+    /// Served only by a Sentinel, in place of any other command of its name.
+    Sentinel,
 }
 
 impl Group {
@@ -422,7 +424,7 @@ impl Command {
             Group::Connection => Categories::CONNECTION,
             Group::Transactions => Categories::TRANSACTION,
             Group::Scripting => Categories::SCRIPTING,
-            Group::VectorSet | Group::PubSub | Group::Server | Group::Cluster => Categories::empty(),
+            Group::VectorSet | Group::PubSub | Group::Server | Group::Cluster | Group::Sentinel => Categories::empty(),
         };
         let implied = [
             (!self.is(Flag::Container), of_group),

@@ -42,6 +42,7 @@ mod sampling;
 pub mod saving;
 mod scanning;
 mod secrets;
+pub mod sentinel;
 mod set;
 mod sketches;
 pub mod slots;

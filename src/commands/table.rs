@@ -1,9 +1,10 @@
 //! Finds a command by the name that a client sends.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, OnceLock};
 
-use super::{COMMANDS, Call, Command, Flag};
-use crate::acl::{Catalog, CommandEntry};
+use super::{COMMANDS, Call, Command, Flag, Group};
+use crate::acl::{Catalog, Categories, CommandEntry};
 use crate::config::Rename;
 use crate::resp::{Args, Error, Outcome, head};
 
@@ -12,10 +13,56 @@ const MAX_NAME_BYTES: usize = 128;
 
 static TABLE: OnceLock<Table> = OnceLock::new();
 
+static IS_SENTINEL: AtomicBool = AtomicBool::new(false);
+
+/// The server's commands that a Sentinel has too, with their subcommands.
+const SENTINELS_TOO: [&str; 12] = [
+    "ACL",
+    "AUTH",
+    "CLIENT",
+    "COMMAND",
+    "HELLO",
+    "PING",
+    "PSUBSCRIBE",
+    "PUNSUBSCRIBE",
+    "QUIT",
+    "RESET",
+    "SUBSCRIBE",
+    "UNSUBSCRIBE",
+];
+const NEVER_SENTINELS: [&str; 2] = ["CLIENT|CAPA", "CLIENT|NO-TOUCH"];
+
+/// A command that is not served is in no category. A rule may still name one of the server's on a Sentinel, so that both can
+/// have the same users. Otherwise its name stays in upper case, which no rule matches.
 static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
-    let entry = |command: &Command| CommandEntry { name: command.lower_name(), categories: command.categories() };
+    let entry = |command: &Command| {
+        let has_twin = || COMMANDS.iter().any(|other| other.name() == command.name() && is_served(other));
+        match is_served(command) {
+            true => CommandEntry { name: command.lower_name(), categories: command.categories() },
+            false if command.group == Group::Sentinel || has_twin() => {
+                CommandEntry { name: command.name().into(), categories: Categories::empty() }
+            }
+            false => CommandEntry { name: command.lower_name(), categories: Categories::empty() },
+        }
+    };
     Catalog(COMMANDS.iter().map(entry).collect())
 });
+
+/// Gives this process a Sentinel's commands, before anything is looked up.
+pub fn become_sentinel() {
+    IS_SENTINEL.store(true, Ordering::Relaxed);
+}
+
+fn is_served(command: &Command) -> bool {
+    let is_shared = || {
+        let container = command.name().split('|').next().unwrap_or_default();
+        SENTINELS_TOO.contains(&container) && !NEVER_SENTINELS.contains(&command.name())
+    };
+    match IS_SENTINEL.load(Ordering::Relaxed) {
+        true => command.group == Group::Sentinel || is_shared(),
+        false => command.group != Group::Sentinel,
+    }
+}
 
 /// The commands as ACL sees them, by id.
 pub fn catalog() -> &'static Catalog {
@@ -70,7 +117,7 @@ fn family(prefix: &str) -> Vec<Named> {
         let subcommands = if command.is(Flag::Container) { family(&format!("{name}|")) } else { Vec::new() };
         Some(Named { name: name.to_ascii_lowercase().into(), command, subcommands })
     };
-    let mut members: Vec<Named> = COMMANDS.iter().filter_map(member).collect();
+    let mut members: Vec<Named> = COMMANDS.iter().filter(|command| is_served(command)).filter_map(member).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
     members
 }
@@ -195,7 +242,7 @@ mod tests {
 
     #[test]
     fn every_command_is_declared_once_and_found_by_its_name() {
-        for command in COMMANDS {
+        for command in COMMANDS.iter().filter(|command| is_served(command)) {
             let words: Words = command.name().split('|').collect();
             assert_eq!(table().find(words.args()).map(Command::id), Ok(command.id()), "{}", command.name());
         }

@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use super::setting::Words;
 use super::syntax::WRONG_ARITY;
-use super::{Config, Flag, Rename, Setting, UserLine, text};
+use super::{Config, Flag, Rename, SentinelLine, Setting, UserLine, text};
 use crate::disk::Disk;
 use crate::resp::{glob, quoting};
 
 const DIRECTIVES: [&str; 3] = ["include", "rename-command", "user"];
+const SENTINEL_PORT: u16 = 26379;
 /// Names that Redis or Valkey once had.
 const OBSOLETE: [&str; 6] = [
     "events-per-io-thread",
@@ -61,6 +62,17 @@ impl<'a> Loader<'a> {
 
     pub(super) fn starting_in(disk: &'a dyn Disk, dir: &Path) -> Self {
         Self { config: Config { dir: dir.into(), ..Config::default() }, ..Self::new(disk) }
+    }
+
+    /// Takes `sentinel` lines, and has the defaults of Redis's Sentinel, if `is_sentinel`.
+    #[must_use]
+    pub fn for_sentinel(mut self, is_sentinel: bool) -> Self {
+        if is_sentinel {
+            self.config.directives.is_sentinel = true;
+            self.config.port = SENTINEL_PORT;
+            self.config.protected_mode = false;
+        }
+        self
     }
 
     pub fn finish(self) -> Config {
@@ -123,7 +135,15 @@ impl<'a> Loader<'a> {
                 Arc::make_mut(&mut directives.users).push(line);
             }
             ("loadmodule", _) => drop(directives.warnings.insert(format!("{place}: {}", skip_module(values)?))),
-            ("sentinel", _) => return Err("this is a file for redis-sentinel, which percore does not replace".into()),
+            ("sentinel", _) if directives.is_sentinel => {
+                let is_rewritten = self.open_files.len() == 1;
+                directives.sentinel_lines.push(SentinelLine {
+                    place: place.clone(),
+                    is_rewritten,
+                    words: values.to_vec(),
+                });
+            }
+            ("sentinel", _) => return Err("this is a Sentinel's file, which needs --sentinel".into()),
             _ if DIRECTIVES.contains(&name) => return Err(WRONG_ARITY.into()),
             _ if OBSOLETE.contains(&name) => drop(directives.obsolete.insert(name.into())),
             _ if name.starts_with("search-") => {

@@ -20,7 +20,7 @@ pub use compound::{BindAddress, Master, MemoryShare, OutputLimit, OutputLimits, 
 pub use events::EventClasses;
 pub use loader::{Loader, Place};
 pub use reference::reference;
-pub use rewrite::{Coverage, rewrite};
+pub use rewrite::{Coverage, rewrite, rewritten};
 pub use setting::{Flag, Setting, State};
 pub use table::Config;
 
@@ -34,6 +34,9 @@ pub struct Directives {
     pub renames: Vec<Rename>,
     /// Shared, since there may be very many, and each change of the rules clones the settings.
     pub users: Arc<Vec<UserLine>>,
+    /// Whether these are a Sentinel's settings, and its own lines until it has read them.
+    pub is_sentinel: bool,
+    pub sentinel_lines: Vec<SentinelLine>,
     /// The names used that Redis itself has dropped.
     pub obsolete: BTreeSet<String>,
     /// The supervisor that `supervised` has found.
@@ -58,6 +61,16 @@ pub struct UserLine {
     pub place: Place,
     pub name: Vec<u8>,
     pub rules: Vec<Vec<u8>>,
+}
+
+/// A `sentinel` line.
+#[derive(Clone)]
+pub struct SentinelLine {
+    pub place: Place,
+    /// Whether it is in the file that the Sentinel rewrites, and not in an included one or a flag.
+    pub is_rewritten: bool,
+    /// Those after `sentinel`.
+    pub words: Vec<Vec<u8>>,
 }
 
 impl Config {

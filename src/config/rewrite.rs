@@ -26,6 +26,17 @@ pub fn rewrite(
     user_lines: Vec<Vec<u8>>,
     coverage: Coverage,
 ) -> io::Result<()> {
+    text::replace(disk, path, rewritten(disk, path, config, user_lines, coverage)?)
+}
+
+/// The lines that [`rewrite`] would write.
+pub fn rewritten(
+    disk: &dyn Disk,
+    path: &Path,
+    config: &Config,
+    user_lines: Vec<Vec<u8>>,
+    coverage: Coverage,
+) -> io::Result<Vec<Vec<u8>>> {
     let old = text::read(disk, path).or_else(|error| match error.kind() {
         io::ErrorKind::NotFound => Ok(Vec::new()),
         _ => Err(error),
@@ -33,7 +44,8 @@ pub fn rewrite(
     let mut lines = update_in_place(&old, config);
 
     // Reading the draft back finds both what the file never named and what an included file overrides.
-    let mut loader = Loader::starting_in(disk, &config.directives.start_dir);
+    let mut loader =
+        Loader::starting_in(disk, &config.directives.start_dir).for_sentinel(config.directives.is_sentinel);
     loader.read_text(&path.display().to_string(), &lines.join(&b'\n')).map_err(io::Error::other)?;
     let draft = loader.finish();
     let mut added = Vec::new();
@@ -52,7 +64,8 @@ pub fn rewrite(
     if !added.is_empty() && !lines.iter().any(|line| line == HEADING) {
         lines.extend([Vec::new(), HEADING.to_vec()]);
     }
-    text::replace(disk, path, lines.into_iter().chain(added))
+    lines.extend(added);
+    Ok(lines)
 }
 
 /// Gives each setting's first line the present value, and drops its other lines and the users.

@@ -11,6 +11,7 @@ pub mod preflight;
 pub mod proxy;
 pub mod replication;
 mod resolver;
+pub mod sentinel;
 pub mod shutdown;
 mod slot_migration;
 pub mod snapshot;
@@ -36,6 +37,13 @@ pub fn start(order: &Arc<Order>) -> Result<(), String> {
     aof::start(order).map_err(no_thread)?;
     certificates::start(order).map_err(no_thread)?;
     migrate::start(order).map_err(no_thread)
+}
+
+/// The plan of a server that has one core, wherever the kernel puts it.
+pub fn unplaced_plan() -> Result<numa::Plan, String> {
+    let host = numa::Host::synthetic("pack:1 [numa] core:1 pu:1").map_err(|error| error.to_string())?;
+    let request = numa::Request { shards: Some(1), pin: Some(false), ..Default::default() };
+    numa::plan(&host, &request).map_err(|error| error.to_string())
 }
 
 /// Starts a driver that has a poll loop of its own, and so is a thread rather than a [`task`].

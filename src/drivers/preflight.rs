@@ -21,6 +21,9 @@ pub fn enter_dir(config: &mut Config) -> Result<(), String> {
 /// Renames the commands, and loads the users and the certificates. The error has each reason not to start.
 pub fn run(config: &mut Config) -> Result<(Users, Tls), Vec<String>> {
     fit_databases(config);
+    if config.directives.is_sentinel {
+        commands::table::become_sentinel();
+    }
     let renamed = commands::rename(&config.directives.renames);
     let users = Users::from_config(&HostDisk, config, commands::catalog());
     let tls = tls::load(config).map_err(|why| format!("Failed to configure TLS: {why}"));

@@ -1,4 +1,4 @@
-//! One connection of the bus, the proxy or `MIGRATE`, plain or over TLS, which never blocks.
+//! One connection of the bus, the proxy, a Sentinel or `MIGRATE`, plain or over TLS, which never blocks.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags};
 use socket2::{Domain, Socket, Type};
 
 use super::tls::{PIECE_BYTES, RECORD_BYTES, Session, unless_blocked};
+use crate::config::CertificateUser;
 use crate::socket::TlsConnector;
 
 /// The most that is read from one connection in a turn, so that all get theirs.
@@ -50,7 +51,9 @@ impl PeerSocket {
     }
 
     fn over(socket: Socket, tls: Option<Box<Session>>) -> io::Result<PeerSocket> {
-        socket.set_tcp_nodelay(true)?;
+        if socket.domain()? != Domain::UNIX {
+            socket.set_tcp_nodelay(true)?;
+        }
         Ok(PeerSocket {
             socket: socket.into(),
             tls,
@@ -79,6 +82,11 @@ impl PeerSocket {
 
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// The names of users in the peer's certificate, once the handshake is over.
+    pub fn peer_names(&self, field: CertificateUser) -> Vec<Vec<u8>> {
+        self.tls.as_ref().map(|tls| tls.peer_names(field)).unwrap_or_default()
     }
 
     /// For a socket that was being dialed, and is ready.

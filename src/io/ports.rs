@@ -4,13 +4,16 @@ use std::ffi::CString;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
+use crate::clients::Endpoints;
 use crate::config::{BindAddress, Config};
 use crate::io::fd::EventFd;
 
@@ -32,6 +35,36 @@ pub(crate) enum ListenAddress {
 pub(crate) struct Listener {
     pub socket: Socket,
     pub address: ListenAddress,
+}
+
+impl Listener {
+    pub fn serves(&self, wanted: Service) -> bool {
+        matches!(self.address, ListenAddress::Tcp { service, .. } if service == wanted)
+    }
+
+    /// Applies `tcp-keepalive` to a client's socket that it has just accepted, and describes that.
+    pub fn welcome(&self, socket: &Socket, peer: &SockAddr, config: &Config) -> Endpoints {
+        let fd = Some(socket.as_raw_fd());
+        if let ListenAddress::Unix(path) = &self.address {
+            let name = format!("{}:0", path.display());
+            return Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls: false, fd };
+        }
+        if config.tcp_keepalive_secs > 0 {
+            let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());
+            let interval = (idle / 3).max(Duration::from_secs(1));
+            let _ =
+                socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3));
+        }
+        let spell = |address: Option<SocketAddr>| address.map(|address| address.to_string()).unwrap_or_default();
+        Endpoints {
+            peer: spell(peer.as_socket()),
+            local: spell(socket.local_addr().ok().and_then(|local| local.as_socket())),
+            is_local: peer.as_socket().is_some_and(|peer| peer.ip().to_canonical().is_loopback()),
+            is_unix: false,
+            is_tls: self.serves(Service::Tls),
+            fd,
+        }
+    }
 }
 
 impl Drop for Listener {

@@ -19,10 +19,14 @@ pub enum Topic {
 impl Topic {
     pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::ShardChannel];
 
-    /// The shards, out of `shards`, that count the subscribers of `name`.
+    /// The shards, out of `shards`, that count the subscribers of `name`. A Sentinel has none.
     #[inline]
     pub fn homes(self, name: &[u8], shards: usize) -> ShardSet {
-        if self == Topic::Pattern { ShardSet::all(shards) } else { ShardSet::one(shard_of(slot_of(name), shards)) }
+        if self == Topic::Pattern || shards == 0 {
+            ShardSet::all(shards)
+        } else {
+            ShardSet::one(shard_of(slot_of(name), shards))
+        }
     }
 }
 

@@ -15,13 +15,14 @@ pub(super) static TIME_ZONE: LazyLock<TimeZone> = LazyLock::new(TimeZone::system
 
 pub(super) struct Line {
     pid: u32,
+    role: char,
     time: ZonedDateTime,
     level: Level,
     message: String,
 }
 
 impl Line {
-    pub fn of(event: &Event) -> Self {
+    pub fn of(event: &Event, role: char) -> Self {
         let mut message = String::new();
         event.record(&mut |field: &Field, value: &dyn Debug| {
             let _ = match field.name() {
@@ -30,12 +31,12 @@ impl Line {
             };
         });
         let time = Timestamp::now().to_zoned_datetime(TIME_ZONE.clone());
-        Self { pid: std::process::id(), time, level: *event.metadata().level(), message }
+        Self { pid: std::process::id(), role, time, level: *event.metadata().level(), message }
     }
 
     /// With its line end.
     pub fn format(&self, format: LogFormat, time_format: LogTimeFormat) -> String {
-        let pid = self.pid;
+        let Self { pid, role, .. } = self;
         let (mark, level, _) = self.severity();
         let time = match time_format {
             LogTimeFormat::Milliseconds => self.time.timestamp().as_millisecond().to_string(),
@@ -46,7 +47,7 @@ impl Line {
         };
         let quoted_message = || serde_json::Value::from(self.escaped_message());
         match format {
-            LogFormat::Redis => format!("{pid}:M {time} {mark} {}\n", self.escaped_message()),
+            LogFormat::Redis => format!("{pid}:{role} {time} {mark} {}\n", self.escaped_message()),
             LogFormat::Logfmt => format!("pid={pid} timestamp=\"{time}\" level={level} message={}\n", quoted_message()),
             LogFormat::Json => {
                 format!(
@@ -93,7 +94,7 @@ mod tests {
 
     fn line(message: &str) -> Line {
         let time = "2025-03-07T09:05:01.0429-03:30[-03:30]".parse().unwrap();
-        Line { pid: 77, time, level: Level::INFO, message: message.into() }
+        Line { pid: 77, role: 'M', time, level: Level::INFO, message: message.into() }
     }
 
     #[test]

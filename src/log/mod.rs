@@ -21,6 +21,8 @@ use line::Line;
 
 struct Destination {
     level: LevelFilter,
+    /// The letter after the process id.
+    role: char,
     format: LogFormat,
     time_format: LogTimeFormat,
     file: Option<PathBuf>,
@@ -29,6 +31,7 @@ struct Destination {
 
 static DESTINATION: RwLock<Destination> = RwLock::new(Destination {
     level: LevelFilter::INFO,
+    role: 'M',
     format: LogFormat::Redis,
     time_format: LogTimeFormat::Redis,
     file: None,
@@ -61,6 +64,7 @@ pub fn configure(config: &Config) {
     };
     *DESTINATION.write() = Destination {
         level,
+        role: if config.directives.is_sentinel { 'X' } else { 'M' },
         format: config.log_format,
         time_format: config.log_timestamp_format,
         file: config.logfile.as_ref().map(|path| config.dir.join(path)),
@@ -99,8 +103,8 @@ impl Subscriber for Log {
 
     /// A log that cannot be written has nowhere to say so, and must not stop the server: its errors are dropped.
     fn event(&self, event: &Event) {
-        let line = Line::of(event);
         let destination = DESTINATION.read();
+        let line = Line::of(event, destination.role);
         let text = line.format(destination.format, destination.time_format);
         let _ = match &destination.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(text.as_bytes())),

@@ -2,21 +2,19 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use socket2::{SockAddr, Socket, TcpKeepalive};
+use socket2::{SockAddr, Socket};
 
 use super::cores::Cores;
-use crate::clients::Endpoints;
 use crate::config::Config;
 use crate::connection::TOO_MANY_CLIENTS;
 use crate::drivers::metrics::Metrics;
 use crate::drivers::proxy::Proxies;
 use crate::io::inbox::{Arrival, Inbox};
-use crate::io::ports::{ListenAddress, Listener, Service};
+use crate::io::ports::{Listener, Service};
 use crate::io::tls::Handshakes;
 use crate::server::Server;
 use crate::stats::{Rate, ticks};
@@ -71,37 +69,20 @@ impl Acceptor {
     }
 
     fn hand_over(&mut self, socket: Socket, peer: &SockAddr, listener: &Listener, config: &Config) {
-        let serves = |wanted| matches!(listener.address, ListenAddress::Tcp { service, .. } if service == wanted);
-        if serves(Service::Metrics) {
+        if listener.serves(Service::Metrics) {
             return self.metrics.as_ref().expect("a metrics port has its thread").serve(socket.into());
         }
-        let fd = Some(socket.as_raw_fd());
-        let is_tls = serves(Service::Tls);
-        let endpoints = if let Some(peer) = peer.as_socket() {
-            if config.tcp_keepalive_secs > 0 {
-                let idle = Duration::from_secs(config.tcp_keepalive_secs.min(32767).into());
-                let interval = (idle / 3).max(Duration::from_secs(1));
-                let _ = socket
-                    .set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3));
-            }
-            let local = socket.local_addr().ok().and_then(|local| local.as_socket()).map(|local| local.to_string());
-            let is_local = peer.ip().to_canonical().is_loopback();
-            Endpoints { peer: peer.to_string(), local: local.unwrap_or_default(), is_local, is_unix: false, is_tls, fd }
-        } else {
-            let ListenAddress::Unix(path) = &listener.address else { return };
-            let name = format!("{}:0", path.display());
-            Endpoints { peer: name.clone(), local: name, is_local: true, is_unix: true, is_tls, fd }
-        };
+        let endpoints = listener.welcome(&socket, peer, config);
         let cpu = socket.cpu_affinity().ok();
         let arrival = Arrival { id: self.server.clients.next_id(), socket: socket.into(), endpoints, session: None };
-        if serves(Service::Proxy) {
+        if listener.serves(Service::Proxy) {
             return self.proxies.as_mut().expect("a proxy port has its threads").serve(arrival);
         }
         let core = self
             .shared_core(config.gather_connections)
             .unwrap_or_else(|| self.steering.pick(cpu, |core| self.connections(core)));
         self.inboxes[core].connections.fetch_add(1, Ordering::Relaxed);
-        if is_tls {
+        if listener.serves(Service::Tls) {
             return self.handshakes.as_ref().expect("a TLS port has its thread").begin(core, arrival);
         }
         self.inboxes[core].arrivals.push(arrival);

@@ -7,6 +7,7 @@ pub mod environment;
 mod oom_score;
 mod pager;
 mod placement;
+mod sentinel;
 mod shutdown;
 mod signals;
 mod startup;
@@ -44,9 +45,12 @@ pub fn serve(
 ) -> Result<(), String> {
     let mut signals = Signals::catch().map_err(|error| format!("cannot catch signals: {error}"))?;
     announce_start();
+    if config.directives.is_sentinel {
+        return sentinel::serve(config, signals, listening, ready);
+    }
     let host = numa::Host::discover().map_err(|error| error.to_string())?;
     let (plan, shard_memory) = place_shards(&host, &mut config)?;
-    fit_file_limit(&mut config, plan.shards.len())?;
+    fit_file_limit(&mut config, OWN_FILES_PER_CORE * plan.shards.len() as u64)?;
     oom_score::follow(&config);
     let (users, tls) = preflight::run(&mut config).map_err(|problems| problems.join("\n"))?;
     let ports = Ports::open(&config)?;
@@ -143,14 +147,14 @@ fn announce_ready(config: &Config) {
     }
 }
 
-/// Makes room for `maxclients`, or else lowers it.
-fn fit_file_limit(config: &mut Config, cores: usize) -> Result<(), String> {
+/// Makes room for `maxclients`, or else lowers it. `other_files` are those of the cores, or a Sentinel's links.
+fn fit_file_limit(config: &mut Config, other_files: u64) -> Result<(), String> {
     let for_metrics = if config.metrics_port == 0 { 0 } else { metrics::MAX_FILES };
-    let own = OWN_FILES + OWN_FILES_PER_CORE * cores as u64 + for_metrics;
+    let own = OWN_FILES + other_files + for_metrics;
     let limit = environment::raise_file_limit();
     let room = limit.saturating_sub(own);
     if room == 0 {
-        return Err(format!("'ulimit -n' is {limit}: {cores} shards need over {own}"));
+        return Err(format!("'ulimit -n' is {limit}: the server needs over {own}"));
     }
     if room < config.maxclients as u64 {
         tracing::warn!("maxclients has been reduced to {room}, since 'ulimit -n' is {limit}. Raise that to have more.");

@@ -34,6 +34,7 @@ use crate::migrate::Migrations;
 use crate::placing::Loads;
 use crate::replication::{LockedReplication, Neighbours, Replication};
 use crate::script_store::Scripts;
+use crate::sentinel::Sentinel;
 use crate::snapshot::load_progress::LoadProgress;
 use crate::snapshot::{Saves, Snapshots};
 use crate::stats::key_costs::KeyCosts;
@@ -64,6 +65,8 @@ pub struct Server {
     pub shutdowns: Shutdowns,
     /// There if this is a node of a cluster.
     pub cluster: OnceLock<membership::Membership>,
+    /// There if this is a Sentinel, which has no shards and one thread.
+    pub sentinel: OnceLock<Mutex<Sentinel>>,
     pub proxy: proxy::ProxyStats,
     /// Locked only when a request is refused.
     pub acl_log: Mutex<acl::AclLog>,
@@ -102,6 +105,7 @@ impl Server {
             replication: Replication::default(),
             shutdowns: Shutdowns::default(),
             cluster: OnceLock::new(),
+            sentinel: OnceLock::new(),
             proxy: proxy::ProxyStats::default(),
             latency: latency::LatencyMonitor::default(),
             acl_log: Mutex::default(),

@@ -110,6 +110,9 @@ impl Rules {
 
     /// As `INFO` and `HELLO` have it.
     pub fn mode(&self) -> &'static str {
+        if self.config.directives.is_sentinel {
+            return "sentinel";
+        }
         if self.config.cluster_enabled { "cluster" } else { "standalone" }
     }
 

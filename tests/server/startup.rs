@@ -24,7 +24,7 @@ fn the_command_line_answers_without_serving() {
     let cases: [(&[&str], &str, i32, &str); 6] = [
         (&["--help"], "", 0, "Usage:"),
         (&["--version"], "", 0, "v=8.8.0"),
-        (&["sentinel.conf", "--sentinel"], "", 1, "redis-sentinel"),
+        (&["--sentinel"], "", 1, "needs a config file"),
         (&["missing.conf"], "", 1, "can't open config file 'missing.conf'"),
         (&["--port", "1", "2"], "", 1, r#"'port "1" "2"': wrong number of arguments"#),
         (&["-"], "\nprot 1", 1, "standard input:2: 'prot'"),

@@ -1,4 +1,4 @@
-//! `percore check` for a `redis.conf`: the steps of a start, but for those that take a port or write a file.
+//! `percore check` for a `redis.conf` or a `sentinel.conf`: the steps of a start, but for those that take a port or write a file.
 
 use std::ffi::OsString;
 use std::io;
@@ -13,13 +13,16 @@ use crate::cli::wording::cannot_read;
 use crate::config::{Config, Loader, Place, Setting, State, text};
 use crate::drivers::preflight;
 use crate::io::disk::HostDisk;
+use crate::resp::quoting;
 
 /// `args` are those that the server would get: the file's path, and then any flags.
 pub(super) fn check(path: &Path, args: &[OsString], findings: &mut Findings) -> Result<(), String> {
-    let (mut config, is_whole) = match settings::load(args) {
+    let contents = text::read(&HostDisk, path).map_err(|error| cannot_read(path, &error));
+    let is_sentinel = settings::asks_for_sentinel(args) || contents.as_deref().is_ok_and(has_sentinel_lines);
+    let (mut config, is_whole) = match settings::load_as(is_sentinel, args) {
         Ok(config) => (config, true),
         Err(first_problem) => {
-            let config = read_sound_lines(path, findings)?;
+            let config = read_sound_lines(path, &contents?, is_sentinel, findings);
             if findings.problem_count == 0 {
                 findings.refuse(first_problem);
             }
@@ -33,20 +36,37 @@ pub(super) fn check(path: &Path, args: &[OsString], findings: &mut Findings) -> 
         findings.refuse(problem);
     }
     if is_whole && has_entered {
-        check_data(&config, findings).unwrap_or_else(|problem| findings.refuse(problem));
+        let outcome = if is_sentinel { check_sentinel(&mut config, findings) } else { check_data(&config, findings) };
+        outcome.unwrap_or_else(|problem| findings.refuse(problem));
     }
     Ok(())
 }
 
+fn has_sentinel_lines(contents: &[u8]) -> bool {
+    let first_word = |line| quoting::split(line)?.into_iter().next();
+    text::lines(contents).filter_map(|(_, line)| first_word(line)).any(|word| word.eq_ignore_ascii_case(b"sentinel"))
+}
+
+fn check_sentinel(config: &mut Config, findings: &mut Findings) -> Result<(), String> {
+    let sentinel = crate::drivers::sentinel::load(config, 0)?;
+    for group in sentinel.figures().groups {
+        findings.notes.push(format!("A Sentinel would watch '{}', at {}", group.name, group.master));
+    }
+    // A new file takes the place of the old.
+    let path = config.directives.file.as_deref().map(std::fs::canonicalize).and_then(Result::ok).unwrap_or_default();
+    let folder = path.parent().unwrap_or(&path);
+    may_write(folder)
+        .map_err(|error| format!("a Sentinel rewrites its file, but can't write in {}: {error}", folder.display()))
+}
+
 /// Lists every bad line, where a start stops at the first.
-fn read_sound_lines(path: &Path, findings: &mut Findings) -> Result<Config, String> {
-    let contents = text::read(&HostDisk, path).map_err(|error| cannot_read(path, &error))?;
-    let mut loader = Loader::new(&HostDisk);
-    for (number, line) in text::lines(&contents).filter(|(_, line)| !text::is_comment(line)) {
+fn read_sound_lines(path: &Path, contents: &[u8], is_sentinel: bool, findings: &mut Findings) -> Config {
+    let mut loader = Loader::new(&HostDisk).for_sentinel(is_sentinel);
+    for (number, line) in text::lines(contents).filter(|(_, line)| !text::is_comment(line)) {
         let place = Place { source: path.display().to_string(), line: Some(number) };
         loader.read_line(&place, line).unwrap_or_else(|problem| findings.refuse(problem));
     }
-    Ok(loader.finish())
+    loader.finish()
 }
 
 fn note_ignored(config: &Config, findings: &mut Findings) {

@@ -18,8 +18,8 @@ use crate::rdb::Version;
 const USAGE: &str = "\
 Usage: percore check [--fix] FILE [--SETTING VALUE...]...
 
-Verifies an RDB snapshot, an append-only file or its manifest, or a redis.conf, and lists all that percore would
-refuse in it, if it were started with these settings. With a redis.conf it also checks the users, the certificates
+Verifies an RDB snapshot, an append-only file or its manifest, a redis.conf or a sentinel.conf, and lists all that
+percore would refuse in it, if it were started with these settings. With a conf it also checks the users, certificates
 and the data files that this names. It changes nothing, except that --fix cuts a damaged append-only file short,
 after keeping a copy. It replays an append-only file in memory, and so needs room for its data.
 The exit status is 0 if percore would start, and 1 if not. See docs/files.md.

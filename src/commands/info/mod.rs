@@ -5,6 +5,7 @@ mod figures;
 mod key_sizes;
 mod persistence;
 mod replication;
+mod sentinel;
 mod server;
 mod shards;
 mod usage;
@@ -109,6 +110,11 @@ impl Selection {
 pub struct Page(String);
 
 impl Page {
+    fn heading(&mut self, title: &str) {
+        let gap = if self.0.is_empty() { "" } else { "\r\n" };
+        let _ = write!(self.0, "{gap}# {title}\r\n");
+    }
+
     /// Adds a line. Control characters, which only a user's text could bring, are replaced.
     pub fn field(&mut self, name: impl Display, value: impl Display) {
         let start = self.0.len();
@@ -153,8 +159,7 @@ fn info(call: &mut Call) -> Outcome {
     let shards = if selection.needs_shards() { figures::collect(call) } else { Vec::new() };
     let mut page = Page::default();
     for section in selection.sections() {
-        let gap = if page.0.is_empty() { "" } else { "\r\n" };
-        let _ = write!(page.0, "{gap}# {}\r\n", section.title);
+        page.heading(section.title);
         match section.writer {
             Writer::Shared(write) => write(&mut page, call),
             Writer::Summed(write) => write(&mut page, call, &shards),

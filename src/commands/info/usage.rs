@@ -10,7 +10,7 @@ use crate::server::RunningCommand;
 use crate::stats::joint::JointCost;
 use crate::stats::{CommandCounters, Counter, Counters, Rate, SlowTotals, ticks};
 
-fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
+pub(super) fn total(call: &Call, counter: fn(&Counters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| counter(&core.counters).get())
 }
 
@@ -22,7 +22,7 @@ fn rate(call: &Call, rate: Rate) -> u64 {
     call.server.stats.sum(|core| core.rate(rate).get())
 }
 
-fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 {
+pub(super) fn over_commands(call: &Call, counter: fn(&CommandCounters) -> &Counter) -> u64 {
     call.server.stats.sum(|core| core.commands.iter().map(|usage| counter(usage).get()).sum())
 }
 
@@ -56,6 +56,10 @@ pub(super) fn stats(page: &mut Page, call: &Call, shards: &[Figures]) {
     page.field("slowlog_commands_count", slow.count);
     page.field("slowlog_commands_time_ms_max", milliseconds(slow.max_us));
     page.field("slowlog_commands_time_ms_sum", milliseconds(slow.sum_us));
+    denials(page, call);
+}
+
+pub(super) fn denials(page: &mut Page, call: &Call) {
     for (name, reason) in ["auth", "cmd", "key", "channel", "tls_cert", "db"].into_iter().zip(acl::Reason::ALL) {
         page.field(format_args!("acl_access_denied_{name}"), call.server.acl_log.lock().total(reason));
     }

@@ -65,9 +65,7 @@ pub fn find_failed_write(paths: &[PathBuf], config: &Config) -> Result<Option<Fa
 }
 
 fn offline_server(config: &Config) -> Result<Arc<Order>, String> {
-    let host = numa::Host::synthetic("pack:1 [numa] core:1 pu:1").map_err(|error| error.to_string())?;
-    let request = numa::Request { shards: Some(1), pin: Some(false), ..Default::default() };
-    let plan = numa::plan(&host, &request).map_err(|error| error.to_string())?;
+    let plan = crate::drivers::unplaced_plan()?;
     let mailboxes = Mailboxes::new([Box::new(|| ()) as Waker]);
     let server = Server::new(plan, Box::new(Offline(Clock::start())), mailboxes, COMMANDS.len());
     let Config { databases, lua_memory_limit, proto_max_bulk_len, rdbchecksum, .. } = *config;

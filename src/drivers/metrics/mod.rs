@@ -4,6 +4,7 @@
 
 mod http;
 mod page;
+pub(super) mod sentinel;
 mod series;
 mod survey;
 
