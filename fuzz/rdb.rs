@@ -71,8 +71,11 @@ fn load(session: &mut Session, file: Vec<u8>) {
         let mut reader = std::io::BufReader::with_capacity(97, &file[..]);
         let mut distributor = Distributor::new(config, job.server.shard_count(), job.keys.now_ms);
         while let Ok(Some(batches)) = distributor.deal(&mut reader)
-            && batches.iter().all(|batch| batch.insert(job.keys, &Limits::from(config), false).is_ok())
-        {}
+            && batches
+                .iter()
+                .all(|batch| batch.insert(job.keys, &job.server.series_links, &Limits::from(config), false).is_ok())
+        {
+        }
     });
 }
 

@@ -51,6 +51,8 @@ pub struct CallContext {
     pub listener_counts: Option<ListenerCounts>,
     /// Whether the command is inside a transaction or a script, where it cannot wait.
     pub is_nested: bool,
+    /// Whether no request has been planned that is to run after this round.
+    pub is_exclusive: bool,
     /// Whether the command is being run again for a client that it blocked.
     pub is_retry: bool,
     /// Whether the round has outgrown `maxmemory` since its requests were admitted.

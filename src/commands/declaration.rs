@@ -6,7 +6,7 @@ use super::key_spec::{Begin, Extent, KeyFinder, KeyFlags, KeySpec};
 use super::module::Module;
 use super::{Call, Survey};
 use crate::acl::Categories;
-use crate::keyspace::{Entry, Topic};
+use crate::keyspace::{Entry, ShardSet, Topic};
 use crate::memory::Burst;
 use crate::resp::{Args, Error, Outcome};
 use crate::server::{Rules, Server};
@@ -96,6 +96,8 @@ pub enum Flag {
     Propagator,
     /// Sends a message on the channel in word 1. It needs that channel's shard, and its round then passes through the propagator.
     Publishes,
+    /// Has [`Command::follows_links_if`] or [`Command::exclusive_if`], which set this.
+    Linked,
     /// Takes the shards of the keys that its client watches.
     Watched,
     /// May change the rules. It takes everything, and no other request is admitted meanwhile.
@@ -199,6 +201,8 @@ pub struct Command {
     pub find_keys: Option<KeyFinder>,
     pub takes_all_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub guesses_if: Option<Guesser>,
+    follows_links_if: Option<fn(Args) -> bool>,
+    exclusive_if: Option<fn(Args, &Rules, &Server) -> bool>,
     writes_if: Option<fn(Args, &Rules, &Server) -> bool>,
     pub script: Option<ScriptNamer>,
     pub join: Option<Join>,
@@ -234,6 +238,8 @@ impl Command {
             find_keys: None,
             takes_all_if: None,
             guesses_if: None,
+            follows_links_if: None,
+            exclusive_if: None,
             writes_if: None,
             script: None,
             join: None,
@@ -279,6 +285,17 @@ impl Command {
     /// Lets some of those be tried with the shards of their keys alone, where their connection can plan them again.
     pub const fn guesses_if(self, test: Guesser) -> Command {
         Command { guesses_if: Some(test), ..self }
+    }
+
+    /// Also takes the shards of the series that compaction rules [link](crate::keyspace::SeriesLinks) to its keys, for
+    /// the requests that may touch those.
+    pub const fn follows_links_if(self, test: fn(Args) -> bool) -> Command {
+        Command { follows_links_if: Some(test), ..self }.flag(Flag::Linked)
+    }
+
+    /// Runs the requests that may make such a link in an exclusive round, unless there is only one shard.
+    pub const fn exclusive_if(self, test: fn(Args, &Rules, &Server) -> bool) -> Command {
+        Command { exclusive_if: Some(test), ..self }.flag(Flag::Linked)
     }
 
     /// Narrows `MayReplicate` to some requests.
@@ -390,6 +407,40 @@ impl Command {
     /// Whether a request may have keys that the specs do not describe. A finder that only tells flags finds none.
     pub fn has_unspecified_keys(&self) -> bool {
         self.find_keys.is_some() && !self.keys.iter().any(|spec| spec.flags.contains(KeyFlags::VARIABLE_FLAGS))
+    }
+
+    #[inline]
+    pub fn follows_links(&self, args: Args) -> bool {
+        self.follows_links_if.is_some_and(|test| test(args))
+    }
+
+    /// The shards of the series in other slots that a request may reach from its keys. It must hold them whole.
+    #[inline]
+    pub fn linked_shards(&self, args: Args, server: &Server) -> ShardSet {
+        let mut shards = ShardSet::default();
+        if self.is(Flag::Linked) && !server.series_links.is_empty() && self.follows_links(args) {
+            self.for_each_key(args, |index, _| {
+                shards = shards.union(server.series_links.peer_shards(args.word(index)).unwrap_or_default());
+            });
+        }
+        shards
+    }
+
+    /// Whether a request must be exclusive, so that it may link series.
+    #[inline]
+    pub fn may_link(&self, args: Args, rules: &Rules, server: &Server) -> bool {
+        self.is(Flag::Linked)
+            && server.shard_count() > 1
+            && self.exclusive_if.is_some_and(|test| test(args, rules, server))
+    }
+
+    /// Whether none of its requests may, under these rules. A sample links only by `ts-compaction-policy`.
+    #[inline]
+    pub fn never_links(&self, rules: &Rules) -> bool {
+        self.exclusive_if.is_none()
+            || (self.group == Group::TimeSeries
+                && self.sole_key.is_some()
+                && rules.config.ts_compaction_policy.is_empty())
     }
 
     /// Visits the index of each key in a request, and of each shard channel.

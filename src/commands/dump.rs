@@ -1,6 +1,7 @@
 //! Moving one value between servers, in the RDB format.
 
 use super::prelude::*;
+use super::time_series;
 use crate::keyspace::Expiry;
 use crate::rdb::payload::{self, Payload};
 use crate::rdb::{Dialect, Fault, Limits, Version};
@@ -21,7 +22,8 @@ fn dump(call: &mut Call) -> Outcome {
         return Ok(());
     };
     let kind = entry.kind();
-    let value = entry.stored();
+    let without_rules = time_series::without_rules(entry.stored());
+    let value = without_rules.as_ref().map_or(entry.stored(), Holder::stored);
     let compresses = call.rules.config.rdbcompression;
     let dialect = Dialect::from(&call.rules.config);
     call.context.foresee(Effort::of(0, value.saved_bytes()).with_searching())?;
@@ -63,13 +65,15 @@ fn reply_framed(reply: &mut Replies, head: &[u8], text: Text<Stored>, tail: &[u8
 command! {
     /// Creates a key from what DUMP returned.
     "RESTORE key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", group = Generic,
-    arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)], acl = [DANGEROUS], run = restore
+    arity = -4, flags = [Write, DenyOom], keys = [key_at(1, REPLACE)], acl = [DANGEROUS], run = restore,
+    exclusive_if = time_series::may_restore_rules
 }
 
 command! {
     /// As RESTORE, for a key whose slot a cluster node is importing.
     "RESTORE-ASKING key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", group = Server,
-    arity = -4, flags = [Write, DenyOom, Asking], keys = [key_at(1, REPLACE)], acl = [KEYSPACE, DANGEROUS], run = restore
+    arity = -4, flags = [Write, DenyOom, Asking], keys = [key_at(1, REPLACE)], acl = [KEYSPACE, DANGEROUS], run = restore,
+    exclusive_if = time_series::may_restore_rules
 }
 
 #[derive(Default)]
@@ -116,10 +120,11 @@ fn restore(call: &mut Call) -> Outcome {
     }
     let opened = Payload::open(payload).or(Err(UNKNOWN_PAYLOAD))?;
     call.stats().counters.payloads_checked.add(1);
-    let (kind, value) = opened.value(&Limits::from(&call.rules.config)).map_err(|error| match error.fault {
+    let (kind, mut value) = opened.value(&Limits::from(&call.rules.config)).map_err(|error| match error.fault {
         Fault::UnknownType(_) if opened.version.is_unknown() => UNKNOWN_PAYLOAD,
         _ => Error::new("ERR Bad data format"),
     })?;
+    time_series::link_restored(call, key, &mut value)?;
 
     let now_ms = call.keys.now_ms;
     let start_ms = if options.is_absolute { 0 } else { now_ms as i64 };

@@ -55,7 +55,7 @@ mod survey;
 pub mod table;
 mod time;
 mod time_form;
-mod time_series;
+pub mod time_series;
 pub mod transactions;
 mod vector_set;
 mod waiting;

@@ -65,6 +65,9 @@ choices! {
     ClientAuth { No = "no", Yes = "yes", Optional = "optional" }
     /// The field of a client's certificate that names its user.
     CertificateUser { CommonName = "CN", Uri = "URI", Off = "off" }
+    /// What becomes of a sample of a time series whose time is taken.
+    DuplicatePolicy { Block = "block", First = "first", Last = "last", Min = "min", Max = "max", Sum = "sum" }
+    ChunkEncoding { Compressed = "compressed", Uncompressed = "uncompressed" }
     VersionCheck { Strict = "strict", Relaxed = "relaxed" }
     NodeFileSave { Sync = "sync", BestEffort = "best-effort" }
     AppendFsync { EverySecond = "everysec", Always = "always", No = "no" }

@@ -10,6 +10,7 @@ mod setting;
 mod syntax;
 mod table;
 pub mod text;
+mod time_series;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ pub use reference::reference;
 pub use rewrite::{Coverage, rewrite, rewritten};
 pub use setting::{Flag, Setting, State};
 pub use table::Config;
+pub use time_series::{AGGREGATOR_NAMES, DefaultCompaction};
 
 /// What the file and the flags say besides the values of settings.
 #[derive(Clone, Default)]

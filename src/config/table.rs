@@ -12,6 +12,7 @@ use super::compound::*;
 use super::events::{EventClasses, Letters};
 use super::setting::{Flag, Setting, State, settings};
 use super::syntax::*;
+use super::time_series::*;
 
 const INT: i64 = i32::MAX as i64;
 const LONG: i64 = i64::MAX;
@@ -330,6 +331,27 @@ settings! {
         Works "cf-expansion-factor" => cf_expansion_factor: u16 = "1", Integer(0, 32768);
         /// A cuckoo filter that has so many layers refuses requests to add items.
         Works "cf-max-expansions" => cf_max_expansions: u64 = "32", Integer(1, 65536);
+    }
+
+    "Time series" {
+        /// The retention period of a new series in milliseconds, or 0 to keep all.
+        Works "ts-retention-policy" => ts_retention_ms: u64 = "0", COUNT;
+        /// The duplicate policy of a new series, and of one from a file that gives it none.
+        Works "ts-duplicate-policy" => ts_duplicate_policy: DuplicatePolicy = "block", OneOf;
+        /// The chunk size of a new series.
+        Works "ts-chunk-size-bytes" => ts_chunk_size_bytes: usize = "4096", ChunkSize;
+        /// The encoding of a new series.
+        Works "ts-encoding" => ts_encoding: ChunkEncoding = "compressed", OneOf;
+        /// The milliseconds in the `IGNORE` of a new series.
+        Works "ts-ignore-max-time-diff" => ts_ignore_max_time_diff_ms: u64 = "0", COUNT;
+        /// The change in the `IGNORE` of a new series.
+        Works "ts-ignore-max-val-diff" => ts_ignore_max_val_diff: f64 = "0", Difference;
+        /// The compactions of a series that a sample creates. Times end in `m` (ms), `s`, `M` (minutes), `h` or `d`.
+        Works "ts-compaction-policy" => ts_compaction_policy: Vec<DefaultCompaction> = "", CompactionPolicy;
+        /// A query by filter reads only this node.
+        NoEffect "ts-num-threads" => ts_num_threads: u8 = "3", Integer(1, 16), Fixed;
+        /// A query by filter reads only this node.
+        NoEffect "ts-libmr-protocol" => ts_libmr_protocol: String = "INTERNAL", Text, Fixed;
     }
 
     "Scripts, notifications and monitoring" {

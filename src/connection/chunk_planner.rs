@@ -74,7 +74,7 @@ impl ChunkPlanner<'_> {
         let command = commands::table().find(args).ok().filter(|command| command.takes(args.total()))?;
         self.plan.commands += 1;
         match (command.role, self.unit) {
-            (Role::Ordinary, unit) if is_plain(command) => {
+            (Role::Ordinary, unit) if is_plain(command) && !command.may_link(args, self.rules, self.server) => {
                 self.run.push_call(command, extent, unit, self.rules, self.server)
             }
             (Role::Multi, None) => {

@@ -2,6 +2,7 @@
 
 use crate::commands::{Command, Flag, Role};
 use crate::resp::{Args, Words, integer};
+use crate::server::{Rules, Server};
 
 const MAX_SPARES: usize = 16;
 
@@ -13,7 +14,8 @@ pub(super) struct Transaction {
     /// A command was refused, so `EXEC` will be.
     pub is_doomed: bool,
     pub changes_session: bool,
-    pub is_exclusive: bool,
+    is_exclusive: bool,
+    is_linked: bool,
     /// The database that the latest queued `SELECT` names. `EXEC` checks rights again, by those that succeed.
     pub selected_db: Option<u16>,
 }
@@ -25,6 +27,7 @@ impl Transaction {
         self.commands.push((command, self.words.len()));
         self.changes_session |= command.is(Flag::Session);
         self.is_exclusive |= command.is(Flag::Exclusive);
+        self.is_linked |= command.is(Flag::Linked);
         if command.role == Role::Select {
             self.selected_db = integer::parse(args.word(1)).and_then(|db| db.try_into().ok()).or(self.selected_db);
         }
@@ -33,6 +36,12 @@ impl Transaction {
     #[inline]
     pub fn len(&self) -> usize {
         self.commands.len()
+    }
+
+    #[inline]
+    pub fn is_exclusive(&self, rules: &Rules, server: &Server) -> bool {
+        self.is_exclusive
+            || (self.is_linked && self.iter().any(|(command, args)| command.may_link(args, rules, server)))
     }
 
     pub fn memory(&self) -> usize {
@@ -72,6 +81,7 @@ impl SpareTransactions {
             transaction.is_doomed = false;
             transaction.changes_session = false;
             transaction.is_exclusive = false;
+            transaction.is_linked = false;
             transaction.selected_db = None;
             self.0.push(transaction);
         }

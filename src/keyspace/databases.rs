@@ -85,14 +85,6 @@ impl Keys {
         }
     }
 
-    /// The live keys of the current database that hold a custom type, in no order.
-    pub fn custom_entries(&self) -> impl Iterator<Item = &Entry> {
-        let lists = self.shards().filter_map(|shard| shard.databases[usize::from(self.db)].custom_keys.as_deref());
-        let has_hidden = self.count_shown() < self.count();
-        let shown = lists.flat_map(|keys| keys.iter()).filter(move |(key, _)| !(has_hidden && self.is_hidden(key)));
-        shown.filter_map(|(key, _)| self.peek(key))
-    }
-
     /// A key at random. Expired keys that it meets are reclaimed.
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
         /// Where expired keys cannot be reclaimed, one of them is returned in the end, as Redis does.

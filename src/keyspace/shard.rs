@@ -7,6 +7,7 @@ use super::channels::SubscriberCounts;
 use super::cut::{Cut, Walk};
 use super::entry::{Entry, Loose};
 use super::key_sizes::KeySizes;
+use super::label_index::LabelIndex;
 use super::listing::Listings;
 use super::local_ttls::LocalTtls;
 use super::recent_writes::RecentWrites;
@@ -16,7 +17,6 @@ use super::versions::VersionCounts;
 use super::{Effect, Interests, Journal, Usage};
 use crate::memory::{Exemption, HomeGuard, Placement, Slabs};
 use crate::rdb::Version;
-use crate::types::dict::Dict;
 use crate::types::{Kind, Object};
 
 /// One shard's part of a database.
@@ -31,8 +31,7 @@ pub struct Database {
     pub(super) key_sizes: Option<Box<KeySizes>>,
     /// Present while a snapshot has yet to pass some of the keys.
     pub(super) walk: Option<Walk>,
-    /// The keys of [`Kind::Custom`], so that a search of time series by label need not pass every other key.
-    pub(super) custom_keys: Option<Box<Dict>>,
+    pub(super) labels: LabelIndex,
     pub(super) slot_indexes: Option<Box<SlotIndexes>>,
     /// Present on a replica whose own clients have set TTLs.
     pub(super) local_ttls: Option<Box<LocalTtls>>,
@@ -65,19 +64,6 @@ impl Database {
 
     pub fn table_bytes(&self) -> usize {
         self.table.memory()
-    }
-
-    /// Notes that `key` comes to hold a value of `kind`, or ceases to.
-    #[inline]
-    pub(super) fn list_kind(&mut self, key: &[u8], kind: Kind, holds: bool) {
-        if kind == Kind::Custom {
-            let keys = self.custom_keys.get_or_insert_default();
-            if holds {
-                keys.insert(key, &[]);
-            } else {
-                keys.remove(key);
-            }
-        }
     }
 
     #[inline]
@@ -122,7 +108,7 @@ pub struct Tally {
 enum Garbage {
     Object(Box<dyn Object>),
     Table(Table),
-    Keys(Box<Dict>),
+    Labels(LabelIndex),
     SlotIndexes(Box<SlotIndexes>),
     LocalTtls(Box<LocalTtls>),
     /// It takes one step.
@@ -230,7 +216,6 @@ impl Shard {
         let _visit = HomeGuard::to(self.slabs.home());
         let database = &mut self.databases[usize::from(db)];
         database.count_deadline(None, entry.deadline_ms());
-        database.list_kind(entry.key(), entry.kind(), true);
         if let Some(slot_indexes) = &mut database.slot_indexes {
             slot_indexes.insert(entry.key(), hash);
         }
@@ -246,7 +231,6 @@ impl Shard {
         let database = &mut self.databases[usize::from(db)];
         let entry = database.table.remove(hash, place);
         database.count_deadline(entry.deadline_ms(), None);
-        database.list_kind(entry.key(), entry.kind(), false);
         if let Some(slot_indexes) = &mut database.slot_indexes {
             slot_indexes.remove(entry.key(), hash);
         }
@@ -254,6 +238,7 @@ impl Shard {
             listings.note(entry.key(), Some(&entry));
         }
         if let Some(object) = entry.free(&mut self.slabs) {
+            database.labels.remove(&*object);
             self.discard(object);
         }
     }
@@ -310,10 +295,10 @@ impl Shard {
             return self.listed_databases.push((database, exemption));
         }
         drop(exemption);
-        let Database { table, custom_keys, slot_indexes, local_ttls, .. } = database;
+        let Database { table, labels, slot_indexes, local_ttls, .. } = database;
         self.garbage.extend(local_ttls.map(Garbage::LocalTtls));
         self.garbage.extend(slot_indexes.map(Garbage::SlotIndexes));
-        self.garbage.extend(custom_keys.map(Garbage::Keys));
+        self.garbage.extend((!labels.is_empty()).then_some(Garbage::Labels(labels)));
         if table.len() > 0 {
             self.garbage.push(Garbage::Table(table));
             self.free_garbage();
@@ -348,9 +333,9 @@ impl Shard {
                         self.garbage.insert(below_its_objects, Garbage::Table(table));
                     }
                 }
-                Some(Garbage::Keys(mut keys)) => {
-                    if !keys.dismantle() {
-                        self.garbage.push(Garbage::Keys(keys));
+                Some(Garbage::Labels(mut labels)) => {
+                    if !labels.dismantle() {
+                        self.garbage.push(Garbage::Labels(labels));
                     }
                 }
                 Some(Garbage::SlotIndexes(mut slot_indexes)) => {

@@ -169,7 +169,8 @@ impl Shard {
         }
         let Some(saved) = entry else { return };
         let mut entry = Loose::new(&mut self.slabs, saved.kind, key, &bytes[saved.packed], saved.deadline_ms);
-        if let Some(object) = saved.object {
+        if let Some(mut object) = saved.object {
+            self.databases[usize::from(db)].labels.add(key, &mut *object);
             entry = entry.set_object(&mut self.slabs, object);
         }
         entry.set_access(saved.access);

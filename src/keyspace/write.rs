@@ -215,10 +215,6 @@ impl<'a> Write<'a> {
 
     pub(super) fn set_kind(&mut self, kind: Kind) {
         self.uncount();
-        let old_kind = self.entry().kind();
-        let database = &mut self.shard.databases[usize::from(self.db)];
-        database.list_kind(self.key, old_kind, false);
-        database.list_kind(self.key, kind, true);
         self.entry_mut().set_kind(kind);
     }
 
@@ -323,7 +319,7 @@ impl<'a> Write<'a> {
     /// As [`Write::delete`], but hands the contents over.
     pub fn take(mut self, event: Event) -> Contents {
         self.uncount();
-        let value = self.entry_mut().take_object().map_or_else(|| self.stored().share(), Value::Boxed);
+        let value = self.take_object().map_or_else(|| self.stored().share(), Value::Boxed);
         let contents = Contents { kind: self.entry().kind(), value, deadline_ms: self.entry().deadline_ms() };
         self.delete(event);
         contents
@@ -386,10 +382,17 @@ impl<'a> Write<'a> {
         databases[usize::from(self.db)].table.update(&mut self.place, |entry| change(entry, slabs));
     }
 
+    #[inline]
+    fn take_object(&mut self) -> Option<Box<dyn Object>> {
+        let object = self.entry_mut().take_object()?;
+        self.shard.databases[usize::from(self.db)].labels.remove(&*object);
+        Some(object)
+    }
+
     /// Discards the object, if there is one, and returns the length of the packed bytes that are left.
     #[inline]
     fn unbox(&mut self) -> usize {
-        if let Some(object) = self.entry_mut().take_object() {
+        if let Some(object) = self.take_object() {
             self.shard.discard(object);
         }
         self.packed_mut().len()
@@ -467,10 +470,13 @@ impl Cell for Write<'_> {
         }
     }
 
-    fn set_boxed(&mut self, object: Box<dyn Object>) {
+    fn set_boxed(&mut self, mut object: Box<dyn Object>) {
         self.may_differ = true;
         self.uncount();
         self.unbox();
+        if self.entry().kind() == Kind::Custom {
+            self.shard.databases[usize::from(self.db)].labels.add(self.key, &mut *object);
+        }
         self.reshape(|entry, slabs| entry.set_object(slabs, object));
     }
 }

@@ -24,6 +24,8 @@ pub struct Needs {
     pub publishes: bool,
     /// It needs them all at once, on one core.
     pub is_joint: bool,
+    /// It may touch time series in slots that it does not name, so it cannot reserve slots.
+    pub is_linked: bool,
     /// It may change the rules.
     pub is_exclusive: bool,
 }
@@ -73,6 +75,7 @@ impl Needs {
         self.propagator |= other.propagator;
         self.publishes |= other.publishes;
         self.is_joint |= other.is_joint;
+        self.is_linked |= other.is_linked;
         self.is_exclusive |= other.is_exclusive;
     }
 
@@ -127,6 +130,10 @@ impl Needs {
                 visit(shard);
             }
         });
+        let linked = command.linked_shards(args, server);
+        if !linked.is_empty() {
+            needs.add(Needs { is_linked: true, ..Needs::shards(linked) });
+        }
         needs.is_joint |= match needs.shards.len() {
             0 => !is_answered_with_replies(command),
             1 => false,
@@ -295,7 +302,11 @@ impl Run {
         if server.shard_count() == 1 {
             return Some(0);
         }
-        let key = self.text.args(extent).word(command.sole_key?.into());
+        let args = self.text.args(extent);
+        let key = args.word(command.sole_key?.into());
+        if command.is(Flag::Linked) && !command.linked_shards(args, server).is_empty() {
+            return None;
+        }
         let slot = slot_of(key);
         link_group(command, key, slot, rules).is_none().then(|| shard_of(slot, server.shard_count()))
     }

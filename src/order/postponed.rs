@@ -54,6 +54,7 @@ pub(super) fn may_copy_much(keys: &mut Keys, command: &Command, args: Args, call
     let reads_only_its_keys = command.is(Flag::ReadOnly)
         && !command.is_any([Flag::Blocking, Flag::AllShards])
         && command.takes_all_if.is_none()
+        && !command.follows_links(args)
         && (matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo) || command.group.module().is_some());
     let mut has_big_value = false;
     if reads_only_its_keys && !caller.mode.intersects(Mode::RIGHTS_CHANGED | Mode::APPLIER) {

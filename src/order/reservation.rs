@@ -63,7 +63,8 @@ impl Reservations {
     /// Whether a joint round may take its turn at this shard. One that needs no other runs at once, as a part does.
     #[inline]
     pub fn admit_joint(&self, round: &Round) -> bool {
-        let is_like_part = || !round.needs.propagator && !round.needs.shards.is_several() && !round.runs.is_empty();
+        let Needs { propagator, is_linked, shards, .. } = round.needs;
+        let is_like_part = || !propagator && !is_linked && !shards.is_several() && !round.runs.is_empty();
         let slots = || round.reserves.or_else(|| is_like_part().then(|| slots_of_runs(&round.runs, &round.rules))?);
         self.is_empty() || slots().is_some_and(|slots| !slots.may_overlap(self.all))
     }
@@ -78,7 +79,7 @@ impl Reservations {
 /// What a round of these runs reserves, unless it is split or takes whole shards.
 #[inline]
 pub(super) fn slots_of_joint(runs: &[Box<Run>], needs: Needs, rules: &Rules) -> Option<SlotFilter> {
-    if !needs.is_joint || needs.propagator || !(2..=MAX_SHARDS).contains(&needs.shards.len()) {
+    if !needs.is_joint || needs.propagator || needs.is_linked || !(2..=MAX_SHARDS).contains(&needs.shards.len()) {
         return None;
     }
     slots_of_runs(runs, rules)

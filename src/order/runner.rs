@@ -277,6 +277,7 @@ impl Runner {
         self.keys.journal.position = Position::BEFORE_ROUND;
         for at in 0..runs.len() {
             has_piece |= runs[at].piece_of.is_some();
+            self.context.is_exclusive = runs[at].needs.is_exclusive;
             if runs[at].has_big_request {
                 self.take_big_string(&mut runs[at]);
             }
@@ -307,6 +308,7 @@ impl Runner {
             self.context.big_string = None;
             runs[at].ended_ticks = self.context.lap_ticks;
         }
+        self.context.is_exclusive = false;
         self.end_round(has_piece, rules);
     }
 

@@ -225,6 +225,12 @@ impl ModuleId {
         std::array::from_fn(|index| Self::ALPHABET[(self.0 >> (58 - 6 * index)) as usize % 64])
     }
 
+    /// The tag of the type that a payload claims to hold, if that is a module's. Nothing else is read or checked.
+    pub fn tag_in(payload: &[u8]) -> Option<[u8; 9]> {
+        const START: &[u8] = &[Layout::Module as u8, prefix::LENGTH_64];
+        Some(ModuleId(u64::from_be_bytes(*payload.strip_prefix(START)?.first_chunk()?)).tag())
+    }
+
     pub(super) fn version(self) -> u16 {
         (self.0 % 1024) as u16
     }

@@ -15,7 +15,7 @@ use crate::types::sketches::{Bloom, StandardBloom};
 use crate::types::sorted_set::SortedSet;
 use crate::types::stream::{self, Group, Id, Stream};
 use crate::types::string::Text;
-use crate::types::time_series::{Sample, Settings, TimeSeries};
+use crate::types::time_series::{DuplicatePolicy, Sample, Settings, TimeSeries};
 use crate::types::{Holder, Kind, Stored, Value};
 
 /// A value of every type, each of `len` members.
@@ -48,7 +48,7 @@ fn samples(len: u64) -> Vec<(Kind, Value)> {
         stream.contents_mut().log.append(id, [(name, &member[..])].into_iter(), stream::Limits::default());
         group.assign(id, &consumer, n, 2);
         bloom.insert(&member, &|_| true).unwrap();
-        series.add(Sample { time_ms: n * n, value: (n as f64).sqrt() }, None).unwrap();
+        series.add(Sample { time_ms: n * n, value: (n as f64).sqrt() }, DuplicatePolicy::Block).unwrap();
     }
     stream.contents_mut().log.delete(Id { ms: 1, seq: u64::MAX });
     stream.contents_mut().groups.insert(b"group"[..].into(), group);

@@ -85,7 +85,8 @@ impl<'a> Bounds<'a> {
         };
         let needs_only_keys = !is_global(command)
             && !command.is_any([Flag::NoScript, Flag::PubSub])
-            && !command.takes_all_if.is_some_and(|test| test(args, call.rules, call.server));
+            && !command.takes_all_if.is_some_and(|test| test(args, call.rules, call.server))
+            && command.linked_shards(args, call.server).is_empty();
         if is_undoable && needs_only_keys {
             command.for_each_key(args, |index, _| self.observe_key(args.word(index)));
         } else {

@@ -8,7 +8,7 @@ use super::engine::{Code, Engine};
 use super::host::{CallOptions, Host};
 use super::{header, needs, proof};
 use crate::resp::{Args, Error};
-use crate::script_store::{Libraries, Library, ScriptNeeds};
+use crate::script_store::{Libraries, Library, ScriptNeeds, SeriesUse};
 use crate::stats::ticks;
 
 const LOAD_TIMEOUT_US: u64 = 500_000;
@@ -71,6 +71,7 @@ pub fn load(
         name,
         source: source.into(),
         functions: declarations,
+        series: SeriesUse::of(source),
         needs: if analysis.stateless { needs::needs(&analysis) } else { ScriptNeeds::Everything },
         heap_bytes: engine.used_bytes().saturating_sub(if analysis.stateless { empty_bytes } else { 0 }),
         instance: (!analysis.stateless).then(|| Mutex::new(Box::new(Instance { engine, functions }) as _)),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::{Digest, Flags, ScriptNeeds, StrayRecord};
+use super::{Digest, Flags, ScriptNeeds, SeriesUse, StrayRecord};
 use crate::stats::Counter;
 
 /// As in Redis, so many scripts are kept that came only with `EVAL`. Those from `SCRIPT LOAD` all are.
@@ -19,6 +19,7 @@ pub struct Script {
     /// `None` if it has no `#!` line, and so follows the rules from before Redis 7.
     pub flags: Option<Flags>,
     pub needs: ScriptNeeds,
+    pub series: SeriesUse,
     pub strays: StrayRecord,
     /// What [`ScriptCache::insertions`] was when it last ran or was added.
     used_at: AtomicU64,
@@ -28,7 +29,8 @@ pub struct Script {
 impl Script {
     pub fn new(source: &[u8], flags: Option<Flags>, needs: ScriptNeeds) -> Script {
         let (strays, used_at, evicted) = Default::default();
-        Script { digest: Digest::of(source), source: source.into(), flags, needs, strays, used_at, evicted }
+        let series = SeriesUse::of(source);
+        Script { digest: Digest::of(source), source: source.into(), flags, needs, series, strays, used_at, evicted }
     }
 
     #[inline]

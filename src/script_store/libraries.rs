@@ -7,7 +7,7 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
-use super::{Flags, ScriptNeeds, StrayRecord};
+use super::{Flags, ScriptNeeds, SeriesUse, StrayRecord};
 use crate::resp::Error;
 
 /// A function as its library declared it.
@@ -24,6 +24,7 @@ pub struct Library {
     pub source: Box<[u8]>,
     pub functions: Vec<Declaration>,
     pub needs: ScriptNeeds,
+    pub series: SeriesUse,
     /// What one copy of it took of Lua's memory, as it loaded.
     pub heap_bytes: usize,
     /// The one interpreter of a library that may keep state between calls. Such a call takes every shard, so the
@@ -119,6 +120,7 @@ mod tests {
             source,
             functions,
             needs: ScriptNeeds::Keys,
+            series: SeriesUse::empty(),
             heap_bytes: 0,
             instance: None,
         })

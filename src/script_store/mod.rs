@@ -63,6 +63,31 @@ bitflags::bitflags! {
     }
 }
 
+bitflags::bitflags! {
+    /// Which of the commands that may link time series a source seems to name.
+    #[derive(Clone, Copy, Debug, Default)]
+    pub struct SeriesUse: u8 {
+        const RULES = 1;
+        const SAMPLES = 1 << 1;
+        const RENAMES = 1 << 2;
+    }
+}
+
+impl SeriesUse {
+    pub fn of(source: &[u8]) -> SeriesUse {
+        let source = source.to_ascii_lowercase();
+        let words = [
+            ("ts.createrule", Self::RULES),
+            ("ts.add", Self::SAMPLES),
+            ("ts.incrby", Self::SAMPLES),
+            ("ts.decrby", Self::SAMPLES),
+            ("rename", Self::RENAMES),
+        ];
+        let named = words.into_iter().filter(|(word, _)| memchr::memmem::find(&source, word.as_bytes()).is_some());
+        named.map(|(_, used)| used).collect()
+    }
+}
+
 const FLAG_NAMES: [(&str, Flags); 5] = [
     ("no-writes", Flags::NO_WRITES),
     ("allow-oom", Flags::ALLOW_OOM),

@@ -28,7 +28,7 @@ use crate::acl;
 use crate::aof::Aof;
 use crate::clients::{Client, Clients, Mailboxes, Message};
 use crate::cluster::membership;
-use crate::keyspace::{Shard, ShardFigures};
+use crate::keyspace::{SeriesLinks, Shard, ShardFigures};
 use crate::maxmemory::Budget;
 use crate::migrate::Migrations;
 use crate::placing::Loads;
@@ -53,6 +53,7 @@ pub struct Server {
     pub budget: Budget,
     pub latency: latency::LatencyMonitor,
     pub scripts: Scripts,
+    pub series_links: SeriesLinks,
     pub slow_work: SlowWork,
     /// What each shard last published, for when it cannot be asked.
     shard_figures: Box<[Mutex<ShardFigures>]>,
@@ -92,6 +93,7 @@ impl Server {
             slot_costs: SlotCosts::default(),
             budget: Budget::new(plan.shards.len()),
             scripts: Scripts::new(plan.shards.len()),
+            series_links: SeriesLinks::new(plan.shards.len()),
             slow_work: SlowWork::default(),
             shard_figures: plan.shards.iter().map(|_| Mutex::default()).collect(),
             snapshots: Snapshots::default(),

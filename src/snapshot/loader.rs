@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use super::LoadCause;
 use crate::config::Config;
-use crate::keyspace::{Contents, Deadline, Event, Expiry, Keys, shard_of, slot_of};
+use crate::keyspace::{Contents, Deadline, Event, Expiry, Keys, SeriesLinks, shard_of, slot_of};
 use crate::memory::{Burst, HomeGuard};
 use crate::rdb::{self, Framed, Framer, KeyRecord, Limits, Metadata, Origin, Record};
 use crate::resp::Words;
-use crate::types::{Kind, string};
+use crate::types::{Holder, Kind, string};
 
 /// How much of the file is dealt out at once.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -184,7 +184,13 @@ impl ShardBatch {
     }
 
     /// Builds the keys in their shard, and tells no log or subscriber. A key may exist already only if it `replaces`.
-    pub fn insert(&self, keys: &mut Keys, limits: &Limits, replaces: bool) -> Result<(), LoadCause> {
+    pub fn insert(
+        &self,
+        keys: &mut Keys,
+        links: &SeriesLinks,
+        limits: &Limits,
+        replaces: bool,
+    ) -> Result<(), LoadCause> {
         let _visit = HomeGuard::to(keys.shard(self.shard).slabs.home());
         let before = (mem::take(&mut keys.journal.audience), mem::replace(&mut keys.expiry, Expiry::Ignore), keys.db);
         let outcome = self.items.chunks(STRIDE).enumerate().try_for_each(|(number, items)| {
@@ -194,7 +200,7 @@ impl ShardBatch {
             probes.for_each(|mut probe| probe.start(&mut burst));
             burst.issue();
             stride().try_for_each(|(item, key)| {
-                match self.insert_key(keys, key, item, limits).map_err(LoadCause::Format)? {
+                match self.insert_key(keys, links, key, item, limits).map_err(LoadCause::Format)? {
                     false if !replaces => Err(LoadCause::duplicate_key(item.value.offset)),
                     _ => Ok(()),
                 }
@@ -207,7 +213,14 @@ impl ShardBatch {
 
     /// Says whether the key was free.
     #[inline]
-    fn insert_key(&self, keys: &mut Keys, key: &[u8], item: &Item, limits: &Limits) -> Result<bool, rdb::Error> {
+    fn insert_key(
+        &self,
+        keys: &mut Keys,
+        links: &SeriesLinks,
+        key: &[u8],
+        item: &Item,
+        limits: &Limits,
+    ) -> Result<bool, rdb::Error> {
         let deadline_ms = item.metadata.deadline_ms;
         let access = keys.usage.restored(keys.now_ms, item.metadata.idle_seconds, item.metadata.frequency);
         keys.db = item.db;
@@ -217,7 +230,10 @@ impl ShardBatch {
                 keys.put_packed(key, Kind::String, &text, deadline_ms.map_or(Deadline::Never, Deadline::AtMs))
             }
             _ => match item.value.decode(&self.block, limits)? {
-                Some((kind, value)) => keys.put(key, Contents { kind, value, deadline_ms }),
+                Some((kind, value)) => {
+                    links.add_loaded(key, value.stored());
+                    keys.put(key, Contents { kind, value, deadline_ms })
+                }
                 None => return Ok(true),
             },
         };

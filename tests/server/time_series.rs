@@ -1,4 +1,7 @@
-//! Time series. The replies are those of RedisTimeSeries 1.12.
+//! Time series. The replies are those of RedisTimeSeries 1.12, and for NaN and several aggregators those of 8.8.
+
+mod compactions;
+mod files;
 
 use support::{Client, Server};
 
@@ -80,6 +83,8 @@ fn series_are_found_by_label_across_shards() {
 fn a_query_follows_keys_wherever_they_go() {
     let (_server, mut client) = with_two_series();
     for (change, found) in [
+        ("TS.ALTER a LABELS kind cold", r#"["b"]"#),
+        ("TS.ALTER a LABELS kind heat kind heat", r#"["a", "b"]"#),
         ("RENAME a c", r#"["b", "c"]"#),
         ("MSET b text", r#"["c"]"#),
         ("COPY c b REPLACE", r#"["b", "c"]"#),
@@ -92,6 +97,30 @@ fn a_query_follows_keys_wherever_they_go() {
         assert!(!client.call(change).is_error(), "{change}");
         client.check("TS.QUERYINDEX kind=heat", found);
     }
+}
+
+#[test]
+fn the_index_is_put_back_with_a_script_that_is_undone() {
+    let (_server, mut client) = with_two_series();
+    let script = "local before = #redis.call('ts.get', KEYS[1]) redis.call('del', KEYS[1]) \
+        local found = redis.call(ARGV[1], 'kind=heat') return {before, found}";
+    client.check(["EVAL", script, "1", "a", "ts.queryindex"], r#"[2, ["b"]]"#);
+    client.check("TS.QUERYINDEX kind=heat", r#"["b"]"#);
+    assert_eq!(client.info("all").number("script_guesses"), 1);
+}
+
+#[test]
+fn nan_counts_only_for_the_aggregators_that_ask_for_it() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.run_all(["TS.CREATE s", "TS.MADD s 1 2 s 2 nan s 11 nan s 31 6"]);
+    client.check("TS.RANGE s 2 2", "[[2, NaN]]");
+    client.check("TS.RANGE s - + AGGREGATION avg 10", "[[0, 2], [30, 6]]");
+    client.check("TS.RANGE s - + AGGREGATION countnan 10 EMPTY", "[[0, 1], [10, 1], [20, 0], [30, 0]]");
+    client.check("TS.REVRANGE s - + AGGREGATION max,countall 10", "[[30, 6, 1], [10, NaN, 1], [0, 2, 2]]");
+    client.check("TS.ADD s 2 1 ON_DUPLICATE SUM", "-ERR TSDB: Error at upsert...");
+    client.check("TS.ADD s 2 1 ON_DUPLICATE FIRST", "2");
+    client.check("TS.RANGE s 2 2", "[[2, 1]]");
 }
 
 #[test]
@@ -111,9 +140,9 @@ fn bad_input_gets_an_error_and_creates_nothing() {
         ("TS.CREATE new RETENTION x", "Couldn't parse RETENTION"),
         ("TS.CREATE new CHUNK_SIZE 50", "CHUNK_SIZE value must be a multiple of 8..."),
         ("TS.CREATE new LABELS a x,y", "Couldn't parse LABELS"),
-        ("TS.ADD new 1 nan", "invalid value"),
+        ("TS.ADD new 1 inf", "invalid value"),
         ("TS.ADD new -1 1", "invalid timestamp, must be a nonnegative integer"),
-        ("TS.ADD new 1 1 ON_DUPLICATE newest", "Unknown DUPLICATE_POLICY"),
+        ("TS.ADD a 1 1 ON_DUPLICATE newest", "Unknown DUPLICATE_POLICY"),
         ("TS.INCRBY new 1 TIMESTAMP x", "invalid timestamp"),
         ("TS.GET new", "the key does not exist"),
         ("TS.RANGE a + -", "wrong fromTimestamp"),

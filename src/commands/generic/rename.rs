@@ -3,13 +3,14 @@
 use super::database::parse_database;
 use crate::commands::prelude::*;
 use crate::commands::slots::refuse_in_cluster;
+use crate::commands::time_series;
 
 const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
 
 command! {
     /// Renames a key, replacing any key of the new name.
     "RENAME key newkey", group = Generic, arity = 3, flags = [Write],
-    keys = [key_at(1, DELETE.reading()), key_at(2, REPLACE)], run = rename
+    keys = [key_at(1, DELETE.reading()), key_at(2, REPLACE)], run = rename, exclusive_if = time_series::may_rename_linked
 }
 
 fn rename(call: &mut Call) -> Outcome {
@@ -21,7 +22,7 @@ fn rename(call: &mut Call) -> Outcome {
 command! {
     /// Renames a key, unless the new name is taken.
     "RENAMENX key newkey", group = Generic, arity = 3, flags = [Write, Fast],
-    keys = [key_at(1, DELETE.reading()), key_at(2, CREATE)], run = renamenx
+    keys = [key_at(1, DELETE.reading()), key_at(2, CREATE)], run = renamenx, exclusive_if = time_series::may_rename_linked
 }
 
 fn renamenx(call: &mut Call) -> Outcome {
@@ -33,6 +34,9 @@ fn renamenx(call: &mut Call) -> Outcome {
 fn rename_key(call: &mut Call, replaces: bool) -> Result<bool, Error> {
     let (from, to): (Key, Key) = call.args.parse()?;
     let is_free = from != to && (replaces || call.keys.write_any(to).is_none());
+    if is_free {
+        time_series::follow_rename(call, from, to)?;
+    }
     let source = call.keys.write_any(from).ok_or(Error::NO_SUCH_KEY)?;
     if is_free {
         let contents = source.take(Event::NONE);
@@ -62,7 +66,12 @@ fn copy(call: &mut Call) -> Outcome {
     if (from, call.keys.db) == (to, db) {
         return Err(SAME_KEY);
     }
-    let contents = call.keys.read_any(from).map(Contents::of);
+    let mut contents = call.keys.read_any(from).map(Contents::of);
+    if let Some(contents) = &mut contents
+        && let Some(value) = time_series::without_rules(contents.value.stored())
+    {
+        contents.value = value;
+    }
     let copied = call.keys.in_db(db, |keys| {
         let contents = contents.filter(|_| replaces || keys.write_any(to).is_none());
         contents.map(|contents| keys.install(to, contents, Event::generic("copy_to"), None).unshare())

@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 
 use super::filter::Filter;
+use super::options::{Options, split_after, take_until, too_few_words};
 use super::query::Runner;
-use super::{reply_labels, reply_newest, reply_samples, reply_table};
-use crate::commands::long_reads::Source;
+use super::{compactions, reply_labels, reply_newest, reply_rows, reply_table, start_row};
 use crate::commands::prelude::*;
+use crate::keyspace::Keys;
 use crate::types::time_series::{Aggregator, Sample, TimeSeries, reduce};
 
-/// Which series a request wants, and how to show them.
-#[derive(Default)]
-struct Selection<'a> {
-    filter: Option<Filter<'a>>,
-    shows_all_labels: bool,
-    selected_labels: Option<Args<'a>>,
-    /// The label to group by, and the reducer.
-    grouping: Option<(&'a [u8], Aggregator)>,
+/// Which labels a reply shows.
+#[derive(Clone, Copy)]
+enum Shown<'a> {
+    None,
+    All,
+    Selected(Args<'a>),
 }
 
 /// The words that end a list of selected labels.
@@ -34,70 +33,42 @@ const OPTIONS: [&str; 11] = [
     "REDUCE",
 ];
 
-/// Takes the words before the first of `keywords`.
-fn take_until<'a>(args: &mut Args<'a>, keywords: &[&str]) -> Args<'a> {
-    let count = (*args).take_while(|word| !keywords.contains(&Keyword::new(word).as_str())).count();
-    args.split_off(count).expect("they were counted")
-}
-
-impl<'a> Selection<'a> {
-    fn parse_option(&mut self, option: &str, args: &mut Args<'a>) -> Outcome {
-        match option {
-            "LATEST" => {}
-            "WITHLABELS" => self.shows_all_labels = true,
-            "SELECTED_LABELS" => self.selected_labels = Some(take_until(args, &OPTIONS)),
-            "FILTER" => self.filter = Some(Filter::parse(take_until(args, &["GROUPBY"]))?),
-            "GROUPBY" if self.filter.is_none() => {
-                return Err(Error::new("ERR TSDB: GROUPBY should always come after filter"));
-            }
-            "GROUPBY" => {
-                let label = args.parse()?;
-                let has_keyword = args.keyword("REDUCE");
-                let name = args.parse()?;
-                let reducer = Aggregator::named(name).filter(|reducer| has_keyword && !reducer.needs_time());
-                self.grouping = Some((label, reducer.ok_or(Error::new("ERR TSDB: Invalid reducer type"))?));
-            }
-            _ => return Err(Error::SYNTAX),
-        }
-        match self.selected_labels {
-            Some(_) if self.shows_all_labels => {
-                Err(Error::new("ERR TSDB: cannot accept WITHLABELS and SELECT_LABELS together"))
-            }
-            Some(names) if names.is_done() => {
+impl<'a> Shown<'a> {
+    fn parse(options: Options<'a>) -> Result<Shown<'a>, Error> {
+        let selected = options.after("SELECTED_LABELS").map(|mut rest| take_until(&mut rest, &OPTIONS));
+        match (selected, options.has("WITHLABELS")) {
+            (None, false) => Ok(Shown::None),
+            (None, true) => Ok(Shown::All),
+            (Some(_), true) => Err(Error::new("ERR TSDB: cannot accept WITHLABELS and SELECT_LABELS together")),
+            (Some(names), _) if names.is_done() => {
                 Err(Error::new("ERR TSDB: SELECT_LABELS should have at least 1 parameter"))
             }
             // Each is repeated for every series of the reply.
-            Some(names) if names.len() > 50 => Err(Error::new("ERR TSDB: reached max size for SELECT_LABELS")),
-            _ => Ok(()),
+            (Some(names), _) if names.len() > 50 => Err(Error::new("ERR TSDB: reached max size for SELECT_LABELS")),
+            (Some(names), _) => Ok(Shown::Selected(names)),
         }
-    }
-
-    fn filter(&self) -> Result<&Filter<'a>, Error> {
-        self.filter.as_ref().ok_or(Error::new("ERR TSDB: missing FILTER argument"))
     }
 
     /// Starts the row of one series or group with its name and labels. The caller adds `more` elements.
     fn start_row<'l>(
-        &self,
+        self,
         reply: &mut Replies,
         name: &[u8],
         labels: impl ExactSizeIterator<Item = (&'l [u8], &'l [u8])> + Clone,
         more: usize,
     ) {
-        if reply.is_resp3() {
-            reply.bulk(name);
-            reply.array(1 + more);
-        } else {
-            reply.array(2 + more);
-            reply.bulk(name);
-        }
-        let value_of = |name| labels.clone().find(|label| label.0 == name).map(|label| label.1);
-        match self.selected_labels {
-            Some(names) => reply_labels(reply, names.map(|name| (name, value_of(name)))),
-            None if self.shows_all_labels => {
-                reply_labels(reply, labels.clone().map(|(name, value)| (name, Some(value))))
-            }
-            None => reply_table(reply, 0),
+        start_row(reply, name, 1 + more);
+        match self {
+            Shown::None => reply_table(reply, 0),
+            Shown::All => reply_labels(reply, labels.map(|(name, value)| (name, Some(value)))),
+            Shown::Selected(names) => reply_labels(
+                reply,
+                names.map(|name| {
+                    let exact = labels.clone().find(|label| label.0 == name);
+                    let found = exact.or_else(|| labels.clone().find(|label| label.0.eq_ignore_ascii_case(name)));
+                    found.map_or((name, None), |(name, value)| (name, Some(value)))
+                }),
+            ),
         }
     }
 }
@@ -127,7 +98,7 @@ command! {
 fn queryindex(call: &mut Call) -> Outcome {
     let found = Filter::parse(call.args)?.find(call.keys, call.client);
     call.reply.set(found.len());
-    found.iter().for_each(|(key, _)| call.reply.bulk(key));
+    fiber::stepping(found.iter()).for_each(|series| call.reply.bulk(&series.name[..]));
     Ok(())
 }
 
@@ -138,18 +109,15 @@ command! {
 }
 
 fn mget(call: &mut Call) -> Outcome {
-    let mut selection = Selection::default();
-    while let Some(option) = call.args.option() {
-        selection.parse_option(option.as_str(), &mut call.args)?;
-    }
-    if selection.grouping.is_some() {
-        return Err(Error::SYNTAX);
-    }
-    let found = selection.filter()?.find(call.keys, call.client);
+    let options = Options(take_until(&mut call.args, &["FILTER"]));
+    call.args.next().ok_or(Error::arity("ts.mget"))?;
+    let shown = Shown::parse(options)?;
+    let found = Filter::parse(call.args)?.find(call.keys, call.client);
+    let is_latest = options.has("LATEST");
     reply_table(call.reply, found.len());
-    for (key, series) in found {
-        selection.start_row(call.reply, key, labels_of(series), 1);
-        reply_newest(call.reply, series);
+    for series in fiber::stepping(found.into_iter()) {
+        shown.start_row(call.reply, &series.name, labels_of(series), 1);
+        reply_newest(call.reply, compactions::view(call.keys, series, is_latest));
     }
     Ok(())
 }
@@ -168,39 +136,63 @@ command! {
 }
 
 fn mrange(call: &mut Call, is_reversed: bool) -> Outcome {
-    let mut selection = Selection::default();
-    let mut runner = Runner::parse(call.args, is_reversed, |option, args| selection.parse_option(option, args))?;
-    let found = selection.filter()?.find(call.keys, call.client);
-    let effort = found.iter().map(|(_, series)| runner.effort(series)).sum();
-    if !call.context.is_quick(effort) {
-        return call.context.postpone(effort, Source::FoundKeys(found.iter().map(|(key, _)| *key).collect()));
+    let (before_filter, rest) = split_after(call.args, "FILTER");
+    let mut runner = Runner::parse(before_filter, is_reversed)?;
+    call.args = rest.ok_or(Error::new("ERR TSDB: missing FILTER argument"))?;
+    let shown = Shown::parse(Options(before_filter))?;
+    if Options(before_filter).has("GROUPBY") {
+        return Err(Error::new("ERR TSDB: GROUPBY should always come after filter"));
     }
+    let conditions = take_until(&mut call.args, &["GROUPBY"]);
+    if conditions.is_done() {
+        return Err(Error::new("ERR TSDB: missing labels for filter argument"));
+    }
+    let filter = Filter::parse(conditions)?;
+    let grouping = call.args.next().map(|_| parse_grouping(call.args, runner.query.width())).transpose()?;
+    let found = filter.find(call.keys, call.client);
+    runner.foresee(call.context, call.keys, &found)?;
     let reply = &mut *call.reply;
-    if let Some(grouping) = selection.grouping {
-        return reply_groups(reply, &selection, grouping, found, runner);
+    if let Some(grouping) = grouping {
+        return reply_groups(reply, call.keys, shown, grouping, found, runner);
     }
     reply_table(reply, found.len());
-    for (key, series) in found {
-        selection.start_row(reply, key, labels_of(series), if reply.is_resp3() { 2 } else { 1 });
-        reply_note(reply, "aggregators", runner.query.buckets.map(|buckets| buckets.aggregator.name()));
-        runner.reply(reply, series, false)?;
+    for series in found {
+        shown.start_row(reply, &series.name, labels_of(series), if reply.is_resp3() { 2 } else { 1 });
+        let aggregators = runner.query.buckets.as_ref().map_or(&[][..], |buckets| &buckets.aggregators);
+        reply_note(reply, "aggregators", aggregators.iter().map(|aggregator| aggregator.name()));
+        runner.reply(reply, runner.view(call.keys, series), false)?;
     }
     Ok(())
 }
 
+/// The label to group by, and the reducer.
+fn parse_grouping(mut args: Args<'_>, aggregators: usize) -> Result<(&[u8], Aggregator), Error> {
+    let label = args.next().unwrap_or_default();
+    if !args.keyword("REDUCE") || args.len() != 1 {
+        return Err(too_few_words(args));
+    }
+    let reducer = Aggregator::named(args.parse()?).filter(|reducer| !reducer.needs_time());
+    let reducer = reducer.ok_or(Error::new("ERR TSDB: Invalid reducer type"))?;
+    if aggregators > 1 {
+        return Err(Error::new("ERR TSDB: GROUPBY is not allowed when multiple aggregators are specified"));
+    }
+    Ok((label, reducer))
+}
+
 fn reply_groups(
     reply: &mut Replies,
-    selection: &Selection,
+    keys: &Keys,
+    shown: Shown,
     (label, reducer): (&[u8], Aggregator),
-    found: Vec<(Key, &TimeSeries)>,
+    found: Vec<&TimeSeries>,
     mut runner: Runner,
 ) -> Outcome {
     let mut groups: BTreeMap<&[u8], (Vec<Key>, Vec<Sample>)> = BTreeMap::new();
-    for (key, series) in found {
+    for series in fiber::stepping(found.into_iter()) {
         if let Some(value) = series.settings().label(label) {
-            let (keys, samples) = groups.entry(value).or_default();
-            keys.push(key);
-            samples.extend(runner.run(series)?);
+            let (names, samples) = groups.entry(value).or_default();
+            names.push(&series.name);
+            samples.extend(runner.run(runner.view(keys, series))?);
         }
     }
     reply_table(reply, groups.len());
@@ -208,9 +200,9 @@ fn reply_groups(
         let sources = keys.join(&b',');
         let labels = [(label, value), (b"__reducer__", reducer.name().as_bytes()), (b"__source__", &sources)];
         // RESP3 has notes for the last two.
-        let shown = if reply.is_resp3() && selection.shows_all_labels { &labels[..1] } else { &labels };
+        let labels = if reply.is_resp3() && matches!(shown, Shown::All) { &labels[..1] } else { &labels };
         let more = if reply.is_resp3() { 3 } else { 1 };
-        selection.start_row(reply, &[label, value].join(&b'='), shown.iter().copied(), more);
+        shown.start_row(reply, &[label, value].join(&b'='), labels.iter().copied(), more);
         reply_note(reply, "reducers", [reducer.name()]);
         reply_note(reply, "sources", keys);
         let mut samples: Vec<Sample> = fiber::stepping(reduce(samples, reducer)).collect();
@@ -218,7 +210,7 @@ fn reply_groups(
             samples.reverse();
         }
         samples.truncate(runner.query.limit);
-        reply_samples(reply, samples.len(), samples.into_iter(), true);
+        reply_rows(reply, samples.len(), samples.chunks(1), true);
     }
     Ok(())
 }

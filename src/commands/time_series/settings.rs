@@ -1,10 +1,10 @@
 //! The options of the commands that create or alter a series.
 
-use hashbrown::HashSet;
-
-use super::{parse_ms, parse_value};
+use super::options::{Options, split_after, too_few_words};
+use super::parse_value;
 use crate::commands::prelude::*;
-use crate::resp::integer;
+use crate::config::{ChunkEncoding, Config};
+use crate::resp::{Words, float, integer};
 use crate::types::Shared;
 use crate::types::time_series::{DuplicatePolicy, Label, Settings};
 
@@ -12,68 +12,106 @@ use crate::types::time_series::{DuplicatePolicy, Label, Settings};
 const OPTIONS: [&str; 8] =
     ["RETENTION", "ENCODING", "UNCOMPRESSED", "CHUNK_SIZE", "DUPLICATE_POLICY", "ON_DUPLICATE", "IGNORE", "TIMESTAMP"];
 
-/// The settings that a request gives. What it leaves out is `None`.
-#[derive(Default)]
-pub struct Changes {
-    retention_ms: Option<u64>,
-    is_compressed: Option<bool>,
-    chunk_bytes: Option<usize>,
-    duplicate_policy: Option<DuplicatePolicy>,
-    ignored: Option<(u64, f64)>,
-    labels: Option<Vec<Label>>,
+/// What a request has after its fixed words.
+pub struct WriteOptions<'a> {
+    /// Those before the labels, and those after them.
+    options: [Option<Options<'a>>; 2],
+    labels: Option<Args<'a>>,
 }
 
-impl Changes {
-    /// Parses all of `args`. `other` gets each option that is no setting, with the words after it.
-    pub fn parse(mut args: Args, mut other: impl FnMut(&str, &mut Args) -> Outcome) -> Result<Changes, Error> {
-        let mut changes = Changes::default();
-        while let Some(option) = args.option() {
-            match option.as_str() {
-                "RETENTION" => {
-                    let retention_ms = args.next().and_then(parse_ms);
-                    changes.retention_ms = Some(retention_ms.ok_or(Error::new("ERR TSDB: Couldn't parse RETENTION"))?);
-                }
-                "ENCODING" if args.keyword("COMPRESSED") => changes.is_compressed = Some(true),
-                "ENCODING" if args.keyword("UNCOMPRESSED") => changes.is_compressed = Some(false),
-                "ENCODING" => return Err(Error::new("ERR TSDB: unknown ENCODING parameter")),
-                "UNCOMPRESSED" => changes.is_compressed = Some(false),
-                "CHUNK_SIZE" => changes.chunk_bytes = Some(parse_chunk_bytes(&mut args)?),
-                "DUPLICATE_POLICY" => changes.duplicate_policy = Some(parse_policy(&mut args)?),
-                "IGNORE" => changes.ignored = Some(parse_ignored(&mut args)?),
-                "LABELS" => changes.labels = Some(parse_labels(&mut args)?),
-                name => other(name, &mut args)?,
-            }
-        }
-        Ok(changes)
+impl<'a> WriteOptions<'a> {
+    pub fn of(args: Args<'a>) -> WriteOptions<'a> {
+        let (before, mut rest) = split_after(args, "LABELS");
+        let labels = rest.as_mut().and_then(|rest| {
+            let names = (*rest).step_by(2).take_while(|name| !OPTIONS.iter().any(|option| option.as_bytes() == *name));
+            rest.split_off(rest.len().min(2 * names.count()))
+        });
+        WriteOptions { options: [Some(Options(before)), rest.map(Options)], labels }
     }
 
-    pub fn apply_to(self, old: &Settings) -> Settings {
-        let (ignored_time_ms, ignored_change) = self.ignored.unwrap_or((old.ignored_time_ms, old.ignored_change));
-        Settings {
-            retention_ms: self.retention_ms.unwrap_or(old.retention_ms),
-            chunk_bytes: self.chunk_bytes.unwrap_or(old.chunk_bytes),
-            is_compressed: self.is_compressed.unwrap_or(old.is_compressed),
-            duplicate_policy: self.duplicate_policy.unwrap_or(old.duplicate_policy),
-            ignored_time_ms,
-            ignored_change,
-            labels: self.labels.map_or_else(|| old.labels.clone(), Shared::new),
+    pub fn after(&self, name: &str) -> Option<Args<'a>> {
+        self.options.iter().flatten().find_map(|options| options.after(name))
+    }
+
+    pub fn has_labels(&self) -> bool {
+        self.labels.is_some()
+    }
+
+    /// `settings`, with the changes that the request asks for.
+    pub fn apply_to(&self, mut settings: Settings) -> Result<Settings, Error> {
+        if let Some(labels) = self.labels {
+            settings.labels = Shared::new(parse_labels(labels)?);
+        }
+        if let Some(mut args) = self.after("RETENTION") {
+            let retention_ms = args.parse::<i64>().or(Err(Error::new("ERR TSDB: Couldn't parse RETENTION")))?;
+            settings.retention_ms = retention_ms.try_into().or(Err(Error::new("TSDB: Couldn't parse RETENTION")))?;
+        }
+        if let Some(args) = self.after("CHUNK_SIZE") {
+            settings.chunk_bytes = parse_chunk_bytes(args)?;
+        }
+        settings.is_compressed = self.is_compressed()?.unwrap_or(settings.is_compressed);
+        settings.duplicate_policy = self.policy("DUPLICATE_POLICY")?.or(settings.duplicate_policy);
+        if let Some(args) = self.after("IGNORE") {
+            (settings.ignored_time_ms, settings.ignored_change) = parse_ignored(args)?;
+        }
+        Ok(settings)
+    }
+
+    pub fn policy(&self, option: &str) -> Result<Option<DuplicatePolicy>, Error> {
+        use DuplicatePolicy::*;
+        let Some(mut args) = self.after(option) else { return Ok(None) };
+        let name = args.next().ok_or(Error::new("ERR TSDB: Couldn't parse DUPLICATE_POLICY"))?;
+        let is_named = |policy: &DuplicatePolicy| name.eq_ignore_ascii_case(policy.as_str().as_bytes());
+        let policy = [Block, First, Last, Min, Max, Sum].into_iter().find(is_named);
+        policy.map(Some).ok_or(Error::new("ERR TSDB: Unknown DUPLICATE_POLICY"))
+    }
+
+    fn is_compressed(&self) -> Result<Option<bool>, Error> {
+        let Some(mut args) = self.after("ENCODING") else {
+            return Ok(self.after("COMPRESSED").map(|_| true).or(self.after("UNCOMPRESSED").map(|_| false)));
+        };
+        match args.option().ok_or_else(|| too_few_words(args))?.as_str() {
+            "COMPRESSED" => Ok(Some(true)),
+            "UNCOMPRESSED" => Ok(Some(false)),
+            _ => Err(Error::new("ERR TSDB: unknown ENCODING parameter")),
         }
     }
 }
 
-pub fn parse_policy(args: &mut Args) -> Result<DuplicatePolicy, Error> {
-    let name = args.next().ok_or(Error::new("ERR TSDB: Couldn't parse DUPLICATE_POLICY"))?;
-    let policy = DuplicatePolicy::ALL.into_iter().find(|policy| name.eq_ignore_ascii_case(policy.name().as_bytes()));
-    policy.ok_or(Error::new("ERR TSDB: Unknown DUPLICATE_POLICY"))
+/// What a series gets unless its request says otherwise.
+pub fn defaults(config: &Config) -> Settings {
+    Settings {
+        retention_ms: config.ts_retention_ms,
+        chunk_bytes: config.ts_chunk_size_bytes,
+        is_compressed: config.ts_encoding == ChunkEncoding::Compressed,
+        duplicate_policy: Some(config.ts_duplicate_policy),
+        ignored_time_ms: config.ts_ignore_max_time_diff_ms,
+        ignored_change: config.ts_ignore_max_val_diff,
+        labels: Shared::default(),
+    }
 }
 
-fn parse_chunk_bytes(args: &mut Args) -> Result<usize, Error> {
+/// A `TS.CREATE` that leaves nothing to the defaults of whoever replays it.
+pub fn spell_creation<'w>(words: &'w mut Words, key: Key, settings: &Settings) -> &'w mut Words {
+    let mut ignored_change = Vec::new();
+    float::write(settings.ignored_change, &mut ignored_change);
+    words.push(b"TS.CREATE").push(key).push(b"RETENTION").number(settings.retention_ms);
+    words.push(b"CHUNK_SIZE").number(settings.chunk_bytes);
+    words.push(b"ENCODING").push(if settings.is_compressed { b"COMPRESSED" } else { b"UNCOMPRESSED" });
+    if let Some(policy) = settings.duplicate_policy {
+        words.push(b"DUPLICATE_POLICY").push(policy.as_str().as_bytes());
+    }
+    words.push(b"IGNORE").number(settings.ignored_time_ms).push(&ignored_change);
+    words.push(b"LABELS").all(settings.labels.iter().flat_map(|(name, value)| [name, value]))
+}
+
+fn parse_chunk_bytes(mut args: Args) -> Result<usize, Error> {
     let bytes = args.parse::<i64>().or(Err(Error::new("ERR TSDB: Couldn't parse CHUNK_SIZE")))?;
     let bytes = usize::try_from(bytes).ok().filter(|bytes| Settings::CHUNK_BYTES.contains(bytes) && bytes % 8 == 0);
     bytes.ok_or(Error::new("ERR TSDB: CHUNK_SIZE value must be a multiple of 8 in the range [48 .. 1048576]"))
 }
 
-fn parse_ignored(args: &mut Args) -> Result<(u64, f64), Error> {
+fn parse_ignored(mut args: Args) -> Result<(u64, f64), Error> {
     match (args.next().and_then(integer::parse), args.next().and_then(parse_value)) {
         (Some(time_ms @ 0..), Some(change @ 0.0..)) => Ok((time_ms as u64, change)),
         (Some(_), Some(_)) => Err(Error::new("ERR TSDB: IGNORE arguments cannot be negative")),
@@ -81,14 +119,15 @@ fn parse_ignored(args: &mut Args) -> Result<(u64, f64), Error> {
     }
 }
 
-fn parse_labels(args: &mut Args) -> Result<Vec<Label>, Error> {
-    let mut labels = Vec::new();
-    let mut names = HashSet::new();
-    while let Some(name) = args.peek().filter(|word| !OPTIONS.iter().any(|option| option.as_bytes() == *word)) {
+/// A last name without a value counts for nothing.
+fn parse_labels(args: Args) -> Result<Vec<Label>, Error> {
+    let mut labels = Vec::with_capacity(args.len() / 2);
+    for (name, value) in fiber::stepping(args.pairs()) {
         // A filter could not spell a value with these.
-        let value = args.nth(1).filter(|value| !value.is_empty() && !value.iter().any(|byte| b"(),".contains(byte)));
-        let value = value.filter(|_| !name.is_empty() && names.insert(name));
-        labels.push((name.into(), value.ok_or(Error::new("ERR TSDB: Couldn't parse LABELS"))?.into()));
+        if name.is_empty() || value.is_empty() || value.iter().any(|byte| b"(),".contains(byte)) {
+            return Err(Error::new("ERR TSDB: Couldn't parse LABELS"));
+        }
+        labels.push((name.into(), value.into()));
     }
     Ok(labels)
 }

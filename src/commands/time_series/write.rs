@@ -1,13 +1,13 @@
 //! The commands that change a series.
 
 use super::query::parse_span;
-use super::settings::{Changes, parse_policy};
-use super::{MISSING, WRONG_TYPE, parse_ms, parse_value};
+use super::settings::{WriteOptions, defaults, spell_creation};
+use super::{MISSING, WRONG_TYPE, compactions, links, parse_ms, parse_value};
 use crate::commands::prelude::*;
-use crate::keyspace::Write;
-use crate::resp::integer;
+use crate::keyspace::{Keys, Write};
+use crate::resp::{Words, integer};
 use crate::types::custom::Custom;
-use crate::types::time_series::{DuplicatePolicy, Rejection, Sample, Settings, TimeSeries};
+use crate::types::time_series::{DuplicatePolicy, Output, Rejection, Sample, Settings, TimeSeries};
 
 const NOT_A_SERIES: Error = Error::new("ERR TSDB: the key is not a TSDB key");
 
@@ -16,10 +16,16 @@ const NOW: &[u8] = b"*";
 
 type Series<'a> = Custom<TimeSeries, Write<'a>>;
 
-fn create_if_new(series: &mut Series, changes: Changes) {
-    if series.is_new() {
-        series.set(TimeSeries::new(changes.apply_to(&Settings::default())));
-    }
+pub fn open<'a>(keys: &'a mut Keys, key: Key<'a>) -> Result<Series<'a>, Error> {
+    keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)
+}
+
+/// Makes a series at a key that is free.
+pub fn insert(call: &mut Call, key: Key, settings: Settings, event: Event) {
+    call.log.instead(|words| spell_creation(words, key, &settings));
+    let mut series = call.keys.write_or_create::<TimeSeries>(key).expect("the key is free");
+    series.set(TimeSeries::new(settings));
+    series.changed(event);
 }
 
 command! {
@@ -31,11 +37,11 @@ command! {
 
 fn create(call: &mut Call) -> Outcome {
     let key = call.args.parse()?;
-    let changes = Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?;
-    let series = call.keys.write_or_create::<TimeSeries>(key).ok().filter(|series| series.is_new());
-    let mut series = series.ok_or(Error::new("ERR TSDB: key already exists"))?;
-    create_if_new(&mut series, changes);
-    series.changed(Event::module("ts.create"));
+    let settings = WriteOptions::of(call.args).apply_to(defaults(&call.rules.config))?;
+    if call.keys.write_any(key).is_some() {
+        return Err(Error::new("ERR TSDB: key already exists"));
+    }
+    insert(call, key, settings, Event::module("ts.create"));
     call.reply.ok();
     Ok(())
 }
@@ -49,11 +55,18 @@ command! {
 
 fn alter(call: &mut Call) -> Outcome {
     let key = call.args.parse()?;
-    let changes = Changes::parse(call.args, |_, _| Err(Error::SYNTAX))?;
-    let mut series = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)?;
-    let old = series.value().settings();
-    let settings = Settings { is_compressed: old.is_compressed, ..changes.apply_to(old) };
-    series.value_mut().alter(settings);
+    let options = WriteOptions::of(call.args);
+    let old = call.keys.peek_series(key).map_or_else(Settings::default, |series| series.settings().clone());
+    let settings = Settings { is_compressed: old.is_compressed, ..options.apply_to(old)? };
+    let mut series = open(call.keys, key)?;
+    if options.has_labels() {
+        // The index of labels follows values as they come and go.
+        let mut altered = series.value().clone();
+        altered.alter(settings);
+        series.set(altered);
+    } else {
+        series.value_mut().alter(settings);
+    }
     series.changed(Event::module("ts.alter"));
     call.reply.ok();
     Ok(())
@@ -71,142 +84,198 @@ fn parse_time(word: &[u8], now_ms: u64) -> Result<u64, Error> {
 }
 
 fn parse_sample(time: &[u8], value: &[u8], now_ms: u64) -> Result<Sample, Error> {
-    let value = parse_value(value).ok_or(Error::new("ERR TSDB: invalid value"))?;
+    let is_nan = || value.strip_prefix(b"-").unwrap_or(value).eq_ignore_ascii_case(b"nan");
+    let value = parse_value(value).or_else(|| is_nan().then_some(f64::NAN));
+    let value = value.ok_or(Error::new("ERR TSDB: invalid value"))?;
     Ok(Sample { time_ms: parse_time(time, now_ms)?, value })
 }
 
-/// Returns the time to reply with.
-fn store(
-    series: &mut Series,
-    sample: Sample,
-    policy: Option<DuplicatePolicy>,
-    event: &'static str,
-) -> Result<i64, Error> {
+/// What has come of a sample that was not refused.
+struct Added {
+    /// To reply with.
+    time_ms: u64,
+    is_stored: bool,
+    /// If there are any, the event has yet to be announced.
+    outputs: Vec<Output>,
+}
+
+fn store(mut series: Series, sample: Sample, policy: DuplicatePolicy, event: Event) -> Result<Added, Error> {
     let outcome = series.value_mut().add(sample, policy);
-    series.changed_if(outcome.is_ok(), Event::module(event));
+    let has_outputs = outcome.as_ref().is_ok_and(|outputs| !outputs.is_empty());
+    series.changed_if(outcome.is_ok(), if has_outputs { Event::NONE } else { event });
     match outcome {
-        Ok(()) => Ok(sample.time_ms as i64),
-        Err(Rejection::Insignificant { newest_ms }) => Ok(newest_ms as i64),
+        Ok(outputs) => Ok(Added { time_ms: sample.time_ms, is_stored: true, outputs }),
+        Err(Rejection::Insignificant { newest_ms }) => {
+            Ok(Added { time_ms: newest_ms, is_stored: false, outputs: Vec::new() })
+        }
         Err(Rejection::OlderThanRetention) => Err(Error::new("ERR TSDB: Timestamp is older than retention")),
         Err(Rejection::Duplicate) => Err(Error::new(
             "ERR TSDB: Error at upsert, update is not supported when DUPLICATE_POLICY is set to BLOCK mode",
         )),
+        Err(Rejection::OneIsNan) => Err(Error::new(
+            "ERR TSDB: Error at upsert, update is not supported when DUPLICATE_POLICY is set to BLOCK mode, or either \
+            current or new value is NaN and DUPLICATE_POLICY is MAX/MIN/SUM",
+        )),
     }
 }
 
-/// Propagates the request with the time in place of each `*` among the words that `is_time` picks by index.
-fn log_with_time(call: &mut Call, is_time: impl Fn(usize) -> bool) {
-    let request = call.args.from(0);
-    let now_ms = call.keys.now_ms;
-    call.log.instead(|words| {
-        request.enumerate().fold(words, |words, (index, word)| match word == NOW && is_time(index) {
-            true => words.number(now_ms),
-            false => words.push(word),
-        })
-    });
+impl Added {
+    /// Passes the sample on to the destinations, and replies. Says whether it was stored.
+    fn finish(self, call: &mut Call, key: Key, event: Event) -> bool {
+        compactions::deliver(call.keys, key, self.outputs, event);
+        if call.context.is_exclusive {
+            // So that the next sample of a series from before the policy is not exclusive too.
+            compactions::link_defaults(call, key).expect("an exclusive round may link");
+        }
+        call.reply.integer(self.time_ms as i64);
+        self.is_stored
+    }
+}
+
+/// Creates the series that a sample is for, with the compactions that the server's settings ask for.
+fn create_for_sample(call: &mut Call, key: Key, options: &WriteOptions) -> Outcome {
+    let settings = options.apply_to(defaults(&call.rules.config))?;
+    compactions::link_defaults(call, key)?;
+    insert(call, key, settings.clone(), Event::NONE);
+    compactions::create_defaults(call, key, &settings);
+    Ok(())
+}
+
+/// The settings are left out: a series that the sample has created is propagated by a command of its own.
+fn spell_sample<'w>(words: &'w mut Words, key: Key, sample: Sample, value: &[u8]) -> &'w mut Words {
+    words.push(key).number(sample.time_ms).push(value)
 }
 
 command! {
     /// Adds a sample to a time series, which is created with the given settings if it is missing.
     "TS.ADD key timestamp value [ON_DUPLICATE policy] [RETENTION ms] [ENCODING COMPRESSED | UNCOMPRESSED] \
     [CHUNK_SIZE bytes] [DUPLICATE_POLICY policy] [IGNORE ms change] [LABELS [label value ...]]",
-    group = TimeSeries, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = add
+    group = TimeSeries, arity = -4, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = add,
+    follows_links_if = links::always, exclusive_if = links::may_create_defaults
 }
 
 fn add(call: &mut Call) -> Outcome {
+    const EVENT: Event = Event::module("ts.add");
     let (key, time, value) = call.args.parse()?;
     let sample = parse_sample(time, value, call.keys.now_ms)?;
-    let mut policy = None;
-    let changes = Changes::parse(call.args, |option, args| match option {
-        "ON_DUPLICATE" => parse_policy(args).map(|parsed| policy = Some(parsed)),
-        _ => Err(Error::SYNTAX),
-    })?;
-    let mut series = call.keys.write_or_create::<TimeSeries>(key).or(Err(NOT_A_SERIES))?;
-    create_if_new(&mut series, changes);
-    call.reply.integer(store(&mut series, sample, policy, "ts.add")?);
-    drop(series);
-    log_with_time(call, |index| index == 2);
+    let options = WriteOptions::of(call.args);
+    let mut given = None;
+    let added = if let Some(series) = call.keys.write::<TimeSeries>(key).or(Err(NOT_A_SERIES))? {
+        given = options.policy("ON_DUPLICATE")?;
+        let policy = given.or(series.value().settings().duplicate_policy);
+        store(series, sample, policy.unwrap_or(call.rules.config.ts_duplicate_policy), EVENT)?
+    } else {
+        create_for_sample(call, key, &options)?;
+        store(open(call.keys, key)?, sample, DuplicatePolicy::Block, EVENT)?
+    };
+    if added.finish(call, key, EVENT) {
+        call.log.instead(|words| {
+            spell_sample(words.push(b"TS.ADD"), key, sample, value);
+            words.all(given.into_iter().flat_map(|policy| ["ON_DUPLICATE", policy.as_str()]))
+        });
+    }
     Ok(())
 }
 
 command! {
     /// Adds samples to time series that exist, and returns the time or the error of each.
     "TS.MADD key timestamp value [key timestamp value ...]", group = TimeSeries, arity = -4, flags = [Write, DenyOom],
-    keys = [keys_from(1, -1, 3, UPDATE.reading())], run = madd
+    keys = [keys_from(1, -1, 3, UPDATE.reading())], run = madd, follows_links_if = links::always
 }
 
 fn madd(call: &mut Call) -> Outcome {
+    const EVENT: Event = Event::module("ts.add");
     if !call.args.len().is_multiple_of(3) {
         return Err(Error::arity("ts.madd"));
     }
     call.reply.array(call.args.len() / 3);
+    let mut stored = Words::default();
     while let Ok((key, time, value)) = call.args.parse() {
-        let stored = parse_sample(time, value, call.keys.now_ms).and_then(|sample| {
-            let mut series = call.keys.write::<TimeSeries>(key).unwrap_or(None).ok_or(NOT_A_SERIES)?;
-            store(&mut series, sample, None, "ts.add")
+        fiber::step();
+        let added = parse_sample(time, value, call.keys.now_ms).and_then(|sample| {
+            let series = call.keys.write::<TimeSeries>(key).unwrap_or(None).ok_or(NOT_A_SERIES)?;
+            let policy = series.value().settings().duplicate_policy.unwrap_or(call.rules.config.ts_duplicate_policy);
+            Ok((sample, store(series, sample, policy, EVENT)?))
         });
-        match stored {
-            Ok(time_ms) => call.reply.integer(time_ms),
+        match added {
+            Ok((sample, added)) => {
+                if added.finish(call, key, EVENT) && call.log.is_on {
+                    spell_sample(&mut stored, key, sample, value);
+                }
+            }
             Err(error) => call.reply.error(error.text()),
         }
     }
-    log_with_time(call, |index| index % 3 == 2);
+    if !stored.is_empty() {
+        call.log.instead(|words| words.push(b"TS.MADD").all(stored.args()));
+    }
     Ok(())
 }
 
 command! {
     /// Adds a sample that is so much above the newest. It takes the settings of TS.CREATE for a missing series.
     "TS.INCRBY key addend [TIMESTAMP timestamp] [setting ...]", group = TimeSeries, arity = -3,
-    flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = |call| step(call, 1.0, "ts.incrby")
+    flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = |call| step(call, 1.0, "ts.incrby"),
+    follows_links_if = links::always, exclusive_if = links::may_create_defaults
 }
 
 command! {
     /// Adds a sample that is so much below the newest. It takes the settings of TS.CREATE for a missing series.
     "TS.DECRBY key subtrahend [TIMESTAMP timestamp] [setting ...]", group = TimeSeries, arity = -3,
-    flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = |call| step(call, -1.0, "ts.decrby")
+    flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())], run = |call| step(call, -1.0, "ts.decrby"),
+    follows_links_if = links::always, exclusive_if = links::may_create_defaults
 }
 
-fn step(call: &mut Call, sign: f64, event: &'static str) -> Outcome {
+fn step(call: &mut Call, sign: f64, name: &'static str) -> Outcome {
     const BAD_STEP: Error = Error::new("ERR TSDB: invalid increase/decrease value");
-    let (key, step): (Key, _) = (call.args.parse()?, parse_value(call.args.parse()?).ok_or(BAD_STEP)?);
-    let now_ms = call.keys.now_ms;
-    let mut time_ms = now_ms;
-    let mut time_index = None;
-    let changes = Changes::parse(call.args, |option, args| {
-        if option != "TIMESTAMP" || time_index.replace(args.index()).is_some() {
-            return Err(Error::SYNTAX);
-        }
-        parse_time(args.next().unwrap_or_default(), now_ms).map(|parsed| time_ms = parsed)
-    })?;
-    let mut series = call.keys.write_or_create::<TimeSeries>(key).or(Err(WRONG_TYPE))?;
-    create_if_new(&mut series, changes);
-    // A new series stays only if its first sample is accepted.
-    series.unchanged();
-    let last = series.value().last().unwrap_or(Sample { time_ms: 0, value: 0.0 });
+    let (key, step_word): (Key, &[u8]) = call.args.parse()?;
+    let found = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.map(|series| series.value().last());
+    let step = parse_value(step_word).ok_or(BAD_STEP)?;
+    let options = WriteOptions::of(call.args);
+    let time = options.after("TIMESTAMP").map_or(NOW, |mut args| args.next().unwrap_or_default());
+    let time_ms = parse_time(time, call.keys.now_ms)?;
+    let last = found.flatten().unwrap_or_default();
     if time_ms < last.time_ms {
         return Err(Error::new("TSDB: timestamp must be equal to or higher than the maximum existing timestamp"));
     }
+    if last.value.is_nan() {
+        return Err(Error::new("ERR TSDB: cannot increment/decrement NaN value"));
+    }
     let value = Some(last.value + sign * step).filter(|value| value.is_finite()).ok_or(BAD_STEP)?;
-    call.reply.integer(store(&mut series, Sample { time_ms, value }, Some(DuplicatePolicy::Last), event)?);
-    drop(series);
-    match time_index {
-        Some(time_index) => log_with_time(call, |index| index == time_index),
-        None => call.log.instead(|words| words.all(call.args.from(0)).push(b"TIMESTAMP").number(time_ms)),
+    if found.is_none() {
+        create_for_sample(call, key, &options)?;
+    }
+    let event = Event::generic(name);
+    let added = store(open(call.keys, key)?, Sample { time_ms, value }, DuplicatePolicy::Last, event)?;
+    if added.finish(call, key, event) {
+        call.log.instead(|words| {
+            words.push(call.args.word(0)).push(key).push(step_word).push(b"TIMESTAMP").number(time_ms)
+        });
     }
     Ok(())
 }
 
 command! {
     /// Deletes the samples between two times, and returns how many there were.
-    "TS.DEL key from to", group = TimeSeries, arity = 4, flags = [Write], keys = [key_at(1, DELETE.reading())], run = del
+    "TS.DEL key from to", group = TimeSeries, arity = 4, flags = [Write], keys = [key_at(1, DELETE.reading())], run = del,
+    follows_links_if = links::always
 }
 
 fn del(call: &mut Call) -> Outcome {
+    const EVENT: Event = Event::module("ts.del");
     let key = call.args.parse()?;
     let span = parse_span(&mut call.args)?;
-    let mut series = call.keys.write::<TimeSeries>(key).or(Err(WRONG_TYPE))?.ok_or(MISSING)?;
-    let removed = series.value_mut().remove(span);
-    series.changed_if(removed > 0, Event::module("ts.del"));
+    let mut series = open(call.keys, key)?;
+    if !series.value().retains_buckets_of(*span.start()) {
+        return Err(Error::new(
+            "ERR TSDB: When a series has compactions, deleting samples or compaction buckets beyond the series \
+            retention period is not possible",
+        ));
+    }
+    let (removed, outputs) = series.value_mut().remove(span);
+    series.changed(if outputs.is_empty() { EVENT } else { Event::NONE });
+    drop(series);
+    compactions::deliver(call.keys, key, outputs, EVENT);
     call.reply.count(removed);
     Ok(())
 }

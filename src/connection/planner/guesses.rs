@@ -19,6 +19,9 @@ impl Planner<'_> {
         let test = command.guesses_if.filter(|_| self.may_guess())?;
         let args = self.run.text.args(extent);
         let Guessed { publishes } = test(args, self.rules, self.server)?;
+        if command.may_link(args, self.rules, self.server) {
+            return None;
+        }
         let needs = Needs::of_keys(command, args, self.rules, self.server, |_| ());
         let needs = (!needs.shards.is_empty()).then_some(Needs { publishes: publishes || needs.publishes, ..needs })?;
         if self.connection.has_guessed_wrong { self.widen(needs) } else { Some(needs) }

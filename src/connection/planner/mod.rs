@@ -249,6 +249,9 @@ impl Planner<'_> {
             self.run.push_guess(command, extent, needs, self.connection.input.start);
             return Ok(true);
         }
+        if !self.is_queued(command) && command.may_link(self.run.text.args(&extent), self.rules, self.server) {
+            return self.take_exclusive(command, extent);
+        }
         self.learn_opening(command, &extent);
         self.accept(command, extent);
         Ok(self.is_better_alone(command))
@@ -279,7 +282,7 @@ impl Planner<'_> {
     fn learn_opening(&mut self, command: &'static Command, extent: &Extent) {
         let is_guessed = command.guesses_if.is_some() && self.server.shard_count() > 1;
         let is_unusual = command.is_any(SPECIAL) || command.is_subcommand || extent.is_owned || is_guessed;
-        let is_plain = !is_unusual && !order::is_better_alone(command, self.server);
+        let is_plain = !is_unusual && command.never_links(self.rules) && !order::is_better_alone(command, self.server);
         let is_trusted = self.connection.caller.mode.contains(Mode::AUTHENTICATED) && self.routine.admits(command);
         if is_plain && is_trusted && self.rules.slots.is_none() {
             let text = &self.run.text;

@@ -50,6 +50,10 @@ impl Planner<'_> {
             Some(survey) => Needs::of_survey(survey, args, self.server),
             None => Needs::of(admission::request(self.connection, command, args), self.rules, self.server, |_| ()),
         });
-        order::blocker_of(needs, || order::slots_of_request(command, args, self.rules), &self.stall.blockages)
+        order::blocker_of(
+            needs,
+            || order::slots_of_request(command, args, self.rules).filter(|_| !needs.is_linked),
+            &self.stall.blockages,
+        )
     }
 }

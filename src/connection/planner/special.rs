@@ -74,6 +74,14 @@ impl Planner<'_> {
         Err(Ending::Held(Hold::Link))
     }
 
+    /// For a request that is exclusive though its command need not be.
+    #[cold]
+    pub(super) fn take_exclusive(&mut self, command: &'static Command, extent: Extent) -> Result<bool, Ending> {
+        self.require_barrier()?;
+        self.run.push_call(command, extent, None, self.rules, self.server);
+        Ok(true)
+    }
+
     fn require_barrier(&mut self) -> Result<(), Ending> {
         if !self.holds_barrier {
             return Err(Ending::Held(Hold::Barrier));
@@ -84,7 +92,12 @@ impl Planner<'_> {
 
     /// Moves the queued commands into the run, and says whether they may change the rules.
     fn exec(&mut self, exec: &'static Command, extent: Extent) -> Result<bool, Ending> {
-        if self.connection.transaction.as_ref().is_some_and(|queued| queued.is_exclusive && !queued.is_doomed) {
+        if self
+            .connection
+            .transaction
+            .as_ref()
+            .is_some_and(|queued| queued.is_exclusive(self.rules, self.server) && !queued.is_doomed)
+        {
             self.require_barrier()?;
         }
         let transaction = self.connection.transaction.take().expect("EXEC follows MULTI");

@@ -122,7 +122,7 @@ async fn next_batches(
 /// Starts at once, whether or not it is awaited.
 fn insert(order: &Order, batch: ShardBatch, limits: Limits) -> impl Future<Output = Result<(), LoadCause>> {
     let needs = Needs::shards(ShardSet::one(batch.shard));
-    let inserted = jobs::run(order, needs, move |job| batch.insert(job.keys, &limits, false));
+    let inserted = jobs::run(order, needs, move |job| batch.insert(job.keys, &job.server.series_links, &limits, false));
     async move { inserted.await.unwrap_or(Err(LoadCause::Stopping)) }
 }
 
@@ -151,7 +151,9 @@ fn load_at_once(job: &mut JobContext, options: Reload) -> Result<(), LoadCause> 
     let mut distributor =
         Distributor::new(config, job.server.shard_count(), if keeps_expired { 0 } else { job.keys.now_ms });
     while let Some(batches) = distributor.deal(&mut reader)? {
-        batches.iter().try_for_each(|batch| batch.insert(job.keys, &Limits::from(config), options.merges))?;
+        batches.iter().try_for_each(|batch| {
+            batch.insert(job.keys, &job.server.series_links, &Limits::from(config), options.merges)
+        })?;
     }
     install(job, &distributor.loaded().functions, options.merges)?;
     announce(distributor.loaded(), job.server);

@@ -1,12 +1,12 @@
 //! `EVAL`, its variants, and `SCRIPT`.
 
-use super::{has_flush_mode, key_count, split_keys, with_interpreter};
+use super::{has_flush_mode, key_count, may_link, split_keys, with_interpreter};
 use crate::commands::prelude::*;
 use crate::commands::{Guessed, help, needs_subcommand};
 use crate::script::bridge::{self, Subject};
 use crate::script::interpreter::{Interpreter, NO_SCRIPT, Naming};
 use crate::script::{guess, header};
-use crate::script_store::Digest;
+use crate::script_store::{Digest, SeriesUse};
 use crate::server::{Rules, Server};
 use crate::stats::joint::{Holder, SafeName};
 
@@ -16,7 +16,7 @@ command! {
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())],
     run = eval, script = eval_script,
-    takes_all_if = eval_takes_all, guesses_if = eval_guesses,
+    takes_all_if = eval_takes_all, guesses_if = eval_guesses, follows_links_if = |_| true, exclusive_if = eval_links,
     writes_if = |request, _, _| bridge::may_write(header::script_flags(request.word(1)).ok().flatten())
 }
 
@@ -26,7 +26,7 @@ command! {
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)],
     run = eval, script = eval_script,
-    takes_all_if = eval_takes_all, guesses_if = eval_guesses
+    takes_all_if = eval_takes_all, guesses_if = eval_guesses, follows_links_if = |_| true
 }
 
 fn eval(call: &mut Call) -> Outcome {
@@ -53,7 +53,8 @@ command! {
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())],
     run = evalsha, script = evalsha_script,
-    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses, writes_if = evalsha_writes
+    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses, writes_if = evalsha_writes,
+    follows_links_if = |_| true, exclusive_if = evalsha_links
 }
 
 command! {
@@ -62,7 +63,7 @@ command! {
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
     keys = [keys_counted(2, READ)],
     run = evalsha, script = evalsha_script,
-    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses
+    takes_all_if = evalsha_takes_all, guesses_if = evalsha_guesses, follows_links_if = |_| true
 }
 
 fn evalsha(call: &mut Call) -> Outcome {
@@ -92,6 +93,21 @@ fn evalsha_takes_all(request: Args, rules: &Rules, server: &Server) -> bool {
 
 fn evalsha_guesses(request: Args, rules: &Rules, server: &Server) -> Option<Guessed> {
     guesses(Naming::Digest(Digest::parse(request.word(1))?), request, rules, server)
+}
+
+fn eval_links(request: Args, rules: &Rules, server: &Server) -> bool {
+    may_link(request, rules, server, || series_use(Naming::Source(request.word(1)), rules, server))
+}
+
+fn evalsha_links(request: Args, rules: &Rules, server: &Server) -> bool {
+    may_link(request, rules, server, || series_use(Naming::Digest(Digest::parse(request.word(1))?), rules, server))
+}
+
+fn series_use(naming: Naming, rules: &Rules, server: &Server) -> Option<SeriesUse> {
+    let cache = &server.scripts.cache;
+    Interpreter::with(cache, |interpreter| {
+        Some(interpreter.preview(naming, cache, rules.config.lua_memory_limit)?.series)
+    })
 }
 
 #[inline]

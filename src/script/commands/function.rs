@@ -23,14 +23,15 @@ command! {
     "FCALL function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [NoScript, Stale, SkipMonitor, MayReplicate, NoMandatoryKeys],
     keys = [keys_counted(2, UPDATE.reading())], run = fcall, takes_all_if = takes_all, guesses_if = guesses,
-    writes_if = writes, script = holder
+    writes_if = writes, script = holder, follows_links_if = |_| true, exclusive_if = links
 }
 
 command! {
     /// Calls a function that is flagged no-writes.
     "FCALL_RO function numkeys [key [key ...]] [arg [arg ...]]", group = Scripting, arity = -3,
     flags = [ReadOnly, NoScript, Stale, SkipMonitor, NoMandatoryKeys],
-    keys = [keys_counted(2, READ)], run = fcall, script = holder, takes_all_if = takes_all, guesses_if = guesses
+    keys = [keys_counted(2, READ)], run = fcall, script = holder, takes_all_if = takes_all, guesses_if = guesses,
+    follows_links_if = |_| true
 }
 
 fn holder(request: Args, rules: &Rules, _: &Server) -> Option<Holder> {
@@ -50,6 +51,10 @@ fn takes_all(request: Args, rules: &Rules, _: &Server) -> bool {
 fn guesses(request: Args, rules: &Rules, _: &Server) -> Option<Guessed> {
     let (library, index) = rules.libraries.find(request.word(1))?;
     bridge::guess_at(library.needs, library.strays(index)?, key_count(request), rules)
+}
+
+fn links(request: Args, rules: &Rules, server: &Server) -> bool {
+    super::may_link(request, rules, server, || Some(rules.libraries.find(request.word(1))?.0.series))
 }
 
 fn fcall(call: &mut Call) -> Outcome {

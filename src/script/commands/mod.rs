@@ -6,7 +6,10 @@ mod function;
 use super::interpreter::Interpreter;
 use crate::clients::Mode;
 use crate::commands::prelude::*;
+use crate::commands::time_series;
 use crate::resp::integer;
+use crate::script_store::SeriesUse;
+use crate::server::{Rules, Server};
 
 /// Splits what follows the count of keys into the keys and the other arguments.
 #[inline]
@@ -20,6 +23,13 @@ fn split_keys(mut args: Args<'_>, count: i64) -> Result<(Args<'_>, Args<'_>), Er
 #[inline]
 fn key_count(request: Args) -> usize {
     request.get(2).and_then(integer::parse).and_then(|count| usize::try_from(count).ok()).unwrap_or(0)
+}
+
+/// Whether a request to run something may link time series.
+#[inline]
+fn may_link(request: Args, rules: &Rules, server: &Server, uses: impl FnOnce() -> Option<SeriesUse>) -> bool {
+    let keys = request.from(3).split_off(key_count(request));
+    keys.is_some_and(|keys| time_series::script_may_link(keys, rules, server, uses))
 }
 
 /// Works with this core's interpreter, and then publishes its size.

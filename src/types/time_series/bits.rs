@@ -15,6 +15,10 @@ impl BitString {
         &self.bytes
     }
 
+    pub fn len_bits(&self) -> usize {
+        8 * self.bytes.len() - self.spare as usize
+    }
+
     pub fn capacity_bytes(&self) -> usize {
         self.bytes.capacity()
     }
@@ -65,6 +69,10 @@ pub struct BitReader<'a> {
 impl BitReader<'_> {
     pub fn new(bytes: &[u8]) -> BitReader<'_> {
         BitReader { bytes, position: 0 }
+    }
+
+    pub fn is_past_end(&self) -> bool {
+        self.position > 8 * self.bytes.len()
     }
 
     pub fn take(&mut self, width: u32) -> u64 {

@@ -11,6 +11,8 @@
 //! | `10`, a signed number | it has moved by so many units of the last decimal place |
 //! | `110`, 3 bits, a signed number | the same, with a new number of decimal places |
 //! | `111`, 6 bits, a sized number | its XOR with the last value: the trailing zeros, and the rest |
+//!
+//! A chunk that is not to be compressed has 64 bits for each time and each value.
 
 use super::Sample;
 use super::bits::{BitReader, BitString};
@@ -32,27 +34,29 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(sample: Sample) -> Chunk {
-        let context = CodingState::at(sample.time_ms);
+    pub fn new(sample: Sample, is_compressed: bool) -> Chunk {
+        let context = CodingState::at(sample.time_ms, is_compressed);
         Chunk { bits: BitString::default(), context, len: 1, first_ms: sample.time_ms, last: sample }
     }
 
     /// The chunk of samples that are in order, unless there are none.
-    pub fn of(samples: &[Sample]) -> Option<Chunk> {
+    pub fn of(samples: &[Sample], is_compressed: bool) -> Option<Chunk> {
         let (first, rest) = samples.split_first()?;
-        let mut chunk = Chunk::new(*first);
+        let mut chunk = Chunk::new(*first, is_compressed);
         rest.iter().for_each(|sample| chunk.push(*sample));
         chunk.seal();
         Some(chunk)
     }
 
-    /// The chunk with these parts, if they are sound.
-    pub fn restore(len: u64, first_ms: u64, bytes: &[u8], last: Sample) -> Option<Chunk> {
+    /// The samples of the compressed chunk with these parts, in whatever order the bits say.
+    pub fn unpack(len: u64, first_ms: u64, bytes: &[u8], last: Sample) -> Option<Vec<Sample>> {
         let coded =
             len.checked_sub(1).filter(|&coded| coded < MAX_SAMPLES as u64 && coded / 4 <= bytes.len() as u64)?;
-        let samples: Vec<Sample> = decode(first_ms, bytes, coded as usize).chain([last]).collect();
-        let in_order = samples.is_sorted_by(|a, b| a.time_ms < b.time_ms) && last.time_ms <= Sample::MAX_TIME_MS;
-        if in_order { Chunk::of(&samples) } else { None }
+        Some(decode(CodingState::at(first_ms, true), bytes, coded as usize).chain([last]).collect())
+    }
+
+    pub fn is_compressed(&self) -> bool {
+        self.context.is_compressed
     }
 
     pub fn sample_count(&self) -> usize {
@@ -83,12 +87,12 @@ impl Chunk {
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        decode(self.first_ms, self.bytes(), self.len - 1).chain([self.last]).collect()
+        let start = CodingState::at(self.first_ms, self.is_compressed());
+        decode(start, self.bytes(), self.len - 1).chain([self.last]).collect()
     }
 }
 
-fn decode(first_ms: u64, bytes: &[u8], count: usize) -> impl Iterator<Item = Sample> {
-    let mut context = CodingState::at(first_ms);
+fn decode(mut context: CodingState, bytes: &[u8], count: usize) -> impl Iterator<Item = Sample> {
     let mut bits = BitReader::new(bytes);
     (0..count).map(move |_| context.decode(&mut bits))
 }
@@ -98,15 +102,20 @@ fn decode(first_ms: u64, bytes: &[u8], count: usize) -> impl Iterator<Item = Sam
 struct CodingState {
     previous: Sample,
     interval_ms: i64,
-    places: usize,
+    places: u8,
+    is_compressed: bool,
 }
 
 impl CodingState {
-    fn at(time_ms: u64) -> CodingState {
-        CodingState { previous: Sample { time_ms, value: 0.0 }, interval_ms: 0, places: 0 }
+    fn at(time_ms: u64, is_compressed: bool) -> CodingState {
+        CodingState { previous: Sample { time_ms, value: 0.0 }, interval_ms: 0, places: 0, is_compressed }
     }
 
     fn encode(&mut self, sample: Sample, bits: &mut BitString) {
+        if !self.is_compressed {
+            bits.push(sample.time_ms, 64);
+            return bits.push(sample.value.to_bits(), 64);
+        }
         let interval_ms = (sample.time_ms - self.previous.time_ms) as i64;
         bits.push((interval_ms != self.interval_ms).into(), 1);
         if interval_ms != self.interval_ms {
@@ -129,20 +138,23 @@ impl CodingState {
         };
         // A long step is worth a look for fewer places, or one odd value would widen all that follow it.
         let short_step = step_at(self.places).filter(|(_, step)| step.unsigned_abs() < 128);
-        let Some((places, step)) = short_step.or_else(|| (0..POWERS_OF_TEN.len()).find_map(step_at)) else {
+        let Some((places, step)) = short_step.or_else(|| (0..POWERS_OF_TEN.len() as u8).find_map(step_at)) else {
             bits.push(0b111 | u64::from(difference.trailing_zeros()) << 3, 9);
             return bits.push_sized(difference >> difference.trailing_zeros());
         };
         if places == self.places {
             bits.push(0b01, 2);
         } else {
-            bits.push(0b011 | (places as u64) << 3, 6);
+            bits.push(0b011 | u64::from(places) << 3, 6);
             self.places = places;
         }
         bits.push_signed(step);
     }
 
     fn decode(&mut self, bits: &mut BitReader) -> Sample {
+        if !self.is_compressed {
+            return Sample { time_ms: bits.take(64), value: f64::from_bits(bits.take(64)) };
+        }
         if bits.take_flag() {
             self.interval_ms = self.interval_ms.wrapping_add(bits.take_signed());
         }
@@ -159,16 +171,16 @@ impl CodingState {
                 let zeros = bits.take(6);
                 return f64::from_bits(self.previous.value.to_bits() ^ bits.take_sized() << zeros);
             }
-            self.places = bits.take(3) as usize;
+            self.places = bits.take(3) as u8;
         }
         from_units(to_units(self.previous.value, self.places).wrapping_add(bits.take_signed()), self.places)
     }
 }
 
-fn to_units(value: f64, places: usize) -> i64 {
-    (value * POWERS_OF_TEN[places] + 0.5f64.copysign(value)) as i64
+fn to_units(value: f64, places: u8) -> i64 {
+    (value * POWERS_OF_TEN[usize::from(places)] + 0.5f64.copysign(value)) as i64
 }
 
-fn from_units(units: i64, places: usize) -> f64 {
-    units as f64 / POWERS_OF_TEN[places]
+fn from_units(units: i64, places: u8) -> f64 {
+    units as f64 / POWERS_OF_TEN[usize::from(places)]
 }

@@ -1,24 +1,30 @@
-//! Time series: samples in compressed chunks, with labels, a retention period and a rule for duplicates.
+//! Time series: samples in compressed chunks, with labels, a retention period, a policy for duplicates, and rules that
+//! compact them into other series.
 
 mod aggregate;
 mod bits;
 mod chunk;
+mod file;
+mod gorilla;
 mod query;
+mod rule;
 mod samples;
 #[cfg(test)]
 mod tests;
 
+use std::convert::Infallible;
 use std::ops::RangeInclusive;
 
 pub use aggregate::{Aggregator, reduce};
-use chunk::Chunk;
-pub use query::{Buckets, Query, Stamp, TooManyEmptyBuckets};
+pub use query::{Buckets, Query, Stamp, TooManyEmptyBuckets, View};
+pub use rule::{Edit, Grid, Output, Rule};
 use samples::Samples;
 
 use super::custom::{CustomType, Format, Sink, Source};
-use super::{Shared, Unshare};
+use super::{Shared, Stored, Unshare};
+pub use crate::config::DuplicatePolicy;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Sample {
     pub time_ms: u64,
     pub value: f64,
@@ -29,33 +35,16 @@ impl Sample {
     pub const MAX_TIME_MS: u64 = i64::MAX as u64;
 }
 
-/// What becomes of a sample whose time is taken. Files hold the position in [`DuplicatePolicy::ALL`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DuplicatePolicy {
-    Block,
-    First,
-    Last,
-    Min,
-    Max,
-    Sum,
-}
-
-impl DuplicatePolicy {
-    pub const ALL: [DuplicatePolicy; 6] = [Self::Block, Self::First, Self::Last, Self::Min, Self::Max, Self::Sum];
-
-    pub fn name(self) -> &'static str {
-        ["block", "first", "last", "min", "max", "sum"][self as usize]
-    }
-
-    fn resolve(self, old: f64, new: f64) -> Result<f64, Rejection> {
-        match self {
-            Self::Block => Err(Rejection::Duplicate),
-            Self::First => Ok(old),
-            Self::Last => Ok(new),
-            Self::Min => Ok(if new < old { new } else { old }),
-            Self::Max => Ok(if new > old { new } else { old }),
-            Self::Sum => Ok(old + new),
-        }
+/// The value to keep when a sample's time is taken.
+fn resolve(policy: DuplicatePolicy, old: f64, new: f64) -> Result<f64, Rejection> {
+    match policy {
+        DuplicatePolicy::Block => Err(Rejection::Duplicate),
+        DuplicatePolicy::First => Ok(if old.is_nan() { new } else { old }),
+        DuplicatePolicy::Last => Ok(if new.is_nan() { old } else { new }),
+        _ if old.is_nan() != new.is_nan() => Err(Rejection::OneIsNan),
+        DuplicatePolicy::Min => Ok(if new < old { new } else { old }),
+        DuplicatePolicy::Max => Ok(if new > old { new } else { old }),
+        DuplicatePolicy::Sum => Ok(old + new),
     }
 }
 
@@ -63,12 +52,17 @@ impl DuplicatePolicy {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Rejection {
     Duplicate,
+    /// The policy would have to combine a NaN with a number.
+    OneIsNan,
     OlderThanRetention,
     /// It is so close to the newest sample, which is at this time, that the series ignores it.
     Insignificant {
         newest_ms: u64,
     },
 }
+
+/// The key of a series.
+pub type Name = Shared<[u8]>;
 
 /// A label's name and value.
 pub type Label = (Box<[u8]>, Box<[u8]>);
@@ -78,9 +72,9 @@ pub struct Settings {
     /// How much older than the newest sample a sample may be. Zero keeps all.
     pub retention_ms: u64,
     pub chunk_bytes: usize,
-    /// Only reported: chunks are compressed either way.
     pub is_compressed: bool,
-    pub duplicate_policy: DuplicatePolicy,
+    /// `None` follows the server's setting. Only a series from a file has that.
+    pub duplicate_policy: Option<DuplicatePolicy>,
     /// Under [`DuplicatePolicy::Last`], a sample within both of these of the newest is ignored.
     pub ignored_time_ms: u64,
     pub ignored_change: f64,
@@ -93,36 +87,6 @@ impl Settings {
     pub fn label(&self, name: &[u8]) -> Option<&[u8]> {
         self.labels.iter().find(|label| *label.0 == *name).map(|label| &*label.1)
     }
-
-    fn save(&self, sink: &mut dyn Sink) {
-        sink.number(self.retention_ms);
-        sink.number(self.chunk_bytes as u64);
-        sink.number(self.is_compressed.into());
-        sink.number(self.duplicate_policy as u64);
-        sink.number(self.ignored_time_ms);
-        sink.number(self.ignored_change.to_bits());
-        sink.number(self.labels.len() as u64);
-        for (name, value) in self.labels.iter() {
-            sink.bytes(name);
-            sink.bytes(value);
-        }
-    }
-
-    fn load(source: &mut dyn Source) -> Option<Settings> {
-        Some(Settings {
-            retention_ms: source.number().filter(|&time_ms| time_ms <= Sample::MAX_TIME_MS)?,
-            chunk_bytes: Some(source.number()? as usize).filter(|bytes| Self::CHUNK_BYTES.contains(bytes))?,
-            is_compressed: source.number()? != 0,
-            duplicate_policy: *DuplicatePolicy::ALL.get(source.number()? as usize)?,
-            ignored_time_ms: source.number().filter(|&time_ms| time_ms <= Sample::MAX_TIME_MS)?,
-            ignored_change: f64::from_bits(source.number()?),
-            labels: Shared::new(
-                (0..source.number()?)
-                    .map(|_| Some((source.bytes()?.into(), source.bytes()?.into())))
-                    .collect::<Option<_>>()?,
-            ),
-        })
-    }
 }
 
 impl Default for Settings {
@@ -131,7 +95,7 @@ impl Default for Settings {
             retention_ms: 0,
             chunk_bytes: 4096,
             is_compressed: true,
-            duplicate_policy: DuplicatePolicy::Block,
+            duplicate_policy: Some(DuplicatePolicy::Block),
             ignored_time_ms: 0,
             ignored_change: 0.0,
             labels: Shared::default(),
@@ -146,8 +110,15 @@ pub struct ChunkSummary {
     pub bytes: usize,
 }
 
+/// A rule is in force while both of its ends name each other. Either may be deleted without the other's knowledge, so
+/// whoever follows `source` or a rule must check that.
 #[derive(Clone)]
 pub struct TimeSeries {
+    /// The keyspace keeps it up to date. Files hold it, and the index of labels shares it.
+    pub name: Name,
+    /// The series that is compacted into this one.
+    pub source: Option<Name>,
+    pub rules: Vec<Rule>,
     settings: Settings,
     /// May still hold samples from before [`TimeSeries::horizon_ms`], which nothing shows.
     samples: Samples,
@@ -155,7 +126,39 @@ pub struct TimeSeries {
 
 impl TimeSeries {
     pub fn new(settings: Settings) -> TimeSeries {
-        TimeSeries { settings, samples: Samples::default() }
+        TimeSeries {
+            name: Name::from(&b""[..]),
+            source: None,
+            rules: Vec::new(),
+            settings,
+            samples: Samples::default(),
+        }
+    }
+
+    /// A value of any type, if it is a series.
+    pub fn of(value: Stored<'_>) -> Option<&TimeSeries> {
+        match value {
+            Stored::Boxed(object) if object.is::<TimeSeries>() => Some(object.cast()),
+            _ => None,
+        }
+    }
+
+    /// The names at the other ends of its rules.
+    pub fn peers(&self) -> impl Iterator<Item = &Name> {
+        self.source.iter().chain(self.rules.iter().map(|rule| &rule.destination))
+    }
+
+    pub fn retain_peers(&mut self, keeps: impl Fn(&[u8]) -> bool) {
+        self.source.take_if(|source| !keeps(source));
+        self.rules.retain(|rule| keeps(&rule.destination));
+    }
+
+    pub fn rule_for(&self, destination: &[u8]) -> Option<&Rule> {
+        self.rules.iter().find(|rule| *rule.destination == *destination)
+    }
+
+    pub fn feeds(&self, destination: &TimeSeries) -> bool {
+        destination.source.as_ref() == Some(&self.name) && self.rule_for(&destination.name).is_some()
     }
 
     pub fn settings(&self) -> &Settings {
@@ -186,28 +189,68 @@ impl TimeSeries {
         }
     }
 
-    /// Stores a sample, under the series' own duplicate policy unless another is given.
-    pub fn add(&mut self, sample: Sample, policy: Option<DuplicatePolicy>) -> Result<(), Rejection> {
-        let policy = policy.unwrap_or(self.settings.duplicate_policy);
+    /// Stores a sample, and returns what the destinations of its rules are to get.
+    pub fn add(&mut self, sample: Sample, policy: DuplicatePolicy) -> Result<Vec<Output>, Rejection> {
         if sample.time_ms < self.horizon_ms() {
             return Err(Rejection::OlderThanRetention);
         }
-        if let Some(last) = self.last()
+        let last = self.last();
+        if let Some(last) = last
             && policy == DuplicatePolicy::Last
             && sample.time_ms.checked_sub(last.time_ms).is_some_and(|gap| gap <= self.settings.ignored_time_ms)
             && (sample.value - last.value).abs() <= self.settings.ignored_change
         {
             return Err(Rejection::Insignificant { newest_ms: last.time_ms });
         }
-        self.samples.upsert(sample, self.settings.chunk_bytes, |old| policy.resolve(old, sample.value))?;
+        self.samples.upsert(sample, &self.settings, |old| resolve(policy, old, sample.value))?;
         self.samples.trim(self.horizon_ms());
-        Ok(())
+        Ok(self.follow_rules(|rule, series| match last.filter(|last| sample.time_ms <= last.time_ms) {
+            Some(last) => rule.revise(series, sample.time_ms..=sample.time_ms, last.time_ms),
+            None => rule.append(sample).into_iter().collect(),
+        }))
     }
 
-    /// Removes the samples of `span`, and returns how many there were.
-    pub fn remove(&mut self, span: RangeInclusive<u64>) -> usize {
+    /// Removes the samples of `span`. Returns how many there were, and what the destinations of its rules are to get.
+    pub fn remove(&mut self, span: RangeInclusive<u64>) -> (usize, Vec<Output>) {
         self.purge();
-        self.samples.remove(span)
+        let Some(last) = self.last().filter(|last| !span.is_empty() && *span.start() <= last.time_ms) else {
+            return (0, Vec::new());
+        };
+        let removed = self.samples.remove(span.clone());
+        (removed, self.follow_rules(|rule, series| rule.revise(series, span.clone(), last.time_ms)))
+    }
+
+    /// Whether each rule could still work out the bucket of `time_ms` from its samples.
+    pub fn retains_buckets_of(&self, time_ms: u64) -> bool {
+        self.rules.iter().all(|rule| *rule.grid.bucket_of(time_ms).start() >= self.horizon_ms())
+    }
+
+    fn follow_rules(&mut self, follow: impl Fn(&mut Rule, &TimeSeries) -> Vec<Edit>) -> Vec<Output> {
+        let mut rules = std::mem::take(&mut self.rules);
+        let mut outputs = Vec::new();
+        for rule in &mut rules {
+            let edits = follow(rule, self);
+            if !edits.is_empty() {
+                outputs.push(Output { destination: rule.destination.clone(), edits });
+            }
+        }
+        self.rules = rules;
+        outputs
+    }
+
+    /// Takes a change from its source. What is older than its own retention period is dropped.
+    pub fn apply(&mut self, edit: &Edit) {
+        match *edit {
+            Edit::Close(sample) | Edit::Put(sample) if sample.time_ms >= self.horizon_ms() => {
+                let Ok(()) = self.samples.upsert(sample, &self.settings, |_| Ok::<_, Infallible>(sample.value));
+                self.samples.trim(self.horizon_ms());
+            }
+            Edit::Close(_) | Edit::Put(_) => {}
+            Edit::Remove(ref span) => {
+                self.purge();
+                self.samples.remove(span.clone());
+            }
+        }
     }
 
     pub fn range(&self, span: RangeInclusive<u64>) -> impl DoubleEndedIterator<Item = Sample> + use<'_> {
@@ -236,41 +279,28 @@ crate::custom_type!(TimeSeries);
 
 impl CustomType for TimeSeries {
     const NAME: &'static str = "TSDB-TYPE";
-    const FORMATS: &'static [Format] = &[Format::new(b"percoreTS", 0)];
+    const FORMATS: &'static [Format] = &[file::NEWEST, file::FORMER];
+
+    fn format(&self) -> Format {
+        file::WRITTEN
+    }
 
     fn memory(&self) -> usize {
-        let labels = self.settings.labels.iter().map(|(name, value)| size_of::<Label>() + name.len() + value.len());
-        labels.sum::<usize>() + self.samples.memory()
+        /// A label's place in the index.
+        const INDEXED_BYTES: usize = 40;
+        let labels = self.settings.labels.iter().map(|(name, value)| name.len() + value.len());
+        labels.map(|bytes| size_of::<Label>() + INDEXED_BYTES + bytes).sum::<usize>()
+            + self.peers().chain([&self.name]).map(|name| size_of::<usize>() + name.len()).sum::<usize>()
+            + self.rules.capacity() * size_of::<Rule>()
+            + self.samples.memory()
     }
 
-    /// The settings, then each chunk after its number of samples, then a zero.
     async fn save(&self, sink: &mut dyn Sink) {
-        self.settings.save(sink);
-        let mut from_ms = 0;
-        while let Some(chunk) = self.samples.chunk_from(from_ms) {
-            let last = chunk.last;
-            for number in [chunk.sample_count() as u64, chunk.first_ms(), last.time_ms, last.value.to_bits()] {
-                sink.number(number);
-            }
-            sink.bytes(chunk.bytes());
-            sink.breathe().await;
-            from_ms = last.time_ms + 1;
-        }
-        sink.number(0);
+        file::save(self, sink).await;
     }
 
-    fn load(_format: Format, source: &mut dyn Source) -> Option<TimeSeries> {
-        let mut series = TimeSeries::new(Settings::load(source)?);
-        while let len @ 1.. = source.number()? {
-            let first_ms = source.number()?;
-            let last = Sample { time_ms: source.number()?, value: f64::from_bits(source.number()?) };
-            let chunk = Chunk::restore(len, first_ms, &source.bytes()?, last)?;
-            if series.last().is_some_and(|last| last.time_ms >= chunk.first_ms()) {
-                return None;
-            }
-            series.samples.push_chunk(chunk);
-        }
-        Some(series)
+    fn load(format: Format, source: &mut dyn Source) -> Option<TimeSeries> {
+        if format.tag == file::FORMER.tag { file::load_former(source) } else { file::load(format.version, source) }
     }
 
     fn unshare_chunks(&mut self) {

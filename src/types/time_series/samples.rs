@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::Sample;
 use super::chunk::{self, Chunk};
+use super::{Sample, Settings};
 use crate::fiber;
 use crate::types::{Shared, unshare_fields};
 
@@ -82,11 +82,11 @@ impl Samples {
     pub fn upsert<E>(
         &mut self,
         sample: Sample,
-        chunk_bytes: usize,
+        settings: &Settings,
         resolve: impl FnOnce(f64) -> Result<f64, E>,
     ) -> Result<(), E> {
         let Some(place) = self.locate(sample.time_ms) else {
-            self.append(sample, chunk_bytes);
+            self.append(sample, settings);
             return Ok(());
         };
         let chunk = &self.groups[place.0][place.1];
@@ -100,20 +100,20 @@ impl Samples {
             Ok(index) => samples[index].value = resolve(samples[index].value)?,
             Err(index) => samples.insert(index, sample),
         }
-        let (low, high) = samples.split_at(if is_full(chunk, chunk_bytes) { samples.len() / 2 } else { 0 });
-        self.replace(place, [low, high].into_iter().filter_map(Chunk::of));
+        let (low, high) = samples.split_at(if is_full(chunk, settings.chunk_bytes) { samples.len() / 2 } else { 0 });
+        self.replace(place, [low, high].into_iter().filter_map(|samples| Chunk::of(samples, settings.is_compressed)));
         Ok(())
     }
 
-    fn append(&mut self, sample: Sample, chunk_bytes: usize) {
+    fn append(&mut self, sample: Sample, settings: &Settings) {
         if let Some(chunk) = self.groups.last_mut().and_then(|group| Shared::make_mut(group).last_mut()) {
             let chunk = Shared::make_mut(chunk);
-            if !is_full(chunk, chunk_bytes) {
+            if !is_full(chunk, settings.chunk_bytes) {
                 return chunk.push(sample);
             }
             chunk.seal();
         }
-        self.push_chunk(Chunk::new(sample));
+        self.push_chunk(Chunk::new(sample, settings.is_compressed));
     }
 
     /// Appends a chunk that is later than every other.
@@ -152,7 +152,7 @@ impl Samples {
             kept.retain(|sample| !span.contains(&sample.time_ms));
             removed += chunk.sample_count() - kept.len();
             from_ms = chunk.last.time_ms + 1;
-            self.replace(place, Chunk::of(&kept));
+            self.replace(place, Chunk::of(&kept, chunk.is_compressed()));
         }
         removed
     }
