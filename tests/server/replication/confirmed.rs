@@ -1,6 +1,8 @@
 //! `min-replicas-to-ack`: what waits for replicas, and what becomes of it.
 
-use support::{Client, Launch, Program, Server, wait_until};
+use std::thread;
+
+use support::{Client, Launch, Program, Reply, Server, encode, wait_until};
 
 use super::{await_field, field, launch};
 
@@ -185,4 +187,47 @@ fn the_setting_can_be_turned_on_under_a_running_pair() {
     client.check("FAILOVER", "OK");
     await_write(&replica, "SET k w");
     client.check("GET k", r#""w""#);
+}
+
+#[test]
+fn one_question_is_in_flight_however_many_writes_wait() {
+    let (master, mut replica) = pair(guarded().set("repl-ping-replica-period", 3600));
+    replica.freeze();
+    let offset = || master.client().info("replication").number("master_repl_offset") as usize;
+    let before = offset();
+    let mut writers = [(); 5].map(|()| master.client());
+    for (index, writer) in writers.iter_mut().enumerate() {
+        writer.send("SET k v");
+        await_field(&master, "ack_waiting_clients", &(index + 1).to_string());
+    }
+    assert_eq!(offset() - before, 5 * encode("SET k v").len() + encode("REPLCONF GETACK *").len());
+    replica.signal(libc::SIGCONT);
+    writers.iter_mut().for_each(|writer| writer.check_next("OK"));
+}
+
+#[test]
+fn under_load_the_replica_has_whatever_the_master_has_shown() {
+    let (master, replica) = pair(guarded().shards(5));
+    let ways: [&[&str]; 7] = [
+        &["INCR a"],
+        &["GET a"],
+        &["SET {x}1 v", "RENAME {x}1 {y}1", "GET b", "INCR a"],
+        &["MULTI", "INCR b", "INCR a", "EXEC", "GET a"],
+        &["MULTI", "PUBLISH news hello", "ROLE", "INCR a", "EXEC", "GET a"],
+        &[r#"EVAL "return redis.call('incr', 'a')" 0"#],
+        &[r#"EVAL_RO "return redis.call('get', KEYS[1])" 1 a"#],
+    ];
+    let count = |reply: &Reply| reply.to_string().trim_matches('"').parse::<u64>().unwrap();
+    master.client().check("INCR a", "1");
+    thread::scope(|scope| {
+        for requests in ways {
+            let (mut client, mut witness) = (master.client(), replica.client());
+            scope.spawn(move || {
+                for _ in 0..200 {
+                    let shown = count(client.pipeline(requests).last().unwrap());
+                    assert!(count(&witness.call("GET a")) >= shown, "{requests:?}");
+                }
+            });
+        }
+    });
 }
