@@ -81,7 +81,9 @@ pub(super) fn is_durable_read(command: &Command, args: Args, unit: u32, keys: &m
     if !command.is(Flag::ReadOnly) {
         return false;
     }
-    let mut is_durable = !command.is_any([Flag::Blocking, Flag::AllShards, Flag::MayReplicate])
+    let reads_unnamed_keys = command.is(Flag::AllShards) || command.follows_links(args);
+    let mut is_durable = !command.is_any([Flag::Blocking, Flag::MayReplicate])
+        && !reads_unnamed_keys
         && command.group != Group::Scripting
         && command.takes_all_if.is_none()
         && !command.keys.is_empty();
@@ -91,7 +93,7 @@ pub(super) fn is_durable_read(command: &Command, args: Args, unit: u32, keys: &m
             keys.journal.touches.push(Touch { unit, key: Touch::hash(args.word(index)), is_write: false });
         }
     });
-    if command.is(Flag::AllShards) {
+    if reads_unnamed_keys {
         keys.journal.touches.push(Touch { unit, key: Touch::ANY_KEY, is_write: false });
     }
     is_durable
