@@ -52,27 +52,28 @@ impl TermFile {
         Ok(())
     }
 
-    /// Writes the file or removes it, to agree with the state. That is not kept locked meanwhile.
+    /// Writes, moves or removes the file, to agree with the settings and the state. That is not kept locked meanwhile.
     pub fn update<'a>(
         &mut self,
         disk: &dyn Disk,
         config: &Config,
         lock: impl Fn() -> LockedReplication<'a>,
     ) -> io::Result<()> {
-        let wanted = Contents::of(&lock());
-        if wanted == self.stored.as_ref().map(|(_, contents)| *contents) {
+        let wanted = Contents::of(&lock()).map(|contents| (path(config), contents));
+        if wanted == self.stored {
             return Ok(());
         }
-        if let Some(contents) = wanted {
-            let path = path(config);
+        if let Some((path, contents)) = &wanted {
             let mut draft = Draft::create(disk, path.with_added_extension("temp"))?;
             contents.write(&mut draft)?;
-            draft.publish(&path)?;
-            self.stored = Some((path, contents));
-        } else if let Some((path, _)) = self.stored.take() {
-            disk.remove(&path)?;
+            draft.publish(path)?;
         }
-        lock().promises.stored = wanted.map(|contents| contents.promise);
+        lock().promises.stored = wanted.as_ref().map(|(_, contents)| contents.promise);
+        if let Some((old_path, _)) = std::mem::replace(&mut self.stored, wanted)
+            && self.stored.as_ref().is_none_or(|(path, _)| *path != old_path)
+        {
+            disk.remove(&old_path)?;
+        }
         Ok(())
     }
 }

@@ -156,3 +156,14 @@ fn a_replica_follows_an_older_history_only_with_the_setting_off() {
     await_sync(&stranger, &second);
     wait_until("the term file is gone", || !second.dir().join("dump.rdb.term").exists());
 }
+
+#[test]
+fn the_term_file_follows_the_snapshot_and_must_be_sound() {
+    let server = guarded().set("enable-protected-configs", "yes").start();
+    fence(&server, 3);
+    server.client().check("CONFIG SET dbfilename other.rdb", "OK");
+    wait_until("the file has moved", || !server.dir().join("dump.rdb.term").exists());
+    let restarted = guarded().file("dump.rdb.term", fs::read(server.dir().join("other.rdb.term")).unwrap()).start();
+    assert_eq!(field(&restarted, "promised_epoch"), "3");
+    assert!(guarded().file("dump.rdb.term", "promise 12").refusal().contains("dump.rdb.term: it is damaged"));
+}
