@@ -11,6 +11,7 @@ use futures_lite::future;
 use futures_util::future::BoxFuture;
 
 use super::{Cell, DataType, Holder, Kind, Object, Stored, StoredMut, Unshare};
+use crate::memory::Compactor;
 
 /// Every custom type, gathered by the linker. Snapshots find a value's type here, and files find it by its tag.
 #[linkme::distributed_slice]
@@ -84,6 +85,11 @@ pub trait CustomType: Clone + Send + Sync + 'static {
     fn dismantle(&mut self) -> bool {
         true
     }
+
+    /// As [`Object::compact`]. By default, defragmentation moves nothing that the value holds.
+    fn compact_chunks(&mut self, _cursor: u64, _compactor: &mut Compactor) -> Option<u64> {
+        None
+    }
 }
 
 /// Where a value is saved, as a sequence of the fields that Redis's modules have.
@@ -154,6 +160,10 @@ impl<T: CustomType> Object for T {
 
     fn dismantle(&mut self) -> bool {
         CustomType::dismantle(self)
+    }
+
+    fn compact(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        self.compact_chunks(cursor, compactor)
     }
 
     fn custom_name(&self) -> Option<&'static str> {

@@ -138,6 +138,20 @@ fn text_comes_back_in_its_order_and_with_redis_s_spelling() {
 }
 
 #[test]
+fn a_character_is_escaped_wherever_it_stands() {
+    let (_server, mut client) = with_shop();
+    let mut strings = Vec::new();
+    for special in ['\0', '\x1f', ' ', '"', '#', '\\', '\x7f', 'é'] {
+        for (before, after) in (0..10).flat_map(|before| (0..10).map(move |after| (before, after))) {
+            strings.push(format!("{}{special}{}", "x".repeat(before), "y".repeat(after)));
+        }
+    }
+    let text = serde_json::to_string(&strings).unwrap();
+    client.check(["JSON.SET", "k", "$", &text], "OK");
+    assert_eq!(client.call("JSON.GET k").text(), text);
+}
+
+#[test]
 fn values_are_set_merged_and_deleted() {
     let (_server, mut client) = with_shop();
     check(
@@ -248,6 +262,10 @@ fn what_is_too_deep_too_big_or_too_slow_is_refused() {
     client.check(["JSON.DEL", "deep", &explosive], "-ERR the path takes too many steps...");
     let filters = |depth: usize| format!("${}{}", "..[?@".repeat(depth), "]".repeat(depth));
     assert!(!client.call(["JSON.GET", "k", &filters(32)]).is_error());
+    let regex_at_the_bottom = filters(32).replacen(']', &format!("=~'{}x{}']", "(".repeat(15), ")".repeat(15)), 1);
+    client.check(["JSON.SET", "tall", "$", &nested(127).replace("[]", r#"["x"]"#)], "OK");
+    client.check(["JSON.GET", "tall", &regex_at_the_bottom], "-ERR the path takes too many steps...");
+    assert_eq!(client.call(["JSON.ARRINDEX", "deep", "$..*", &nested(100)]).items()[25].integer(), 0);
     client.check(["JSON.GET", "deep", &filters(33)], "-ERR the path's filters are nested more than 32 deep");
     client.check(["JSON.GET", "k", &"a.".repeat(1 << 20)], "-ERR the path is longer than 1048576 bytes");
     client.check(r#"JSON.GET k $.name[?(@=~"(x{999}){999}")]"#, "-ERR the regular expression is too big");

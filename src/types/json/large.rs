@@ -10,6 +10,8 @@ use smallvec::SmallVec;
 use super::packed::{self, Buffer};
 use super::{Entries, Node, Step, Trash, Value};
 use crate::fiber;
+use crate::memory::Compactor;
+use crate::types::compaction::Compact;
 use crate::types::dict::Dict;
 use crate::types::sequence::{Dismantle, End, Position, Span, Tree};
 use crate::types::{Shared, Unshare};
@@ -51,6 +53,10 @@ impl Large {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
     }
 
     pub fn memory(&self) -> usize {
@@ -154,6 +160,20 @@ impl Large {
             for _ in 0..excess {
                 self.remove(if end == End::Front { 0 } else { self.len - 1 });
             }
+        }
+    }
+
+    /// Shows all its blocks to `compactor`.
+    pub fn compact(&mut self, compactor: &mut Compactor) {
+        let mut compact_all = |part: &mut dyn Compact| {
+            let mut cursor = 0;
+            while let Some(next) = part.compact(cursor, compactor) {
+                cursor = next;
+            }
+        };
+        compact_all(&mut self.pieces);
+        if let Some(index) = &mut self.index {
+            compact_all(&mut **index);
         }
     }
 
@@ -290,6 +310,16 @@ impl Span for Piece {
             Piece::Run { count, .. } => *count,
             Piece::Single(_) => 1,
         }
+    }
+}
+
+impl Compact for Piece {
+    fn compact(&mut self, _cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        match self {
+            Piece::Run { entries, .. } => compactor.visit(entries),
+            Piece::Single(single) => compactor.enter(single)?.node.compact(compactor),
+        }
+        None
     }
 }
 

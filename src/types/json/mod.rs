@@ -28,9 +28,12 @@ pub use value::{Entries, Number, Step, Value};
 use super::Unshare;
 use super::custom::{CustomType, Format, Sink, Source};
 use super::sequence::{DISMANTLE_BUDGET, Dismantle};
+use crate::memory::Compactor;
 
 /// How many containers may enclose a value. It bounds every recursion here, and RedisJSON loads no deeper text.
 pub const MAX_DEPTH: usize = 127;
+/// A cursor cannot name a place in nested containers, so a document is defragmented in one step or not at all.
+const MAX_COMPACTED_BYTES: usize = 128 << 10;
 
 /// The value of a key.
 #[derive(Clone)]
@@ -66,5 +69,12 @@ impl CustomType for Json {
 
     fn dismantle(&mut self) -> bool {
         self.root.dismantle(&mut { DISMANTLE_BUDGET })
+    }
+
+    fn compact_chunks(&mut self, _cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        if self.root.memory() <= MAX_COMPACTED_BYTES {
+            self.root.compact(compactor);
+        }
+        None
     }
 }

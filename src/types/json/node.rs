@@ -9,6 +9,7 @@ use super::packed::{self, Buffer, HEADER_BYTES};
 use super::path::Place;
 use super::{Entries, Json, Step, Value};
 use crate::fiber;
+use crate::memory::{Compactor, Movable};
 use crate::types::sequence::Dismantle;
 use crate::types::{Object, Shared, Unshare};
 
@@ -76,6 +77,23 @@ impl Node {
             // Not its capacity, which a clone does not keep: the sums above it must stay true.
             Node::LongString(string) => string.len(),
             Node::Large(large) => large.memory(),
+        }
+    }
+
+    /// Shows all its blocks to `compactor`.
+    pub(super) fn compact(&mut self, compactor: &mut Compactor) {
+        match self {
+            Node::Packed(bytes) => compactor.visit(bytes),
+            Node::LongString(string) => {
+                if let Some(string) = compactor.enter(string) {
+                    compactor.visit(string);
+                }
+            }
+            Node::Large(large) => {
+                if let Some(large) = compactor.enter(large) {
+                    large.compact(compactor);
+                }
+            }
         }
     }
 
@@ -300,6 +318,18 @@ impl Clone for Node {
             Node::LongString(string) => Node::LongString(string.clone()),
             Node::Large(large) => Node::Large(large.clone()),
         }
+    }
+}
+
+impl Movable for Buffer<16> {
+    fn block(&self) -> Option<(usize, usize)> {
+        self.spilled().then(|| (self.as_ptr().addr(), self.capacity()))
+    }
+
+    fn relocate(&mut self) {
+        let mut moved = Buffer::with_capacity(self.capacity());
+        moved.extend_from_slice(self);
+        *self = moved;
     }
 }
 

@@ -44,7 +44,7 @@ fn after_tag<const N: usize>(bytes: &[u8]) -> [u8; N] {
 }
 
 /// The length of the value that `bytes` start with.
-#[inline]
+#[inline(always)]
 pub fn size(bytes: &[u8]) -> usize {
     match bytes[0] {
         len @ ..SMALL_INTEGER => 1 + usize::from(len),
@@ -57,7 +57,7 @@ pub fn size(bytes: &[u8]) -> usize {
 }
 
 /// Takes the string that `bytes` start with.
-#[inline]
+#[inline(always)]
 pub fn take_string<'a>(bytes: &mut &'a [u8]) -> &'a [u8] {
     let (header_bytes, len) = match bytes[0] {
         LONG_STRING => (5, u32::from_le_bytes(after_tag(bytes)) as usize),
@@ -69,7 +69,7 @@ pub fn take_string<'a>(bytes: &mut &'a [u8]) -> &'a [u8] {
 }
 
 /// Takes the value that `bytes` start with.
-#[inline]
+#[inline(always)]
 pub fn take<'a>(bytes: &mut &'a [u8]) -> Value<'a> {
     let start = *bytes;
     let whole;

@@ -50,9 +50,11 @@ impl<'a> Writer<'a> {
     pub fn value(&mut self, value: Value) -> Written {
         match value {
             Value::String(string) => self.string(string),
-            Value::Array(entries) | Value::Object(entries) => self.entries(entries.is_object, entries.iter()),
+            Value::Array(entries) | Value::Object(entries) if self.style.is_some() || entries.as_packed().is_none() => {
+                self.entries(entries.is_object, entries.iter())
+            }
             _ => {
-                push_scalar(self.text, value);
+                push_whole(self.text, value);
                 Ok(())
             }
         }
@@ -186,12 +188,12 @@ impl<'a> Chunks<'a> {
                 text.push(b'"');
                 self.string = Some(string);
             }
-            Value::Array(entries) | Value::Object(entries) if !entries.is_packed() => {
+            Value::Array(entries) | Value::Object(entries) if entries.as_packed().is_none() => {
                 let is_object = entries.is_object;
                 text.push(brackets(is_object)[0]);
                 self.containers.push(OpenContainer { is_object, has_entries: false, rest: entries.iter() });
             }
-            _ => push_whole(text, |writer| writer.value(value)),
+            _ => push_whole(text, value),
         }
     }
 
@@ -213,60 +215,97 @@ impl<'a> Chunks<'a> {
             text.push(b',');
         }
         if container.is_object {
-            push_whole(text, |writer| writer.name(name));
+            push_name(text, name);
         }
         self.next = Some(value);
         true
     }
 }
 
-/// Adds all the compact text that `write` makes.
-fn push_whole(text: &mut Vec<u8>, write: impl FnOnce(&mut Writer) -> Written) {
-    let mut front = Vec::new();
-    let mut keep = |chunk: &[u8]| {
-        front.extend_from_slice(chunk);
-        Ok(())
-    };
-    _ = write(&mut Writer::new(text, &Style::default(), &mut keep));
-    if !front.is_empty() {
-        front.append(text);
-        *text = front;
+/// Adds the compact text of a scalar or a packed container.
+#[inline(always)]
+fn push_whole(text: &mut Vec<u8>, value: Value) {
+    match value {
+        Value::Null => text.extend_from_slice(b"null"),
+        Value::Bool(true) => text.extend_from_slice(b"true"),
+        Value::Bool(false) => text.extend_from_slice(b"false"),
+        Value::Number(number) => push_number(text, number),
+        Value::String(string) => {
+            text.push(b'"');
+            push_escaped(text, string);
+            text.push(b'"');
+        }
+        Value::Array(entries) | Value::Object(entries) => {
+            push_packed(text, entries.is_object, entries.as_packed().expect("all in a packed value is packed"));
+        }
     }
+}
+
+fn push_packed(text: &mut Vec<u8>, is_object: bool, mut entries: &[u8]) {
+    let [opening, closing] = brackets(is_object);
+    text.push(opening);
+    while !entries.is_empty() {
+        if is_object {
+            push_name(text, packed::take_string(&mut entries));
+        }
+        push_whole(text, packed::take(&mut entries));
+        if !entries.is_empty() {
+            text.push(b',');
+        }
+    }
+    text.push(closing);
+}
+
+#[inline(always)]
+fn push_name(text: &mut Vec<u8>, name: &[u8]) {
+    text.push(b'"');
+    push_escaped(text, name);
+    text.extend_from_slice(b"\":");
 }
 
 fn brackets(is_object: bool) -> [u8; 2] {
     if is_object { *b"{}" } else { *b"[]" }
 }
 
-/// Adds a value that is neither a string nor a container.
-fn push_scalar(text: &mut Vec<u8>, value: Value) {
-    let (mut integer, mut float) = (itoa::Buffer::new(), ryu::Buffer::new());
-    let spelling = match value {
-        Value::Bool(true) => "true",
-        Value::Bool(false) => "false",
-        Value::Number(Number::Integer(number)) => integer.format(number),
-        Value::Number(Number::Unsigned(number)) => integer.format(number),
-        Value::Number(Number::Float(number)) => float.format_finite(number),
-        _ => "null",
-    };
-    text.extend_from_slice(spelling.as_bytes());
+fn push_number(text: &mut Vec<u8>, number: Number) {
+    match number {
+        Number::Integer(number) => text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+        Number::Unsigned(number) => text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+        Number::Float(number) => text.extend_from_slice(ryu::Buffer::new().format_finite(number).as_bytes()),
+    }
 }
 
-#[inline]
+#[inline(always)]
 fn push_escaped(text: &mut Vec<u8>, string: &[u8]) {
-    // With no early exit, the compiler tests many bytes at a time.
-    if string.iter().fold(false, |found, &byte| found | needs_escape(byte)) {
-        push_each_escaped(text, string);
-    } else {
-        text.extend_from_slice(string);
+    if has_escapes(string) { push_each_escaped(text, string) } else { text.extend_from_slice(string) }
+}
+
+/// Tests eight bytes at a time. The last word overlaps the one before, or repeats some bytes of a short string.
+#[inline(always)]
+fn has_escapes(string: &[u8]) -> bool {
+    const ONES: u64 = u64::MAX / 255;
+    let in_word = |bytes: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*bytes);
+        // Only a byte that is less than `limit` starts a borrow, which sets its top bit.
+        let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit));
+        let equal = |byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
+        (below(word, b' ') | equal(b'"') | equal(b'\\')) & !word & (ONES << 7) != 0
+    };
+    if let Some(last) = string.last_chunk() {
+        return in_word(last) || string.as_chunks().0.iter().any(in_word);
+    }
+    match (string.first_chunk::<4>(), string.last_chunk::<4>()) {
+        (Some(&[a, b, c, d]), Some(&[e, f, g, h])) => in_word(&[a, b, c, d, e, f, g, h]),
+        _ => string.iter().copied().any(needs_escape),
     }
 }
 
 #[inline]
 fn needs_escape(byte: u8) -> bool {
-    (byte < b' ') | (byte == b'"') | (byte == b'\\')
+    matches!(byte, ..b' ' | b'"' | b'\\')
 }
 
+#[cold]
 fn push_each_escaped(text: &mut Vec<u8>, string: &[u8]) {
     let hex = |digit: u8| b"0123456789abcdef"[usize::from(digit)];
     for &byte in string {

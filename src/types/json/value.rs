@@ -129,7 +129,7 @@ impl<'a> Value<'a> {
 
     /// Whether the values are alike all the way down, in any order of names.
     pub fn equals(self, other: Value, numbers_equal: fn(Number, Number) -> bool) -> bool {
-        fiber::step();
+        fiber::steps(other.entries().map_or(1, Entries::look_up_steps));
         match (self, other) {
             (Value::Number(left), Value::Number(right)) => numbers_equal(left, right),
             (Value::Array(left), Value::Array(right)) => {
@@ -168,8 +168,9 @@ impl<'a> Entries<'a> {
         Entries { is_object: large.is_object, form: Form::Large(large) }
     }
 
-    pub(super) fn is_packed(self) -> bool {
-        matches!(self.form, Form::Packed(_))
+    #[inline]
+    pub(super) fn as_packed(self) -> Option<&'a [u8]> {
+        if let Form::Packed(bytes) = self.form { Some(bytes) } else { None }
     }
 
     pub fn len(self) -> usize {
@@ -182,7 +183,7 @@ impl<'a> Entries<'a> {
     pub fn is_empty(self) -> bool {
         match self.form {
             Form::Packed(bytes) => bytes.is_empty(),
-            Form::Large(large) => large.len() == 0,
+            Form::Large(large) => large.is_empty(),
         }
     }
 

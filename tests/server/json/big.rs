@@ -50,7 +50,9 @@ fn containers_agree_with_a_model_as_they_grow_and_shrink() {
                 continue;
             }
             requests.push(format!("JSON.DEL k in.object.{name}"));
-            position.map(|position| object.swap_remove(position));
+            if let Some(position) = position {
+                object.swap_remove(position);
+            }
             if index < array.len() && random.bool() {
                 requests.push(format!("JSON.SET k in.array[{index}] '{value}'"));
                 array[index] = value;
@@ -94,6 +96,25 @@ fn memory_is_counted_and_given_back() {
         wait_until("it is freed in slices", || client.info("memory").number("lazyfreed_objects") > freed_later);
         wait_until("its memory is back", || client.used_memory() < empty_bytes + 3 * MB);
     }
+}
+
+#[test]
+fn defragmentation_moves_the_blocks_of_documents() {
+    let server = Server::percore().shards(1).set("active-defrag-ignore-bytes", "1mb");
+    let server = server.set("active-defrag-cycle-min", 25).start();
+    let mut client = server.client();
+    let text = |key: usize| records(1 + key % 2 * 3);
+    // The server's estimate of waste errs low after a huge pipeline.
+    for first in (0..6000).step_by(100) {
+        client.run_all((first..first + 100).map(|key| format!("JSON.SET {key} $ {}", text(key))));
+    }
+    client.run_all((0..6000).filter(|key| key % 5 > 0).map(|key| format!("DEL {key}")));
+    client.check("CONFIG SET activedefrag yes", "OK");
+    wait_until("blocks have moved", || {
+        let info = client.info("stats");
+        info.number("active_defrag_hits") > info.number("active_defrag_key_hits") + 1000
+    });
+    assert!((0..6000).step_by(5).all(|key| client.call(format!("JSON.GET {key}")).text() == text(key)));
 }
 
 #[test]
