@@ -7,18 +7,19 @@ use super::tables::{Better, Row, Table, cpu_row, filled, memory_row, pipelined};
 
 const PROGRAMS: &[Program] = &[Program::Percore, Program::RedisWithModules];
 
-/// A customer's record of 1 KB. About half of its strings are its own, and the rest are the same in every document.
+/// A customer's record of 1 KB. All but one of its strings are the same in every document, which lets Redis share them.
 const SET_DOCUMENT: &str = concat!(
-    r##"JSON.SET % $ '{"id":"#","name":"Name #","email":"user#.example.org","phone":"+44 #","active":true,"age":37,"##,
-    r##""score":4.5,"plan":"premium","created":"2024-03-01T#Z","lastLogin":1709290000123,"referrer":null,"##,
-    r##""address":{"street":"# High Street","city":"Manchester","zip":"#","country":"GB","geo":{"lat":53.4808,"lon":-2.2426}},"##,
-    r##""tags":["newsletter","returning","mobile","beta"],"##,
-    r##""settings":{"theme":"dark","language":"en-GB","notify":{"email":true,"sms":false,"push":true}},"orders":["##,
-    r##"{"id":"A#","sku":"SKU-#","quantity":2,"price":19.99,"status":"delivered"},"##,
-    r##"{"id":"B#","sku":"SKU-#","quantity":1,"price":249.5,"status":"delivered"},"##,
-    r##"{"id":"C#","sku":"SKU-#","quantity":5,"price":3.25,"status":"shipped"},"##,
-    r##"{"id":"D#","sku":"SKU-#","quantity":1,"price":74.0,"status":"pending"}],"##,
-    r##""note":"Customer # asks that parcels be left with the neighbour."}'"##,
+    r#"JSON.SET % $ '{"id":"7f3c9a52-1b4e-4d08-9c61-e2a7b5d04f19","name":"Alexandra Whitfield","#,
+    r#""email":"a.whitfield@example.org","phone":"+44 161 496 0753","active":true,"age":37,"score":4.5,"#,
+    r#""plan":"premium","created":"2024-03-01T09:41:27Z","lastLogin":1709290000123,"referrer":null,"#,
+    r#""address":{"street":"148 High Street","city":"Manchester","zip":"M4 1HQ","country":"GB","#,
+    r#""geo":{"lat":53.4808,"lon":-2.2426}},"tags":["newsletter","returning","mobile","beta"],"#,
+    r#""settings":{"theme":"dark","language":"en-GB","notify":{"email":true,"sms":false,"push":true}},"#,
+    r#""orders":[{"id":"A18034063","sku":"SKU-76397250","quantity":2,"price":19.99,"status":"delivered"},"#,
+    r#"{"id":"B08470054","sku":"SKU-34234785","quantity":1,"price":249.5,"status":"delivered"},{"id":"C15826780","#,
+    r#""sku":"SKU-66496171","quantity":5,"price":3.25,"status":"shipped"},{"id":"D60329669","sku":"SKU-63383683","#,
+    r#""quantity":1,"price":74.0,"status":"pending"}],"#,
+    r#""note":"Customer <key> asks that parcels be left with the neighbour."}'"#,
 );
 
 /// Pipelines of 64 on `keys` keys or items, each of which `fill` has made.
@@ -38,7 +39,7 @@ fn json() -> [Row; 5] {
     const KEYS: u64 = 10_000;
     [
         cpu_row("json-get-path", after(KEYS, SET_DOCUMENT, &["JSON.GET % $.address.city"])),
-        cpu_row("json-set-path", after(KEYS, SET_DOCUMENT, &[r##"JSON.SET % $.address.city '"#"'"##])),
+        cpu_row("json-set-path", after(KEYS, SET_DOCUMENT, &[r#"JSON.SET % $.address.city '"<key>"'"#])),
         cpu_row("json-get-descent", after(KEYS, SET_DOCUMENT, &["JSON.GET % $..price"])),
         cpu_row("json-get-whole", after(KEYS, SET_DOCUMENT, &["JSON.GET %"])),
         cpu_row("json-set-whole", after(KEYS, SET_DOCUMENT, &[SET_DOCUMENT])),
