@@ -4,6 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use rustix::fs::FileType;
+
 use crate::config::Config;
 use crate::drivers::preflight;
 use crate::process::daemon::Daemon;
@@ -24,6 +26,7 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
     let pid_path = config.pidfile.as_deref().or(daemon.is_some().then_some(Path::new(DAEMON_PIDFILE)));
     let pid_path = pid_path.map(|path| config.dir.join(path));
     let logs_to_file = config.logfile.is_some();
+    let is_sentinel = config.directives.is_sentinel;
     let mut pidfile = None;
     // The pidfile waits until the ports are ours, so that a second start cannot take it from a running server.
     let listening = || {
@@ -37,12 +40,16 @@ pub fn run(mut config: Config) -> Result<ExitCode, String> {
             supervision.announce_ready();
         }
     };
-    process::serve(config, listening, ready).inspect_err(|message| {
-        if logs_to_file {
-            tracing::error!("{message}");
-        }
-    })?;
-    Ok(ExitCode::SUCCESS)
+    let Err(message) = process::serve(config, listening, ready) else { return Ok(ExitCode::SUCCESS) };
+    if logs_to_file {
+        tracing::error!("{message}");
+    }
+    // Redis's Sentinel says it only in its log, and its tests take a file of standard error that is not empty for a crash.
+    if logs_to_file && is_sentinel && is_stderr_a_file() { Ok(ExitCode::FAILURE) } else { Err(message) }
+}
+
+fn is_stderr_a_file() -> bool {
+    rustix::fs::fstat(std::io::stderr()).is_ok_and(|file| FileType::from_raw_mode(file.st_mode).is_file())
 }
 
 /// Removed when dropped.

@@ -249,7 +249,7 @@ impl Group {
         }
         // If the new master has failed too, the next failover must not wait for this one.
         let new = &self.servers[promoted];
-        if (promoted != MASTER && new.down_ms.is_some()) || (new.is_fresh && new.acks.needs_election) {
+        if self.is_down(promoted, context) || (new.is_fresh && new.acks.needs_election) {
             return Step::Finish(promoted);
         }
         let master = new.address.clone();

@@ -373,7 +373,7 @@ impl Group {
         }
     }
 
-    fn is_down(&self, at: usize, context: &Context) -> bool {
+    pub fn is_down(&self, at: usize, context: &Context) -> bool {
         let server = &self.servers[at];
         let GroupSettings { down_after_ms, reboot_down_after_ms, .. } = self.settings;
         let has_abdicated = server.role == Role::Replica

@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use super::address::Address;
 use super::context::Context;
 use super::group::{Colleague, Group, MASTER, Subject};
-use super::peers::Peers;
+use super::peers::{Peer, Peers};
 use super::settings::number;
 use super::{Id, Sentinel};
 
@@ -97,10 +97,18 @@ impl Sentinel {
     /// What is no hello, or is about a master that is not watched here, is ignored.
     pub(super) fn hear_hello(&mut self, text: &[u8]) {
         let Some(hello) = Hello::parse(text) else { return };
-        if hello.id == self.context.id || !self.groups.contains_key(hello.group) {
+        if !self.groups.contains_key(hello.group) || !self.context.can_place(&hello.address) {
             return;
         }
-        if !self.context.can_place(&hello.address) || !self.meet(&hello) {
+        // One that is known at this Sentinel's own address must go too, or its vote would count twice.
+        let is_displaced = |(&other, peer): (&Id, &Peer)| {
+            let is_there = hello.address.port != 0 && self.context.is_same(&peer.address, &hello.address);
+            (other != hello.id && is_there).then_some(other)
+        };
+        if let Some(displaced) = self.peers.0.iter().find_map(is_displaced) {
+            self.displace(displaced, &hello);
+        }
+        if hello.id == self.context.id || !self.meet(&hello) {
             return;
         }
         self.context.hear_epoch(hello.epoch.max(hello.config_epoch));
@@ -110,12 +118,6 @@ impl Sentinel {
     /// Makes sure that the sender is known, at its address. Says whether there was room for it.
     fn meet(&mut self, hello: &Hello) -> bool {
         let Hello { id, ref address, .. } = *hello;
-        let is_displaced = |(&other, peer): (&Id, &super::peers::Peer)| {
-            (other != id && address.port != 0 && self.context.is_same(&peer.address, address)).then_some(other)
-        };
-        if let Some(displaced) = self.peers.0.iter().find_map(is_displaced) {
-            self.displace(displaced, hello);
-        }
         let Sentinel { groups, peers, context } = self;
         let group = super::owning(groups, hello.group);
         if let Some(peer) = peers.0.get_mut(&id).filter(|peer| !context.is_same(&peer.address, address)) {
@@ -146,7 +148,7 @@ impl Sentinel {
         let Sentinel { groups, peers, context } = self;
         for group in groups.values_mut().filter(|group| group.colleagues.contains_key(&old)) {
             group.note("+sentinel-invalid-addr", Subject::Sentinel(old, peers), "", context);
-            if !group.colleagues.contains_key(&hello.id) {
+            if hello.id != context.id && !group.colleagues.contains_key(&hello.id) {
                 group.colleagues.remove(&old);
                 peers.release(old, context);
                 group.admit(hello.id, &hello.address, peers, context);

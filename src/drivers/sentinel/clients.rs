@@ -51,6 +51,10 @@ impl Clients {
         &self.runner.rules
     }
 
+    pub fn rules_mut(&mut self) -> &mut Rules {
+        &mut self.runner.rules
+    }
+
     pub fn has_work(&self) -> bool {
         !self.ready.is_empty()
     }

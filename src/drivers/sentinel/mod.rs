@@ -1,7 +1,7 @@
 //! The loop that drives a Sentinel's state machine, and serves its clients, on one thread.
 //!
-//! `mio` reports only the edges of a socket's readiness. A socket that is left before it would block is registered again,
-//! which has the next poll report whatever still holds for it.
+//! `mio` reports only the edges of a socket's readiness. So a client that is left before it would block stays on a list, and
+//! any other socket is registered again, which has the next poll report whatever still holds for it.
 
 mod clients;
 mod links;
@@ -20,6 +20,7 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use parking_lot::Mutex;
 use rustix::fs::{Access, access};
 
+use super::certificates::{Stamps, stamps};
 use super::metrics::sentinel::Scrapers;
 use crate::commands::sentinel::{lock, store};
 use crate::config::{Config, LogLevel};
@@ -113,6 +114,8 @@ pub(crate) struct Driver {
     next_tick_ms: u64,
     /// When storing the file last failed, unless it has worked since.
     unstored_ms: Option<u64>,
+    /// The certificates' files, and when they were last looked at.
+    certificates: (Stamps, u64),
 }
 
 impl Driver {
@@ -154,6 +157,7 @@ impl Driver {
             scripts: Scripts::default(),
             next_tick_ms: 0,
             unstored_ms: None,
+            certificates: (stamps(&rules.config), 0),
             clients: Clients::new(server.clone(), rules),
             server,
             poll,
@@ -197,6 +201,7 @@ impl Driver {
         self.scripts.reap(&mut lock(&self.server));
         lock(&self.server).tick();
         self.clients.tick(now_ms);
+        self.renew_certificates(now_ms);
         // For the connections that were left waiting for lack of file descriptors.
         for index in 0..self.listeners.len() {
             self.accept(index);
@@ -278,5 +283,24 @@ impl Driver {
             LogLevel::Warning | LogLevel::Nothing => tracing::warn!("{kind} {text}"),
         }
         self.clients.publish(kind, text);
+    }
+
+    /// `tls-auto-reload-interval`
+    fn renew_certificates(&mut self, now_ms: u64) {
+        let config = &self.clients.rules().config;
+        let interval_ms = 1000 * u64::from(config.tls_auto_reload_interval_secs);
+        if interval_ms == 0 || now_ms < self.certificates.1 + interval_ms {
+            return;
+        }
+        let (seen, _) = std::mem::replace(&mut self.certificates, (stamps(config), now_ms));
+        if seen != self.certificates.0 {
+            match self.server.environment.load_tls(config) {
+                Ok(tls) => {
+                    self.clients.rules_mut().tls = tls;
+                    tracing::info!("The TLS files have changed, and are loaded again");
+                }
+                Err(why) => tracing::warn!("The TLS files have changed, but the old certificate stays in use: {why}"),
+            }
+        }
     }
 }

@@ -81,7 +81,8 @@ impl Session {
     /// Reads, serves and sends. An error means that the connection is over.
     pub fn advance(&mut self, runner: &mut Runner) -> io::Result<Halt> {
         self.flush(runner)?;
-        if self.needs_input && !self.is_input_over && self.socket.unsent_bytes <= MAX_BACKLOG_BYTES {
+        let reads = self.needs_input && !self.is_input_over && self.socket.unsent_bytes <= MAX_BACKLOG_BYTES;
+        if reads {
             self.receive(runner);
         }
         let halt = self.serve_input(runner);
@@ -91,7 +92,8 @@ impl Session {
         if (is_done && is_sent) || (self.is_input_over && self.socket.is_handshaking()) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        let has_more = !is_done && (!self.needs_input || !self.socket.is_drained);
+        // No other edge will tell of what has come while it was not reading.
+        let has_more = !is_done && !(self.needs_input && reads && self.socket.is_drained);
         let has_room = self.socket.unsent_bytes <= MAX_BACKLOG_BYTES;
         Ok(if halt == Halt::ForSocket && has_more && has_room { Halt::ForOthers } else { halt })
     }
