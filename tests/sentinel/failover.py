@@ -1,4 +1,4 @@
-"""Fails percore over under Redis's own Sentinel, after a crash and after a partition.
+"""Fails percore over under Redis's own Sentinels, after a crash and after a partition.
 
 Usage: failover.py PERCORE REDIS namespace|loopback. `scripts/test replication` runs it in a network namespace of its
 own, where it gives the first master another, joined by a veth pair that it can take down. On loopback there are only

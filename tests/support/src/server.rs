@@ -20,6 +20,7 @@ pub struct Launch {
     program: Program,
     wrapper: Vec<String>,
     config_file: Option<PathBuf>,
+    is_sentinel: bool,
     settings: Vec<(String, String)>,
     port: Port,
     folder: TempDir,
@@ -38,7 +39,15 @@ impl Launch {
         let folder = TempDir::with_prefix("percore-").expect("a temporary folder");
         let number = port.number;
         let dir = folder.path().to_owned();
-        let launch = Launch { program, wrapper: Vec::new(), config_file: None, settings: Vec::new(), port, folder };
+        let launch = Launch {
+            program,
+            wrapper: Vec::new(),
+            config_file: None,
+            is_sentinel: false,
+            settings: Vec::new(),
+            port,
+            folder,
+        };
         launch.set("port", number).set("bind", Ipv4Addr::LOCALHOST).set("dir", dir.display()).set("save", "")
     }
 
@@ -68,6 +77,12 @@ impl Launch {
     pub fn config(mut self, contents: impl AsRef<[u8]>) -> Launch {
         self.config_file = Some(self.dir().join("redis.conf"));
         self.file("redis.conf", contents)
+    }
+
+    /// Starts a Sentinel, with these contents in its file, which is called `redis.conf` too.
+    pub fn sentinel(mut self, contents: impl AsRef<[u8]>) -> Launch {
+        self.is_sentinel = true;
+        self.unset("save").config(contents)
     }
 
     /// Starts through a command that replaces itself with the server, such as `taskset -c 0`.
@@ -108,7 +123,11 @@ impl Launch {
     fn process(&self) -> Child {
         let mut words = self.wrapper.iter().map(PathBuf::from).chain([self.program.path()]);
         let mut command = Command::new(words.next().expect("a program"));
-        command.args(words).args(&self.config_file).current_dir(self.dir());
+        command
+            .args(words)
+            .args(&self.config_file)
+            .args(self.is_sentinel.then_some("--sentinel"))
+            .current_dir(self.dir());
         for (name, value) in &self.settings {
             command.arg(format!("--{name}")).arg(value);
         }
