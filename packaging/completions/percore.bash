@@ -8,7 +8,7 @@ _percore() {
     elif grep -qxF -e "$command" <<<"$commands"; then
         words=$(percore "$command" --help | grep -o -e '--[a-z][a-z-]*')
     else
-        words="--help --version $(percore settings | sed 's/^\([^ ]*\) .*/--\1/')"
+        words="--help --version --sentinel $(percore settings | sed 's/^\([^ ]*\) .*/--\1/')"
     fi
     mapfile -t COMPREPLY < <(compgen -W "$words" -- "$word")
 }

@@ -4,12 +4,14 @@ import os
 import re
 import socket
 import subprocess
+from contextlib import contextmanager
 
 import pytest
 import redis
 from conftest import PATIENCE_S, ROOT, Terminal, free_port, running
 
 UNIT = "usr/lib/systemd/system/percore.service"
+SENTINEL_UNIT = "usr/lib/systemd/system/percore-sentinel.service"
 
 
 def output(*command, **options):
@@ -37,26 +39,37 @@ def test_it_has_the_changelog(root):
     assert (root / "usr/share/doc/percore/CHANGELOG.md").read_bytes() == (ROOT / "CHANGELOG.md").read_bytes()
 
 
-def test_the_units_command_gets_ready_serves_and_saves(root, tmp_path):
-    command = re.search(r"^ExecStart=(.*)", (root / UNIT).read_text(), re.MULTILINE)[1].replace(
-        "/usr", f"{root}/usr", 1
-    )
+@contextmanager
+def started(root, unit, *settings):
+    """Runs a unit's command until it tells systemd that it is ready, and gives a client. It must then stop cleanly."""
+    command = re.search(r"^ExecStart=(.*)", (root / unit).read_text(), re.MULTILINE)[1]
     port = free_port()
-    command = command.replace(" /etc", f" {root}/etc").split()
-    command += ["--dir", tmp_path, "--port", str(port), "--shards", "2"]
+    command = command.replace("/usr", f"{root}/usr", 1).replace(" /etc", f" {root}/etc").split()
+    command += ["--port", str(port), *settings]
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0percore-notify-{port}")
         systemd.settimeout(PATIENCE_S)
         with running(command, env={"NOTIFY_SOCKET": f"@percore-notify-{port}"}, cwd="/") as server:
             assert b"READY=1" in systemd.recv(1024)
-            client = redis.Redis("127.0.0.1", port)
-            assert client.set("key", "value") and client.info()["process_supervised"] == "systemd"
-    assert server.returncode == 0 and (tmp_path / "dump.rdb").exists()
+            yield redis.Redis("127.0.0.1", port)
+    assert server.returncode == 0
 
 
-def test_systemd_finds_the_unit_sound_and_hardened(root, tmp_path):
+def test_the_units_command_gets_ready_serves_and_saves(root, tmp_path):
+    with started(root, UNIT, "--dir", tmp_path, "--shards", "2") as client:
+        assert client.set("key", "value") and client.info()["process_supervised"] == "systemd"
+    assert (tmp_path / "dump.rdb").exists()
+
+
+def test_the_sentinels_command_gets_ready_and_keeps_its_id(root, tmp_path):
+    with started(root, SENTINEL_UNIT, "--dir", tmp_path) as client:
+        assert client.execute_command("SENTINEL", "MYID") in (root / "etc/percore/sentinel.conf").read_bytes()
+
+
+@pytest.mark.parametrize("path", [UNIT, SENTINEL_UNIT])
+def test_systemd_finds_the_unit_sound_and_hardened(root, tmp_path, path):
     unit = tmp_path / "percore.service"
-    unit.write_text((root / UNIT).read_text().replace("=/usr/bin", f"={root}/usr/bin"))
+    unit.write_text((root / path).read_text().replace("=/usr/bin", f"={root}/usr/bin"))
     assert "percore" not in output("systemd-analyze", "verify", "--man=no", unit, stderr=subprocess.STDOUT)
     # The scale is from 0 to 100.
     output("systemd-analyze", "security", "--offline=yes", "--threshold=20", unit)
