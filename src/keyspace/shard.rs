@@ -139,6 +139,8 @@ pub struct Shard {
     pub(super) model: Option<Box<Model>>,
     /// The share of a core that defragmentation takes, or zero between passes.
     pub defragmenting_percent: u64,
+    /// Whether the AOF or the master's stream that follows the loaded data may have been written by percore 0.1.
+    pub follows_first_release: bool,
     pub slabs: Slabs,
 }
 
@@ -161,6 +163,7 @@ impl Shard {
             garbage: Vec::new(),
             model: None,
             defragmenting_percent: 0,
+            follows_first_release: false,
             slabs: Slabs::new(placement),
         })
     }

@@ -65,6 +65,7 @@ pub struct Outline {
     pub(super) style: Style,
     version: Version,
     has_checksum: bool,
+    relays_first_release: bool,
     used_bytes: usize,
     functions: Vec<Box<[u8]>>,
     /// For each database that has keys: how many, and how many of them have a TTL.
@@ -100,7 +101,17 @@ impl Outline {
             .filter(|usage| is_by_recency || matches!(usage, Usage::Frequency { .. }));
         let style =
             Style { compresses: config.rdbcompression, dialect, now_ms: keys.now_ms, usage, as_commands: false };
-        Outline { style, version, has_checksum: config.rdbchecksum, used_bytes: memory::used_bytes(), functions, sizes }
+        let may_be_replica = config.replicaof.is_some() || config.cluster_enabled;
+        let relays_first_release = may_be_replica && keys.shards().any(|shard| shard.follows_first_release);
+        Outline {
+            style,
+            version,
+            relays_first_release,
+            has_checksum: config.rdbchecksum,
+            used_bytes: memory::used_bytes(),
+            functions,
+            sizes,
+        }
     }
 
     /// For some slots of a cluster node, as commands.
@@ -117,6 +128,9 @@ impl Outline {
         out.aux("redis-bits", b"64");
         out.aux("ctime", (self.style.now_ms / 1000).to_string().as_bytes());
         out.aux("used-mem", self.used_bytes.to_string().as_bytes());
+        if self.relays_first_release {
+            out.aux(crate::rdb::Origin::RELAYS_FIRST_RELEASE, b"1");
+        }
         for (name, value) in aux {
             out.aux(name, value);
         }

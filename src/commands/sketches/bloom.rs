@@ -1,9 +1,9 @@
 //! Bloom filters.
 
 use super::*;
-use crate::config::Config;
+use crate::rdb::payload;
 use crate::resp::float;
-use crate::types::sketches::{Bloom, Room, StandardBloom};
+use crate::types::sketches::{Bloom, FormerBloom, Layered, Room, StandardBloom};
 
 pub(super) const TOO_BIG: &str = "ERR Insufficient memory to create filter";
 
@@ -25,7 +25,13 @@ struct Shape {
 }
 
 impl Shape {
-    fn from_settings(config: &Config) -> Shape {
+    /// percore 0.1 had no settings for it.
+    #[inline]
+    fn default_for(call: &Call) -> Shape {
+        if is_of_first_release(call) {
+            return Shape { capacity: 100, error_rate: 0.01, expansion: 2, scales: true };
+        }
+        let config = &call.rules.config;
         let expansion = config.bf_expansion_factor;
         Shape { capacity: config.bf_initial_size, error_rate: config.bf_error_rate, expansion, scales: expansion > 0 }
     }
@@ -47,22 +53,32 @@ impl Shape {
         Ok(())
     }
 
-    fn build(self, room: Room) -> Result<Bloom, Error> {
-        // A filter that never grows has an expansion in its saved form all the same. It must not vary with the settings.
-        let expansion = if self.scales { self.expansion.try_into().unwrap_or(u32::MAX) } else { 2 };
-        let filter = StandardBloom::new(self.capacity as u64, self.error_rate, expansion, self.scales, room);
-        filter.map(Bloom::Standard).map_err(refused(TOO_BIG))
+    /// Gives a new key its filter, and propagates that whole, so that no setting or release can change it on a replay.
+    #[cold]
+    fn build(self, filter: &mut Custom<Bloom, Write>, key: Key, room: Room, log: &mut Log, is_former: bool) -> Outcome {
+        let (capacity, expansion) = (self.capacity as u64, self.scales.then_some(self.expansion as u64));
+        if is_former {
+            filter
+                .set(Bloom::Former(FormerBloom::new(capacity, self.error_rate, expansion).map_err(refused(TOO_BIG))?));
+            let payload = || payload::dump(Kind::Custom, filter.stored(), false);
+            log.instead(|words| words.push(b"RESTORE").push(key).push(b"0").push(&payload()));
+        } else {
+            // A filter that never grows has an expansion in its saved form all the same.
+            let expansion = expansion.map_or(2, |expansion| expansion.try_into().unwrap_or(u32::MAX));
+            let new = StandardBloom::new(capacity, self.error_rate, expansion, self.scales, room)
+                .map_err(refused(TOO_BIG))?;
+            log.instead(|words| words.push(b"BF.LOADCHUNK").push(key).push(b"1").push(&new.header()));
+            filter.set(Bloom::Standard(new));
+        }
+        Ok(())
     }
+}
 
-    /// Propagates the making of the filter in full, since the settings may differ where it is replayed.
-    fn log(self, log: &mut Log, key: Key) {
-        log.instead(|words| {
-            let mut error_rate = Vec::new();
-            float::write(self.error_rate, &mut error_rate);
-            words.push(b"BF.RESERVE").push(key).push(&error_rate).number(self.capacity);
-            if self.scales { words.push(b"EXPANSION").number(self.expansion) } else { words.push(b"NONSCALING") }
-        });
-    }
+/// Whether a request that makes a filter is one of percore 0.1. That release left out the items which its hashes took
+/// for duplicates, so other hashes would miss them. No later one passes such a request on as it came.
+#[inline]
+fn is_of_first_release(call: &Call) -> bool {
+    is_applier(call) && call.keys.shards().any(|shard| shard.follows_first_release)
 }
 
 command! {
@@ -76,7 +92,7 @@ fn reserve(call: &mut Call) -> Outcome {
         return Err(Error::arity("bf.reserve"));
     }
     let mut args = call.args.from(2);
-    let mut shape = Shape::from_settings(&call.rules.config);
+    let mut shape = Shape::default_for(call);
     shape.error_rate = number(&mut args, "ERR bad error rate")?;
     shape.check()?;
     shape.capacity = number(&mut args, "ERR bad capacity")?;
@@ -90,22 +106,27 @@ fn reserve(call: &mut Call) -> Outcome {
         }
         Some(mut rest) => shape.expand_by(number(&mut rest, "ERR bad expansion")?, is_applier(call))?,
     }
-    let room = room(call);
-    create(call, ITEM_EXISTS, || shape.build(&room))?;
-    shape.log(call.log, call.args.word(1));
+    let (key, room, is_former) = (call.args.word(1), room(call), is_of_first_release(call));
+    let mut filter = call.keys.write_or_create::<Bloom>(key)?;
+    if !filter.is_new() {
+        return Err(ITEM_EXISTS);
+    }
+    shape.build(&mut filter, key, &room, call.log, is_former)?;
+    filter.changed(Event::NONE);
+    call.reply.ok();
     Ok(())
 }
 
 command! {
     /// Adds an item to a Bloom filter, and says whether it is new.
     "BF.ADD key item", group = Bloom, arity = 3, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())],
-    run = |call| add_items(call, 2, Some(Shape::from_settings(&call.rules.config)), false)
+    run = |call| add_items(call, 2, Some(Shape::default_for(call)), false)
 }
 
 command! {
     /// Adds items to a Bloom filter, and says of each whether it is new.
     "BF.MADD key item [item ...]", group = Bloom, arity = -3, flags = [Write, DenyOom],
-    keys = [key_at(1, UPDATE.reading())], run = |call| add_items(call, 2, Some(Shape::from_settings(&call.rules.config)), true)
+    keys = [key_at(1, UPDATE.reading())], run = |call| add_items(call, 2, Some(Shape::default_for(call)), true)
 }
 
 command! {
@@ -117,7 +138,7 @@ command! {
 /// An option is known by its first letters.
 fn insert(call: &mut Call) -> Outcome {
     let mut args = call.args.from(2);
-    let mut shape = Shape::from_settings(&call.rules.config);
+    let mut shape = Shape::default_for(call);
     let (mut creates, mut may_scale, mut expansion) = (true, true, None);
     loop {
         let option = args.next().ok_or_else(|| Error::arity("bf.insert"))?;
@@ -141,13 +162,12 @@ fn insert(call: &mut Call) -> Outcome {
 /// Adds the words from `first_item` on. An item that is refused ends the reply, and those before it stay.
 #[inline]
 fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array: bool) -> Outcome {
-    let (room, is_applier) = (room(call), is_applier(call));
+    let (room, is_applier, is_former) = (room(call), is_applier(call), is_of_first_release(call));
     let mut filter = call.keys.write_or_create::<Bloom>(call.args.word(1))?;
     let is_new = filter.is_new();
     if is_new {
         let shape = shape.ok_or(NOT_FOUND)?;
-        filter.set(shape.build(&room)?);
-        shape.log(call.log, call.args.word(1));
+        shape.build(&mut filter, call.args.word(1), &room, call.log, is_former)?;
     }
     let start = call.reply.mark();
     let value = filter.value_mut();

@@ -101,6 +101,10 @@ async fn load_files<'a>(order: &Order, context: AofContext<'a>) -> Result<Folder
     let check =
         if context.config.aof_skip_failed_writes { commands::aof::check_database } else { commands::aof::check };
     loading::begin(order, files.iter().map(|file| file.bytes).sum()).await;
+    // A base of commands does not say who wrote it.
+    if files.first().is_some_and(|file| file.path.to_string_lossy().ends_with(".base.aof")) {
+        loading::expect_first_release(order, true).await;
+    }
     let mut earlier = Vec::new();
     let mut origin = None;
     for file in files {

@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::drivers::{jobs, task};
 use crate::keyspace::{Expiry, ShardSet};
 use crate::order::{JobContext, Needs, Order};
-use crate::rdb::Limits;
+use crate::rdb::{Limits, Origin};
 use crate::resp::integer;
 use crate::script::library;
 use crate::server::Server;
@@ -100,8 +100,16 @@ pub async fn load_rdb(
     let sources = std::mem::take(&mut loaded.functions);
     let installed = jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false)).await;
     installed.unwrap_or(Err(LoadCause::Stopping)).map_err(|cause| cause.in_file(loaded.origin.as_ref()))?;
+    expect_first_release(order, loaded.origin.as_ref().is_some_and(Origin::may_precede_first_release)).await;
     announce(&loaded, server);
     Ok(loaded)
+}
+
+/// Says whether the writes that follow what is loaded may be those of percore 0.1, whose Bloom filters have other hashes.
+pub async fn expect_first_release(order: &Order, may_follow: bool) {
+    let mark =
+        move |job: &mut JobContext| job.keys.shards_mut().for_each(|shard| shard.follows_first_release = may_follow);
+    jobs::run(order, Needs::everything(&order.server), mark).await;
 }
 
 async fn next_batches(

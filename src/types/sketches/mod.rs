@@ -13,7 +13,7 @@ mod pages;
 mod t_digest;
 mod top_k;
 
-pub use bloom::{Bloom, BloomFacts, StandardBloom};
+pub use bloom::{Bloom, BloomFacts, FormerBloom, StandardBloom};
 pub use count_min::CountMin;
 pub use cuckoo::{Cuckoo, CuckooShape};
 pub use layers::{Chunk, Layered, Misfit};

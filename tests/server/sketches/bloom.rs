@@ -119,3 +119,30 @@ fn the_settings_shape_a_filter_that_is_made_without_options() {
         ],
     );
 }
+
+/// Of these 300 items, the hashes of percore 0.1 take 75 for duplicates, which it left out of its AOF.
+#[test]
+fn the_writes_of_the_first_release_are_replayed_with_its_hashes() {
+    for (name, base) in [("rdb", &include_bytes!("../../fixtures/bloom-aof-0/base.rdb")[..]), ("aof", b"")] {
+        let manifest =
+            format!("file appendonly.aof.1.base.{name} seq 1 type b\nfile appendonly.aof.1.incr.aof seq 1 type i\n");
+        let launch = launch().set("appendonly", "yes").set("bf-initial-size", 5);
+        std::fs::create_dir(launch.dir().join("appendonlydir")).unwrap();
+        let mut server = launch
+            .file("appendonlydir/appendonly.aof.manifest", manifest)
+            .file(&format!("appendonlydir/appendonly.aof.1.base.{name}"), base)
+            .file("appendonlydir/appendonly.aof.1.incr.aof", include_bytes!("../../fixtures/bloom-aof-0/incr.aof"))
+            .start();
+        let mut client = server.client();
+        client.check("BF.RESERVE new 0.5 300 NONSCALING", "OK");
+        client.run_all((0..300).map(|item| format!("BF.ADD new {item}")));
+        server.restart(&[]);
+        let mut client = server.client();
+        for key in ["old", "new"] {
+            assert_eq!(sum(&mut client, format!("BF.MEXISTS {key} {}", numbers(300))), 300, "{key}");
+        }
+        client.check("BF.INFO implied CAPACITY", "[100]");
+        client.check("BF.DEBUG implied", "-ERR this filter was made by percore 0.1...");
+        client.check("BF.SCANDUMP new 0", "[1, ...");
+    }
+}

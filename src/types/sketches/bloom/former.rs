@@ -1,7 +1,7 @@
 //! The Bloom filter that percore 0.1 made, which has a hash function and a saved form of its own.
 //!
-//! No new one is made, but one that is loaded takes items and grows as before. A layer's bits lie in pages, and all the
-//! bits of one item in one page.
+//! One is made only where that release's writes are replayed, and it takes items and grows as it did there. A layer's bits
+//! lie in pages, and all the bits of one item in one page.
 
 use super::{BloomFacts, MAX_BYTES, MAX_LAYERS};
 use crate::fiber;
@@ -28,10 +28,10 @@ pub struct FormerBloom {
 }
 
 impl FormerBloom {
-    #[cfg(test)]
-    pub fn new(capacity: u64, error_rate: f64, expansion: Option<u64>) -> FormerBloom {
+    /// A filter whose first layer takes `capacity` items, at least one. `error_rate` is between 0 and 1.
+    pub fn new(capacity: u64, error_rate: f64, expansion: Option<u64>) -> Result<FormerBloom, Refusal> {
         let first_rate = if expansion.is_some() { error_rate / 2.0 } else { error_rate };
-        FormerBloom { layers: vec![Layer::new(capacity, first_rate, MAX_BYTES).unwrap()], expansion }
+        Ok(FormerBloom { layers: vec![Layer::new(capacity, first_rate, MAX_BYTES)?], expansion })
     }
 
     pub fn contains(&self, item: &[u8]) -> bool {

@@ -6,7 +6,7 @@
 mod former;
 mod standard;
 
-use former::FormerBloom;
+pub use former::FormerBloom;
 pub use standard::StandardBloom;
 
 use super::{Layered, Refusal, Room};
@@ -133,7 +133,7 @@ mod tests {
     fn both_kinds(capacity: u64, error_rate: f64, expansion: Option<u32>) -> [Bloom; 2] {
         let standard = StandardBloom::new(capacity, error_rate, expansion.unwrap_or(2), expansion.is_some(), ANY_ROOM);
         let former = FormerBloom::new(capacity, error_rate, expansion.map(u64::from));
-        [Bloom::Standard(standard.unwrap()), Bloom::Former(former)]
+        [Bloom::Standard(standard.unwrap()), Bloom::Former(former.unwrap())]
     }
 
     fn measured_error_rate(mut filter: Bloom, items: u64) -> f64 {
