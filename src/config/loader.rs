@@ -7,13 +7,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::modules::{SEARCH_IS_MISSING, StockModule};
 use super::setting::Words;
 use super::syntax::WRONG_ARITY;
 use super::{Config, Flag, Rename, SentinelLine, Setting, UserLine, text};
 use crate::disk::Disk;
 use crate::resp::{glob, quoting};
 
-const DIRECTIVES: [&str; 3] = ["include", "rename-command", "user"];
+const DIRECTIVES: [&str; 4] = ["include", "loadmodule", "rename-command", "user"];
 const SENTINEL_PORT: u16 = 26379;
 /// Names that Redis or Valkey once had.
 const OBSOLETE: [&str; 6] = [
@@ -134,7 +135,7 @@ impl<'a> Loader<'a> {
                 let line = UserLine { place: place.clone(), name: name.clone(), rules: rules.to_vec() };
                 Arc::make_mut(&mut directives.users).push(line);
             }
-            ("loadmodule", _) => drop(directives.warnings.insert(format!("{place}: {}", skip_module(values)?))),
+            ("loadmodule", [path, options @ ..]) => self.load_module(place, path, options)?,
             ("sentinel", _) if directives.is_sentinel => {
                 let is_rewritten = self.open_files.len() == 1;
                 directives.sentinel_lines.push(SentinelLine {
@@ -152,6 +153,16 @@ impl<'a> Loader<'a> {
             _ => self.set(Setting::find(name.as_bytes()).ok_or_else(|| unknown_name(name))?, values)?,
         }
         Ok(())
+    }
+
+    fn load_module(&mut self, place: &Place, path: &[u8], options: &Words) -> Result<(), String> {
+        let module = StockModule::at(path)?;
+        let directives = &mut self.config.directives;
+        directives.modules.insert(module);
+        if module == StockModule::Search {
+            directives.warnings.insert(format!("{place}: {SEARCH_IS_MISSING}."));
+        }
+        module.settings(options)?.into_iter().try_for_each(|(setting, value)| self.set(setting, value))
     }
 
     fn set(&mut self, setting: &Setting, values: &Words) -> Result<(), String> {
@@ -180,22 +191,13 @@ fn split_value(joined: &[u8]) -> Result<Vec<Vec<u8>>, String> {
     Ok(words)
 }
 
-/// The warning for a `loadmodule` line of Redis's stock file, which loads its modules whether or not they are used.
-fn skip_module(values: &Words) -> Result<&'static str, String> {
-    let (path, options) = values.split_first().ok_or(WRONG_ARITY)?;
-    match (path.rsplit(|&byte| byte == b'/').next().unwrap_or(path), options) {
-        (b"redisbloom.so", []) => Ok("the module is skipped. Of its types, percore has Bloom filters built in."),
-        (b"redistimeseries.so", []) => Ok("the module is skipped. percore has time series built in."),
-        (b"redisearch.so" | b"rejson.so", _) => Ok("the module is skipped, and percore lacks its commands."),
-        _ => Err("percore cannot load modules. Bloom filters and time series are built in".into()),
-    }
-}
-
 /// The line for a message: without what may be a secret, and with nothing that a terminal would act on.
 fn excerpt(name: &str, values: &Words, line: &[u8]) -> String {
     let shown = match Setting::find(name.as_bytes()) {
         Some(setting) if !setting.is(Flag::Secret) => line.trim_ascii(),
-        _ if name == "user" && !values.is_empty() => &[b"user ", &values[0][..]].concat(),
+        _ if matches!(name, "user" | "loadmodule") && !values.is_empty() => {
+            &[name.as_bytes(), b" ", &values[0]].concat()
+        }
         _ => stem(name).as_bytes(),
     };
     let escape = |&byte: &u8| if byte == b'"' { "\"".into() } else { byte.escape_ascii().to_string() };
@@ -316,8 +318,8 @@ mod tests {
             ("port \x1b[2J", r"'port \x1b[2J'"),
             ("socket-mark-id 1", "does not support 'socket-mark-id'"),
             ("shutdown-on-sigterm save safe", "does not support 'safe'"),
-            ("loadmodule x.so", "cannot load modules"),
-            ("loadmodule /lib/redistimeseries.so RETENTION_POLICY 20", "cannot load modules"),
+            ("loadmodule x.so", "'loadmodule x.so': percore cannot load this module"),
+            ("loadmodule /lib/redistimeseries.so RETAIN 20", "no such option: 'RETAIN'"),
             ("user a on\nuser a off", "redis.conf:2: 'user a': Duplicate user"),
             ("include /no/such.conf", "redis.conf:1: can't open config file '/no/such.conf'"),
         ];
@@ -335,9 +337,25 @@ mod tests {
     }
 
     #[test]
-    fn the_stock_modules_are_skipped_with_a_warning_each() {
-        let config = load("loadmodule ./modules/redisbloom/redisbloom.so\nloadmodule rejson.so\nsearch-workers 2");
-        assert_eq!(config.unwrap().directives.warnings.len(), 3);
+    fn search_is_skipped_in_the_stock_file_and_refused_in_any_other() {
+        let built_in = "loadmodule ./redisbloom/redisbloom.so\nloadmodule librejson.so\nloadmodule redistimeseries.so";
+        let search = "loadmodule redisearch.so MINPREFIX 1";
+        assert!(load(built_in).unwrap().directives.warnings.is_empty());
+        let stock = load(&format!("{search}\n{built_in}")).unwrap();
+        assert!(stock.check(None).is_ok() && stock.directives.warnings.len() == 1);
+        assert!(load(search).unwrap().check(None).unwrap_err().1.contains("redisearch.so"));
+    }
+
+    #[test]
+    fn the_options_of_a_module_are_settings() {
+        let lines = "loadmodule redisbloom.so INITIAL_SIZE 400 CF_MAX_EXPANSIONS 8\n\
+            loadmodule redistimeseries.so retention_policy 20";
+        let config = load(lines).unwrap();
+        let value = |name: &str| Setting::find(name.as_bytes()).unwrap().get(&config);
+        assert_eq!(
+            ["bf-initial-size", "cf-max-expansions", "ts-retention-policy"].map(value),
+            [&b"400"[..], b"8", b"20"]
+        );
     }
 
     #[test]

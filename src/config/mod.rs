@@ -4,6 +4,7 @@ mod choices;
 mod compound;
 mod events;
 mod loader;
+mod modules;
 mod reference;
 mod rewrite;
 mod setting;
@@ -39,6 +40,7 @@ pub struct Directives {
     /// Whether these are a Sentinel's settings, and its own lines until it has read them.
     pub is_sentinel: bool,
     pub sentinel_lines: Vec<SentinelLine>,
+    modules: BTreeSet<modules::StockModule>,
     /// The names used that Redis itself has dropped.
     pub obsolete: BTreeSet<String>,
     /// The supervisor that `supervised` has found.
@@ -91,6 +93,9 @@ impl Config {
         }
         if self.key_memory_histograms && earlier.is_some_and(|earlier| !earlier.key_memory_histograms) {
             return Err(("key-memory-histograms", "memory tracking cannot be enabled at runtime"));
+        }
+        if modules::needs_search(&self.directives.modules) {
+            return Err(("loadmodule", modules::SEARCH_IS_MISSING));
         }
         Ok(())
     }
