@@ -77,6 +77,16 @@ impl Reply {
         if let Reply::Array(items) = self { items } else { &[] }
     }
 
+    /// The values of these fields alone.
+    pub fn only(&self, names: &[&str]) -> Reply {
+        Reply::Array(names.iter().map(|name| self.field(name).clone()).collect())
+    }
+
+    /// A float as its bits, since servers print one with more or fewer digits, and some drop the sign of a zero.
+    pub fn as_bits(&self) -> Reply {
+        self.text().parse::<f64>().map_or_else(|_| self.clone(), |float| Reply::Integer((float + 0.0).to_bits() as i64))
+    }
+
     pub fn item(&self, index: usize) -> &Reply {
         self.items().get(index).unwrap_or(&NOTHING)
     }

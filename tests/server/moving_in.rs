@@ -217,6 +217,35 @@ fn any_difference_stops_the_switch() {
 }
 
 #[test]
+fn the_types_of_modules_are_compared() {
+    let source = percore().start();
+    let target = percore().start();
+    let mut client = source.client();
+    client.run_all(["JSON.SET document $ [1,[2.5]]", "CF.ADD cuckoo a", "CMS.INITBYDIM sketch 100 3"]);
+    client.run_all(["CMS.INCRBY sketch a 1", "TOPK.RESERVE top 3", "TDIGEST.CREATE digest", "TDIGEST.ADD digest 1 2"]);
+    client.run_all(["VADD moved VALUES 2 1 0 east", "VADD described VALUES 2 1 0 east SETATTR {}"]);
+    migrate(&source, &target, "");
+    plant(
+        &source,
+        &target,
+        &[
+            ("JSON.NUMINCRBY document $[1][0] 1", "key document "),
+            ("CF.DEL cuckoo a", "key cuckoo "),
+            ("DEL sketch top digest", ""),
+            ("CMS.INITBYDIM sketch 100 3", ""),
+            ("CMS.INCRBY sketch b 1", "key sketch "),
+            ("TOPK.RESERVE top 4", "key top "),
+            ("TDIGEST.CREATE digest", ""),
+            ("TDIGEST.ADD digest 1 3", "key digest "),
+            ("VADD moved VALUES 2 1 0.1 east", "key moved "),
+            ("VSETATTR described east []", "key described "),
+        ],
+    );
+    target.client().run_all(["REPLICAOF NO ONE", "FLUSHALL"]);
+    migrate(&source, &target, "--switch");
+}
+
+#[test]
 fn data_on_the_target_is_never_wiped() {
     let source = percore().start();
     let other = percore().start();
@@ -267,6 +296,8 @@ fn the_newest_data_of_each_peer_is_compared() {
         let mut changes = vec![("HEXPIRE timed 6000 FIELDS 1 b", "timed in database 0 differs in its fields' TTLs")];
         if program == Program::Redis8 {
             client.run_all((0..2500).map(|index| format!("ARSET sparse {} {index}", index * 1000)));
+            client.run_all((0..1200).map(|index| format!("VADD vectors VALUES 3 0.7 {index} -91 e{index} EF 8")));
+            changes.push(("VADD vectors VALUES 3 1 1 1 e999", "key vectors "));
             changes.extend([("ARSET sparse 2000000 other", "key sparse "), ("ARSEEK ring 9", "key ring ")]);
         }
         migrate(&source, &target, "--copy-users --copy-settings");

@@ -7,8 +7,8 @@ use crate::cli::wording::size;
 
 /// What this tool, or a client's library, sends and can do without.
 const OPTIONAL_COMMANDS: [&str; 4] = ["hpexpiretime", "client|no-touch", "client|setinfo", "client|capa"];
-/// Parts of Redis and Valkey that they list as modules.
-const BUILT_IN_MODULES: [&str; 2] = ["vectorset", "lua"];
+/// The part of Valkey that it lists as a module.
+const VALKEY_SCRIPTING: &str = "lua";
 
 pub struct Findings {
     ignored: Vec<String>,
@@ -91,7 +91,7 @@ pub fn modules(source: &mut Node, target: &mut Node, findings: &mut Findings) ->
     };
     let present = names(target)?;
     for name in names(source)? {
-        if !present.contains(&name) && !BUILT_IN_MODULES.contains(&name.as_str()) {
+        if !present.contains(&name) && name != VALKEY_SCRIPTING {
             findings.warn(format!("the target lacks the module {name}, so no data of that module can move"));
         }
     }

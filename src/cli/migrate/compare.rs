@@ -35,9 +35,9 @@ const MAX_CLOCK_GAP: Duration = Duration::from_secs(10);
 /// The comparison ends once it has found so many.
 const MAX_DIFFERENCES: usize = 20;
 
-/// Replies that only say that the key is no longer what it was when the probe was made.
-const CHANGED_KEY_ERRORS: [&str; 5] =
-    ["WRONGTYPE", "NOGROUP", "ERR no such key", "ERR TSDB: the key does not exist", "ERR not found"];
+/// Words of errors that only say that the key is no longer what it was when the probe was made.
+const CHANGED_KEY_ERRORS: [&str; 6] =
+    ["WRONGTYPE", "wrong Redis type", "NOGROUP", "no such key", "key does not exist", "ERR not found"];
 
 /// A probe whose replies differed, and those replies.
 struct Mismatch {
@@ -50,6 +50,7 @@ struct Comparison<'a> {
     source: &'a mut Node,
     target: &'a mut Node,
     clock_gap: Duration,
+    can_list_vectors: bool,
     db: u64,
     /// The probes to come, of which the last goes first.
     stack: Vec<Probe>,
@@ -63,6 +64,7 @@ struct Comparison<'a> {
 pub fn run(source: &mut Node, target: &mut Node) -> Result<(), String> {
     let clock_gap = clock_gap(source, target)?;
     let has_field_ttls = source.has_command("hpexpiretime")?;
+    let can_list_vectors = source.has_command("vrange")? && target.has_command("vrange")?;
     let mut databases = BTreeSet::new();
     let mut total_keys = 0u64;
     for node in [&mut *source, &mut *target] {
@@ -75,6 +77,7 @@ pub fn run(source: &mut Node, target: &mut Node) -> Result<(), String> {
         source,
         target,
         clock_gap,
+        can_list_vectors,
         db: 0,
         stack: Vec::new(),
         unequal_keys: HashSet::new(),
@@ -158,7 +161,9 @@ impl Comparison<'_> {
         while bytes < ROUND_BYTES
             && let Some(probe) = self.stack.pop()
         {
-            if !self.unequal_keys.contains(&probe.key) {
+            if let Some(why) = probe.obstacle(self.can_list_vectors) {
+                say(format!("warning: the contents of {} are not compared, since {why}", shown(&probe.key)));
+            } else if !self.unequal_keys.contains(&probe.key) {
                 bytes += probe.cost_bytes();
                 probes.push(probe);
             }
@@ -169,11 +174,8 @@ impl Comparison<'_> {
         let on_target = receive(self.target, &probes, Sides::Target)?;
         let mut doubts = Vec::new();
         for ((probe, on_source), on_target) in probes.iter().zip(on_source).zip(on_target) {
-            if probe.is_partial() {
-                say(format!("warning: only the counts of the big Bloom filter {} are compared", shown(&probe.key)));
-            }
             self.stack.extend(probe.follow_up(if probe.sides() == Sides::Target { &on_target } else { &on_source }));
-            if probe.sides() == Sides::Both && on_source != on_target {
+            if probe.sides() == Sides::Both && !probe.agrees(&on_source, &on_target) {
                 let next = probe.narrowed(&on_source, &on_target);
                 if next.sides() == Sides::Both { doubts.push(next) } else { self.stack.push(next) }
             }
@@ -213,7 +215,9 @@ impl Comparison<'_> {
             // Something may have expired between the two reads.
             let again = Vec::from_iter(found.iter().map(|mismatch| mismatch.probe.clone()));
             let mut later = ask(source, &again)?.into_iter();
-            found.retain(|mismatch| later.next().as_ref() != Some(&mismatch.on_target));
+            found.retain(|mismatch| {
+                !later.next().is_some_and(|later| mismatch.probe.agrees(&later, &mismatch.on_target))
+            });
             Ok(found)
         })
     }
@@ -295,7 +299,7 @@ fn receive(node: &mut Node, probes: &[Probe], side: Sides) -> Result<Vec<Reply>,
     }
     let judge = |(probe, answer): (&Probe, Result<Reply, String>)| match answer {
         Ok(reply) => Ok(probe.normalise(reply)),
-        Err(refusal) if CHANGED_KEY_ERRORS.iter().any(|start| refusal.starts_with(start)) => {
+        Err(refusal) if CHANGED_KEY_ERRORS.iter().any(|words| refusal.contains(words)) => {
             Ok(probe.normalise(Reply::Nil))
         }
         Err(refusal) if probe.is_optional() && refusal.starts_with("ERR unknown command") => {
@@ -313,7 +317,10 @@ fn ask(node: &mut Node, probes: &[Probe]) -> Result<Vec<Reply>, String> {
 }
 
 fn mismatches(probes: &[Probe], on_source: Vec<Reply>, on_target: Vec<Reply>) -> Vec<Mismatch> {
-    let unequal = probes.iter().zip(on_source.into_iter().zip(on_target)).filter(|(_, (one, other))| one != other);
+    let unequal = probes
+        .iter()
+        .zip(on_source.into_iter().zip(on_target))
+        .filter(|(probe, (one, other))| !probe.agrees(one, other));
     unequal.map(|(probe, (on_source, on_target))| Mismatch { probe: probe.clone(), on_source, on_target }).collect()
 }
 

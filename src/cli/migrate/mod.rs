@@ -6,6 +6,7 @@
 
 mod checks;
 mod compare;
+mod module_probe;
 mod node;
 mod probe;
 mod report;

@@ -6,6 +6,7 @@
 
 use std::rc::Rc;
 
+use super::module_probe::ModulePart;
 use crate::cli::session::Reply;
 use crate::types::hyperloglog::HyperLogLog;
 use crate::types::string::Text;
@@ -24,8 +25,6 @@ const LAST_FIELD_EXPIRY_MS: i64 = crate::types::hash::MAX_DEADLINE_MS as i64;
 const STREAM_FIELDS: [&str; 4] = ["length", "last-generated-id", "max-deleted-entry-id", "entries-added"];
 /// Redis does not tell its replicas of every idle consumer, read or repeated delivery, so those counts are left out.
 const GROUP_FIELDS: [&str; 3] = ["name", "last-delivered-id", "pending"];
-const SERIES_FIELDS: [&str; 6] = ["totalSamples", "retentionTime", "duplicatePolicy", "labels", "sourceKey", "rules"];
-const FILTER_FIELDS: [&str; 4] = ["Capacity", "Number of filters", "Number of items inserted", "Expansion rate"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sides {
@@ -85,13 +84,7 @@ enum Part {
         start: Vec<u8>,
         last: Vec<u8>,
     },
-    Series,
-    Samples {
-        start: i64,
-        last: i64,
-    },
-    Filter,
-    Dump,
+    Module(ModulePart),
 }
 
 #[derive(Clone)]
@@ -137,7 +130,7 @@ impl Probe {
     pub fn cost_bytes(&self) -> u64 {
         let reply_bytes = match self.part {
             Part::Size | Part::Type | Part::Presence | Part::Expiry | Part::Length(_) | Part::NextSlot => 0,
-            Part::Dump => self.value_bytes,
+            Part::Module(ref part) if part.reads_whole_value() => self.value_bytes,
             _ => self.value_bytes.min(PIECE_BYTES),
         };
         (reply_bytes + self.key.len() as u64).max(MIN_COST_BYTES)
@@ -166,9 +159,20 @@ impl Probe {
         matches!(self.part, Part::FieldExpiries(_))
     }
 
-    /// Whether the value is too big for what would be needed to compare all of it.
-    pub fn is_partial(&self) -> bool {
-        matches!(self.part, Part::Filter) && self.value_bytes > MAX_WHOLE_BYTES
+    /// Why it cannot be sent, if so. Redis lists the elements of a vector set only from 8.4.
+    pub fn obstacle(&self, can_list_vectors: bool) -> Option<&'static str> {
+        match &self.part {
+            Part::Module(ModulePart::Elements { .. }) if !can_list_vectors => Some("a server lacks VRANGE"),
+            Part::Module(part) if part.reads_whole_value() && self.value_bytes > MAX_WHOLE_BYTES => {
+                Some("it is too big to read at once")
+            }
+            _ => None,
+        }
+    }
+
+    /// For two normalised replies.
+    pub fn agrees(&self, one: &Reply, other: &Reply) -> bool {
+        if let Part::Module(part) = &self.part { part.agrees(one, other) } else { one == other }
     }
 
     pub fn request(&self) -> Vec<Vec<u8>> {
@@ -205,10 +209,10 @@ impl Probe {
                 "XPENDING",
                 vec![group.clone(), start.clone(), last.clone(), MAX_PIECE_ELEMENTS.to_string().into()],
             ),
-            Part::Series => plain("TS.INFO"),
-            Part::Samples { start, last } => with("TS.RANGE", words(&format!("{start} {last} COUNT {count}"))),
-            Part::Filter => plain("BF.INFO"),
-            Part::Dump => plain("DUMP"),
+            Part::Module(part) => {
+                let (command, rest) = part.request(count);
+                with(command, rest)
+            }
         }
     }
 
@@ -216,18 +220,15 @@ impl Probe {
         let each = |change: &dyn Fn(&Reply) -> Reply| Reply::Array(reply.items().iter().map(change).collect());
         match &self.part {
             Part::Text { start: 0 } => registers(reply.bytes()).unwrap_or(reply),
-            Part::Members(Collection::SortedSet, _) => each(&score),
+            Part::Members(Collection::SortedSet, _) => each(&Reply::as_bits),
             Part::FieldExpiries(fields) => {
                 let expiry = |index| Reply::Integer(reply.item(index).integer().clamp(0, LAST_FIELD_EXPIRY_MS));
                 Reply::Array((0..fields.len()).map(expiry).collect())
             }
-            Part::Stream => only(&reply, &STREAM_FIELDS),
-            Part::Groups { .. } => each(&|group| only(group, &GROUP_FIELDS)),
+            Part::Stream => reply.only(&STREAM_FIELDS),
+            Part::Groups { .. } => each(&|group| group.only(&GROUP_FIELDS)),
             Part::Pending { .. } => each(&|entry| Reply::Array(vec![entry.item(0).clone(), entry.item(1).clone()])),
-            Part::Series => Reply::Array(vec![only(&reply, &SERIES_FIELDS), reply.field("lastTimestamp").clone()]),
-            Part::Filter => only(&reply, &FILTER_FIELDS),
-            // The payload ends with the writer's version of the format, and a checksum.
-            Part::Dump => Reply::Text(reply.bytes()[..reply.bytes().len().saturating_sub(10)].to_vec()),
+            Part::Module(part) => part.normalise(reply),
             _ => reply,
         }
     }
@@ -314,11 +315,7 @@ impl Probe {
                     last: last.clone(),
                 }))
             }
-            Part::Series => vec![Part::Samples { start: 0, last: reply.item(1).integer() }],
-            &Part::Samples { last, .. } if is_full && last_item.integer() < last => {
-                vec![Part::Samples { start: last_item.integer() + 1, last }]
-            }
-            Part::Filter if !self.is_partial() => vec![Part::Dump],
+            Part::Module(part) => part.follow_up(reply, is_full).into_iter().map(Part::Module).collect(),
             _ => Vec::new(),
         };
         parts.into_iter().map(|part| sized.then(part)).collect()
@@ -354,19 +351,8 @@ fn first_part(type_name: &[u8]) -> Option<Part> {
         b"list" => Part::Length(Collection::List),
         b"array" => Part::Length(Collection::Array),
         b"stream" => Part::Stream,
-        b"TSDB-TYPE" => Part::Series,
-        b"MBbloom--" => Part::Filter,
-        _ => Part::Dump,
+        _ => Part::Module(ModulePart::first(type_name)),
     })
-}
-
-fn only(map: &Reply, names: &[&str]) -> Reply {
-    Reply::Array(names.iter().map(|name| map.field(name).clone()).collect())
-}
-
-/// Servers print the same score with more or fewer digits, and some drop the sign of a zero.
-fn score(text: &Reply) -> Reply {
-    text.text().parse::<f64>().map_or_else(|_| text.clone(), |score| Reply::Integer((score + 0.0).to_bits() as i64))
 }
 
 /// A HyperLogLog's bytes depend on a setting, and on whether a server has been asked for its count.
