@@ -235,3 +235,28 @@ fn a_peer_and_percore_load_each_others_aof() {
         }
     }
 }
+
+#[test]
+fn a_long_name_is_not_logged_again_for_each_entry() {
+    let mut server = Server::percore().set("appendonly", "yes").start();
+    let mut client = server.client();
+    let name = "n".repeat(10_000);
+    hand_out(&mut client, "s", 300);
+    client.run_all(["XCLAIM s g first 0 7 8", "XDEL s 9 10", "XADD s 301 f v"]);
+    client.run_all([
+        format!("XAUTOCLAIM s g {name} 0 0 COUNT 300"),
+        format!("XREADGROUP GROUP g {name} STREAMS s >"),
+        "XDEL s 11 12".into(),
+        "XCLAIM s g first 0 11 12".into(),
+    ]);
+    assert!(client.info("persistence").number("aof_current_size") < 200_000);
+    let pending = |client: &mut Client| {
+        let without_idle_time = |row: &Reply| [0, 1, 3].map(|column| row.items()[column].clone());
+        Vec::from_iter(client.call("XPENDING s g - + 400").items().iter().map(without_idle_time))
+    };
+    let before = pending(&mut client);
+    assert_eq!(before.len(), 297);
+    server.kill();
+    server.restart(&[]);
+    assert_eq!(pending(&mut server.client()), before);
+}

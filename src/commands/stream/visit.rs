@@ -2,10 +2,18 @@
 //!
 //! Deliveries and claims depend on the clock, so the request itself is never propagated. In its place go an `XCLAIM`
 //! that forces each pending entry into its new state, and an `XGROUP SETID` for the group's progress.
+//!
+//! As in Redis, each entry gets a command of its own. But each of those repeats the names, so with long ones the entries
+//! that are alike share a command.
+
+use std::collections::BTreeMap;
 
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
+use crate::resp::Words;
 use crate::types::stream::{Consumer, Contents, Group, Id, Log, Name, Pending, Stream};
+
+const MAX_REPEATED_NAME_BYTES: usize = 512;
 
 pub struct Visit<'a> {
     pub log: &'a Log,
@@ -21,6 +29,9 @@ pub struct Visit<'a> {
     /// Whether the AOF and replicas have yet to learn of the consumer, and of the group's progress.
     owes_consumer: bool,
     owes_progress: bool,
+    /// What has yet to be propagated for its long names: claims by their time and count, and entries to forget.
+    owed_claims: BTreeMap<(u64, u64), Vec<Id>>,
+    owed_acks: Vec<Id>,
 }
 
 impl Visit<'_> {
@@ -47,6 +58,8 @@ impl Visit<'_> {
                 has_changed_pending: false,
                 owes_consumer: is_new,
                 owes_progress: false,
+                owed_claims: BTreeMap::new(),
+                owed_acks: Vec::new(),
             };
             act(&mut visit);
             let has_changed = visit.has_changed_pending || visit.owes_progress;
@@ -92,11 +105,9 @@ impl Visit<'_> {
     /// Forgets a pending entry that the stream no longer has, as a replica then does on being told to claim it.
     pub fn forget(&mut self, id: Id) {
         let Some(pending) = self.group.pending().get(&id).cloned() else { return };
-        match &pending.consumer {
-            Some(owner) => self.log_claim(id, owner, pending.delivered_ms, pending.deliveries),
-            None => {
-                self.effects.instead(|words| words.push(b"XACK").push(self.key).push(self.group_name).push(&id.text()))
-            }
+        match pending.consumer.filter(|owner| !self.has_long_names(owner)) {
+            Some(owner) => self.log_claim(&[id], &owner, pending.delivered_ms, pending.deliveries),
+            None => self.owed_acks.push(id),
         }
         self.group.acknowledge(id);
         self.has_changed_pending = true;
@@ -112,21 +123,44 @@ impl Visit<'_> {
 
     fn assign(&mut self, id: Id, delivered_ms: u64, deliveries: u64) {
         let consumer = self.consumer.clone();
-        self.log_claim(id, &consumer, delivered_ms, deliveries);
+        if self.has_long_names(&consumer) {
+            self.owed_claims.entry((delivered_ms, deliveries)).or_default().push(id);
+        } else {
+            self.log_claim(&[id], &consumer, delivered_ms, deliveries);
+        }
         self.group.assign(id, &consumer, delivered_ms, deliveries);
         self.owes_consumer = false;
     }
 
-    fn log_claim(&mut self, id: Id, owner: &[u8], delivered_ms: u64, deliveries: u64) {
+    fn has_long_names(&self, owner: &[u8]) -> bool {
+        self.key.len() + self.group_name.len() + owner.len() > MAX_REPEATED_NAME_BYTES
+    }
+
+    fn log_claim(&mut self, ids: &[Id], owner: &[u8], delivered_ms: u64, deliveries: u64) {
         self.effects.instead(|words| {
-            words.extend([b"XCLAIM", self.key, self.group_name, owner, b"0", &id.text()]);
+            words.extend([b"XCLAIM", self.key, self.group_name, owner, b"0"]);
+            push_ids(words, ids);
             words.push(b"TIME").number(delivered_ms).push(b"RETRYCOUNT").number(deliveries);
             words.push(b"FORCE").push(b"JUSTID").push(b"LASTID").push(&self.group.last_id.text())
         });
         self.owes_progress = false;
     }
 
-    fn finish(self) {
+    fn log_owed_entries(&mut self) {
+        let consumer = self.consumer.clone();
+        let owes_progress = self.owes_progress;
+        for ((delivered_ms, deliveries), ids) in std::mem::take(&mut self.owed_claims) {
+            self.log_claim(&ids, &consumer, delivered_ms, deliveries);
+        }
+        self.owes_progress = owes_progress;
+        if !self.owed_acks.is_empty() {
+            self.effects
+                .instead(|words| push_ids(words.push(b"XACK").push(self.key).push(self.group_name), &self.owed_acks));
+        }
+    }
+
+    fn finish(mut self) {
+        self.log_owed_entries();
         let consumer = self.group.consumer_mut(&self.consumer).expect("the consumer is enrolled");
         consumer.seen_ms = self.now_ms;
         if self.is_active {
@@ -147,4 +181,8 @@ impl Visit<'_> {
             });
         }
     }
+}
+
+fn push_ids<'a>(words: &'a mut Words, ids: &[Id]) -> &'a mut Words {
+    ids.iter().fold(words, |words, id| words.push(&id.text()))
 }
