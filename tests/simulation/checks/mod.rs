@@ -5,5 +5,6 @@ pub mod model;
 pub mod order;
 pub mod prefix;
 mod search;
+pub mod survival;
 pub mod wakeups;
 mod written;

@@ -15,7 +15,7 @@ pub fn check_nobody_has_work(node: &mut Node, network: &Network) {
     let signs = |node: &Node| {
         let woken_cores = node.loops.iter().filter(|event_loop| event_loop.woken.is_set()).count();
         let woken_tasks = node.tasks.iter().filter(|task| task.woken.is_set()).count();
-        [woken_cores, woken_tasks, node.tasks.len(), node.disk.steps(), network.buffered_bytes()]
+        [woken_cores, woken_tasks, node.tasks.len(), node.disk.steps(), network.moved_bytes()]
     };
     let before = signs(node);
     let Some(index) = fastrand::choice(0..node.tasks.len()) else { return };

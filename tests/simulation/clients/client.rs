@@ -19,8 +19,12 @@ pub struct Client {
 
 impl Client {
     pub fn connect(world: &World, port: u16) -> Client {
-        let socket = world.network.connect_client(port).expect("the server listens");
-        Client { socket, unsent: VecDeque::new(), unparsed: Vec::new(), is_reset: false, is_closed: false }
+        Client::try_connect(world, port).expect("the server listens")
+    }
+
+    pub fn try_connect(world: &World, port: u16) -> Option<Client> {
+        let socket = world.network.connect_client(port).ok()?;
+        Some(Client { socket, unsent: VecDeque::new(), unparsed: Vec::new(), is_reset: false, is_closed: false })
     }
 
     pub fn send(&mut self, request: impl Request) {
@@ -97,8 +101,13 @@ impl Client {
 
     /// A number in a section of `INFO`.
     pub fn info(&mut self, world: &mut World, section: &str, field: &str) -> i64 {
-        let text = self.call(world, ["INFO", section]).text();
+        self.try_info(world, section, field).expect("the connection stays open")
+    }
+
+    pub fn try_info(&mut self, world: &mut World, section: &str, field: &str) -> Option<i64> {
+        self.send(["INFO", section]);
+        let text = self.try_await_replies(world, 1)?[0].text();
         let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.unwrap_or_else(|| panic!("INFO has no {field}")).parse().unwrap()
+        Some(value.unwrap_or_else(|| panic!("INFO has no {field}")).parse().unwrap())
     }
 }

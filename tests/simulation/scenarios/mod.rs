@@ -2,6 +2,7 @@
 
 mod aof;
 mod aof_faults;
+mod failover;
 mod file_faults;
 mod memory;
 mod replica;

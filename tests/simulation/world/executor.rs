@@ -16,6 +16,10 @@ pub type Spawned = Arc<Mutex<Vec<(&'static str, server::Task)>>>;
 pub struct WakeFlag(AtomicBool);
 
 impl WakeFlag {
+    pub fn raised() -> Arc<WakeFlag> {
+        Arc::new(WakeFlag(true.into()))
+    }
+
     pub fn is_set(&self) -> bool {
         self.0.load(Relaxed)
     }
@@ -41,7 +45,7 @@ pub struct Task {
 
 impl Task {
     pub fn new(name: &'static str, task: server::Task) -> Task {
-        Task { name, woken: Arc::new(WakeFlag(true.into())), slowness: super::slowness(), future: task() }
+        Task { name, woken: WakeFlag::raised(), slowness: super::slowness(), future: task() }
     }
 
     /// Says whether the task has ended.

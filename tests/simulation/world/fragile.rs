@@ -79,6 +79,13 @@ impl Fragile {
         self.lose_power();
     }
 
+    /// Loses every other file.
+    pub fn keep_only(&self, keeps: impl Fn(&Path) -> bool) {
+        let state = &mut *self.0.lock();
+        state.names.retain(|name, _| keeps(name));
+        state.synced_names.retain(|name, _| keeps(name));
+    }
+
     /// A sound disk with the same files, which those who still hold this one cannot reach.
     pub fn copy(&self) -> Fragile {
         Fragile(Arc::new(Mutex::new(State { fails_from: None, ..self.0.lock().clone() })))

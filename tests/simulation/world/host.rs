@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use futures_lite::future::{self, BoxedLocal};
+use futures_lite::future::BoxedLocal;
 use percore::disk::Disk;
 use percore::server::{Environment, Priority, Process, Task};
 use percore::socket::{Connecting, Destination, Socket};
@@ -17,6 +17,7 @@ use crate::machine::START_MS;
 use crate::seeds::pick;
 
 pub struct Host {
+    pub port: u16,
     pub disk: Uncounted<Fragile>,
     pub network: Network,
     pub spawned: Spawned,
@@ -65,8 +66,8 @@ impl Environment for Host {
     }
 
     fn connect(&self, destination: Destination) -> Connecting {
-        let socket = self.network.connect_server(destination.port);
-        Box::pin(future::ready(socket.map(|socket| Box::new(socket) as Box<dyn Socket>)))
+        let (network, from) = (self.network.clone(), self.port);
+        Box::pin(async move { Ok(Box::new(network.connect_server(from, destination.port).await?) as Box<dyn Socket>) })
     }
 
     fn sleep(&self, duration: Duration) {

@@ -8,10 +8,12 @@ mod fragile;
 mod host;
 mod network;
 mod node;
+mod sentinel;
 
 pub use fragile::Fragile;
 pub use network::{Network, Socket};
 pub use node::{Node, Setup, Thread};
+pub use sentinel::SentinelNode;
 
 use std::sync::Arc;
 
@@ -36,6 +38,7 @@ pub struct World {
     pub network: Network,
     /// While it is set, only the cores run.
     pub are_tasks_frozen: bool,
+    pub sentinels: Vec<SentinelNode>,
     nodes: Vec<Node>,
     started_nodes: u16,
     steps: u64,
@@ -52,6 +55,11 @@ impl World {
     pub fn try_start(&mut self, setup: &Setup) -> Result<u16, String> {
         let port = FIRST_PORT + self.started_nodes;
         self.started_nodes += 1;
+        self.try_start_on(port, setup)
+    }
+
+    /// With the port and the disk of a server that has ended, this is its restart.
+    pub fn try_start_on(&mut self, port: u16, setup: &Setup) -> Result<u16, String> {
         self.nodes.push(Node::start(port, setup, &self.network));
         self.run_task(port, async |order| startup::restore(order).await).inspect_err(|_| self.stop(port))?;
         self.network.set_listening(port, true);
@@ -93,6 +101,33 @@ impl World {
         disk
     }
 
+    pub fn start_sentinel(&mut self, port: u16, file: Vec<u8>) -> &mut SentinelNode {
+        self.sentinels.push(SentinelNode::start(port, file, &self.network));
+        self.network.set_listening(port, true);
+        self.sentinel(port)
+    }
+
+    /// Returns its file.
+    pub fn kill_sentinel(&mut self, port: u16) -> Vec<u8> {
+        self.stop_listening(port);
+        let file = std::mem::take(&mut self.sentinel(port).file);
+        self.sentinels.retain(|sentinel| sentinel.port != port);
+        file
+    }
+
+    pub fn sentinel(&mut self, port: u16) -> &mut SentinelNode {
+        self.sentinels.iter_mut().find(|sentinel| sentinel.port == port).expect("the Sentinel is running")
+    }
+
+    pub fn resume_all(&mut self) {
+        for node in &mut self.nodes {
+            node.is_paused = false;
+        }
+        for sentinel in &mut self.sentinels {
+            sentinel.is_paused = false;
+        }
+    }
+
     fn stop_listening(&mut self, port: u16) {
         self.network.set_listening(port, false);
         self.accept();
@@ -111,8 +146,13 @@ impl World {
         self.accept();
         self.network.deliver();
         clock::fire_timers();
+        // The delays of the network are chance enough for these.
+        if let Some(sentinel) = self.sentinels.iter_mut().find(|sentinel| sentinel.is_runnable()) {
+            sentinel.step();
+            return true;
+        }
         let Some((node, thread)) = self.choose_thread() else {
-            for node in self.nodes.iter_mut().filter(|_| !self.are_tasks_frozen) {
+            for node in self.nodes.iter_mut().filter(|node| !self.are_tasks_frozen && !node.is_paused) {
                 wakeups::check_nobody_has_work(node, &self.network);
             }
             return false;
@@ -123,7 +163,7 @@ impl World {
 
     /// For a world in which no thread can run: lets time pass until one can, or for at most `max_us`.
     pub fn wait(&mut self, max_us: u64) {
-        let timers = self.nodes.iter().map(Node::next_timer_us);
+        let timers = self.nodes.iter().filter(|node| !node.is_paused).map(Node::next_timer_us);
         let next_us = timers.fold(clock::next_timer_us().min(self.network.next_arrival_us()), u64::min);
         clock::advance(next_us.saturating_sub(clock::now_us()).min(max_us));
     }
@@ -144,13 +184,17 @@ impl World {
 
     fn accept(&mut self) {
         while let Some(socket) = self.network.accept() {
-            self.node(socket.local.port()).accept(socket);
+            let port = socket.local.port();
+            match self.sentinels.iter_mut().find(|sentinel| sentinel.port == port) {
+                Some(sentinel) => sentinel.accept(socket),
+                None => self.node(port).accept(socket),
+            }
         }
     }
 
     fn choose_thread(&mut self) -> Option<(usize, Thread)> {
         self.runnable.clear();
-        for (index, node) in self.nodes.iter().enumerate() {
+        for (index, node) in self.nodes.iter().enumerate().filter(|(_, node)| !node.is_paused) {
             node.find_runnable(|thread, slowness| self.runnable.push((index, thread, slowness)));
         }
         if self.are_tasks_frozen {

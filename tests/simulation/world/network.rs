@@ -1,24 +1,33 @@
 //! Connections in memory. Each is read in fragments and has a bounded buffer, as with TCP.
 //!
 //! A client's bytes arrive at once, so that the times in a history are tight. A link between servers also delays them,
-//! and may break.
+//! and may break or be cut. A process is known by its port.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::{self, Read};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 use percore::memory::unaccounted;
 
-use super::clock;
+use super::clock::{self, Timer};
 use crate::seeds::{one_in, pick};
 
 const BUFFER_BYTES: usize = 128 << 10;
 const FIRST_CLIENT_PORT: u16 = 30_000;
+const CONNECT_RETRY: Duration = Duration::from_millis(200);
+
+thread_local! {
+    /// Nothing arrives before then.
+    static QUIET_UNTIL_US: Cell<u64> = const { Cell::new(u64::MAX) };
+    static MOVED_BYTES: Cell<usize> = const { Cell::new(0) };
+}
 
 /// One direction of a connection.
 #[derive(Default)]
@@ -29,6 +38,8 @@ struct Pipe {
     /// When more will arrive, if any are on their way.
     next_arrival_us: Option<u64>,
     is_shut: bool,
+    /// While it is, nothing arrives, not even the end.
+    is_cut: bool,
     reader: Option<Waker>,
     writer: Option<Waker>,
 }
@@ -37,6 +48,8 @@ struct Pipe {
 struct Connection {
     /// From the end that has connected, and back to it.
     pipes: [Pipe; 2],
+    /// For a link, the process that writes to each pipe.
+    ends: [u16; 2],
     max_delay_us: u64,
     /// Whether either end has closed it, or it has broken. Writes then fail.
     is_closed: bool,
@@ -66,14 +79,23 @@ impl Connection {
         }
     }
 
+    fn follow_cuts(&mut self, cuts: &BTreeSet<(u16, u16)>) {
+        for (side, pipe) in self.pipes.iter_mut().enumerate() {
+            pipe.is_cut = cuts.contains(&(self.ends[side], self.ends[1 - side]));
+            pipe.next_arrival_us.take_if(|_| pipe.is_cut);
+            pipe.schedule(self.max_delay_us);
+            wake(&mut pipe.reader);
+        }
+    }
+
     fn deliver(&mut self) {
         for pipe in &mut self.pipes {
             if pipe.next_arrival_us.take_if(|due_us| *due_us <= clock::now_us()).is_some() {
                 pipe.arrived += fragment(pipe.bytes.len() - pipe.arrived);
-                pipe.schedule(self.max_delay_us);
                 self.arrivals += 1;
                 wake(&mut pipe.reader);
             }
+            pipe.schedule(self.max_delay_us);
         }
     }
 }
@@ -82,13 +104,14 @@ impl Pipe {
     fn schedule(&mut self, max_delay_us: u64) {
         if max_delay_us == 0 {
             self.arrived = self.bytes.len();
-        } else if self.arrived < self.bytes.len() {
-            self.next_arrival_us.get_or_insert_with(|| clock::now_us() + fastrand::u64(..max_delay_us));
+        } else if self.arrived < self.bytes.len() && !self.is_cut {
+            let due_us = *self.next_arrival_us.get_or_insert_with(|| clock::now_us() + fastrand::u64(..max_delay_us));
+            QUIET_UNTIL_US.set(QUIET_UNTIL_US.get().min(due_us));
         }
     }
 
     fn is_readable(&self) -> bool {
-        self.arrived > 0 || self.is_shut && self.bytes.is_empty()
+        self.arrived > 0 || self.is_shut && self.bytes.is_empty() && !self.is_cut
     }
 }
 
@@ -122,6 +145,7 @@ impl Socket {
         let len = fragment(pipe.arrived.min(buffer.len()));
         pipe.bytes.read_exact(&mut buffer[..len]).expect("they have arrived");
         pipe.arrived -= len;
+        MOVED_BYTES.set(MOVED_BYTES.get() + len);
         wake(&mut pipe.writer);
         Some(len)
     }
@@ -134,6 +158,7 @@ impl Socket {
         let pipe = &mut pipes[self.side];
         let len = bytes.len().min(BUFFER_BYTES - pipe.bytes.len());
         unaccounted(|| pipe.bytes.extend(&bytes[..len]));
+        MOVED_BYTES.set(MOVED_BYTES.get() + len);
         pipe.schedule(*max_delay_us);
         if pipe.arrived > 0 {
             wake(&mut pipe.reader);
@@ -211,10 +236,14 @@ pub struct Network(Arc<Mutex<State>>);
 struct State {
     listening: BTreeSet<u16>,
     unaccepted: VecDeque<Socket>,
-    /// By their numbers. They are freed with the network, so never in a server's account.
-    connections: Vec<Arc<Mutex<Connection>>>,
+    /// By their numbers. The network frees them, so never in a server's account.
+    connections: BTreeMap<i32, Arc<Mutex<Connection>>>,
     /// Those of them that are between servers.
     links: Vec<Arc<Mutex<Connection>>>,
+    connection_count: i32,
+    link_count: usize,
+    /// The processes whose bytes do not arrive, each with where.
+    cuts: BTreeSet<(u16, u16)>,
 }
 
 impl Network {
@@ -227,12 +256,28 @@ impl Network {
         self.connect(port, 0)
     }
 
-    pub fn connect_server(&self, port: u16) -> io::Result<Socket> {
+    /// Across a cut it tries again and again, as TCP does.
+    pub async fn connect_server(&self, from: u16, port: u16) -> io::Result<Socket> {
+        while [(from, port), (port, from)].iter().any(|way| self.0.lock().cuts.contains(way)) {
+            Timer::after(CONNECT_RETRY).await;
+        }
         unaccounted(|| {
             let socket = self.connect(port, pick(&[20, 300, 5000]))?;
-            self.0.lock().links.push(socket.connection.clone());
+            socket.connection.lock().ends = [from, port];
+            let mut state = self.0.lock();
+            state.links.push(socket.connection.clone());
+            state.link_count += 1;
             Ok(socket)
         })
+    }
+
+    /// Holds back all that the first process of each pair sends to the second, and heals every other cut.
+    pub fn cut(&self, ways: impl IntoIterator<Item = (u16, u16)>) {
+        let state = &mut *self.0.lock();
+        state.cuts = ways.into_iter().collect();
+        for link in &state.links {
+            link.lock().follow_cuts(&state.cuts);
+        }
     }
 
     fn connect(&self, port: u16, max_delay_us: u64) -> io::Result<Socket> {
@@ -241,10 +286,11 @@ impl Network {
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
         let connection = Arc::new(Mutex::new(Connection { max_delay_us, ..Connection::default() }));
-        let fd = state.connections.len() as i32;
+        let fd = state.connection_count;
+        state.connection_count += 1;
         let client = SocketAddr::from((Ipv4Addr::LOCALHOST, FIRST_CLIENT_PORT + fd as u16));
         let server = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        state.connections.push(connection.clone());
+        state.connections.insert(fd, connection.clone());
         state.unaccepted.push_back(Socket { connection: connection.clone(), side: 1, fd, local: server, peer: client });
         Ok(Socket { connection, side: 0, fd, local: client, peer: server })
     }
@@ -255,12 +301,12 @@ impl Network {
     }
 
     pub fn has_hung_up(&self, fd: i32) -> bool {
-        self.0.lock().connections[fd as usize].lock().pipes[0].is_shut
+        self.0.lock().connections[&fd].lock().pipes[0].is_shut
     }
 
     /// How many links between servers there have been.
     pub fn link_count(&self) -> usize {
-        self.0.lock().links.len()
+        self.0.lock().link_count
     }
 
     /// How many fragments have arrived over the newest link.
@@ -282,20 +328,36 @@ impl Network {
 
     /// Lets the bytes arrive whose time has come.
     pub fn deliver(&self) {
-        for link in &self.0.lock().links {
+        if clock::now_us() < QUIET_UNTIL_US.get() {
+            return;
+        }
+        let state = &mut *self.0.lock();
+        state.forget_closed();
+        QUIET_UNTIL_US.set(u64::MAX);
+        for link in &state.links {
             link.lock().deliver();
         }
     }
 
     pub fn next_arrival_us(&self) -> u64 {
-        let of_link = |link: &Arc<Mutex<Connection>>| link.lock().pipes.iter().filter_map(|p| p.next_arrival_us).min();
-        self.0.lock().links.iter().filter_map(of_link).min().unwrap_or(u64::MAX)
+        QUIET_UNTIL_US.get()
     }
 
-    /// The bytes that have been sent and not read.
-    pub fn buffered_bytes(&self) -> usize {
-        let of =
-            |connection: &Arc<Mutex<Connection>>| connection.lock().pipes.iter().map(|p| p.bytes.len()).sum::<usize>();
-        self.0.lock().connections.iter().map(of).sum()
+    /// The bytes that have been sent, plus those that have been read.
+    pub fn moved_bytes(&self) -> usize {
+        MOVED_BYTES.get()
+    }
+}
+
+impl State {
+    /// Frees the connections that both ends have dropped, which would slow every step of a long history.
+    fn forget_closed(&mut self) {
+        let has_end = |link: &Arc<Mutex<Connection>>| Arc::strong_count(link) > 2;
+        if !self.links.iter().all(has_end) {
+            unaccounted(|| {
+                self.links.retain(has_end);
+                self.connections.retain(|_, connection| Arc::strong_count(connection) > 1);
+            });
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! One running server: its cores, its tasks and its memory. To drop it is to kill it.
 
 use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 
@@ -10,6 +12,7 @@ use percore::clients::{Mailboxes, Waker};
 use percore::commands::COMMANDS;
 use percore::config::{Config, Loader};
 use percore::connection::Core;
+use percore::disk::Disk;
 use percore::drivers::{self, task};
 use percore::keyspace::Shard;
 use percore::memory::{self, Placement, SeparateAccount, unaccounted};
@@ -27,6 +30,7 @@ use crate::seeds::{one_in, pick, reach_if};
 
 /// Few databases make a shard cheap to build and to sweep.
 const COMMON_SETTINGS: &str = "databases 2\nsave \"\"\ndir /data";
+const SETTINGS_FILE: &str = "/etc/redis.conf";
 
 /// What a server starts with.
 #[derive(Clone)]
@@ -35,6 +39,8 @@ pub struct Setup {
     /// Lines of a configuration file.
     pub settings: Vec<String>,
     pub disk: Fragile,
+    /// Whether the settings are a file on the disk, which the server may rewrite, and which a restart reads.
+    pub has_settings_file: bool,
 }
 
 impl Setup {
@@ -46,7 +52,7 @@ impl Setup {
     }
 
     pub fn with_shards(shards: usize) -> Setup {
-        Setup { shards, settings: Vec::new(), disk: Fragile::default() }
+        Setup { shards, settings: Vec::new(), disk: Fragile::default(), has_settings_file: false }
     }
 
     pub fn set(mut self, name: &str, value: impl std::fmt::Display) -> Setup {
@@ -57,7 +63,16 @@ impl Setup {
     fn config(&self, port: u16) -> Config {
         let text = format!("{COMMON_SETTINGS}\nport {port}\n{}", self.settings.join("\n"));
         let mut loader = Loader::new(&self.disk);
-        loader.read_text("the simulation", text.as_bytes()).unwrap();
+        if self.has_settings_file {
+            let path = Path::new(SETTINGS_FILE);
+            if self.disk.contents(path).is_none() {
+                self.disk.create(path).unwrap().write_all(text.as_bytes()).unwrap();
+                self.disk.sync_all();
+            }
+            loader.read_main_file(path, "/".into()).unwrap();
+        } else {
+            loader.read_text("the simulation", text.as_bytes()).unwrap();
+        }
         loader.finish()
     }
 }
@@ -78,6 +93,8 @@ pub struct Node {
     pub peak_bytes: usize,
     /// Whether connections move between its cores, by the policy and at random.
     pub moves_connections: bool,
+    /// As after `SIGSTOP`.
+    pub is_paused: bool,
     spawned: Spawned,
     account: SeparateAccount,
     is_stopped: bool,
@@ -88,7 +105,7 @@ impl Node {
         let plan = plan(setup.shards, fastrand::usize(1..=2));
         let spawned = Spawned::default();
         let host =
-            Host { disk: Uncounted::new(setup.disk.clone()), network: network.clone(), spawned: spawned.clone() };
+            Host { port, disk: Uncounted::new(setup.disk.clone()), network: network.clone(), spawned: spawned.clone() };
         let account = SeparateAccount::open();
         let (order, loops) = account.charge(|| unaccounted(|| build(plan, host, setup.config(port))));
         account.charge(|| drivers::start(&order).unwrap());
@@ -103,6 +120,7 @@ impl Node {
             spawned,
             account,
             moves_connections: one_in(2),
+            is_paused: false,
             is_stopped: false,
         };
         account.charge(|| node.adopt_tasks());
