@@ -78,10 +78,15 @@ impl Shard {
     /// Puts the key at `place` into its histograms, or the counts by RDB version, if `keys` is 1, and takes it out if that is -1.
     #[inline(never)]
     pub(super) fn count_entry(&mut self, db: u16, place: Place, keys: isize) {
-        let Database { table, key_sizes, versions, .. } = &mut self.databases[usize::from(db)];
+        let Database { table, key_sizes, versions, slot_indexes, .. } = &mut self.databases[usize::from(db)];
         let sizes = key_sizes.get_or_insert_default();
         let entry = table.get(place);
         let value = entry.stored();
+        if self.counts_memory
+            && let Some(slot_indexes) = slot_indexes
+        {
+            slot_indexes.count_bytes(entry.key(), keys * (entry.key().len() + value.memory()) as isize);
+        }
         let (by_items, items, by_memory) = match entry.kind() {
             Kind::String => return sizes.add(Measure::StringBytes, Text(value).len(), keys),
             Kind::List => (Measure::ListItems, List(value).len(), Measure::ListMemory),

@@ -62,6 +62,8 @@ struct SlotIndex {
     /// Indexed by the low bits of the mark.
     buckets: Vec<Vec<Mark>>,
     len: usize,
+    /// Of its keys and their values, if the shard counts memory.
+    bytes: usize,
     is_abandoned: bool,
 }
 
@@ -170,6 +172,11 @@ impl SlotIndexes {
 
     fn of_mut(&mut self, slot: u16) -> &mut SlotIndex {
         &mut self.slot_indexes[usize::from(slot) / self.shards]
+    }
+
+    pub fn count_bytes(&mut self, key: &[u8], change: isize) {
+        let index = self.of_mut(slot_of(key));
+        index.bytes = index.bytes.saturating_add_signed(change);
     }
 
     /// A walk over those of `slots` that belong to `shard`, whose indexes these are.
@@ -283,6 +290,12 @@ impl Keys {
 
     pub fn count_in_slot(&self, slot: u16) -> usize {
         self.shard_of_slot(slot).index_of_slot(slot).map_or(0, |index_of_slot| index_of_slot.len)
+    }
+
+    /// What a slot's keys and values take, if that is counted.
+    pub fn bytes_in_slot(&self, slot: u16) -> Option<usize> {
+        let shard = self.shard_of_slot(slot);
+        shard.index_of_slot(slot).filter(|_| shard.counts_memory).map(|index| index.bytes)
     }
 
     /// Up to `limit` keys of a slot.

@@ -343,7 +343,8 @@ impl SlotMigrations {
     /// Takes off the slots in transit those for which there is nothing left to do.
     pub fn settle_transit(&self, has_keys: impl Fn(u16) -> bool, cluster: &mut Cluster) {
         let own = &cluster.master().unwrap_or(cluster.myself()).slots;
-        let with_keys: SlotSet = cluster.in_transit().without(own).iter().filter(|&slot| has_keys(slot)).collect();
+        let has_strays = |slot: &u16| has_keys(*slot) && !cluster.importing().contains_key(slot);
+        let with_keys: SlotSet = cluster.in_transit().without(own).iter().filter(has_strays).collect();
         let mut unsettled = with_keys.with(&self.arriving);
         if let Some(task) = self.current.as_ref().filter(|_| self.attempt.is_some()) {
             unsettled = unsettled.with(&task.slots);

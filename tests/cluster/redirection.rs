@@ -131,3 +131,22 @@ fn while_migrate_waits_only_the_writers_of_its_key_do() {
     mover.check_next("OK");
     writer.check_next("1");
 }
+
+#[test]
+fn a_slots_memory_follows_its_keys() {
+    let server = node(Program::Percore).set("cluster-slot-stats-enabled", "yes").start();
+    let mut client = server.client();
+    client.check("CLUSTER ADDSLOTSRANGE 0 16383", "OK");
+    wait_until("it is up", || is_up(&server));
+    let mut heaviest_after = |requests: &[&str]| {
+        client.run_all(requests);
+        let row = client.call("CLUSTER SLOT-STATS ORDERBY memory-bytes LIMIT 1").items()[0].clone();
+        (row.items()[0].integer(), row.items()[1].field("memory-bytes").integer())
+    };
+    assert_eq!(heaviest_after(&["SET {b}1 12345", "APPEND {b}1 6", "SET {f}1 1"]), (3300, 10));
+    let (slot, bytes) = heaviest_after(&["SETRANGE {f}1 0 2", &format!("HSET {{f}}2 field {}", "x".repeat(5000))]);
+    assert!(slot == 3168 && bytes > 5000);
+    let churn = ["XADD {b}s * a b", "RENAME {b}s {b}1", "SADD {b}2 a", "SADD {b}2 b", "SET {b}2 x", "EXPIRE {b}2 99"];
+    heaviest_after(&churn);
+    assert_eq!(heaviest_after(&["DEL {b}1 {b}2", "DEL {f}1 {f}2"]), (0, 0));
+}

@@ -60,7 +60,9 @@ fn cancel(call: &mut Call) -> Outcome {
 fn status(call: &mut Call) -> Outcome {
     let is_chosen = parse_choice(call)?;
     let member = member(call)?;
-    let tasks: Vec<_> = member.state.migrations.tasks().filter(|task| is_chosen(task)).collect();
+    // A source has a task again when the destination comes back after a cancel.
+    let limit = if call.args.len() > 1 { 1 } else { usize::MAX };
+    let tasks: Vec<_> = member.state.migrations.tasks().filter(|task| is_chosen(task)).take(limit).collect();
     call.reply.array(tasks.len());
     for task in tasks {
         write_task(call.reply, task);

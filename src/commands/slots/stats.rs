@@ -10,8 +10,9 @@ use crate::keyspace::SLOTS;
 use crate::resp::integer;
 use crate::stats::{SlotCost, ticks};
 
-/// Only the first is kept without `cluster-slot-stats-enabled`.
-const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
+const METRICS: [&str; 5] = ["key-count", "memory-bytes", "cpu-usec", "network-bytes-in", "network-bytes-out"];
+
+type Figures = [u64; METRICS.len()];
 
 impl Call<'_> {
     /// Charges a request to its slot. What a script calls is part of the script's own cost.
@@ -28,26 +29,30 @@ impl Call<'_> {
 }
 
 command! {
-    /// Returns the number of keys in this node's slots, and with cluster-slot-stats-enabled their time and traffic.
+    /// Returns the number of keys in this node's slots, and with cluster-slot-stats-enabled their memory, time and traffic.
     "CLUSTER|SLOT-STATS SLOTSRANGE start-slot end-slot | ORDERBY metric [LIMIT limit] [ASC | DESC]", group = Cluster,
     arity = -4, flags = [Loading, Stale, AllShards], run = slot_stats
 }
 
 fn slot_stats(call: &mut Call) -> Outcome {
     let map = slot_map(call)?;
-    let metrics = &METRICS[..if call.rules.config.cluster_slot_stats_enabled { METRICS.len() } else { 1 }];
     let keys = &*call.keys;
+    let has_costs = call.rules.config.cluster_slot_stats_enabled;
+    // Memory is counted only by a server that has started with the setting.
+    let is_kept = [true, has_costs && keys.bytes_in_slot(0).is_some(), has_costs, has_costs, has_costs];
+    let metrics: Vec<usize> = (0..METRICS.len()).filter(|&metric| is_kept[metric]).collect();
     let costs = &call.server.slot_costs;
-    let rows = |first: u16, last: u16| -> Vec<(u16, [u64; 4])> {
+    let rows = |first: u16, last: u16| -> Vec<(u16, Figures)> {
         let row = |slot| {
             let SlotCost { ticks, input_bytes, output_bytes } = costs.get(slot);
-            (slot, [keys.count_in_slot(slot) as u64, ticks::to_micros(ticks), input_bytes, output_bytes])
+            let bytes = keys.bytes_in_slot(slot).unwrap_or(0) as u64;
+            (slot, [keys.count_in_slot(slot) as u64, bytes, ticks::to_micros(ticks), input_bytes, output_bytes])
         };
         (first..=last).filter(|&slot| map.is_in_my_shard(slot)).map(row).collect()
     };
     let rows = match call.args.parse::<Keyword>()?.as_str() {
         "SLOTSRANGE" if call.args.len() == 2 => parse_range(call.args).map(|(first, last)| rows(first, last))?,
-        "ORDERBY" => Ranking::parse(call.args, metrics)?.apply(rows(0, SLOTS as u16 - 1)),
+        "ORDERBY" => Ranking::parse(call.args, &metrics)?.apply(rows(0, SLOTS as u16 - 1)),
         _ => return Err(bad_subcommand(call.args)),
     };
     call.reply.array(rows.len());
@@ -55,7 +60,9 @@ fn slot_stats(call: &mut Call) -> Outcome {
         call.reply.array(2);
         call.reply.integer(slot.into());
         call.reply.map(metrics.len());
-        metrics.iter().zip(figures).for_each(|(name, figure)| call.reply.field(name).count(figure as usize));
+        for &metric in &metrics {
+            call.reply.field(METRICS[metric]).count(figures[metric] as usize);
+        }
     }
     Ok(())
 }
@@ -77,10 +84,10 @@ struct Ranking {
 }
 
 impl Ranking {
-    fn parse(mut args: Args, metrics: &[&str]) -> Result<Ranking, Error> {
+    fn parse(mut args: Args, metrics: &[usize]) -> Result<Ranking, Error> {
         const BAD_LIMIT: Error = Error::new("ERR Limit has to lie in between 1 and 16384 (maximum number of slots).");
         let name: &[u8] = args.parse()?;
-        let metric = metrics.iter().position(|metric| name.eq_ignore_ascii_case(metric.as_bytes()));
+        let metric = metrics.iter().copied().find(|&metric| name.eq_ignore_ascii_case(METRICS[metric].as_bytes()));
         let metric = metric.ok_or(Error::new("ERR Unrecognized sort metric for ORDERBY."))?;
         let mut limit = None;
         let mut ascends = None;
@@ -101,7 +108,7 @@ impl Ranking {
     }
 
     /// Slots that tie stay in their order.
-    fn apply(self, mut rows: Vec<(u16, [u64; 4])>) -> Vec<(u16, [u64; 4])> {
+    fn apply(self, mut rows: Vec<(u16, Figures)>) -> Vec<(u16, Figures)> {
         if self.ascends {
             rows.sort_by_key(|(_, figures)| figures[self.metric]);
         } else {

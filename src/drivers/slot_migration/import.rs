@@ -168,7 +168,7 @@ impl Import<'_> {
         {
             let mut member = self.handle.lock()?;
             let (migrations, cluster) = member.parts();
-            if cluster.now_ms() > deadline_ms {
+            if cluster.now_ms() >= deadline_ms {
                 return Err(Fault::Passing("The source's pause might end before it heard of a takeover".into()));
             }
             migrations.take_over(cluster);

@@ -90,6 +90,14 @@ fn fill(client: &mut Client, has_redis: bool) {
 
 const FILLED_KEYS: u64 = 2 * 9 + 500;
 
+/// A write, and a read with its reply. Redis has only the first without its modules.
+const CUSTOM_TYPES: [(&str, &str, &str); 4] = [
+    ("VADD {b}vectors VALUES 2 1 0 east", "VCARD {b}vectors", "1"),
+    ("JSON.SET {b}json $ [1,2]", "JSON.GET {b}json", r#""[1,2]""#),
+    ("TS.ADD {b}series 5 7", "TS.ADD {b}series 5 8", "-ERR..."),
+    ("BF.INSERT {b}bloom CAPACITY 200000 ITEMS seen", "BF.EXISTS {b}bloom seen", "1"),
+];
+
 /// All that [`fill`] has made, in a form that is the same on every server.
 fn contents(server: &Server) -> Vec<String> {
     let mut client = server.client();
@@ -186,6 +194,8 @@ fn move_there_and_back(other: Program) {
     fill(&mut servers[0].client(), other != Program::Percore);
     order(&servers[0], "SET {bar}stays here");
     ask(&servers[0], r##"FUNCTION LOAD "#!lua name=moved\nredis.register_function('one', function() return 1 end)""##);
+    let customs = if other == Program::Percore { &CUSTOM_TYPES[..] } else { &CUSTOM_TYPES[..1] };
+    servers[0].client().run_all(customs.iter().map(|(write, _, _)| *write));
     let expected = contents(&servers[0]);
     let written = while_writing(&servers[0], || {
         for (from, to, staying) in [(0, 1, [1, 0]), (1, 0, [0, 1])] {
@@ -197,10 +207,15 @@ fn move_there_and_back(other: Program) {
             assert!(ask(&servers[from], "GET {b}string:small").to_string().starts_with("-MOVED"));
             for replica_offset in [0, 3] {
                 wait_for_keys(&servers[from + replica_offset], staying[0]);
-                wait_for_keys(&servers[to + replica_offset], FILLED_KEYS + 2 + staying[1]);
+                wait_for_keys(&servers[to + replica_offset], FILLED_KEYS + customs.len() as u64 + 2 + staying[1]);
                 check_contents(&servers[to + replica_offset], &expected);
             }
+            for (_, read, reply) in customs {
+                servers[to].client().check(*read, reply);
+            }
             assert_eq!(ask(&servers[to], "FCALL one 0").integer(), 1);
+            let big_set = servers[to].client().info("commandstats").text("cmdstat_sadd").to_owned();
+            assert!(!big_set.starts_with("calls=1,"), "a big value comes in pieces");
         }
     });
     wait_until("the replica has every write", || has_writes(&servers[3], written));
@@ -331,6 +346,51 @@ fn an_import_starts_over_after_a_broken_link_and_after_a_crash_of_the_source() {
     wait_until("nothing is in transit", || {
         !std::fs::read_to_string(servers[0].dir().join("nodes.conf")).unwrap().contains("slotsInTransit")
     });
+}
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn a_cancel_and_a_crash_leave_no_copy_between_percore_and_redis_8() {
+    for programs in [[Program::Percore, Program::Redis8], [Program::Redis8, Program::Percore]] {
+        let mut servers =
+            form([programs[0], programs[1], Program::Percore].map(|it| launch(it).set("appendonly", "yes")));
+        fill_with_many(&servers[0]);
+        let written = while_writing(&servers[0], || {
+            let task = stall_import(&servers);
+            assert_eq!(ask(&servers[1], "CLUSTER MIGRATION CANCEL ALL").integer(), 1);
+            wait_for_state(&servers[0], &task, "failed");
+            wait_for_keys(&servers[1], 0);
+        });
+        let task = stall_import(&servers);
+        servers[0].restart(&[]);
+        wait_for_state(&servers[1], &task, "completed");
+        assert!(has_writes(&servers[1], written) && stored_keys(&servers[1]) == MANY_KEYS + 2);
+        wait_for_keys(&servers[0], 0);
+    }
+}
+
+#[test]
+fn a_destination_makes_no_claim_that_is_late_or_that_too_few_replicas_back() {
+    let servers = cluster(3);
+    let [source, destination, _] = &servers[..] else { unreachable!() };
+    order(source, "CONFIG SET cluster-slot-migration-write-pause-timeout 100");
+    order(destination, "CONFIG SET min-replicas-to-ack 1");
+    let written = while_writing(source, || {
+        let task = import(destination);
+        let wait_for_error = |server: &Server, text: &str| {
+            let has_it = |found: Reply| found.field("last_error").text().contains(text);
+            wait_until(text, || status(server, &task).is_some_and(has_it));
+        };
+        wait_for_error(destination, "min-replicas-to-ack");
+        order(destination, "CONFIG SET min-replicas-to-ack 0 cluster-slot-migration-write-pause-timeout 0");
+        wait_for_error(destination, "pause might end");
+        wait_for_error(source, "Write pause timeout");
+        for server in [source, destination] {
+            order(server, "CONFIG SET cluster-slot-migration-write-pause-timeout 60000");
+        }
+        wait_for_state(destination, &task, "completed");
+    });
+    assert!(has_writes(destination, written));
 }
 
 #[test]
