@@ -91,8 +91,9 @@ impl Intake {
 ///
 /// The source pauses when it hears an offset that is near the stream's end, and does not say when that was. So the time
 /// of the last offset that was further back, or else of the first, stands for the start of the pause.
-#[derive(Default)]
 pub struct Acknowledger {
+    /// How much of the stream had come by the end of the snapshot.
+    piled_bytes: u64,
     /// Each offset from that one on, and when it was first told.
     told: VecDeque<(u64, u64)>,
     last_ms: u64,
@@ -100,19 +101,25 @@ pub struct Acknowledger {
 }
 
 impl Acknowledger {
+    pub fn new(piled_bytes: u64) -> Acknowledger {
+        Acknowledger { piled_bytes, told: VecDeque::new(), last_ms: 0, was_following: false }
+    }
+
+    pub fn stage(&self, applied: u64) -> Stage {
+        if applied < self.piled_bytes { Stage::CatchingUp } else { Stage::Following }
+    }
+
     /// What to send now. `received` is how much of the stream has been read.
-    pub fn poll(
-        &mut self,
-        stage: Stage,
-        applied: u64,
-        received: u64,
-        now_ms: u64,
-        settings: Settings,
-    ) -> Option<Vec<u8>> {
+    pub fn poll(&mut self, applied: u64, received: u64, now_ms: u64, settings: Settings) -> Option<Vec<u8>> {
         while self.told.get(1).is_some_and(|&(offset, _)| received.saturating_sub(offset) > settings.max_lag_bytes) {
             self.told.pop_front();
         }
+        let stage = self.stage(applied);
         let is_following = stage == Stage::Following;
+        // This offset could bring on a pause, which would then last through the rest of the pile.
+        if !is_following && self.piled_bytes - applied <= settings.max_lag_bytes {
+            return None;
+        }
         let is_new_offset = self.told.back().is_none_or(|&(offset, _)| offset != applied);
         let wait_ms = if is_new_offset || is_following != self.was_following { ACK_PERIOD_MS } else { ACK_REPEAT_MS };
         if !self.told.is_empty() && now_ms < self.last_ms + wait_ms {

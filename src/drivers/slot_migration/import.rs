@@ -129,14 +129,13 @@ impl Import<'_> {
         let handle = self.handle;
         let start = self.applier.progress().applied_bytes;
         let mut intake = Intake::of_stream(self.task.slots.clone(), bearing_of);
-        let mut acknowledger = Acknowledger::default();
+        let mut acknowledger = Acknowledger::new(pile.bytes.bytes() as u64);
         let mut received = 0;
         let mut heard_ms = handle.now_ms();
         while !intake.has_ended() {
-            let stage = if pile.chunks.is_empty() { Stage::Following } else { Stage::CatchingUp };
-            handle.enter(stage)?;
             let applied = self.applier.progress().applied_bytes - start;
-            if let Some(ack) = acknowledger.poll(stage, applied, received, handle.now_ms(), handle.settings()) {
+            handle.enter(acknowledger.stage(applied))?;
+            if let Some(ack) = acknowledger.poll(applied, received, handle.now_ms(), handle.settings()) {
                 stream.send(&ack).await?;
             }
             if let Some(chunk) = self.next_chunk(stream, &mut pile).await? {

@@ -174,9 +174,9 @@ fn a_destination_lets_in_only_writes_to_the_slots() {
 
 #[test]
 fn the_time_for_a_claim_runs_from_before_the_source_can_have_paused() {
-    let mut acknowledger = Acknowledger::default();
+    let mut acknowledger = Acknowledger::new(0);
     let mut tell = |applied, received, now_ms| {
-        let is_told = acknowledger.poll(Stage::Following, applied, received, now_ms, SETTINGS).is_some();
+        let is_told = acknowledger.poll(applied, received, now_ms, SETTINGS).is_some();
         (is_told, acknowledger.claim_deadline_ms(SETTINGS))
     };
     assert_eq!(tell(0, 0, 1000), (true, 6000));
@@ -186,4 +186,13 @@ fn the_time_for_a_claim_runs_from_before_the_source_can_have_paused() {
     // This node stands still, and then says the same again.
     assert_eq!(tell(950, 1000, 30_000), (true, 7000));
     assert_eq!(tell(1000, 1000, 31_000), (true, 7000));
+}
+
+#[test]
+fn a_destination_is_silent_over_the_last_stretch_of_what_has_piled_up() {
+    let mut acknowledger = Acknowledger::new(1000);
+    let mut tell = |applied| acknowledger.poll(applied, 1000, applied, SETTINGS);
+    assert_eq!(tell(899), Some(encode("CLUSTER SYNCSLOTS ACK streaming-buffer 899")));
+    assert_eq!(tell(950), None);
+    assert_eq!(tell(1000), Some(encode("CLUSTER SYNCSLOTS ACK wait-stream-eof 1000")));
 }

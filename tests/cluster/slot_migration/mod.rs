@@ -362,6 +362,11 @@ fn a_cancel_and_a_crash_leave_no_copy_between_percore_and_redis_8() {
             wait_for_keys(&servers[1], 0);
         });
         let task = stall_import(&servers);
+        if programs[0] == Program::Redis8 {
+            // Its forked child would outlive a kill, and go on sending.
+            servers[0].client().send("SHUTDOWN NOSAVE NOW");
+            servers[0].wait_for_exit();
+        }
         servers[0].restart(&[]);
         wait_for_state(&servers[1], &task, "completed");
         assert!(has_writes(&servers[1], written) && stored_keys(&servers[1]) == MANY_KEYS + 2);
