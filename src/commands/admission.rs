@@ -98,7 +98,7 @@ fn redirect_to_master(command: &Command, caller: Caller, rules: &Rules) -> Resul
     }
 }
 
-fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
+pub fn admit_from_listener(command: &Command, caller: Caller) -> Result<(), Error> {
     if caller.mode.contains(Mode::MONITOR) && command.is_any([Flag::Write, Flag::ReadOnly, Flag::MayReplicate]) {
         return Err(Error::new("ERR Replica can't interact with the keyspace"));
     }
