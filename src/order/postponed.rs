@@ -60,7 +60,8 @@ pub(super) fn may_copy_much(keys: &mut Keys, command: &Command, args: Args, call
     if reads_only_its_keys && !caller.mode.intersects(Mode::RIGHTS_CHANGED | Mode::APPLIER) {
         keys.db = caller.db;
         command.for_each_key(args, |index, _| {
-            has_big_value |= keys.peek(args.word(index)).is_some_and(|entry| entry.memory() >= MIN_VALUE_BYTES);
+            has_big_value |=
+                keys.peek(args.word(index)).is_some_and(|entry| entry.stored().saved_bytes() >= MIN_VALUE_BYTES);
         });
     }
     has_big_value
