@@ -62,9 +62,9 @@ mod waiting;
 
 // The commands themselves.
 
-pub use admission::{Request, admit, admit_nested, authorize};
+pub use admission::{Request, admit, admit_from_listener, admit_nested, authorize};
 pub use call::{Call, CallContext};
-pub use client::set_library;
+pub use client::{describe as describe_client, set_library};
 pub use declaration::{COMMANDS, Command, Flag, Group, Guessed, Handler, Join, Prefetch, Role};
 pub use held_counts::HeldCounts;
 pub use introspection::reference;

@@ -18,6 +18,7 @@ use socket2::{SockRef, TcpKeepalive};
 use super::resolver::Resolver;
 use super::spawn_thread;
 use super::task::Priority;
+use crate::clients::Clients;
 use crate::cluster::{Host, membership};
 use crate::config::Config;
 use crate::io::clock::Clock;
@@ -54,12 +55,14 @@ pub(crate) struct Proxies {
 
 impl Proxies {
     pub fn start(order: &Arc<Order>) -> io::Result<Proxies> {
+        let clients = Arc::<Clients>::default();
         let start = |index: usize| {
+            let clients = clients.clone();
             let poll = Poll::new()?;
             let inbox = Arc::new(ProxyInbox { arrivals: SegQueue::new(), waker: Waker::new(poll.registry(), WAKER)? });
             let own = inbox.clone();
             spawn_thread(&format!("proxy-{index}"), Priority::Normal, order, move |order| {
-                ProxyThread::new(order, poll).run(index, &own)
+                ProxyThread::new(order, clients, poll).run(index, &own)
             })?;
             Ok(inbox)
         };
@@ -92,10 +95,10 @@ struct ProxyThread<'a> {
 }
 
 impl<'a> ProxyThread<'a> {
-    fn new(order: &'a Arc<Order>, poll: Poll) -> ProxyThread<'a> {
+    fn new(order: &'a Arc<Order>, clients: Arc<Clients>, poll: Poll) -> ProxyThread<'a> {
         let rules = order.rules();
         let clock = Clock::start();
-        let proxy = Proxy::new(order.server.clone(), rules.clone(), clock.now_ms());
+        let proxy = Proxy::new(order.server.clone(), clients, rules.clone(), clock.now_ms());
         ProxyThread { order, rules, proxy, clock, poll, sockets: HashMap::default(), resolver: Resolver::default() }
     }
 

@@ -45,15 +45,25 @@ fn step(input: &[u8]) -> Result<Option<(usize, usize)>, Malformed> {
     Ok((len <= input.len()).then_some((len, inner)))
 }
 
-/// The items of a whole reply, if it is an array.
+/// The items of a whole reply, if it is an array or a push.
 pub(super) fn items(reply: &[u8]) -> Option<Vec<&[u8]>> {
-    let (header_bytes, count) = step(reply).ok()?.filter(|_| reply.starts_with(b"*"))?;
+    let (header_bytes, count) = step(reply).ok()?.filter(|_| matches!(reply[0], b'*' | b'>'))?;
     let mut rest = &reply[header_bytes..];
     let next_item = |_| {
         let len = Framer::default().frame(rest).ok()??;
         rest.split_off(..len)
     };
     (0..count).map(next_item).collect()
+}
+
+/// The bytes of a whole reply, if it is a string.
+pub(super) fn text(reply: &[u8]) -> Option<&[u8]> {
+    let body = reply[memchr::memchr(b'\n', reply)? + 1..].strip_suffix(b"\r\n")?;
+    match reply[0] {
+        b'$' => Some(body),
+        b'=' => body.strip_prefix(b"txt:"),
+        _ => None,
+    }
 }
 
 pub(super) fn error_text(reply: &[u8]) -> Option<&[u8]> {

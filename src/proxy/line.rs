@@ -30,7 +30,8 @@ const MAX_BACKOFF_MS: u64 = 100;
 const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 const OVERTAKEN: Error =
     Error::new("TRYAGAIN The command was not run: it was refused, and a later one for its key was not");
-const ASTRAY: Error = Error::new("TRYAGAIN The command was not run: the nodes disagree on the owner of its slot");
+pub(super) const ASTRAY: Error =
+    Error::new("TRYAGAIN The command was not run: the nodes disagree on the owner of its slot");
 
 enum State {
     Waiting,
@@ -72,7 +73,7 @@ pub(super) enum Watch {
 }
 
 pub(super) struct Line {
-    session: Id,
+    pub session: Id,
     pub login: Rc<Login>,
     pub watch: Watch,
     /// How many entries each request has.

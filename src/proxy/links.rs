@@ -41,6 +41,7 @@ pub(super) enum Lane {
     Shared,
     Blocking(Id),
     Watching(Id),
+    Listening(Id),
 }
 
 /// Names a part among all that are in flight.
@@ -58,6 +59,14 @@ pub(super) enum Answer {
     Unsent(Error),
     /// The part left, and its link broke.
     Lost(Error),
+}
+
+/// What happens on a listening link.
+pub(super) enum Heard {
+    Push(Vec<u8>),
+    /// To the part with this number: its error, or else the reply that marks its end.
+    Answer(u64, Answer),
+    Closed,
 }
 
 /// A part that is in flight. It may be several commands, and then the last one's reply is its answer.
@@ -105,7 +114,12 @@ struct NodeConnection {
 
 impl NodeConnection {
     /// Takes the whole replies out of the input. An error is for all who still wait.
-    fn read(&mut self, answers: &mut Vec<(PartId, Answer)>) -> Result<(), Error> {
+    fn read(
+        &mut self,
+        id: Id,
+        answers: &mut Vec<(PartId, Answer)>,
+        heard: &mut Vec<(Id, Id, Heard)>,
+    ) -> Result<(), Error> {
         let node = &self.destination.0;
         let babble = || Error::from(format!("ERR The node at {node} has sent the proxy something that is no reply"));
         let mut rest = &self.input[..];
@@ -115,6 +129,16 @@ impl NodeConnection {
                 let refused = |text| Error::quoting(&format!("ERR The node at {node} refuses the proxy: "), text, "");
                 frame::error_text(reply).map_or(Ok(()), |text| Err(refused(text)))?;
                 self.is_greeted = true;
+            } else if let Lane::Listening(session) = self.lane {
+                if reply.starts_with(b">") {
+                    heard.push((session, id, Heard::Push(reply.to_vec())));
+                } else if frame::error_text(reply).is_some() {
+                    self.awaited.front_mut().ok_or_else(babble)?.first_error = Some(reply.to_vec());
+                } else {
+                    let Awaited { receipt, first_error, .. } = self.awaited.pop_front().ok_or_else(babble)?;
+                    let answer = Answer::Reply(first_error.unwrap_or_else(|| reply.to_vec()));
+                    heard.push((session, id, Heard::Answer(receipt.number, answer)));
+                }
             } else if let Some(answer) = self.awaited.front_mut().ok_or_else(babble)?.hear(reply) {
                 answers.extend(self.awaited.pop_front().map(|awaited| (awaited.receipt, Answer::Reply(answer))));
             }
@@ -142,6 +166,8 @@ pub(super) struct NodeConnections {
     loaded: Vec<Id>,
     pub actions: Vec<Action>,
     pub answers: Vec<(PartId, Answer)>,
+    /// Each with its session and its link.
+    pub heard: Vec<(Id, Id, Heard)>,
 }
 
 /// What sessions ask.
@@ -197,7 +223,7 @@ impl NodeConnections {
         link.awaited.push_back(Awaited { receipt, replies_left: commands, first_error: None });
     }
 
-    /// Closes a session's own links, which ends its wait or its watches on the nodes. Nothing on them is answered.
+    /// Closes a session's own links, which ends its wait, its watches or its subscriptions on the nodes. Nothing on them is answered.
     pub fn release(&mut self, lane: Lane) {
         for id in self.pool.remove(&lane).into_iter().flat_map(HashMap::into_values) {
             self.links.remove(&id);
@@ -225,7 +251,7 @@ impl NodeConnections {
         if !link.is_greeted {
             self.loaded.push(id);
         }
-        if let Err(error) = link.read(&mut self.answers) {
+        if let Err(error) = link.read(id, &mut self.answers, &mut self.heard) {
             self.close(id, |_| Answer::Reply(super::encode_error(&error)));
         }
     }
@@ -248,7 +274,13 @@ impl NodeConnections {
     fn close(&mut self, id: Id, answer: impl Fn(&NodeConnection) -> Answer) {
         let Some(link) = self.links.remove(&id) else { return };
         self.pool.get_mut(&link.lane).expect("a link is in the pool").remove(&link.destination);
-        self.answers.extend(link.awaited.iter().map(|awaited| (awaited.receipt, answer(&link))));
+        let answers = link.awaited.iter().map(|awaited| (awaited.receipt, answer(&link)));
+        if let Lane::Listening(session) = link.lane {
+            let answers = answers.map(|(receipt, answer)| Heard::Answer(receipt.number, answer));
+            self.heard.extend(answers.chain([Heard::Closed]).map(|heard| (session, id, heard)));
+        } else {
+            self.answers.extend(answers);
+        }
         self.actions.push(Action::Close(id));
     }
 
@@ -261,7 +293,7 @@ impl NodeConnections {
     /// Closes the links that are idle or overdue, and returns the bytes that the others hold.
     pub fn tick(&mut self, config: &Config, now_ms: u64) -> usize {
         let is_spent = |link: &NodeConnection| match link.awaited.is_empty() {
-            true => now_ms - link.active_ms > IDLE_MS && !matches!(link.lane, Lane::Watching(_)),
+            true => now_ms - link.active_ms > IDLE_MS && !matches!(link.lane, Lane::Watching(_) | Lane::Listening(_)),
             false => link.is_overdue(config, now_ms),
         };
         let spent: Vec<_> = self.links.iter().filter(|(_, link)| is_spent(link)).map(|(&id, _)| id).collect();

@@ -5,11 +5,14 @@
 
 mod dialogue;
 mod frame;
+mod info;
 mod line;
 mod links;
 mod request;
 mod routes;
+mod scan;
 mod session;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod transaction;
@@ -22,7 +25,7 @@ use foldhash::{HashMap, HashSet};
 
 pub use routes::Node;
 
-use crate::clients::{Caller, Client, ClientAddress, Endpoints};
+use crate::clients::{Caller, Client, ClientAddress, Clients, Endpoints};
 use crate::connection::{PROTECTED_MODE, TOO_MANY_CLIENTS};
 use crate::resp::{Error, Replies};
 use crate::server::{Rules, Server};
@@ -72,6 +75,7 @@ struct Network {
 struct SessionEnvironment<'a> {
     rules: &'a Rules,
     server: &'a Server,
+    clients: &'a Clients,
     network: &'a mut Network,
 }
 
@@ -84,6 +88,8 @@ impl SessionEnvironment<'_> {
 
 pub struct Proxy {
     server: Arc<Server>,
+    /// Those of all the proxy's threads.
+    clients: Arc<Clients>,
     rules: Arc<Rules>,
     network: Network,
     sessions: HashMap<Id, Box<Session>>,
@@ -95,13 +101,13 @@ pub struct Proxy {
 
 /// What the driver reports.
 impl Proxy {
-    pub fn new(server: Arc<Server>, rules: Arc<Rules>, now_ms: u64) -> Proxy {
+    pub fn new(server: Arc<Server>, clients: Arc<Clients>, rules: Arc<Rules>, now_ms: u64) -> Proxy {
         let routes = Routes::new(rules.slots.clone().expect("only a node has a proxy"), &rules.config);
         let links = NodeConnections::default();
         let max_links = rules.config.maxclients;
         let network = Network { routes, links, max_links, figures: ProxyCounters::default(), now_ms };
         let (sessions, stirred, backing_off) = Default::default();
-        Proxy { server, rules, network, sessions, stirred, backing_off, next_tick_ms: now_ms }
+        Proxy { server, clients, rules, network, sessions, stirred, backing_off, next_tick_ms: now_ms }
     }
 
     /// Starts a turn. The time never goes back.
@@ -124,7 +130,8 @@ impl Proxy {
         let Rules { config, users, .. } = &*self.rules;
         let is_local = endpoints.is_local;
         let address = ClientAddress { id: id.0, core: 0, connection: 0 };
-        let client = Client::new(address, endpoints, users.default_user().clone(), self.network.now_ms);
+        let client = Arc::new(Client::new(address, endpoints, users.default_user().clone(), self.network.now_ms));
+        self.clients.admit(&client, usize::MAX);
         let mut session = Box::new(Session::new(id, client, Caller::new(users)));
         let is_full = self.server.proxy.enter() > config.maxclients;
         let is_shut_out = self.rules.shuts_out(is_local);
@@ -183,6 +190,12 @@ impl Proxy {
                 self.stirred.insert(receipt.session);
             }
         }
+        for (id, link, heard) in take(&mut self.network.links.heard) {
+            if let Some(session) = self.sessions.get_mut(&id) {
+                session.hear(link, heard, &mut self.network);
+                self.stirred.insert(id);
+            }
+        }
         self.stirred.extend(self.backing_off.drain(..));
         for id in take(&mut self.stirred) {
             self.serve(id);
@@ -195,7 +208,13 @@ impl Proxy {
     pub fn patience_ms(&self) -> u64 {
         let links = &self.network.links;
         match () {
-            _ if !(self.stirred.is_empty() && links.answers.is_empty() && links.actions.is_empty()) => 0,
+            _ if !(self.stirred.is_empty()
+                && links.answers.is_empty()
+                && links.heard.is_empty()
+                && links.actions.is_empty()) =>
+            {
+                0
+            }
             _ if !self.backing_off.is_empty() => RETRY_MS,
             _ => self.next_tick_ms.saturating_sub(self.network.now_ms),
         }
@@ -214,14 +233,18 @@ impl Proxy {
             self.network.figures.limit_disconnections += 1;
             return self.close(id);
         }
-        let output =
-            session.advance(&mut SessionEnvironment { rules, server: &self.server, network: &mut self.network });
+        let output = session.advance(&mut SessionEnvironment {
+            rules,
+            server: &self.server,
+            clients: &self.clients,
+            network: &mut self.network,
+        });
         if !output.is_empty() {
             self.network.links.actions.push(Action::Send(id, output));
         }
         if session.is_finished() {
             self.close(id);
-        } else if session.dialogue.line.is_backing_off() {
+        } else if session.is_backing_off(now_ms) {
             self.backing_off.push(id);
         }
     }
@@ -229,7 +252,8 @@ impl Proxy {
     fn close(&mut self, id: Id) {
         if self.sessions.remove(&id).is_some() {
             self.server.proxy.leave();
-            for lane in [Lane::Blocking(id), Lane::Watching(id)] {
+            self.clients.remove(id.0);
+            for lane in [Lane::Blocking(id), Lane::Watching(id), Lane::Listening(id)] {
                 self.network.links.release(lane);
             }
             self.network.links.actions.push(Action::Close(id));
@@ -246,7 +270,7 @@ impl Proxy {
             buffer_bytes += session.trim();
             if session.has_outstayed(config, now_ms) || users.with_id(session.dialogue.caller.user).is_none() {
                 leaving.push(id);
-            } else if session.is_over_limit(config, now_ms) {
+            } else if session.is_over_limit(config, now_ms) || session.dialogue.tend_subscriptions(&mut self.network) {
                 self.stirred.insert(id);
             }
         }

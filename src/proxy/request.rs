@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use smallvec::{SmallVec, smallvec};
 
-use super::frame;
 use super::routes::{Node, Routes};
+use super::{frame, info, scan};
 use crate::commands::slots::common_slot;
 use crate::commands::{self, Command, Flag, Group, Role};
 use crate::keyspace::slot_of;
@@ -70,7 +70,7 @@ impl Part {
     }
 }
 
-/// How the answers to a request's parts make its reply. The first error among them always does.
+/// How the answers to a request's parts make its reply. As a rule, the first error among them does.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Join {
     First,
@@ -80,12 +80,24 @@ pub(super) enum Join {
     Concatenation,
     /// Arrays of flags, of which each must be set in all.
     Conjunction,
+    /// Each master's `RANDOMKEY` and `DBSIZE`.
+    RandomKey,
+    Info,
+    Page(scan::Cursor),
+    Review(Box<scan::Review>),
 }
 
 impl Join {
     pub fn write(&self, answers: &[Vec<u8>], out: &mut Replies) {
-        match (answers, answers.iter().find(|answer| frame::error_text(answer).is_some())) {
-            ([only], _) | (_, Some(only)) => out.raw(only),
+        let essential = match self {
+            Join::Info => &answers[..1],
+            Join::Review(_) => &[],
+            _ => answers,
+        };
+        let is_plain = !matches!(self, Join::Info | Join::Page(_) | Join::Review(_));
+        match (answers, essential.iter().find(|answer| frame::error_text(answer).is_some())) {
+            (_, Some(error)) => out.raw(error),
+            ([only], _) if is_plain => out.raw(only),
             _ if self.merge(answers, out).is_some() => {}
             _ => out.error(b"ERR The proxy cannot join the replies of the nodes"),
         }
@@ -96,6 +108,10 @@ impl Join {
         let arrays = || answers.iter().map(|answer| frame::items(answer)).collect::<Option<Vec<_>>>();
         let items: Vec<&[u8]> = match self {
             Join::First => return answers.first().map(|first| out.raw(first)),
+            Join::RandomKey => return random_key(answers).map(|key| out.raw(key)),
+            Join::Info => return info::write(answers, out),
+            Join::Page(cursor) => return cursor.write_page(&answers[0], out),
+            Join::Review(review) => return review.write_page(answers, out),
             Join::Sum => {
                 let sum = answers.iter().try_fold(0i64, |sum, answer| sum.checked_add(frame::number(answer)?));
                 return sum.map(|sum| out.integer(sum));
@@ -113,6 +129,20 @@ impl Join {
         items.iter().for_each(|item| out.raw(item));
         Some(())
     }
+}
+
+/// Each key is as likely as any other, however many its master has.
+fn random_key(answers: &[Vec<u8>]) -> Option<&[u8]> {
+    let mut chosen = &answers[0];
+    let mut total = 0u64;
+    for [key, size] in answers.as_chunks().0.iter().filter(|[key, _]| frame::text(key).is_some()) {
+        let size = u64::try_from(frame::number(size)?).ok()?.max(1);
+        total = total.checked_add(size)?;
+        if fastrand::u64(..total) < size {
+            chosen = key;
+        }
+    }
+    Some(chosen)
 }
 
 pub(super) struct ProxiedRequest {
@@ -133,6 +163,7 @@ pub(super) enum Scope {
     Keys,
     ThisNode,
     Masters(Join),
+    Scan,
 }
 
 impl Scope {
@@ -141,6 +172,9 @@ impl Scope {
         Ok(match command.name() {
             "DBSIZE" => Scope::Masters(Join::Sum),
             "KEYS" => Scope::Masters(Join::Concatenation),
+            "RANDOMKEY" => Scope::Masters(Join::RandomKey),
+            "SCAN" => Scope::Scan,
+            "CONFIG|GET" => Scope::ThisNode,
             "SCRIPT|EXISTS" => Scope::Masters(Join::Conjunction),
             "FLUSHALL" | "FLUSHDB" | "SCRIPT|LOAD" | "SCRIPT|FLUSH" => Scope::Masters(Join::First),
             "FUNCTION|LOAD" | "FUNCTION|DELETE" | "FUNCTION|FLUSH" | "FUNCTION|RESTORE" => Scope::Masters(Join::First),
@@ -156,11 +190,7 @@ impl Scope {
 }
 
 fn unsupported(command: &Command) -> Error {
-    let advice = match command.group {
-        Group::PubSub => "any node's own port has the whole cluster's channels",
-        _ => "send it to a node's own port",
-    };
-    format!("ERR '{}' is not available on the proxy port: {advice}", command.lower_name()).into()
+    format!("ERR '{}' is not available on the proxy port: send it to a node's own port", command.lower_name()).into()
 }
 
 impl ProxiedRequest {
@@ -168,7 +198,21 @@ impl ProxiedRequest {
     pub fn plan(command: &Command, args: Args, routes: &Routes) -> Result<ProxiedRequest, Error> {
         let whole = |target, kind| Part::new(command, encode(args), target, kind);
         let keyless = |node: &Rc<Node>| whole(Target::Node(node.clone()), Kind::Keyless);
+        let asking = |node: &Rc<Node>, words: &[&[u8]]| Part { bytes: encode(words.iter().copied()), ..keyless(node) };
         match Scope::of(command)? {
+            Scope::Scan => scan::plan(args, routes),
+            Scope::ThisNode if command.name() == "INFO" => {
+                let masters = routes.masters.iter().filter(|_| info::has_keyspace(args));
+                let parts = masters.map(|master| asking(master, &[args.word(0), b"keyspace"]));
+                Ok(ProxiedRequest {
+                    parts: [keyless(routes.myself())].into_iter().chain(parts).collect(),
+                    join: Join::Info,
+                })
+            }
+            Scope::Masters(join @ Join::RandomKey) => {
+                let parts = routes.masters.iter().flat_map(|master| [keyless(master), asking(master, &[b"DBSIZE"])]);
+                any_master(routes).map(|_| ProxiedRequest { parts: parts.collect(), join })
+            }
             Scope::ThisNode => Ok(keyless(routes.myself()).into()),
             Scope::Masters(join) => {
                 any_master(routes).map(|_| ProxiedRequest { parts: routes.masters.iter().map(keyless).collect(), join })

@@ -1,14 +1,17 @@
 //! Which node serves each slot: by this node's slot map, and by the redirections that have come since it was made.
 
 use std::fmt;
+use std::hash::Hash;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use xxhash_rust::xxh3::Xxh3;
 
 use super::frame;
 use crate::cluster::{NodeIndex, SlotMap, membership};
 use crate::config::Config;
+use crate::keyspace::SLOTS;
 
 /// Where the proxy reaches a node.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -55,8 +58,12 @@ pub(super) struct Routes {
     is_tls: bool,
     /// In the map's order.
     nodes: Vec<Rc<Node>>,
-    /// Each node that owns a slot in the map.
+    /// Each node that owns a slot in the map, in the same order on every node, and how many it owns.
     pub masters: Vec<Rc<Node>>,
+    pub slot_counts: Vec<usize>,
+    /// Of who the masters are, and of which has each slot. Nodes with the same map agree on them.
+    pub masters_hash: u64,
+    pub slots_hash: u64,
     moved: HashMap<u16, Rc<Node>>,
 }
 
@@ -65,8 +72,31 @@ impl Routes {
         let is_tls = config.tls_cluster;
         let others = map.addresses()[1..].iter().map(|it| Node { host: it.ip.clone(), port: it.port_for(is_tls) });
         let nodes: Vec<_> = [myself(config)].into_iter().chain(others).map(Rc::new).collect();
-        let masters = map.owners().map(|owner| nodes[owner.position()].clone()).collect();
-        Routes { map, is_tls, nodes, masters, moved: HashMap::default() }
+        let address = |owner: &NodeIndex| (&map.addresses()[owner.position()].ip, nodes[owner.position()].port);
+        let mut owners: Vec<_> = map.owners().collect();
+        owners.sort_by_key(address);
+        let mut masters_hash = Xxh3::new();
+        let mut places = vec![0u32; nodes.len()];
+        for (place, owner) in (0..).zip(&owners) {
+            address(owner).hash(&mut masters_hash);
+            places[owner.position()] = place;
+        }
+        let mut slots_hash = masters_hash.clone();
+        let mut slot_counts = vec![0; owners.len()];
+        for (slot, owner) in (0..SLOTS as u16).filter_map(|slot| Some((slot, map.owner(slot)?))) {
+            (slot, places[owner.position()]).hash(&mut slots_hash);
+            slot_counts[places[owner.position()] as usize] += 1;
+        }
+        Routes {
+            masters: owners.iter().map(|owner| nodes[owner.position()].clone()).collect(),
+            slot_counts,
+            masters_hash: masters_hash.digest(),
+            slots_hash: slots_hash.digest(),
+            map,
+            is_tls,
+            nodes,
+            moved: HashMap::default(),
+        }
     }
 
     pub fn is_from(&self, map: &Arc<SlotMap>, config: &Config) -> bool {

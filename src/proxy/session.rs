@@ -1,10 +1,12 @@
 //! One client of the proxy: its input, its output, and their limits.
 
 use std::mem::take;
+use std::sync::Arc;
 
 use super::dialogue::Dialogue;
 use super::line::Line;
-use super::{Id, MAX_REPLY_BYTES, SessionEnvironment};
+use super::links::Heard;
+use super::{Id, MAX_REPLY_BYTES, Network, SessionEnvironment};
 use crate::clients::{Caller, Client, Mode};
 use crate::commands;
 use crate::config::Config;
@@ -33,10 +35,10 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn new(id: Id, client: Client, caller: Caller) -> Session {
+    pub fn new(id: Id, client: Arc<Client>, caller: Caller) -> Session {
         Session {
             active_ms: client.connected_ms,
-            dialogue: Dialogue { client, caller, transaction: None, line: Line::new(id) },
+            dialogue: Dialogue { client, caller, transaction: None, subscriptions: None, line: Line::new(id) },
             input: Vec::new(),
             start: 0,
             parser: Parser::default(),
@@ -78,6 +80,19 @@ impl Session {
         was_backlogged && !self.is_backlogged() || self.is_finished()
     }
 
+    pub fn hear(&mut self, link: Id, heard: Heard, network: &mut Network) {
+        self.output.protocol = self.dialogue.caller.protocol;
+        if let Some(subscriptions) = &mut self.dialogue.subscriptions {
+            subscriptions.hear(link, heard, network, &mut self.output);
+        }
+    }
+
+    /// Whether it is to be looked at again within a few milliseconds.
+    pub fn is_backing_off(&self, now_ms: u64) -> bool {
+        let Dialogue { line, subscriptions, .. } = &self.dialogue;
+        line.is_backing_off() || subscriptions.as_ref().is_some_and(|subscriptions| subscriptions.is_due_soon(now_ms))
+    }
+
     /// Does all that can be done, and returns what to send.
     pub fn advance(&mut self, context: &mut SessionEnvironment) -> Vec<u8> {
         loop {
@@ -87,18 +102,29 @@ impl Session {
                 break;
             }
             self.dialogue.line.forward(context.network);
-            if !self.dialogue.line.release(&mut self.output) {
+            let has_released = self.dialogue.line.release(&mut self.output);
+            if !self.dialogue.advance_subscriptions(context.network, &mut self.output) && !has_released {
                 break;
             }
             self.active_ms = context.network.now_ms;
         }
         self.unsent_bytes += self.output.len();
+        self.publish();
         self.output.take_plain().expect("nothing is held by reference")
+    }
+
+    /// Brings what `CLIENT LIST` shows up to date.
+    fn publish(&self) {
+        let mut profile = self.dialogue.client.profile();
+        profile.caller = self.dialogue.caller;
+        profile.activity.last_active_ms = self.active_ms;
+        profile.activity.input_bytes = self.input.len() - self.start;
+        profile.activity.output_bytes = self.unsent_bytes;
     }
 
     fn plan(&mut self, context: &mut SessionEnvironment) {
         let mut spans = Vec::<Span>::new();
-        while self.dialogue.line.has_room() && !self.is_backlogged() && !self.mode().contains(Mode::QUITTING) {
+        while self.dialogue.has_room() && !self.is_backlogged() && !self.mode().contains(Mode::QUITTING) {
             let max_bulk_bytes = context.rules.config.proto_max_bulk_len;
             let limits = Limits { max_bulk_bytes, authenticated: self.mode().contains(Mode::AUTHENTICATED) };
             spans.clear();
@@ -138,29 +164,37 @@ impl Session {
     /// Whether it has been told all that it ever will be.
     pub fn is_finished(&self) -> bool {
         let line = &self.dialogue.line;
-        self.unsent_bytes == 0
-            && (self.mode().contains(Mode::QUITTING) && line.is_empty() || self.has_input_ended && line.is_blocked())
+        let is_revoked = self.dialogue.subscriptions.as_ref().is_some_and(|subscriptions| subscriptions.is_revoked);
+        is_revoked
+            || self.unsent_bytes == 0
+                && (self.mode().contains(Mode::QUITTING) && line.is_empty()
+                    || self.has_input_ended && line.is_blocked())
     }
 
     pub fn has_outstayed(&self, config: &Config, now_ms: u64) -> bool {
         let is_idle = self.dialogue.line.is_empty() && now_ms - self.active_ms > u64::from(config.timeout_secs) * 1000;
-        is_idle && config.timeout_secs != 0
+        is_idle && config.timeout_secs != 0 && self.dialogue.subscriptions.is_none()
             || self.is_turned_away && now_ms - self.dialogue.client.connected_ms > REFUSAL_MS
     }
 
     fn input_bytes(&self) -> usize {
-        self.input.len() - self.start + self.dialogue.transaction.as_ref().map_or(0, |queued| queued.bytes.len())
+        let Dialogue { transaction, subscriptions, .. } = &self.dialogue;
+        self.input.len() - self.start
+            + transaction.as_ref().map_or(0, |queued| queued.bytes.len())
+            + subscriptions.as_ref().map_or(0, |subscriptions| subscriptions.name_bytes)
     }
 
     pub fn is_over_limit(&mut self, config: &Config, now_ms: u64) -> bool {
-        let output_bytes = self.unsent_bytes + self.dialogue.line.answer_bytes;
+        let held_bytes = self.dialogue.subscriptions.as_ref().map_or(0, |subscriptions| subscriptions.held_bytes());
+        let output_bytes = self.unsent_bytes + self.output.len() + self.dialogue.line.answer_bytes + held_bytes;
         let (most_in, most_out) = match self.mode().contains(Mode::AUTHENTICATED) {
             true => (config.client_query_buffer_limit, MAX_REPLY_BYTES),
             // Its input is judged once it waits, since what follows `AUTH` in a pipeline may be of any length.
             false if self.is_backlogged() => (UNAUTHENTICATED_BYTES, UNAUTHENTICATED_BYTES),
             false => (config.client_query_buffer_limit, UNAUTHENTICATED_BYTES),
         };
-        let limit = &config.client_output_buffer_limit.normal;
+        let limits = &config.client_output_buffer_limit;
+        let limit = if self.mode().contains(Mode::SUBSCRIBED) { &limits.pubsub } else { &limits.normal };
         self.input_bytes() > most_in
             || output_bytes > most_out
             || limit.is_broken_by(output_bytes as u64, &mut self.over_soft_limit_since_ms, now_ms)

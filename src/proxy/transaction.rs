@@ -23,7 +23,9 @@ impl Transaction {
 
     pub fn queue(&mut self, command: &Command, args: Args) -> Outcome {
         let is_harmless = matches!(command.name(), "PING" | "ECHO" | "UNWATCH");
-        if !is_harmless && matches!(Scope::of(command), Ok(Scope::Masters(_)) | Err(_)) {
+        if !is_harmless && matches!(Scope::of(command), Ok(Scope::Masters(_) | Scope::Scan) | Err(_))
+            || command.topic.is_some()
+        {
             let name = command.lower_name();
             return Err(format!("ERR '{name}' is not available in a transaction on the proxy port").into());
         }

@@ -1,6 +1,7 @@
 """Cluster clients, a plain client on the proxy port and redis-benchmark all keep writing while slots move."""
 
 import itertools
+import os
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -116,6 +117,24 @@ def test_clients_run_through_a_reshard(start_server):
     wait_until(lambda: sum(int(count) for count in plain.mget(plain.keys("counter:*"))) == increments())
     assert nodes[2].info("proxy")["proxy_failures"] == 0
     assert all(node.info("commandstats")["cmdstat_restore-asking"]["calls"] >= 3 * len(TAGS) for node in nodes)
+
+
+def test_libraries_take_the_proxy_for_one_server(start_server):
+    proxy_port = free_port()
+    form_cluster(start_server, proxy_port)
+    for protocol in (2, 3):
+        options = {"protocol": protocol, "client_name": "app", "decode_responses": True, "socket_timeout": PATIENCE_S}
+        client = redis.Redis("127.0.0.1", proxy_port, **options)
+        keys = {f"key:{number}": number for number in range(50)}
+        client.mset(keys)
+        assert set(client.scan_iter()) == set(keys) and client.info()["db0"]["keys"] == len(keys)
+        with client.pubsub() as listener:
+            listener.subscribe("news")
+            assert listener.get_message(timeout=PATIENCE_S)["type"] == "subscribe"
+            client.publish("news", "hello")
+            assert listener.get_message(timeout=PATIENCE_S)["data"] == "hello"
+    environment = os.environ | {"REDIS_URL": f"redis://127.0.0.1:{proxy_port}"}
+    subprocess.run(["node", Path(__file__).parent / "node/proxy.test.js"], env=environment, check=True, timeout=150)
 
 
 def test_protected_mode_holds_on_the_proxy_port(tmp_path):

@@ -1,5 +1,6 @@
 //! `cluster-proxy-port`, with a client that knows nothing of clusters.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpStream};
 use std::process::Command;
@@ -91,7 +92,15 @@ fn it_answers_as_one_server_would_or_says_why_not() {
     }
 
     let mut client = site.client();
-    for request in ["SUBSCRIBE c", "SCAN 0", "CONFIG GET *", "MONITOR", "CLIENT REPLY OFF", "ASKING", "WAIT 0 0"] {
+    for request in [
+        "PUBSUB CHANNELS",
+        "CONFIG SET timeout 1",
+        "CLIENT TRACKING ON",
+        "MONITOR",
+        "CLIENT REPLY OFF",
+        "ASKING",
+        "WAIT 0 0",
+    ] {
         assert!(client.call(request).to_string().contains("is not available on the proxy port"), "{request}");
     }
     client.check("SELECT 1", "-ERR SELECT is not allowed in cluster mode");
@@ -247,6 +256,8 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
     assert_eq!(texts(site.servers[0].client().pipeline(["SET b 1", "WAIT 1 0"])), ["OK", "1"]);
     let mut waiter = site.client();
     let mut client = site.client();
+    let mut subscriber = site.client();
+    subscriber.check("SSUBSCRIBE b", r#"["ssubscribe", "b", 1]"#);
     waiter.send("BLPOP {b}jobs 0");
     site.servers[0].client().wait_for_blocked(1);
     client.check("GET b", r#""1""#);
@@ -254,6 +265,8 @@ fn commands_wait_out_the_failover_of_a_master_that_hangs() {
     site.servers[0].freeze();
     client.check("GET b", r#""1""#);
     client.check("INCR b", "2");
+    wait_until("the subscription has followed", || client.call("SPUBLISH b after").integer() == 1);
+    subscriber.check_next(r#"["smessage", "b", "after"]"#);
     assert!(waiter.read().to_string().ends_with("may or may not have run"));
 }
 
@@ -335,4 +348,164 @@ fn the_proxy_does_not_lend_its_clients_the_user_of_its_certificate() {
     };
     assert_eq!(write(&tls), "OK\n");
     assert!(write(&proxy).contains("no permissions"), "{}", write(&proxy));
+}
+
+/// Scans to the end, and calls `between` after each page with the number of pages so far.
+fn scan(client: &mut Client, options: &str, mut between: impl FnMut(usize)) -> BTreeSet<String> {
+    let mut found = BTreeSet::new();
+    let mut cursor = "0".to_owned();
+    for pages in 1.. {
+        let page = client.call(format!("SCAN {cursor} {options}"));
+        found.extend(page.items()[1].items().iter().map(|key| key.text()));
+        cursor = page.items()[0].text();
+        assert!(cursor.parse::<u64>().unwrap() < 1 << 53);
+        if cursor == "0" {
+            break;
+        }
+        between(pages);
+    }
+    found
+}
+
+#[test]
+fn it_shows_the_keys_and_clients_of_the_whole_cluster() {
+    let site = JobContext::start(3);
+    let mut client = site.client();
+    client.check("RANDOMKEY", "nil");
+    let keys: BTreeSet<_> = (0..300).map(|n| format!("key{n}")).collect();
+    client.run_all(keys.iter().map(|key| format!("SET {key} 1")));
+    client.run_all(["EXPIRE key0 1000", "HSET c f v"]);
+    assert_eq!(scan(&mut client, "TYPE string COUNT 20", |_| ()), keys);
+    client.check("SCAN x", "-ERR invalid cursor");
+    client.check("SCAN 0 COUNT 0", "-ERR syntax error");
+
+    let picks = client.pipeline(["RANDOMKEY"; 200]);
+    let holds_a_pick = |server: &Server| picks.iter().any(|key| !server.client().call(["TYPE", &key.text()]).is_error());
+    assert!(site.servers.iter().all(holds_a_pick));
+
+    for version in ["2", "3"] {
+        client.call(["HELLO", version, "SETNAME", "first"]);
+        let info = client.info("everything");
+        assert!(info.text("db0").starts_with("keys=301,expires=1,"));
+        assert_eq!([info.text("redis_mode"), info.text("cluster_enabled")], ["standalone", "0"]);
+    }
+    assert_eq!(client.call("CONFIG GET maxmemory-policy").field("maxmemory-policy").text(), "noeviction");
+    client.run_all(["CLIENT NO-EVICT on", "CLIENT TRACKING off", "CLIENT SETINFO LIB-VER 7"]);
+    assert!(client.call("CLIENT INFO").text().contains(" name=first "));
+    assert!(site.client().call("CLIENT LIST").text().contains(" lib-ver=7 "));
+}
+
+#[test]
+fn a_scan_finds_the_keys_that_move_to_a_node_which_it_has_passed() {
+    let site = JobContext::start(3);
+    let mut client = site.client();
+    // The scan takes the masters in the order of their ports, and each gives its few keys in one page.
+    let mut by_port = [(0, "b", 3300), (1, "c", 7365), (2, "a", 15495)];
+    by_port.sort_by_key(|&(index, ..)| site.servers[index].port());
+    let [(first, ..), _, (last, tag, slot)] = by_port;
+    let keys: BTreeSet<_> = (0..5).map(|n| format!("{{{tag}}}{n}")).collect();
+    client.run_all(keys.iter().map(|key| format!("SET {key} 1")));
+    let found = scan(&mut client, "COUNT 1000", |pages| {
+        if pages == 1 {
+            site.open_slot(slot, last, first);
+            let migrate = format!("MIGRATE 127.0.0.1 {} {{{tag}}}0 0 60000", site.servers[first].port());
+            site.servers[last].client().check(migrate, "OK");
+        }
+    });
+    assert_eq!(found, keys);
+    assert_eq!(
+        scan(&mut client, "COUNT 1000", |pages| if pages == 1 {
+            site.empty_slot(slot, last, first)
+        }),
+        keys
+    );
+}
+
+#[test]
+fn subscribers_hear_what_they_would_from_one_server() {
+    let site = JobContext::start(3);
+    let plain = Server::redis().start();
+    // Each request, with how many replies and messages it brings. One in lower case is another client's.
+    let steps = [
+        ("UNSUBSCRIBE", 1),
+        ("SUBSCRIBE a b a", 3),
+        ("PSUBSCRIBE c*", 1),
+        ("SSUBSCRIBE a b c", 3),
+        ("publish a 1", 1),
+        ("publish cat 2", 1),
+        ("spublish a 3", 1),
+        ("spublish b 4", 1),
+        ("spublish c 5", 1),
+        ("PING", 1),
+        ("GET a", 1),
+        ("SUNSUBSCRIBE c d", 2),
+        ("UNSUBSCRIBE a", 1),
+        ("publish a 6", 0),
+        ("publish b 7", 1),
+        ("PUNSUBSCRIBE", 1),
+        ("UNSUBSCRIBE", 1),
+        ("RESET", 1),
+        ("spublish a 8", 0),
+        ("GET a", 1),
+    ];
+    for version in ["2", "3"] {
+        let pairs = [(site.client(), site.client()), (plain.client(), plain.client())];
+        let [ours, theirs] = pairs.map(|(mut subscriber, mut publisher)| {
+            subscriber.call(["HELLO", version]);
+            steps.map(|(request, replies)| {
+                match request.starts_with(char::is_lowercase) {
+                    true => publisher.run_all([request]),
+                    false => subscriber.send(request),
+                }
+                (request, (0..replies).map(|_| subscriber.read()).collect::<Vec<_>>())
+            })
+        });
+        assert_eq!(ours, theirs);
+    }
+}
+
+#[test]
+fn subscriptions_follow_their_slot_and_get_the_events_of_every_master() {
+    let site = JobContext::start(3);
+    let [mut subscriber, mut client] = [site.client(), site.client()];
+    subscriber.check("SSUBSCRIBE b", r#"["ssubscribe", "b", 1]"#);
+    for (from, to) in [(0, 1), (1, 2)] {
+        site.open_slot(3300, from, to);
+        site.empty_slot(3300, from, to);
+        settle(&site.servers);
+        wait_until("it has followed", || client.call("SPUBLISH b moved").integer() == 1);
+        subscriber.check_next(r#"["smessage", "b", "moved"]"#);
+    }
+    order(&site.servers[2], "CONFIG SET notify-keyspace-events E$");
+    site.servers[2].client().check("CLIENT KILL TYPE pubsub", "1");
+    wait_until("it is back", || client.call("SPUBLISH b back").integer() == 1);
+    subscriber.check_next(r#"["smessage", "b", "back"]"#);
+
+    site.servers.iter().for_each(|server| order(server, "CONFIG SET notify-keyspace-events E$"));
+    subscriber.check("SUBSCRIBE __keyevent@0__:set", r#"["subscribe", "__keyevent@0__:set", 1]"#);
+    for key in ["a", "c", "f"] {
+        client.check(["SET", key, "1"], "OK");
+        subscriber.check_next(&format!(r#"["message", "__keyevent@0__:set", "{key}"]"#));
+    }
+}
+
+#[test]
+fn a_subscriber_is_held_to_its_rights_and_its_buffer() {
+    let site = JobContext::start(3);
+    let [mut guest, mut deaf, mut client] = [site.client(), site.client(), site.client()];
+    order(&site.servers[0], "ACL SETUSER guest on >secret +@all resetchannels &b");
+    order(&site.servers[2], "ACL SETUSER guest on >secret +@all allchannels");
+    guest.check("AUTH guest secret", "OK");
+    guest.check("SSUBSCRIBE b f", "-NOPERM...");
+    guest.check("SSUBSCRIBE b", r#"["ssubscribe", "b", 1]"#);
+    order(&site.servers[0], "ACL SETUSER guest resetchannels");
+    assert_eq!(guest.read_until_closed(), b"");
+
+    site.servers[2].client().check(["CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0"], "OK");
+    deaf.check("SUBSCRIBE news", r#"["subscribe", "news", 1]"#);
+    let message = "x".repeat(100_000);
+    wait_until("it is closed", || {
+        client.run_all([["PUBLISH", "news", &message]; 4]);
+        site.figure("proxy_limit_disconnections") == 1
+    });
 }

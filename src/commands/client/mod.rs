@@ -6,7 +6,7 @@ mod listing;
 mod tracking;
 
 pub(super) use control::disconnect;
-pub(super) use listing::describe;
+pub use listing::describe;
 
 use super::connection::checked_name;
 use super::prelude::*;
