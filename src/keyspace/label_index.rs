@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::{Key, Keys};
+use crate::fiber;
 use crate::types::time_series::{Name, TimeSeries};
 use crate::types::{Holder, Object, hash_bytes};
 
@@ -64,7 +65,7 @@ impl LabelIndex {
         }
         loop {
             for (walk, found) in &mut walks {
-                crate::fiber::step();
+                fiber::step();
                 match walk.next() {
                     Some(name) => found.push(name),
                     None => return std::mem::take(found),
@@ -94,8 +95,11 @@ impl Keys {
         if self.count_shown() < self.count() {
             names.retain(|name| !self.is_hidden(name));
         }
-        names.sort_unstable();
+        names.sort_unstable_by(|one, other| {
+            fiber::step();
+            one.cmp(other)
+        });
         names.dedup();
-        crate::fiber::stepping(names.into_iter()).filter_map(|name| self.peek_series(name))
+        fiber::stepping(names.into_iter()).filter_map(|name| self.peek_series(name))
     }
 }
