@@ -111,6 +111,10 @@ fn review_keys(job: &mut JobContext) {
     let mut member = member(job.server);
     report_migrations(&mut member, job.rules, job.context.propagator(), job.keys);
     let (migrations, cluster) = member.parts();
+    // A master that has restarted never says that its task is over.
+    if job.rules.is_replica() && !job.server.replication.is_link_up() {
+        migrations.end_arrival();
+    }
     migrations.settle_transit(|slot| job.keys.count_in_slot(slot) > 0, cluster);
 }
 

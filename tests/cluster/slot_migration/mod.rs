@@ -54,6 +54,12 @@ fn wait_for_keys(server: &Server, count: u64) {
     wait_until(&format!("a node stores {count} keys"), || stored_keys(server) == count);
 }
 
+#[track_caller]
+fn wait_for_end_of_transit(server: &Server) {
+    let file = server.dir().join("nodes.conf");
+    wait_until("nothing is in transit", || !std::fs::read_to_string(&file).unwrap().contains("slotsInTransit"));
+}
+
 /// Each type as a small value and as a big one.
 ///
 /// Redis sends a big stream without the pending entries that have been deleted.
@@ -317,6 +323,7 @@ fn a_copy_that_is_left_by_a_crash_or_a_failover_is_deleted() {
     wait_for_keys(&servers[1], 0);
     wait_for_keys(&servers[4], 0);
     assert!(!ask(&servers[1], "CLUSTER NODES").text().contains("-<-"));
+    wait_for_end_of_transit(&servers[4]);
 
     let task = stall_import(&servers);
     wait_until("the replica has some", || stored_keys(&servers[4]) > 1);
@@ -343,9 +350,7 @@ fn an_import_starts_over_after_a_broken_link_and_after_a_crash_of_the_source() {
     assert_eq!(stored_keys(&servers[1]), MANY_KEYS - 2);
     wait_for_keys(&servers[0], 0);
     wait_until("the trim is counted", || ask(&servers[0], "CLUSTER INFO").text().contains("trim_completed:1"));
-    wait_until("nothing is in transit", || {
-        !std::fs::read_to_string(servers[0].dir().join("nodes.conf")).unwrap().contains("slotsInTransit")
-    });
+    wait_for_end_of_transit(&servers[0]);
 }
 
 #[test]
