@@ -99,7 +99,8 @@ command! {
 
 command! {
     /// Reads or changes the Sentinel's own settings.
-    "SENTINEL|CONFIG <GET pattern [pattern ...] | SET name value [name value ...]>", group = Sentinel, arity = -4, flags = [Admin], run = ask
+    "SENTINEL|CONFIG <GET pattern [pattern ...] | SET name value [name value ...]>", group = Sentinel,
+    arity = -4, flags = [Admin], run = ask
 }
 
 command! {

@@ -1,7 +1,7 @@
 //! Agreeing that a master is down, and on who leads its failover.
 //!
-//! One request does both: `SENTINEL IS-MASTER-DOWN-BY-ADDR host port epoch id`, where the id is `*` unless it asks for a
-//! vote. A Sentinel votes for the first that asks in each epoch. The leader needs the votes of a majority of all the
+//! One request does both: `SENTINEL IS-MASTER-DOWN-BY-ADDR host port epoch id`, where the id is `*` unless it asks for
+//! a vote. A Sentinel votes for the first that asks in each epoch. The leader needs the votes of a majority of all the
 //! Sentinels that it has ever heard of, and no fewer than the quorum.
 
 use super::Id;
@@ -76,7 +76,8 @@ impl Group {
         self.failover = Some(Failover::new(epoch, cause, context.now_ms));
     }
 
-    /// Having voted, a Sentinel leaves the failover to the one that it has voted for, for twice the time that it may take.
+    /// Having voted, a Sentinel leaves the failover to the one that it has voted for, for twice the time that it may
+    /// take.
     pub(super) fn consider_vote(&mut self, candidate: Id, epoch: u64, context: &mut Context) {
         context.hear_epoch(epoch);
         if self.vote.epoch < epoch && context.epoch == epoch {
@@ -149,8 +150,16 @@ impl Group {
         self.votes_for(Vote { epoch, leader: Some(context.id) }) >= self.majority().max(self.settings.quorum)
     }
 
-    /// After an election that this Sentinel has not won. If most were there to vote and nobody has, there is no failover
-    /// to wait for. A winner that it does not know of has had the whole election to say so.
+    /// Once all who can be reached have voted, it waits only until the hello of a winner would have come.
+    pub(super) fn election_timeout_ms(&self, epoch: u64, context: &Context) -> u64 {
+        let timing = &context.timing;
+        let is_undecided = |colleague: &Colleague| colleague.down_ms.is_none() && colleague.vote.epoch < epoch;
+        let is_split = !self.is_elected(epoch, context) && !self.colleagues.values().any(is_undecided);
+        if is_split { timing.election_timeout_ms.min(2 * timing.publish_period_ms) } else { timing.election_timeout_ms }
+    }
+
+    /// After an election that this Sentinel has not won. If most were there to vote and nobody has, there is no
+    /// failover to wait for. A winner that it does not know of has had the whole election to say so.
     pub(super) fn concede(&mut self, epoch: u64, context: &mut Context) {
         let is_present = |colleague: &&Colleague| colleague.agrees(context);
         let present = 1 + self.colleagues.values().filter(is_present).count();

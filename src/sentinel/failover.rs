@@ -124,7 +124,7 @@ impl Group {
             }
             // It has voted for another since.
             _ if self.vote.epoch > epoch => NOT_ELECTED,
-            Stage::Storing | Stage::Electing if is_late || spent_ms > context.timing.election_timeout_ms => {
+            Stage::Storing | Stage::Electing if is_late || spent_ms > self.election_timeout_ms(epoch, context) => {
                 self.concede(epoch, context);
                 NOT_ELECTED
             }

@@ -1,8 +1,9 @@
 //! Which server to promote, where the master has `min-replicas-to-ack N`.
 //!
 //! An acknowledged write is then on N + 1 of the group's M servers, so any M - N of them include one that has it. The
-//! leader *fences* the servers: each stops acknowledging for the old master, for good, and only then says how far it has
-//! come. Those that have lost nothing meanwhile are *witnesses*. One is safe to promote if M - N witnesses are no further on.
+//! leader *fences* the servers: each stops acknowledging for the old master, for good, and only then says how far it
+//! has come. Those that have lost nothing meanwhile are *witnesses*. One is safe to promote if M - N witnesses are no
+//! further on.
 
 use super::context::Context;
 use super::failover::{Cause, Failover, Stage};

@@ -1,4 +1,5 @@
-//! The `sentinel` lines of `sentinel.conf`, which hold both an operator's settings and what the Sentinel must not forget.
+//! The `sentinel` lines of `sentinel.conf`, which hold both an operator's settings and what the Sentinel must not
+//! forget.
 
 use std::collections::{BTreeMap, BTreeSet};
 

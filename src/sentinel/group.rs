@@ -280,8 +280,8 @@ impl Group {
 
     /// Points a replica at the master, if it says that it is a master itself or follows another.
     ///
-    /// That is also how a failover looks to a Sentinel which has yet to hear of it. So the master must be in good order,
-    /// and the replica must have been reachable and astray for long enough that hellos would have come.
+    /// That is also how a failover looks to a Sentinel which has yet to hear of it. So the master must be in good
+    /// order, and the replica must have been reachable and astray for long enough that hellos would have come.
     fn bring_into_line(&mut self, at: usize, context: &mut Context) {
         let (master, server) = (&self.servers[MASTER], &self.servers[at]);
         let timing = &context.timing;

@@ -140,10 +140,11 @@ impl Sentinel {
         colleague.map(|colleague| colleague.hello_ms = context.now_ms).is_some()
     }
 
-    /// Another Sentinel is now at the address of `old`. No group may shrink for it, or a minority could become a majority.
+    /// Another Sentinel is now at the address of `old`. No group may shrink for it, or a minority could become a
+    /// majority.
     ///
-    /// Where the newcomer is a stranger it is the same Sentinel without its file, and takes the place of `old`. Where both
-    /// are known they have changed addresses, and `old` keeps its place until it says where it is.
+    /// Where the newcomer is a stranger it is the same Sentinel without its file, and takes the place of `old`. Where
+    /// both are known they have changed addresses, and `old` keeps its place until it says where it is.
     fn displace(&mut self, old: Id, hello: &Hello) {
         let Sentinel { groups, peers, context } = self;
         for group in groups.values_mut().filter(|group| group.colleagues.contains_key(&old)) {

@@ -9,8 +9,8 @@
 //!
 //! The protocol is Redis's, so stock Sentinels count in the same quorum. Each master, with its replicas, is a *group*.
 //! A Sentinel that gets no answer from the master holds it *subjectively* down, and *objectively* down once a quorum
-//! agrees. It then stands for election in a new epoch, in which each Sentinel votes once. The winner promotes a replica,
-//! and announces the new master under that epoch. Wherever two announcements meet, the higher epoch wins.
+//! agrees. It then stands for election in a new epoch, in which each Sentinel votes once. The winner promotes a
+//! replica, and announces the new master under that epoch. Wherever two announcements meet, the higher epoch wins.
 
 mod address;
 mod choice;

@@ -100,7 +100,8 @@ impl Report<'_> {
     }
 }
 
-/// From `ip=10.0.0.2,port=6379,state=online,...`. A tool that only reads the stream, as `redis-cli --rdb` does, has port 0.
+/// From `ip=10.0.0.2,port=6379,state=online,...`. A tool that only reads the stream, as `redis-cli --rdb` does, has
+/// port 0.
 fn listed_replica(fields: &[u8]) -> Option<Address> {
     let pairs = || fields.split(|&byte| byte == b',').filter_map(|field| split_at(field, b'='));
     let value_of = |wanted: &[u8]| pairs().find(|(name, _)| *name == wanted).map(|(_, value)| value);

@@ -51,8 +51,8 @@ fn a_dead_master_is_replaced_once_and_comes_back_as_a_replica() {
 
     let leader = world.hosts.iter().find(|host| host.events.iter().any(|event| event.starts_with("+elected"))).unwrap();
     let mut kinds = leader.events.iter().map(|event| event.split(' ').next().unwrap());
-    let steps = "+sdown +odown +new-epoch +try-failover +vote-for-leader +elected-leader +selected-slave +promoted-slave \
-                 +slave-reconf-sent +slave-reconf-inprog +slave-reconf-done +failover-end +switch-master";
+    let steps = "+sdown +odown +new-epoch +try-failover +vote-for-leader +elected-leader +selected-slave \
+                 +promoted-slave +slave-reconf-sent +slave-reconf-inprog +slave-reconf-done +failover-end +switch-master";
     assert!(steps.split(' ').all(|step| kinds.any(|kind| kind == step)), "{:#?}", leader.events);
     assert_eq!((world.count("+promoted-slave"), world.count("+switch-master m 10.0.0.0 6379 10.0.0.1 6379")), (1, 3));
 
@@ -323,7 +323,8 @@ fn epochs_led(events: &[String]) -> Vec<&str> {
 #[test]
 fn a_rewrite_keeps_the_file_as_it_was_written_and_reads_back() {
     let file = "# mine\nSENTINEL auth-pass m \"a b\"\nsentinel monitor m 10.0.0.0 6379 2\nport 1\n\
-                sentinel known-slave m 10.0.0.1 6379\nsentinel primary-reboot-down-after-period m 0\nsentinel leader-epoch m 5\n";
+                sentinel known-slave m 10.0.0.1 6379\nsentinel primary-reboot-down-after-period m 0\n\
+                sentinel leader-epoch m 5\n";
     let rewrite = |file: &[u8], seed| Sentinel::from_file(file, PROCESS, 0, seed).unwrap().rewrite(file);
     let rewritten = rewrite(file.as_bytes(), 1);
     assert!(rewritten.starts_with(file.replace("SENTINEL", "sentinel").as_bytes()));

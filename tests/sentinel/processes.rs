@@ -161,6 +161,26 @@ fn with_acks_no_failover_loses_an_acknowledged_write() {
 }
 
 #[test]
+fn with_acks_replicas_of_redis_and_valkey_are_witnesses() {
+    let mut master = server().set("min-replicas-to-ack", 1).start();
+    let follow = |program| Launch::new(program).config(format!("replicaof 127.0.0.1 {}", master.port())).start();
+    let replicas = [follow(Program::Redis8), follow(Program::Valkey9)];
+    let sentinel = sentinel(&watching(master.port(), 1)).start();
+    sentinel.client().check(QUICK, "OK");
+    wait_until("a write is acknowledged", || !master.client().call("SET key kept").is_error());
+    wait_until("both replicas have it", || {
+        replicas.iter().all(|it| it.client().call("GET key").to_string() == "\"kept\"")
+    });
+    wait_until("both are known", || number(&sentinel, "num-slaves") == 2);
+    master.kill();
+    sentinel.wait_for_log("+switch-master");
+    for replica in &replicas {
+        assert!(replica.log().contains("127.0.0.1:0"), "it has been fenced");
+        replica.client().check("GET key", r#""kept""#);
+    }
+}
+
+#[test]
 fn subscribers_and_scripts_hear_of_a_failover() {
     let set = Set::start(&[Program::Percore], |launch| launch);
     let launch = sentinel("").file("script", "#!/bin/sh\nprintf '%s|' \"$@\" >>calls; echo >>calls");

@@ -1,7 +1,7 @@
 //! The loop that drives a Sentinel's state machine, and serves its clients, on one thread.
 //!
-//! `mio` reports only the edges of a socket's readiness. So a client that is left before it would block stays on a list, and
-//! any other socket is registered again, which has the next poll report whatever still holds for it.
+//! `mio` reports only the edges of a socket's readiness. So a client that is left before it would block stays on a
+//! list, and any other socket is registered again, which has the next poll report whatever still holds for it.
 
 mod clients;
 mod links;
@@ -176,7 +176,8 @@ impl Driver {
         let now_ms = self.server.environment.steady_ms();
         lock(&self.server).sense(now_ms);
 
-        // Input comes before the tick, so that a Sentinel which has been held up for a moment does not blame the others.
+        // Input comes before the tick, so that a Sentinel which has been held up for a moment does not blame the
+        // others.
         for source in self.events.iter().map(|event| Source::of(event.token())).collect::<Vec<_>>() {
             match source {
                 Source::Listener(index) => self.accept(index),
@@ -265,9 +266,7 @@ impl Driver {
             }
             if let Err(error) = store(sentinel, self.clients.rules(), &self.server) {
                 if self.unstored_ms.replace(now_ms).is_none() {
-                    tracing::warn!(
-                        "WARNING: Sentinel can't save its configuration, and does not vote until it can: {error}"
-                    );
+                    tracing::warn!("WARNING: Sentinel can't save its file, and does not vote until it can: {error}");
                 }
                 return;
             }

@@ -120,7 +120,7 @@ pub fn fail_over(Sentinel { groups, context, .. }: &mut Sentinel, mut args: Args
     if !group.can_fail_over(cause, context) {
         return Err(Error::new(match group.can_fail_over(Cause::Force, context) {
             true => {
-                "NOGOODSLAVE Too few servers can be asked to be sure that no acknowledged write is lost. FORCE accepts that"
+                "NOGOODSLAVE Too few servers answer to be sure that no acknowledged write is lost. FORCE accepts that"
             }
             false => "NOGOODSLAVE No suitable replica to promote",
         }));
