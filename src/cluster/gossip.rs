@@ -38,11 +38,11 @@ impl Cluster {
         let gossip = match receiver.and_then(|at| self.nodes[at].contact.dialect) {
             None => bare,
             Some(Dialect::Redis70) => Gossip { hostname: myself.hostname.clone(), ..bare },
-            Some(Dialect::Current) => Gossip {
+            Some(dialect @ (Dialect::Current | Dialect::Valkey)) => Gossip {
                 hostname: myself.hostname.clone(),
                 nickname: myself.nickname.clone(),
                 shard: Some(myself.shard),
-                secret: self.secret,
+                secret: self.secret.filter(|_| matches!(dialect, Dialect::Current)),
                 forgotten: self.bans().take(MAX_FORGOTTEN).collect(),
                 ..bare
             },
@@ -144,7 +144,11 @@ impl Cluster {
         // Later versions hold all extensions back until they know the receiver, and then always name their shard.
         let is_current =
             header.marks.contains(Marks::EXTENSIBLE) && (gossip.shard.is_some() || gossip.hostname.is_empty());
-        node.contact.dialect = Some(if is_current { Dialect::Current } else { Dialect::Redis70 });
+        node.contact.dialect = Some(match is_current {
+            true if header.traits.contains(Traits::VALKEY) => Dialect::Valkey,
+            true => Dialect::Current,
+            false => Dialect::Redis70,
+        });
         let is_renamed = (&node.hostname, &node.nickname) != (&gossip.hostname, &gossip.nickname);
         if is_renamed && (gossip.shard.is_some() || !is_current) {
             node.hostname = gossip.hostname.clone();

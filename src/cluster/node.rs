@@ -78,6 +78,8 @@ pub(super) enum Dialect {
     /// Only the host name. It logs a warning for any other.
     Redis70,
     Current,
+    /// The same, but it would take the secret for an address, and redirect its clients there.
+    Valkey,
 }
 
 impl Node {

@@ -41,6 +41,8 @@ bitflags::bitflags! {
         const HANDSHAKE = 1 << 5;
         const NO_ADDRESS = 1 << 6;
         const NO_FAILOVER = 1 << 9;
+        /// It reads Valkey's short headers, as all of Valkey 8 and later do.
+        const VALKEY = 1 << 11;
     }
 
     /// What is said of a message.
@@ -148,6 +150,7 @@ mod extension {
     pub const NICKNAME: u16 = 1;
     pub const FORGOTTEN: u16 = 2;
     pub const SHARD: u16 = 3;
+    /// To Valkey, this number means the sender's IP address for clients.
     pub const SECRET: u16 = 4;
 }
 
@@ -219,7 +222,7 @@ pub fn decode(bytes: &[u8]) -> Result<Message<'_>, Malformed> {
     let body = match kind {
         0..=2 => {
             let beat = [Beat::Ping, Beat::Pong, Beat::Meet][usize::from(kind)];
-            Body::Heartbeat(beat, input.gossip(rumours, extensions)?)
+            Body::Heartbeat(beat, input.gossip(rumours, extensions, traits)?)
         }
         3 => Body::Fail(input.id()?),
         4 | 10 => {
@@ -291,7 +294,7 @@ impl<'a> Reader<'a> {
         Ok(Rumour { id, address: Address { host, port, tls_port, bus_port }, traits, pinged_secs, answered_secs })
     }
 
-    fn gossip(&mut self, rumours: u16, extensions: u16) -> Result<Gossip, Malformed> {
+    fn gossip(&mut self, rumours: u16, extensions: u16, sender: Traits) -> Result<Gossip, Malformed> {
         let mut listed = Reader(self.take(usize::from(rumours) * RUMOUR_BYTES)?);
         let mut gossip = Gossip { rumours: Vec::with_capacity(rumours.into()), ..Gossip::default() };
         for _ in 0..rumours {
@@ -308,7 +311,9 @@ impl<'a> Reader<'a> {
                 extension::NICKNAME => gossip.nickname = label(until_zero(contents.0)),
                 extension::FORGOTTEN => gossip.forgotten.push((contents.id()?, contents.u64()?)),
                 extension::SHARD => gossip.shard = Some(contents.id()?),
-                extension::SECRET => gossip.secret = Some(Secret(*contents.array()?)),
+                extension::SECRET if !sender.contains(Traits::VALKEY) => {
+                    gossip.secret = Some(Secret(*contents.array()?))
+                }
                 _ => {}
             }
         }

@@ -458,3 +458,13 @@ fn nodes_need_no_password_and_clients_cannot_pose_as_nodes() {
     wait_for_state(&servers[1], &import(&servers[1]), "completed");
     servers[1].client().check("GET {b}key", r#""1""#);
 }
+
+#[test]
+#[ignore = "scripts/test cluster"]
+fn the_secret_and_valkeys_address_for_clients_are_not_taken_for_each_other() {
+    let named = launch(Program::Percore).set("cluster-announce-hostname", "first.test");
+    let valkey = node(Program::Valkey9).set("cluster-announce-client-ipv4", "127.0.0.2");
+    let servers = form([named, launch(Program::Percore), valkey]);
+    wait_until("Valkey has had the extensions", || ask(&servers[2], "CLUSTER NODES").text().contains("first.test"));
+    servers[2].client().check("GET {b}key", &format!("-MOVED 3300 127.0.0.1:{}", servers[0].port()));
+}
