@@ -49,6 +49,8 @@ impl Import<'_> {
     async fn run(self) -> Result<(), Fault> {
         let Import { handle, task, .. } = self;
         handle.with(|attempt| attempt.feed = Some(self.applier.feed().clone()))?;
+        // Otherwise each attempt would fetch all the keys before it failed.
+        self.check_replicas(online_replicas(handle.server()).len())?;
         self.make_room().await?;
         let (address, secret) = {
             let member = handle.lock()?;
@@ -192,10 +194,14 @@ impl Import<'_> {
         let (offset, aof_offset) = ends.await.ok_or_else(over)?;
         let count = |has_all| online_replicas(server).into_iter().filter(|&(_, at)| (at >= offset) == has_all).count();
         self.handle.poll_until(deadline_ms, SHORT_TICK, || count(false) == 0).await;
-        if count(true) < self.handle.order.rules().config.min_replicas_to_ack {
-            return Err(Fault::Passing("Fewer replicas have the keys than min-replicas-to-ack".into()));
+        self.check_replicas(count(true)).map(|()| aof_offset)
+    }
+
+    fn check_replicas(self, count: usize) -> Result<(), Fault> {
+        if count < self.handle.order.rules().config.min_replicas_to_ack {
+            return Err(Fault::Passing("Fewer replicas keep up than min-replicas-to-ack".into()));
         }
-        Ok(aof_offset)
+        Ok(())
     }
 
     async fn apply(self, commands: Vec<u8>) -> Result<(), Fault> {

@@ -392,6 +392,7 @@ fn a_destination_makes_no_claim_that_is_late_or_that_too_few_replicas_back() {
             wait_until(text, || status(server, &task).is_some_and(has_it));
         };
         wait_for_error(destination, "min-replicas-to-ack");
+        assert!(status(source, &task).is_none(), "the source has been asked for the keys");
         order(destination, "CONFIG SET min-replicas-to-ack 0 cluster-slot-migration-write-pause-timeout 0");
         wait_for_error(destination, "pause might end");
         wait_for_error(source, "Write pause timeout");
