@@ -85,6 +85,11 @@ impl LockedReplication<'_> {
         self.is_suspended() || (self.link.master.is_none() && self.promises.is_outranked)
     }
 
+    /// Whether it is a master that cannot vouch for having every confirmed write.
+    pub fn may_lack_writes(&self) -> bool {
+        self.keeps_promises() && (self.needs_election() || !self.promises.is_intact)
+    }
+
     fn highest_term(&self) -> u64 {
         self.promise().map_or(0, StreamId::term).max(self.history.now.id.term()).max(self.promises.known_term)
     }

@@ -57,3 +57,24 @@ fn an_operator_can_do_without_witnesses() {
     servers[4].restart(&[]);
     await_value(&servers[3]);
 }
+
+#[test]
+fn a_master_that_restarts_without_its_data_gives_no_slot_away() {
+    let patient = || node(Program::Percore).set("cluster-node-timeout", 30_000).set("cluster-ping-interval", 300);
+    let guarded = || patient().set("min-replicas-to-ack", 1).set("save", "");
+    let mut servers = form([guarded(), patient(), patient(), guarded().set("cluster-replica-no-failover", "yes")]);
+    wait_until("the master takes a write", || !ask(&servers[0], "SET key:0 kept").is_error());
+    servers[0].kill();
+    servers[0].restart(&[]);
+
+    ask(&servers[1], "CLUSTER MIGRATION IMPORT 0 5000");
+    wait_until("the import is refused", || {
+        let task = ask(&servers[1], "CLUSTER MIGRATION STATUS ALL").items()[0].clone();
+        assert_ne!(task.field("state").text(), "completed");
+        task.field("last_error").text().contains("may lack acknowledged writes")
+    });
+    // A tool that moves keys one by one would take the slot for empty.
+    servers[0].client().check("CLUSTER GETKEYSINSLOT 2592 1", "-NOREPLICAS...");
+    order(&servers[3], "CLUSTER FAILOVER TAKEOVER");
+    await_value(&servers[3]);
+}

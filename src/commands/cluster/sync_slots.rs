@@ -87,6 +87,10 @@ fn parse_task_id(call: &mut Call) -> Result<NodeId, Error> {
 fn open_stream(call: &mut Call) -> Outcome {
     let id = parse_task_id(call)?;
     let slots = parse_slots(call)?;
+    // The destination's claim would outrank the replicas that have those writes.
+    if call.server.lock_replication().may_lack_writes() {
+        return Err(Error::new("NOREPLICAS This master may lack acknowledged writes, and gives no slots away"));
+    }
     // The connection has been named after its node, which also shows in `CLIENT LIST`.
     let destination =
         NodeId::parse(&call.client.profile().name).ok_or(Error::new("ERR CONF NODE-ID must come first"))?;

@@ -73,7 +73,9 @@ pub fn is_stale(rules: &Rules, server: &Server) -> bool {
 impl Command {
     /// Whether its reply may tell of a write.
     pub fn shows_data(&self) -> bool {
-        self.is_any([Flag::Write, Flag::ReadOnly]) || (!self.keys.is_empty() && self.group != Group::PubSub)
+        let reads_slots = self.group == Group::Cluster && self.is(Flag::AllShards);
+        let names_keys = !self.keys.is_empty() && self.group != Group::PubSub;
+        self.is_any([Flag::Write, Flag::ReadOnly]) || names_keys || reads_slots
     }
 }
 
