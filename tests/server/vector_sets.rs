@@ -207,3 +207,13 @@ fn limits_are_refused_by_name() {
         client.check(["VSIM", "v", "ELE", "e", "FILTER", &filter], reply);
     }
 }
+
+#[test]
+fn a_small_set_with_a_big_projection_is_dumped_as_a_slow_read() {
+    let server = start(Server::percore());
+    let mut client = server.client();
+    client.check(format!("VADD k REDUCE 256 VALUES 2048 {} e", ["1"; 2048].join(" ")), "1");
+    assert!(client.call("MEMORY USAGE k").integer() < 4096);
+    assert!(client.call("DUMP k").bytes().len() > 256 * 2048 * 4);
+    assert_eq!(client.info("everything").number("postponed_reads"), 1);
+}

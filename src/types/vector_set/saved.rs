@@ -37,6 +37,10 @@ impl CustomType for VectorSet {
         self.graph.memory() + self.members.memory() + self.projection.as_ref().map_or(0, Projection::memory)
     }
 
+    fn saved_bytes(&self) -> usize {
+        self.graph.memory() + self.members.memory() + self.projection.as_ref().map_or(0, Projection::saved_bytes)
+    }
+
     async fn save(&self, sink: &mut dyn Sink) {
         let Encoding { dimension, quantization } = self.encoding();
         let has_attributes = self.members.with_attributes() > 0;
