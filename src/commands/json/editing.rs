@@ -3,9 +3,9 @@
 use smallvec::SmallVec;
 
 use super::{NO_KEY, Request, WRONG_TYPE, malformed, no_path_or, refused, replies};
-use crate::clients::Mode;
 use crate::commands::prelude::*;
 use crate::keyspace::Keys;
+use crate::server::{Rules, Server};
 use crate::types::Unshare;
 use crate::types::json::path::{Budget, Path, Places, Query};
 use crate::types::json::{Json, MAX_DEPTH, Node, Parsed, Trash, Value};
@@ -37,18 +37,22 @@ impl Growth {
 }
 
 /// The limits on one command that writes.
-pub struct Limits {
+pub struct Limits<'a> {
+    server: &'a Server,
+    rules: &'a Rules,
     /// It has already succeeded on a master, or before a restart, where a document's size may have been another.
     is_replayed: bool,
     budget: Budget,
     added_bytes: usize,
 }
 
-impl Limits {
+impl<'a> Limits<'a> {
     #[inline]
-    pub fn of(call: &Call) -> Limits {
-        let is_replayed = call.caller.mode.contains(Mode::APPLIER);
+    pub fn of(call: &Call<'a>) -> Limits<'a> {
+        let is_replayed = call.is_replayed();
         Limits {
+            server: call.server,
+            rules: call.rules,
             is_replayed,
             budget: if is_replayed { Budget::UNLIMITED } else { Budget::for_bytes(0) },
             added_bytes: 0,
@@ -66,7 +70,13 @@ impl Limits {
         if places.wanted > 0 && places.depth + growth.depth > MAX_DEPTH {
             return Err(Error::new("ERR recursion limit exceeded"));
         }
-        self.check_size(root, places.wanted.saturating_mul(growth.bytes))
+        self.check_size(root, places.wanted.saturating_mul(growth.bytes))?;
+        // Other writes pass `maxmemory` by no more than their own size. One with several places multiplies that.
+        let is_multiplied = places.wanted > 1 && growth.bytes > 0 && !self.is_replayed;
+        if is_multiplied && !self.server.budget.could_hold(self.added_bytes, self.rules.maxmemory()) {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        Ok(())
     }
 
     #[inline]

@@ -133,12 +133,12 @@ impl<'a> Value<'a> {
         match (self, other) {
             (Value::Number(left), Value::Number(right)) => numbers_equal(left, right),
             (Value::Array(left), Value::Array(right)) => {
-                left.len() == right.len() && left.values().zip(right.values()).all(|(a, b)| a.equals(b, numbers_equal))
+                left.is_as_long_as(right) && left.values().zip(right.values()).all(|(a, b)| a.equals(b, numbers_equal))
             }
             (Value::Object(left), Value::Object(right)) => {
                 let has =
                     |(name, a): (_, Value)| right.get(Step::Name(name)).is_some_and(|b| a.equals(b, numbers_equal));
-                left.len() == right.len() && left.iter().all(has)
+                left.is_as_long_as(right) && left.iter().all(has)
             }
             _ => self.compare(other) == Some(Ordering::Equal),
         }
@@ -177,6 +177,16 @@ impl<'a> Entries<'a> {
         match self.form {
             Form::Packed(bytes) => packed::extents(bytes, self.is_object).count(),
             Form::Large(large) => large.len(),
+        }
+    }
+
+    /// Packed entries must be counted, so this goes no further in the bigger than the smaller calls for.
+    fn is_as_long_as(self, other: Entries) -> bool {
+        let (small, big) = if self.look_up_steps() <= other.look_up_steps() { (self, other) } else { (other, self) };
+        let len = small.len();
+        match big.form {
+            Form::Packed(bytes) => packed::extents(bytes, big.is_object).take(len + 1).count() == len,
+            Form::Large(large) => large.len() == len,
         }
     }
 

@@ -139,3 +139,14 @@ fn a_long_read_works_on_a_share_of_which_a_write_copies_little() {
     assert_eq!(get(&mut writer, "k", "$[?(@[0]>29997)][0]"), json!([29999, 29998]));
     assert_eq!(postponed(&mut writer), count + 1);
 }
+
+#[test]
+fn an_array_equals_no_longer_one_that_starts_with_it() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    let arrays = [0, 1, 600, 601, 2000, 3000, 3001].map(|len| json!(vec![0; len]));
+    client.check(["JSON.SET", "k", "$", &json!(arrays).to_string()], "OK");
+    for (index, array) in arrays.iter().enumerate() {
+        assert_eq!(get(&mut client, "k", &format!("$[?(@==$[{index}])]")), json!([array]));
+    }
+}

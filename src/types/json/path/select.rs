@@ -19,7 +19,7 @@ const STEPS_PER_BYTE: usize = 256;
 const BASE_MATCHES: usize = 1 << 20;
 const MAX_MATCHES: usize = 1 << 25;
 /// A long place counts as one more match for each so many bytes.
-const BYTES_PER_MATCH: usize = 256;
+const BYTES_PER_MATCH: usize = 64;
 
 pub type Matches<'v> = SmallVec<[Value<'v>; 1]>;
 
