@@ -208,6 +208,12 @@ impl Framer {
         let key = input.string()?;
         let start = input.position;
         let offset = input.offset();
+        if layout == Layout::Module
+            && let Some(origin) = &mut self.origin
+            && let Ok((format, _)) = module::identify(&mut Input::new(input.rest(), offset))
+        {
+            origin.note_format(format);
+        }
         if let Err(error) = extent::skip_value(layout, input, &mut self.progress) {
             input.position = start;
             let len = input.length().ok().filter(|_| layout == Layout::String);

@@ -3,6 +3,8 @@
 use std::fmt;
 
 use super::Version;
+use crate::types::custom::{CustomType, Format};
+use crate::types::json::{EmptiedRoot, Json};
 
 /// The names of the facts that give a release. percore writes Redis's too, and then its own.
 const SERVERS: [(&str, &str); 3] = [("redis-ver", "Redis"), ("valkey-ver", "Valkey"), ("percore-ver", "percore")];
@@ -14,6 +16,8 @@ pub struct Origin {
     /// Such as `Redis 8.8.0`, and fit to be printed.
     release: Option<String>,
     relays_first_release: bool,
+    /// That of its JSON documents, if it has any.
+    json_format: Option<Format>,
 }
 
 impl Origin {
@@ -21,13 +25,32 @@ impl Origin {
     pub const RELAYS_FIRST_RELEASE: &str = "percore-relays-0.1";
 
     pub(super) fn new(version: Version) -> Origin {
-        Origin { version, release: None, relays_first_release: false }
+        Origin { version, release: None, relays_first_release: false, json_format: None }
     }
 
     pub(super) fn note(&mut self, name: &[u8], value: &[u8]) {
         self.relays_first_release |= name == Origin::RELAYS_FIRST_RELEASE.as_bytes();
         if let Some((_, server)) = SERVERS.iter().find(|(known, _)| known.as_bytes() == name) {
             self.release = Some(format!("{server} {}", value[..value.len().min(MAX_RELEASE_BYTES)].escape_ascii()));
+        }
+    }
+
+    pub(super) fn note_format(&mut self, format: Format) {
+        if format.tag == Json::FORMATS[0].tag {
+            self.json_format = Some(format);
+        }
+    }
+
+    /// What the writes that follow the file mean by it. percore sends none that depends on that, but it may relay some.
+    pub fn emptied_json_root(&self) -> EmptiedRoot {
+        match self.release.as_deref().and_then(|release| release.split_once(' ')) {
+            Some(("Redis", release)) => {
+                let mut numbers = release.split('.').map_while(|number| number.parse().ok());
+                let release = numbers.next().zip(numbers.next());
+                release.map_or(EmptiedRoot::Unknown, |release| EmptiedRoot::in_redis(release, self.json_format))
+            }
+            Some(("Valkey", _)) => EmptiedRoot::Stays,
+            _ => EmptiedRoot::Unknown,
         }
     }
 

@@ -11,6 +11,7 @@ use crate::maxmemory::Maxmemory;
 use crate::migrate::MigratingKeys;
 use crate::script_store::Libraries;
 use crate::socket::TlsConnector;
+use crate::types::json::EmptiedRoot;
 
 /// Below this threshold the slow log is a trace, and must list whole commands in their order.
 const TRACING_SLOWLOG_US: std::ops::Range<i64> = 0..1000;
@@ -44,6 +45,8 @@ pub struct Rules {
     pub ignores_expiry: bool,
     /// Whether the data is being loaded, and so is not served.
     pub is_loading: bool,
+    /// The way of the server that wrote the loaded data, and so the AOF or the stream that follows.
+    pub emptied_json_root: EmptiedRoot,
     /// Whether a background save has failed, and no save has succeeded since.
     pub save_has_failed: bool,
     /// Why the append-only file cannot be written.
@@ -69,6 +72,7 @@ impl Rules {
             expires_actively: true,
             ignores_expiry: false,
             is_loading: false,
+            emptied_json_root: EmptiedRoot::Unknown,
             save_has_failed: false,
             aof_fault: None,
         }

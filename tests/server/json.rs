@@ -2,6 +2,7 @@
 
 mod big;
 mod files;
+mod replay;
 
 use support::{Client, Reply, Server};
 
@@ -60,6 +61,8 @@ fn paths_select_by_name_index_slice_union_descent_and_filter() {
         JSON.GET k $.books[?(@.price>=$.books[1].price)].price => [12,22.0]
         JSON.GET k $.books[?(@.title=~"(?i)^(e|É)")].title => ["Emma","été"]
         JSON.GET k $.books[?(@.title=~"\\bé\\w+\\b")].title => ["été"]
+        JSON.GET k $.books[?(@.title=~"\\B(t|x|yz)+é\\b")].title => ["été"]
+        JSON.GET k $.books[?(@.title=~"\\bt")].title => []
         JSON.GET k $.books[?(@.title=~"(")].title => []
         JSON.GET k name open name => {"name":"shop","open":true}
         JSON.GET k name $.open $[ => {"name":["shop"],"$.open":[true]}
@@ -276,4 +279,41 @@ fn what_is_too_deep_too_big_or_too_slow_is_refused() {
     client.check(["JSON.SET", "many", "$[*]", &long], "-ERR the document would take more than 1 GB");
     client.check(["JSON.SET", "many", "$[0]", &long], "OK");
     client.check(["JSON.GET", "many", &format!("$[{}]", ["0"; 5000].join(","))], "-ERR the reply would be longer...");
+}
+
+#[test]
+fn a_regular_expression_is_charged_for_what_it_takes() {
+    let (_server, mut client) = with_shop();
+    let matching = |pattern: &str| format!("$.name[?(@=~'{}')]", pattern.replace('\\', r"\\"));
+    client.check(["JSON.STRLEN", "k", &matching(&format!("(?i){}", "[A-Z]?".repeat(17)))], "[4]");
+    client.check(["JSON.STRLEN", "k", &matching(&r"[\s\S]?".repeat(17))], "[4]");
+    let folded = matching(&format!("(?i){}", r"[\s\S]?".repeat(17)));
+    client.check(["JSON.STRLEN", "k", &folded], "-ERR the regular expression is too big");
+
+    // It has many states, of which few are alive at once.
+    client.check(["JSON.SET", "k", "name", &format!("\"é{} z\"", "a".repeat(50_000))], "OK");
+    client.check(["JSON.STRLEN", "k", &matching(r"\b(z|y{9000})\b")], "[50004]");
+}
+
+#[test]
+fn a_write_with_many_places_cannot_multiply_its_memory() {
+    let (_server, mut client) = with_shop();
+    let (zeros, long) = (format!("[{}]", ["0"; 1000].join(",")), format!("\"{}\"", "x".repeat(100_000)));
+    client.check(["JSON.SET", "k", "$", &format!("{{{long}:{zeros}}}")], "OK");
+    client.check("JSON.SET k $.*[*] 1", "-ERR the path has too many matches...");
+
+    client.check(["JSON.SET", "k", "$", &zeros], "OK");
+    let limit = client.used_memory() + 50 * support::MB;
+    client.check(format!("CONFIG SET maxmemory {limit}"), "OK");
+    client.check(["JSON.SET", "k", "$[*]", &long], "-OOM...");
+    client.check(["JSON.SET", "k", "$[:10]", &long], "OK");
+}
+
+#[test]
+fn a_deletion_needs_the_right_to_read_since_its_filter_tells_what_is_there() {
+    let (_server, mut client) = with_shop();
+    client.run_all(["ACL SETUSER writer on nopass +@all %W~k", "AUTH writer any"]);
+    client.check("JSON.DEL k $..[?(@.price>10)]", "-NOPERM...");
+    client.check("JSON.FORGET k $..[?(@.price>10)]", "-NOPERM...");
+    client.check("DEL k", "1");
 }

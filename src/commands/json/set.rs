@@ -5,12 +5,11 @@ use std::borrow::Cow;
 use super::editing::{Edit, Growth, Limits, STEPS_PER_EDIT, discard, take_or_copy};
 use super::reading::root_of;
 use super::{Request, WRONG_TYPE, malformed, parse_value};
-use crate::clients::Mode;
 use crate::commands::prelude::*;
 use crate::keyspace::Write;
 use crate::types::custom::Custom;
 use crate::types::json::path::{Path, Places};
-use crate::types::json::{Json, Node, Parsed, Step, Trash, Value};
+use crate::types::json::{EmptiedRoot, Json, Node, Parsed, Step, Trash, Value};
 
 const NEEDS_ROOT: Error = Error::new("ERR new objects must be created at the root");
 
@@ -133,10 +132,20 @@ command! {
     keys = [key_at(1, UPDATE.reading())], run = |call| put(call, Method::Merge, Event::module("json.merge"))
 }
 
+fn is_from_aof(call: &Call) -> bool {
+    call.is_replayed() && call.rules.is_loading
+}
+
 fn put(call: &mut Call, method: Method, event: Event) -> Outcome {
     let mut request = Request::of(call);
     let (key, path, text) = (request.word()?, request.path()?, request.text()?);
-    let condition = parse_options(&mut request, method, call.caller.mode.contains(Mode::APPLIER))?;
+    let condition = parse_options(&mut request, method, is_from_aof(call))?;
+    // It has succeeded once, perhaps only because a `JSON.DEL` had deleted the key there.
+    let condition = if path.is_root() && condition == Condition::IfMissing && call.is_replayed() {
+        Condition::Always
+    } else {
+        condition
+    };
     let mut limits = Limits::of(call);
     let mut json = call.keys.write_or_create::<Json>(key).or(Err(WRONG_TYPE))?;
     let value = parse_value(text)?;
@@ -157,7 +166,7 @@ fn put(call: &mut Call, method: Method, event: Event) -> Outcome {
 }
 
 #[inline]
-fn parse_options(request: &mut Request, method: Method, is_replayed: bool) -> Result<Condition, Error> {
+fn parse_options(request: &mut Request, method: Method, is_from_aof: bool) -> Result<Condition, Error> {
     let mut condition = Condition::Always;
     while !request.args.is_done() {
         let takes_condition = method == Method::Replace && condition == Condition::Always;
@@ -166,8 +175,9 @@ fn parse_options(request: &mut Request, method: Method, is_replayed: bool) -> Re
             "XX" if takes_condition => condition = Condition::IfPresent,
             "FORMAT" if matches!(request.text()?, "JSON" | "STRING") => {}
             "FORMAT" => return Err(Error::new("ERR wrong format")),
-            // RedisJSON 8.8 can be asked to round arrays of floats. Its replica here keeps them as they were sent.
-            "FPHA" if is_replayed => _ = request.word()?,
+            // RedisJSON 8.8 then rounds arrays of floats. A file's numbers may stay exact, but a replica's may not differ.
+            "FPHA" if is_from_aof => _ = request.word()?,
+            "FPHA" => return Err(Error::new("ERR FPHA is not supported")),
             _ => return Err(Error::SYNTAX),
         }
     }
@@ -207,16 +217,18 @@ fn mset(call: &mut Call) -> Outcome {
 
 command! {
     /// Deletes the values at a path of a JSON document, or the key if that is the root.
-    "JSON.DEL key [path]", group = Json, arity = -2, flags = [Write], keys = [key_at(1, DELETE)], run = delete
+    "JSON.DEL key [path]", group = Json, arity = -2, flags = [Write], keys = [key_at(1, UPDATE.reading())], run = delete
 }
 
 command! {
     /// Does what `JSON.DEL` does.
-    "JSON.FORGET key [path]", group = Json, arity = -2, flags = [Write], keys = [key_at(1, DELETE)], run = delete
+    "JSON.FORGET key [path]", group = Json, arity = -2, flags = [Write], keys = [key_at(1, UPDATE.reading())],
+    run = delete
 }
 
+const DELETION: Event = Event::module("json.del");
+
 fn delete(call: &mut Call) -> Outcome {
-    const EVENT: Event = Event::module("json.del");
     let mut request = Request::of(call);
     let (key, path) = (request.word()?, request.path_or_root()?);
     let mut limits = Limits::of(call);
@@ -225,8 +237,7 @@ fn delete(call: &mut Call) -> Outcome {
         return Ok(());
     };
     if path.is_root() {
-        drop(json);
-        call.keys.write_any(key).expect("it was just seen").delete(EVENT);
+        json.into_place().delete(DELETION);
         call.reply.count(1);
         return Ok(());
     }
@@ -241,10 +252,30 @@ fn delete(call: &mut Call) -> Outcome {
             count += 1;
         }
     }
-    json.changed_if(count > 0, EVENT);
+    let is_emptied = count > 0 && json.value().root.entries().is_empty();
+    json.changed_if(count > 0, DELETION);
     drop(json);
     discard(call.keys, key, trash);
+    if is_emptied {
+        settle_emptied_root(call, key)?;
+    }
     call.reply.count(count);
+    Ok(())
+}
+
+/// Servers differ on whether the key stays. A replay follows its source, and what is passed on means the same to all.
+#[cold]
+fn settle_emptied_root(call: &mut Call, key: Key) -> Outcome {
+    let rule = if call.is_replayed() { call.rules.emptied_json_root } else { EmptiedRoot::Stays };
+    if rule == EmptiedRoot::Unknown && !is_from_aof(call) {
+        return Err(Error::new("ERR cannot tell whether the master deletes a key whose JSON root becomes empty"));
+    }
+    if rule == EmptiedRoot::IsDeleted {
+        call.keys.write_any(key).expect("it was just seen").delete(Event::NONE);
+        call.log.instead(|words| words.push(b"JSON.DEL").push(key));
+    } else {
+        call.log.instead(|words| words.push(b"JSON.CLEAR").push(key));
+    }
     Ok(())
 }
 

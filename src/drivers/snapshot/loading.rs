@@ -98,7 +98,12 @@ pub async fn load_rdb(
     let mut loaded = std::mem::take(distributor.loaded());
     outcome.map_err(|cause| cause.in_file(loaded.origin.as_ref()))?;
     let sources = std::mem::take(&mut loaded.functions);
-    let installed = jobs::run(order, Needs::exclusive(server), move |job| install(job, &sources, false)).await;
+    let emptied_json_root = loaded.origin.as_ref().map(Origin::emptied_json_root).unwrap_or_default();
+    let finish = move |job: &mut JobContext| {
+        job.amend().emptied_json_root = emptied_json_root;
+        install(job, &sources, false)
+    };
+    let installed = jobs::run(order, Needs::exclusive(server), finish).await;
     installed.unwrap_or(Err(LoadCause::Stopping)).map_err(|cause| cause.in_file(loaded.origin.as_ref()))?;
     expect_first_release(order, loaded.origin.as_ref().is_some_and(Origin::may_precede_first_release)).await;
     announce(&loaded, server);

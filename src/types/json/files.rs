@@ -22,6 +22,29 @@ use crate::types::custom::{Format, Sink, Source};
 pub const TEXT: Format = Format::new(b"ReJSON-RL", 3);
 pub const CBOR: Format = Format::new(b"ReJSON-RL", 4);
 
+/// What a server does with a key when `JSON.DEL` leaves nothing in its root. RedisJSON has deleted it since 8.2.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EmptiedRoot {
+    #[default]
+    Unknown,
+    Stays,
+    IsDeleted,
+}
+
+impl EmptiedRoot {
+    /// For the Redis of this major and minor release, by a file of its own and the format of any document in that.
+    pub fn in_redis(release: (u32, u32), documents: Option<Format>) -> EmptiedRoot {
+        match documents {
+            Some(CBOR) => EmptiedRoot::IsDeleted,
+            _ if release < (8, 2) => EmptiedRoot::Stays,
+            _ if release < (8, 8) => EmptiedRoot::IsDeleted,
+            // The module is older than its server.
+            Some(_) => EmptiedRoot::Stays,
+            None => EmptiedRoot::Unknown,
+        }
+    }
+}
+
 /// A string's length comes before it, so a long text is made twice rather than kept.
 pub async fn save(root: Value<'_>, sink: &mut dyn Sink) {
     let mut text = Vec::with_capacity(root.memory().min(super::text::CHUNK_BYTES) * 2);

@@ -21,6 +21,7 @@ pub mod text;
 mod value;
 
 pub use builder::Parsed;
+pub use files::EmptiedRoot;
 pub use node::{Node, Trash};
 pub use parse::{parse, parse_start};
 pub use value::{Entries, Number, Step, Value};
