@@ -81,6 +81,10 @@ fn is_of_first_release(call: &Call) -> bool {
     is_applier(call) && call.keys.shards().any(|shard| shard.follows_first_release)
 }
 
+fn prefetch_item(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(Bloom::prefetch, entry, args, stage, burst);
+}
+
 command! {
     /// Creates a Bloom filter.
     "BF.RESERVE key error_rate capacity [EXPANSION expansion] [NONSCALING]", group = Bloom, arity = -4,
@@ -120,7 +124,7 @@ fn reserve(call: &mut Call) -> Outcome {
 command! {
     /// Adds an item to a Bloom filter, and says whether it is new.
     "BF.ADD key item", group = Bloom, arity = 3, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())],
-    run = |call| add_items(call, 2, Some(Shape::default_for(call)), false)
+    run = |call| add_items(call, 2, Some(Shape::default_for(call)), false), prefetch = prefetch_item
 }
 
 command! {
@@ -203,7 +207,7 @@ fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array:
 command! {
     /// Says whether an item may be in a Bloom filter.
     "BF.EXISTS key item", group = Bloom, arity = 3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
-    run = |call| reply_membership(call, false, Bloom::contains)
+    run = |call| reply_membership(call, false, Bloom::contains), prefetch = prefetch_item
 }
 
 command! {

@@ -6,6 +6,10 @@ use crate::types::sketches::CountMin;
 const MISSING: Error = Error::new("CMS: key does not exist");
 const TAKEN: Error = Error::new("CMS: key already exists");
 
+fn prefetch_item(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(CountMin::prefetch, entry, args, stage, burst);
+}
+
 command! {
     /// Creates a count-min sketch of so many counters.
     "CMS.INITBYDIM key width depth", group = CountMin, arity = 4, flags = [Write, DenyOom, Fast],
@@ -47,7 +51,7 @@ fn init(call: &mut Call, dimensions: fn(Args) -> Result<(u64, u64), Error>) -> O
 command! {
     /// Adds to the counts of items in a count-min sketch, and returns the new counts.
     "CMS.INCRBY key item increment [item increment ...]", group = CountMin, arity = -4, flags = [Write, DenyOom],
-    keys = [key_at(1, UPDATE.reading())], run = incrby
+    keys = [key_at(1, UPDATE.reading())], run = incrby, prefetch = prefetch_item
 }
 
 fn incrby(call: &mut Call) -> Outcome {
@@ -74,7 +78,8 @@ fn incrby(call: &mut Call) -> Outcome {
 command! {
     /// Returns the counts of items in a count-min sketch, which are never too low.
     "CMS.QUERY key item [item ...]", group = CountMin, arity = -3, flags = [ReadOnly], keys = [key_at(1, READ)],
-    run = |call| reply_each(call, MISSING, |sketch: &CountMin, item, reply| reply.integer(sketch.count(item).into()))
+    run = |call| reply_each(call, MISSING, |sketch: &CountMin, item, reply| reply.integer(sketch.count(item).into())),
+    prefetch = prefetch_item
 }
 
 command! {

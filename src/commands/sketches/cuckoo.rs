@@ -25,6 +25,10 @@ fn log_shape(log: &mut Log, key: Key, shape: CuckooShape) {
     });
 }
 
+fn prefetch_item(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(Cuckoo::prefetch, entry, args, stage, burst);
+}
+
 command! {
     /// Creates a cuckoo filter.
     "CF.RESERVE key capacity [BUCKETSIZE size] [MAXITERATIONS count] [EXPANSION expansion]", group = Cuckoo, arity = -3,
@@ -86,13 +90,13 @@ impl Insertion {
 command! {
     /// Adds an item to a cuckoo filter, even if it is there already.
     "CF.ADD key item", group = Cuckoo, arity = 3, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())],
-    run = |call| add_items(call, Insertion::ONE)
+    run = |call| add_items(call, Insertion::ONE), prefetch = prefetch_item
 }
 
 command! {
     /// Adds an item to a cuckoo filter unless it may be there, and says whether it did.
     "CF.ADDNX key item", group = Cuckoo, arity = 3, flags = [Write, DenyOom], keys = [key_at(1, UPDATE.reading())],
-    run = |call| add_items(call, Insertion { only_if_new: true, ..Insertion::ONE })
+    run = |call| add_items(call, Insertion { only_if_new: true, ..Insertion::ONE }), prefetch = prefetch_item
 }
 
 command! {
@@ -173,7 +177,7 @@ fn add_items(call: &mut Call, insertion: Insertion) -> Outcome {
 command! {
     /// Says whether an item may be in a cuckoo filter.
     "CF.EXISTS key item", group = Cuckoo, arity = 3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
-    run = |call| reply_membership(call, false, Cuckoo::contains)
+    run = |call| reply_membership(call, false, Cuckoo::contains), prefetch = prefetch_item
 }
 
 command! {
@@ -184,7 +188,8 @@ command! {
 
 command! {
     /// Estimates how many times an item is in a cuckoo filter.
-    "CF.COUNT key item", group = Cuckoo, arity = 3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)], run = count
+    "CF.COUNT key item", group = Cuckoo, arity = 3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)], run = count,
+    prefetch = prefetch_item
 }
 
 fn count(call: &mut Call) -> Outcome {
@@ -196,7 +201,8 @@ fn count(call: &mut Call) -> Outcome {
 
 command! {
     /// Deletes an item from a cuckoo filter once, and says whether it was found.
-    "CF.DEL key item", group = Cuckoo, arity = 3, flags = [Write, Fast], keys = [key_at(1, DELETE.reading())], run = del
+    "CF.DEL key item", group = Cuckoo, arity = 3, flags = [Write, Fast], keys = [key_at(1, DELETE.reading())], run = del,
+    prefetch = prefetch_item
 }
 
 fn del(call: &mut Call) -> Outcome {

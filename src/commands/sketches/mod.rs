@@ -15,7 +15,8 @@ use smallvec::SmallVec;
 use super::Log;
 use super::prelude::*;
 use crate::clients::Mode;
-use crate::keyspace::{Keys, Write};
+use crate::keyspace::{Entry, Keys, Write};
+use crate::memory::Burst;
 use crate::resp::FromArgs;
 use crate::types::Stored;
 use crate::types::custom::{Custom, CustomType};
@@ -59,9 +60,33 @@ fn opened<'a, T: CustomType>(
 
 /// A sketch that was looked up already, and can now be held beside others.
 fn peek<'a, T: CustomType>(keys: &'a Keys, key: Key) -> Option<&'a T> {
-    match keys.peek(key)?.stored() {
+    sketch_in(keys.peek(key)?)
+}
+
+#[inline]
+fn sketch_in<T: CustomType>(entry: &Entry) -> Option<&T> {
+    match entry.stored() {
         Stored::Boxed(object) if object.is::<T>() => Some(object.cast()),
         _ => None,
+    }
+}
+
+/// Asks for a sketch, and in the next stage has `cells` ask for those of the request's first item. Nothing here may pause.
+#[inline]
+fn prefetch<T: CustomType>(
+    cells: fn(&T, &[u8], &mut Burst),
+    entry: &Entry,
+    args: Args,
+    stage: usize,
+    burst: &mut Burst,
+) {
+    /// The item is hashed once more for this, which for a longer one costs more than the wait.
+    const MAX_ITEM_BYTES: usize = 64;
+    let Some(sketch) = sketch_in::<T>(entry) else { return };
+    if stage == 0 {
+        burst.add_span(sketch, size_of::<T>() - 1);
+    } else if let Some(item) = args.get(2).filter(|item| item.len() <= MAX_ITEM_BYTES) {
+        cells(sketch, item, burst);
     }
 }
 

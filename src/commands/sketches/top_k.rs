@@ -11,6 +11,10 @@ const TAKEN: Error = Error::new("TopK: key already exists");
 const BAD_INCREMENT: &[u8] =
     b"TopK: increment must be an integer greater or equal to 0                            and smaller or equal to 100,000";
 
+fn prefetch_item(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
+    prefetch(TopK::prefetch, entry, args, stage, burst);
+}
+
 command! {
     /// Creates a sketch that keeps the k most frequent items.
     "TOPK.RESERVE key k [width depth decay]", group = TopK, arity = -3, flags = [Write, DenyOom, Fast],
@@ -42,7 +46,7 @@ fn reserve(call: &mut Call) -> Outcome {
 command! {
     /// Counts items in a top-k sketch, and returns for each the item that it pushed out of the top, if any.
     "TOPK.ADD key item [item ...]", group = TopK, arity = -3, flags = [Write, DenyOom],
-    keys = [key_at(1, UPDATE.reading())], run = add
+    keys = [key_at(1, UPDATE.reading())], run = add, prefetch = prefetch_item
 }
 
 fn add(call: &mut Call) -> Outcome {
@@ -59,7 +63,7 @@ fn add(call: &mut Call) -> Outcome {
 command! {
     /// As TOPK.ADD, with an increment of up to 100,000 for each item.
     "TOPK.INCRBY key item increment [item increment ...]", group = TopK, arity = -4, flags = [Write, DenyOom],
-    keys = [key_at(1, UPDATE.reading())], run = incrby
+    keys = [key_at(1, UPDATE.reading())], run = incrby, prefetch = prefetch_item
 }
 
 /// An increment that is refused ends the reply, and those before it stay.

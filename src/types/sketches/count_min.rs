@@ -6,6 +6,7 @@ use super::grid::Grid;
 use super::pages::{PAGE_BYTES, Pages};
 use super::{Refusal, Room};
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::Unshare;
 use crate::types::custom::{CustomType, Format, Sink, Source};
 
@@ -47,6 +48,10 @@ impl CountMin {
         least
     }
 
+    pub fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        self.grid.prefetch(item, burst);
+    }
+
     pub fn count(&self, item: &[u8]) -> u32 {
         self.grid.places(item).map(|place| u32::from_le_bytes(self.grid.cells.cell(place))).fold(u32::MAX, u32::min)
     }
@@ -74,7 +79,7 @@ impl CountMin {
 fn sum_page(terms: &[(&CountMin, i64)], start: usize) -> Option<Vec<[u8; COUNTER_BYTES]>> {
     let mut sums = Vec::<i64>::new();
     for (sketch, weight) in fiber::stepping(terms.iter()) {
-        let Some(page) = sketch.grid.cells.written_from(start) else { continue };
+        let Some(page) = sketch.grid.cells.written_page(start) else { continue };
         fiber::step_over(page.len());
         sums.resize(page.len() / COUNTER_BYTES, 0);
         for (sum, counter) in sums.iter_mut().zip(page.as_chunks().0) {

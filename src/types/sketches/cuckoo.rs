@@ -12,6 +12,7 @@ use super::layers::{self, Layered, Stack, take};
 use super::pages::{PAGE_BYTES, Pages};
 use super::{Refusal, Room, claim, number_in};
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::custom::{CustomType, Format, Sink, Source};
 use crate::types::{Unshare, murmur};
 
@@ -71,6 +72,11 @@ impl Print {
     #[inline]
     fn of(item: &[u8]) -> Print {
         fiber::step_over(item.len());
+        Print::without_pause(item)
+    }
+
+    #[inline]
+    fn without_pause(item: &[u8]) -> Print {
         let hash = murmur::hash_64(item, 0);
         Print { byte: (hash % 255) as u8 + 1, hash }
     }
@@ -151,7 +157,7 @@ impl Layer {
     fn drain_into(&mut self, older: &mut [Layer]) -> bool {
         let mut is_empty = true;
         for start in fiber::stepping((0..self.slots.len()).step_by(PAGE_BYTES)) {
-            let written_slots = self.slots.written_from(start).map_or(0, <[u8]>::len);
+            let written_slots = self.slots.written_page(start).map_or(0, <[u8]>::len);
             for slot in fiber::stepping(start..start + written_slots) {
                 let [byte] = self.slots.cell(slot);
                 if byte == FREE {
@@ -216,6 +222,12 @@ impl Cuckoo {
 
     pub fn layer_count(&self) -> u64 {
         self.layers.len() as u64
+    }
+
+    pub fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        let (print, top) = (Print::without_pause(item), &self.layers[self.layers.len() - 1]);
+        top.slots.prefetch(top.bucket(print).start, burst);
+        top.slots.prefetch(top.bucket(print.moved()).start, burst);
     }
 
     pub fn contains(&self, item: &[u8]) -> bool {

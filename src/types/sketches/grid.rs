@@ -3,6 +3,7 @@
 use super::pages::Pages;
 use super::{ANY_ROOM, Refusal, Room, claim};
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::custom::Source;
 use crate::types::murmur;
 
@@ -34,15 +35,23 @@ impl<const N: usize> Grid<N> {
         Some(grid)
     }
 
+    pub fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        self.places_without_pause(item).take(2 * LANES).for_each(|place| self.cells.prefetch(place * N, burst));
+    }
+
     /// The index of the item's cell in each row. A row's number is the seed of its hash.
     #[inline]
     pub fn places<'a>(&self, item: &'a [u8]) -> impl Iterator<Item = usize> + use<'a, N> {
+        self.places_without_pause(item).inspect(|_| fiber::step_over(item.len() / LANES))
+    }
+
+    #[inline]
+    fn places_without_pause<'a>(&self, item: &'a [u8]) -> impl Iterator<Item = usize> + use<'a, N> {
         let width = self.width;
         let mut hashes = [0; LANES];
         (0..self.depth).map(move |row| {
             let lane = row as usize % LANES;
             if lane == 0 {
-                fiber::steps(LANES + item.len() / fiber::BYTES_PER_STEP);
                 hashes = murmur::hashes_32(item, std::array::from_fn(|lane| row + lane as u32));
             }
             (row * width + hashes[lane] % width) as usize

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::Unshare;
 use crate::types::custom::Sink;
 use crate::types::shared::{Shared, unshare, unshare_cloning};
@@ -13,6 +14,9 @@ use crate::types::shared::{Shared, unshare, unshare_cloning};
 /// With its count of references, a page fills a block of 4 KB. No cell of 4 or 8 bytes lies across two pages.
 pub const PAGE_BYTES: usize = 4096 - size_of::<usize>();
 const GROUP_PAGES: usize = 512;
+
+/// Up to this size an array is one block, which is quicker to reach and takes only microseconds to copy.
+const MAX_FLAT_BYTES: usize = 16 * PAGE_BYTES;
 
 static ZEROS: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
 
@@ -62,8 +66,9 @@ impl Directory {
 
 impl Pages {
     pub fn zeroed(len: usize) -> Pages {
-        if len <= PAGE_BYTES {
-            return Pages::One(Page::from(&ZEROS[..len]));
+        if len <= MAX_FLAT_BYTES {
+            fiber::step_over(len);
+            return Pages::One(std::iter::repeat_n(0, len).collect());
         }
         let groups = vec![None; len.div_ceil(GROUP_PAGES * PAGE_BYTES)];
         Pages::Many(Directory { len, heap_bytes: size_of_val(&groups[..]), groups })
@@ -83,12 +88,24 @@ impl Pages {
         }
     }
 
-    /// The bytes from `at` to the end of their page, unless that page was never written.
+    /// The bytes from `at` to the end of their block, unless that was never written.
     #[inline]
     pub fn written_from(&self, at: usize) -> Option<&[u8]> {
         match self {
             Pages::One(page) => Some(&page[at..]),
             Pages::Many(directory) => Some(&directory.page(at / PAGE_BYTES)?[at % PAGE_BYTES..]),
+        }
+    }
+
+    /// A page's worth of bytes from `start`, which is a multiple of that, unless they were never written.
+    pub fn written_page(&self, start: usize) -> Option<&[u8]> {
+        self.written_from(start).map(|rest| &rest[..rest.len().min(PAGE_BYTES)])
+    }
+
+    #[inline]
+    pub fn prefetch(&self, at: usize, burst: &mut Burst) {
+        if let Some(rest) = self.written_from(at) {
+            burst.add(rest.as_ptr());
         }
     }
 
@@ -110,12 +127,12 @@ impl Pages {
     #[inline(always)]
     pub fn update<const N: usize, T>(&mut self, index: usize, change: impl FnOnce(&mut [u8; N]) -> T) -> T {
         let at = index * N;
-        let own_page = match self {
-            Pages::One(page) => Shared::get_mut(page),
-            Pages::Many(directory) => directory.own_page(at / PAGE_BYTES),
+        let own_rest = match self {
+            Pages::One(page) => Shared::get_mut(page).map(|page| &mut page[at..]),
+            Pages::Many(directory) => directory.own_page(at / PAGE_BYTES).map(|page| &mut page[at % PAGE_BYTES..]),
         };
-        let rest = match own_page {
-            Some(page) => &mut page[at % PAGE_BYTES..],
+        let rest = match own_rest {
+            Some(rest) => rest,
             None => self.rest_of_page_mut(at),
         };
         change(rest.first_chunk_mut().expect("a cell lies in one page"))
@@ -217,7 +234,7 @@ mod tests {
     proptest! {
         #[test]
         fn holds_what_a_vector_holds(
-            len in prop_oneof![1..20usize, PAGE_BYTES - 1..PAGE_BYTES + 2, Just(5 * PAGE_BYTES + 3)],
+            len in prop_oneof![1..20usize, MAX_FLAT_BYTES - 1..MAX_FLAT_BYTES + 2],
             writes in prop::collection::vec((any::<usize>(), 0..2 * PAGE_BYTES, 0..3u8), 0..8),
         ) {
             let mut pages = Pages::zeroed(len);

@@ -10,6 +10,7 @@ pub use former::FormerBloom;
 pub use standard::StandardBloom;
 
 use super::{Layered, Refusal, Room};
+use crate::memory::Burst;
 use crate::types::custom::{CustomType, Format, Sink, Source};
 
 const STANDARD: Format = Format::new(b"MBbloom--", 4);
@@ -53,6 +54,12 @@ impl Bloom {
         match self {
             Bloom::Standard(filter) => filter.insert(item, room),
             Bloom::Former(filter) => filter.insert(item, room),
+        }
+    }
+
+    pub fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        if let Bloom::Standard(filter) = self {
+            filter.prefetch(item, burst);
         }
     }
 

@@ -6,6 +6,7 @@ use bitflags::bitflags;
 
 use super::{BloomFacts, MAX_BYTES, MAX_LAYERS};
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::custom::{Sink, Source};
 use crate::types::sketches::layers::{self, Layered, Stack, take};
 use crate::types::sketches::pages::Pages;
@@ -145,7 +146,6 @@ impl StandardBloom {
 
     #[inline]
     fn hash(&self, item: &[u8]) -> Hashes {
-        fiber::step_over(item.len());
         if self.options.contains(Options::WIDE_HASHES) {
             let first = murmur::hash_64(item, 0xc6a4_a793_5bd1_e995);
             (first, murmur::hash_64(item, first))
@@ -155,12 +155,20 @@ impl StandardBloom {
         }
     }
 
+    pub(super) fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        const MAX_LINES: usize = 8;
+        let top = &self.layers[self.layers.len() - 1];
+        top.shape.bits_of(self.hash(item)).take(MAX_LINES).for_each(|(at, _)| top.array.prefetch(at, burst));
+    }
+
     pub(super) fn contains(&self, item: &[u8]) -> bool {
+        fiber::step_over(item.len());
         let hashes = self.hash(item);
         self.layers.iter().rev().any(|layer| layer.holds(hashes))
     }
 
     pub(super) fn insert(&mut self, item: &[u8], room: Room) -> Result<bool, Refusal> {
+        fiber::step_over(item.len());
         let hashes = self.hash(item);
         let (top, older) = self.layers.split_last_mut().expect("a filter has a layer");
         if older.iter().rev().any(|layer| layer.holds(hashes)) {

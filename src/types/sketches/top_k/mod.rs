@@ -13,6 +13,7 @@ use heap::{Entry, Heap, Item};
 use super::grid::Grid;
 use super::{Refusal, Room, claim, number_in};
 use crate::fiber;
+use crate::memory::Burst;
 use crate::types::custom::{CustomType, Format, Sink, Source};
 use crate::types::{Unshare, murmur};
 
@@ -171,6 +172,10 @@ impl TopK {
             });
         }
         highest
+    }
+
+    pub fn prefetch(&self, item: &[u8], burst: &mut Burst) {
+        self.grid.prefetch(item, burst);
     }
 
     /// Whether the item is in the top.
