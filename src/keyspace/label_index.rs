@@ -57,21 +57,18 @@ impl LabelIndex {
         rows.take_while(move |row| row.0 == hash).map(|row| &row.1)
     }
 
+    fn meeting<'a>(&'a self, demand: &LabelDemand) -> impl Iterator<Item = &'a Name> {
+        fiber::stepping(demand.values.iter()).flat_map(|value| fiber::stepping(self.names(demand.label, value)))
+    }
+
     /// The series that meet the demand which the fewest do. It takes no longer than that number for each demand.
-    fn rarest(&self, demands: &[LabelDemand]) -> Vec<&Name> {
-        let mut walks = Vec::new();
-        for demand in demands {
-            walks.push((demand.values.iter().flat_map(|value| self.names(demand.label, value)), Vec::new()));
+    fn rarest<'a>(&'a self, demands: &[LabelDemand]) -> impl Iterator<Item = &'a Name> {
+        let mut walks: Vec<_> = demands.iter().map(|demand| self.meeting(demand)).collect();
+        let mut rarest = 0;
+        while walks.len() > 1 && walks[rarest].next().is_some() {
+            rarest = (rarest + 1) % walks.len();
         }
-        loop {
-            for (walk, found) in &mut walks {
-                fiber::step();
-                match walk.next() {
-                    Some(name) => found.push(name),
-                    None => return std::mem::take(found),
-                }
-            }
-        }
+        self.meeting(&demands[rarest])
     }
 }
 
@@ -93,7 +90,10 @@ impl Keys {
         let indexes = self.shards().map(|shard| &shard.databases[usize::from(self.db)].labels);
         let mut names: Vec<&Name> = indexes.flat_map(|index| index.rarest(demands)).collect();
         if self.count_shown() < self.count() {
-            names.retain(|name| !self.is_hidden(name));
+            names.retain(|name| {
+                fiber::step();
+                !self.is_hidden(name)
+            });
         }
         names.sort_unstable_by(|one, other| {
             fiber::step();

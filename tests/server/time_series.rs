@@ -80,6 +80,17 @@ fn series_are_found_by_label_across_shards() {
 }
 
 #[test]
+fn a_filter_may_have_many_conditions_with_the_rarest_anywhere() {
+    let server = Server::percore().shards(2).start();
+    let mut client = server.client();
+    client.run_all((0..200).map(|n| format!("TS.CREATE s{n} LABELS all yes id {n}")));
+    let common = " all=yes".repeat(500);
+    client.check(format!("TS.QUERYINDEX id=(7,70){common}"), r#"["s7", "s70"]"#);
+    client.check(format!("TS.QUERYINDEX{common} id=(7,70)"), r#"["s7", "s70"]"#);
+    assert_eq!(client.call(format!("TS.QUERYINDEX{common}")).items().len(), 200);
+}
+
+#[test]
 fn a_query_follows_keys_wherever_they_go() {
     let (_server, mut client) = with_two_series();
     for (change, found) in [
