@@ -25,7 +25,7 @@ pub use reference::reference;
 pub use rewrite::{Coverage, rewrite, rewritten};
 pub use setting::{Flag, Setting, State};
 pub use table::Config;
-pub use time_series::{AGGREGATOR_NAMES, DefaultCompaction};
+pub use time_series::{AGGREGATOR_NAMES, DefaultCompaction, MAX_COMPACTIONS};
 
 /// What the file and the flags say besides the values of settings.
 #[derive(Clone, Default)]

@@ -10,6 +10,9 @@ pub const AGGREGATOR_NAMES: [&str; 15] = [
     "countnan", "countall",
 ];
 
+/// For one series, since each of its samples goes through them all.
+pub const MAX_COMPACTIONS: usize = 1024;
+
 /// From the longest to the shortest.
 const UNITS_MS: [(char, u64); 5] = [('d', 86_400_000), ('h', 3_600_000), ('M', 60_000), ('s', 1000), ('m', 1)];
 
@@ -62,6 +65,9 @@ impl Syntax<Vec<DefaultCompaction>> for CompactionPolicy {
     fn parse(&self, words: &Words) -> Result<Vec<DefaultCompaction>, String> {
         let text = String::from_utf8_lossy(only_word(words)?);
         let compactions = text.split(';').filter(|part| !part.is_empty()).map(DefaultCompaction::parse);
+        if compactions.clone().count() > MAX_COMPACTIONS {
+            return Err(format!("argument must have at most {MAX_COMPACTIONS} compactions"));
+        }
         compactions.collect::<Option<_>>().ok_or_else(|| "argument must be like 'avg:1M:30d;max:1h:0'".into())
     }
 

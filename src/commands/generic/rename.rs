@@ -10,7 +10,8 @@ const SAME_KEY: Error = Error::new("ERR source and destination objects are the s
 command! {
     /// Renames a key, replacing any key of the new name.
     "RENAME key newkey", group = Generic, arity = 3, flags = [Write],
-    keys = [key_at(1, DELETE.reading()), key_at(2, REPLACE)], run = rename, exclusive_if = time_series::may_rename_linked
+    keys = [key_at(1, DELETE.reading()), key_at(2, REPLACE)], run = rename,
+    follows_links_if = |_| true, exclusive_if = time_series::may_rename_linked
 }
 
 fn rename(call: &mut Call) -> Outcome {
@@ -22,7 +23,8 @@ fn rename(call: &mut Call) -> Outcome {
 command! {
     /// Renames a key, unless the new name is taken.
     "RENAMENX key newkey", group = Generic, arity = 3, flags = [Write, Fast],
-    keys = [key_at(1, DELETE.reading()), key_at(2, CREATE)], run = renamenx, exclusive_if = time_series::may_rename_linked
+    keys = [key_at(1, DELETE.reading()), key_at(2, CREATE)], run = renamenx,
+    follows_links_if = |_| true, exclusive_if = time_series::may_rename_linked
 }
 
 fn renamenx(call: &mut Call) -> Outcome {

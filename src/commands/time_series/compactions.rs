@@ -6,13 +6,10 @@ use super::settings::defaults;
 use super::write::{insert, open};
 use super::{links, parse_ms};
 use crate::commands::prelude::*;
-use crate::config::{Config, DefaultCompaction};
+use crate::config::{Config, DefaultCompaction, MAX_COMPACTIONS};
 use crate::keyspace::{Keys, slot_of};
 use crate::types::time_series::{Aggregator, Edit, Grid, Name, Output, Rule, Settings, TimeSeries, View};
 use crate::types::{Shared, Stored, Value};
-
-/// Each sample goes through all the rules of its series.
-const MAX_RULES: usize = 1024;
 
 /// The series at the other end of a rule of `series`, if that rule is in force.
 fn peer<'k>(keys: &'k Keys, series: &TimeSeries, name: Key) -> Option<&'k TimeSeries> {
@@ -50,23 +47,31 @@ fn live_peers(keys: &mut Keys, key: Key) -> Vec<Name> {
     names
 }
 
+/// Whether each rule in force could still work out the bucket of `time_ms` from the samples of `key`.
+pub fn retains_buckets_of(keys: &mut Keys, key: Key, time_ms: u64) -> bool {
+    let live = live_peers(keys, key);
+    keys.peek_series(key).is_none_or(|series| {
+        series.rules.iter().all(|rule| series.retains_bucket(rule, time_ms) || !live.contains(&rule.destination))
+    })
+}
+
 /// Writes what a change to `source` means for its destinations, and then announces `event` for it. With no outputs, the
-/// caller has done that.
+/// caller has announced it.
+///
+/// A rule whose destination is missing is kept, since `MIGRATE` and `MOVE` may bring the two together again.
 pub fn deliver(keys: &mut Keys, source: Key, outputs: Vec<Output>, event: Event) {
     if outputs.is_empty() {
         return;
     }
-    let mut gone = Vec::new();
     for Output { destination, edits } in outputs {
         let found = keys.holds(&destination).then(|| open(keys, &destination).ok()).flatten();
         let Some(mut series) = found.filter(|series| series.value().source.as_deref() == Some(source)) else {
-            gone.push(destination.clone());
             continue;
         };
         edits.iter().for_each(|edit| series.value_mut().apply(edit));
         series.changed(if matches!(edits[..], [Edit::Close(_)]) { Event::module("ts.add:dest") } else { Event::NONE });
     }
-    change(keys, source, event, |series| series.rules.retain(|rule| !gone.contains(&rule.destination)));
+    open(keys, source).expect("it has just been written").changed(event);
 }
 
 command! {
@@ -95,8 +100,8 @@ fn create_rule(call: &mut Call) -> Outcome {
         }
         _ => return Err(Error::new("ERR TSDB: the destination key already has a dst rule")),
     }
-    if source_peers.len() >= MAX_RULES {
-        return Err(format!("ERR TSDB: a series can have at most {MAX_RULES} compaction rules").into());
+    if source_peers.len() >= MAX_COMPACTIONS {
+        return Err(format!("ERR TSDB: a series can have at most {MAX_COMPACTIONS} compaction rules").into());
     }
     links::link(call, source, [destination].into_iter())?;
     change(call.keys, source, Event::module("ts.createrule:src"), |series| {

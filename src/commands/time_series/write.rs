@@ -3,7 +3,9 @@
 use super::query::parse_span;
 use super::settings::{WriteOptions, defaults, spell_creation};
 use super::{MISSING, WRONG_TYPE, compactions, links, parse_ms, parse_value};
+use crate::commands::Log;
 use crate::commands::prelude::*;
+use crate::config::Config;
 use crate::keyspace::{Keys, Write};
 use crate::resp::{Words, integer};
 use crate::types::custom::Custom;
@@ -146,6 +148,33 @@ fn spell_sample<'w>(words: &'w mut Words, key: Key, sample: Sample, value: &[u8]
     words.push(key).number(sample.time_ms).push(value)
 }
 
+fn log_add(log: &mut Log, key: Key, sample: Sample, value: &[u8], policy: Option<DuplicatePolicy>) {
+    log.instead(|words| {
+        spell_sample(words.push(b"TS.ADD"), key, sample, value);
+        words.all(policy.into_iter().flat_map(|policy| ["ON_DUPLICATE", policy.as_str()]))
+    });
+}
+
+/// Propagates the samples that have been spelled so far.
+fn log_madd(log: &mut Log, samples: &mut Words) {
+    if !samples.is_empty() {
+        log.instead(|words| words.push(b"TS.MADD").all(samples.args()));
+        samples.clear();
+    }
+}
+
+/// The policy for a sample, and that again if it is not the series' own. Then it must be propagated, since the server's
+/// setting may differ where the sample is replayed.
+fn choose_policy(
+    series: &Series,
+    given: Option<DuplicatePolicy>,
+    config: &Config,
+) -> (DuplicatePolicy, Option<DuplicatePolicy>) {
+    let own = series.value().settings().duplicate_policy;
+    let policy = given.or(own).unwrap_or(config.ts_duplicate_policy);
+    (policy, Some(policy).filter(|_| own != Some(policy)))
+}
+
 command! {
     /// Adds a sample to a time series, which is created with the given settings if it is missing.
     "TS.ADD key timestamp value [ON_DUPLICATE policy] [RETENTION ms] [ENCODING COMPRESSED | UNCOMPRESSED] \
@@ -159,20 +188,15 @@ fn add(call: &mut Call) -> Outcome {
     let (key, time, value) = call.args.parse()?;
     let sample = parse_sample(time, value, call.keys.now_ms)?;
     let options = WriteOptions::of(call.args);
-    let mut given = None;
-    let added = if let Some(series) = call.keys.write::<TimeSeries>(key).or(Err(NOT_A_SERIES))? {
-        given = options.policy("ON_DUPLICATE")?;
-        let policy = given.or(series.value().settings().duplicate_policy);
-        store(series, sample, policy.unwrap_or(call.rules.config.ts_duplicate_policy), EVENT)?
+    let (added, spelled) = if let Some(series) = call.keys.write::<TimeSeries>(key).or(Err(NOT_A_SERIES))? {
+        let (policy, spelled) = choose_policy(&series, options.policy("ON_DUPLICATE")?, &call.rules.config);
+        (store(series, sample, policy, EVENT)?, spelled)
     } else {
         create_for_sample(call, key, &options)?;
-        store(open(call.keys, key)?, sample, DuplicatePolicy::Block, EVENT)?
+        (store(open(call.keys, key)?, sample, DuplicatePolicy::Block, EVENT)?, None)
     };
     if added.finish(call, key, EVENT) {
-        call.log.instead(|words| {
-            spell_sample(words.push(b"TS.ADD"), key, sample, value);
-            words.all(given.into_iter().flat_map(|policy| ["ON_DUPLICATE", policy.as_str()]))
-        });
+        log_add(call.log, key, sample, value, spelled);
     }
     Ok(())
 }
@@ -194,21 +218,27 @@ fn madd(call: &mut Call) -> Outcome {
         fiber::step();
         let added = parse_sample(time, value, call.keys.now_ms).and_then(|sample| {
             let series = call.keys.write::<TimeSeries>(key).unwrap_or(None).ok_or(NOT_A_SERIES)?;
-            let policy = series.value().settings().duplicate_policy.unwrap_or(call.rules.config.ts_duplicate_policy);
-            Ok((sample, store(series, sample, policy, EVENT)?))
+            let (policy, spelled) = choose_policy(&series, None, &call.rules.config);
+            Ok((sample, store(series, sample, policy, EVENT)?, spelled))
         });
-        match added {
-            Ok((sample, added)) => {
-                if added.finish(call, key, EVENT) && call.log.is_on {
-                    spell_sample(&mut stored, key, sample, value);
-                }
+        let (sample, added, spelled) = match added {
+            Ok(added) => added,
+            Err(error) => {
+                call.reply.error(error.text());
+                continue;
             }
-            Err(error) => call.reply.error(error.text()),
+        };
+        if !added.finish(call, key, EVENT) || !call.log.is_on {
+            continue;
+        }
+        if spelled.is_some() {
+            log_madd(call.log, &mut stored);
+            log_add(call.log, key, sample, value, spelled);
+        } else {
+            spell_sample(&mut stored, key, sample, value);
         }
     }
-    if !stored.is_empty() {
-        call.log.instead(|words| words.push(b"TS.MADD").all(stored.args()));
-    }
+    log_madd(call.log, &mut stored);
     Ok(())
 }
 
@@ -265,13 +295,13 @@ fn del(call: &mut Call) -> Outcome {
     const EVENT: Event = Event::module("ts.del");
     let key = call.args.parse()?;
     let span = parse_span(&mut call.args)?;
-    let mut series = open(call.keys, key)?;
-    if !series.value().retains_buckets_of(*span.start()) {
+    if !compactions::retains_buckets_of(call.keys, key, *span.start()) {
         return Err(Error::new(
             "ERR TSDB: When a series has compactions, deleting samples or compaction buckets beyond the series \
             retention period is not possible",
         ));
     }
+    let mut series = open(call.keys, key)?;
     let (removed, outputs) = series.value_mut().remove(span);
     series.changed(if outputs.is_empty() { EVENT } else { Event::NONE });
     drop(series);

@@ -11,6 +11,7 @@ use super::chunk::{self, Chunk};
 use super::gorilla::Coder;
 use super::rule::OpenBucket;
 use super::{Aggregator, DuplicatePolicy, Grid, Label, Rule, Sample, Settings, TimeSeries};
+use crate::config::MAX_COMPACTIONS;
 use crate::fiber;
 use crate::types::Shared;
 use crate::types::custom::{Format, Sink, Source};
@@ -182,7 +183,7 @@ fn save_uncompressed(samples: &[Sample], sink: &mut dyn Sink) {
 pub fn load(version: u16, source: &mut dyn Source) -> Option<TimeSeries> {
     let mut series = load_header(version, source)?;
     series.settings.labels = load_labels(source)?;
-    for _ in 0..source.number()? {
+    for _ in 0..source.number().filter(|&count| count <= MAX_COMPACTIONS as u64)? {
         series.rules.push(load_rule(version, source)?);
     }
     series.rules.shrink_to_fit();

@@ -220,9 +220,9 @@ impl TimeSeries {
         (removed, self.follow_rules(|rule, series| rule.revise(series, span.clone(), last.time_ms)))
     }
 
-    /// Whether each rule could still work out the bucket of `time_ms` from its samples.
-    pub fn retains_buckets_of(&self, time_ms: u64) -> bool {
-        self.rules.iter().all(|rule| *rule.grid.bucket_of(time_ms).start() >= self.horizon_ms())
+    /// Whether `rule` could still work out the bucket of `time_ms` from the samples.
+    pub fn retains_bucket(&self, rule: &Rule, time_ms: u64) -> bool {
+        *rule.grid.bucket_of(time_ms).start() >= self.horizon_ms()
     }
 
     fn follow_rules(&mut self, follow: impl Fn(&mut Rule, &TimeSeries) -> Vec<Edit>) -> Vec<Output> {

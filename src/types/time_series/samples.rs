@@ -148,6 +148,7 @@ impl Samples {
             if chunk.first_ms() > *span.end() {
                 break;
             }
+            fiber::step();
             let mut kept = if covers(&span, chunk) { Vec::new() } else { chunk.samples() };
             kept.retain(|sample| !span.contains(&sample.time_ms));
             removed += chunk.sample_count() - kept.len();

@@ -249,3 +249,9 @@ fn each_version_of_the_modules_format_loads() {
     }
     assert!(load_fields(2, "k 0 4096 2 5 1.5 1 0 0 0 1 8 99999999999 0 0 5 5 0 0 32 32 00000000").is_none());
 }
+
+#[test]
+fn a_file_cannot_give_a_series_more_rules_than_the_limit() {
+    let with_rules = |count: usize| load_fields(0, &format!("k 0 256 0 {count}{} 0", " to 10 3 0 1.5".repeat(count)));
+    assert!(with_rules(1024).is_some() && with_rules(1025).is_none());
+}

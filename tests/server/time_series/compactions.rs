@@ -98,6 +98,41 @@ fn a_rule_follows_a_rename_and_ends_with_either_series() {
 }
 
 #[test]
+fn a_rule_is_in_force_again_once_both_series_have_moved() {
+    let (_server, mut client) = with_rule();
+    client.run_all(["TS.ADD a 1 1", "MOVE b 1", "TS.ADD a 11 2", "MOVE a 1", "SELECT 1", "TS.ADD a 21 4"]);
+    client.check("TS.RANGE b - +", "[[10, 2]]");
+}
+
+#[test]
+fn a_rule_that_has_ended_holds_no_deletion_back() {
+    let (_server, mut client) = with_rule();
+    client.run_all(["TS.ALTER a RETENTION 2", "TS.MADD a 1 1 a 8 1"]);
+    client.check("TS.DEL a 8 8", "-ERR TSDB: When a series has compactions...");
+    client.check("DEL b", "1");
+    client.check("TS.DEL a 8 8", "1");
+}
+
+#[test]
+fn a_script_cannot_lose_a_rule_by_renaming_a_series_that_it_did_not_declare() {
+    let (_server, mut client) = with_rule();
+    let script = "return redis.call('rename', ARGV[1], ARGV[2])";
+    client.check(["EVAL", script, "1", "{a}other", "a", "{a}new"], "-ERR TSDB: a script that makes a compaction...");
+    assert_eq!(links_of(&mut client, "b"), r#""a" []"#);
+}
+
+#[test]
+fn a_policy_gives_no_more_rules_than_a_file_may_hold() {
+    let server = launch().start();
+    let mut client = server.client();
+    let policy = |count: usize| (1..=count).map(|ms| format!("max:{ms}m:0;")).collect::<String>();
+    client.check(["CONFIG", "SET", "ts-compaction-policy", &policy(1025)], "-ERR CONFIG SET failed...");
+    client.check(["CONFIG", "SET", "ts-compaction-policy", &policy(1024)], "OK");
+    client.run_all(["TS.ADD a 1 1", "DEBUG RELOAD"]);
+    assert_eq!(client.call("TS.INFO a").field("rules").items().len(), 1024);
+}
+
+#[test]
 fn a_rule_within_one_slot_can_be_renamed_out_of_it() {
     let server = launch().start();
     let mut client = server.client();

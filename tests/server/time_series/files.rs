@@ -43,3 +43,17 @@ fn a_file_of_the_module_loads_with_its_open_buckets_and_is_saved_again() {
         check_fixture(&mut server.client());
     }
 }
+
+#[test]
+fn a_series_without_a_duplicate_policy_is_replayed_under_the_one_that_it_had() {
+    let file = include_bytes!("../../fixtures/redistimeseries-1.12.rdb");
+    let mut server = Server::percore().shards(4).file("dump.rdb", file).start();
+    let mut client = server.client();
+    assert_eq!(client.call("TS.INFO plain").field("duplicatePolicy").to_string(), "nil");
+    client.run_all(["TS.CREATE new", "CONFIG SET appendonly yes appendfsync always ts-duplicate-policy sum"]);
+    client.wait_for_rewrite();
+    client.run_all(["TS.ADD plain 361 1", "TS.MADD new 1 1 plain 361 2 new 2 2"]);
+    server.restart(&[("appendonly", "yes")]);
+    server.client().check("TS.RANGE plain 361 361", "[[361, 4.5]]");
+    server.client().check("TS.RANGE new - +", "[[1, 1], [2, 2]]");
+}
