@@ -380,7 +380,8 @@ fn it_shows_the_keys_and_clients_of_the_whole_cluster() {
     client.check("SCAN 0 COUNT 0", "-ERR syntax error");
 
     let picks = client.pipeline(["RANDOMKEY"; 200]);
-    let holds_a_pick = |server: &Server| picks.iter().any(|key| !server.client().call(["TYPE", &key.text()]).is_error());
+    let holds_a_pick =
+        |server: &Server| picks.iter().any(|key| !server.client().call(["TYPE", &key.text()]).is_error());
     assert!(site.servers.iter().all(holds_a_pick));
 
     for version in ["2", "3"] {

@@ -5,7 +5,10 @@ use super::{Page, server};
 use crate::commands::prelude::*;
 use crate::commands::sentinel::lock;
 
-const SECTIONS: [(&str, fn(&mut Page, &Call)); 5] = [
+/// A title, and what writes the section.
+type Section = (&'static str, fn(&mut Page, &Call));
+
+const SECTIONS: [Section; 5] = [
     ("Server", server::server),
     ("Clients", |page, call| server::clients(page, call, &[])),
     ("Stats", stats),

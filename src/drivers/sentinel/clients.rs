@@ -103,9 +103,9 @@ impl Clients {
         for id in std::mem::take(&mut self.ready) {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
             match session.advance(&mut self.runner) {
-                Ok(Halt::ForSocket) => {}
-                Ok(Halt::ForOthers) => _ = self.ready.insert(id),
-                Ok(Halt::ForEvent) => _ = self.waiting.insert(id),
+                Ok(Halt::Blocked) => {}
+                Ok(Halt::Preempted) => _ = self.ready.insert(id),
+                Ok(Halt::Waiting) => _ = self.waiting.insert(id),
                 Err(_) => self.close(id),
             }
             // A client that it has killed is served no more.

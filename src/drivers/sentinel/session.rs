@@ -34,11 +34,11 @@ pub(super) struct Runner {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Halt {
     /// It needs more input, or room for its output.
-    ForSocket,
+    Blocked,
     /// Others get their turn first.
-    ForOthers,
-    /// For the end of a pause, or for a host name.
-    ForEvent,
+    Preempted,
+    /// It waits for the end of a pause, or for a host name.
+    Waiting,
 }
 
 pub(super) struct Session {
@@ -93,9 +93,10 @@ impl Session {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         // No other edge will tell of what has come while it was not reading.
-        let has_more = !is_done && !(self.needs_input && reads && self.socket.is_drained);
+        let is_idle = self.needs_input && reads && self.socket.is_drained;
+        let has_more = !is_done && !is_idle;
         let has_room = self.socket.unsent_bytes <= MAX_BACKLOG_BYTES;
-        Ok(if halt == Halt::ForSocket && has_more && has_room { Halt::ForOthers } else { halt })
+        Ok(if halt == Halt::Blocked && has_more && has_room { Halt::Preempted } else { halt })
     }
 
     fn receive(&mut self, runner: &Runner) {
@@ -119,7 +120,7 @@ impl Session {
     fn serve_input(&mut self, runner: &mut Runner) -> Halt {
         let input = std::mem::take(&mut self.socket.input);
         let mut start = 0;
-        let mut halt = Halt::ForOthers;
+        let mut halt = Halt::Preempted;
         for _ in 0..REQUESTS_PER_TURN {
             match self.serve_next(&input, start, runner) {
                 Ok(end) => start = end,
@@ -144,10 +145,10 @@ impl Session {
     /// Serves the request at `start`, and returns its end.
     fn serve_next(&mut self, input: &[u8], start: usize, runner: &mut Runner) -> Result<usize, Halt> {
         if self.needs_input || self.is_quitting() || self.socket.unsent_bytes > MAX_BACKLOG_BYTES {
-            return Err(Halt::ForSocket);
+            return Err(Halt::Blocked);
         }
         if runner.rules.pause.held() == PauseScope::Everything || runner.server.is_stopping() {
-            return Err(Halt::ForEvent);
+            return Err(Halt::Waiting);
         }
         let authenticated = self.caller.mode.contains(Mode::AUTHENTICATED);
         let limits = Limits { max_bulk_bytes: MAX_REQUEST_BYTES, authenticated };
@@ -157,13 +158,13 @@ impl Session {
             Ok(Parsed::Inline(end, words)) => self.serve(words.iter().collect::<Words>().args(), runner).map(|()| end),
             Ok(Parsed::Incomplete) => {
                 self.needs_input = true;
-                Err(Halt::ForSocket)
+                Err(Halt::Blocked)
             }
             Err(error) => {
                 let mut farewell = Replies::default();
                 farewell.error(error.text());
                 self.dismiss(farewell.flatten());
-                Err(Halt::ForSocket)
+                Err(Halt::Blocked)
             }
         }
     }
@@ -181,7 +182,7 @@ impl Session {
             reply.error(error.text());
         }
         if runner.context.undone_client.take().is_some() {
-            return Err(Halt::ForEvent);
+            return Err(Halt::Waiting);
         }
         if let Some(rules) = runner.context.amended.take() {
             runner.rules = *rules;
