@@ -69,3 +69,16 @@ fn digests_merge_across_shards() {
     assert_eq!(last.to_string(), "-ERR T-Digest: overflow detected");
     client.check("DEBUG RELOAD", "OK");
 }
+
+#[test]
+fn a_digest_of_a_vast_weight_keeps_to_its_capacity_and_loads_again() {
+    let server = Server::percore().start();
+    let mut client = server.client();
+    client.run_all(["TDIGEST.CREATE a COMPRESSION 10", "TDIGEST.ADD a 1 2 3 4"]);
+    client.run_all(["TDIGEST.MERGE a 1 a"; 60]);
+    client.run_all((10..400).map(|value| format!("TDIGEST.ADD a {value}")));
+    assert!(client.call("TDIGEST.INFO a").field("Merged nodes").integer() < 70);
+    let payload = client.call("DUMP a");
+    client.check([b"RESTORE", &b"b"[..], b"0", payload.bytes()], "OK");
+    client.check("TDIGEST.MAX b", r#""399""#);
+}

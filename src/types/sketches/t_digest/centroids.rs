@@ -87,6 +87,19 @@ impl Centroids {
         });
     }
 
+    /// Joins neighbours in pairs.
+    pub(super) fn halve(points: &mut Vec<Point>) {
+        fiber::steps(points.len());
+        let mut joins = false;
+        points.dedup_by(|next, last| {
+            joins = !joins;
+            if joins {
+                last.absorb(*next);
+            }
+            joins
+        });
+    }
+
     pub(super) fn points(&self) -> impl ExactSizeIterator<Item = Point> + use<'_> {
         self.list.iter().map(|&Centroid { mean, weight, .. }| Point { mean, weight })
     }

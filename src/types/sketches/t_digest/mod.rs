@@ -166,6 +166,10 @@ impl TDigest {
             points.extend_from_slice(chunk);
         }
         Centroids::compress(&mut points, self.weight(), self.compression);
+        // Beyond a weight of 2⁵³, rounding can keep the last points from joining. No file may hold more than the capacity.
+        while points.len() >= self.capacity() - 1 {
+            Centroids::halve(&mut points);
+        }
         Centroids::new(&points, self.merged.min, self.merged.max)
     }
 
