@@ -194,6 +194,7 @@ impl Large {
     fn replace<R>(&mut self, position: usize, change: impl FnOnce(&[u8], Node) -> (Option<Node>, R)) -> R {
         let is_object = self.is_object;
         let put_back = |name: &[u8], node, cutter: &mut Cutter| {
+            fiber::step_over(name.len());
             let (node, result) = change(name, node);
             if let Some(node) = node {
                 cutter.add_entry(name, node);
