@@ -44,6 +44,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} could not apply a write of its master's. Its log names the command."
+      - alert: PercoreLacksReplicas
+        expr: percore_ack_replicas_lacking == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes, since fewer replicas answer than min-replicas-to-ack."
+      - alert: PercoreElectionNeeded
+        expr: percore_election_needed == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is a master that waits for a failover. You may have to choose the master."
       - alert: PercoreMasterLinkDown
         expr: percore_is_replica - percore_master_link_up == 1
         for: 2m
