@@ -36,7 +36,7 @@ pub(super) fn start(order: &Arc<Order>) -> io::Result<()> {
     let rules = order.rules();
     if rules.config.tls_cert_file.is_some() {
         let seen = stamps(&rules.config);
-        task::spawn("tls-renewals", Priority::Low, order, async move |order| {
+        task::spawn("certificates", Priority::Low, order, async move |order| {
             task::unless_stopped(&order.server, watch(order, seen)).await;
         })?;
     }
