@@ -159,9 +159,17 @@ impl Session {
         self.delete_vast_values();
         for (key, payload) in self.dumps() {
             self.call([b"PERSIST", &key[..]]);
-            let digest = self.call([&b"DEBUG"[..], b"DIGEST-VALUE", &key]);
+            let contents = self.contents(&key);
             assert_eq!(self.call([b"RESTORE", &key[..], b"0", &payload, b"REPLACE"]).to_string(), "OK");
-            assert_eq!(self.call([&b"DEBUG"[..], b"DIGEST-VALUE", &key]), digest);
+            assert_eq!(self.contents(&key), contents);
+        }
+    }
+
+    /// The digest of a series covers its rules, which a `DUMP` leaves out.
+    fn contents(&mut self, key: &[u8]) -> Reply {
+        match self.call([b"TYPE", key]).bytes() {
+            b"TSDB-TYPE" => self.call([b"TS.RANGE", key, b"-", b"+"]),
+            _ => self.call([b"DEBUG", &b"DIGEST-VALUE"[..], key]),
         }
     }
 }
