@@ -119,19 +119,14 @@ impl Layer {
         self.shape.bits_of(hashes).all(|(at, mask)| self.array.cell::<1>(at)[0] & mask != 0)
     }
 
-    /// Sets an item's bits, and says whether any was clear.
+    /// For an item that it does not hold.
     #[inline]
-    fn insert(&mut self, hashes: Hashes) -> bool {
+    fn insert(&mut self, hashes: Hashes) {
         fiber::steps(self.shape.probes as usize);
-        let mut new_bits = 0;
         for (at, mask) in self.shape.bits_of(hashes) {
-            self.array.update(at, |[byte]| {
-                new_bits |= mask & !*byte;
-                *byte |= mask;
-            });
+            self.array.update(at, |[byte]| *byte |= mask);
         }
-        self.items += u64::from(new_bits != 0);
-        new_bits != 0
+        self.items += 1;
     }
 }
 
@@ -157,33 +152,37 @@ impl StandardBloom {
 
     pub(super) fn prefetch(&self, item: &[u8], burst: &mut Burst) {
         const MAX_LINES: usize = 8;
-        let top = &self.layers[self.layers.len() - 1];
+        let top = self.top();
         top.shape.bits_of(self.hash(item)).take(MAX_LINES).for_each(|(at, _)| top.array.prefetch(at, burst));
     }
 
     pub(super) fn contains(&self, item: &[u8]) -> bool {
         fiber::step_over(item.len());
-        let hashes = self.hash(item);
-        self.layers.iter().rev().any(|layer| layer.holds(hashes))
+        self.holds(self.hash(item))
     }
 
     pub(super) fn insert(&mut self, item: &[u8], room: Room) -> Result<bool, Refusal> {
         fiber::step_over(item.len());
         let hashes = self.hash(item);
-        let (top, older) = self.layers.split_last_mut().expect("a filter has a layer");
-        if older.iter().rev().any(|layer| layer.holds(hashes)) {
+        if self.holds(hashes) {
             return Ok(false);
         }
-        if top.items < top.shape.capacity {
-            return Ok(top.insert(hashes));
+        if self.top().items >= self.top().shape.capacity {
+            let layer = self.next_layer(room)?;
+            self.layers.push(layer);
         }
-        if top.holds(hashes) {
-            return Ok(false);
-        }
-        let mut layer = self.next_layer(room)?;
-        layer.insert(hashes);
-        self.layers.push(layer);
+        self.layers.last_mut().expect("a filter has a layer").insert(hashes);
         Ok(true)
+    }
+
+    #[inline]
+    fn top(&self) -> &Layer {
+        self.layers.last().expect("a filter has a layer")
+    }
+
+    #[inline]
+    fn holds(&self, hashes: Hashes) -> bool {
+        self.layers.iter().rev().any(|layer| layer.holds(hashes))
     }
 
     #[cold]
@@ -194,7 +193,7 @@ impl StandardBloom {
         if self.layers.len() as u64 >= MAX_LAYERS {
             return Err(Refusal::TooBig);
         }
-        let top = self.layers[self.layers.len() - 1].shape;
+        let top = self.top().shape;
         let shape = Shape::new(top.capacity.saturating_mul(self.expansion.into()), top.error_rate / 2.0, self.options)?;
         Layer::new(shape, MAX_BYTES - self.size_bytes(), room)
     }
