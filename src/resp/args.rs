@@ -108,6 +108,11 @@ impl<'a> Args<'a> {
         found
     }
 
+    /// What follows the first `keyword` among the words that are left.
+    pub fn after(mut self, keyword: &str) -> Option<Args<'a>> {
+        self.any(|word| word.eq_ignore_ascii_case(keyword.as_bytes())).then_some(self)
+    }
+
     /// Takes the next word in upper case, for a loop over options: `match option.as_str() { "NX" => .. }`.
     #[inline]
     pub fn option(&mut self) -> Option<Keyword> {

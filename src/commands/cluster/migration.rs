@@ -2,7 +2,6 @@
 
 use super::manage::parse_slots;
 use super::{lock_member, member, membership, refused};
-use crate::clients::Mode;
 use crate::cluster::NodeId;
 use crate::commands::Handler;
 use crate::commands::prelude::*;
@@ -127,7 +126,7 @@ fn trimslots(call: &mut Call) -> Outcome {
     }
     let slots = parse_slots(call)?;
     let mut member = member(call).ok();
-    if !call.caller.mode.contains(Mode::APPLIER) {
+    if !call.is_replayed() {
         let task = member.as_ref().and_then(|member| member.state.migrations.current());
         if let Some(slot) = slots.iter().find(|&slot| map.is_in_my_shard(slot) || map.is_importing(slot)) {
             return Err(format!("ERR the slot {slot} is served by this node").into());

@@ -20,7 +20,7 @@ command! {
 
 fn sync_slots(call: &mut Call) -> Outcome {
     membership(call)?;
-    if call.caller.mode.contains(Mode::APPLIER) {
+    if call.is_replayed() {
         return take_notice(call);
     }
     let refusal = match (call.caller.mode.contains(Mode::INTERNAL), call.rules.is_replica()) {

@@ -78,7 +78,7 @@ impl Shape {
 /// for duplicates, so other hashes would miss them. No later one passes such a request on as it came.
 #[inline]
 fn is_of_first_release(call: &Call) -> bool {
-    is_applier(call) && call.keys.shards().any(|shard| shard.follows_first_release)
+    call.is_replayed() && call.keys.shards().any(|shard| shard.follows_first_release)
 }
 
 fn prefetch_item(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
@@ -101,14 +101,14 @@ fn reserve(call: &mut Call) -> Outcome {
     shape.check()?;
     shape.capacity = number(&mut args, "ERR bad capacity")?;
     shape.check()?;
-    let is_nonscaling = after(args, "NONSCALING").is_some();
-    match after(args, "EXPANSION") {
+    let is_nonscaling = args.after("NONSCALING").is_some();
+    match args.after("EXPANSION") {
         None => shape.scales &= !is_nonscaling,
         Some(rest) if rest.is_done() => return Err(Error::new("ERR no expansion")),
-        Some(rest) if is_nonscaling && !(is_applier(call) && rest.peek() == Some(b"0")) => {
+        Some(rest) if is_nonscaling && !(call.is_replayed() && rest.peek() == Some(b"0")) => {
             return Err(Error::new("Nonscaling filters cannot expand"));
         }
-        Some(mut rest) => shape.expand_by(number(&mut rest, "ERR bad expansion")?, is_applier(call))?,
+        Some(mut rest) => shape.expand_by(number(&mut rest, "ERR bad expansion")?, call.is_replayed())?,
     }
     let (key, room, is_former) = (call.args.word(1), room(call), is_of_first_release(call));
     let mut filter = call.keys.write_or_create::<Bloom>(key)?;
@@ -157,7 +157,7 @@ fn insert(call: &mut Call) -> Outcome {
             _ => return Err(Error::new("Unknown argument received")),
         }
     }
-    let expanded = expansion.map_or(Ok(()), |expansion| shape.expand_by(expansion, is_applier(call)));
+    let expanded = expansion.map_or(Ok(()), |expansion| shape.expand_by(expansion, call.is_replayed()));
     expanded.and(shape.check()).or(Err(Error::new("Bad argument received")))?;
     shape.scales &= may_scale;
     add_items(call, args.index(), creates.then_some(shape), true)
@@ -166,7 +166,7 @@ fn insert(call: &mut Call) -> Outcome {
 /// Adds the words from `first_item` on. An item that is refused ends the reply, and those before it stay.
 #[inline]
 fn add_items(call: &mut Call, first_item: usize, shape: Option<Shape>, is_array: bool) -> Outcome {
-    let (room, is_applier, is_former) = (room(call), is_applier(call), is_of_first_release(call));
+    let (room, is_applier, is_former) = (room(call), call.is_replayed(), is_of_first_release(call));
     let mut filter = call.keys.write_or_create::<Bloom>(call.args.word(1))?;
     let is_new = filter.is_new();
     if is_new {

@@ -92,7 +92,7 @@ fn merge(call: &mut Call) -> Outcome {
     let dimensions = existing::<CountMin>(call.keys, call.args, MISSING)?.value().dimensions();
     let mut args = call.args.from(2);
     let count = usize::try_from(number::<i64>(&mut args, "CMS: invalid numkeys")?).unwrap_or(usize::MAX);
-    let mut weights = after(args, "WEIGHTS");
+    let mut weights = args.after("WEIGHTS");
     match weights {
         None if count != args.len() => return Err(Error::new("CMS: wrong number of keys")),
         Some(weights) if count != weights.len() || args.len() != 2 * count + 1 => {

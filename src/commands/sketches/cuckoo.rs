@@ -56,7 +56,7 @@ fn reserve(call: &mut Call) -> Outcome {
 }
 
 fn option(options: Args, name: &str, range: RangeInclusive<u16>) -> Result<Option<u16>, Error> {
-    let Some(mut rest) = after(options, name) else { return Ok(None) };
+    let Some(mut rest) = options.after(name) else { return Ok(None) };
     let value: i64 = rest.parse().map_err(|_| format!("Couldn't parse {name}"))?;
     let complaint =
         || format!("{name}: value must be an integer between {} and {}, inclusive.", range.start(), range.end());
@@ -115,7 +115,7 @@ command! {
 fn insert(call: &mut Call, only_if_new: bool, name: &str) -> Outcome {
     let mut args = call.args.from(2);
     let mut insertion = Insertion { only_if_new, is_array: true, ..Insertion::ONE };
-    let least_capacity = 2 * if is_applier(call) { 1 } else { i64::from(call.rules.config.cf_bucket_size) };
+    let least_capacity = 2 * if call.is_replayed() { 1 } else { i64::from(call.rules.config.cf_bucket_size) };
     loop {
         match args.next().ok_or_else(|| Error::arity(name))?.first().map(u8::to_ascii_uppercase) {
             Some(b'C' | b'I') if args.is_done() => return Err(Error::arity(name)),
@@ -133,7 +133,7 @@ fn insert(call: &mut Call, only_if_new: bool, name: &str) -> Outcome {
 #[inline]
 fn add_items(call: &mut Call, insertion: Insertion) -> Outcome {
     let (room, config) = (room(call), &call.rules.config);
-    let max_layers = if is_applier(call) { u64::MAX } else { config.cf_max_expansions };
+    let max_layers = if call.is_replayed() { u64::MAX } else { config.cf_max_expansions };
     let mut filter = call.keys.write_or_create::<Cuckoo>(call.args.word(1))?;
     let is_new = filter.is_new();
     if is_new && !insertion.creates {

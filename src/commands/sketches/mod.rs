@@ -14,7 +14,6 @@ use smallvec::SmallVec;
 
 use super::Log;
 use super::prelude::*;
-use crate::clients::Mode;
 use crate::keyspace::{Entry, Keys, Write};
 use crate::memory::Burst;
 use crate::resp::FromArgs;
@@ -25,15 +24,11 @@ use crate::types::sketches::Refusal;
 const NOT_FOUND: Error = Error::new("ERR not found");
 const ITEM_EXISTS: Error = Error::new("ERR item exists");
 
-fn is_applier(call: &Call) -> bool {
-    call.caller.mode.contains(Mode::APPLIER)
-}
-
 /// Says whether a sketch may grow by so many bytes. Its pages come only as they are written, but one request can write
 /// them all, so they must all fit under `maxmemory`.
 #[inline]
 fn room<'a>(call: &Call<'a>) -> impl Fn(u64) -> bool + use<'a> {
-    let (server, rules, is_applier) = (call.server, call.rules, is_applier(call));
+    let (server, rules, is_applier) = (call.server, call.rules, call.is_replayed());
     move |bytes| is_applier || server.budget.could_hold(bytes as usize, rules.maxmemory())
 }
 
@@ -125,11 +120,6 @@ fn parse_all<'a, T>(
 /// The next word as an integer of at least 1.
 fn positive(args: &mut Args, text: &'static str) -> Result<u64, Error> {
     args.parse::<i64>().ok().filter(|&number| number > 0).map(i64::cast_unsigned).ok_or(Error::new(text))
-}
-
-/// What follows the first `keyword` among `options`.
-fn after<'a>(mut options: Args<'a>, keyword: &str) -> Option<Args<'a>> {
-    options.any(|word| word.eq_ignore_ascii_case(keyword.as_bytes())).then_some(options)
 }
 
 /// Propagates the first `count` words of a request.

@@ -8,7 +8,7 @@ const WRONG_KEYWORD: Error = Error::new("ERR T-Digest: wrong keyword");
 const OVERFLOW: Error = Error::new("ERR T-Digest: overflow detected");
 
 fn reader(call: &Call) -> Reader {
-    if is_applier(call) { Reader::Applier } else { Reader::Client }
+    if call.is_replayed() { Reader::Applier } else { Reader::Client }
 }
 
 fn parse_compression(mut args: Args) -> Result<u64, Error> {
@@ -28,7 +28,7 @@ fn create_digest(call: &mut Call) -> Outcome {
     }
     let (options, room) = (call.args.from(2), room(call));
     create(call, Error::new("ERR T-Digest: key already exists"), || {
-        let compression = match after(options, "COMPRESSION") {
+        let compression = match options.after("COMPRESSION") {
             _ if options.is_done() => 100,
             Some(rest) => parse_compression(rest)?,
             None => return Err(WRONG_KEYWORD),
@@ -96,8 +96,8 @@ impl<'a> Merge<'a> {
         number::<i64>(&mut { args }, "ERR T-Digest: error parsing numkeys")?;
         let count = positive(&mut args, "ERR T-Digest: numkeys needs to be a positive integer")?;
         let sources = args.split_off(count as usize).ok_or_else(|| Error::arity("tdigest.merge"))?;
-        let overrides = after(args, "OVERRIDE").is_some();
-        let compression = match after(args, "COMPRESSION") {
+        let overrides = args.after("OVERRIDE").is_some();
+        let compression = match args.after("COMPRESSION") {
             Some(rest) if rest.is_done() => return Err(Error::arity("tdigest.merge")),
             Some(rest) => Some(parse_compression(rest)?),
             None if overrides || args.is_done() => None,

@@ -10,8 +10,7 @@ pub struct Options<'a>(pub Args<'a>);
 impl<'a> Options<'a> {
     /// The words after the first that is `name`.
     pub fn after(self, name: &str) -> Option<Args<'a>> {
-        let mut rest = self.0;
-        rest.any(|word| word.eq_ignore_ascii_case(name.as_bytes())).then_some(rest)
+        self.0.after(name)
     }
 
     pub fn has(self, name: &str) -> bool {
