@@ -349,9 +349,9 @@ settings! {
         /// The compactions of a series that a sample creates. Times end in `m` (ms), `s`, `M` (minutes), `h` or `d`.
         Works "ts-compaction-policy" => ts_compaction_policy: Vec<DefaultCompaction> = "", CompactionPolicy;
         /// A query by filter reads only this node.
-        NoEffect "ts-num-threads" => ts_num_threads: u8 = "3", Integer(1, 16), Fixed;
+        NoEffect "ts-num-threads" => ts_num_threads: u8 = "3", Integer(1, 16);
         /// A query by filter reads only this node.
-        NoEffect "ts-libmr-protocol" => ts_libmr_protocol: String = "INTERNAL", Text, Fixed;
+        NoEffect "ts-libmr-protocol" => ts_libmr_protocol: String = "INTERNAL", Text;
     }
 
     "Scripts, notifications and monitoring" {

@@ -26,11 +26,20 @@ const CACHE_DB: u16 = 8;
 /// The times that the servers are weighed, at even steps from the start of the last third to its end.
 const WEIGHINGS: u32 = 6;
 
-/// What the groups leave out.
-const OTHER_COMMANDS: [&str; 14] = [
-    "BF.MADD filter a b c",
-    "TS.ADD series * 1 RETENTION 1000 ON_DUPLICATE LAST",
-    "TS.RANGE series - + AGGREGATION avg 100",
+/// What the groups leave out. Each line is a pipeline, and each `%` a random number.
+const OTHER_COMMANDS: &[&str] = &[
+    "BF.MADD filter % % % ; CF.ADDNX cuckoo % ; CF.DEL cuckoo %",
+    "CMS.INITBYDIM counts 20000 4 ; CMS.INCRBY counts % % ; COPY counts sum ; CMS.MERGE sum 1 counts WEIGHTS 2",
+    "TOPK.RESERVE top 10 ; TOPK.ADD top % % % ; TOPK.LIST top",
+    "TDIGEST.CREATE digest ; TDIGEST.ADD digest % % % ; TDIGEST.QUANTILE digest 0.5 ; TDIGEST.ADD digest %",
+    "TDIGEST.MERGE merged 1 digest OVERRIDE ; TDIGEST.CDF merged %",
+    "JSON.SET document $ {} NX ; JSON.SET document $.f% [%,%.5] ; JSON.DEL document $.f% ; JSON.GET document $..[0]",
+    "JSON.NUMINCRBY document $.*[0] % ; COPY document draft REPLACE ; JSON.MGET document draft $.f%",
+    "VADD vectors VALUES 3 % % % v% EF 10 ; VREM vectors v% ; VSIM vectors VALUES 3 % % % TRUTH",
+    "TS.ADD series * % RETENTION 1000 ON_DUPLICATE LAST LABELS kind raw ; TS.RANGE series - + AGGREGATION avg 100",
+    "TS.CREATE means RETENTION 5000 ; TS.CREATERULE series means AGGREGATION avg 10 ; TS.GET means LATEST",
+    "RENAME means older ; TS.ADD series * % ON_DUPLICATE SUM ; TS.MGET FILTER kind=raw",
+    "SETRANGE long 2000000 % ; BITCOUNT long ; DUMP long ; KEYS *",
     "PUBLISH news item",
     "SPUBLISH news item",
     "RPUSH jobs job",
@@ -102,9 +111,9 @@ impl Bout<'_> {
         let group = &self.groups[random.usize(..self.groups.len())];
         let spares_tallies =
             |line: &Line| !line.iter().any(|command| command.words[0].eq_ignore_ascii_case(b"FLUSHALL"));
-        let other = split_words(OTHER_COMMANDS[random.usize(..OTHER_COMMANDS.len())]);
+        let others = with_numbers(OTHER_COMMANDS[random.usize(..OTHER_COMMANDS.len())], random);
         let lines = (0..random.usize(1..20)).map(|_| group.draw(random)).filter(spares_tallies);
-        lines.flatten().map(|command| command.words).chain([other]).collect()
+        lines.flatten().map(|command| command.words).chain(others.split(" ; ").map(split_words)).collect()
     }
 
     fn come_and_vanish(&self, port: u16, mut random: Rng) {
@@ -142,6 +151,10 @@ impl Bout<'_> {
             end(master);
         });
     }
+}
+
+fn with_numbers(template: &str, random: &mut Rng) -> String {
+    template.split('%').map(String::from).reduce(|line, rest| format!("{line}{}{rest}", random.u32(1..2000))).unwrap()
 }
 
 fn cache_write(random: &mut Rng) -> Words {
