@@ -9,6 +9,8 @@ use crate::fiber;
 
 /// Twice as deep as chance takes the recursion for the biggest digest.
 const MAX_DEPTH: u32 = 100;
+/// So many points are quicker to insert one by one.
+const MAX_NEWEST: usize = 16;
 
 pub fn sort(points: &mut [Point]) {
     if !sort_newest(points) {
@@ -16,17 +18,23 @@ pub fn sort(points: &mut [Point]) {
     }
 }
 
-/// Where reads and writes take turns, only the last point is out of order. If no two means are equal, there is just one
-/// order, and that point need only be put in its place.
+/// Where reads and writes take turns, only the last few points are out of order. If no two means are equal, there is just
+/// one order, and those need only be put in their places.
 fn sort_newest(points: &mut [Point]) -> bool {
-    let Some((newest, older)) = points.split_last() else { return true };
-    let place = older.partition_point(|point| point.mean < newest.mean);
-    let is_distinct = older.get(place).is_none_or(|next| newest.mean < next.mean);
-    let is_done = is_distinct && older.is_sorted_by(|left, right| left.mean < right.mean);
-    if is_done {
-        points[place..].rotate_right(1);
+    let sorted_len = points.windows(2).position(|pair| pair[0].mean >= pair[1].mean).map_or(points.len(), |at| at + 1);
+    let (older, newest) = points.split_at(sorted_len);
+    let place_in = |sorted: &[Point], new: &Point| sorted.partition_point(|point| point.mean < new.mean);
+    let has_equal = |(index, new): (usize, &Point)| {
+        older.get(place_in(older, new)).into_iter().chain(&newest[..index]).any(|other| other.mean == new.mean)
+    };
+    if newest.len() > MAX_NEWEST || newest.iter().enumerate().any(has_equal) {
+        return false;
     }
-    is_done
+    for index in sorted_len..points.len() {
+        let place = place_in(&points[..index], &points[index]);
+        points[place..=index].rotate_right(1);
+    }
+    true
 }
 
 /// No mean is below `floor`.
@@ -82,6 +90,16 @@ mod tests {
     use super::*;
 
     proptest! {
+        #[test]
+        fn inserting_the_newest_gives_the_order_of_the_quicksort(newest in prop::collection::vec(0..400u16, 0..20)) {
+            let means = (0..400).step_by(10).chain(newest).map(f64::from);
+            let mut points: Vec<_> = means.zip(1..).map(|(mean, weight)| Point { mean, weight: f64::from(weight) }).collect();
+            let mut expected = points.clone();
+            sort_above(&mut expected, f64::NEG_INFINITY, MAX_DEPTH);
+            sort(&mut points);
+            prop_assert!(points.iter().map(|point| point.weight).eq(expected.iter().map(|point| point.weight)));
+        }
+
         #[test]
         fn sorts_however_soon_it_gives_up_on_quicksort(means in prop::collection::vec(-9..9i8, 0..200), depth in 0..20u32) {
             let mut points: Vec<_> = means.iter().map(|&mean| Point { mean: mean.into(), weight: 1.0 }).collect();
