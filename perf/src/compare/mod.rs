@@ -14,6 +14,8 @@ use tables::{Better, Row, Table, tables};
 
 use crate::host;
 
+const NO_PEER: &str = "`REDIS_WITH_MODULES` names no server to compare with";
+
 /// What most tables compare.
 pub const PROGRAMS: [Program; 3] = [Program::Percore, Program::Redis8, Program::Valkey9];
 
@@ -28,13 +30,16 @@ pub fn report(bench: &Bench, prefixes: &[String], out: &mut impl Write) -> io::R
     if tables.is_empty() {
         return Err(io::Error::other("no row has such a name: see `compare --list`"));
     }
+    if !tables.iter().any(Table::has_peers) {
+        return Err(io::Error::other(NO_PEER));
+    }
 
     writeln!(out, "{}. {bench}\nThe lead is percore's over the better peer; under 1 it loses.", host::description())?;
     let mut failures = 0;
     for table in tables {
         writeln!(out, "\n### {}\n", table.title)?;
-        if !table.programs.iter().all(|program| program.can_be_had()) {
-            writeln!(out, "Skipped: `REDIS_WITH_MODULES` names no server to compare with.")?;
+        if !table.has_peers() {
+            writeln!(out, "Skipped: {NO_PEER}.")?;
             continue;
         }
         let titles: Vec<_> = table.programs.iter().copied().map(host::version).collect::<io::Result<_>>()?;

@@ -21,6 +21,12 @@ pub struct Table {
     pub rows: Vec<Row>,
 }
 
+impl Table {
+    pub fn has_peers(&self) -> bool {
+        self.programs.iter().all(|program| program.can_be_had())
+    }
+}
+
 pub struct Row {
     pub name: &'static str,
     pub measure: Box<dyn Fn(&Bench) -> Figures>,
