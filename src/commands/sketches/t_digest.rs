@@ -11,14 +11,6 @@ fn reader(call: &Call) -> Reader {
     if call.is_replayed() { Reader::Applier } else { Reader::Client }
 }
 
-fn prefetch_for_add(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
-    prefetch(|digest: &TDigest, _, burst| digest.prefetch_for_add(burst), entry, args, stage, burst);
-}
-
-fn prefetch_for_read(entry: &Entry, args: Args, stage: usize, burst: &mut Burst) {
-    prefetch(|digest: &TDigest, _, burst| digest.prefetch_for_read(burst), entry, args, stage, burst);
-}
-
 fn parse_compression(mut args: Args) -> Result<u64, Error> {
     number::<i64>(&mut { args }, "ERR T-Digest: error parsing compression parameter")?;
     positive(&mut args, "ERR T-Digest: compression parameter needs to be a positive integer")
@@ -61,7 +53,7 @@ fn reset(call: &mut Call) -> Outcome {
 command! {
     /// Adds observations to a t-digest.
     "TDIGEST.ADD key value [value ...]", group = TDigest, arity = -3, flags = [Write, DenyOom], keys = [key_at(1, UPDATE)],
-    run = add, prefetch = prefetch_for_add
+    run = add
 }
 
 fn add(call: &mut Call) -> Outcome {
@@ -181,7 +173,7 @@ fn estimate<T: Copy>(
 command! {
     /// Estimates for each fraction the value that so many of a t-digest's observations lie below.
     "TDIGEST.QUANTILE key quantile [quantile ...]", group = TDigest, arity = -3, flags = [ReadOnly, Fast],
-    keys = [key_at(1, READ)], run = quantile, prefetch = prefetch_for_read
+    keys = [key_at(1, READ)], run = quantile
 }
 
 fn quantile(call: &mut Call) -> Outcome {
@@ -195,7 +187,7 @@ fn quantile(call: &mut Call) -> Outcome {
 command! {
     /// Estimates for each value the fraction of a t-digest's observations that lie below it.
     "TDIGEST.CDF key value [value ...]", group = TDigest, arity = -3, flags = [ReadOnly, Fast], keys = [key_at(1, READ)],
-    run = cdf, prefetch = prefetch_for_read
+    run = cdf
 }
 
 fn cdf(call: &mut Call) -> Outcome {

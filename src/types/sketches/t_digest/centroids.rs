@@ -7,7 +7,6 @@
 use std::f64::consts::TAU;
 
 use crate::fiber;
-use crate::memory::Burst;
 use crate::types::shared::Shared;
 
 #[derive(Clone, Copy)]
@@ -103,18 +102,6 @@ impl Centroids {
 
     pub(super) fn points(&self) -> impl ExactSizeIterator<Item = Point> + use<'_> {
         self.list.iter().map(|&Centroid { mean, weight, .. }| Point { mean, weight })
-    }
-
-    /// That has the total weight.
-    pub(super) fn prefetch_last(&self, burst: &mut Burst) {
-        if let Some(last) = self.list.last() {
-            burst.add(last);
-        }
-    }
-
-    pub(super) fn prefetch(&self, burst: &mut Burst) {
-        const MAX_CENTROIDS: usize = 64;
-        self.list.iter().take(MAX_CENTROIDS).step_by(2).for_each(|centroid| burst.add(centroid));
     }
 
     pub(super) fn memory(&self) -> usize {

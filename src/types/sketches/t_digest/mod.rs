@@ -15,7 +15,6 @@ use centroids::{Centroids, Point};
 
 use super::{Refusal, Room, claim, number_in};
 use crate::fiber;
-use crate::memory::Burst;
 use crate::types::custom::{CustomType, Format, Sink, Source};
 use crate::types::shared::Shared;
 
@@ -143,16 +142,6 @@ impl TDigest {
     /// Whether there is anything to merge. One observation alone stays on the pile.
     fn can_merge(&self) -> bool {
         self.pile.weight > 0.0 && self.weight() > 1.0
-    }
-
-    pub fn prefetch_for_add(&self, burst: &mut Burst) {
-        burst.add(self.pile.last_chunk.as_ptr_range().end);
-        self.merged.prefetch_last(burst);
-    }
-
-    pub fn prefetch_for_read(&self, burst: &mut Burst) {
-        burst.add(self.pile.last_chunk.as_ptr());
-        self.view.get().unwrap_or(&self.merged).prefetch(burst);
     }
 
     /// All the observations, merged.

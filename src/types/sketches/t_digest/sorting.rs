@@ -18,16 +18,22 @@ pub fn sort(points: &mut [Point]) {
     }
 }
 
-/// Where reads and writes take turns, only the last few points are out of order. If no two means are equal, there is just
-/// one order, and those need only be put in their places.
+/// Whether two points sort alike, and yet can be told apart.
+fn is_tie(one: &Point, other: &Point) -> bool {
+    one.mean == other.mean && (one.weight != other.weight || one.mean.to_bits() != other.mean.to_bits())
+}
+
+/// Where reads and writes take turns, only the last few points are out of order. If there is no tie, there is just one
+/// order, and those need only be put in their places.
 fn sort_newest(points: &mut [Point]) -> bool {
-    let sorted_len = points.windows(2).position(|pair| pair[0].mean >= pair[1].mean).map_or(points.len(), |at| at + 1);
+    let is_break = |pair: &[Point]| pair[0].mean > pair[1].mean || is_tie(&pair[0], &pair[1]);
+    let sorted_len = points.windows(2).position(is_break).map_or(points.len(), |at| at + 1);
     let (older, newest) = points.split_at(sorted_len);
     let place_in = |sorted: &[Point], new: &Point| sorted.partition_point(|point| point.mean < new.mean);
-    let has_equal = |(index, new): (usize, &Point)| {
-        older.get(place_in(older, new)).into_iter().chain(&newest[..index]).any(|other| other.mean == new.mean)
+    let has_tie = |(index, new): (usize, &Point)| {
+        older.get(place_in(older, new)).into_iter().chain(&newest[..index]).any(|other| is_tie(other, new))
     };
-    if newest.len() > MAX_NEWEST || newest.iter().enumerate().any(has_equal) {
+    if newest.len() > MAX_NEWEST || newest.iter().enumerate().any(has_tie) {
         return false;
     }
     for index in sorted_len..points.len() {
@@ -91,13 +97,14 @@ mod tests {
 
     proptest! {
         #[test]
-        fn inserting_the_newest_gives_the_order_of_the_quicksort(newest in prop::collection::vec(0..400u16, 0..20)) {
-            let means = (0..400).step_by(10).chain(newest).map(f64::from);
-            let mut points: Vec<_> = means.zip(1..).map(|(mean, weight)| Point { mean, weight: f64::from(weight) }).collect();
+        fn inserting_the_newest_gives_the_order_of_the_quicksort(newest in prop::collection::vec((0..80u8, 1..3u8), 0..20)) {
+            let pairs = (0..40).map(|index| (index / 2 * 4, 1)).chain(newest);
+            let mut points: Vec<_> = pairs.map(|(mean, weight)| Point { mean: mean.into(), weight: weight.into() }).collect();
             let mut expected = points.clone();
             sort_above(&mut expected, f64::NEG_INFINITY, MAX_DEPTH);
             sort(&mut points);
-            prop_assert!(points.iter().map(|point| point.weight).eq(expected.iter().map(|point| point.weight)));
+            let pair = |point: &Point| (point.mean, point.weight);
+            prop_assert!(points.iter().map(pair).eq(expected.iter().map(pair)));
         }
 
         #[test]
