@@ -7,6 +7,7 @@ use super::entry::{Entry, Loose};
 use super::table::{Hints, Place, Probe};
 use super::{Contents, Event, Journal, Shard, Usage, Write, shard_of, slot_of};
 use crate::resp::Error;
+use crate::types::custom::CustomType;
 use crate::types::{Cell, DataType, Holder, Kind, Stored, hash_bytes};
 
 /// Keys are any bytes.
@@ -287,6 +288,11 @@ impl Keys {
     pub fn peek(&self, key: Key) -> Option<&Entry> {
         let Found { shard, place } = self.search(key);
         Some(self.shard(shard).table(self.db).get(place?)).filter(|entry| !self.is_expired(entry))
+    }
+
+    /// As [`Keys::peek`], for a key that holds this custom type.
+    pub fn peek_custom<T: CustomType>(&self, key: Key) -> Option<&T> {
+        self.peek(key)?.stored().custom()
     }
 
     /// Whether the key exists. One that has expired is reclaimed.

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use super::{Key, Keys};
 use crate::fiber;
 use crate::types::time_series::{Name, TimeSeries};
-use crate::types::{Holder, Object, hash_bytes};
+use crate::types::{Object, hash_bytes};
 
 /// The hash of each label with its value, and the series that has it. A tree grows without ever moving much.
 #[derive(Default)]
@@ -79,11 +79,6 @@ pub struct LabelDemand<'a> {
 }
 
 impl Keys {
-    /// A live time series, with no side effect at all.
-    pub fn peek_series(&self, key: Key) -> Option<&TimeSeries> {
-        TimeSeries::of(self.peek(key)?.stored())
-    }
-
     /// The live series of the current database that meet all of one or more demands, among others, in order of key.
     pub fn series_with(&self, demands: &[LabelDemand]) -> impl Iterator<Item = &TimeSeries> + use<'_> {
         assert!(!demands.is_empty(), "a filter asks for some value");
@@ -100,6 +95,6 @@ impl Keys {
             one.cmp(other)
         });
         names.dedup();
-        fiber::stepping(names.into_iter()).filter_map(|name| self.peek_series(name))
+        fiber::stepping(names.into_iter()).filter_map(|name| self.peek_custom::<TimeSeries>(name))
     }
 }

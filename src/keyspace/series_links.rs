@@ -87,7 +87,7 @@ impl SeriesLinks {
 
     /// For a value of any type that comes from a file.
     pub fn add_loaded(&self, key: Key, value: Stored) {
-        TimeSeries::of(value).into_iter().flat_map(TimeSeries::peers).for_each(|peer| self.add(key, peer));
+        value.custom().into_iter().flat_map(TimeSeries::peers).for_each(|peer| self.add(key, peer));
     }
 
     /// Checks the `count` keys that were checked longest ago, and drops those that are not in use.

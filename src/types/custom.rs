@@ -180,7 +180,18 @@ impl<T: CustomType> DataType for T {
     }
 
     fn accepts(stored: Stored<'_>) -> bool {
-        matches!(stored, Stored::Boxed(object) if object.is::<T>())
+        stored.custom::<T>().is_some()
+    }
+}
+
+impl<'a> Stored<'a> {
+    /// The value, if it is of this custom type.
+    #[inline]
+    pub fn custom<T: CustomType>(self) -> Option<&'a T> {
+        match self {
+            Stored::Boxed(object) if object.is::<T>() => Some(object.cast()),
+            _ => None,
+        }
     }
 }
 

@@ -108,7 +108,7 @@ fn merge(call: &mut Call) -> Outcome {
             return Err(Error::new("CMS: width/depth is not equal"));
         }
     }
-    let terms: Vec<_> = names.filter_map(|name| peek(call.keys, name)).zip(factors).collect();
+    let terms: Vec<_> = names.filter_map(|name| call.keys.peek_custom(name)).zip(factors).collect();
     if terms.is_empty() {
         return Err(Error::new("CMS: Number of keys must be positive"));
     }

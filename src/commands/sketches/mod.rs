@@ -53,19 +53,6 @@ fn opened<'a, T: CustomType>(
     keys.write::<T>(args.word(1))?.ok_or(missing)
 }
 
-/// A sketch that was looked up already, and can now be held beside others.
-fn peek<'a, T: CustomType>(keys: &'a Keys, key: Key) -> Option<&'a T> {
-    sketch_in(keys.peek(key)?)
-}
-
-#[inline]
-fn sketch_in<T: CustomType>(entry: &Entry) -> Option<&T> {
-    match entry.stored() {
-        Stored::Boxed(object) if object.is::<T>() => Some(object.cast()),
-        _ => None,
-    }
-}
-
 /// Asks for a sketch, and in the next stage has `cells` ask for those of the request's first item. Nothing here may pause.
 #[inline]
 fn prefetch<T: CustomType>(
@@ -77,7 +64,7 @@ fn prefetch<T: CustomType>(
 ) {
     /// The item is hashed once more for this, which for a longer one costs more than the wait.
     const MAX_ITEM_BYTES: usize = 64;
-    let Some(sketch) = sketch_in::<T>(entry) else { return };
+    let Some(sketch) = entry.stored().custom::<T>() else { return };
     if stage == 0 {
         burst.add_span(sketch, size_of::<T>() - 1);
     } else if let Some(item) = args.get(2).filter(|item| item.len() <= MAX_ITEM_BYTES) {

@@ -115,8 +115,8 @@ fn merge(call: &mut Call) -> Outcome {
     for name in fiber::stepping(sources) {
         call.keys.read::<TDigest>(name)?.ok_or(MISSING)?;
     }
-    let own = peek::<TDigest>(call.keys, key).filter(|_| !overrides);
-    let sources = sources.filter_map(|name| peek::<TDigest>(call.keys, name));
+    let own = call.keys.peek_custom::<TDigest>(key).filter(|_| !overrides);
+    let sources = sources.filter_map(|name| call.keys.peek_custom::<TDigest>(name));
     let inherited = own.map(TDigest::compression).or_else(|| sources.clone().map(TDigest::compression).max());
     let merged = TDigest::new(compression.or(inherited.map(u64::from)).ok_or(MISSING)?, &room);
     let mut merged = merged.map_err(refused("ERR T-Digest: allocation of destination digest failed"))?;

@@ -13,7 +13,7 @@ use crate::types::{Shared, Stored, Value};
 
 /// The series at the other end of a rule of `series`, if that rule is in force.
 fn peer<'k>(keys: &'k Keys, series: &TimeSeries, name: Key) -> Option<&'k TimeSeries> {
-    let other = keys.holds(name).then(|| keys.peek_series(name))??;
+    let other = keys.holds(name).then(|| keys.peek_custom::<TimeSeries>(name))??;
     (series.feeds(other) || other.feeds(series)).then_some(other)
 }
 
@@ -41,16 +41,17 @@ fn change(keys: &mut Keys, key: Key, event: Event, change: impl FnOnce(&mut Time
 /// The series at the other ends of the rules of `key` that are in force. Those that have expired are reclaimed, so that
 /// whoever replays the write finds the same.
 fn live_peers(keys: &mut Keys, key: Key) -> Vec<Name> {
-    let mut names: Vec<Name> = keys.peek_series(key).into_iter().flat_map(TimeSeries::peers).cloned().collect();
+    let mut names: Vec<Name> =
+        keys.peek_custom::<TimeSeries>(key).into_iter().flat_map(TimeSeries::peers).cloned().collect();
     names.retain(|name| keys.holds(name) && keys.write_any(name).is_some());
-    names.retain(|name| keys.peek_series(key).is_some_and(|series| peer(keys, series, name).is_some()));
+    names.retain(|name| keys.peek_custom::<TimeSeries>(key).is_some_and(|series| peer(keys, series, name).is_some()));
     names
 }
 
 /// Whether each rule in force could still work out the bucket of `time_ms` from the samples of `key`.
 pub fn retains_buckets_of(keys: &mut Keys, key: Key, time_ms: u64) -> bool {
     let live = live_peers(keys, key);
-    keys.peek_series(key).is_none_or(|series| {
+    keys.peek_custom::<TimeSeries>(key).is_none_or(|series| {
         series.rules.iter().all(|rule| series.retains_bucket(rule, time_ms) || !live.contains(&rule.destination))
     })
 }
@@ -195,7 +196,7 @@ pub fn create_defaults(call: &mut Call, key: Key, settings: &Settings) {
 /// Comes just before any key is renamed. The rules of a series go with it.
 #[inline]
 pub fn follow_rename(call: &mut Call, from: Key, to: Key) -> Outcome {
-    let has_rules = call.keys.peek_series(from).is_some_and(|series| series.peers().next().is_some());
+    let has_rules = call.keys.peek_custom::<TimeSeries>(from).is_some_and(|series| series.peers().next().is_some());
     if has_rules { rename_in_peers(call, from, to) } else { Ok(()) }
 }
 
@@ -218,7 +219,7 @@ fn rename_in_peers(call: &mut Call, from: Key, to: Key) -> Outcome {
 /// What `COPY` and `DUMP` take in place of a value of any type, if that is a series with rules.
 #[inline]
 pub fn without_rules(value: Stored) -> Option<Value> {
-    let mut series = TimeSeries::of(value).filter(|series| series.peers().next().is_some())?.clone();
+    let mut series = value.custom::<TimeSeries>().filter(|series| series.peers().next().is_some())?.clone();
     series.retain_peers(|_| false);
     Some(Value::Boxed(Box::new(series)))
 }

@@ -86,5 +86,6 @@ fn is_in_use(keys: &Keys, name: Key, config: &Config) -> bool {
     let mut sources =
         config.ts_compaction_policy.iter().filter_map(|policy| name.strip_suffix(suffix(policy).as_bytes()));
     let is_listed = |series: &TimeSeries| !config.ts_compaction_policy.is_empty() || series.peers().next().is_some();
-    keys.peek_series(name).is_some_and(is_listed) || sources.any(|source| keys.peek_series(source).is_some())
+    keys.peek_custom::<TimeSeries>(name).is_some_and(is_listed)
+        || sources.any(|source| keys.peek_custom::<TimeSeries>(source).is_some())
 }

@@ -24,7 +24,7 @@ const WRONG_TYPE: Error = Error::new("ERR WRONGTYPE Operation against a key hold
 /// A series to read, with the keys that its rules may lead to.
 fn existing<'k>(keys: &'k mut Keys, key: Key) -> Result<(&'k TimeSeries, &'k Keys), Error> {
     keys.read_any(key).ok_or(MISSING)?;
-    Ok((keys.peek_series(key).ok_or(WRONG_TYPE)?, keys))
+    Ok((keys.peek_custom::<TimeSeries>(key).ok_or(WRONG_TYPE)?, keys))
 }
 
 /// A time or a duration.

@@ -58,7 +58,8 @@ command! {
 fn alter(call: &mut Call) -> Outcome {
     let key = call.args.parse()?;
     let options = WriteOptions::of(call.args);
-    let old = call.keys.peek_series(key).map_or_else(Settings::default, |series| series.settings().clone());
+    let old =
+        call.keys.peek_custom::<TimeSeries>(key).map_or_else(Settings::default, |series| series.settings().clone());
     let settings = Settings { is_compressed: old.is_compressed, ..options.apply_to(old)? };
     let mut series = open(call.keys, key)?;
     if options.has_labels() {

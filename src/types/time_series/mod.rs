@@ -21,7 +21,7 @@ pub use rule::{Edit, Grid, Output, Rule};
 use samples::Samples;
 
 use super::custom::{CustomType, Format, Sink, Source};
-use super::{Shared, Stored, Unshare};
+use super::{Shared, Unshare};
 pub use crate::config::DuplicatePolicy;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -132,14 +132,6 @@ impl TimeSeries {
             rules: Vec::new(),
             settings,
             samples: Samples::default(),
-        }
-    }
-
-    /// A value of any type, if it is a series.
-    pub fn of(value: Stored<'_>) -> Option<&TimeSeries> {
-        match value {
-            Stored::Boxed(object) if object.is::<TimeSeries>() => Some(object.cast()),
-            _ => None,
         }
     }
 
